@@ -1,0 +1,1 @@
+"""The rules of RTRS: what a report is answered, and what the feed shows of it."""

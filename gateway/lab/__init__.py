@@ -1,0 +1,1 @@
+"""Tools for trying a site out: the demo and the market generator."""
