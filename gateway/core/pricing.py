@@ -1,0 +1,252 @@
+"""Price and yield under MSRB Rule G-33. docs/pricing.md states the conventions.
+
+The rule cuts its results rather than rounding them, so a float that is one unit in the last place
+below 100 would publish a par bond at 99.999. Such cases are not rare: every bond priced at its
+coupon on a coupon date is one. So floats find the answer, and when it lies within their error of a
+cut, the side is settled by evaluating the same formula in 60-digit decimals.
+"""
+
+from calendar import monthrange
+from collections.abc import Iterator
+from datetime import date
+from decimal import Context, Decimal, localcontext
+from math import exp, expm1, floor, log, log1p
+
+from msgspec import Struct
+
+from gateway.core.reference import CouponKind, Security
+
+FREQUENCIES = (1, 2, 3, 4, 6, 12)  # those that divide a year into whole months
+
+# Our own bounds, far outside any market. Beyond them there is no answer.
+_MIN_PRICE, _MAX_PRICE = Decimal("0.000001"), Decimal(1_000_000)
+_MAX_PERCENT = 1_000_000
+
+_EXACT = Context(prec=60)
+_EXACT_TIE = Decimal("1e-40")
+_FLOAT_DOUBT = 1e-4  # of the last digit kept
+_MAX_STEPS = 100
+_PAR = Decimal(100)
+
+
+class _Flows(Struct, frozen=True, gc=False):
+    """What 100 of par pays from settlement to one redemption date. Letters are the rule's."""
+
+    coupon: Decimal  # R, in percent a year
+    frequency: int  # M
+    periods: int  # N: coupons left
+    accrued_days: int  # A
+    redemption: Decimal  # RV
+
+
+def days_360(start: date, end: date) -> int:
+    """Count days as G-33(e) does. February is not adjusted."""
+    return _days(end.year * 12 + end.month - start.year * 12 - start.month, start.day, end.day)
+
+
+def yield_to_worst(security: Security, settlement: date, price: Decimal) -> Decimal | None:
+    """Return the lowest yield over maturity and each call, in percent, to three decimals."""
+    if not price.is_finite() or not _MIN_PRICE <= price <= _MAX_PRICE:
+        return None
+    if security.calls is None and price > _PAR:
+        return None
+    target = float(price)
+    worst: int | None = None
+    for flows in _redemptions(security, settlement):
+        percent = _solve(flows, target)
+        if percent is None:
+            continue
+        if percent <= -100 * flows.frequency:
+            return None  # more than everything is lost in a period: no such rate compounds
+        if percent < _MAX_PERCENT:
+            cut = _cut_yield(flows, percent, price)
+            worst = cut if worst is None else min(worst, cut)
+    if worst is None:
+        return None
+    # G-33(d): cut to four decimals, then round to three.
+    rounded = (abs(worst) + 5) // 10
+    return Decimal(rounded if worst > 0 else -rounded).scaleb(-3, _EXACT)
+
+
+def price_to_worst(security: Security, settlement: date, yield_: Decimal) -> Decimal | None:
+    """Return the lowest price over maturity and each call, cut to three decimals."""
+    if not yield_.is_finite() or not -100 * security.frequency < yield_ < _MAX_PERCENT:
+        return None
+    percent = float(yield_)
+    worst: int | None = None
+    for flows in _redemptions(security, settlement):
+        price = _price(flows, percent)
+        if price < 1_000_000:
+            cut = _cut_price(flows, price, yield_)
+            worst = cut if worst is None else min(worst, cut)
+    if worst is None or worst <= 0 or (security.calls is None and worst > 100_000):
+        return None
+    return Decimal(worst).scaleb(-3, _EXACT)
+
+
+def _days(months: int, start_day: int, end_day: int) -> int:
+    if start_day >= 30:
+        return 30 * months + min(end_day, 30) - 30
+    return 30 * months + end_day - start_day
+
+
+def _redemptions(security: Security, settlement: date) -> Iterator[_Flows]:
+    """Yield the flows to maturity and to each call still to come; nothing if terms are unknown."""
+    maturity, frequency = security.maturity_date, security.frequency
+    if security.kind is CouponKind.ZERO:
+        coupon = Decimal(0)
+    elif security.kind is CouponKind.FIXED and security.coupon is not None:
+        coupon = security.coupon
+    else:
+        return
+    if maturity is None or maturity <= settlement or frequency not in FREQUENCIES:
+        return
+    if not coupon.is_finite() or not 0 <= coupon < _MAX_PERCENT:
+        return
+    calls = [call for call in security.calls or () if settlement < call.day < maturity]
+    if not all(c.price.is_finite() and _MIN_PRICE <= c.price <= _MAX_PRICE for c in calls):
+        return
+    for day, redemption in [(maturity, _PAR), *((call.day, call.price) for call in calls)]:
+        periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
+        yield _Flows(coupon, frequency, periods, accrued_days, redemption)
+
+
+def _coupon_day(security: Security, redemption: date) -> int:
+    """Return the day of the month on which coupons fall; shorter months pay on their last.
+
+    A redemption on the last day of a short month may stand for a later day: a bond that pays on
+    31 August can mature on 28 February. Its other dates tell.
+    """
+    day = redemption.day
+    if day >= 28 and day == monthrange(redemption.year, redemption.month)[1]:
+        for other in (security.first_coupon_date, security.maturity_date):
+            if other is not None:
+                day = max(day, other.day)
+    return day
+
+
+def _position(settlement: date, redemption: date, day: int, frequency: int) -> tuple[int, int]:
+    """Count coupon dates back from `redemption`. Return those left, and the days since the last."""
+    step = 12 // frequency
+    months = redemption.year * 12 + redemption.month - settlement.year * 12 - settlement.month
+    periods, ahead = divmod(months, step)
+    if ahead or settlement.day < _day_in(settlement, 0, day):
+        periods += 1
+    back = periods * step - months
+    accrued_days = _days(back, _day_in(settlement, back, day), settlement.day)
+    # From the end of February, 30/360 can count more days than a period has.
+    return periods, min(accrued_days, 30 * step)
+
+
+def _day_in(settlement: date, months_back: int, day: int) -> int:
+    if day <= 28:
+        return day
+    year, month = divmod(settlement.year * 12 + settlement.month - 1 - months_back, 12)
+    return min(day, monthrange(year, month + 1)[1])
+
+
+def _floats(flows: _Flows) -> tuple[float, float, float]:
+    """Return one coupon, the part of a period until the next, and the redemption value."""
+    wait = 1 - flows.accrued_days * flows.frequency / 360
+    return float(flows.coupon) / flows.frequency, wait, float(flows.redemption)
+
+
+def _log_value(
+    coupon: float, wait: float, redemption: float, periods: int, force: float
+) -> tuple[float, float]:
+    """Return the log of the flows' present value, and their duration in periods.
+
+    `force` is log(1 + yield a period). The largest discount factor is taken out of the sum, so
+    that nothing overflows at any rate.
+    """
+    last = periods - 1
+    if not coupon:
+        return log(redemption) - force * (last + wait), last + wait
+    decay = abs(force)
+    far = exp(-decay * last)
+    if decay * periods < 1e-6:  # the closed forms divide nothing by nothing here
+        annuity, mean = periods * exp(-decay * last / 2), last / 2
+    else:
+        one, every = expm1(-decay), expm1(-decay * periods)
+        annuity, mean = every / one, periods * (1 + every) / every - (1 + one) / one
+    coupons = coupon * annuity
+    if force >= 0:
+        total = coupons + redemption * far
+        duration = wait + (coupons * mean + redemption * far * last) / total
+        return log(total) - force * wait, duration
+    total = coupons + redemption
+    return log(total) - force * (last + wait), last + wait - coupons * mean / total
+
+
+def _price(flows: _Flows, percent: float) -> float:
+    coupon, wait, redemption = _floats(flows)
+    rate = percent / 100 / flows.frequency
+    if rate <= -1:
+        return float("inf")
+    if flows.periods == 1:  # simple interest in the last period
+        value = (redemption + coupon) / (1 + wait * rate)
+    else:
+        value = exp(min(_log_value(coupon, wait, redemption, flows.periods, log1p(rate))[0], 700))
+    return value - coupon * (1 - wait)
+
+
+def _solve(flows: _Flows, price: float) -> float | None:
+    """Return the yield in percent, or None if the price does not determine one."""
+    coupon, wait, redemption = _floats(flows)
+    value = price + coupon * (1 - wait)
+    periods = flows.periods
+    if periods == 1:
+        return 100 * flows.frequency * ((redemption + coupon) / value - 1) / wait if wait else None
+    # The log of the value is convex and decreasing in the force of interest. So after its first
+    # step Newton's method climbs to the root from below, from any start, and needs no bracket.
+    target = log(value)
+    guess = (coupon + (redemption - price) / (periods - 1 + wait)) / (
+        0.6 * price + 0.4 * redemption
+    )
+    force = log1p(max(guess, -0.5))
+    for _ in range(_MAX_STEPS):
+        log_value, duration = _log_value(coupon, wait, redemption, periods, force)
+        if duration <= 0:
+            return None
+        step = (log_value - target) / duration
+        force += step
+        if step * step * periods < 1e-15:  # the next step would be smaller than this
+            return 100 * flows.frequency * expm1(min(force, 700))
+    return None
+
+
+def _cut_yield(flows: _Flows, percent: float, price: Decimal) -> int:
+    """Cut toward zero, in units of 0.0001 percent."""
+    scaled = percent * 10_000
+    edge = round(scaled)
+    # Only a cut that ends in 5 decides the third decimal.
+    if edge % 10 != 5 or abs(scaled - edge) > _FLOAT_DOUBT:
+        return int(scaled)
+    outward = 1 if edge > 0 else -1
+    side = _compare_price(flows, Decimal(edge).scaleb(-4, _EXACT), price)
+    return edge if side * outward >= 0 else edge - outward
+
+
+def _cut_price(flows: _Flows, price: float, yield_: Decimal) -> int:
+    """Cut downward, in units of 0.001."""
+    scaled = price * 1_000
+    edge = round(scaled)
+    if abs(scaled - edge) > _FLOAT_DOUBT:
+        return floor(scaled)
+    side = _compare_price(flows, yield_, Decimal(edge).scaleb(-3, _EXACT))
+    return edge if side >= 0 else edge - 1
+
+
+def _compare_price(flows: _Flows, yield_: Decimal, price: Decimal) -> int:
+    """Return 1, 0 or -1 as the exact price at `yield_` is above, at or below `price`."""
+    with localcontext(_EXACT):
+        coupon = flows.coupon / flows.frequency
+        rate = yield_ / 100 / flows.frequency
+        wait = 1 - Decimal(flows.accrued_days * flows.frequency) / 360
+        if flows.periods == 1 or abs(rate) < _EXACT_TIE:
+            value = (flows.redemption + coupon * flows.periods) / (1 + wait * rate)
+        else:
+            far = (1 + rate) ** (1 - flows.periods)
+            value = (coupon * (1 + (1 - far) / rate) + flows.redemption * far) / (1 + rate) ** wait
+        excess = value - coupon * (1 - wait) - price
+        return (excess > _EXACT_TIE) - (excess < -_EXACT_TIE)
