@@ -1,0 +1,42 @@
+"""ISO 15022 messages: one engine, and a table for each message type."""
+
+from protocol.iso15022.envelope import find_reference, split_password
+from protocol.iso15022.errors import MessageError
+from protocol.iso15022.layout import Unknown
+from protocol.iso15022.mt509 import MT509, Reason, decode_mt509, encode_mt509
+from protocol.iso15022.mt515 import MT515, Party, decode_mt515, encode_mt515
+from protocol.iso15022.stream import MessageReader
+from protocol.iso15022.values import (
+    format_amount,
+    format_date,
+    format_datetime,
+    format_money,
+    parse_amount,
+    parse_date,
+    parse_datetime,
+    parse_money,
+)
+
+__all__ = [
+    "MT509",
+    "MT515",
+    "MessageError",
+    "MessageReader",
+    "Party",
+    "Reason",
+    "Unknown",
+    "decode_mt509",
+    "decode_mt515",
+    "encode_mt509",
+    "encode_mt515",
+    "find_reference",
+    "format_amount",
+    "format_date",
+    "format_datetime",
+    "format_money",
+    "parse_amount",
+    "parse_date",
+    "parse_datetime",
+    "parse_money",
+    "split_password",
+]

@@ -1,0 +1,215 @@
+"""One reader and one writer for every ISO 15022 message type, driven by the type's table.
+
+The engine checks structure: tags, balanced blocks, depth, and fields that are doubled or in the
+wrong block. It leaves values as text. RTRS stores a report whose price is malformed and answers it
+with that field's own code, so a bad value must not make the whole message unreadable.
+"""
+
+import re
+from typing import Any, Generic, TypeVar
+
+from msgspec import Struct
+
+from protocol.iso15022.envelope import Header, unwrap, wrap
+from protocol.iso15022.errors import MessageError
+from protocol.iso15022.layout import Block, Field, Narrative, Unknown
+from protocol.iso15022.narrative import read_narrative, write_narrative
+
+MAX_DEPTH = 8
+
+_TAG = re.compile(r"\d\d[A-Z]?:")
+_BLOCK_NAME = re.compile(r"[A-Z0-9]{1,16}")
+_QUALIFIED = len("20C::SEME")
+_TAG_ONLY = len("23G:")
+
+M = TypeVar("M", bound=Struct)
+_Values = dict[str, Any]
+
+
+class _Scope:
+    """A block's rows, indexed for reading. Rows of the blocks that share a name are pooled."""
+
+    def __init__(self, name: str, path: str, blocks: list[Block]) -> None:
+        self.name = name
+        self.path = path
+        self.end = f"16S:{name}"
+        self.known = bool(blocks)
+        self.each = blocks[0].each if blocks else None
+        self.rows: dict[str, list[Field | Narrative]] = {}
+        inner: dict[str, list[Block]] = {}
+        for row in (row for block in blocks for row in block.rows):
+            if isinstance(row, Block):
+                inner.setdefault(row.name, []).append(row)
+            else:
+                key = row.prefix[:_QUALIFIED]
+                qualified = len(key) == _QUALIFIED and key[_TAG_ONLY] == ":"
+                self.rows.setdefault(key if qualified else key[:_TAG_ONLY], []).append(row)
+        self.starts = {
+            f"16R:{name}": _Scope(name, _join(path, name), same) for name, same in inner.items()
+        }
+
+    def homes(self) -> dict[str, str]:
+        """Map each prefix here or further in to the block where it belongs."""
+        homes = {row.prefix: self.name for rows in self.rows.values() for row in rows}
+        for scope in self.starts.values():
+            homes |= scope.homes()
+        return homes
+
+
+def _join(path: str, name: str) -> str:
+    return f"{path}/{name}" if path else name
+
+
+class Codec(Generic[M]):
+    """Reads and writes `record`, which has `sender`, `receiver`, `unknown` and the rows' names."""
+
+    def __init__(
+        self, message_type: str, record: type[M], *rows: Field | Narrative | Block
+    ) -> None:
+        self._message_type = message_type
+        self._record = record
+        self._top = Block("", *rows)
+        self._scope = _Scope("", "", [self._top])
+        self._homes = self._scope.homes()
+        self._starts = _all_starts(self._scope)
+
+    def decode(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
+        envelope = unwrap(data)
+        header = envelope.header
+        if header.message_type != self._message_type:
+            raise MessageError(f"the message type is not {self._message_type}", 1)
+        values: _Values = {"sender": header.sender, "receiver": header.receiver}
+        scope = self._scope
+        outer: list[tuple[_Scope, _Values]] = []
+        index = 0
+        try:
+            for index, text in enumerate(envelope.fields):  # noqa: B007
+                if text[-1:] == "\n":
+                    text = text.rstrip()
+                if rows := scope.rows.get(text[:_QUALIFIED]) or scope.rows.get(text[:_TAG_ONLY]):
+                    for row in rows:
+                        if text.startswith(row.prefix):
+                            _read_row(row, text[len(row.prefix) :], scope, values)
+                            break
+                    else:
+                        _keep(values, scope.path, text)
+                elif text == scope.end and outer:
+                    ended, inner_values = scope, values
+                    scope, values = outer.pop()
+                    if ended.each:
+                        name, record = ended.each
+                        values[name] = (*values.get(name, ()), record(**inner_values))
+                    elif not ended.known:
+                        _keep(values, scope.path, text)
+                elif inner := scope.starts.get(text) or self._read_unknown(text, scope, values):
+                    if len(outer) == max_depth:
+                        raise MessageError(f"blocks are nested more than {max_depth} deep")
+                    outer.append((scope, values))
+                    scope = inner
+                    if inner.each:
+                        values = {}
+            if outer:
+                raise MessageError(f"the message ends inside block {scope.name}")
+        except MessageError as error:
+            raise MessageError(error.cause, envelope.line_of(index)) from None
+        return self._record(**values)
+
+    def _read_unknown(self, text: str, scope: _Scope, values: _Values) -> _Scope | None:
+        """Keep a field that the table lacks. Return the block that it starts, if it does."""
+        if not _TAG.match(text):
+            raise MessageError("a line starts with a colon but has no field tag")
+        if text.startswith("16S:"):
+            due = f"block {scope.name} is open" if scope.name else "no block is open"
+            raise MessageError(f"a block ends out of turn: {due}")
+        if text.startswith("16R:") and not _BLOCK_NAME.fullmatch(text, _TAG_ONLY):
+            raise MessageError("a block's name must be 1 to 16 capital letters or digits")
+        if scope.known:
+            # Ignoring a misplaced commission or indicator would publish a wrong trade.
+            if text in self._starts:
+                raise MessageError(f"block {text[_TAG_ONLY:]} is out of place")
+            for prefix, home in self._homes.items():
+                if text.startswith(prefix):
+                    raise MessageError(f"field {prefix} belongs in block {home}")
+        _keep(values, scope.path, text)
+        return _Scope(text[_TAG_ONLY:], scope.path, []) if text.startswith("16R:") else None
+
+    def encode(self, message: M, password: str = "") -> bytes:
+        record: Any = message
+        lines: list[str] = []
+        _write_rows(self._top, "", record, _by_path(record.unknown), lines)
+        return wrap(Header(password, record.sender, self._message_type, record.receiver), lines)
+
+
+def _all_starts(scope: _Scope) -> set[str]:
+    return set(scope.starts).union(*map(_all_starts, scope.starts.values()))
+
+
+def _keep(values: _Values, path: str, text: str) -> None:
+    values["unknown"] = (*values.get("unknown", ()), Unknown(path, text))
+
+
+def _read_row(row: Field | Narrative, text: str, scope: _Scope, values: _Values) -> None:
+    if isinstance(row, Narrative):
+        for piece in read_narrative(row, text, values):
+            _keep(values, _join(scope.path, row.prefix[:_QUALIFIED]), piece)
+        return
+    if row.name in values:
+        raise MessageError(f"field {row.prefix} appears twice")
+    if "\n" in text:
+        if row.continued_in is None:
+            raise MessageError(f"the line after field {row.prefix} has no field tag")
+        text, _, values[row.continued_in] = text.partition("\n")
+    if row.max_length and len(text) > row.max_length:
+        raise MessageError(f"field {row.prefix} holds at most {row.max_length} characters")
+    values[row.name] = text
+    if row.mark:
+        values[row.mark[0]] = row.mark[1]
+
+
+def _by_path(unknown: tuple[Unknown, ...]) -> dict[str, list[str]]:
+    texts: dict[str, list[str]] = {}
+    for item in unknown:
+        texts.setdefault(item.path, []).append(item.text)
+    return texts
+
+
+def _write_rows(
+    block: Block, path: str, record: Any, unknown: dict[str, list[str]], lines: list[str]
+) -> None:
+    for row in block.rows:
+        if isinstance(row, Field):
+            value = getattr(record, row.name)
+            if value is None or (row.mark and getattr(record, row.mark[0]) != row.mark[1]):
+                continue
+            if row.max_length and len(value) > row.max_length:
+                raise MessageError(f"field {row.prefix} holds at most {row.max_length} characters")
+            lines.append(f":{row.prefix}{value}")
+            if row.continued_in and (more := getattr(record, row.continued_in)):
+                lines += _continuation(more.split("\n"))
+        elif isinstance(row, Narrative):
+            kept = unknown.pop(_join(path, row.prefix[:_QUALIFIED]), []) if unknown else []
+            lines += write_narrative(row, record, kept)
+        elif row.each:
+            for one in getattr(record, row.each[0]):
+                lines.append(f":16R:{row.name}")
+                _write_rows(row, _join(path, row.name), one, _by_path(one.unknown), lines)
+                lines.append(f":16S:{row.name}")
+        else:
+            lines.append(f":16R:{row.name}")
+            length = len(lines)
+            _write_rows(row, _join(path, row.name) if unknown else "", record, unknown, lines)
+            if len(lines) == length:
+                lines.pop()
+            else:
+                lines.append(f":16S:{row.name}")
+    # A block of one field has no room for more: its table has an empty twin for what is unknown.
+    if unknown and not (len(block.rows) == 1 and isinstance(block.rows[0], Field)):
+        for text in unknown.pop(path, ()):
+            first, *more = text.split("\n")
+            lines += [f":{first}", *_continuation(more)]
+
+
+def _continuation(lines: list[str]) -> list[str]:
+    if any(line.startswith(":") or line.rstrip() == "-" for line in lines):
+        raise MessageError("a continuation line would be read as a new field or the terminator")
+    return lines
