@@ -18,12 +18,13 @@ from gateway.core.reference import CouponKind, Security
 
 FREQUENCIES = (1, 2, 3, 4, 6, 12)  # those that divide a year into whole months
 
-# Our own bounds, far outside any market. Beyond them there is no answer.
-_MIN_PRICE, _MAX_PRICE = Decimal("0.000001"), Decimal(1_000_000)
-_MAX_PERCENT = 1_000_000
+# What the feed's fields can hold: nnnn.nnn and [-]nnn.nnn. Beyond that there is no answer.
+_MIN_PRICE, _MAX_PRICE = Decimal("0.001"), Decimal("9999.999")
+_MAX_PERCENT = 1_000
 
 _EXACT = Context(prec=60)
-_EXACT_TIE = Decimal("1e-40")
+_EXACT_TIE = Decimal("1e-30")
+_NO_RATE = Decimal("1e-25")  # below it the annuity's closed form loses too many digits
 _FLOAT_DOUBT = 1e-4  # of the last digit kept
 _MAX_STEPS = 100
 _PAR = Decimal(100)
@@ -46,42 +47,54 @@ def days_360(start: date, end: date) -> int:
 
 def yield_to_worst(security: Security, settlement: date, price: Decimal) -> Decimal | None:
     """Return the lowest yield over maturity and each call, in percent, to three decimals."""
-    if not price.is_finite() or not _MIN_PRICE <= price <= _MAX_PRICE:
-        return None
-    if security.calls is None and price > _PAR:
+    if not price.is_finite() or not _MIN_PRICE <= price <= _ceiling(security, settlement):
         return None
     target = float(price)
-    worst: int | None = None
+    cuts = []
     for flows in _redemptions(security, settlement):
         percent = _solve(flows, target)
-        if percent is None:
-            continue
-        if percent <= -100 * flows.frequency:
-            return None  # more than everything is lost in a period: no such rate compounds
-        if percent < _MAX_PERCENT:
-            cut = _cut_yield(flows, percent, price)
-            worst = cut if worst is None else min(worst, cut)
-    if worst is None:
+        if percent is not None and percent < _MAX_PERCENT:
+            cuts.append(_cut_yield(flows, percent, price))
+    if not cuts:
         return None
     # G-33(d): cut to four decimals, then round to three.
+    worst = min(cuts)
     rounded = (abs(worst) + 5) // 10
+    if rounded >= _MAX_PERCENT * 1_000:
+        return None
     return Decimal(rounded if worst > 0 else -rounded).scaleb(-3, _EXACT)
 
 
 def price_to_worst(security: Security, settlement: date, yield_: Decimal) -> Decimal | None:
     """Return the lowest price over maturity and each call, cut to three decimals."""
-    if not yield_.is_finite() or not -100 * security.frequency < yield_ < _MAX_PERCENT:
+    if not yield_.is_finite() or not -_MAX_PERCENT < yield_ < _MAX_PERCENT:
         return None
     percent = float(yield_)
-    worst: int | None = None
+    cuts = []
     for flows in _redemptions(security, settlement):
         price = _price(flows, percent)
-        if price < 1_000_000:
-            cut = _cut_price(flows, price, yield_)
-            worst = cut if worst is None else min(worst, cut)
-    if worst is None or worst <= 0 or (security.calls is None and worst > 100_000):
+        if price < 10_000:
+            cuts.append(_cut_price(flows, price, yield_))
+    if not cuts:
         return None
-    return Decimal(worst).scaleb(-3, _EXACT)
+    worst = Decimal(min(cuts)).scaleb(-3, _EXACT)
+    return worst if _MIN_PRICE <= worst <= _ceiling(security, settlement) else None
+
+
+def _ceiling(security: Security, settlement: date) -> Decimal:
+    """Return the price above which the worst redemption is a call whose date we do not know."""
+    if security.calls is None:
+        return _PAR
+    latest = None
+    for call in security.calls:
+        if call.day > settlement:
+            return _MAX_PRICE
+        if latest is None or call.day > latest.day:
+            latest = call
+    # Our choice. With every call date past, the bond can be called on notice, at the last price.
+    if latest is None or not latest.price.is_finite():
+        return _MAX_PRICE
+    return min(latest.price, _MAX_PRICE)
 
 
 def _days(months: int, start_day: int, end_day: int) -> int:
@@ -181,7 +194,7 @@ def _log_value(
 def _price(flows: _Flows, percent: float) -> float:
     coupon, wait, redemption = _floats(flows)
     rate = percent / 100 / flows.frequency
-    if rate <= -1:
+    if (wait * rate if flows.periods == 1 else rate) <= -1:
         return float("inf")
     if flows.periods == 1:  # simple interest in the last period
         value = (redemption + coupon) / (1 + wait * rate)
@@ -243,7 +256,7 @@ def _compare_price(flows: _Flows, yield_: Decimal, price: Decimal) -> int:
         coupon = flows.coupon / flows.frequency
         rate = yield_ / 100 / flows.frequency
         wait = 1 - Decimal(flows.accrued_days * flows.frequency) / 360
-        if flows.periods == 1 or abs(rate) < _EXACT_TIE:
+        if flows.periods == 1 or abs(rate) < _NO_RATE:
             value = (flows.redemption + coupon * flows.periods) / (1 + wait * rate)
         else:
             far = (1 + rate) ** (1 - flows.periods)
