@@ -1,0 +1,147 @@
+"""Securities from the trades of a replay or comprehensive file, for sites with no master.
+
+The layouts are those of the subscription specification v6.4, Appendix A.
+"""
+
+import csv
+import re
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from msgspec import msgpack
+
+from gateway.core.reference import CouponKind, Security
+from gateway.errors import GatewayError
+from gateway.reference_files.cells import choice, parse_date, parse_unchecked_cusip
+from gateway.reference_files.layouts import DESCRIPTION, parse_coupon
+from gateway.reference_files.scratch import scratch_table
+from gateway.reference_files.table import (
+    SEPARATORS,
+    Column,
+    Row,
+    heading_key,
+    parse_row,
+    split_rows,
+)
+from gateway.reference_files.text import read_lines
+from protocol import feed
+
+_WIDTH = 24
+_DESCRIPTION_AT = 3
+_HEADER_START = ["rtrscontrolnumber", "tradetype", "cusip", "securitydescription"]
+_is_tagged = re.compile(r"\s*(?:[0-9]+=[^=]*,)*1=[A-Z],").match
+
+# A check digit is not checked: the MSRB has published CUSIPs that fail it.
+_TERMS = (
+    Column("cusip", parse_unchecked_cusip, required=True),
+    DESCRIPTION,
+    Column("dated_date", parse_date),
+    Column("coupon", parse_coupon),
+    Column("maturity_date", parse_date),
+)
+_PUBLISHED = Column("publish_date", parse_date, required=True)
+_REPLAY = tuple(enumerate((*_TERMS, _PUBLISHED)))
+_COMPREHENSIVE = (
+    (1, Column("trade_type", choice(dict.fromkeys("dps"), "D, P or S"), required=True)),
+    *enumerate(_TERMS, 2),
+    (9, Column("trade_date", parse_date, required=True)),  # these show that no cell has shifted
+    (18, _PUBLISHED),
+)
+
+
+def is_trade_file(path: Path) -> bool:
+    """Tell whether `path` is a replay or comprehensive file, which know only some of the terms."""
+    line = _first_line(path)
+    return bool(_is_tagged(line) or _comprehensive_separator(line))
+
+
+def read_trade_file(path: Path) -> Iterator[Security]:
+    """Yield each CUSIP once, as the last line of its latest publish date describes it."""
+    separator = _comprehensive_separator(_first_line(path))
+    rows = _comprehensive_rows(path, separator) if separator else _replay_rows(path)
+    encode, decode = msgpack.Encoder().encode, msgpack.Decoder(Security).decode
+    columns = "cusip TEXT PRIMARY KEY, published INTEGER, security BLOB"
+    with scratch_table(path, columns) as seen, closing(rows):
+        seen.executemany(
+            "INSERT INTO seen VALUES (?1, ?2, ?3) ON CONFLICT (cusip) "
+            "DO UPDATE SET published = ?2, security = ?3 WHERE ?2 >= published",
+            (
+                (row.values["cusip"], row.values["publish_date"].toordinal(), encode(_terms(row)))
+                for row in rows
+            ),
+        )
+        for (security,) in seen.execute("SELECT security FROM seen"):
+            yield decode(security)
+
+
+def _terms(row: Row) -> Security:
+    terms = {column.name: row.values[column.name] for column in _TERMS if column.name in row.values}
+    return Security(**terms, kind=CouponKind.ZERO if terms.get("coupon") == 0 else CouponKind.FIXED)
+
+
+def _first_line(path: Path) -> str:
+    with closing(read_lines(path)) as lines:
+        return next((line for line in lines if line.strip()), "")
+
+
+def _is_header(cells: list[str]) -> bool:
+    return heading_key(cells[0]) == _HEADER_START[0] and (
+        [heading_key(cell) for cell in cells[: len(_HEADER_START)]] == _HEADER_START
+    )
+
+
+def _comprehensive_separator(line: str) -> str | None:
+    for separator in SEPARATORS:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        if len(cells) >= _WIDTH and (cells[1].strip() in ("D", "P", "S") or _is_header(cells)):
+            return separator
+    return None
+
+
+def _comprehensive_rows(path: Path, separator: str) -> Generator[Row, None, None]:
+    with closing(read_lines(path)) as lines:
+        for number, cells, _ in split_rows(path, lines, separator):
+            if _is_header(cells):
+                continue
+            if len(cells) < _WIDTH:
+                raise GatewayError(
+                    f"{path}, row {number}: there are {len(cells)} cells, and a comprehensive "
+                    f"file has {_WIDTH}; download the file again."
+                )
+            # The format has no quoting, so a comma in the description makes extra cells.
+            extra = 0
+            while len(cells) - extra > _WIDTH and not _is_aligned(cells, extra):
+                extra += 1
+            if extra:
+                description = slice(_DESCRIPTION_AT, _DESCRIPTION_AT + extra + 1)
+                cells[description] = [", ".join(cells[description])]
+            yield parse_row(path, number, cells, _COMPREHENSIVE)
+
+
+def _is_aligned(cells: list[str], extra: int) -> bool:
+    """Tell whether the trade date, its time and the publish date are `extra` cells to the right."""
+    trade_date, trade_time, published = cells[9 + extra], cells[10 + extra], cells[18 + extra]
+    return len(trade_date) >= 8 and len(published) >= 8 and 5 <= len(trade_time) <= 6
+
+
+def _replay_rows(path: Path) -> Generator[Row, None, None]:
+    with closing(read_lines(path)) as lines:
+        for number, line in enumerate(lines, 1):
+            if not line.strip():
+                continue
+            try:
+                trade = feed.decode(line.encode())
+            except feed.FeedError as error:
+                raise GatewayError(
+                    f"{path}, row {number}: this is not a feed message ({str(error).rstrip('.')}); "
+                    "download the file again, or delete the line."
+                ) from None
+            if isinstance(trade, feed.Trade):
+                # Through the same parsers as a cell, so that the same limits hold.
+                cells = [_text(getattr(trade, column.name)) for _, column in _REPLAY]
+                yield parse_row(path, number, cells, _REPLAY)
+
+
+def _text(value: object) -> str:
+    return "" if value is None else str(value)

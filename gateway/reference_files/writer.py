@@ -1,0 +1,47 @@
+"""Records to a reference file that reads back the same."""
+
+import csv
+import os
+import secrets
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+from pathlib import Path
+
+from gateway.core.reference import Call, Dealer, Firm, Security
+from gateway.errors import GatewayError
+from gateway.reference_files.layouts import LAYOUTS, LEAST_BARE_COUPON, UNKNOWN_CALLS, Kind
+
+
+def write_reference(kind: Kind, path: Path, records: Iterable[Security | Dealer | Firm]) -> None:
+    """Write every column as UTF-8 CSV. The file appears whole, or `path` is left as it was."""
+    names = [column.name for column in LAYOUTS[kind].columns]
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("x", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(names)
+            writer.writerows([_cell(n, getattr(record, n)) for n in names] for record in records)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise GatewayError(f"Cannot write {path} ({error.strerror}); check the folder.") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _cell(name: str, value: object) -> str:
+    match value:
+        case None:
+            return UNKNOWN_CALLS if name == "calls" else ""
+        case bool():
+            return "Y" if value else "N"
+        case Decimal():
+            return f"{value:f}%" if 0 < value < LEAST_BARE_COUPON else f"{value:f}"
+        case Call(day, price):
+            return f"{day}@{price:f}"
+        case tuple():
+            return " ".join(_cell(name, item) for item in value)
+    return str(value)
