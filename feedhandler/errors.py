@@ -1,0 +1,40 @@
+"""Failures that need a person. Whatever time can cure is retried, and shows as a state change."""
+
+from feedhandler.recovery import CloseMissed, Gap
+
+
+class FeedHandlerError(Exception):
+    """The feed has stopped, and trying again unchanged would not help."""
+
+
+class LoginError(FeedHandlerError):
+    """For the account's owner: the user name or the password is wrong, or has expired."""
+
+
+class CertificateError(FeedHandlerError):
+    """For whoever set the client up: the CA file is unusable, or does not vouch for the host."""
+
+
+class GapError(FeedHandlerError):
+    """For the data's owner: messages are missing. Everything before them has been delivered."""
+
+    def __init__(self, gap: Gap) -> None:
+        super().__init__(gap)
+        self.gap = gap
+
+    def __str__(self) -> str:
+        return (
+            f"The socket cannot fill a gap ({self.gap}): "
+            "take it from that day's replay file, or accept gaps to go on without it."
+        )
+
+
+class CloseMissedError(FeedHandlerError):
+    """The feed was to end at a Close that has already gone by."""
+
+    def __init__(self, missed: CloseMissed) -> None:
+        super().__init__(missed)
+        self.missed = missed
+
+    def __str__(self) -> str:
+        return f"Every trade on offer was delivered, but {self.missed}."
