@@ -16,6 +16,7 @@ _PARTY_WIDTH = 8
 
 _ONE_LINE = re.compile(r"(.{12})(.{8})(\d{3}/\d{3}/[A-Z]{4})(.{0,8})")
 _MESSAGE_TYPE = re.compile(rb"\d{3}/\d{3}/[A-Z]{4}")
+_MESSAGE_TYPE_END = re.compile(rb"/\d{3}/[A-Z]{4}")  # far quicker to search for
 _ALLOWED = bytes(range(32, 127)) + b"\n"
 _REFERENCE = re.compile(rb":20C::SEME//([!-~][ -~]{0,15}?) *\r?\n")
 # A header where one is due, however it is padded or cut short: something, then a sender.
@@ -110,7 +111,7 @@ def split_password(data: bytes) -> tuple[bytes, bytes]:
     """
     if (
         _MESSAGE_TYPE.match(data, 20)
-        and not _MESSAGE_TYPE.search(data, 32)
+        and not _MESSAGE_TYPE_END.search(data, 32)
         and data.find(b"\n", 0, 20) < 0
         and not data.startswith(BOM_UTF8)
     ):

@@ -1,0 +1,86 @@
+"""An operator's commands: accounts, imports and the clock."""
+
+from msgspec.structs import replace
+
+from gateway.core.effects import (
+    AccountStored,
+    ClockStarted,
+    ImportAbandoned,
+    ImportCompleted,
+    ReferenceStaged,
+)
+from gateway.core.inputs import Refused, SetDisabled, SetPassword, StageReference
+from gateway.core.reference import Account, Security
+from gateway.core.state import Counter
+from gateway.core.turn import Turn
+
+
+def start_clock(turn: Turn, simulated: bool) -> None:
+    before = turn.state.clock_is_simulated()
+    if before is None:
+        turn.emit(ClockStarted(simulated))
+    elif before and not simulated:
+        raise Refused("This site has served on a simulated clock: give --clock, or use a new site.")
+    elif simulated and not before:
+        raise Refused("This site has served on the real clock: drop --clock, or use a new site.")
+
+
+def add_account(turn: Turn, account: Account) -> None:
+    if turn.state.account(account.name):
+        raise Refused(f"Account {account.name} exists already: use `user passwd` to change it.")
+    turn.emit(AccountStored(account))
+
+
+def change_account(turn: Turn, change: SetPassword | SetDisabled) -> None:
+    account = turn.state.account(change.name)
+    if account is None:
+        raise Refused(f"There is no account {change.name}: `user list` shows those that exist.")
+    if isinstance(change, SetPassword):
+        account = replace(
+            account, password_hash=change.password_hash, password_set_at=change.set_at
+        )
+    else:
+        account = replace(account, disabled=change.disabled)
+    turn.emit(AccountStored(account))
+
+
+# An import of millions of rows must be all or nothing, and must not hold reports up. So its rows
+# are staged in many small turns under the import's number, and one last turn makes them visible.
+
+
+def begin_import(turn: Turn) -> None:
+    last = turn.counter(Counter.IMPORT_BEGUN)
+    if last > turn.counter(Counter.IMPORT_COMPLETE):
+        turn.emit(ImportAbandoned(last))
+    turn.advance(Counter.IMPORT_BEGUN)
+
+
+def stage_reference(turn: Turn, rows: StageReference) -> None:
+    changed = []
+    for security in rows.securities:
+        stored = turn.state.security(security.cusip)
+        if stored and rows.fill_in:
+            security = _fill_in(stored, security)
+        if security != stored:
+            changed.append(security)
+    turn.emit(ReferenceStaged(_open_import(turn), changed, rows.dealers, rows.firms))
+
+
+def complete_import(turn: Turn) -> None:
+    import_id = _open_import(turn)
+    turn.advance(Counter.IMPORT_COMPLETE, import_id - turn.counter(Counter.IMPORT_COMPLETE))
+    turn.emit(ImportCompleted(import_id))
+
+
+def _open_import(turn: Turn) -> int:
+    import_id = turn.counter(Counter.IMPORT_BEGUN)
+    if import_id == turn.counter(Counter.IMPORT_COMPLETE):
+        raise Refused("No import is under way: start it again.")
+    return import_id
+
+
+def _fill_in(stored: Security, seen: Security) -> Security:
+    """Take what a trade line knows, and keep the terms that it cannot know."""
+    names = ("description", "dated_date", "coupon", "maturity_date")
+    known = {name: value for name in names if (value := getattr(seen, name)) is not None}
+    return replace(stored, **known)

@@ -1,0 +1,54 @@
+"""The core's front door: one input in, its effects out."""
+
+from typing import assert_never
+
+from gateway.core import commands, inputs, intake, schedule
+from gateway.core.effects import Effect, RepliesConsumed
+from gateway.core.policy import Policy
+from gateway.core.rtrs import dissemination
+from gateway.core.state import State
+from gateway.core.turn import Turn
+
+
+def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[Effect]:
+    """Return the effects of an input received at `at`. Raises `Refused` for a bad command."""
+    turn = Turn(state, policy, at)
+    match given:
+        case inputs.Report():
+            intake.receive(turn, given)
+        case inputs.ConsumeReplies():
+            turn.emit(RepliesConsumed(given.account, given.positions))
+        case inputs.DecidePended():
+            intake.decide_pended(turn, given.entry)
+        case inputs.Unmask():
+            dissemination.revise(turn, given.control_number)
+        case inputs.OpenDay():
+            schedule.open_day(turn, given.business_date)
+        case inputs.CloseDay():
+            schedule.close_day(turn)
+        case inputs.StartClock():
+            commands.start_clock(turn, given.simulated)
+        case inputs.MarkTime():
+            pass  # every turn records its time
+        case inputs.AddAccount():
+            commands.add_account(turn, given.account)
+        case inputs.SetPassword() | inputs.SetDisabled():
+            commands.change_account(turn, given)
+        case inputs.BeginImport():
+            commands.begin_import(turn)
+        case inputs.StageReference():
+            commands.stage_reference(turn, given)
+        case inputs.CompleteImport():
+            commands.complete_import(turn)
+        case _:
+            assert_never(given)
+    return turn.finish()
+
+
+def decide_failure(
+    state: State, policy: Policy, at: int, given: inputs.Report | inputs.DecidePended
+) -> list[Effect]:
+    """Return the effects that stand in for those of a report whose decision raised."""
+    turn = Turn(state, policy, at)
+    intake.fail(turn, given if isinstance(given, inputs.Report) else given.entry)
+    return turn.finish()

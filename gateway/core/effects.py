@@ -1,0 +1,120 @@
+"""Effects: the results of a decision, as data.
+
+The store changes in no other way, so a site that applies the same batches holds the same state
+without deciding anything. A tag names one shape for good: a changed shape takes a new tag.
+"""
+
+from msgspec import Struct
+
+from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
+from gateway.core.reference import Account, Dealer, Firm, Security
+
+
+class _Effect(Struct, frozen=True, array_like=True, gc=False):
+    pass
+
+
+class CountersSet(_Effect, frozen=True, tag="counters.1"):
+    values: dict[str, int]
+
+
+class ClockStarted(_Effect, frozen=True, tag="clock.1"):
+    simulated: bool
+
+
+class AccountStored(_Effect, frozen=True, tag="account.1"):
+    account: Account
+
+
+class ReferenceStaged(_Effect, frozen=True, tag="staged.1"):
+    """Rows that nothing sees until their import is complete."""
+
+    import_id: int
+    securities: list[Security]
+    dealers: list[Dealer]
+    firms: list[Firm]
+
+
+class ImportAbandoned(_Effect, frozen=True, tag="abandoned.1"):
+    import_id: int
+
+
+class ImportCompleted(_Effect, frozen=True, tag="imported.1"):
+    import_id: int
+
+
+class Journaled(_Effect, frozen=True, tag="journal.1"):
+    entry: JournalEntry
+
+
+class ReportRemembered(_Effect, frozen=True, tag="remembered.1"):
+    """Until `expires_at`, the same bytes from this account are a resend of that journal entry."""
+
+    account: str
+    fingerprint: bytes
+    journal_id: int
+    expires_at: int
+
+
+class ReportsForgotten(_Effect, frozen=True, tag="forgotten.1"):
+    expired_by: int
+
+
+class ReplyQueued(_Effect, frozen=True, tag="queued.1"):
+    """A new reply, or an earlier one again, goes to the end of its account's queue."""
+
+    position: int
+    reply: Reply
+
+
+class RepliesConsumed(_Effect, frozen=True, tag="consumed.1"):
+    account: str
+    positions: list[int]
+
+
+class SideStored(_Effect, frozen=True, tag="side.1"):
+    side: Side
+
+
+class TradeStored(_Effect, frozen=True, tag="trade.1"):
+    trade: Trade
+
+
+class PublicationStored(_Effect, frozen=True, tag="published.1"):
+    published: Published
+
+
+class DayStored(_Effect, frozen=True, tag="day.1"):
+    day: Day
+
+
+class LinePublished(_Effect, frozen=True, tag="line.1"):
+    position: int  # in the feed log, which runs on from day to day
+    line: bytes
+
+
+Effect = (
+    CountersSet
+    | ClockStarted
+    | AccountStored
+    | ReferenceStaged
+    | ImportAbandoned
+    | ImportCompleted
+    | Journaled
+    | ReportRemembered
+    | ReportsForgotten
+    | ReplyQueued
+    | RepliesConsumed
+    | SideStored
+    | TradeStored
+    | PublicationStored
+    | DayStored
+    | LinePublished
+)
+
+
+class Batch(Struct, frozen=True, array_like=True):
+    """The effects of one commit. Batches are numbered from 1, without a gap."""
+
+    number: int
+    effects: list[Effect]

@@ -1,0 +1,89 @@
+"""Inputs: everything that can change a site's state."""
+
+from datetime import date
+
+from msgspec import Struct
+
+from gateway.core.records import JournalEntry
+from gateway.core.reference import Account, Dealer, Firm, Security
+
+
+class Refused(Exception):
+    """An operator's command that cannot be carried out. The text says why, and what to do."""
+
+
+class _Input(Struct, frozen=True, tag=True):
+    pass
+
+
+class Report(_Input, frozen=True):
+    """A payload from an account's report queue."""
+
+    account: str
+    payload: bytes  # with the password blanked; only its start if `oversize`
+    password_matches: bool
+    oversize: bool = False
+
+
+class ConsumeReplies(_Input, frozen=True):
+    account: str
+    positions: list[int]
+
+
+class StartClock(_Input, frozen=True):
+    simulated: bool
+
+
+class MarkTime(_Input, frozen=True):
+    """Record the time, so that a simulated clock resumes from it."""
+
+
+class OpenDay(_Input, frozen=True):
+    business_date: date
+
+
+class CloseDay(_Input, frozen=True):
+    pass
+
+
+class Unmask(_Input, frozen=True):
+    control_number: int
+
+
+class DecidePended(_Input, frozen=True):
+    entry: JournalEntry
+
+
+class AddAccount(_Input, frozen=True):
+    account: Account
+
+
+class SetPassword(_Input, frozen=True):
+    name: str
+    password_hash: str
+    set_at: int
+
+
+class SetDisabled(_Input, frozen=True):
+    name: str
+    disabled: bool
+
+
+class BeginImport(_Input, frozen=True):
+    pass
+
+
+class StageReference(_Input, frozen=True):
+    securities: list[Security] = []
+    dealers: list[Dealer] = []
+    firms: list[Firm] = []
+    fill_in: bool = False  # the securities come from trade lines, which lack most terms
+
+
+class CompleteImport(_Input, frozen=True):
+    pass
+
+
+Tick = OpenDay | CloseDay | Unmask | DecidePended
+Command = AddAccount | SetPassword | SetDisabled | BeginImport | StageReference | CompleteImport
+Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command

@@ -1,0 +1,29 @@
+"""The settings that decisions depend on."""
+
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from protocol.business_days import BusinessCalendar
+
+
+class RuleSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    """The figures that the specification leaves to the MSRB."""
+
+    deadline_minutes: Annotated[int, Meta(ge=1, le=1440)] = 15
+    min_price: Decimal = Decimal(1)
+    max_price: Decimal = Decimal(200)
+    min_yield: Decimal = Decimal(-10)
+    max_yield: Decimal = Decimal(50)
+    codes: dict[str, str] = {}  # a provisional code, and the one to send in its place
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    rules: RuleSettings = field(default_factory=RuleSettings)
+    calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
+    feed_version: str = "1.10"
+    max_payload_bytes: int = 16 * 1024
+    max_block_depth: int = 8

@@ -1,0 +1,126 @@
+"""What the store keeps of reports and trades.
+
+Three things are kept apart: a `Side` is what one dealer reported, a `Trade` is what RTRS makes of
+one or two sides, and `Published` is what the feed last said of it. Like the reference records,
+these are stored by field name: add fields with defaults, and rename none.
+"""
+
+from datetime import date, datetime
+from decimal import Decimal
+from enum import StrEnum
+
+from gateway.core.reference import Record
+from protocol.feed import TradeType
+
+
+class Outcome(StrEnum):
+    PENDED = "pended"  # to be decided after the next Open
+    APPLIED = "applied"
+    NOT_APPLIED = "not applied"  # an X code, or a Modify that changed nothing
+    REJECTED = "rejected"  # never reached RTRS's rules
+    RESEND = "resend"
+    FAILED = "failed"  # an internal error
+
+
+class JournalEntry(Record, frozen=True):
+    id: int
+    received_at: int
+    account: str
+    payload: bytes  # as received, with the password blanked
+    outcome: Outcome
+    side_id: int | None = None
+
+
+class Reply(Record, frozen=True):
+    """A message for an account's reply queue."""
+
+    id: int
+    account: str
+    payload: bytes
+    journal_id: int | None  # the report that caused it
+
+
+class Day(Record, frozen=True):
+    """A business day's place in the feed log. A line's sequence is its position less Open's."""
+
+    business_date: date
+    open_position: int
+    close_position: int | None = None
+
+
+class Terms(Record, frozen=True, kw_only=True):
+    """A report's regulatory data. A value that was absent or malformed is None."""
+
+    xref: str | None = None
+    participant: str | None = None
+    dealer: str | None = None
+    submitter: str | None = None
+    transaction_type: str | None = None
+    dealer_sells: bool = False
+    capacity: str | None = None
+    cusip: str | None = None
+    traded: datetime | None = None
+    settlement_date: date | None = None  # None if it settles when issued
+    par: Decimal | None = None
+    price: Decimal | None = None
+    yield_: Decimal | None = None
+    narrative_yield: Decimal | None = None
+    commission: Decimal | None = None
+    concession: Decimal | None = None
+    weighted_price: bool = False
+    special_condition: str | None = None
+    malformed: dict[str, str] = {}  # a field's name and its text
+
+
+class SideKind(StrEnum):
+    CUSTOMER = "customer"
+
+
+class Status(StrEnum):
+    """A side's regulatory status (reporting specification v1.2.1, Appendix B.3)."""
+
+    SATISFACTORY = "SATI"
+    QUESTIONABLE = "QUES"
+    UNSATISFACTORY = "UNSA"
+
+
+class Side(Record, frozen=True, kw_only=True):
+    id: int
+    kind: SideKind
+    trade_id: int | None  # the control number
+    xref_scope: str  # within what the X-REF must be unique
+    account: str  # that sent the Instruct
+    sender: str  # the participant in the Instruct's header
+    received_at: int  # of the Instruct
+    terms: Terms
+    status: Status
+    codes: tuple[str, ...] = ()
+    cancelled: bool = False
+
+
+class Trade(Record, frozen=True, kw_only=True):
+    """The facts from which a feed line is made, with the security's data and the date."""
+
+    control_number: int
+    trade_type: TradeType
+    cusip: str
+    traded: datetime
+    settlement_date: date | None
+    par: Decimal
+    price: Decimal | None  # net of commission
+    reported_yield: Decimal | None = None  # only where no price was reported
+    flat: bool = False
+    weighted_price: bool = False
+    list_or_takedown: bool = False
+    price_unverified: bool = False
+    ntbc: bool = False
+    publishable: bool = True
+
+
+class Published(Record, frozen=True, kw_only=True):
+    control_number: int
+    trade_date: date
+    line: bytes
+    visible: bool  # False once the line is a cancel
+    unmask_on: date | None = None  # set while the par shows as MM+
+    unmasked: bool = False  # a large par has been shown, and is never masked again

@@ -1,0 +1,167 @@
+"""A report with everything looked up that the rules need to judge it."""
+
+from datetime import date, datetime
+from decimal import ROUND_DOWN, Decimal
+
+from gateway.core import pricing
+from gateway.core.instants import wall_time
+from gateway.core.records import JournalEntry, Side, Terms
+from gateway.core.rtrs.conditions import deadline, read_condition
+from gateway.core.rtrs.dissemination import pricing_date, round_yield
+from gateway.core.rtrs.terms import reference
+from gateway.core.turn import Turn
+from protocol.cusip import is_valid_cusip
+from protocol.iso15022 import MT515
+
+EARLIEST_TRADE_DATE = date(2002, 1, 2)
+_MILL = Decimal("0.001")
+
+
+def xref_scope(dealer: str | None) -> str:
+    """A customer trade's X-REF is unique for its effecting dealer (v3.0 section 4.3.2)."""
+    return f"dealer {dealer}"
+
+
+def _more_than_years(years: int, since: date, until: date) -> bool:
+    return (until.year - years, until.month, until.day) > (since.year, since.month, since.day)
+
+
+class Case:
+    def __init__(self, turn: Turn, entry: JournalEntry, report: MT515, terms: Terms) -> None:
+        self.state = state = turn.state
+        self.policy = turn.policy
+        self.limits = turn.policy.rules
+        self.account = entry.account
+        self.report = report
+        self.terms = terms
+        self.is_instruct = report.record_type == "INST"
+        self.is_cancel = report.record_type == "CANC"
+        self.received = turn.now if entry.received_at == turn.at else wall_time(entry.received_at)
+        self.condition = read_condition(terms.special_condition)
+        self.dealer = state.dealer(terms.dealer) if terms.dealer else None
+        self.cusip_is_valid = is_valid_cusip(terms.cusip or "")
+        self.security = state.security(terms.cusip or "") if self.cusip_is_valid else None
+
+        self.xref_holder = self._by_xref(terms.xref)
+        self.unidentifiable = False
+        self.stored: Side | None = None if self.is_instruct else self._find_stored()
+        self.first_received = wall_time(self.stored.received_at) if self.stored else self.received
+        self.commission_points = _commission_points(terms)
+        self.net_price = self._net_price()
+        self.price_difference = self._price_difference()
+
+    def _by_xref(self, xref: str | None) -> Side | None:
+        if xref is None or self.terms.dealer is None:
+            return None
+        return self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
+
+    def _find_stored(self) -> Side | None:
+        """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""
+        number = reference(self.report.control_number)
+        previous = reference(self.report.previous_xref)
+        named = self._by_xref(previous) if previous else self.xref_holder
+        if number is None:
+            self.unidentifiable = previous is None and self.terms.xref is None
+            side = named
+        else:
+            side = self.state.side(int(number)) if number.isdigit() else None
+            # Alone, a Modify's X-REF may be a new one. Otherwise the two references must agree.
+            if side and named and named.id != side.id and (previous or self.is_cancel):
+                self.unidentifiable = not named.cancelled
+        return side if side and not self.unidentifiable and self._may_change(side) else None
+
+    def _may_change(self, side: Side) -> bool:
+        """Control numbers are public, so knowing one must give no right to the trade."""
+        if self.account in (side.account, side.sender):
+            return True
+        dealer = self.state.dealer(side.terms.dealer or "")
+        return dealer is not None and self.account in (dealer.participant, *dealer.submitters)
+
+    def changes(self, name: str) -> bool:
+        """Tell whether a Modify or Cancel gives a term another value than the stored one."""
+        stored = self.stored
+        return stored is not None and getattr(self.terms, name) != getattr(stored.terms, name)
+
+    def xref_is_taken(self) -> bool:
+        holder = self.xref_holder
+        return (
+            holder is not None
+            and not holder.cancelled
+            and (self.is_instruct or (self.stored is not None and holder.id != self.stored.id))
+            and not _more_than_years(3, wall_time(holder.received_at).date(), self.received.date())
+        )
+
+    def too_old_to_change(self) -> bool:
+        if self.stored is None:
+            return False
+        traded = self.stored.terms.traded or self.first_received
+        return _more_than_years(2, traded.date(), self.received.date())
+
+    def dated_after_receipt(self) -> bool:
+        traded = self.terms.traded
+        return traded is not None and traded.date() > self.first_received.date()
+
+    def timed_after_receipt(self) -> bool:
+        traded, received = self.terms.traded, self.first_received
+        return traded is not None and traded > received and traded.date() == received.date()
+
+    def changes_trade_date(self) -> bool:
+        return self.stored is not None and _date(self.stored.terms.traded) != _date(
+            self.terms.traded
+        )
+
+    def is_late(self) -> bool:
+        if self.stored and "N913" in self.stored.codes:  # v3.0 section 2.9: never made timely
+            return True
+        traded = self.terms.traded
+        if traded is None or traded > self.first_received or traded.date() < EARLIEST_TRADE_DATE:
+            return False
+        return self.first_received > deadline(traded, self.condition, self.policy)
+
+    def is_when_issued(self) -> bool:
+        first = self.security.first_settlement_date if self.security else None
+        traded = _date(self.terms.traded)
+        return self.terms.settlement_date is None or bool(first and traded and traded <= first)
+
+    def after_first_day_of_trading(self) -> bool:
+        cusip, traded = self.terms.cusip, self.terms.traded
+        own = self.stored.id if self.stored else None
+        return bool(cusip and traded and self.state.traded_before(cusip, traded.date(), own))
+
+    def submitter_is_known(self) -> bool:
+        submitter, state = self.terms.submitter or "", self.state
+        return bool(
+            state.participants_of(submitter)
+            or state.is_participant(submitter)
+            or state.dealer(submitter)
+        )
+
+    def _net_price(self) -> Decimal | None:
+        """The customer pays the commission either way (v3.0 section 4.3.2)."""
+        if self.terms.price is None:
+            return None
+        points = self.commission_points if self.terms.dealer_sells else -self.commission_points
+        return (self.terms.price + points).quantize(_MILL, ROUND_DOWN)
+
+    def _price_difference(self) -> Decimal:
+        """How far the price is from that of the yield reported with it: zero if they agree."""
+        terms, security, price = self.terms, self.security, self.net_price
+        if terms.narrative_yield is None or not (price and security and terms.traded):
+            return Decimal(0)
+        settles = pricing_date(terms.traded.date(), terms.settlement_date, security)
+        if settles is None or self.condition.flat:
+            return Decimal(0)
+        # Whichever of the two the trade was done on, the other is a rounded figure.
+        if pricing.yield_to_worst(security, settles, price) == round_yield(terms.narrative_yield):
+            return Decimal(0)
+        calculated = pricing.price_to_worst(security, settles, terms.narrative_yield)
+        return Decimal(0) if calculated is None else abs(calculated - price)
+
+
+def _date(moment: datetime | None) -> date | None:
+    return moment.date() if moment else None
+
+
+def _commission_points(terms: Terms) -> Decimal:
+    """The commission in the units of a dollar price."""
+    return terms.commission * 100 / terms.par if terms.commission and terms.par else Decimal(0)

@@ -1,0 +1,115 @@
+"""Applies an Instruct, Modify or Cancel of a customer trade, and answers it."""
+
+from msgspec.structs import replace
+
+from gateway.core.effects import SideStored, TradeStored
+from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Trade
+from gateway.core.rtrs import dissemination
+from gateway.core.rtrs.case import Case, xref_scope
+from gateway.core.rtrs.replies import answer
+from gateway.core.rtrs.rules import review
+from gateway.core.rtrs.terms import read_terms
+from gateway.core.state import Counter
+from gateway.core.turn import Turn
+from protocol.feed import TradeType
+from protocol.iso15022 import MT515, Party
+
+_PRICE_TOLERANCE = 1  # dollar: subscription specification, Appendix A, field 26
+
+# RSTA for a report that was not applied, by the status that its trade keeps (Appendix B.3).
+_KEPT_STATUS = {
+    Status.SATISFACTORY: "XSAT",
+    Status.QUESTIONABLE: "XQUE",
+    Status.UNSATISFACTORY: "XUNS",
+}
+
+
+def decide(
+    turn: Turn, entry: JournalEntry, report: MT515, own: Party
+) -> tuple[Outcome, int | None]:
+    case = Case(turn, entry, report, read_terms(report, own, entry.account))
+    codes = review(case)
+    stored = case.stored
+    if codes and codes[0].startswith("X"):
+        # RTRS treats the report as never made, so it was not late either.
+        codes = tuple(code for code in codes if code != "N913")
+        answer(
+            turn, entry, report, codes, _KEPT_STATUS[stored.status] if stored else "NSTA", stored
+        )
+        return Outcome.NOT_APPLIED, stored.id if stored else None
+
+    status = _status(codes)
+    if stored is None:
+        side = _new_side(turn, entry, case, status, codes)
+    elif case.is_cancel:
+        side = replace(stored, cancelled=True, status=status)
+    else:
+        terms = replace(case.terms, xref=case.terms.xref or stored.terms.xref)
+        side = replace(stored, terms=terms, status=status, codes=codes)
+
+    renamed = stored.terms.xref if stored and stored.terms.xref != side.terms.xref else None
+    if side == stored:
+        answer(turn, entry, report, (*codes, "S90A"), status, side)
+        return Outcome.NOT_APPLIED, side.id
+    turn.emit(SideStored(side))
+    _update_trade(turn, case, side)
+    answer(turn, entry, report, codes, status, side, renamed)
+    return Outcome.APPLIED, side.id
+
+
+def _status(codes: tuple[str, ...]) -> Status:
+    if not codes:
+        return Status.SATISFACTORY
+    return Status.UNSATISFACTORY if codes[0].startswith("U") else Status.QUESTIONABLE
+
+
+def _new_side(
+    turn: Turn, entry: JournalEntry, case: Case, status: Status, codes: tuple[str, ...]
+) -> Side:
+    control_number = turn.dated_number(Counter.CONTROL_NUMBER, case.received.date())
+    return Side(
+        id=control_number,
+        kind=SideKind.CUSTOMER,
+        trade_id=control_number,
+        xref_scope=xref_scope(case.terms.dealer),
+        account=entry.account,
+        sender=case.report.sender,
+        received_at=entry.received_at,
+        terms=case.terms,
+        status=status,
+        codes=codes,
+    )
+
+
+def _update_trade(turn: Turn, case: Case, side: Side) -> None:
+    if side.cancelled or side.status is Status.UNSATISFACTORY:
+        earlier = turn.state.trade(side.id) if case.stored else None
+        if earlier is None:
+            return
+        trade = replace(earlier, publishable=False)
+    else:
+        trade = _trade_of(case, side.id)
+    turn.emit(TradeStored(trade))
+    dissemination.publish(turn, trade, turn.state.published(side.id) if case.stored else None)
+
+
+def _trade_of(case: Case, control_number: int) -> Trade:
+    terms, condition = case.terms, case.condition
+    assert terms.cusip and terms.traded and terms.par  # or it would be unsatisfactory
+    reported_yield = terms.narrative_yield if terms.yield_ is None else terms.yield_
+    return Trade(
+        control_number=control_number,
+        trade_type=TradeType.SALE if terms.dealer_sells else TradeType.PURCHASE,
+        cusip=terms.cusip,
+        traded=terms.traded,
+        settlement_date=terms.settlement_date,
+        par=terms.par,
+        price=case.net_price,
+        reported_yield=reported_yield if terms.price is None else None,
+        flat=condition.flat,
+        weighted_price=terms.weighted_price,
+        list_or_takedown=condition.list_or_takedown,
+        price_unverified=case.price_difference > 0,
+        ntbc=condition.ntbc,
+        publishable=not condition.away_from_market and case.price_difference <= _PRICE_TOLERANCE,
+    )

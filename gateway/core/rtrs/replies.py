@@ -1,0 +1,83 @@
+"""Writes MT509s: RTRS's affirmations and reasons, and the network's rejections."""
+
+from collections.abc import Sequence
+
+from gateway.core.records import JournalEntry, Side
+from gateway.core.rtrs.codes import CODES
+from gateway.core.state import Counter
+from gateway.core.turn import Turn
+from protocol.iso15022 import MT509, MT515, Reason, encode_mt509, find_reference, format_datetime
+from protocol.iso15022.mt509 import AFFIRMED, NOT_AFFIRMED, REJECTED
+
+_MAX_REASONS = 7  # v3.0 section 2.4
+_MAX_TEXT = 80
+
+
+class Rejection(Exception):
+    """A report goes no further than NSCC's network. Raised before anything is applied."""
+
+    def __init__(self, code: str, text: str, report: MT515 | None = None) -> None:
+        super().__init__(code)
+        self.code = code
+        self.text = text
+        self.report = report
+
+
+def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
+    report = rejection.report
+    status = MT509(
+        sender="NSCCTRRS",
+        receiver=(report and report.sender) or entry.account,
+        reference=_new_reference(turn),
+        function=_function(report),
+        prepared=format_datetime(turn.now),
+        xref=(report and report.xref) or None,
+        related_reference=find_reference(entry.payload),
+        status=REJECTED,
+        reasons=(Reason(kind="REJT", code=rejection.code, text=rejection.text[:_MAX_TEXT]),),
+    )
+    turn.reply(entry.account, encode_mt509(status), entry.id)
+
+
+def answer(
+    turn: Turn,
+    entry: JournalEntry,
+    report: MT515,
+    codes: Sequence[str],
+    regulatory_status: str,
+    side: Side | None = None,
+    previous_xref: str | None = None,
+) -> None:
+    """Queue RTRS's answer. `codes` are worst first, and the first carries the status."""
+    renamed = turn.policy.rules.codes
+    status = MT509(
+        sender="MSRBRTRS",
+        receiver=report.sender,
+        reference=_new_reference(turn),
+        function=_function(report),
+        prepared=format_datetime(turn.now),
+        xref=report.xref or (side and side.terms.xref) or "NONREF",
+        previous_xref=previous_xref,
+        related_reference=report.reference,
+        control_number=str(side.trade_id) if side else None,
+        regulator_only=None if "01" in report.destinations else "DEST02",
+        status=NOT_AFFIRMED if codes else AFFIRMED,
+        reasons=tuple(
+            Reason(
+                kind="NAFI",
+                code=renamed.get(code, code),
+                regulatory_status=None if place else regulatory_status,
+                text=CODES[code].wire_text,
+            )
+            for place, code in enumerate(codes[:_MAX_REASONS])
+        ),
+    )
+    turn.reply(entry.account, encode_mt509(status), entry.id)
+
+
+def _new_reference(turn: Turn) -> str:
+    return str(turn.dated_number(Counter.REPLY_REFERENCE, turn.now.date()))
+
+
+def _function(report: MT515 | None) -> str:
+    return "CAST" if report and report.function == "CANC" else "INST"

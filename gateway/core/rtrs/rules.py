@@ -1,0 +1,112 @@
+"""The checks on a customer report, a row for each code, in the order of v3.0 section 2.9."""
+
+from collections.abc import Callable
+from decimal import Decimal
+
+from gateway.core.reference import Market
+from gateway.core.rtrs.case import EARLIEST_TRADE_DATE, Case
+from gateway.core.rtrs.codes import worst_first
+from protocol.business_days import CLOSE_TIME, OPEN_TIME
+
+Rules = dict[str, Callable[[Case], object]]
+
+
+def _outside(value: Decimal | None, low: Decimal, high: Decimal) -> bool:
+    return value is not None and not low <= value <= high
+
+
+def _price_is_missing(c: Case) -> bool:
+    if c.terms.price is not None or "price" in c.terms.malformed:
+        return False
+    on_yield = c.terms.yield_ is not None or "yield" in c.terms.malformed
+    return not (c.is_when_issued() and (on_yield or c.terms.narrative_yield is not None))
+
+
+def _contradicts_its_indicator(c: Case) -> bool:
+    return (
+        c.condition.inter_dealer_deadline
+        or (c.condition.list_or_takedown and not c.terms.dealer_sells)
+        or (c.condition.ntbc and bool(c.terms.commission))
+    )
+
+
+# fmt: off
+# Which trade a report is about. These are the only checks on a Cancel: whatever else is wrong with
+# a trade, the dealer must be able to withdraw it.
+IDENTITY: Rules = {
+    "X01B": lambda c: c.is_instruct and c.terms.xref is None,
+    "X01G": lambda c: not c.is_cancel and c.xref_is_taken(),
+    "X41B": lambda c: c.terms.dealer is None,
+    "X924": lambda c: c.unidentifiable,
+    "X921": lambda c: not (c.is_instruct or c.stored or c.unidentifiable) and c.terms.dealer,
+    "X922": lambda c: c.stored and c.stored.cancelled,
+    "X925": lambda c: c.too_old_to_change(),
+    "X311": lambda c: c.changes("cusip"),
+    "X411": lambda c: c.terms.dealer and c.changes("dealer"),
+    "X421": lambda c: c.changes("participant"),
+}
+
+CONTENT: Rules = {
+    # Dollar price and yield
+    "Q11B": _price_is_missing,
+    "Q11E": lambda c: _outside(c.terms.price, c.limits.min_price, c.limits.max_price),
+    "U11C": lambda c: "price" in c.terms.malformed,
+    "Q111": lambda c: c.price_difference,
+    "Q121": lambda c: c.report.yield_ is not None and c.report.narrative_yield is not None,
+    "Q12E": lambda c: _outside(c.terms.yield_ or c.terms.narrative_yield,
+                               c.limits.min_yield, c.limits.max_yield),
+    "U12C": lambda c: "yield" in c.terms.malformed,
+    "Q191": lambda c: c.terms.price and (c.terms.narrative_yield or 0) > c.terms.price,
+    # Commission and concession
+    "Q151": lambda c: c.terms.price and c.commission_points * 10 > c.terms.price,
+    "U15C": lambda c: "commission" in c.terms.malformed,
+    "U15H": lambda c: c.terms.commission and c.terms.capacity == "PRIN",
+    "Q16H": lambda c: c.terms.concession is not None,
+    "U16C": lambda c: "concession" in c.terms.malformed,
+    # Dates and times
+    "U211": lambda c: c.dated_after_receipt() and c.changes_trade_date(),
+    "U212": lambda c: c.dated_after_receipt() and not c.changes_trade_date(),
+    "U21C": lambda c: c.terms.traded is None,
+    "Q221": lambda c: c.timed_after_receipt() and not c.changes("traded"),
+    "X22E": lambda c: c.timed_after_receipt() and c.changes("traded"),
+    "Q22E": lambda c: c.terms.traded and not OPEN_TIME <= c.terms.traded.time() <= CLOSE_TIME,
+    "U231": lambda c: c.terms.traded and c.terms.settlement_date
+                      and c.terms.settlement_date < c.terms.traded.date(),
+    # CUSIP
+    "Q311": lambda c: c.cusip_is_valid and c.security is None,
+    "Q31D": lambda c: c.security and (c.security.deleted or c.security.market is not Market.MUNI),
+    "U31D": lambda c: not c.cusip_is_valid,
+    # Par
+    "U33C": lambda c: c.terms.par is None and c.report.units is None,
+    "X34E": lambda c: c.report.units is not None,
+    "U33D": lambda c: c.terms.par == 0,
+    # Who reports
+    "U41D": lambda c: c.terms.dealer and c.dealer is None,
+    "Q42D": lambda c: not c.state.is_participant(c.terms.participant or ""),
+    "U43D": lambda c: not c.submitter_is_known(),
+    "Q491": lambda c: c.dealer and c.terms.submitter not in c.dealer.submitters
+                      and c.terms.submitter not in (c.dealer.participant, c.dealer.symbol)
+                      and c.submitter_is_known(),
+    "Q49D": lambda c: c.dealer and c.terms.participant != c.dealer.participant
+                      and c.state.is_participant(c.terms.participant or ""),
+    # Market, capacity and indicators
+    "X51E": lambda c: c.report.market != "OTMU",
+    "U52B": lambda c: c.terms.capacity not in ("PRIN", "AGEN"),
+    "Q55F": lambda c: c.condition.list_or_takedown and c.after_first_day_of_trading(),
+    "U55F": _contradicts_its_indicator,
+    "Q55D": lambda c: not c.condition.valid,
+    "QZ04": lambda c: c.condition.ats,
+    "Q64I": lambda c: c.terms.transaction_type != "CASH",
+    # Late reporting
+    "N913": lambda c: c.is_late(),
+    "X911": lambda c: c.terms.traded and c.terms.traded.date() < EARLIEST_TRADE_DATE,
+}
+# fmt: on
+
+_ALL = IDENTITY | CONTENT
+
+
+def review(case: Case) -> tuple[str, ...]:
+    """Return the codes that the report earns, worst first."""
+    rules = IDENTITY if case.is_cancel else _ALL
+    return worst_first([code for code, broken in rules.items() if broken(case)])

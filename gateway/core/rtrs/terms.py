@@ -1,0 +1,103 @@
+"""Turns an MT515's text into typed regulatory data, and notes each value that is malformed."""
+
+from collections.abc import Callable
+from datetime import date
+from decimal import Decimal
+from typing import TypeVar
+
+from gateway.core.records import Terms
+from gateway.core.rtrs.replies import Rejection
+from protocol.iso15022 import (
+    MT515,
+    MessageError,
+    Party,
+    parse_amount,
+    parse_date,
+    parse_datetime,
+    parse_money,
+)
+
+T = TypeVar("T")
+
+_NO_REFERENCE = ("", "NONREF", "NOREF")
+
+
+# Sizes are from v3.0 section 2.10.
+def _price(text: str) -> Decimal:
+    return parse_amount(text, 4, 8)
+
+
+def _yield(text: str) -> Decimal:
+    return parse_amount(text, 3, 4, signed=True)
+
+
+def _par(text: str) -> Decimal:
+    return parse_amount(text, 9, 2)
+
+
+def _commission(text: str) -> Decimal:
+    return parse_money(text, 6)
+
+
+def _concession(text: str) -> Decimal:
+    return parse_money(text, signed=True)
+
+
+def reference(text: str | None) -> str | None:
+    return None if text in _NO_REFERENCE else text
+
+
+def read_terms(report: MT515, own: Party, account: str) -> Terms:
+    """Read the terms of the side `own`. Raises `Rejection` for a fault that has no RTRS code."""
+    malformed: dict[str, str] = {}
+
+    def read(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
+        if text is None:
+            return None
+        try:
+            return parse(text)
+        except MessageError:
+            malformed[name] = text
+            return None
+
+    # A money field in a form that we do not know must not pass for an absent one.
+    for field in report.unknown:
+        for start, name in (("DEAL", "price"), ("EXEC", "commission"), ("SPCN", "concession")):
+            if field.text[5:9] == start and field.text[:2] in ("90", "19"):
+                malformed[name] = field.text
+
+    cancel = report.record_type == "CANC"  # needs only what identifies the trade
+    if report.price is not None and report.yield_ is not None and not cancel:
+        raise Rejection("E014", "Field 90A may give a price or a yield, but not both", report)
+    return Terms(
+        xref=reference(report.xref),
+        participant=own.participant or None,
+        dealer=own.dealer or None,
+        submitter=report.originator or account,  # MEOR may be left out by the sender itself
+        transaction_type=report.transaction_type,
+        dealer_sells=report.buy_sell == "SELL",
+        capacity=own.capacity,
+        cusip=report.cusip,
+        traded=read("traded", report.traded, parse_datetime),
+        settlement_date=None if cancel else _settlement_date(report),
+        par=read("par", report.par, _par),
+        price=read("price", report.price, _price) or None,  # zero says that there is none
+        yield_=read("yield", report.yield_, _yield),
+        narrative_yield=read("yield", report.narrative_yield, _yield),
+        commission=read("commission", report.commission, _commission),
+        concession=read("concession", report.concession, _concession),
+        weighted_price=report.price_type == "WGTP",
+        special_condition=report.special_condition,
+        malformed=malformed,
+    )
+
+
+def _settlement_date(report: MT515) -> date | None:
+    if report.settlement_date is None and report.settlement_code == "WISS":
+        return None
+    if report.settlement_date is not None and report.settlement_code is None:
+        try:
+            return parse_date(report.settlement_date)
+        except MessageError:
+            pass
+    raise Rejection("E007", "Give a settlement date as YYYYMMDD in 98A, or WISS in 98B", report)

@@ -1,0 +1,88 @@
+"""The business schedule: what is due, worked out from the state alone.
+
+Nothing remembers a timer, so start-up, crash recovery and a moved clock are all the same thing:
+ask what is due, do it, and ask again.
+"""
+
+from datetime import date
+from functools import lru_cache
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from gateway.core.effects import DayStored, ReportsForgotten
+from gateway.core.inputs import CloseDay, DecidePended, OpenDay, Tick, Unmask
+from gateway.core.instants import instant_of, wall_time
+from gateway.core.policy import Policy
+from gateway.core.records import Day
+from gateway.core.state import Counter, State
+from gateway.core.turn import Turn
+from protocol import feed
+from protocol.business_days import CLOSE_TIME, OPEN_TIME
+
+
+class Scheduled(NamedTuple):
+    at: int
+    tick: Tick
+
+
+@lru_cache(maxsize=4)
+def _closes_at(day: date) -> int:
+    return instant_of(day, CLOSE_TIME)
+
+
+def next_tick(state: State, policy: Policy, now: int) -> Scheduled:
+    """Return the next tick. It is due if its time is not after `now`.
+
+    On a simulated clock, skipped time is played in full, each tick at its own time. On a real one
+    nothing is backdated: a missed day gets only Open and Close, and its work is done today.
+    """
+    last = state.counter(Counter.TIME)
+    simulated = state.clock_is_simulated()
+    day = state.day()
+    if day is None or day.close_position is not None:
+        business_date = _next_business_date(day, last, policy)
+        at = max(instant_of(business_date, OPEN_TIME), last)
+        if not simulated and now < _closes_at(business_date):
+            at = max(at, now)
+        return Scheduled(at, OpenDay(business_date))
+
+    at = last if simulated else max(last, now)
+    if at < _closes_at(day.business_date):
+        if (control_number := state.first_to_unmask(day.business_date)) is not None:
+            return Scheduled(min(at, now), Unmask(control_number))
+        if state.counter(Counter.PENDED) and (entry := state.first_pended()):
+            return Scheduled(min(at, now), DecidePended(entry))
+    return Scheduled(_closes_at(day.business_date), CloseDay())
+
+
+def _next_business_date(day: Day | None, last: int, policy: Policy) -> date:
+    if day is not None:
+        return policy.calendar.add(day.business_date, 1)
+    today = wall_time(last).date()
+    if last >= _closes_at(today):
+        return policy.calendar.add(today, 1)
+    return policy.calendar.on_or_after(today)
+
+
+def takes_reports(turn: Turn) -> bool:
+    """Tell whether a new report is decided now. If not, it waits behind those before it."""
+    day = turn.state.day()
+    return (
+        day is not None
+        and day.close_position is None
+        and turn.at < _closes_at(day.business_date)
+        and not turn.counter(Counter.PENDED)
+    )
+
+
+def open_day(turn: Turn, business_date: date) -> None:
+    on_time = turn.at < _closes_at(business_date)
+    position = turn.publish(feed.encode(feed.Open(0, turn.now.time() if on_time else OPEN_TIME)))
+    turn.emit(DayStored(Day(business_date, position)))
+    turn.emit(ReportsForgotten(turn.at))
+
+
+def close_day(turn: Turn) -> None:
+    position = turn.publish(feed.encode(feed.Close(turn.next_sequence(), CLOSE_TIME)))
+    turn.emit(DayStored(replace(turn.open_day(), close_position=position)))

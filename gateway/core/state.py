@@ -1,0 +1,65 @@
+"""All that the core may ask of the store. Answers include every input decided so far."""
+
+from datetime import date
+from enum import StrEnum
+from typing import Protocol
+
+from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
+from gateway.core.reference import Account, Dealer, Security
+
+
+class Counter(StrEnum):
+    TIME = "time"  # the latest instant of any input: business time never runs backwards
+    JOURNAL = "journal"
+    PENDED = "pended"  # how many reports wait for an Open
+    CONTROL_NUMBER = "control_number"
+    REPLY_REFERENCE = "reply_reference"
+    QUEUE_POSITION = "queue_position"
+    FEED_POSITION = "feed_position"
+    IMPORT_BEGUN = "import_begun"
+    IMPORT_COMPLETE = "import_complete"
+
+
+class State(Protocol):
+    def counter(self, name: Counter) -> int: ...
+
+    def clock_is_simulated(self) -> bool | None:
+        """None until the site first serves."""
+
+    def day(self) -> Day | None:
+        """The day that was opened last."""
+
+    def account(self, name: str) -> Account | None: ...
+
+    def security(self, cusip: str) -> Security | None: ...
+
+    def dealer(self, symbol: str) -> Dealer | None: ...
+
+    def is_participant(self, number: str) -> bool:
+        """Whether any dealer clears through this NSCC number."""
+
+    def participants_of(self, submitter: str) -> frozenset[str]:
+        """The participants of the dealers that list this submitter."""
+
+    def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
+        """The journal id of the report that this would be a resend of."""
+
+    def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
+        """The account's replies to that report that are no longer in its queue."""
+
+    def first_pended(self) -> JournalEntry | None: ...
+
+    def side(self, side_id: int) -> Side | None: ...
+
+    def side_by_xref(self, scope: str, xref: str) -> Side | None:
+        """The newest live side with this X-REF, or else the newest cancelled one."""
+
+    def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
+        """Whether another side in good standing has this CUSIP and an earlier trade date."""
+
+    def trade(self, control_number: int) -> Trade | None: ...
+
+    def published(self, control_number: int) -> Published | None: ...
+
+    def first_to_unmask(self, day: date) -> int | None:
+        """The control number of a masked trade that is due to be unmasked by `day`."""

@@ -1,0 +1,69 @@
+"""One input's turn: what it can read, and the effects that it has produced so far."""
+
+from datetime import date
+
+from gateway.core.effects import CountersSet, Effect, LinePublished, ReplyQueued
+from gateway.core.instants import wall_time
+from gateway.core.policy import Policy
+from gateway.core.records import Day, Reply
+from gateway.core.state import Counter, State
+
+_NUMBERS_A_DAY = 10**8
+
+
+class Turn:
+    """Nothing outside the turn changes, so an input that raises leaves no trace.
+
+    `state` shows earlier inputs only. The counters also show this one.
+    """
+
+    __slots__ = ("_counters", "_effects", "at", "now", "policy", "received_at", "state")
+
+    def __init__(self, state: State, policy: Policy, received_at: int) -> None:
+        self.state = state
+        self.policy = policy
+        self.received_at = received_at
+        self.at = max(received_at, state.counter(Counter.TIME))
+        self.now = wall_time(self.at)
+        self._effects: list[Effect] = []
+        self._counters: dict[str, int] = {Counter.TIME: self.at}
+
+    def emit(self, effect: Effect) -> None:
+        self._effects.append(effect)
+
+    def finish(self) -> list[Effect]:
+        return [*self._effects, CountersSet(self._counters)]
+
+    def counter(self, name: Counter) -> int:
+        value = self._counters.get(name)
+        return self.state.counter(name) if value is None else value
+
+    def advance(self, name: Counter, by: int = 1) -> int:
+        value = self._counters[name] = self.counter(name) + by
+        return value
+
+    def dated_number(self, name: Counter, day: date) -> int:
+        """Return a new number of 16 digits: the date, then a count."""
+        floor = (day.year * 10000 + day.month * 100 + day.day) * _NUMBERS_A_DAY
+        value = self._counters[name] = max(self.counter(name), floor) + 1
+        return value
+
+    def reply(self, account: str, payload: bytes, journal_id: int | None) -> None:
+        position = self.advance(Counter.QUEUE_POSITION)
+        self.emit(ReplyQueued(position, Reply(position, account, payload, journal_id)))
+
+    def open_day(self) -> Day:
+        day = self.state.day()
+        if day is None or day.close_position is not None:
+            raise RuntimeError("nothing can be published while no day is open")
+        return day
+
+    def next_sequence(self) -> int:
+        """Return the sequence number that the next published line must carry."""
+        return self.counter(Counter.FEED_POSITION) + 1 - self.open_day().open_position
+
+    def publish(self, line: bytes) -> int:
+        """Add a line to the feed log, and return its position."""
+        position = self.advance(Counter.FEED_POSITION)
+        self.emit(LinePublished(position, line))
+        return position
