@@ -7,6 +7,7 @@ import csv
 import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 
 from msgspec import msgpack
@@ -17,6 +18,7 @@ from gateway.reference_files.cells import choice, parse_date, parse_unchecked_cu
 from gateway.reference_files.layouts import DESCRIPTION, parse_coupon
 from gateway.reference_files.scratch import scratch_table
 from gateway.reference_files.table import (
+    MAX_TITLE_ROWS,
     SEPARATORS,
     Column,
     Row,
@@ -52,14 +54,14 @@ _COMPREHENSIVE = (
 
 def is_trade_file(path: Path) -> bool:
     """Tell whether `path` is a replay or comprehensive file, which know only some of the terms."""
-    line = _first_line(path)
-    return bool(_is_tagged(line) or _comprehensive_separator(line))
+    head = _head(path)
+    return bool(head and _is_tagged(head[0][1])) or _comprehensive_start(head) is not None
 
 
 def read_trade_file(path: Path) -> Iterator[Security]:
     """Yield each CUSIP once, as the last line of its latest publish date describes it."""
-    separator = _comprehensive_separator(_first_line(path))
-    rows = _comprehensive_rows(path, separator) if separator else _replay_rows(path)
+    start = _comprehensive_start(_head(path))
+    rows = _comprehensive_rows(path, *start) if start else _replay_rows(path)
     encode, decode = msgpack.Encoder().encode, msgpack.Decoder(Security).decode
     columns = "cusip TEXT PRIMARY KEY, published INTEGER, security BLOB"
     with scratch_table(path, columns) as seen, closing(rows):
@@ -80,9 +82,10 @@ def _terms(row: Row) -> Security:
     return Security(**terms, kind=CouponKind.ZERO if terms.get("coupon") == 0 else CouponKind.FIXED)
 
 
-def _first_line(path: Path) -> str:
+def _head(path: Path) -> list[tuple[int, str]]:
+    """Return the lines near the top that are not blank, each with the count of lines before it."""
     with closing(read_lines(path)) as lines:
-        return next((line for line in lines if line.strip()), "")
+        return [each for each in enumerate(islice(lines, MAX_TITLE_ROWS + 1)) if each[1].strip()]
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -91,17 +94,21 @@ def _is_header(cells: list[str]) -> bool:
     )
 
 
-def _comprehensive_separator(line: str) -> str | None:
-    for separator in SEPARATORS:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        if len(cells) >= _WIDTH and (cells[1].strip() in ("D", "P", "S") or _is_header(cells)):
-            return separator
+def _comprehensive_start(head: list[tuple[int, str]]) -> tuple[int, str] | None:
+    """Return how many lines to skip, and the separator. Only a header may have titles above it."""
+    for skipped, line in head:
+        for separator in SEPARATORS:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            if len(cells) < _WIDTH:
+                continue
+            if _is_header(cells) or (skipped == head[0][0] and cells[1].strip() in ("D", "P", "S")):
+                return skipped, separator
     return None
 
 
-def _comprehensive_rows(path: Path, separator: str) -> Generator[Row, None, None]:
+def _comprehensive_rows(path: Path, skipped: int, separator: str) -> Generator[Row, None, None]:
     with closing(read_lines(path)) as lines:
-        for number, cells, _ in split_rows(path, lines, separator):
+        for number, cells, _ in split_rows(path, islice(lines, skipped, None), separator, skipped):
             if _is_header(cells):
                 continue
             if len(cells) < _WIDTH:

@@ -42,6 +42,7 @@ FILES = {
     "replay without Open": "\ufeff\n" + REPLAY.partition("\n")[2],
     "comprehensive": COMPREHENSIVE,
     "with a header": HEADER + COMPREHENSIVE,
+    "with titles": "sep=,\nTrades of 2 March\n\n" + HEADER + COMPREHENSIVE,
     "with trailing commas": COMPREHENSIVE.replace("\r\n", ",\r\n"),
 }
 
