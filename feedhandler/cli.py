@@ -147,7 +147,6 @@ def tail(
     Example:
       rtrs-feed tail --host localhost --user vendor --ca site/certs/ca.pem
     """
-    configure_logging()
     password = partial(read_password, password_file) if password_file else read_password(None)
     try:
         feed = Feed(
@@ -165,6 +164,7 @@ def tail(
         )
     except (ValueError, FeedHandlerError) as error:
         raise click.UsageError(str(error)) from None
+    configure_logging()
     printer = _Printer(format_name, cusips)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -77,7 +77,11 @@ class Connection:
     ) -> Self:
         """Connect to `address`, and verify that it holds a certificate for `host`."""
         with anyio.fail_after(limit_seconds):
-            tcp = await anyio.connect_tcp(address, port)
+            try:
+                tcp = await anyio.connect_tcp(address, port)
+            except BaseExceptionGroup as group:
+                # connect_tcp runs a task group, which wraps even a KeyboardInterrupt.
+                raise group.exceptions[0] from None
             try:
                 # A cut without a TLS shutdown is just a disconnection: a part line is never used.
                 stream = await TLSStream.wrap(

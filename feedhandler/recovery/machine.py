@@ -159,7 +159,7 @@ class Recovery:
             case Trade() if fetch and fetch.begun and fetch.start <= message.sequence <= fetch.end:
                 self._count_line(fetch, message.sequence, now)
                 if fetch.purpose is Purpose.FILL:
-                    self._judge.trade(session, message, line, requested=True)
+                    self._judge.fetched(session, message, line)
                 else:
                     fetch.sample = message, line
             case Trade() | Open() | Close():
@@ -190,9 +190,8 @@ class Recovery:
             if len(fetch.damaged) < MAX_SUSPECTS:
                 fetch.damaged[sequence] = bad
         else:
-            # It may have been a trade, but its number may be the damaged part: ask what is new.
-            session.tail_known = False
-            self._judge.recheck(session)
+            # The number that it claims may be the damaged part, so we ask for whatever is new.
+            self._judge.doubt(session)
             if claimed is None or len(session.suspects) >= MAX_SUSPECTS:
                 self._emit(bad)
             elif claimed >= self._ledger.next:

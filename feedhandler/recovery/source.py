@@ -39,45 +39,28 @@ class SourceJudge:
             session.check = Purpose.ANCHOR if self._ledger.anchor else Purpose.DATE
         session.settled = False
 
-    def recheck(self, session: Session) -> bool:
-        """Check once more a source that was behind at login. Return whether that has begun."""
-        if session.check or session.confirmed or session.rechecked or self._ledger.day is None:
-            return False
-        session.rechecked = True
-        self.check(session)
-        return True
+    def doubt(self, session: Session) -> None:
+        """A live line was unreadable. It may have been a trade, of any number or day."""
+        session.tail_known = False
+        if not session.confirmed and not session.check:
+            self.check(session)
 
     def live(self, session: Session, item: Received) -> None:
         message = item.message
-        if session.check or (self._needs_check(session, message) and self.recheck(session)):
+        if session.check or self._recheck(session, message):
             session.parked.append(item)
         elif isinstance(message, Trade):
-            self.trade(session, message, item.line, requested=False)
+            self._trade(session, message, item.line, requested=False)
         elif isinstance(message, Open):
             self._open(session, item)
         else:
             self._close(session, message, item.line)
 
-    def trade(self, session: Session, trade: Trade, line: bytes, *, requested: bool) -> None:
-        ledger = self._ledger
-        day = session.source_day = trade.publish_date
-        if ledger.day is None or day > ledger.day:
-            self._turn_to(session, day)
-        if not requested:
-            session.live_day, session.login_time, session.tail_proven = day, None, False
-        if day != ledger.day:
+    def fetched(self, session: Session, trade: Trade, line: bytes) -> None:
+        """Take a snapshot's trade. From a source yet to be checked, it is asked for again."""
+        if self._recheck(session, trade) or (session.check and self._needs_check(session, trade)):
             return
-        if not requested:
-            session.tail_known, session.held_open = True, None
-        if trade.sequence >= ledger.next:
-            self._undated, session.tail_proven = None, False
-        if not session.confirmed:
-            # A contradiction counts too: the ledger then reads the day again from this source.
-            session.confirmed = trade.sequence >= (ledger.anchor or 0) or ledger.contradicts(trade)
-        before = ledger.next
-        ledger.offer(trade, line, requested=requested)
-        if ledger.next < before and requested:
-            session.tail_known = False
+        self._trade(session, trade, line, requested=True)
 
     def heartbeat(self, session: Session, timestamp: time) -> None:
         """An idle source after hours has published all that it will."""
@@ -123,8 +106,37 @@ class SourceJudge:
         for item in waiting:
             self.live(session, item)
 
+    def _trade(self, session: Session, trade: Trade, line: bytes, *, requested: bool) -> None:
+        ledger = self._ledger
+        day = session.source_day = trade.publish_date
+        if ledger.day is None or day > ledger.day:
+            self._turn_to(session, day)
+        if not requested:
+            session.live_day, session.login_time, session.tail_proven = day, None, False
+        if day != ledger.day:
+            return
+        if not requested:
+            session.tail_known, session.held_open = True, None
+        if trade.sequence >= ledger.next:
+            self._undated, session.tail_proven = None, False
+        if not session.confirmed:
+            # A contradiction counts too: the ledger then reads the day again from this source.
+            session.confirmed = trade.sequence >= (ledger.anchor or 0) or ledger.contradicts(trade)
+        before = ledger.next
+        ledger.offer(trade, line, requested=requested)
+        if ledger.next < before and requested:
+            session.tail_known = False
+
+    def _recheck(self, session: Session, message: Trade | Open | Close) -> bool:
+        """Check again, once, when a source that was behind at login has passed us unseen."""
+        if session.rechecked or not self._needs_check(session, message):
+            return False
+        session.rechecked = True
+        self.check(session)
+        return True
+
     def _needs_check(self, session: Session, message: Trade | Open | Close) -> bool:
-        if session.confirmed or isinstance(message, Open):
+        if session.confirmed or self._ledger.day is None or isinstance(message, Open):
             return False
         if isinstance(message, Close):
             return True
@@ -142,7 +154,7 @@ class SourceJudge:
                 ledger.forget_close()  # our day began with this Open, so that Close was older
         elif fetch.purpose is Purpose.ANCHOR and session.tail_known and session.login_time:
             session.tail_proven = self._after_hours(session.login_time)
-        self.trade(session, trade, line, requested=True)
+        self._trade(session, trade, line, requested=True)
 
     def _seek(self, session: Session, fetch: Fetch) -> bool:
         """Fix where "now" is, so that a later session can resume. Return whether that is done."""
