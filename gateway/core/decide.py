@@ -12,6 +12,8 @@ from gateway.core.turn import Turn
 
 def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[Effect]:
     """Return the effects of an input received at `at`. Raises `Refused` for a bad command."""
+    if isinstance(given, inputs.StartClock) and state.clock_is_simulated() is not None:
+        at = 0  # the time that passed while the site was down is for its ticks to play
     turn = Turn(state, policy, at)
     match given:
         case inputs.Report():

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from protocol.business_days import BusinessCalendar
 
 
-class RuleSettings(Struct, frozen=True, forbid_unknown_fields=True):
+class RuleSettings(Struct, frozen=True):
     """The figures that the specification leaves to the MSRB."""
 
     deadline_minutes: Annotated[int, Meta(ge=1, le=1440)] = 15

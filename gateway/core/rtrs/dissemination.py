@@ -115,7 +115,7 @@ def _message(turn: Turn, trade: Trade, kind: TransactionType, unmask_on: date | 
         cusip=trade.cusip,
         description=security.description,
         dated_date=security.dated_date,
-        coupon=security.coupon,
+        coupon=security.coupon and security.coupon.quantize(_MILL, ROUND_HALF_UP),
         maturity_date=security.maturity_date,
         when_issued=assumed is not None or (first is not None and trade_date <= first),
         assumed_settlement_date=assumed,

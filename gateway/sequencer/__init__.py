@@ -1,0 +1,9 @@
+"""The sequencer: the only writer.
+
+An acknowledgement must mean "on disk", and an fsync for each report would cap the gateway at a few
+thousand a second. Acknowledging first and writing later is fast, and loses trades. So the sequencer
+takes whatever is waiting, decides each input in order, and commits them all with one fsync. Only
+then is anything told to anyone. The busier it is, the larger and cheaper its batches become.
+
+`batches` does that for one batch and knows no threads. `thread` runs it beside the event loop.
+"""

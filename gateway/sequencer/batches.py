@@ -1,0 +1,186 @@
+"""Decides one batch of inputs, and commits it."""
+
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import structlog
+
+from gateway.core import schedule
+from gateway.core.decide import decide, decide_failure
+from gateway.core.effects import Batch, Effect
+from gateway.core.inputs import DecidePended, Input, Refused, Report
+from gateway.core.policy import Policy
+from gateway.store.writer import Store
+
+log = structlog.get_logger()
+
+_MAX_TURNS = 500
+_MAX_SECONDS = 0.025
+_TICK_RETRY_SECONDS = 1.0
+
+
+class NotStored(Exception):
+    """An input is not on disk, so its sender must send it again."""
+
+
+class Source:
+    """A sender whose inputs take effect in order or not at all.
+
+    Once one is lost the rest are dropped too. Otherwise a Cancel could be decided before the resend
+    of its Instruct, and leave the trade standing.
+    """
+
+    __slots__ = ("broken",)
+
+    def __init__(self) -> None:
+        self.broken = False
+
+
+@dataclass(slots=True)
+class Submission:
+    input: Input
+    at: int
+    done: Callable[[Exception | None], None] | None = None
+    source: Source | None = None
+    error: Exception | None = None
+
+
+@dataclass(slots=True)
+class Result:
+    """What came of one round. `batch` is None if nothing was committed."""
+
+    submissions: list[Submission] = field(default_factory=list)
+    batch: Batch | None = None
+    queue_depths: dict[str, int] = field(default_factory=dict)
+    more_is_due: bool = False
+    storage_failed: bool = False
+
+
+def _is_storage_fault(error: Exception) -> bool:
+    """Tell a full or damaged disk, which is no input's fault, from a mistake in our own code."""
+    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError, MemoryError)
+
+
+class Sequencer:
+    def __init__(self, store: Store, policy: Policy) -> None:
+        self._store = store
+        self._policy = policy
+        self._effects: list[Effect] = []
+        self._retry_ticks_at = 0.0
+        self.tick_failure: str | None = None
+
+    def run(self, inbox: deque[Submission], now: int | None) -> Result:
+        """Take a batch from the front of `inbox`, with the ticks that fall due before each input.
+
+        `now` is None to leave the schedule alone. Other threads may append to `inbox` meanwhile.
+        """
+        result = Result()
+        self._effects = []
+        try:
+            self._store.begin()
+            self._fill(inbox, now, result)
+            if self._effects:
+                result.batch = Batch(self._store.commit(), self._effects)
+                result.queue_depths = self._store.changed_depths()
+            else:
+                self._store.rollback(reload=False)
+        except Exception as error:
+            log.error("commit failed", error=str(error), exc_info=not _is_storage_fault(error))
+            with suppress(sqlite3.Error):
+                self._store.rollback()
+            result.storage_failed, result.more_is_due = True, False
+            result.submissions += [inbox.popleft() for _ in range(len(inbox))]
+            for submission in result.submissions:
+                _lose(submission, f"the store cannot be written ({error})")
+        return result
+
+    def _fill(self, inbox: deque[Submission], now: int | None, result: Result) -> None:
+        deadline = time.monotonic() + _MAX_SECONDS
+        quiet_until = 0  # no tick is due before this instant
+        for _ in range(_MAX_TURNS):
+            submission = inbox[0] if inbox else None
+            at = submission.at if submission else now
+            if now is not None and at is not None and at >= quiet_until and self._may_tick():
+                quiet_until = self._tick(at)
+                if quiet_until <= at:
+                    submission = None
+                elif submission is None:
+                    return
+            elif submission is None:
+                return
+            if submission is not None:
+                result.submissions.append(inbox.popleft())
+                self._take(submission)
+            if time.monotonic() > deadline:
+                break
+        result.more_is_due = True
+
+    def _may_tick(self) -> bool:
+        return self.tick_failure is None or time.monotonic() >= self._retry_ticks_at
+
+    def _tick(self, now: int) -> int:
+        """Run the next tick if it is due. Return its time."""
+        try:
+            at, tick = schedule.next_tick(self._store, self._policy, now)
+            if at <= now:
+                self._turn(at, tick)
+        except Exception as error:
+            if _is_storage_fault(error):
+                raise
+            # A tick is never skipped: nothing later on the schedule runs until this one has.
+            log.exception("a scheduled step failed, and will be tried again")
+            self.tick_failure = repr(error)
+            self._retry_ticks_at = time.monotonic() + _TICK_RETRY_SECONDS
+            return now
+        self.tick_failure = None
+        return at
+
+    def _take(self, submission: Submission) -> None:
+        if submission.source and submission.source.broken:
+            _lose(submission, "an earlier message of this connection was not stored")
+            return
+        try:
+            self._turn(submission.at, submission.input)
+        except Refused as refusal:
+            submission.error = refusal
+        except Exception as error:
+            if _is_storage_fault(error):
+                raise
+            log.exception("an input failed", input=type(submission.input).__name__)
+            _lose(submission, f"there was an internal error ({type(error).__name__})")
+
+    def _turn(self, at: int, given: Input) -> None:
+        try:
+            self._apply(decide(self._store, self._policy, at, given))
+        except Exception as error:
+            if _is_storage_fault(error) or not isinstance(given, Report | DecidePended):
+                raise
+            log.exception("a report failed, and is answered as an internal error")
+            self._apply(decide_failure(self._store, self._policy, at, given))
+
+    def _apply(self, effects: list[Effect]) -> None:
+        try:
+            self._store.apply(effects)
+        except Exception as error:
+            if _is_storage_fault(error):
+                raise
+            # Savepoints would tax every report for this rare case. Effects are data, so start the
+            # transaction again with those of the inputs before this one.
+            try:
+                self._store.rollback()
+                self._store.begin()
+                self._store.apply(self._effects)
+            except Exception as second:
+                raise sqlite3.OperationalError("the batch could not be restored") from second
+            raise
+        self._effects += effects
+
+
+def _lose(submission: Submission, reason: str) -> None:
+    submission.error = NotStored(reason)
+    if submission.source:
+        submission.source.broken = True

@@ -1,0 +1,130 @@
+"""Runs the sequencer on its own thread, so that the event loop never waits on the disk."""
+
+import asyncio
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+from gateway.clock import Clock
+from gateway.core.inputs import Input
+from gateway.metrics import Metrics
+from gateway.sequencer.batches import Result, Sequencer, Source, Submission
+
+_POLL_SECONDS = 0.1  # how late a tick can be while no input comes
+_STORAGE_RETRY_SECONDS = 1.0
+
+
+class SequencerThread:
+    """Every method, and every callback that it makes, belongs to the event loop's thread.
+
+    With no clock, as on an inactive site, commands are taken but business time stands still.
+    """
+
+    def __init__(
+        self,
+        sequencer: Sequencer,
+        clock: Clock | None,
+        metrics: Metrics,
+        max_waiting: int,
+        on_commit: Callable[[Result], None],
+    ) -> None:
+        self._sequencer = sequencer
+        self._clock = clock
+        self._metrics = metrics
+        self._max_waiting = max_waiting
+        self._on_commit = on_commit
+        self._loop = asyncio.get_running_loop()
+        self._inbox: deque[Submission] = deque()
+        self._wake = threading.Event()
+        self._wake_is_scheduled = False
+        self._stopping = False
+        self._unfinished = 0
+        self._waiting_for_room: deque[Callable[[], None]] = deque()
+        self._storage_failed = False
+        self.finished: asyncio.Future[None] = self._loop.create_future()
+        threading.Thread(target=self._run, name="sequencer", daemon=True).start()
+
+    @property
+    def fault(self) -> str | None:
+        """Why the site cannot do its work at present, if it cannot."""
+        if self._storage_failed:
+            return "the store cannot be written"
+        if self._sequencer.tick_failure:
+            return "a scheduled step is failing"
+        return "the host's clock jumped" if self._clock and self._clock.held else None
+
+    @property
+    def has_room(self) -> bool:
+        return self._unfinished < self._max_waiting
+
+    def when_room(self, callback: Callable[[], None]) -> None:
+        """Call back when `has_room`. Senders take turns, in the order that they asked."""
+        self._waiting_for_room.append(callback)
+
+    def submit(
+        self, given: Input, done: Callable[[Exception | None], None], source: Source | None = None
+    ) -> None:
+        """Stamp and queue an input. `done` gets None once it is on disk, and otherwise why not."""
+        self._unfinished += 1
+        self._inbox.append(Submission(given, self._clock.now() if self._clock else 0, done, source))
+        if not self._wake_is_scheduled:
+            # Let the rest of what has just been read join the batch.
+            self._wake_is_scheduled = True
+            self._loop.call_soon(self._wake_now)
+
+    def _wake_now(self) -> None:
+        self._wake_is_scheduled = False
+        self._wake.set()
+
+    async def execute(self, given: Input) -> None:
+        """Return once the input is on disk, and all that was due before it."""
+        outcome: asyncio.Future[Exception | None] = self._loop.create_future()
+        self.submit(given, outcome.set_result)
+        if error := await asyncio.shield(outcome):
+            raise error
+
+    async def stop(self) -> None:
+        """Finish what has been submitted."""
+        self._stopping = True
+        self._wake.set()
+        await self.finished
+
+    def _run(self) -> None:
+        try:
+            while self._inbox or not self._stopping:
+                self._wake.clear()
+                started = time.monotonic()
+                result = self._sequencer.run(self._inbox, self._schedule_time())
+                if result.batch:
+                    self._metrics.batch_seconds.observe(time.monotonic() - started)
+                if result.batch or result.submissions or result.storage_failed:
+                    self._loop.call_soon_threadsafe(self._finish, result)
+                if not result.more_is_due and not self._inbox and not self._stopping:
+                    failed = result.storage_failed
+                    self._wake.wait(_STORAGE_RETRY_SECONDS if failed else _POLL_SECONDS)
+        except BaseException as error:
+            self._loop.call_soon_threadsafe(self.finished.set_exception, error)
+        else:
+            self._loop.call_soon_threadsafe(self.finished.set_result, None)
+
+    def _schedule_time(self) -> int | None:
+        if self._clock is None:
+            return None
+        now = self._clock.now()
+        return None if self._clock.held else now
+
+    def _finish(self, result: Result) -> None:
+        if result.storage_failed:
+            self._storage_failed = True
+        self._unfinished -= len(result.submissions)
+        for submission in result.submissions:
+            if submission.done:
+                submission.done(submission.error)
+        if result.batch:
+            self._storage_failed = False
+            self._on_commit(result)
+        for _ in range(len(self._waiting_for_room)):
+            if not self.has_room:
+                break
+            self._waiting_for_room.popleft()()

@@ -1,0 +1,1 @@
+"""The site's SQLite store. The sequencer writes it, and anything may read it."""

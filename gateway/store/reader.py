@@ -1,0 +1,49 @@
+"""Small reads for the event loop, which must never wait on the disk itself."""
+
+import asyncio
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from gateway.store import database
+
+
+class StoreReader:
+    """Sees only what is committed. Each read is of a bounded range of one index."""
+
+    def __init__(self, path: Path) -> None:
+        self._connection = database.open_for_reading(path)
+        self._thread = ThreadPoolExecutor(1, "store-reader")
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        self._connection.close()
+
+    async def _rows(self, query: str, *parameters: object) -> list[Any]:
+        return await asyncio.get_running_loop().run_in_executor(
+            self._thread, lambda: self._connection.execute(query, parameters).fetchall()
+        )
+
+    async def lines(self, start: int, stop: int) -> list[bytes]:
+        """Return the feed log from position `start` up to `stop`, which must all be there."""
+        rows = await self._rows(
+            "SELECT line FROM feed_log WHERE position >= ? AND position < ? ORDER BY position",
+            start,
+            stop,
+        )
+        if len(rows) != stop - start:
+            raise sqlite3.DatabaseError(f"the feed log lacks lines between {start} and {stop}")
+        return [line for (line,) in rows]
+
+    async def waiting_replies(
+        self, account: str, after: int, limit: int
+    ) -> list[tuple[int, bytes]]:
+        """Return the positions and payloads of the replies that wait beyond position `after`."""
+        return await self._rows(
+            "SELECT w.position, payload FROM waiting AS w JOIN replies ON id = reply_id"
+            " WHERE w.account = ? AND w.position > ? ORDER BY w.position LIMIT ?",
+            account,
+            after,
+            limit,
+        )

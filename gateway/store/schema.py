@@ -1,0 +1,97 @@
+"""The store's tables, as the migrations that build them.
+
+A store's `user_version` is the number of migrations that it has had. To change the schema, append
+one. Never edit one that has been released.
+
+A record is kept whole, as JSON, in `body`. The other columns are only what it is found by. Keys
+ascend wherever they can, so that a commit touches few pages however large the store grows.
+"""
+
+APPLICATION_ID = int.from_bytes(b"RTRS")
+
+_FIRST = """
+CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+
+CREATE TABLE accounts (name TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID;
+
+-- Securities, dealers and firms. The row that counts is the key's newest whose import is complete.
+CREATE TABLE reference (
+    kind TEXT NOT NULL,
+    key TEXT NOT NULL,
+    import_id INTEGER NOT NULL,
+    body TEXT NOT NULL,
+    PRIMARY KEY (kind, key, import_id)
+) WITHOUT ROWID;
+
+CREATE TABLE journal (
+    id INTEGER PRIMARY KEY,
+    received_at INTEGER NOT NULL,
+    account TEXT NOT NULL,
+    outcome TEXT NOT NULL,
+    side_id INTEGER,
+    payload BLOB NOT NULL
+);
+CREATE INDEX journal_pended ON journal (id) WHERE outcome = 'pended';
+CREATE INDEX journal_by_side ON journal (side_id) WHERE side_id IS NOT NULL;
+
+CREATE TABLE remembered (
+    account TEXT NOT NULL,
+    fingerprint BLOB NOT NULL,
+    journal_id INTEGER NOT NULL,
+    expires_at INTEGER NOT NULL,
+    PRIMARY KEY (account, fingerprint)
+) WITHOUT ROWID;
+
+-- Every reply ever written. `position` is where it was last queued.
+CREATE TABLE replies (
+    id INTEGER PRIMARY KEY,
+    account TEXT NOT NULL,
+    journal_id INTEGER,
+    position INTEGER NOT NULL,
+    payload BLOB NOT NULL
+);
+CREATE INDEX replies_by_report ON replies (journal_id);
+
+CREATE TABLE waiting (
+    account TEXT NOT NULL,
+    position INTEGER NOT NULL,
+    reply_id INTEGER NOT NULL,
+    PRIMARY KEY (account, position)
+) WITHOUT ROWID;
+
+CREATE TABLE sides (
+    id INTEGER PRIMARY KEY,
+    trade_id INTEGER,
+    xref_scope TEXT NOT NULL,
+    xref TEXT,
+    cusip TEXT,
+    trade_date TEXT,
+    status TEXT NOT NULL,
+    cancelled INTEGER NOT NULL,
+    body TEXT NOT NULL
+);
+CREATE INDEX sides_by_xref ON sides (xref_scope, xref);
+CREATE INDEX sides_by_cusip ON sides (cusip, trade_date);
+
+CREATE TABLE trades (control_number INTEGER PRIMARY KEY, body TEXT NOT NULL);
+
+CREATE TABLE published (
+    control_number INTEGER PRIMARY KEY,
+    trade_date TEXT NOT NULL,
+    visible INTEGER NOT NULL,
+    unmask_on TEXT,
+    unmasked INTEGER NOT NULL,
+    line BLOB NOT NULL
+);
+CREATE INDEX published_masked ON published (unmask_on) WHERE unmask_on IS NOT NULL;
+
+CREATE TABLE days (
+    business_date TEXT PRIMARY KEY,
+    open_position INTEGER NOT NULL,
+    close_position INTEGER
+) WITHOUT ROWID;
+
+CREATE TABLE feed_log (position INTEGER PRIMARY KEY, line BLOB NOT NULL);
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST,)

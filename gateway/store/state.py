@@ -1,0 +1,192 @@
+"""Answers the core's questions from SQLite, behind bounded caches."""
+
+import sqlite3
+from datetime import date
+from functools import lru_cache
+from typing import TypeVar
+
+from msgspec.json import Decoder
+
+from gateway.core.records import Day, JournalEntry, Outcome, Published, Reply, Side, Trade
+from gateway.core.reference import Account, Dealer, Security
+from gateway.core.state import Counter
+
+T = TypeVar("T")
+
+# Counters that the store keeps for itself, beside the core's.
+BATCH = "batch"
+SIMULATED = "simulated"
+WAITING = "waiting "  # and an account's name: the depth of its reply queue
+
+_CACHED_SECURITIES = 32_768
+
+_ACCOUNT = Decoder(Account)
+_DEALER = Decoder(Dealer)
+_SECURITY = Decoder(Security)
+_SIDE = Decoder(Side)
+_TRADE = Decoder(Trade)
+
+
+class StoredState:
+    """Implements `core.state.State`. Accounts and dealers number thousands, and are held whole."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self._execute = connection.execute
+        self._cached_security = lru_cache(_CACHED_SECURITIES)(self._read_security)
+        self._reload()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _reload(self) -> None:
+        """Forget all that is cached."""
+        self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
+        accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
+        self._accounts = {account.name: account for account in accounts}
+        row = self._execute(
+            "SELECT business_date, open_position, close_position FROM days"
+            " ORDER BY business_date DESC LIMIT 1"
+        ).fetchone()
+        self._day = Day(date.fromisoformat(row[0]), row[1], row[2]) if row else None
+        self._reload_reference(self.counter(Counter.IMPORT_COMPLETE))
+
+    def _reload_reference(self, import_id: int) -> None:
+        self._import_id = import_id
+        self._cached_security.cache_clear()
+        rows = self._execute(
+            "SELECT key, body FROM reference WHERE kind = 'dealer' AND import_id <= ?"
+            " ORDER BY key, import_id",
+            (import_id,),
+        )
+        self._dealers = {symbol: _DEALER.decode(body) for symbol, body in rows}
+        self._participants = {dealer.participant for dealer in self._dealers.values()}
+        served: dict[str, set[str]] = {}
+        for dealer in self._dealers.values():
+            for submitter in dealer.submitters:
+                served.setdefault(submitter, set()).add(dealer.participant)
+        self._served = {submitter: frozenset(numbers) for submitter, numbers in served.items()}
+
+    def _one(self, decoder: Decoder[T], query: str, *parameters: object) -> T | None:
+        row = self._execute(query, parameters).fetchone()
+        return decoder.decode(row[0]) if row else None
+
+    def counter(self, name: str) -> int:
+        return self._counters.get(name, 0)
+
+    def queue_depths(self) -> dict[str, int]:
+        return depths_in(self._counters)
+
+    def clock_is_simulated(self) -> bool | None:
+        return bool(self._counters[SIMULATED]) if SIMULATED in self._counters else None
+
+    def day(self) -> Day | None:
+        return self._day
+
+    def account(self, name: str) -> Account | None:
+        return self._accounts.get(name)
+
+    def accounts(self) -> dict[str, Account]:
+        return dict(self._accounts)
+
+    def security(self, cusip: str) -> Security | None:
+        return self._cached_security(cusip)
+
+    def _read_security(self, cusip: str) -> Security | None:
+        return self._one(
+            _SECURITY,
+            "SELECT body FROM reference WHERE kind = 'security' AND key = ? AND import_id <= ?"
+            " ORDER BY import_id DESC LIMIT 1",
+            cusip,
+            self._import_id,
+        )
+
+    def dealer(self, symbol: str) -> Dealer | None:
+        return self._dealers.get(symbol)
+
+    def is_participant(self, number: str) -> bool:
+        return number in self._participants
+
+    def participants_of(self, submitter: str) -> frozenset[str]:
+        return self._served.get(submitter, frozenset())
+
+    def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
+        row = self._execute(
+            "SELECT journal_id FROM remembered"
+            " WHERE account = ? AND fingerprint = ? AND expires_at > ?",
+            (account, fingerprint, at),
+        ).fetchone()
+        return row[0] if row else None
+
+    def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
+        rows = self._execute(
+            "SELECT id, payload FROM replies AS r WHERE journal_id = ? AND account = ? AND NOT"
+            " EXISTS (SELECT 1 FROM waiting WHERE account = r.account AND position = r.position)"
+            " ORDER BY id",
+            (journal_id, account),
+        )
+        return [Reply(reply_id, account, payload, journal_id) for reply_id, payload in rows]
+
+    def first_pended(self) -> JournalEntry | None:
+        row = self._execute(
+            "SELECT id, received_at, account, payload FROM journal INDEXED BY journal_pended"
+            " WHERE outcome = 'pended' ORDER BY id LIMIT 1"
+        ).fetchone()
+        return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED) if row else None
+
+    def side(self, side_id: int) -> Side | None:
+        return self._one(_SIDE, "SELECT body FROM sides WHERE id = ?", side_id)
+
+    def side_by_xref(self, scope: str, xref: str) -> Side | None:
+        return self._one(
+            _SIDE,
+            "SELECT body FROM sides WHERE xref_scope = ? AND xref = ?"
+            " ORDER BY cancelled, id DESC LIMIT 1",
+            scope,
+            xref,
+        )
+
+    def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
+        row = self._execute(
+            "SELECT 1 FROM sides WHERE cusip = ? AND trade_date < ? AND id IS NOT ?"
+            " AND NOT cancelled AND status != 'UNSA' LIMIT 1",
+            (cusip, day.isoformat(), other_than),
+        ).fetchone()
+        return row is not None
+
+    def trade(self, control_number: int) -> Trade | None:
+        return self._one(_TRADE, "SELECT body FROM trades WHERE control_number = ?", control_number)
+
+    def published(self, control_number: int) -> Published | None:
+        row = self._execute(
+            "SELECT trade_date, line, visible, unmask_on, unmasked FROM published"
+            " WHERE control_number = ?",
+            (control_number,),
+        ).fetchone()
+        if row is None:
+            return None
+        return Published(
+            control_number=control_number,
+            trade_date=date.fromisoformat(row[0]),
+            line=row[1],
+            visible=bool(row[2]),
+            unmask_on=date.fromisoformat(row[3]) if row[3] else None,
+            unmasked=bool(row[4]),
+        )
+
+    def first_to_unmask(self, day: date) -> int | None:
+        row = self._execute(
+            "SELECT control_number FROM published WHERE unmask_on <= ?"
+            " ORDER BY unmask_on, control_number LIMIT 1",
+            (day.isoformat(),),
+        ).fetchone()
+        return row[0] if row else None
+
+
+def depths_in(counters: dict[str, int]) -> dict[str, int]:
+    """Pick the reply queues' depths out of some counters."""
+    return {
+        name.removeprefix(WAITING): value
+        for name, value in counters.items()
+        if name.startswith(WAITING)
+    }

@@ -1,0 +1,224 @@
+"""Applies effects to the store. Nothing else writes to it."""
+
+import sqlite3
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+
+from gateway.core import effects
+from gateway.core.effects import Batch, Effect
+from gateway.store import database
+from gateway.store.state import BATCH, SIMULATED, WAITING, StoredState, depths_in
+
+_ENCODER = msgspec.json.Encoder()
+
+
+def _json(record: object) -> str:
+    return _ENCODER.encode(record).decode()
+
+
+class Store(StoredState):
+    """The writing connection. Between `begin` and `commit`, reads see what has been applied."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        super().__init__(connection)
+        self._changed: dict[str, int] = {}  # counters are written once, at the commit
+        self._stale = False
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        connection = database.open_for_writing(path)
+        try:
+            return cls(connection)
+        except (sqlite3.DatabaseError, msgspec.DecodeError) as error:
+            connection.close()
+            raise database.damaged(path, error) from None
+
+    def begin(self) -> None:
+        if self._stale:
+            if self._connection.in_transaction:
+                self._execute("ROLLBACK")
+            self._reload()
+            self._stale = False
+        self._changed = {}
+        self._execute("BEGIN IMMEDIATE")
+
+    def apply(self, applied: Iterable[Effect]) -> None:
+        for effect in applied:
+            _APPLY[type(effect)](self, effect)
+
+    def commit(self) -> int:
+        """Make the batch durable with one fsync, and return its number."""
+        number = self.counter(BATCH) + 1
+        self._set(BATCH, number)
+        self._connection.executemany("REPLACE INTO counters VALUES (?, ?)", self._changed.items())
+        self._execute("COMMIT")
+        return number
+
+    def rollback(self, *, reload: bool = True) -> None:
+        """Undo the batch. Caches and counters are read afresh at the next `begin`."""
+        self._stale = self._stale or reload
+        if self._connection.in_transaction:
+            self._execute("ROLLBACK")
+
+    def changed_depths(self) -> dict[str, int]:
+        """The depths of the reply queues that the last batch touched."""
+        return depths_in(self._changed)
+
+    def apply_batch(self, batch: Batch) -> None:
+        """Apply and commit a batch that another store recorded."""
+        self.begin()
+        try:
+            if batch.number != self.counter(BATCH) + 1:
+                raise ValueError(f"batch {batch.number} cannot follow batch {self.counter(BATCH)}")
+            self.apply(batch.effects)
+            self.commit()
+        except BaseException:
+            self.rollback()
+            raise
+
+    def _set(self, name: str, value: int) -> None:
+        self._counters[name] = self._changed[name] = value
+
+    def _counters_set(self, effect: effects.CountersSet) -> None:
+        self._counters.update(effect.values)
+        self._changed.update(effect.values)
+
+    def _clock_started(self, effect: effects.ClockStarted) -> None:
+        self._set(SIMULATED, int(effect.simulated))
+
+    def _account_stored(self, effect: effects.AccountStored) -> None:
+        account = effect.account
+        self._execute("REPLACE INTO accounts VALUES (?, ?)", (account.name, _json(account)))
+        self._accounts[account.name] = account
+
+    def _reference_staged(self, effect: effects.ReferenceStaged) -> None:
+        rows = [
+            *(("security", one.cusip, effect.import_id, _json(one)) for one in effect.securities),
+            *(("dealer", one.symbol, effect.import_id, _json(one)) for one in effect.dealers),
+            *(("firm", one.mpid, effect.import_id, _json(one)) for one in effect.firms),
+        ]
+        # Keep the version in force and the staged one. Those before are of no more use.
+        self._connection.executemany(
+            "DELETE FROM reference WHERE kind = ?1 AND key = ?2 AND import_id < (SELECT"
+            " max(import_id) FROM reference WHERE kind = ?1 AND key = ?2 AND import_id < ?3)",
+            [row[:3] for row in rows],
+        )
+        self._connection.executemany("REPLACE INTO reference VALUES (?, ?, ?, ?)", rows)
+
+    def _import_abandoned(self, effect: effects.ImportAbandoned) -> None:
+        self._execute("DELETE FROM reference WHERE import_id = ?", (effect.import_id,))
+
+    def _import_completed(self, effect: effects.ImportCompleted) -> None:
+        self._reload_reference(effect.import_id)
+
+    def _journaled(self, effect: effects.Journaled) -> None:
+        entry = effect.entry
+        self._execute(
+            "REPLACE INTO journal VALUES (?, ?, ?, ?, ?, ?)",
+            (
+                entry.id,
+                entry.received_at,
+                entry.account,
+                entry.outcome.value,
+                entry.side_id,
+                entry.payload,
+            ),
+        )
+
+    def _report_remembered(self, effect: effects.ReportRemembered) -> None:
+        self._execute(
+            "REPLACE INTO remembered VALUES (?, ?, ?, ?)",
+            (effect.account, effect.fingerprint, effect.journal_id, effect.expires_at),
+        )
+
+    def _reports_forgotten(self, effect: effects.ReportsForgotten) -> None:
+        self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
+
+    def _reply_queued(self, effect: effects.ReplyQueued) -> None:
+        reply = effect.reply
+        self._execute(
+            "REPLACE INTO replies VALUES (?, ?, ?, ?, ?)",
+            (reply.id, reply.account, reply.journal_id, effect.position, reply.payload),
+        )
+        self._execute(
+            "INSERT INTO waiting VALUES (?, ?, ?)", (reply.account, effect.position, reply.id)
+        )
+        depth = WAITING + reply.account
+        self._set(depth, self.counter(depth) + 1)
+
+    def _replies_consumed(self, effect: effects.RepliesConsumed) -> None:
+        deleted = self._connection.executemany(
+            "DELETE FROM waiting WHERE account = ? AND position = ?",
+            [(effect.account, position) for position in effect.positions],
+        ).rowcount
+        depth = WAITING + effect.account
+        self._set(depth, self.counter(depth) - deleted)
+
+    def _side_stored(self, effect: effects.SideStored) -> None:
+        side, terms = effect.side, effect.side.terms
+        self._execute(
+            "REPLACE INTO sides VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                side.id,
+                side.trade_id,
+                side.xref_scope,
+                terms.xref,
+                terms.cusip,
+                terms.traded and terms.traded.date().isoformat(),
+                side.status.value,
+                int(side.cancelled),
+                _json(side),
+            ),
+        )
+
+    def _trade_stored(self, effect: effects.TradeStored) -> None:
+        trade = effect.trade
+        self._execute("REPLACE INTO trades VALUES (?, ?)", (trade.control_number, _json(trade)))
+
+    def _publication_stored(self, effect: effects.PublicationStored) -> None:
+        published = effect.published
+        self._execute(
+            "REPLACE INTO published VALUES (?, ?, ?, ?, ?, ?)",
+            (
+                published.control_number,
+                published.trade_date.isoformat(),
+                int(published.visible),
+                published.unmask_on and published.unmask_on.isoformat(),
+                int(published.unmasked),
+                published.line,
+            ),
+        )
+
+    def _day_stored(self, effect: effects.DayStored) -> None:
+        day = self._day = effect.day
+        self._execute(
+            "REPLACE INTO days VALUES (?, ?, ?)",
+            (day.business_date.isoformat(), day.open_position, day.close_position),
+        )
+
+    def _line_published(self, effect: effects.LinePublished) -> None:
+        # A plain INSERT, so that a line which subscribers may have seen can never be replaced.
+        self._execute("INSERT INTO feed_log VALUES (?, ?)", (effect.position, effect.line))
+
+
+_APPLY: dict[type, Callable[[Store, Any], None]] = {
+    effects.CountersSet: Store._counters_set,
+    effects.ClockStarted: Store._clock_started,
+    effects.AccountStored: Store._account_stored,
+    effects.ReferenceStaged: Store._reference_staged,
+    effects.ImportAbandoned: Store._import_abandoned,
+    effects.ImportCompleted: Store._import_completed,
+    effects.Journaled: Store._journaled,
+    effects.ReportRemembered: Store._report_remembered,
+    effects.ReportsForgotten: Store._reports_forgotten,
+    effects.ReplyQueued: Store._reply_queued,
+    effects.RepliesConsumed: Store._replies_consumed,
+    effects.SideStored: Store._side_stored,
+    effects.TradeStored: Store._trade_stored,
+    effects.PublicationStored: Store._publication_stored,
+    effects.DayStored: Store._day_stored,
+    effects.LinePublished: Store._line_published,
+}
