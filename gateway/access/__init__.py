@@ -1,0 +1,1 @@
+"""Who gets in: listening sockets, passwords, and the bounds on strangers."""

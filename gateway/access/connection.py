@@ -1,0 +1,125 @@
+"""What feed and queue connections share: a login deadline, flow control and a bounded close."""
+
+import asyncio
+import fcntl
+import termios
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any, cast
+
+from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.metrics import Metrics
+from gateway.site.settings import Limits
+
+_WRITE_BUFFER_BYTES = 16 * 1024
+_STALL_CHECKS = 4
+
+
+class Connection(asyncio.Protocol):
+    def __init__(
+        self, ticket: Ticket, limits: Limits, metrics: Metrics, everyone: set[Any]
+    ) -> None:
+        self.address = ticket.address
+        self.user: str | None = None  # set at login
+        self.closed = False
+        self.writable = True
+        self._ticket = ticket
+        self._limits = limits
+        self._metrics = metrics
+        self._everyone = everyone
+        self._loop = asyncio.get_running_loop()
+        self._reading = True
+        self._login: asyncio.Task[None] | None = None
+        self._timers: dict[str, asyncio.TimerHandle] = {}
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
+        self._everyone.add(self)
+        self._ticket.evict = self.abort
+        left = self._ticket.issued_at + self._limits.login_seconds - self._loop.time()
+        self._set_timer("login", left, self._login_is_overdue)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._ticket.release()
+        self._everyone.discard(self)
+        self._end()
+        self._cancel_timer("close")
+
+    def close(self) -> None:
+        """Send what is buffered and close, or cut the peer off if that takes too long."""
+        if not self.closed:
+            self._end()
+            self._set_reading(True)
+            self._transport.close()
+            self._set_timer("close", SHUTDOWN_SECONDS, self._transport.abort)
+
+    def abort(self) -> None:
+        self._end()
+        self._transport.abort()
+
+    def _end(self) -> None:
+        if not self.closed:
+            self.closed = True
+            for name in list(self._timers):
+                self._cancel_timer(name)
+            self._ended()
+
+    def _ended(self) -> None:
+        """Called once, when no more can be sent."""
+
+    def _refuse(self, reason: str, **details: object) -> None:
+        self._metrics.refuse(reason, address=self.address, user=self.user, **details)
+
+    def _start_login(self, login: Coroutine[Any, Any, None]) -> None:
+        # It runs on if the peer leaves: hanging up must not be a way out of the slow line.
+        self._login = self._loop.create_task(login)
+
+    def _logged_in(self, user: str) -> None:
+        self.user = user
+        self._ticket.release()
+        self._cancel_timer("login")
+
+    def _login_is_overdue(self) -> None:
+        self._refuse("login_time")
+        self.close()
+
+    def _set_timer(self, name: str, seconds: float, callback: Any, *arguments: object) -> None:
+        self._cancel_timer(name)
+        self._timers[name] = self._loop.call_later(max(seconds, 0.001), callback, *arguments)
+
+    def _cancel_timer(self, name: str) -> None:
+        if timer := self._timers.pop(name, None):
+            timer.cancel()
+
+    def _set_reading(self, reading: bool) -> None:
+        if reading != self._reading and not self._transport.is_closing():
+            self._reading = reading
+            if reading:
+                self._transport.resume_reading()
+            else:
+                self._transport.pause_reading()
+
+    def pause_writing(self) -> None:
+        self.writable = False
+        if not self.closed:
+            self._check_stall(None, 0)
+
+    def resume_writing(self) -> None:
+        self.writable = True
+        self._cancel_timer("stall")
+
+    def _check_stall(self, unsent_before: bytes | None, idle_checks: int) -> None:
+        # The kernel wakes us only when much of its buffer is free, so a slow peer can look like a
+        # stalled one. Its count of unsent bytes tells them apart.
+        unsent = b""
+        with suppress(OSError):
+            descriptor = self._transport.get_extra_info("socket").fileno()
+            unsent = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+        idle_checks = idle_checks + 1 if unsent == unsent_before else 0
+        if idle_checks == _STALL_CHECKS:
+            self._refuse("stalled", seconds=self._limits.stalled_seconds)
+            self.abort()
+        else:
+            seconds = self._limits.stalled_seconds / _STALL_CHECKS
+            self._set_timer("stall", seconds, self._check_stall, unsent, idle_checks)

@@ -1,0 +1,139 @@
+"""Accepts TLS connections, and bounds those that have not logged in.
+
+asyncio's own server shows a connection only once its handshake is over, which is too late to bound
+handshakes. So we accept sockets ourselves.
+"""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+
+import structlog
+
+from gateway.errors import GatewayError
+from gateway.metrics import Metrics
+from gateway.site.settings import Limits
+
+log = structlog.get_logger()
+
+SHUTDOWN_SECONDS = 2.0  # for a peer to finish closing, before it is cut off
+_BACKLOG = 4096
+_ACCEPTS_AT_A_TIME = 32
+_ACCEPT_RETRY_SECONDS = 0.2
+_FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted for a newer one
+
+
+class Ticket:
+    """A connection's place among those of its address that have not logged in."""
+
+    def __init__(self, address: str, waiting: dict[str, dict["Ticket", None]], now: float) -> None:
+        self.address = address
+        self.issued_at = now
+        self.evict: Callable[[], object] = self.release
+        self._waiting = waiting
+        waiting.setdefault(address, {})[self] = None
+
+    def release(self) -> None:
+        tickets = self._waiting.get(self.address, {})
+        if tickets.pop(self, True) is None and not tickets:
+            del self._waiting[self.address]
+
+
+class Listener:
+    """A bound port. Connections wait in its backlog until `start`."""
+
+    def __init__(self, name: str, host: str, port: int, limits: Limits, metrics: Metrics) -> None:
+        self._name = name
+        self._limits = limits
+        self._metrics = metrics
+        self._loop = asyncio.get_running_loop()
+        self._waiting: dict[str, dict[Ticket, None]] = {}
+        self._handshakes: set[asyncio.Task[None]] = set()
+        try:
+            self._socket = socket.create_server(
+                (host, port),
+                family=socket.AF_INET6 if ":" in host else socket.AF_INET,
+                backlog=_BACKLOG,
+                dualstack_ipv6=host == "::",
+            )
+        except OSError as error:
+            cause = str(error.strerror).partition(" (while")[0]
+            raise GatewayError(
+                f"Cannot listen on {host}:{port} ({cause}): change {name}.port or listen.host."
+            ) from None
+        self._socket.setblocking(False)
+        self.port: int = self._socket.getsockname()[1]
+
+    def start(self, tls: ssl.SSLContext, connect: Callable[[Ticket], asyncio.Protocol]) -> None:
+        self._tls = tls
+        self._connect = connect
+        self._resume()
+
+    def close(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+        for handshake in self._handshakes:
+            handshake.cancel()
+
+    def _resume(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.add_reader(self._socket.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(_ACCEPTS_AT_A_TIME):
+            try:
+                accepted, (address, *_) = self._socket.accept()
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:  # out of descriptors or memory
+                self._metrics.refuse("cannot_accept", port=self._name, error=error.strerror)
+                self._loop.remove_reader(self._socket.fileno())
+                self._loop.call_later(_ACCEPT_RETRY_SECONDS, self._resume)
+                return
+            if not self._make_room(address):
+                accepted.close()
+                continue
+            ticket = Ticket(address, self._waiting, self._loop.time())
+            handshake = self._loop.create_task(self._shake_hands(accepted, ticket))
+            ticket.evict = handshake.cancel
+            self._handshakes.add(handshake)
+            handshake.add_done_callback(self._handshakes.discard)
+
+    def _make_room(self, address: str) -> bool:
+        """At the bound, the oldest gives way, so that idle sockets cannot keep a user out."""
+        tickets = self._waiting.get(address, {})
+        if len(tickets) < self._limits.pending_per_address:
+            return True
+        self._metrics.refuse("pending_connections", port=self._name, address=address)
+        oldest = next(iter(tickets))
+        if self._loop.time() - oldest.issued_at < _FAIR_CHANCE_SECONDS:
+            return False
+        oldest.release()
+        oldest.evict()
+        return True
+
+    async def _shake_hands(self, accepted: socket.socket, ticket: Ticket) -> None:
+        try:
+            with suppress(OSError):
+                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                if hasattr(socket, "TCP_USER_TIMEOUT"):
+                    # A peer that vanished must not hold one of its user's connections for long.
+                    milliseconds = min(int(self._limits.stalled_seconds * 2000), 2**31 - 1)
+                    accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+            await self._loop.connect_accepted_socket(
+                lambda: self._connect(ticket),
+                accepted,
+                ssl=self._tls,
+                ssl_handshake_timeout=self._limits.login_seconds,
+                ssl_shutdown_timeout=SHUTDOWN_SECONDS,
+            )
+        except OSError as error:
+            ticket.release()
+            where = {"port": self._name, "address": ticket.address}
+            if isinstance(error, ssl.SSLError):
+                self._metrics.refuse("tls", error=error.reason, **where)
+            elif isinstance(error, ConnectionAbortedError):
+                self._metrics.refuse("login_time", **where)

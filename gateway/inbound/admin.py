@@ -1,0 +1,115 @@
+"""The admin socket: an operator's commands reach a running gateway here.
+
+It is in a folder that only the site's owner can enter, which is all the login that it has. A
+message is a length of four bytes and then MessagePack.
+"""
+
+import asyncio
+import os
+from contextlib import AsyncExitStack, suppress
+
+import msgspec
+import structlog
+
+from gateway.clock import Clock, RealClock, SimulatedClock
+from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
+from gateway.errors import GatewayError
+from gateway.sequencer.batches import NotStored
+from gateway.sequencer.thread import SequencerThread
+
+log = structlog.get_logger()
+
+LENGTH_BYTES = 4
+
+
+class MoveClock(msgspec.Struct, frozen=True, tag=True):
+    to: int
+
+
+class ConfirmClock(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class ReadClock(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Answer(msgspec.Struct, frozen=True):
+    error: str | None
+    now: int
+
+
+Request = Command | MoveClock | ConfirmClock | ReadClock
+_REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
+
+
+def frame(message: Request | Answer) -> bytes:
+    data = msgspec.msgpack.encode(message)
+    return len(data).to_bytes(LENGTH_BYTES) + data
+
+
+def explain(error: Exception) -> str:
+    return f"Nothing was changed, because {error}." if isinstance(error, NotStored) else str(error)
+
+
+class AdminServer:
+    def __init__(self, sequencer: SequencerThread, clock: Clock) -> None:
+        self._sequencer = sequencer
+        self._clock = clock
+        self._importing = asyncio.Lock()
+        self._clients: set[asyncio.StreamWriter] = set()
+
+    async def start(self, path: str) -> None:
+        self._path = path
+        self._remove_socket()  # left by a crash: we hold the site's lock
+        self._server = await asyncio.start_unix_server(self._serve, path)
+        os.chmod(path, 0o600)  # noqa: PTH101
+
+    def close(self) -> None:
+        self._server.close()
+        self._remove_socket()
+        for writer in self._clients:
+            writer.close()
+
+    def _remove_socket(self) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self._path)  # noqa: PTH108
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._clients.add(writer)
+        try:
+            async with AsyncExitStack() as held:
+                while True:
+                    length = int.from_bytes(await reader.readexactly(LENGTH_BYTES))
+                    request = _REQUEST.decode(await reader.readexactly(length))
+                    if writer.is_closing():
+                        break
+                    if isinstance(request, BeginImport):  # one at a time, until it disconnects
+                        await held.enter_async_context(self._importing)
+                    error = None
+                    try:
+                        await self._carry_out(request)
+                    except (Refused, NotStored, GatewayError) as refusal:
+                        error = explain(refusal)
+                    if not writer.is_closing():
+                        writer.write(frame(Answer(error, self._clock.now())))
+        except (asyncio.IncompleteReadError, ConnectionError):
+            pass
+        except msgspec.DecodeError as error:
+            log.warning("an admin command cannot be read", error=str(error))
+        finally:
+            self._clients.discard(writer)
+            writer.close()
+
+    async def _carry_out(self, request: Request) -> None:
+        if isinstance(request, MoveClock):
+            if not isinstance(self._clock, SimulatedClock):
+                raise GatewayError("This site runs on the real clock: only `serve --clock` moves.")
+            self._clock.move_to(request.to)
+            await self._sequencer.execute(MarkTime())
+        elif isinstance(request, ConfirmClock):
+            if not (isinstance(self._clock, RealClock) and self._clock.held):
+                raise GatewayError("The schedule is not held, so there is nothing to confirm.")
+            self._clock.confirm()
+        elif not isinstance(request, ReadClock):
+            await self._sequencer.execute(request)

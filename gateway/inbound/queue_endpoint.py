@@ -1,0 +1,70 @@
+"""The queue endpoint: MQTT 3.1.1 for two topics an account. It is not a general broker.
+
+An MQ put is durable once it is acknowledged, and no MQTT broker that we tried keeps that promise
+through a crash. So the gateway speaks MQTT itself, and acknowledges after its own commit.
+"""
+
+from gateway.access.listener import Ticket
+from gateway.access.logins import Logins
+from gateway.core.effects import ReplyQueued
+from gateway.core.reference import Account
+from gateway.inbound.queue_session import QueueSession
+from gateway.inbound.reply_queue import ReplyQueue
+from gateway.metrics import Metrics
+from gateway.sequencer.thread import SequencerThread
+from gateway.site.settings import Settings
+from gateway.store.reader import StoreReader
+
+
+class QueueEndpoint:
+    def __init__(
+        self,
+        sequencer: SequencerThread,
+        reader: StoreReader,
+        depths: dict[str, int],
+        logins: Logins,
+        settings: Settings,
+        metrics: Metrics,
+    ) -> None:
+        self.sequencer = sequencer
+        self.logins = logins
+        self.settings = settings
+        self.metrics = metrics
+        self.connections: set[QueueSession] = set()
+        self._reader = reader
+        self._queues: dict[str, ReplyQueue] = {}
+        self._sessions: dict[str, set[QueueSession]] = {}
+        self.committed([], depths)
+
+    def connect(self, ticket: Ticket) -> QueueSession:
+        return QueueSession(self, ticket)
+
+    def queue(self, account: str) -> ReplyQueue:
+        if account not in self._queues:
+            self._queues[account] = ReplyQueue(account, 0, self._reader, self.sequencer)
+        return self._queues[account]
+
+    def sessions(self, account: str) -> set[QueueSession]:
+        return self._sessions.setdefault(account, set())
+
+    def committed(self, queued: list[ReplyQueued], depths: dict[str, int]) -> None:
+        added: dict[str, list[tuple[int, bytes]]] = {}
+        for one in queued:
+            added.setdefault(one.reply.account, []).append((one.position, one.reply.payload))
+        for account, replies in added.items():
+            self.queue(account).added(replies)
+        for account, depth in depths.items():
+            self.queue(account).depth = depth
+            self.metrics.replies_waiting.labels(account).set(depth)
+        for sessions in self._sessions.values():
+            for session in [one for one in sessions if one.waits_for_consumer]:
+                session.proceed()
+
+    def account_changed(self, account: Account) -> None:
+        """A session checks headers against the password that it logged in with, so it must end."""
+        for session in list(self.sessions(account.name)):
+            session.finish()
+
+    def finish(self) -> None:
+        for session in list(self.connections):
+            session.finish()

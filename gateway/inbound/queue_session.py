@@ -1,0 +1,305 @@
+"""One MQTT connection: reports in, acknowledgements and replies out."""
+
+from collections import deque
+from functools import partial
+from typing import TYPE_CHECKING
+
+import structlog
+
+from gateway.access.connection import Connection
+from gateway.access.listener import Ticket
+from gateway.access.logins import LoginFailed, LoginThrottled
+from gateway.core.inputs import Report
+from gateway.core.reference import Role
+from gateway.inbound.reply_queue import ReplyCursor
+from gateway.inbound.reports import make_report
+from gateway.sequencer.batches import Source
+from protocol import mqtt
+from protocol.mqtt import ConnectCode
+
+if TYPE_CHECKING:
+    from gateway.inbound.queue_endpoint import QueueEndpoint
+
+log = structlog.get_logger()
+
+_ROLES = (Role.PARTICIPANT, Role.BUREAU)
+_MAX_CONNECT_BYTES = 8 * 1024
+_PUBLISH_OVERHEAD_BYTES = 128  # the fixed header, our topic and the packet id
+_MAX_IN_FLIGHT = 500  # replies sent and not yet acknowledged
+_REPLIES_A_WRITE = 100
+
+# Reports that cannot be taken yet are held, so that acknowledgements behind them on the socket are
+# still read: those may be what makes the room. Past this many, the socket is not read.
+_MAX_HELD = 256
+
+
+class QueueSession(Connection):
+    def __init__(self, endpoint: "QueueEndpoint", ticket: Ticket) -> None:
+        super().__init__(ticket, endpoint.settings.limits, endpoint.metrics, endpoint.connections)
+        self.client_id = ""
+        self.is_consumer = False
+        self.waits_for_consumer = False
+        self._endpoint = endpoint
+        self._sequencer = endpoint.sequencer
+        self._packets = mqtt.PacketReader(_MAX_CONNECT_BYTES)
+        self._source = Source()
+        self._held: deque[tuple[Report, mqtt.Packet | None]] = deque()
+        self._undecided = 0
+        self._waits_for_room = False
+        self._finishing = False
+        self._cursor: ReplyCursor | None = None
+        self._in_flight: dict[int, int] = {}  # a packet id, and its reply's position
+        self._last_packet_id = 0
+        self._consumed: list[int] = []
+        self._output: list[bytes] = []
+        self._last_heard = 0.0
+
+    def data_received(self, data: bytes) -> None:
+        if not self._finishing:
+            self._last_heard = self._loop.time()
+            self._packets.feed(data)
+            self.proceed()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._loop.call_soon(self.proceed)
+
+    def finish(self) -> None:
+        """Take no more packets, and close once the reports before now are acknowledged."""
+        self._finishing = True
+        self.proceed()
+
+    def _ended(self) -> None:
+        self._unsubscribe()
+        if self.user:
+            self._endpoint.sessions(self.user).discard(self)
+            log.info("queue client left", user=self.user, address=self.address)
+            self._loop.call_soon(self.proceed)  # what it sent before it left still counts
+
+    def proceed(self) -> None:
+        """Do all that can be done now: read packets, submit reports, send replies."""
+        self._submit_held()
+        try:
+            if self._takes_packets():
+                for packet in self._packets.feed(b""):
+                    self._handle(packet)
+                    if not self._takes_packets():
+                        break
+        except mqtt.UnsupportedProtocol:
+            self._deny(ConnectCode.UNACCEPTABLE_PROTOCOL, "mqtt_version")
+        except mqtt.MqttError as error:
+            too_large = isinstance(error, mqtt.PacketTooLarge)
+            self._give_up("packet_size" if too_large else "mqtt_protocol", error=str(error))
+        self._submit_held()
+        if self.closed:
+            return
+        self._send_replies()
+        self._set_reading(self._finishing or self._takes_packets())
+        if self._finishing and not self._undecided and not self._waits_for_room:
+            self._flush()
+            self.close()
+
+    def _takes_packets(self) -> bool:
+        logging_in = self._login is not None and self.user is None
+        unblocked = self.writable or self.closed
+        return unblocked and not (logging_in or self._finishing) and len(self._held) < _MAX_HELD
+
+    def _handle(self, packet: mqtt.Packet) -> None:
+        if self.user is None:
+            if isinstance(packet, mqtt.Connect):
+                self._start_login(self._log_in(packet))
+            else:
+                self._give_up("not_authenticated")
+        elif isinstance(packet, mqtt.Publish):
+            self._take_report(self.user, packet)
+        elif isinstance(packet, mqtt.PubAck):
+            if position := self._in_flight.pop(packet.packet_id, None):
+                self._consumed.append(position)
+        elif isinstance(packet, mqtt.PubRel):
+            self._send(mqtt.PubComp(packet.packet_id))
+        elif isinstance(packet, mqtt.PingReq):
+            self._send(mqtt.PingResp())
+        elif isinstance(packet, mqtt.Subscribe):
+            codes = tuple(self._subscribe(self.user, *one) for one in packet.filters)
+            self._send(mqtt.SubAck(packet.packet_id, codes))
+        elif isinstance(packet, mqtt.Unsubscribe):
+            if self._reply_topic in packet.filters:
+                self._unsubscribe()
+            self._send(mqtt.UnsubAck(packet.packet_id))
+        elif isinstance(packet, mqtt.Disconnect):
+            self._finishing = True
+        else:
+            self._give_up("mqtt_protocol", error=f"unexpected {type(packet).__name__}")
+
+    def _give_up(self, reason: str, **details: object) -> None:
+        self._refuse(reason, **details)
+        self._finishing = True
+
+    # Logging in
+
+    async def _log_in(self, connect: mqtt.Connect) -> None:
+        try:
+            await self._check_login(connect)
+        except LoginFailed:
+            self._deny(ConnectCode.BAD_CREDENTIALS)
+        except LoginThrottled:
+            self._deny(ConnectCode.SERVER_UNAVAILABLE)
+        except Exception:
+            log.exception("a login could not be checked")
+            self._deny(ConnectCode.SERVER_UNAVAILABLE)
+        self.proceed()
+
+    async def _check_login(self, connect: mqtt.Connect) -> None:
+        endpoint = self._endpoint
+        if not endpoint.settings.site.active:
+            return self._deny(ConnectCode.SERVER_UNAVAILABLE, "not_active")
+        if not connect.client_id and not connect.clean_session:  # MQTT-3.1.3-8
+            return self._deny(ConnectCode.IDENTIFIER_REJECTED, "mqtt_protocol")
+        self._password = connect.password or b""
+        account = await endpoint.logins.check(connect.user or "", self._password, self.address)
+        if account.role not in _ROLES:
+            return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled")
+        if self.closed:
+            return None
+        sessions = endpoint.sessions(account.name)
+        for other in list(sessions):
+            if connect.client_id and other.client_id == connect.client_id:  # MQTT-3.1.4-2
+                other.abort()
+        if len(sessions) >= endpoint.settings.queue.connections_per_user:
+            return self._deny(ConnectCode.SERVER_UNAVAILABLE, "connections_per_user")
+
+        sessions.add(self)
+        self._logged_in(account.name)
+        log.info("queue client joined", user=self.user, address=self.address)
+        self.client_id = connect.client_id
+        self._queue = endpoint.queue(account.name)
+        self._report_topic = f"rtrs/{account.name}/reports"
+        self._reply_topic = f"rtrs/{account.name}/replies"
+        self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
+        if connect.keep_alive_seconds:
+            self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
+        # Subscriptions are not kept between connections, so no session is ever present.
+        return self._send(mqtt.ConnAck(False, ConnectCode.ACCEPTED))
+
+    def _deny(self, code: ConnectCode, reason: str | None = None) -> None:
+        if reason:
+            self._refuse(reason)
+        self._send(mqtt.ConnAck(False, code))
+        self._finishing = True
+
+    def _check_keep_alive(self, limit_seconds: float) -> None:
+        if not self._reading:  # the silence is our own doing
+            self._last_heard = self._loop.time()
+        left = self._last_heard + limit_seconds - self._loop.time()
+        if left > 0:
+            self._set_timer("keep alive", left, self._check_keep_alive, limit_seconds)
+        else:
+            self._refuse("keep_alive")
+            self.abort()
+
+    # Reports
+
+    def _take_report(self, account: str, packet: mqtt.Publish) -> None:
+        if packet.topic != self._report_topic:
+            return self._give_up("topic", topic=packet.topic[:80], allowed=self._report_topic)
+        if len(packet.payload) > self._limits.packet_bytes:
+            return self._give_up("packet_size")
+        report = make_report(account, self._password, packet.payload, self._limits.payload_bytes)
+        if report.oversize:
+            self._refuse("payload_size", size=len(packet.payload))
+        # A QoS 2 repeat needs no state here: like any other, it is found to be a resend.
+        answer = mqtt.PubAck if packet.qos == 1 else mqtt.PubRec
+        self._held.append((report, answer(packet.packet_id) if packet.qos else None))
+        return self._submit_held() if len(self._held) == _MAX_HELD else None
+
+    def _submit_held(self) -> None:
+        if self._consumed:  # first, so that a resend behind them finds those replies gone
+            self._queue.consume(self._consumed)
+            self._consumed = []
+        was_waiting, self.waits_for_consumer = self.waits_for_consumer, False
+        while self._held and not self._waits_for_room:
+            if self._queue.depth + self._queue.undecided >= self._limits.replies_waiting:
+                self.waits_for_consumer = True
+                if not was_waiting:
+                    self._refuse("replies_waiting", depth=self._queue.depth)
+                return
+            if not self._sequencer.has_room:
+                self._waits_for_room = True
+                self._metrics.refusals.labels("reports_waiting").inc()
+                self._sequencer.when_room(self._has_room)
+                return
+            report, answer = self._held.popleft()
+            self._undecided += 1
+            self._queue.undecided += 1
+            self._sequencer.submit(report, partial(self._decided, answer), self._source)
+
+    def _has_room(self) -> None:
+        self._waits_for_room = False
+        self.proceed()
+
+    def _decided(self, answer: mqtt.Packet | None, error: Exception | None) -> None:
+        self._undecided -= 1
+        self._queue.undecided -= 1
+        if error is not None:
+            # MQTT 3.1.1 has no negative acknowledgement. Closing makes the client send it again.
+            self._held.clear()
+            if not self._finishing:
+                self._give_up("not_stored", error=str(error))
+        elif answer is not None:
+            self._send(answer)
+        if self._finishing and not self._undecided:
+            self._loop.call_soon(self.proceed)  # after this commit's replies
+
+    # Replies
+
+    def _subscribe(self, account: str, topic: str, qos: int) -> int:
+        if topic != self._reply_topic:
+            self._refuse("topic", topic=topic[:80], allowed=self._reply_topic)
+            return mqtt.SUBSCRIPTION_REFUSED
+        consumes = qos > 0
+        if not self.closed and (self._cursor is None or consumes != self.is_consumer):
+            self._unsubscribe()
+            if consumes:
+                for other in list(self._endpoint.sessions(account)):
+                    if other.is_consumer:
+                        log.info("a newer subscriber takes over a reply queue", user=account)
+                        other._unsubscribe()
+                        other.finish()
+            self.is_consumer = consumes
+            self._cursor = ReplyCursor(self._queue, self._send_replies, self.abort)
+        return int(consumes)
+
+    def _unsubscribe(self) -> None:
+        if self._cursor:
+            self._cursor.close()
+        self._cursor, self.is_consumer = None, False
+
+    def _send_replies(self) -> None:
+        for _ in range(_REPLIES_A_WRITE):
+            if not (self._cursor and self.writable and len(self._in_flight) < _MAX_IN_FLIGHT):
+                return
+            if (reply := self._cursor.take()) is None:
+                return
+            if self.is_consumer:
+                packet_id = self._new_packet_id()
+                self._in_flight[packet_id] = reply[0]
+                self._send(mqtt.Publish(self._reply_topic, reply[1], 1, packet_id))
+            else:
+                self._send(mqtt.Publish(self._reply_topic, reply[1]))
+        self._loop.call_soon(self._send_replies)
+
+    def _new_packet_id(self) -> int:
+        while True:
+            self._last_packet_id = self._last_packet_id % 0xFFFF + 1
+            if self._last_packet_id not in self._in_flight:
+                return self._last_packet_id
+
+    def _send(self, packet: mqtt.Packet) -> None:
+        if not self._output:
+            self._loop.call_soon(self._flush)
+        self._output.append(mqtt.encode(packet))
+
+    def _flush(self) -> None:
+        output, self._output = self._output, []
+        if output and not self.closed and not self._transport.is_closing():
+            self._transport.write(b"".join(output))

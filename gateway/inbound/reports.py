@@ -1,0 +1,30 @@
+"""Makes a queue payload safe to keep: its password is checked here, and goes no further."""
+
+import hmac
+
+from gateway.core.inputs import Report
+from protocol.iso15022 import MessageError, decode_mt515, split_password
+
+_KEPT_OF_OVERSIZE_BYTES = 512  # enough for the header and the sender's reference
+
+
+def make_report(account: str, password: bytes, payload: bytes, max_bytes: int) -> Report:
+    """`password` is the one that the account logged in with."""
+    oversize = len(payload) > max_bytes
+    if oversize:
+        payload = payload[: 2 * _KEPT_OF_OVERSIZE_BYTES]
+    given, blanked = split_password(payload)
+    if password in blanked and not _parses(blanked):
+        # In a mangled message the password can be anywhere.
+        blanked = blanked.replace(password, b" " * len(password))
+    if oversize:
+        blanked = blanked[:_KEPT_OF_OVERSIZE_BYTES]
+    return Report(account, blanked, hmac.compare_digest(given, password), oversize)
+
+
+def _parses(payload: bytes) -> bool:
+    try:
+        decode_mt515(payload)
+    except MessageError:
+        return False
+    return True

@@ -1,0 +1,204 @@
+"""Puts a running gateway together, and takes it apart in the order that loses nothing."""
+
+import asyncio
+import sqlite3
+from collections import Counter as Tally
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import dataclass
+from datetime import datetime
+
+import structlog
+
+from gateway.access.listener import SHUTDOWN_SECONDS, Listener
+from gateway.access.logins import Logins
+from gateway.clock import Clock, RealClock, SimulatedClock
+from gateway.core import effects
+from gateway.core.inputs import MarkTime, StartClock
+from gateway.core.instants import instant_of, wall_time
+from gateway.core.state import Counter
+from gateway.errors import GatewayError
+from gateway.inbound.admin import AdminServer, explain
+from gateway.inbound.queue_endpoint import QueueEndpoint
+from gateway.metrics import Metrics
+from gateway.outbound.feed_log import FeedLog
+from gateway.outbound.feed_server import FeedServer
+from gateway.sequencer.batches import NotStored, Result, Sequencer, Submission
+from gateway.sequencer.thread import SequencerThread
+from gateway.site.certificates import server_context
+from gateway.site.folder import Site
+from gateway.site.settings import Settings
+from gateway.store import database
+from gateway.store.reader import StoreReader
+from gateway.store.writer import Store
+from gateway.web.app import make_app
+from gateway.web.server import WebServer
+
+log = structlog.get_logger()
+
+_MARK_TIME_SECONDS = 5  # the most simulated time, in real seconds, that a crash can take back
+
+
+@dataclass(frozen=True, slots=True)
+class Simulation:
+    start: datetime  # naive Eastern
+    speed: float = 1
+
+
+class Gateway:
+    """The parts of a running gateway, and what each is told of a commit."""
+
+    def __init__(
+        self,
+        store: Store,
+        reader: StoreReader,
+        feed_log: FeedLog,
+        sequencer: Sequencer,
+        clock: Clock,
+        settings: Settings,
+        metrics: Metrics,
+    ) -> None:
+        self.clock = clock
+        self.metrics = metrics
+        self.ports: dict[str, int] = {}
+        self.logins = Logins(store.accounts(), settings.limits.failed_logins_per_address, metrics)
+        depths = store.queue_depths()
+        # From here on, the store belongs to the sequencer's thread.
+        self.sequencer = SequencerThread(
+            sequencer,
+            clock if settings.site.active else None,
+            metrics,
+            settings.limits.reports_waiting,
+            self._committed,
+        )
+        self.feed = FeedServer(feed_log, self.logins, clock, settings, metrics)
+        self.queue = QueueEndpoint(self.sequencer, reader, depths, self.logins, settings, metrics)
+        app = make_app(settings, self.logins, metrics, lambda: self.sequencer.fault)
+        self.web = WebServer(app, settings.limits, metrics)
+
+    def _committed(self, result: Result) -> None:
+        assert result.batch is not None
+        feed_log, end_before = self.feed.log, self.feed.log.end
+        replies = []
+        outcomes: Tally[str] = Tally()
+        for effect in result.batch.effects:
+            if type(effect) is effects.LinePublished:
+                feed_log.append(effect.line)
+            elif type(effect) is effects.ReplyQueued:
+                replies.append(effect)
+            elif type(effect) is effects.Journaled:
+                outcomes[effect.entry.outcome] += 1
+            elif type(effect) is effects.DayStored:
+                day = feed_log.day = effect.day
+                event = "day closed" if day.close_position else "day opened"
+                log.info(event, date=day.business_date.isoformat())
+            elif type(effect) is effects.AccountStored:
+                log.info("account changed", user=effect.account.name)
+                for part in (self.logins, self.feed, self.queue):
+                    part.account_changed(effect.account)
+            elif type(effect) is effects.ImportCompleted:
+                log.info("reference data imported")
+        if feed_log.end > end_before:
+            self.metrics.feed_lines.inc(feed_log.end - end_before)
+            self.feed.lines_added()
+        self.queue.committed(replies, result.queue_depths)
+        for outcome, count in outcomes.items():
+            self.metrics.reports.labels(outcome).inc(count)
+
+    async def drain(self) -> None:
+        """Acknowledge the reports in hand, then let subscribers have the lines that they made."""
+        self.web.close()
+        for server in (self.queue, self.feed):
+            server.finish()
+            give_up_at = asyncio.get_running_loop().time() + SHUTDOWN_SECONDS
+            while server.connections and asyncio.get_running_loop().time() < give_up_at:
+                await asyncio.sleep(0.01)
+            for connection in list(server.connections):
+                connection.abort()
+
+
+@asynccontextmanager
+async def run_gateway(
+    site: Site, settings: Settings, simulation: Simulation | None = None
+) -> AsyncIterator[Gateway]:
+    """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
+    metrics = Metrics()
+    tls = server_context(site.folder / settings.tls.certificate, site.folder / settings.tls.key)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(site.lock())
+        # Bind first: a port that is taken must not leave the site with its clock started.
+        ports = {"feed": settings.feed.port, "queue": settings.queue.port, "web": settings.web.port}
+        listeners = {
+            name: stack.enter_context(
+                closing(Listener(name, settings.listen.host, port, settings.limits, metrics))
+            )
+            for name, port in ports.items()
+        }
+        store = stack.enter_context(closing(Store.open(site.store_file)))
+        reader = stack.enter_context(closing(StoreReader(site.store_file)))
+        try:
+            feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
+        except sqlite3.DatabaseError as error:
+            raise database.damaged(site.store_file, error) from None
+        sequencer = Sequencer(store, settings.policy())
+        clock = _make_clock(store.counter(Counter.TIME), simulation)
+        if settings.site.active:
+            _start_clock(sequencer, clock)
+
+        gateway = Gateway(store, reader, feed_log, sequencer, clock, settings, metrics)
+        stack.callback(gateway.logins.close)
+        stack.push_async_callback(gateway.sequencer.stop)
+        stack.callback(_mark_time, gateway.sequencer)
+        try:
+            await gateway.sequencer.execute(MarkTime())  # runs the ticks that are overdue
+        except NotStored as error:
+            raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
+        if simulation:
+            stack.callback(asyncio.create_task(_keep_marking_time(gateway.sequencer)).cancel)
+
+        stack.push_async_callback(gateway.drain)
+        admin = AdminServer(gateway.sequencer, clock)
+        await admin.start(stack.enter_context(site.admin_address()))
+        stack.callback(admin.close)
+        listeners["feed"].start(tls, gateway.feed.connect)
+        listeners["queue"].start(tls, gateway.queue.connect)
+        listeners["web"].start(tls, gateway.web.connect)
+        for listener in listeners.values():
+            stack.callback(listener.close)
+        gateway.ports = {name: listener.port for name, listener in listeners.items()}
+        log.info(
+            "serving",
+            host=settings.listen.host,
+            **{f"{name}_port": port for name, port in gateway.ports.items()},
+            active=settings.site.active,
+            beta=settings.site.beta,
+            clock="simulated" if simulation else "real",
+            time=wall_time(clock.now()).isoformat(),
+        )
+        yield gateway
+    log.info("stopped")
+
+
+def _make_clock(last: int, simulation: Simulation | None) -> Clock:
+    if simulation is None:
+        return RealClock(not_before=last)
+    start = instant_of(simulation.start.date(), simulation.start.time())
+    return SimulatedClock(max(start, last), simulation.speed)
+
+
+def _start_clock(sequencer: Sequencer, clock: Clock) -> None:
+    submission = Submission(StartClock(isinstance(clock, SimulatedClock)), clock.now())
+    sequencer.run(deque([submission]), None)
+    if submission.error:
+        raise GatewayError(explain(submission.error))
+
+
+def _mark_time(sequencer: SequencerThread) -> None:
+    sequencer.submit(MarkTime(), lambda _: None)
+
+
+async def _keep_marking_time(sequencer: SequencerThread) -> None:
+    while True:
+        await asyncio.sleep(_MARK_TIME_SECONDS)
+        _mark_time(sequencer)

@@ -1,0 +1,1 @@
+"""A site: the folder that holds one gateway's settings, certificates and store."""

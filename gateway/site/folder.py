@@ -1,0 +1,116 @@
+"""Where a site keeps what, and the lock that gives its store one writer."""
+
+import fcntl
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gateway.errors import GatewayError
+from gateway.site import certificates
+from gateway.site.settings import Settings, load_settings
+from gateway.store import database
+
+_FIRST_SETTINGS = """\
+# Each value shown is the default. docs/configuration.md has the other settings.
+
+[listen]
+# host = "127.0.0.1"  # "0.0.0.0" serves other machines too
+
+[feed]
+# port = 7001
+# heartbeat_seconds = 60
+# batch_size = 500
+# login_interval_seconds = 30
+# connections_per_user = 4
+
+[web]
+# port = 7443
+
+[queue]
+# port = 8883
+
+[site]
+# active = true
+# beta = false
+"""
+
+_MAX_SOCKET_PATH_BYTES = 100
+
+
+class SiteBusy(GatewayError):
+    """Another process holds the site's lock."""
+
+
+class Site:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.settings_file = folder / "gateway.toml"
+        self.certs = folder / "certs"
+        self.ca_file = self.certs / "ca.pem"
+        self.data = folder / "data"
+        self.store_file = self.data / "gateway.db"
+
+    @classmethod
+    def existing(cls, folder: Path) -> "Site":
+        site = cls(folder)
+        if not site.settings_file.is_file():
+            raise GatewayError(f"{folder} is not a site: make one with `rtrs-gateway init`.")
+        return site
+
+    @classmethod
+    def create(cls, folder: Path, hosts: Iterable[str] = ()) -> "Site":
+        site = cls(folder)
+        names = certificates.subject_names(hosts)
+        for path in (site.settings_file, site.certs, site.data):
+            if path.exists():
+                raise GatewayError(f"{path} exists already: give `init` a new folder.")
+        try:
+            site.certs.mkdir(parents=True)
+            certificates.issue(site.certs, names)
+            site.data.mkdir(0o700)
+            database.create(site.store_file)
+            site.settings_file.write_text(_FIRST_SETTINGS)
+        except OSError as error:
+            shutil.rmtree(site.certs, ignore_errors=True)
+            shutil.rmtree(site.data, ignore_errors=True)
+            raise GatewayError(f"Cannot make a site in {folder}: {error.strerror}.") from None
+        return site
+
+    def settings(self, overrides: Iterable[str] = ()) -> Settings:
+        return load_settings(self.settings_file, overrides)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Be the store's only writer. The system lets go of the lock however the process ends."""
+        descriptor = self._open(self.data / "lock", os.O_CREAT | os.O_RDWR)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise SiteBusy(
+                    f"Another rtrs-gateway is using {self.folder}: stop it, or wait for it to end."
+                ) from None
+            yield
+        finally:
+            os.close(descriptor)
+
+    @contextmanager
+    def admin_address(self) -> Iterator[str]:
+        """Yield a path to the admin socket that is short enough to bind or connect to."""
+        descriptor = self._open(self.data, os.O_RDONLY)
+        try:
+            path = str(self.data / "admin.sock")
+            too_long = len(os.fsencode(path)) > _MAX_SOCKET_PATH_BYTES
+            yield f"/proc/self/fd/{descriptor}/admin.sock" if too_long else path
+        finally:
+            os.close(descriptor)
+
+    def _open(self, path: Path, flags: int) -> int:
+        try:
+            return os.open(path, flags, 0o600)
+        except OSError as error:
+            raise GatewayError(
+                f"Cannot open {path} ({error.strerror}): check the folder, and run as its owner."
+            ) from None

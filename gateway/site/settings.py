@@ -1,0 +1,181 @@
+"""A site's settings: `gateway.toml`, then `--set`."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from datetime import date
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, get_origin
+
+import msgspec
+from msgspec import Meta, Struct
+
+from gateway.core.policy import Policy, RuleSettings
+from gateway.core.rtrs.codes import CODES, Standing
+from gateway.errors import GatewayError
+from protocol.business_days import BusinessCalendar
+
+_YEAR_SECONDS = 366 * 86_400
+
+Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
+Count = Annotated[int, Meta(ge=1)]
+Seconds = Annotated[float, Meta(gt=0, le=_YEAR_SECONDS)]
+SecondsOrOff = Annotated[float, Meta(ge=0, le=_YEAR_SECONDS)]
+
+
+class _Section(Struct, frozen=True):
+    pass
+
+
+class Listen(_Section, frozen=True):
+    host: str = "127.0.0.1"
+
+
+class Tls(_Section, frozen=True):
+    certificate: str = "certs/server.pem"
+    key: str = "certs/server.key"
+
+
+class Feed(_Section, frozen=True):
+    port: Port = 7001
+    heartbeat_seconds: Seconds = 60
+    batch_size: Count = 500
+    login_interval_seconds: SecondsOrOff = 30
+    connections_per_user: Count = 4
+    version: Annotated[str, Meta(pattern=r"^[0-9]{1,2}\.[0-9]{1,2}$")] = "1.10"
+
+
+class Web(_Section, frozen=True):
+    port: Port = 7443
+    request_interval_seconds: SecondsOrOff = 5
+    open_metrics: bool = False
+
+
+class Queue(_Section, frozen=True):
+    port: Port = 8883
+    connections_per_user: Count = 256
+
+
+class SiteSettings(_Section, frozen=True):
+    active: bool = True
+    beta: bool = False
+
+
+class Calendar(_Section, frozen=True):
+    closed: tuple[date, ...] = ()
+    opened: tuple[date, ...] = ()
+
+
+class Limits(_Section, frozen=True):
+    payload_bytes: Count = 16 * 1024
+    packet_bytes: Count = 1024 * 1024
+    replies_waiting: Count = 1_000_000
+    reports_waiting: Count = 2_000
+    block_depth: Count = 8
+    request_line_bytes: Count = 1024
+    http_head_bytes: Count = 16 * 1024
+    login_seconds: Seconds = 10
+    pending_per_address: Count = 256
+    failed_logins_per_address: Count = 10
+    stalled_seconds: Seconds = 120
+
+
+class Settings(_Section, frozen=True):
+    listen: Listen = Listen()
+    tls: Tls = Tls()
+    feed: Feed = Feed()
+    web: Web = Web()
+    queue: Queue = Queue()
+    site: SiteSettings = SiteSettings()
+    calendar: Calendar = Calendar()
+    rules: RuleSettings = msgspec.field(default_factory=RuleSettings)
+    limits: Limits = Limits()
+
+    def policy(self) -> Policy:
+        return Policy(
+            rules=self.rules,
+            calendar=BusinessCalendar(closed=self.calendar.closed, opened=self.calendar.opened),
+            feed_version=self.feed.version,
+            max_payload_bytes=self.limits.payload_bytes,
+            max_block_depth=self.limits.block_depth,
+        )
+
+
+KEYS: dict[str, Any] = {
+    f"{section.name}.{setting.name}": setting.type
+    for section in msgspec.structs.fields(Settings)
+    for setting in msgspec.structs.fields(section.type)
+}
+
+
+def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
+    """Read the file, then apply each `KEY=VALUE`."""
+    values = {key: _convert(key, value, str(path)) for key, value in _read(path)}
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals:
+            raise GatewayError(f"--set {override} has no value: write it as KEY=VALUE.")
+        values[key] = _convert(key, _from_text(key, text), "--set")
+    sections: dict[str, dict[str, Any]] = {}
+    for key, value in values.items():
+        section, _, name = key.partition(".")
+        sections.setdefault(section, {})[name] = value
+    settings = msgspec.convert(sections, Settings)
+    _check_codes(settings.rules.codes)
+    return settings
+
+
+def _read(path: Path) -> Iterator[tuple[str, object]]:
+    try:
+        data = path.read_bytes()
+        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        document = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise GatewayError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeError:
+        raise GatewayError(f"{path} is not UTF-8 text: save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise GatewayError(f"{path} is not valid TOML: {error}.") from None
+    for section, table in document.items():
+        if isinstance(table, dict):
+            yield from ((f"{section}.{name}", value) for name, value in table.items())
+        else:
+            yield section, table
+
+
+def _from_text(key: str, text: str) -> object:
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    if get_origin(KEYS.get(key)) is tuple:
+        return items
+    if get_origin(KEYS.get(key)) is dict:
+        return dict(item.partition(":")[::2] for item in items)
+    return text
+
+
+def _convert(key: str, value: object, origin: str) -> object:
+    if key not in KEYS:
+        (nearest,) = difflib.get_close_matches(key, KEYS, n=1, cutoff=0)
+        raise GatewayError(f"There is no setting {key} (in {origin}): did you mean {nearest}?")
+    try:
+        converted = msgspec.convert(value, KEYS[key], strict=False)
+        if isinstance(converted, Decimal) and not converted.is_finite():
+            raise msgspec.ValidationError("Expected a number")
+    except msgspec.ValidationError as error:
+        cause = str(error).replace("`", "").removesuffix(", got str")
+        raise GatewayError(f"{key} cannot be {value!r} (in {origin}): {cause}.") from None
+    return converted
+
+
+def _check_codes(codes: dict[str, str]) -> None:
+    provisional = [code for code, row in CODES.items() if row.standing is Standing.PROVISIONAL]
+    for code, replacement in codes.items():
+        if code not in provisional:
+            raise GatewayError(
+                f"rules.codes can replace only {', '.join(provisional)}, not {code}."
+            )
+        if not re.fullmatch(f"{code[0]}[0-9A-Z]{{3}}", replacement):
+            raise GatewayError(
+                f"rules.codes must replace {code} with {code[0]} and three capitals or digits."
+            )
