@@ -25,7 +25,7 @@ class Party(Struct, frozen=True, kw_only=True, gc=False):
 class MT515(Struct, frozen=True, kw_only=True, gc=False):
     """A trade report. Each value is its text on the wire, or None if the field is absent.
 
-    `parse_amount`, `format_amount` and their kin convert the values. The header's password is no
+    Amounts keep their decimal comma, and dates their eight digits. The header's password is no
     part of the record, so that it cannot reach a log.
     """
 

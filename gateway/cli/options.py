@@ -1,0 +1,39 @@
+"""What the commands share: the SITE argument, times, and how a failure is shown."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.errors import GatewayError
+from gateway.site.folder import Site
+from protocol.business_days import EASTERN
+
+version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-gateway")
+
+
+class Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except GatewayError as error:
+            raise click.ClickException(str(error)) from None
+
+
+site_argument = click.argument(
+    "site", type=click.Path(path_type=Path), callback=lambda _, __, folder: Site.existing(folder)
+)
+
+
+def parse_time(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+    """Read an ISO time as naive Eastern."""
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise click.BadParameter(f"write {text!r} like 2026-03-02T09:30:00.") from None
+    if not 2002 <= moment.year <= 2099:
+        raise click.BadParameter("give a year from 2002 to 2099.")
+    return moment.astimezone(EASTERN).replace(tzinfo=None) if moment.tzinfo else moment

@@ -1,0 +1,139 @@
+"""`serve`, `clock` and `demo`."""
+
+import asyncio
+import gc
+import math
+import resource
+import signal
+from contextlib import closing, suppress
+from datetime import datetime
+
+import click
+import uvloop
+
+from feedhandler.console import configure_logging
+from gateway.cli.options import parse_time, site_argument, version_option
+from gateway.core.instants import instant_of, wall_time
+from gateway.errors import GatewayError
+from gateway.inbound.admin import ConfirmClock, MoveClock, ReadClock, Request
+from gateway.site.commands import RunningGateway
+from gateway.site.folder import Site
+
+
+def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and math.isnan(value):
+        raise click.BadParameter("give a number.")
+    return value
+
+
+@click.command()
+@site_argument
+@click.option(
+    "--clock",
+    "start",
+    metavar="TIME",
+    callback=parse_time,
+    help="Run on a simulated clock, from this Eastern time or the site's last, if that is later.",
+)
+@click.option(
+    "--speed",
+    metavar="N",
+    type=click.FloatRange(0, 100_000),
+    callback=_finite,
+    help="Run the simulated clock N times as fast as the real one. 0 holds it still.",
+)
+@click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Override a setting for this run.",
+)
+@version_option
+def serve(
+    site: Site, start: datetime | None, speed: float | None, overrides: tuple[str, ...]
+) -> None:
+    """Run the gateway until SIGTERM or Ctrl-C.
+
+    \b
+    Example:
+      rtrs-gateway serve site --clock 2026-03-02T09:30:00 --set feed.port=7002
+    """
+    from gateway.service import Simulation, run_gateway  # slow to import, and only needed here
+
+    if speed is not None and start is None:
+        raise click.UsageError("--speed is for a simulated clock: give --clock too.")
+    site.settings()  # a fault in the file is a failure, but one in --set is a wrong call
+    try:
+        settings = site.settings(overrides)
+    except GatewayError as error:
+        raise click.UsageError(str(error)) from None
+    simulation = Simulation(start, 1 if speed is None else speed) if start else None
+
+    async def run() -> None:
+        loop = asyncio.get_running_loop()
+        stop: asyncio.Future[None] = loop.create_future()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, stop.cancel)
+        async with run_gateway(site, settings, simulation) as gateway:
+            gc.freeze()  # what start-up made lives for good, so full collections can skip it
+            await asyncio.wait([stop, gateway.sequencer.finished], return_when="FIRST_COMPLETED")
+
+    configure_logging()
+    with suppress(ValueError, OSError):  # each subscriber is a descriptor
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    uvloop.run(run())
+
+
+@click.command()
+@site_argument
+@click.option(
+    "--to", metavar="TIME", callback=parse_time, help="Move a simulated clock to this Eastern time."
+)
+@click.option("--confirm", is_flag=True, help="Accept a jump of the host's clock.")
+@version_option
+def clock(site: Site, to: datetime | None, confirm: bool) -> None:
+    """Show a running gateway's time, or move it forward.
+
+    A move returns once every Open and Close on the way has been played.
+
+    \b
+    Example:
+      rtrs-gateway clock site --to 2026-03-09T06:05:00
+    """
+    if to and confirm:
+        raise click.UsageError("Give --to or --confirm, not both.")
+    request: Request = ConfirmClock() if confirm else ReadClock()
+    if to:
+        request = MoveClock(instant_of(to.date(), to.time()))
+    try:
+        gateway = RunningGateway(site)
+    except (FileNotFoundError, ConnectionError):
+        raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
+    with closing(gateway):
+        click.echo(wall_time(gateway.ask(request)).isoformat())
+
+
+@click.command()
+@click.option(
+    "--seconds",
+    metavar="N",
+    type=click.FloatRange(0, 36_000, min_open=True),
+    callback=_finite,
+    default=20,
+    show_default=True,
+    help="How long to trade for. Ctrl-C ends it sooner.",
+)
+@version_option
+def demo(seconds: float) -> None:
+    """Show a live tape from a throwaway site, at any hour of any day.
+
+    \b
+    Example:
+      rtrs-gateway demo --seconds 600
+    """
+    from gateway.lab.demo import run_demo
+
+    configure_logging("error")
+    uvloop.run(run_demo(seconds))

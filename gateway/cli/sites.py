@@ -1,0 +1,82 @@
+"""`init` and `import`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import get_args
+
+import click
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+from gateway.cli.options import site_argument, version_option
+from gateway.lab.market import Market
+from gateway.lab.sample import add_sample
+from gateway.reference_files import Kind, is_trade_file, read_reference, write_reference
+from gateway.site.commands import import_records
+from gateway.site.folder import Site
+from protocol.business_days import EASTERN
+
+_SAMPLE_SEED = 1
+
+
+@click.command()
+@click.argument("folder", metavar="SITE", type=click.Path(path_type=Path))
+@click.option(
+    "--host",
+    "hosts",
+    metavar="NAME",
+    multiple=True,
+    help="A name or address for the certificate, beside localhost. May be repeated.",
+)
+@click.option("--sample", is_flag=True, help="Add invented securities, dealers and accounts.")
+@version_option
+def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
+    """Make a site: settings, certificates and an empty store.
+
+    \b
+    Example:
+      rtrs-gateway init site --host rtrs.example.com --sample
+    """
+    site = Site.create(folder, hosts)
+    click.echo(f"Made the site {folder}. Its clients need {site.ca_file}.")
+    if not sample:
+        return
+    market = Market(_SAMPLE_SEED, datetime.now(EASTERN).date())
+    logins = add_sample(site, market, ["vendor"])
+    copies = folder / "sample"
+    copies.mkdir(exist_ok=True)
+    write_reference("securities", copies / "securities.csv", market.securities)
+    write_reference("dealers", copies / "dealers.csv", market.dealers)
+    click.echo(f"The invented securities and dealers are listed in {copies}.")
+    click.echo("These passwords are shown only now:\n")
+    click.echo(f"{'NAME':<10}{'ROLE':<13}PASSWORD")
+    for name, (role, password) in logins.items():
+        click.echo(f"{name:<10}{role:<13}{password}")
+
+
+@click.command("import")
+@site_argument
+@click.argument("kind", type=click.Choice(get_args(Kind)))
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@version_option
+def import_(site: Site, kind: Kind, file: Path) -> None:
+    """Add or update reference data: all of FILE, or none of it.
+
+    FILE is CSV with a header. For securities it may also be a replay or comprehensive file.
+
+    \b
+    Example:
+      rtrs-gateway import site securities master.csv
+    """
+    fill_in = kind == "securities" and is_trade_file(file)
+    console = Console(stderr=True)
+    with Progress(
+        SpinnerColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    ) as progress:
+        count = import_records(site, progress.track(read_reference(kind, file)), fill_in=fill_in)
+    click.echo(f"Imported {count:,} {'row' if count == 1 else 'rows'} of {kind}.")

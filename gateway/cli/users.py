@@ -1,0 +1,151 @@
+"""`user`: accounts."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from feedhandler.console import read_password
+from gateway.access.accounts import check_name, hash_password, new_account
+from gateway.cli.options import site_argument, version_option
+from gateway.core.inputs import AddAccount, Command, SetDisabled, SetPassword
+from gateway.core.reference import Account, Role
+from gateway.errors import GatewayError
+from gateway.site.commands import commands_for
+from gateway.site.folder import Site
+from gateway.store import database
+from gateway.store.state import StoredState
+from protocol.business_days import EASTERN
+
+
+def _password_options(command: Callable[..., None]) -> Callable[..., None]:
+    command = click.option(
+        "--password-file",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="A file whose first line is the password.",
+    )(command)
+    return click.option(
+        "--password-stdin", is_flag=True, help="Read the password from standard input."
+    )(command)
+
+
+def _password(from_stdin: bool, file: Path | None) -> str:
+    if from_stdin and file:
+        raise click.UsageError("Give --password-stdin or --password-file, not both.")
+    if from_stdin:
+        return sys.stdin.buffer.readline().decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
+    return read_password(file, confirm=True)
+
+
+def _accounts(site: Site) -> dict[str, Account]:
+    with closing(StoredState(database.open_for_reading(site.store_file))) as state:
+        return state.accounts()
+
+
+def _run(site: Site, command: Command) -> None:
+    with commands_for(site) as run:
+        run(command)
+
+
+@click.group()
+@version_option
+def user() -> None:
+    """Manage accounts, whether or not the gateway is running.
+
+    A password comes from an option, from RTRS_PASSWORD or from a prompt.
+
+    \b
+    Example:
+      rtrs-gateway user add site vendor --role subscriber
+    """
+
+
+@user.command()
+@site_argument
+@click.argument("name")
+@click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
+@_password_options
+@version_option
+def add(site: Site, name: str, role: str, password_stdin: bool, password_file: Path | None) -> None:
+    """Add an account. A participant's NAME is its NSCC number, and a bureau's its submitter id.
+
+    \b
+    Example:
+      rtrs-gateway user add site 1563 --role participant --password-stdin < password.txt
+    """
+    check_name(name, Role(role))
+    _run(site, AddAccount(new_account(name, Role(role), _password(password_stdin, password_file))))
+    click.echo(f"Added the {role} {name}.")
+
+
+@user.command("list")
+@site_argument
+@version_option
+def list_(site: Site) -> None:
+    """List the accounts.
+
+    \b
+    Example:
+      rtrs-gateway user list site
+    """
+    accounts = _accounts(site)
+    width = max(map(len, ["NAME", *accounts])) + 2
+    click.echo(f"{'NAME':<{width}}{'ROLE':<13}{'STATE':<10}PASSWORD SET")
+    for name, account in sorted(accounts.items()):
+        state = "disabled" if account.disabled else "enabled"
+        set_on = datetime.fromtimestamp(account.password_set_at, EASTERN).date()
+        click.echo(f"{name:<{width}}{account.role:<13}{state:<10}{set_on}")
+
+
+@user.command()
+@site_argument
+@click.argument("name")
+@_password_options
+@version_option
+def passwd(site: Site, name: str, password_stdin: bool, password_file: Path | None) -> None:
+    """Change an account's password.
+
+    \b
+    Example:
+      rtrs-gateway user passwd site vendor
+    """
+    account = _accounts(site).get(name)
+    if account is None:
+        raise GatewayError(f"There is no account {name}: `user list` shows those that exist.")
+    password_hash = hash_password(_password(password_stdin, password_file), account.role)
+    _run(site, SetPassword(name, password_hash, int(time.time())))
+    click.echo(f"Changed the password of {name}.")
+
+
+@user.command()
+@site_argument
+@click.argument("name")
+@version_option
+def disable(site: Site, name: str) -> None:
+    """Refuse an account's logins and end its connections. Its replies are kept.
+
+    \b
+    Example:
+      rtrs-gateway user disable site vendor
+    """
+    _run(site, SetDisabled(name, True))
+    click.echo(f"Disabled {name}.")
+
+
+@user.command()
+@site_argument
+@click.argument("name")
+@version_option
+def enable(site: Site, name: str) -> None:
+    """Let a disabled account log in again.
+
+    \b
+    Example:
+      rtrs-gateway user enable site vendor
+    """
+    _run(site, SetDisabled(name, False))
+    click.echo(f"Enabled {name}.")

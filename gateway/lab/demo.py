@@ -1,0 +1,193 @@
+"""The demo: a throwaway site, dealers on its real queue, and the real client on its real feed."""
+
+import asyncio
+import signal
+import ssl
+import sys
+import tempfile
+from collections import Counter
+from contextlib import AsyncExitStack, suppress
+from datetime import datetime, time
+from pathlib import Path
+from random import Random
+
+import aiomqtt
+from rich.console import Console
+
+from feedhandler import Feed, Received, State, StateChanged, Trade
+from feedhandler.tape import TABLE_HEADER, table_row
+from gateway.core.instants import wall_time
+from gateway.errors import GatewayError
+from gateway.lab.market import Market, Report, Shown
+from gateway.lab.sample import Login, add_sample
+from gateway.service import Gateway, Simulation, run_gateway
+from gateway.site.folder import Site
+from protocol.business_days import EASTERN, BusinessCalendar
+from protocol.iso15022 import MT509, decode_mt509
+
+_SEED = 1
+_STARTS_AT = time(10, 30)
+_REPORTS_A_SECOND = 6
+_REPORTS_WHILE_CUT = 5
+_PATIENCE_SECONDS = 20
+_SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_seconds=0")
+
+
+async def run_demo(seconds: float) -> None:
+    """Run for `seconds` or until interrupted. Raise if what arrived is not what was sent."""
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
+    market = Market(_SEED, day)
+    with tempfile.TemporaryDirectory(prefix="rtrs-demo-") as folder:
+        site = Site.create(Path(folder))
+        logins = add_sample(site, market, ["tape", "vendor"])
+        settings = site.settings([*_SETTINGS, "site.beta=true"])
+        simulation = Simulation(datetime.combine(day, _STARTS_AT))
+        async with run_gateway(site, settings, simulation) as gateway:
+            demo = _Demo(site, gateway, market, logins)
+            demo.introduce(seconds)
+            with suppress(TimeoutError):  # the check says what is missing
+                await demo.run(seconds, stop)
+    demo.check()
+
+
+class _Demo:
+    def __init__(
+        self, site: Site, gateway: Gateway, market: Market, logins: dict[str, Login]
+    ) -> None:
+        self._site = site
+        self._gateway = gateway
+        self._market = market
+        self._logins = logins
+        self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._dealers: dict[str, aiomqtt.Client] = {}
+        self._sent: list[Report] = []
+        self._replies: list[MT509] = []
+        self._trades: list[Trade] = []
+        self._live = asyncio.Event()
+        self._may_reconnect = asyncio.Event()
+        self._last_missed: int | None = None
+
+    def introduce(self, seconds: float) -> None:
+        say, ports = self._console.print, self._gateway.ports
+        now = wall_time(self._gateway.clock.now())
+        beside = Path(sys.executable).with_name("rtrs-feed")
+        command = beside if beside.exists() else beside.name
+        participant = self._market.participants[0]
+        say(f"A throwaway RTRS, with its clock at {now:%H:%M} Eastern on {now:%F}.", style="bold")
+        say(f"It runs for {seconds:g} seconds (see --seconds). The bonds and dealers are invented.")
+        say("\nAttach your own client from another terminal:")
+        say(
+            f"  RTRS_PASSWORD={self._logins['vendor'].password} {command} tail --host localhost"
+            f" --port {ports['feed']} --user vendor --ca {self._site.ca_file}",
+            style="cyan",
+        )
+        say(
+            f"Dealers use MQTT over TLS on port {ports['queue']}: user {participant}, password"
+            f" {self._logins[participant].password}, topic rtrs/{participant}/reports.\n"
+        )
+        say(TABLE_HEADER, style="bold")
+
+    async def run(self, seconds: float, stop: asyncio.Event) -> None:
+        tls = ssl.create_default_context(cafile=self._site.ca_file)
+        async with AsyncExitStack() as stack:
+            for name in self._market.participants:
+                client = aiomqtt.Client(
+                    "127.0.0.1",
+                    self._gateway.ports["queue"],
+                    username=name,
+                    password=self._logins[name].password,
+                    tls_context=tls,
+                )
+                self._dealers[name] = await stack.enter_async_context(client)
+                await client.subscribe(f"rtrs/{name}/replies", qos=1)
+            readers = [self._show_tape(), *map(self._collect_replies, self._dealers.values())]
+            tasks = [asyncio.create_task(one) for one in (self._trade(seconds, stop), *readers)]
+            ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            for task in ended:
+                task.result()
+
+    async def _trade(self, seconds: float, stop: asyncio.Event) -> None:
+        await asyncio.wait_for(self._live.wait(), _PATIENCE_SECONDS)
+        await self._trade_for(seconds * 0.4, stop)
+        await self._cut_the_tape()
+        await self._trade_for(seconds * 0.6, stop)
+        await self._settle()
+
+    async def _trade_for(self, seconds: float, stop: asyncio.Event) -> None:
+        loop, random = asyncio.get_running_loop(), Random(len(self._sent))
+        ends_at = loop.time() + seconds
+        while loop.time() < ends_at and not stop.is_set():
+            await self._send()
+            await asyncio.sleep(random.expovariate(_REPORTS_A_SECOND))
+
+    async def _send(self) -> None:
+        report = self._market.report(wall_time(self._gateway.clock.now()))
+        name = report.participant
+        self._sent.append(report)
+        payload = report.payload(self._logins[name].password)
+        await self._dealers[name].publish(f"rtrs/{name}/reports", payload, qos=1)
+
+    async def _cut_the_tape(self) -> None:
+        await self._settle()
+        self._note(
+            f"Cutting the client's connection. {_REPORTS_WHILE_CUT} reports go in meanwhile."
+        )
+        self._gateway.feed.disconnect("tape")
+        for _ in range(_REPORTS_WHILE_CUT):
+            await self._send()
+        self._last_missed = len(self._sent)
+        self._may_reconnect.set()
+
+    async def _settle(self) -> None:
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            while min(len(self._trades), len(self._replies)) < len(self._sent):
+                await asyncio.sleep(0.01)
+
+    async def _collect_replies(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            self._replies.append(decode_mt509(message.payload))
+
+    async def _show_tape(self) -> None:
+        width = self._console.width if self._console.is_terminal else None
+        async with Feed(
+            "127.0.0.1",
+            self._gateway.ports["feed"],
+            user="tape",
+            password=self._logins["tape"].password,
+            ca=self._site.ca_file,
+            retry_seconds=0.5,
+        ) as feed:
+            async for event in feed.events():
+                match event:
+                    case Received(Trade() as trade):
+                        self._trades.append(trade)
+                        self._console.print(table_row(trade, width))
+                        if len(self._trades) == self._last_missed:
+                            self._note("The client has logged in again and filled the gap.")
+                    case StateChanged(State.LIVE):
+                        self._live.set()
+                    case StateChanged(State.DISCONNECTED) if self._live.is_set():
+                        await self._may_reconnect.wait()
+
+    def _note(self, text: str) -> None:
+        self._console.print(f"-- {text}", style="yellow")
+
+    def check(self) -> None:
+        sent, trades, replies = self._sent, self._trades, self._replies
+        answers = Counter((r.related_reference, *(one.code for one in r.reasons)) for r in replies)
+        due = Counter((r.message.reference, *["N913"] * r.late) for r in sent)
+        in_order = [trade.sequence for trade in trades] == list(range(1, len(trades) + 1))
+        same = Counter(map(Shown.of, trades)) == Counter(report.shown for report in sent)
+        counts = f"{len(sent)} reports sent, {len(replies)} answered, {len(trades)} on the tape"
+        if not (sent and answers == due and in_order and same):
+            raise GatewayError(f"What was received is not what was sent ({counts}): report a bug.")
+        self._console.print(
+            f"\nOK: {counts}. What was sent equals what was received, once each and in order.",
+            style="bold green",
+        )

@@ -1,0 +1,149 @@
+"""A real site, and a real gateway process serving it."""
+
+import json
+import shutil
+import signal
+import ssl
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from datetime import date
+from decimal import Decimal
+
+from gateway.access.accounts import new_account
+from gateway.core.inputs import AddAccount
+from gateway.core.reference import Call, Dealer, Role, Security
+from gateway.site.commands import commands_for, import_records
+from gateway.site.folder import Site
+from tests.support.reports import PASSWORD
+
+MONDAY = "2026-03-02T09:30:00"
+
+ACCOUNTS = {
+    "1563": (Role.PARTICIPANT, PASSWORD),
+    "1511": (Role.PARTICIPANT, "s3cret-1511"),
+    "SB01": (Role.BUREAU, "s3cret-sb01"),
+    "vendor": (Role.SUBSCRIBER, "v3ndor,secret"),
+    "other": (Role.SUBSCRIBER, "0ther-secret"),
+    "operator": (Role.OPERATOR, "0perator-secret"),
+}
+DEALERS = [
+    Dealer("ABCD", "1563", submitters=("1563", "SB01")),
+    Dealer("WXYZ", "1511", submitters=("1511",)),
+]
+# The bond of the subscription specification's examples, with a call that we made up.
+SECURITY = Security(
+    "93974DUH9",
+    "WASHINGTON ST REF-SER R-2016B",
+    dated_date=date(2016, 2, 16),
+    coupon=Decimal(5),
+    maturity_date=date(2029, 7, 1),
+    calls=(Call(date(2028, 1, 1), Decimal(100)),),
+)
+
+
+def make_site(folder, accounts=ACCOUNTS, records=(SECURITY, *DEALERS)):
+    site = Site.create(folder)
+    import_records(site, records)
+    with commands_for(site) as run:
+        for name, (role, password) in accounts.items():
+            run(AddAccount(new_account(name, role, password)))
+    return site
+
+
+def copy_site(site, folder):
+    shutil.copytree(site.folder, folder)
+    return Site(folder)
+
+
+def gateway_command(*arguments, **options):
+    """Run `rtrs-gateway` to its end."""
+    command = [sys.executable, "-m", "gateway", *map(str, arguments)]
+    if "input" not in options:
+        options["stdin"] = subprocess.DEVNULL
+    return subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
+
+
+def wait_for(condition, what, seconds=30):
+    """Return the first true value of `condition()`."""
+    give_up_at = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < give_up_at, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return value
+
+
+class GatewayProcess:
+    """`rtrs-gateway serve` on free ports, which it keeps when it is started again.
+
+    The simulated clock stands still unless `speed` says otherwise. `clock=None` is the real one.
+    """
+
+    def __init__(self, site, *settings, clock=MONDAY, speed=0):
+        self.site = site
+        self.ports = {"feed": 0, "queue": 0, "web": 0}
+        self.tls = ssl.create_default_context(cafile=site.ca_file)
+        self.log_file = site.folder.with_suffix(".log")
+        self.process = None
+        self._settings = ["feed.login_interval_seconds=0", *settings]
+        self._clock = ["--clock", clock, "--speed", str(speed)] if clock else []
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self, **popen_options):
+        settings = [*(f"{name}.port={port}" for name, port in self.ports.items()), *self._settings]
+        command = [sys.executable, "-m", "gateway", "serve", str(self.site.folder), *self._clock]
+        command += [word for setting in settings for word in ("--set", setting)]
+        self.log_file.touch()
+        before = len(self.events("serving"))
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(command, stderr=log, **popen_options)
+        try:
+            wait_for(
+                lambda: len(self.events("serving")) > before or self.process.poll() is not None,
+                "the gateway to start",
+            )
+            assert self.process.poll() is None, self.log_file.read_text()
+        except BaseException:
+            self.kill()
+            raise
+        serving = self.events("serving")[-1]
+        self.ports = {name: serving[f"{name}_port"] for name in self.ports}
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        """Send SIGTERM, and return the exit status."""
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(20)
+
+    def events(self, name=None):
+        lines = self.log_file.read_text().split("\n")[:-1]
+        events = [json.loads(line) for line in lines if line.startswith("{")]
+        return [event for event in events if name in (None, event["event"])]
+
+    def move_clock(self, to):
+        result = gateway_command("clock", self.site.folder, "--to", to)
+        assert result.returncode == 0, result.stderr
+
+    def get(self, path, headers=None):
+        """Return the status and text of a web request."""
+        url = f"https://127.0.0.1:{self.ports['web']}{path}"
+        opener = urllib.request.build_opener(
+            urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=self.tls)
+        )
+        try:
+            response = opener.open(urllib.request.Request(url, headers=headers or {}), timeout=20)
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, response.read().decode()
