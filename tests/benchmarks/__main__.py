@@ -1,0 +1,35 @@
+"""`make bench`. Names on the command line choose benchmarks. Exits 1 if a target is missed."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+from tests.benchmarks.fan_out import fan_out
+from tests.benchmarks.reports import memory, report_rate
+
+BENCHMARKS = {run.__name__: run for run in (report_rate, fan_out, memory)}
+
+
+def main(names):
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"There is no benchmark {unknown.pop()}: choose from {', '.join(BENCHMARKS)}.")
+    # In the checkout, not the temporary folder, which may be in memory and make fsync free.
+    scratch = Path("build").resolve()
+    scratch.mkdir(exist_ok=True)
+    table = Table("Benchmark", "Ours", "Baseline", "Ratio", "Target", "Met", box=None)
+    all_met = True
+    for name in names or BENCHMARKS:
+        print(f"Running {name}...", file=sys.stderr)
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            *cells, met = BENCHMARKS[name](Path(folder))
+        table.add_row(*cells, "yes" if met else "NO")
+        all_met &= met
+    Console(width=130).print(table)
+    sys.exit(not all_met)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

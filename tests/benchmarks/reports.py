@@ -1,0 +1,162 @@
+"""Reports in to MT509 out, against a bare echo through Mosquitto; and memory after a long run.
+
+Both sides get the same aiomqtt dealers, payloads, TLS certificate and QoS 1. The baseline neither
+parses nor stores anything.
+"""
+
+import asyncio
+import os
+import shutil
+import socket
+import ssl
+import statistics
+import subprocess
+import time
+from collections import defaultdict
+from contextlib import AsyncExitStack, contextmanager
+
+import aiomqtt
+import psutil
+import uvloop
+
+from tests.benchmarks.rig import NOW, PASSWORD, Figure, child, market_site, ratio_figure
+from tests.support.sites import GatewayProcess, wait_for
+
+ROUNDS = 5
+REPORTS_A_ROUND = 10_000
+MEMORY_REPORTS = 200_000
+WINDOW = 100  # reports that each dealer has sent and not yet had answered
+PATIENCE_SECONDS = 120
+
+
+def client(port, ca_file, user=None):
+    connection = aiomqtt.Client(
+        "127.0.0.1",
+        port,
+        username=user,
+        password=user and PASSWORD,
+        tls_context=ssl.create_default_context(cafile=ca_file),
+        max_inflight_messages=0,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        timeout=PATIENCE_SECONDS,
+    )
+    connection.pending_calls_threshold = 10**6
+    return connection
+
+
+def make_payloads(market, count):
+    """Return each participant's payloads, and how many of them all should be affirmed."""
+    payloads, clean = defaultdict(list), 0
+    for _ in range(count):
+        report = market.report(NOW)
+        payloads[report.participant].append(report.payload(PASSWORD))
+        clean += not report.late
+    return payloads, clean
+
+
+async def exchange(port, ca_file, payloads):
+    """Send everything and wait for each answer. Return the rate, and how many were affirmed."""
+    affirmed = 0
+
+    async def deal(connection, name, tasks):
+        nonlocal affirmed
+        unsent, topic = iter(payloads[name]), f"rtrs/{name}/reports"
+
+        def send_next():
+            if payload := next(unsent, None):
+                tasks.create_task(connection.publish(topic, payload, qos=1))
+
+        for _ in range(WINDOW):
+            send_next()
+        for _ in payloads[name]:
+            reply = await anext(connection.messages)
+            affirmed += b"AFFM//AFFI" in reply.payload
+            send_next()
+
+    async with asyncio.timeout(PATIENCE_SECONDS), AsyncExitStack() as stack:
+        dealers = {
+            name: await stack.enter_async_context(client(port, ca_file, name)) for name in payloads
+        }
+        for name, connection in dealers.items():
+            await connection.subscribe(f"rtrs/{name}/replies", qos=1)
+        started = time.perf_counter()
+        async with asyncio.TaskGroup() as tasks:
+            for name, connection in dealers.items():
+                tasks.create_task(deal(connection, name, tasks))
+        return sum(map(len, payloads.values())) / (time.perf_counter() - started), affirmed
+
+
+def echo(pipe, port, ca_file):
+    async def run():
+        async with client(port, ca_file) as connection, asyncio.TaskGroup() as tasks:
+            await connection.subscribe("rtrs/+/reports", qos=1)
+            pipe.send("subscribed")
+            async for message in connection.messages:
+                topic = message.topic.value.replace("reports", "replies")
+                tasks.create_task(connection.publish(topic, message.payload, qos=1))
+
+    uvloop.run(run())
+
+
+@contextmanager
+def mosquitto(site):
+    program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
+    if program is None:
+        raise SystemExit("The baseline needs the Mosquitto broker: apt-get install mosquitto.")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    settings = site.folder / "mosquitto.conf"
+    settings.write_text(
+        f"user {psutil.Process().username()}\nallow_anonymous true\nset_tcp_nodelay true\n"
+        "max_queued_messages 0\nmax_inflight_messages 0\nlog_dest none\n"
+        f"listener {port} 127.0.0.1\ncertfile {site.certs}/server.pem\n"
+        f"keyfile {site.certs}/server.key\n"
+    )
+
+    def listens():
+        with socket.socket() as attempt:
+            return attempt.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen([program, "-c", settings], stderr=subprocess.DEVNULL) as broker:
+        try:
+            wait_for(listens, "Mosquitto to listen")
+            yield port
+        finally:
+            broker.kill()
+
+
+def through_gateway(gateway, payloads, clean):
+    rate, affirmed = uvloop.run(exchange(gateway.ports["queue"], gateway.site.ca_file, payloads))
+    assert affirmed == clean, f"{affirmed} reports were affirmed, and {clean} should have been"
+    return rate
+
+
+def report_rate(folder):
+    site, market = market_site(folder / "site")
+    ours, baseline = [], []
+    with (
+        GatewayProcess(site) as gateway,
+        mosquitto(site) as port,
+        child(echo, port, site.ca_file) as pipe,
+    ):
+        pipe.recv()
+        for _ in range(ROUNDS):
+            payloads, clean = make_payloads(market, REPORTS_A_ROUND)
+            baseline.append(uvloop.run(exchange(port, site.ca_file, payloads))[0])
+            ours.append(through_gateway(gateway, payloads, clean))
+    medians = statistics.median(ours), statistics.median(baseline)
+    return ratio_figure("Reports in to MT509 out", *medians, "a second", 1.0)
+
+
+def memory(folder):
+    site, market = market_site(folder / "site")
+    with GatewayProcess(site) as gateway:
+        process = psutil.Process(gateway.process.pid)
+        sizes = [process.memory_info().rss / 1e6]
+        for _ in range(MEMORY_REPORTS // REPORTS_A_ROUND):
+            through_gateway(gateway, *make_payloads(market, REPORTS_A_ROUND))
+            sizes.append(process.memory_info().rss / 1e6)
+    most = max(sizes)
+    name = f"Memory over {MEMORY_REPORTS:,} reports"
+    growth = f"{most / sizes[0]:.2f}x"
+    return Figure(name, f"{most:.0f} MB", f"{sizes[0]:.0f} MB idle", growth, "< 200 MB", most < 200)
