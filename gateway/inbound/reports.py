@@ -14,12 +14,17 @@ def make_report(account: str, password: bytes, payload: bytes, max_bytes: int) -
     if oversize:
         payload = payload[: 2 * _KEPT_OF_OVERSIZE_BYTES]
     given, blanked = split_password(payload)
-    if password in blanked and not _parses(blanked):
-        # In a mangled message the password can be anywhere.
-        blanked = blanked.replace(password, b" " * len(password))
+    matches = hmac.compare_digest(given, password)
+    if not matches or (password in blanked and not _parses(blanked)):
+        # It will be refused, and in such a message the password can be anywhere, or half blanked.
+        kept = bytearray(blanked)
+        start = -1
+        while (start := payload.find(password, start + 1)) >= 0:
+            kept[start : start + len(password)] = b" " * len(password)
+        blanked = bytes(kept)
     if oversize:
         blanked = blanked[:_KEPT_OF_OVERSIZE_BYTES]
-    return Report(account, blanked, hmac.compare_digest(given, password), oversize)
+    return Report(account, blanked, matches, oversize)
 
 
 def _parses(payload: bytes) -> bool:

@@ -15,12 +15,14 @@ PASSWORD_WIDTH = 12
 _PARTY_WIDTH = 8
 
 _ONE_LINE = re.compile(r"(.{12})(.{8})(\d{3}/\d{3}/[A-Z]{4})(.{0,8})")
-_MESSAGE_TYPE = re.compile(rb"\d{3}/\d{3}/[A-Z]{4}")
-_MESSAGE_TYPE_END = re.compile(rb"/\d{3}/[A-Z]{4}")  # far quicker to search for
+MESSAGE_TYPE = re.compile(rb"\d{3}/\d{3}/[A-Z]{4}")
 _ALLOWED = bytes(range(32, 127)) + b"\n"
+_STRAYS = {
+    ord("\r"): "a line ends with CR alone, where CRLF is due",
+    ord("\t"): "there is a tab, where only blanks are allowed",
+    **dict.fromkeys(b"\xff\xfe\0", "the text is UTF-16 or binary, where ASCII is due"),
+}
 _REFERENCE = re.compile(rb":20C::SEME//([!-~][ -~]{0,15}?) *\r?\n")
-# A header where one is due, however it is padded or cut short: something, then a sender.
-_HEADER_START = re.compile(rb"[^:\s]\S{0,11} *\d{4} |.{12}\S{1,8} *\d{3}/")
 
 
 class Header(NamedTuple):
@@ -48,7 +50,7 @@ def unwrap(data: bytes) -> Envelope:
     data = data.removeprefix(BOM_UTF8).replace(b"\r\n", b"\n").rstrip()
     if stray := data.translate(None, _ALLOWED):
         line = data.count(b"\n", 0, data.index(stray[:1])) + 1
-        raise MessageError("a character is not printable ASCII", line)
+        raise MessageError(_STRAYS.get(stray[0], "a character is not printable ASCII"), line)
     head, found, body = data.decode("ascii").partition("\n:")
     header = _read_header(head)
     first_line = head.count("\n") + 2
@@ -67,7 +69,7 @@ def _read_header(head: str) -> Header:
     lines = [line.rstrip() for line in head.split("\n") if line.strip()]
     if len(lines) == 1 and (match := _ONE_LINE.fullmatch(lines[0])):
         return Header(match[1].rstrip(), match[2].strip(), match[3], match[4].strip())
-    if len(lines) in (3, 4) and _MESSAGE_TYPE.fullmatch(lines[-2].encode()):
+    if len(lines) in (3, 4) and MESSAGE_TYPE.fullmatch(lines[-2].encode()):
         header = Header(lines[0] if len(lines) == 4 else "", *map(str.strip, lines[-3:]))
         if _fits(header):
             return header
@@ -100,42 +102,3 @@ def find_reference(data: bytes) -> str | None:
     """Return the sender's reference (SEME), even from a message that cannot be parsed."""
     match = _REFERENCE.search(data)
     return match[1].decode("ascii") if match else None
-
-
-def split_password(data: bytes) -> tuple[bytes, bytes]:
-    """Return the header's password, and the message with blanks in its place.
-
-    This works on anything, since a message that is refused must be recorded safely too. Every
-    place that could hold a password is blanked: a second header, or one that is cut short or
-    wrongly padded. Bytes that look nothing like a message are left as they are.
-    """
-    if (
-        _MESSAGE_TYPE.match(data, 20)
-        and not _MESSAGE_TYPE_END.search(data, 32)
-        and data.find(b"\n", 0, 20) < 0
-        and not data.startswith(BOM_UTF8)
-    ):
-        return data[:PASSWORD_WIDTH].rstrip(), b" " * PASSWORD_WIDTH + data[PASSWORD_WIDTH:]
-
-    mark = BOM_UTF8 if data.startswith(BOM_UTF8) else b""
-    lines = data[len(mark) :].split(b"\n")
-    filled = [number for number, line in enumerate(lines) if line.strip()]
-    spans: dict[int, int] = {}  # line number: how many bytes to blank
-    for place, number in enumerate(filled):
-        line = lines[number]
-        match = None if line.startswith(b":") else _MESSAGE_TYPE.search(line)
-        if match and match.start() > 0:
-            spans[number] = max(match.start() - _PARTY_WIDTH, min(match.start(), PASSWORD_WIDTH))
-        elif match and place >= 2:  # one field a line: password, sender, this
-            above = lines[filled[place - 2]].rstrip()
-            if above != b"-" and not above.startswith(b":"):
-                spans[filled[place - 2]] = len(above)
-    if not spans and filled and not lines[filled[0]].startswith(b":"):
-        first = lines[filled[0]]
-        lacks_type = b"\n:16R:" in data and not _MESSAGE_TYPE.search(data)
-        if lacks_type or _HEADER_START.match(first):
-            spans[filled[0]] = min(len(first.rstrip()), PASSWORD_WIDTH)
-    password = lines[min(spans)][: spans[min(spans)]].rstrip() if spans else b""
-    for number, width in spans.items():
-        lines[number] = b" " * width + lines[number][width:]
-    return password, mark + b"\n".join(lines)

@@ -7,6 +7,9 @@ from msgspec import Struct
 from protocol.iso15022.engine import MAX_DEPTH, Codec
 from protocol.iso15022.layout import Block, Field, Narrative, Shape, Sub, Unknown
 
+# The specification spells "no reference" both ways.
+NO_REFERENCE = (None, "", "NONREF", "NOREF")
+
 
 class Party(Struct, frozen=True, kw_only=True, gc=False):
     """The buyer or the seller."""
