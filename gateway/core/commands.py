@@ -56,14 +56,16 @@ def begin_import(turn: Turn) -> None:
 
 
 def stage_reference(turn: Turn, rows: StageReference) -> None:
-    changed = []
+    import_id = _open_import(turn)
+    changed: dict[str, Security] = {}
     for security in rows.securities:
-        stored = turn.state.security(security.cusip)
+        # A file may name a CUSIP twice, and its later row counts even if that restores the old one.
+        stored = changed.get(security.cusip) or turn.state.staged_security(security.cusip)
         if stored and rows.fill_in:
             security = _fill_in(stored, security)
         if security != stored:
-            changed.append(security)
-    turn.emit(ReferenceStaged(_open_import(turn), changed, rows.dealers, rows.firms))
+            changed[security.cusip] = security
+    turn.emit(ReferenceStaged(import_id, list(changed.values()), rows.dealers, rows.firms))
 
 
 def complete_import(turn: Turn) -> None:

@@ -33,6 +33,9 @@ class State(Protocol):
 
     def security(self, cusip: str) -> Security | None: ...
 
+    def staged_security(self, cusip: str) -> Security | None:
+        """The security as it would be if the import under way were complete."""
+
     def dealer(self, symbol: str) -> Dealer | None: ...
 
     def is_participant(self, number: str) -> bool:

@@ -62,11 +62,16 @@ class Result:
 
 def _is_storage_fault(error: Exception) -> bool:
     """Tell a full or damaged disk, which is no input's fault, from a mistake in our own code."""
+    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:  # a faulty statement
+        return False
     return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError, MemoryError)
 
 
 class Sequencer:
-    def __init__(self, store: Store, policy: Policy) -> None:
+    def __init__(
+        self, store: Store, policy: Policy, seconds: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._seconds = seconds
         self._store = store
         self._policy = policy
         self._effects: list[Effect] = []
@@ -99,7 +104,7 @@ class Sequencer:
         return result
 
     def _fill(self, inbox: deque[Submission], now: int | None, result: Result) -> None:
-        deadline = time.monotonic() + _MAX_SECONDS
+        deadline = self._seconds() + _MAX_SECONDS
         quiet_until = 0  # no tick is due before this instant
         for _ in range(_MAX_TURNS):
             submission = inbox[0] if inbox else None
@@ -115,12 +120,12 @@ class Sequencer:
             if submission is not None:
                 result.submissions.append(inbox.popleft())
                 self._take(submission)
-            if time.monotonic() > deadline:
+            if self._seconds() > deadline:
                 break
         result.more_is_due = True
 
     def _may_tick(self) -> bool:
-        return self.tick_failure is None or time.monotonic() >= self._retry_ticks_at
+        return self.tick_failure is None or self._seconds() >= self._retry_ticks_at
 
     def _tick(self, now: int) -> int:
         """Run the next tick if it is due. Return its time."""
@@ -134,7 +139,7 @@ class Sequencer:
             # A tick is never skipped: nothing later on the schedule runs until this one has.
             log.exception("a scheduled step failed, and will be tried again")
             self.tick_failure = repr(error)
-            self._retry_ticks_at = time.monotonic() + _TICK_RETRY_SECONDS
+            self._retry_ticks_at = self._seconds() + _TICK_RETRY_SECONDS
             return now
         self.tick_failure = None
         return at

@@ -90,15 +90,18 @@ class StoredState:
         return dict(self._accounts)
 
     def security(self, cusip: str) -> Security | None:
-        return self._cached_security(cusip)
+        return self._cached_security(cusip, self._import_id)
 
-    def _read_security(self, cusip: str) -> Security | None:
+    def staged_security(self, cusip: str) -> Security | None:
+        return self._read_security(cusip, self.counter(Counter.IMPORT_BEGUN))
+
+    def _read_security(self, cusip: str, import_id: int) -> Security | None:
         return self._one(
             _SECURITY,
             "SELECT body FROM reference WHERE kind = 'security' AND key = ? AND import_id <= ?"
             " ORDER BY import_id DESC LIMIT 1",
             cusip,
-            self._import_id,
+            import_id,
         )
 
     def dealer(self, symbol: str) -> Dealer | None:

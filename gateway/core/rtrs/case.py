@@ -6,6 +6,7 @@ from decimal import ROUND_DOWN, Decimal
 from gateway.core import pricing
 from gateway.core.instants import wall_time
 from gateway.core.records import JournalEntry, Side, Terms
+from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
 from gateway.core.rtrs.dissemination import pricing_date, round_yield
 from gateway.core.rtrs.terms import reference
@@ -59,23 +60,25 @@ class Case:
         """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""
         number = reference(self.report.control_number)
         previous = reference(self.report.previous_xref)
-        named = self._by_xref(previous) if previous else self.xref_holder
-        if number is None:
-            self.unidentifiable = previous is None and self.terms.xref is None
-            side = named
+        by_previous = self._if_own(self._by_xref(previous))
+        by_current = self._if_own(self.xref_holder)
+        if number is not None:
+            side = self._if_own(self.state.side(int(number))) if number.isdigit() else None
         else:
-            side = self.state.side(int(number)) if number.isdigit() else None
-            # Alone, a Modify's X-REF may be a new one. Otherwise the two references must agree.
-            if side and named and named.id != side.id and (previous or self.is_cancel):
-                self.unidentifiable = not named.cancelled
-        return side if side and not self.unidentifiable and self._may_change(side) else None
+            side = by_previous if previous else by_current
+            self.unidentifiable = previous is None and self.terms.xref is None
+        # A Modify's X-REF may be a new one. No other reference may name a different trade.
+        for named in (by_previous, by_current if self.is_cancel else None):
+            if side and named and named.terms.xref != side.terms.xref:
+                self.unidentifiable = True
+        return None if self.unidentifiable else side
 
-    def _may_change(self, side: Side) -> bool:
-        """Control numbers are public, so knowing one must give no right to the trade."""
-        if self.account in (side.account, side.sender):
-            return True
+    def _if_own(self, side: Side | None) -> Side | None:
+        """Control numbers are public, so another's trade must look like no trade at all."""
+        if side is None or self.account in (side.account, side.sender):
+            return side
         dealer = self.state.dealer(side.terms.dealer or "")
-        return dealer is not None and self.account in (dealer.participant, *dealer.submitters)
+        return side if dealer and _acts_for(self.account, dealer) else None
 
     def changes(self, name: str) -> bool:
         """Tell whether a Modify or Cancel gives a term another value than the stored one."""
@@ -136,6 +139,14 @@ class Case:
             or state.dealer(submitter)
         )
 
+    def submitter_is_a_stranger(self) -> bool:
+        """MEOR is only a claim, so the account that logged in must act for the dealer too."""
+        dealer, submitter = self.dealer, self.terms.submitter
+        if dealer is None:
+            return False
+        named = _acts_for(submitter, dealer) or submitter == dealer.symbol
+        return not (named and _acts_for(self.account, dealer)) and self.submitter_is_known()
+
     def _net_price(self) -> Decimal | None:
         """The customer pays the commission either way (v3.0 section 4.3.2)."""
         if self.terms.price is None:
@@ -156,6 +167,10 @@ class Case:
             return Decimal(0)
         calculated = pricing.price_to_worst(security, settles, terms.narrative_yield)
         return Decimal(0) if calculated is None else abs(calculated - price)
+
+
+def _acts_for(name: str | None, dealer: Dealer) -> bool:
+    return name == dealer.participant or name in dealer.submitters
 
 
 def _date(moment: datetime | None) -> date | None:

@@ -45,7 +45,7 @@ def read_condition(indicator: str | None) -> Condition:
         return known
     # An invalid indicator earns no later deadline. What it says of the price is still heeded, since
     # publishing a price that the dealer called off-market, or a flat trade's yield, would mislead.
-    start = (indicator or "")[:2].upper()
+    start = (indicator or "").lstrip()[:2].upper()
     return Condition(valid=False, flat=start == "M1", away_from_market=start == "M9")
 
 

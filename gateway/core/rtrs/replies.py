@@ -8,6 +8,7 @@ from gateway.core.state import Counter
 from gateway.core.turn import Turn
 from protocol.iso15022 import MT509, MT515, Reason, encode_mt509, find_reference, format_datetime
 from protocol.iso15022.mt509 import AFFIRMED, NOT_AFFIRMED, REJECTED
+from protocol.iso15022.mt515 import NO_REFERENCE
 
 _MAX_REASONS = 7  # v3.0 section 2.4
 _MAX_TEXT = 80
@@ -32,7 +33,7 @@ def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
         function=_function(report),
         prepared=format_datetime(turn.now),
         xref=(report and report.xref) or None,
-        related_reference=find_reference(entry.payload),
+        related_reference=report.reference if report else find_reference(entry.payload),
         status=REJECTED,
         reasons=(Reason(kind="REJT", code=rejection.code, text=rejection.text[:_MAX_TEXT]),),
     )
@@ -56,7 +57,7 @@ def answer(
         reference=_new_reference(turn),
         function=_function(report),
         prepared=format_datetime(turn.now),
-        xref=report.xref or (side and side.terms.xref) or "NONREF",
+        xref=(side.terms.xref if side and report.xref in NO_REFERENCE else report.xref) or "NONREF",
         previous_xref=previous_xref,
         related_reference=report.reference,
         control_number=str(side.trade_id) if side else None,

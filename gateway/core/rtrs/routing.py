@@ -27,6 +27,8 @@ def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int 
     if contra.participant == "CUST":
         if report.record_type == "TDDK":
             return _not_applied(turn, entry, report, "X93A")
+        if report.reversal:  # v3.0 section 2.3. Taken for a trade, it would publish a second one
+            raise Rejection("F001", "A customer trade cannot be reversed: cancel it", report)
         if "02" not in report.destinations:
             raise Rejection("E204", "A customer trade must be sent to DEST02", report)
         return customer.decide(turn, entry, report, own)

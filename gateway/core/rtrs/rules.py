@@ -53,8 +53,8 @@ CONTENT: Rules = {
     "U11C": lambda c: "price" in c.terms.malformed,
     "Q111": lambda c: c.price_difference,
     "Q121": lambda c: c.report.yield_ is not None and c.report.narrative_yield is not None,
-    "Q12E": lambda c: _outside(c.terms.yield_ or c.terms.narrative_yield,
-                               c.limits.min_yield, c.limits.max_yield),
+    "Q12E": lambda c: _outside(c.terms.yield_, c.limits.min_yield, c.limits.max_yield)
+                      or _outside(c.terms.narrative_yield, c.limits.min_yield, c.limits.max_yield),
     "U12C": lambda c: "yield" in c.terms.malformed,
     "Q191": lambda c: c.terms.price and (c.terms.narrative_yield or 0) > c.terms.price,
     # Commission and concession
@@ -84,9 +84,7 @@ CONTENT: Rules = {
     "U41D": lambda c: c.terms.dealer and c.dealer is None,
     "Q42D": lambda c: not c.state.is_participant(c.terms.participant or ""),
     "U43D": lambda c: not c.submitter_is_known(),
-    "Q491": lambda c: c.dealer and c.terms.submitter not in c.dealer.submitters
-                      and c.terms.submitter not in (c.dealer.participant, c.dealer.symbol)
-                      and c.submitter_is_known(),
+    "Q491": lambda c: c.submitter_is_a_stranger(),
     "Q49D": lambda c: c.dealer and c.terms.participant != c.dealer.participant
                       and c.state.is_participant(c.terms.participant or ""),
     # Market, capacity and indicators

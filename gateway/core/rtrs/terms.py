@@ -16,10 +16,9 @@ from protocol.iso15022 import (
     parse_datetime,
     parse_money,
 )
+from protocol.iso15022.mt515 import NO_REFERENCE
 
 T = TypeVar("T")
-
-_NO_REFERENCE = ("", "NONREF", "NOREF")
 
 
 # Sizes are from v3.0 section 2.10.
@@ -44,7 +43,7 @@ def _concession(text: str) -> Decimal:
 
 
 def reference(text: str | None) -> str | None:
-    return None if text in _NO_REFERENCE else text
+    return None if text in NO_REFERENCE else text
 
 
 def read_terms(report: MT515, own: Party, account: str) -> Terms:
