@@ -32,10 +32,12 @@ def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqli
     connection, version = _open(path, "rw", len(migrations))
     try:
         connection.executescript(_WRITER_PRAGMAS)
-        for number, script in enumerate(migrations[version:], version + 1):
-            connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
+        if due := migrations[version:]:
+            # One transaction for them all: after a failure, the earlier release can still serve.
+            steps = ["BEGIN", *due, f"PRAGMA user_version = {len(migrations)}", "COMMIT"]
+            connection.executescript("\n;".join(steps))
     except sqlite3.Error as error:
-        connection.close()  # which rolls back the migration that failed
+        connection.close()  # which rolls the migrations back
         raise GatewayError(
             f"Cannot prepare the store {path} ({error}): check its disk, and try again."
         ) from error

@@ -32,7 +32,7 @@ class Store(StoredState):
         connection = database.open_for_writing(path)
         try:
             return cls(connection)
-        except (sqlite3.DatabaseError, msgspec.DecodeError) as error:
+        except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
             connection.close()
             raise database.damaged(path, error) from None
 

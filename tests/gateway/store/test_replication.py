@@ -1,0 +1,77 @@
+"""The store is what its effects make it, and nothing more."""
+
+import sqlite3
+from contextlib import closing
+from datetime import date
+from typing import get_args
+
+import msgspec
+import pytest
+
+from gateway.core import inputs
+from gateway.core.effects import Batch, Effect, LinePublished
+from gateway.core.reference import Firm
+from gateway.inbound.reports import make_report
+from gateway.lab.market import Market, Shown
+from gateway.sequencer.batches import Submission
+from gateway.store import database
+from gateway.store.writer import Store
+from protocol import feed
+from tests.support.rig import codes, contents, instant, mt515
+
+
+@pytest.fixture
+def standby(tmp_path):
+    database.create(tmp_path / "standby.db")
+    with closing(Store.open(tmp_path / "standby.db")) as store:
+        yield store
+
+
+def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
+    market = Market(7, date(2026, 3, 2), securities=200)
+    rig = make_rig("2026-03-02T05:00")
+    rig.run(inputs.BeginImport(), inputs.StageReference(market.securities[:5]))  # abandoned
+    rig.load(*market.securities, *market.dealers, Firm("FIRM"))
+    reports = list(market.day(date(2026, 3, 2), 3000))
+    rig.drain(
+        Submission(
+            make_report(one.participant, b"secret", one.payload("secret"), 16_384),
+            instant(one.due.isoformat()),
+        )
+        for one in reports
+    )
+    trades = [Shown.of(feed.decode(line)) for line in rig.lines[1:]]
+    assert trades == [one.shown for one in reports]
+    assert [codes(reply) for reply in rig.replies()] == [["N913"] * one.late for one in reports]
+
+    rig.move_to("2026-03-02T22:00")
+    pended = mt515(xref="PENDED", price="99.5", dealer="NONE")
+    rig.put(pended)
+    rig.move_to("2026-03-03T12:00")
+    rig.consume()
+    rig.put(pended)
+    rig.restart("2026-03-09T12:00")
+    assert b",6=R," in rig.lines[-1]
+
+    seen = set()
+    for batch in rig.batches:
+        received = msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch)
+        standby.apply_batch(received)
+        seen.update(map(type, received.effects))
+    assert seen == set(get_args(Effect))
+    assert contents(tmp_path / "standby.db") == contents(rig.path)
+    assert standby.queue_depths() == rig.store.queue_depths()
+    assert (standby.day(), standby.accounts()) == (rig.store.day(), rig.store.accounts())
+
+
+def test_a_batch_that_is_out_of_turn_or_fails_leaves_no_trace(rig, standby, tmp_path):
+    first, second, *rest = rig.batches
+    standby.apply_batch(first)
+    for wrong in (first, rest[0]):
+        with pytest.raises(ValueError, match="cannot follow batch 1"):
+            standby.apply_batch(wrong)
+    with pytest.raises(sqlite3.IntegrityError):
+        standby.apply_batch(Batch(2, [*second.effects, *[LinePublished(1, b"")] * 2]))
+    for batch in (second, *rest):
+        standby.apply_batch(batch)
+    assert contents(tmp_path / "standby.db") == contents(rig.path)
