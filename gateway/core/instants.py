@@ -1,6 +1,7 @@
 """Instants are whole microseconds since the Unix epoch. Wall times are naive and US Eastern."""
 
 from datetime import date, datetime, time
+from functools import lru_cache
 
 from protocol.business_days import EASTERN
 
@@ -14,4 +15,9 @@ def instant_of(day: date, clock_time: time) -> int:
 
 def wall_time(instant: int) -> datetime:
     """Return the Eastern time, cut to the second as every message has it."""
-    return datetime.fromtimestamp(instant // SECOND, EASTERN).replace(tzinfo=None)
+    return _wall_time(instant // SECOND)
+
+
+@lru_cache(maxsize=256)
+def _wall_time(second: int) -> datetime:
+    return datetime.fromtimestamp(second, EASTERN).replace(tzinfo=None)

@@ -14,12 +14,13 @@ from gateway.core.decide import decide, decide_failure
 from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
 from gateway.core.policy import Policy
+from gateway.store.rows import RowsRefused, is_storage_fault
 from gateway.store.writer import Store
 
 log = structlog.get_logger()
 
 _MAX_TURNS = 500
-_MAX_SECONDS = 0.025
+_MAX_SECONDS = 0.04
 _TICK_RETRY_SECONDS = 1.0
 
 
@@ -60,13 +61,6 @@ class Result:
     storage_failed: bool = False
 
 
-def _is_storage_fault(error: Exception) -> bool:
-    """Tell a full or damaged disk, which is no input's fault, from a mistake in our own code."""
-    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:  # a faulty statement
-        return False
-    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError, MemoryError)
-
-
 class Sequencer:
     def __init__(
         self, store: Store, policy: Policy, seconds: Callable[[], float] = time.monotonic
@@ -75,6 +69,7 @@ class Sequencer:
         self._store = store
         self._policy = policy
         self._effects: list[Effect] = []
+        self._row_by_row = False
         self._retry_ticks_at = 0.0
         self.tick_failure: str | None = None
 
@@ -84,17 +79,20 @@ class Sequencer:
         `now` is None to leave the schedule alone. Other threads may append to `inbox` meanwhile.
         """
         result = Result()
-        self._effects = []
         try:
-            self._store.begin()
-            self._fill(inbox, now, result)
-            if self._effects:
-                result.batch = Batch(self._store.commit(), self._effects)
-                result.queue_depths = self._store.changed_depths()
-            else:
-                self._store.rollback(reload=False)
+            try:
+                self._commit(inbox, now, result, row_by_row=False)
+            except RowsRefused:
+                # Rows are written in bulk, so we cannot tell whose this was. Nothing has left yet:
+                # decide the batch again, and write each input's rows before the next is decided.
+                self._store.rollback()
+                for submission in reversed(result.submissions):
+                    submission.error = None
+                    inbox.appendleft(submission)
+                result = Result()
+                self._commit(inbox, now, result, row_by_row=True)
         except Exception as error:
-            log.error("commit failed", error=str(error), exc_info=not _is_storage_fault(error))
+            log.error("commit failed", error=str(error), exc_info=not is_storage_fault(error))
             with suppress(sqlite3.Error):
                 self._store.rollback()
             result.storage_failed, result.more_is_due = True, False
@@ -102,6 +100,21 @@ class Sequencer:
             for submission in result.submissions:
                 _lose(submission, f"the store cannot be written ({error})")
         return result
+
+    def _commit(
+        self, inbox: deque[Submission], now: int | None, result: Result, *, row_by_row: bool
+    ) -> None:
+        self._effects, self._row_by_row = [], row_by_row
+        self._store.begin()
+        self._fill(inbox, now, result)
+        if self._effects:
+            result.batch = Batch(self._store.commit(), self._effects)
+            result.queue_depths = self._store.changed_depths()
+        else:
+            self._store.rollback(reload=False)
+
+    def _ends_the_batch(self, error: Exception) -> bool:
+        return is_storage_fault(error) or (isinstance(error, RowsRefused) and not self._row_by_row)
 
     def _fill(self, inbox: deque[Submission], now: int | None, result: Result) -> None:
         deadline = self._seconds() + _MAX_SECONDS
@@ -134,7 +147,7 @@ class Sequencer:
             if at <= now:
                 self._turn(at, tick)
         except Exception as error:
-            if _is_storage_fault(error):
+            if self._ends_the_batch(error):
                 raise
             # A tick is never skipped: nothing later on the schedule runs until this one has.
             log.exception("a scheduled step failed, and will be tried again")
@@ -153,7 +166,7 @@ class Sequencer:
         except Refused as refusal:
             submission.error = refusal
         except Exception as error:
-            if _is_storage_fault(error):
+            if self._ends_the_batch(error):
                 raise
             log.exception("an input failed", input=type(submission.input).__name__)
             _lose(submission, f"there was an internal error ({type(error).__name__})")
@@ -162,7 +175,7 @@ class Sequencer:
         try:
             self._apply(decide(self._store, self._policy, at, given))
         except Exception as error:
-            if _is_storage_fault(error) or not isinstance(given, Report | DecidePended):
+            if self._ends_the_batch(error) or not isinstance(given, Report | DecidePended):
                 raise
             log.exception("a report failed, and is answered as an internal error")
             self._apply(decide_failure(self._store, self._policy, at, given))
@@ -170,8 +183,10 @@ class Sequencer:
     def _apply(self, effects: list[Effect]) -> None:
         try:
             self._store.apply(effects)
+            if self._row_by_row:
+                self._store.flush()
         except Exception as error:
-            if _is_storage_fault(error):
+            if self._ends_the_batch(error):
                 raise
             # Savepoints would tax every report for this rare case. Effects are data, so start the
             # transaction again with those of the inputs before this one.

@@ -13,6 +13,7 @@ _WRITER_PRAGMAS = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;  -- on macOS, a plain fsync stops at the drive's cache
+PRAGMA temp_store = MEMORY;
 PRAGMA cache_size = -16384;
 PRAGMA wal_autocheckpoint = 8192;
 PRAGMA journal_size_limit = 67108864;
@@ -61,6 +62,7 @@ def _open(path: Path, mode: str, newest: int) -> tuple[sqlite3.Connection, int]:
         connection = sqlite3.connect(
             f"{path.resolve().as_uri()}?mode={mode}",
             uri=True,
+            cached_statements=256,
             isolation_level=None,
             check_same_thread=False,  # it is opened on one thread, then used by one other
         )

@@ -1,17 +1,20 @@
 """Answers the core's questions from SQLite, behind bounded caches."""
 
 import sqlite3
+from collections.abc import Callable
 from datetime import date
 from functools import lru_cache
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from msgspec.json import Decoder
 
 from gateway.core.records import Day, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
+from gateway.store.rows import UnwrittenRows
 
 T = TypeVar("T")
+Key = TypeVar("Key", str, bytes)
 
 # Counters that the store keeps for itself, beside the core's.
 BATCH = "batch"
@@ -19,6 +22,7 @@ SIMULATED = "simulated"
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 
 _CACHED_SECURITIES = 32_768
+_CACHED_OWNERS = 16_384
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
@@ -27,12 +31,32 @@ _SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
 
 
+class _Highest(Generic[Key]):
+    """Each owner's highest key. References usually ascend, so a new one needs no search."""
+
+    def __init__(self, read: Callable[[str], Key]) -> None:
+        self._read: Callable[[str], Key] = read
+        self._keys: dict[str, Key] = {}
+
+    def may_hold(self, owner: str, key: Key) -> bool:
+        if owner not in self._keys:
+            if len(self._keys) == _CACHED_OWNERS:
+                self._keys.clear()
+            self._keys[owner] = self._read(owner)
+        return key <= self._keys[owner]
+
+    def add(self, owner: str, key: Key) -> None:
+        if key > self._keys.get(owner, key):
+            self._keys[owner] = key
+
+
 class StoredState:
     """Implements `core.state.State`. Accounts and dealers number thousands, and are held whole."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._execute = connection.execute
+        self._unwritten = UnwrittenRows(connection)
         self._cached_security = lru_cache(_CACHED_SECURITIES)(self._read_security)
         self._reload()
 
@@ -41,6 +65,8 @@ class StoredState:
 
     def _reload(self) -> None:
         """Forget all that is cached."""
+        self._fingerprints = _Highest(self._highest_fingerprint)
+        self._xrefs = _Highest(self._highest_xref)
         self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
         accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
         self._accounts = {account.name: account for account in accounts}
@@ -114,6 +140,9 @@ class StoredState:
         return self._served.get(submitter, frozenset())
 
     def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
+        if not self._fingerprints.may_hold(account, fingerprint):
+            return None
+        self._unwritten.write("remembered")
         row = self._execute(
             "SELECT journal_id FROM remembered"
             " WHERE account = ? AND fingerprint = ? AND expires_at > ?",
@@ -121,7 +150,13 @@ class StoredState:
         ).fetchone()
         return row[0] if row else None
 
+    def _highest_fingerprint(self, account: str) -> bytes:
+        self._unwritten.write("remembered")
+        query = "SELECT max(fingerprint) FROM remembered WHERE account = ?"
+        return self._execute(query, (account,)).fetchone()[0] or b""
+
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
+        self._unwritten.write("replies", "waiting")
         rows = self._execute(
             "SELECT id, payload FROM replies AS r WHERE journal_id = ? AND account = ? AND NOT"
             " EXISTS (SELECT 1 FROM waiting WHERE account = r.account AND position = r.position)"
@@ -131,6 +166,7 @@ class StoredState:
         return [Reply(reply_id, account, payload, journal_id) for reply_id, payload in rows]
 
     def first_pended(self) -> JournalEntry | None:
+        self._unwritten.write("journal")
         row = self._execute(
             "SELECT id, received_at, account, payload FROM journal INDEXED BY journal_pended"
             " WHERE outcome = 'pended' ORDER BY id LIMIT 1"
@@ -138,9 +174,13 @@ class StoredState:
         return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED) if row else None
 
     def side(self, side_id: int) -> Side | None:
+        self._unwritten.write("sides")
         return self._one(_SIDE, "SELECT body FROM sides WHERE id = ?", side_id)
 
     def side_by_xref(self, scope: str, xref: str) -> Side | None:
+        if not self._xrefs.may_hold(scope, xref):
+            return None
+        self._unwritten.write("sides")
         return self._one(
             _SIDE,
             "SELECT body FROM sides WHERE xref_scope = ? AND xref = ?"
@@ -149,7 +189,13 @@ class StoredState:
             xref,
         )
 
+    def _highest_xref(self, scope: str) -> str:
+        self._unwritten.write("sides")
+        query = "SELECT max(xref) FROM sides WHERE xref_scope = ?"
+        return self._execute(query, (scope,)).fetchone()[0] or ""
+
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
+        self._unwritten.write("sides")
         row = self._execute(
             "SELECT 1 FROM sides WHERE cusip = ? AND trade_date < ? AND id IS NOT ?"
             " AND NOT cancelled AND status != 'UNSA' LIMIT 1",
@@ -158,9 +204,11 @@ class StoredState:
         return row is not None
 
     def trade(self, control_number: int) -> Trade | None:
+        self._unwritten.write("trades")
         return self._one(_TRADE, "SELECT body FROM trades WHERE control_number = ?", control_number)
 
     def published(self, control_number: int) -> Published | None:
+        self._unwritten.write("published")
         row = self._execute(
             "SELECT trade_date, line, visible, unmask_on, unmasked FROM published"
             " WHERE control_number = ?",
@@ -178,6 +226,7 @@ class StoredState:
         )
 
     def first_to_unmask(self, day: date) -> int | None:
+        self._unwritten.write("published")
         row = self._execute(
             "SELECT control_number FROM published WHERE unmask_on <= ?"
             " ORDER BY unmask_on, control_number LIMIT 1",

@@ -9,6 +9,7 @@ import msgspec
 
 from gateway.core import effects
 from gateway.core.effects import Batch, Effect
+from gateway.core.records import Reply
 from gateway.store import database
 from gateway.store.state import BATCH, SIMULATED, WAITING, StoredState, depths_in
 
@@ -25,6 +26,7 @@ class Store(StoredState):
     def __init__(self, connection: sqlite3.Connection) -> None:
         super().__init__(connection)
         self._changed: dict[str, int] = {}  # counters are written once, at the commit
+        self._consumed: dict[str, list[int]] = {}  # and so are these deleted
         self._stale = False
 
     @classmethod
@@ -49,8 +51,14 @@ class Store(StoredState):
         for effect in applied:
             _APPLY[type(effect)](self, effect)
 
+    def flush(self) -> None:
+        """Hand SQLite every row applied so far. Raises `RowsRefused` if one is wrong."""
+        self._unwritten.write(*self._unwritten)
+        self._delete_consumed()
+
     def commit(self) -> int:
         """Make the batch durable with one fsync, and return its number."""
+        self.flush()
         number = self.counter(BATCH) + 1
         self._set(BATCH, number)
         self._connection.executemany("REPLACE INTO counters VALUES (?, ?)", self._changed.items())
@@ -60,6 +68,8 @@ class Store(StoredState):
     def rollback(self, *, reload: bool = True) -> None:
         """Undo the batch. Caches and counters are read afresh at the next `begin`."""
         self._stale = self._stale or reload
+        self._unwritten.clear()
+        self._consumed.clear()
         if self._connection.in_transaction:
             self._execute("ROLLBACK")
 
@@ -116,8 +126,7 @@ class Store(StoredState):
 
     def _journaled(self, effect: effects.Journaled) -> None:
         entry = effect.entry
-        self._execute(
-            "REPLACE INTO journal VALUES (?, ?, ?, ?, ?, ?)",
+        self._unwritten["journal"].append(
             (
                 entry.id,
                 entry.received_at,
@@ -129,38 +138,47 @@ class Store(StoredState):
         )
 
     def _report_remembered(self, effect: effects.ReportRemembered) -> None:
-        self._execute(
-            "REPLACE INTO remembered VALUES (?, ?, ?, ?)",
+        self._fingerprints.add(effect.account, effect.fingerprint)
+        self._unwritten["remembered"].append(
             (effect.account, effect.fingerprint, effect.journal_id, effect.expires_at),
         )
 
     def _reports_forgotten(self, effect: effects.ReportsForgotten) -> None:
+        self._unwritten.write("remembered")
         self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
 
     def _reply_queued(self, effect: effects.ReplyQueued) -> None:
         reply = effect.reply
-        self._execute(
-            "REPLACE INTO replies VALUES (?, ?, ?, ?, ?)",
+        self._unwritten["replies"].append(
             (reply.id, reply.account, reply.journal_id, effect.position, reply.payload),
         )
-        self._execute(
-            "INSERT INTO waiting VALUES (?, ?, ?)", (reply.account, effect.position, reply.id)
-        )
+        self._unwritten["waiting"].append((reply.account, effect.position, reply.id))
         depth = WAITING + reply.account
         self._set(depth, self.counter(depth) + 1)
 
     def _replies_consumed(self, effect: effects.RepliesConsumed) -> None:
-        deleted = self._connection.executemany(
-            "DELETE FROM waiting WHERE account = ? AND position = ?",
-            [(effect.account, position) for position in effect.positions],
-        ).rowcount
-        depth = WAITING + effect.account
-        self._set(depth, self.counter(depth) - deleted)
+        self._consumed.setdefault(effect.account, []).extend(effect.positions)
+
+    def _delete_consumed(self) -> None:
+        while self._consumed:
+            self._unwritten.write("waiting")
+            account, positions = self._consumed.popitem()
+            deleted = self._execute(
+                "DELETE FROM waiting"
+                " WHERE account = ? AND position IN (SELECT value FROM json_each(?))",
+                (account, _json(positions)),
+            ).rowcount
+            self._set(WAITING + account, self.counter(WAITING + account) - deleted)
+
+    def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
+        self._delete_consumed()
+        return super().consumed_replies(account, journal_id)
 
     def _side_stored(self, effect: effects.SideStored) -> None:
         side, terms = effect.side, effect.side.terms
-        self._execute(
-            "REPLACE INTO sides VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        if terms.xref is not None:
+            self._xrefs.add(side.xref_scope, terms.xref)
+        self._unwritten["sides"].append(
             (
                 side.id,
                 side.trade_id,
@@ -176,12 +194,11 @@ class Store(StoredState):
 
     def _trade_stored(self, effect: effects.TradeStored) -> None:
         trade = effect.trade
-        self._execute("REPLACE INTO trades VALUES (?, ?)", (trade.control_number, _json(trade)))
+        self._unwritten["trades"].append((trade.control_number, _json(trade)))
 
     def _publication_stored(self, effect: effects.PublicationStored) -> None:
         published = effect.published
-        self._execute(
-            "REPLACE INTO published VALUES (?, ?, ?, ?, ?, ?)",
+        self._unwritten["published"].append(
             (
                 published.control_number,
                 published.trade_date.isoformat(),
@@ -200,8 +217,7 @@ class Store(StoredState):
         )
 
     def _line_published(self, effect: effects.LinePublished) -> None:
-        # A plain INSERT, so that a line which subscribers may have seen can never be replaced.
-        self._execute("INSERT INTO feed_log VALUES (?, ?)", (effect.position, effect.line))
+        self._unwritten["feed_log"].append((effect.position, effect.line))
 
 
 _APPLY: dict[type, Callable[[Store, Any], None]] = {

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from datetime import date, time
 from decimal import Decimal
 
@@ -140,6 +141,21 @@ def _decimal_field(
     return Memo(write)
 
 
+def _seldom_repeated_field(
+    tag: int, digits: int, *, signed: bool = False
+) -> Callable[[Decimal | None], str]:
+    """Hashing a new Decimal costs more than printing it, and most have three places already."""
+    is_ready = re.compile(rf"[0-9]{{1,{digits}}}\.[0-9]{{3}}").fullmatch
+    any_other, start = _decimal_field(tag, digits, 3, signed=signed), f",{tag}="
+
+    def write(value: Decimal | None) -> str:
+        if type(value) is Decimal and is_ready(text := str(value)):
+            return start + text
+        return any_other[value]
+
+    return write
+
+
 def _letter_field(tag: int, letters: str, *, required: bool = True) -> Memo[str | None, str]:
     def write(value: str | None) -> str:
         if value is None and not required:
@@ -183,8 +199,8 @@ _ASSUMED_SETTLEMENT_DATE = _date_field(13)
 _TRADE_DATE = _date_field(14, required=True)
 _SETTLEMENT_DATE = _date_field(16)
 _PAR = _decimal_field(17, 10, 2, absent=f",17={MASKED_PAR_TEXT}")
-_PRICE = _decimal_field(18, 4, 3)
-_YIELD = _decimal_field(19, 3, 3, signed=True)
+_price = _seldom_repeated_field(18, 4)
+_yield = _seldom_repeated_field(19, 3, signed=True)
 _BROKERS_BROKER = _letter_field(20, "SP", required=False)
 _PUBLISH_DATE = _date_field(23, required=True)
 _VERSION = Memo(_write_version)
@@ -207,7 +223,7 @@ def _trade(t: Trade) -> str:
             f"{_ASSUMED_SETTLEMENT_DATE[t.assumed_settlement_date]}"
             f"{_TRADE_DATE[t.trade_date]},15={_time(t.trade_time)}"
             f"{_SETTLEMENT_DATE[t.settlement_date]}"
-            f"{_PAR[t.par]}{_PRICE[t.price]}{_YIELD[t.yield_]}"
+            f"{_PAR[t.par]}{_price(t.price)}{_yield(t.yield_)}"
             f"{_BROKERS_BROKER[t.brokers_broker]}"
             f"{',21=Y' if t.weighted_price else ''}{',22=Y' if t.list_or_takedown else ''}"
             f"{_PUBLISH_DATE[t.publish_date]},24={_time(t.publish_time)}{_VERSION[t.version]}"

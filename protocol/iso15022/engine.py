@@ -14,6 +14,7 @@ from protocol.iso15022.envelope import Header, unwrap, wrap
 from protocol.iso15022.errors import MessageError
 from protocol.iso15022.layout import Block, Field, Narrative, Unknown
 from protocol.iso15022.narrative import read_narrative, write_narrative
+from protocol.iso15022.shortcut import Shortcut
 
 MAX_DEPTH = 8
 
@@ -72,18 +73,35 @@ class Codec(Generic[M]):
         self._scope = _Scope("", "", [self._top])
         self._homes = self._scope.homes()
         self._starts = _all_starts(self._scope)
+        self._shortcut = Shortcut(message_type, self._top, self._read_fields)
 
     def decode(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
+        values = self._shortcut.read(data) if self._shortcut.depth <= max_depth else None
+        return self.decode_in_full(data, max_depth) if values is None else self._record(**values)
+
+    def decode_in_full(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
         envelope = unwrap(data)
         header = envelope.header
         if header.message_type != self._message_type:
             raise MessageError(f"the message type is not {self._message_type}", 1)
-        values: _Values = {"sender": header.sender, "receiver": header.receiver}
+        try:
+            values = self._read_fields((), envelope.fields, max_depth)
+        except MessageError as error:
+            raise MessageError(error.cause, envelope.line_of(error.line or 0)) from None
+        return self._record(sender=header.sender, receiver=header.receiver, **values)
+
+    def _read_fields(
+        self, path: tuple[str, ...], fields: list[str], max_depth: int = MAX_DEPTH
+    ) -> _Values:
+        """Read fields that stand in the blocks `path`. An error's `line` is the field's index."""
+        values: _Values = {}
         scope = self._scope
+        for name in path:
+            scope = scope.starts[f"16R:{name}"]
         outer: list[tuple[_Scope, _Values]] = []
         index = 0
         try:
-            for index, text in enumerate(envelope.fields):  # noqa: B007
+            for index, text in enumerate(fields):  # noqa: B007
                 if text[-1:] == "\n":
                     text = text.rstrip()
                 if rows := scope.rows.get(text[:_QUALIFIED]) or scope.rows.get(text[:_TAG_ONLY]):
@@ -111,8 +129,8 @@ class Codec(Generic[M]):
             if outer:
                 raise MessageError(f"the message ends inside block {scope.name}")
         except MessageError as error:
-            raise MessageError(error.cause, envelope.line_of(index)) from None
-        return self._record(**values)
+            raise MessageError(error.cause, index) from None
+        return values
 
     def _read_unknown(self, text: str, scope: _Scope, values: _Values) -> _Scope | None:
         """Keep a field that the table lacks. Return the block that it starts, if it does."""
@@ -177,36 +195,45 @@ def _write_rows(
     block: Block, path: str, record: Any, unknown: dict[str, list[str]], lines: list[str]
 ) -> None:
     for row in block.rows:
-        if isinstance(row, Field):
-            value = getattr(record, row.name)
-            if value is None or (row.mark and getattr(record, row.mark[0]) != row.mark[1]):
-                continue
-            if row.max_length and len(value) > row.max_length:
-                raise MessageError(f"field {row.prefix} holds at most {row.max_length} characters")
-            lines.append(f":{row.prefix}{value}")
-            if row.continued_in and (more := getattr(record, row.continued_in)):
-                lines += _continuation(more.split("\n"))
-        elif isinstance(row, Narrative):
+        if type(row) is Field:
+            if (value := getattr(record, row.name)) is not None:
+                _write_field(row, value, record, lines)
+        elif type(row) is Block:
+            if row.sole_field:
+                if (value := getattr(record, row.sole_field.name)) is not None:
+                    lines.append(row.start)
+                    _write_field(row.sole_field, value, record, lines)
+                    lines.append(row.end)
+            elif row.each:
+                for one in getattr(record, row.each[0]):
+                    lines.append(row.start)
+                    _write_rows(row, _join(path, row.name), one, _by_path(one.unknown), lines)
+                    lines.append(row.end)
+            elif row.rows or unknown:
+                lines.append(row.start)
+                _write_rows(row, _join(path, row.name) if unknown else "", record, unknown, lines)
+                if lines[-1] is row.start:
+                    lines.pop()
+                else:
+                    lines.append(row.end)
+        elif type(row) is Narrative:
             kept = unknown.pop(_join(path, row.prefix[:_QUALIFIED]), []) if unknown else []
             lines += write_narrative(row, record, kept)
-        elif row.each:
-            for one in getattr(record, row.each[0]):
-                lines.append(f":16R:{row.name}")
-                _write_rows(row, _join(path, row.name), one, _by_path(one.unknown), lines)
-                lines.append(f":16S:{row.name}")
-        else:
-            lines.append(f":16R:{row.name}")
-            length = len(lines)
-            _write_rows(row, _join(path, row.name) if unknown else "", record, unknown, lines)
-            if len(lines) == length:
-                lines.pop()
-            else:
-                lines.append(f":16S:{row.name}")
     # A block of one field has no room for more: its table has an empty twin for what is unknown.
-    if unknown and not (len(block.rows) == 1 and isinstance(block.rows[0], Field)):
+    if unknown:
         for text in unknown.pop(path, ()):
             first, *more = text.split("\n")
             lines += [f":{first}", *_continuation(more)]
+
+
+def _write_field(row: Field, value: str, record: Any, lines: list[str]) -> None:
+    if row.mark and getattr(record, row.mark[0]) != row.mark[1]:
+        return
+    if row.max_length and len(value) > row.max_length:
+        raise MessageError(f"field {row.prefix} holds at most {row.max_length} characters")
+    lines.append(f":{row.prefix}{value}")
+    if row.continued_in and (more := getattr(record, row.continued_in)):
+        lines += _continuation(more.split("\n"))
 
 
 def _continuation(lines: list[str]) -> list[str]:

@@ -67,3 +67,6 @@ class Block:
         self.name = name
         self.rows = rows
         self.each = each
+        sole = rows[0] if len(rows) == 1 and not each else None
+        self.sole_field = sole if isinstance(sole, Field) else None
+        self.start, self.end = f":16R:{name}", f":16S:{name}"

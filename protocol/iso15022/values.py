@@ -3,6 +3,7 @@
 import re
 from datetime import date, datetime
 from decimal import Decimal
+from functools import lru_cache
 
 from protocol.iso15022.errors import MessageError
 
@@ -70,5 +71,6 @@ def format_date(day: date) -> str:
     return f"{day.year * 10000 + day.month * 100 + day.day:08}"
 
 
+@lru_cache(maxsize=64)
 def format_datetime(moment: datetime) -> str:
     return f"{format_date(moment)}{moment.hour * 10000 + moment.minute * 100 + moment.second:06}"

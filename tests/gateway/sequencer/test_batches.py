@@ -31,7 +31,7 @@ def test_a_batch_is_bounded_in_count_and_in_time(rig, monkeypatch):
     assert (len(result.submissions), len(inbox), result.more_is_due) == (500, 100, True)
 
     def slowly(*_):
-        rig.seconds += 0.01
+        rig.seconds += 0.015
         return []
 
     monkeypatch.setattr(batches, "decide", slowly)
@@ -174,3 +174,14 @@ def test_an_unmasking_that_fails_all_day_is_done_the_next(rig, monkeypatch):
     rig.seconds += 1
     rig.move_to("2026-03-10T06:00")
     assert [(line[6], line[23]) for line in rig.tape()] == [("I", "20260302"), ("R", "20260310")]
+
+
+def test_references_in_any_order_are_found_within_a_batch_and_after_a_restart(rig):
+    payloads = [mt515(seme=f"S{key}", xref=f"X{key}") for key in "MZAQ"]
+    taken = [mt515(xref=f"X{key}") for key in "MZAQ"]
+    rig.run(*map(rig.report, payloads + payloads + taken))
+    rig.restart("2026-03-02T09:31:00")
+    rig.run(*map(rig.report, payloads + [mt515(xref=f"X{key}") for key in "ZA"]))
+
+    assert [codes(reply) for reply in rig.replies()] == [[]] * 4 + [["X01G"]] * 6
+    assert len(rig.tape()) == 4

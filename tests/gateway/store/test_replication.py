@@ -1,6 +1,5 @@
 """The store is what its effects make it, and nothing more."""
 
-import sqlite3
 from contextlib import closing
 from datetime import date
 from typing import get_args
@@ -15,6 +14,7 @@ from gateway.inbound.reports import make_report
 from gateway.lab.market import Market, Shown
 from gateway.sequencer.batches import Submission
 from gateway.store import database
+from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
 from protocol import feed
 from tests.support.rig import codes, contents, instant, mt515
@@ -70,7 +70,7 @@ def test_a_batch_that_is_out_of_turn_or_fails_leaves_no_trace(rig, standby, tmp_
     for wrong in (first, rest[0]):
         with pytest.raises(ValueError, match="cannot follow batch 1"):
             standby.apply_batch(wrong)
-    with pytest.raises(sqlite3.IntegrityError):
+    with pytest.raises(RowsRefused):
         standby.apply_batch(Batch(2, [*second.effects, *[LinePublished(1, b"")] * 2]))
     for batch in (second, *rest):
         standby.apply_batch(batch)
