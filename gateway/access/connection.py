@@ -13,6 +13,7 @@ from gateway.site.settings import Limits
 
 _WRITE_BUFFER_BYTES = 16 * 1024
 _STALL_CHECKS = 4
+_UNBOUNDED = 2**30
 
 
 class Connection(asyncio.Protocol):
@@ -35,12 +36,17 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
+        # At the socket's end, TLS throws away what it has read ahead. So it must read no further
+        # while it holds anything that we have not taken.
+        self._set_read_ahead(high=1, low=0)
         self._everyone.add(self)
         self._ticket.evict = self.abort
         left = self._ticket.issued_at + self._limits.login_seconds - self._loop.time()
         self._set_timer("login", left, self._login_is_overdue)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
+            self._refuse("stalled", seconds=self._limits.stalled_seconds)
         self._ticket.release()
         self._everyone.discard(self)
         self._end()
@@ -50,6 +56,8 @@ class Connection(asyncio.Protocol):
         """Send what is buffered and close, or cut the peer off if that takes too long."""
         if not self.closed:
             self._end()
+            # Read on, and discard: closing with bytes unread would reset what we have just sent.
+            self._set_read_ahead(high=_UNBOUNDED, low=_UNBOUNDED)
             self._set_reading(True)
             self._transport.close()
             self._set_timer("close", SHUTDOWN_SECONDS, self._transport.abort)
@@ -69,7 +77,7 @@ class Connection(asyncio.Protocol):
         """Called once, when no more can be sent."""
 
     def _refuse(self, reason: str, **details: object) -> None:
-        self._metrics.refuse(reason, address=self.address, user=self.user, **details)
+        self._metrics.refuse(reason, **{"address": self.address, "user": self.user, **details})
 
     def _start_login(self, login: Coroutine[Any, Any, None]) -> None:
         # It runs on if the peer leaves: hanging up must not be a way out of the slow line.
@@ -91,6 +99,10 @@ class Connection(asyncio.Protocol):
     def _cancel_timer(self, name: str) -> None:
         if timer := self._timers.pop(name, None):
             timer.cancel()
+
+    def _set_read_ahead(self, high: int, low: int) -> None:
+        if not self._transport.is_closing():
+            cast(Any, self._transport).set_read_buffer_limits(high, low)
 
     def _set_reading(self, reading: bool) -> None:
         if reading != self._reading and not self._transport.is_closing():

@@ -31,6 +31,7 @@ class QueueEndpoint:
         self.settings = settings
         self.metrics = metrics
         self.connections: set[QueueSession] = set()
+        self.awaiting_consumer: dict[QueueSession, None] = {}  # held by a full queue, oldest first
         self._reader = reader
         self._queues: dict[str, ReplyQueue] = {}
         self._sessions: dict[str, set[QueueSession]] = {}
@@ -45,6 +46,7 @@ class QueueEndpoint:
         return self._queues[account]
 
     def sessions(self, account: str) -> set[QueueSession]:
+        """Those that are connected, and those that have closed with reports still to hand in."""
         return self._sessions.setdefault(account, set())
 
     def committed(self, queued: list[ReplyQueued], depths: dict[str, int]) -> None:
@@ -56,9 +58,8 @@ class QueueEndpoint:
         for account, depth in depths.items():
             self.queue(account).depth = depth
             self.metrics.replies_waiting.labels(account).set(depth)
-        for sessions in self._sessions.values():
-            for session in [one for one in sessions if one.waits_for_consumer]:
-                session.proceed()
+        for session in list(self.awaiting_consumer):
+            session.proceed()
 
     def account_changed(self, account: Account) -> None:
         """A session checks headers against the password that it logged in with, so it must end."""

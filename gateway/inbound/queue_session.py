@@ -1,5 +1,6 @@
 """One MQTT connection: reports in, acknowledgements and replies out."""
 
+import re
 from collections import deque
 from functools import partial
 from typing import TYPE_CHECKING
@@ -27,6 +28,7 @@ _MAX_CONNECT_BYTES = 8 * 1024
 _PUBLISH_OVERHEAD_BYTES = 128  # the fixed header, our topic and the packet id
 _MAX_IN_FLIGHT = 500  # replies sent and not yet acknowledged
 _REPLIES_A_WRITE = 100
+_PLAIN_TOPIC = re.compile(r"[\w/+#$.-]{1,80}")
 
 # Reports that cannot be taken yet are held, so that acknowledgements behind them on the socket are
 # still read: those may be what makes the room. Past this many, the socket is not read.
@@ -38,7 +40,6 @@ class QueueSession(Connection):
         super().__init__(ticket, endpoint.settings.limits, endpoint.metrics, endpoint.connections)
         self.client_id = ""
         self.is_consumer = False
-        self.waits_for_consumer = False
         self._endpoint = endpoint
         self._sequencer = endpoint.sequencer
         self._packets = mqtt.PacketReader(_MAX_CONNECT_BYTES)
@@ -46,6 +47,7 @@ class QueueSession(Connection):
         self._held: deque[tuple[Report, mqtt.Packet | None]] = deque()
         self._undecided = 0
         self._waits_for_room = False
+        self._is_parked = False  # closed, with reports that wait for its account to consume
         self._finishing = False
         self._cursor: ReplyCursor | None = None
         self._in_flight: dict[int, int] = {}  # a packet id, and its reply's position
@@ -72,7 +74,6 @@ class QueueSession(Connection):
     def _ended(self) -> None:
         self._unsubscribe()
         if self.user:
-            self._endpoint.sessions(self.user).discard(self)
             log.info("queue client left", user=self.user, address=self.address)
             self._loop.call_soon(self.proceed)  # what it sent before it left still counts
 
@@ -92,12 +93,31 @@ class QueueSession(Connection):
             self._give_up("packet_size" if too_large else "mqtt_protocol", error=str(error))
         self._submit_held()
         if self.closed:
+            self._wind_up()
             return
         self._send_replies()
         self._set_reading(self._finishing or self._takes_packets())
         if self._finishing and not self._undecided and not self._waits_for_room:
             self._flush()
             self.close()
+
+    def _wind_up(self) -> None:
+        """A closed session stays until its reports are in: those at QoS 0 will not come again."""
+        if self.user is None:
+            return
+        endpoint, sessions = self._endpoint, self._endpoint.sessions(self.user)
+        if self in endpoint.awaiting_consumer and not self._is_parked:
+            if (
+                sum(one._is_parked for one in sessions)
+                < endpoint.settings.queue.connections_per_user
+            ):
+                self._is_parked = True
+            else:
+                self._give_up("reports_dropped", reports=len(self._held))
+                self._held.clear()
+                del endpoint.awaiting_consumer[self]
+        if not self._held:
+            sessions.discard(self)
 
     def _takes_packets(self) -> bool:
         logging_in = self._login is not None and self.user is None
@@ -158,16 +178,19 @@ class QueueSession(Connection):
         self._password = connect.password or b""
         account = await endpoint.logins.check(connect.user or "", self._password, self.address)
         if account.role not in _ROLES:
-            return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled")
-        if self.closed:
-            return None
+            return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled", user=account.name)
         sessions = endpoint.sessions(account.name)
-        for other in list(sessions):
-            if connect.client_id and other.client_id == connect.client_id:  # MQTT-3.1.4-2
-                other.abort()
-        if len(sessions) >= endpoint.settings.queue.connections_per_user:
-            return self._deny(ConnectCode.SERVER_UNAVAILABLE, "connections_per_user")
+        if connect.client_id and not self.closed:
+            for other in [one for one in sessions if one.client_id == connect.client_id]:
+                other.abort()  # MQTT-3.1.4-2
+        # Parked sessions do not count, or they could keep out the consumer that they wait for.
+        busy = sum(not one.closed or one._waits_for_room for one in sessions)
+        if busy >= endpoint.settings.queue.connections_per_user:
+            return self._deny(
+                ConnectCode.SERVER_UNAVAILABLE, "connections_per_user", user=account.name
+            )
 
+        # It may have left already: a client need not wait for CONNACK before it publishes (3.1.4).
         sessions.add(self)
         self._logged_in(account.name)
         log.info("queue client joined", user=self.user, address=self.address)
@@ -176,14 +199,14 @@ class QueueSession(Connection):
         self._report_topic = f"rtrs/{account.name}/reports"
         self._reply_topic = f"rtrs/{account.name}/replies"
         self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
-        if connect.keep_alive_seconds:
+        if connect.keep_alive_seconds and not self.closed:
             self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
         # Subscriptions are not kept between connections, so no session is ever present.
         return self._send(mqtt.ConnAck(False, ConnectCode.ACCEPTED))
 
-    def _deny(self, code: ConnectCode, reason: str | None = None) -> None:
+    def _deny(self, code: ConnectCode, reason: str | None = None, **details: object) -> None:
         if reason:
-            self._refuse(reason)
+            self._refuse(reason, **details)
         self._send(mqtt.ConnAck(False, code))
         self._finishing = True
 
@@ -201,7 +224,8 @@ class QueueSession(Connection):
 
     def _take_report(self, account: str, packet: mqtt.Publish) -> None:
         if packet.topic != self._report_topic:
-            return self._give_up("topic", topic=packet.topic[:80], allowed=self._report_topic)
+            shown = self._loggable(packet.topic)
+            return self._give_up("topic", topic=shown, allowed=self._report_topic)
         if len(packet.payload) > self._limits.packet_bytes:
             return self._give_up("packet_size")
         report = make_report(account, self._password, packet.payload, self._limits.payload_bytes)
@@ -212,26 +236,32 @@ class QueueSession(Connection):
         self._held.append((report, answer(packet.packet_id) if packet.qos else None))
         return self._submit_held() if len(self._held) == _MAX_HELD else None
 
+    def _loggable(self, topic: str) -> str | None:
+        """A client that mixes up its arguments sends a report, password first, as the topic."""
+        plain = "/" in topic and _PLAIN_TOPIC.fullmatch(topic)
+        return topic if plain and self._password not in topic.encode() else None
+
     def _submit_held(self) -> None:
         if self._consumed:  # first, so that a resend behind them finds those replies gone
             self._queue.consume(self._consumed)
             self._consumed = []
-        was_waiting, self.waits_for_consumer = self.waits_for_consumer, False
+        awaiting_consumer = self._endpoint.awaiting_consumer
         while self._held and not self._waits_for_room:
             if self._queue.depth + self._queue.undecided >= self._limits.replies_waiting:
-                self.waits_for_consumer = True
-                if not was_waiting:
+                if self not in awaiting_consumer:
+                    awaiting_consumer[self] = None
                     self._refuse("replies_waiting", depth=self._queue.depth)
                 return
             if not self._sequencer.has_room:
                 self._waits_for_room = True
                 self._metrics.refusals.labels("reports_waiting").inc()
                 self._sequencer.when_room(self._has_room)
-                return
+                break
             report, answer = self._held.popleft()
             self._undecided += 1
             self._queue.undecided += 1
             self._sequencer.submit(report, partial(self._decided, answer), self._source)
+        awaiting_consumer.pop(self, None)
 
     def _has_room(self) -> None:
         self._waits_for_room = False
@@ -254,7 +284,7 @@ class QueueSession(Connection):
 
     def _subscribe(self, account: str, topic: str, qos: int) -> int:
         if topic != self._reply_topic:
-            self._refuse("topic", topic=topic[:80], allowed=self._reply_topic)
+            self._refuse("topic", topic=self._loggable(topic), allowed=self._reply_topic)
             return mqtt.SUBSCRIPTION_REFUSED
         consumes = qos > 0
         if not self.closed and (self._cursor is None or consumes != self.is_consumer):

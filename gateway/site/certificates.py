@@ -100,6 +100,8 @@ def server_context(certificate: Path, key: Path) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
+    # A client that only writes leaves tickets unread, and then its close resets what it has sent.
+    context.num_tickets = 0
     try:
         context.load_cert_chain(certificate, key, password="")
     except OSError as error:
