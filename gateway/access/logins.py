@@ -20,7 +20,7 @@ from gateway.metrics import Metrics
 
 _FAILURE_FORGIVEN_SECONDS = 6.0
 _SLOW_TURN_SECONDS = 0.2
-_LONGEST_SLOW_LINE = 20
+_LONGEST_SLOW_LINE = 10
 _KNOWN_PLACES = 10_000
 
 
@@ -62,8 +62,8 @@ class Logins:
         """Return the account, or raise `LoginFailed` or `LoginThrottled`."""
         place = (name, address)
         digest = hmac.digest(self._key, password, "sha256")
-        trusted = place in self._known_places and not self._failures.is_spent(place)
-        if (trusted or not self._failures.is_spent(address)) and self._matches(name, digest):
+        quick = self._is_trusted(place) or not self._failures.is_spent(address)
+        if quick and self._matches(name, digest):
             return self._admit(place)
         # A known wrong password counts at once, or a burst of guesses would all be free.
         counted = name in self._verified and not self._matches(name, digest)
@@ -81,14 +81,20 @@ class Logins:
         raise LoginFailed
 
     async def _in_turn(self, name: str, password: bytes, digest: bytes, address: str) -> bool:
+        place = (name, address)
         line = self._lines.setdefault(address, _Line())
-        if line.length >= _LONGEST_SLOW_LINE and self._failures.is_spent(address):
-            self._metrics.refuse("failed_logins", address=address)
-            raise LoginThrottled
         line.length += 1
         try:
             async with line.turn:
                 if self._failures.is_spent(address):
+                    if self._is_trusted(place) and name in self._verified:
+                        if self._matches(name, digest):
+                            return True
+                        self._failures.take(place)
+                    # The oldest give way, so a burst of guesses cannot keep a later login out.
+                    if line.length > _LONGEST_SLOW_LINE:
+                        self._metrics.refuse("failed_logins", address=address)
+                        raise LoginThrottled
                     await asyncio.sleep(_SLOW_TURN_SECONDS)
                 return self._matches(name, digest) or await self._hash(name, password, digest)
         finally:
@@ -105,6 +111,9 @@ class Logins:
             self._verified[name] = digest
             return True
         return False
+
+    def _is_trusted(self, place: tuple[str, str]) -> bool:
+        return place in self._known_places and not self._failures.is_spent(place)
 
     def _matches(self, name: str, digest: bytes) -> bool:
         return hmac.compare_digest(self._verified.get(name, b""), digest)
