@@ -154,11 +154,11 @@ async def run_gateway(
             await gateway.sequencer.execute(MarkTime())  # runs the ticks that are overdue
         except NotStored as error:
             raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
-        if simulation:
-            stack.callback(asyncio.create_task(_keep_marking_time(gateway.sequencer)).cancel)
+        marking = asyncio.create_task(_keep_marking_time(gateway.sequencer, bool(simulation)))
+        stack.callback(marking.cancel)
 
         stack.push_async_callback(gateway.drain)
-        admin = AdminServer(gateway.sequencer, clock)
+        admin = AdminServer(gateway.sequencer, clock, settings.site.active)
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
         listeners["feed"].start(tls, gateway.feed.connect)
@@ -198,7 +198,9 @@ def _mark_time(sequencer: SequencerThread) -> None:
     sequencer.submit(MarkTime(), lambda _: None)
 
 
-async def _keep_marking_time(sequencer: SequencerThread) -> None:
+async def _keep_marking_time(sequencer: SequencerThread, simulated: bool) -> None:
     while True:
         await asyncio.sleep(_MARK_TIME_SECONDS)
-        _mark_time(sequencer)
+        # A site that is not ready is sent no reports, so it must find out itself that it can write.
+        if simulated or sequencer.storage_failed:
+            _mark_time(sequencer)

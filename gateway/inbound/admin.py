@@ -53,9 +53,10 @@ def explain(error: Exception) -> str:
 
 
 class AdminServer:
-    def __init__(self, sequencer: SequencerThread, clock: Clock) -> None:
+    def __init__(self, sequencer: SequencerThread, clock: Clock, active: bool) -> None:
         self._sequencer = sequencer
         self._clock = clock
+        self._active = active
         self._importing = asyncio.Lock()
         self._clients: set[asyncio.StreamWriter] = set()
 
@@ -105,6 +106,10 @@ class AdminServer:
         if isinstance(request, MoveClock):
             if not isinstance(self._clock, SimulatedClock):
                 raise GatewayError("This site runs on the real clock: only `serve --clock` moves.")
+            if not self._active:
+                raise GatewayError(
+                    "An inactive site plays no days: serve it with site.active=true."
+                )
             self._clock.move_to(request.to)
             await self._sequencer.execute(MarkTime())
         elif isinstance(request, ConfirmClock):

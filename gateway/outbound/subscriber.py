@@ -101,11 +101,12 @@ class Subscriber(Connection):
             log.exception("a login could not be checked")
             return self._end_with(ErrorKind.SYSTEM_ERROR)
         if account.role is not Role.SUBSCRIBER or not account.real_time:
-            return self._end_with(ErrorKind.AUTHENTICATION_FAILED, "not_entitled")
+            self._refuse("not_entitled", user=account.name)
+            return self._end_with(ErrorKind.AUTHENTICATION_FAILED)
         if self.closed:
             return None
         if limit := self._server.join(self, account.name):
-            self._metrics.refuse(limit, address=self.address, user=account.name)
+            self._refuse(limit, user=account.name)
             return self._end_with(ErrorKind.FREQUENCY_VIOLATION)
         self._logged_in(account.name)
         log.info("subscriber joined", user=self.user, address=self.address)
@@ -126,7 +127,7 @@ class Subscriber(Connection):
             return
         if self._snapshot:
             self._continue_snapshot()
-        elif self._requests and self._cursor >= self._live_until and not self._finishing:
+        elif self._requests and self._may_answer():
             self._answer(self._requests.popleft())
             self._set_reading(len(self._requests) <= _MAX_WAITING_REQUESTS)
         elif self._cursor < self._log.end:
@@ -135,6 +136,11 @@ class Subscriber(Connection):
             self.close()
         if self._snapshot or self._requests or self._finishing or self._cursor < self._log.end:
             self._server.give_turn(self)
+
+    def _may_answer(self) -> bool:
+        # A snapshot is of the present day, so it must not overtake that day's Open.
+        has_open = self._log.day is None or self._cursor > self._log.day.open_position
+        return has_open and self._cursor >= self._live_until and not self._finishing
 
     def _send_lines(self, start: int, stop: int) -> int:
         found = self._log.read(start, stop, self._server.slice_bytes, self._page_loaded)

@@ -5,11 +5,12 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 from gateway.clock import Clock
 from gateway.core.inputs import Input
 from gateway.metrics import Metrics
-from gateway.sequencer.batches import Result, Sequencer, Source, Submission
+from gateway.sequencer.batches import NotStored, Result, Sequencer, Source, Submission
 
 _POLL_SECONDS = 0.1  # how late a tick can be while no input comes
 _STORAGE_RETRY_SECONDS = 1.0
@@ -42,6 +43,7 @@ class SequencerThread:
         self._unfinished = 0
         self._waiting_for_room: deque[Callable[[], None]] = deque()
         self._storage_failed = False
+        self._failure: BaseException | None = None
         self.finished: asyncio.Future[None] = self._loop.create_future()
         threading.Thread(target=self._run, name="sequencer", daemon=True).start()
 
@@ -53,6 +55,11 @@ class SequencerThread:
         if self._sequencer.tick_failure:
             return "a scheduled step is failing"
         return "the host's clock jumped" if self._clock and self._clock.held else None
+
+    @property
+    def storage_failed(self) -> bool:
+        """True from a failed commit until one succeeds."""
+        return self._storage_failed
 
     @property
     def has_room(self) -> bool:
@@ -81,7 +88,11 @@ class SequencerThread:
         """Return once the input is on disk, and all that was due before it."""
         outcome: asyncio.Future[Exception | None] = self._loop.create_future()
         self.submit(given, outcome.set_result)
-        if error := await asyncio.shield(outcome):
+        either: list[asyncio.Future[Any]] = [outcome, self.finished]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        if not outcome.done():
+            raise NotStored("the gateway is stopping")
+        if error := outcome.result():
             raise error
 
     async def stop(self) -> None:
@@ -104,9 +115,16 @@ class SequencerThread:
                     failed = result.storage_failed
                     self._wake.wait(_STORAGE_RETRY_SECONDS if failed else _POLL_SECONDS)
         except BaseException as error:
-            self._loop.call_soon_threadsafe(self.finished.set_exception, error)
+            self._loop.call_soon_threadsafe(self._end, error)
         else:
-            self._loop.call_soon_threadsafe(self.finished.set_result, None)
+            self._loop.call_soon_threadsafe(self._end, None)
+
+    def _end(self, error: BaseException | None) -> None:
+        self._failure = self._failure or error
+        if self._failure:
+            self.finished.set_exception(self._failure)
+        else:
+            self.finished.set_result(None)
 
     def _schedule_time(self) -> int | None:
         if self._clock is None:
@@ -115,6 +133,17 @@ class SequencerThread:
         return None if self._clock.held else now
 
     def _finish(self, result: Result) -> None:
+        if self._failure:
+            return
+        try:
+            self._announce(result)
+        except Exception as error:
+            # The loop has missed part of a commit, so its feed log would serve the wrong lines.
+            # Stop: a start reads the truth from the store.
+            self._failure, self._stopping = error, True
+            self._wake.set()
+
+    def _announce(self, result: Result) -> None:
         if result.storage_failed:
             self._storage_failed = True
         self._unfinished -= len(result.submissions)

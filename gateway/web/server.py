@@ -30,6 +30,7 @@ class WebServer:
             ws="none",
             lifespan="off",
             log_config=None,
+            log_level="error",  # its warnings, one for each bad request, have no bound
             access_log=False,
             proxy_headers=False,
             h11_max_incomplete_event_size=limits.http_head_bytes,
@@ -62,6 +63,8 @@ class _BoundedProtocol(H11Protocol):
         super().connection_lost(exc)
 
     def handle_events(self) -> None:
+        if self.transport.is_closing():
+            return
         if self.conn.their_state is h11.IDLE:
             received, limit = self.conn.trailing_data[0], self._limits.http_head_bytes
             if len(received) > limit and not _END_OF_HEAD.search(received, 0, limit):
@@ -72,6 +75,9 @@ class _BoundedProtocol(H11Protocol):
             self._time_request(self.loop.time())
         else:
             self._stop_timer()
+
+    def send_400_response(self, msg: str) -> None:
+        self._refuse(400, "Bad Request", "http_protocol")
 
     def _time_request(self, since: float) -> None:
         if self._request_timer is None:
