@@ -1,5 +1,8 @@
 """What the commands share: the SITE argument, times, and how a failure is shown."""
 
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -19,6 +22,24 @@ class Group(click.Group):
             return super().invoke(ctx)
         except GatewayError as error:
             raise click.ClickException(str(error)) from None
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:
+            what = f"use {error.filename}" if error.filename else "go on"
+            raise click.ClickException(f"Cannot {what}: {error.strerror or error}.") from None
+        except sqlite3.DatabaseError as error:
+            raise click.ClickException(
+                f"Cannot use the site's store ({error}): check its disk, or restore a backup."
+            ) from None
+
+
+@contextmanager
+def wrong_call() -> Iterator[None]:
+    """A failure in the block is the fault of an argument, so the exit status is 2."""
+    try:
+        yield
+    except GatewayError as error:
+        raise click.UsageError(str(error)) from None
 
 
 site_argument = click.argument(

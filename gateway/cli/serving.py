@@ -12,7 +12,7 @@ import click
 import uvloop
 
 from feedhandler.console import configure_logging
-from gateway.cli.options import parse_time, site_argument, version_option
+from gateway.cli.options import parse_time, site_argument, version_option, wrong_call
 from gateway.core.instants import instant_of, wall_time
 from gateway.errors import GatewayError
 from gateway.inbound.admin import ConfirmClock, MoveClock, ReadClock, Request
@@ -64,10 +64,8 @@ def serve(
     if speed is not None and start is None:
         raise click.UsageError("--speed is for a simulated clock: give --clock too.")
     site.settings()  # a fault in the file is a failure, but one in --set is a wrong call
-    try:
+    with wrong_call():
         settings = site.settings(overrides)
-    except GatewayError as error:
-        raise click.UsageError(str(error)) from None
     simulation = Simulation(start, 1 if speed is None else speed) if start else None
 
     async def run() -> None:

@@ -8,10 +8,11 @@ import click
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument, version_option, wrong_call
 from gateway.lab.market import Market
 from gateway.lab.sample import add_sample
 from gateway.reference_files import Kind, is_trade_file, read_reference, write_reference
+from gateway.site.certificates import subject_names
 from gateway.site.commands import import_records
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN
@@ -37,6 +38,8 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
     Example:
       rtrs-gateway init site --host rtrs.example.com --sample
     """
+    with wrong_call():
+        subject_names(hosts)
     site = Site.create(folder, hosts)
     click.echo(f"Made the site {folder}. Its clients need {site.ca_file}.")
     if not sample:

@@ -11,7 +11,7 @@ import click
 
 from feedhandler.console import read_password
 from gateway.access.accounts import check_name, hash_password, new_account
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument, version_option, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetPassword
 from gateway.core.reference import Account, Role
 from gateway.errors import GatewayError
@@ -36,14 +36,29 @@ def _password_options(command: Callable[..., None]) -> Callable[..., None]:
 def _password(from_stdin: bool, file: Path | None) -> str:
     if from_stdin and file:
         raise click.UsageError("Give --password-stdin or --password-file, not both.")
-    if from_stdin:
-        return sys.stdin.buffer.readline().decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
-    return read_password(file, confirm=True)
+    if not from_stdin:
+        return read_password(file, confirm=True)
+    try:
+        password = sys.stdin.buffer.readline().decode("utf-8-sig").rstrip("\r\n")
+    except UnicodeError:
+        raise GatewayError(
+            "Standard input is not UTF-8 text: send the password as UTF-8."
+        ) from None
+    if not password:
+        raise GatewayError("Put the password on the first line of standard input.")
+    return password
 
 
 def _accounts(site: Site) -> dict[str, Account]:
     with closing(StoredState(database.open_for_reading(site.store_file))) as state:
         return state.accounts()
+
+
+def _account(site: Site, name: str) -> Account:
+    account = _accounts(site).get(name)
+    if account is None:
+        raise GatewayError(f"There is no account {name}: `user list` shows those that exist.")
+    return account
 
 
 def _run(site: Site, command: Command) -> None:
@@ -77,7 +92,8 @@ def add(site: Site, name: str, role: str, password_stdin: bool, password_file: P
     Example:
       rtrs-gateway user add site 1563 --role participant --password-stdin < password.txt
     """
-    check_name(name, Role(role))
+    with wrong_call():
+        check_name(name, Role(role))
     _run(site, AddAccount(new_account(name, Role(role), _password(password_stdin, password_file))))
     click.echo(f"Added the {role} {name}.")
 
@@ -113,9 +129,7 @@ def passwd(site: Site, name: str, password_stdin: bool, password_file: Path | No
     Example:
       rtrs-gateway user passwd site vendor
     """
-    account = _accounts(site).get(name)
-    if account is None:
-        raise GatewayError(f"There is no account {name}: `user list` shows those that exist.")
+    account = _account(site, name)
     password_hash = hash_password(_password(password_stdin, password_file), account.role)
     _run(site, SetPassword(name, password_hash, int(time.time())))
     click.echo(f"Changed the password of {name}.")
@@ -132,7 +146,7 @@ def disable(site: Site, name: str) -> None:
     Example:
       rtrs-gateway user disable site vendor
     """
-    _run(site, SetDisabled(name, True))
+    _run(site, SetDisabled(_account(site, name).name, True))
     click.echo(f"Disabled {name}.")
 
 
@@ -147,5 +161,5 @@ def enable(site: Site, name: str) -> None:
     Example:
       rtrs-gateway user enable site vendor
     """
-    _run(site, SetDisabled(name, False))
+    _run(site, SetDisabled(_account(site, name).name, False))
     click.echo(f"Enabled {name}.")

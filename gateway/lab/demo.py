@@ -1,6 +1,7 @@
 """The demo: a throwaway site, dealers on its real queue, and the real client on its real feed."""
 
 import asyncio
+import os
 import signal
 import ssl
 import sys
@@ -36,7 +37,7 @@ _SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_s
 async def run_demo(seconds: float) -> None:
     """Run for `seconds` or until interrupted. Raise if what arrived is not what was sent."""
     stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
     market = Market(_SEED, day)
@@ -46,22 +47,38 @@ async def run_demo(seconds: float) -> None:
         settings = site.settings([*_SETTINGS, "site.beta=true"])
         simulation = Simulation(datetime.combine(day, _STARTS_AT))
         async with run_gateway(site, settings, simulation) as gateway:
-            demo = _Demo(site, gateway, market, logins)
+            demo = _Demo(site, gateway, market, logins, _Screen(stop))
             demo.introduce(seconds)
             with suppress(TimeoutError):  # the check says what is missing
                 await demo.run(seconds, stop)
     demo.check()
 
 
+class _Screen(Console):
+    def __init__(self, stop: asyncio.Event) -> None:
+        super().__init__(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._stop = stop
+
+    def on_broken_pipe(self) -> None:
+        """End as on Ctrl-C. rich's own answer is to exit, from the middle of a task."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        self._stop.set()
+
+
 class _Demo:
     def __init__(
-        self, site: Site, gateway: Gateway, market: Market, logins: dict[str, Login]
+        self,
+        site: Site,
+        gateway: Gateway,
+        market: Market,
+        logins: dict[str, Login],
+        console: Console,
     ) -> None:
         self._site = site
         self._gateway = gateway
         self._market = market
         self._logins = logins
-        self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._console = console
         self._dealers: dict[str, aiomqtt.Client] = {}
         self._sent: list[Report] = []
         self._replies: list[MT509] = []

@@ -30,7 +30,7 @@ class _Section(Struct, frozen=True):
 
 
 class Listen(_Section, frozen=True):
-    host: str = "127.0.0.1"
+    host: Annotated[str, Meta(pattern=r"^[!-~]+\Z")] = "127.0.0.1"  # "" would mean every address
 
 
 class Tls(_Section, frozen=True):
@@ -44,7 +44,7 @@ class Feed(_Section, frozen=True):
     batch_size: Count = 500
     login_interval_seconds: SecondsOrOff = 30
     connections_per_user: Count = 4
-    version: Annotated[str, Meta(pattern=r"^[0-9]{1,2}\.[0-9]{1,2}$")] = "1.10"
+    version: Annotated[str, Meta(pattern=r"^[0-9]{1,2}\.[0-9]{1,2}\Z")] = "1.10"
 
 
 class Web(_Section, frozen=True):
@@ -110,6 +110,13 @@ KEYS: dict[str, Any] = {
 }
 
 
+# Where the type's own complaint would be a regular expression.
+_EXPECTED = {
+    "listen.host": 'give a name or address, such as "127.0.0.1" or "0.0.0.0"',
+    "feed.version": 'give two numbers as text, such as "1.10"',
+}
+
+
 def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
     """Read the file, then apply each `KEY=VALUE`."""
     values = {key: _convert(key, value, str(path)) for key, value in _read(path)}
@@ -123,7 +130,7 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
         section, _, name = key.partition(".")
         sections.setdefault(section, {})[name] = value
     settings = msgspec.convert(sections, Settings)
-    _check_codes(settings.rules.codes)
+    _check_rules(settings.rules)
     return settings
 
 
@@ -131,13 +138,16 @@ def _read(path: Path) -> Iterator[tuple[str, object]]:
     try:
         data = path.read_bytes()
         utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        document = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+        text = data.decode("utf-16" if utf16 else "utf-8-sig")
+        document = tomllib.loads(re.sub("\r\n?", "\n", text))
     except OSError as error:
         raise GatewayError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeError:
         raise GatewayError(f"{path} is not UTF-8 text: save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise GatewayError(f"{path} is not valid TOML: {error}.") from None
+        # Text pasted from a web page can have these, and they look right.
+        cure = "; retype its no-break spaces as plain ones" if "\xa0" in text else ""
+        raise GatewayError(f"{path} is not valid TOML: {error}{cure}.") from None
     for section, table in document.items():
         if isinstance(table, dict):
             yield from ((f"{section}.{name}", value) for name, value in table.items())
@@ -164,13 +174,20 @@ def _convert(key: str, value: object, origin: str) -> object:
             raise msgspec.ValidationError("Expected a number")
     except msgspec.ValidationError as error:
         cause = str(error).replace("`", "").removesuffix(", got str")
+        cause = _EXPECTED.get(key, cause)
         raise GatewayError(f"{key} cannot be {value!r} (in {origin}): {cause}.") from None
     return converted
 
 
-def _check_codes(codes: dict[str, str]) -> None:
+def _check_rules(rules: RuleSettings) -> None:
+    for name, least, most in (
+        ("price", rules.min_price, rules.max_price),
+        ("yield", rules.min_yield, rules.max_yield),
+    ):
+        if least > most:
+            raise GatewayError(f"rules.min_{name} is above rules.max_{name}: change one of them.")
     provisional = [code for code, row in CODES.items() if row.standing is Standing.PROVISIONAL]
-    for code, replacement in codes.items():
+    for code, replacement in rules.codes.items():
         if code not in provisional:
             raise GatewayError(
                 f"rules.codes can replace only {', '.join(provisional)}, not {code}."
