@@ -1,7 +1,10 @@
 import os
+from contextlib import ExitStack, contextmanager
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support.sites import GatewayProcess, copy_site, make_site
 
 # Property tests are seeded, so that a failure comes back on every machine.
 settings.register_profile(
@@ -21,3 +24,40 @@ def pytest_runtest_makereport(item, call):
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure in CI: {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture(scope="session")
+def model_site(tmp_path_factory):
+    """Only to be copied."""
+    return make_site(tmp_path_factory.mktemp("model") / "site")
+
+
+@pytest.fixture
+def new_site(model_site, tmp_path):
+    return copy_site(model_site, tmp_path / "site")
+
+
+@contextmanager
+def _serving(site, *settings, faults_expected=False, **options):
+    with GatewayProcess(site, *settings, **options) as gateway:
+        yield gateway
+    assert faults_expected or gateway.faults() == []
+
+
+@pytest.fixture
+def serve(new_site):
+    """Starts a gateway on `new_site`. An error in its log fails the test."""
+    with ExitStack() as stack:
+        yield lambda *given, **options: stack.enter_context(_serving(new_site, *given, **options))
+
+
+@pytest.fixture(scope="module")
+def serve_shared(model_site, tmp_path_factory):
+    """Starts a gateway, on a site of its own, that lasts to the end of the module."""
+
+    def start(*settings, **options):
+        site = copy_site(model_site, tmp_path_factory.mktemp("shared") / "site")
+        return stack.enter_context(_serving(site, *settings, **options))
+
+    with ExitStack() as stack:
+        yield start

@@ -1,5 +1,6 @@
 """A real site, and a real gateway process serving it."""
 
+import base64
 import json
 import shutil
 import signal
@@ -9,17 +10,23 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from datetime import date
+from contextlib import closing
+from datetime import date, datetime
 from decimal import Decimal
+
+from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.access.accounts import new_account
 from gateway.core.inputs import AddAccount
+from gateway.core.instants import instant_of
 from gateway.core.reference import Call, Dealer, Role, Security
-from gateway.site.commands import commands_for, import_records
+from gateway.inbound.admin import MoveClock
+from gateway.site.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
 from tests.support.reports import PASSWORD
 
 MONDAY = "2026-03-02T09:30:00"
+FREE_PORTS = ("--set", "feed.port=0", "--set", "queue.port=0", "--set", "web.port=0")
 
 ACCOUNTS = {
     "1563": (Role.PARTICIPANT, PASSWORD),
@@ -66,6 +73,11 @@ def gateway_command(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
 
 
+def basic_login(user, password=None):
+    token = base64.b64encode(f"{user}:{password or ACCOUNTS[user][1]}".encode()).decode()
+    return {"Authorization": f"Basic {token}"}
+
+
 def wait_for(condition, what, seconds=30):
     """Return the first true value of `condition()`."""
     give_up_at = time.monotonic() + seconds
@@ -87,6 +99,7 @@ class GatewayProcess:
         self.tls = ssl.create_default_context(cafile=site.ca_file)
         self.log_file = site.folder.with_suffix(".log")
         self.process = None
+        self.sockets = []  # of clients, to be closed with the gateway
         self._settings = ["feed.login_interval_seconds=0", *settings]
         self._clock = ["--clock", clock, "--speed", str(speed)] if clock else []
 
@@ -95,6 +108,11 @@ class GatewayProcess:
 
     def __exit__(self, *_):
         self.kill()
+        self.close_sockets()
+
+    def close_sockets(self):
+        while self.sockets:
+            self.sockets.pop().close()
 
     def start(self, **popen_options):
         settings = [*(f"{name}.port={port}" for name, port in self.ports.items()), *self._settings]
@@ -132,8 +150,9 @@ class GatewayProcess:
         return [event for event in events if name in (None, event["event"])]
 
     def move_clock(self, to):
-        result = gateway_command("clock", self.site.folder, "--to", to)
-        assert result.returncode == 0, result.stderr
+        moment = datetime.fromisoformat(to)
+        with closing(RunningGateway(self.site)) as admin:
+            admin.ask(MoveClock(instant_of(moment.date(), moment.time())))
 
     def get(self, path, headers=None):
         """Return the status and text of a web request."""
@@ -147,3 +166,23 @@ class GatewayProcess:
             response = error
         with response:
             return response.status, response.read().decode()
+
+    def metric(self, name, **labels):
+        """Return a sample's value from /metrics. One that is absent is 0."""
+        status, text = self.get("/metrics", basic_login("operator"))
+        assert status == 200, text
+        families = text_string_to_metric_families(text)
+        samples = (sample for family in families for sample in family.samples)
+        return sum(one.value for one in samples if (one.name, one.labels) == (name, labels))
+
+    def refusals(self, reason):
+        return self.metric("rtrs_refusals_total", reason=reason)
+
+    def faults(self):
+        """Return what the log holds beyond JSON lines of the levels info and warning."""
+        lines = self.log_file.read_text().split("\n")[:-1]
+        return [
+            line
+            for line in lines
+            if not line.startswith("{") or json.loads(line)["level"] not in ("info", "warning")
+        ]

@@ -1,0 +1,43 @@
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+
+@contextmanager
+def demo(seconds, folder):
+    command = [sys.executable, "-m", "gateway", "demo", "--seconds", str(seconds)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env={**os.environ, "TMPDIR": str(folder)}, **pipes) as process:
+        try:
+            yield process
+            assert (process.wait(30), process.stderr.read()) == (0, "")
+        finally:
+            process.kill()
+    assert list(folder.iterdir()) == []
+
+
+def wait_for_a_trade(process):
+    assert any(line.split()[:1] == ["1"] for line in process.stdout)
+
+
+def test_the_demo_fills_a_gap_and_checks_itself(tmp_path):
+    with demo(0.3, tmp_path) as process:
+        output = process.stdout.read()
+    assert "rtrs-feed tail --host localhost" in output
+    assert "filled the gap" in output
+    assert output.splitlines()[-1].startswith("OK: ")
+
+
+def test_ctrl_c_ends_the_demo_with_its_check(tmp_path):
+    with demo(600, tmp_path) as process:
+        wait_for_a_trade(process)
+        process.send_signal(signal.SIGINT)
+        assert process.stdout.read().splitlines()[-1].startswith("OK: ")
+
+
+def test_a_closed_pipe_ends_the_demo_quietly(tmp_path):
+    with demo(600, tmp_path) as process:
+        wait_for_a_trade(process)
+        process.stdout.close()
