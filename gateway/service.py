@@ -89,6 +89,8 @@ class Gateway:
                 replies.append(effect)
             elif type(effect) is effects.Journaled:
                 outcomes[effect.entry.outcome] += 1
+                if effect.limit:
+                    self.metrics.refuse(effect.limit, user=effect.entry.account)
             elif type(effect) is effects.DayStored:
                 day = feed_log.day = effect.day
                 event = "day closed" if day.close_position else "day opened"

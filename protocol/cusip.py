@@ -1,5 +1,7 @@
 """CUSIP check digits: modulus 10, "double add double"."""
 
+from functools import lru_cache
+
 from protocol.errors import ProtocolError
 
 _ALPHABET = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ*@#"
@@ -15,6 +17,7 @@ def cusip_check_digit(base: str) -> str:
     return str(-total % 10)
 
 
+@lru_cache(maxsize=16_384)
 def is_valid_cusip(cusip: str) -> bool:
     """Tell whether `cusip` is nine characters that end in the right check digit."""
     return (

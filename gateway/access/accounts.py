@@ -54,8 +54,8 @@ def hash_password(password: str, role: Role) -> str:
             f"Use a password of 1 to {_MAX_PASSWORD_BYTES} printable characters, with no blank at "
             "either end."
         )
-    # OWASP's minimum for Argon2id: 19 MiB and two passes.
-    argon2 = Argon2id(salt=os.urandom(16), length=32, iterations=2, lanes=1, memory_cost=19_456)
+    # Of OWASP's equally strong choices, the smallest in memory, which the allocator then keeps.
+    argon2 = Argon2id(salt=os.urandom(16), length=32, iterations=5, lanes=1, memory_cost=7168)
     return argon2.derive_phc_encoded(password.encode())
 
 

@@ -75,6 +75,7 @@ def serve(
             loop.add_signal_handler(number, stop.cancel)
         async with run_gateway(site, settings, simulation) as gateway:
             gc.freeze()  # what start-up made lives for good, so full collections can skip it
+            gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
             await asyncio.wait([stop, gateway.sequencer.finished], return_when="FIRST_COMPLETED")
 
     configure_logging()

@@ -45,6 +45,7 @@ class ImportCompleted(_Effect, frozen=True, tag="imported.1"):
 
 class Journaled(_Effect, frozen=True, tag="journal.1"):
     entry: JournalEntry
+    limit: str | None = None  # the one that it was rejected for, to be counted
 
 
 class ReportRemembered(_Effect, frozen=True, tag="remembered.1"):

@@ -91,4 +91,4 @@ def _reject(
     turn: Turn, entry: JournalEntry, rejection: Rejection, outcome: Outcome = Outcome.REJECTED
 ) -> None:
     reject(turn, entry, rejection)
-    turn.emit(Journaled(replace(entry, outcome=outcome)))
+    turn.emit(Journaled(replace(entry, outcome=outcome), rejection.limit))

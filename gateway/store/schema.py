@@ -71,7 +71,16 @@ CREATE TABLE sides (
     body TEXT NOT NULL
 );
 CREATE INDEX sides_by_xref ON sides (xref_scope, xref);
-CREATE INDEX sides_by_cusip ON sides (cusip, trade_date);
+
+-- An index that we keep ourselves, since SQLite's would cost each report a page at random. Today's
+-- new sides are filed together at Close, and any other at once. Entries are never removed, so check
+-- one against its side.
+CREATE TABLE sides_by_cusip (
+    cusip TEXT NOT NULL,
+    trade_date TEXT NOT NULL,
+    side_id INTEGER NOT NULL,
+    PRIMARY KEY (cusip, trade_date, side_id)
+) WITHOUT ROWID;
 
 CREATE TABLE trades (control_number INTEGER PRIMARY KEY, body TEXT NOT NULL);
 

@@ -19,6 +19,7 @@ Key = TypeVar("Key", str, bytes)
 # Counters that the store keeps for itself, beside the core's.
 BATCH = "batch"
 SIMULATED = "simulated"
+FILED = "filed"  # every side up to this id is in sides_by_cusip
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 
 _CACHED_SECURITIES = 32_768
@@ -67,6 +68,7 @@ class StoredState:
         """Forget all that is cached."""
         self._fingerprints = _Highest(self._highest_fingerprint)
         self._xrefs = _Highest(self._highest_xref)
+        self._untraded_until: dict[str, date] = {}
         self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
         accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
         self._accounts = {account.name: account for account in accounts}
@@ -195,12 +197,21 @@ class StoredState:
         return self._execute(query, (scope,)).fetchone()[0] or ""
 
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
-        self._unwritten.write("sides")
+        # A new issue is asked about hundreds of times on its first day.
+        if self._untraded_until.get(cusip) == day:
+            return False
+        self._unwritten.write("sides", "sides_by_cusip")
         row = self._execute(
-            "SELECT 1 FROM sides WHERE cusip = ? AND trade_date < ? AND id IS NOT ?"
+            "SELECT 1 FROM sides_by_cusip JOIN sides ON id = side_id"
+            " WHERE sides_by_cusip.cusip = ?1 AND sides_by_cusip.trade_date < ?2"
+            " AND sides.trade_date < ?2 AND id IS NOT ?3"
             " AND NOT cancelled AND status != 'UNSA' LIMIT 1",
             (cusip, day.isoformat(), other_than),
         ).fetchone()
+        if row is None and other_than is None:
+            if len(self._untraded_until) == _CACHED_SECURITIES:
+                self._untraded_until.clear()
+            self._untraded_until[cusip] = day
         return row is not None
 
     def trade(self, control_number: int) -> Trade | None:

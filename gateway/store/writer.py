@@ -11,7 +11,7 @@ from gateway.core import effects
 from gateway.core.effects import Batch, Effect
 from gateway.core.records import Reply
 from gateway.store import database
-from gateway.store.state import BATCH, SIMULATED, WAITING, StoredState, depths_in
+from gateway.store.state import BATCH, FILED, SIMULATED, WAITING, StoredState, depths_in
 
 _ENCODER = msgspec.json.Encoder()
 
@@ -178,6 +178,11 @@ class Store(StoredState):
         side, terms = effect.side, effect.side.terms
         if terms.xref is not None:
             self._xrefs.add(side.xref_scope, terms.xref)
+        trade_date = terms.traded.date() if terms.traded else None
+        is_todays = self._day and self._day.business_date == trade_date
+        if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
+            self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
+            self._untraded_until.pop(terms.cusip, None)
         self._unwritten["sides"].append(
             (
                 side.id,
@@ -185,7 +190,7 @@ class Store(StoredState):
                 side.xref_scope,
                 terms.xref,
                 terms.cusip,
-                terms.traded and terms.traded.date().isoformat(),
+                trade_date and trade_date.isoformat(),
                 side.status.value,
                 int(side.cancelled),
                 _json(side),
@@ -215,6 +220,18 @@ class Store(StoredState):
             "REPLACE INTO days VALUES (?, ?, ?)",
             (day.business_date.isoformat(), day.open_position, day.close_position),
         )
+        if day.close_position:
+            self._file_sides()
+
+    def _file_sides(self) -> None:
+        self._unwritten.write("sides")
+        self._execute(
+            "INSERT OR IGNORE INTO sides_by_cusip SELECT cusip, trade_date, id FROM sides"
+            " WHERE id > ? ORDER BY 1, 2, 3",  # IGNORE also skips a side that lacks either
+            (self.counter(FILED),),
+        )
+        self._set(FILED, self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0)
+        self._untraded_until.clear()
 
     def _line_published(self, effect: effects.LinePublished) -> None:
         self._unwritten["feed_log"].append((effect.position, effect.line))

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from msgspec import Struct
 
 from protocol.iso15022.envelope import Header, unwrap, wrap
-from protocol.iso15022.errors import MessageError
+from protocol.iso15022.errors import MessageError, TooDeep
 from protocol.iso15022.layout import Block, Field, Narrative, Unknown
 from protocol.iso15022.narrative import read_narrative, write_narrative
 from protocol.iso15022.shortcut import Shortcut
@@ -87,7 +87,7 @@ class Codec(Generic[M]):
         try:
             values = self._read_fields((), envelope.fields, max_depth)
         except MessageError as error:
-            raise MessageError(error.cause, envelope.line_of(error.line or 0)) from None
+            raise type(error)(error.cause, envelope.line_of(error.line or 0)) from None
         return self._record(sender=header.sender, receiver=header.receiver, **values)
 
     def _read_fields(
@@ -121,7 +121,7 @@ class Codec(Generic[M]):
                         _keep(values, scope.path, text)
                 elif inner := scope.starts.get(text) or self._read_unknown(text, scope, values):
                     if len(outer) == max_depth:
-                        raise MessageError(f"blocks are nested more than {max_depth} deep")
+                        raise TooDeep(f"blocks are nested more than {max_depth} deep")
                     outer.append((scope, values))
                     scope = inner
                     if inner.each:
@@ -129,7 +129,7 @@ class Codec(Generic[M]):
             if outer:
                 raise MessageError(f"the message ends inside block {scope.name}")
         except MessageError as error:
-            raise MessageError(error.cause, index) from None
+            raise type(error)(error.cause, index) from None
         return values
 
     def _read_unknown(self, text: str, scope: _Scope, values: _Values) -> _Scope | None:

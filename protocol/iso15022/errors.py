@@ -14,3 +14,7 @@ class MessageError(ProtocolError):
         super().__init__(cause if line is None else f"line {line}: {cause}")
         self.cause = cause
         self.line = line
+
+
+class TooDeep(MessageError):
+    """Blocks are nested beyond the limit."""

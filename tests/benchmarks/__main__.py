@@ -24,9 +24,9 @@ def main(names):
     for name in names or BENCHMARKS:
         print(f"Running {name}...", file=sys.stderr)
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
-            *cells, met = BENCHMARKS[name](Path(folder))
-        table.add_row(*cells, "yes" if met else "NO")
-        all_met &= met
+            for *cells, met in BENCHMARKS[name](Path(folder)):
+                table.add_row(*cells, {True: "yes", False: "NO", None: ""}[met])
+                all_met &= met is not False
     Console(width=130).print(table)
     sys.exit(not all_met)
 

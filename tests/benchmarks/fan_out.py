@@ -129,4 +129,4 @@ def fan_out(folder):
             for server, results in rates.items():
                 results.append(uvloop.run(receive_burst(*server, site.ca_file, b"".join(lines))))
     name = f"Fan-out to {SUBSCRIBERS} subscribers"
-    return ratio_figure(name, *map(statistics.median, rates.values()), "lines a second", 0.5)
+    yield ratio_figure(name, *map(statistics.median, rates.values()), "lines a second", 0.5)

@@ -19,7 +19,7 @@ class Figure(NamedTuple):
     baseline: str
     result: str
     target: str
-    met: bool
+    met: bool | None
 
 
 def ratio_figure(name, ours, baseline, unit, target):
@@ -28,8 +28,8 @@ def ratio_figure(name, ours, baseline, unit, target):
         f"{ours:,.0f} {unit}",
         f"{baseline:,.0f} {unit}",
         f"{ours / baseline:.2f}x",
-        f">= {target}x",
-        ours / baseline >= target,
+        f">= {target}x" if target else "none",
+        ours / baseline >= target if target else None,
     )
 
 

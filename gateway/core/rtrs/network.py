@@ -5,6 +5,7 @@ from gateway.core.reference import Role
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.turn import Turn
 from protocol.iso15022 import MT515, MessageError, decode_mt515
+from protocol.iso15022.errors import TooDeep
 
 _DESTINATIONS = {
     "NSCCREGO": ({"02"},),
@@ -16,7 +17,8 @@ def read(turn: Turn, payload: bytes) -> MT515:
     try:
         message = decode_mt515(payload, max_depth=turn.policy.max_block_depth)
     except MessageError as error:
-        raise Rejection("F999", str(error)) from None
+        limit = "block_depth" if isinstance(error, TooDeep) else None
+        raise Rejection("F999", str(error), limit=limit) from None
     if not message.reference:
         raise Rejection("F999", "The sender's reference, field 20C SEME, is missing")
     return message

@@ -17,8 +17,11 @@ _MAX_TEXT = 80
 class Rejection(Exception):
     """A report goes no further than NSCC's network. Raised before anything is applied."""
 
-    def __init__(self, code: str, text: str, report: MT515 | None = None) -> None:
+    def __init__(
+        self, code: str, text: str, report: MT515 | None = None, *, limit: str | None = None
+    ) -> None:
         super().__init__(code)
+        self.limit = limit
         self.code = code
         self.text = text
         self.report = report

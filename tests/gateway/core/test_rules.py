@@ -149,6 +149,8 @@ def test_q55f_is_a_list_price_after_the_first_day_of_trading(rig):
     rig.cancel()
     rig.cancel(xref="X2")
     assert codes(rig.send(xref="X4", **next_day)) == []
+    assert codes(rig.send(xref="X5")) == ["N913"]  # yesterday's, reported only now
+    assert codes(rig.send(xref="X6", **next_day)) == ["Q55F"]
 
 
 def test_x911_is_a_trade_before_2_january_2002(rig):

@@ -50,13 +50,13 @@ def test_blocks_nest_eight_deep_and_no_more(gateway, dealer):
         blocks = b":16R:DEEP\r\n" * depth + b":16S:DEEP\r\n" * depth
         return dealer.report(number).removesuffix(b"-") + blocks + b"-"
 
-    before = gateway.metric("rtrs_reports_total", outcome="rejected")
+    before = gateway.refusals("block_depth")
     client = dealer.connect(subscribe=1)
     client.put(nested(1, 8), nested(2, 9))
     replies = client.take(2)
     assert answered(replies) == ["MSG00001", "MSG00002 F999"]
     assert "8" in decode_mt509(replies[1]).reasons[0].text
-    assert gateway.metric("rtrs_reports_total", outcome="rejected") == before + 1
+    assert gateway.refusals("block_depth") == before + 1
 
 
 def test_an_account_with_too_many_replies_is_not_read_until_it_consumes(gateway, dealer):
