@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Self
 
 import anyio
+from anyio.abc import SocketStream
 from anyio.streams.tls import TLSStream
 
 from feedhandler.errors import CertificateError
@@ -39,6 +40,8 @@ def client_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
     except OSError as error:
         raise CertificateError(f"Cannot read the CA file {ca}: {error.strerror}.") from None
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # Some builds set this, and with it a cut download would read as a whole one.
+    context.options &= ~getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)
     return context
 
 
@@ -64,6 +67,69 @@ def describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
+def check_address(host: str, port: int) -> None:
+    """Raise `ValueError` unless `host` is a bare name or address, and `port` is a port."""
+    try:
+        is_name = bool(host.encode("idna")) and host.isprintable() and not set(host) & set(" /")
+    except UnicodeError:
+        is_name = False
+    if not is_name or host.count(":") == 1:
+        raise ValueError(f"The host is a bare name or address, not {host!r}.")
+    if not 0 < port < 65536:
+        raise ValueError(f"The port runs from 1 to 65535, not {port}.")
+
+
+def endpoint(address: str, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+
+async def open_tcp(address: str, port: int) -> SocketStream:
+    try:
+        return await anyio.connect_tcp(address, port)
+    except BaseExceptionGroup as group:
+        # connect_tcp runs a task group, which wraps even a KeyboardInterrupt.
+        raise group.exceptions[0] from None
+
+
+async def start_tls(
+    tcp: SocketStream, host: str, context: ssl.SSLContext, *, strict_ending: bool = False
+) -> TLSStream:
+    """Verify that the peer holds a certificate for `host`. A failure closes `tcp`.
+
+    With `strict_ending`, only a TLS shutdown reads as the end of the stream, and a cut is an error.
+    """
+    try:
+        return await TLSStream.wrap(
+            tcp, hostname=host.rstrip("."), ssl_context=context, standard_compatible=strict_ending
+        )
+    except BaseException:
+        await anyio.aclose_forcefully(tcp)
+        raise
+
+
+async def open_tls(
+    host: str,
+    address: str,
+    port: int,
+    context: ssl.SSLContext,
+    limit_seconds: float,
+    *,
+    strict_ending: bool = False,
+) -> TLSStream:
+    with anyio.fail_after(limit_seconds):
+        tcp = await open_tcp(address, port)
+        return await start_tls(tcp, host, context, strict_ending=strict_ending)
+
+
+async def close_tls(stream: TLSStream) -> None:
+    """Shut TLS down, waiting at most `SHUTDOWN_SECONDS` for the peer."""
+    try:
+        with anyio.move_on_after(SHUTDOWN_SECONDS), suppress(*LINK_ERRORS, anyio.BusyResourceError):
+            await stream.unwrap()
+    finally:
+        await anyio.aclose_forcefully(stream.transport_stream)
+
+
 class Connection:
     def __init__(self, address: str, stream: TLSStream) -> None:
         self.address = address
@@ -76,21 +142,8 @@ class Connection:
         cls, host: str, address: str, port: int, context: ssl.SSLContext, limit_seconds: float
     ) -> Self:
         """Connect to `address`, and verify that it holds a certificate for `host`."""
-        with anyio.fail_after(limit_seconds):
-            try:
-                tcp = await anyio.connect_tcp(address, port)
-            except BaseExceptionGroup as group:
-                # connect_tcp runs a task group, which wraps even a KeyboardInterrupt.
-                raise group.exceptions[0] from None
-            try:
-                # A cut without a TLS shutdown is just a disconnection: a part line is never used.
-                stream = await TLSStream.wrap(
-                    tcp, hostname=host, ssl_context=context, standard_compatible=False
-                )
-            except BaseException:
-                await anyio.aclose_forcefully(tcp)
-                raise
-        return cls(address, stream)
+        # A cut without a TLS shutdown is just a disconnection: a part line is never used.
+        return cls(address, await open_tls(host, address, port, context, limit_seconds))
 
     async def receive(self) -> list[bytes | LineTooLong]:
         """Return the lines that the next bytes complete. Cancelling it loses nothing."""
@@ -111,14 +164,7 @@ class Connection:
 
     async def close(self) -> None:
         """Shut TLS down, waiting at most `SHUTDOWN_SECONDS` for the peer."""
-        try:
-            with (
-                anyio.move_on_after(SHUTDOWN_SECONDS),
-                suppress(*LINK_ERRORS, anyio.BusyResourceError),
-            ):
-                await self._stream.unwrap()
-        finally:
-            await self.abort()
+        await close_tls(self._stream)
 
     def _require_intact(self) -> None:
         if self._write_interrupted:

@@ -1,28 +1,25 @@
-"""The `rtrs-feed` command."""
+"""`rtrs-feed tail`."""
 
-import os
 import shutil
-import signal
 import sys
 from collections.abc import Callable
-from datetime import date, datetime
-from functools import partial
-from pathlib import Path
+from datetime import date
 
 import click
-import trio
 
-from feedhandler.console import configure_logging, read_password
-from feedhandler.errors import FeedHandlerError, GapError
+from feedhandler.cli.options import (
+    connection_options,
+    discard_output,
+    run,
+    version_option,
+    wrong_call,
+)
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.errors import GapError
 from feedhandler.feed import Feed
 from feedhandler.recovery import Position, Received, Start, Undecodable
 from feedhandler.tape import TABLE_HEADER, json_line, table_row
-from protocol.business_days import BusinessCalendar
 from protocol.feed import Trade
-
-_version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-feed")
-_SECONDS = click.FloatRange(0, 86_400, min_open=True)
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def _parse_start(context: click.Context, parameter: click.Parameter, text: str) -> Start:
@@ -48,30 +45,8 @@ def _parse_cusips(
     return frozenset(text.upper() for text in texts)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@_version_option
-def main() -> None:
-    """Read the RTRS trade feed, from the MSRB or from a gateway.
-
-    \b
-    Example:
-      rtrs-feed tail --host feed.example.com --port 7001 --user vendor
-    """
-
-
-@main.command()
-@click.option("--host", required=True, help="The feed's name, as on its certificate.")
-@click.option(
-    "--port",
-    type=click.IntRange(1, 65535),
-    default=7001,
-    metavar="PORT",
-    show_default=True,
-    help="The feed's port.",
-)
-@click.option("--user", required=True, help="The subscriber's user name.")
-@click.option("--password-file", type=_FILE, help="A file whose first line is the password.")
-@click.option("--ca", type=_FILE, help="Trust this PEM file, rather than the system's roots.")
+@click.command()
+@connection_options
 @click.option(
     "--from",
     "start",
@@ -99,45 +74,14 @@ def main() -> None:
 )
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
 @click.option("--accept-gaps", is_flag=True, help="Log a gap that cannot be filled, and go on.")
-@click.option(
-    "--holiday",
-    "holidays",
-    multiple=True,
-    type=click.DateTime(["%Y-%m-%d"]),
-    metavar="DATE",
-    help="An extra day on which the source is closed. May be repeated.",
-)
-@click.option(
-    "--retry-seconds",
-    type=_SECONDS,
-    default=30,
-    metavar="N",
-    show_default=True,
-    help="The least time between logins.",
-)
-@click.option(
-    "--silence-seconds",
-    type=_SECONDS,
-    default=120,
-    metavar="N",
-    show_default=True,
-    help="Reconnect after this long without a message.",
-)
-@_version_option
+@version_option
 def tail(
-    host: str,
-    port: int,
-    user: str,
-    password_file: Path | None,
-    ca: Path | None,
+    connection: ConnectionSettings,
     start: Start,
     format_name: str,
     cusips: frozenset[str],
     until_close: bool,
     accept_gaps: bool,
-    holidays: tuple[datetime, ...],
-    retry_seconds: float,
-    silence_seconds: float,
 ) -> None:
     """Print the day's trades, once each and in order, and follow new ones.
 
@@ -147,45 +91,39 @@ def tail(
     Example:
       rtrs-feed tail --host localhost --user vendor --ca site/certs/ca.pem
     """
-    password = partial(read_password, password_file) if password_file else read_password(None)
-    try:
+    with wrong_call():
         feed = Feed(
-            host,
-            port,
-            user=user,
-            password=password,
-            ca=ca,
+            connection.host,
+            connection.port,
+            user=connection.user,
+            password=connection.password,
+            ca=connection.ca,
             start=start,
             until_close=until_close,
             accept_gaps=accept_gaps,
-            retry_seconds=retry_seconds,
-            silence_seconds=silence_seconds,
-            calendar=BusinessCalendar(closed=[holiday.date() for holiday in holidays]),
+            retry_seconds=connection.retry_seconds,
+            silence_seconds=connection.silence_seconds,
+            calendar=connection.calendar,
+            resolver=connection.resolver,
         )
-    except (ValueError, FeedHandlerError) as error:
-        raise click.UsageError(str(error)) from None
-    configure_logging()
     printer = _Printer(format_name, cusips)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        trio.run(printer.follow, feed)
+        run(printer.follow, feed)
     except KeyboardInterrupt:
-        _discard_output()
+        discard_output()
         if until_close:
             raise click.ClickException("Stopped before the day's Close.") from None
     except BrokenPipeError:
-        _discard_output()
+        discard_output()
         return
     except OSError as error:
-        _discard_output()
+        discard_output()
         raise click.ClickException(f"Cannot write the trades: {error.strerror}.") from None
     except GapError as error:
         raise click.ClickException(
             f"The socket cannot fill a gap ({error.gap}): take it from that day's replay file, "
             f"and go on with --from {feed.position or 'start'} --accept-gaps."
         ) from None
-    except FeedHandlerError as error:
-        raise click.ClickException(str(error)) from None
     if printer.undecodable:
         raise click.ClickException(
             f"{printer.undecodable} of the messages could not be decoded: their bytes are logged."
@@ -218,8 +156,3 @@ class _Printer:
                             self._header = b""
                     case Undecodable(sequence=int()):
                         self.undecodable += 1
-
-
-def _discard_output() -> None:
-    """Keep the interpreter's last flush from failing, or blocking, on a reader that has gone."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,20 @@
+"""The `rtrs-feed` command."""
+
+import click
+
+from feedhandler.cli.options import version_option
+from feedhandler.cli.tail import tail
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@version_option
+def main() -> None:
+    """Read the RTRS trade feed, from the MSRB or from a gateway.
+
+    \b
+    Example:
+      rtrs-feed tail --host feed.example.com --port 7001 --user vendor
+    """
+
+
+main.add_command(tail)

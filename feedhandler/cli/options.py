@@ -1,0 +1,196 @@
+"""What the commands share: the CONNECTION options, and the way from an error to an exit code."""
+
+import math
+import os
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
+from pathlib import Path
+from typing import Any, TypeVar, TypeVarTuple
+
+import click
+import trio
+
+from feedhandler.connection import Resolver, check_address, client_context, resolve_with_system
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.console import configure_logging, read_password
+from feedhandler.errors import FeedHandlerError
+from feedhandler.resolver import Nameserver
+from feedhandler.web_client import WebError
+from protocol.business_days import BusinessCalendar
+from protocol.feed import LoginRequest, encode
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-feed")
+
+DATE = click.DateTime(["%Y-%m-%d"])
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _port(name: str, default: int, meaning: str) -> Callable[[Any], Any]:
+    ports = click.IntRange(1, 65535)
+    return click.option(
+        name, type=ports, default=default, metavar="PORT", show_default=True, help=meaning
+    )
+
+
+def _seconds(name: str, default: int, meaning: str, *, zero: bool = False) -> Callable[[Any], Any]:
+    return click.option(
+        name,
+        type=click.FloatRange(0, 86_400, min_open=not zero),
+        callback=_refuse_nan,
+        default=default,
+        metavar="N",
+        show_default=True,
+        help=meaning,
+    )
+
+
+def _refuse_nan(context: click.Context, parameter: click.Parameter, seconds: float) -> float:
+    if math.isnan(seconds):
+        raise click.BadParameter("give a number of seconds.")
+    return seconds
+
+
+def _parse_nameserver(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> Resolver:
+    try:
+        return resolve_with_system if text is None else Nameserver(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+_CONNECTION = (
+    click.option(
+        "--host", required=True, metavar="NAME", help="The feed's name, as on its certificate."
+    ),
+    _port("--port", 7001, "The feed's port."),
+    click.option("--user", required=True, metavar="NAME", help="The subscriber's user name."),
+    click.option("--password-file", type=_FILE, help="A file whose first line is the password."),
+    click.option("--web-host", metavar="NAME", help="The web API's name.  [default: --host]"),
+    click.option(
+        "--file-host", metavar="NAME", help="The file service's name.  [default: --web-host]"
+    ),
+    _port("--web-port", 7443, "The port of the web API and the file service."),
+    click.option("--ca", type=_FILE, help="Trust this PEM file, rather than the system's roots."),
+    click.option(
+        "--nameserver",
+        "resolver",
+        metavar="IP:PORT",
+        callback=_parse_nameserver,
+        help="Ask this DNS server, rather than the system's resolver.",
+    ),
+    _seconds("--retry-seconds", 30, "The least time between logins."),
+    _seconds("--silence-seconds", 120, "Give a connection up after this long without a message."),
+    _seconds("--pace-seconds", 5, "The least time between web requests.", zero=True),
+    click.option(
+        "--holiday",
+        "holidays",
+        multiple=True,
+        type=DATE,
+        metavar="DATE",
+        help="An extra day on which the source is closed. May be repeated.",
+    ),
+)
+
+
+def connection_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the CONNECTION options, and pass them as `connection`, a `ConnectionSettings`.
+
+    The command runs inside `failures()`.
+    """
+
+    @wraps(command)
+    def with_connection(**options: Any) -> None:
+        with wrong_call():
+            connection = _take_settings(options)
+        with failures():
+            command(connection=connection, **options)
+
+    for option in reversed(_CONNECTION):
+        option(with_connection)
+    return with_connection
+
+
+def _take_settings(options: dict[str, Any]) -> ConnectionSettings:
+    take = options.pop
+    host, port, user, ca = take("host"), take("port"), take("user"), take("ca")
+    web_host = take("web_host") or host
+    file_host = take("file_host") or web_host
+    for name in (host, web_host, file_host):
+        check_address(name, port)
+    if ca:
+        client_context(ca)  # for its refusal, before anyone is made to type a password
+    password_file = take("password_file")
+    password = read_password(password_file)
+    encode(LoginRequest(user, password))  # likewise for its refusal
+    return ConnectionSettings(
+        host=host,
+        port=port,
+        user=user,
+        password=partial(read_password, password_file) if password_file else password,
+        web_host=web_host,
+        file_host=file_host,
+        web_port=take("web_port"),
+        ca=ca,
+        resolver=take("resolver"),
+        retry_seconds=take("retry_seconds"),
+        silence_seconds=take("silence_seconds"),
+        pace_seconds=take("pace_seconds"),
+        calendar=BusinessCalendar(closed=[holiday.date() for holiday in take("holidays")]),
+    )
+
+
+@contextmanager
+def wrong_call() -> Iterator[None]:
+    """Around the building of a client: what it refuses is a wrong call, and exits 2."""
+    try:
+        yield
+    except (ValueError, FeedHandlerError) as error:
+        raise click.UsageError(str(error)) from None
+
+
+@contextmanager
+def failures() -> Iterator[None]:
+    """An expected failure is its one sentence, and exits 1."""
+    try:
+        yield
+    except (FeedHandlerError, WebError) as error:
+        raise click.ClickException(str(error)) from None
+
+
+def run(work: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T:
+    """Run `work` on trio, with logs on standard error. SIGTERM acts as Ctrl-C does.
+
+    A failure comes out as itself, however many task groups it passed through.
+    """
+    configure_logging()
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        return trio.run(work, *arguments)
+    except BaseExceptionGroup as group:
+        error: BaseException = group.subgroup(KeyboardInterrupt) or group
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        raise error from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    # Trio's handler holds an interrupt back while trio's own code runs. SIGINT has no handler
+    # where it is ignored, as in a shell's background job.
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler):
+        raise KeyboardInterrupt
+    handler(signal.SIGINT, frame)
+
+
+def discard_output() -> None:
+    """Keep the interpreter's last flush from failing, or blocking, on a reader that has gone."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,41 @@
+"""Where a source is, who we are to it, and how gently to treat it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from feedhandler.connection import Resolver, client_context, resolve_with_system
+from feedhandler.web_client import WebClient
+from protocol.business_days import BusinessCalendar
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class ConnectionSettings:
+    """The CONNECTION options of a command. `password` may be a function that reads it afresh."""
+
+    host: str
+    port: int
+    user: str
+    password: str | Callable[[], str] = field(repr=False)
+    web_host: str
+    file_host: str
+    web_port: int
+    ca: Path | None = None
+    resolver: Resolver = resolve_with_system
+    retry_seconds: float = 30
+    silence_seconds: float = 120
+    pace_seconds: float = 5
+    calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
+
+    def web_client(self) -> WebClient:
+        return WebClient(
+            self.web_host,
+            self.web_port,
+            file_host=self.file_host,
+            user=self.user,
+            password=self.password,
+            context=client_context(self.ca),
+            resolver=self.resolver,
+            pace_seconds=self.pace_seconds,
+            silence_seconds=self.silence_seconds,
+        )
