@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
+from feedhandler.blocking import BlockingFeed
 from feedhandler.errors import (
     CertificateError,
     CloseMissedError,
@@ -22,9 +23,11 @@ from feedhandler.recovery import (
     StateChanged,
     Undecodable,
 )
+from feedhandler.resolver import Nameserver
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 
 __all__ = [
+    "BlockingFeed",
     "CertificateError",
     "Close",
     "CloseMissed",
@@ -36,6 +39,7 @@ __all__ = [
     "Gap",
     "GapError",
     "LoginError",
+    "Nameserver",
     "Open",
     "Position",
     "Received",

@@ -2,6 +2,7 @@
 
 import click
 
+from feedhandler.cli.doctor import doctor
 from feedhandler.cli.options import version_option
 from feedhandler.cli.tail import tail
 
@@ -18,3 +19,4 @@ def main() -> None:
 
 
 main.add_command(tail)
+main.add_command(doctor)
