@@ -135,7 +135,7 @@ class BlockingFeed:
                 if not ahead:
                     self._wait()
                     continue
-                if (room := self._room) and len(ahead) == _RESUME_AT_EVENTS:
+                if (room := self._room) is not None and len(ahead) == _RESUME_AT_EVENTS:
                     self._call_in_thread(room.set)
                 event, seen = ahead[0]
                 wanted: Event | Trade | None = event
@@ -166,7 +166,7 @@ class BlockingFeed:
             raise failure or StopIteration
 
     def _call_in_thread(self, function: Callable[[], object]) -> None:
-        if self._token:
+        if self._token is not None:
             with suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(function)
 

@@ -94,7 +94,7 @@ class Doctor:
         settings: ConnectionSettings,
         report: Callable[[Check], object],
         *,
-        now: Callable[[], datetime] = partial(datetime.now, UTC),
+        now: Callable[[], datetime] = lambda: datetime.now(UTC),
     ) -> None:
         self._settings = settings
         self._report = report
