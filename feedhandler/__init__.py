@@ -1,4 +1,4 @@
-"""Every trade from the RTRS subscription socket, once and in order, under trio or asyncio.
+"""Every trade from the RTRS subscription service, once and in order, under trio or asyncio.
 
 The names in `__all__` are the public interface. Everything else may change.
 """
@@ -6,21 +6,21 @@ The names in `__all__` are the public interface. Everything else may change.
 from feedhandler.blocking import BlockingFeed
 from feedhandler.errors import (
     CertificateError,
-    CloseMissedError,
     FeedHandlerError,
     GapError,
     LoginError,
 )
 from feedhandler.feed import Feed
 from feedhandler.recovery import (
-    CloseMissed,
     Diverged,
     Event,
     Gap,
+    Lag,
     Position,
     Received,
     State,
     StateChanged,
+    Unchecked,
     Undecodable,
 )
 from feedhandler.resolver import Nameserver
@@ -30,14 +30,13 @@ __all__ = [
     "BlockingFeed",
     "CertificateError",
     "Close",
-    "CloseMissed",
-    "CloseMissedError",
     "Diverged",
     "Event",
     "Feed",
     "FeedHandlerError",
     "Gap",
     "GapError",
+    "Lag",
     "LoginError",
     "Nameserver",
     "Open",
@@ -48,5 +47,6 @@ __all__ = [
     "Trade",
     "TradeType",
     "TransactionType",
+    "Unchecked",
     "Undecodable",
 ]

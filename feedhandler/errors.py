@@ -1,6 +1,6 @@
 """Failures that need a person. Whatever time can cure is retried, and shows as a state change."""
 
-from feedhandler.recovery import CloseMissed, Gap
+from feedhandler.recovery import Gap
 
 
 class FeedHandlerError(Exception):
@@ -24,17 +24,6 @@ class GapError(FeedHandlerError):
 
     def __str__(self) -> str:
         return (
-            f"The socket cannot fill a gap ({self.gap}): "
-            "take it from that day's replay file, or accept gaps to go on without it."
+            f"There is a gap that cannot be filled: {self.gap}; "
+            "take it from an archive, or accept gaps to go on without it."
         )
-
-
-class CloseMissedError(FeedHandlerError):
-    """The feed was to end at a Close that has already gone by."""
-
-    def __init__(self, missed: CloseMissed) -> None:
-        super().__init__(missed)
-        self.missed = missed
-
-    def __str__(self) -> str:
-        return f"Every trade on offer was delivered, but {self.missed}."

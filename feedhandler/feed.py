@@ -1,32 +1,37 @@
 """`Feed`, the library's way in."""
 
 import logging
-import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Self
+from pathlib import Path
+from typing import Literal, Self
 
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from feedhandler.connection import CONNECT_SECONDS, Resolver, client_context, resolve_with_system
-from feedhandler.errors import CloseMissedError, GapError
+from feedhandler.connection import Resolver, check_address, client_context, resolve_with_system
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.errors import GapError
 from feedhandler.recovery import (
-    CloseMissed,
-    Diverged,
     Event,
     Gap,
-    Pacing,
+    Lag,
+    Moved,
+    Options,
     Position,
     Received,
     Recovery,
     Start,
     State,
     StateChanged,
+    position_after,
 )
-from feedhandler.subscription import Credentials, Subscription
+from feedhandler.resolver import Nameserver
+from feedhandler.subscription import Subscription, client_date
 from protocol.business_days import BusinessCalendar
-from protocol.feed import Close, Trade
+from protocol.feed import FeedError, Trade, decode
+
+DEFAULT_WEB_PORT = 7443
 
 log = logging.getLogger("feedhandler")
 
@@ -45,13 +50,23 @@ class Feed:
         password: The password, or a function that reads it. That is called again after a
             refusal, and a changed password is tried.
         ca: A PEM file of the only certificates to trust. The default is the system's roots.
+        web_port: The port of the web API, which supplies earlier days and a missed Open or
+            Close. Without it only the socket is used, and what that cannot supply is a gap.
+            It is 7443 if `web_host`, `file_host` or the web transport is asked for.
+        web_host: The web API's name, if it is not `host`.
+        file_host: The file service's name, if it is not `web_host`.
+        transport: "web" polls the web API for today's trades too, and opens no socket.
         start: "start" for message 1 of the source's day, "now", or a `Position`.
-        until_close: End after the day's Close, rather than wait for the next day.
+        last_line: The line of the last trade before `start`. With it, a source that has
+            diverged since an earlier run is noticed.
+        until_close: End after the Close of the source's current day, rather than go on.
         accept_gaps: Report a gap that cannot be filled and go on, rather than raise `GapError`.
         retry_seconds: The least time between logins. The MSRB asks for 30.
         silence_seconds: How long without a message or a heartbeat means a dead link.
+        pace_seconds: The least time between web requests. The server may ask for more.
         reorder_messages: How many live messages to hold behind a gap. More are fetched later.
-        calendar: The source's business days, by which a wholly missed day is noticed.
+        calendar: The source's business days, on which a missing replay file is waited for.
+        nameserver: "IP:PORT" of a DNS server to ask, rather than the system's resolver.
         resolver: An async function from host and port to IP addresses, asked at each attempt.
     """
 
@@ -63,42 +78,59 @@ class Feed:
         user: str,
         password: str | Callable[[], str],
         ca: str | os.PathLike[str] | None = None,
+        web_port: int | None = None,
+        web_host: str | None = None,
+        file_host: str | None = None,
+        transport: Literal["socket", "web"] = "socket",
         start: Start = "start",
+        last_line: bytes | None = None,
         until_close: bool = False,
         accept_gaps: bool = False,
         retry_seconds: float = 30,
         silence_seconds: float = 120,
+        pace_seconds: float = 5,
         reorder_messages: int = 10_000,
         calendar: BusinessCalendar | None = None,
+        nameserver: str | None = None,
         resolver: Resolver = resolve_with_system,
     ) -> None:
-        _check_address(host, port)
+        check_address(host, port)
         if not isinstance(start, Position) and start not in ("start", "now"):
             raise ValueError(f"start is 'start', 'now' or a Position, not {start!r}.")
-        for name, value in (
-            ("retry_seconds", retry_seconds),
-            ("silence_seconds", silence_seconds),
-            ("reorder_messages", reorder_messages),
-        ):
-            if not 0 < value < math.inf:
-                raise ValueError(f"{name} must be finite and more than 0, not {value}.")
-        self._subscription = Subscription(
-            host,
-            port,
-            credentials=Credentials(user, password),
-            context=client_context(ca),
-            resolver=resolver,
-            recovery=Recovery(
-                start,
-                retry_seconds=retry_seconds,
-                silence_seconds=silence_seconds,
-                reorder_messages=reorder_messages,
-                calendar=calendar,
-            ),
-            pacing=Pacing(retry_seconds),
-            connect_seconds=min(CONNECT_SECONDS, silence_seconds),
+        if transport not in ("socket", "web"):
+            raise ValueError(f"transport is 'socket' or 'web', not {transport!r}.")
+        if nameserver is not None and resolver is not resolve_with_system:
+            raise ValueError("Give a nameserver or a resolver, not both.")
+        client_context(ca)  # for its refusal of an empty name, which a Path would hide
+        options = Options(
+            web=web_port is not None or bool(web_host or file_host) or transport == "web",
+            polling=transport == "web",
+            until_close=until_close,
+            retry_seconds=retry_seconds,
+            silence_seconds=silence_seconds,
+            reorder_messages=reorder_messages,
+            calendar=calendar or BusinessCalendar(),
         )
-        self._until_close = until_close
+        settings = ConnectionSettings(
+            host=host,
+            port=port,
+            user=user,
+            password=password,
+            web_host=web_host or host,
+            file_host=file_host or web_host or host,
+            web_port=DEFAULT_WEB_PORT if web_port is None else web_port,
+            ca=None if ca is None else Path(ca),
+            resolver=resolver if nameserver is None else Nameserver(nameserver),
+            retry_seconds=retry_seconds,
+            silence_seconds=silence_seconds,
+            pace_seconds=pace_seconds,
+        )
+        self._machine = Recovery(
+            start, options, held=_held(start, last_line), date_hint=client_date()
+        )
+        self._subscription = Subscription(
+            self._machine, settings, settings.web_client() if options.web else None
+        )
         self._accept_gaps = accept_gaps
         self._state = State.DISCONNECTED
         self._position = start if isinstance(start, Position) else None
@@ -115,8 +147,13 @@ class Feed:
 
     @property
     def position(self) -> Position | None:
-        """The `start` that would go on after the last thing read. None until a trade has been."""
+        """The `start` that would go on after the last thing read. None while it has no date."""
         return self._position
+
+    @property
+    def lag(self) -> Lag:
+        """How far the last thing read is known to be behind the source."""
+        return self._machine.lag_of(self._position)
 
     async def __aenter__(self) -> Self:
         if self._entered:
@@ -158,13 +195,16 @@ class Feed:
         self._reading = True
         try:
             await checkpoint_if_cancelled()
-            events = self._subscription.events
-            while not events and not self._finished:
-                with anyio.CancelScope() as self._step:
-                    await self._subscription.step()
-            if not self._finished:
-                # No await from here to the caller, or a cancellation could drop the event.
-                return self._note(events.popleft())
+            events = self._machine.events
+            while not self._finished and (events or not self._machine.finished):
+                if not events:
+                    with anyio.CancelScope() as self._step:
+                        await self._subscription.step()
+                elif isinstance(event := events.popleft(), Moved):
+                    self._position = event.position
+                else:
+                    # No await from here to the caller, or a cancellation could drop the event.
+                    return self._note(event)
         except Exception as error:
             self._failure = error
             await self.aclose()
@@ -176,30 +216,12 @@ class Feed:
 
     def _note(self, event: Event) -> Event:
         """Keep the position and the state. Log what a loop over trades alone would not see."""
-        position = self._position
-        match event:
-            case Received(Trade() as trade):
-                self._position = Position(trade.publish_date, trade.sequence + 1)
-            case Received(Close() as close):
-                if position and close.sequence == position.sequence:
-                    self._position = Position(position.day, position.sequence, closed=True)
-                self._finished = self._until_close
-            case Received():
-                pass
-            case StateChanged(state):
-                self._state = state
-                log.log(
-                    logging.WARNING if state is State.DISCONNECTED else logging.INFO, "%s", event
-                )
-            case Gap() if not self._accept_gaps:
-                raise GapError(event)
-            case CloseMissed() if self._until_close:
-                raise CloseMissedError(event)
-            case Diverged(day, sequence):
-                self._position = Position(day, sequence)
-                log.warning("%s", event)
-            case _:
-                log.warning("%s", event)
+        if isinstance(event, Gap) and not self._accept_gaps:
+            raise GapError(event)
+        self._position = position_after(event) or self._position
+        if isinstance(event, StateChanged):
+            self._state = event.state
+        log_event(event)
         return event
 
 
@@ -216,12 +238,25 @@ class _Events:
         return self._next_event()
 
 
-def _check_address(host: str, port: int) -> None:
+def log_event(event: Event) -> None:
+    if isinstance(event, StateChanged):
+        troubled = event.state in (State.DISCONNECTED, State.AWAITING_FILE) or (
+            event.state is State.LIVE and event.detail
+        )
+        log.log(logging.WARNING if troubled else logging.INFO, "%s", event)
+    elif not isinstance(event, Received):
+        log.warning("%s", event)
+
+
+def _held(start: Start, last_line: bytes | None) -> list[Trade]:
+    if last_line is None:
+        return []
     try:
-        is_name = bool(host.encode("idna")) and host.isprintable() and not set(host) & set(" /")
-    except UnicodeError:
-        is_name = False
-    if not is_name or host.count(":") == 1:
-        raise ValueError(f"The host is a bare name or address, not {host!r}.")
-    if not 0 < port < 65536:
-        raise ValueError(f"The port runs from 1 to 65535, not {port}.")
+        trade = decode(last_line)
+    except FeedError:
+        trade = None
+    if not isinstance(start, Position) or not isinstance(trade, Trade):
+        raise ValueError("last_line is a trade's line, and goes with a Position as start.")
+    if (trade.publish_date, trade.sequence) >= (start.day, start.sequence):
+        raise ValueError(f"last_line is not of a trade before {start}.")
+    return [trade] if trade.publish_date == start.day else []

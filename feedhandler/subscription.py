@@ -1,192 +1,180 @@
-"""Runs the recovery machine over a socket, and is the one place that decides on a retry.
+"""Carries out the recovery machine's plans, over the socket and the web API.
 
-There is no background task. The socket is read only when the caller wants another event, so a
+There is no background task. The source is read only when the caller wants another event, so a
 slow caller holds the server back through TCP, errors are raised plainly in the caller's own
 task, and there is nothing to cancel on the way out.
 """
 
-import ssl
-from collections import deque
 from collections.abc import Callable
+from datetime import date, datetime
 
 import anyio
+from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from feedhandler.connection import CONNECT_SECONDS, LINK_ERRORS, Connection, Resolver, describe
-from feedhandler.errors import CertificateError, LoginError
-from feedhandler.recovery import Event, HangUp, Output, Pacing, Recovery, State
-from protocol.feed import ErrorKind, FeedError, LoginRequest, SnapshotRequest, encode
+from feedhandler.connection import CONNECT_SECONDS, Connection, client_context
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.errors import FeedHandlerError
+from feedhandler.recovery import (
+    Batch,
+    GetFile,
+    GetNext,
+    Pacing,
+    Plan,
+    ReadFile,
+    Recovery,
+    Refusal,
+    SocketReader,
+)
+from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
+from feedhandler.socket_link import Credentials, Dial, SocketLink
+from feedhandler.spool import Spool
+from feedhandler.web_client import WebClient, WebError
+from protocol.business_days import EASTERN
+
+BRIEF_SECONDS = 3.0  # that trades wait for their day's Open, beyond the web API's pace
+
+# From a file's day, its bytes so far, and its size if the server stated one.
+FileProgress = Callable[[date, int, int | None], object]
 
 
-class Credentials:
-    """Holds the login line, and keeps it out of every `repr`."""
+def client_date() -> date:
+    return datetime.now(EASTERN).date()
 
-    def __init__(self, user: str, password: str | Callable[[], str]) -> None:
-        self.user = user
-        self._read_password = password if callable(password) else lambda: password
-        self.line = b""
-        self.refresh()
 
-    def refresh(self) -> bool:
-        """Read the password again, and return whether it has changed."""
-        previous = self.line
-        try:
-            self.line = encode(LoginRequest(self.user, self._read_password()))
-        except FeedError as error:
-            raise LoginError(str(error)) from None
-        return self.line != previous
+def refusal_of(error: WebError) -> Refusal:
+    """The cause without the cure, which depends on what the request was for."""
+    cause, found, _ = str(error).rpartition("): ")
+    return Refusal(error.status, f"{cause})" if found else str(error).rstrip("."))
 
 
 class Subscription:
-    """Each `step` does one piece of I/O, and may add to `events`. It is safe to cancel."""
+    """Each `step` does one piece of work, and may add to `machine.events`. It is safe to cancel."""
 
     def __init__(
         self,
-        host: str,
-        port: int,
+        machine: Recovery,
+        settings: ConnectionSettings,
+        web: WebClient | None,
         *,
-        credentials: Credentials,
-        context: ssl.SSLContext,
-        resolver: Resolver,
-        recovery: Recovery,
-        pacing: Pacing,
-        connect_seconds: float = CONNECT_SECONDS,
+        progress: FileProgress = lambda day, done, total: None,
+        dial: Dial = Connection.open,
     ) -> None:
-        self._host = host
-        self._port = port
-        self._credentials = credentials
-        self._context = context
-        self._resolver = resolver
-        self._recovery = recovery
-        self._pacing = pacing
-        self._connect_seconds = connect_seconds
-        self._connection: Connection | None = None
-        self._unsent = b""
-        self._hang_up: HangUp | None = None
-        self._accepted = False
-        self._ever_accepted = False
-        self._listened_seconds = 0.0  # the machine's clock, which runs only while we read
-        self.events: deque[Event] = deque()
+        self.machine = machine
+        self._web = web
+        self._progress = progress
+        self._spool: Spool | None = None
+        self._link: SocketLink | None = None
+        if isinstance(machine.reader, SocketReader):
+            self._link = SocketLink(
+                settings.host,
+                settings.port,
+                credentials=Credentials(settings.user, settings.password),
+                context=client_context(settings.ca),
+                resolver=settings.resolver,
+                reader=machine.reader,
+                pacing=Pacing(settings.retry_seconds),
+                connect_seconds=min(CONNECT_SECONDS, settings.silence_seconds),
+                dial=dial,
+            )
 
     async def step(self) -> None:
-        connection = self._connection
-        if connection is None:
-            if self._recovery.state is State.CONNECTING:
-                await self._connect()
-            else:
-                await anyio.sleep_until(self._pacing.next_attempt_at)
-                self._apply(self._recovery.connecting())
-        elif self._hang_up:
-            await self._drop(connection, self._hang_up)
+        machine, link = self.machine, self._link
+        plan = machine.plan(anyio.current_time())
+        if machine.events or machine.finished:
+            return
+        if isinstance(plan.errand, ReadFile) and self._spool:
+            await checkpoint()
+            machine.file_lines(self._spool.read_lines(), anyio.current_time())
+            return
+        self._drop_spool()
+        if plan.errand and plan.listen and link:
+            await self._run_while_listening(plan, link)
+        elif plan.errand:
+            await self._run(plan)
+        elif plan.listen and link:
+            await link.step(plan.until, resting=machine.resting)
         else:
-            try:
-                if self._unsent:
-                    data, self._unsent = self._unsent, b""
-                    await connection.send(data)
-                else:
-                    await self._listen(connection)
-            except LINK_ERRORS as error:
-                self._hang_up = HangUp(describe(error))
+            if plan.rest and link:
+                await link.rest(day_closed=machine.resting)
+            await anyio.sleep_until(plan.until)
 
     async def close(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection:
-            await connection.close()
-
-    async def _connect(self) -> None:
-        """Resolve the name afresh, and log in at the first address that completes TLS."""
+        self._drop_spool()
         try:
-            with anyio.fail_after(CONNECT_SECONDS):
-                addresses = await self._resolver(self._host, self._port)
-        except OSError as error:
-            self._retry_later(f"cannot resolve {self._host}: {describe(error)}")
-            return
-        failures: dict[str, Exception] = {}
-        for address in self._pacing.order(addresses):
-            self._pacing.trying(address)
-            try:
-                self._connection = await Connection.open(
-                    self._host, address, self._port, self._context, self._connect_seconds
-                )
-            except LINK_ERRORS as error:
-                failures[address] = error
-            else:
-                self._unsent = self._credentials.line
-                self._recovery.connected(self._listened_seconds)
-                return
-        self._check_certificates(list(failures.values()))
-        reasons = [f"{self._name(address)}: {describe(why)}" for address, why in failures.items()]
-        self._retry_later("; ".join(reasons) or f"{self._host} has no address")
-
-    def _check_certificates(self, failures: list[Exception]) -> None:
-        """Before any login has worked, a bad certificate means that we are set up wrongly.
-
-        Afterwards it is the server's fault, and a failover or a renewal may cure it.
-        """
-        untrusted = [why for why in failures if isinstance(why, ssl.SSLCertVerificationError)]
-        if untrusted and not self._ever_accepted:
-            raise CertificateError(
-                f"Cannot verify {self._host}, because {describe(untrusted[0])}: "
-                "check the host name, and give the CA file that signed its certificate."
-            )
-
-    async def _listen(self, connection: Connection) -> None:
-        recovery = self._recovery
-        lines = []
-        began = anyio.current_time()
-        try:
-            with anyio.move_on_after(recovery.deadline - self._listened_seconds):
-                lines = await connection.receive()
+            if self._link:
+                await self._link.close()
         finally:
-            self._listened_seconds += anyio.current_time() - began
-        for line in lines:
-            self._apply(recovery.receive(line, self._listened_seconds))
-            if not self._accepted and recovery.logged_in:
-                self._accepted = self._ever_accepted = True
-                self._pacing.accepted(anyio.current_time())
-        self._apply(recovery.tick(self._listened_seconds))
+            if self._web:
+                await self._web.aclose()
 
-    def _apply(self, outputs: list[Output]) -> None:
-        for output in outputs:
-            if isinstance(output, SnapshotRequest):
-                self._unsent += encode(output)
-            elif isinstance(output, HangUp):
-                self._hang_up = output
-            else:
-                self.events.append(output)
+    async def _run_while_listening(self, plan: Plan, link: SocketLink) -> None:
+        """A request that nothing waits for must not hold up the socket, however slow it is."""
+        machine = self.machine
 
-    async def _drop(self, connection: Connection, hang_up: HangUp) -> None:
-        # The books are done before the await, so that a cancellation cannot leave them half done.
-        at_login = not self._accepted
-        self._connection, self._hang_up, self._unsent, self._accepted = None, None, b"", False
+        async def run() -> None:
+            await self._run(plan)
+            group.cancel_scope.cancel()
+
         try:
-            self._retry_later(
-                f"{self._name(connection.address)}: {hang_up.reason}",
-                too_frequent=hang_up.refusal is ErrorKind.FREQUENCY_VIOLATION,
-            )
-            self._check_refusal(hang_up.refusal, at_login)
-        finally:
-            await connection.abort()
+            async with anyio.create_task_group() as group:
+                group.start_soon(run)
+                while machine.plan(anyio.current_time()) == plan and not machine.events:
+                    await link.step(plan.until, resting=machine.resting)
+                group.cancel_scope.cancel()
+        except BaseExceptionGroup as failures:
+            raise failures.exceptions[0] from None
 
-    def _check_refusal(self, refusal: ErrorKind | None, at_login: bool) -> None:
-        """Raise if a person must act. Every other refusal is the server's to cure."""
-        user = self._credentials.user
-        if refusal is ErrorKind.AUTHENTICATION_FAILED and not self._credentials.refresh():
-            raise LoginError(
-                f"{self._host} refused the login of {user}: "
-                "check the user name and the password, which may have expired."
-            )
-        if refusal is ErrorKind.INVALID_REQUEST and at_login:
-            raise LoginError(
-                f"{self._host} could not read the login of {user}: "
-                "check the user name and the password for stray characters."
-            )
+    async def _run(self, plan: Plan) -> None:
+        errand, machine = plan.errand, self.machine
+        assert self._web is not None, "the machine asks for no errand without the web API"
+        try:
+            if isinstance(errand, GetFile):
+                await self._get_file(self._web, errand)
+            elif isinstance(errand, GetNext):
+                await self._get_next(self._web, errand)
+        except WebError as error:
+            await checkpoint_if_cancelled()  # an answer that is no longer wanted is not given
+            names_a_gap = isinstance(errand, GetFile) and error.status in (TOO_OLD, NOT_ENTITLED)
+            if plan.essential and isinstance(error, FeedHandlerError) and not names_a_gap:
+                raise
+            if isinstance(errand, GetFile):
+                machine.file_refused(errand, refusal_of(error), anyio.current_time())
+            else:
+                machine.batch_refused(refusal_of(error), anyio.current_time())
 
-    def _retry_later(self, reason: str, *, too_frequent: bool = False) -> None:
-        wait_seconds = self._pacing.ended(
-            anyio.current_time(), day_closed=self._recovery.day_closed, too_frequent=too_frequent
+    async def _get_next(self, web: WebClient, errand: GetNext) -> None:
+        with anyio.CancelScope() as patience:
+            if errand.brief:
+                patience.deadline = max(web.next_page_at, anyio.current_time()) + BRIEF_SECONDS
+            page = await web.get_next(errand.begin, errand.end)
+        if patience.cancelled_caught:
+            raise WebError("the web API gave no answer in time")
+        await checkpoint_if_cancelled()
+        link = self._link
+        outputs = self.machine.batch_arrived(
+            Batch(page.records, page.more, page.interval_seconds),
+            anyio.current_time(),
+            link.listened_seconds if link else 0,
         )
-        when = f"in {wait_seconds:.3g} s" if wait_seconds else "now"
-        self._apply(self._recovery.disconnected(f"{reason}; trying again {when}"))
+        if link:
+            link.apply(outputs)
 
-    def _name(self, address: str) -> str:
-        return f"[{address}]:{self._port}" if ":" in address else f"{address}:{self._port}"
+    async def _get_file(self, web: WebClient, errand: GetFile) -> None:
+        spool = self._spool = Spool()
+
+        def progress(done: int, total: int | None) -> None:
+            if errand.peek:
+                enough.cancel()
+            else:
+                self._progress(errand.day, done, total)
+
+        with anyio.CancelScope() as enough:
+            await web.download("RTRSReplay", errand.day, spool, progress)
+        await checkpoint_if_cancelled()
+        spool.rewind()
+        self.machine.file_arrived(errand)
+
+    def _drop_spool(self) -> None:
+        spool, self._spool = self._spool, None
+        if spool:
+            spool.close()

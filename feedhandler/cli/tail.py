@@ -4,6 +4,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from datetime import date
+from typing import Literal
 
 import click
 
@@ -20,6 +21,14 @@ from feedhandler.feed import Feed
 from feedhandler.recovery import Position, Received, Start, Undecodable
 from feedhandler.tape import TABLE_HEADER, json_line, table_row
 from protocol.feed import Trade
+
+transport_option = click.option(
+    "--transport",
+    type=click.Choice(["socket", "web"]),
+    default="socket",
+    show_default=True,
+    help="web polls the web API, for sites that cannot hold a socket.",
+)
 
 
 def _parse_start(context: click.Context, parameter: click.Parameter, text: str) -> Start:
@@ -54,7 +63,7 @@ def _parse_cusips(
     show_default=True,
     metavar="start|now|DATE:SEQ",
     callback=_parse_start,
-    help="The first message to print.",
+    help="The first message to print. Earlier days come from replay files.",
 )
 @click.option(
     "--format",
@@ -74,6 +83,7 @@ def _parse_cusips(
 )
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
 @click.option("--accept-gaps", is_flag=True, help="Log a gap that cannot be filled, and go on.")
+@transport_option
 @version_option
 def tail(
     connection: ConnectionSettings,
@@ -82,6 +92,7 @@ def tail(
     cusips: frozenset[str],
     until_close: bool,
     accept_gaps: bool,
+    transport: Literal["socket", "web"],
 ) -> None:
     """Print the day's trades, once each and in order, and follow new ones.
 
@@ -98,11 +109,16 @@ def tail(
             user=connection.user,
             password=connection.password,
             ca=connection.ca,
+            web_port=connection.web_port,
+            web_host=connection.web_host,
+            file_host=connection.file_host,
+            transport=transport,
             start=start,
             until_close=until_close,
             accept_gaps=accept_gaps,
             retry_seconds=connection.retry_seconds,
             silence_seconds=connection.silence_seconds,
+            pace_seconds=connection.pace_seconds,
             calendar=connection.calendar,
             resolver=connection.resolver,
         )
@@ -121,8 +137,8 @@ def tail(
         raise click.ClickException(f"Cannot write the trades: {error.strerror}.") from None
     except GapError as error:
         raise click.ClickException(
-            f"The socket cannot fill a gap ({error.gap}): take it from that day's replay file, "
-            f"and go on with --from {feed.position or 'start'} --accept-gaps."
+            f"There is a gap that cannot be filled: {error.gap}; take it from an archive, "
+            f"or go on with --from {feed.position or 'start'} --accept-gaps."
         ) from None
     if printer.undecodable:
         raise click.ClickException(

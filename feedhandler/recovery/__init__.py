@@ -1,39 +1,55 @@
-"""Turns what a subscription socket says into one ordered stream, with no I/O and no clock.
+"""Turns what a source says into one ordered stream, with no I/O and no clock.
 
-`machine` holds the conversation, `source` decides which day a message belongs to, `ledger`
-keeps the order, and `pacing` times the logins.
+`socket_reader` or `poller` follows the source's current day, in the order that `ledger` keeps.
+`merge` moves that onto the `stream`, `backfill` and `replay` supply what is missing before it,
+and `machine` decides what to do next. `pacing` times the logins.
 """
 
+from feedhandler.recovery.errands import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
-    CloseMissed,
     Diverged,
     Event,
     Gap,
-    HangUp,
-    Output,
+    Lag,
+    Moved,
     Position,
     Received,
     Start,
     State,
     StateChanged,
+    Unchecked,
     Undecodable,
+    position_after,
 )
 from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
 from feedhandler.recovery.pacing import Pacing
+from feedhandler.recovery.socket_reader import Output, SocketReader
 
 __all__ = [
-    "CloseMissed",
+    "Batch",
     "Diverged",
     "Event",
     "Gap",
+    "GetFile",
+    "GetNext",
     "HangUp",
+    "Lag",
+    "Moved",
+    "Options",
     "Output",
     "Pacing",
+    "Plan",
     "Position",
+    "ReadFile",
     "Received",
     "Recovery",
+    "Refusal",
+    "SocketReader",
     "Start",
     "State",
     "StateChanged",
+    "Unchecked",
     "Undecodable",
+    "position_after",
 ]

@@ -1,4 +1,4 @@
-"""What the recovery machine tells its caller, and what it asks of its transport."""
+"""What the recovery machine tells its caller."""
 
 from datetime import date
 from enum import StrEnum
@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from protocol.feed import MAX_SEQUENCE, Close, ErrorKind, Open, SnapshotRequest, Trade
+from protocol.feed import MAX_SEQUENCE, Close, Open, Trade
 
 
 class State(StrEnum):
@@ -14,6 +14,7 @@ class State(StrEnum):
     CATCHING_UP = "catching up"
     LIVE = "live"
     FILLING_GAP = "filling a gap"
+    AWAITING_FILE = "awaiting a replay file"
     DAY_CLOSED = "day closed"
     DISCONNECTED = "disconnected"
 
@@ -42,14 +43,19 @@ Start = Position | Literal["start", "now"]
 
 
 class Received(Struct, frozen=True, gc=False):
-    """The stream's next message, with its line as it arrived but for the ending."""
+    """The stream's next message, with its line as it arrived but for the ending.
+
+    `day` is its business date. Only trades carry one, so it is None for an Open that comes
+    ahead of its day's first trade, and for the Close of a day that had no trade.
+    """
 
     message: Trade | Open | Close
     line: bytes
+    day: date | None = None
 
 
 class StateChanged(Struct, frozen=True):
-    """`detail` gives the cause of a disconnection, or the range of a gap."""
+    """`detail` says what is being fetched or waited for, and why."""
 
     state: State
     detail: str = ""
@@ -59,23 +65,36 @@ class StateChanged(Struct, frozen=True):
 
 
 class Gap(Struct, frozen=True):
-    """Messages that the socket cannot supply. Only that day's replay file has them.
+    """Messages that neither the feed nor the day's replay file can supply.
 
     `last` is None if the day's Close was not seen: any number may be missing, or none.
-    `day` is None if no trade of that day was seen, since only trades carry a date.
     """
 
-    day: date | None
+    day: date
     first: int
     last: int | None
+    reason: str = ""
 
     def __str__(self) -> str:
-        day = self.day or "a day of unknown date"
-        if self.last is None:
-            return f"{day} ended unseen, so any messages from {self.first} on are missing"
-        if self.last == self.first:
-            return f"message {self.first} of {day} is missing"
-        return f"messages {self.first} to {self.last} of {day} are missing"
+        if self.last is None and self.first == 1:
+            what = f"all of {self.day} is missing"
+        elif self.last is None:
+            what = f"{self.day} ended unseen, so any messages from {self.first} on are missing"
+        elif self.last == self.first:
+            what = f"message {self.first} of {self.day} is missing"
+        else:
+            what = f"messages {self.first} to {self.last} of {self.day} are missing"
+        return f"{what} ({self.reason})" if self.reason else what
+
+
+class Unchecked(Struct, frozen=True):
+    """A weekend or holiday that was passed on the calendar's word, as the source gave none."""
+
+    day: date
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.day} is taken for a day on which the source was closed ({self.reason})"
 
 
 class Diverged(Struct, frozen=True):
@@ -103,36 +122,43 @@ class Undecodable(Struct, frozen=True):
     sequence: int | None
     line: bytes
     reason: str
+    day: date | None = None
 
     def __str__(self) -> str:
         what = "a line" if self.sequence is None else f"message {self.sequence}"
         return f"{what} cannot be decoded ({self.reason.rstrip('.')}): {self.line!r}"
 
 
-class CloseMissed(Struct, frozen=True):
-    """The session began after hours and the source is idle, so Close has most likely gone by.
+class Lag(Struct, frozen=True):
+    """How far the caller is behind the source: calendar days, and messages of the source's day.
 
-    Every trade that the source offers, up to `last_sequence`, has been delivered.
+    No message states the day's count, so during a catch-up `messages` is only a lower bound.
     """
 
-    day: date | None
-    last_sequence: int
-
-    def __str__(self) -> str:
-        return (
-            f"the Close of {self.day or 'the day'} went out before this session began, so only "
-            f"the replay file can confirm that the day ended at message {self.last_sequence}"
-        )
+    days: int
+    messages: int
 
 
-Event = Received | StateChanged | Gap | Diverged | Undecodable | CloseMissed
+class Moved(Struct, frozen=True):
+    """The place to resume from has changed, with no message to show for it."""
+
+    position: Position
 
 
-class HangUp(Struct, frozen=True):
-    """Tells the transport to drop the connection. `refusal` is the server's, if it gave one."""
+def position_after(event: "Event | Moved") -> Position | None:
+    """The place to resume from once `event` has been dealt with, if it changes that."""
+    match event:
+        case Received(Trade() as trade):
+            return Position(trade.publish_date, min(trade.sequence + 1, MAX_SEQUENCE))
+        case Received(Close(sequence), _, date() as day):
+            return Position(day, max(sequence, 1), closed=True)
+        case Undecodable(int() as sequence, _, _, date() as day):
+            return Position(day, min(sequence + 1, MAX_SEQUENCE))
+        case Diverged(day, sequence):
+            return Position(day, sequence)
+        case Moved(position):
+            return position
+    return None
 
-    reason: str
-    refusal: ErrorKind | None = None
 
-
-Output = Event | SnapshotRequest | HangUp
+Event = Received | StateChanged | Gap | Unchecked | Diverged | Undecodable

@@ -1,298 +1,338 @@
-"""The subscriber's side of the conversation: lines and time in, events and requests out.
+"""Joins replay files, today's catch-up and the live feed into one stream, and names the state.
 
-The obvious client asks for a snapshot when a number is skipped. That loses trades, because the
-worst losses skip nothing: heartbeats carry no number, so a tail lost with the link never shows,
-and a new day or another data centre may happen to go on from the number that we expect.
-
-So each session first checks its source. It asks for the last trade delivered, or for trade 1 if
-that is refused, and live messages wait for the verdict. It then asks for what follows until
-there is no more. One request is outstanding at a time, and each is worked out afresh from the
-ledger, so an answer that is short, cut off or refused needs no repair of its own.
+The obvious client plans its recovery when it starts: files up to yesterday, then today. But it
+does not know what today is. Only a trade carries a date, the source may be shut, empty or on a
+simulated clock, and the day can turn at any step. So nothing is planned. A reader follows
+whatever day the source is on, and each message that it yields is held until the stream has
+reached it: the first day that is missing before it is the file to ask for.
 """
 
 from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
+from datetime import date
 
+from feedhandler.recovery.backfill import NO_FILE, NOT_ENTITLED, NOT_YET, TOO_OLD, Backfill
+from feedhandler.recovery.errands import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
-    HangUp,
-    Output,
+    Event,
+    Lag,
+    Moved,
     Position,
     Received,
     Start,
     State,
     StateChanged,
-    Undecodable,
 )
+from feedhandler.recovery.fingerprints import Fingerprints
 from feedhandler.recovery.ledger import Ledger
-from feedhandler.recovery.session import MAX_SNAPSHOT_MESSAGES, Fetch, Purpose, Session
-from feedhandler.recovery.source import SourceJudge
-from protocol.business_days import BusinessCalendar
-from protocol.feed import (
-    MAX_SEQUENCE,
-    Close,
-    ErrorKind,
-    ErrorMessage,
-    FeedError,
-    Heartbeat,
-    LineTooLong,
-    LoginAccepted,
-    Open,
-    ServerMessage,
-    SnapshotBegin,
-    SnapshotEnd,
-    SnapshotRequest,
-    Trade,
-    decode,
-)
+from feedhandler.recovery.merge import Merge, Missing
+from feedhandler.recovery.options import Options
+from feedhandler.recovery.poller import Poller
+from feedhandler.recovery.searches import DateSearch
+from feedhandler.recovery.socket_reader import Output, SocketReader
+from feedhandler.recovery.status import Status
+from feedhandler.recovery.stream import Stream
+from protocol.feed import LineTooLong, Trade
 
-FILL_ATTEMPTS = 3  # `retry_seconds` apart, before a gap is given up
-MAX_SUSPECTS = 1000  # damaged lines awaiting their second fetch; others are asked for later
+NO_WEB = "no web port was given to fetch its replay file from"
+LEFT_FOR_LATER = "it is left to be filled in behind today's trades"
+_NEVER = float("inf")
 
 
 class Recovery:
-    """Call `connecting`, `connected`, then `receive` and `tick`, then `disconnected`, and repeat.
+    """Call `plan`, take what it added to `events`, do what it returned, report, and repeat.
 
-    Each call returns what to do, in order. `now` is in seconds on any clock that only moves
-    forward; a transport should stop it while it is not reading, so that its own slowness is
-    never taken for the server's silence.
+    The socket's own traffic goes through `reader`. `now` is in seconds on any clock that only
+    moves forward.
+
+    Args:
+        held: The last trades of `start`'s day that the caller has, to check the source against.
+        waived: Whether a day's gap is accepted, so that its file is not waited for.
+        date_hint: The client's date, where the search for an empty source's date begins.
     """
 
     def __init__(
         self,
-        start: Start = "start",
+        start: Start,
+        options: Options,
         *,
-        retry_seconds: float = 30,
-        silence_seconds: float = 120,
-        reorder_messages: int = 10_000,
-        calendar: BusinessCalendar | None = None,
+        held: Iterable[Trade] = (),
+        waived: Callable[[date], bool] = lambda day: False,
+        date_hint: date | None = None,
     ) -> None:
-        self._retry_seconds = retry_seconds
-        self._silence_seconds = silence_seconds
-        self._reorder_messages = reorder_messages
-        self._outputs: list[Output] = []
-        self._emit = self._outputs.append
-        self._ledger = Ledger(self._emit, calendar or BusinessCalendar(), reorder_messages)
-        self._judge = SourceJudge(self._ledger, self._emit, seeking=start == "now")
-        self._session: Session | None = None
-        self.state = State.DISCONNECTED
+        self.events: deque[Event | Moved] = deque()
+        self.finished = False
+        self._options = options
+        self._status = Status(self.events.append)
+        self._stream = stream = Stream(self._deliver)
+        self._merge = merge = Merge(
+            stream,
+            self.events.append,
+            self._reader_changed,
+            seeks_open=options.web and not options.polling,
+        )
+        self._files = Backfill(
+            stream, self.events.append, options.calendar, waived, options.retry_seconds
+        )
+        self._ledger = ledger = Ledger(merge.pending.append, options.reorder_messages)
         if isinstance(start, Position):
-            self._ledger.begin(start)
+            known = Fingerprints.of(held, start.sequence)
+            stream.begin(start, known)
+            # With nothing of its first day in hand, the reader is free to follow an earlier one.
+            if start.sequence > 1:
+                ledger.begin(start, deepcopy(known))
+        self.reader = options.reader(ledger, merge.pending.append, seeking=start == "now")
+        self._search = DateSearch(date_hint) if date_hint and options.web else None
+        self._missing: Missing | None = None
+        self._target: date | None = None  # the day whose Close ends an `until_close` run
+        self._openings = 0
+        self._ask_next_at = self._search_at = -_NEVER
+        self._next_refusal: Refusal | None = None
+        self._try_fill = False
 
     @property
-    def day_closed(self) -> bool:
-        return self._judge.day_closed
+    def resting(self) -> bool:
+        """Whether the source was last seen closed, so that it is looked at only slowly."""
+        return self._status.resting
 
-    @property
-    def logged_in(self) -> bool:
-        return self._session is not None and self._session.logged_in
-
-    @property
-    def held_messages(self) -> int:
-        """How many messages wait for earlier ones, or for the source to be checked."""
-        return self._ledger.held_messages + (len(self._session.parked) if self._session else 0)
-
-    @property
-    def deadline(self) -> float:
-        """When `tick` is next due."""
-        if (session := self._session) is None:
-            return float("inf")
-        other = session.fetch.deadline if session.fetch else session.refill_at
-        return session.silent_at if other is None else min(session.silent_at, other)
-
-    def connecting(self) -> list[Output]:
-        self._enter(State.CONNECTING)
-        return self._take()
-
-    def connected(self, now: float) -> None:
-        """The login request is on its way. Silence counts from here, not from a first message."""
-        self._session = Session(now + self._silence_seconds, deque(maxlen=self._reorder_messages))
-
-    def disconnected(self, detail: str) -> list[Output]:
-        """The attempt failed or the connection is gone, whether or not `HangUp` asked for it."""
-        self._session = None
-        self._ledger.forget_source()
-        self._enter(State.DISCONNECTED, detail)
-        return self._take()
-
-    def receive(self, line: bytes | LineTooLong, now: float) -> list[Output]:
-        if (session := self._session) is None or not line:
-            return []
-        if isinstance(line, LineTooLong):
-            reason = f"It is longer than {line.max_bytes} bytes."
-            self._damaged(session, Undecodable(None, b"", reason), None, now)
-        else:
-            try:
-                message = decode(line)
-            except FeedError as error:
-                self._damaged(session, Undecodable(None, line, str(error)), error.sequence, now)
-            else:
-                self._message(session, message, line, now)
-        if self._session and session.logged_in:
-            session.silent_at = now + self._silence_seconds
-            self._advance(session, now)
-        return self._take()
-
-    def tick(self, now: float) -> list[Output]:
-        if (session := self._session) is None:
-            return []
-        limit = f"{self._silence_seconds:g} s"
-        if now >= session.silent_at:
-            what = "nothing came" if session.logged_in else "the login had no answer"
-            self._hang_up(f"{what} for {limit}")
-        elif session.fetch and now >= session.fetch.deadline:
-            self._hang_up(f"a snapshot request had no answer for {limit}")
-        elif session.logged_in:
-            self._advance(session, now)
-        return self._take()
-
-    def _message(self, session: Session, message: ServerMessage, line: bytes, now: float) -> None:
-        fetch = session.fetch
-        match message:
-            case ErrorMessage(kind=ErrorKind.INVALID_SEQUENCE) if fetch:
-                self._answered(session, fetch, now, refused=True)
-            case ErrorMessage():
-                self._hang_up(f"the server said {message.text!r}", message.kind)
-            case LoginAccepted() if not session.logged_in:
-                session.logged_in, session.login_time = True, message.timestamp
-                self._judge.check(session)
-            case _ if not session.logged_in:
-                pass  # whatever we miss here, the catch-up fetches
-            case Trade() if fetch and fetch.begun and fetch.start <= message.sequence <= fetch.end:
-                self._count_line(fetch, message.sequence, now)
-                if fetch.purpose is Purpose.FILL:
-                    self._judge.fetched(session, message, line)
-                else:
-                    fetch.sample = message, line
-            case Trade() | Open() | Close():
-                self._judge.live(session, Received(message, line))
-            case Heartbeat():
-                self._judge.heartbeat(session, message.timestamp)
-            case SnapshotBegin() if fetch:
-                fetch.begun = True
-            case SnapshotEnd() if fetch and fetch.begun:
-                # Its tags 601 and 602 are open to more than one reading, so we use neither.
-                self._answered(session, fetch, now, refused=False)
-            case SnapshotEnd() if fetch:
-                self._hang_up("a snapshot ended that had not begun")
-
-    def _count_line(self, fetch: Fetch, sequence: int, now: float) -> None:
-        if sequence >= fetch.expected:
-            fetch.expected = sequence + 1
-            fetch.deadline = now + self._silence_seconds
-
-    def _damaged(self, session: Session, bad: Undecodable, claimed: int | None, now: float) -> None:
-        fetch = session.fetch
-        if not session.logged_in:
-            self._hang_up("the answer to the login is not an RTRS message")
-        elif fetch and fetch.begun and fetch.expected <= fetch.end:
-            in_range = claimed is not None and fetch.expected <= claimed <= fetch.end
-            sequence = claimed if claimed is not None and in_range else fetch.expected
-            self._count_line(fetch, sequence, now)
-            if len(fetch.damaged) < MAX_SUSPECTS:
-                fetch.damaged[sequence] = bad
-        else:
-            # The number that it claims may be the damaged part, so we ask for whatever is new.
-            self._judge.doubt(session)
-            if claimed is None or len(session.suspects) >= MAX_SUSPECTS:
-                self._emit(bad)
-            elif claimed >= self._ledger.next:
-                session.suspects[claimed] = bad
-
-    def _answered(self, session: Session, fetch: Fetch, now: float, *, refused: bool) -> None:
+    def lag_of(self, position: Position | None) -> Lag:
+        """How far a caller at `position` is known to be behind the source."""
         ledger = self._ledger
-        session.fetch = None
-        if fetch.purpose is not Purpose.FILL:
-            self._judge.verdict(session, fetch)
+        if ledger.day is None or (position and position.day > ledger.day):
+            return Lag(0, 0)
+        days = (ledger.day - position.day).days if position else 0
+        reached = position.sequence if position and not days else 1
+        return Lag(days, max(max(ledger.known_last + 1, ledger.next) - reached, 0))
+
+    def plan(self, now: float) -> Plan:
+        """Deliver whatever can be, and say what to do next."""
+        if self._files.replay is None:
+            self._merge_pending()
+        if self.finished:
+            return Plan()
+        if replay := self._files.replay:
+            self._status.show(State.CATCHING_UP, f"the replay file of {replay.day}")
+            return Plan(ReadFile())
+        return self._plan_missing(self._missing, now) if self._missing else self._plan_today(now)
+
+    def file_arrived(self, errand: GetFile) -> None:
+        if errand.peek:
+            self._learn_date(errand.day, is_past=True)
+        else:
+            self._files.arrived(errand.day)
+
+    def file_refused(self, errand: GetFile, refusal: Refusal, now: float) -> None:
+        if not errand.peek:
+            last = self._missing.last if self._missing else None
+            self._files.refused(errand.day, last, refusal, now)
+            self._try_fill = last is not None and refusal.status == NOT_YET
+        elif refusal.status in (NOT_YET, NO_FILE, TOO_OLD):
+            self._learn_date(errand.day, is_past=refusal.status != NOT_YET)
+        elif refusal.status == NOT_ENTITLED:
+            self._search = None
+        else:
+            self._search_at = now + self._options.retry_seconds
+
+    def file_lines(self, lines: Sequence[bytes | LineTooLong], now: float) -> None:
+        """Take the file's next lines. None at all means that it has ended."""
+        if (replay := self._files.replay) is None:
             return
-        session.ask_for_one = refused and fetch.end > fetch.start
-        self._weigh_damage(session, fetch)
-        if session.ask_for_one:
-            # The specification does not say that a range past the last trade is clamped.
-            session.span = (fetch.end - fetch.start + 1) // 2
-        elif ledger.next != fetch.start or ledger.next in fetch.damaged or session.check:
-            pass
-        elif ledger.hole_end is not None:
-            self._fill_failed(session, now)
+        for line in lines:
+            replay.take(line)
+            if replay.over:
+                break
+        if not lines:
+            replay.end()
+        if replay.over:
+            missing = self._missing
+            wanted = missing and missing.last and self._stream.next_of(replay.day) <= missing.last
+            self._files.finish_reading(missing.last if missing and wanted else None, now)
+
+    def batch_arrived(self, batch: Batch, now: float, listened: float) -> list[Output]:
+        """Take GetNext's answer. `listened` is the socket's clock. Return what to send there."""
+        reader, missing = self.reader, self._missing
+        self._next_refusal = None
+        if missing and missing.last == 0:
+            self._merge.take_open(missing.day, batch)
+        elif missing:
+            self._try_fill = self._merge.take_fill(missing, batch)
+        elif isinstance(reader, SocketReader):
+            self._ask_next_at = now + (0 if batch.more else self._options.retry_seconds)
+            return reader.answer(batch, listened)
         else:
-            self._judge.found_tail(session)
+            reader.answer(batch)
+            closed = self._source_closed or self._is_empty_and_closed(batch)
+            slowly = self._options.retry_seconds if closed else 0
+            self._ask_next_at = now + max(batch.interval_seconds, slowly)
+        return []
 
-    def _weigh_damage(self, session: Session, fetch: Fetch) -> None:
-        """A line that is damaged a second time uses up its number."""
-        ledger = self._ledger
-        for sequence, bad in fetch.damaged.items():
-            if session.suspects.pop(sequence, None):
-                ledger.use_up(sequence, bad)
-            elif len(session.suspects) < MAX_SUSPECTS or sequence == ledger.next:
-                session.suspects[sequence] = bad
-        session.suspects = {n: bad for n, bad in session.suspects.items() if n >= ledger.next}
-
-    def _fill_failed(self, session: Session, now: float) -> None:
-        ledger = self._ledger
-        if session.failed_at != ledger.next:
-            session.failed_at, session.failed_fills = ledger.next, 0
-        # A source that is merely behind the one that showed us the gap is waited for.
-        session.failed_fills += ledger.source_has_next
-        if session.failed_fills >= FILL_ATTEMPTS:
-            ledger.give_up_hole()
+    def batch_refused(self, refusal: Refusal, now: float) -> None:
+        wait_seconds = self._options.wait_after(refusal)
+        if (missing := self._missing) and missing.last == 0:
+            self._merge.take_open(missing.day, None)
+        elif missing:
+            self._try_fill = False
+        elif isinstance(self.reader, Poller):
+            self.reader.disconnected(f"{refusal.reason}; trying again in {wait_seconds:g} s")
+            self._ask_next_at = now + wait_seconds
         else:
-            session.refill_at = now + self._retry_seconds
+            self._next_refusal, self._ask_next_at = refusal, now + wait_seconds
 
-    def _advance(self, session: Session, now: float) -> None:
-        """Name the state, and make the next request if one is needed."""
-        if session.fetch:
-            return
-        ledger = self._ledger
-        hole_end = ledger.hole_end
-        if session.refill_at is not None and (
-            now >= session.refill_at or ledger.next != session.failed_at or session.check
-        ):
-            session.refill_at = None
-        if not session.check and hole_end is None and (session.tail_known or ledger.ended):
-            self._settle(session)
-            return
-        if not session.settled:
-            self._enter(State.CATCHING_UP)
-        elif self.state is not State.FILLING_GAP:
-            reach = f"to {hole_end}" if hole_end else "onwards"
-            self._enter(State.FILLING_GAP, f"{ledger.next} {reach}")
-        if session.check:
-            sequence = self._sample_for(session)
-            self._request(session, session.check, sequence, sequence, now)
-        elif session.refill_at is None:
-            end = ledger.next + (0 if session.ask_for_one else session.span - 1)
-            if hole_end is not None and (session.tail_known or ledger.held_messages):
-                end = min(end, hole_end)
-            self._request(session, Purpose.FILL, ledger.next, end, now)
+    def _merge_pending(self) -> None:
+        merge, stream = self._merge, self._stream
+        self._missing = None
+        day = self.reader.source_day
+        if day and (self._target is None or self._target < (stream.day or date.min)):
+            self._target = day
+        while merge.pending and not self.finished:
+            was_closed = stream.closed
+            if (missing := merge.step()) and not self._pass_over(missing):
+                self._missing = missing
+                return
+            if not self._options.web or stream.day is None:
+                self._release_undated()
+            if stream.closed and not was_closed and stream.day == self._target:
+                self.finished = self._options.until_close
 
-    def _sample_for(self, session: Session) -> int:
-        if session.check is Purpose.SEEK:
-            return session.search.guess() or 1
-        return (self._ledger.anchor if session.check is Purpose.ANCHOR else None) or 1
+    def _pass_over(self, missing: Missing) -> bool:
+        """Go on without a file that is not to be asked for. Return whether that was done."""
+        options, stream = self._options, self._stream
+        if missing.last == 0 or (options.web and not options.live_first):
+            return False
+        reason = LEFT_FOR_LATER if options.web else NO_WEB
+        if missing.last is not None or stream.next_of(missing.day) > 1 or options.web:
+            stream.give_up(missing.day, missing.last, reason)
+        elif not self._files.expects_file(missing.day):
+            self._files.pass_unchecked(missing.day, reason)
+        elif stream.empty_days:
+            stream.empty_days -= 1
+            stream.skip(missing.day)
+        else:
+            stream.give_up(missing.day, None, reason)
+        return True
 
-    def _settle(self, session: Session) -> None:
-        session.settled, session.ask_for_one, session.span = True, False, MAX_SNAPSHOT_MESSAGES
-        if session.suspects:
-            # These claimed numbers that the source does not have, so they were not trades.
-            for sequence, bad in session.suspects.items():
-                if sequence >= self._ledger.next:
-                    self._emit(bad)
-            session.suspects.clear()
-        self._enter(State.DAY_CLOSED if self._judge.day_closed else State.LIVE)
+    def _plan_missing(self, missing: Missing, now: float) -> Plan:
+        files, day = self._files, missing.day
+        self._status.resting = False
+        if missing.last == 0:
+            return Plan(GetNext(0, 1, brief=True))
+        files.aim(day, needed=True)
+        if self._try_fill and missing.last:
+            return Plan(GetNext(self._stream.next_of(day) - 1, missing.last))
+        if files.refusal:
+            self._status.show(State.AWAITING_FILE, f"{day}: {files.refusal.reason}")
+        elif files.expects_file(day):
+            self._status.show(State.CATCHING_UP, f"the replay file of {day}")
+        if now >= files.ask_at:
+            return Plan(GetFile(day), essential=True)
+        return Plan(rest=files.ask_at - now > self._options.retry_seconds, until=files.ask_at)
 
-    def _request(self, session: Session, why: Purpose, start: int, end: int, now: float) -> None:
-        start, end = min(start, MAX_SEQUENCE), min(end, MAX_SEQUENCE)
-        session.fetch = Fetch(why, start, end, now + self._silence_seconds, expected=start)
-        self._emit(SnapshotRequest(start, end))
+    def _plan_today(self, now: float) -> Plan:
+        reader, options = self.reader, self._options
+        is_socket = isinstance(reader, SocketReader)
+        empty = reader.settled and reader.source_day is None
+        errand, due_at = self._side_errand(empty) if options.web else (None, _NEVER)
+        files_current = self._files_are_current(errand)
+        if empty and files_current:
+            self._release_undated()
+        closed = self._source_closed or (empty and files_current and bool(self._merge.closing))
+        if reader.settled:
+            self._status.resting = closed
+        if not options.web and not closed:
+            self._give_up_close()
+        self._show_today(errand if empty and not files_current else None)
+        if closed and options.until_close:
+            self.finished = True
+            return Plan()
+        if closed and is_socket and not (errand and errand.peek):
+            return Plan(rest=True, until=now)
+        query = reader.query() if options.web else None
+        query_due = query is not None and now >= self._ask_next_at
+        if errand and now >= due_at and not (errand.peek and query_due and is_socket):
+            return Plan(errand, listen=is_socket and reader.settled)
+        if query_due:
+            if reader.state is State.DISCONNECTED:
+                reader.connecting()
+                return self.plan(now)
+            return Plan(query, listen=is_socket, essential=not is_socket)
+        return Plan(listen=is_socket, until=min(due_at, self._ask_next_at if query else _NEVER))
 
-    def _hang_up(self, reason: str, refusal: ErrorKind | None = None) -> None:
-        self._session = None
-        self._emit(HangUp(reason, refusal))
+    def _side_errand(self, empty: bool) -> tuple[GetFile | None, float]:
+        """While no trade dates the source, its files show how far it has come."""
+        files, due = self._files, self._stream.due
+        if due is None:
+            guess = self._search.guess() if self._search and empty else None
+            return (GetFile(guess, peek=True), self._search_at) if guess else (None, _NEVER)
+        if not empty and not (self._status.unreachable and self.reader.state is State.DISCONNECTED):
+            return None, _NEVER
+        files.aim(due, needed=False)
+        if self._openings != self._merge.openings:
+            self._openings = self._merge.openings
+            files.hurry()
+        return GetFile(due), files.ask_at
 
-    def _enter(self, state: State, detail: str = "") -> None:
-        if state is not self.state:
-            self.state = state
-            self._emit(StateChanged(state, detail))
+    def _files_are_current(self, errand: GetFile | None) -> bool:
+        """Whether no whole day can lie between the stream and the source."""
+        if errand is None or errand.peek:
+            return self._stream.between_days
+        refusal = self._files.refusal
+        answered = refusal is not None and refusal.status in (NOT_YET, NOT_ENTITLED)
+        return answered and self._stream.between_days
 
-    def _take(self) -> list[Output]:
-        outputs = self._outputs.copy()
-        self._outputs.clear()
-        return outputs
+    def _release_undated(self) -> None:
+        merge = self._merge
+        if self._stream.between_days and (merge.opening or merge.closing):
+            self._stream.deliver_undated(merge.opening, merge.closing)
+
+    @property
+    def _source_closed(self) -> bool:
+        """Whether the source is on a dated day that has closed, and the stream has all of it."""
+        day, stream = self.reader.source_day, self._stream
+        if day is None or not self.reader.settled:
+            return False
+        return day == stream.filed == stream.day or (day == self._ledger.day and self._ledger.ended)
+
+    def _is_empty_and_closed(self, batch: Batch) -> bool:
+        return self.reader.source_day is None and [n for n, _ in batch.records] == [0, 1]
+
+    def _give_up_close(self) -> None:
+        """With only the socket, a Close that has gone by can never come."""
+        reader, stream = self.reader, self._stream
+        missed = isinstance(reader, SocketReader) and reader.settled and reader.missed_close
+        if missed and self._options.until_close and stream.day and stream.day == reader.source_day:
+            stream.give_up(stream.day, None, "no web port was given to fetch its Close from")
+            self.finished = True
+
+    def _learn_date(self, day: date, *, is_past: bool) -> None:
+        if search := self._search:
+            search.learn(day, is_past=is_past)
+            if search.found and self._stream.day is None:
+                self._merge.guess_date(search.found)
+
+    def _deliver(self, event: Event | Moved) -> None:
+        if isinstance(event, Received) and self._files.replay is None:
+            self._status.reader_delivers()
+        self.events.append(event)
+
+    def _reader_changed(self, change: StateChanged) -> None:
+        if change.state is State.DISCONNECTED:
+            self._target = self._next_refusal = None
+            if not self._options.polling:
+                self._ask_next_at = -_NEVER
+        self._status.reader_changed(change)
+
+    def _show_today(self, waiting_for: GetFile | None) -> None:
+        status, refusal = self._status, self._files.refusal
+        if status.resting:
+            if status.shown.state is not State.DAY_CLOSED:
+                status.show(State.DAY_CLOSED)
+        elif waiting_for and refusal and refusal.status != NOT_YET:
+            status.show(State.AWAITING_FILE, f"{waiting_for.day}: {refusal.reason}")
+        elif status.of_reader.state is not State.LIVE:
+            status.show(status.of_reader.state, status.of_reader.detail)
+        elif self._next_refusal and self.reader.query():
+            reason = self._next_refusal.reason
+            status.show(State.LIVE, f"cannot ask whether the day has closed: {reason}")
+        elif waiting_for is None or refusal or status.shown.state is not State.CATCHING_UP:
+            status.show(State.DAY_CLOSED if self._stream.day_closed else State.LIVE)

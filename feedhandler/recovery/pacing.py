@@ -33,6 +33,11 @@ class Pacing:
         self._accepted_at = now
         self._penalty_seconds = self._retry_seconds
 
+    def rest(self, now: float) -> None:
+        """Note that we have hung up on a closed day."""
+        self._accepted_at = None
+        self.ended(now, day_closed=True)
+
     def ended(self, now: float, *, day_closed: bool = False, too_frequent: bool = False) -> float:
         """Note the end of an attempt or a session. Return the seconds until the next attempt."""
         interval = self._retry_seconds * (CLOSED_DAY_SLOWDOWN if day_closed else 1)

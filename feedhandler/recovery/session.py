@@ -2,11 +2,12 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from datetime import date, time
+from datetime import date
 from enum import Enum, auto
 
 from feedhandler.recovery.events import Received, Undecodable
-from protocol.feed import MAX_SEQUENCE, Trade
+from feedhandler.recovery.searches import TailSearch
+from protocol.feed import Trade
 
 # The most that one request asks for. The server cuts its answer to its own batch size.
 MAX_SNAPSHOT_MESSAGES = 5000
@@ -36,38 +37,12 @@ class Fetch:
 
 
 @dataclass(slots=True)
-class TailSearch:
-    """Finds the day's last trade, which no message states, in about two dozen small requests."""
-
-    present: int = 0
-    absent: int | None = None
-    latest: Trade | None = None
-
-    def guess(self) -> int | None:
-        """Return the number to ask for next, or None once `present` is the last."""
-        if self.absent is None:
-            return (
-                min(16 * self.present or 1, MAX_SEQUENCE) if self.present < MAX_SEQUENCE else None
-            )
-        return (self.present + self.absent) // 2 if self.absent - self.present > 1 else None
-
-    def learn(self, fetch: Fetch) -> None:
-        if fetch.sample:
-            self.latest = fetch.sample[0]
-        if fetch.sample or fetch.damaged:
-            self.present = fetch.start
-        else:
-            self.absent = fetch.start
-
-
-@dataclass(slots=True)
 class Session:
     silent_at: float
     # Live messages wait here while the source is being checked. On overflow the oldest go,
     # and the numbers of the rest show the gap.
     parked: deque[Received]
     logged_in: bool = False
-    login_time: time | None = None  # the server's; cleared once the day is seen to be running
     settled: bool = False  # the catch-up after login is over
 
     check: Purpose | None = None
@@ -80,8 +55,11 @@ class Session:
     traded_before_open: bool = False  # the ledger's day came live before that Open
 
     tail_known: bool = False  # nothing exists past what we know of, or it will come live
-    tail_proven: bool = False  # and it is after hours, so nothing more will be published
-    close_missed: bool = False
+
+    # Close may have gone out before the login, and no socket repeats it.
+    close_in_doubt: bool = True
+    after_hours: bool = False  # a heartbeat came at such a time, and no trade since
+    batch_was_cut: bool = False  # GetNext's answer was right, but stopped short of where Close is
 
     fetch: Fetch | None = None
     span: int = MAX_SNAPSHOT_MESSAGES

@@ -5,31 +5,38 @@ behind, or overtaken by a snapshot of the next day. So neither ever resets the n
 one that could be read two ways waits until a snapshot has shown where the source stands.
 """
 
-from collections.abc import Callable
-from datetime import date, datetime, time, timedelta
+from datetime import date, time
 
-from feedhandler.recovery.events import CloseMissed, Event, Gap, Position, Received
-from feedhandler.recovery.ledger import Ledger
+from feedhandler.recovery.errands import Batch, GetNext
+from feedhandler.recovery.events import Received
+from feedhandler.recovery.ledger import Emit, Ledger
 from feedhandler.recovery.session import Fetch, Purpose, Session
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
-from protocol.feed import Close, Open, Trade
+from protocol.feed import Close, FeedError, Open, Trade, decode
 
-_CLOCK_SKEW = timedelta(minutes=5)  # allowed between data centres
+
+def decoded(batch: Batch) -> list[Received]:
+    """The batch's trades, Open and Close, leaving out what cannot be read."""
+    items = []
+    for _, line in batch.records:
+        try:
+            message = decode(line)
+        except FeedError:
+            continue
+        if isinstance(message, Trade):
+            items.append(Received(message, line, message.publish_date))
+        elif isinstance(message, Open | Close):
+            items.append(Received(message, line))
+    return items
 
 
 class SourceJudge:
     """Passes one session's trades, Opens and Closes to the ledger once their day is clear."""
 
-    def __init__(self, ledger: Ledger, emit: Callable[[Event], None], *, seeking: bool) -> None:
+    def __init__(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> None:
         self._ledger = ledger
         self._emit = emit
         self._seeking = seeking
-        # The last Open or Close delivered for a later day that no trade has dated yet.
-        self._undated: Open | Close | None = None
-
-    @property
-    def day_closed(self) -> bool:
-        return self._ledger.ended if self._undated is None else isinstance(self._undated, Close)
 
     def check(self, session: Session) -> None:
         """Hold live messages back until a snapshot has shown where the source stands."""
@@ -41,7 +48,7 @@ class SourceJudge:
 
     def doubt(self, session: Session) -> None:
         """A live line was unreadable. It may have been a trade, of any number or day."""
-        session.tail_known = False
+        session.tail_known, session.close_in_doubt = False, True
         if not session.confirmed and not session.check:
             self.check(session)
 
@@ -63,26 +70,50 @@ class SourceJudge:
         self._trade(session, trade, line, requested=True)
 
     def heartbeat(self, session: Session, timestamp: time) -> None:
-        """An idle source after hours has published all that it will."""
-        ledger = self._ledger
-        if not session.settled or ledger.hole_end is not None or session.held_open:
-            return
-        if self.day_closed or self._undated or not self._after_hours(timestamp):
-            return
-        session.tail_proven = session.confirmed
-        came_late = session.login_time is not None and self._after_hours(session.login_time)
-        # An empty source in the early morning is waiting to open, not closed.
-        on_our_day = session.confirmed if ledger.day else timestamp >= CLOSE_TIME
-        if came_late and on_our_day and not session.close_missed:
-            session.close_missed = True
-            self._emit(CloseMissed(ledger.day, ledger.next - 1))
+        """A source that is idle after hours has most likely closed."""
+        if not OPEN_TIME <= timestamp < CLOSE_TIME:
+            session.after_hours = session.close_in_doubt = True
 
-    def found_tail(self, session: Session) -> None:
-        """The source has nothing past the ledger, unless it has just begun a new day."""
-        session.tail_known = True
-        came_late = session.login_time is not None and self._after_hours(session.login_time)
-        if came_late and session.confirmed and not self._ledger.ended:
-            self.check(session)
+    def close_query(self, session: Session) -> GetNext | None:
+        """What to ask the web API, if the day may have closed unseen."""
+        ledger = self._ledger
+        if not session.close_in_doubt:
+            return None
+        if session.source_day is None:
+            return GetNext(1 if session.batch_was_cut else 0, 1)
+        if session.source_day != ledger.day or ledger.ended or not session.confirmed:
+            return None
+        if session.batch_was_cut:
+            return GetNext(ledger.next, ledger.next)
+        # Close has no date, so it counts only beside a trade that we know.
+        return GetNext(ledger.anchor or ledger.next - 1, ledger.next)
+
+    def close_answer(self, session: Session, batch: Batch) -> None:
+        ledger = self._ledger
+        items = decoded(batch)
+        trades = [item.message for item in items if isinstance(item.message, Trade)]
+        vouched, session.batch_was_cut = session.batch_was_cut, False
+        session.close_in_doubt = False
+        if session.source_day is None:
+            if len(items) == len(batch.records) and not trades:
+                for item in items:
+                    self._emit(item)
+                if batch.more and not vouched:  # a batch of one held only the Open
+                    session.batch_was_cut = session.close_in_doubt = True
+            return
+        if trades:
+            vouched = all(
+                trade.publish_date == ledger.day and not ledger.contradicts(trade)
+                for trade in trades
+            )
+        if not vouched or not items:
+            return
+        last = items[-1].message
+        if isinstance(last, Close):
+            if last.sequence >= ledger.next:
+                ledger.close(last, items[-1].line)
+        elif batch.more and last.sequence < ledger.next:
+            session.batch_was_cut = session.close_in_doubt = True
 
     def verdict(self, session: Session, fetch: Fetch) -> None:
         """Act on the answer to a check."""
@@ -90,14 +121,14 @@ class SourceJudge:
             if not self._seek(session, fetch):
                 return
         elif fetch.sample:
-            self._sampled(session, fetch, *fetch.sample)
+            self._sampled(session, *fetch.sample)
         elif fetch.purpose is Purpose.ANCHOR and fetch.start > 1:
             session.check = Purpose.DATE
             return
         elif not fetch.damaged:
             session.tail_known = True  # it has no trades, so all of them will come live
             if session.held_open and session.confirmed:  # it had ours, and now has none
-                self._ledger.end_day(tail_proven=session.tail_proven)
+                self._ledger.end_day()
                 self._announce_open(session)
             session.confirmed = False
         session.check = None
@@ -112,13 +143,11 @@ class SourceJudge:
         if ledger.day is None or day > ledger.day:
             self._turn_to(session, day)
         if not requested:
-            session.live_day, session.login_time, session.tail_proven = day, None, False
+            session.live_day, session.close_in_doubt, session.after_hours = day, False, False
         if day != ledger.day:
             return
         if not requested:
             session.tail_known, session.held_open = True, None
-        if trade.sequence >= ledger.next:
-            self._undated, session.tail_proven = None, False
         if not session.confirmed:
             # A contradiction counts too: the ledger then reads the day again from this source.
             session.confirmed = trade.sequence >= (ledger.anchor or 0) or ledger.contradicts(trade)
@@ -143,32 +172,35 @@ class SourceJudge:
         anchor = self._ledger.anchor if message.publish_date == self._ledger.day else None
         return anchor is not None and message.sequence > anchor
 
-    def _sampled(self, session: Session, fetch: Fetch, trade: Trade, line: bytes) -> None:
+    def _sampled(self, session: Session, trade: Trade, line: bytes) -> None:
         ledger = self._ledger
         if ledger.day is not None and trade.publish_date > ledger.day:
             self._skip_to_parked_open(session)
         elif trade.publish_date != ledger.day:
             session.tail_known = True  # it is still on an earlier day
-        elif session.held_open:
-            if not session.traded_before_open:
-                ledger.forget_close()  # our day began with this Open, so that Close was older
-        elif fetch.purpose is Purpose.ANCHOR and session.tail_known and session.login_time:
-            session.tail_proven = self._after_hours(session.login_time)
+        elif session.held_open and not session.traded_before_open:
+            ledger.forget_close()  # our day began with this Open, so that Close was older
         self._trade(session, trade, line, requested=True)
 
     def _seek(self, session: Session, fetch: Fetch) -> bool:
         """Fix where "now" is, so that a later session can resume. Return whether that is done."""
-        session.search.learn(fetch)
+        search = session.search
+        if fetch.sample:
+            search.latest = fetch.sample[0]
+        if fetch.sample or fetch.damaged:
+            search.present = fetch.start
+        else:
+            search.absent = fetch.start
         self._skip_to_parked_open(session)
         first = session.parked[0].message if session.parked else None
         if session.held_open:
             self._announce_open(session)
         elif isinstance(first, Trade):
-            self._ledger.begin(Position(first.publish_date, max(first.sequence, 1)))
-        elif session.search.guess() is not None:
+            self._ledger.join_at(first, deliver=True)
+        elif search.guess() is not None:
             return False
-        elif latest := session.search.latest:
-            self._ledger.begin_after(latest)
+        elif latest := search.latest:
+            self._ledger.join_at(latest, deliver=False)
             session.source_day, session.confirmed = latest.publish_date, True
         self._seeking = False
         return True
@@ -181,21 +213,20 @@ class SourceJudge:
                 session.held_open = item
 
     def _turn_to(self, session: Session, day: date) -> None:
-        self._ledger.turn_to(day, tail_proven=session.tail_proven)
+        self._ledger.turn_to(day)
         self._announce_open(session)
-        self._undated = None
         session.confirmed = True
-        session.tail_known = session.tail_proven = session.close_missed = False
+        session.tail_known = False
         session.suspects.clear()
 
     def _open(self, session: Session, item: Received) -> None:
         ledger = self._ledger
         session.held_open = item
         session.traded_before_open = ledger.day is not None and session.live_day == ledger.day
-        session.source_day = session.live_day = session.login_time = None
-        session.rechecked = False
+        session.source_day = session.live_day = None
+        session.rechecked = session.close_in_doubt = session.after_hours = False
         if ledger.day is None or ledger.ended:
-            ledger.end_day(tail_proven=False)
+            ledger.end_day()
             self._announce_open(session)
             session.confirmed, session.tail_known = False, True
         else:
@@ -203,40 +234,20 @@ class SourceJudge:
 
     def _announce_open(self, session: Session) -> None:
         item, session.held_open = session.held_open, None
-        if item and isinstance(item.message, Open) and not isinstance(self._undated, Open):
-            self._undated = item.message
+        if item:
             self._emit(item)
 
     def _close(self, session: Session, close: Close, line: bytes) -> None:
         ledger = self._ledger
         seen_day = session.live_day or session.source_day
-        if ledger.day is not None and seen_day is None:
-            self._close_undated(session, close, line)
+        if seen_day is None and close.sequence <= 1:
+            self._announce_open(session)
+            self._emit(Received(close, line))
+            session.close_in_doubt = False
         elif seen_day == ledger.day:
             if session.confirmed and close.sequence <= (ledger.anchor or 0):
                 return  # this source has sent later trades, so it is the previous day's Close
-            if ledger.day is None:
-                self._undated = None
             session.tail_known, session.held_open = True, None
             ledger.close(close, line)
-
-    def _close_undated(self, session: Session, close: Close, line: bytes) -> None:
-        """Take the Close of a source that has shown no trade, even when asked."""
-        ledger = self._ledger
-        reopened = session.held_open is not None or self._undated is not None
-        if not reopened and close.sequence >= ledger.next:
-            ledger.close(close, line)
-        elif session.held_open or not isinstance(self._undated, Close):
-            ledger.end_day(tail_proven=session.tail_proven)
-            self._announce_open(session)
-            if close.sequence > 1:
-                self._emit(Gap(None, 1, close.sequence - 1))
-            ledger.count_empty_day()
-            self._undated = close
-            self._emit(Received(close, line))
-
-    def _after_hours(self, timestamp: time) -> bool:
-        """Whether the server's clock is outside the day, or has wrapped round to a later one."""
-        now = datetime.combine(date.min, timestamp)
-        last_trade = datetime.combine(date.min, self._ledger.last_publish_time)
-        return not OPEN_TIME <= timestamp < CLOSE_TIME or last_trade - now > _CLOCK_SKEW
+        elif seen_day is None:
+            session.close_in_doubt = True  # it speaks of trades that the source has not shown

@@ -6,8 +6,21 @@ Its lines are spelled out here, so that the codec is not checked against itself.
 from collections import deque
 from datetime import date
 
-from feedhandler.recovery import HangUp, Received, Recovery, StateChanged
-from protocol.feed import SnapshotRequest, Trade
+from feedhandler.recovery import (
+    Batch,
+    GetFile,
+    GetNext,
+    HangUp,
+    Moved,
+    Options,
+    ReadFile,
+    Received,
+    Recovery,
+    Refusal,
+    StateChanged,
+    position_after,
+)
+from protocol.feed import Trade, decode
 
 FRIDAY, MONDAY, TUESDAY = date(2026, 2, 27), date(2026, 3, 2), date(2026, 3, 3)
 OPEN = b"1=O,2=0,3=060000"
@@ -28,7 +41,12 @@ class Site:
         self.clock = "100000"
         self.batch_size = 500
         self.clamps = True
-        self.withheld = set()
+        self.withheld = set()  # from snapshots
+        self.closed = False
+        self.today = day  # by the site's own clock
+        self.files = {}  # each day's lines, or a status
+        self.web_failure = None
+        self.interval_seconds = 5
         self.publish(trades)
 
     def publish(self, count=1, **fields):
@@ -38,11 +56,17 @@ class Site:
         return lines
 
     def open(self, day):
-        self.day, self.log, self.clock = day, [], "100000"
+        self.turn_to(day)
+        self.day, self.log, self.clock, self.closed = day, [], "100000", False
         return OPEN
 
+    def turn_to(self, today):
+        """Let midnight pass, and publish the replay file."""
+        self.today = today
+        self.files.setdefault(self.day, [OPEN, *self.log, self.close()])
+
     def close(self):
-        self.clock = "210100"
+        self.clock, self.closed = "210100", True
         return f"1=C,2={len(self.log) + 1},3=210000".encode()
 
     def accept(self):
@@ -64,54 +88,127 @@ class Site:
             f"1=S,3={self.clock},600=END SNAPSHOT,601={sent},602={int(sent < last)}".encode(),
         ]
 
+    def page(self, begin, end=None):
+        lines = [OPEN, *self.log]
+        if self.closed:
+            lines.append(f"1=C,2={len(lines)},3=210000".encode())
+        records = list(enumerate(lines))[begin : None if end is None else end + 1]
+        size = self.batch_size
+        return Batch(records[:size], len(records) > size, self.interval_seconds)
+
+    def file(self, day):
+        return 404 if day >= self.today else self.files.get(day, 550)
+
 
 class Subscriber:
-    """Runs a `Recovery`, and records what it says."""
+    """Runs a `Recovery`, and records what it says. The test moves the socket and the clock."""
 
-    def __init__(self, *args, **options):
-        self.machine = Recovery(*args, **options)
+    def __init__(self, start="start", *, held=(), waived=(), date_hint=None, **options):
+        self.machine = Recovery(
+            start,
+            Options(**{"web": False} | options),
+            held=[decode(line) for line in held],
+            waived=waived.__contains__,
+            date_hint=date_hint,
+        )
+        self.reader = self.machine.reader
         self.now = 0.0
         self.site = None
+        self.connected = False
+        self.position = None
         self.events = []
         self.requests = []
+        self.errands = []
         self.unanswered = deque()
         self.hang_ups = []
 
     def connect(self, site, *, answer=True):
-        if self.site:
+        if self.connected:
             self.disconnect()
-        self.site = site
-        self.take(self.machine.connecting())
-        self.machine.connected(self.now)
+        self.site, self.connected = site, True
+        self.reader.connecting()
+        self.reader.connected(self.now)
         self.hear(site.accept(), answer=answer)
         return self
 
-    def disconnect(self):
-        self.site = None
+    def fail_to_connect(self, site):
+        self.site = site
+        self.reader.connecting()
+        self.disconnect("refused")
+        return self
+
+    def poll(self, site):
+        self.site = site
+        self.follow_plans()
+        return self
+
+    def disconnect(self, detail="cut"):
+        self.connected = False
         self.unanswered.clear()
-        self.take(self.machine.disconnected("cut"))
+        self.reader.disconnected(detail)
+        self.follow_plans()
 
     def hear(self, *lines, answer=True):
         for line in lines:
-            self.take(self.machine.receive(line, self.now))
+            self.take(self.reader.receive(line, self.now))
+        self.follow_plans()
         while answer and self.unanswered:
             self.hear(*self.site.snapshot(*self.unanswered.popleft()), answer=False)
 
     def wait(self, seconds, *, answer=True):
         self.now += seconds
-        self.take(self.machine.tick(self.now))
+        if self.connected:
+            self.take(self.reader.tick(self.now))
         self.hear(answer=answer)
 
     def take(self, outputs):
         for output in outputs:
-            if isinstance(output, SnapshotRequest):
+            if isinstance(output, HangUp):
+                self.hang_ups.append(output)
+            else:
                 assert not self.unanswered, "two requests are outstanding"
                 self.requests.append((output.start, output.end))
                 self.unanswered.append((output.start, output.end))
-            elif isinstance(output, HangUp):
-                self.hang_ups.append(output)
+
+    def follow_plans(self):
+        machine = self.machine
+        for _ in range(1000):
+            plan = self.plan = machine.plan(self.now)
+            while machine.events:
+                event = machine.events.popleft()
+                self.position = position_after(event) or self.position
+                if not isinstance(event, Moved):
+                    self.events.append(event)
+            if plan.errand:
+                self.run(plan.errand)
+            elif plan.rest and self.connected:
+                self.disconnect("")
             else:
-                self.events.append(output)
+                return
+        raise AssertionError(f"the machine never stops asking for {plan}")
+
+    def run(self, errand):
+        machine, site = self.machine, self.site
+        if isinstance(errand, ReadFile):
+            machine.file_lines(self.file[:3], self.now)
+            del self.file[:3]
+            return
+        self.errands.append(errand)
+        if isinstance(errand, GetNext) and site.web_failure:
+            machine.batch_refused(site.web_failure, self.now)
+        elif isinstance(errand, GetNext):
+            page = site.page(errand.begin, errand.end)
+            self.take(machine.batch_arrived(page, self.now, self.now))
+        elif isinstance(file := site.web_failure or site.file(errand.day), list):
+            self.file = list(file)
+            machine.file_arrived(errand)
+        else:
+            refusal = file if isinstance(file, Refusal) else Refusal(file, str(file))
+            machine.file_refused(errand, refusal, self.now)
+
+    @property
+    def files_asked(self):
+        return [errand.day for errand in self.errands if isinstance(errand, GetFile)]
 
     @property
     def states(self):

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -22,10 +23,13 @@ from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, serving
 @pytest.fixture
 def tail(ca):
     processes = []
+    closed_port = socket.socket()
+    closed_port.bind(("127.0.0.1", 0))
 
     def start(server, *arguments, password=PASSWORD):
         command = [Path(sys.executable).with_name("rtrs-feed"), "tail", "--host", "127.0.0.1"]
-        command += ["--port", str(server.port), "--user", "vendor", "--ca", ca, *arguments]
+        command += ["--port", str(server.port), "--user", "vendor", "--ca", ca]
+        command += ["--web-port", str(closed_port.getsockname()[1]), *arguments]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         environment = os.environ | {"RTRS_PASSWORD": password}
         processes.append(subprocess.Popen(command, env=environment, **pipes))
@@ -35,6 +39,7 @@ def tail(ca):
     for process in processes:
         with process:
             process.kill()
+    closed_port.close()
 
 
 def finish(process):
@@ -96,7 +101,7 @@ def test_a_closed_pipe_ends_it_quietly(serve, tail):
     process.stdout.close()
     reader_gone.set()
     assert process.wait(PATIENCE_SECONDS) == 0
-    assert all(json.loads(line)["level"] == "info" for line in process.stderr)
+    assert all(json.loads(line)["level"] != "error" for line in process.stderr)
 
 
 def test_a_refused_password_is_one_sentence(serve, tail):
@@ -105,12 +110,12 @@ def test_a_refused_password_is_one_sentence(serve, tail):
     assert "refused the login of vendor: check" in complaint
 
 
-def test_an_earlier_day_is_named_with_the_way_on(serve, tail):
-    server = serve(serving(Site(1), lambda site: []))
-    code, output, (complaint,) = finish(tail(server, "--from", "2026-02-27:7"))
-    assert (code, output) == (1, b"")
-    assert "2026-02-27 ended unseen" in complaint
-    assert "--from 2026-02-27:7 --accept-gaps" in complaint
+def test_an_earlier_day_waits_for_the_web_port_and_says_so(serve, tail):
+    process = tail(serve(serving(Site(1), lambda site: [])), "--from", "2026-02-27:7")
+    warning = next(line for line in process.stderr if json.loads(line)["level"] == "warning")
+    assert b"awaiting a replay file: 2026-02-27: No usable answer came from" in warning
+    process.terminate()
+    assert finish(process) == (0, b"", [])
 
 
 def test_an_undecodable_message_is_a_finding(serve, tail):

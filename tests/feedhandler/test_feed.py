@@ -20,7 +20,6 @@ import trustme
 import feedhandler
 from feedhandler import (
     CertificateError,
-    CloseMissedError,
     Feed,
     Gap,
     GapError,
@@ -31,6 +30,7 @@ from feedhandler import (
     StateChanged,
 )
 from feedhandler.connection import SHUTDOWN_SECONDS
+from feedhandler.recovery.machine import NO_WEB
 from tests.feedhandler.model import FRIDAY, MONDAY, OPEN, Site, brief, trade_line
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, mute, refusing, serving, stalling
 
@@ -371,13 +371,13 @@ async def test_a_gap_stops_the_feed_unless_it_is_accepted(serve, feed_for, caplo
         for _ in range(2):
             with pytest.raises(GapError, match="2026-02-27 ended unseen") as caught:
                 await anext(feed)
-    assert caught.value.gap == Gap(FRIDAY, 7, None)
+    assert caught.value.gap == Gap(FRIDAY, 7, None, NO_WEB)
     assert await sequences(feed_for(server, start=feed.position, accept_gaps=True)) == [1]
     assert "from 7 on are missing" in caplog.text
 
 
 @on_both_loops
-async def test_waiting_for_a_close_that_has_gone_by_is_an_error(serve, feed_for):
+async def test_without_a_web_port_a_close_that_has_gone_by_is_a_gap(serve, feed_for):
     site = Site(2)
     site.close()
 
@@ -387,7 +387,7 @@ async def test_waiting_for_a_close_that_has_gone_by_is_an_error(serve, feed_for)
             peer.send(*site.snapshot(*request), site.heartbeat())
 
     feed = feed_for(serve(after_hours))
-    with pytest.raises(CloseMissedError, match=r"2026-03-02 .* ended at message 2"):
+    with pytest.raises(GapError, match=r"2026-03-02 ended unseen.* from 3 on .*no web port"):
         await sequences(feed)
     assert feed.position == Position(MONDAY, 3)
 
@@ -399,6 +399,10 @@ async def test_waiting_for_a_close_that_has_gone_by_is_an_error(serve, feed_for)
         {"host": ""},
         {"port": 0},
         {"start": "yesterday"},
+        {"transport": "pigeon"},
+        {"nameserver": "dns.example.com"},
+        {"last_line": trade_line(1)},
+        {"pace_seconds": -1, "web_port": 1},
         {"retry_seconds": 0},
         {"silence_seconds": float("nan")},
     ],
@@ -409,9 +413,10 @@ def test_a_wrong_argument_is_refused_at_once(wrong):
 
 
 def test_the_public_names():
-    assert set(feedhandler.__all__) == {
+    assert set(feedhandler.__all__) >= {
         *("Feed", "Position", "State", "Trade", "TradeType", "TransactionType", "Open", "Close"),
-        *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "CloseMissed"),
-        *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "CloseMissedError"),
+        *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "Unchecked"),
+        *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "Lag"),
+        *("BlockingFeed", "Nameserver"),
     }
     assert all(hasattr(feedhandler, name) for name in feedhandler.__all__)

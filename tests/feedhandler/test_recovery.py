@@ -2,7 +2,8 @@
 
 import pytest
 
-from feedhandler.recovery import Diverged, Gap, HangUp, Pacing, Position, Recovery, Undecodable
+from feedhandler.recovery import Diverged, Gap, HangUp, Pacing, Position, Undecodable
+from feedhandler.recovery.machine import NO_WEB
 from protocol.feed import ErrorKind, LineTooLong
 from tests.feedhandler.model import MONDAY, OPEN, Site, Subscriber, trade_line
 
@@ -77,7 +78,7 @@ def test_memory_is_bounded_while_a_gap_stays_open():
     site = Site(1)
     client = Subscriber(reorder_messages=20).connect(site)
     client.hear(*site.publish(2001)[1:], answer=False)
-    assert client.machine.held_messages == 20
+    assert client.reader.held_messages == 20
     client.hear()
     assert client.stream == upto(2002)
 
@@ -94,7 +95,7 @@ def test_a_gap_that_cannot_be_filled_is_named_after_three_paced_tries():
     assert client.stream == [1]
     client.wait(30)
     assert client.requests == [(2, 3)] * 3
-    assert client.stream == [1, Gap(MONDAY, 2, 3), 4, 5]
+    assert client.stream == [1, Gap(MONDAY, 2, 3, NO_WEB), 4, 5]
 
 
 def test_a_site_that_is_50_behind_repeats_nothing():
@@ -131,6 +132,16 @@ def test_a_site_that_overtakes_us_between_two_requests_is_checked_before_it_is_b
     other.publish(4, price="99.000")
     client.hear()
     assert client.stream == [*upto(5), Diverged(MONDAY, 3), *upto(6, 3)]
+
+
+@pytest.mark.parametrize(("lines_held", "first_void"), [(1, 1), (5, 3)])
+def test_divergence_is_found_across_a_restart(lines_held, first_void):
+    held = Site(5).log[-lines_held:]
+    assert Subscriber(Position(MONDAY, 6), held=held).connect(Site(6)).stream == [6]
+    other = Site(2)
+    other.publish(4, price="99.000")
+    client = Subscriber(Position(MONDAY, 6), held=held).connect(other)
+    assert client.stream == [Diverged(MONDAY, first_void), *upto(6, first_void)]
 
 
 def test_a_source_that_closes_short_of_us_has_diverged():
@@ -199,7 +210,7 @@ def test_a_position_is_the_first_message_delivered():
 
 
 def test_silence_counts_from_before_the_first_message():
-    machine = Recovery()
+    machine = Subscriber().reader
     machine.connected(1000)
     assert machine.deadline == 1120
     assert machine.tick(1119.9) == []

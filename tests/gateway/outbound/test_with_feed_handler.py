@@ -43,7 +43,7 @@ def test_tail_prints_the_days_lines_across_a_restart_and_ends_at_close(serve):
     command = [sys.executable, "-c", "from feedhandler.cli import main; main()", "tail"]
     command += ["--host", "127.0.0.1", "--port", str(gateway.ports["feed"]), "--user", "vendor"]
     command += ["--ca", gateway.site.ca_file, "--format", "wire", "--until-close"]
-    command += ["--retry-seconds", "0.1"]
+    command += ["--retry-seconds", "0.1", "--web-port", str(gateway.ports["web"])]
     environment = {**os.environ, "RTRS_PASSWORD": PASSWORD}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as tail:
         try:

@@ -1,0 +1,109 @@
+"""Decides which replay file to ask for and when, and what each answer means for the stream.
+
+Every calendar day is asked about, weekends too. Our calendar only decides how to read "no such
+file": as a wait on a business day, and as a closed day otherwise.
+"""
+
+from collections.abc import Callable
+from datetime import date
+
+from feedhandler.recovery.errands import Refusal
+from feedhandler.recovery.events import Unchecked
+from feedhandler.recovery.ledger import Emit
+from feedhandler.recovery.replay import Replay
+from feedhandler.recovery.stream import Stream
+from protocol.business_days import BusinessCalendar
+
+# "File Retrieval API Response Codes".
+TOO_OLD, NOT_ENTITLED, NOT_YET, TOO_FREQUENT, NO_FILE = 402, 403, 404, 429, 550
+
+# Our own choices.
+FILE_ATTEMPTS = 3  # for a file with a flaw, and for a holiday's file that gets no answer
+MAX_BACKOFF = 10  # retry intervals: five minutes by default
+TOO_FREQUENT_SECONDS = 5.0
+
+
+class Backfill:
+    """A file is *needed* when a message waits behind it. Otherwise it is asked for on the chance,
+    while the source is unreachable or has no trade to date it.
+    """
+
+    def __init__(
+        self,
+        stream: Stream,
+        emit: Emit,
+        calendar: BusinessCalendar,
+        waived: Callable[[date], bool],
+        retry_seconds: float,
+    ) -> None:
+        self._stream = stream
+        self._emit = emit
+        self._calendar = calendar
+        self._waived = waived
+        self._retry_seconds = retry_seconds
+        self._day: date | None = None  # that the rest is about
+        self._needed = False
+        self._failures = self._flaws = 0
+        self.ask_at = float("-inf")
+        self.refusal: Refusal | None = None
+        self.replay: Replay | None = None
+
+    def aim(self, day: date, *, needed: bool) -> None:
+        if day != self._day or needed > self._needed:
+            self._day, self._flaws = day, 0
+            self.hurry()
+        self._needed = needed
+
+    def hurry(self) -> None:
+        """The source has moved on, so its last answer no longer holds."""
+        self._failures, self.ask_at, self.refusal = 0, float("-inf"), None
+
+    def expects_file(self, day: date) -> bool:
+        return self._calendar.is_business_day(day) or self._stream.next_of(day) > 1
+
+    def arrived(self, day: date) -> None:
+        last_try = self._flaws + 1 >= FILE_ATTEMPTS
+        self.replay = Replay(self._stream, day, keep_damaged=self._flaws > 0, last_try=last_try)
+        self.refusal = None
+
+    def finish_reading(self, last: int | None, now: float) -> None:
+        """`last` ends the hole, if the day's later messages are in hand."""
+        replay, self.replay = self.replay, None
+        if replay is None or replay.flaw is None:
+            return
+        self._flaws += 1
+        if self._flaws >= FILE_ATTEMPTS:
+            self._stream.give_up(replay.day, last, replay.flaw)
+        else:
+            self.refusal, self.ask_at = Refusal(200, replay.flaw), now + self._retry_seconds
+
+    def refused(self, day: date, last: int | None, refusal: Refusal, now: float) -> None:
+        status = refusal.status
+        self._failures += status != TOO_FREQUENT
+        if status == TOO_FREQUENT:
+            self.refusal = refusal
+            self.ask_at = now + min(self._retry_seconds, TOO_FREQUENT_SECONDS)
+        elif last is not None or self.expects_file(day):
+            is_past = self._needed or status in (TOO_OLD, NO_FILE)
+            if is_past and (status in (TOO_OLD, NOT_ENTITLED) or self._waived(day)):
+                self._stream.give_up(day, last, refusal.reason)
+            else:
+                self._wait(refusal, now)
+        elif status in (NO_FILE, TOO_OLD) or (self._needed and status == NOT_YET):
+            self._stream.skip(day)
+        elif self._needed and (
+            status == NOT_ENTITLED or day.weekday() > 4 or self._failures >= FILE_ATTEMPTS
+        ):
+            self.pass_unchecked(day, refusal.reason)
+        else:
+            self._wait(refusal, now)
+
+    def pass_unchecked(self, day: date, reason: str) -> None:
+        self._emit(Unchecked(day, reason))
+        self._stream.skip(day)
+
+    def _wait(self, refusal: Refusal, now: float) -> None:
+        backoff = min(2 ** min(self._failures - 1, MAX_BACKOFF), MAX_BACKOFF)
+        if refusal.status == NOT_YET and not self._needed:
+            backoff = MAX_BACKOFF  # the usual answer: we are up to date
+        self.refusal, self.ask_at = refusal, now + backoff * self._retry_seconds

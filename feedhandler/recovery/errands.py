@@ -1,0 +1,64 @@
+"""What the recovery machine asks of its transport, and the answers that it takes."""
+
+from collections.abc import Sequence
+from datetime import date
+
+from msgspec import Struct
+
+from protocol.feed import ErrorKind
+
+
+class GetFile(Struct, frozen=True):
+    """Download a day's replay file. With `peek`, only learn whether it is on offer."""
+
+    day: date
+    peek: bool = False
+
+
+class ReadFile(Struct, frozen=True):
+    """Pass on the next lines of the file that was downloaded, or say that it has ended."""
+
+
+class GetNext(Struct, frozen=True):
+    """Ask the web API for the source's current day. With `brief`, give up within seconds."""
+
+    begin: int
+    end: int | None = None
+    brief: bool = False
+
+
+class Plan(Struct, frozen=True):
+    """What to do next: the errand, or else wait until `until`.
+
+    With `listen` the socket is kept up and read meanwhile, and the errand is dropped if the
+    machine stops asking for it. With `rest` the socket is to be closed first. `essential` says
+    that the stream cannot go on without the errand.
+    """
+
+    errand: GetFile | ReadFile | GetNext | None = None
+    listen: bool = False
+    rest: bool = False
+    essential: bool = False
+    until: float = float("inf")
+
+
+class Batch(Struct, frozen=True):
+    """A GetNext answer: each record's number and line, and whether the batch size cut it."""
+
+    records: Sequence[tuple[int, bytes]]
+    more: bool = False
+    interval_seconds: float = 0.0
+
+
+class Refusal(Struct, frozen=True):
+    """A web request failed. `status` is None if it had no answer."""
+
+    status: int | None
+    reason: str
+
+
+class HangUp(Struct, frozen=True):
+    """Tells the transport to drop the connection. `refusal` is the server's, if it gave one."""
+
+    reason: str
+    refusal: ErrorKind | None = None

@@ -1,0 +1,148 @@
+"""Follows the source's current day through the web API alone: answers in, requests out.
+
+The obvious poller asks for the next number. But any answer may come from another data centre or
+another day, and "nothing new" is also what a new day says until it has passed the old count. So
+each request overlaps the last trade seen, which dates the answer and checks it, and an answer
+without that trade sends the poller back to the Open.
+"""
+
+from datetime import date
+
+from feedhandler.recovery.errands import Batch, GetNext
+from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
+from feedhandler.recovery.ledger import Emit, Ledger
+from feedhandler.recovery.searches import TailSearch
+from feedhandler.recovery.socket_reader import FILL_ATTEMPTS
+from feedhandler.recovery.source import decoded
+from protocol.feed import Close, FeedError, Open, Trade, decode
+
+
+class Poller:
+    """Call `query`, then `answer` or `disconnected`, and repeat."""
+
+    def __init__(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> None:
+        self._ledger = ledger
+        self._emit = emit
+        self._search = TailSearch() if seeking else None
+        self._begin = ledger.anchor or ledger.next - 1
+        self._vouched = False  # the last answer was cut just before `_begin`, and was in order
+        self._suspects: set[int] = set()  # seen damaged once
+        self._failed_fills = 0
+        self.source_day: date | None = None
+        self.state = State.DISCONNECTED
+
+    @property
+    def settled(self) -> bool:
+        """Whether everything that the source is known to have has been passed on."""
+        return self.state is State.LIVE
+
+    def query(self) -> GetNext:
+        return GetNext((self._search.guess() or 1) if self._search else self._begin)
+
+    def connecting(self) -> None:
+        self._enter(State.CONNECTING)
+
+    def disconnected(self, detail: str) -> None:
+        self.source_day = None
+        if self._vouched:
+            self._begin, self._vouched = min(self._begin - 1, self._ledger.anchor or 0), False
+        self._enter(State.DISCONNECTED, detail)
+
+    def answer(self, batch: Batch) -> None:
+        items = decoded(batch)
+        trades = [item.message for item in items if isinstance(item.message, Trade)]
+        vouched, self._vouched = self._vouched, False
+        if self._search:
+            self._seek(self._search, batch, trades)
+        elif trades and trades[0].publish_date < (self._ledger.day or date.min):
+            # A site that is still on an earlier day is waited for.
+            self.source_day, self._begin = trades[0].publish_date, 1
+            self._enter(State.LIVE)
+        elif trades or (self.source_day and batch.records and (vouched or batch.more)):
+            self._take(batch, items, trades)
+        else:
+            self._take_undated(batch, items, vouched)
+
+    def _seek(self, search: TailSearch, batch: Batch, trades: list[Trade]) -> None:
+        self._enter(State.CATCHING_UP)
+        if trades:
+            search.latest, search.present = trades[-1], trades[-1].sequence
+        if not trades:
+            search.absent = self.query().begin
+        elif not batch.more:
+            search.absent = search.present + 1
+        if search.guess() is None:
+            self._search, self._begin = None, search.present
+            if search.latest:
+                self._ledger.join_at(search.latest, deliver=False)
+
+    def _take_undated(self, batch: Batch, items: list[Received], vouched: bool) -> None:
+        """No trade is in the answer, so the source has none, or has not the one we asked for."""
+        self.source_day = None
+        from_the_open = self._begin == 0 or vouched
+        self._begin = 0
+        if from_the_open:
+            for item in items:
+                self._emit(item)
+            if batch.more and batch.records:
+                self._begin, self._vouched = batch.records[-1][0] + 1, True
+        self._enter(State.LIVE if from_the_open and not batch.more else State.CATCHING_UP)
+
+    def _take(self, batch: Batch, items: list[Received], trades: list[Trade]) -> None:
+        ledger = self._ledger
+        if trades:
+            day = self.source_day = trades[0].publish_date
+            if day != ledger.day:
+                ledger.turn_to(day)
+                self._suspects.clear()
+        if batch.more and self.state is not State.FILLING_GAP:
+            self._enter(State.CATCHING_UP)
+        asked, before = self._begin, ledger.next
+        for item in items:
+            if isinstance(item.message, Open):
+                self._emit(item)
+            elif isinstance(item.message, Trade) and item.day == ledger.day:
+                ledger.offer(item.message, item.line, requested=True)
+        if len(items) < len(batch.records):
+            self._weigh_damage(batch)
+        if items and isinstance(items[-1].message, Close):
+            ledger.close(items[-1].message, items[-1].line)
+        stuck = ledger.hole_end is not None and asked <= before == ledger.next
+        self._failed_fills = self._failed_fills + 1 if stuck else 0
+        if self._failed_fills >= FILL_ATTEMPTS:
+            ledger.give_up_hole()
+        self._aim(batch, trades, asked)
+        if stuck and (hole_end := ledger.hole_end) is not None:
+            self._enter(State.FILLING_GAP, f"{ledger.next} to {hole_end}")
+        else:
+            more = batch.more or ledger.hole_end is not None
+            self._enter(State.CATCHING_UP if more else State.LIVE)
+        ledger.forget_close()
+        ledger.forget_source()
+
+    def _aim(self, batch: Batch, trades: list[Trade], asked: int) -> None:
+        """Overlap the last trade that both sides have, unless that would fill the whole batch."""
+        ledger = self._ledger
+        last = batch.records[-1][0]
+        shown = trades[-1].sequence if trades else asked
+        self._begin = min(shown, ledger.anchor or ledger.next - 1)
+        if batch.more and self._begin <= asked <= last < ledger.next:
+            self._begin, self._vouched = last + 1, True
+        elif batch.more and self._begin <= asked < ledger.next and not self._failed_fills:
+            self._begin, self._vouched = ledger.next, True
+
+    def _weigh_damage(self, batch: Batch) -> None:
+        """A line that is damaged a second time uses up its number."""
+        suspects, self._suspects = self._suspects, set()
+        for sequence, line in batch.records:
+            try:
+                decode(line)
+            except FeedError as error:
+                if sequence in suspects:
+                    self._ledger.use_up(sequence, Undecodable(None, line, str(error)))
+                self._suspects.add(sequence)
+
+    def _enter(self, state: State, detail: str = "") -> None:
+        if state is not self.state:
+            self.state = state
+            self._emit(StateChanged(state, detail))

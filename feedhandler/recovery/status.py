@@ -1,0 +1,40 @@
+"""Names the state of the whole stream, and reports each change once."""
+
+from feedhandler.recovery.events import State, StateChanged
+from feedhandler.recovery.ledger import Emit
+
+
+class Status:
+    """The reader's own state shows through unless a file or a closed day says more.
+
+    While `resting`, the slow logins that look for the next Open are not reported. Their failures
+    are, as the detail of "day closed": the service may simply be shut for the night.
+    """
+
+    def __init__(self, emit: Emit) -> None:
+        self._emit = emit
+        self.shown = self.of_reader = StateChanged(State.DISCONNECTED)
+        self.resting = False
+        self.unreachable = False  # the last attempt to reach the source came to nothing
+
+    def show(self, state: State, detail: str = "") -> None:
+        self._show(StateChanged(state, detail))
+
+    def reader_changed(self, change: StateChanged) -> None:
+        lost = change.state is State.DISCONNECTED
+        if change.state is not State.CONNECTING:
+            self.unreachable = lost and self.of_reader.state is State.CONNECTING
+        self.of_reader = change
+        if self.resting and lost:
+            self.show(State.DAY_CLOSED, change.detail)
+        elif not self.resting and change.state is not State.LIVE:
+            self._show(change)  # whether it is live is known only once the stream has caught up
+
+    def reader_delivers(self) -> None:
+        self.resting = False
+        self._show(self.of_reader)
+
+    def _show(self, change: StateChanged) -> None:
+        if change != self.shown:
+            self.shown = change
+            self._emit(change)
