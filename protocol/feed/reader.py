@@ -96,7 +96,7 @@ _ERROR_KINDS = {kind.value: kind for kind in ErrorKind}
 
 def decode(line: bytes) -> ServerMessage:
     """Read one line from a server, with or without its ending. Raises only `FeedError`."""
-    text = _text(line).rstrip("\r\n")
+    text = decode_text(line).rstrip("\r\n")
     try:
         if usual := _match_usual_trade(text):
             return _trade(usual.groups())
@@ -109,7 +109,7 @@ def decode(line: bytes) -> ServerMessage:
 
 def decode_request(line: bytes) -> Request:
     """Read one line from a subscriber. Raises only `FeedError`, which never quotes the line."""
-    text = _text(line).removesuffix("\n").removesuffix("\r")
+    text = decode_text(line).removesuffix("\n").removesuffix("\r")
     # Our choice: the password is the rest of the line, so that it may hold commas.
     head, _, password = text.partition(",201=")
     fields = _fields(head)
@@ -122,7 +122,7 @@ def decode_request(line: bytes) -> Request:
     raise FeedError("A request is a login (1=L) or a snapshot request (1=S).")
 
 
-def _text(line: bytes) -> str:
+def decode_text(line: bytes) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -150,7 +150,7 @@ def _fields(text: str) -> dict[int, str]:
 def _server_message(fields: dict[int, str]) -> ServerMessage:
     match fields.get(1):
         case "T":
-            return _unusual_trade(fields)
+            return trade_from_tags(fields)
         case "H":
             return Heartbeat(_timestamp(fields))
         case "O":
@@ -192,7 +192,8 @@ def _timestamp(fields: dict[int, str]) -> time:
     return timestamp
 
 
-def _unusual_trade(fields: dict[int, str]) -> Trade:
+def trade_from_tags(fields: dict[int, str]) -> Trade:
+    """Check each tag's text against its form, and build the trade."""
     missing = [str(tag) for tag, required, _ in _TRADE_LAYOUT if required and tag not in fields]
     if missing:
         raise FeedError(f"The trade is incomplete: it lacks tag {', '.join(missing)}.")

@@ -1,0 +1,7 @@
+"""The vendor's own copy of the feed: one SQLite file, with one writer and any number of readers."""
+
+from feedhandler.store.database import StoreError
+from feedhandler.store.reader import Change, DayRecord, StoreReader
+from feedhandler.store.writer import Correction, FeedStore
+
+__all__ = ["Change", "Correction", "DayRecord", "FeedStore", "StoreError", "StoreReader"]

@@ -1,0 +1,141 @@
+"""Opening a store: its lock, its format, and SQLite's failures as sentences."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from feedhandler.errors import FeedHandlerError
+from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
+
+_CACHE_KIB = 32 * 1024
+_WAL_KEPT_BYTES = 64 * 2**20
+_BUSY_SECONDS = 30
+# A writer reads a store up to this size in full before it adds to it. Past that, a restart would
+# be too slow, and damage is found when it is read.
+_CHECKED_BYTES = 64 * 2**20
+
+
+class StoreError(FeedHandlerError):
+    """For whoever runs the machine: the store is missing, in use, damaged or out of room."""
+
+
+def damaged(path: Path, detail: str) -> StoreError:
+    return StoreError(
+        f"The store {path} is damaged ({detail}): restore a copy, or rebuild a new one from files."
+    )
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn the failures that a person can cure into `StoreError`."""
+    try:
+        yield
+    except (sqlite3.ProgrammingError, sqlite3.IntegrityError):
+        raise
+    except sqlite3.DatabaseError as error:
+        match getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF:
+            case sqlite3.SQLITE_NOTADB:
+                raise _foreign(path) from error
+            case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_ERROR:
+                raise damaged(path, str(error)) from error
+            case sqlite3.SQLITE_FULL:
+                cure = "make room on its disk"
+            case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED:
+                cure = "stop the other program that is writing to it"
+            case sqlite3.SQLITE_IOERR:
+                cure = "check that its disk works and has room"
+            case _:
+                cure = "check that its folder exists, and that you may write there"
+        raise StoreError(f"Cannot use the store {path} ({error}): {cure}.") from error
+
+
+def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
+    if not path.is_file():
+        raise StoreError(f"There is no store at {path}: make one with rtrs-feed sync or rebuild.")
+    database = _connect(path, "rw", stack)  # not "ro", which leaves the log's files behind
+    database.execute("PRAGMA query_only = ON")
+    if (version := _format(path, database)) < len(MIGRATIONS):
+        state = "has an older format" if version else "is still empty"
+        raise StoreError(f"The store {path} {state}: run rtrs-feed sync or rebuild on it first.")
+    return database
+
+
+def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
+    database = _connect(path, "rwc", stack)
+    _format(path, database)  # before anything is written in, or beside, a file that is not ours
+    _lock(path, stack)
+    version = _format(path, database)
+    if path.stat().st_size <= _CHECKED_BYTES:
+        check(path, database)
+    if database.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+        raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
+    database.execute("PRAGMA synchronous = FULL")
+    database.execute("PRAGMA fullfsync = ON")
+    database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
+    if version < len(MIGRATIONS):
+        database.execute("BEGIN IMMEDIATE")
+        for migration in MIGRATIONS[version:]:
+            for statement in migration:
+                database.execute(statement)
+        database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        database.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+        database.execute("COMMIT")
+    return database
+
+
+def check(path: Path, database: sqlite3.Connection) -> None:
+    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise damaged(path, verdict.splitlines()[-1])
+
+
+def _connect(path: Path, mode: str, stack: ExitStack) -> sqlite3.Connection:
+    database = sqlite3.connect(
+        f"{path.resolve().as_uri()}?mode={mode}",
+        uri=True,
+        timeout=_BUSY_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+    )
+    stack.callback(database.close)
+    database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+    return database
+
+
+def _lock(path: Path, stack: ExitStack) -> None:
+    """Hold a transaction on an empty database: a lock on any system, which dies with its owner."""
+    lock = sqlite3.connect(
+        f"{path.resolve()}.lock", timeout=0, isolation_level=None, check_same_thread=False
+    )
+    stack.callback(lock.close)
+    try:
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+            raise
+        raise StoreError(
+            f"The store {path} is in use by another writer: stop that sync or rebuild first."
+        ) from None
+
+
+def _format(path: Path, database: sqlite3.Connection) -> int:
+    owner, version, tables = database.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if owner != APPLICATION_ID and (owner or version or tables):
+        raise _foreign(path)
+    if version > len(MIGRATIONS):
+        raise StoreError(
+            f"The store {path} has a newer format ({version}) than this rtrs-feed reads "
+            f"({len(MIGRATIONS)}): upgrade rtrs-gateway."
+        )
+    return int(version)
+
+
+def _foreign(path: Path) -> StoreError:
+    return StoreError(
+        f"{path} is not a feed store, or is damaged: check the path, or name a new file."
+    )

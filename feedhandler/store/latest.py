@@ -1,0 +1,158 @@
+"""Which version of a trade is the latest, whatever the order in which versions arrived.
+
+"Keep the newer of the two" is not enough. Messages are ordered by date and sequence, but a
+comprehensive file has only a time, and clocks can run against sequence numbers, so comparing
+pairs would make the result depend on their order. A trade therefore keeps its best message and
+its best file row apart. Each is a maximum, as is a trade date's watermark, and the trade's state
+is a function of those three alone.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterable
+from enum import IntEnum
+
+
+class Cause(IntEnum):
+    """Why a change was logged. The numbers are stored."""
+
+    MESSAGE = 0
+    LATE_MESSAGE = 1  # one that a newer version had already overtaken
+    FILE = 2
+    RESTATED = 3
+    REMOVED = 4
+
+
+# Plain tuples, since a load makes one of each for every line.
+# id, control number, trade date, as of, cancelled, then the rank among its kind: day and
+# sequence for a message; as of and checksum for a file's row.
+Version = tuple[int, str, str, str, int, str, int]
+# The best message, the best row, the version in force, and whether the trade stands.
+Standing = tuple[Version | None, Version | None, Version | None, int]
+
+VERSION_COLUMNS = (
+    "id, lines.control_number, lines.trade_date, as_of, cancelled,"
+    " coalesce(day, as_of), coalesce(sequence, checksum)"
+)
+_UNKNOWN: Standing = (None, None, None, 0)
+_MESSAGE, _LATE_MESSAGE, _FILE, _RESTATED, _REMOVED = map(int, Cause)
+
+
+class Revision:
+    """Brings a batch of trades up to date, and logs what a consumer must do to follow."""
+
+    def __init__(self, database: sqlite3.Connection, watermarks: dict[str, str]) -> None:
+        self._database = database
+        self._watermarks = watermarks
+        self._standings: dict[str, Standing] = {}
+        self._log: list[int] = []  # each a line's id times 8, plus the cause
+
+    def add_messages(self, messages: list[Version]) -> None:
+        self._load([message[1] for message in messages])
+        standings, log, watermarks = self._standings, self._log, self._watermarks
+        for message in messages:
+            line_id, control_number, trade_date, _, cancelled, _, _ = message
+            if control_number not in standings and trade_date not in watermarks:
+                standings[control_number] = (message, None, message, 1 - cancelled)
+                log.append(line_id * 8 + _MESSAGE)
+                continue
+            best, row, _, _ = standings.get(control_number, _UNKNOWN)
+            if best is None or message[5:] > best[5:]:
+                best = message
+            standings[control_number] = standing = self._decide(best, row)
+            if standing[2] is message and (standing[3] or cancelled):
+                log.append(line_id * 8 + _MESSAGE)
+            else:
+                log.append(line_id * 8 + _LATE_MESSAGE)
+                self._tell(standing, _RESTATED)
+        self._save()
+
+    def add_rows(self, rows: list[Version]) -> None:
+        self._load([row[1] for row in rows])
+        for row in rows:
+            message, best, _, _ = self._standings.get(row[1], _UNKNOWN)
+            if best is None or row[5:] > best[5:]:
+                self._change(row[1], self._decide(message, row), _FILE)
+        self._save()
+
+    def review(self, control_numbers: list[str]) -> None:
+        """Decide again, after a watermark has moved."""
+        self._load(control_numbers)
+        for control_number, (message, row, _, _) in list(self._standings.items()):
+            self._change(control_number, self._decide(message, row), _RESTATED)
+        self._save()
+
+    def recompute(self, control_numbers: list[str]) -> None:
+        """Find the best message again, after some were superseded."""
+        self._load(control_numbers)
+        for control_number, (_, row, _, _) in list(self._standings.items()):
+            message = self._database.execute(
+                f"SELECT {VERSION_COLUMNS} FROM lines INDEXED BY lines_by_trade"
+                " WHERE control_number = ? AND kind = 'trade' AND superseded = 0"
+                " ORDER BY day DESC, sequence DESC LIMIT 1",
+                (control_number,),
+            ).fetchone()
+            self._change(control_number, self._decide(message, row), _RESTATED)
+        self._save()
+
+    def _decide(self, message: Version | None, row: Version | None) -> Standing:
+        # Our choice: in the same second the message wins, since the file may have missed it.
+        winner = row if message is None or (row is not None and row[3] > message[3]) else message
+        if winner is None:
+            return _UNKNOWN
+        _, _, trade_date, as_of, cancelled, _, _ = winner
+        replaced = self._watermarks.get(trade_date, "") > as_of
+        return message, row, winner, int(not cancelled and not replaced)
+
+    def _change(self, control_number: str, standing: Standing, cause: int) -> None:
+        _, _, before, stood = self._standings.get(control_number, _UNKNOWN)
+        self._standings[control_number] = standing
+        if standing[3]:
+            if not stood or standing[2] != before:
+                self._tell(standing, cause)
+        elif stood:
+            self._tell((None, None, before, 0), cause)
+
+    def _tell(self, standing: Standing, cause: int) -> None:
+        _, _, version, live = standing
+        assert version is not None
+        self._log.append(version[0] * 8 + (cause if live else _REMOVED))
+
+    def _load(self, control_numbers: Iterable[str]) -> None:
+        held = self._database.execute(
+            "SELECT control_number, message_id, row_id, line_id, live"
+            " FROM json_each(?) CROSS JOIN latest ON control_number = value",
+            (json.dumps(control_numbers),),
+        ).fetchall()
+        versions: dict[int, Version] = {
+            version[0]: version
+            for version in self._database.execute(
+                f"SELECT {VERSION_COLUMNS} FROM lines WHERE id IN (SELECT value FROM json_each(?))",
+                (json.dumps([line_id for each in held for line_id in each[1:3] if line_id]),),
+            )
+        }
+        self._standings = {
+            control_number: (versions.get(message), versions.get(row), versions.get(line), live)
+            for control_number, message, row, line, live in held
+        }
+
+    def _save(self) -> None:
+        standings = self._standings.items()
+        self._database.executemany(
+            "INSERT OR REPLACE INTO latest VALUES (?, ?, ?, ?, ?, ?)",
+            [
+                (key, winner[2], live, winner[0], best[0] if best else 0, row[0] if row else 0)
+                for key, (best, row, winner, live) in standings
+                if winner
+            ],
+        )
+        self._database.executemany(
+            "DELETE FROM latest WHERE control_number = ?",
+            [(key,) for key, standing in standings if standing is _UNKNOWN],
+        )
+        self._database.execute(
+            "INSERT INTO change_log (line_id, cause)"
+            " SELECT value / 8, value % 8 FROM json_each(?) ORDER BY key",
+            (json.dumps(self._log),),
+        )
+        self._log = []

@@ -1,0 +1,213 @@
+"""What a store holds. Any number of programs may ask while one writes."""
+
+import sqlite3
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import date
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from feedhandler.store import database
+from feedhandler.store.latest import Cause
+from feedhandler.store.schema import field, unpack
+from protocol.feed import Trade, TransactionType
+from protocol.feed.files import Missing
+
+HELD = "day = ? AND superseded = 0"
+_TRADE = "CAST(fields AS BLOB), checksum"
+_CauseName = Literal["message", "file", "restated", "removed"]
+_CAUSES: dict[int, _CauseName] = {
+    Cause.MESSAGE: "message",
+    Cause.LATE_MESSAGE: "message",
+    Cause.FILE: "file",
+    Cause.RESTATED: "restated",
+    Cause.REMOVED: "removed",
+}
+
+
+class DayRecord(Struct, frozen=True):
+    """What is held of one business day. Open is message 0, and counts like any other."""
+
+    day: date
+    lines: int
+    last_sequence: int | None  # the highest that is held
+    close_sequence: int | None
+    missing: tuple[Missing, ...]  # accepted or not; the last has no end if Close is not held
+    verified: bool  # it was found equal to its replay file, or was made so
+    accepted: tuple[Missing, ...]
+
+    @property
+    def closed(self) -> bool:
+        return self.close_sequence is not None
+
+
+class Change(Struct, frozen=True, gc=False):
+    """A step towards the store's state: delete the trade if it is a Cancel, or else upsert it.
+
+    `stale` marks a message that arrived after a newer version. The next change restates that one.
+    """
+
+    cursor: int
+    cause: _CauseName
+    stale: bool
+    trade: Trade
+
+
+class StoreReader:
+    """An existing store, read-only. Every failure of the file or its disk is a `StoreError`.
+
+    It may be used from any thread, but from one at a time.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path)
+        with ExitStack() as stack, database.explained(self.path):
+            self._database = self._open(stack)
+            self._resources = stack.pop_all()
+
+    def _open(self, stack: ExitStack) -> sqlite3.Connection:
+        return database.open_for_reading(self.path, stack)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Let every read inside see the store at one moment."""
+        if self._database.in_transaction:
+            yield
+            return
+        self._database.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self._database.rollback()
+
+    def check(self) -> None:
+        """Read the whole file, and raise `StoreError` if its structure is damaged."""
+        with database.explained(self.path):
+            database.check(self.path, self._database)
+
+    def progress(self, name: str) -> str | None:
+        """The value last given to `save_progress` under `name`."""
+        found: str | None = self._value("SELECT value FROM progress WHERE name = ?", name)
+        return found
+
+    def days(self) -> list[date]:
+        """Every business day with a line or a record, in order."""
+        return [date.fromisoformat(day) for (day,) in self._rows("SELECT day FROM days ORDER BY 1")]
+
+    def day(self, day: date) -> DayRecord:
+        """What is held and missing of `day`. A day that was never seen lacks everything."""
+        key = day.isoformat()
+        with self.snapshot():
+            records = list(
+                self._rows("SELECT close_sequence, verified FROM days WHERE day = ?", key)
+            )
+            close, verified = records[0] if records else (None, False)
+            ((count, last),) = self._rows(
+                f"SELECT count(sequence), max(sequence) FROM lines WHERE {HELD}", key
+            )
+            missing = self._holes(key) if count and count != last + 1 else []
+            if close is None:
+                missing.append(Missing(last + 1 if count else 0, None))
+            gaps = self._rows("SELECT first, last FROM accepted_gaps WHERE day = ? ORDER BY 1", key)
+            accepted = tuple(Missing(*gap) for gap in gaps)
+        return DayRecord(day, count, last, close, tuple(missing), bool(verified), accepted)
+
+    def _holes(self, day: str) -> list[Missing]:
+        holes = self._rows(
+            "SELECT before + 1, sequence - 1 FROM ("
+            " SELECT sequence, lag(sequence, 1, -1) OVER (ORDER BY sequence) AS before"
+            f" FROM lines WHERE {HELD} AND sequence IS NOT NULL"
+            ") WHERE sequence > before + 1",
+            day,
+        )
+        return [Missing(*hole) for hole in holes]
+
+    def line(self, day: date, sequence: int) -> bytes | None:
+        """One line as it was received, without its ending."""
+        query = f"SELECT line FROM lines WHERE {HELD} AND sequence = ?"
+        found: bytes | None = self._value(query, day.isoformat(), sequence)
+        return found
+
+    def lines(self, day: date, first: int = 0) -> Iterator[tuple[int, bytes]]:
+        """The day's numbers and lines from `first` on, in order."""
+        query = f"SELECT sequence, line FROM lines WHERE {HELD} AND sequence >= ? ORDER BY sequence"
+        return self._rows(query, day.isoformat(), first)
+
+    def undecodable(self, day: date) -> list[tuple[int | None, bytes]]:
+        """The day's lines that could not be read, each with its number if it has one."""
+        query = f"SELECT sequence, line FROM lines WHERE {HELD} AND kind = 'undecodable' ORDER BY 1"
+        return list(self._rows(query, day.isoformat()))
+
+    def count_trades(self, trade_date: date | None = None) -> int:
+        """How many trades stand, in all or of one trade date."""
+        query = "SELECT count(*) FROM latest WHERE live"
+        if trade_date is None:
+            return int(self._value(query))
+        return int(self._value(f"{query} AND trade_date = ?", trade_date.isoformat()))
+
+    def trades(
+        self, trade_date: date | None = None, cusips: Collection[str] = ()
+    ) -> Iterator[Trade]:
+        """The latest state of each trade that stands, by trade date and control number."""
+        query = f"SELECT {_TRADE} FROM latest LEFT JOIN lines ON id = line_id WHERE live"
+        values = []
+        if trade_date is not None:
+            query += " AND latest.trade_date = ?"
+            values.append(trade_date.isoformat())
+        if cusips:
+            query += f" AND {field('cusip')} IN ({', '.join('?' * len(cusips))})"
+            values.extend(cusips)
+        query += " ORDER BY latest.trade_date, latest.control_number"
+        for fields, checksum in self._rows(query, *values):
+            yield self._trade(fields, checksum)
+
+    def last_cursor(self) -> int:
+        """The cursor of the newest change, or 0."""
+        return int(self._value("SELECT max(cursor) FROM change_log") or 0)
+
+    def changes(self, after: int = 0, limit: int = 1000) -> list[Change]:
+        """The next changes past the cursor `after`. Cursors count from 1, in commit order."""
+        changes = []
+        for cursor, cause, fields, checksum in self._rows(
+            f"SELECT cursor, cause, {_TRADE} FROM change_log LEFT JOIN lines ON id = line_id"
+            " WHERE cursor > ? ORDER BY cursor LIMIT ?",
+            after,
+            limit,
+        ):
+            trade = self._trade(fields, checksum)
+            if cause == Cause.REMOVED:
+                trade = replace(trade, transaction_type=TransactionType.CANCEL)
+            changes.append(Change(cursor, _CAUSES[cause], cause == Cause.LATE_MESSAGE, trade))
+        return changes
+
+    def _trade(self, fields: bytes, checksum: int) -> Trade:
+        if (trade := unpack(fields, checksum)) is None:
+            raise database.damaged(self.path, "a trade fails its checksum")
+        return trade
+
+    def _flush(self) -> None:
+        """Let a writer's reads see what it has added."""
+
+    def _rows(self, query: str, *values: object) -> Iterator[Any]:
+        with database.explained(self.path):
+            self._flush()
+            cursor = self._database.execute(query, values)
+            while rows := cursor.fetchmany(1000):
+                yield from rows
+
+    def _value(self, query: str, *values: object) -> Any:
+        rows = list(self._rows(query, *values))
+        return rows[0][0] if rows else None

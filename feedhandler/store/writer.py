@@ -1,0 +1,304 @@
+"""The store's one writer. Lines, the trades' states, the change log and progress commit as one."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, date, datetime, time
+from os import PathLike
+
+from msgspec import Struct
+
+from feedhandler.store import database
+from feedhandler.store.editions import load_editions
+from feedhandler.store.latest import Revision, Version
+from feedhandler.store.reader import HELD, StoreReader
+from feedhandler.store.schema import pack
+from protocol.business_days import BusinessCalendar
+from protocol.feed import Close, FeedError, Open, Trade, TransactionType, decode
+from protocol.feed.files import ReplayChecker
+from protocol.feed.memo import Memo
+
+Message = Trade | Open | Close
+
+_BATCH_LINES = 2000
+_DATES = Memo[date, str](date.isoformat)
+_TIMES = Memo[time, str](lambda value: f" {value.isoformat()}")
+_KINDS: dict[type, str] = {Open: "open", Close: "close", type(None): "undecodable"}
+
+
+class Correction(Struct, frozen=True):
+    """What a replay file changed in its day. It is false if the day was already the same."""
+
+    added: int = 0  # lines that were missing
+    replaced: int = 0  # lines that differed
+    removed: int = 0  # lines past the file's Close
+
+    def __bool__(self) -> bool:
+        return bool(self.added or self.replaced or self.removed)
+
+
+class FeedStore(StoreReader):
+    """A store open for writing: made if it is missing, and locked against other writers.
+
+    Every method that writes must be called inside `transaction()`. Reads there see its writes.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.lines_added = 0  # since it was opened, in transactions committed or not
+        self._writing = False
+        self._day = date.min
+        self._pending: dict[int, tuple[bytes, Message | None]] = {}  # lines of `_day`
+        self._replacing = True
+        self._watermarks: dict[str, str] = {}
+        super().__init__(path)
+
+    def _open(self, stack: ExitStack) -> sqlite3.Connection:
+        connection = database.open_for_writing(self.path, stack)
+        connection.execute("CREATE TEMP TABLE disputed (day, sequence, line)")
+        self._watermarks = dict(connection.execute("SELECT * FROM watermarks"))
+        return connection
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Commit all that is written inside, with one fsync, or none of it on an exception."""
+        with database.explained(self.path):
+            self._database.execute("BEGIN IMMEDIATE")
+            watermarks, self._writing = self._watermarks, True
+            try:
+                yield
+                self._flush()
+                self._database.execute("DELETE FROM disputed WHERE true")
+                self._database.execute("COMMIT")
+            except BaseException:
+                self._pending, self._watermarks = {}, watermarks
+                self._database.rollback()
+                raise
+            finally:
+                self._writing = False
+
+    def add(
+        self,
+        day: date,
+        sequence: int | None,
+        line: bytes,
+        message: Message | None = None,
+        *,
+        replace: bool = True,
+    ) -> None:
+        """Hold `line`, without its ending, as message `sequence` of the business date `day`.
+
+        Pass `message` to save decoding it again. A line that cannot be decoded is kept, even with
+        no number. A repeat changes nothing. A different line under a number that is held
+        supersedes the old one, unless the day is verified or only the old one can be read.
+        With `replace=False` it does so only if `settle_day` follows in this transaction.
+        """
+        if day != self._day or replace != self._replacing or sequence in self._pending:
+            self._flush()
+            self._day, self._replacing = day, replace
+        if not self._writing:
+            self._require_transaction()
+        if sequence is None:
+            self._keep_unnumbered(line)
+            return
+        self._pending[sequence] = (line, message or _read(line))
+        if len(self._pending) >= _BATCH_LINES:
+            self._flush()
+
+    def save_progress(self, name: str, value: str | None) -> None:
+        """Keep a small value, such as a checkpoint, or forget it if it is None."""
+        self._require_transaction()
+        if value is None:
+            self._database.execute("DELETE FROM progress WHERE name = ?", (name,))
+        else:
+            self._database.execute("INSERT OR REPLACE INTO progress VALUES (?, ?)", (name, value))
+
+    def void_from(self, day: date, sequence: int) -> int:
+        """Supersede the day's lines from `sequence` on, as when the source has diverged.
+
+        Their trades fall back to what else is known of them. Returns how many lines there were.
+        """
+        self._require_transaction()
+        query = f"SELECT sequence FROM lines WHERE {HELD} AND sequence >= ?"
+        void = [number for (number,) in self._rows(query, _DATES[day], sequence)]
+        self._supersede(_DATES[day], void)
+        return len(void)
+
+    def correct_day(self, day: date, lines: Iterable[bytes]) -> Correction:
+        """Make the day equal to its replay file's `lines`, and record it as verified.
+
+        Raises `FeedError` if they are not the whole of that day: let it end the transaction.
+        """
+        self._flush()
+        checker, before = ReplayChecker(), self.lines_added
+        for given in lines:
+            line = given.rstrip(b"\r\n")
+            message = _read(line)
+            if message is None:
+                if (sequence := checker.feed(line)) is not None:
+                    self.add(day, sequence, line, replace=False)
+            elif checker.add(message.sequence, line, message):
+                self.add(day, message.sequence, line, message, replace=False)
+        if checker.day not in (day, None):
+            raise FeedError(f"The replay file of {day} holds the messages of {checker.day}.")
+        if checker.close is None or not checker.complete:
+            raise FeedError(f"The replay file of {day} {checker.problem}.")
+        self._flush()
+        added = self.lines_added - before
+        settled = self.settle_day(day, checker.close)
+        return Correction(added, settled.replaced, settled.removed)
+
+    def settle_day(self, day: date, close_sequence: int) -> Correction:
+        """Finish `correct_day` for a caller that has itself added and checked a whole file."""
+        removed = self.void_from(day, close_sequence + 1)
+        key, replaced = _DATES[day], 0
+        disputed = self._database.execute(
+            "SELECT sequence, line FROM disputed WHERE day = ? ORDER BY sequence", (key,)
+        )
+        while batch := dict(disputed.fetchmany(_BATCH_LINES)):
+            self._supersede(key, list(batch))
+            self._insert(key, {number: (line, _read(line)) for number, line in batch.items()})
+            replaced += len(batch)
+        self._database.execute("DELETE FROM disputed WHERE day = ?", (key,))
+        self.mark_verified(day)
+        return Correction(0, replaced, removed)
+
+    def mark_verified(self, day: date) -> None:
+        """Record that the day equals its replay file. Superseding one of its lines undoes that."""
+        self._require_transaction()
+        self._flush()
+        self._database.execute(
+            "INSERT INTO days (day, verified) VALUES (?, 1)"
+            " ON CONFLICT (day) DO UPDATE SET verified = 1",
+            (_DATES[day],),
+        )
+
+    def accept_gap(self, day: date, first: int, last: int | None, note: str = "") -> None:
+        """Record that a person chose to go on without these messages. None is the day's end."""
+        self._require_transaction()
+        self._note_day(_DATES[day])
+        self._database.execute(
+            "INSERT INTO accepted_gaps SELECT :day, :first, :last, :now, :note WHERE NOT EXISTS ("
+            "SELECT 1 FROM accepted_gaps WHERE day = :day AND first = :first AND last IS :last)",
+            {
+                "day": _DATES[day],
+                "first": first,
+                "last": last,
+                "now": datetime.now(UTC).isoformat(timespec="seconds"),
+                "note": note,
+            },
+        )
+
+    def load_comprehensive(
+        self, rows: Iterable[tuple[Trade, bytes]], calendar: BusinessCalendar | None = None
+    ) -> tuple[int, int]:
+        """Replace each trade date that a whole file's rows cover, as of the time it was produced.
+
+        Returns how many rows were new, and how many trades were removed for being absent.
+        """
+        self._require_transaction()
+        self._flush()
+        self._watermarks = dict(self._watermarks)  # a rollback returns to the old one
+        return load_editions(self._database, self._watermarks, rows, calendar or BusinessCalendar())
+
+    def _require_transaction(self) -> None:
+        if not self._writing:
+            raise RuntimeError("Write to a store inside its transaction().")
+
+    def _note_day(self, day: str) -> None:
+        self._database.execute("INSERT OR IGNORE INTO days (day) VALUES (?)", (day,))
+
+    def _keep_unnumbered(self, line: bytes) -> None:
+        day = _DATES[self._day]
+        self._note_day(day)
+        self._database.execute(
+            "INSERT INTO lines (kind, day, line) SELECT 'undecodable', ?, ? WHERE NOT EXISTS ("
+            f"SELECT 1 FROM lines WHERE {HELD} AND sequence IS NULL AND line = ?)",
+            (day, line, day, line),
+        )
+
+    def _flush(self) -> None:
+        if not self._pending:
+            return
+        day, new, self._pending = _DATES[self._day], self._pending, {}
+        differing = {}
+        for sequence, held in self._database.execute(
+            f"SELECT sequence, line FROM lines WHERE {HELD}"
+            " AND sequence IN (SELECT value FROM json_each(?))",
+            (day, json.dumps(list(new))),
+        ):
+            line, message = offered = new.pop(sequence)
+            if line != held and message is not None and message != _read(held):
+                differing[sequence] = offered
+        if differing and not self._replacing:
+            self._database.executemany(
+                "INSERT INTO disputed VALUES (?, ?, ?)",
+                [(day, sequence, line) for sequence, (line, _) in differing.items()],
+            )
+        elif differing and not self._value("SELECT verified FROM days WHERE day = ?", day):
+            self._supersede(day, list(differing))
+            new = dict(sorted((new | differing).items()))
+        self._insert(day, new)
+
+    def _insert(self, day: str, lines: dict[int, tuple[bytes, Message | None]]) -> None:
+        if not lines:
+            return
+        self._note_day(day)
+        (line_id,) = self._database.execute("SELECT coalesce(max(id), 0) FROM lines").fetchone()
+        versions: list[Version] = []
+        rows = []
+        cancel = TransactionType.CANCEL
+        for sequence, (line, message) in lines.items():
+            line_id += 1
+            if type(message) is Trade:
+                version = (
+                    line_id,
+                    message.control_number,
+                    _DATES[message.trade_date],
+                    _DATES[message.publish_date] + _TIMES[message.publish_time],
+                    1 if message.transaction_type is cancel else 0,
+                    day,
+                    sequence,
+                )
+                versions.append(version)
+                # sqlite3 binds a bytearray directly, but first seeks an adapter for bytes.
+                rows.append((*version, *pack(message), bytearray(line)))
+                continue
+            self._database.execute(
+                "INSERT INTO lines (id, kind, day, sequence, line) VALUES (?, ?, ?, ?, ?)",
+                (line_id, _KINDS[type(message)], day, sequence, line),
+            )
+            if type(message) is Close:
+                self._database.execute(
+                    "UPDATE days SET close_sequence = ? WHERE day = ?", (sequence, day)
+                )
+        self._database.executemany(
+            "INSERT INTO lines (id, control_number, trade_date, as_of, cancelled, day, sequence,"
+            " fields, checksum, line) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            rows,
+        )
+        Revision(self._database, self._watermarks).add_messages(versions)
+        self.lines_added += len(lines)
+
+    def _supersede(self, day: str, sequences: list[int]) -> None:
+        chosen = f"{HELD} AND sequence IN (SELECT value FROM json_each(?))"
+        for start in range(0, len(sequences), _BATCH_LINES):
+            values = (day, json.dumps(sequences[start : start + _BATCH_LINES]))
+            query = f"SELECT control_number FROM lines WHERE {chosen} AND kind = 'trade'"
+            trades = [key for (key,) in self._database.execute(query, values)]
+            self._database.execute(f"UPDATE lines SET superseded = 1 WHERE {chosen}", values)
+            Revision(self._database, self._watermarks).recompute(trades)
+        if sequences:
+            self._database.execute(
+                "UPDATE days SET verified = 0, close_sequence ="
+                f" (SELECT max(sequence) FROM lines WHERE {HELD} AND kind = 'close') WHERE day = ?",
+                (day, day),
+            )
+
+
+def _read(line: bytes) -> Message | None:
+    with suppress(FeedError):
+        message = decode(line)
+        if isinstance(message, Trade | Open | Close):
+            return message
+    return None
