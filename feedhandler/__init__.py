@@ -23,7 +23,6 @@ from feedhandler.recovery import (
     Unchecked,
     Undecodable,
 )
-from feedhandler.resolver import Nameserver
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 
 __all__ = [
@@ -38,7 +37,6 @@ __all__ = [
     "GapError",
     "Lag",
     "LoginError",
-    "Nameserver",
     "Open",
     "Position",
     "Received",

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, cast
 import trio
 
 from feedhandler.feed import Feed
-from feedhandler.recovery import Event, Position, Received, State
+from feedhandler.recovery import Event, Lag, Position, Received, State
 from protocol.feed import Trade
 
 P = ParamSpec("P")
@@ -31,7 +31,7 @@ _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C does not interrupt a wait
 _PROPERTIES = [
     name
     for name, member in inspect.getmembers(Feed)
-    if isinstance(member, property) and not name.startswith("_")
+    if isinstance(member, property) and not name.startswith("_") and name != "lag"
 ]
 _read_properties: Callable[[Feed], tuple[Any, ...]] = attrgetter(*_PROPERTIES)
 
@@ -77,6 +77,12 @@ class BlockingFeed:
     def position(self) -> Position | None:
         """The `start` that would go on after the last thing read."""
         return cast(Position | None, self._as_read("position"))
+
+    @property
+    def lag(self) -> Lag:
+        """How far the last thing read is known to be behind the source."""
+        # Asked now: a figure that travelled with its event would leave out the queue behind it.
+        return self._feed._machine.lag_of(self.position)
 
     if not TYPE_CHECKING:
 

@@ -3,6 +3,7 @@
 import click
 
 from feedhandler.cli.doctor import doctor
+from feedhandler.cli.fetch import fetch
 from feedhandler.cli.options import version_option
 from feedhandler.cli.tail import tail
 
@@ -20,3 +21,4 @@ def main() -> None:
 
 main.add_command(tail)
 main.add_command(doctor)
+main.add_command(fetch)

@@ -52,6 +52,7 @@ def test_closing_keeps_the_position_of_the_last_thing_read(serve, feed_for):
     with feed_for(server) as feed:
         next(feed)
         wait_for(lambda: feed._ending, "the whole day to be read ahead")
+        assert feed.lag.messages >= 49
     assert (feed.state, list(feed)) == (State.DISCONNECTED, [])
     with feed_for(server, start=feed.position) as feed:
         assert [trade.sequence for trade in feed] == list(range(2, 51))

@@ -1,0 +1,165 @@
+"""`rtrs-feed fetch`."""
+
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import date, datetime
+from pathlib import Path
+from typing import IO
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
+
+from feedhandler.cli.options import DATE, connection_options, discard_output, run, version_option
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.web_client import WebError
+from protocol.feed import LineReader
+from protocol.feed.files import ReplayChecker, comprehensive_name, replay_name
+from protocol.feed.web import FileKind
+
+RETRIES_ON_429 = 5
+_READ_BYTES = 64 * 1024
+_KINDS: dict[str, FileKind] = {"replay": "RTRSReplay", "t1": "T1", "t5": "T5", "t20": "T20"}
+
+
+@click.command()
+@click.argument("kind_name", type=click.Choice(list(_KINDS), case_sensitive=False))
+@click.argument("when", metavar="DATE", type=DATE)
+@connection_options
+@click.option(
+    "--output",
+    type=click.Path(allow_dash=True, readable=False),
+    metavar="FILE",
+    help="A file, a folder, or - for standard output.  [default: the file's own name]",
+)
+@version_option
+def fetch(
+    connection: ConnectionSettings, kind_name: str, when: datetime, output: str | None
+) -> None:
+    """Download a day's replay file, or its T+1, T+5 or T+20 file.
+
+    DATE is the day of publication for a replay file, and the trade date for the others, which
+    only a gateway serves. The file appears once it is whole, or not at all. The password comes
+    from --password-file, RTRS_PASSWORD or a prompt.
+
+    \b
+    Example:
+      rtrs-feed fetch replay 2026-03-02 --host localhost --user vendor --ca site/certs/ca.pem
+    """
+    kind, day = _KINDS[kind_name], when.date()
+    name = replay_name(day) if kind == "RTRSReplay" else comprehensive_name(kind, day)
+    path = None if output == "-" else Path(output or name)
+    undecodable: list[int] = []
+    try:
+        if output and path and (path.is_dir() or output.endswith(("/", os.sep))):
+            path /= name
+        replaceable = path is not None and (path.is_file() or not path.exists())
+        with _replacing(path) if path and replaceable else _spooling(path) as file:
+            run(_download, connection, kind, day, name, file)
+            if kind == "RTRSReplay":
+                undecodable = _check_replay(file, name, day)
+    except KeyboardInterrupt:
+        raise click.ClickException(f"Stopped before {name} was whole: fetch it again.") from None
+    except OSError as error:
+        if path is None:
+            discard_output()
+            if isinstance(error, BrokenPipeError):
+                return
+        raise click.ClickException(
+            f"Cannot write {path or name} ({error.strerror}): make room, or give another --output."
+        ) from None
+    if path and replaceable:
+        click.echo(path)
+    if undecodable:
+        raise click.ClickException(
+            f"{name} is whole, but {len(undecodable)} of its messages cannot be decoded, "
+            f"from message {undecodable[0]}: tell the source's operator."
+        )
+
+
+async def _download(
+    connection: ConnectionSettings, kind: FileKind, day: date, name: str, file: IO[bytes]
+) -> None:
+    bar = Progress(
+        TextColumn(name),
+        BarColumn(),
+        DownloadColumn(),
+        TransferSpeedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task(name, total=None)
+
+    def show(done_bytes: int, total_bytes: int | None) -> None:
+        bar.update(task, completed=done_bytes, total=total_bytes)
+
+    async with connection.web_client() as web:
+        with bar:
+            for retries_left in range(RETRIES_ON_429, -1, -1):
+                try:
+                    await web.download(kind, day, file, show)
+                    return
+                except WebError as error:  # a 429 comes before any byte is written
+                    if error.status != 429 or not retries_left:
+                        raise
+                    click.echo(f"{connection.file_host} asks us to slow down (429).", err=True)
+
+
+def _check_replay(file: IO[bytes], name: str, day: date) -> list[int]:
+    """Refuse a file that is not the whole of `day`. Return its undecodable messages."""
+    checker, reader = ReplayChecker(), LineReader()
+
+    def check(data: bytes) -> None:
+        for line in reader.feed(data):
+            if isinstance(line, bytes):
+                checker.feed(line)
+
+    file.seek(0)
+    check(file.read(3).removeprefix(b"\xef\xbb\xbf"))
+    while data := file.read(_READ_BYTES):
+        check(data)
+    check(b"\n")  # the last line may lack its ending
+    problem = checker.problem
+    if checker.day not in (None, day):
+        problem = f"holds the messages of {checker.day}"
+    if problem:
+        raise click.ClickException(
+            f"The source's {name} {problem}, so it was not saved: "
+            "fetch it again, and tell the source's operator if that lasts."
+        )
+    return checker.undecodable
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once the bytes are on the disk."""
+    path = Path(os.path.realpath(path))  # a link is written through, not replaced
+    partial = path.with_name(f".rtrs-feed.{secrets.token_hex(6)}.part")
+    try:
+        with partial.open("x+b") as file:
+            with suppress(FileNotFoundError):
+                shutil.copymode(path, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def _spooling(path: Path | None) -> Iterator[IO[bytes]]:
+    """Hold the bytes back from a pipe, a device or standard output until they are all good."""
+    with tempfile.TemporaryFile() as file:
+        yield file
+        file.seek(0)
+        with click.open_file(path or "-", "wb") as output:
+            shutil.copyfileobj(file, output)
+            output.flush()
