@@ -46,7 +46,9 @@ def test_fetch_gives_mondays_files_but_not_todays(gateway):
     replay = command(gateway, "fetch", "replay", "2026-03-02", "--output", "-")
     assert (replay.exit_code, replay.stdout_bytes.splitlines()[1:]) == (0, gateway.seen[:4])
     next_day = command(gateway, "fetch", "t1", "2026-03-02", "--output", "-")
-    assert [row.split(",")[2] for row in next_day.stdout.splitlines()] == ["93974DUH9"] * 3
+    assert [b"4=" + row.split(b",")[0] for row in next_day.stdout_bytes.splitlines()] == [
+        line.split(b",")[2] for line in gateway.seen[:3]
+    ]
     today = command(gateway, "fetch", "replay", "2026-03-03", "--output", "-")
     assert (today.exit_code, "(404)" in today.stderr) == (1, True)
 
