@@ -24,6 +24,7 @@ from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
+from gateway.outbound.file_publisher import FilePublisher
 from gateway.sequencer.batches import NotStored, Result, Sequencer, Submission
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.certificates import server_context
@@ -34,6 +35,7 @@ from gateway.store.reader import StoreReader
 from gateway.store.writer import Store
 from gateway.web.app import make_app
 from gateway.web.server import WebServer
+from gateway.web.subscription import SubscriptionApi
 
 log = structlog.get_logger()
 
@@ -51,6 +53,7 @@ class Gateway:
 
     def __init__(
         self,
+        site: Site,
         store: Store,
         reader: StoreReader,
         feed_log: FeedLog,
@@ -62,7 +65,12 @@ class Gateway:
         self.clock = clock
         self.metrics = metrics
         self.ports: dict[str, int] = {}
-        self.logins = Logins(store.accounts(), settings.limits.failed_logins_per_address, metrics)
+        self.logins = Logins(
+            store.accounts(),
+            settings.limits.failed_logins_per_address,
+            metrics,
+            settings.accounts.password_days,
+        )
         depths = store.queue_depths()
         # From here on, the store belongs to the sequencer's thread.
         self.sequencer = SequencerThread(
@@ -74,7 +82,9 @@ class Gateway:
         )
         self.feed = FeedServer(feed_log, self.logins, clock, settings, metrics)
         self.queue = QueueEndpoint(self.sequencer, reader, depths, self.logins, settings, metrics)
-        app = make_app(settings, self.logins, metrics, lambda: self.sequencer.fault)
+        self.files = FilePublisher(site, reader, clock, settings.policy())
+        api = SubscriptionApi(feed_log, reader, self.files, self.logins, settings, metrics)
+        app = make_app(api, settings, self.logins, metrics, lambda: self.sequencer.fault)
         self.web = WebServer(app, settings.limits, metrics)
 
     def _committed(self, result: Result) -> None:
@@ -99,6 +109,8 @@ class Gateway:
                 log.info("account changed", user=effect.account.name)
                 for part in (self.logins, self.feed, self.queue):
                     part.account_changed(effect.account)
+            elif type(effect) is effects.FileProduced:
+                self.files.produced()
             elif type(effect) is effects.ImportCompleted:
                 log.info("reference data imported")
         if feed_log.end > end_before:
@@ -148,7 +160,7 @@ async def run_gateway(
         if settings.site.active:
             _start_clock(sequencer, clock)
 
-        gateway = Gateway(store, reader, feed_log, sequencer, clock, settings, metrics)
+        gateway = Gateway(site, store, reader, feed_log, sequencer, clock, settings, metrics)
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.sequencer.stop)
         stack.callback(_mark_time, gateway.sequencer)
@@ -159,6 +171,7 @@ async def run_gateway(
         marking = asyncio.create_task(_keep_marking_time(gateway.sequencer, bool(simulation)))
         stack.callback(marking.cancel)
 
+        await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
         admin = AdminServer(gateway.sequencer, clock, settings.site.active)
         await admin.start(stack.enter_context(site.admin_address()))

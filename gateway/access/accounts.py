@@ -1,5 +1,6 @@
 """What a name and a password may be, and how a password is hashed."""
 
+import math
 import os
 import re
 import secrets
@@ -26,6 +27,11 @@ _MAX_PASSWORD_BYTES = 256
 def new_account(name: str, role: Role, password: str) -> Account:
     check_name(name, role)
     return Account(name, role, hash_password(password, role), int(time.time()))
+
+
+def password_expires_at(account: Account, password_days: float) -> float:
+    """Return Unix seconds of real time, which a simulated clock does not move."""
+    return account.password_set_at + password_days * 86_400 if password_days else math.inf
 
 
 def check_name(name: str, role: Role) -> None:

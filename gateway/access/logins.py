@@ -9,11 +9,17 @@ right password still works, and an account that has logged in from there before 
 import asyncio
 import hmac
 import os
+import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from gateway.access.accounts import generate_password, hash_password, verify_password
+from gateway.access.accounts import (
+    generate_password,
+    hash_password,
+    password_expires_at,
+    verify_password,
+)
 from gateway.access.allowance import Allowance
 from gateway.core.reference import Account, Role
 from gateway.metrics import Metrics
@@ -25,7 +31,7 @@ _KNOWN_PLACES = 10_000
 
 
 class LoginFailed(Exception):
-    """The name or password is wrong, or the account is disabled."""
+    """The name or password is wrong, the password has expired, or the account is disabled."""
 
 
 class LoginThrottled(Exception):
@@ -39,7 +45,14 @@ class _Line:
 
 
 class Logins:
-    def __init__(self, accounts: dict[str, Account], max_failures: int, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        accounts: dict[str, Account],
+        max_failures: int,
+        metrics: Metrics,
+        password_days: float = 0,
+    ) -> None:
+        self._password_days = password_days
         self._accounts = accounts
         self._metrics = metrics
         self._failures = Allowance(max_failures, _FAILURE_FORGIVEN_SECONDS)
@@ -128,4 +141,8 @@ class Logins:
         self._known_places.move_to_end(place)
         if len(self._known_places) > _KNOWN_PLACES:
             self._known_places.popitem(last=False)
-        return self._accounts[place[0]]
+        account = self._accounts[place[0]]
+        if time.time() >= password_expires_at(account, self._password_days):
+            self._metrics.refuse("password_expired", address=place[1], user=account.name)
+            raise LoginFailed
+        return account

@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 
 from feedhandler.console import read_password
-from gateway.access.accounts import check_name, hash_password, new_account
+from gateway.access.accounts import check_name, hash_password, new_account, password_expires_at
 from gateway.cli.options import site_argument, version_option, wrong_call
-from gateway.core.inputs import AddAccount, Command, SetDisabled, SetPassword
+from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
 from gateway.core.reference import Account, Role
 from gateway.errors import GatewayError
 from gateway.site.commands import commands_for
@@ -31,6 +31,9 @@ def _password_options(command: Callable[..., None]) -> Callable[..., None]:
     return click.option(
         "--password-stdin", is_flag=True, help="Read the password from standard input."
     )(command)
+
+
+_DATA = {"real-time": (True, False), "comprehensive": (False, True), "both": (True, True)}
 
 
 def _password(from_stdin: bool, file: Path | None) -> str:
@@ -110,11 +113,17 @@ def list_(site: Site) -> None:
     """
     accounts = _accounts(site)
     width = max(map(len, ["NAME", *accounts])) + 2
-    click.echo(f"{'NAME':<{width}}{'ROLE':<13}{'STATE':<10}PASSWORD SET")
+    password_days = site.settings().accounts.password_days
+    click.echo(f"{'NAME':<{width}}{'ROLE':<13}{'STATE':<10}{'EXPIRES':<12}DATA")
     for name, account in sorted(accounts.items()):
-        state = "disabled" if account.disabled else "enabled"
-        set_on = datetime.fromtimestamp(account.password_set_at, EASTERN).date()
-        click.echo(f"{name:<{width}}{account.role:<13}{state:<10}{set_on}")
+        expires_at = password_expires_at(account, password_days)
+        state = "expired" if expires_at <= time.time() else "enabled"
+        state = "disabled" if account.disabled else state
+        expires = f"{datetime.fromtimestamp(expires_at, EASTERN):%F}" if password_days else "never"
+        entitled = (account.real_time, account.comprehensive)
+        data = [word for word, kinds in _DATA.items() if kinds == entitled]
+        row = f"{name:<{width}}{account.role:<13}{state:<10}{expires:<12}"
+        click.echo(row + data[0] if account.role is Role.SUBSCRIBER else row.rstrip())
 
 
 @user.command()
@@ -163,3 +172,19 @@ def enable(site: Site, name: str) -> None:
     """
     _run(site, SetDisabled(_account(site, name).name, False))
     click.echo(f"Enabled {name}.")
+
+
+@user.command()
+@site_argument
+@click.argument("name")
+@click.argument("data", type=click.Choice(list(_DATA)))
+@version_option
+def entitle(site: Site, name: str, data: str) -> None:
+    """Say which data a subscriber may read. A new one may read both.
+
+    \b
+    Example:
+      rtrs-gateway user entitle site vendor comprehensive
+    """
+    _run(site, SetEntitlement(name, *_DATA[data]))
+    click.echo(f"{name} may now read {'both kinds of' if data == 'both' else data} data.")

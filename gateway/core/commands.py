@@ -9,8 +9,8 @@ from gateway.core.effects import (
     ImportCompleted,
     ReferenceStaged,
 )
-from gateway.core.inputs import Refused, SetDisabled, SetPassword, StageReference
-from gateway.core.reference import Account, Security
+from gateway.core.inputs import AccountChange, Refused, SetDisabled, SetPassword, StageReference
+from gateway.core.reference import Account, Role, Security
 from gateway.core.state import Counter
 from gateway.core.turn import Turn
 
@@ -31,7 +31,7 @@ def add_account(turn: Turn, account: Account) -> None:
     turn.emit(AccountStored(account))
 
 
-def change_account(turn: Turn, change: SetPassword | SetDisabled) -> None:
+def change_account(turn: Turn, change: AccountChange) -> None:
     account = turn.state.account(change.name)
     if account is None:
         raise Refused(f"There is no account {change.name}: `user list` shows those that exist.")
@@ -39,8 +39,12 @@ def change_account(turn: Turn, change: SetPassword | SetDisabled) -> None:
         account = replace(
             account, password_hash=change.password_hash, password_set_at=change.set_at
         )
-    else:
+    elif isinstance(change, SetDisabled):
         account = replace(account, disabled=change.disabled)
+    elif account.role is Role.SUBSCRIBER:
+        account = replace(account, real_time=change.real_time, comprehensive=change.comprehensive)
+    else:
+        raise Refused(f"{account.name} is a {account.role}: only a subscriber is entitled to data.")
     turn.emit(AccountStored(account))
 
 
@@ -70,7 +74,8 @@ def stage_reference(turn: Turn, rows: StageReference) -> None:
 
 def complete_import(turn: Turn) -> None:
     import_id = _open_import(turn)
-    turn.advance(Counter.IMPORT_COMPLETE, import_id - turn.counter(Counter.IMPORT_COMPLETE))
+    turn.set(Counter.IMPORT_COMPLETE, import_id)
+    turn.set(Counter.REPUBLISHED_TRADE, 0)
     turn.emit(ImportCompleted(import_id))
 
 

@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from gateway.core import commands, inputs, intake, schedule
+from gateway.core import commands, files, inputs, intake, schedule
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination
@@ -24,6 +24,12 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             intake.decide_pended(turn, given.entry)
         case inputs.Unmask():
             dissemination.revise(turn, given.control_number)
+        case inputs.Republish():
+            dissemination.republish(turn, given.control_number)
+        case inputs.ProduceFile():
+            files.produce(turn, given)
+        case inputs.PruneDay():
+            files.prune(turn)
         case inputs.OpenDay():
             schedule.open_day(turn, given.business_date)
         case inputs.CloseDay():
@@ -34,7 +40,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             pass  # every turn records its time
         case inputs.AddAccount():
             commands.add_account(turn, given.account)
-        case inputs.SetPassword() | inputs.SetDisabled():
+        case inputs.SetPassword() | inputs.SetDisabled() | inputs.SetEntitlement():
             commands.change_account(turn, given)
         case inputs.BeginImport():
             commands.begin_import(turn)

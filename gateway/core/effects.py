@@ -4,9 +4,11 @@ The store changes in no other way, so a site that applies the same batches holds
 without deciding anything. A tag names one shape for good: a changed shape takes a new tag.
 """
 
+from datetime import date
+
 from msgspec import Struct
 
-from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
+from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 
 
@@ -94,6 +96,17 @@ class LinePublished(_Effect, frozen=True, tag="line.1"):
     line: bytes
 
 
+class FileProduced(_Effect, frozen=True, tag="file.1"):
+    file: File
+
+
+class DayPruned(_Effect, frozen=True, tag="pruned.1"):
+    """The oldest day's lines and files go. Its trades and its journal stay."""
+
+    business_date: date
+    close_position: int
+
+
 Effect = (
     CountersSet
     | ClockStarted
@@ -111,6 +124,8 @@ Effect = (
     | PublicationStored
     | DayStored
     | LinePublished
+    | FileProduced
+    | DayPruned
 )
 
 

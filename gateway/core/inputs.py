@@ -4,7 +4,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from gateway.core.records import JournalEntry
+from gateway.core.records import FileKind, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
 
 
@@ -54,6 +54,21 @@ class DecidePended(_Input, frozen=True):
     entry: JournalEntry
 
 
+class Republish(_Input, frozen=True):
+    """Show a trade's new security data. None says that no trade is left to show it."""
+
+    control_number: int | None
+
+
+class ProduceFile(_Input, frozen=True):
+    kind: FileKind
+    produced_at: int
+
+
+class PruneDay(_Input, frozen=True):
+    pass
+
+
 class AddAccount(_Input, frozen=True):
     account: Account
 
@@ -67,6 +82,12 @@ class SetPassword(_Input, frozen=True):
 class SetDisabled(_Input, frozen=True):
     name: str
     disabled: bool
+
+
+class SetEntitlement(_Input, frozen=True):
+    name: str
+    real_time: bool
+    comprehensive: bool
 
 
 class BeginImport(_Input, frozen=True):
@@ -84,6 +105,7 @@ class CompleteImport(_Input, frozen=True):
     pass
 
 
-Tick = OpenDay | CloseDay | Unmask | DecidePended
-Command = AddAccount | SetPassword | SetDisabled | BeginImport | StageReference | CompleteImport
+Tick = OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
+AccountChange = SetPassword | SetDisabled | SetEntitlement
+Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
 Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command

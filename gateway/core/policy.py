@@ -25,5 +25,6 @@ class Policy:
     rules: RuleSettings = field(default_factory=RuleSettings)
     calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
     feed_version: str = "1.10"
+    keep_days: int = 60
     max_payload_bytes: int = 16 * 1024
     max_block_depth: int = 8

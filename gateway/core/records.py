@@ -124,3 +124,24 @@ class Published(Record, frozen=True, kw_only=True):
     visible: bool  # False once the line is a cancel
     unmask_on: date | None = None  # set while the par shows as MM+
     unmasked: bool = False  # a large par has been shown, and is never masked again
+    awaits_cusip: str | None = None  # set while the line lacks what security data could give it
+
+
+class FileKind(StrEnum):
+    REPLAY = "RTRSReplay"
+    T1 = "T1"
+    T5 = "T5"
+    T20 = "T20"
+
+
+class File(Record, frozen=True, kw_only=True):
+    """All that is needed, beside the feed log, to build a file's bytes."""
+
+    kind: FileKind
+    day: date
+    first_trade_date: date
+    produced_at: int
+    first_position: int
+    last_position: int
+    version: str
+    unmasked_pars: dict[str, Decimal] = {}  # by control number, where the feed still shows MM+

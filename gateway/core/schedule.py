@@ -10,9 +10,19 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from gateway.core import files
 from gateway.core.effects import DayStored, ReportsForgotten
-from gateway.core.inputs import CloseDay, DecidePended, OpenDay, Tick, Unmask
-from gateway.core.instants import instant_of, wall_time
+from gateway.core.inputs import (
+    CloseDay,
+    DecidePended,
+    OpenDay,
+    ProduceFile,
+    PruneDay,
+    Republish,
+    Tick,
+    Unmask,
+)
+from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import Day
 from gateway.core.state import Counter, State
@@ -31,18 +41,22 @@ def _closes_at(day: date) -> int:
     return instant_of(day, CLOSE_TIME)
 
 
-def next_tick(state: State, policy: Policy, now: int) -> Scheduled:
+def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Scheduled:
     """Return the next tick. It is due if its time is not after `now`.
 
     On a simulated clock, skipped time is played in full, each tick at its own time. On a real one
     nothing is backdated: a missed day gets only Open and Close, and its work is done today.
+    Republishing can be long and is not urgent, so it waits until no input does, or until Close.
     """
     last = state.counter(Counter.TIME)
     simulated = state.clock_is_simulated()
     day = state.day()
     if day is None or day.close_position is not None:
         business_date = _next_business_date(day, last, policy)
-        at = max(instant_of(business_date, OPEN_TIME), last)
+        opens_at = instant_of(business_date, OPEN_TIME)
+        if overnight := _overnight_tick(state, policy, now, before=opens_at):
+            return overnight
+        at = max(opens_at, last)
         if not simulated and now < _closes_at(business_date):
             at = max(at, now)
         return Scheduled(at, OpenDay(business_date))
@@ -53,7 +67,26 @@ def next_tick(state: State, policy: Policy, now: int) -> Scheduled:
             return Scheduled(min(at, now), Unmask(control_number))
         if state.counter(Counter.PENDED) and (entry := state.first_pended()):
             return Scheduled(min(at, now), DecidePended(entry))
+        shown_import = state.counter(Counter.REPUBLISHED_IMPORT)
+        if shown_import < state.counter(Counter.IMPORT_COMPLETE) and (
+            idle or now >= _closes_at(day.business_date)
+        ):
+            after = state.counter(Counter.REPUBLISHED_TRADE)
+            return Scheduled(min(at, now), Republish(state.first_to_republish(after, shown_import)))
     return Scheduled(_closes_at(day.business_date), CloseDay())
+
+
+def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Scheduled | None:
+    """Files are produced and pruned only while the day is closed."""
+    ticks = []
+    if file := files.next_file(state, policy):
+        at, kind = file
+        # An overdue file bears today's time, but stays older than what the feed catches up with.
+        produced_at = at if state.clock_is_simulated() else max(at, now - SECOND)
+        ticks.append(Scheduled(at, ProduceFile(kind, produced_at)))
+    if prune_at := files.next_pruning(state, policy):
+        ticks.append(Scheduled(prune_at, PruneDay()))
+    return min((one for one in ticks if one.at < before), key=lambda one: one.at, default=None)
 
 
 def _next_business_date(day: Day | None, last: int, policy: Policy) -> date:

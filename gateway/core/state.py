@@ -1,6 +1,7 @@
 """All that the core may ask of the store. Answers include every input decided so far."""
 
 from datetime import date
+from decimal import Decimal
 from enum import StrEnum
 from typing import Protocol
 
@@ -18,6 +19,15 @@ class Counter(StrEnum):
     FEED_POSITION = "feed_position"
     IMPORT_BEGUN = "import_begun"
     IMPORT_COMPLETE = "import_complete"
+    REPUBLISHED_IMPORT = "republished_import"  # the feed shows all that imports up to this gave
+    REPUBLISHED_TRADE = "republished_trade"  # how far it has got with those after
+    # The last business day that has each file, and the last that is pruned, as ordinals.
+    REPLAY_DAY = "replay_day"
+    T1_DAY = "t1_day"
+    T5_DAY = "t5_day"
+    T20_DAY = "t20_day"
+    PRUNED_DAY = "pruned_day"
+    PRUNED_POSITION = "pruned_position"
 
 
 class State(Protocol):
@@ -28,6 +38,9 @@ class State(Protocol):
 
     def day(self) -> Day | None:
         """The day that was opened last."""
+
+    def day_after(self, day: date) -> Day | None:
+        """The first day after `day` that was opened."""
 
     def account(self, name: str) -> Account | None: ...
 
@@ -66,3 +79,9 @@ class State(Protocol):
 
     def first_to_unmask(self, day: date) -> int | None:
         """The control number of a masked trade that is due to be unmasked by `day`."""
+
+    def masked_pars(self, first: date, last: date) -> dict[str, Decimal]:
+        """The pars that show as MM+, by control number, of the trades on these dates."""
+
+    def first_to_republish(self, after_trade: int, after_import: int) -> int | None:
+        """The next trade that lacks security data, and whose security a later import changed."""

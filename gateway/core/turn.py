@@ -38,6 +38,9 @@ class Turn:
         value = self._counters.get(name)
         return self.state.counter(name) if value is None else value
 
+    def set(self, name: Counter, value: int) -> None:
+        self._counters[name] = value
+
     def advance(self, name: Counter, by: int = 1) -> int:
         value = self._counters[name] = self.counter(name) + by
         return value

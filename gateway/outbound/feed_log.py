@@ -61,6 +61,9 @@ class FeedLog:
                     self._loading[number] = (asyncio.create_task(self._load(number)), [])
                 self._loading[number][1].append(wake)
                 return None
+            if not page[offset]:  # pruned while a subscriber was this far behind
+                asyncio.get_running_loop().call_soon(wake, False)
+                return None
             self._last_read = (start, stop, b"".join(page[offset : offset + stop - start]))
         return self._last_read[2], stop
 

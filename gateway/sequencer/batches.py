@@ -122,8 +122,10 @@ class Sequencer:
         for _ in range(_MAX_TURNS):
             submission = inbox[0] if inbox else None
             at = submission.at if submission else now
+            if submission is None:
+                quiet_until = 0  # some ticks wait for an empty inbox
             if now is not None and at is not None and at >= quiet_until and self._may_tick():
-                quiet_until = self._tick(at)
+                quiet_until = self._tick(at, idle=submission is None)
                 if quiet_until <= at:
                     submission = None
                 elif submission is None:
@@ -140,10 +142,10 @@ class Sequencer:
     def _may_tick(self) -> bool:
         return self.tick_failure is None or self._seconds() >= self._retry_ticks_at
 
-    def _tick(self, now: int) -> int:
+    def _tick(self, now: int, *, idle: bool) -> int:
         """Run the next tick if it is due. Return its time."""
         try:
-            at, tick = schedule.next_tick(self._store, self._policy, now)
+            at, tick = schedule.next_tick(self._store, self._policy, now, idle=idle)
             if at <= now:
                 self._turn(at, tick)
         except Exception as error:

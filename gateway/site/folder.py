@@ -50,6 +50,7 @@ class Site:
         self.certs = folder / "certs"
         self.ca_file = self.certs / "ca.pem"
         self.data = folder / "data"
+        self.files = self.data / "files"
         self.store_file = self.data / "gateway.db"
 
     @classmethod

@@ -63,6 +63,14 @@ class SiteSettings(_Section, frozen=True):
     beta: bool = False
 
 
+class Files(_Section, frozen=True):
+    keep_days: Annotated[int, Meta(ge=1, le=36_500)] = 60
+
+
+class Accounts(_Section, frozen=True):
+    password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365  # 0 is for ever
+
+
 class Calendar(_Section, frozen=True):
     closed: tuple[date, ...] = ()
     opened: tuple[date, ...] = ()
@@ -89,6 +97,8 @@ class Settings(_Section, frozen=True):
     web: Web = Web()
     queue: Queue = Queue()
     site: SiteSettings = SiteSettings()
+    files: Files = Files()
+    accounts: Accounts = Accounts()
     calendar: Calendar = Calendar()
     rules: RuleSettings = msgspec.field(default_factory=RuleSettings)
     limits: Limits = Limits()
@@ -98,6 +108,7 @@ class Settings(_Section, frozen=True):
             rules=self.rules,
             calendar=BusinessCalendar(closed=self.calendar.closed, opened=self.calendar.opened),
             feed_version=self.feed.version,
+            keep_days=self.files.keep_days,
             max_payload_bytes=self.limits.payload_bytes,
             max_block_depth=self.limits.block_depth,
         )

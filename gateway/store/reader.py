@@ -3,9 +3,14 @@
 import asyncio
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from datetime import date
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
+from gateway.core.records import File, FileKind
+from gateway.core.state import Counter
 from gateway.store import database
 
 
@@ -26,12 +31,16 @@ class StoreReader:
         )
 
     async def lines(self, start: int, stop: int) -> list[bytes]:
-        """Return the feed log from position `start` up to `stop`, which must all be there."""
+        """Return the feed log from position `start` up to `stop`, with b"" for pruned lines."""
         rows = await self._rows(
             "SELECT line FROM feed_log WHERE position >= ? AND position < ? ORDER BY position",
             start,
             stop,
         )
+        if len(rows) != stop - start:
+            query = "SELECT max(value) FROM counters WHERE name = ?"
+            ((pruned,),) = await self._rows(query, Counter.PRUNED_POSITION.value)
+            rows = [(b"",)] * (min((pruned or 0) + 1, stop) - start) + rows
         if len(rows) != stop - start:
             raise sqlite3.DatabaseError(f"the feed log lacks lines between {start} and {stop}")
         return [line for (line,) in rows]
@@ -47,3 +56,13 @@ class StoreReader:
             after,
             limit,
         )
+
+    async def files(self) -> list[tuple[FileKind, date]]:
+        """List the files that have been produced and not pruned, newest first."""
+        rows = await self._rows("SELECT kind, day FROM files ORDER BY day DESC")
+        return [(FileKind(kind), date.fromisoformat(day)) for kind, day in rows]
+
+    async def file(self, kind: FileKind, day: date) -> File | None:
+        query = "SELECT body FROM files WHERE day = ? AND kind = ?"
+        rows = await self._rows(query, day.isoformat(), kind.value)
+        return msgspec.json.decode(rows[0][0], type=File) if rows else None

@@ -90,9 +90,12 @@ CREATE TABLE published (
     visible INTEGER NOT NULL,
     unmask_on TEXT,
     unmasked INTEGER NOT NULL,
+    awaits_cusip TEXT,
     line BLOB NOT NULL
 );
 CREATE INDEX published_masked ON published (unmask_on) WHERE unmask_on IS NOT NULL;
+CREATE INDEX published_lacking ON published (control_number, awaits_cusip)
+    WHERE awaits_cusip IS NOT NULL;
 
 CREATE TABLE days (
     business_date TEXT PRIMARY KEY,
@@ -101,6 +104,13 @@ CREATE TABLE days (
 ) WITHOUT ROWID;
 
 CREATE TABLE feed_log (position INTEGER PRIMARY KEY, line BLOB NOT NULL);
+
+CREATE TABLE files (
+    day TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    body TEXT NOT NULL,
+    PRIMARY KEY (day, kind)
+) WITHOUT ROWID;
 """
 
 MIGRATIONS: tuple[str, ...] = (_FIRST,)

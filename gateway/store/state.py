@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Callable
 from datetime import date
+from decimal import Decimal
 from functools import lru_cache
 from typing import Generic, TypeVar
 
@@ -59,6 +60,7 @@ class StoredState:
         self._execute = connection.execute
         self._unwritten = UnwrittenRows(connection)
         self._cached_security = lru_cache(_CACHED_SECURITIES)(self._read_security)
+        self._cached_day_after = lru_cache(16)(self._read_day_after)
         self._reload()
 
     def close(self) -> None:
@@ -68,6 +70,7 @@ class StoredState:
         """Forget all that is cached."""
         self._fingerprints = _Highest(self._highest_fingerprint)
         self._xrefs = _Highest(self._highest_xref)
+        self._cached_day_after.cache_clear()
         self._untraded_until: dict[str, date] = {}
         self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
         accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
@@ -110,6 +113,17 @@ class StoredState:
 
     def day(self) -> Day | None:
         return self._day
+
+    def day_after(self, day: date) -> Day | None:
+        return self._cached_day_after(day)
+
+    def _read_day_after(self, day: date) -> Day | None:
+        row = self._execute(
+            "SELECT business_date, open_position, close_position FROM days"
+            " WHERE business_date > ? ORDER BY business_date LIMIT 1",
+            (day.isoformat(),),
+        ).fetchone()
+        return Day(date.fromisoformat(row[0]), row[1], row[2]) if row else None
 
     def account(self, name: str) -> Account | None:
         return self._accounts.get(name)
@@ -221,7 +235,7 @@ class StoredState:
     def published(self, control_number: int) -> Published | None:
         self._unwritten.write("published")
         row = self._execute(
-            "SELECT trade_date, line, visible, unmask_on, unmasked FROM published"
+            "SELECT trade_date, line, visible, unmask_on, unmasked, awaits_cusip FROM published"
             " WHERE control_number = ?",
             (control_number,),
         ).fetchone()
@@ -234,6 +248,7 @@ class StoredState:
             visible=bool(row[2]),
             unmask_on=date.fromisoformat(row[3]) if row[3] else None,
             unmasked=bool(row[4]),
+            awaits_cusip=row[5],
         )
 
     def first_to_unmask(self, day: date) -> int | None:
@@ -242,6 +257,27 @@ class StoredState:
             "SELECT control_number FROM published WHERE unmask_on <= ?"
             " ORDER BY unmask_on, control_number LIMIT 1",
             (day.isoformat(),),
+        ).fetchone()
+        return row[0] if row else None
+
+    def masked_pars(self, first: date, last: date) -> dict[str, Decimal]:
+        self._unwritten.write("published", "trades")
+        rows = self._execute(
+            "SELECT body FROM published INDEXED BY published_masked JOIN trades"
+            " USING (control_number) WHERE unmask_on > '' AND trade_date BETWEEN ? AND ?",
+            (first.isoformat(), last.isoformat()),
+        )
+        trades = (_TRADE.decode(body) for (body,) in rows)
+        return {str(trade.control_number): trade.par for trade in trades}
+
+    def first_to_republish(self, after_trade: int, after_import: int) -> int | None:
+        self._unwritten.write("published")
+        row = self._execute(
+            "SELECT control_number FROM published INDEXED BY published_lacking"
+            " WHERE awaits_cusip IS NOT NULL AND control_number > ? AND EXISTS"
+            " (SELECT 1 FROM reference WHERE kind = 'security' AND key = awaits_cusip"
+            " AND import_id > ? AND import_id <= ?) ORDER BY control_number LIMIT 1",
+            (after_trade, after_import, self._import_id),
         ).fetchone()
         return row[0] if row else None
 

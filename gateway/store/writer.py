@@ -210,6 +210,7 @@ class Store(StoredState):
                 int(published.visible),
                 published.unmask_on and published.unmask_on.isoformat(),
                 int(published.unmasked),
+                published.awaits_cusip,
                 published.line,
             ),
         )
@@ -220,6 +221,7 @@ class Store(StoredState):
             "REPLACE INTO days VALUES (?, ?, ?)",
             (day.business_date.isoformat(), day.open_position, day.close_position),
         )
+        self._cached_day_after.cache_clear()
         if day.close_position:
             self._file_sides()
 
@@ -235,6 +237,16 @@ class Store(StoredState):
 
     def _line_published(self, effect: effects.LinePublished) -> None:
         self._unwritten["feed_log"].append((effect.position, effect.line))
+
+    def _file_produced(self, effect: effects.FileProduced) -> None:
+        file = effect.file
+        row = (file.day.isoformat(), file.kind.value, _json(file))
+        self._execute("INSERT INTO files VALUES (?, ?, ?)", row)
+
+    def _day_pruned(self, effect: effects.DayPruned) -> None:
+        self._unwritten.write("feed_log")
+        self._execute("DELETE FROM feed_log WHERE position <= ?", (effect.close_position,))
+        self._execute("DELETE FROM files WHERE day <= ?", (effect.business_date.isoformat(),))
 
 
 _APPLY: dict[type, Callable[[Store, Any], None]] = {
@@ -254,4 +266,6 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.PublicationStored: Store._publication_stored,
     effects.DayStored: Store._day_stored,
     effects.LinePublished: Store._line_published,
+    effects.FileProduced: Store._file_produced,
+    effects.DayPruned: Store._day_pruned,
 }

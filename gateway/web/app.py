@@ -1,4 +1,4 @@
-"""The web port's routes: health, readiness and metrics."""
+"""The web port's routes: health, readiness, metrics and the subscription API."""
 
 import base64
 from collections.abc import Callable
@@ -13,12 +13,17 @@ from gateway.access.logins import LoginFailed, Logins, LoginThrottled
 from gateway.core.reference import Role
 from gateway.metrics import Metrics
 from gateway.site.settings import Settings
+from gateway.web.subscription import SubscriptionApi, not_found
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="rtrs-gateway", charset="UTF-8"'}
 
 
 def make_app(
-    settings: Settings, logins: Logins, metrics: Metrics, fault: Callable[[], str | None]
+    api: SubscriptionApi,
+    settings: Settings,
+    logins: Logins,
+    metrics: Metrics,
+    fault: Callable[[], str | None],
 ) -> Starlette:
     async def healthz(request: Request) -> Response:
         return PlainTextResponse("ok\n")
@@ -33,7 +38,13 @@ def make_app(
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     return Starlette(
-        routes=[Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", prometheus)]
+        routes=[
+            Route("/healthz", healthz),
+            Route("/readyz", readyz),
+            Route("/metrics", prometheus),
+            *api.routes(),
+        ],
+        exception_handlers={404: not_found},
     )
 
 

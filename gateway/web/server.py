@@ -9,7 +9,7 @@ import re
 import h11
 from starlette.types import ASGIApp
 from uvicorn.config import Config
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.h11_impl import STATUS_PHRASES, H11Protocol
 from uvicorn.server import ServerState
 
 from gateway.access.listener import Ticket
@@ -17,6 +17,12 @@ from gateway.metrics import Metrics
 from gateway.site.settings import Limits
 
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
+_KEEP_ALIVE_SECONDS = 30  # well over the interval at which subscribers poll
+
+# The subscription specification's own statuses, which ASGI has no way to give a phrase.
+STATUS_PHRASES[402] = b"The request is outside the look-back window."
+STATUS_PHRASES[430] = b"Data center not active"
+STATUS_PHRASES[550] = b"Not Found - the file requested is not found."
 
 
 class WebServer:
@@ -32,6 +38,7 @@ class WebServer:
             log_config=None,
             log_level="error",  # its warnings, one for each bad request, have no bound
             access_log=False,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
             proxy_headers=False,
             h11_max_incomplete_event_size=limits.http_head_bytes,
         )
@@ -46,7 +53,7 @@ class WebServer:
 
 class _BoundedProtocol(H11Protocol):
     def __init__(self, server: WebServer, ticket: Ticket) -> None:
-        super().__init__(server.config, server.state, {})
+        super().__init__(server.config, server.state, {"ticket": ticket})
         self._limits = server.limits
         self._metrics = server.metrics
         self._ticket = ticket

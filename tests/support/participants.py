@@ -1,5 +1,6 @@
 """A participant of a test's own, so that tests can share a gateway but not a reply queue."""
 
+import time
 from functools import cache
 from itertools import count
 
@@ -30,7 +31,7 @@ class Participant:
         import_records(gateway.site, [Dealer(self._symbol, self.name, submitters=(self.name,))])
         password_hash = _hashed(PASSWORD, Role.PARTICIPANT)
         with commands_for(gateway.site) as run:
-            run(AddAccount(Account(self.name, Role.PARTICIPANT, password_hash, 0)))
+            run(AddAccount(Account(self.name, Role.PARTICIPANT, password_hash, int(time.time()))))
 
     def report(self, number):
         """A satisfactory Instruct, whose SEME is `references([number])[0]`."""

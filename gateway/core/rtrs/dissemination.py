@@ -11,7 +11,8 @@ from msgspec.structs import replace
 from gateway.core import pricing
 from gateway.core.effects import PublicationStored
 from gateway.core.records import Published, Trade
-from gateway.core.reference import Security
+from gateway.core.reference import CouponKind, Security
+from gateway.core.state import Counter
 from gateway.core.turn import Turn
 from protocol import feed
 from protocol.feed import TransactionType
@@ -43,6 +44,14 @@ def revise(turn: Turn, control_number: int) -> None:
     publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
 
 
+def republish(turn: Turn, control_number: int | None) -> None:
+    if control_number is None:
+        turn.set(Counter.REPUBLISHED_IMPORT, turn.counter(Counter.IMPORT_COMPLETE))
+    else:
+        turn.set(Counter.REPUBLISHED_TRADE, control_number)
+        revise(turn, control_number)
+
+
 def publish(
     turn: Turn,
     trade: Trade,
@@ -54,7 +63,8 @@ def publish(
         if before and shown:
             line = feed.encode(_stamp(turn, shown, TransactionType.CANCEL))
             turn.publish(line)
-            turn.emit(PublicationStored(replace(before, line=line, visible=False, unmask_on=None)))
+            gone = replace(before, line=line, visible=False, unmask_on=None, awaits_cusip=None)
+            turn.emit(PublicationStored(gone))
         return
 
     unmasked = before is not None and before.unmasked
@@ -77,9 +87,20 @@ def publish(
         visible=True,
         unmask_on=unmask_on,
         unmasked=unmasked,
+        awaits_cusip=trade.cusip if _lacks_security_data(turn, trade, message) else None,
     )
     if after != before:
         turn.emit(PublicationStored(after))
+
+
+def _lacks_security_data(turn: Turn, trade: Trade, shown: feed.Trade) -> bool:
+    if not (shown.description and shown.dated_date and shown.maturity_date):
+        return True
+    if shown.coupon is not None and shown.price is not None and shown.yield_ is not None:
+        return False
+    security = turn.state.security(trade.cusip)
+    has_no_yield = trade.flat or (security is not None and security.kind is CouponKind.VARIABLE)
+    return shown.coupon is None or not has_no_yield
 
 
 def _decode(line: bytes) -> feed.Trade:

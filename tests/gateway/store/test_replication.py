@@ -54,12 +54,16 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     assert b",6=R," in rig.lines[-1]
 
     seen = set()
-    for batch in rig.batches:
-        received = msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch)
-        standby.apply_batch(received)
-        seen.update(map(type, received.effects))
+    for until in ("2026-03-09T12:00", "2026-06-01T12:00"):  # the day is there, and then pruned
+        rig.move_to(until)
+        while rig.batches:
+            received = msgspec.msgpack.decode(
+                msgspec.msgpack.encode(rig.batches.pop(0)), type=Batch
+            )
+            standby.apply_batch(received)
+            seen.update(map(type, received.effects))
+        assert contents(tmp_path / "standby.db") == contents(rig.path)
     assert seen == set(get_args(Effect))
-    assert contents(tmp_path / "standby.db") == contents(rig.path)
     assert standby.queue_depths() == rig.store.queue_depths()
     assert (standby.day(), standby.accounts()) == (rig.store.day(), rig.store.accounts())
 
