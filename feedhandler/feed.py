@@ -16,7 +16,7 @@ from feedhandler.recovery import (
     Event,
     Gap,
     Lag,
-    Moved,
+    Note,
     Options,
     Position,
     Received,
@@ -200,8 +200,8 @@ class Feed:
                 if not events:
                     with anyio.CancelScope() as self._step:
                         await self._subscription.step()
-                elif isinstance(event := events.popleft(), Moved):
-                    self._position = event.position
+                elif isinstance(event := events.popleft(), Note):
+                    self._position = position_after(event) or self._position
                 else:
                     # No await from here to the caller, or a cancellation could drop the event.
                     return self._note(event)

@@ -12,7 +12,7 @@ SLICE_BYTES = 64 * 1024
 
 
 class Spool:
-    """Write it all, then `rewind` and read it in slices. It leaves nothing behind, even if killed."""
+    """Write it all, then `rewind` and read it in slices. Even a kill leaves nothing behind."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115

@@ -98,11 +98,15 @@ class Subscription:
                 await link.rest(day_closed=machine.resting)
             await anyio.sleep_until(plan.until)
 
-    async def close(self) -> None:
+    async def hang_up(self) -> None:
+        """Let go of the socket, but not of the web client, which may be shared."""
         self._drop_spool()
+        if self._link:
+            await self._link.close()
+
+    async def close(self) -> None:
         try:
-            if self._link:
-                await self._link.close()
+            await self.hang_up()
         finally:
             if self._web:
                 await self._web.aclose()

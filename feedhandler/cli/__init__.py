@@ -5,6 +5,8 @@ import click
 from feedhandler.cli.doctor import doctor
 from feedhandler.cli.fetch import fetch
 from feedhandler.cli.options import version_option
+from feedhandler.cli.status import accept_gap, status
+from feedhandler.cli.sync import sync
 from feedhandler.cli.tail import tail
 
 
@@ -22,3 +24,6 @@ def main() -> None:
 main.add_command(tail)
 main.add_command(doctor)
 main.add_command(fetch)
+main.add_command(sync)
+main.add_command(status)
+main.add_command(accept_gap)

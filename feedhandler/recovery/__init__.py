@@ -7,11 +7,13 @@ and `machine` decides what to do next. `pacing` times the logins.
 
 from feedhandler.recovery.errands import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
+    Checked,
     Diverged,
     Event,
     Gap,
     Lag,
     Moved,
+    Note,
     Position,
     Received,
     Start,
@@ -28,6 +30,7 @@ from feedhandler.recovery.socket_reader import Output, SocketReader
 
 __all__ = [
     "Batch",
+    "Checked",
     "Diverged",
     "Event",
     "Gap",
@@ -36,6 +39,7 @@ __all__ = [
     "HangUp",
     "Lag",
     "Moved",
+    "Note",
     "Options",
     "Output",
     "Pacing",

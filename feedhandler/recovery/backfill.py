@@ -8,7 +8,7 @@ from collections.abc import Callable
 from datetime import date
 
 from feedhandler.recovery.errands import Refusal
-from feedhandler.recovery.events import Unchecked
+from feedhandler.recovery.events import Checked, Unchecked
 from feedhandler.recovery.ledger import Emit
 from feedhandler.recovery.replay import Replay
 from feedhandler.recovery.stream import Stream
@@ -69,7 +69,11 @@ class Backfill:
     def finish_reading(self, last: int | None, now: float) -> None:
         """`last` ends the hole, if the day's later messages are in hand."""
         replay, self.replay = self.replay, None
-        if replay is None or replay.flaw is None:
+        if replay is None:
+            return
+        if replay.flaw is None:
+            if replay.from_the_start:
+                self._emit(Checked(replay.day, opened=True))
             return
         self._flaws += 1
         if self._flaws >= FILE_ATTEMPTS:
@@ -90,6 +94,8 @@ class Backfill:
             else:
                 self._wait(refusal, now)
         elif status in (NO_FILE, TOO_OLD) or (self._needed and status == NOT_YET):
+            if status != NOT_YET:
+                self._emit(Checked(day, opened=False))
             self._stream.skip(day)
         elif self._needed and (
             status == NOT_ENTITLED or day.weekday() > 4 or self._failures >= FILE_ATTEMPTS

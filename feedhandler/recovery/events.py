@@ -145,7 +145,18 @@ class Moved(Struct, frozen=True):
     position: Position
 
 
-def position_after(event: "Event | Moved") -> Position | None:
+class Checked(Struct, frozen=True):
+    """All of `day` came from its replay file. Or, unless `opened`, the source has none for it."""
+
+    day: date
+    opened: bool
+
+
+Event = Received | StateChanged | Gap | Unchecked | Diverged | Undecodable
+Note = Moved | Checked  # for whoever keeps the checkpoint; `Feed` does not pass them on
+
+
+def position_after(event: Event | Note) -> Position | None:
     """The place to resume from once `event` has been dealt with, if it changes that."""
     match event:
         case Received(Trade() as trade):
@@ -159,6 +170,3 @@ def position_after(event: "Event | Moved") -> Position | None:
         case Moved(position):
             return position
     return None
-
-
-Event = Received | StateChanged | Gap | Unchecked | Diverged | Undecodable

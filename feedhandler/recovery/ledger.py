@@ -14,11 +14,19 @@ from datetime import date
 
 from msgspec.structs import replace
 
-from feedhandler.recovery.events import Diverged, Event, Moved, Position, Received, Undecodable
+from feedhandler.recovery.events import (
+    Diverged,
+    Event,
+    Moved,
+    Note,
+    Position,
+    Received,
+    Undecodable,
+)
 from feedhandler.recovery.fingerprints import Fingerprints
 from protocol.feed import Close, Trade
 
-Emit = Callable[[Event | Moved], None]
+Emit = Callable[[Event | Note], None]
 
 
 class Ledger:

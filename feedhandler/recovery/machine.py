@@ -17,7 +17,7 @@ from feedhandler.recovery.errands import Batch, GetFile, GetNext, Plan, ReadFile
 from feedhandler.recovery.events import (
     Event,
     Lag,
-    Moved,
+    Note,
     Position,
     Received,
     Start,
@@ -61,7 +61,7 @@ class Recovery:
         waived: Callable[[date], bool] = lambda day: False,
         date_hint: date | None = None,
     ) -> None:
-        self.events: deque[Event | Moved] = deque()
+        self.events: deque[Event | Note] = deque()
         self.finished = False
         self._options = options
         self._status = Status(self.events.append)
@@ -310,7 +310,7 @@ class Recovery:
             if search.found and self._stream.day is None:
                 self._merge.guess_date(search.found)
 
-    def _deliver(self, event: Event | Moved) -> None:
+    def _deliver(self, event: Event | Note) -> None:
         if isinstance(event, Received) and self._files.replay is None:
             self._status.reader_delivers()
         self.events.append(event)

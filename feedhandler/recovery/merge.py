@@ -12,6 +12,7 @@ from feedhandler.recovery.events import (
     Diverged,
     Event,
     Moved,
+    Note,
     Position,
     Received,
     State,
@@ -54,7 +55,7 @@ class Merge:
         self._open_sought: date | None = None
         self._undated_lines: deque[Undecodable] = deque(maxlen=MAX_UNDATED_LINES)
         self._date_is_a_guess = False
-        self.pending: deque[Event | Moved] = deque()
+        self.pending: deque[Event | Note] = deque()
         self.opening: Received | None = None  # the source's latest Open, until its day is clear
         self.closing: Received | None = None  # and its Close, if that day had no trades
         self.openings = 0

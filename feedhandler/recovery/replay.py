@@ -25,6 +25,7 @@ class Replay:
         self._damaged: list[Undecodable] = []  # since the last good line
         self._last = 0  # that line's number
         self.day = day
+        self.from_the_start = stream.next_of(day) == 1
         self.whole = False
         self.flaw: str | None = None
 

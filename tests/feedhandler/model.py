@@ -11,7 +11,7 @@ from feedhandler.recovery import (
     GetFile,
     GetNext,
     HangUp,
-    Moved,
+    Note,
     Options,
     ReadFile,
     Received,
@@ -177,7 +177,7 @@ class Subscriber:
             while machine.events:
                 event = machine.events.popleft()
                 self.position = position_after(event) or self.position
-                if not isinstance(event, Moved):
+                if not isinstance(event, Note):
                     self.events.append(event)
             if plan.errand:
                 self.run(plan.errand)

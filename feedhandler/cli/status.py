@@ -1,0 +1,103 @@
+"""`rtrs-feed status` and `rtrs-feed accept-gap`."""
+
+from datetime import date, datetime
+from pathlib import Path
+
+import click
+
+from feedhandler.cli.options import DATE, failures, version_option
+from feedhandler.cli.sync import store_argument
+from feedhandler.store import FeedStore, StoreReader
+from feedhandler.sync import Books, books
+from protocol.business_days import BusinessCalendar
+
+MAX_RANGE_DAYS = 20 * 366
+
+
+@click.command()
+@store_argument
+@version_option
+def status(path: Path) -> None:
+    """Say how far STORE has come, and what it lacks. It may be syncing meanwhile.
+
+    Exits 1 if a finished day lacks trades and that has not been accepted.
+
+    \b
+    Example:
+      rtrs-feed status trades.db
+    """
+    with failures(), StoreReader(path) as store, store.snapshot():
+        ledger = Books(store, BusinessCalendar())
+        position, first = ledger.resume_at(), ledger.first_to_check()
+        unsettled = list(ledger.unsettled(first, position)) if first and position else []
+        gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
+        if stopped := store.progress(books.STOPPED_AT):
+            day, _, description = stopped.partition(" ")
+            if ledger.owed(record := store.day(date.fromisoformat(day))):
+                gaps[record.day] = description
+        days, verified = store.days(), ledger.verified_days()
+        rows = [
+            ("since", str(ledger.since or "not yet known")),
+            ("checkpoint", f"{position}{' (closed)' * position.closed}" if position else "none"),
+            ("last state", store.progress(books.STATE) or "never synced"),
+            ("trades", f"{store.count_trades():,}"),
+            ("days", f"{len(days)}, of which {len(verified)} checked against a replay file"),
+        ]
+        rows += [
+            ("to check", str(record.day))
+            for record in unsettled
+            if record.lines and record.day not in gaps
+        ]
+        rows += [
+            ("unchecked", f"{day}: {why}")
+            for day in days
+            if day not in verified and (why := store.progress(f"{books.NO_FILE}{day}"))
+        ]
+        rows += [
+            ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")
+            for day, missing, at, note in ledger.accepted()
+            if day not in verified
+        ]
+        rows += [("gap", gaps[day]) for day in sorted(gaps)]
+    for name, value in rows:
+        click.echo(f"{name:<12}{''.join(c if c.isprintable() else '?' for c in value)}")
+    if gaps:
+        raise click.ClickException(
+            f"Trades may be missing from {min(gaps)}: let sync fill them in, or use accept-gap."
+        )
+
+
+@click.command("accept-gap")
+@store_argument
+@click.argument("first", metavar="DATE", type=DATE)
+@click.option("--to", "last", type=DATE, metavar="DATE", help="Every business day up to this one.")
+@click.option("--note", default="", help="Why, for the record.")
+@version_option
+def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) -> None:
+    """Let sync go on without what STORE lacks of DATE, and record that. Stop sync first.
+
+    The day's replay file is still asked for, and used if it is there.
+
+    \b
+    Example:
+      rtrs-feed accept-gap trades.db 2026-03-02 --note "older than the look-back window"
+    """
+    ordinals = range(first.toordinal(), (last or first).toordinal() + 1)
+    if not 0 < len(ordinals) <= MAX_RANGE_DAYS:
+        raise click.UsageError("--to is a date from DATE to twenty years after it.")
+    accepted = []
+    with failures():
+        StoreReader(path).close()  # a mistyped name must not make a new store
+        with FeedStore(path) as store, store.transaction():
+            ledger = Books(store, BusinessCalendar())
+            for record in (store.day(date.fromordinal(ordinal)) for ordinal in ordinals):
+                if last and not ledger.expects_file(record):
+                    continue
+                for missing in record.missing:
+                    if missing.last != 0:
+                        store.accept_gap(record.day, missing.first, missing.last, note)
+                        accepted.append(f"Accepted: {record.day} may lack {missing}.")
+    if not accepted:
+        days = f"{first.date()} to {last.date()}" if last else first.date()
+        raise click.ClickException(f"Nothing is missing from {days}: see rtrs-feed status.")
+    click.echo("\n".join(accepted))

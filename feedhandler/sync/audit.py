@@ -1,0 +1,225 @@
+"""Makes each finished day equal to its replay file, as "Replay File" advises every subscriber to.
+
+The work is whatever the store shows to be unsettled behind the checkpoint, so it covers earlier
+runs, and days that `--live-first` passed over. A file is read twice, in slices between which the
+live stream runs: once to prove it whole, and once to write what differs. A day counts as settled
+only at the end, so a kill part-way has it done again.
+"""
+
+import logging
+import math
+from codecs import BOM_UTF8
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, closing
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+
+import anyio
+from anyio.lowlevel import checkpoint
+
+from feedhandler.errors import FeedHandlerError, GapError
+from feedhandler.recovery import Position
+from feedhandler.recovery.backfill import (
+    FILE_ATTEMPTS,
+    MAX_BACKOFF,
+    NO_FILE,
+    NOT_ENTITLED,
+    NOT_YET,
+    TOO_FREQUENT,
+    TOO_OLD,
+)
+from feedhandler.recovery.stream import ONE_DAY
+from feedhandler.spool import Spool
+from feedhandler.store import FeedStore
+from feedhandler.subscription import refusal_of
+from feedhandler.sync import books
+from feedhandler.sync.books import Books
+from feedhandler.sync.figures import Figures
+from feedhandler.web_client import WebClient, WebError
+from protocol.feed.files import ReplayChecker
+
+log = logging.getLogger("feedhandler")
+
+
+@dataclass(slots=True)
+class _Chore:
+    owed: bool
+    due_at: float = -math.inf
+    failures: int = 0
+    flaws: int = 0
+    reason: str = ""
+    tried: bool = False
+
+
+class Audit:
+    def __init__(
+        self,
+        store: FeedStore,
+        ledger: Books,
+        web: WebClient,
+        figures: Figures,
+        retry_seconds: float,
+    ) -> None:
+        self._store = store
+        self._books = ledger
+        self._web = web
+        self._figures = figures
+        self._retry_seconds = retry_seconds
+        self._chores: dict[date, _Chore] = {}
+        self._reached: Position | None = None
+        self._unlisted: date | None = None  # the first day that has not been looked at
+        self._news = anyio.Event()
+        self._ending = False
+
+    def reached(self, position: Position | None) -> None:
+        """The stream has been committed up to `position`."""
+        before, self._reached = self._reached, position
+        if position and (
+            not before or (before.day, before.closed) != (position.day, position.closed)
+        ):
+            self._news.set()
+
+    def last_call(self) -> None:
+        """Have `run` end once nothing is owed, and every other day has had one try."""
+        self._ending = True
+        self._news.set()
+
+    async def run(self) -> None:
+        while True:
+            self._news = anyio.Event()
+            await self._list_chores()
+            chores = self._chores
+            if self._ending and all(one.tried and not one.owed for one in chores.values()):
+                if not self._news.is_set():
+                    return
+                continue
+            now = anyio.current_time()
+            # Missing trades come before checks, and the oldest file is the first to be withdrawn.
+            due = [(not one.owed, day) for day, one in chores.items() if one.due_at <= now]
+            if due:
+                await self._attempt(min(due)[1])
+            else:
+                due_at = min((one.due_at for one in chores.values()), default=math.inf)
+                with anyio.CancelScope(deadline=due_at):
+                    await self._news.wait()
+
+    async def _list_chores(self) -> None:
+        position, first = self._reached, self._unlisted or self._books.first_to_check()
+        if position and first:
+            for record in self._books.unsettled(first, position):
+                self._chores[record.day] = _Chore(self._books.owed(record) is not None)
+                await checkpoint()
+            self._unlisted = max(first, position.day + ONE_DAY if position.closed else position.day)
+        self._figures.days_owed = sum(one.owed for one in self._chores.values())
+        self._figures.days_unchecked = len(self._chores)
+
+    async def _attempt(self, day: date) -> None:
+        with closing(Spool()) as spool:
+            try:
+                progress = partial(self._figures.downloading, day)
+                await self._web.download("RTRSReplay", day, spool, progress)
+            except WebError as error:
+                self._refused(day, error)
+            else:
+                await self._compare(day, spool)
+            finally:
+                self._figures.download = None
+
+    def _refused(self, day: date, error: WebError) -> None:
+        chore, record = self._chores[day], self._store.day(day)
+        status, reason = error.status, refusal_of(error).reason
+        gap = self._books.owed(record, reason)
+        if status in (NO_FILE, TOO_OLD) and not self._books.expects_file(record):
+            self._settle(day, "the source was closed")
+        elif gap and status in (TOO_OLD, NOT_ENTITLED):
+            raise GapError(gap)
+        elif gap and isinstance(error, FeedHandlerError):
+            raise error
+        elif status == TOO_OLD or (status == NO_FILE and record.accepted):
+            log.warning("%s cannot be checked: %s", day, reason)
+            self._settle(day, reason)
+        elif status == TOO_FREQUENT and not (self._reached and day == self._reached.day):
+            chore.due_at = self._web.next_file_at
+        else:
+            self._postpone(day, reason, expected=status == NOT_YET and not gap)
+            if status not in (NOT_YET, NO_FILE, TOO_FREQUENT):  # the others would fare no better
+                for other in self._chores.values():
+                    other.tried, other.due_at = True, max(other.due_at, chore.due_at)
+
+    def _postpone(self, day: date, reason: str, *, expected: bool = False) -> None:
+        chore = self._chores[day]
+        backoff = min(2 ** min(chore.failures, MAX_BACKOFF), MAX_BACKOFF)
+        chore.due_at = anyio.current_time() + backoff * self._retry_seconds
+        chore.failures, chore.tried = chore.failures + 1, True
+        if reason != chore.reason:
+            what = "missing trades wait" if chore.owed else "a check waits"
+            level = logging.INFO if expected else logging.WARNING
+            log.log(level, "%s for the replay file of %s: %s", what, day, reason)
+        chore.reason = reason
+
+    async def _compare(self, day: date, spool: Spool) -> None:
+        store, chore, checker = self._store, self._chores[day], ReplayChecker()
+        async with aclosing(_slices(spool)) as slices:
+            async for lines in slices:
+                for line in lines:
+                    checker.feed(line)
+        wrong_day = checker.day not in (day, None)
+        problem = f"holds messages of {checker.day}" if wrong_day else checker.problem
+        chore.flaws += problem is not None
+        if problem and chore.flaws < FILE_ATTEMPTS:
+            self._postpone(day, f"it {problem}")
+            return
+        changed = 0
+        # Of a flawed file, only what fills a hole is taken: it cannot overrule what we hold.
+        if not wrong_day and (chore.owed or not problem or store.day(day).accepted):
+            changed = await self._write(day, spool, replace=not problem)
+        if problem or checker.close is None:
+            reason = f"its replay file {problem}"
+            if gap := self._books.owed(store.day(day), reason):
+                raise GapError(gap)
+            log.warning("%s cannot be checked: %s", day, reason)
+            self._settle(day, reason)
+            return
+        with store.transaction():
+            changed += store.void_from(day, checker.close + 1)
+            store.mark_verified(day)
+        self._figures.counts["days_checked"] += 1
+        if chore.owed:
+            log.info("%s is filled in from its replay file", day)
+        elif changed:
+            self._figures.counts["days_corrected"] += 1
+            log.warning("%s differed from its replay file: %d lines are corrected", day, changed)
+        else:
+            log.info("%s equals its replay file", day)
+        self._settle(day, None)
+
+    async def _write(self, day: date, spool: Spool, *, replace: bool) -> int:
+        """Return how many lines were new or different, leaving out a missing Open."""
+        store, checker = self._store, ReplayChecker()
+        written = -(store.line(day, 0) is None)
+        async with aclosing(_slices(spool)) as slices:
+            async for lines in slices:
+                before = store.lines_added
+                with store.transaction():
+                    for line in lines:
+                        sequence = checker.feed(line)
+                        if sequence is not None and checker.day in (day, None):
+                            store.add(day, sequence, line, replace=replace)
+                written += store.lines_added - before
+        return max(written, 0)
+
+    def _settle(self, day: date, why_unchecked: str | None) -> None:
+        del self._chores[day]
+        with self._store.transaction():
+            if why_unchecked:
+                self._store.save_progress(f"{books.NO_FILE}{day}", why_unchecked)
+            first = min(self._chores, default=self._unlisted)
+            self._store.save_progress(books.SETTLED_BEFORE, str(first))
+
+
+async def _slices(spool: Spool) -> AsyncGenerator[list[bytes], None]:
+    spool.rewind()
+    while lines := spool.read_lines():
+        await checkpoint()
+        yield [line.removeprefix(BOM_UTF8) for line in lines if isinstance(line, bytes)]

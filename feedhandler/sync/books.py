@@ -1,0 +1,121 @@
+"""What sync keeps in a store besides its lines, and what follows from that about each day."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from datetime import date
+from typing import Any
+
+from feedhandler.recovery import Gap, Position
+from feedhandler.recovery.stream import ONE_DAY
+from feedhandler.store import DayRecord, FeedStore, StoreReader, database
+from protocol.business_days import BusinessCalendar
+from protocol.feed import FeedError, Trade, decode
+from protocol.feed.files import Missing
+
+# The names of its values in the store's `progress`.
+CHECKPOINT = "sync.checkpoint"  # "2026-03-02:1500", and ":closed" if that is the Close
+SINCE = "sync.since"  # the first day that the store answers for
+SETTLED_BEFORE = "sync.settled_before"  # no earlier day needs its replay file
+STATE = "sync.state"
+STOPPED_AT = "sync.stopped_at"  # the date of a gap that ended a run, and its description
+NO_FILE = "sync.no_file."  # and a date: why that day will never be checked
+
+
+class Books:
+    """A day is *settled* once it equals its replay file, or will never have one to compare with.
+
+    It is *owed* while it lacks trades, or may, and nobody has accepted that.
+    """
+
+    def __init__(self, store: StoreReader, calendar: BusinessCalendar) -> None:
+        self._store = store
+        self.calendar = calendar
+
+    @property
+    def since(self) -> date | None:
+        return self._date(SINCE) or next(iter(self._store.days()), None)
+
+    def resume_at(self) -> Position | None:
+        """The checkpoint, or the end of what `rebuild` has loaded if that is further on."""
+        saved = None
+        if text := self._store.progress(CHECKPOINT):
+            day, sequence, *closed = text.split(":")
+            saved = Position(date.fromisoformat(day), int(sequence), bool(closed))
+        for day_held in reversed(self._store.days()):
+            if saved and day_held < saved.day:
+                break
+            record = self._store.day(day_held)
+            if saved and day_held == saved.day and not record.verified:
+                break
+            if record.close_sequence is not None:
+                return Position(day_held, max(record.close_sequence, 1), closed=True)
+            if record.last_sequence is not None:
+                return Position(day_held, record.last_sequence + 1)
+        if saved is None:
+            # A comprehensive file stands for every message up to the end of its trade date.
+            ((covered,),) = self._query("SELECT max(trade_date) FROM watermarks")
+            return Position(date.fromisoformat(covered) + ONE_DAY) if covered else None
+        return saved
+
+    def trades_before(self, position: Position) -> Iterator[Trade]:
+        """What is held of the position's day, for the source to be checked against."""
+        for sequence, line in self._store.lines(position.day, 1):
+            try:
+                message = decode(line)
+            except FeedError:
+                continue
+            if isinstance(message, Trade) and sequence < position.sequence:
+                yield message
+
+    def accepted(self) -> list[tuple[date, Missing, str, str]]:
+        """Each accepted gap, with when it was accepted and the note given."""
+        rows = self._query("SELECT day, first, last, accepted_at, note FROM accepted_gaps")
+        return sorted(
+            ((date.fromisoformat(day), Missing(a, b), at, note) for day, a, b, at, note in rows),
+            key=lambda gap: (gap[0], gap[1].first),
+        )
+
+    def verified_days(self) -> set[date]:
+        rows = self._query("SELECT day FROM days WHERE verified")
+        return {date.fromisoformat(day) for (day,) in rows}
+
+    def first_to_check(self) -> date | None:
+        return self._date(SETTLED_BEFORE) or self.since
+
+    def unsettled(self, first: date, checkpoint: Position) -> Iterator[DayRecord]:
+        """The finished days from `first` on that still need their replay file."""
+        for ordinal in range(first.toordinal(), checkpoint.day.toordinal() + checkpoint.closed):
+            day = date.fromordinal(ordinal)
+            if self._store.progress(f"{NO_FILE}{day}") is None:
+                record = self._store.day(day)
+                if not record.verified:
+                    yield record
+
+    def expects_file(self, record: DayRecord) -> bool:
+        return bool(record.lines) or self.calendar.is_business_day(record.day)
+
+    def owed(self, record: DayRecord, reason: str = "") -> Gap | None:
+        """The day's first gap, unless it is accepted. A missing Open costs no trade."""
+        if record.accepted or not self.expects_file(record):
+            return None
+        for missing in record.missing:
+            if missing.last != 0:
+                return Gap(record.day, max(missing.first, 1), missing.last, reason)
+        return None
+
+    def _date(self, name: str) -> date | None:
+        text = self._store.progress(name)
+        return date.fromisoformat(text) if text else None
+
+    def _query(self, query: str) -> list[Any]:
+        with ExitStack() as stack, database.explained(self._store.path):
+            return database.open_for_reading(self._store.path, stack).execute(query).fetchall()
+
+
+def save_checkpoint(store: FeedStore, position: Position) -> None:
+    store.save_progress(CHECKPOINT, f"{position}{':closed' if position.closed else ''}")
+
+
+def save_since(store: FeedStore, since: date) -> None:
+    store.save_progress(SINCE, since.isoformat())
+    store.save_progress(SETTLED_BEFORE, None)

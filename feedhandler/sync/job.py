@@ -1,0 +1,163 @@
+"""One run of sync: the stream, its commits and the audit, side by side on one thread.
+
+No transaction spans an await, so the three never see each other's half-done work.
+"""
+
+from collections.abc import Callable
+from datetime import date
+
+import anyio
+
+from feedhandler.connection import Connection
+from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.errors import GapError
+from feedhandler.feed import log, log_event
+from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery
+from feedhandler.socket_link import Dial
+from feedhandler.store import FeedStore
+from feedhandler.subscription import Subscription, client_date
+from feedhandler.sync import books
+from feedhandler.sync.audit import Audit
+from feedhandler.sync.books import Books
+from feedhandler.sync.figures import Figures
+from feedhandler.sync.recorder import Recorder
+from feedhandler.web_client import WebClient
+
+# A commit follows whichever comes first.
+COMMIT_EVENTS = 5000
+COMMIT_SECONDS = 0.05
+
+
+class Sync:
+    """Resumes from the store. Make it, and run it once, inside the event loop.
+
+    Args:
+        since: The first day of a new store. On an existing one it can only add earlier days.
+        committed: Called with the events of each commit, once they are on disk.
+    """
+
+    def __init__(
+        self,
+        store: FeedStore,
+        settings: ConnectionSettings,
+        web: WebClient,
+        *,
+        since: date | None = None,
+        until_close: bool = False,
+        polling: bool = False,
+        live_first: bool = False,
+        committed: Callable[[list[Event | Note]], object] = lambda events: None,
+        dial: Dial = Connection.open,
+    ) -> None:
+        self._store = store
+        self._books = ledger = Books(store, settings.calendar)
+        self._live_first = live_first
+        self._committed = committed
+        self._pending: list[Event | Note] = []
+        self._broken = False
+        self._accepted = {day for day, *_ in ledger.accepted()}
+        start, since = self._open_books(since)
+        self.figures = Figures(checkpoint=start)
+        self._recorder = Recorder(store, self.figures, start, since)
+        self._audit = Audit(store, ledger, web, self.figures, settings.retry_seconds)
+        self._audit.reached(start)
+        self._arrived = anyio.Event()
+        options = Options(
+            polling=polling,
+            live_first=live_first,
+            until_close=until_close,
+            retry_seconds=settings.retry_seconds,
+            silence_seconds=settings.silence_seconds,
+            calendar=settings.calendar,
+        )
+        self._machine = Recovery(
+            start or "start",
+            options,
+            held=ledger.trades_before(start) if start else (),
+            waived=self._accepted.__contains__,
+            date_hint=client_date(),
+        )
+        self._subscription = Subscription(
+            self._machine, settings, web, progress=self.figures.downloading, dial=dial
+        )
+
+    async def run(self) -> None:
+        """Return only at the Close, if asked to. However it ends, what has arrived is committed."""
+        try:
+            try:
+                await self._run_tasks()
+            finally:
+                self._commit()
+        except GapError as error:
+            with self._store.transaction():
+                self._store.save_progress(books.STOPPED_AT, f"{error.gap.day} {error.gap}")
+            raise
+        finally:
+            await self._subscription.close()
+
+    def _open_books(self, asked: date | None) -> tuple[Position | None, date | None]:
+        """Return where the stream starts, and the first day that the store answers for."""
+        start, recorded = self._books.resume_at(), self._books.since
+        if start is None:
+            since = asked or recorded
+            start = Position(since) if since else None
+        elif asked and not self._store.progress(books.SINCE):
+            since = min(asked, start.day)
+        else:
+            since = min(day for day in (asked, recorded, start.day) if day)
+        if start and asked and asked > start.day:
+            log.warning("the store goes on from %s, so that it has no hole before %s", start, asked)
+        if since and since.isoformat() != self._store.progress(books.SINCE):
+            with self._store.transaction():
+                books.save_since(self._store, since)
+        return start, since
+
+    async def _run_tasks(self) -> None:
+        try:
+            async with anyio.create_task_group() as group:
+                group.start_soon(self._follow)
+                group.start_soon(self._commit_when_idle)
+                await self._audit.run()
+                group.cancel_scope.cancel()
+        except BaseExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    async def _follow(self) -> None:
+        machine = self._machine
+        while not machine.finished:
+            await self._subscription.step()
+            while machine.events:
+                self._take(machine.events.popleft())
+            if len(self._pending) >= COMMIT_EVENTS:
+                self._commit()
+            elif self._pending:
+                self._arrived.set()
+        self._commit()
+        await self._subscription.hang_up()
+        self._audit.last_call()
+
+    def _take(self, event: Event | Note) -> None:
+        if isinstance(event, Gap) and self._live_first:
+            return  # the store shows it to the audit, which fills it in or names it
+        if isinstance(event, Gap) and event.day not in self._accepted:
+            raise GapError(event)
+        if not isinstance(event, Note):
+            log_event(event)
+        self._pending.append(event)
+
+    async def _commit_when_idle(self) -> None:
+        while True:
+            await self._arrived.wait()
+            await anyio.sleep(COMMIT_SECONDS)
+            self._arrived = anyio.Event()
+            self._commit()
+
+    def _commit(self) -> None:
+        events, self._pending = self._pending, []
+        if events and not self._broken:
+            self._broken = True  # after a commit that fails, nothing later may be stored
+            self._recorder.commit(events)
+            self._broken = False
+            self.figures.lag = self._machine.lag_of(self._recorder.checkpoint)
+            self._audit.reached(self._recorder.checkpoint)
+            self._committed(events)

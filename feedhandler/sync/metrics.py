@@ -1,0 +1,72 @@
+"""A running sync's figures, for Prometheus."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from prometheus_client import CollectorRegistry, Metric, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from feedhandler.errors import FeedHandlerError
+from feedhandler.recovery import State
+from feedhandler.sync.figures import Figures
+
+_COUNTERS = {
+    "trades": "Trade messages stored from the stream.",
+    "commits": "Commits of the stream.",
+    "disconnections": "Connections lost, and attempts that failed.",
+    "divergences": "Times that the source contradicted what was stored.",
+    "gaps": "Accepted gaps that the stream has passed.",
+    "undecodable": "Lines that could not be read.",
+    "days_checked": "Days compared with their replay file.",
+    "days_corrected": "Days that differed from their replay file.",
+}
+
+
+class _Collector(Collector):
+    def __init__(self, figures: Figures) -> None:
+        self._figures = figures
+
+    def collect(self) -> Iterator[Metric]:
+        figures = self._figures
+        for name, meaning in _COUNTERS.items():
+            yield CounterMetricFamily(f"rtrs_feed_{name}", meaning, figures.counts[name])
+        states = GaugeMetricFamily("rtrs_feed_state", "1 for the present state.", labels=["state"])
+        current = figures.state.state
+        for state in State:
+            states.add_metric([state.value], state is current)
+        yield states
+        position, published = figures.checkpoint, figures.published_at
+        for name, meaning, value in (
+            ("lag_days", "Calendar days that the store is behind the source.", figures.lag.days),
+            ("lag_messages", "Known messages not yet stored.", figures.lag.messages),
+            ("days_owed", "Finished days that lack trades.", figures.days_owed),
+            ("days_unchecked", "Finished days awaiting their replay file.", figures.days_unchecked),
+            ("next_sequence", "The checkpoint's number.", position.sequence if position else None),
+            (
+                "last_publish_timestamp_seconds",
+                "When the last trade stored was published, by the source's clock.",
+                published.timestamp() if published else None,
+            ),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"rtrs_feed_{name}", meaning, value)
+
+
+@contextmanager
+def serving_metrics(figures: Figures, host: str, port: int) -> Iterator[int]:
+    """Serve plain HTTP from a thread, and give the port."""
+    registry = CollectorRegistry()
+    registry.register(_Collector(figures))
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except (OSError, UnicodeError) as error:
+        raise FeedHandlerError(
+            f"Cannot serve metrics on {host}:{port} ({getattr(error, 'strerror', error)}): "
+            "choose another --metrics-port or --metrics-host."
+        ) from None
+    try:
+        yield server.server_port
+    finally:
+        server.shutdown()
+        server.server_close()
