@@ -73,6 +73,10 @@ class SocketLink:
         self._ever_accepted = False
         self.listened_seconds = 0.0  # the machine's clock, which runs only while we read
 
+    @property
+    def login_due(self) -> bool:
+        return self._connection is None and anyio.current_time() >= self._pacing.next_attempt_at
+
     async def step(self, until: float, *, resting: bool) -> None:
         """Return by `until`, unless connecting. While `resting`, logins are further apart."""
         self._resting = resting

@@ -87,7 +87,9 @@ class Subscription:
             machine.file_lines(self._spool.read_lines(), anyio.current_time())
             return
         self._drop_spool()
-        if plan.errand and plan.listen and link:
+        if isinstance(plan.errand, GetFile) and not plan.essential and link and link.login_due:
+            await link.step(plan.until, resting=machine.resting)  # such files only fill the wait
+        elif plan.errand and plan.listen and link:
             await self._run_while_listening(plan, link)
         elif plan.errand:
             await self._run(plan)

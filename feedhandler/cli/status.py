@@ -35,7 +35,7 @@ def status(path: Path) -> None:
             day, _, description = stopped.partition(" ")
             if ledger.owed(record := store.day(date.fromisoformat(day))):
                 gaps[record.day] = description
-        days, verified = store.days(), ledger.verified_days()
+        days, verified = store.days(), ledger.verified
         rows = [
             ("since", str(ledger.since or "not yet known")),
             ("checkpoint", f"{position}{' (closed)' * position.closed}" if position else "none"),

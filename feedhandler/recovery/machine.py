@@ -89,7 +89,7 @@ class Recovery:
         self._openings = 0
         self._ask_next_at = self._search_at = -_NEVER
         self._next_refusal: Refusal | None = None
-        self._try_fill = False
+        self._try_fill = self._file_was_last = False
 
     @property
     def resting(self) -> bool:
@@ -117,12 +117,14 @@ class Recovery:
         return self._plan_missing(self._missing, now) if self._missing else self._plan_today(now)
 
     def file_arrived(self, errand: GetFile) -> None:
+        self._file_was_last = True
         if errand.peek:
             self._learn_date(errand.day, is_past=True)
         else:
             self._files.arrived(errand.day)
 
     def file_refused(self, errand: GetFile, refusal: Refusal, now: float) -> None:
+        self._file_was_last = True
         if not errand.peek:
             last = self._missing.last if self._missing else None
             self._files.refused(errand.day, last, refusal, now)
@@ -152,7 +154,7 @@ class Recovery:
     def batch_arrived(self, batch: Batch, now: float, listened: float) -> list[Output]:
         """Take GetNext's answer. `listened` is the socket's clock. Return what to send there."""
         reader, missing = self.reader, self._missing
-        self._next_refusal = None
+        self._next_refusal, self._file_was_last = None, False
         if missing and missing.last == 0:
             self._merge.take_open(missing.day, batch)
         elif missing:
@@ -168,7 +170,7 @@ class Recovery:
         return []
 
     def batch_refused(self, refusal: Refusal, now: float) -> None:
-        wait_seconds = self._options.wait_after(refusal)
+        wait_seconds, self._file_was_last = self._options.wait_after(refusal), False
         if (missing := self._missing) and missing.last == 0:
             self._merge.take_open(missing.day, None)
         elif missing:
@@ -249,7 +251,11 @@ class Recovery:
             return Plan(rest=True, until=now)
         query = reader.query() if options.web else None
         query_due = query is not None and now >= self._ask_next_at
-        if errand and now >= due_at and not (errand.peek and query_due and is_socket):
+        # A poll and a file take turns. On the socket, only the search for a date gives way.
+        gives_way = query_due and (
+            bool(errand and errand.peek) if is_socket else self._file_was_last
+        )
+        if errand and now >= due_at and not gives_way:
             return Plan(errand, listen=is_socket and reader.settled)
         if query_due:
             if reader.state is State.DISCONNECTED:

@@ -95,10 +95,15 @@ class Audit:
                     return
                 continue
             now = anyio.current_time()
-            # Missing trades come before checks, and the oldest file is the first to be withdrawn.
-            due = [(not one.owed, day) for day, one in chores.items() if one.due_at <= now]
+            # No one failing file may hide the rest. Then missing trades come before checks,
+            # and the oldest file is the first to be withdrawn.
+            due = [
+                (one.failures, not one.owed, day)
+                for day, one in chores.items()
+                if one.due_at <= now
+            ]
             if due:
-                await self._attempt(min(due)[1])
+                await self._attempt(min(due)[-1])
             else:
                 due_at = min((one.due_at for one in chores.values()), default=math.inf)
                 with anyio.CancelScope(deadline=due_at):
@@ -184,6 +189,7 @@ class Audit:
         with store.transaction():
             changed += store.void_from(day, checker.close + 1)
             store.mark_verified(day)
+        self._books.verified.add(day)
         self._figures.counts["days_checked"] += 1
         if chore.owed:
             log.info("%s is filled in from its replay file", day)

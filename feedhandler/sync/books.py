@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 from feedhandler.recovery import Gap, Position
@@ -75,7 +76,9 @@ class Books:
             key=lambda gap: (gap[0], gap[1].first),
         )
 
-    def verified_days(self) -> set[date]:
+    @cached_property
+    def verified(self) -> set[date]:
+        """The days that equal their replay file. Whoever verifies another adds it here."""
         rows = self._query("SELECT day FROM days WHERE verified")
         return {date.fromisoformat(day) for (day,) in rows}
 

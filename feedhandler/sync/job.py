@@ -58,7 +58,7 @@ class Sync:
         self._accepted = {day for day, *_ in ledger.accepted()}
         start, since = self._open_books(since)
         self.figures = Figures(checkpoint=start)
-        self._recorder = Recorder(store, self.figures, start, since)
+        self._recorder = Recorder(store, self.figures, start, since, ledger.verified)
         self._audit = Audit(store, ledger, web, self.figures, settings.retry_seconds)
         self._audit.reached(start)
         self._arrived = anyio.Event()

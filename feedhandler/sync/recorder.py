@@ -31,12 +31,20 @@ _COUNTED: dict[type, str] = {
 
 
 class Recorder:
+    """A `verified` day is left alone: its replay file outranks any data centre."""
+
     def __init__(
-        self, store: FeedStore, figures: Figures, checkpoint: Position | None, since: date | None
+        self,
+        store: FeedStore,
+        figures: Figures,
+        checkpoint: Position | None,
+        since: date | None,
+        verified: set[date],
     ) -> None:
         self._store = store
         self._figures = figures
         self._since = since
+        self._verified = verified
         self._undated: dict[int, Received] = {}  # an Open, and an empty day's Close
         self._day: date | None = None  # of the last line
         self.checkpoint = checkpoint
@@ -77,9 +85,10 @@ class Recorder:
             case Undecodable(sequence, line, _, day):
                 if day := day or (checkpoint.day if checkpoint else None):
                     self._enter(day)
-                    store.add(day, sequence, line)
+                    if day not in self._verified:
+                        store.add(day, sequence, line)
             case Diverged(day, sequence):
-                if not store.day(day).verified:  # the replay file outranks any data centre
+                if day not in self._verified:
                     store.void_from(day, sequence)
             case Moved(Position(day, 1, True)):
                 self._answer_for(day)
@@ -92,6 +101,7 @@ class Recorder:
                 record = store.day(day)
                 if not record.missing and record.last_sequence == record.close_sequence:
                     store.mark_verified(day)
+                    self._verified.add(day)
             case Checked(day):
                 store.save_progress(f"{books.NO_FILE}{day}", "the source was closed")
             case StateChanged(state):
@@ -103,7 +113,8 @@ class Recorder:
     def _add(self, day: date, sequence: int, item: Received) -> None:
         if day != self._day or self._undated:
             self._enter(day)
-        self._store.add(day, sequence, item.line, item.message)
+        if day not in self._verified:
+            self._store.add(day, sequence, item.line, item.message)
 
     def _enter(self, day: date) -> None:
         self._day = day

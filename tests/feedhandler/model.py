@@ -100,6 +100,16 @@ class Site:
         return 404 if day >= self.today else self.files.get(day, 550)
 
 
+def history(*days):
+    """A site that has run each day with that many trades, and is still on the last."""
+    (first, trades), *rest = days
+    site = Site(trades, first)
+    for day, trades in rest:
+        site.open(day)
+        site.publish(trades)
+    return site
+
+
 class Subscriber:
     """Runs a `Recovery`, and records what it says. The test moves the socket and the clock."""
 

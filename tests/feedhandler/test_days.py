@@ -7,7 +7,16 @@ import pytest
 from feedhandler.recovery import Diverged, Gap, Lag, Position, Refusal, StateChanged, Unchecked
 from feedhandler.recovery.machine import LEFT_FOR_LATER, NO_WEB
 from protocol.business_days import BusinessCalendar
-from tests.feedhandler.model import FRIDAY, MONDAY, OPEN, TUESDAY, Site, Subscriber, trade_line
+from tests.feedhandler.model import (
+    FRIDAY,
+    MONDAY,
+    OPEN,
+    TUESDAY,
+    Site,
+    Subscriber,
+    history,
+    trade_line,
+)
 
 SATURDAY, SUNDAY = date(2026, 2, 28), date(2026, 3, 1)
 UP = ["connecting", "catching up", "live"]
@@ -16,16 +25,6 @@ UNREACHABLE = Refusal(None, "no route")
 
 def whole(trades):
     return ["Open", *range(1, trades + 1), "Close"]
-
-
-def history(*days):
-    """A site that has run each day with that many trades, and is still on the last."""
-    (first, trades), *rest = days
-    site = Site(trades, first)
-    for day, trades in rest:
-        site.open(day)
-        site.publish(trades)
-    return site
 
 
 def client_of(site, start="start", **options):

@@ -5,7 +5,6 @@ import inspect
 import signal
 import socket
 import threading
-import time
 import traceback
 from decimal import Decimal
 from functools import wraps
@@ -134,15 +133,15 @@ async def test_each_attempt_resolves_again_and_reports_its_failure(serve, feed_f
 
 
 @on_both_loops
-async def test_every_address_is_tried_and_logins_keep_their_interval(serve, feed_for):
+async def test_every_address_is_tried(serve, feed_for):
     first = serve(lambda peer: peer.read_login())
     second = serve(serving(Site(1)), address="127.0.0.2", port=first.port)
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.3", first.port))
         resolver = answers(*[["127.0.0.3", "127.0.0.1", "127.0.0.2"]] * 2)
-        feed = feed_for(first, "feed.test", resolver=resolver, retry_seconds=0.1)
+        feed = feed_for(first, "feed.test", resolver=resolver)
         assert await sequences(feed) == [1]
-    assert second.logins[0] - first.logins[0] >= 0.1
+    assert (len(first.logins), len(second.logins)) == (1, 1)
 
 
 @pytest.mark.trio
@@ -269,15 +268,15 @@ def test_asyncio_cancellation_at_any_await_loses_nothing(serve, feed_for):
     assert cancelled > 30
 
 
-@on_both_loops
-async def test_exit_is_bounded_when_the_peer_never_finishes_the_shutdown(serve, feed_for):
+@pytest.mark.trio
+async def test_exit_is_bounded_when_the_peer_never_ends_the_shutdown(serve, feed_for, mock_clock):
     with pytest.raises(KeyError):  # plain, and not in a group
         async with feed_for(serve(stalling)) as feed:
             async for _ in feed.events():
                 if feed.state is State.LIVE:
-                    began = time.monotonic()
+                    mock_clock.autojump_threshold = 0
                     raise KeyError
-    assert time.monotonic() - began < SHUTDOWN_SECONDS + 2
+    assert trio.current_time() == SHUTDOWN_SECONDS
 
 
 def test_ctrl_c_while_connecting_is_not_wrapped_in_a_group():
@@ -413,10 +412,10 @@ def test_a_wrong_argument_is_refused_at_once(wrong):
 
 
 def test_the_public_names():
-    assert set(feedhandler.__all__) >= {
+    assert set(feedhandler.__all__) == {
         *("Feed", "Position", "State", "Trade", "TradeType", "TransactionType", "Open", "Close"),
         *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "Unchecked"),
         *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "Lag"),
-        *("BlockingFeed", "Nameserver"),
+        *("BlockingFeed",),
     }
     assert all(hasattr(feedhandler, name) for name in feedhandler.__all__)

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 
 import trio
 
+from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.web_client import WebUnavailable
 from feedhandler.web_client_errors import refusal
 from protocol.business_days import BusinessCalendar
@@ -134,6 +135,11 @@ class Source:
         self.late_files, self.spoiled = set(), set()
         self.logins = []
         self.faults = Counter()
+
+    def settings(self):
+        names = dict.fromkeys(["host", "web_host", "file_host"], "source.test")
+        login = {"user": "vendor", "password": "secret"}
+        return ConnectionSettings(**names, **login, port=1, web_port=1, resolver=self.resolve)
 
     async def resolve(self, host, port):
         return ["first", "second"]

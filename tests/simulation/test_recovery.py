@@ -14,7 +14,6 @@ import trio
 import trio.testing
 
 from feedhandler import Diverged, Gap, Received, Trade, Undecodable
-from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.store import FeedStore
 from feedhandler.sync import Books, Sync
 from protocol.business_days import BusinessCalendar
@@ -34,19 +33,11 @@ class Vendor:
         self.polling, self.live_first = polling, live_first
         self.events = []
         self.kills = 0
-        self.settings = ConnectionSettings(
-            **dict.fromkeys(["host", "web_host", "file_host"], "source"),
-            port=1,
-            web_port=1,
-            user="vendor",
-            password="secret",
-            resolver=source.resolve,
-        )
 
     def sync(self, **options):
         return Sync(
             self.store,
-            self.settings,
+            self.source.settings(),
             Web(self.source),
             since=FIRST_DAY,
             polling=self.polling,
@@ -104,7 +95,7 @@ async def simulate(seed, path):
             await vendor.sync(until_close=True).run()
         stored = [line for day in store.days() for _, line in store.lines(day)]
         assert stored == source.stream()
-        assert Books(store, BusinessCalendar()).verified_days() == set(source.log)
+        assert Books(store, BusinessCalendar()).verified == set(source.log)
     return source.faults + Counter(kills=vendor.kills)
 
 
