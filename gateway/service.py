@@ -122,7 +122,9 @@ class Gateway:
 
     async def drain(self) -> None:
         """Acknowledge the reports in hand, then let subscribers have the lines that they made."""
-        self.web.close()
+        await asyncio.gather(self.web.drain(), self._drain_streams())
+
+    async def _drain_streams(self) -> None:
         for server in (self.queue, self.feed):
             server.finish()
             give_up_at = asyncio.get_running_loop().time() + SHUTDOWN_SECONDS
@@ -178,7 +180,7 @@ async def run_gateway(
         stack.callback(admin.close)
         listeners["feed"].start(tls, gateway.feed.connect)
         listeners["queue"].start(tls, gateway.queue.connect)
-        listeners["web"].start(tls, gateway.web.connect)
+        listeners["web"].start(tls, gateway.web.connect, gateway.web.closing_seconds)
         for listener in listeners.values():
             stack.callback(listener.close)
         gateway.ports = {name: listener.port for name, listener in listeners.items()}

@@ -1,18 +1,15 @@
 """What feed and queue connections share: a login deadline, flow control and a bounded close."""
 
 import asyncio
-import fcntl
-import termios
 from collections.abc import Coroutine
-from contextlib import suppress
 from typing import Any, cast
 
 from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.access.stall import StallWatch
 from gateway.metrics import Metrics
 from gateway.site.settings import Limits
 
 _WRITE_BUFFER_BYTES = 16 * 1024
-_STALL_CHECKS = 4
 _UNBOUNDED = 2**30
 
 
@@ -35,6 +32,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._stall = StallWatch(self._transport, self._limits.stalled_seconds, self._cut_off)
         self._transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
         # At the socket's end, TLS throws away what it has read ahead. So it must read no further
         # while it holds anything that we have not taken.
@@ -69,6 +67,7 @@ class Connection(asyncio.Protocol):
     def _end(self) -> None:
         if not self.closed:
             self.closed = True
+            self._stall.stop()
             for name in list(self._timers):
                 self._cancel_timer(name)
             self._ended()
@@ -115,23 +114,12 @@ class Connection(asyncio.Protocol):
     def pause_writing(self) -> None:
         self.writable = False
         if not self.closed:
-            self._check_stall(None, 0)
+            self._stall.start()
 
     def resume_writing(self) -> None:
         self.writable = True
-        self._cancel_timer("stall")
+        self._stall.stop()
 
-    def _check_stall(self, unsent_before: bytes | None, idle_checks: int) -> None:
-        # The kernel wakes us only when much of its buffer is free, so a slow peer can look like a
-        # stalled one. Its count of unsent bytes tells them apart.
-        unsent = b""
-        with suppress(OSError):
-            descriptor = self._transport.get_extra_info("socket").fileno()
-            unsent = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
-        idle_checks = idle_checks + 1 if unsent == unsent_before else 0
-        if idle_checks == _STALL_CHECKS:
-            self._refuse("stalled", seconds=self._limits.stalled_seconds)
-            self.abort()
-        else:
-            seconds = self._limits.stalled_seconds / _STALL_CHECKS
-            self._set_timer("stall", seconds, self._check_stall, unsent, idle_checks)
+    def _cut_off(self) -> None:
+        self._refuse("stalled", seconds=self._limits.stalled_seconds)
+        self.abort()

@@ -66,7 +66,14 @@ class Listener:
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
 
-    def start(self, tls: ssl.SSLContext, connect: Callable[[Ticket], asyncio.Protocol]) -> None:
+    def start(
+        self,
+        tls: ssl.SSLContext,
+        connect: Callable[[Ticket], asyncio.Protocol],
+        closing_seconds: float = SHUTDOWN_SECONDS,
+    ) -> None:
+        """`closing_seconds` after a connection is closed, what it has yet to send is dropped."""
+        self._closing_seconds = closing_seconds
         self._tls = tls
         self._connect = connect
         self._resume()
@@ -128,7 +135,7 @@ class Listener:
                 accepted,
                 ssl=self._tls,
                 ssl_handshake_timeout=self._limits.login_seconds,
-                ssl_shutdown_timeout=SHUTDOWN_SECONDS,
+                ssl_shutdown_timeout=self._closing_seconds,
             )
         except OSError as error:
             ticket.release()

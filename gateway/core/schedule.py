@@ -82,7 +82,8 @@ def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Sche
     if file := files.next_file(state, policy):
         at, kind = file
         # An overdue file bears today's time, but stays older than what the feed catches up with.
-        produced_at = at if state.clock_is_simulated() else max(at, now - SECOND)
+        present = state.counter(Counter.TIME) if state.clock_is_simulated() else now
+        produced_at = max(at, present - SECOND)
         ticks.append(Scheduled(at, ProduceFile(kind, produced_at)))
     if prune_at := files.next_pruning(state, policy):
         ticks.append(Scheduled(prune_at, PruneDay()))

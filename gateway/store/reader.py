@@ -30,6 +30,10 @@ class StoreReader:
             self._thread, lambda: self._connection.execute(query, parameters).fetchall()
         )
 
+    async def counter(self, name: Counter) -> int:
+        rows = await self._rows("SELECT value FROM counters WHERE name = ?", name.value)
+        return rows[0][0] if rows else 0
+
     async def lines(self, start: int, stop: int) -> list[bytes]:
         """Return the feed log from position `start` up to `stop`, with b"" for pruned lines."""
         rows = await self._rows(
@@ -38,9 +42,8 @@ class StoreReader:
             stop,
         )
         if len(rows) != stop - start:
-            query = "SELECT max(value) FROM counters WHERE name = ?"
-            ((pruned,),) = await self._rows(query, Counter.PRUNED_POSITION.value)
-            rows = [(b"",)] * (min((pruned or 0) + 1, stop) - start) + rows
+            pruned = await self.counter(Counter.PRUNED_POSITION)
+            rows = [(b"",)] * (min(pruned + 1, stop) - start) + rows
         if len(rows) != stop - start:
             raise sqlite3.DatabaseError(f"the feed log lacks lines between {start} and {stop}")
         return [line for (line,) in rows]

@@ -1,18 +1,21 @@
 """Runs the web application on uvicorn's HTTP protocol, behind our own listener.
 
-uvicorn alone puts no limit on the time to send a request, and none on a head that arrives whole.
+uvicorn alone puts no limit on the time to send a request, and none on a head that arrives whole,
+and none on a reader that stops.
 """
 
 import asyncio
 import re
+from contextlib import suppress
 
 import h11
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.config import Config
 from uvicorn.protocols.http.h11_impl import STATUS_PHRASES, H11Protocol
 from uvicorn.server import ServerState
 
-from gateway.access.listener import Ticket
+from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.access.stall import StallWatch
 from gateway.metrics import Metrics
 from gateway.site.settings import Limits
 
@@ -30,8 +33,12 @@ class WebServer:
         self.limits = limits
         self.metrics = metrics
         self.state = ServerState()
+        # uvicorn may close as soon as an answer is buffered, long before a slow reader has it all.
+        self.closing_seconds = max(limits.stalled_seconds, SHUTDOWN_SECONDS)
+        self._app = app
         self.config = Config(
-            app,
+            self._serve,
+            interface="asgi3",
             http="h11",
             ws="none",
             lifespan="off",
@@ -46,9 +53,27 @@ class WebServer:
     def connect(self, ticket: Ticket) -> asyncio.Protocol:
         return _BoundedProtocol(self, ticket)
 
-    def close(self) -> None:
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with suppress(asyncio.CancelledError):  # by `drain`: uvicorn would log it as a fault
+            await self._app(scope, receive, send)
+
+    async def drain(self) -> None:
+        """Give the requests in hand a moment to finish. None outlives this call."""
         for connection in list(self.state.connections):
-            connection.shutdown()
+            if not connection.transport.is_closing():
+                connection.shutdown()
+        await self._wait_for_connections()
+        for connection in list(self.state.connections):
+            connection.transport.abort()
+        await self._wait_for_connections()
+        for request in self.state.tasks:
+            request.cancel()
+        await asyncio.gather(*self.state.tasks, return_exceptions=True)
+
+    async def _wait_for_connections(self) -> None:
+        give_up_at = asyncio.get_running_loop().time() + SHUTDOWN_SECONDS
+        while self.state.connections and asyncio.get_running_loop().time() < give_up_at:
+            await asyncio.sleep(0.01)
 
 
 class _BoundedProtocol(H11Protocol):
@@ -61,13 +86,29 @@ class _BoundedProtocol(H11Protocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._stall = StallWatch(transport, self._limits.stalled_seconds, self._cut_off)
         self._ticket.evict = transport.abort
         self._time_request(self._ticket.issued_at)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._ticket.release()
         self._stop_timer()
+        self._stall.stop()
+        if isinstance(exc, TimeoutError) and self.flow.write_paused:  # the kernel gave up first
+            self._metrics.refuse("stalled", address=self._ticket.address)
         super().connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._stall.start()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._stall.stop()
+
+    def _cut_off(self) -> None:
+        self._metrics.refuse("stalled", address=self._ticket.address)
+        self.transport.abort()
 
     def handle_events(self) -> None:
         if self.transport.is_closing():
@@ -78,7 +119,11 @@ class _BoundedProtocol(H11Protocol):
                 self._refuse(431, "Request Header Fields Too Large", "http_head")
                 return
         super().handle_events()
-        if self.conn.their_state in (h11.IDLE, h11.SEND_BODY):
+        if self.transport.is_closing():
+            return
+        # Between requests, the peer may still be reading an answer: the keep-alive time applies.
+        resting = self.timeout_keep_alive_task is not None and not self.conn.trailing_data[0]
+        if self.conn.their_state in (h11.IDLE, h11.SEND_BODY) and not resting:
             self._time_request(self.loop.time())
         else:
             self._stop_timer()
@@ -106,3 +151,5 @@ class _BoundedProtocol(H11Protocol):
             head = f"HTTP/1.1 {status} {phrase}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
             self.transport.write(head.encode())
         self.transport.close()
+        self._stop_timer()
+        self._request_timer = self.loop.call_later(SHUTDOWN_SECONDS, self.transport.abort)

@@ -13,6 +13,7 @@ from gateway.access.allowance import Allowance
 from gateway.access.logins import LoginFailed, Logins, LoginThrottled
 from gateway.core.records import FileKind
 from gateway.core.reference import Account, Role
+from gateway.core.state import Counter
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.file_publisher import FilePublisher, NotBuilt
@@ -141,7 +142,9 @@ class SubscriptionApi:
             return _failure(402)
         path = await self._files.path_of(kind, day)
         if path is None:
-            return _failure(550)
+            # A pruned day never comes back, though keep_days may have been raised since.
+            pruned = day.toordinal() <= await self._reader.counter(Counter.PRUNED_DAY)
+            return _failure(402 if pruned else 550)
         headers = {**_NO_CACHE, "Content-Disposition": f"attachment; filename={path.name}"}
         return FileResponse(path, headers=headers, media_type="application/octet-stream")
 

@@ -11,6 +11,7 @@ from gateway.core.policy import Policy
 from gateway.core.records import File
 from gateway.outbound.file_builder import build
 from gateway.store import database
+from protocol.business_days import BusinessCalendar
 
 CONTROL, TRADE_DATE, PAR, PRICE, PUBLISHED_ON, PUBLISHED_AT = 0, 9, 12, 13, 18, 19
 
@@ -154,3 +155,13 @@ def test_a_day_is_pruned_once_its_last_file_expires_and_its_trades_stay(make_rig
     site.move_to("2026-04-06T09:30")
     site.cancel()
     assert [(trade[6], trade[4]) for trade in site.tape()][-1] == ("C", "2026030200000001")
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_a_holiday_that_is_withdrawn_on_the_day_backdates_no_file(make_rig, simulated):
+    calendar = BusinessCalendar(closed=[date(2026, 3, 3)])
+    site = make_rig(simulated=simulated, policy=Policy(calendar=calendar))
+    site.move_to("2026-03-03T10:00")
+    site.policy = Policy()
+    site.restart("2026-03-03T10:00")
+    assert produced(site, "2026-03-02")["T1"] == "2026-03-03T09:59:59"
