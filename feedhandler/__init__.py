@@ -11,6 +11,7 @@ from feedhandler.errors import (
     LoginError,
 )
 from feedhandler.feed import Feed
+from feedhandler.files import FileError, read_file
 from feedhandler.recovery import (
     Diverged,
     Event,
@@ -33,6 +34,7 @@ __all__ = [
     "Event",
     "Feed",
     "FeedHandlerError",
+    "FileError",
     "Gap",
     "GapError",
     "Lag",
@@ -47,4 +49,5 @@ __all__ = [
     "TransactionType",
     "Unchecked",
     "Undecodable",
+    "read_file",
 ]

@@ -3,8 +3,10 @@
 import click
 
 from feedhandler.cli.doctor import doctor
+from feedhandler.cli.export import changes, export
 from feedhandler.cli.fetch import fetch
 from feedhandler.cli.options import version_option
+from feedhandler.cli.rebuild import rebuild
 from feedhandler.cli.status import accept_gap, status
 from feedhandler.cli.sync import sync
 from feedhandler.cli.tail import tail
@@ -23,6 +25,9 @@ def main() -> None:
 
 main.add_command(tail)
 main.add_command(doctor)
+main.add_command(rebuild)
+main.add_command(export)
+main.add_command(changes)
 main.add_command(fetch)
 main.add_command(sync)
 main.add_command(status)

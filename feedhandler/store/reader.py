@@ -187,6 +187,8 @@ class StoreReader:
             after,
             limit,
         ):
+            if cursor != after + len(changes) + 1:
+                raise database.damaged(self.path, f"a change before {cursor} is missing")
             trade = self._trade(fields, checksum)
             if cause == Cause.REMOVED:
                 trade = replace(trade, transaction_type=TransactionType.CANCEL)
@@ -198,12 +200,12 @@ class StoreReader:
             raise database.damaged(self.path, "a trade fails its checksum")
         return trade
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         """Let a writer's reads see what it has added."""
 
     def _rows(self, query: str, *values: object) -> Iterator[Any]:
         with database.explained(self.path):
-            self._flush()
+            self.flush()
             cursor = self._database.execute(query, values)
             while rows := cursor.fetchmany(1000):
                 yield from rows

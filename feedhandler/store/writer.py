@@ -67,7 +67,7 @@ class FeedStore(StoreReader):
             watermarks, self._writing = self._watermarks, True
             try:
                 yield
-                self._flush()
+                self.flush()
                 self._database.execute("DELETE FROM disputed WHERE true")
                 self._database.execute("COMMIT")
             except BaseException:
@@ -94,7 +94,7 @@ class FeedStore(StoreReader):
         With `replace=False` it does so only if `settle_day` follows in this transaction.
         """
         if day != self._day or replace != self._replacing or sequence in self._pending:
-            self._flush()
+            self.flush()
             self._day, self._replacing = day, replace
         if not self._writing:
             self._require_transaction()
@@ -103,7 +103,7 @@ class FeedStore(StoreReader):
             return
         self._pending[sequence] = (line, message or _read(line))
         if len(self._pending) >= _BATCH_LINES:
-            self._flush()
+            self.flush()
 
     def save_progress(self, name: str, value: str | None) -> None:
         """Keep a small value, such as a checkpoint, or forget it if it is None."""
@@ -129,7 +129,7 @@ class FeedStore(StoreReader):
 
         Raises `FeedError` if they are not the whole of that day: let it end the transaction.
         """
-        self._flush()
+        self.flush()
         checker, before = ReplayChecker(), self.lines_added
         for given in lines:
             line = given.rstrip(b"\r\n")
@@ -143,7 +143,7 @@ class FeedStore(StoreReader):
             raise FeedError(f"The replay file of {day} holds the messages of {checker.day}.")
         if checker.close is None or not checker.complete:
             raise FeedError(f"The replay file of {day} {checker.problem}.")
-        self._flush()
+        self.flush()
         added = self.lines_added - before
         settled = self.settle_day(day, checker.close)
         return Correction(added, settled.replaced, settled.removed)
@@ -166,7 +166,7 @@ class FeedStore(StoreReader):
     def mark_verified(self, day: date) -> None:
         """Record that the day equals its replay file. Superseding one of its lines undoes that."""
         self._require_transaction()
-        self._flush()
+        self.flush()
         self._database.execute(
             "INSERT INTO days (day, verified) VALUES (?, 1)"
             " ON CONFLICT (day) DO UPDATE SET verified = 1",
@@ -197,7 +197,7 @@ class FeedStore(StoreReader):
         Returns how many rows were new, and how many trades were removed for being absent.
         """
         self._require_transaction()
-        self._flush()
+        self.flush()
         self._watermarks = dict(self._watermarks)  # a rollback returns to the old one
         return load_editions(self._database, self._watermarks, rows, calendar or BusinessCalendar())
 
@@ -217,7 +217,8 @@ class FeedStore(StoreReader):
             (day, line, day, line),
         )
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Write the lines that `add` has gathered. Reads and commits do so by themselves."""
         if not self._pending:
             return
         day, new, self._pending = _DATES[self._day], self._pending, {}

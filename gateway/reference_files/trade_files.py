@@ -22,16 +22,13 @@ from gateway.reference_files.table import (
     SEPARATORS,
     Column,
     Row,
-    heading_key,
     parse_row,
     split_rows,
 )
 from gateway.reference_files.text import read_lines
 from protocol import feed
+from protocol.feed.files import COMPREHENSIVE_WIDTH, align_comprehensive, is_comprehensive_header
 
-_WIDTH = 24
-_DESCRIPTION_AT = 3
-_HEADER_START = ["rtrscontrolnumber", "tradetype", "cusip", "securitydescription"]
 _is_tagged = re.compile(r"\s*(?:[0-9]+=[^=]*,)*1=[A-Z],").match
 
 # A check digit is not checked: the MSRB has published CUSIPs that fail it.
@@ -88,20 +85,16 @@ def _head(path: Path) -> list[tuple[int, str]]:
         return [each for each in enumerate(islice(lines, MAX_TITLE_ROWS + 1)) if each[1].strip()]
 
 
-def _is_header(cells: list[str]) -> bool:
-    return heading_key(cells[0]) == _HEADER_START[0] and (
-        [heading_key(cell) for cell in cells[: len(_HEADER_START)]] == _HEADER_START
-    )
-
-
 def _comprehensive_start(head: list[tuple[int, str]]) -> tuple[int, str] | None:
     """Return how many lines to skip, and the separator. Only a header may have titles above it."""
     for skipped, line in head:
         for separator in SEPARATORS:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            if len(cells) < _WIDTH:
+            if len(cells) < COMPREHENSIVE_WIDTH:
                 continue
-            if _is_header(cells) or (skipped == head[0][0] and cells[1].strip() in ("D", "P", "S")):
+            if is_comprehensive_header(cells) or (
+                skipped == head[0][0] and cells[1].strip() in ("D", "P", "S")
+            ):
                 return skipped, separator
     return None
 
@@ -109,27 +102,16 @@ def _comprehensive_start(head: list[tuple[int, str]]) -> tuple[int, str] | None:
 def _comprehensive_rows(path: Path, skipped: int, separator: str) -> Generator[Row, None, None]:
     with closing(read_lines(path)) as lines:
         for number, cells, _ in split_rows(path, islice(lines, skipped, None), separator, skipped):
-            if _is_header(cells):
+            if is_comprehensive_header(cells):
                 continue
-            if len(cells) < _WIDTH:
+            try:
+                cells = align_comprehensive(cells, ", ")
+            except feed.FeedError:
                 raise GatewayError(
                     f"{path}, row {number}: there are {len(cells)} cells, and a comprehensive "
-                    f"file has {_WIDTH}; download the file again."
-                )
-            # The format has no quoting, so a comma in the description makes extra cells.
-            extra = 0
-            while len(cells) - extra > _WIDTH and not _is_aligned(cells, extra):
-                extra += 1
-            if extra:
-                description = slice(_DESCRIPTION_AT, _DESCRIPTION_AT + extra + 1)
-                cells[description] = [", ".join(cells[description])]
+                    f"file has {COMPREHENSIVE_WIDTH}; download the file again."
+                ) from None
             yield parse_row(path, number, cells, _COMPREHENSIVE)
-
-
-def _is_aligned(cells: list[str], extra: int) -> bool:
-    """Tell whether the trade date, its time and the publish date are `extra` cells to the right."""
-    trade_date, trade_time, published = cells[9 + extra], cells[10 + extra], cells[18 + extra]
-    return len(trade_date) >= 8 and len(published) >= 8 and 5 <= len(trade_time) <= 6
 
 
 def _replay_rows(path: Path) -> Generator[Row, None, None]:

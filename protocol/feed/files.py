@@ -27,7 +27,13 @@ _COLUMN_KEYS = [str(tag).encode() for tag in COMPREHENSIVE_TAGS]
 _DESCRIPTION, _TRADE_DATE, _TRADE_TIME, _PUBLISH_DATE = map(
     COMPREHENSIVE_TAGS.index, (8, 14, 15, 23)
 )
-_HEADER_START = ["rtrscontrolnumber", "tradetype", "cusip", "securitydescription"]
+_HEADINGS = (  # "Sample Comprehensive Trade File Header"
+    "RTRS Control Number", "Trade Type", "CUSIP", "Security Description", "Dated Date", "Coupon",
+    "Maturity Date", "When Issued", "Assumed Settlement Date", "Trade Date", "Time of Trade",
+    "Settlement Date", "Par Traded", "Dollar Price", "Yield", "Brokers Broker", "Weighted Price",
+    "LOP or Takedown", "Publish Date", "Publish Time", "Version", "Unable to Verify Dollar Price",
+    "Alternative Trading System", "Non-Transaction-Based Compensation",
+)  # fmt: skip
 _is_rounded = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+").fullmatch
 _MAX_NAMED = 5
 
@@ -83,8 +89,22 @@ def split_comprehensive(line: bytes, separator: str = ",") -> list[str]:
 
 def is_comprehensive_header(cells: list[str]) -> bool:
     """Tell whether `cells` start like the "Sample Comprehensive Trade File Header"."""
-    start = cells[: len(_HEADER_START)]
-    return [re.sub("[^a-z]", "", cell.lower()) for cell in start] == _HEADER_START
+    return len(cells) > _DESCRIPTION and all(
+        _letters(cells[column]) == _letters(_HEADINGS[column]) for column in range(_DESCRIPTION + 1)
+    )
+
+
+def misplaced_heading(cells: list[str]) -> str | None:
+    """Return a heading of the sample that `cells` have in another column, if there is one."""
+    columns = {_letters(heading): column for column, heading in enumerate(_HEADINGS)}
+    for column, cell in enumerate(cells):
+        if columns.get(_letters(cell), column) != column:
+            return cell.strip()
+    return None
+
+
+def _letters(heading: str) -> str:
+    return re.sub("[^a-z]", "", heading.lower())
 
 
 def align_comprehensive(cells: list[str], separator: str = ",") -> list[str]:

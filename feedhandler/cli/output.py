@@ -1,0 +1,81 @@
+"""Where the store's commands write: a file that appears whole, a pipe, and a progress bar."""
+
+import os
+import secrets
+import shutil
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from feedhandler.cli.options import discard_output
+
+
+def progress_bar(*, shown: bool = True) -> Progress:
+    """A bar on standard error, if that is a terminal, which leaves nothing behind."""
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not (shown and sys.stderr.isatty()),
+    )
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let SIGTERM act as Ctrl-C does, so that what is half written is cleared away."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def destination(path: Path | None) -> Iterator[IO[bytes]]:
+    """Write to `path`, or to standard output. A reader that goes away ends the work quietly."""
+    try:
+        if path is None:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        else:
+            is_stream = path.exists() and not path.is_file()
+            with path.open("wb") if is_stream else replacing(path) as file:
+                yield file
+    except OSError as error:
+        if path is None:
+            discard_output()
+            if isinstance(error, BrokenPipeError):
+                return
+        raise click.ClickException(
+            f"Cannot write {path or 'the output'} ({error.strerror or error}): "
+            "make room, or write elsewhere."
+        ) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once the bytes are on the disk."""
+    path = Path(os.path.realpath(path))  # a link is written through, not replaced
+    partial = path.with_name(f".rtrs-feed.{secrets.token_hex(6)}.part")
+    try:
+        with partial.open("x+b") as file:
+            with suppress(FileNotFoundError):
+                shutil.copymode(path, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()

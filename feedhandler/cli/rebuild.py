@@ -1,0 +1,93 @@
+"""`rtrs-feed rebuild`."""
+
+import sys
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from feedhandler.cli.options import DATE, failures, version_option
+from feedhandler.cli.output import interruptible, progress_bar
+from feedhandler.files import FileError, first_day, load_file
+from feedhandler.store import FeedStore
+from protocol.business_days import BusinessCalendar
+
+
+@click.command()
+@click.argument("path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument(
+    "files",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+)
+@click.option(
+    "--holiday",
+    "holidays",
+    multiple=True,
+    type=DATE,
+    metavar="DATE",
+    help="An extra day on which the source was closed. May be repeated.",
+)
+@click.option(
+    "--business-day",
+    "business_days",
+    multiple=True,
+    type=DATE,
+    metavar="DATE",
+    help="A holiday on which the source was open. May be repeated.",
+)
+@version_option
+def rebuild(
+    path: Path,
+    files: tuple[Path, ...],
+    holidays: tuple[datetime, ...],
+    business_days: tuple[datetime, ...],
+) -> None:
+    """Load replay or comprehensive files into a store, which is made if it is missing.
+
+    Files may be plain or gzipped, in any order, and loaded twice. One that is cut short or has a
+    hole is named with what it lacks; the others are still loaded, and the exit code is 1.
+
+    \b
+    Example:
+      rtrs-feed rebuild trades.db replay.2026-03-*.log.gz T5-02MAR2026.TXT
+    """
+    calendar = BusinessCalendar(
+        closed=[day.date() for day in holidays], opened=[day.date() for day in business_days]
+    )
+    try:
+        with interruptible(), failures(), FeedStore(path) as store:
+            sound = _load(store, sorted(files, key=first_day), calendar)
+    except KeyboardInterrupt:
+        raise click.ClickException(
+            "Stopped: the files listed so far are loaded, so run it again for the rest."
+        ) from None
+    if not sound:
+        sys.exit(1)
+
+
+def _load(store: FeedStore, files: list[Path], calendar: BusinessCalendar) -> bool:
+    sizes = [file.stat().st_size for file in files]
+    sound, done_bytes = True, 0
+
+    def show(read_bytes: int) -> None:
+        bar.update(task, completed=done_bytes + read_bytes)
+
+    with progress_bar() as bar:
+        task = bar.add_task("", total=sum(sizes) or None)
+        for file, size in zip(files, sizes, strict=True):
+            bar.update(task, description=file.name)
+            try:
+                loaded = load_file(store, file, calendar, show)
+                summary, problems = loaded.summary, loaded.problems
+            except FileError as error:
+                summary, problems = "not loaded", (str(error),)
+            # The streams are named, because the bar stands in for them while it shows.
+            click.echo(f"{click.format_filename(file)}: {summary}", sys.stdout)
+            for problem in problems:
+                click.echo(f"Error: {problem}", sys.stderr)
+            sound &= not problems
+            done_bytes += size
+    return sound

@@ -1,0 +1,93 @@
+"""A file's lines, whatever compression, encoding or line ending it was kept with."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
+
+from feedhandler.errors import FeedHandlerError
+
+OnBytes = Callable[[int], None]
+
+_CHUNK_BYTES = 64 * 1024
+_MAX_LINE_BYTES = 64 * 1024
+_WIDE_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "is a zip archive or a workbook: unpack it, or use the original file",
+    b"BZh": "is compressed with bzip2: unpack it first",
+    b"\xfd7zXZ": "is compressed with xz: unpack it first",
+    b"\x28\xb5\x2f\xfd": "is compressed with zstd: unpack it first",
+    b"SQLite format 3": "is a database: give the store first, and then the files",
+}
+
+
+class FileError(FeedHandlerError):
+    """For whoever supplied a file: it is unreadable, damaged or incomplete."""
+
+
+class Text:
+    """Iterates once over lines without their endings, blank ones included."""
+
+    def __init__(self, path: Path, on_bytes: OnBytes | None = None) -> None:
+        self.path = path
+        self.unended = False  # set just before a last line that has no ending is given
+        self.gzip_cut = False  # the compressed stream stopped early, and gave what it had
+        self._on_bytes = on_bytes
+
+    def lines(self) -> Generator[bytes, None, None]:
+        rest = b""
+        try:
+            for chunk in self._utf8(self._chunks()):
+                # Files that were joined have a byte-order mark each.
+                data = (rest + chunk).replace(codecs.BOM_UTF8, b"")
+                # A last CR may be the first half of an ending.
+                end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+                rest = data[end:]
+                yield from data[:end].splitlines()
+                if len(rest) > _MAX_LINE_BYTES:
+                    raise FileError(f"{self.path} is not lines of text: check the path.")
+        except (gzip.BadGzipFile, zlib.error):
+            raise FileError(f"{self.path} is a damaged gzip: fetch it again.") from None
+        except UnicodeError:
+            raise FileError(f"{self.path} mixes encodings: use the original file.") from None
+        except OSError as error:
+            raise FileError(
+                f"Cannot read {self.path} ({error.strerror}): check the path."
+            ) from None
+        if rest := rest.removesuffix(b"\x1a"):  # the end-of-file mark of old Windows programs
+            self.unended = not rest.endswith(b"\r")
+            yield rest.removesuffix(b"\r")
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self.path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            try:
+                while chunk := stream.read1(_CHUNK_BYTES):
+                    if self._on_bytes and file.seekable():
+                        self._on_bytes(file.tell())
+                    yield chunk
+            except EOFError:
+                self.gzip_cut = True
+
+    def _utf8(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        first = next(chunks, b"")
+        for magic, complaint in _NOT_TEXT.items():
+            if first.startswith(magic):
+                raise FileError(f"{self.path} {complaint}.")
+        wide = next((name for mark, name in _WIDE_MARKS.items() if first.startswith(mark)), None)
+        if wide is None and first[:4].count(0) == 2:
+            wide = "utf-16-le" if first[0] else "utf-16-be"
+        if wide is None:
+            yield first
+            yield from chunks
+            return
+        decode = codecs.getincrementaldecoder(wide)().decode
+        yield decode(first).encode()
+        for chunk in chunks:
+            yield decode(chunk).encode()
