@@ -8,9 +8,10 @@ from rich.console import Console
 from rich.table import Table
 
 from tests.benchmarks.fan_out import fan_out
+from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.reports import memory, report_rate
 
-BENCHMARKS = {run.__name__: run for run in (report_rate, fan_out, memory)}
+BENCHMARKS = {run.__name__: run for run in (report_rate, fan_out, memory, decoding, rebuild)}
 
 
 def main(names):
