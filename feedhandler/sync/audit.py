@@ -50,6 +50,7 @@ class _Chore:
     flaws: int = 0
     reason: str = ""
     tried: bool = False
+    throttled: bool = False
 
 
 class Audit:
@@ -90,7 +91,7 @@ class Audit:
             self._news = anyio.Event()
             await self._list_chores()
             chores = self._chores
-            if self._ending and all(one.tried and not one.owed for one in chores.values()):
+            if self._ending and all(map(self._can_be_left, chores)):
                 if not self._news.is_set():
                     return
                 continue
@@ -108,6 +109,12 @@ class Audit:
                 due_at = min((one.due_at for one in chores.values()), default=math.inf)
                 with anyio.CancelScope(deadline=due_at):
                     await self._news.wait()
+
+    def _can_be_left(self, day: date) -> bool:
+        chore = self._chores[day]
+        # The last day's file is seldom there yet, so it is not worth waiting out a 429.
+        is_last = self._reached is not None and day == self._reached.day
+        return not chore.owed and (chore.tried or (chore.throttled and is_last))
 
     async def _list_chores(self) -> None:
         position, first = self._reached, self._unlisted or self._books.first_to_check()
@@ -144,11 +151,11 @@ class Audit:
         elif status == TOO_OLD or (status == NO_FILE and record.accepted):
             log.warning("%s cannot be checked: %s", day, reason)
             self._settle(day, reason)
-        elif status == TOO_FREQUENT and not (self._reached and day == self._reached.day):
-            chore.due_at = self._web.next_file_at
+        elif status == TOO_FREQUENT:
+            chore.due_at, chore.throttled = self._web.next_file_at, True
         else:
             self._postpone(day, reason, expected=status == NOT_YET and not gap)
-            if status not in (NOT_YET, NO_FILE, TOO_FREQUENT):  # the others would fare no better
+            if status not in (NOT_YET, NO_FILE):  # the others would fare no better
                 for other in self._chores.values():
                     other.tried, other.due_at = True, max(other.due_at, chore.due_at)
 

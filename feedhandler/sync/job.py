@@ -12,7 +12,7 @@ from feedhandler.connection import Connection
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.errors import GapError
 from feedhandler.feed import log, log_event
-from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery
+from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery, State, StateChanged
 from feedhandler.socket_link import Dial
 from feedhandler.store import FeedStore
 from feedhandler.subscription import Subscription, client_date
@@ -133,6 +133,9 @@ class Sync:
             elif self._pending:
                 self._arrived.set()
         self._commit()
+        if self.figures.state.state is not State.DAY_CLOSED:
+            self._take(StateChanged(State.DAY_CLOSED))
+            self._commit()
         await self._subscription.hang_up()
         self._audit.last_call()
 

@@ -150,6 +150,23 @@ async def test_a_socket_that_disagrees_with_a_checked_day_cannot_change_it(rig, 
         assert rig.lines(FRIDAY) == file
 
 
+async def test_a_429_at_start_up_does_not_excuse_an_earlier_days_check(rig, autojump_clock):
+    site = rig.serve(closed((MONDAY, 1)))
+    await rig.until_close()
+    site.open(TUESDAY)
+    site.publish()
+    site.close()
+    download = rig.web.download
+
+    async def too_frequent(*request):
+        rig.web.download = download
+        raise refusal(429, "source", "vendor", "it")
+
+    rig.web.download = too_frequent
+    figures = await rig.until_close()
+    assert (rig.store.day(MONDAY).verified, figures.state.state) == (True, "day closed")
+
+
 async def test_a_flawed_file_never_overrules_a_whole_day(rig, autojump_clock):
     site = rig.serve(closed((MONDAY, 3)))
     async with rig.running():
