@@ -416,6 +416,6 @@ def test_the_public_names():
         *("Feed", "Position", "State", "Trade", "TradeType", "TransactionType", "Open", "Close"),
         *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "Unchecked"),
         *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "Lag"),
-        *("BlockingFeed",),
+        *("BlockingFeed", "FileError", "read_file"),
     }
     assert all(hasattr(feedhandler, name) for name in feedhandler.__all__)
