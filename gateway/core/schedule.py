@@ -24,11 +24,13 @@ from gateway.core.inputs import (
 )
 from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
-from gateway.core.records import Day
+from gateway.core.records import Day, FileKind
 from gateway.core.state import Counter, State
 from gateway.core.turn import Turn
 from protocol import feed
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
+
+_SECONDS_EARLIER = {FileKind.T1: 3, FileKind.T5: 2}
 
 
 class Scheduled(NamedTuple):
@@ -81,9 +83,10 @@ def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Sche
     ticks = []
     if file := files.next_file(state, policy):
         at, kind = file
-        # An overdue file bears today's time, but stays older than what the feed catches up with.
+        # An overdue file bears today's time, but stays older than what the feed catches up with,
+        # and than the files that replace it.
         present = state.counter(Counter.TIME) if state.clock_is_simulated() else now
-        produced_at = max(at, present - SECOND)
+        produced_at = max(at, present - _SECONDS_EARLIER.get(kind, 1) * SECOND)
         ticks.append(Scheduled(at, ProduceFile(kind, produced_at)))
     if prune_at := files.next_pruning(state, policy):
         ticks.append(Scheduled(prune_at, PruneDay()))

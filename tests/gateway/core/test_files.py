@@ -138,9 +138,9 @@ def test_a_site_that_was_down_catches_up_in_order_and_backdates_nothing(make_rig
     assert read(site, "replay.2026-03-09.log") == b"1=O,2=0,3=060000\r\n1=C,2=1,3=210000\r\n"
     unmasking = site.tape()[-1]
     assert (unmasking[6], unmasking[23], unmasking[24]) == ("R", "20260311", "100000")
-    for name, par in (("T1-02MAR2026.TXT", "MM+"), ("T5-02MAR2026.TXT", "6000000.00")):
-        (row,) = read(site, name)
-        assert (row[PAR], row[PUBLISHED_ON], row[PUBLISHED_AT]) == (par, "20260311", "095959")
+    for kind, par, at in (("T1", "MM+", "095957"), ("T5", "6000000.00", "095958")):
+        (row,) = read(site, f"{kind}-02MAR2026.TXT")
+        assert (row[PAR], row[PUBLISHED_ON], row[PUBLISHED_AT]) == (par, "20260311", at)
 
 
 def test_a_day_is_pruned_once_its_last_file_expires_and_its_trades_stay(make_rig, read):
@@ -164,4 +164,4 @@ def test_a_holiday_that_is_withdrawn_on_the_day_backdates_no_file(make_rig, simu
     site.move_to("2026-03-03T10:00")
     site.policy = Policy()
     site.restart("2026-03-03T10:00")
-    assert produced(site, "2026-03-02")["T1"] == "2026-03-03T09:59:59"
+    assert produced(site, "2026-03-02")["T1"] == "2026-03-03T09:59:57"
