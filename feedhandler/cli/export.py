@@ -2,7 +2,7 @@
 
 import sys
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import click
 from feedhandler.cli.options import DATE, failures, version_option
 from feedhandler.cli.output import destination, interruptible, progress_bar
 from feedhandler.export import WRITERS, change_line
-from feedhandler.store import StoreReader
+from feedhandler.store import StoreReader, is_part_of
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
@@ -72,8 +72,7 @@ def export(
     to_terminal = output is None and sys.stdout.isatty()
     if format_name == "parquet" and to_terminal:
         raise click.UsageError("Parquet is not text: give --output FILE.")
-    own_files = [Path(f"{path.resolve()}{end}") for end in ("", "-wal", "-shm", ".lock")]
-    if output and output.resolve() in own_files:
+    if output and is_part_of(path, output):
         raise click.UsageError("--output would overwrite the store: name another file.")
     day = when.date() if when else None
     try:
@@ -122,7 +121,7 @@ def changes(path: Path, after: int, follow: bool) -> None:
                 "empty your copy, and start again without --after."
             )
         with (
-            suppress(KeyboardInterrupt) if follow else suppress(),
+            suppress(KeyboardInterrupt) if follow else nullcontext(),
             destination(None) as output,
             progress_bar(shown=not follow and not sys.stdout.isatty()) as bar,
         ):

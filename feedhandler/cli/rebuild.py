@@ -9,7 +9,7 @@ import click
 from feedhandler.cli.options import DATE, failures, version_option
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, first_day, load_file
-from feedhandler.store import FeedStore
+from feedhandler.store import FeedStore, is_part_of
 from protocol.business_days import BusinessCalendar
 
 
@@ -57,6 +57,8 @@ def rebuild(
     calendar = BusinessCalendar(
         closed=[day.date() for day in holidays], opened=[day.date() for day in business_days]
     )
+    # A wildcard may take in the store, and closing its file would drop SQLite's locks on it.
+    files = tuple(file for file in files if not is_part_of(path, file))
     try:
         with interruptible(), failures(), FeedStore(path) as store:
             sound = _load(store, sorted(files, key=first_day), calendar)

@@ -113,7 +113,7 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
         for number, line in lines:
             if len(head) > _MAX_TITLE_LINES or number > _MAX_LEADING_LINES:
                 break
-            if not line.strip(_BLANK):
+            if not line.strip(_BLANK) or line.startswith(b"sep="):  # a hint for spreadsheets
                 continue
             head.append((number, line))
             if _is_tagged(line):
@@ -121,7 +121,7 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
                 return
             for separator in _SEPARATORS:
                 cells = split_comprehensive(line, separator)
-                if is_comprehensive_header(cells):  # only a header may have titles above it
+                if _is_header(cells):  # only a header may have titles above it
                     yield text, separator, chain(head[-1:], lines)
                     return
                 if len(cells) > COMPREHENSIVE_WIDTH // 2 and cells[1].strip() in ("D", "P", "S"):
@@ -137,6 +137,13 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
         yield text, ",", ()
 
 
+def _is_header(cells: list[str]) -> bool:
+    """The sample header, even with its columns moved, so that the move can be named."""
+    return is_comprehensive_header(cells) or (
+        len(cells) >= COMPREHENSIVE_WIDTH and misplaced_heading(cells) is not None
+    )
+
+
 def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, bytes]]:
     for number, line in lines:
         try:
@@ -145,14 +152,14 @@ def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, byt
             if not line.strip(_BLANK):
                 continue
             problem, cells = str(error).rstrip("."), split_comprehensive(line, separator)
-            if is_comprehensive_header(cells):
+            if _is_header(cells):
                 if (heading := misplaced_heading(cells)) is None:
                     continue
                 problem = f"the column {heading!r} is not in its specified place"
             elif text.unended and len(cells) < COMPREHENSIVE_WIDTH:
                 problem = "the file is cut short"
             raise FileError(
-                f"{text.path}, line {number}: {problem}; fetch the file again, and load it unedited."
+                f"{text.path}, line {number}: {problem}; fetch it again, and load it unedited."
             ) from None
         yield trade, line
     if text.gzip_cut:

@@ -1,7 +1,15 @@
 """The vendor's own copy of the feed: one SQLite file, with one writer and any number of readers."""
 
-from feedhandler.store.database import StoreError
+from feedhandler.store.database import StoreError, is_part_of
 from feedhandler.store.reader import Change, DayRecord, StoreReader
 from feedhandler.store.writer import Correction, FeedStore
 
-__all__ = ["Change", "Correction", "DayRecord", "FeedStore", "StoreError", "StoreReader"]
+__all__ = [
+    "Change",
+    "Correction",
+    "DayRecord",
+    "FeedStore",
+    "StoreError",
+    "StoreReader",
+    "is_part_of",
+]

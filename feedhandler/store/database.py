@@ -50,6 +50,13 @@ def explained(path: Path) -> Iterator[None]:
         raise StoreError(f"Cannot use the store {path} ({error}): {cure}.") from error
 
 
+def is_part_of(store: Path, path: Path) -> bool:
+    """Tell whether `path` is the store, or one of the files that are kept beside it."""
+    return any(
+        path.resolve() == Path(f"{store.resolve()}{end}") for end in ("", "-wal", "-shm", ".lock")
+    )
+
+
 def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
     if not path.is_file():
         raise StoreError(f"There is no store at {path}: make one with rtrs-feed sync or rebuild.")

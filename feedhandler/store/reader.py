@@ -180,7 +180,7 @@ class StoreReader:
 
     def changes(self, after: int = 0, limit: int = 1000) -> list[Change]:
         """The next changes past the cursor `after`. Cursors count from 1, in commit order."""
-        changes = []
+        changes: list[Change] = []
         for cursor, cause, fields, checksum in self._rows(
             f"SELECT cursor, cause, {_TRADE} FROM change_log LEFT JOIN lines ON id = line_id"
             " WHERE cursor > ? ORDER BY cursor LIMIT ?",

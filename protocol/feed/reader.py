@@ -237,32 +237,38 @@ def _trade(values: Sequence[Any], unknown_tags: tuple[tuple[int, str], ...] = ()
         settlement_date, par, price, yield_, brokers_broker, weighted_price, list_or_takedown,
         publish_date, publish_time, version, price_unverified, ats, ntbc,
     ) = values  # fmt: skip
-    return Trade(
-        sequence=int(sequence),
-        control_number=control_number,
-        trade_type=_TRADE_TYPES[trade_type],
-        transaction_type=_TRANSACTION_TYPES[transaction_type],
-        cusip=cusip,
-        description=description,
-        dated_date=_DATES[dated_date],
-        coupon=_AMOUNTS[coupon],
-        maturity_date=_DATES[maturity_date],
-        when_issued=when_issued == "Y",
-        assumed_settlement_date=_DATES[assumed_settlement_date],
-        trade_date=_DATES[trade_date],
-        trade_time=_TIMES[trade_time],
-        settlement_date=_DATES[settlement_date],
-        par=_AMOUNTS[par],
-        price=_AMOUNTS[price],
-        yield_=_AMOUNTS[yield_],
-        brokers_broker=brokers_broker,
-        weighted_price=weighted_price == "Y",
-        list_or_takedown=list_or_takedown == "Y",
-        publish_date=_DATES[publish_date],
-        publish_time=_TIMES[publish_time],
-        version=version,
-        price_unverified=price_unverified == "Y",
-        ats=ats == "Y",
-        ntbc=ntbc == "Y",
-        unknown_tags=unknown_tags,
-    )
+    # Each keyword costs as much as a conversion, so those that are seldom set are left out.
+    # CPython builds a display of up to 15 keys in one step, and a longer one key by key.
+    fields = {
+        "sequence": int(sequence),
+        "control_number": control_number,
+        "trade_type": _TRADE_TYPES[trade_type],
+        "transaction_type": _TRANSACTION_TYPES[transaction_type],
+        "cusip": cusip,
+        "description": description,
+        "dated_date": _DATES[dated_date],
+        "coupon": _AMOUNTS[coupon],
+        "maturity_date": _DATES[maturity_date],
+        "trade_date": _DATES[trade_date],
+        "trade_time": _TIMES[trade_time],
+        "settlement_date": _DATES[settlement_date],
+        "par": _AMOUNTS[par],
+        "price": _AMOUNTS[price],
+        "yield_": _AMOUNTS[yield_],
+    }
+    fields["publish_date"] = _DATES[publish_date]
+    fields["publish_time"] = _TIMES[publish_time]
+    fields["version"] = version
+    if when_issued or assumed_settlement_date or list_or_takedown:
+        fields["when_issued"] = when_issued == "Y"
+        fields["assumed_settlement_date"] = _DATES[assumed_settlement_date]
+        fields["list_or_takedown"] = list_or_takedown == "Y"
+    if ats or ntbc or brokers_broker:
+        fields["ats"] = ats == "Y"
+        fields["ntbc"] = ntbc == "Y"
+        fields["brokers_broker"] = brokers_broker
+    if weighted_price or price_unverified or unknown_tags:
+        fields["weighted_price"] = weighted_price == "Y"
+        fields["price_unverified"] = price_unverified == "Y"
+        fields["unknown_tags"] = unknown_tags
+    return Trade(**fields)
