@@ -52,6 +52,7 @@ class Feed:
         ca: A PEM file of the only certificates to trust. The default is the system's roots.
         web_port: The port of the web API, which supplies earlier days and a missed Open or
             Close. Without it only the socket is used, and what that cannot supply is a gap.
+            With it, each day is also compared with its replay file overnight.
             It is 7443 if `web_host`, `file_host` or the web transport is asked for.
         web_host: The web API's name, if it is not `host`.
         file_host: The file service's name, if it is not `web_host`.
@@ -105,6 +106,7 @@ class Feed:
         options = Options(
             web=web_port is not None or bool(web_host or file_host) or transport == "web",
             polling=transport == "web",
+            compares=True,
             until_close=until_close,
             retry_seconds=retry_seconds,
             silence_seconds=silence_seconds,

@@ -147,6 +147,10 @@ class Subscription:
                 machine.file_refused(errand, refusal_of(error), anyio.current_time())
             else:
                 machine.batch_refused(refusal_of(error), anyio.current_time())
+        except FeedHandlerError as error:  # no room for the file
+            if not (isinstance(errand, GetFile) and errand.compare):
+                raise
+            machine.file_refused(errand, Refusal(None, str(error)), anyio.current_time())
 
     async def _get_next(self, web: WebClient, errand: GetNext) -> None:
         with anyio.CancelScope() as patience:

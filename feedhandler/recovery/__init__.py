@@ -2,7 +2,8 @@
 
 `socket_reader` or `poller` follows the source's current day, in the order that `ledger` keeps.
 `merge` moves that onto the `stream`, `backfill` and `replay` supply what is missing before it,
-and `machine` decides what to do next. `pacing` times the logins.
+and `machine` decides what to do next. `pacing` times the logins, and `comparison` checks a
+finished day against its replay file.
 """
 
 from feedhandler.recovery.errands import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
@@ -12,6 +13,7 @@ from feedhandler.recovery.events import (
     Event,
     Gap,
     Lag,
+    Mismatch,
     Moved,
     Note,
     Position,
@@ -38,6 +40,7 @@ __all__ = [
     "GetNext",
     "HangUp",
     "Lag",
+    "Mismatch",
     "Moved",
     "Note",
     "Options",

@@ -9,10 +9,14 @@ from protocol.feed import ErrorKind
 
 
 class GetFile(Struct, frozen=True):
-    """Download a day's replay file. With `peek`, only learn whether it is on offer."""
+    """Download a day's replay file. With `peek`, only learn whether it is on offer.
+
+    With `compare`, the stream already has the day, and takes nothing from the file.
+    """
 
     day: date
     peek: bool = False
+    compare: bool = False
 
 
 class ReadFile(Struct, frozen=True):

@@ -113,6 +113,22 @@ class Diverged(Struct, frozen=True):
         )
 
 
+class Mismatch(Struct, frozen=True):
+    """A finished day's replay file differs from what was delivered, first at `sequence`.
+
+    Nothing is delivered again: the caller reloads that day from its file.
+    """
+
+    day: date
+    sequence: int
+
+    def __str__(self) -> str:
+        return (
+            f"the replay file of {self.day} differs from what was delivered, first at message "
+            f"{self.sequence}: load that day again from its file"
+        )
+
+
 class Undecodable(Struct, frozen=True):
     """A line that could not be read. It takes the place of message `sequence`, if that is set.
 
@@ -152,7 +168,7 @@ class Checked(Struct, frozen=True):
     opened: bool
 
 
-Event = Received | StateChanged | Gap | Unchecked | Diverged | Undecodable
+Event = Received | StateChanged | Gap | Unchecked | Diverged | Mismatch | Undecodable
 Note = Moved | Checked  # for whoever keeps the checkpoint; `Feed` does not pass them on
 
 

@@ -13,6 +13,7 @@ from copy import deepcopy
 from datetime import date
 
 from feedhandler.recovery.backfill import NO_FILE, NOT_ENTITLED, NOT_YET, TOO_OLD, Backfill
+from feedhandler.recovery.comparison import Comparison
 from feedhandler.recovery.errands import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
     Event,
@@ -75,6 +76,7 @@ class Recovery:
         self._files = Backfill(
             stream, self.events.append, options.calendar, waived, options.retry_seconds
         )
+        self._comparison = Comparison(stream, self.events.append, options.retry_seconds)
         self._ledger = ledger = Ledger(merge.pending.append, options.reorder_messages)
         if isinstance(start, Position):
             known = Fingerprints.of(held, start.sequence)
@@ -107,6 +109,8 @@ class Recovery:
 
     def plan(self, now: float) -> Plan:
         """Deliver whatever can be, and say what to do next."""
+        if self._comparison.reading:
+            return Plan(ReadFile())
         if self._files.replay is None:
             self._merge_pending()
         if self.finished:
@@ -118,14 +122,18 @@ class Recovery:
 
     def file_arrived(self, errand: GetFile) -> None:
         self._file_was_last = True
-        if errand.peek:
+        if errand.compare:
+            self._comparison.arrived()
+        elif errand.peek:
             self._learn_date(errand.day, is_past=True)
         else:
             self._files.arrived(errand.day)
 
     def file_refused(self, errand: GetFile, refusal: Refusal, now: float) -> None:
         self._file_was_last = True
-        if not errand.peek:
+        if errand.compare:
+            self._comparison.refused(refusal, now)
+        elif not errand.peek:
             last = self._missing.last if self._missing else None
             self._files.refused(errand.day, last, refusal, now)
             self._try_fill = last is not None and refusal.status == NOT_YET
@@ -135,10 +143,14 @@ class Recovery:
             self._search = None
         else:
             self._search_at = now + self._options.retry_seconds
+            if self._status.resting:
+                detail = f"cannot learn the source's date: {refusal.reason}"
+                self._status.show(State.DAY_CLOSED, detail)
 
     def file_lines(self, lines: Sequence[bytes | LineTooLong], now: float) -> None:
         """Take the file's next lines. None at all means that it has ended."""
         if (replay := self._files.replay) is None:
+            self._comparison.take(lines, now)
             return
         for line in lines:
             replay.take(line)
@@ -244,19 +256,23 @@ class Recovery:
         if not options.web and not closed:
             self._give_up_close()
         self._show_today(errand if empty and not files_current else None)
-        if closed and options.until_close:
+        # A run that ended undated would leave the next to begin at its own day, past any between.
+        seeking_date = bool(errand and errand.peek)
+        if closed and options.until_close and not (seeking_date and options.needs_date):
             self.finished = True
             return Plan()
-        if closed and is_socket and not (errand and errand.peek):
+        comparing = self._comparison.errand(now) if options.web and options.compares else None
+        if closed and is_socket and not seeking_date:
             return Plan(rest=True, until=now)
         query = reader.query() if options.web else None
         query_due = query is not None and now >= self._ask_next_at
         # A poll and a file take turns. On the socket, only the search for a date gives way.
-        gives_way = query_due and (
-            bool(errand and errand.peek) if is_socket else self._file_was_last
-        )
+        gives_way = query_due and (seeking_date if is_socket else self._file_was_last)
         if errand and now >= due_at and not gives_way:
             return Plan(errand, listen=is_socket and reader.settled)
+        idle = reader.settled or reader.state is State.DISCONNECTED
+        if comparing and idle and not (query_due and (is_socket or self._file_was_last)):
+            return Plan(comparing, listen=is_socket and reader.settled)
         if query_due:
             if reader.state is State.DISCONNECTED:
                 reader.connecting()
@@ -339,6 +355,8 @@ class Recovery:
             status.show(status.of_reader.state, status.of_reader.detail)
         elif self._next_refusal and self.reader.query():
             reason = self._next_refusal.reason
+            if isinstance(self.reader, SocketReader) and self.reader.missed_close:
+                reason += "; only the web API repeats a Close, so check its host and port"
             status.show(State.LIVE, f"cannot ask whether the day has closed: {reason}")
         elif waiting_for is None or refusal or status.shown.state is not State.CATCHING_UP:
             status.show(State.DAY_CLOSED if self._stream.day_closed else State.LIVE)

@@ -16,7 +16,9 @@ class Options:
     web: bool = True  # there is a web API to ask
     polling: bool = False  # and it carries today's trades too
     live_first: bool = False  # name what is missing and go on: the caller fills it in
+    compares: bool = False  # check each day that came live against its replay file
     until_close: bool = False
+    needs_date: bool = False  # and not before there is a position to resume from
     retry_seconds: float = 30
     silence_seconds: float = 120
     reorder_messages: int = 10_000

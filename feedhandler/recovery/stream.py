@@ -53,6 +53,11 @@ class Stream:
     def day_closed(self) -> bool:
         return self.undated == 2 if self.undated else self.closed
 
+    @property
+    def knows_a_trade(self) -> bool:
+        """Whether any trade of the current day is remembered, to compare a file with."""
+        return self._known.last_trade_before(self.next) is not None
+
     def next_of(self, day: date) -> int:
         return self.next if day == self.day else 1
 

@@ -66,6 +66,7 @@ class Sync:
             polling=polling,
             live_first=live_first,
             until_close=until_close,
+            needs_date=True,
             retry_seconds=settings.retry_seconds,
             silence_seconds=settings.silence_seconds,
             calendar=settings.calendar,

@@ -1,9 +1,11 @@
 """The recovery machine from one day to the next: replay files, a missed Close, and the rest."""
 
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
+from feedhandler import subscription
 from feedhandler.recovery import Diverged, Gap, Lag, Position, Refusal, StateChanged, Unchecked
 from feedhandler.recovery.machine import LEFT_FOR_LATER, NO_WEB
 from protocol.business_days import BusinessCalendar
@@ -348,3 +350,70 @@ def test_a_snapshot_that_overtakes_close_and_open_loses_nothing(old_close):
     client.connect(site).hear(site.close())
     assert [item for item in client.stream if item not in ("Open", "Close")] == [1, 2, 3, 4]
     assert client.stream[-1] == "Close"
+
+
+@pytest.mark.parametrize("polling", [False, True])
+def test_a_first_run_that_ends_on_a_day_without_trades_has_a_date_to_go_on_from(polling):
+    site = Site(0, FRIDAY)
+    site.close()
+    options = {"until_close": True, "needs_date": True, "polling": polling}
+    client = Subscriber(web=True, date_hint=FRIDAY, **options)
+    client.poll(site) if polling else client.connect(site)
+    client.wait(30)
+    assert (client.machine.finished, client.position) == (True, Position(FRIDAY))
+    assert client.stream == whole(0)
+
+
+def test_a_run_that_waits_for_its_date_says_so():
+    site = Site(0, FRIDAY)
+    site.close()
+    site.file = lambda day: 500
+    client = client_of(site, date_hint=FRIDAY, until_close=True, needs_date=True)
+    assert not client.machine.finished
+    assert str(client.events[-1]) == "day closed: cannot learn the source's date: 500"
+    del site.file
+    client.wait(30)
+    assert (client.machine.finished, client.position) == (True, Position(FRIDAY))
+
+
+def test_a_close_that_only_the_web_api_can_supply_names_the_cure():
+    site = Site(2)
+    site.close()
+    site.web_failure = UNREACHABLE
+    client = client_of(site, until_close=True)
+    client.hear(site.heartbeat())
+    assert "check its host and port" in client.events[-1].detail
+    site.web_failure = None
+    client.wait(30)
+    assert (client.stream, client.machine.finished) == ([1, 2, "Close"], True)
+
+
+@pytest.mark.parametrize(
+    ("friday", "closes_utc", "opens_utc"),
+    [
+        (date(2026, 3, 6), ("2026-03-07T02:00Z", "2026-03-10T01:00Z"), "2026-03-09T10:00Z"),
+        (date(2026, 10, 30), ("2026-10-31T01:00Z", "2026-11-03T02:00Z"), "2026-11-02T11:00Z"),
+    ],
+)
+def test_a_utc_host_keeps_one_date_a_day_around_daylight_saving(
+    monkeypatch, friday, closes_utc, opens_utc
+):
+    def date_at(moment):
+        instant = datetime.fromisoformat(moment)
+        clock = SimpleNamespace(now=lambda zone=UTC: instant.astimezone(zone))
+        monkeypatch.setattr(subscription, "datetime", clock)
+        return subscription.client_date()
+
+    monday = friday + timedelta(3)
+    assert [*map(date_at, closes_utc), date_at(opens_utc)] == [friday, monday, monday]
+
+    # With no trade to date the source, it is the client's date that is tried first.
+    site = Site(0, friday)
+    client = client_of(site, date_hint=date_at(closes_utc[0]))
+    client.hear(*site.publish(2), site.close())
+    assert client.position == after(friday, 2, closed=True)
+    site.open(monday)
+    client.connect(site).hear(*site.publish(), site.close())
+    assert client.stream == [*whole(2), *whole(1)]
+    assert client.position == after(monday, 1, closed=True)
+    assert max(client.files_asked) <= monday

@@ -1,13 +1,11 @@
 """`Feed` over real TLS sockets, under trio and asyncio."""
 
 import asyncio
-import inspect
 import signal
 import socket
 import threading
 import traceback
 from decimal import Decimal
-from functools import wraps
 from itertools import pairwise
 
 import anyio
@@ -30,24 +28,11 @@ from feedhandler import (
 )
 from feedhandler.connection import SHUTDOWN_SECONDS
 from feedhandler.recovery.machine import NO_WEB
+from tests.feedhandler.loops import on_both_loops
 from tests.feedhandler.model import FRIDAY, MONDAY, OPEN, Site, brief, trade_line
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, mute, refusing, serving, stalling
 
 NOT_ACTIVE = b"1=X,3=095325,500=DATA CENTER NOT ACTIVE"
-
-
-def on_both_loops(test):
-    @wraps(test)
-    def run(backend, **fixtures):
-        async def bounded():
-            with anyio.fail_after(PATIENCE_SECONDS):
-                await test(**fixtures)
-
-        anyio.run(bounded, backend=backend)
-
-    backend = inspect.Parameter("backend", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    run.__signature__ = inspect.Signature([backend, *inspect.signature(test).parameters.values()])
-    return pytest.mark.parametrize("backend", ["trio", "asyncio"])(run)
 
 
 @pytest.fixture
@@ -416,6 +401,6 @@ def test_the_public_names():
         *("Feed", "Position", "State", "Trade", "TradeType", "TransactionType", "Open", "Close"),
         *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "Unchecked"),
         *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "Lag"),
-        *("BlockingFeed", "FileError", "read_file"),
+        *("BlockingFeed", "FileError", "read_file", "Mismatch"),
     }
     assert all(hasattr(feedhandler, name) for name in feedhandler.__all__)
