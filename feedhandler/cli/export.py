@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, version_option
+from feedhandler.cli.options import DATE, failures, parse_cusips, version_option
 from feedhandler.cli.output import destination, interruptible, progress_bar
 from feedhandler.export import WRITERS, change_line
 from feedhandler.store import StoreReader, is_part_of
@@ -19,15 +19,6 @@ _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _store_argument = click.argument(
     "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
 )
-
-
-def _parse_cusips(
-    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
-) -> frozenset[str]:
-    for text in texts:
-        if len(text) != 9:
-            raise click.BadParameter(f"{text!r} is not a CUSIP: give all nine characters.")
-    return frozenset(text.upper() for text in texts)
 
 
 @click.command()
@@ -44,7 +35,7 @@ def _parse_cusips(
     "cusips",
     multiple=True,
     metavar="CUSIP",
-    callback=_parse_cusips,
+    callback=parse_cusips,
     help="Only this security. May be repeated.",
 )
 @click.option(

@@ -1,12 +1,11 @@
 """`rtrs-feed fetch`."""
 
 import os
-import secrets
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import date, datetime
 from pathlib import Path
 from typing import IO
@@ -16,6 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import DATE, connection_options, discard_output, run, version_option
+from feedhandler.cli.output import replacing
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.web_client import WebError
 from protocol.feed import LineReader
@@ -59,7 +59,7 @@ def fetch(
         if output and path and (path.is_dir() or output.endswith(("/", os.sep))):
             path /= name
         replaceable = path is not None and (path.is_file() or not path.exists())
-        with _replacing(path) if path and replaceable else _spooling(path) as file:
+        with replacing(path) if path and replaceable else _spooling(path) as file:
             run(_download, connection, kind, day, name, file)
             if kind == "RTRSReplay":
                 undecodable = _check_replay(file, name, day)
@@ -134,24 +134,6 @@ def _check_replay(file: IO[bytes], name: str, day: date) -> list[int]:
             "fetch it again, and tell the source's operator if that lasts."
         )
     return checker.undecodable
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and take its place only once the bytes are on the disk."""
-    path = Path(os.path.realpath(path))  # a link is written through, not replaced
-    partial = path.with_name(f".rtrs-feed.{secrets.token_hex(6)}.part")
-    try:
-        with partial.open("x+b") as file:
-            with suppress(FileNotFoundError):
-                shutil.copymode(path, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 @contextmanager

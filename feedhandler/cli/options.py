@@ -194,3 +194,12 @@ def _interrupt(number: int, frame: Any) -> None:
 def discard_output() -> None:
     """Keep the interpreter's last flush from failing, or blocking, on a reader that has gone."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def parse_cusips(
+    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+) -> frozenset[str]:
+    for text in texts:
+        if len(text) != 9:
+            raise click.BadParameter(f"{text!r} is not a CUSIP: give all nine characters.")
+    return frozenset(text.upper() for text in texts)

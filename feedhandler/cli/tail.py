@@ -11,6 +11,7 @@ import click
 from feedhandler.cli.options import (
     connection_options,
     discard_output,
+    parse_cusips,
     run,
     version_option,
     wrong_call,
@@ -45,15 +46,6 @@ def _parse_start(context: click.Context, parameter: click.Parameter, text: str) 
         ) from None
 
 
-def _parse_cusips(
-    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
-) -> frozenset[str]:
-    for text in texts:
-        if len(text) != 9:
-            raise click.BadParameter(f"{text!r} is not a CUSIP: give all nine characters.")
-    return frozenset(text.upper() for text in texts)
-
-
 @click.command()
 @connection_options
 @click.option(
@@ -78,7 +70,7 @@ def _parse_cusips(
     "cusips",
     multiple=True,
     metavar="CUSIP",
-    callback=_parse_cusips,
+    callback=parse_cusips,
     help="Print only this security. May be repeated.",
 )
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
