@@ -9,9 +9,12 @@ from rich.table import Table
 
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
+from tests.benchmarks.parsing import parsing
 from tests.benchmarks.reports import memory, report_rate
 
-BENCHMARKS = {run.__name__: run for run in (report_rate, fan_out, memory, decoding, rebuild)}
+BENCHMARKS = {
+    run.__name__: run for run in (report_rate, fan_out, memory, parsing, decoding, rebuild)
+}
 
 
 def main(names):
