@@ -119,6 +119,8 @@ class Codec(Generic[M]):
                         values[name] = (*values.get(name, ()), record(**inner_values))
                     elif not ended.known:
                         _keep(values, scope.path, text)
+                elif text[2:3] == ":" and (rows := scope.rows.get(text[:3])):  # no option letter
+                    _read_row(rows[0], text[3:], scope, values)
                 elif inner := scope.starts.get(text) or self._read_unknown(text, scope, values):
                     if len(outer) == max_depth:
                         raise TooDeep(f"blocks are nested more than {max_depth} deep")
