@@ -6,6 +6,7 @@ from gateway.core import commands, files, inputs, intake, schedule
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination
+from gateway.core.rttm import contra, day
 from gateway.core.state import State
 from gateway.core.turn import Turn
 
@@ -26,6 +27,12 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             dissemination.revise(turn, given.control_number)
         case inputs.Republish():
             dissemination.republish(turn, given.control_number)
+        case inputs.AdvanceSide():
+            day.advance(turn, given.side_id)
+        case inputs.SendNotices():
+            day.send_notices(turn, given.event)
+        case inputs.SimulateContra():
+            contra.respond(turn, given.side_id)
         case inputs.ProduceFile():
             files.produce(turn, given)
         case inputs.PruneDay():

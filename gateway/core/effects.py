@@ -79,6 +79,14 @@ class SideStored(_Effect, frozen=True, tag="side.1"):
     side: Side
 
 
+class MemberStored(_Effect, frozen=True, tag="member.1"):
+    """An account has used RTTM or been sent a notice. `notice` is the last that it has had."""
+
+    account: str
+    notice: int
+    has_reported: bool
+
+
 class TradeStored(_Effect, frozen=True, tag="trade.1"):
     trade: Trade
 
@@ -120,6 +128,7 @@ Effect = (
     | ReplyQueued
     | RepliesConsumed
     | SideStored
+    | MemberStored
     | TradeStored
     | PublicationStored
     | DayStored

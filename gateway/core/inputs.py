@@ -60,6 +60,20 @@ class Republish(_Input, frozen=True):
     control_number: int | None
 
 
+class AdvanceSide(_Input, frozen=True):
+    """Move an inter-dealer side to the stage that the end of a day brings."""
+
+    side_id: int
+
+
+class SendNotices(_Input, frozen=True):
+    event: str  # GSOD, EDCS or EODC
+
+
+class SimulateContra(_Input, frozen=True):
+    side_id: int
+
+
 class ProduceFile(_Input, frozen=True):
     kind: FileKind
     produced_at: int
@@ -105,7 +119,8 @@ class CompleteImport(_Input, frozen=True):
     pass
 
 
-Tick = OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
+RttmTick = AdvanceSide | SendNotices | SimulateContra
+Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
 Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -17,12 +17,20 @@ class RuleSettings(Struct, frozen=True):
     max_price: Decimal = Decimal(200)
     min_yield: Decimal = Decimal(-10)
     max_yield: Decimal = Decimal(50)
+    accrued_interest_tolerance: Decimal = Decimal(1)  # dollars
     codes: dict[str, str] = {}  # a provisional code, and the one to send in its place
+
+
+class RttmSettings(Struct, frozen=True):
+    money_tolerance: Decimal = Decimal(1)  # dollars
+    notices: Literal["members", "all"] = "members"
+    simulated_contra: Literal["ignore", "match", "dk", "differ"] = "ignore"
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
     rules: RuleSettings = field(default_factory=RuleSettings)
+    rttm: RttmSettings = field(default_factory=RttmSettings)
     calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
     feed_version: str = "1.10"
     keep_days: int = 60

@@ -9,7 +9,7 @@ cut, the side is settled by evaluating the same formula in 60-digit decimals.
 from calendar import monthrange
 from collections.abc import Iterator
 from datetime import date
-from decimal import Context, Decimal, localcontext
+from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from math import exp, expm1, floor, log, log1p
 
 from msgspec import Struct
@@ -79,6 +79,28 @@ def price_to_worst(security: Security, settlement: date, yield_: Decimal) -> Dec
         return None
     worst = Decimal(min(cuts)).scaleb(-3, _EXACT)
     return worst if _MIN_PRICE <= worst <= _ceiling(security, settlement) else None
+
+
+def accrued_interest(security: Security, settlement: date, par: Decimal) -> Decimal | None:
+    """Return the interest in dollars that the buyer pays, or None if the terms do not tell."""
+    if security.kind is CouponKind.ZERO:
+        return Decimal(0)
+    flows = next(_redemptions(security, settlement), None)
+    maturity, dated = security.maturity_date, security.dated_date
+    if flows is None or maturity is None:
+        return None
+    _, days = _position(settlement, maturity, _coupon_day(security, maturity), flows.frequency)
+    first_coupon = security.first_coupon_date
+    since_dated = max(days_360(dated, settlement), 0) if dated else None
+    if first_coupon and settlement < first_coupon:
+        if since_dated is None:
+            return None
+        days = since_dated
+    elif first_coupon is None and since_dated is not None and since_dated < 360:
+        if since_dated > days:  # the first period may be a long one
+            return None
+        days = since_dated
+    return (par * flows.coupon * days / 36_000).quantize(Decimal("0.01"), ROUND_HALF_UP)
 
 
 def _ceiling(security: Security, settlement: date) -> Decimal:

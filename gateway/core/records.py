@@ -48,6 +48,25 @@ class Day(Record, frozen=True):
     close_position: int | None = None
 
 
+class Street(Record, frozen=True, kw_only=True):
+    """The terms that only a trade between dealers has."""
+
+    contra_participant: str | None = None
+    contra_dealer: str | None = None
+    contra_capacity: str | None = None  # only where one report speaks for both dealers
+    money: Decimal | None = None  # the settlement amount: "final money"
+    accrued_interest: Decimal | None = None
+    regulatory_price: Decimal | None = None
+    reversal: bool = False
+    reversed_reference: str | None = None
+    settlement_type: str | None = None
+    settlement_adjustment: str | None = None
+    reported: bool = True  # False if it was sent to DEST01 alone
+
+
+NO_STREET = Street()
+
+
 class Terms(Record, frozen=True, kw_only=True):
     """A report's regulatory data. A value that was absent or malformed is None."""
 
@@ -70,10 +89,49 @@ class Terms(Record, frozen=True, kw_only=True):
     weighted_price: bool = False
     special_condition: str | None = None
     malformed: dict[str, str] = {}  # a field's name and its text
+    street: Street = NO_STREET
 
 
 class SideKind(StrEnum):
     CUSTOMER = "customer"
+    IDRO = "idro"
+    BILATERAL = "bilateral"
+    SYNDICATE = "syndicate"
+    SYNDICATE_TARGET = "syndicate target"
+    QSR = "qsr"
+    QSR_TARGET = "qsr target"
+
+
+class Stage(StrEnum):
+    """Where an inter-dealer side stands in RTTM."""
+
+    UNMATCHED = "unmatched"
+    MATCHED = "matched"
+    DISPOSED = "disposed"  # its settlement disposition has been sent
+    SETTLED = "settled"  # matched, and past its delivery date
+    PURGED = "purged"  # never matched
+    CANCELLED = "cancelled"
+
+
+class Comparison(Record, frozen=True, kw_only=True):
+    """What RTTM knows of a side."""
+
+    tid: int
+    submitted_on: date  # the business day that took the Instruct
+    stage: Stage = Stage.UNMATCHED
+    due_on: date | None = None  # it moves to its next stage at the end of this day
+    key: str | None = None  # by which a later side finds it
+    match_number: int | None = None
+    partner_id: int | None = None
+    advised: tuple[str, ...] = ()  # the contra party's accounts that were told of it
+    dk_reason: str | None = None
+    reverses: int | None = None  # the control number of the trade that it has reversed
+    purged_on: date | None = None
+    awaits_simulation: bool = False
+
+    @property
+    def in_rttm(self) -> bool:
+        return self.stage in (Stage.UNMATCHED, Stage.MATCHED, Stage.DISPOSED)
 
 
 class Status(StrEnum):
@@ -95,7 +153,13 @@ class Side(Record, frozen=True, kw_only=True):
     terms: Terms
     status: Status
     codes: tuple[str, ...] = ()
-    cancelled: bool = False
+    cancelled: bool = False  # or reversed
+    comparison: Comparison | None = None
+
+    @property
+    def rttm(self) -> Comparison:
+        assert self.comparison is not None, "only an inter-dealer side is in RTTM"
+        return self.comparison
 
 
 class Trade(Record, frozen=True, kw_only=True):
@@ -114,6 +178,9 @@ class Trade(Record, frozen=True, kw_only=True):
     list_or_takedown: bool = False
     price_unverified: bool = False
     ntbc: bool = False
+    ats: bool = False
+    brokers_broker: str | None = None  # S for its sale, P for its purchase
+    concession_points: Decimal | None = None  # off the price of `reported_yield`
     publishable: bool = True
 
 

@@ -25,12 +25,15 @@ from gateway.core.inputs import (
 from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import Day, FileKind
+from gateway.core.rttm import day as rttm
 from gateway.core.state import Counter, State
 from gateway.core.turn import Turn
 from protocol import feed
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 
 _SECONDS_EARLIER = {FileKind.T1: 3, FileKind.T5: 2}
+# RTTM's end of day can publish. Any later than this, it is left for the next Open, not backdated.
+_END_OF_DAY_GRACE = 15 * 60 * SECOND
 
 
 class Scheduled(NamedTuple):
@@ -67,6 +70,8 @@ def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Schedule
     if at < _closes_at(day.business_date):
         if (control_number := state.first_to_unmask(day.business_date)) is not None:
             return Scheduled(min(at, now), Unmask(control_number))
+        if tick := rttm.tick_while_open(state, policy, day.business_date):
+            return Scheduled(min(at, now), tick)
         if state.counter(Counter.PENDED) and (entry := state.first_pended()):
             return Scheduled(min(at, now), DecidePended(entry))
         shown_import = state.counter(Counter.REPUBLISHED_IMPORT)
@@ -75,7 +80,11 @@ def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Schedule
         ):
             after = state.counter(Counter.REPUBLISHED_TRADE)
             return Scheduled(min(at, now), Republish(state.first_to_republish(after, shown_import)))
-    return Scheduled(_closes_at(day.business_date), CloseDay())
+    closes_at = _closes_at(day.business_date)
+    on_time = closes_at <= now and (simulated or now < closes_at + _END_OF_DAY_GRACE)
+    if on_time and (tick := rttm.tick_at_close(state, policy, day.business_date)):
+        return Scheduled(closes_at, tick)
+    return Scheduled(closes_at, CloseDay())
 
 
 def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Scheduled | None:

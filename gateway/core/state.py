@@ -1,10 +1,12 @@
 """All that the core may ask of the store. Answers include every input decided so far."""
 
+from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
 from enum import StrEnum
 from typing import Protocol
 
+from gateway.core.effects import MemberStored
 from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 
@@ -14,6 +16,8 @@ class Counter(StrEnum):
     JOURNAL = "journal"
     PENDED = "pended"  # how many reports wait for an Open
     CONTROL_NUMBER = "control_number"
+    TID = "tid"
+    NOTICE = "notice"  # the last MT599 that has gone to every account
     REPLY_REFERENCE = "reply_reference"
     QUEUE_POSITION = "queue_position"
     FEED_POSITION = "feed_position"
@@ -44,6 +48,11 @@ class State(Protocol):
 
     def account(self, name: str) -> Account | None: ...
 
+    def accounts(self) -> Mapping[str, Account]: ...
+
+    def members(self) -> Mapping[str, MemberStored]:
+        """The accounts that have sent an inter-dealer report, or been sent a notice."""
+
     def security(self, cusip: str) -> Security | None: ...
 
     def staged_security(self, cusip: str) -> Security | None:
@@ -69,6 +78,21 @@ class State(Protocol):
 
     def side_by_xref(self, scope: str, xref: str) -> Side | None:
         """The newest live side with this X-REF, or else the newest cancelled one."""
+
+    def side_by_tid(self, tid: int) -> Side | None: ...
+
+    def oldest_with_key(
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int
+    ) -> Side | None:
+        """The oldest side with this key whose final money is within the tolerance."""
+
+    def newest_with_key(self, key: str, money: Decimal) -> Side | None: ...
+
+    def first_side_due(self, day: date) -> int | None:
+        """The id of a side that moves to its next stage by the end of `day`."""
+
+    def first_to_simulate(self) -> int | None:
+        """The id of the oldest side that the simulated contra party has yet to see."""
 
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
         """Whether another side in good standing has this CUSIP and an earlier trade date."""

@@ -12,12 +12,13 @@ from typing import Annotated, Any, get_origin
 import msgspec
 from msgspec import Meta, Struct
 
-from gateway.core.policy import Policy, RuleSettings
+from gateway.core.policy import Policy, RttmSettings, RuleSettings
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.errors import GatewayError
 from protocol.business_days import BusinessCalendar
 
 _YEAR_SECONDS = 366 * 86_400
+_MAX_TOLERANCE_DOLLARS = 1000
 
 Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
 Count = Annotated[int, Meta(ge=1)]
@@ -101,11 +102,13 @@ class Settings(_Section, frozen=True):
     accounts: Accounts = Accounts()
     calendar: Calendar = Calendar()
     rules: RuleSettings = msgspec.field(default_factory=RuleSettings)
+    rttm: RttmSettings = RttmSettings()
     limits: Limits = Limits()
 
     def policy(self) -> Policy:
         return Policy(
             rules=self.rules,
+            rttm=self.rttm,
             calendar=BusinessCalendar(closed=self.calendar.closed, opened=self.calendar.opened),
             feed_version=self.feed.version,
             keep_days=self.files.keep_days,
@@ -142,6 +145,10 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
         sections.setdefault(section, {})[name] = value
     settings = msgspec.convert(sections, Settings)
     _check_rules(settings.rules)
+    for key in ("rules.accrued_interest_tolerance", "rttm.money_tolerance"):
+        dollars = values.get(key)
+        if isinstance(dollars, Decimal) and not 0 <= dollars <= _MAX_TOLERANCE_DOLLARS:
+            raise GatewayError(f"{key} must be from 0 to {_MAX_TOLERANCE_DOLLARS} dollars.")
     return settings
 
 

@@ -82,6 +82,26 @@ CREATE TABLE sides_by_cusip (
     PRIMARY KEY (cusip, trade_date, side_id)
 ) WITHOUT ROWID;
 
+-- What an inter-dealer side is found by. `cents` is its final money, or 0.
+CREATE TABLE comparisons (
+    side_id INTEGER PRIMARY KEY,
+    tid INTEGER NOT NULL,
+    key TEXT,
+    cents INTEGER NOT NULL,
+    due_on TEXT,
+    awaits_simulation INTEGER NOT NULL
+);
+CREATE INDEX comparisons_by_tid ON comparisons (tid);
+CREATE INDEX comparisons_by_key ON comparisons (key, cents) WHERE key IS NOT NULL;
+CREATE INDEX comparisons_due ON comparisons (due_on) WHERE due_on IS NOT NULL;
+CREATE INDEX comparisons_to_simulate ON comparisons (side_id) WHERE awaits_simulation;
+
+CREATE TABLE members (
+    account TEXT PRIMARY KEY,
+    notice INTEGER NOT NULL,
+    has_reported INTEGER NOT NULL
+) WITHOUT ROWID;
+
 CREATE TABLE trades (control_number INTEGER PRIMARY KEY, body TEXT NOT NULL);
 
 CREATE TABLE published (

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from msgspec.json import Decoder
 
+from gateway.core.effects import MemberStored
 from gateway.core.records import Day, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
@@ -75,6 +76,10 @@ class StoredState:
         self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
         accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
         self._accounts = {account.name: account for account in accounts}
+        self._members = {
+            name: MemberStored(name, notice, bool(has_reported))
+            for name, notice, has_reported in self._execute("SELECT * FROM members")
+        }
         row = self._execute(
             "SELECT business_date, open_position, close_position FROM days"
             " ORDER BY business_date DESC LIMIT 1"
@@ -130,6 +135,9 @@ class StoredState:
 
     def accounts(self) -> dict[str, Account]:
         return dict(self._accounts)
+
+    def members(self) -> dict[str, MemberStored]:
+        return self._members
 
     def security(self, cusip: str) -> Security | None:
         return self._cached_security(cusip, self._import_id)
@@ -210,6 +218,46 @@ class StoredState:
         query = "SELECT max(xref) FROM sides WHERE xref_scope = ?"
         return self._execute(query, (scope,)).fetchone()[0] or ""
 
+    def _compared(self, columns: str, rest: str, *parameters: object) -> tuple[int, ...] | None:
+        self._unwritten.write("comparisons")
+        query = f"SELECT {columns} FROM comparisons INDEXED BY comparisons_{rest} LIMIT 1"
+        row: tuple[int, ...] | None = self._execute(query, parameters).fetchone()
+        return row
+
+    def side_by_tid(self, tid: int) -> Side | None:
+        row = self._compared("side_id", "by_tid WHERE tid = ?", tid)
+        return self.side(row[0]) if row else None
+
+    def oldest_with_key(
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int
+    ) -> Side | None:
+        # One seek for each distinct amount in the range, however many sides share it.
+        least, most = cents(money) - cents(tolerance), cents(money) + cents(tolerance)
+        found = []
+        while row := self._compared(
+            "side_id, cents",
+            "by_key WHERE key = ? AND cents BETWEEN ? AND ? AND side_id != ?"
+            " ORDER BY cents, side_id",
+            *(key, least, most, other_than),
+        ):
+            found.append(row[0])
+            least = row[1] + 1
+        return self.side(min(found)) if found else None
+
+    def newest_with_key(self, key: str, money: Decimal) -> Side | None:
+        rest = "by_key WHERE key = ? AND cents = ? ORDER BY side_id DESC"
+        row = self._compared("side_id", rest, key, cents(money))
+        return self.side(row[0]) if row else None
+
+    def first_side_due(self, day: date) -> int | None:
+        rest = "due WHERE due_on <= ? ORDER BY due_on, side_id"
+        row = self._compared("side_id", rest, day.isoformat())
+        return row[0] if row else None
+
+    def first_to_simulate(self) -> int | None:
+        row = self._compared("side_id", "to_simulate WHERE awaits_simulation ORDER BY side_id")
+        return row[0] if row else None
+
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
         # A new issue is asked about hundreds of times on its first day.
         if self._untraded_until.get(cusip) == day:
@@ -280,6 +328,10 @@ class StoredState:
             (after_trade, after_import, self._import_id),
         ).fetchone()
         return row[0] if row else None
+
+
+def cents(dollars: Decimal | None) -> int:
+    return int((dollars or 0) * 100)
 
 
 def depths_in(counters: dict[str, int]) -> dict[str, int]:

@@ -11,7 +11,7 @@ from gateway.core import effects
 from gateway.core.effects import Batch, Effect
 from gateway.core.records import Reply
 from gateway.store import database
-from gateway.store.state import BATCH, FILED, SIMULATED, WAITING, StoredState, depths_in
+from gateway.store.state import BATCH, FILED, SIMULATED, WAITING, StoredState, cents, depths_in
 
 _ENCODER = msgspec.json.Encoder()
 
@@ -179,6 +179,13 @@ class Store(StoredState):
         if terms.xref is not None:
             self._xrefs.add(side.xref_scope, terms.xref)
         trade_date = terms.traded.date() if terms.traded else None
+        if (rttm := side.comparison) is not None:
+            due_on, money = rttm.due_on and rttm.due_on.isoformat(), cents(terms.street.money)
+            self._unwritten["comparisons"].append(
+                (side.id, rttm.tid, rttm.key, money, due_on, int(rttm.awaits_simulation))
+            )
+            if terms.street.reversal or not terms.street.reported:
+                trade_date = None  # it is no part of the security's trading history
         is_todays = self._day and self._day.business_date == trade_date
         if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
@@ -196,6 +203,10 @@ class Store(StoredState):
                 _json(side),
             ),
         )
+
+    def _member_stored(self, effect: effects.MemberStored) -> None:
+        self._members[effect.account] = effect
+        self._unwritten["members"].append((effect.account, effect.notice, int(effect.has_reported)))
 
     def _trade_stored(self, effect: effects.TradeStored) -> None:
         trade = effect.trade
@@ -262,6 +273,7 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.ReplyQueued: Store._reply_queued,
     effects.RepliesConsumed: Store._replies_consumed,
     effects.SideStored: Store._side_stored,
+    effects.MemberStored: Store._member_stored,
     effects.TradeStored: Store._trade_stored,
     effects.PublicationStored: Store._publication_stored,
     effects.DayStored: Store._day_stored,

@@ -35,7 +35,7 @@ def read_steps(script):
 def test_script(serve, script):
     gateway, steps = serve(), read_steps(script)
     feed = FeedClient(gateway)
-    accounts = {who for _, verb, who, _ in steps if verb == "send" and who != "feed"}
+    accounts = {who for _, verb, who, _ in steps if verb != "clock" and who != "feed"}
     queues = {account: queue_client(gateway, account, subscribe=1) for account in accounts}
     for where, verb, who, lines in steps:
         match verb, who:
@@ -53,7 +53,9 @@ def test_script(serve, script):
                 pytest.fail(f"{where}: there is no step {verb!r}")
     wait_for(
         lambda: (
-            not any(gateway.metric("rtrs_replies_waiting", account=a) for a in ("1563", "SB01"))
+            not any(
+                gateway.metric("rtrs_replies_waiting", account=a) for a in ("1563", "1511", "SB01")
+            )
         ),
         "every reply to be taken",
     )

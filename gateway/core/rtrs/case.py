@@ -5,7 +5,7 @@ from decimal import ROUND_DOWN, Decimal
 
 from gateway.core import pricing
 from gateway.core.instants import wall_time
-from gateway.core.records import JournalEntry, Side, Terms
+from gateway.core.records import JournalEntry, Side, SideKind, Terms
 from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
 from gateway.core.rtrs.dissemination import pricing_date, round_yield
@@ -28,7 +28,15 @@ def _more_than_years(years: int, since: date, until: date) -> bool:
 
 
 class Case:
-    def __init__(self, turn: Turn, entry: JournalEntry, report: MT515, terms: Terms) -> None:
+    def __init__(
+        self,
+        turn: Turn,
+        entry: JournalEntry,
+        report: MT515,
+        terms: Terms,
+        kind: SideKind = SideKind.CUSTOMER,
+    ) -> None:
+        self.kind = kind
         self.state = state = turn.state
         self.policy = turn.policy
         self.limits = turn.policy.rules
@@ -75,10 +83,13 @@ class Case:
 
     def _if_own(self, side: Side | None) -> Side | None:
         """Control numbers are public, so another's trade must look like no trade at all."""
-        if side is None or self.account in (side.account, side.sender):
-            return side
+        return side if side and side.kind is self.kind and self.may_change(side) else None
+
+    def may_change(self, side: Side) -> bool:
+        if self.account in (side.account, side.sender):
+            return True
         dealer = self.state.dealer(side.terms.dealer or "")
-        return side if dealer and _acts_for(self.account, dealer) else None
+        return dealer is not None and _acts_for(self.account, dealer)
 
     def changes(self, name: str) -> bool:
         """Tell whether a Modify or Cancel gives a term another value than the stored one."""
@@ -119,7 +130,10 @@ class Case:
         traded = self.terms.traded
         if traded is None or traded > self.first_received or traded.date() < EARLIEST_TRADE_DATE:
             return False
-        return self.first_received > deadline(traded, self.condition, self.policy)
+        return self.first_received > self.due(traded)
+
+    def due(self, traded: datetime) -> datetime:
+        return deadline(traded, self.condition, self.policy)
 
     def is_when_issued(self) -> bool:
         first = self.security.first_settlement_date if self.security else None

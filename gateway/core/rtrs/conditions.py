@@ -18,6 +18,8 @@ class Condition(NamedTuple):
     list_or_takedown: bool = False  # Mc2c
     short_term: bool = False  # Mc3c
     inter_dealer_deadline: bool = False  # Mc4c and Mc5c
+    ineligible: bool = False  # Mc4c
+    resubmitted: bool = False  # Mc5c
     ats: bool = False  # Mcc1
     ntbc: bool = False  # Mcc2
 
@@ -29,6 +31,8 @@ _CONDITIONS: dict[str | None, Condition] = {
         list_or_takedown=deadline == "2",
         short_term=deadline == "3",
         inter_dealer_deadline=deadline in "45",
+        ineligible=deadline == "4",
+        resubmitted=deadline == "5",
         ats=venue == "1",
         ntbc=venue == "2",
     )

@@ -1,44 +1,34 @@
-"""Applies an Instruct, Modify or Cancel of a customer trade, and answers it."""
+"""Applies an Instruct, Modify or Cancel of a customer trade or an IDRO, and answers it."""
 
 from msgspec.structs import replace
 
 from gateway.core.effects import SideStored, TradeStored
-from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Trade
+from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.case import Case, xref_scope
-from gateway.core.rtrs.replies import answer
+from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
-from gateway.core.rtrs.terms import read_terms
 from gateway.core.state import Counter
 from gateway.core.turn import Turn
 from protocol.feed import TradeType
-from protocol.iso15022 import MT515, Party
+from protocol.iso15022 import MT515
 
 _PRICE_TOLERANCE = 1  # dollar: subscription specification, Appendix A, field 26
 
-# RSTA for a report that was not applied, by the status that its trade keeps (Appendix B.3).
-_KEPT_STATUS = {
-    Status.SATISFACTORY: "XSAT",
-    Status.QUESTIONABLE: "XQUE",
-    Status.UNSATISFACTORY: "XUNS",
-}
-
 
 def decide(
-    turn: Turn, entry: JournalEntry, report: MT515, own: Party
+    turn: Turn, entry: JournalEntry, report: MT515, terms: Terms, kind: SideKind
 ) -> tuple[Outcome, int | None]:
-    case = Case(turn, entry, report, read_terms(report, own, entry.account))
+    case = Case(turn, entry, report, terms, kind)
     codes = review(case)
     stored = case.stored
     if codes and codes[0].startswith("X"):
         # RTRS treats the report as never made, so it was not late either.
         codes = tuple(code for code in codes if code != "N913")
-        answer(
-            turn, entry, report, codes, _KEPT_STATUS[stored.status] if stored else "NSTA", stored
-        )
+        answer(turn, entry, report, codes, kept_status(stored), stored)
         return Outcome.NOT_APPLIED, stored.id if stored else None
 
-    status = _status(codes)
+    status = status_of(codes)
     if stored is None:
         side = _new_side(turn, entry, case, status, codes)
     elif case.is_cancel:
@@ -52,15 +42,10 @@ def decide(
         answer(turn, entry, report, (*codes, "S90A"), status, side)
         return Outcome.NOT_APPLIED, side.id
     turn.emit(SideStored(side))
-    _update_trade(turn, case, side)
+    if kind is SideKind.CUSTOMER:  # an IDRO is never disseminated
+        _update_trade(turn, case, side)
     answer(turn, entry, report, codes, status, side, renamed)
     return Outcome.APPLIED, side.id
-
-
-def _status(codes: tuple[str, ...]) -> Status:
-    if not codes:
-        return Status.SATISFACTORY
-    return Status.UNSATISFACTORY if codes[0].startswith("U") else Status.QUESTIONABLE
 
 
 def _new_side(
@@ -69,7 +54,7 @@ def _new_side(
     control_number = turn.dated_number(Counter.CONTROL_NUMBER, case.received.date())
     return Side(
         id=control_number,
-        kind=SideKind.CUSTOMER,
+        kind=case.kind,
         trade_id=control_number,
         xref_scope=xref_scope(case.terms.dealer),
         account=entry.account,

@@ -4,7 +4,7 @@ No difference, no message: correcting a capacity, or a par that stays masked, pu
 """
 
 from datetime import date
-from decimal import ROUND_HALF_UP, Decimal
+from decimal import ROUND_DOWN, ROUND_HALF_UP, Decimal
 
 from msgspec.structs import replace
 
@@ -153,6 +153,8 @@ def _message(turn: Turn, trade: Trade, kind: TransactionType, unmask_on: date | 
         version=turn.policy.feed_version,
         price_unverified=trade.price_unverified,
         ntbc=trade.ntbc,
+        ats=trade.ats,
+        brokers_broker=trade.brokers_broker,
     )
 
 
@@ -162,6 +164,9 @@ def _price_and_yield(trade: Trade, security: Security) -> tuple[Decimal | None, 
     settles = pricing_date(trade.traded.date(), trade.settlement_date, security)
     if trade.reported_yield is not None:
         price = pricing.price_to_worst(security, settles, trade.reported_yield) if settles else None
+        if price and settles and trade.concession_points:
+            price = (price - trade.concession_points).quantize(_MILL, ROUND_DOWN)
+            return price, pricing.yield_to_worst(security, settles, price)
         return price, round_yield(trade.reported_yield)
     if trade.price is None or settles is None:
         return trade.price, None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.core.records import JournalEntry, Side
+from gateway.core.records import JournalEntry, Side, Status
 from gateway.core.rtrs.codes import CODES
 from gateway.core.state import Counter
 from gateway.core.turn import Turn
@@ -12,6 +12,13 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 
 _MAX_REASONS = 7  # v3.0 section 2.4
 _MAX_TEXT = 80
+
+# RSTA for a report that was not applied, by the status that its trade keeps (Appendix B.3).
+_KEPT_STATUS = {
+    Status.SATISFACTORY: "XSAT",
+    Status.QUESTIONABLE: "XQUE",
+    Status.UNSATISFACTORY: "XUNS",
+}
 
 
 class Rejection(Exception):
@@ -25,20 +32,40 @@ class Rejection(Exception):
         self.code = code
         self.text = text
         self.report = report
+        self.by_rttm = False  # RTTM also says which kind of record it refused
+
+
+def kept_status(stored: Side | None) -> str:
+    return _KEPT_STATUS[stored.status] if stored else "NSTA"
+
+
+def status_of(codes: Sequence[str]) -> Status:
+    """`codes` are worst first."""
+    if not codes:
+        return Status.SATISFACTORY
+    return Status.UNSATISFACTORY if codes[0].startswith("U") else Status.QUESTIONABLE
 
 
 def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
     report = rejection.report
+    by_rttm = report.record_type if report and rejection.by_rttm else None
+    reason = Reason(
+        kind="REJT",
+        code=rejection.code,
+        modify_rejected=by_rttm == "MDFC",
+        dk_rejected=by_rttm == "TDDK",
+        text=rejection.text[:_MAX_TEXT],
+    )
     status = MT509(
         sender="NSCCTRRS",
         receiver=(report and report.sender) or entry.account,
-        reference=_new_reference(turn),
+        reference=new_reference(turn),
         function=_function(report),
         prepared=format_datetime(turn.now),
         xref=(report and report.xref) or None,
         related_reference=report.reference if report else find_reference(entry.payload),
-        status=REJECTED,
-        reasons=(Reason(kind="REJT", code=rejection.code, text=rejection.text[:_MAX_TEXT]),),
+        status="CPRC//REJT" if by_rttm == "CANC" else REJECTED,
+        reasons=(reason,),
     )
     turn.reply(entry.account, encode_mt509(status), entry.id)
 
@@ -53,33 +80,44 @@ def answer(
     previous_xref: str | None = None,
 ) -> None:
     """Queue RTRS's answer. `codes` are worst first, and the first carries the status."""
-    renamed = turn.policy.rules.codes
+    rttm = side.comparison if side else None
     status = MT509(
         sender="MSRBRTRS",
         receiver=report.sender,
-        reference=_new_reference(turn),
+        reference=new_reference(turn),
         function=_function(report),
         prepared=format_datetime(turn.now),
         xref=(side.terms.xref if side and report.xref in NO_REFERENCE else report.xref) or "NONREF",
         previous_xref=previous_xref,
         related_reference=report.reference,
-        control_number=str(side.trade_id) if side else None,
+        tid=format_tid(rttm.tid) if rttm else None,
+        match_number=format_tid(rttm.match_number) if rttm else None,
+        control_number=str(side.trade_id) if side and not rttm else None,
         regulator_only=None if "01" in report.destinations else "DEST02",
         status=NOT_AFFIRMED if codes else AFFIRMED,
-        reasons=tuple(
-            Reason(
-                kind="NAFI",
-                code=renamed.get(code, code),
-                regulatory_status=None if place else regulatory_status,
-                text=CODES[code].wire_text,
-            )
-            for place, code in enumerate(codes[:_MAX_REASONS])
-        ),
+        reasons=reasons(turn, codes, regulatory_status) if codes else (),
     )
     turn.reply(entry.account, encode_mt509(status), entry.id)
 
 
-def _new_reference(turn: Turn) -> str:
+def reasons(turn: Turn, codes: Sequence[str], regulatory_status: str) -> tuple[Reason, ...]:
+    renamed = turn.policy.rules.codes
+    return tuple(
+        Reason(
+            kind="NAFI",
+            code=renamed.get(code, code),
+            regulatory_status=None if place else regulatory_status,
+            text=CODES[code].wire_text,
+        )
+        for place, code in enumerate(codes[:_MAX_REASONS])
+    )
+
+
+def format_tid(number: int | None) -> str | None:
+    return None if number is None else f"{number:010}"
+
+
+def new_reference(turn: Turn) -> str:
     return str(turn.dated_number(Counter.REPLY_REFERENCE, turn.now.date()))
 
 

@@ -1,12 +1,15 @@
 """Tells the kinds of report apart (v3.0 section 1.6), and hands each to its rules."""
 
-from gateway.core.records import JournalEntry, Outcome
+from gateway.core.records import JournalEntry, Outcome, SideKind
 from gateway.core.rtrs import customer
 from gateway.core.rtrs.replies import Rejection, answer
+from gateway.core.rtrs.terms import read_idro_terms, read_terms
+from gateway.core.rttm import desk, regulatory
 from gateway.core.turn import Turn
 from protocol.iso15022 import MT515
 
 _FUNCTIONS = {"INST": "NEWM", "MDFC": "NEWM", "TDDK": "NEWM", "CANC": "CANC"}
+_NOT_PARTICIPANTS: dict[str | None, str] = {"CUST": "A customer trade", "IDRO": "An IDRO"}
 
 
 def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int | None]:
@@ -22,21 +25,27 @@ def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int 
         return _not_applied(turn, entry, report, "X93A")
 
     own, contra = (seller, buyer) if report.buy_sell == "SELL" else (buyer, seller)
-    if own.participant == "CUST":  # which way the trade went is in doubt
+    if own.participant in _NOT_PARTICIPANTS:  # which way the trade went is in doubt
         return _not_applied(turn, entry, report, "X93A")
-    if contra.participant == "CUST":
+    if contra.participant in _NOT_PARTICIPANTS:
+        name = _NOT_PARTICIPANTS[contra.participant]
         if report.record_type == "TDDK":
             return _not_applied(turn, entry, report, "X93A")
         if report.reversal:  # v3.0 section 2.3. Taken for a trade, it would publish a second one
-            raise Rejection("F001", "A customer trade cannot be reversed: cancel it", report)
+            raise Rejection("F001", f"{name} cannot be reversed: cancel it", report)
         if "02" not in report.destinations:
-            raise Rejection("E204", "A customer trade must be sent to DEST02", report)
-        return customer.decide(turn, entry, report, own)
+            raise Rejection("E204", f"{name} must be sent to DEST02", report)
+        if contra.participant == "IDRO":
+            terms = read_idro_terms(report, own, contra, entry.account)
+            return customer.decide(turn, entry, report, terms, SideKind.IDRO)
+        terms = read_terms(report, own, entry.account)
+        return customer.decide(turn, entry, report, terms, SideKind.CUSTOMER)
 
-    idro = "IDRO" in (own.participant, contra.participant)
-    if not idro and report.receiver == "NSCCREGO" and report.record_type == "INST":
+    if report.receiver == "NSCCTRRS":
+        return desk.decide(turn, entry, report, own, contra)
+    if report.record_type in ("INST", "TDDK"):
         return _not_applied(turn, entry, report, "X62F")
-    raise Rejection("F001", "This gateway takes customer trades only", report)
+    return regulatory.decide(turn, entry, report, own, contra)
 
 
 def _not_applied(turn: Turn, entry: JournalEntry, report: MT515, code: str) -> tuple[Outcome, None]:

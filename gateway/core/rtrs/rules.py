@@ -1,8 +1,9 @@
-"""The checks on a customer report, a row for each code, in the order of v3.0 section 2.9."""
+"""The checks on a customer or IDRO report, a row for each code, ordered as v3.0 section 2.9."""
 
 from collections.abc import Callable
 from decimal import Decimal
 
+from gateway.core.records import SideKind
 from gateway.core.reference import Market
 from gateway.core.rtrs.case import EARLIEST_TRADE_DATE, Case
 from gateway.core.rtrs.codes import worst_first
@@ -11,8 +12,12 @@ from protocol.business_days import CLOSE_TIME, OPEN_TIME
 Rules = dict[str, Callable[[Case], object]]
 
 
-def _outside(value: Decimal | None, low: Decimal, high: Decimal) -> bool:
+def outside(value: Decimal | None, low: Decimal, high: Decimal) -> bool:
     return value is not None and not low <= value <= high
+
+
+def without(rules: Rules, *codes: str) -> Rules:
+    return {code: broken for code, broken in rules.items() if code not in codes}
 
 
 def _price_is_missing(c: Case) -> bool:
@@ -49,12 +54,12 @@ IDENTITY: Rules = {
 CONTENT: Rules = {
     # Dollar price and yield
     "Q11B": _price_is_missing,
-    "Q11E": lambda c: _outside(c.terms.price, c.limits.min_price, c.limits.max_price),
+    "Q11E": lambda c: outside(c.terms.price, c.limits.min_price, c.limits.max_price),
     "U11C": lambda c: "price" in c.terms.malformed,
     "Q111": lambda c: c.price_difference,
     "Q121": lambda c: c.report.yield_ is not None and c.report.narrative_yield is not None,
-    "Q12E": lambda c: _outside(c.terms.yield_, c.limits.min_yield, c.limits.max_yield)
-                      or _outside(c.terms.narrative_yield, c.limits.min_yield, c.limits.max_yield),
+    "Q12E": lambda c: outside(c.terms.yield_, c.limits.min_yield, c.limits.max_yield)
+                      or outside(c.terms.narrative_yield, c.limits.min_yield, c.limits.max_yield),
     "U12C": lambda c: "yield" in c.terms.malformed,
     "Q191": lambda c: c.terms.price and (c.terms.narrative_yield or 0) > c.terms.price,
     # Commission and concession
@@ -99,12 +104,27 @@ CONTENT: Rules = {
     "N913": lambda c: c.is_late(),
     "X911": lambda c: c.terms.traded and c.terms.traded.date() < EARLIEST_TRADE_DATE,
 }
+
+# The other dealer, in an IDRO or an inter-dealer report.
+CONTRA: Rules = {
+    "Q15H": lambda c: c.terms.commission,
+    "Q44B": lambda c: c.terms.street.contra_dealer is None,
+    "Q44D": lambda c: (symbol := c.terms.street.contra_dealer) and not c.state.dealer(symbol),
+    "Q492": lambda c: (contra := c.state.dealer(c.terms.street.contra_dealer or ""))
+                      and contra.participant != c.terms.street.contra_participant,
+}
+
+IDRO: Rules = without(CONTENT, "Q151", "U15H", "QZ04", "Q64I") | CONTRA | {
+    "U52B": lambda c: not {c.terms.capacity, c.terms.street.contra_capacity} <= {"PRIN", "AGEN"},
+    "U55F": lambda c: c.condition.inter_dealer_deadline or c.condition.ntbc,
+    "Q64D": lambda c: c.terms.transaction_type != "TRLK",
+}
 # fmt: on
 
-_ALL = IDENTITY | CONTENT
+_ALL = {SideKind.CUSTOMER: IDENTITY | CONTENT, SideKind.IDRO: IDENTITY | IDRO}
 
 
 def review(case: Case) -> tuple[str, ...]:
     """Return the codes that the report earns, worst first."""
-    rules = IDENTITY if case.is_cancel else _ALL
+    rules = IDENTITY if case.is_cancel else _ALL[case.kind]
     return worst_first([code for code, broken in rules.items() if broken(case)])

@@ -5,7 +5,9 @@ from datetime import date
 from decimal import Decimal
 from typing import TypeVar
 
-from gateway.core.records import Terms
+from msgspec.structs import replace
+
+from gateway.core.records import Street, Terms
 from gateway.core.rtrs.replies import Rejection
 from protocol.iso15022 import (
     MT515,
@@ -22,7 +24,7 @@ T = TypeVar("T")
 
 
 # Sizes are from v3.0 section 2.10.
-def _price(text: str) -> Decimal:
+def parse_price(text: str) -> Decimal:
     return parse_amount(text, 4, 8)
 
 
@@ -80,7 +82,7 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
         traded=read("traded", report.traded, parse_datetime),
         settlement_date=None if cancel else _settlement_date(report),
         par=read("par", report.par, _par),
-        price=read("price", report.price, _price) or None,  # zero says that there is none
+        price=read("price", report.price, parse_price) or None,  # zero says that there is none
         yield_=read("yield", report.yield_, _yield),
         narrative_yield=read("yield", report.narrative_yield, _yield),
         commission=read("commission", report.commission, _commission),
@@ -88,6 +90,20 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
         weighted_price=report.price_type == "WGTP",
         special_condition=report.special_condition,
         malformed=malformed,
+    )
+
+
+def read_idro_terms(report: MT515, clearing: Party, correspondent: Party, account: str) -> Terms:
+    """The effecting dealer is the correspondent, whose X-REF it is (v3.0 section 4.2.2)."""
+    terms = read_terms(report, correspondent, account)
+    participant = clearing.participant or None
+    street = Street(
+        contra_participant=participant,
+        contra_dealer=clearing.dealer or None,
+        contra_capacity=clearing.capacity,
+    )
+    return replace(
+        terms, participant=participant, dealer_sells=not terms.dealer_sells, street=street
     )
 
 

@@ -259,8 +259,7 @@ def test_limits_and_provisional_codes_are_settings(make_rig):
         ("E007", {"settles": "20260332"}),
         ("E007", {"wiss": "WISS"}),
         ("E014", {"deal_yield": "5,"}),
-        ("F001", {"contra": "IDRO", "trtr": "TRLK"}),
-        ("F001", {"contra": "1511", "receiver": "NSCCTRRS", "dest": "/DEST01/DEST02"}),
+        ("F001", {"contra": "IDRO", "trtr": "TRLK", "dest": "/DEST02/RVSL"}),
         ("F001", {"dest": "/DEST02/RVSL/RCTLX0"}),
     ],
 )

@@ -17,7 +17,8 @@ from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
 from protocol import feed
-from tests.support.rig import codes, contents, instant, mt515
+from tests.support.rig import RECORDS, codes, contents, instant, mt515
+from tests.support.street import matched, sell
 
 
 @pytest.fixture
@@ -43,6 +44,10 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     trades = [Shown.of(feed.decode(line)) for line in rig.lines[1:]]
     assert trades == [one.shown for one in reports]
     assert [codes(reply) for reply in rig.replies()] == [["N913"] * one.late for one in reports]
+
+    rig.load(*RECORDS)
+    matched(rig, traded="20260302090000")
+    sell(rig, xref="UNMATCHED")
 
     rig.move_to("2026-03-02T22:00")
     pended = mt515(xref="PENDED", price="99.5", dealer="NONE")

@@ -1,0 +1,77 @@
+"""The simulated contra party, which lets one firm rehearse alone.
+
+It stands in only for a participant that has no account here. It answers a match request with an
+ordinary MT515, which goes through the same desk as any other.
+"""
+
+from decimal import Decimal
+
+from msgspec.structs import asdict, replace
+
+from gateway.core.effects import SideStored
+from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
+from gateway.core.rtrs.replies import Rejection, format_tid
+from gateway.core.rttm import desk
+from gateway.core.rttm.matching import updated
+from gateway.core.rttm.post import NOBODY, as_contra_sees, contra_accounts
+from gateway.core.rttm.terms import INDICATORS
+from gateway.core.turn import Turn
+from protocol.iso15022 import MT515, format_amount
+
+_ANSWERED_WITH = {
+    SideKind.BILATERAL: SideKind.BILATERAL,
+    SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET,
+}
+_PAR_DIFFERENCE = Decimal(1000)
+
+
+def respond(turn: Turn, side_id: int) -> None:
+    side = turn.state.side(side_id)
+    assert side is not None
+    # Whatever follows stores the side again only to match or DK it, and both clear this too.
+    turn.emit(SideStored(updated(side, awaits_simulation=False)))
+    mode = turn.policy.rttm.simulated_contra
+    if (
+        mode == "ignore"
+        or side.kind not in _ANSWERED_WITH
+        or side.rttm.stage is not Stage.UNMATCHED
+        or contra_accounts(turn, side.terms)
+    ):
+        return
+    report = _report(turn, side, mode)
+    buyer, seller = report.parties
+    own, contra = (buyer, seller) if side.terms.dealer_sells else (seller, buyer)
+    entry = JournalEntry(0, turn.at, NOBODY, b"", Outcome.APPLIED)
+    try:
+        desk.decide(turn, entry, report, replace(own, capacity="PRIN"), contra)
+    except Rejection:
+        return  # as a real contra party's would be, such as for a par that has grown too large
+
+
+def _report(turn: Turn, side: Side, mode: str) -> MT515:
+    terms, seen = side.terms, asdict(as_contra_sees(turn, side, "INST", None))
+    report = MT515(**{name: seen[name] for name in MT515.__struct_fields__})
+    report = replace(report, sender=report.receiver, receiver=report.sender)
+    if mode == "dk":
+        return replace(report, record_type="TDDK", dk_reason="E998")
+    assert terms.par
+    transaction_type, issue_type, target_type = INDICATORS[_ANSWERED_WITH[side.kind]]
+    return replace(
+        report,
+        xref="SIM" + (report.reference or "")[3:],
+        transaction_type=transaction_type,
+        issue_type=issue_type,
+        target_type=target_type,
+        par=format_amount(terms.par + _PAR_DIFFERENCE) if mode == "differ" else report.par,
+        destinations=("01", "02") if terms.street.reported else ("01",),
+        special_condition=terms.special_condition,
+        reversed_reference=_reversed(turn, side),
+        originator=report.sender,
+    )
+
+
+def _reversed(turn: Turn, side: Side) -> str | None:
+    """Name the reversed trade as the contra party could: by its match control number."""
+    named = side.terms.street.reversed_reference
+    original = turn.state.side_by_xref(side.xref_scope, named) if named else None
+    return format_tid(original.rttm.match_number) if original else named

@@ -1,0 +1,140 @@
+"""RTTM's day: its three notices, and what the end of a day does to each side (v3.0 section 1.4.4).
+
+A tick moves one side, or sends a bounded number of notices, so no turn grows with the store.
+"""
+
+from datetime import date, timedelta
+
+from msgspec.structs import replace
+
+from gateway.core.effects import MemberStored, SideStored
+from gateway.core.inputs import AdvanceSide, RttmTick, SendNotices, SimulateContra
+from gateway.core.policy import Policy
+from gateway.core.records import Side, SideKind, Stage
+from gateway.core.reference import Role, Security
+from gateway.core.rtrs.dissemination import pricing_date
+from gateway.core.rtrs.replies import new_reference
+from gateway.core.rttm.case import as_matched, partner_of
+from gateway.core.rttm.keys import purged_key
+from gateway.core.rttm.matching import lock_in, updated
+from gateway.core.rttm.post import RTTM, Post
+from gateway.core.rttm.trades import conclude
+from gateway.core.state import Counter, State
+from gateway.core.turn import Turn
+from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
+
+_EVENTS = ("GSOD", "EDCS", "EODC")
+_NOTICES_A_TURN = 200
+_UNMATCHED_BUSINESS_DAYS = 2
+_WHEN_ISSUED_BUSINESS_DAYS = 15  # in RTTM, for a trade whose delivery date is unknown
+
+
+def tick_while_open(state: State, policy: Policy, today: date) -> RttmTick | None:
+    if _notice_is_due(state, policy, today, "GSOD"):
+        return SendNotices("GSOD")
+    if not state.counter(Counter.TID):
+        return None
+    # What a site that was down at Close left undone.
+    if (side_id := state.first_side_due(today - timedelta(days=1))) is not None:
+        return AdvanceSide(side_id)
+    side_id = state.first_to_simulate()
+    return None if side_id is None else SimulateContra(side_id)
+
+
+def tick_at_close(state: State, policy: Policy, today: date) -> RttmTick | None:
+    if _notice_is_due(state, policy, today, "EDCS"):
+        return SendNotices("EDCS")
+    if (side_id := state.first_side_due(today)) is not None:
+        return AdvanceSide(side_id)
+    return SendNotices("EODC") if _notice_is_due(state, policy, today, "EODC") else None
+
+
+def _notice_number(day: date, event: str) -> int:
+    return day.toordinal() * len(_EVENTS) + _EVENTS.index(event)
+
+
+def _notice_is_due(state: State, policy: Policy, today: date, event: str) -> bool:
+    wanted = policy.rttm.notices == "all" or bool(state.members())
+    return wanted and state.counter(Counter.NOTICE) < _notice_number(today, event)
+
+
+def enrol(turn: Turn, account: str) -> None:
+    """From its first inter-dealer report on, an account is sent the notices."""
+    member = turn.state.members().get(account)
+    if member is None or not member.has_reported:
+        started = _notice_number(turn.open_day().business_date, "GSOD")
+        turn.emit(MemberStored(account, started, True))
+
+
+def send_notices(turn: Turn, event: str) -> None:
+    today, members = turn.open_day().business_date, turn.state.members()
+    number, to_all = _notice_number(today, event), turn.policy.rttm.notices == "all"
+    owed = []
+    for name, account in sorted(turn.state.accounts().items()):
+        member = members.get(name) or MemberStored(name, 0, False)
+        reports = account.role in (Role.PARTICIPANT, Role.BUREAU) and not account.disabled
+        if reports and member.notice < number and (to_all or member.has_reported):
+            owed.append(member)
+    following = None if event == "GSOD" else format_date(turn.policy.calendar.add(today, 1))
+    for member in owed[:_NOTICES_A_TURN]:
+        notice = MT599(
+            sender=RTTM,
+            receiver=member.account[:8],
+            reference=new_reference(turn),
+            prepared=format_datetime(turn.now),
+            event=event,
+            business_date=format_date(today),
+            next_business_date=following,
+        )
+        turn.reply(member.account, encode_mt599(notice), None)
+        turn.emit(replace(member, notice=number))
+    if len(owed) <= _NOTICES_A_TURN:
+        turn.set(Counter.NOTICE, number)
+
+
+def unmatched_until(turn: Turn, side: Side) -> date:
+    submitted = side.rttm.submitted_on
+    if side.kind is SideKind.SYNDICATE:
+        return submitted
+    return turn.policy.calendar.add(submitted, _UNMATCHED_BUSINESS_DAYS)
+
+
+def advance(turn: Turn, side_id: int) -> None:
+    side, post = turn.state.side(side_id), Post(turn)
+    assert side is not None
+    if side.rttm.stage is Stage.MATCHED:
+        turn.emit(SideStored(_dispose(post, side)))
+    elif side.rttm.stage is Stage.DISPOSED:
+        turn.emit(SideStored(updated(side, stage=Stage.SETTLED, due_on=None, key=None)))
+    elif side.kind is SideKind.SYNDICATE:
+        side = lock_in(post, side)
+        post.advise_contra(side, "CADV", "MACH")
+        conclude(post, side, None)
+    else:
+        post.tell(side, "IPRC/GSCC/DELE")
+        post.advise_contra(side, "CADV", "GSAC")
+        purged = updated(
+            side,
+            stage=Stage.PURGED,
+            due_on=None,
+            key=purged_key(side.kind, side.terms),
+            purged_on=turn.now.date(),
+            awaits_simulation=False,
+        )
+        turn.emit(SideStored(purged))
+
+
+def _dispose(post: Post, side: Side) -> Side:
+    turn = post.turn
+    partner = partner_of(turn.state, side)
+    terms = as_matched(side, partner)
+    assert terms.traded and terms.cusip
+    security = turn.state.security(terms.cusip) or Security(terms.cusip)
+    delivery = pricing_date(terms.traded.date(), terms.settlement_date, security)
+    types = {one.terms.street.settlement_type for one in (side, partner) if one}
+    disposition = "CPRO" if "CPRO" in types else "TFTD"
+    post.advise_owner(replace(side, terms=terms), "STLD", "GSAC", disposition, delivery)
+    if partner is None:
+        post.advise_untargeted(side, disposition, delivery)
+    leaves = delivery or turn.policy.calendar.add(turn.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
+    return updated(side, stage=Stage.DISPOSED, due_on=leaves)

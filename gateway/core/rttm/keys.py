@@ -1,0 +1,49 @@
+"""The keys by which one side finds another, so that matching is a seek and never a scan.
+
+A key holds all that two sides must agree on exactly. Final money has a tolerance, so it is the
+index's second column.
+"""
+
+from decimal import Decimal
+
+from gateway.core.records import SideKind, Terms
+
+_MATCHES = {
+    SideKind.BILATERAL: SideKind.BILATERAL,
+    SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET,
+    SideKind.SYNDICATE_TARGET: SideKind.SYNDICATE,
+    SideKind.QSR: SideKind.QSR_TARGET,
+    SideKind.QSR_TARGET: SideKind.QSR,
+}
+
+
+def own_key(kind: SideKind, terms: Terms) -> str:
+    return _key(kind, terms.dealer_sells, terms)
+
+
+def wanted_key(kind: SideKind, terms: Terms) -> str:
+    """Return the key of the sides that would match this one."""
+    return _key(_MATCHES[kind], not terms.dealer_sells, terms)
+
+
+def purged_key(kind: SideKind, terms: Terms) -> str:
+    """Return the key by which an identical resubmission (Mc5c) finds a purged side."""
+    return f"purged|{own_key(kind, terms)}|{terms.traded}"
+
+
+def _key(kind: SideKind, sells: bool, terms: Terms) -> str:
+    street = terms.street
+    parties = (terms.participant, street.contra_participant)
+    seller, buyer = parties if terms.dealer_sells else parties[::-1]
+    if street.money:
+        basis = "money"
+    elif terms.yield_ is None:
+        basis = f"price {_number(terms.price)}"
+    else:
+        basis = f"yield {_number(terms.yield_)} less {_number(terms.concession)}"
+    parts = (terms.settlement_date, terms.cusip, seller, buyer, _number(terms.par), basis)
+    return "|".join(map(str, (*parts, kind.value, int(sells), int(street.reversal))))
+
+
+def _number(value: Decimal | None) -> str:
+    return f"{(value or Decimal(0)).normalize():f}"

@@ -1,0 +1,157 @@
+"""Each code of an inter-dealer or IDRO report: one report that earns it, and one near miss."""
+
+from datetime import date
+from decimal import Decimal
+
+import pytest
+
+from gateway.core.pricing import accrued_interest
+from gateway.core.reference import CouponKind, Security
+from gateway.core.rtrs import rules
+from gateway.core.rtrs.codes import CODES, Standing
+from gateway.core.rttm.rules import BOTH_SIDES, ONE_SIDE, REGULATORY_ONLY
+from tests.support.rig import NEW_ISSUE, RECORDS, UNLISTED_CUSIP
+from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, wait
+
+# Six days of 5% on 10,000 are 8.33.
+LATER = {"settles": "20260309", "money": "USD10008,33"}
+ON_YIELD = ON_PRICE | {"price": None, "deal_yield": "5,", "rgdp": None}
+IDRO = REGO | ON_PRICE | {"rgdp": None, "trtr": "TRLK", "contra": "IDRO"}
+IDRO |= {"dealer": "EFGH", "contra_dealer": "ABCD", "contra_capacity": "AGEN"}
+
+
+@pytest.mark.parametrize(
+    ("code", "wrong", "near"),
+    [
+        ("Q11B", ON_YIELD, ON_YIELD | {"cusip": NEW_ISSUE.cusip}),
+        ("Q11E", {"money": "USD20000,01"}, {"money": "USD20000,"}),
+        ("Q141", {"accrued": None}, {"accrued": None, "spxr": "M100"}),
+        ("Q14F", LATER | {"accrued": "USD9,34"}, LATER | {"accrued": "USD9,33"}),
+        ("Q14H", {"accrued": "USD0,01", "spxr": "M100"}, {"spxr": "M100"}),
+        ("Q15H", {"commission": "USD1,"}, {"commission": "USD0,"}),
+        ("Q311", {"cusip": UNLISTED_CUSIP}, {}),
+        ("Q331", ON_PRICE | {"par": "1500,"}, ON_PRICE | {"par": "700,"}),
+        ("Q44B", {"contra_dealer": None}, {}),
+        ("Q44D", {"contra_dealer": "NONE"}, {}),
+        ("Q492", {"contra_dealer": "EFGH"}, {"contra_dealer": "EFGH", "contra": "1563"}),
+        ("Q55F", {"spxr": "M050"}, {"spxr": "M040"}),
+        ("QZ01", {"rgdp": None}, ON_YIELD | {"cusip": NEW_ISSUE.cusip}),
+        ("U06B", {"tpro": "/RVSL"}, {"tpro": "/RCTLX0"}),
+        ("U11C", {"rgdp": "100.0"}, {"rgdp": "100,0"}),
+        ("U41B", {"dealer": None}, {}),
+        ("U52B", QSR | {"contra_capacity": None}, QSR),
+        ("U55F", {"spxr": "M002"}, {"spxr": "M001"}),
+        ("N913", {"traded": "20260302091459"}, {"traded": "20260302091500"}),
+        ("Q64D", IDRO | {"trtr": "CASH"}, IDRO),
+        ("Q44B", IDRO | {"dealer": None}, IDRO),
+        ("U52B", IDRO | {"contra_capacity": None}, IDRO | {"spxr": "M001"}),
+    ],
+)
+def test_one_side(rig, code, wrong, near):
+    assert sell(rig, **wrong).codes() == [code]
+    assert sell(rig, xref="X2", **near).codes() == []
+
+
+@pytest.mark.parametrize(
+    ("code", "wrong", "near"),
+    [
+        ("Q19F", {"accrued": "USD0,01"}, {"accrued": "USD0,00"}),
+        ("Q22F", {"traded": "20260302090959"}, {"traded": "20260302091000"}),
+        ("QZ02", {"rgdp": "100,001"}, {"rgdp": "100,000"}),
+        ("QZ03", {"spxr": "M031"}, {}),
+    ],
+)
+def test_both_sides_hear_of_a_difference(rig, code, wrong, near):
+    for xref, changes, earned in (("1", wrong, [code]), ("2", near, [])):
+        sell(rig, xref=xref)
+        mail = buy(rig, xref=xref, **{"spxr": "M030"} | changes)
+        assert mail.codes("1563") == mail.codes("1511") == earned
+
+
+def test_only_the_side_that_named_the_wrong_dealer_gets_q44f(rig):
+    sell(rig)
+    mail = buy(rig, contra_dealer="EFGH")
+    assert (mail.codes("1511"), mail.codes("1563")) == (["Q44F"], [])
+
+
+def test_a_modify_may_not_move_the_time_past_the_instructs_receipt(rig):
+    sell(rig)
+    rig.move_to("2026-03-02T10:00")
+    assert sell(rig, record="MDFC", traded="20260302093000").codes() == []
+    assert sell(rig, record="MDFC", traded="20260302093001").codes() == ["U22E"]
+
+
+def test_an_xref_that_rtrs_still_holds_must_be_changed(rig):
+    matched(rig)
+    rig.move_to("2026-03-04T09:30")
+    again = {"traded": "20260304092500", "settles": "20260903"}
+    assert sell(rig, **again).codes() == ["U01G"]
+    assert sell(rig, record="MDFC", capacity="AGEN", **again).codes() == ["U01G"]
+    mail = sell(rig, record="MDFC", xref="X2", tid="0000000003", **again)
+    assert mail.kinds("1563") == ["MODA", "MODP", "AFFI"]
+
+
+@pytest.mark.parametrize(
+    ("code", "changes"),
+    [
+        ("X901", {"par": "20000,"}),
+        ("X901", {"traded": "20260227092500"}),
+        ("X311", {"cusip": "93974DUH9"}),
+        ("X411", {"dealer": "EFGH"}),
+        ("X921", {"xref": "X2"}),
+        ("X924", {"xref": None}),
+        ("X62F", {"record": "CANC"}),
+    ],
+)
+def test_a_regulatory_only_change(rig, code, changes):
+    matched(rig)
+    assert sell(rig, **REGO | {"record": "MDFC"} | changes).codes() == [code]
+    assert sell(rig, record="MDFC", capacity="AGEN", **REGO).kinds("1563") == ["AFFI"]
+    assert len(rig.tape()) == 1
+
+
+@pytest.mark.parametrize(("at", "earned"), [("05T20:59", []), ("06T06:00", ["N913"])])
+def test_a_purged_side_may_be_resubmitted_through_the_next_business_day(rig, at, earned):
+    sell(rig)
+    wait(rig, f"2026-03-{at}")
+    assert sell(rig, spxr="M050").codes() == earned
+
+
+def test_a_variable_rate_trade_may_wait_for_its_reset(make_rig):
+    variable = Security(UNLISTED_CUSIP, kind=CouponKind.VARIABLE)
+    rig = make_rig("2026-03-03T15:00", records=(*RECORDS, variable))
+    assert sell(rig, cusip=UNLISTED_CUSIP, spxr="M040").codes() == []
+    assert sell(rig, xref="X2", cusip=UNLISTED_CUSIP).codes() == ["N913"]
+    assert sell(rig, xref="X3", spxr="M040").codes() == ["N913"]
+
+
+def test_an_idro_is_affirmed_and_corrected_but_never_published(rig):
+    for changes in ({}, {"record": "MDFC", "par": "826186,23"}, {"record": "CANC"}):
+        assert sell(rig, **IDRO | changes).kinds("1563") == ["AFFI"]
+    assert rig.tape() == []
+
+
+def test_an_idro_shares_its_dealers_xrefs_but_is_no_customer_trade(rig):
+    sell(rig, **IDRO)
+    assert [rig.send().reasons[0].code, rig.modify().reasons[0].code] == ["X01G", "X921"]
+
+
+@pytest.mark.parametrize(
+    ("dated", "first_coupon", "dollars"),
+    [
+        (date(2020, 1, 1), None, Decimal("86.11")),  # 62 days from 1 January
+        (date(2026, 2, 3), None, Decimal("41.67")),  # 30 days
+        (date(2025, 12, 3), date(2026, 7, 1), Decimal(125)),  # 90 days of a long first period
+        (date(2025, 12, 3), None, None),
+    ],
+)
+def test_interest_runs_from_the_last_coupon_or_the_dated_date(dated, first_coupon, dollars):
+    bond = Security("X", None, dated, Decimal(5), date(2036, 7, 1), first_coupon)
+    assert accrued_interest(bond, date(2026, 3, 3), Decimal(10_000)) == dollars
+
+
+def test_every_code_that_is_not_retired_has_a_rule():
+    tables = (rules.IDENTITY, rules.CONTENT, rules.IDRO, ONE_SIDE, BOTH_SIDES, REGULATORY_ONLY)
+    ruled = {"Q06A", "S90A", "X93A"}.union(*tables)
+    live = {code for code, row in CODES.items() if row.standing is not Standing.RETIRED}
+    assert ruled == live - {"S99A"}  # an affirmation has no reason block to carry it
