@@ -11,7 +11,7 @@ from gateway.core.rttm.case import StreetCase, partner_of, xref_scope
 from gateway.core.rttm.keys import own_key
 from gateway.core.rttm.matching import offer, updated
 from gateway.core.rttm.post import NOBODY, Post, contra_accounts
-from gateway.core.rttm.rules import review
+from gateway.core.rttm.rules import own_codes, review
 from gateway.core.rttm.terms import UNILATERAL, party_code, read_street_terms, validate
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter
@@ -121,12 +121,13 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
     side = replace(stored, kind=case.kind, terms=terms)
     post.own_id = side.id
     post.answer(side, "IPRC/GSCC/MODA", "IPRC/GSCC/MODP", previous_xref=renamed)
-    if side == stored:
+    codes = review(case)  # new reference data can cure a side whose terms have not changed
+    if side == stored and codes == own_codes(stored.codes):
         if terms.street.reported:
             answer(turn, entry, report, (*side.codes, "S90A"), side.status, side)
         return Outcome.NOT_APPLIED, side.id
 
-    side = replace(side, codes=review(case))
+    side = replace(side, codes=codes)
     if terms.street.reported and not stored.terms.street.reported:
         side = replace(side, received_at=entry.received_at)
     partner = partner_of(turn.state, side)

@@ -92,3 +92,8 @@ def review(case: StreetCase) -> tuple[str, ...]:
     if not case.terms.street.reported:
         return ()
     return worst_first([code for code, broken in ONE_SIDE.items() if broken(case)])
+
+
+def own_codes(codes: tuple[str, ...]) -> tuple[str, ...]:
+    """Leave out the codes that depend on another side."""
+    return tuple(code for code in codes if code not in BOTH_SIDES and code != "Q06A")

@@ -17,7 +17,7 @@ from gateway.core.rtrs.replies import status_of
 from gateway.core.rttm.case import as_matched, by_match_number, by_tid, partner_of, xref_scope
 from gateway.core.rttm.matching import updated
 from gateway.core.rttm.post import Post
-from gateway.core.rttm.rules import BOTH_SIDES
+from gateway.core.rttm.rules import BOTH_SIDES, own_codes
 from gateway.core.rttm.terms import UNILATERAL
 from gateway.core.state import State
 from gateway.core.turn import Turn
@@ -42,7 +42,7 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
 
     judged = []
     for one, other in zip(sides, reversed(sides), strict=True):
-        codes = {code for code in one.codes if code not in BOTH_SIDES and code != "Q06A"}
+        codes = set(own_codes(one.codes))
         if partner and reported:
             codes |= {code for code, broken in BOTH_SIDES.items() if broken(one.terms, other.terms)}
         worst = worst_first(codes if "U06B" in codes else codes | more)

@@ -138,6 +138,16 @@ def test_a_modify_can_bring_a_match_and_then_match_data_is_frozen(rig):
     assert shown(rig, 6) == [("I",)]
 
 
+@pytest.mark.parametrize("route", [{}, REGO])
+def test_an_unchanged_modify_publishes_a_match_once_its_dealer_is_known(rig, route):
+    sell(rig, dealer="LATE")
+    buy(rig, contra_dealer="LATE")
+    assert rig.tape() == []
+    rig.load(Dealer("LATE", "1563"))
+    assert sell(rig, record="MDFC", dealer="LATE", **route).kinds("1563")[-1] == "AFFI"
+    assert shown(rig, 6) == [("I",)]
+
+
 def test_each_sides_regulatory_data_is_its_own(rig):
     matched(rig)
     rig.tape()
