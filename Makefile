@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench docs
 
 install: .venv/installed
 
@@ -25,3 +25,6 @@ lint: install
 
 bench: install
 	$(BIN)/python -m tests.benchmarks
+
+docs: install
+	$(BIN)/python -m tests.codes_page

@@ -29,7 +29,8 @@ X421 | participant | A Modify or Cancel has another participant
     | Cancel with the old participant, and report the trade again
 X51E | market | The market is not OTMU
     | Send OTMU in field 94B
-X62F | destinations | An inter-dealer Instruct is sent to the MSRB alone
+X62F | destinations | An inter-dealer Instruct or DK, or a Cancel of a side that RTTM holds, goes to
+    NSCCREGO
     | Send it to NSCCTRRS, with DEST01 and DEST02
 X901 | receiver | A regulatory-only Modify changes match data
     | Send it to NSCCTRRS before the match. After it, reverse the trade and report it again
@@ -45,11 +46,12 @@ X925 | traded | The trade date is over two years ago
     | Nothing: the trade can no longer be changed
 X93A | record_type | The parties, direction or record type are missing or contradict each other
     | Give one buyer and one seller, with BUSE, 23G and PROC that agree
-U01G | xref | The participant has used this X-REF for another inter-dealer trade
+U01G | xref | The X-REF is that of an inter-dealer trade that settled, and was reported in the last
+    three years
     | Change the X-REF with a Modify that gives the TID
 U06B | reversed_reference | A reversal has no RCTL
     | Add the X-REF, TID or match control number of the trade that it reverses
-U11C | price | The price is malformed, or has over 4 whole digits or 8 decimals
+U11C | price | The price or RGDP is malformed, or has over 4 whole digits or 8 decimals
     | Write it with a decimal comma, as 99,625
 U12C | yield_ | A yield is malformed, or has over 3 whole digits or 4 decimals
     | Write it with a decimal comma, as 3,5, and N for minus
@@ -81,12 +83,14 @@ U41D | dealer | The dealer symbol is not in the site's dealers
     | Import the dealer and send a Modify, or cancel and report again with the right symbol
 U43D | originator | MEOR is no known submitter, participant or dealer
     | Give your submitter id, or list it for the dealer
-U52B | capacity | The capacity is not PRIN or AGEN
+U52B | capacity | The capacity is not PRIN or AGEN. A takedown, QSR trade or IDRO needs both sides'
+    capacities
     | Add field 22F TRCA to the dealer's side
-U55F | special_condition | The report contradicts its indicator, as with Mc4c or Mc5c on a customer
-    trade, Mc2c on a purchase, or Mcc2 with a commission
+U55F | special_condition | The report contradicts its indicator: Mc4c or Mc5c on a customer trade,
+    Mc2c on a purchase from a customer, or Mcc2 with a commission or between dealers
     | Correct the indicator or the term that it contradicts
-Q06A | reversed_reference | A side of a reversal lacks RCTL, or names another trade
+Q06A | reversed_reference | A reversal's RCTLs do not name one standing trade with these
+    participants, CUSIP and par
     | Have both sides name the trade that is reversed
 Q111 | price | The net price does not follow from the yield in TPRO
     | Correct the price, or leave the yield out
@@ -98,9 +102,11 @@ Q121 | narrative_yield | There is a yield in both 90A and TPRO
     | Leave out the one in TPRO
 Q12E | yield_ | A yield is outside rules.min_yield to rules.max_yield
     | Check that it is in percent
-Q141 | accrued_interest | A trade with final money has no accrued interest, and is not marked flat
+Q141 | accrued_interest | Final money has no accrued interest, and the bond is neither flat nor a
+    zero
     | Add ACRU, even if it is zero, or the indicator M1cc
-Q14F | accrued_interest | The accrued interest differs from what the security's terms give
+Q14F | accrued_interest | Accrued interest is further from Rule G-33's than
+    rules.accrued_interest_tolerance
     | Check the amount and the settlement date
 Q14H | accrued_interest | A trade marked flat has accrued interest
     | Remove the interest or the indicator M1cc
@@ -142,9 +148,9 @@ Q49D | participant | The dealer clears through another participant
     | Check the symbol and the NSCC number
 Q55D | special_condition | The special condition indicator is invalid
     | Use M, then 0, 1 or 9, then 0, 2, 3, 4 or 5, then 0, 1 or 2. Mc2c needs 0 before it
-Q55F | special_condition | The indicator is Mc2c, and the site holds a trade in the CUSIP from an
-    earlier day
-    | Use Mc2c only on the first day of trading
+Q55F | special_condition | The indicator is Mc2c and the site holds a trade in the CUSIP from an
+    earlier day, or it is Mc5c and no identical side was purged
+    | Use Mc2c only on the first day of trading, and Mc5c only to resubmit a purged side unchanged
 Q64D | transaction_type | An IDRO report's transaction type is not TRLK
     | Send TRLK in field 22F TRTR
 Q64I | transaction_type | A customer report's transaction type is not CASH
@@ -171,16 +177,63 @@ E212 | receiver | The receiver is not NSCCREGO or NSCCTRRS
     | Use NSCCREGO for customer and IDRO trades, and NSCCTRRS for inter-dealer ones
 E205 | destinations | The receiver disagrees with DEST
     | Give NSCCREGO DEST02 alone, and NSCCTRRS DEST01 with or without DEST02
-E204 | destinations | The destinations do not suit the kind of report
-    | Send a customer trade to DEST02
-E007 | settlement_date | There is not exactly one of a valid settlement date and WISS
+E204 | destinations | A customer or IDRO trade, or a Modify of a reported side, lacks DEST02
+    | Add DEST02
+E007 | settlement_date | There is not exactly one of a valid settlement date and WISS. RTTM also
+    refuses a date before the trade date, and final money without one
     | Give YYYYMMDD in field 98A, or WISS in 98B
-E014 | price | Field 90A does not give the price in one way
-    | Give either the price or the yield
-F001 | record_type | The operation is not allowed for this kind of trade
-    | See the reply's text
+E014 | price | There is more than one of price, yield and, between dealers, final money
+    | Give just one. With final money, the price is 0,
+F001 | reversal | It is a reversal of a customer trade or an IDRO
+    | Cancel the trade instead
 F002 | - | The gateway had an internal error
     | Send the same report again
+E001 | xref | The X-REF is missing or in use in RTTM, or the references name two trades
+    | Give a new X-REF on an Instruct, and name one trade otherwise
+E003 | record_type | A Cancel is of a matched trade
+    | Reverse the trade
+E004 | cusip | The CUSIP fails its check digit, or is not the stored one
+    | Correct it. To change a CUSIP, cancel and report again
+E005 | par | Par is missing, zero, in units, or not whole dollars
+    | Give it in whole dollars, as FAMT
+E006 | traded | The trade date is malformed, before 2002 or in the future
+    | Write the real one as YYYYMMDDHHMMSS
+E008 | price | The price or yield is missing or malformed
+    | Write it with a decimal comma, or 0, beside final money
+E009 | settlement_amount | The settlement amount is bad
+    | Write it as USD10206,89
+E010 | parties | The buyer is an unknown participant, or is the report's own side and not the sender
+    | Check the buyer's NSCC number and BUSE
+E011 | parties | The seller is an unknown participant, or is the report's own side and not the
+    sender
+    | Check the seller's NSCC number and BUSE
+E013 | transaction_type | TRTR, with TTCO and ITYP, names no kind of report, or a buyer submits a
+    takedown
+    | Use one of the kinds of inter-dealer report
+E017 | parties | The buyer's symbol is not one to five letters or digits
+    | Correct its CORR
+E018 | parties | The seller's symbol is not one to five letters or digits
+    | Correct its CORR
+E030 | record_type | Match data can no longer change, or a DK is of a matched trade
+    | Cancel an unmatched side, or reverse a matched trade
+E202 | market | The market is not OTMU
+    | Send OTMU in field 94B
+E203 | target_type | TTCO does not suit TRTR
+    | Use TSQS with TRLK, and TTQS with CASH
+E206 | issue_type | ITYP does not suit TRTR, or a buyer submits a takedown
+    | Use SY with TRDC as the seller, and TS with CASH
+E207 | settlement_adjustment | SDAD is malformed
+    | Give a number of days
+E208 | settlement_type | The settlement type is unknown
+    | Use STRD or CPRO, or RPTO for neither
+E209 | accrued_interest | The accrued interest is malformed
+    | Write it as USD206,89
+E210 | concession | The concession is malformed, or the trade is not on yield
+    | Write it as USD12,5, on a trade on yield only
+E998 | xref | RTTM holds no such trade
+    | Check the references. Once a trade has left RTTM, send changes to NSCCREGO
+E999 | dk_reason | A DK has no valid reason
+    | Give one in DKRS
 """
 
 

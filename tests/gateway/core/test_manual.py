@@ -3,9 +3,6 @@
 import re
 from pathlib import Path
 
-from gateway.core.rtrs.codes import CODES, Standing
-from gateway.core.rtrs.rules import CONTENT, IDENTITY
-
 MANUAL = (Path(__file__).parents[3] / "docs" / "reporting.md").read_text()
 REPORT, REPLY, REASON = (
     block.replace("\n", "\r\n").encode()
@@ -22,10 +19,3 @@ def test_the_sample_gets_the_reply_and_the_price_that_are_shown(rig):
 def test_the_sample_without_its_capacity_gets_the_reason_that_is_shown(rig):
     rig.put(REPORT.replace(b":22F::TRCA//AGEN\r\n", b""))
     assert REASON in rig.queued[0].reply.payload
-
-
-def test_every_code_is_listed_and_the_provisional_ones_are_marked():
-    listed = dict(re.findall(r"^\| `([XUQNS]\w{3})` \| (.*) \|$", MANUAL, re.MULTILINE))
-    assert listed.keys() == {*IDENTITY, *CONTENT, "S90A", "X62F", "X93A"}
-    for code, text in listed.items():
-        assert ("provisional" in text) == (CODES[code].standing is Standing.PROVISIONAL)

@@ -1,0 +1,59 @@
+"""Writes docs/codes.md from the gateway's own tables: `make docs`."""
+
+from pathlib import Path
+
+from gateway.core.rtrs.advice import ADVICE
+from gateway.core.rtrs.codes import CODES, Standing, worst_first
+
+PAGE = Path(__file__).parents[1] / "docs/codes.md"
+
+TEMPLATE = """\
+<!-- Written by `make docs` from gateway/core/rtrs/codes.py and advice.py. Edit those. -->
+
+# Reason codes
+
+[Reporting](reporting.md#codes-and-status) says what each first letter means for the trade. The texts
+are the MSRB's. The causes are this gateway's reading of them.
+
+## From RTRS
+
+We could not confirm the four characters of a provisional code. The setting `rules.codes` replaces them.
+
+| Code | Text | Cause | Cure |
+|---|---|---|---|
+{raised}
+
+Retired, and never sent: {retired}.
+
+## Rejections
+
+A report that never reaches RTRS's rules is rejected by `NSCCTRRS`, and nothing is applied. The
+reply's text names the fault.
+
+| Code | Cause | Cure |
+|---|---|---|
+{rejections}
+"""
+
+
+def render():
+    raised, retired = [], []
+    for code in worst_first(CODES):
+        if CODES[code].standing is Standing.RETIRED:
+            retired.append(f"`{code}`")
+            continue
+        label = " (provisional)" * (CODES[code].standing is Standing.PROVISIONAL)
+        _, cause, cure = ADVICE[code]
+        raised.append(f"| `{code}`{label} | {CODES[code].text} | {cause} | {cure} |")
+    rejections = [
+        f"| `{code}` | {advice.cause} | {advice.cure} |"
+        for code, advice in sorted(ADVICE.items())
+        if code not in CODES
+    ]
+    return TEMPLATE.format(
+        raised="\n".join(raised), retired=", ".join(retired), rejections="\n".join(rejections)
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render())

@@ -1,0 +1,25 @@
+import re
+
+from gateway.core.rtrs.advice import ADVICE
+from gateway.core.rtrs.codes import CODES, Standing
+from tests.codes_page import PAGE, render
+
+
+def test_the_page_is_what_the_tables_give():
+    assert PAGE.read_text() == render(), "run `make docs`"
+
+
+def test_every_rejection_in_the_core_has_a_cause_and_a_cure(pytestconfig):
+    sources = (pytestconfig.rootpath / "gateway/core").rglob("*.py")
+    used = {code for path in sources for code in re.findall(r'"([EF]\d{3})"', path.read_text())}
+    assert "F999" in used
+    assert used - set(ADVICE) == set()
+
+
+def test_every_code_that_is_not_retired_is_listed_and_the_provisional_ones_are_marked():
+    listed = dict(re.findall(r"^\| `([XUQNS]\w{3})`(.*?) \|", PAGE.read_text(), re.MULTILINE))
+    assert listed == {
+        code: " (provisional)" * (row.standing is Standing.PROVISIONAL)
+        for code, row in CODES.items()
+        if row.standing is not Standing.RETIRED
+    }
