@@ -12,12 +12,13 @@ TEMPLATE = """\
 
 # Reason codes
 
-[Reporting](reporting.md#codes-and-status) says what each first letter means for the trade. The texts
-are the MSRB's. The causes are this gateway's reading of them.
+[Reporting](reporting.md#codes-and-status) says what each first letter means for the trade. The
+texts are the MSRB's. The causes are this gateway's reading of them.
 
 ## From RTRS
 
-We could not confirm the four characters of a provisional code. The setting `rules.codes` replaces them.
+We could not confirm the four characters of a provisional code. The setting `rules.codes`
+replaces them.
 
 | Code | Text | Cause | Cure |
 |---|---|---|---|
