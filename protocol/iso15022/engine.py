@@ -151,11 +151,47 @@ class Codec(Generic[M]):
         _keep(values, scope.path, text)
         return _Scope(text[_TAG_ONLY:], scope.path, []) if text.startswith("16R:") else None
 
+    def locate(self, data: bytes, name: str, after: str = "") -> tuple[str, int | None] | None:
+        """Return the field that holds the attribute `name`, and its line if the message has it.
+
+        `after` narrows the search to the block that has a field with that start.
+        """
+        rows = _rows_named(self._top, name)
+        if not rows:
+            return None
+        envelope = unwrap(data)
+        fields = envelope.fields
+        start, stop = 0, len(fields)
+        if after:
+            found = next((i for i, text in enumerate(fields) if text.startswith(after)), stop)
+            start = max((i for i in range(found) if fields[i].startswith("16R:")), default=0)
+            stop = next((i for i in range(found, stop) if fields[i].startswith("16S:")), 0)
+        for index in range(start, stop):
+            for prefix, label in rows:
+                if fields[index].startswith(prefix):
+                    return label, envelope.line_of(index)
+        return next((label for prefix, label in rows if prefix.startswith(after)), rows[0][1]), None
+
     def encode(self, message: M, password: str = "") -> bytes:
         record: Any = message
         lines: list[str] = []
         _write_rows(self._top, "", record, _by_path(record.unknown), lines)
         return wrap(Header(password, record.sender, self._message_type, record.receiver), lines)
+
+
+def _rows_named(block: Block, name: str) -> list[tuple[str, str]]:
+    """Return the prefix and the short name of each row that can hold an attribute."""
+    found = []
+    for row in block.rows:
+        if isinstance(row, Block):
+            found += _rows_named(row, name)
+            continue
+        label = row.prefix[:_QUALIFIED].partition("/")[0].rstrip(":")
+        if isinstance(row, Narrative):
+            found += [(row.prefix, f"{label}/{sub.code}") for sub in row.subs if sub.name == name]
+        elif row.name == name:
+            found.append((row.prefix, label))
+    return found
 
 
 def _all_starts(scope: _Scope) -> set[str]:

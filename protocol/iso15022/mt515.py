@@ -175,3 +175,8 @@ def decode_mt515(data: bytes, *, max_depth: int = MAX_DEPTH) -> MT515:
 
 def encode_mt515(report: MT515, password: str) -> bytes:
     return _CODEC.encode(report, password)
+
+
+def locate_in_mt515(data: bytes, name: str, side: str = "") -> tuple[str, int | None] | None:
+    """Return the field and line of an attribute of the report, or of its party `side`."""
+    return _CODEC.locate(data, name, f"95R::{side}" if side else "")

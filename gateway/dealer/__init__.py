@@ -1,0 +1,35 @@
+"""The dealer's tools: build trade reports, check them offline, send them, and read the answers."""
+
+from gateway.dealer.checking import Checked, check
+from gateway.dealer.files import read_replies, read_reports, write_reports
+from gateway.dealer.link import Login
+from gateway.dealer.outcomes import Finding, Outcome, Reconciled, Status, reconcile
+from gateway.dealer.reports import Report
+from gateway.dealer.sending import Submitted, follow_replies, submit
+from gateway.dealer.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
+from gateway.errors import GatewayError
+
+__all__ = [
+    "Action",
+    "Capacity",
+    "Checked",
+    "Finding",
+    "GatewayError",
+    "InvalidTrade",
+    "Kind",
+    "Login",
+    "Outcome",
+    "Reconciled",
+    "Report",
+    "Side",
+    "Status",
+    "Submitted",
+    "Trade",
+    "check",
+    "follow_replies",
+    "read_replies",
+    "read_reports",
+    "reconcile",
+    "submit",
+    "write_reports",
+]

@@ -1,0 +1,3 @@
+from gateway.dealer.cli import main
+
+main(prog_name="rtrs-dealer")

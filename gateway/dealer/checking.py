@@ -1,0 +1,159 @@
+"""What RTRS would answer, from the gateway's own core, without sending or changing anything."""
+
+import sqlite3
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+
+from msgspec import structs
+
+from gateway.core import inputs
+from gateway.core.effects import Journaled, ReplyQueued
+from gateway.core.instants import wall_time
+from gateway.core.policy import Policy
+from gateway.core.state import Counter
+from gateway.dealer.files import StrPath
+from gateway.dealer.outcomes import Outcome, Status, judge, read_answer, unreadable
+from gateway.dealer.reports import Report
+from gateway.dealer.scratch import Assumed, Scratch
+from gateway.site.folder import Site
+from gateway.store import database
+from gateway.store.state import StoredState
+from protocol.business_days import EASTERN
+from protocol.iso15022 import MT509, MT515, encode_mt515
+
+_ALWAYS_UNCHECKED = ("the password in the header",)
+_NEEDS_A_SITE = (
+    "whether each CUSIP is a listed municipal security, and whether it is when-issued",
+    "whether a price agrees with its yield",
+    "whether the dealers, participants and submitters are known, and may act for each other",
+    "anything that depends on trades outside these files, such as an X-REF already in use",
+)
+# What a correction of an unseen trade would earn only because the trade is unseen.
+_OF_UNSEEN_TRADES = frozenset(("X921", "E003", "N913", "S90A"))
+_OF_UNSEEN_ORIGINALS = frozenset(("Q06A",))
+
+
+@dataclass(frozen=True)
+class Checked:
+    outcomes: list[Outcome]
+    at: datetime  # the Eastern time of receipt that was assumed
+    unchecked: tuple[str, ...]
+
+
+def check(
+    reports: Sequence[Report],
+    *,
+    site: StrPath | None = None,
+    at: datetime | None = None,
+    user: str | None = None,
+) -> Checked:
+    """Decide the reports in order, as received `at` from `user`, or else from each one's sender.
+
+    `at` defaults to the present, or to the last time recorded by a site's simulated clock.
+    """
+    unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
+    with ExitStack() as stack:
+        below: StoredState | Assumed
+        if site is None:
+            connection, below, policy = None, Assumed(), Policy()
+            unchecked += _NEEDS_A_SITE
+        else:
+            folder = Site.existing(Path(site))
+            policy = folder.settings().policy()
+            connection = stack.enter_context(closing(database.open_for_reading(folder.store_file)))
+            connection.execute("BEGIN")  # one snapshot, which holds up no writer
+            below = StoredState(connection)
+            if at is None and below.clock_is_simulated():
+                at = wall_time(below.counter(Counter.TIME))
+            if below.counter(Counter.PENDED):
+                unchecked += ("the effect of the reports that wait at the site for its next Open",)
+        at = at or datetime.now(EASTERN).replace(microsecond=0)
+        at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
+        scratch = stack.enter_context(closing(Scratch(below, policy, at)))
+        rehearsal = _Rehearsal(scratch, below, connection, policy, user)
+        return Checked([rehearsal.outcome(report) for report in reports], at, unchecked)
+
+
+class _Rehearsal:
+    def __init__(
+        self,
+        scratch: Scratch,
+        below: StoredState | Assumed,
+        site: sqlite3.Connection | None,
+        policy: Policy,
+        user: str | None,
+    ) -> None:
+        self._scratch = scratch
+        self._below = below
+        self._site = site
+        self._policy = policy
+        self._user = user
+        self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
+        self._replies: dict[int, list[bytes]] = {}  # by journal id
+        self._instructed: set[str] = set()  # X-REFs whose Instruct is among the reports
+
+    def outcome(self, report: Report) -> Outcome:
+        message = report.message
+        if message is None:
+            return unreadable(report)
+        account, payload = self._user or message.sender, report.wire()
+        ignoring: frozenset[str] = frozenset()
+        note = None
+        if isinstance(self._below, Assumed):
+            account = message.sender
+            self._below.report, self._below.sent_by = message, account
+            ignoring = _OF_UNSEEN_ORIGINALS
+            named = message.control_number or message.tid or message.match_number
+            if message.record_type == "INST":
+                self._instructed |= report.xrefs
+            elif report.xrefs & self._instructed:
+                self._instructed |= report.xrefs
+                if named:  # no number that a real site gave is known here
+                    payload = encode_mt515(_by_xref(message), "")
+            elif report.xrefs or named or message.record_type == "TDDK":
+                ignoring |= _OF_UNSEEN_TRADES
+                note = "Not checked against its trade, which is not in these files"
+                if message.record_type == "MDFC":
+                    payload = encode_mt515(_as_instruct(message), "")
+                    ignoring |= {"X01G", "U01G"}
+
+        answers = self._answers(account, payload, message.reference)
+        outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
+        if self._scratch.resend_of is not None:
+            note = "A resend: it is not decided again, and its first answer stands"
+        status = outcome.status if answers else Status.PENDED
+        return replace(outcome, status=status, control_number=None, note=note)
+
+    def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
+        oversize = len(payload) > self._policy.max_payload_bytes
+        effects = self._scratch.decide(inputs.Report(account, payload, True, oversize))
+        first = self._scratch.resend_of
+        if first is None:
+            queued = (one.reply for one in effects if isinstance(one, ReplyQueued))
+            replies = [reply.payload for reply in queued if reply.account == account]
+            self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
+        elif first in self._replies or self._site is None:
+            replies = self._replies[first]
+        else:
+            query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
+            replies = [reply for (reply,) in self._site.execute(query, (first, account))]
+        answers = filter(None, map(read_answer, replies))
+        return [answer for answer in answers if answer.related_reference == reference]
+
+
+def _by_xref(message: MT515) -> MT515:
+    return structs.replace(message, control_number=None, tid=None, match_number=None)
+
+
+def _as_instruct(modify: MT515) -> MT515:
+    """A Modify carries every term, so its content can be judged as that of a new trade."""
+    unilateral = any(party.participant in ("CUST", "IDRO") for party in modify.parties)
+    if not unilateral and (modify.receiver, modify.destinations) == ("NSCCREGO", ("02",)):
+        modify = structs.replace(modify, receiver="NSCCTRRS", destinations=("01", "02"))
+    # Under its SEME, so that it is taken for no other report's trade.
+    return structs.replace(
+        _by_xref(modify), record_type="INST", xref=modify.reference, previous_xref=None
+    )

@@ -1,0 +1,65 @@
+"""Outcomes as a table for people, or as JSON lines for programs."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+from gateway.dealer.outcomes import Finding, Outcome, Status
+
+_HEADINGS = ("OUTCOME", "X-REF", "SEME", "CONTROL NUMBER", "FROM")
+
+
+def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    for outcome in outcomes:
+        report = outcome.report
+        yield json.dumps(
+            {
+                "outcome": outcome.status,
+                "file": report.source,
+                "line": report.line,
+                "reference": report.reference,
+                "xref": report.message.xref if report.message else None,
+                "control_number": outcome.control_number,
+                "findings": [asdict(finding) for finding in outcome.findings],
+                "note": outcome.note,
+            }
+        )
+
+
+def table_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    rows = [_HEADINGS, *map(_cells, outcomes)]
+    shown = [index for index in range(len(_HEADINGS)) if any(row[index] for row in rows[1:])]
+    widths = {index: max(len(row[index]) for row in rows) for index in shown}
+    lines = ["  ".join(row[i].ljust(width) for i, width in widths.items()).rstrip() for row in rows]
+    if outcomes:
+        yield lines[0]
+    for line, outcome in zip(lines[1:], outcomes, strict=True):
+        yield line
+        for finding in outcome.findings:
+            yield f"  {finding.code} {_place(outcome, finding)}: {finding.cause.rstrip('.')}."
+            yield f"       {finding.cure}."
+        if outcome.note:
+            yield f"  {outcome.note}."
+
+
+def summary(outcomes: Sequence[Outcome]) -> str:
+    counts = Counter(outcome.status for outcome in outcomes)
+    parts = [f"{counts[status]} {status}" for status in Status if counts[status]]
+    return f"{', '.join(parts) or 'No reports'}."
+
+
+def _cells(outcome: Outcome) -> tuple[str, str, str, str, str]:
+    report = outcome.report
+    xref = report.message.xref if report.message else None
+    number = outcome.control_number
+    return outcome.status, xref or "", report.reference or "", number or "", report.place
+
+
+def _place(outcome: Outcome, finding: Finding) -> str:
+    parts = [f"{'row' if outcome.report.from_blotter else 'line'} {finding.line}"]
+    if finding.column:
+        parts.append(f"column {finding.column}")
+    if finding.field:
+        parts.append(f"field {finding.field}")
+    return ", ".join(parts)

@@ -1,0 +1,121 @@
+"""Which reports may leave now, and when their answers are final. Time is passed in.
+
+Only one report of a trade is outstanding at once. Otherwise, after a crash, a resent Instruct could
+land behind its own Cancel and revive the trade.
+"""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from gateway.core.policy import Policy
+from gateway.core.rtrs.conditions import deadline, read_condition
+from gateway.dealer.link import WINDOW
+from gateway.dealer.outcomes import is_rejection
+from gateway.dealer.reports import Report
+from gateway.dealer.spool import Entry
+from protocol.iso15022 import MT509, MessageError, parse_datetime
+
+RESEND_SECONDS = 20
+
+
+def due_by(report: Report, policy: Policy) -> datetime | None:
+    """Return an Instruct's reporting deadline, in Eastern time."""
+    message = report.message
+    if message is None or message.record_type != "INST":
+        return None
+    try:
+        traded = parse_datetime(message.traded or "")
+        return deadline(traded, read_condition(message.special_condition), policy)
+    except (MessageError, OverflowError):
+        return None
+
+
+def _names(report: Report) -> tuple[set[str], set[str]]:
+    """Return the names that a report holds while outstanding, and those that must be free for it.
+
+    One that names its trade by a number could mean any other report's trade in that CUSIP.
+    """
+    message = report.message
+    assert message is not None
+    xrefs = {f"xref {xref}" for xref in report.xrefs}
+    any_trade, unknown_trade = f"any {message.cusip}", f"unknown {message.cusip}"
+    if message.control_number or message.tid or message.match_number or message.reversal:
+        return xrefs | {any_trade, unknown_trade}, xrefs | {any_trade}
+    return xrefs | {any_trade}, xrefs | {unknown_trade}
+
+
+class Outbox:
+    def __init__(self, entries: Sequence[Entry], quiet_seconds: float) -> None:
+        self._quiet_seconds = quiet_seconds
+        self._entries = {entry.id: entry for entry in entries}
+        self._names = {entry.id: _names(entry.report) for entry in entries if not entry.final}
+        self.unanswered = {one.id: one for one in entries if not (one.final or one.answers)}
+        self._answered_at = {one.id: 0.0 for one in entries if one.answers and not one.final}
+        self._sent_at: dict[int, float] = {}
+        self._in_flight: set[int] = set()
+
+    @property
+    def finished(self) -> bool:
+        return not self.unanswered and not self._answered_at
+
+    @property
+    def awaits_quiet(self) -> bool:
+        return bool(self._answered_at)
+
+    def connected(self, now: float) -> None:
+        """Start afresh: silence counts only while we are listening."""
+        self._sent_at.clear()
+        self._in_flight.clear()
+        self._answered_at = dict.fromkeys(self._answered_at, now)
+
+    def take_due(self, now: float) -> list[Entry]:
+        """Return what is to be sent now, for the first time or again."""
+        due = []
+        for entry in self._free():
+            if len(self._in_flight) >= WINDOW:
+                break
+            sent_at = self._sent_at.get(entry.id)
+            overdue = sent_at is None or now - sent_at >= RESEND_SECONDS
+            if overdue and entry.id not in self._in_flight:
+                entry.sent = True
+                self._sent_at[entry.id] = now
+                self._in_flight.add(entry.id)
+                due.append(entry)
+        return due
+
+    def _free(self) -> Iterator[Entry]:
+        held: set[str] = set()
+        for entry in self.unanswered.values():
+            holds, needs = self._names[entry.id]
+            if held.isdisjoint(needs):
+                yield entry
+            held |= holds
+
+    def stored(self, report_id: int) -> Entry | None:
+        """Note the gateway's acknowledgement, and return the entry if that is news."""
+        self._in_flight.discard(report_id)
+        entry = self._entries[report_id]
+        if entry.stored:
+            return None
+        entry.stored = True
+        return entry
+
+    def answered(self, report_id: int, answer: MT509, now: float) -> None:
+        if entry := self._entries.get(report_id):
+            entry.answers.append(answer)
+            self.unanswered.pop(report_id, None)
+            if not entry.final:
+                self._answered_at[report_id] = now
+
+    def take_final(self, now: float) -> list[Entry]:
+        """RTRS is silent about a clean report that RTTM accepts, so only time makes that final."""
+        final = []
+        for report_id, answered_at in list(self._answered_at.items()):
+            entry = self._entries[report_id]
+            through_rttm = entry.report.message and entry.report.message.receiver == "NSCCTRRS"
+            may_follow = through_rttm and not any(map(is_rejection, entry.answers))
+            if not may_follow or now - answered_at >= self._quiet_seconds:
+                entry.final = True
+                del self._answered_at[report_id]
+                final.append(entry)
+        return final
