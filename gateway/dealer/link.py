@@ -7,6 +7,7 @@ reaches for that private attribute.
 
 import asyncio
 import os
+import socket
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -144,6 +145,8 @@ async def connect(login: Login) -> AsyncIterator[Link]:
         timeout=_ANSWER_SECONDS,
         keepalive=_KEEPALIVE_SECONDS,
         max_inflight_messages=WINDOW,
+        # A report follows the acknowledgement of a reply, and must not wait behind it.
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     client.pending_calls_threshold = 2 * WINDOW
     client._client.manual_ack_set(True)

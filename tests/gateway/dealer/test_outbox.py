@@ -1,0 +1,88 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from gateway.dealer import Action, Capacity, GatewayError, Kind
+from gateway.dealer.link import WINDOW
+from gateway.dealer.outbox import RESEND_SECONDS, Outbox
+from gateway.dealer.spool import Entry, open_spool
+from protocol.iso15022 import MT509
+from tests.gateway.dealer.samples import report
+
+
+def outbox_of(*reports):
+    return Outbox([Entry(number, one) for number, one in enumerate(reports)], quiet_seconds=3)
+
+
+def ids(entries):
+    return [entry.id for entry in entries]
+
+
+def status(text):
+    return MT509(sender="NSCCTRRS", receiver="1563", status=text)
+
+
+def test_a_trade_has_one_report_outstanding_however_it_is_named():
+    outbox = outbox_of(
+        report(xref="A"),
+        report(xref="B", previous_xref="A", action=Action.MODIFY),
+        report(xref="B", action=Action.CANCEL),
+        report(xref="C"),
+        report(xref="D", control_number="2026030200000001", action=Action.MODIFY),
+    )
+    turns = []
+    while due := ids(outbox.take_due(0)):
+        turns.append(due)
+        for number in due:
+            outbox.answered(number, status("AFFM//AFFI"), 0)
+    assert turns == [[0, 3], [1], [2], [4]]
+
+
+def test_an_unanswered_report_is_sent_again_and_the_window_is_kept():
+    outbox = outbox_of(*(report(xref=str(number)) for number in range(WINDOW + 1)))
+    assert len(outbox.take_due(0)) == WINDOW
+    outbox.stored(0)
+    assert ids(outbox.take_due(1)) == [WINDOW]
+    outbox.stored(1)
+    assert ids(outbox.take_due(RESEND_SECONDS)) == [0]
+    outbox.connected(RESEND_SECONDS)
+    assert len(outbox.take_due(RESEND_SECONDS)) == WINDOW
+
+
+def test_rttms_accept_is_final_only_after_an_unbroken_quiet_time():
+    inter_dealer = report(
+        kind=Kind.INTER_DEALER,
+        contra_participant="1511",
+        contra_dealer="WXYZ",
+        capacity=Capacity.PRINCIPAL,
+        commission=None,
+    )
+    outbox = outbox_of(inter_dealer, inter_dealer.with_new_reference())
+    outbox.answered(0, status("IPRC//PACK"), 10)
+    outbox.answered(1, status("IPRC//REJT"), 10)
+    assert ids(outbox.take_final(12)) == [1]
+    outbox.connected(20)
+    assert (ids(outbox.take_final(22)), outbox.finished) == ([], False)
+    assert (ids(outbox.take_final(23)), outbox.finished) == ([0], True)
+
+
+def test_a_spool_has_one_user_one_owner_and_one_format(tmp_path):
+    with open_spool(tmp_path, "1563@beta:8883") as spool:
+        spool.keep([b"a notice"])
+        with pytest.raises(GatewayError, match="Another rtrs-dealer"), open_spool(tmp_path, ""):
+            pass
+    with pytest.raises(GatewayError, match="belongs to"), open_spool(tmp_path, "1563@live:8883"):
+        pass
+    with closing(sqlite3.connect(tmp_path / "spool.db")) as connection:
+        connection.execute("PRAGMA user_version = 2")
+    with pytest.raises(GatewayError, match="upgrade"), open_spool(tmp_path, "1563@beta:8883"):
+        pass
+
+
+def test_a_seme_that_is_used_again_spools_nothing(tmp_path):
+    with open_spool(tmp_path, "owner") as spool:
+        spool.add([report()])
+        with pytest.raises(GatewayError, match="--new-reference"):
+            spool.add([report(xref="B"), report(par=5).with_reference(report().reference)])
+        assert len(spool.entries([])) == 1
