@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from datetime import datetime, time
+from datetime import date, datetime, time
 from decimal import Decimal
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from gateway.reference_files.table import Column, Row, read_table
 # A spreadsheet stores 3.5% as 0.035. A yield below this must carry its percent sign.
 _LEAST_BARE_YIELD = Decimal("0.2")
 _FIRST_BARE_HOUR = 6  # 1:30 is more likely a lost PM than a trade at night
+_USUAL_SETTLEMENT_DAYS = range(6)
 
 # Each way to write dollars: its pattern, and the marks that only group digits.
 _DOLLARS = [
@@ -187,7 +188,25 @@ def read_blotter(path: Path) -> list[Report]:
     return reports
 
 
+def _seems_day_first(row: Row) -> bool:
+    """Tell whether the trade settles in the usual few days only if its dates are day first."""
+    if "settlement_date" not in row.values:
+        return False
+    days: list[date] = [row.values["trade_date"], row.values["settlement_date"]]
+    swapped = []
+    for day, name in zip(days, ("trade_date", "settlement_date"), strict=True):
+        in_us_order = re.match(r'(?:=")?[0-9]{1,2}[-/][0-9]', row.cells[name])
+        if in_us_order and day.day > 12:
+            return False
+        swapped.append(date(day.year, day.day, day.month) if in_us_order else day)
+    usual = [(end - start).days in _USUAL_SETTLEMENT_DAYS for start, end in (days, swapped)]
+    return usual == [False, True]
+
+
 def _trade(row: Row) -> Trade:
+    if _seems_day_first(row):
+        problem = "may have its day first, judging by the settlement date; write both as yyyy-mm-dd"
+        raise row.error("trade_date", problem)
     values = dict(row.values)
     values["traded"] = datetime.combine(values.pop("trade_date"), values.pop("trade_time"))
     rate = values["yield_"] = values.pop("yield", None)

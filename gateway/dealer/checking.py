@@ -32,7 +32,7 @@ _NEEDS_A_SITE = (
     "anything that depends on trades outside these files, such as an X-REF already in use",
 )
 # What a correction of an unseen trade would earn only because the trade is unseen.
-_OF_UNSEEN_TRADES = frozenset(("X921", "E003", "N913", "S90A"))
+_OF_UNSEEN_TRADES = frozenset(("X921", "E998", "N913", "S90A"))
 _OF_UNSEEN_ORIGINALS = frozenset(("Q06A",))
 
 

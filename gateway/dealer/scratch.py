@@ -104,10 +104,12 @@ class Scratch:
         own = getattr(self._store, name)(*arguments, **options)
         ask_below = getattr(self._below, name, None)
         # A cancelled side gives way to a standing one, wherever that is.
-        settled = own and not isinstance(own, list) and not getattr(own, "cancelled", False)
+        settled = own and not isinstance(own, list | dict) and not getattr(own, "cancelled", False)
         if ask_below is None or settled:
             return own
         theirs = ask_below(*arguments, **options)
+        if isinstance(theirs, dict):
+            return theirs | own
         if isinstance(theirs, list):
             return [one for one in theirs if not self._is_replaced(one)] + list(own)
         if self._is_replaced(theirs) or (own and (not theirs or theirs.cancelled)):

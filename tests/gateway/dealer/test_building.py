@@ -118,6 +118,7 @@ def test_another_spelling_gives_the_same_bytes(tmp_path, column, text):
         ("trade_time", "1:30", "morning or afternoon"),
         ("trade_time", "13:30 PM", "not on the clock"),
         ("trade_date", "13/03/2026", "day first"),
+        ("trade_date", "02/03/2026", "judging by the settlement date"),
         ("action", "C", "New, Modify or Cancel"),
         ("contra_dealer", "WXYZ", "correct the kind"),
     ],
