@@ -85,7 +85,7 @@ class Link:
         # Bounded by the window, and by the replies that the gateway lets go unacknowledged.
         self._events: asyncio.Queue[Stored | Delivery | LinkLost] = asyncio.Queue()
         self._tasks: set[asyncio.Task[None]] = set()
-        self._start(self._read())
+        self._reader = self._start(self._read())
 
     def send(self, report_id: int, payload: bytes) -> None:
         self._start(self._publish(report_id, payload))
@@ -100,6 +100,10 @@ class Link:
                 events = [await self._events.get()]
         except TimeoutError:
             return []
+        # aiomqtt hands over one message every few turns of the loop. Wait for those that it holds,
+        # or each would cost an fsync of its own.
+        while len(self._client.messages) and not self._reader.done():
+            await asyncio.sleep(0)
         while not self._events.empty():
             events.append(self._events.get_nowait())
         arrived = [event for event in events if not isinstance(event, LinkLost)]
@@ -114,10 +118,11 @@ class Link:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    def _start(self, work: Coroutine[None, None, None]) -> None:
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._ended)
+        return task
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)

@@ -102,6 +102,20 @@ def test_a_reply_that_was_not_kept_comes_again_and_a_strangers_is_not_swallowed(
     wait_for(lambda: count(gateway, "waiting") == 0, "the replies to be acknowledged")
 
 
+def test_a_large_run_keeps_its_replies_in_batches(serve, tmp_path, monkeypatch):
+    keep, batches = Spool.keep, []
+
+    def counted(self, payloads):
+        batches.append(list(payloads))
+        return keep(self, batches[-1])
+
+    monkeypatch.setattr(Spool, "keep", counted)
+    reports = [report(xref=f"T{number}") for number in range(1000)]
+    result = asyncio.run(submit(reports, login_to(serve()), spool=tmp_path / "spool"))
+    assert statuses(result.outcomes) == ["satisfactory"] * 1000
+    assert max(map(len, batches)) > 10
+
+
 def test_a_report_sent_at_night_is_pended_and_holds_back_its_cancel(serve, tmp_path):
     gateway, spool = serve(clock="2026-03-02T22:00:00"), tmp_path / "spool"
     reports, warnings = [report(), report(action=Action.CANCEL)], []
