@@ -1,1 +1,1 @@
-"""The gateway: reports in on a queue, trades out on a feed. Private to `rtrs-gateway`."""
+"""The gateway: reports in on a queue, trades out on a feed. Only `gateway.dealer` is public."""

@@ -8,7 +8,7 @@ from gateway.dealer import Capacity, Side, Trade
 from gateway.dealer.cli import main
 from tests.support.reports import PASSWORD
 
-BLOTTER = Path(__file__).parents[3] / "examples/blotter.csv"
+BLOTTER = Path(__file__).parents[3] / "docs/blotter.csv"
 AT = datetime(2026, 3, 2, 9, 30)
 
 
