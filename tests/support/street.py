@@ -14,6 +14,7 @@ _OWN = {
     "tid": None,
     "comm": None,
     "ttco": None,
+    "settlement_type": None,
     "tpro": "",
 }
 
@@ -47,6 +48,8 @@ def street(account="1563", **changes):
         (":22F::TRCA//{}", "contra_capacity"),
     )
     put(":16S:CONFDET", ("{}", "tpro"), ("/RGDP{}", "rgdp"))
+    if own["settlement_type"]:
+        text = text.replace(":22F::SETR//RPTO", f":22F::SETR/GSCC/{own['settlement_type']}")
     put(":16S:SETDET", (":16R:AMT\r\n:19A::ACRU//{}\r\n:16S:AMT", "accrued"))
     return text.encode()
 

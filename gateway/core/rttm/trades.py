@@ -36,7 +36,9 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
     sides = [side, partner] if partner else [side]
     reported = all(one.terms.street.reported and not one.cancelled for one in sides)
     more: set[str] = set()
-    if side.terms.street.reversal and reported:
+    if side.terms.street.reversal and all(
+        one.terms.street.reported and not one.cancelled for one in _binding(sides)
+    ):
         sides, identified = _reverse(turn, sides)
         more = set() if identified else {"Q06A"}
 
@@ -45,7 +47,9 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
         codes = set(own_codes(one.codes))
         if partner and reported:
             codes |= {code for code, broken in BOTH_SIDES.items() if broken(one.terms, other.terms)}
-        worst = worst_first(codes if "U06B" in codes else codes | more)
+        if one.terms.street.reported and "U06B" not in codes:
+            codes |= more
+        worst = worst_first(codes)
         now = replace(one, codes=worst, status=status_of(worst))
         turn.emit(SideStored(now))
         if now.codes != one.codes and one.id != post.own_id and not one.cancelled:
@@ -60,6 +64,11 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
         else:
             _withdraw(turn, side.trade_id)
     return judged[0]
+
+
+def _binding(sides: list[Side]) -> list[Side]:
+    """Leave out a matched target: it is optional, so it cannot block its submitter's reversal."""
+    return [one for one in sides if one.kind not in _TARGETS] or sides
 
 
 def _stands(side: Side) -> bool:
@@ -81,7 +90,7 @@ def _reverse(turn: Turn, sides: list[Side]) -> tuple[list[Side], bool]:
     """Apply a reversal once it is matched. Also tell whether its sides name one standing trade."""
     if any(one.rttm.reverses for one in sides):
         return sides, True
-    originals = [_original(turn.state, one) for one in sides]
+    originals = [_original(turn.state, one) for one in _binding(sides)]
     original = originals[0]
     if original is None or any(not one or one.trade_id != original.trade_id for one in originals):
         return sides, False
@@ -102,7 +111,11 @@ def _original(state: State, reversal: Side) -> Side | None:
         return None
     parties = {terms.participant, terms.street.contra_participant}
     by_xref = state.side_by_xref(xref_scope(terms.participant), named)
-    for one in (by_xref, *by_match_number(state, named), by_tid(state, named)):
+    candidates = [by_xref]
+    # An X-REF of digits must not pass for a like trade's TID once its own trade is reversed.
+    if not by_xref or (by_xref.terms.cusip, by_xref.terms.par) != (terms.cusip, terms.par):
+        candidates = [*by_match_number(state, named), by_tid(state, named)]
+    for one in candidates:
         if (
             one
             and one.trade_id is not None

@@ -98,6 +98,8 @@ def test_an_xref_that_rtrs_still_holds_must_be_changed(rig):
         ("X901", {"traded": "20260227092500"}),
         ("X311", {"cusip": "93974DUH9"}),
         ("X411", {"dealer": "EFGH"}),
+        ("X421", {"participant": "1511", "tid": "0000000001"}),
+        ("X51E", {"market": "OTCP"}),
         ("X921", {"xref": "X2"}),
         ("X924", {"xref": None}),
         ("X62F", {"record": "CANC"}),
@@ -108,6 +110,24 @@ def test_a_regulatory_only_change(rig, code, changes):
     assert sell(rig, **REGO | {"record": "MDFC"} | changes).codes() == [code]
     assert sell(rig, record="MDFC", capacity="AGEN", **REGO).kinds("1563") == ["AFFI"]
     assert len(rig.tape()) == 1
+
+
+def test_a_regulatory_only_change_cannot_take_an_xref_that_is_in_rttm(rig):
+    matched(rig)
+    sell(rig, xref="X2")
+    renamed = REGO | {"record": "MDFC", "tid": "0000000001"}
+    assert sell(rig, xref="X2", **renamed).codes() == ["X01G"]
+    assert sell(rig, xref="X3", **renamed).kinds("1563") == ["AFFI"]
+
+
+@pytest.mark.parametrize(("day", "earned", "lines"), [("02", [], 1), ("03", ["X925"], 0)])
+def test_a_regulatory_only_change_is_taken_for_two_years(make_rig, day, earned, lines):
+    rig = make_rig(simulated=False)
+    matched(rig)
+    rig.restart(f"2028-03-{day}T10:00")
+    rig.tape()
+    assert sell(rig, record="CANC", **REGO).codes() == earned
+    assert len(rig.tape()) == lines
 
 
 @pytest.mark.parametrize(("at", "earned"), [("05T20:59", []), ("06T06:00", ["N913"])])

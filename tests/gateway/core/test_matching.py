@@ -198,6 +198,7 @@ def test_a_dk_reaches_the_submitter_until_the_match(rig):
         ("E204", {"record": "MDFC", "xref": "TAKEN", "dest": "/DEST01"}),
         ("E206", {"tpro": "/ITYPSY"}),
         ("E207", {"tpro": "/SDADX"}),
+        ("E208", {"settlement_type": "NONE"}),
         ("E209", {"accrued": "USD1.5"}),
         ("E210", {"concession": "USD1,"}),
         ("E998", {"record": "MDFC"}),
@@ -248,6 +249,27 @@ def test_a_reversal_waits_until_both_sides_name_the_trade(rig):
     assert shown(rig, 6) == [("I",)]
     buy(rig, record="MDFC", xref="R2", buse="SELL", tpro="/RVSL/RCTLY1")
     assert shown(rig, 6) == [("C",)]
+
+
+@pytest.mark.parametrize(
+    "target",
+    [{"dest": "/DEST01", "tpro": "/RVSL/RCTL1"}, {"tpro": "/RVSL"}, {"tpro": "/RVSL/RCTLZ"}],
+)
+def test_a_faulty_target_cannot_block_a_locked_in_reversal(rig, target):
+    sell(rig, **QSR)
+    buy(rig, xref="R2", buse="SELL", ttco="TTQS", **target)
+    mail = sell(rig, xref="R1", buse="BUYI", tpro="/RVSL/RCTLX1", **QSR)
+    assert ("MACH" in mail.kinds("1511"), shown(rig, 6)) == (True, [("I",), ("C",)])
+    assert "Q06A" not in mail.codes("1563")
+
+
+def test_a_repeated_reversal_does_not_take_its_xref_for_another_trades_tid(rig):
+    sell(rig, xref="2", **QSR)
+    sell(rig, xref="OTHER", **QSR)
+    reversal = QSR | {"buse": "BUYI", "tpro": "/RVSL/RCTL2"}
+    assert sell(rig, xref="R1", **reversal).codes() == []
+    assert sell(rig, xref="R2", **reversal).codes() == ["Q06A"]
+    assert shown(rig, 6) == [("I",), ("I",), ("C",)]
 
 
 def test_a_locked_in_reversal_cannot_undo_a_bilateral_trade(rig):
