@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, parse_cusips, version_option
+from feedhandler.cli.options import DATE, cusip_option, failures, store_argument, version_option
 from feedhandler.cli.output import destination, interruptible, progress_bar
 from feedhandler.export import WRITERS, change_line
 from feedhandler.store import StoreReader, is_part_of
@@ -16,13 +16,9 @@ from feedhandler.store import StoreReader, is_part_of
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 
-_store_argument = click.argument(
-    "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
-)
-
 
 @click.command()
-@_store_argument
+@store_argument
 @click.option(
     "--format",
     "format_name",
@@ -30,14 +26,7 @@ _store_argument = click.argument(
     help="[default: csv, unless --output ends in .jsonl or .parquet]",
 )
 @click.option("--date", "when", type=DATE, metavar="DATE", help="Only this trade date.")
-@click.option(
-    "--cusip",
-    "cusips",
-    multiple=True,
-    metavar="CUSIP",
-    callback=parse_cusips,
-    help="Only this security. May be repeated.",
-)
+@cusip_option("Only this security. May be repeated.")
 @click.option(
     "--output",
     type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
@@ -85,7 +74,7 @@ def export(
 
 
 @click.command()
-@_store_argument
+@store_argument
 @click.option(
     "--after",
     type=click.IntRange(0),

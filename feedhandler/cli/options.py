@@ -26,6 +26,9 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-feed")
+store_argument = click.argument(
+    "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
+)
 
 DATE = click.DateTime(["%Y-%m-%d"])
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -196,7 +199,13 @@ def discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def parse_cusips(
+def cusip_option(meaning: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--cusip", "cusips", multiple=True, metavar="CUSIP", callback=_parse_cusips, help=meaning
+    )
+
+
+def _parse_cusips(
     context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
 ) -> frozenset[str]:
     for text in texts:

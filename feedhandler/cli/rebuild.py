@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, version_option
+from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, first_day, load_file
 from feedhandler.store import FeedStore, is_part_of
@@ -14,7 +14,7 @@ from protocol.business_days import BusinessCalendar
 
 
 @click.command()
-@click.argument("path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path))
+@store_argument
 @click.argument(
     "files",
     metavar="FILE...",

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, version_option
-from feedhandler.cli.sync import store_argument
+from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.store import FeedStore, StoreReader
 from feedhandler.sync import Books, books
 from protocol.business_days import BusinessCalendar

@@ -15,7 +15,14 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from feedhandler.cli.options import DATE, connection_options, run, version_option, wrong_call
+from feedhandler.cli.options import (
+    DATE,
+    connection_options,
+    run,
+    store_argument,
+    version_option,
+    wrong_call,
+)
 from feedhandler.cli.tail import transport_option
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.errors import GapError
@@ -23,10 +30,6 @@ from feedhandler.store import FeedStore
 from feedhandler.sync import Figures, Sync
 
 log = logging.getLogger("feedhandler")
-
-store_argument = click.argument(
-    "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
-)
 
 
 @click.command()

@@ -10,8 +10,8 @@ import click
 
 from feedhandler.cli.options import (
     connection_options,
+    cusip_option,
     discard_output,
-    parse_cusips,
     run,
     version_option,
     wrong_call,
@@ -65,14 +65,7 @@ def _parse_start(context: click.Context, parameter: click.Parameter, text: str) 
     show_default=True,
     help="wire is each trade's line as received.",
 )
-@click.option(
-    "--cusip",
-    "cusips",
-    multiple=True,
-    metavar="CUSIP",
-    callback=parse_cusips,
-    help="Print only this security. May be repeated.",
-)
+@cusip_option("Print only this security. May be repeated.")
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
 @click.option("--accept-gaps", is_flag=True, help="Log a gap that cannot be filled, and go on.")
 @transport_option

@@ -121,18 +121,15 @@ class Sequencer:
         quiet_until = 0  # no tick is due before this instant
         for _ in range(_MAX_TURNS):
             submission = inbox[0] if inbox else None
-            at = submission.at if submission else now
-            if submission is None:
-                quiet_until = 0  # some ticks wait for an empty inbox
-            if now is not None and at is not None and at >= quiet_until and self._may_tick():
-                quiet_until = self._tick(at, idle=submission is None)
-                if quiet_until <= at:
-                    submission = None
-                elif submission is None:
+            ticked = False
+            if now is not None and self._may_tick():
+                at = submission.at if submission else now
+                if submission is None or at >= quiet_until:  # some ticks wait for an empty inbox
+                    quiet_until = self._tick(at, idle=submission is None)
+                    ticked = quiet_until <= at
+            if not ticked:
+                if submission is None:
                     return
-            elif submission is None:
-                return
-            if submission is not None:
                 result.submissions.append(inbox.popleft())
                 self._take(submission)
             if self._seconds() > deadline:

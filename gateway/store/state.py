@@ -80,11 +80,7 @@ class StoredState:
             name: MemberStored(name, notice, bool(has_reported))
             for name, notice, has_reported in self._execute("SELECT * FROM members")
         }
-        row = self._execute(
-            "SELECT business_date, open_position, close_position FROM days"
-            " ORDER BY business_date DESC LIMIT 1"
-        ).fetchone()
-        self._day = Day(date.fromisoformat(row[0]), row[1], row[2]) if row else None
+        self._day = self._first_day("ORDER BY business_date DESC")
         self._reload_reference(self.counter(Counter.IMPORT_COMPLETE))
 
     def _reload_reference(self, import_id: int) -> None:
@@ -123,11 +119,11 @@ class StoredState:
         return self._cached_day_after(day)
 
     def _read_day_after(self, day: date) -> Day | None:
-        row = self._execute(
-            "SELECT business_date, open_position, close_position FROM days"
-            " WHERE business_date > ? ORDER BY business_date LIMIT 1",
-            (day.isoformat(),),
-        ).fetchone()
+        return self._first_day("WHERE business_date > ? ORDER BY business_date", day.isoformat())
+
+    def _first_day(self, clauses: str, *parameters: object) -> Day | None:
+        query = f"SELECT business_date, open_position, close_position FROM days {clauses} LIMIT 1"
+        row = self._execute(query, parameters).fetchone()
         return Day(date.fromisoformat(row[0]), row[1], row[2]) if row else None
 
     def account(self, name: str) -> Account | None:

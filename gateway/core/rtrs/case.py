@@ -1,21 +1,20 @@
 """A report with everything looked up that the rules need to judge it."""
 
 from datetime import date, datetime
-from decimal import ROUND_DOWN, Decimal
+from decimal import Decimal
 
 from gateway.core import pricing
 from gateway.core.instants import wall_time
 from gateway.core.records import JournalEntry, Side, SideKind, Terms
 from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
-from gateway.core.rtrs.dissemination import pricing_date, round_yield
+from gateway.core.rtrs.dissemination import cut_price, pricing_date, round_yield
 from gateway.core.rtrs.terms import reference
 from gateway.core.turn import Turn
 from protocol.cusip import is_valid_cusip
 from protocol.iso15022 import MT515
 
 EARLIEST_TRADE_DATE = date(2002, 1, 2)
-_MILL = Decimal("0.001")
 
 
 def xref_scope(dealer: str | None) -> str:
@@ -166,7 +165,7 @@ class Case:
         if self.terms.price is None:
             return None
         points = self.commission_points if self.terms.dealer_sells else -self.commission_points
-        return (self.terms.price + points).quantize(_MILL, ROUND_DOWN)
+        return cut_price(self.terms.price + points)
 
     def _price_difference(self) -> Decimal:
         """How far the price is from that of the yield reported with it: zero if they agree."""

@@ -33,6 +33,10 @@ def pricing_date(trade_date: date, settlement_date: date | None, security: Secur
     return settlement_date or (first if first and first >= trade_date else None)
 
 
+def cut_price(price: Decimal) -> Decimal:
+    return price.quantize(_MILL, ROUND_DOWN)
+
+
 def round_yield(yield_: Decimal) -> Decimal:
     return yield_.quantize(_MILL, ROUND_HALF_UP) + 0  # the sum turns -0.000 into 0.000
 
@@ -165,7 +169,7 @@ def _price_and_yield(trade: Trade, security: Security) -> tuple[Decimal | None, 
     if trade.reported_yield is not None:
         price = pricing.price_to_worst(security, settles, trade.reported_yield) if settles else None
         if price and settles and trade.concession_points:
-            price = (price - trade.concession_points).quantize(_MILL, ROUND_DOWN)
+            price = cut_price(price - trade.concession_points)
             return price, pricing.yield_to_worst(security, settles, price)
         return price, round_yield(trade.reported_yield)
     if trade.price is None or settles is None:

@@ -3,7 +3,7 @@
 Every change to an inter-dealer side's terms or match ends here, so the feed cannot miss one.
 """
 
-from decimal import ROUND_DOWN, Decimal
+from decimal import Decimal
 
 from msgspec.structs import replace
 
@@ -23,7 +23,6 @@ from gateway.core.state import State
 from gateway.core.turn import Turn
 from protocol.feed import TradeType
 
-_MILL = Decimal("0.001")
 _TARGETS = (SideKind.SYNDICATE_TARGET, SideKind.QSR_TARGET)
 
 
@@ -161,7 +160,7 @@ def _trade_of(state: State, control_number: int, sides: list[Side]) -> Trade:
         traded=terms.traded,
         settlement_date=terms.settlement_date,
         par=terms.par,
-        price=None if price is None else price.quantize(_MILL, ROUND_DOWN),
+        price=None if price is None else dissemination.cut_price(price),
         reported_yield=terms.yield_ if price is None else None,
         concession_points=concession * 100 / terms.par if concession else None,
         flat=flat,
