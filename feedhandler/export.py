@@ -84,12 +84,16 @@ def _batches(trades: Iterable[Trade], size: int) -> Iterator[list[Trade]]:
         yield batch
 
 
+def as_text_cell(text: str) -> str:
+    """A spreadsheet runs some cells as formulas, quoted or not. An apostrophe stops that."""
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
 def _csv_row(trade: Trade) -> list[object]:
     row = list(_values(trade))
     for index in _TEXTS:
-        # A spreadsheet runs such a cell as a formula, quoted or not. An apostrophe stops that.
-        if row[index] and row[index].startswith(_FORMULA_STARTS):
-            row[index] = f"'{row[index]}"
+        if row[index]:
+            row[index] = as_text_cell(row[index])
     for index in _FLAGS:
         row[index] = "true" if row[index] else "false"
     return row

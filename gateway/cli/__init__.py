@@ -1,17 +1,38 @@
 """The `rtrs-gateway` command."""
 
+from importlib import import_module
+
 import click
 
 from feedhandler.console import configure_logging
 from gateway.cli.options import Group, version_option
-from gateway.cli.serving import clock, demo, serve
-from gateway.cli.sites import import_, init
-from gateway.cli.users import user
+
+# Each command's module and function. Only the one that is called is imported, to start quickly.
+_COMMANDS = {
+    "audit": "audit:audit",
+    "clock": "serving:clock",
+    "demo": "serving:demo",
+    "import": "sites:import_",
+    "init": "sites:init",
+    "serve": "serving:serve",
+    "user": "users:user",
+}
+
+
+class _Commands(Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module, function = _COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(import_module(f"gateway.cli.{module}"), function)
+        return command
 
 
 @click.group(
-    cls=Group,
-    commands=[demo, init, user, import_, serve, clock],
+    cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @version_option

@@ -4,13 +4,14 @@ import pytest
 from click.testing import CliRunner
 
 from gateway import cli
+from gateway.cli import serving
 
 
 @pytest.fixture
 def run(monkeypatch):
     """Runs `rtrs-gateway` in this process. What would be a traceback is raised."""
     monkeypatch.setattr(cli, "configure_logging", lambda *_: None)
-    monkeypatch.setattr(cli.serving, "configure_logging", lambda *_: None)
+    monkeypatch.setattr(serving, "configure_logging", lambda *_: None)
     monkeypatch.delenv("RTRS_PASSWORD", raising=False)
 
     def run(*arguments, status=0, **options):

@@ -1,0 +1,159 @@
+"""Reads the journal as an audit trail: each message, what came of it, and what it was answered."""
+
+import sqlite3
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from gateway.core.records import JournalEntry, Outcome, Side, Terms
+from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference
+from protocol.iso15022.mt515 import NO_REFERENCE
+
+# Each page is a read of its own. A reader that a pager holds up then pins no write-ahead log.
+_PAGE_ENTRIES = 500
+_SIDE = msgspec.json.Decoder(Side)
+_NO_TERMS = Terms()
+_RECORDS = {"INST": "instruct", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
+_COLUMNS = "id, received_at, account, payload, outcome, side_id"
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    """What an entry must have. `since` counts and `before` does not."""
+
+    since: int | None = None
+    before: int | None = None
+    account: str | None = None
+    outcome: Outcome | None = None
+    dealer: str | None = None
+    cusip: str | None = None
+    xref: str | None = None
+    control_number: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AuditEntry:
+    """The dealer, X-REF and CUSIP are the message's own, or its side's where it names none."""
+
+    journal: JournalEntry
+    replies: tuple[bytes, ...]  # to its sender
+    side: Side | None  # as it stands now
+    record: str | None
+    reference: str | None
+    dealer: str | None
+    xref: str | None
+    cusip: str | None
+    codes: tuple[str, ...]
+
+    @property
+    def control_number(self) -> int | None:
+        return self.side.trade_id if self.side else None
+
+
+def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[AuditEntry]:
+    """Yield the entries that match, oldest first, of those that the journal holds at the call."""
+    for number, at, account, payload, outcome, side_id in _candidates(connection, search):
+        journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id)
+        entry = _entry(connection, journal)
+        terms = entry.side.terms if entry.side else _NO_TERMS
+        # A side may have been renamed or corrected, and is found by its present values too.
+        if (
+            search.dealer in (None, entry.dealer, terms.dealer)
+            and search.cusip in (None, entry.cusip, terms.cusip)
+            and search.xref in (None, entry.xref, terms.xref)
+        ):
+            yield entry
+
+
+def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]:
+    first, end = _range(connection, search)
+    tests = ["id >= :first AND id < :end"]
+    values: dict[str, object] = {}
+    for name, value in (("account", search.account), ("outcome", search.outcome)):
+        if value is not None:
+            tests.append(f"{name} = :{name}")
+            values[name] = value
+    for name, value in (("xref", search.xref), ("cusip", search.cusip)):
+        if value is not None:  # spares decoding what cannot match
+            tests.append(
+                f"(instr(payload, CAST(:{name} AS BLOB))"
+                f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
+            )
+            values[name] = value
+    step = _PAGE_ENTRIES
+    if search.control_number is not None:
+        sides = _sides_of(connection, search.control_number)
+        tests.append(f"side_id IN ({','.join(map(str, sides))})")
+        step = max(end - first, 1)  # an index finds these few
+    query = f"SELECT {_COLUMNS} FROM journal WHERE {' AND '.join(tests)} ORDER BY id"
+    for start in range(first, end, step):
+        page = {"first": start, "end": min(start + step, end)}
+        yield from connection.execute(query, values | page).fetchall()
+
+
+def _range(connection: sqlite3.Connection, search: Search) -> tuple[int, int]:
+    """Return the ids that the search's times enclose. Times ascend with ids, so need no index."""
+    least, most = connection.execute(
+        "SELECT (SELECT min(id) FROM journal), (SELECT max(id) FROM journal)"
+    ).fetchone()
+    ids = range(least, most + 1) if least else range(0)
+
+    def received_at(number: int) -> int:
+        query = "SELECT received_at FROM journal WHERE id >= ? ORDER BY id LIMIT 1"
+        return int(connection.execute(query, (number,)).fetchone()[0])
+
+    def first_from(instant: int | None, default: int) -> int:
+        if instant is None:
+            return default
+        return ids.start + bisect_left(ids, instant, key=received_at)
+
+    return first_from(search.since, ids.start), first_from(search.before, ids.stop)
+
+
+def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
+    """A trade bears the number of one of its sides, and that side knows the other."""
+    side = _side(connection, control_number)
+    if side is None:
+        return []
+    partner_id = side.comparison.partner_id if side.comparison else None
+    return [side.id, partner_id] if partner_id else [side.id]
+
+
+def _side(connection: sqlite3.Connection, side_id: int | None) -> Side | None:
+    row = connection.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
+    return _SIDE.decode(row[0]) if row else None
+
+
+def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
+    query = "SELECT payload FROM replies WHERE journal_id = ? ORDER BY id"
+    replies = tuple(payload for (payload,) in connection.execute(query, (journal.id,)))
+    side = _side(connection, journal.side_id)
+    terms = side.terms if side else _NO_TERMS
+    try:
+        report = decode_mt515(journal.payload)
+    except MessageError:
+        report = MT515(sender="", receiver="", reference=find_reference(journal.payload))
+    own = report.party("SELL" if report.buy_sell == "SELL" else "BUYR")
+    return AuditEntry(
+        journal,
+        replies,
+        side,
+        record=_RECORDS.get(report.record_type or ""),
+        reference=report.reference,
+        dealer=own.dealer if own and own.dealer else terms.dealer,
+        xref=terms.xref if report.xref in NO_REFERENCE else report.xref,
+        cusip=report.cusip or terms.cusip,
+        codes=_codes(replies),
+    )
+
+
+def _codes(replies: tuple[bytes, ...]) -> tuple[str, ...]:
+    codes: list[str] = []
+    for reply in replies:
+        with suppress(MessageError):  # an advice
+            codes += [reason.code for reason in decode_mt509(reply).reasons if reason.code]
+    return tuple(dict.fromkeys(codes))
