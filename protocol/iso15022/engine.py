@@ -86,9 +86,19 @@ class Codec(Generic[M]):
             raise MessageError(f"the message type is not {self._message_type}", 1)
         try:
             values = self._read_fields((), envelope.fields, max_depth)
+            if not envelope.terminated:
+                self._require_every_block(envelope.fields)
         except MessageError as error:
             raise type(error)(error.cause, envelope.line_of(error.line or 0)) from None
         return self._record(sender=header.sender, receiver=header.receiver, **values)
+
+    def _require_every_block(self, fields: list[str]) -> None:
+        """A message cut between outer blocks is balanced, but may have lost its commission."""
+        present = {text.rstrip() for text in fields}
+        for start, block in self._scope.starts.items():
+            if start not in present:
+                cause = f"the message may be cut short: no last - and no block {block.name}"
+                raise MessageError(cause, len(fields) - 1)
 
     def _read_fields(
         self, path: tuple[str, ...], fields: list[str], max_depth: int = MAX_DEPTH

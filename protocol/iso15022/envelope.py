@@ -1,8 +1,8 @@
 """What surrounds the fields: the header, the line ends and the terminator.
 
 Reporting specification v3.0, section 4.1. We write exactly that. We also read LF line ends,
-trailing blanks, blank lines, a byte-order mark, a missing terminator, and the header's four fields
-on lines of their own, as DTCC prints its samples.
+trailing blanks, blank lines, a byte-order mark, and the header's four fields on lines of their own,
+as DTCC prints its samples. The engine says whether a message can do without its terminator.
 """
 
 import re
@@ -39,6 +39,7 @@ class Envelope(NamedTuple):
     header: Header
     fields: list[str]  # without the leading colon; continuation lines follow an LF
     first_line: int
+    terminated: bool
 
     def line_of(self, index: int) -> int:
         """Return the number of the line on which field `index` starts."""
@@ -58,11 +59,12 @@ def unwrap(data: bytes) -> Envelope:
         raise MessageError("no fields follow the header", first_line)
     if " \n" in body:
         body = "\n".join([line.rstrip() for line in body.split("\n")])
+    terminated = body.endswith("\n-")
     body = body.removesuffix("\n-")
     if (end := (body + "\n").find("\n-\n")) >= 0:
         line = first_line + body.count("\n", 0, end) + 1
         raise MessageError("text follows the terminator", line)
-    return Envelope(header, body.split("\n:"), first_line)
+    return Envelope(header, body.split("\n:"), first_line, terminated)
 
 
 def _read_header(head: str) -> Header:

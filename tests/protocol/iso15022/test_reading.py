@@ -127,6 +127,17 @@ def test_a_fault_is_named_with_its_line(data, line, cause):
     assert caught.value.line == line
 
 
+def test_a_message_that_is_cut_anywhere_is_refused_unless_it_lost_only_its_terminator():
+    for length in range(len(INSTRUCT.removesuffix(b"\r\n-"))):
+        with pytest.raises(MessageError):
+            decode_mt515(INSTRUCT[:length])
+
+
+def test_with_its_terminator_a_message_needs_no_optional_block():
+    report = decode_mt515(INSTRUCT[: INSTRUCT.index(b":16R:SETDET")] + b"-")
+    assert (report.price, report.commission) == ("99,5", None)
+
+
 def read_all(data, **options):
     reader = MessageReader(**options)
     return reader.feed(data) + reader.close()
