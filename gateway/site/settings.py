@@ -214,3 +214,6 @@ def _check_rules(rules: RuleSettings) -> None:
             raise GatewayError(
                 f"rules.codes must replace {code} with {code[0]} and three capitals or digits."
             )
+        in_use = (c for c in CODES if c != code and CODES[c].standing is not Standing.RETIRED)
+        if replacement in {rules.codes.get(other, other) for other in in_use}:
+            raise GatewayError(f"rules.codes gives {replacement} two meanings: choose another.")

@@ -53,6 +53,8 @@ def test_set_overrides_the_file_with_values_of_every_kind(load):
         (b"[rules]\nmin_price = 300", "rules.min_price is above rules.max_price"),
         (b"[rules]\nmax_price = inf", "rules.max_price cannot be inf"),
         (b'[rules]\ncodes = {N913 = "N914"}', "rules.codes can replace only"),
+        (b'[rules]\ncodes = {QZ04 = "Q55D"}', "gives Q55D two meanings"),
+        (b'[rules]\ncodes = {QZ03 = "Q56H", QZ04 = "Q56H"}', "gives Q56H two meanings"),
         (b"[feed]\nport 1", "at line 2"),
         ("[feed]\nport =\xa01".encode(), "no-break spaces"),
         ("# café".encode("cp1252"), "save it as UTF-8"),
