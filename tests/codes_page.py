@@ -26,6 +26,9 @@ replaces them.
 
 Retired, and never sent: {retired}.
 
+Version 3.0's revision history also names `Q35J` and `Q66E`. We lack their texts, and never
+send them.
+
 ## Rejections
 
 A report that never reaches RTRS's rules is rejected by `NSCCTRRS`, and nothing is applied. The

@@ -140,8 +140,9 @@ Q44D | contra | The contra dealer's symbol is not in the site's dealers
     | Check the symbol
 Q44F | contra | The contra dealer that you named is not the one on the matching side
     | Agree the symbols with the contra party
-Q491 | originator | MEOR, or the account that sent the report, does not act for the dealer
-    | Check the dealer, or list the submitter for it
+Q491 | originator | MEOR, or the account that sent the report, does not act for the dealer. If it is
+    the account, a customer trade is not published
+    | Check the dealer, or list the submitter for it and send a Modify
 Q492 | contra | The contra dealer clears through another participant
     | Check the contra's symbol and NSCC number
 Q49D | participant | The dealer clears through another participant
@@ -169,7 +170,7 @@ S90A | - | A Modify changed nothing
     | Nothing. Any codes before it still stand
 S99A | - | The report has no fault. An MT509 says so with AFFI, and no code
     | Nothing
-F999 | - | It is not ISO 15022, is too long, or has no SEME
+F999 | - | It is not ISO 15022, is too long or cut short, or has no SEME
     | Mend the line that the reply names
 E016 | sender | The header's password is wrong, or the account may not send for its sender
     | Check the header's first 20 characters

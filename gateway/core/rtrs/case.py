@@ -22,6 +22,16 @@ def xref_scope(dealer: str | None) -> str:
     return f"dealer {dealer}"
 
 
+def _held_scope(account: str, dealer: str | None) -> str:
+    """Ours: a report that the dealer has not authorized takes none of the dealer's X-REFs."""
+    return f"account {account} for {dealer}"
+
+
+def is_held(side: Side) -> bool:
+    """Tell whether only accounts that do not act for its dealer have vouched for a side."""
+    return side.xref_scope != xref_scope(side.terms.dealer)
+
+
 def _more_than_years(years: int, since: date, until: date) -> bool:
     return (until.year - years, until.month, until.day) > (since.year, since.month, since.day)
 
@@ -47,6 +57,7 @@ class Case:
         self.received = turn.now if entry.received_at == turn.at else wall_time(entry.received_at)
         self.condition = read_condition(terms.special_condition)
         self.dealer = state.dealer(terms.dealer) if terms.dealer else None
+        self.authorized = self.dealer is not None and _acts_for(self.account, self.dealer)
         self.cusip_is_valid = is_valid_cusip(terms.cusip or "")
         self.security = state.security(terms.cusip or "") if self.cusip_is_valid else None
 
@@ -61,7 +72,20 @@ class Case:
     def _by_xref(self, xref: str | None) -> Side | None:
         if xref is None or self.terms.dealer is None:
             return None
-        return self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
+        # The account's own held report comes first, or withdrawing it could cancel the dealer's.
+        held = self.state.side_by_xref(_held_scope(self.account, self.terms.dealer), xref)
+        if held and not held.cancelled:
+            return held
+        side = self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
+        return (side if self.authorized else self._if_own(side)) or held
+
+    def scope(self) -> str:
+        """Return the scope of the side's X-REF, once this report is applied."""
+        if self.authorized:
+            return xref_scope(self.terms.dealer)
+        if self.stored:
+            return self.stored.xref_scope
+        return _held_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
         """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""
@@ -85,7 +109,8 @@ class Case:
         return side if side and side.kind is self.kind and self.may_change(side) else None
 
     def may_change(self, side: Side) -> bool:
-        if self.account in (side.account, side.sender):
+        # On a customer trade the header's sender may be any participant (v3.0 section 4.3.2).
+        if self.account == side.account or (side.comparison and self.account == side.sender):
             return True
         dealer = self.state.dealer(side.terms.dealer or "")
         return dealer is not None and _acts_for(self.account, dealer)
@@ -96,7 +121,17 @@ class Case:
         return stored is not None and getattr(self.terms, name) != getattr(stored.terms, name)
 
     def xref_is_taken(self) -> bool:
-        holder = self.xref_holder
+        return self._keeps_its_xref(self.xref_holder)
+
+    def modifies_into_a_taken_xref(self) -> bool:
+        """Look where the side will stand, which the account's own lookup may not have reached."""
+        stored = self.stored
+        if stored is None or not (xref := self.terms.xref or stored.terms.xref):
+            return False
+        moves = (self.scope(), xref) != (stored.xref_scope, stored.terms.xref)
+        return moves and self._keeps_its_xref(self.state.side_by_xref(self.scope(), xref))
+
+    def _keeps_its_xref(self, holder: Side | None) -> bool:
         return (
             holder is not None
             and not holder.cancelled
@@ -158,7 +193,7 @@ class Case:
         if dealer is None:
             return False
         named = _acts_for(submitter, dealer) or submitter == dealer.symbol
-        return not (named and _acts_for(self.account, dealer)) and self.submitter_is_known()
+        return not (named and self.authorized) and self.submitter_is_known()
 
     def _net_price(self) -> Decimal | None:
         """The customer pays the commission either way (v3.0 section 4.3.2)."""

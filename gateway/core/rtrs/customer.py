@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
-from gateway.core.rtrs.case import Case, xref_scope
+from gateway.core.rtrs.case import Case, is_held
 from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
 from gateway.core.state import Counter
@@ -36,6 +36,10 @@ def decide(
     else:
         terms = replace(case.terms, xref=case.terms.xref or stored.terms.xref)
         side = replace(stored, terms=terms, status=status, codes=codes)
+        if case.authorized and is_held(stored):  # its first sender loses its say in the trade
+            side = replace(
+                side, xref_scope=case.scope(), account=entry.account, sender=report.sender
+            )
 
     renamed = stored.terms.xref if stored and stored.terms.xref != side.terms.xref else None
     if side == stored:
@@ -56,7 +60,7 @@ def _new_side(
         id=control_number,
         kind=case.kind,
         trade_id=control_number,
-        xref_scope=xref_scope(case.terms.dealer),
+        xref_scope=case.scope(),
         account=entry.account,
         sender=case.report.sender,
         received_at=entry.received_at,
@@ -67,7 +71,7 @@ def _new_side(
 
 
 def _update_trade(turn: Turn, case: Case, side: Side) -> None:
-    if side.cancelled or side.status is Status.UNSATISFACTORY:
+    if side.cancelled or side.status is Status.UNSATISFACTORY or is_held(side):
         earlier = turn.state.trade(side.id) if case.stored else None
         if earlier is None:
             return

@@ -1,4 +1,4 @@
-"""The checks on a customer or IDRO report, a row for each code, ordered as v3.0 section 2.9."""
+"""The checks on a customer or IDRO report, a row for each code, grouped as v3.0 section 2.9."""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -39,13 +39,16 @@ def _contradicts_its_indicator(c: Case) -> bool:
 # Which trade a report is about. These are the only checks on a Cancel: whatever else is wrong with
 # a trade, the dealer must be able to withdraw it.
 IDENTITY: Rules = {
+    # Reference number
     "X01B": lambda c: c.is_instruct and c.terms.xref is None,
-    "X01G": lambda c: not c.is_cancel and c.xref_is_taken(),
-    "X41B": lambda c: c.terms.dealer is None,
+    "X01G": lambda c: not c.is_cancel and (c.xref_is_taken() or c.modifies_into_a_taken_xref()),
+    # Unmatched Modify or Cancel
     "X924": lambda c: c.unidentifiable,
     "X921": lambda c: not (c.is_instruct or c.stored or c.unidentifiable) and c.terms.dealer,
     "X922": lambda c: c.stored and c.stored.cancelled,
     "X925": lambda c: c.too_old_to_change(),
+    # CUSIP, effecting dealer and clearing broker
+    "X41B": lambda c: c.terms.dealer is None,
     "X311": lambda c: c.changes("cusip"),
     "X411": lambda c: c.terms.dealer and c.changes("dealer"),
     "X421": lambda c: c.changes("participant"),
@@ -61,20 +64,23 @@ CONTENT: Rules = {
     "Q12E": lambda c: outside(c.terms.yield_, c.limits.min_yield, c.limits.max_yield)
                       or outside(c.terms.narrative_yield, c.limits.min_yield, c.limits.max_yield),
     "U12C": lambda c: "yield" in c.terms.malformed,
-    "Q191": lambda c: c.terms.price and (c.terms.narrative_yield or 0) > c.terms.price,
     # Commission and concession
     "Q151": lambda c: c.terms.price and c.commission_points * 10 > c.terms.price,
     "U15C": lambda c: "commission" in c.terms.malformed,
     "U15H": lambda c: c.terms.commission and c.terms.capacity == "PRIN",
     "Q16H": lambda c: c.terms.concession is not None,
     "U16C": lambda c: "concession" in c.terms.malformed,
-    # Dates and times
+    # Combinations of data elements
+    "Q191": lambda c: c.terms.price and (c.terms.narrative_yield or 0) > c.terms.price,
+    # Trade date
     "U211": lambda c: c.dated_after_receipt() and c.changes_trade_date(),
     "U212": lambda c: c.dated_after_receipt() and not c.changes_trade_date(),
     "U21C": lambda c: c.terms.traded is None,
+    # Time of trade
     "Q221": lambda c: c.timed_after_receipt() and not c.changes("traded"),
     "X22E": lambda c: c.timed_after_receipt() and c.changes("traded"),
     "Q22E": lambda c: c.terms.traded and not OPEN_TIME <= c.terms.traded.time() <= CLOSE_TIME,
+    # Settlement date
     "U231": lambda c: c.terms.traded and c.terms.settlement_date
                       and c.terms.settlement_date < c.terms.traded.date(),
     # CUSIP
@@ -85,20 +91,23 @@ CONTENT: Rules = {
     "U33C": lambda c: c.terms.par is None and c.report.units is None,
     "X34E": lambda c: c.report.units is not None,
     "U33D": lambda c: c.terms.par == 0,
-    # Who reports
+    # Effecting dealer, clearing broker and submitter
     "U41D": lambda c: c.terms.dealer and c.dealer is None,
     "Q42D": lambda c: not c.state.is_participant(c.terms.participant or ""),
     "U43D": lambda c: not c.submitter_is_known(),
+    # Symbol combinations
     "Q491": lambda c: c.submitter_is_a_stranger(),
     "Q49D": lambda c: c.dealer and c.terms.participant != c.dealer.participant
                       and c.state.is_participant(c.terms.participant or ""),
-    # Market, capacity and indicators
+    # Market of execution and dealer capacity
     "X51E": lambda c: c.report.market != "OTMU",
     "U52B": lambda c: c.terms.capacity not in ("PRIN", "AGEN"),
+    # Special condition indicator
     "Q55F": lambda c: c.condition.list_or_takedown and c.after_first_day_of_trading(),
     "U55F": _contradicts_its_indicator,
     "Q55D": lambda c: not c.condition.valid,
     "QZ04": lambda c: c.condition.ats,
+    # Trade indicator
     "Q64I": lambda c: c.terms.transaction_type != "CASH",
     # Late reporting
     "N913": lambda c: c.is_late(),

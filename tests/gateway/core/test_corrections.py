@@ -1,5 +1,7 @@
 """Which trade a Modify or Cancel means, who may send one, and when a report is late."""
 
+from itertools import product
+
 import pytest
 from msgspec.structs import replace
 
@@ -117,11 +119,6 @@ def test_anothers_xref_gives_no_right_to_the_trade(two):
     assert (codes(reply), reply.control_number, two.tape()) == (["X921"], None, [])
 
 
-def test_a_report_in_anothers_name_is_never_affirmed(rig):
-    assert codes(rig.send("1511", dealer="ABCD", participant="1563", meor="1563")) == ["Q491"]
-    assert codes(rig.send("SB01", dealer="EFGH", meor="1563")) == ["Q491"]
-
-
 @pytest.mark.parametrize(("sends", "cancels"), [("SB01", "1563"), ("1563", "SB01")])
 def test_a_bureau_and_its_participant_can_change_each_others_reports(rig, sends, cancels):
     reply = rig.send(sends)
@@ -165,6 +162,21 @@ def test_the_deadline(make_rig, traded, indicator, last_moment):
     rig.run(rig.report(mt515(xref="X2", **trade)))
     rig.move_to("2026-05-27T06:00")
     assert ["N913" in codes(reply) for reply in rig.replies()] == [False, True]
+
+
+def test_every_indicator_on_a_customer_trade_that_is_an_hour_old(rig):
+    """v3.0 section 4.3.2, with the indicators that its revision history withdraws."""
+    for number, digits in enumerate(product("0129", "0123456", "0123")):
+        price, term, venue = digits
+        valid = price != "2" and term not in "16" and venue != "3"
+        valid = valid and price + term not in ("12", "92")
+        expected = {"Q55D", "N913"}
+        if valid:
+            earned = {"N913": price != "9" and term not in "23", "U55F": term in "45"}
+            expected = {code for code, due in (earned | {"QZ04": venue == "1"}).items() if due}
+        reply = rig.send(xref=f"X{number}", spxr="M" + "".join(digits), traded="20260302083000")
+        assert set(codes(reply)) == expected, digits
+        assert len(rig.tape()) == (price != "9" and "U55F" not in expected), digits
 
 
 def test_the_deadline_is_a_setting(make_rig):

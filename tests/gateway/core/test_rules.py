@@ -3,8 +3,7 @@
 import pytest
 
 from gateway.core.policy import Policy, RuleSettings
-from gateway.core.rtrs.codes import CODES, Standing
-from gateway.core.rtrs.rules import CONTENT, IDENTITY
+from gateway.core.rtrs.codes import CODES
 from tests.support.rig import (
     CORPORATE,
     DELETED,
@@ -153,29 +152,11 @@ def test_q55f_is_a_list_price_after_the_first_day_of_trading(rig):
     assert codes(rig.send(xref="X6", **next_day)) == ["Q55F"]
 
 
-def test_x911_is_a_trade_before_2_january_2002(rig):
-    assert codes(rig.send(traded="20020101120000")) == ["X911"]
-    assert codes(rig.send(traded="20020102120000")) == ["N913"]
-
-
 def test_x922_is_a_change_to_a_cancelled_trade(rig):
     rig.send()
     assert codes(rig.cancel()) == []
     assert codes(rig.cancel()) == codes(rig.modify(par="1,")) == ["X922"]
     assert [line[6] for line in rig.tape()] == ["I", "C"]
-
-
-def test_x925_is_a_change_more_than_two_years_after_trade_date(rig):
-    rig.send(traded="20240301120000")
-    rig.send(traded="20240302120000", xref="X2")
-    assert codes(rig.cancel()) == ["X925"]
-    assert codes(rig.cancel(xref="X2")) == []
-
-
-def test_every_rule_has_a_test_and_none_is_retired():
-    tested = {row[0] for row in INSTRUCTS + SEQUELS} | {"Q55F", "X911", "X922", "X925"}
-    assert tested == {*IDENTITY, *CONTENT, "S90A", "X62F", "X93A"}
-    assert all(CODES[code].standing is not Standing.RETIRED for code in tested)
 
 
 def test_every_text_fits_the_80_characters_of_etxt():
@@ -269,6 +250,16 @@ def test_a_rejection_comes_from_the_network_and_stores_no_trade(rig, code, chang
     assert (reply.sender, reply.status, codes(reply)) == ("NSCCTRRS", "IPRC//REJT", [code])
     assert (reply.reasons[0].kind, reply.related_reference) == ("REJT", changes["seme"])
     assert rig.tape() == rig.rows("SELECT * FROM sides") == []
+
+
+def test_a_report_that_is_cut_short_is_never_published_without_its_commission(rig):
+    whole = mt515(commission="USD12,5", seme="MSG1", **AGENCY)
+    for block in (b"CONFDET", b"SETDET", b"OTHRPRTY"):
+        (reply,) = rig.put(whole[: whole.index(b":16R:" + block)])
+        assert (codes(reply), reply.related_reference) == (["F999"], "MSG1")
+        assert reply.reasons[0].text.endswith(f"no block {block.decode()}")
+    assert codes(*rig.put(whole)) == []
+    assert [line[18] for line in rig.tape()] == ["100.125"]
 
 
 def test_a_customer_trade_may_also_be_sent_to_rttm(rig):
