@@ -63,6 +63,7 @@ def deadline(traded: datetime, condition: Condition, policy: Policy) -> datetime
         due = datetime.combine(day, _DAY_STARTS) + allowed
     else:
         due = datetime.combine(policy.calendar.add(day, 1), _DAY_STARTS) + allowed
-    if condition.list_or_takedown or condition.short_term or condition.away_from_market:
+    end_of_day = condition.list_or_takedown or condition.short_term or condition.away_from_market
+    if end_of_day and condition.valid:
         return max(due, datetime.combine(day, CLOSE_TIME))
     return due
