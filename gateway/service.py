@@ -3,33 +3,30 @@
 import asyncio
 import sqlite3
 from collections import Counter as Tally
-from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from dataclasses import dataclass
-from datetime import datetime
 
 import structlog
 
 from gateway.access.listener import SHUTDOWN_SECONDS, Listener
 from gateway.access.logins import Logins
-from gateway.clock import Clock, RealClock, SimulatedClock
+from gateway.clock import Clock, SimulatedClock
 from gateway.core import effects
-from gateway.core.inputs import MarkTime, StartClock
-from gateway.core.instants import instant_of, wall_time
+from gateway.core.instants import wall_time
 from gateway.core.state import Counter
-from gateway.errors import GatewayError
-from gateway.inbound.admin import AdminServer, explain
+from gateway.duties import Duty, StandAlone
+from gateway.inbound.admin import AdminServer
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
 from gateway.outbound.file_publisher import FilePublisher
-from gateway.sequencer.batches import NotStored, Result, Sequencer, Submission
+from gateway.sequencer.batches import Result, Sequencer
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.certificates import server_context
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
+from gateway.standing import Standing
 from gateway.store import database
 from gateway.store.reader import StoreReader
 from gateway.store.writer import Store
@@ -38,14 +35,6 @@ from gateway.web.server import WebServer
 from gateway.web.subscription import SubscriptionApi
 
 log = structlog.get_logger()
-
-_MARK_TIME_SECONDS = 5  # the most simulated time, in real seconds, that a crash can take back
-
-
-@dataclass(frozen=True, slots=True)
-class Simulation:
-    start: datetime  # naive Eastern
-    speed: float = 1
 
 
 class Gateway:
@@ -57,11 +46,14 @@ class Gateway:
         store: Store,
         reader: StoreReader,
         feed_log: FeedLog,
-        sequencer: Sequencer,
         clock: Clock,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
+        self.site = site
+        self.settings = settings
+        self.reader = reader
+        self.standing = standing = Standing()
         self.clock = clock
         self.metrics = metrics
         self.ports: dict[str, int] = {}
@@ -74,18 +66,32 @@ class Gateway:
         depths = store.queue_depths()
         # From here on, the store belongs to the sequencer's thread.
         self.sequencer = SequencerThread(
-            sequencer,
-            clock if settings.site.active else None,
+            Sequencer(store, settings.policy()),
+            clock,
             metrics,
             settings.limits.reports_waiting,
             self._committed,
         )
-        self.feed = FeedServer(feed_log, self.logins, clock, settings, metrics)
-        self.queue = QueueEndpoint(self.sequencer, reader, depths, self.logins, settings, metrics)
+        # Done when the gateway cannot or need not go on. Whoever ran it then leaves its block.
+        self.ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.sequencer.finished.add_done_callback(lambda _: self.end())
+        self.feed = FeedServer(feed_log, self.logins, standing, clock, settings, metrics)
+        self.queue = QueueEndpoint(
+            self.sequencer, reader, depths, self.logins, standing, settings, metrics
+        )
         self.files = FilePublisher(site, reader, clock, settings.policy())
-        api = SubscriptionApi(feed_log, reader, self.files, self.logins, settings, metrics)
-        app = make_app(api, settings, self.logins, metrics, lambda: self.sequencer.fault)
+        api = SubscriptionApi(
+            feed_log, reader, self.files, self.logins, standing, settings, metrics
+        )
+        app = make_app(api, settings, self.logins, metrics, self.why_not_ready)
         self.web = WebServer(app, settings.limits, metrics)
+
+    def end(self) -> None:
+        if not self.ended.done():
+            self.ended.set_result(None)
+
+    def why_not_ready(self) -> str | None:
+        return self.standing.why_not or self.sequencer.fault
 
     def _committed(self, result: Result) -> None:
         assert result.batch is not None
@@ -136,15 +142,18 @@ class Gateway:
 
 @asynccontextmanager
 async def run_gateway(
-    site: Site, settings: Settings, simulation: Simulation | None = None
+    site: Site, settings: Settings, duty: Duty | None = None
 ) -> AsyncIterator[Gateway]:
     """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
+    duty = duty or StandAlone()
     metrics = Metrics()
     tls = server_context(site.folder / settings.tls.certificate, site.folder / settings.tls.key)
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
         ports = {"feed": settings.feed.port, "queue": settings.queue.port, "web": settings.web.port}
+        if not duty.takes_reports:
+            del ports["queue"]
         listeners = {
             name: stack.enter_context(
                 closing(Listener(name, settings.listen.host, port, settings.limits, metrics))
@@ -157,29 +166,19 @@ async def run_gateway(
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
-        sequencer = Sequencer(store, settings.policy())
-        clock = _make_clock(store.counter(Counter.TIME), simulation)
-        if settings.site.active:
-            _start_clock(sequencer, clock)
-
-        gateway = Gateway(site, store, reader, feed_log, sequencer, clock, settings, metrics)
+        clock = duty.make_clock(store.counter(Counter.TIME))
+        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics)
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.sequencer.stop)
-        stack.callback(_mark_time, gateway.sequencer)
-        try:
-            await gateway.sequencer.execute(MarkTime())  # runs the ticks that are overdue
-        except NotStored as error:
-            raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
-        marking = asyncio.create_task(_keep_marking_time(gateway.sequencer, bool(simulation)))
-        stack.callback(marking.cancel)
-
+        await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
-        admin = AdminServer(gateway.sequencer, clock, settings.site.active)
+        admin = AdminServer(gateway.sequencer, clock)
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
         listeners["feed"].start(tls, gateway.feed.connect)
-        listeners["queue"].start(tls, gateway.queue.connect)
+        if duty.takes_reports:
+            listeners["queue"].start(tls, gateway.queue.connect)
         listeners["web"].start(tls, gateway.web.connect, gateway.web.closing_seconds)
         for listener in listeners.values():
             stack.callback(listener.close)
@@ -188,36 +187,10 @@ async def run_gateway(
             "serving",
             host=settings.listen.host,
             **{f"{name}_port": port for name, port in gateway.ports.items()},
-            active=settings.site.active,
+            active=gateway.standing.active,
             beta=settings.site.beta,
-            clock="simulated" if simulation else "real",
+            clock="simulated" if isinstance(clock, SimulatedClock) else "real",
             time=wall_time(clock.now()).isoformat(),
         )
         yield gateway
     log.info("stopped")
-
-
-def _make_clock(last: int, simulation: Simulation | None) -> Clock:
-    if simulation is None:
-        return RealClock(not_before=last)
-    start = instant_of(simulation.start.date(), simulation.start.time())
-    return SimulatedClock(max(start, last), simulation.speed)
-
-
-def _start_clock(sequencer: Sequencer, clock: Clock) -> None:
-    submission = Submission(StartClock(isinstance(clock, SimulatedClock)), clock.now())
-    sequencer.run(deque([submission]), None)
-    if submission.error:
-        raise GatewayError(explain(submission.error))
-
-
-def _mark_time(sequencer: SequencerThread) -> None:
-    sequencer.submit(MarkTime(), lambda _: None)
-
-
-async def _keep_marking_time(sequencer: SequencerThread, simulated: bool) -> None:
-    while True:
-        await asyncio.sleep(_MARK_TIME_SECONDS)
-        # A site that is not ready is sent no reports, so it must find out itself that it can write.
-        if simulated or sequencer.storage_failed:
-            _mark_time(sequencer)

@@ -11,6 +11,7 @@ import click
 
 from gateway.errors import GatewayError
 from gateway.site.folder import Site
+from gateway.site.settings import Settings
 from protocol.business_days import EASTERN
 
 version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-gateway")
@@ -45,6 +46,21 @@ def wrong_call() -> Iterator[None]:
 site_argument = click.argument(
     "site", type=click.Path(path_type=Path), callback=lambda _, __, folder: Site.existing(folder)
 )
+
+
+set_option = click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Override a setting for this run.",
+)
+
+
+def settings_of(site: Site, overrides: tuple[str, ...]) -> Settings:
+    site.settings()  # a fault in the file is a failure, but one in --set is a wrong call
+    with wrong_call():
+        return site.settings(overrides)
 
 
 def parse_time(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:

@@ -12,12 +12,14 @@ import click
 import uvloop
 
 from feedhandler.console import configure_logging
-from gateway.cli.options import parse_time, site_argument, version_option, wrong_call
+from gateway.cli.options import parse_time, set_option, settings_of, site_argument, version_option
 from gateway.core.instants import instant_of, wall_time
+from gateway.duties import Duty, Simulation, StandAlone
 from gateway.errors import GatewayError
 from gateway.inbound.admin import ConfirmClock, MoveClock, ReadClock, Request
 from gateway.site.commands import RunningGateway
 from gateway.site.folder import Site
+from gateway.site.settings import Settings
 
 
 def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -42,13 +44,7 @@ def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float
     callback=_finite,
     help="Run the simulated clock N times as fast as the real one. 0 holds it still.",
 )
-@click.option(
-    "--set",
-    "overrides",
-    metavar="KEY=VALUE",
-    multiple=True,
-    help="Override a setting for this run.",
-)
+@set_option
 @version_option
 def serve(
     site: Site, start: datetime | None, speed: float | None, overrides: tuple[str, ...]
@@ -59,24 +55,25 @@ def serve(
     Example:
       rtrs-gateway serve site --clock 2026-03-02T09:30:00 --set feed.port=7002
     """
-    from gateway.service import Simulation, run_gateway  # slow to import, and only needed here
-
     if speed is not None and start is None:
         raise click.UsageError("--speed is for a simulated clock: give --clock too.")
-    site.settings()  # a fault in the file is a failure, but one in --set is a wrong call
-    with wrong_call():
-        settings = site.settings(overrides)
+    settings = settings_of(site, overrides)
     simulation = Simulation(start, 1 if speed is None else speed) if start else None
+    run_until_stopped(site, settings, StandAlone(simulation))
+
+
+def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
+    from gateway.service import run_gateway  # slow to import, and only needed here
 
     async def run() -> None:
         loop = asyncio.get_running_loop()
         stop: asyncio.Future[None] = loop.create_future()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.cancel)
-        async with run_gateway(site, settings, simulation) as gateway:
+        async with run_gateway(site, settings, duty) as gateway:
             gc.freeze()  # what start-up made lives for good, so full collections can skip it
             gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
-            await asyncio.wait([stop, gateway.sequencer.finished], return_when="FIRST_COMPLETED")
+            await asyncio.wait([stop, gateway.ended], return_when="FIRST_COMPLETED")
 
     configure_logging()
     with suppress(ValueError, OSError):  # each subscriber is a descriptor

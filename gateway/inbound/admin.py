@@ -53,10 +53,9 @@ def explain(error: Exception) -> str:
 
 
 class AdminServer:
-    def __init__(self, sequencer: SequencerThread, clock: Clock, active: bool) -> None:
+    def __init__(self, sequencer: SequencerThread, clock: Clock) -> None:
         self._sequencer = sequencer
         self._clock = clock
-        self._active = active
         self._importing = asyncio.Lock()
         self._clients: set[asyncio.StreamWriter] = set()
 
@@ -106,7 +105,7 @@ class AdminServer:
         if isinstance(request, MoveClock):
             if not isinstance(self._clock, SimulatedClock):
                 raise GatewayError("This site runs on the real clock: only `serve --clock` moves.")
-            if not self._active:
+            if not self._sequencer.runs_schedule:
                 raise GatewayError(
                     "An inactive site plays no days: serve it with site.active=true."
                 )

@@ -13,6 +13,7 @@ from gateway.inbound.reply_queue import ReplyQueue
 from gateway.metrics import Metrics
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.settings import Settings
+from gateway.standing import Standing
 from gateway.store.reader import StoreReader
 
 
@@ -23,11 +24,13 @@ class QueueEndpoint:
         reader: StoreReader,
         depths: dict[str, int],
         logins: Logins,
+        standing: Standing,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
         self.sequencer = sequencer
         self.logins = logins
+        self.standing = standing
         self.settings = settings
         self.metrics = metrics
         self.connections: set[QueueSession] = set()
@@ -36,6 +39,11 @@ class QueueEndpoint:
         self._queues: dict[str, ReplyQueue] = {}
         self._sessions: dict[str, set[QueueSession]] = {}
         self.committed([], depths)
+        standing.watch(self._standing_changed)
+
+    def _standing_changed(self) -> None:
+        if not self.standing.active:
+            self.finish()
 
     def connect(self, ticket: Ticket) -> QueueSession:
         return QueueSession(self, ticket)

@@ -171,7 +171,7 @@ class QueueSession(Connection):
 
     async def _check_login(self, connect: mqtt.Connect) -> None:
         endpoint = self._endpoint
-        if not endpoint.settings.site.active:
+        if not endpoint.standing.active:
             return self._deny(ConnectCode.SERVER_UNAVAILABLE, "not_active")
         if not connect.client_id and not connect.clean_session:  # MQTT-3.1.3-8
             return self._deny(ConnectCode.IDENTIFIER_REJECTED, "mqtt_protocol")

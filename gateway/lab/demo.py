@@ -18,10 +18,11 @@ from rich.console import Console
 from feedhandler import Feed, Received, State, StateChanged, Trade
 from feedhandler.tape import TABLE_HEADER, table_row
 from gateway.core.instants import wall_time
+from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
 from gateway.lab.market import Market, Report, Shown
 from gateway.lab.sample import Login, add_sample
-from gateway.service import Gateway, Simulation, run_gateway
+from gateway.service import Gateway, run_gateway
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN, BusinessCalendar
 from protocol.iso15022 import MT509, decode_mt509
@@ -46,7 +47,7 @@ async def run_demo(seconds: float) -> None:
         logins = add_sample(site, market, ["tape", "vendor"])
         settings = site.settings([*_SETTINGS, "site.beta=true"])
         simulation = Simulation(datetime.combine(day, _STARTS_AT))
-        async with run_gateway(site, settings, simulation) as gateway:
+        async with run_gateway(site, settings, StandAlone(simulation)) as gateway:
             demo = _Demo(site, gateway, market, logins, _Screen(stop))
             demo.introduce(seconds)
             with suppress(TimeoutError):  # the check says what is missing

@@ -14,6 +14,7 @@ from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.subscriber import Subscriber
 from gateway.site.settings import Settings
+from gateway.standing import Standing
 
 # A TLS buffer keeps its largest size, so slices shrink as subscribers grow in number.
 _SLICE_BUDGET_BYTES = 16 * 1024 * 1024
@@ -26,10 +27,17 @@ _LOGINS_IN_A_ROW = 2
 
 class FeedServer:
     def __init__(
-        self, log: FeedLog, logins: Logins, clock: Clock, settings: Settings, metrics: Metrics
+        self,
+        log: FeedLog,
+        logins: Logins,
+        standing: Standing,
+        clock: Clock,
+        settings: Settings,
+        metrics: Metrics,
     ) -> None:
         self.log = log
         self.logins = logins
+        self.standing = standing
         self.settings = settings
         self.metrics = metrics
         self.connections: set[Subscriber] = set()
@@ -41,6 +49,12 @@ class FeedServer:
         self._login_rate = Allowance(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
         self._turns: OrderedDict[Subscriber, None] = OrderedDict()
         self._round_is_scheduled = False
+        standing.watch(self._standing_changed)
+
+    def _standing_changed(self) -> None:
+        if not self.standing.active:
+            for subscriber in list(self.connections):
+                subscriber.turn_away()
 
     def connect(self, ticket: Ticket) -> Subscriber:
         return Subscriber(self, ticket)

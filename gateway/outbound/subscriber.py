@@ -39,18 +39,20 @@ class Subscriber(Connection):
         self._snapshot_end = (0, False)
         self._waiting_for_disk = False
         self._finishing = False
+        self._turned_away = False
         self._last_write = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        if not self._server.settings.site.active:
+        if not self._server.standing.active:
+            self._turned_away = True
             # Closing at once could reset a client that is still writing its login.
             self._refuse("not_active")
             self._send_error(ErrorKind.NOT_ACTIVE)
             self._set_timer("login", SHUTDOWN_SECONDS, self.close)
 
     def data_received(self, data: bytes) -> None:
-        if self.closed or not self._server.settings.site.active:
+        if self.closed or self._turned_away:
             self.close()
             return
         if not self._requests:
@@ -73,6 +75,10 @@ class Subscriber(Connection):
             self._server.give_turn(self)
         else:
             self.close()
+
+    def turn_away(self) -> None:
+        """The site has ceased to be active."""
+        self._end_with(ErrorKind.NOT_ACTIVE)
 
     def _ended(self) -> None:
         self._server.leave(self)

@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from gateway.clock import Clock
-from gateway.core.inputs import Input
+from gateway.clock import Clock, SimulatedClock
+from gateway.core.inputs import Input, MarkTime, StartClock
 from gateway.metrics import Metrics
 from gateway.sequencer.batches import NotStored, Result, Sequencer, Source, Submission
 
@@ -19,13 +19,13 @@ _STORAGE_RETRY_SECONDS = 1.0
 class SequencerThread:
     """Every method, and every callback that it makes, belongs to the event loop's thread.
 
-    With no clock, as on an inactive site, commands are taken but business time stands still.
+    Until `start_schedule`, as on an inactive site, inputs are taken but business time stands still.
     """
 
     def __init__(
         self,
         sequencer: Sequencer,
-        clock: Clock | None,
+        clock: Clock,
         metrics: Metrics,
         max_waiting: int,
         on_commit: Callable[[Result], None],
@@ -40,6 +40,7 @@ class SequencerThread:
         self._wake = threading.Event()
         self._wake_is_scheduled = False
         self._stopping = False
+        self.runs_schedule = False
         self._unfinished = 0
         self._waiting_for_room: deque[Callable[[], None]] = deque()
         self._storage_failed = False
@@ -54,7 +55,7 @@ class SequencerThread:
             return "the store cannot be written"
         if self._sequencer.tick_failure:
             return "a scheduled step is failing"
-        return "the host's clock jumped" if self._clock and self._clock.held else None
+        return "the host's clock jumped" if self.runs_schedule and self._clock.held else None
 
     @property
     def storage_failed(self) -> bool:
@@ -74,7 +75,8 @@ class SequencerThread:
     ) -> None:
         """Stamp and queue an input. `done` gets None once it is on disk, and otherwise why not."""
         self._unfinished += 1
-        self._inbox.append(Submission(given, self._clock.now() if self._clock else 0, done, source))
+        is_timed = self.runs_schedule or isinstance(given, StartClock)
+        self._inbox.append(Submission(given, self._clock.now() if is_timed else 0, done, source))
         if not self._wake_is_scheduled:
             # Let the rest of what has just been read join the batch.
             self._wake_is_scheduled = True
@@ -94,6 +96,12 @@ class SequencerThread:
             raise NotStored("the gateway is stopping")
         if error := outcome.result():
             raise error
+
+    async def start_schedule(self) -> None:
+        """Return once the ticks that are overdue have run."""
+        await self.execute(StartClock(isinstance(self._clock, SimulatedClock)))
+        self.runs_schedule = True
+        await self.execute(MarkTime())
 
     async def stop(self) -> None:
         """Finish what has been submitted."""
@@ -127,7 +135,7 @@ class SequencerThread:
             self.finished.set_result(None)
 
     def _schedule_time(self) -> int | None:
-        if self._clock is None:
+        if not self.runs_schedule:
             return None
         now = self._clock.now()
         return None if self._clock.held else now

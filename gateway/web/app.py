@@ -23,13 +23,13 @@ def make_app(
     settings: Settings,
     logins: Logins,
     metrics: Metrics,
-    fault: Callable[[], str | None],
+    why_not_ready: Callable[[], str | None],
 ) -> Starlette:
     async def healthz(request: Request) -> Response:
         return PlainTextResponse("ok\n")
 
     async def readyz(request: Request) -> Response:
-        why_not = fault() if settings.site.active else "the site is not active"
+        why_not = why_not_ready()
         return PlainTextResponse(f"{why_not or 'ready'}\n", 503 if why_not else 200)
 
     async def prometheus(request: Request) -> Response:

@@ -18,6 +18,7 @@ from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.file_publisher import FilePublisher, NotBuilt
 from gateway.site.settings import Settings
+from gateway.standing import Standing
 from gateway.store.reader import StoreReader
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS, Page, encode_failure, encode_page
 
@@ -49,6 +50,7 @@ class SubscriptionApi:
         reader: StoreReader,
         files: FilePublisher,
         logins: Logins,
+        standing: Standing,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
@@ -56,6 +58,7 @@ class SubscriptionApi:
         self._reader = reader
         self._files = files
         self._logins = logins
+        self._standing = standing
         self._settings = settings
         self._metrics = metrics
         self._rate = Allowance(1, settings.web.request_interval_seconds * (1 - _EARLY_SHARE))
@@ -80,7 +83,7 @@ class SubscriptionApi:
 
     async def _admit(self, request: Request, handler: _Handler) -> Response:
         address = request.client.host if request.client else ""
-        if not self._settings.site.active:
+        if not self._standing.active:
             self._metrics.refuse("not_active", address=address)
             return _failure(430)
         credentials = request.headers.get("credentials", "").encode("latin-1")

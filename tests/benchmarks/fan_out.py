@@ -14,7 +14,8 @@ from contextlib import closing
 import uvloop
 
 from feedhandler.console import configure_logging
-from gateway.service import Simulation, run_gateway
+from gateway.duties import Simulation, StandAlone
+from gateway.service import run_gateway
 from gateway.site.certificates import server_context
 from tests.benchmarks.reports import make_payloads, through_gateway
 from tests.benchmarks.rig import NOW, PASSWORD, child, market_site, ratio_figure
@@ -35,7 +36,9 @@ def gateway_server(pipe, site, lines):
     async def run():
         ports = [f"{name}.port=0" for name in ("feed", "queue", "web")]
         logins = ["feed.login_interval_seconds=0", f"feed.connections_per_user={2 * SUBSCRIBERS}"]
-        async with run_gateway(site, site.settings(ports + logins), Simulation(NOW, 0)) as gateway:
+        async with run_gateway(
+            site, site.settings(ports + logins), StandAlone(Simulation(NOW, 0))
+        ) as gateway:
             pipe.send(gateway.ports["feed"])
             async for _ in orders(pipe):
                 for line in lines:

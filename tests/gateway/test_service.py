@@ -6,10 +6,11 @@ from datetime import datetime
 
 import pytest
 
-from gateway import service
+from gateway import duties
 from gateway.core.inputs import MarkTime
+from gateway.duties import Simulation, StandAlone
 from gateway.sequencer.batches import NotStored
-from gateway.service import Simulation, run_gateway
+from gateway.service import run_gateway
 from gateway.store.writer import Store
 
 FREE_PORTS = ("feed.port=0", "queue.port=0", "web.port=0")
@@ -22,7 +23,9 @@ async def test_a_commit_that_cannot_be_announced_stops_the_gateway(new_site):
 
     async def close_the_day():
         simulation = Simulation(datetime(2026, 3, 2, 9, 30), 0)
-        async with run_gateway(new_site, new_site.settings(FREE_PORTS), simulation) as gateway:
+        async with run_gateway(
+            new_site, new_site.settings(FREE_PORTS), StandAlone(simulation)
+        ) as gateway:
             gateway.feed.log.append = fail
             gateway.clock.move_to(gateway.clock.now() + 12 * 3600 * 10**6)
             await asyncio.wait([gateway.sequencer.finished], timeout=20)
@@ -37,7 +40,7 @@ async def test_an_idle_site_becomes_ready_again_when_its_disk_does(new_site, mon
     def full(store):
         raise sqlite3.OperationalError("database or disk is full")
 
-    monkeypatch.setattr(service, "_MARK_TIME_SECONDS", 0.01)
+    monkeypatch.setattr(duties, "_MARK_TIME_SECONDS", 0.01)
     async with run_gateway(new_site, new_site.settings(FREE_PORTS)) as gateway:
         with monkeypatch.context() as disk:
             disk.setattr(Store, "commit", full)

@@ -14,13 +14,16 @@ from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
 from gateway.site.settings import Settings
+from gateway.standing import Standing
 
 
 @pytest.mark.asyncio
 async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
     log = FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"Monday open\n", b"Monday 1\n"])
     logins = Mock(check=AsyncMock(return_value=Account("vendor", Role.SUBSCRIBER, "", 0)))
-    server = FeedServer(log, logins, SimulatedClock(0, 0), Settings(), Metrics())
+    standing = Standing()
+    standing.activate()
+    server = FeedServer(log, logins, standing, SimulatedClock(0, 0), Settings(), Metrics())
     written = asyncio.Queue()
     subscriber = server.connect(Ticket("127.0.0.1", {}, asyncio.get_running_loop().time()))
     subscriber.connection_made(Mock(write=written.put_nowait, is_closing=lambda: False))
