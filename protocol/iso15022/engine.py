@@ -36,6 +36,7 @@ class _Scope:
         self.end = f"16S:{name}"
         self.known = bool(blocks)
         self.each = blocks[0].each if blocks else None
+        self.dispensable = all(block.dispensable for block in blocks)
         self.rows: dict[str, list[Field | Narrative]] = {}
         inner: dict[str, list[Block]] = {}
         for row in (row for block in blocks for row in block.rows):
@@ -96,7 +97,7 @@ class Codec(Generic[M]):
         """A message cut between outer blocks is balanced, but may have lost its commission."""
         present = {text.rstrip() for text in fields}
         for start, block in self._scope.starts.items():
-            if start not in present:
+            if start not in present and not block.dispensable:
                 cause = f"the message may be cut short: no last - and no block {block.name}"
                 raise MessageError(cause, len(fields) - 1)
 

@@ -56,6 +56,8 @@ class Block:
 
     Its values belong to the enclosing record, unless `each` names an attribute and a record type:
     then every occurrence of the block is one more record in that attribute's tuple.
+
+    An outer block that is `dispensable` says nothing of the trade, so a message may end before it.
     """
 
     def __init__(
@@ -63,8 +65,10 @@ class Block:
         name: str,
         *rows: "Field | Narrative | Block",
         each: tuple[str, type[Struct]] | None = None,
+        dispensable: bool = False,
     ) -> None:
         self.name = name
+        self.dispensable = dispensable
         self.rows = rows
         self.each = each
         sole = rows[0] if len(rows) == 1 and not each else None

@@ -166,8 +166,8 @@ def trade_blocks(*more: Sub) -> tuple[Block, ...]:
             Block("AMT", Field("accrued_interest", "19A::ACRU//")),
             Block("AMT"),
         ),
-        Block("OTHRPRTY", Field("originator", "95Q::MEOR//", 35)),
-        Block("OTHRPRTY"),
+        Block("OTHRPRTY", Field("originator", "95Q::MEOR//", 35), dispensable=True),
+        Block("OTHRPRTY", dispensable=True),
     )
 
 

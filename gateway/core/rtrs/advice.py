@@ -140,8 +140,7 @@ Q44D | contra | The contra dealer's symbol is not in the site's dealers
     | Check the symbol
 Q44F | contra | The contra dealer that you named is not the one on the matching side
     | Agree the symbols with the contra party
-Q491 | originator | MEOR, or the account that sent the report, does not act for the dealer. If it is
-    the account, a customer trade is not published
+Q491 | originator | MEOR, or the account that sent the report, does not act for the dealer
     | Check the dealer, or list the submitter for it and send a Modify
 Q492 | contra | The contra dealer clears through another participant
     | Check the contra's symbol and NSCC number

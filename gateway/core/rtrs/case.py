@@ -22,12 +22,12 @@ def xref_scope(dealer: str | None) -> str:
     return f"dealer {dealer}"
 
 
-def _held_scope(account: str, dealer: str | None) -> str:
+def _strangers_scope(account: str, dealer: str | None) -> str:
     """Ours: a report that the dealer has not authorized takes none of the dealer's X-REFs."""
     return f"account {account} for {dealer}"
 
 
-def is_held(side: Side) -> bool:
+def is_a_strangers(side: Side) -> bool:
     """Tell whether only accounts that do not act for its dealer have vouched for a side."""
     return side.xref_scope != xref_scope(side.terms.dealer)
 
@@ -72,12 +72,12 @@ class Case:
     def _by_xref(self, xref: str | None) -> Side | None:
         if xref is None or self.terms.dealer is None:
             return None
-        # The account's own held report comes first, or withdrawing it could cancel the dealer's.
-        held = self.state.side_by_xref(_held_scope(self.account, self.terms.dealer), xref)
-        if held and not held.cancelled:
-            return held
+        # The account's own report comes first, or withdrawing it could cancel the dealer's.
+        own = self.state.side_by_xref(_strangers_scope(self.account, self.terms.dealer), xref)
+        if own and not own.cancelled:
+            return own
         side = self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
-        return (side if self.authorized else self._if_own(side)) or held
+        return (side if self.authorized else self._if_own(side)) or own
 
     def scope(self) -> str:
         """Return the scope of the side's X-REF, once this report is applied."""
@@ -85,7 +85,7 @@ class Case:
             return xref_scope(self.terms.dealer)
         if self.stored:
             return self.stored.xref_scope
-        return _held_scope(self.account, self.terms.dealer)
+        return _strangers_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
         """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""

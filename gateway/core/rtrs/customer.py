@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
-from gateway.core.rtrs.case import Case, is_held
+from gateway.core.rtrs.case import Case, is_a_strangers
 from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
 from gateway.core.state import Counter
@@ -36,7 +36,7 @@ def decide(
     else:
         terms = replace(case.terms, xref=case.terms.xref or stored.terms.xref)
         side = replace(stored, terms=terms, status=status, codes=codes)
-        if case.authorized and is_held(stored):  # its first sender loses its say in the trade
+        if case.authorized and is_a_strangers(stored):  # its first sender loses its say
             side = replace(
                 side, xref_scope=case.scope(), account=entry.account, sender=report.sender
             )
@@ -71,7 +71,7 @@ def _new_side(
 
 
 def _update_trade(turn: Turn, case: Case, side: Side) -> None:
-    if side.cancelled or side.status is Status.UNSATISFACTORY or is_held(side):
+    if side.cancelled or side.status is Status.UNSATISFACTORY:
         earlier = turn.state.trade(side.id) if case.stored else None
         if earlier is None:
             return

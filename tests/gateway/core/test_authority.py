@@ -1,4 +1,4 @@
-"""No account can publish, block or change a trade of a dealer that it does not act for."""
+"""No account can block or change a trade of a dealer that it does not act for."""
 
 import pytest
 
@@ -23,17 +23,19 @@ def shown(rig):
         ("SB01", EFGH | {"meor": "1563"}, "Q491"),
     ],
 )
-def test_a_strangers_report_is_not_published_and_blocks_nothing(rig, account, claims, earned):
-    held = rig.send(account, **claims)
-    assert (codes(held), shown(rig)) == ([earned], [])
+def test_a_strangers_report_blocks_nothing(rig, account, claims, earned):
+    stray = rig.send(account, **claims)
+    published = [stray.control_number] if earned == "Q491" else []
+    assert (codes(stray), shown(rig)) == ([earned], [(number, "I") for number in published])
     real = rig.send(dealer=claims["dealer"])
     assert (codes(real), shown(rig)) == ([], [(real.control_number, "I")])
 
     # The X-REF means each account's own report.
-    assert rig.modify(account, par="1,", **claims).control_number == held.control_number
+    assert rig.modify(account, par="1,", **claims).control_number == stray.control_number
     assert codes(rig.send(account, **claims))[0] == "X01G"
-    assert rig.cancel(account, **claims).control_number == held.control_number
-    assert (codes(rig.cancel(account, **claims)), shown(rig)) == (["X922"], [])
+    assert rig.cancel(account, **claims).control_number == stray.control_number
+    assert codes(rig.cancel(account, **claims)) == ["X922"]
+    assert shown(rig) == [(number, change) for number in published for change in "MC"]
     rig.cancel(dealer=claims["dealer"])
     assert shown(rig) == [(real.control_number, "C")]
 
@@ -54,28 +56,28 @@ def test_a_stranger_cannot_take_the_xrefs_of_a_dealer_that_is_yet_to_be_listed(r
 @pytest.mark.parametrize(
     ("account", "listed"), [("SB01", EFGH_LISTS_THE_BUREAU), ("1563", Dealer("NEWD", "1563"))]
 )
-def test_once_the_account_is_listed_a_modify_publishes_the_trade(rig, account, listed):
+def test_once_the_account_is_listed_a_modify_makes_the_trade_the_dealers(rig, account, listed):
     report = {"dealer": listed.symbol}
     number = rig.send(account, **report).control_number
     rig.load(listed)
     rig.restart("2026-03-02T11:00")
-    assert (codes(rig.send(account, **report)), shown(rig)) == (["X01G"], [])
+    assert codes(rig.send(account, **report)) == ["X01G"]
     assert (codes(rig.modify(account, **report)), shown(rig)) == ([], [(number, "I")])
     assert codes(rig.send(**report)) == ["X01G"]
     assert (codes(rig.cancel(**report)), shown(rig)) == ([], [(number, "C")])
 
 
 @pytest.mark.parametrize("xref", ["X1", None])
-def test_a_held_report_cannot_double_a_trade_that_was_reported_since(rig, xref):
-    held = rig.send("SB01", **EFGH).control_number
+def test_a_strangers_report_cannot_take_an_xref_that_was_used_since(rig, xref):
+    stray = rig.send("SB01", **EFGH).control_number
     real = rig.send(**EFGH).control_number
     rig.load(EFGH_LISTS_THE_BUREAU)
-    assert codes(rig.modify("SB01", xref=xref, trrf=held, **EFGH)) == ["X01G"]
-    assert rig.cancel("SB01", **EFGH).control_number == held
-    assert shown(rig) == [(real, "I")]
+    assert codes(rig.modify("SB01", xref=xref, trrf=stray, **EFGH)) == ["X01G"]
+    assert rig.cancel("SB01", **EFGH).control_number == stray
+    assert shown(rig) == [(stray, "I"), (real, "I"), (stray, "C")]
 
 
-def test_a_held_report_that_the_dealers_participant_takes_over_is_no_longer_the_strangers(rig):
+def test_a_report_that_the_dealers_participant_takes_over_is_no_longer_the_strangers(rig):
     number = rig.send("1511", **AS_ABCD).control_number
     assert (codes(rig.modify(trrf=number)), shown(rig)) == ([], [(number, "I")])
     assert (codes(rig.cancel("1511", trrf=number, **AS_ABCD)), shown(rig)) == (["X921"], [])

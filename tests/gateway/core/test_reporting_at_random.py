@@ -22,7 +22,7 @@ VARIATIONS = [
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_feed_replayed_is_always_the_publishable_trades(rig, seed):
     chance = Random(seed)
-    standing = {}  # by dealer and X-REF: the control number, and whether it is an IDRO
+    standing = {}  # by dealer, X-REF and any stranger: its control number, and if it is an IDRO
     expected, public, kinds = {}, {}, set()
     for step in range(400):
         account, dealer = chance.choice([*ACTS_FOR, "1563"]), chance.choice(["ABCD", "EFGH"])
@@ -37,13 +37,14 @@ def test_the_feed_replayed_is_always_the_publishable_trades(rig, seed):
             reply = rig.send(account, dealer=dealer, **report)
         assert "F002" not in codes(reply), step
 
-        stored = standing.get((dealer, xref))
+        key = (dealer, xref, None if dealer in ACTS_FOR[account] else account)
+        stored = standing.get(key)
         applies = stored is None if record == "INST" else stored and stored[1] == idro
-        if dealer in ACTS_FOR[account] and applies and (fate != "refused" or record == "CANC"):
-            number, _ = standing.setdefault((dealer, xref), (reply.control_number, idro))
+        if applies and (fate != "refused" or record == "CANC"):
+            number, _ = standing.setdefault(key, (reply.control_number, idro))
             expected.pop(number, None)
             if record == "CANC":
-                del standing[dealer, xref]
+                del standing[key]
             elif fate == "public" and not idro:
                 expected[number] = "MM+" if par > 5_000_000 else f"{par}.00"
 

@@ -254,7 +254,7 @@ def test_a_rejection_comes_from_the_network_and_stores_no_trade(rig, code, chang
 
 def test_a_report_that_is_cut_short_is_never_published_without_its_commission(rig):
     whole = mt515(commission="USD12,5", seme="MSG1", **AGENCY)
-    for block in (b"CONFDET", b"SETDET", b"OTHRPRTY"):
+    for block in (b"CONFDET", b"SETDET"):
         (reply,) = rig.put(whole[: whole.index(b":16R:" + block)])
         assert (codes(reply), reply.related_reference) == (["F999"], "MSG1")
         assert reply.reasons[0].text.endswith(f"no block {block.decode()}")

@@ -2,6 +2,7 @@
 
 from codecs import BOM_UTF8
 
+import msgspec
 import pytest
 
 from protocol.iso15022 import (
@@ -127,10 +128,15 @@ def test_a_fault_is_named_with_its_line(data, line, cause):
     assert caught.value.line == line
 
 
-def test_a_message_that_is_cut_anywhere_is_refused_unless_it_lost_only_its_terminator():
-    for length in range(len(INSTRUCT.removesuffix(b"\r\n-"))):
-        with pytest.raises(MessageError):
-            decode_mt515(INSTRUCT[:length])
+def test_a_message_that_is_cut_anywhere_is_refused_unless_it_lost_nothing_of_the_trade():
+    whole = decode_mt515(INSTRUCT)
+    for length in range(len(INSTRUCT)):
+        cut = INSTRUCT[:length]
+        if cut.rstrip().endswith((b":16S:SETDET", b":16S:OTHRPRTY")):
+            assert msgspec.structs.replace(decode_mt515(cut), originator=whole.originator) == whole
+        else:
+            with pytest.raises(MessageError):
+                decode_mt515(cut)
 
 
 def test_with_its_terminator_a_message_needs_no_optional_block():
