@@ -24,6 +24,7 @@ class RuleSettings(Struct, frozen=True):
 class RttmSettings(Struct, frozen=True):
     money_tolerance: Decimal = Decimal(1)  # dollars
     notices: Literal["members", "all"] = "members"
+    unilateral_submitters: tuple[str, ...] = ()  # of QSR trades and takedowns; empty for any
     simulated_contra: Literal["ignore", "match", "dk", "differ"] = "ignore"
 
 

@@ -126,6 +126,7 @@ class Comparison(Record, frozen=True, kw_only=True):
     advised: tuple[str, ...] = ()  # the contra party's accounts that were told of it
     dk_reason: str | None = None
     reverses: int | None = None  # the control number of the trade that it has reversed
+    awaited_by: tuple[int, ...] = ()  # the matched reversals that name it, while it is unmatched
     purged_on: date | None = None
     awaits_simulation: bool = False
 

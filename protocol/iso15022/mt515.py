@@ -17,6 +17,7 @@ class Party(Struct, frozen=True, kw_only=True, gc=False):
     side: str | None = None  # BUYR or SELL
     participant: str | None = None  # an NSCC number, CUST or IDRO
     xref: str | None = None
+    previous_xref: str | None = None  # only in an advice that the X-REF has changed
     trader: str | None = None
     branch_sequence: str | None = None
     dealer: str | None = None  # CORR: the symbol of the dealer that effected the trade
@@ -128,7 +129,11 @@ def trade_blocks(*more: Sub) -> tuple[Block, ...]:
                 Narrative(
                     "70E::DECL//",
                     10,
-                    (Sub("dealer", "CORR"), Sub("correspondent_of_correspondent", "COCO")),
+                    (
+                        Sub("previous_xref", "PREV"),
+                        Sub("dealer", "CORR"),
+                        Sub("correspondent_of_correspondent", "COCO"),
+                    ),
                     # The specification's own example is CORRATGNCOCOAABB.
                     missing_slash=re.compile(r"/CORR\w{4,5}?(?=COCO)"),
                 ),

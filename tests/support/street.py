@@ -104,3 +104,8 @@ def wait(rig, until):
     start = len(rig.queued)
     rig.move_to(until)
     return Mail(rig, start)
+
+
+def shown(rig, *wanted):
+    """Return these tags of each trade line that is new."""
+    return [tuple(line.get(tag) for tag in wanted) for line in rig.tape()]

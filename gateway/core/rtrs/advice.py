@@ -90,8 +90,8 @@ U55F | special_condition | The report contradicts its indicator: Mc4c or Mc5c on
     Mc2c on a purchase from a customer, or Mcc2 with a commission or between dealers
     | Correct the indicator or the term that it contradicts
 Q06A | reversed_reference | A reversal's RCTLs do not name one standing trade with these
-    participants, CUSIP and par
-    | Have both sides name the trade that is reversed
+    participants, CUSIP, par, price and dates
+    | Have both sides name the trade that is reversed, and repeat its terms
 Q111 | price | The net price does not follow from the yield in TPRO
     | Correct the price, or leave the yield out
 Q11B | price | There is no price, and it is not a when-issued trade with a yield

@@ -18,7 +18,7 @@ from protocol import feed
 from protocol.feed import TransactionType
 
 # Subscription specification, Appendix A.
-_MASK_ABOVE = 5_000_000
+MASK_ABOVE = 5_000_000
 _MASKED_BUSINESS_DAYS = 5
 _ASSUMED_SETTLEMENT_BUSINESS_DAYS = 15
 _PRICE_LIMIT = 10_000
@@ -73,7 +73,7 @@ def publish(
 
     unmasked = before is not None and before.unmasked
     unmask_on = None
-    if trade.par > _MASK_ABOVE and not unmasked:
+    if trade.par > MASK_ABOVE and not unmasked:
         due = turn.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
         unmasked = due <= turn.now.date()
         unmask_on = None if unmasked else due

@@ -36,6 +36,8 @@ def admit(turn: Turn, report: Report) -> MT515:
         raise Rejection("E016", "This account may not send for the sender in the header", message)
     if message.receiver not in _DESTINATIONS:
         raise Rejection("E212", "The receiver must be NSCCREGO or NSCCTRRS", message)
+    if (message.receiver, message.record_type, message.destinations) == ("NSCCTRRS", "TDDK", ()):
+        return message  # only RTTM takes a DK, and DTCC's sample of one has no DEST
     if set(message.destinations) not in _DESTINATIONS[message.receiver]:
         raise Rejection("E205", "NSCCREGO takes DEST02 alone, and NSCCTRRS needs DEST01", message)
     return message

@@ -6,14 +6,16 @@ from decimal import Decimal
 from msgspec.structs import replace
 
 from gateway.core import pricing
-from gateway.core.records import Side, Stage, Terms
+from gateway.core.records import Side, SideKind, Stage, Terms
 from gateway.core.reference import CouponKind
 from gateway.core.rtrs.case import Case
 from gateway.core.rtrs.terms import reference
 from gateway.core.rttm.keys import purged_key
-from gateway.core.rttm.terms import match_data
+from gateway.core.rttm.terms import UNILATERAL, match_data
 from gateway.core.state import State
 from protocol.business_days import CLOSE_TIME
+
+_MADE_A_TARGET = (SideKind.BILATERAL, SideKind.SYNDICATE_TARGET)
 
 
 def xref_scope(participant: str | None) -> str:
@@ -37,13 +39,18 @@ def by_match_number(state: State, text: str) -> list[Side]:
 
 
 def as_matched(side: Side, partner: Side | None) -> Terms:
-    """Return a side's terms with the seller's money and the earlier trade date."""
+    """Return a side's terms with the money and trade date of its match.
+
+    Those of a QSR trade or takedown prevail. Otherwise the seller's money and the earlier date do.
+    """
     terms = side.terms
-    if partner is None:
+    if partner is None or side.kind in UNILATERAL:
         return terms
     assert terms.traded and partner.terms.traded
-    day = min(terms.traded.date(), partner.terms.traded.date())
-    money = (terms if terms.dealer_sells else partner.terms).street.money
+    day, money = partner.terms.traded.date(), partner.terms.street.money
+    if partner.kind not in UNILATERAL:
+        day = min(day, terms.traded.date())
+        money = terms.street.money if terms.dealer_sells else money
     traded = datetime.combine(day, terms.traded.time())
     return replace(terms, traded=traded, street=replace(terms.street, money=money))
 
@@ -93,6 +100,8 @@ class StreetCase(Case):
         stored, terms = self.stored, self.terms
         assert stored and stored.terms.traded
         matched = as_matched(stored, partner_of(self.state, stored))
+        if stored.rttm.partner_id and (self.kind, stored.kind) == _MADE_A_TARGET:
+            self.kind = stored.kind
         street, traded = terms.street, terms.traded
         if street.money == matched.street.money:
             street = replace(street, money=stored.terms.street.money)

@@ -16,7 +16,7 @@ from gateway.core.rtrs.dissemination import pricing_date
 from gateway.core.rtrs.replies import new_reference
 from gateway.core.rttm.case import as_matched, partner_of
 from gateway.core.rttm.keys import purged_key
-from gateway.core.rttm.matching import lock_in, updated
+from gateway.core.rttm.matching import close_takedown, updated
 from gateway.core.rttm.post import RTTM, Post
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter, State
@@ -106,12 +106,10 @@ def advance(turn: Turn, side_id: int) -> None:
         turn.emit(SideStored(_dispose(post, side)))
     elif side.rttm.stage is Stage.DISPOSED:
         turn.emit(SideStored(updated(side, stage=Stage.SETTLED, due_on=None, key=None)))
-    elif side.kind is SideKind.SYNDICATE:
-        side = lock_in(post, side)
-        post.advise_contra(side, "CADV", "MACH")
-        conclude(post, side, None)
+    elif side.kind is SideKind.SYNDICATE and side.rttm.dk_reason is None:
+        conclude(post, *close_takedown(post, side))
     else:
-        post.tell(side, "IPRC/GSCC/DELE")
+        post.tell(side, "IPRC/GSCC/DEDK" if side.rttm.dk_reason else "IPRC/GSCC/DELE")
         post.advise_contra(side, "CADV", "GSAC")
         purged = updated(
             side,

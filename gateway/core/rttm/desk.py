@@ -11,7 +11,7 @@ from gateway.core.rttm.case import StreetCase, partner_of, xref_scope
 from gateway.core.rttm.keys import own_key
 from gateway.core.rttm.matching import offer, updated
 from gateway.core.rttm.post import NOBODY, Post, contra_accounts
-from gateway.core.rttm.rules import own_codes, review
+from gateway.core.rttm.rules import review, stands_as_it_was
 from gateway.core.rttm.terms import UNILATERAL, party_code, read_street_terms, validate
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter
@@ -57,6 +57,7 @@ def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
     turn, terms = post.turn, case.terms
     if terms.xref is None or case.xref_is_in_rttm():
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
+    _check_approval(case)
     codes = review(case)
     side = Side(
         id=turn.dated_number(Counter.CONTROL_NUMBER, case.received.date()),
@@ -77,6 +78,15 @@ def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
     if side.codes and entry.account != NOBODY:  # RTRS is silent after a clean report
         answer(turn, entry, case.report, side.codes, side.status, side)
     return side.id
+
+
+def _check_approval(case: StreetCase) -> None:
+    """v3.0 section 2.3 takes locked-in and demand trades from approved submitters."""
+    approved = case.policy.rttm.unilateral_submitters
+    if case.kind in UNILATERAL and approved and case.report.sender not in approved:
+        raise Rejection(
+            "E013", "The sender is not approved for QSR trades or takedowns", case.report
+        )
 
 
 def _opened(turn: Turn, side: Side) -> Side:
@@ -116,13 +126,15 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
         raise Rejection("E030", "Match data cannot change after a match: reverse it", report)
     if rematch and stored.rttm.submitted_on != turn.now.date():
         raise Rejection("E030", "Match data can change only on the day of submission", report)
+    if case.kind is not stored.kind:
+        _check_approval(case)
 
     renamed = stored.terms.xref if case.changes("xref") else None
     side = replace(stored, kind=case.kind, terms=terms)
     post.own_id = side.id
     post.answer(side, "IPRC/GSCC/MODA", "IPRC/GSCC/MODP", previous_xref=renamed)
-    codes = review(case)  # new reference data can cure a side whose terms have not changed
-    if side == stored and codes == own_codes(stored.codes):
+    codes = review(case)
+    if stands_as_it_was(case, codes):
         if terms.street.reported:
             answer(turn, entry, report, (*side.codes, "S90A"), side.status, side)
         return Outcome.NOT_APPLIED, side.id
@@ -136,9 +148,12 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
         redirected = _addressee(side) != _addressee(stored)
         if redirected:
             post.advise_contra(stored, "CADV", "COAC")
-        side, partner = offer(post, side, "CMPR" if redirected else "CRQM")
-    elif renamed and side.rttm.stage is Stage.UNMATCHED:
-        post.advise_contra(side, "CRQM")  # a DK names the side by its X-REF
+        side, partner = (
+            offer(post, side, "CMPR") if redirected else offer(post, side, "CRQM", renamed)
+        )
+    elif renamed:
+        record_type = "CRQM" if side.rttm.stage is Stage.UNMATCHED else "CMDA"
+        post.advise_contra(side, record_type, previous_xref=renamed)
     side = conclude(post, side, partner)
     if side.codes or stored.codes:  # Appendix B.3: RTRS also affirms the cure of an error
         answer(turn, entry, report, side.codes, side.status, side, renamed)
@@ -178,7 +193,8 @@ def _dk(post: Post, report: MT515, contra: Party) -> int:
         raise Rejection("E030", "A matched trade cannot be DKed", report)
     if report.dk_reason not in _DK_REASONS:
         raise Rejection("E999", "DKRS must give one of the DK reason codes", report)
-    side = updated(side, dk_reason=report.dk_reason, awaits_simulation=False)
+    today = post.turn.now.date()  # unless it matches or is corrected, it goes at the end of the day
+    side = updated(side, dk_reason=report.dk_reason, due_on=today, awaits_simulation=False)
     post.answer(side, "IPRC/GSCC/PADK", "IPRC/GSCC/DPPR")
     post.advise_owner(side, "NAFI", "DKTD")
     post.turn.emit(SideStored(side))

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from gateway.core.records import JournalEntry, Side, Terms
 from gateway.core.reference import Role
 from gateway.core.rtrs.replies import format_tid, new_reference, reasons
-from gateway.core.rttm.terms import INDICATORS
+from gateway.core.rttm.terms import CAPACITIES, INDICATORS
 from gateway.core.turn import Turn
 from protocol.iso15022 import (
     MT509,
@@ -108,9 +108,15 @@ class Post:
         )
         self._queue(side.account, encode_mt509(message), to_sender=False)
 
-    def advise_contra(self, side: Side, record_type: str, reason: str | None = None) -> None:
+    def advise_contra(
+        self,
+        side: Side,
+        record_type: str,
+        reason: str | None = None,
+        previous_xref: str | None = None,
+    ) -> None:
         for account in side.rttm.advised:
-            advice = as_contra_sees(self.turn, side, record_type, reason)
+            advice = as_contra_sees(self.turn, side, record_type, reason, previous_xref)
             self._queue(account, encode_mt518(advice), to_sender=False)
 
     def advise_owner(
@@ -145,8 +151,12 @@ class Post:
             self._queue(account, encode_mt518(advice), to_sender=False)
 
 
-def as_contra_sees(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT518:
+def as_contra_sees(
+    turn: Turn, side: Side, record_type: str, reason: str | None, previous_xref: str | None = None
+) -> MT518:
     advice, terms = _advice(turn, side, record_type, reason), side.terms
+    if previous_xref and "/" in previous_xref:
+        previous_xref = None  # a narrative cannot hold it
     submitter = "SELL" if terms.dealer_sells else "BUYR"
     withdrawn = record_type == "CADV"
     return replace(
@@ -157,7 +167,9 @@ def as_contra_sees(turn: Turn, side: Side, record_type: str, reason: str | None)
         match_number=None if withdrawn else format_tid(side.rttm.match_number),
         buy_sell="BUYI" if terms.dealer_sells else "SELL",
         parties=tuple(
-            replace(party, xref=terms.xref, capacity=None) if party.side == submitter else party
+            replace(party, xref=terms.xref, previous_xref=previous_xref, capacity=None)
+            if party.side == submitter
+            else party
             for party in advice.parties
         ),
     )
@@ -171,12 +183,13 @@ def _advice(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT5
         side="SELL" if terms.dealer_sells else "BUYR",
         participant=terms.participant,
         dealer=terms.dealer,
-        capacity=terms.capacity if terms.capacity in ("PRIN", "AGEN") else None,
+        capacity=terms.capacity if terms.capacity in CAPACITIES else None,
     )
     contra = Party(
         side="BUYR" if terms.dealer_sells else "SELL",
         participant=street.contra_participant,
         dealer=street.contra_dealer,
+        capacity=street.contra_capacity if street.contra_capacity in CAPACITIES else None,
     )
     return MT518(
         sender=RTTM,

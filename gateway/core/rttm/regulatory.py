@@ -7,7 +7,7 @@ from gateway.core.rtrs.replies import answer, kept_status
 from gateway.core.rttm.case import StreetCase, partner_of
 from gateway.core.rttm.matching import updated
 from gateway.core.rttm.post import Post
-from gateway.core.rttm.rules import REGULATORY_ONLY, own_codes, review
+from gateway.core.rttm.rules import REGULATORY_ONLY, review, stands_as_it_was
 from gateway.core.rttm.terms import kind_of, read_street_terms
 from gateway.core.rttm.trades import conclude
 from gateway.core.turn import Turn
@@ -35,7 +35,7 @@ def decide(
     if case.is_cancel:
         side = conclude(post, updated(replace(stored, cancelled=True), key=None), partner)
         answer(turn, entry, report, (), Status.SATISFACTORY, side)
-    elif case.terms == stored.terms and review(case) == own_codes(stored.codes):
+    elif stands_as_it_was(case, review(case)):
         answer(turn, entry, report, (*stored.codes, "S90A"), stored.status, stored)
         return Outcome.NOT_APPLIED, stored.id
     else:

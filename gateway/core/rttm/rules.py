@@ -8,11 +8,10 @@ from gateway.core.rtrs import rules
 from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rttm.case import StreetCase
-from gateway.core.rttm.terms import UNILATERAL
+from gateway.core.rttm.terms import CAPACITIES, UNILATERAL
 
 Rules = dict[str, Callable[[StreetCase], object]]
 
-_CAPACITIES = ("PRIN", "AGEN")
 _TIMES_MAY_DIFFER = timedelta(minutes=15)
 
 # These mean what they do for a customer trade.
@@ -67,9 +66,9 @@ ONE_SIDE: Rules = {
     # Par, dealer, capacity and indicators
     "Q331": lambda c: c.terms.par and c.terms.par > 1000 and c.terms.par % 1000,
     "U41B": lambda c: c.terms.dealer is None,
-    "U52B": lambda c: c.terms.capacity not in _CAPACITIES
+    "U52B": lambda c: c.terms.capacity not in CAPACITIES
                       or (c.kind in UNILATERAL
-                          and c.terms.street.contra_capacity not in _CAPACITIES),
+                          and c.terms.street.contra_capacity not in CAPACITIES),
     "Q55F": lambda c: rules.CONTENT["Q55F"](c)
                       or (c.condition.resubmitted and c.purged_original() is None),
     "U55F": lambda c: c.condition.ntbc,
@@ -92,6 +91,18 @@ def review(case: StreetCase) -> tuple[str, ...]:
     if not case.terms.street.reported:
         return ()
     return worst_first([code for code, broken in ONE_SIDE.items() if broken(case)])
+
+
+def stands_as_it_was(case: StreetCase, codes: tuple[str, ...]) -> bool:
+    """Tell whether a Modify that earns `codes` has nothing to do.
+
+    New reference data can cure a side whose terms have not changed, and the trade that a reversal
+    names may have been reported since.
+    """
+    stored = case.stored
+    assert stored is not None
+    same = (case.kind, case.terms, codes) == (stored.kind, stored.terms, own_codes(stored.codes))
+    return same and "Q06A" not in stored.codes
 
 
 def own_codes(codes: tuple[str, ...]) -> tuple[str, ...]:

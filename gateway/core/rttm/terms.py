@@ -26,6 +26,7 @@ INDICATORS: dict[SideKind, tuple[str, str | None, str | None]] = {
     SideKind.QSR_TARGET: ("CASH", None, "TTQS"),
 }
 UNILATERAL = (SideKind.SYNDICATE, SideKind.QSR)  # one report speaks for both dealers
+CAPACITIES = ("PRIN", "AGEN")
 
 _SYMBOL = re.compile(r"[A-Za-z0-9]{1,5}")
 _ADJUSTMENT = re.compile(r"[0-9]{1,4}")

@@ -3,6 +3,8 @@
 Every change to an inter-dealer side's terms or match ends here, so the feed cannot miss one.
 """
 
+from collections.abc import Sequence
+from datetime import datetime
 from decimal import Decimal
 
 from msgspec.structs import replace
@@ -14,11 +16,11 @@ from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.replies import status_of
-from gateway.core.rttm.case import as_matched, by_match_number, by_tid, partner_of, xref_scope
+from gateway.core.rttm.case import partner_of
 from gateway.core.rttm.matching import updated
 from gateway.core.rttm.post import Post
+from gateway.core.rttm.reversals import reversed_trade, unmatched_originals
 from gateway.core.rttm.rules import BOTH_SIDES, own_codes
-from gateway.core.rttm.terms import UNILATERAL
 from gateway.core.state import State
 from gateway.core.turn import Turn
 from protocol.feed import TradeType
@@ -31,48 +33,96 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
 
     The sender of a report is left for the caller to answer. Any other hears of new codes here.
     """
-    turn = post.turn
     sides = [side, partner] if partner else [side]
-    reported = all(one.terms.street.reported and not one.cancelled for one in sides)
-    more: set[str] = set()
-    if side.terms.street.reversal and all(
-        one.terms.street.reported and not one.cancelled for one in _binding(sides)
-    ):
-        sides, identified = _reverse(turn, sides)
-        more = set() if identified else {"Q06A"}
+    if side.terms.street.reversal:
+        return _conclude_reversal(post, sides, ())[0]
+    if side.trade_id is None:
+        return _judge(post, sides)[0]
 
+    waiting = sorted({number for one in sides for number in one.rttm.awaited_by})
+    if waiting:
+        sides = [updated(one, awaited_by=()) for one in sides]
+    sides = _judge(post, sides)
+    # A trade whose reversal matched first never reaches the feed.
+    if not any(_reverses_now(post, number, sides) for number in waiting):
+        _disseminate(post.turn, side.trade_id, _binding(sides))
+    return sides[0]
+
+
+def _judge(post: Post, sides: list[Side], *more: str) -> list[Side]:
+    """Store each side with its own codes, those of the pair, and `more`."""
+    compared = len(sides) > 1 and all(map(_is_reported, sides))
     judged = []
     for one, other in zip(sides, reversed(sides), strict=True):
         codes = set(own_codes(one.codes))
-        if partner and reported:
+        if compared:
             codes |= {code for code, broken in BOTH_SIDES.items() if broken(one.terms, other.terms)}
         if one.terms.street.reported and "U06B" not in codes:
-            codes |= more
+            codes.update(more)
         worst = worst_first(codes)
         now = replace(one, codes=worst, status=status_of(worst))
-        turn.emit(SideStored(now))
+        post.turn.emit(SideStored(now))
         if now.codes != one.codes and one.id != post.own_id and not one.cancelled:
             post.tell_standing(now)
         judged.append(now)
-
-    if side.trade_id is not None and not side.terms.street.reversal:
-        # A target is optional, so a faulty one cannot hide what its submitter has reported.
-        counted = [one for one in judged if one.kind not in _TARGETS or _stands(one)]
-        if all(map(_stands, counted)):
-            _publish(turn, _trade_of(turn.state, side.trade_id, counted))
-        else:
-            _withdraw(turn, side.trade_id)
-    return judged[0]
+    return judged
 
 
 def _binding(sides: list[Side]) -> list[Side]:
-    """Leave out a matched target: it is optional, so it cannot block its submitter's reversal."""
+    """Leave out a matched target. It is optional, so it has no say in what the feed shows."""
     return [one for one in sides if one.kind not in _TARGETS] or sides
 
 
+def _is_reported(side: Side) -> bool:
+    return side.terms.street.reported and not side.cancelled
+
+
 def _stands(side: Side) -> bool:
-    reported = side.terms.street.reported and not side.cancelled
-    return reported and side.status is not Status.UNSATISFACTORY
+    return _is_reported(side) and status_of(side.codes) is not Status.UNSATISFACTORY
+
+
+def _conclude_reversal(post: Post, sides: list[Side], fresh: Sequence[Side]) -> list[Side]:
+    """Apply a reversal once it is matched, has no U code, and names one standing trade."""
+    turn, binding = post.turn, _binding(sides)
+    if any(one.rttm.reverses for one in sides) or not all(map(_is_reported, binding)):
+        return _judge(post, sides)
+    is_matched = sides[0].trade_id is not None
+    originals = reversed_trade(turn, binding, fresh)
+    if not originals:
+        if is_matched and not fresh:
+            for one in unmatched_originals(turn.state, binding):
+                waiting = tuple(sorted({*one.rttm.awaited_by, binding[0].id}))
+                turn.emit(SideStored(updated(one, awaited_by=waiting)))
+        return _judge(post, sides, "Q06A")
+    if is_matched and all(map(_stands, binding)):
+        control_number = originals[0].trade_id
+        assert control_number is not None
+        for one in originals:
+            turn.emit(SideStored(updated(replace(one, cancelled=True), key=None)))
+        _withdraw(turn, control_number)
+        sides = [updated(one, reverses=control_number) for one in sides]
+    return _judge(post, sides)
+
+
+def _reverses_now(post: Post, reversal_id: int, trade: list[Side]) -> bool:
+    state = post.turn.state
+    reversal = state.side(reversal_id)
+    assert reversal is not None
+    sides = [one for one in (reversal, partner_of(state, reversal)) if one]
+    return _conclude_reversal(post, sides, trade)[0].rttm.reverses == trade[0].trade_id
+
+
+def _disseminate(turn: Turn, control_number: int, sides: list[Side]) -> None:
+    """It takes every side to publish a trade. After that, one that stands keeps it public."""
+    standing = [one for one in sides if _stands(one)]
+    if standing and len(standing) < len(sides):
+        earlier = turn.state.trade(control_number)
+        if not (earlier and earlier.publishable):
+            return
+    if standing:
+        _publish(turn, _trade_of(turn.state, control_number, sides, standing))
+    else:
+        _withdraw(turn, control_number)
 
 
 def _publish(turn: Turn, trade: Trade) -> None:
@@ -85,65 +135,31 @@ def _withdraw(turn: Turn, control_number: int) -> None:
         _publish(turn, replace(earlier, publishable=False))
 
 
-def _reverse(turn: Turn, sides: list[Side]) -> tuple[list[Side], bool]:
-    """Apply a reversal once it is matched. Also tell whether its sides name one standing trade."""
-    if any(one.rttm.reverses for one in sides):
-        return sides, True
-    originals = [_original(turn.state, one) for one in _binding(sides)]
-    original = originals[0]
-    if original is None or any(not one or one.trade_id != original.trade_id for one in originals):
-        return sides, False
-    if sides[0].trade_id is None:
-        return sides, True
-    assert original.trade_id is not None
-    for one in (original, partner_of(turn.state, original)):
-        if one:
-            turn.emit(SideStored(updated(replace(one, cancelled=True), key=None)))
-    _withdraw(turn, original.trade_id)
-    return [updated(one, reverses=original.trade_id) for one in sides], True
+def _traded(sides: list[Side], standing: list[Side]) -> datetime:
+    """Return the earlier trade date with the seller's time, unless the par is one to mask.
+
+    The mask and the files run from the published date, so there the earlier of two dates would let
+    one dealer reveal a par that the other's report still hides.
+    """
+    days = [one.terms.traded.date() for one in sides if one.terms.traded]
+    times = [one.terms.traded for one in standing if one.terms.traded]
+    if (sides[0].terms.par or 0) <= dissemination.MASK_ABOVE:
+        return datetime.combine(min(days), times[0].time())
+    on_the_day = (moment for moment in times if moment.date() == max(days))
+    return next(on_the_day, datetime.combine(max(days), times[0].time()))
 
 
-def _original(state: State, reversal: Side) -> Side | None:
-    """Return a side of the trade that RCTL names, as an X-REF, match control number or TID."""
-    terms, named = reversal.terms, reversal.terms.street.reversed_reference
-    if named is None:
-        return None
-    parties = {terms.participant, terms.street.contra_participant}
-    by_xref = state.side_by_xref(xref_scope(terms.participant), named)
-    candidates = [by_xref]
-    # An X-REF of digits must not pass for a like trade's TID once its own trade is reversed.
-    if not by_xref or (by_xref.terms.cusip, by_xref.terms.par) != (terms.cusip, terms.par):
-        candidates = [*by_match_number(state, named), by_tid(state, named)]
-    for one in candidates:
-        if (
-            one
-            and one.trade_id is not None
-            and not (one.cancelled or one.terms.street.reversal)
-            and {one.terms.participant, one.terms.street.contra_participant} == parties
-            and (one.terms.cusip, one.terms.par) == (terms.cusip, terms.par)
-            # A report that needs no match can reverse only a trade that it could have made alone.
-            and (reversal.kind not in UNILATERAL or _made_alone_by(state, one, reversal))
-        ):
-            return one
-    return None
-
-
-def _made_alone_by(state: State, side: Side, reversal: Side) -> bool:
-    return any(
-        one and one.kind is reversal.kind and one.sender == reversal.sender
-        for one in (side, partner_of(state, side))
-    )
-
-
-def _trade_of(state: State, control_number: int, sides: list[Side]) -> Trade:
-    # The seller's side leads. A QSR purchase with no target has only the buyer's.
-    lead, *rest = sorted(sides, key=lambda one: not one.terms.dealer_sells)
-    terms = as_matched(lead, rest[0] if rest else None)
-    assert terms.cusip and terms.traded and terms.par  # or RTTM would have refused it
-    conditions = [read_condition(one.terms.special_condition) for one in sides]
+def _trade_of(state: State, control_number: int, sides: list[Side], standing: list[Side]) -> Trade:
+    # The seller's side leads, if it has a say.
+    standing = sorted(standing, key=lambda one: not one.terms.dealer_sells)
+    lead, *rest = standing
+    terms = lead.terms
+    assert terms.cusip and terms.par  # or RTTM would have refused it
+    conditions = [read_condition(one.terms.special_condition) for one in standing]
     flat = any(condition.flat for condition in conditions)
     price = _price(state, terms, [one.terms for one in rest], flat)
     concession = terms.concession if price is None else None
+    away = any(read_condition(one.terms.special_condition).away_from_market for one in sides)
 
     symbols = (terms.dealer, rest[0].terms.dealer if rest else terms.street.contra_dealer)
     dealers = [state.dealer(symbol or "") for symbol in symbols]
@@ -157,18 +173,18 @@ def _trade_of(state: State, control_number: int, sides: list[Side]) -> Trade:
         control_number=control_number,
         trade_type=TradeType.INTER_DEALER,
         cusip=terms.cusip,
-        traded=terms.traded,
+        traded=_traded(sides, standing),
         settlement_date=terms.settlement_date,
         par=terms.par,
         price=None if price is None else dissemination.cut_price(price),
         reported_yield=terms.yield_ if price is None else None,
         concession_points=concession * 100 / terms.par if concession else None,
         flat=flat,
-        weighted_price=any(one.terms.weighted_price for one in sides),
+        weighted_price=any(one.terms.weighted_price for one in standing),
         list_or_takedown=any(condition.list_or_takedown for condition in conditions),
         ats=any(condition.ats for condition in conditions),
         brokers_broker=brokers_broker,
-        publishable=not any(condition.away_from_market for condition in conditions),
+        publishable=not away,
     )
 
 
@@ -179,9 +195,22 @@ def _price(state: State, terms: Terms, others: list[Terms], flat: bool) -> Decim
         return street.regulatory_price
     if street.money is None:
         return terms.price
+    assert terms.par
+    given = [one.street.accrued_interest for one in (terms, *others)]
+    return (street.money - _accrued_interest(state, terms, given, flat)) * 100 / terms.par
+
+
+def _accrued_interest(
+    state: State, terms: Terms, given: list[Decimal | None], flat: bool
+) -> Decimal:
+    """Interest is not matched. Where the sides differ, the security's terms tell who is right."""
     assert terms.par and terms.settlement_date
-    given = (one.street.accrued_interest for one in (terms, *others))
-    accrued = next((amount for amount in given if amount is not None), None)
-    if accrued is None and not flat and (security := state.security(terms.cusip or "")):
-        accrued = pricing.accrued_interest(security, terms.settlement_date, terms.par)
-    return (street.money - (accrued or 0)) * 100 / terms.par
+    if given[0] is not None and len(set(given)) == 1:
+        return given[0]
+    due = Decimal(0) if flat else None
+    if not flat and (security := state.security(terms.cusip or "")):
+        due = pricing.accrued_interest(security, terms.settlement_date, terms.par)
+    if due is None:
+        return next((amount for amount in given if amount is not None), Decimal(0))
+    amounts = [due if amount is None else amount for amount in given]
+    return min(amounts, key=lambda amount: abs(amount - due))

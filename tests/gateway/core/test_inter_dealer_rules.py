@@ -6,47 +6,63 @@ from decimal import Decimal
 import pytest
 
 from gateway.core.pricing import accrued_interest
-from gateway.core.reference import CouponKind, Security
+from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.core.rtrs import rules
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.core.rttm.rules import BOTH_SIDES, ONE_SIDE, REGULATORY_ONLY
-from tests.support.rig import NEW_ISSUE, RECORDS, UNLISTED_CUSIP
+from tests.support.rig import DELETED, NEW_ISSUE, RECORDS, UNLISTED_CUSIP
 from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, wait
 
 # Six days of 5% on 10,000 are 8.33.
 LATER = {"settles": "20260309", "money": "USD10008,33"}
 ON_YIELD = ON_PRICE | {"price": None, "deal_yield": "5,", "rgdp": None}
+NEW_ON_YIELD = ON_YIELD | {"cusip": NEW_ISSUE.cusip}
 IDRO = REGO | ON_PRICE | {"rgdp": None, "trtr": "TRLK", "contra": "IDRO"}
 IDRO |= {"dealer": "EFGH", "contra_dealer": "ABCD", "contra_capacity": "AGEN"}
 
 
-@pytest.mark.parametrize(
-    ("code", "wrong", "near"),
-    [
-        ("Q11B", ON_YIELD, ON_YIELD | {"cusip": NEW_ISSUE.cusip}),
-        ("Q11E", {"money": "USD20000,01"}, {"money": "USD20000,"}),
-        ("Q141", {"accrued": None}, {"accrued": None, "spxr": "M100"}),
-        ("Q14F", LATER | {"accrued": "USD9,34"}, LATER | {"accrued": "USD9,33"}),
-        ("Q14H", {"accrued": "USD0,01", "spxr": "M100"}, {"spxr": "M100"}),
-        ("Q15H", {"commission": "USD1,"}, {"commission": "USD0,"}),
-        ("Q311", {"cusip": UNLISTED_CUSIP}, {}),
-        ("Q331", ON_PRICE | {"par": "1500,"}, ON_PRICE | {"par": "700,"}),
-        ("Q44B", {"contra_dealer": None}, {}),
-        ("Q44D", {"contra_dealer": "NONE"}, {}),
-        ("Q492", {"contra_dealer": "EFGH"}, {"contra_dealer": "EFGH", "contra": "1563"}),
-        ("Q55F", {"spxr": "M050"}, {"spxr": "M040"}),
-        ("QZ01", {"rgdp": None}, ON_YIELD | {"cusip": NEW_ISSUE.cusip}),
-        ("U06B", {"tpro": "/RVSL"}, {"tpro": "/RCTLX0"}),
-        ("U11C", {"rgdp": "100.0"}, {"rgdp": "100,0"}),
-        ("U41B", {"dealer": None}, {}),
-        ("U52B", QSR | {"contra_capacity": None}, QSR),
-        ("U55F", {"spxr": "M002"}, {"spxr": "M001"}),
-        ("N913", {"traded": "20260302091459"}, {"traded": "20260302091500"}),
-        ("Q64D", IDRO | {"trtr": "CASH"}, IDRO),
-        ("Q44B", IDRO | {"dealer": None}, IDRO),
-        ("U52B", IDRO | {"contra_capacity": None}, IDRO | {"spxr": "M001"}),
-    ],
-)
+ONE_SIDED = [
+    ("Q11B", ON_YIELD, NEW_ON_YIELD),
+    ("Q11E", {"money": "USD20000,01"}, {"money": "USD20000,"}),
+    ("Q141", {"accrued": None}, {"accrued": None, "spxr": "M100"}),
+    ("Q14F", LATER | {"accrued": "USD9,34"}, LATER | {"accrued": "USD9,33"}),
+    ("Q14H", {"accrued": "USD0,01", "spxr": "M100"}, {"spxr": "M100"}),
+    ("Q15H", {"commission": "USD1,"}, {"commission": "USD0,"}),
+    ("Q311", {"cusip": UNLISTED_CUSIP}, {}),
+    ("Q331", ON_PRICE | {"par": "1500,"}, ON_PRICE | {"par": "700,"}),
+    ("Q44B", {"contra_dealer": None}, {}),
+    ("Q44D", {"contra_dealer": "NONE"}, {}),
+    ("Q492", {"contra_dealer": "EFGH"}, {"contra_dealer": "EFGH", "contra": "1563"}),
+    ("Q55F", {"spxr": "M050"}, {"spxr": "M040"}),
+    ("QZ01", {"rgdp": None}, NEW_ON_YIELD),
+    ("U06B", {"tpro": "/RVSL"}, {"tpro": "/RCTLX0"}),
+    ("U11C", {"rgdp": "100.0"}, {"rgdp": "100,0"}),
+    ("U41B", {"dealer": None}, {}),
+    ("U52B", QSR | {"contra_capacity": None}, QSR),
+    ("U55F", {"spxr": "M002"}, {"spxr": "M001"}),
+    ("N913", {"traded": "20260302091459"}, {"traded": "20260302091500"}),
+    ("Q64D", IDRO | {"trtr": "CASH"}, IDRO),
+    ("Q44B", IDRO | {"dealer": None}, IDRO),
+    ("U52B", IDRO | {"contra_capacity": None}, IDRO | {"spxr": "M001"}),
+    ("Q121", NEW_ON_YIELD | {"tpro_yield": "5,"}, NEW_ON_YIELD),
+    ("Q12E", NEW_ON_YIELD | {"deal_yield": "50,0001"}, NEW_ON_YIELD | {"deal_yield": "50,"}),
+    ("Q221", {"traded": "20260302093001"}, {"traded": "20260302093000"}),
+    (
+        "Q22E",
+        {"traded": "20260302055959", "spxr": "M030"},
+        {"traded": "20260302060000", "spxr": "M030"},
+    ),
+    ("Q31D", {"cusip": DELETED.cusip}, {}),
+    ("Q491", {"meor": "1511"}, {"meor": "SB01"}),
+    ("Q55D", {"spxr": "M010"}, {"spxr": "M000"}),
+    ("U12C", {"tpro_yield": ",5"}, {"tpro_yield": "5,"}),
+    ("U15C", {"commission": "0,"}, {"commission": "USD0,"}),
+    ("U41D", {"dealer": "NONE"}, {"dealer": "EFGH"}),
+    ("U43D", {"meor": "NONE"}, {"meor": None}),
+]
+
+
+@pytest.mark.parametrize(("code", "wrong", "near"), ONE_SIDED)
 def test_one_side(rig, code, wrong, near):
     assert sell(rig, **wrong).codes() == [code]
     assert sell(rig, xref="X2", **near).codes() == []
@@ -68,10 +84,42 @@ def test_both_sides_hear_of_a_difference(rig, code, wrong, near):
         assert mail.codes("1563") == mail.codes("1511") == earned
 
 
+def test_a_dealer_that_clears_elsewhere(rig):
+    assert sell(rig, dealer="WXYZ").codes() == ["Q491", "Q49D"]
+    assert sell(rig, xref="X2", dealer="EFGH").codes() == []
+
+
+def test_a_participant_that_clears_for_no_dealer(rig):
+    assert sell(rig).codes() == []
+    rig.load(Dealer("ABCD", "0777", submitters=("1563",)), Dealer("EFGH", "0777"))
+    assert sell(rig, xref="X2").codes() == ["Q42D"]
+
+
+@pytest.mark.parametrize(("day", "earned"), [("03", ["U212"]), ("02", [])])
+def test_a_report_that_waited_for_the_open_may_not_bear_that_days_date(rig, day, earned):
+    rig.move_to("2026-03-02T22:00")
+    sell(rig, traded=f"202603{day}200000")
+    assert wait(rig, "2026-03-03T06:00").codes() == earned
+
+
+def test_a_modify_may_not_move_the_date_past_the_instructs_receipt(rig):
+    rig.move_to("2026-03-02T22:00")
+    sell(rig, traded="20260302200000")
+    rig.move_to("2026-03-03T09:00")
+    assert sell(rig, record="MDFC", traded="20260302200100").codes() == []
+    assert sell(rig, record="MDFC", traded="20260303080000").codes() == ["U211"]
+
+
+def test_each_rule_on_one_side_is_tested_here():
+    own_tests = {"Q42D", "Q49D", "U01G", "U211", "U212", "U22E"}
+    assert ONE_SIDE.keys() <= {code for code, _, _ in ONE_SIDED} | own_tests
+
+
 def test_only_the_side_that_named_the_wrong_dealer_gets_q44f(rig):
     sell(rig)
     mail = buy(rig, contra_dealer="EFGH")
     assert (mail.codes("1511"), mail.codes("1563")) == (["Q44F"], [])
+    assert matched(rig, xref="2").codes("1511") == []
 
 
 def test_a_modify_may_not_move_the_time_past_the_instructs_receipt(rig):
@@ -127,6 +175,7 @@ def test_a_regulatory_only_change_is_taken_for_two_years(make_rig, day, earned, 
     rig.restart(f"2028-03-{day}T10:00")
     rig.tape()
     assert sell(rig, record="CANC", **REGO).codes() == earned
+    assert buy(rig, record="CANC", **REGO).codes("1511") == earned
     assert len(rig.tape()) == lines
 
 

@@ -16,20 +16,12 @@ from tests.support.street import (
     deliver,
     matched,
     sell,
+    shown,
     street,
     wait,
 )
 
 DK = {"record": "TDDK", "xref": "NONREF", "contra_xref": "X1", "tpro": "/DKRSE005"}
-
-
-def shown(rig, *wanted):
-    return [tuple(line.get(tag) for tag in wanted) for line in rig.tape()]
-
-
-def reverse(rig, ours="X1", theirs="Y1"):
-    sell(rig, xref="R1", buse="BUYI", tpro=f"/RVSL/RCTL{ours}")
-    return buy(rig, xref="R2", buse="SELL", tpro=f"/RVSL/RCTL{theirs}")
 
 
 def test_two_sides_make_one_line_with_the_sellers_time(rig):
@@ -70,7 +62,8 @@ def test_the_oldest_side_within_tolerance_wins_with_the_sellers_money(rig):
     mail = buy(rig)
     assert mail.to("1511")[1].contra_xref == "OLD"
     advice = mail.to("1511")[-1]
-    assert (advice.record_type, advice.settlement_amount) == ("CMPM", "USD10001,")
+    assert (advice.record_type, advice.message_reason) == ("CMPM", "GSAC")
+    assert advice.settlement_amount == "USD10001,"
     for money, capacity in (("USD10001,", "AGEN"), ("USD10000,", "PRIN")):
         mail = buy(rig, record="MDFC", money=money, capacity=capacity)
         assert mail.kinds("1511") == ["MODA", "MODP"]
@@ -233,51 +226,6 @@ def test_a_customer_report_cannot_reach_an_inter_dealer_side(rig):
     assert rsta(rig.cancel(xref=None, trrf="2026030200000001")) == "NSTA"
 
 
-@pytest.mark.parametrize("named", [("X1", "Y1"), ("0000000001", "0000000002")])
-def test_a_matched_reversal_cancels_the_trade_once(rig, named):
-    matched(rig)
-    assert reverse(rig, *named).codes("1511") == []
-    sell(rig, record="MDFC", xref="R1", buse="BUYI", tpro="/RVSL/RCTLX1", capacity="AGEN")
-    assert shown(rig, 4, 6) == [("2026030200000002", "I"), ("2026030200000002", "C")]
-    assert sell(rig, record="MDFC", capacity="AGEN", **REGO).codes() == ["X922"]
-
-
-def test_a_reversal_waits_until_both_sides_name_the_trade(rig):
-    matched(rig)
-    mail = reverse(rig, theirs="WRONG")
-    assert mail.codes("1563") == mail.codes("1511") == ["Q06A"]
-    assert shown(rig, 6) == [("I",)]
-    buy(rig, record="MDFC", xref="R2", buse="SELL", tpro="/RVSL/RCTLY1")
-    assert shown(rig, 6) == [("C",)]
-
-
-@pytest.mark.parametrize(
-    "target",
-    [{"dest": "/DEST01", "tpro": "/RVSL/RCTL1"}, {"tpro": "/RVSL"}, {"tpro": "/RVSL/RCTLZ"}],
-)
-def test_a_faulty_target_cannot_block_a_locked_in_reversal(rig, target):
-    sell(rig, **QSR)
-    buy(rig, xref="R2", buse="SELL", ttco="TTQS", **target)
-    mail = sell(rig, xref="R1", buse="BUYI", tpro="/RVSL/RCTLX1", **QSR)
-    assert ("MACH" in mail.kinds("1511"), shown(rig, 6)) == (True, [("I",), ("C",)])
-    assert "Q06A" not in mail.codes("1563")
-
-
-def test_a_repeated_reversal_does_not_take_its_xref_for_another_trades_tid(rig):
-    sell(rig, xref="2", **QSR)
-    sell(rig, xref="OTHER", **QSR)
-    reversal = QSR | {"buse": "BUYI", "tpro": "/RVSL/RCTL2"}
-    assert sell(rig, xref="R1", **reversal).codes() == []
-    assert sell(rig, xref="R2", **reversal).codes() == ["Q06A"]
-    assert shown(rig, 6) == [("I",), ("I",), ("C",)]
-
-
-def test_a_locked_in_reversal_cannot_undo_a_bilateral_trade(rig):
-    matched(rig)
-    assert sell(rig, xref="R1", buse="BUYI", tpro="/RVSL/RCTLX1", **QSR).codes() == ["Q06A"]
-    assert shown(rig, 6) == [("I",)]
-
-
 @pytest.mark.parametrize("target", [{}, {"dest": "/DEST01"}, {"capacity": None}])
 def test_a_qsr_trade_is_published_at_once_and_its_target_adds_nothing(rig, target):
     mail = sell(rig, **QSR)
@@ -303,9 +251,68 @@ def test_a_takedown_matches_when_targeted_or_at_the_end_of_the_day(rig):
     assert rig.tape() == []
     buy(rig, tpro="/ITYPTS")
     assert shown(rig, 22, 24) == [("Y", "093000")]
-    kinds = wait(rig, "2026-03-02T21:00").kinds("1563")
-    assert kinds == ["EDCS", "STLD", "MACH", "STLD", "EODC"]
+    mail = wait(rig, "2026-03-02T21:00")
+    assert mail.kinds("1563") == ["EDCS", "STLD", "MACH", "STLD", "EODC"]
+    advice, withdrawal = (one for one in mail.to("1511")[1:-1] if one.record_type != "STLD")
+    assert (advice.record_type, withdrawal.record_type) == ("LCTA", "CADV")
+    assert [party.capacity for party in advice.parties] == ["PRIN", None]
     assert shown(rig, 6, 24) == [("I", "210000")]
+
+
+def test_a_members_bilateral_side_becomes_the_target_at_the_end_of_the_day(rig):
+    sell(rig, **SYNDICATE)
+    assert "MACH" not in buy(rig).kinds("1511")
+    mail = wait(rig, "2026-03-02T21:00")
+    assert mail.kinds("1511") == ["EDCS", "MACH", "CMPM", "CADV", "STLD", "EODC"]
+    assert mail.to("1511")[2].issue_type == "TS"
+    wait(rig, "2026-03-03T09:00")
+    for indicator, capacity in (("", "AGEN"), ("/ITYPTS", "PRIN")):
+        mail = buy(rig, record="MDFC", tpro=indicator, capacity=capacity)
+        assert mail.kinds("1511") == ["MODA", "MODP"]
+    assert "DELE" not in wait(rig, "2026-03-06T09:00").kinds("1511")
+    assert shown(rig, 6) == [("I",)]
+
+
+@pytest.mark.parametrize("kind", [{}, SYNDICATE])
+def test_a_side_that_is_still_dked_is_deleted_at_the_end_of_the_day(rig, kind):
+    sell(rig, **kind)
+    buy(rig, **DK)
+    mail = wait(rig, "2026-03-02T21:00")
+    assert mail.kinds("1563") == ["EDCS", "DEDK", "EODC"]
+    assert (mail.kinds("1511"), rig.tape()) == (["EDCS", "CADV", "EODC"], [])
+
+
+def test_a_dk_needs_no_destination(rig):
+    sell(rig)
+    assert buy(rig, dest="", **DK).kinds("1511") == ["PADK", "DPPR"]
+
+
+def test_a_change_of_match_data_lifts_a_dk(rig):
+    sell(rig, **SYNDICATE)
+    buy(rig, **DK)
+    sell(rig, record="MDFC", par="20000,", money="USD20000,", **SYNDICATE)
+    assert "DEDK" not in wait(rig, "2026-03-02T21:00").kinds("1563")
+    assert shown(rig, 17) == [("20000.00",)]
+
+
+@pytest.mark.parametrize(("is_matched", "record_type"), [(False, "CRQM"), (True, "CMDA")])
+@pytest.mark.parametrize(("old", "told"), [("X1", "X1"), ("X/1", None)])
+def test_the_contra_party_hears_of_a_new_xref(rig, is_matched, record_type, old, told):
+    sell(rig, xref=old)
+    if is_matched:
+        buy(rig)
+    (advice,) = sell(rig, record="MDFC", xref="X2", prev=old).to("1511")
+    seller = advice.party("SELL")
+    assert (advice.record_type, seller.xref, seller.previous_xref) == (record_type, "X2", told)
+
+
+@pytest.mark.parametrize("kind", [QSR, SYNDICATE])
+def test_a_site_can_name_who_may_report_for_both_dealers(make_rig, kind):
+    rig = make_rig(policy=Policy(rttm=RttmSettings(unilateral_submitters=("1511",))))
+    assert sell(rig, **kind).codes() == ["E013"]
+    assert sell(rig).codes() == []
+    assert sell(rig, record="MDFC", **kind).codes() == ["E013"]
+    assert buy(rig, buse="SELL", **kind).kinds("1511")[0] == "PACK"
 
 
 def test_a_takedown_that_a_stopped_site_missed_is_not_backdated(make_rig):
@@ -326,7 +333,9 @@ def test_a_matched_trade_leaves_rttm_after_its_delivery_date(rig):
     assert sell(rig, record="MDFC").codes() == ["E998"]
     assert sell(rig, record="MDFC", **REGO).kinds("1563") == ["AFFI"]
     assert sell(rig, record="CANC", **REGO).kinds("1563") == ["AFFI"]
-    assert shown(rig, 6) == [("I",), ("C",)]
+    assert shown(rig, 6) == [("I",)]
+    assert buy(rig, record="CANC", **REGO).kinds("1511") == ["AFFI"]
+    assert shown(rig, 6) == [("C",)]
 
 
 def test_an_unmatched_side_is_purged_two_business_days_on(rig):
