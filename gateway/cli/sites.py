@@ -9,8 +9,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
 from gateway.cli.options import site_argument, version_option, wrong_call
-from gateway.lab.market import Market
-from gateway.lab.sample import add_sample
+from gateway.lab.sample import add_sample, sample_market
 from gateway.reference_files import Kind, is_trade_file, read_reference, write_reference
 from gateway.site.certificates import subject_names
 from gateway.site.commands import import_records
@@ -44,7 +43,7 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
     click.echo(f"Made the site {folder}. Its clients need {site.ca_file}.")
     if not sample:
         return
-    market = Market(_SAMPLE_SEED, datetime.now(EASTERN).date())
+    market = sample_market(_SAMPLE_SEED, datetime.now(EASTERN).date())
     logins = add_sample(site, market, ["vendor"])
     copies = folder / "sample"
     copies.mkdir(exist_ok=True)

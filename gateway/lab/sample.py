@@ -1,18 +1,42 @@
 """Fills a new site with an invented market, and accounts to use it."""
 
+from datetime import date
+from decimal import Decimal
 from typing import NamedTuple
 
 from gateway.access.accounts import generate_password, new_account
 from gateway.core.inputs import AddAccount
-from gateway.core.reference import Role
+from gateway.core.reference import Dealer, Role, Security
 from gateway.lab.market import Market
+from gateway.lab.universe import BUREAU, FIRST_PARTICIPANT
 from gateway.site.commands import commands_for, import_records
 from gateway.site.folder import Site
+
+# What docs/blotter.csv names. The bond is that of the subscription specification's examples.
+_BLOTTER_DEALER = Dealer(
+    "ABCD", str(FIRST_PARTICIPANT), "Sample Securities", (str(FIRST_PARTICIPANT), BUREAU)
+)
+_BLOTTER_BOND = Security(
+    "93974DUH9",
+    "WASHINGTON ST REF-SER R-2016B",
+    dated_date=date(2016, 2, 16),
+    coupon=Decimal(5),
+    maturity_date=date(2029, 7, 1),
+    calls=(),
+)
 
 
 class Login(NamedTuple):
     role: Role
     password: str
+
+
+def sample_market(seed: int, day: date) -> Market:
+    """Return an invented market, with the sample blotter's dealer and bond added."""
+    invented = Market(seed, day)
+    securities = [one for one in invented.securities if one.cusip != _BLOTTER_BOND.cusip]
+    dealers = [one for one in invented.dealers if one.symbol != _BLOTTER_DEALER.symbol]
+    return Market.over(seed, [*securities, _BLOTTER_BOND], [*dealers, _BLOTTER_DEALER])
 
 
 def add_sample(site: Site, market: Market, subscribers: list[str]) -> dict[str, Login]:

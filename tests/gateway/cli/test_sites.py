@@ -4,10 +4,13 @@ import socket
 import ssl
 import stat
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 from gateway.cli import main
+from gateway.dealer.cli import main as dealer_main
 from gateway.site.folder import Site
 from tests.support.clients import answered, queue_client, subscriber, tags
 from tests.support.reports import INSTRUCT
@@ -63,6 +66,15 @@ def test_a_sample_site_at_a_long_path_is_private_and_its_logins_work(run, tmp_pa
         connect_as("rtrs.example.com")
         with pytest.raises(ssl.SSLCertVerificationError):
             connect_as("other.example.com")
+
+
+def test_the_sample_blotter_passes_on_a_sample_site(run, tmp_path):
+    assert "\n1563      participant" in run("init", tmp_path / "site", "--sample")
+    blotter = Path(__file__).parents[3] / "docs/blotter.csv"
+    check = ["check", str(blotter), "--site", str(tmp_path / "site"), "--at", "2026-03-02T09:30:00"]
+    result = CliRunner().invoke(dealer_main, check)
+    assert result.exit_code == 0, result.output
+    assert [line.split()[:1] for line in result.output.splitlines()].count(["satisfactory"]) == 5
 
 
 def test_init_overwrites_nothing_and_leaves_nothing_when_it_fails(fails, new_site, tmp_path):
