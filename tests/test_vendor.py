@@ -73,7 +73,8 @@ def test_sync_killed_for_two_business_days_ends_equal_to_the_files(tmp_path, opt
         def trade(day, *by_hand):
             now = datetime.fromisoformat(f"{day}T10:00:00")
             gateway.move_clock(now.isoformat())
-            dealer.put(*(market.report(now).payload(PASSWORD) for _ in range(200)))
+            reports = [*(market.report(now) for _ in range(270)), *market.finish(now)]
+            dealer.put(*(report.payload(PASSWORD) for report in reports))
             for changes in by_hand:
                 dealer.put(mt515(traded="20260521095500", settles="20260522", **changes))
 
@@ -107,6 +108,7 @@ def test_sync_killed_for_two_business_days_ends_equal_to_the_files(tmp_path, opt
     assert without_publish_time(held) == without_publish_time(t5)
     assert held.count("\n") > 1_000
     assert "MM+" not in held
+    assert {row[1] for row in csv.reader(io.StringIO(held))} == {"S", "P", "D"}
     by_hand = [row[12:14] for row in csv.reader(io.StringIO(held)) if row[2] == "78764HAD6"]
     assert sorted(by_hand) == [
         ["10000.00", "98.765"],

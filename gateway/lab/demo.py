@@ -6,7 +6,7 @@ import signal
 import ssl
 import sys
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import AsyncExitStack, suppress
 from datetime import datetime, time
 from pathlib import Path
@@ -20,17 +20,16 @@ from feedhandler.tape import TABLE_HEADER, table_row
 from gateway.core.instants import wall_time
 from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
-from gateway.lab.market import Market, Report, Shown
+from gateway.lab.market import Answer, Market, Report, Shown, read_answer
 from gateway.lab.sample import Login, add_sample
 from gateway.service import Gateway, run_gateway
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN, BusinessCalendar
-from protocol.iso15022 import MT509, decode_mt509
 
 _SEED = 1
 _STARTS_AT = time(10, 30)
-_REPORTS_A_SECOND = 6
-_REPORTS_WHILE_CUT = 5
+_REPORTS_A_SECOND = 8
+_LINES_WHILE_CUT = 5
 _PATIENCE_SECONDS = 20
 _SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_seconds=0")
 
@@ -82,7 +81,8 @@ class _Demo:
         self._console = console
         self._dealers: dict[str, aiomqtt.Client] = {}
         self._sent: list[Report] = []
-        self._replies: list[MT509] = []
+        self._lines_due = 0
+        self._answers: defaultdict[str, tuple[Answer, ...]] = defaultdict(tuple)
         self._trades: list[Trade] = []
         self._live = asyncio.Event()
         self._may_reconnect = asyncio.Event()
@@ -90,7 +90,7 @@ class _Demo:
 
     def introduce(self, seconds: float) -> None:
         say, ports = self._console.print, self._gateway.ports
-        now = wall_time(self._gateway.clock.now())
+        now = self._now()
         beside = Path(sys.executable).with_name("rtrs-feed")
         command = beside if beside.exists() else beside.name
         participant = self._market.participants[0]
@@ -135,41 +135,52 @@ class _Demo:
         await self._trade_for(seconds * 0.4, stop)
         await self._cut_the_tape()
         await self._trade_for(seconds * 0.6, stop)
+        # However short the run, the tape shows a trade between dealers.
+        while not any(one.shown and one.shown.trade_type == "D" for one in self._sent):
+            await self._send(self._market.report(self._now()))
+        for report in self._market.finish(self._now()):
+            await self._send(report)
         await self._settle()
 
     async def _trade_for(self, seconds: float, stop: asyncio.Event) -> None:
         loop, random = asyncio.get_running_loop(), Random(len(self._sent))
         ends_at = loop.time() + seconds
         while loop.time() < ends_at and not stop.is_set():
-            await self._send()
+            await self._send(self._market.report(self._now()))
             await asyncio.sleep(random.expovariate(_REPORTS_A_SECOND))
 
-    async def _send(self) -> None:
-        report = self._market.report(wall_time(self._gateway.clock.now()))
+    def _now(self) -> datetime:
+        return wall_time(self._gateway.clock.now())
+
+    async def _send(self, report: Report) -> None:
         name = report.participant
         self._sent.append(report)
+        self._lines_due += report.shown is not None
         payload = report.payload(self._logins[name].password)
         await self._dealers[name].publish(f"rtrs/{name}/reports", payload, qos=1)
 
     async def _cut_the_tape(self) -> None:
         await self._settle()
-        self._note(
-            f"Cutting the client's connection. {_REPORTS_WHILE_CUT} reports go in meanwhile."
-        )
+        self._note(f"Cutting the client's connection. It will miss {_LINES_WHILE_CUT} lines.")
         self._gateway.feed.disconnect("tape")
-        for _ in range(_REPORTS_WHILE_CUT):
-            await self._send()
-        self._last_missed = len(self._sent)
+        self._last_missed = self._lines_due + _LINES_WHILE_CUT
+        while self._lines_due < self._last_missed:
+            await self._send(self._market.report(self._now()))
         self._may_reconnect.set()
 
     async def _settle(self) -> None:
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            while min(len(self._trades), len(self._replies)) < len(self._sent):
+            while len(self._trades) < self._lines_due or self._answers_owed() > 0:
                 await asyncio.sleep(0.01)
+
+    def _answers_owed(self) -> int:
+        return sum(len(one.answers) for one in self._sent) - sum(map(len, self._answers.values()))
 
     async def _collect_replies(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            self._replies.append(decode_mt509(message.payload))
+            if found := read_answer(message.payload):
+                reference, answer = found
+                self._answers[reference] += (answer,)
 
     async def _show_tape(self) -> None:
         width = self._console.width if self._console.is_terminal else None
@@ -197,12 +208,11 @@ class _Demo:
         self._console.print(f"-- {text}", style="yellow")
 
     def check(self) -> None:
-        sent, trades, replies = self._sent, self._trades, self._replies
-        answers = Counter((r.related_reference, *(one.code for one in r.reasons)) for r in replies)
-        due = Counter((r.message.reference, *["N913"] * r.late) for r in sent)
+        sent, trades, answers = self._sent, self._trades, self._answers
+        due = {report.reference: report.answers for report in sent}
         in_order = [trade.sequence for trade in trades] == list(range(1, len(trades) + 1))
-        same = Counter(map(Shown.of, trades)) == Counter(report.shown for report in sent)
-        counts = f"{len(sent)} reports sent, {len(replies)} answered, {len(trades)} on the tape"
+        same = Counter(map(Shown.of, trades)) == Counter(one.shown for one in sent if one.shown)
+        counts = f"{len(sent)} reports sent, {len(answers)} answered, {len(trades)} on the tape"
         if not (sent and answers == due and in_order and same):
             raise GatewayError(f"What was received is not what was sent ({counts}): report a bug.")
         self._console.print(

@@ -1,4 +1,4 @@
-"""The shape of customer business: when it comes, in what size, and at what price.
+"""The shape of business: when it comes, in what size, and at what price.
 
 The figures are a model's, chosen to resemble the municipal market. They are not fitted to data.
 """

@@ -1,9 +1,11 @@
 """A seeded municipal market: trade reports whose right outcome is known beforehand.
 
 The same seed and the same calls give the same reports. Each participant's reports must reach the
-gateway in the order in which they were made; between participants the order is free.
+gateway in the order in which they were made; between participants the order is free. A `Report`
+says what it must cause. Memory does not grow with the number of reports.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import date, datetime, time, timedelta
 from random import Random
@@ -16,20 +18,26 @@ from gateway.core import reference
 from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.errors import GatewayError
 from gateway.lab import flow
-from gateway.lab.reports import MASKED_OVER, CustomerTrade, Report, Shown
+from gateway.lab.reports import Answer, Report, Shown, read_answer
+from gateway.lab.street import Street
+from gateway.lab.trades import CANCEL, INSTRUCT, MASKED_OVER, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
 from protocol import BusinessCalendar, is_valid_cusip
 from protocol.business_days import OPEN_TIME
-from protocol.feed import TransactionType
 
-__all__ = ["Market", "Report", "Shown"]
+__all__ = ["Answer", "Market", "Report", "Shown", "read_answer"]
 
-# Shares of all reports.
+INTER_DEALER = 1 / 3  # of new trades
+DISTINCT = 65_536  # a market's predicted line differs from this many before it
+
+# Shares of the reports that do not follow up an inter-dealer side.
 _MODIFIED, _CANCELLED = 0.02, 0.008
 # Shares of new trades.
 _SALES, _LATE, _AGENCY, _NTBC, _WEIGHTED, _NEW_ISSUE = 0.6, 0.01, 0.08, 0.14, 0.015, 0.06
+_QSR = 0.1  # of inter-dealer trades, other than syndicate takedowns
 
 _CORRECTABLE_TRADES = 512  # how many recent trades are remembered; the rest stand as reported
+_OTHER_PARS = 8  # tried for a line that would repeat, before its price is moved
 _MIN_YEARS_TO_REDEMPTION = 0.1  # any closer, and a tick of price is a wild swing in yield
 
 # Times of day, in seconds. The 15-minute deadline holds only from 07:30 to 18:30, and a list-price
@@ -41,7 +49,11 @@ _LATE_AFTER_SECONDS, _MAX_PROMPT_DELAY_SECONDS = 20 * 60, 4 * 60
 
 
 class Market:
-    """Invented securities and dealers, and their customer trades from `day` on."""
+    """Invented securities and dealers, and their trades from `day` on.
+
+    `inter_dealer` is the share of trades that are between dealers. At 0, each report has one answer
+    and one line. A market with a single dealer has only customer trades.
+    """
 
     def __init__(
         self,
@@ -50,6 +62,7 @@ class Market:
         *,
         securities: int = 2000,
         participants: int = 4,
+        inter_dealer: float = INTER_DEALER,
         calendar: BusinessCalendar | None = None,
     ) -> None:
         if securities < 1 or not 1 <= participants <= MAX_PARTICIPANTS:
@@ -57,7 +70,7 @@ class Market:
                 f"A market needs at least one security and 1 to {MAX_PARTICIPANTS} participants."
             )
         bonds = invent_securities(seed, day, securities)
-        self._set_up(seed, bonds, invent_dealers(seed, participants), calendar)
+        self._set_up(seed, bonds, invent_dealers(seed, participants), inter_dealer, calendar)
         self._offering_day = self._calendar.on_or_after(day)
 
     @classmethod
@@ -67,6 +80,7 @@ class Market:
         securities: Iterable[Security],
         dealers: Iterable[Dealer],
         *,
+        inter_dealer: float = INTER_DEALER,
         calendar: BusinessCalendar | None = None,
     ) -> Self:
         """Trade a site's own reference data.
@@ -74,22 +88,53 @@ class Market:
         There are no list-price sales, since others may have traded a new issue already.
         """
         market = cls.__new__(cls)
-        market._set_up(seed, list(securities), list(dealers), calendar)
+        market._set_up(seed, list(securities), list(dealers), inter_dealer, calendar)
         return market
+
+    def part(self, index: int, of: int) -> Self:
+        """Return one of several markets that share this one out, for a process each.
+
+        Parts have no participant, security or reference in common. So they cannot disturb each
+        other's matches, and a line's CUSIP tells which part caused it.
+        """
+        most = min(len(self.participants), len(self._ranked), 36**2)
+        if not 0 <= index < of <= most:
+            raise GatewayError(
+                f"This market has no part {index + 1} of {of}: it divides into at most {most}, "
+                "as each part needs a participant and a security of its own."
+            )
+        own = set(self.participants[index::of])
+        dealers = [dealer for dealer in self.dealers if dealer.participant in own]
+        part = type(
+            self
+        ).over(
+            self._seed + (index + 1) * 36**4,  # the two leading characters of each reference
+            self._ranked[index::of],
+            dealers,
+            inter_dealer=self._inter_dealer,
+            calendar=self._calendar,
+        )
+        part._offering_day = self._offering_day
+        return part
 
     def _set_up(
         self,
         seed: int,
         securities: list[Security],
         dealers: list[Dealer],
+        inter_dealer: float,
         calendar: BusinessCalendar | None,
     ) -> None:
+        if not 0 <= inter_dealer <= 1:
+            raise GatewayError("The share of inter-dealer trades must be from 0 to 1.")
         self.securities = securities
         self.dealers = dealers
         self._traders = [dealer for dealer in dealers if not dealer.brokers_broker]
         if not self._traders:
             raise GatewayError("No dealer here trades with customers; import dealers first.")
         self.participants = sorted({dealer.participant for dealer in self._traders})
+        self._seed = seed
+        self._inter_dealer = inter_dealer if len(self._traders) > 1 else 0
         self._calendar = calendar or BusinessCalendar()
         self._random = Random(f"trades {seed}")
         self._ranked = [security for security in securities if _is_reportable(security)]
@@ -101,24 +146,53 @@ class Market:
         self._today = self._regular_settlement = date.min
         self._tradable: list[Security] = []
         self._offered: list[Security] = []
-        self._recent: list[CustomerTrade] = []
+        self._recent: list[Side] = []
+        self._street = Street(self._random, self._reference)
+        self._lines: set[int] = set()  # hashes, which are a tenth of the size
+        self._line_order: deque[int] = deque()
 
     def report(self, now: datetime) -> Report:
-        """Return the next report, to be received at `now` (naive Eastern) or minutes after."""
+        """Return the next report, to be received at `now` (naive Eastern) or minutes after.
+
+        If `now` jumps by minutes, the trades that were under way are left unmatched: see `finish`.
+        """
+        self._check_time(now)
+        return self._street.follow_up(now) or self._correction(now) or self._instruct(now)
+
+    def finish(self, now: datetime) -> Iterator[Report]:
+        """Yield, ahead of their time, the reports that inter-dealer trades have still to send."""
+        self._check_time(now)
+        while report := self._street.follow_up(now, early=True):
+            yield report
+
+    def unmatched(self, now: datetime) -> Report:
+        """Return an inter-dealer side that nothing will match."""
+        if len(self._traders) == 1:
+            raise GatewayError("An inter-dealer side needs two dealers; import another.")
+        self._check_time(now)
+        side = self._trade(now, inter_dealer=True)
+        return self._street.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
+
+    def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
+        """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
+        for now in flow.arrivals(self._random, day, trades):
+            self._check_time(now)
+            yield from self._follow_ups(now)
+            while report := self._correction(now):
+                yield report
+            yield self._instruct(now)
+        yield from self._follow_ups(datetime.max)
+
+    def _follow_ups(self, until: datetime) -> Iterator[Report]:
+        while (due := self._street.next_due()) and due <= until:
+            if report := self._street.follow_up(due):
+                yield report
+
+    def _check_time(self, now: datetime) -> None:
         if now.time() < OPEN_TIME:
             raise GatewayError(f"Nothing trades at {now:%H:%M}; move the clock past 06:00.")
         if now.date() != self._today:
             self._start_day(now.date())
-        return self._correction(now) or self._instruct(now)
-
-    def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
-        """Yield `trades` Instructs, with corrections among them, in the order they are due."""
-        for now in flow.arrivals(self._random, day, trades):
-            while True:
-                report = self.report(now)
-                yield report
-                if report.shown.transaction_type is TransactionType.INSTRUCT:
-                    break
 
     def _start_day(self, day: date) -> None:
         if not self._calendar.is_business_day(day):
@@ -143,6 +217,7 @@ class Market:
         self._tradable, self._offered = tradable, offered
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()
+        self._street.start_day(day)
         # The date leads the serial, so a seed can be used again on a later day of the same site.
         self._serial = max(self._serial, (day - date(2000, 1, 1)).days << 24)
 
@@ -151,14 +226,56 @@ class Market:
         return f"{self._prefix}{self._serial:010X}"
 
     def _instruct(self, now: datetime) -> Report:
-        trade = self._trade(now)
+        trade = self._trade(now, inter_dealer=self._random.random() < self._inter_dealer)
+        if trade.contra and not self._street.is_free_for(trade):
+            trade = self._trade(now, inter_dealer=False)
+        trade, shown = self._distinct(trade)
+        if trade.comparison in (Comparison.BILATERAL, Comparison.SYNDICATE):
+            return self._street.begin(trade, shown, now)
+        trade = replace(trade, xref=self._reference())
         if len(self._recent) < _CORRECTABLE_TRADES:
             self._recent.append(trade)
         else:
             self._recent[self._random.randrange(_CORRECTABLE_TRADES)] = trade
-        return trade.report(TransactionType.INSTRUCT, self._reference(), now)
+        return trade.report(INSTRUCT, self._reference(), now, shown)
 
-    def _trade(self, now: datetime) -> CustomerTrade:
+    def _distinct(self, trade: Side) -> tuple[Side, Shown]:
+        """Return a new trade and its line, altered if need be so that the line is no repeat."""
+        tries = 0
+        while not self._claim(shown := trade.shown(INSTRUCT)):
+            tries += 1
+            if tries > _OTHER_PARS:
+                trade = replace(trade, price_mils=trade.price_mils + self._random.randint(1, tries))
+                continue
+            other = replace(trade, par=flow.lot(self._random, trade.security))
+            if other.contra is None or self._street.is_free_for(other):
+                trade = other
+        return trade, shown
+
+    def _claim(self, shown: Shown) -> bool:
+        """Remember a line, unless it would repeat a recent one."""
+        key = hash(shown)
+        if key in self._lines:
+            return False
+        self._lines.add(key)
+        self._line_order.append(key)
+        if len(self._line_order) > DISTINCT + DISTINCT // 64:  # a match's line comes a little later
+            self._lines.remove(self._line_order.popleft())
+        return True
+
+    def _dealer(self) -> Dealer:
+        return self._traders[int(len(self._traders) * self._random.random() ** 1.5)]
+
+    def _contra(self, dealer: Dealer) -> Dealer:
+        """Draw another dealer, with another participant if the market has one."""
+        while True:
+            contra = self._dealer()
+            apart = contra.participant != dealer.participant or len(self.participants) == 1
+            if apart and contra is not dealer:
+                return contra
+
+    def _trade(self, now: datetime, *, inter_dealer: bool) -> Side:
+        """Draw a trade with a customer, or the seller's side of one between dealers."""
         random, chance = self._random, self._random.random
         clock = now.hour * 3600 + now.minute * 60 + now.second
         list_price = bool(self._offered) and clock < _LAST_LIST_PRICE_SALE and chance() < _NEW_ISSUE
@@ -167,10 +284,10 @@ class Market:
         else:
             security = self._tradable[int(len(self._tradable) * chance() ** 2.2)]
         settlement = max(self._regular_settlement, security.first_settlement_date or date.min)
-        sale = list_price or chance() < _SALES
+        sale = inter_dealer or list_price or chance() < _SALES
         par = flow.lot(random, security)
         negotiated = not list_price and security.kind is not CouponKind.VARIABLE
-        pay = chance() if negotiated else 1.0
+        pay = chance() if negotiated and not inter_dealer else 1.0
         agency, ntbc = pay < _AGENCY, _AGENCY <= pay < _AGENCY + _NTBC
 
         percent = flow.fair_yield(security, self._today)
@@ -181,13 +298,17 @@ class Market:
             if agency:  # the same margin, charged openly
                 years = flow.years_to_redemption(security, settlement)
                 commission_rate = margin * min(years, 4)
-            elif not ntbc:
+            elif not (ntbc or inter_dealer):
                 percent += -margin if sale else margin
 
         second, late = self._time_of_trade(clock, may_be_late=not list_price)
-        return CustomerTrade(
-            dealer=self._traders[int(len(self._traders) * chance() ** 1.5)],
-            xref=self._reference(),
+        dealer, comparison = self._dealer(), None
+        if inter_dealer:
+            comparison = Comparison.QSR if chance() < _QSR else Comparison.BILATERAL
+        return Side(
+            dealer=dealer,
+            contra=self._contra(dealer) if inter_dealer else None,
+            comparison=Comparison.SYNDICATE if inter_dealer and list_price else comparison,
             security=security,
             sale=sale,
             traded=datetime.combine(self._today, time()) + timedelta(seconds=second),
@@ -195,7 +316,7 @@ class Market:
             par=par,
             price_mils=flow.price_mils(security, settlement, percent),
             commission_rate=commission_rate,
-            weighted_price=negotiated and chance() < _WEIGHTED,
+            weighted_price=negotiated and not inter_dealer and chance() < _WEIGHTED,
             list_price=list_price,
             ntbc=ntbc,
             late=late,
@@ -218,13 +339,20 @@ class Market:
         trade = self._recent[index]
         if trade.traded > now:  # the caller's clock stepped back
             return None
-        if draw < _CANCELLED:
+        action = CANCEL if draw < _CANCELLED else MODIFY
+        if action is MODIFY:
+            if trade.contra:  # a locked-in trade can be cancelled, but its terms are frozen
+                return None
+            trade = self._corrected(trade)
+        if not self._claim(shown := trade.shown(action)):
+            return None
+        if action is CANCEL:
             del self._recent[index]
-            return trade.report(TransactionType.CANCEL, self._reference(), now)
-        trade = self._recent[index] = self._corrected(trade)
-        return trade.report(TransactionType.MODIFY, self._reference(), now)
+        else:
+            self._recent[index] = trade
+        return trade.report(action, self._reference(), now, shown)
 
-    def _corrected(self, trade: CustomerTrade) -> CustomerTrade:
+    def _corrected(self, trade: Side) -> Side:
         """Change the price or the par, in a way that the feed shows."""
         random = self._random
         fixed_price = trade.list_price or trade.security.kind is CouponKind.VARIABLE

@@ -119,7 +119,7 @@ async def receive_burst(pipe, port, ca_file, burst):
 
 
 def fan_out(folder):
-    site, market = market_site(folder / "site")
+    site, market = market_site(folder / "site", inter_dealer=0)
     with GatewayProcess(site) as gateway:
         through_gateway(gateway, *make_payloads(market, BURST_LINES))
     with closing(sqlite3.connect(site.store_file)) as store:

@@ -6,19 +6,21 @@ parses nor stores anything.
 
 import asyncio
 import os
+import re
 import shutil
 import socket
 import ssl
 import statistics
 import subprocess
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import AsyncExitStack, contextmanager
 
 import aiomqtt
 import psutil
 import uvloop
 
+from gateway.lab.market import INTER_DEALER, read_answer
 from tests.benchmarks.rig import NOW, PASSWORD, Figure, child, market_site, ratio_figure
 from tests.support.sites import GatewayProcess, wait_for
 
@@ -27,6 +29,7 @@ REPORTS_A_ROUND = 10_000
 MEMORY_REPORTS = 200_000
 WINDOW = 100  # reports that each dealer has sent and not yet had answered
 PATIENCE_SECONDS = 120
+RELA = re.compile(rb":RELA//(\w+)")
 
 
 def client(port, ca_file, user=None):
@@ -45,21 +48,31 @@ def client(port, ca_file, user=None):
 
 
 def make_payloads(market, count):
-    """Return each participant's payloads, and how many of them all should be affirmed."""
-    payloads, clean = defaultdict(list), 0
+    """Return each participant's payloads, and the answers that each reference should get."""
+    payloads, answers = defaultdict(list), {}
     for _ in range(count):
         report = market.report(NOW)
         payloads[report.participant].append(report.payload(PASSWORD))
-        clean += not report.late
-    return payloads, clean
+        answers[report.reference] = report.answers
+    return payloads, answers
 
 
-async def exchange(port, ca_file, payloads):
-    """Send everything and wait for each answer. Return the rate, and how many were affirmed."""
-    affirmed = 0
+async def exchange(port, ca_file, payloads, owed=None):
+    """Send everything and wait for each answer. Return the rate, and all that was received.
+
+    `owed` counts the MT509s for each reference. Without it, any message answers a report.
+    """
+    received = []
+
+    def completes_a_report(payload):
+        if owed is None:
+            return True
+        if not (found := RELA.search(payload)):
+            return False
+        owed[found[1]] -= 1
+        return owed[found[1]] == 0
 
     async def deal(connection, name, tasks):
-        nonlocal affirmed
         unsent, topic = iter(payloads[name]), f"rtrs/{name}/reports"
 
         def send_next():
@@ -69,8 +82,10 @@ async def exchange(port, ca_file, payloads):
         for _ in range(WINDOW):
             send_next()
         for _ in payloads[name]:
-            reply = await anext(connection.messages)
-            affirmed += b"AFFM//AFFI" in reply.payload
+            while True:
+                received.append((await anext(connection.messages)).payload)
+                if completes_a_report(received[-1]):
+                    break
             send_next()
 
     async with asyncio.timeout(PATIENCE_SECONDS), AsyncExitStack() as stack:
@@ -83,7 +98,7 @@ async def exchange(port, ca_file, payloads):
         async with asyncio.TaskGroup() as tasks:
             for name, connection in dealers.items():
                 tasks.create_task(deal(connection, name, tasks))
-        return sum(map(len, payloads.values())) / (time.perf_counter() - started), affirmed
+        return sum(map(len, payloads.values())) / (time.perf_counter() - started), received
 
 
 def echo(pipe, port, ca_file, pipelined):
@@ -131,9 +146,16 @@ def mosquitto(site):
             broker.kill()
 
 
-def through_gateway(gateway, payloads, clean):
-    rate, affirmed = uvloop.run(exchange(gateway.ports["queue"], gateway.site.ca_file, payloads))
-    assert affirmed == clean, f"{affirmed} reports were affirmed, and {clean} should have been"
+def through_gateway(gateway, payloads, answers):
+    owed = Counter({reference.encode(): len(each) for reference, each in answers.items()})
+    port, ca_file = gateway.ports["queue"], gateway.site.ca_file
+    rate, received = uvloop.run(exchange(port, ca_file, payloads, owed))
+    # A reply of the last round comes again if its acknowledgement was lost as the dealer left.
+    given = defaultdict(tuple)
+    for reference, answer in filter(None, map(read_answer, received)):
+        given[reference] += (answer,)
+    wrong = [reference for reference in answers if given[reference] != answers[reference]]
+    assert not wrong, f"{len(wrong)} reports were answered wrongly, such as {wrong[0]}"
     return rate
 
 
@@ -143,17 +165,26 @@ def through_mosquitto(site, payloads, *, pipelined):
         return uvloop.run(exchange(port, site.ca_file, payloads))[0]
 
 
-def report_rate(folder):
-    site, market = market_site(folder / "site")
+def median_rates(folder, inter_dealer, echoes):
+    """Return the gateway's rate, then each echo's."""
+    site, market = market_site(folder, inter_dealer=inter_dealer)
     rounds = []
     with GatewayProcess(site) as gateway:
         for _ in range(ROUNDS):
-            payloads, clean = make_payloads(market, REPORTS_A_ROUND)
-            echoes = [through_mosquitto(site, payloads, pipelined=way) for way in (False, True)]
-            rounds.append((through_gateway(gateway, payloads, clean), *echoes))
-    ours, bare, pipelined = map(statistics.median, zip(*rounds, strict=True))
-    yield ratio_figure("Reports in to MT509 out", ours, bare, "a second", 1.0)
+            payloads, answers = make_payloads(market, REPORTS_A_ROUND)
+            theirs = [through_mosquitto(site, payloads, pipelined=way) for way in echoes]
+            rounds.append((through_gateway(gateway, payloads, answers), *theirs))
+    return map(statistics.median, zip(*rounds, strict=True))
+
+
+def report_rate(folder):
+    ours, bare, pipelined = median_rates(folder / "customers", 0, (False, True))
+    yield ratio_figure("Customer reports in to MT509 out", ours, bare, "a second", 1.0)
     yield ratio_figure("The same, against a pipelined echo", ours, pipelined, "a second", None)
+    ours, bare = median_rates(folder / "mix", INTER_DEALER, (False,))
+    yield ratio_figure(
+        "The whole mix, a third of trades inter-dealer", ours, bare, "a second", None
+    )
 
 
 def memory(folder):

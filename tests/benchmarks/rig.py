@@ -33,8 +33,8 @@ def ratio_figure(name, ours, baseline, unit, target):
     )
 
 
-def market_site(folder):
-    market = Market(1, NOW.date(), securities=20_000)
+def market_site(folder, **options):
+    market = Market(1, NOW.date(), securities=20_000, **options)
     accounts = dict.fromkeys(market.participants, (Role.PARTICIPANT, PASSWORD))
     accounts["vendor"] = (Role.SUBSCRIBER, PASSWORD)
     return make_site(folder, accounts, [*market.securities, *market.dealers]), market

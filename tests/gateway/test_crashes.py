@@ -12,7 +12,7 @@ import pytest
 
 from feedhandler import Feed, Received, StateChanged, Trade
 from gateway.core.reference import Role
-from gateway.lab.market import Market, Shown
+from gateway.lab.market import Answer, Market, Shown, read_answer
 from protocol import decode_feed_line, decode_mt509, mqtt
 from tests.support.sites import MONDAY, GatewayProcess, make_site
 
@@ -53,7 +53,7 @@ class Dealer:
         self.payloads = [report.payload(PASSWORD) for report in reports]
         self.acknowledged = 0
         self.connections = 0
-        self.replies = defaultdict(set)
+        self.replies = defaultdict(list)  # by the report answered, each once however often it came
 
     async def session(self):
         async with connection(self.gateway, "queue") as (reader, writer):
@@ -68,8 +68,9 @@ class Dealer:
                         self.acknowledged += 1
                         assert packet.packet_id == self.acknowledged
                     elif isinstance(packet, mqtt.Publish):
-                        reference = decode_mt509(packet.payload).related_reference
-                        self.replies[reference].add(packet.payload)
+                        found = read_answer(packet.payload)
+                        if found and packet.payload not in self.replies[found[0]]:
+                            self.replies[found[0]].append(packet.payload)
                         output.append(mqtt.PubAck(packet.packet_id))
                 while sent < min(self.acknowledged + WINDOW, len(self.payloads)):
                     topic = f"rtrs/{self.name}/reports"
@@ -81,14 +82,16 @@ class Dealer:
 class Load:
     """Dealers, a subscriber that records what it sees live, and the real feed handler."""
 
-    def __init__(self, folder, count, seed):
+    def __init__(self, folder, count, seed, **mix):
         now = datetime.fromisoformat(MONDAY)
-        market = Market(seed, now.date(), securities=200)
+        market = Market(seed, now.date(), securities=200, **mix)
         accounts = dict.fromkeys(market.participants, (Role.PARTICIPANT, PASSWORD))
         accounts["vendor"] = (Role.SUBSCRIBER, PASSWORD)
         site = make_site(folder / "site", accounts, [*market.securities, *market.dealers])
         self.gateway = GatewayProcess(site, "feed.connections_per_user=20")
         self.reports = [market.report(now) for _ in range(count)]
+        self.reports += market.finish(now)
+        self.shown = [report.shown for report in self.reports if report.shown]
         self.dealers = [
             Dealer(self.gateway, name, [one for one in self.reports if one.participant == name])
             for name in market.participants
@@ -97,6 +100,9 @@ class Load:
 
     def acknowledged(self):
         return sum(dealer.acknowledged for dealer in self.dealers)
+
+    def answered(self):
+        return sum(len(each) for dealer in self.dealers for each in dealer.replies.values())
 
     def feed(self):
         return Feed(
@@ -126,7 +132,7 @@ class Load:
     @asynccontextmanager
     async def running(self):
         """Keep the load on for the block, then let it finish and check everything."""
-        count = len(self.reports)
+        count, answers = len(self.reports), sum(len(one.answers) for one in self.reports)
         with self.gateway:
             async with asyncio.TaskGroup() as group:
                 sessions = [self.watch, *(dealer.session for dealer in self.dealers)]
@@ -135,8 +141,8 @@ class Load:
                 ]
                 yield
                 await until(lambda: self.acknowledged() == count)
-                await until(lambda: sum(len(dealer.replies) for dealer in self.dealers) == count)
-                await until(lambda: len(self.handled) >= count)
+                await until(lambda: self.answered() >= answers)
+                await until(lambda: len(self.handled) >= len(self.shown))
                 for task in tasks:
                     task.cancel()
             self.check(await self.whole_day())
@@ -151,26 +157,28 @@ class Load:
                         assert event.message.sequence == len(lines) + 1
                         return lines
                     lines.append(event.line)
-                    if len(lines) == len(self.reports):
+                    if len(lines) == len(self.shown):
                         await asyncio.to_thread(self.gateway.move_clock, "2026-03-02T21:00:00")
         raise AssertionError("the feed ended without Close")
 
     def check(self, lines):
         trades = [decode_feed_line(line) for line in lines]
-        assert [trade.sequence for trade in trades] == list(range(1, len(self.reports) + 1))
+        assert [trade.sequence for trade in trades] == list(range(1, len(self.shown) + 1))
         assert self.handled == lines
         assert self.irregular == []
         assert self.seen_live
         for line in self.seen_live:
             assert lines[decode_feed_line(line).sequence - 1] == line
 
-        # Each report has one reply, however often it came, and its trade's history is the feed's.
+        # Each report has its answers, however often it came, and its trade's history is the feed's.
         replies = {key: value for one in self.dealers for key, value in one.replies.items()}
         sent, published = defaultdict(list), defaultdict(list)
+        numbers = {Shown.of(trade): trade.control_number for trade in trades}
         for report in self.reports:
-            (reply,) = map(decode_mt509, replies[report.message.reference])
-            assert [reason.code for reason in reply.reasons] == ["N913"] * report.late
-            sent[reply.control_number].append(report.shown)
+            answers = [decode_mt509(payload) for payload in replies[report.reference]]
+            assert tuple(map(Answer.of, answers)) == report.answers
+            if report.shown:  # only a customer trade's reply gives the control number
+                sent[answers[0].control_number or numbers[report.shown]].append(report.shown)
         for trade in trades:
             published[trade.control_number].append(Shown.of(trade))
         assert published == sent
@@ -179,7 +187,7 @@ class Load:
 
 @pytest.mark.asyncio
 async def test_sigkill_under_load_loses_and_changes_nothing(tmp_path):
-    load, random = Load(tmp_path, 9_000, seed=1), Random(1)
+    load, random = Load(tmp_path, 7_000, seed=1), Random(1)
     async with load.running():
         for _ in range(6):
             target = load.acknowledged() + random.randrange(100, 700)
@@ -192,7 +200,7 @@ async def test_sigkill_under_load_loses_and_changes_nothing(tmp_path):
 
 @pytest.mark.asyncio
 async def test_sigterm_under_load_acknowledges_and_publishes_all_that_it_took(tmp_path):
-    load = Load(tmp_path, 3_000, seed=2)
+    load = Load(tmp_path, 3_000, seed=2, inter_dealer=0)  # so that each report is a line
     async with load.running():
         await until(lambda: load.seen_live and load.acknowledged() > 500)
         assert await asyncio.to_thread(load.gateway.stop) == 0

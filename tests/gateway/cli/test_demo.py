@@ -27,6 +27,7 @@ def test_the_demo_fills_a_gap_and_checks_itself(tmp_path):
         output = process.stdout.read()
     assert "rtrs-feed tail --host localhost" in output
     assert "filled the gap" in output
+    assert any(line.split()[2:4] == ["new", "dealer"] for line in output.splitlines())
     assert output.splitlines()[-1].startswith("OK: ")
 
 

@@ -20,7 +20,8 @@ TRADES = 15_000
 
 @pytest.fixture(scope="module")
 def market():
-    return Market(1, DAY)
+    """Customer trades only. test_street.py has the whole mix."""
+    return Market(1, DAY, inter_dealer=0)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,10 @@ def instructs(reports):
 
 def share(items, test):
     return mean(map(test, items))
+
+
+def is_late(report):
+    return report.answers[-1].codes == ("N913",)
 
 
 def sample(seed, day=DAY):
@@ -80,7 +85,7 @@ def test_the_mix_of_business(reports, instructs):
     assert 0.55 < share(instructs, lambda r: r.shown.trade_type == "S") < 0.7
     assert 0.04 < share(instructs, lambda r: r.message.commission is not None) < 0.1
     assert 0.005 < share(instructs, lambda r: r.message.price_type == "WGTP") < 0.03
-    assert 0.005 < share(instructs, lambda r: r.late) < 0.02
+    assert 0.005 < share(instructs, is_late) < 0.02
     assert 0.01 < share(reports, lambda r: r.shown.transaction_type == "M") < 0.03
     assert 0.003 < share(reports, lambda r: r.shown.transaction_type == "C") < 0.015
     assert {r.message.special_condition for r in reports} == {None, "M002", "M020"}
@@ -137,7 +142,7 @@ def test_each_correction_follows_a_live_trade_and_shows_a_change(reports):
         assert (shown.cusip, shown.trade_time) == (before.shown.cusip, before.shown.trade_time)
         changed = (shown.par, shown.price) != (before.shown.par, before.shown.price)
         assert changed == (shown.transaction_type == "M")
-        assert report.late == (changed and before.late)
+        assert is_late(report) == (changed and is_late(before))
         if changed:
             live[xref] = report
 
@@ -149,7 +154,7 @@ def test_lateness_is_beyond_doubt_at_any_hour(clock):
         traded, condition = parse_datetime(report.message.traded), report.message.special_condition
         assert datetime.combine(DAY, time(6)) <= traded <= now
         assert condition != "M020" or now.hour < 20
-        if report.late:
+        if is_late(report):
             assert now - traded > timedelta(minutes=15)
             assert time(7, 30) < traded.time() < time(18, 30)
             assert condition != "M020"
@@ -158,7 +163,7 @@ def test_lateness_is_beyond_doubt_at_any_hour(clock):
 
 
 def test_list_price_sales_come_only_on_a_new_issues_first_day():
-    market = Market(3, DAY, securities=200)
+    market = Market(3, DAY, securities=200, inter_dealer=0)
     new = {s.cusip for s in market.securities if s.first_settlement_date > DAY}
     days = (date(2026, 2, 27), DAY, date(2026, 3, 3))
     before, first, after = (list(market.day(day, 600)) for day in days)
@@ -207,3 +212,4 @@ def test_a_closed_market_says_when_it_opens(now, cure):
 
 def test_a_long_day_leaves_little_behind(market, reports):
     assert len(market._recent) <= 512 < len(reports)
+    assert all(len(report.answers) == 1 and report.shown for report in reports)

@@ -17,7 +17,7 @@ from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
 from protocol import feed
-from tests.support.rig import RECORDS, codes, contents, instant, mt515
+from tests.support.rig import RECORDS, contents, instant, mt515
 from tests.support.street import matched, sell
 
 
@@ -42,8 +42,7 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
         for one in reports
     )
     trades = [Shown.of(feed.decode(line)) for line in rig.lines[1:]]
-    assert trades == [one.shown for one in reports]
-    assert [codes(reply) for reply in rig.replies()] == [["N913"] * one.late for one in reports]
+    assert trades == [one.shown for one in reports if one.shown]
 
     rig.load(*RECORDS)
     matched(rig, traded="20260302090000")

@@ -1,0 +1,131 @@
+"""Inter-dealer trades that are under way: the reports that each has still to send.
+
+A prediction must hold however the participants' connections interleave. Three things see to that.
+
+- Only an unmatched side with a mistyped par is modified or cancelled. No other side can have that
+  par, so it is still unmatched whenever its correction arrives.
+- Two trades that RTTM could confuse are never under way together. Each participant therefore sends
+  its sides in the order of the trades, and RTTM's "oldest first" pairs them rightly.
+- Nothing is changed after a match, since a dealer here does not wait to hear of the match.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from datetime import date, datetime, time, timedelta
+from random import Random
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from gateway.lab.reports import Report, Shown
+from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
+
+# Shares of bilateral trades whose first side has a mistyped par, by what becomes of that side.
+_MODIFIED, _CANCELLED, _UNMATCHED = 0.02, 0.008, 0.01
+
+_MEAN_GAP_SECONDS, _MAX_GAP_SECONDS = 3, 30
+_MOST_UNDER_WAY = 16  # past this, a report is sent early, so a fast or stopped clock holds few
+_ABANDONED_AFTER = timedelta(minutes=2)  # any later, and the report might be late after all
+_LAST_REPORT = time(20, 59, 59)
+
+_Terms = tuple[date, str, int, str, str]
+
+
+class _Waiting(NamedTuple):
+    due: datetime
+    terms: _Terms
+    steps: Iterator[Report]
+
+
+def _terms(sale: Side) -> _Terms:
+    """Return what two trades must share to be confused. Money is left out: it has a tolerance."""
+    assert sale.contra
+    parties = (sale.dealer.participant, sale.contra.participant)
+    return sale.settlement, sale.security.cusip, sale.par, *parties
+
+
+def _mistyped(side: Side) -> Side:
+    """Real lots are multiples of 5,000. A buyer's slip is not a seller's, or they could match."""
+    return replace(side, par=side.par + (1_000 if side.sale else 2_000))
+
+
+class Street:
+    def __init__(self, random: Random, new_reference: Callable[[], str]) -> None:
+        self._random = random
+        self._new_reference = new_reference
+        self._waiting: deque[_Waiting] = deque()
+        self._under_way: set[_Terms] = set()
+        self._now = datetime.min
+
+    def is_free_for(self, sale: Side) -> bool:
+        return _terms(sale) not in self._under_way
+
+    def start_day(self, day: date) -> None:
+        """Abandon what is under way. Its terms stay barred for as long as they could recur."""
+        self._waiting.clear()
+        self._under_way = {terms for terms in self._under_way if terms[0] > day}
+
+    def begin(self, sale: Side, shown: Shown, now: datetime) -> Report:
+        """Return the first report of a trade that needs two sides, given the seller's."""
+        assert sale.contra
+        first, second = sale, replace(sale, dealer=sale.contra, contra=sale.dealer, sale=False)
+        bilateral = sale.comparison is Comparison.BILATERAL
+        # A takedown's target goes first. Were the seller's side left alone, Close would publish it.
+        if not bilateral or self._random.random() < 0.5:
+            first, second = second, first
+        draw = self._random.random() if bilateral else 1.0
+        if draw < _UNMATCHED:
+            return self.unmatched(first, now)
+        self._under_way.add(terms := _terms(sale))
+        return self._step(terms, self._steps(first, second, shown, draw - _UNMATCHED), now)
+
+    def unmatched(self, side: Side, now: datetime) -> Report:
+        """Return a side that nothing will match."""
+        self._now = now
+        return self._instruct(_mistyped(side))[1]
+
+    def next_due(self) -> datetime | None:
+        return self._waiting[0].due if self._waiting else None
+
+    def follow_up(self, now: datetime, *, early: bool = False) -> Report | None:
+        """Return the next report of a trade that is under way, if one is due."""
+        waiting = self._waiting
+        while waiting and waiting[0].due + _ABANDONED_AFTER < now:  # the caller's clock jumped
+            waiting.popleft()
+        if not (waiting and (early or waiting[0].due <= now or len(waiting) > _MOST_UNDER_WAY)):
+            return None
+        _, terms, steps = waiting.popleft()
+        return self._step(terms, steps, now)
+
+    def _step(self, terms: _Terms, steps: Iterator[Report], now: datetime) -> Report:
+        self._now = now
+        report = next(steps)
+        if report.shown or report.message.function == "CANC":
+            self._under_way.remove(terms)
+            return report
+        gap = min(self._random.expovariate(1 / _MEAN_GAP_SECONDS), _MAX_GAP_SECONDS)
+        due = min(now + timedelta(seconds=gap), datetime.combine(now, _LAST_REPORT))
+        due = max(due, now, self._waiting[-1].due if self._waiting else now)
+        self._waiting.append(_Waiting(due, terms, steps))
+        return report
+
+    def _steps(self, first: Side, second: Side, shown: Shown, draw: float) -> Iterator[Report]:
+        """Yield a trade's reports. Each is made as it is asked for, so that references ascend."""
+        mistyped = draw < _CANCELLED + _MODIFIED
+        sent, opening = self._instruct(_mistyped(first) if mistyped else first)
+        yield opening
+        if draw < _CANCELLED:
+            yield sent.report(CANCEL, self._new_reference(), self._now, None)
+        elif mistyped:
+            _, other = self._instruct(second)
+            yield other
+            mended = replace(sent, par=first.par)
+            yield mended.report(MODIFY, self._new_reference(), self._now, shown, other.reference)
+        else:
+            yield self._instruct(second, shown, opening.reference)[1]
+
+    def _instruct(
+        self, side: Side, shown: Shown | None = None, waits_for: str | None = None
+    ) -> tuple[Side, Report]:
+        side = replace(side, xref=self._new_reference())
+        return side, side.report(INSTRUCT, self._new_reference(), self._now, shown, waits_for)
