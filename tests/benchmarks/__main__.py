@@ -11,9 +11,11 @@ from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.reports import memory, report_rate
+from tests.benchmarks.store_size import store_size
 
 BENCHMARKS = {
-    run.__name__: run for run in (report_rate, fan_out, memory, parsing, decoding, rebuild)
+    run.__name__: run
+    for run in (report_rate, fan_out, memory, store_size, parsing, decoding, rebuild)
 }
 
 
