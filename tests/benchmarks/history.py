@@ -1,8 +1,8 @@
 """Builds a site with a long history, for benchmarks of how a cost grows with the store.
 
 Every row is the gateway's own: generated reports go through the real sequencer, a business day
-after another, with each Open and Close played and each reply consumed. To be quick, the generator has
-a process of its own, and the build has large batches, a large cache and no fsync.
+after another, with each Open and Close played and each reply consumed. To be quick,
+the generator has a process of its own, and the build has large batches and cache and no fsync.
 """
 
 import gc
