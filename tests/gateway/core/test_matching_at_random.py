@@ -78,7 +78,8 @@ def report(chance, deal, party, action):
     if chance.random() < (0.5 if action == "MDFC" else 0.15):
         values |= chance.choice(FAULTS)
     elif action == "MDFC" and chance.random() < 0.4:
-        values["capacity"] = None  # a U code, on a trade that may be public
+        # A U code, on a trade that may be public.
+        values |= {"capacity": None, "spxr": chance.choice([None, None, "M900"])}
     if chance.random() < 0.15:
         values |= {"rgdp": "98,"} if inter_dealer else {"pric": "WGTP"}
     if deal["price"] == AWAY_PRICE and party == 0:
