@@ -2,10 +2,11 @@
 
 from gateway.dealer.checking import Checked, check
 from gateway.dealer.files import read_replies, read_reports, write_reports
+from gateway.dealer.following import follow_replies
 from gateway.dealer.link import Login
 from gateway.dealer.outcomes import Finding, Outcome, Reconciled, Status, reconcile
 from gateway.dealer.reports import Report
-from gateway.dealer.sending import Submitted, follow_replies, submit
+from gateway.dealer.sending import Submitted, submit
 from gateway.dealer.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
 from gateway.errors import GatewayError
 

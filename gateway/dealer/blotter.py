@@ -109,14 +109,18 @@ _capacity = choice(
 _action = choice(
     dict.fromkeys(("new", "inst", "instruct"), Action.INSTRUCT)
     | dict.fromkeys(("modify", "mdfc", "amend", "amended", "correct", "corrected"), Action.MODIFY)
-    | dict.fromkeys(("cancel", "canc", "cxl", "cancelled", "canceled"), Action.CANCEL),
-    "New, Modify or Cancel",
+    | dict.fromkeys(("cancel", "canc", "cxl", "cancelled", "canceled"), Action.CANCEL)
+    | dict.fromkeys(("dk", "tddk"), Action.DK),
+    "New, Modify, Cancel or DK (a reversal is New, with the column reverses)",
 )
 _kind = choice(
     dict.fromkeys(("customer", "cust"), Kind.CUSTOMER)
-    | dict.fromkeys(("interdealer", "dealer"), Kind.INTER_DEALER)
-    | {"idro": Kind.IDRO},
-    "Customer, IDRO or Inter-dealer",
+    | dict.fromkeys(("interdealer", "dealer", "bilateral"), Kind.INTER_DEALER)
+    | dict.fromkeys(("syndicate", "demand"), Kind.SYNDICATE)
+    | dict.fromkeys(("syndicatetarget", "targetsyndicate"), Kind.SYNDICATE_TARGET)
+    | dict.fromkeys(("qsrtarget", "targetqsr"), Kind.QSR_TARGET)
+    | {"idro": Kind.IDRO, "qsr": Kind.QSR},
+    "Customer, IDRO, Inter-dealer, Syndicate, Syndicate target, QSR or QSR target",
 )
 _code = identifier(r"[A-Z0-9]+", "letters and digits")
 
@@ -147,6 +151,11 @@ COLUMNS = (
     Column("previous_xref", _reference),
     Column("control_number", _reference, aliases=("tid",)),
     Column("submitter", _code, aliases=("meor",)),
+    Column("contra_capacity", _capacity),
+    Column("reverses", _reference, aliases=("rctl", "reversal control number")),
+    Column("reversal", parse_flag, aliases=("rvsl",)),  # ignored, it would double a trade
+    Column("dk_reason", _code, aliases=("dkrs",)),
+    Column("regulatory_only", parse_flag),
 )
 
 _COLUMN_OF = {
@@ -159,6 +168,7 @@ _COLUMN_OF = {
     "contra": "contra_dealer",
     "regulatory_price": "price",
     "tid": "control_number",
+    "reversed_reference": "reverses",
 } | {column.name: column.name for column in COLUMNS}
 
 
@@ -167,20 +177,42 @@ def column_of(attribute: str) -> str | None:
     return _COLUMN_OF.get(attribute)
 
 
+class _History:
+    """The rows of each trade, so that one trade cannot be given twice."""
+
+    def __init__(self) -> None:
+        self._latest: dict[tuple[object, ...], Report] = {}
+        self._standing: dict[tuple[object, ...], int] = {}  # the row that made it New
+
+    def add(self, row: Row, trade: Trade, report: Report) -> None:
+        # RTTM and RTRS keep X-REFs apart, and a DK gives the contra party's.
+        scope = (trade.dealer, trade.contra_participant is None, trade.action is Action.DK)
+        name, old_name = (*scope, trade.xref), (*scope, trade.previous_xref or trade.xref)
+        before = self._latest.get(name)
+        if before and before.payload == report.payload:
+            # Sent as it is, the second would pass for a resend, and might be a trade that is lost.
+            problem = f"repeats row {before.line}; delete one, or give it its own X-REF"
+            raise row.error("xref", problem)
+        self._latest[name] = self._latest[old_name] = report
+        first = self._standing.pop(old_name, None)
+        if trade.action is Action.INSTRUCT:
+            if first:  # whichever came first would be published, and it may be the wrong one
+                problem = f"is already New in row {first}; make this a Modify, or delete one"
+                raise row.error("xref", problem)
+            self._standing[name] = row.number
+        elif first and trade.action is Action.MODIFY:
+            self._standing[name] = first
+
+
 def read_blotter(path: Path) -> list[Report]:
     reports = []
-    latest: dict[str, tuple[bytes, int]] = {}
+    history = _History()
     times_seen: Counter[bytes] = Counter()
     for row in read_table(path, COLUMNS):
         trade = _trade(row)
         report = replace(trade.report(), source=str(path), line=row.number, from_blotter=True)
         content = report.payload
-        before, number = latest.get(f"{trade.dealer} {trade.xref}", (None, 0))
-        if before == content:
-            # Sent as it is, the second would pass for a resend, and might be a trade that is lost.
-            raise row.error("xref", f"repeats row {number}; delete one, or give it its own X-REF")
-        for xref in (trade.xref, trade.previous_xref):
-            latest[f"{trade.dealer} {xref}"] = content, row.number
+        history.add(row, trade, report)
         if count := times_seen[content]:  # a correction that goes back to earlier terms
             report = report.with_reference(reference_for(b"%b%d" % (content, count)))
         times_seen[content] += 1
@@ -208,6 +240,9 @@ def _trade(row: Row) -> Trade:
         problem = "may have its day first, judging by the settlement date; write both as yyyy-mm-dd"
         raise row.error("trade_date", problem)
     values = dict(row.values)
+    if values.pop("reversal", "reverses" in values) != ("reverses" in values):
+        problem = "disagrees with the column reverses; name the trade there only for a reversal"
+        raise row.error("reversal", problem)
     values["traded"] = datetime.combine(values.pop("trade_date"), values.pop("trade_time"))
     rate = values["yield_"] = values.pop("yield", None)
     if values.get("price"):

@@ -19,7 +19,7 @@ def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
                 "file": report.source,
                 "line": report.line,
                 "reference": report.reference,
-                "xref": report.message.xref if report.message else None,
+                "xref": report.shown_xref,
                 "control_number": outcome.control_number,
                 "findings": [asdict(finding) for finding in outcome.findings],
                 "note": outcome.note,
@@ -51,8 +51,7 @@ def summary(outcomes: Sequence[Outcome]) -> str:
 
 def _cells(outcome: Outcome) -> tuple[str, str, str, str, str]:
     report = outcome.report
-    xref = report.message.xref if report.message else None
-    number = outcome.control_number
+    xref, number = report.shown_xref, outcome.control_number
     return outcome.status, xref or "", report.reference or "", number or "", report.place
 
 

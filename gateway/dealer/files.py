@@ -10,13 +10,15 @@ from pathlib import Path
 from gateway.dealer.blotter import read_blotter
 from gateway.dealer.reports import Report, require_distinct_references
 from gateway.errors import GatewayError
-from protocol.iso15022 import MessageError, MessageReader
+from gateway.reference_files.text import read_lines
+from protocol.iso15022 import MessageError, MessageReader, decode_mt509
 
 StrPath = str | os.PathLike[str]
 
 _SNIFFED_BYTES = 16 * 1024
 _LONGEST_MESSAGE_BYTES = 1024 * 1024
 _find_message = re.compile(rb"5\d\d/\d{3}/GSCC|^:(?:16R|20C):", re.MULTILINE).search
+_is_status = re.compile(rb"\A.{20}509/|^509/|^:25D:", re.MULTILINE).search
 
 
 def read_reports(*paths: StrPath) -> list[Report]:
@@ -24,7 +26,7 @@ def read_reports(*paths: StrPath) -> list[Report]:
     reports: list[Report] = []
     for path in _files(paths):
         data = _read(path)
-        if _find_message(data[:_SNIFFED_BYTES].replace(b"\0", b"")):
+        if _find_message(data[:_SNIFFED_BYTES]):
             reports += [Report(payload, str(path), line) for payload, line in _split(path, data)]
         else:
             reports += read_blotter(path)
@@ -32,8 +34,26 @@ def read_reports(*paths: StrPath) -> list[Report]:
 
 
 def read_replies(*paths: StrPath) -> list[bytes]:
-    """Read the messages of files or folders, in order."""
-    return [payload for path in _files(paths) for payload, _ in _split(path, _read(path))]
+    """Read the messages of files or folders, in order.
+
+    A damaged MT509 stops it, since that could be the error that follows an accept.
+    """
+    replies = []
+    for path in _files(paths):
+        data = _read(path)
+        if data.strip() and not _find_message(data):
+            raise GatewayError(f"{path} holds no ISO 15022 message: name the MT509s alone.")
+        for payload, line in _split(path, data):
+            try:
+                if _is_status(payload):
+                    decode_mt509(payload)
+            except MessageError as error:
+                raise GatewayError(
+                    f"{path}: the MT509 that starts on line {line} cannot be read ({error}); "
+                    "copy it again."
+                ) from None
+            replies.append(payload)
+    return replies
 
 
 def write_reports(reports: Sequence[Report], folder: StrPath, password: str = "") -> list[Path]:
@@ -73,10 +93,8 @@ def _files(paths: Sequence[StrPath]) -> Iterator[Path]:
 
 
 def _read(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise GatewayError(f"Cannot read {path} ({error.strerror}); check the path.") from None
+    """Return the text as a message has it on the wire, however the file was saved."""
+    return "".join(read_lines(path)).replace("\n", "\r\n").encode()
 
 
 def _split(path: Path, data: bytes) -> Iterator[tuple[bytes, int]]:

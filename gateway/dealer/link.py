@@ -25,6 +25,7 @@ from gateway.dealer.reports import check_password
 from gateway.errors import GatewayError
 
 WINDOW = 200  # reports that are sent and not yet acknowledged
+TICK_SECONDS = 0.1  # how long to wait for events before looking at anything else
 
 _ANSWER_SECONDS = 10
 _KEEPALIVE_SECONDS = 20

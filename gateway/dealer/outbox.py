@@ -6,6 +6,7 @@ land behind its own Cancel and revive the trade.
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from itertools import chain
 
 from gateway.core.policy import Policy
 from gateway.core.rtrs.conditions import deadline, read_condition
@@ -53,6 +54,8 @@ class Outbox:
         self._answered_at = {one.id: 0.0 for one in entries if one.answers and not one.final}
         self._sent_at: dict[int, float] = {}
         self._in_flight: set[int] = set()
+        self._left: set[int] = set()  # sent in this run, so the gateway still knows a resend
+        self._to_ask_again: set[int] = set()
 
     @property
     def finished(self) -> bool:
@@ -60,10 +63,14 @@ class Outbox:
 
     @property
     def awaits_quiet(self) -> bool:
-        return bool(self._answered_at)
+        return not self._to_ask_again.issuperset(self._answered_at)
 
     def connected(self, now: float) -> None:
-        """Start afresh: silence counts only while we are listening."""
+        """Start afresh: silence counts only while we are listening.
+
+        Another subscriber may have taken the error behind an accept. A resend brings it back.
+        """
+        self._to_ask_again = self._left.intersection(self._answered_at)
         self._sent_at.clear()
         self._in_flight.clear()
         self._answered_at = dict.fromkeys(self._answered_at, now)
@@ -71,7 +78,8 @@ class Outbox:
     def take_due(self, now: float) -> list[Entry]:
         """Return what is to be sent now, for the first time or again."""
         due = []
-        for entry in self._free():
+        again = (self._entries[number] for number in sorted(self._to_ask_again))
+        for entry in chain(again, self._free()):
             if len(self._in_flight) >= WINDOW:
                 break
             sent_at = self._sent_at.get(entry.id)
@@ -80,6 +88,7 @@ class Outbox:
                 entry.sent = True
                 self._sent_at[entry.id] = now
                 self._in_flight.add(entry.id)
+                self._left.add(entry.id)
                 due.append(entry)
         return due
 
@@ -91,9 +100,12 @@ class Outbox:
                 yield entry
             held |= holds
 
-    def stored(self, report_id: int) -> Entry | None:
+    def stored(self, report_id: int, now: float) -> Entry | None:
         """Note the gateway's acknowledgement, and return the entry if that is news."""
         self._in_flight.discard(report_id)
+        if report_id in self._to_ask_again:
+            self._to_ask_again.remove(report_id)
+            self._answered_at[report_id] = now
         entry = self._entries[report_id]
         if entry.stored:
             return None
@@ -111,6 +123,8 @@ class Outbox:
         """RTRS is silent about a clean report that RTTM accepts, so only time makes that final."""
         final = []
         for report_id, answered_at in list(self._answered_at.items()):
+            if report_id in self._to_ask_again:
+                continue
             entry = self._entries[report_id]
             through_rttm = entry.report.message and entry.report.message.receiver == "NSCCTRRS"
             may_follow = through_rttm and not any(map(is_rejection, entry.answers))

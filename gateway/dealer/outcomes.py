@@ -114,6 +114,12 @@ def unreadable(report: Report) -> Outcome:
     return Outcome(report, Status.REFUSED, (_finding(report, "F999", reason),))
 
 
+def recalled(report: Report, status: Status, codes: Iterable[str], number: str | None) -> Outcome:
+    """Rebuild an outcome whose replies are no longer kept."""
+    findings = tuple(_finding(report, code, Reason(code=code)) for code in codes)
+    return Outcome(report, status, findings, number)
+
+
 def _finding(report: Report, code: str, reason: Reason) -> Finding:
     advice = ADVICE.get(code)
     if advice is None:

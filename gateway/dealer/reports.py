@@ -64,6 +64,13 @@ class Report:
         return frozenset(xref for xref in named if xref and xref not in NO_REFERENCE)
 
     @property
+    def shown_xref(self) -> str | None:
+        """Its own X-REF or, on a DK, the contra party's."""
+        if self.message and self.message.record_type == "TDDK":
+            return next((party.xref for party in self.message.parties if party.xref), None)
+        return self.message.xref if self.message else None
+
+    @property
     def place(self) -> str:
         if not self.source:
             return f"report {self.reference}"

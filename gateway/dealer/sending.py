@@ -1,36 +1,34 @@
-"""Sends spooled reports until each has its answer, and takes replies without losing one."""
+"""Sends spooled reports until each has its answer."""
 
 import asyncio
-import logging
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from time import monotonic
 
 from gateway.core.policy import Policy
+from gateway.dealer.admission import admit
 from gateway.dealer.files import StrPath
-from gateway.dealer.link import Delivery, Link, LinkLost, Login, Stored, connect
+from gateway.dealer.following import take_replies
+from gateway.dealer.link import TICK_SECONDS, Link, LinkLost, Login, Stored, connect
 from gateway.dealer.outbox import Outbox, due_by
 from gateway.dealer.outcomes import Outcome, Status, judge, unreadable
 from gateway.dealer.reports import Report, require_distinct_references
-from gateway.dealer.spool import Entry, Spool, open_spool
+from gateway.dealer.retries import Retries, Warn, log
+from gateway.dealer.spool import Entry, Spool
+from gateway.dealer.spool_file import Lock, open_spool
 from gateway.errors import GatewayError
 from protocol.business_days import EASTERN
-from protocol.iso15022 import MT509
 
 TIMEOUT_SECONDS = 30
 QUIET_SECONDS = 3
 
 _WARNING_TIME = timedelta(minutes=5)
-_TICK_SECONDS = 0.1
-_FIRST_RETRY_SECONDS = 0.25
-_LONGEST_RETRY_SECONDS = 4
-_REPLIES_AT_ONCE = 500
-
-log = logging.getLogger("gateway.dealer")
-Warn = Callable[[str], None]
+_LONGEST_BACKLOG_SECONDS = 5
+_REPEATED = "Answered in an earlier run, and not sent again"
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,7 @@ async def submit(
     spool: StrPath | None = None,
     timeout_seconds: float = TIMEOUT_SECONDS,
     quiet_seconds: float = QUIET_SECONDS,
+    replace_unsent: bool = False,
     warn: Warn = log.warning,
     clock: Callable[[], datetime] = _eastern_now,
 ) -> Submitted:
@@ -58,28 +57,70 @@ async def submit(
 
     It gives up after `timeout_seconds` without progress, and the next call carries on from there.
     A report that the spool has an answer for is not sent again. `clock` gives Eastern time.
+    `replace_unsent` drops what an earlier run left unsent, if these reports seem to correct it.
     """
+    async with submitting(
+        reports, login, spool, timeout_seconds, quiet_seconds, replace_unsent, warn, clock
+    ) as result:
+        return result
+
+
+@asynccontextmanager
+async def submitting(
+    reports: Sequence[Report],
+    login: Login,
+    spool: StrPath | None,
+    timeout_seconds: float,
+    quiet_seconds: float,
+    replace_unsent: bool,
+    warn: Warn,
+    clock: Callable[[], datetime] = _eastern_now,
+) -> AsyncIterator[Submitted]:
+    """The outcomes count as given only if the block ends well. If not, the next run gives them."""
     readable = [report for report in reports if report.message]
     require_distinct_references(readable)
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
-        ids = kept.add(readable)
-        entries = {entry.id: entry for entry in kept.entries(ids)}
+        await _wait_for_turn(kept.sender, folder, timeout_seconds, warn)
+        with kept.transaction():  # so that `replies` keeps nothing between these steps
+            admitted = admit(kept, readable, replace_unsent, warn)
+            given = {one.id: one for one in admitted if isinstance(one, Entry)}
+            earlier = {one.id: one for one in kept.untold(but_for=given)}
+            last_reply = kept.last_reply()
+        entries = dict(sorted((earlier | given).items()))
         notes = {one.id: _repeat_note(kept, one, entries) for one in entries.values() if one.final}
         outbox = Outbox(list(entries.values()), quiet_seconds)
-        await _Run(kept, outbox, login, timeout_seconds, warn, clock).to_the_end()
+        run = _Run(kept, outbox, last_reply, login, timeout_seconds, warn, clock)
+        await run.to_the_end()
 
-        given = set(ids)
-        outcomes = [_outcome(one, one.report) for one in entries.values() if one.id not in given]
-        numbers = iter(ids)
+        outcomes = [_outcome(one, one.report, notes.get(one.id)) for one in earlier.values()]
+        found = iter(admitted)
         for report in reports:
             if report.message is None:
                 outcomes.append(replace(unreadable(report), note="Not sent"))
+            elif isinstance(one := next(found), Entry):
+                outcomes.append(_outcome(one, report, notes.get(one.id)))
             else:
-                entry = entries[next(numbers)]
-                outcomes.append(_outcome(entry, report, notes.get(entry.id)))
-        kept.mark_answers_shown(entries.values())
-        return Submitted(outcomes, kept.count_unshown(), folder)
+                outcomes.append(replace(one, report=report, note=_REPEATED))
+        yield Submitted(outcomes, kept.count_unshown(entries.values(), run.last_reply), folder)
+        today = date.today()
+        kept.mark_told(entries.values(), run.last_reply, today)
+        kept.prune_reports(today)
+        kept.prune_replies(today)
+
+
+async def _wait_for_turn(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
+    give_up_at, tries = monotonic() + timeout_seconds, 0
+    while not lock.take():
+        tries += 1
+        if tries == 3:  # `replies` holds the lock for an instant, to see whether we do
+            warn(f"Waiting for another submit to finish with the spool {folder}.")
+        if tries > 3 and monotonic() >= give_up_at:
+            raise GatewayError(
+                f"Another submit is still using the spool {folder}, so nothing was spooled or "
+                "sent: run this again when it ends."
+            )
+        await asyncio.sleep(TICK_SECONDS)
 
 
 def _repeat_note(spool: Spool, entry: Entry, run: dict[int, Entry]) -> str:
@@ -88,7 +129,7 @@ def _repeat_note(spool: Spool, entry: Entry, run: dict[int, Entry]) -> str:
             "Answered in an earlier run, and the trade has had other reports since: "
             "to apply these terms again, use --new-reference"
         )
-    return "Answered in an earlier run, and not sent again"
+    return _REPEATED
 
 
 def _outcome(entry: Entry, report: Report, note: str | None = None) -> Outcome:
@@ -104,22 +145,12 @@ def _outcome(entry: Entry, report: Report, note: str | None = None) -> Outcome:
     return replace(outcome, status=status, note=f"{note}: run submit again")
 
 
-def _take_replies(
-    spool: Spool, link: Link, events: Sequence[Stored | Delivery]
-) -> list[tuple[int, MT509]]:
-    """Put replies on disk, and only then let the gateway forget them."""
-    deliveries = [event for event in events if isinstance(event, Delivery)]
-    answers = spool.keep(delivery.payload for delivery in deliveries)
-    for delivery in deliveries:
-        link.acknowledge(delivery)
-    return answers
-
-
 class _Run:
     def __init__(
         self,
         spool: Spool,
         outbox: Outbox,
+        last_reply: int,
         login: Login,
         timeout_seconds: float,
         warn: Warn,
@@ -127,11 +158,13 @@ class _Run:
     ) -> None:
         self._spool = spool
         self._outbox = outbox
+        self.last_reply = last_reply  # the id of the last that the outbox has been given
         self._login = login
         self._timeout_seconds = timeout_seconds
         self._warn = warn
         self._clock = clock
         self._progress_at = monotonic()
+        self._resumes = any(one.sent for one in outbox.unanswered.values())
         policy = Policy()
         dues = ((due_by(one.report, policy), one.id) for one in outbox.unanswered.values())
         self._deadlines = sorted((due, number) for due, number in dues if due)
@@ -142,21 +175,22 @@ class _Run:
         return self._progress_at + self._timeout_seconds - monotonic()
 
     async def to_the_end(self) -> None:
-        pause, last_cause = _FIRST_RETRY_SECONDS, ""
+        retries, told_of_rival = Retries(self._login, self._warn), False
         while not self._outbox.finished:
             self._warn_of_deadlines()
             try:
                 async with connect(self._login) as link:
+                    retries.connected()
                     await self._converse(link)
                 break
             except LinkLost as lost:
-                if str(lost) != last_cause:
-                    self._warn(f"No link to {self._login} ({lost}): trying again.")
-                last_cause = str(lost)
+                pause = retries.lost(lost)
+            if retries.has_a_rival and not told_of_rival:
+                self._warn(retries.rival)
+                told_of_rival = True
             if self._seconds_left() <= 0:
                 break
             await asyncio.sleep(min(pause, self._seconds_left()))
-            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
         now = self._clock()
         for due, number in self._deadlines:
             entry = self._outbox.unanswered.get(number)
@@ -166,17 +200,26 @@ class _Run:
     async def _converse(self, link: Link) -> None:
         outbox, spool = self._outbox, self._spool
         outbox.connected(monotonic())
+        # An earlier run's answers may be waiting. Read those before sending anything again, since
+        # after seven days the gateway would decide it a second time.
+        send_from = monotonic() + _LONGEST_BACKLOG_SECONDS * self._resumes
         while not outbox.finished:
-            due = outbox.take_due(monotonic())
+            due = outbox.take_due(monotonic()) if monotonic() >= send_from else []
             spool.save(due)
             for entry in due:
                 link.send(entry.id, entry.report.wire(self._login.password))
-            events = await link.events(_TICK_SECONDS)
+            events = await link.events(TICK_SECONDS)
             now = monotonic()
-            answers = _take_replies(spool, link, events)
-            for report_id, answer in answers:
+            if not events:
+                send_from, self._resumes = now, False
+            take_replies(spool, link, events)
+            answers = spool.answers_after(self.last_reply)
+            for reply_id, report_id, answer in answers:
                 outbox.answered(report_id, answer, now)
-            acknowledged = (outbox.stored(e.report_id) for e in events if isinstance(e, Stored))
+                self.last_reply = reply_id
+            acknowledged = (
+                outbox.stored(e.report_id, now) for e in events if isinstance(e, Stored)
+            )
             changed = [entry for entry in acknowledged if entry]
             spool.save(changed + outbox.take_final(now))
             self._warn_of_deadlines()
@@ -192,48 +235,3 @@ class _Run:
             entry = self._outbox.unanswered.get(number)
             if entry and not entry.stored:
                 self._warn(f"{entry.report.place} is due by {due:%H:%M:%S} Eastern.")
-
-
-async def follow_replies(
-    login: Login,
-    *,
-    spool: StrPath | None = None,
-    idle_seconds: float | None = None,
-    warn: Warn = log.warning,
-) -> AsyncGenerator[bytes, None]:
-    """Yield the replies that `submit` kept, then each new one, until none comes for a while.
-
-    A reply counts as seen when the next is asked for, so after a crash the last may come again.
-    """
-    with open_spool(login.default_spool() if spool is None else Path(spool), str(login)) as kept:
-        pause, heard_at = _FIRST_RETRY_SECONDS, monotonic()
-
-        def is_idle() -> bool:
-            return idle_seconds is not None and monotonic() - heard_at >= idle_seconds
-
-        async def unshown() -> AsyncGenerator[bytes, None]:
-            while replies := kept.unshown(_REPLIES_AT_ONCE):
-                for reply_id, payload in replies:
-                    yield payload
-                    kept.mark_shown(reply_id)
-
-        async for payload in unshown():
-            yield payload
-        while True:
-            try:
-                async with connect(login) as link:
-                    heard_at = monotonic()
-                    while (events := await link.events(_TICK_SECONDS)) or not is_idle():
-                        if events:
-                            _take_replies(kept, link, events)
-                            async for payload in unshown():
-                                yield payload
-                            pause, heard_at = _FIRST_RETRY_SECONDS, monotonic()
-                    return
-            except LinkLost as lost:
-                if is_idle():
-                    problem = f"No link to {login} ({lost}): check that its gateway is running."
-                    raise GatewayError(problem) from None
-                warn(f"No link to {login} ({lost}): trying again.")
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)

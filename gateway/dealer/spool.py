@@ -1,51 +1,26 @@
-"""The dealer's own record of what it must send and what it has been told: one SQLite file."""
+"""The dealer's own record of what it must send and what it has been told.
 
-import fcntl
-import os
-import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
-from hashlib import sha256
-from pathlib import Path
-
-from gateway.dealer.outcomes import can_retry, read_answer
-from gateway.dealer.reports import Report
-from gateway.errors import GatewayError
-from protocol.iso15022 import MT509
-
-_APPLICATION_ID = int.from_bytes(b"RTDS")
-_FORMAT = 1
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE owner (name TEXT NOT NULL);
-CREATE TABLE reports (
-    id INTEGER PRIMARY KEY,
-    reference TEXT NOT NULL UNIQUE,
-    payload BLOB NOT NULL,  -- with blanks for the password
-    source TEXT NOT NULL,
-    line INTEGER NOT NULL,
-    from_blotter INTEGER NOT NULL,
-    xref TEXT,
-    sent INTEGER NOT NULL DEFAULT 0,  -- it may have left
-    stored INTEGER NOT NULL DEFAULT 0,  -- the gateway has it on disk
-    final INTEGER NOT NULL DEFAULT 0
-);
-CREATE INDEX unfinished ON reports (id) WHERE NOT final;
-CREATE INDEX reports_by_xref ON reports (xref);
-CREATE TABLE replies (
-    id INTEGER PRIMARY KEY,
-    digest BLOB NOT NULL UNIQUE,
-    payload BLOB NOT NULL,
-    report_id INTEGER,
-    shown INTEGER NOT NULL DEFAULT 0
-);
-CREATE INDEX replies_by_report ON replies (report_id);
-CREATE INDEX unshown ON replies (id) WHERE NOT shown;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {_FORMAT};
-COMMIT;
+The gateway knows a resend for only seven days, so after that the spool alone stops an old blotter
+from reviving a cancelled trade. A pruned report therefore leaves a small receipt, for as long as
+RTRS lets its trade be changed. When that goes too, the spool remembers the latest trade date that
+it has forgotten, and will not vouch for a report that is no later.
 """
+
+import sqlite3
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from hashlib import blake2b, sha256
+
+from gateway.dealer.outcomes import Outcome, Status, can_retry, judge, read_answer, recalled
+from gateway.dealer.reports import Report
+from protocol.iso15022 import MT509, MessageError, parse_datetime
+
+KEPT_WHOLE = timedelta(days=30)
+KEPT_AS_A_RECEIPT = timedelta(days=2 * 366)
+PRUNED_AT_ONCE = 1000
+
 _ENTRY = "SELECT id, payload, source, line, from_blotter, sent, stored, final FROM reports"
 
 
@@ -58,105 +33,80 @@ class Entry:
     final: bool = False
     answers: list[MT509] = field(default_factory=list)
 
-
-@contextmanager
-def open_spool(folder: Path, owner: str) -> Iterator["Spool"]:
-    """Hold the spool of one account at one gateway, making it if it is new."""
-    path = folder / "spool.db"
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            lock = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
-            stack.callback(os.close, lock)
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-        except BlockingIOError:
-            raise GatewayError(
-                f"Another rtrs-dealer is using the spool {folder}: stop it, or wait for it to end."
-            ) from None
-        except OSError as error:
-            raise GatewayError(
-                f"Cannot use the spool {folder} ({error.strerror}): give another with --spool."
-            ) from None
-        try:
-            connection = stack.enter_context(closing(sqlite3.connect(path)))
-            _prepare(connection, folder, owner)
-            yield Spool(connection)
-        except sqlite3.DatabaseError as error:
-            raise GatewayError(
-                f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
-            ) from None
+    @property
+    def can_retry(self) -> bool:
+        return bool(self.answers) and all(map(can_retry, self.answers))
 
 
-def _prepare(connection: sqlite3.Connection, folder: Path, owner: str) -> None:
-    (application,) = connection.execute("PRAGMA application_id").fetchone()
-    (version,) = connection.execute("PRAGMA user_version").fetchone()
-    is_new = not connection.execute("SELECT 1 FROM sqlite_master").fetchall()
-    if not is_new and (application, version) != (_APPLICATION_ID, _FORMAT):
-        raise GatewayError(
-            f"{folder} is not a spool of format {_FORMAT}: upgrade rtrs-gateway, or name another."
-        )
-    connection.executescript(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-    )
-    if is_new:
-        connection.executescript(_SCHEMA)
-    with connection:
-        # Until something has left or arrived, a mistyped address can still be corrected.
-        connection.execute(
-            "DELETE FROM owner WHERE NOT EXISTS (SELECT 1 FROM reports WHERE sent)"
-            " AND NOT EXISTS (SELECT 1 FROM replies)"
-        )
-        connection.execute(
-            "INSERT INTO owner SELECT ? WHERE NOT EXISTS (SELECT 1 FROM owner)", (owner,)
-        )
-    [(first,)] = connection.execute("SELECT name FROM owner").fetchall()
-    if first != owner:
-        raise GatewayError(f"The spool {folder} belongs to {first}: give {owner} its own --spool.")
+def _digest(report: Report) -> bytes:
+    return blake2b(report.wire(), digest_size=16).digest()
+
+
+def _trade_date(report: Report) -> str:
+    """Return it in ISO form, or nothing if it cannot be read."""
+    with suppress(MessageError):
+        if report.message and report.message.traded:
+            return parse_datetime(report.message.traded).date().isoformat()
+    return ""
 
 
 class Spool:
-    """Each method that changes it has reached the disk when it returns."""
+    """Each method that changes it has reached the disk when it, or its `transaction`, ends."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._execute = connection.execute
 
-    def add(self, reports: Sequence[Report]) -> list[int]:
-        """Keep all of the reports or none, and return their ids. One seen before keeps its id."""
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        if self._connection.in_transaction:
+            yield
+            return
         with self._connection:
-            return [self._add(report) for report in reports]
+            self._execute("BEGIN IMMEDIATE")
+            yield
 
-    def _add(self, report: Report) -> int:
+    # Reports
+
+    def add(self, report: Report) -> Entry:
         assert report.message is not None
-        payload = report.wire()
         place = (report.source, report.line, report.from_blotter)
-        self._execute(
-            "INSERT OR IGNORE INTO reports (reference, payload, source, line, from_blotter, xref)"
-            " VALUES (?, ?, ?, ?, ?, ?)",
-            (report.reference, payload, *place, report.message.xref),
-        )
-        query = "SELECT id, payload FROM reports WHERE reference = ?"
-        [(number, kept)] = self._execute(query, (report.reference,)).fetchall()
-        if kept != payload:
-            raise GatewayError(
-                f"{report.place} has the SEME of a different report in the spool: "
-                "give it a new one, or use --new-reference."
-            )
-        answers = self._answers(number)
-        if answers and all(map(can_retry, answers)):
-            self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (number,))
-            self._execute("UPDATE reports SET stored = 0, final = 0 WHERE id = ?", (number,))
-        return int(number)
+        with self.transaction():
+            number = self._execute(
+                "INSERT INTO reports (reference, payload, source, line, from_blotter, xref)"
+                " VALUES (?, ?, ?, ?, ?, ?)",
+                (report.reference, report.wire(), *place, report.message.xref),
+            ).lastrowid
+        assert number is not None
+        return Entry(number, report)
 
-    def entries(self, ids: Iterable[int]) -> list[Entry]:
-        """Return these reports and all that are unfinished, in the order that they were added."""
-        unfinished = (one for (one,) in self._execute("SELECT id FROM reports WHERE NOT final"))
+    def remove(self, entry: Entry) -> None:
+        """Its replies stay, as those of no report."""
+        with self.transaction():
+            self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
+            self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))
+
+    def reopen(self, entry: Entry) -> None:
+        """Have it sent again, in its old place."""
+        entry.stored, entry.final, entry.answers = False, False, []
+        with self.transaction():
+            self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
+            self._execute("UPDATE reports SET told_on = NULL WHERE id = ?", (entry.id,))
+            self.save([entry])
+
+    def find(self, reference: str | None) -> Entry | None:
+        return next(iter(self._entries("reference = ?", reference)), None)
+
+    def untold(self, but_for: Container[int]) -> list[Entry]:
+        """Return each other report whose final outcome nobody has been given, oldest first."""
+        ids = self._execute("SELECT id FROM reports WHERE told_on IS NULL ORDER BY id").fetchall()
+        return [self._entries("id = ?", one)[0] for (one,) in ids if one not in but_for]
+
+    def _entries(self, condition: str, *values: object) -> list[Entry]:
         entries = []
-        for number in sorted({*ids, *unfinished}):
-            [row] = self._execute(f"{_ENTRY} WHERE id = ?", (number,)).fetchall()
-            report = Report(row[1], row[2], row[3], bool(row[4]))
-            sent, stored, final = map(bool, row[5:])
+        for number, *row in self._execute(f"{_ENTRY} WHERE {condition}", values).fetchall():
+            report = Report(row[0], row[1], row[2], bool(row[3]))
+            sent, stored, final = map(bool, row[4:])
             entries.append(Entry(number, report, sent, stored, final, self._answers(number)))
         return entries
 
@@ -168,50 +118,128 @@ class Spool:
     def later_reports(self, entry: Entry) -> set[int]:
         """Return the ids of the reports that followed this one under its X-REF."""
         query = (
-            "SELECT id FROM reports WHERE id > ?1"
+            "SELECT id FROM reports WHERE id > ?1 AND xref NOT IN ('NONREF', 'NOREF')"
             " AND xref = (SELECT xref FROM reports WHERE id = ?1)"
         )
         return {number for (number,) in self._execute(query, (entry.id,))}
 
     def save(self, entries: Iterable[Entry]) -> None:
-        with self._connection:
-            self._connection.executemany(
-                "UPDATE reports SET sent = ?, stored = ?, final = ? WHERE id = ?",
-                [(one.sent, one.stored, one.final, one.id) for one in entries],
-            )
+        if rows := [(one.sent, one.stored, one.final, one.id) for one in entries]:
+            with self.transaction():
+                change = "UPDATE reports SET sent = ?, stored = ?, final = ? WHERE id = ?"
+                self._connection.executemany(change, rows)
 
-    def keep(self, payloads: Iterable[bytes]) -> list[tuple[int, MT509]]:
-        """Keep each reply once. Return the new answers, each with its report's id."""
-        answers = []
-        with self._connection:
-            for payload in payloads:
-                answer, digest = read_answer(payload), sha256(payload).digest()
+    def mark_told(self, entries: Iterable[Entry], last_reply: int, today: date) -> None:
+        """Note that their outcomes were given, as they stood after that reply."""
+        day = today.isoformat()
+        with self.transaction():
+            for entry in entries:
                 self._execute(
-                    "INSERT OR IGNORE INTO replies (digest, payload) VALUES (?, ?)",
-                    (digest, payload),
+                    "UPDATE replies SET shown_on = coalesce(shown_on, ?)"
+                    " WHERE report_id = ? AND id <= ?",
+                    (day, entry.id, last_reply),
                 )
+                if entry.final:
+                    change = "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?"
+                    self._execute(change, (day, entry.id))
+
+    # Replies
+
+    def keep(self, payloads: Iterable[bytes]) -> None:
+        """Keep each reply once, with its report if it answers one."""
+        with self.transaction():
+            for payload in payloads:
+                answer, digest, report_id = read_answer(payload), sha256(payload).digest(), None
                 # A reply that came before its report left answers some other use of that SEME.
                 query = "SELECT id FROM reports WHERE reference = ? AND sent"
-                found = answer and self._execute(query, (answer.related_reference,)).fetchall()
-                if answer and found:
-                    link = "UPDATE replies SET report_id = ? WHERE digest = ? AND report_id IS NULL"
-                    if self._execute(link, (found[0][0], digest)).rowcount:
-                        answers.append((found[0][0], answer))
-        return answers
+                if found := answer and self._execute(query, (answer.related_reference,)).fetchall():
+                    report_id = found[0][0]
+                    # If it has come again, it is news to its report, and so takes a new id.
+                    change = "DELETE FROM replies WHERE digest = ? AND report_id IS NULL"
+                    self._execute(change, (digest,))
+                self._execute(
+                    "INSERT OR IGNORE INTO replies (digest, payload, report_id) VALUES (?, ?, ?)",
+                    (digest, payload, report_id),
+                )
 
-    def unshown(self, limit: int) -> list[tuple[int, bytes]]:
-        query = "SELECT id, payload FROM replies WHERE NOT shown ORDER BY id LIMIT ?"
-        return self._execute(query, (limit,)).fetchall()
+    def last_reply(self) -> int:
+        return int(self._execute("SELECT coalesce(max(id), 0) FROM replies").fetchone()[0])
 
-    def count_unshown(self) -> int:
-        return int(self._execute("SELECT count(*) FROM replies WHERE NOT shown").fetchone()[0])
+    def answers_after(self, reply_id: int) -> list[tuple[int, int, MT509]]:
+        """Return the id, report's id and text of each later answer, whichever command kept it."""
+        query = "SELECT id, report_id, payload FROM replies WHERE id > ? AND report_id ORDER BY id"
+        rows = self._execute(query, (reply_id,)).fetchall()
+        return [(row[0], row[1], answer) for row in rows if (answer := read_answer(row[2]))]
 
-    def mark_shown(self, reply_id: int) -> None:
-        with self._connection:
-            self._execute("UPDATE replies SET shown = 1 WHERE id = ?", (reply_id,))
+    def unshown(self, limit: int, *, leave_untold: bool = False) -> list[tuple[int, bytes]]:
+        """`leave_untold` skips the answers that a running `submit` is about to give."""
+        query = (
+            "SELECT id, payload FROM replies WHERE shown_on IS NULL AND NOT (? AND EXISTS"
+            " (SELECT 1 FROM reports WHERE reports.id = report_id AND told_on IS NULL))"
+            " ORDER BY id LIMIT ?"
+        )
+        return self._execute(query, (leave_untold, limit)).fetchall()
 
-    def mark_answers_shown(self, entries: Iterable[Entry]) -> None:
-        with self._connection:
-            self._connection.executemany(
-                "UPDATE replies SET shown = 1 WHERE report_id = ?", [(one.id,) for one in entries]
+    def count_unshown(self, but_for: Iterable[Entry], last_reply: int) -> int:
+        """Count the replies that will still wait once `mark_told` has had these arguments."""
+        ids = {entry.id for entry in but_for}
+        rows = self._execute("SELECT id, report_id FROM replies WHERE shown_on IS NULL")
+        return sum(number > last_reply or report_id not in ids for number, report_id in rows)
+
+    def mark_shown(self, reply_id: int, today: date) -> None:
+        with self.transaction():
+            change = "UPDATE replies SET shown_on = ? WHERE id = ?"
+            self._execute(change, (today.isoformat(), reply_id))
+
+    # Pruning
+
+    def receipt(self, report: Report) -> Outcome | None:
+        """Return the outcome of a report that has been pruned."""
+        query = "SELECT status, codes, control_number FROM receipts WHERE digest = ?"
+        for status, codes, number in self._execute(query, (_digest(report),)).fetchall():
+            return recalled(report, Status(status), codes.split(), number)
+        return None
+
+    def may_have_forgotten(self, report: Report) -> bool:
+        [(latest,)] = self._execute("SELECT traded_on FROM forgotten").fetchall()
+        return bool(latest) and "" < _trade_date(report) <= latest
+
+    def prune_reports(self, today: date) -> None:
+        """Only the holder of the `submit` lock may call this."""
+        old = (
+            "told_on < ? AND NOT EXISTS"
+            " (SELECT 1 FROM replies WHERE report_id = reports.id AND shown_on IS NULL) LIMIT ?"
+        )
+        more = True
+        while more:
+            with self.transaction():
+                entries = self._entries(old, str(today - KEPT_WHOLE), PRUNED_AT_ONCE)
+                for entry in entries:
+                    self._leave_receipt(entry)
+            more = len(entries) == PRUNED_AT_ONCE
+        limit = (str(today - KEPT_AS_A_RECEIPT),)
+        with self.transaction():
+            self._execute(
+                "UPDATE forgotten SET traded_on = max(traded_on,"
+                " (SELECT coalesce(max(traded_on), '') FROM receipts WHERE dated < ?))",
+                limit,
             )
+            self._execute("DELETE FROM receipts WHERE dated < ?", limit)
+
+    def _leave_receipt(self, entry: Entry) -> None:
+        if not entry.can_retry:
+            outcome = judge(entry.report, entry.answers)
+            codes = " ".join(finding.code for finding in outcome.findings)
+            verdict = (outcome.status.value, codes, outcome.control_number)
+            self._execute(
+                "INSERT OR REPLACE INTO receipts"
+                " SELECT ?1, ?2, ?3, ?4, ?5, max(?5, told_on) FROM reports WHERE id = ?6",
+                (_digest(entry.report), *verdict, _trade_date(entry.report), entry.id),
+            )
+        self._execute("DELETE FROM replies WHERE report_id = ?", (entry.id,))
+        self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))
+
+    def prune_replies(self, today: date) -> None:
+        with self.transaction():
+            change = "DELETE FROM replies WHERE report_id IS NULL AND shown_on < ?"
+            self._execute(change, (str(today - KEPT_WHOLE),))

@@ -8,6 +8,8 @@ from enum import StrEnum
 
 from msgspec.structs import replace
 
+from gateway.core.records import SideKind
+from gateway.core.rttm.terms import INDICATORS
 from gateway.dealer.reports import Report, reference_for
 from gateway.errors import GatewayError
 from protocol.business_days import EASTERN
@@ -28,12 +30,17 @@ class Kind(StrEnum):
     CUSTOMER = "customer"
     IDRO = "idro"
     INTER_DEALER = "inter-dealer"  # bilateral
+    SYNDICATE = "syndicate"  # the manager's takedown, which is a demand trade
+    SYNDICATE_TARGET = "syndicate-target"
+    QSR = "qsr"  # locked in
+    QSR_TARGET = "qsr-target"
 
 
 class Action(StrEnum):
     INSTRUCT = "INST"
     MODIFY = "MDFC"
     CANCEL = "CANC"
+    DK = "TDDK"
 
 
 class Side(StrEnum):
@@ -63,6 +70,8 @@ _SYMBOL = (r"[A-Z0-9]{4,5}", "a dealer symbol such as ABCD")
 _TEXTS = {
     "xref": _XREF,
     "previous_xref": _XREF,
+    "reverses": _XREF,
+    "dk_reason": (r"E[0-9]{3}", "a DK reason such as E005"),
     "participant": _PARTICIPANT,
     "contra_participant": _PARTICIPANT,
     "dealer": _SYMBOL,
@@ -81,16 +90,50 @@ _AMOUNTS = {
     "settlement_amount": (12, 2, False),
     "accrued_interest": (12, 2, False),
 }
-_INTER_DEALER_ONLY = ("contra_participant", "settlement_amount", "accrued_interest", "concession")
-_OMITTED = {
+_TYPES: dict[str, type] = {
+    "xref": str,
+    "cusip": str,
+    "dealer": str,
+    "participant": str,
+    "side": Side,
+    "capacity": Capacity,
+    "kind": Kind,
+    "action": Action,
+    "traded": datetime,
+    "when_issued": bool,
+    "weighted_price": bool,
+    "regulatory_only": bool,
+}
+_OPTIONAL_TYPES: dict[str, type] = {
+    **dict.fromkeys(_TEXTS, str),
+    "settlement_date": date,
+    "contra_capacity": Capacity,
+}
+
+# TRTR, ITYP and TTCO of each kind that goes through RTTM: section 1.6.
+_MATCHED = {
+    Kind.INTER_DEALER: INDICATORS[SideKind.BILATERAL],
+    Kind.SYNDICATE: INDICATORS[SideKind.SYNDICATE],
+    Kind.SYNDICATE_TARGET: INDICATORS[SideKind.SYNDICATE_TARGET],
+    Kind.QSR: INDICATORS[SideKind.QSR],
+    Kind.QSR_TARGET: INDICATORS[SideKind.QSR_TARGET],
+}
+_INDICATORS = {Kind.CUSTOMER: ("CASH", None, None), Kind.IDRO: ("TRLK", None, None), **_MATCHED}
+_FOR_BOTH_DEALERS = (Kind.SYNDICATE, Kind.QSR)
+_INTER_DEALER_ONLY = (
+    *("contra_participant", "contra_capacity", "settlement_amount", "accrued_interest"),
+    *("concession", "reverses", "regulatory_only"),
+)
+_OMITTED: dict[Kind, tuple[str, ...]] = {
     Kind.CUSTOMER: ("contra_dealer", *_INTER_DEALER_ONLY),
     Kind.IDRO: ("commission", *_INTER_DEALER_ONLY),
-    Kind.INTER_DEALER: ("commission",),
+    **dict.fromkeys(_MATCHED, ("commission", "contra_capacity")),
+    **dict.fromkeys(_FOR_BOTH_DEALERS, ("commission",)),
 }
-_NEEDED = {
+_NEEDED: dict[Kind, tuple[str, ...]] = {
     Kind.CUSTOMER: (),
     Kind.IDRO: ("contra_dealer",),
-    Kind.INTER_DEALER: ("contra_participant", "contra_dealer"),
+    **dict.fromkeys(_MATCHED, ("contra_participant", "contra_dealer")),
 }
 
 
@@ -98,7 +141,7 @@ _NEEDED = {
 class Trade:
     """Raises `InvalidTrade` for what an MT515 cannot say. Nothing is rounded or left out to fit."""
 
-    xref: str
+    xref: str  # on a DK, the contra party's, from its match request
     side: Side
     cusip: str
     par: Decimal | int
@@ -123,12 +166,16 @@ class Trade:
     previous_xref: str | None = None
     control_number: str | None = None  # RTTM's TID, for an inter-dealer trade
     submitter: str | None = None
+    contra_capacity: Capacity | None = None  # a syndicate or QSR report speaks for both dealers
+    reverses: str | None = None  # the X-REF, TID or match control number of the trade to undo
+    dk_reason: str | None = None
+    regulatory_only: bool = False  # a correction that goes to RTRS alone, and not to RTTM
 
     def __post_init__(self) -> None:
-        choices = {"side": Side, "capacity": Capacity, "kind": Kind, "action": Action}
-        for name, choice in choices.items():
-            if not isinstance(getattr(self, name), choice):
-                raise InvalidTrade(name, f"is not a {choice.__name__}; give one of its members")
+        for name, expected in (_OPTIONAL_TYPES | _TYPES).items():
+            value = getattr(self, name)
+            if not isinstance(value, expected) and (value is not None or name in _TYPES):
+                raise InvalidTrade(name, f"is not a {expected.__name__}; give one")
         for name, (pattern, wanted) in _TEXTS.items():
             if (text := getattr(self, name)) is not None and not re.fullmatch(pattern, text):
                 raise InvalidTrade(name, f"is not {wanted}; correct it")
@@ -141,12 +188,27 @@ class Trade:
         for name in _NEEDED[self.kind]:
             if getattr(self, name) is None:
                 raise InvalidTrade(name, f"has no value, which {self.kind} trades need; give it")
-        for name in ("previous_xref", "control_number"):
-            if self.action is Action.INSTRUCT and getattr(self, name):
-                raise InvalidTrade(name, "is for corrections; leave it out, or give the action")
+        self._check_action()
+        self._check_terms()
+
+    def _check_action(self) -> None:
+        dk = self.action is Action.DK
+        for name in ("previous_xref", "control_number", "regulatory_only"):
+            if (dk or self.action is Action.INSTRUCT) and getattr(self, name):
+                problem = "is for a Modify or Cancel; leave it out, or give the action"
+                raise InvalidTrade(name, problem)
         if self.previous_xref and self.action is Action.CANCEL:
             raise InvalidTrade("previous_xref", "is for a Modify; cancel by the present X-REF")
-        self._check_terms()
+        if dk and self.kind not in _MATCHED:
+            raise InvalidTrade("action", f"is not for {self.kind} trades; correct it, or the kind")
+        if dk and self.dk_reason is None:
+            raise InvalidTrade("dk_reason", "has no value, which a DK needs; give one such as E005")
+        if self.dk_reason and not dk:
+            raise InvalidTrade("dk_reason", "is for a DK; leave it out, or give the action")
+        states_terms = self.action in (Action.INSTRUCT, Action.MODIFY)
+        if states_terms and self.kind in _FOR_BOTH_DEALERS and self.contra_capacity is None:
+            problem = f"has no value, which {self.kind} trades need; give it"
+            raise InvalidTrade("contra_capacity", problem)
 
     def _check_terms(self) -> None:
         # A trade that was reported with a wrong CUSIP can only be cancelled with that CUSIP.
@@ -154,9 +216,10 @@ class Trade:
             raise InvalidTrade("cusip", "fails its check digit; compare it to the source")
         if self.settlement_date is None and not self.when_issued:
             raise InvalidTrade("settlement_date", "has no value; give it, or set when_issued")
-        if not self.price and self.yield_ is None:
+        dk_of_money = self.action is Action.DK and self.settlement_amount
+        if not self.price and self.yield_ is None and not dk_of_money:
             raise InvalidTrade("price", "is missing or zero; give it, or a when-issued yield")
-        if self.settlement_amount and not self.price:
+        if self.settlement_amount and not self.price and not dk_of_money:
             raise InvalidTrade("price", "is needed beside a settlement amount; give it")
         agency = self.kind is Kind.CUSTOMER and self.capacity is Capacity.AGENT
         if agency and self.commission is None and self.action is not Action.CANCEL:
@@ -166,7 +229,7 @@ class Trade:
         value = getattr(self, name)
         if value is None:
             return None
-        if not isinstance(value, Decimal | int):
+        if isinstance(value, bool) or not isinstance(value, Decimal | int):
             raise InvalidTrade(name, "is not exact; give a Decimal or an int")
         whole, places, signed = _AMOUNTS[name]
         try:
@@ -189,34 +252,38 @@ class Trade:
         return Report(encode_mt515(replace(message, reference=reference), ""))
 
     def _parties(self) -> tuple[Party, Party]:
-        sells = self.side is Side.SELL
+        sells, dk = self.side is Side.SELL, self.action is Action.DK
+        capacity = Capacity.AGENT if self.kind is Kind.IDRO else self.contra_capacity
         own = Party(
             side="SELL" if sells else "BUYR",
             participant=self.participant,
             dealer=self.dealer,
-            capacity=self.capacity.value,
+            capacity=None if dk else self.capacity.value,
         )
         literal = {Kind.CUSTOMER: "CUST", Kind.IDRO: "IDRO"}.get(self.kind)
         contra = Party(
             side="BUYR" if sells else "SELL",
             participant=literal or self.contra_participant,
             dealer=self.contra_dealer,
-            capacity=Capacity.AGENT.value if self.kind is Kind.IDRO else None,
+            xref=self.xref if dk else None,
+            capacity=capacity.value if capacity and not dk else None,
         )
         return (contra, own) if sells else (own, contra)
 
     def _message(self) -> MT515:
-        matched, cancel = self.kind is Kind.INTER_DEALER, self.action is Action.CANCEL
+        matched, cancel = self.kind in _MATCHED, self.action is Action.CANCEL
+        to_rttm, dk = matched and not self.regulatory_only, self.action is Action.DK
+        transaction_type, issue_type, target_type = _INDICATORS[self.kind]
         traded = self.traded.astimezone(EASTERN) if self.traded.tzinfo else self.traded
         price = self._amount("price") if self.price else None
         final_money = self._money("settlement_amount") if self.settlement_amount else None
         return MT515(
             sender=self.participant,
-            receiver="NSCCTRRS" if matched else "NSCCREGO",
+            receiver="NSCCTRRS" if to_rttm else "NSCCREGO",
             function="CANC" if cancel else "NEWM",
             prepared=format_datetime(traded),  # the present time would make each run a new report
-            transaction_type="TRLK" if self.kind is Kind.IDRO else "CASH",
-            xref=self.xref,
+            transaction_type=transaction_type,
+            xref="NONREF" if dk else self.xref,
             previous_xref="NOREF" if cancel else self.previous_xref,
             tid=self.control_number if matched else None,
             control_number=None if matched else self.control_number,
@@ -224,17 +291,23 @@ class Trade:
             settlement_date=format_date(self.settlement_date) if self.settlement_date else None,
             settlement_code=None if self.settlement_date else "WISS",
             price="0," if final_money else price,
-            yield_=None if price else self._amount("yield_"),
+            yield_=None if price or final_money else self._amount("yield_"),
             market="OTMU",
             settlement_amount=final_money,
             buy_sell=self.side.value,
             price_type="WGTP" if self.weighted_price else None,
             record_type=self.action.value,
+            target_type=target_type,
             payment="APMT",
             parties=self._parties(),
             par=self._amount("par"),
             cusip=self.cusip,
-            destinations=("01", "02") if matched else ("02",),
+            dk_reason=self.dk_reason,
+            # "All records other than DK may reflect a DEST02 value."
+            destinations=("01",) if dk else ("01", "02") if to_rttm else ("02",),
+            issue_type=issue_type,
+            reversal=self.reverses is not None,
+            reversed_reference=self.reverses,
             special_condition=self.special_condition,
             regulatory_price=price if matched else None,
             reporting_only="RPTO",

@@ -4,12 +4,20 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
-from gateway.dealer import Capacity, Side, Trade
+from gateway.dealer import Capacity, Kind, Side, Trade
 from gateway.dealer.cli import main
 from tests.support.reports import PASSWORD
 
 BLOTTER = Path(__file__).parents[3] / "docs/blotter.csv"
 AT = datetime(2026, 3, 2, 9, 30)
+PRINCIPAL = {"capacity": Capacity.PRINCIPAL, "commission": None}
+STREET = PRINCIPAL | {
+    "kind": Kind.INTER_DEALER,
+    "contra_participant": "1511",
+    "contra_dealer": "WXYZ",
+    "settlement_amount": Decimal("10036.11"),
+    "accrued_interest": Decimal("86.11"),
+}
 
 
 def trade(**changes):

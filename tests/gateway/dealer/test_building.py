@@ -6,10 +6,8 @@ import pytest
 from gateway import dealer
 from gateway.dealer import Action, Capacity, GatewayError, InvalidTrade, Kind, Report, Side
 from gateway.dealer.blotter import COLUMNS
-from tests.gateway.dealer.samples import BLOTTER, report, trade
+from tests.gateway.dealer.samples import BLOTTER, PRINCIPAL, STREET, report, trade
 from tests.support.reports import INSTRUCT, PASSWORD
-
-PRINCIPAL = {"capacity": Capacity.PRINCIPAL, "commission": None}
 
 
 def test_a_customer_trade_is_the_message_of_the_specification():
@@ -49,6 +47,31 @@ def test_an_inter_dealer_trade_with_final_money_has_its_price_in_rgdp():
     assert message.party("SELL").participant == "1511"
 
 
+@pytest.mark.parametrize(
+    ("kind", "indicators", "contra_capacity"),
+    [
+        (Kind.SYNDICATE, ("TRDC", "SY", None), Capacity.PRINCIPAL),
+        (Kind.SYNDICATE_TARGET, ("CASH", "TS", None), None),
+        (Kind.QSR, ("TRLK", None, "TSQS"), Capacity.AGENT),
+        (Kind.QSR_TARGET, ("CASH", None, "TTQS"), None),
+    ],
+)
+def test_each_kind_has_the_indicators_of_section_1_6(kind, indicators, contra_capacity):
+    message = report(**STREET | {"kind": kind, "contra_capacity": contra_capacity}).message
+    assert (message.transaction_type, message.issue_type, message.target_type) == indicators
+    assert message.party("BUYR").capacity == contra_capacity
+    wrong = None if contra_capacity else Capacity.AGENT
+    with pytest.raises(InvalidTrade, match="contra_capacity"):
+        trade(**STREET | {"kind": kind, "contra_capacity": wrong})
+
+
+def test_a_dk_and_a_regulatory_only_modify_each_have_one_destination():
+    dk = report(**STREET, action=Action.DK, dk_reason="E005", price=None).message
+    assert (dk.xref, dk.party("BUYR").xref, dk.destinations) == ("NONREF", "XREF0001", ("01",))
+    modify = report(**STREET, action=Action.MODIFY, regulatory_only=True).message
+    assert (modify.receiver, modify.destinations) == ("NSCCREGO", ("02",))
+
+
 def test_corrections():
     cancel = report(action=Action.CANCEL).message
     assert (cancel.function, cancel.record_type, cancel.previous_xref) == ("CANC", "CANC", "NOREF")
@@ -66,6 +89,14 @@ def test_corrections():
         ("side", "SELL"),
         ("xref", "X" * 17),
         ("xref", "NONREF"),
+        ("xref", None),
+        ("participant", 1563),
+        ("traded", "2026-03-02T09:25"),
+        ("weighted_price", "N"),
+        ("reverses", "OLD"),
+        ("action", Action.DK),
+        ("dk_reason", "E005"),
+        ("regulatory_only", True),
         ("cusip", "93974DUH8"),
         ("commission", None),
         ("settlement_date", None),
@@ -101,7 +132,7 @@ def blotter(tmp_path, **cells):
 )
 def test_another_spelling_gives_the_same_bytes(tmp_path, column, text):
     (read,) = dealer.read_reports(blotter(tmp_path, **{column: text}))
-    assert read.payload == report(xref="T-1001").payload
+    assert read.payload == report(xref="T1001").payload
 
 
 @pytest.mark.parametrize(
@@ -119,8 +150,9 @@ def test_another_spelling_gives_the_same_bytes(tmp_path, column, text):
         ("trade_time", "13:30 PM", "not on the clock"),
         ("trade_date", "13/03/2026", "day first"),
         ("trade_date", "02/03/2026", "judging by the settlement date"),
-        ("action", "C", "New, Modify or Cancel"),
+        ("action", "C", "New, Modify, Cancel or DK"),
         ("contra_dealer", "WXYZ", "correct the kind"),
+        ("reversal", "Y", "disagrees with the column reverses"),
     ],
 )
 def test_a_doubtful_cell_is_refused_by_row_and_column(tmp_path, column, text, said):
@@ -141,6 +173,31 @@ def test_a_repeated_row_is_refused_but_a_return_to_earlier_terms_is_a_new_report
         dealer.read_reports(path)
     path.write_text(header + modify + modify.replace("101.25", "102") + modify)
     assert len({one.reference for one in dealer.read_reports(path)}) == 3
+
+
+def test_a_trade_is_new_only_once_until_it_is_cancelled(tmp_path):
+    header, _, _, new, _, cancel = BLOTTER.read_text().splitlines(keepends=True)
+    path = tmp_path / "blotter.csv"
+    path.write_text(header + new + new.replace("101.75", "102"))
+    with pytest.raises(GatewayError, match=r"row 3, column xref: .* already New in row 2"):
+        dealer.read_reports(path)
+    path.write_text(header + new + cancel + new)
+    assert len({one.reference for one in dealer.read_reports(path)}) == 3
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        INSTRUCT.decode().encode("utf-16"),
+        INSTRUCT.replace(b"\r\n", b"\r"),
+        INSTRUCT + b"\r\n\x1a",
+    ],
+    ids=["utf-16", "cr", "end-of-file mark"],
+)
+def test_a_file_of_messages_is_read_however_it_was_saved(tmp_path, saved):
+    path = tmp_path / "reports.txt"
+    path.write_bytes(saved)
+    assert [one.wire(PASSWORD) for one in dealer.read_reports(path)] == [INSTRUCT]
 
 
 def test_a_message_is_sent_in_the_strict_form_and_kept_without_its_password():

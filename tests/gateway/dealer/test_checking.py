@@ -107,6 +107,12 @@ def test_build_then_reconcile(tmp_path):
     shown = [json.loads(line)["outcome"] for line in result.stdout.splitlines()]
     assert (result.exit_code, shown) == (1, ["satisfactory"] * 4 + ["unanswered"])
 
+    # Passed over, a damaged error would leave the report satisfactory.
+    damaged = answer(reports[0], "AFFM//NAFI", "U41D").replace(b":16S:REAS", b":16S:RE")
+    incoming.write_bytes(incoming.read_bytes() + damaged)
+    assert "cannot be read" in run("reconcile", outgoing, incoming).stderr
+    assert "holds no ISO 15022 message" in run("reconcile", outgoing, BLOTTER).stderr
+
 
 def test_build_writes_nothing_if_any_report_is_unsatisfactory(tmp_path):
     path = tmp_path / "blotter.csv"

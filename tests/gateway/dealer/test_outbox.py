@@ -1,14 +1,9 @@
-import sqlite3
-from contextlib import closing
-
-import pytest
-
-from gateway.dealer import Action, Capacity, GatewayError, Kind
+from gateway.dealer import Action, Capacity, Kind
 from gateway.dealer.link import WINDOW
 from gateway.dealer.outbox import RESEND_SECONDS, Outbox
-from gateway.dealer.spool import Entry, open_spool
+from gateway.dealer.spool import Entry
 from protocol.iso15022 import MT509
-from tests.gateway.dealer.samples import report
+from tests.gateway.dealer.samples import STREET, report
 
 
 def outbox_of(*reports):
@@ -42,9 +37,9 @@ def test_a_trade_has_one_report_outstanding_however_it_is_named():
 def test_an_unanswered_report_is_sent_again_and_the_window_is_kept():
     outbox = outbox_of(*(report(xref=str(number)) for number in range(WINDOW + 1)))
     assert len(outbox.take_due(0)) == WINDOW
-    outbox.stored(0)
+    outbox.stored(0, 1)
     assert ids(outbox.take_due(1)) == [WINDOW]
-    outbox.stored(1)
+    outbox.stored(1, 1)
     assert ids(outbox.take_due(RESEND_SECONDS)) == [0]
     outbox.connected(RESEND_SECONDS)
     assert len(outbox.take_due(RESEND_SECONDS)) == WINDOW
@@ -67,22 +62,11 @@ def test_rttms_accept_is_final_only_after_an_unbroken_quiet_time():
     assert (ids(outbox.take_final(23)), outbox.finished) == ([0], True)
 
 
-def test_a_spool_has_one_user_one_owner_and_one_format(tmp_path):
-    with open_spool(tmp_path, "1563@beta:8883") as spool:
-        spool.keep([b"a notice"])
-        with pytest.raises(GatewayError, match="Another rtrs-dealer"), open_spool(tmp_path, ""):
-            pass
-    with pytest.raises(GatewayError, match="belongs to"), open_spool(tmp_path, "1563@live:8883"):
-        pass
-    with closing(sqlite3.connect(tmp_path / "spool.db")) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    with pytest.raises(GatewayError, match="upgrade"), open_spool(tmp_path, "1563@beta:8883"):
-        pass
-
-
-def test_a_seme_that_is_used_again_spools_nothing(tmp_path):
-    with open_spool(tmp_path, "owner") as spool:
-        spool.add([report()])
-        with pytest.raises(GatewayError, match="--new-reference"):
-            spool.add([report(xref="B"), report(par=5).with_reference(report().reference)])
-        assert len(spool.entries([])) == 1
+def test_after_a_cut_an_accept_is_asked_for_again_before_it_is_final():
+    outbox = outbox_of(report(**STREET))
+    outbox.take_due(0)
+    outbox.answered(0, status("IPRC//PACK"), 0)
+    outbox.connected(1)
+    assert (ids(outbox.take_due(1)), ids(outbox.take_final(9))) == ([0], [])
+    outbox.stored(0, 10)
+    assert (ids(outbox.take_final(12)), ids(outbox.take_final(13))) == ([], [0])

@@ -9,9 +9,21 @@ import sys
 from contextlib import closing
 from datetime import datetime
 
+import aiomqtt
 import pytest
 
-from gateway.dealer import Action, Login, Report, check, follow_replies, read_reports, submit
+from gateway.dealer import (
+    Action,
+    GatewayError,
+    Login,
+    Report,
+    check,
+    follow_replies,
+    read_reports,
+    retries,
+    submit,
+)
+from gateway.dealer.cli import online
 from gateway.dealer.link import Delivery, Stored, connect
 from gateway.dealer.spool import Spool
 from protocol.iso15022 import decode_mt509
@@ -52,10 +64,10 @@ def test_a_blotter_run_twice_is_reported_once_and_check_then_sees_its_trades(ser
 
     reports = [
         read_reports(BLOTTER)[0],
-        report(xref="T-1001", par=5000),
-        report(xref="T-1003", action=Action.MODIFY),
-        report(xref="NEW", previous_xref="T-1001", action=Action.MODIFY),
-        report(xref="T-1001", par=6000),
+        report(xref="T1001", par=5000),
+        report(xref="T1003", action=Action.MODIFY),
+        report(xref="NEW", previous_xref="T1001", action=Action.MODIFY),
+        report(xref="T1001", par=6000),
     ]
     checked = check(reports, site=gateway.site.folder).outcomes
     assert codes(checked) == [[], ["X01G"], ["X922"], [], []]
@@ -100,6 +112,65 @@ def test_a_reply_that_was_not_kept_comes_again_and_a_strangers_is_not_swallowed(
     assert asyncio.run(kept_replies()) == [elsewhere.reference]
     assert asyncio.run(kept_replies()) == []
     wait_for(lambda: count(gateway, "waiting") == 0, "the replies to be acknowledged")
+
+
+def test_a_corrected_blotter_and_outcomes_that_were_never_printed(serve, tmp_path, monkeypatch):
+    gateway, path = serve(), tmp_path / "blotter.csv"
+    where = options(gateway, tmp_path / "spool")
+    path.write_text(BLOTTER.read_text().replace("99.5", "89.5"))
+    assert "was refused" in run("submit", path, *where, password="wrong").stderr
+    path.write_text(BLOTTER.read_text())
+    stopped = run("submit", path, *where)
+    assert (stopped.exit_code, "--replace-unsent" in stopped.stderr) == (1, True)
+    assert count(gateway, "journal") == 0
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(online, "show", interrupted)
+        assert "Dropped" in run("submit", path, *where, "--replace-unsent").stderr
+    assert run("submit", *where).stdout.count("satisfactory") == 5
+    assert run("submit", *where).stdout == ""
+    sent = [payload for (payload,) in rows(gateway, "SELECT payload FROM journal")]
+    assert sorted(sent) == sorted(one.wire() for one in read_reports(BLOTTER))
+
+
+def test_commands_share_a_spool_and_rivals_do_not_fight_for_ever(serve, tmp_path, monkeypatch):
+    monkeypatch.setattr(retries, "FIRST_RETRY_SECONDS", 0.01)
+    gateway = serve()
+    login, spool, heard = login_to(gateway), tmp_path / "spool", asyncio.Queue()
+
+    async def follow(folder):
+        async for payload in follow_replies(login, spool=folder):
+            heard.put_nowait(decode_mt509(payload).related_reference)
+
+    async def hear_of(xref):
+        """Send a report as some other program would, without taking the reply queue."""
+        stranger = report(xref=xref)
+        settings = {"username": "1563", "password": PASSWORD, "tls_context": gateway.tls}
+        async with aiomqtt.Client(login.host, login.port, **settings) as client:
+            await client.publish("rtrs/1563/reports", stranger.wire(PASSWORD), qos=1)
+        assert await heard.get() == stranger.reference
+
+    async def share():
+        follower = asyncio.create_task(follow(spool))
+        await hear_of("BEFORE")
+        batches = [[report(xref=f"{name}{n}") for n in range(20)] for name in "AB"]
+        results = await asyncio.gather(*(submit(one, login, spool=spool) for one in batches))
+        assert [statuses(one.outcomes) for one in results] == [["satisfactory"] * 20] * 2
+        await hear_of("AFTER")
+        assert count(gateway, "journal WHERE outcome != 'resend'") == 42
+        with pytest.raises(GatewayError, match="Another rtrs-dealer follows"):
+            await follow(spool)
+
+        rival = asyncio.create_task(follow(tmp_path / "another"))
+        (loser,), (winner,) = await asyncio.wait([follower, rival], return_when="FIRST_COMPLETED")
+        assert "keeps taking over" in str(loser.exception())
+        winner.cancel()
+        await asyncio.gather(winner, return_exceptions=True)
+
+    asyncio.run(asyncio.wait_for(share(), 60))
 
 
 def test_a_large_run_keeps_its_replies_in_batches(serve, tmp_path, monkeypatch):

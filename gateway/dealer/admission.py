@@ -1,0 +1,121 @@
+"""Takes a run's reports into the spool, unless earlier runs leave in doubt what the dealer means.
+
+A report is known by its bytes, so a row that was edited is a new report. Spooled blindly, it would
+leave behind the wrong row that it replaces, or after the Cancel that follows it in the file.
+"""
+
+from collections.abc import Callable, Sequence
+
+from gateway.dealer.outcomes import Outcome, Status, judge
+from gateway.dealer.reports import Report
+from gateway.dealer.spool import Entry, Spool
+from gateway.errors import GatewayError
+
+
+def admit(
+    spool: Spool, reports: Sequence[Report], replace_unsent: bool, warn: Callable[[str], None]
+) -> list[Entry | Outcome]:
+    """Keep all or none. Return each one's entry or, if it has been pruned, its outcome."""
+    with spool.transaction():
+        distinct = {report.reference: report for report in reversed(reports)}
+        known = {reference: _recall(spool, report) for reference, report in distinct.items()}
+        dropped = _superseded(spool, reports, known)
+        if dropped and not replace_unsent:
+            more = f", with {len(dropped) - 1} more," if dropped[1:] else ""
+            raise GatewayError(
+                f"An earlier run left {_name(dropped[0].report)}{more} unsent, and this run has "
+                "changed or left it out: drop it with --replace-unsent, or first send it by "
+                "running submit without a FILE."
+            )
+        for entry in dropped:
+            spool.remove(entry)
+
+        admitted: dict[str | None, Entry | Outcome] = {}
+        added: dict[str, Report] = {}  # by X-REF
+        for report in reports:
+            if report.reference not in admitted:
+                admitted[report.reference] = _admit(spool, report, known[report.reference], added)
+    for entry in dropped:
+        warn(f"Dropped {_name(entry.report)}, which an earlier run left unsent.")
+    return [admitted[report.reference] for report in reports]
+
+
+def _name(report: Report) -> str:
+    return f"{report.shown_xref or 'a report'} ({report.place})"
+
+
+def _recall(spool: Spool, report: Report) -> Entry | Outcome | None:
+    entry = spool.find(report.reference)
+    if entry and entry.report.payload == report.wire():
+        return entry
+    receipt = spool.receipt(report)
+    if receipt is None and spool.may_have_forgotten(report):
+        raise GatewayError(
+            f"{report.place} is of a trade so old that the spool no longer knows whether it was "
+            "sent: leave it out, or send it alone with another --spool."
+        )
+    return receipt
+
+
+def _likenesses(report: Report) -> set[tuple[str | None, ...]]:
+    """Return what a report is likely to share with its own correction."""
+    message = report.message
+    assert message is not None
+    found: set[tuple[str | None, ...]] = set()
+    for xref in report.xrefs:
+        if message.record_type == "INST":
+            found.add((xref, *sorted(party.participant or "" for party in message.parties)))
+        if report.source:
+            found.add((report.source, message.record_type, xref))
+    if report.source:
+        found.add((report.source, message.record_type, message.cusip, message.traded))
+    return found | {(report.reference,)}
+
+
+def _superseded(
+    spool: Spool, reports: Sequence[Report], known: dict[str | None, Entry | Outcome | None]
+) -> list[Entry]:
+    """Return the unsent reports that this run seems to replace.
+
+    A file's name alone does not tell, since a back office may save each batch under the same one.
+    """
+    given = {one.id for one in known.values() if isinstance(one, Entry)}
+    left = [one for one in spool.untold(but_for=given) if not one.sent]
+    if not left:
+        return []
+    new = {key for one in reports if not known[one.reference] for key in _likenesses(one)}
+    corrected = {one.id for one in left if new & _likenesses(one.report)}
+    run_again = {one.source for one in reports if known[one.reference]}
+    run_again |= {one.report.source for one in left if one.id in corrected}
+    run_again &= {one.source for one in reports if one.source}
+    return [one for one in left if one.id in corrected or one.report.source in run_again]
+
+
+def _admit(
+    spool: Spool, report: Report, known: Entry | Outcome | None, added: dict[str, Report]
+) -> Entry | Outcome:
+    ahead = next((added[xref] for xref in report.xrefs if xref in added), None)
+    if known and ahead:
+        if isinstance(known, Entry) and (not known.sent or known.can_retry):
+            spool.remove(known)  # to go behind the new one, as it does in the file
+            known = None
+        elif _status(known) is not Status.REFUSED:
+            raise GatewayError(
+                f"{ahead.place} is new or changed, but the same trade's later report, "
+                f"{report.place}, has been sent: put it back as it was, and add a Modify below."
+            )
+    if known:
+        if isinstance(known, Entry) and known.can_retry:
+            spool.reopen(known)
+        return known
+    if spool.find(report.reference):
+        raise GatewayError(
+            f"{report.place} has the SEME of a different report in the spool: "
+            "give it a new one, or use --new-reference."
+        )
+    added |= dict.fromkeys(report.xrefs, report)
+    return spool.add(report)
+
+
+def _status(known: Entry | Outcome) -> Status:
+    return (judge(known.report, known.answers) if isinstance(known, Entry) else known).status

@@ -1,0 +1,126 @@
+"""The commands that connect to a gateway: `submit` and `replies`."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from feedhandler.console import read_password
+from gateway import dealer
+from gateway.cli.options import wrong_call
+from gateway.dealer import Outcome
+from gateway.dealer.cli.common import (
+    EXISTING,
+    FILE,
+    PATH,
+    exit_by,
+    format_option,
+    new_reference_option,
+    password_file_option,
+    read_files,
+    seconds,
+    show,
+    tell,
+    together,
+    version_option,
+)
+from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
+
+_connection = together(
+    click.option("--host", required=True, help="The gateway's name or address."),
+    click.option(
+        "--port", type=click.IntRange(1, 65535), default=8883, help="Its queue.  [default: 8883]"
+    ),
+    click.option("--user", required=True, help="A participant's or service bureau's account."),
+    click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
+    password_file_option,
+    click.option(
+        "--spool",
+        type=PATH,
+        metavar="DIR",
+        help="Where reports and replies are kept.  [default: under ~/.local/state/rtrs-dealer]",
+    ),
+)
+
+
+@click.command()
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
+@_connection
+@seconds("--timeout", TIMEOUT_SECONDS, "Give up after this long without progress.")
+@seconds("--quiet-seconds", QUIET_SECONDS, "RTTM's accept is final after this long without error.")
+@new_reference_option
+@click.option(
+    "--replace-unsent",
+    is_flag=True,
+    help="Drop reports that an earlier run left unsent, and these files have changed or left out.",
+)
+@format_option
+@version_option
+def submit(
+    files: Sequence[Path],
+    spool: Path | None,
+    timeout: float,
+    quiet_seconds: float,
+    new_reference: bool,
+    replace_unsent: bool,
+    form: str,
+    **connection: Any,
+) -> None:
+    """Send reports until each has its reply. Running it again is safe, and finishes the job.
+
+    \b
+    Example:
+      rtrs-dealer submit blotter.csv --host localhost --user 1563 --ca site/certs/ca.pem
+    """
+    login = _login(**connection)
+    reports = read_files(files, new_reference) if files else []
+
+    async def send() -> list[Outcome]:
+        run = submitting(reports, login, spool, timeout, quiet_seconds, replace_unsent, tell)
+        async with run as result:
+            _show_run(result, quiet_seconds, form)
+        return result.outcomes
+
+    exit_by(asyncio.run(send()))
+
+
+def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None:
+    messages = (outcome.report.message for outcome in result.outcomes)
+    if any(message and message.receiver == "NSCCTRRS" for message in messages):
+        tell(f"RTTM's accept counts as final after {quiet_seconds:g} s without an RTRS error.")
+    if count := result.kept_replies:
+        tell(f"Other replies kept in {result.spool}: {count}. `rtrs-dealer replies` shows them.")
+    show(result.outcomes, form)
+
+
+@click.command()
+@_connection
+@seconds("--idle-seconds", None, "End once no reply has come for this long.")
+@version_option
+def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -> None:
+    """Print the replies that `submit` kept, and then each new one as it comes.
+
+    \b
+    Example:
+      rtrs-dealer replies --host localhost --user 1563 --ca site/certs/ca.pem
+    """
+    login = _login(**connection)
+
+    async def follow() -> None:
+        stream = dealer.follow_replies(login, spool=spool, idle_seconds=idle_seconds, warn=tell)
+        async with aclosing(stream):
+            async for payload in stream:
+                click.echo(payload + b"\r\n", nl=False)
+
+    with suppress(KeyboardInterrupt):
+        asyncio.run(follow())
+
+
+def _login(
+    host: str, port: int, user: str, ca: Path | None, password_file: Path | None
+) -> dealer.Login:
+    with wrong_call():
+        return dealer.Login(host, port, user, read_password(password_file), ca)

@@ -1,0 +1,112 @@
+"""Follows an account's replies, and shares its reply queue with `submit`.
+
+The newest subscriber takes the queue over, so two that reconnect would cut each other off for ever.
+With one spool they need not: while a `submit` runs, it has the queue, and we read what it keeps.
+"""
+
+import asyncio
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from datetime import date
+from pathlib import Path
+from time import monotonic
+
+from gateway.dealer.files import StrPath
+from gateway.dealer.link import TICK_SECONDS, Delivery, Link, LinkLost, Login, Stored, connect
+from gateway.dealer.retries import Retries, Warn, log
+from gateway.dealer.spool import Spool
+from gateway.dealer.spool_file import SharedSpool, open_spool
+from gateway.errors import GatewayError
+
+_REPLIES_AT_ONCE = 500
+_LOCK_TRIES = 3  # a command that opens the spool holds our lock for an instant
+
+
+def take_replies(spool: Spool, link: Link, events: Sequence[Stored | Delivery]) -> None:
+    """Put replies on disk, and only then let the gateway forget them."""
+    if deliveries := [event for event in events if isinstance(event, Delivery)]:
+        spool.keep(delivery.payload for delivery in deliveries)
+        for delivery in deliveries:
+            link.acknowledge(delivery)
+
+
+async def follow_replies(
+    login: Login,
+    *,
+    spool: StrPath | None = None,
+    idle_seconds: float | None = None,
+    warn: Warn = log.warning,
+) -> AsyncGenerator[bytes, None]:
+    """Yield the replies that `submit` kept, then each new one, until none comes for a while.
+
+    A reply counts as seen when the next is asked for, so after a crash the last may come again.
+    """
+    folder = login.default_spool() if spool is None else Path(spool)
+    with open_spool(folder, str(login)) as kept:
+        for _ in range(_LOCK_TRIES):
+            if kept.follower.take():
+                break
+            await asyncio.sleep(TICK_SECONDS)
+        else:
+            raise GatewayError(
+                f"Another rtrs-dealer follows the replies of {folder}: use that one."
+            )
+        pruned_on = None
+        async with aclosing(_Listener(kept, login, idle_seconds, warn).turns()) as turns:
+            async for sending in turns:
+                while replies := kept.unshown(_REPLIES_AT_ONCE, leave_untold=sending):
+                    for reply_id, payload in replies:
+                        yield payload
+                        kept.mark_shown(reply_id, date.today())
+                if pruned_on != date.today():
+                    kept.prune_replies(pruned_on := date.today())
+
+
+class _Listener:
+    def __init__(
+        self, spool: SharedSpool, login: Login, idle_seconds: float | None, warn: Warn
+    ) -> None:
+        self._spool = spool
+        self._login = login
+        self._idle_seconds = idle_seconds
+        self._warn = warn
+        self._heard_at = monotonic()
+
+    def _is_idle(self) -> bool:
+        idle = self._idle_seconds
+        return idle is not None and monotonic() - self._heard_at >= idle
+
+    async def turns(self) -> AsyncGenerator[bool, None]:
+        """Yield whenever the spool may have news, saying whether a `submit` is running."""
+        is_sending = self._spool.sender.is_held_elsewhere
+        retries = Retries(self._login, self._warn)
+        while True:
+            while is_sending():
+                yield True
+                await asyncio.sleep(TICK_SECONDS)
+                self._heard_at = monotonic()
+            yield is_sending()
+            try:
+                async with connect(self._login) as link:
+                    retries.connected()
+                    self._heard_at = monotonic()
+                    while not is_sending():
+                        events = await link.events(TICK_SECONDS)
+                        take_replies(self._spool, link, events)
+                        yield is_sending()
+                        if events:
+                            self._heard_at = monotonic()
+                        elif self._is_idle():
+                            return
+            except LinkLost as lost:
+                if is_sending():
+                    retries = Retries(self._login, self._warn)
+                    continue
+                if self._is_idle():
+                    raise GatewayError(
+                        f"No link to {self._login} ({lost}): check that its gateway is running."
+                    ) from None
+                pause = retries.lost(lost)
+                if retries.has_a_rival:
+                    raise GatewayError(retries.rival) from None
+                await asyncio.sleep(pause)

@@ -1,0 +1,50 @@
+"""When to connect again, and how to tell a rival subscriber from a gateway that is down."""
+
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from gateway.dealer.link import LinkLost, Login
+
+log = logging.getLogger("gateway.dealer")
+Warn = Callable[[str], None]
+
+FIRST_RETRY_SECONDS = 0.25
+_LONGEST_RETRY_SECONDS = 4
+_STEADY_SECONDS = 30
+_CUTS_BY_A_RIVAL = 3
+
+
+class Retries:
+    """MQTT 3.1.1 gives no reason for a cut. But a gateway that is down refuses the next try."""
+
+    def __init__(self, login: Login, warn: Warn) -> None:
+        self._login = login
+        self._warn = warn
+        self._pause = FIRST_RETRY_SECONDS
+        self._connected_at: float | None = None
+        self._cuts = 0  # of short connections, with no failed attempt between them
+        self._cause = ""
+        self.rival = (
+            f"Another program keeps taking over the replies of {login}, and has those that it "
+            "took: stop it, or give every rtrs-dealer of this account the same --spool."
+        )
+
+    @property
+    def has_a_rival(self) -> bool:
+        return self._cuts >= _CUTS_BY_A_RIVAL
+
+    def connected(self) -> None:
+        self._connected_at = monotonic()
+
+    def lost(self, error: LinkLost) -> float:
+        """Tell of a new cause, and return the seconds to wait."""
+        since, self._connected_at = self._connected_at, None
+        if since is not None and monotonic() - since >= _STEADY_SECONDS:
+            self._pause, self._cuts, self._cause = FIRST_RETRY_SECONDS, 0, ""
+        self._cuts = 0 if since is None else self._cuts + 1
+        if str(error) != self._cause:
+            self._warn(f"No link to {self._login} ({error}): trying again.")
+        self._cause = str(error)
+        pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_RETRY_SECONDS)
+        return pause

@@ -1,0 +1,162 @@
+"""A spool's folder: its format, its owner, and the locks by which commands share it."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from gateway.dealer.spool import Spool
+from gateway.errors import GatewayError
+
+_APPLICATION_ID = int.from_bytes(b"RTDS")
+_BUSY_SECONDS = 60
+
+# `user_version` counts those applied. Append one to change the format.
+MIGRATIONS = (
+    """
+CREATE TABLE owner (name TEXT NOT NULL);
+CREATE TABLE reports (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    reference TEXT NOT NULL UNIQUE,
+    payload BLOB NOT NULL,  -- with blanks for the password
+    source TEXT NOT NULL,
+    line INTEGER NOT NULL,
+    from_blotter INTEGER NOT NULL,
+    xref TEXT,
+    sent INTEGER NOT NULL DEFAULT 0,  -- it may have left
+    stored INTEGER NOT NULL DEFAULT 0,  -- the gateway has it on disk
+    final INTEGER NOT NULL DEFAULT 0,
+    told_on TEXT  -- the day on which its final outcome was first given
+);
+CREATE INDEX reports_by_day ON reports (told_on);
+CREATE INDEX reports_by_xref ON reports (xref);
+CREATE TABLE replies (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    digest BLOB NOT NULL UNIQUE,
+    payload BLOB NOT NULL,
+    report_id INTEGER,
+    shown_on TEXT
+);
+CREATE INDEX replies_by_report ON replies (report_id, shown_on);
+CREATE INDEX unshown ON replies (id) WHERE shown_on IS NULL;
+CREATE TABLE receipts (  -- what is left of a pruned report
+    digest BLOB PRIMARY KEY,
+    status TEXT NOT NULL,
+    codes TEXT NOT NULL,
+    control_number TEXT,
+    traded_on TEXT NOT NULL,
+    dated TEXT NOT NULL  -- the later of that day and the day of its outcome
+) WITHOUT ROWID;
+CREATE INDEX receipts_by_day ON receipts (dated);
+CREATE TABLE forgotten (traded_on TEXT NOT NULL);  -- the latest of any receipt that is gone
+INSERT INTO forgotten VALUES ('');
+""",
+)
+
+
+class Lock:
+    """One role in a spool. The system frees it when its process ends, however that ends."""
+
+    def __init__(self, path: Path) -> None:
+        self._descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o600)
+
+    def wait(self) -> None:
+        fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+
+    def take(self) -> bool:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def release(self) -> None:
+        fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+
+    def is_held_elsewhere(self) -> bool:
+        if is_free := self.take():
+            self.release()
+        return not is_free
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class SharedSpool(Spool):
+    """One `submit` and one `replies` may use it at once, each holding its own lock."""
+
+    def __init__(self, connection: sqlite3.Connection, sender: Lock, follower: Lock) -> None:
+        super().__init__(connection)
+        self.sender = sender
+        self.follower = follower
+
+
+@contextmanager
+def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
+    """Open the spool of one account at one gateway, making it if it is new."""
+    path = folder / "spool.db"
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            opening, sender, follower = (
+                stack.enter_context(closing(Lock(folder / f"{role}.lock")))
+                for role in ("open", "submit", "replies")
+            )
+            opening.wait()
+            # Closing any descriptor of the file would drop the locks of a connection to it.
+            if not path.exists():
+                path.touch(0o600)
+        except OSError as error:
+            raise GatewayError(
+                f"Cannot use the spool {folder} ({error.strerror}): give another with --spool."
+            ) from None
+        try:
+            connection = sqlite3.connect(path, _BUSY_SECONDS, isolation_level="IMMEDIATE")
+            stack.enter_context(closing(connection))
+            _migrate(connection, folder)
+            in_use = sender.is_held_elsewhere() or follower.is_held_elsewhere()
+            _claim(connection, folder, owner, in_use)
+            opening.release()
+            yield SharedSpool(connection, sender, follower)
+        except sqlite3.DatabaseError as error:
+            raise GatewayError(
+                f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
+            ) from None
+
+
+def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
+    (application,) = connection.execute("PRAGMA application_id").fetchone()
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    is_new = not connection.execute("SELECT 1 FROM sqlite_master").fetchall()
+    if not is_new and application != _APPLICATION_ID:
+        raise GatewayError(f"{folder} is not a spool: name another folder with --spool.")
+    if version > len(MIGRATIONS):
+        raise GatewayError(
+            f"The spool {folder} has format {version}, from a later release: upgrade rtrs-gateway."
+        )
+    connection.executescript(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+    )
+    for number, migration in enumerate(MIGRATIONS[version:], version + 1):
+        connection.executescript(
+            f"BEGIN; {migration}; PRAGMA application_id = {_APPLICATION_ID};"
+            f" PRAGMA user_version = {number}; COMMIT;"
+        )
+
+
+def _claim(connection: sqlite3.Connection, folder: Path, owner: str, in_use: bool) -> None:
+    with connection:
+        if not in_use:  # until something has left or arrived, a mistyped address can be corrected
+            connection.execute(
+                "DELETE FROM owner WHERE NOT EXISTS (SELECT 1 FROM reports WHERE sent)"
+                " AND NOT EXISTS (SELECT 1 FROM replies) AND NOT EXISTS (SELECT 1 FROM receipts)"
+                " AND (SELECT traded_on FROM forgotten) = ''"
+            )
+        connection.execute(
+            "INSERT INTO owner SELECT ? WHERE NOT EXISTS (SELECT 1 FROM owner)", (owner,)
+        )
+    [(first,)] = connection.execute("SELECT name FROM owner").fetchall()
+    if first != owner:
+        raise GatewayError(f"The spool {folder} belongs to {first}: give {owner} its own --spool.")

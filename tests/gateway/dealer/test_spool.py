@@ -1,0 +1,116 @@
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from datetime import date, datetime
+
+import pytest
+
+from gateway.dealer import Action, GatewayError, Status
+from gateway.dealer.admission import admit
+from gateway.dealer.spool_file import open_spool
+from tests.gateway.dealer.samples import codes, report
+from tests.gateway.dealer.test_checking import answer
+
+DAY = date(2026, 3, 2)
+NEW, CANCEL, EDITED = report(), report(action=Action.CANCEL), report(par=5000)
+
+
+@pytest.fixture
+def spool(tmp_path):
+    with open_spool(tmp_path, "owner") as opened:
+        yield opened
+
+
+def take(spool, *reports, replace_unsent=False):
+    named = [replace(one, source="blotter.csv") for one in reports]
+    return admit(spool, named, replace_unsent, lambda text: None)
+
+
+def finish(spool, one, *reply, told=True):
+    (entry,) = take(spool, one)
+    entry.sent = entry.final = True
+    spool.save([entry])
+    spool.keep([answer(one, *reply or ["AFFM//AFFI"])])
+    if told:
+        spool.mark_told([entry], spool.last_reply(), DAY)
+
+
+def waiting(spool):
+    return [entry.report.reference for entry in spool.untold(but_for=())]
+
+
+def test_a_spool_has_one_owner_and_refuses_a_later_format(tmp_path):
+    with open_spool(tmp_path, "1563@beta:8883") as spool:
+        spool.keep([b"a notice"])
+    with pytest.raises(GatewayError, match="belongs to"), open_spool(tmp_path, "1563@live:8883"):
+        pass
+    with closing(sqlite3.connect(tmp_path / "spool.db")) as connection:
+        assert connection.execute("PRAGMA user_version").fetchall() == [(1,)]
+        connection.execute("PRAGMA user_version = 2")
+    with pytest.raises(GatewayError, match="upgrade"), open_spool(tmp_path, "1563@beta:8883"):
+        pass
+
+
+def test_a_seme_that_is_used_again_spools_nothing(spool):
+    finish(spool, NEW)
+    with pytest.raises(GatewayError, match="--new-reference"):
+        take(spool, report(xref="B"), EDITED.with_reference(NEW.reference))
+    assert waiting(spool) == []
+
+
+@pytest.mark.parametrize(
+    "corrected",
+    [[EDITED, CANCEL], [report(xref="RENAMED")], [NEW]],
+    ids=["edited", "renamed", "deleted"],
+)
+def test_an_unsent_row_that_was_corrected_is_neither_sent_nor_dropped_unasked(spool, corrected):
+    take(spool, NEW, CANCEL)
+    with pytest.raises(GatewayError, match="--replace-unsent"):
+        take(spool, *corrected)
+    assert waiting(spool) == [NEW.reference, CANCEL.reference]
+    take(spool, *corrected, replace_unsent=True)
+    assert waiting(spool) == [one.reference for one in corrected]
+
+
+def test_the_next_batch_under_the_same_name_replaces_nothing(spool):
+    batch = [CANCEL, report(xref="B", traded=datetime(2026, 3, 2, 9, 28))]
+    take(spool, NEW)
+    take(spool, *batch, replace_unsent=True)
+    assert waiting(spool) == [one.reference for one in (NEW, *batch)]
+
+
+def test_an_edited_row_cannot_revive_the_trade_that_a_later_row_cancelled(spool):
+    finish(spool, NEW)
+    finish(spool, CANCEL)
+    with pytest.raises(GatewayError, match="later report"):
+        take(spool, EDITED, CANCEL)
+    assert waiting(spool) == []
+
+
+def test_pruning_keeps_what_is_unanswered_or_unseen_and_a_receipt_for_the_rest(spool):
+    untold, faulted, unanswered = (report(xref=xref) for xref in "ABC")
+    spool.keep([b"seen", b"unseen"])
+    spool.mark_shown(1, DAY)
+    finish(spool, NEW, "AFFM//NAFI", "N913")
+    finish(spool, untold, told=False)
+    finish(spool, faulted, "IPRC//PACK")
+    spool.keep([answer(faulted, "AFFM//NAFI", "U41D")])
+    spool.add(unanswered)
+
+    def prune(day):
+        spool.prune_reports(day)
+        spool.prune_replies(day)
+        return [bool(spool.find(one.reference)) for one in (NEW, untold, faulted, unanswered)]
+
+    assert prune(date(2026, 4, 1)) == [True] * 4
+    assert prune(date(2026, 4, 2)) == [False, True, True, True]
+    (recalled,) = take(spool, NEW)
+    assert (recalled.status, codes([recalled])) == (Status.QUESTIONABLE, [["N913"]])
+
+    assert prune(date(2028, 4, 1)) == [False, True, True, True]
+    assert (spool.receipt(NEW), len(spool.unshown(9))) == (None, 3)
+    with pytest.raises(GatewayError, match="no longer knows"):
+        take(spool, NEW)
+    assert take(spool, report(xref="LATER", traded=datetime(2026, 3, 3, 9)))[0].id
+    spool.keep([b"seen"])  # it was pruned, so it is new again
+    assert len(spool.unshown(9)) == 4
