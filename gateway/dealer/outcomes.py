@@ -13,6 +13,7 @@ from protocol.iso15022.mt515 import locate_in_mt515
 
 _OF_OWN_PARTY = ("dealer", "capacity", "participant")
 _OF_HEADER = ("sender", "receiver")
+_PURGES = ("/DELE", "/DEDK")
 _UNKNOWN_CURE = "Look the code up in the sender's specification"
 
 
@@ -67,7 +68,7 @@ def read_answer(payload: bytes) -> MT509 | None:
     except MessageError:
         return None
     status = reply.status or ""
-    answers = status.startswith(("AFFM/", "IPRC/", "CPRC/")) and not status.endswith("/DELE")
+    answers = status.startswith(("AFFM/", "IPRC/", "CPRC/")) and not status.endswith(_PURGES)
     return reply if answers else None
 
 

@@ -94,6 +94,12 @@ def test_reconcile_weighs_every_reply_to_a_report():
     assert (statuses(result.outcomes), result.other_replies) == (expected, [match])
 
 
+@pytest.mark.parametrize("status", ["IPRC/GSCC/DELE", "IPRC/GSCC/DEDK"])
+def test_a_purge_answers_no_report(status):
+    result = reconcile([report()], [answer(report(), status)])
+    assert (statuses(result.outcomes), len(result.other_replies)) == (["unanswered"], 1)
+
+
 def test_build_then_reconcile(tmp_path):
     outgoing, incoming = tmp_path / "out", tmp_path / "in.txt"
     assert run("build", BLOTTER, "--output", outgoing, "--at", MONDAY).exit_code == 0

@@ -40,7 +40,7 @@ def test_check_foretells_what_submit_gets_from_rttm_and_rtrs(serve, tmp_path):
         "TQSR,New,QSR target,12000,12043.33,103.33,,,,,",
         "ODD,DK,Inter-dealer,13000,13046.94,111.94,,,E005,,",
         "TBIL,New,Inter-dealer,14000,14050.56,120.56,,,,,",
-        "TSYN,Modify,Syndicate target,11000,11039.72,94.72,,,,Y,Y",
+        "TBIL,Modify,Inter-dealer,14000,14050.56,120.56,,,,Y,Y",
     )
     undo = "UNDO,New,Inter-dealer,14000,14050.56,120.56,,{},,,"
     member += blotter(tmp_path / "back.csv", "Sell,1511,WXYZ,1563,ABCD", undo.format("TBIL"))
@@ -62,8 +62,8 @@ def test_check_foretells_what_submit_gets_from_rttm_and_rtrs(serve, tmp_path):
         ("I", "12000.00", None),  # the QSR trade, on one dealer's word
         ("I", "11000.00", None),
         ("I", "14000.00", None),
-        ("M", "11000.00", "Y"),
-        ("C", "14000.00", None),
+        ("M", "14000.00", "Y"),
+        ("C", "14000.00", "Y"),
     ]
     mail = rows(gateway, "SELECT payload FROM replies WHERE account = '1563'")
     (advice,) = [decode_mt518(one) for (one,) in mail if b"PROC/GSCC/NAFI" in one]
