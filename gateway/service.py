@@ -11,10 +11,11 @@ import structlog
 from gateway.access.listener import SHUTDOWN_SECONDS, Listener
 from gateway.access.logins import Logins
 from gateway.clock import Clock, SimulatedClock
-from gateway.core import effects
+from gateway.core import effects, relay
 from gateway.core.instants import wall_time
 from gateway.core.state import Counter
 from gateway.duties import Duty, StandAlone
+from gateway.errors import GatewayError
 from gateway.inbound.admin import AdminServer
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
@@ -80,7 +81,7 @@ class Gateway:
             self.sequencer, reader, depths, self.logins, standing, settings, metrics
         )
         self.files = FilePublisher(site, reader, clock, settings.policy())
-        api = SubscriptionApi(
+        self.api = api = SubscriptionApi(
             feed_log, reader, self.files, self.logins, standing, settings, metrics
         )
         app = make_app(api, settings, self.logins, metrics, self.why_not_ready)
@@ -110,7 +111,8 @@ class Gateway:
             elif type(effect) is effects.DayStored:
                 day = feed_log.day = effect.day
                 event = "day closed" if day.close_position else "day opened"
-                log.info(event, date=day.business_date.isoformat())
+                dated = day.business_date != relay.UNDATED
+                log.info(event, date=day.business_date.isoformat() if dated else None)
             elif type(effect) is effects.AccountStored:
                 log.info("account changed", user=effect.account.name)
                 for part in (self.logins, self.feed, self.queue):
@@ -161,6 +163,8 @@ async def run_gateway(
             for name, port in ports.items()
         }
         store = stack.enter_context(closing(Store.open(site.store_file)))
+        if duty.takes_reports and store.counter(Counter.RELAY):
+            raise GatewayError("This site is a relay: run `relay --upstream`, or use a new site.")
         reader = stack.enter_context(closing(StoreReader(site.store_file)))
         try:
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))

@@ -14,6 +14,7 @@ _COMMANDS = {
     "demo": "serving:demo",
     "import": "sites:import_",
     "init": "sites:init",
+    "relay": "relay:relay",
     "serve": "serving:serve",
     "user": "users:user",
 }

@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from gateway.core import commands, files, inputs, intake, schedule
+from gateway.core import commands, files, inputs, intake, relay, schedule
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination
@@ -55,6 +55,12 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             commands.stage_reference(turn, given)
         case inputs.CompleteImport():
             commands.complete_import(turn)
+        case inputs.StartRelay():
+            relay.start(turn, given.resume_on)
+        case inputs.RelayLines():
+            relay.take(turn, given)
+        case inputs.RetakeDay():
+            relay.retake_day(turn, given.opening)
         case _:
             assert_never(given)
     return turn.finish()

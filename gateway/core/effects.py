@@ -115,6 +115,12 @@ class DayPruned(_Effect, frozen=True, tag="pruned.1"):
     close_position: int
 
 
+class DayWithdrawn(_Effect, frozen=True, tag="withdrawn.1"):
+    """A relay forgets a day's place in the feed log, and its file. No line changes."""
+
+    business_date: date
+
+
 Effect = (
     CountersSet
     | ClockStarted
@@ -135,6 +141,7 @@ Effect = (
     | LinePublished
     | FileProduced
     | DayPruned
+    | DayWithdrawn
 )
 
 

@@ -119,8 +119,30 @@ class CompleteImport(_Input, frozen=True):
     pass
 
 
+class StartRelay(_Input, frozen=True):
+    """Make the site a relay for good, and note the first day that may still owe it a line."""
+
+    resume_on: date | None = None
+
+
+class RelayLines(_Input, frozen=True):
+    """Another source's lines of one day, with their endings. Line 0, the Open, begins a day."""
+
+    business_date: date
+    first_sequence: int
+    lines: list[bytes]
+    closes: bool = False  # the last of them is the Close
+
+
+class RetakeDay(_Input, frozen=True):
+    """Give up a relay's lines of the present day, but for its Open, to take them again."""
+
+    opening: bytes
+
+
+RelayInput = StartRelay | RelayLines | RetakeDay
 RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
-Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command
+Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command | RelayInput

@@ -32,6 +32,8 @@ class Counter(StrEnum):
     T20_DAY = "t20_day"
     PRUNED_DAY = "pruned_day"
     PRUNED_POSITION = "pruned_position"
+    RELAY = "relay"  # 1 if the feed log is another source's
+    RELAY_RESUME_DAY = "relay_resume_day"  # no day before this ordinal is waited for
 
 
 class State(Protocol):

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import date
 from pathlib import Path
+from typing import Protocol
 
 import msgspec
 import structlog
@@ -18,6 +19,7 @@ from gateway.core.files import has_expired
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import File, FileKind
+from gateway.core.state import Counter
 from gateway.outbound.file_builder import file_name
 from gateway.site.folder import Site
 from gateway.store.reader import StoreReader
@@ -31,12 +33,18 @@ class NotBuilt(Exception):
     """A file could not be built. The cause has been logged."""
 
 
+class FileSource(Protocol):
+    async def find(self, kind: FileKind, day: date) -> Path | int:
+        """Return the file, or the status with which GetFile refuses it. Raises `NotBuilt`."""
+
+
 class FilePublisher:
     def __init__(self, site: Site, reader: StoreReader, clock: Clock, policy: Policy) -> None:
         self._site = site
         self._reader = reader
         self._clock = clock
         self._policy = policy
+        self.builds_ahead = True  # if not, a file is built when it is first asked for
         self._produced = asyncio.Event()
         self._building = asyncio.Lock()
         self._builder: asyncio.subprocess.Process | None = None
@@ -59,6 +67,22 @@ class FilePublisher:
 
     def has_expired(self, kind: FileKind, day: date) -> bool:
         return has_expired(kind, day, self.today(), self._policy)
+
+    async def find(self, kind: FileKind, day: date) -> Path | int:
+        if day >= self.today():
+            return 404
+        if self.has_expired(kind, day):
+            return 402
+        if path := await self.path_of(kind, day):
+            return path
+        # A pruned day never comes back, though keep_days may have been raised since.
+        return 402 if day.toordinal() <= await self._reader.counter(Counter.PRUNED_DAY) else 550
+
+    async def discard(self, kind: FileKind, day: date) -> None:
+        """Remove the copy of a file that the store has withdrawn."""
+        async with self._building:
+            path = self._site.files / file_name(kind, day)
+            await asyncio.to_thread(path.unlink, missing_ok=True)
 
     async def path_of(self, kind: FileKind, day: date) -> Path | None:
         """Return a file that is on disk, or None if it was never produced. Raises `NotBuilt`."""
@@ -91,7 +115,7 @@ class FilePublisher:
             wanted = {file_name(*file): file for file in files}
             present = await asyncio.to_thread(_remove_all_but, self._site.files, set(wanted))
         for name, file in wanted.items():
-            if name not in present and not self.has_expired(*file):
+            if self.builds_ahead and name not in present and not self.has_expired(*file):
                 with suppress(NotBuilt):
                     await self.path_of(*file)
 

@@ -68,6 +68,10 @@ class Files(_Section, frozen=True):
     keep_days: Annotated[int, Meta(ge=1, le=36_500)] = 60
 
 
+class Relay(_Section, frozen=True):
+    stale_seconds: Seconds = 10
+
+
 class Accounts(_Section, frozen=True):
     password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365  # 0 is for ever
 
@@ -99,6 +103,7 @@ class Settings(_Section, frozen=True):
     queue: Queue = Queue()
     site: SiteSettings = SiteSettings()
     files: Files = Files()
+    relay: Relay = Relay()
     accounts: Accounts = Accounts()
     calendar: Calendar = Calendar()
     rules: RuleSettings = msgspec.field(default_factory=RuleSettings)

@@ -259,6 +259,12 @@ class Store(StoredState):
         self._execute("DELETE FROM feed_log WHERE position <= ?", (effect.close_position,))
         self._execute("DELETE FROM files WHERE day <= ?", (effect.business_date.isoformat(),))
 
+    def _day_withdrawn(self, effect: effects.DayWithdrawn) -> None:
+        day = effect.business_date.isoformat()
+        self._execute("DELETE FROM days WHERE business_date = ?", (day,))
+        self._execute("DELETE FROM files WHERE day = ?", (day,))
+        self._cached_day_after.cache_clear()
+
 
 _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.CountersSet: Store._counters_set,
@@ -280,4 +286,5 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.LinePublished: Store._line_published,
     effects.FileProduced: Store._file_produced,
     effects.DayPruned: Store._day_pruned,
+    effects.DayWithdrawn: Store._day_withdrawn,
 }

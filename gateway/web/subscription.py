@@ -13,10 +13,9 @@ from gateway.access.allowance import Allowance
 from gateway.access.logins import LoginFailed, Logins, LoginThrottled
 from gateway.core.records import FileKind
 from gateway.core.reference import Account, Role
-from gateway.core.state import Counter
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
-from gateway.outbound.file_publisher import FilePublisher, NotBuilt
+from gateway.outbound.file_publisher import FileSource, NotBuilt
 from gateway.site.settings import Settings
 from gateway.standing import Standing
 from gateway.store.reader import StoreReader
@@ -48,7 +47,7 @@ class SubscriptionApi:
         self,
         feed_log: FeedLog,
         reader: StoreReader,
-        files: FilePublisher,
+        files: FileSource,
         logins: Logins,
         standing: Standing,
         settings: Settings,
@@ -56,7 +55,7 @@ class SubscriptionApi:
     ) -> None:
         self._log = feed_log
         self._reader = reader
-        self._files = files
+        self.files = files  # a relay puts its upstream's here
         self._logins = logins
         self._standing = standing
         self._settings = settings
@@ -139,15 +138,9 @@ class SubscriptionApi:
             return _failure(404)
         if not self._is_entitled(account, real_time=kind is FileKind.REPLAY):
             return _failure(403)
-        if day >= self._files.today():
-            return _failure(404)
-        if self._files.has_expired(kind, day):
-            return _failure(402)
-        path = await self._files.path_of(kind, day)
-        if path is None:
-            # A pruned day never comes back, though keep_days may have been raised since.
-            pruned = day.toordinal() <= await self._reader.counter(Counter.PRUNED_DAY)
-            return _failure(402 if pruned else 550)
+        path = await self.files.find(kind, day)
+        if isinstance(path, int):
+            return _failure(path)
         headers = {**_NO_CACHE, "Content-Disposition": f"attachment; filename={path.name}"}
         return FileResponse(path, headers=headers, media_type="application/octet-stream")
 

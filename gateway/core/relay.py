@@ -1,0 +1,101 @@
+"""A relay's feed log: another source's lines, kept under the same sequence numbers.
+
+Only a trade carries a date, and an Open must go out at once. So a day may begin as `UNDATED`, and
+take its date later. A line is never rewritten: a day that is taken again starts further on in the
+log, and its old lines are left for pruning.
+"""
+
+from datetime import date, timedelta
+
+from msgspec.structs import replace
+
+from gateway.core.effects import DayPruned, DayStored, DayWithdrawn, FileProduced
+from gateway.core.inputs import Refused, RelayLines
+from gateway.core.instants import instant_of
+from gateway.core.records import Day, File, FileKind
+from gateway.core.state import Counter
+from gateway.core.turn import Turn
+from protocol.business_days import CLOSE_TIME
+
+UNDATED = date.max  # which sorts last, as the present day must
+
+
+def start(turn: Turn, resume_on: date | None) -> None:
+    if turn.state.clock_is_simulated() is not None:
+        raise Refused(
+            "This site has served as a gateway: make a new one for the relay with `init`."
+        )
+    turn.set(Counter.RELAY, 1)
+    if resume_on:
+        turn.set(Counter.RELAY_RESUME_DAY, resume_on.toordinal())
+
+
+def take(turn: Turn, given: RelayLines) -> None:
+    """Refuse all but the very next lines, so that no mistake of the caller's can misnumber one."""
+    before = turn.state.day()
+    day = _day_of(turn, before, given)
+    expected = turn.counter(Counter.FEED_POSITION) + 1 - day.open_position
+    if given.first_sequence != expected or (given.lines and day.close_position):
+        raise Refused(f"Message {given.first_sequence} of {given.business_date} is not the next.")
+    for line in given.lines:
+        turn.publish(line)
+    if given.closes:
+        day = replace(day, close_position=turn.counter(Counter.FEED_POSITION))
+    if day == before:
+        return
+    if before and before.business_date == UNDATED:
+        turn.emit(DayWithdrawn(UNDATED))
+    turn.emit(DayStored(day))
+    if day.business_date != UNDATED:
+        if not turn.counter(Counter.PRUNED_DAY):  # earlier days are out of reach, not awaited
+            turn.set(Counter.PRUNED_DAY, day.business_date.toordinal() - 1)
+        if day.close_position:
+            _produce_replay(turn, day, day.close_position)
+            _prune(turn, day)
+
+
+def retake_day(turn: Turn, opening: bytes) -> None:
+    day = turn.state.day()
+    assert day is not None and day.business_date != UNDATED
+    turn.set(Counter.RELAY_RESUME_DAY, day.business_date.toordinal())
+    turn.emit(DayWithdrawn(day.business_date))
+    turn.emit(DayStored(Day(UNDATED, turn.publish(opening))))
+
+
+def _day_of(turn: Turn, present: Day | None, given: RelayLines) -> Day:
+    named = given.business_date
+    if present is None or named != present.business_date or given.first_sequence == 0:
+        latest = turn.state.day_after(named - timedelta(days=1))
+        if latest and latest.business_date != UNDATED:
+            raise Refused(f"{named} cannot begin after {latest.business_date}.")
+    if present is None or given.first_sequence == 0:
+        return Day(named, turn.counter(Counter.FEED_POSITION) + 1)
+    if present.business_date not in (named, UNDATED):
+        raise Refused(f"{named} cannot begin without its Open.")
+    return replace(present, business_date=named)
+
+
+def _produce_replay(turn: Turn, day: Day, close_position: int) -> None:
+    file = File(
+        kind=FileKind.REPLAY,
+        day=day.business_date,
+        first_trade_date=day.business_date,
+        produced_at=instant_of(day.business_date, CLOSE_TIME),
+        first_position=day.open_position,
+        last_position=close_position,
+        version=turn.policy.feed_version,
+    )
+    turn.emit(FileProduced(file))
+
+
+def _prune(turn: Turn, today: Day) -> None:
+    """Drop the days whose replay files have expired. No other file is made from a relay's log."""
+    oldest = turn.state.day_after(date.min)
+    while oldest and (today.business_date - oldest.business_date).days > turn.policy.keep_days:
+        following = turn.state.day_after(oldest.business_date)
+        last_position = (following or today).open_position - 1  # it may never have closed
+        turn.set(Counter.PRUNED_DAY, oldest.business_date.toordinal())
+        turn.set(Counter.PRUNED_POSITION, last_position)
+        turn.emit(DayPruned(oldest.business_date, last_position))
+        turn.emit(DayWithdrawn(oldest.business_date))
+        oldest = following

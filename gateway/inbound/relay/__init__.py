@@ -1,0 +1,1 @@
+"""Sites whose feed is another's: a recorded day's (`playback`), or a live one's (`upstream`)."""
