@@ -60,7 +60,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.RelayLines():
             relay.take(turn, given)
         case inputs.RetakeDay():
-            relay.retake_day(turn, given.opening)
+            relay.retake_day(turn, given.business_date, given.opening)
         case _:
             assert_never(given)
     return turn.finish()

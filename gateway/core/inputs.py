@@ -135,8 +135,9 @@ class RelayLines(_Input, frozen=True):
 
 
 class RetakeDay(_Input, frozen=True):
-    """Give up a relay's lines of the present day, but for its Open, to take them again."""
+    """Give up a relay's lines of its last dated day, to take them again after this Open."""
 
+    business_date: date
     opening: bytes
 
 

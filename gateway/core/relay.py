@@ -54,11 +54,9 @@ def take(turn: Turn, given: RelayLines) -> None:
             _prune(turn, day)
 
 
-def retake_day(turn: Turn, opening: bytes) -> None:
-    day = turn.state.day()
-    assert day is not None and day.business_date != UNDATED
-    turn.set(Counter.RELAY_RESUME_DAY, day.business_date.toordinal())
-    turn.emit(DayWithdrawn(day.business_date))
+def retake_day(turn: Turn, day: date, opening: bytes) -> None:
+    turn.set(Counter.RELAY_RESUME_DAY, day.toordinal())
+    turn.emit(DayWithdrawn(day))
     turn.emit(DayStored(Day(UNDATED, turn.publish(opening))))
 
 

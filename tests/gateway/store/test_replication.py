@@ -1,5 +1,6 @@
 """The store is what its effects make it, and nothing more."""
 
+from collections import deque
 from contextlib import closing
 from datetime import date
 from typing import get_args
@@ -8,11 +9,13 @@ import msgspec
 import pytest
 
 from gateway.core import inputs
-from gateway.core.effects import Batch, Effect, LinePublished
+from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
+from gateway.core.policy import Policy
 from gateway.core.reference import Firm
+from gateway.core.relay import UNDATED
 from gateway.inbound.reports import make_report
 from gateway.lab.market import Market, Shown
-from gateway.sequencer.batches import Submission
+from gateway.sequencer.batches import Sequencer, Submission
 from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
@@ -67,9 +70,24 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
             standby.apply_batch(received)
             seen.update(map(type, received.effects))
         assert contents(tmp_path / "standby.db") == contents(rig.path)
-    assert seen == set(get_args(Effect))
+    assert seen == set(get_args(Effect)) - {DayWithdrawn}  # which only a relay makes, below
     assert standby.queue_depths() == rig.store.queue_depths()
     assert (standby.day(), standby.accounts()) == (rig.store.day(), rig.store.accounts())
+
+
+def test_a_relays_batches_make_an_identical_store(standby, tmp_path):
+    database.create(tmp_path / "relay.db")
+    given = (
+        inputs.RelayLines(UNDATED, 0, [b"open"]),
+        inputs.RelayLines(date(2026, 3, 2), 1, [b"trade", b"close"], closes=True),
+    )
+    with closing(Store.open(tmp_path / "relay.db")) as store:
+        batch = (
+            Sequencer(store, Policy()).run(deque(Submission(one, 0) for one in given), None).batch
+        )
+    assert DayWithdrawn in map(type, batch.effects)
+    standby.apply_batch(msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch))
+    assert contents(tmp_path / "standby.db") == contents(tmp_path / "relay.db")
 
 
 def test_a_batch_that_is_out_of_turn_or_fails_leaves_no_trace(rig, standby, tmp_path):
