@@ -12,6 +12,7 @@ _COMMANDS = {
     "audit": "audit:audit",
     "clock": "serving:clock",
     "demo": "serving:demo",
+    "drill": "drill:drill",
     "import": "sites:import_",
     "init": "sites:init",
     "relay": "relay:relay",

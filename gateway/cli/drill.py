@@ -1,0 +1,187 @@
+"""`drill`."""
+
+import asyncio
+import ipaddress
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from datetime import date, datetime
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import click
+import msgspec
+
+from gateway.cli.options import version_option, wrong_call
+from gateway.lab.drill.card import card_text, scenario_list
+from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.drill.record import Timing
+from gateway.lab.drill.run import Drill, Plan
+from gateway.lab.drill.scenarios import SCENARIOS
+from gateway.lab.drill.venue import Venue
+from protocol import BusinessCalendar
+
+_STANDARD_OUTPUT = Path("-")
+_FILE_OR_DASH = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
+
+
+def _number(
+    name: str, least: float, most: float, default: float, meaning: str
+) -> Callable[..., Any]:
+    def check(_: click.Context, __: click.Parameter, value: float) -> float:
+        if math.isnan(value):
+            raise click.BadParameter("give a number.")
+        return value
+
+    return click.option(
+        name,
+        type=click.FloatRange(least, most),
+        callback=check,
+        default=default,
+        metavar="N",
+        show_default=True,
+        help=meaning,
+    )
+
+
+def _port(name: str, whose: str) -> Callable[..., Any]:
+    meaning = f"{whose} port.  [default: the kept one, or a free one]"
+    return click.option(
+        name, type=click.IntRange(0, 65535), default=0, metavar="PORT", help=meaning
+    )
+
+
+def _business_day(_: click.Context, __: click.Parameter, moment: datetime) -> date:
+    day = moment.date()
+    if not 2002 <= day.year <= 2098:
+        raise click.BadParameter("give a year from 2002 to 2098.")
+    if (following := BusinessCalendar().on_or_after(day)) != day:
+        raise click.BadParameter(f"{day} is not a business day; the next is {following}.")
+    return day
+
+
+def _addresses(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[str]:
+    try:
+        addresses = list(dict.fromkeys(map(ipaddress.IPv4Address, texts)))
+    except ValueError:
+        addresses = None
+    if addresses is None or len(addresses) > 2 or any(one.is_unspecified for one in addresses):
+        raise click.BadParameter("give one or two IPv4 addresses that the client can connect to.")
+    return list(map(str, addresses))
+
+
+@click.command()
+@click.argument("names", metavar="[SCENARIO]...", nargs=-1, type=click.Choice(list(SCENARIOS)))
+@click.option("--list", "listing", is_flag=True, help="Describe the scenarios, and run none.")
+@click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=1,
+    metavar="N",
+    show_default=True,
+    help="The same seed gives the same trades and faults.",
+)
+@click.option(
+    "--client",
+    "command",
+    metavar="COMMAND",
+    help="Start the client. {host}, {port} and the other details are filled in, and are also "
+    "set as RTRS_HOST, RTRS_PORT and so on.",
+)
+@click.option(
+    "--client-output",
+    type=_FILE_OR_DASH,
+    help="Check the trade lines that the client writes here; - is COMMAND's standard output.",
+)
+@_number("--time-scale", 1, 1000, 1, "Divide every interval by N. The client must do the same.")
+@_number("--slack", 0, 600, 2, "Real seconds added to each limit on lateness.")
+@_number("--wait", 0, 86_400, 300, "Seconds to wait for the client's first login.")
+@click.option(
+    "--json",
+    "json_path",
+    type=_FILE_OR_DASH,
+    help="Write the scorecard as JSON; - prints only that.",
+)
+@click.option(
+    "--keep",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep the ports, password and certificate in this folder, for the next run.",
+)
+@click.option(
+    "--listen",
+    "addresses",
+    metavar="ADDRESS",
+    multiple=True,
+    callback=_addresses,
+    help="Give it twice for dns-move.  [default: 127.0.0.1 and 127.0.0.2]",
+)
+@_port("--port", "The feed's")
+@_port("--web-port", "The web API's")
+@_port("--dns-port", "The name server's")
+@click.option(
+    "--date",
+    "day",
+    type=click.DateTime(["%Y-%m-%d"]),
+    callback=_business_day,
+    default="2026-03-02",
+    metavar="DATE",
+    show_default=True,
+    help="The feed's first business day.",
+)
+@version_option
+def drill(
+    names: tuple[str, ...],
+    listing: bool,
+    seed: int,
+    command: str | None,
+    client_output: Path | None,
+    time_scale: float,
+    slack: float,
+    wait: float,
+    json_path: Path | None,
+    keep: Path | None,
+    addresses: list[str],
+    day: date,
+    **ports: int,
+) -> None:
+    """Serve a feed that misbehaves on purpose, and score how your client copes.
+
+    With no SCENARIO, all are run. It exits 1 if one fails, or if one that you named is not a pass.
+
+    \b
+    Example:
+      rtrs-gateway drill --keep drill
+      rtrs-gateway drill gap cut --time-scale 30 --client ./my-client --client-output -
+    """
+    if listing:
+        click.echo("\n".join(scenario_list(list(names or SCENARIOS))))
+        return
+    if client_output == _STANDARD_OUTPUT and command is None:
+        raise click.UsageError("--client-output - reads a command's output: give --client too.")
+    timing = Timing(time_scale, slack)
+    plan = Plan(
+        names=list(dict.fromkeys(names)), seed=seed, day=day, timing=timing, wait_seconds=wait
+    )
+    say = partial(click.echo, err=True)
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="rtrs-drill-")))
+        venue = Venue(keep or scratch / "venue", addresses, ports, stack)
+        details = venue.details(timing)
+        stdout = scratch / "output" if client_output == _STANDARD_OUTPUT else None
+        with wrong_call():
+            output = OutputFile(stdout or client_output) if client_output else None
+            client = None if command is None else Client(command, details, stdout)
+        # Opened now, so that a wrong path does not cost a whole run.
+        json_file = json_path and stack.enter_context(click.open_file(json_path, "wb"))
+        if client is None:
+            say("Connect over TLS to the host, through the name server, or else to the address.")
+            say("".join(f"\n  {name:<17}{value}" for name, value in details.items()) + "\n")
+        card = asyncio.run(Drill(plan, venue, client, output, say).run())
+        if json_path != _STANDARD_OUTPUT:
+            click.echo("\n".join(card_text(card)))
+        if json_file:
+            json_file.write(msgspec.json.format(msgspec.json.encode(card)) + b"\n")
+    if not card.passed:
+        raise SystemExit(1)

@@ -1,0 +1,57 @@
+"""Compares the lines that a client passed on with those that were published. Pure."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gateway.lab.drill.record import Key, Record
+from protocol.feed import FeedError, Trade, decode
+
+_TRADE = b"1=T,"
+
+
+class Output(Struct):
+    passed_on: set[Key] = set()
+    repeated: set[Key] = set()
+    wrong: dict[str, list[bytes]] = {}  # lines that were never published, by scenario
+
+
+def read_output(record: Record, lives: Iterable[bytes]) -> Output:
+    """Each of `lives` is what one process wrote: a client that is restarted may start again."""
+    output = Output()
+    owners = {key: act.name for act in record.acts for key in act.trades}
+    owner = record.acts[0].name if record.acts else ""
+    for life in lives:
+        counts: Counter[Key] = Counter()
+        for line in life.removeprefix(b"\xef\xbb\xbf").split(b"\n")[:-1]:  # the last is unfinished
+            if not line.startswith(_TRADE):
+                continue
+            key, is_right = _identify(record, line.rstrip())
+            # A line that names no trade is put down to the scenario of the line before it.
+            owner = owners.get(key, owner) if key else owner
+            if key and is_right:
+                counts[key] += 1
+            else:
+                output.wrong.setdefault(owner, []).append(line.rstrip())
+        output.passed_on.update(counts)
+        output.repeated.update(key for key, count in counts.items() if count > 1)
+    return output
+
+
+def _identify(record: Record, line: bytes) -> tuple[Key | None, bool]:
+    try:
+        trade = decode(line)
+    except FeedError:
+        return None, False
+    assert isinstance(trade, Trade)
+    key = trade.publish_date, trade.sequence
+    if (published := record.lines.get(key)) is None:
+        return None, False
+    if published.rstrip() == line:
+        return key, True
+    # A client may order the tags its own way, and leave out those that it does not know.
+    original = decode(published)
+    assert isinstance(original, Trade)
+    return key, trade in (original, replace(original, unknown_tags=()))

@@ -1,0 +1,184 @@
+"""Plays scenarios one after another, on one feed, to one client."""
+
+import asyncio
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from random import Random
+from time import monotonic
+
+from gateway.lab.drill.card import Card, has_passed
+from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.drill.judging import judge
+from gateway.lab.drill.output import read_output
+from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Act, Kind, Timing
+from gateway.lab.drill.scenarios import SCENARIOS, collected
+from gateway.lab.drill.stage import MAX_EVENTS, Stage
+from gateway.lab.drill.tape import Tape
+from gateway.lab.drill.venue import Venue
+
+_EARLIER_TRADES = 5  # they date the feed for a client that joins it, and are not scored
+_ABSENCE_SECONDS = 2 * OVERNIGHT_SECONDS  # between scenarios, before the run is given up
+_LONGEST_SCENARIO_SECONDS = 3600  # for a client that gets nearer, but only just
+_LOOK_SECONDS = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    names: list[str]  # none is all
+    seed: int
+    day: date
+    timing: Timing
+    wait_seconds: float
+
+
+class Drill:
+    def __init__(
+        self,
+        plan: Plan,
+        venue: Venue,
+        client: Client | None,
+        output: OutputFile | None,
+        say: Callable[[str], None],
+    ) -> None:
+        self._plan = plan
+        self._names = plan.names or list(SCENARIOS)
+        self._venue = venue
+        self._client = client
+        self._output = output
+        self._say = say
+        tape = Tape(plan.seed, plan.day)
+        self._stage = stage = Stage(tape, plan.timing, venue.addresses)
+        for number in tape.publish([tape.invent() for _ in range(_EARLIER_TRADES)]):
+            stage.record.lines[tape.day, number] = tape.lines[number]
+
+    async def run(self) -> Card:
+        """Ctrl-C or SIGTERM ends the run early, with a card of what was finished."""
+        stage, loop = self._stage, asyncio.get_running_loop()
+        interrupt = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # by nohup
+                loop.add_signal_handler(number, interrupt.set)
+
+        async def interrupted() -> str:
+            await interrupt.wait()
+            return "The run was interrupted."
+
+        async def flooded() -> str:
+            await stage.keep_time()
+            return f"The run was stopped at {MAX_EVENTS:,} events: the client calls far too often."
+
+        async with self._venue.serving(stage):
+            works = (self._play_all(), interrupted(), flooded(), self._watch())
+            tasks = [asyncio.create_task(work) for work in works]
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                stopped = done.pop().result()
+            finally:
+                for task in tasks:
+                    task.cancel()
+                stage.record.ended = monotonic()
+                if self._client:
+                    await self._client.stop()
+        return self._card(stopped)
+
+    async def _watch(self) -> str:
+        """Notice the client's exit, and tell of its mistakes as they are made."""
+        stage, told = self._stage, 0
+        while True:
+            if self._client and self._client.status is not None and not stage.client_exited:
+                stage.client_exited = True
+                stage.note(Kind.EXITED)
+            for mistake in list(stage.mistakes)[told:]:
+                self._say(mistake)
+            told = len(stage.mistakes)
+            await asyncio.sleep(_LOOK_SECONDS)
+
+    async def _play_all(self) -> str:
+        """Return why the run ended early, if it did."""
+        stage, plan = self._stage, self._plan
+        if self._client:
+            self._client.start()
+        else:
+            self._say(f"Waiting up to {plan.wait_seconds:g} s for a client. Ctrl-C stops.")
+        if not await stage.wait(lambda: stage.logins or stage.polls, plan.wait_seconds):
+            if self._client and stage.client_exited:
+                status = self._client.status
+                return f"The client exited with status {status} before it logged in: check it."
+            return f"No client logged in within {plan.wait_seconds:g} s: start one, or add --wait."
+        for index, name in enumerate(self._names, 1):
+            if index > 1 and stage.client_exited:
+                await self._restart()
+            if not await stage.until(lambda: stage.attended, _ABSENCE_SECONDS):
+                return f"The client was gone before {name}: it must keep connecting or polling."
+            self._say(f"[{index}/{len(self._names)}] {name}: {SCENARIOS[name].fault}")
+            try:
+                async with asyncio.timeout(_LONGEST_SCENARIO_SECONDS):
+                    await self._play(name)
+            except TimeoutError:
+                return f"The client had not finished {name} in an hour: it fetches too slowly."
+        await self._await_output()
+        return ""
+
+    async def _play(self, name: str) -> None:
+        stage, scenario, record = self._stage, SCENARIOS[name], self._stage.record
+        act = Act(name, len(record.events), skipped=scenario.obstacle(stage))
+        record.acts.append(act)
+        if not act.skipped:
+            random = Random(f"{name} {self._plan.seed}")
+            await stage.trade(random.randint(5, 10))
+            await collected(stage)
+            await stage.pause(PACE_SECONDS)
+            await stage.until(lambda: stage.attended, _ABSENCE_SECONDS)
+            await scenario.play(stage, random)
+            await stage.pause(PACE_SECONDS)
+        act.end_event, act.ended, act.finished = len(record.events), monotonic(), True
+        stage.heal()
+
+    async def _restart(self) -> None:
+        stage, client = self._stage, self._client
+        assert client
+        self._say(f"The client exited with status {client.status}: starting it again.")
+        await client.stop()
+        if self._output:
+            self._output.end_life()
+        stage.heal()
+        stage.client_exited, stage.polls = False, 0
+        client.start()
+        await stage.wait(lambda: stage.attended, self._plan.wait_seconds)
+
+    async def _await_output(self) -> None:
+        """Give the client time to pass on the last trades that it was sent."""
+        stage, record = self._stage, self._stage.record
+        give_up_at = monotonic() + stage.timing.at_most(2 * PACE_SECONDS)
+        acts = [act for act in record.acts if act.trades]
+        if self._output is None or not acts:
+            return
+        last = record.sent_at.keys() & acts[-1].trades
+        while monotonic() < give_up_at and not stage.client_exited:
+            if last <= read_output(record, [self._output.read()]).passed_on:
+                return
+            await asyncio.sleep(4 * _LOOK_SECONDS)
+
+    def _card(self, stopped: str) -> Card:
+        stage, plan, output = self._stage, self._plan, None
+        notes = list(stage.mistakes)
+        if self._output:
+            self._output.end_life()
+            output = read_output(stage.record, self._output.lives)
+            if stage.record.acts and not output.passed_on:
+                notes.append("The client's output has no trades: write each as its line, 1=T,...")
+        elif stage.record.acts:
+            notes.append("The wire cannot show what a client passes on: add --client-output.")
+        results = [judge(name, stage.record, plan.timing, output) for name in self._names]
+        return Card(
+            passed=not stopped and has_passed(results, named=bool(plan.names)),
+            seed=plan.seed,
+            date=plan.day,
+            time_scale=plan.timing.scale,
+            transport="socket" if stage.logins else "web" if stage.polls else None,
+            stopped=stopped,
+            notes=notes,
+            scenarios=results,
+        )
