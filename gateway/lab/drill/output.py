@@ -25,15 +25,15 @@ def read_output(record: Record, lives: Iterable[bytes]) -> Output:
     owner = record.acts[0].name if record.acts else ""
     for life in lives:
         counts: Counter[Key] = Counter()
-        for line in life.removeprefix(b"\xef\xbb\xbf").split(b"\n")[:-1]:  # the last is unfinished
-            if not line.startswith(_TRADE):
+        for line in life.removeprefix(b"\xef\xbb\xbf").splitlines(keepends=True):
+            if not line.lstrip().startswith(_TRADE):
                 continue
-            key, is_right = _identify(record, line.rstrip())
+            key, is_right = _identify(record, line.strip())
             # A line that names no trade is put down to the scenario of the line before it.
             owner = owners.get(key, owner) if key else owner
             if key and is_right:
                 counts[key] += 1
-            else:
+            elif line.endswith((b"\n", b"\r")):  # or else the client was stopped as it wrote
                 output.wrong.setdefault(owner, []).append(line.rstrip())
         output.passed_on.update(counts)
         output.repeated.update(key for key, count in counts.items() if count > 1)

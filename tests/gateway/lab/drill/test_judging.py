@@ -154,6 +154,8 @@ WHOLE = b"".join(map(line, range(1, 11)))
     [
         ([WHOLE], set()),
         ([b"\xef\xbb\xbf" + WHOLE.replace(b"\r\n", b",77=Y\n") + b"a log line\n1=T,2="], set()),
+        ([WHOLE.rstrip()], set()),
+        ([WHOLE.replace(b"\r\n", b"\r\r\n ")], set()),
         ([WHOLE, WHOLE], set()),
         ([WHOLE + line(3)], {"repeats"}),
         ([WHOLE.replace(line(3), b"")], {"output"}),
