@@ -1,19 +1,27 @@
 """`relay`."""
 
 import math
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from datetime import date, datetime
 from pathlib import Path
+from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from feedhandler.cli.options import DATE, failures
+from feedhandler.cli.options import DATE, connection_options, failures
+from feedhandler.connection_settings import ConnectionSettings
 from gateway.cli.options import set_option, settings_of, site_argument, version_option
 from gateway.cli.serving import run_until_stopped
 from gateway.inbound.relay.playback import Playback, Programme
 from gateway.inbound.relay.recording import read_recording
 from gateway.inbound.relay.scratch import scratch_site
+from gateway.inbound.relay.upstream import Accepted, Upstream
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
+from protocol.business_days import BusinessCalendar
 
 
 def _speed(_: click.Context, __: click.Parameter, text: str) -> float:
@@ -40,11 +48,9 @@ def _as_date(_: click.Context, __: click.Parameter, moment: datetime | None) -> 
 
 
 @click.command()
-@site_argument
 @click.option(
     "--file",
     metavar="REPLAY",
-    required=True,
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Serve this replay file, plain or gzipped.",
 )
@@ -73,27 +79,6 @@ def _as_date(_: click.Context, __: click.Parameter, moment: datetime | None) -> 
     callback=_quiet,
     help="Cut each longer wait for a message, such as the night, to this many real seconds.",
 )
-@set_option
-@version_option
-def relay(
-    site: Site,
-    file: Path,
-    speed: float,
-    as_date: date | None,
-    loop: bool,
-    wait_for: int,
-    max_quiet: float,
-    overrides: tuple[str, ...],
-) -> None:
-    """Serve a recorded day to the site's subscribers, until SIGTERM or Ctrl-C.
-
-    \b
-    Example:
-      rtrs-gateway relay site --file replay.2026-03-02.log --speed 60 --max-quiet 1
-    """
-    _play(site, settings_of(site, overrides), file, speed, as_date, loop, wait_for, max_quiet)
-
-
 def _play(
     site: Site,
     settings: Settings,
@@ -120,3 +105,74 @@ def _play(
     )
     with scratch_site(site) as scratch:
         run_until_stopped(scratch, settings, Playback(site, recording, programme))
+
+
+def _accept(what: str, meaning: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(f"--accept-{what}", metavar="DATE", type=DATE, multiple=True, help=meaning)
+
+
+@click.command()
+@connection_options
+@_accept("gap", "Go on without what the upstream cannot supply of this day. May be repeated.")
+@_accept("divergence", "Serve this day again as the upstream now has it. May be repeated.")
+def _follow(
+    site: Site,
+    settings: Settings,
+    connection: ConnectionSettings,
+    calendar: BusinessCalendar,
+    accept_gap: tuple[datetime, ...],
+    accept_divergence: tuple[datetime, ...],
+) -> None:
+    accepted = Accepted(
+        gaps=frozenset(one.date() for one in accept_gap),
+        divergences=frozenset(one.date() for one in accept_divergence),
+    )
+    run_until_stopped(site, settings, Upstream(replace(connection, calendar=calendar), accepted))
+
+
+def _options_of(mode: click.Command) -> list[click.Parameter]:
+    """`rtrs-feed`'s --host is --upstream here, and one mode cannot require the other's options."""
+    options = [copy(option) for option in mode.params]
+    for option in options:
+        option.required = False
+        if isinstance(option, click.Option):
+            if option.name == "host":
+                option.opts, option.metavar = ["--upstream"], "HOST"
+                option.help = "Serve this feed, named as on its certificate."
+            option.help = option.help and option.help.replace("--host", "--upstream")
+    return options
+
+
+@click.command(params=[*_options_of(_play), *_options_of(_follow)])
+@site_argument
+@set_option
+@version_option
+@click.pass_context
+def relay(context: click.Context, /, site: Site, overrides: tuple[str, ...], **given: Any) -> None:
+    """Serve a recorded day or another feed to the site's subscribers, until SIGTERM or Ctrl-C.
+
+    The options from --file to --max-quiet are for a recording, and those from --upstream on are
+    for a feed. Its password comes from RTRS_PASSWORD, --password-file or a prompt.
+
+    \b
+    Examples:
+      rtrs-gateway relay site --file replay.2026-03-02.log --speed 60 --max-quiet 1
+      rtrs-gateway relay site --upstream feed.example.com --user vendor --set feed.port=7002
+    """
+    if (given["file"] is None) == (given["host"] is None):
+        raise click.UsageError("Give either --file or --upstream.")
+    mode, other, flag = (
+        (_play, _follow, "--upstream") if given["file"] else (_follow, _play, "--file")
+    )
+    for option in other.params:
+        assert option.name
+        del given[option.name]
+        if context.get_parameter_source(option.name) is ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{option.opts[0]} goes with {flag}: leave it out.")
+    settings = settings_of(site, overrides)
+    if mode is _follow:
+        if given["user"] is None:
+            raise click.UsageError("Give --user, the relay's account at its upstream.")
+        closed = (*settings.calendar.closed, *(one.date() for one in given["holidays"]))
+        given["calendar"] = BusinessCalendar(closed=closed, opened=settings.calendar.opened)
+    context.invoke(mode, site=site, settings=settings, **given)

@@ -1,0 +1,236 @@
+"""Relays on real sockets: in this process where that will do, and as a chain of processes."""
+
+import asyncio
+import threading
+from concurrent.futures import Future
+from contextlib import contextmanager
+from datetime import date
+from math import inf
+
+import pytest
+from click.testing import CliRunner
+
+from feedhandler import BlockingFeed, LoginError, Position, Received
+from feedhandler.connection_settings import ConnectionSettings
+from gateway.cli import main
+from gateway.errors import GatewayError
+from gateway.inbound.relay.playback import Playback, Programme
+from gateway.inbound.relay.recording import read_recording
+from gateway.inbound.relay.scratch import scratch_site
+from gateway.inbound.relay.upstream import Accepted, Upstream
+from gateway.service import run_gateway
+from tests.gateway.inbound.relay.samples import (
+    FRIDAY,
+    PASSWORD,
+    RelayProcess,
+    content,
+    get_file,
+    get_next,
+)
+from tests.support.clients import FeedClient, queue_client, subscriber
+from tests.support.rig import mt515
+from tests.support.sites import SECURITY, GatewayProcess, copy_site, wait_for
+
+DAY = date(2026, 3, 6)
+UNPACED = ("feed.login_interval_seconds=0", "web.request_interval_seconds=0")
+
+
+@contextmanager
+def in_thread(site, duty, ports=None):
+    """Yield a `GatewayProcess`'s view of a gateway that runs on a thread."""
+    view, started, ended = GatewayProcess(site), Future(), Future()
+    ports = ports or {"feed": 0, "web": 0}
+    settings = site.settings([*UNPACED, *(f"{name}.port={port}" for name, port in ports.items())])
+
+    async def serve():
+        async with run_gateway(site, settings, duty) as gateway:
+            started.set_result((gateway, asyncio.get_running_loop()))
+            await gateway.ended
+
+    def run():
+        try:
+            ended.set_result(asyncio.run(serve()))
+        except Exception as error:
+            (ended if started.done() else started).set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    gateway, loop = started.result(30)
+    view.ports, view.ended = gateway.ports, ended
+    try:
+        yield view
+    finally:
+        view.close_sockets()
+        if not ended.done():
+            loop.call_soon_threadsafe(gateway.end)
+        ended.result(30)
+
+
+@pytest.fixture
+def source(model_site, tmp_path):
+    """Starts an upstream that has played these lines to their end."""
+    site = copy_site(model_site, tmp_path / "source")
+
+    @contextmanager
+    def play(lines, ports=None):
+        (tmp_path / "day.log").write_text(content(lines))
+        programme = Programme(first_day=DAY, speed=inf)
+        duty = Playback(site, read_recording(tmp_path / "day.log"), programme)
+        with scratch_site(site) as scratch, in_thread(scratch, duty, ports) as upstream:
+            wait_for(lambda: get_next(upstream) == lines, "the day to be played")
+            yield upstream
+
+    return play
+
+
+def following(site, ports, password=PASSWORD, **accepted):
+    connection = ConnectionSettings(
+        **dict.fromkeys(("host", "web_host", "file_host"), "localhost"),
+        port=ports["feed"],
+        web_port=ports["web"],
+        user="vendor",
+        password=password,
+        ca=site.ca_file,
+        retry_seconds=0.02,
+        pace_seconds=0,
+    )
+    return in_thread(site, Upstream(connection, Accepted(**accepted)))
+
+
+def irregularities(relay, kind):
+    return relay.metric("rtrs_relay_irregularities_total", kind=kind)
+
+
+def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source, new_site):
+    changed = [line.replace("99.500", "98.000") if n > 1 else line for n, line in enumerate(FRIDAY)]
+    with source(FRIDAY) as upstream, following(new_site, upstream.ports) as relay:
+        wait_for(lambda: get_next(relay) == FRIDAY, "the day")
+        assert get_file(relay, DAY) == (200, content(FRIDAY))
+        assert irregularities(relay, "file_differs") == 0
+    ports = upstream.ports
+    with source(changed, ports):
+        with following(new_site, ports) as relay:
+            halted = "the relay is halted, as its upstream differs from message 2 of 2026-03-06\n"
+            wait_for(lambda: relay.get("/readyz") == (503, halted), "the halt")
+            assert FeedClient(relay).line().endswith("DATA CENTER NOT ACTIVE")
+            assert (get_next(relay), relay.metric("rtrs_relay_halted")) == (430, 1)
+        with following(new_site, ports, divergences={DAY}) as relay:
+            wait_for(lambda: get_next(relay) == changed, "the upstream's day")
+            assert subscriber(relay).snapshot(1, 9)[1:-1] == changed[1:-1]
+            assert get_file(relay, DAY) == (200, content(changed))
+    with pytest.raises(GatewayError, match="This site is a relay"), in_thread(new_site, None):
+        pass
+
+
+def test_a_replay_file_that_differs_from_the_live_lines_is_served_and_counted(source, new_site):
+    # Another data centre's: the same trades, published on its own clock.
+    other = [line.replace("24=093001", "24=093002") for line in FRIDAY]
+    with source(FRIDAY) as upstream, following(new_site, upstream.ports) as relay:
+        wait_for(lambda: get_next(relay) == FRIDAY, "the day")
+    for fetched in new_site.data.glob("upstream/*/*"):
+        fetched.unlink()
+    with source(other) as upstream, following(new_site, upstream.ports) as relay:
+        wait_for(lambda: irregularities(relay, "file_differs"), "the comparison")
+        assert get_file(relay, DAY) == (200, content(other))
+        assert get_next(relay) == FRIDAY
+
+
+def test_a_refused_password_ends_the_relay(source, new_site):
+    with (
+        source(FRIDAY) as upstream,
+        pytest.raises(LoginError, match="refused the login of vendor"),
+        following(new_site, upstream.ports, password="wrong") as relay,
+    ):
+        relay.ended.exception(30)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ([], "either --file or --upstream"),
+        (["--upstream", "localhost"], "Give --user"),
+        (["--upstream", "localhost", "--user", "u", "--loop"], "--loop goes with --file"),
+        (["--file", __file__, "--port", "1"], "--port goes with --upstream"),
+    ],
+)
+def test_the_two_kinds_of_relay_share_no_options(new_site, arguments, complaint):
+    result = CliRunner().invoke(main, ["relay", str(new_site.folder), *arguments])
+    assert (result.exit_code, complaint in result.output) == (2, True), result.output
+
+
+def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_site, tmp_path):
+    gateway = serve("web.request_interval_seconds=0")
+    dealer, sent = queue_client(gateway), iter(range(1000))
+
+    def report(day, count):
+        numbers = [next(sent) for _ in range(count)]
+        traded = f"202603{day:02}055500"
+        dealer.put(
+            *(
+                mt515(xref=f"X{n}", traded=traded, cusip=SECURITY.cusip, settles="20260310")
+                for n in numbers
+            )
+        )
+
+    def relay_of(upstream, name):
+        arguments = ("--upstream", "localhost", "--user", "vendor", "--ca", model_site.ca_file)
+        arguments += ("--port", upstream.ports["feed"], "--web-port", upstream.ports["web"])
+        arguments += ("--retry-seconds", 0.05, "--pace-seconds", 0)
+        site = copy_site(model_site, tmp_path / name)
+        return RelayProcess(site, *arguments, settings=["relay.stale_seconds=0.5"])
+
+    def caught_up():
+        wait_for(lambda: get_next(last) == get_next(gateway), "the last relay")
+
+    report(2, 20)
+    with relay_of(gateway, "middle") as middle, relay_of(middle, "last") as last:
+        caught_up()
+        assert last.metric("rtrs_relay_upstream_state", state="live") == 1
+        assert last.metric("rtrs_relay_lag_messages") == 0
+        watcher = subscriber(last, "other")
+        report(2, 20)
+        middle.kill()
+        assert watcher.rest()[-1].endswith("DATA CENTER NOT ACTIVE")
+        assert last.get("/readyz")[0] == 503
+        report(2, 20)
+        gateway.move_clock("2026-03-04T09:30:00")  # Tuesday has no trades
+        report(4, 20)
+        middle.start()
+        caught_up()
+
+        watcher = subscriber(last, "other")
+        gateway.move_clock("2026-03-04T22:00:00")
+        assert watcher.line() == "1=C,2=21,3=210000"
+        middle.kill()
+        middle.start()  # which takes longer than relay.stale_seconds
+        gateway.move_clock("2026-03-05T09:30:00")
+        assert watcher.line() == "1=O,2=0,3=060000"
+        report(5, 20)
+        gateway.move_clock("2026-03-05T22:00:00")
+        caught_up()
+
+        files = {day: get_file(gateway, f"2026-03-0{day}") for day in (1, 2, 3, 4, 5)}
+        assert [status for status, _ in files.values()] == [550, 200, 200, 200, 404]
+        for day, file in files.items():
+            assert get_file(last, f"2026-03-0{day}") == file
+        assert get_file(last, "2026-03-02", "T1") == get_file(gateway, "2026-03-02", "T1")
+        with BlockingFeed(
+            "localhost",
+            last.ports["feed"],
+            web_port=last.ports["web"],
+            user="vendor",
+            password=PASSWORD,
+            ca=model_site.ca_file,
+            start=Position(date(2026, 3, 2)),
+            until_close=True,
+            retry_seconds=0.05,
+            pace_seconds=0,
+        ) as feed:
+            lines = [one.line.decode() for one in feed.events() if isinstance(one, Received)]
+        published = "".join(files[day][1] for day in (2, 3, 4)) + content(get_next(gateway))
+        assert (content(lines), len(lines)) == (published, 100 + 4 * 2)
+        assert middle.faults() == last.faults() == []
+
+    gateway.kill()
+    refused = pytest.raises(GatewayError, match="This site has served as a gateway")
+    with refused, following(gateway.site, gateway.ports):
+        pass
