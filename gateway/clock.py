@@ -64,6 +64,11 @@ class RealClock:
             self._last = max(self._last, elapsed + self._offset)
             return self._last
 
+    def catch_up(self, instant: int) -> None:
+        """Never be before `instant`, which another site's clock has reached."""
+        with self._lock:
+            self._last = max(self._last, instant)
+
     def confirm(self) -> None:
         """Accept the host's clock as it now is."""
         with self._lock:
@@ -81,6 +86,10 @@ class SimulatedClock:
     def now(self) -> int:
         start, since = self._origin
         return start + int((self._elapsed() - since) * self._speed)
+
+    def catch_up(self, instant: int) -> None:
+        if instant > self.now():
+            self._origin = (instant, self._elapsed())
 
     def move_to(self, instant: int) -> None:
         now = self.now()

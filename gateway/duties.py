@@ -44,7 +44,7 @@ class StandAlone:
     def __init__(self, simulation: Simulation | None = None) -> None:
         self._simulation = simulation
 
-    def make_clock(self, last: int) -> Clock:
+    def make_clock(self, last: int) -> RealClock | SimulatedClock:
         if self._simulation is None:
             return RealClock(not_before=last)
         start = instant_of(self._simulation.start.date(), self._simulation.start.time())
@@ -52,6 +52,11 @@ class StandAlone:
 
     @asynccontextmanager
     async def performing(self, gateway: "Gateway") -> AsyncIterator[None]:
+        if (await gateway.sequencer.place()).stream_position:
+            raise GatewayError(
+                f"{gateway.site.folder} is in a cluster, and alone it could publish other trades "
+                "under the same numbers: set cluster.servers, or see `rtrs-gateway leave --help`."
+            )
         if not gateway.settings.site.active:
             gateway.standing.deactivate("the site is not active")
             yield

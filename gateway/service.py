@@ -16,7 +16,7 @@ from gateway.core.instants import wall_time
 from gateway.core.state import Counter
 from gateway.duties import Duty, StandAlone
 from gateway.errors import GatewayError
-from gateway.inbound.admin import AdminServer
+from gateway.inbound.admin import AdminServer, HandOverTo
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
@@ -57,6 +57,7 @@ class Gateway:
         self.standing = standing = Standing()
         self.clock = clock
         self.metrics = metrics
+        self.hand_over: HandOverTo | None = None  # set in a cluster
         self.ports: dict[str, int] = {}
         self.logins = Logins(
             store.accounts(),
@@ -177,7 +178,7 @@ async def run_gateway(
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
-        admin = AdminServer(gateway.sequencer, clock)
+        admin = AdminServer(gateway.sequencer, clock, gateway.hand_over)
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
         listeners["feed"].start(tls, gateway.feed.connect)

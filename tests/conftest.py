@@ -6,6 +6,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.sites import GatewayProcess, copy_site, make_site
 
+# Tests start hundreds of processes, which would otherwise each compile the whole project.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 # Property tests are seeded, so that a failure comes back on every machine.
 settings.register_profile(
     "seeded",

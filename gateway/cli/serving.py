@@ -5,8 +5,9 @@ import gc
 import math
 import resource
 import signal
-from contextlib import closing, suppress
+from contextlib import suppress
 from datetime import datetime
+from importlib.util import find_spec
 
 import click
 import uvloop
@@ -17,7 +18,7 @@ from gateway.core.instants import instant_of, wall_time
 from gateway.duties import Duty, Simulation, StandAlone
 from gateway.errors import GatewayError
 from gateway.inbound.admin import ConfirmClock, MoveClock, ReadClock, Request
-from gateway.site.commands import RunningGateway
+from gateway.site.commands import running_gateway
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 
@@ -59,7 +60,18 @@ def serve(
         raise click.UsageError("--speed is for a simulated clock: give --clock too.")
     settings = settings_of(site, overrides)
     simulation = Simulation(start, 1 if speed is None else speed) if start else None
-    run_until_stopped(site, settings, StandAlone(simulation))
+    duty = _cluster_member(simulation) if settings.cluster.servers else StandAlone(simulation)
+    run_until_stopped(site, settings, duty)
+
+
+def _cluster_member(simulation: Simulation | None) -> Duty:
+    if find_spec("nats") is None:
+        raise GatewayError(
+            "Cluster mode needs nats-py: install rtrs-gateway with its `cluster` extra."
+        )
+    from gateway.cluster.member import Member
+
+    return Member(simulation)
 
 
 def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
@@ -103,11 +115,7 @@ def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     request: Request = ConfirmClock() if confirm else ReadClock()
     if to:
         request = MoveClock(instant_of(to.date(), to.time()))
-    try:
-        gateway = RunningGateway(site)
-    except (FileNotFoundError, ConnectionError):
-        raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
-    with closing(gateway):
+    with running_gateway(site) as gateway:
         click.echo(wall_time(gateway.ask(request)).isoformat())
 
 

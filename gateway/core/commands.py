@@ -17,11 +17,15 @@ from gateway.core.turn import Turn
 
 def start_clock(turn: Turn, simulated: bool) -> None:
     before = turn.state.clock_is_simulated()
+    check_clock_kind(before, simulated)
     if before is None:
         turn.emit(ClockStarted(simulated))
-    elif before and not simulated:
+
+
+def check_clock_kind(before: bool | None, simulated: bool) -> None:
+    if before and not simulated:
         raise Refused("This site has served on a simulated clock: give --clock, or use a new site.")
-    elif simulated and not before:
+    if simulated and before is False:
         raise Refused("This site has served on the real clock: drop --clock, or use a new site.")
 
 

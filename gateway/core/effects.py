@@ -146,7 +146,12 @@ Effect = (
 
 
 class Batch(Struct, frozen=True, array_like=True):
-    """The effects of one commit. Batches are numbered from 1, without a gap."""
+    """The effects of one commit. Batches are numbered from 1, without a gap.
+
+    Each leaves a random stamp on its store, so two stores with one stamp have one history.
+    """
 
     number: int
     effects: list[Effect]
+    follows: int  # the stamp before it
+    stamp: int

@@ -13,6 +13,7 @@ from gateway.core.reference import Account, Dealer, Security
 
 class Counter(StrEnum):
     TIME = "time"  # the latest instant of any input: business time never runs backwards
+    STREAM_POSITION = "stream_position"  # of the last batch in a cluster's stream, or 0
     JOURNAL = "journal"
     PENDED = "pended"  # how many reports wait for an Open
     CONTROL_NUMBER = "control_number"

@@ -6,6 +6,7 @@ message is a length of four bytes and then MessagePack.
 
 import asyncio
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 
 import msgspec
@@ -14,7 +15,7 @@ import structlog
 from gateway.clock import Clock, RealClock, SimulatedClock
 from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
 from gateway.errors import GatewayError
-from gateway.sequencer.batches import NotStored
+from gateway.sequencer.batches import InDoubt, NotStored
 from gateway.sequencer.thread import SequencerThread
 
 log = structlog.get_logger()
@@ -34,12 +35,18 @@ class ReadClock(msgspec.Struct, frozen=True, tag=True):
     pass
 
 
+class HandOver(msgspec.Struct, frozen=True, tag=True):
+    successor: str | None
+
+
 class Answer(msgspec.Struct, frozen=True):
     error: str | None
     now: int
+    text: str = ""
 
 
-Request = Command | MoveClock | ConfirmClock | ReadClock
+HandOverTo = Callable[[str | None], Awaitable[str]]
+Request = Command | MoveClock | ConfirmClock | ReadClock | HandOver
 _REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
 
 
@@ -49,11 +56,16 @@ def frame(message: Request | Answer) -> bytes:
 
 
 def explain(error: Exception) -> str:
+    if isinstance(error, InDoubt):
+        return f"The change may or may not have been made, because {error}: check, and try again."
     return f"Nothing was changed, because {error}." if isinstance(error, NotStored) else str(error)
 
 
 class AdminServer:
-    def __init__(self, sequencer: SequencerThread, clock: Clock) -> None:
+    def __init__(
+        self, sequencer: SequencerThread, clock: Clock, hand_over: HandOverTo | None
+    ) -> None:
+        self._hand_over = hand_over
         self._sequencer = sequencer
         self._clock = clock
         self._importing = asyncio.Lock()
@@ -86,13 +98,13 @@ class AdminServer:
                         break
                     if isinstance(request, BeginImport):  # one at a time, until it disconnects
                         await held.enter_async_context(self._importing)
-                    error = None
+                    error, text = None, None
                     try:
-                        await self._carry_out(request)
+                        text = await self._carry_out(request)
                     except (Refused, NotStored, GatewayError) as refusal:
                         error = explain(refusal)
                     if not writer.is_closing():
-                        writer.write(frame(Answer(error, self._clock.now())))
+                        writer.write(frame(Answer(error, self._clock.now(), text or "")))
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
         except msgspec.DecodeError as error:
@@ -101,13 +113,17 @@ class AdminServer:
             self._clients.discard(writer)
             writer.close()
 
-    async def _carry_out(self, request: Request) -> None:
+    async def _carry_out(self, request: Request) -> str | None:
+        if isinstance(request, HandOver):
+            if self._hand_over is None:
+                raise GatewayError("This site is in no cluster: see cluster.servers.")
+            return await self._hand_over(request.successor)
         if isinstance(request, MoveClock):
             if not isinstance(self._clock, SimulatedClock):
                 raise GatewayError("This site runs on the real clock: only `serve --clock` moves.")
             if not self._sequencer.runs_schedule:
                 raise GatewayError(
-                    "An inactive site plays no days: serve it with site.active=true."
+                    "An inactive site plays no days: use the active one, or site.active=true."
                 )
             self._clock.move_to(request.to)
             await self._sequencer.execute(MarkTime())
@@ -117,3 +133,4 @@ class AdminServer:
             self._clock.confirm()
         elif not isinstance(request, ReadClock):
             await self._sequencer.execute(request)
+        return None

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
 from gateway.core.policy import Policy
 from gateway.store.rows import RowsRefused, is_storage_fault
-from gateway.store.writer import Store
+from gateway.store.writer import Place, Store
 
 log = structlog.get_logger()
 
@@ -26,6 +26,14 @@ _TICK_RETRY_SECONDS = 1.0
 
 class NotStored(Exception):
     """An input is not on disk, so its sender must send it again."""
+
+
+class InDoubt(NotStored):
+    """A cluster's journal may hold the input, in which case it still takes effect."""
+
+
+# Makes a batch durable elsewhere, and returns its position there. Raises `NotStored`.
+Journal = Callable[[Batch], int]
 
 
 class Source:
@@ -72,6 +80,7 @@ class Sequencer:
         self._row_by_row = False
         self._retry_ticks_at = 0.0
         self.tick_failure: str | None = None
+        self.journal: Journal | None = None
 
     def run(self, inbox: deque[Submission], now: int | None) -> Result:
         """Take a batch from the front of `inbox`, with the ticks that fall due before each input.
@@ -92,14 +101,36 @@ class Sequencer:
                 result = Result()
                 self._commit(inbox, now, result, row_by_row=True)
         except Exception as error:
-            log.error("commit failed", error=str(error), exc_info=not is_storage_fault(error))
+            if isinstance(error, NotStored):  # by the journal, which reports its own troubles
+                loss = error
+            else:
+                log.error("commit failed", error=str(error), exc_info=not is_storage_fault(error))
+                loss = (InDoubt if self.journal else NotStored)(
+                    f"the store cannot be written ({error})"
+                )
             with suppress(sqlite3.Error):
                 self._store.rollback()
-            result.storage_failed, result.more_is_due = True, False
+            result.storage_failed, result.more_is_due = loss is not error, False
             result.submissions += [inbox.popleft() for _ in range(len(inbox))]
             for submission in result.submissions:
-                _lose(submission, f"the store cannot be written ({error})")
+                _lose(submission, loss)
         return result
+
+    def place(self) -> Place:
+        return self._store.place()
+
+    def follow(self, batches: Iterable[Batch], stream_position: int) -> Result:
+        """Commit what another site decided. The result has all their effects as one batch."""
+        first, *rest = batches
+        try:
+            self._store.apply_batches([first, *rest], stream_position)
+        except Exception as error:
+            if not is_storage_fault(error):
+                raise
+            raise NotStored(f"the store cannot be written ({error})") from None
+        for batch in rest:
+            first = Batch(batch.number, first.effects + batch.effects, first.follows, batch.stamp)
+        return Result(batch=first, queue_depths=self._store.changed_depths())
 
     def _commit(
         self, inbox: deque[Submission], now: int | None, result: Result, *, row_by_row: bool
@@ -108,7 +139,11 @@ class Sequencer:
         self._store.begin()
         self._fill(inbox, now, result)
         if self._effects:
-            result.batch = Batch(self._store.commit(), self._effects)
+            batch = self._store.seal(self._effects)
+            if self.journal:
+                self._store.set_stream_position(self.journal(batch))
+            self._store.commit()
+            result.batch = batch
             result.queue_depths = self._store.changed_depths()
         else:
             self._store.rollback(reload=False)
@@ -158,7 +193,7 @@ class Sequencer:
 
     def _take(self, submission: Submission) -> None:
         if submission.source and submission.source.broken:
-            _lose(submission, "an earlier message of this connection was not stored")
+            _lose(submission, NotStored("an earlier message of this connection was not stored"))
             return
         try:
             self._turn(submission.at, submission.input)
@@ -168,7 +203,7 @@ class Sequencer:
             if self._ends_the_batch(error):
                 raise
             log.exception("an input failed", input=type(submission.input).__name__)
-            _lose(submission, f"there was an internal error ({type(error).__name__})")
+            _lose(submission, NotStored(f"there was an internal error ({type(error).__name__})"))
 
     def _turn(self, at: int, given: Input) -> None:
         try:
@@ -199,7 +234,7 @@ class Sequencer:
         self._effects += effects
 
 
-def _lose(submission: Submission, reason: str) -> None:
-    submission.error = NotStored(reason)
+def _lose(submission: Submission, loss: NotStored) -> None:
+    submission.error = loss
     if submission.source:
         submission.source.broken = True

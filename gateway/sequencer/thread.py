@@ -4,13 +4,18 @@ import asyncio
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 from gateway.clock import Clock, SimulatedClock
-from gateway.core.inputs import Input, MarkTime, StartClock
+from gateway.core.effects import Batch
+from gateway.core.inputs import Input, MarkTime, Report, StartClock
 from gateway.metrics import Metrics
-from gateway.sequencer.batches import NotStored, Result, Sequencer, Source, Submission
+from gateway.sequencer.batches import Journal, NotStored, Result, Sequencer, Source, Submission
+from gateway.store.writer import Place
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 0.1  # how late a tick can be while no input comes
 _STORAGE_RETRY_SECONDS = 1.0
@@ -37,6 +42,8 @@ class SequencerThread:
         self._on_commit = on_commit
         self._loop = asyncio.get_running_loop()
         self._inbox: deque[Submission] = deque()
+        self._errands: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self._busy_since: float | None = None
         self._wake = threading.Event()
         self._wake_is_scheduled = False
         self._stopping = False
@@ -63,6 +70,12 @@ class SequencerThread:
         return self._storage_failed
 
     @property
+    def busy_seconds(self) -> float:
+        """How long the present batch has taken so far."""
+        since = self._busy_since
+        return 0 if since is None else time.monotonic() - since
+
+    @property
     def has_room(self) -> bool:
         return self._unfinished < self._max_waiting
 
@@ -75,7 +88,7 @@ class SequencerThread:
     ) -> None:
         """Stamp and queue an input. `done` gets None once it is on disk, and otherwise why not."""
         self._unfinished += 1
-        is_timed = self.runs_schedule or isinstance(given, StartClock)
+        is_timed = self.runs_schedule or isinstance(given, Report | StartClock)
         self._inbox.append(Submission(given, self._clock.now() if is_timed else 0, done, source))
         if not self._wake_is_scheduled:
             # Let the rest of what has just been read join the batch.
@@ -103,6 +116,38 @@ class SequencerThread:
         self.runs_schedule = True
         await self.execute(MarkTime())
 
+    def use_journal(self, journal: Journal) -> None:
+        """Give each batch to `journal`, on the sequencer's thread, before it is committed."""
+        self._sequencer.journal = journal
+
+    async def place(self) -> Place:
+        return await self._between_batches(self._sequencer.place)
+
+    async def follow(self, batches: Iterable[Batch], stream_position: int) -> Place:
+        """Commit and announce another site's batches, which are read on the sequencer's thread."""
+
+        def errand() -> Place:
+            result = self._sequencer.follow(batches, stream_position)
+            self._loop.call_soon_threadsafe(self._finish, result)
+            return self._sequencer.place()
+
+        return await self._between_batches(errand)
+
+    async def _between_batches(self, errand: Callable[[], T]) -> T:
+        outcome: Future[T] = Future()
+        self._errands.append((errand, outcome))
+        self._wake.set()
+        return await asyncio.wrap_future(outcome)
+
+    def _run_errands(self) -> None:
+        while self._errands:
+            errand, outcome = self._errands.popleft()
+            if outcome.set_running_or_notify_cancel():
+                try:
+                    outcome.set_result(errand())
+                except Exception as error:
+                    outcome.set_exception(error)
+
     async def stop(self) -> None:
         """Finish what has been submitted."""
         self._stopping = True
@@ -113,8 +158,10 @@ class SequencerThread:
         try:
             while self._inbox or not self._stopping:
                 self._wake.clear()
-                started = time.monotonic()
+                self._run_errands()
+                started = self._busy_since = time.monotonic()
                 result = self._sequencer.run(self._inbox, self._schedule_time())
+                self._busy_since = None
                 if result.batch:
                     self._metrics.batch_seconds.observe(time.monotonic() - started)
                 if result.batch or result.submissions or result.storage_failed:

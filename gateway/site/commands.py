@@ -41,6 +41,9 @@ class RunningGateway:
 
     def ask(self, request: Request) -> int:
         """Return the site's time once the request is carried out."""
+        return self.answer_to(request).now
+
+    def answer_to(self, request: Request) -> Answer:
         try:
             self._socket.sendall(frame(request))
             length = int.from_bytes(self._incoming.read(LENGTH_BYTES))
@@ -51,7 +54,14 @@ class RunningGateway:
             ) from None
         if answer.error:
             raise GatewayError(answer.error)
-        return answer.now
+        return answer
+
+
+def running_gateway(site: Site) -> "closing[RunningGateway]":
+    try:
+        return closing(RunningGateway(site))
+    except (FileNotFoundError, ConnectionError):
+        raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
 
 
 @contextmanager
@@ -74,6 +84,10 @@ def _reach(site: Site, stack: ExitStack, give_up_at: float) -> Callable[[Command
             raise
         return None
     sequencer = Sequencer(stack.enter_context(closing(Store.open(site.store_file))), Policy())
+    if sequencer.place().stream_position:
+        raise GatewayError(
+            f"{site.folder} is in a cluster and is not running: use the cluster's active site."
+        )
 
     def run(command: Command) -> None:
         submission = Submission(command, at=0)  # with no time, the site's clock does not start

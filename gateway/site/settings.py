@@ -19,6 +19,10 @@ from protocol.business_days import BusinessCalendar
 
 _YEAR_SECONDS = 366 * 86_400
 _MAX_TOLERANCE_DOLLARS = 1000
+_NATS_URL = re.compile(
+    r"((nats|tls)://)?([^\s/@\[\]?#]+@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:(?P<port>[0-9]{1,5}))?/?",
+    re.ASCII,
+)
 
 Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
 Count = Annotated[int, Meta(ge=1)]
@@ -64,6 +68,19 @@ class SiteSettings(_Section, frozen=True):
     beta: bool = False
 
 
+class Cluster(_Section, frozen=True):
+    servers: tuple[str, ...] = ()
+    name: Annotated[str, Meta(max_length=200)] = ""  # the folder's and the host's
+    stream: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "RTRS"
+    stream_bytes: Annotated[int, Meta(ge=2**20)] = 2**30
+    lease_seconds: Annotated[float, Meta(ge=1, le=600)] = 6
+    user: str = ""
+    password_file: str = ""
+    ca: str = ""
+    certificate: str = ""
+    key: str = ""
+
+
 class Files(_Section, frozen=True):
     keep_days: Annotated[int, Meta(ge=1, le=36_500)] = 60
 
@@ -102,6 +119,7 @@ class Settings(_Section, frozen=True):
     web: Web = Web()
     queue: Queue = Queue()
     site: SiteSettings = SiteSettings()
+    cluster: Cluster = Cluster()
     files: Files = Files()
     relay: Relay = Relay()
     accounts: Accounts = Accounts()
@@ -133,6 +151,7 @@ KEYS: dict[str, Any] = {
 _EXPECTED = {
     "listen.host": 'give a name or address, such as "127.0.0.1" or "0.0.0.0"',
     "feed.version": 'give two numbers as text, such as "1.10"',
+    "cluster.stream": "give letters, digits, - and _",
 }
 
 
@@ -150,6 +169,7 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
         sections.setdefault(section, {})[name] = value
     settings = msgspec.convert(sections, Settings)
     _check_rules(settings.rules)
+    _check_servers(settings.cluster.servers)
     for key in ("rules.accrued_interest_tolerance", "rttm.money_tolerance"):
         dollars = values.get(key)
         if isinstance(dollars, Decimal) and not 0 <= dollars <= _MAX_TOLERANCE_DOLLARS:
@@ -198,8 +218,19 @@ def _convert(key: str, value: object, origin: str) -> object:
     except msgspec.ValidationError as error:
         cause = str(error).replace("`", "").removesuffix(", got str")
         cause = _EXPECTED.get(key, cause)
-        raise GatewayError(f"{key} cannot be {value!r} (in {origin}): {cause}.") from None
+        shown = "that" if key == "cluster.servers" else repr(value)  # a URL may hold a password
+        raise GatewayError(f"{key} cannot be {shown} (in {origin}): {cause}.") from None
     return converted
+
+
+def _check_servers(urls: tuple[str, ...]) -> None:
+    for number, url in enumerate(urls, 1):
+        match = _NATS_URL.fullmatch(url)
+        if not match or not 0 < int(match["port"] or 1) <= 65535:
+            raise GatewayError(
+                f"Server {number} of cluster.servers is no NATS URL: write it like "
+                "tls://nats1.example.com:4222."
+            )
 
 
 def _check_rules(rules: RuleSettings) -> None:

@@ -20,6 +20,7 @@ Key = TypeVar("Key", str, bytes)
 
 # Counters that the store keeps for itself, beside the core's.
 BATCH = "batch"
+STAMP = "stamp"
 SIMULATED = "simulated"
 FILED = "filed"  # every side up to this id is in sides_by_cusip
 WAITING = "waiting "  # and an account's name: the depth of its reply queue

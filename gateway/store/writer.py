@@ -1,23 +1,47 @@
 """Applies effects to the store. Nothing else writes to it."""
 
+import secrets
 import sqlite3
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
 from gateway.core import effects
 from gateway.core.effects import Batch, Effect
 from gateway.core.records import Reply
+from gateway.core.state import Counter
 from gateway.store import database
-from gateway.store.state import BATCH, FILED, SIMULATED, WAITING, StoredState, cents, depths_in
+from gateway.store.state import (
+    BATCH,
+    FILED,
+    SIMULATED,
+    STAMP,
+    WAITING,
+    StoredState,
+    cents,
+    depths_in,
+)
 
 _ENCODER = msgspec.json.Encoder()
 
 
 def _json(record: object) -> str:
     return _ENCODER.encode(record).decode()
+
+
+class Place(NamedTuple):
+    """How far a store has come."""
+
+    stamp: int
+    stream_position: int
+    time: int
+    simulated: bool | None
+
+
+class OutOfTurn(ValueError):
+    """A batch was decided on another history than this store's."""
 
 
 class Store(StoredState):
@@ -38,12 +62,20 @@ class Store(StoredState):
             connection.close()
             raise database.damaged(path, error) from None
 
-    def begin(self) -> None:
+    def place(self) -> Place:
+        self._refresh()
+        position, time = self.counter(Counter.STREAM_POSITION), self.counter(Counter.TIME)
+        return Place(self.counter(STAMP), position, time, self.clock_is_simulated())
+
+    def _refresh(self) -> None:
         if self._stale:
             if self._connection.in_transaction:
                 self._execute("ROLLBACK")
             self._reload()
             self._stale = False
+
+    def begin(self) -> None:
+        self._refresh()
         self._changed = {}
         self._execute("BEGIN IMMEDIATE")
 
@@ -56,14 +88,25 @@ class Store(StoredState):
         self._unwritten.write(*self._unwritten)
         self._delete_consumed()
 
-    def commit(self) -> int:
-        """Make the batch durable with one fsync, and return its number."""
+    def seal(self, applied: list[Effect]) -> Batch:
+        """Make a batch of what has been applied since `begin`. None of it can be refused later."""
         self.flush()
-        number = self.counter(BATCH) + 1
-        self._set(BATCH, number)
+        batch = Batch(self.counter(BATCH) + 1, applied, self.counter(STAMP), secrets.randbits(63))
+        self._count(batch)
+        return batch
+
+    def _count(self, batch: Batch) -> None:
+        self._set(BATCH, batch.number)
+        self._set(STAMP, batch.stamp)
+
+    def set_stream_position(self, position: int) -> None:
+        self._set(Counter.STREAM_POSITION, position)
+
+    def commit(self) -> None:
+        """Make the batch durable, with one fsync."""
+        self.flush()
         self._connection.executemany("REPLACE INTO counters VALUES (?, ?)", self._changed.items())
         self._execute("COMMIT")
-        return number
 
     def rollback(self, *, reload: bool = True) -> None:
         """Undo the batch. Caches and counters are read afresh at the next `begin`."""
@@ -77,13 +120,19 @@ class Store(StoredState):
         """The depths of the reply queues that the last batch touched."""
         return depths_in(self._changed)
 
-    def apply_batch(self, batch: Batch) -> None:
-        """Apply and commit a batch that another store recorded."""
-        self.begin()
+    def apply_batches(self, batches: Iterable[Batch], stream_position: int = 0) -> None:
+        """Apply batches that another store recorded, and commit them together."""
         try:
-            if batch.number != self.counter(BATCH) + 1:
-                raise ValueError(f"batch {batch.number} cannot follow batch {self.counter(BATCH)}")
-            self.apply(batch.effects)
+            self.begin()
+            for batch in batches:
+                last = self.counter(BATCH)
+                if (batch.number, batch.follows) != (last + 1, self.counter(STAMP)):
+                    raise OutOfTurn(f"batch {batch.number} cannot follow batch {last}")
+                self.apply(batch.effects)
+                self.flush()
+                self._count(batch)
+            if stream_position:
+                self.set_stream_position(stream_position)
             self.commit()
         except BaseException:
             self.rollback()

@@ -7,6 +7,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
+from tests.benchmarks.cluster import cluster
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.parsing import parsing
@@ -15,7 +16,7 @@ from tests.benchmarks.store_size import store_size
 
 BENCHMARKS = {
     run.__name__: run
-    for run in (report_rate, fan_out, memory, store_size, parsing, decoding, rebuild)
+    for run in (report_rate, fan_out, memory, store_size, cluster, parsing, decoding, rebuild)
 }
 
 

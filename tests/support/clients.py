@@ -21,7 +21,7 @@ def plain_socket(gateway, port, source="127.0.0.1", receive_bytes=None):
         plain.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_bytes)
     gateway.sockets.append(plain)
     plain.bind((source, 0))
-    plain.connect(("127.0.0.1", gateway.ports[port]))
+    plain.connect((gateway.host, gateway.ports[port]))
     return plain
 
 

@@ -51,8 +51,8 @@ SECURITY = Security(
 )
 
 
-def make_site(folder, accounts=ACCOUNTS, records=(SECURITY, *DEALERS)):
-    site = Site.create(folder)
+def make_site(folder, accounts=ACCOUNTS, records=(SECURITY, *DEALERS), hosts=()):
+    site = Site.create(folder, hosts)
     import_records(site, records)
     with commands_for(site) as run:
         for name, (role, password) in accounts.items():
@@ -93,14 +93,15 @@ class GatewayProcess:
     The simulated clock stands still unless `speed` says otherwise. `clock=None` is the real one.
     """
 
-    def __init__(self, site, *settings, clock=MONDAY, speed=0):
+    def __init__(self, site, *settings, clock=MONDAY, speed=0, host="127.0.0.1"):
         self.site = site
+        self.host = host
         self.ports = {"feed": 0, "queue": 0, "web": 0}
         self.tls = ssl.create_default_context(cafile=site.ca_file)
         self.log_file = site.folder.with_suffix(".log")
         self.process = None
         self.sockets = []  # of clients, to be closed with the gateway
-        self._settings = ["feed.login_interval_seconds=0", *settings]
+        self._settings = [f"listen.host={host}", "feed.login_interval_seconds=0", *settings]
         self._clock = ["--clock", clock, "--speed", str(speed)] if clock else []
 
     def __enter__(self):
@@ -154,14 +155,16 @@ class GatewayProcess:
         with closing(RunningGateway(self.site)) as admin:
             admin.ask(MoveClock(instant_of(moment.date(), moment.time())))
 
-    def get(self, path, headers=None):
+    def get(self, path, headers=None, seconds=20):
         """Return the status and text of a web request."""
-        url = f"https://127.0.0.1:{self.ports['web']}{path}"
+        url = f"https://{self.host}:{self.ports['web']}{path}"
         opener = urllib.request.build_opener(
             urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=self.tls)
         )
         try:
-            response = opener.open(urllib.request.Request(url, headers=headers or {}), timeout=20)
+            response = opener.open(
+                urllib.request.Request(url, headers=headers or {}), timeout=seconds
+            )
         except urllib.error.HTTPError as error:
             response = error
         with response:
@@ -174,6 +177,12 @@ class GatewayProcess:
         families = text_string_to_metric_families(text)
         samples = (sample for family in families for sample in family.samples)
         return sum(one.value for one in samples if (one.name, one.labels) == (name, labels))
+
+    def is_ready(self):
+        try:
+            return self.get("/readyz", seconds=1)[0] == 200
+        except OSError:
+            return False
 
     def refusals(self, reason):
         return self.metric("rtrs_refusals_total", reason=reason)

@@ -7,6 +7,7 @@ from typing import get_args
 
 import msgspec
 import pytest
+from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
@@ -67,7 +68,7 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
             received = msgspec.msgpack.decode(
                 msgspec.msgpack.encode(rig.batches.pop(0)), type=Batch
             )
-            standby.apply_batch(received)
+            standby.apply_batches([received])
             seen.update(map(type, received.effects))
         assert contents(tmp_path / "standby.db") == contents(rig.path)
     assert seen == set(get_args(Effect)) - {DayWithdrawn}  # which only a relay makes, below
@@ -86,18 +87,17 @@ def test_a_relays_batches_make_an_identical_store(standby, tmp_path):
             Sequencer(store, Policy()).run(deque(Submission(one, 0) for one in given), None).batch
         )
     assert DayWithdrawn in map(type, batch.effects)
-    standby.apply_batch(msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch))
+    standby.apply_batches([msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch)])
     assert contents(tmp_path / "standby.db") == contents(tmp_path / "relay.db")
 
 
 def test_a_batch_that_is_out_of_turn_or_fails_leaves_no_trace(rig, standby, tmp_path):
     first, second, *rest = rig.batches
-    standby.apply_batch(first)
-    for wrong in (first, rest[0]):
+    standby.apply_batches([first])
+    for wrong in (first, rest[0], replace(second, follows=first.stamp ^ 1)):
         with pytest.raises(ValueError, match="cannot follow batch 1"):
-            standby.apply_batch(wrong)
+            standby.apply_batches([wrong])
     with pytest.raises(RowsRefused):
-        standby.apply_batch(Batch(2, [*second.effects, *[LinePublished(1, b"")] * 2]))
-    for batch in (second, *rest):
-        standby.apply_batch(batch)
+        standby.apply_batches([second, replace(rest[0], effects=[LinePublished(1, b"")] * 2)])
+    standby.apply_batches([second, *rest])
     assert contents(tmp_path / "standby.db") == contents(rig.path)

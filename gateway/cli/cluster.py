@@ -1,0 +1,53 @@
+"""`handover` and `leave`."""
+
+from contextlib import closing
+
+import click
+
+from gateway.cli.options import site_argument, version_option
+from gateway.errors import GatewayError
+from gateway.inbound.admin import HandOver
+from gateway.site.commands import running_gateway
+from gateway.site.folder import Site
+from gateway.store.writer import Store
+
+
+@click.command()
+@site_argument
+@click.option("--to", metavar="NAME", help="The standby's cluster.name.  [default: any]")
+@version_option
+def handover(site: Site, to: str | None) -> None:
+    """Make a standby the active site, and this one a standby.
+
+    \b
+    Example:
+      rtrs-gateway handover east --to west
+    """
+    with running_gateway(site) as gateway:
+        click.echo(f"{gateway.answer_to(HandOver(to)).text} is now the active site.")
+
+
+@click.command()
+@site_argument
+@click.confirmation_option(
+    prompt="Reports that the cluster took after this site's last batch will not be in it. Go on?",
+    help="Do not ask.",
+)
+@version_option
+def leave(site: Site) -> None:
+    """Take a stopped site out of its cluster, to serve alone or to found a new stream.
+
+    Use the site that was active last, and only once no other site of its cluster can serve:
+    two sites that go their own ways publish different trades under the same numbers.
+
+    \b
+    Example:
+      rtrs-gateway leave east
+    """
+    with site.lock(), closing(Store.open(site.store_file)) as store:
+        if not store.place().stream_position:
+            raise GatewayError(f"{site.folder} is in no cluster, so there is nothing to leave.")
+        store.begin()
+        store.set_stream_position(0)
+        store.commit()
+    click.echo(f"{site.folder} has left its cluster.")

@@ -1,0 +1,94 @@
+"""A standby's work: apply the stream's batches until the store is where the stream ends."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+
+from gateway.cluster.records import join
+from gateway.cluster.stream import Stored, Stream
+from gateway.core.effects import Batch
+from gateway.errors import GatewayError
+from gateway.sequencer.thread import SequencerThread
+from gateway.store.writer import OutOfTurn, Place
+
+_WINDOW_RECORDS = 16  # asked for together, and committed together
+
+
+class Stranded(Exception):
+    """The stream does not lead on from this store. A leader that is out of date can say so too."""
+
+
+class Follower:
+    def __init__(self, stream: Stream, sequencer: SequencerThread, place: Place) -> None:
+        self.place = place
+        self.last: Stored | None = None  # where the stream ends, as far as we have seen
+        self._stream = stream
+        self._sequencer = sequencer
+        self._last_seen_at = time.monotonic()
+        self._applied = place.stream_position  # no batch up to here is still to be applied
+
+    @property
+    def silent_seconds(self) -> float:
+        return time.monotonic() - self._last_seen_at
+
+    @property
+    def lag_records(self) -> int:
+        return max(self.last.sequence - self._applied, 0) if self.last else 0
+
+    async def catch_up(self) -> bool:
+        """Apply what the stream holds. Return whether the store is where `last` leaves it."""
+        last = await self._stream.last()
+        if (last.sequence if last else 0) < self._applied:
+            raise Stranded("the stream ends before what this site has already applied")
+        if last != self.last:
+            self.last, self._last_seen_at = last, time.monotonic()
+        if last is None:
+            return True
+        if last.record.stamp != self.place.stamp and not await self._apply_through(last.sequence):
+            raise Stranded("the stream lacks the batches that follow this site's last")
+        if last.record.stamp != self.place.stamp:
+            return False
+        if not last.record.parts:
+            self._applied = max(self._applied, last.sequence)
+        return True
+
+    async def _apply_through(self, end: int) -> bool:
+        """Return whether there was anything to apply."""
+        read = began = self._applied
+        parts: list[bytes] = []
+        while read < end and (window := await self._window(read, end)):
+            whole: list[list[bytes]] = []
+            for sequence, record in window:
+                if record.part != len(parts):  # its writer died, or its start has been trimmed
+                    parts = []
+                if record.parts and record.part == len(parts):
+                    parts.append(record.data)
+                    if len(parts) == record.parts:
+                        whole.append(parts)
+                        parts, position = [], sequence
+                read = sequence
+            if whole:
+                await self._apply(map(join, whole), position)
+        return self._applied > began
+
+    async def _window(self, after: int, end: int) -> list[Stored]:
+        first = await self._stream.next_part(after)
+        if first is None or first.sequence > end:
+            return []
+        rest = range(first.sequence + 1, min(first.sequence + _WINDOW_RECORDS, end + 1))
+        window = [first]
+        for found in await asyncio.gather(*map(self._stream.at, rest), return_exceptions=True):
+            if not isinstance(found, Stored):
+                break  # the next window starts here, and meets the failure again if it lasts
+            window.append(found)
+        return window
+
+    async def _apply(self, batches: Iterator[Batch], position: int) -> None:
+        try:
+            self.place = await self._sequencer.follow(batches, position)
+        except OutOfTurn:
+            raise GatewayError(
+                "The cluster's stream does not lead on from this site's store, which is another "
+                "site's, or has been away too long: restore a backup of the active site here."
+            ) from None
+        self._applied = position

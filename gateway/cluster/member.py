@@ -1,0 +1,244 @@
+"""A site's duty in a cluster: follow the stream, and lead when nobody else does."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+import structlog
+
+from gateway.clock import Clock, SimulatedClock
+from gateway.cluster.follower import Follower, Stranded
+from gateway.cluster.gauges import Gauges
+from gateway.cluster.link import Link, Unreachable
+from gateway.cluster.records import Record, split
+from gateway.cluster.roster import Roster
+from gateway.cluster.stream import Stream
+from gateway.cluster.term import Term
+from gateway.core.commands import check_clock_kind
+from gateway.core.effects import Batch
+from gateway.core.inputs import MarkTime, Refused
+from gateway.duties import Simulation, StandAlone
+from gateway.errors import GatewayError
+from gateway.sequencer.batches import NotStored
+from gateway.service import Gateway
+
+log = structlog.get_logger()
+
+_POLL_SECONDS = 0.1
+_RETRY_SECONDS = 0.25
+_LEASE_MARGIN = 1.03  # two machines' clocks run at slightly different rates
+_SETTLING_SECONDS = 3  # at start-up, for a fault to show before the ports open
+_STUCK_SECONDS = 60  # in one batch: the disk has hung
+_REMINDER_SECONDS = 10
+
+
+class Member:
+    takes_reports = True
+
+    def __init__(self, simulation: Simulation | None = None) -> None:
+        self._alone = StandAlone(simulation)
+        self._term: Term | None = None
+        self._follower: Follower | None = None
+        self._may_resume: str | None = None  # our own last term, if it ended by no fault of ours
+        self._complained_at = -_REMINDER_SECONDS * 1.0
+        self._has_trouble = False
+
+    def make_clock(self, last: int) -> Clock:
+        self._clock = self._alone.make_clock(last)
+        return self._clock
+
+    @asynccontextmanager
+    async def performing(self, gateway: Gateway) -> AsyncIterator[None]:
+        self._gateway = gateway
+        self._settings = settings = gateway.settings.cluster
+        folder = gateway.site.folder
+        self._name = settings.name or f"{folder.resolve().name}@{socket.gethostname()}"
+        self._loop = asyncio.get_running_loop()
+        self._settled = asyncio.Event()
+        self._roster = Roster(settings.lease_seconds)
+        self._gauges = Gauges(gateway.metrics, self._roster)
+        self._link = Link(settings, folder, f"rtrs.{settings.stream}.standbys", self._roster.heard)
+        self._stream = Stream(self._link, settings)
+        gateway.sequencer.use_journal(self._append)
+        gateway.hand_over = self._hand_over
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._link.close)
+            await self._link.check_servers()
+            running = asyncio.create_task(self._run())
+            running.add_done_callback(lambda _: gateway.end())
+            running.add_done_callback(lambda _: self._settled.set())
+            stack.push_async_callback(self._stop, running)
+            await stack.enter_async_context(self._alone.marking_time(gateway.sequencer))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._settled.wait(), _SETTLING_SECONDS)
+            if running.done():
+                running.result()
+            yield
+
+    async def _stop(self, running: asyncio.Task[None]) -> None:
+        await self._step_down("the site is stopping")
+        running.cancel()
+        await asyncio.wait([running])
+        if not running.cancelled():
+            running.result()
+
+    async def _run(self) -> None:
+        while True:
+            self._gateway.standing.deactivate("the site is a standby")
+            await self._lead(await self._follow())
+
+    # As a standby
+
+    async def _follow(self) -> Term:
+        """Return once this site holds the lease."""
+        sequencer = self._gateway.sequencer
+        # This waits for a batch that the last term appended to be committed, or to fail.
+        follower = self._follower = Follower(self._stream, sequencer, await sequencer.place())
+        has_stream = False
+        while True:
+            try:
+                has_stream = has_stream or await self._find_stream(follower)
+                if has_stream and (term := await self._take_a_step(follower)):
+                    return term
+            except (Unreachable, Stranded, NotStored) as trouble:
+                self._complain(trouble)
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _find_stream(self, follower: Follower) -> bool:
+        if await self._stream.find():
+            return True
+        if follower.place.stream_position:
+            raise Stranded("the stream that this site has followed does not exist")
+        await self._stream.create()
+        return False
+
+    async def _take_a_step(self, follower: Follower) -> Term | None:
+        self._gauges.lag.set_function(lambda: follower.lag_records)
+        is_level = await follower.catch_up()
+        self._keep_clock(follower)
+        if not is_level:
+            return None
+        self._all_is_well()
+        last = follower.last
+        if self._gateway.settings.site.active:
+            if last is None or self._is_free(last.record, follower.silent_seconds):
+                term = Term(self._stream, self._name, self._settings.lease_seconds, self._ended)
+                self._may_resume = term.name  # the claim may be stored though its answer is lost
+                claimed = await term.claim(last.sequence if last else 0, follower.place.stamp)
+                return term if claimed else None
+            if self._roster.is_time_to_announce():
+                await self._link.announce(self._name.encode())
+        if last and self._gauges.show_holder(None if last.record.released else last.record.site):
+            log.info("following", site=self._name, active_site=last.record.site)
+        self._settled.set()
+        await asyncio.sleep(_POLL_SECONDS)
+        return None
+
+    def _keep_clock(self, follower: Follower) -> None:
+        try:
+            check_clock_kind(follower.place.simulated, isinstance(self._clock, SimulatedClock))
+        except Refused as refusal:
+            raise GatewayError(str(refusal)) from None
+        self._clock.catch_up(follower.place.time)
+
+    def _is_free(self, last: Record, silent_seconds: float) -> bool:
+        if silent_seconds > last.lease_seconds * _LEASE_MARGIN:
+            return True
+        if self._term and last.term == self._term.name and last.released:
+            return False  # we stepped down, so the others go first
+        if last.released:
+            return last.successor in (None, self._name)
+        return last.term == self._may_resume
+
+    def _complain(self, trouble: Exception) -> None:
+        if isinstance(trouble, Unreachable):
+            state, cure = "cannot reach the journal", "check the NATS servers"
+        elif isinstance(trouble, Stranded):
+            state = "does not match the journal"
+            cure = "if this lasts, restore a backup, or `leave` if the stream has been lost"
+        else:
+            state, cure = "cannot write its store", "check its disk"
+        self._gateway.standing.deactivate(f"the site is a standby that {state}")
+        self._gauges.in_touch.set(0)
+        self._has_trouble = True
+        if time.monotonic() - self._complained_at > _REMINDER_SECONDS:
+            self._complained_at = time.monotonic()
+            log.warning(f"this standby {state}", cause=str(trouble), cure=cure)
+
+    def _all_is_well(self) -> None:
+        self._gauges.in_touch.set(1)
+        if self._has_trouble:
+            self._has_trouble = False
+            self._gateway.standing.deactivate("the site is a standby")
+            log.info("this standby is level with the journal")
+
+    # As the active site
+
+    async def _lead(self, term: Term) -> None:
+        """Return once the term has ended."""
+        sequencer = self._gateway.sequencer
+        self._term, self._follower = term, None
+        self._gauges.lag.set_function(lambda: 0)
+        self._gauges.show_holder(self._name)
+        keeping = asyncio.create_task(term.keep())
+        try:
+            with suppress(NotStored):  # the term has ended, or the store has failed
+                await sequencer.start_schedule()
+                if not term.why_ended:
+                    self._gateway.standing.activate()
+            self._settled.set()
+            while not term.why_ended:
+                if keeping.done():
+                    keeping.result()
+                if sequencer.storage_failed or sequencer.busy_seconds > _STUCK_SECONDS:
+                    await term.release("its store cannot be written")
+                await asyncio.sleep(_POLL_SECONDS)
+        finally:
+            keeping.cancel()
+            sequencer.runs_schedule = False
+
+    def _ended(self, why: str) -> None:
+        self._gateway.sequencer.runs_schedule = False
+        self._gauges.show_holder(None)
+        self._gateway.standing.deactivate(why)
+
+    def _append(self, batch: Batch) -> int:
+        """Called on the sequencer's thread, which waits here for the quorum."""
+        term = self._term
+        if term is None or term.why_ended:
+            holder = self._gauges.holder
+            raise NotStored(f"this site is a standby: use {holder or 'the active site'}")
+        with self._gauges.append_seconds.time():
+            appending = term.append(batch, split(batch))
+            return asyncio.run_coroutine_threadsafe(appending, self._loop).result()
+
+    async def _step_down(self, why: str, successor: str | None = None) -> None:
+        """Turn clients away, finish the reports in hand, and then give up the lease."""
+        term = self._term
+        if term and not term.why_ended:
+            self._gateway.standing.deactivate(why)
+            with suppress(NotStored):
+                await self._gateway.sequencer.execute(MarkTime())
+            await term.release(why, successor)
+
+    async def _hand_over(self, successor: str | None) -> str:
+        """Return the name of the site that has taken over."""
+        if not self._gateway.standing.active:
+            holder = self._gauges.holder or "the active site"
+            raise GatewayError(f"This site is not active: run `handover` on {holder}.")
+        ready = self._roster.ready()
+        if not ready:
+            raise GatewayError("No standby is ready: start one, and let it catch up.")
+        if successor and successor not in ready:
+            raise GatewayError(f"{successor} is not a ready standby: name {' or '.join(ready)}.")
+        term = self._term
+        await self._step_down("the site is handing over", successor)
+        give_up_at = time.monotonic() + 2 * self._settings.lease_seconds
+        while self._term is term and time.monotonic() < give_up_at:
+            last = self._follower.last if self._follower else None
+            if term and last and last.record.term != term.name:
+                return last.record.site
+            await asyncio.sleep(_POLL_SECONDS)
+        raise GatewayError("No standby took over: see its log, and check which site is active now.")
