@@ -3,14 +3,15 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from feedhandler.blocking import BlockingFeed
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from feedhandler.errors import (
     CertificateError,
     FeedHandlerError,
     GapError,
     LoginError,
 )
-from feedhandler.feed import Feed
 from feedhandler.files import FileError, read_file
 from feedhandler.recovery import (
     Diverged,
@@ -26,6 +27,24 @@ from feedhandler.recovery import (
     Undecodable,
 )
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
+
+# These bring in trio and dnspython, which would double the start-up of a program that only reads
+# files, or of a gateway.
+_IMPORTED_ON_USE = {"BlockingFeed": "feedhandler.blocking", "Feed": "feedhandler.feed"}
+
+if TYPE_CHECKING:
+    from feedhandler.blocking import BlockingFeed
+    from feedhandler.feed import Feed
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _IMPORTED_ON_USE:
+            raise AttributeError(f"module 'feedhandler' has no attribute {name!r}")
+        return getattr(import_module(_IMPORTED_ON_USE[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *_IMPORTED_ON_USE]
+
 
 __all__ = [
     "BlockingFeed",
