@@ -1,7 +1,6 @@
 """`relay`."""
 
 import math
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from datetime import date, datetime
@@ -41,7 +40,7 @@ def _quiet(_: click.Context, __: click.Parameter, seconds: float | None) -> floa
     return seconds or math.inf
 
 
-def _as_date(_: click.Context, __: click.Parameter, moment: datetime | None) -> date | None:
+def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> date | None:
     if moment and not 2002 <= moment.year <= 2099:
         raise click.BadParameter("give a year from 2002 to 2099.")
     return moment.date() if moment else None
@@ -62,7 +61,7 @@ def _as_date(_: click.Context, __: click.Parameter, moment: datetime | None) -> 
     help="Play the file at N times its own pace, or flat out.  [default: 1]",
 )
 @click.option(
-    "--as-date", metavar="DATE", type=DATE, callback=_as_date, help="Play it as this business day."
+    "--as-date", metavar="DATE", type=DATE, callback=_date, help="Play it as this business day."
 )
 @click.option("--loop", is_flag=True, help="Play it again as each following business day.")
 @click.option(
@@ -107,26 +106,31 @@ def _play(
         run_until_stopped(scratch, settings, Playback(site, recording, programme))
 
 
-def _accept(what: str, meaning: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return click.option(f"--accept-{what}", metavar="DATE", type=DATE, multiple=True, help=meaning)
-
-
 @click.command()
 @connection_options
-@_accept("gap", "Go on without what the upstream cannot supply of this day. May be repeated.")
-@_accept("divergence", "Serve this day again as the upstream now has it. May be repeated.")
+@click.option(
+    "--accept-gap",
+    metavar="DATE",
+    type=DATE,
+    callback=_date,
+    help="Go on without what the upstream cannot supply of this day and earlier ones.",
+)
+@click.option(
+    "--accept-divergence",
+    metavar="DATE",
+    type=DATE,
+    callback=_date,
+    help="Serve this day again as the upstream now has it, if that differs.",
+)
 def _follow(
     site: Site,
     settings: Settings,
     connection: ConnectionSettings,
     calendar: BusinessCalendar,
-    accept_gap: tuple[datetime, ...],
-    accept_divergence: tuple[datetime, ...],
+    accept_gap: date | None,
+    accept_divergence: date | None,
 ) -> None:
-    accepted = Accepted(
-        gaps=frozenset(one.date() for one in accept_gap),
-        divergences=frozenset(one.date() for one in accept_divergence),
-    )
+    accepted = Accepted(accept_gap or date.min, accept_divergence)
     run_until_stopped(site, settings, Upstream(replace(connection, calendar=calendar), accepted))
 
 

@@ -36,7 +36,7 @@ class Transcript:
     next: int = 0
     closed: bool = False
     resume_on: date = date.min  # what earlier days still lack has been given up
-    accepted_gaps: frozenset[date] = frozenset()
+    gaps_accepted_to: date = date.min
     inputs: list[RelayInput] = field(default_factory=list)
     _offered: tuple[date, bytes] | None = None  # a dated Open, until its day's first message
     _may_repeat: bool = True  # a new subscription tells of an undated day again
@@ -64,7 +64,7 @@ class Transcript:
                 self._date(day)
             case Moved(Position(day, 1, False)):
                 self._resume(day)
-            case Gap(day) if day in self.accepted_gaps or day < self.resume_on:
+            case Gap(day) if day <= self.gaps_accepted_to or day < self.resume_on:
                 # A line's number is its place in the log, so nothing can follow a hole.
                 self._resume(max(day + timedelta(days=1), self.resume_on))
             case Gap(day) | Diverged(day) if day >= self.resume_on:

@@ -61,8 +61,8 @@ _STORE_RETRY_SECONDS = 1
 class Accepted:
     """The days on which the operator has said to go on."""
 
-    gaps: frozenset[date] = frozenset()
-    divergences: frozenset[date] = frozenset()
+    gaps_to: date = date.min  # and on every day before
+    divergence: date | None = None
 
 
 class Upstream:
@@ -133,7 +133,7 @@ class Follower:
     async def _resume(self) -> Recovery:
         found = await asyncio.to_thread(resume, self._gateway.site.store_file, self._make_machine)
         transcript = self._transcript = found.transcript
-        transcript.accepted_gaps = self._accepted.gaps
+        transcript.gaps_accepted_to = self._accepted.gaps_to
         if transcript.resume_on != date.min:
             self._clock.earliest_undated = transcript.resume_on
         if (dated := found.last_dated) and dated.business_date >= transcript.resume_on:
@@ -155,7 +155,7 @@ class Follower:
             silence_seconds=connection.silence_seconds,
             calendar=connection.calendar,
         )
-        waived = self._accepted.gaps.__contains__
+        waived = self._accepted.gaps_to.__ge__
         return Recovery(start, options, held=held, waived=waived, date_hint=client_date())
 
     async def _take_events(self, machine: Recovery) -> None:
@@ -278,7 +278,7 @@ class Follower:
             cure = f"--accept-divergence {day} to serve the upstream's lines instead"
         why = f"the relay is halted, as {fault}"
         self.freshness.halt(why)
-        if isinstance(cause, Gap) or day not in self._accepted.divergences:
+        if isinstance(cause, Gap) or day != self._accepted.divergence:
             log.error(f"{why}: restart it with {cure}", reason=getattr(cause, "reason", None))
             return MAX_BACKOFF  # the upstream may be put right, or DNS may move to one that is
         log.warning(

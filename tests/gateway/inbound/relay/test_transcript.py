@@ -26,17 +26,17 @@ class Relay:
         self.path, self.store = path, store
         self.sequencer = Sequencer(store, Policy(keep_days=30))
 
-    def start(self, site, accepted=()):
+    def start(self, site, accepted=date.min):
         """Begin from the store alone, as after a kill."""
 
         def make(start, held):
-            waived = accepted.__contains__
+            waived = accepted.__ge__
             return Recovery(start, Options(), held=held, waived=waived, date_hint=site.today)
 
         found = resume(self.path, make)
         machine, plan = found.machine, found.machine.plan
         self.transcript = found.transcript
-        self.transcript.accepted_gaps = frozenset(accepted)
+        self.transcript.gaps_accepted_to = accepted
 
         def plan_and_store(now):
             planned = plan(now)
@@ -142,9 +142,9 @@ def test_a_gap_stops_the_relay_until_it_is_accepted(relay):
     site.publish(1)
     site.files[MONDAY] = 402
     with pytest.raises(Impasse) as impasse:
-        relay.start(site, accepted=[FRIDAY])
+        relay.start(site, accepted=FRIDAY)
     assert impasse.value.cause == Gap(MONDAY, 3, None, "402")
-    relay.start(site, accepted=[MONDAY])
+    relay.start(site, accepted=MONDAY)
     relay.start(site).hear(*site.publish(1))
     assert relay.days() == {MONDAY: monday, TUESDAY: [OPEN, *site.log]}
 

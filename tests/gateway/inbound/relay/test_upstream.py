@@ -113,7 +113,7 @@ def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source
             wait_for(lambda: relay.get("/readyz") == (503, halted), "the halt")
             assert FeedClient(relay).line().endswith("DATA CENTER NOT ACTIVE")
             assert (get_next(relay), relay.metric("rtrs_relay_halted")) == (430, 1)
-        with following(new_site, ports, divergences={DAY}) as relay:
+        with following(new_site, ports, divergence=DAY) as relay:
             wait_for(lambda: get_next(relay) == changed, "the upstream's day")
             assert subscriber(relay).snapshot(1, 9)[1:-1] == changed[1:-1]
             assert get_file(relay, DAY) == (200, content(changed))
