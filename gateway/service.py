@@ -10,7 +10,7 @@ import structlog
 
 from gateway.access.listener import SHUTDOWN_SECONDS, Listener
 from gateway.access.logins import Logins
-from gateway.clock import Clock, SimulatedClock
+from gateway.clock import Clock, RealClock, SimulatedClock
 from gateway.core import effects, relay
 from gateway.core.instants import wall_time
 from gateway.core.state import Counter
@@ -194,7 +194,7 @@ async def run_gateway(
             **{f"{name}_port": port for name, port in gateway.ports.items()},
             active=gateway.standing.active,
             beta=settings.site.beta,
-            clock="simulated" if isinstance(clock, SimulatedClock) else "real",
+            clock={RealClock: "real", SimulatedClock: "simulated"}.get(type(clock), "relayed"),
             time=wall_time(clock.now()).isoformat(),
         )
         yield gateway

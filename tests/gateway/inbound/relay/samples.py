@@ -1,14 +1,21 @@
-"""A short day, written out from the specification's layout, and a relay's process."""
+"""A short day, written out from the specification's layout, and ways to run a relay."""
 
+import asyncio
 import json
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import Future
+from contextlib import contextmanager
 
+from feedhandler import BlockingFeed, Position
+from gateway.service import run_gateway
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS
 from tests.support.sites import ACCOUNTS, GatewayProcess, wait_for
 
 PASSWORD = ACCOUNTS["vendor"][1]
+UNPACED = ("feed.login_interval_seconds=0", "web.request_interval_seconds=0")
 OPEN = "1=O,2=0,3=060000"
 
 
@@ -82,3 +89,50 @@ class RelayProcess(GatewayProcess):
             raise
         self.ports = {name: self.events("serving")[-1][f"{name}_port"] for name in self.ports}
         return self
+
+
+@contextmanager
+def in_thread(site, duty, ports=None, settings=()):
+    """Yield a `GatewayProcess`'s view of a gateway that runs on a thread."""
+    view, started, ended = GatewayProcess(site), Future(), Future()
+    ports = ports or {"feed": 0, "web": 0}
+    settings = site.settings(
+        [*UNPACED, *settings, *(f"{name}.port={port}" for name, port in ports.items())]
+    )
+
+    async def serve():
+        async with run_gateway(site, settings, duty) as gateway:
+            started.set_result((gateway, asyncio.get_running_loop()))
+            await gateway.ended
+
+    def run():
+        try:
+            ended.set_result(asyncio.run(serve()))
+        except Exception as error:
+            (ended if started.done() else started).set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    gateway, loop = started.result(30)
+    view.ports, view.ended = gateway.ports, ended
+    try:
+        yield view
+    finally:
+        view.close_sockets()
+        if not ended.done():
+            loop.call_soon_threadsafe(gateway.end)
+        ended.result(30)
+
+
+def feed_from(server, day, **options):
+    return BlockingFeed(
+        "localhost",
+        server.ports["feed"],
+        web_port=server.ports["web"],
+        user="vendor",
+        password=PASSWORD,
+        ca=server.site.ca_file,
+        start=Position(day),
+        retry_seconds=0.02,
+        pace_seconds=0,
+        **options,
+    )

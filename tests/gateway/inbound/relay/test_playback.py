@@ -2,23 +2,27 @@ import sqlite3
 from contextlib import closing
 from datetime import date
 from itertools import islice
+from math import inf
 
 import pytest
 from click.testing import CliRunner
 
-from feedhandler import BlockingFeed, Position
 from gateway.access.accounts import new_account
 from gateway.cli import main
 from gateway.core.inputs import AddAccount, SetDisabled
 from gateway.core.reference import Role
+from gateway.inbound.relay.playback import Playback, Programme
+from gateway.inbound.relay.recording import read_recording
+from gateway.inbound.relay.scratch import scratch_site
 from gateway.site.commands import commands_for
 from tests.gateway.inbound.relay.samples import (
     FRIDAY,
-    PASSWORD,
     RelayProcess,
     content,
+    feed_from,
     get_file,
     get_next,
+    in_thread,
 )
 from tests.support.clients import FeedClient, subscriber, tags
 from tests.support.sites import wait_for
@@ -36,7 +40,7 @@ def count(store_file, table):
 
 
 def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_site, file):
-    arguments = ("--file", file, "--wait-for", 2, "--speed", 10, "--max-quiet", 0.15)
+    arguments = ("--file", file, "--wait-for", 2, "--speed", 10, "--max-quiet", 0.08)
     with RelayProcess(new_site, *arguments, settings=["feed.heartbeat_seconds=0.03"]) as relay:
         first = subscriber(relay)
         assert first.line() == "1=H,3=060000"
@@ -65,31 +69,25 @@ def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_si
 
 def test_a_loop_is_a_run_of_business_days_in_bounded_space(new_site, file):
     (new_site.data / "playback-killed").mkdir()
-    arguments = ("--file", file, "--speed", "max", "--loop", "--as-date", "2026-05-21")
-    arguments += ("--wait-for", 1, "--max-quiet", 0.03)
-    with RelayProcess(new_site, *arguments, settings=["files.keep_days=70"]) as relay:
-        with BlockingFeed(
-            "localhost",
-            relay.ports["feed"],
-            web_port=relay.ports["web"],
-            user="vendor",
-            password=PASSWORD,
-            ca=new_site.ca_file,
-            start=Position(date(2026, 5, 21)),
-            retry_seconds=0.02,
-            pace_seconds=0,
-        ) as feed:
+    first = date(2026, 5, 21)
+    programme = Programme(
+        first_day=first, speed=inf, loops=True, subscribers=1, max_quiet_seconds=0.02
+    )
+    duty = Playback(new_site, read_recording(file), programme)
+    with (
+        scratch_site(new_site) as scratch,
+        in_thread(scratch, duty, settings=["files.keep_days=70"]) as relay,
+    ):
+        with feed_from(relay, first) as feed:
             trades = list(islice(feed, 12))
         assert [(one.publish_date.day, one.sequence) for one in trades] == [
             (day, sequence) for day in (21, 22, 26, 27) for sequence in (1, 2, 3)
         ]
         assert len({one.control_number for one in trades}) == 12
-        wait_for(lambda: len(relay.events("day closed")) > 55, "the first days to be pruned")
-        assert get_file(relay, "2026-05-21")[0] == 402
-        (scratch,) = new_site.data.glob("playback-*")
-        assert count(scratch / "gateway.db", "days") <= 52
-        assert count(scratch / "gateway.db", "feed_log") <= 52 * len(FRIDAY)
-        assert relay.faults() == []
+        wait_for(lambda: get_file(relay, "2026-06-01")[0] == 402, "the first days to expire")
+        assert list(new_site.data.glob("playback-*")) == [scratch.data]
+        assert count(scratch.store_file, "days") <= 52
+        assert count(scratch.store_file, "feed_log") <= 52 * len(FRIDAY)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """Relays on real sockets: in this process where that will do, and as a chain of processes."""
 
-import asyncio
-import threading
-from concurrent.futures import Future
+import shutil
 from contextlib import contextmanager
 from datetime import date
 from math import inf
@@ -10,7 +8,7 @@ from math import inf
 import pytest
 from click.testing import CliRunner
 
-from feedhandler import BlockingFeed, LoginError, Position, Received
+from feedhandler import LoginError, Received
 from feedhandler.connection_settings import ConnectionSettings
 from gateway.cli import main
 from gateway.errors import GatewayError
@@ -18,51 +16,21 @@ from gateway.inbound.relay.playback import Playback, Programme
 from gateway.inbound.relay.recording import read_recording
 from gateway.inbound.relay.scratch import scratch_site
 from gateway.inbound.relay.upstream import Accepted, Upstream
-from gateway.service import run_gateway
 from tests.gateway.inbound.relay.samples import (
     FRIDAY,
     PASSWORD,
     RelayProcess,
     content,
+    feed_from,
     get_file,
     get_next,
+    in_thread,
 )
 from tests.support.clients import FeedClient, queue_client, subscriber
 from tests.support.rig import mt515
-from tests.support.sites import SECURITY, GatewayProcess, copy_site, wait_for
+from tests.support.sites import SECURITY, copy_site, wait_for
 
 DAY = date(2026, 3, 6)
-UNPACED = ("feed.login_interval_seconds=0", "web.request_interval_seconds=0")
-
-
-@contextmanager
-def in_thread(site, duty, ports=None):
-    """Yield a `GatewayProcess`'s view of a gateway that runs on a thread."""
-    view, started, ended = GatewayProcess(site), Future(), Future()
-    ports = ports or {"feed": 0, "web": 0}
-    settings = site.settings([*UNPACED, *(f"{name}.port={port}" for name, port in ports.items())])
-
-    async def serve():
-        async with run_gateway(site, settings, duty) as gateway:
-            started.set_result((gateway, asyncio.get_running_loop()))
-            await gateway.ended
-
-    def run():
-        try:
-            ended.set_result(asyncio.run(serve()))
-        except Exception as error:
-            (ended if started.done() else started).set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    gateway, loop = started.result(30)
-    view.ports, view.ended = gateway.ports, ended
-    try:
-        yield view
-    finally:
-        view.close_sockets()
-        if not ended.done():
-            loop.call_soon_threadsafe(gateway.end)
-        ended.result(30)
 
 
 @pytest.fixture
@@ -213,21 +181,15 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
         for day, file in files.items():
             assert get_file(last, f"2026-03-0{day}") == file
         assert get_file(last, "2026-03-02", "T1") == get_file(gateway, "2026-03-02", "T1")
-        with BlockingFeed(
-            "localhost",
-            last.ports["feed"],
-            web_port=last.ports["web"],
-            user="vendor",
-            password=PASSWORD,
-            ca=model_site.ca_file,
-            start=Position(date(2026, 3, 2)),
-            until_close=True,
-            retry_seconds=0.05,
-            pace_seconds=0,
-        ) as feed:
+        with feed_from(last, date(2026, 3, 2), until_close=True) as feed:
             lines = [one.line.decode() for one in feed.events() if isinstance(one, Received)]
         published = "".join(files[day][1] for day in (2, 3, 4)) + content(get_next(gateway))
         assert (content(lines), len(lines)) == (published, 100 + 4 * 2)
+
+        middle.kill()  # by night, so the last relay stays active and falls back on its own lines
+        shutil.rmtree(last.site.data / "upstream")
+        assert get_file(last, "2026-03-04") == files[4]
+        assert get_file(last, "2026-03-02", "T1")[0] == 500
         assert middle.faults() == last.faults() == []
 
     gateway.kill()
