@@ -6,6 +6,7 @@ message is a length of four bytes and then MessagePack.
 
 import asyncio
 import os
+from collections.abc import Callable
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 
@@ -17,6 +18,7 @@ from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
 from gateway.errors import GatewayError
 from gateway.sequencer.batches import InDoubt, NotStored
 from gateway.sequencer.thread import SequencerThread
+from gateway.site.settings import Settings
 
 log = structlog.get_logger()
 
@@ -39,14 +41,31 @@ class HandOver(msgspec.Struct, frozen=True, tag=True):
     successor: str | None
 
 
+class Describe(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Description(msgspec.Struct, frozen=True):
+    """A gateway as it runs, which its settings file cannot tell: `--set` may have changed any."""
+
+    now: int
+    speed: float
+    settings: Settings
+    ports: dict[str, int]
+    why_not_ready: str | None
+    is_open: bool
+    last_sequence: int
+
+
 class Answer(msgspec.Struct, frozen=True):
     error: str | None
     now: int
+    description: Description | None = None
     text: str = ""
 
 
 HandOverTo = Callable[[str | None], Awaitable[str]]
-Request = Command | MoveClock | ConfirmClock | ReadClock | HandOver
+Request = Command | MoveClock | ConfirmClock | ReadClock | Describe | HandOver
 _REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
 
 
