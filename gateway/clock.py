@@ -79,13 +79,13 @@ class RealClock:
 class SimulatedClock:
     def __init__(self, start: int, speed: float, elapsed: Callable[[], int] = _elapsed) -> None:
         self._elapsed = elapsed
-        self._speed = speed
+        self.speed = speed
         self._origin = (start, elapsed())
         self.held = False
 
     def now(self) -> int:
         start, since = self._origin
-        return start + int((self._elapsed() - since) * self._speed)
+        return start + int((self._elapsed() - since) * self.speed)
 
     def catch_up(self, instant: int) -> None:
         if instant > self.now():

@@ -16,7 +16,7 @@ from gateway.core.instants import wall_time
 from gateway.core.state import Counter
 from gateway.duties import Duty, StandAlone
 from gateway.errors import GatewayError
-from gateway.inbound.admin import AdminServer, HandOverTo
+from gateway.inbound.admin import AdminServer, Description, HandOverTo
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.outbound.feed_log import FeedLog
@@ -94,6 +94,18 @@ class Gateway:
 
     def why_not_ready(self) -> str | None:
         return self.standing.why_not or self.sequencer.fault
+
+    def describe(self) -> Description:
+        day = self.feed.log.day
+        return Description(
+            now=self.clock.now(),
+            speed=self.clock.speed if isinstance(self.clock, SimulatedClock) else 1,
+            settings=self.settings,
+            ports=self.ports,
+            why_not_ready=self.why_not_ready(),
+            is_open=day is not None and day.close_position is None,
+            last_sequence=self.feed.log.last_trade_sequence(),
+        )
 
     def _committed(self, result: Result) -> None:
         assert result.batch is not None
@@ -178,7 +190,7 @@ async def run_gateway(
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
-        admin = AdminServer(gateway.sequencer, clock, gateway.hand_over)
+        admin = AdminServer(gateway.sequencer, clock, gateway.hand_over, gateway.describe)
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
         listeners["feed"].start(tls, gateway.feed.connect)

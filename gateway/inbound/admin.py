@@ -6,7 +6,6 @@ message is a length of four bytes and then MessagePack.
 
 import asyncio
 import os
-from collections.abc import Callable
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 
@@ -60,8 +59,8 @@ class Description(msgspec.Struct, frozen=True):
 class Answer(msgspec.Struct, frozen=True):
     error: str | None
     now: int
-    description: Description | None = None
     text: str = ""
+    description: Description | None = None
 
 
 HandOverTo = Callable[[str | None], Awaitable[str]]
@@ -82,8 +81,13 @@ def explain(error: Exception) -> str:
 
 class AdminServer:
     def __init__(
-        self, sequencer: SequencerThread, clock: Clock, hand_over: HandOverTo | None
+        self,
+        sequencer: SequencerThread,
+        clock: Clock,
+        hand_over: HandOverTo | None,
+        describe: Callable[[], Description],
     ) -> None:
+        self._describe = describe
         self._hand_over = hand_over
         self._sequencer = sequencer
         self._clock = clock
@@ -123,7 +127,8 @@ class AdminServer:
                     except (Refused, NotStored, GatewayError) as refusal:
                         error = explain(refusal)
                     if not writer.is_closing():
-                        writer.write(frame(Answer(error, self._clock.now(), text or "")))
+                        found = self._describe() if isinstance(request, Describe) else None
+                        writer.write(frame(Answer(error, self._clock.now(), text or "", found)))
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
         except msgspec.DecodeError as error:
@@ -150,6 +155,6 @@ class AdminServer:
             if not (isinstance(self._clock, RealClock) and self._clock.held):
                 raise GatewayError("The schedule is not held, so there is nothing to confirm.")
             self._clock.confirm()
-        elif not isinstance(request, ReadClock):
+        elif not isinstance(request, ReadClock | Describe):
             await self._sequencer.execute(request)
         return None

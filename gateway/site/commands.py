@@ -25,8 +25,9 @@ _ROWS_A_TURN = 500
 class RunningGateway:
     """A connection to a gateway's admin socket."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, patience_seconds: float | None = None) -> None:
         self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(patience_seconds)
         try:
             with site.admin_address() as address:
                 self._socket.connect(address)
