@@ -111,7 +111,7 @@ def connection_options(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_connection(**options: Any) -> None:
         with wrong_call():
-            connection = _take_settings(options)
+            connection = take_connection(options)
         with failures():
             command(connection=connection, **options)
 
@@ -120,7 +120,16 @@ def connection_options(command: Callable[..., None]) -> Callable[..., None]:
     return with_connection
 
 
-def _take_settings(options: dict[str, Any]) -> ConnectionSettings:
+def optional_connection_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the CONNECTION options, none required. The command may call `take_connection`."""
+    for option in reversed(_CONNECTION):
+        option(command)
+    for parameter in command.__click_params__[-len(_CONNECTION) :]:  # type: ignore[attr-defined]
+        parameter.required = False
+    return command
+
+
+def take_connection(options: dict[str, Any]) -> ConnectionSettings:
     take = options.pop
     host, port, user, ca = take("host"), take("port"), take("user"), take("ca")
     web_host = take("web_host") or host

@@ -17,6 +17,7 @@ _COMMANDS = {
     "import": "sites:import_",
     "init": "sites:init",
     "leave": "cluster:leave",
+    "load": "load:load",
     "relay": "relay:relay",
     "serve": "serving:serve",
     "user": "users:user",

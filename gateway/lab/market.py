@@ -82,13 +82,15 @@ class Market:
         *,
         inter_dealer: float = INTER_DEALER,
         calendar: BusinessCalendar | None = None,
+        offering_day: date = date.min,
     ) -> Self:
         """Trade a site's own reference data.
 
-        There are no list-price sales, since others may have traded a new issue already.
+        List-price sales need an `offering_day`, before which nobody has traded the new issues.
         """
         market = cls.__new__(cls)
         market._set_up(seed, list(securities), list(dealers), inter_dealer, calendar)
+        market._offering_day = offering_day
         return market
 
     def part(self, index: int, of: int) -> Self:
@@ -139,9 +141,9 @@ class Market:
         self._random = Random(f"trades {seed}")
         self._ranked = [security for security in securities if _is_reportable(security)]
         self._random.shuffle(self._ranked)
-        alphabet = digits + ascii_uppercase
-        self._prefix = "".join(alphabet[seed // 36**place % 36] for place in range(5, -1, -1))
+        self._prefix = _base_36(seed, 6)
         self._serial = 0
+        self._renumbered = False
         self._offering_day = date.min
         self._today = self._regular_settlement = date.min
         self._tradable: list[Security] = []
@@ -150,6 +152,15 @@ class Market:
         self._street = Street(self._random, self._reference)
         self._lines: set[int] = set()  # hashes, which are a tenth of the size
         self._line_order: deque[int] = deque()
+
+    def renumber(self, number: int) -> None:
+        """Count references on from `number`, so that one seed can be run twice on a site.
+
+        Given the time in microseconds, they lie above those of any run before. The trades stay.
+        """
+        high, self._serial = divmod(number, 2**39)
+        self._prefix = self._prefix[:2] + _base_36(high, 4)
+        self._renumbered = True
 
     def report(self, now: datetime) -> Report:
         """Return the next report, to be received at `now` (naive Eastern) or minutes after.
@@ -219,7 +230,8 @@ class Market:
         self._recent.clear()
         self._street.start_day(day)
         # The date leads the serial, so a seed can be used again on a later day of the same site.
-        self._serial = max(self._serial, (day - date(2000, 1, 1)).days << 24)
+        if not self._renumbered:
+            self._serial = max(self._serial, (day - date(2000, 1, 1)).days << 24)
 
     def _reference(self) -> str:
         self._serial += 1
@@ -363,6 +375,11 @@ class Market:
         years = flow.years_to_redemption(trade.security, trade.settlement)
         mils = random.randint(1, max(1, int(40 * min(years, 5))))
         return replace(trade, price_mils=trade.price_mils + random.choice((-mils, mils)))
+
+
+def _base_36(number: int, places: int) -> str:
+    alphabet = digits + ascii_uppercase
+    return "".join(alphabet[number // 36**place % 36] for place in reversed(range(places)))
 
 
 def _is_reportable(security: Security) -> bool:

@@ -1,0 +1,122 @@
+"""Line charts as inline SVG, with no script and nothing to fetch.
+
+Only the plot is SVG, stretched to its box. The labels are HTML placed by percentage, so they keep
+their size on a phone. A page includes `CHART_CSS` once, and may set the colours `--series-N`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+CHART_CSS = """
+.chart{margin:0;font-size:.8rem;font-variant-numeric:tabular-nums}
+.chart .legend{display:flex;flex-wrap:wrap;gap:.2rem 1rem;margin:0 0 .9rem}
+.chart .legend i{display:inline-block;width:1.1em;margin-right:.4em;vertical-align:middle;
+border-top:3px solid}
+.chart .plot{position:relative;height:13rem;margin:0 1.4rem 1.6rem 3.2rem}
+.chart svg{display:block;width:100%;height:100%;overflow:visible}
+.chart path{fill:none;stroke:currentColor;stroke-width:2;stroke-linejoin:round;
+stroke-linecap:round;vector-effect:non-scaling-stroke}
+.chart .grid{stroke-width:1;opacity:.14}.chart .dot{stroke-width:6}
+.chart .limit{stroke-width:1.5;stroke-dasharray:5 5}
+.chart .plot span{position:absolute;white-space:nowrap;opacity:.72}
+.chart .y{right:100%;margin-right:.5rem;transform:translateY(-50%)}
+.chart .x{top:100%;margin-top:.3rem;transform:translateX(-50%)}
+.chart figcaption{text-align:center;opacity:.72}
+.chart .s0{color:var(--series-0,#1f6fd0)}.chart .s1{color:var(--series-1,#d9730d)}
+.chart .s2{color:var(--series-2,#12917a)}.chart .s3{color:var(--series-3,#a04fc4)}
+.chart .s4{color:var(--series-4,#8a8f98)}.chart .limit{color:var(--limit,#c62f3e)}
+"""
+_COLOURS = 5
+
+Ticks = Sequence[tuple[float, str]]
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    name: str
+    points: Sequence[tuple[float, float | None]]  # None breaks the line
+
+
+def _label(value: float) -> str:
+    for size, suffix in ((1e6, "M"), (1e3, "k")):
+        if abs(value) >= max(size, 1e4):
+            return f"{value / size:g}{suffix}"
+    return f"{value:,g}"
+
+
+def round_ticks(low: float, high: float) -> Ticks:
+    """Return up to seven round values that cover the range."""
+    rough = ((high - low) or 1) / 5
+    power = 10 ** math.floor(math.log10(rough))
+    step = next(size * power for size in (1, 2, 5, 10) if size * power >= rough)
+    first = math.floor(low / step)
+    values = (n * step for n in range(first, max(math.ceil(high / step), first + 1) + 1))
+    return [(value, _label(value)) for value in values]
+
+
+def _powers_of_ten(low: float, high: float) -> Ticks:
+    first = math.floor(math.log10(low))
+    last = max(math.ceil(math.log10(high)), first + 1)
+    return [(10.0**power, _label(10.0**power)) for power in range(first, last + 1)]
+
+
+def _scale(low: float, high: float, *, log: bool = False) -> Callable[[float], float]:
+    """Return a function from a value to its percentage of the axis."""
+    if log:
+        return lambda value: 100 * math.log(max(value, low) / low) / math.log(high / low)
+    return lambda value: 100 * (value - low) / ((high - low) or 1)
+
+
+def line_chart(
+    title: str,
+    series: Sequence[Series],
+    x_label: str,
+    *,
+    x_ticks: Ticks | None = None,
+    log: bool = False,
+    limit: tuple[str, float] | None = None,
+) -> str:
+    """Return a `<figure>`, or nothing if there is no point. `title` is for screen readers."""
+    points = [(x, y) for one in series for x, y in one.points if y is not None]
+    if not points:
+        return ""
+    xs, ys = [x for x, _ in points], [y for _, y in points] + ([limit[1]] if limit else [])
+    left, right = (x_ticks[0][0], x_ticks[-1][0]) if x_ticks else (min(0, *xs), max(xs))
+    x_ticks = x_ticks or [tick for tick in round_ticks(left, right) if left <= tick[0] <= right]
+    positive = [y for y in ys if y > 0] or [1]
+    y_ticks = round_ticks(min(0, *ys), max(ys))
+    if log:
+        y_ticks = _powers_of_ten(min(positive), max(positive))
+    across, up = _scale(left, right), _scale(y_ticks[0][0], y_ticks[-1][0], log=log)
+
+    grid = "".join(f"M0 {100 - up(value):.2f}H100" for value, _ in y_ticks)
+    shapes, legend = [f'<path class="grid" d="{grid}"/>'], []
+    for index, one in enumerate(series):
+        runs: list[list[str]] = [[]]
+        for x, y in one.points:
+            if y is None:
+                runs.append([])
+            else:
+                runs[-1].append(f"{across(x):.2f} {100 - up(y):.2f}")
+        colour = f"s{index % _COLOURS}"
+        if lines := "".join("M" + "L".join(run) for run in runs if len(run) > 1):
+            shapes.insert(1, f'<path class="{colour}" d="{lines}"/>')  # the first lies on top
+        if dots := "".join(f"M{run[0]}h0" for run in runs if len(run) == 1):
+            shapes.insert(1, f'<path class="{colour} dot" d="{dots}"/>')
+        if lines or dots:
+            legend.append(f'<span><i class="{colour}"></i>{escape(one.name)}</span>')
+    if limit:
+        shapes.append(f'<path class="limit" d="M0 {100 - up(limit[1]):.2f}H100"/>')
+        legend.append(f'<span><i class="limit"></i>{escape(limit[0])}</span>')
+    labels = [f'<span class="y" style="top:{100 - up(y):.2f}%">{t}</span>' for y, t in y_ticks]
+    labels += [
+        f'<span class="x" style="left:{across(x):.2f}%">{escape(t)}</span>' for x, t in x_ticks
+    ]
+    return (
+        f'<figure class="chart"><div class="legend">{"".join(legend)}</div><div class="plot">'
+        f'<svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" '
+        f'aria-label="{escape(title)}">{"".join(shapes)}</svg>{"".join(labels)}</div>'
+        f"<figcaption>{escape(x_label)}</figcaption></figure>"
+    )

@@ -1,0 +1,209 @@
+"""`load`."""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+from click.core import ParameterSource
+
+from feedhandler.cli.options import (
+    failures,
+    optional_connection_options,
+    take_connection,
+    wrong_call,
+)
+from feedhandler.cli.output import destination
+from feedhandler.connection import check_address, client_context
+from gateway.cli.options import version_option
+from gateway.lab.load import targets, text
+from gateway.lab.load.page import html_report
+from gateway.lab.load.plan import Manner, Plan
+from gateway.lab.load.run import run_load
+from gateway.site.folder import Site
+
+_MOST_A_SECOND = 1_000_000
+_DETOUR = ("host", "port", "web_host", "web_port", "ca", "resolver")
+
+
+def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
+    if given.lower() == "max":
+        return None
+    try:
+        if 0 < float(given) <= _MOST_A_SECOND:
+            return float(given)
+    except ValueError:
+        pass
+    raise click.BadParameter(f"give a number above 0 and up to {_MOST_A_SECOND:,}, or max.")
+
+
+def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter("give a number.")
+    return value
+
+
+def _writable(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
+    """Found out now, rather than when the run is over."""
+    if path and not (path.exists() or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
+        raise click.BadParameter(f"{path.parent} is not a folder that you can write to.")
+    return path
+
+
+def _count(
+    name: str, least: int, most: int, default: int | None, meaning: str
+) -> Callable[..., Any]:
+    counts = click.IntRange(least, most)
+    return click.option(
+        name, type=counts, default=default, metavar="N", show_default=True, help=meaning
+    )
+
+
+def _span(*names: str, most: int, default: int | None, meaning: str) -> Callable[..., Any]:
+    return click.option(
+        *names,
+        type=click.FloatRange(0, most, min_open=True),
+        callback=_finite,
+        default=default,
+        metavar="N" if default else "MS",
+        show_default=True,
+        help=meaning,
+    )
+
+
+def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
+    files = click.Path(dir_okay=False, writable=True, path_type=Path)
+    return click.option(flag, name, type=files, metavar="FILE", callback=_writable, help=meaning)
+
+
+@click.command()
+@click.option(
+    "--site",
+    "folder",
+    metavar="SITE",
+    type=click.Path(path_type=Path),
+    help="Load this running beta site, and add the accounts and reference data for it.",
+)
+@click.option(
+    "--rate",
+    default="200",
+    metavar="N|max",
+    callback=_rate,
+    show_default=True,
+    help="Reports a second, from all dealers together.",
+)
+@_count("--dealers", 0, 1000, None, "Participants that report.  [default: 4; 0 with --user]")
+@_count("--subscribers", 0, 20_000, None, "Subscribers in all.  [default: 10; 1 with --user]")
+@_count("--slow", 0, 20_000, 0, "How many of them read only 100 lines a second.")
+@_count("--pollers", 0, 1000, 0, "How many of them poll the web API.")
+@_span("--seconds", most=36_000, default=10, meaning="How long to run.")
+@_count("--reports", 1, 10**9, 10_000_000, "Stop sooner, after this many reports.")
+@_count("--seed", 0, 2**32, 1, "Chooses the securities and the trades.")
+@_span("--max-p99", "max_p99_ms", most=10**8, default=None, meaning="Fail on a higher feed p99.")
+@_span(
+    "--drain-seconds",
+    most=600,
+    default=10,
+    meaning="At the end, what is missing after this long with nothing new is lost.",
+)
+@_count(
+    "--processes", 1, 256, None, "For dealers, and as many for subscribers.  [default: by need]"
+)
+@_output("--json", "json_file", "Write the result as JSON.")
+@_output("--html", "html_file", "Write a report with plots, as one file.")
+@optional_connection_options
+@version_option
+def load(
+    folder: Path | None, json_file: Path | None, html_file: Path | None, **options: Any
+) -> None:
+    """Measure a gateway under load, and check that every subscriber gets every line.
+
+    With no options it starts a temporary site. With --site it loads a running beta site. With
+    --host and --user it only subscribes, to any feed. Exits 1 on any fault.
+
+    \b
+    Example:
+      rtrs-gateway load --rate 1000 --subscribers 100 --seconds 60 --html load.html
+    """
+    context = click.get_current_context()
+    plan_options = {name: options.pop(name) for name in Plan.__dataclass_fields__}
+    given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
+    foreign = folder is None and bool(given)
+    plan = _plan(plan_options, foreign=foreign)
+    aim: AbstractContextManager[targets.Target]
+    if foreign:
+        aim = nullcontext(_foreign_feed(plan, options))
+    elif folder:
+        aim = targets.named_site(Site.existing(folder), plan, _detour(options, given))
+    else:
+        aim = targets.own_site(plan)
+
+    def starting(target: targets.Target) -> None:
+        click.echo(f"Running {text.describe_plan(plan)}, against {target.name}.", err=True)
+
+    with failures(), text.progress(plan) as watch:
+        result = run_load(plan, aim, foreign=foreign, starting=starting, watch=watch)
+    try:
+        if json_file:
+            with destination(json_file) as file:
+                file.write(msgspec.json.encode(result) + b"\n")
+        if html_file:
+            with destination(html_file) as file:
+                file.write(html_report(plan, result).encode())
+    finally:
+        click.echo(text.summary(result))
+    context.exit(result.verdict != "passed")
+
+
+def _plan(options: dict[str, Any], *, foreign: bool) -> Plan:
+    special = options["slow"] + options["pollers"]
+    if options["dealers"] is None:
+        options["dealers"] = 0 if foreign else 4
+    if options["subscribers"] is None:
+        options["subscribers"] = max(special, 1) if foreign else max(special + 1, 10)
+    plan = Plan(**options)
+    if foreign and plan.dealers:
+        raise click.UsageError(
+            "Reports go only to a site that is marked beta: name its folder with --site, or give "
+            "--dealers 0 to subscribe only."
+        )
+    if special > plan.subscribers:
+        raise click.UsageError("--slow and --pollers are among the --subscribers: give more.")
+    if not plan.dealers and not plan.subscribers:
+        raise click.UsageError("There is nothing to run: give --dealers or --subscribers above 0.")
+    return plan
+
+
+def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
+    if not (options["host"] and options["user"]):
+        raise click.UsageError("To subscribe to a feed, give both --host and --user.")
+    with wrong_call():
+        connection = take_connection(options)
+    target = targets.foreign_feed(plan, connection)
+    logins = sum(seat.manner is not Manner.POLLING for seat in target.subscribers.seats)
+    if (seconds := (logins - 1) * connection.retry_seconds) >= 5:
+        click.echo(
+            f"Logging in takes {seconds:g} s, to keep to the specification's pace. For a feed of "
+            "your own, lower --retry-seconds.",
+            err=True,
+        )
+    return target
+
+
+def _detour(options: dict[str, Any], given: list[str]) -> targets.Detour:
+    if others := [name for name in given if name not in _DETOUR]:
+        flag = others[0].replace("_", "-").replace("holidays", "holiday")
+        raise click.UsageError(
+            f"--site makes its own accounts and knows its limits: drop --{flag}."
+        )
+    detour = targets.Detour(**{name: options[name] for name in given})
+    with wrong_call():
+        for host in filter(None, (detour.host, detour.web_host)):
+            check_address(host, 1)
+        if detour.ca:
+            client_context(detour.ca)
+    return detour

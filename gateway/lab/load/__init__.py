@@ -1,0 +1,5 @@
+"""`rtrs-gateway load`: dealers and subscribers in processes of their own, and one that judges.
+
+Workers only stamp and check what they see, and send it on ten times a second. The first process
+joins each line to the report that caused it, which it can since all share one monotonic clock.
+"""

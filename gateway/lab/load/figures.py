@@ -1,0 +1,98 @@
+"""Latencies and counts: HDR histograms for the whole run, and a bounded timeline."""
+
+import math
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+from hdrh.histogram import HdrHistogram  # type: ignore[import-untyped]
+
+from gateway.lab.load.plan import TICKS_A_SECOND
+from gateway.lab.load.result import Interval, Latency, Spread
+
+_MOST_INTERVALS = 600
+_LONGEST = 86_400 * TICKS_A_SECOND
+_TICKS_A_MS = TICKS_A_SECOND / 1000
+_NAMED = (50, 90, 99, 99.9, 99.99)
+_CURVE = tuple(100 - 100 / 10 ** (step / 8) for step in range(1, 41))  # evenly, out to 99.999
+
+
+@dataclass(slots=True)
+class Bucket:
+    """One interval while it is open. Counting equal values first spares the histogram most work."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    latencies: defaultdict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    resident_bytes: dict[str, int] = field(default_factory=dict)
+
+
+class Figures:
+    def __init__(self, start: int, seconds: float) -> None:
+        self.timeline: list[Interval] = []
+        self.totals: Counter[str] = Counter()
+        self._start = start
+        self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
+        self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
+        self._histograms: dict[str, HdrHistogram] = {}
+
+    def bucket(self, at: int) -> Bucket:
+        return self._open[max((at - self._start) // self._width, len(self.timeline))]
+
+    def close_until(self, at: int) -> None:
+        while self._start + (len(self.timeline) + 1) * self._width <= at:
+            self._close(self._width)
+
+    def close_all(self, at: int) -> None:
+        self.close_until(at)
+        while self._open:
+            self._close(max((at - self._start) % self._width, TICKS_A_SECOND // 10))
+
+    def _close(self, width: int) -> None:
+        index = len(self.timeline)
+        bucket, spreads = self._open.pop(index, Bucket()), {}
+        for name, counts in bucket.latencies.items():
+            if not counts:
+                continue
+            if name not in self._histograms:
+                self._histograms[name] = HdrHistogram(1, _LONGEST, 3)
+            record, values = self._histograms[name].record_value, sorted(counts)
+            for value in values:
+                record(min(max(value, 0), _LONGEST), counts[value])
+            ranks = list(accumulate(map(counts.__getitem__, values)))
+            picked = (values[bisect_left(ranks, share * ranks[-1])] for share in (0.5, 0.99, 1))
+            spreads[name] = Spread(*(max(value, 0) / _TICKS_A_MS for value in picked))
+        self.totals.update(bucket.counts)
+        self.timeline.append(
+            Interval(
+                second=(index * self._width + width) / TICKS_A_SECOND,
+                seconds=width / TICKS_A_SECOND,
+                sent=bucket.counts["sent"],
+                answered=bucket.counts["answered"],
+                lines=bucket.counts["lines"],
+                deliveries=bucket.counts["deliveries"],
+                latency_ms=spreads,
+                resident_mb=round(sum(bucket.resident_bytes.values()) / 1e6, 1),
+            )
+        )
+
+    def latencies(self) -> dict[str, Latency]:
+        return {name: _summarise(histogram) for name, histogram in self._histograms.items()}
+
+
+def _summarise(histogram: HdrHistogram) -> Latency:
+    count = histogram.get_total_count()
+    curve = [share for share in _CURVE if count * (100 - share) >= 100]
+    values = histogram.get_percentile_to_value_dict(sorted({*_NAMED, *curve}))
+    p50, p90, p99, p99_9, p99_99 = (values[share] / _TICKS_A_MS for share in _NAMED)
+    return Latency(
+        count=count,
+        p50=p50,
+        p90=p90,
+        p99=p99,
+        p99_9=p99_9,
+        p99_99=p99_99,
+        max=histogram.get_max_value() / _TICKS_A_MS,
+        curve=[(round(share, 5), values[share] / _TICKS_A_MS) for share in curve],
+        hdr=histogram.encode().decode(),
+    )

@@ -1,0 +1,159 @@
+"""Joins what the workers saw: each line to its report, and each delivery to when it was due.
+
+A line can be heard of before the report that caused it, since they come from different processes.
+So subscribers' news waits until every dealer has told of all that it sent before then.
+"""
+
+import time
+from collections import OrderedDict, deque
+from datetime import datetime
+
+from gateway.lab.load.figures import Bucket, Figures
+from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Manner, News, line_key, ticks
+from gateway.lab.load.stream import DAY, MOST_LINES_KEPT, quote
+from gateway.lab.reports import Shown
+from protocol import feed
+from protocol.business_days import EASTERN
+
+_HALF_A_NEWS = TICKS_A_SECOND // 20
+_RECENT_LINES = 10_000  # a second publication is told from a stranger's trade within this many
+_PLAUSIBLE_DELAY = range(600 * TICKS_A_SECOND)
+
+
+class Ledger:
+    """`alone` says that nobody else reports to the site, so every line must be one of ours."""
+
+    def __init__(
+        self, figures: Figures, dealers: list[str], subscribers: list[str], *, alone: bool
+    ) -> None:
+        self.figures = figures
+        self.faults = Faults()
+        self.latest = {name: News() for name in (*dealers, *subscribers)}
+        self.peak_bytes = dict.fromkeys(self.latest, 0)
+        self.sending_ticks = 0
+        self.stopped: set[str] = set()  # the dealers' processes that send no more
+        self.progressed_at = 0
+        self._dealers = dealers
+        self._subscribers = subscribers
+        self._alone = alone
+        self._waiting: deque[News] = deque()
+        self._expected: OrderedDict[str, tuple[int, str]] = OrderedDict()
+        self._recent: OrderedDict[str, int] = OrderedDict()
+        self._lines: OrderedDict[int, bytes] = OrderedDict()
+        self._forgotten = -1
+        self._due: dict[int, int] = {}  # with no dealers, when the line says it was published
+        self._first_seen: dict[int, int] = {}
+        self._epoch = ticks() - int(time.time() * TICKS_A_SECOND)
+
+    def take(self, name: str, news: News) -> None:
+        self.latest[name] = news
+        self.peak_bytes[name] = max(self.peak_bytes[name], news.resident_bytes)
+        self.faults.merge(news.faults)
+        if "sending_ticks" in news.counts:
+            self.stopped.add(name)
+            self.sending_ticks = max(self.sending_ticks, news.counts.pop("sending_ticks"))
+        bucket = self.figures.bucket(news.as_of - _HALF_A_NEWS)
+        bucket.counts.update(news.counts)
+        bucket.counts["answered"] += len(news.latencies.get("reply", ()))
+        bucket.resident_bytes[name] = news.resident_bytes
+        for measure, values in news.latencies.items():
+            bucket.latencies[measure].update(values)
+        if news.arrivals or "ack" in news.latencies or "reply" in news.latencies:
+            self.progressed_at = news.as_of
+        if name in self._subscribers:
+            self._waiting.append(news)
+        elif self._subscribers:
+            self._expect(news.expected)
+        told = [self.latest[one].as_of for one in self._dealers if not self.latest[one].last]
+        while self._waiting and all(self._waiting[0].as_of <= as_of for as_of in told):
+            self._join(self._waiting.popleft())
+        self._forget()
+        heard = min(one.as_of for one in (*self.latest.values(), *self._waiting))
+        self.figures.close_until(heard)
+
+    def _expect(self, expected: list[tuple[str, int, str]]) -> None:
+        for key, due, reference in expected:
+            if key in self._expected:
+                self._never_came(key)
+            self._expected[key] = (due, reference)
+        while len(self._expected) > MOST_LINES_KEPT:
+            self._never_came(next(iter(self._expected)))
+
+    def _never_came(self, key: str) -> None:
+        _, reference = self._expected.pop(key)
+        self.faults.add("no line", f"no subscriber got the line of report {reference} ({key})")
+
+    def _join(self, news: News) -> None:
+        bucket = self.figures.bucket(news.as_of - _HALF_A_NEWS)
+        for position, line, seen_at in news.lines:
+            if (known := self._lines.get(position)) is None:
+                if position > self._forgotten:
+                    self._lines[position] = line
+                    self._identify(position, line, seen_at, bucket)
+            elif known != line:
+                copies = f"{quote(line)} and as {quote(known)}"
+                self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")
+        for manner, arrivals in news.arrivals.items():
+            bucket.counts["deliveries"] += sum(arrivals[1::3])
+            if self._dealers:
+                _measure(bucket, manner.value, arrivals, self._due)
+            elif manner is Manner.PROMPT:
+                _measure(bucket, "published", arrivals, self._due)
+                _measure(bucket, "spread", arrivals, self._first_seen)
+
+    def _identify(self, position: int, line: bytes, seen_at: int, bucket: Bucket) -> None:
+        bucket.counts["lines"] += 1
+        trade = feed.decode(line[:-2])
+        if not isinstance(trade, feed.Trade):
+            return
+        if not self._dealers:
+            self._first_seen[position] = seen_at
+            stamp = datetime.combine(trade.publish_date, trade.publish_time, EASTERN).timestamp()
+            published = self._epoch + int(stamp * TICKS_A_SECOND)
+            if seen_at - published in _PLAUSIBLE_DELAY:
+                self._due[position] = published
+            else:
+                bucket.counts["other_clock"] += 1
+            return
+        key = line_key(Shown.of(trade))
+        if expected := self._expected.pop(key, None):
+            self._due[position] = expected[0]
+            self._recent[key] = position
+            if len(self._recent) > _RECENT_LINES:
+                self._recent.popitem(last=False)
+        elif key in self._recent:
+            lines = f"line {position} publishes the trade of line {self._recent[key]} again"
+            self.faults.add("doubled", f"{lines} ({key})")
+        elif self._alone:
+            self.faults.add("unexplained", f"no report explains line {position}: {quote(line)}")
+        else:
+            bucket.counts["other_lines"] += 1
+
+    def _forget(self) -> None:
+        """Drop the lines that every subscriber has passed, and whose arrivals have been joined."""
+        told = [*(self.latest[name] for name in self._subscribers), *self._waiting]
+        marks = [news.hindmost or 0 for news in told if news.listening or not news.as_of]
+        marks += [min(each[::3]) for news in self._waiting for each in news.arrivals.values()]
+        hindmost = min(marks, default=0)
+        while self._lines:
+            position = next(iter(self._lines))
+            if position >= hindmost and len(self._lines) <= MOST_LINES_KEPT:
+                break
+            del self._lines[position]
+            self._due.pop(position, None)
+            self._first_seen.pop(position, None)
+            self._forgotten = max(self._forgotten, position)
+
+    def finish(self, *, judge: bool) -> None:
+        while judge and self._expected:
+            self._never_came(next(iter(self._expected)))
+        self.figures.close_all(max(news.as_of for news in self.latest.values()))
+
+
+def _measure(bucket: Bucket, name: str, arrivals: list[int], since: dict[int, int]) -> None:
+    """Each delivery of each line is one sample. The loop over lines runs in C."""
+    samples: list[int] = []
+    numbers = iter(arrivals)
+    for first, count, at in zip(numbers, numbers, numbers, strict=True):
+        samples += map(at.__sub__, filter(None, map(since.get, range(first, first + count))))
+    bucket.latencies[name].update(samples)

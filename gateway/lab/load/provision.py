@@ -1,0 +1,110 @@
+"""Gives a beta site the accounts and reference data of a load, and changes nothing of its own.
+
+The accounts get a new password for each run, which is written nowhere.
+"""
+
+import time
+from contextlib import closing
+from datetime import date
+from itertools import count, islice
+from string import ascii_uppercase
+from typing import NamedTuple
+
+from gateway.access.accounts import generate_password, hash_password
+from gateway.core.inputs import AddAccount, SetPassword
+from gateway.core.reference import Account, Dealer, Role, Security
+from gateway.errors import GatewayError
+from gateway.lab.load.plan import Manner, Plan, Seat
+from gateway.lab.universe import invent_securities
+from gateway.site.commands import commands_for, import_records
+from gateway.site.folder import Site
+from gateway.site.settings import Settings
+from gateway.store import database
+from gateway.store.state import StoredState
+
+PARTICIPANTS = range(9000, 10_000)
+_DEALER_NAME = "Load test dealer"  # marks a participant as ours, from one run to the next
+_SYMBOLS_EACH = 3
+_SECURITIES = 2000
+_LOGINS_IN_A_ROW = 2
+
+
+class Provision(NamedTuple):
+    password: str
+    seats: list[Seat]
+    securities: list[Security]
+    dealers: list[Dealer]
+
+
+def provision(
+    site: Site, settings: Settings, plan: Plan, manners: list[Manner], today: date
+) -> Provision:
+    with closing(StoredState(database.open_for_reading(site.store_file))) as state:
+        accounts = state.accounts()
+        dealers = _dealers(state, plan.dealers)
+        invented = invent_securities(plan.seed, today, _SECURITIES) if dealers else []
+        securities = [state.security(one.cusip) or one for one in invented]
+        new: list[Security | Dealer] = [one for one in invented if not state.security(one.cusip)]
+        new += [one for one in dealers if not state.dealer(one.symbol)]
+    seats = _seats(accounts, settings, manners)
+    roles = {seat.user: Role.SUBSCRIBER for seat in seats}
+    roles |= {dealer.participant: Role.PARTICIPANT for dealer in dealers}
+    for name, role in roles.items():
+        if name in accounts and (accounts[name].disabled or accounts[name].role is not role):
+            raise GatewayError(f"The account {name} is disabled, or is no {role}: use a new site.")
+    if new:
+        import_records(site, new)
+    password, now = generate_password(), int(time.time())
+    hashed = hash_password(password, Role.PARTICIPANT)
+    with commands_for(site) as run:
+        for name, role in roles.items():
+            if name in accounts:
+                run(SetPassword(name, hashed, now))
+            else:
+                run(AddAccount(Account(name, role, hashed, now)))
+    return Provision(password, seats, securities, dealers)
+
+
+def _dealers(state: StoredState, wanted: int) -> list[Dealer]:
+    def dealers_of(number: int) -> list[Dealer]:
+        first, name = (number - PARTICIPANTS.start) * _SYMBOLS_EACH, str(number)
+        symbols = (
+            "Z" + "".join(ascii_uppercase[code // 26**place % 26] for place in (2, 1, 0))
+            for code in range(first, first + _SYMBOLS_EACH)
+        )
+        return [Dealer(symbol, name, _DEALER_NAME, submitters=(name,)) for symbol in symbols]
+
+    def is_free(dealers: list[Dealer]) -> bool:
+        stored, name = [state.dealer(one.symbol) for one in dealers], dealers[0].participant
+        unused = not (any(stored) or state.account(name) or state.is_participant(name))
+        return unused or stored == dealers
+
+    free = list(islice(filter(is_free, map(dealers_of, PARTICIPANTS)), wanted))
+    if len(free) < wanted:
+        raise GatewayError(
+            f"The site has too few free accounts for {wanted} dealers, with only {len(free)} "
+            f"numbers from {PARTICIPANTS.start} up unused: give fewer --dealers."
+        )
+    return [dealer for dealers in free for dealer in dealers]
+
+
+def _seats(accounts: dict[str, Account], settings: Settings, manners: list[Manner]) -> list[Seat]:
+    """Share subscribers among as many accounts as the site's limits on one user call for."""
+    interval, sharing = settings.feed.login_interval_seconds, settings.feed.connections_per_user
+    if interval:
+        sharing = min(sharing, _LOGINS_IN_A_ROW)
+    rest = max(_LOGINS_IN_A_ROW * interval, settings.web.request_interval_seconds)
+
+    def is_rested(group: int) -> bool:
+        """A recent run has spent its accounts' logins, so the next takes others."""
+        first = accounts.get(f"load-{group}-1")
+        return not (first and rest) or time.time() > first.password_set_at + rest + 60
+
+    group, numbers = next(filter(is_rested, count(1))), count(1)
+    seats, user = [], ""
+    for index, manner in enumerate(manners):
+        paced = manner is Manner.POLLING and settings.web.request_interval_seconds
+        if paced or index % sharing == 0:
+            user = f"load-{group}-{next(numbers)}"
+        seats.append(Seat(index + 1, manner, user))
+    return seats

@@ -1,0 +1,227 @@
+"""Conducts a run: start the workers, let them go together, wait for the last line, and judge."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from multiprocessing.connection import Connection, Pipe, wait
+
+from gateway.core.instants import wall_time
+from gateway.errors import GatewayError
+from gateway.lab.load.figures import Figures
+from gateway.lab.load.ledger import Ledger
+from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
+from gateway.lab.load.result import Interval, Result
+from gateway.lab.load.targets import Target, check_site, describe_site
+from gateway.lab.load.verdict import judge
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_LEAD = TICKS_A_SECOND // 10  # for the order to reach every worker
+_INTERRUPTED_DRAIN = 3 * TICKS_A_SECOND
+_DRAINS_AT_MOST = 6  # of --drain-seconds, however steadily things still arrive
+_WORKER_PATIENCE = 30 * TICKS_A_SECOND
+_REPORTS_A_PROCESS, _SUBSCRIBERS_A_PROCESS = 2000, 200
+
+Watcher = Callable[[Interval, int], None]  # each interval as it ends, and the faults so far
+
+
+def _processes(plan: Plan, *, foreign: bool) -> tuple[int, int]:
+    """Leave at least half the cores to the gateway, unless told otherwise."""
+    most = max((os.cpu_count() or 1) // 4, 1)
+    dealers = min(most, int(plan.rate or _REPORTS_A_PROCESS) // _REPORTS_A_PROCESS + 1)
+    subscribers = min(most, plan.subscribers // _SUBSCRIBERS_A_PROCESS + 1)
+    # One process paces the logins of a foreign feed.
+    subscribers = 1 if foreign else plan.processes or subscribers
+    return min(plan.processes or dealers, plan.dealers), min(subscribers, plan.subscribers)
+
+
+@contextmanager
+def _worker() -> Iterator[Connection]:
+    ours, theirs = Pipe()
+    with ours, theirs:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "gateway.lab.load.worker", str(theirs.fileno())],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[theirs.fileno()],
+            start_new_session=True,
+        )
+        theirs.close()
+        try:
+            yield ours
+        finally:
+            process.kill()
+            process.wait()
+
+
+def run_load(
+    plan: Plan,
+    aim: AbstractContextManager[Target],
+    *,
+    foreign: bool,
+    starting: Callable[[Target], None],
+    watch: Watcher,
+) -> Result:
+    """Before the load starts a signal is a `KeyboardInterrupt`; after, it ends the run early."""
+    dealers, subscribers = _processes(plan, foreign=foreign)
+    with ExitStack() as stack:
+        for number in _SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                previous = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, previous)
+        run = _Run(
+            plan,
+            {f"dealers {n + 1}": stack.enter_context(_worker()) for n in range(dealers)},
+            {f"subscribers {n + 1}": stack.enter_context(_worker()) for n in range(subscribers)},
+            stack.enter_context(aim),
+        )
+        try:
+            run.prepare()
+        finally:  # from here on, nothing may cut the clearing up short
+            for number in _SIGNALS:
+                if signal.getsignal(number) != signal.SIG_IGN:
+                    signal.signal(number, run.interrupt)
+        return run.run(starting, watch)
+
+
+class _Run:
+    def __init__(
+        self,
+        plan: Plan,
+        dealers: dict[str, Connection],
+        subscribers: dict[str, Connection],
+        target: Target,
+    ) -> None:
+        self._plan = plan
+        self._dealers = dealers
+        self._subscribers = subscribers
+        self._pipes = dealers | subscribers
+        self._target = target
+        self._interrupted_at: int | None = None
+        self._shown = 0
+
+    def interrupt(self, *_: object) -> None:
+        self._interrupted_at = self._interrupted_at or ticks()
+
+    @contextmanager
+    def _speaking_to(self, name: str) -> Iterator[Connection]:
+        try:
+            yield self._pipes[name]
+        except (EOFError, ConnectionError):
+            raise GatewayError(
+                f"The process for {name} ended, so the run proves nothing: check that the machine "
+                "has the memory, and run it again."
+            ) from None
+
+    def _tell(self, name: str, order: object) -> None:
+        with self._speaking_to(name) as pipe:
+            pipe.send(order)
+
+    def _tell_all(self, order: object) -> None:
+        for name in self._pipes:
+            self._tell(name, order)
+
+    def prepare(self) -> None:
+        """Every connection that the run needs is made and logged in, or nothing is sent."""
+        dealers, subscribers = self._target.dealers, self._target.subscribers
+        for index, name in enumerate(self._dealers):
+            assert dealers is not None
+            self._tell(name, replace(dealers, part=index, parts=len(self._dealers)))
+        for index, name in enumerate(self._subscribers):
+            seats = subscribers.seats[index :: len(self._subscribers)]
+            self._tell(name, replace(subscribers, seats=seats))
+        for name in self._pipes:
+            with self._speaking_to(name) as pipe:
+                if refusal := pipe.recv():
+                    raise GatewayError(refusal)
+
+    def run(self, starting: Callable[[Target], None], watch: Watcher) -> Result:
+        plan, site = self._plan, self._target.site
+        go = Go(ticks() + _LEAD)
+        if site:
+            found = describe_site(site)
+            check_site(site, found, plan)
+            go = Go(ticks() + _LEAD, wall_time(found.now), found.speed, found.last_sequence + 1)
+        started = datetime.now(UTC)
+        self._start, self._watch = go.start, watch
+        self._ledger = ledger = Ledger(
+            Figures(go.start, plan.seconds),
+            list(self._dealers),
+            list(self._subscribers),
+            alone=self._target.alone,
+        )
+        self._tell_all(go)
+        starting(self._target)
+        ends = go.start + plan.seconds * TICKS_A_SECOND
+        while not self._interrupted_at and not self._has_run(ends):
+            self._listen()
+        cut_short = self._interrupted_at is not None
+        seconds = (ledger.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
+        self._tell_all(Stop())
+        last_position, settled = self._drain()
+        # What Ctrl-C gave no time to arrive is not lost.
+        judged = settled or not self._interrupted_at
+        self._tell_all(End(judged, last_position))
+        while not all(news.last for news in ledger.latest.values()):
+            self._listen()
+        ledger.finish(judge=judged)
+        interrupted = cut_short or not judged
+        return judge(plan, self._target.name, started, max(seconds, 0.001), ledger, interrupted)
+
+    def _has_run(self, ends: float) -> bool:
+        latest = self._ledger.latest
+        if self._dealers:
+            return len(self._ledger.stopped) == len(self._dealers)
+        return ticks() >= ends or all(one.as_of and not one.listening for one in latest.values())
+
+    def _listen(self) -> None:
+        ledger = self._ledger
+        ready = wait(list(self._pipes.values()), 0.1)
+        for name, pipe in self._pipes.items():
+            latest = ledger.latest[name]
+            if pipe in ready:
+                with self._speaking_to(name):
+                    ledger.take(name, pipe.recv())
+            elif not latest.last and ticks() - (latest.as_of or self._start) > _WORKER_PATIENCE:
+                raise GatewayError(f"The process for {name} hangs: run with less load.")
+        for interval in ledger.figures.timeline[self._shown :]:
+            self._watch(interval, ledger.faults.counts.total() + ledger.figures.totals["gaps"])
+            self._shown += 1
+
+    def _drain(self) -> tuple[int | None, bool]:
+        """Wait for the last answers and lines. Return the feed's end, and whether all came."""
+        ledger, began = self._ledger, ticks()
+        patience = self._plan.drain_seconds * TICKS_A_SECOND
+
+        def wait_until(done: Callable[[], bool]) -> bool:
+            since = ticks()
+            while not done():
+                now = ticks()
+                if (
+                    now > max(since, ledger.progressed_at) + patience
+                    or now > since + _DRAINS_AT_MOST * patience
+                    or now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN
+                ):
+                    return False
+                self._listen()
+            return True
+
+        def listeners() -> Iterator[tuple[int | None, int | None]]:
+            for name in self._subscribers:
+                yield ledger.latest[name].hindmost, ledger.latest[name].newest
+
+        answered = wait_until(lambda: all(news.settled for news in ledger.latest.values()))
+        ends = [newest for _, newest in listeners() if newest is not None]
+        if self._target.site:
+            with suppress(GatewayError, OSError):  # if it has died, its dealers have said so
+                seconds = 1 if self._interrupted_at else self._plan.drain_seconds
+                ends.append(describe_site(self._target.site, seconds).last_sequence)
+        last = max(ends, default=None)
+        arrived = last is None or wait_until(
+            lambda: all(hindmost is None or hindmost > last for hindmost, _ in listeners())
+        )
+        return last, answered and arrived

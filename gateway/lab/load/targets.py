@@ -1,0 +1,226 @@
+"""What a load is aimed at, and the checks that come before any of it is sent."""
+
+import ctypes
+import fcntl
+import json
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from pathlib import Path
+
+import trio
+
+from feedhandler.connection import Resolver, describe, endpoint, resolve_with_system
+from feedhandler.connection_settings import ConnectionSettings
+from gateway.core.instants import wall_time
+from gateway.errors import GatewayError
+from gateway.inbound.admin import Describe, Description
+from gateway.lab.load.plan import Address, DealerOrders, Manner, Plan, Seat, SubscriberOrders
+from gateway.lab.load.provision import provision
+from gateway.site.commands import RunningGateway
+from gateway.site.folder import Site
+from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
+
+_PATIENCE_SECONDS = 30
+_FASTEST_CLOCK = 10  # any faster, and a few seconds in a queue would make a report late
+_CLOSING_MARGIN = timedelta(minutes=1)
+_OWN_SETTINGS = (
+    *("feed.port=0", "queue.port=0", "web.port=0", "site.beta=true"),
+    *("feed.login_interval_seconds=0", "feed.connections_per_user=100000"),
+    "web.request_interval_seconds=0",
+)
+_EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "127.0.0.1"}
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Detour:
+    """Where a site's subscribers connect, if not straight to it: a proxy or a load balancer."""
+
+    host: str | None = None
+    port: int | None = None
+    web_host: str | None = None
+    web_port: int | None = None
+    ca: Path | None = None
+    resolver: Resolver = resolve_with_system
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    name: str
+    subscribers: SubscriberOrders
+    dealers: DealerOrders | None = None
+    site: Site | None = None
+    alone: bool = False
+
+
+def manners(plan: Plan) -> list[Manner]:
+    prompt = [Manner.PROMPT] * (plan.subscribers - plan.slow - plan.pollers)
+    return [*prompt, *[Manner.SLOW] * plan.slow, *[Manner.POLLING] * plan.pollers]
+
+
+def _address(host: str, port: int, ca: Path | None, resolver: Resolver) -> Address:
+    async def look_up() -> tuple[str, ...]:
+        with trio.fail_after(_PATIENCE_SECONDS):
+            return tuple(await resolver(host, port))
+
+    try:
+        return Address(host, trio.run(look_up), port, ca)
+    except (OSError, trio.TooSlowError) as error:
+        raise GatewayError(f"Cannot find {host} ({describe(error)}): check the name.") from None
+
+
+def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
+    """It may be the MSRB's, so nothing but logins and paced requests ever go to it."""
+    if plan.pollers > 1 and connection.pace_seconds:
+        raise GatewayError(
+            f"One account is too few for {plan.pollers} pollers, since it may ask only every "
+            f"{connection.pace_seconds:g} seconds: use --pollers 1, let --site create accounts, "
+            "or give --pace-seconds 0 for a server of your own."
+        )
+    password, ca, resolver = connection.password, connection.ca, connection.resolver
+    feed = _address(connection.host, connection.port, ca, resolver)
+    web = _address(connection.web_host, connection.web_port, ca, resolver) if plan.pollers else feed
+    orders = SubscriberOrders(
+        seats=[Seat(n, manner, connection.user) for n, manner in enumerate(manners(plan), 1)],
+        password=password if isinstance(password, str) else password(),
+        feed=feed,
+        web=web,
+        login_gap_seconds=connection.retry_seconds,
+        pace_seconds=connection.pace_seconds,
+        poll_seconds=0.1,
+        silence_seconds=connection.silence_seconds,
+        foreign=True,
+    )
+    return Target(f"the feed at {endpoint(connection.host, connection.port)}", orders)
+
+
+def describe_site(site: Site, patience_seconds: float = _PATIENCE_SECONDS) -> Description:
+    try:
+        gateway = RunningGateway(site, patience_seconds)
+    except (FileNotFoundError, ConnectionError):
+        raise GatewayError(
+            f"No gateway is serving {site.folder}: start it with "
+            f"`rtrs-gateway serve {site.folder} --set site.beta=true`."
+        ) from None
+    with closing(gateway):
+        description = gateway.answer_to(Describe()).description
+    assert description is not None
+    return description
+
+
+def check_site(site: Site, found: Description, plan: Plan) -> None:
+    name, settings, now = site.folder, found.settings, wall_time(found.now)
+    if not settings.site.beta:
+        raise GatewayError(
+            f"{name} is not marked as a test platform, so it is sent no load: if it is one, serve "
+            "it with --set site.beta=true."
+        )
+    if found.why_not_ready:
+        cure = "see its log" if settings.site.active else "serve it with --set site.active=true"
+        raise GatewayError(f"{name} is not ready, because {found.why_not_ready}: {cure}.")
+    if plan.dealers and "queue" not in found.ports:
+        raise GatewayError(f"{name} is a relay, which takes no reports: give --dealers 0.")
+    if plan.dealers and found.speed > _FASTEST_CLOCK:
+        raise GatewayError(
+            f"The clock of {name} runs {found.speed:g} times as fast as the real one, so reports "
+            f"would be late by chance: serve it with a --speed of at most {_FASTEST_CLOCK}."
+        )
+    ends = now + timedelta(seconds=plan.seconds * found.speed) + _CLOSING_MARGIN
+    if not found.is_open or ends >= datetime.combine(now, CLOSE_TIME):
+        calendar = settings.policy().calendar
+        day = calendar.on_or_after(now.date() + timedelta(days=found.is_open or now.hour >= 6))
+        state = "would close during the run" if found.is_open else "is closed"
+        raise GatewayError(
+            f"{name} {state}, since its time is {now:%a %F %H:%M}: wait for the Open, or move a "
+            f"simulated clock with `rtrs-gateway clock {name} --to {day}T09:30:00`."
+        )
+    interval = settings.web.request_interval_seconds
+    if plan.pollers and plan.dealers and interval:
+        most = settings.feed.batch_size / interval
+        if plan.rate is None or plan.rate > most:
+            raise GatewayError(
+                f"A poller of {name} can take only {most:g} lines a second: lower --rate, or "
+                "serve it with --set web.request_interval_seconds=0."
+            )
+
+
+@contextmanager
+def named_site(site: Site, plan: Plan, detour: Detour, *, own: bool = False) -> Iterator[Target]:
+    found = describe_site(site)
+    check_site(site, found, plan)
+    settings, ports = found.settings, found.ports
+    local = _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
+    ca, host = detour.ca or site.ca_file, detour.host or local
+    feed = _address(host, detour.port or ports["feed"], ca, detour.resolver)
+    web = _address(detour.web_host or host, detour.web_port or ports["web"], ca, detour.resolver)
+    with (site.data / "load.lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise GatewayError(f"Another load is using {site.folder}: wait for it.") from None
+        today = wall_time(found.now).date()
+        made = provision(site, settings, plan, manners(plan), today)
+        dealers = None
+        if plan.dealers:
+            # Reports go only where the beta site itself says that it listens, never by a detour.
+            direct = _address(local, ports["queue"], ca, resolve_with_system).addresses
+            dealers = DealerOrders(
+                plan=plan,
+                queue=Address(host if detour.ca else local, direct, ports["queue"], ca),
+                password=made.password,
+                securities=made.securities,
+                dealers=made.dealers,
+                calendar=settings.policy().calendar,
+                offering_day=today if own else date.min,
+            )
+        subscribers = SubscriberOrders(
+            seats=made.seats,
+            password=made.password,
+            feed=feed,
+            web=web,
+            pace_seconds=settings.web.request_interval_seconds,
+            poll_seconds=1,
+            silence_seconds=max(120, 2 * settings.feed.heartbeat_seconds),
+        )
+        name = "a temporary site" if own else f"the site {site.folder}"
+        yield Target(name, subscribers, dealers, site, alone=own)
+
+
+def _end_with_parent() -> None:
+    with suppress(AttributeError):  # only Linux has it
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+@contextmanager
+def own_site(plan: Plan) -> Iterator[Target]:
+    """A real `serve` process, with nothing changed but its ports and its limits on one user."""
+    day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
+        site, log = Site.create(folder / "site"), folder / "gateway.log"
+        command = [sys.executable, "-P", "-m", "gateway", "serve", str(site.folder)]
+        command += ["--clock", f"{day}T10:00:00", *(f"--set={one}" for one in _OWN_SETTINGS)]
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=stack.enter_context(log.open("wb")),
+            start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come
+            preexec_fn=_end_with_parent,
+        )
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+        give_up_at = time.monotonic() + _PATIENCE_SECONDS
+        while json.dumps("serving") not in (said := log.read_text()):
+            if process.poll() is not None or time.monotonic() > give_up_at:
+                last = said.strip().rpartition("\n")[2] or "it said nothing"
+                raise GatewayError(f"The temporary gateway did not start ({last}).")
+            time.sleep(0.02)
+        yield stack.enter_context(named_site(site, plan, Detour(), own=True))

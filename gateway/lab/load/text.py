@@ -1,0 +1,92 @@
+"""A run on the terminal: progress on standard error, and the result on standard output."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from gateway.lab.load.plan import Plan
+from gateway.lab.load.result import MEASURES, Interval, Latency, Result
+from gateway.lab.load.run import Watcher
+
+COLUMNS = ("p50", "p90", "p99", "p99.9", "p99.99", "max")
+_EXAMPLES_SHOWN = 5
+
+
+def milliseconds(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}"
+
+
+def percentiles(one: Latency) -> list[str]:
+    return list(map(milliseconds, (one.p50, one.p90, one.p99, one.p99_9, one.p99_99, one.max)))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def describe_plan(plan: Plan) -> str:
+    kinds = [f"{n} {word}" for n, word in ((plan.slow, "slow"), (plan.pollers, "polling")) if n]
+    words = counted(plan.subscribers, "subscriber") + (f" ({', '.join(kinds)})" if kinds else "")
+    if plan.dealers:
+        pace = "flat out" if plan.rate is None else f"at {plan.rate:,g} reports a second"
+        words = f"{counted(plan.dealers, 'dealer')} {pace} and {words}"
+    return f"{words}, for {plan.seconds:g} s"
+
+
+def _progress(plan: Plan, interval: Interval, faults: int) -> str:
+    words = [f"{interval.second:4.0f} s"]
+    if plan.dealers:
+        words.append(f"{interval.sent / interval.seconds:5,.0f} reports/s")
+    words.append(f"{interval.deliveries / interval.seconds:7,.0f} deliveries/s")
+    for name in ("ack", "feed"):
+        if spread := interval.latency_ms.get(name):
+            words.append(f"{name} p99 {milliseconds(spread.p99):>5} ms")
+    return "  ".join([*words, counted(faults, "fault")])
+
+
+@contextmanager
+def progress(plan: Plan) -> Iterator[Watcher]:
+    """A live bar on a terminal, and a plain line for each interval anywhere else."""
+    columns = (BarColumn(bar_width=12), TextColumn("{task.description}", markup=False))
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
+    task = bar.add_task("", total=plan.seconds)
+
+    def watch(interval: Interval, faults: int) -> None:
+        line = _progress(plan, interval, faults)
+        with suppress(OSError):  # a terminal that has gone must not cost the report
+            if sys.stderr.isatty():
+                bar.start()
+                bar.update(task, completed=interval.second, description=line, refresh=True)
+            else:
+                click.echo(line, err=True)
+
+    try:
+        yield watch
+    finally:
+        if bar.live.is_started:
+            with suppress(OSError):
+                bar.stop()
+
+
+def summary(result: Result) -> str:
+    lines = []
+    if result.plan["dealers"]:
+        lines.append(
+            f"{counted(result.sent, 'report')} sent in {result.seconds:.1f} s, "
+            f"{result.answered:,} answered: {result.reports_a_second:,.0f} a second."
+        )
+    lines += [f"{counted(result.lines, 'feed line')}, delivered {result.deliveries:,} times.", ""]
+    row = "{:<18}{:>11}" + "{:>8}" * len(COLUMNS)
+    lines.append(row.format("Latency in ms", "samples", *COLUMNS))
+    for name, (label, _) in MEASURES.items():
+        if latency := result.latency_ms.get(name):
+            lines.append(row.format(label, f"{latency.count:,}", *percentiles(latency)))
+    lines += ["", *result.notes, *[""] * bool(result.notes)]
+    for fault in result.faults:
+        lines += [f"{fault.kind}: {example}" for example in fault.examples[:_EXAMPLES_SHOWN]]
+    lines.append(f"{result.verdict.upper()}. {result.summary}")
+    return "\n".join(lines)

@@ -1,0 +1,149 @@
+"""Turns a run's figures into its result, and says how far they can be trusted."""
+
+import os
+import platform
+from dataclasses import asdict
+from datetime import datetime
+from typing import Literal
+
+from gateway.lab.load.dealers import WINDOW
+from gateway.lab.load.ledger import Ledger
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan
+from gateway.lab.load.result import Fault, Latency, Process, Result
+
+_BUSY = 0.85  # of a core
+# Our own lag matters once its p99 is both this long, and this share of what was measured.
+_NOTABLE_LAG_MS, _NOTABLE_LAG_SHARE = 10, 0.25
+_KEPT_UP = 0.9
+
+
+def judge(
+    plan: Plan, target: str, started: datetime, seconds: float, ledger: Ledger, interrupted: bool
+) -> Result:
+    totals, faults, timeline = ledger.figures.totals, ledger.faults, ledger.figures.timeline
+    latencies = ledger.figures.latencies()
+    elapsed = max(timeline[-1].second if timeline else 0, seconds)
+    processes = [
+        Process(name, round(news.cpu_seconds / elapsed, 2), round(ledger.peak_bytes[name] / 1e6, 1))
+        for name, news in ledger.latest.items()
+    ]
+    if totals["other_clock"]:  # the lines that did look plausible did so by chance
+        latencies.pop("published", None)
+    headline = "published"
+    if plan.dealers:
+        prompt = plan.subscribers > plan.slow + plan.pollers
+        headline = "feed" if prompt else "web" if plan.pollers else "reply"
+    measured = latencies.get(headline)
+    if (most := plan.max_p99_ms) is not None and not (measured and measured.p99 <= most):
+        found = f"is {measured.p99:,.1f} ms" if measured else "could not be measured"
+        faults.add("too slow", f"the {headline} p99 {found}, and --max-p99 is {most:g} ms")
+
+    # Answers that came after the sending had ended took time too.
+    busy_until = max((one.second - one.seconds for one in timeline if one.answered), default=0)
+    rate = totals["answered"] / max(seconds, busy_until)
+    limits = _limits(plan, ledger, latencies, measured, processes, rate)
+    verdict: Literal["passed", "failed", "interrupted"] = "passed"
+    summary = "Nothing was lost, repeated, altered or out of order."
+    if faults.counts:
+        verdict = "failed"
+        summary = "; ".join(f"{kind}: {count:,}" for kind, count in faults.counts.items())
+        summary = f"{summary.capitalize()}."
+    elif interrupted:
+        verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
+    elif not (totals["lines"] or totals["sent"]):
+        summary = "The logins worked, but the feed sent no line to check."
+    return Result(
+        verdict=verdict,
+        summary=summary,
+        target=target,
+        started=started.isoformat(timespec="seconds"),
+        machine=(
+            f"{os.cpu_count()} cores, {platform.system()} {platform.machine()}, "
+            f"Python {platform.python_version()}"
+        ),
+        plan=asdict(plan),
+        seconds=round(seconds, 3),
+        sent=totals["sent"],
+        unsent=totals["unsent"],
+        answered=totals["answered"],
+        lines=totals["lines"],
+        other_lines=totals["other_lines"],
+        deliveries=totals["deliveries"],
+        reports_a_second=round(rate, 1),
+        headline=headline,
+        latency_ms=latencies,
+        faults=[Fault(kind, count, faults.examples[kind]) for kind, count in faults.counts.items()],
+        limited_by=list(limits),
+        notes=[*limits.values(), *_caveats(plan, ledger)],
+        processes=processes,
+        timeline=timeline,
+    )
+
+
+def _limits(
+    plan: Plan,
+    ledger: Ledger,
+    latencies: dict[str, Latency],
+    measured: Latency | None,
+    processes: list[Process],
+    rate: float,
+) -> dict[str, str]:
+    limits = {}
+    for who, subject, side, lag_name in (
+        ("generator", "The generator was itself a limit", "dealers", "generator_lag"),
+        ("subscribers", "The subscribers were themselves a limit", "subscribers", "subscriber_lag"),
+    ):
+        cpu = max((one.cpu_share for one in processes if one.name.startswith(side)), default=0)
+        lag = latencies[lag_name].p99 if lag_name in latencies else 0
+        if cpu > _BUSY:
+            limits[who] = f"{subject}: a process used {cpu:.0%} of a core. Give more --processes."
+        elif lag > max(_NOTABLE_LAG_MS, _NOTABLE_LAG_SHARE * (measured.p99 if measured else 0)):
+            limits[who] = (
+                f"{subject}: a process ran {lag:,.0f} ms late at p99, and that is counted in the "
+                "latency. Use a quieter machine, or one with more cores."
+            )
+    totals = ledger.figures.totals
+    if plan.dealers and plan.rate is None:
+        if not totals["held"] and totals["sent"] > WINDOW * plan.dealers:
+            limits.setdefault(
+                "generator",
+                "The generator was itself the limit: it never had to wait for the gateway. "
+                "Give more --dealers and --processes.",
+            )
+    elif plan.dealers and plan.rate and ledger.sending_ticks > TICKS_A_SECOND:
+        behind = totals["held"] or rate < _KEPT_UP * plan.rate
+        if behind and "generator" not in limits:
+            limits["gateway"] = (
+                f"The gateway answered {rate:,.0f} reports a second of the {plan.rate:,g} asked "
+                "for, so the latency is mostly time in a queue."
+            )
+    return limits
+
+
+def _caveats(plan: Plan, ledger: Ledger) -> list[str]:
+    totals, notes = ledger.figures.totals, []
+    if totals["unsent"]:
+        notes.append(
+            f"{totals['unsent']:,} reports were due but never sent, since the run was too far "
+            "behind. Their latency would have been the worst, and is not counted."
+        )
+    if plan.dealers and plan.rate is None:
+        notes.append(
+            f"Flat out, a report is due as soon as fewer than {WINDOW} for each dealer are "
+            "unanswered. That measures throughput, but a stall delays few reports: for latency, "
+            "give a --rate."
+        )
+    if totals["other_lines"]:
+        notes.append(f"{totals['other_lines']:,} lines were not ours: checked, but not timed.")
+    if not plan.dealers:
+        known = (
+            "Time since publication rests on each line's own stamp: it reads up to a second too "
+            "high, and is off by any difference between the two clocks."
+        )
+        if totals["other_clock"]:
+            known = (
+                "Nor can the time since publication, as the feed's clock is not this machine's: "
+                "it is simulated, replayed or wrong."
+            )
+        notes.append(f"With no dealers, the time from report to feed cannot be known. {known}")
+    return notes
