@@ -25,8 +25,8 @@ def start(turn: Turn, resume_on: date | None) -> None:
         raise Refused(
             "This site has served as a gateway: make a new one for the relay with `init`."
         )
-    turn.set(Counter.RELAY, 1)
     if resume_on:
+        turn.set(Counter.RELAY, 1)
         turn.set(Counter.RELAY_RESUME_DAY, resume_on.toordinal())
 
 
@@ -37,6 +37,8 @@ def take(turn: Turn, given: RelayLines) -> None:
     expected = turn.counter(Counter.FEED_POSITION) + 1 - day.open_position
     if given.first_sequence != expected or (given.lines and day.close_position):
         raise Refused(f"Message {given.first_sequence} of {given.business_date} is not the next.")
+    if before is None:  # and no sooner, so that a mistaken start does not cost a gateway its site
+        turn.set(Counter.RELAY, 1)
     for line in given.lines:
         turn.publish(line)
     if given.closes:

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import structlog
 
-from feedhandler.recovery.backfill import MAX_BACKOFF
+from feedhandler.recovery.backfill import MAX_BACKOFF, NO_FILE
 from feedhandler.web_client import WebClient, WebError
 from gateway.core.records import FileKind
 from gateway.inbound.relay.upstream_clock import UpstreamClock
@@ -58,11 +58,15 @@ class FileMirror:
         self._answers: dict[_Key, tuple[float, Path | int]] = {}  # that hold only until a time
         self._owed: deque[date] = deque(maxlen=_MOST_OWED_DAYS)
         self._open_day: date | None = None
+        # Closed days that the upstream has refused with 550 ahead of an Open, until the next Close.
+        self.without_file: set[date] = set()
 
     def day_changed(self, open_day: date | None) -> None:
         """`open_day` is the date of the present day, if that is known and it has not closed."""
         self._open_day = open_day
         self._answers.clear()
+        if open_day is None:
+            self.without_file.clear()
 
     def expect(self, day: date) -> None:
         """Fetch this day's replay file once it is published, to compare it with what came live."""
@@ -111,6 +115,15 @@ class FileMirror:
                 task.cancel()
             await asyncio.gather(*self._wanted.values(), return_exceptions=True)
 
+    async def look_ahead(self) -> None:
+        """Ask for a weekend's files before the Open, so that no trade waits for the answers."""
+        while True:
+            for day in self._clock.closed_days_ending():
+                if await self._upstreams(FileKind.REPLAY, day) != NO_FILE:
+                    break
+                self.without_file.add(day)
+            await asyncio.sleep(self._retry_seconds)
+
     def _has_expired(self, kind: FileKind, day: date) -> bool:
         return self._clock.is_known and day < self._own.today() and self._own.has_expired(kind, day)
 
@@ -121,6 +134,8 @@ class FileMirror:
         key, path = (kind, day), self._path(kind, day)
         if await asyncio.to_thread(path.exists):
             return path
+        if kind is FileKind.REPLAY and day in self.without_file:
+            return NO_FILE
         until, answer = self._answers.get(key, (0, 0))
         if time.monotonic() < until:
             return answer

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from feedhandler.recovery import Lag, State, StateChanged
-from feedhandler.recovery.pacing import CLOSED_DAY_SLOWDOWN
-from gateway.core.instants import SECOND
 from gateway.inbound.relay.upstream_clock import UpstreamClock
 from gateway.site.settings import Settings
 from gateway.standing import Standing
@@ -24,17 +22,16 @@ class Freshness:
         standing: Standing,
         clock: UpstreamClock,
         settings: Settings,
-        retry_seconds: float,
         seconds: Callable[[], float] = time.monotonic,
     ) -> None:
         self._standing = standing
         self._clock = clock
         self._settings = settings
         self._seconds = seconds
-        self._login_interval = int(CLOSED_DAY_SLOWDOWN * retry_seconds * SECOND)
         self._behind_since: float | None = None
         self._was_current = False
         self.upstream = StateChanged(State.DISCONNECTED)
+        self.logged_in = False
         self.day_closed = False  # and no trade of a later one has been heard of
         self.hindrance: str | None = None  # keeps it behind, whatever the upstream's state
         self.halted: str | None = None  # makes it inactive at once, until it is current again
@@ -44,7 +41,7 @@ class Freshness:
         return 0 if self._behind_since is None else self._seconds() - self._behind_since
 
     def halt(self, why: str) -> None:
-        self.halted, self.upstream = why, StateChanged(State.DISCONNECTED)
+        self.halted, self.upstream, self.logged_in = why, StateChanged(State.DISCONNECTED), False
         self.review()
 
     async def watch(self) -> None:
@@ -79,12 +76,12 @@ class Freshness:
             self._standing.deactivate(why)
 
     def _is_night(self) -> bool:
-        """The upstream may be shut, and owes us nothing before the first login after its Open."""
+        """The upstream may be shut, and owes us nothing before its next Open."""
         clock = self._clock
         return (
             self.day_closed
             and (self._was_current or clock.is_the_hosts)
-            and clock.now() < clock.next_open + self._login_interval
+            and clock.now() < clock.next_open
         )
 
 
@@ -102,6 +99,7 @@ class RelayMetrics:
         for state in State:
             states.labels(state.value).set_function(is_in(state))
         for name, meaning, read in (
+            ("upstream_connected", "1 while it is logged in", lambda: freshness.logged_in),
             ("lag_messages", "Messages known of and not yet stored", lambda: lag().messages),
             ("lag_days", "Calendar days behind the upstream", lambda: lag().days),
             ("behind_seconds", "Time since it was last current", lambda: freshness.behind_seconds),

@@ -5,7 +5,8 @@ the notes that date a day without trades, and could not share its web client's p
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import date
@@ -27,12 +28,14 @@ from feedhandler.recovery import (
     Position,
     Received,
     Recovery,
+    SocketReader,
     Start,
+    State,
     StateChanged,
     Undecodable,
 )
 from feedhandler.recovery.backfill import MAX_BACKOFF
-from feedhandler.subscription import Subscription, client_date
+from feedhandler.subscription import Subscription
 from feedhandler.web_client import WebClient, WebError
 from gateway.clock import Clock
 from gateway.core.inputs import RelayInput, RetakeDay
@@ -44,6 +47,7 @@ from gateway.inbound.relay.resumption import resume
 from gateway.inbound.relay.running import in_background, start_relay
 from gateway.inbound.relay.transcript import Impasse, OpenMissing, Transcript
 from gateway.inbound.relay.upstream_clock import UpstreamClock
+from gateway.inbound.relay.vigil import WakefulRecovery
 from gateway.sequencer.batches import NotStored
 from protocol.business_days import OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
@@ -68,10 +72,15 @@ class Accepted:
 class Upstream:
     takes_reports = False
 
-    def __init__(self, connection: ConnectionSettings, accepted: Accepted) -> None:
+    def __init__(
+        self,
+        connection: ConnectionSettings,
+        accepted: Accepted,
+        host_seconds: Callable[[], float] = time.time,
+    ) -> None:
         self._connection = connection
         self._accepted = accepted
-        self._clock = UpstreamClock(connection.calendar)
+        self._clock = UpstreamClock(connection.calendar, host_seconds)
 
     def make_clock(self, last: int) -> Clock:
         return self._clock
@@ -81,8 +90,8 @@ class Upstream:
         await start_relay(gateway)
         async with self._connection.web_client() as web:
             follower = Follower(gateway, self._connection, self._accepted, self._clock, web)
-            gateway.api.files = follower.mirror
-            jobs = follower.follow(), follower.freshness.watch(), follower.mirror.keep()
+            mirror = gateway.api.files = follower.mirror
+            jobs = follower.follow(), follower.freshness.watch(), mirror.keep(), mirror.look_ahead()
             async with in_background(gateway, *jobs):
                 yield
 
@@ -104,15 +113,15 @@ class Follower:
         self._machine: Recovery | None = None
         self._transcript = Transcript()
         self._stored: Position | None = None
-        retry_seconds = connection.retry_seconds
-        self.freshness = Freshness(gateway.standing, clock, gateway.settings, retry_seconds)
+        self._state = StateChanged(State.DISCONNECTED)
+        self.freshness = Freshness(gateway.standing, clock, gateway.settings)
         self._metrics = RelayMetrics(gateway.metrics.registry, self.freshness, self._lag)
         self.mirror = FileMirror(
             gateway.site.data / "upstream",
             web,
             gateway.files,
             clock,
-            retry_seconds,
+            connection.retry_seconds,
             differed=lambda: self._count("file_differs"),
         )
 
@@ -124,6 +133,7 @@ class Follower:
                 while True:
                     await subscription.step()
                     await self._take_events(subscription.machine)
+                    self._note_state(subscription.machine)
             except Impasse as impasse:
                 intervals = await self._meet(impasse.cause)
             finally:
@@ -144,7 +154,7 @@ class Follower:
             with suppress(FeedError):
                 if transcript.day and isinstance(message := decode(line), Trade | Open | Close):
                     self._saw(message, transcript.day)
-        self._machine = found.machine
+        self._machine, self._state = found.machine, StateChanged(State.DISCONNECTED)
         self._note_stored(day_changed=True)
         return found.machine
 
@@ -155,8 +165,14 @@ class Follower:
             silence_seconds=connection.silence_seconds,
             calendar=connection.calendar,
         )
-        waived = self._accepted.gaps_to.__ge__
-        return Recovery(start, options, held=held, waived=waived, date_hint=client_date())
+        return WakefulRecovery(
+            start,
+            options,
+            held=held,
+            waived=self._accepted.gaps_to.__ge__,
+            awake=lambda: self._clock.may_open,
+            without_file=self.mirror.without_file,
+        )
 
     async def _take_events(self, machine: Recovery) -> None:
         """Store all that has come as one commit. The upstream is not read meanwhile."""
@@ -164,7 +180,7 @@ class Follower:
             return
         transcript = self._transcript
         before = transcript.day, transcript.closed
-        state, last = self.freshness.upstream, None
+        state, last = self._state, None
         try:
             while machine.events:
                 event = machine.events.popleft()
@@ -187,8 +203,16 @@ class Follower:
         await self._store_transcript()
         if last:
             self._saw(last, last.publish_date)
-        self.freshness.upstream = state
+        self._state = state
+        self._note_state(machine)
         self._note_stored(day_changed=before != (transcript.day, transcript.closed))
+
+    def _note_state(self, machine: Recovery) -> None:
+        """A closed day goes on showing its last failure, even once a login has succeeded."""
+        is_answering = self._state.state is State.DAY_CLOSED and machine.reader.settled
+        self.freshness.upstream = StateChanged(State.DAY_CLOSED) if is_answering else self._state
+        reader = machine.reader
+        self.freshness.logged_in = isinstance(reader, SocketReader) and reader.logged_in
 
     def _note(self, event: Event | Note) -> None:
         match event:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from datetime import date
+from datetime import date, timedelta
 
 from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.relay import UNDATED
@@ -11,6 +11,9 @@ from protocol.business_days import CLOSE_TIME, OPEN_TIME, BusinessCalendar
 from protocol.feed import Close, Open, Trade
 
 _SKEW = 300 * SECOND  # between two hosts' clocks
+# The service is "online approximately five (5) minutes before the open message". Twice that leaves
+# room for the last of the night's slow logins.
+_WAKING = 600 * SECOND
 
 
 class UpstreamClock:
@@ -37,6 +40,19 @@ class UpstreamClock:
     @property
     def expected_day(self) -> date | None:
         return self.earliest_undated and self._calendar.on_or_after(self.earliest_undated)
+
+    @property
+    def may_open(self) -> bool:
+        """Whether the next Open is near. On a simulated clock it may come at any moment."""
+        return not self.is_the_hosts or self.now() >= self.next_open - _WAKING
+
+    def closed_days_ending(self) -> list[date]:
+        """The weekend or holiday that the next Open will end, once that is near."""
+        if not (self.is_the_hosts and self.may_open):
+            return []
+        opens_on = wall_time(self.next_open).date()
+        apart = (opens_on - self._calendar.add(opens_on, -1)).days
+        return [opens_on - timedelta(back) for back in range(apart - 1, 0, -1)]
 
     def now(self) -> int:
         return int(min(self._host_seconds() * SECOND + self._offset, self._bound))

@@ -6,13 +6,17 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import Future
 from contextlib import contextmanager
 
 from feedhandler import BlockingFeed, Position
+from feedhandler.connection_settings import ConnectionSettings
+from gateway.inbound.relay.upstream import Accepted, Upstream
 from gateway.service import run_gateway
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS
-from tests.support.sites import ACCOUNTS, GatewayProcess, wait_for
+from tests.support.rig import mt515
+from tests.support.sites import ACCOUNTS, SECURITY, GatewayProcess, wait_for
 
 PASSWORD = ACCOUNTS["vendor"][1]
 UNPACED = ("feed.login_interval_seconds=0", "web.request_interval_seconds=0")
@@ -113,7 +117,7 @@ def in_thread(site, duty, ports=None, settings=()):
 
     threading.Thread(target=run, daemon=True).start()
     gateway, loop = started.result(30)
-    view.ports, view.ended = gateway.ports, ended
+    view.ports, view.ended, view.gateway = gateway.ports, ended, gateway
     try:
         yield view
     finally:
@@ -121,6 +125,29 @@ def in_thread(site, duty, ports=None, settings=()):
         if not ended.done():
             loop.call_soon_threadsafe(gateway.end)
         ended.result(30)
+
+
+def following(site, ports, *, accepted=None, host_seconds=time.time, settings=(), **options):
+    """A relay on a thread. `options` replace its connection's."""
+    usual = dict.fromkeys(("host", "web_host", "file_host"), "localhost") | {
+        "port": ports["feed"],
+        "web_port": ports["web"],
+        "user": "vendor",
+        "password": PASSWORD,
+        "ca": site.ca_file,
+        "retry_seconds": 0.02,
+        "pace_seconds": 0,
+    }
+    connection = ConnectionSettings(**usual | options)
+    duty = Upstream(connection, accepted or Accepted(), host_seconds)
+    return in_thread(site, duty, settings=settings)
+
+
+def report(dealer, day, numbers):
+    """Have trades of this day of March 2026 acknowledged."""
+    traded = f"202603{day:02}055500"
+    terms = {"traded": traded, "cusip": SECURITY.cusip, "settles": "20260310"}
+    dealer.put(*(mt515(xref=f"X{number}", **terms) for number in numbers))
 
 
 def feed_from(server, day, **options):

@@ -17,7 +17,7 @@ class Rig:
         self.seconds = 0
         self.standing = Standing()
         self.clock = UpstreamClock(BusinessCalendar(), lambda: self.seconds)
-        self.freshness = Freshness(self.standing, self.clock, Settings(), 30, lambda: self.seconds)
+        self.freshness = Freshness(self.standing, self.clock, Settings(), lambda: self.seconds)
 
     def at(self, moment, state=None, detail=""):
         """Return whether the relay is active then."""
@@ -54,10 +54,10 @@ def test_an_upstream_may_be_shut_until_its_next_open(rig):
     rig.close_friday()  # read from the store, by a relay that starts on Saturday
     assert wall_time(rig.clock.now()) == datetime(2026, 2, 28, 12)
     assert rig.at("2026-02-28T12:00:00", State.CONNECTING)
-    assert rig.at("2026-03-02T06:00:30", State.AWAITING_FILE, "2026-02-28: refused")
-    assert rig.at("2026-03-02T06:01:59", State.DAY_CLOSED, "refused")
-    assert rig.at("2026-03-02T06:02:00")
-    assert not rig.at("2026-03-02T06:02:10")
+    assert rig.at("2026-03-02T05:58:30", State.AWAITING_FILE, "2026-02-28: refused")
+    assert rig.at("2026-03-02T05:59:59", State.DAY_CLOSED, "refused")
+    assert rig.at("2026-03-02T06:00:00")
+    assert not rig.at("2026-03-02T06:00:10")
     assert rig.at("2026-03-02T06:04:00", State.DAY_CLOSED)  # it answers: a holiday unknown to us
 
 

@@ -3,32 +3,32 @@
 import shutil
 from contextlib import contextmanager
 from datetime import date
+from itertools import islice
 from math import inf
 
 import pytest
 from click.testing import CliRunner
 
 from feedhandler import LoginError, Received
-from feedhandler.connection_settings import ConnectionSettings
 from gateway.cli import main
 from gateway.errors import GatewayError
 from gateway.inbound.relay.playback import Playback, Programme
 from gateway.inbound.relay.recording import read_recording
 from gateway.inbound.relay.scratch import scratch_site
-from gateway.inbound.relay.upstream import Accepted, Upstream
+from gateway.inbound.relay.upstream import Accepted
 from tests.gateway.inbound.relay.samples import (
     FRIDAY,
-    PASSWORD,
     RelayProcess,
     content,
     feed_from,
+    following,
     get_file,
     get_next,
     in_thread,
+    report,
 )
 from tests.support.clients import FeedClient, queue_client, subscriber
-from tests.support.rig import mt515
-from tests.support.sites import SECURITY, copy_site, wait_for
+from tests.support.sites import copy_site, wait_for
 
 DAY = date(2026, 3, 6)
 
@@ -50,20 +50,6 @@ def source(model_site, tmp_path):
     return play
 
 
-def following(site, ports, password=PASSWORD, **accepted):
-    connection = ConnectionSettings(
-        **dict.fromkeys(("host", "web_host", "file_host"), "localhost"),
-        port=ports["feed"],
-        web_port=ports["web"],
-        user="vendor",
-        password=password,
-        ca=site.ca_file,
-        retry_seconds=0.02,
-        pace_seconds=0,
-    )
-    return in_thread(site, Upstream(connection, Accepted(**accepted)))
-
-
 def irregularities(relay, kind):
     return relay.metric("rtrs_relay_irregularities_total", kind=kind)
 
@@ -81,7 +67,7 @@ def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source
             wait_for(lambda: relay.get("/readyz") == (503, halted), "the halt")
             assert FeedClient(relay).line().endswith("DATA CENTER NOT ACTIVE")
             assert (get_next(relay), relay.metric("rtrs_relay_halted")) == (430, 1)
-        with following(new_site, ports, divergence=DAY) as relay:
+        with following(new_site, ports, accepted=Accepted(divergence=DAY)) as relay:
             wait_for(lambda: get_next(relay) == changed, "the upstream's day")
             assert subscriber(relay).snapshot(1, 9)[1:-1] == changed[1:-1]
             assert get_file(relay, DAY) == (200, content(changed))
@@ -109,6 +95,9 @@ def test_a_refused_password_ends_the_relay(source, new_site):
         following(new_site, upstream.ports, password="wrong") as relay,
     ):
         relay.ended.exception(30)
+    # No line was stored, so the site can still be the gateway that it may have been meant for.
+    with in_thread(new_site, None, {"feed": 0, "web": 0, "queue": 0}) as gateway:
+        assert gateway.is_ready()
 
 
 @pytest.mark.parametrize(
@@ -129,15 +118,8 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
     gateway = serve("web.request_interval_seconds=0")
     dealer, sent = queue_client(gateway), iter(range(1000))
 
-    def report(day, count):
-        numbers = [next(sent) for _ in range(count)]
-        traded = f"202603{day:02}055500"
-        dealer.put(
-            *(
-                mt515(xref=f"X{n}", traded=traded, cusip=SECURITY.cusip, settles="20260310")
-                for n in numbers
-            )
-        )
+    def trade(day, count):
+        report(dealer, day, list(islice(sent, count)))
 
     def relay_of(upstream, name):
         arguments = ("--upstream", "localhost", "--user", "vendor", "--ca", model_site.ca_file)
@@ -149,19 +131,19 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
     def caught_up():
         wait_for(lambda: get_next(last) == get_next(gateway), "the last relay")
 
-    report(2, 20)
+    trade(2, 20)
     with relay_of(gateway, "middle") as middle, relay_of(middle, "last") as last:
         caught_up()
         assert last.metric("rtrs_relay_upstream_state", state="live") == 1
         assert last.metric("rtrs_relay_lag_messages") == 0
         watcher = subscriber(last, "other")
-        report(2, 20)
+        trade(2, 20)
         middle.kill()
         assert watcher.rest()[-1].endswith("DATA CENTER NOT ACTIVE")
         assert last.get("/readyz")[0] == 503
-        report(2, 20)
+        trade(2, 20)
         gateway.move_clock("2026-03-04T09:30:00")  # Tuesday has no trades
-        report(4, 20)
+        trade(4, 20)
         middle.start()
         caught_up()
 
@@ -172,7 +154,7 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
         middle.start()  # which takes longer than relay.stale_seconds
         gateway.move_clock("2026-03-05T09:30:00")
         assert watcher.line() == "1=O,2=0,3=060000"
-        report(5, 20)
+        trade(5, 20)
         gateway.move_clock("2026-03-05T22:00:00")
         caught_up()
 
