@@ -22,6 +22,21 @@ Resolver = Callable[[str, int], Awaitable[Sequence[str]]]
 # ssl.SSLError and TimeoutError are kinds of OSError.
 LINK_ERRORS = (OSError, anyio.EndOfStream, anyio.BrokenResourceError, anyio.ClosedResourceError)
 
+_CERTIFICATE_ALERTS = {
+    "CERTIFICATE_REQUIRED": "requires a client certificate",
+    "CERTIFICATE_EXPIRED": "refuses the client certificate, which has expired",
+    "UNKNOWN_CA": "refuses the client certificate, whose authority it does not know",
+    **dict.fromkeys(
+        (
+            "BAD_CERTIFICATE",
+            "CERTIFICATE_REVOKED",
+            "CERTIFICATE_UNKNOWN",
+            "UNSUPPORTED_CERTIFICATE",
+        ),
+        "refuses the client certificate",
+    ),
+}
+
 
 async def resolve_with_system(host: str, port: int) -> list[str]:
     """Ask the system each time: it honours TTLs, hosts files and corporate DNS."""
@@ -29,8 +44,12 @@ async def resolve_with_system(host: str, port: int) -> list[str]:
     return [str(address[0]) for *_, address in found]
 
 
-def client_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
-    """Trust only the certificates in `ca`, or else the system's roots."""
+def client_context(
+    ca: str | os.PathLike[str] | None,
+    certificate: str | os.PathLike[str] | None = None,
+    key: str | os.PathLike[str] | None = None,
+) -> ssl.SSLContext:
+    """Trust only the certificates in `ca`, or else the system's roots, and show `certificate`."""
     if ca is not None and not os.fspath(ca):
         raise CertificateError("The CA file's name is empty: give a PEM file, or none.")
     try:
@@ -42,13 +61,39 @@ def client_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     # Some builds set this, and with it a cut download would read as a whole one.
     context.options &= ~getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)
+    if certificate is not None:
+        try:
+            context.load_cert_chain(certificate, key, password="")
+        except OSError as error:
+            files = f"{certificate}" if key is None else f"{certificate} with {key}"
+            cause = error.strerror
+            if isinstance(error, ssl.SSLError):
+                cause = "give a PEM certificate and its own key, with no passphrase"
+            raise CertificateError(f"Cannot use the client certificate {files}: {cause}.") from None
+    elif key is not None:
+        raise CertificateError(f"The key {key} has no certificate: give that too.")
     return context
+
+
+def certificate_refusal(error: BaseException) -> str | None:
+    """If the server has refused our certificate, or our lack of one, say how."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, ssl.SSLError):
+        cause = cause.__cause__
+    alert = (getattr(cause, "reason", None) or "").partition("_ALERT_")[2]
+    return _CERTIFICATE_ALERTS.get(alert)
+
+
+def certificate_wanted(host: str, refusal: str) -> str:
+    return f"{host} {refusal}: get one from its operator, and give it as --certificate."
 
 
 def describe(error: BaseException) -> str:
     """Say in a few words why a link failed."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
+    if refusal := certificate_refusal(error):
+        return f"it {refusal}"
     while not getattr(error, "errno", None) and error.__cause__ is not None:
         error = error.__cause__
         if isinstance(error, BaseExceptionGroup):

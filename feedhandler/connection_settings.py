@@ -1,5 +1,6 @@
 """Where a source is, who we are to it, and how gently to treat it."""
 
+import ssl
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,11 +22,16 @@ class ConnectionSettings:
     file_host: str
     web_port: int
     ca: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
     resolver: Resolver = resolve_with_system
     retry_seconds: float = 30
     silence_seconds: float = 120
     pace_seconds: float = 5
     calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
+
+    def tls_context(self) -> ssl.SSLContext:
+        return client_context(self.ca, self.certificate, self.key)
 
     def web_client(self) -> WebClient:
         return WebClient(
@@ -34,7 +40,7 @@ class ConnectionSettings:
             file_host=self.file_host,
             user=self.user,
             password=self.password,
-            context=client_context(self.ca),
+            context=self.tls_context(),
             resolver=self.resolver,
             pace_seconds=self.pace_seconds,
             silence_seconds=self.silence_seconds,

@@ -19,7 +19,8 @@ from feedhandler.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
     Connection,
-    client_context,
+    certificate_refusal,
+    certificate_wanted,
     close_tls,
     describe,
     endpoint,
@@ -99,7 +100,7 @@ class Doctor:
         self._settings = settings
         self._report = report
         self._now = now
-        self._context = client_context(settings.ca)
+        self._context = settings.tls_context()
         self._limit_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
         self._addresses: dict[str, list[str]] = {}
         self._password_refused = False
@@ -232,6 +233,8 @@ class Doctor:
             with suppress(FeedError):
                 answer = decode(lines[0]) if isinstance(lines[0], bytes) else None
         except LINK_ERRORS as error:
+            if refusal := certificate_refusal(error):
+                return Check("login", Verdict.FAILED, certificate_wanted(place, refusal)), True
             cause = describe(error)
         if isinstance(answer, LoginAccepted):
             return Check("login", Verdict.OK, f"{place} accepts {settings.user}."), True

@@ -12,7 +12,7 @@ class LoginError(FeedHandlerError):
 
 
 class CertificateError(FeedHandlerError):
-    """For whoever set the client up: the CA file is unusable, or does not vouch for the host."""
+    """For whoever set the client up: it does not trust the host, or the host does not trust it."""
 
 
 class GapError(FeedHandlerError):

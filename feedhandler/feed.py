@@ -50,6 +50,8 @@ class Feed:
         password: The password, or a function that reads it. That is called again after a
             refusal, and a changed password is tried.
         ca: A PEM file of the only certificates to trust. The default is the system's roots.
+        certificate: A PEM file of our own certificate, for a source that requires one.
+        key: Its private key, if that is in another file.
         web_port: The port of the web API, which supplies earlier days and a missed Open or
             Close. Without it only the socket is used, and what that cannot supply is a gap.
             With it, each day is also compared with its replay file overnight.
@@ -79,6 +81,8 @@ class Feed:
         user: str,
         password: str | Callable[[], str],
         ca: str | os.PathLike[str] | None = None,
+        certificate: str | os.PathLike[str] | None = None,
+        key: str | os.PathLike[str] | None = None,
         web_port: int | None = None,
         web_host: str | None = None,
         file_host: str | None = None,
@@ -102,7 +106,7 @@ class Feed:
             raise ValueError(f"transport is 'socket' or 'web', not {transport!r}.")
         if nameserver is not None and resolver is not resolve_with_system:
             raise ValueError("Give a nameserver or a resolver, not both.")
-        client_context(ca)  # for its refusal of an empty name, which a Path would hide
+        client_context(ca, certificate, key)  # to refuse an empty name, which a Path would hide
         options = Options(
             web=web_port is not None or bool(web_host or file_host) or transport == "web",
             polling=transport == "web",
@@ -122,6 +126,8 @@ class Feed:
             file_host=file_host or web_host or host,
             web_port=DEFAULT_WEB_PORT if web_port is None else web_port,
             ca=None if ca is None else Path(ca),
+            certificate=None if certificate is None else Path(certificate),
+            key=None if key is None else Path(key),
             resolver=resolver if nameserver is None else Nameserver(nameserver),
             retry_seconds=retry_seconds,
             silence_seconds=silence_seconds,

@@ -10,6 +10,8 @@ from feedhandler.connection import (
     LINK_ERRORS,
     Connection,
     Resolver,
+    certificate_refusal,
+    certificate_wanted,
     describe,
     endpoint,
 )
@@ -100,6 +102,7 @@ class SocketLink:
                     await self._listen(connection, until)
             except LINK_ERRORS as error:
                 self._hang_up = HangUp(describe(error))
+                self._check_certificates([error])  # TLS 1.3 refuses ours after the handshake
 
     async def rest(self, *, day_closed: bool) -> None:
         """Hang up for now. The next `step` logs in again, when the pacing allows."""
@@ -155,6 +158,9 @@ class SocketLink:
                 f"Cannot verify {self._host}, because {describe(untrusted[0])}: "
                 "check the host name, and give the CA file that signed its certificate."
             )
+        for refusal in map(certificate_refusal, failures):
+            if refusal and not self._ever_accepted:
+                raise CertificateError(certificate_wanted(self._host, refusal))
 
     async def _listen(self, connection: Connection, until: float) -> None:
         reader = self._reader

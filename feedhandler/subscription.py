@@ -11,7 +11,7 @@ from datetime import date, datetime
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from feedhandler.connection import CONNECT_SECONDS, Connection, client_context
+from feedhandler.connection import CONNECT_SECONDS, Connection
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.errors import FeedHandlerError
 from feedhandler.recovery import (
@@ -69,7 +69,7 @@ class Subscription:
                 settings.host,
                 settings.port,
                 credentials=Credentials(settings.user, settings.password),
-                context=client_context(settings.ca),
+                context=settings.tls_context(),
                 resolver=settings.resolver,
                 reader=machine.reader,
                 pacing=Pacing(settings.retry_seconds),

@@ -27,7 +27,7 @@ class WebRefused(WebError, LoginError):
 
 
 class WebUntrusted(WebError, CertificateError):
-    """For whoever set the client up: a service that has never answered fails verification."""
+    """For whoever set the client up: a service fails verification, or refuses our certificate."""
 
 
 class WebGone(WebError, FeedHandlerError):
@@ -68,6 +68,11 @@ _REFUSALS: dict[int, tuple[type[WebError], str, str]] = {
         WebUnavailable,
         "is not the active data centre",
         "connect by the name that DNS moves on a failover, or " + _TRY_LATER,
+    ),
+    496: (  # a gateway's, and not the specification's
+        WebUntrusted,
+        "requires a client certificate",
+        "get one from its operator, and give it as --certificate",
     ),
     500: (WebUnavailable, "had a system error", _TRY_LATER + ", and tell its operator if it lasts"),
     550: (

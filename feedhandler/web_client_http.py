@@ -6,7 +6,7 @@ import anyio
 import h11
 from anyio.streams.tls import TLSStream
 
-from feedhandler.connection import LINK_ERRORS, close_tls, describe
+from feedhandler.connection import LINK_ERRORS, certificate_refusal, close_tls, describe
 
 MAX_HEAD_BYTES = 16 * 1024
 RECEIVE_BYTES = 64 * 1024
@@ -43,6 +43,8 @@ class HttpConnection:
         except TimeoutError:
             raise LinkFailed("no answer in time") from None
         except (*LINK_ERRORS, h11.RemoteProtocolError) as error:
+            if certificate_refusal(error):  # TLS 1.3 refuses ours after the handshake
+                raise LinkFailed from error
             # h11's own message quotes the peer's bytes, so it is never passed on.
             unreadable = isinstance(error, h11.RemoteProtocolError)
             if self._answered:

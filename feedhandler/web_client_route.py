@@ -12,6 +12,8 @@ from feedhandler.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
     Resolver,
+    certificate_refusal,
+    certificate_wanted,
     describe,
     endpoint,
     open_tls,
@@ -216,6 +218,9 @@ class Route:
                 f"Cannot verify {self.host}, because {describe(untrusted[0])}: "
                 "check the host name, and give the CA file that signed its certificate."
             )
+        for refusal in map(certificate_refusal, failures.values()):
+            if refusal and not self._ever_answered:
+                return WebUntrusted(certificate_wanted(self.host, refusal))
         reasons = "; ".join(
             f"{endpoint(address, self._port)}: {describe(why)}" for address, why in failures.items()
         )

@@ -5,9 +5,17 @@ import time
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from gateway.core.records import Outcome
+
 log = structlog.get_logger()
 
 _LOGGED_EACH_SECOND = 20  # for each reason, so that a flood of refusals cannot fill the disk
+_BATCH_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+# Prometheus sees no increase in a series' first sample, so those that alerts watch start at 0.
+_WATCHED_REFUSALS = (
+    "address_not_allowed", "cannot_accept", "client_certificate", "failed_logins", "login_failed",
+    "password_expired", "tls",
+)  # fmt: skip
 
 
 class Metrics:
@@ -23,11 +31,18 @@ class Metrics:
             "rtrs_replies_waiting", "Depth of each reply queue", ["account"], registry=registry
         )
         self.batch_seconds = Histogram(
-            "rtrs_batch_seconds", "Time to decide and commit a batch", registry=registry
+            "rtrs_batch_seconds",
+            "Time to decide and commit a batch",
+            buckets=_BATCH_BUCKETS,
+            registry=registry,
         )
         self.refusals = Counter(
             "rtrs_refusals", "Refusals and limits reached, by reason", ["reason"], registry=registry
         )
+        for outcome in Outcome:
+            self.reports.labels(outcome.value)
+        for reason in _WATCHED_REFUSALS:
+            self.refusals.labels(reason)
         self._logged: dict[str, tuple[int, int]] = {}
 
     def refuse(self, reason: str, **details: object) -> None:

@@ -3,11 +3,13 @@
 import asyncio
 import sqlite3
 from collections import Counter as Tally
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing
+from datetime import UTC, datetime
 
 import structlog
 
+from gateway.access.gate import Gate
 from gateway.access.listener import SHUTDOWN_SECONDS, Listener
 from gateway.access.logins import Logins
 from gateway.clock import Clock, RealClock, SimulatedClock
@@ -19,12 +21,13 @@ from gateway.errors import GatewayError
 from gateway.inbound.admin import AdminServer, Description, HandOverTo
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
+from gateway.monitoring import taking
+from gateway.monitoring.snapshot import ClusterState, RelayState, Snapshot
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
 from gateway.outbound.file_publisher import FilePublisher
 from gateway.sequencer.batches import Result, Sequencer
 from gateway.sequencer.thread import SequencerThread
-from gateway.site.certificates import server_context
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.standing import Standing
@@ -50,7 +53,10 @@ class Gateway:
         clock: Clock,
         settings: Settings,
         metrics: Metrics,
+        gate: Gate,
     ) -> None:
+        self.started_at = datetime.now(UTC)
+        self.gate = gate
         self.site = site
         self.settings = settings
         self.reader = reader
@@ -58,6 +64,8 @@ class Gateway:
         self.clock = clock
         self.metrics = metrics
         self.hand_over: HandOverTo | None = None  # set in a cluster
+        self.cluster_state: Callable[[], ClusterState | None] = lambda: None
+        self.relay_state: Callable[[], RelayState | None] = lambda: None
         self.ports: dict[str, int] = {}
         self.logins = Logins(
             store.accounts(),
@@ -85,7 +93,7 @@ class Gateway:
         self.api = api = SubscriptionApi(
             feed_log, reader, self.files, self.logins, standing, settings, metrics
         )
-        app = make_app(api, settings, self.logins, metrics, self.why_not_ready)
+        app = make_app(api, settings, self.logins, metrics, self.why_not_ready, self.snapshot)
         self.web = WebServer(app, settings.limits, metrics)
 
     def end(self) -> None:
@@ -106,6 +114,9 @@ class Gateway:
             is_open=day is not None and day.close_position is None,
             last_sequence=self.feed.log.last_trade_sequence(),
         )
+
+    async def snapshot(self) -> Snapshot:
+        return await taking.of_running(self)
 
     def _committed(self, result: Result) -> None:
         assert result.batch is not None
@@ -162,7 +173,7 @@ async def run_gateway(
     """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
     duty = duty or StandAlone()
     metrics = Metrics()
-    tls = server_context(site.folder / settings.tls.certificate, site.folder / settings.tls.key)
+    gate = Gate(site, settings)
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
@@ -184,22 +195,29 @@ async def run_gateway(
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
         clock = duty.make_clock(store.counter(Counter.TIME))
-        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics)
+        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics, gate)
+        gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
-        admin = AdminServer(gateway.sequencer, clock, gateway.hand_over, gateway.describe)
+        admin = AdminServer(
+            gateway.sequencer,
+            clock,
+            gateway.hand_over,
+            gateway.describe,
+            gateway.snapshot,
+            gate.reload,
+        )
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
-        listeners["feed"].start(tls, gateway.feed.connect)
+        listeners["feed"].start(gate, gateway.feed.connect)
         if duty.takes_reports:
-            listeners["queue"].start(tls, gateway.queue.connect)
-        listeners["web"].start(tls, gateway.web.connect, gateway.web.closing_seconds)
+            listeners["queue"].start(gate, gateway.queue.connect)
+        listeners["web"].start(gate, gateway.web.connect, gateway.web.closing_seconds)
         for listener in listeners.values():
             stack.callback(listener.close)
-        gateway.ports = {name: listener.port for name, listener in listeners.items()}
         log.info(
             "serving",
             host=settings.listen.host,

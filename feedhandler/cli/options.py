@@ -81,6 +81,8 @@ _CONNECTION = (
     ),
     _port("--web-port", 7443, "The port of the web API and the file service."),
     click.option("--ca", type=_FILE, help="Trust this PEM file, rather than the system's roots."),
+    click.option("--certificate", type=_FILE, help="A client certificate, if the source asks."),
+    click.option("--key", type=_FILE, help="Its private key, if that is in another file."),
     click.option(
         "--nameserver",
         "resolver",
@@ -136,8 +138,9 @@ def take_connection(options: dict[str, Any]) -> ConnectionSettings:
     file_host = take("file_host") or web_host
     for name in (host, web_host, file_host):
         check_address(name, port)
-    if ca:
-        client_context(ca)  # for its refusal, before anyone is made to type a password
+    certificate, key = take("certificate"), take("key")
+    if ca or certificate or key:
+        client_context(ca, certificate, key)  # to refuse them before anyone types a password
     password_file = take("password_file")
     password = read_password(password_file)
     encode(LoginRequest(user, password))  # likewise for its refusal
@@ -150,6 +153,8 @@ def take_connection(options: dict[str, Any]) -> ConnectionSettings:
         file_host=file_host,
         web_port=take("web_port"),
         ca=ca,
+        certificate=certificate,
+        key=key,
         resolver=take("resolver"),
         retry_seconds=take("retry_seconds"),
         silence_seconds=take("silence_seconds"),

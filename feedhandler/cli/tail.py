@@ -94,6 +94,8 @@ def tail(
             user=connection.user,
             password=connection.password,
             ca=connection.ca,
+            certificate=connection.certificate,
+            key=connection.key,
             web_port=connection.web_port,
             web_host=connection.web_host,
             file_host=connection.file_host,

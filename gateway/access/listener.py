@@ -12,6 +12,8 @@ from contextlib import suppress
 
 import structlog
 
+from gateway.access.alerts import AlertingContext, send_alert
+from gateway.access.gate import Gate
 from gateway.errors import GatewayError
 from gateway.metrics import Metrics
 from gateway.site.settings import Limits
@@ -23,6 +25,7 @@ _BACKLOG = 4096
 _ACCEPTS_AT_A_TIME = 32
 _ACCEPT_RETRY_SECONDS = 0.2
 _FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted for a newer one
+_OF_CLIENT_CERTIFICATE = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
 
 
 class Ticket:
@@ -31,6 +34,7 @@ class Ticket:
     def __init__(self, address: str, waiting: dict[str, dict["Ticket", None]], now: float) -> None:
         self.address = address
         self.issued_at = now
+        self.lacks_certificate = False  # on the web port, which lets it in for health checks
         self.evict: Callable[[], object] = self.release
         self._waiting = waiting
         waiting.setdefault(address, {})[self] = None
@@ -68,13 +72,13 @@ class Listener:
 
     def start(
         self,
-        tls: ssl.SSLContext,
+        gate: Gate,
         connect: Callable[[Ticket], asyncio.Protocol],
         closing_seconds: float = SHUTDOWN_SECONDS,
     ) -> None:
         """`closing_seconds` after a connection is closed, what it has yet to send is dropped."""
         self._closing_seconds = closing_seconds
-        self._tls = tls
+        self._gate = gate
         self._connect = connect
         self._resume()
 
@@ -100,6 +104,10 @@ class Listener:
                 self._loop.remove_reader(self._socket.fileno())
                 self._loop.call_later(_ACCEPT_RETRY_SECONDS, self._resume)
                 return
+            if not self._gate.admission.allows(address):
+                self._metrics.refuse("address_not_allowed", port=self._name, address=address)
+                accepted.close()
+                continue
             if not self._make_room(address):
                 accepted.close()
                 continue
@@ -123,7 +131,11 @@ class Listener:
         return True
 
     async def _shake_hands(self, accepted: socket.socket, ticket: Ticket) -> None:
+        tls, spare = self._gate.admission.context(self._name), None
         try:
+            with suppress(OSError):
+                if isinstance(tls, AlertingContext):
+                    spare = accepted.dup()
             with suppress(OSError):
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 if hasattr(socket, "TCP_USER_TIMEOUT"):
@@ -133,14 +145,23 @@ class Listener:
             await self._loop.connect_accepted_socket(
                 lambda: self._connect(ticket),
                 accepted,
-                ssl=self._tls,
+                ssl=tls,
                 ssl_handshake_timeout=self._limits.login_seconds,
                 ssl_shutdown_timeout=self._closing_seconds,
             )
         except OSError as error:
-            ticket.release()
             where = {"port": self._name, "address": ticket.address}
             if isinstance(error, ssl.SSLError):
-                self._metrics.refuse("tls", error=error.reason, **where)
+                reason = "client_certificate" if error.reason in _OF_CLIENT_CERTIFICATE else "tls"
+                cause = getattr(error, "verify_message", error.reason)
+                self._metrics.refuse(reason, error=cause, **where)
             elif isinstance(error, ConnectionAbortedError):
                 self._metrics.refuse("login_time", **where)
+            try:
+                if spare and isinstance(error, ssl.SSLError):
+                    await send_alert(spare, error)
+            finally:
+                ticket.release()
+        finally:
+            if spare:
+                spare.close()

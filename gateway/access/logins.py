@@ -67,6 +67,9 @@ class Logins:
     def close(self) -> None:
         self._hashing.shutdown(cancel_futures=True)
 
+    def accounts(self) -> list[Account]:
+        return list(self._accounts.values())
+
     def account_changed(self, account: Account) -> None:
         self._accounts[account.name] = account
         self._verified.pop(account.name, None)

@@ -10,6 +10,7 @@ from gateway.cli.options import Group, version_option
 # Each command's module and function. Only the one that is called is imported, to start quickly.
 _COMMANDS = {
     "audit": "audit:audit",
+    "certificate": "certificates:certificate",
     "clock": "serving:clock",
     "demo": "serving:demo",
     "drill": "drill:drill",
@@ -19,7 +20,9 @@ _COMMANDS = {
     "leave": "cluster:leave",
     "load": "load:load",
     "relay": "relay:relay",
+    "reload": "certificates:reload",
     "serve": "serving:serve",
+    "status": "monitoring:status",
     "user": "users:user",
 }
 

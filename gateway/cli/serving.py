@@ -50,7 +50,7 @@ def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float
 def serve(
     site: Site, start: datetime | None, speed: float | None, overrides: tuple[str, ...]
 ) -> None:
-    """Run the gateway until SIGTERM or Ctrl-C.
+    """Run the gateway until SIGTERM or Ctrl-C. SIGHUP reloads its certificates.
 
     \b
     Example:
@@ -82,10 +82,14 @@ def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
         stop: asyncio.Future[None] = loop.create_future()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.cancel)
+        hung_up = asyncio.Event()  # one that comes during start-up is kept for afterwards
+        loop.add_signal_handler(signal.SIGHUP, hung_up.set)
         async with run_gateway(site, settings, duty) as gateway:
+            reloading = asyncio.create_task(gateway.gate.reload_at(hung_up))
             gc.freeze()  # what start-up made lives for good, so full collections can skip it
             gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
             await asyncio.wait([stop, gateway.ended], return_when="FIRST_COMPLETED")
+            reloading.cancel()
 
     configure_logging()
     with suppress(ValueError, OSError):  # each subscriber is a descriptor

@@ -21,6 +21,7 @@ from gateway.core.effects import Batch
 from gateway.core.inputs import MarkTime, Refused
 from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
+from gateway.monitoring.snapshot import ClusterState
 from gateway.sequencer.batches import NotStored
 from gateway.service import Gateway
 
@@ -63,6 +64,7 @@ class Member:
         self._stream = Stream(self._link, settings)
         gateway.sequencer.use_journal(self._append)
         gateway.hand_over = self._hand_over
+        gateway.cluster_state = self._state
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._link.close)
             await self._link.check_servers()
@@ -76,6 +78,15 @@ class Member:
             if running.done():
                 running.result()
             yield
+
+    def _state(self) -> ClusterState:
+        return ClusterState(
+            name=self._name,
+            active_site=self._gauges.holder,
+            standbys=self._roster.ready(),
+            in_touch=not self._has_trouble,
+            lag_records=self._follower.lag_records if self._follower else 0,
+        )
 
     async def _stop(self, running: asyncio.Task[None]) -> None:
         await self._step_down("the site is stopping")

@@ -8,18 +8,19 @@ reaches for that private attribute.
 import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator, Coroutine
+import ssl
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from feedhandler.connection import client_context
+from feedhandler.connection import certificate_refusal, certificate_wanted, client_context
 from feedhandler.errors import FeedHandlerError
 from gateway.dealer.reports import check_password
 from gateway.errors import GatewayError
@@ -39,6 +40,8 @@ class Login:
     user: str
     password: str = field(repr=False)
     ca: str | os.PathLike[str] | None = None  # or else the system's authorities
+    certificate: str | os.PathLike[str] | None = None  # for a gateway that requires one
+    key: str | os.PathLike[str] | None = None  # if it is not in the certificate's file
 
     def __post_init__(self) -> None:
         check_password(self.password)
@@ -51,7 +54,7 @@ class Login:
         if not valid:
             raise GatewayError(f"{self.host}:{self.port} is no address: check the host and port.")
         try:
-            client_context(self.ca)
+            client_context(self.ca, self.certificate, self.key)
         except FeedHandlerError as error:
             raise GatewayError(str(error)) from None
 
@@ -142,12 +145,13 @@ class Link:
 @asynccontextmanager
 async def connect(login: Login) -> AsyncIterator[Link]:
     """Log in and take the reply queue. Each link has a new client, so no packet id outlives it."""
+    context = client_context(login.ca, login.certificate, login.key)
     client = aiomqtt.Client(
         login.host,
         login.port,
         username=login.user,
         password=login.password,
-        tls_context=client_context(login.ca),
+        tls_context=context,
         timeout=_ANSWER_SECONDS,
         keepalive=_KEEPALIVE_SECONDS,
         max_inflight_messages=WINDOW,
@@ -157,7 +161,8 @@ async def connect(login: Login) -> AsyncIterator[Link]:
     client.pending_calls_threshold = 2 * WINDOW
     client._client.manual_ack_set(True)
     try:
-        await client.__aenter__()
+        async with _watching_for_refusal(login, context):
+            await client.__aenter__()
     except aiomqtt.MqttError as error:
         raise _failure(login, error) from None
     link = Link(client, login.user)
@@ -173,6 +178,35 @@ async def connect(login: Login) -> AsyncIterator[Link]:
         await link.close()
         with suppress(aiomqtt.MqttError, OSError):
             await client.__aexit__(None, None, None)
+
+
+@asynccontextmanager
+async def _watching_for_refusal(login: Login, context: ssl.SSLContext) -> AsyncIterator[None]:
+    """TLS 1.3 refuses our certificate at the first read. paho drops that error, and times out."""
+    refusal: str | None = None
+    give_up: Callable[[float], None] | None = None
+
+    class Watched(ssl.SSLSocket):
+        def recv(self, *arguments: Any, **named: Any) -> bytes:
+            nonlocal refusal
+            try:
+                return super().recv(*arguments, **named)
+            except ssl.SSLError as error:
+                if give_up and not refusal and (refusal := certificate_refusal(error)):
+                    give_up(0)
+                raise
+
+    context.sslsocket_class = Watched
+    try:
+        async with asyncio.timeout(None) as deadline:
+            give_up = deadline.reschedule
+            yield
+    except (TimeoutError, aiomqtt.MqttError):
+        if refusal:
+            raise GatewayError(certificate_wanted(login.host, refusal)) from None
+        raise
+    finally:
+        give_up = None
 
 
 def _failure(login: Login, error: aiomqtt.MqttError) -> Exception:

@@ -15,6 +15,7 @@ import structlog
 from gateway.clock import Clock, RealClock, SimulatedClock
 from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
 from gateway.errors import GatewayError
+from gateway.monitoring.snapshot import Snapshot
 from gateway.sequencer.batches import InDoubt, NotStored
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.settings import Settings
@@ -56,15 +57,24 @@ class Description(msgspec.Struct, frozen=True):
     last_sequence: int
 
 
+class ReadStatus(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Reload(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
 class Answer(msgspec.Struct, frozen=True):
     error: str | None
     now: int
     text: str = ""
     description: Description | None = None
+    snapshot: Snapshot | None = None  # after ReadStatus and Reload
 
 
 HandOverTo = Callable[[str | None], Awaitable[str]]
-Request = Command | MoveClock | ConfirmClock | ReadClock | Describe | HandOver
+Request = Command | MoveClock | ConfirmClock | ReadClock | Describe | HandOver | ReadStatus | Reload
 _REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
 
 
@@ -86,7 +96,11 @@ class AdminServer:
         clock: Clock,
         hand_over: HandOverTo | None,
         describe: Callable[[], Description],
+        snapshot: Callable[[], Awaitable[Snapshot]],
+        reload: Callable[[], Awaitable[None]],
     ) -> None:
+        self._snapshot = snapshot
+        self._reload = reload
         self._describe = describe
         self._hand_over = hand_over
         self._sequencer = sequencer
@@ -121,14 +135,17 @@ class AdminServer:
                         break
                     if isinstance(request, BeginImport):  # one at a time, until it disconnects
                         await held.enter_async_context(self._importing)
-                    error, text = None, None
+                    error, text, snapshot = None, None, None
                     try:
                         text = await self._carry_out(request)
+                        if isinstance(request, ReadStatus | Reload):
+                            snapshot = await self._snapshot()
                     except (Refused, NotStored, GatewayError) as refusal:
                         error = explain(refusal)
                     if not writer.is_closing():
                         found = self._describe() if isinstance(request, Describe) else None
-                        writer.write(frame(Answer(error, self._clock.now(), text or "", found)))
+                        answer = Answer(error, self._clock.now(), text or "", found, snapshot)
+                        writer.write(frame(answer))
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
         except msgspec.DecodeError as error:
@@ -155,6 +172,8 @@ class AdminServer:
             if not (isinstance(self._clock, RealClock) and self._clock.held):
                 raise GatewayError("The schedule is not held, so there is nothing to confirm.")
             self._clock.confirm()
-        elif not isinstance(request, ReadClock | Describe):
+        elif isinstance(request, Reload):
+            await self._reload()
+        elif not isinstance(request, ReadClock | Describe | ReadStatus):
             await self._sequencer.execute(request)
         return None

@@ -53,6 +53,9 @@ class QueueEndpoint:
             self._queues[account] = ReplyQueue(account, 0, self._reader, self.sequencer)
         return self._queues[account]
 
+    def depths(self) -> dict[str, int]:
+        return {account: queue.depth for account, queue in self._queues.items()}
+
     def sessions(self, account: str) -> set[QueueSession]:
         """Those that are connected, and those that have closed with reports still to hand in."""
         return self._sessions.setdefault(account, set())

@@ -42,6 +42,10 @@ class Subscriber(Connection):
         self._turned_away = False
         self._last_write = 0.0
 
+    @property
+    def lag_lines(self) -> int:
+        return self._log.end - self._cursor
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if not self._server.standing.active:

@@ -76,6 +76,11 @@ class SequencerThread:
         return 0 if since is None else time.monotonic() - since
 
     @property
+    def waiting(self) -> int:
+        """Inputs that have been submitted, and are not yet on disk."""
+        return self._unfinished
+
+    @property
     def has_room(self) -> bool:
         return self._unfinished < self._max_waiting
 

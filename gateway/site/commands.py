@@ -14,12 +14,14 @@ from gateway.core.policy import Policy
 from gateway.core.reference import Dealer, Firm, Security
 from gateway.errors import GatewayError
 from gateway.inbound.admin import LENGTH_BYTES, Answer, Request, explain, frame
+from gateway.monitoring.snapshot import Snapshot
 from gateway.sequencer.batches import Sequencer, Submission
 from gateway.site.folder import Site, SiteBusy
 from gateway.store.writer import Store
 
 _WAIT_FOR_SITE_SECONDS = 30
 _ROWS_A_TURN = 500
+_SNAPSHOT_SECONDS = 10
 
 
 class RunningGateway:
@@ -49,6 +51,10 @@ class RunningGateway:
             self._socket.sendall(frame(request))
             length = int.from_bytes(self._incoming.read(LENGTH_BYTES))
             answer = msgspec.msgpack.decode(self._incoming.read(length), type=Answer)
+        except TimeoutError:
+            raise GatewayError(
+                "The gateway is running, but does not answer: see its log, or restart it."
+            ) from None
         except (OSError, msgspec.DecodeError):
             raise GatewayError(
                 "The gateway stopped before it answered: see its log, and run the command again."
@@ -63,6 +69,21 @@ def running_gateway(site: Site) -> "closing[RunningGateway]":
         return closing(RunningGateway(site))
     except (FileNotFoundError, ConnectionError):
         raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
+
+
+def snapshots_after(site: Site, request: Request) -> Iterator[Snapshot]:
+    """Ask each gateway that is serving the site: its own, and then any playbacks."""
+    for data in (site.data, *sorted(path.parent for path in site.data.glob("*/admin.sock"))):
+        served = Site(site.folder)
+        served.data = data
+        try:
+            gateway = RunningGateway(served, _SNAPSHOT_SECONDS)
+        except (FileNotFoundError, ConnectionError):
+            continue
+        with closing(gateway):
+            snapshot = gateway.answer_to(request).snapshot
+        assert snapshot
+        yield snapshot
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A site's settings: `gateway.toml`, then `--set`."""
 
 import difflib
+import ipaddress
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
@@ -36,11 +37,13 @@ class _Section(Struct, frozen=True):
 
 class Listen(_Section, frozen=True):
     host: Annotated[str, Meta(pattern=r"^[!-~]+\Z")] = "127.0.0.1"  # "" would mean every address
+    allow: tuple[str, ...] = ()  # none allows all
 
 
 class Tls(_Section, frozen=True):
     certificate: str = "certs/server.pem"
     key: str = "certs/server.key"
+    client_ca: str = ""
 
 
 class Feed(_Section, frozen=True):
@@ -170,6 +173,8 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
     settings = msgspec.convert(sections, Settings)
     _check_rules(settings.rules)
     _check_servers(settings.cluster.servers)
+    for text in settings.listen.allow:
+        network_of(text)
     for key in ("rules.accrued_interest_tolerance", "rttm.money_tolerance"):
         dollars = values.get(key)
         if isinstance(dollars, Decimal) and not 0 <= dollars <= _MAX_TOLERANCE_DOLLARS:
@@ -221,6 +226,20 @@ def _convert(key: str, value: object, origin: str) -> object:
         shown = "that" if key == "cluster.servers" else repr(value)  # a URL may hold a password
         raise GatewayError(f"{key} cannot be {shown} (in {origin}): {cause}.") from None
     return converted
+
+
+def network_of(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    """Read an entry of listen.allow. An IPv4-mapped network is the IPv4 one."""
+    try:
+        network = ipaddress.ip_network(text)
+    except ValueError:
+        raise GatewayError(
+            f"listen.allow cannot hold {text!r}: give an address, or a network with no host bits "
+            "set, such as 192.0.2.0/24."
+        ) from None
+    if mapped := getattr(network.network_address, "ipv4_mapped", None):
+        return ipaddress.IPv4Network((mapped, network.prefixlen - 96))
+    return network
 
 
 def _check_servers(urls: tuple[str, ...]) -> None:

@@ -1,21 +1,26 @@
 """The web port's routes: health, readiness, metrics and the subscription API."""
 
 import base64
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.applications import Starlette
+from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.access.logins import LoginFailed, Logins, LoginThrottled
 from gateway.core.reference import Role
 from gateway.metrics import Metrics
+from gateway.monitoring.gauges import SnapshotGauges
+from gateway.monitoring.snapshot import Snapshot
 from gateway.site.settings import Settings
 from gateway.web.subscription import SubscriptionApi, not_found
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="rtrs-gateway", charset="UTF-8"'}
+_HEALTH_CHECKS = ("/healthz", "/readyz")
 
 
 def make_app(
@@ -24,6 +29,7 @@ def make_app(
     logins: Logins,
     metrics: Metrics,
     why_not_ready: Callable[[], str | None],
+    snapshot: Callable[[], Awaitable[Snapshot]],
 ) -> Starlette:
     async def healthz(request: Request) -> Response:
         return PlainTextResponse("ok\n")
@@ -35,7 +41,9 @@ def make_app(
     async def prometheus(request: Request) -> Response:
         if not settings.web.open_metrics and (refusal := await _unless_operator(request, logins)):
             return refusal
-        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+        gauges = SnapshotGauges(await snapshot(), settings.limits)
+        text = generate_latest(metrics.registry) + generate_latest(gauges)
+        return Response(text, media_type=CONTENT_TYPE_LATEST)
 
     return Starlette(
         routes=[
@@ -44,8 +52,22 @@ def make_app(
             Route("/metrics", prometheus),
             *api.routes(),
         ],
+        middleware=[Middleware(_requiring_certificates, metrics)],
         exception_handlers={404: not_found},
     )
+
+
+def _requiring_certificates(app: ASGIApp, metrics: Metrics) -> ASGIApp:
+    """Where tls.client_ca is set, only the health checks are open to a client that shows none."""
+
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        ticket, answer = scope["state"]["ticket"], app
+        if ticket.lacks_certificate and scope["path"] not in _HEALTH_CHECKS:
+            metrics.refuse("client_certificate", port="web", address=ticket.address)
+            answer = PlainTextResponse("This site requires a client certificate.\n", 496)
+        await answer(scope, receive, send)
+
+    return guarded
 
 
 async def _unless_operator(request: Request, logins: Logins) -> Response | None:

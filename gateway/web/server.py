@@ -6,6 +6,7 @@ and none on a reader that stops.
 
 import asyncio
 import re
+import ssl
 from contextlib import suppress
 
 import h11
@@ -26,6 +27,7 @@ _KEEP_ALIVE_SECONDS = 30  # well over the interval at which subscribers poll
 STATUS_PHRASES[402] = b"The request is outside the look-back window."
 STATUS_PHRASES[430] = b"Data center not active"
 STATUS_PHRASES[550] = b"Not Found - the file requested is not found."
+STATUS_PHRASES[496] = b"Certificate Required"  # ours, with the number that nginx gives it
 
 
 class WebServer:
@@ -88,6 +90,9 @@ class _BoundedProtocol(H11Protocol):
         super().connection_made(transport)
         self._stall = StallWatch(transport, self._limits.stalled_seconds, self._cut_off)
         self._ticket.evict = transport.abort
+        tls: ssl.SSLObject = transport.get_extra_info("ssl_object")
+        is_asked = tls.context.verify_mode != ssl.CERT_NONE
+        self._ticket.lacks_certificate = is_asked and not tls.getpeercert(binary_form=True)
         self._time_request(self._ticket.issued_at)
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -36,6 +36,8 @@ _connection = together(
     ),
     click.option("--user", required=True, help="A participant's or service bureau's account."),
     click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
+    click.option("--certificate", type=FILE, help="A client certificate, if the gateway asks."),
+    click.option("--key", type=FILE, help="Its private key, if that is in another file."),
     password_file_option,
     click.option(
         "--spool",
@@ -120,7 +122,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
 
 
 def _login(
-    host: str, port: int, user: str, ca: Path | None, password_file: Path | None
+    host: str, port: int, user: str, password_file: Path | None, **tls: Path | None
 ) -> dealer.Login:
     with wrong_call():
-        return dealer.Login(host, port, user, read_password(password_file), ca)
+        return dealer.Login(host, port, user, read_password(password_file), **tls)

@@ -48,6 +48,7 @@ from gateway.inbound.relay.running import in_background, start_relay
 from gateway.inbound.relay.transcript import Impasse, OpenMissing, Transcript
 from gateway.inbound.relay.upstream_clock import UpstreamClock
 from gateway.inbound.relay.vigil import WakefulRecovery
+from gateway.monitoring.snapshot import RelayState
 from gateway.sequencer.batches import NotStored
 from protocol.business_days import OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
@@ -90,6 +91,7 @@ class Upstream:
         await start_relay(gateway)
         async with self._connection.web_client() as web:
             follower = Follower(gateway, self._connection, self._accepted, self._clock, web)
+            gateway.relay_state = follower.state
             mirror = gateway.api.files = follower.mirror
             jobs = follower.follow(), follower.freshness.watch(), mirror.keep(), mirror.look_ahead()
             async with in_background(gateway, *jobs):
@@ -255,6 +257,17 @@ class Follower:
 
     def _count(self, kind: str) -> None:
         self._metrics.irregularities.labels(kind).inc()
+
+    def state(self) -> RelayState:
+        lag = self._lag()
+        return RelayState(
+            upstream=f"{self._connection.host}:{self._connection.port}",
+            state=str(self.freshness.upstream),
+            lag_messages=lag.messages,
+            lag_days=lag.days,
+            behind_seconds=self.freshness.behind_seconds,
+            halted=self.freshness.halted,
+        )
 
     def _lag(self) -> Lag:
         return self._machine.lag_of(self._stored) if self._machine else Lag(0, 0)

@@ -20,7 +20,10 @@ def run(monkeypatch):
         assert result.exit_code == status, result.output
         return result.stdout if status == 0 else result
 
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        number: signal.getsignal(number)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    }
     yield run
     for number, handler in handlers.items():  # `serve` leaves its own behind
         signal.signal(number, handler)

@@ -12,10 +12,12 @@ from click.testing import CliRunner
 from feedhandler import LoginError, Received
 from gateway.cli import main
 from gateway.errors import GatewayError
+from gateway.inbound.admin import ReadStatus
 from gateway.inbound.relay.playback import Playback, Programme
 from gateway.inbound.relay.recording import read_recording
 from gateway.inbound.relay.scratch import scratch_site
 from gateway.inbound.relay.upstream import Accepted
+from gateway.site.commands import snapshots_after
 from tests.gateway.inbound.relay.samples import (
     FRIDAY,
     RelayProcess,
@@ -67,6 +69,9 @@ def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source
             wait_for(lambda: relay.get("/readyz") == (503, halted), "the halt")
             assert FeedClient(relay).line().endswith("DATA CENTER NOT ACTIVE")
             assert (get_next(relay), relay.metric("rtrs_relay_halted")) == (430, 1)
+            (status,) = snapshots_after(new_site, ReadStatus())
+            assert (status.mode, status.relay.halted) == ("relay", halted.strip())
+            assert halted.strip() in status.problems[0]
         with following(new_site, ports, accepted=Accepted(divergence=DAY)) as relay:
             wait_for(lambda: get_next(relay) == changed, "the upstream's day")
             assert subscriber(relay).snapshot(1, 9)[1:-1] == changed[1:-1]

@@ -1,0 +1,31 @@
+"""`status`."""
+
+import click
+import msgspec
+
+from gateway.cli.options import site_argument, version_option
+from gateway.inbound.admin import ReadStatus
+from gateway.monitoring.screen import screen
+from gateway.monitoring.taking import of_stopped
+from gateway.site.commands import snapshots_after
+from gateway.site.folder import Site
+
+
+@click.command()
+@site_argument
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with every subscriber.")
+@version_option
+@click.pass_context
+def status(context: click.Context, site: Site, as_json: bool) -> None:
+    """Show a site's role, day, subscribers, queues, certificates and disk.
+
+    It exits 0 if the site is running and has no problem, as a healthy standby does too.
+    A warning leaves it 0.
+
+    \b
+    Example:
+      rtrs-gateway status site
+    """
+    snapshot = next(snapshots_after(site, ReadStatus()), None) or of_stopped(site)
+    click.echo(msgspec.json.format(msgspec.json.encode(snapshot)) if as_json else screen(snapshot))
+    context.exit(1 if snapshot.problems else 0)

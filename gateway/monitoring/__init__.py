@@ -1,0 +1,1 @@
+"""What an operator sees of a site: one snapshot, shown as metrics and by `status`."""

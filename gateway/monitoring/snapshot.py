@@ -1,0 +1,90 @@
+"""A site at one moment. `status --json` prints this, so add fields and rename none."""
+
+from datetime import date, datetime
+from typing import Literal
+
+from msgspec import Struct
+
+Mode = Literal["single", "cluster", "relay", "playback"]
+SiteRole = Literal["active", "standby", "inactive", "stopped"]
+
+
+class CertificateState(Struct, frozen=True, kw_only=True):
+    purpose: str  # server, authority or client_ca
+    serial: str
+    names: list[str]
+    valid_from: datetime
+    expires_at: datetime
+
+
+class DayState(Struct, frozen=True, kw_only=True):
+    business_date: date | None  # a relay learns it from the day's first trade
+    closed: bool
+    last_sequence: int  # of a trade
+
+
+class SubscriberState(Struct, frozen=True, kw_only=True):
+    user: str
+    address: str
+    lag_lines: int  # published, and not yet written to its socket
+
+
+class PasswordState(Struct, frozen=True, kw_only=True):
+    user: str
+    expires_at: datetime
+
+
+class DiskState(Struct, frozen=True, kw_only=True):
+    store_bytes: int  # with the write-ahead log
+    free_bytes: int
+    size_bytes: int
+
+
+class ClusterState(Struct, frozen=True, kw_only=True):
+    name: str
+    active_site: str | None
+    standbys: list[str]  # the other sites that could take over
+    in_touch: bool
+    lag_records: int
+
+
+class RelayState(Struct, frozen=True, kw_only=True):
+    upstream: str
+    state: str
+    lag_messages: int
+    lag_days: int
+    behind_seconds: float
+    halted: str | None
+
+
+class Snapshot(Struct, frozen=True, kw_only=True):
+    """For a stopped site, what only a running gateway knows is None or empty."""
+
+    site: str
+    version: str
+    taken_at: datetime
+    started_at: datetime | None = None
+    mode: Mode
+    role: SiteRole
+    ready: bool = False
+    why_not_ready: str | None
+    fault: str | None = None  # why it cannot do its work, whatever its role
+    clock: Literal["real", "simulated", "relayed"] | None  # None if it has never served
+    time: datetime | None  # naive Eastern; for a stopped site, the last that it stored
+    day: DayState | None
+    host: str
+    ports: dict[str, int]
+    subscribers: list[SubscriberState] = []  # the furthest behind first
+    queue_connections: int = 0
+    reports_waiting: int = 0  # inputs of any kind with the sequencer
+    reports_pended: int | None  # None if the store did not answer in time
+    busy_seconds: float = 0  # in the present batch
+    replies_waiting: dict[str, int]  # the queues that are not empty, deepest first
+    cluster: ClusterState | None = None
+    relay: RelayState | None = None
+    certificates: list[CertificateState]
+    reload_failure: str | None = None
+    passwords: list[PasswordState]  # those that expire first, soonest first
+    disk: DiskState | None  # None if it did not answer in time
+    problems: list[str] = []  # someone must act now
+    warnings: list[str] = []  # someone must act soon
