@@ -15,7 +15,7 @@ log = structlog.get_logger()
 _LARGEST_STEP = 3600 * SECOND
 
 
-def _host_time() -> int:
+def read_host_time() -> int:
     return time.time_ns() // 1000
 
 
@@ -37,7 +37,7 @@ class RealClock:
     def __init__(
         self,
         not_before: int,
-        host_time: Callable[[], int] = _host_time,
+        host_time: Callable[[], int] = read_host_time,
         elapsed: Callable[[], int] = _elapsed,
     ) -> None:
         self._host_time = host_time

@@ -2,21 +2,28 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Protocol
+
+import structlog
 
 from gateway.clock import Clock, RealClock, SimulatedClock
 from gateway.core.inputs import MarkTime, Refused
 from gateway.core.instants import instant_of
 from gateway.errors import GatewayError
+from gateway.inbound.relay.running import in_background
 from gateway.sequencer.batches import NotStored
 from gateway.sequencer.thread import SequencerThread
+from gateway.site.resuming import Resumption
 
 if TYPE_CHECKING:
     from gateway.service import Gateway
 
+log = structlog.get_logger()
+
+_WAIT_SECONDS = 0.1
 _MARK_TIME_SECONDS = 5  # the most simulated time, in real seconds, that a crash can take back
 
 
@@ -61,15 +68,35 @@ class StandAlone:
             gateway.standing.deactivate("the site is not active")
             yield
             return
+        resumption = await asyncio.to_thread(Resumption, gateway.site, gateway.settings.policy())
+        if resumption.choices:
+            raise GatewayError(resumption.choices)
+        async with AsyncExitStack() as stack:
+            if why_not := resumption.why_wait(gateway.clock):
+                gateway.standing.deactivate(why_not)
+                log.warning(why_not)
+                await stack.enter_async_context(
+                    in_background(gateway, self._start_later(gateway, resumption))
+                )
+            else:
+                await self._start(gateway, resumption)
+            await stack.enter_async_context(self.marking_time(gateway.sequencer))
+            yield
+
+    async def _start(self, gateway: "Gateway", resumption: Resumption) -> None:
         try:
+            await resumption.go_on(gateway.sequencer, gateway.clock)
             await gateway.sequencer.start_schedule()
         except Refused as refusal:
             raise GatewayError(str(refusal)) from None
         except NotStored as error:
             raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
         gateway.standing.activate()
-        async with self.marking_time(gateway.sequencer):
-            yield
+
+    async def _start_later(self, gateway: "Gateway", resumption: Resumption) -> None:
+        while resumption.why_wait(gateway.clock):
+            await asyncio.sleep(_WAIT_SECONDS)
+        await self._start(gateway, resumption)
 
     @asynccontextmanager
     async def marking_time(self, sequencer: SequencerThread) -> AsyncIterator[None]:

@@ -10,6 +10,7 @@ from gateway.cli.options import Group, version_option
 # Each command's module and function. Only the one that is called is imported, to start quickly.
 _COMMANDS = {
     "audit": "audit:audit",
+    "backup": "backups:backup",
     "certificate": "certificates:certificate",
     "clock": "serving:clock",
     "demo": "serving:demo",
@@ -21,9 +22,12 @@ _COMMANDS = {
     "load": "load:load",
     "relay": "relay:relay",
     "reload": "certificates:reload",
+    "restore": "backups:restore",
+    "resume": "backups:resume",
     "serve": "serving:serve",
     "status": "monitoring:status",
     "user": "users:user",
+    "verify": "backups:verify",
 }
 
 

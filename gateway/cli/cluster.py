@@ -5,10 +5,13 @@ from contextlib import closing
 import click
 
 from gateway.cli.options import site_argument, version_option
+from gateway.clock import read_host_time
+from gateway.core.state import Counter
 from gateway.errors import GatewayError
 from gateway.inbound.admin import HandOver
 from gateway.site.commands import running_gateway
 from gateway.site.folder import Site
+from gateway.site.resuming import choices_for
 from gateway.store.writer import Store
 
 
@@ -39,6 +42,7 @@ def leave(site: Site) -> None:
 
     Use the site that was active last, and only once no other site of its cluster can serve:
     two sites that go their own ways publish different trades under the same numbers.
+    Like a restored site, it may then need `resume`.
 
     \b
     Example:
@@ -47,7 +51,9 @@ def leave(site: Site) -> None:
     with site.lock(), closing(Store.open(site.store_file)) as store:
         if not store.place().stream_position:
             raise GatewayError(f"{site.folder} is in no cluster, so there is nothing to leave.")
-        store.begin()
-        store.set_stream_position(0)
-        store.commit()
-    click.echo(f"{site.folder} has left its cluster.")
+        policy = site.settings().policy()
+        cut_at = store.counter(Counter.CUT_AT) or read_host_time()
+        store.mark({Counter.STREAM_POSITION: 0, Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0})
+        click.echo(f"{site.folder} has left its cluster.")
+        if choices := choices_for(site, store, policy):
+            click.echo(choices)

@@ -24,6 +24,7 @@ from gateway.errors import GatewayError
 from gateway.monitoring.snapshot import ClusterState
 from gateway.sequencer.batches import NotStored
 from gateway.service import Gateway
+from gateway.site.resuming import Resumption
 
 log = structlog.get_logger()
 
@@ -33,6 +34,7 @@ _LEASE_MARGIN = 1.03  # two machines' clocks run at slightly different rates
 _SETTLING_SECONDS = 3  # at start-up, for a fault to show before the ports open
 _STUCK_SECONDS = 60  # in one batch: the disk has hung
 _REMINDER_SECONDS = 10
+_UNDECIDED = "the site waits for another to found the stream, or for `resume`"
 
 
 class Member:
@@ -62,6 +64,9 @@ class Member:
         self._gauges = Gauges(gateway.metrics, self._roster)
         self._link = Link(settings, folder, f"rtrs.{settings.stream}.standbys", self._roster.heard)
         self._stream = Stream(self._link, settings)
+        self._resumption = await asyncio.to_thread(
+            Resumption, gateway.site, gateway.settings.policy()
+        )
         gateway.sequencer.use_journal(self._append)
         gateway.hand_over = self._hand_over
         gateway.cluster_state = self._state
@@ -131,9 +136,10 @@ class Member:
         self._keep_clock(follower)
         if not is_level:
             return None
-        self._all_is_well()
         last = follower.last
-        if self._gateway.settings.site.active:
+        if follower.place.stream_position:  # the stream has told it all that it had missed
+            self._resumption.forget()
+        if self._may_lead():
             if last is None or self._is_free(last.record, follower.silent_seconds):
                 term = Term(self._stream, self._name, self._settings.lease_seconds, self._ended)
                 self._may_resume = term.name  # the claim may be stored though its answer is lost
@@ -146,6 +152,19 @@ class Member:
         self._settled.set()
         await asyncio.sleep(_POLL_SECONDS)
         return None
+
+    def _may_lead(self) -> bool:
+        """A restored site founds a stream only as it would serve alone, but can wait to join."""
+        choices = self._resumption.choices
+        why_not = _UNDECIDED if choices else self._resumption.why_wait(self._clock)
+        if why_not is None:
+            self._all_is_well()
+            return self._gateway.settings.site.active
+        if self._gateway.standing.why_not != why_not:
+            self._gateway.standing.deactivate(why_not)
+            self._has_trouble = True
+            log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
+        return False
 
     def _keep_clock(self, follower: Follower) -> None:
         try:
@@ -196,6 +215,7 @@ class Member:
         keeping = asyncio.create_task(term.keep())
         try:
             with suppress(NotStored):  # the term has ended, or the store has failed
+                await self._resumption.go_on(sequencer, self._clock)
                 await sequencer.start_schedule()
                 if not term.why_ended:
                     self._gateway.standing.activate()

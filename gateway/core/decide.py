@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from gateway.core import commands, files, inputs, intake, relay, schedule
+from gateway.core import commands, files, inputs, intake, relay, resuming, schedule
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination
@@ -43,6 +43,8 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             schedule.close_day(turn)
         case inputs.StartClock():
             commands.start_clock(turn, given.simulated)
+        case inputs.Resume():
+            resuming.resume(turn, given)
         case inputs.MarkTime():
             pass  # every turn records its time
         case inputs.AddAccount():

@@ -116,7 +116,7 @@ class DayPruned(_Effect, frozen=True, tag="pruned.1"):
 
 
 class DayWithdrawn(_Effect, frozen=True, tag="withdrawn.1"):
-    """A relay forgets a day's place in the feed log, and its file. No line changes."""
+    """A day's place in the feed log is forgotten, and its file. No line changes."""
 
     business_date: date
 

@@ -34,6 +34,13 @@ class StartClock(_Input, frozen=True):
     simulated: bool
 
 
+class Resume(_Input, frozen=True):
+    """Go on from a store that was restored, or has left its cluster."""
+
+    host_time: int
+    simulated: bool
+
+
 class MarkTime(_Input, frozen=True):
     """Record the time, so that a simulated clock resumes from it."""
 
@@ -146,4 +153,4 @@ RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
-Input = Report | ConsumeReplies | StartClock | MarkTime | Tick | Command | RelayInput
+Input = Report | ConsumeReplies | StartClock | Resume | MarkTime | Tick | Command | RelayInput

@@ -57,7 +57,7 @@ def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Schedule
     simulated = state.clock_is_simulated()
     day = state.day()
     if day is None or day.close_position is not None:
-        business_date = _next_business_date(day, last, policy)
+        business_date = next_business_date(state, policy)
         opens_at = instant_of(business_date, OPEN_TIME)
         if overnight := _overnight_tick(state, policy, now, before=opens_at):
             return overnight
@@ -102,9 +102,13 @@ def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Sche
     return min((one for one in ticks if one.at < before), key=lambda one: one.at, default=None)
 
 
-def _next_business_date(day: Day | None, last: int, policy: Policy) -> date:
+def next_business_date(state: State, policy: Policy) -> date:
+    day, resumed = state.day(), state.counter(Counter.RESUMED_DAY)
+    if resumed > (day.business_date.toordinal() if day else 0):
+        return policy.calendar.on_or_after(date.fromordinal(resumed))
     if day is not None:
         return policy.calendar.add(day.business_date, 1)
+    last = state.counter(Counter.TIME)
     today = wall_time(last).date()
     if last >= _closes_at(today):
         return policy.calendar.add(today, 1)

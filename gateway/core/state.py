@@ -35,6 +35,14 @@ class Counter(StrEnum):
     PRUNED_POSITION = "pruned_position"
     RELAY = "relay"  # 1 if the feed log is another source's
     RELAY_RESUME_DAY = "relay_resume_day"  # no day before this ordinal is waited for
+    # Marks on a store that was restored or has left its cluster: see `core.resuming`.
+    CUT_AT = "cut_at"  # the host's time when it was cut from its history
+    CUT_FROM_SERVED = "cut_from_served"  # 1 if it replaced a store that had served
+    CUT_FROM_REAL_CLOCK = "cut_from_real_clock"  # 1 if that was on the real clock
+    CHOSEN_DAY = "chosen_day"  # the ordinal of the day with which the operator says to go on
+    # What is left of them once it has gone on.
+    RESUMED_DAY = "resumed_day"  # no day before this ordinal is opened
+    FIRST_COUNT = "first_count"  # each date's numbers start after this
 
 
 class State(Protocol):

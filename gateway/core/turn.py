@@ -8,7 +8,11 @@ from gateway.core.policy import Policy
 from gateway.core.records import Day, Reply
 from gateway.core.state import Counter, State
 
-_NUMBERS_A_DAY = 10**8
+NUMBERS_A_DAY = 10**8
+
+
+def before_first_number(day: date) -> int:
+    return (day.year * 10000 + day.month * 100 + day.day) * NUMBERS_A_DAY
 
 
 class Turn:
@@ -47,7 +51,7 @@ class Turn:
 
     def dated_number(self, name: Counter, day: date) -> int:
         """Return a new number of 16 digits: the date, then a count."""
-        floor = (day.year * 10000 + day.month * 100 + day.day) * _NUMBERS_A_DAY
+        floor = before_first_number(day) + self.state.counter(Counter.FIRST_COUNT)
         value = self._counters[name] = max(self.counter(name), floor) + 1
         return value
 

@@ -27,9 +27,12 @@ def file_name(kind: FileKind, day: date) -> str:
     return replay_name(day) if kind is FileKind.REPLAY else comprehensive_name(kind.value, day)
 
 
+def content(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
+    return (_lines if file.kind is FileKind.REPLAY else _comprehensive_rows)(store, file)
+
+
 def build(store: sqlite3.Connection, file: File, folder: Path) -> None:
     """Write the file so that it appears whole or not at all."""
-    content = _lines if file.kind is FileKind.REPLAY else _comprehensive_rows
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".", delete=False) as output:
         try:
             output.writelines(content(store, file))

@@ -75,8 +75,14 @@ class FilePublisher:
             return 402
         if path := await self.path_of(kind, day):
             return path
+        if kind is FileKind.REPLAY and await self._was_given_up(day):
+            return 402  # since 550 would keep a client waiting for it
         # A pruned day never comes back, though keep_days may have been raised since.
         return 402 if day.toordinal() <= await self._reader.counter(Counter.PRUNED_DAY) else 550
+
+    async def _was_given_up(self, day: date) -> bool:
+        resumed = await self._reader.counter(Counter.RESUMED_DAY)
+        return day.toordinal() < resumed and self._policy.calendar.on_or_after(day) == day
 
     async def discard(self, kind: FileKind, day: date) -> None:
         """Remove the copy of a file that the store has withdrawn."""

@@ -51,6 +51,7 @@ class Site:
         self.ca_file = self.certs / "ca.pem"
         self.data = folder / "data"
         self.files = self.data / "files"
+        self.upstream_files = self.data / "upstream"
         self.store_file = self.data / "gateway.db"
 
     @classmethod

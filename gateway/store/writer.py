@@ -102,6 +102,13 @@ class Store(StoredState):
     def set_stream_position(self, position: int) -> None:
         self._set(Counter.STREAM_POSITION, position)
 
+    def mark(self, marks: dict[Counter, int]) -> None:
+        """Commit counters that are this store's alone. It is no batch, so the stamp stays."""
+        self.begin()
+        for name, value in marks.items():
+            self._set(name, value)
+        self.commit()
+
     def commit(self) -> None:
         """Make the batch durable, with one fsync."""
         self.flush()
@@ -313,6 +320,8 @@ class Store(StoredState):
         self._execute("DELETE FROM days WHERE business_date = ?", (day,))
         self._execute("DELETE FROM files WHERE day = ?", (day,))
         self._cached_day_after.cache_clear()
+        self._day = self._first_day("ORDER BY business_date DESC")
+        self._file_sides()
 
 
 _APPLY: dict[type, Callable[[Store, Any], None]] = {

@@ -119,7 +119,7 @@ class Follower:
         self.freshness = Freshness(gateway.standing, clock, gateway.settings)
         self._metrics = RelayMetrics(gateway.metrics.registry, self.freshness, self._lag)
         self.mirror = FileMirror(
-            gateway.site.data / "upstream",
+            gateway.site.upstream_files,
             web,
             gateway.files,
             clock,

@@ -143,6 +143,9 @@ def test_a_clusters_site_changes_in_no_other_way_until_it_leaves(join, clustered
     assert anew.get("/readyz") == (503, "the site is a standby that does not match the journal\n")
     assert anew.stop() == 0
     assert gateway_command("leave", east.site.folder, "--yes").returncode == 0
+    assert "for `resume`" in anew.start().get("/readyz")[1]
+    assert anew.stop() == 0
+    assert gateway_command("resume", east.site.folder, "--reopen", "2026-03-02").returncode == 0
     wait_for(anew.start().is_ready, "the site to found a new stream")
 
 

@@ -1,0 +1,139 @@
+"""`verify`, `backup`, `restore` and `resume`."""
+
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from gateway.cli.options import site_argument, version_option
+from gateway.core.instants import wall_time
+from gateway.errors import GatewayError
+from gateway.site.backing_up import back_up
+from gateway.site.folder import Site
+from gateway.site.restoring import restore_site
+from gateway.site.resuming import choose
+from gateway.site.verifying import verify_site
+
+_MOST_FINDINGS = 1000
+_DATE = click.DateTime(["%Y-%m-%d"])
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@click.command()
+@site_argument
+@version_option
+def verify(site: Site) -> None:
+    """Check the store, each day's sequence, and the files against the feed log.
+
+    It changes nothing, and the gateway may be running. Each finding is a line.
+
+    \b
+    Example:
+      rtrs-gateway verify site
+    """
+    count = 0
+    for count, finding in enumerate(verify_site(site), 1):
+        if count <= _MOST_FINDINGS:
+            click.echo(finding)
+    if count:
+        shown = f", of which {_MOST_FINDINGS:,} are shown" if count > _MOST_FINDINGS else ""
+        raise GatewayError(
+            f"{site.folder} has {count:,} {'fault' if count == 1 else 'faults'}{shown}: delete a "
+            "faulty file, which is built again, and for any other fault restore a backup."
+        )
+    click.echo(f"{site.folder} is sound.")
+
+
+@click.command()
+@site_argument
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@version_option
+def backup(site: Site, file: Path) -> None:
+    """Write the store, settings and certificates to FILE. The gateway may be running.
+
+    FILE holds private keys, and only its owner can read it. An earlier backup of that name is
+    replaced once the new one is whole.
+
+    \b
+    Example:
+      rtrs-gateway backup site /backups/site-2026-03-02.zip
+    """
+    with _tidy_on_sigterm():
+        summary = back_up(site, file)
+    click.echo(f"Backed {site.folder} up to {file}: {summary}.")
+
+
+@click.command()
+@click.argument("folder", metavar="SITE", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@version_option
+def restore(folder: Path, file: Path) -> None:
+    """Make a site from the backup FILE, or give a stopped site the backup's store.
+
+    A site that exists keeps its own settings and certificates, and its store is put aside.
+
+    \b
+    Example:
+      rtrs-gateway restore site /backups/site-2026-03-02.zip
+    """
+    with _tidy_on_sigterm():
+        done = restore_site(Site(folder), file)
+    taken = wall_time(done.taken_at).isoformat()
+    click.echo(f"Restored {folder} from the backup of {taken}: {done.summary}.")
+    whose = "has the backup's" if done.is_new else "keeps its own"
+    click.echo(f"It {whose} settings and certificates.")
+    if done.is_new and (name := done.settings.cluster.name):
+        click.echo(f"Unless it takes the place of {name}, give it a cluster.name of its own.")
+    if done.kept:
+        click.echo(f"Its old store is in {done.kept}: delete that when you no longer need it.")
+    if done.is_in_cluster:
+        click.echo("Start it in its cluster to catch up. If the cluster is lost, see `leave`.")
+    elif done.choices:
+        click.echo(f"It can join a cluster as it is, but cannot yet serve alone. {done.choices}")
+
+
+@click.command()
+@site_argument
+@click.option(
+    "--reopen",
+    metavar="DATE",
+    type=_DATE,
+    help="Publish this day and later ones, though subscribers may have seen other lines of them.",
+)
+@click.option(
+    "--skip-to",
+    metavar="DATE",
+    type=_DATE,
+    help="Stay inactive until the Open of this day, of which subscribers have seen nothing.",
+)
+@version_option
+def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> None:
+    """Say with which day a stopped site goes on, after `restore` or `leave`.
+
+    Earlier days that the store does not hold whole are given up: they get no Close and no files.
+    You can choose again until the site has gone on.
+
+    \b
+    Example:
+      rtrs-gateway resume site --reopen 2026-03-02
+    """
+    chosen = reopen or skip_to
+    if chosen is None or (reopen and skip_to):
+        raise click.UsageError("Give either --reopen DATE or --skip-to DATE.")
+    given_up = choose(site, chosen.date(), reopen=reopen is not None)
+    click.echo(f"When it is next served, {site.folder} goes on with {chosen.date()}.")
+    if given_up:
+        click.echo(f"From {given_up} until then, days get no Close and no files.")
+    click.echo("Dealers must send again what they have reported since the store's last report.")

@@ -1,0 +1,121 @@
+"""Finds where a store is damaged, or disagrees with itself. Each finding names its place.
+
+Rows are streamed, so memory does not grow with the store.
+"""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import msgspec
+from msgspec.json import Decoder
+
+from gateway.core.records import File, Outcome, Side, Trade
+from gateway.core.reference import Account, Dealer, Firm, Security
+from gateway.core.state import Counter
+from gateway.store.log_checks import check_log
+from gateway.store.state import WAITING
+
+# What a record is called, its key, where it is, its type, and the key that its body gives.
+_RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
+    ("account", "name", "accounts", Account, lambda one: one.name),
+    ("security", "key", "reference WHERE kind = 'security'", Security, lambda one: one.cusip),
+    ("dealer", "key", "reference WHERE kind = 'dealer'", Dealer, lambda one: one.symbol),
+    ("firm", "key", "reference WHERE kind = 'firm'", Firm, lambda one: one.mpid),
+    ("side", "id", "sides", Side, lambda one: one.id),
+    ("trade", "control_number", "trades", Trade, lambda one: one.control_number),
+    ("file", "kind || ' ' || day", "files", File, lambda one: f"{one.kind} {one.day}"),
+)
+
+_EQUAL = (
+    (Counter.JOURNAL, "SELECT count(*) FROM journal"),
+    (Counter.JOURNAL, "SELECT max(id) FROM journal"),
+    (Counter.PENDED, "SELECT count(*) FROM journal WHERE outcome = 'pended'"),
+)
+_AT_LEAST = (
+    (Counter.CONTROL_NUMBER, "SELECT max(id) FROM sides"),
+    (Counter.CONTROL_NUMBER, "SELECT max(control_number) FROM trades"),
+    (Counter.TID, "SELECT max(tid) FROM comparisons"),
+    (Counter.QUEUE_POSITION, "SELECT max(position) FROM replies"),
+    (Counter.IMPORT_BEGUN, "SELECT max(import_id) FROM reference"),
+)
+# Each query selects rows that should not exist.
+_STRAYS = (
+    (
+        "reply queue {}, position {}: its reply is missing",
+        "SELECT account, position FROM waiting AS w WHERE NOT EXISTS"
+        " (SELECT 1 FROM replies WHERE id = reply_id AND account = w.account)",
+    ),
+    (
+        "journal entry {}: its side {} is missing",
+        "SELECT id, side_id FROM journal WHERE side_id IS NOT NULL"
+        " AND side_id NOT IN (SELECT id FROM sides)",
+    ),
+    (
+        "journal entry {}: {!r} is no outcome",
+        "SELECT id, outcome FROM journal WHERE outcome NOT IN"
+        f" ({', '.join(repr(one.value) for one in Outcome)})",
+    ),
+    (
+        "side {}: RTTM has it, but it is missing",
+        "SELECT side_id FROM comparisons WHERE side_id NOT IN (SELECT id FROM sides)",
+    ),
+    (
+        "trade {}: it was published, but is missing",
+        "SELECT control_number FROM published"
+        " WHERE control_number NOT IN (SELECT control_number FROM trades)",
+    ),
+)
+
+
+def check_store(store: sqlite3.Connection) -> Iterator[str]:
+    """The caller begins a transaction first, if the store can change meanwhile."""
+    for part, check in (
+        ("pages", _check_pages),
+        ("records", _check_records),
+        ("counters", _check_counters),
+        ("links between rows", _check_links),
+        ("feed log", check_log),
+    ):
+        try:
+            yield from check(store)
+        except (sqlite3.DatabaseError, TypeError, ValueError) as error:  # a value of a wrong type
+            if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL:
+                raise  # our scratch space, and no fault of the store's
+            yield f"store: its {part} cannot be read to the end ({error})"
+
+
+def _check_pages(store: sqlite3.Connection) -> Iterator[str]:
+    for (text,) in store.execute("PRAGMA integrity_check"):
+        if text != "ok":
+            yield from (f"store: {line}" for line in text.splitlines() if line[:3] != "***")
+
+
+def _check_records(store: sqlite3.Connection) -> Iterator[str]:
+    for name, column, rows, kind, key_of in _RECORDS:
+        decoder: Decoder[Any] = Decoder(kind)
+        for key, body in store.execute(f"SELECT {column}, CAST(body AS BLOB) FROM {rows}"):
+            try:
+                if (found := key_of(decoder.decode(body))) != key:
+                    yield f"{name} {key}: its record is that of {found}"
+            except (msgspec.DecodeError, UnicodeError) as error:
+                yield f"{name} {key}: its record cannot be read ({error})"
+
+
+def _check_counters(store: sqlite3.Connection) -> Iterator[str]:
+    counters = dict(store.execute("SELECT name, value FROM counters"))
+    for name, query in (*_EQUAL, *_AT_LEAST):
+        value, found = counters.get(name, 0), store.execute(query).fetchone()[0] or 0
+        if value < found or (value > found and (name, query) in _EQUAL):
+            yield f"counter {name}: it is {value}, but `{query}` gives {found}"
+    rows = dict(store.execute("SELECT account, count(*) FROM waiting GROUP BY account"))
+    named = {name.removeprefix(WAITING) for name in counters if name.startswith(WAITING)}
+    for account in sorted(named | rows.keys()):
+        depth, found = counters.get(WAITING + account, 0), rows.get(account, 0)
+        if depth != found:
+            yield f"reply queue {account}: its depth is {depth}, but it holds {found}"
+
+
+def _check_links(store: sqlite3.Connection) -> Iterator[str]:
+    for finding, query in _STRAYS:
+        yield from (finding.format(*row) for row in store.execute(query))
