@@ -102,6 +102,8 @@ def restore(folder: Path, file: Path) -> None:
         click.echo("Start it in its cluster to catch up. If the cluster is lost, see `leave`.")
     elif done.choices:
         click.echo(f"It can join a cluster as it is, but cannot yet serve alone. {done.choices}")
+    elif done.is_unused:
+        click.echo("It starts as a new site. If the original has served alone since, see `resume`.")
 
 
 @click.command()

@@ -34,6 +34,7 @@ class Restored:
     settings: Settings
     kept: Path | None  # the store that it replaced
     is_in_cluster: bool
+    is_unused: bool  # it was backed up before it ever served
     choices: str | None
 
 
@@ -76,6 +77,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             marks |= _marks_of_replaced(site)
         store.mark(marks)
         summary, in_cluster = summarize(store), bool(store.counter(Counter.STREAM_POSITION))
+        is_unused = store.clock_is_simulated() is None and not store.counter(Counter.RELAY)
         choices = choices_for(site, store, settings.policy())
     if _log_of(staged.store_file).exists():  # SQLite closes in silence when a checkpoint fails
         raise sqlite3.OperationalError("the store's log could not be written back")
@@ -94,7 +96,9 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             if not (site.folder / name).exists():
                 _install(staged.folder / name, site.folder / name)
         archive.sync(site.folder.resolve().parent)
-    return Restored(manifest.taken_at, summary, is_new, settings, kept, in_cluster, choices)
+    return Restored(
+        manifest.taken_at, summary, is_new, settings, kept, in_cluster, is_unused, choices
+    )
 
 
 def _marks_of_replaced(site: Site) -> dict[Counter, int]:

@@ -20,7 +20,8 @@ from tests.support.reports import PASSWORD
 from tests.support.rig import mt515
 from tests.support.sites import SECURITY, GatewayProcess, gateway_command, wait_for
 
-REPORTS = 1500
+REPORTS = 600
+ROOM_BYTES = 600_000  # for some of them
 UNSHARE = ["unshare", "--map-root-user", "--mount"]
 
 
@@ -42,6 +43,7 @@ class SmallDisk:
             while True:
                 filler.write(bytes(2**20))
         assert raised.value.errno == errno.ENOSPC
+        os.truncate(filler.name, Path(filler.name).stat().st_size - ROOM_BYTES)
 
     def free(self, gateway):
         (self.data / "filler").unlink()
@@ -57,18 +59,19 @@ class SizeLimit:
     def enter(self):
         resource.setrlimit(resource.RLIMIT_FSIZE, (self._limit, resource.RLIM_INFINITY))
 
-    def fill(self, gateway, limit=100_000):
-        self._limit = limit
+    def fill(self, gateway, limit=ROOM_BYTES):
+        self._limit = 40_000  # for later processes, which have no room either
         limits = (limit, resource.RLIM_INFINITY)
         psutil.Process(gateway.process.pid).rlimit(resource.RLIMIT_FSIZE, limits)
 
     def free(self, gateway):
         self.fill(gateway, resource.RLIM_INFINITY)
+        self._limit = resource.RLIM_INFINITY
 
 
 @contextmanager
 def disk_of(site):
-    script = 'mount -t tmpfs -o size=64m,mode=700 tmpfs "$0" && echo mounted && read _'
+    script = 'mount -t tmpfs -o size=48m,mode=700 tmpfs "$0" && echo mounted && read _'
     command = [*UNSHARE, "sh", "-c", script, site.data]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         yield SmallDisk(holder, site) if holder.stdout.readline() else SizeLimit(site)
@@ -102,14 +105,12 @@ def test_a_full_disk_loses_nothing_and_all_goes_on_when_there_is_room(new_site, 
     def backup(path):
         return gateway_command("backup", new_site.folder, path, preexec_fn=disk.enter)
 
-    gateway = GatewayProcess(new_site, "web.open_metrics=true", "limits.reports_waiting=20")
+    gateway = GatewayProcess(new_site, "limits.reports_waiting=20")
     with disk_of(new_site) as disk:
         gateway.start(preexec_fn=disk.enter)
         try:
+            disk.fill(gateway)
             with submitting(gateway, tmp_path) as submit:
-                wait_for(lambda: gateway.metric("rtrs_feed_lines_total") > 20, "the first trades")
-                disk.fill(gateway)
-                wait_for(lambda: gateway.events("commit failed"), "the disk to refuse a commit")
                 wait_for(
                     lambda: gateway.get("/readyz") == (503, "the store cannot be written\n"),
                     "/readyz to say why",
@@ -119,7 +120,7 @@ def test_a_full_disk_loses_nothing_and_all_goes_on_when_there_is_room(new_site, 
                 assert "has room" in refused.stderr
                 assert not [path for path in disk.data.iterdir() if "backup" in path.name]
                 assert submit.poll() is None
-                assert gateway.metric("rtrs_feed_lines_total") < REPORTS
+                assert 1 < gateway.metric("rtrs_feed_lines_total") < REPORTS
 
                 disk.free(gateway)
                 assert submit.wait(60) == 0

@@ -62,7 +62,7 @@ def test_a_new_folder_gets_the_whole_site_and_its_stamp(run, new_site, tmp_path)
     run("backup", new_site.folder, backup)
     said = run("restore", restored.folder, backup)
     assert "a cluster.name of its own" in said
-    assert "resume" not in said
+    assert "starts as a new site" in said
 
     assert sorted(path.name for path in tmp_path.iterdir()) == ["backup.zip", "far", "site"]
     for secret in (backup, restored.data, restored.store_file, restored.certs / "server.key"):

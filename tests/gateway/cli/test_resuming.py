@@ -190,6 +190,12 @@ async def trade(gateway, *xrefs):
         await gateway.sequencer.execute(make_report("1563", password, mt515(xref=xref), 9999))
 
 
+@pytest.fixture(autouse=True)
+def brisk(monkeypatch):
+    """An idle web client never answers a gateway that is closing."""
+    monkeypatch.setattr("gateway.web.server.SHUTDOWN_SECONDS", 0.05)
+
+
 async def story(events, length):
     return [await events.get() for _ in range(length)]
 
@@ -201,6 +207,7 @@ async def failing_over(old, new):
     async def listen(ports):
         login = {"user": "vendor", "password": ACCOUNTS["vendor"][1], "ca": old.ca_file}
         options = {"web_port": ports["web"], "retry_seconds": 0.02, "accept_gaps": True}
+        options["pace_seconds"] = 0
         async with Feed("127.0.0.1", ports["feed"], **login, **options) as feed:
             async for event in feed.events():
                 if isinstance(event, Received) and isinstance(event.message, Trade):
