@@ -16,6 +16,7 @@ _COMMANDS = {
     "demo": "serving:demo",
     "drill": "drill:drill",
     "handover": "cluster:handover",
+    "generate": "generate:generate",
     "import": "sites:import_",
     "init": "sites:init",
     "leave": "cluster:leave",

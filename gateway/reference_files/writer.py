@@ -1,11 +1,13 @@
 """Records to a reference file that reads back the same."""
 
 import csv
+import io
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 
 from gateway.core.reference import Call, Dealer, Firm, Security
@@ -15,13 +17,10 @@ from gateway.reference_files.layouts import LAYOUTS, LEAST_BARE_COUPON, UNKNOWN_
 
 def write_reference(kind: Kind, path: Path, records: Iterable[Security | Dealer | Firm]) -> None:
     """Write every column as UTF-8 CSV. The file appears whole, or `path` is left as it was."""
-    names = [column.name for column in LAYOUTS[kind].columns]
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("x", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(names)
-            writer.writerows([_cell(n, getattr(record, n)) for n in names] for record in records)
+        with partial.open("xb") as file:
+            file.writelines(reference_lines(kind, records))
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -30,6 +29,14 @@ def write_reference(kind: Kind, path: Path, records: Iterable[Security | Dealer 
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def reference_lines(kind: Kind, records: Iterable[Security | Dealer | Firm]) -> Iterator[bytes]:
+    names = [column.name for column in LAYOUTS[kind].columns]
+    rows = ([_cell(name, getattr(record, name)) for name in names] for record in records)
+    for row in chain([names], rows):
+        csv.writer(line := io.StringIO()).writerow(row)
+        yield line.getvalue().encode()
 
 
 def _cell(name: str, value: object) -> str:
