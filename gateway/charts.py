@@ -5,6 +5,7 @@ their size on a phone. A page includes `CHART_CSS` once, and may set the colours
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -56,10 +57,14 @@ def round_ticks(low: float, high: float) -> Ticks:
     return [(value, _label(value)) for value in values]
 
 
-def _powers_of_ten(low: float, high: float) -> Ticks:
+def _log_ticks(low: float, high: float) -> Ticks:
     first = math.floor(math.log10(low))
     last = max(math.ceil(math.log10(high)), first + 1)
-    return [(10.0**power, _label(10.0**power)) for power in range(first, last + 1)]
+    steps = (1, 2, 5) if high / low < 50 else (1,)
+    values = [step * 10.0**power for power in range(first, last + 1) for step in steps]
+    start = max(bisect_right(values, low) - 1, 0)
+    stop = max(bisect_left(values, high), start + 1)
+    return [(value, _label(value)) for value in values[start : stop + 1]]
 
 
 def _scale(low: float, high: float, *, log: bool = False) -> Callable[[float], float]:
@@ -88,7 +93,7 @@ def line_chart(
     positive = [y for y in ys if y > 0] or [1]
     y_ticks = round_ticks(min(0, *ys), max(ys))
     if log:
-        y_ticks = _powers_of_ten(min(positive), max(positive))
+        y_ticks = _log_ticks(min(positive), max(positive))
     across, up = _scale(left, right), _scale(y_ticks[0][0], y_ticks[-1][0], log=log)
 
     grid = "".join(f"M0 {100 - up(value):.2f}H100" for value, _ in y_ticks)

@@ -10,13 +10,24 @@ from rich.table import Table
 from tests.benchmarks.cluster import cluster
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
+from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
 
 BENCHMARKS = {
     run.__name__: run
-    for run in (report_rate, fan_out, memory, store_size, cluster, parsing, decoding, rebuild)
+    for run in (
+        report_rate,
+        fan_out,
+        latency,
+        memory,
+        store_size,
+        cluster,
+        parsing,
+        decoding,
+        rebuild,
+    )
 }
 
 

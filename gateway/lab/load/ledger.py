@@ -33,6 +33,7 @@ class Ledger:
         self.sending_ticks = 0
         self.stopped: set[str] = set()  # the dealers' processes that send no more
         self.progressed_at = 0
+        self.judged = True
         self._dealers = dealers
         self._subscribers = subscribers
         self._alone = alone
@@ -145,6 +146,7 @@ class Ledger:
             self._forgotten = max(self._forgotten, position)
 
     def finish(self, *, judge: bool) -> None:
+        self.judged = judge
         while judge and self._expected:
             self._never_came(next(iter(self._expected)))
         self.figures.close_all(max(news.as_of for news in self.latest.values()))

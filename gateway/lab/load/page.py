@@ -88,7 +88,7 @@ def _plots(plan: Plan, result: Result) -> Iterator[str]:
         for field in ("p99", "p50", "max")
     ]
     title = f"{MEASURES[name][0]} latency over time"
-    about = f"Milliseconds from {MEASURES[name][1]}, by when it arrived."
+    about = f"Milliseconds from {MEASURES[name][1]}."
     yield _section(title, about, line_chart(title, series, _TIME, log=True, limit=limit))
 
     series = [
@@ -101,8 +101,12 @@ def _plots(plan: Plan, result: Result) -> Iterator[str]:
     chart = line_chart(title, series, "Share of samples", x_ticks=ticks, log=True)
     yield _section(title, "Milliseconds, with the tail stretched out.", chart)
 
-    # A last sliver of an interval would give a wild rate.
-    whole = [one for one in timeline if one.seconds >= 1] or timeline
+    # The last stragglers would read as a collapse. A real backlog is shown.
+    whole = list(timeline)
+    while len(whole) > 1 and whole[-1].second > result.seconds + 0.1:
+        if whole[-1].seconds >= 1 and whole[-1].answered > result.reports_a_second / 2:
+            break
+        whole.pop()
 
     def rate(label: str, field: str) -> Series:
         return Series(label, [(one.second, getattr(one, field) / one.seconds) for one in whole])

@@ -102,6 +102,7 @@ class _Run:
         self._pipes = dealers | subscribers
         self._target = target
         self._interrupted_at: int | None = None
+        self._hurried = False  # what Ctrl-C gave no time to arrive is not lost
         self._shown = 0
 
     def interrupt(self, *_: object) -> None:
@@ -162,9 +163,8 @@ class _Run:
         cut_short = self._interrupted_at is not None
         seconds = (ledger.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
         self._tell_all(Stop())
-        last_position, settled = self._drain()
-        # What Ctrl-C gave no time to arrive is not lost.
-        judged = settled or not self._interrupted_at
+        last_position = self._drain()
+        judged = not self._hurried
         self._tell_all(End(judged, last_position))
         while not all(news.last for news in ledger.latest.values()):
             self._listen()
@@ -192,36 +192,33 @@ class _Run:
             self._watch(interval, ledger.faults.counts.total() + ledger.figures.totals["gaps"])
             self._shown += 1
 
-    def _drain(self) -> tuple[int | None, bool]:
-        """Wait for the last answers and lines. Return the feed's end, and whether all came."""
+    def _drain(self) -> int | None:
+        """Wait for the last answers and lines. Return the feed's last position."""
         ledger, began = self._ledger, ticks()
         patience = self._plan.drain_seconds * TICKS_A_SECOND
 
-        def wait_until(done: Callable[[], bool]) -> bool:
+        def wait_until(done: Callable[[], bool]) -> None:
             since = ticks()
             while not done():
-                now = ticks()
-                if (
-                    now > max(since, ledger.progressed_at) + patience
-                    or now > since + _DRAINS_AT_MOST * patience
-                    or now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN
-                ):
-                    return False
+                now, quiet_since = ticks(), max(since, ledger.progressed_at)
+                if now > min(quiet_since + patience, since + _DRAINS_AT_MOST * patience):
+                    return
+                if now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN:
+                    self._hurried = True
+                    return
                 self._listen()
-            return True
 
         def listeners() -> Iterator[tuple[int | None, int | None]]:
             for name in self._subscribers:
                 yield ledger.latest[name].hindmost, ledger.latest[name].newest
 
-        answered = wait_until(lambda: all(news.settled for news in ledger.latest.values()))
+        wait_until(lambda: all(news.settled for news in ledger.latest.values()))
         ends = [newest for _, newest in listeners() if newest is not None]
         if self._target.site:
             with suppress(GatewayError, OSError):  # if it has died, its dealers have said so
                 seconds = 1 if self._interrupted_at else self._plan.drain_seconds
                 ends.append(describe_site(self._target.site, seconds).last_sequence)
         last = max(ends, default=None)
-        arrived = last is None or wait_until(
-            lambda: all(hindmost is None or hindmost > last for hindmost, _ in listeners())
-        )
-        return last, answered and arrived
+        if last is not None:
+            wait_until(lambda: all(at is None or at > last for at, _ in listeners()))
+        return last

@@ -1,8 +1,8 @@
 """Checks a subscriber's stream for loss, repeats, order and differing bytes.
 
 A hundred subscribers get the same lines, and to decode each copy would cost more than the gateway
-spends on sending it. So the first copy is decoded and kept on a tape. For the others, a comparison
-of bytes shows a whole chunk to be exactly the lines that come next. Any other chunk is taken apart.
+spends on sending it. So the first copy is decoded and kept on a tape. For the rest, a comparison
+of bytes shows a whole chunk to be just the lines that come next. Any other chunk is taken apart.
 """
 
 from itertools import repeat

@@ -122,6 +122,8 @@ def _limits(
 
 def _caveats(plan: Plan, ledger: Ledger) -> list[str]:
     totals, notes = ledger.figures.totals, []
+    if not ledger.judged:
+        notes.append("Some replies or lines were still on their way, so the end was not checked.")
     if totals["unsent"]:
         notes.append(
             f"{totals['unsent']:,} reports were due but never sent, since the run was too far "
