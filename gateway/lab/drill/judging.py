@@ -16,6 +16,7 @@ from gateway.lab.drill.record import (
     EARLY_SHARE,
     GET_FILE,
     GET_NEXT,
+    HEARTBEAT_SECONDS,
     OVERNIGHT_SECONDS,
     PACE_SECONDS,
     PATIENCE_SECONDS,
@@ -107,12 +108,13 @@ def judge(name: str, record: Record, timing: Timing, output: Output | None) -> R
     met = bool(case.events(Kind.FAULT))
     # Files are only recommended, so a client that never asks for one is not failed for that.
     due = [key for key in act.trades if met or key not in act.only_in_file]
+    due = [key for key in due if key not in act.excused]
     checks = (case.receipt(due), *case.conduct(), *case.delivery(output))
     verdict, reason = Verdict.PASS, ""
     if any(check.verdict in FAILURES for check in checks):
         verdict = Verdict.FAIL
-    elif not met:
-        return Result(name, Verdict.NOT_EXERCISED, case.scenario.unmet, never)
+    elif act.excuse or not met:
+        return Result(name, Verdict.NOT_EXERCISED, act.excuse or case.scenario.unmet, never)
     elif output is None and case.scenario.needs_output:
         verdict, reason = Verdict.NOT_OBSERVED, "Only the client's output can show this."
     return Result(name, verdict, reason, never, checks)
@@ -142,10 +144,12 @@ class _Case:
         return Check("trades", Verdict.PASS, f"all {len(due):,} received")
 
     def conduct(self) -> Iterator[Check]:
-        if self.events(Kind.EXITED):
+        if self.events(Kind.EXITED) and not self._act.excuse:
             yield Check("process", Verdict.FAIL, "the client exited", self.scenario.expected)
             return
-        if self.scenario.stays_connected and self.events(Kind.LEFT):
+        # If the drill was held up for this long, a heartbeat may have been too late for the client.
+        stall = self._timing.real(SILENCE_SECONDS - HEARTBEAT_SECONDS) * (1 - EARLY_SHARE)
+        if self.scenario.stays_connected and any(one.lag < stall for one in self.events(Kind.LEFT)):
             yield Check("connection", Verdict.FAIL, "the client hung up", self.scenario.cure)
         for route in _CALLS:
             yield from self._pace(route)

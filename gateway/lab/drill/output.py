@@ -1,5 +1,7 @@
 """Compares the lines that a client passed on with those that were published. Pure."""
 
+import re
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections import Counter
 from collections.abc import Iterable
 
@@ -9,7 +11,7 @@ from msgspec.structs import replace
 from gateway.lab.drill.record import Key, Record
 from protocol.feed import FeedError, Trade, decode
 
-_TRADE = b"1=T,"
+_is_trade = re.compile(rb"\s*([0-9]+=.*,)?1=T(,|\s*$)").match  # tag 1 need not come first
 
 
 class Output(Struct):
@@ -25,8 +27,8 @@ def read_output(record: Record, lives: Iterable[bytes]) -> Output:
     owner = record.acts[0].name if record.acts else ""
     for life in lives:
         counts: Counter[Key] = Counter()
-        for line in life.removeprefix(b"\xef\xbb\xbf").splitlines(keepends=True):
-            if not line.lstrip().startswith(_TRADE):
+        for line in _as_utf_8(life).splitlines(keepends=True):
+            if not _is_trade(line):
                 continue
             key, is_right = _identify(record, line.strip())
             # A line that names no trade is put down to the scenario of the line before it.
@@ -40,12 +42,20 @@ def read_output(record: Record, lives: Iterable[bytes]) -> Output:
     return output
 
 
+def _as_utf_8(written: bytes) -> bytes:
+    """Windows PowerShell's `>` writes UTF-16."""
+    if written.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        return written.decode("utf-16", "ignore").encode()
+    return written.removeprefix(BOM_UTF8)
+
+
 def _identify(record: Record, line: bytes) -> tuple[Key | None, bool]:
     try:
         trade = decode(line)
     except FeedError:
         return None, False
-    assert isinstance(trade, Trade)
+    if not isinstance(trade, Trade):
+        return None, False
     key = trade.publish_date, trade.sequence
     if (published := record.lines.get(key)) is None:
         return None, False

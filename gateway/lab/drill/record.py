@@ -67,6 +67,9 @@ class Act(Struct):
     only_in_file: list[Key] = []  # those of them that no socket or page will ever carry
     skipped: str = ""  # why the client could not meet the fault
     finished: bool = False
+    # A client may go by its own clock, which the drill's short nights do not move.
+    excuse: str = ""
+    excused: list[Key] = []  # the trades that it is then not failed for
 
 
 class Record(Struct):

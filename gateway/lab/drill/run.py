@@ -88,7 +88,7 @@ class Drill:
         stage, told = self._stage, 0
         while True:
             if self._client and self._client.status is not None and not stage.client_exited:
-                stage.client_exited = True
+                stage.client_exited, stage.client_failed = True, self._client.status != 0
                 stage.note(Kind.EXITED)
             for mistake in list(stage.mistakes)[told:]:
                 self._say(mistake)
@@ -106,10 +106,15 @@ class Drill:
             if self._client and stage.client_exited:
                 status = self._client.status
                 return f"The client exited with status {status} before it logged in: check it."
-            return f"No client logged in within {plan.wait_seconds:g} s: start one, or add --wait."
+            cure = "check --client" if self._client else "start yours with the details above"
+            return f"No client logged in within {plan.wait_seconds:g} s: {cure}, or raise --wait."
         for index, name in enumerate(self._names, 1):
             if index > 1 and stage.client_exited:
                 await self._restart()
+            if stage.left_behind:
+                reason = "The client is still on an earlier day: run this scenario by itself."
+                stage.record.acts.append(Act(name, 0, skipped=reason, finished=True))
+                continue
             if not await stage.until(lambda: stage.attended, _ABSENCE_SECONDS):
                 return f"The client was gone before {name}: it must keep connecting or polling."
             self._say(f"[{index}/{len(self._names)}] {name}: {SCENARIOS[name].fault}")
@@ -144,7 +149,8 @@ class Drill:
         if self._output:
             self._output.end_life()
         stage.heal()
-        stage.client_exited, stage.polls = False, 0
+        stage.client_exited = stage.client_failed = stage.left_behind = False
+        stage.polls = 0
         client.start()
         await stage.wait(lambda: stage.attended, self._plan.wait_seconds)
 

@@ -160,14 +160,22 @@ def _refusals(*statuses: int) -> Callable[[Stage, Random], Awaitable[None]]:
 
 
 async def _new_day(stage: Stage, random: Random) -> None:
-    stage.tape.close()
-    stage.broadcast([len(stage.tape.lines) - 1])
+    tape, record = stage.tape, stage.record
+    tape.close()
+    close = tape.day, len(tape.lines) - 1
+    stage.broadcast([close[1]])
     stage.note(Kind.FAULT)
     await stage.pause(_NIGHT_SECONDS)
-    stage.tape.open_next_day()
+    tape.open_next_day()
+    calls = stage.logins + stage.polls
     stage.broadcast([0])
     await stage.trade(random.randint(2, 4))  # the day stays short of the last one's numbers
     await _resume(stage, random, OVERNIGHT_SECONDS)
+    # "After receiving the close message client applications should disconnect and sleep".
+    is_away = stage.client_exited or (stage.logins + stage.polls == calls and not stage.subscribers)
+    if close in record.sent_at and is_away and not stage.client_failed:
+        morning = [key for key in record.acts[-1].trades if key[0] == tape.day]
+        stage.excuse("The client left at Close, as it may, and slept through Open.", morning)
 
 
 async def _late_file(stage: Stage, random: Random) -> None:
@@ -175,7 +183,8 @@ async def _late_file(stage: Stage, random: Random) -> None:
     lines = await stage.invent(random.randint(3, 12))
     for subscriber in list(stage.subscribers):
         subscriber.hang_up()
-    stage.record.acts[-1].only_in_file = [(tape.day, number) for number in stage.publish(lines)]
+    act = stage.record.acts[-1]
+    act.only_in_file = [(tape.day, number) for number in stage.publish(lines)]
     tape.close()
     faults.late_file = tape.day
     tape.open_next_day()
@@ -184,6 +193,11 @@ async def _late_file(stage: Stage, random: Random) -> None:
     await stage.trade(random.randint(2, 4))
     if await stage.until(lambda: faults.late_file is None, OVERNIGHT_SECONDS):
         await collected(stage, OVERNIGHT_SECONDS)
+    elif stage.polling and not stage.client_exited:
+        # Its pages are merely empty, and nothing but the time of day would make it look further.
+        morning = [key for key in act.trades if key[0] == tape.day]
+        if not any(key in stage.record.sent_at for key in morning):
+            stage.excuse("The client polls, and no page showed it that the day had ended.", morning)
 
 
 def _needs_socket(stage: Stage) -> str:

@@ -56,6 +56,8 @@ class Stage:
         self.owed: set[Key] = set()  # the present scenario's trades that have not gone out
         self.logins = self.polls = self.lookups = 0
         self.client_exited = False
+        self.client_failed = False  # with a status other than 0
+        self.left_behind = False  # the client is still on a day that has ended
         self._ticks = deque([monotonic()], maxlen=_TICKS_TO_HEAR)
 
     @property
@@ -137,6 +139,11 @@ class Stage:
             self.note(Kind.REBUFFED)
         for subscriber in list(self.subscribers):
             subscriber.hang_up(last_bytes)
+
+    def excuse(self, reason: str, trades: list[Key]) -> None:
+        """The day has turned without the client, through no fault of its own."""
+        act = self.record.acts[-1]
+        act.excuse, act.excused, self.left_behind = reason, trades, True
 
     def heal(self) -> None:
         self.faults = Faults()

@@ -70,6 +70,9 @@ def card_of(folder):
         "poller": toy("poller", "web-429 --time-scale 3"),
         "quitter": toy("quitter", "cut unknown-tag --time-scale 60 --slack 20"),
         "sleepy": toy("sleepy", "cut --time-scale 600 --slack 0.5"),
+        "sleeper": toy("sleeper", "new-day web-550 --time-scale 600 --slack 3"),
+        "daily": toy("daily", "new-day --time-scale 600 --slack 20"),
+        "patient": toy("patient", "web-550 --time-scale 600 --slack 3"),
     }
     cards = {}
 
@@ -191,6 +194,22 @@ def test_a_sleepy_client_is_too_late(card_of):
     found = failures(card_of("sleepy")["scenarios"][0])["next reconnection"]
     assert found["verdict"] == "too late"
     assert found["measured_seconds"] > found["allowed_seconds"] == 120 + 0.5 * 600
+
+
+@pytest.mark.parametrize(
+    ("client", "reasons"),
+    [
+        ("sleeper", ["left at Close", "still on an earlier day"]),
+        ("daily", ["left at Close"]),
+        ("patient", ["no page showed it"]),
+    ],
+)
+def test_a_client_that_goes_by_its_own_clock_neither_fails_nor_passes(card_of, client, reasons):
+    card = card_of(client)
+    assert set(verdicts(card).values()) == {"not exercised"}, card
+    for result, words in zip(card["scenarios"], reasons, strict=True):
+        assert words in result["reason"]
+    assert (card["passed"], card["stopped"], card["notes"]) == (False, "", [])
 
 
 def call(*arguments):

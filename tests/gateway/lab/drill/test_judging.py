@@ -186,6 +186,18 @@ def test_a_run_passes(verdicts, whole_run, named):
     assert (has_passed(results, named=False), has_passed(results, named=True)) == (whole_run, named)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_output_that_windows_saved_is_read(encoding):
+    record = record_of("overlap", FAULT)
+    text = "".join(line(number).decode() for number in range(1, 11))
+    assert read_output(record, [text.encode(encoding)]).passed_on == set(record.lines)
+
+
+@pytest.mark.parametrize(("lag", "fails"), [(0, True), (56, True), (60, False)])
+def test_a_client_may_hang_up_on_a_drill_that_was_itself_held_up(lag, fails):
+    assert ("connection" in checks("burst", Event(200, Kind.LEFT, lag=lag))) == fails
+
+
 def test_the_seed_decides_the_trades():
     first, same, other = (Tape(seed, DAY).invent() for seed in (1, 1, 2))
     assert first == same != other

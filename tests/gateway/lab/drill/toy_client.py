@@ -1,10 +1,16 @@
-"""Clients with known flaws. They use nothing of ours, and take their details from the environment.
+"""Clients, most with flaws. They use nothing of ours, and get their details from the environment.
 
 naive   prints what it reads, never asks for a snapshot or times out, and resolves the name once
 hammer  recovers everything, but reconnects at once
 sleepy  recovers everything, but takes an hour of the specification's time to reconnect
 quitter recovers everything, but exits when it is cut off
 poller  polls the web API twenty times as often as it may
+
+These have no flaw, and go by their own clocks:
+
+sleeper sleeps from Close until the morning, and writes its tags backwards
+daily   exits at Close
+patient polls at the pace, from its last message
 """
 
 import http.client
@@ -22,6 +28,8 @@ tls = ssl.create_default_context(cafile=env["ca"])
 
 
 def write(line):
+    if kind == "sleeper":
+        line = b",".join(reversed(line.rstrip().split(b",")))
     sys.stdout.buffer.write(line.rstrip() + b"\n")
     sys.stdout.buffer.flush()
 
@@ -49,6 +57,8 @@ def listen(address, pause_seconds, *, careful):
                     elif line.startswith(b"1=T,2=%d," % (last + 1)) and line.endswith(b"\n"):
                         write(line)
                         last += 1
+                    elif line.startswith(b"1=C"):
+                        return
         if kind == "quitter":
             return
         time.sleep(pause_seconds)
@@ -66,12 +76,14 @@ def poll():
         for record in (json.load(web.getresponse())["Subscription"] or {}).get("Records", []):
             write(record["Message"].encode())
             begin = record["SequenceId"] + 1
-        time.sleep(float(env["pace_seconds"]) / 20)
+        time.sleep(float(env["pace_seconds"]) / (20 if kind == "poller" else 1))
 
 
 if __name__ == "__main__":
-    if kind == "poller":
+    if kind in ("poller", "patient"):
         poll()
-    retries = {"naive": 1.5, "hammer": 0, "quitter": 0, "sleepy": 120}[kind]
+    retries = {"naive": 1.5, "hammer": 0, "quitter": 0, "sleepy": 120}.get(kind, 1)
     address = resolve() if kind == "naive" else env["address"]
     listen(address, retries * float(env["retry_seconds"]), careful=kind != "naive")
+    if kind == "sleeper":
+        time.sleep(9 * 3600)
