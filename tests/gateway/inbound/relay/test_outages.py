@@ -1,22 +1,18 @@
-"""Relays through a weekend, a failover and a full disk."""
+"""Relays through a weekend, and through a failover."""
 
-import resource
 import socket
 from collections import Counter
 from contextlib import closing, suppress
 from datetime import datetime
 from math import inf
 
-import psutil
-import pytest
-
+from feedhandler.web_client import WebClient
 from gateway.inbound.relay.playback import Playback, Programme
 from gateway.inbound.relay.recording import read_recording
 from gateway.store.database import open_for_reading
 from protocol.business_days import EASTERN
 from tests.gateway.inbound.relay.samples import (
     OPEN,
-    RelayProcess,
     content,
     following,
     get_file,
@@ -45,7 +41,16 @@ class Host:
         return ["127.0.0.1"]
 
 
-def test_a_chain_is_logged_in_and_owed_no_file_when_monday_opens(serve, model_site, tmp_path):
+def test_a_chain_is_logged_in_and_owed_no_file_when_monday_opens(
+    serve, model_site, tmp_path, monkeypatch
+):
+    asked, download = [], WebClient.download
+
+    def noting(web, kind, day, *rest):
+        asked.append(day.isoformat())
+        return download(web, kind, day, *rest)
+
+    monkeypatch.setattr(WebClient, "download", noting)
     gateway = serve("web.request_interval_seconds=0", clock="2026-03-06T09:30:00")
     dealer, host = queue_client(gateway), Host("2026-03-06T22:00:00")
     report(dealer, 6, range(3))
@@ -71,39 +76,14 @@ def test_a_chain_is_logged_in_and_owed_no_file_when_monday_opens(serve, model_si
         for relay in (middle, last):
             wait_for(lambda: relay.metric("rtrs_relay_upstream_connected"), "a login")  # noqa: B023
         watcher, before = subscriber(last), host.calls.copy()
+        asked.clear()
         host.moment = "2026-03-09T06:00:00"
         gateway.move_clock(host.moment)
         assert watcher.line() == OPEN
         report(dealer, 9, range(3, 6))
         assert sequences(watcher.lines(3)) == [1, 2, 3]
-        # No login, and at each hop one request: for Monday's file, to show that no day was missed.
-        assert host.calls - before == {gateway.ports["web"]: 1, middle.ports["web"]: 1}
-
-
-def test_a_full_disk_sends_subscribers_away_and_loses_nothing(serve, model_site, tmp_path):
-    if not hasattr(psutil.Process, "rlimit"):
-        pytest.skip("only Linux can limit the file size of a running process")
-    gateway = serve("web.request_interval_seconds=0")
-    dealer = queue_client(gateway)
-    report(dealer, 2, range(5))
-    arguments = ("--upstream", "localhost", "--user", "vendor", "--ca", model_site.ca_file)
-    arguments += ("--port", gateway.ports["feed"], "--web-port", gateway.ports["web"])
-    arguments += ("--retry-seconds", 0.05, "--pace-seconds", 0)
-    site = copy_site(model_site, tmp_path / "relay")
-    with RelayProcess(site, *arguments, settings=["relay.stale_seconds=0.2"]) as relay:
-        wait_for(lambda: get_next(relay) == get_next(gateway), "the first trades")
-        watcher = subscriber(relay)
-        process, unlimited = psutil.Process(relay.process.pid), resource.RLIM_INFINITY
-        [log] = site.data.glob("*-wal")
-        process.rlimit(resource.RLIMIT_FSIZE, (log.stat().st_size, unlimited))
-        report(dealer, 2, range(5, 10))
-        [farewell] = watcher.rest()  # and no trade that is not on disk
-        assert farewell.endswith("DATA CENTER NOT ACTIVE")
-        assert relay.get("/readyz") == (503, "the store cannot be written\n")
-        report(dealer, 2, range(10, 15))
-        process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
-        wait_for(lambda: len(get_next(gateway)) == 16, "the gateway")
-        wait_for(lambda: get_next(relay) == get_next(gateway), "the rest")
+        assert [host.calls[one] - before[one] for one in feeds] == [0, 0]
+        assert set(asked) == {"2026-03-09"}  # whose 404 shows that no day was missed
 
 
 class Cutter(Proxy):

@@ -1,11 +1,13 @@
 """Relays on real sockets: in this process where that will do, and as a chain of processes."""
 
+import resource
 import shutil
 from contextlib import contextmanager
 from datetime import date
 from itertools import islice
 from math import inf
 
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -119,7 +121,9 @@ def test_the_two_kinds_of_relay_share_no_options(new_site, arguments, complaint)
     assert (result.exit_code, complaint in result.output) == (2, True), result.output
 
 
-def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_site, tmp_path):
+def test_a_chain_gives_the_gateways_bytes_through_kills_a_full_disk_and_days(
+    serve, model_site, tmp_path
+):
     gateway = serve("web.request_interval_seconds=0")
     dealer, sent = queue_client(gateway), iter(range(1000))
 
@@ -136,10 +140,30 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
     def caught_up():
         wait_for(lambda: get_next(last) == get_next(gateway), "the last relay")
 
-    trade(2, 20)
+    def fill_the_last_disk():
+        watcher = subscriber(last)
+        process, unlimited = psutil.Process(last.process.pid), resource.RLIM_INFINITY
+        [log] = last.site.data.glob("*-wal")
+        process.rlimit(resource.RLIMIT_FSIZE, (log.stat().st_size, unlimited))
+        trade(2, 5)
+        [farewell] = watcher.rest()  # and no trade that is not on disk
+        assert farewell.endswith("DATA CENTER NOT ACTIVE")
+        assert last.get("/readyz") == (503, "the store cannot be written\n")
+        trade(2, 5)
+        process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
+
+    trade(2, 10)
     with relay_of(gateway, "middle") as middle, relay_of(middle, "last") as last:
         caught_up()
-        assert last.metric("rtrs_relay_upstream_state", state="live") == 1
+        if hasattr(psutil.Process, "rlimit"):  # only Linux can limit a running process
+            fill_the_last_disk()
+        else:
+            trade(2, 10)
+        wait_for(lambda: len(get_next(gateway)) == 21, "the gateway")
+        caught_up()
+        faults = last.faults()
+        assert all("disk I/O error" in fault for fault in faults), faults
+        wait_for(lambda: last.metric("rtrs_relay_upstream_state", state="live"), "the state")
         assert last.metric("rtrs_relay_lag_messages") == 0
         watcher = subscriber(last, "other")
         trade(2, 20)
@@ -174,10 +198,11 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_and_days(serve, model_si
         assert (content(lines), len(lines)) == (published, 100 + 4 * 2)
 
         middle.kill()  # by night, so the last relay stays active and falls back on its own lines
-        shutil.rmtree(last.site.data / "upstream")
+        for fetched in last.site.data.glob("upstream/2*"):  # not a download, which may vanish
+            shutil.rmtree(fetched)
         assert get_file(last, "2026-03-04") == files[4]
         assert get_file(last, "2026-03-02", "T1")[0] == 500
-        assert middle.faults() == last.faults() == []
+        assert (middle.faults(), last.faults()) == ([], faults)
 
     gateway.kill()
     refused = pytest.raises(GatewayError, match="This site has served as a gateway")
