@@ -72,6 +72,9 @@ def produce(turn: Turn, order: ProduceFile) -> None:
     day = _day_after(turn.state, counter)
     assert day is not None and day.close_position is not None
     last, previous = day.business_date, turn.counter(counter)
+    if turn.counter(Counter.RESUMED_DAY):
+        # Never a day that was given up: a few of its trades would pass for them all.
+        previous = max(previous, turn.policy.calendar.add(last, -1).toordinal())
     # A file also covers the days just before its own on which the system was closed.
     first = date.fromordinal((previous or turn.policy.calendar.add(last, -1).toordinal()) + 1)
     # T+5 is unmasked on its own schedule, even where holidays put that before the feed's.

@@ -83,12 +83,9 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         raise sqlite3.OperationalError("the store's log could not be written back")
     archive.sync(staged.store_file)
 
-    kept = _put_aside(site)
     for cache in (site.files, site.upstream_files):
-        if cache.exists():
-            for path in cache.iterdir():
-                path.unlink()
-            archive.sync(cache)
+        _empty(cache)
+    kept = _put_aside(site)
     _move(staged.store_file, site.store_file)
     if is_new:
         # The settings come last, since they are what makes a folder a site.
@@ -118,6 +115,15 @@ def _marks_of_replaced(site: Site) -> dict[Counter, int]:
 
 def _log_of(store_file: Path, suffix: str = "wal") -> Path:
     return store_file.with_name(f"{store_file.name}-{suffix}")
+
+
+def _empty(cache: Path) -> None:
+    """Its files are trusted by name. The folder itself may be a link, or a mount point."""
+    if cache.exists():
+        for path in cache.iterdir():
+            if not path.is_dir():
+                path.unlink()
+        archive.sync(cache)
 
 
 def _put_aside(site: Site) -> Path | None:

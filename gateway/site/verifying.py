@@ -18,7 +18,7 @@ from protocol.feed import FeedError
 def verify_site(site: Site) -> Iterator[str]:
     """Yield each finding."""
     # Listed first: a file is built after its commit, so the snapshot knows of all of these.
-    paths = sorted(site.files.glob("[!.]*"))
+    paths = sorted(path for path in site.files.glob("[!.]*") if not path.is_dir())
     with closing(database.open_for_reading(site.store_file)) as store:
         store.execute("BEGIN")
         yield from check_store(store)

@@ -1,5 +1,6 @@
 """`backup` and `restore`: what is in the file, what is refused, and what a crash leaves."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -91,6 +92,16 @@ def test_a_site_keeps_its_settings_and_its_old_store_with_that_stores_log(
     (kept,) = killed.data.glob("replaced-*/gateway.db")
     assert contents(kept) == contents(new_site.store_file)
     run("verify", killed.folder)
+
+
+def test_format_1_is_read_as_documented_whatever_else_its_manifest_has(run, new_site, tmp_path):
+    members = {"gateway.toml": b"", "data/gateway.db": new_site.store_file.read_bytes()}
+    sums = {name: hashlib.sha256(data).hexdigest() for name, data in members.items()}
+    manifest = {"format": 1, "taken_at": 1772461800_000000, "sha256": sums, "later": True}
+    with zipfile.ZipFile(tmp_path / "backup", "w", zipfile.ZIP_DEFLATED) as backup:
+        for name, data in (members | {"rtrs-backup.json": json.dumps(manifest)}).items():
+            backup.writestr(name, data)
+    assert "backup of 2026-03-02T09:30:00" in run("restore", tmp_path / "new", tmp_path / "backup")
 
 
 def test_a_store_that_is_ruined_or_gone_is_restored(run, backup, new_site):

@@ -139,6 +139,21 @@ def test_a_site_serves_only_once_the_operator_has_chosen(backed_up, restored, ho
     assert "nothing to resume" in fails("resume", site.folder, "--reopen", "2026-03-09")
 
 
+def test_no_comprehensive_file_speaks_for_a_day_that_was_given_up(backed_up, restored, host):
+    backed_up(simulated=True, at="2026-03-03T09:30:00").close()
+    site = restored("--skip-to", "2026-03-04")
+    with SiteRig(site, "2026-03-04T09:30:00", host_time=host.now) as rig:
+        rig.send(xref="AGAIN", traded="20260303092500", settles="20260304")
+        rig.send(xref="NEW", traded="20260304092500", settles="20260305")
+        assert [line[14] for line in rig.tape()] == ["20260303", "20260304"]
+        rig.move_to("2026-04-06T09:30:00")
+        rig.build_files()
+    for kind in ("T1", "T5", "T20"):
+        (row,) = (site.files / f"{kind}-04MAR2026.TXT").read_text().splitlines()
+        assert ",20260304,092500," in row
+    assert not [*site.files.glob("*03MAR*"), *site.files.glob("*2026-03-03*")]
+
+
 @pytest.mark.parametrize(
     ("simulated", "now", "asks"),
     [(False, "2026-03-03T05:59", False), (False, "2026-03-03T06:00", True), (True, MONDAY, True)],
