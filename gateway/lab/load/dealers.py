@@ -198,7 +198,9 @@ class Dealers:
             if self._made and not self._broken:
                 for report in self._market.finish(self._site_time(now)):
                     self._send(report, now)
-            self._news.counts["sending_ticks"] = now - self._go.start
+            rate = self._orders.plan.rate or math.inf  # the last report has its share of time too
+            scheduled = int(self._made * self._orders.parts * TICKS_A_SECOND / rate)
+            self._news.counts["sending_ticks"] = max(now - self._go.start, scheduled)
             self.wake()
 
     def replied(self, name: str, payload: bytes, now: int) -> None:

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from hdrh.histogram import HdrHistogram  # type: ignore[import-untyped]
 
-from gateway.lab.load.plan import TICKS_A_SECOND
+from gateway.lab.load.plan import TICKS_A_SECOND, resident_bytes
 from gateway.lab.load.result import Interval, Latency, Spread
 
 _MOST_INTERVALS = 600
@@ -72,7 +72,7 @@ class Figures:
                 lines=bucket.counts["lines"],
                 deliveries=bucket.counts["deliveries"],
                 latency_ms=spreads,
-                resident_mb=round(sum(bucket.resident_bytes.values()) / 1e6, 1),
+                resident_mb=round(sum(bucket.resident_bytes.values(), resident_bytes()) / 1e6, 1),
             )
         )
 

@@ -1,7 +1,9 @@
 """What a run is to do, and what its processes tell each other."""
 
+import resource
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from enum import StrEnum
@@ -18,6 +20,12 @@ _EXAMPLES_OF_A_KIND = 20
 def ticks() -> int:
     """The machine's monotonic clock, which every process reads alike, in steps of 10 µs."""
     return time.monotonic_ns() // 10_000
+
+
+def resident_bytes() -> int:
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS: the peak, in bytes
 
 
 def line_key(shown: Shown) -> str:

@@ -68,6 +68,8 @@ class Stream:
 
     def owe_from(self, position: int) -> None:
         self._owed_from = position
+        if self.next is None:
+            self._day = position - position % DAY
 
     @property
     def waits_for(self) -> int | None:
@@ -122,7 +124,7 @@ class Stream:
 
     def _begins_a_day(self, message: feed.Trade | feed.Open | feed.Close) -> bool:
         if isinstance(message, feed.Open):
-            return self.next != self._day + 1  # or else it is this day's, again
+            return self.waits_for not in (self._day, self._day + 1)  # or else it is this day's
         # After Close, a lower number means that the Open was lost.
         return self.day_is_closed and self._day + message.sequence < (self.next or 0) - 1
 

@@ -41,17 +41,17 @@ def _progress(plan: Plan, interval: Interval, faults: int) -> str:
     words = [f"{interval.second:4.0f} s"]
     if plan.dealers:
         words.append(f"{interval.sent / interval.seconds:5,.0f} reports/s")
-    words.append(f"{interval.deliveries / interval.seconds:7,.0f} deliveries/s")
-    for name in ("ack", "feed"):
-        if spread := interval.latency_ms.get(name):
-            words.append(f"{name} p99 {milliseconds(spread.p99):>5} ms")
+    words.append(f"{interval.deliveries / interval.seconds:7,.0f} lines/s")
+    name = "feed" if plan.subscribers > plan.slow + plan.pollers else "reply"
+    if spread := interval.latency_ms.get(name):
+        words.append(f"{name} p99 {milliseconds(spread.p99):>5} ms")
     return "  ".join([*words, counted(faults, "fault")])
 
 
 @contextmanager
 def progress(plan: Plan) -> Iterator[Watcher]:
     """A live bar on a terminal, and a plain line for each interval anywhere else."""
-    columns = (BarColumn(bar_width=12), TextColumn("{task.description}", markup=False))
+    columns = (BarColumn(bar_width=None), TextColumn("{task.description}", markup=False))
     bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
     task = bar.add_task("", total=plan.seconds)
 

@@ -15,6 +15,7 @@ _BUSY = 0.85  # of a core
 # Our own lag matters once its p99 is both this long, and this share of what was measured.
 _NOTABLE_LAG_MS, _NOTABLE_LAG_SHARE = 10, 0.25
 _KEPT_UP = 0.9
+_CROWDED = 1.5  # runnable processes for each core
 
 
 def judge(
@@ -51,7 +52,7 @@ def judge(
     elif interrupted:
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
     elif not (totals["lines"] or totals["sent"]):
-        summary = "The logins worked, but the feed sent no line to check."
+        summary = "The logins worked, but no line came to check: the feed is quiet, or closed."
     return Result(
         verdict=verdict,
         summary=summary,
@@ -122,6 +123,12 @@ def _limits(
 
 def _caveats(plan: Plan, ledger: Ledger) -> list[str]:
     totals, notes = ledger.figures.totals, []
+    waiting, cores = os.getloadavg()[0], os.cpu_count() or 1
+    if waiting > _CROWDED * cores:
+        notes.append(
+            f"This machine was crowded, with a load average of {waiting:.1f} on {cores} cores, so "
+            "the figures include time spent waiting for a core."
+        )
     if not ledger.judged:
         notes.append("Some replies or lines were still on their way, so the end was not checked.")
     if totals["unsent"]:

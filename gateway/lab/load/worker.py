@@ -8,24 +8,17 @@ import sys
 import time
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from pathlib import Path
 
 import uvloop
 
 from feedhandler.console import configure_logging
 from gateway.errors import GatewayError
 from gateway.lab.load.dealers import Dealers
-from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, Stop, ticks
+from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, Stop, resident_bytes, ticks
 from gateway.lab.load.subscribers import Subscribers
 
 NEWS_TICKS = TICKS_A_SECOND // 10
 _PULSE_TICKS = NEWS_TICKS // 5
-
-
-def _resident_bytes() -> int:
-    with suppress(OSError):
-        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS: the peak, in bytes
 
 
 async def _work(pipe: Connection) -> None:
@@ -69,7 +62,7 @@ async def _work(pipe: Connection) -> None:
             news = side.news()
             news.as_of, news.last = ticks(), last
             news.cpu_seconds = time.process_time() - cpu_before
-            news.resident_bytes = _resident_bytes()
+            news.resident_bytes = resident_bytes()
             if side.lag_name:
                 news.latencies[side.lag_name] = lags
             told, lags = (news.as_of - go.start) // NEWS_TICKS, []
