@@ -19,6 +19,8 @@ from gateway.core.state import Counter
 from gateway.duties import Duty, StandAlone
 from gateway.errors import GatewayError
 from gateway.inbound.admin import AdminServer, Description, HandOverTo
+from gateway.inbound.bridge.broker import Broker
+from gateway.inbound.bridge.sessions import Bridge
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.monitoring import taking
@@ -54,6 +56,7 @@ class Gateway:
         settings: Settings,
         metrics: Metrics,
         gate: Gate,
+        broker: Broker | None = None,
     ) -> None:
         self.started_at = datetime.now(UTC)
         self.gate = gate
@@ -67,8 +70,9 @@ class Gateway:
         self.cluster_state: Callable[[], ClusterState | None] = lambda: None
         self.relay_state: Callable[[], RelayState | None] = lambda: None
         self.ports: dict[str, int] = {}
+        accounts = store.accounts()
         self.logins = Logins(
-            store.accounts(),
+            accounts,
             settings.limits.failed_logins_per_address,
             metrics,
             settings.accounts.password_days,
@@ -89,6 +93,7 @@ class Gateway:
         self.queue = QueueEndpoint(
             self.sequencer, reader, depths, self.logins, standing, settings, metrics
         )
+        self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.files = FilePublisher(site, reader, clock, settings.policy())
         self.api = api = SubscriptionApi(
             feed_log, reader, self.files, self.logins, standing, settings, metrics
@@ -141,6 +146,8 @@ class Gateway:
                 log.info("account changed", user=effect.account.name)
                 for part in (self.logins, self.feed, self.queue):
                     part.account_changed(effect.account)
+                if self.bridge:
+                    self.bridge.account_changed(effect.account)
             elif type(effect) is effects.FileProduced:
                 self.files.produced()
             elif type(effect) is effects.ImportCompleted:
@@ -174,6 +181,7 @@ async def run_gateway(
     duty = duty or StandAlone()
     metrics = Metrics()
     gate = Gate(site, settings)
+    broker = Broker(settings, site.folder) if duty.takes_reports and settings.bridge.host else None
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
@@ -195,13 +203,16 @@ async def run_gateway(
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
         clock = duty.make_clock(store.counter(Counter.TIME))
-        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics, gate)
+        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics, gate, broker)
         gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
         stack.push_async_callback(gateway.drain)
+        if gateway.bridge:
+            gateway.bridge.start()
+            stack.push_async_callback(gateway.bridge.stop)
         admin = AdminServer(
             gateway.sequencer,
             clock,

@@ -12,17 +12,18 @@ from pathlib import Path
 from time import monotonic
 
 from gateway.dealer.files import StrPath
-from gateway.dealer.link import TICK_SECONDS, Delivery, Link, LinkLost, Login, Stored, connect
+from gateway.dealer.link import TICK_SECONDS, Event, Link, Login, connect
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import SharedSpool, open_spool
 from gateway.errors import GatewayError
+from gateway.mqtt_client import Delivery, LinkLost
 
 _REPLIES_AT_ONCE = 500
 _LOCK_TRIES = 3  # a command that opens the spool holds our lock for an instant
 
 
-def take_replies(spool: Spool, link: Link, events: Sequence[Stored | Delivery]) -> None:
+def take_replies(spool: Spool, link: Link, events: Sequence[Event]) -> None:
     """Put replies on disk, and only then let the gateway forget them."""
     if deliveries := [event for event in events if isinstance(event, Delivery)]:
         spool.keep(delivery.payload for delivery in deliveries)

@@ -1,36 +1,42 @@
 """One connection to an account's queues, on which no reply is acknowledged until we say so.
 
-aiomqtt acknowledges a message as it arrives, so a crash would lose every reply that was not yet on
-disk. It has no setting for that, but the paho client inside it has. This is the only module that
-reaches for that private attribute.
+The other end is the gateway or its broker. A broker's PUBACK promises nothing, so unless the
+gateway has said that it is the one answering, a report is stored only when its receipt comes.
 """
 
 import asyncio
 import os
-import socket
-import ssl
-from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from time import monotonic
+from typing import NamedTuple
 from urllib.parse import quote
 
-import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
-
-from feedhandler.connection import certificate_refusal, certificate_wanted, client_context
+from feedhandler.connection import certificate_wanted, client_context
 from feedhandler.errors import FeedHandlerError
 from gateway.dealer.reports import check_password
 from gateway.errors import GatewayError
+from gateway.mqtt_client import (
+    ANSWER_SECONDS,
+    CertificateRefused,
+    Delivery,
+    LinkLost,
+    LoginRefused,
+    MqttConnection,
+    Untrusted,
+)
+from gateway.topics import CONNECTED, DIRECT, STORED, topics_of
+from protocol.iso15022 import find_reference
 
 WINDOW = 200  # reports that are sent and not yet acknowledged
 TICK_SECONDS = 0.1  # how long to wait for events before looking at anything else
 
-_ANSWER_SECONDS = 10
 _KEEPALIVE_SECONDS = 20
-_LOGIN_REFUSED = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho does
+_MAX_GATHERED = 500
 
 
 @dataclass(frozen=True)
@@ -68,154 +74,130 @@ class Login:
         return state / "rtrs-dealer" / f"{self.user}@{quote(self.host, '')}-{self.port}{site}"
 
 
-class LinkLost(Exception):
-    """The connection failed in a way that another attempt may mend."""
+class Unanswered(LinkLost):
+    """The connection stands, but a report was not acknowledged in time."""
 
 
 class Stored(NamedTuple):
     report_id: int
 
 
-class Delivery(NamedTuple):
-    payload: bytes
-    packet_id: int
-    qos: int
+class Rejoined:
+    """The gateway has connected to the broker anew. Either may have lost what was on its way."""
+
+
+Event = Stored | Delivery | Rejoined
 
 
 class Link:
-    def __init__(self, client: aiomqtt.Client, user: str) -> None:
-        self._client = client
-        self._user = user
-        # Bounded by the window, and by the replies that the gateway lets go unacknowledged.
-        self._events: asyncio.Queue[Stored | Delivery | LinkLost] = asyncio.Queue()
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._reader = self._start(self._read())
+    def __init__(self, login: Login) -> None:
+        self.is_brokered = True
+        self._topics = topics_of(login.user)
+        # Bounded by the window, and by the replies that the other end lets go unacknowledged.
+        self._events: list[Event] = []
+        self._news = asyncio.Event()
+        self._sent_at: dict[int, float] = {}  # of those not yet stored, oldest first
+        self._ids: dict[bytes, int] = {}  # by the receipt that each awaits
+        self.connection = MqttConnection(
+            login.host,
+            login.port,
+            self._take,
+            username=login.user,
+            password=login.password,
+            tls_context=client_context(login.ca, login.certificate, login.key),
+            keepalive=_KEEPALIVE_SECONDS,
+            # So that a broker keeps replies between runs, and gives them to the newest run alone.
+            identifier=f"rtrs-dealer-{login.user}",
+            clean_session=False,
+        )
+
+    async def subscribe(self) -> bool:
+        topics = self._topics
+        granted = await self.connection.subscribe([(topics.receipts, 1), (topics.replies, 1)])
+        return granted[1] == 1 and (granted[0] == 1 or not self.is_brokered)
 
     def send(self, report_id: int, payload: bytes) -> None:
-        self._start(self._publish(report_id, payload))
+        self._sent_at.setdefault(report_id, monotonic())
+        answer = self.connection.publish(self._topics.reports, payload)
+        if self.is_brokered:
+            self._ids[STORED + (find_reference(payload) or "").encode()] = report_id
+        else:
+            answer.add_done_callback(partial(self._acknowledged, report_id))
 
     def acknowledge(self, delivery: Delivery) -> None:
-        self._client._client.ack(delivery.packet_id, delivery.qos)
+        self.connection.acknowledge(delivery)
 
-    async def events(self, wait_seconds: float) -> list[Stored | Delivery]:
+    async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""
-        try:
-            async with asyncio.timeout(wait_seconds):
-                events = [await self._events.get()]
-        except TimeoutError:
-            return []
-        # aiomqtt hands over one message every few turns of the loop. Wait for those that it holds,
-        # or each would cost an fsync of its own.
-        while len(self._client.messages) and not self._reader.done():
-            await asyncio.sleep(0)
-        while not self._events.empty():
-            events.append(self._events.get_nowait())
-        arrived = [event for event in events if not isinstance(event, LinkLost)]
-        if lost := [event for event in events if isinstance(event, LinkLost)]:
-            if not arrived:
-                raise lost[0]
-            self._events.put_nowait(lost[0])
-        return arrived
+        if not self._events and not self.connection.lost.is_set():
+            self._news.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(wait_seconds):
+                    await self._news.wait()
+        # Packets are read a few to each turn of the loop. Wait for those that have arrived, or each
+        # would cost an fsync of its own.
+        count = 0
+        while count < len(self._events) < _MAX_GATHERED:
+            count = len(self._events)
+            for _ in range(3):
+                await asyncio.sleep(0)
+        events, self._events = self._events, []
+        if not events:
+            if self.connection.lost.is_set():
+                raise LinkLost("the connection was lost")
+            now = monotonic()
+            if now - next(iter(self._sent_at.values()), now) >= ANSWER_SECONDS:
+                brokered = "the broker answers, but the gateway behind it does not"
+                raise Unanswered(brokered if self.is_brokered else "the gateway does not answer")
+        return events
 
-    async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+    def _tell(self, event: Event) -> None:
+        self._events.append(event)
+        self._news.set()
 
-    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._ended)
-        return task
+    def _acknowledged(self, report_id: int, answer: asyncio.Future[int | None]) -> None:
+        if answer.result() is not None:
+            self._stored(report_id)
 
-    def _ended(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and task.exception():
-            self._events.put_nowait(LinkLost("the connection was lost"))
+    def _stored(self, report_id: int) -> None:
+        self._sent_at.pop(report_id, None)
+        self._tell(Stored(report_id))
 
-    async def _read(self) -> None:
-        async for message in self._client.messages:
-            self._events.put_nowait(Delivery(bytes(message.payload), message.mid, message.qos))
-
-    async def _publish(self, report_id: int, payload: bytes) -> None:
-        await self._client.publish(f"rtrs/{self._user}/reports", payload, qos=1)
-        self._events.put_nowait(Stored(report_id))
+    def _take(self, delivery: Delivery) -> None:
+        if delivery.topic == self._topics.replies and not delivery.retained:
+            self._tell(delivery)
+            return
+        self.acknowledge(delivery)
+        if delivery.topic == self._topics.receipts and not delivery.retained:
+            for line in delivery.payload.split(b"\n"):
+                if line == DIRECT:
+                    self.is_brokered = False
+                elif line == CONNECTED:
+                    self._sent_at.clear()
+                    self._tell(Rejoined())
+                elif line in self._ids:
+                    self._stored(self._ids.pop(line))
 
 
 @asynccontextmanager
 async def connect(login: Login) -> AsyncIterator[Link]:
-    """Log in and take the reply queue. Each link has a new client, so no packet id outlives it."""
-    context = client_context(login.ca, login.certificate, login.key)
-    client = aiomqtt.Client(
-        login.host,
-        login.port,
-        username=login.user,
-        password=login.password,
-        tls_context=context,
-        timeout=_ANSWER_SECONDS,
-        keepalive=_KEEPALIVE_SECONDS,
-        max_inflight_messages=WINDOW,
-        # A report follows the acknowledgement of a reply, and must not wait behind it.
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-    client.pending_calls_threshold = 2 * WINDOW
-    client._client.manual_ack_set(True)
-    try:
-        async with _watching_for_refusal(login, context):
-            await client.__aenter__()
-    except aiomqtt.MqttError as error:
-        raise _failure(login, error) from None
-    link = Link(client, login.user)
-    try:
+    """Log in and take the reply queue."""
+    link = Link(login)
+    async with AsyncExitStack() as stack:
         try:
-            (granted,) = await client.subscribe(f"rtrs/{login.user}/replies", qos=1)
-        except aiomqtt.MqttError as error:
-            raise LinkLost(str(error)) from None
-        if getattr(granted, "value", granted) != 1:
+            await stack.enter_async_context(link.connection.opened())
+        except LoginRefused:
+            raise GatewayError(
+                f"The login of {login} was refused: check the name and the password, and whether "
+                "the account must go through a broker."
+            ) from None
+        except CertificateRefused as refusal:
+            raise GatewayError(certificate_wanted(login.host, str(refusal))) from None
+        except Untrusted:
+            raise GatewayError(
+                f"The certificate of {login.host} is not trusted for that name: check --host, and "
+                "give the site's certs/ca.pem with --ca."
+            ) from None
+        if not await link.subscribe():
             raise GatewayError(f"{login} may not take replies: use a participant's account.")
         yield link
-    finally:
-        await link.close()
-        with suppress(aiomqtt.MqttError, OSError):
-            await client.__aexit__(None, None, None)
-
-
-@asynccontextmanager
-async def _watching_for_refusal(login: Login, context: ssl.SSLContext) -> AsyncIterator[None]:
-    """TLS 1.3 refuses our certificate at the first read. paho drops that error, and times out."""
-    refusal: str | None = None
-    give_up: Callable[[float], None] | None = None
-
-    class Watched(ssl.SSLSocket):
-        def recv(self, *arguments: Any, **named: Any) -> bytes:
-            nonlocal refusal
-            try:
-                return super().recv(*arguments, **named)
-            except ssl.SSLError as error:
-                if give_up and not refusal and (refusal := certificate_refusal(error)):
-                    give_up(0)
-                raise
-
-    context.sslsocket_class = Watched
-    try:
-        async with asyncio.timeout(None) as deadline:
-            give_up = deadline.reschedule
-            yield
-    except (TimeoutError, aiomqtt.MqttError):
-        if refusal:
-            raise GatewayError(certificate_wanted(login.host, refusal)) from None
-        raise
-    finally:
-        give_up = None
-
-
-def _failure(login: Login, error: aiomqtt.MqttError) -> Exception:
-    code = error.rc if isinstance(error, MqttConnectError) else None
-    if getattr(code, "value", code) in _LOGIN_REFUSED:
-        return GatewayError(f"The login of {login} was refused: check the name and the password.")
-    if "CERTIFICATE_VERIFY_FAILED" in str(error):
-        return GatewayError(
-            f"The certificate of {login.host} is not trusted for that name: check --host, and "
-            "give the site's certs/ca.pem with --ca."
-        )
-    return LinkLost(str(error))

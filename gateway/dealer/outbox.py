@@ -5,9 +5,11 @@ land behind its own Cancel and revive the trade.
 """
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import chain
 
+from gateway.core.instants import DAY
+from gateway.core.intake import RESEND_WINDOW
 from gateway.core.policy import Policy
 from gateway.core.rtrs.conditions import deadline, read_condition
 from gateway.dealer.link import WINDOW
@@ -17,6 +19,9 @@ from gateway.dealer.spool import Entry
 from protocol.iso15022 import MT509, MessageError, parse_datetime
 
 RESEND_SECONDS = 20
+
+# A day short of the gateway's memory for resends, to allow for two clocks.
+_SURELY_REMEMBERED = timedelta(days=RESEND_WINDOW // DAY - 1)
 
 
 def due_by(report: Report, policy: Policy) -> datetime | None:
@@ -45,6 +50,22 @@ def _names(report: Report) -> tuple[set[str], set[str]]:
     return xrefs | {any_trade}, xrefs | {unknown_trade}
 
 
+def _error_may_follow(entry: Entry) -> bool:
+    through_rttm = entry.report.message and entry.report.message.receiver == "NSCCTRRS"
+    return bool(through_rttm) and not any(map(is_rejection, entry.answers))
+
+
+def _is_remembered(entry: Entry, now: datetime) -> bool:
+    """Tell whether the gateway will know a resend. The report cannot have left before its trade."""
+    assert entry.report.message is not None
+    try:
+        traded = parse_datetime(entry.report.message.traded or "")
+        answered = parse_datetime(entry.answers[0].prepared or "")
+    except MessageError:
+        return False
+    return max(abs(now - traded), abs(now - answered)) < _SURELY_REMEMBERED
+
+
 class Outbox:
     def __init__(self, entries: Sequence[Entry], quiet_seconds: float) -> None:
         self._quiet_seconds = quiet_seconds
@@ -63,7 +84,7 @@ class Outbox:
 
     @property
     def awaits_quiet(self) -> bool:
-        return not self._to_ask_again.issuperset(self._answered_at)
+        return not (self._to_ask_again | self._in_flight).issuperset(self._answered_at)
 
     def connected(self, now: float) -> None:
         """Start afresh: silence counts only while we are listening.
@@ -74,6 +95,13 @@ class Outbox:
         self._sent_at.clear()
         self._in_flight.clear()
         self._answered_at = dict.fromkeys(self._answered_at, now)
+
+    def doubt_earlier_accepts(self, now: datetime) -> None:
+        """Ask again about what an earlier run sent: a broker may have lost the error behind it."""
+        for number in self._answered_at.keys() - self._left - self._to_ask_again:
+            entry = self._entries[number]
+            if _error_may_follow(entry) and _is_remembered(entry, now):
+                self._to_ask_again.add(number)
 
     def take_due(self, now: float) -> list[Entry]:
         """Return what is to be sent now, for the first time or again."""
@@ -126,9 +154,10 @@ class Outbox:
             if report_id in self._to_ask_again:
                 continue
             entry = self._entries[report_id]
-            through_rttm = entry.report.message and entry.report.message.receiver == "NSCCTRRS"
-            may_follow = through_rttm and not any(map(is_rejection, entry.answers))
-            if not may_follow or now - answered_at >= self._quiet_seconds:
+            # Through a broker, silence may be a dead gateway. Its receipt comes behind any error.
+            acknowledged = report_id not in self._in_flight
+            is_quiet = acknowledged and now - answered_at >= self._quiet_seconds
+            if is_quiet or not _error_may_follow(entry):
                 entry.final = True
                 del self._answered_at[report_id]
                 final.append(entry)

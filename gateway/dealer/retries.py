@@ -4,7 +4,8 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from gateway.dealer.link import LinkLost, Login
+from gateway.dealer.link import Login, Unanswered
+from gateway.mqtt_client import LinkLost
 
 log = logging.getLogger("gateway.dealer")
 Warn = Callable[[str], None]
@@ -42,7 +43,7 @@ class Retries:
         since, self._connected_at = self._connected_at, None
         if since is not None and monotonic() - since >= _STEADY_SECONDS:
             self._pause, self._cuts, self._cause = FIRST_RETRY_SECONDS, 0, ""
-        self._cuts = 0 if since is None else self._cuts + 1
+        self._cuts = 0 if since is None or isinstance(error, Unanswered) else self._cuts + 1
         if str(error) != self._cause:
             self._warn(f"No link to {self._login} ({error}): trying again.")
         self._cause = str(error)

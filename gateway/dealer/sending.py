@@ -13,7 +13,7 @@ from gateway.core.policy import Policy
 from gateway.dealer.admission import admit
 from gateway.dealer.files import StrPath
 from gateway.dealer.following import take_replies
-from gateway.dealer.link import TICK_SECONDS, Link, LinkLost, Login, Stored, connect
+from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, connect
 from gateway.dealer.outbox import Outbox, due_by
 from gateway.dealer.outcomes import Outcome, Status, judge, unreadable
 from gateway.dealer.reports import Report, require_distinct_references
@@ -21,6 +21,7 @@ from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Entry, Spool
 from gateway.dealer.spool_file import Lock, open_spool
 from gateway.errors import GatewayError
+from gateway.mqtt_client import LinkLost
 from protocol.business_days import EASTERN
 
 TIMEOUT_SECONDS = 30
@@ -221,6 +222,10 @@ class _Run:
                 outbox.stored(e.report_id, now) for e in events if isinstance(e, Stored)
             )
             changed = [entry for entry in acknowledged if entry]
+            if any(isinstance(event, Rejoined) for event in events):
+                outbox.connected(now)
+            if link.is_brokered:
+                outbox.doubt_earlier_accepts(self._clock())
             spool.save(changed + outbox.take_final(now))
             self._warn_of_deadlines()
             if answers or changed:

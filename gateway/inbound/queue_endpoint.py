@@ -68,6 +68,7 @@ class QueueEndpoint:
             self.queue(account).added(replies)
         for account, depth in depths.items():
             self.queue(account).depth = depth
+            self.queue(account).changed.set()
             self.metrics.replies_waiting.labels(account).set(depth)
         for session in list(self.awaiting_consumer):
             session.proceed()

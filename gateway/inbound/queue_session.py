@@ -15,6 +15,7 @@ from gateway.core.reference import Role
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.inbound.reports import make_report
 from gateway.sequencer.batches import Source
+from gateway.topics import DIRECT, topics_of
 from protocol import mqtt
 from protocol.mqtt import ConnectCode
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-_ROLES = (Role.PARTICIPANT, Role.BUREAU)
+ROLES = (Role.PARTICIPANT, Role.BUREAU)
 _MAX_CONNECT_BYTES = 8 * 1024
 _PUBLISH_OVERHEAD_BYTES = 128  # the fixed header, our topic and the packet id
 _MAX_IN_FLIGHT = 500  # replies sent and not yet acknowledged
@@ -177,8 +178,10 @@ class QueueSession(Connection):
             return self._deny(ConnectCode.IDENTIFIER_REJECTED, "mqtt_protocol")
         self._password = connect.password or b""
         account = await endpoint.logins.check(connect.user or "", self._password, self.address)
-        if account.role not in _ROLES:
+        if account.role not in ROLES:
             return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled", user=account.name)
+        if account.name in endpoint.settings.bridge.accounts:  # two paths would keep no order
+            return self._deny(ConnectCode.NOT_AUTHORIZED, "bridged", user=account.name)
         sessions = endpoint.sessions(account.name)
         if connect.client_id and not self.closed:
             for other in [one for one in sessions if one.client_id == connect.client_id]:
@@ -196,8 +199,7 @@ class QueueSession(Connection):
         log.info("queue client joined", user=self.user, address=self.address)
         self.client_id = connect.client_id
         self._queue = endpoint.queue(account.name)
-        self._report_topic = f"rtrs/{account.name}/reports"
-        self._reply_topic = f"rtrs/{account.name}/replies"
+        self._report_topic, self._reply_topic, self._receipt_topic = topics_of(account.name)
         self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
         if connect.keep_alive_seconds and not self.closed:
             self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
@@ -283,6 +285,9 @@ class QueueSession(Connection):
     # Replies
 
     def _subscribe(self, account: str, topic: str, qos: int) -> int:
+        if topic == self._receipt_topic:
+            self._send(mqtt.Publish(topic, DIRECT))  # ahead of SUBACK, as 3.8.4 allows
+            return 0
         if topic != self._reply_topic:
             self._refuse("topic", topic=self._loggable(topic), allowed=self._reply_topic)
             return mqtt.SUBSCRIPTION_REFUSED

@@ -22,6 +22,7 @@ class ReplyQueue:
         self.account = account
         self.depth = depth  # as of the last commit
         self.undecided = 0  # reports with the sequencer, each of which will add a reply
+        self.changed = asyncio.Event()  # set when either falls, for whoever waits for room
         self.cursors: set[ReplyCursor] = set()
         self._reader = reader
         self._sequencer = sequencer
@@ -64,6 +65,11 @@ class ReplyCursor:
         self._behind = True
         self._fetching: asyncio.Task[None] | None = None
         queue.cursors.add(self)
+
+    @property
+    def is_level(self) -> bool:
+        """Whether every reply that has been committed has been taken."""
+        return not (self._ready or self._behind or self._fetching)
 
     def close(self) -> None:
         self._queue.cursors.discard(self)

@@ -66,6 +66,18 @@ class Queue(_Section, frozen=True):
     connections_per_user: Count = 256
 
 
+class Bridge(_Section, frozen=True):
+    host: Annotated[str, Meta(pattern=r"^([\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-fA-F:]*)\Z")] = ""
+    port: Annotated[int, Meta(ge=1, le=65535)] = 8884
+    accounts: tuple[Annotated[str, Meta(pattern=r"^[A-Z0-9]{1,8}\Z")], ...] = ()
+    client_id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "rtrs-gateway"
+    user: str = "rtrs-gateway"
+    password_file: str = ""
+    ca: str = ""
+    certificate: str = ""
+    key: str = ""
+
+
 class SiteSettings(_Section, frozen=True):
     active: bool = True
     beta: bool = False
@@ -121,6 +133,7 @@ class Settings(_Section, frozen=True):
     feed: Feed = Feed()
     web: Web = Web()
     queue: Queue = Queue()
+    bridge: Bridge = Bridge()
     site: SiteSettings = SiteSettings()
     cluster: Cluster = Cluster()
     files: Files = Files()
@@ -154,6 +167,9 @@ KEYS: dict[str, Any] = {
 _EXPECTED = {
     "listen.host": 'give a name or address, such as "127.0.0.1" or "0.0.0.0"',
     "feed.version": 'give two numbers as text, such as "1.10"',
+    "bridge.host": "give a name or address alone, and the port as bridge.port",
+    "bridge.accounts": 'give the names of participants or bureaus as text, such as ["1563"]',
+    "bridge.client_id": "give letters, digits, - and _",
     "cluster.stream": "give letters, digits, - and _",
 }
 
@@ -175,6 +191,8 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
     _check_servers(settings.cluster.servers)
     for text in settings.listen.allow:
         network_of(text)
+    if bool(settings.bridge.host) != bool(settings.bridge.accounts):
+        raise GatewayError("bridge.host and bridge.accounts go together: set both, or neither.")
     for key in ("rules.accrued_interest_tolerance", "rttm.money_tolerance"):
         dollars = values.get(key)
         if isinstance(dollars, Decimal) and not 0 <= dollars <= _MAX_TOLERANCE_DOLLARS:

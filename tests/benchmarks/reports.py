@@ -5,16 +5,13 @@ parses nor stores anything.
 """
 
 import asyncio
-import os
 import re
-import shutil
 import socket
 import ssl
 import statistics
-import subprocess
 import time
 from collections import Counter, defaultdict
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack
 
 import aiomqtt
 import psutil
@@ -22,7 +19,8 @@ import uvloop
 
 from gateway.lab.market import INTER_DEALER, read_answer
 from tests.benchmarks.rig import NOW, PASSWORD, Figure, child, market_site, ratio_figure
-from tests.support.sites import GatewayProcess, wait_for
+from tests.support.mosquitto import MISSING, Mosquitto, find_program
+from tests.support.sites import GatewayProcess
 
 ROUNDS = 5
 REPORTS_A_ROUND = 10_000
@@ -119,31 +117,14 @@ def echo(pipe, port, ca_file, pipelined):
     uvloop.run(run())
 
 
-@contextmanager
 def mosquitto(site):
-    program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
-    if program is None:
-        raise SystemExit("The baseline needs the Mosquitto broker: apt-get install mosquitto.")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    settings = site.folder / "mosquitto.conf"
-    settings.write_text(
-        f"user {psutil.Process().username()}\nallow_anonymous true\nset_tcp_nodelay true\n"
-        "max_queued_messages 0\nmax_inflight_messages 0\nlog_dest none\n"
-        f"listener {port} 127.0.0.1\ncertfile {site.certs}/server.pem\n"
-        f"keyfile {site.certs}/server.key\n"
+    if not find_program():
+        raise SystemExit(f"The baseline {MISSING}.")
+    settings = (
+        "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 0\n"
+        "max_inflight_messages 0\nlog_dest none\n"
     )
-
-    def listens():
-        with socket.socket() as attempt:
-            return attempt.connect_ex(("127.0.0.1", port)) == 0
-
-    with subprocess.Popen([program, "-c", settings], stderr=subprocess.DEVNULL) as broker:
-        try:
-            wait_for(listens, "Mosquitto to listen")
-            yield port
-        finally:
-            broker.kill()
+    return Mosquitto(site.folder / "broker", site, settings)
 
 
 def through_gateway(gateway, payloads, answers):
@@ -160,9 +141,9 @@ def through_gateway(gateway, payloads, answers):
 
 
 def through_mosquitto(site, payloads, *, pipelined):
-    with mosquitto(site) as port, child(echo, port, site.ca_file, pipelined) as pipe:
+    with mosquitto(site) as broker, child(echo, broker.port, site.ca_file, pipelined) as pipe:
         pipe.recv()
-        return uvloop.run(exchange(port, site.ca_file, payloads))[0]
+        return uvloop.run(exchange(broker.port, site.ca_file, payloads))[0]
 
 
 def median_rates(folder, inter_dealer, echoes):

@@ -22,9 +22,9 @@ def references(numbers):
 class Participant:
     password = PASSWORD
 
-    def __init__(self, gateway):
+    def __init__(self, gateway, name=None):
         self.gateway = gateway
-        self.name = str(next(_numbers))
+        self.name = name or str(next(_numbers))
         self.reports_topic = f"rtrs/{self.name}/reports"
         self.replies_topic = f"rtrs/{self.name}/replies"
         self._symbol = "".join(chr(ord("A") + int(digit)) for digit in self.name)

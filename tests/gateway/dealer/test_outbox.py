@@ -1,9 +1,11 @@
+from datetime import timedelta
+
 from gateway.dealer import Action, Capacity, Kind
 from gateway.dealer.link import WINDOW
 from gateway.dealer.outbox import RESEND_SECONDS, Outbox
 from gateway.dealer.spool import Entry
 from protocol.iso15022 import MT509
-from tests.gateway.dealer.samples import STREET, report
+from tests.gateway.dealer.samples import AT, STREET, report
 
 
 def outbox_of(*reports):
@@ -70,3 +72,23 @@ def test_after_a_cut_an_accept_is_asked_for_again_before_it_is_final():
     assert (ids(outbox.take_due(1)), ids(outbox.take_final(9))) == ([0], [])
     outbox.stored(0, 10)
     assert (ids(outbox.take_final(12)), ids(outbox.take_final(13))) == ([], [0])
+
+
+def test_an_accept_is_not_final_before_its_report_is_acknowledged():
+    outbox = outbox_of(report(**STREET))
+    outbox.take_due(0)
+    outbox.answered(0, status("IPRC//PACK"), 0)
+    assert (ids(outbox.take_final(60)), outbox.awaits_quiet) == ([], False)
+    outbox.stored(0, 60)
+    assert ids(outbox.take_final(60)) == [0]
+
+
+def test_an_earlier_runs_accept_is_asked_about_only_while_the_gateway_knows_a_resend():
+    accept = MT509(
+        sender="NSCCTRRS", receiver="1563", status="IPRC//PACK", prepared="20260302093000"
+    )
+    for days, asked in ((5, [0]), (7, [])):
+        outbox = Outbox([Entry(0, report(**STREET), sent=True, answers=[accept])], quiet_seconds=3)
+        outbox.connected(0)
+        outbox.doubt_earlier_accepts(AT + timedelta(days=days))
+        assert ids(outbox.take_due(0)) == asked

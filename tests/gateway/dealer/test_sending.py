@@ -24,8 +24,9 @@ from gateway.dealer import (
     submit,
 )
 from gateway.dealer.cli import online
-from gateway.dealer.link import Delivery, Stored, connect
+from gateway.dealer.link import Stored, connect
 from gateway.dealer.spool import Spool
+from gateway.mqtt_client import Delivery
 from protocol.iso15022 import decode_mt509
 from tests.gateway.dealer.samples import BLOTTER, codes, report, run, statuses
 from tests.support.reports import PASSWORD
