@@ -12,6 +12,7 @@ from gateway.sequencer.thread import SequencerThread
 from gateway.store.writer import OutOfTurn, Place
 
 _WINDOW_RECORDS = 16  # asked for together, and committed together
+_RATE_MARGIN = 1.03  # two machines' clocks run at slightly different rates
 
 
 class Stranded(Exception):
@@ -24,12 +25,13 @@ class Follower:
         self.last: Stored | None = None  # where the stream ends, as far as we have seen
         self._stream = stream
         self._sequencer = sequencer
-        self._last_seen_at = time.monotonic()
+        self._read_at = self._sent_by = time.monotonic()  # `last` was sent no later than this
         self._applied = place.stream_position  # no batch up to here is still to be applied
 
     @property
-    def silent_seconds(self) -> float:
-        return time.monotonic() - self._last_seen_at
+    def lease_has_run_out(self) -> bool:
+        lease_seconds = self.last.record.lease_seconds if self.last else 0
+        return self._read_at - self._sent_by > lease_seconds * _RATE_MARGIN
 
     @property
     def lag_records(self) -> int:
@@ -40,10 +42,10 @@ class Follower:
         last = await self._stream.last()
         if (last.sequence if last else 0) < self._applied:
             raise Stranded("the stream ends before what this site has already applied")
-        if last != self.last:
-            self.last, self._last_seen_at = last, time.monotonic()
         if last is None:
+            self.last = None
             return True
+        self._note(last)
         if last.record.stamp != self.place.stamp and not await self._apply_through(last.sequence):
             raise Stranded("the stream lacks the batches that follow this site's last")
         if last.record.stamp != self.place.stamp:
@@ -51,6 +53,17 @@ class Follower:
         if not last.record.parts:
             self._applied = max(self._applied, last.sequence)
         return True
+
+    def _note(self, last: Stored) -> None:
+        before, now = self.last, time.monotonic()
+        if before is None or before.record.term != last.record.term:
+            self._sent_by = now
+        elif last.sequence != before.sequence:
+            # A data centre takes a NATS node down with its site, whose last record we then read
+            # only after an election. Its lease has been running meanwhile.
+            later = max(last.record.sent - before.record.sent, 0) * _RATE_MARGIN
+            self._sent_by = min(max(self._sent_by + later, self._read_at), now)
+        self.last, self._read_at = last, now
 
     async def _apply_through(self, end: int) -> bool:
         """Return whether there was anything to apply."""

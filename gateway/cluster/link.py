@@ -2,12 +2,16 @@
 
 The library's own reconnection keeps to a server that is up but cut off from its peers, and checks
 no version. So any failure here drops the connection, and the next request tries the next server.
+
+The library can also swallow a cancellation, on which a lease's end and a shutdown both rely. So its
+calls run in tasks of their own, which a caller can always walk away from.
 """
 
 import asyncio
 import logging
 import re
 import ssl
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +29,7 @@ from gateway.site.settings import Cluster
 OLDEST_SERVER = (2, 10, 27)
 LARGEST_MESSAGE_BYTES = 256 * 1024
 _CONNECT_SECONDS = 2
+_LONGEST_REQUEST_SECONDS = 60
 _PING_SECONDS = 1
 _UNANSWERED_PINGS = 2
 _FAILURES = (OSError, nats.errors.Error, TimeoutError)
@@ -39,6 +44,11 @@ class Unreachable(Exception):
 
 class _Misconfigured(GatewayError):
     """No retry will help until a person acts."""
+
+
+def _abandon(task: asyncio.Task[Any]) -> None:
+    task.cancel()
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())
 
 
 def _address(url: str) -> str:
@@ -79,8 +89,12 @@ class _Connection:
         self.address = _address(url)
         self.client = Client()
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.answered_at = 0.0
+        self.opening: asyncio.Task[None] | None = None
 
-    async def open(self, settings: Cluster, folder: Path) -> None:
+    async def open(
+        self, settings: Cluster, folder: Path, subject: str, heard: Callable[[Msg], Awaitable[None]]
+    ) -> None:
         try:
             # The files are read each time, so a password or certificate can be renewed in place.
             await self.client.connect(
@@ -99,6 +113,7 @@ class _Connection:
                 error_cb=self._note_error,
                 closed_cb=self._note_closed,
             )
+            await self.client.subscribe(subject, cb=heard)
         except _FAILURES as error:
             raise self._explain(error) from None
         self._check_server()
@@ -140,6 +155,9 @@ class _Connection:
 
     async def close(self) -> None:
         await self._note_closed()
+        while self.opening and not self.opening.done():
+            self.opening.cancel()
+            await asyncio.wait([self.opening], timeout=0.1)
         with suppress(*_FAILURES, AssertionError):  # it asserts that it once had a socket
             async with asyncio.timeout(_CONNECT_SECONDS):
                 await self.client.close()
@@ -175,20 +193,27 @@ class Link:
     async def request(
         self, subject: str, payload: bytes, seconds: float, headers: dict[str, str] | None = None
     ) -> bytes:
+        """Give up once `seconds` pass with no answer, to this request or to one ahead of it."""
         connection = await self._connected()
+        asked_at = time.monotonic()
         asking = asyncio.create_task(
-            connection.client.request(subject, payload, seconds, headers=headers)
+            connection.client.request(subject, payload, _LONGEST_REQUEST_SECONDS, headers=headers)
         )
+        either: list[asyncio.Future[Any]] = [asking, connection.closed]
         try:
-            either: list[asyncio.Future[Any]] = [asking, connection.closed]
-            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            while not any(one.done() for one in either):
+                left = max(asked_at, connection.answered_at) + seconds - time.monotonic()
+                if left <= 0:
+                    break
+                await asyncio.wait(either, timeout=left, return_when=asyncio.FIRST_COMPLETED)
             if asking.done() and not asking.cancelled():
-                return asking.result().data
-            cause = "closed the connection"
-        except _FAILURES:
-            cause = "has no JetStream that answers"
+                with suppress(*_FAILURES):
+                    data, connection.answered_at = asking.result().data, time.monotonic()
+                    return data
         finally:
-            asking.cancel()
+            _abandon(asking)
+        is_closed = connection.closed.done()
+        cause = "closed the connection" if is_closed else "has no JetStream that answers"
         self._drop(connection)
         raise Unreachable(f"{connection.address} {cause}")
 
@@ -218,14 +243,17 @@ class Link:
 
     async def _open(self, url: str) -> _Connection:
         connection = _Connection(url)
+        opening = connection.opening = asyncio.create_task(
+            connection.open(self._settings, self._folder, self._subject, self._heard)
+        )
         try:
-            async with asyncio.timeout(_CONNECT_SECONDS):
-                await connection.open(self._settings, self._folder)
-                await connection.client.subscribe(self._subject, cb=self._heard)
-        except BaseException as error:
+            await asyncio.wait([opening], timeout=_CONNECT_SECONDS)
+            if not opening.done():
+                raise Unreachable(f"{connection.address} does not answer")
+            opening.result()
+        except BaseException:
+            _abandon(opening)
             self._drop(connection)
-            if isinstance(error, _FAILURES):
-                raise Unreachable(f"{connection.address} does not answer") from None
             raise
         return connection
 

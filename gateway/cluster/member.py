@@ -8,17 +8,17 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import structlog
 
-from gateway.clock import Clock, SimulatedClock
+from gateway.clock import Clock
 from gateway.cluster.follower import Follower, Stranded
 from gateway.cluster.gauges import Gauges
 from gateway.cluster.link import Link, Unreachable
 from gateway.cluster.records import Record, split
 from gateway.cluster.roster import Roster
-from gateway.cluster.stream import Stream
+from gateway.cluster.stream import Stored, Stream
 from gateway.cluster.term import Term
-from gateway.core.commands import check_clock_kind
+from gateway.cluster.timekeeping import Timekeeping, WrongClock
 from gateway.core.effects import Batch
-from gateway.core.inputs import MarkTime, Refused
+from gateway.core.inputs import MarkTime
 from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
 from gateway.monitoring.snapshot import ClusterState
@@ -30,7 +30,6 @@ log = structlog.get_logger()
 
 _POLL_SECONDS = 0.1
 _RETRY_SECONDS = 0.25
-_LEASE_MARGIN = 1.03  # two machines' clocks run at slightly different rates
 _SETTLING_SECONDS = 3  # at start-up, for a fault to show before the ports open
 _STUCK_SECONDS = 60  # in one batch: the disk has hung
 _REMINDER_SECONDS = 10
@@ -44,12 +43,14 @@ class Member:
         self._alone = StandAlone(simulation)
         self._term: Term | None = None
         self._follower: Follower | None = None
-        self._may_resume: str | None = None  # our own last term, if it ended by no fault of ours
+        self._own_terms: set[str] = set()  # those of ours that may be the stream's last
+        self._stopping = False
         self._complained_at = -_REMINDER_SECONDS * 1.0
         self._has_trouble = False
 
     def make_clock(self, last: int) -> Clock:
         self._clock = self._alone.make_clock(last)
+        self._timekeeping = Timekeeping(self._clock)
         return self._clock
 
     @asynccontextmanager
@@ -94,6 +95,7 @@ class Member:
         )
 
     async def _stop(self, running: asyncio.Task[None]) -> None:
+        self._stopping = True
         await self._step_down("the site is stopping")
         running.cancel()
         await asyncio.wait([running])
@@ -118,7 +120,7 @@ class Member:
                 has_stream = has_stream or await self._find_stream(follower)
                 if has_stream and (term := await self._take_a_step(follower)):
                     return term
-            except (Unreachable, Stranded, NotStored) as trouble:
+            except (Unreachable, Stranded, NotStored, WrongClock) as trouble:
                 self._complain(trouble)
                 await asyncio.sleep(_RETRY_SECONDS)
 
@@ -132,19 +134,18 @@ class Member:
 
     async def _take_a_step(self, follower: Follower) -> Term | None:
         self._gauges.lag.set_function(lambda: follower.lag_records)
+        self._timekeeping.about_to_read()
         is_level = await follower.catch_up()
-        self._keep_clock(follower)
+        self._timekeeping.has_read(follower.place, follower.last)
         if not is_level:
             return None
         last = follower.last
         if follower.place.stream_position:  # the stream has told it all that it had missed
             self._resumption.forget()
-        if self._may_lead():
-            if last is None or self._is_free(last.record, follower.silent_seconds):
-                term = Term(self._stream, self._name, self._settings.lease_seconds, self._ended)
-                self._may_resume = term.name  # the claim may be stored though its answer is lost
-                claimed = await term.claim(last.sequence if last else 0, follower.place.stamp)
-                return term if claimed else None
+        self._timekeeping.check()
+        if self._may_lead() and not self._stopping:
+            if last is None or follower.lease_has_run_out or self._is_ours_to_take(last.record):
+                return await self._claim(last, follower.place.stamp)
             if self._roster.is_time_to_announce():
                 await self._link.announce(self._name.encode())
         if last and self._gauges.show_holder(None if last.record.released else last.record.site):
@@ -166,21 +167,18 @@ class Member:
             log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
         return False
 
-    def _keep_clock(self, follower: Follower) -> None:
-        try:
-            check_clock_kind(follower.place.simulated, isinstance(self._clock, SimulatedClock))
-        except Refused as refusal:
-            raise GatewayError(str(refusal)) from None
-        self._clock.catch_up(follower.place.time)
+    async def _claim(self, last: Stored | None, stamp: int) -> Term | None:
+        lease_seconds = self._settings.lease_seconds
+        term = Term(self._stream, self._clock, self._name, lease_seconds, self._ended)
+        self._own_terms &= {last.record.term} if last else set()
+        self._own_terms.add(term.name)  # the claim may be stored though its answer is lost
+        return term if await term.claim(last.sequence if last else 0, stamp) else None
 
-    def _is_free(self, last: Record, silent_seconds: float) -> bool:
-        if silent_seconds > last.lease_seconds * _LEASE_MARGIN:
-            return True
-        if self._term and last.term == self._term.name and last.released:
-            return False  # we stepped down, so the others go first
-        if last.released:
-            return last.successor in (None, self._name)
-        return last.term == self._may_resume
+    def _is_ours_to_take(self, last: Record) -> bool:
+        """Tell whether a lease that has not run out need not be waited for."""
+        if last.term in self._own_terms:
+            return not last.released  # if we stepped down, the others go first
+        return last.released and last.successor in (None, self._name)
 
     def _complain(self, trouble: Exception) -> None:
         if isinstance(trouble, Unreachable):
@@ -188,11 +186,15 @@ class Member:
         elif isinstance(trouble, Stranded):
             state = "does not match the journal"
             cure = "if this lasts, restore a backup, or `leave` if the stream has been lost"
+        elif isinstance(trouble, WrongClock):
+            state, cure = "doubts its clock", "correct the hosts' clocks, and restart this site"
         else:
             state, cure = "cannot write its store", "check its disk"
         self._gateway.standing.deactivate(f"the site is a standby that {state}")
         self._gauges.in_touch.set(0)
         self._has_trouble = True
+        if not isinstance(trouble, Unreachable):
+            self._settled.set()
         if time.monotonic() - self._complained_at > _REMINDER_SECONDS:
             self._complained_at = time.monotonic()
             log.warning(f"this standby {state}", cause=str(trouble), cure=cure)
@@ -214,10 +216,13 @@ class Member:
         self._gauges.show_holder(self._name)
         keeping = asyncio.create_task(term.keep())
         try:
-            with suppress(NotStored):  # the term has ended, or the store has failed
+            try:
                 await self._resumption.go_on(sequencer, self._clock)
                 await sequencer.start_schedule()
-                if not term.why_ended:
+            except NotStored:  # holding on to the lease would leave no site serving
+                await term.release("its store cannot be written")
+            else:
+                if not term.why_ended and not self._stopping:
                     self._gateway.standing.activate()
             self._settled.set()
             while not term.why_ended:
@@ -225,6 +230,8 @@ class Member:
                     keeping.result()
                 if sequencer.storage_failed or sequencer.busy_seconds > _STUCK_SECONDS:
                     await term.release("its store cannot be written")
+                elif self._clock.held and self._roster.ready():
+                    await self._step_down("the host's clock jumped")
                 await asyncio.sleep(_POLL_SECONDS)
         finally:
             keeping.cancel()

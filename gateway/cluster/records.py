@@ -19,6 +19,8 @@ class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     term: str  # drawn at random each time that a site takes over
     lease_seconds: float
     stamp: int  # of a store that has applied every batch that is complete by here
+    sent: float = 0  # seconds into the term, by its writer's steady clock
+    time: int = 0  # by its writer's business clock
     released: bool = False
     successor: str | None = None  # the site that is to take over from a release
     # A batch may be too large for one message. It counts once its last part is stored.

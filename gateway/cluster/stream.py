@@ -17,7 +17,6 @@ log = structlog.get_logger()
 
 _REPLICAS = 3
 _ANSWER_SECONDS = 1.5
-_BULK_SECONDS = 20  # a dead connection is noticed sooner than this, by its pings
 
 # JetStream's error codes.
 _NO_MESSAGE = 10037
@@ -108,15 +107,15 @@ class Stream:
             )
 
     async def last(self) -> Stored | None:
-        return await self._get({"last_by_subj": f"{self._subjects}.*"}, _ANSWER_SECONDS)
+        return await self._get({"last_by_subj": f"{self._subjects}.*"})
 
     async def at(self, sequence: int) -> Stored | None:
-        return await self._get({"seq": sequence}, _BULK_SECONDS)
+        return await self._get({"seq": sequence})
 
     async def next_part(self, after: int) -> Stored | None:
         """Skip the records that only renew a lease, of which a weekend makes many."""
         query = {"seq": after + 1, "next_by_subj": f"{self._subjects}.batch"}
-        return await self._get(query, _BULK_SECONDS)
+        return await self._get(query)
 
     async def append(self, record: Record, after: int) -> bool:
         """Store a record as number `after + 1`. Return False if the stream does not end at `after`.
@@ -130,15 +129,13 @@ class Stream:
         answer = self._read_answer(data, _WRONG_LAST_SEQUENCE)
         return answer.error is None and answer.seq == after + 1
 
-    async def _get(self, query: object, seconds: float) -> Stored | None:
-        message = (await self._ask("MSG.GET", query, _NO_MESSAGE, seconds=seconds)).message
+    async def _get(self, query: object) -> Stored | None:
+        message = (await self._ask("MSG.GET", query, _NO_MESSAGE)).message
         return Stored(message.seq, decode_record(message.data)) if message else None
 
-    async def _ask(
-        self, verb: str, body: object, *expected: int, seconds: float = _ANSWER_SECONDS
-    ) -> _Answer:
+    async def _ask(self, verb: str, body: object, *expected: int) -> _Answer:
         subject = f"$JS.API.STREAM.{verb}.{self._name}"
-        data = await self._link.request(subject, msgspec.json.encode(body), seconds)
+        data = await self._link.request(subject, msgspec.json.encode(body), _ANSWER_SECONDS)
         return self._read_answer(data, *expected)
 
     def _read_answer(self, data: bytes, *expected: int) -> _Answer:

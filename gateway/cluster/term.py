@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from gateway.clock import Clock
 from gateway.cluster.link import Unreachable
 from gateway.cluster.records import Record
 from gateway.cluster.stream import Stream
@@ -21,28 +22,33 @@ _RETRY_SECONDS = 0.1
 class Term:
     """One site's time as the active one. Once it has ended, it appends nothing more.
 
-    The lease runs from when a record was sent. A standby counts from when it read that record,
-    which is later, so this site has stepped down before another steps up.
+    The lease runs from when a record was sent. A standby counts from no earlier than that,
+    so this site has stepped down before another steps up.
     """
 
     def __init__(
-        self, stream: Stream, site: str, lease_seconds: float, ended: Callable[[str], None]
+        self,
+        stream: Stream,
+        clock: Clock,
+        site: str,
+        lease_seconds: float,
+        ended: Callable[[str], None],
     ) -> None:
         self.name = secrets.token_hex(8)
         self.why_ended: str | None = None
         self._stream = stream
+        self._clock = clock
         self._ended = ended
         self._lease_seconds = lease_seconds
         self._renewal = Record(site=site, term=self.name, lease_seconds=lease_seconds, stamp=0)
         self._sequence = 0
-        self._renewed_at = time.monotonic()
+        self._began_at = self._renewed_at = time.monotonic()
         self._appending = asyncio.Lock()
 
     async def claim(self, after: int, stamp: int) -> bool:
         """Begin the term, unless the stream has moved on from `after`. Raises `Unreachable`."""
         self._sequence, self._renewal = after + 1, replace(self._renewal, stamp=stamp)
-        self._renewed_at = time.monotonic()
-        return await self._stream.append(self._renewal, after)
+        return await self._send(self._renewal, after)
 
     async def append(self, batch: Batch, parts: list[bytes]) -> int:
         """Return the sequence of the batch's last record, once a quorum has it on disk."""
@@ -77,7 +83,7 @@ class Term:
                 self._end(why)
                 record = replace(self._renewal, released=True, successor=successor)
                 with suppress(Unreachable):
-                    await self._stream.append(record, self._sequence)
+                    await self._send(record, self._sequence)
 
     async def _append(self, record: Record) -> bool:
         """Store the record, or end the term. An election is waited out while the lease lasts."""
@@ -94,22 +100,29 @@ class Term:
         return False
 
     async def _insist(self, record: Record) -> bool:
-        first_sent_at, is_retry = time.monotonic(), False
+        is_retry = False
         while True:
-            sent_at = time.monotonic()
             try:
-                if await self._stream.append(record, self._sequence):
-                    self._renewed_at = sent_at
+                if await self._send(record, self._sequence):
                     return True
                 if not is_retry:
                     return False
                 # The fence may be our own earlier attempt, whose answer was lost.
                 if found := await self._stream.at(self._sequence + 1):
-                    self._renewed_at = first_sent_at
-                    return found.record == record
+                    if found.record.term != self.name:
+                        return False
+                    self._renewed_at = self._began_at + found.record.sent
+                    return True
             except Unreachable:
                 is_retry = True
             await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _send(self, record: Record, after: int) -> bool:
+        sent_at = time.monotonic()
+        record = replace(record, sent=sent_at - self._began_at, time=self._clock.now())
+        if stored := await self._stream.append(record, after):
+            self._renewed_at = sent_at
+        return stored
 
     def _end(self, why: str) -> None:
         if not self.why_ended:

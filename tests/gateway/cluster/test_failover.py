@@ -4,17 +4,20 @@ Each fault has a business day to itself, and ends with the same demands on all t
 """
 
 import json
+import math
 import os
 import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
 
+from gateway.errors import GatewayError
 from tests.feedhandler.dns_server import Zone
 from tests.support.clients import FeedClient, tags
 from tests.support.nats import Nats, free_ports, own_address
@@ -24,6 +27,7 @@ from tests.support.sites import ACCOUNTS, GatewayProcess, copy_site, make_site, 
 
 REPORTS = 1200
 NAME = "feed.rtrs.test"
+STANDBY = "the site is a standby\n"
 PROGRAMS = Path(sys.executable).parent
 
 
@@ -90,7 +94,7 @@ class World:
         def has_a_standby():
             site = self.active()
             other = self.other_than(site)
-            return other.get("/readyz")[1] == "the site is a standby\n" and site.is_ready() and site
+            return other.get("/readyz")[1] == STANDBY and site.is_ready() and site
 
         return wait_for(has_a_standby, "a standby", 60)
 
@@ -116,7 +120,20 @@ class World:
             process.wait()
 
     def move_clock(self, to):
-        self.settled().move_clock(to)
+        def moved():
+            with suppress(GatewayError):  # on a busy machine, a lease can run out at any time
+                self.active().move_clock(to)
+                return True
+
+        wait_for(moved, "the clock to move", 60)
+
+    @contextmanager
+    def in_mid_traffic(self):
+        """Let the second third of the reports go, and the last only once the block has struck."""
+        self.queue.allowance = self.third_bytes
+        wait_for(lambda: self.queue.allowance < self.third_bytes * 0.75, "reports to flow", 60)
+        yield
+        self.queue.allowance = math.inf
 
 
 @pytest.fixture(scope="module")
@@ -125,55 +142,66 @@ def world(tmp_path_factory):
         yield World(tmp_path_factory.mktemp("failover"), stack)
 
 
-def kill_the_active_site(world, site):
-    site.kill()
-    assert world.active() is not site
+def kill_the_active_site(world):
+    site = world.settled()
+    with world.in_mid_traffic():
+        site.kill()
+    wait_for(world.other_than(site).is_ready, "the standby to take over", 60)
     site.start()
 
 
-def pause_it_past_its_lease(world, site):
-    site.process.send_signal(signal.SIGSTOP)
+def pause_it_past_its_lease(world):
+    site = world.settled()
+    with world.in_mid_traffic():
+        site.process.send_signal(signal.SIGSTOP)
     try:
-        wait_for(world.other_than(site).is_ready, "the standby to take over")
+        wait_for(world.other_than(site).is_ready, "the standby to take over", 60)
     finally:
         site.process.send_signal(signal.SIGCONT)
-    assert world.settled() is not site
+    wait_for(lambda: site.get("/readyz")[1] == STANDBY, "the woken site to step down", 60)
 
 
-def cut_it_off_from_nats(world, site):
-    watcher = FeedClient(site)
-    assert "SUCCESSFUL" in watcher.log_in()
-    for link in world.links[site]:
-        link.cut = True
+def cut_it_off_from_nats(world):
+    def subscribed():
+        site = world.settled()
+        watcher = FeedClient(site)
+        return "SUCCESSFUL" in watcher.log_in() and (site, watcher)
+
+    site, watcher = wait_for(subscribed, "a subscription", 60)
+    with world.in_mid_traffic():
+        for link in world.links[site]:
+            link.cut = True
     try:
         assert watcher.rest()[-1].endswith("DATA CENTER NOT ACTIVE")
+        wait_for(world.other_than(site).is_ready, "the standby to take over", 60)
         assert not site.is_ready()
-        assert world.active() is not site
     finally:
         for link in world.links[site]:
             link.cut = False
 
 
-def kill_the_streams_leader(world, site):
+def kill_the_streams_leader(world):
     leader = world.nats.leader()
-    leader.kill()
+    with world.in_mid_traffic():
+        leader.kill()
     try:
         others = [node for node in world.nats.nodes if node is not leader]
-        wait_for(lambda: any(node.leads() for node in others), "an election")
+        wait_for(lambda: any(node.leads() for node in others), "an election", 60)
         world.settled()  # on the two nodes that are left
     finally:
         leader.start()
 
 
-def kill_everything(world, site):
+def kill_everything(world):
     everything = [*world.sites, *world.nats.nodes]
-    for one in everything:
-        one.process.kill()
+    with world.in_mid_traffic():
+        for one in everything:
+            one.process.kill()
     for one in everything:
         one.kill()
     world.nats.start()
-    for one in world.sites:
-        one.start()
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(GatewayProcess.start, world.sites))
 
 
 @pytest.mark.timeout(240)
@@ -191,7 +219,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
     day = next(world.days)
     world.move_clock(f"{day}T09:30:00")
     site = world.settled()
-    wait_for(lambda: site.host in world.zone.text, "DNS to name the active site")
+    wait_for(lambda: world.active().host in world.zone.text, "DNS to name the active site")
     dates = {"traded": f"{day:%Y%m%d}092500", "settles": f"{day + timedelta(days=1):%Y%m%d}"}
     pars = [1000 * (number + 1) for number in range(REPORTS)]
     file = world.folder / "reports.txt"
@@ -199,6 +227,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
         b"\r\n".join(mt515(xref=f"{day:%m%d}X{par}", par=f"{par},", **dates) for par in pars)
     )
     world.seen.clear()
+    world.queue.allowance = world.third_bytes = file.stat().st_size // 3
 
     with (
         world.program(
@@ -212,9 +241,8 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
             *("--host", "127.0.0.1", "--port", world.queue.port, "--spool", world.folder / "spool"),
         ) as dealer,
     ):
-        wait_for(lambda: len(world.seen) > 100, "the first trades")
-        assert dealer.poll() is None
-        fault(world, site)
+        wait_for(lambda: vendor.lines() and world.queue.allowance <= 0, "the first trades", 60)
+        fault(world)
         assert dealer.wait(120) == 0, dealer.log()
         world.move_clock(f"{day}T21:10:00")
         assert vendor.wait(60) == 0, vendor.log()
@@ -228,6 +256,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
     assert [int(tags(line)[2]) for line in published] == list(range(1, REPORTS + 1))
     assert sorted(tags(line)[17] for line in published) == sorted(f"{par}.00" for par in pars)
     assert vendor.lines() == published
+    assert world.seen
     assert set(world.seen) <= set(published)
     answered = [json.loads(line)["control_number"] for line in dealer.lines()]
     assert sorted(answered) == sorted(tags(line)[4] for line in published)

@@ -3,80 +3,36 @@
 import asyncio
 import sqlite3
 import zlib
-from contextlib import AsyncExitStack
-from datetime import datetime
+from types import SimpleNamespace
 
 import msgspec
 import pytest
-import pytest_asyncio
 from msgspec.structs import replace
 
-from gateway.cluster.link import Link
-from gateway.cluster.member import Member
+from gateway.clock import SimulatedClock
+from gateway.cluster.follower import Follower
 from gateway.cluster.records import Record, join, split
-from gateway.cluster.stream import Stream
 from gateway.cluster.term import Term
 from gateway.core.effects import Batch, LinePublished
 from gateway.core.inputs import SetDisabled
-from gateway.duties import Simulation
 from gateway.errors import GatewayError
 from gateway.sequencer.batches import InDoubt, NotStored
-from gateway.service import run_gateway
+from gateway.store.writer import Place
+from tests.gateway.cluster.conftest import until
 from tests.support.proxy import Proxy
 from tests.support.rig import contents
-from tests.support.sites import copy_site
 
 pytestmark = pytest.mark.asyncio
 
-FREE_PORTS = ("feed.port=0", "queue.port=0", "web.port=0")
+CLOCK = SimulatedClock(0, speed=0)
 BATCH = Batch(1, [LinePublished(1, b"line")], follows=0, stamp=1)
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.01)
-
-
-@pytest_asyncio.fixture
-async def stack():
-    async with AsyncExitStack() as stack:
-        yield stack
-
-
-@pytest.fixture
-def open_stream(stack, new_site, clustered):
-    async def ignore(message):
-        pass
-
-    async def open_stream(*more):
-        settings = new_site.settings([*clustered, *more]).cluster
-        link = Link(settings, new_site.folder, "rtrs.test.standbys", ignore)
-        stack.push_async_callback(link.close)
-        stream = Stream(link, settings)
-        if not await stream.find():
-            await stream.create()
-        return stream
-
-    return open_stream
-
-
-@pytest.fixture
-def start(stack, model_site, tmp_path, clustered):
-    async def start(name, *more):
-        site = copy_site(model_site, tmp_path / name)
-        settings = site.settings([*FREE_PORTS, *clustered, f"cluster.name={name}", *more])
-        duty = Member(Simulation(datetime(2026, 3, 2, 9, 30), 0))
-        return await stack.enter_async_context(run_gateway(site, settings, duty))
-
-    return start
 
 
 async def test_of_sites_that_claim_together_one_wins_and_the_last_is_fenced_off(open_stream):
     streams = [await open_stream() for _ in range(4)]
     holder = None
     for after in range(25):  # the first race is for an empty stream
-        terms = [Term(stream, "site", 30, lambda why: None) for stream in streams]
+        terms = [Term(stream, CLOCK, "site", 30, lambda why: None) for stream in streams]
         won = await asyncio.gather(*(term.claim(after, 0) for term in terms))
         assert sum(won) == 1
         if holder:
@@ -91,12 +47,39 @@ async def test_a_record_whose_answer_is_lost_is_stored_once(open_stream, nats, s
     stack.callback(proxy.close)
     direct = await open_stream()
     lossy = await open_stream(*nats.settings([("127.0.0.1", proxy.port), nats.nodes[0].address]))
-    term = Term(lossy, "east", 30, pytest.fail)
+    term = Term(lossy, CLOCK, "east", 30, pytest.fail)
     assert await term.claim(0, 0)
     proxy.drops_answers = True
     assert await term.append(BATCH, split(BATCH)) == 2
     last = await direct.last()
     assert (last.sequence, join([last.record.data])) == (2, BATCH)
+
+
+@pytest.mark.parametrize(
+    ("term", "sent", "has_run_out"), [("t", 1, True), ("t", 5, False), ("new", 1, False)]
+)
+async def test_a_lease_runs_while_an_election_hides_its_last_record(
+    open_stream, monkeypatch, term, sent, has_run_out
+):
+    clock = SimpleNamespace(monotonic=lambda: 100)
+    monkeypatch.setattr("gateway.cluster.follower.time", clock)
+    stream = await open_stream()
+    follower = Follower(stream, None, Place(0, 0, 0, None))
+    first = Record(site="east", term="t", lease_seconds=6, stamp=0)
+    await stream.append(first, 0)
+    await follower.catch_up()
+    await stream.append(replace(first, term=term, sent=sent), 1)
+    clock.monotonic = lambda: 109
+    await follower.catch_up()
+    assert follower.lease_has_run_out is has_run_out
+
+
+async def is_stored(gateway, command):
+    try:
+        await gateway.sequencer.execute(command)
+    except NotStored:
+        return False
+    return True
 
 
 async def test_a_batch_whose_writer_died_between_its_parts_never_counts(open_stream, start):
@@ -108,9 +91,9 @@ async def test_a_batch_whose_writer_died_between_its_parts_never_counts(open_str
         half = replace(last.record, term="dead", data=b"half", part=0, parts=2)
         if await stream.append(half, last.sequence):
             break
-    await until(lambda: not east.standing.active)
-    await until(lambda: east.standing.active)
-    await east.sequencer.execute(SetDisabled("vendor", True))
+    async with asyncio.timeout(30):
+        while not await is_stored(east, SetDisabled("vendor", True)):
+            await asyncio.sleep(0.1)
     await until(lambda: contents(west.site.store_file) == contents(east.site.store_file))
 
 
