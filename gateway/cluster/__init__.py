@@ -11,5 +11,6 @@ it, and an idle site appends empty ones. A separate key-value lease would be a s
 whose own elections could depose a site that is able to write.
 
 `link` keeps a connection, `stream` reads and appends, `follower` and `term` are the standby's and
-the active site's work, and `member` moves a site between the two.
+the active site's work, `member` moves a site between the two, and `timekeeping` says whether its
+clock is fit to lead with.
 """

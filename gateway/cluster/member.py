@@ -142,14 +142,14 @@ class Member:
         last = follower.last
         if follower.place.stream_position:  # the stream has told it all that it had missed
             self._resumption.forget()
+        if last and last.record.term not in self._own_terms:
+            self._show_holder(last.record)
         self._timekeeping.check()
         if self._may_lead() and not self._stopping:
             if last is None or follower.lease_has_run_out or self._is_ours_to_take(last.record):
                 return await self._claim(last, follower.place.stamp)
             if self._roster.is_time_to_announce():
                 await self._link.announce(self._name.encode())
-        if last and self._gauges.show_holder(None if last.record.released else last.record.site):
-            log.info("following", site=self._name, active_site=last.record.site)
         self._settled.set()
         await asyncio.sleep(_POLL_SECONDS)
         return None
@@ -166,6 +166,11 @@ class Member:
             self._has_trouble = True
             log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
         return False
+
+    def _show_holder(self, last: Record) -> None:
+        if self._gauges.show_holder(None if last.released else last.site):
+            self._roster.forget(last.site)
+            log.info("following", site=self._name, active_site=last.site)
 
     async def _claim(self, last: Stored | None, stamp: int) -> Term | None:
         lease_seconds = self._settings.lease_seconds

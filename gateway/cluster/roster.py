@@ -17,6 +17,9 @@ class Roster:
         self._heard_at = {name: self._heard_at[name] for name in self.ready()}
         self._heard_at[message.data.decode(errors="replace")] = time.monotonic()
 
+    def forget(self, name: str) -> None:
+        self._heard_at.pop(name, None)
+
     def ready(self) -> list[str]:
         since = time.monotonic() - self._lease_seconds
         return sorted(name for name, heard_at in self._heard_at.items() if heard_at > since)

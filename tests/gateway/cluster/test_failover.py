@@ -34,7 +34,7 @@ PROGRAMS = Path(sys.executable).parent
 class World:
     def __init__(self, folder, stack):
         self.folder = folder
-        self.days = (date(2026, 3, 2) + timedelta(days=7 * week) for week in range(50))
+        self.days = (date(2026, 3, day) for day in (2, 3, 4, 5, 9))  # each settles the next day
         self.nats = stack.enter_context(Nats(folder / "nats"))
         hosts = [own_address(), own_address()]
         model = make_site(folder / "model", records=RECORDS, hosts=[NAME, *hosts])

@@ -83,6 +83,7 @@ def test_all_that_a_site_knows_goes_with_a_handover(join):
 
     wait_for(west.is_ready, "west to be active")
     assert not east.is_ready()
+    assert east.metric("rtrs_cluster_standbys") == 0
     dealer.gateway = west
     queue = dealer.connect(subscribe=1)
     queue.put(dealer.report(1), dealer.report(3))
