@@ -27,7 +27,7 @@ from gateway.lab.load.run import run_load
 from gateway.site.folder import Site
 
 _MOST_A_SECOND = 1_000_000
-_DETOUR = ("host", "port", "web_host", "web_port", "ca", "resolver")
+_DETOUR = ("host", "port", "web_host", "web_port", "ca", "certificate", "key", "resolver")
 
 
 def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
@@ -204,6 +204,5 @@ def _detour(options: dict[str, Any], given: list[str]) -> targets.Detour:
     with wrong_call():
         for host in filter(None, (detour.host, detour.web_host)):
             check_address(host, 1)
-        if detour.ca:
-            client_context(detour.ca)
+        client_context(detour.ca, detour.certificate, detour.key)
     return detour

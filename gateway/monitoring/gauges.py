@@ -20,6 +20,7 @@ class SnapshotGauges(Collector):
     def collect(self) -> Iterator[Metric]:
         site, limits = self._snapshot, self._limits
         day, disk = site.day, site.disk
+        backed_up_at = disk.backed_up_at.timestamp() if disk and disk.backed_up_at else 0
         info = GaugeMetricFamily("rtrs_info", "The release and mode", labels=["version", "mode"])
         info.add_metric([site.version, site.mode], 1)
         yield info
@@ -39,6 +40,7 @@ class SnapshotGauges(Collector):
             ("store_bytes", "The store and its log", disk.store_bytes if disk else None),
             ("disk_free_bytes", "Room on the store's disk", disk.free_bytes if disk else None),
             ("disk_size_bytes", "The size of the store's disk", disk.size_bytes if disk else None),
+            ("last_backup_timestamp_seconds", "When `backup` last succeeded, or 0", backed_up_at),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"rtrs_{name}", meaning, value)

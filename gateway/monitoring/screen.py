@@ -56,6 +56,10 @@ def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
     if disk := site.disk:
         free = f"{decimal(disk.free_bytes)} free of {decimal(disk.size_bytes)}"
         yield "Store", f"{decimal(disk.store_bytes)}; {free}"
+        yield (
+            "Last backup",
+            f"{disk.backed_up_at:%Y-%m-%d %H:%M} UTC" if disk.backed_up_at else "none",
+        )
     yield from (("PROBLEM", sentence) for sentence in site.problems)
     yield from (("Warning", sentence) for sentence in site.warnings)
 

@@ -38,6 +38,7 @@ class DiskState(Struct, frozen=True, kw_only=True):
     store_bytes: int  # with the write-ahead log
     free_bytes: int
     size_bytes: int
+    backed_up_at: datetime | None = None
 
 
 class ClusterState(Struct, frozen=True, kw_only=True):

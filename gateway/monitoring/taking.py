@@ -169,5 +169,13 @@ def _disk(site: Site) -> DiskState:
     store_bytes = site.store_file.stat().st_size
     with suppress(FileNotFoundError):
         store_bytes += site.store_file.with_name(f"{site.store_file.name}-wal").stat().st_size
+    backed_up_at = None
+    with suppress(FileNotFoundError):
+        backed_up_at = datetime.fromtimestamp(site.backup_mark.stat().st_mtime, UTC)
     usage = shutil.disk_usage(site.data)
-    return DiskState(store_bytes=store_bytes, free_bytes=usage.free, size_bytes=usage.total)
+    return DiskState(
+        store_bytes=store_bytes,
+        free_bytes=usage.free,
+        size_bytes=usage.total,
+        backed_up_at=backed_up_at,
+    )

@@ -5,7 +5,7 @@ import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -40,6 +40,9 @@ def back_up(site: Site, path: Path) -> str:
             f"Cannot back {site.folder} up to {path} ({cause}): check that its folder can be "
             "written, and has room for twice the store."
         ) from None
+    with suppress(OSError):  # a site whose disk is full or read-only has still been backed up
+        site.backup_mark.unlink(missing_ok=True)  # it may be root's
+        site.backup_mark.touch()
     return summary
 
 

@@ -53,6 +53,7 @@ class Site:
         self.files = self.data / "files"
         self.upstream_files = self.data / "upstream"
         self.store_file = self.data / "gateway.db"
+        self.backup_mark = self.data / "last-backup"  # empty: its time is that of the last
 
     @classmethod
     def existing(cls, folder: Path) -> "Site":

@@ -33,7 +33,7 @@ async def connect(
                 await loop.create_connection(
                     lambda: protocol,
                     sock=link,
-                    ssl=context_for(to.ca),
+                    ssl=context_for(to.ca, to.certificate, to.key),
                     server_hostname=to.host.rstrip("."),
                 )
             return

@@ -67,6 +67,8 @@ class Address:
     addresses: tuple[str, ...]
     port: int
     ca: Path | None
+    certificate: Path | None = None  # our own, for a server that requires one
+    key: Path | None = None
 
 
 @dataclass(frozen=True, slots=True)

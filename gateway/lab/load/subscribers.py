@@ -152,7 +152,7 @@ class Subscribers:
             orders.web.port,
             user=seat.user,
             password=orders.password,
-            context=context_for(orders.web.ca),
+            context=context_for(orders.web.ca, orders.web.certificate, orders.web.key),
             resolver=resolved,
             pace_seconds=orders.pace_seconds,
             silence_seconds=orders.silence_seconds,

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 
@@ -48,6 +48,8 @@ class Detour:
     web_host: str | None = None
     web_port: int | None = None
     ca: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
     resolver: Resolver = resolve_with_system
 
 
@@ -65,13 +67,13 @@ def manners(plan: Plan) -> list[Manner]:
     return [*prompt, *[Manner.SLOW] * plan.slow, *[Manner.POLLING] * plan.pollers]
 
 
-def _address(host: str, port: int, ca: Path | None, resolver: Resolver) -> Address:
+def _address(host: str, port: int, ca: Path | None, way: Detour | ConnectionSettings) -> Address:
     async def look_up() -> tuple[str, ...]:
         with trio.fail_after(_PATIENCE_SECONDS):
-            return tuple(await resolver(host, port))
+            return tuple(await way.resolver(host, port))
 
     try:
-        return Address(host, trio.run(look_up), port, ca)
+        return Address(host, trio.run(look_up), port, ca, way.certificate, way.key)
     except (OSError, trio.TooSlowError) as error:
         raise GatewayError(f"Cannot find {host} ({describe(error)}): check the name.") from None
 
@@ -84,9 +86,11 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
             f"{connection.pace_seconds:g} seconds: use --pollers 1, let --site create accounts, "
             "or give --pace-seconds 0 for a server of your own."
         )
-    password, ca, resolver = connection.password, connection.ca, connection.resolver
-    feed = _address(connection.host, connection.port, ca, resolver)
-    web = _address(connection.web_host, connection.web_port, ca, resolver) if plan.pollers else feed
+    password, ca = connection.password, connection.ca
+    feed = _address(connection.host, connection.port, ca, connection)
+    web = (
+        _address(connection.web_host, connection.web_port, ca, connection) if plan.pollers else feed
+    )
     orders = SubscriberOrders(
         seats=[Seat(n, manner, connection.user) for n, manner in enumerate(manners(plan), 1)],
         password=password if isinstance(password, str) else password(),
@@ -156,10 +160,12 @@ def named_site(site: Site, plan: Plan, detour: Detour, *, own: bool = False) -> 
     found = describe_site(site)
     check_site(site, found, plan)
     settings, ports = found.settings, found.ports
+    if settings.tls.client_ca and not detour.certificate:
+        raise GatewayError(f"{site.folder} requires a client certificate: give --certificate.")
     local = _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
     ca, host = detour.ca or site.ca_file, detour.host or local
-    feed = _address(host, detour.port or ports["feed"], ca, detour.resolver)
-    web = _address(detour.web_host or host, detour.web_port or ports["web"], ca, detour.resolver)
+    feed = _address(host, detour.port or ports["feed"], ca, detour)
+    web = _address(detour.web_host or host, detour.web_port or ports["web"], ca, detour)
     with (site.data / "load.lock").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -170,10 +176,12 @@ def named_site(site: Site, plan: Plan, detour: Detour, *, own: bool = False) -> 
         dealers = None
         if plan.dealers:
             # Reports go only where the beta site itself says that it listens, never by a detour.
-            direct = _address(local, ports["queue"], ca, resolve_with_system).addresses
+            direct = _address(
+                local, ports["queue"], ca, replace(detour, resolver=resolve_with_system)
+            )
             dealers = DealerOrders(
                 plan=plan,
-                queue=Address(host if detour.ca else local, direct, ports["queue"], ca),
+                queue=replace(direct, host=host if detour.ca else local),
                 password=made.password,
                 securities=made.securities,
                 dealers=made.dealers,

@@ -54,6 +54,9 @@ def test_status_and_metrics_follow_a_site_through_its_day_and_a_crash(serve, run
     gateway.move_clock("2026-03-02T22:00:00")
     queue.put(dealer.report(sent))
     assert (gateway.metric("rtrs_reports_pended"), gateway.metric("rtrs_day_open")) == (1, 0)
+    assert gateway.metric("rtrs_last_backup_timestamp_seconds") == 0
+    run("backup", folder, folder.with_suffix(".zip"))
+    assert 0 <= time.time() - gateway.metric("rtrs_last_backup_timestamp_seconds") < 60
     shown = run("status", folder)
     assert "active: ready" in shown and "vendor at 127.0.0.1, lag 0" in shown
 
