@@ -113,7 +113,7 @@ class Gateway:
         return Description(
             now=self.clock.now(),
             speed=self.clock.speed if isinstance(self.clock, SimulatedClock) else 1,
-            settings=self.settings,
+            settings=self.gate.admission.settings,
             ports=self.ports,
             why_not_ready=self.why_not_ready(),
             is_open=day is not None and day.close_position is None,

@@ -49,6 +49,7 @@ class Admission:
     """One reading of the settings, and of the files that they name."""
 
     def __init__(self, site: Site, settings: Settings) -> None:
+        self.settings = settings
         self._site, self._tls = site, settings.tls
         self._networks = [network_of(text) for text in settings.listen.allow]
         self._streams = self._context(ssl.CERT_REQUIRED)
@@ -108,13 +109,19 @@ class Gate:
         async with self._reloading:
             try:
                 self.admission = await asyncio.to_thread(self._read)
-            except GatewayError as error:
+            except (GatewayError, ValueError) as error:  # a malformed extension, or file name
                 self.reload_failure = str(error)
                 log.warning("reload refused", cause=str(error))
                 raise GatewayError(f"{error} The gateway goes on as it was.") from None
             self.reload_failure = None
-            server = self.admission.certificates[0]
-            log.info("reloaded", serial=server.serial, expires_at=server.expires_at.isoformat())
+            server, settings = self.admission.certificates[0], self.admission.settings
+            log.info(
+                "reloaded",
+                serial=server.serial,
+                expires_at=server.expires_at.isoformat(),
+                allow=settings.listen.allow or "all",
+                client_ca=settings.tls.client_ca or None,
+            )
 
     async def reload_at(self, asked: asyncio.Event) -> None:
         while await asked.wait():

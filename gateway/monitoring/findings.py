@@ -33,6 +33,8 @@ def _problems(site: Snapshot, settings: Settings) -> Iterator[str]:
         yield "The site is out of touch with its cluster's journal: see its log."
     elif site.role == "inactive" and settings.site.active:
         yield f"Clients are turned away, because {site.why_not_ready}: see its log."
+    if site.role == "active" and site.bridge_connected is False:
+        yield "The broker bridge is not carrying every account: see the log, and the broker."
     if site.busy_seconds > _STUCK_SECONDS:
         yield f"One batch has taken {site.busy_seconds:.0f} s so far: check the disk."
     if site.disk is None or site.reports_pended is None:

@@ -29,6 +29,9 @@ def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
     else:
         yield "Day", "none has opened"
     yield "Ports", f"{', '.join(f'{name} {n}' for name, n in site.ports.items())} on {site.host}"
+    if site.allow:
+        more = f", and {len(site.allow) - _LISTED} more" if len(site.allow) > _LISTED else ""
+        yield "Allowed", ", ".join(site.allow[:_LISTED]) + more
     if cluster := site.cluster:
         touch = f"{cluster.lag_records:,} records behind" if cluster.in_touch else "out of touch"
         yield "Cluster", f"this is {cluster.name}, {touch}"
@@ -38,6 +41,8 @@ def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
         yield "Upstream", f"{relay.upstream}, {'halted' if relay.halted else relay.state}"
         lag = f"{relay.lag_messages:,} messages and {relay.lag_days:,} days behind"
         yield "", lag + (f", for {relay.behind_seconds:,.0f} s" if relay.behind_seconds else "")
+    if site.bridge_connected is not None:
+        yield "Bridge", "connected" if site.bridge_connected else "not connected"
     if running:
         yield "Subscribers", f"{len(site.subscribers):,}"
         yield from _some(

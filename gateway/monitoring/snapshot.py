@@ -75,6 +75,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     day: DayState | None
     host: str
     ports: dict[str, int]
+    allow: list[str]  # none allows all
     subscribers: list[SubscriberState] = []  # the furthest behind first
     queue_connections: int = 0
     reports_waiting: int = 0  # inputs of any kind with the sequencer
@@ -83,6 +84,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     replies_waiting: dict[str, int]  # the queues that are not empty, deepest first
     cluster: ClusterState | None = None
     relay: RelayState | None = None
+    bridge_connected: bool | None = None  # None without a bridge
     certificates: list[CertificateState]
     reload_failure: str | None = None
     passwords: list[PasswordState]  # those that expire first, soonest first

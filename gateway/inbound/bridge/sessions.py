@@ -58,7 +58,7 @@ class Bridge:
             "rtrs_bridge_connected",
             "1 while the broker carries every bridged account's reports and replies",
             registry=endpoint.metrics.registry,
-        ).set_function(self._is_whole)
+        ).set_function(self.is_whole)
         endpoint.standing.watch(self._restart_all)
 
     def start(self) -> None:
@@ -76,7 +76,7 @@ class Bridge:
             self._accounts[account.name] = account
             self._restart(account.name)
 
-    def _is_whole(self) -> bool:
+    def is_whole(self) -> bool:
         wanted = (name for name, one in self._accounts.items() if not (one and one.disabled))
         carried = (name in self._connected and not self._refused[name] for name in wanted)
         return self._endpoint.standing.active and all(carried)

@@ -89,6 +89,7 @@ def test_certificates_and_the_allow_list_change_under_a_subscriber(serve, run, f
     wait_for(lambda: len(gateway.events("reloaded")) == 2, "the reload")
     gateway.tls = ssl.create_default_context(cadata=root.cert_pem.bytes().decode())
     assert gateway.metric("rtrs_reload_failed") == 0
+    assert "127.0.0.0/30" in run("status", site.folder)
     assert "from another authority" in fails("certificate", "renew", site.folder)
     for port in gateway.ports:
         assert read_to_end(plain_socket(gateway, port, source="127.0.0.9")) == b""

@@ -12,6 +12,7 @@ from feedhandler.sync.figures import Figures
 from feedhandler.sync.metrics import serving_metrics
 from gateway.site.certificates import names_in, read_chain
 from tests.gateway.inbound.relay.samples import following
+from tests.support.clients import subscriber
 from tests.support.nats import Nats, free_ports, own_address
 from tests.support.participants import Participant
 from tests.support.sites import basic_login, copy_site, wait_for
@@ -32,6 +33,7 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
         wait_for(site.is_ready, "the site to be active")
         dealer = Participant(site)
         dealer.connect().put(dealer.report(1))
+        subscriber(site)
         with following(copy_site(model_site, tmp_path / "relay"), site.ports) as relay:
             pages = [one.get("/metrics", basic_login("operator"))[1] for one in (site, relay)]
         site.kill()

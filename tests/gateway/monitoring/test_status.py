@@ -98,6 +98,8 @@ def test_what_is_a_problem_and_what_only_a_warning(healthy):
         ({"role": "standby", "ready": False, "cluster": cluster(False)}, 1, 0),
         ({"cluster": cluster(True)}, 0, 1),
         ({"fault": "the store cannot be written"}, 1, 0),
+        ({"bridge_connected": False}, 1, 0),
+        ({"role": "standby", "cluster": cluster(True), "bridge_connected": False}, 0, 0),
         ({"busy_seconds": 11}, 1, 0),
         ({"disk": None, "reports_pended": None}, 1, 0),
         ({"disk": disk(0)}, 1, 0),
