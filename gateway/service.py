@@ -37,6 +37,7 @@ from gateway.store import database
 from gateway.store.reader import StoreReader
 from gateway.store.writer import Store
 from gateway.web.app import make_app
+from gateway.web.portal.door import Portal
 from gateway.web.server import WebServer
 from gateway.web.subscription import SubscriptionApi
 
@@ -98,7 +99,9 @@ class Gateway:
         self.api = api = SubscriptionApi(
             feed_log, reader, self.files, self.logins, standing, settings, metrics
         )
-        app = make_app(api, settings, self.logins, metrics, self.why_not_ready, self.snapshot)
+        self.portal = Portal(self)
+        routes = [*api.routes(), *self.portal.routes()]
+        app = make_app(routes, settings, self.logins, metrics, self.why_not_ready, self.snapshot)
         self.web = WebServer(app, settings.limits, metrics)
 
     def end(self) -> None:
@@ -144,7 +147,7 @@ class Gateway:
                 log.info(event, date=day.business_date.isoformat() if dated else None)
             elif type(effect) is effects.AccountStored:
                 log.info("account changed", user=effect.account.name)
-                for part in (self.logins, self.feed, self.queue):
+                for part in (self.logins, self.portal.sessions, self.feed, self.queue):
                     part.account_changed(effect.account)
                 if self.bridge:
                     self.bridge.account_changed(effect.account)

@@ -34,6 +34,14 @@ class LoginFailed(Exception):
     """The name or password is wrong, the password has expired, or the account is disabled."""
 
 
+class PasswordExpired(LoginFailed):
+    """The password is right, but is good only for changing it."""
+
+    def __init__(self, account: Account) -> None:
+        super().__init__()
+        self.account = account
+
+
 class LoginThrottled(Exception):
     """The address has too many attempts waiting. The password was not looked at."""
 
@@ -147,5 +155,5 @@ class Logins:
         account = self._accounts[place[0]]
         if time.time() >= password_expires_at(account, self._password_days):
             self._metrics.refuse("password_expired", address=place[1], user=account.name)
-            raise LoginFailed
+            raise PasswordExpired(account)
         return account

@@ -61,6 +61,13 @@ class Web(_Section, frozen=True):
     open_metrics: bool = False
 
 
+class PortalSettings(_Section, frozen=True):
+    idle_seconds: Seconds = 3600
+    session_seconds: Seconds = 16 * 3600  # a business day, from Open to Close
+    sessions_per_user: Count = 32
+    password_warning_days: Annotated[float, Meta(ge=0, le=36_500)] = 14
+
+
 class Queue(_Section, frozen=True):
     port: Port = 8883
     connections_per_user: Count = 256
@@ -121,6 +128,8 @@ class Limits(_Section, frozen=True):
     block_depth: Count = 8
     request_line_bytes: Count = 1024
     http_head_bytes: Count = 16 * 1024
+    form_bytes: Count = 10 * 1024 * 1024
+    upload_seconds: Seconds = 600
     login_seconds: Seconds = 10
     pending_per_address: Count = 256
     failed_logins_per_address: Count = 10
@@ -132,6 +141,7 @@ class Settings(_Section, frozen=True):
     tls: Tls = Tls()
     feed: Feed = Feed()
     web: Web = Web()
+    portal: PortalSettings = PortalSettings()
     queue: Queue = Queue()
     bridge: Bridge = Bridge()
     site: SiteSettings = SiteSettings()

@@ -1,4 +1,4 @@
-"""The web port's routes: health, readiness, metrics and the subscription API."""
+"""The web port's routes: health, readiness, metrics, the subscription API and the portal."""
 
 import base64
 from collections.abc import Awaitable, Callable
@@ -17,14 +17,14 @@ from gateway.metrics import Metrics
 from gateway.monitoring.gauges import SnapshotGauges
 from gateway.monitoring.snapshot import Snapshot
 from gateway.site.settings import Settings
-from gateway.web.subscription import SubscriptionApi, not_found
+from gateway.web.subscription import not_found
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="rtrs-gateway", charset="UTF-8"'}
 _HEALTH_CHECKS = ("/healthz", "/readyz")
 
 
 def make_app(
-    api: SubscriptionApi,
+    routes: list[Route],
     settings: Settings,
     logins: Logins,
     metrics: Metrics,
@@ -50,7 +50,7 @@ def make_app(
             Route("/healthz", healthz),
             Route("/readyz", readyz),
             Route("/metrics", prometheus),
-            *api.routes(),
+            *routes,
         ],
         middleware=[Middleware(_requiring_certificates, metrics)],
         exception_handlers={404: not_found},

@@ -80,7 +80,9 @@ class WebServer:
 
 class _BoundedProtocol(H11Protocol):
     def __init__(self, server: WebServer, ticket: Ticket) -> None:
-        super().__init__(server.config, server.state, {"ticket": ticket})
+        state = {"ticket": ticket, "stop_request_timer": self._leave_body_to_application}
+        super().__init__(server.config, server.state, state)
+        self._untimed_cycle: object = None
         self._limits = server.limits
         self._metrics = server.metrics
         self._ticket = ticket
@@ -128,10 +130,20 @@ class _BoundedProtocol(H11Protocol):
             return
         # Between requests, the peer may still be reading an answer: the keep-alive time applies.
         resting = self.timeout_keep_alive_task is not None and not self.conn.trailing_data[0]
-        if self.conn.their_state in (h11.IDLE, h11.SEND_BODY) and not resting:
+        uploading = self.cycle and self.cycle is self._untimed_cycle
+        if self.conn.their_state in (h11.IDLE, h11.SEND_BODY) and not resting and not uploading:
             self._time_request(self.loop.time())
         else:
             self._stop_timer()
+
+    def _leave_body_to_application(self) -> None:
+        """An upload may take longer than a request. The portal times it, until it has answered."""
+        self._untimed_cycle = self.cycle
+        self._stop_timer()
+
+    def on_response_complete(self) -> None:
+        self._untimed_cycle = None
+        super().on_response_complete()
 
     def send_400_response(self, msg: str) -> None:
         self._refuse(400, "Bad Request", "http_protocol")

@@ -1,0 +1,65 @@
+"""The one table of who may open which page."""
+
+from dataclasses import dataclass
+from enum import Flag, auto
+
+from gateway.core.reference import Account, Role
+
+HOME = "/portal/"
+LOGIN = "/portal/login"
+LOGOUT = "/portal/logout"
+PASSWORD = "/portal/password"
+
+PUBLIC: frozenset[Role] = frozenset()  # no login is needed
+EVERYONE = frozenset(Role)
+REPORTERS = frozenset({Role.DEALER, Role.PARTICIPANT, Role.BUREAU})
+PARTICIPANTS = frozenset({Role.PARTICIPANT})
+SUBSCRIBERS = frozenset({Role.SUBSCRIBER})
+REGULATORS = frozenset({Role.REGULATOR})
+OPERATORS = frozenset({Role.OPERATOR})
+
+GET = ("GET",)
+POST = ("POST",)
+FORM = ("GET", "POST")
+
+
+class Needs(Flag):
+    """What a page needs of the site, and of a subscriber's entitlements."""
+
+    NOTHING = 0
+    ACTIVE = auto()  # not a standby, nor a stale relay
+    REPORTS = auto()  # not a relay, which has only the feed
+    REAL_TIME = auto()
+    COMPREHENSIVE = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    path: str
+    handler: str  # "module:function", within this package
+    roles: frozenset[Role]
+    methods: tuple[str, ...] = GET
+    needs: Needs = Needs.NOTHING
+    label: str | None = None  # in the navigation. A role's first such page is its home
+    upload: bool = False  # it takes a file, of up to limits.form_bytes
+
+    def admits(self, account: Account) -> bool:
+        if Needs.REAL_TIME in self.needs and not account.real_time:
+            return False
+        if Needs.COMPREHENSIVE in self.needs and not account.comprehensive:
+            return False
+        return account.role in self.roles
+
+
+PAGES = (
+    Page("/", "account:to_home", PUBLIC),
+    Page("/portal/static/{name}", "assets:serve", PUBLIC),
+    Page(LOGIN, "account:log_in", PUBLIC, FORM),
+    Page(LOGOUT, "account:log_out", EVERYONE, POST),
+    Page(PASSWORD, "account:change_password", EVERYONE, FORM),
+    Page(HOME, "account:home", EVERYONE),
+    # Dealers, participants and service bureaus
+    # Subscribers
+    # Regulators, and each dealer's own compliance
+    # Operators
+)

@@ -1,0 +1,109 @@
+"""The pages that every role has: logging in and out, and changing the password."""
+
+import asyncio
+import re
+import time
+
+from starlette.responses import Response
+
+from gateway.access.accounts import hash_password
+from gateway.access.logins import LoginFailed, LoginThrottled, PasswordExpired
+from gateway.core.inputs import Refused, SetPassword
+from gateway.core.reference import Account
+from gateway.errors import GatewayError
+from gateway.sequencer.batches import InDoubt, NotStored
+from gateway.web.portal.access import HOME, LOGIN
+from gateway.web.portal.visit import Problem, Visit, redirect
+
+_OWN_PAGE = re.compile(r"/portal/([\w-]+/?)*+(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
+_THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."
+_SHORTEST_PASSWORD = 8
+
+
+async def to_home(visit: Visit) -> Response:
+    return redirect(HOME)
+
+
+async def not_found(visit: Visit) -> Response:
+    raise Problem(404, "No such page", "Check the address, or start again from the top.")
+
+
+async def home(visit: Visit) -> Response:
+    pages = visit.navigation()
+    return redirect(pages[0].path) if pages else visit.render("home.html")
+
+
+async def _check(visit: Visit, name: str, password: str) -> Account:
+    """An expired password is let in, and `door` then opens only the page that changes it."""
+    try:
+        return await visit.gateway.logins.check(name, password.encode(), visit.address)
+    except PasswordExpired as expired:
+        return expired.account
+
+
+async def log_in(visit: Visit) -> Response:
+    wanted = visit.query("next") if _OWN_PAGE.fullmatch(visit.query("next")) else HOME
+    name, error, status = visit.field("name").strip(), None, 200
+    if visit.is_post:
+        try:
+            visit.log_in(await _check(visit, name, visit.field("password")))
+        except LoginFailed:
+            error, status = "The name or the password is wrong, or the account is disabled.", 403
+        except LoginThrottled:
+            error, status = _THROTTLED, 429
+    if visit.session and not error:
+        return redirect(wanted)
+    return visit.render("login.html", status, name=name, error=error)
+
+
+async def log_out(visit: Visit) -> Response:
+    visit.log_out()
+    return redirect(LOGIN)
+
+
+async def change_password(visit: Visit) -> Response:
+    errors = await _change_password(visit) if visit.is_post else {}
+    if visit.is_post and not errors:
+        visit.tell("Your password is changed, and your other sessions have ended.")
+        return redirect(HOME)
+    return visit.render(
+        "password.html", 422 if errors else 200, errors=errors, shortest=_SHORTEST_PASSWORD
+    )
+
+
+async def _change_password(visit: Visit) -> dict[str, str]:
+    """Return what is wrong, by field."""
+    current, new = visit.field("current"), visit.field("new")
+    try:
+        account = await _check(visit, visit.account.name, current)
+    except LoginFailed:
+        return {"current": "This is not your present password."}
+    except LoginThrottled:
+        return {"current": _THROTTLED}
+    if len(new) < _SHORTEST_PASSWORD:
+        return {"new": f"Use at least {_SHORTEST_PASSWORD} characters."}
+    if new == current:
+        return {"new": "Choose one that differs from the present one."}
+    if new != visit.field("again"):
+        return {"again": "This differs from the new password."}
+    try:
+        hashed = await asyncio.to_thread(hash_password, new, account.role)
+    except GatewayError as error:
+        return {"new": str(error)}
+    if not visit.is_live:  # an operator has disabled the account meanwhile, or reset its password
+        raise Problem(403, "Your session has ended", "Log in again.")
+    change = SetPassword(account.name, hashed, int(time.time()))
+    try:
+        await visit.gateway.sequencer.execute(change)
+    except InDoubt as error:
+        cure = f"The change may or may not be stored, because {error}. Try both passwords."
+        raise Problem(503, "The change is in doubt", cure) from None
+    except (NotStored, Refused) as error:
+        cure = f"It could not be stored ({error}). Try again on the active site."
+        raise Problem(503, "Your password is unchanged", cure) from None
+    changed = next(one for one in visit.gateway.logins.accounts() if one.name == account.name)
+    if changed.password_hash == hashed and not changed.disabled:
+        visit.log_in(changed)
+    else:
+        raise Problem(403, "Your session has ended", "Log in again.")
+    return {}

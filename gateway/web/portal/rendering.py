@@ -1,0 +1,51 @@
+"""Fills templates. Every value is escaped, and a name that is missing is an error."""
+
+from datetime import date, datetime
+from decimal import Decimal
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from gateway.core.instants import wall_time
+from gateway.web.portal import assets
+from gateway.web.portal.visit import Visit
+
+
+def _figure(value: Decimal | float | None, places: int = 0) -> str:
+    """Group thousands, with at least `places` decimals. A Decimal's digits are never dropped."""
+    if value is None:
+        return ""
+    if isinstance(value, Decimal):
+        places = max(places, len(f"{value:f}".partition(".")[2].rstrip("0")))
+    return f"{value:,.{places}f}"
+
+
+def _when(value: int | date | None) -> str:
+    """Show a date, an Eastern time or an instant."""
+    if isinstance(value, int):
+        value = wall_time(value)
+    if isinstance(value, datetime):
+        return value.isoformat(" ", "seconds")
+    return value.isoformat() if value else ""
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("gateway.web.portal"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    finalize=lambda value: "" if value is None else value,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.filters.update(figure=_figure, when=_when)
+_TEMPLATES.globals.update(static=assets.address)
+
+
+def render(visit: Visit, template: str, values: dict[str, object]) -> str:
+    notice = None
+    if visit.session:
+        notice, visit.session.notice = visit.session.notice, None
+    navigation = visit.navigation()
+    within = [page.path for page in navigation if visit.request.url.path.startswith(page.path)]
+    frame = {"navigation": navigation, "here": max(within, key=len, default=None)}
+    return _TEMPLATES.get_template(template).render({**frame, **values}, visit=visit, notice=notice)

@@ -1,0 +1,62 @@
+import shutil
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.portal import ACCOUNTS, browse
+from tests.support.sites import GatewayProcess, copy_site, make_site
+
+
+@pytest.fixture(scope="package")
+def portal_site(tmp_path_factory):
+    """Has an account of every role. Only to be copied."""
+    return make_site(tmp_path_factory.mktemp("portal") / "site", ACCOUNTS)
+
+
+@pytest.fixture(scope="module")
+def serve_portal(portal_site, tmp_path_factory):
+    """Starts a gateway that lasts to the end of the module. An error in its log is a failure."""
+    started = []
+
+    def start(*settings, **options):
+        site = copy_site(portal_site, tmp_path_factory.mktemp("portal") / "site")
+        started.append(stack.enter_context(GatewayProcess(site, *settings, **options)))
+        return started[-1]
+
+    with ExitStack() as stack:
+        yield start
+    assert [fault for gateway in started for fault in gateway.faults()] == []
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    """Playwright holds the thread's event loop, so it must not outlast a module of plain tests."""
+    if not (program := shutil.which("chromium")):
+        pytest.skip("chromium is not on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=["--no-proxy-server"])
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def browser(chromium):
+    """`browser(gateway, user)` is a page that has logged in. A script error or a breach of the
+    content security policy fails the test."""
+    complaints = []
+
+    def note(message):
+        if "Content Security Policy" in message.text:
+            complaints.append(message.text)
+
+    def open_page(gateway, user, password=None, **options):
+        context = stack.enter_context(chromium.new_context(ignore_https_errors=True, **options))
+        context.on("console", note)
+        context.on("weberror", lambda error: complaints.append(error.error))
+        return browse(context, gateway, user, password)
+
+    with ExitStack() as stack:
+        yield open_page
+    assert complaints == []

@@ -1,0 +1,114 @@
+"""Every route of the web port, against every role and against no login."""
+
+import asyncio
+import re
+
+import pytest
+
+from gateway.core.reference import Role
+from gateway.service import run_gateway
+from gateway.site.settings import load_settings
+from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS
+from tests.support.portal import ACCOUNTS, PortalClient
+from tests.support.sites import copy_site
+
+PUBLIC = None
+NOBODY = set()  # the route has a login of its own, and a portal session is none
+EVERYONE = {role.value for role in Role}
+REPORTERS = {"dealer", "participant", "bureau"}
+
+# Written apart from the access table, so that a change to who may see what is made twice.
+EXPECTED = {
+    "/healthz": PUBLIC,
+    "/readyz": PUBLIC,
+    "/metrics": NOBODY,
+    **dict.fromkeys([*GET_NEXT_PATHS, GET_FILE_PATH], NOBODY),
+    "/": PUBLIC,
+    "/portal/{rest:path}": PUBLIC,
+    "/portal/static/{name}": PUBLIC,
+    "/portal/login": PUBLIC,
+    "/portal/logout": EVERYONE,
+    "/portal/password": EVERYONE,
+    "/portal/": EVERYONE,
+    # Dealers, participants and service bureaus
+    # Subscribers
+    # Regulators, and each dealer's own compliance
+    # Operators
+}
+USERS = {role.value: name for name, (role, _) in ACCOUNTS.items()}
+
+
+@pytest.fixture(scope="module")
+def gateway(serve_portal):
+    return serve_portal()
+
+
+@pytest.fixture(scope="module")
+def routes(portal_site, tmp_path_factory):
+    """What a real gateway has registered."""
+    site = copy_site(portal_site, tmp_path_factory.mktemp("routes") / "site")
+    ports = [f"{name}.port=0" for name in ("feed", "queue", "web")]
+
+    async def registered():
+        async with run_gateway(site, load_settings(site.settings_file, ports)) as gateway:
+            return gateway.web._app.routes
+
+    found = asyncio.run(registered())
+    return [(route.path, method) for route in found for method in route.methods - {"HEAD"}]
+
+
+def example(path):
+    return re.sub(r"\{.*?\}", "1", path)
+
+
+def head_of(client, method, path):
+    """Return the status and headers alone, since an answer may stream for ever."""
+    connection = client.connect()
+    try:
+        body = f"csrf={client.csrf}" if method == "POST" else None
+        connection.request(method, example(path), body, {"Cookie": client.cookie})
+        response = connection.getresponse()
+        return response.status, response.headers
+    finally:
+        connection.close()
+
+
+def test_every_route_has_a_rule(routes):
+    assert {path for path, _ in routes} == set(EXPECTED)
+    assert set(USERS) == EVERYONE
+
+
+@pytest.mark.parametrize("role", [None, *sorted(EVERYONE)])
+def test_a_role_reaches_its_own_routes_and_no_other(gateway, routes, role):
+    client = PortalClient(gateway, USERS.get(role))
+    for path, method in sorted(routes, key=lambda route: route[0] == "/portal/logout"):
+        if (path, method) == ("/portal/login", "POST"):
+            continue
+        status, headers = head_of(client, method, path)
+        to_login = (headers["location"] or "").startswith("/portal/login")
+        allowed, case = EXPECTED[path], (method, path, status)
+        if allowed is PUBLIC or role in allowed:
+            assert status not in (401, 403) and status < 500, case
+            assert to_login == (path == "/portal/logout"), case
+        elif allowed == NOBODY:
+            assert status == 401, case
+        else:
+            assert status == 403 if role else (status, to_login) == (303, True), case
+        if path.startswith("/portal/"):
+            policy = headers["content-security-policy"]
+            assert "default-src 'none'" in policy and "unsafe" not in policy, case
+
+
+def test_every_form_needs_the_token_of_its_own_session(gateway, routes):
+    clients = {role: PortalClient(gateway, name) for role, name in USERS.items()}
+    forms = [path for path, method in routes if method == "POST"]
+    for path in forms:
+        role = min(EXPECTED[path] or EVERYONE)
+        client, another = clients[role], PortalClient(gateway, USERS[role])
+        for answer in (
+            client.post(example(path), {"csrf": ""}),
+            client.post(example(path), {"csrf": another.csrf}),
+            client.post(example(path), headers={"Sec-Fetch-Site": "same-site"}),
+        ):
+            assert (answer.status, "out of date" in answer.text) == (403, True), path
+    assert gateway.refusals("csrf") == 3 * len(forms) > 0
