@@ -35,6 +35,7 @@ from gateway.site.settings import Settings
 from gateway.standing import Standing
 from gateway.store import database
 from gateway.store.reader import StoreReader
+from gateway.store.workers import Workers
 from gateway.store.writer import Store
 from gateway.web.app import make_app
 from gateway.web.portal.door import Portal
@@ -64,6 +65,7 @@ class Gateway:
         self.site = site
         self.settings = settings
         self.reader = reader
+        self.workers = Workers(site.store_file)
         self.standing = standing = Standing()
         self.clock = clock
         self.metrics = metrics
@@ -209,6 +211,7 @@ async def run_gateway(
         gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics, gate, broker)
         gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
+        stack.push_async_callback(gateway.workers.close)
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())

@@ -68,6 +68,13 @@ CREATE TABLE sides (
     trade_date TEXT,
     status TEXT NOT NULL,
     cancelled INTEGER NOT NULL,
+    facets INTEGER NOT NULL,
+    traded_on INTEGER,
+    dealer TEXT,
+    account TEXT NOT NULL,
+    sender TEXT,
+    condition TEXT,
+    against TEXT,
     body TEXT NOT NULL
 );
 CREATE INDEX sides_by_xref ON sides (xref_scope, xref);
@@ -81,6 +88,41 @@ CREATE TABLE sides_by_cusip (
     side_id INTEGER NOT NULL,
     PRIMARY KEY (cusip, trade_date, side_id)
 ) WITHOUT ROWID;
+
+-- What the portal finds sides by, and counts of them by the day that they came. Both are filled at
+-- Close: see filing.py.
+CREATE TABLE filed_sides (
+    term TEXT NOT NULL,
+    facets INTEGER NOT NULL,
+    id INTEGER NOT NULL,
+    traded_on INTEGER,
+    dealer TEXT,
+    account TEXT NOT NULL,
+    sender TEXT,
+    PRIMARY KEY (term, facets, id)
+) WITHOUT ROWID;
+
+CREATE TABLE dealer_days (
+    day INTEGER NOT NULL,
+    dealer TEXT NOT NULL,
+    reports INTEGER NOT NULL,
+    late INTEGER NOT NULL,
+    questionable INTEGER NOT NULL,
+    unsatisfactory INTEGER NOT NULL,
+    corrected INTEGER NOT NULL,
+    cancelled INTEGER NOT NULL,
+    PRIMARY KEY (day, dealer)
+) WITHOUT ROWID;
+
+-- Each Modify and Cancel that was applied, with its side's dealer and CUSIP after it.
+CREATE TABLE amendments (
+    journal_id INTEGER PRIMARY KEY,
+    side_id INTEGER NOT NULL,
+    cancels INTEGER NOT NULL,
+    dealer TEXT,
+    cusip TEXT
+);
+CREATE INDEX amendments_by_side ON amendments (side_id, cancels);
 
 -- What an inter-dealer side is found by. `cents` is its final money, or 0.
 CREATE TABLE comparisons (

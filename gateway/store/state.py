@@ -22,7 +22,8 @@ Key = TypeVar("Key", str, bytes)
 BATCH = "batch"
 STAMP = "stamp"
 SIMULATED = "simulated"
-FILED = "filed"  # every side up to this id is in sides_by_cusip
+FILED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
+INSTRUCTED = "instructed"  # the newest side that the journal names
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 
 _CACHED_SECURITIES = 32_768

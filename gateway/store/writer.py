@@ -2,7 +2,8 @@
 
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -10,12 +11,13 @@ import msgspec
 
 from gateway.core import effects
 from gateway.core.effects import Batch, Effect
-from gateway.core.records import Reply
+from gateway.core.records import JournalEntry, Outcome, Reply
 from gateway.core.state import Counter
-from gateway.store import database
+from gateway.store import database, filing
 from gateway.store.state import (
     BATCH,
     FILED,
+    INSTRUCTED,
     SIMULATED,
     STAMP,
     WAITING,
@@ -23,6 +25,7 @@ from gateway.store.state import (
     cents,
     depths_in,
 )
+from protocol.iso15022 import MessageError, decode_mt515
 
 _ENCODER = msgspec.json.Encoder()
 
@@ -192,6 +195,35 @@ class Store(StoredState):
                 entry.payload,
             ),
         )
+        if entry.outcome is Outcome.APPLIED and entry.side_id is not None:
+            if entry.side_id > self.counter(INSTRUCTED):  # spares decoding an Instruct
+                self._set(INSTRUCTED, entry.side_id)
+            else:
+                self._amended(entry, entry.side_id)
+
+    def _amended(self, entry: JournalEntry, side_id: int) -> None:
+        try:
+            record_type = decode_mt515(entry.payload).record_type
+        except MessageError:
+            return
+        if record_type in ("MDFC", "CANC"):
+            with self._refiling(side_id):
+                self._execute(
+                    "REPLACE INTO amendments"
+                    " SELECT ?, id, ?, dealer, cusip FROM sides WHERE id = ?",
+                    (entry.id, record_type == "CANC", side_id),
+                )
+
+    @contextmanager
+    def _refiling(self, side_id: int) -> Iterator[None]:
+        self._unwritten.write("sides")
+        is_filed = side_id <= self.counter(FILED)
+        if is_filed:
+            filing.unfile(self._connection, side_id)
+        yield
+        if is_filed:
+            self._unwritten.write("sides")
+            filing.file(self._connection, side_id, side_id)
 
     def _report_remembered(self, effect: effects.ReportRemembered) -> None:
         self._fingerprints.add(effect.account, effect.fingerprint)
@@ -246,19 +278,26 @@ class Store(StoredState):
         if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
-        self._unwritten["sides"].append(
-            (
-                side.id,
-                side.trade_id,
-                side.xref_scope,
-                terms.xref,
-                terms.cusip,
-                trade_date and trade_date.isoformat(),
-                side.status.value,
-                int(side.cancelled),
-                _json(side),
-            ),
+        filed_as = filing.filing_of(side)
+        row = (
+            side.id,
+            side.trade_id,
+            side.xref_scope,
+            terms.xref,
+            terms.cusip,
+            trade_date and trade_date.isoformat(),
+            side.status.value,
+            int(side.cancelled),
+            *filed_as,
+            _json(side),
         )
+        if side.id <= self.counter(FILED):
+            self._unwritten.write("sides")
+            if not filing.is_filed_as(self._connection, side.id, terms.cusip, filed_as):
+                with self._refiling(side.id):
+                    self._unwritten["sides"].append(row)
+                return
+        self._unwritten["sides"].append(row)
 
     def _member_stored(self, effect: effects.MemberStored) -> None:
         self._members[effect.account] = effect
@@ -299,7 +338,9 @@ class Store(StoredState):
             " WHERE id > ? ORDER BY 1, 2, 3",  # IGNORE also skips a side that lacks either
             (self.counter(FILED),),
         )
-        self._set(FILED, self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0)
+        newest = self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0
+        filing.file(self._connection, self.counter(FILED) + 1, newest)
+        self._set(FILED, newest)
         self._untraded_until.clear()
 
     def _line_published(self, effect: effects.LinePublished) -> None:

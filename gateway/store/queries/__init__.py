@@ -1,0 +1,1 @@
+"""What the portal asks of the store. Each function runs in a worker, on its connection."""

@@ -1,0 +1,270 @@
+"""Finds sides, newest first, in a time that does not grow with the store.
+
+`filed_sides` has a run of ids for each term (a dealer, say) and each combination of facets (status,
+kind and so on). A search takes the newest few from every run that fits it, so a rare value costs no
+more than a common one. The sides since the last Close are not filed yet, and are scanned.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from msgspec.json import Decoder
+
+from gateway.core.records import Side, SideKind, Stage, Status
+from gateway.core.reference import Account, Role
+from gateway.core.state import Counter
+from gateway.core.turn import NUMBERS_A_DAY, before_first_number
+from gateway.store import filing
+from gateway.store.filing import Flag
+from gateway.store.state import FILED
+
+PAGE_SIDES = 50
+LAST_ID = 2**63 - 1
+
+_SIDE = Decoder(Side)
+
+
+@dataclass(frozen=True, slots=True)
+class Scope:
+    """Whose sides may be seen: those of some dealers, and those that an account sent."""
+
+    dealers: frozenset[str] = frozenset()
+    account: str | None = None
+    everything: bool = False
+
+    def covers(self, side: Side) -> bool:
+        return (
+            self.everything
+            or side.terms.dealer in self.dealers
+            or self.account == side.account
+            or (side.comparison is not None and self.account == side.sender)
+        )
+
+
+EVERYTHING = Scope(everything=True)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SideSearch:
+    """What a side must have. None, or an empty tuple, asks nothing."""
+
+    status: Status | None = None
+    cancelled: bool | None = None
+    late: bool | None = None
+    kinds: tuple[SideKind, ...] = ()
+    stage: Stage | None = None  # MATCHED, DISPOSED and SETTLED each find all three
+    traded_from: date | None = None
+    traded_to: date | None = None  # which counts
+    dealer: str | None = None
+    cusip: str | None = None
+    condition: str | None = None
+    xref: str | None = None
+    control_number: int | None = None  # a side's own id, or its trade's
+    tid: int | None = None
+
+
+class SidePage(NamedTuple):
+    sides: list[Side]
+    older: int | None  # the next page's `before`, if there is one
+
+
+def dealers_of(store: Connection, account: str) -> frozenset[str]:
+    """Return the dealers that a participant clears for, or that list a bureau."""
+    rows = store.execute(
+        "SELECT key FROM (SELECT key, body, max(import_id) FROM reference WHERE kind = 'dealer'"
+        " AND import_id <= ?2 GROUP BY key) WHERE json_extract(body, '$.participant') = ?1"
+        " OR ?1 IN (SELECT value FROM json_each(body, '$.submitters'))",
+        (account, counter(store, Counter.IMPORT_COMPLETE)),
+    )
+    return frozenset(symbol for (symbol,) in rows)
+
+
+def scope_of(store: Connection, account: Account) -> Scope:
+    """Return what an account may see. For most roles, that is nothing."""
+    if account.role is Role.REGULATOR:
+        return EVERYTHING
+    if account.role is Role.DEALER:
+        return Scope(frozenset([account.name]))
+    if account.role in (Role.PARTICIPANT, Role.BUREAU):
+        return Scope(dealers_of(store, account.name), account.name)
+    return Scope()
+
+
+def find_sides(
+    store: Connection,
+    scope: Scope,
+    search: SideSearch,
+    before: int | None = None,
+    limit: int = PAGE_SIDES,
+) -> SidePage:
+    """Return a page of the sides whose id is below `before`."""
+    return _page(store, _Search(store, scope, search, None).ids(before, limit + 1), limit)
+
+
+def find_alleged(
+    store: Connection, participant: str, before: int | None = None, limit: int = PAGE_SIDES
+) -> SidePage:
+    """Return a page of the unmatched sides that name a participant as their contra party."""
+    search = _Search(store, EVERYTHING, SideSearch(), participant)
+    return _page(store, search.ids(before, limit + 1), limit)
+
+
+def read_side(store: Connection, side_id: int) -> Side | None:
+    if not 0 <= side_id <= LAST_ID:
+        return None
+    row = store.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
+    return _SIDE.decode(row[0]) if row else None
+
+
+def counter(store: Connection, name: str) -> int:
+    row = store.execute("SELECT value FROM counters WHERE name = ?", (name,)).fetchone()
+    return row[0] if row else 0
+
+
+def day_number(day: date) -> int:
+    return before_first_number(day) // NUMBERS_A_DAY
+
+
+def _page(store: Connection, ids: list[int], limit: int) -> SidePage:
+    sides = [side for number in ids[:limit] if (side := read_side(store, number))]
+    return SidePage(sides, ids[limit - 1] if len(ids) > limit else None)
+
+
+class _Search:
+    def __init__(
+        self, store: Connection, scope: Scope, search: SideSearch, against: str | None
+    ) -> None:
+        self._store, self._scope, self._search, self._against = store, scope, search, against
+        self._values: dict[str, object] = {
+            "dealers": json.dumps(list(scope.dealers)),
+            "account": scope.account,
+            "dealer": search.dealer,
+            "cusip": search.cusip,
+            "condition": search.condition,
+            "xref": search.xref,
+            "against": against,
+        }
+        self._first_day = day_number(search.traded_from or date.min)
+        self._last_day = day_number(search.traded_to or date.max)
+        self._facet_tests = list(_facet_tests(search))
+
+        # These columns are in both tables.
+        self._shared = ["id > :floor AND id < :before"]
+        if search.traded_from or search.traded_to:
+            self._shared.append(f"traded_on BETWEEN {self._first_day} AND {self._last_day}")
+        if search.dealer is not None:
+            self._shared.append("dealer = :dealer")
+        self._owned = "true"
+        if not scope.everything:
+            self._owned = (
+                "(account = :account OR sender = :account"
+                " OR dealer IN (SELECT value FROM json_each(:dealers)))"
+            )
+        names = ("cusip", "condition", "xref", "against")
+        own = [f"{name} = :{name}" for name in names if self._values[name] is not None]
+        self._all_tests = " AND ".join([*own, *self._facet_tests, *self._shared, self._owned])
+
+    def ids(self, before: int | None, wanted: int) -> list[int]:
+        before = LAST_ID if before is None else max(0, min(before, LAST_ID))
+        named = self._named()
+        if named is not None:
+            self._values["named"] = json.dumps(named)
+            tests = f"id IN (SELECT value FROM json_each(:named)) AND {self._all_tests}"
+            return self._select("sides NOT INDEXED", tests, 0, before, wanted)
+
+        filed = counter(self._store, FILED)
+        found = self._select("sides NOT INDEXED", self._all_tests, filed, before, wanted)
+        if len(found) == wanted:
+            return found
+        before = min(before, filed + 1)
+        terms, tests = self._plan()
+        for term in terms:
+            for facets in self._runs(term):
+                floor, below = found[-1] if len(found) == wanted else 0, before
+                if not facets & Flag.OTHER_DAY:  # its id starts with its trade date
+                    floor = max(floor, self._first_day * NUMBERS_A_DAY)
+                    below = min(below, (self._last_day + 1) * NUMBERS_A_DAY)
+                self._values.update(term=term, facets=facets)
+                if more := self._select("filed_sides AS filed", tests, floor, below, wanted):
+                    found = sorted({*found, *more}, reverse=True)[:wanted]
+        return found
+
+    def _select(self, table: str, tests: str, floor: int, before: int, wanted: int) -> list[int]:
+        self._values.update(floor=floor, before=before, wanted=wanted)
+        query = f"SELECT id FROM {table} WHERE {tests} ORDER BY id DESC LIMIT :wanted"
+        return [number for (number,) in self._store.execute(query, self._values)]
+
+    def _plan(self) -> tuple[list[str], str]:
+        """Choose the terms whose runs hold every answer, and what is left to test of an entry."""
+        scope, search = self._scope, self._search
+        tests = ["term = :term AND facets = :facets", *self._shared]
+        if self._against is not None:
+            terms = [filing.AGAINST + self._against]
+        elif search.cusip is not None:
+            terms = [filing.CUSIP + search.cusip]
+        elif search.condition is not None:
+            terms = [filing.CONDITION + search.condition]
+        elif search.dealer is not None:
+            terms = [filing.DEALER + search.dealer]
+        elif scope.everything:
+            terms = [filing.EVERY]
+        else:  # the account's own come first, since they are the most and raise the floor
+            terms = [] if scope.account is None else [filing.ACCOUNT + scope.account]
+            return terms + [filing.DEALER + one for one in scope.dealers], " AND ".join(tests)
+        tests.append(self._owned)
+        if search.cusip is not None and search.condition is not None:
+            tests.append("(SELECT condition FROM sides WHERE id = filed.id) = :condition")
+        return terms, " AND ".join(tests)
+
+    def _runs(self, term: str) -> list[int]:
+        """Return the facets under a term that fit the search, with one seek for each."""
+        rows = self._store.execute(
+            "WITH RECURSIVE runs (facets) AS (SELECT min(facets) FROM filed_sides WHERE term = ?1"
+            " UNION ALL SELECT (SELECT min(facets) FROM filed_sides WHERE term = ?1"
+            " AND facets > runs.facets) FROM runs WHERE facets IS NOT NULL) SELECT facets FROM runs"
+            f" WHERE {' AND '.join(['facets IS NOT NULL', *self._facet_tests])}",
+            (term,),
+        )
+        return [facets for (facets,) in rows]
+
+    def _named(self) -> list[int] | None:
+        """Return the few sides that the search's references could mean, if it has any."""
+        store, search = self._store, self._search
+        named: list[set[int]] = []
+        if search.control_number is not None:
+            side = read_side(store, search.control_number)
+            ids = {side.id} if side else set()
+            if side and side.trade_id == side.id and side.comparison and side.rttm.partner_id:
+                ids.add(side.rttm.partner_id)
+            named.append(ids)
+        if search.tid is not None:
+            tid = search.tid if 0 <= search.tid <= LAST_ID else None
+            rows = store.execute("SELECT side_id FROM comparisons WHERE tid = ?", (tid,))
+            named.append({number for (number,) in rows})
+        if search.xref is not None and not named:
+            rows = store.execute(
+                "WITH RECURSIVE scopes (name) AS (SELECT min(xref_scope) FROM sides UNION ALL"
+                " SELECT (SELECT min(xref_scope) FROM sides WHERE xref_scope > name) FROM scopes"
+                " WHERE name IS NOT NULL) SELECT id FROM scopes CROSS JOIN sides"
+                " ON xref_scope = name AND xref = ?",
+                (search.xref,),
+            )
+            named.append({number for (number,) in rows})
+        return list(set.intersection(*named)) if named else None
+
+
+def _facet_tests(search: SideSearch) -> Iterator[str]:
+    for flag, wanted in ((Flag.CANCELLED, search.cancelled), (Flag.LATE, search.late)):
+        if wanted is not None:
+            yield f"facets & {flag.value} = {flag.value if wanted else 0}"
+    if search.status is not None:
+        yield f"facets & {filing.STATUS_MASK} = {filing.STATUSES[search.status]}"
+    if search.stage is not None:
+        yield f"facets & {filing.STAGE_MASK} = {filing.STAGES[search.stage]}"
+    if search.kinds:
+        kinds = ", ".join(str(filing.KINDS[kind]) for kind in search.kinds)
+        yield f"facets & {filing.KIND_MASK} IN ({kinds})"

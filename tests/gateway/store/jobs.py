@@ -1,0 +1,36 @@
+"""Jobs for the tests of the workers, which import this module."""
+
+import os
+from itertools import count
+
+from gateway.errors import GatewayError
+
+
+def whoami(store):
+    return os.getpid(), os.nice(0)
+
+
+def write(store):
+    store.execute("DELETE FROM counters")
+
+
+def refuse(store):
+    print("noise")  # noqa: T201
+    raise GatewayError("Not that.")
+
+
+def die(store):
+    os._exit(1)
+
+
+def spin(store, pid_file=None):
+    if pid_file:
+        pid_file.write_text(f"{os.getpid()}\n")
+    endless = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i FROM n) SELECT count(*) FROM n"
+    store.execute(endless).fetchall()
+
+
+def endless(store):
+    for _ in count():
+        store.execute("SELECT * FROM counters").fetchall()
+        yield str(os.getpid()).encode().ljust(50_000)
