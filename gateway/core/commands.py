@@ -56,15 +56,16 @@ def change_account(turn: Turn, change: AccountChange) -> None:
 # are staged in many small turns under the import's number, and one last turn makes them visible.
 
 
-def begin_import(turn: Turn) -> None:
+def begin_import(turn: Turn, token: int) -> None:
     last = turn.counter(Counter.IMPORT_BEGUN)
     if last > turn.counter(Counter.IMPORT_COMPLETE):
         turn.emit(ImportAbandoned(last))
     turn.advance(Counter.IMPORT_BEGUN)
+    turn.set(Counter.IMPORT_TOKEN, token)
 
 
 def stage_reference(turn: Turn, rows: StageReference) -> None:
-    import_id = _open_import(turn)
+    import_id = _open_import(turn, rows.token)
     changed: dict[str, Security] = {}
     for security in rows.securities:
         # A file may name a CUSIP twice, and its later row counts even if that restores the old one.
@@ -76,17 +77,21 @@ def stage_reference(turn: Turn, rows: StageReference) -> None:
     turn.emit(ReferenceStaged(import_id, list(changed.values()), rows.dealers, rows.firms))
 
 
-def complete_import(turn: Turn) -> None:
-    import_id = _open_import(turn)
+def complete_import(turn: Turn, token: int) -> None:
+    import_id = _open_import(turn, token)
     turn.set(Counter.IMPORT_COMPLETE, import_id)
     turn.set(Counter.REPUBLISHED_TRADE, 0)
     turn.emit(ImportCompleted(import_id))
 
 
-def _open_import(turn: Turn) -> int:
+def _open_import(turn: Turn, token: int) -> int:
     import_id = turn.counter(Counter.IMPORT_BEGUN)
     if import_id == turn.counter(Counter.IMPORT_COMPLETE):
         raise Refused("No import is under way: start it again.")
+    if token != turn.counter(Counter.IMPORT_TOKEN):
+        raise Refused(
+            "Another import has begun since this one, which changed nothing: run it again."
+        )
     return import_id
 
 

@@ -52,11 +52,11 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.SetPassword() | inputs.SetDisabled() | inputs.SetEntitlement():
             commands.change_account(turn, given)
         case inputs.BeginImport():
-            commands.begin_import(turn)
+            commands.begin_import(turn, given.token)
         case inputs.StageReference():
             commands.stage_reference(turn, given)
         case inputs.CompleteImport():
-            commands.complete_import(turn)
+            commands.complete_import(turn, given.token)
         case inputs.StartRelay():
             relay.start(turn, given.resume_on)
         case inputs.RelayLines():

@@ -112,7 +112,7 @@ class SetEntitlement(_Input, frozen=True):
 
 
 class BeginImport(_Input, frozen=True):
-    pass
+    token: int = 0  # each later step bears it, since another site may begin an import meanwhile
 
 
 class StageReference(_Input, frozen=True):
@@ -120,10 +120,11 @@ class StageReference(_Input, frozen=True):
     dealers: list[Dealer] = []
     firms: list[Firm] = []
     fill_in: bool = False  # the securities come from trade lines, which lack most terms
+    token: int = 0
 
 
 class CompleteImport(_Input, frozen=True):
-    pass
+    token: int = 0
 
 
 class StartRelay(_Input, frozen=True):

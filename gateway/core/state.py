@@ -23,6 +23,7 @@ class Counter(StrEnum):
     QUEUE_POSITION = "queue_position"
     FEED_POSITION = "feed_position"
     IMPORT_BEGUN = "import_begun"
+    IMPORT_TOKEN = "import_token"
     IMPORT_COMPLETE = "import_complete"
     REPUBLISHED_IMPORT = "republished_import"  # the feed shows all that imports up to this gave
     REPUBLISHED_TRADE = "republished_trade"  # how far it has got with those after

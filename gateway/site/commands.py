@@ -1,5 +1,6 @@
 """Carries out an operator's commands on a site, whether or not its gateway is running."""
 
+import secrets
 import socket
 import time
 from collections import deque
@@ -124,14 +125,14 @@ def import_records(
     site: Site, records: Iterable[Security | Dealer | Firm], *, fill_in: bool = False
 ) -> int:
     """Add or update all the records, or none if reading them raises. Return how many."""
-    remaining, count = iter(records), 0
+    remaining, count, token = iter(records), 0, secrets.randbits(63)
     with commands_for(site) as run:
-        run(BeginImport())
+        run(BeginImport(token))
         while rows := list(islice(remaining, _ROWS_A_TURN)):
             securities = [row for row in rows if isinstance(row, Security)]
             dealers = [row for row in rows if isinstance(row, Dealer)]
             firms = [row for row in rows if isinstance(row, Firm)]
-            run(StageReference(securities, dealers, firms, fill_in))
+            run(StageReference(securities, dealers, firms, fill_in, token))
             count += len(rows)
-        run(CompleteImport())
+        run(CompleteImport(token))
     return count

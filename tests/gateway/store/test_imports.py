@@ -64,3 +64,14 @@ def test_old_versions_do_not_pile_up(rig):
     for coupon in range(6):
         rig.load(replace(PAR_BOND, coupon=Decimal(coupon)))
     assert rig.rows("SELECT count(*) FROM reference WHERE key = ?", PAR_BOND.cusip) == [(2,)]
+
+
+def test_an_import_that_another_has_overtaken_cannot_add_to_it_or_complete_it(rig):
+    """The two may be at different sites of a cluster, with a takeover between them."""
+    rig.run(BeginImport(1), BeginImport(2), StageReference([CHANGED], token=2))
+    for step in (replace(ROWS, token=1), CompleteImport(1)):
+        with pytest.raises(Refused, match="Another import has begun"):
+            rig.run(step)
+    assert visible(rig.store) == BEFORE
+    rig.run(CompleteImport(2))
+    assert visible(rig.store) == (CHANGED, *BEFORE[1:])
