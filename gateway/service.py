@@ -28,6 +28,8 @@ from gateway.monitoring.snapshot import ClusterState, RelayState, Snapshot
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
 from gateway.outbound.file_publisher import FilePublisher
+from gateway.outbound.mail.mailer import MailEffect, Mailer
+from gateway.outbound.mail.smtp import MailServer
 from gateway.sequencer.batches import Result, Sequencer
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.folder import Site
@@ -59,6 +61,7 @@ class Gateway:
         metrics: Metrics,
         gate: Gate,
         broker: Broker | None = None,
+        mail_server: MailServer | None = None,
     ) -> None:
         self.started_at = datetime.now(UTC)
         self.gate = gate
@@ -81,6 +84,7 @@ class Gateway:
             settings.accounts.password_days,
         )
         depths = store.queue_depths()
+        outbox = store.outbox_depths()
         # From here on, the store belongs to the sequencer's thread.
         self.sequencer = SequencerThread(
             Sequencer(store, settings.policy()),
@@ -97,6 +101,16 @@ class Gateway:
             self.sequencer, reader, depths, self.logins, standing, settings, metrics
         )
         self.bridge = Bridge(broker, self.queue, accounts) if broker else None
+        self.mailer = mail_server and Mailer(
+            mail_server,
+            self.sequencer,
+            reader,
+            outbox,
+            standing,
+            settings,
+            metrics,
+            is_test=settings.site.beta or isinstance(clock, SimulatedClock),
+        )
         self.files = FilePublisher(site, reader, clock, settings.policy())
         self.api = api = SubscriptionApi(
             feed_log, reader, self.files, self.logins, standing, settings, metrics
@@ -157,6 +171,8 @@ class Gateway:
                 self.files.produced()
             elif type(effect) is effects.ImportCompleted:
                 log.info("reference data imported")
+            elif self.mailer and isinstance(effect, MailEffect):
+                self.mailer.committed(effect)
         if feed_log.end > end_before:
             self.metrics.feed_lines.inc(feed_log.end - end_before)
             self.feed.lines_added()
@@ -187,6 +203,8 @@ async def run_gateway(
     metrics = Metrics()
     gate = Gate(site, settings)
     broker = Broker(settings, site.folder) if duty.takes_reports and settings.bridge.host else None
+    sends_mail = duty.takes_reports and settings.mail.host
+    mail_server = MailServer(settings.mail, site.folder) if sends_mail else None
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
@@ -208,13 +226,17 @@ async def run_gateway(
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
         clock = duty.make_clock(store.counter(Counter.TIME))
-        gateway = Gateway(site, store, reader, feed_log, clock, settings, metrics, gate, broker)
+        gateway = Gateway(
+            site, store, reader, feed_log, clock, settings, metrics, gate, broker, mail_server
+        )
         gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.workers.close)
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())
+        if gateway.mailer:
+            await stack.enter_async_context(gateway.mailer.running())
         stack.push_async_callback(gateway.drain)
         if gateway.bridge:
             gateway.bridge.start()

@@ -5,7 +5,7 @@ from typing import assert_never
 from gateway.core import commands, files, inputs, intake, relay, resuming, schedule
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
-from gateway.core.rtrs import dissemination
+from gateway.core.rtrs import dissemination, feedback
 from gateway.core.rttm import contra, day
 from gateway.core.state import State
 from gateway.core.turn import Turn
@@ -21,6 +21,10 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             intake.receive(turn, given)
         case inputs.ConsumeReplies():
             turn.emit(RepliesConsumed(given.account, given.positions))
+        case inputs.SealLetter():
+            feedback.seal(turn, given.letter)
+        case inputs.FinishLetter():
+            feedback.finish(turn, given.dealer, given.message_id)
         case inputs.DecidePended():
             intake.decide_pended(turn, given.entry)
         case inputs.Unmask():
@@ -65,6 +69,8 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             relay.retake_day(turn, given.business_date, given.opening)
         case _:
             assert_never(given)
+    if policy.outbox_notices and isinstance(given, inputs.RttmTick):
+        feedback.after_step(turn)
     return turn.finish()
 
 

@@ -8,6 +8,7 @@ from datetime import date
 
 from msgspec import Struct
 
+from gateway.core.mail import Letter, Notice
 from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 
@@ -121,6 +122,26 @@ class DayWithdrawn(_Effect, frozen=True, tag="withdrawn.1"):
     business_date: date
 
 
+class NoticeQueued(_Effect, frozen=True, tag="notice.1"):
+    notice: Notice
+
+
+class NoticeDropped(_Effect, frozen=True, tag="dropped.1"):
+    """The dealer's outbox was full."""
+
+    dealer: str
+
+
+class LetterSealed(_Effect, frozen=True, tag="sealed.1"):
+    letter: Letter
+
+
+class LetterFinished(_Effect, frozen=True, tag="finished.1"):
+    """It was sent or given up, and its notices go."""
+
+    letter: Letter
+
+
 Effect = (
     CountersSet
     | ClockStarted
@@ -142,6 +163,10 @@ Effect = (
     | FileProduced
     | DayPruned
     | DayWithdrawn
+    | NoticeQueued
+    | NoticeDropped
+    | LetterSealed
+    | LetterFinished
 )
 
 

@@ -4,6 +4,7 @@ from datetime import date
 
 from msgspec import Struct
 
+from gateway.core.mail import Letter
 from gateway.core.records import FileKind, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
 
@@ -28,6 +29,15 @@ class Report(_Input, frozen=True):
 class ConsumeReplies(_Input, frozen=True):
     account: str
     positions: list[int]
+
+
+class SealLetter(_Input, frozen=True):
+    letter: Letter
+
+
+class FinishLetter(_Input, frozen=True):
+    dealer: str
+    message_id: str
 
 
 class StartClock(_Input, frozen=True):
@@ -154,4 +164,5 @@ RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
-Input = Report | ConsumeReplies | StartClock | Resume | MarkTime | Tick | Command | RelayInput
+Delivery = ConsumeReplies | SealLetter | FinishLetter
+Input = Report | Delivery | StartClock | Resume | MarkTime | Tick | Command | RelayInput

@@ -9,7 +9,7 @@ from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
 from gateway.core.instants import DAY
 from gateway.core.records import JournalEntry, Outcome
-from gateway.core.rtrs import network, routing
+from gateway.core.rtrs import feedback, network, routing
 from gateway.core.rtrs.replies import Rejection, reject
 from gateway.core.state import Counter
 from gateway.core.turn import Turn
@@ -85,6 +85,8 @@ def _decide(turn: Turn, entry: JournalEntry, message: MT515) -> None:
         _reject(turn, entry, rejection)
     else:
         turn.emit(Journaled(replace(entry, outcome=outcome, side_id=side_id)))
+        if turn.policy.outbox_notices:
+            feedback.after_report(turn, entry, message, outcome, side_id)
 
 
 def _reject(

@@ -37,3 +37,4 @@ class Policy:
     keep_days: int = 60
     max_payload_bytes: int = 16 * 1024
     max_block_depth: int = 8
+    outbox_notices: int = 0  # the most that may wait for a dealer; 0 while mail is off

@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Protocol
 
 from gateway.core.effects import MemberStored
+from gateway.core.mail import Letter
 from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 
@@ -21,6 +22,7 @@ class Counter(StrEnum):
     NOTICE = "notice"  # the last MT599 that has gone to every account
     REPLY_REFERENCE = "reply_reference"
     QUEUE_POSITION = "queue_position"
+    MAIL = "mail"  # the last notice put in the outbox
     FEED_POSITION = "feed_position"
     IMPORT_BEGUN = "import_begun"
     IMPORT_TOKEN = "import_token"
@@ -83,6 +85,14 @@ class State(Protocol):
 
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
         """The account's replies to that report that are no longer in its queue."""
+
+    def notices_waiting(self, dealer: str) -> int: ...
+
+    def notices_missed(self, dealer: str) -> int:
+        """How many a full outbox has dropped since the dealer's last letter was sealed."""
+
+    def letter(self, dealer: str) -> Letter | None:
+        """The dealer's mail that is sealed, and not yet finished."""
 
     def first_pended(self) -> JournalEntry | None: ...
 

@@ -1,11 +1,12 @@
 """One input's turn: what it can read, and the effects that it has produced so far."""
 
+from collections.abc import Sequence
 from datetime import date
 
-from gateway.core.effects import CountersSet, Effect, LinePublished, ReplyQueued
+from gateway.core.effects import CountersSet, Effect, LinePublished, ReplyQueued, SideStored
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
-from gateway.core.records import Day, Reply
+from gateway.core.records import Day, Reply, Side
 from gateway.core.state import Counter, State
 
 NUMBERS_A_DAY = 10**8
@@ -21,7 +22,16 @@ class Turn:
     `state` shows earlier inputs only. The counters also show this one.
     """
 
-    __slots__ = ("_counters", "_effects", "at", "now", "policy", "received_at", "state")
+    __slots__ = (
+        "_counters",
+        "_effects",
+        "answered_codes",
+        "at",
+        "now",
+        "policy",
+        "received_at",
+        "state",
+    )
 
     def __init__(self, state: State, policy: Policy, received_at: int) -> None:
         self.state = state
@@ -29,11 +39,16 @@ class Turn:
         self.received_at = received_at
         self.at = max(received_at, state.counter(Counter.TIME))
         self.now = wall_time(self.at)
+        self.answered_codes: Sequence[str] | None = None  # of RTRS's MT509 to this input
         self._effects: list[Effect] = []
         self._counters: dict[str, int] = {Counter.TIME: self.at}
 
     def emit(self, effect: Effect) -> None:
         self._effects.append(effect)
+
+    def stored_sides(self) -> dict[int, Side]:
+        """Return the last version of each side that this turn has stored, by id."""
+        return {one.side.id: one.side for one in self._effects if type(one) is SideStored}
 
     def finish(self) -> list[Effect]:
         return [*self._effects, CountersSet(self._counters)]

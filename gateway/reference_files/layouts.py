@@ -9,6 +9,7 @@ from typing import Literal, TypeVar
 
 from msgspec import Struct
 
+from gateway.core.mail import is_address
 from gateway.core.pricing import FREQUENCIES
 from gateway.core.reference import Call, CouponKind, Dealer, Firm, Market, Security
 from gateway.reference_files.cells import (
@@ -104,8 +105,8 @@ def _parse_submitter(text: str) -> str:
 
 
 def _parse_email(text: str) -> str:
-    if len(text) > 254 or not re.fullmatch(r"[^\s@,;<>]+@[^\s@,;<>]+", text):
-        raise CellError("is not one e-mail address; write it like ops@example.com")
+    if not is_address(text):
+        raise CellError("is not one e-mail address in plain ASCII; write it like ops@example.com")
     return text
 
 

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, get_origin
+from typing import Annotated, Any, Literal, get_origin
 
 import msgspec
 from msgspec import Meta, Struct
 
+from gateway.core.mail import is_address
 from gateway.core.policy import Policy, RttmSettings, RuleSettings
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.errors import GatewayError
@@ -26,6 +27,7 @@ _NATS_URL = re.compile(
 )
 
 Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
+HostOrOff = Annotated[str, Meta(pattern=r"^([\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-fA-F:]*)\Z")]
 Count = Annotated[int, Meta(ge=1)]
 Seconds = Annotated[float, Meta(gt=0, le=_YEAR_SECONDS)]
 SecondsOrOff = Annotated[float, Meta(ge=0, le=_YEAR_SECONDS)]
@@ -74,7 +76,7 @@ class Queue(_Section, frozen=True):
 
 
 class Bridge(_Section, frozen=True):
-    host: Annotated[str, Meta(pattern=r"^([\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-fA-F:]*)\Z")] = ""
+    host: HostOrOff = ""
     port: Annotated[int, Meta(ge=1, le=65535)] = 8884
     accounts: tuple[Annotated[str, Meta(pattern=r"^[A-Z0-9]{1,8}\Z")], ...] = ()
     client_id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "rtrs-gateway"
@@ -83,6 +85,21 @@ class Bridge(_Section, frozen=True):
     ca: str = ""
     certificate: str = ""
     key: str = ""
+
+
+class Mail(_Section, frozen=True):
+    host: HostOrOff = ""
+    port: Annotated[int, Meta(ge=1, le=65535)] = 587
+    security: Literal["starttls", "tls"] = "starttls"
+    sender: str = ""
+    user: str = ""
+    password_file: str = ""
+    ca: str = ""
+    digest_seconds: SecondsOrOff = 60
+    timeout_seconds: Seconds = 60
+    retry_seconds: Seconds = 10
+    give_up_hours: Annotated[float, Meta(gt=0, le=8784)] = 72
+    outbox_notices: Count = 100_000
 
 
 class SiteSettings(_Section, frozen=True):
@@ -144,6 +161,7 @@ class Settings(_Section, frozen=True):
     portal: PortalSettings = PortalSettings()
     queue: Queue = Queue()
     bridge: Bridge = Bridge()
+    mail: Mail = Mail()
     site: SiteSettings = SiteSettings()
     cluster: Cluster = Cluster()
     files: Files = Files()
@@ -163,6 +181,7 @@ class Settings(_Section, frozen=True):
             keep_days=self.files.keep_days,
             max_payload_bytes=self.limits.payload_bytes,
             max_block_depth=self.limits.block_depth,
+            outbox_notices=self.mail.outbox_notices if self.mail.host else 0,
         )
 
 
@@ -180,6 +199,8 @@ _EXPECTED = {
     "bridge.host": "give a name or address alone, and the port as bridge.port",
     "bridge.accounts": 'give the names of participants or bureaus as text, such as ["1563"]',
     "bridge.client_id": "give letters, digits, - and _",
+    "mail.host": "give a name or address alone, and the port as mail.port",
+    "mail.security": 'give "starttls" or "tls", since mail never goes in the clear',
     "cluster.stream": "give letters, digits, - and _",
 }
 
@@ -198,6 +219,7 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
         sections.setdefault(section, {})[name] = value
     settings = msgspec.convert(sections, Settings)
     _check_rules(settings.rules)
+    _check_mail(settings.mail)
     _check_servers(settings.cluster.servers)
     for text in settings.listen.allow:
         network_of(text)
@@ -278,6 +300,13 @@ def _check_servers(urls: tuple[str, ...]) -> None:
                 f"Server {number} of cluster.servers is no NATS URL: write it like "
                 "tls://nats1.example.com:4222."
             )
+
+
+def _check_mail(mail: Mail) -> None:
+    if mail.host and not is_address(mail.sender):
+        raise GatewayError("mail.host needs mail.sender: give one address, like rtrs@example.com.")
+    if bool(mail.user) != bool(mail.password_file):
+        raise GatewayError("mail.user and mail.password_file go together: set both, or neither.")
 
 
 def _check_rules(rules: RuleSettings) -> None:

@@ -10,11 +10,12 @@ from typing import Any
 import msgspec
 from msgspec.json import Decoder
 
+from gateway.core.mail import Letter, Notice
 from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
 from gateway.store.log_checks import check_log
-from gateway.store.state import WAITING
+from gateway.store.state import OUTBOX, WAITING, depths_in
 
 # What a record is called, its key, where it is, its type, and the key that its body gives.
 _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
@@ -24,6 +25,8 @@ _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
     ("firm", "key", "reference WHERE kind = 'firm'", Firm, lambda one: one.mpid),
     ("side", "id", "sides", Side, lambda one: one.id),
     ("trade", "control_number", "trades", Trade, lambda one: one.control_number),
+    ("notice", "id", "notices", Notice, lambda one: one.id),
+    ("letter", "dealer", "letters", Letter, lambda one: one.dealer),
     ("file", "kind || ' ' || day", "files", File, lambda one: f"{one.kind} {one.day}"),
 )
 
@@ -37,6 +40,7 @@ _AT_LEAST = (
     (Counter.CONTROL_NUMBER, "SELECT max(control_number) FROM trades"),
     (Counter.TID, "SELECT max(tid) FROM comparisons"),
     (Counter.QUEUE_POSITION, "SELECT max(position) FROM replies"),
+    (Counter.MAIL, "SELECT max(id) FROM notices"),
     (Counter.IMPORT_BEGUN, "SELECT max(import_id) FROM reference"),
 )
 # Each query selects rows that should not exist.
@@ -55,6 +59,12 @@ _STRAYS = (
         "journal entry {}: {!r} is no outcome",
         "SELECT id, outcome FROM journal WHERE outcome NOT IN"
         f" ({', '.join(repr(one.value) for one in Outcome)})",
+    ),
+    (
+        "letter {}: it does not have the notices that it was sealed with",
+        "SELECT dealer FROM letters AS l WHERE json_valid(body)"
+        " AND json_extract(body, '$.count') != (SELECT count(*) FROM notices"
+        " WHERE dealer = l.dealer AND id <= json_extract(l.body, '$.last_id'))",
     ),
     (
         "side {}: RTTM has it, but it is missing",
@@ -108,12 +118,15 @@ def _check_counters(store: sqlite3.Connection) -> Iterator[str]:
         value, found = counters.get(name, 0), store.execute(query).fetchone()[0] or 0
         if value < found or (value > found and (name, query) in _EQUAL):
             yield f"counter {name}: it is {value}, but `{query}` gives {found}"
-    rows = dict(store.execute("SELECT account, count(*) FROM waiting GROUP BY account"))
-    named = {name.removeprefix(WAITING) for name in counters if name.startswith(WAITING)}
-    for account in sorted(named | rows.keys()):
-        depth, found = counters.get(WAITING + account, 0), rows.get(account, 0)
-        if depth != found:
-            yield f"reply queue {account}: its depth is {depth}, but it holds {found}"
+    for queue, prefix, query in (
+        ("reply queue", WAITING, "SELECT account, count(*) FROM waiting GROUP BY account"),
+        ("outbox", OUTBOX, "SELECT dealer, count(*) FROM notices GROUP BY dealer"),
+    ):
+        depths, rows = depths_in(counters, prefix), dict(store.execute(query))
+        for owner in sorted(depths.keys() | rows.keys()):
+            depth, found = depths.get(owner, 0), rows.get(owner, 0)
+            if depth != found:
+                yield f"{queue} {owner}: its depth is {depth}, but it holds {found}"
 
 
 def _check_links(store: sqlite3.Connection) -> Iterator[str]:

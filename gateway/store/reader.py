@@ -9,7 +9,9 @@ from typing import Any
 
 import msgspec
 
+from gateway.core.mail import Letter
 from gateway.core.records import File, FileKind
+from gateway.core.reference import Dealer
 from gateway.core.state import Counter
 from gateway.store import database
 
@@ -59,6 +61,24 @@ class StoreReader:
             after,
             limit,
         )
+
+    async def notices(self, dealer: str, limit: int) -> list[tuple[int, str]]:
+        """Return the ids and records of the dealer's oldest notices."""
+        query = "SELECT id, body FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
+        return await self._rows(query, dealer, limit)
+
+    async def letter(self, dealer: str) -> Letter | None:
+        rows = await self._rows("SELECT body FROM letters WHERE dealer = ?", dealer)
+        return msgspec.json.decode(rows[0][0], type=Letter) if rows else None
+
+    async def dealer(self, symbol: str) -> Dealer | None:
+        rows = await self._rows(
+            "SELECT body FROM reference WHERE kind = 'dealer' AND key = ? AND import_id <="
+            " (SELECT value FROM counters WHERE name = ?) ORDER BY import_id DESC LIMIT 1",
+            symbol,
+            Counter.IMPORT_COMPLETE.value,
+        )
+        return msgspec.json.decode(rows[0][0], type=Dealer) if rows else None
 
     async def files(self) -> list[tuple[FileKind, date]]:
         """List the files that have been produced and not pruned, newest first."""

@@ -144,6 +144,11 @@ CREATE TABLE members (
     has_reported INTEGER NOT NULL
 ) WITHOUT ROWID;
 
+-- E-mail feedback that is still to be sent, and each dealer's mail that is under way.
+CREATE TABLE notices (id INTEGER PRIMARY KEY, dealer TEXT NOT NULL, body TEXT NOT NULL);
+CREATE INDEX notices_by_dealer ON notices (dealer);
+CREATE TABLE letters (dealer TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID;
+
 CREATE TABLE trades (control_number INTEGER PRIMARY KEY, body TEXT NOT NULL);
 
 CREATE TABLE published (

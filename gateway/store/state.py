@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 from msgspec.json import Decoder
 
 from gateway.core.effects import MemberStored
+from gateway.core.mail import Letter
 from gateway.core.records import Day, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
@@ -25,12 +26,15 @@ SIMULATED = "simulated"
 FILED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
 INSTRUCTED = "instructed"  # the newest side that the journal names
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
+OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
+MISSED = "missed "  # likewise: how many were dropped since its last letter
 
 _CACHED_SECURITIES = 32_768
 _CACHED_OWNERS = 16_384
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
+_LETTER = Decoder(Letter)
 _SECURITY = Decoder(Security)
 _SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
@@ -187,6 +191,18 @@ class StoredState:
         )
         return [Reply(reply_id, account, payload, journal_id) for reply_id, payload in rows]
 
+    def outbox_depths(self) -> dict[str, int]:
+        return depths_in(self._counters, OUTBOX)
+
+    def notices_waiting(self, dealer: str) -> int:
+        return self.counter(OUTBOX + dealer)
+
+    def notices_missed(self, dealer: str) -> int:
+        return self.counter(MISSED + dealer)
+
+    def letter(self, dealer: str) -> Letter | None:
+        return self._one(_LETTER, "SELECT body FROM letters WHERE dealer = ?", dealer)
+
     def first_pended(self) -> JournalEntry | None:
         self._unwritten.write("journal")
         row = self._execute(
@@ -332,10 +348,10 @@ def cents(dollars: Decimal | None) -> int:
     return int((dollars or 0) * 100)
 
 
-def depths_in(counters: dict[str, int]) -> dict[str, int]:
-    """Pick the reply queues' depths out of some counters."""
+def depths_in(counters: dict[str, int], prefix: str = WAITING) -> dict[str, int]:
+    """Pick the reply queues' depths, or the outbox's, out of some counters."""
     return {
-        name.removeprefix(WAITING): value
+        name.removeprefix(prefix): value
         for name, value in counters.items()
-        if name.startswith(WAITING)
+        if name.startswith(prefix)
     }

@@ -18,6 +18,8 @@ from gateway.store.state import (
     BATCH,
     FILED,
     INSTRUCTED,
+    MISSED,
+    OUTBOX,
     SIMULATED,
     STAMP,
     WAITING,
@@ -262,6 +264,29 @@ class Store(StoredState):
         self._delete_consumed()
         return super().consumed_replies(account, journal_id)
 
+    def _add(self, name: str, amount: int) -> None:
+        self._set(name, self.counter(name) + amount)
+
+    def _notice_queued(self, effect: effects.NoticeQueued) -> None:
+        notice = effect.notice
+        self._unwritten["notices"].append((notice.id, notice.dealer, _json(notice)))
+        self._add(OUTBOX + notice.dealer, 1)
+
+    def _notice_dropped(self, effect: effects.NoticeDropped) -> None:
+        self._add(MISSED + effect.dealer, 1)
+
+    def _letter_sealed(self, effect: effects.LetterSealed) -> None:
+        letter = effect.letter
+        self._execute("INSERT INTO letters VALUES (?, ?)", (letter.dealer, _json(letter)))
+        self._add(MISSED + letter.dealer, -letter.missed)
+
+    def _letter_finished(self, effect: effects.LetterFinished) -> None:
+        dealer, last_id = effect.letter.dealer, effect.letter.last_id
+        self._unwritten.write("notices")
+        self._execute("DELETE FROM letters WHERE dealer = ?", (dealer,))
+        gone = self._execute("DELETE FROM notices WHERE dealer = ? AND id <= ?", (dealer, last_id))
+        self._add(OUTBOX + dealer, -gone.rowcount)
+
     def _side_stored(self, effect: effects.SideStored) -> None:
         side, terms = effect.side, effect.side.terms
         if terms.xref is not None:
@@ -377,6 +402,10 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.ReportsForgotten: Store._reports_forgotten,
     effects.ReplyQueued: Store._reply_queued,
     effects.RepliesConsumed: Store._replies_consumed,
+    effects.NoticeQueued: Store._notice_queued,
+    effects.NoticeDropped: Store._notice_dropped,
+    effects.LetterSealed: Store._letter_sealed,
+    effects.LetterFinished: Store._letter_finished,
     effects.SideStored: Store._side_stored,
     effects.MemberStored: Store._member_stored,
     effects.TradeStored: Store._trade_stored,

@@ -57,7 +57,7 @@ class Case:
         self.received = turn.now if entry.received_at == turn.at else wall_time(entry.received_at)
         self.condition = read_condition(terms.special_condition)
         self.dealer = state.dealer(terms.dealer) if terms.dealer else None
-        self.authorized = self.dealer is not None and _acts_for(self.account, self.dealer)
+        self.authorized = self.dealer is not None and acts_for(self.account, self.dealer)
         self.cusip_is_valid = is_valid_cusip(terms.cusip or "")
         self.security = state.security(terms.cusip or "") if self.cusip_is_valid else None
 
@@ -113,7 +113,7 @@ class Case:
         if self.account == side.account or (side.comparison and self.account == side.sender):
             return True
         dealer = self.state.dealer(side.terms.dealer or "")
-        return dealer is not None and _acts_for(self.account, dealer)
+        return dealer is not None and acts_for(self.account, dealer)
 
     def changes(self, name: str) -> bool:
         """Tell whether a Modify or Cancel gives a term another value than the stored one."""
@@ -192,7 +192,7 @@ class Case:
         dealer, submitter = self.dealer, self.terms.submitter
         if dealer is None:
             return False
-        named = _acts_for(submitter, dealer) or submitter == dealer.symbol
+        named = acts_for(submitter, dealer) or submitter == dealer.symbol
         return not (named and self.authorized) and self.submitter_is_known()
 
     def _net_price(self) -> Decimal | None:
@@ -217,7 +217,7 @@ class Case:
         return Decimal(0) if calculated is None else abs(calculated - price)
 
 
-def _acts_for(name: str | None, dealer: Dealer) -> bool:
+def acts_for(name: str | None, dealer: Dealer) -> bool:
     return name == dealer.participant or name in dealer.submitters
 
 

@@ -80,6 +80,7 @@ def answer(
     previous_xref: str | None = None,
 ) -> None:
     """Queue RTRS's answer. `codes` are worst first, and the first carries the status."""
+    turn.answered_codes = codes
     rttm = side.comparison if side else None
     status = MT509(
         sender="MSRBRTRS",

@@ -125,6 +125,10 @@ def test_dealers_and_firms_get_their_zeros_back(read):
         ("AB CD,1563,,", "not a dealer symbol"),
         ('ABCD,1563,"1,563",', "one number or two"),
         ("ABCD,1563,,ops", "e-mail"),
+        ('ABCD,1563,,"a@b.example\r\nBcc: c"', "e-mail"),
+        ("ABCD,1563,,=?ascii?q?=0A?=@b.example", "e-mail"),
+        ("ABCD,1563,,a(b)@b.example", "e-mail"),
+        ("ABCD,1563,,é@b.example", "e-mail"),
     ],
 )
 def test_bad_dealers(read, row, complaint):

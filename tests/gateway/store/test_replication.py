@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
+from gateway.core.mail import Letter
 from gateway.core.policy import Policy
 from gateway.core.reference import Firm
 from gateway.core.relay import UNDATED
@@ -22,6 +23,7 @@ from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
 from protocol import feed
 from tests.support.rig import RECORDS, contents, instant, mt515
+from tests.support.sites import DEALERS
 from tests.support.street import matched, sell
 
 
@@ -34,7 +36,7 @@ def standby(tmp_path):
 
 def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     market = Market(7, date(2026, 3, 2), securities=200)
-    rig = make_rig("2026-03-02T05:00")
+    rig = make_rig("2026-03-02T05:00", policy=Policy(outbox_notices=2))
     rig.run(inputs.BeginImport(), inputs.StageReference(market.securities[:5]))  # abandoned
     rig.load(*market.securities, *market.dealers, Firm("FIRM"))
     reports = list(market.day(date(2026, 3, 2), 3000))
@@ -48,9 +50,12 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     trades = [Shown.of(feed.decode(line)) for line in rig.lines[1:]]
     assert trades == [one.shown for one in reports if one.shown]
 
-    rig.load(*RECORDS)
+    rig.load(*RECORDS, replace(DEALERS[0], email="ops@abcd.example"))
     matched(rig, traded="20260302090000")
     sell(rig, xref="UNMATCHED")
+    for number in (1, 2):  # the first is finished, and the second stays under way
+        letter = Letter(dealer="ABCD", last_id=number, count=1, message_id=f"{number}", sealed_at=0)
+        rig.run(inputs.SealLetter(letter), inputs.FinishLetter("ABCD", "1"))
 
     rig.move_to("2026-03-02T22:00")
     pended = mt515(xref="PENDED", price="99.5", dealer="NONE")
@@ -72,6 +77,7 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
             seen.update(map(type, received.effects))
         assert contents(tmp_path / "standby.db") == contents(rig.path)
     assert seen == set(get_args(Effect)) - {DayWithdrawn}  # which only a relay makes, below
+    assert standby.outbox_depths() == rig.store.outbox_depths() == {"ABCD": 2}
     assert standby.queue_depths() == rig.store.queue_depths()
     assert (standby.day(), standby.accounts()) == (rig.store.day(), rig.store.accounts())
 

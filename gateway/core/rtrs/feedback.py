@@ -1,0 +1,120 @@
+"""Decides who is owed e-mail feedback (v1.2.1 section 2.8 and Appendix A), and keeps the outbox.
+
+It reads what a turn has stored, so no rule needs to know of mail. Nothing here runs while mail is
+off, and no text is written here.
+"""
+
+from collections import Counter as Tally
+
+from msgspec.structs import replace
+
+from gateway.core.effects import LetterFinished, LetterSealed, NoticeDropped, NoticeQueued
+from gateway.core.mail import Letter, Notice, Occasion
+from gateway.core.records import JournalEntry, Outcome, Side, Stage
+from gateway.core.rtrs.case import acts_for
+from gateway.core.state import Counter
+from gateway.core.turn import Turn
+from protocol.iso15022 import MT515
+
+_OCCASIONS = {"INST": Occasion.REPORTED, "MDFC": Occasion.MODIFIED, "CANC": Occasion.CANCELLED}
+
+
+def after_report(
+    turn: Turn, entry: JournalEntry, report: MT515, outcome: Outcome, side_id: int | None
+) -> None:
+    """Tell the dealer of its report, and other dealers what the report did to their sides."""
+    sides = turn.stored_sides()
+    own = None
+    if report.record_type != "TDDK":  # a DK's side is the other party's
+        side = None if side_id is None else sides.pop(side_id, None) or turn.state.side(side_id)
+        own = _of_report(turn, entry, report, outcome, side)
+    _queue(turn, [own, *(_of_change(turn, side) for side in sides.values())])
+
+
+def after_step(turn: Turn) -> None:
+    _queue(turn, [_of_change(turn, side) for side in turn.stored_sides().values()])
+
+
+def seal(turn: Turn, letter: Letter) -> None:
+    if turn.state.letter(letter.dealer) is None:
+        turn.emit(LetterSealed(replace(letter, missed=turn.state.notices_missed(letter.dealer))))
+
+
+def finish(turn: Turn, dealer: str, message_id: str) -> None:
+    letter = turn.state.letter(dealer)
+    if letter and letter.message_id == message_id:
+        turn.emit(LetterFinished(letter))
+
+
+def _is_owed(turn: Turn, symbol: str, account: str) -> bool:
+    """A stranger's report may be another dealer's trade under a mistyped symbol."""
+    dealer = turn.state.dealer(symbol)
+    return dealer is not None and dealer.email is not None and acts_for(account, dealer)
+
+
+def _effecting_dealer(report: MT515) -> str | None:
+    buyer, seller = report.party("BUYR"), report.party("SELL")
+    if buyer is None or seller is None or report.buy_sell not in ("BUYI", "SELL"):
+        return None
+    own, contra = (seller, buyer) if report.buy_sell == "SELL" else (buyer, seller)
+    return contra.dealer if contra.participant == "IDRO" else own.dealer
+
+
+def _of_report(
+    turn: Turn, entry: JournalEntry, report: MT515, outcome: Outcome, side: Side | None
+) -> Notice | None:
+    symbol = (side.terms.dealer if side else _effecting_dealer(report)) or ""
+    if not _is_owed(turn, symbol, entry.account) or (side and not side.terms.street.reported):
+        return None
+    applied = outcome is Outcome.APPLIED
+    occasion = _OCCASIONS[report.record_type or ""] if applied else Occasion.NOT_APPLIED
+    codes = turn.answered_codes
+    if codes is None:  # RTRS sends no MT509 where RTTM has answered and it finds no fault
+        codes = side.codes if side and not side.cancelled else ()
+    return Notice(
+        id=0,
+        dealer=symbol,
+        at=turn.at,
+        occasion=occasion,
+        codes=tuple(codes),
+        side=side,
+        account=entry.account,
+        reference=report.reference,
+        xref=None if side else report.xref,
+        cusip=None if side else report.cusip,
+    )
+
+
+def _of_change(turn: Turn, side: Side) -> Notice | None:
+    symbol = side.terms.dealer or ""
+    if not _is_owed(turn, symbol, side.account) or not side.terms.street.reported:
+        return None
+    before = turn.state.side(side.id) if side.comparison else None
+    occasion = _change(before, side) if before and not before.cancelled else None
+    if occasion is None:
+        return None
+    codes = () if side.cancelled else side.codes
+    return Notice(id=0, dealer=symbol, at=turn.at, occasion=occasion, codes=codes, side=side)
+
+
+def _change(before: Side, side: Side) -> Occasion | None:
+    if side.rttm.stage is Stage.PURGED and before.rttm.stage is not Stage.PURGED:
+        return Occasion.PURGED
+    if side.cancelled:
+        return Occasion.REVERSED
+    if side.trade_id != before.trade_id:
+        return Occasion.MATCHED
+    if side.rttm.dk_reason and side.rttm.dk_reason != before.rttm.dk_reason:
+        return Occasion.DKED
+    return Occasion.REVIEWED if side.codes != before.codes else None
+
+
+def _queue(turn: Turn, notices: list[Notice | None]) -> None:
+    added: Tally[str] = Tally()
+    for notice in filter(None, notices):
+        dealer = notice.dealer
+        added[dealer] += 1
+        if turn.state.notices_waiting(dealer) + added[dealer] > turn.policy.outbox_notices:
+            turn.emit(NoticeDropped(dealer))
+        else:
+            turn.emit(NoticeQueued(replace(notice, id=turn.advance(Counter.MAIL))))

@@ -1,0 +1,1 @@
+"""E-mail feedback: the outbox's notices, put into words and handed to the site's SMTP server."""
