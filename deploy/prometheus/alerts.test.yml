@@ -334,3 +334,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: ticket, instance: bad}
             exp_annotations: {summary: "The source of bad has changed trades that were stored"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtrs_mail_failures_total{cause="server", instance="bad"}', values: 0+1x60}
+      - {series: 'rtrs_mail_failures_total{cause="server", instance="good"}', values: 0 1+0x59}
+      - {series: 'rtrs_mail_waiting{instance="bad"}', values: 5+0x60}
+      - {series: 'rtrs_mail_waiting{instance="good"}', values: 5+0x60}
+      - {series: 'rtrs_active{instance="bad"}', values: 1+0x60}
+      - {series: 'rtrs_active{instance="good"}', values: 1+0x60}
+      - {series: 'rtrs_mail_lost_total{reason="bounced", instance="bad"}', values: 0 1+0x59}
+      - {series: 'rtrs_mail_lost_total{reason="no_address", instance="good"}', values: 0 1+0x59}
+    alert_rule_test:
+      - eval_time: 45m
+        alertname: RtrsMailStuck
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad}
+            exp_annotations: {summary: "bad keeps failing to send mail"}
+      - eval_time: 45m
+        alertname: RtrsMailLost
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad, reason: bounced}
+            exp_annotations: {summary: "bad gave up mail (bounced)"}

@@ -144,6 +144,20 @@ groups:
         labels: {severity: page}
         annotations: {summary: "{{ $labels.instance }} is not connected to its broker"}
 
+  - name: rtrs-mail
+    rules:
+      - alert: RtrsMailStuck
+        expr: >-
+          sum without (cause) (increase(rtrs_mail_failures_total[15m])) > 0
+          and on (instance) rtrs_mail_waiting > 0 and on (instance) rtrs_active == 1
+        for: 30m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} keeps failing to send mail"}
+      - alert: RtrsMailLost
+        expr: increase(rtrs_mail_lost_total{reason=~"bounced|expired|outbox_full"}[1h]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} gave up mail ({{ $labels.reason }})"}
+
   - name: rtrs-sync
     rules:
       - alert: RtrsSyncBehind

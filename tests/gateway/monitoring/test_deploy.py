@@ -29,7 +29,8 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
     with Nats(tmp_path / "nats", count=1) as nats:
         nowhere = own_address()  # the bridge has its metric whether or not a broker answers
         bridge = [f"bridge.host={nowhere}", f"bridge.port={free_ports(1, nowhere)[0]}"]
-        site = serve(*nats.settings(), *bridge, "bridge.accounts=1511")
+        mail = [f"mail.host={nowhere}", "mail.sender=rtrs@site.example"]  # no dealer has an address
+        site = serve(*nats.settings(), *bridge, *mail, "bridge.accounts=1511")
         wait_for(site.is_ready, "the site to be active")
         dealer = Participant(site)
         dealer.connect().put(dealer.report(1))
