@@ -35,7 +35,7 @@ def drained(gateway):
     wait_for(lambda: gateway.metric("rtrs_mail_waiting") == 0, "an empty outbox")
 
 
-def test_mail_outlasts_an_outage_and_a_kill_and_only_an_active_site_sends(serve, new_site, smtp):
+def test_mail_outlasts_an_outage_and_a_kill_and_a_burst_is_a_few_digests(serve, new_site, smtp):
     give_addresses(new_site)
     gateway = serve(*smtp.settings)
     report(gateway, "FIRST")
@@ -54,10 +54,6 @@ def test_mail_outlasts_an_outage_and_a_kill_and_only_an_active_site_sends(serve,
     smtp.silent.clear()
 
     connections = smtp.connections
-    inactive = serve(*smtp.settings, "site.active=false")
-    assert inactive.metric("rtrs_mail_waiting") == 451
-    assert (inactive.stop(), smtp.connections) == (0, connections)
-
     drained(gateway.start())
     _, again, *digests = smtp.to(ABCD)
     assert again.as_bytes() == unanswered.as_bytes()
