@@ -1,8 +1,9 @@
-"""Codecs for the formats of RTRS: bytes to values and back, with no I/O and no clock.
+"""Codecs for the formats of RTRS and TRACE: bytes to values and back, with no I/O and no clock.
 
 The names in `__all__` are the public interface. Everything else may change.
 """
 
+from protocol import ctci
 from protocol.business_days import BusinessCalendar
 from protocol.cusip import cusip_check_digit, is_valid_cusip
 from protocol.errors import ProtocolError
@@ -45,6 +46,7 @@ __all__ = [
     "Trade",
     "TradeType",
     "TransactionType",
+    "ctci",
     "cusip_check_digit",
     "decode_feed_line",
     "decode_mt509",

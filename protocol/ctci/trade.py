@@ -1,0 +1,37 @@
+"""The terms of a trade, which an entry, a correction and their notifications all carry."""
+
+from msgspec import Struct
+
+
+class TradeText(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+    """Section 2.4's fields, in the order of Exhibit 3.1. A blank field is the empty string."""
+
+    as_of: str = ""
+    side: str = ""
+    reference: str = ""
+    volume: str = ""
+    symbol: str = ""
+    cusip: str = ""
+    price: str = ""
+    yield_sign: str = ""
+    yield_: str = ""
+    seller_commission: str = ""
+    buyer_commission: str = ""
+    modifier: str = ""
+    override: str = ""
+    cpid: str = ""
+    cpgu: str = ""
+    cp_clearing: str = ""
+    rpid: str = ""
+    rpgu: str = ""
+    rp_clearing: str = ""
+    seller_capacity: str = ""
+    buyer_capacity: str = ""
+    execution_time: str = ""
+    memo: str = ""
+    special_price: str = ""
+    special_memo: str = ""
+    contra_branch: str = ""
+    trade_date: str = ""
+    reversal: str = ""
+    agu: str = ""
