@@ -65,7 +65,8 @@ def _tiles(plan: Plan, result: Result) -> Iterator[tuple[str, str]]:
     else:
         yield f"{result.lines:,}", "feed lines"
     yield f"{result.deliveries:,}", "deliveries checked"
-    yield f"{sum(fault.count for fault in result.faults):,}", "faults"
+    faults = sum(fault.count for fault in result.faults)
+    yield f"{faults:,}", "fault" if faults == 1 else "faults"
 
 
 def _latencies(result: Result) -> Iterator[str]:

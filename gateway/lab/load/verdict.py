@@ -48,6 +48,8 @@ def judge(
     if faults.counts:
         verdict = "failed"
         summary = "; ".join(f"{kind}: {count:,}" for kind, count in faults.counts.items())
+        if list(faults.counts) == ["too slow"]:
+            summary = f"nothing was lost, but {faults.examples['too slow'][0]}"
         summary = f"{summary.capitalize()}."
     elif interrupted:
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
