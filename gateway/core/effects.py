@@ -71,6 +71,12 @@ class ReplyQueued(_Effect, frozen=True, tag="queued.1"):
     reply: Reply
 
 
+class ReplyKept(_Effect, frozen=True, tag="kept.1"):
+    """A reply to an account that has no queue is stored, for the portal and the audit trail."""
+
+    reply: Reply
+
+
 class RepliesConsumed(_Effect, frozen=True, tag="consumed.1"):
     account: str
     positions: list[int]
@@ -153,6 +159,7 @@ Effect = (
     | ReportRemembered
     | ReportsForgotten
     | ReplyQueued
+    | ReplyKept
     | RepliesConsumed
     | SideStored
     | MemberStored

@@ -5,7 +5,7 @@ from datetime import date
 from msgspec import Struct
 
 from gateway.core.mail import Letter
-from gateway.core.records import FileKind, JournalEntry
+from gateway.core.records import FileKind, Form, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
 
 
@@ -18,12 +18,13 @@ class _Input(Struct, frozen=True, tag=True):
 
 
 class Report(_Input, frozen=True):
-    """A payload from an account's report queue."""
+    """A payload from an account's report queue, or from the portal."""
 
     account: str
     payload: bytes  # with the password blanked; only its start if `oversize`
     password_matches: bool
     oversize: bool = False
+    form: Form | None = None
 
 
 class ConsumeReplies(_Input, frozen=True):

@@ -4,7 +4,7 @@ from hashlib import blake2b
 
 from msgspec.structs import replace
 
-from gateway.core import schedule
+from gateway.core import portal, schedule
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
 from gateway.core.instants import DAY
@@ -24,7 +24,8 @@ def receive(turn: Turn, report: Report) -> None:
     if report.password_matches and not report.oversize:
         first = turn.state.first_sending(report.account, fingerprint, turn.at)
         if first is not None:
-            for reply in turn.state.consumed_replies(report.account, first):
+            owed = [] if report.form else turn.state.consumed_replies(report.account, first)
+            for reply in owed:
                 turn.emit(ReplyQueued(turn.advance(Counter.QUEUE_POSITION), reply))
             turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
             return
@@ -68,7 +69,12 @@ def fail(turn: Turn, failed: Report | JournalEntry) -> None:
 def _new_entry(turn: Turn, report: Report) -> JournalEntry:
     journal_id = turn.advance(Counter.JOURNAL)
     return JournalEntry(
-        journal_id, turn.received_at, report.account, report.payload, Outcome.PENDED
+        journal_id,
+        turn.received_at,
+        report.account,
+        report.payload,
+        Outcome.PENDED,
+        form=report.form,
     )
 
 
@@ -79,10 +85,13 @@ def _fingerprint(payload: bytes) -> bytes:
 
 
 def _decide(turn: Turn, entry: JournalEntry, message: MT515) -> None:
+    basis = entry.form.basis if entry.form else None
     try:
+        if basis:
+            portal.check_basis(turn, basis, message)
         outcome, side_id = routing.route(turn, entry, message)
     except Rejection as rejection:
-        _reject(turn, entry, rejection)
+        _reject(turn, replace(entry, side_id=basis.side_id) if basis else entry, rejection)
     else:
         turn.emit(Journaled(replace(entry, outcome=outcome, side_id=side_id)))
         if turn.policy.outbox_notices:

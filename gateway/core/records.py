@@ -22,6 +22,20 @@ class Outcome(StrEnum):
     FAILED = "failed"  # an internal error
 
 
+class Basis(Record, frozen=True):
+    """The version of a side from which a form was filled in."""
+
+    side_id: int
+    digest: str
+
+
+class Form(Record, frozen=True):
+    """Marks a report that came from the portal, and not from a queue."""
+
+    reference: str  # its SEME
+    basis: Basis | None = None
+
+
 class JournalEntry(Record, frozen=True):
     id: int
     received_at: int
@@ -29,6 +43,7 @@ class JournalEntry(Record, frozen=True):
     payload: bytes  # as received, with the password blanked
     outcome: Outcome
     side_id: int | None = None
+    form: Form | None = None
 
 
 class Reply(Record, frozen=True):

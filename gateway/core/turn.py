@@ -3,10 +3,18 @@
 from collections.abc import Sequence
 from datetime import date
 
-from gateway.core.effects import CountersSet, Effect, LinePublished, ReplyQueued, SideStored
+from gateway.core.effects import (
+    CountersSet,
+    Effect,
+    LinePublished,
+    ReplyKept,
+    ReplyQueued,
+    SideStored,
+)
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import Day, Reply, Side
+from gateway.core.reference import Role
 from gateway.core.state import Counter, State
 
 NUMBERS_A_DAY = 10**8
@@ -72,7 +80,13 @@ class Turn:
 
     def reply(self, account: str, payload: bytes, journal_id: int | None) -> None:
         position = self.advance(Counter.QUEUE_POSITION)
-        self.emit(ReplyQueued(position, Reply(position, account, payload, journal_id)))
+        reply = Reply(position, account, payload, journal_id)
+        self.emit(ReplyKept(reply) if self.is_dealer(account) else ReplyQueued(position, reply))
+
+    def is_dealer(self, name: str) -> bool:
+        """Tell whether an account is a dealer's own, which has the portal and no queue."""
+        account = self.state.account(name)
+        return account is not None and account.role is Role.DEALER
 
     def open_day(self) -> Day:
         day = self.state.day()

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec import structs
 
 from gateway.core import inputs
-from gateway.core.effects import Journaled, ReplyQueued
+from gateway.core.effects import Journaled, ReplyKept, ReplyQueued
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter
@@ -23,6 +23,8 @@ from gateway.store import database
 from gateway.store.state import StoredState
 from protocol.business_days import EASTERN
 from protocol.iso15022 import MT509, MT515, encode_mt515
+
+RESEND = "A resend: it is not decided again, and its first answer stands"
 
 _ALWAYS_UNCHECKED = ("the password in the header",)
 _NEEDS_A_SITE = (
@@ -54,26 +56,36 @@ def check(
 
     `at` defaults to the present, or to the last time recorded by a site's simulated clock.
     """
+    if site is None:
+        return check_against(None, Policy(), reports, at, user)
+    folder = Site.existing(Path(site))
+    policy = folder.settings().policy()
+    with closing(database.open_for_reading(folder.store_file)) as connection:
+        connection.execute("BEGIN")  # one snapshot, which holds up no writer
+        return check_against(connection, policy, reports, at, user)
+
+
+def check_against(
+    store: sqlite3.Connection | None,
+    policy: Policy,
+    reports: Sequence[Report],
+    at: datetime | None,
+    user: str | None,
+) -> Checked:
+    """`check`, for a caller that holds a snapshot of the store."""
     unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
-    with ExitStack() as stack:
-        below: StoredState | Assumed
-        if site is None:
-            connection, below, policy = None, Assumed(), Policy()
-            unchecked += _NEEDS_A_SITE
-        else:
-            folder = Site.existing(Path(site))
-            policy = folder.settings().policy()
-            connection = stack.enter_context(closing(database.open_for_reading(folder.store_file)))
-            connection.execute("BEGIN")  # one snapshot, which holds up no writer
-            below = StoredState(connection)
-            if at is None and below.clock_is_simulated():
-                at = wall_time(below.counter(Counter.TIME))
-            if below.counter(Counter.PENDED):
-                unchecked += ("the effect of the reports that wait at the site for its next Open",)
-        at = at or datetime.now(EASTERN).replace(microsecond=0)
-        at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
-        scratch = stack.enter_context(closing(Scratch(below, policy, at)))
-        rehearsal = _Rehearsal(scratch, below, connection, policy, user)
+    below = Assumed() if store is None else StoredState(store)
+    if isinstance(below, Assumed):
+        unchecked += _NEEDS_A_SITE
+    else:
+        if at is None and below.clock_is_simulated():
+            at = wall_time(below.counter(Counter.TIME))
+        if below.counter(Counter.PENDED):
+            unchecked += ("the effect of the reports that wait at the site for its next Open",)
+    at = at or datetime.now(EASTERN).replace(microsecond=0)
+    at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
+    with closing(Scratch(below, policy, at)) as scratch:
+        rehearsal = _Rehearsal(scratch, below, store, policy, user)
         return Checked([rehearsal.outcome(report) for report in reports], at, unchecked)
 
 
@@ -123,7 +135,7 @@ class _Rehearsal:
         answers = self._answers(account, payload, message.reference)
         outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
         if self._scratch.resend_of is not None:
-            note = "A resend: it is not decided again, and its first answer stands"
+            note = RESEND
         status = outcome.status if answers else Status.PENDED
         return replace(outcome, status=status, control_number=None, note=note)
 
@@ -132,7 +144,7 @@ class _Rehearsal:
         effects = self._scratch.decide(inputs.Report(account, payload, True, oversize))
         first = self._scratch.resend_of
         if first is None:
-            queued = (one.reply for one in effects if isinstance(one, ReplyQueued))
+            queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))
             replies = [reply.payload for reply in queued if reply.account == account]
             self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
         elif first in self._replies or self._site is None:

@@ -137,6 +137,12 @@ _NEEDED: dict[Kind, tuple[str, ...]] = {
 }
 
 
+def check_text(name: str, text: str | None) -> None:
+    pattern, wanted = _TEXTS[name]
+    if text is not None and not re.fullmatch(pattern, text):
+        raise InvalidTrade(name, f"is not {wanted}; correct it")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Trade:
     """Raises `InvalidTrade` for what an MT515 cannot say. Nothing is rounded or left out to fit."""
@@ -176,9 +182,8 @@ class Trade:
             value = getattr(self, name)
             if not isinstance(value, expected) and (value is not None or name in _TYPES):
                 raise InvalidTrade(name, f"is not a {expected.__name__}; give one")
-        for name, (pattern, wanted) in _TEXTS.items():
-            if (text := getattr(self, name)) is not None and not re.fullmatch(pattern, text):
-                raise InvalidTrade(name, f"is not {wanted}; correct it")
+        for name in _TEXTS:
+            check_text(name, getattr(self, name))
         for name in _AMOUNTS:
             self._amount(name)
         for name in _OMITTED[self.kind]:

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
+from gateway.store.state import read_form
 from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference
 from protocol.iso15022.mt515 import NO_REFERENCE
 
@@ -18,7 +19,10 @@ _PAGE_ENTRIES = 500
 _SIDE = msgspec.json.Decoder(Side)
 _NO_TERMS = Terms()
 _RECORDS = {"INST": "instruct", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
-_COLUMNS = "id, received_at, account, payload, outcome, side_id"
+_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
+_FROM_PORTAL = (
+    f"SELECT {_COLUMNS} FROM journal WHERE account = ? AND form IS NOT NULL AND outcome != 'resend'"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,9 +60,8 @@ class AuditEntry:
 
 def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[AuditEntry]:
     """Yield the entries that match, oldest first, of those that the journal holds at the call."""
-    for number, at, account, payload, outcome, side_id in _candidates(connection, search):
-        journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id)
-        entry = _entry(connection, journal)
+    for row in _candidates(connection, search):
+        entry = _entry(connection, row)
         terms = entry.side.terms if entry.side else _NO_TERMS
         # A side may have been renamed or corrected, and is found by its present values too.
         if (
@@ -67,6 +70,23 @@ def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[Audit
             and search.xref in (None, entry.xref, terms.xref)
         ):
             yield entry
+
+
+def read_portal_reports(
+    connection: sqlite3.Connection, account: str, before: int, limit: int
+) -> list[AuditEntry]:
+    """Return what an account has sent from the portal with an id below `before`, newest first."""
+    query = f"{_FROM_PORTAL} AND id < ? ORDER BY id DESC LIMIT ?"
+    rows = connection.execute(query, (account, before, limit)).fetchall()
+    return [_entry(connection, row) for row in rows]
+
+
+def read_portal_report(
+    connection: sqlite3.Connection, account: str, reference: str
+) -> AuditEntry | None:
+    query = f"{_FROM_PORTAL} AND json_extract(form, '$.reference') = ?"
+    rows = connection.execute(query, (account, reference)).fetchall()
+    return _entry(connection, max(rows)) if rows else None
 
 
 def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]:
@@ -128,7 +148,9 @@ def _side(connection: sqlite3.Connection, side_id: int | None) -> Side | None:
     return _SIDE.decode(row[0]) if row else None
 
 
-def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
+def _entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
+    number, at, account, payload, outcome, side_id, form = row
+    journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id, read_form(form))
     query = "SELECT payload FROM replies WHERE journal_id = ? ORDER BY id"
     replies = tuple(payload for (payload,) in connection.execute(query, (journal.id,)))
     side = _side(connection, journal.side_id)

@@ -29,10 +29,14 @@ CREATE TABLE journal (
     account TEXT NOT NULL,
     outcome TEXT NOT NULL,
     side_id INTEGER,
+    form TEXT,  -- only of a report from the portal
     payload BLOB NOT NULL
 );
 CREATE INDEX journal_pended ON journal (id) WHERE outcome = 'pended';
 CREATE INDEX journal_by_side ON journal (side_id) WHERE side_id IS NOT NULL;
+CREATE INDEX journal_from_portal ON journal (account, id) WHERE form IS NOT NULL;
+CREATE INDEX journal_by_form ON journal (account, json_extract(form, '$.reference'))
+    WHERE form IS NOT NULL;
 
 CREATE TABLE remembered (
     account TEXT NOT NULL,

@@ -11,7 +11,7 @@ from msgspec.json import Decoder
 
 from gateway.core.effects import MemberStored
 from gateway.core.mail import Letter
-from gateway.core.records import Day, JournalEntry, Outcome, Published, Reply, Side, Trade
+from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
 from gateway.store.rows import UnwrittenRows
@@ -36,6 +36,7 @@ _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
 _LETTER = Decoder(Letter)
 _SECURITY = Decoder(Security)
+_FORM = Decoder(Form)
 _SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
 
@@ -57,6 +58,10 @@ class _Highest(Generic[Key]):
     def add(self, owner: str, key: Key) -> None:
         if key > self._keys.get(owner, key):
             self._keys[owner] = key
+
+
+def read_form(text: str | None) -> Form | None:
+    return _FORM.decode(text) if text else None
 
 
 class StoredState:
@@ -206,10 +211,12 @@ class StoredState:
     def first_pended(self) -> JournalEntry | None:
         self._unwritten.write("journal")
         row = self._execute(
-            "SELECT id, received_at, account, payload FROM journal INDEXED BY journal_pended"
+            "SELECT id, received_at, account, payload, form FROM journal INDEXED BY journal_pended"
             " WHERE outcome = 'pended' ORDER BY id LIMIT 1"
         ).fetchone()
-        return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED) if row else None
+        if row is None:
+            return None
+        return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED, form=read_form(row[4]))
 
     def side(self, side_id: int) -> Side | None:
         self._unwritten.write("sides")

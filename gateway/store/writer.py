@@ -194,6 +194,7 @@ class Store(StoredState):
                 entry.account,
                 entry.outcome.value,
                 entry.side_id,
+                entry.form and _json(entry.form),
                 entry.payload,
             ),
         )
@@ -236,6 +237,12 @@ class Store(StoredState):
     def _reports_forgotten(self, effect: effects.ReportsForgotten) -> None:
         self._unwritten.write("remembered")
         self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
+
+    def _reply_kept(self, effect: effects.ReplyKept) -> None:
+        reply = effect.reply
+        self._unwritten["replies"].append(
+            (reply.id, reply.account, reply.journal_id, reply.id, reply.payload),
+        )
 
     def _reply_queued(self, effect: effects.ReplyQueued) -> None:
         reply = effect.reply
@@ -400,6 +407,7 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.Journaled: Store._journaled,
     effects.ReportRemembered: Store._report_remembered,
     effects.ReportsForgotten: Store._reports_forgotten,
+    effects.ReplyKept: Store._reply_kept,
     effects.ReplyQueued: Store._reply_queued,
     effects.RepliesConsumed: Store._replies_consumed,
     effects.NoticeQueued: Store._notice_queued,

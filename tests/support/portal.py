@@ -27,7 +27,8 @@ class _Inputs(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         given = dict(attributes)
-        if tag == "input" and "name" in given and given.get("type") != "file":
+        is_sent = given.get("type") not in ("file", "checkbox") or "checked" in given
+        if tag == "input" and "name" in given and is_sent:
             self.values[given["name"]] = given.get("value", "")
         elif tag == "select":
             self._select = given["name"]

@@ -57,7 +57,8 @@ class Case:
         self.received = turn.now if entry.received_at == turn.at else wall_time(entry.received_at)
         self.condition = read_condition(terms.special_condition)
         self.dealer = state.dealer(terms.dealer) if terms.dealer else None
-        self.authorized = self.dealer is not None and acts_for(self.account, self.dealer)
+        self._is_dealer = turn.is_dealer(self.account)
+        self.authorized = self._acts_for(self.dealer)
         self.cusip_is_valid = is_valid_cusip(terms.cusip or "")
         self.security = state.security(terms.cusip or "") if self.cusip_is_valid else None
 
@@ -112,8 +113,12 @@ class Case:
         # On a customer trade the header's sender may be any participant (v3.0 section 4.3.2).
         if self.account == side.account or (side.comparison and self.account == side.sender):
             return True
-        dealer = self.state.dealer(side.terms.dealer or "")
-        return dealer is not None and acts_for(self.account, dealer)
+        return self._acts_for(self.state.dealer(side.terms.dealer or ""))
+
+    def _acts_for(self, dealer: Dealer | None) -> bool:
+        if dealer is None:
+            return False
+        return self.account == dealer.symbol if self._is_dealer else acts_for(self.account, dealer)
 
     def changes(self, name: str) -> bool:
         """Tell whether a Modify or Cancel gives a term another value than the stored one."""

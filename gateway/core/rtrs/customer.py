@@ -48,7 +48,8 @@ def decide(
     turn.emit(SideStored(side))
     if kind is SideKind.CUSTOMER:  # an IDRO is never disseminated
         _update_trade(turn, case, side)
-    answer(turn, entry, report, codes, status, side, renamed)
+    # Appendix A, C-5: whoever sent the trade hears of a change that was made on the web.
+    answer(turn, entry, report, codes, status, side, renamed, tell_submitter=bool(entry.form))
     return Outcome.APPLIED, side.id
 
 

@@ -49,7 +49,9 @@ def finish(turn: Turn, dealer: str, message_id: str) -> None:
 def _is_owed(turn: Turn, symbol: str, account: str) -> bool:
     """A stranger's report may be another dealer's trade under a mistyped symbol."""
     dealer = turn.state.dealer(symbol)
-    return dealer is not None and dealer.email is not None and acts_for(account, dealer)
+    if dealer is None or dealer.email is None:
+        return False
+    return account == symbol if turn.is_dealer(account) else acts_for(account, dealer)
 
 
 def _effecting_dealer(report: MT515) -> str | None:

@@ -1,5 +1,6 @@
 """The checks that NSCC's network makes before RTRS sees a report (v3.0 sections 1.4.3 and 4.1)."""
 
+from gateway.core import portal
 from gateway.core.inputs import Report
 from gateway.core.reference import Role
 from gateway.core.rtrs.replies import Rejection
@@ -32,7 +33,9 @@ def admit(turn: Turn, report: Report) -> MT515:
     message = read(turn, report.payload)
     if not report.password_matches:
         raise Rejection("E016", "The password in the header is wrong", message)
-    if not _may_send_for(turn, report.account, message.sender):
+    if turn.is_dealer(report.account):
+        portal.check_dealer(turn, report.account, message)
+    elif not _may_send_for(turn, report.account, message.sender):
         raise Rejection("E016", "This account may not send for the sender in the header", message)
     if message.receiver not in _DESTINATIONS:
         raise Rejection("E212", "The receiver must be NSCCREGO or NSCCTRRS", message)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from gateway.core.records import JournalEntry, Side, Status
 from gateway.core.rtrs.codes import CODES
 from gateway.core.state import Counter
@@ -78,6 +80,8 @@ def answer(
     regulatory_status: str,
     side: Side | None = None,
     previous_xref: str | None = None,
+    *,
+    tell_submitter: bool = False,
 ) -> None:
     """Queue RTRS's answer. `codes` are worst first, and the first carries the status."""
     turn.answered_codes = codes
@@ -99,6 +103,10 @@ def answer(
         reasons=reasons(turn, codes, regulatory_status) if codes else (),
     )
     turn.reply(entry.account, encode_mt509(status), entry.id)
+    if tell_submitter and side and side.account != entry.account:
+        copy = replace(status, receiver=side.sender, reference=new_reference(turn))
+        if not turn.is_dealer(side.account):
+            turn.reply(side.account, encode_mt509(copy), None)
 
 
 def reasons(turn: Turn, codes: Sequence[str], regulatory_status: str) -> tuple[Reason, ...]:

@@ -51,6 +51,9 @@ class Page:
         return account.role in self.roles
 
 
+_TO_REPORT = Needs.ACTIVE | Needs.REPORTS
+_FOR_CLEARING_BROKERS = REPORTERS - {Role.DEALER}  # who may report an IDRO: v3.0 section 1.3.3
+
 PAGES = (
     Page("/", "account:to_home", PUBLIC),
     Page("/portal/static/{name}", "assets:serve", PUBLIC),
@@ -59,6 +62,19 @@ PAGES = (
     Page(PASSWORD, "account:change_password", EVERYONE, FORM),
     Page(HOME, "account:home", EVERYONE),
     # Dealers, participants and service bureaus
+    Page("/portal/trades", "dealers.pages:trades", REPORTERS, GET, Needs.REPORTS, "Trades"),
+    Page("/portal/trades/{side}", "dealers.pages:trade", REPORTERS, GET, Needs.REPORTS),
+    Page("/portal/trades/{side}/correct", "dealers.forms:correct", REPORTERS, FORM, _TO_REPORT),
+    Page("/portal/trades/{side}/cancel", "dealers.forms:cancel", REPORTERS, FORM, _TO_REPORT),
+    Page("/portal/trades/{side}/terms", "dealers.forms:terms", PARTICIPANTS, FORM, _TO_REPORT),
+    Page("/portal/new", "dealers.forms:customer", REPORTERS, FORM, _TO_REPORT, "Report"),
+    Page("/portal/new/idro", "dealers.forms:idro", _FOR_CLEARING_BROKERS, FORM, _TO_REPORT),
+    Page("/portal/new/inter-dealer", "dealers.forms:inter_dealer", PARTICIPANTS, FORM, _TO_REPORT),
+    Page("/portal/new/blotter", "dealers.blotter:upload", REPORTERS, FORM, _TO_REPORT, upload=True),
+    Page("/portal/new/blotter/send", "dealers.blotter:send", REPORTERS, POST, _TO_REPORT),
+    Page("/portal/alleged", "dealers.pages:alleged", PARTICIPANTS, GET, Needs.REPORTS, "Alleged"),
+    Page("/portal/alleged/{side}/dk", "dealers.forms:dk", PARTICIPANTS, FORM, _TO_REPORT),
+    Page("/portal/sent", "dealers.pages:sent", REPORTERS, GET, Needs.REPORTS, "Sent"),
     # Subscribers
     # Regulators, and each dealer's own compliance
     # Operators

@@ -13,6 +13,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from gateway.store.workers import Unanswered
 from gateway.web.portal.access import LOGIN, LOGOUT, PAGES, PASSWORD, PUBLIC, Page
 from gateway.web.portal.bodies import Bodies
 from gateway.web.portal.sessions import Sessions
@@ -57,6 +58,9 @@ class Portal:
             response = await self._admit(visit)
         except Problem as problem:
             response = visit.render("problem.html", problem.status, problem=problem)
+        except Unanswered as error:
+            busy = Problem(503, "No answer just now", str(error))
+            response = visit.render("problem.html", busy.status, problem=busy)
         except ClientDisconnect:
             response = Response(status_code=400)
         except Exception:

@@ -1,12 +1,24 @@
 """Who is logged in. Sessions live in memory, so a restart or a failover ends them."""
 
+import asyncio
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gateway.core.reference import Account
 from gateway.site.settings import PortalSettings
+
+
+@dataclass(slots=True)
+class Upload:
+    """A blotter that has been previewed. A session holds only its latest."""
+
+    token: str
+    name: str
+    reports: int
+    packs: list[bytes]  # what is still to be sent
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 @dataclass(slots=True)
@@ -15,7 +27,8 @@ class Session:
     account: Account
     began_at: float
     used_at: float
-    notice: str | None = None  # for the next page to show, once
+    notice: tuple[str, str] | None = None  # a line for the next page to show, and its tone
+    upload: Upload | None = None
 
 
 def new_token() -> str:

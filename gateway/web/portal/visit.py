@@ -114,10 +114,10 @@ class Visit:
             return False
         return page.admits(self.account) and not self.why_unavailable(page)
 
-    def tell(self, notice: str) -> None:
+    def tell(self, notice: str, tone: str = "good") -> None:
         """Show a line at the top of the next page."""
         assert self.session is not None
-        self.session.notice = notice
+        self.session.notice = notice, tone
 
     def render(self, template: str, status: int = 200, /, **values: object) -> Response:
         from gateway.web.portal import rendering

@@ -13,7 +13,8 @@ from gateway.core import inputs
 from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
 from gateway.core.mail import Letter
 from gateway.core.policy import Policy
-from gateway.core.reference import Firm
+from gateway.core.records import Form
+from gateway.core.reference import Account, Firm, Role
 from gateway.core.relay import UNDATED
 from gateway.inbound.reports import make_report
 from gateway.lab.market import Market, Shown
@@ -60,6 +61,8 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     rig.move_to("2026-03-02T22:00")
     pended = mt515(xref="PENDED", price="99.5", dealer="NONE")
     rig.put(pended)
+    rig.run(inputs.AddAccount(Account("ABCD", Role.DEALER, "unused", 0)))
+    rig.run(inputs.Report("ABCD", mt515(seme="WEB", password=""), True, form=Form("WEB")))
     rig.move_to("2026-03-03T12:00")
     rig.consume()
     rig.put(pended)

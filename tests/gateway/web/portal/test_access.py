@@ -31,6 +31,19 @@ EXPECTED = {
     "/portal/password": EVERYONE,
     "/portal/": EVERYONE,
     # Dealers, participants and service bureaus
+    "/portal/trades": REPORTERS,
+    "/portal/trades/{side}": REPORTERS,
+    "/portal/trades/{side}/correct": REPORTERS,
+    "/portal/trades/{side}/cancel": REPORTERS,
+    "/portal/trades/{side}/terms": {"participant"},
+    "/portal/new": REPORTERS,
+    "/portal/new/idro": {"participant", "bureau"},
+    "/portal/new/inter-dealer": {"participant"},
+    "/portal/new/blotter": REPORTERS,
+    "/portal/new/blotter/send": REPORTERS,
+    "/portal/alleged": {"participant"},
+    "/portal/alleged/{side}/dk": {"participant"},
+    "/portal/sent": REPORTERS,
     # Subscribers
     # Regulators, and each dealer's own compliance
     # Operators

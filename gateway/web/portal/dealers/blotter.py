@@ -1,0 +1,75 @@
+"""Blotter upload: a preview that changes nothing, and then a send that is confirmed."""
+
+import asyncio
+import shutil
+import tempfile
+from pathlib import Path
+from typing import IO
+
+from starlette.datastructures import UploadFile
+from starlette.responses import Response
+
+from gateway.core.instants import wall_time
+from gateway.dealer.blotter import COLUMNS
+from gateway.errors import GatewayError
+from gateway.sequencer.batches import NotStored
+from gateway.store.workers import Unanswered
+from gateway.web.portal.dealers import previewing, sending
+from gateway.web.portal.sessions import Upload, new_token
+from gateway.web.portal.visit import Problem, Visit, redirect
+
+_LONGEST_NAME = 80
+
+
+async def upload(visit: Visit) -> Response:
+    file = visit.form.get("file")
+    if not isinstance(file, UploadFile) or not file.filename:
+        return _ask_for_file(visit, *((422, "Choose a file.") if visit.is_post else (200, None)))
+    gateway, name = visit.gateway, file.filename[:_LONGEST_NAME]
+    policy, now = gateway.settings.policy(), wall_time(gateway.clock.now())
+    try:
+        with tempfile.NamedTemporaryFile(prefix="rtrs-blotter-") as copy:
+            await asyncio.to_thread(_copy, file.file, copy)
+            preview = await gateway.workers.run_long(
+                previewing.preview, policy, visit.account.name, now, Path(copy.name), name
+            )
+    except GatewayError as error:
+        return _ask_for_file(visit, 503 if isinstance(error, Unanswered) else 422, str(error))
+    assert visit.session
+    visit.session.upload = held = Upload(new_token(), name, preview.sendable, preview.packs)
+    return visit.render(
+        "dealers/preview.html", preview=preview, upload=held, is_open=sending.is_open(visit)
+    )
+
+
+def _copy(source: IO[bytes], target: IO[bytes]) -> None:
+    shutil.copyfileobj(source, target)
+    target.flush()
+
+
+def _ask_for_file(visit: Visit, status: int, error: str | None) -> Response:
+    return visit.render(
+        "dealers/blotter.html", status, error=error, columns=COLUMNS, rows=previewing.MOST_ROWS
+    )
+
+
+async def send(visit: Visit) -> Response:
+    assert visit.session
+    held = visit.session.upload
+    if held is None or held.token != visit.field("token"):
+        cure = "Upload the file again. Rows that were already sent will not be sent twice."
+        raise Problem(409, "This preview is out of date", cure)
+    try:
+        async with held.turn:  # a second click waits for the first, and finds nothing left
+            while held.packs:
+                await sending.send(visit, previewing.unpack(held.packs[0]))
+                del held.packs[0]
+    except NotStored as error:
+        cure = f"Not every row was stored, because {error}. Reload this page to send the rest."
+        raise Problem(503, "The blotter was interrupted", cure) from None
+    sent = f"Sent {held.reports:,} report{'' if held.reports == 1 else 's'} from {held.name}."
+    if sending.is_open(visit):
+        visit.tell(sent)
+    else:
+        visit.tell(f"{sent} They are pended, and will be decided after the next Open.", "warn")
+    return redirect("/portal/sent")

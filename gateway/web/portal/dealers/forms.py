@@ -1,0 +1,136 @@
+"""The forms that enter, correct, cancel and DK a trade."""
+
+from starlette.responses import Response
+
+from gateway.core.instants import wall_time
+from gateway.core.portal import STALE
+from gateway.core.records import Outcome
+from gateway.dealer.outcomes import Status
+from gateway.sequencer.batches import NotStored
+from gateway.store.workers import Unanswered
+from gateway.web.portal.dealers import pages, sending
+from gateway.web.portal.dealers.preparing import Ask, Closed, Filled, prepare
+from gateway.web.portal.dealers.reading import Receipt, find_receipt
+from gateway.web.portal.dealers.sheets import Sheet
+from gateway.web.portal.sessions import new_token
+from gateway.web.portal.visit import Problem, Visit, redirect
+
+_DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
+_TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSATISFACTORY: "bad"}
+
+
+async def customer(visit: Visit) -> Response:
+    return await _form(visit, Sheet.CUSTOMER)
+
+
+async def idro(visit: Visit) -> Response:
+    return await _form(visit, Sheet.IDRO)
+
+
+async def inter_dealer(visit: Visit) -> Response:
+    return await _form(visit, Sheet.INTER_DEALER)
+
+
+async def correct(visit: Visit) -> Response:
+    return await _form(visit, "correct", pages.side_id(visit))
+
+
+async def terms(visit: Visit) -> Response:
+    return await _form(visit, "terms", pages.side_id(visit))
+
+
+async def cancel(visit: Visit) -> Response:
+    return await _form(visit, "cancel", pages.side_id(visit))
+
+
+async def dk(visit: Visit) -> Response:
+    return await _form(visit, "dk", pages.side_id(visit))
+
+
+def _model(visit: Visit) -> tuple[str, int] | None:
+    for how in ("like", "reverse", "against"):
+        if number := pages.number_in(visit.query(how)):
+            return how, number
+    return None
+
+
+async def _prepare(visit: Visit, ask: Ask) -> Filled | Receipt:
+    found = await visit.gateway.workers.run(prepare, visit.gateway.settings.policy(), ask)
+    if found is None and ask.action == "dk":
+        raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
+    if found is None:
+        raise pages.no_such_trade()
+    if isinstance(found, Closed):
+        cure = "The trade's own page shows how it stands now, and what you may still change."
+        raise Problem(409, "This change is not open to you", cure)
+    return found
+
+
+async def _form(visit: Visit, action: str, side_id: int | None = None) -> Response:
+    typed = None
+    if visit.is_post:
+        typed = {name: visit.field(name).strip() for name in sorted(visit.form) if name != "csrf"}
+    now = wall_time(visit.gateway.clock.now())
+    ask = Ask(visit.account, now, action, side_id, typed, _model(visit))
+    found = await _prepare(visit, ask)
+    if isinstance(found, Receipt):
+        return _answered(visit, found)
+    if found.report is None:
+        status = 200 if typed is None else 422 if found.newer is None else 409
+        return _show(visit, found, status, new_token())
+
+    assert found.report.form
+    try:
+        await sending.send(visit, [found.report])
+    except NotStored as error:
+        # The same token, so that if the report did land, sending it again is only a resend.
+        found.values["accepted"] = visit.field("accepted")
+        found.blame(None, f"It may not have been stored, because {error}. Send it again as it is.")
+        return _show(visit, found, 503, visit.field("token"))
+    try:
+        reference = found.report.form.reference
+        receipt = await visit.gateway.workers.run(find_receipt, visit.account, reference)
+    except Unanswered:
+        receipt = None
+    if receipt is None:
+        visit.tell("The report is stored. This list shows how it was answered.")
+        return redirect("/portal/sent")
+    if receipt.status is not Status.REFUSED:
+        return _answered(visit, receipt)
+    # Something came between the rehearsal and the report.
+    if any(one.cause == STALE for one in receipt.findings):
+        again = await _prepare(visit, ask._replace(typed={**(typed or {}), "token": new_token()}))
+        found = again if isinstance(again, Filled) else found
+    if found.newer is None:
+        found.show(receipt.findings)
+    return _show(visit, found, 409, new_token())
+
+
+def _show(visit: Visit, filled: Filled, status: int, token: str) -> Response:
+    is_open = sending.is_open(visit)
+    return visit.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
+
+
+def _answered(visit: Visit, receipt: Receipt) -> Response:
+    entry, status = receipt.entry, receipt.status
+    if status is Status.PENDED:
+        visit.tell(
+            f"The report of {entry.xref} is pended: it is stored with its time of receipt, and "
+            "will be decided after the next Open. Look here then for its answer.",
+            "warn",
+        )
+        return redirect("/portal/sent")
+    if status is Status.REFUSED:
+        visit.tell("This form was sent before, and was refused.", "bad")
+        return redirect("/portal/sent")
+    if entry.side is None:
+        visit.tell(f"You have DKed {entry.xref}, and its submitter has been told.")
+        return redirect("/portal/alleged")
+    if entry.journal.outcome is Outcome.NOT_APPLIED:
+        visit.tell("The correction changed nothing, and the trade stands as it was.", "warn")
+    elif entry.record == "cancel":
+        visit.tell(f"{entry.xref} is cancelled.")
+    else:
+        done = _DONE[entry.record or ""]
+        visit.tell(f"{entry.xref} is {done}, and RTRS finds it {status}.", _TONES.get(status, ""))
+    return redirect(f"/portal/trades/{entry.side.id}")

@@ -1,0 +1,262 @@
+"""Fills a form in, and turns what was typed into a report. It runs in a worker, on one snapshot.
+
+The report is rehearsed on the real core first, so that its faults can be shown beside their fields
+before anything is journaled. The core checks it again when it is sent: nothing here is trusted.
+"""
+
+import json
+from dataclasses import dataclass, field
+from datetime import datetime
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, urlencode
+
+from msgspec.structs import replace
+
+from gateway.core import inputs
+from gateway.core.policy import Policy
+from gateway.core.portal import basis_of
+from gateway.core.records import Form, Outcome, Side, SideKind
+from gateway.core.reference import Account, Role
+from gateway.core.rtrs.replies import format_tid
+from gateway.dealer.blotter import column_of
+from gateway.dealer.checking import check_against
+from gateway.dealer.outcomes import Finding, Status
+from gateway.dealer.reports import Report, reference_for
+from gateway.dealer.trades import InvalidTrade
+from gateway.store.queries.sides import scope_of
+from gateway.store.state import StoredState
+from gateway.web.portal.dealers import messages, reading, sheets
+from gateway.web.portal.dealers.sheets import Layout, Sheet, Values
+from gateway.web.portal.dealers.wording import describe, match_data
+from protocol.iso15022 import MT515, MessageError, encode_mt515
+
+_NOTHING_TO_CURE = ("N913", "S90A")
+_SHEETS = {SideKind.CUSTOMER: Sheet.CUSTOMER, SideKind.IDRO: Sheet.IDRO}
+
+
+class Ask(NamedTuple):
+    account: Account
+    now: datetime
+    action: str  # a Sheet for a new trade; or correct, terms, cancel or dk
+    side_id: int | None
+    typed: Values | None  # None to open the form
+    model: tuple[str, int] | None = None  # like, reverse or against, and a side to start from
+
+
+@dataclass
+class Filled:
+    sheet: Sheet
+    sections: Layout
+    values: Values  # of the hidden fields too
+    side_id: int | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)  # by field, or under "" for the whole form
+    newer: list[str] | None = None  # what changed after the form was opened
+    may_insist: bool = False  # RTRS would take the report, with the errors shown
+    report: inputs.Report | None = None  # to be sent
+
+    def focus(self) -> str | None:
+        """Return the first field at fault or, on a new trade's form, the first to fill in."""
+        fields = sheets.fields_of(self.sections)
+        at_fault = [one for one in fields if one.name in self.errors]
+        if self.errors or self.side_id:
+            return at_fault[0].name if at_fault else None
+        return next(
+            (one.name for one in fields if one.required and not self.values[one.name]), None
+        )
+
+    def blame(self, column: str | None, text: str) -> None:
+        names = {one.name for one in sheets.fields_of(self.sections)}
+        if column == "price" and "regulatory_price" in names:
+            column = "regulatory_price"
+        place = column if column and column in names else ""
+        self.errors[place] = f"{self.errors.get(place, '')} {text}".lstrip()
+
+    def show(self, findings: tuple[Finding, ...]) -> None:
+        for one in findings:
+            if one.code not in _NOTHING_TO_CURE:
+                self.blame(one.column, f"{one.cause}. {one.cure} ({one.code}).")
+
+
+class Closed(NamedTuple):
+    """The side is the account's, but this change is not open to it."""
+
+
+def prepare(
+    store: Connection, policy: Policy, ask: Ask
+) -> Filled | reading.Receipt | Closed | None:
+    """Return a receipt if this very form has been sent before, and None for another's side."""
+    reference = reference_for(json.dumps([ask.action, ask.side_id, ask.typed]).encode())
+    if ask.typed is not None:
+        sent = reading.find_receipt(store, ask.account, reference)
+        if sent and sent.entry.journal.outcome is not Outcome.FAILED:
+            return sent
+    side = None
+    if ask.side_id is not None:
+        find = reading.alleged_side if ask.action == "dk" else reading.own_side
+        if (side := find(store, ask.account, ask.side_id)) is None:
+            return None
+        if ask.action not in {"dk", *reading.changes_allowed(ask.account, side, ask.now.date())}:
+            return Closed()
+    desk = _Desk(store, policy, ask, side)
+    if ask.typed is not None:
+        desk.take(ask.typed, reference)
+    return desk.filled
+
+
+def _sheet(action: str, side: Side | None) -> Sheet:
+    if action == "correct" and side:
+        return _SHEETS.get(side.kind, Sheet.REGULATORY)
+    return Sheet.INTER_DEALER if action == "terms" else Sheet(action)
+
+
+class _Desk:
+    def __init__(self, store: Connection, policy: Policy, ask: Ask, side: Side | None) -> None:
+        self._store, self._policy, self._ask, self._side = store, policy, ask, side
+        self._state = StoredState(store)
+        self._sheet = sheet = _sheet(ask.action, side)
+        dealers = self._dealers()
+        sections = sheets.layout(sheet, side, dealers)
+        known = self._new_values() if side is None else self._stored_values(side)
+        if side is None and len(dealers) == 1:
+            known["dealer"] = min(dealers)
+        self._opened = {one.name: known.get(one.name, "") for one in sheets.fields_of(sections)}
+        self.filled = Filled(sheet, sections, dict(self._opened), ask.side_id)
+        if side:
+            self.filled.facts = self._facts(side)
+            # A digest of the other party's side could be searched for its regulatory data.
+            version = urlencode(self.filled.facts) if sheet is Sheet.DK else basis_of(side).digest
+            self.filled.values |= {"version": version, "opened": urlencode(self._opened)}
+
+    def _dealers(self) -> dict[str, str]:
+        found = map(self._state.dealer, sorted(scope_of(self._store, self._ask.account).dealers))
+        return {one.symbol: f"{one.symbol} {one.name or ''}".strip() for one in found if one}
+
+    def _stored_values(self, side: Side) -> Values:
+        return {} if self._sheet is Sheet.DK else sheets.values_of(side)
+
+    def _new_values(self) -> Values:
+        today = self._ask.now.date()
+        values = {
+            "trade_date": today.isoformat(),
+            "settlement_date": self._policy.calendar.add(today, 1).isoformat(),
+            "kind": SideKind.BILATERAL.value,
+            "capacity": "AGEN" if self._sheet is Sheet.IDRO else "",
+        }
+        how, number = self._ask.model or ("", 0)
+        find = reading.alleged_side if how == "against" else reading.own_side
+        model = find(self._store, self._ask.account, number) if how else None
+        if model is None:
+            return values
+        if how == "against":
+            return sheets.values_of(messages.mirrored(model)) | {"trade_time": ""}
+        copied = sheets.values_of(model) | {"xref": ""}
+        if how == "reverse" and model.comparison:
+            opposite = "Buy" if model.terms.dealer_sells else "Sell"
+            return copied | {"side": opposite, "reverses": format_tid(model.rttm.tid) or ""}
+        dates = ("trade_date", "settlement_date")
+        fresh = dict.fromkeys(("trade_time", "when_issued", "reverses"), "")
+        return copied | fresh | {name: values[name] for name in dates}
+
+    def _facts(self, side: Side) -> dict[str, str]:
+        terms = side.terms
+        if self._sheet is not Sheet.DK:
+            return describe(terms)
+        return {
+            "Alleged by": f"{terms.dealer or ''} through {terms.participant}".strip(),
+            "Their X-REF": terms.xref or "",
+            "Your dealer": terms.street.contra_dealer or "",
+            "Your side": "Buy" if terms.dealer_sells else "Sell",
+            **match_data(terms),
+        }
+
+    def take(self, typed: Values, reference: str) -> None:
+        filled, side = self.filled, self._side
+        fields = sheets.fields_of(filled.sections)
+        filled.values |= {one.name: typed.get(one.name, "") for one in fields if not one.locked}
+        if side and typed.get("version") != filled.values["version"]:
+            self._merge(dict(parse_qsl(typed.get("opened", ""), True)))
+            return
+        values, filled.errors = sheets.read(filled.sections, filled.values)
+        is_correction = self._ask.action in ("correct", "terms")
+        # A side with codes may be sent as it is, since new reference data can cure it.
+        untouched = self._opened.items() <= filled.values.items()
+        if side and is_correction and untouched and not side.codes:
+            filled.blame(None, "You have changed nothing.")
+        if filled.errors:
+            return
+        try:
+            # Nothing in it depends on the time, so a second click makes the same bytes.
+            message = self._message(values)
+            prepared = message.prepared or message.traded
+            sender = self._ask.account.name
+            message = replace(message, reference=reference, prepared=prepared, originator=sender)
+            report = Report(encode_mt515(message, ""), from_blotter=True)
+        except InvalidTrade as error:
+            filled.blame(column_of(error.name), sheets.sentence(error.problem))
+        except MessageError as error:
+            filled.blame(None, f"An MT515 cannot say this: {error}.")
+        else:
+            if self._rehearse(report, typed.get("accepted", "").split()):
+                basis = basis_of(side) if side and self._sheet is not Sheet.DK else None
+                form = Form(reference, basis)
+                filled.report = inputs.Report(
+                    self._ask.account.name, report.wire(), True, form=form
+                )
+
+    def _merge(self, opened: Values) -> None:
+        """Keep what the user changed, and take the newer value of every other field."""
+        filled = self.filled
+        filled.newer = []
+        for one in sheets.fields_of(filled.sections):
+            was, now = opened.get(one.name, ""), self._opened[one.name]
+            if was != now:
+                before, after = ((one.options or {}).get(t, t) or "blank" for t in (was, now))
+                filled.newer.append(f"{one.label} went from {before} to {after}.")
+                if filled.values[one.name] == was:
+                    filled.values[one.name] = now
+                elif filled.values[one.name] != now:
+                    filled.errors[one.name] = f"This would replace the newer value, {after}."
+
+    def _message(self, values: dict[str, Any]) -> MT515:
+        account, side, sheet = self._ask.account, self._side, self._sheet
+        is_participant = account.role is Role.PARTICIPANT
+        to_rttm = bool(is_participant and side and side.comparison and side.rttm.in_rttm)
+        if side and sheet is Sheet.DK:
+            return replace(messages.of_dk(side, values["dk_reason"]), sender=account.name)
+        if side and sheet is Sheet.REGULATORY:
+            return messages.of_regulatory_data(side, values, to_rttm=to_rttm)
+
+        dealer = self._state.dealer(side.terms.dealer or "" if side else values["dealer"])
+        usual = dealer.participant if dealer else side.sender if side else ""
+        sender = account.name if is_participant else usual
+        if side and sheet is Sheet.CANCEL:
+            return replace(messages.of_cancel(side, to_rttm=to_rttm), sender=sender)
+        if sheet is Sheet.INTER_DEALER:
+            usual = account.name
+            if "contra_participant" not in values:
+                if (contra := self._state.dealer(values["contra_dealer"])) is None:
+                    problem = (
+                        "is no symbol that the site knows; correct it, or give its participant"
+                    )
+                    raise InvalidTrade("contra_dealer", problem)
+                values["contra_participant"] = contra.participant
+        participant = side.terms.participant or "" if side else usual
+        return replace(messages.of_trade(sheet, values, participant, side), sender=sender)
+
+    def _rehearse(self, report: Report, accepted: list[str]) -> bool:
+        """Tell whether to send it: RTRS would find no fault that the user has not been shown."""
+        ask, filled = self._ask, self.filled
+        checked = check_against(self._store, self._policy, [report], ask.now, ask.account.name)
+        (outcome,) = checked.outcomes
+        standing = self._side.codes if self._side else ()
+        renamed = self._policy.rules.codes
+        known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in standing)}
+        codes = [one.code for one in outcome.findings]
+        if outcome.status is not Status.REFUSED and known.issuperset(codes):
+            return True
+        filled.show(outcome.findings)
+        if outcome.status is not Status.REFUSED:
+            filled.may_insist, filled.values["accepted"] = True, " ".join(codes)
+        return False

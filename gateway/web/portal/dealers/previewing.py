@@ -1,0 +1,102 @@
+"""Reads an uploaded blotter and rehearses it, in a worker."""
+
+import pickle
+import zlib
+from collections import Counter
+from contextlib import closing
+from datetime import datetime
+from decimal import Decimal
+from itertools import islice
+from pathlib import Path
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.core import inputs
+from gateway.core.policy import Policy
+from gateway.core.records import Form
+from gateway.dealer.blotter import read_blotter
+from gateway.dealer.checking import RESEND, check_against
+from gateway.dealer.outcomes import Finding, Outcome, Status
+from gateway.errors import GatewayError
+from gateway.reference_files.text import read_lines
+from protocol.iso15022 import parse_amount
+
+MOST_ROWS = 20_000  # which a worker rehearses well within its time
+_ROWS_SHOWN = 200
+_ROWS_A_PACK = 100
+_ACTIONS = {"INST": "New", "MDFC": "Modify", "CANC": "Cancel", "TDDK": "DK"}
+ALREADY_SENT = "already sent"
+
+
+class Row(NamedTuple):
+    number: int
+    xref: str | None
+    action: str
+    side: str
+    cusip: str | None
+    par: Decimal | None
+    price: Decimal | None
+    status: str
+    findings: tuple[Finding, ...]
+
+
+class Preview(NamedTuple):
+    counts: dict[str, int]  # by status
+    rows: list[Row]  # those with a fault first, if there are too many to show
+    packs: list[bytes]  # the reports to send, compressed, since they wait in the gateway's memory
+    sendable: int
+    behind_pended: bool
+
+
+def unpack(pack: bytes) -> list[inputs.Report]:
+    reports: list[inputs.Report] = pickle.loads(zlib.decompress(pack))
+    return reports
+
+
+def preview(
+    store: Connection, policy: Policy, account: str, now: datetime, path: Path, name: str
+) -> Preview:
+    """`name` is what the user calls the file. Raises `GatewayError` if it is no blotter."""
+    try:
+        with closing(read_lines(path)) as lines:
+            if next(islice(lines, MOST_ROWS + 1, None), None) is not None:
+                raise GatewayError(f"{path} has over {MOST_ROWS:,} rows; upload it in parts.")
+        reports = read_blotter(path)
+        if not reports:
+            raise GatewayError(f"{path} has a header but no trades; check the export.")
+    except GatewayError as error:
+        raise GatewayError(str(error).replace(str(path), name)) from None
+    checked = check_against(store, policy, reports, now, account)
+    rows = [_row(outcome) for outcome in checked.outcomes]
+    # A refusal would be remembered, and the same row refused again after its cause was cured.
+    sendable = [
+        inputs.Report(account, report.wire(), True, form=Form(report.reference or ""))
+        for report, row in zip(reports, rows, strict=True)
+        if row.status not in (Status.REFUSED, ALREADY_SENT)
+    ]
+    packs = [
+        zlib.compress(pickle.dumps(sendable[start : start + _ROWS_A_PACK]))
+        for start in range(0, len(sendable), _ROWS_A_PACK)
+    ]
+    worst_first = sorted(rows, key=lambda row: (row.status != Status.REFUSED, not row.findings))
+    counts = Counter(row.status for row in rows)
+    shown = sorted(worst_first[:_ROWS_SHOWN], key=lambda row: row.number)
+    return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1)
+
+
+def _row(outcome: Outcome) -> Row:
+    report, message = outcome.report, outcome.report.message
+    assert message
+    price = message.regulatory_price or message.price
+    resent = outcome.note == RESEND and outcome.status is not Status.REFUSED
+    return Row(
+        report.line,
+        report.shown_xref,
+        _ACTIONS[message.record_type or ""],
+        "Sell" if message.buy_sell == "SELL" else "Buy",
+        message.cusip,
+        parse_amount(message.par) if message.par else None,
+        parse_amount(price) if price else None,
+        ALREADY_SENT if resent else outcome.status.value,
+        () if resent else outcome.findings,
+    )

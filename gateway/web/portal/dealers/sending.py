@@ -1,0 +1,38 @@
+"""Hands reports from the portal to the sequencer, as the queue endpoint does."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+from gateway.core.inputs import Report
+from gateway.sequencer.batches import NotStored, Source
+from gateway.web.portal.visit import Visit
+
+
+async def send(visit: Visit, reports: Sequence[Report]) -> None:
+    """Return once all are on disk, in order. After `NotStored`, they can safely be sent again."""
+    gateway, name = visit.gateway, visit.account.name
+    sequencer, loop = gateway.sequencer, asyncio.get_running_loop()
+    if not sequencer.has_room:
+        room = asyncio.Event()
+        sequencer.when_room(room.set)
+        await room.wait()
+    if not visit.is_live:
+        raise NotStored("the site is no longer active, or your session has ended")
+    if gateway.queue.queue(name).depth >= gateway.settings.limits.replies_waiting:
+        gateway.metrics.refuse("replies_waiting", user=name)
+        raise NotStored("your reply queue is full, and its replies must be taken first")
+    source = Source()
+    outcomes: list[asyncio.Future[Exception | None]] = [loop.create_future() for _ in reports]
+    for report, outcome in zip(reports, outcomes, strict=True):
+        sequencer.submit(report, outcome.set_result, source)
+    either: list[asyncio.Future[Any]] = [outcomes[-1], sequencer.finished]
+    await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+    for outcome in outcomes:
+        if error := outcome.result() if outcome.done() else NotStored("the gateway is stopping"):
+            raise error
+
+
+def is_open(visit: Visit) -> bool:
+    day = visit.gateway.feed.log.day
+    return day is not None and day.close_position is None

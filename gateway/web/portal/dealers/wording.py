@@ -1,0 +1,137 @@
+"""A side's terms and codes, in the words of the screen."""
+
+from decimal import Decimal
+from typing import NamedTuple
+
+from gateway.core.records import Side, SideKind, Stage, Terms
+from gateway.core.rtrs.advice import ADVICE
+from gateway.core.rtrs.codes import CODES
+
+KINDS = {
+    SideKind.CUSTOMER: "Customer",
+    SideKind.IDRO: "IDRO",
+    SideKind.BILATERAL: "Inter-dealer",
+    SideKind.SYNDICATE: "Syndicate",
+    SideKind.SYNDICATE_TARGET: "Syndicate target",
+    SideKind.QSR: "QSR",
+    SideKind.QSR_TARGET: "QSR target",
+}
+STAGES = {
+    Stage.UNMATCHED: "Unmatched",
+    Stage.MATCHED: "Matched",
+    Stage.DISPOSED: "Matched",
+    Stage.SETTLED: "Settled",
+    Stage.PURGED: "Purged",
+    Stage.CANCELLED: "Cancelled",
+}
+CAPACITIES = {"PRIN": "Principal", "AGEN": "Agent"}
+RECORDS = {"instruct": "New trade", "modify": "Correction", "cancel": "Cancellation", "dk": "DK"}
+# v1.2.1, Appendix B.4: those that can apply to a municipal bond.
+DK_REASONS = {
+    "E998": "Trade not found",
+    "E107": "Duplicate trade",
+    "E004": "Unknown security",
+    "E005": "Bad quantity",
+    "E006": "Bad trade date",
+    "E007": "Bad settlement date",
+    "E008": "Bad price",
+    "E009": "Bad amount",
+    "E010": "Bad buyer party",
+    "E011": "Bad seller party",
+    "E013": "Transaction type error",
+    "E014": "Price method error",
+    "E015": "Commission error",
+    "E017": "Buyer executing firm error",
+    "E018": "Seller executing firm error",
+    "E203": "Trade type or target indicator error",
+    "E206": "Issue type error",
+    "E207": "Settlement date adjustment error",
+    "E208": "Settlement type error",
+    "E209": "Interest error",
+    "E210": "Concession error",
+    "E999": "Other bad data",
+}
+# The three digits of a special condition indicator: v3.0 section 4.3.2.
+CONDITIONS = (
+    {"0": "None", "1": "Traded flat", "9": "Away from market"},
+    {
+        "0": "None",
+        "2": "List offering or takedown",
+        "3": "Short-term instrument",
+        "4": "Ineligible on trade date",
+        "5": "Resubmitted after a purge",
+    },
+    {"0": "None", "1": "Through an ATS", "2": "No transaction-based pay"},
+)
+
+
+class Reason(NamedTuple):
+    code: str
+    text: str
+    cause: str
+    cure: str
+
+
+def reasons(side: Side, renamed: dict[str, str]) -> list[Reason]:
+    return [
+        Reason(renamed.get(code, code), CODES[code].text, ADVICE[code].cause, ADVICE[code].cure)
+        for code in side.codes
+    ]
+
+
+def figure(value: Decimal | None, places: int = 0) -> str:
+    if value is None:
+        return ""
+    places = max(places, len(f"{value:f}".partition(".")[2].rstrip("0")))
+    return f"{value:,.{places}f}"
+
+
+def _condition(indicator: str | None) -> str:
+    digits = (indicator or "")[1:]
+    words = [w.get(d) for w, d in zip(CONDITIONS, digits, strict=False) if d != "0"]
+    said = ", ".join(filter(None, words))
+    return f"{indicator}: {said}" if said else indicator or ""
+
+
+def match_data(terms: Terms) -> dict[str, str]:
+    """What the other party to a trade may be shown of it: v3.0 section 1.3.3."""
+    street = terms.street
+    return {
+        "CUSIP": terms.cusip or "",
+        "Par": figure(terms.par),
+        "Price": figure(terms.price, 3),
+        "Yield": figure(terms.yield_, 3),
+        "Concession": figure(terms.concession, 2),
+        "Final money": figure(street.money, 2),
+        "Accrued interest": figure(street.accrued_interest, 2),
+        "Trade date": terms.traded.date().isoformat() if terms.traded else "",
+        "Settlement date": str(terms.settlement_date or "When issued"),
+    }
+
+
+def describe(terms: Terms) -> dict[str, str]:
+    """Return every term by its label. One that was not given is empty."""
+    street = terms.street
+    unreadable = "; ".join(f"{name} {text}" for name, text in terms.malformed.items())
+    return {
+        "X-REF": terms.xref or "",
+        "Dealer": terms.dealer or "",
+        "Side": "Sell" if terms.dealer_sells else "Buy",
+        "Capacity": CAPACITIES.get(terms.capacity or "", terms.capacity or ""),
+        **match_data(terms),
+        "Time of trade": terms.traded.time().isoformat() if terms.traded else "",
+        "Yield beside the price": figure(terms.narrative_yield, 3),
+        "Regulatory price": figure(street.regulatory_price, 3),
+        "Commission, $": figure(terms.commission, 2),
+        "Weighted price": "Yes" if terms.weighted_price else "",
+        "Special condition": _condition(terms.special_condition),
+        "Participant": terms.participant or "",
+        "Contra dealer": street.contra_dealer or "",
+        "Contra participant": street.contra_participant or "",
+        "Contra capacity": CAPACITIES.get(street.contra_capacity or "", ""),
+        "Reverses": street.reversed_reference or ("Not named" if street.reversal else ""),
+        "Settlement type": street.settlement_type or "",
+        "Settlement adjustment": street.settlement_adjustment or "",
+        "Submitter": terms.submitter or "",
+        "Unreadable": unreadable,
+    }
