@@ -24,6 +24,7 @@ from gateway.inbound.bridge.sessions import Bridge
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.monitoring import taking
+from gateway.monitoring.history import History
 from gateway.monitoring.snapshot import ClusterState, RelayState, Snapshot
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
@@ -72,6 +73,7 @@ class Gateway:
         self.standing = standing = Standing()
         self.clock = clock
         self.metrics = metrics
+        self.history = History()
         self.hand_over: HandOverTo | None = None  # set in a cluster
         self.cluster_state: Callable[[], ClusterState | None] = lambda: None
         self.relay_state: Callable[[], RelayState | None] = lambda: None
@@ -176,6 +178,7 @@ class Gateway:
         if feed_log.end > end_before:
             self.metrics.feed_lines.inc(feed_log.end - end_before)
             self.feed.lines_added()
+        self.history.committed(result.submissions, feed_log.end - end_before)
         self.queue.committed(replies, result.queue_depths)
         for outcome, count in outcomes.items():
             self.metrics.reports.labels(outcome).inc(count)
@@ -232,6 +235,8 @@ async def run_gateway(
         gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.workers.close)
+        gateway.history.start()
+        stack.callback(gateway.history.stop)
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(duty.performing(gateway))
         await stack.enter_async_context(gateway.files.running())

@@ -56,6 +56,7 @@ class Submission:
     done: Callable[[Exception | None], None] | None = None
     source: Source | None = None
     error: Exception | None = None
+    queued_at: float = field(default_factory=time.monotonic)
 
 
 @dataclass(slots=True)

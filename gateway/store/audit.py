@@ -37,6 +37,7 @@ class Search:
     cusip: str | None = None
     xref: str | None = None
     control_number: int | None = None
+    side_id: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +91,7 @@ def read_portal_report(
 
 
 def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]:
-    first, end = _range(connection, search)
+    first, end = ids_between(connection, search)
     tests = ["id >= :first AND id < :end"]
     values: dict[str, object] = {}
     for name, value in (("account", search.account), ("outcome", search.outcome)):
@@ -109,13 +110,16 @@ def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]
         sides = _sides_of(connection, search.control_number)
         tests.append(f"side_id IN ({','.join(map(str, sides))})")
         step = max(end - first, 1)  # an index finds these few
+    if search.side_id is not None:
+        tests.append(f"side_id = {search.side_id:d}")
+        step = max(end - first, 1)
     query = f"SELECT {_COLUMNS} FROM journal WHERE {' AND '.join(tests)} ORDER BY id"
     for start in range(first, end, step):
         page = {"first": start, "end": min(start + step, end)}
         yield from connection.execute(query, values | page).fetchall()
 
 
-def _range(connection: sqlite3.Connection, search: Search) -> tuple[int, int]:
+def ids_between(connection: sqlite3.Connection, search: Search) -> tuple[int, int]:
     """Return the ids that the search's times enclose. Times ascend with ids, so need no index."""
     least, most = connection.execute(
         "SELECT (SELECT min(id) FROM journal), (SELECT max(id) FROM journal)"

@@ -12,6 +12,7 @@ from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
+from tests.benchmarks.portal import portal
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
 
@@ -23,6 +24,7 @@ BENCHMARKS = {
         latency,
         memory,
         store_size,
+        portal,
         cluster,
         parsing,
         decoding,

@@ -102,7 +102,13 @@ def find_sides(
     limit: int = PAGE_SIDES,
 ) -> SidePage:
     """Return a page of the sides whose id is below `before`."""
-    return _page(store, _Search(store, scope, search, None).ids(before, limit + 1), limit)
+    return _page(store, find_ids(store, scope, search, before, limit + 1), limit)
+
+
+def find_ids(
+    store: Connection, scope: Scope, search: SideSearch, before: int | None, limit: int
+) -> list[int]:
+    return _Search(store, scope, search, None).ids(before, limit)
 
 
 def find_alleged(

@@ -1,5 +1,6 @@
 """The one table of who may open which page."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Flag, auto
 
@@ -51,6 +52,14 @@ class Page:
         return account.role in self.roles
 
 
+def _report(path: str, name: str, roles: frozenset[Role], label: str) -> Iterator[Page]:
+    """A report and its CSV are open to the same roles."""
+    yield Page(path, f"regulators:{name}", roles, needs=Needs.REPORTS, label=label)
+    yield Page(f"{path}.csv", f"regulators:{name}_csv", roles, needs=Needs.REPORTS)
+
+
+_LIVE = Needs.ACTIVE | Needs.REAL_TIME
+_FILES = Needs.ACTIVE | Needs.REPORTS | Needs.COMPREHENSIVE
 _TO_REPORT = Needs.ACTIVE | Needs.REPORTS
 _FOR_CLEARING_BROKERS = REPORTERS - {Role.DEALER}  # who may report an IDRO: v3.0 section 1.3.3
 
@@ -76,6 +85,18 @@ PAGES = (
     Page("/portal/alleged/{side}/dk", "dealers.forms:dk", PARTICIPANTS, FORM, _TO_REPORT),
     Page("/portal/sent", "dealers.pages:sent", REPORTERS, GET, Needs.REPORTS, "Sent"),
     # Subscribers
+    Page("/portal/tape", "subscribers:tape", SUBSCRIBERS, needs=_LIVE, label="Tape"),
+    Page("/portal/tape/rows", "subscribers:tape_rows", SUBSCRIBERS, needs=_LIVE),
+    Page("/portal/security", "subscribers:security", SUBSCRIBERS, needs=_LIVE, label="CUSIP"),
+    Page("/portal/files", "subscribers:files", SUBSCRIBERS, needs=_FILES, label="Files"),
+    Page("/portal/files/{kind}/{day}", "subscribers:file", SUBSCRIBERS, needs=_FILES),
     # Regulators, and each dealer's own compliance
+    *_report("/portal/audit", "trail", REGULATORS, "Audit trail"),
+    *_report("/portal/changes", "amendments", REGULATORS, "Changes"),
+    *_report("/portal/prices", "ranges", REGULATORS, "Highs and lows"),
+    *_report("/portal/compliance", "compliance", REGULATORS | REPORTERS, "Compliance"),
+    Page("/portal/history", "regulators:years", REGULATORS, GET, Needs.REPORTS, "Historical data"),
+    Page("/portal/history/{year}", "regulators:historical_file", REGULATORS, GET, Needs.REPORTS),
     # Operators
+    Page("/portal/site", "operators:site", OPERATORS, label="Site"),
 )

@@ -5,6 +5,7 @@ from importlib.resources import files
 
 from starlette.responses import Response
 
+from gateway.charts import CHART_CSS
 from gateway.web.portal.visit import Problem, Visit
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -13,6 +14,7 @@ _FILES = {
     for file in (files("gateway.web.portal") / "static").iterdir()
     if file.name.rpartition(".")[2] in _MEDIA_TYPES
 }
+_FILES["chart.css"] = CHART_CSS.encode()
 _DIGESTS = {name: hashlib.sha256(data).hexdigest()[:10] for name, data in _FILES.items()}
 
 

@@ -1,5 +1,6 @@
 """Fills templates. Every value is escaped, and a name that is missing is an error."""
 
+from collections.abc import Callable
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -39,6 +40,12 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.filters.update(figure=_figure, when=_when)
 _TEMPLATES.globals.update(static=assets.address)
+
+
+def macro(template: str, name: str) -> Callable[..., str]:
+    """Return a macro that needs no context, for a part of a page that is sent alone."""
+    found: Callable[..., str] = getattr(_TEMPLATES.get_template(template).module, name)
+    return found
 
 
 def render(visit: Visit, template: str, values: dict[str, object]) -> str:

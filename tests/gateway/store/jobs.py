@@ -2,6 +2,7 @@
 
 import os
 from itertools import count
+from pathlib import Path
 
 from gateway.errors import GatewayError
 
@@ -30,7 +31,16 @@ def spin(store, pid_file=None):
     store.execute(endless).fetchall()
 
 
-def endless(store):
+def spin_on_any_search(store, *search):
+    spin(store, Path(os.environ["PID_FILE"]))
+
+
+def fail_midway(store, *arguments):
+    yield b"half"
+    raise GatewayError("No more.")
+
+
+def endless(store, *arguments):
     for _ in count():
         store.execute("SELECT * FROM counters").fetchall()
         yield str(os.getpid()).encode().ljust(50_000)

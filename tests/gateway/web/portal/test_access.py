@@ -45,8 +45,16 @@ EXPECTED = {
     "/portal/alleged/{side}/dk": {"participant"},
     "/portal/sent": REPORTERS,
     # Subscribers
+    **{f"/portal/{name}": {"subscriber"} for name in ("tape", "tape/rows", "security", "files")},
+    "/portal/files/{kind}/{day}": {"subscriber"},
     # Regulators, and each dealer's own compliance
+    **{f"/portal/{name}": {"regulator"} for name in ("audit", "changes", "prices", "history")},
+    **{f"/portal/{name}.csv": {"regulator"} for name in ("audit", "changes", "prices")},
+    "/portal/history/{year}": {"regulator"},
+    "/portal/compliance": {"regulator", *REPORTERS},
+    "/portal/compliance.csv": {"regulator", *REPORTERS},
     # Operators
+    "/portal/site": {"operator"},
 }
 USERS = {role.value: name for name, (role, _) in ACCOUNTS.items()}
 

@@ -1,0 +1,90 @@
+"""Reads a report's search bar. A value that cannot be read gets a message beside its field."""
+
+import re
+from collections.abc import Mapping
+from datetime import date
+from typing import TypeVar
+
+from gateway.core.instants import wall_time
+from gateway.web.portal.visit import Problem, Visit
+
+T = TypeVar("T")
+
+_YEARS = range(1900, 2200)
+_PATTERNS = {
+    "cusip": (r"[0-9A-Z*@#]{9}", "A CUSIP has nine letters and digits."),
+    "prefix": (r"[0-9A-Z*@#]{1,9}", "Give up to nine letters and digits."),
+    "dealer": (r"[!-~]{1,16}", "Give a dealer's symbol, such as ABCD."),
+    "condition": (r"[!-~]{1,16}", "Give an indicator, such as M020."),
+    "number": (r"[0-9]{16}", "It has 16 digits."),
+}
+
+
+class Filters:
+    """`values` is what each field should show, and `errors` what is wrong with it."""
+
+    def __init__(self, visit: Visit) -> None:
+        self._query = visit.query
+        self.today = wall_time(visit.gateway.clock.now()).date()
+        self.values: dict[str, str] = {}
+        self.errors: dict[str, str] = {}
+
+    @property
+    def status(self) -> int:
+        return 400 if self.errors else 200
+
+    def insist(self) -> None:
+        """For an answer that has no fields to show the errors beside."""
+        for name, error in self.errors.items():
+            raise Problem(400, "This search cannot be read", f"Check “{name}”. {error}")
+
+    def code(self, name: str) -> str | None:
+        text = self.values[name] = self._query(name).upper()
+        pattern, error = _PATTERNS[name]
+        if text and not re.fullmatch(pattern, text):
+            self.errors[name] = error
+        return text or None
+
+    def control_number(self) -> int | None:
+        text = self.code("number")
+        return int(text) if text and "number" not in self.errors else None
+
+    def choice(self, name: str, meanings: Mapping[str, T]) -> T | None:
+        text = self.values[name] = self._query(name)
+        if text and text not in meanings:
+            self.errors[name] = "Choose from the list."
+        return meanings.get(text)
+
+    def number(self, name: str) -> int | None:
+        """Read a pager's place. Nobody types one, so one that is wrong gives the first page."""
+        text = self._query(name)
+        return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
+
+    def dates(self) -> tuple[date | None, date | None]:
+        first, last = self._day("from"), self._day("to")
+        if first and last and last < first:
+            self.errors["to"] = "This is before the first date."
+        return first, last
+
+    def period(self, usual_first: date, usual_last: date) -> tuple[date, date]:
+        first, last = self.dates()
+        last = last or max(usual_last, first or usual_last)
+        first = first or min(usual_first, last)
+        for name, day in (("from", first), ("to", last)):
+            self.values[name] = self.values[name] or day.isoformat()
+        return first, last
+
+    def _day(self, name: str) -> date | None:
+        text = self.values[name] = self._query(name)
+        day = read_date(text)
+        if text and day is None:
+            self.errors[name] = "Give a date, such as 2026-03-02."
+        return day
+
+
+def read_date(text: str) -> date | None:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        return None
+    return day if day.year in _YEARS else None

@@ -1,0 +1,48 @@
+"""The operators' page: the snapshot that `rtrs-gateway status` prints, and an hour's charts."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+from markupsafe import Markup
+from rich.filesize import decimal
+from starlette.responses import Response
+
+from gateway.charts import Series, line_chart
+from gateway.monitoring.history import SAMPLE_SECONDS, Sample
+from gateway.web.portal.visit import Visit
+
+_LISTED = 25  # of subscribers and of queues
+_SPANS_MINUTES = (2, 4, 12, 20, 40, 60)
+
+
+async def site(visit: Visit) -> Response:
+    gateway = visit.gateway
+    snapshot = await gateway.snapshot()
+    samples, now = list(gateway.history.samples), gateway.history.now()
+    up = snapshot.taken_at - (snapshot.started_at or snapshot.taken_at)
+    rates = {"Reports": "reports_a_second", "Feed lines": "lines_a_second"}
+    latencies = {"Mean": "mean_ms", "Slowest": "slowest_ms"}
+    return visit.render(
+        "site.html",
+        site=snapshot,
+        up=up - timedelta(microseconds=up.microseconds),
+        last=samples[-1] if samples else None,
+        rate_chart=_chart("Rates", rates, samples, now),
+        latency_chart=_chart("Latency", latencies, samples, now),
+        workers=gateway.workers.load(),
+        seconds=SAMPLE_SECONDS,
+        listed=_LISTED,
+        size=decimal,
+    )
+
+
+def _chart(title: str, fields: dict[str, str], samples: Sequence[Sample], now: float) -> Markup:
+    minutes = (now - samples[0].at) / 60 if samples else 0
+    span = next((one for one in _SPANS_MINUTES if one >= minutes), _SPANS_MINUTES[-1])
+    shown = [one for one in samples if now - one.at <= span * 60]
+    series = [
+        Series(name, [((one.at - now) / 60, getattr(one, field)) for one in shown])
+        for name, field in fields.items()
+    ]
+    ticks = [(-span * n / 4, f"{span * n / 4:g}" if n else "now") for n in range(4, -1, -1)]
+    return Markup(line_chart(title, series, "Minutes ago", x_ticks=ticks))

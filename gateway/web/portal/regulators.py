@@ -1,0 +1,161 @@
+"""Surveillance reports (facility description, "Surveillance database"), and dealers' statistics."""
+
+from collections.abc import Callable
+from datetime import date
+from sqlite3 import Connection
+from typing import Any, TypeVar
+
+from starlette.responses import Response
+
+from gateway.core.records import Status
+from gateway.store.queries import compliance as tallying
+from gateway.store.queries import prices, public, trails
+from gateway.store.queries.paging import Rows, as_csv
+from gateway.store.queries.sides import SideSearch
+from gateway.web.portal.downloads import download
+from gateway.web.portal.filters import Filters
+from gateway.web.portal.visit import Problem, Visit
+
+Search = TypeVar("Search")
+Report = Callable[[Connection, Search, Any, int], Rows[Any, Any]]
+
+_STANDINGS: dict[str, dict[str, Any]] = {
+    "late": {"late": True},
+    "questionable": {"status": Status.QUESTIONABLE, "cancelled": False},
+    "unsatisfactory": {"status": Status.UNSATISFACTORY, "cancelled": False},
+    "satisfactory": {"status": Status.SATISFACTORY, "cancelled": False},
+    "cancelled": {"cancelled": True},
+}
+
+
+def _trail_search(filters: Filters) -> SideSearch:
+    first, last = filters.dates()
+    return SideSearch(
+        dealer=filters.code("dealer"),
+        cusip=filters.code("cusip"),
+        condition=filters.code("condition"),
+        control_number=filters.control_number(),
+        traded_from=first,
+        traded_to=last,
+        **filters.choice("standing", _STANDINGS) or {},
+    )
+
+
+def _amendment_search(filters: Filters) -> trails.AmendmentSearch:
+    cancels = filters.choice("record", {"modify": False, "cancel": True})
+    first, last = filters.dates()
+    return trails.AmendmentSearch(
+        first, last, filters.code("dealer"), filters.code("cusip"), cancels
+    )
+
+
+def _last_business_day(visit: Visit, filters: Filters) -> date:
+    day = visit.gateway.feed.log.day
+    return day.business_date if day else filters.today
+
+
+def _range_search(visit: Visit, filters: Filters) -> prices.RangeSearch:
+    day = _last_business_day(visit, filters)
+    return prices.RangeSearch(*filters.period(day, day), filters.code("prefix") or "")
+
+
+def _compliance_search(visit: Visit, filters: Filters) -> tallying.ComplianceSearch:
+    day = _last_business_day(visit, filters)
+    return tallying.ComplianceSearch(
+        visit.account,
+        *filters.period(day.replace(day=1), day),
+        filters.code("dealer"),
+        filters.choice("order", {name: name for name in tallying.ORDERS}) or "dealer",
+    )
+
+
+async def trail(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, page = _trail_search(filters), None
+    if not filters.errors:
+        page = await visit.gateway.workers.run(trails.trail, search, filters.number("before"))
+    return visit.render("trail.html", filters.status, filters=filters, page=page)
+
+
+async def amendments(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, page = _amendment_search(filters), None
+    if not filters.errors:
+        page = await visit.gateway.workers.run(trails.amendments, search, filters.number("before"))
+    return visit.render("amendments.html", filters.status, filters=filters, page=page)
+
+
+async def ranges(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, page = _range_search(visit, filters), None
+    if not filters.errors:
+        page = await visit.gateway.workers.run(prices.ranges, search, visit.query("after"))
+    return visit.render("ranges.html", filters.status, filters=filters, page=page)
+
+
+async def compliance(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, found = _compliance_search(visit, filters), None
+    skip = filters.number("skip") or 0
+    if not filters.errors:
+        found = await visit.gateway.workers.run(tallying.compliance, search, skip)
+    return visit.render(
+        "compliance.html",
+        filters.status,
+        filters=filters,
+        found=found,
+        order=search.order,
+        skip=skip,
+        page_rows=tallying.PAGE_ROWS,
+    )
+
+
+async def _export(
+    visit: Visit,
+    filters: Filters,
+    name: str,
+    report: Report[Search],
+    search: Search,
+    columns: tuple[str, ...],
+) -> Response:
+    filters.insist()
+    pieces = visit.gateway.workers.stream(as_csv, report, search, columns)
+    return await download(visit, f"{name}-{filters.today}.csv", pieces)
+
+
+async def trail_csv(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search = _trail_search(filters)
+    return await _export(visit, filters, "audit", trails.trail, search, trails.Message._fields)
+
+
+async def amendments_csv(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, columns = _amendment_search(filters), trails.Amendment._fields
+    return await _export(visit, filters, "changes", trails.amendments, search, columns)
+
+
+async def ranges_csv(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, columns = _range_search(visit, filters), prices.Range._fields
+    return await _export(visit, filters, "highs-and-lows", prices.ranges, search, columns)
+
+
+async def compliance_csv(visit: Visit) -> Response:
+    filters = Filters(visit)
+    search, columns = _compliance_search(visit, filters), tallying.Tally._fields
+    return await _export(visit, filters, "compliance", tallying.tallies, search, columns)
+
+
+async def years(visit: Visit) -> Response:
+    found = await visit.gateway.workers.run(public.years)
+    return visit.render("years.html", years=found, this_year=Filters(visit).today.year)
+
+
+async def historical_file(visit: Visit) -> Response:
+    workers, text = visit.gateway.workers, visit.request.path_params["year"]
+    if text not in [str(one.year) for one in await workers.run(public.years)]:
+        raise Problem(404, "No such year", "The list has the years in which this site was open.")
+    version = visit.gateway.settings.policy().feed_version
+    pieces = workers.stream(public.historical_file, int(text), version)
+    return await download(visit, f"historical-{text}.TXT", pieces)

@@ -1,0 +1,144 @@
+"""A subscriber's pages: the live tape, a security's trades, and file retrieval.
+
+All are made from published lines alone.
+"""
+
+from collections.abc import Callable
+from datetime import datetime
+from decimal import Decimal
+from functools import lru_cache
+from itertools import groupby
+
+from markupsafe import Markup
+from starlette.responses import FileResponse, HTMLResponse, Response
+
+from gateway.charts import Series, line_chart, seconds_of, time_ticks
+from gateway.core.records import FileKind
+from gateway.outbound.file_builder import file_name
+from gateway.outbound.file_publisher import NotBuilt
+from gateway.store.queries import public
+from gateway.web.portal import rendering
+from gateway.web.portal.filters import Filters, read_date
+from gateway.web.portal.visit import Problem, Visit
+from protocol import feed
+from protocol.cusip import is_valid_cusip
+
+_TAPE_LINES = 100
+_KINDS = {"T1": FileKind.T1, "T5": FileKind.T5, "T20": FileKind.T20}
+_TYPES = {
+    feed.TradeType.SALE: "Customer bought",
+    feed.TradeType.PURCHASE: "Customer sold",
+    feed.TradeType.INTER_DEALER: "Inter-dealer",
+}
+
+
+def _on_tape(visit: Visit) -> range:
+    """Return the positions of the day's last trade lines."""
+    log = visit.gateway.feed.log
+    if log.day is None:
+        return range(0)
+    stop = log.day.close_position or log.end
+    return range(max(log.day.open_position + 1, stop - _TAPE_LINES), stop)
+
+
+def _state(visit: Visit) -> str:
+    log = visit.gateway.feed.log
+    return "Closed" if log.day is None or log.day.close_position else "Live"
+
+
+@lru_cache(maxsize=2 * _TAPE_LINES)
+def _tape_row(position: int, line: bytes) -> str:
+    """Everyone who watches the tape shares the work."""
+    trade = public.readable_trade(line)
+    return rendering.macro("public.html", "tape_row")(position, trade, _TYPES) if trade else ""
+
+
+async def _tape_rows(visit: Visit, start: int, stop: int) -> Markup:
+    lines = await visit.gateway.reader.lines(start, stop) if start < stop else []
+    return Markup("".join(reversed([_tape_row(*one) for one in enumerate(lines, start)])))
+
+
+async def tape(visit: Visit) -> Response:
+    shown, state = _on_tape(visit), _state(visit)
+    rows = await _tape_rows(visit, shown.start, shown.stop)
+    return visit.render("tape.html", rows=rows, cursor=shown.stop, state=state)
+
+
+async def tape_rows(visit: Visit) -> Response:
+    """Answer a poll with the rows from its cursor on. With none, it costs no read."""
+    shown, cursor = _on_tape(visit), Filters(visit).number("from") or 0
+    headers = {"Tape-First": str(shown.start), "Tape-Next": str(shown.stop)}
+    headers["Tape-State"] = _state(visit)
+    start = cursor if shown.start <= cursor <= shown.stop else shown.start
+    return HTMLResponse(await _tape_rows(visit, start, shown.stop), headers=headers)
+
+
+async def security(visit: Visit) -> Response:
+    filters = Filters(visit)
+    cusip, older = filters.code("cusip"), None
+    trades: list[feed.Trade] = []
+    if cusip and not filters.errors:
+        before = filters.number("before")
+        trades, older = await visit.gateway.workers.run(public.trades_of, cusip, before)
+        if not trades and not is_valid_cusip(cusip):
+            filters.errors["cusip"] = "The check digit is wrong."
+    trades.sort(key=_traded, reverse=True)
+    return visit.render(
+        "security.html",
+        filters.status,
+        filters=filters,
+        cusip=cusip,
+        trades=trades,
+        older=older,
+        types=_TYPES,
+        price_chart=_chart("Price", trades, lambda one: one.price),
+        yield_chart=_chart("Yield", trades, lambda one: one.yield_),
+    )
+
+
+def _traded(trade: feed.Trade) -> datetime:
+    return datetime.combine(trade.trade_date, trade.trade_time)
+
+
+def _chart(
+    title: str, trades: list[feed.Trade], value_of: Callable[[feed.Trade], Decimal | None]
+) -> Markup:
+    points: dict[feed.TradeType, list[tuple[float, float | None]]] = {kind: [] for kind in _TYPES}
+    for trade in trades:
+        if (value := value_of(trade)) is not None:
+            points[trade.trade_type].append((seconds_of(_traded(trade)), float(value)))
+    if not trades:
+        return Markup()
+    series = [Series(_TYPES[kind], some, joined=False) for kind, some in points.items()]
+    ticks = time_ticks(_traded(trades[-1]), _traded(trades[0]))
+    return Markup(line_chart(title, series, "Time of trade", x_ticks=ticks, from_zero=False))
+
+
+async def files(visit: Visit) -> Response:
+    """Subscription specification, "Manual File Retrieval Through a Web User Interface"."""
+    publisher = visit.gateway.files
+    posted = await visit.gateway.workers.run(public.comprehensive_files)
+    posted = [one for one in posted if not publisher.has_expired(one.kind, one.day)]
+    latest = (next((one for one in posted if one.kind is kind), None) for kind in _KINDS.values())
+    days = groupby(posted, lambda one: one.day)
+    return visit.render(
+        "files.html",
+        current=[one for one in latest if one],
+        archive=[{one.kind: one for one in some} for _, some in days],
+        kinds=list(_KINDS.values()),
+        name_of=file_name,
+    )
+
+
+async def file(visit: Visit) -> Response:
+    given = visit.request.path_params
+    kind, day = _KINDS.get(given["kind"]), read_date(given["day"])
+    try:
+        path = await visit.gateway.files.find(kind, day) if kind and day else 404
+    except NotBuilt:
+        raise Problem(503, "The file is not ready", "Try again, or tell the operator.") from None
+    if path == 402:
+        raise Problem(410, "This file has expired", "The list has the files that are kept.")
+    if isinstance(path, int):
+        raise Problem(404, "No such file", "The list has the files that have been posted.")
+    return FileResponse(path, filename=path.name, media_type="application/octet-stream")
