@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
 
-from protocol.iso15022.envelope import Header, unwrap, wrap
+from protocol.iso15022.compiled import compile_writer
+from protocol.iso15022.envelope import unwrap, wrap
 from protocol.iso15022.errors import MessageError, TooDeep
 from protocol.iso15022.layout import Block, Field, Narrative, Unknown
 from protocol.iso15022.narrative import read_narrative, write_narrative
@@ -75,6 +76,7 @@ class Codec(Generic[M]):
         self._homes = self._scope.homes()
         self._starts = _all_starts(self._scope)
         self._shortcut = Shortcut(message_type, self._top, self._read_fields)
+        self._write_usual = compile_writer(message_type, self._top)
 
     def decode(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
         values = self._shortcut.read(data) if self._shortcut.depth <= max_depth else None
@@ -187,9 +189,15 @@ class Codec(Generic[M]):
 
     def encode(self, message: M, password: str = "") -> bytes:
         record: Any = message
+        lines = self._write_usual(record)
+        if lines is None:
+            lines = self._write_in_full(record)
+        return wrap(password, record.sender, self._message_type, record.receiver, lines)
+
+    def _write_in_full(self, record: Any) -> list[str]:
         lines: list[str] = []
         _write_rows(self._top, "", record, _by_path(record.unknown), lines)
-        return wrap(Header(password, record.sender, self._message_type, record.receiver), lines)
+        return lines
 
 
 def _rows_named(block: Block, name: str) -> list[tuple[str, str]]:

@@ -13,10 +13,12 @@ from protocol.iso15022.errors import MessageError
 
 PASSWORD_WIDTH = 12
 _PARTY_WIDTH = 8
+_HEADER_WIDTH = 40
 
 _ONE_LINE = re.compile(r"(.{12})(.{8})(\d{3}/\d{3}/[A-Z]{4})(.{0,8})")
 MESSAGE_TYPE = re.compile(rb"\d{3}/\d{3}/[A-Z]{4}")
-_ALLOWED = bytes(range(32, 127)) + b"\n"
+_PRINTABLE = bytes(range(32, 127))
+_ALLOWED = _PRINTABLE + b"\n"
 _STRAYS = {
     ord("\r"): "a line ends with CR alone, where CRLF is due",
     ord("\t"): "there is a tab, where only blanks are allowed",
@@ -85,19 +87,20 @@ def _fits(header: Header) -> bool:
     )
 
 
-def wrap(header: Header, lines: list[str]) -> bytes:
+def wrap(password: str, sender: str, message_type: str, receiver: str, lines: list[str]) -> bytes:
     """Put the header before `lines` and the terminator after them."""
-    if not _fits(header):
+    header = (
+        f"{password.ljust(PASSWORD_WIDTH)}{sender.ljust(_PARTY_WIDTH)}"
+        f"{message_type}{receiver.ljust(_PARTY_WIDTH)}"
+    )
+    if len(header) > _HEADER_WIDTH:
         raise MessageError("a password has at most 12 characters, and a sender or receiver 8")
-    password, sender, message_type, receiver = header
-    lines = [f"{password:12}{sender:8}{message_type}{receiver:8}", *lines, "-"]
-    try:
-        data = "\n".join(lines).encode("ascii")
-    except UnicodeEncodeError:
-        data = b"\0"
-    if data.translate(None, _ALLOWED) or data.count(b"\n") != len(lines) - 1:
-        raise MessageError("a value has a character that is not printable ASCII")
-    return data.replace(b"\n", b"\r\n")
+    text = "\r\n".join([header, *lines, "-"])
+    if text.isascii():
+        data = text.encode()
+        if len(data.translate(None, _PRINTABLE)) == 2 * (len(lines) + 1):  # only our line ends
+            return data
+    raise MessageError("a value has a character that is not printable ASCII")
 
 
 def find_reference(data: bytes) -> str | None:

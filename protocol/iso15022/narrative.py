@@ -53,10 +53,15 @@ def write_narrative(row: Narrative, record: object, unknown: list[str]) -> list[
         else:
             pieces.append(sub.code if value is True else sub.code + value)
     pieces += unknown
-    if not pieces and not rest:
-        return []
+    return fold_narrative(row, pieces, rest) if pieces or rest else []
+
+
+def fold_narrative(row: Narrative, pieces: list[str], rest: list[str]) -> list[str]:
+    """Lay subqualifiers out on the field's lines. Only those in `rest` may hold a slash."""
     if "/" in "".join(pieces):
         raise MessageError(f"a value of field {row.prefix} has a slash in it")
+    if len(whole := "/".join([_ISSUER, *pieces, *rest])) <= _WIDTH:
+        return [f":{row.prefix}{whole}"]
 
     lines = [_ISSUER]
     for piece in pieces + rest:
