@@ -2,14 +2,16 @@
 
 A report makes eight rows. A statement for each costs twice what one statement for each table and
 batch does, and gives up the interpreter's lock eight times. So rows wait here until their table is
-read or the batch commits.
+searched or the batch commits.
 """
 
 import sqlite3
 from functools import cache
 from itertools import chain
 
-_MOST_ROWS = 64  # in a statement; SQLite allows 999 values at the least
+# A statement has up to eight rows, or a multiple of eight, so that few need preparing.
+_ROWS_STEP = 8
+_MOST_ROWS = 32  # SQLite allows 999 values at the least
 
 # A line that subscribers may have seen, or a place in a queue, must never be replaced.
 _NEVER_REPLACED = ("feed_log", "waiting")
@@ -30,7 +32,8 @@ class RowsRefused(Exception):
 
 @cache
 def _statement(table: str, columns: int, rows: int) -> str:
-    verb = "INSERT" if table in _NEVER_REPLACED else "REPLACE"
+    # OR FAIL spares SQLite a journal for the statement. A refusal rolls the whole batch back.
+    verb = "INSERT OR FAIL" if table in _NEVER_REPLACED else "REPLACE"
     return f"{verb} INTO {table} VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows)
 
 
@@ -47,8 +50,7 @@ class UnwrittenRows(dict[str, list[Row]]):
         for table in tables:
             rows = self.pop(table, None)
             while rows:
-                # Powers of two, so that few statements need preparing.
-                count = min(1 << len(rows).bit_length() - 1, _MOST_ROWS)
+                count = min(len(rows) // _ROWS_STEP * _ROWS_STEP or len(rows), _MOST_ROWS)
                 values = tuple(chain.from_iterable(rows[:count]))
                 try:
                     self._connection.execute(_statement(table, len(rows[0]), count), values)

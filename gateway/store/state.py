@@ -64,6 +64,28 @@ def read_form(text: str | None) -> Form | None:
     return _FORM.decode(text) if text else None
 
 
+class _Recent:
+    """The records that this batch has stored, so that reading one back needs no rows written."""
+
+    def __init__(self) -> None:
+        self.sides: dict[int, Side] = {}
+        self.trades: dict[int, Trade] = {}
+        self.published: dict[int, Published] = {}
+        self.keyed: dict[str, set[int]] = {}  # the sides that have, or have had, each key
+
+    def clear(self) -> None:
+        for records in (self.sides, self.trades, self.published, self.keyed):
+            records.clear()
+
+    def with_key(self, key: str, least_cents: int, most_cents: int) -> list[int]:
+        return [
+            side_id
+            for side_id in self.keyed.get(key, ())
+            if (side := self.sides[side_id]).rttm.key == key
+            and least_cents <= cents(side.terms.street.money) <= most_cents
+        ]
+
+
 class StoredState:
     """Implements `core.state.State`. Accounts and dealers number thousands, and are held whole."""
 
@@ -82,6 +104,12 @@ class StoredState:
         """Forget all that is cached."""
         self._fingerprints = _Highest(self._highest_fingerprint)
         self._xrefs = _Highest(self._highest_xref)
+        self._recent = _Recent()
+        (highest,) = self._execute("SELECT max(control_number) FROM published").fetchone()
+        self._highest_published: int = highest or 0
+        # Every batch asks what is due. "Nothing" holds until a record says otherwise.
+        self._none_to_unmask_by = self._no_side_due_by = date.min
+        self._none_to_simulate = False
         self._cached_day_after.cache_clear()
         self._untraded_until: dict[str, date] = {}
         self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
@@ -219,8 +247,8 @@ class StoredState:
         return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED, form=read_form(row[4]))
 
     def side(self, side_id: int) -> Side | None:
-        self._unwritten.write("sides")
-        return self._one(_SIDE, "SELECT body FROM sides WHERE id = ?", side_id)
+        query = "SELECT body FROM sides WHERE id = ?"
+        return self._recent.sides.get(side_id) or self._one(_SIDE, query, side_id)
 
     def side_by_xref(self, scope: str, xref: str) -> Side | None:
         if not self._xrefs.may_hold(scope, xref):
@@ -252,18 +280,27 @@ class StoredState:
     def oldest_with_key(
         self, key: str, money: Decimal, tolerance: Decimal, other_than: int
     ) -> Side | None:
-        # One seek for each distinct amount in the range, however many sides share it.
-        least, most = cents(money) - cents(tolerance), cents(money) + cents(tolerance)
+        amount, margin = cents(money), cents(tolerance)
+        least, most = amount - margin, amount + margin
+        found = self._written_with_key(key, least, most, other_than)
+        if not self._recent.sides.keys().isdisjoint(found):  # its row may be out of date
+            self._unwritten.write("comparisons")
+            found = self._written_with_key(key, least, most, other_than)
+        if key in self._recent.keyed:
+            found += [one for one in self._recent.with_key(key, least, most) if one != other_than]
+        return self.side(min(found)) if found else None
+
+    def _written_with_key(self, key: str, least: int, most: int, other_than: int) -> list[int]:
+        """Return the oldest side of each amount: one seek each, however many sides share it."""
         found = []
-        while row := self._compared(
-            "side_id, cents",
-            "by_key WHERE key = ? AND cents BETWEEN ? AND ? AND side_id != ?"
-            " ORDER BY cents, side_id",
-            *(key, least, most, other_than),
-        ):
+        while row := self._execute(
+            "SELECT side_id, cents FROM comparisons INDEXED BY comparisons_by_key WHERE key = ?"
+            " AND cents BETWEEN ? AND ? AND side_id != ? ORDER BY cents, side_id LIMIT 1",
+            (key, least, most, other_than),
+        ).fetchone():
             found.append(row[0])
             least = row[1] + 1
-        return self.side(min(found)) if found else None
+        return found
 
     def newest_with_key(self, key: str, money: Decimal) -> Side | None:
         rest = "by_key WHERE key = ? AND cents = ? ORDER BY side_id DESC"
@@ -271,12 +308,19 @@ class StoredState:
         return self.side(row[0]) if row else None
 
     def first_side_due(self, day: date) -> int | None:
+        if day <= self._no_side_due_by:
+            return None
         rest = "due WHERE due_on <= ? ORDER BY due_on, side_id"
         row = self._compared("side_id", rest, day.isoformat())
+        if row is None:
+            self._no_side_due_by = day
         return row[0] if row else None
 
     def first_to_simulate(self) -> int | None:
+        if self._none_to_simulate:
+            return None
         row = self._compared("side_id", "to_simulate WHERE awaits_simulation ORDER BY side_id")
+        self._none_to_simulate = row is None
         return row[0] if row else None
 
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
@@ -298,11 +342,14 @@ class StoredState:
         return row is not None
 
     def trade(self, control_number: int) -> Trade | None:
-        self._unwritten.write("trades")
-        return self._one(_TRADE, "SELECT body FROM trades WHERE control_number = ?", control_number)
+        query = "SELECT body FROM trades WHERE control_number = ?"
+        return self._recent.trades.get(control_number) or self._one(_TRADE, query, control_number)
 
     def published(self, control_number: int) -> Published | None:
-        self._unwritten.write("published")
+        if control_number > self._highest_published:
+            return None
+        if recent := self._recent.published.get(control_number):
+            return recent
         row = self._execute(
             "SELECT trade_date, line, visible, unmask_on, unmasked, awaits_cusip FROM published"
             " WHERE control_number = ?",
@@ -321,12 +368,16 @@ class StoredState:
         )
 
     def first_to_unmask(self, day: date) -> int | None:
+        if day <= self._none_to_unmask_by:
+            return None
         self._unwritten.write("published")
         row = self._execute(
             "SELECT control_number FROM published WHERE unmask_on <= ?"
             " ORDER BY unmask_on, control_number LIMIT 1",
             (day.isoformat(),),
         ).fetchone()
+        if row is None:
+            self._none_to_unmask_by = day
         return row[0] if row else None
 
     def masked_pars(self, first: date, last: date) -> dict[str, Decimal]:

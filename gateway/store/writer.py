@@ -4,6 +4,7 @@ import secrets
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,7 @@ import msgspec
 
 from gateway.core import effects
 from gateway.core.effects import Batch, Effect
-from gateway.core.records import JournalEntry, Outcome, Reply
+from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.state import Counter
 from gateway.store import database, filing
 from gateway.store.state import (
@@ -91,6 +92,7 @@ class Store(StoredState):
     def flush(self) -> None:
         """Hand SQLite every row applied so far. Raises `RowsRefused` if one is wrong."""
         self._unwritten.write(*self._unwritten)
+        self._recent.clear()
         self._delete_consumed()
 
     def seal(self, applied: list[Effect]) -> Batch:
@@ -117,13 +119,15 @@ class Store(StoredState):
     def commit(self) -> None:
         """Make the batch durable, with one fsync."""
         self.flush()
-        self._connection.executemany("REPLACE INTO counters VALUES (?, ?)", self._changed.items())
+        self._unwritten["counters"] += self._changed.items()
+        self._unwritten.write("counters")
         self._execute("COMMIT")
 
     def rollback(self, *, reload: bool = True) -> None:
         """Undo the batch. Caches and counters are read afresh at the next `begin`."""
         self._stale = self._stale or reload
         self._unwritten.clear()
+        self._recent.clear()
         self._consumed.clear()
         if self._connection.in_transaction:
             self._execute("ROLLBACK")
@@ -251,7 +255,7 @@ class Store(StoredState):
         )
         self._unwritten["waiting"].append((reply.account, effect.position, reply.id))
         depth = WAITING + reply.account
-        self._set(depth, self.counter(depth) + 1)
+        self._counters[depth] = self._changed[depth] = self._counters.get(depth, 0) + 1
 
     def _replies_consumed(self, effect: effects.RepliesConsumed) -> None:
         self._consumed.setdefault(effect.account, []).extend(effect.positions)
@@ -296,14 +300,12 @@ class Store(StoredState):
 
     def _side_stored(self, effect: effects.SideStored) -> None:
         side, terms = effect.side, effect.side.terms
+        self._recent.sides[side.id] = side
         if terms.xref is not None:
             self._xrefs.add(side.xref_scope, terms.xref)
         trade_date = terms.traded.date() if terms.traded else None
         if (rttm := side.comparison) is not None:
-            due_on, money = rttm.due_on and rttm.due_on.isoformat(), cents(terms.street.money)
-            self._unwritten["comparisons"].append(
-                (side.id, rttm.tid, rttm.key, money, due_on, int(rttm.awaits_simulation))
-            )
+            self._comparison_stored(side.id, rttm, cents(terms.street.money))
             if terms.street.reversal or not terms.street.reported:
                 trade_date = None  # it is no part of the security's trading history
         is_todays = self._day and self._day.business_date == trade_date
@@ -331,16 +333,31 @@ class Store(StoredState):
                 return
         self._unwritten["sides"].append(row)
 
+    def _comparison_stored(self, side_id: int, rttm: Comparison, money_cents: int) -> None:
+        if rttm.key is not None:
+            self._recent.keyed.setdefault(rttm.key, set()).add(side_id)
+        if rttm.due_on and rttm.due_on <= self._no_side_due_by:
+            self._no_side_due_by = date.min
+        if rttm.awaits_simulation:
+            self._none_to_simulate = False
+        due_on = rttm.due_on and rttm.due_on.isoformat()
+        self._unwritten["comparisons"].append(
+            (side_id, rttm.tid, rttm.key, money_cents, due_on, int(rttm.awaits_simulation))
+        )
+
     def _member_stored(self, effect: effects.MemberStored) -> None:
         self._members[effect.account] = effect
         self._unwritten["members"].append((effect.account, effect.notice, int(effect.has_reported)))
 
     def _trade_stored(self, effect: effects.TradeStored) -> None:
-        trade = effect.trade
+        trade = self._recent.trades[effect.trade.control_number] = effect.trade
         self._unwritten["trades"].append((trade.control_number, _json(trade)))
 
     def _publication_stored(self, effect: effects.PublicationStored) -> None:
-        published = effect.published
+        published = self._recent.published[effect.published.control_number] = effect.published
+        self._highest_published = max(self._highest_published, published.control_number)
+        if published.unmask_on and published.unmask_on <= self._none_to_unmask_by:
+            self._none_to_unmask_by = date.min
         self._unwritten["published"].append(
             (
                 published.control_number,

@@ -1,0 +1,94 @@
+"""Inside a batch, the store answers from memory just what SQLite would, also after a rollback."""
+
+import sqlite3
+from contextlib import closing
+from datetime import date, datetime
+from decimal import Decimal
+from random import Random
+
+import pytest
+
+from gateway.core.effects import PublicationStored, SideStored, TradeStored
+from gateway.core.records import Comparison, Published, Side, SideKind, Status, Street, Terms, Trade
+from gateway.store.schema import MIGRATIONS
+from gateway.store.state import StoredState
+from gateway.store.writer import Store
+from protocol.feed import TradeType
+
+DAYS = [date(2026, 3, day) for day in (2, 3, 4)]
+
+
+def connect():
+    connection = sqlite3.connect(":memory:", isolation_level=None)
+    connection.executescript("\n;".join(MIGRATIONS))
+    return connection
+
+
+def any_effect(random):
+    number, amount = random.randint(1, 8), Decimal(random.randint(1, 4))
+    day = random.choice([*DAYS, *[None] * 12])
+    comparison = Comparison(
+        tid=number,
+        submitted_on=DAYS[0],
+        key=random.choice(["a", "a", "b", None]),
+        due_on=day,
+        awaits_simulation=random.random() < 0.1,
+    )
+    side = Side(
+        id=number,
+        kind=SideKind.BILATERAL,
+        trade_id=None,
+        xref_scope="",
+        account="1563",
+        sender="1563",
+        received_at=0,
+        terms=Terms(street=Street(money=amount)),
+        status=Status.SATISFACTORY,
+        comparison=comparison,
+    )
+    trade = Trade(
+        control_number=number,
+        trade_type=TradeType.SALE,
+        cusip="",
+        traded=datetime(2026, 3, 2, 12),
+        settlement_date=day,
+        par=amount,
+        price=None,
+    )
+    published = Published(
+        control_number=number, trade_date=DAYS[0], line=b"%d" % amount, visible=True, unmask_on=day
+    )
+    return random.choice([SideStored(side), TradeStored(trade), PublicationStored(published)])
+
+
+def any_question(random):
+    number, day, amount = random.randint(1, 9), random.choice(DAYS), Decimal(random.randint(1, 4))
+    matching = ("oldest_with_key", random.choice("ab"), amount, Decimal(1), number)
+    return random.choice(
+        [
+            *[matching] * 4,
+            *[(name, number) for name in ("side", "trade", "published")],
+            *[(name, day) for name in ("first_side_due", "first_to_unmask")],
+            ("first_to_simulate",),
+        ]
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_answers_are_those_of_a_store_that_writes_every_row_at_once(seed):
+    random, written = Random(seed), connect()
+    with closing(Store(connect())) as store, closing(Store(written)) as eager:
+        for _ in range(60):
+            store.begin()
+            eager.begin()
+            for _ in range(random.randint(1, 20)):
+                effects = [any_effect(random)]
+                store.apply(effects)
+                eager.apply(effects)
+                eager.flush()
+                name, *arguments = any_question(random)
+                expected = getattr(StoredState(written), name)(*arguments)
+                assert getattr(store, name)(*arguments) == expected
+            end = random.choice([Store.commit, Store.commit, Store.rollback])
+            end(store)
+            end(eager)
