@@ -39,6 +39,9 @@ class Metrics:
         self.refusals = Counter(
             "rtrs_refusals", "Refusals and limits reached, by reason", ["reason"], registry=registry
         )
+        self._gaps = Counter(
+            "rtrs_trace_sequence_gaps", "Gaps in firms' trailer numbers", registry=registry
+        )
         for outcome in Outcome:
             self.reports.labels(outcome.value)
         for reason in _WATCHED_REFUSALS:
@@ -47,9 +50,17 @@ class Metrics:
 
     def refuse(self, reason: str, **details: object) -> None:
         self.refusals.labels(reason).inc()
+        if self._may_log(reason):
+            log.warning("refused", reason=reason, **details)
+
+    def sequence_gap(self, station: str, sequence: int, skipped: int) -> None:
+        self._gaps.inc()
+        if self._may_log("sequence_gap"):
+            log.warning("sequence gap", user=station, sequence=sequence, skipped=skipped)
+
+    def _may_log(self, reason: str) -> bool:
         second = int(time.monotonic())
         logged_in, count = self._logged.get(reason, (second, 0))
         count = count + 1 if logged_in == second else 1
         self._logged[reason] = (second, count)
-        if count <= _LOGGED_EACH_SECOND:
-            log.warning("refused", reason=reason, **details)
+        return count <= _LOGGED_EACH_SECOND

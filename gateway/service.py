@@ -158,6 +158,9 @@ class Gateway:
                 outcomes[effect.entry.outcome] += 1
                 if effect.limit:
                     self.metrics.refuse(effect.limit, user=effect.entry.account)
+            elif type(effect) is effects.SequenceUsed:
+                if effect.skipped:
+                    self.metrics.sequence_gap(effect.station, effect.sequence, effect.skipped)
             elif type(effect) is effects.DayStored:
                 day = feed_log.day = effect.day
                 event = "day closed" if day.close_position else "day opened"

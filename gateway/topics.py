@@ -5,7 +5,8 @@ from typing import NamedTuple
 # The lines of a message on the receipts topic.
 DIRECT = b"direct"  # this is the gateway's own endpoint, where PUBACK is the receipt
 CONNECTED = b"connected"  # the bridge is back, so send again whatever has no receipt
-STORED = b"stored "  # then a SEME: it is on disk, and its replies so far went before this
+# Then a SEME, or a CTCI trailer's four digits: it is on disk, and its replies so far went first.
+STORED = b"stored "
 
 
 class Topics(NamedTuple):
@@ -14,5 +15,5 @@ class Topics(NamedTuple):
     receipts: str
 
 
-def topics_of(account: str) -> Topics:
-    return Topics(*(f"rtrs/{account}/{name}" for name in Topics._fields))
+def topics_of(account: str, *, trace: bool = False) -> Topics:
+    return Topics(*(f"{'trace' if trace else 'rtrs'}/{account}/{name}" for name in Topics._fields))

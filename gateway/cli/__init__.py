@@ -27,6 +27,7 @@ _COMMANDS = {
     "resume": "backups:resume",
     "serve": "serving:serve",
     "status": "monitoring:status",
+    "trace": "trace:trace",
     "user": "users:user",
     "verify": "backups:verify",
 }

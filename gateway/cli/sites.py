@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
 from gateway.cli.options import site_argument, version_option, wrong_call
-from gateway.lab.sample import add_sample, sample_market
+from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
+from gateway.lab.sample import add_sample, add_trace_sample, sample_market
 from gateway.reference_files import Kind, is_trade_file, read_reference, write_reference
 from gateway.site.certificates import subject_names
 from gateway.site.commands import import_records
@@ -17,6 +18,7 @@ from gateway.site.folder import Site
 from protocol.business_days import EASTERN
 
 _SAMPLE_SEED = 1
+_SAMPLE_BONDS = 50
 
 
 @click.command()
@@ -43,13 +45,18 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
     click.echo(f"Made the site {folder}. Its clients need {site.ca_file}.")
     if not sample:
         return
-    market = sample_market(_SAMPLE_SEED, datetime.now(EASTERN).date())
+    today = datetime.now(EASTERN).date()
+    market = sample_market(_SAMPLE_SEED, today)
+    bonds = [EXAMPLE_BOND, *invent_bonds(_SAMPLE_SEED, today, _SAMPLE_BONDS)]
     logins = add_sample(site, market, ["vendor"])
+    logins |= add_trace_sample(site, bonds)
     copies = folder / "sample"
     copies.mkdir(exist_ok=True)
     write_reference("securities", copies / "securities.csv", market.securities)
     write_reference("dealers", copies / "dealers.csv", market.dealers)
-    click.echo(f"The invented securities and dealers are listed in {copies}.")
+    write_reference("securities", copies / "corporate-bonds.csv", bonds)
+    write_reference("firms", copies / "firms.csv", FIRMS)
+    click.echo(f"The invented securities, dealers and firms are listed in {copies}.")
     click.echo("These passwords are shown only now:\n")
     click.echo(f"{'NAME':<10}{'ROLE':<13}PASSWORD")
     for name, (role, password) in logins.items():

@@ -8,6 +8,7 @@ from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination, feedback
 from gateway.core.rttm import contra, day
 from gateway.core.state import State
+from gateway.core.trace import post as trace
 from gateway.core.turn import Turn
 
 
@@ -61,6 +62,8 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             commands.stage_reference(turn, given)
         case inputs.CompleteImport():
             commands.complete_import(turn, given.token)
+        case inputs.Retransmit():
+            trace.retransmit(turn, given)
         case inputs.StartRelay():
             relay.start(turn, given.resume_on)
         case inputs.RelayLines():

@@ -11,6 +11,7 @@ from msgspec import Struct
 from gateway.core.mail import Letter, Notice
 from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
+from gateway.core.trace.records import TraceTrade
 
 
 class _Effect(Struct, frozen=True, array_like=True, gc=False):
@@ -98,6 +99,20 @@ class TradeStored(_Effect, frozen=True, tag="trade.1"):
     trade: Trade
 
 
+class TraceTradeStored(_Effect, frozen=True, tag="trace.1"):
+    trade: TraceTrade
+
+
+class SequenceUsed(_Effect, frozen=True, tag="sequence.1"):
+    """A CTCI trailer's number. Its position counts on past 9999."""
+
+    station: str
+    day: date
+    sequence: int
+    position: int
+    skipped: int  # the size of the gap before it, to be logged
+
+
 class PublicationStored(_Effect, frozen=True, tag="published.1"):
     published: Published
 
@@ -164,6 +179,8 @@ Effect = (
     | SideStored
     | MemberStored
     | TradeStored
+    | TraceTradeStored
+    | SequenceUsed
     | PublicationStored
     | DayStored
     | LinePublished

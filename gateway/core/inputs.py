@@ -138,6 +138,14 @@ class CompleteImport(_Input, frozen=True):
     token: int = 0
 
 
+class Retransmit(_Input, frozen=True):
+    """Queue some of a TRACE firm's replies again, for the account `address`."""
+
+    account: str
+    address: str
+    reply_ids: list[int]
+
+
 class StartRelay(_Input, frozen=True):
     """Make the site a relay for good, and note the first day that may still owe it a line."""
 
@@ -164,6 +172,6 @@ RelayInput = StartRelay | RelayLines | RetakeDay
 RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
-Command = AddAccount | AccountChange | BeginImport | StageReference | CompleteImport
+Command = AddAccount | Retransmit | AccountChange | BeginImport | StageReference | CompleteImport
 Delivery = ConsumeReplies | SealLetter | FinishLetter
 Input = Report | Delivery | StartClock | Resume | MarkTime | Tick | Command | RelayInput

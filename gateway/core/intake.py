@@ -1,5 +1,7 @@
 """What happens to every report before its rules: the journal, resends, and waiting for Open."""
 
+from datetime import date, time, timedelta
+from functools import lru_cache
 from hashlib import blake2b
 
 from msgspec.structs import replace
@@ -7,12 +9,15 @@ from msgspec.structs import replace
 from gateway.core import portal, schedule
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
-from gateway.core.instants import DAY
+from gateway.core.instants import DAY, instant_of
 from gateway.core.records import JournalEntry, Outcome
 from gateway.core.rtrs import feedback, network, routing
 from gateway.core.rtrs.replies import Rejection, reject
 from gateway.core.state import Counter
+from gateway.core.trace import desk, post, rules
 from gateway.core.turn import Turn
+from protocol.ctci import CtciError
+from protocol.ctci.envelope import find_sequence, read_envelope, too_long
 from protocol.iso15022 import MT515, find_reference
 
 RESEND_WINDOW = 7 * DAY
@@ -20,16 +25,12 @@ RESEND_WINDOW = 7 * DAY
 
 def receive(turn: Turn, report: Report) -> None:
     entry = _new_entry(turn, report)
-    fingerprint = _fingerprint(report.payload)
-    if report.password_matches and not report.oversize:
-        first = turn.state.first_sending(report.account, fingerprint, turn.at)
-        if first is not None:
-            owed = [] if report.form else turn.state.consumed_replies(report.account, first)
-            for reply in owed:
-                turn.emit(ReplyQueued(turn.advance(Counter.QUEUE_POSITION), reply))
-            turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
-            return
-        turn.emit(ReportRemembered(report.account, fingerprint, entry.id, turn.at + RESEND_WINDOW))
+    if post.is_firm(turn.state, report.account):
+        _receive_ctci(turn, entry, report.oversize)
+        return
+    remembered = report.password_matches and not report.oversize
+    if remembered and _is_resend(turn, entry, _fingerprint(entry.payload), turn.at + RESEND_WINDOW):
+        return
 
     try:
         message = network.admit(turn, report)
@@ -42,6 +43,42 @@ def receive(turn: Turn, report: Report) -> None:
     else:
         turn.advance(Counter.PENDED)
         turn.emit(Journaled(entry))
+
+
+def _receive_ctci(turn: Turn, entry: JournalEntry, oversize: bool) -> None:
+    """TRACE has its own hours, and answers at once: nothing of its waits for RTRS's Open."""
+    try:
+        if oversize:
+            raise too_long()
+        today = turn.now.date()
+        # The date and the trailer's number come first, so that keys ascend.
+        fingerprint = (today.toordinal() * 10_000 + (find_sequence(entry.payload) or 0)).to_bytes(5)
+        fingerprint += blake2b(entry.payload, digest_size=16).digest()
+        if _is_resend(turn, entry, fingerprint, _midnight_after(today)):
+            return
+        number = desk.decide(turn, entry, read_envelope(entry.payload))
+    except (CtciError, rules.Rejection) as fault:
+        post.reject(turn, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
+        turn.emit(Journaled(replace(entry, outcome=Outcome.REJECTED)))
+    else:
+        turn.emit(Journaled(replace(entry, outcome=Outcome.APPLIED, side_id=number)))
+
+
+@lru_cache(maxsize=2)
+def _midnight_after(day: date) -> int:
+    return instant_of(day + timedelta(days=1), time())
+
+
+def _is_resend(turn: Turn, entry: JournalEntry, fingerprint: bytes, expires_at: int) -> bool:
+    """Queue a resend's first replies again, or else remember the report until `expires_at`."""
+    first = turn.state.first_sending(entry.account, fingerprint, turn.at)
+    if first is None:
+        turn.emit(ReportRemembered(entry.account, fingerprint, entry.id, expires_at))
+        return False
+    for reply in [] if entry.form else turn.state.consumed_replies(entry.account, first):
+        turn.emit(ReplyQueued(turn.advance(Counter.QUEUE_POSITION), reply))
+    turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
+    return True
 
 
 def decide_pended(turn: Turn, entry: JournalEntry) -> None:
@@ -58,6 +95,10 @@ def fail(turn: Turn, failed: Report | JournalEntry) -> None:
     """Answer a report whose decision raised. It is not remembered, so it can be sent again."""
     if isinstance(failed, Report):
         entry = _new_entry(turn, failed)
+        if post.is_firm(turn.state, entry.account):
+            post.reject(turn, entry, "TRACE TEMPORARILY NOT AVAILABLE", look_up=False)
+            turn.emit(Journaled(replace(entry, outcome=Outcome.FAILED)))
+            return
     else:
         entry = failed
         turn.advance(Counter.PENDED, -1)

@@ -28,10 +28,21 @@ class RttmSettings(Struct, frozen=True):
     simulated_contra: Literal["ignore", "match", "dk", "differ"] = "ignore"
 
 
+class TraceSettings(Struct, frozen=True):
+    late_minutes: Annotated[int, Meta(ge=1, le=1440)] = 15
+    settlement_days: Annotated[int, Meta(ge=0, le=60)] = 3
+    yield_tolerance: Decimal = Decimal("0.01")
+    min_price: Decimal = Decimal(1)
+    max_price: Decimal = Decimal(200)
+    price_move_percent: Decimal = Decimal(20)
+    max_override_price: Decimal = Decimal(2000)
+
+
 @dataclass(frozen=True, slots=True)
 class Policy:
     rules: RuleSettings = field(default_factory=RuleSettings)
     rttm: RttmSettings = field(default_factory=RttmSettings)
+    trace: TraceSettings = field(default_factory=TraceSettings)
     calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
     feed_version: str = "1.10"
     keep_days: int = 60

@@ -42,7 +42,7 @@ class JournalEntry(Record, frozen=True):
     account: str
     payload: bytes  # as received, with the password blanked
     outcome: Outcome
-    side_id: int | None = None
+    side_id: int | None = None  # or a TRACE control number, which is shorter than any
     form: Form | None = None
 
 

@@ -64,6 +64,9 @@ class Firm(Record, frozen=True):
     name: str | None = None
     clearing_number: str | None = None
     give_ups: tuple[str, ...] = ()  # MPIDs that it may report for
+    copies_of: tuple[str, ...] = ()  # its correspondents, whose messages it asks for
+    bureau_for: tuple[str, ...] = ()  # MPIDs under whose own name it may send
+    suspended: bool = False
 
 
 class Role(StrEnum):

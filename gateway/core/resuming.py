@@ -17,6 +17,7 @@ from gateway.core.inputs import Resume
 from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter, State
+from gateway.core.trace.records import BEFORE_FIRST_NUMBER
 from gateway.core.turn import NUMBERS_A_DAY, Turn, before_first_number
 from protocol.business_days import OPEN_TIME
 
@@ -99,4 +100,6 @@ def _move_numbers(turn: Turn, given: Resume) -> None:
     # Ten digits must last for good. A root still rises with the backup's age, but ever more slowly.
     age = max(given.host_time - turn.counter(Counter.CUT_AT), 0)
     step = _HEADROOM + isqrt(_TIDS_A_ROOT_SECOND**2 * age // SECOND)
-    turn.advance(Counter.TID, min(step, (_TIDS - turn.counter(Counter.TID)) // 2))
+    for name, floor in ((Counter.TID, 0), (Counter.TRACE_NUMBER, BEFORE_FIRST_NUMBER)):
+        last = max(turn.counter(name), floor)
+        turn.set(name, last + min(step, (_TIDS - last) // 2))

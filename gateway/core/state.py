@@ -10,6 +10,7 @@ from gateway.core.effects import MemberStored
 from gateway.core.mail import Letter
 from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
+from gateway.core.trace.records import TraceState
 
 
 class Counter(StrEnum):
@@ -19,6 +20,7 @@ class Counter(StrEnum):
     PENDED = "pended"  # how many reports wait for an Open
     CONTROL_NUMBER = "control_number"
     TID = "tid"
+    TRACE_NUMBER = "trace_number"
     NOTICE = "notice"  # the last MT599 that has gone to every account
     REPLY_REFERENCE = "reply_reference"
     QUEUE_POSITION = "queue_position"
@@ -49,6 +51,9 @@ class Counter(StrEnum):
 
 
 class State(Protocol):
+    @property
+    def trace(self) -> TraceState: ...
+
     def counter(self, name: Counter) -> int: ...
 
     def clock_is_simulated(self) -> bool | None:

@@ -13,7 +13,7 @@ from gateway.access.logins import LoginFailed, LoginThrottled
 from gateway.core.inputs import Report
 from gateway.core.reference import Role
 from gateway.inbound.reply_queue import ReplyCursor
-from gateway.inbound.reports import make_report
+from gateway.inbound.reports import make_ctci_report, make_report
 from gateway.sequencer.batches import Source
 from gateway.topics import DIRECT, topics_of
 from protocol import mqtt
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-ROLES = (Role.PARTICIPANT, Role.BUREAU)
+ROLES = (Role.PARTICIPANT, Role.BUREAU, Role.FIRM)
 _MAX_CONNECT_BYTES = 8 * 1024
 _PUBLISH_OVERHEAD_BYTES = 128  # the fixed header, our topic and the packet id
 _MAX_IN_FLIGHT = 500  # replies sent and not yet acknowledged
@@ -199,7 +199,9 @@ class QueueSession(Connection):
         log.info("queue client joined", user=self.user, address=self.address)
         self.client_id = connect.client_id
         self._queue = endpoint.queue(account.name)
-        self._report_topic, self._reply_topic, self._receipt_topic = topics_of(account.name)
+        self._is_firm = account.role is Role.FIRM
+        topics = topics_of(account.name, trace=self._is_firm)
+        self._report_topic, self._reply_topic, self._receipt_topic = topics
         self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
         if connect.keep_alive_seconds and not self.closed:
             self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
@@ -230,7 +232,11 @@ class QueueSession(Connection):
             return self._give_up("topic", topic=shown, allowed=self._report_topic)
         if len(packet.payload) > self._limits.packet_bytes:
             return self._give_up("packet_size")
-        report = make_report(account, self._password, packet.payload, self._limits.payload_bytes)
+        if self._is_firm:
+            report = make_ctci_report(account, self._password, packet.payload)
+        else:
+            most = self._limits.payload_bytes
+            report = make_report(account, self._password, packet.payload, most)
         if report.oversize:
             self._refuse("payload_size", size=len(packet.payload))
         # A QoS 2 repeat needs no state here: like any other, it is found to be a resend.

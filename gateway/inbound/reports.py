@@ -3,7 +3,9 @@
 import hmac
 
 from gateway.core.inputs import Report
+from protocol import ctci
 from protocol.iso15022 import MessageError, decode_mt515, split_password
+from protocol.iso15022.envelope import MESSAGE_TYPE
 
 _KEPT_OF_OVERSIZE_BYTES = 512  # enough for the header and the sender's reference
 
@@ -25,6 +27,25 @@ def make_report(account: str, password: bytes, payload: bytes, max_bytes: int) -
     if oversize:
         blanked = blanked[:_KEPT_OF_OVERSIZE_BYTES]
     return Report(account, blanked, matches, oversize)
+
+
+def make_ctci_report(account: str, password: bytes, payload: bytes) -> Report:
+    """CTCI has no password, but what is sent here by mistake may. Empty if it is not known."""
+    kept = payload[: 2 * ctci.MAX_CHARACTERS]
+    has_password = bool(password) and password in kept
+    if (has_password or MESSAGE_TYPE.search(kept)) and not _is_ctci(payload):
+        kept = kept.replace(password, b" " * len(password))
+        if MESSAGE_TYPE.search(kept):
+            kept = split_password(kept)[1]
+    return Report(account, kept[: ctci.MAX_CHARACTERS], True, len(payload) > ctci.MAX_CHARACTERS)
+
+
+def _is_ctci(payload: bytes) -> bool:
+    try:
+        ctci.decode_message(payload)
+    except ctci.CtciError:
+        return False
+    return True
 
 
 def _parses(payload: bytes) -> bool:

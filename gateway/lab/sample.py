@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gateway.access.accounts import generate_password, new_account
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Dealer, Role, Security
+from gateway.lab import corporate
 from gateway.lab.market import Market
 from gateway.lab.universe import BUREAU, FIRST_PARTICIPANT
 from gateway.site.commands import commands_for, import_records
@@ -49,6 +50,15 @@ def add_sample(site: Site, market: Market, subscribers: list[str]) -> dict[str, 
         **dict.fromkeys(sorted(submitters - set(market.participants)), Role.BUREAU),
         "operator": Role.OPERATOR,
     }
+    return _add_accounts(site, roles)
+
+
+def add_trace_sample(site: Site, bonds: list[Security]) -> dict[str, Login]:
+    import_records(site, [*bonds, *corporate.FIRMS])
+    return _add_accounts(site, {firm.mpid: Role.FIRM for firm in corporate.FIRMS})
+
+
+def _add_accounts(site: Site, roles: dict[str, Role]) -> dict[str, Login]:
     logins = {name: Login(role, generate_password()) for name, role in roles.items()}
     with commands_for(site) as run:
         for name, login in logins.items():

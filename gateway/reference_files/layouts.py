@@ -205,6 +205,9 @@ _FIRMS = (
     Column("name", free_text(200), aliases=("firm name",)),
     Column("clearing_number", parse_nscc_number),
     Column("give_ups", _list_of(_parse_mpid)),
+    Column("copies_of", _list_of(_parse_mpid)),
+    Column("bureau_for", _list_of(_parse_mpid)),
+    Column("suspended", parse_flag),
 )
 
 LAYOUTS: dict[Kind, Layout] = {

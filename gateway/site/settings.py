@@ -14,7 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from gateway.core.mail import is_address
-from gateway.core.policy import Policy, RttmSettings, RuleSettings
+from gateway.core.policy import Policy, RttmSettings, RuleSettings, TraceSettings
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.errors import GatewayError
 from protocol.business_days import BusinessCalendar
@@ -170,12 +170,14 @@ class Settings(_Section, frozen=True):
     calendar: Calendar = Calendar()
     rules: RuleSettings = msgspec.field(default_factory=RuleSettings)
     rttm: RttmSettings = RttmSettings()
+    trace: TraceSettings = TraceSettings()
     limits: Limits = Limits()
 
     def policy(self) -> Policy:
         return Policy(
             rules=self.rules,
             rttm=self.rttm,
+            trace=self.trace,
             calendar=BusinessCalendar(closed=self.calendar.closed, opened=self.calendar.opened),
             feed_version=self.feed.version,
             keep_days=self.files.keep_days,
@@ -197,7 +199,7 @@ _EXPECTED = {
     "listen.host": 'give a name or address, such as "127.0.0.1" or "0.0.0.0"',
     "feed.version": 'give two numbers as text, such as "1.10"',
     "bridge.host": "give a name or address alone, and the port as bridge.port",
-    "bridge.accounts": 'give the names of participants or bureaus as text, such as ["1563"]',
+    "bridge.accounts": 'give the names of accounts as text, such as ["1563"]',
     "bridge.client_id": "give letters, digits, - and _",
     "mail.host": "give a name or address alone, and the port as mail.port",
     "mail.security": 'give "starttls" or "tls", since mail never goes in the clear',
@@ -220,6 +222,7 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
     settings = msgspec.convert(sections, Settings)
     _check_rules(settings.rules)
     _check_mail(settings.mail)
+    _check_trace(settings.trace)
     _check_servers(settings.cluster.servers)
     for text in settings.listen.allow:
         network_of(text)
@@ -290,6 +293,17 @@ def network_of(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
     if mapped := getattr(network.network_address, "ipv4_mapped", None):
         return ipaddress.IPv4Network((mapped, network.prefixlen - 96))
     return network
+
+
+def _check_trace(trace: TraceSettings) -> None:
+    if not 0 <= trace.min_price <= trace.max_price <= trace.max_override_price <= 10_000:
+        raise GatewayError(
+            "trace.min_price, trace.max_price and trace.max_override_price must ascend,"
+            " from 0 to 10000."
+        )
+    for name in ("yield_tolerance", "price_move_percent"):
+        if not 0 <= getattr(trace, name) <= 10_000:
+            raise GatewayError(f"trace.{name} must be from 0 to 10000.")
 
 
 def _check_servers(urls: tuple[str, ...]) -> None:

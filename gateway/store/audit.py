@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
+from gateway.store import trace_audit
 from gateway.store.state import read_form
 from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference
 from protocol.iso15022.mt515 import NO_REFERENCE
@@ -53,16 +54,18 @@ class AuditEntry:
     xref: str | None
     cusip: str | None
     codes: tuple[str, ...]
+    trace_number: int | None = None
 
     @property
     def control_number(self) -> int | None:
-        return self.side.trade_id if self.side else None
+        return self.side.trade_id if self.side else self.trace_number
 
 
 def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[AuditEntry]:
     """Yield the entries that match, oldest first, of those that the journal holds at the call."""
+    firms = trace_audit.firm_accounts(connection)
     for row in _candidates(connection, search):
-        entry = _entry(connection, row)
+        entry = (_trace_entry if row[2] in firms else _entry)(connection, row)
         terms = entry.side.terms if entry.side else _NO_TERMS
         # A side may have been renamed or corrected, and is found by its present values too.
         if (
@@ -101,7 +104,7 @@ def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]
     for name, value in (("xref", search.xref), ("cusip", search.cusip)):
         if value is not None:  # spares decoding what cannot match
             tests.append(
-                f"(instr(payload, CAST(:{name} AS BLOB))"
+                f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {10**10}"  # that is TRACE's
                 f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
             )
             values[name] = value
@@ -142,7 +145,7 @@ def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
     """A trade bears the number of one of its sides, and that side knows the other."""
     side = _side(connection, control_number)
     if side is None:
-        return []
+        return trace_audit.related_numbers(connection, control_number)
     partner_id = side.comparison.partner_id if side.comparison else None
     return [side.id, partner_id] if partner_id else [side.id]
 
@@ -175,6 +178,15 @@ def _entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
         cusip=report.cusip or terms.cusip,
         codes=_codes(replies),
     )
+
+
+def _trace_entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
+    number, at, account, payload, outcome, side_id, _ = row
+    journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id)
+    query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
+    replies = tuple(row[0] for row in connection.execute(query, (journal.id, journal.account)))
+    facts = trace_audit.facts_of(connection, journal, replies)
+    return AuditEntry(journal, replies, None, *facts, trace_number=journal.side_id)
 
 
 def _codes(replies: tuple[bytes, ...]) -> tuple[str, ...]:

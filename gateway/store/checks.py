@@ -14,8 +14,10 @@ from gateway.core.mail import Letter, Notice
 from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
+from gateway.core.trace.records import TraceTrade
 from gateway.store.log_checks import check_log
 from gateway.store.state import OUTBOX, WAITING, depths_in
+from gateway.store.trace_checks import check_trace
 
 # What a record is called, its key, where it is, its type, and the key that its body gives.
 _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
@@ -27,6 +29,7 @@ _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
     ("trade", "control_number", "trades", Trade, lambda one: one.control_number),
     ("notice", "id", "notices", Notice, lambda one: one.id),
     ("letter", "dealer", "letters", Letter, lambda one: one.dealer),
+    ("TRACE trade", "control_number", "trace_trades", TraceTrade, lambda one: one.control_number),
     ("file", "kind || ' ' || day", "files", File, lambda one: f"{one.kind} {one.day}"),
 )
 
@@ -38,6 +41,7 @@ _EQUAL = (
 _AT_LEAST = (
     (Counter.CONTROL_NUMBER, "SELECT max(id) FROM sides"),
     (Counter.CONTROL_NUMBER, "SELECT max(control_number) FROM trades"),
+    (Counter.TRACE_NUMBER, "SELECT max(control_number) FROM trace_trades"),
     (Counter.TID, "SELECT max(tid) FROM comparisons"),
     (Counter.QUEUE_POSITION, "SELECT max(position) FROM replies"),
     (Counter.MAIL, "SELECT max(id) FROM notices"),
@@ -53,7 +57,8 @@ _STRAYS = (
     (
         "journal entry {}: its side {} is missing",
         "SELECT id, side_id FROM journal WHERE side_id IS NOT NULL"
-        " AND side_id NOT IN (SELECT id FROM sides)",
+        " AND side_id NOT IN (SELECT id FROM sides)"
+        " AND side_id NOT IN (SELECT control_number FROM trace_trades)",
     ),
     (
         "journal entry {}: {!r} is no outcome",
@@ -85,6 +90,7 @@ def check_store(store: sqlite3.Connection) -> Iterator[str]:
         ("records", _check_records),
         ("counters", _check_counters),
         ("links between rows", _check_links),
+        ("TRACE trades", check_trace),
         ("feed log", check_log),
     ):
         try:

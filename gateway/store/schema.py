@@ -168,6 +168,37 @@ CREATE INDEX published_masked ON published (unmask_on) WHERE unmask_on IS NOT NU
 CREATE INDEX published_lacking ON published (control_number, awaits_cusip)
     WHERE awaits_cusip IS NOT NULL;
 
+-- `day` is the day of its report. `sale_price`, in millionths, is null unless the trade stands and
+-- counts for that day's last sale, high and low.
+CREATE TABLE trace_trades (
+    control_number INTEGER PRIMARY KEY,
+    day TEXT NOT NULL,
+    cusip TEXT NOT NULL,
+    rpid TEXT NOT NULL,
+    cpid TEXT NOT NULL,
+    executed TEXT NOT NULL,
+    sale_price INTEGER,
+    at_market INTEGER NOT NULL,
+    body TEXT NOT NULL
+);
+CREATE INDEX trace_sales ON trace_trades (day, cusip, executed) WHERE sale_price IS NOT NULL;
+
+-- When each station last used each trailer number.
+CREATE TABLE trace_sequences (
+    station TEXT NOT NULL,
+    sequence INTEGER NOT NULL,
+    day TEXT NOT NULL,
+    position INTEGER NOT NULL,
+    PRIMARY KEY (station, sequence)
+) WITHOUT ROWID;
+
+-- Every symbol that a security has had, so check an entry against its security.
+CREATE TABLE trace_symbols (
+    symbol TEXT NOT NULL,
+    cusip TEXT NOT NULL,
+    PRIMARY KEY (symbol, cusip)
+) WITHOUT ROWID;
+
 CREATE TABLE days (
     business_date TEXT PRIMARY KEY,
     open_position INTEGER NOT NULL,

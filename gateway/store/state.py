@@ -15,6 +15,7 @@ from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Re
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
 from gateway.store.rows import UnwrittenRows
+from gateway.store.trace import TraceTables
 
 T = TypeVar("T")
 Key = TypeVar("Key", str, bytes)
@@ -125,6 +126,7 @@ class StoredState:
     def _reload_reference(self, import_id: int) -> None:
         self._import_id = import_id
         self._cached_security.cache_clear()
+        self.trace = TraceTables(self._connection, self._unwritten, import_id, self.security)
         rows = self._execute(
             "SELECT key, body FROM reference WHERE kind = 'dealer' AND import_id <= ?"
             " ORDER BY key, import_id",

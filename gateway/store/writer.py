@@ -182,6 +182,7 @@ class Store(StoredState):
             [row[:3] for row in rows],
         )
         self._connection.executemany("REPLACE INTO reference VALUES (?, ?, ?, ?)", rows)
+        self.trace.add_symbols(effect.securities)
 
     def _import_abandoned(self, effect: effects.ImportAbandoned) -> None:
         self._execute("DELETE FROM reference WHERE import_id = ?", (effect.import_id,))
@@ -434,6 +435,8 @@ _APPLY: dict[type, Callable[[Store, Any], None]] = {
     effects.SideStored: Store._side_stored,
     effects.MemberStored: Store._member_stored,
     effects.TradeStored: Store._trade_stored,
+    effects.TraceTradeStored: lambda store, effect: store.trace.store(effect.trade),
+    effects.SequenceUsed: lambda store, effect: store.trace.use_sequence(effect),
     effects.PublicationStored: Store._publication_stored,
     effects.DayStored: Store._day_stored,
     effects.LinePublished: Store._line_published,

@@ -108,6 +108,18 @@ def find_header(payload: bytes) -> tuple[str, str]:
     )
 
 
+def find_text(payload: bytes) -> str:
+    """Return the first line of any payload's text, or nothing if it has no header."""
+    lines = [line.rstrip("\r ") for line in payload.decode("latin-1").split("\n", 5)]
+    at = _category_index(lines)
+    return next(filter(None, lines[at + 1 : 5]), "") if at else ""
+
+
+def find_sequence(payload: bytes) -> int | None:
+    """Return the number on any payload's last line."""
+    return read_sequence(payload.decode("latin-1").rstrip(_END).rpartition("\n")[2])
+
+
 def write_envelope(
     originator: str, branch: str, destination: str, text: list[str], sequence: int, trailer: str
 ) -> bytes:

@@ -113,6 +113,7 @@ class QueueClient(Wire):
     def __init__(self, gateway, **options):
         super().__init__(gateway, "queue", **options)
         self.user = None
+        self.system = "rtrs"  # or trace
         self._reader = mqtt.PacketReader(1 << 20)
         self._packets = deque()
         self._last_id = 0
@@ -145,14 +146,14 @@ class QueueClient(Wire):
         return self.answer().code
 
     def subscribe(self, qos=1, topic=None):
-        self.send(mqtt.Subscribe(1, ((topic or f"rtrs/{self.user}/replies", qos),)))
+        self.send(mqtt.Subscribe(1, ((topic or f"{self.system}/{self.user}/replies", qos),)))
         return self.answer().codes[0]
 
     def publish(self, *payloads, qos=1):
         """Send reports without waiting. Return their packet ids."""
         ids = [self._last_id + 1 + n if qos else 0 for n in range(len(payloads))]
         self._last_id += len(payloads)
-        topic = f"rtrs/{self.user}/reports"
+        topic = f"{self.system}/{self.user}/reports"
         self.send(*(mqtt.Publish(topic, p, qos, i) for p, i in zip(payloads, ids, strict=True)))
         return ids
 

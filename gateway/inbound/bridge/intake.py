@@ -7,11 +7,10 @@ from functools import partial
 
 from gateway.core.inputs import Report
 from gateway.inbound.bridge.broker import WINDOW
-from gateway.inbound.bridge.passwords import HeaderCheck
+from gateway.inbound.bridge.passwords import Check
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.mqtt_client import Delivery, LinkLost
 from gateway.sequencer.batches import Source
-from gateway.topics import topics_of
 
 _MAX_HELD = 5 * WINDOW
 _REPORTS_A_TURN = 50  # then the feed has the loop
@@ -19,10 +18,10 @@ _REPORTS_A_TURN = 50  # then the feed has the loop
 
 class Intake:
     def __init__(
-        self, account: str, endpoint: QueueEndpoint, on_stored: Callable[[Report], None]
+        self, account: str, topic: str, endpoint: QueueEndpoint, on_stored: Callable[[Report], None]
     ) -> None:
         self._account = account
-        self._topic = topics_of(account).reports
+        self.topic = topic
         self._sequencer = endpoint.sequencer
         self._metrics = endpoint.metrics
         self._limits = endpoint.settings.limits
@@ -45,7 +44,7 @@ class Intake:
             self._metrics.refuse("reports_dropped", user=self._account, reports=1)
         self._news.set()
 
-    async def run(self, check: HeaderCheck) -> None:
+    async def run(self, check: Check) -> None:
         """Submit each report in order. Raises `LinkLost` to have the broker send the rest again."""
         taken = 0
         while self._failure is None:
@@ -70,8 +69,8 @@ class Intake:
         self._news.clear()
         await self._news.wait()
 
-    async def _submit(self, delivery: Delivery, check: HeaderCheck) -> None:
-        if delivery.retained or delivery.topic != self._topic:
+    async def _submit(self, delivery: Delivery, check: Check) -> None:
+        if delivery.retained or delivery.topic != self.topic:
             # A retained report comes with each subscription, and in time would be decided anew.
             self._metrics.refuse("retained" if delivery.retained else "topic", user=self._account)
             await self.settled()  # acknowledgements keep their order (MQTT-4.6.0-2)

@@ -13,6 +13,7 @@ from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.mqtt_client import ANSWER_SECONDS, LinkLost, MqttConnection
 from gateway.topics import CONNECTED, STORED, topics_of
+from protocol.ctci.envelope import find_sequence
 from protocol.iso15022 import find_reference
 
 log = structlog.get_logger()
@@ -27,16 +28,24 @@ _TAKEN = 0x00  # and not 0x10, "no matching subscribers": then the broker has th
 _FIRST_REFUSAL = 0x80
 
 
+def _find_trailer(payload: bytes) -> str | None:
+    sequence = find_sequence(payload)
+    return f"{sequence:04d}" if sequence else None
+
+
 class Outlet:
     """A receipt never outlives its connection: the replies before it may have died with that."""
 
-    def __init__(self, account: str, endpoint: QueueEndpoint, refused: set[str]) -> None:
+    def __init__(
+        self, account: str, endpoint: QueueEndpoint, refused: set[str], *, trace: bool
+    ) -> None:
         """`refused` is kept up to date with the topics whose last message the broker refused.
 
         It outlasts the connection, which Mosquitto 2.0.11 closes after each refusal.
         """
         self._account = account
-        self._topics = topics_of(account)
+        self._topics = topics_of(account, trace=trace)
+        self._find_reference = _find_trailer if trace else find_reference
         self._queue = endpoint.queue(account)
         self._metrics = endpoint.metrics
         self._receipts: deque[bytes] = deque(maxlen=_MAX_RECEIPTS)
@@ -46,7 +55,7 @@ class Outlet:
         self._refused = refused
 
     def stored(self, report: Report) -> None:
-        if reference := find_reference(report.payload):
+        if reference := self._find_reference(report.payload):
             self._receipts.append(STORED + reference.encode())
         self._news.set()
         self._dealer_heard.set()

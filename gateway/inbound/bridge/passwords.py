@@ -4,10 +4,20 @@ import hmac
 
 from gateway.access.logins import LoginFailed, Logins, LoginThrottled
 from gateway.core.inputs import Report
-from gateway.inbound.reports import make_report
+from gateway.inbound.reports import make_ctci_report, make_report
 from protocol.iso15022 import find_reference, split_password
 
 _REMEMBERED_WRONG = 100
+
+
+class TopicAlone:
+    """CTCI has no password, so the broker's access list is all that vouches for a firm."""
+
+    def __init__(self, account: str) -> None:
+        self._account = account
+
+    async def report(self, payload: bytes) -> Report:
+        return make_ctci_report(self._account, b"", payload)
 
 
 class HeaderCheck:
@@ -63,3 +73,6 @@ class HeaderCheck:
             "-",
         ]
         return "\r\n".join(lines).encode()
+
+
+Check = HeaderCheck | TopicAlone

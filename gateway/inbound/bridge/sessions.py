@@ -11,12 +11,12 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from prometheus_client import Gauge
 
 from gateway.access.listener import SHUTDOWN_SECONDS
-from gateway.core.reference import Account
+from gateway.core.reference import Account, Role
 from gateway.errors import GatewayError
 from gateway.inbound.bridge.broker import Broker
 from gateway.inbound.bridge.intake import Intake
 from gateway.inbound.bridge.outlet import Outlet
-from gateway.inbound.bridge.passwords import HeaderCheck
+from gateway.inbound.bridge.passwords import Check, HeaderCheck, TopicAlone
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.inbound.queue_session import ROLES
 from gateway.mqtt_client import (
@@ -93,23 +93,28 @@ class Bridge:
         if not (self._running and self._endpoint.standing.active):
             return
         if account is None or account.role not in ROLES:
-            log.warning("a bridged account is no participant or bureau: add it", user=name)
+            log.warning("a bridged account is no participant, bureau or firm: add it", user=name)
         elif not account.disabled:
-            task = asyncio.create_task(self._keep_connected(name, before))
+            task = asyncio.create_task(
+                self._keep_connected(name, account.role is Role.FIRM, before)
+            )
             self._sessions[name].add(task)
             task.add_done_callback(self._sessions[name].discard)
 
-    async def _keep_connected(self, name: str, before: set[asyncio.Task[None]]) -> None:
+    async def _keep_connected(
+        self, name: str, trace: bool, before: set[asyncio.Task[None]]
+    ) -> None:
         if before:
             await asyncio.wait(before)
         endpoint, pause, told = self._endpoint, _FIRST_RETRY_SECONDS, None
-        check = HeaderCheck(name, endpoint.logins, endpoint.settings.limits.payload_bytes)
+        most, topic = endpoint.settings.limits.payload_bytes, topics_of(name, trace=trace).reports
+        check = TopicAlone(name) if trace else HeaderCheck(name, endpoint.logins, most)
         while True:
             connected_at = None
             try:
                 async with AsyncExitStack() as stack:
-                    outlet = Outlet(name, endpoint, self._refused[name])
-                    intake = Intake(name, endpoint, outlet.stored)
+                    outlet = Outlet(name, endpoint, self._refused[name], trace=trace)
+                    intake = Intake(name, topic, endpoint, outlet.stored)
                     connection = await self._connect(name, intake, stack)
                     connected_at, told = time.monotonic(), None
                     log.info("bridge connected", user=name, broker=self._broker.address)
@@ -138,16 +143,14 @@ class Bridge:
             credentials = await asyncio.to_thread(self._broker.credentials)
             connection = self._broker.connection(name, credentials, intake.take)
             await stack.enter_async_context(connection.opened())
-        topic = topics_of(name).reports
+        topic = intake.topic
         # Each time: the broker may have lost the session.
         if await connection.subscribe([(topic, SubscribeOptions(qos=1))]) != [1]:
             raise LinkLost(f"the broker does not grant {topic} at QoS 1: check its access list")
         return connection
 
 
-async def _carry(
-    connection: MqttConnection, intake: Intake, outlet: Outlet, check: HeaderCheck
-) -> None:
+async def _carry(connection: MqttConnection, intake: Intake, outlet: Outlet, check: Check) -> None:
     """Ends only by raising."""
 
     async def watch() -> None:

@@ -36,7 +36,13 @@ def test_a_sample_site_at_a_long_path_is_private_and_its_logins_work(run, tmp_pa
     site = Site(tmp_path / ("long name é " * 10) / "site")
     printed = run("init", site.folder, "--sample", "--host", "rtrs.example.com")
     logins = [line.split() for line in printed.partition("PASSWORD\n")[2].splitlines()]
-    assert {role for _, role, _ in logins} == {"subscriber", "participant", "bureau", "operator"}
+    assert {role for _, role, _ in logins} == {
+        "subscriber",
+        "participant",
+        "bureau",
+        "operator",
+        "firm",
+    }
 
     with GatewayProcess(site) as gateway:
         for name, role, password in logins:

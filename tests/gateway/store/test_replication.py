@@ -26,6 +26,7 @@ from protocol import feed
 from tests.support.rig import RECORDS, contents, instant, mt515
 from tests.support.sites import DEALERS
 from tests.support.street import matched, sell
+from tests.support.trace import Firms, no_was
 
 
 @pytest.fixture
@@ -54,6 +55,8 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     rig.load(*RECORDS, replace(DEALERS[0], email="ops@abcd.example"))
     matched(rig, traded="20260302090000")
     sell(rig, xref="UNMATCHED")
+    firms = Firms(rig, ["XYZA"])
+    firms.send(no_was(firms.enter(), side="B"))
     for number in (1, 2):  # the first is finished, and the second stays under way
         letter = Letter(dealer="ABCD", last_id=number, count=1, message_id=f"{number}", sealed_at=0)
         rig.run(inputs.SealLetter(letter), inputs.FinishLetter("ABCD", "1"))

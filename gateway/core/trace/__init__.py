@@ -1,0 +1,1 @@
+"""TRACE's rules. Sections are those of "Subscriber Requirements for CTCI", version 1.9."""
