@@ -83,8 +83,13 @@ class MT515(Struct, frozen=True, kw_only=True, gc=False):
 
     def party(self, side: str) -> Party | None:
         """Return the buyer (`BUYR`) or the seller (`SELL`), if the report names exactly one."""
-        found = [party for party in self.parties if party.side == side]
-        return found[0] if len(found) == 1 else None
+        found = None
+        for party in self.parties:
+            if party.side == side:
+                if found:
+                    return None
+                found = party
+        return found
 
 
 def trade_blocks(*more: Sub) -> tuple[Block, ...]:

@@ -1,14 +1,16 @@
 """Reads the usual message in one regular expression, built from the type's table.
 
 The usual message is strictly written, has its fields in the table's order, and has nothing
-unknown. Any other gets None here and is left to the engine, so this module decides no error and
-changes no result. Parties and narratives repeat from report to report, so each distinct text is
-read by the engine once and remembered.
+unknown or empty. Any other gets None here and is left to the engine, so this module decides no
+error and changes no result. Parties and narratives repeat from report to report, so each distinct
+text is read by the engine once and remembered.
 """
 
 import re
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import compress
+from operator import itemgetter
 from typing import Any
 
 from protocol.iso15022.errors import MessageError
@@ -30,6 +32,8 @@ class Shortcut:
         self._compound: list[tuple[tuple[str, ...], int]] = []  # a path, and its group
         header = rf"[ -~]{{12}}([ -~]{{8}}){message_type}([ -~]{{8}})\r\n"
         self._match = re.compile(header + self._pattern(top, ()) + "-").fullmatch
+        self._plain_names = [name for name, _ in self._plain]
+        self._plain_texts = itemgetter(*(group for _, group in self._plain))
         self._read_compound = lru_cache(_REMEMBERED_TEXTS)(self._read_text)
 
     def _pattern(self, block: Block, path: tuple[str, ...]) -> str:
@@ -40,7 +44,7 @@ class Shortcut:
             if isinstance(row, Field):
                 assert row.mark is None, "only a block that repeats may mark its fields"
                 self._plain.append((row.name, group))
-                length = f"{{0,{row.max_length}}}" if row.max_length else "*"
+                length = f"{{1,{row.max_length}}}" if row.max_length else "+"
                 parts.append(rf":{re.escape(row.prefix)}([ -~]{length}+)(?<! )\r\n")
             elif isinstance(row, Narrative):
                 self._compound.append((path, group))
@@ -67,7 +71,8 @@ class Shortcut:
         if match is None:
             return None
         groups = match.groups()
-        values = {name: text for name, group in self._plain if (text := groups[group]) is not None}
+        texts = self._plain_texts(groups)
+        values = dict(compress(zip(self._plain_names, texts, strict=True), texts))
         if len(values) == 2:
             return None
         values["sender"], values["receiver"] = groups[0].strip(), groups[1].strip()

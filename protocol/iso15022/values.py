@@ -17,13 +17,14 @@ def parse_amount(text: str, whole: int = 14, places: int = 14, *, signed: bool =
     The value must fit `whole` digits and `places` decimals. It is never rounded to fit.
     """
     match = _AMOUNT.fullmatch(text)
-    if not match or (match[1] and not signed) or len(text) - len(match[1]) > _AMOUNT_WIDTH:
+    minus, digits, decimals = match.groups() if match else ("", "", "")
+    if not digits or (minus and not signed) or len(text) - len(minus) > _AMOUNT_WIDTH:
         raise MessageError("an amount must be digits with a decimal comma, such as 99,625 or 5000,")
-    digits, decimals = match[2].lstrip("0") or "0", match[3].rstrip("0")
+    digits, decimals = digits.lstrip("0") or "0", decimals.rstrip("0")
     if len(digits) > whole or len(decimals) > places:
         raise MessageError(f"the amount must fit {whole} whole digits and {places} decimals")
     amount = Decimal(f"{digits}.{decimals}")
-    return -amount if match[1] and amount else amount
+    return -amount if minus and amount else amount
 
 
 def parse_money(text: str, whole: int = 12, *, signed: bool = False) -> Decimal:
@@ -35,6 +36,7 @@ def parse_money(text: str, whole: int = 12, *, signed: bool = False) -> Decimal:
     return parse_amount(text[3:], whole, 2, signed=signed)
 
 
+@lru_cache(maxsize=64)
 def parse_date(text: str) -> date:
     if len(text) == 8 and text.isascii() and text.isdigit():
         try:
@@ -44,6 +46,7 @@ def parse_date(text: str) -> date:
     raise MessageError("a date must be a real one, written YYYYMMDD")
 
 
+@lru_cache(maxsize=1024)
 def parse_datetime(text: str) -> datetime:
     if len(text) == 14 and text.isascii() and text.isdigit() and text[8:10] != "24":
         try:
@@ -54,6 +57,9 @@ def parse_datetime(text: str) -> datetime:
 
 
 def format_amount(amount: Decimal) -> str:
+    digits, _, decimals = str(amount).partition(".")
+    if len(plain := digits + decimals) < _AMOUNT_WIDTH and plain.isdigit():  # no sign or exponent
+        return f"{digits},{decimals.rstrip('0')}"
     if not amount.is_finite() or abs(amount.adjusted()) > _AMOUNT_WIDTH:
         raise MessageError(f"{amount} does not fit the 15 characters of an amount")
     digits, _, decimals = f"{amount.copy_abs():f}".partition(".")
@@ -67,10 +73,11 @@ def format_money(amount: Decimal) -> str:
     return f"USD{format_amount(amount)}"
 
 
+@lru_cache(maxsize=64)
 def format_date(day: date) -> str:
     return f"{day.year * 10000 + day.month * 100 + day.day:08}"
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def format_datetime(moment: datetime) -> str:
     return f"{format_date(moment)}{moment.hour * 10000 + moment.minute * 100 + moment.second:06}"
