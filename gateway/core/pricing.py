@@ -7,9 +7,9 @@ cut, the side is settled by evaluating the same formula in 60-digit decimals.
 """
 
 from calendar import monthrange
-from collections.abc import Iterator
 from datetime import date
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
+from functools import lru_cache
 from math import exp, expm1, floor, log, log1p
 
 from msgspec import Struct
@@ -28,6 +28,7 @@ _NO_RATE = Decimal("1e-25")  # below it the annuity's closed form loses too many
 _FLOAT_DOUBT = 1e-4  # of the last digit kept
 _MAX_STEPS = 100
 _PAR = Decimal(100)
+_CENT = Decimal("0.01")
 
 
 class _Flows(Struct, frozen=True, gc=False):
@@ -85,11 +86,11 @@ def accrued_interest(security: Security, settlement: date, par: Decimal) -> Deci
     """Return the interest in dollars that the buyer pays, or None if the terms do not tell."""
     if security.kind is CouponKind.ZERO:
         return Decimal(0)
-    flows = next(_redemptions(security, settlement), None)
+    coupon = _known_coupon(security, settlement)
     maturity, dated = security.maturity_date, security.dated_date
-    if flows is None or maturity is None:
+    if coupon is None or maturity is None:
         return None
-    _, days = _position(settlement, maturity, _coupon_day(security, maturity), flows.frequency)
+    _, days = _position(settlement, maturity, _coupon_day(security, maturity), security.frequency)
     first_coupon = security.first_coupon_date
     since_dated = max(days_360(dated, settlement), 0) if dated else None
     if first_coupon and settlement < first_coupon:
@@ -100,7 +101,7 @@ def accrued_interest(security: Security, settlement: date, par: Decimal) -> Deci
         if since_dated > days:  # the first period may be a long one
             return None
         days = since_dated
-    return (par * flows.coupon * days / 36_000).quantize(Decimal("0.01"), ROUND_HALF_UP)
+    return (par * coupon * days / 36_000).quantize(_CENT, ROUND_HALF_UP)
 
 
 def _ceiling(security: Security, settlement: date) -> Decimal:
@@ -125,25 +126,45 @@ def _days(months: int, start_day: int, end_day: int) -> int:
     return 30 * months + end_day - start_day
 
 
-def _redemptions(security: Security, settlement: date) -> Iterator[_Flows]:
-    """Yield the flows to maturity and to each call still to come; nothing if terms are unknown."""
-    maturity, frequency = security.maturity_date, security.frequency
-    if security.kind is CouponKind.ZERO:
-        coupon = Decimal(0)
-    elif security.kind is CouponKind.FIXED and security.coupon is not None:
+def _redemptions(security: Security, settlement: date) -> list[_Flows]:
+    """Return the flows to maturity and to each call still to come; none if terms are unknown."""
+    coupon, maturity = _known_coupon(security, settlement), security.maturity_date
+    if coupon is None or maturity is None:
+        return []
+    found = [_flows(security, settlement, coupon, maturity, _PAR)]
+    for call in security.calls or ():
+        if settlement < call.day < maturity:
+            found.append(_flows(security, settlement, coupon, call.day, call.price))
+    return found
+
+
+def _known_coupon(security: Security, settlement: date) -> Decimal | None:
+    """Return the coupon, if the security's terms tell all that it has yet to pay."""
+    maturity = security.maturity_date
+    if security.kind is CouponKind.FIXED and security.coupon is not None:
         coupon = security.coupon
+    elif security.kind is CouponKind.ZERO:
+        coupon = Decimal(0)
     else:
-        return
-    if maturity is None or maturity <= settlement or frequency not in FREQUENCIES:
-        return
-    if not coupon.is_finite() or not 0 <= coupon < _MAX_PERCENT:
-        return
-    calls = [call for call in security.calls or () if settlement < call.day < maturity]
-    if not all(c.price.is_finite() and _MIN_PRICE <= c.price <= _MAX_PRICE for c in calls):
-        return
-    for day, redemption in [(maturity, _PAR), *((call.day, call.price) for call in calls)]:
-        periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
-        yield _Flows(coupon, frequency, periods, accrued_days, redemption)
+        return None
+    if maturity is None or maturity <= settlement or security.frequency not in FREQUENCIES:
+        return None
+    for call in security.calls or ():
+        if settlement < call.day < maturity and not _is_a_price(call.price):
+            return None
+    return coupon if coupon.is_finite() and 0 <= coupon < _MAX_PERCENT else None
+
+
+def _is_a_price(price: Decimal) -> bool:
+    return price.is_finite() and _MIN_PRICE <= price <= _MAX_PRICE
+
+
+def _flows(
+    security: Security, settlement: date, coupon: Decimal, day: date, redemption: Decimal
+) -> _Flows:
+    frequency = security.frequency
+    periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
+    return _Flows(coupon, frequency, periods, accrued_days, redemption)
 
 
 def _coupon_day(security: Security, redemption: date) -> int:
@@ -160,6 +181,7 @@ def _coupon_day(security: Security, redemption: date) -> int:
     return day
 
 
+@lru_cache(maxsize=4096)  # bonds mature on the 1st or 15th, and trades settle on few days
 def _position(settlement: date, redemption: date, day: int, frequency: int) -> tuple[int, int]:
     """Count coupon dates back from `redemption`. Return those left, and the days since the last."""
     step = 12 // frequency

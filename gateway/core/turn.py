@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from functools import lru_cache
 
 from gateway.core.effects import (
     CountersSet,
@@ -20,6 +21,7 @@ from gateway.core.state import Counter, State
 NUMBERS_A_DAY = 10**8
 
 
+@lru_cache(maxsize=16)
 def before_first_number(day: date) -> int:
     return (day.year * 10000 + day.month * 100 + day.day) * NUMBERS_A_DAY
 
@@ -69,7 +71,8 @@ class Turn:
         self._counters[name] = value
 
     def advance(self, name: Counter, by: int = 1) -> int:
-        value = self._counters[name] = self.counter(name) + by
+        value = self._counters.get(name)
+        value = self._counters[name] = (self.state.counter(name) if value is None else value) + by
         return value
 
     def dated_number(self, name: Counter, day: date) -> int:

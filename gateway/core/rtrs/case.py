@@ -16,6 +16,8 @@ from protocol.iso15022 import MT515
 
 EARLIEST_TRADE_DATE = date(2002, 1, 2)
 
+_ZERO = Decimal(0)
+
 
 def xref_scope(dealer: str | None) -> str:
     """A customer trade's X-REF is unique for its effecting dealer (v3.0 section 4.3.2)."""
@@ -211,15 +213,15 @@ class Case:
         """How far the price is from that of the yield reported with it: zero if they agree."""
         terms, security, price = self.terms, self.security, self.net_price
         if terms.narrative_yield is None or not (price and security and terms.traded):
-            return Decimal(0)
+            return _ZERO
         settles = pricing_date(terms.traded.date(), terms.settlement_date, security)
         if settles is None or self.condition.flat:
-            return Decimal(0)
+            return _ZERO
         # Whichever of the two the trade was done on, the other is a rounded figure.
         if pricing.yield_to_worst(security, settles, price) == round_yield(terms.narrative_yield):
-            return Decimal(0)
+            return _ZERO
         calculated = pricing.price_to_worst(security, settles, terms.narrative_yield)
-        return Decimal(0) if calculated is None else abs(calculated - price)
+        return _ZERO if calculated is None else abs(calculated - price)
 
 
 def acts_for(name: str | None, dealer: Dealer) -> bool:
@@ -232,4 +234,4 @@ def _date(moment: datetime | None) -> date | None:
 
 def _commission_points(terms: Terms) -> Decimal:
     """The commission in the units of a dollar price."""
-    return terms.commission * 100 / terms.par if terms.commission and terms.par else Decimal(0)
+    return terms.commission * 100 / terms.par if terms.commission and terms.par else _ZERO

@@ -5,7 +5,7 @@ v3.0. A provisional code is one whose text is in v3.0 but whose four characters 
 confirm: `rules.codes` in the settings replaces it. A retired one is never raised.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -30,8 +30,12 @@ class Code(NamedTuple):
         return f"{_SEVERITIES[self.code[0]]} {self.text}"
 
 
-def worst_first(codes: Iterable[str]) -> tuple[str, ...]:
-    return tuple(sorted(codes, key=lambda code: (_RANKS[code[0]], code)))
+def worst_first(codes: Collection[str]) -> tuple[str, ...]:
+    return tuple(sorted(codes, key=_rank)) if codes else ()
+
+
+def _rank(code: str) -> tuple[int, str]:
+    return _RANKS[code[0]], code
 
 
 _TABLE = (

@@ -9,6 +9,7 @@ from protocol.business_days import CLOSE_TIME
 # The RTRS Business Day of Rule G-14, which is shorter than the system's hours.
 _DAY_STARTS = time(7, 30)
 _DAY_ENDS = time(18, 30)
+_MINUTE = timedelta(minutes=1)
 
 
 class Condition(NamedTuple):
@@ -55,7 +56,7 @@ def read_condition(indicator: str | None) -> Condition:
 
 def deadline(traded: datetime, condition: Condition, policy: Policy) -> datetime:
     """Return the last moment at which a report of the trade is on time."""
-    day, allowed = traded.date(), timedelta(minutes=policy.rules.deadline_minutes)
+    day, allowed = traded.date(), _MINUTE * policy.rules.deadline_minutes
     business_day = policy.calendar.is_business_day(day)
     if business_day and _DAY_STARTS <= traded.time() <= _DAY_ENDS:
         due = traded + allowed

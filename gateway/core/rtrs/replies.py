@@ -123,7 +123,7 @@ def reasons(turn: Turn, codes: Sequence[str], regulatory_status: str) -> tuple[R
 
 
 def format_tid(number: int | None) -> str | None:
-    return None if number is None else f"{number:010}"
+    return None if number is None else str(number).zfill(10)
 
 
 def new_reference(turn: Turn) -> str:

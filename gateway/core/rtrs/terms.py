@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
+from functools import lru_cache
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -32,6 +33,7 @@ def _yield(text: str) -> Decimal:
     return parse_amount(text, 3, 4, signed=True)
 
 
+@lru_cache(maxsize=1024)  # most trades are of a few round sizes
 def _par(text: str) -> Decimal:
     return parse_amount(text, 9, 2)
 
@@ -48,18 +50,23 @@ def reference(text: str | None) -> str | None:
     return None if text in NO_REFERENCE else text
 
 
-def read_terms(report: MT515, own: Party, account: str) -> Terms:
-    """Read the terms of the side `own`. Raises `Rejection` for a fault that has no RTRS code."""
-    malformed: dict[str, str] = {}
+class Malformed(dict[str, str]):
+    """The text of each field that could not be read, by the field's name."""
 
-    def read(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
+    def read(self, name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
         if text is None:
             return None
         try:
             return parse(text)
         except MessageError:
-            malformed[name] = text
+            self[name] = text
             return None
+
+
+def read_terms(report: MT515, own: Party, account: str) -> Terms:
+    """Read the terms of the side `own`. Raises `Rejection` for a fault that has no RTRS code."""
+    malformed = Malformed()
+    read = malformed.read
 
     # A money field in a form that we do not know must not pass for an absent one.
     for field in report.unknown:
@@ -89,7 +96,7 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
         concession=read("concession", report.concession, _concession),
         weighted_price=report.price_type == "WGTP",
         special_condition=report.special_condition,
-        malformed=malformed,
+        malformed=dict(malformed),
     )
 
 

@@ -5,6 +5,7 @@ index's second column.
 """
 
 from decimal import Decimal
+from functools import lru_cache
 
 from gateway.core.records import SideKind, Terms
 
@@ -41,9 +42,12 @@ def _key(kind: SideKind, sells: bool, terms: Terms) -> str:
         basis = f"price {_number(terms.price)}"
     else:
         basis = f"yield {_number(terms.yield_)} less {_number(terms.concession)}"
-    parts = (terms.settlement_date, terms.cusip, seller, buyer, _number(terms.par), basis)
-    return "|".join(map(str, (*parts, kind.value, int(sells), int(street.reversal))))
+    return (
+        f"{terms.settlement_date!s}|{terms.cusip}|{seller}|{buyer}|{_number(terms.par)}|{basis}"
+        f"|{kind!s}|{int(sells)}|{int(street.reversal)}"
+    )
 
 
+@lru_cache(maxsize=1024)
 def _number(value: Decimal | None) -> str:
     return f"{(value or Decimal(0)).normalize():f}"

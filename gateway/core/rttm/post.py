@@ -157,7 +157,11 @@ def as_contra_sees(
     advice, terms = _advice(turn, side, record_type, reason), side.terms
     if previous_xref and "/" in previous_xref:
         previous_xref = None  # a narrative cannot hold it
-    submitter = "SELL" if terms.dealer_sells else "BUYR"
+    buyer, seller = advice.parties
+    if terms.dealer_sells:
+        seller = replace(seller, xref=terms.xref, previous_xref=previous_xref, capacity=None)
+    else:
+        buyer = replace(buyer, xref=terms.xref, previous_xref=previous_xref, capacity=None)
     withdrawn = record_type == "CADV"
     return replace(
         advice,
@@ -166,12 +170,7 @@ def as_contra_sees(
         previous_xref="NONREF" if withdrawn else None,
         match_number=None if withdrawn else format_tid(side.rttm.match_number),
         buy_sell="BUYI" if terms.dealer_sells else "SELL",
-        parties=tuple(
-            replace(party, xref=terms.xref, previous_xref=previous_xref, capacity=None)
-            if party.side == submitter
-            else party
-            for party in advice.parties
-        ),
+        parties=(buyer, seller),
     )
 
 

@@ -4,7 +4,6 @@ RTTM refuses whatever is wrong with match data. It leaves regulatory data to RTR
 """
 
 import re
-from collections.abc import Callable
 from decimal import Decimal
 
 from msgspec.structs import replace
@@ -12,10 +11,10 @@ from msgspec.structs import replace
 from gateway.core.records import SideKind, Street, Terms
 from gateway.core.rtrs.case import EARLIEST_TRADE_DATE
 from gateway.core.rtrs.replies import Rejection
-from gateway.core.rtrs.terms import parse_price, read_terms, reference
+from gateway.core.rtrs.terms import Malformed, parse_price, read_terms, reference
 from gateway.core.turn import Turn
 from protocol.cusip import is_valid_cusip
-from protocol.iso15022 import MT515, MessageError, Party, parse_money
+from protocol.iso15022 import MT515, Party, parse_money
 
 # v3.0 section 1.6: TRTR, ITYP and TTCO.
 INDICATORS: dict[SideKind, tuple[str, str | None, str | None]] = {
@@ -28,39 +27,39 @@ INDICATORS: dict[SideKind, tuple[str, str | None, str | None]] = {
 UNILATERAL = (SideKind.SYNDICATE, SideKind.QSR)  # one report speaks for both dealers
 CAPACITIES = ("PRIN", "AGEN")
 
+_KINDS: dict[tuple[str | None, ...], SideKind] = {given: kind for kind, given in INDICATORS.items()}
 _SYMBOL = re.compile(r"[A-Za-z0-9]{1,5}")
 _ADJUSTMENT = re.compile(r"[0-9]{1,4}")
 _MAX_PARTICIPANT = 8  # a header's receiver
 
 
 def kind_of(report: MT515) -> SideKind | None:
-    given = (report.transaction_type, report.issue_type, report.target_type)
-    return next((kind for kind, indicators in INDICATORS.items() if indicators == given), None)
+    return _KINDS.get((report.transaction_type, report.issue_type, report.target_type))
+
+
+# Sizes are from v3.0 section 2.10.
+def _money(text: str) -> Decimal:
+    return parse_money(text, 10)
+
+
+def _interest(text: str) -> Decimal:
+    return parse_money(text, 7)
 
 
 def read_street_terms(report: MT515, own: Party, contra: Party, account: str) -> Terms:
     terms = read_terms(report, own, account)
-    malformed = dict(terms.malformed)
-
-    def read(name: str, text: str | None, parse: Callable[[str], Decimal]) -> Decimal | None:
-        try:
-            return None if text is None else parse(text)
-        except MessageError:
-            malformed[name] = text or ""
-            return None
-
+    malformed = Malformed(terms.malformed)
+    read = malformed.read
     for field in report.unknown:
         if field.text[:2] == "19" and field.text[5:9] in ("SETT", "ACRU"):
             malformed["money" if field.text[5:9] == "SETT" else "accrued_interest"] = field.text
-    # Sizes are from v3.0 section 2.10. Zero says that there is no final money, or no price.
+    # Zero says that there is no final money, or no price.
     street = Street(
         contra_participant=contra.participant or None,
         contra_dealer=contra.dealer or None,
         contra_capacity=contra.capacity if kind_of(report) in UNILATERAL else None,
-        money=read("money", report.settlement_amount, lambda text: parse_money(text, 10)) or None,
-        accrued_interest=read(
-            "accrued_interest", report.accrued_interest, lambda text: parse_money(text, 7)
-        ),
+        money=read("money", report.settlement_amount, _money) or None,
+        accrued_interest=read("accrued_interest", report.accrued_interest, _interest),
         regulatory_price=read("regulatory_price", report.regulatory_price, parse_price) or None,
         reversal=report.reversal,
         reversed_reference=reference(report.reversed_reference) if report.reversal else None,
@@ -68,11 +67,15 @@ def read_street_terms(report: MT515, own: Party, contra: Party, account: str) ->
         settlement_adjustment=report.settlement_adjustment,
         reported="02" in report.destinations,
     )
-    return replace(terms, street=street, malformed=malformed)
+    return replace(terms, street=street, malformed=dict(malformed))
 
 
 def party_code(sells: bool) -> str:
     return "E011" if sells else "E010"
+
+
+def _bad_symbol(symbol: str | None) -> bool:
+    return symbol is not None and not _SYMBOL.fullmatch(symbol)
 
 
 def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
@@ -83,9 +86,6 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
     if kind is None:
         code = "E203" if report.target_type else "E206" if report.issue_type else "E013"
         raise Rejection(code, "TRTR, ITYP and TTCO do not name a kind of trade", report)
-
-    def bad_symbol(symbol: str | None) -> bool:
-        return symbol is not None and not _SYMBOL.fullmatch(symbol)
 
     # fmt: off
     checks: tuple[tuple[str, object, str], ...] = (
@@ -117,9 +117,9 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
         (party_code(not sells),
          len(contra) > _MAX_PARTICIPANT or not turn.state.is_participant(contra),
          "The contra party is not a known participant"),
-        ("E018" if sells else "E017", bad_symbol(terms.dealer),
+        ("E018" if sells else "E017", _bad_symbol(terms.dealer),
          "A dealer symbol is up to five letters or digits"),
-        ("E017" if sells else "E018", bad_symbol(street.contra_dealer),
+        ("E017" if sells else "E018", _bad_symbol(street.contra_dealer),
          "A dealer symbol is up to five letters or digits"),
         ("E207", street.settlement_adjustment is not None
                  and not _ADJUSTMENT.fullmatch(street.settlement_adjustment),
