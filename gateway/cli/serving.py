@@ -5,6 +5,7 @@ import gc
 import math
 import resource
 import signal
+import sys
 from contextlib import suppress
 from datetime import datetime
 from importlib.util import find_spec
@@ -129,13 +130,12 @@ def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     metavar="N",
     type=click.FloatRange(0, 36_000, min_open=True),
     callback=_finite,
-    default=20,
-    show_default=True,
-    help="How long to trade for. Ctrl-C ends it sooner.",
+    help="How long to trade for. Ctrl-C ends it sooner.  [default: 20, and on a terminal 15 "
+    "minutes more for the portal]",
 )
 @version_option
-def demo(seconds: float) -> None:
-    """Show a live tape from a throwaway site, at any hour of any day.
+def demo(seconds: float | None) -> None:
+    """Show a live tape and the portal of a throwaway site, at any hour of any day.
 
     \b
     Example:
@@ -144,4 +144,5 @@ def demo(seconds: float) -> None:
     from gateway.lab.demo import run_demo
 
     configure_logging("error")
-    uvloop.run(run_demo(seconds))
+    is_watched = seconds is None and sys.stdin.isatty() and sys.stdout.isatty()
+    uvloop.run(run_demo(seconds or 20, 15 * 60 if is_watched else 0))

@@ -18,6 +18,7 @@ from rich.console import Console
 from feedhandler import Feed, Received, State, StateChanged, Trade
 from feedhandler.tape import TABLE_HEADER, table_row
 from gateway.core.instants import wall_time
+from gateway.core.state import Counter as Counted
 from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
 from gateway.lab.market import Answer, Market, Report, Shown, read_answer
@@ -34,8 +35,11 @@ _PATIENCE_SECONDS = 20
 _SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_seconds=0")
 
 
-async def run_demo(seconds: float) -> None:
-    """Run for `seconds` or until interrupted. Raise if what arrived is not what was sent."""
+async def run_demo(seconds: float, quiet_seconds: float = 0) -> None:
+    """Show the tape for `seconds`, then trade on unseen for the portal's sake, unless interrupted.
+
+    Raise if what arrived is not what was sent.
+    """
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -48,9 +52,15 @@ async def run_demo(seconds: float) -> None:
         simulation = Simulation(datetime.combine(day, _STARTS_AT))
         async with run_gateway(site, settings, StandAlone(simulation)) as gateway:
             demo = _Demo(site, gateway, market, logins, _Screen(stop))
-            demo.introduce(seconds)
-            with suppress(TimeoutError):  # the check says what is missing
-                await demo.run(seconds, stop)
+            demo.introduce(seconds + quiet_seconds)
+            try:
+                with suppress(TimeoutError):  # the check says what is missing
+                    await demo.run(seconds, quiet_seconds, stop)
+            except aiomqtt.MqttError:
+                raise GatewayError(
+                    "The demo's dealers lost their queue, as when a participant's password is "
+                    "changed: start it again."
+                ) from None
     demo.check()
 
 
@@ -87,6 +97,8 @@ class _Demo:
         self._live = asyncio.Event()
         self._may_reconnect = asyncio.Event()
         self._last_missed: int | None = None
+        self._shows_tape = True
+        self._guest_reports = 0  # from the portal, or from the user's own client
 
     def introduce(self, seconds: float) -> None:
         say, ports = self._console.print, self._gateway.ports
@@ -106,9 +118,20 @@ class _Demo:
             f"Dealers use MQTT over TLS on port {ports['queue']}: user {participant}, password"
             f" {self._logins[participant].password}, topic rtrs/{participant}/reports.\n"
         )
+        self._offer_portal()
         say(TABLE_HEADER, style="bold")
 
-    async def run(self, seconds: float, stop: asyncio.Event) -> None:
+    def _offer_portal(self) -> None:
+        say = self._console.print
+        say(f"The portal is at https://localhost:{self._gateway.ports['web']}/", style="bold cyan")
+        say("Your browser will warn of its certificate, which this site made for itself.")
+        logins = reversed(self._logins.items())
+        first_of_each = {login.role: (name, login) for name, login in logins if name != "tape"}
+        for name, login in reversed(first_of_each.values()):
+            say(f"  {login.role:<13}{name:<11}{login.password}")
+        say()
+
+    async def run(self, seconds: float, quiet_seconds: float, stop: asyncio.Event) -> None:
         tls = ssl.create_default_context(cafile=self._site.ca_file)
         async with AsyncExitStack() as stack:
             for name in self._market.participants:
@@ -122,7 +145,8 @@ class _Demo:
                 self._dealers[name] = await stack.enter_async_context(client)
                 await client.subscribe(f"rtrs/{name}/replies", qos=1)
             readers = [self._show_tape(), *map(self._collect_replies, self._dealers.values())]
-            tasks = [asyncio.create_task(one) for one in (self._trade(seconds, stop), *readers)]
+            trading = self._trade(seconds, quiet_seconds, stop)
+            tasks = [asyncio.create_task(one) for one in (trading, *readers)]
             ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in tasks:
                 task.cancel()
@@ -130,11 +154,18 @@ class _Demo:
             for task in ended:
                 task.result()
 
-    async def _trade(self, seconds: float, stop: asyncio.Event) -> None:
+    async def _trade(self, seconds: float, quiet_seconds: float, stop: asyncio.Event) -> None:
         await asyncio.wait_for(self._live.wait(), _PATIENCE_SECONDS)
         await self._trade_for(seconds * 0.4, stop)
         await self._cut_the_tape()
         await self._trade_for(seconds * 0.6, stop)
+        if quiet_seconds and not stop.is_set():
+            self._shows_tape = False
+            self._note(
+                f"Trading goes on unseen for {quiet_seconds / 60:g} minutes, or to Ctrl-C.\n"
+            )
+            self._offer_portal()
+            await self._trade_for(quiet_seconds, stop)
         # However short the run, the tape shows a trade between dealers.
         while not any(one.shown and one.shown.trade_type == "D" for one in self._sent):
             await self._send(self._market.report(self._now()))
@@ -163,15 +194,28 @@ class _Demo:
         await self._settle()
         self._note(f"Cutting the client's connection. It will miss {_LINES_WHILE_CUT} lines.")
         self._gateway.feed.disconnect("tape")
-        self._last_missed = self._lines_due + _LINES_WHILE_CUT
-        while self._lines_due < self._last_missed:
+        self._last_missed = len(self._trades) + _LINES_WHILE_CUT
+        until = self._lines_due + _LINES_WHILE_CUT
+        while self._lines_due < until:
             await self._send(self._market.report(self._now()))
         self._may_reconnect.set()
 
     async def _settle(self) -> None:
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            while len(self._trades) < self._lines_due or self._answers_owed() > 0:
+            while not await self._is_settled():
                 await asyncio.sleep(0.01)
+
+    async def _is_settled(self) -> bool:
+        self._guest_reports = await self._gateway.reader.counter(Counted.JOURNAL) - len(self._sent)
+        if self._guest_reports > 0:  # they may have changed what our own reports come to
+            return self._is_answered() and len(self._trades) == self._published()
+        return len(self._trades) >= self._lines_due and self._answers_owed() <= 0
+
+    def _is_answered(self) -> bool:
+        return all(report.reference in self._answers for report in self._sent)
+
+    def _published(self) -> int:
+        return self._gateway.feed.log.last_trade_sequence()
 
     def _answers_owed(self) -> int:
         return sum(len(one.answers) for one in self._sent) - sum(map(len, self._answers.values()))
@@ -196,7 +240,8 @@ class _Demo:
                 match event:
                     case Received(Trade() as trade):
                         self._trades.append(trade)
-                        self._console.print(table_row(trade, width))
+                        if self._shows_tape:
+                            self._console.print(table_row(trade, width))
                         if len(self._trades) == self._last_missed:
                             self._note("The client has logged in again and filled the gap.")
                     case StateChanged(State.LIVE):
@@ -212,10 +257,16 @@ class _Demo:
         due = {report.reference: report.answers for report in sent}
         in_order = [trade.sequence for trade in trades] == list(range(1, len(trades) + 1))
         same = Counter(map(Shown.of, trades)) == Counter(one.shown for one in sent if one.shown)
-        counts = f"{len(sent)} reports sent, {len(answers)} answered, {len(trades)} on the tape"
-        if not (sent and answers == due and in_order and same):
+        answered = len(answers.keys() & due)
+        counts = f"{len(sent)} reports sent, {answered} answered, {len(trades)} on the tape"
+        verdict, as_due = "What was sent equals what was received", answers == due and same
+        if self._guest_reports > 0:
+            counts += f", with {self._guest_reports} more from you"
+            verdict = "All that was published was received"
+            as_due = self._is_answered() and len(trades) == self._published()
+        if not (sent and as_due and in_order):
             raise GatewayError(f"What was received is not what was sent ({counts}): report a bug.")
         self._console.print(
-            f"\nOK: {counts}. What was sent equals what was received, once each and in order.",
+            f"\nOK: {counts}. {verdict}, once each and in order.",
             style="bold green",
         )

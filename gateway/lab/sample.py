@@ -44,10 +44,14 @@ def add_sample(site: Site, market: Market, subscribers: list[str]) -> dict[str, 
     """Return each new account's name and login."""
     import_records(site, [*market.securities, *market.dealers])
     submitters = {submitter for dealer in market.dealers for submitter in dealer.submitters}
+    symbols = [dealer.symbol for dealer in market.dealers]
+    symbol = _BLOTTER_DEALER.symbol if _BLOTTER_DEALER.symbol in symbols else symbols[0]
     roles = {
         **dict.fromkeys(subscribers, Role.SUBSCRIBER),
         **dict.fromkeys(market.participants, Role.PARTICIPANT),
         **dict.fromkeys(sorted(submitters - set(market.participants)), Role.BUREAU),
+        symbol: Role.DEALER,
+        "regulator": Role.REGULATOR,
         "operator": Role.OPERATOR,
     }
     return _add_accounts(site, roles)

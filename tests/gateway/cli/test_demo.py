@@ -1,8 +1,15 @@
 import os
+import re
 import signal
+import ssl
 import subprocess
 import sys
 from contextlib import contextmanager
+from itertools import takewhile
+from types import SimpleNamespace
+
+from tests.gateway.web.portal.trading import TRADE
+from tests.support.portal import PortalClient
 
 
 @contextmanager
@@ -31,11 +38,20 @@ def test_the_demo_fills_a_gap_and_checks_itself(tmp_path):
     assert output.splitlines()[-1].startswith("OK: ")
 
 
-def test_ctrl_c_ends_the_demo_with_its_check(tmp_path):
+def test_the_portal_can_be_used_and_ctrl_c_ends_the_demo_with_its_check(tmp_path):
     with demo(600, tmp_path) as process:
-        wait_for_a_trade(process)
+        start = "".join(takewhile(lambda line: line.split()[:1] != ["1"], process.stdout))
+        site = SimpleNamespace(
+            host="localhost",
+            ports={"web": int(re.search(r"https://localhost:(\d+)/", start)[1])},
+            tls=ssl.create_default_context(cafile=re.search(r"--ca (\S+)", start)[1]),
+        )
+        dealer = PortalClient(site, *re.search(r"\n  dealer +(\S+) +(\S+)", start).groups())
+        page = dealer.submit("/portal/new", xref="GUEST", **TRADE)
+        assert "GUEST is reported" in dealer.post("/portal/new", page.fields).text  # unlisted bond
         process.send_signal(signal.SIGINT)
-        assert process.stdout.read().splitlines()[-1].startswith("OK: ")
+        last = process.stdout.read().splitlines()[-1]
+        assert last.startswith("OK: ") and "1 more from you" in last
 
 
 def test_a_closed_pipe_ends_the_demo_quietly(tmp_path):

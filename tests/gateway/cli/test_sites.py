@@ -13,6 +13,7 @@ from gateway.cli import main
 from gateway.dealer.cli import main as dealer_main
 from gateway.site.folder import Site
 from tests.support.clients import answered, queue_client, subscriber, tags
+from tests.support.portal import PortalClient
 from tests.support.reports import INSTRUCT
 from tests.support.sites import FREE_PORTS, GatewayProcess, basic_login
 
@@ -36,13 +37,8 @@ def test_a_sample_site_at_a_long_path_is_private_and_its_logins_work(run, tmp_pa
     site = Site(tmp_path / ("long name é " * 10) / "site")
     printed = run("init", site.folder, "--sample", "--host", "rtrs.example.com")
     logins = [line.split() for line in printed.partition("PASSWORD\n")[2].splitlines()]
-    assert {role for _, role, _ in logins} == {
-        "subscriber",
-        "participant",
-        "bureau",
-        "operator",
-        "firm",
-    }
+    roles = {"subscriber", "participant", "bureau", "dealer", "regulator", "operator", "firm"}
+    assert {role for _, role, _ in logins} == roles
 
     with GatewayProcess(site) as gateway:
         for name, role, password in logins:
@@ -50,6 +46,8 @@ def test_a_sample_site_at_a_long_path_is_private_and_its_logins_work(run, tmp_pa
                 subscriber(gateway, name, password)
             elif role == "operator":
                 assert gateway.get("/metrics", basic_login(name, password))[0] == 200
+            elif role in ("dealer", "regulator"):
+                assert PortalClient(gateway, name, password).get("/portal/password").status == 200
             else:
                 queue_client(gateway, name, password)
         assert run("clock", site.folder) == "2026-03-02T09:30:00\n"
