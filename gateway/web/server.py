@@ -164,7 +164,7 @@ class _BoundedProtocol(H11Protocol):
         if self.transport.is_closing():
             return
         self._metrics.refuse(reason, address=self._ticket.address)
-        if self.conn.our_state is h11.IDLE:
+        if self.conn.our_state in (h11.IDLE, h11.SEND_RESPONSE):
             head = f"HTTP/1.1 {status} {phrase}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
             self.transport.write(head.encode())
         self.transport.close()

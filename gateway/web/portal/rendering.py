@@ -2,22 +2,13 @@
 
 from collections.abc import Callable
 from datetime import date, datetime
-from decimal import Decimal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gateway.core.instants import wall_time
 from gateway.web.portal import assets
+from gateway.web.portal.figures import figure
 from gateway.web.portal.visit import Visit
-
-
-def _figure(value: Decimal | float | None, places: int = 0) -> str:
-    """Group thousands, with at least `places` decimals. A Decimal's digits are never dropped."""
-    if value is None:
-        return ""
-    if isinstance(value, Decimal):
-        places = max(places, len(f"{value:f}".partition(".")[2].rstrip("0")))
-    return f"{value:,.{places}f}"
 
 
 def _when(value: int | date | None) -> str:
@@ -38,7 +29,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_TEMPLATES.filters.update(figure=_figure, when=_when)
+_TEMPLATES.filters.update(figure=figure, when=_when)
 _TEMPLATES.globals.update(static=assets.address)
 
 

@@ -28,7 +28,7 @@ from gateway.store.queries.sides import scope_of
 from gateway.store.state import StoredState
 from gateway.web.portal.dealers import messages, reading, sheets
 from gateway.web.portal.dealers.sheets import Layout, Sheet, Values
-from gateway.web.portal.dealers.wording import describe, match_data
+from gateway.web.portal.dealers.wording import Reason, describe, match_data, on_screen, reasons
 from protocol.iso15022 import MT515, MessageError, encode_mt515
 
 _NOTHING_TO_CURE = ("N913", "S90A")
@@ -52,6 +52,7 @@ class Filled:
     side_id: int | None = None
     facts: dict[str, str] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)  # by field, or under "" for the whole form
+    standing: list[Reason] = field(default_factory=list)  # the codes that a correction may cure
     newer: list[str] | None = None  # what changed after the form was opened
     may_insist: bool = False  # RTRS would take the report, with the errors shown
     report: inputs.Report | None = None  # to be sent
@@ -74,9 +75,10 @@ class Filled:
         self.errors[place] = f"{self.errors.get(place, '')} {text}".lstrip()
 
     def show(self, findings: tuple[Finding, ...]) -> None:
-        for one in findings:
+        for one in on_screen(findings):
             if one.code not in _NOTHING_TO_CURE:
-                self.blame(one.column, f"{one.cause}. {one.cure} ({one.code}).")
+                column = "contra_participant" if one.code in ("E010", "E011") else one.column
+                self.blame(column, f"{one.cause}. {one.cure} ({one.code}).")
 
 
 class Closed(NamedTuple):
@@ -125,6 +127,8 @@ class _Desk:
         self.filled = Filled(sheet, sections, dict(self._opened), ask.side_id)
         if side:
             self.filled.facts = self._facts(side)
+            if ask.action in ("correct", "terms"):
+                self.filled.standing = reasons(side, policy.rules.codes)
             # A digest of the other party's side could be searched for its regulatory data.
             version = urlencode(self.filled.facts) if sheet is Sheet.DK else basis_of(side).digest
             self.filled.values |= {"version": version, "opened": urlencode(self._opened)}

@@ -19,6 +19,7 @@ from gateway.dealer.checking import RESEND, check_against
 from gateway.dealer.outcomes import Finding, Outcome, Status
 from gateway.errors import GatewayError
 from gateway.reference_files.text import read_lines
+from gateway.web.portal.dealers.wording import on_screen
 from protocol.iso15022 import parse_amount
 
 MOST_ROWS = 20_000  # which a worker rehearses well within its time
@@ -98,5 +99,5 @@ def _row(outcome: Outcome) -> Row:
         parse_amount(message.par) if message.par else None,
         parse_amount(price) if price else None,
         ALREADY_SENT if resent else outcome.status.value,
-        () if resent else outcome.findings,
+        () if resent else on_screen(outcome.findings),
     )

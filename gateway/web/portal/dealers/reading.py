@@ -25,7 +25,7 @@ from gateway.store.queries.sides import (
 )
 from gateway.store.state import StoredState
 from gateway.web.portal.dealers.messages import mirrored
-from gateway.web.portal.dealers.wording import describe
+from gateway.web.portal.dealers.wording import describe, on_screen
 from protocol.iso15022 import MT515
 
 
@@ -165,7 +165,7 @@ def _receipt(entry: audit.AuditEntry) -> Receipt:
         return Receipt(entry, outcomes.Status.PENDED, ())
     answers = [answer for reply in entry.replies if (answer := outcomes.read_answer(reply))]
     outcome = outcomes.judge(report, answers)
-    return Receipt(entry, outcome.status, outcome.findings)
+    return Receipt(entry, outcome.status, on_screen(outcome.findings))
 
 
 def read_record(store: Connection, account: Account, side_id: int) -> Record | None:

@@ -59,7 +59,7 @@ _KIND_OPTIONS = {kind.value: KINDS[kind] for kind in TRADE_KINDS} | {"bilateral"
 # fmt: off
 _FIELDS = {one.name: one for one in (
     Field("dealer", "Dealer", None, True),
-    Field("xref", "X-REF", "Your own reference for the trade", True, "code"),
+    Field("xref", "X-REF", "Your own reference", True, "code"),
     Field("side", "Side", "What the dealer did", True, options=_SIDES),
     Field("capacity", "Capacity", None, True, options=_CHOOSE | CAPACITIES),
     Field("kind", "Kind", None, True, options=_KIND_OPTIONS),
@@ -69,22 +69,22 @@ _FIELDS = {one.name: one for one in (
           options={"": "None"} | CAPACITIES),
     Field("cusip", "CUSIP", None, True, "code"),
     Field("par", "Par", "Dollars, in full: 25000", True, "figure"),
-    Field("price", "Price", "Per 100 of par, before commission", widget="figure"),
+    Field("price", "Price", "Without commission", widget="figure"),
     Field("regulatory_price", "Regulatory price", "Per 100 of par", widget="figure"),
-    Field("yield", "Yield, %", "Needed only with no price", widget="figure"),
-    Field("commission", "Commission rate", "Agency only. Per 100 of par: 0.125", widget="figure"),
-    Field("settlement_amount", "Final money", "Dollars, with accrued interest", widget="figure"),
+    Field("yield", "Yield, %", "If there is no price", widget="figure"),
+    Field("commission", "Commission rate", "Per 100 of par, if agent", widget="figure"),
+    Field("settlement_amount", "Final money", "With accrued interest", widget="figure"),
     Field("accrued_interest", "Accrued interest", "Dollars", widget="figure"),
-    Field("concession", "Concession", "Dollars, for a trade on yield", widget="figure"),
-    Field("weighted_price", "Weighted average price", widget="flag"),
+    Field("concession", "Concession", "Dollars, if on yield", widget="figure"),
+    Field("weighted_price", "Weighted price", widget="flag"),
     Field("trade_date", "Trade date", None, True, "date"),
-    Field("trade_time", "Time of trade", "Eastern: 14:05:30 or 2:05 PM", True),
+    Field("trade_time", "Time of trade", "Eastern, like 14:05:30", True),
     Field("settlement_date", "Settlement date", widget="date"),
-    Field("when_issued", "When issued, no date yet", widget="flag"),
+    Field("when_issued", "When issued", widget="flag"),
     Field("special_condition", "Special price", options=CONDITIONS[0]),
     Field("deadline_condition", "Extended deadline", options=CONDITIONS[1]),
     Field("venue_condition", "ATS or compensation", options=CONDITIONS[2]),
-    Field("reverses", "Reverses", "The X-REF or TID of a trade to undo", widget="code"),
+    Field("reverses", "Reverses", "X-REF or TID to undo", widget="code"),
     Field("dk_reason", "Reason", None, True, options=_CHOOSE | DK_REASONS),
 )}
 
@@ -147,7 +147,7 @@ def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str]) -> Layou
     def field(name: str) -> Field:
         one = _INSTEAD.get((sheet, name), _FIELDS[name])
         if side and name in ("dealer", "cusip"):
-            return replace(one, widget="code", locked=True, hint="To change it, cancel the trade")
+            return replace(one, widget="code", locked=True, hint="Cannot be changed")
         if name == "dealer":
             return replace(one, options=dealers if len(dealers) == 1 else _CHOOSE | dict(dealers))
         return one

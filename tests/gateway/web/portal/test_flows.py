@@ -1,0 +1,98 @@
+"""The flows of Appendix A that use the web, in a browser, with the mail that they cause."""
+
+import pytest
+
+from protocol.iso15022 import decode_mt509
+from tests.gateway.web.portal.trading import CUSIP, put_customer, put_street, rows, waiting
+from tests.support.clients import queue_client, subscriber, tags
+from tests.support.sites import wait_for
+from tests.support.smtp import ABCD, SmtpServer, give_addresses
+
+
+@pytest.fixture(scope="module")
+def smtp(tmp_path_factory):
+    with SmtpServer(tmp_path_factory.mktemp("smtp")) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def gateway(serve_portal, smtp):
+    smtp.listen()
+    started = serve_portal(*smtp.settings)
+    give_addresses(started.site)
+    return started
+
+
+def notice(page):
+    return page.get_by_role("status").inner_text()
+
+
+def change_capacity(page, xref, link, capacity):
+    page.get_by_role("link", name=xref).click()
+    page.get_by_role("link", name=link, exact=True).click()
+    page.get_by_label("Capacity", exact=True).select_option(label=capacity)
+    page.get_by_role("button", name="Send the correction").click()
+
+
+def test_c3_a_dealer_reports_a_customer_trade_with_only_a_keyboard(gateway, browser, smtp):
+    tape = subscriber(gateway)
+    page = browser(gateway, "ABCD", java_script_enabled=False)
+    page.get_by_role("link", name="Report a trade").press("Enter")
+    page.locator("#xref:focus").wait_for()
+    page.keyboard.type("C3")
+    for keys in ("S", "A", CUSIP, "10000", "99.5", "", ".125"):
+        page.keyboard.press("Tab")
+        page.keyboard.type(keys)
+    page.get_by_label("Time of trade").fill("9:25 AM")
+    page.keyboard.press("Enter")
+    assert notice(page) == "C3 is reported, and RTRS finds it satisfactory."
+    line = tags(tape.line())
+    assert (line[6], line[7], line[17], line[18]) == ("I", CUSIP, "10000.00", "99.625")
+    smtp.wait_for(ABCD, "C3")
+    assert rows(gateway, "SELECT * FROM waiting") == []  # the flow has no MT509
+
+
+def test_c5_a_bureau_hears_that_the_dealer_has_corrected_its_report(gateway, browser, smtp):
+    bureau = queue_client(gateway, "SB01", subscribe=1)
+    put_customer(gateway, "C5", "SB01", capacity=None)
+    first = decode_mt509(bureau.take()[0])
+    assert [reason.code for reason in first.reasons] == ["U52B"]
+    smtp.wait_for(ABCD, "C5", "U52B")
+    mails = len(smtp.to(ABCD))
+
+    page = browser(gateway, "ABCD")
+    page.get_by_role("link", name="Unsatisfactory").click()
+    change_capacity(page, "C5", "Correct", "Principal")
+    assert notice(page) == "C5 is corrected, and RTRS finds it satisfactory."
+    second = decode_mt509(bureau.take()[0])
+    assert (second.status, second.xref) == ("AFFM//AFFI", "C5")
+    assert second.control_number == first.control_number
+    assert "C5" in wait_for_mail(smtp, mails)
+
+
+def test_s5_a_participants_correction_goes_through_rttm(gateway, browser, smtp):
+    put_street(gateway, "S5")
+    smtp.wait_for(ABCD, "S5")
+    mails = len(smtp.to(ABCD))
+    page = browser(gateway, "1563")
+    change_capacity(page, "S5", "Correct regulatory data", "Agent")
+    assert notice(page) == "S5 is corrected, and RTRS finds it satisfactory."
+    assert waiting(gateway, "1563", "S5") == ["IPRC//PACK", "IPRC/GSCC/MODA", "IPRC/GSCC/MODP"]
+    assert "S5" in wait_for_mail(smtp, mails)
+
+
+def test_s6_a_dealers_correction_goes_to_rtrs_alone(gateway, browser, smtp):
+    put_street(gateway, "S6")
+    smtp.wait_for(ABCD, "S6")
+    mails, queued = len(smtp.to(ABCD)), rows(gateway, "SELECT * FROM waiting")
+    page = browser(gateway, "ABCD", viewport={"width": 390, "height": 800})
+    change_capacity(page, "S6", "Correct regulatory data", "Agent")
+    assert notice(page) == "S6 is corrected, and RTRS finds it satisfactory."
+    assert "Capacity: Principal → Agent" in page.locator(".history").inner_text()
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert rows(gateway, "SELECT * FROM waiting") == queued
+    assert "S6" in wait_for_mail(smtp, mails)
+
+
+def wait_for_mail(smtp, after):
+    return wait_for(lambda: smtp.to(ABCD)[after:], "another mail")[0].get_content()
