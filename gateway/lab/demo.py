@@ -18,6 +18,7 @@ from rich.console import Console
 from feedhandler import Feed, Received, State, StateChanged, Trade
 from feedhandler.tape import TABLE_HEADER, table_row
 from gateway.core.instants import wall_time
+from gateway.core.reference import Role
 from gateway.core.state import Counter as Counted
 from gateway.duties import Simulation, StandAlone
 from gateway.errors import GatewayError
@@ -32,6 +33,7 @@ _STARTS_AT = time(10, 30)
 _REPORTS_A_SECOND = 8
 _LINES_WHILE_CUT = 5
 _PATIENCE_SECONDS = 20
+_PORTAL_ROLES = (Role.DEALER, Role.PARTICIPANT, Role.SUBSCRIBER, Role.REGULATOR, Role.OPERATOR)
 _SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_seconds=0")
 
 
@@ -125,10 +127,9 @@ class _Demo:
         say = self._console.print
         say(f"The portal is at https://localhost:{self._gateway.ports['web']}/", style="bold cyan")
         say("Your browser will warn of its certificate, which this site made for itself.")
-        logins = reversed(self._logins.items())
-        first_of_each = {login.role: (name, login) for name, login in logins if name != "tape"}
-        for name, login in reversed(first_of_each.values()):
-            say(f"  {login.role:<13}{name:<11}{login.password}")
+        for role in _PORTAL_ROLES:
+            name = next(n for n, one in self._logins.items() if one.role is role and n != "tape")
+            say(f"  {role:<13}{name:<11}{self._logins[name].password}")
         say()
 
     async def run(self, seconds: float, quiet_seconds: float, stop: asyncio.Event) -> None:

@@ -3,7 +3,9 @@
 import pickle
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
 from itertools import islice
@@ -68,7 +70,7 @@ def preview(
     except GatewayError as error:
         raise GatewayError(str(error).replace(str(path), name)) from None
     checked = check_against(store, policy, reports, now, account)
-    rows = [_row(outcome) for outcome in checked.outcomes]
+    rows = [_row(outcome) for outcome in _holding_back(checked.outcomes)]
     # A refusal would be remembered, and the same row refused again after its cause was cured.
     sendable = [
         inputs.Report(account, report.wire(), True, form=Form(report.reference or ""))
@@ -83,6 +85,28 @@ def preview(
     counts = Counter(row.status for row in rows)
     shown = sorted(worst_first[:_ROWS_SHOWN], key=lambda row: row.number)
     return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1)
+
+
+def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
+    """Refuse what follows a refused New, or it could change another trade with the same X-REF."""
+    refused: dict[tuple[str | None, str], int] = {}  # the row, by dealer and X-REF
+    for outcome in outcomes:
+        report, message = outcome.report, outcome.report.message
+        assert message
+        own = message.party("SELL" if message.buy_sell == "SELL" else "BUYR")
+        names = [(own.dealer if own else None, xref) for xref in report.xrefs]
+        row = next((refused[name] for name in names if name in refused), None)
+        if message.record_type == "INST":
+            row = report.line if outcome.status is Status.REFUSED else None
+        elif row:
+            held = Finding("", f"Its trade's row, {row}, is refused", "Mend that", report.line)
+            outcome = replace(outcome, status=Status.REFUSED, findings=(held,))
+        for name in names:
+            if row:
+                refused[name] = row
+            else:
+                refused.pop(name, None)
+        yield outcome
 
 
 def _row(outcome: Outcome) -> Row:

@@ -265,6 +265,14 @@ def test_a_blotter_is_previewed_and_then_sent_once(gateway, dealer):
     assert dealer.post("/portal/new/blotter/send", preview.fields).status == 409
 
 
+def test_a_blotter_does_not_change_the_trade_whose_xref_it_collides_with(gateway, dealer):
+    put_customer(gateway, "TAKEN")
+    data = blotter("TAKEN New ABCD 1563", "TAKEN Cancel ABCD 1563")
+    preview = dealer.upload("/portal/new/blotter", data)
+    assert [row[-2] for row in preview.rows] == ["Refused"] * 2
+    assert "row, 2, is refused" in preview.text and "token" not in preview.fields
+
+
 @pytest.mark.parametrize(
     ("data", "said"),
     [

@@ -12,7 +12,7 @@ from gateway.core.reference import Account, Role
 from gateway.site.commands import commands_for
 from gateway.site.settings import Limits, PortalSettings
 from gateway.web.portal.sessions import Sessions
-from tests.gateway.inbound.relay.samples import RelayProcess
+from tests.gateway.inbound.relay.samples import FRIDAY, RelayProcess, content
 from tests.support.clients import Wire, read_to_end, subscriber
 from tests.support.portal import PortalClient
 from tests.support.sites import copy_site
@@ -178,8 +178,8 @@ def test_a_site_that_is_not_active_takes_no_report(serve_portal):
 
 def test_a_relay_has_no_pages_of_reports(portal_site, tmp_path):
     site = copy_site(portal_site, tmp_path / "site")
-    (tmp_path / "replay.2026-03-02.log").write_bytes(b"1=O,2=0,3=060000\r\n")
-    with RelayProcess(site, "--file", tmp_path / "replay.2026-03-02.log", "--loop") as relay:
+    (replay := tmp_path / "replay.2026-03-06.log").write_bytes(content(FRIDAY).encode())
+    with RelayProcess(site, "--file", replay) as relay:
         client = PortalClient(relay, "1563")
         assert "It is a relay" in client.get("/portal/").text
         assert client.get("/portal/trades").status == client.post("/portal/new").status == 404
