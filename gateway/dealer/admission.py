@@ -5,15 +5,21 @@ leave behind the wrong row that it replaces, or after the Cancel that follows it
 """
 
 from collections.abc import Callable, Sequence
+from datetime import date
 
-from gateway.dealer.outcomes import Outcome, Status, judge
-from gateway.dealer.reports import Report
-from gateway.dealer.spool import Entry, Spool
+from gateway.dealer.entries import Entry
+from gateway.dealer.outcomes import Outcome, Status
+from gateway.dealer.spool import Spool
+from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
 from gateway.errors import GatewayError
 
 
 def admit(
-    spool: Spool, reports: Sequence[Report], replace_unsent: bool, warn: Callable[[str], None]
+    spool: Spool,
+    reports: Sequence[AnyReport],
+    replace_unsent: bool,
+    warn: Callable[[str], None],
+    today: date | None = None,
 ) -> list[Entry | Outcome]:
     """Keep all or none. Return each one's entry or, if it has been pruned, its outcome."""
     with spool.transaction():
@@ -31,22 +37,23 @@ def admit(
             spool.remove(entry)
 
         admitted: dict[str | None, Entry | Outcome] = {}
-        added: dict[str, Report] = {}  # by X-REF
+        added: dict[str, AnyReport] = {}  # by X-REF
         for report in reports:
             if report.reference not in admitted:
-                admitted[report.reference] = _admit(spool, report, known[report.reference], added)
+                before = known[report.reference]
+                admitted[report.reference] = _admit(spool, report, before, added, today)
     for entry in dropped:
         warn(f"Dropped {_name(entry.report)}, which an earlier run left unsent.")
     return [admitted[report.reference] for report in reports]
 
 
-def _name(report: Report) -> str:
+def _name(report: AnyReport) -> str:
     return f"{report.shown_xref or 'a report'} ({report.place})"
 
 
-def _recall(spool: Spool, report: Report) -> Entry | Outcome | None:
+def _recall(spool: Spool, report: AnyReport) -> Entry | Outcome | None:
     entry = spool.find(report.reference)
-    if entry and entry.report.payload == report.wire():
+    if entry and (isinstance(report, TraceReport) or entry.report.payload == report.wire()):
         return entry
     receipt = spool.receipt(report)
     if receipt is None and spool.may_have_forgotten(report):
@@ -57,8 +64,10 @@ def _recall(spool: Spool, report: Report) -> Entry | Outcome | None:
     return receipt
 
 
-def _likenesses(report: Report) -> set[tuple[str | None, ...]]:
+def _likenesses(report: AnyReport) -> set[tuple[str | None, ...]]:
     """Return what a report is likely to share with its own correction."""
+    if isinstance(report, TraceReport):
+        return _trace_likenesses(report)
     message = report.message
     assert message is not None
     found: set[tuple[str | None, ...]] = set()
@@ -72,15 +81,25 @@ def _likenesses(report: Report) -> set[tuple[str | None, ...]]:
     return found | {(report.reference,)}
 
 
+def _trace_likenesses(report: TraceReport) -> set[tuple[str | None, ...]]:
+    content, trade = report.content, report.trade
+    kind = content.action if isinstance(content, Draft) else type(content.text).__name__
+    day = str(content.traded_on) if isinstance(content, Draft) else None
+    found: set[tuple[str | None, ...]] = {(kind, day, xref) for xref in report.xrefs}
+    if report.source and trade:
+        found.add((report.source, kind, day, trade.cusip, trade.symbol, trade.execution_time))
+    return found | {(report.reference,)}
+
+
 def _superseded(
-    spool: Spool, reports: Sequence[Report], known: dict[str | None, Entry | Outcome | None]
+    spool: Spool, reports: Sequence[AnyReport], known: dict[str | None, Entry | Outcome | None]
 ) -> list[Entry]:
     """Return the unsent reports that this run seems to replace.
 
     A file's name alone does not tell, since a back office may save each batch under the same one.
     """
     given = {one.id for one in known.values() if isinstance(one, Entry)}
-    left = [one for one in spool.untold(but_for=given) if not one.sent]
+    left = [one for one in spool.untold(but_for=given) if not (one.sent or one.withheld)]
     if not left:
         return []
     new = {key for one in reports if not known[one.reference] for key in _likenesses(one)}
@@ -92,10 +111,21 @@ def _superseded(
 
 
 def _admit(
-    spool: Spool, report: Report, known: Entry | Outcome | None, added: dict[str, Report]
+    spool: Spool,
+    report: AnyReport,
+    known: Entry | Outcome | None,
+    added: dict[str, AnyReport],
+    today: date | None,
 ) -> Entry | Outcome:
     ahead = next((added[xref] for xref in report.xrefs if xref in added), None)
-    if known and ahead:
+    if isinstance(report, TraceReport) and report.afresh and known and _is_dead_end(known):
+        if isinstance(known, Entry):
+            spool.remove(known)
+        if not _has_its_date(report):  # so it is still for the day on which it was first given
+            today = known.day if isinstance(known, Entry) else date.min
+        known = None
+    # A CTCI message names its trade by number, and its reference need not be unique.
+    if known and ahead and (report.from_blotter or not isinstance(report, TraceReport)):
         if isinstance(known, Entry) and (not known.sent or known.can_retry):
             spool.remove(known)  # to go behind the new one, as it does in the file
             known = None
@@ -105,7 +135,7 @@ def _admit(
                 f"{report.place}, has been sent: put it back as it was, and add a Modify below."
             )
     if known:
-        if isinstance(known, Entry) and known.can_retry:
+        if isinstance(known, Entry) and known.can_retry and not _is_overtaken(spool, known):
             spool.reopen(known)
         return known
     if spool.find(report.reference):
@@ -114,8 +144,23 @@ def _admit(
             "give it a new one, or use --new-reference."
         )
     added |= dict.fromkeys(report.xrefs, report)
-    return spool.add(report)
+    return spool.add(report, today)
 
 
 def _status(known: Entry | Outcome) -> Status:
-    return (judge(known.report, known.answers) if isinstance(known, Entry) else known).status
+    return (known.outcome() if isinstance(known, Entry) else known).status
+
+
+def _is_dead_end(known: Entry | Outcome) -> bool:
+    """Tell whether it was refused, or given up in doubt."""
+    is_over = not isinstance(known, Entry) or known.final
+    return is_over and _status(known) is not Status.SATISFACTORY
+
+
+def _has_its_date(report: TraceReport) -> bool:
+    return report.from_blotter or bool(report.trade and report.trade.as_of)
+
+
+def _is_overtaken(spool: Spool, entry: Entry) -> bool:
+    """TRACE would take it however stale, and so undo the later report."""
+    return isinstance(entry.report, TraceReport) and spool.has_accepted_later(entry)

@@ -3,14 +3,13 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from datetime import date, datetime, time
-from decimal import Decimal
+from datetime import date, datetime
 from pathlib import Path
 
+from gateway.dealer import cells
 from gateway.dealer.reports import Report, reference_for
-from gateway.dealer.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
+from gateway.dealer.trades import Action, InvalidTrade, Kind, Trade
 from gateway.reference_files.cells import (
-    CellError,
     choice,
     identifier,
     parse_date,
@@ -21,95 +20,12 @@ from gateway.reference_files.cells import (
 )
 from gateway.reference_files.table import Column, Row, read_table
 
-# A spreadsheet stores 3.5% as 0.035. A yield below this must carry its percent sign.
-_LEAST_BARE_YIELD = Decimal("0.2")
-_FIRST_BARE_HOUR = 6  # 1:30 is more likely a lost PM than a trade at night
 _USUAL_SETTLEMENT_DAYS = range(6)
 
-# Each way to write dollars: its pattern, and the marks that only group digits.
-_DOLLARS = [
-    (re.compile(pattern, re.ASCII).fullmatch, grouping)
-    for pattern, grouping in (
-        (r"\d+(?:[.,]\d\d?|\.\d\d00+|\.)?|\.\d\d?", ""),
-        (r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?", ","),
-        (r"[1-9]\d{0,2}(?:(?:\.\d{3})+,\d\d?|(?:\.\d{3}){2,})", "."),
-        (r"[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d\d?)?", " "),
-        (r"[1-9]\d{0,2}(?:'\d{3})+(?:\.\d\d?)?", "'"),
-        (r"\d{4,}\.\d\d0", ""),
-    )
-]
-_CLOCK = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?(?:([ap])\.?m\.?)?(?: et)?|(\d\d)(\d\d)(\d\d)()",
-    re.ASCII,
-).fullmatch
-_is_rounded = re.compile(r"[0-9](?:[.,][0-9]+)?E\+[0-9]+", re.IGNORECASE).fullmatch
-
-
-def _without_currency(text: str) -> str:
-    return " ".join(re.sub(r"^(?:US)?\$|^USD|USD$|\$$", "", text, flags=re.IGNORECASE).split())
-
-
-def _dollars(text: str) -> Decimal:
-    bracketed = text.startswith("(") and text.endswith(")")
-    digits = _without_currency(text[1:-1] if bracketed else text.removeprefix("-"))
-    for matches, grouping in _DOLLARS:
-        if matches(digits):
-            amount = Decimal(digits.replace(grouping, "").replace(",", "."))
-            return -amount if bracketed or text.startswith("-") else amount
-    if re.fullmatch(r"[0-9]+[.,][0-9]{3}", digits):
-        raise CellError("could be thousands or a fraction; write it like 25000 or 25.00")
-    if re.fullmatch(r"[0-9.,]+ ?(?:K|M|MM)", digits.upper()):
-        raise CellError("is abbreviated, and M can be a thousand or a million; write every digit")
-    if _is_rounded(digits):
-        raise CellError("may have been rounded by a spreadsheet; write every digit")
-    raise CellError("is not an amount of dollars; write it like 25000 or $25,000.00")
-
-
-def _price(text: str) -> Decimal:
-    text = _without_currency(text)
-    if re.fullmatch(r"[1-9],[0-9]{3}", text):
-        raise CellError("could be thousands or a fraction; write the price of 100 par, like 99.625")
-    return parse_percent(text)
-
-
-def _time(text: str) -> time:
-    match = _CLOCK(" ".join(text.lower().split()))
-    if not match:
-        raise CellError("is not a time of day; write Eastern time like 14:05:30 or 2:05:30 PM")
-    hours, minutes, seconds, half = match.groups()[:4] if match[1] else match.groups()[4:]
-    hour = int(hours)
-    if not half and len(hours) == 1 and hour < _FIRST_BARE_HOUR:
-        raise CellError("could be morning or afternoon; add AM or PM, or write it like 14:05:30")
-    if hour > 23 or int(minutes) > 59 or int(seconds or 0) > 59 or (half and not 0 < hour <= 12):
-        raise CellError("is not on the clock; write it like 14:05:30")
-    if half:
-        hour = hour % 12 + 12 * (half == "p")
-    return time(hour, int(minutes), int(seconds or 0))
-
-
-def _reference(text: str) -> str:
-    if _is_rounded(text) or re.fullmatch(r"[0-9]+\.0|[0-9]{1,3}(?:,[0-9]{3})+", text):
-        raise CellError(
-            "looks like a reference that a spreadsheet turned into a number; "
-            "format the column as text and enter it again from the source"
-        )
-    return text.removeprefix("'")
-
-
-_side = choice(
-    dict.fromkeys(("b", "buy", "buyi", "bought", "purchase"), Side.BUY)
-    | dict.fromkeys(("s", "sell", "sold", "sale"), Side.SELL),
-    "Buy or Sell, for what the dealer did",
-)
-_capacity = choice(
-    dict.fromkeys(("p", "prin", "principal"), Capacity.PRINCIPAL)
-    | dict.fromkeys(("a", "agen", "agent", "agency"), Capacity.AGENT),
-    "Principal or Agent",
-)
 _action = choice(
     dict.fromkeys(("new", "inst", "instruct"), Action.INSTRUCT)
-    | dict.fromkeys(("modify", "mdfc", "amend", "amended", "correct", "corrected"), Action.MODIFY)
-    | dict.fromkeys(("cancel", "canc", "cxl", "cancelled", "canceled"), Action.CANCEL)
+    | dict.fromkeys((*cells.MODIFY_WORDS, "mdfc"), Action.MODIFY)
+    | dict.fromkeys(cells.CANCEL_WORDS, Action.CANCEL)
     | dict.fromkeys(("dk", "tddk"), Action.DK),
     "New, Modify, Cancel or DK (a reversal is New, with the column reverses)",
 )
@@ -125,34 +41,34 @@ _kind = choice(
 _code = identifier(r"[A-Z0-9]+", "letters and digits")
 
 COLUMNS = (
-    Column("xref", _reference, True, ("trade id", "trade ref", "reference", "ticket")),
-    Column("side", _side, True, ("buy/sell", "b/s", "direction")),
+    Column("xref", cells.reference, True, cells.REFERENCE_HEADINGS),
+    Column("side", cells.side, True, cells.SIDE_HEADINGS),
     Column("cusip", parse_unchecked_cusip, True),
-    Column("par", _dollars, True, ("par amount", "par value", "face", "face amount")),
+    Column("par", cells.dollars, True, cells.PAR_HEADINGS),
     Column("trade_date", parse_date, True),
-    Column("trade_time", _time, True, ("time", "time of trade", "execution time")),
+    Column("trade_time", cells.time_of_day, True, cells.TIME_HEADINGS),
     Column("dealer", _code, True, ("dealer symbol", "ebs")),
     Column("participant", parse_nscc_number, True, ("clearing number", "nscc number")),
-    Column("capacity", _capacity, True),
+    Column("capacity", cells.capacity, True),
     Column("kind", _kind, aliases=("trade type",)),
     Column("action", _action, aliases=("record type", "status")),
-    Column("price", _price, aliases=("dollar price",)),
+    Column("price", cells.price, aliases=("dollar price",)),
     Column("yield", parse_percent),
     Column("settlement_date", parse_date, aliases=("settle date", "settlement", "settles")),
     Column("when_issued", parse_flag),
-    Column("commission", _dollars, aliases=("comm",)),
+    Column("commission", cells.dollars, aliases=("comm",)),
     Column("contra_participant", parse_nscc_number),
     Column("contra_dealer", _code, aliases=("contra",)),
-    Column("settlement_amount", _dollars, aliases=("final money",)),
-    Column("accrued_interest", _dollars),
-    Column("concession", _dollars),
+    Column("settlement_amount", cells.dollars, aliases=("final money",)),
+    Column("accrued_interest", cells.dollars),
+    Column("concession", cells.dollars),
     Column("special_condition", _code, aliases=("spxr",)),
     Column("weighted_price", parse_flag),
-    Column("previous_xref", _reference),
-    Column("control_number", _reference, aliases=("tid",)),
+    Column("previous_xref", cells.reference),
+    Column("control_number", cells.reference, aliases=("tid",)),
     Column("submitter", _code, aliases=("meor",)),
-    Column("contra_capacity", _capacity),
-    Column("reverses", _reference, aliases=("rctl", "reversal control number")),
+    Column("contra_capacity", cells.capacity),
+    Column("reverses", cells.reference, aliases=("rctl", "reversal control number")),
     Column("reversal", parse_flag, aliases=("rvsl",)),  # ignored, it would double a trade
     Column("dk_reason", _code, aliases=("dkrs",)),
     Column("regulatory_only", parse_flag),
@@ -244,11 +160,11 @@ def _trade(row: Row) -> Trade:
         problem = "disagrees with the column reverses; name the trade there only for a reversal"
         raise row.error("reversal", problem)
     values["traded"] = datetime.combine(values.pop("trade_date"), values.pop("trade_time"))
-    rate = values["yield_"] = values.pop("yield", None)
+    values["yield_"] = values.pop("yield", None)
     if values.get("price"):
         values["yield_"] = None
-    elif rate and abs(rate) < _LEAST_BARE_YIELD and "%" not in row.cells["yield"]:
-        raise row.error("yield", "could be a fraction or a percentage; write it like 3.5%")
+    else:
+        cells.require_plain_yield(row)
     try:
         return Trade(**values)
     except InvalidTrade as error:

@@ -9,22 +9,20 @@ from pathlib import Path
 
 from msgspec import structs
 
-from gateway.core import inputs
-from gateway.core.effects import Journaled, ReplyKept, ReplyQueued
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter
 from gateway.dealer.files import StrPath
 from gateway.dealer.outcomes import Outcome, Status, judge, read_answer, unreadable
 from gateway.dealer.reports import Report
-from gateway.dealer.scratch import Assumed, Scratch
+from gateway.dealer.scratch import RESEND, Assumed, Scratch
+from gateway.dealer.trace import checking as trace_checking
+from gateway.dealer.trace.reports import AnyReport, of_one_system
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState
 from protocol.business_days import EASTERN
 from protocol.iso15022 import MT509, MT515, encode_mt515
-
-RESEND = "A resend: it is not decided again, and its first answer stands"
 
 _ALWAYS_UNCHECKED = ("the password in the header",)
 _NEEDS_A_SITE = (
@@ -38,6 +36,9 @@ _OF_UNSEEN_TRADES = frozenset(("X921", "E998", "N913", "S90A"))
 _OF_UNSEEN_ORIGINALS = frozenset(("Q06A",))
 
 
+__all__ = ["RESEND", "Checked", "check", "check_against"]
+
+
 @dataclass(frozen=True)
 class Checked:
     outcomes: list[Outcome]
@@ -46,31 +47,34 @@ class Checked:
 
 
 def check(
-    reports: Sequence[Report],
+    reports: Sequence[AnyReport],
     *,
     site: StrPath | None = None,
     at: datetime | None = None,
     user: str | None = None,
+    sequence: int | None = None,
 ) -> Checked:
     """Decide the reports in order, as received `at` from `user`, or else from each one's sender.
 
     `at` defaults to the present, or to the last time recorded by a site's simulated clock.
+    `sequence` is the trailer's number for the first row of a corporate blotter.
     """
     if site is None:
-        return check_against(None, Policy(), reports, at, user)
+        return check_against(None, Policy(), reports, at, user, sequence)
     folder = Site.existing(Path(site))
     policy = folder.settings().policy()
     with closing(database.open_for_reading(folder.store_file)) as connection:
         connection.execute("BEGIN")  # one snapshot, which holds up no writer
-        return check_against(connection, policy, reports, at, user)
+        return check_against(connection, policy, reports, at, user, sequence)
 
 
 def check_against(
     store: sqlite3.Connection | None,
     policy: Policy,
-    reports: Sequence[Report],
+    reports: Sequence[AnyReport],
     at: datetime | None,
     user: str | None,
+    sequence: int | None = None,
 ) -> Checked:
     """`check`, for a caller that holds a snapshot of the store."""
     unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
@@ -84,9 +88,16 @@ def check_against(
             unchecked += ("the effect of the reports that wait at the site for its next Open",)
     at = at or datetime.now(EASTERN).replace(microsecond=0)
     at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
-    with closing(Scratch(below, policy, at)) as scratch:
-        rehearsal = _Rehearsal(scratch, below, store, policy, user)
-        return Checked([rehearsal.outcome(report) for report in reports], at, unchecked)
+    to_rtrs, to_trace = of_one_system(reports)
+    if to_trace:
+        site = below if isinstance(below, StoredState) else None
+        outcomes = trace_checking.rehearse(to_trace, site, store, policy, at, user, sequence)
+        return Checked(
+            outcomes, at, trace_checking.UNCHECKED if site else trace_checking.NEEDS_A_SITE
+        )
+    with closing(Scratch(below, policy, at, store)) as scratch:
+        rehearsal = _Rehearsal(scratch, below, policy, user)
+        return Checked([rehearsal.outcome(report) for report in to_rtrs], at, unchecked)
 
 
 class _Rehearsal:
@@ -94,17 +105,13 @@ class _Rehearsal:
         self,
         scratch: Scratch,
         below: StoredState | Assumed,
-        site: sqlite3.Connection | None,
         policy: Policy,
         user: str | None,
     ) -> None:
         self._scratch = scratch
         self._below = below
-        self._site = site
-        self._policy = policy
         self._user = user
         self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
-        self._replies: dict[int, list[bytes]] = {}  # by journal id
         self._instructed: set[str] = set()  # X-REFs whose Instruct is among the reports
 
     def outcome(self, report: Report) -> Outcome:
@@ -140,18 +147,7 @@ class _Rehearsal:
         return replace(outcome, status=status, control_number=None, note=note)
 
     def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
-        oversize = len(payload) > self._policy.max_payload_bytes
-        effects = self._scratch.decide(inputs.Report(account, payload, True, oversize))
-        first = self._scratch.resend_of
-        if first is None:
-            queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))
-            replies = [reply.payload for reply in queued if reply.account == account]
-            self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
-        elif first in self._replies or self._site is None:
-            replies = self._replies[first]
-        else:
-            query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
-            replies = [reply for (reply,) in self._site.execute(query, (first, account))]
+        replies = self._scratch.replies(account, payload)
         answers = filter(None, map(read_answer, replies))
         return [answer for answer in answers if answer.related_reference == reference]
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from gateway.dealer.outcomes import Finding, Outcome, Status
+from gateway.dealer.trace.reports import TraceReport
 
 _HEADINGS = ("OUTCOME", "X-REF", "SEME", "CONTROL NUMBER", "FROM")
+_TRACE_HEADINGS = ("OUTCOME", "REFERENCE", "SEQUENCE", "CONTROL NUMBER", "FROM")
 
 
 def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
@@ -18,8 +20,11 @@ def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
                 "outcome": outcome.status,
                 "file": report.source,
                 "line": report.line,
-                "reference": report.reference,
-                "xref": report.shown_xref,
+                **(
+                    {"reference": report.shown_xref, "sequence": outcome.sequence}
+                    if isinstance(report, TraceReport)
+                    else {"reference": report.reference, "xref": report.shown_xref}
+                ),
                 "control_number": outcome.control_number,
                 "findings": [asdict(finding) for finding in outcome.findings],
                 "note": outcome.note,
@@ -28,7 +33,8 @@ def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
 
 
 def table_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
-    rows = [_HEADINGS, *map(_cells, outcomes)]
+    to_trace = any(isinstance(outcome.report, TraceReport) for outcome in outcomes)
+    rows = [_TRACE_HEADINGS if to_trace else _HEADINGS, *map(_cells, outcomes)]
     shown = [index for index in range(len(_HEADINGS)) if any(row[index] for row in rows[1:])]
     widths = {index: max(len(row[index]) for row in rows) for index in shown}
     lines = ["  ".join(row[i].ljust(width) for i, width in widths.items()).rstrip() for row in rows]
@@ -37,7 +43,8 @@ def table_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
     for line, outcome in zip(lines[1:], outcomes, strict=True):
         yield line
         for finding in outcome.findings:
-            yield f"  {finding.code} {_place(outcome, finding)}: {finding.cause.rstrip('.')}."
+            code = f"{finding.code} at" if to_trace else finding.code
+            yield f"  {code} {_place(outcome, finding)}: {finding.cause.rstrip('.')}."
             yield f"       {finding.cure}."
         if outcome.note:
             yield f"  {outcome.note}."
@@ -52,7 +59,10 @@ def summary(outcomes: Sequence[Outcome]) -> str:
 def _cells(outcome: Outcome) -> tuple[str, str, str, str, str]:
     report = outcome.report
     xref, number = report.shown_xref, outcome.control_number
-    return outcome.status, xref or "", report.reference or "", number or "", report.place
+    name = report.reference
+    if isinstance(report, TraceReport):
+        name = f"{outcome.sequence:04d}" if outcome.sequence else None
+    return outcome.status, xref or "", name or "", number or "", report.place
 
 
 def _place(outcome: Outcome, finding: Finding) -> str:

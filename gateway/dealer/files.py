@@ -7,9 +7,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gateway.dealer.blotter import read_blotter
+from gateway.dealer import blotter
 from gateway.dealer.reports import Report, require_distinct_references
+from gateway.dealer.trace import blotter as trace_blotter
+from gateway.dealer.trace import files as trace_files
+from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system
 from gateway.errors import GatewayError
+from gateway.reference_files.table import MAX_TITLE_ROWS, SEPARATORS, Column, heading_key
 from gateway.reference_files.text import read_lines
 from protocol.iso15022 import MessageError, MessageReader, decode_mt509
 
@@ -21,16 +25,32 @@ _find_message = re.compile(rb"5\d\d/\d{3}/GSCC|^:(?:16R|20C):", re.MULTILINE).se
 _is_status = re.compile(rb"\A.{20}509/|^509/|^:25D:", re.MULTILINE).search
 
 
-def read_reports(*paths: StrPath) -> list[Report]:
-    """Read MT515s and blotters, in order. A folder stands for its files, by name."""
-    reports: list[Report] = []
+def read_reports(*paths: StrPath) -> list[AnyReport]:
+    """Read MT515s, CTCI messages and blotters, in order. A folder stands for its files, by name."""
+    reports: list[AnyReport] = []
     for path in _files(paths):
         data = _read(path)
         if _find_message(data[:_SNIFFED_BYTES]):
             reports += [Report(payload, str(path), line) for payload, line in _split(path, data)]
+        elif trace_files.find_message(data[:_SNIFFED_BYTES]) or trace_files.find_reply(data):
+            reports += trace_files.read_messages(path, data)
+        elif _likeness(data, trace_blotter.COLUMNS) > _likeness(data, blotter.COLUMNS):
+            reports += trace_blotter.read_blotter(path)
         else:
-            reports += read_blotter(path)
+            reports += blotter.read_blotter(path)
     return reports
+
+
+def _likeness(data: bytes, columns: Sequence[Column]) -> tuple[float, int]:
+    """Return the most that any first line has of a blotter's required columns, then of all."""
+    known = {heading_key(name): one for one in columns for name in (one.name, *one.aliases)}
+    required = sum(one.required for one in columns)
+    best = (0.0, 0)
+    for line in data.split(b"\n", MAX_TITLE_ROWS + 1)[: MAX_TITLE_ROWS + 1]:
+        keys = map(heading_key, re.split(f"[{SEPARATORS}]", line.decode()))
+        found = {known[key].name: known[key].required for key in keys if key in known}
+        best = max(best, (sum(found.values()) / required, len(found)))
+    return best
 
 
 def read_replies(*paths: StrPath) -> list[bytes]:
@@ -38,11 +58,16 @@ def read_replies(*paths: StrPath) -> list[bytes]:
 
     A damaged MT509 stops it, since that could be the error that follows an accept.
     """
-    replies = []
+    replies: list[bytes] = []
     for path in _files(paths):
         data = _read(path)
+        if trace_files.find_reply(data):
+            replies += trace_files.read_replies(path, data)
+            continue
         if data.strip() and not _find_message(data):
-            raise GatewayError(f"{path} holds no ISO 15022 message: name the MT509s alone.")
+            raise GatewayError(
+                f"{path} holds no ISO 15022 message and no TRACE reply: name the replies alone."
+            )
         for payload, line in _split(path, data):
             try:
                 if _is_status(payload):
@@ -56,15 +81,15 @@ def read_replies(*paths: StrPath) -> list[bytes]:
     return replies
 
 
-def write_reports(reports: Sequence[Report], folder: StrPath, password: str = "") -> list[Path]:
+def write_reports(reports: Sequence[AnyReport], folder: StrPath, password: str = "") -> list[Path]:
     """Write a file for each report, named in sending order. All appear at once, or none."""
-    require_distinct_references(reports)
+    require_distinct_references(of_one_system(reports)[0])
     target = Path(folder)
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise GatewayError(
             f"{target} is in use, and old files could be sent twice: name a new one."
         )
-    payloads = {_name(n, report): report.wire(password) for n, report in enumerate(reports, 1)}
+    payloads = dict(_named(n, report, password) for n, report in enumerate(reports, 1))
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(prefix=".rtrs-dealer-", dir=target.parent))
     try:
@@ -80,8 +105,14 @@ def write_reports(reports: Sequence[Report], folder: StrPath, password: str = ""
     return [target / name for name in payloads]
 
 
-def _name(number: int, report: Report) -> str:
-    return f"{number:06}-{re.sub(r'[^A-Za-z0-9]', '_', report.reference or '')}.mt515"
+def _named(number: int, report: AnyReport, password: str) -> tuple[str, bytes]:
+    if not isinstance(report, TraceReport):
+        name, suffix, payload = report.reference, "mt515", report.wire(password)
+    elif report.from_blotter:
+        raise GatewayError(f"{report.place} is not yet a message: number it with as_messages.")
+    else:
+        name, suffix, payload = report.shown_xref, "ctci", report.payload
+    return f"{number:06}-{re.sub(r'[^A-Za-z0-9]', '_', name or '')}.{suffix}", payload
 
 
 def _files(paths: Sequence[StrPath]) -> Iterator[Path]:

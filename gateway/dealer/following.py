@@ -16,9 +16,13 @@ from gateway.dealer.link import TICK_SECONDS, Event, Link, Login, connect
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import SharedSpool, open_spool
+from gateway.dealer.trace.image import Image
 from gateway.errors import GatewayError
 from gateway.mqtt_client import Delivery, LinkLost
 
+IDLE_SECONDS = 1
+
+_LONGEST_COLLECTION_SECONDS = 60
 _REPLIES_AT_ONCE = 500
 _LOCK_TRIES = 3  # a command that opens the spool holds our lock for an instant
 
@@ -61,6 +65,30 @@ async def follow_replies(
                         kept.mark_shown(reply_id, date.today())
                 if pruned_on != date.today():
                     kept.prune_replies(pruned_on := date.today())
+
+
+async def collect_image(
+    login: Login,
+    *,
+    spool: StrPath | None = None,
+    since: date = date.min,
+    idle_seconds: float = IDLE_SECONDS,
+    warn: Warn = log.warning,
+) -> Image:
+    """Take a firm's waiting replies into its spool, and return the image of all that it has kept.
+
+    They still count as unseen. `since` leaves out trades with no news from that day on.
+    """
+    folder = login.default_spool() if spool is None else Path(spool)
+    with open_spool(folder, str(login)) as kept:
+        if kept.follower.take():  # or else `replies` is running, and keeps the spool up to date
+            give_up_at = monotonic() + idle_seconds + _LONGEST_COLLECTION_SECONDS
+            async with aclosing(_Listener(kept, login, idle_seconds, warn).turns()) as turns:
+                async for _ in turns:
+                    if monotonic() >= give_up_at:
+                        warn("Replies are still coming, so the image may be behind.")
+                        break
+        return Image(kept.notifications.since(since))
 
 
 class _Listener:

@@ -29,7 +29,7 @@ from gateway.mqtt_client import (
     MqttConnection,
     Untrusted,
 )
-from gateway.topics import CONNECTED, DIRECT, STORED, topics_of
+from gateway.topics import CONNECTED, DIRECT, STORED, Topics, topics_of
 from protocol.iso15022 import find_reference
 
 WINDOW = 200  # reports that are sent and not yet acknowledged
@@ -50,7 +50,8 @@ class Login:
     key: str | os.PathLike[str] | None = None  # if it is not in the certificate's file
 
     def __post_init__(self) -> None:
-        check_password(self.password)
+        if self.user.isdigit():  # a participant's is also in each header, unlike a firm's
+            check_password(self.password)
         if not (self.user.isascii() and self.user.isalnum()):
             raise GatewayError(f"{self.user!r} is no account's name: give one such as 1563.")
         try:
@@ -78,6 +79,10 @@ class Unanswered(LinkLost):
     """The connection stands, but a report was not acknowledged in time."""
 
 
+class WrongAccount(GatewayError):
+    """The account has no queue of the kind that is wanted."""
+
+
 class Stored(NamedTuple):
     report_id: int
 
@@ -92,7 +97,10 @@ Event = Stored | Delivery | Rejoined
 class Link:
     def __init__(self, login: Login) -> None:
         self.is_brokered = True
-        self._topics = topics_of(login.user)
+        self._user = login.user
+        self._topics: list[Topics] = []  # those subscribed to. We send on the first
+        # A broker that remembers our session delivers before we subscribe.
+        self._known = [topics_of(login.user, trace=trace) for trace in (False, True)]
         # Bounded by the window, and by the replies that the other end lets go unacknowledged.
         self._events: list[Event] = []
         self._news = asyncio.Event()
@@ -111,18 +119,29 @@ class Link:
             clean_session=False,
         )
 
-    async def subscribe(self) -> bool:
-        topics = self._topics
-        granted = await self.connection.subscribe([(topics.receipts, 1), (topics.replies, 1)])
-        return granted[1] == 1 and (granted[0] == 1 or not self.is_brokered)
+    async def subscribe(self, to_trace: bool | None) -> bool:
+        """None takes whichever queue the account has. A broker will not say, so it gets both."""
+        is_likely = self._user.isalpha()
+        for trace in (is_likely, not is_likely) if to_trace is None else (to_trace,):
+            self._topics.append(topics := topics_of(self._user, trace=trace))
+            granted = await self.connection.subscribe([(topics.receipts, 1), (topics.replies, 1)])
+            if granted[1] != 1 or (granted[0] != 1 and self.is_brokered):
+                self._topics.pop()
+            elif not self.is_brokered:
+                break
+        return bool(self._topics)
 
     def send(self, report_id: int, payload: bytes) -> None:
         self._sent_at.setdefault(report_id, monotonic())
-        answer = self.connection.publish(self._topics.reports, payload)
+        answer = self.connection.publish(self._topics[0].reports, payload)
         if self.is_brokered:
-            self._ids[STORED + (find_reference(payload) or "").encode()] = report_id
+            if reference := find_reference(payload):  # TRACE answers at once, which is enough
+                self._ids[STORED + reference.encode()] = report_id
         else:
             answer.add_done_callback(partial(self._acknowledged, report_id))
+
+    def expect_no_receipt(self, report_id: int) -> None:
+        self._sent_at.pop(report_id, None)
 
     def acknowledge(self, delivery: Delivery) -> None:
         self.connection.acknowledge(delivery)
@@ -164,11 +183,11 @@ class Link:
         self._tell(Stored(report_id))
 
     def _take(self, delivery: Delivery) -> None:
-        if delivery.topic == self._topics.replies and not delivery.retained:
+        if any(delivery.topic == one.replies for one in self._known) and not delivery.retained:
             self._tell(delivery)
             return
         self.acknowledge(delivery)
-        if delivery.topic == self._topics.receipts and not delivery.retained:
+        if any(delivery.topic == one.receipts for one in self._known) and not delivery.retained:
             for line in delivery.payload.split(b"\n"):
                 if line == DIRECT:
                     self.is_brokered = False
@@ -180,7 +199,7 @@ class Link:
 
 
 @asynccontextmanager
-async def connect(login: Login) -> AsyncIterator[Link]:
+async def connect(login: Login, to_trace: bool | None = None) -> AsyncIterator[Link]:
     """Log in and take the reply queue."""
     link = Link(login)
     async with AsyncExitStack() as stack:
@@ -198,6 +217,7 @@ async def connect(login: Login) -> AsyncIterator[Link]:
                 f"The certificate of {login.host} is not trusted for that name: check --host, and "
                 "give the site's certs/ca.pem with --ca."
             ) from None
-        if not await link.subscribe():
-            raise GatewayError(f"{login} may not take replies: use a participant's account.")
+        if not await link.subscribe(to_trace):
+            system, role = ("TRACE", "firm") if to_trace else ("RTRS", "participant")
+            raise WrongAccount(f"{login} may not take {system}'s replies: use a {role}'s account.")
         yield link

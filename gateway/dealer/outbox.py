@@ -4,28 +4,35 @@ Only one report of a trade is outstanding at once. Otherwise, after a crash, a r
 land behind its own Cancel and revive the trade.
 """
 
-from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date, datetime, timedelta
 from itertools import chain
 
 from gateway.core.instants import DAY
 from gateway.core.intake import RESEND_WINDOW
 from gateway.core.policy import Policy
 from gateway.core.rtrs.conditions import deadline, read_condition
+from gateway.dealer.entries import Answer, Entry
 from gateway.dealer.link import WINDOW
 from gateway.dealer.outcomes import is_rejection
 from gateway.dealer.reports import Report
-from gateway.dealer.spool import Entry
-from protocol.iso15022 import MT509, MessageError, parse_datetime
+from gateway.dealer.trace.matching import clue_of
+from gateway.dealer.trace.reports import AnyReport, Draft, RowAction, TraceReport
+from protocol import ctci
+from protocol.iso15022 import MessageError, parse_datetime
 
 RESEND_SECONDS = 20
+
+_TRACE_ALLOWS = timedelta(minutes=15)
 
 # A day short of the gateway's memory for resends, to allow for two clocks.
 _SURELY_REMEMBERED = timedelta(days=RESEND_WINDOW // DAY - 1)
 
 
-def due_by(report: Report, policy: Policy) -> datetime | None:
+def due_by(report: AnyReport, policy: Policy, day: date | None = None) -> datetime | None:
     """Return an Instruct's reporting deadline, in Eastern time."""
+    if isinstance(report, TraceReport):
+        return _due_at_trace(report, day)
     message = report.message
     if message is None or message.record_type != "INST":
         return None
@@ -36,11 +43,32 @@ def due_by(report: Report, policy: Policy) -> datetime | None:
         return None
 
 
-def _names(report: Report) -> tuple[set[str], set[str]]:
+def _due_at_trace(report: TraceReport, day: date | None) -> datetime | None:
+    content, trade = report.content, report.trade
+    if isinstance(content, Draft):
+        is_new = content.action is RowAction.NEW and content.traded_on == day
+    else:
+        is_new = isinstance(content.text, ctci.Entry) and not content.text.trade.as_of
+    executed = ctci.values.read_time(trade.execution_time) if trade and is_new else None
+    return datetime.combine(day, executed) + _TRACE_ALLOWS if day and executed else None
+
+
+def _trace_names(report: TraceReport) -> set[str]:
+    content, names = report.content, {f"xref {xref}" for xref in report.xrefs}
+    if not isinstance(content, Draft):
+        return names | {clue_of(content.text)}
+    numbers = (content.control_number, content.trade.reversal and content.trade.memo)
+    return names | {f"{function}{number}" for number in numbers if number for function in "CN"}
+
+
+def _names(report: AnyReport) -> tuple[set[str], set[str]]:
     """Return the names that a report holds while outstanding, and those that must be free for it.
 
     One that names its trade by a number could mean any other report's trade in that CUSIP.
     """
+    if isinstance(report, TraceReport):
+        names = _trace_names(report)
+        return names, names
     message = report.message
     assert message is not None
     xrefs = {f"xref {xref}" for xref in report.xrefs}
@@ -50,17 +78,21 @@ def _names(report: Report) -> tuple[set[str], set[str]]:
     return xrefs | {any_trade}, xrefs | {unknown_trade}
 
 
+def goes_through_rttm(report: AnyReport) -> bool:
+    message = report.message if isinstance(report, Report) else None
+    return message is not None and message.receiver == "NSCCTRRS"
+
+
 def _error_may_follow(entry: Entry) -> bool:
-    through_rttm = entry.report.message and entry.report.message.receiver == "NSCCTRRS"
-    return bool(through_rttm) and not any(map(is_rejection, entry.answers))
+    return goes_through_rttm(entry.report) and not any(map(is_rejection, entry.statuses))
 
 
 def _is_remembered(entry: Entry, now: datetime) -> bool:
     """Tell whether the gateway will know a resend. The report cannot have left before its trade."""
-    assert entry.report.message is not None
+    assert isinstance(entry.report, Report) and entry.report.message is not None
     try:
         traded = parse_datetime(entry.report.message.traded or "")
-        answered = parse_datetime(entry.answers[0].prepared or "")
+        answered = parse_datetime(entry.statuses[0].prepared or "")
     except MessageError:
         return False
     return max(abs(now - traded), abs(now - answered)) < _SURELY_REMEMBERED
@@ -103,8 +135,11 @@ class Outbox:
             if _error_may_follow(entry) and _is_remembered(entry, now):
                 self._to_ask_again.add(number)
 
-    def take_due(self, now: float) -> list[Entry]:
-        """Return what is to be sent now, for the first time or again."""
+    def take_due(self, now: float, ready: Callable[[Entry], bool] = lambda _: True) -> list[Entry]:
+        """Return what is to be sent now, for the first time or again.
+
+        One that is not `ready` when its turn comes is never sent, and becomes final.
+        """
         due = []
         again = (self._entries[number] for number in sorted(self._to_ask_again))
         for entry in chain(again, self._free()):
@@ -113,11 +148,16 @@ class Outbox:
             sent_at = self._sent_at.get(entry.id)
             overdue = sent_at is None or now - sent_at >= RESEND_SECONDS
             if overdue and entry.id not in self._in_flight:
+                if not ready(entry):
+                    self._answered_at[entry.id] = now
+                    continue
                 entry.sent = True
                 self._sent_at[entry.id] = now
                 self._in_flight.add(entry.id)
                 self._left.add(entry.id)
                 due.append(entry)
+        for number in self._answered_at:
+            self.unanswered.pop(number, None)
         return due
 
     def _free(self) -> Iterator[Entry]:
@@ -126,6 +166,10 @@ class Outbox:
             holds, needs = self._names[entry.id]
             if held.isdisjoint(needs):
                 yield entry
+                if entry.withheld:
+                    continue
+            elif isinstance(entry.report, TraceReport):
+                return  # nothing overtakes it, so that sequence numbers arrive in order
             held |= holds
 
     def stored(self, report_id: int, now: float) -> Entry | None:
@@ -140,10 +184,12 @@ class Outbox:
         entry.stored = True
         return entry
 
-    def answered(self, report_id: int, answer: MT509, now: float) -> None:
+    def answered(self, report_id: int, answer: Answer, now: float) -> None:
         if entry := self._entries.get(report_id):
             entry.answers.append(answer)
             self.unanswered.pop(report_id, None)
+            if isinstance(entry.report, TraceReport):  # whose one answer is its receipt too
+                self._in_flight.discard(report_id)
             if not entry.final:
                 self._answered_at[report_id] = now
 

@@ -7,7 +7,8 @@ from enum import StrEnum
 
 from gateway.core.rtrs.advice import ADVICE
 from gateway.dealer.blotter import column_of
-from gateway.dealer.reports import Report, require_distinct_references
+from gateway.dealer.reports import Report
+from gateway.dealer.trace.reports import AnyReport
 from protocol.iso15022 import MT509, MessageError, Reason, decode_mt509
 from protocol.iso15022.mt515 import locate_in_mt515
 
@@ -38,7 +39,7 @@ _SEVERITY = {
 
 @dataclass(frozen=True)
 class Finding:
-    code: str
+    code: str  # or TRACE's reason
     cause: str
     cure: str
     line: int  # of the file: the field's own, or the report's first if it lacks the field
@@ -48,17 +49,12 @@ class Finding:
 
 @dataclass(frozen=True)
 class Outcome:
-    report: Report
+    report: AnyReport
     status: Status
     findings: tuple[Finding, ...] = ()
-    control_number: str | None = None  # RTRS's, or RTTM's TID
+    control_number: str | None = None  # RTRS's or TRACE's, or RTTM's TID
     note: str | None = None
-
-
-@dataclass(frozen=True)
-class Reconciled:
-    outcomes: list[Outcome]
-    other_replies: list[bytes]  # matches, advices, notices, and answers to other reports
+    sequence: int | None = None  # the trailer's, of a report to TRACE
 
 
 def read_answer(payload: bytes) -> MT509 | None:
@@ -154,19 +150,3 @@ def _locate(report: Report, name: str) -> tuple[str | None, int | None]:
     else:
         found = locate_in_mt515(report.payload, name, own if name in _OF_OWN_PARTY else "")
     return found or (None, None)
-
-
-def reconcile(reports: Sequence[Report], replies: Iterable[bytes]) -> Reconciled:
-    """Match replies to reports by RELA. Their order matters only among those of the same second."""
-    require_distinct_references(reports)
-    answers: dict[str, list[MT509]] = {one.reference: [] for one in reports if one.reference}
-    others = []
-    for payload in dict.fromkeys(replies):
-        answer = read_answer(payload)
-        if answer and answer.related_reference in answers:
-            answers[answer.related_reference].append(answer)
-        else:
-            others.append(payload)
-    for found in answers.values():
-        found.sort(key=lambda answer: answer.prepared or "")
-    return Reconciled([judge(one, answers.get(one.reference or "", [])) for one in reports], others)

@@ -11,19 +11,23 @@ from datetime import datetime, timedelta
 from typing import Any, cast
 
 from gateway.core.decide import decide
-from gateway.core.effects import CountersSet, DayStored, Effect
-from gateway.core.inputs import Input
+from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyQueued
+from gateway.core.inputs import Input, Report
 from gateway.core.instants import instant_of
 from gateway.core.policy import Policy
 from gateway.core.records import Day, Side
 from gateway.core.reference import Dealer, Security
 from gateway.core.state import Counter, State
+from gateway.dealer.trace.scratch import AssumedFirms, Overlay
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
 from protocol.business_days import CLOSE_TIME
 from protocol.iso15022 import MT515, MessageError, parse_date
 
+RESEND = "A resend: it is not decided again, and its first answer stands"
+
+_ABOVE_REAL_NUMBERS = 9 * 10**9  # so that no TRACE control number in a file names a scratch trade
 _OWN_ANSWERS = ("counter", "day", "clock_is_simulated")
 
 
@@ -62,8 +66,16 @@ class Assumed:
 class Scratch:
     """Decides inputs as if received at `moment`, whether or not a day is open then."""
 
-    def __init__(self, below: StoredState | Assumed, policy: Policy, moment: datetime) -> None:
+    def __init__(
+        self,
+        below: StoredState | Assumed | AssumedFirms,
+        policy: Policy,
+        moment: datetime,
+        site: sqlite3.Connection | None = None,
+    ) -> None:
         self._below = below
+        self._site = site
+        self._replies: dict[int, list[bytes]] = {}  # by journal id
         self._policy = policy
         self._at = instant_of(moment.date(), moment.time())
         connection = sqlite3.connect(":memory:", isolation_level=None)
@@ -72,7 +84,7 @@ class Scratch:
         self._store.begin()
         self.resend_of: int | None = None  # the journal id of what the last input repeated
 
-        counters: dict[str, int] = {}
+        counters: dict[str, int] = {Counter.TRACE_NUMBER: _ABOVE_REAL_NUMBERS}
         if isinstance(below, StoredState):
             counters = {name: below.counter(name) for name in Counter}
         counters |= {Counter.TIME: self._at, Counter.PENDED: 0}
@@ -88,6 +100,26 @@ class Scratch:
         effects = decide(cast(State, self), self._policy, self._at, given)
         self._store.apply(effects)
         return effects
+
+    def replies(self, account: str, payload: bytes) -> list[bytes]:
+        """Decide a report, and return its sender's replies: for a resend, the first ones."""
+        oversize = len(payload) > self._policy.max_payload_bytes
+        effects = self.decide(Report(account, payload, True, oversize))
+        first = self.resend_of
+        if first is None:
+            queued = (one.reply for one in effects if isinstance(one, ReplyQueued))
+            replies = [reply.payload for reply in queued if reply.account == account]
+            self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
+            return replies
+        if first in self._replies or self._site is None:
+            return self._replies[first]
+        query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
+        return [reply for (reply,) in self._site.execute(query, (first, account))]
+
+    @property
+    def trace(self) -> Overlay:
+        below = AssumedFirms() if isinstance(self._below, Assumed) else self._below
+        return Overlay(self._store.trace, below.trace)
 
     def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
         first: int | None = self._ask("first_sending", account, fingerprint, at)

@@ -11,15 +11,19 @@ from time import monotonic
 
 from gateway.core.policy import Policy
 from gateway.dealer.admission import admit
+from gateway.dealer.entries import Entry
 from gateway.dealer.files import StrPath
 from gateway.dealer.following import take_replies
-from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, connect
+from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, WrongAccount, connect
 from gateway.dealer.outbox import Outbox, due_by
-from gateway.dealer.outcomes import Outcome, Status, judge, unreadable
-from gateway.dealer.reports import Report, require_distinct_references
+from gateway.dealer.outcomes import Outcome, Status, unreadable
+from gateway.dealer.reports import check_password, require_distinct_references
 from gateway.dealer.retries import Retries, Warn, log
-from gateway.dealer.spool import Entry, Spool
+from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import Lock, open_spool
+from gateway.dealer.trace.departure import Departure
+from gateway.dealer.trace.outcomes import unreadable_trace
+from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system
 from gateway.errors import GatewayError
 from gateway.mqtt_client import LinkLost
 from protocol.business_days import EASTERN
@@ -44,7 +48,7 @@ def _eastern_now() -> datetime:
 
 
 async def submit(
-    reports: Sequence[Report],
+    reports: Sequence[AnyReport],
     login: Login,
     *,
     spool: StrPath | None = None,
@@ -53,22 +57,35 @@ async def submit(
     replace_unsent: bool = False,
     warn: Warn = log.warning,
     clock: Callable[[], datetime] = _eastern_now,
+    day: date | None = None,
+    sequence: int | None = None,
 ) -> Submitted:
     """Spool the reports, and send them with any that an earlier run left unfinished.
 
     It gives up after `timeout_seconds` without progress, and the next call carries on from there.
     A report that the spool has an answer for is not sent again. `clock` gives Eastern time.
     `replace_unsent` drops what an earlier run left unsent, if these reports seem to correct it.
+    For TRACE, `day` is the gateway's date if that is not the clock's, and `sequence` is the next
+    trailer's number if that is not the spool's.
     """
     async with submitting(
-        reports, login, spool, timeout_seconds, quiet_seconds, replace_unsent, warn, clock
+        reports,
+        login,
+        spool,
+        timeout_seconds,
+        quiet_seconds,
+        replace_unsent,
+        warn,
+        clock,
+        day,
+        sequence,
     ) as result:
         return result
 
 
 @asynccontextmanager
 async def submitting(
-    reports: Sequence[Report],
+    reports: Sequence[AnyReport],
     login: Login,
     spool: StrPath | None,
     timeout_seconds: float,
@@ -76,29 +93,45 @@ async def submitting(
     replace_unsent: bool,
     warn: Warn,
     clock: Callable[[], datetime] = _eastern_now,
+    day: date | None = None,
+    sequence: int | None = None,
 ) -> AsyncIterator[Submitted]:
     """The outcomes count as given only if the block ends well. If not, the next run gives them."""
-    readable = [report for report in reports if report.message]
-    require_distinct_references(readable)
+    to_rtrs, _ = of_one_system(reports)
+    if to_rtrs:
+        check_password(login.password)
+    require_distinct_references(to_rtrs)
+    readable = [report for report in reports if not report.fault]
+
+    def trace_day() -> date:
+        return day or clock().date()
+
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
         await _wait_for_turn(kept.sender, folder, timeout_seconds, warn)
         with kept.transaction():  # so that `replies` keeps nothing between these steps
-            admitted = admit(kept, readable, replace_unsent, warn)
+            admitted = admit(kept, readable, replace_unsent, warn, trace_day())
             given = {one.id: one for one in admitted if isinstance(one, Entry)}
             earlier = {one.id: one for one in kept.untold(but_for=given)}
+            of_one_system([one.report for one in (earlier | given).values()])
             last_reply = kept.last_reply()
         entries = dict(sorted((earlier | given).items()))
-        notes = {one.id: _repeat_note(kept, one, entries) for one in entries.values() if one.final}
+        notes = {
+            one.id: _repeat_note(kept, one, entries)
+            for one in entries.values()
+            if one.final and one.answers
+        }
         outbox = Outbox(list(entries.values()), quiet_seconds)
-        run = _Run(kept, outbox, last_reply, login, timeout_seconds, warn, clock)
+        departure = Departure(kept, trace_day, sequence)
+        waits = (timeout_seconds, quiet_seconds)
+        run = _Run(kept, outbox, departure, last_reply, login, *waits, warn, clock)
         await run.to_the_end()
 
         outcomes = [_outcome(one, one.report, notes.get(one.id)) for one in earlier.values()]
         found = iter(admitted)
         for report in reports:
-            if report.message is None:
-                outcomes.append(replace(unreadable(report), note="Not sent"))
+            if report.fault:
+                outcomes.append(replace(_unreadable(report), note="Not sent"))
             elif isinstance(one := next(found), Entry):
                 outcomes.append(_outcome(one, report, notes.get(one.id)))
             else:
@@ -108,6 +141,10 @@ async def submitting(
         kept.mark_told(entries.values(), run.last_reply, today)
         kept.prune_reports(today)
         kept.prune_replies(today)
+
+
+def _unreadable(report: AnyReport) -> Outcome:
+    return unreadable_trace(report) if isinstance(report, TraceReport) else unreadable(report)
 
 
 async def _wait_for_turn(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
@@ -126,6 +163,8 @@ async def _wait_for_turn(lock: Lock, folder: Path, timeout_seconds: float, warn:
 
 def _repeat_note(spool: Spool, entry: Entry, run: dict[int, Entry]) -> str:
     if spool.later_reports(entry) - run.keys():
+        if isinstance(entry.report, TraceReport):
+            return "Answered in an earlier run, and the trade has had other reports since"
         return (
             "Answered in an earlier run, and the trade has had other reports since: "
             "to apply these terms again, use --new-reference"
@@ -133,13 +172,13 @@ def _repeat_note(spool: Spool, entry: Entry, run: dict[int, Entry]) -> str:
     return _REPEATED
 
 
-def _outcome(entry: Entry, report: Report, note: str | None = None) -> Outcome:
-    outcome = judge(report, entry.answers)
+def _outcome(entry: Entry, report: AnyReport, note: str | None = None) -> Outcome:
+    outcome = entry.outcome(report)
     if entry.final or outcome.status not in (Status.SATISFACTORY, Status.UNANSWERED):
-        return replace(outcome, note=note)
+        return replace(outcome, note=note or outcome.note)
     if entry.answers:
         status, note = Status.UNANSWERED, "Accepted, but an error may still follow"
-    elif entry.stored:
+    elif entry.stored and not isinstance(report, TraceReport):
         status, note = Status.PENDED, "On the gateway's disk, to be decided after its next Open"
     else:
         status, note = Status.UNANSWERED, "Unacknowledged" if entry.sent else "Not sent yet"
@@ -151,23 +190,31 @@ class _Run:
         self,
         spool: Spool,
         outbox: Outbox,
+        departure: Departure,
         last_reply: int,
         login: Login,
         timeout_seconds: float,
+        quiet_seconds: float,
         warn: Warn,
         clock: Callable[[], datetime],
     ) -> None:
         self._spool = spool
         self._outbox = outbox
+        self._departure = departure
         self.last_reply = last_reply  # the id of the last that the outbox has been given
         self._login = login
         self._timeout_seconds = timeout_seconds
         self._warn = warn
         self._clock = clock
         self._progress_at = monotonic()
-        self._resumes = any(one.sent for one in outbox.unanswered.values())
+        waiting = outbox.unanswered.values()
+        self._to_trace = any(isinstance(one.report, TraceReport) for one in waiting)
+        # TRACE's waiting replies may hold a control number that we need, or pass for our answers.
+        self._resumes = self._to_trace or any(one.sent for one in waiting)
+        # Before a report is given up in doubt, its answer has longer to come.
+        self._silence_seconds = quiet_seconds * any(map(departure.has_lapsed, waiting))
         policy = Policy()
-        dues = ((due_by(one.report, policy), one.id) for one in outbox.unanswered.values())
+        dues = ((due_by(one.report, policy, one.day), one.id) for one in waiting)
         self._deadlines = sorted((due, number) for due, number in dues if due)
         start = clock()
         self._unwarned = deque(one for one in self._deadlines if one[0] >= start)
@@ -180,10 +227,15 @@ class _Run:
         while not self._outbox.finished:
             self._warn_of_deadlines()
             try:
-                async with connect(self._login) as link:
+                async with connect(self._login, self._to_trace) as link:
                     retries.connected()
                     await self._converse(link)
                 break
+            except WrongAccount:
+                for one in self._outbox.unanswered.values():
+                    if not one.sent:  # it would block the reports that the account can send
+                        self._spool.remove(one)
+                raise
             except LinkLost as lost:
                 pause = retries.lost(lost)
             if retries.has_a_rival and not told_of_rival:
@@ -203,21 +255,28 @@ class _Run:
         outbox.connected(monotonic())
         # An earlier run's answers may be waiting. Read those before sending anything again, since
         # after seven days the gateway would decide it a second time.
-        send_from = monotonic() + _LONGEST_BACKLOG_SECONDS * self._resumes
+        heard_at = monotonic()
+        send_from = heard_at + (_LONGEST_BACKLOG_SECONDS + self._silence_seconds) * self._resumes
         while not outbox.finished:
-            due = outbox.take_due(monotonic()) if monotonic() >= send_from else []
-            spool.save(due)
+            due = []
+            if monotonic() >= send_from:
+                with spool.transaction():
+                    spool.save(due := outbox.take_due(monotonic(), self._departure.ready))
             for entry in due:
-                link.send(entry.id, entry.report.wire(self._login.password))
+                link.send(entry.id, entry.wire(self._login.password))
             events = await link.events(TICK_SECONDS)
             now = monotonic()
-            if not events:
+            if events:
+                heard_at = now
+            elif now - heard_at >= self._silence_seconds:
                 send_from, self._resumes = now, False
             take_replies(spool, link, events)
             answers = spool.answers_after(self.last_reply)
             for reply_id, report_id, answer in answers:
                 outbox.answered(report_id, answer, now)
                 self.last_reply = reply_id
+                if self._to_trace:
+                    link.expect_no_receipt(report_id)
             acknowledged = (
                 outbox.stored(e.report_id, now) for e in events if isinstance(e, Stored)
             )
@@ -230,7 +289,7 @@ class _Run:
             self._warn_of_deadlines()
             if answers or changed:
                 self._progress_at = now
-            elif self._seconds_left() <= 0 and not outbox.awaits_quiet:
+            elif now >= send_from and self._seconds_left() <= 0 and not outbox.awaits_quiet:
                 return
 
     def _warn_of_deadlines(self) -> None:

@@ -9,41 +9,55 @@ it has forgotten, and will not vouch for a report that is no later.
 import sqlite3
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from datetime import date, timedelta
 from hashlib import blake2b, sha256
+from typing import cast
 
-from gateway.dealer.outcomes import Outcome, Status, can_retry, judge, read_answer, recalled
+from gateway.dealer.entries import Answer, Entry
+from gateway.dealer.outcomes import Outcome, Status, read_answer, recalled
 from gateway.dealer.reports import Report
+from gateway.dealer.trace.advice import Withheld
+from gateway.dealer.trace.matching import (
+    Notification,
+    clue_in,
+    clue_of,
+    echo_clue,
+    fits,
+    read_reply,
+)
+from gateway.dealer.trace.notifications import Notifications
+from gateway.dealer.trace.outcomes import finding, is_passing
+from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
+from protocol import ctci
 from protocol.iso15022 import MT509, MessageError, parse_datetime
 
 KEPT_WHOLE = timedelta(days=30)
 KEPT_AS_A_RECEIPT = timedelta(days=2 * 366)
 PRUNED_AT_ONCE = 1000
 
-_ENTRY = "SELECT id, payload, source, line, from_blotter, sent, stored, final FROM reports"
+_ENTRY = (
+    "SELECT id, payload, source, line, from_blotter, afresh, day, message, withheld,"
+    " sent, stored, final FROM reports"
+)
 
 
-@dataclass(eq=False)
-class Entry:
-    id: int
-    report: Report
-    sent: bool = False
-    stored: bool = False
-    final: bool = False
-    answers: list[MT509] = field(default_factory=list)
-
-    @property
-    def can_retry(self) -> bool:
-        return bool(self.answers) and all(map(can_retry, self.answers))
+def _content(report: AnyReport) -> bytes:
+    return report.payload if isinstance(report, TraceReport) else report.wire()
 
 
-def _digest(report: Report) -> bytes:
-    return blake2b(report.wire(), digest_size=16).digest()
+def _digest(report: AnyReport) -> bytes:
+    name = report.reference.encode() if isinstance(report, TraceReport) else report.wire()
+    return blake2b(name, digest_size=16).digest()
 
 
-def _trade_date(report: Report) -> str:
+def _read_answer(payload: bytes) -> Answer | None:
+    return read_reply(payload) or read_answer(payload)
+
+
+def _trade_date(report: AnyReport) -> str:
     """Return it in ISO form, or nothing if it cannot be read."""
+    if isinstance(report, TraceReport):
+        return str(report.content.traded_on) if isinstance(report.content, Draft) else ""
     with suppress(MessageError):
         if report.message and report.message.traded:
             return parse_datetime(report.message.traded).date().isoformat()
@@ -56,6 +70,7 @@ class Spool:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._execute = connection.execute
+        self.notifications = Notifications(connection)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -68,17 +83,23 @@ class Spool:
 
     # Reports
 
-    def add(self, report: Report) -> Entry:
-        assert report.message is not None
+    def add(self, report: AnyReport, today: date | None = None) -> Entry:
         place = (report.source, report.line, report.from_blotter)
+        if isinstance(report, TraceReport):
+            assert today is not None
+            rest: tuple[object, ...] = (report.shown_xref, str(today), report.afresh)
+        else:
+            assert report.message is not None
+            rest, today = (report.message.xref, None, False), None
         with self.transaction():
             number = self._execute(
-                "INSERT INTO reports (reference, payload, source, line, from_blotter, xref)"
-                " VALUES (?, ?, ?, ?, ?, ?)",
-                (report.reference, report.wire(), *place, report.message.xref),
+                "INSERT INTO reports"
+                " (reference, payload, source, line, from_blotter, xref, day, afresh)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                (report.reference, _content(report), *place, *rest),
             ).lastrowid
         assert number is not None
-        return Entry(number, report)
+        return Entry(number, report, day=today)
 
     def remove(self, entry: Entry) -> None:
         """Its replies stay, as those of no report."""
@@ -89,6 +110,8 @@ class Spool:
     def reopen(self, entry: Entry) -> None:
         """Have it sent again, in its old place."""
         entry.stored, entry.final, entry.answers = False, False, []
+        if isinstance(entry.report, TraceReport):  # which takes its bytes anew
+            entry.sent, entry.message, entry.withheld = False, None, None
         with self.transaction():
             self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
             self._execute("UPDATE reports SET told_on = NULL WHERE id = ?", (entry.id,))
@@ -105,15 +128,21 @@ class Spool:
     def _entries(self, condition: str, *values: object) -> list[Entry]:
         entries = []
         for number, *row in self._execute(f"{_ENTRY} WHERE {condition}", values).fetchall():
-            report = Report(row[0], row[1], row[2], bool(row[3]))
-            sent, stored, final = map(bool, row[4:])
-            entries.append(Entry(number, report, sent, stored, final, self._answers(number)))
+            given = (row[0], row[1], row[2], bool(row[3]))
+            afresh, day, message, withheld = row[4:8]
+            report = TraceReport(*given, bool(afresh)) if day else Report(*given)
+            sent, stored, final = map(bool, row[8:])
+            entry = Entry(number, report, sent, stored, final, self._answers(number))
+            if day:
+                entry.day, entry.message = date.fromisoformat(day), message
+                entry.withheld = Withheld(withheld) if withheld else None
+            entries.append(entry)
         return entries
 
-    def _answers(self, report_id: int) -> list[MT509]:
+    def _answers(self, report_id: int) -> list[Answer]:
         query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
         payloads = self._execute(query, (report_id,)).fetchall()
-        return [answer for (payload,) in payloads if (answer := read_answer(payload))]
+        return [answer for (payload,) in payloads if (answer := _read_answer(payload))]
 
     def later_reports(self, entry: Entry) -> set[int]:
         """Return the ids of the reports that followed this one under its X-REF."""
@@ -122,6 +151,30 @@ class Spool:
             " AND xref = (SELECT xref FROM reports WHERE id = ?1)"
         )
         return {number for (number,) in self._execute(query, (entry.id,))}
+
+    def has_accepted_later(self, entry: Entry) -> bool:
+        later = (self._entries("id = ?", one)[0] for one in self.later_reports(entry))
+        return any(one.sent and one.outcome().status is not Status.REFUSED for one in later)
+
+    def last_sequence(self, day: date) -> int:
+        """Return the last trailer's number of that day, or 0."""
+        query = "SELECT coalesce(max(last), 0) FROM sequences WHERE day = ?"
+        return int(self._execute(query, (str(day),)).fetchone()[0])
+
+    def set_last_sequence(self, day: date, number: int) -> None:
+        with self.transaction():
+            self._execute("INSERT OR REPLACE INTO sequences VALUES (?, ?)", (str(day), number))
+
+    def save_departure(self, entry: Entry) -> None:
+        """Record a report's bytes, by which TRACE's answer is known, or why it has none."""
+        message = entry.message
+        clues = (clue_of(ctci.decode_message(message).text), echo_clue(message)) if message else ()
+        with self.transaction():
+            self._execute(
+                "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
+                " WHERE id = ?",
+                (str(entry.day), message, entry.withheld, *(clues or (None, None)), entry.id),
+            )
 
     def save(self, entries: Iterable[Entry]) -> None:
         if rows := [(one.sent, one.stored, one.final, one.id) for one in entries]:
@@ -149,11 +202,8 @@ class Spool:
         """Keep each reply once, with its report if it answers one."""
         with self.transaction():
             for payload in payloads:
-                answer, digest, report_id = read_answer(payload), sha256(payload).digest(), None
-                # A reply that came before its report left answers some other use of that SEME.
-                query = "SELECT id FROM reports WHERE reference = ? AND sent"
-                if found := answer and self._execute(query, (answer.related_reference,)).fetchall():
-                    report_id = found[0][0]
+                digest = sha256(payload).digest()
+                if report_id := self._file(payload, digest):
                     # If it has come again, it is news to its report, and so takes a new id.
                     change = "DELETE FROM replies WHERE digest = ? AND report_id IS NULL"
                     self._execute(change, (digest,))
@@ -162,14 +212,47 @@ class Spool:
                     (digest, payload, report_id),
                 )
 
+    def _file(self, payload: bytes, digest: bytes) -> int | None:
+        """Return the id of the report that it answers, and keep a notification for the image.
+
+        A reply that came before its report left answers some other use of that SEME or those terms.
+        """
+        answer = _read_answer(payload)
+        if answer is None:
+            return None
+        if isinstance(answer, MT509):
+            query = "SELECT max(id) FROM reports WHERE reference = ? AND sent"
+            return cast(int | None, self._execute(query, (answer.related_reference,)).fetchone()[0])
+        if isinstance(answer, ctci.Reject):
+            query = "SELECT id FROM reports WHERE echo = ? AND sent ORDER BY final, id DESC"
+            found = self._execute(query, (echo_clue(answer.echo),)).fetchall()
+            return found[0][0] if found else None
+        entry = None
+        query = "SELECT 1 FROM replies WHERE digest = ? AND report_id"
+        if not self._execute(query, (digest,)).fetchall():  # or it is a repeat, and no twin's
+            entry = self._awaiting(answer)
+        self.notifications.keep(payload, answer, entry.day if entry else None)
+        return entry.id if entry else None
+
+    def _awaiting(self, reply: Notification) -> Entry | None:
+        unaccepted = (
+            "clue = ? AND sent AND NOT EXISTS (SELECT 1 FROM replies WHERE report_id = reports.id"
+            " AND substr(payload, 1, 6) = ?) ORDER BY final, id"
+        )
+        for entry in self._entries(unaccepted, clue_in(reply), b"OTHER "):
+            sent = ctci.decode_message(entry.wire(""))
+            if all(map(is_passing, entry.answers)) and fits(sent.text, reply):
+                return entry
+        return None
+
     def last_reply(self) -> int:
         return int(self._execute("SELECT coalesce(max(id), 0) FROM replies").fetchone()[0])
 
-    def answers_after(self, reply_id: int) -> list[tuple[int, int, MT509]]:
+    def answers_after(self, reply_id: int) -> list[tuple[int, int, Answer]]:
         """Return the id, report's id and text of each later answer, whichever command kept it."""
         query = "SELECT id, report_id, payload FROM replies WHERE id > ? AND report_id ORDER BY id"
         rows = self._execute(query, (reply_id,)).fetchall()
-        return [(row[0], row[1], answer) for row in rows if (answer := read_answer(row[2]))]
+        return [(row[0], row[1], answer) for row in rows if (answer := _read_answer(row[2]))]
 
     def unshown(self, limit: int, *, leave_untold: bool = False) -> list[tuple[int, bytes]]:
         """`leave_untold` skips the answers that a running `submit` is about to give."""
@@ -193,14 +276,17 @@ class Spool:
 
     # Pruning
 
-    def receipt(self, report: Report) -> Outcome | None:
+    def receipt(self, report: AnyReport) -> Outcome | None:
         """Return the outcome of a report that has been pruned."""
         query = "SELECT status, codes, control_number FROM receipts WHERE digest = ?"
         for status, codes, number in self._execute(query, (_digest(report),)).fetchall():
+            if isinstance(report, TraceReport):  # which has one reason at most
+                found = (finding(report, codes),) if codes else ()
+                return Outcome(report, Status(status), found, number)
             return recalled(report, Status(status), codes.split(), number)
         return None
 
-    def may_have_forgotten(self, report: Report) -> bool:
+    def may_have_forgotten(self, report: AnyReport) -> bool:
         [(latest,)] = self._execute("SELECT traded_on FROM forgotten").fetchall()
         return bool(latest) and "" < _trade_date(report) <= latest
 
@@ -225,10 +311,13 @@ class Spool:
                 limit,
             )
             self._execute("DELETE FROM receipts WHERE dated < ?", limit)
+            self._execute("DELETE FROM sequences WHERE day < ?", limit)
+            self.notifications.prune(today - KEPT_AS_A_RECEIPT)
 
     def _leave_receipt(self, entry: Entry) -> None:
-        if not entry.can_retry:
-            outcome = judge(entry.report, entry.answers)
+        # Left without one, a refused row could be sent long after its trade was put right.
+        if isinstance(entry.report, TraceReport) or not entry.can_retry:
+            outcome = entry.outcome()
             codes = " ".join(finding.code for finding in outcome.findings)
             verdict = (outcome.status.value, codes, outcome.control_number)
             self._execute(

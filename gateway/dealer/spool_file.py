@@ -28,8 +28,17 @@ CREATE TABLE reports (
     sent INTEGER NOT NULL DEFAULT 0,  -- it may have left
     stored INTEGER NOT NULL DEFAULT 0,  -- the gateway has it on disk
     final INTEGER NOT NULL DEFAULT 0,
-    told_on TEXT  -- the day on which its final outcome was first given
+    told_on TEXT,  -- the day on which its final outcome was first given
+    -- The rest is TRACE's alone.
+    day TEXT,  -- the only one on which it may be sent. A blotter's row takes the day that it leaves
+    message BLOB,  -- as it left
+    clue TEXT,
+    echo BLOB,
+    afresh INTEGER NOT NULL DEFAULT 0,
+    withheld TEXT
 );
+CREATE INDEX reports_by_clue ON reports (clue) WHERE clue IS NOT NULL;
+CREATE INDEX reports_by_echo ON reports (echo) WHERE echo IS NOT NULL;
 CREATE INDEX reports_by_day ON reports (told_on);
 CREATE INDEX reports_by_xref ON reports (xref);
 CREATE TABLE replies (
@@ -52,6 +61,23 @@ CREATE TABLE receipts (  -- what is left of a pruned report
 CREATE INDEX receipts_by_day ON receipts (dated);
 CREATE TABLE forgotten (traded_on TEXT NOT NULL);  -- the latest of any receipt that is gone
 INSERT INTO forgotten VALUES ('');
+CREATE TABLE sequences (day TEXT PRIMARY KEY, last INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE notifications (
+    id INTEGER PRIMARY KEY,
+    digest BLOB NOT NULL UNIQUE,
+    payload BLOB NOT NULL,
+    control_number TEXT,  -- of the trade that it gives
+    ends TEXT,  -- the one that it cancels or replaces
+    reference TEXT,  -- if the firm reported the trade
+    reverses TEXT,
+    entered_on TEXT,
+    kept_on TEXT NOT NULL
+);
+CREATE INDEX notifications_by_number ON notifications (control_number);
+CREATE INDEX notifications_by_end ON notifications (ends) WHERE ends IS NOT NULL;
+CREATE INDEX notifications_by_reference ON notifications (reference) WHERE reference IS NOT NULL;
+CREATE INDEX notifications_by_reversal ON notifications (reverses) WHERE reverses IS NOT NULL;
+CREATE INDEX notifications_by_day ON notifications (kept_on);
 """,
 )
 
@@ -124,6 +150,14 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
             raise GatewayError(
                 f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
             ) from None
+
+
+@contextmanager
+def scratch_spool() -> Iterator[Spool]:
+    """For a rehearsal, which leaves nothing behind."""
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.executescript(";".join(MIGRATIONS))
+        yield Spool(connection)
 
 
 def _migrate(connection: sqlite3.Connection, folder: Path) -> None:

@@ -5,14 +5,14 @@ import logging
 import click
 
 from gateway.cli.options import Group
-from gateway.dealer.cli import offline, online
+from gateway.dealer.cli import image, offline, online
 from gateway.dealer.cli.common import version_option
 
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @version_option
 def main() -> None:
-    """Check, build and send trade reports. A FILE holds MT515s, or is a CSV blotter.
+    """Check, build and send trade reports. A FILE holds MT515s or CTCI, or is a CSV blotter.
 
     A report sent to an rtrs-gateway meets no reporting duty.
 
@@ -24,5 +24,12 @@ def main() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
-for command in (offline.check, offline.build, offline.reconcile, online.submit, online.replies):
+for command in (
+    offline.check,
+    offline.build,
+    offline.reconcile,
+    online.submit,
+    online.replies,
+    image.image,
+):
     main.add_command(command)

@@ -8,7 +8,9 @@ from typing import Any
 import click
 
 from gateway import dealer
-from gateway.dealer import GatewayError, Outcome, Report, Status, display
+from gateway.dealer import GatewayError, Outcome, Status, display
+from gateway.dealer.trace.reports import AnyReport
+from protocol.ctci import MAX_SEQUENCE
 
 Decorator = Callable[[Any], Any]
 
@@ -46,7 +48,15 @@ format_option = click.option(
     help="A table, or a line of JSON for each report.",
 )
 new_reference_option = click.option(
-    "--new-reference", is_flag=True, help="Give each report a new SEME, to have it decided afresh."
+    "--new-reference",
+    is_flag=True,
+    help="Have each report decided afresh, under a new SEME. For TRACE, only each refused one.",
+)
+sequence_option = click.option(
+    "--sequence",
+    type=click.IntRange(1, MAX_SEQUENCE),
+    metavar="N",
+    help="TRACE: number a blotter's rows from N.",
 )
 password_file_option = click.option(
     "--password-file", type=FILE, help="Holds the password, in place of RTRS_PASSWORD."
@@ -57,7 +67,7 @@ def tell(text: str) -> None:
     click.echo(text, err=True)
 
 
-def read_files(files: Sequence[Path], new_reference: bool = False) -> list[Report]:
+def read_files(files: Sequence[Path], new_reference: bool = False) -> list[AnyReport]:
     reports = dealer.read_reports(*files)
     if not reports:
         raise GatewayError(f"There is no report in {', '.join(map(str, files))}: check the export.")

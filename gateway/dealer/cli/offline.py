@@ -12,7 +12,7 @@ import click
 from feedhandler.console import read_password
 from gateway import dealer
 from gateway.cli.options import parse_time
-from gateway.dealer import GatewayError, Outcome, Report, Status
+from gateway.dealer import GatewayError, Status
 from gateway.dealer.cli.common import (
     EXISTING,
     PATH,
@@ -22,11 +22,13 @@ from gateway.dealer.cli.common import (
     new_reference_option,
     password_file_option,
     read_files,
+    sequence_option,
     show,
     tell,
     together,
     version_option,
 )
+from gateway.dealer.trace.reports import AnyReport, of_one_system
 
 _rehearsal = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),
@@ -37,6 +39,7 @@ _rehearsal = together(
         help="The Eastern time of receipt.  [default: now, by the site's clock]",
     ),
     click.option("--user", help="The account that will send, if it is a service bureau."),
+    sequence_option,
 )
 
 
@@ -47,13 +50,13 @@ _rehearsal = together(
 @format_option
 @version_option
 def check(files: Sequence[Path], new_reference: bool, form: str, **rehearsal: Any) -> None:
-    """Say what RTRS would answer. Nothing is sent or changed.
+    """Say what RTRS or TRACE would answer. Nothing is sent or changed.
 
     \b
     Example:
       rtrs-dealer check blotter.csv --site site --at 2026-03-02T09:30:00
     """
-    conclude(_check(read_files(files, new_reference), **rehearsal), form)
+    conclude(_check(read_files(files, new_reference), **rehearsal).outcomes, form)
 
 
 @click.command()
@@ -72,7 +75,7 @@ def build(
     form: str,
     **rehearsal: Any,
 ) -> None:
-    """Check reports, and write them as files for your own link to NSCC.
+    """Check reports, and write them as files for your own link to NSCC or TRACE.
 
     If any would be unsatisfactory or refused, none is written.
 
@@ -83,13 +86,23 @@ def build(
     has_password = password_file or os.environ.get("RTRS_PASSWORD")
     password = read_password(password_file) if has_password else ""
     reports = read_files(files, new_reference)
-    outcomes = _check(reports, **rehearsal)
+    checked = _check(reports, **rehearsal)
+    outcomes = checked.outcomes
     show(outcomes, form)
     statuses = {outcome.status for outcome in outcomes}
     if statuses - {Status.SATISFACTORY, Status.QUESTIONABLE}:
         raise GatewayError("Nothing was written: correct the reports above.")
-    written = dealer.write_reports(reports, output, password)
+    to_rtrs, to_trace = of_one_system(reports)
+    numbered = (one.sequence for one in outcomes if one.report.from_blotter or new_reference)
+    first = next(numbered, None) or 1
+    messages = dealer.as_messages(to_trace, checked.at.date(), first)
+    written = dealer.write_reports([*to_rtrs, *messages], output, password)
     tell(f"Wrote {len(written)} to {output}: send them in the order of their names.")
+    if to_trace:
+        tell(
+            f"They are for {checked.at.date()} alone: an entry with no date is taken as that day's."
+        )
+        return
     # Reporting specification v3.0, the MT515's LINK block. A gateway is more lenient.
     if odd := [x for one in reports for x in sorted(one.xrefs) if not re.fullmatch("[A-Z0-9]+", x)]:
         tell(f"NSCC may refuse an X-REF such as {odd[0]}: it asks for capitals and digits alone.")
@@ -118,11 +131,15 @@ def reconcile(reports: Path, replies: Path, form: str) -> None:
 
 
 def _check(
-    reports: Sequence[Report], site: Path | None, at: datetime | None, user: str | None
-) -> list[Outcome]:
-    checked = dealer.check(reports, site=site, at=at, user=user)
+    reports: Sequence[AnyReport],
+    site: Path | None,
+    at: datetime | None,
+    user: str | None,
+    sequence: int | None,
+) -> dealer.Checked:
+    checked = dealer.check(reports, site=site, at=at, user=user, sequence=sequence)
     hint = "" if site else " without --site"
     tell(f"As if received at {checked.at} Eastern. Could not check{hint}:")
     for what in checked.unchecked:
         tell(f"  - {what}")
-    return checked.outcomes
+    return checked

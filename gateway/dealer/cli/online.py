@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import aclosing, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -16,41 +17,51 @@ from gateway.dealer.cli.common import (
     EXISTING,
     FILE,
     PATH,
+    Decorator,
     exit_by,
     format_option,
     new_reference_option,
     password_file_option,
     read_files,
     seconds,
+    sequence_option,
     show,
     tell,
     together,
     version_option,
 )
+from gateway.dealer.outbox import goes_through_rttm
 from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
 
-_connection = together(
-    click.option("--host", required=True, help="The gateway's name or address."),
-    click.option(
-        "--port", type=click.IntRange(1, 65535), default=8883, help="Its queue.  [default: 8883]"
-    ),
-    click.option("--user", required=True, help="A participant's or service bureau's account."),
-    click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
-    click.option("--certificate", type=FILE, help="A client certificate, if the gateway asks."),
-    click.option("--key", type=FILE, help="Its private key, if that is in another file."),
-    password_file_option,
-    click.option(
-        "--spool",
-        type=PATH,
-        metavar="DIR",
-        help="Where reports and replies are kept.  [default: under ~/.local/state/rtrs-dealer]",
-    ),
-)
+
+def connection_options(required: bool = True) -> Decorator:
+    return together(
+        click.option("--host", required=required, help="The gateway's name or address."),
+        click.option(
+            "--port",
+            type=click.IntRange(1, 65535),
+            default=8883,
+            help="Its queue.  [default: 8883]",
+        ),
+        click.option(
+            "--user", required=required, help="A participant's, service bureau's or firm's account."
+        ),
+        click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
+        click.option("--certificate", type=FILE, help="A client certificate, if the gateway asks."),
+        click.option("--key", type=FILE, help="Its private key, if that is in another file."),
+        password_file_option,
+        click.option(
+            "--spool",
+            type=PATH,
+            metavar="DIR",
+            help="Where reports and replies are kept.  [default: under ~/.local/state/rtrs-dealer]",
+        ),
+    )
 
 
 @click.command()
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
-@_connection
+@connection_options()
 @seconds("--timeout", TIMEOUT_SECONDS, "Give up after this long without progress.")
 @seconds("--quiet-seconds", QUIET_SECONDS, "RTTM's accept is final after this long without error.")
 @new_reference_option
@@ -59,6 +70,14 @@ _connection = together(
     is_flag=True,
     help="Drop reports that an earlier run left unsent, and these files have changed or left out.",
 )
+@click.option(
+    "--date",
+    "day",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="DATE",
+    help="TRACE: the gateway's date, if its clock is simulated.  [default: today, in Eastern time]",
+)
+@sequence_option
 @format_option
 @version_option
 def submit(
@@ -68,6 +87,8 @@ def submit(
     quiet_seconds: float,
     new_reference: bool,
     replace_unsent: bool,
+    day: datetime | None,
+    sequence: int | None,
     form: str,
     **connection: Any,
 ) -> None:
@@ -77,11 +98,21 @@ def submit(
     Example:
       rtrs-dealer submit blotter.csv --host localhost --user 1563 --ca site/certs/ca.pem
     """
-    login = _login(**connection)
+    login = login_of(**connection)
     reports = read_files(files, new_reference) if files else []
 
     async def send() -> list[Outcome]:
-        run = submitting(reports, login, spool, timeout, quiet_seconds, replace_unsent, tell)
+        run = submitting(
+            reports,
+            login,
+            spool,
+            timeout,
+            quiet_seconds,
+            replace_unsent,
+            tell,
+            day=day.date() if day else None,
+            sequence=sequence,
+        )
         async with run as result:
             _show_run(result, quiet_seconds, form)
         return result.outcomes
@@ -90,8 +121,7 @@ def submit(
 
 
 def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None:
-    messages = (outcome.report.message for outcome in result.outcomes)
-    if any(message and message.receiver == "NSCCTRRS" for message in messages):
+    if any(goes_through_rttm(outcome.report) for outcome in result.outcomes):
         tell(f"RTTM's accept counts as final after {quiet_seconds:g} s without an RTRS error.")
     if count := result.kept_replies:
         tell(f"Other replies kept in {result.spool}: {count}. `rtrs-dealer replies` shows them.")
@@ -99,7 +129,7 @@ def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None
 
 
 @click.command()
-@_connection
+@connection_options()
 @seconds("--idle-seconds", None, "End once no reply has come for this long.")
 @version_option
 def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -> None:
@@ -109,7 +139,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
     Example:
       rtrs-dealer replies --host localhost --user 1563 --ca site/certs/ca.pem
     """
-    login = _login(**connection)
+    login = login_of(**connection)
 
     async def follow() -> None:
         stream = dealer.follow_replies(login, spool=spool, idle_seconds=idle_seconds, warn=tell)
@@ -121,7 +151,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
         asyncio.run(follow())
 
 
-def _login(
+def login_of(
     host: str, port: int, user: str, password_file: Path | None, **tls: Path | None
 ) -> dealer.Login:
     with wrong_call():

@@ -17,6 +17,7 @@ REPORTERS = frozenset({Role.DEALER, Role.PARTICIPANT, Role.BUREAU})
 PARTICIPANTS = frozenset({Role.PARTICIPANT})
 SUBSCRIBERS = frozenset({Role.SUBSCRIBER})
 REGULATORS = frozenset({Role.REGULATOR})
+FIRMS = frozenset({Role.FIRM})
 OPERATORS = frozenset({Role.OPERATOR})
 
 GET = ("GET",)
@@ -97,6 +98,9 @@ PAGES = (
     *_report("/portal/compliance", "compliance", REGULATORS | REPORTERS, "Compliance"),
     Page("/portal/history", "regulators:years", REGULATORS, GET, Needs.REPORTS, "Historical data"),
     Page("/portal/history/{year}", "regulators:historical_file", REGULATORS, GET, Needs.REPORTS),
+    # TRACE firms
+    Page("/portal/trace", "firms:trades", FIRMS, GET, Needs.REPORTS, "TRACE trades"),
+    Page("/portal/trace/{number}", "firms:trade", FIRMS, GET, Needs.REPORTS),
     # Operators
     Page("/portal/site", "operators:site", OPERATORS, label="Site"),
 )

@@ -19,6 +19,7 @@ from gateway.core.records import Form
 from gateway.dealer.blotter import read_blotter
 from gateway.dealer.checking import RESEND, check_against
 from gateway.dealer.outcomes import Finding, Outcome, Status
+from gateway.dealer.reports import Report
 from gateway.errors import GatewayError
 from gateway.reference_files.text import read_lines
 from gateway.web.portal.dealers.wording import on_screen
@@ -110,8 +111,9 @@ def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
 
 
 def _row(outcome: Outcome) -> Row:
-    report, message = outcome.report, outcome.report.message
-    assert message
+    report = outcome.report
+    assert isinstance(report, Report) and report.message
+    message = report.message
     price = message.regulatory_price or message.price
     resent = outcome.note == RESEND and outcome.status is not Status.REFUSED
     return Row(

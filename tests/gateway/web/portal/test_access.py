@@ -53,6 +53,9 @@ EXPECTED = {
     "/portal/history/{year}": {"regulator"},
     "/portal/compliance": {"regulator", *REPORTERS},
     "/portal/compliance.csv": {"regulator", *REPORTERS},
+    # TRACE firms
+    "/portal/trace": {"firm"},
+    "/portal/trace/{number}": {"firm"},
     # Operators
     "/portal/site": {"operator"},
 }

@@ -1,0 +1,58 @@
+"""A spooled report, with how far it has got."""
+
+from dataclasses import dataclass, field
+from datetime import date
+
+from gateway.dealer.outcomes import Outcome, can_retry, judge
+from gateway.dealer.trace.advice import OF_THE_DAY, Withheld
+from gateway.dealer.trace.outcomes import is_passing, judge_trace
+from gateway.dealer.trace.reports import AnyReport, TraceReport
+from protocol import ctci
+from protocol.iso15022 import MT509
+
+Answer = MT509 | ctci.Reply
+
+
+@dataclass(eq=False)
+class Entry:
+    id: int
+    report: AnyReport
+    sent: bool = False
+    stored: bool = False
+    final: bool = False
+    answers: list[Answer] = field(default_factory=list)
+    # The rest is TRACE's alone.
+    day: date | None = None  # the only one on which it may be sent
+    message: bytes | None = None  # as it left
+    withheld: Withheld | None = None
+
+    @property
+    def statuses(self) -> list[MT509]:
+        return [one for one in self.answers if isinstance(one, MT509)]
+
+    @property
+    def can_retry(self) -> bool:
+        """Tell whether it was refused for a cause that may have passed."""
+        if not isinstance(self.report, TraceReport):
+            return bool(self.answers) and all(map(can_retry, self.statuses))
+        if not self.answers:
+            return self.report.from_blotter and self.withheld not in (None, Withheld.IN_DOUBT)
+        return all(is_passing(one) or self._is_of_the_day(one) for one in self.answers)
+
+    def _is_of_the_day(self, answer: Answer) -> bool:
+        is_reject = isinstance(answer, ctci.Reject) and answer.reason in OF_THE_DAY
+        return is_reject and self.report.from_blotter
+
+    def outcome(self, report: AnyReport | None = None) -> Outcome:
+        """`report` is the same one, as another file has it."""
+        report = report or self.report
+        if not isinstance(report, TraceReport):
+            return judge(report, self.statuses)
+        replies = [one for one in self.answers if not isinstance(one, MT509)]
+        return judge_trace(report, replies, self.message, self.withheld)
+
+    def wire(self, password: str) -> bytes:
+        if isinstance(self.report, TraceReport):
+            assert self.message is not None
+            return self.message
+        return self.report.wire(password)

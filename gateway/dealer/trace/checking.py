@@ -1,0 +1,163 @@
+"""Rehearses a run: the same spool and departure as `submit`, with the core in place of the link."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from datetime import date, datetime
+
+import msgspec
+from msgspec import structs
+
+from gateway.core.policy import Policy
+from gateway.core.trace.post import is_firm
+from gateway.dealer.outcomes import Outcome, Status
+from gateway.dealer.scratch import RESEND, Scratch
+from gateway.dealer.spool import Spool
+from gateway.dealer.spool_file import scratch_spool
+from gateway.dealer.trace.advice import Withheld
+from gateway.dealer.trace.departure import Departure
+from gateway.dealer.trace.outcomes import judge_trace, unreadable_trace
+from gateway.dealer.trace.reports import Draft, RowAction, TraceReport
+from gateway.dealer.trace.scratch import AssumedFirms
+from gateway.errors import GatewayError
+from gateway.store.queries.trace_trades import standing_trades
+from gateway.store.state import StoredState
+from protocol import ctci
+
+UNCHECKED = ("the sequence numbers and trades that only your spool knows",)
+NEEDS_A_SITE = (
+    "whether each bond is a listed corporate one, is when-issued, or needs a yield",
+    "whether a price agrees with its yield, and with other firms' trades",
+    "whether the firms are known, and have their give-up agreements",
+    "anything that depends on messages outside these files, such as a sequence number in use",
+)
+
+_UNSEEN = "Not checked against its trade, which is not in these files"
+_UNKNOWN_NUMBER = "0" * 10
+
+
+def rehearse(
+    reports: Sequence[TraceReport],
+    site: StoredState | None,
+    store: sqlite3.Connection | None,
+    policy: Policy,
+    at: datetime,
+    user: str | None,
+    sequence: int | None,
+) -> list[Outcome]:
+    below, today = site or AssumedFirms(), at.date()
+    account = user or _likely_sender(reports, site)
+    with closing(Scratch(below, policy, at, store)) as scratch, scratch_spool() as spool:
+        if site and store and not all(one.fault for one in reports):
+            if not is_firm(site, account):
+                raise GatewayError(f"{account} is no firm's account at the site: give --user.")
+            _recall(spool, store, reports)
+            if last := site.trace.last_position(account, today):
+                spool.set_last_sequence(today, (last - 1) % ctci.MAX_SEQUENCE + 1)
+        rehearsal = _Rehearsal(scratch, below, spool, account, today, sequence)
+        rehearsal.may_be_a_bureau = user is not None
+        return [rehearsal.outcome(report) for report in reports]
+
+
+def _likely_sender(reports: Sequence[TraceReport], site: StoredState | None) -> str:
+    """One account sends a run, so a stray reporting party is a fault to be found."""
+    names = Counter(one.trade.rpid for one in reports if one.trade and len(one.trade.rpid) == 4)
+    for content in (one.content for one in reports if not (one.fault or names)):
+        if isinstance(content, ctci.Message) and isinstance(content.text, ctci.Cancel):
+            number = content.text.control_number
+            target = site.trace.trade(int(number)) if site and number.isdigit() else None
+            if name := content.originator if not target else target.account:
+                return name
+    return max(names, key=names.__getitem__, default="FIRM")
+
+
+def _recall(spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport]) -> None:
+    """Give the spool the site's trades that the rows may name."""
+    rows = [one.content for one in reports if one.from_blotter]
+    drafts = [one for one in rows if isinstance(one, Draft)]
+    references = {name for one in drafts for name in (one.trade.reference, one.target_reference)}
+    for mpid in {one.trade.rpid for one in drafts}:
+        for trade in standing_trades(store, mpid, references, min(d.traded_on for d in drafts)):
+            reply = ctci.Accepted("BCEN", mpid, str(trade.control_number), trade.text)
+            spool.notifications.keep(ctci.encode_reply(reply), reply, trade.reported.date())
+
+
+class _Rehearsal:
+    def __init__(
+        self,
+        scratch: Scratch,
+        below: StoredState | AssumedFirms,
+        spool: Spool,
+        account: str,
+        today: date,
+        sequence: int | None,
+    ) -> None:
+        self.may_be_a_bureau = False
+        self._scratch = scratch
+        self._assumed = below if isinstance(below, AssumedFirms) else None
+        self._spool = spool
+        self._account = account
+        self._today = today
+        self._departure = Departure(spool, lambda: today, sequence)
+        self._entered: set[str] = set()  # references whose entry is among the reports
+
+    def outcome(self, report: TraceReport) -> Outcome:
+        if report.fault:
+            return unreadable_trace(report)
+        if known := self._spool.find(report.reference):
+            return replace(known.outcome(report), control_number=None, note=RESEND)
+        entry = self._spool.add(report, self._today)
+        row = report.content
+        is_ready, is_unseen = self._departure.ready(entry), False
+        if isinstance(row, Draft):
+            is_unseen = row.target_reference not in self._entered
+            if self._assumed and is_unseen and entry.withheld is Withheld.NO_TRADE:
+                entry.report = _with_some_number(report, row)
+                is_ready = self._departure.ready(entry)
+            self._entered |= {row.trade.reference} if row.action is RowAction.NEW else set()
+        if not is_ready:
+            return replace(entry.outcome(report), note=None)
+        entry.sent = True
+        self._spool.save([entry])
+        payload = entry.wire("")
+        if self._assumed:
+            content = self._without_a_site(self._assumed, payload)
+            if content is not None:
+                return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
+        self._spool.keep(self._scratch.replies(self._account, payload))
+        answered = self._spool.find(report.reference)
+        assert answered is not None
+        outcome = replace(answered.outcome(report), control_number=None)
+        return outcome if self._scratch.resend_of is None else replace(outcome, note=RESEND)
+
+    def _without_a_site(self, assumed: AssumedFirms, payload: bytes) -> ctci.Message | None:
+        """Return the message if it corrects a trade that only a real site knows."""
+        message = ctci.decode_message(payload)
+        text = message.text
+        assumed.text = ctci.TradeText() if isinstance(text, ctci.Cancel) else text.trade
+        assumed.bureau_for = (message.originator,) if self.may_be_a_bureau else ()
+        if isinstance(text, ctci.Entry) or not ctci.values.is_digits(text.control_number, 10):
+            return None
+        return None if self._scratch.trace.trade(int(text.control_number)) else message
+
+    def _judge_alone(self, report: TraceReport, payload: bytes, message: ctci.Message) -> Outcome:
+        """A No/Was carries every term, so its content can be judged as that of a new trade."""
+        sent = payload
+        if isinstance(message.text, ctci.NoWas):
+            sent = ctci.encode_message(
+                structs.replace(message, text=ctci.Entry(message.text.trade))
+            )
+        answer = ctci.decode_reply(self._scratch.replies(self._account, sent)[0])
+        if isinstance(answer, ctci.Reject) and answer.reason != "NO CONTROL NUMBER":
+            return judge_trace(report, [answer], payload)
+        return Outcome(report, Status.SATISFACTORY, sequence=message.sequence)
+
+
+def _with_some_number(report: TraceReport, row: Draft) -> TraceReport:
+    if row.trade.reversal and not row.trade.memo:
+        row = structs.replace(row, trade=structs.replace(row.trade, memo=_UNKNOWN_NUMBER))
+    if row.action is not RowAction.NEW:
+        row = structs.replace(row, control_number=_UNKNOWN_NUMBER)
+    return replace(report, payload=msgspec.json.encode(row))

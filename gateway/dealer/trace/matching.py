@@ -1,0 +1,69 @@
+"""Which message a reply answers. None quotes a sequence number, except within a reject's echo.
+
+A reject is matched by its echo, and a notification by the terms that TRACE gives back unchanged.
+Two messages with the same clue are never outstanding together.
+"""
+
+from hashlib import blake2b
+
+from protocol import ctci
+from protocol.ctci.messages import Text
+
+Notification = ctci.Accepted | ctci.Cancelled | ctci.Corrected
+
+_SURELY_ECHOED_BYTES = 800  # a reject is cut at 1,024, after at most 120 of its own
+_IN_THE_CLUE = ("reference", "side", "volume", "execution_time", "rpid", "cpid", "reversal")
+# TRACE may fill these in where they were left blank.
+_KEPT_IF_GIVEN = ("as_of", "trade_date", "cusip", "symbol", "price", "rpgu", "cpgu", "memo")
+
+
+def read_reply(payload: bytes) -> ctci.Reply | None:
+    try:
+        return ctci.decode_reply(payload)
+    except ctci.CtciError:
+        return None
+
+
+def is_own(reply: ctci.Reply) -> bool:
+    """Tell whether it gives a trade to the firm that reported it."""
+    if isinstance(reply, ctci.Reject | ctci.Cancelled):
+        return False
+    is_alleged = isinstance(reply, ctci.Accepted) and reply.kind == "BCAL"
+    return reply.trade.rpid == reply.mpid and not is_alleged
+
+
+def echo_clue(payload: bytes) -> bytes:
+    return blake2b(payload[:_SURELY_ECHOED_BYTES].rstrip(), digest_size=16).digest()
+
+
+def clue_of(text: Text) -> str:
+    if isinstance(text, ctci.Cancel):
+        return f"C{text.control_number}"
+    if isinstance(text, ctci.NoWas):
+        return f"N{text.control_number}"
+    return _entry_clue(text.trade)
+
+
+def clue_in(reply: Notification) -> str | None:
+    """A contra party's or clearing firm's copy of a trade answers nothing."""
+    if isinstance(reply, ctci.Cancelled):
+        return f"C{reply.control_number}"
+    if not is_own(reply):
+        return None
+    if isinstance(reply, ctci.Corrected):
+        return f"N{reply.no_control_number}"
+    return _entry_clue(reply.trade)
+
+
+def _entry_clue(trade: ctci.TradeText) -> str:
+    return "U" + "\t".join(getattr(trade, name) for name in _IN_THE_CLUE)
+
+
+def fits(text: Text, reply: Notification) -> bool:
+    if clue_of(text) != clue_in(reply):
+        return False
+    if isinstance(text, ctci.Cancel) or isinstance(reply, ctci.Cancelled):
+        return True
+    return _entry_clue(text.trade) == _entry_clue(reply.trade) and all(
+        getattr(text.trade, name) in ("", getattr(reply.trade, name)) for name in _KEPT_IF_GIVEN
+    )

@@ -1,0 +1,120 @@
+"""A TRACE firm's pages: its trades, and one trade with its history."""
+
+from itertools import pairwise
+
+from starlette.responses import Response
+
+from gateway.core.trace.records import Status, TraceTrade
+from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_history
+from gateway.web.portal.dealers.pages import no_such_trade, number_in
+from gateway.web.portal.dealers.wording import figure
+from gateway.web.portal.filters import read_date
+from gateway.web.portal.visit import Visit
+from protocol.ctci import values
+
+_TABS = {"": "All", **{status.value: status.title() for status in Status}}
+_ROLES = {"": "Either", "reporting": "Reporting party", "contra": "Contra party"}
+_CAPACITIES = {"": "Principal", "P": "Principal", "A": "Agent"}
+_MODIFIERS = {"C": "Cash", "ND": "Next day", "W": "Weighted average"}
+_APPENDED = {"SLD": "SLD: reported late", ".A": ".A: after market hours"}
+
+
+def describe(trade: TraceTrade) -> dict[str, str]:
+    """Return each term's label and text, which is empty if it was not given."""
+    text = trade.text
+    rate = values.read_yield(text.yield_sign, text.yield_)
+    points = (
+        values.COMMISSION.read(one) for one in (text.seller_commission, text.buyer_commission)
+    )
+    seller_points, buyer_points = (f"{figure(one)} points" if one else "" for one in points)
+    days = text.modifier and f"Seller's option, {text.modifier[1:].lstrip('0')} days"
+    return {
+        "Reference": text.reference,
+        "Symbol": text.symbol,
+        "CUSIP": text.cusip,
+        "Bonds": figure(values.VOLUME.read(text.volume)),
+        "Price": figure(values.PRICE.read(text.price) or None, 3),
+        "Yield": "" if rate is None else f"{figure(rate, 3)}%",
+        "Executed": str(trade.executed),
+        "Reporting party": f"{text.rpid}, {'buying' if text.side == 'B' else 'selling'}",
+        "Its give-up": text.rpgu,
+        "Its clearing number": text.rp_clearing,
+        "Contra party": "A customer" if text.cpid == "C" else text.cpid,
+        "Contra's give-up": text.cpgu,
+        "Contra's clearing number": text.cp_clearing,
+        "Contra's branch": text.contra_branch,
+        "Seller's capacity": _CAPACITIES[text.seller_capacity],
+        "Buyer's capacity": _CAPACITIES[text.buyer_capacity],
+        "Seller's commission": seller_points,
+        "Buyer's commission": buyer_points,
+        "Modifier": _MODIFIERS.get(text.modifier, days),
+        "Time modifier": _APPENDED.get(trade.append_modifier, ""),
+        "Special price": text.special_memo,
+        "Internal memo": text.memo,
+        "Flags": ", ".join(_flags(trade)),
+    }
+
+
+def _flags(trade: TraceTrade) -> list[str]:
+    text = trade.text
+    marked = {
+        "Reversal": text.reversal,
+        "As-of": text.as_of and not text.reversal,
+        "AGU": text.agu,
+        "When issued": trade.when_issued,
+        "Override": text.override,
+    }
+    return [name for name, is_set in marked.items() if is_set]
+
+
+def _side(visit: Visit, trade: TraceTrade) -> str:
+    """Return what the visiting firm did, which is the opposite of a contra party's report."""
+    bought = (trade.text.side == "B") == (trade.text.rpid == visit.account.name)
+    return "Bought" if bought else "Sold"
+
+
+async def trades(visit: Visit) -> Response:
+    days = {name: read_date(visit.query(name)) for name in ("from", "to") if visit.query(name)}
+    errors = {name: "Give a date, such as 2026-03-02." for name, day in days.items() if not day}
+    tab = visit.query("status") if visit.query("status") in _TABS else ""
+    search = TraceSearch(
+        visit.query("find"),
+        visit.query("role"),
+        Status(tab) if tab else None,
+        days.get("from"),
+        days.get("to"),
+    )
+    before = number_in(visit.query("before"))
+    page = await visit.gateway.workers.run(find_trades, visit.account.name, search, before)
+    return visit.render(
+        "firms/trades.html",
+        400 if errors else 200,
+        rows=[(one, describe(one), _side(visit, one)) for one in page.trades],
+        older=page.older,
+        tab=tab,
+        tabs=[
+            (text, visit.link(status=key, before=None), key == tab) for key, text in _TABS.items()
+        ],
+        roles=_ROLES,
+        errors=errors,
+        is_narrowed=any(map(visit.query, ("find", "role", "from", "to", "before"))),
+    )
+
+
+async def trade(visit: Visit) -> Response:
+    number = number_in(visit.request.path_params["number"]) or 0
+    history = await visit.gateway.workers.run(trade_history, visit.account.name, number)
+    if history is None:
+        raise no_such_trade()
+    described = [describe(one) for one in history.versions]
+    changes = [
+        [(label, old[label], text) for label, text in new.items() if text != old[label]]
+        for old, new in pairwise(described)
+    ]
+    return visit.render(
+        "firms/trade.html",
+        history=history,
+        terms=describe(history.trade),
+        side=_side(visit, history.trade),
+        versions=list(zip(history.versions, [[], *changes], strict=True)),
+    )

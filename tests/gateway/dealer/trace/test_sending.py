@@ -1,0 +1,268 @@
+"""Against a real gateway process, whose clock only moves on. Each test takes the next days."""
+
+import asyncio
+import csv
+import io
+from datetime import date
+from random import Random
+
+import pytest
+from msgspec import structs
+
+from gateway import dealer
+from gateway.dealer import GatewayError, Login, TraceReport, read_reports
+from gateway.dealer.link import Link
+from gateway.dealer.spool import Spool
+from gateway.store.trace import TRADE
+from protocol import BusinessCalendar
+from tests.gateway.dealer.samples import report, run
+from tests.gateway.dealer.test_sending import count, rows
+from tests.gateway.dealer.trace.samples import BLOTTER, blotter, message, reasons
+from tests.support.mosquitto import ShippedMosquitto
+from tests.support.sites import GatewayProcess, copy_site, wait_for
+from tests.support.trace import PASSWORD
+
+GOOD = "satisfactory"
+
+
+class Desk:
+    """The firms' side of a gateway."""
+
+    def __init__(self, gateway, folder):
+        self.gateway, self.folder, self.port = gateway, folder, gateway.ports["queue"]
+        self.day = date(2026, 3, 2)
+
+    def next_day(self):
+        self.day = BusinessCalendar().add(self.day, 1)
+        self.gateway.move_clock(f"{self.day}T09:30:00")
+
+    def login(self, user):
+        return Login("127.0.0.1", self.port, user, PASSWORD, self.gateway.site.ca_file)
+
+    def options(self, user):
+        where = ["--host", "127.0.0.1", "--port", self.port, "--ca", self.gateway.site.ca_file]
+        return [*where, "--user", user, "--spool", self.folder / user]
+
+    def submitting(self, reports, user="CLRG", **options):
+        options = {"spool": self.folder / user, "day": self.day, "quiet_seconds": 0.1} | options
+        return dealer.submit(reports, self.login(user), **options)
+
+    def submit(self, reports, **options):
+        return asyncio.run(self.submitting(reports, **options)).outcomes
+
+    def rows(self, *changes, name="blotter.csv"):
+        return blotter(self.folder, *({"trade_date": self.day} | one for one in changes), name=name)
+
+    def trades(self):
+        query = "SELECT body FROM trace_trades ORDER BY control_number"
+        return [TRADE.decode(body) for (body,) in rows(self.gateway, query)]
+
+    def image(self, user):
+        # The gateway's queue is the only sure sign that every reply has been taken.
+        waiting = f"SELECT 1 FROM waiting WHERE account = '{user}'"
+        while True:
+            spool = self.folder / user
+            collection = dealer.collect_image(self.login(user), spool=spool, idle_seconds=0.1)
+            was_empty = not rows(self.gateway, waiting)
+            image = asyncio.run(collection)
+            if was_empty or not rows(self.gateway, waiting):
+                return image
+
+
+@pytest.fixture(scope="module")
+def desk(firms_site, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("desk")
+    with GatewayProcess(copy_site(firms_site, folder / "site")) as gateway:
+        yield Desk(gateway, folder)
+    assert gateway.faults() == []
+
+
+def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
+    given = ("submit", BLOTTER, *desk.options("CLRG"), "--date", desk.day)
+    for more in ((), (), ("--new-reference",), ("--spool", desk.folder / "lost")):
+        result = run(*given, *more, password=PASSWORD)
+        assert (result.exit_code, result.stdout.count(GOOD)) == (0, 7)
+    assert len(desk.trades()) == 6
+
+    own = desk.rows({"rpid": "DLRX", "cpid": "C"})
+    result = asyncio.run(desk.submitting(own, "DLRX"))
+    assert reasons(result.outcomes) == [GOOD]
+    idle = ("--idle-seconds", 0.1)
+    assert run("replies", *desk.options("DLRX"), *idle, password=PASSWORD).stdout.count("BCAL") == 2
+    printed = run("image", *desk.options("DLRX"), *idle, password=PASSWORD).stdout
+    found = [
+        (one["role"], one["reference"], one["price"])
+        for one in csv.DictReader(io.StringIO(printed))
+    ]
+    assert found == [("contra", "", "98"), ("contra", "", "98.375"), ("reporting", "R1", "99.5")]
+
+    checked = dealer.check(read_reports(BLOTTER)[:1], site=desk.gateway.site.folder).outcomes
+    assert reasons(checked) == ["ALREADY REPORTED"]
+    with pytest.raises(GatewayError, match="use a participant's account"):
+        desk.submit([report()])
+
+
+def test_twins_rejects_and_used_numbers_each_find_their_own_answer(desk):
+    desk.next_day()
+    texts = [message(1), message(2), message(3, side="X"), message(2, memo="OTHER"), message(4)]
+    reports = [*map(TraceReport, texts)]
+    outcomes = desk.submit(reports)
+    used = "SEQUENCE NUMBER 0002 ALREADY USED: NEXT IS 0004"
+    assert reasons(outcomes) == [GOOD, GOOD, "INVALID SIDE", used, GOOD]
+    numbers = [str(one.control_number) for one in desk.trades()[-3:]]
+    assert [one.control_number for one in outcomes if one.control_number] == numbers
+
+    again = desk.submit([one.with_new_reference() for one in reports])
+    assert reasons(again) == [GOOD, GOOD, "INVALID SIDE", GOOD, GOOD]
+    assert [one.sequence for one in again] == [1, 2, 5, 6, 4]
+
+    assert reasons(desk.submit(desk.rows({}))) == [GOOD]
+    assert reasons(desk.submit(desk.rows({"price": "98"}))) == ["ALREADY REPORTED"]
+
+    wrong, cancel = {"reference": "R2", "price": "900"}, {"reference": "R2", "action": "Cancel"}
+    assert reasons(desk.submit(desk.rows(wrong, cancel))) == ["PRICE OUT OF RANGE", "NO SUCH TRADE"]
+    assert reasons(desk.submit(desk.rows(wrong | {"price": "99"}, cancel))) == [GOOD, GOOD]
+
+
+def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
+    desk.next_day()
+    monday, before = desk.day, len(desk.trades())
+    decided, lost, unsent = (desk.rows({"reference": name}, name=name) for name in "ABC")
+    undated = [TraceReport(message(50, reference="D"))]
+
+    def crash(*_):
+        raise OSError("the host went down")
+
+    def crash_on_a_reply(self, payloads):
+        if list(payloads):
+            crash()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Spool, "keep", crash_on_a_reply)
+        with pytest.raises(OSError, match="went down"):
+            desk.submit(decided)
+        send = Link.send
+        patch.setattr(Spool, "keep", lambda *_: None)
+        patch.setattr(Link, "acknowledge", lambda *_: None)
+        patch.setattr(
+            Link, "send", lambda *given: send(*given) if given[2][-1:] == b"1" else crash()
+        )
+        with pytest.raises(OSError, match="went down"):
+            desk.submit(lost)
+    wrong = Login("127.0.0.1", desk.port, "CLRG", "wrong", desk.gateway.site.ca_file)
+    with pytest.raises(GatewayError, match="was refused"):
+        asyncio.run(dealer.submit(unsent + undated, wrong, spool=desk.folder / "CLRG", day=monday))
+
+    desk.next_day()
+    outcomes = desk.submit([], quiet_seconds=0.3)
+    assert reasons(outcomes) == [GOOD, "IN DOUBT", GOOD, "SPOOLED ON ANOTHER DAY"]
+    assert (outcomes[1].status, outcomes[2].sequence) == ("unanswered", 1)
+    afresh = [one.with_new_reference() for one in decided + lost + undated]
+    assert reasons(desk.submit(afresh)) == [GOOD, GOOD, "SPOOLED ON ANOTHER DAY"]
+    made = [(t.text.reference, t.text.as_of, t.executed.date()) for t in desk.trades()[before:]]
+    assert made == [("A", "", monday), ("C", "Y", monday), ("B", "Y", monday)]
+
+    old = {"reference": "A", "trade_date": monday}
+    late = desk.rows(
+        old | {"action": "Cancel"}, old | {"action": "Reversal"}, old | {"price": "98"}
+    )
+    assert reasons(desk.submit(late)) == ["ENTERED ON AN EARLIER DAY", GOOD, GOOD]
+    assert desk.trades()[before].status == "reversed"
+
+
+def random_rows(random, firm, other, day, earlier):
+    """Return a blotter's rows, and the trades that stand at its end. It reverses some `earlier`."""
+    found, standing = [], []
+    for number in range(70):
+        kind = random.choice(["new"] * 5 + ["modify", "modify", "cancel", "reverse", "bad"])
+        if kind in ("modify", "cancel") and standing:
+            row = standing.pop(random.randrange(len(standing)))
+            if kind == "modify":
+                standing.append(row := row | {"volume": row["volume"] + 1})
+            found.append(row | {"action": kind})
+        elif kind == "reverse" and earlier:
+            found.append(earlier.pop(random.randrange(len(earlier))) | {"action": "reversal"})
+        else:
+            row = {"reference": f"T{number}", "rpid": firm, "trade_date": day, "memo": ""}
+            row |= {"side": random.choice("BS"), "volume": random.randint(1, 500)}
+            parties = [{"cpid": other}, {"cpid": "C"}, {"cpid": other, "cpgu": "CORA"}]
+            if firm == "CLRG":
+                agu = {"cpid": firm, "cpgu": "CORB", "agu": "Y", "side": "S"}
+                parties[2:] = [{"cpid": other, "rpgu": "CORA"}, agu, agu | {"rpgu": "CORA"}]
+            row |= random.choice(parties)
+            if kind == "bad":
+                row |= random.choice([{"symbol": "NONE.GA"}, {"cpid": "NONE"}, {"price": "900"}])
+                row["memo"] = "BAD"
+            else:
+                standing.append(row)
+            found.append(row)
+    return found, standing
+
+
+def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk):
+    random, gateway, standing = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
+
+    def kill_midway(start):
+        wait_for(lambda: count(gateway, "journal") > start + 30, "the day to get going")
+        gateway.kill()
+        decided = count(gateway, "journal") - start
+        gateway.start()
+        return decided
+
+    async def trade_a_day(with_a_kill):
+        runs, wanted = [], []
+        for firm, other in (("CLRG", "DLRX"), ("DLRX", "CLRG")):
+            made, standing[firm] = random_rows(random, firm, other, desk.day, standing[firm])
+            reports = [*desk.rows(*made, name=f"{firm}.csv"), TraceReport(b"\xff not a message")]
+            runs.append(desk.submitting(reports, firm))
+            wanted.append([row["memo"] != "BAD" for row in made] + [False])
+        if with_a_kill:
+            runs.append(asyncio.to_thread(kill_midway, count(gateway, "journal")))
+        results = await asyncio.gather(*runs)
+        assert [[one.status == GOOD for one in each.outcomes] for each in results[:2]] == wanted
+        assert not with_a_kill or results[2] < 140
+        return [one for each in results[:2] for one in each.outcomes if one.status == GOOD]
+
+    before, accepted = len(desk.trades()), []
+    for with_a_kill in (False, True):
+        desk.next_day()
+        accepted += asyncio.run(trade_a_day(with_a_kill))
+    trades = desk.trades()
+    makers = [one for one in accepted if one.report.content.action != "cancel"]
+    assert sorted(int(one.control_number) for one in makers) == [
+        one.control_number for one in trades[before:]
+    ]
+    assert {one.status for one in trades[before:]} == {"open", "cancelled", "replaced", "reversed"}
+
+    for firm in standing:
+        expected = []
+        for one in trades:
+            status, text = one.status.value, one.text
+            if firm == text.cpid != text.rpid:
+                status = "open" if status == "reversed" else status
+                text = structs.replace(text, reference="", memo="")
+            if firm in (text.rpid, text.cpid):
+                expected.append((str(one.control_number), status, text, one.append_modifier))
+        image = desk.image(firm)
+        found = [(t.control_number, t.status, t.text, t.append_modifier) for t in image.trades()]
+        assert (found, image.missing()) == (expected, [])
+
+
+def test_it_all_works_through_a_broker(firms_site, tmp_path):
+    site, passwords = (
+        copy_site(firms_site, tmp_path / "site"),
+        dict.fromkeys(("CLRG", "DLRX"), PASSWORD),
+    )
+    with (
+        ShippedMosquitto(tmp_path / "broker", site, passwords) as broker,
+        GatewayProcess(site, *broker.settings(*passwords)) as gateway,
+    ):
+        wait_for(lambda: len(gateway.events("bridge connected")) == 2, "the bridge")
+        desk = Desk(gateway, tmp_path)
+        desk.port = broker.port
+        outcomes = desk.submit([*read_reports(BLOTTER), TraceReport(message(8, side="X"))])
+        assert reasons(outcomes) == [GOOD] * 7 + ["INVALID SIDE"]
+        alleged = wait_for(lambda: desk.image("DLRX").trades()[2:], "the contra's replies")
+        assert [(one.status, one.replaces) for one in alleged] == [
+            ("open", outcomes[2].control_number)
+        ]

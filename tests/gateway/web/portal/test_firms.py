@@ -1,0 +1,89 @@
+"""A firm's TRACE pages, of trades that went in through the real queue."""
+
+import pytest
+
+from gateway.core.reference import Role
+from tests.support.portal import PortalClient
+from tests.support.sites import GatewayProcess, make_site
+from tests.support.trace import (
+    PASSWORD,
+    TRACE_RECORDS,
+    cancel,
+    entry,
+    firm_client,
+    no_was,
+    reversing,
+    wrap,
+)
+
+FIRST, CORRECTED, CANCELLED, PRIVATE, REVERSAL = (str(1_000_000_001 + n) for n in range(5))
+FIRMS = ("XYZA", "ABCD", "CLRG")
+
+
+@pytest.fixture(scope="module")
+def gateway(tmp_path_factory):
+    accounts = dict.fromkeys(FIRMS, (Role.FIRM, PASSWORD))
+    site = make_site(tmp_path_factory.mktemp("firms") / "site", accounts, TRACE_RECORDS)
+    corrected = {"reference": "SECRET-2", "volume": "000020000000"}
+    undone = reversing(CORRECTED)
+    monday = [
+        entry(reference="SECRET-1"),
+        no_was(FIRST, "SECRET-1", memo="MEMO-2", **corrected),
+        entry(reference="SECRET-3"),
+        cancel(CANCELLED, "SECRET-3"),
+        entry(reference="<b>4</b>", cpid="C"),
+    ]
+    tuesday = [entry(**corrected, **undone), *[entry(cpid="C")] * 50]
+    with GatewayProcess(site) as running:
+        queue = firm_client(running, "XYZA", subscribe=False)
+        for texts, then in ((monday, "2026-03-03T09:30:00"), (tuesday, "2026-03-03T09:31:00")):
+            queue.put(*(wrap(text, number) for number, text in enumerate(texts, 1)))
+            running.move_clock(then)
+        yield running
+    assert running.faults() == []
+
+
+@pytest.fixture(scope="module")
+def clients(gateway):
+    return {name: PortalClient(gateway, name, PASSWORD) for name in FIRMS}
+
+
+def numbers(client, query=""):
+    return [row[0].split()[0] for row in client.get(f"/portal/trace?{query}").rows]
+
+
+def test_a_firm_pages_and_searches_its_trades(clients):
+    own = clients["XYZA"]
+    newest = numbers(own)
+    assert (len(newest), newest[-1]) == (50, "1000000006")
+    assert "before=1000000006" in own.get("/portal/trace").html
+    assert numbers(own, "before=1000000006") == [REVERSAL, PRIVATE, CANCELLED, CORRECTED, FIRST]
+    assert numbers(own, "find=secret-2") == [REVERSAL, CORRECTED]
+    assert numbers(own, "find=ABCD&from=2026-03-03") == [REVERSAL]
+    assert numbers(own, "find=acme.ga&to=2026-03-02&status=open") == [PRIVATE]
+    assert numbers(own, "status=cancelled") == [CANCELLED]
+    assert numbers(own, "role=contra") == []
+    assert own.get("/portal/trace?from=Monday").errors.keys() == {"from"}
+    assert "<b>4</b>" not in own.get(f"/portal/trace/{PRIVATE}").html
+
+
+def test_a_history_runs_from_the_entry_to_its_end(clients):
+    text = clients["XYZA"].get(f"/portal/trace/{FIRST}").text
+    assert f"Reversed by XYZA with {REVERSAL}" in text
+    assert f"No/Was by XYZA, as {CORRECTED} Reference: SECRET-1 SECRET-2 Bonds: 100 200" in text
+    text = clients["ABCD"].get(f"/portal/trace/{CANCELLED}").text
+    assert "Bought 100 ACME.GA" in text
+    assert "2026-03-02 09:30:00 Cancelled by XYZA" in text
+
+
+def test_the_contra_never_sees_a_reference_or_memo_and_a_stranger_sees_nothing(clients):
+    contra, stranger = clients["ABCD"], clients["CLRG"]
+    alleged = [REVERSAL, CANCELLED, CORRECTED, FIRST]
+    assert (numbers(contra), numbers(contra, "find=SECRET-1")) == (alleged, [])
+    for path in ("", *(f"/{number}" for number in alleged)):
+        page = contra.get(f"/portal/trace{path}")
+        assert (page.status, "SECRET" in page.html, "MEMO-" in page.html) == (200, False, False)
+    assert CORRECTED not in contra.get(f"/portal/trace/{REVERSAL}").html
+    assert contra.get(f"/portal/trace/{PRIVATE}").status == 404
+    assert numbers(stranger) == numbers(stranger, f"find={FIRST}") == []
+    assert {stranger.get(f"/portal/trace/{one}").status for one in (FIRST, "9" * 30, "x")} == {404}
