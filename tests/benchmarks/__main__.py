@@ -15,11 +15,13 @@ from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
+from tests.benchmarks.trace import trace_rate
 
 BENCHMARKS = {
     run.__name__: run
     for run in (
         report_rate,
+        trace_rate,
         fan_out,
         latency,
         memory,

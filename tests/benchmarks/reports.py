@@ -55,23 +55,23 @@ def make_payloads(market, count):
     return payloads, answers
 
 
-async def exchange(port, ca_file, payloads, owed=None):
+async def exchange(port, ca_file, payloads, owed=None, is_answer=lambda _: True, system="rtrs"):
     """Send everything and wait for each answer. Return the rate, and all that was received.
 
-    `owed` counts the MT509s for each reference. Without it, any message answers a report.
+    `owed` counts the MT509s for each reference. Without it, `is_answer` judges each message.
     """
     received = []
 
     def completes_a_report(payload):
         if owed is None:
-            return True
+            return is_answer(payload)
         if not (found := RELA.search(payload)):
             return False
         owed[found[1]] -= 1
         return owed[found[1]] == 0
 
     async def deal(connection, name, tasks):
-        unsent, topic = iter(payloads[name]), f"rtrs/{name}/reports"
+        unsent, topic = iter(payloads[name]), f"{system}/{name}/reports"
 
         def send_next():
             if payload := next(unsent, None):
@@ -91,7 +91,7 @@ async def exchange(port, ca_file, payloads, owed=None):
             name: await stack.enter_async_context(client(port, ca_file, name)) for name in payloads
         }
         for name, connection in dealers.items():
-            await connection.subscribe(f"rtrs/{name}/replies", qos=1)
+            await connection.subscribe(f"{system}/{name}/replies", qos=1)
         started = time.perf_counter()
         async with asyncio.TaskGroup() as tasks:
             for name, connection in dealers.items():
