@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
+from gateway.core.trace.records import AFTER_LAST_NUMBER
 from gateway.store import trace_audit
 from gateway.store.state import read_form
 from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference
@@ -104,7 +105,7 @@ def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]
     for name, value in (("xref", search.xref), ("cusip", search.cusip)):
         if value is not None:  # spares decoding what cannot match
             tests.append(
-                f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {10**10}"  # that is TRACE's
+                f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {AFTER_LAST_NUMBER}"
                 f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
             )
             values[name] = value

@@ -43,6 +43,7 @@ class TraceTables:
         self._security = security
         self._cusips = lru_cache(_CACHED_BONDS)(self._read_cusips)
         self._markets: dict[str, tuple[date, Sale | None]] = {}
+        self._sold: tuple[date, set[str]] | None = None  # spares a search for a bond's first sale
         self._positions: dict[str, tuple[date, int]] = {}
         rows = self._execute(
             "SELECT key, body FROM reference WHERE kind = 'firm' AND import_id <= ?"
@@ -87,6 +88,12 @@ class TraceTables:
         return dollars(sale[2]) if sale else None
 
     def _read_market(self, cusip: str, day: date, other_than: int | None) -> Sale | None:
+        if self._sold is None or self._sold[0] != day:
+            self._unwritten.write("trace_trades")
+            query = "SELECT DISTINCT cusip FROM trace_trades WHERE day = ? AND sale_price NOT NULL"
+            self._sold = (day, {row[0] for row in self._execute(query, (day.isoformat(),))})
+        if cusip not in self._sold[1]:
+            return None
         self._unwritten.write("trace_trades")
         sale: Sale | None = self._execute(
             "SELECT executed, control_number, sale_price FROM trace_trades INDEXED BY trace_sales"
@@ -139,6 +146,8 @@ class TraceTables:
         row = trade_row(trade)
         self._unwritten["trace_trades"].append((*row, _ENCODER.encode(trade).decode()))
         number, _, cusip, _, _, executed, price, at_market = row
+        if price and self._sold:
+            self._sold[1].add(cusip)
         day, last = self._markets.get(cusip, (None, None))
         if day != trade.reported.date() or (last and last[1] == number):
             self._markets.pop(cusip, None)

@@ -14,6 +14,7 @@ from gateway.core import effects
 from gateway.core.effects import Batch, Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.state import Counter
+from gateway.core.trace.records import AFTER_LAST_NUMBER
 from gateway.store import database, filing
 from gateway.store.state import (
     BATCH,
@@ -206,7 +207,7 @@ class Store(StoredState):
         if entry.outcome is Outcome.APPLIED and entry.side_id is not None:
             if entry.side_id > self.counter(INSTRUCTED):  # spares decoding an Instruct
                 self._set(INSTRUCTED, entry.side_id)
-            else:
+            elif entry.side_id >= AFTER_LAST_NUMBER:  # a lower one is TRACE's
                 self._amended(entry, entry.side_id)
 
     def _amended(self, entry: JournalEntry, side_id: int) -> None:

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from protocol.ctci.errors import CtciError
+from protocol.ctci.values import is_digits
 
 MAX_CHARACTERS = 1024  # section 2.0, note 4
 MAX_SEQUENCE = 9999
@@ -36,7 +37,8 @@ class Envelope(NamedTuple):
 def split_lines(text: str) -> list[str]:
     """Split at each LF, with or without its CR (section 2.0, note 3)."""
     text = text.replace(CRLF, "\n")
-    if found := _UNPRINTABLE.search(text):
+    is_plain = text.isascii() and text.replace("\n", "").isprintable()  # quicker than the search
+    if not is_plain and (found := _UNPRINTABLE.search(text)):
         line = text.count("\n", 0, found.start()) + 1
         column = found.start() - text.rfind("\n", 0, found.start())
         raise CtciError(f"line {line} column {column} is not printable ASCII", line=line)
@@ -44,6 +46,8 @@ def split_lines(text: str) -> list[str]:
 
 
 def read_sequence(trailer: str) -> int | None:
+    if is_digits(trailer, 4):
+        return int(trailer) or None
     for pattern in _SEQUENCES:
         if found := pattern.search(trailer):
             return int(found[1]) or None

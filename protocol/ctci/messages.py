@@ -1,7 +1,5 @@
 """What a firm sends: Trade Entry, Cancel and No/Was (section 3)."""
 
-from collections.abc import Sequence
-
 from msgspec import Struct
 from msgspec.structs import astuple
 
@@ -47,10 +45,6 @@ class Message(Struct, frozen=True, gc=False):
 _FUNCTIONS = {"U": ("BACT", 2), "C": ("BCER", 1), "N": ("BACT", 2)}
 
 
-def trade_from(values: Sequence[str]) -> TradeText:
-    return TradeText(**dict(zip(TradeText.__struct_fields__, values, strict=True)))
-
-
 def decode_message(payload: bytes) -> Message:
     envelope = read_envelope(payload)
     trailer = "" if envelope.trailer == f"{envelope.sequence:04d}" else envelope.trailer
@@ -74,9 +68,9 @@ def read_text(envelope: Envelope) -> Text:
         return Cancel(*layouts.CANCEL.read(lines[0], first)[1:])
     second = layouts.SECOND_LINE.read(lines[1], first + 1)
     if function == "U":
-        return Entry(trade_from(layouts.ENTRY.read(lines[0], first)[1:] + second))
+        return Entry(TradeText(*layouts.ENTRY.read(lines[0], first)[1:], *second))
     _, reference, control_number, *values = layouts.NO_WAS.read(lines[0], first)
-    return NoWas(reference, control_number, trade_from(values + second))
+    return NoWas(reference, control_number, TradeText(*values, *second))
 
 
 def encode_message(message: Message) -> bytes:

@@ -14,7 +14,6 @@ from protocol.ctci import layouts
 from protocol.ctci.envelope import CRLF, MAX_CHARACTERS, split_lines
 from protocol.ctci.errors import CtciError
 from protocol.ctci.layouts import BOND_END, FIRST_LINE_END
-from protocol.ctci.messages import trade_from
 from protocol.ctci.trade import TradeText
 from protocol.ctci.values import read_time
 
@@ -127,7 +126,7 @@ def decode_reply(payload: bytes) -> Reply:
     control_number, status, *values = first[2:] if kind == "BCNW" else first
     when_issued = values.pop(BOND_END)
     *second, appended = layouts.NOTIFIED_SECOND_LINE.read(lines[3], 4)
-    rest = (control_number, trade_from(values + second), when_issued, appended, status)
+    rest = (control_number, TradeText(*values, *second), when_issued, appended, status)
     if kind == "BCNW":
         return Corrected(mpid, first[0], first[1], *rest)
     return Accepted("BCEN" if kind == "BCEN" else "BCAL", mpid, *rest)

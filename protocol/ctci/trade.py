@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 
-class TradeText(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+class TradeText(Struct, frozen=True, omit_defaults=True, gc=False):
     """Section 2.4's fields, in the order of Exhibit 3.1. A blank field is the empty string."""
 
     as_of: str = ""

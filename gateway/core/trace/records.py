@@ -10,6 +10,7 @@ from gateway.core.reference import Firm, Record, Security
 from protocol.ctci import TradeText
 
 BEFORE_FIRST_NUMBER = 10**9  # so that a spreadsheet has no leading zero to drop
+AFTER_LAST_NUMBER = 10**10
 
 
 class Status(StrEnum):
