@@ -1,5 +1,6 @@
 """`rtrs-feed rebuild`."""
 
+import gc
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -59,6 +60,7 @@ def rebuild(
     )
     # A wildcard may take in the store, and closing its file would drop SQLite's locks on it.
     files = tuple(file for file in files if not is_part_of(path, file))
+    gc.set_threshold(50_000)  # a load makes no cycles, and a batch's rows are soon freed
     try:
         with interruptible(), failures(), FeedStore(path) as store:
             sound = _load(store, sorted(files, key=first_day), calendar)

@@ -1,8 +1,9 @@
 """Opening a store: its lock, its format, and SQLite's failures as sentences."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 
 from feedhandler.errors import FeedHandlerError
@@ -11,6 +12,7 @@ from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
 _CACHE_KIB = 32 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20
 _BUSY_SECONDS = 30
+_ROWS_A_STATEMENT = 50  # SQLite allows 999 values at the least
 # A writer reads a store up to this size in full before it adds to it. Past that, a restart would
 # be too slow, and damage is found when it is read.
 _CHECKED_BYTES = 64 * 2**20
@@ -48,6 +50,22 @@ def explained(path: Path) -> Iterator[None]:
             case _:
                 cure = "check that its folder exists, and that you may write there"
         raise StoreError(f"Cannot use the store {path} ({error}): {cure}.") from error
+
+
+def insert_rows(
+    database: sqlite3.Connection, into: str, rows: Sequence[tuple[object, ...]]
+) -> None:
+    """Add new rows to a table, many to a statement, which is quicker than `executemany`."""
+    if not rows:
+        return
+    # OR FAIL spares SQLite a journal for each statement. A failure ends the transaction.
+    statement = f"INSERT OR FAIL INTO {into}"
+    one = f"({','.join('?' * len(rows[0]))})"
+    many = f"{statement} VALUES {','.join([one] * _ROWS_A_STATEMENT)}"
+    whole = len(rows) - len(rows) % _ROWS_A_STATEMENT
+    for start in range(0, whole, _ROWS_A_STATEMENT):
+        database.execute(many, tuple(chain.from_iterable(rows[start : start + _ROWS_A_STATEMENT])))
+    database.executemany(f"{statement} VALUES {one}", rows[whole:])
 
 
 def is_part_of(store: Path, path: Path) -> bool:

@@ -12,6 +12,8 @@ import sqlite3
 from collections.abc import Iterable
 from enum import IntEnum
 
+from feedhandler.store.database import insert_rows
+
 
 class Cause(IntEnum):
     """Why a change was logged. The numbers are stored."""
@@ -45,6 +47,7 @@ class Revision:
         self._database = database
         self._watermarks = watermarks
         self._standings: dict[str, Standing] = {}
+        self._held: set[str] = set()  # those that the store had already
         self._log: list[int] = []  # each a line's id times 8, plus the cause
 
     def add_messages(self, messages: list[Version]) -> None:
@@ -135,16 +138,20 @@ class Revision:
             control_number: (versions.get(message), versions.get(row), versions.get(line), live)
             for control_number, message, row, line, live in held
         }
+        self._held = set(self._standings)
 
     def _save(self) -> None:
         standings = self._standings.items()
+        rows = [
+            (key, winner[2], live, winner[0], best[0] if best else 0, row[0] if row else 0)
+            for key, (best, row, winner, live) in standings
+            if winner
+        ]
+        held = self._held
+        insert_rows(self._database, "latest", [row for row in rows if row[0] not in held])
         self._database.executemany(
             "INSERT OR REPLACE INTO latest VALUES (?, ?, ?, ?, ?, ?)",
-            [
-                (key, winner[2], live, winner[0], best[0] if best else 0, row[0] if row else 0)
-                for key, (best, row, winner, live) in standings
-                if winner
-            ],
+            [row for row in rows if row[0] in held],
         )
         self._database.executemany(
             "DELETE FROM latest WHERE control_number = ?",

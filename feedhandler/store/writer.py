@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime
 from os import PathLike
 
 from msgspec import Struct
@@ -23,7 +23,6 @@ Message = Trade | Open | Close
 
 _BATCH_LINES = 2000
 _DATES = Memo[date, str](date.isoformat)
-_TIMES = Memo[time, str](lambda value: f" {value.isoformat()}")
 _KINDS: dict[type, str] = {Open: "open", Close: "close", type(None): "undecodable"}
 
 
@@ -256,7 +255,7 @@ class FeedStore(StoreReader):
                     line_id,
                     message.control_number,
                     _DATES[message.trade_date],
-                    _DATES[message.publish_date] + _TIMES[message.publish_time],
+                    f"{_DATES[message.publish_date]} {message.publish_time.isoformat()}",
                     1 if message.transaction_type is cancel else 0,
                     day,
                     sequence,
@@ -273,9 +272,10 @@ class FeedStore(StoreReader):
                 self._database.execute(
                     "UPDATE days SET close_sequence = ? WHERE day = ?", (sequence, day)
                 )
-        self._database.executemany(
-            "INSERT INTO lines (id, control_number, trade_date, as_of, cancelled, day, sequence,"
-            " fields, checksum, line) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        database.insert_rows(
+            self._database,
+            "lines (id, control_number, trade_date, as_of, cancelled, day,"
+            " sequence, fields, checksum, line)",
             rows,
         )
         Revision(self._database, self._watermarks).add_messages(versions)
