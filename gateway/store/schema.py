@@ -54,7 +54,7 @@ CREATE TABLE replies (
     position INTEGER NOT NULL,
     payload BLOB NOT NULL
 );
-CREATE INDEX replies_by_report ON replies (journal_id);
+CREATE INDEX replies_by_report ON replies (journal_id) WHERE journal_id IS NOT NULL;
 
 CREATE TABLE waiting (
     account TEXT NOT NULL,

@@ -295,13 +295,15 @@ class StoredState:
     def _written_with_key(self, key: str, least: int, most: int, other_than: int) -> list[int]:
         """Return the oldest side of each amount: one seek each, however many sides share it."""
         found = []
-        while row := self._execute(
+        while rows := self._execute(
             "SELECT side_id, cents FROM comparisons INDEXED BY comparisons_by_key WHERE key = ?"
-            " AND cents BETWEEN ? AND ? AND side_id != ? ORDER BY cents, side_id LIMIT 1",
+            " AND cents BETWEEN ? AND ? AND side_id != ? ORDER BY cents, side_id LIMIT 2",
             (key, least, most, other_than),
-        ).fetchone():
-            found.append(row[0])
-            least = row[1] + 1
+        ).fetchall():
+            found.append(rows[0][0])
+            if len(rows) == 1:  # the usual case, which needs no further seek
+                break
+            least = rows[0][1] + 1
         return found
 
     def newest_with_key(self, key: str, money: Decimal) -> Side | None:
