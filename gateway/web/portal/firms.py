@@ -7,7 +7,7 @@ from starlette.responses import Response
 from gateway.core.trace.records import Status, TraceTrade
 from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_history
 from gateway.web.portal.dealers.pages import no_such_trade, number_in
-from gateway.web.portal.dealers.wording import figure
+from gateway.web.portal.figures import figure
 from gateway.web.portal.filters import read_date
 from gateway.web.portal.visit import Visit
 from protocol.ctci import values

@@ -92,8 +92,9 @@ def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
     """Refuse what follows a refused New, or it could change another trade with the same X-REF."""
     refused: dict[tuple[str | None, str], int] = {}  # the row, by dealer and X-REF
     for outcome in outcomes:
-        report, message = outcome.report, outcome.report.message
-        assert message
+        report = outcome.report
+        assert isinstance(report, Report) and report.message
+        message = report.message
         own = message.party("SELL" if message.buy_sell == "SELL" else "BUYR")
         names = [(own.dealer if own else None, xref) for xref in report.xrefs]
         row = next((refused[name] for name in names if name in refused), None)
