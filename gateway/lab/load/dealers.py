@@ -16,6 +16,7 @@ from gateway.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, connect
 from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, News, line_key, ticks
 from gateway.lab.market import Answer, Market, Report, read_answer
+from gateway.topics import topics_of
 from protocol import ProtocolError, mqtt
 
 WINDOW = 100
@@ -40,6 +41,7 @@ class _Link(asyncio.Protocol):
         self.ready: asyncio.Future[str | None] = asyncio.Future()  # with why not
         self.unacknowledged: dict[int, tuple[int, str]] = {}
         self._desk = desk
+        self._topics = topics_of(name)
         self._reader = mqtt.PacketReader(_MAX_PACKET_BYTES)
         self._outgoing: list[bytes] = []
         self._packet_id = 0
@@ -53,7 +55,7 @@ class _Link(asyncio.Protocol):
     def publish(self, payload: bytes, due: int, reference: str) -> None:
         self._packet_id = self._packet_id % 0xFFFF + 1
         self.unacknowledged[self._packet_id] = (due, reference)
-        self.put(mqtt.Publish(f"rtrs/{self.name}/reports", payload, 1, self._packet_id))
+        self.put(mqtt.Publish(self._topics.reports, payload, 1, self._packet_id))
 
     def flush(self) -> None:
         if self._outgoing and not self._transport.is_closing():
@@ -82,7 +84,7 @@ class _Link(asyncio.Protocol):
         elif isinstance(packet, mqtt.ConnAck) and packet.code:
             self.ready.set_result(packet.code.name.lower().replace("_", " "))
         elif isinstance(packet, mqtt.ConnAck):
-            self.put(mqtt.Subscribe(1, ((f"rtrs/{self.name}/replies", 1),)))
+            self.put(mqtt.Subscribe(1, ((self._topics.replies, 1),)))
             self.flush()
         elif isinstance(packet, mqtt.SubAck):
             self.ready.set_result(None if packet.codes == (1,) else "no reply queue")

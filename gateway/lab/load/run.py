@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from multiprocessing.connection import Connection, Pipe, wait
@@ -215,9 +215,15 @@ class _Run:
         wait_until(lambda: all(news.settled for news in ledger.latest.values()))
         ends = [newest for _, newest in listeners() if newest is not None]
         if self._target.site:
-            with suppress(GatewayError, OSError):  # if it has died, its dealers have said so
-                seconds = 1 if self._interrupted_at else self._plan.drain_seconds
+            seconds = 1 if self._interrupted_at else self._plan.drain_seconds
+            try:
                 ends.append(describe_site(self._target.site, seconds).last_sequence)
+            except (GatewayError, OSError):
+                if self._interrupted_at:
+                    self._hurried = True
+                else:
+                    said = "the site did not say where its feed ends: it has stalled or stopped"
+                    ledger.faults.add("unchecked", said)
         last = max(ends, default=None)
         if last is not None:
             wait_until(lambda: all(at is None or at > last for at, _ in listeners()))

@@ -102,6 +102,8 @@ class Subscribers:
         self._polling: dict[Stream, asyncio.Task[None]] = {}
         self._start = self._tended_at = 0
         self._stopped = False
+        self._stopped_at = 0
+        self._polled_to_the_end = False
 
     async def prepare(self) -> None:
         orders = self._orders
@@ -192,12 +194,13 @@ class Subscribers:
                 return
             stream.take(b"".join(line + b"\r\n" for _, line in page.records), ticks())
             if not page.more:
+                self._polled_to_the_end = self._stopped
                 await asyncio.sleep(0.05 if self._stopped else self._orders.poll_seconds)
 
     def stop(self) -> None:
         if self._stopped:
             return
-        self._stopped = True
+        self._stopped, self._stopped_at = True, ticks()
         live = [link for link in self._sockets if link.connected]
         for link in live:
             if link.may_read is not None:
@@ -240,10 +243,24 @@ class Subscribers:
         known = [tape.newest, *(link.stream.snapshot_reached for link in self._sockets[:1])]
         news.newest = max((position for position in known if position is not None), default=None)
         news.listening = len(live)
-        news.settled = self._stopped and not any(link.probing for link in self._sockets)
+        news.settled = self._stopped and not self._is_asking_for_the_end()
         return news
 
+    def _is_asking_for_the_end(self) -> bool:
+        """On a foreign feed, only an answer tells a quiet end from a stalled one."""
+        if self._sockets or not self._orders.foreign:
+            return any(link.probing for link in self._sockets)
+        return not (self._polled_to_the_end or all(task.done() for task in self._polling.values()))
+
     def end(self, end: End) -> None:
+        faults = self._tape.news.faults
+        for stream, task in self._polling.items():
+            if task.done() and (error := task.exception()):
+                faults.add("disconnected", f"{stream.seat} gave up: {error!r}")
+        if end.judge and self._is_asking_for_the_end():
+            waited = (ticks() - self._stopped_at) / TICKS_A_SECOND
+            said = f"the feed did not say in {waited:.0f} s where it ends"
+            faults.add("unchecked", f"{said}: it has stalled, or needs longer --drain-seconds")
         for stream in self._streams():
             # A poller is asked for one day only.
             done = stream in self._pollers and stream.day_is_closed

@@ -35,6 +35,12 @@ def judge(
         prompt = plan.subscribers > plan.slow + plan.pollers
         headline = "feed" if prompt else "web" if plan.pollers else "reply"
     measured = latencies.get(headline)
+    if unsent := totals["unsent"]:
+        # Their latency would have been the worst, so without them a stall could pass.
+        faults.add("unsent", "the run fell so far behind that reports were never sent", unsent)
+    if not (totals["lines"] or totals["sent"] or interrupted):
+        cause = "no report was sent" if plan.dealers else "the feed is quiet, stalled or closed"
+        faults.add("unchecked", f"no line came to check, since {cause}: give more --seconds")
     if (most := plan.max_p99_ms) is not None and not (measured and measured.p99 <= most):
         found = f"is {measured.p99:,.1f} ms" if measured else "could not be measured"
         faults.add("too slow", f"the {headline} p99 {found}, and --max-p99 is {most:g} ms")
@@ -53,8 +59,6 @@ def judge(
         summary = f"{summary.capitalize()}."
     elif interrupted:
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
-    elif not (totals["lines"] or totals["sent"]):
-        summary = "The logins worked, but no line came to check: the feed is quiet, or closed."
     return Result(
         verdict=verdict,
         summary=summary,

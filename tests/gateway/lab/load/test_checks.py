@@ -157,3 +157,15 @@ def test_the_result_says_what_was_the_limit(lag_ms, cpu_seconds, answered, limit
     ledger.finish(judge=True)
     plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, None)
     assert judge(plan, "a site", datetime.now(UTC), 2, ledger, False).limited_by == limit
+
+
+def test_reports_that_were_never_sent_fail_the_run():
+    """The generator stalled to the end, so all that it did send was quick."""
+    ledger = Ledger(Figures(0, 2), ["dealers 1"], [], alone=True)
+    news = News(5000 * MS, latencies={"reply": [MS] * 100})
+    news.counts.update(sent=100, unsent=100, sending_ticks=5000 * MS)
+    ledger.take("dealers 1", news)
+    ledger.finish(judge=True)
+    plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, 50)
+    result = judge(plan, "a site", datetime.now(UTC), 5, ledger, False)
+    assert (result.verdict, result.summary) == ("failed", "Unsent: 100.")

@@ -12,12 +12,20 @@ import sys
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+from datetime import date
+from datetime import time as time_of_day
 
 import psutil
 import pytest
 from click.testing import CliRunner
+from msgspec.structs import replace
 
 from gateway.cli import main
+from gateway.core.instants import instant_of
+from gateway.errors import GatewayError
+from gateway.lab.load.plan import Plan
+from gateway.lab.load.targets import check_site, describe_site
+from gateway.site.settings import Settings, SiteSettings
 from gateway.store import database
 from tests.support.sites import ACCOUNTS, MONDAY
 
@@ -123,7 +131,7 @@ def test_a_paused_gateway_shows_in_the_tail(beta, tmp_path):
     assert samples == {"feed": 3 * result["lines"], "slow": result["lines"], "web": result["lines"]}
     assert "--max-p99 is 500 ms" in output and "reports/s" in progress and "\x1b" not in progress
     html = page.read_text()
-    assert html.count("<svg") == 4 and not re.search(r"<script|https?:|src=|url\(", html)
+    assert html.count('role="img"') == 4 and not re.search(r"<script|https?:|src=|url\(", html)
 
 
 def test_a_dropped_line_is_named_and_so_is_a_lost_tail(beta, tmp_path):
@@ -183,18 +191,70 @@ def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("settings", "clock", "cure"),
+    ("settings", "clock", "cure", "as_a_feed"),
     [
-        ((), MONDAY, "not marked as a test platform.*--set site.beta=true"),
-        (("site.beta=true", "site.active=false"), MONDAY, "not active.*--set site.active=true"),
-        (("site.beta=true",), "2026-03-07T12:00:00", "is closed.*--to 2026-03-09T09:30:00"),
+        ((), MONDAY, "not marked as a test platform.*--set site.beta=true", None),
+        (
+            ("site.beta=true", "site.active=false"),
+            MONDAY,
+            "not active.*--set site.active=true",
+            "NOT ACTIVE.*name the active site",
+        ),
+        (
+            ("site.beta=true",),
+            "2026-03-07T22:00:00",
+            "is closed.*--to 2026-03-09T09:30:00",
+            "is closed, since its time is 22:00: run from 06:00",
+        ),
     ],
 )
-def test_a_site_that_must_not_be_loaded_is_left_untouched(serve, settings, clock, cure):
-    site = serve(*settings, clock=clock).site
+def test_a_site_that_must_not_be_loaded_is_left_untouched(serve, settings, clock, cure, as_a_feed):
+    gateway = serve(*settings, clock=clock)
+    site = gateway.site
     before = count(site, "accounts")
     assert re.search(cure, refusal("--site", site.folder))
     assert (count(site, "journal"), count(site, "accounts")) == (0, before)
+    if as_a_feed:
+        assert re.search(as_a_feed, refusal(*connection(gateway)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "seconds", "cure"),
+    [
+        ({"speed": 11}, 10, "11 times as fast.*--speed of at most 10"),
+        (
+            {"now": instant_of(date(2026, 3, 2), time_of_day(20, 55))},
+            250,
+            "would close.*2026-03-03",
+        ),
+        ({"speed": 10}, 4200, "would close during the run"),
+        ({"ports": {"feed": 1, "web": 2}}, 10, "is a relay.*--dealers 0"),
+        ({"settings": Settings(site=SiteSettings(beta=True))}, 10, "only 100 lines a second"),
+    ],
+)
+def test_a_run_that_could_not_be_fair_is_refused(beta, changes, seconds, cure):
+    found, plan = describe_site(beta.site), Plan(101, 4, 2, 0, 1, seconds, 1000, 1, None, 10, None)
+    check_site(beta.site, found, plan)
+    with pytest.raises(GatewayError, match=cure):
+        check_site(beta.site, replace(found, **changes), plan)
+
+
+def test_neither_a_stalled_site_nor_a_dead_worker_passes(beta):
+    patience = ("--seconds", 600, "--drain-seconds", 0.2)
+    with (
+        running(*connection(beta), *patience, **PASSWORD) as foreign,
+        running("--site", beta.site.folder, "--dealers", 0, *patience, "--seconds", 0.5) as ours,
+    ):
+        beta.process.send_signal(signal.SIGSTOP)
+        try:
+            output, _ = ours.communicate()
+            psutil.Process(foreign.pid).children()[0].kill()
+            _, errors = foreign.communicate()
+        finally:
+            beta.process.send_signal(signal.SIGCONT)
+    assert (ours.returncode, foreign.returncode) == (1, 1)
+    assert "did not say where its feed ends" in output and "no line came to check" in output
+    assert "The process for subscribers 1 ended, so the run proves nothing" in errors
 
 
 def test_a_site_must_be_running(new_site):
