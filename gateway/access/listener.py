@@ -22,7 +22,7 @@ log = structlog.get_logger()
 
 SHUTDOWN_SECONDS = 2.0  # for a peer to finish closing, before it is cut off
 _BACKLOG = 4096
-_ACCEPTS_AT_A_TIME = 32
+_ACCEPTS_AT_A_TIME = 8  # a handshake is about a millisecond, for which all else on the loop waits
 _ACCEPT_RETRY_SECONDS = 0.2
 _FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted for a newer one
 _OF_CLIENT_CERTIFICATE = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")

@@ -68,6 +68,7 @@ class Logins:
         self._verified: dict[str, bytes] = {}  # an account's name, and its password's digest
         self._known_places: OrderedDict[tuple[str, str], None] = OrderedDict()
         self._lines: dict[str, _Line] = {}
+        self._first_attempts: dict[tuple[str, str, bytes], asyncio.Event] = {}
         self._hashing = ThreadPoolExecutor(1, "passwords")
         # An unknown name costs the same hash as a known one, so that timing names no account.
         self._decoy = hash_password(generate_password(), Role.SUBSCRIBER)
@@ -84,8 +85,23 @@ class Logins:
 
     async def check(self, name: str, password: bytes, address: str) -> Account:
         """Return the account, or raise `LoginFailed` or `LoginThrottled`."""
-        place = (name, address)
         digest = hmac.digest(self._key, password, "sha256")
+        # The line moves one place for each pass of the event loop, which is too slow for the
+        # thousands who return after a restart. So copies of an attempt wait for the first, outside
+        # the line, and then find its password remembered. If it was wrong, each counts as ever.
+        attempt = (name, address, digest)
+        if first := self._first_attempts.get(attempt):
+            await first.wait()
+        elif name not in self._verified and not self._failures.is_spent(address):
+            self._first_attempts[attempt] = asyncio.Event()
+            try:
+                return await self._check(name, password, digest, address)
+            finally:
+                self._first_attempts.pop(attempt).set()
+        return await self._check(name, password, digest, address)
+
+    async def _check(self, name: str, password: bytes, digest: bytes, address: str) -> Account:
+        place = (name, address)
         quick = self._is_trusted(place) or not self._failures.is_spent(address)
         if quick and self._matches(name, digest):
             return self._admit(place)

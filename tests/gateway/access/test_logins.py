@@ -48,6 +48,16 @@ async def test_a_remembered_password_cannot_be_guessed_at_speed(logins):
     assert await outcomes(logins, [("ann", b"right")]) == ["Account"]
 
 
+@pytest.mark.asyncio
+async def test_a_crowd_with_one_password_gets_in_together(logins):
+    """A busy loop makes few passes in the time that a login is allowed."""
+    checks = [asyncio.create_task(logins.check("ann", b"right", "here")) for _ in range(500)]
+    await checks[0]
+    for _ in range(5):
+        await asyncio.sleep(0)
+    assert [check.result().name for check in checks if check.done()] == ["ann"] * 500
+
+
 def test_an_allowance_gives_a_burst_and_then_one_each_interval():
     times = [0, 0, 0, 29, 30, 31, 60, 200, 200, 200]
     now = 0
