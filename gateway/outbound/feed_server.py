@@ -1,8 +1,15 @@
-"""The TLS feed: who is subscribed, and whose turn it is to be written to."""
+"""The TLS feed: who is subscribed, and whose turn it is to be written to.
+
+The feed shares the interpreter's lock with the sequencer, so time spent here delays the next line.
+Two things could take all of it: a write to every subscriber for each line, and snapshots, which a
+client may ask for without end. Each is held to a share while lines are being published.
+"""
 
 import asyncio
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 from datetime import time
+from time import thread_time
 
 from gateway.access.allowance import Allowance
 from gateway.access.listener import Ticket
@@ -18,11 +25,22 @@ from gateway.standing import Standing
 
 # A TLS buffer keeps its largest size, so slices shrink as subscribers grow in number.
 _SLICE_BUDGET_BYTES = 16 * 1024 * 1024
-_SMALLEST_SLICE_BYTES = 16 * 1024
+_SMALLEST_SLICE_BYTES = 8 * 1024
 _LARGEST_SLICE_BYTES = 128 * 1024
 
 _ROUND_SECONDS = 0.01  # then the loop attends to other sockets
 _LOGINS_IN_A_ROW = 2
+
+# A write costs much the same for one line as for twenty. So lines that closely follow others wait,
+# and go out together. A line that follows a quiet spell never waits.
+_GATHER_SECONDS_A_SUBSCRIBER = 0.00005
+_LONGEST_GATHER_SECONDS = 0.25
+_SHORTEST_TIMER_SECONDS = 0.001
+
+_SNAPSHOT_ROUND_SECONDS = 0.002  # of processor time
+_PAGE_SECONDS = 0.002  # about what it takes to fetch a page that is not cached
+_SNAPSHOT_SHARE = 0.2
+_BUSY_SECONDS = 0.1  # for this long after a line, more are expected
 
 
 class FeedServer:
@@ -49,6 +67,10 @@ class FeedServer:
         self._login_rate = Allowance(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
         self._turns: OrderedDict[Subscriber, None] = OrderedDict()
         self._round_is_scheduled = False
+        self._snapshot_turns: OrderedDict[Subscriber, None] = OrderedDict()
+        self._snapshot_round_is_scheduled = False
+        self._snapshots_rest_until = self._busy_until = self._gather_until = 0.0
+        self._is_gathering = False
         standing.watch(self._standing_changed)
 
     def _standing_changed(self) -> None:
@@ -92,10 +114,31 @@ class FeedServer:
             subscriber.abort()
 
     def lines_added(self) -> None:
+        self._busy_until = self._loop.time() + _BUSY_SECONDS
+        if not self._is_gathering:
+            self._is_gathering = True
+            self._call_at(self._gather_until, self._offer_lines)
+
+    def _offer_lines(self) -> None:
+        seconds = len(self._subscribers) * _GATHER_SECONDS_A_SUBSCRIBER
+        self._gather_until = self._loop.time() + min(seconds, _LONGEST_GATHER_SECONDS)
+        self._is_gathering = False
         for subscriber in self._subscribers:
             self.give_turn(subscriber)
 
+    def _call_at(self, when: float, callback: Callable[[], None]) -> None:
+        if (seconds := when - self._loop.time()) < _SHORTEST_TIMER_SECONDS:
+            self._loop.call_soon(callback)
+        else:
+            self._loop.call_later(seconds, callback)
+
     def give_turn(self, subscriber: Subscriber) -> None:
+        if subscriber.in_snapshot:
+            self._snapshot_turns[subscriber] = None
+            if not self._snapshot_round_is_scheduled:
+                self._snapshot_round_is_scheduled = True
+                self._call_at(self._snapshots_rest_until, self._snapshot_round)
+            return
         self._turns[subscriber] = None
         if not self._round_is_scheduled:
             self._round_is_scheduled = True
@@ -113,6 +156,24 @@ class FeedServer:
             self._round_is_scheduled = bool(self._turns)
             if self._turns:
                 self._loop.call_soon(self._round)
+
+    def _snapshot_round(self) -> None:
+        """Write snapshots' slices for a moment. On a busy feed, then rest in proportion."""
+        began, spent, pages = thread_time(), 0.0, 0
+        try:
+            while self._snapshot_turns and spent < _SNAPSHOT_ROUND_SECONDS:
+                subscriber, _ = self._snapshot_turns.popitem(last=False)
+                was_waiting = subscriber.waiting_for_disk
+                subscriber.take_turn()
+                pages += subscriber.waiting_for_disk and not was_waiting
+                spent = thread_time() - began + pages * _PAGE_SECONDS
+        finally:
+            if (now := self._loop.time()) < self._busy_until:
+                rest = spent * (1 / _SNAPSHOT_SHARE - 1)
+                self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest
+            self._snapshot_round_is_scheduled = bool(self._snapshot_turns)
+            if self._snapshot_turns:
+                self._call_at(self._snapshots_rest_until, self._snapshot_round)
 
     def finish(self) -> None:
         """Close each connection once it has been sent all that is published."""

@@ -37,7 +37,7 @@ class Subscriber(Connection):
         self._live_until = 0  # live lines before this position go ahead of the next request
         self._snapshot = range(0)  # the positions still to send
         self._snapshot_end = (0, False)
-        self._waiting_for_disk = False
+        self.waiting_for_disk = False
         self._finishing = False
         self._turned_away = False
         self._last_write = 0.0
@@ -45,6 +45,10 @@ class Subscriber(Connection):
     @property
     def lag_lines(self) -> int:
         return self._log.end - self._cursor
+
+    @property
+    def in_snapshot(self) -> bool:
+        return bool(self._snapshot)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -133,7 +137,7 @@ class Subscriber(Connection):
     # The stream
 
     def take_turn(self) -> None:
-        if self.closed or not self.user or not self.writable or self._waiting_for_disk:
+        if self.closed or not self.user or not self.writable or self.waiting_for_disk:
             return
         if self._snapshot:
             self._continue_snapshot()
@@ -155,13 +159,13 @@ class Subscriber(Connection):
     def _send_lines(self, start: int, stop: int) -> int:
         found = self._log.read(start, stop, self._server.slice_bytes, self._page_loaded)
         if found is None:
-            self._waiting_for_disk = True
+            self.waiting_for_disk = True
             return start
         self._send(found[0])
         return found[1]
 
     def _page_loaded(self, readable: bool) -> None:
-        self._waiting_for_disk = False
+        self.waiting_for_disk = False
         if readable:
             self.take_turn()  # now, while the page is sure to be cached
         else:

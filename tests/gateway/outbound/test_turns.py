@@ -2,6 +2,8 @@
 
 import asyncio
 from datetime import date
+from itertools import count
+from types import SimpleNamespace
 from unittest.mock import AsyncMock, Mock
 
 import pytest
@@ -11,24 +13,55 @@ from gateway.clock import SimulatedClock
 from gateway.core.records import Day
 from gateway.core.reference import Account, Role
 from gateway.metrics import Metrics
+from gateway.outbound import feed_server
 from gateway.outbound.feed_log import FeedLog
 from gateway.outbound.feed_server import FeedServer
-from gateway.site.settings import Settings
+from gateway.site.settings import Feed, Settings
 from gateway.standing import Standing
 
 
-@pytest.mark.asyncio
-async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
-    log = FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"Monday open\n", b"Monday 1\n"])
+def serving(log):
     logins = Mock(check=AsyncMock(return_value=Account("vendor", Role.SUBSCRIBER, "", 0)))
     standing = Standing()
     standing.activate()
-    server = FeedServer(log, logins, standing, SimulatedClock(0, 0), Settings(), Metrics())
+    settings = Settings(feed=Feed(login_interval_seconds=0))
+    return FeedServer(log, logins, standing, SimulatedClock(0, 0), settings, Metrics())
+
+
+async def logged_in(server):
     written = asyncio.Queue()
     subscriber = server.connect(Ticket("127.0.0.1", {}, asyncio.get_running_loop().time()))
     subscriber.connection_made(Mock(write=written.put_nowait, is_closing=lambda: False))
     subscriber.data_received(b"1=L,200=vendor,201=secret\r\n")
     assert b"SUCCESSFUL" in await written.get()
+    return subscriber, written
+
+
+def publish(server, line):
+    server.log.append(line)
+    server.lines_added()
+
+
+async def taken(written):
+    """Let the loop do all that is ready, and return the writes."""
+    for _ in range(50):
+        await asyncio.sleep(0)
+    return [written.get_nowait() for _ in range(written.qsize())]
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """`stop` holds the running loop's time at `now`, for the test to move."""
+    clock = SimpleNamespace(now=1000.0)
+    clock.stop = lambda: monkeypatch.setattr(asyncio.get_running_loop(), "time", lambda: clock.now)
+    return clock
+
+
+@pytest.mark.asyncio
+async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
+    log = FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"Monday open\n", b"Monday 1\n"])
+    server = serving(log)
+    subscriber, written = await logged_in(server)
 
     subscriber.data_received(b"1=S,300=1,301=1\r\n")
     for line in (b"Monday close\n", b"Tuesday open\n", b"Tuesday 1\n"):
@@ -39,3 +72,49 @@ async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
     assert await written.get() == b"Monday close\nTuesday open\nTuesday 1\n"
     assert b"BEGIN SNAPSHOT" in await written.get()
     assert await written.get() == b"Tuesday 1\n"
+
+
+@pytest.mark.asyncio
+async def test_lines_that_follow_closely_go_out_together_and_a_lone_one_at_once(clock, monkeypatch):
+    monkeypatch.setattr(feed_server, "_GATHER_SECONDS_A_SUBSCRIBER", 0.1)
+    clock.stop()
+    server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
+    subscriber, written = await logged_in(server)
+    publish(server, b"1\n")
+    assert await taken(written) == [b"1\n"]
+    for line in (b"2\n", b"3\n"):
+        publish(server, line)
+        assert await taken(written) == []
+    clock.now += 0.11
+    assert await taken(written) == [b"2\n3\n"]
+
+    publish(server, b"4\n")
+    server.finish()
+    assert await taken(written) == [b"4\n"] and subscriber.closed
+
+
+@pytest.mark.asyncio
+async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clock, monkeypatch):
+    # Each slice seems to take 10 ms, so it earns a rest of 40.
+    monkeypatch.setattr(feed_server, "thread_time", count(0, 0.01).__next__)
+    clock.stop()
+    server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"open\n", b"1\n"]))
+    (greedy, snapshots), (_, live) = await logged_in(server), await logged_in(server)
+    three_requests = b"1=S,300=1,301=1\r\n" * 3
+
+    async def answered():
+        return sum(b"END SNAPSHOT" in data for data in await taken(snapshots))
+
+    greedy.data_received(three_requests)
+    assert await answered() == 3
+
+    publish(server, b"2\n")
+    greedy.data_received(three_requests)
+    assert await answered() == 1
+    clock.now += 0.03
+    publish(server, b"3\n")
+    assert await taken(live) == [b"2\n", b"3\n"] and await answered() == 0
+    clock.now += 0.011
+    assert await answered() == 1
+    clock.now += 1
+    assert await answered() == 1
