@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from tests.benchmarks.cluster import cluster
+from tests.benchmarks.crowd import crowd
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.latency import latency
@@ -24,6 +25,7 @@ BENCHMARKS = {
         trace_rate,
         fan_out,
         latency,
+        crowd,
         memory,
         store_size,
         portal,

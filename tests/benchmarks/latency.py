@@ -1,56 +1,81 @@
-"""1,000 reports a second to 100 subscribers for a minute, as `rtrs-gateway load` measures it.
+"""Ten minutes of 1,000 reports a second to 100 subscribers, and then a minute of it disturbed.
 
-The baseline is the same rate to a single subscriber, which shows what the fan-out adds.
+One site serves every run, so the snapshots and the export have a long day to read. The baseline is
+the same rate to a single subscriber, which shows what the fan-out adds.
 """
 
-import json
-import os
-import subprocess
-import sys
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
+import psutil
+
+from tests.benchmarks.disturbance import USERS, disturbance
+from tests.benchmarks.loading import beta_gateway, faults, load, p99
 from tests.benchmarks.rig import Figure
 
-RATE, SUBSCRIBERS, SECONDS = 1000, 100, 60
-MOST_P99_MS = 100
-MOST_GROWTH = 1.1  # the market's memory of recent lines is still filling, up to its bound
+RATE, SUBSCRIBERS = 1000, 100
+SECONDS, DISTURBED_SECONDS, BASELINE_SECONDS = 600, 60, 20
+MOST_P99_MS, MOST_DISTURBED = 50, 2
+MOST_GROWTH = 1.05  # from the end of the warm-up, which is the first half
 
 
-def load(folder, subscribers, seconds):
-    command = [sys.executable, "-m", "gateway", "load", f"--json={folder / 'load.json'}"]
-    command += [f"--rate={RATE}", f"--subscribers={subscribers}", f"--seconds={seconds}"]
-    run = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | {"TMPDIR": str(folder)}
+def load_and_weigh(gateway, seconds):
+    """Return the result, and the gateway's resident megabytes at each second."""
+    process, sizes = psutil.Process(gateway.process.pid), []
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(load, gateway, RATE, SUBSCRIBERS, seconds)
+        while not wait([running], 1).done:
+            sizes.append(process.memory_info().rss / 1e6)
+    return running.result(), sizes
+
+
+def growth(whose, sizes):
+    tenth = len(sizes) // 10
+    early, late = statistics.median(sizes[4 * tenth : 5 * tenth]), statistics.median(sizes[-tenth:])
+    return Figure(
+        f"The {whose}'s memory at the end",
+        f"{late:.0f} MB",
+        f"{early:.0f} MB at half time",
+        f"{late / early:.2f}x",
+        f"<= {MOST_GROWTH}x",
+        late / early <= MOST_GROWTH,
     )
-    if not run.stdout:
-        raise SystemExit(run.stderr)
-    print(run.stdout, file=sys.stderr)
-    return json.loads((folder / "load.json").read_text())
 
 
-def latency(folder):
-    results = [load(folder, SUBSCRIBERS, SECONDS), load(folder, 1, SECONDS // 3)]
-    ours, alone = (result["latency_ms"]["feed"]["p99"] for result in results)
-    result = results[0]
-    faults = sum(fault["count"] for fault in result["faults"]) + result["unsent"]
-    early, late = (result["timeline"][at - 1]["resident_mb"] for at in (SECONDS // 3, SECONDS))
-    return [
-        Figure(
-            f"p99 from report due to {SUBSCRIBERS} subscribers",
-            f"{ours:,.1f} ms",
-            f"{alone:,.1f} ms to one",
-            f"{ours / alone:.2f}x",
-            f"< {MOST_P99_MS} ms",
-            ours < MOST_P99_MS,
-        ),
-        Figure(
-            f"Faults in {result['deliveries']:,} deliveries", str(faults), "", "", "0", not faults
-        ),
-        Figure(
-            "The load's memory at the end",
-            f"{late:.0f} MB",
-            f"{early:.0f} MB at {SECONDS // 3} s",
-            f"{late / early:.2f}x",
-            f"<= {MOST_GROWTH}x",
-            late / early <= MOST_GROWTH,
-        ),
-    ]
+def latency(folder, seconds=SECONDS, disturbed_seconds=DISTURBED_SECONDS):
+    with beta_gateway(folder, USERS) as gateway:
+        plain, sizes = load_and_weigh(gateway, seconds)
+        alone = load(gateway, RATE, 1, min(BASELINE_SECONDS, seconds))
+        began = time.monotonic()
+        with disturbance(gateway, plain["lines"] + alone["lines"]) as done:
+            disturbed = load(gateway, RATE, SUBSCRIBERS, disturbed_seconds)
+        took = time.monotonic() - began
+        assert not gateway.faults(), gateway.faults()[0]
+    yield Figure(
+        f"p99 from report due to {SUBSCRIBERS} subscribers",
+        f"{p99(plain):,.1f} ms",
+        f"{p99(alone):,.1f} ms to one",
+        f"{p99(plain) / p99(alone):.2f}x",
+        f"< {MOST_P99_MS} ms",
+        p99(plain) < MOST_P99_MS,
+    )
+    yield Figure(
+        "The same, disturbed",
+        f"{p99(disturbed):,.1f} ms",
+        f"{p99(plain):,.1f} ms",
+        f"{p99(disturbed) / p99(plain):.2f}x",
+        f"<= {MOST_DISTURBED}x",
+        p99(disturbed) <= MOST_DISTURBED * p99(plain),
+    )
+    # A gateway that served them nothing would not have been disturbed.
+    for name, rate in (
+        ("Snapshots meanwhile", f"{done['lines'] / took:,.0f} lines a second"),
+        ("The export meanwhile", f"{done['bytes'] / took / 1e3:,.0f} kB a second"),
+    ):
+        yield Figure(name, rate, "", "", "some", not rate.startswith("0 "))
+    found = faults(plain, alone, disturbed)
+    deliveries = sum(result["deliveries"] for result in (plain, alone, disturbed))
+    yield Figure(f"Faults in {deliveries:,} deliveries", str(found), "", "", "0", not found)
+    yield growth("gateway", sizes)
+    yield growth("load", [interval["resident_mb"] for interval in plain["timeline"]])

@@ -1,0 +1,162 @@
+"""5,000 subscribers on 50 accounts at 50 reports a second, through a restart of the gateway.
+
+`load` sends the reports. The subscribers are this module's, since the load's never reconnect.
+"""
+
+import asyncio
+import re
+import resource
+import sqlite3
+import time
+import zlib
+from contextlib import closing, suppress
+from pathlib import Path
+
+import uvloop
+
+from gateway.core.reference import Role
+from protocol import feed
+from tests.benchmarks.loading import beta_gateway, faults, load, p99
+from tests.benchmarks.rig import PASSWORD, Figure
+
+SUBSCRIBERS, ACCOUNTS, RATE = 5000, 50, 50
+SECONDS_BEFORE, SECONDS_AFTER = 30, 50
+RETRY_SECONDS = 1  # the limit on logins is lifted
+MOST_MB, MOST_SECONDS_AWAY = 400, 45
+TIMED_SUBSCRIBERS = 10
+# One process stands for every client's machine. With more, it would answer too late to log in.
+HANDSHAKES_AT_A_TIME = 100
+NOT_A_TRADE = re.compile(rb"\n(1=[^T][^\n]*)")
+
+
+class Subscriber(asyncio.Protocol):
+    """Keeps a checksum of the day's trades in order. After a new login, it snapshots its gap."""
+
+    def __init__(self, user):
+        self.user = user
+        self.count = self.checksum = 0
+        self.logged_in_at = self.whole_at = 0
+
+    async def stay(self, gateway, handshakes):
+        loop = asyncio.get_running_loop()
+        while True:
+            self.ended = asyncio.Event()
+            with suppress(OSError):
+                async with handshakes:
+                    await loop.create_connection(
+                        lambda: self, gateway.host, gateway.ports["feed"], ssl=gateway.tls
+                    )
+                try:
+                    await self.ended.wait()
+                finally:
+                    self.transport.abort()
+            await asyncio.sleep(RETRY_SECONDS)
+
+    def connection_made(self, transport):
+        self.transport, self.partial, self.in_snapshot = transport, b"", False
+        self.first_live, self.held = None, []
+        transport.write(feed.encode(feed.LoginRequest(self.user, PASSWORD)))
+
+    def connection_lost(self, _):
+        self.ended.set()
+
+    def data_received(self, data):
+        # Here a line starts with its LF, so that one search finds all that are not trades.
+        whole, ending, self.partial = (self.partial + data).rpartition(b"\n")
+        for index, piece in enumerate(NOT_A_TRADE.split(b"\n" + whole) if ending else ()):
+            if index % 2:
+                self.hear(feed.decode(piece[:-1]))
+            elif piece:
+                self.take(piece)
+
+    def hear(self, message):
+        if isinstance(message, feed.LoginAccepted):
+            self.logged_in_at = time.monotonic()
+        elif isinstance(message, feed.SnapshotBegin):
+            self.in_snapshot = True
+        elif isinstance(message, feed.SnapshotEnd):
+            self.in_snapshot = False
+            self.fill_gap()
+
+    def take(self, trades):
+        if self.in_snapshot or self.held is None:
+            self.count += trades.count(b"\n")
+            self.checksum = zlib.crc32(trades, self.checksum)
+            return
+        self.held.append(trades)
+        if self.first_live is None:
+            self.first_live = int(trades.split(b",", 2)[1][2:])
+            self.fill_gap()
+
+    def fill_gap(self):
+        if self.count + 1 < self.first_live:
+            request = feed.SnapshotRequest(self.count + 1, self.first_live - 1)
+            self.transport.write(feed.encode(request))
+        else:
+            held, self.held, self.whole_at = self.held, None, time.monotonic()
+            self.take(b"".join(held))
+
+
+def peak_mb(gateway):
+    status = Path(f"/proc/{gateway.process.pid}/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
+
+
+async def until(condition, seconds):
+    give_up_at = time.monotonic() + seconds
+    while not condition() and time.monotonic() < give_up_at:
+        await asyncio.sleep(0.2)
+
+
+async def through_a_restart(gateway, subscribers):
+    """Return the loads' results, the gateway's peak memory, and when it was told to stop."""
+    handshakes = asyncio.Semaphore(HANDSHAKES_AT_A_TIME)
+    staying = [asyncio.create_task(one.stay(gateway, handshakes)) for one in subscribers]
+    await until(lambda: all(one.logged_in_at for one in subscribers), 2 * MOST_SECONDS_AWAY)
+    before = await asyncio.to_thread(load, gateway, RATE, TIMED_SUBSCRIBERS, SECONDS_BEFORE)
+    most, stopped_at = peak_mb(gateway), time.monotonic()
+    assert await asyncio.to_thread(gateway.stop) == 0
+    await asyncio.to_thread(gateway.start)
+    after = await asyncio.to_thread(load, gateway, RATE, TIMED_SUBSCRIBERS, SECONDS_AFTER)
+    lines = before["lines"] + after["lines"]
+    await until(lambda: all(one.count >= lines for one in subscribers), 10)
+    for task in staying:
+        task.cancel()
+    await asyncio.wait(staying)
+    return before, after, max(most, peak_mb(gateway)), stopped_at
+
+
+def crowd(folder):
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < most_files < SUBSCRIBERS + 1000:
+        raise SystemExit(f"This needs a hard `ulimit -n` of {SUBSCRIBERS + 1000} or more.")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    users = [f"vendor{number}" for number in range(ACCOUNTS)]
+    subscribers = [Subscriber(users[number % ACCOUNTS]) for number in range(SUBSCRIBERS)]
+    lifted = f"limits.pending_per_address={2 * SUBSCRIBERS}"  # they all have one address
+    with beta_gateway(folder, dict.fromkeys(users, Role.SUBSCRIBER), lifted) as gateway:
+        before, after, most, stopped_at = uvloop.run(through_a_restart(gateway, subscribers))
+        assert not gateway.faults(), gateway.faults()[0]
+    with closing(sqlite3.connect(gateway.site.store_file)) as store:
+        query = "SELECT line FROM feed_log WHERE position > 1 ORDER BY position"
+        lines = [b"\n" + line[:-1] for (line,) in store.execute(query)]
+    day = (len(lines), zlib.crc32(b"".join(lines)))
+    wrong = sum((one.count, one.checksum) != day for one in subscribers) + faults(before, after)
+
+    def all_have(moments):
+        moments = [moment - stopped_at for moment in moments]
+        if missing := sum(moment < 0 for moment in moments):
+            return f"{missing:,} never", False
+        return f"{max(moments):.1f} s", max(moments) < MOST_SECONDS_AWAY
+
+    name = f"Of {SUBSCRIBERS:,} subscribers, those without all {len(lines):,} lines"
+    yield Figure(name, str(wrong), "", "", "0", not wrong)
+    yield Figure(
+        "The gateway's memory", f"{most:.0f} MB", "", "", f"< {MOST_MB} MB", most < MOST_MB
+    )
+    back, met = all_have(one.logged_in_at for one in subscribers)
+    yield Figure("All are back after a restart", back, "", "", f"< {MOST_SECONDS_AWAY} s", met)
+    whole, _ = all_have(one.whole_at for one in subscribers)
+    yield Figure("All have filled their gaps", whole, "", "", "none", None)
+    name = "p99 among them, through their return"
+    yield Figure(name, f"{p99(after):,.0f} ms", f"{p99(before):,.0f} ms before", "", "none", None)
