@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from typing import Any, cast
 
 from gateway.core.decide import decide
-from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyQueued
+from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyKept, ReplyQueued
 from gateway.core.inputs import Input, Report
 from gateway.core.instants import instant_of
 from gateway.core.policy import Policy
@@ -107,7 +107,7 @@ class Scratch:
         effects = self.decide(Report(account, payload, True, oversize))
         first = self.resend_of
         if first is None:
-            queued = (one.reply for one in effects if isinstance(one, ReplyQueued))
+            queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))
             replies = [reply.payload for reply in queued if reply.account == account]
             self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
             return replies
