@@ -118,13 +118,18 @@ _COUNT = (
     f"INSERT INTO dealer_days SELECT day, dealer, {', '.join(f':sign * {n}' for n in FIGURES)}"
     f" FROM ({COUNTS} GROUP BY 1, 2) WHERE true ON CONFLICT DO UPDATE SET "
 ) + ", ".join(f"{name} = {name} + excluded.{name}" for name in FIGURES)
+_SLICE_SIDES = 20_000  # are sorted in memory at a time
 
 
 def file(store: Connection, first: int, last: int) -> None:
     """File the sides with these ids, as they now stand."""
-    ids = {"first": first, "last": last}
-    store.execute(f"INSERT INTO filed_sides SELECT * FROM ({_ENTRIES}) ORDER BY 1, 2, 3", ids)
-    store.execute(_COUNT, ids | {"sign": 1})
+    while first <= last:
+        query = "SELECT id FROM sides WHERE id BETWEEN ? AND ? ORDER BY id LIMIT 1 OFFSET ?"
+        (end,) = store.execute(query, (first, last, _SLICE_SIDES - 1)).fetchone() or (last,)
+        ids = {"first": first, "last": end}
+        store.execute(f"INSERT INTO filed_sides SELECT * FROM ({_ENTRIES}) ORDER BY 1, 2, 3", ids)
+        store.execute(_COUNT, ids | {"sign": 1})
+        first = end + 1
 
 
 def unfile(store: Connection, side_id: int) -> None:

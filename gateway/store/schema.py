@@ -127,6 +127,8 @@ CREATE TABLE amendments (
     cusip TEXT
 );
 CREATE INDEX amendments_by_side ON amendments (side_id, cancels);
+CREATE INDEX amendments_by_dealer ON amendments (dealer);
+CREATE INDEX amendments_by_cusip ON amendments (cusip);
 
 -- What an inter-dealer side is found by. `cents` is its final money, or 0.
 CREATE TABLE comparisons (

@@ -6,8 +6,9 @@ import time
 from contextlib import ExitStack, closing, suppress
 
 from gateway.access.accounts import new_account
-from gateway.core.inputs import AddAccount, Refused
+from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
+from gateway.errors import GatewayError
 from gateway.site.commands import commands_for
 from tests.benchmarks.history import census, history
 from tests.benchmarks.rig import PASSWORD, Figure
@@ -20,6 +21,21 @@ TARGET = 2
 
 # Who asks, and for what. The values in braces are in both stores.
 PAGES = {
+    "Trades, of the busiest dealer": ("busy", "trades"),
+    "  of the quietest": ("quiet", "trades"),
+    "  of a participant": ("participant", "trades"),
+    "  questionable": ("participant", "trades?status=questionable"),
+    "  unsatisfactory, which none is": ("participant", "trades?status=unsatisfactory"),
+    "  unmatched": ("participant", "trades?status=unmatched"),
+    "  cancelled": ("quiet", "trades?status=cancelled"),
+    "  inter-dealer": ("quiet", "trades?kind=inter-dealer"),
+    "  IDROs, which none is": ("participant", "trades?kind=idro"),
+    "  of the first trade date": ("participant", "trades?to=2026-03-02"),
+    "  in the commonest CUSIP": ("quiet", "trades?find={common}"),
+    "  in a rare CUSIP": ("participant", "trades?find={rare}"),
+    "  by X-REF": ("participant", "trades?find={xref}"),
+    "  by control number": ("participant", "trades?find={number}"),
+    "Alleged trades": ("participant", "alleged"),
     "Audit trail": ("regulator", "audit"),
     "  the busiest dealer": ("regulator", "audit?dealer={busy}"),
     "  the quietest dealer": ("regulator", "audit?dealer={quiet}"),
@@ -82,7 +98,7 @@ def logged_in(stack, site, values):
     new = {"regulator": Role.REGULATOR, values["busy"]: Role.DEALER, values["quiet"]: Role.DEALER}
     with commands_for(site) as run:
         for name, role in new.items():
-            with suppress(Refused):  # a site that has been measured before
+            with suppress(GatewayError):  # a site that has been measured before
                 run(AddAccount(new_account(name, role, PASSWORD)))
     gateway = stack.enter_context(GatewayProcess(site))
     clients = {who: PortalClient(gateway, name, PASSWORD) for who, name in users.items()}

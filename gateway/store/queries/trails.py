@@ -19,7 +19,7 @@ from gateway.store.queries.sides import EVERYTHING, LAST_ID, SideSearch, find_si
 from protocol.iso15022 import MessageError, decode_mt515
 
 _PAGE_SIDES = 40
-_PAGE_AMENDMENTS = 50
+_PAGE_AMENDMENTS = 40
 _NOT_COMPARED = ("street", "malformed", "submitter")
 _NAMES = {
     "xref": "X-REF",
@@ -103,7 +103,7 @@ def trail(
 def _messages(store: Connection, side: Side) -> Iterator[Message]:
     for entry in audit.read_trail(store, audit.Search(side_id=side.id)):
         journal = entry.journal
-        terms = None if entry.record == "dk" else _terms(journal.payload, journal.account, side)
+        terms = _terms(journal.payload, journal.account, side, ("INST", "MDFC", "CANC"))
         given = terms or Terms()
         yield Message(
             side.id,
@@ -137,13 +137,13 @@ def _price(terms: Terms) -> Decimal | None:
     return terms.price or terms.street.regulatory_price
 
 
-def _terms(payload: bytes, account: str, side: Side) -> Terms | None:
+def _terms(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> Terms | None:
     try:
         report = decode_mt515(payload)
         own, contra = report.party("BUYR"), report.party("SELL")
         if report.buy_sell == "SELL":
             own, contra = contra, own
-        if own is None or contra is None:
+        if own is None or contra is None or report.record_type not in records:
             return None
         if side.kind is SideKind.CUSTOMER:
             return read_terms(report, own, account)
@@ -189,8 +189,7 @@ def _amendment(store: Connection, journal_id: int, side_id: int, cancels: bool) 
     versions = [
         terms
         for *_, account, payload in applied
-        if decode_mt515(payload).record_type in ("INST", "MDFC")
-        and (terms := _terms(payload, account, side))
+        if (terms := _terms(payload, account, side, ("INST", "MDFC")))
     ] or [side.terms]
     _, received_at, account, _ = applied[-1]
     now = versions[-1]

@@ -69,28 +69,34 @@ def _compliance_search(visit: Visit, filters: Filters) -> tallying.ComplianceSea
     )
 
 
+async def _show(
+    visit: Visit,
+    filters: Filters,
+    template: str,
+    report: Callable[[Connection, Search, Any], Rows[Any, Any]],
+    search: Search,
+    cursor: object,
+) -> Response:
+    page = None if filters.errors else await visit.gateway.workers.run(report, search, cursor)
+    return visit.render(template, filters.status, filters=filters, page=page)
+
+
 async def trail(visit: Visit) -> Response:
     filters = Filters(visit)
-    search, page = _trail_search(filters), None
-    if not filters.errors:
-        page = await visit.gateway.workers.run(trails.trail, search, filters.number("before"))
-    return visit.render("trail.html", filters.status, filters=filters, page=page)
+    search, before = _trail_search(filters), filters.number("before")
+    return await _show(visit, filters, "trail.html", trails.trail, search, before)
 
 
 async def amendments(visit: Visit) -> Response:
     filters = Filters(visit)
-    search, page = _amendment_search(filters), None
-    if not filters.errors:
-        page = await visit.gateway.workers.run(trails.amendments, search, filters.number("before"))
-    return visit.render("amendments.html", filters.status, filters=filters, page=page)
+    search, before = _amendment_search(filters), filters.number("before")
+    return await _show(visit, filters, "amendments.html", trails.amendments, search, before)
 
 
 async def ranges(visit: Visit) -> Response:
     filters = Filters(visit)
-    search, page = _range_search(visit, filters), None
-    if not filters.errors:
-        page = await visit.gateway.workers.run(prices.ranges, search, visit.query("after"))
-    return visit.render("ranges.html", filters.status, filters=filters, page=page)
+    search, after = _range_search(visit, filters), visit.query("after")
+    return await _show(visit, filters, "ranges.html", prices.ranges, search, after)
 
 
 async def compliance(visit: Visit) -> Response:

@@ -9,7 +9,7 @@ from gateway.core.reference import Account, Role
 from gateway.inbound.reports import make_report
 from gateway.lab.market import Market
 from gateway.sequencer.batches import Submission
-from gateway.store import database
+from gateway.store import database, filing
 from tests.support.rig import Rig, instant, make_rig, rig  # noqa: F401
 from tests.support.street import sell
 
@@ -17,6 +17,8 @@ from tests.support.street import sell
 @pytest.fixture(scope="package")
 def traded(tmp_path_factory):
     """Two closed days and an open one, with changes to sides that had been filed."""
+    patch = pytest.MonkeyPatch()
+    patch.setattr(filing, "_SLICE_SIDES", 100)
     market = Market(7, date(2026, 3, 2), securities=70)
     site = Rig(tmp_path_factory.mktemp("traded") / "store.db", "2026-03-02T05:00")
     site.load(*market.securities, *(replace(one, submitters=()) for one in market.dealers))
@@ -48,6 +50,7 @@ def traded(tmp_path_factory):
     play(date(2026, 3, 3))
     site.move_to("2026-03-04T06:00")
     play(date(2026, 3, 4), until=15)
+    patch.undo()
     yield site
     site.close()
 
