@@ -1,6 +1,5 @@
 """A back office's CSV of trades. A cell that could mean two things is refused, never guessed."""
 
-import re
 from collections import Counter
 from dataclasses import replace
 from datetime import date, datetime
@@ -141,12 +140,11 @@ def _seems_day_first(row: Row) -> bool:
     if "settlement_date" not in row.values:
         return False
     days: list[date] = [row.values["trade_date"], row.values["settlement_date"]]
-    swapped = []
-    for day, name in zip(days, ("trade_date", "settlement_date"), strict=True):
-        in_us_order = re.match(r'(?:=")?[0-9]{1,2}[-/][0-9]', row.cells[name])
-        if in_us_order and day.day > 12:
-            return False
-        swapped.append(date(day.year, day.day, day.month) if in_us_order else day)
+    swapped = [
+        day for name in ("trade_date", "settlement_date") if (day := cells.day_first(row, name))
+    ]
+    if len(swapped) < len(days):
+        return False
     usual = [(end - start).days in _USUAL_SETTLEMENT_DAYS for start, end in (days, swapped)]
     return usual == [False, True]
 

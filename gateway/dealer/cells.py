@@ -1,7 +1,7 @@
 """The cells that every blotter has. Text that could mean two things is refused, never guessed."""
 
 import re
-from datetime import time
+from datetime import date, time
 from decimal import Decimal
 
 from gateway.dealer.trades import Capacity, Side
@@ -99,6 +99,14 @@ capacity = choice(
     | dict.fromkeys(("a", "agen", "agent", "agency"), Capacity.AGENT),
     "Principal or Agent",
 )
+
+
+def day_first(row: Row, column: str) -> date | None:
+    """Return what a date is if its file puts the day first, or None if it cannot be that."""
+    day: date = row.values[column]
+    if not re.match(r'(?:=")?[0-9]{1,2}[-/][0-9]', row.cells[column]):
+        return day
+    return date(day.year, day.day, day.month) if day.day <= 12 else None
 
 
 def require_plain_yield(row: Row) -> None:

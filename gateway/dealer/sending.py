@@ -23,7 +23,7 @@ from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import Lock, open_spool
 from gateway.dealer.trace.departure import Departure
 from gateway.dealer.trace.outcomes import unreadable_trace
-from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system
+from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system, require_plain_dates
 from gateway.errors import GatewayError
 from gateway.mqtt_client import LinkLost
 from protocol.business_days import EASTERN
@@ -97,7 +97,7 @@ async def submitting(
     sequence: int | None = None,
 ) -> AsyncIterator[Submitted]:
     """The outcomes count as given only if the block ends well. If not, the next run gives them."""
-    to_rtrs, _ = of_one_system(reports)
+    to_rtrs, to_trace = of_one_system(reports)
     if to_rtrs:
         check_password(login.password)
     require_distinct_references(to_rtrs)
@@ -106,6 +106,7 @@ async def submitting(
     def trace_day() -> date:
         return day or clock().date()
 
+    require_plain_dates(to_trace, trace_day())
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
         await _wait_for_turn(kept.sender, folder, timeout_seconds, warn)

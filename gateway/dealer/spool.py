@@ -157,12 +157,17 @@ class Spool:
         return any(one.sent and one.outcome().status is not Status.REFUSED for one in later)
 
     def last_sequence(self, day: date) -> int:
-        """Return the last trailer's number of that day, or 0."""
-        query = "SELECT coalesce(max(last), 0) FROM sequences WHERE day = ?"
-        return int(self._execute(query, (str(day),)).fetchone()[0])
+        """Return the last trailer's number of that day, or 0.
+
+        A gateway's days never go back, so numbers noted under a later one were really this day's.
+        """
+        query = "SELECT last FROM sequences WHERE day >= ? ORDER BY day LIMIT 1"
+        found = self._execute(query, (str(day),)).fetchall()
+        return int(found[0][0]) if found else 0
 
     def set_last_sequence(self, day: date, number: int) -> None:
         with self.transaction():
+            self._execute("DELETE FROM sequences WHERE day > ?", (str(day),))
             self._execute("INSERT OR REPLACE INTO sequences VALUES (?, ?)", (str(day), number))
 
     def save_departure(self, entry: Entry) -> None:

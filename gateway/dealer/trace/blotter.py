@@ -218,7 +218,8 @@ def read_blotter(path: Path) -> list[TraceReport]:
         latest[name] = row.number, draft
         payload = msgspec.json.encode(structs.replace(draft, repeat=times_seen[draft]))
         times_seen[draft] += 1
-        reports.append(TraceReport(payload, str(path), row.number, from_blotter=True))
+        other = cells.day_first(row, "trade_date")
+        reports.append(TraceReport(payload, str(path), row.number, True, day_first=other))
     return reports
 
 

@@ -19,7 +19,7 @@ from gateway.dealer.spool_file import scratch_spool
 from gateway.dealer.trace.advice import Withheld
 from gateway.dealer.trace.departure import Departure
 from gateway.dealer.trace.outcomes import judge_trace, unreadable_trace
-from gateway.dealer.trace.reports import Draft, RowAction, TraceReport
+from gateway.dealer.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.dealer.trace.scratch import AssumedFirms
 from gateway.errors import GatewayError
 from gateway.store.queries.trace_trades import standing_trades
@@ -48,6 +48,7 @@ def rehearse(
     sequence: int | None,
 ) -> list[Outcome]:
     below, today = site or AssumedFirms(), at.date()
+    require_plain_dates(reports, today)
     account = user or _likely_sender(reports, site)
     with closing(Scratch(below, policy, at, store)) as scratch, scratch_spool() as spool:
         if site and store and not all(one.fault for one in reports):

@@ -53,13 +53,13 @@ class Departure:
             if isinstance(text, Withheld):
                 return text
             entry.message = _encode(content, text, sequence)
-        elif entry.day != today:
+        elif (entry.day or today) < today:
             return Withheld.ANOTHER_DAY
         elif report.afresh:
             renumbered = structs.replace(content, sequence=sequence, trailer="")
             entry.message = ctci.encode_message(renumbered)
         else:
-            entry.message = report.payload
+            entry.day, entry.message = today, report.payload
             # The numbers go round, so the later of two is the one less than half a turn ahead.
             if not last or (content.sequence - last) % ctci.MAX_SEQUENCE < ctci.MAX_SEQUENCE // 2:
                 self._spool.set_last_sequence(today, content.sequence)
@@ -90,7 +90,7 @@ def _complete(
             meant = meant or [one for one in alike if one.entered_on == today]
         if len(meant) != 1:
             return Withheld.SEVERAL_TRADES if meant else Withheld.NO_TRADE
-        if meant[0].entered_on not in (today, None):
+        if (meant[0].entered_on or today) < today:
             return Withheld.EARLIER_TRADE
         reverses_number = meant[0].trade.memo if row.trade.reversal else ""
         return row.text(today, meant[0].control_number, reverses_number)

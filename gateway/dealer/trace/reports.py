@@ -19,6 +19,8 @@ from gateway.errors import GatewayError
 from protocol import ctci
 from protocol.ctci.messages import Text
 
+_RECENT_DAYS = range(6)
+
 
 class RowAction(StrEnum):
     NEW = "new"
@@ -64,6 +66,7 @@ class TraceReport:
     line: int = 1  # on which the message or the blotter's row starts
     from_blotter: bool = False
     afresh: bool = False  # if the spool has no acceptance of it, send it under a new number
+    day_first: date | None = None  # the row's trade date, if its cell can be read that way too
 
     @cached_property
     def _decoded(self) -> Draft | ctci.Message | ctci.CtciError:
@@ -126,6 +129,18 @@ class TraceReport:
     def with_new_reference(self) -> Self:
         """TRACE detects no duplicate trade, so this never repeats one that was accepted."""
         return replace(self, afresh=True)
+
+
+def require_plain_dates(reports: Sequence[TraceReport], today: date) -> None:
+    """Misread, 02/03 would be reported on March 2 as an as-of trade of a month before."""
+    for report in reports:
+        if report.day_first and isinstance(row := report.content, Draft):
+            ages = ((today - day).days for day in (row.traded_on, report.day_first))
+            if [age in _RECENT_DAYS for age in ages] == [False, True]:
+                raise GatewayError(
+                    f"{report.place}, column trade_date: this may have its day first, since it "
+                    f"would then be {report.day_first}; write it as yyyy-mm-dd."
+                )
 
 
 AnyReport = Report | TraceReport

@@ -77,6 +77,13 @@ def test_without_a_site_a_correction_of_an_unseen_trade_is_checked_for_its_conte
     assert "Not checked against its trade" in outcomes[1].note
 
 
+def test_a_date_that_is_recent_only_when_read_day_first_is_refused(tmp_path):
+    plain = blotter(tmp_path, {"trade_date": "03/02/2026"}, {"trade_date": "2026-02-03"})
+    assert reasons(check(plain, at=AT).outcomes) == ["satisfactory"] * 2
+    with pytest.raises(GatewayError, match=r"row 2, column trade_date: .* day first"):
+        check(blotter(tmp_path, {"trade_date": "02/03/2026"}), at=AT)
+
+
 def test_hours_count_and_the_two_systems_do_not_mix():
     late = check([TraceReport(message(1))], at=datetime(2026, 3, 2, 18, 30, 1))
     assert reasons(late.outcomes) == ["NOT WITHIN ALLOWABLE TIME"]

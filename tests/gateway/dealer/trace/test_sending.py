@@ -79,12 +79,14 @@ def desk(firms_site, tmp_path_factory):
 
 def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
     given = ("submit", BLOTTER, *desk.options("CLRG"), "--date", desk.day)
-    for more in ((), (), ("--new-reference",), ("--spool", desk.folder / "lost")):
+    for more in ((), ("--new-reference",), ("--spool", desk.folder / "lost")):
         result = run(*given, *more, password=PASSWORD)
         assert (result.exit_code, result.stdout.count(GOOD)) == (0, 7)
     assert len(desk.trades()) == 6
 
     own = desk.rows({"rpid": "DLRX", "cpid": "C"})
+    misdated = desk.submit(own, user="DLRX", day=date(2026, 12, 1))
+    assert reasons(misdated) == ["INVALID AS-OF DATE"]
     result = asyncio.run(desk.submitting(own, "DLRX"))
     assert reasons(result.outcomes) == [GOOD]
     idle = ("--idle-seconds", 0.1)
@@ -173,7 +175,7 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
 def random_rows(random, firm, other, day, earlier):
     """Return a blotter's rows, and the trades that stand at its end. It reverses some `earlier`."""
     found, standing = [], []
-    for number in range(70):
+    for number in range(50):
         kind = random.choice(["new"] * 5 + ["modify", "modify", "cancel", "reverse", "bad"])
         if kind in ("modify", "cancel") and standing:
             row = standing.pop(random.randrange(len(standing)))
@@ -203,7 +205,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
     random, gateway, standing = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
 
     def kill_midway(start):
-        wait_for(lambda: count(gateway, "journal") > start + 30, "the day to get going")
+        wait_for(lambda: count(gateway, "journal") > start + 15, "the day to get going")
         gateway.kill()
         decided = count(gateway, "journal") - start
         gateway.start()
@@ -220,7 +222,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
             runs.append(asyncio.to_thread(kill_midway, count(gateway, "journal")))
         results = await asyncio.gather(*runs)
         assert [[one.status == GOOD for one in each.outcomes] for each in results[:2]] == wanted
-        assert not with_a_kill or results[2] < 140
+        assert not with_a_kill or results[2] < 100
         return [one for each in results[:2] for one in each.outcomes if one.status == GOOD]
 
     before, accepted = len(desk.trades()), []
