@@ -201,14 +201,23 @@ def random_rows(random, firm, other, day, earlier):
     return found, standing
 
 
-def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk):
+def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk, monkeypatch):
     random, gateway, standing = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
 
-    def kill_midway(start):
-        wait_for(lambda: count(gateway, "journal") > start + 15, "the day to get going")
-        gateway.kill()
+    keep, replies, killed = Spool.keep, [], asyncio.Event()
+
+    def kill_midway(spool, payloads):
+        """Between a reply's arrival and its acknowledgement, with more on their way."""
+        replies.extend(payloads := list(payloads))
+        if sum(b"BCEN" in one for one in replies) > 10 and not killed.is_set():
+            gateway.kill()
+            killed.set()
+        keep(spool, payloads)
+
+    async def restart(start):
+        await asyncio.wait_for(killed.wait(), 60)
         decided = count(gateway, "journal") - start
-        gateway.start()
+        await asyncio.to_thread(gateway.start)
         return decided
 
     async def trade_a_day(with_a_kill):
@@ -219,7 +228,8 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
             runs.append(desk.submitting(reports, firm))
             wanted.append([row["memo"] != "BAD" for row in made] + [False])
         if with_a_kill:
-            runs.append(asyncio.to_thread(kill_midway, count(gateway, "journal")))
+            monkeypatch.setattr(Spool, "keep", kill_midway)
+            runs.append(restart(count(gateway, "journal")))
         results = await asyncio.gather(*runs)
         assert [[one.status == GOOD for one in each.outcomes] for each in results[:2]] == wanted
         assert not with_a_kill or results[2] < 100
