@@ -181,7 +181,7 @@ def _coupon_day(security: Security, redemption: date) -> int:
     return day
 
 
-@lru_cache(maxsize=4096)  # bonds mature on the 1st or 15th, and trades settle on few days
+@lru_cache(maxsize=2048)  # bonds mature on the 1st or 15th, and trades settle on few days
 def _position(settlement: date, redemption: date, day: int, frequency: int) -> tuple[int, int]:
     """Count coupon dates back from `redemption`. Return those left, and the days since the last."""
     step = 12 // frequency

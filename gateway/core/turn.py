@@ -35,6 +35,7 @@ class Turn:
     __slots__ = (
         "_counters",
         "_effects",
+        "_first_count",
         "answered_codes",
         "at",
         "now",
@@ -50,6 +51,7 @@ class Turn:
         self.at = max(received_at, state.counter(Counter.TIME))
         self.now = wall_time(self.at)
         self.answered_codes: Sequence[str] | None = None  # of RTRS's MT509 to this input
+        self._first_count = state.counter(Counter.FIRST_COUNT)
         self._effects: list[Effect] = []
         self._counters: dict[str, int] = {Counter.TIME: self.at}
 
@@ -77,7 +79,7 @@ class Turn:
 
     def dated_number(self, name: Counter, day: date) -> int:
         """Return a new number of 16 digits: the date, then a count."""
-        floor = before_first_number(day) + self.state.counter(Counter.FIRST_COUNT)
+        floor = before_first_number(day) + self._first_count
         value = self._counters[name] = max(self.counter(name), floor) + 1
         return value
 

@@ -32,6 +32,7 @@ MISSED = "missed "  # likewise: how many were dropped since its last letter
 
 _CACHED_SECURITIES = 32_768
 _CACHED_OWNERS = 16_384
+_CENTS_A_DOLLAR = Decimal(100)
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
@@ -198,7 +199,7 @@ class StoredState:
         return number in self._participants
 
     def participants_of(self, submitter: str) -> frozenset[str]:
-        return self._served.get(submitter, frozenset())
+        return self._served.get(submitter) or frozenset()
 
     def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
         if not self._fingerprints.may_hold(account, fingerprint):
@@ -407,7 +408,7 @@ class StoredState:
 
 
 def cents(dollars: Decimal | None) -> int:
-    return int((dollars or 0) * 100)
+    return int(dollars * _CENTS_A_DOLLAR) if dollars else 0
 
 
 def depths_in(counters: dict[str, int], prefix: str = WAITING) -> dict[str, int]:

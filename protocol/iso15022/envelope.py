@@ -24,7 +24,7 @@ _STRAYS = {
     ord("\t"): "there is a tab, where only blanks are allowed",
     **dict.fromkeys(b"\xff\xfe\0", "the text is UTF-16 or binary, where ASCII is due"),
 }
-_REFERENCE = re.compile(rb":20C::SEME//([!-~][ -~]{0,15}?) *\r?\n")
+_REFERENCE = re.compile(rb":20C::SEME//([!-~](?:[ -~]{0,14}[!-~])?) *\r?\n")
 
 
 class Header(NamedTuple):

@@ -46,7 +46,7 @@ def parse_date(text: str) -> date:
     raise MessageError("a date must be a real one, written YYYYMMDD")
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def parse_datetime(text: str) -> datetime:
     if len(text) == 14 and text.isascii() and text.isdigit() and text[8:10] != "24":
         try:
@@ -78,6 +78,6 @@ def format_date(day: date) -> str:
     return f"{day.year * 10000 + day.month * 100 + day.day:08}"
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def format_datetime(moment: datetime) -> str:
     return f"{format_date(moment)}{moment.hour * 10000 + moment.minute * 100 + moment.second:06}"

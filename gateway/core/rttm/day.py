@@ -4,6 +4,7 @@ A tick moves one side, or sends a bounded number of notices, so no turn grows wi
 """
 
 from datetime import date, timedelta
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -21,6 +22,7 @@ from gateway.core.rttm.post import RTTM, Post
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter, State
 from gateway.core.turn import Turn
+from protocol.business_days import BusinessCalendar
 from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
 
 _EVENTS = ("GSOD", "EDCS", "EODC")
@@ -96,7 +98,12 @@ def unmatched_until(turn: Turn, side: Side) -> date:
     submitted = side.rttm.submitted_on
     if side.kind is SideKind.SYNDICATE:
         return submitted
-    return turn.policy.calendar.add(submitted, _UNMATCHED_BUSINESS_DAYS)
+    return _last_unmatched_day(turn.policy.calendar, submitted)
+
+
+@lru_cache(maxsize=4)
+def _last_unmatched_day(calendar: BusinessCalendar, submitted: date) -> date:
+    return calendar.add(submitted, _UNMATCHED_BUSINESS_DAYS)
 
 
 def advance(turn: Turn, side_id: int) -> None:

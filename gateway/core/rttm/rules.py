@@ -107,4 +107,4 @@ def stands_as_it_was(case: StreetCase, codes: tuple[str, ...]) -> bool:
 
 def own_codes(codes: tuple[str, ...]) -> tuple[str, ...]:
     """Leave out the codes that depend on another side."""
-    return tuple(code for code in codes if code not in BOTH_SIDES and code != "Q06A")
+    return codes and tuple(code for code in codes if code not in BOTH_SIDES and code != "Q06A")
