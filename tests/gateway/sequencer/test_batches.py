@@ -58,8 +58,8 @@ def raise_from_bad_sql(turn):
 def test_a_report_that_raises_is_rolled_back_alone(rig, monkeypatch, fault):
     answer = customer.answer
 
-    def answer_then_fail(turn, entry, report, *rest):
-        answer(turn, entry, report, *rest)
+    def answer_then_fail(turn, entry, report, *rest, **options):
+        answer(turn, entry, report, *rest, **options)
         if report.reference == "BAD":
             fault(turn)
 
