@@ -100,7 +100,7 @@ class Gateway:
         self.sequencer.finished.add_done_callback(lambda _: self.end())
         self.feed = FeedServer(feed_log, self.logins, standing, clock, settings, metrics)
         self.queue = QueueEndpoint(
-            self.sequencer, reader, depths, self.logins, standing, settings, metrics
+            self.sequencer, reader, depths, self.logins, standing, clock, settings, metrics
         )
         self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.mailer = mail_server and Mailer(

@@ -138,8 +138,8 @@ def retransmit(
         if trades and not (text and bool(text.as_of) == (trades == "as-of")):
             return False
         if address != mpid:  # it must not learn the reference or memo of a trade against itself
-            if text is None:
-                return address.encode() not in sent.payload.split(b"\r\n", 4)[4]
+            if text is None:  # a reject's echo need not name its contra party, or name it rightly
+                return False
             return address == text.rpid or address not in (text.cpid, text.cpgu)
         waiting += sent.is_waiting and not duplicates
         return duplicates or not sent.is_waiting

@@ -47,16 +47,17 @@ def receive(turn: Turn, report: Report) -> None:
 
 def _receive_ctci(turn: Turn, entry: JournalEntry, oversize: bool) -> None:
     """TRACE has its own hours, and answers at once: nothing of its waits for RTRS's Open."""
+    most = turn.policy.max_ctci_characters
     try:
         if oversize:
-            raise too_long()
+            raise too_long(most)
         today = turn.now.date()
         # The date and the trailer's number come first, so that keys ascend.
         fingerprint = (today.toordinal() * 10_000 + (find_sequence(entry.payload) or 0)).to_bytes(5)
         fingerprint += blake2b(entry.payload, digest_size=16).digest()
         if _is_resend(turn, entry, fingerprint, _midnight_after(today)):
             return
-        number = desk.decide(turn, entry, read_envelope(entry.payload))
+        number = desk.decide(turn, entry, read_envelope(entry.payload, most))
     except (CtciError, rules.Rejection) as fault:
         post.reject(turn, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
         turn.emit(Journaled(replace(entry, outcome=Outcome.REJECTED)))

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from protocol.business_days import BusinessCalendar
+from protocol.ctci import MAX_CHARACTERS
 
 
 class RuleSettings(Struct, frozen=True):
@@ -47,5 +48,6 @@ class Policy:
     feed_version: str = "1.10"
     keep_days: int = 60
     max_payload_bytes: int = 16 * 1024
+    max_ctci_characters: int = MAX_CHARACTERS
     max_block_depth: int = 8
     outbox_notices: int = 0  # the most that may wait for a dealer; 0 while mail is off

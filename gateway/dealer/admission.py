@@ -117,12 +117,14 @@ def _admit(
     added: dict[str, AnyReport],
     today: date | None,
 ) -> Entry | Outcome:
+    day, keeps_its_day = today, False
     ahead = next((added[xref] for xref in report.xrefs if xref in added), None)
     if isinstance(report, TraceReport) and report.afresh and known and _is_dead_end(known):
         if isinstance(known, Entry):
             spool.remove(known)
         if not _has_its_date(report):  # so it is still for the day on which it was first given
-            today = known.day if isinstance(known, Entry) else date.min
+            day = known.day if isinstance(known, Entry) else date.min
+            keeps_its_day = True
         known = None
     # A CTCI message names its trade by number, and its reference need not be unique.
     if known and ahead and (report.from_blotter or not isinstance(report, TraceReport)):
@@ -144,7 +146,9 @@ def _admit(
             "give it a new one, or use --new-reference."
         )
     added |= dict.fromkeys(report.xrefs, report)
-    return spool.add(report, today)
+    entry = spool.add(report, day)
+    entry.day_is_a_guess = isinstance(report, TraceReport) and not keeps_its_day
+    return entry
 
 
 def _status(known: Entry | Outcome) -> Status:

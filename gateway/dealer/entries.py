@@ -23,6 +23,7 @@ class Entry:
     answers: list[Answer] = field(default_factory=list)
     # The rest is TRACE's alone.
     day: date | None = None  # the only one on which it may be sent
+    day_is_a_guess: bool = False  # this run spooled it, and has yet to hear the gateway's date
     message: bytes | None = None  # as it left
     withheld: Withheld | None = None
 

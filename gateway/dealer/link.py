@@ -6,9 +6,11 @@ gateway has said that it is the one answering, a report is stored only when its 
 
 import asyncio
 import os
+import secrets
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -29,7 +31,7 @@ from gateway.mqtt_client import (
     MqttConnection,
     Untrusted,
 )
-from gateway.topics import CONNECTED, DIRECT, STORED, Topics, topics_of
+from gateway.topics import ASK_TIME, CONNECTED, DIRECT, STORED, Topics, read_time_line, topics_of
 from protocol.iso15022 import find_reference
 
 WINDOW = 200  # reports that are sent and not yet acknowledged
@@ -37,6 +39,7 @@ TICK_SECONDS = 0.1  # how long to wait for events before looking at anything els
 
 _KEEPALIVE_SECONDS = 20
 _MAX_GATHERED = 500
+_QUESTION_ID = -1  # among the reports' ids
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ Event = Stored | Delivery | Rejoined
 class Link:
     def __init__(self, login: Login) -> None:
         self.is_brokered = True
+        self.site_time: datetime | None = None  # as TRACE last gave it, unless that may be stale
+        self._token: bytes | None = None  # of our latest question
         self._user = login.user
         self._topics: list[Topics] = []  # those subscribed to. We send on the first
         # A broker that remembers our session delivers before we subscribe.
@@ -139,6 +144,13 @@ class Link:
                 self._ids[STORED + reference.encode()] = report_id
         else:
             answer.add_done_callback(partial(self._acknowledged, report_id))
+
+    def ask_time(self) -> None:
+        """The gateway's own endpoint has said it already."""
+        if self.is_brokered:
+            self.site_time, self._token = None, secrets.token_hex(8).encode()
+            self._sent_at[_QUESTION_ID] = monotonic()
+            self.connection.publish(self._topics[0].reports, ASK_TIME + self._token)
 
     def expect_no_receipt(self, report_id: int) -> None:
         self._sent_at.pop(report_id, None)
@@ -193,9 +205,19 @@ class Link:
                     self.is_brokered = False
                 elif line == CONNECTED:
                     self._sent_at.clear()
+                    self.site_time = self._token = None
                     self._tell(Rejoined())
                 elif line in self._ids:
                     self._stored(self._ids.pop(line))
+                elif told := read_time_line(line):
+                    self._take_time(*told)
+
+    def _take_time(self, time: datetime, token: bytes | None) -> None:
+        """A broker may have kept a line for days, unless it is our answer or comes behind that."""
+        if not self.is_brokered or self.site_time or (token and token == self._token):
+            self.site_time = time
+            self._sent_at.pop(_QUESTION_ID, None)
+            self._news.set()
 
 
 @asynccontextmanager

@@ -101,9 +101,11 @@ class Scratch:
         self._store.apply(effects)
         return effects
 
-    def replies(self, account: str, payload: bytes) -> list[bytes]:
+    def replies(self, account: str, payload: bytes, *, is_ctci: bool = False) -> list[bytes]:
         """Decide a report, and return its sender's replies: for a resend, the first ones."""
-        oversize = len(payload) > self._policy.max_payload_bytes
+        policy = self._policy
+        most = policy.max_ctci_characters if is_ctci else policy.max_payload_bytes
+        oversize = len(payload) > most
         effects = self.decide(Report(account, payload, True, oversize))
         first = self.resend_of
         if first is None:

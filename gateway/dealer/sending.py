@@ -24,6 +24,7 @@ from gateway.dealer.spool_file import Lock, open_spool
 from gateway.dealer.trace.departure import Departure
 from gateway.dealer.trace.outcomes import unreadable_trace
 from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system, require_plain_dates
+from gateway.dealer.trace.site_clock import SiteClock
 from gateway.errors import GatewayError
 from gateway.mqtt_client import LinkLost
 from protocol.business_days import EASTERN
@@ -32,6 +33,7 @@ TIMEOUT_SECONDS = 30
 QUIET_SECONDS = 3
 
 _WARNING_TIME = timedelta(minutes=5)
+_CLOCKS_AGREE = timedelta(minutes=1)
 _LONGEST_BACKLOG_SECONDS = 5
 _REPEATED = "Answered in an earlier run, and not sent again"
 
@@ -57,7 +59,6 @@ async def submit(
     replace_unsent: bool = False,
     warn: Warn = log.warning,
     clock: Callable[[], datetime] = _eastern_now,
-    day: date | None = None,
     sequence: int | None = None,
 ) -> Submitted:
     """Spool the reports, and send them with any that an earlier run left unfinished.
@@ -65,20 +66,10 @@ async def submit(
     It gives up after `timeout_seconds` without progress, and the next call carries on from there.
     A report that the spool has an answer for is not sent again. `clock` gives Eastern time.
     `replace_unsent` drops what an earlier run left unsent, if these reports seem to correct it.
-    For TRACE, `day` is the gateway's date if that is not the clock's, and `sequence` is the next
-    trailer's number if that is not the spool's.
+    For TRACE, `sequence` is the next trailer's number if that is not the spool's.
     """
     async with submitting(
-        reports,
-        login,
-        spool,
-        timeout_seconds,
-        quiet_seconds,
-        replace_unsent,
-        warn,
-        clock,
-        day,
-        sequence,
+        reports, login, spool, timeout_seconds, quiet_seconds, replace_unsent, warn, clock, sequence
     ) as result:
         return result
 
@@ -93,7 +84,6 @@ async def submitting(
     replace_unsent: bool,
     warn: Warn,
     clock: Callable[[], datetime] = _eastern_now,
-    day: date | None = None,
     sequence: int | None = None,
 ) -> AsyncIterator[Submitted]:
     """The outcomes count as given only if the block ends well. If not, the next run gives them."""
@@ -102,16 +92,13 @@ async def submitting(
         check_password(login.password)
     require_distinct_references(to_rtrs)
     readable = [report for report in reports if not report.fault]
-
-    def trace_day() -> date:
-        return day or clock().date()
-
-    require_plain_dates(to_trace, trace_day())
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
         await _wait_for_turn(kept.sender, folder, timeout_seconds, warn)
+        site = SiteClock(kept, clock)
+        require_plain_dates(to_trace, site.today())
         with kept.transaction():  # so that `replies` keeps nothing between these steps
-            admitted = admit(kept, readable, replace_unsent, warn, trace_day())
+            admitted = admit(kept, readable, replace_unsent, warn, site.today())
             given = {one.id: one for one in admitted if isinstance(one, Entry)}
             earlier = {one.id: one for one in kept.untold(but_for=given)}
             of_one_system([one.report for one in (earlier | given).values()])
@@ -123,9 +110,9 @@ async def submitting(
             if one.final and one.answers
         }
         outbox = Outbox(list(entries.values()), quiet_seconds)
-        departure = Departure(kept, trace_day, sequence)
+        departure = Departure(kept, site.today, sequence)
         waits = (timeout_seconds, quiet_seconds)
-        run = _Run(kept, outbox, departure, last_reply, login, *waits, warn, clock)
+        run = _Run(kept, outbox, departure, last_reply, login, *waits, warn, site, to_trace)
         await run.to_the_end()
 
         outcomes = [_outcome(one, one.report, notes.get(one.id)) for one in earlier.values()]
@@ -197,7 +184,8 @@ class _Run:
         timeout_seconds: float,
         quiet_seconds: float,
         warn: Warn,
-        clock: Callable[[], datetime],
+        site: SiteClock,
+        given: Sequence[TraceReport],
     ) -> None:
         self._spool = spool
         self._outbox = outbox
@@ -206,19 +194,37 @@ class _Run:
         self._login = login
         self._timeout_seconds = timeout_seconds
         self._warn = warn
-        self._clock = clock
+        self._site, self._clock = site, site.now
+        self._given = given
+        self._told: datetime | None = None
+        self._quiet_seconds = quiet_seconds
         self._progress_at = monotonic()
         waiting = outbox.unanswered.values()
         self._to_trace = any(isinstance(one.report, TraceReport) for one in waiting)
         # TRACE's waiting replies may hold a control number that we need, or pass for our answers.
         self._resumes = self._to_trace or any(one.sent for one in waiting)
+        self._plan()
+
+    def _plan(self) -> None:
+        """Work out what depends on the gateway's date."""
+        waiting = self._outbox.unanswered.values()
         # Before a report is given up in doubt, its answer has longer to come.
-        self._silence_seconds = quiet_seconds * any(map(departure.has_lapsed, waiting))
+        self._silence_seconds = self._quiet_seconds * any(map(self._departure.has_lapsed, waiting))
         policy = Policy()
         dues = ((due_by(one.report, policy, one.day), one.id) for one in waiting)
         self._deadlines = sorted((due, number) for due, number in dues if due)
-        start = clock()
+        start = self._clock()
         self._unwarned = deque(one for one in self._deadlines if one[0] >= start)
+
+    def _knows_the_date(self, link: Link) -> bool:
+        """Nothing may leave for TRACE until it does: the host's date could misdate a trade."""
+        if self._to_trace and link.site_time and link.site_time is not self._told:
+            self._told, day, expected = link.site_time, self._site.today(), self._clock()
+            self._site.set(self._told, list(self._outbox.unanswered.values()), self._given)
+            if day != self._told.date() or abs(self._told - expected) > _CLOCKS_AGREE:
+                self._plan()
+                self._resumes |= bool(self._silence_seconds)
+        return not self._to_trace or link.site_time is not None
 
     def _seconds_left(self) -> float:
         return self._progress_at + self._timeout_seconds - monotonic()
@@ -256,11 +262,14 @@ class _Run:
         outbox.connected(monotonic())
         # An earlier run's answers may be waiting. Read those before sending anything again, since
         # after seven days the gateway would decide it a second time.
-        heard_at = monotonic()
-        send_from = heard_at + (_LONGEST_BACKLOG_SECONDS + self._silence_seconds) * self._resumes
+        heard_at = connected_at = monotonic()
+        if self._to_trace:
+            link.ask_time()
         while not outbox.finished:
-            due = []
-            if monotonic() >= send_from:
+            due, is_dated = [], self._knows_the_date(link)
+            longest = (_LONGEST_BACKLOG_SECONDS + self._silence_seconds) * self._resumes
+            may_send = monotonic() >= connected_at + longest
+            if is_dated and may_send:
                 with spool.transaction():
                     spool.save(due := outbox.take_due(monotonic(), self._departure.ready))
             for entry in due:
@@ -269,8 +278,8 @@ class _Run:
             now = monotonic()
             if events:
                 heard_at = now
-            elif now - heard_at >= self._silence_seconds:
-                send_from, self._resumes = now, False
+            elif is_dated and now - heard_at >= self._silence_seconds:
+                self._resumes = False
             take_replies(spool, link, events)
             answers = spool.answers_after(self.last_reply)
             for reply_id, report_id, answer in answers:
@@ -284,13 +293,18 @@ class _Run:
             changed = [entry for entry in acknowledged if entry]
             if any(isinstance(event, Rejoined) for event in events):
                 outbox.connected(now)
+                if self._to_trace:
+                    link.ask_time()
             if link.is_brokered:
                 outbox.doubt_earlier_accepts(self._clock())
             spool.save(changed + outbox.take_final(now))
             self._warn_of_deadlines()
+            awaits_date = not (events or is_dated or link.site_time)
             if answers or changed:
                 self._progress_at = now
-            elif now >= send_from and self._seconds_left() <= 0 and not outbox.awaits_quiet:
+            elif (
+                (may_send or awaits_date) and self._seconds_left() <= 0 and not outbox.awaits_quiet
+            ):
                 return
 
     def _warn_of_deadlines(self) -> None:

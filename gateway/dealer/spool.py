@@ -157,18 +157,24 @@ class Spool:
         return any(one.sent and one.outcome().status is not Status.REFUSED for one in later)
 
     def last_sequence(self, day: date) -> int:
-        """Return the last trailer's number of that day, or 0.
-
-        A gateway's days never go back, so numbers noted under a later one were really this day's.
-        """
-        query = "SELECT last FROM sequences WHERE day >= ? ORDER BY day LIMIT 1"
+        """Return the last trailer's number of that day, or 0."""
+        query = "SELECT last FROM sequences WHERE day = ?"
         found = self._execute(query, (str(day),)).fetchall()
         return int(found[0][0]) if found else 0
 
     def set_last_sequence(self, day: date, number: int) -> None:
         with self.transaction():
-            self._execute("DELETE FROM sequences WHERE day > ?", (str(day),))
             self._execute("INSERT OR REPLACE INTO sequences VALUES (?, ?)", (str(day), number))
+
+    def site_lead(self) -> timedelta | None:
+        """Return how far the gateway's clock was ahead of the host's, if it has ever said."""
+        found = self._execute("SELECT lead_seconds FROM site_clock").fetchall()
+        return timedelta(seconds=found[0][0]) if found else None
+
+    def set_site_lead(self, lead: timedelta) -> None:
+        with self.transaction():
+            self._execute("DELETE FROM site_clock")
+            self._execute("INSERT INTO site_clock VALUES (?)", (lead.total_seconds(),))
 
     def save_departure(self, entry: Entry) -> None:
         """Record a report's bytes, by which TRACE's answer is known, or why it has none."""

@@ -50,6 +50,7 @@ CREATE TABLE replies (
 );
 CREATE INDEX replies_by_report ON replies (report_id, shown_on);
 CREATE INDEX unshown ON replies (id) WHERE shown_on IS NULL;
+CREATE TABLE site_clock (lead_seconds REAL NOT NULL);
 CREATE TABLE receipts (  -- what is left of a pruned report
     digest BLOB PRIMARY KEY,
     status TEXT NOT NULL,

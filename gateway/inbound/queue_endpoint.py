@@ -4,9 +4,13 @@ An MQ put is durable once it is acknowledged, and no MQTT broker that we tried k
 through a crash. So the gateway speaks MQTT itself, and acknowledges after its own commit.
 """
 
+from datetime import datetime
+
 from gateway.access.listener import Ticket
 from gateway.access.logins import Logins
+from gateway.clock import Clock
 from gateway.core.effects import ReplyQueued
+from gateway.core.instants import wall_time
 from gateway.core.reference import Account
 from gateway.inbound.queue_session import QueueSession
 from gateway.inbound.reply_queue import ReplyQueue
@@ -25,6 +29,7 @@ class QueueEndpoint:
         depths: dict[str, int],
         logins: Logins,
         standing: Standing,
+        clock: Clock,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
@@ -35,6 +40,7 @@ class QueueEndpoint:
         self.metrics = metrics
         self.connections: set[QueueSession] = set()
         self.awaiting_consumer: dict[QueueSession, None] = {}  # held by a full queue, oldest first
+        self._clock = clock
         self._reader = reader
         self._queues: dict[str, ReplyQueue] = {}
         self._sessions: dict[str, set[QueueSession]] = {}
@@ -44,6 +50,9 @@ class QueueEndpoint:
     def _standing_changed(self) -> None:
         if not self.standing.active:
             self.finish()
+
+    def now(self) -> datetime:
+        return wall_time(self._clock.now())
 
     def connect(self, ticket: Ticket) -> QueueSession:
         return QueueSession(self, ticket)

@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from gateway.core.reference import Role
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.inbound.reports import make_ctci_report, make_report
 from gateway.sequencer.batches import Source
-from gateway.topics import DIRECT, topics_of
+from gateway.topics import DIRECT, time_line, topics_of
 from protocol import mqtt
 from protocol.mqtt import ConnectCode
 
@@ -56,6 +57,7 @@ class QueueSession(Connection):
         self._consumed: list[int] = []
         self._output: list[bytes] = []
         self._last_heard = 0.0
+        self._day_told: date | None = None
 
     def data_received(self, data: bytes) -> None:
         if not self._finishing:
@@ -233,7 +235,8 @@ class QueueSession(Connection):
         if len(packet.payload) > self._limits.packet_bytes:
             return self._give_up("packet_size")
         if self._is_firm:
-            report = make_ctci_report(account, self._password, packet.payload)
+            most = self._limits.ctci_characters
+            report = make_ctci_report(account, self._password, packet.payload, most)
         else:
             most = self._limits.payload_bytes
             report = make_report(account, self._password, packet.payload, most)
@@ -285,6 +288,8 @@ class QueueSession(Connection):
                 self._give_up("not_stored", error=str(error))
         elif answer is not None:
             self._send(answer)
+        if self._day_told and self._day_told != self._endpoint.now().date():
+            self._tell_time()
         if self._finishing and not self._undecided:
             self._loop.call_soon(self.proceed)  # after this commit's replies
 
@@ -293,6 +298,8 @@ class QueueSession(Connection):
     def _subscribe(self, account: str, topic: str, qos: int) -> int:
         if topic == self._receipt_topic:
             self._send(mqtt.Publish(topic, DIRECT))  # ahead of SUBACK, as 3.8.4 allows
+            if self._is_firm:
+                self._tell_time()
             return 0
         if topic != self._reply_topic:
             self._refuse("topic", topic=self._loggable(topic), allowed=self._reply_topic)
@@ -309,6 +316,11 @@ class QueueSession(Connection):
             self.is_consumer = consumes
             self._cursor = ReplyCursor(self._queue, self._send_replies, self.abort)
         return int(consumes)
+
+    def _tell_time(self) -> None:
+        now = self._endpoint.now()
+        self._day_told = now.date()
+        self._send(mqtt.Publish(self._receipt_topic, time_line(now)))
 
     def _unsubscribe(self) -> None:
         if self._cursor:

@@ -4,6 +4,8 @@ import hmac
 
 from gateway.core.inputs import Report
 from protocol import ctci
+from protocol.ctci.envelope import read_envelope
+from protocol.ctci.messages import read_text
 from protocol.iso15022 import MessageError, decode_mt515, split_password
 from protocol.iso15022.envelope import MESSAGE_TYPE
 
@@ -29,20 +31,22 @@ def make_report(account: str, password: bytes, payload: bytes, max_bytes: int) -
     return Report(account, blanked, matches, oversize)
 
 
-def make_ctci_report(account: str, password: bytes, payload: bytes) -> Report:
+def make_ctci_report(
+    account: str, password: bytes, payload: bytes, max_characters: int = ctci.MAX_CHARACTERS
+) -> Report:
     """CTCI has no password, but what is sent here by mistake may. Empty if it is not known."""
-    kept = payload[: 2 * ctci.MAX_CHARACTERS]
+    kept = payload[: max_characters + ctci.MAX_CHARACTERS]
     has_password = bool(password) and password in kept
-    if (has_password or MESSAGE_TYPE.search(kept)) and not _is_ctci(payload):
+    if (has_password or MESSAGE_TYPE.search(kept)) and not _is_ctci(payload, max_characters):
         kept = kept.replace(password, b" " * len(password))
         if MESSAGE_TYPE.search(kept):
             kept = split_password(kept)[1]
-    return Report(account, kept[: ctci.MAX_CHARACTERS], True, len(payload) > ctci.MAX_CHARACTERS)
+    return Report(account, kept[:max_characters], True, len(payload) > max_characters)
 
 
-def _is_ctci(payload: bytes) -> bool:
+def _is_ctci(payload: bytes, max_characters: int) -> bool:
     try:
-        ctci.decode_message(payload)
+        read_text(read_envelope(payload, max_characters))
     except ctci.CtciError:
         return False
     return True

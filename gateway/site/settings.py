@@ -139,6 +139,7 @@ class Calendar(_Section, frozen=True):
 
 class Limits(_Section, frozen=True):
     payload_bytes: Count = 16 * 1024
+    ctci_characters: Count = 1024
     packet_bytes: Count = 1024 * 1024
     replies_waiting: Count = 1_000_000
     reports_waiting: Count = 2_000
@@ -182,6 +183,7 @@ class Settings(_Section, frozen=True):
             feed_version=self.feed.version,
             keep_days=self.files.keep_days,
             max_payload_bytes=self.limits.payload_bytes,
+            max_ctci_characters=self.limits.ctci_characters,
             max_block_depth=self.limits.block_depth,
             outbox_notices=self.mail.outbox_notices if self.mail.host else 0,
         )

@@ -9,7 +9,8 @@ from gateway.core.records import JournalEntry
 from gateway.core.reference import Account, Role
 from gateway.store.trace_queries import read_trade
 from protocol import ctci
-from protocol.ctci.envelope import find_sequence
+from protocol.ctci.envelope import find_sequence, read_envelope
+from protocol.ctci.messages import read_text
 
 Facts = tuple[str | None, str | None, str | None, str | None, str | None, tuple[str, ...]]
 
@@ -38,7 +39,7 @@ def facts_of(
     """Return its function, trailer number, firm, reference number, CUSIP and reject reason."""
     record, text = None, ctci.TradeText()
     with suppress(ctci.CtciError):
-        sent = ctci.decode_message(journal.payload).text
+        sent = read_text(read_envelope(journal.payload, len(journal.payload)))
         if isinstance(sent, ctci.Cancel):
             record, text = "cancel", ctci.TradeText(reference=sent.reference)
         else:

@@ -62,9 +62,9 @@ def _category_index(lines: list[str]) -> int | None:
     return None
 
 
-def read_envelope(payload: bytes) -> Envelope:
-    if len(payload) > MAX_CHARACTERS:
-        raise too_long()
+def read_envelope(payload: bytes, max_characters: int = MAX_CHARACTERS) -> Envelope:
+    if len(payload) > max_characters:
+        raise too_long(max_characters)
     lines = split_lines(payload.decode("latin-1").rstrip(_END))
     at = _category_index(lines)
     if at is None:
@@ -84,8 +84,8 @@ def read_envelope(payload: bytes) -> Envelope:
     )
 
 
-def too_long() -> CtciError:
-    return CtciError(f"the message is longer than {MAX_CHARACTERS} characters")
+def too_long(max_characters: int = MAX_CHARACTERS) -> CtciError:
+    return CtciError(f"the message is longer than {max_characters} characters")
 
 
 def _check_header(originator: str, branch: str, branch_line: int) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import aclosing, suppress
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -70,13 +69,6 @@ def connection_options(required: bool = True) -> Decorator:
     is_flag=True,
     help="Drop reports that an earlier run left unsent, and these files have changed or left out.",
 )
-@click.option(
-    "--date",
-    "day",
-    type=click.DateTime(["%Y-%m-%d"]),
-    metavar="DATE",
-    help="TRACE: the gateway's date, if its clock is simulated.  [default: today, in Eastern time]",
-)
 @sequence_option
 @format_option
 @version_option
@@ -87,7 +79,6 @@ def submit(
     quiet_seconds: float,
     new_reference: bool,
     replace_unsent: bool,
-    day: datetime | None,
     sequence: int | None,
     form: str,
     **connection: Any,
@@ -103,15 +94,7 @@ def submit(
 
     async def send() -> list[Outcome]:
         run = submitting(
-            reports,
-            login,
-            spool,
-            timeout,
-            quiet_seconds,
-            replace_unsent,
-            tell,
-            day=day.date() if day else None,
-            sequence=sequence,
+            reports, login, spool, timeout, quiet_seconds, replace_unsent, tell, sequence=sequence
         )
         async with run as result:
             _show_run(result, quiet_seconds, form)

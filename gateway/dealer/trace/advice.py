@@ -39,7 +39,7 @@ ALREADY REPORTED | reference | A trade of this reference and date stands, and TR
 NO SUCH TRADE | reference | No standing trade of this reference and date is known | Check both and that its entry was accepted, or give its number in control_number (reverses, on a reversal)
 SEVERAL SUCH TRADES | reference | More than one standing trade has this reference | Give its number in control_number (reverses, on a reversal)
 ENTERED ON AN EARLIER DAY | action | TRACE corrects a trade only on the day of its entry | Report a Reversal, and then any new terms as New
-TRADE DATE IN THE FUTURE | trade_date | The trade's date is after today | Correct it or, on a simulated clock, give the gateway's date with --date
+TRADE DATE IN THE FUTURE | trade_date | The trade's date is after the gateway's | Correct it, or submit it on that day
 SPOOLED ON ANOTHER DAY | as_of | It did not go in on the day for which it was written, and would pass for today's | Write it again as an as-of entry with its trade date, or as a reversal
 IN DOUBT | | It left on an earlier day and no answer has come, so a resend could be a second trade | Look for it on the portal. If it is not there, send its row with --new-reference, or write its message again as-of
 SEQUENCE NUMBER | trailer | Another message has used this number today | If this trade has not been reported in any form, use --new-reference, with --sequence for the next number

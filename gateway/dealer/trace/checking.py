@@ -11,6 +11,7 @@ import msgspec
 from msgspec import structs
 
 from gateway.core.policy import Policy
+from gateway.core.trace import records
 from gateway.core.trace.post import is_firm
 from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.scratch import RESEND, Scratch
@@ -20,9 +21,10 @@ from gateway.dealer.trace.advice import Withheld
 from gateway.dealer.trace.departure import Departure
 from gateway.dealer.trace.outcomes import judge_trace, unreadable_trace
 from gateway.dealer.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
+from gateway.dealer.trace.resends import Resends
 from gateway.dealer.trace.scratch import AssumedFirms
 from gateway.errors import GatewayError
-from gateway.store.queries.trace_trades import standing_trades
+from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState
 from protocol import ctci
 
@@ -51,13 +53,14 @@ def rehearse(
     require_plain_dates(reports, today)
     account = user or _likely_sender(reports, site)
     with closing(Scratch(below, policy, at, store)) as scratch, scratch_spool() as spool:
+        known: list[records.TraceTrade] = []
         if site and store and not all(one.fault for one in reports):
             if not is_firm(site, account):
                 raise GatewayError(f"{account} is no firm's account at the site: give --user.")
-            _recall(spool, store, reports)
+            known = _recall(spool, store, reports)
             if last := site.trace.last_position(account, today):
                 spool.set_last_sequence(today, (last - 1) % ctci.MAX_SEQUENCE + 1)
-        rehearsal = _Rehearsal(scratch, below, spool, account, today, sequence)
+        rehearsal = _Rehearsal(scratch, below, spool, account, today, sequence, Resends(known))
         rehearsal.may_be_a_bureau = user is not None
         return [rehearsal.outcome(report) for report in reports]
 
@@ -74,15 +77,21 @@ def _likely_sender(reports: Sequence[TraceReport], site: StoredState | None) -> 
     return max(names, key=names.__getitem__, default="FIRM")
 
 
-def _recall(spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport]) -> None:
-    """Give the spool the site's trades that the rows may name."""
+def _recall(
+    spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport]
+) -> list[records.TraceTrade]:
+    """Return the site's trades that the rows may name, and give the spool those that stand."""
     rows = [one.content for one in reports if one.from_blotter]
     drafts = [one for one in rows if isinstance(one, Draft)]
     references = {name for one in drafts for name in (one.trade.reference, one.target_reference)}
+    trades = []
     for mpid in {one.trade.rpid for one in drafts}:
-        for trade in standing_trades(store, mpid, references, min(d.traded_on for d in drafts)):
-            reply = ctci.Accepted("BCEN", mpid, str(trade.control_number), trade.text)
+        trades += reported_trades(store, mpid, references, min(d.traded_on for d in drafts))
+    for trade in trades:
+        if trade.status is records.Status.OPEN:
+            reply = ctci.Accepted("BCEN", trade.text.rpid, str(trade.control_number), trade.text)
             spool.notifications.keep(ctci.encode_reply(reply), reply, trade.reported.date())
+    return trades
 
 
 class _Rehearsal:
@@ -94,7 +103,9 @@ class _Rehearsal:
         account: str,
         today: date,
         sequence: int | None,
+        resends: Resends,
     ) -> None:
+        self._resends = resends
         self.may_be_a_bureau = False
         self._scratch = scratch
         self._assumed = below if isinstance(below, AssumedFirms) else None
@@ -109,8 +120,10 @@ class _Rehearsal:
             return unreadable_trace(report)
         if known := self._spool.find(report.reference):
             return replace(known.outcome(report), control_number=None, note=RESEND)
-        entry = self._spool.add(report, self._today)
         row = report.content
+        if isinstance(row, Draft) and self._resends.take(row):
+            return Outcome(report, Status.SATISFACTORY, note=RESEND)
+        entry = self._spool.add(report, self._today)
         is_ready, is_unseen = self._departure.ready(entry), False
         if isinstance(row, Draft):
             is_unseen = row.target_reference not in self._entered
@@ -127,7 +140,7 @@ class _Rehearsal:
             content = self._without_a_site(self._assumed, payload)
             if content is not None:
                 return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
-        self._spool.keep(self._scratch.replies(self._account, payload))
+        self._spool.keep(self._scratch.replies(self._account, payload, is_ctci=True))
         answered = self._spool.find(report.reference)
         assert answered is not None
         outcome = replace(answered.outcome(report), control_number=None)
@@ -150,7 +163,7 @@ class _Rehearsal:
             sent = ctci.encode_message(
                 structs.replace(message, text=ctci.Entry(message.text.trade))
             )
-        answer = ctci.decode_reply(self._scratch.replies(self._account, sent)[0])
+        answer = ctci.decode_reply(self._scratch.replies(self._account, sent, is_ctci=True)[0])
         if isinstance(answer, ctci.Reject) and answer.reason != "NO CONTROL NUMBER":
             return judge_trace(report, [answer], payload)
         return Outcome(report, Status.SATISFACTORY, sequence=message.sequence)

@@ -5,7 +5,8 @@ control number's terms never change, and it ends at most once: each of those fac
 itself, and a trade's state is read from both.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, time
 from decimal import Decimal
@@ -18,12 +19,14 @@ from gateway.errors import GatewayError
 from protocol import ctci
 from protocol.ctci import values
 
+_Terms = ctci.Accepted | ctci.Corrected
+
 
 class ImageStatus(StrEnum):
     OPEN = "open"
     CANCELLED = "cancelled"
     REPLACED = "replaced"  # the "No" of a No/Was
-    REVERSED = "reversed"  # known only to a firm that sees the reversal's memo
+    REVERSED = "reversed"
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def read_notification(payload: bytes) -> Notification | None:
 class Image:
     def __init__(self, replies: Iterable[bytes] = ()) -> None:
         # Each by the receiving firm and a control number.
-        self._terms: dict[tuple[str, str], ctci.Accepted | ctci.Corrected] = {}
+        self._terms: dict[tuple[str, str], _Terms] = {}
         self._endings: dict[tuple[str, str], str | None] = {}  # its replacement, if it has one
         for payload in replies:
             self.add(payload)
@@ -111,8 +114,9 @@ class Image:
 
     def trades(self) -> list[ImageTrade]:
         """Return every trade whose terms have come, ended or not, by control number."""
-        standing = (one for key, one in self._terms.items() if key not in self._endings)
+        standing = [one for key, one in self._terms.items() if key not in self._endings]
         undone = {(one.mpid, one.trade.memo) for one in standing if one.trade.reversal}
+        undone.update(_undone_by_terms(standing))
         return [self._trade(key, key in undone) for key in sorted(self._terms)]
 
     def missing(self) -> list[str]:
@@ -135,11 +139,47 @@ class Image:
         )
 
 
-def _replaces(reply: ctci.Accepted | ctci.Corrected) -> str | None:
+def _undone_by_terms(standing: list[_Terms]) -> Iterator[tuple[str, str]]:
+    """A contra party is not told which trade a reversal undoes, but 2.4 has it repeat the terms.
+
+    Where more trades fit than there are reversals, none is guessed at.
+    """
+    reversals: dict[tuple[object, ...], list[_Terms]] = defaultdict(list)
+    for one in standing:
+        if one.trade.reversal and not one.trade.memo:
+            reversals[_repeated(one)].append(one)
+    originals: dict[tuple[object, ...], list[_Terms]] = defaultdict(list)
+    for one in standing if reversals else ():
+        if not one.trade.reversal:
+            originals[_repeated(one)].append(one)
+    for terms, alike in reversals.items():
+        days = {one.trade.trade_date for one in alike}
+        last = max(one.control_number for one in alike)
+        fitting = [
+            one
+            for one in originals[terms]
+            if one.control_number < last and (not one.trade.as_of or one.trade.trade_date in days)
+        ]
+        if len(fitting) <= len(alike):
+            yield from ((one.mpid, one.control_number) for one in fitting)
+
+
+def _repeated(reply: _Terms) -> tuple[object, ...]:
+    text = reply.trade
+    points = (text.seller_commission, text.buyer_commission)
+    return (
+        (reply.mpid, text.rpid, text.rpgu, text.cpid, text.cpgu, text.agu),
+        (text.cusip, text.side, text.volume, text.execution_time),
+        (values.PRICE.read(text.price) or 0, values.read_yield(text.yield_sign, text.yield_)),
+        *(values.COMMISSION.read(one) or 0 for one in points),
+    )
+
+
+def _replaces(reply: _Terms) -> str | None:
     return reply.no_control_number if isinstance(reply, ctci.Corrected) else None
 
 
-def _public(reply: ctci.Accepted | ctci.Corrected) -> tuple[object, ...]:
+def _public(reply: _Terms) -> tuple[object, ...]:
     terms = structs.replace(reply.trade, reference="", memo="")
     return terms, reply.when_issued, reply.append_modifier, _replaces(reply)
 

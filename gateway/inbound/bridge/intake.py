@@ -11,6 +11,7 @@ from gateway.inbound.bridge.passwords import Check
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.mqtt_client import Delivery, LinkLost
 from gateway.sequencer.batches import Source
+from gateway.topics import token_asked
 
 _MAX_HELD = 5 * WINDOW
 _REPORTS_A_TURN = 50  # then the feed has the loop
@@ -18,7 +19,12 @@ _REPORTS_A_TURN = 50  # then the feed has the loop
 
 class Intake:
     def __init__(
-        self, account: str, topic: str, endpoint: QueueEndpoint, on_stored: Callable[[Report], None]
+        self,
+        account: str,
+        topic: str,
+        endpoint: QueueEndpoint,
+        on_stored: Callable[[Report], None],
+        on_asked: Callable[[bytes], None] | None = None,
     ) -> None:
         self._account = account
         self.topic = topic
@@ -27,6 +33,7 @@ class Intake:
         self._limits = endpoint.settings.limits
         self._queue = endpoint.queue(account)
         self._on_stored = on_stored
+        self._on_asked = on_asked  # for the time
         self._source = Source()
         self._held: deque[Delivery] = deque()
         self._overflowed = False
@@ -75,6 +82,11 @@ class Intake:
             self._metrics.refuse("retained" if delivery.retained else "topic", user=self._account)
             await self.settled()  # acknowledgements keep their order (MQTT-4.6.0-2)
             delivery.connection.acknowledge(delivery)
+            return
+        if self._on_asked and (token := token_asked(delivery.payload)):
+            await self.settled()
+            delivery.connection.acknowledge(delivery)
+            self._on_asked(token)
             return
         report = await check.report(delivery.payload)
         if report.oversize:

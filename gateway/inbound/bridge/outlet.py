@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import date
 from itertools import takewhile
 
 import structlog
@@ -12,7 +13,7 @@ from gateway.core.inputs import Report
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.mqtt_client import ANSWER_SECONDS, LinkLost, MqttConnection
-from gateway.topics import CONNECTED, STORED, topics_of
+from gateway.topics import CONNECTED, STORED, time_line, topics_of
 from protocol.ctci.envelope import find_sequence
 from protocol.iso15022 import find_reference
 
@@ -53,10 +54,21 @@ class Outlet:
         self._dealer_heard = asyncio.Event()
         self._unreadable = False
         self._refused = refused
+        self._now = endpoint.now
+        self._day_told: date | None = None
 
     def stored(self, report: Report) -> None:
         if reference := self._find_reference(report.payload):
             self._receipts.append(STORED + reference.encode())
+        if self._day_told and self._day_told != self._now().date():
+            self.tell_time()
+        self._news.set()
+        self._dealer_heard.set()
+
+    def tell_time(self, token: bytes = b"") -> None:
+        now = self._now()
+        self._day_told = now.date()
+        self._receipts.append(time_line(now, token))
         self._news.set()
         self._dealer_heard.set()
 

@@ -13,11 +13,12 @@ _REMEMBERED_WRONG = 100
 class TopicAlone:
     """CTCI has no password, so the broker's access list is all that vouches for a firm."""
 
-    def __init__(self, account: str) -> None:
+    def __init__(self, account: str, max_characters: int) -> None:
         self._account = account
+        self._max_characters = max_characters
 
     async def report(self, payload: bytes) -> Report:
-        return make_ctci_report(self._account, b"", payload)
+        return make_ctci_report(self._account, b"", payload, self._max_characters)
 
 
 class HeaderCheck:

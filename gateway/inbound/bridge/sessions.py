@@ -107,14 +107,16 @@ class Bridge:
         if before:
             await asyncio.wait(before)
         endpoint, pause, told = self._endpoint, _FIRST_RETRY_SECONDS, None
-        most, topic = endpoint.settings.limits.payload_bytes, topics_of(name, trace=trace).reports
-        check = TopicAlone(name) if trace else HeaderCheck(name, endpoint.logins, most)
+        limits, topic = endpoint.settings.limits, topics_of(name, trace=trace).reports
+        most = limits.ctci_characters if trace else limits.payload_bytes
+        check = TopicAlone(name, most) if trace else HeaderCheck(name, endpoint.logins, most)
         while True:
             connected_at = None
             try:
                 async with AsyncExitStack() as stack:
                     outlet = Outlet(name, endpoint, self._refused[name], trace=trace)
-                    intake = Intake(name, topic, endpoint, outlet.stored)
+                    on_asked = outlet.tell_time if trace else None
+                    intake = Intake(name, topic, endpoint, outlet.stored, on_asked)
                     connection = await self._connect(name, intake, stack)
                     connected_at, told = time.monotonic(), None
                     log.info("bridge connected", user=name, broker=self._broker.address)

@@ -14,9 +14,11 @@ from gateway.core.instants import wall_time
 from gateway.core.trace.records import Status, TraceTrade
 from gateway.store.trace import TRADE
 from gateway.store.trace_queries import read_trade
+from protocol.ctci.values import is_digits
 
 PAGE_TRADES = 50
 MOST_VERSIONS = 200
+SEARCHED_AT_ONCE = 100_000  # of all firms' trades: an index by firm would slow every entry
 
 _REFERENCE = "json_extract(body, '$.text.reference')"
 _STATUS = "coalesce(json_extract(body, '$.status'), 'open')"
@@ -34,6 +36,7 @@ class TraceSearch:
 class TracePage(NamedTuple):
     trades: list[TraceTrade]
     older: int | None  # the `before` of the next page
+    searched_to: datetime | None = None  # if the search stopped there, before the page was full
 
 
 class TraceHistory(NamedTuple):
@@ -71,7 +74,7 @@ def _first_number(connection: sqlite3.Connection, day: date) -> int:
 def find_trades(
     connection: sqlite3.Connection, mpid: str, search: TraceSearch, before: int | None = None
 ) -> TracePage:
-    """Return the last reported first."""
+    """Return the last reported first. A search that reaches its bound goes on in the next page."""
     roles = {"reporting": "rpid = :mpid", "contra": "cpid = :mpid AND rpid != :mpid"}
     conditions = [roles.get(search.role, ":mpid IN (rpid, cpid)")]
     first, end = 0, before or 10**10
@@ -88,14 +91,36 @@ def find_trades(
             " json_extract(body, '$.text.cpgu'))"
             f" OR (rpid = :mpid AND upper({_REFERENCE}) = upper(:find)))"
         )
-    rows = connection.execute(
-        "SELECT body FROM trace_trades WHERE control_number >= :first AND control_number < :end"
-        f" AND {' AND '.join(conditions)} ORDER BY control_number DESC LIMIT {PAGE_TRADES + 1}",
-        {"mpid": mpid, "first": first, "end": end, "status": search.status, "find": search.find},
+
+    def between(low: int, high: int) -> list[TraceTrade]:
+        rows = connection.execute(
+            "SELECT body FROM trace_trades WHERE control_number >= :low AND control_number < :high"
+            f" AND {' AND '.join(conditions)} ORDER BY control_number DESC LIMIT {PAGE_TRADES + 1}",
+            {"mpid": mpid, "low": low, "high": high, "status": search.status, "find": search.find},
+        )
+        return [seen for (body,) in rows if (seen := _as_seen_by(mpid, TRADE.decode(body)))]
+
+    newest = _last_between(connection, first, end) or first
+    floor = max(first, newest + 1 - SEARCHED_AT_ONCE)
+    trades = between(floor, end)
+    if trades[PAGE_TRADES:]:
+        return TracePage(trades[:PAGE_TRADES], trades[PAGE_TRADES - 1].control_number)
+    unsearched = read_trade(connection, _last_between(connection, first, floor))
+    if unsearched is None:
+        return TracePage(trades, None)
+    number = int(search.find) if is_digits(search.find, 10) else -1
+    if not trades and first <= number < floor and (numbered := between(number, number + 1)):
+        return TracePage(numbered, None)
+    return TracePage(trades, floor, unsearched.reported)
+
+
+def _last_between(connection: sqlite3.Connection, first: int, end: int) -> int | None:
+    query = (
+        "SELECT max(control_number) FROM trace_trades"
+        " WHERE control_number >= ? AND control_number < ?"
     )
-    trades = [seen for (body,) in rows if (seen := _as_seen_by(mpid, TRADE.decode(body)))]
-    older = trades[PAGE_TRADES - 1].control_number if trades[PAGE_TRADES:] else None
-    return TracePage(trades[:PAGE_TRADES], older)
+    number: int | None = connection.execute(query, (first, end)).fetchone()[0]
+    return number
 
 
 def trade_history(connection: sqlite3.Connection, mpid: str, number: int) -> TraceHistory | None:
@@ -121,13 +146,13 @@ def trade_history(connection: sqlite3.Connection, mpid: str, number: int) -> Tra
     return TraceHistory(trade, versions, cancelled_at)
 
 
-def standing_trades(
+def reported_trades(
     connection: sqlite3.Connection, mpid: str, references: Collection[str], since: date
 ) -> list[TraceTrade]:
-    """Return the open trades that the firm has reported under those references."""
+    """Return the trades, ended or not, that the firm has reported under those references."""
     rows = connection.execute(
-        f"SELECT body FROM trace_trades WHERE control_number >= ? AND rpid = ? AND {_STATUS} = ?"
-        f" AND {_REFERENCE} IN (SELECT value FROM json_each(?))",
-        (_first_number(connection, since), mpid, Status.OPEN, json.encode([*references]).decode()),
+        "SELECT body FROM trace_trades WHERE control_number >= ? AND rpid = ?"
+        f" AND {_REFERENCE} IN (SELECT value FROM json_each(?)) ORDER BY control_number",
+        (_first_number(connection, since), mpid, json.encode([*references]).decode()),
     )
     return [TRADE.decode(body) for (body,) in rows]

@@ -91,6 +91,7 @@ async def trades(visit: Visit) -> Response:
         400 if errors else 200,
         rows=[(one, describe(one), _side(visit, one)) for one in page.trades],
         older=page.older,
+        searched_to=page.searched_to,
         tab=tab,
         tabs=[
             (text, visit.link(status=key, before=None), key == tab) for key, text in _TABS.items()

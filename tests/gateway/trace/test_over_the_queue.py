@@ -57,7 +57,7 @@ def command(*words, status=0):
 
 def test_the_scripts(serve):
     """They are one firm's two days, so they run in order."""
-    gateway, clients = serve(), {}
+    gateway, clients = serve("limits.ctci_characters=2000"), {}
     assert len(SCRIPTS) == 6
     for script in SCRIPTS:
         for where, verb, who, lines in test_scripts.read_steps(script):
@@ -77,10 +77,19 @@ def test_the_scripts(serve):
     assert clients["XYZA"].subscribe(1, "rtrs/XYZA/replies") == mqtt.SUBSCRIPTION_REFUSED
     assert clients["XYZA"].subscribe(1, "trace/ABCD/replies") == mqtt.SUBSCRIPTION_REFUSED
 
-    clients["XYZA"].put(wrap(entry(), 50), b"x" * 1025)
+    clients["XYZA"].put((wrap(entry(), 50) + b" /").ljust(2000, b"x"), b"x" * 2001)
     (gap,) = gateway.events("sequence gap")
     assert (gap["user"], gap["sequence"]) == ("XYZA", 50)
     assert gateway.refusals("payload_size") == 1
+    assert b"LONGER THAN 2000 CHARACTERS" in clients["XYZA"].take(2)[1]
+
+    # A connection that outlasts the day is told of the next.
+    firm = clients["XYZA"]
+    firm.subscribe(topic="trace/XYZA/receipts")
+    assert [line[:15] for line in firm.take(2)] == [b"direct", b"time 2026-03-03"]
+    gateway.move_clock("2026-03-04T09:30:00")
+    firm.put(b"x")
+    assert b"time 2026-03-04" in [line[:15] for line in firm.take(2)]
 
 
 def test_a_bridged_firm_and_the_operators_commands(new_site, tmp_path):
@@ -115,7 +124,8 @@ def test_a_bridged_firm_and_the_operators_commands(new_site, tmp_path):
 
     to = ("trace", "retransmit", site, "XYZA", "--address")
     assert "may not see" in command(*to, "ABCD", status=1)
-    assert "Queued 1 message for BURO" in command(*to, "BURO", "--type", "rej")
+    assert "Queued 1 message for BURO" in command(*to, "BURO", "--type", "bcan")
+    assert "Queued 0" in command(*to, "BURO", "--type", "rej")  # its echo may be a contra's secret
     assert "no firm's account" in command("trace", "retransmit", site, "1563", status=1)
     assert command("trace", "prices", site, "--format", "csv").split()[1] == (
         f"{BOND.cusip},ACME.GA,100.000000,09:25:00,100.000000,100.000000,210,Y"

@@ -86,3 +86,16 @@ def test_the_command_reads_saved_replies_and_tells_of_damage_and_gaps(tmp_path):
     path.write_bytes(ctci.encode_reply(replies[0]))
     result = run("image", path)
     assert (result.exit_code, "retransmission" in result.stderr) == (1, True)
+
+
+def test_a_contra_finds_what_a_reversal_undoes_by_its_terms_but_never_guesses():
+    undo = {"reversal": "R", "as_of": "Y", "trade_date": "03022026"}
+
+    def statuses(*changes):
+        alleged = (entered(str(10**9 + n), "BCAL", **HIDDEN | one) for n, one in enumerate(changes))
+        return [one.status for one in Image(map(ctci.encode_reply, alleged)).trades()]
+
+    friday = {"as_of": "Y", "trade_date": "02272026"}
+    assert statuses({}, {"side": "B"}, friday, undo, {}) == ["reversed"] + ["open"] * 4
+    assert statuses({}, {}, undo) == ["open"] * 3
+    assert statuses({}, {}, undo, undo) == ["reversed"] * 2 + ["open"] * 2

@@ -3,7 +3,8 @@
 import asyncio
 import csv
 import io
-from datetime import date
+import re
+from datetime import date, datetime
 from random import Random
 
 import pytest
@@ -12,6 +13,7 @@ from msgspec import structs
 from gateway import dealer
 from gateway.dealer import GatewayError, Login, TraceReport, read_reports
 from gateway.dealer.link import Link
+from gateway.dealer.scratch import RESEND
 from gateway.dealer.spool import Spool
 from gateway.store.trace import TRADE
 from protocol import BusinessCalendar
@@ -20,7 +22,7 @@ from tests.gateway.dealer.test_sending import count, rows
 from tests.gateway.dealer.trace.samples import BLOTTER, blotter, message, reasons
 from tests.support.mosquitto import ShippedMosquitto
 from tests.support.sites import GatewayProcess, copy_site, wait_for
-from tests.support.trace import PASSWORD
+from tests.support.trace import PASSWORD, firm_client
 
 GOOD = "satisfactory"
 
@@ -36,15 +38,15 @@ class Desk:
         self.day = BusinessCalendar().add(self.day, 1)
         self.gateway.move_clock(f"{self.day}T09:30:00")
 
-    def login(self, user):
-        return Login("127.0.0.1", self.port, user, PASSWORD, self.gateway.site.ca_file)
+    def login(self, user, password=PASSWORD):
+        return Login("127.0.0.1", self.port, user, password, self.gateway.site.ca_file)
 
     def options(self, user):
         where = ["--host", "127.0.0.1", "--port", self.port, "--ca", self.gateway.site.ca_file]
         return [*where, "--user", user, "--spool", self.folder / user]
 
     def submitting(self, reports, user="CLRG", **options):
-        options = {"spool": self.folder / user, "day": self.day, "quiet_seconds": 0.1} | options
+        options = {"spool": self.folder / user, "quiet_seconds": 0.1} | options
         return dealer.submit(reports, self.login(user), **options)
 
     def submit(self, reports, **options):
@@ -78,17 +80,22 @@ def desk(firms_site, tmp_path_factory):
 
 
 def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
-    given = ("submit", BLOTTER, *desk.options("CLRG"), "--date", desk.day)
+    given = ("submit", BLOTTER, *desk.options("CLRG"))
     for more in ((), ("--new-reference",), ("--spool", desk.folder / "lost")):
         result = run(*given, *more, password=PASSWORD)
         assert (result.exit_code, result.stdout.count(GOOD)) == (0, 7)
     assert len(desk.trades()) == 6
 
     own = desk.rows({"rpid": "DLRX", "cpid": "C"})
-    misdated = desk.submit(own, user="DLRX", day=date(2026, 12, 1))
-    assert reasons(misdated) == ["INVALID AS-OF DATE"]
-    result = asyncio.run(desk.submitting(own, "DLRX"))
-    assert reasons(result.outcomes) == [GOOD]
+    for host_time in (datetime(2026, 3, 1), datetime(2026, 3, 3)):
+        # Behind the gateway's date, or ahead of it. The first run reaches nobody.
+        options = {"clock": lambda at=host_time: at, "spool": desk.folder / f"{host_time:%d}"}
+        early = TraceReport(message(host_time.day + 10, rpid="CORA", cpid="C", side="X"))
+        with pytest.raises(GatewayError, match="was refused"):
+            asyncio.run(dealer.submit([early], desk.login("CORA", "wrong"), **options))
+        assert reasons(desk.submit([], user="CORA", **options)) == ["INVALID SIDE"]
+    assert reasons(desk.submit(own, user="DLRX", clock=lambda: host_time)) == [GOOD]
+    assert desk.trades()[-1].text.as_of == ""
     idle = ("--idle-seconds", 0.1)
     assert run("replies", *desk.options("DLRX"), *idle, password=PASSWORD).stdout.count("BCAL") == 2
     printed = run("image", *desk.options("DLRX"), *idle, password=PASSWORD).stdout
@@ -98,8 +105,10 @@ def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
     ]
     assert found == [("contra", "", "98"), ("contra", "", "98.375"), ("reporting", "R1", "99.5")]
 
-    checked = dealer.check(read_reports(BLOTTER)[:1], site=desk.gateway.site.folder).outcomes
-    assert reasons(checked) == ["ALREADY REPORTED"]
+    sent = [*read_reports(BLOTTER), *desk.rows({"reference": "C1001"})]
+    checked = dealer.check(sent, site=desk.gateway.site.folder).outcomes
+    assert reasons(checked) == [GOOD] * 7 + ["ALREADY REPORTED"]
+    assert [one.note for one in checked[:7]] == [RESEND] * 7
     with pytest.raises(GatewayError, match="use a participant's account"):
         desk.submit([report()])
 
@@ -129,7 +138,9 @@ def test_twins_rejects_and_used_numbers_each_find_their_own_answer(desk):
 def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
     desk.next_day()
     monday, before = desk.day, len(desk.trades())
-    decided, lost, unsent = (desk.rows({"reference": name}, name=name) for name in "ABC")
+    decided, lost, unsent = (
+        desk.rows({"reference": name, "volume": ord(name)}, name=name) for name in "ABC"
+    )
     undated = [TraceReport(message(50, reference="D"))]
 
     def crash(*_):
@@ -151,9 +162,9 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
         )
         with pytest.raises(OSError, match="went down"):
             desk.submit(lost)
-    wrong = Login("127.0.0.1", desk.port, "CLRG", "wrong", desk.gateway.site.ca_file)
+    wrong = desk.login("CLRG", "wrong")
     with pytest.raises(GatewayError, match="was refused"):
-        asyncio.run(dealer.submit(unsent + undated, wrong, spool=desk.folder / "CLRG", day=monday))
+        asyncio.run(dealer.submit(unsent + undated, wrong, spool=desk.folder / "CLRG"))
 
     desk.next_day()
     outcomes = desk.submit([], quiet_seconds=0.3)
@@ -164,7 +175,7 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
     made = [(t.text.reference, t.text.as_of, t.executed.date()) for t in desk.trades()[before:]]
     assert made == [("A", "", monday), ("C", "Y", monday), ("B", "Y", monday)]
 
-    old = {"reference": "A", "trade_date": monday}
+    old = {"reference": "A", "volume": ord("A"), "trade_date": monday}
     late = desk.rows(
         old | {"action": "Cancel"}, old | {"action": "Reversal"}, old | {"price": "98"}
     )
@@ -251,7 +262,6 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
         for one in trades:
             status, text = one.status.value, one.text
             if firm == text.cpid != text.rpid:
-                status = "open" if status == "reversed" else status
                 text = structs.replace(text, reference="", memo="")
             if firm in (text.rpid, text.cpid):
                 expected.append((str(one.control_number), status, text, one.append_modifier))
@@ -278,3 +288,14 @@ def test_it_all_works_through_a_broker(firms_site, tmp_path):
         assert [(one.status, one.replaces) for one in alleged] == [
             ("open", outcomes[2].control_number)
         ]
+
+        # The broker keeps the answer to somebody's question, which is stale by the next run.
+        asker = firm_client(broker, "CLRG")
+        asker.subscribe(topic="trace/CLRG/receipts")
+        asker.put(b"time? old")
+        wait_for(lambda: re.fullmatch(rb"time 2026-03-02T[0-9:]{8} old", asker.take()[0]), "it")
+        desk.next_day()
+        assert reasons(desk.submit([TraceReport(message(9)), *desk.rows({})])) == [GOOD] * 2
+        assert [(t.text.as_of, t.executed.date()) for t in desk.trades()[6:]] == [
+            ("", desk.day)
+        ] * 2

@@ -1,8 +1,12 @@
 """A firm's TRACE pages, of trades that went in through the real queue."""
 
+from contextlib import closing
+
 import pytest
 
 from gateway.core.reference import Role
+from gateway.store import database
+from gateway.store.queries import trace_trades
 from tests.support.portal import PortalClient
 from tests.support.sites import GatewayProcess, make_site
 from tests.support.trace import (
@@ -65,6 +69,20 @@ def test_a_firm_pages_and_searches_its_trades(clients):
     assert numbers(own, "role=contra") == []
     assert own.get("/portal/trace?from=Monday").errors.keys() == {"from"}
     assert "<b>4</b>" not in own.get(f"/portal/trace/{PRIVATE}").html
+
+
+def test_a_search_stops_at_its_bound_and_the_next_page_goes_on(gateway, monkeypatch):
+    monkeypatch.setattr(trace_trades, "SEARCHED_AT_ONCE", 26)
+    with closing(database.open_for_reading(gateway.site.store_file)) as store:
+
+        def page(before=None, find=""):
+            found = trace_trades.find_trades(store, "ABCD", trace_trades.TraceSearch(find), before)
+            return [str(one.control_number) for one in found.trades], found.older
+
+        assert page() == ([], 1_000_000_030)
+        assert page(1_000_000_030) == ([REVERSAL], 1_000_000_004)
+        assert page(1_000_000_004) == ([CANCELLED, CORRECTED, FIRST], None)
+        assert (page(find=FIRST), page(find=PRIVATE)[0]) == (([FIRST], None), [])
 
 
 def test_a_history_runs_from_the_entry_to_its_end(clients):

@@ -1,0 +1,53 @@
+"""The gateway's date, which a TRACE report depends on and the host's clock may not share.
+
+Nothing leaves until the gateway has said it. But a report is spooled before that, and an undated
+one is for that day alone. So it is spooled under a guess, which the gateway's word then replaces.
+"""
+
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, timedelta
+
+from gateway.dealer.entries import Entry
+from gateway.dealer.spool import Spool
+from gateway.dealer.trace.reports import TraceReport, require_plain_dates
+from gateway.errors import GatewayError
+
+
+class SiteClock:
+    def __init__(self, spool: Spool, host: Callable[[], datetime]) -> None:
+        self._spool = spool
+        self._host = host
+        self._lead = spool.site_lead()
+        self._started = host()
+        self._told: datetime | None = None
+
+    def now(self) -> datetime:
+        """The host's time, moved by as much as the gateway's differed when it last spoke."""
+        return self._host() + (self._lead or timedelta())
+
+    def today(self) -> date:
+        return (self._told or self.now()).date()
+
+    def set(self, told: datetime, entries: Sequence[Entry], given: Sequence[TraceReport]) -> None:
+        """Take the gateway's word. Raises if it puts a date of this run's reports in doubt."""
+        lead, is_first = told - self._host(), self._told is None
+        try:
+            require_plain_dates(given if is_first else (), told.date())
+        except GatewayError:
+            with self._spool.transaction():
+                for entry in (one for one in entries if one.day_is_a_guess):
+                    self._spool.remove(entry)
+            raise
+        with self._spool.transaction():
+            for entry in entries:
+                if entry.day_is_a_guess:
+                    entry.day, entry.day_is_a_guess = (self._started + lead).date(), False
+                elif self._lead is None and entry.day and not entry.sent:
+                    # An earlier run had only the host's date. Keep its age.
+                    age = max(self._host().date() - entry.day, timedelta())
+                    entry.day = told.date() - min(age, timedelta(days=1))
+                else:
+                    continue
+                self._spool.save_departure(entry)
+            self._spool.set_site_lead(lead)
+        self._lead, self._told = lead, told
