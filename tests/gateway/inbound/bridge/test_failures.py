@@ -193,7 +193,7 @@ def test_a_handover_moves_the_bridge_with_its_session(model_site, broker, tmp_pa
     [
         (["bridge.accounts="], "go together"),
         (["bridge.host=mqtts://broker:8884"], "a name or address alone"),
-        (["bridge.accounts=1563,+"], "names of participants"),
+        (["bridge.accounts=1563,+"], "names of accounts"),
         (["bridge.ca=missing.pem"], "Cannot read the CA file"),
         (["bridge.certificate=missing.pem"], "Cannot use the client certificate"),
         (["bridge.password_file=missing"], "check bridge.password_file"),
