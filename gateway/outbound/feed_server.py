@@ -28,7 +28,9 @@ _SLICE_BUDGET_BYTES = 16 * 1024 * 1024
 _SMALLEST_SLICE_BYTES = 8 * 1024
 _LARGEST_SLICE_BYTES = 128 * 1024
 
-_ROUND_SECONDS = 0.01  # then the loop attends to other sockets
+# Then the loop attends to other sockets. It is processor time: by the clock, a busy machine would
+# shorten these rounds but not the handshakes between them, which would starve the feed.
+_ROUND_SECONDS = 0.01
 _LOGINS_IN_A_ROW = 2
 
 # A write costs much the same for one line as for twenty. So lines that closely follow others wait,
@@ -146,11 +148,11 @@ class FeedServer:
 
     def _round(self) -> None:
         """Write one slice each. One that has more to take asks for another turn."""
-        deadline = self._loop.time() + _ROUND_SECONDS
+        deadline = thread_time() + _ROUND_SECONDS
         try:
             for _ in range(len(self._turns)):
                 self._turns.popitem(last=False)[0].take_turn()
-                if self._loop.time() > deadline:
+                if thread_time() > deadline:
                     break
         finally:
             self._round_is_scheduled = bool(self._turns)

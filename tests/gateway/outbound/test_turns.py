@@ -118,3 +118,15 @@ async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clo
     assert await answered() == 1
     clock.now += 1
     assert await answered() == 1
+
+
+@pytest.mark.asyncio
+async def test_time_spent_waiting_for_a_core_does_not_shorten_a_round(clock, monkeypatch):
+    monkeypatch.setattr(feed_server, "thread_time", lambda: 0)
+    clock.stop()
+    server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
+    queues = [(await logged_in(server))[1] for _ in range(3)]
+    monkeypatch.setattr(asyncio.get_running_loop(), "time", count(clock.now, 0.02).__next__)
+    publish(server, b"1\n")
+    assert await queues[0].get() == b"1\n"
+    assert [written.qsize() for written in queues[1:]] == [1, 1]
