@@ -32,8 +32,8 @@ NOT_A_TRADE = re.compile(rb"\n(1=[^T][^\n]*)")
 class Subscriber(asyncio.Protocol):
     """Keeps a checksum of the day's trades in order. After a new login, it snapshots its gap."""
 
-    def __init__(self, user):
-        self.user = user
+    def __init__(self, account):
+        self.user, self.address = f"vendor{account}", f"127.0.1.{account + 1}"
         self.count = self.checksum = 0
         self.logged_in_at = self.whole_at = 0
 
@@ -44,7 +44,11 @@ class Subscriber(asyncio.Protocol):
             with suppress(OSError):
                 async with handshakes:
                     await loop.create_connection(
-                        lambda: self, gateway.host, gateway.ports["feed"], ssl=gateway.tls
+                        lambda: self,
+                        gateway.host,
+                        gateway.ports["feed"],
+                        ssl=gateway.tls,
+                        local_addr=(self.address, 0),
                     )
                 try:
                     await self.ended.wait()
@@ -131,17 +135,16 @@ def crowd(folder):
     if 0 < most_files < SUBSCRIBERS + 1000:
         raise SystemExit(f"This needs a hard `ulimit -n` of {SUBSCRIBERS + 1000} or more.")
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    users = [f"vendor{number}" for number in range(ACCOUNTS)]
-    subscribers = [Subscriber(users[number % ACCOUNTS]) for number in range(SUBSCRIBERS)]
-    lifted = f"limits.pending_per_address={2 * SUBSCRIBERS}"  # they all have one address
-    with beta_gateway(folder, dict.fromkeys(users, Role.SUBSCRIBER), lifted) as gateway:
+    subscribers = [Subscriber(number % ACCOUNTS) for number in range(SUBSCRIBERS)]
+    users = {one.user: Role.SUBSCRIBER for one in subscribers}
+    with beta_gateway(folder, users) as gateway:
         before, after, most, stopped_at = uvloop.run(through_a_restart(gateway, subscribers))
         assert not gateway.faults(), gateway.faults()[0]
     with closing(sqlite3.connect(gateway.site.store_file)) as store:
         query = "SELECT line FROM feed_log WHERE position > 1 ORDER BY position"
         lines = [b"\n" + line[:-1] for (line,) in store.execute(query)]
     day = (len(lines), zlib.crc32(b"".join(lines)))
-    wrong = sum((one.count, one.checksum) != day for one in subscribers) + faults(before, after)
+    wrong = sum((one.count, one.checksum) != day for one in subscribers)
 
     def all_have(moments):
         moments = [moment - stopped_at for moment in moments]
@@ -151,6 +154,8 @@ def crowd(folder):
 
     name = f"Of {SUBSCRIBERS:,} subscribers, those without all {len(lines):,} lines"
     yield Figure(name, str(wrong), "", "", "0", not wrong)
+    found = faults(before, after)
+    yield Figure("Faults that the load found among them", str(found), "", "", "0", not found)
     yield Figure(
         "The gateway's memory", f"{most:.0f} MB", "", "", f"< {MOST_MB} MB", most < MOST_MB
     )

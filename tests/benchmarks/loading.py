@@ -8,13 +8,11 @@ from tests.benchmarks.rig import PASSWORD
 from tests.support.sites import GatewayProcess, make_site
 
 
-def beta_gateway(folder, users, *settings):
+def beta_gateway(folder, users):
     """`users` maps the accounts to their roles. The load adds its own."""
     accounts = {name: (role, PASSWORD) for name, role in users.items()}
     site = make_site(folder / "site", accounts)
-    return GatewayProcess(
-        site, "site.beta=true", "feed.connections_per_user=100", *settings, speed=1
-    )
+    return GatewayProcess(site, "site.beta=true", "feed.connections_per_user=100", speed=1)
 
 
 def load(gateway, rate, subscribers, seconds):
