@@ -62,9 +62,9 @@ class StoreReader:
             limit,
         )
 
-    async def notices(self, dealer: str, limit: int) -> list[tuple[int, str]]:
+    async def notices(self, dealer: str, limit: int) -> list[tuple[int, bytes]]:
         """Return the ids and records of the dealer's oldest notices."""
-        query = "SELECT id, body FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
+        query = "SELECT id, CAST(body AS BLOB) FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
         return await self._rows(query, dealer, limit)
 
     async def letter(self, dealer: str) -> Letter | None:

@@ -12,17 +12,16 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-import msgspec
 import structlog
 from prometheus_client import Counter, Gauge
 
 from gateway.core.effects import LetterFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishLetter, SealLetter
-from gateway.core.mail import Letter, Notice, is_address
+from gateway.core.mail import Letter, is_address
 from gateway.metrics import Metrics
 from gateway.outbound.mail.rota import CONNECTIONS, DIGEST_NOTICES, Rota
 from gateway.outbound.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
-from gateway.outbound.mail.wording import compose
+from gateway.outbound.mail.wording import compose, read_notice
 from gateway.sequencer.batches import NotStored
 from gateway.sequencer.thread import SequencerThread
 from gateway.site.settings import Settings
@@ -34,7 +33,6 @@ log = structlog.get_logger()
 MailEffect = NoticeQueued | NoticeDropped | LetterFinished
 
 _IDLE_SECONDS = 5  # for which a connection waits for another mail
-_NOTICE = msgspec.json.Decoder(Notice)
 
 
 class Mailer:
@@ -77,7 +75,7 @@ class Mailer:
         )
         for cause in ("server", "deferred"):
             self._failures.labels(cause)
-        for reason in ("bounced", "expired", "no_address", "outbox_full"):
+        for reason in ("bounced", "expired", "no_address", "outbox_full", "damaged"):
             self._lost.labels(reason)
 
     def committed(self, effect: MailEffect) -> None:
@@ -159,13 +157,17 @@ class Mailer:
             await connection.open()
             self._rota.connected()
             self._changed.set()
-            await connection.send(found.email, await self._compose(letter, found.email))
+            text, damaged = await self._compose(letter, found.email)
+            await connection.send(found.email, text)
         except NotSent as error:
             await self._failed(letter, error)
         else:
             self._rota.server_answered()
             self._sent.inc()
             log.info("mail sent", **_named(letter))
+            if damaged:
+                self._lost.labels("damaged").inc(len(damaged))
+                log.warning("damaged notices left out", ids=damaged, **_named(letter))
             await self._finish(letter)
 
     async def _seal(self, dealer: str) -> Letter:
@@ -184,18 +186,20 @@ class Mailer:
         assert sealed is not None
         return sealed
 
-    async def _compose(self, letter: Letter, recipient: str) -> bytes:
+    async def _compose(self, letter: Letter, recipient: str) -> tuple[bytes, list[int]]:
+        """Return the mail, and the ids of the notices that it has to leave out."""
         rows = await self._reader.notices(letter.dealer, letter.count)
-        return await asyncio.to_thread(
-            lambda: compose(
-                letter,
-                [_NOTICE.decode(body) for _, body in rows],
-                sender=self._settings.sender,
-                recipient=recipient,
-                is_test=self._is_test,
-                renamed=self._renamed,
-            )
+        notices = await asyncio.to_thread(lambda: {key: read_notice(body) for key, body in rows})
+        text = await asyncio.to_thread(
+            compose,
+            letter,
+            [notice for notice in notices.values() if notice],
+            sender=self._settings.sender,
+            recipient=recipient,
+            is_test=self._is_test,
+            renamed=self._renamed,
         )
+        return text, [key for key, notice in notices.items() if notice is None]
 
     async def _failed(self, letter: Letter, error: NotSent) -> None:
         if isinstance(error, Unreachable):

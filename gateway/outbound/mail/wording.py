@@ -9,6 +9,8 @@ from email.message import EmailMessage
 from email.policy import SMTP
 from email.utils import format_datetime
 
+import msgspec
+
 from gateway.core.instants import wall_time
 from gateway.core.mail import Letter, Notice, Occasion
 from gateway.core.records import Side, SideKind, Status
@@ -55,6 +57,17 @@ _NOT_PRINTABLE = re.compile(r"[^ -~]")
 _NOT_FOR_A_HEADER = re.compile(r"[^A-Za-z0-9 /.,:()+_-]")
 _MAX_VALUE_CHARACTERS = 60
 _MAX_LINE_CHARACTERS = 998  # RFC 5322
+_NOTICE = msgspec.json.Decoder(Notice)
+
+
+def read_notice(body: bytes) -> Notice | None:
+    """Return None for a record that is damaged, so that it cannot be put into words."""
+    try:
+        notice = _NOTICE.decode(body)
+        list(_paragraph(notice, {}))
+    except (ValueError, LookupError, ArithmeticError, OSError, msgspec.DecodeError):
+        return None
+    return notice
 
 
 def compose(
@@ -72,6 +85,8 @@ def compose(
         lines.append("The site is a test platform.")
     if letter.missed:
         lines += ["", f"Notices dropped because your outbox was full: {letter.missed:,}."]
+    if damaged := letter.count - len(notices):
+        lines += ["", f"Notices that the site could not read: {damaged:,}. See the portal."]
     if len(notices) > 1:
         lines += ["", f"Feedback for {letter.dealer}, oldest first: {_tally(notices)}."]
     for notice in notices:
@@ -102,6 +117,8 @@ def _tally(notices: Sequence[Notice]) -> str:
 
 
 def _subject(letter: Letter, notices: Sequence[Notice]) -> str:
+    if not notices:
+        return f"{letter.dealer}: feedback was lost"
     if len(notices) > 1:
         return f"{letter.dealer}: {len(notices)} notices ({_tally(notices)})"
     (notice,) = notices

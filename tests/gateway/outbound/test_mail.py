@@ -2,6 +2,8 @@
 
 import math
 import re
+import sqlite3
+from contextlib import closing
 
 import pytest
 import trustme
@@ -92,13 +94,31 @@ def test_a_refused_recipient_holds_up_nobody_else(serve, new_site, smtp):
     assert xrefs(smtp.to(ABCD)) == ["DEFERRED", "BEHIND", "AFTER"]
 
     smtp.refusals[ABCD] = "450 Try later"
+    report(gateway, "CUT", "BINARY", "MISCODED", "WHOLE")
+    with closing(sqlite3.connect(new_site.store_file)) as store, store:
+        for xref, damage in (
+            ("CUT", "substr(body, 1, 40)"),
+            ("BINARY", "CAST(x'ff00' AS TEXT)"),
+            ("MISCODED", "json_set(body, '$.codes', json_array('?'))"),
+        ):
+            store.execute(f"UPDATE notices SET body = {damage} WHERE instr(body, '{xref}')")
+    tries = smtp.tries.count(ABCD)
+    wait_for(lambda: smtp.tries.count(ABCD) > tries + 1, "a try that began after the damage")
+    smtp.refusals.clear()
+    drained(gateway)
+    assert xrefs(smtp.to(ABCD)[3:]) == ["WHOLE"]
+    assert "could not read" in smtp.to(ABCD)[3].get_content()
+    assert gateway.metric("rtrs_mail_lost_total", reason="damaged") == 3
+
+    smtp.refusals[ABCD] = "450 Try later"
     report(gateway, "UNWANTED")
     import_records(new_site, DEALERS)  # without addresses
     drained(gateway)
+    wait_for(lambda: gateway.events("mail given up")[1:], "the log, which follows the commit")
     given_up = [(one["reason"], one["error"][:3]) for one in gateway.events("mail given up")]
     assert given_up == [("bounced", "550"), ("no_address", "the")]
     assert gateway.metric("rtrs_mail_lost_total", reason="bounced") == 1
-    assert gateway.metric("rtrs_mail_sent_total") == 4
+    assert gateway.metric("rtrs_mail_sent_total") == len(smtp.to(ABCD)) + 1
     assert "s3cret" not in gateway.log_file.read_text()
 
 
