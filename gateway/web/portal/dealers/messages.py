@@ -81,13 +81,29 @@ def of_trade(sheet: Sheet, values: dict[str, Any], participant: str, side: Side 
     if side and side.terms.xref != trade.xref:
         message = replace(message, previous_xref=side.terms.xref)
     if sheet is Sheet.INTER_DEALER:
-        return _keeping(message, side.terms) if side else message
+        return _keeping(_unasked(message, trade, side.terms), side.terms) if side else message
     parties = tuple(
         replace(party, capacity=values["capacity"]) if party.participant == "IDRO" else party
         for party in message.parties
     )
     beside_price = _text(rate) if trade.price else None
     return replace(message, parties=parties, narrative_yield=beside_price)
+
+
+def _unasked(message: MT515, trade: Trade, terms: Terms) -> MT515:
+    """The form has one price for a side's two, and knows a reversal only by its reference."""
+    street = terms.street
+    if street.reversal and street.reversed_reference is None:
+        message = replace(message, reversal=True)
+    shown = terms.price or (street.regulatory_price if street.money else None)
+    typed = trade.price or None, trade.yield_, bool(trade.settlement_amount)
+    if typed != (shown, terms.yield_, bool(street.money)):
+        return message
+    return replace(
+        message,
+        price=_text(terms.price) or message.price,
+        regulatory_price=_text(street.regulatory_price) or message.regulatory_price,
+    )
 
 
 def _keeping(message: MT515, terms: Terms) -> MT515:
