@@ -134,9 +134,8 @@ class PortalClient:
         return self.request("POST", path, *self.multipart(data, name))
 
 
-def browse(context, gateway, user, password=None):
-    """Return a Playwright page that has logged in."""
-    page = context.new_page()
+def browse(page, gateway, user, password=None):
+    """Log a Playwright page in, and return it."""
     page.goto(f"https://{gateway.host}:{gateway.ports['web']}/")
     page.get_by_label("Account").fill(user)
     page.get_by_label("Password").fill(password or ACCOUNTS[user][1])

@@ -1,5 +1,6 @@
 import shutil
 from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
@@ -42,22 +43,37 @@ def chromium():
         browser.close()
 
 
-@pytest.fixture
-def browser(chromium):
-    """`browser(gateway, user)` is a page that has logged in. A script error or a breach of the
-    content security policy fails the test."""
+@pytest.fixture(scope="module")
+def tabs(chromium):
+    """One page with scripts and one without, since each costs Chromium a process."""
     complaints = []
 
     def note(message):
         if "Content Security Policy" in message.text:
             complaints.append(message.text)
 
-    def open_page(gateway, user, password=None, **options):
-        context = stack.enter_context(chromium.new_context(ignore_https_errors=True, **options))
+    @cache
+    def tab(scripts):
+        context = chromium.new_context(ignore_https_errors=True, java_script_enabled=scripts)
         context.on("console", note)
         context.on("weberror", lambda error: complaints.append(error.error))
-        return browse(context, gateway, user, password)
+        return context.new_page()
 
-    with ExitStack() as stack:
-        yield open_page
+    return tab, complaints
+
+
+@pytest.fixture
+def browser(tabs):
+    """`browser(gateway, user)` is a page that has just logged in. A script error or a breach of
+    the content security policy fails the test."""
+    tab, complaints = tabs
+    complaints.clear()
+
+    def open_page(gateway, user, scripts=True, width=1280):
+        page = tab(scripts)
+        page.context.clear_cookies()
+        page.set_viewport_size({"width": width, "height": 800})
+        return browse(page, gateway, user)
+
+    yield open_page
     assert complaints == []

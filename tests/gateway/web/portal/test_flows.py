@@ -1,10 +1,12 @@
-"""The flows of Appendix A that use the web, in a browser, with the mail that they cause."""
+"""The flows of Appendix A that use the web, with their mail, and the tape: all in a browser."""
 
 import pytest
 
 from protocol.iso15022 import decode_mt509
 from tests.gateway.web.portal.trading import CUSIP, put_customer, put_street, rows, waiting
 from tests.support.clients import queue_client, subscriber, tags
+from tests.support.portal import PortalClient
+from tests.support.rig import mt515
 from tests.support.sites import wait_for
 from tests.support.smtp import ABCD, SmtpServer, give_addresses
 
@@ -36,7 +38,7 @@ def change_capacity(page, xref, link, capacity):
 
 def test_c3_a_dealer_reports_a_customer_trade_with_only_a_keyboard(gateway, browser, smtp):
     tape = subscriber(gateway)
-    page = browser(gateway, "ABCD", java_script_enabled=False)
+    page = browser(gateway, "ABCD", scripts=False)
     page.get_by_role("link", name="Report a trade").press("Enter")
     page.locator("#xref:focus").wait_for()
     page.keyboard.type("C3")
@@ -85,13 +87,40 @@ def test_s6_a_dealers_correction_goes_to_rtrs_alone(gateway, browser, smtp):
     put_street(gateway, "S6")
     smtp.wait_for(ABCD, "S6")
     mails, queued = len(smtp.to(ABCD)), rows(gateway, "SELECT * FROM waiting")
-    page = browser(gateway, "ABCD", viewport={"width": 390, "height": 800})
+    page = browser(gateway, "ABCD", width=390)
     change_capacity(page, "S6", "Correct regulatory data", "Agent")
     assert notice(page) == "S6 is corrected, and RTRS finds it satisfactory."
     assert "Capacity: Principal → Agent" in page.locator(".history").inner_text()
     assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert rows(gateway, "SELECT * FROM waiting") == queued
     assert "S6" in wait_for_mail(smtp, mails)
+
+
+def test_the_tape_follows_the_feed_in_a_browser(gateway, browser):
+    """Last, since it moves the clock."""
+
+    def trade(xref, **changes):
+        return mt515(xref=xref, cusip=CUSIP, traded="20260303092500", settles="20260304", **changes)
+
+    gateway.move_clock("2026-03-03T09:30:00")
+    page = browser(gateway, "vendor")
+    page.get_by_text("No trades yet today").wait_for()
+    queue_client(gateway).put(
+        trade("A", price="120,"),
+        trade("A", price="99,5", record="MDFC"),
+        trade("B"),
+        trade("B", record="CANC"),
+    )
+    rows = page.locator("#tape tr")
+    rows.nth(3).wait_for()
+    assert rows.evaluate_all(
+        "rows => rows.map(row => [row.cells[2].innerText, row.classList.contains('void')])"
+    ) == [[f"{CUSIP} Cancel", True], [CUSIP, True], [f"{CUSIP} Correction", False], [CUSIP, True]]
+
+    client, cursor = PortalClient(gateway, "vendor"), page.get_attribute("#tape", "data-next")
+    assert client.get(f"/portal/tape/rows?from={cursor}").body == b""
+    gateway.move_clock("2026-03-04T07:00:00")
+    page.get_by_text("No trades yet today").wait_for()
 
 
 def wait_for_mail(smtp, after):

@@ -224,25 +224,3 @@ def test_operators_see_the_role_the_clock_subscribers_and_queues(gateway):
     assert ["vendor", "127.0.0.1", "0"] in page.rows
     depth = gateway.metric("rtrs_replies_waiting", account="1563")
     assert depth and ["Replies for 1563", f"{depth:.0f}"] in page.rows
-
-
-def test_the_tape_follows_the_feed_in_a_browser(serve_portal, browser):
-    gateway = serve_portal()
-    page = browser(gateway, "vendor")
-    page.get_by_text("No trades yet today").wait_for()
-    queue_client(gateway).put(
-        trade("A", price="120,"),
-        trade("A", price="99,5", record="MDFC"),
-        trade("B"),
-        trade("B", record="CANC"),
-    )
-    rows = page.locator("#tape tr")
-    rows.nth(3).wait_for()
-    assert rows.evaluate_all(
-        "rows => rows.map(row => [row.cells[2].innerText, row.classList.contains('void')])"
-    ) == [[f"{CUSIP} Cancel", True], [CUSIP, True], [f"{CUSIP} Correction", False], [CUSIP, True]]
-
-    client, cursor = PortalClient(gateway, "vendor"), page.get_attribute("#tape", "data-next")
-    assert client.get(f"/portal/tape/rows?from={cursor}").body == b""
-    gateway.move_clock("2026-03-03T07:00:00")
-    page.get_by_text("No trades yet today").wait_for()
