@@ -34,10 +34,10 @@ def check_dealer(turn: Turn, symbol: str, report: MT515) -> None:
     dealer = turn.state.dealer(symbol)
     if dealer is None or own is None or contra is None or own.dealer != symbol:
         problem = "A dealer reports only under its own symbol, which the site must know"
-    elif contra.participant == "IDRO":
-        problem = "Only the clearing broker reports or changes an IDRO"
+    elif contra.participant == "IDRO" and contra.dealer == symbol:
+        problem = "Only the clearing broker reports an IDRO, not its correspondent"
     elif report.receiver != "NSCCREGO" or (
-        contra.participant != "CUST" and report.record_type != "MDFC"
+        contra.participant not in ("CUST", "IDRO") and report.record_type != "MDFC"
     ):
         problem = "A dealer may change only the regulatory data of an inter-dealer trade"
     elif report.record_type == "INST" and report.sender != dealer.participant:

@@ -9,7 +9,7 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway.core.records import Side, SideKind, Stage, Status
-from gateway.core.rtrs.case import is_a_strangers
+from gateway.core.rtrs.case import clearing_broker, is_a_strangers
 from gateway.core.rttm.post import NOBODY
 from gateway.core.turn import NUMBERS_A_DAY
 
@@ -53,9 +53,14 @@ class Filing(NamedTuple):
     traded_on: int | None  # as YYYYMMDD
     dealer: str | None
     account: str
-    sender: str | None  # of an inter-dealer side, if it is not the account
+    sender: str | None  # of an inter-dealer side, if it is not the account; an IDRO's `as_broker`
     condition: str | None
     against: str | None  # the contra participant, while the side is unmatched
+
+
+def as_broker(symbol: str) -> str:
+    """Return what a dealer's IDROs are filed under, which no account can be named."""
+    return f"broker {symbol}"
 
 
 def filing_of(side: Side) -> Filing:
@@ -77,8 +82,11 @@ def filing_of(side: Side) -> Filing:
             sender = side.sender
         if rttm.stage is Stage.UNMATCHED and not side.cancelled:
             against = terms.street.contra_participant
-    elif is_a_strangers(side):
-        facets |= _UNCOUNTED
+    else:
+        if is_a_strangers(side):
+            facets |= _UNCOUNTED
+        if broker := clearing_broker(side):
+            sender = as_broker(broker)
     condition = terms.special_condition
     return Filing(facets, traded_on, terms.dealer, side.account, sender, condition, against)
 

@@ -34,6 +34,11 @@ def is_a_strangers(side: Side) -> bool:
     return side.xref_scope != xref_scope(side.terms.dealer)
 
 
+def clearing_broker(side: Side) -> str | None:
+    """Return the symbol of the dealer whose report an IDRO is (v3.0 section 1.3.3)."""
+    return side.terms.street.contra_dealer if side.kind is SideKind.IDRO else None
+
+
 def _more_than_years(years: int, since: date, until: date) -> bool:
     return (until.year - years, until.month, until.day) > (since.year, since.month, since.day)
 
@@ -112,6 +117,8 @@ class Case:
         return side if side and side.kind is self.kind and self.may_change(side) else None
 
     def may_change(self, side: Side) -> bool:
+        if self._is_dealer and side.kind is SideKind.IDRO:
+            return self.account == clearing_broker(side)
         # On a customer trade the header's sender may be any participant (v3.0 section 4.3.2).
         if self.account == side.account or (side.comparison and self.account == side.sender):
             return True
@@ -120,7 +127,11 @@ class Case:
     def _acts_for(self, dealer: Dealer | None) -> bool:
         if dealer is None:
             return False
-        return self.account == dealer.symbol if self._is_dealer else acts_for(self.account, dealer)
+        if not self._is_dealer:
+            return acts_for(self.account, dealer)
+        if self.kind is SideKind.IDRO:  # for which it speaks as the clearing broker
+            return self.account in dealer.submitters
+        return self.account == dealer.symbol
 
     def changes(self, name: str) -> bool:
         """Tell whether a Modify or Cancel gives a term another value than the stored one."""

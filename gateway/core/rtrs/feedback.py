@@ -51,7 +51,9 @@ def _is_owed(turn: Turn, symbol: str, account: str) -> bool:
     dealer = turn.state.dealer(symbol)
     if dealer is None or dealer.email is None:
         return False
-    return account == symbol if turn.is_dealer(account) else acts_for(account, dealer)
+    if turn.is_dealer(account):  # it reports for another only in an IDRO
+        return account == symbol or account in dealer.submitters
+    return acts_for(account, dealer)
 
 
 def _effecting_dealer(report: MT515) -> str | None:

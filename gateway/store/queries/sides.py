@@ -30,7 +30,7 @@ _SIDE = Decoder(Side)
 
 @dataclass(frozen=True, slots=True)
 class Scope:
-    """Whose sides may be seen: those of some dealers, and those that an account sent."""
+    """Whose sides may be seen: those of some dealers, and an account's own reports."""
 
     dealers: frozenset[str] = frozenset()
     account: str | None = None
@@ -41,7 +41,7 @@ class Scope:
             self.everything
             or side.terms.dealer in self.dealers
             or self.account == side.account
-            or (side.comparison is not None and self.account == side.sender)
+            or (self.account is not None and self.account == filing.filing_of(side).sender)
         )
 
 
@@ -88,7 +88,7 @@ def scope_of(store: Connection, account: Account) -> Scope:
     if account.role is Role.REGULATOR:
         return EVERYTHING
     if account.role is Role.DEALER:
-        return Scope(frozenset([account.name]))
+        return Scope(frozenset([account.name]), filing.as_broker(account.name))
     if account.role in (Role.PARTICIPANT, Role.BUREAU):
         return Scope(dealers_of(store, account.name), account.name)
     return Scope()

@@ -62,7 +62,6 @@ def _report(path: str, name: str, roles: frozenset[Role], label: str) -> Iterato
 _LIVE = Needs.ACTIVE | Needs.REAL_TIME
 _FILES = Needs.ACTIVE | Needs.REPORTS | Needs.COMPREHENSIVE
 _TO_REPORT = Needs.ACTIVE | Needs.REPORTS
-_FOR_CLEARING_BROKERS = REPORTERS - {Role.DEALER}  # who may report an IDRO: v3.0 section 1.3.3
 
 PAGES = (
     Page("/", "account:to_home", PUBLIC),
@@ -78,7 +77,7 @@ PAGES = (
     Page("/portal/trades/{side}/cancel", "dealers.forms:cancel", REPORTERS, FORM, _TO_REPORT),
     Page("/portal/trades/{side}/terms", "dealers.forms:terms", PARTICIPANTS, FORM, _TO_REPORT),
     Page("/portal/new", "dealers.forms:customer", REPORTERS, FORM, _TO_REPORT, "Report"),
-    Page("/portal/new/idro", "dealers.forms:idro", _FOR_CLEARING_BROKERS, FORM, _TO_REPORT),
+    Page("/portal/new/idro", "dealers.forms:idro", REPORTERS, FORM, _TO_REPORT),
     Page("/portal/new/inter-dealer", "dealers.forms:inter_dealer", PARTICIPANTS, FORM, _TO_REPORT),
     Page("/portal/new/blotter", "dealers.blotter:upload", REPORTERS, FORM, _TO_REPORT, upload=True),
     Page("/portal/new/blotter/send", "dealers.blotter:send", REPORTERS, POST, _TO_REPORT),

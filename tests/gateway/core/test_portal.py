@@ -8,7 +8,10 @@ from gateway.core.records import Form
 from gateway.core.reference import Account, Dealer, Role
 from protocol.iso15022 import decode_mt509
 from tests.support.rig import codes, mt515
-from tests.support.street import REGO, buy, sell, street
+from tests.support.street import ON_PRICE, REGO, buy, sell, street
+
+IDRO = REGO | ON_PRICE | {"contra": "IDRO", "trtr": "TRLK", "rgdp": None}
+IDRO |= {"contra_dealer": "EFGH", "contra_capacity": "AGEN"}
 
 
 @pytest.fixture
@@ -30,9 +33,10 @@ def portal(rig):
         street(),
         street(record="MDFC"),
         street(record="CANC", **REGO),
-        street(contra="IDRO", trtr="TRLK", **REGO),
+        street(**IDRO | {"contra_dealer": "ABCD"}),
+        street(**IDRO | {"dealer": "EFGH"}),
     ],
-    ids=["symbol", "participant", "inter-dealer", "rttm", "cancel", "idro"],
+    ids=["symbol", "participant", "inter-dealer", "rttm", "cancel", "own idro", "other idro"],
 )
 def test_a_dealer_is_refused_what_is_not_its_own_to_report(rig, portal, payload):
     assert portal(payload) == ["E016"]
@@ -43,6 +47,18 @@ def test_being_listed_as_a_submitter_gives_a_dealers_login_nothing(rig, portal):
     rig.load(Dealer("EFGH", "1563", submitters=("ABCD",)))
     number = rig.send(dealer="EFGH").control_number
     assert portal(mt515(record="CANC", trrf=number)) == ["X921"]
+
+
+def test_a_dealer_changes_only_the_idros_that_it_clears(rig, portal):
+    rig.load(Dealer("EFGH", "1563"), Dealer("IJKL", "1563"))
+    assert portal(street(**IDRO)) == ["Q491"]
+    rig.load(Dealer("EFGH", "1563", submitters=("ABCD",)))
+    assert portal(street(record="MDFC", **IDRO)) == []
+    for xref, broker, correspondent in (("A", "IJKL", "EFGH"), ("B", "EFGH", "ABCD")):
+        sell(rig, xref=xref, **IDRO | {"dealer": broker, "contra_dealer": correspondent})
+        ((number,),) = rig.rows("SELECT id FROM sides WHERE xref = ?", xref)
+        assert portal(street(record="CANC", xref=xref, trrf=str(number), **IDRO)) == ["X921"]
+    assert portal(street(record="CANC", **IDRO)) == []
 
 
 def test_a_bureau_that_shares_a_dealers_name_does_not_act_for_it(rig):

@@ -119,9 +119,12 @@ class _Desk:
         self._state = StoredState(store)
         self._sheet = sheet = _sheet(ask.action, side)
         dealers = self._dealers()
-        sections = sheets.layout(sheet, side, dealers)
+        self._as_broker = sheet is Sheet.IDRO and ask.account.role is Role.DEALER
+        sections = sheets.layout(sheet, side, dealers, self._as_broker)
         known = self._new_values() if side is None else self._stored_values(side)
-        if side is None and len(dealers) == 1:
+        if self._as_broker:
+            known["contra_dealer"] = ask.account.name
+        elif side is None and len(dealers) == 1:
             known["dealer"] = min(dealers)
         self._opened = {one.name: known.get(one.name, "") for one in sheets.fields_of(sections)}
         self.filled = Filled(sheet, sections, dict(self._opened), ask.side_id)
@@ -232,7 +235,8 @@ class _Desk:
         if side and sheet is Sheet.REGULATORY:
             return messages.of_regulatory_data(side, values, to_rttm=to_rttm)
 
-        dealer = self._state.dealer(side.terms.dealer or "" if side else values["dealer"])
+        symbol = side.terms.dealer or "" if side else values["dealer"]
+        dealer = self._state.dealer(account.name if self._as_broker else symbol)
         usual = dealer.participant if dealer else side.sender if side else ""
         sender = account.name if is_participant else usual
         if side and sheet is Sheet.CANCEL:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gateway.core.records import Outcome, Side, SideKind, Stage
 from gateway.core.reference import Account, Role, Security
+from gateway.core.rtrs.case import clearing_broker
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
 from gateway.core.rttm.terms import UNILATERAL, read_street_terms
 from gateway.dealer import outcomes
@@ -82,7 +83,8 @@ def alleged_side(store: Connection, account: Account, side_id: int) -> Side | No
 
 def changes_allowed(account: Account, side: Side, today: date) -> set[str]:
     """Return the forms that an account may open on a side in its scope: v3.0 section 1.3.3."""
-    if side.cancelled or (side.kind is SideKind.IDRO and account.role is Role.DEALER):
+    is_dealers_idro = side.kind is SideKind.IDRO and account.role is Role.DEALER
+    if side.cancelled or (is_dealers_idro and account.name != clearing_broker(side)):
         return set()
     if side.comparison is None:
         return {"correct", "cancel"}

@@ -123,6 +123,8 @@ _INSTEAD = {
     (Sheet.IDRO, "contra_capacity"): replace(
         _FIELDS["capacity"], name="contra_capacity", label="Its capacity"
     ),
+    (Sheet.IDRO, "side"): replace(_FIELDS["side"], hint="The correspondent's"),
+    (Sheet.IDRO, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
     (Sheet.INTER_DEALER, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
 }
 
@@ -135,8 +137,11 @@ _PARSERS |= {
 }
 
 
-def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str]) -> Layout:
-    """`side` is the one being changed, and `dealers` those that the account may report for."""
+def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str], as_broker: bool) -> Layout:
+    """`side` is the one being changed, and `dealers` those that the account may report for.
+
+    `as_broker` is for a dealer's own IDRO, where it is the clearing broker and names another.
+    """
 
     def is_shown(name: str) -> bool:
         if side is None or sheet is not Sheet.REGULATORY:
@@ -148,6 +153,10 @@ def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str]) -> Layou
         one = _INSTEAD.get((sheet, name), _FIELDS[name])
         if side and name in ("dealer", "cusip"):
             return replace(one, widget="code", locked=True, hint="Cannot be changed")
+        if as_broker and name == "contra_dealer":
+            return replace(one, locked=True, hint="Only it reports an IDRO")
+        if as_broker and name == "dealer":
+            return replace(one, widget="code", hint="Its symbol")
         if name == "dealer":
             return replace(one, options=dealers if len(dealers) == 1 else _CHOOSE | dict(dealers))
         return one

@@ -88,7 +88,7 @@ _ON_SCREEN = {
     "Q141": ("Final money has no accrued interest", "Give it, even if 0, or choose Traded flat"),
     "Q191": ("The yield is greater than the price", "Check that the two are not swapped"),
     "Q44B": ("The contra dealer is missing", "Add its symbol"),
-    "Q491": ("The submitter does not act for the dealer", "If it is yours, send a correction"),
+    "Q491": ("The submitter does not act for the dealer", "Have it listed, then correct this"),
     "Q64D": ("The report is not marked as locked in", _AS_IT_IS),
     "Q64I": ("The report is not marked as a cash trade", _AS_IT_IS),
     "QZ01": ("The regulatory price is missing", "Give the dollar price that was agreed"),

@@ -118,7 +118,7 @@ def test_alleged_sides_are_the_unmatched_ones_that_name_the_participant(store, s
     [
         ("1511", Role.PARTICIPANT, Scope(frozenset(["WXYZ"]), "1511")),
         ("SB01", Role.BUREAU, Scope(frozenset(["ABCD"]), "SB01")),
-        ("ABCD", Role.DEALER, Scope(frozenset(["ABCD"]))),
+        ("ABCD", Role.DEALER, Scope(frozenset(["ABCD"]), "broker ABCD")),
         ("sec", Role.REGULATOR, EVERYTHING),
         ("1563", Role.SUBSCRIBER, Scope()),
         ("ABCD", Role.OPERATOR, Scope()),

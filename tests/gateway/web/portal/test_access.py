@@ -2,6 +2,8 @@
 
 import asyncio
 import re
+from contextlib import closing
+from functools import cache
 
 import pytest
 
@@ -37,7 +39,7 @@ EXPECTED = {
     "/portal/trades/{side}/cancel": REPORTERS,
     "/portal/trades/{side}/terms": {"participant"},
     "/portal/new": REPORTERS,
-    "/portal/new/idro": {"participant", "bureau"},
+    "/portal/new/idro": REPORTERS,
     "/portal/new/inter-dealer": {"participant"},
     "/portal/new/blotter": REPORTERS,
     "/portal/new/blotter/send": REPORTERS,
@@ -64,7 +66,7 @@ USERS = {role.value: name for name, (role, _) in ACCOUNTS.items()}
 
 @pytest.fixture(scope="module")
 def gateway(serve_portal):
-    return serve_portal()
+    return serve_portal("limits.upload_seconds=0.1")
 
 
 @pytest.fixture(scope="module")
@@ -124,11 +126,10 @@ def test_a_role_reaches_its_own_routes_and_no_other(gateway, routes, role):
 
 
 def test_every_form_needs_the_token_of_its_own_session(gateway, routes):
-    clients = {role: PortalClient(gateway, name) for role, name in USERS.items()}
+    sessions_of = cache(lambda role: [PortalClient(gateway, USERS[role]) for _ in range(2)])
     forms = [path for path, method in routes if method == "POST"]
     for path in forms:
-        role = min(EXPECTED[path] or EVERYONE)
-        client, another = clients[role], PortalClient(gateway, USERS[role])
+        client, another = sessions_of(min(EXPECTED[path] or EVERYONE))
         for answer in (
             client.post(example(path), {"csrf": ""}),
             client.post(example(path), {"csrf": another.csrf}),
@@ -136,3 +137,14 @@ def test_every_form_needs_the_token_of_its_own_session(gateway, routes):
         ):
             assert (answer.status, "out of date" in answer.text) == (403, True), path
     assert gateway.refusals("csrf") == 3 * len(forms) > 0
+
+
+def test_an_upload_that_outlasts_its_time_is_cut_off_and_frees_its_place(gateway):
+    client = PortalClient(gateway, "ABCD")
+    body, headers = client.multipart(b"rows")
+    headers |= {"Cookie": client.cookie, "Content-Length": len(body)}
+    for _ in range(3):  # one more than an account may have under way
+        with closing(client.connect()) as connection:
+            connection.request("POST", "/portal/new/blotter", body[:-20], headers)
+            assert connection.getresponse().status == 408
+    assert gateway.refusals("request_time") == 3

@@ -1,10 +1,13 @@
 """The dealers' pages over plain HTTP, which is also how they work without JavaScript."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
+from gateway.core.reference import Dealer
+from gateway.site.commands import import_records
 from tests.gateway.web.portal.trading import (
     CUSIP,
     TRADE,
@@ -19,6 +22,8 @@ from tests.gateway.web.portal.trading import (
 from tests.support.clients import queue_client
 from tests.support.portal import PortalClient
 from tests.support.rig import mt515
+from tests.support.sites import DEALERS
+from tests.support.street import REGO
 
 HEADER = "xref,action,side,cusip,par,price,trade_date,trade_time,settlement_date,dealer,participant,capacity\n"  # noqa: E501
 
@@ -224,6 +229,53 @@ def test_an_idro_is_its_clearing_brokers_to_change(gateway, dealer, participant)
     assert "IDRO1 is cancelled" in participant.submit(f"{page.path}/cancel").text
 
 
+def test_a_dealer_reports_an_idro_as_the_clearing_broker(gateway, dealer, participant):
+    import_records(gateway.site, [*DEALERS, Dealer("EFGH", "1563", submitters=("ABCD",))])
+    typed = TRADE | {"xref": "IDRO2", "capacity": "AGEN", "contra_capacity": "PRIN"}
+    assert "E016" in dealer.submit("/portal/new/idro", dealer="ABCD", **typed).text
+    page = dealer.submit("/portal/new/idro", dealer="EFGH", contra_dealer="WXYZ", **typed)
+    assert "IDRO2 is reported, and RTRS finds it satisfactory" in page.text
+    assert "BUYR/GSCC/PART1563\r\n:70E::DECL//GSCC/CORRABCD" in last_report(gateway)
+    assert dealer.get("/portal/trades?kind=idro").rows[0][3] == "EFGH"
+    assert PortalClient(gateway, "WXYZ").get(page.path).status == 404
+    assert participant.submit(f"{page.path}/correct", price="99").html.count("<del>") == 1
+    assert dealer.submit(f"{page.path}/correct", price="98").html.count("<del>") == 2
+    assert "IDRO2 is cancelled" in dealer.submit(f"{page.path}/cancel").text
+    import_records(gateway.site, DEALERS)
+
+
+@pytest.mark.parametrize(
+    ("xref", "terms"),
+    [
+        ("TWOPRICES", {"rgdp": "100,125"}),
+        ("ONMONEY", {"money": "USD17000,", "accrued": "USD0,", "price": "0,", "par": "17000,"}),
+        ("ONYIELD", {"price": None, "deal_yield": "4,5", "settles": None, "wiss": "WISS"}),
+        ("UNDOING", {"tpro": "/RVSL"}),
+        ("TARGET", {"ttco": "TTQS", "pric": "WGTP", "spxr": "M130"}),
+        ("CONCEDED", {"price": None, "deal_yield": "4,", "concession": "USDN12,5", "rgdp": None}),
+    ],
+)
+def test_a_sides_forms_keep_what_they_do_not_show(gateway, participant, xref, terms):
+    def stored():
+        return json.loads(rows(gateway, "SELECT body FROM sides WHERE xref = ?", xref)[0][0])
+
+    path = put_street(gateway, xref, **{"par": "18000,"} | terms)
+    before = stored()["terms"]
+    for form, time in (("correct", "09:23:00"), ("terms", "09:24:00")):
+        page = participant.submit(f"{path}/{form}", trade_time=time)
+        assert page.path == path, page.text
+        assert stored()["terms"] == before | {"traded": f"2026-03-02T{time}"}
+
+
+def test_a_dealer_sees_nothing_of_a_contra_that_has_the_same_participant(gateway, dealer):
+    both = {"par": "19000,", "contra": "1563"}
+    theirs = {"buse": "BUYI", "dealer": "WXYZ", "contra_dealer": "ABCD", "spxr": "M030"}
+    put_street(gateway, "NEXTDOOR", traded="20260302052741", capacity="AGEN", **both | theirs)
+    page = dealer.get(put_street(gateway, "SAMEROOF", **both))
+    assert "In RTTM Matched" in page.text
+    assert not [text for text in ("052741", "M030", "//AGEN", "Q22E", "Q49D") if text in page.html]
+
+
 def test_a_trade_too_wrong_to_correct_can_be_cancelled(gateway, dealer):
     path = put_customer(gateway, "WRONG", cusip="BAD", par="1.0.0", traded="soon", capacity=None)
     assert "U31D" in dealer.get(path).text
@@ -291,7 +343,10 @@ def test_a_file_that_is_no_blotter_is_named_as_its_user_knows_it(dealer, data, s
 def test_outside_hours_a_report_is_pended_and_a_stale_one_is_refused_at_open(gateway, dealer):
     """Last, since it moves the clock."""
     path = put_customer(gateway, "NIGHT")
+    idro = {"contra": "IDRO", "trtr": "TRLK", "contra_capacity": "AGEN", "rgdp": None}
+    put_street(gateway, "FILED", **idro | REGO)
     gateway.move_clock("2026-03-02T22:00:00")
+    assert "FILED" in dealer.get("/portal/trades").rows[0][0]  # Close files it under its broker
     assert "RTRS is closed" in dealer.get("/portal/new").text
     for price in ("97", "96"):
         page = dealer.submit(f"{path}/correct", price=price)
