@@ -87,16 +87,16 @@ def example(path):
     return re.sub(r"\{.*?\}", "1", path)
 
 
-def head_of(client, method, path):
-    """Return the status and headers alone, since an answer may stream for ever."""
-    connection = client.connect()
-    try:
-        body = f"csrf={client.csrf}" if method == "POST" else None
-        connection.request(method, example(path), body, {"Cookie": client.cookie})
-        response = connection.getresponse()
-        return response.status, response.headers
-    finally:
-        connection.close()
+def heads_of(client, routes):
+    """Yield each route, with its status and headers. One connection spares the handshakes."""
+    with closing(client.connect()) as connection:
+        for path, method in sorted(routes, key=lambda route: route[0] == "/portal/logout"):
+            if (path, method) != ("/portal/login", "POST"):
+                body = f"csrf={client.csrf}" if method == "POST" else None
+                connection.request(method, example(path), body, {"Cookie": client.cookie})
+                response = connection.getresponse()
+                response.read()
+                yield path, method, response.status, response.headers
 
 
 def test_every_route_has_a_rule(routes):
@@ -107,10 +107,7 @@ def test_every_route_has_a_rule(routes):
 @pytest.mark.parametrize("role", [None, *sorted(EVERYONE)])
 def test_a_role_reaches_its_own_routes_and_no_other(gateway, routes, role):
     client = PortalClient(gateway, USERS.get(role))
-    for path, method in sorted(routes, key=lambda route: route[0] == "/portal/logout"):
-        if (path, method) == ("/portal/login", "POST"):
-            continue
-        status, headers = head_of(client, method, path)
+    for path, method, status, headers in heads_of(client, routes):
         to_login = (headers["location"] or "").startswith("/portal/login")
         allowed, case = EXPECTED[path], (method, path, status)
         if allowed is PUBLIC or role in allowed:
