@@ -127,7 +127,7 @@ def check_trades(source, store):
 def seed_trio(monkeypatch, caplog):
     caplog.set_level(logging.ERROR, "feedhandler")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # never used, and slow to fill with roots
-    monkeypatch.setattr("feedhandler.subscription.client_context", lambda ca: context)
+    monkeypatch.setattr("feedhandler.connection_settings.client_context", lambda *_: context)
     monkeypatch.setattr("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True)
     return trio._core._run._r.seed
 
