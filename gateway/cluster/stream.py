@@ -19,6 +19,7 @@ _REPLICAS = 3
 _ANSWER_SECONDS = 1.5
 
 # JetStream's error codes.
+_NO_PEERS = 10005
 _NO_MESSAGE = 10037
 _NO_STORAGE = 10047
 _NO_STREAM = 10059
@@ -92,10 +93,16 @@ class Stream:
             "deny_delete": True,
             "deny_purge": True,
         }
-        refusals = (_NOT_CLUSTERED, _NO_STORAGE, _SUBJECTS_TAKEN)
+        refusals = (_NOT_CLUSTERED, _NO_PEERS, _NO_STORAGE, _SUBJECTS_TAKEN)
         answer = await self._ask("CREATE", config | {"num_replicas": _REPLICAS}, *refusals)
         if answer.code == _NOT_CLUSTERED:  # a lone server, which `find` warns of
             answer = await self._ask("CREATE", config | {"num_replicas": 1}, *refusals)
+        if answer.error and answer.code == _NO_PEERS:
+            raise Unreachable(
+                f"NATS has no {_REPLICAS} nodes for a new stream ({answer.error.description}). "
+                "If all are running and have room, one was left out as they first met: "
+                "restart them all"
+            )
         if answer.error:
             cure = (
                 "lower cluster.stream_bytes"

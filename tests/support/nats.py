@@ -8,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 import urllib.request
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -60,18 +61,25 @@ class Node:
         self.process.kill()
         self.process.wait()
 
-    def streams(self):
-        """Return what this node knows of each stream, or None if it does not answer."""
+    def state(self):
+        """Return what this node knows of JetStream, or None if it does not answer."""
         assert self.process.poll() is None, self._log.read_text()
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         url = f"http://{self._monitor}/jsz?streams=1&config=1"
         with suppress(OSError), opener.open(url, timeout=5) as answer:
-            accounts = json.load(answer).get("account_details", [])
-            return {one["name"]: one for each in accounts for one in each.get("stream_detail", [])}
+            return json.load(answer)
         return None
 
+    def streams(self):
+        accounts = (self.state() or {}).get("account_details", [])
+        return {one["name"]: one for each in accounts for one in each.get("stream_detail", [])}
+
+    def followers(self):
+        """Return how many nodes take this one for the leader of the whole cluster."""
+        return len((self.state() or {}).get("meta_cluster", {}).get("replicas") or [])
+
     def leads(self):
-        return (self.streams() or {}).get("RTRS", {}).get("cluster", {}).get("leader") == self.name
+        return self.streams().get("RTRS", {}).get("cluster", {}).get("leader") == self.name
 
 
 class Nats:
@@ -112,7 +120,24 @@ class Nats:
             )
 
     def __enter__(self):
-        return self.start()
+        self.start()
+        try:
+            wait_for(self._has_formed, "the NATS nodes to meet", 60)
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def _has_formed(self):
+        """New nodes can leave one out. This is the cure that docs/cluster.md gives."""
+        give_up_at = time.monotonic() + 6
+        while max(node.followers() for node in self.nodes) < len(self.nodes) - 1:
+            if time.monotonic() > give_up_at:
+                self.kill()
+                self.start()
+                return False
+            time.sleep(0.1)
+        return True
 
     def __exit__(self, *_):
         self.kill()
@@ -121,9 +146,7 @@ class Nats:
         for node in self.nodes:
             node.start()
         try:
-            wait_for(
-                lambda: all(node.streams() is not None for node in self.nodes), "NATS to start"
-            )
+            wait_for(lambda: all(node.state() for node in self.nodes), "NATS to start")
         except BaseException:
             self.kill()
             raise

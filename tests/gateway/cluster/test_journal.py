@@ -11,7 +11,9 @@ from msgspec.structs import replace
 
 from gateway.clock import SimulatedClock
 from gateway.cluster.follower import Follower
+from gateway.cluster.link import Link, Unreachable
 from gateway.cluster.records import Record, join, split
+from gateway.cluster.stream import Stream
 from gateway.cluster.term import Term
 from gateway.core.effects import Batch, LinePublished
 from gateway.core.inputs import SetDisabled
@@ -19,6 +21,7 @@ from gateway.errors import GatewayError
 from gateway.sequencer.batches import InDoubt, NotStored
 from gateway.store.writer import Place
 from tests.gateway.cluster.conftest import until
+from tests.support.nats import Nats
 from tests.support.proxy import Proxy
 from tests.support.rig import contents
 
@@ -123,3 +126,24 @@ async def test_a_batch_from_a_later_release_stops_the_site_by_name(open_stream, 
     await (await open_stream()).append(record, 0)
     with pytest.raises(GatewayError, match="upgrade rtrs-gateway"):
         await start("old")
+
+
+async def test_a_stream_that_lacks_its_third_node_waits_and_names_the_cure(
+    tmp_path, new_site, stack
+):
+    nats = Nats(tmp_path / "nats")
+    two = nats.nodes[:2]
+    for node in two:
+        node.start()
+        stack.callback(node.kill)
+    await until(lambda: any(node.followers() for node in two))
+    settings = new_site.settings(nats.settings([node.address for node in two])).cluster
+    link = Link(settings, new_site.folder, "rtrs.test.standbys", asyncio.Queue().put)
+    stack.push_async_callback(link.close)
+    causes = [""]
+    async with asyncio.timeout(30):
+        while "restart them all" not in causes[-1]:
+            with pytest.raises(Unreachable) as caught:
+                await Stream(link, settings).create()
+            causes.append(str(caught.value))
+    assert "no suitable peers" in causes[-1]
