@@ -1,0 +1,254 @@
+"""The public interface as lines of text, one promise a line.
+
+`python -m tests.release.pins` adds what is new to the files in `pinned/`, and never removes a line.
+A callable's or command's own line names all that it requires, so a new required argument changes
+that line, where a new optional one only adds another.
+"""
+
+import dataclasses
+import dis
+import inspect
+import sys
+from enum import Enum
+from pathlib import Path
+from types import ModuleType, SimpleNamespace, UnionType
+
+import click
+import msgspec
+
+import feedhandler
+import protocol
+from feedhandler.cli import main as rtrs_feed
+from gateway import dealer
+from gateway.cli import main as rtrs_gateway
+from gateway.dealer.cli import main as rtrs_dealer
+from gateway.metrics import Metrics
+from gateway.site.settings import Settings
+from gateway.web.app import make_app
+from gateway.web.portal.door import Portal
+from gateway.web.subscription import SubscriptionApi
+
+PINNED = Path(__file__).with_name("pinned")
+RECORD = "python -m tests.release.pins"
+PACKAGES = (protocol, feedhandler, dealer)
+
+# Our own modules share these, so they have no underscore. docs/compatibility.md lists them.
+PRIVATE = {
+    "protocol.ctci.values": ("Implied", "is_digits"),
+    "gateway.dealer.Login": ("default_spool",),
+    "gateway.dealer.Report": ("place", "shown_xref", "with_reference", "xrefs"),
+    "gateway.dealer.TraceReport": (
+        "afresh",
+        "content",
+        "day_first",
+        "place",
+        "reference",
+        "shown_xref",
+        "xrefs",
+    ),
+}
+_PROTOCOLS = {"__iter__", "__next__", "__enter__", "__aiter__", "__anext__", "__aenter__"}
+
+
+def _is_ours(thing):
+    module = getattr(thing, "__module__", None) or ""
+    return module.partition(".")[0] in ("protocol", "feedhandler", "gateway")
+
+
+def _is_public(owner, name):
+    return name in _PROTOCOLS or not (name.startswith("_") or name in PRIVATE.get(owner, ()))
+
+
+def public_names():
+    """Return each public object by its full name."""
+    found, modules = {}, list(PACKAGES)
+    for module in modules:
+        own = [
+            name
+            for name, thing in vars(module).items()
+            if getattr(thing, "__module__", None) == module.__name__
+        ]
+        for name in getattr(module, "__all__", own):
+            if _is_public(module.__name__, name):
+                found[f"{module.__name__}.{name}"] = thing = getattr(module, name)
+                if isinstance(thing, ModuleType):
+                    modules.append(thing)
+    return found
+
+
+def python():
+    things, first_names = public_names(), {}
+    for name, thing in things.items():
+        first_names.setdefault(id(thing), name)
+    for name, thing in things.items():
+        if isinstance(thing, type) and first_names[id(thing)] != name:
+            yield f"{name} is {first_names[id(thing)]}"
+        elif isinstance(thing, type):
+            yield from describe_class(name, thing, first_names)
+        elif isinstance(thing, UnionType):
+            yield from (f"{name} includes {one.__name__}" for one in thing.__args__)
+        elif isinstance(thing, ModuleType):
+            yield f"{name} is a module"
+        elif callable(thing):
+            yield from describe_call(name, thing)
+        elif _is_ours(thing):
+            for method, _ in inspect.getmembers(type(thing), inspect.isfunction):
+                if _is_public(name, method):
+                    yield from describe_call(f"{name}.{method}", getattr(thing, method))
+        else:
+            yield f"{name} = {thing!r}"
+
+
+def describe_class(name, cls, names):
+    if issubclass(cls, Enum):
+        yield from (f"{name}.{one.name} = {one.value!r}" for one in cls)
+        if issubclass(cls, str):
+            yield f"{name} is a kind of str"
+        return
+    for base in cls.__mro__[1:]:
+        if id(base) in names or base in (Exception, ValueError):
+            yield f"{name} is a kind of {names.get(id(base), base.__name__)}"
+    if not issubclass(cls, Exception):  # which users catch, and do not make
+        yield from describe_call(name, cls)
+    if dataclasses.is_dataclass(cls):
+        members = dict.fromkeys(field.name for field in dataclasses.fields(cls))
+    else:
+        members = dict.fromkeys(getattr(cls, "__struct_fields__", ()))
+    for owner in filter(_is_ours, reversed(cls.__mro__)):
+        members |= vars(owner)
+    if inspect.isfunction(cls.__init__):
+        steps = dis.get_instructions(cls.__init__)
+        members |= {step.argval: None for step in steps if step.opname == "STORE_ATTR"}
+    for member, value in members.items():
+        if not _is_public(name, member):
+            continue
+        if inspect.isfunction(value) and member not in _PROTOCOLS:
+            yield from describe_call(f"{name}.{member}", value, skip=1)
+        else:
+            yield f"{name}.{member}"
+
+
+def describe_call(name, function, skip=0):
+    required, optional = [], []
+    parameters = list(inspect.signature(function).parameters.values())[skip:]
+    for position, one in enumerate(parameters, 1):
+        if not _is_public(name, one.name):
+            continue
+        stars = {one.VAR_POSITIONAL: "*", one.VAR_KEYWORD: "**"}.get(one.kind, "")
+        if one.default is not one.empty:
+            place = "by keyword" if one.kind is one.KEYWORD_ONLY else f"as argument {position}"
+            place += " only" * (one.kind is one.POSITIONAL_ONLY)
+            optional.append(f"{name} takes {one.name}={_shown(one.default)} {place}")
+        else:
+            mark = {one.KEYWORD_ONLY: "=", one.POSITIONAL_ONLY: "/"}.get(one.kind, "")
+            required.append(f"{stars}{one.name}{mark}")
+    call = f"{name}({', '.join(required)})"
+    if inspect.iscoroutinefunction(function):
+        call += " is a coroutine"
+    elif inspect.isasyncgenfunction(function):
+        call += " is an asynchronous generator"
+    return [call, *optional]
+
+
+def _shown(default):
+    if isinstance(default, Enum):
+        return f"{type(default).__name__}.{default.name}"
+    return "<a function>" if callable(default) else repr(default)
+
+
+def commands():
+    yield from describe_command("rtrs-gateway", rtrs_gateway)
+    yield from describe_command("rtrs-feed", rtrs_feed)
+    yield from describe_command("rtrs-dealer", rtrs_dealer)
+
+
+def describe_command(path, command):
+    context = click.Context(command)
+    usage = [path]
+    for one in command.params:
+        if getattr(one, "hidden", False):
+            continue
+        if isinstance(one, click.Argument):
+            flags = [(one.metavar or one.name.upper()).strip("[].")]
+            word = flags[0] if one.required else f"[{flags[0]}]"
+            usage.append(word + "..." * (one.nargs == -1))
+        else:
+            flags = [*one.opts, *one.secondary_opts]
+            if one.required:
+                usage.append(f"{flags[0]} VALUE")
+            value = "" if one.is_flag else " VALUE" * one.nargs
+            yield from (f"{path} takes {flag}{value}" for flag in flags)
+            if one.multiple:
+                yield f"{path} {flags[0]} may be repeated"
+            if one.envvar:
+                yield f"{path} {flags[0]} is also ${one.envvar}"
+        # How click marks the lack of a default differs between its releases.
+        if isinstance(one.default, str | int | float) and str(one.default) not in ("", "False"):
+            yield f"{path} {flags[0]} defaults to {one.default}"
+        for choice in getattr(one.type, "choices", ()):
+            yield f"{path} {flags[0]} may be {getattr(choice, 'value', choice)}"
+    yield " ".join(usage)
+    for flag in command.context_settings.get("help_option_names", ()):
+        yield f"{path} takes {flag}"
+    if isinstance(command, click.Group):
+        for name in command.list_commands(context):
+            yield from describe_command(f"{path} {name}", command.get_command(context, name))
+
+
+def settings():
+    for section, table in msgspec.structs.asdict(Settings()).items():
+        for field in msgspec.structs.fields(table):
+            key = f"{section}.{field.name}"
+            yield f"{key} = {msgspec.json.encode(getattr(table, field.name)).decode()}"
+            kind = msgspec.inspect.type_info(field.type)
+            if isinstance(kind, msgspec.inspect.EnumType):
+                yield from (f"{key} may be {one.value}" for one in kind.cls)
+            elif isinstance(kind, msgspec.inspect.LiteralType):
+                yield from (f"{key} may be {one}" for one in kind.values)
+
+
+def routes():
+    site = SimpleNamespace(settings=Settings(), metrics=Metrics())
+    api = SubscriptionApi(None, None, None, None, None, site.settings, site.metrics)
+    served = [*api.routes(), *Portal(site).routes()]
+    for route in make_app(served, site.settings, None, site.metrics, None, None).routes:
+        yield from (f"{route.path} {method}" for method in route.methods - {"HEAD"})
+
+
+KINDS = {kind.__name__: kind for kind in (python, commands, settings, routes)}
+
+
+def pinned(kind):
+    return set((PINNED / f"{kind}.txt").read_text().splitlines())
+
+
+def complaint(kind, promised, present):
+    """Say how the code differs from the pins, or return nothing."""
+    parts = []
+    if broken := sorted(promised - present):
+        parts += [
+            f"Removed or changed, though pinned/{kind}.txt promises it:",
+            *(f"  - {line}" for line in broken),
+            "Put it back. Only a line that no release has had may be deleted, by hand.",
+        ]
+    if new := sorted(present - promised):
+        parts += [
+            "Not pinned yet:",
+            *(f"  + {line}" for line in new),
+            f"Make it private, or promise it with `{RECORD}`.",
+        ]
+    return "\n".join(parts)
+
+
+def record():
+    faults = []
+    for kind, describe in KINDS.items():
+        present = set(describe())
+        promised = pinned(kind) | present
+        (PINNED / f"{kind}.txt").write_text("".join(f"{line}\n" for line in sorted(promised)))
+        faults.append(complaint(kind, promised, present))
+    return "\n".join(filter(None, faults)) or None
+
+
+if __name__ == "__main__":
+    sys.exit(record())
