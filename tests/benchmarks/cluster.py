@@ -42,7 +42,7 @@ def cluster(folder):
             rounds = []
             for _ in range(ROUNDS):
                 work = make_payloads(market, REPORTS_A_ROUND)
-                rounds.append([through_gateway(one, *work) for one in (active, alone)])
+                rounds.append([through_gateway(one, *work).rate for one in (active, alone)])
             ours, baseline = map(statistics.median, zip(*rounds, strict=True))
             yield ratio_figure("Cluster mode against one site", ours, baseline, "a second", 0.5)
 

@@ -12,6 +12,7 @@ import statistics
 import time
 from collections import Counter, defaultdict
 from contextlib import AsyncExitStack
+from typing import NamedTuple
 
 import aiomqtt
 import psutil
@@ -28,6 +29,12 @@ MEMORY_REPORTS = 200_000
 WINDOW = 100  # reports that each dealer has sent and not yet had answered
 PATIENCE_SECONDS = 120
 RELA = re.compile(rb":RELA//(\w+)")
+
+
+class Exchange(NamedTuple):
+    rate: float
+    ceiling: float  # the rate at which the dealers' own process would fill its core
+    received: list[bytes]
 
 
 def client(port, ca_file, user=None):
@@ -56,7 +63,7 @@ def make_payloads(market, count):
 
 
 async def exchange(port, ca_file, payloads, owed=None, is_answer=lambda _: True, system="rtrs"):
-    """Send everything and wait for each answer. Return the rate, and all that was received.
+    """Send everything and wait for each answer.
 
     `owed` counts the MT509s for each reference. Without it, `is_answer` judges each message.
     """
@@ -92,11 +99,13 @@ async def exchange(port, ca_file, payloads, owed=None, is_answer=lambda _: True,
         }
         for name, connection in dealers.items():
             await connection.subscribe(f"{system}/{name}/replies", qos=1)
-        started = time.perf_counter()
+        started, spent = time.perf_counter(), time.process_time()
         async with asyncio.TaskGroup() as tasks:
             for name, connection in dealers.items():
                 tasks.create_task(deal(connection, name, tasks))
-        return sum(map(len, payloads.values())) / (time.perf_counter() - started), received
+        seconds, spent = time.perf_counter() - started, time.process_time() - spent
+        count = sum(map(len, payloads.values()))
+        return Exchange(count / seconds, count / spent, received)
 
 
 def echo(pipe, port, ca_file, pipelined):
@@ -130,41 +139,43 @@ def mosquitto(site):
 def through_gateway(gateway, payloads, answers):
     owed = Counter({reference.encode(): len(each) for reference, each in answers.items()})
     port, ca_file = gateway.ports["queue"], gateway.site.ca_file
-    rate, received = uvloop.run(exchange(port, ca_file, payloads, owed))
+    result = uvloop.run(exchange(port, ca_file, payloads, owed))
     # A reply of the last round comes again if its acknowledgement was lost as the dealer left.
     given = defaultdict(tuple)
-    for reference, answer in filter(None, map(read_answer, received)):
+    for reference, answer in filter(None, map(read_answer, result.received)):
         given[reference] += (answer,)
     wrong = [reference for reference in answers if given[reference] != answers[reference]]
     assert not wrong, f"{len(wrong)} reports were answered wrongly, such as {wrong[0]}"
-    return rate
+    return result
 
 
 def through_mosquitto(site, payloads, *, pipelined):
     with mosquitto(site) as broker, child(echo, broker.port, site.ca_file, pipelined) as pipe:
         pipe.recv()
-        return uvloop.run(exchange(broker.port, site.ca_file, payloads))[0]
+        return uvloop.run(exchange(broker.port, site.ca_file, payloads)).rate
 
 
 def median_rates(folder, inter_dealer, echoes):
-    """Return the gateway's rate, then each echo's."""
+    """Return the gateway's rate, the dealers' ceiling, and then each echo's rate."""
     site, market = market_site(folder, inter_dealer=inter_dealer)
     rounds = []
     with GatewayProcess(site) as gateway:
         for _ in range(ROUNDS):
             payloads, answers = make_payloads(market, REPORTS_A_ROUND)
             theirs = [through_mosquitto(site, payloads, pipelined=way) for way in echoes]
-            rounds.append((through_gateway(gateway, payloads, answers), *theirs))
+            ours = through_gateway(gateway, payloads, answers)
+            rounds.append((ours.rate, ours.ceiling, *theirs))
     return map(statistics.median, zip(*rounds, strict=True))
 
 
 def report_rate(folder):
-    ours, bare, pipelined = median_rates(folder / "customers", 0, (False, True))
+    ours, _, bare, pipelined = median_rates(folder / "customers", 0, (False, True))
     yield ratio_figure("Customer reports in to MT509 out", ours, bare, "a second", 1.0)
     yield ratio_figure("The same, against a pipelined echo", ours, pipelined, "a second", None)
-    ours, bare = median_rates(folder / "mix", INTER_DEALER, (False,))
+    ours, ceiling, bare = median_rates(folder / "mix", INTER_DEALER, (False,))
+    yield ratio_figure("The whole mix, a third of trades inter-dealer", ours, bare, "a second", 1.5)
     yield ratio_figure(
-        "The whole mix, a third of trades inter-dealer", ours, bare, "a second", None
+        "The most of it that the dealers could take", ceiling, bare, "a second", None
     )
 
 

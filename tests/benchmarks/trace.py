@@ -35,11 +35,11 @@ def through_trace(gateway, market):
         return references.pop(reference, 0)
 
     port, ca_file = gateway.ports["queue"], gateway.site.ca_file
-    rate, _ = uvloop.run(
+    result = uvloop.run(
         reports.exchange(port, ca_file, payloads, is_answer=is_answer, system="trace")
     )
     assert not references, f"{len(references)} entries were not acknowledged"
-    return rate
+    return result.rate
 
 
 def trace_rate(folder):
@@ -56,7 +56,7 @@ def trace_rate(folder):
         for _ in range(reports.ROUNDS):
             mt515s = reports.make_payloads(munis, reports.REPORTS_A_ROUND)
             rounds.append(
-                (through_trace(gateway, market), reports.through_gateway(gateway, *mt515s))
+                (through_trace(gateway, market), reports.through_gateway(gateway, *mt515s).rate)
             )
     ours, baseline = map(statistics.median, zip(*rounds, strict=True))
     yield ratio_figure("TRACE entries, against customer MT515s", ours, baseline, "a second", 1.0)
