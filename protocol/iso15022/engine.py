@@ -268,7 +268,7 @@ def _write_rows(
                     lines.append(row.end)
             elif row.rows or unknown:
                 lines.append(row.start)
-                _write_rows(row, _join(path, row.name) if unknown else "", record, unknown, lines)
+                _write_rows(row, _join(path, row.name), record, unknown, lines)
                 if lines[-1] is row.start:
                     lines.pop()
                 else:

@@ -85,6 +85,16 @@ def test_unknown_fields_blocks_and_subqualifiers_are_kept_and_written_back():
     assert encode_mt515(report, PASSWORD) == data
 
 
+@pytest.mark.parametrize(
+    ("known", "unknown"), [(b":22F::TRCA//AGEN", b"\r\n:99Z::NEWF//1"), (b"CORRABCD", b"/NEWS1")]
+)
+def test_what_is_unknown_in_a_party_alone_is_written_back(known, unknown):
+    data = edited(known, known + unknown)
+    report = decode_mt515(data)
+    assert (report.unknown, len(report.party("SELL").unknown)) == ((), 1)
+    assert encode_mt515(report, PASSWORD) == data
+
+
 def nested(depth):
     blocks = b":16R:DEEP\r\n" * depth + b":16S:DEEP\r\n" * depth
     return INSTRUCT.removesuffix(b"-") + blocks + b"-"
