@@ -21,7 +21,7 @@ MAX_REASON_BYTES = 75
 
 _MPID = re.compile(r"[A-Za-z0-9]{1,6}")
 _REJECT = re.compile(
-    rb"(?:([A-Za-z0-9]{0,6}) *\r?\n)?STATUS ([HL]) *\r?\n!?REJ (?:- )?([ -~]*?) *\r?\n"
+    rb"(?:([A-Za-z0-9]{0,6}) *\r?\n)?STATUS ([HL]) *\r?\n!?REJ (?:- )?([ -~]*+)\r?\n"
     rb"(?:([A-Za-z0-9 ]{1,8}?) +)?([0-9]{2}:[0-9]{2}:[0-9]{2}) *\r?\n(.*?)(?:\r?\n)?",
     re.DOTALL,
 )
@@ -138,4 +138,4 @@ def _decode_reject(payload: bytes) -> Reject:
     if found is None or at is None:
         raise CtciError("this is neither a notification nor a reject", line=1)
     mpid, priority, reason, branch = (part.decode() for part in found.groups(b"")[:4])
-    return Reject(mpid, "H" if priority == "H" else "L", reason, branch, at, found[6])
+    return Reject(mpid, "H" if priority == "H" else "L", reason.rstrip(), branch, at, found[6])

@@ -129,7 +129,7 @@ class Codec(Generic[M]):
                     scope, values = outer.pop()
                     if ended.each:
                         name, record = ended.each
-                        values[name] = (*values.get(name, ()), record(**inner_values))
+                        values[name] = (*values.get(name, ()), record(**_finished(inner_values)))
                     elif not ended.known:
                         _keep(values, scope.path, text)
                 elif text[2:3] == ":" and (rows := scope.rows.get(text[:3])):  # no option letter
@@ -145,7 +145,7 @@ class Codec(Generic[M]):
                 raise MessageError(f"the message ends inside block {scope.name}")
         except MessageError as error:
             raise type(error)(error.cause, index) from None
-        return values
+        return _finished(values)
 
     def _read_unknown(self, text: str, scope: _Scope, values: _Values) -> _Scope | None:
         """Keep a field that the table lacks. Return the block that it starts, if it does."""
@@ -220,7 +220,14 @@ def _all_starts(scope: _Scope) -> set[str]:
 
 
 def _keep(values: _Values, path: str, text: str) -> None:
-    values["unknown"] = (*values.get("unknown", ()), Unknown(path, text))
+    values.setdefault("unknown", []).append(Unknown(path, text))
+
+
+def _finished(values: _Values) -> _Values:
+    """What is unknown gathers in a list: a message can have thousands, and a tuple is copied."""
+    if "unknown" in values:
+        values["unknown"] = tuple(values["unknown"])
+    return values
 
 
 def _read_row(row: Field | Narrative, text: str, scope: _Scope, values: _Values) -> None:

@@ -166,3 +166,10 @@ def test_yields_dates_and_times():
     assert values.write_time(time(9, 3, 2)) == "090302"
     assert values.write_date(date(2008, 7, 1)) == "07012008"
     assert values.read_time("240000") is values.read_date("02302008") is None
+
+
+def test_a_run_of_blanks_in_a_reject_is_crossed_once():
+    """Trying each blank as the reason's end would take hours here."""
+    reason = "INVALID" + " " * 1_000_000 + "PRICE"
+    reject = ctci.decode_reply(f"ABCD\r\nSTATUS H\r\nREJ - {reason}  \r\n09:30:00\r\n".encode())
+    assert (reject.reason, reject.time) == (reason, time(9, 30))

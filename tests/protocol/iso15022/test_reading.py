@@ -210,3 +210,9 @@ def test_a_reference_is_found_in_a_broken_message_but_never_half_of_one():
     assert find_reference(b"junk:20C::SEME//MSG0001\r\njunk") == "MSG0001"
     assert find_reference(b":20C::SEME//MSG00") is None
     assert find_reference(b":20C::SEME//" + b"M" * 17 + b"\r\n") is None
+
+
+def test_what_is_unknown_is_not_copied_for_each_addition():
+    """That would take minutes here."""
+    report = decode_mt515(edited(TPRO, TPRO + b"/A" * 300_000))
+    assert report.unknown == (Unknown("CONFDET/70E::TPRO", "A"),) * 300_000
