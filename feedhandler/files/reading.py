@@ -1,4 +1,4 @@
-"""Tells a replay file from a comprehensive one by its content, and reads or loads either."""
+"""Reads a replay or comprehensive file as trades, or loads it into a store."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from feedhandler.files.kinds import find_start, is_blank
 from feedhandler.files.replay import Replay
 from feedhandler.files.text import FileError, OnBytes, Text
 from feedhandler.store import FeedStore
@@ -24,12 +25,6 @@ from protocol.feed.files import (
 )
 
 Lines = Iterable[tuple[int, bytes]]
-
-_SEPARATORS = ",;\t|"
-_BLANK = b' ",;\t|'
-_MAX_TITLE_LINES = 20
-_MAX_LEADING_LINES = 10_000
-_is_tagged = re.compile(rb"\s*(?:[0-9]+=[^=]*,)*1=[A-Z],").match
 
 
 class Loaded(Struct, frozen=True):
@@ -109,25 +104,11 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
     text = Text(path, on_bytes)
     with closing(text.lines()) as source:
         lines = enumerate(source, 1)
-        head: list[tuple[int, bytes]] = []
-        for number, line in lines:
-            if len(head) > _MAX_TITLE_LINES or number > _MAX_LEADING_LINES:
-                break
-            if not line.strip(_BLANK) or line.startswith(b"sep="):  # a hint for spreadsheets
-                continue
-            head.append((number, line))
-            if _is_tagged(line):
-                yield text, "", chain(head, lines)
-                return
-            for separator in _SEPARATORS:
-                cells = split_comprehensive(line, separator)
-                if _is_header(cells):  # only a header may have titles above it
-                    yield text, separator, chain(head[-1:], lines)
-                    return
-                if len(cells) > COMPREHENSIVE_WIDTH // 2 and cells[1].strip() in ("D", "P", "S"):
-                    yield text, separator, chain(head, lines)
-                    return
-        if head:
+        start = find_start(lines)
+        if start.separator is not None:
+            yield text, start.separator, chain(start.head, lines)
+            return
+        if start.head:
             raise FileError(f"{path} is not a replay or comprehensive file: check the path.")
         # A day without trades has an empty comprehensive file, but never an empty replay file.
         if text.gzip_cut or not re.match(r"T(1|5|20)-", path.name, re.IGNORECASE):
@@ -137,22 +118,15 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
         yield text, ",", ()
 
 
-def _is_header(cells: list[str]) -> bool:
-    """The sample header, even with its columns moved, so that the move can be named."""
-    return is_comprehensive_header(cells) or (
-        len(cells) >= COMPREHENSIVE_WIDTH and misplaced_heading(cells) is not None
-    )
-
-
 def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, bytes]]:
     for number, line in lines:
         try:
             trade = decode_comprehensive(line, separator)
         except FeedError as error:
-            if not line.strip(_BLANK):
+            if is_blank(line):
                 continue
             problem, cells = str(error).rstrip("."), split_comprehensive(line, separator)
-            if _is_header(cells):
+            if is_comprehensive_header(cells):
                 if (heading := misplaced_heading(cells)) is None:
                     continue
                 problem = f"the column {heading!r} is not in its specified place"

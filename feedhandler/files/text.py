@@ -10,8 +10,9 @@ from feedhandler.errors import FeedHandlerError
 
 OnBytes = Callable[[int], None]
 
+MAX_LINE_BYTES = 64 * 1024
+
 _CHUNK_BYTES = 64 * 1024
-_MAX_LINE_BYTES = 64 * 1024
 _WIDE_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -19,11 +20,14 @@ _WIDE_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "is a zip archive or a workbook: unpack it, or use the original file",
+    b"PK\x03\x04": "is a zip archive or a workbook: unpack it, or {cure}",
+    b"\xd0\xcf\x11\xe0": "is an Excel workbook: {cure}",
+    b"%PDF": "is a PDF: {cure}",
+    b"PAR1": "is a Parquet file: {cure}",
     b"BZh": "is compressed with bzip2: unpack it first",
     b"\xfd7zXZ": "is compressed with xz: unpack it first",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd: unpack it first",
-    b"SQLite format 3": "is a database: give the store first, and then the files",
+    b"SQLite format 3": "is a database: check the order of the arguments",
 }
 
 
@@ -31,14 +35,24 @@ class FileError(FeedHandlerError):
     """For whoever supplied a file: it is unreadable, damaged or incomplete."""
 
 
-class Text:
-    """Iterates once over lines without their endings, blank ones included."""
+class NotLines(FileError):
+    """The line after the last one given has no end in sight."""
 
-    def __init__(self, path: Path, on_bytes: OnBytes | None = None) -> None:
+
+class Text:
+    """Iterates once over lines without their endings, blank ones included.
+
+    `cure` is what the owner of a file that is not plain text should do.
+    """
+
+    def __init__(
+        self, path: Path, on_bytes: OnBytes | None = None, cure: str = "use the original file"
+    ) -> None:
         self.path = path
         self.unended = False  # set just before a last line that has no ending is given
         self.gzip_cut = False  # the compressed stream stopped early, and gave what it had
         self._on_bytes = on_bytes
+        self._cure = cure
 
     def lines(self) -> Generator[bytes, None, None]:
         rest = b""
@@ -50,12 +64,12 @@ class Text:
                 end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
                 rest = data[end:]
                 yield from data[:end].splitlines()
-                if len(rest) > _MAX_LINE_BYTES:
-                    raise FileError(f"{self.path} is not lines of text: check the path.")
+                if len(rest) > MAX_LINE_BYTES:
+                    raise NotLines(f"{self.path} is not lines of text: check the path.")
         except (gzip.BadGzipFile, zlib.error):
             raise FileError(f"{self.path} is a damaged gzip: fetch it again.") from None
         except UnicodeError:
-            raise FileError(f"{self.path} mixes encodings: use the original file.") from None
+            raise FileError(f"{self.path} is damaged or mixes encodings: {self._cure}.") from None
         except OSError as error:
             raise FileError(
                 f"Cannot read {self.path} ({error.strerror}): check the path."
@@ -79,7 +93,7 @@ class Text:
         first = next(chunks, b"")
         for magic, complaint in _NOT_TEXT.items():
             if first.startswith(magic):
-                raise FileError(f"{self.path} {complaint}.")
+                raise FileError(f"{self.path} {complaint.format(cure=self._cure)}.")
         wide = next((name for mark, name in _WIDE_MARKS.items() if first.startswith(mark)), None)
         if wide is None and first[:4].count(0) == 2:
             wide = "utf-16-le" if first[0] else "utf-16-be"
@@ -91,3 +105,5 @@ class Text:
         yield decode(first).encode()
         for chunk in chunks:
             yield decode(chunk).encode()
+        if not self.gzip_cut:
+            decode(b"", True)  # raises if the file stops in the middle of a character

@@ -7,13 +7,14 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
 from gateway.dealer import blotter
 from gateway.dealer.reports import Report, require_distinct_references
 from gateway.dealer.trace import blotter as trace_blotter
 from gateway.dealer.trace import files as trace_files
 from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system
 from gateway.errors import GatewayError
-from gateway.reference_files.table import MAX_TITLE_ROWS, SEPARATORS, Column, heading_key
+from gateway.reference_files.table import Column, heading_key
 from gateway.reference_files.text import read_lines
 from protocol.iso15022 import MessageError, MessageReader, decode_mt509
 

@@ -11,12 +11,10 @@ from typing import Any
 
 from msgspec import Struct
 
+from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
 from gateway.errors import GatewayError
 from gateway.reference_files.cells import CellError
 from gateway.reference_files.text import read_lines
-
-SEPARATORS = ",;\t|"
-MAX_TITLE_ROWS = 50
 
 # What databases and data frames write for "no value".
 _NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
@@ -55,7 +53,7 @@ def read_table(path: Path, columns: Sequence[Column]) -> Generator[Row, None, No
     with closing(read_lines(path)) as lines:
         head = list(islice(lines, MAX_TITLE_ROWS + 1))
         titles, separator = _find_header(path, head, columns, known)
-        records = split_rows(path, chain(head[titles:], lines), separator, titles)
+        records = _split_rows(path, chain(head[titles:], lines), separator, titles)
         number, header, _ = next(records)
         while not header[-1]:
             header.pop()
@@ -79,8 +77,8 @@ def read_table(path: Path, columns: Sequence[Column]) -> Generator[Row, None, No
                 yield parse_row(path, number, cells, positions)
 
 
-def split_rows(
-    path: Path, lines: Iterable[str], separator: str, skipped: int = 0
+def _split_rows(
+    path: Path, lines: Iterable[str], separator: str, skipped: int
 ) -> Generator[tuple[int, list[str], bool], None, None]:
     """Yield each row that is not blank: its number, its cells, and whether a line end closed it."""
     last_line = ""

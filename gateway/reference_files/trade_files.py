@@ -3,33 +3,23 @@
 The layouts are those of the subscription specification v6.4, Appendix A.
 """
 
-import csv
-import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from msgspec import msgpack
 
+from feedhandler.files.kinds import MAX_TITLE_ROWS, find_start, is_blank
 from gateway.core.reference import CouponKind, Security
 from gateway.errors import GatewayError
 from gateway.reference_files.cells import choice, parse_date, parse_unchecked_cusip
 from gateway.reference_files.layouts import DESCRIPTION, parse_coupon
 from gateway.reference_files.scratch import scratch_table
-from gateway.reference_files.table import (
-    MAX_TITLE_ROWS,
-    SEPARATORS,
-    Column,
-    Row,
-    parse_row,
-    split_rows,
-)
+from gateway.reference_files.table import Column, Row, parse_row
 from gateway.reference_files.text import read_lines
 from protocol import feed
-from protocol.feed.files import COMPREHENSIVE_WIDTH, align_comprehensive, is_comprehensive_header
-
-_is_tagged = re.compile(r"\s*(?:[0-9]+=[^=]*,)*1=[A-Z],").match
+from protocol.feed import files
 
 # A check digit is not checked: the MSRB has published CUSIPs that fail it.
 _TERMS = (
@@ -51,14 +41,15 @@ _COMPREHENSIVE = (
 
 def is_trade_file(path: Path) -> bool:
     """Tell whether `path` is a replay or comprehensive file, which know only some of the terms."""
-    head = _head(path)
-    return bool(head and _is_tagged(head[0][1])) or _comprehensive_start(head) is not None
+    with closing(_numbered(path)) as lines:
+        start = find_start(islice(lines, MAX_TITLE_ROWS + 1))
+    # Below a security master's header, a row may look like a trade by chance.
+    return start.separator is not None and len(start.head) == 1
 
 
 def read_trade_file(path: Path) -> Iterator[Security]:
     """Yield each CUSIP once, as the last line of its latest publish date describes it."""
-    start = _comprehensive_start(_head(path))
-    rows = _comprehensive_rows(path, *start) if start else _replay_rows(path)
+    rows = _rows(path)
     encode, decode = msgpack.Encoder().encode, msgpack.Decoder(Security).decode
     columns = "cusip TEXT PRIMARY KEY, published INTEGER, security BLOB"
     with scratch_table(path, columns) as seen, closing(rows):
@@ -79,57 +70,58 @@ def _terms(row: Row) -> Security:
     return Security(**terms, kind=CouponKind.ZERO if terms.get("coupon") == 0 else CouponKind.FIXED)
 
 
-def _head(path: Path) -> list[tuple[int, str]]:
-    """Return the lines near the top that are not blank, each with the count of lines before it."""
+def _numbered(path: Path) -> Generator[tuple[int, bytes], None, None]:
     with closing(read_lines(path)) as lines:
-        return [each for each in enumerate(islice(lines, MAX_TITLE_ROWS + 1)) if each[1].strip()]
+        yield from enumerate((line.rstrip("\n").encode() for line in lines), 1)
 
 
-def _comprehensive_start(head: list[tuple[int, str]]) -> tuple[int, str] | None:
-    """Return how many lines to skip, and the separator. Only a header may have titles above it."""
-    for skipped, line in head:
-        for separator in SEPARATORS:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            if len(cells) < COMPREHENSIVE_WIDTH:
+def _rows(path: Path) -> Generator[Row, None, None]:
+    """Only the terms are read, so a day need not be whole, nor its other columns unedited."""
+    with closing(_numbered(path)) as lines:
+        start = find_start(lines)
+        for number, line in chain(start.head, lines):
+            if is_blank(line):
                 continue
-            if is_comprehensive_header(cells) or (
-                skipped == head[0][0] and cells[1].strip() in ("D", "P", "S")
-            ):
-                return skipped, separator
-    return None
+            if start.separator:
+                row = _comprehensive_row(path, number, line, start.separator)
+            else:
+                row = _replay_row(path, number, line)
+            if row:
+                yield row
 
 
-def _comprehensive_rows(path: Path, skipped: int, separator: str) -> Generator[Row, None, None]:
-    with closing(read_lines(path)) as lines:
-        for number, cells, _ in split_rows(path, islice(lines, skipped, None), separator, skipped):
-            if is_comprehensive_header(cells):
-                continue
-            try:
-                cells = align_comprehensive(cells, ", ")
-            except feed.FeedError:
-                raise GatewayError(
-                    f"{path}, row {number}: there are {len(cells)} cells, and a comprehensive "
-                    f"file has {COMPREHENSIVE_WIDTH}; download the file again."
-                ) from None
-            yield parse_row(path, number, cells, _COMPREHENSIVE)
+def _comprehensive_row(path: Path, number: int, line: bytes, separator: str) -> Row | None:
+    cells = files.split_comprehensive(line, separator)
+    if files.is_comprehensive_header(cells):
+        if heading := files.misplaced_heading(cells):
+            raise GatewayError(
+                f"{path}, row {number}: the column {heading!r} is not where a comprehensive file "
+                "has it; download the file again, and import it unedited."
+            )
+        return None
+    try:
+        cells = files.align_comprehensive(cells, separator)
+    except feed.FeedError:
+        raise GatewayError(
+            f"{path}, row {number}: there are {len(cells)} cells, and a comprehensive "
+            f"file has {files.COMPREHENSIVE_WIDTH}; download the file again."
+        ) from None
+    return parse_row(path, number, [cell.strip() for cell in cells], _COMPREHENSIVE)
 
 
-def _replay_rows(path: Path) -> Generator[Row, None, None]:
-    with closing(read_lines(path)) as lines:
-        for number, line in enumerate(lines, 1):
-            if not line.strip():
-                continue
-            try:
-                trade = feed.decode(line.encode())
-            except feed.FeedError as error:
-                raise GatewayError(
-                    f"{path}, row {number}: this is not a feed message ({str(error).rstrip('.')}); "
-                    "download the file again, or delete the line."
-                ) from None
-            if isinstance(trade, feed.Trade):
-                # Through the same parsers as a cell, so that the same limits hold.
-                cells = [_text(getattr(trade, column.name)) for _, column in _REPLAY]
-                yield parse_row(path, number, cells, _REPLAY)
+def _replay_row(path: Path, number: int, line: bytes) -> Row | None:
+    try:
+        trade = feed.decode(line)
+    except feed.FeedError as error:
+        raise GatewayError(
+            f"{path}, row {number}: this is not a feed message ({str(error).rstrip('.')}); "
+            "download the file again, or delete the line."
+        ) from None
+    if not isinstance(trade, feed.Trade):
+        return None
+    # Through the same parsers as a cell, so that the same limits hold.
+    cells = [_text(getattr(trade, column.name)) for _, column in _REPLAY]
+    return parse_row(path, number, cells, _REPLAY)
 
 
 def _text(value: object) -> str:

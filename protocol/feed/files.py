@@ -88,23 +88,32 @@ def split_comprehensive(line: bytes, separator: str = ",") -> list[str]:
 
 
 def is_comprehensive_header(cells: list[str]) -> bool:
-    """Tell whether `cells` start like the "Sample Comprehensive Trade File Header"."""
-    return len(cells) > _DESCRIPTION and all(
-        _letters(cells[column]) == _letters(_HEADINGS[column]) for column in range(_DESCRIPTION + 1)
+    """Tell whether `cells` start like the "Sample Comprehensive Trade File Header".
+
+    One that has most of its headings counts too, in any order, so that a move can be named.
+    """
+    if len(cells) <= _DESCRIPTION or len(cells[1]) == 1:  # a row's trade type
+        return False
+    columns = [_COLUMN_OF.get(_letters(cell)) for cell in cells]
+    return (
+        columns[: _DESCRIPTION + 1] == [*range(_DESCRIPTION + 1)]
+        or len(set(columns) - {None}) > COMPREHENSIVE_WIDTH // 2
     )
 
 
 def misplaced_heading(cells: list[str]) -> str | None:
     """Return a heading of the sample that `cells` have in another column, if there is one."""
-    columns = {_letters(heading): column for column, heading in enumerate(_HEADINGS)}
     for column, cell in enumerate(cells):
-        if columns.get(_letters(cell), column) != column:
+        if _COLUMN_OF.get(_letters(cell), column) != column:
             return cell.strip()
     return None
 
 
 def _letters(heading: str) -> str:
     return re.sub("[^a-z]", "", heading.lower())
+
+
+_COLUMN_OF = {_letters(heading): column for column, heading in enumerate(_HEADINGS)}
 
 
 def align_comprehensive(cells: list[str], separator: str = ",") -> list[str]:

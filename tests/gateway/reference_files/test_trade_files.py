@@ -54,9 +54,18 @@ def test_the_latest_line_for_each_cusip_wins(read, path, name, pack):
     assert is_trade_file(path)
 
 
-def test_a_security_master_is_not_a_trade_file(read, path):
-    assert read("cusip" + ",other" * 30 + "\n037833100\n") == [Security("037833100")]
+@pytest.mark.parametrize("others", ["", ",S" * 30])
+def test_a_security_master_is_not_a_trade_file(read, path, others):
+    assert read("cusip" + ",other" * 30 + f"\n037833100{others}\n") == [Security("037833100")]
     assert not is_trade_file(path)
+
+
+def test_the_msrb_does_not_quote_so_a_quotation_mark_is_part_of_a_description(read):
+    assert read(COMPREHENSIVE.replace("ZERO", '"A" BONDS'))[1].description == '"A" BONDS'
+
+
+def swapped(one, other):
+    return HEADER.replace(one, "?").replace(other, one).replace("?", other) + COMPREHENSIVE
 
 
 @pytest.mark.parametrize(
@@ -66,8 +75,11 @@ def test_a_security_master_is_not_a_trade_file(read, path):
         (REPLAY.replace("10=4.000", "10=4000"), "row 2, column coupon"),
         (COMPREHENSIVE[:-40], "row 4: there are 14 cells"),
         (COMPREHENSIVE.replace("037833100", "37833100"), "row 1, column cusip.*into a number"),
+        (swapped("Dated Date", "Maturity Date"), "row 1: the column 'Maturity Date' is not where"),
+        (swapped("Trade Type", "CUSIP"), "row 1: the column 'CUSIP' is not where"),
+        (HEADER.replace("RTRS Control Number,", ""), "row 1: the column 'Trade Type' is not where"),
     ],
-    ids=["cut replay", "coupon", "cut comprehensive", "cusip"],
+    ids=["cut replay", "coupon", "cut comprehensive", "cusip", "dates", "first", "dropped"],
 )
 def test_damage_is_named(read, content, complaint):
     with pytest.raises(GatewayError, match=complaint):
