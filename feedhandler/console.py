@@ -47,6 +47,12 @@ def read_password(password_file: Path | None, *, confirm: bool = False) -> str:
             raise click.ClickException(f"Cannot read {password_file}: {cause}.") from None
         if not password:
             raise click.ClickException(f"Put the password on the first line of {password_file}.")
+        # An editor or a shell adds these unseen, and the only sign would be a failed login.
+        if password != password.strip() or not password.isprintable():
+            raise click.ClickException(
+                f"The password in {password_file} has a blank at one end, or a character that "
+                "does not print: delete it, and save the file as UTF-8."
+            )
         return password
     if password := os.environ.get("RTRS_PASSWORD", ""):
         return password
