@@ -1,0 +1,1 @@
+HARNESSES = ("feed", "iso15022", "ctci", "mqtt", "decisions")
