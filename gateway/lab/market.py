@@ -7,22 +7,22 @@ says what it must cause. Memory does not grow with the number of reports.
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime
 from random import Random
 from string import ascii_uppercase, digits
 from typing import Self
 
 from msgspec.structs import replace
 
-from gateway.core import reference
-from gateway.core.reference import CouponKind, Dealer, Security
+from gateway.core.reference import Dealer, Security
 from gateway.errors import GatewayError
 from gateway.lab import flow
+from gateway.lab.dealing import Dealing
 from gateway.lab.reports import Answer, Report, Shown, read_answer
 from gateway.lab.street import Street
-from gateway.lab.trades import CANCEL, INSTRUCT, MASKED_OVER, MODIFY, Comparison, Side
+from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
-from protocol import BusinessCalendar, is_valid_cusip
+from protocol import BusinessCalendar
 from protocol.business_days import OPEN_TIME
 
 __all__ = ["Answer", "Market", "Report", "Shown", "read_answer"]
@@ -32,20 +32,9 @@ DISTINCT = 65_536  # a market's predicted line differs from this many before it
 
 # Shares of the reports that do not follow up an inter-dealer side.
 _MODIFIED, _CANCELLED = 0.02, 0.008
-# Shares of new trades.
-_SALES, _LATE, _AGENCY, _NTBC, _WEIGHTED, _NEW_ISSUE = 0.6, 0.01, 0.08, 0.14, 0.015, 0.06
-_QSR = 0.1  # of inter-dealer trades, other than syndicate takedowns
 
 _CORRECTABLE_TRADES = 512  # how many recent trades are remembered; the rest stand as reported
 _OTHER_PARS = 8  # tried for a line that would repeat, before its price is moved
-_MIN_YEARS_TO_REDEMPTION = 0.1  # any closer, and a tick of price is a wild swing in yield
-
-# Times of day, in seconds. The 15-minute deadline holds only from 07:30 to 18:30, and a list-price
-# sale is due by 21:00. These keep clear of each edge.
-_FIRST_TRADE, _LAST_TRADE = 6 * 3600, 21 * 3600 - 1
-_FIRST_LATE_TRADE, _LAST_LATE_TRADE = 7 * 3600 + 35 * 60, 18 * 3600 + 25 * 60
-_LAST_LIST_PRICE_SALE = 20 * 3600
-_LATE_AFTER_SECONDS, _MAX_PROMPT_DELAY_SECONDS = 20 * 60, 4 * 60
 
 
 class Market:
@@ -70,8 +59,8 @@ class Market:
                 f"A market needs at least one security and 1 to {MAX_PARTICIPANTS} participants."
             )
         bonds = invent_securities(seed, day, securities)
-        self._set_up(seed, bonds, invent_dealers(seed, participants), inter_dealer, calendar)
-        self._offering_day = self._calendar.on_or_after(day)
+        dealers, calendar = invent_dealers(seed, participants), calendar or BusinessCalendar()
+        self._set_up(seed, bonds, dealers, inter_dealer, calendar, calendar.on_or_after(day))
 
     @classmethod
     def over(
@@ -89,8 +78,8 @@ class Market:
         List-price sales need an `offering_day`, before which nobody has traded the new issues.
         """
         market = cls.__new__(cls)
-        market._set_up(seed, list(securities), list(dealers), inter_dealer, calendar)
-        market._offering_day = offering_day
+        calendar = calendar or BusinessCalendar()
+        market._set_up(seed, list(securities), list(dealers), inter_dealer, calendar, offering_day)
         return market
 
     def part(self, index: int, of: int) -> Self:
@@ -99,7 +88,7 @@ class Market:
         Parts have no participant, security or reference in common. So they cannot disturb each
         other's matches, and a line's CUSIP tells which part caused it.
         """
-        most = min(len(self.participants), len(self._ranked), 36**2)
+        most = min(len(self.participants), len(self._dealing.ranked), 36**2)
         if not 0 <= index < of <= most:
             raise GatewayError(
                 f"This market has no part {index + 1} of {of}: it divides into at most {most}, "
@@ -107,17 +96,14 @@ class Market:
             )
         own = set(self.participants[index::of])
         dealers = [dealer for dealer in self.dealers if dealer.participant in own]
-        part = type(
-            self
-        ).over(
+        return self.over(
             self._seed + (index + 1) * 36**4,  # the two leading characters of each reference
-            self._ranked[index::of],
+            self._dealing.ranked[index::of],
             dealers,
             inter_dealer=self._inter_dealer,
             calendar=self._calendar,
+            offering_day=self._dealing.offering_day,
         )
-        part._offering_day = self._offering_day
-        return part
 
     def _set_up(
         self,
@@ -125,29 +111,22 @@ class Market:
         securities: list[Security],
         dealers: list[Dealer],
         inter_dealer: float,
-        calendar: BusinessCalendar | None,
+        calendar: BusinessCalendar,
+        offering_day: date,
     ) -> None:
         if not 0 <= inter_dealer <= 1:
             raise GatewayError("The share of inter-dealer trades must be from 0 to 1.")
         self.securities = securities
         self.dealers = dealers
-        self._traders = [dealer for dealer in dealers if not dealer.brokers_broker]
-        if not self._traders:
-            raise GatewayError("No dealer here trades with customers; import dealers first.")
-        self.participants = sorted({dealer.participant for dealer in self._traders})
         self._seed = seed
-        self._inter_dealer = inter_dealer if len(self._traders) > 1 else 0
-        self._calendar = calendar or BusinessCalendar()
+        self._calendar = calendar
         self._random = Random(f"trades {seed}")
-        self._ranked = [security for security in securities if _is_reportable(security)]
-        self._random.shuffle(self._ranked)
+        self._dealing = Dealing(self._random, securities, dealers, calendar, offering_day)
+        self.participants = self._dealing.participants
+        self._inter_dealer = inter_dealer if len(self._dealing.traders) > 1 else 0
         self._prefix = _base_36(seed, 6)
         self._serial = 0
         self._renumbered = False
-        self._offering_day = date.min
-        self._today = self._regular_settlement = date.min
-        self._tradable: list[Security] = []
-        self._offered: list[Security] = []
         self._recent: list[Side] = []
         self._street = Street(self._random, self._reference)
         self._lines: set[int] = set()  # hashes, which are a tenth of the size
@@ -178,10 +157,10 @@ class Market:
 
     def unmatched(self, now: datetime) -> Report:
         """Return an inter-dealer side that nothing will match."""
-        if len(self._traders) == 1:
+        if len(self._dealing.traders) == 1:
             raise GatewayError("An inter-dealer side needs two dealers; import another.")
         self._check_time(now)
-        side = self._trade(now, inter_dealer=True)
+        side = self._dealing.trade(now, inter_dealer=True)
         return self._street.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
@@ -202,30 +181,11 @@ class Market:
     def _check_time(self, now: datetime) -> None:
         if now.time() < OPEN_TIME:
             raise GatewayError(f"Nothing trades at {now:%H:%M}; move the clock past 06:00.")
-        if now.date() != self._today:
+        if now.date() != self._dealing.today:
             self._start_day(now.date())
 
     def _start_day(self, day: date) -> None:
-        if not self._calendar.is_business_day(day):
-            following = self._calendar.on_or_after(day)
-            raise GatewayError(f"{day} is not a business day; the next one is {following}.")
-        settlement = self._calendar.add(day, 1)
-        tradable, offered = [], []
-        for security in self._ranked:
-            settles = max(settlement, security.first_settlement_date or settlement)
-            if flow.years_to_redemption(security, settles) < _MIN_YEARS_TO_REDEMPTION:
-                continue
-            if day <= self._offering_day < (security.first_settlement_date or date.min):
-                if day < self._offering_day:
-                    continue  # to trade it now would make the offering day its second
-                offered.append(security)
-            tradable.append(security)
-        if not tradable:
-            raise GatewayError(
-                f"No security can trade on {day}; import municipal bonds that mature later."
-            )
-        self._today, self._regular_settlement = day, settlement
-        self._tradable, self._offered = tradable, offered
+        self._dealing.start_day(day)
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()
         self._street.start_day(day)
@@ -238,9 +198,9 @@ class Market:
         return f"{self._prefix}{self._serial:010X}"
 
     def _instruct(self, now: datetime) -> Report:
-        trade = self._trade(now, inter_dealer=self._random.random() < self._inter_dealer)
+        trade = self._dealing.trade(now, inter_dealer=self._random.random() < self._inter_dealer)
         if trade.contra and not self._street.is_free_for(trade):
-            trade = self._trade(now, inter_dealer=False)
+            trade = self._dealing.trade(now, inter_dealer=False)
         trade, shown = self._distinct(trade)
         if trade.comparison in (Comparison.BILATERAL, Comparison.SYNDICATE):
             return self._street.begin(trade, shown, now)
@@ -275,74 +235,6 @@ class Market:
             self._lines.remove(self._line_order.popleft())
         return True
 
-    def _dealer(self) -> Dealer:
-        return self._traders[int(len(self._traders) * self._random.random() ** 1.5)]
-
-    def _contra(self, dealer: Dealer) -> Dealer:
-        """Draw another dealer, with another participant if the market has one."""
-        while True:
-            contra = self._dealer()
-            apart = contra.participant != dealer.participant or len(self.participants) == 1
-            if apart and contra is not dealer:
-                return contra
-
-    def _trade(self, now: datetime, *, inter_dealer: bool) -> Side:
-        """Draw a trade with a customer, or the seller's side of one between dealers."""
-        random, chance = self._random, self._random.random
-        clock = now.hour * 3600 + now.minute * 60 + now.second
-        list_price = bool(self._offered) and clock < _LAST_LIST_PRICE_SALE and chance() < _NEW_ISSUE
-        if list_price:
-            security = random.choice(self._offered)
-        else:
-            security = self._tradable[int(len(self._tradable) * chance() ** 2.2)]
-        settlement = max(self._regular_settlement, security.first_settlement_date or date.min)
-        sale = inter_dealer or list_price or chance() < _SALES
-        par = flow.lot(random, security)
-        negotiated = not list_price and security.kind is not CouponKind.VARIABLE
-        pay = chance() if negotiated and not inter_dealer else 1.0
-        agency, ntbc = pay < _AGENCY, _AGENCY <= pay < _AGENCY + _NTBC
-
-        percent = flow.fair_yield(security, self._today)
-        commission_rate = None
-        if negotiated:
-            percent += random.gauss(0, 0.012)
-            margin = flow.half_spread(random, par)
-            if agency:  # the same margin, charged openly
-                years = flow.years_to_redemption(security, settlement)
-                commission_rate = margin * min(years, 4)
-            elif not (ntbc or inter_dealer):
-                percent += -margin if sale else margin
-
-        second, late = self._time_of_trade(clock, may_be_late=not list_price)
-        dealer, comparison = self._dealer(), None
-        if inter_dealer:
-            comparison = Comparison.QSR if chance() < _QSR else Comparison.BILATERAL
-        return Side(
-            dealer=dealer,
-            contra=self._contra(dealer) if inter_dealer else None,
-            comparison=Comparison.SYNDICATE if inter_dealer and list_price else comparison,
-            security=security,
-            sale=sale,
-            traded=datetime.combine(self._today, time()) + timedelta(seconds=second),
-            settlement=settlement,
-            par=par,
-            price_mils=flow.price_mils(security, settlement, percent),
-            commission_rate=commission_rate,
-            weighted_price=negotiated and not inter_dealer and chance() < _WEIGHTED,
-            list_price=list_price,
-            ntbc=ntbc,
-            late=late,
-        )
-
-    def _time_of_trade(self, clock: int, *, may_be_late: bool) -> tuple[int, bool]:
-        """Return the second of the day for a trade reported at `clock`, and whether it is late."""
-        random = self._random
-        latest = min(clock - _LATE_AFTER_SECONDS, _LAST_LATE_TRADE)
-        if may_be_late and latest >= _FIRST_LATE_TRADE and random.random() < _LATE:
-            return max(latest - int(random.expovariate(1 / 1800)), _FIRST_LATE_TRADE), True
-        delay = min(int(random.lognormvariate(2.2, 1.3)), _MAX_PROMPT_DELAY_SECONDS)
-        return max(_FIRST_TRADE, min(clock - delay, _LAST_TRADE)), False
-
     def _correction(self, now: datetime) -> Report | None:
         draw = self._random.random()
         if draw >= _MODIFIED + _CANCELLED or not self._recent:
@@ -355,7 +247,7 @@ class Market:
         if action is MODIFY:
             if trade.contra:  # a locked-in trade can be cancelled, but its terms are frozen
                 return None
-            trade = self._corrected(trade)
+            trade = self._dealing.corrected(trade)
         if not self._claim(shown := trade.shown(action)):
             return None
         if action is CANCEL:
@@ -364,29 +256,7 @@ class Market:
             self._recent[index] = trade
         return trade.report(action, self._reference(), now, shown)
 
-    def _corrected(self, trade: Side) -> Side:
-        """Change the price or the par, in a way that the feed shows."""
-        random = self._random
-        fixed_price = trade.list_price or trade.security.kind is CouponKind.VARIABLE
-        if fixed_price or random.random() < 0.4:
-            while (par := flow.lot(random, trade.security)) == trade.par or par > MASKED_OVER:
-                pass
-            return replace(trade, par=par)
-        years = flow.years_to_redemption(trade.security, trade.settlement)
-        mils = random.randint(1, max(1, int(40 * min(years, 5))))
-        return replace(trade, price_mils=trade.price_mils + random.choice((-mils, mils)))
-
 
 def _base_36(number: int, places: int) -> str:
     alphabet = digits + ascii_uppercase
     return "".join(alphabet[number // 36**place % 36] for place in reversed(range(places)))
-
-
-def _is_reportable(security: Security) -> bool:
-    """Tell whether a plain customer report in this security would be clean."""
-    return (
-        security.market is reference.Market.MUNI
-        and not security.deleted
-        and security.kind is not CouponKind.DEFAULTED
-        and is_valid_cusip(security.cusip)
-    )
