@@ -14,8 +14,8 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
 
-from feedhandler.cli.options import DATE, connection_options, discard_output, run, version_option
-from feedhandler.cli.output import replacing
+from feedhandler.cli.options import DATE, connection_options, run, version_option
+from feedhandler.cli.output import fail_to_write, replacing
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.web_client import WebError
 from protocol.feed import LineReader
@@ -66,13 +66,8 @@ def fetch(
     except KeyboardInterrupt:
         raise click.ClickException(f"Stopped before {name} was whole: fetch it again.") from None
     except OSError as error:
-        if path is None:
-            discard_output()
-            if isinstance(error, BrokenPipeError):
-                return
-        raise click.ClickException(
-            f"Cannot write {path or name} ({error.strerror}): make room, or give another --output."
-        ) from None
+        fail_to_write(path, error)
+        return
     if path and replaceable:
         click.echo(path)
     if undecodable:

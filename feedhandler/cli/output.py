@@ -1,4 +1,4 @@
-"""Where the store's commands write: a file that appears whole, a pipe, and a progress bar."""
+"""Where commands write: a file that appears whole, a pipe, and a progress bar."""
 
 import os
 import secrets
@@ -53,14 +53,19 @@ def destination(path: Path | None) -> Iterator[IO[bytes]]:
             with path.open("wb") if is_stream else replacing(path) as file:
                 yield file
     except OSError as error:
-        if path is None:
-            discard_output()
-            if isinstance(error, BrokenPipeError):
-                return
-        raise click.ClickException(
-            f"Cannot write {path or 'the output'} ({error.strerror or error}): "
-            "make room, or write elsewhere."
-        ) from None
+        fail_to_write(path, error)
+
+
+def fail_to_write(path: Path | None, error: OSError) -> None:
+    """Raise the failure as a sentence, unless it is only that standard output's reader has gone."""
+    if path is None:
+        discard_output()
+        if isinstance(error, BrokenPipeError):
+            return
+    raise click.ClickException(
+        f"Cannot write {path or 'the output'} ({error.strerror or error}): "
+        "make room, or write elsewhere."
+    ) from None
 
 
 @contextmanager
