@@ -1,4 +1,4 @@
-"""The public interface as lines of text, one promise a line.
+"""The public interface and the stored records as lines of text, one promise a line.
 
 `python -m tests.release.pins` adds what is new to the files in `pinned/`, and never removes a line.
 A callable's or command's own line names all that it requires, so a new required argument changes
@@ -15,14 +15,20 @@ from types import ModuleType, SimpleNamespace, UnionType
 
 import click
 import msgspec
+from msgspec import NODEFAULT
 
 import feedhandler
 import protocol
 from feedhandler.cli import main as rtrs_feed
 from gateway import dealer
 from gateway.cli import main as rtrs_gateway
+from gateway.cluster.records import Record
+from gateway.core.effects import Batch
+from gateway.core.state import Counter
 from gateway.dealer.cli import main as rtrs_dealer
+from gateway.dealer.trace.reports import Draft
 from gateway.metrics import Metrics
+from gateway.site.archive import Manifest
 from gateway.site.settings import Settings
 from gateway.web.app import make_app
 from gateway.web.portal.door import Portal
@@ -215,7 +221,39 @@ def routes():
         yield from (f"{route.path} {method}" for method in route.methods - {"HEAD"})
 
 
-KINDS = {kind.__name__: kind for kind in (python, commands, settings, routes)}
+def records():
+    """A store omits defaults and ignores unknown fields, so a change here would be silent."""
+    waiting = list(msgspec.inspect.multi_type_info([Batch, Record, Counter, Draft, Manifest]))
+    seen = set()
+    while waiting:
+        kind = waiting.pop()
+        if id(kind) in seen:
+            continue
+        seen.add(id(kind))
+        if isinstance(kind, msgspec.inspect.EnumType):
+            yield from (f"{kind.cls.__name__} may be {one.value!r}" for one in kind.cls)
+        elif hasattr(kind, "fields"):
+            yield from describe_record(kind)
+            waiting += [field.type for field in kind.fields]
+        else:
+            waiting += [*getattr(kind, "types", ()), *getattr(kind, "item_types", ())]
+            parts = ("item_type", "key_type", "value_type")
+            waiting += [getattr(kind, part) for part in parts if hasattr(kind, part)]
+
+
+def describe_record(kind):
+    name, in_order = kind.cls.__name__, getattr(kind, "array_like", True)
+    required = [field.encode_name for field in kind.fields if field.required]
+    shape = f"[{', '.join(required)}]" if in_order else f"{{{', '.join(sorted(required))}}}"
+    yield f"{name} needs {shape}" + (f" as {kind.tag}" if getattr(kind, "tag", None) else "")
+    for position, field in enumerate(kind.fields, 1):
+        if not field.required:
+            default = field.default_factory() if field.default is NODEFAULT else field.default
+            text = msgspec.json.encode(default).decode()
+            yield f"{name}.{field.encode_name} = {text}" + f" as item {position}" * in_order
+
+
+KINDS = {kind.__name__: kind for kind in (python, commands, settings, routes, records)}
 
 
 def pinned(kind):
