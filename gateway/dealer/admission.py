@@ -11,6 +11,7 @@ from gateway.dealer.entries import Entry
 from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.spool import Spool
 from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
+from gateway.dealer.xrefs import dealer_of, is_entry, require_own_trades
 from gateway.errors import GatewayError
 
 
@@ -37,11 +38,12 @@ def admit(
             spool.remove(entry)
 
         admitted: dict[str | None, Entry | Outcome] = {}
-        added: dict[str, AnyReport] = {}  # by X-REF
+        added = _Added(reports)
         for report in reports:
             if report.reference not in admitted:
                 before = known[report.reference]
                 admitted[report.reference] = _admit(spool, report, before, added, today)
+        require_own_trades(spool, [one for one in admitted.values() if isinstance(one, Entry)])
     for entry in dropped:
         warn(f"Dropped {_name(entry.report)}, which an earlier run left unsent.")
     return [admitted[report.reference] for report in reports]
@@ -110,15 +112,36 @@ def _superseded(
     return [one for one in left if one.id in corrected or one.report.source in run_again]
 
 
+class _Added:
+    """The reports of this run that are new to the spool."""
+
+    def __init__(self, run: Sequence[AnyReport]) -> None:
+        self._by_xref: dict[str, dict[str | None, AnyReport]] = {}
+        self._entered = {(dealer_of(one), one.shown_xref) for one in run if is_entry(one)}
+
+    def add(self, report: AnyReport) -> None:
+        for xref in report.xrefs:
+            self._by_xref.setdefault(xref, {})[dealer_of(report)] = report
+
+    def ahead_of(self, report: AnyReport) -> AnyReport | None:
+        """Two dealers may use one X-REF (v3.0 section 4.3.2), if each enters its own trade."""
+        own = dealer_of(report)
+        for xref in report.xrefs:
+            for dealer, added in self._by_xref.get(xref, {}).items():
+                if dealer == own or (own, xref) not in self._entered:
+                    return added
+        return None
+
+
 def _admit(
     spool: Spool,
     report: AnyReport,
     known: Entry | Outcome | None,
-    added: dict[str, AnyReport],
+    added: _Added,
     today: date | None,
 ) -> Entry | Outcome:
     day, keeps_its_day = today, False
-    ahead = next((added[xref] for xref in report.xrefs if xref in added), None)
+    ahead = added.ahead_of(report)
     if isinstance(report, TraceReport) and report.afresh and known and _is_dead_end(known):
         if isinstance(known, Entry):
             spool.remove(known)
@@ -145,7 +168,7 @@ def _admit(
             f"{report.place} has the SEME of a different report in the spool: "
             "give it a new one, or use --new-reference."
         )
-    added |= dict.fromkeys(report.xrefs, report)
+    added.add(report)
     entry = spool.add(report, day)
     entry.day_is_a_guess = isinstance(report, TraceReport) and not keeps_its_day
     return entry

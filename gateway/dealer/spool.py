@@ -152,6 +152,11 @@ class Spool:
         )
         return {number for (number,) in self._execute(query, (entry.id,))}
 
+    def earlier_reports(self, entry: Entry) -> list[Entry]:
+        """Return the reports that came before this one under its X-REF, the latest first."""
+        condition = "id < ? AND xref = ? ORDER BY id DESC"
+        return self._entries(condition, entry.id, entry.report.shown_xref)
+
     def has_accepted_later(self, entry: Entry) -> bool:
         later = (self._entries("id = ?", one)[0] for one in self.later_reports(entry))
         return any(one.sent and one.outcome().status is not Status.REFUSED for one in later)

@@ -114,3 +114,49 @@ def test_pruning_keeps_what_is_unanswered_or_unseen_and_a_receipt_for_the_rest(s
     assert take(spool, report(xref="LATER", traded=datetime(2026, 3, 3, 9)))[0].id
     spool.keep([b"seen"])  # it was pruned, so it is new again
     assert len(spool.unshown(9)) == 4
+
+
+FRIDAY = datetime(2026, 2, 27, 9, 25)
+
+
+@pytest.mark.parametrize(
+    "correction", [CANCEL, report(action=Action.MODIFY, xref="B", previous_xref="XREF0001")]
+)
+@pytest.mark.parametrize("instruct_was_refused", [False, True])
+def test_a_correction_cannot_fall_on_another_days_trade_with_its_xref(
+    spool, correction, instruct_was_refused
+):
+    finish(spool, report(traded=FRIDAY))
+    if instruct_was_refused:
+        finish(spool, NEW, "AFFM//NAFI", "X01G")
+    with pytest.raises(GatewayError, match="X-REF of a trade of another date"):
+        take(spool, NEW, correction)
+    assert waiting(spool) == []
+    assert take(spool, NEW, report(action=Action.CANCEL, control_number="2026022700000001"))
+
+
+@pytest.mark.parametrize(
+    "history",
+    [
+        [(report(traded=FRIDAY),), (report(traded=FRIDAY, action=Action.CANCEL),)],
+        [(report(traded=FRIDAY), "AFFM//NAFI", "X51E")],
+        [(report(traded=FRIDAY, dealer="EFGH"),)],
+        [(EDITED,)],
+    ],
+    ids=["cancelled", "refused", "another dealer's", "the same day's"],
+)
+def test_a_correction_goes_if_no_other_days_trade_has_its_xref(spool, history):
+    for earlier in history:
+        finish(spool, *earlier)
+    take(spool, NEW, CANCEL)
+    assert waiting(spool) == [NEW.reference, CANCEL.reference]
+
+
+def test_two_dealers_may_share_an_xref_in_a_blotter_that_grows(spool):
+    finish(spool, NEW)
+    finish(spool, CANCEL)
+    other = report(dealer="EFGH")
+    with pytest.raises(GatewayError, match="later report"):
+        take(spool, other, CANCEL)  # this one is the first row, edited
+    take(spool, other, NEW, CANCEL)
+    assert waiting(spool) == [other.reference]
