@@ -29,8 +29,7 @@ def decide(turn: Turn, entry: JournalEntry, envelope: Envelope) -> int:
     Raises `Rejection` or `CtciError`, having changed nothing but the station's sequence.
     """
     mpid = post.acting_for(turn.state, entry.account, envelope.originator)
-    station = mpid if mpid == entry.account else f"{entry.account}/{mpid}"
-    sequences.take(turn, station, envelope.sequence)
+    sequences.take(turn, sequences.station_of(entry.account, mpid), envelope.sequence)
     text = read_text(envelope)
     is_business_day = turn.policy.calendar.is_business_day(turn.now.date())
     if not (is_business_day and OPEN_TIME <= turn.now.time() <= SYSTEM_CLOSE_TIME):

@@ -12,6 +12,11 @@ from protocol.ctci import MAX_SEQUENCE
 _LONGEST_STEP = 1000  # a number further ahead than this is taken to be behind, if it can be
 
 
+def station_of(account: str, mpid: str) -> str:
+    """Each client of a service bureau has a count of its own."""
+    return mpid if mpid == account else f"{account}/{mpid}"
+
+
 def take(turn: Turn, station: str, sequence: int) -> None:
     state, today = turn.state.trace, turn.now.date()
     last = state.last_position(station, today)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -92,11 +92,8 @@ def build(
     statuses = {outcome.status for outcome in outcomes}
     if statuses - {Status.SATISFACTORY, Status.QUESTIONABLE}:
         raise GatewayError("Nothing was written: correct the reports above.")
-    to_rtrs, to_trace = of_one_system(reports)
-    numbered = (one.sequence for one in outcomes if one.report.from_blotter or new_reference)
-    first = next(numbered, None) or 1
-    messages = dealer.as_messages(to_trace, checked.at.date(), first)
-    written = dealer.write_reports([*to_rtrs, *messages], output, password)
+    _, to_trace = of_one_system(reports)
+    written = dealer.write_reports(list(_as_checked(checked)), output, password)
     tell(f"Wrote {len(written)} to {output}: send them in the order of their names.")
     if to_trace:
         tell(
@@ -110,6 +107,26 @@ def build(
         tell("Their headers have no password: set RTRS_PASSWORD, unless your link adds it.")
     if Status.QUESTIONABLE in statuses:
         raise SystemExit(1)
+
+
+def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
+    """Yield the messages that were rehearsed, each once, under the numbers that were shown."""
+    seen = set()
+    for outcome in checked.outcomes:
+        report = outcome.report
+        if report.reference in seen:
+            continue
+        seen.add(report.reference)
+        if not isinstance(report, dealer.TraceReport):
+            yield report
+        elif outcome.sequence is None:
+            # Written, it could be doubled. Left out, it is lost if the site was only a rehearsal.
+            raise GatewayError(
+                f"Nothing was written: the site has accepted {report.place}, and would take it "
+                "again as a new report. Leave it out, or omit --site if your link goes elsewhere."
+            )
+        else:
+            yield from dealer.as_messages([report], checked.at.date(), outcome.sequence)
 
 
 @click.command()

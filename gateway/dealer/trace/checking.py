@@ -13,6 +13,7 @@ from msgspec import structs
 from gateway.core.policy import Policy
 from gateway.core.trace import records
 from gateway.core.trace.post import is_firm
+from gateway.core.trace.sequences import station_of
 from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.scratch import RESEND, Scratch
 from gateway.dealer.spool import Spool
@@ -58,7 +59,9 @@ def rehearse(
             if not is_firm(site, account):
                 raise GatewayError(f"{account} is no firm's account at the site: give --user.")
             known = _recall(spool, store, reports)
-            if last := site.trace.last_position(account, today):
+            firms = {account, *(one.trade.rpid for one in reports if one.trade)}
+            stations = (station_of(account, mpid) for mpid in firms)
+            if last := max(site.trace.last_position(one, today) for one in stations):
                 spool.set_last_sequence(today, (last - 1) % ctci.MAX_SEQUENCE + 1)
         rehearsal = _Rehearsal(scratch, below, spool, account, today, sequence, Resends(known))
         rehearsal.may_be_a_bureau = user is not None

@@ -115,9 +115,15 @@ def _is_same_trade(known: Standing, row: Draft) -> bool:
 
 
 def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> list[TraceReport]:
-    """Number the rows from `sequence`, for a firm's own link, where we see no replies."""
-    messages = []
+    """Number the rows from `sequence`, for a firm's own link, where we see no replies.
+
+    A report that is given twice makes one message: under two numbers it would be two trades.
+    """
+    messages, seen = [], set()
     for report in reports:
+        if report.reference in seen:
+            continue
+        seen.add(report.reference)
         if report.from_blotter or (report.afresh and not report.fault):
             row = report.content
             if isinstance(row, Draft):

@@ -3,7 +3,10 @@ import pytest
 from gateway.core.reference import Role
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS
 from tests.support import sites
+from tests.support.rig import make_rig
 from tests.support.trace import FLOATER, PASSWORD
+
+__all__ = ["make_rig"]
 
 
 @pytest.fixture(scope="package")

@@ -5,12 +5,13 @@ from datetime import datetime, time
 import pytest
 
 from gateway.core.trace.rules import REASONS
-from gateway.dealer import GatewayError, TraceReport, check, read_reports
+from gateway.dealer import GatewayError, TraceReport, as_messages, check, read_reports
+from gateway.dealer.checking import check_against
 from gateway.dealer.trace.advice import ADVICE, Withheld
 from protocol import ctci
 from tests.gateway.dealer.samples import AT, report, run
 from tests.gateway.dealer.trace.samples import BLOTTER, blotter, message, reasons, write_blotter
-from tests.support.trace import cancel, floating, no_was, wrap
+from tests.support.trace import Firms, cancel, entry, floating, no_was, wrap
 
 
 def test_every_reason_has_a_cause_and_a_cure():
@@ -112,3 +113,23 @@ def test_built_messages_are_reconciled_with_replies_in_any_order(tmp_path):
     assert rows[0] == ["satisfactory", "R1", "0041", "1000000009"]
     assert [row[0] for row in rows[1:]] == ["refused", "unanswered"]
     assert "answer none of these: 1." in result.stderr
+
+
+def test_build_writes_a_row_that_two_files_share_once_under_the_number_shown(tmp_path):
+    morning = write_blotter(tmp_path / "morning.csv", {})
+    (tmp_path / "noon.ctci").write_bytes(message(7, reference="R2"))
+    day = write_blotter(tmp_path / "day.csv", {}, {"reference": "R3"})
+    files, out = (morning, tmp_path / "noon.ctci", day), tmp_path / "out"
+    assert run("build", *files, "--output", out, "--at", AT.isoformat()).exit_code == 0
+    built = [(one.shown_xref, one.content.sequence) for one in read_reports(out)]
+    assert built == [("R1", 1), ("R2", 7), ("R3", 8)]
+    numbered = as_messages(read_reports(morning, day), AT.date(), 1)
+    assert [one.shown_xref for one in numbered] == ["R1", "R3"]
+
+
+def test_a_bureaus_rows_are_numbered_on_from_its_clients_counts(make_rig, tmp_path):
+    rig = make_rig()
+    Firms(rig).put(wrap(entry(), 5, "XYZA"), "BURO")
+    rows = blotter(tmp_path, {"rpid": "XYZA", "cpid": "C"})
+    (outcome,) = check_against(rig.connection, rig.policy, rows, AT, "BURO").outcomes
+    assert (reasons([outcome]), outcome.sequence) == (["satisfactory"], 6)

@@ -109,6 +109,10 @@ def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
     checked = dealer.check(sent, site=desk.gateway.site.folder).outcomes
     assert reasons(checked) == [GOOD] * 7 + ["ALREADY REPORTED"]
     assert [one.note for one in checked[:7]] == [RESEND] * 7
+    out = desk.folder / "out"
+    built = run("build", BLOTTER, "--site", desk.gateway.site.folder, "--output", out)
+    assert (built.exit_code, out.exists()) == (1, False)
+    assert "the site has accepted" in built.stderr
     with pytest.raises(GatewayError, match="use a participant's account"):
         desk.submit([report()])
 
