@@ -20,6 +20,7 @@ from protocol import ctci
 from protocol.ctci import values
 
 _Terms = ctci.Accepted | ctci.Corrected
+_OUTLINE = ("rpid", "cusip", "side", "volume", "execution_time")
 
 
 class ImageStatus(StrEnum):
@@ -115,9 +116,16 @@ class Image:
     def trades(self) -> list[ImageTrade]:
         """Return every trade whose terms have come, ended or not, by control number."""
         standing = [one for key, one in self._terms.items() if key not in self._endings]
-        undone = {(one.mpid, one.trade.memo) for one in standing if one.trade.reversal}
+        undone = {(one.mpid, one.trade.memo) for one in standing if self._names_its_trade(one)}
         undone.update(_undone_by_terms(standing))
         return [self._trade(key, key in undone) for key in sorted(self._terms)]
+
+    def _names_its_trade(self, reply: _Terms) -> bool:
+        """TRACE takes a reversal with a mistyped number, which a later trade may be given."""
+        named = self._terms.get((reply.mpid, reply.trade.memo)) if reply.trade.reversal else None
+        return named is not None and all(
+            getattr(named.trade, name) == getattr(reply.trade, name) for name in _OUTLINE
+        )
 
     def missing(self) -> list[str]:
         """Return the control numbers that were cancelled or replaced, but never given."""

@@ -99,3 +99,9 @@ def test_a_contra_finds_what_a_reversal_undoes_by_its_terms_but_never_guesses():
     assert statuses({}, {"side": "B"}, friday, undo, {}) == ["reversed"] + ["open"] * 4
     assert statuses({}, {}, undo) == ["open"] * 3
     assert statuses({}, {}, undo, undo) == ["reversed"] * 2 + ["open"] * 2
+
+
+def test_a_reversal_with_a_mistyped_number_undoes_no_later_trade_of_that_number():
+    reversal = entered("1000000002", reversal="R", memo="1000000003")
+    replies = (entered("1000000001"), reversal, entered("1000000003", execution_time="101500"))
+    assert {one.status for one in Image(map(ctci.encode_reply, replies)).trades()} == {"open"}
