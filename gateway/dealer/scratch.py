@@ -12,7 +12,7 @@ from typing import Any, cast
 
 from gateway.core.decide import decide
 from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyKept, ReplyQueued
-from gateway.core.inputs import Input, Report
+from gateway.core.inputs import Input, Report, SimulateContra
 from gateway.core.instants import instant_of
 from gateway.core.policy import Policy
 from gateway.core.records import Day, Side
@@ -112,6 +112,8 @@ class Scratch:
             queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))
             replies = [reply.payload for reply in queued if reply.account == account]
             self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
+            while (side_id := self._store.first_to_simulate()) is not None:
+                self.decide(SimulateContra(side_id))
             return replies
         if first in self._replies or self._site is None:
             return self._replies[first]

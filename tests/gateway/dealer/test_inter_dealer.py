@@ -1,7 +1,15 @@
 import asyncio
+from contextlib import closing
 from dataclasses import replace
 
+import pytest
+
+from gateway.core.policy import Policy, RttmSettings
+from gateway.core.reference import Dealer
 from gateway.dealer import Action, Kind, Side, check, read_reports, submit
+from gateway.dealer.checking import check_against
+from gateway.site.commands import import_records
+from gateway.store import database
 from protocol.iso15022 import decode_mt518
 from tests.gateway.dealer.samples import AT, PRINCIPAL, STREET, codes, report, statuses
 from tests.gateway.dealer.test_sending import login_to, rows
@@ -68,6 +76,16 @@ def test_check_foretells_what_submit_gets_from_rttm_and_rtrs(serve, tmp_path):
     mail = rows(gateway, "SELECT payload FROM replies WHERE account = '1563'")
     (advice,) = [decode_mt518(one) for (one,) in mail if b"PROC/GSCC/NAFI" in one]
     assert (advice.xref, advice.dk_reason) == ("ODD", "E005")
+
+
+@pytest.mark.parametrize(("contra", "earned"), [("match", []), ("ignore", ["Q06A"])])
+def test_check_plays_the_sites_simulated_contra_party(new_site, contra, earned):
+    import_records(new_site, [Dealer("AWAY", "0777")])
+    terms = STREET | {"contra_participant": "0777", "contra_dealer": "AWAY"}
+    reports = [report(xref="A", **terms), report(xref="R", side=Side.BUY, reverses="A", **terms)]
+    policy = Policy(rttm=RttmSettings(simulated_contra=contra))
+    with closing(database.open_for_reading(new_site.store_file)) as store:
+        assert codes(check_against(store, policy, reports, AT, None).outcomes) == [[], earned]
 
 
 def blotter(path, parties, *trades):
