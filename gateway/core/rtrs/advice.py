@@ -207,9 +207,9 @@ E010 | parties | The buyer is an unknown participant, or is the report's own sid
 E011 | parties | The seller is an unknown participant, or is the report's own side and not the
     sender
     | Check the seller's NSCC number and BUSE
-E013 | transaction_type | TRTR, with TTCO and ITYP, names no kind of report, or a buyer submits a
-    takedown
-    | Use one of the kinds of inter-dealer report
+E013 | transaction_type | TRTR, with TTCO and ITYP, names no kind of report, a buyer submits a
+    takedown, or the sender is not approved for QSR trades or takedowns
+    | Use one of the kinds of inter-dealer report that you may submit
 E017 | parties | The buyer's symbol is not one to five letters or digits
     | Correct its CORR
 E018 | parties | The seller's symbol is not one to five letters or digits
@@ -220,8 +220,8 @@ E202 | market | The market is not OTMU
     | Send OTMU in field 94B
 E203 | target_type | TTCO does not suit TRTR
     | Use TSQS with TRLK, and TTQS with CASH
-E206 | issue_type | ITYP does not suit TRTR, or a buyer submits a takedown
-    | Use SY with TRDC as the seller, and TS with CASH
+E206 | issue_type | ITYP does not suit TRTR
+    | Use SY with TRDC, and TS with CASH
 E207 | settlement_adjustment | SDAD is malformed
     | Give a number of days
 E208 | settlement_type | The settlement type is unknown

@@ -75,7 +75,7 @@ INVALID TIME | execution_time | The time is not on the clock | Give Eastern time
 EXECUTION TIME GREATER THAN TRADE REPORT TIME | execution_time | The trade's time has not yet come | Give Eastern time, or report an earlier day's trade as-of
 INVALID DATE | trade_date | The date is not on the calendar | Give it as MMDDYYYY
 INVALID TRADE DATE | trade_date | The date is no business day, or is on a trade that is not as-of | Correct the date, or the as-of flag
-INVALID AS-OF DATE | trade_date | An as-of trade or reversal must be of an earlier day, within a year | Correct the date or, on a simulated clock, give the gateway's with --date
+INVALID AS-OF DATE | trade_date | An as-of trade or reversal must be of an earlier day, within a year | Correct the date or, if check or build assumed the wrong day, give --at
 INVALID SPECIAL TRADE INDICATOR | special_price | The flag is neither Y nor blank | Give Y for a price away from the market
 INVALID SPECIAL TRADE INDICATOR/SPECIAL MEMO | special_memo | A special price and its memo go together | Give both, or neither
 INVALID CONTRA BRANCH SEQUENCE NUMBER | contra_branch | It holds more than capitals, digits and embedded spaces | Correct it, or leave it out
