@@ -96,6 +96,20 @@ def test_s6_a_dealers_correction_goes_to_rtrs_alone(gateway, browser, smtp):
     assert "S6" in wait_for_mail(smtp, mails)
 
 
+def test_no_report_is_too_wide_for_a_phone(gateway, browser):
+    put_customer(gateway, "WIDE", par="4999000,", spxr="M020")
+    put_customer(gateway, "WIDE", par="4998000,", spxr="M020", record="MDFC")
+    hidden = "table => table.parentNode.scrollWidth - table.parentNode.clientWidth"
+    for user, paths in (
+        ("vendor", ("tape", f"security?cusip={CUSIP}")),
+        ("regulator", ("audit", "changes", "prices", "compliance")),
+    ):
+        page = browser(gateway, user, width=390)
+        for path in paths:
+            page.goto(f"https://{gateway.host}:{gateway.ports['web']}/portal/{path}")
+            assert page.locator("table").evaluate(hidden) == 0, path
+
+
 def test_the_tape_follows_the_feed_in_a_browser(gateway, browser):
     """Last, since it moves the clock."""
 
