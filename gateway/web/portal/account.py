@@ -17,6 +17,7 @@ from gateway.web.portal.visit import Problem, Visit, redirect
 
 _OWN_PAGE = re.compile(r"/portal/([\w-]+/?)*+(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
 _THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."
+_UNSENT = "Your last form was not taken, because your session had ended. It must be sent again."
 _SHORTEST_PASSWORD = 8
 
 
@@ -44,16 +45,19 @@ async def _check(visit: Visit, name: str, password: str) -> Account:
 async def log_in(visit: Visit) -> Response:
     wanted = visit.query("next") if _OWN_PAGE.fullmatch(visit.query("next")) else HOME
     name, error, status = visit.field("name").strip(), None, 200
+    unsent = _UNSENT if visit.query("unsent") else None
     if visit.is_post:
         try:
             visit.log_in(await _check(visit, name, visit.field("password")))
+            if unsent:
+                visit.tell(unsent, "bad")
         except LoginFailed:
             error, status = "The name or the password is wrong, or the account is disabled.", 403
         except LoginThrottled:
             error, status = _THROTTLED, 429
     if visit.session and not error:
         return redirect(wanted)
-    return visit.render("login.html", status, name=name, error=error)
+    return visit.render("login.html", status, name=name, error=error or unsent)
 
 
 async def log_out(visit: Visit) -> Response:

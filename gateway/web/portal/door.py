@@ -81,12 +81,16 @@ class Portal:
         if page.roles != PUBLIC:
             if visit.session is None:
                 wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
-                query = f"?{urlencode({'next': wanted})}" if "GET" in page.methods else ""
-                return redirect(LOGIN + query)
+                query = {"next": wanted} if "GET" in page.methods else {}
+                if visit.is_post and page.path != LOGOUT:
+                    query["unsent"] = "1"
+                return redirect(f"{LOGIN}?{urlencode(query)}" if query else LOGIN)
             if not page.admits(visit.account):
                 self._gateway.metrics.refuse("not_entitled", user=visit.account.name)
                 raise Problem(403, "Not for this account", "Your account may not open this page.")
             if visit.password_seconds <= 0 and page.path not in (PASSWORD, LOGOUT):
+                if visit.is_post:
+                    visit.tell("That form was not taken. Change your password, and redo it.", "bad")
                 return redirect(PASSWORD)
             if why_not := visit.why_unavailable(page):
                 raise why_not

@@ -9,7 +9,7 @@ from starlette.responses import Response
 from gateway.core.instants import instant_of, wall_time
 from gateway.core.records import SideKind, Stage, Status
 from gateway.store.queries.sides import SideSearch
-from gateway.web.portal.dealers import reading, wording
+from gateway.web.portal.dealers import advice, reading, wording
 from gateway.web.portal.dealers.sheets import TRADE_KINDS
 from gateway.web.portal.visit import Problem, Visit
 from protocol.business_days import CLOSE_TIME
@@ -82,6 +82,7 @@ async def trades(visit: Visit) -> Response:
         ],
         kinds={key: text for key, (text, _) in _KINDS.items()},
         is_narrowed=any(map(visit.query, ("find", "kind", "dealer", "from", "to"))),
+        reasons=advice.reasons,
         wording=wording,
     )
 
@@ -96,7 +97,7 @@ async def trade(visit: Visit) -> Response:
         "dealers/trade.html",
         record=record,
         allowed=reading.changes_allowed(visit.account, record.side, today),
-        reasons=wording.reasons(record.side, gateway.settings.rules.codes),
+        reasons=advice.reasons(record.side, gateway.settings.rules.codes),
         wording=wording,
     )
 

@@ -27,11 +27,19 @@ from gateway.dealer.trades import InvalidTrade
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import StoredState
 from gateway.web.portal.dealers import messages, reading, sheets
+from gateway.web.portal.dealers.advice import Reason, on_screen, reasons
 from gateway.web.portal.dealers.sheets import Layout, Sheet, Values
-from gateway.web.portal.dealers.wording import Reason, describe, match_data, on_screen, reasons
+from gateway.web.portal.dealers.wording import describe, match_data
 from protocol.iso15022 import MT515, MessageError, encode_mt515
 
 _NOTHING_TO_CURE = ("N913", "S90A")
+_SUSPECTS = {
+    **dict.fromkeys(("E010", "E011"), ("contra_participant",)),
+    **dict.fromkeys(("E013", "E206"), ("kind",)),
+    **dict.fromkeys(("QZ03", "QZ04"), ("venue_condition",)),
+    "Q55F": ("deadline_condition",),
+    "U55F": ("deadline_condition", "venue_condition"),
+}
 _SHEETS = {SideKind.CUSTOMER: Sheet.CUSTOMER, SideKind.IDRO: Sheet.IDRO}
 
 
@@ -77,8 +85,14 @@ class Filled:
     def show(self, findings: tuple[Finding, ...]) -> None:
         for one in on_screen(findings):
             if one.code not in _NOTHING_TO_CURE:
-                column = "contra_participant" if one.code in ("E010", "E011") else one.column
-                self.blame(column, f"{one.cause}. {one.cure} ({one.code}).")
+                self.blame(self._field_of(one), f"{one.cause}. {one.cure} ({one.code}).")
+
+    def _field_of(self, finding: Finding) -> str | None:
+        """The form has three fields for the one indicator. Blame the first that could be wrong."""
+        if finding.code in _SUSPECTS:
+            suspects = _SUSPECTS[finding.code]
+            return next((name for name in suspects if self.values.get(name) != "0"), suspects[0])
+        return finding.column
 
 
 class Closed(NamedTuple):

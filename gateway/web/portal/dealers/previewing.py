@@ -22,7 +22,7 @@ from gateway.dealer.outcomes import Finding, Outcome, Status
 from gateway.dealer.reports import Report
 from gateway.errors import GatewayError
 from gateway.reference_files.text import read_lines
-from gateway.web.portal.dealers.wording import on_screen
+from gateway.web.portal.dealers.advice import on_screen
 from protocol.iso15022 import parse_amount
 
 MOST_ROWS = 20_000  # which a worker rehearses well within its time
@@ -89,20 +89,23 @@ def preview(
 
 
 def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
-    """Refuse what follows a refused New, or it could change another trade with the same X-REF."""
+    """Refuse what follows a refused New or renaming: its X-REF may be another trade's."""
     refused: dict[tuple[str | None, str], int] = {}  # the row, by dealer and X-REF
     for outcome in outcomes:
         report = outcome.report
         assert isinstance(report, Report) and report.message
         message = report.message
         own = message.party("SELL" if message.buy_sell == "SELL" else "BUYR")
-        names = [(own.dealer if own else None, xref) for xref in report.xrefs]
+        dealer = own.dealer if own else None
+        names = [(dealer, xref) for xref in report.xrefs]
         row = next((refused[name] for name in names if name in refused), None)
         if message.record_type == "INST":
             row = report.line if outcome.status is Status.REFUSED else None
         elif row:
             held = Finding("", f"Its trade's row, {row}, is refused", "Mend that", report.line)
             outcome = replace(outcome, status=Status.REFUSED, findings=(held,))
+        elif outcome.status is Status.REFUSED and len(names) > 1:
+            names, row = [(dealer, message.xref or "")], report.line
         for name in names:
             if row:
                 refused[name] = row

@@ -1,6 +1,7 @@
 """What the dealers' pages read. Each runs in a worker, and keeps to the account's scope."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
 from sqlite3 import Connection
@@ -14,6 +15,7 @@ from gateway.core.rttm.terms import UNILATERAL, read_street_terms
 from gateway.dealer import outcomes
 from gateway.dealer.reports import Report
 from gateway.store import audit
+from gateway.store.queries import public
 from gateway.store.queries.sides import (
     LAST_ID,
     PAGE_SIDES,
@@ -25,9 +27,13 @@ from gateway.store.queries.sides import (
     scope_of,
 )
 from gateway.store.state import StoredState
+from gateway.web.portal.dealers.advice import on_screen
 from gateway.web.portal.dealers.messages import mirrored
-from gateway.web.portal.dealers.wording import describe, on_screen
+from gateway.web.portal.dealers.wording import describe
+from protocol import feed
 from protocol.iso15022 import MT515
+
+_MATCHED = b"\n:25D::MTCH//MACH"
 
 
 class Receipt(NamedTuple):
@@ -52,11 +58,16 @@ class Event:
     messages: list[str] = field(default_factory=list)
 
 
+class Match(NamedTuple):
+    matched_at: int
+
+
 class Record(NamedTuple):
     side: Side
     security: Security | None
     is_public: bool | None  # None if it has never been on the feed
-    history: list[Event]
+    on_feed: feed.Trade | None
+    history: list[Event | Match]
 
 
 class Allegation(NamedTuple):
@@ -177,31 +188,40 @@ def read_record(store: Connection, account: Account, side_id: int) -> Record | N
     state = StoredState(store)
     published = state.published(side.trade_id) if side.trade_id else None
     security = state.security(side.terms.cusip or "")
-    return Record(side, security, published.visible if published else None, _history(store, side))
+    is_public = published.visible if published else None
+    on_feed = public.shown(store, side.trade_id) if side.trade_id else None
+    return Record(side, security, is_public, on_feed, list(_history(store, side)))
 
 
-def _history(store: Connection, side: Side) -> list[Event]:
-    events = []
+def _history(store: Connection, side: Side) -> Iterator[Event | Match]:
     standing: dict[str, str] = {}
+    is_matched = False
     for entry in audit.read_trail(store, audit.Search(control_number=side.id)):
-        if entry.journal.side_id != side.id:  # the contra party's, with its regulatory data
-            continue
-        events.append(event := Event(_receipt(entry)))
-        if entry.record == "dk":
-            continue
-        payloads = (entry.journal.payload, *entry.replies)
-        event.messages = [payload.decode(errors="replace") for payload in payloads]
-        message = Report(entry.journal.payload).message
-        if message and entry.journal.outcome is Outcome.APPLIED and entry.record != "cancel":
-            stated = _stated(message, side, entry.journal.account)
-            stated["X-REF"] = stated["X-REF"] or standing.get("X-REF", "")
-            event.changes = [
-                (label, before, stated[label])
-                for label, before in standing.items()
-                if before != stated[label] and label != "Submitter"
-            ]
-            standing = stated
-    return events
+        if entry.journal.side_id == side.id:  # the contra party's have its regulatory data
+            yield _event(entry, side, standing)
+        if not is_matched and any(_MATCHED in reply for reply in entry.replies):
+            is_matched = True
+            yield Match(entry.journal.received_at)
+
+
+def _event(entry: audit.AuditEntry, side: Side, standing: dict[str, str]) -> Event:
+    """`standing` has the terms before this entry, and is brought up to date."""
+    event = Event(_receipt(entry))
+    if entry.record == "dk":
+        return event
+    payloads = (entry.journal.payload, *entry.replies)
+    event.messages = [payload.decode(errors="replace") for payload in payloads]
+    message = Report(entry.journal.payload).message
+    if message and entry.journal.outcome is Outcome.APPLIED and entry.record != "cancel":
+        stated = _stated(message, side, entry.journal.account)
+        stated["X-REF"] = stated["X-REF"] or standing.get("X-REF", "")
+        event.changes = [
+            (label, before, stated[label])
+            for label, before in standing.items()
+            if before != stated[label] and label != "Submitter"
+        ]
+        standing |= stated
+    return event
 
 
 def _stated(message: MT515, side: Side, account: str) -> dict[str, str]:

@@ -1,12 +1,6 @@
-"""A side's terms and codes, in the words of the screen."""
+"""A side's terms, in the words of the screen."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
-from gateway.core.records import Side, SideKind, Stage, Terms
-from gateway.core.rtrs.advice import ADVICE
-from gateway.core.rtrs.codes import CODES
-from gateway.dealer.outcomes import Finding
+from gateway.core.records import SideKind, Stage, Terms
 from gateway.web.portal.figures import figure
 
 KINDS = {
@@ -65,63 +59,6 @@ CONDITIONS = (
     },
     {"0": "None", "1": "Through an ATS", "2": "No transaction-based pay"},
 )
-
-_AS_IT_IS = "Send a correction from here, which mends it"
-# The usual cause and cure speak of an MT515's fields. These are for someone who has only a form.
-# fmt: off
-_ON_SCREEN = {
-    "X01G": ("The dealer has a trade with this X-REF", "Use a new one, or correct that trade"),
-    "U01G": ("A settled trade has the same X-REF", "Give this one a new X-REF"),
-    "U06B": ("The reversal does not say which trade it undoes", "Give that trade's X-REF or TID"),
-    "U11C": ("The price could not be read", "Enter it again"),
-    "U12C": ("The yield could not be read", "Enter it again"),
-    "U15C": ("The commission could not be read", "Enter it again"),
-    "U15H": ("A principal trade has a commission", "Clear it, or change the capacity to Agent"),
-    "U16C": ("The concession could not be read", _AS_IT_IS),
-    "U21C": ("The trade date and time could not be read", "Enter them again"),
-    "U33C": ("The par could not be read", "Enter it again"),
-    "U41B": ("The side names no dealer", "The participant must add the dealer's symbol"),
-    "U43D": ("The submitter is not known", _AS_IT_IS),
-    "U52B": ("A capacity is missing", "Choose Principal or Agent"),
-    "Q111": ("The net price does not follow from the yield", "Correct it, or clear the yield"),
-    "Q121": ("The yield was given twice", _AS_IT_IS),
-    "Q141": ("Final money has no accrued interest", "Give it, even if 0, or choose Traded flat"),
-    "Q191": ("The yield is greater than the price", "Check that the two are not swapped"),
-    "Q44B": ("The contra dealer is missing", "Add its symbol"),
-    "Q491": ("The submitter does not act for the dealer", "Have it listed, then correct this"),
-    "Q64D": ("The report is not marked as locked in", _AS_IT_IS),
-    "Q64I": ("The report is not marked as a cash trade", _AS_IT_IS),
-    "QZ01": ("The regulatory price is missing", "Give the dollar price that was agreed"),
-    "N913": ("It was first reported after its deadline", "No correction cures this"),
-    "E005": ("The par is zero, or not whole dollars", "Correct it"),
-    "E006": ("The trade date is before 2002, or in the future", "Correct it"),
-    "E007": ("This is before the trade date, or final money has no date", "Correct it"),
-    "E009": ("The final money is too large", "Correct it"),
-    "E010": ("The buyer is not a known participant", "Check its NSCC number"),
-    "E011": ("The seller is not a known participant", "Check its NSCC number"),
-    "E209": ("The accrued interest is too large", "Correct it"),
-    "E210": ("A concession is only for a trade on yield", "Clear it"),
-}
-# fmt: on
-
-
-def on_screen(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
-    worded = ((one, _ON_SCREEN.get(one.code, (one.cause, one.cure))) for one in findings)
-    return tuple(replace(one, cause=cause, cure=cure) for one, (cause, cure) in worded)
-
-
-class Reason(NamedTuple):
-    code: str
-    text: str
-    cause: str
-    cure: str
-
-
-def reasons(side: Side, renamed: dict[str, str]) -> list[Reason]:
-    return [
-        Reason(renamed.get(code, code), CODES[code].text, *_ON_SCREEN.get(code, ADVICE[code][1:]))
-        for code in side.codes
-    ]
 
 
 def _condition(indicator: str | None) -> str:

@@ -73,6 +73,7 @@ def test_commission_is_typed_as_a_rate_and_sent_in_dollars(gateway, dealer):
     agency = TRADE | {"capacity": "AGEN", "commission": ".125"}
     page = dealer.submit("/portal/new", xref="RATE", **agency)
     assert ":19A::EXEC//USD12,5\r\n" in last_report(gateway)
+    assert "Price on the feed 99.625" in page.text
     assert dealer.get(f"{page.path}/correct").fields["commission"] == "0.125"
 
 
@@ -96,6 +97,10 @@ def test_a_correction_keeps_what_it_does_not_touch(gateway, dealer):
         ({"when_issued": "yes"}, "settlement_date", "clear one"),
         ({"dealer": "WXYZ"}, "dealer", "Choose"),
         ({"xref": "A\r\n:16S:LINK"}, "xref", "ASCII"),
+        ({"capacity": "AGEN", "commission": "12.5"}, "commission", "rate per 100 of par"),
+        ({"venue_condition": "1"}, "venue_condition", "QZ04"),
+        ({"deadline_condition": "4"}, "deadline_condition", "U55F"),
+        ({"capacity": "AGEN", "commission": "1", "venue_condition": "2"}, "venue_condition", "U55"),
         ({"trade_date": "2001-12-31", "settlement_date": "2002-01-04"}, "trade_date", "X911"),
     ],
 )
@@ -200,6 +205,9 @@ def test_a_matched_trade_is_reversed_and_not_cancelled(gateway, participant, oth
     )
     assert participant.get(f"{paths[0]}/cancel").status == 409
     for client, path in zip((participant, other), paths, strict=True):
+        history = client.get(path).text.partition("History")[2]
+        assert history.count("Matched by RTTM") == 1
+        assert history.index("Matched by RTTM") < history.index("New trade")
         form = f"/portal/new/inter-dealer?reverse={path.rpartition('/')[2]}"
         assert "is reported" in client.submit(form, xref=f"UNDO{path[-3:]}").text
     assert "Withdrawn" in participant.get(paths[0]).text
@@ -325,6 +333,29 @@ def test_a_blotter_does_not_change_the_trade_whose_xref_it_collides_with(gateway
     assert "row, 2, is refused" in preview.text and "token" not in preview.fields
 
 
+def test_a_blotter_does_not_change_the_trade_whose_xref_it_fails_to_take(gateway, dealer):
+    for xref in ("OLDNAME", "INUSE"):
+        put_customer(gateway, xref)
+    header, *lines = blotter(
+        "INUSE Modify ABCD 1563", "INUSE Cancel ABCD 1563", "OLDNAME Cancel ABCD 1563"
+    ).splitlines()
+    data = b"%s,previous_xref\n%s,OLDNAME\n%s,\n%s,\n" % (header, *lines)
+    preview = dealer.upload("/portal/new/blotter", data)
+    assert [row[-2] for row in preview.rows] == ["Refused", "Refused", "Satisfactory"]
+    assert "row, 2, is refused" in preview.rows[1][-1]
+
+
+def test_a_form_sent_after_its_session_has_ended_is_said_to_be_unsent(gateway):
+    client, before = PortalClient(gateway, "ABCD"), journaled(gateway)
+    fields = client.get("/portal/new").fields | TRADE | {"xref": "IDLE"}
+    assert "not taken" not in client.post("/portal/logout").text
+    login = client.post("/portal/new", fields)
+    assert "Your last form was not taken" in login.text
+    page = client.log_in("ABCD", path=login.path)
+    assert page.path == "/portal/new" and "Your last form was not taken" in page.text
+    assert journaled(gateway) == before
+
+
 @pytest.mark.parametrize(
     ("data", "said"),
     [
@@ -357,6 +388,7 @@ def test_outside_hours_a_report_is_pended_and_a_stale_one_is_refused_at_open(gat
         "Refused E030",
         "Satisfactory",
     ]
+    assert "make the change again" in dealer.get("/portal/sent").rows[0][6]
     page = dealer.get(path)
     assert "Price 97.000" in page.text and "changed after the form was opened" in page.text
     assert "was not applied" in dealer.get("/portal/trades").text
