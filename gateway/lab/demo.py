@@ -33,7 +33,10 @@ _STARTS_AT = time(10, 30)
 _REPORTS_A_SECOND = 8
 _LINES_WHILE_CUT = 5
 _PATIENCE_SECONDS = 20
-_PORTAL_ROLES = (Role.DEALER, Role.PARTICIPANT, Role.SUBSCRIBER, Role.REGULATOR, Role.OPERATOR)
+_PORTAL_ROLES = (
+    *(Role.DEALER, Role.PARTICIPANT, Role.BUREAU),
+    *(Role.SUBSCRIBER, Role.REGULATOR, Role.OPERATOR),
+)
 _SETTINGS = ("feed.port=0", "queue.port=0", "web.port=0", "feed.login_interval_seconds=0")
 
 
