@@ -95,6 +95,8 @@ def wrap(password: str, sender: str, message_type: str, receiver: str, lines: li
     )
     if len(header) > _HEADER_WIDTH:
         raise MessageError("a password has at most 12 characters, and a sender or receiver 8")
+    if not lines:
+        raise MessageError("a message needs at least one field")
     text = "\r\n".join([header, *lines, "-"])
     if text.isascii():
         data = text.encode()

@@ -216,3 +216,9 @@ def test_what_is_unknown_is_not_copied_for_each_addition():
     """That would take minutes here."""
     report = decode_mt515(edited(TPRO, TPRO + b"/A" * 300_000))
     assert report.unknown == (Unknown("CONFDET/70E::TPRO", "A"),) * 300_000
+
+
+def test_a_message_of_no_fields_is_not_written_since_it_could_not_be_read():
+    empty = decode_mt515(INSTRUCT.partition(b"\r\n")[0] + b"\r\n:16R:GENL\r\n:16S:GENL\r\n-")
+    with pytest.raises(MessageError, match="at least one field"):
+        encode_mt515(empty, PASSWORD)
