@@ -196,6 +196,7 @@ class Subscribers:
             if not page.more:
                 self._polled_to_the_end = self._stopped
                 await asyncio.sleep(0.05 if self._stopped else self._orders.poll_seconds)
+        self._tape.news.counts["closed_pollers"] += 1
 
     def stop(self) -> None:
         if self._stopped:

@@ -148,6 +148,11 @@ def _caveats(plan: Plan, ledger: Ledger) -> list[str]:
             "unanswered. That measures throughput, but a stall delays few reports: for latency, "
             "give a --rate."
         )
+    if closed := totals["closed_pollers"]:
+        notes.append(
+            f"The day closed, and a poller follows only one day: {closed:,} of {plan.pollers:,} "
+            "stopped at Close, and checked nothing after it."
+        )
     if totals["other_lines"]:
         notes.append(f"{totals['other_lines']:,} lines were not ours: checked, but not timed.")
     if not plan.dealers:

@@ -297,3 +297,14 @@ def test_too_few_accounts_are_found(beta):
 )
 def test_a_wrong_call_exits_2(arguments, cure):
     assert cure in refusal(*arguments, status=2)
+
+
+def test_a_poller_that_stops_at_close_says_so(beta):
+    """Last, since it moves the clock."""
+    beta.move_clock("2026-03-02T21:00:01")
+    options = ("--site", beta.site.folder, "--dealers", 0)
+    assert "is closed" in refusal(*options)
+    options = (*connection(beta), "--web-port", beta.ports["web"], "--pace-seconds", 0)
+    with running(*options, "--subscribers", 1, "--pollers", 1, "--seconds", 60, **PASSWORD) as load:
+        output, _ = load.communicate()
+    assert "1 of 1 stopped at Close, and checked nothing after it" in output
