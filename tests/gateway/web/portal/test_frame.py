@@ -108,6 +108,13 @@ def test_a_password_warns_before_it_expires_and_then_opens_only_its_own_page(gat
     assert change(client, PASSWORD, "second-password").path != "/portal/password"
 
 
+def test_a_form_sent_with_an_expired_password_is_said_to_be_unsent(gateway):
+    account = new_account("EFGH", Role.DEALER, PASSWORD)
+    command(gateway, AddAccount(replace(account, password_set_at=0)))
+    page = PortalClient(gateway, "EFGH", PASSWORD).post("/portal/new")
+    assert page.path == "/portal/password" and "That form was not taken" in page.text
+
+
 def test_sessions_end_when_idle_old_or_too_many():
     now = 0
     sessions = Sessions(PortalSettings(10, 25, 2), lambda: now)
