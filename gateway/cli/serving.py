@@ -68,7 +68,8 @@ def serve(
 def _cluster_member(simulation: Simulation | None) -> Duty:
     if find_spec("nats") is None:
         raise GatewayError(
-            "Cluster mode needs nats-py: install rtrs-gateway with its `cluster` extra."
+            "Cluster mode needs nats-py, which is not installed: "
+            "pip install 'rtrs-gateway[cluster]'."
         )
     from gateway.cluster.member import Member
 

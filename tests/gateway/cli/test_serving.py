@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 from datetime import datetime, timedelta
 
 import pytest
@@ -33,6 +34,12 @@ def test_a_fault_in_the_sites_files_exits_1(fails, new_site):
     assert "server.key" in fails("serve", new_site.folder, *FREE_PORTS)
     new_site.settings_file.write_text("[feed]\nhartbeat_seconds = 5\n")
     assert "did you mean feed.heartbeat_seconds?" in fails("serve", new_site.folder, *FREE_PORTS)
+
+
+def test_a_cluster_without_its_extra_says_what_to_install(fails, new_site, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nats", None)  # which makes it as if not installed
+    sentence = fails("serve", new_site.folder, "--set", "cluster.servers=nats://127.0.0.1:1")
+    assert "pip install 'rtrs-gateway[cluster]'" in sentence
 
 
 def test_a_simulated_site_from_its_first_start_to_its_third(run, fails, new_site):
