@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -8,6 +9,9 @@ from tests.support.sites import GatewayProcess, copy_site, make_site
 
 # Tests start hundreds of processes, which would otherwise each compile the whole project.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+# A shell starts a background job with Ctrl-C ignored, and the tests that send it would hang.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Property tests are seeded, so that a failure comes back on every machine.
 settings.register_profile(
