@@ -138,4 +138,6 @@ def _decode_reject(payload: bytes) -> Reject:
     if found is None or at is None:
         raise CtciError("this is neither a notification nor a reject", line=1)
     mpid, priority, reason, branch = (part.decode() for part in found.groups(b"")[:4])
-    return Reject(mpid, "H" if priority == "H" else "L", reason.rstrip(), branch, at, found[6])
+    return Reject(
+        mpid, "H" if priority == "H" else "L", reason.rstrip(), branch.strip(), at, found[6]
+    )

@@ -173,3 +173,11 @@ def test_a_run_of_blanks_in_a_reject_is_crossed_once():
     reason = "INVALID" + " " * 1_000_000 + "PRICE"
     reject = ctci.decode_reply(f"ABCD\r\nSTATUS H\r\nREJ - {reason}  \r\n09:30:00\r\n".encode())
     assert (reject.reason, reject.time) == (reason, time(9, 30))
+
+
+@pytest.mark.parametrize(
+    ("padded", "branch"), [(" " * 8, ""), ("    NY01", "NY01"), ("N 1 ", "N 1")]
+)
+def test_the_blanks_around_a_rejects_branch_are_no_part_of_it(padded, branch):
+    payload = f"ABCD\r\nSTATUS H\r\nREJ - INVALID PRICE\r\n{padded} 09:30:00\r\n".encode()
+    assert ctci.decode_reply(payload).branch == branch
