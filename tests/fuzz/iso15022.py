@@ -2,6 +2,9 @@
 
 from functools import partial
 
+from msgspec import Struct
+from msgspec.structs import asdict
+
 from protocol import iso15022 as iso
 from protocol.iso15022 import MessageError, MessageReader, mt509, mt515, mt518, mt599
 from protocol.iso15022.envelope import MESSAGE_TYPE
@@ -50,7 +53,7 @@ def check(data):
         if lines := attempt(MessageError, codec._write_usual, record):
             assert lines == codec._write_in_full(record)
         if written := attempt(MessageError, encode, message):
-            assert _known(decode(written)) == _known(message)
+            assert _meaning(decode(written)) == _meaning(message)
         for name, parse, write in _VALUES:
             value = attempt(MessageError, parse, getattr(message, name, None) or "")
             assert value is None or parse(write(value)) == value
@@ -71,9 +74,15 @@ def _outcome(decode, data):
         return str(error)
 
 
-def _known(record):
-    """What is unknown is written back block by block, so its order may change."""
-    values = {name: getattr(record, name) for name in record.__struct_fields__}
-    for name in values.keys() & {"parties", "reasons"}:
-        values[name] = [_known(one) for one in values[name]]
-    return values | {"unknown": sorted((one.path, one.text) for one in record.unknown)}
+def _meaning(value):
+    """Leave out what writing may change: the order of what is unknown, and trailing blanks.
+
+    A subqualifier's are lost when it comes to stand at the end of its field.
+    """
+    if isinstance(value, Struct):
+        fields = {name: _meaning(one) for name, one in asdict(value).items()}
+        fields.get("unknown", []).sort(key=str)
+        return fields
+    if isinstance(value, tuple):
+        return [*map(_meaning, value)]
+    return value.rstrip() if isinstance(value, str) else value
