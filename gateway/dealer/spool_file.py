@@ -140,7 +140,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
                 f"Cannot use the spool {folder} ({error.strerror}): give another with --spool."
             ) from None
         try:
-            connection = sqlite3.connect(path, _BUSY_SECONDS, isolation_level="IMMEDIATE")
+            connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE")
             stack.enter_context(closing(connection))
             _migrate(connection, folder)
             in_use = sender.is_held_elsewhere() or follower.is_held_elsewhere()
