@@ -1,41 +1,18 @@
-"""Applies effects to the store. Nothing else writes to it."""
+"""Commits batches of effects to the store. Nothing else writes to it."""
 
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from datetime import date
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import msgspec
 
-from gateway.core import effects
 from gateway.core.effects import Batch, Effect
-from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.state import Counter
-from gateway.core.trace.records import AFTER_LAST_NUMBER
-from gateway.store import database, filing
-from gateway.store.state import (
-    BATCH,
-    FILED,
-    INSTRUCTED,
-    MISSED,
-    OUTBOX,
-    SIMULATED,
-    STAMP,
-    WAITING,
-    StoredState,
-    cents,
-    depths_in,
-)
-from protocol.iso15022 import MessageError, decode_mt515
-
-_ENCODER = msgspec.json.Encoder()
-
-
-def _json(record: object) -> str:
-    return _ENCODER.encode(record).decode()
+from gateway.store import database
+from gateway.store.applying import AppliedState
+from gateway.store.state import BATCH, STAMP, depths_in
 
 
 class Place(NamedTuple):
@@ -51,13 +28,11 @@ class OutOfTurn(ValueError):
     """A batch was decided on another history than this store's."""
 
 
-class Store(StoredState):
-    """The writing connection. Between `begin` and `commit`, reads see what has been applied."""
+class Store(AppliedState):
+    """The writing connection. Effects are applied between `begin` and `commit`."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         super().__init__(connection)
-        self._changed: dict[str, int] = {}  # counters are written once, at the commit
-        self._consumed: dict[str, list[int]] = {}  # and so are these deleted
         self._stale = False
 
     @classmethod
@@ -85,16 +60,6 @@ class Store(StoredState):
         self._refresh()
         self._changed = {}
         self._execute("BEGIN IMMEDIATE")
-
-    def apply(self, applied: Iterable[Effect]) -> None:
-        for effect in applied:
-            _APPLY[type(effect)](self, effect)
-
-    def flush(self) -> None:
-        """Hand SQLite every row applied so far. Raises `RowsRefused` if one is wrong."""
-        self._unwritten.write(*self._unwritten)
-        self._recent.clear()
-        self._delete_consumed()
 
     def seal(self, applied: list[Effect]) -> Batch:
         """Make a batch of what has been applied since `begin`. None of it can be refused later."""
@@ -154,294 +119,3 @@ class Store(StoredState):
         except BaseException:
             self.rollback()
             raise
-
-    def _set(self, name: str, value: int) -> None:
-        self._counters[name] = self._changed[name] = value
-
-    def _counters_set(self, effect: effects.CountersSet) -> None:
-        self._counters.update(effect.values)
-        self._changed.update(effect.values)
-
-    def _clock_started(self, effect: effects.ClockStarted) -> None:
-        self._set(SIMULATED, int(effect.simulated))
-
-    def _account_stored(self, effect: effects.AccountStored) -> None:
-        account = effect.account
-        self._execute("REPLACE INTO accounts VALUES (?, ?)", (account.name, _json(account)))
-        self._accounts[account.name] = account
-
-    def _reference_staged(self, effect: effects.ReferenceStaged) -> None:
-        rows = [
-            *(("security", one.cusip, effect.import_id, _json(one)) for one in effect.securities),
-            *(("dealer", one.symbol, effect.import_id, _json(one)) for one in effect.dealers),
-            *(("firm", one.mpid, effect.import_id, _json(one)) for one in effect.firms),
-        ]
-        # Keep the version in force and the staged one. Those before are of no more use.
-        self._connection.executemany(
-            "DELETE FROM reference WHERE kind = ?1 AND key = ?2 AND import_id < (SELECT"
-            " max(import_id) FROM reference WHERE kind = ?1 AND key = ?2 AND import_id < ?3)",
-            [row[:3] for row in rows],
-        )
-        self._connection.executemany("REPLACE INTO reference VALUES (?, ?, ?, ?)", rows)
-        self.trace.add_symbols(effect.securities)
-
-    def _import_abandoned(self, effect: effects.ImportAbandoned) -> None:
-        self._execute("DELETE FROM reference WHERE import_id = ?", (effect.import_id,))
-
-    def _import_completed(self, effect: effects.ImportCompleted) -> None:
-        self._reload_reference(effect.import_id)
-
-    def _journaled(self, effect: effects.Journaled) -> None:
-        entry = effect.entry
-        self._unwritten["journal"].append(
-            (
-                entry.id,
-                entry.received_at,
-                entry.account,
-                str(entry.outcome),
-                entry.side_id,
-                entry.form and _json(entry.form),
-                entry.payload,
-            ),
-        )
-        if entry.outcome is Outcome.APPLIED and entry.side_id is not None:
-            if entry.side_id > self.counter(INSTRUCTED):  # spares decoding an Instruct
-                self._set(INSTRUCTED, entry.side_id)
-            elif entry.side_id >= AFTER_LAST_NUMBER:  # a lower one is TRACE's
-                self._amended(entry, entry.side_id)
-
-    def _amended(self, entry: JournalEntry, side_id: int) -> None:
-        try:
-            record_type = decode_mt515(entry.payload).record_type
-        except MessageError:
-            return
-        if record_type in ("MDFC", "CANC"):
-            with self._refiling(side_id):
-                self._execute(
-                    "REPLACE INTO amendments"
-                    " SELECT ?, id, ?, dealer, cusip FROM sides WHERE id = ?",
-                    (entry.id, record_type == "CANC", side_id),
-                )
-
-    @contextmanager
-    def _refiling(self, side_id: int) -> Iterator[None]:
-        self._unwritten.write("sides")
-        is_filed = side_id <= self.counter(FILED)
-        if is_filed:
-            filing.unfile(self._connection, side_id)
-        yield
-        if is_filed:
-            self._unwritten.write("sides")
-            filing.file(self._connection, side_id, side_id)
-
-    def _report_remembered(self, effect: effects.ReportRemembered) -> None:
-        self._fingerprints.add(effect.account, effect.fingerprint)
-        self._unwritten["remembered"].append(
-            (effect.account, effect.fingerprint, effect.journal_id, effect.expires_at),
-        )
-
-    def _reports_forgotten(self, effect: effects.ReportsForgotten) -> None:
-        self._unwritten.write("remembered")
-        self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
-
-    def _reply_kept(self, effect: effects.ReplyKept) -> None:
-        reply = effect.reply
-        self._unwritten["replies"].append(
-            (reply.id, reply.account, reply.journal_id, reply.id, reply.payload),
-        )
-
-    def _reply_queued(self, effect: effects.ReplyQueued) -> None:
-        reply = effect.reply
-        self._unwritten["replies"].append(
-            (reply.id, reply.account, reply.journal_id, effect.position, reply.payload),
-        )
-        self._unwritten["waiting"].append((reply.account, effect.position, reply.id))
-        depth = WAITING + reply.account
-        self._counters[depth] = self._changed[depth] = self._counters.get(depth, 0) + 1
-
-    def _replies_consumed(self, effect: effects.RepliesConsumed) -> None:
-        self._consumed.setdefault(effect.account, []).extend(effect.positions)
-
-    def _delete_consumed(self) -> None:
-        while self._consumed:
-            self._unwritten.write("waiting")
-            account, positions = self._consumed.popitem()
-            deleted = self._execute(
-                "DELETE FROM waiting"
-                " WHERE account = ? AND position IN (SELECT value FROM json_each(?))",
-                (account, _json(positions)),
-            ).rowcount
-            self._set(WAITING + account, self.counter(WAITING + account) - deleted)
-
-    def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
-        self._delete_consumed()
-        return super().consumed_replies(account, journal_id)
-
-    def _add(self, name: str, amount: int) -> None:
-        self._set(name, self.counter(name) + amount)
-
-    def _notice_queued(self, effect: effects.NoticeQueued) -> None:
-        notice = effect.notice
-        self._unwritten["notices"].append((notice.id, notice.dealer, _json(notice)))
-        self._add(OUTBOX + notice.dealer, 1)
-
-    def _notice_dropped(self, effect: effects.NoticeDropped) -> None:
-        self._add(MISSED + effect.dealer, 1)
-
-    def _letter_sealed(self, effect: effects.LetterSealed) -> None:
-        letter = effect.letter
-        self._execute("INSERT INTO letters VALUES (?, ?)", (letter.dealer, _json(letter)))
-        self._add(MISSED + letter.dealer, -letter.missed)
-
-    def _letter_finished(self, effect: effects.LetterFinished) -> None:
-        dealer, last_id = effect.letter.dealer, effect.letter.last_id
-        self._unwritten.write("notices")
-        self._execute("DELETE FROM letters WHERE dealer = ?", (dealer,))
-        gone = self._execute("DELETE FROM notices WHERE dealer = ? AND id <= ?", (dealer, last_id))
-        self._add(OUTBOX + dealer, -gone.rowcount)
-
-    def _side_stored(self, effect: effects.SideStored) -> None:
-        side, terms = effect.side, effect.side.terms
-        self._recent.sides[side.id] = side
-        if terms.xref is not None:
-            self._xrefs.add(side.xref_scope, terms.xref)
-        trade_date = terms.traded.date() if terms.traded else None
-        if (rttm := side.comparison) is not None:
-            self._comparison_stored(side.id, rttm, cents(terms.street.money))
-            if terms.street.reversal or not terms.street.reported:
-                trade_date = None  # it is no part of the security's trading history
-        is_todays = self._day and self._day.business_date == trade_date
-        if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
-            self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
-            self._untraded_until.pop(terms.cusip, None)
-        filed_as = filing.filing_of(side)
-        row = (
-            side.id,
-            side.trade_id,
-            side.xref_scope,
-            terms.xref,
-            terms.cusip,
-            trade_date and trade_date.isoformat(),
-            str(side.status),
-            int(side.cancelled),
-            *filed_as,
-            _json(side),
-        )
-        if side.id <= self.counter(FILED):
-            self._unwritten.write("sides")
-            if not filing.is_filed_as(self._connection, side.id, terms.cusip, filed_as):
-                with self._refiling(side.id):
-                    self._unwritten["sides"].append(row)
-                return
-        self._unwritten["sides"].append(row)
-
-    def _comparison_stored(self, side_id: int, rttm: Comparison, money_cents: int) -> None:
-        if rttm.key is not None:
-            self._recent.keyed.setdefault(rttm.key, set()).add(side_id)
-        if rttm.due_on and rttm.due_on <= self._no_side_due_by:
-            self._no_side_due_by = date.min
-        if rttm.awaits_simulation:
-            self._none_to_simulate = False
-        due_on = rttm.due_on and rttm.due_on.isoformat()
-        self._unwritten["comparisons"].append(
-            (side_id, rttm.tid, rttm.key, money_cents, due_on, int(rttm.awaits_simulation))
-        )
-
-    def _member_stored(self, effect: effects.MemberStored) -> None:
-        self._members[effect.account] = effect
-        self._unwritten["members"].append((effect.account, effect.notice, int(effect.has_reported)))
-
-    def _trade_stored(self, effect: effects.TradeStored) -> None:
-        trade = self._recent.trades[effect.trade.control_number] = effect.trade
-        self._unwritten["trades"].append((trade.control_number, _json(trade)))
-
-    def _publication_stored(self, effect: effects.PublicationStored) -> None:
-        published = self._recent.published[effect.published.control_number] = effect.published
-        self._highest_published = max(self._highest_published, published.control_number)
-        if published.unmask_on and published.unmask_on <= self._none_to_unmask_by:
-            self._none_to_unmask_by = date.min
-        self._unwritten["published"].append(
-            (
-                published.control_number,
-                published.trade_date.isoformat(),
-                int(published.visible),
-                published.unmask_on and published.unmask_on.isoformat(),
-                int(published.unmasked),
-                published.awaits_cusip,
-                published.line,
-            ),
-        )
-
-    def _day_stored(self, effect: effects.DayStored) -> None:
-        day = self._day = effect.day
-        self._execute(
-            "REPLACE INTO days VALUES (?, ?, ?)",
-            (day.business_date.isoformat(), day.open_position, day.close_position),
-        )
-        self._cached_day_after.cache_clear()
-        if day.close_position:
-            self._file_sides()
-
-    def _file_sides(self) -> None:
-        self._unwritten.write("sides")
-        self._execute(
-            "INSERT OR IGNORE INTO sides_by_cusip SELECT cusip, trade_date, id FROM sides"
-            " WHERE id > ? ORDER BY 1, 2, 3",  # IGNORE also skips a side that lacks either
-            (self.counter(FILED),),
-        )
-        newest = self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0
-        filing.file(self._connection, self.counter(FILED) + 1, newest)
-        self._set(FILED, newest)
-        self._untraded_until.clear()
-
-    def _line_published(self, effect: effects.LinePublished) -> None:
-        self._unwritten["feed_log"].append((effect.position, effect.line))
-
-    def _file_produced(self, effect: effects.FileProduced) -> None:
-        file = effect.file
-        row = (file.day.isoformat(), file.kind.value, _json(file))
-        self._execute("INSERT INTO files VALUES (?, ?, ?)", row)
-
-    def _day_pruned(self, effect: effects.DayPruned) -> None:
-        self._unwritten.write("feed_log")
-        self._execute("DELETE FROM feed_log WHERE position <= ?", (effect.close_position,))
-        self._execute("DELETE FROM files WHERE day <= ?", (effect.business_date.isoformat(),))
-
-    def _day_withdrawn(self, effect: effects.DayWithdrawn) -> None:
-        day = effect.business_date.isoformat()
-        self._execute("DELETE FROM days WHERE business_date = ?", (day,))
-        self._execute("DELETE FROM files WHERE day = ?", (day,))
-        self._cached_day_after.cache_clear()
-        self._day = self._first_day("ORDER BY business_date DESC")
-        self._file_sides()
-
-
-_APPLY: dict[type, Callable[[Store, Any], None]] = {
-    effects.CountersSet: Store._counters_set,
-    effects.ClockStarted: Store._clock_started,
-    effects.AccountStored: Store._account_stored,
-    effects.ReferenceStaged: Store._reference_staged,
-    effects.ImportAbandoned: Store._import_abandoned,
-    effects.ImportCompleted: Store._import_completed,
-    effects.Journaled: Store._journaled,
-    effects.ReportRemembered: Store._report_remembered,
-    effects.ReportsForgotten: Store._reports_forgotten,
-    effects.ReplyKept: Store._reply_kept,
-    effects.ReplyQueued: Store._reply_queued,
-    effects.RepliesConsumed: Store._replies_consumed,
-    effects.NoticeQueued: Store._notice_queued,
-    effects.NoticeDropped: Store._notice_dropped,
-    effects.LetterSealed: Store._letter_sealed,
-    effects.LetterFinished: Store._letter_finished,
-    effects.SideStored: Store._side_stored,
-    effects.MemberStored: Store._member_stored,
-    effects.TradeStored: Store._trade_stored,
-    effects.TraceTradeStored: lambda store, effect: store.trace.store(effect.trade),
-    effects.SequenceUsed: lambda store, effect: store.trace.use_sequence(effect),
-    effects.PublicationStored: Store._publication_stored,
-    effects.DayStored: Store._day_stored,
-    effects.LinePublished: Store._line_published,
-    effects.FileProduced: Store._file_produced,
-    effects.DayPruned: Store._day_pruned,
-    effects.DayWithdrawn: Store._day_withdrawn,
-}
