@@ -103,6 +103,8 @@ def describe(error: BaseException) -> str:
             return f"its certificate is not trusted ({error.verify_message.rstrip('.')})"
         case ssl.SSLEOFError() | anyio.EndOfStream() | anyio.BrokenResourceError():
             return "the server closed the connection"
+        case ssl.SSLError(reason="UNEXPECTED_EOF_WHILE_READING"):  # before Python 3.11.4
+            return "the server closed the connection"
         case ssl.SSLError():
             return f"TLS failed ({error.reason})"
         case socket.gaierror():

@@ -4,6 +4,8 @@ The usual message is strictly written, has its fields in the table's order, and 
 unknown or empty. Any other gets None here and is left to the engine, so this module decides no
 error and changes no result. Parties and narratives repeat from report to report, so each distinct
 text is read by the engine once and remembered.
+
+A repeated group is made atomic, never possessive: before 3.11.5, Python matches the latter wrongly.
 """
 
 import re
@@ -48,12 +50,13 @@ class Shortcut:
                 parts.append(rf":{re.escape(row.prefix)}([ -~]{length}+)(?<! )\r\n")
             elif isinstance(row, Narrative):
                 self._compound.append((path, group))
-                parts.append(rf"(:{re.escape(row.prefix)}{_REST_OF_LINE}(?:/{_REST_OF_LINE})*+)")
+                more = rf"(?>(?:/{_REST_OF_LINE})*)"
+                parts.append(rf"(:{re.escape(row.prefix)}{_REST_OF_LINE}{more})")
             elif row.each:
                 self._compound.append((path, group))
                 self.depth = max(self.depth, len(path) + 1)
-                inside = rf"(?:(?!:16)[:/]{_REST_OF_LINE})*+"
-                parts.append(rf"((?::16R:{row.name}\r\n{inside}:16S:{row.name}\r\n)++)")
+                inside = rf"(?>(?:(?!:16)[:/]{_REST_OF_LINE})*)"
+                parts.append(rf"((?>(?::16R:{row.name}\r\n{inside}:16S:{row.name}\r\n)+))")
             elif row.rows:
                 inside = self._pattern(row, (*path, row.name))
                 parts.append(rf":16R:{row.name}\r\n{inside}:16S:{row.name}\r\n")

@@ -15,7 +15,7 @@ from gateway.sequencer.batches import InDoubt, NotStored
 from gateway.web.portal.access import HOME, LOGIN
 from gateway.web.portal.visit import Problem, Visit, redirect
 
-_OWN_PAGE = re.compile(r"/portal/([\w-]+/?)*+(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
+_OWN_PAGE = re.compile(r"/portal/(?>([\w-]+/?)*)(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
 _THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."
 _UNSENT = "Your last form was not taken, because your session had ended. It must be sent again."
 _SHORTEST_PASSWORD = 8
