@@ -8,6 +8,9 @@ from pathlib import Path
 import click
 import structlog
 
+from feedhandler.errors import FeedHandlerError
+from feedhandler.passwords import password_in
+
 
 def configure_logging(level: str = "info") -> None:
     """Log to standard error: readable on a terminal, and JSON lines anywhere else."""
@@ -41,19 +44,9 @@ def read_password(password_file: Path | None, *, confirm: bool = False) -> str:
     """Take a password from the file's first line, or else `RTRS_PASSWORD`, or else a prompt."""
     if password_file is not None:
         try:
-            password = password_file.read_text("utf-8-sig").partition("\n")[0]
-        except (OSError, UnicodeError) as error:
-            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-            raise click.ClickException(f"Cannot read {password_file}: {cause}.") from None
-        if not password:
-            raise click.ClickException(f"Put the password on the first line of {password_file}.")
-        # An editor or a shell adds these unseen, and the only sign would be a failed login.
-        if password != password.strip() or not password.isprintable():
-            raise click.ClickException(
-                f"The password in {password_file} has a blank at one end, or a character that "
-                "does not print: delete it, and save the file as UTF-8."
-            )
-        return password
+            return password_in(password_file)
+        except FeedHandlerError as error:
+            raise click.ClickException(f"{error}.") from None
     if password := os.environ.get("RTRS_PASSWORD", ""):
         return password
     if not sys.stdin.isatty():

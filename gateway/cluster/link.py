@@ -23,6 +23,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from gateway.errors import GatewayError
+from gateway.site.password_files import password_of
 from gateway.site.settings import Cluster
 
 # Older servers have let two writers through the same fence, and stored a record twice.
@@ -74,13 +75,10 @@ def _tls_context(settings: Cluster, folder: Path) -> ssl.SSLContext | None:
 
 
 def _password(settings: Cluster, folder: Path) -> str | None:
-    if not settings.password_file:
-        return None
-    path = folder / settings.password_file
     try:
-        return path.read_text("utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeError):
-        raise _Misconfigured(f"Cannot read {path} as text: check cluster.password_file.") from None
+        return password_of(folder, "cluster", settings.password_file)
+    except GatewayError as error:
+        raise _Misconfigured(str(error)) from None
 
 
 class _Connection:

@@ -12,6 +12,7 @@ from feedhandler.connection import client_context
 from feedhandler.errors import FeedHandlerError
 from gateway.errors import GatewayError
 from gateway.mqtt_client import Delivery, MqttConnection
+from gateway.site.password_files import password_of
 from gateway.site.settings import Settings
 
 WINDOW = 200  # reports that the broker may send ahead of our acknowledgements
@@ -39,13 +40,7 @@ class Broker:
             tls = client_context(*(folder / name if name else None for name in names))
         except FeedHandlerError as error:
             raise GatewayError(f"In the bridge's settings: {error}") from None
-        if not settings.password_file:
-            return tls, None
-        path = folder / settings.password_file
-        try:
-            return tls, path.read_text("utf-8-sig").partition("\n")[0]
-        except (OSError, UnicodeError):
-            raise GatewayError(f"Cannot read {path} as text: check bridge.password_file.") from None
+        return tls, password_of(folder, "bridge", settings.password_file)
 
     def connection(
         self,

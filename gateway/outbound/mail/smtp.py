@@ -11,6 +11,7 @@ import aiosmtplib
 from feedhandler.connection import client_context
 from feedhandler.errors import FeedHandlerError
 from gateway.errors import GatewayError
+from gateway.site.password_files import password_of
 from gateway.site.settings import Mail
 
 _LOGIN_REQUIRED = 530
@@ -47,16 +48,7 @@ class MailServer:
             tls = client_context(self._folder / settings.ca if settings.ca else None, None, None)
         except FeedHandlerError as error:
             raise GatewayError(f"In mail.ca: {error}") from None
-        if not settings.password_file:
-            return tls, None
-        path = self._folder / settings.password_file
-        try:
-            password = path.read_text("utf-8-sig").partition("\n")[0]
-        except (OSError, UnicodeError):
-            raise GatewayError(f"Cannot read {path} as text: check mail.password_file.") from None
-        if not password:
-            raise GatewayError(f"{path} has no password: put it on the first line.")
-        return tls, password
+        return tls, password_of(self._folder, "mail", settings.password_file)
 
 
 class Connection:
