@@ -31,6 +31,7 @@ _LARGEST_SLICE_BYTES = 128 * 1024
 # Then the loop attends to other sockets. It is processor time: by the clock, a busy machine would
 # shorten these rounds but not the handshakes between them, which would starve the feed.
 _ROUND_SECONDS = 0.01
+_TURNS_A_READING = 16  # of that time, which takes a system call
 _LOGINS_IN_A_ROW = 2
 
 # A write costs much the same for one line as for twenty. So lines that closely follow others wait,
@@ -42,6 +43,9 @@ _SHORTEST_TIMER_SECONDS = 0.001
 _SNAPSHOT_ROUND_SECONDS = 0.002  # of processor time
 _PAGE_SECONDS = 0.002  # about what it takes to fetch a page that is not cached
 _SNAPSHOT_SHARE = 0.2
+_HALVING_LINES_A_SECOND = 150  # the faster lines come, the less time the sequencer can spare
+_LEAST_SNAPSHOT_SHARE = 0.03
+_RATE_SECONDS = 0.5
 _BUSY_SECONDS = 0.1  # for this long after a line, more are expected
 
 
@@ -72,6 +76,8 @@ class FeedServer:
         self._snapshot_turns: OrderedDict[Subscriber, None] = OrderedDict()
         self._snapshot_round_is_scheduled = False
         self._snapshots_rest_until = self._busy_until = self._gather_until = 0.0
+        self._lines_a_second = 0.0
+        self._rate_since = (self._loop.time(), log.end)
         self._is_gathering = False
         standing.watch(self._standing_changed)
 
@@ -116,7 +122,11 @@ class FeedServer:
             subscriber.abort()
 
     def lines_added(self) -> None:
-        self._busy_until = self._loop.time() + _BUSY_SECONDS
+        now, (then, end_then) = self._loop.time(), self._rate_since
+        if now - then >= _RATE_SECONDS:
+            self._lines_a_second = (self.log.end - end_then) / (now - then)
+            self._rate_since = (now, self.log.end)
+        self._busy_until = now + _BUSY_SECONDS
         if not self._is_gathering:
             self._is_gathering = True
             self._call_at(self._gather_until, self._offer_lines)
@@ -150,9 +160,9 @@ class FeedServer:
         """Write one slice each. One that has more to take asks for another turn."""
         deadline = thread_time() + _ROUND_SECONDS
         try:
-            for _ in range(len(self._turns)):
+            for turn in range(1, len(self._turns) + 1):
                 self._turns.popitem(last=False)[0].take_turn()
-                if thread_time() > deadline:
+                if turn % _TURNS_A_READING == 0 and thread_time() > deadline:
                     break
         finally:
             self._round_is_scheduled = bool(self._turns)
@@ -170,12 +180,16 @@ class FeedServer:
                 pages += subscriber.waiting_for_disk and not was_waiting
                 spent = thread_time() - began + pages * _PAGE_SECONDS
         finally:
-            if (now := self._loop.time()) < self._busy_until:
-                rest = spent * (1 / _SNAPSHOT_SHARE - 1)
-                self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest
+            self._rest_snapshots(spent)
             self._snapshot_round_is_scheduled = bool(self._snapshot_turns)
             if self._snapshot_turns:
                 self._call_at(self._snapshots_rest_until, self._snapshot_round)
+
+    def _rest_snapshots(self, spent: float) -> None:
+        if (now := self._loop.time()) < self._busy_until:
+            share = _SNAPSHOT_SHARE / (1 + self._lines_a_second / _HALVING_LINES_A_SECOND)
+            rest = spent * (1 / max(share, _LEAST_SNAPSHOT_SHARE) - 1)
+            self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest
 
     def finish(self) -> None:
         """Close each connection once it has been sent all that is published."""

@@ -20,6 +20,12 @@ T = TypeVar("T")
 _POLL_SECONDS = 0.1  # how late a tick can be while no input comes
 _STORAGE_RETRY_SECONDS = 1.0
 
+# Each TLS write and each query gives up the interpreter's lock. If the next batch were decided
+# while the last one's lines are written, the threads would swap it hundreds of times.
+# So the sequencer lets the loop go first: a turn to offer the lines, one to write, one to send.
+_ANNOUNCING_TURNS = 3
+_ANNOUNCING_SECONDS = 0.01  # at most
+
 
 class SequencerThread:
     """Every method, and every callback that it makes, belongs to the event loop's thread.
@@ -45,6 +51,7 @@ class SequencerThread:
         self._errands: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._busy_since: float | None = None
         self._wake = threading.Event()
+        self._announced = threading.Event()
         self._wake_is_scheduled = False
         self._stopping = False
         self.runs_schedule = False
@@ -170,7 +177,9 @@ class SequencerThread:
                 if result.batch:
                     self._metrics.batch_seconds.observe(time.monotonic() - started)
                 if result.batch or result.submissions or result.storage_failed:
+                    self._announced.clear()
                     self._loop.call_soon_threadsafe(self._finish, result)
+                    self._announced.wait(_ANNOUNCING_SECONDS)
                 if not result.more_is_due and not self._inbox and not self._stopping:
                     failed = result.storage_failed
                     self._wake.wait(_STORAGE_RETRY_SECONDS if failed else _POLL_SECONDS)
@@ -202,6 +211,13 @@ class SequencerThread:
             # Stop: a start reads the truth from the store.
             self._failure, self._stopping = error, True
             self._wake.set()
+        self._release_after(_ANNOUNCING_TURNS)
+
+    def _release_after(self, turns: int) -> None:
+        if turns:
+            self._loop.call_soon(self._release_after, turns - 1)
+        else:
+            self._announced.set()
 
     def _announce(self, result: Result) -> None:
         if result.storage_failed:

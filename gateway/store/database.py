@@ -15,7 +15,7 @@ PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;  -- on macOS, a plain fsync stops at the drive's cache
 PRAGMA temp_store = MEMORY;
 PRAGMA cache_size = -16384;
-PRAGMA wal_autocheckpoint = 8192;
+PRAGMA wal_autocheckpoint = 1536;  -- pages. A commit waits for it, so it is kept short
 PRAGMA journal_size_limit = 67108864;
 """
 

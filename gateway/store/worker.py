@@ -6,6 +6,7 @@ import signal
 import struct
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -19,6 +20,7 @@ from gateway.errors import GatewayError
 from gateway.store import database
 
 LENGTH = struct.Struct("!I")
+_LONG_EXPORT_SECONDS = 1.0  # of processor time
 
 
 class Answer(Enum):
@@ -62,12 +64,23 @@ def _store() -> Connection:
     return database.open_for_reading(Path(sys.argv[1]))
 
 
+@cache
+def _take_only_idle_time() -> None:
+    """However nice a process is, the feed can wait some milliseconds for its core."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
 def _answers(order: bytes) -> Iterator[bytes]:
     try:
         function, arguments, options, stream = pickle.loads(order)
         store, result = _store(), None
         if stream:
+            began = time.process_time()
             for piece in function(store, *arguments, **options):
+                if time.process_time() - began > _LONG_EXPORT_SECONDS:
+                    _take_only_idle_time()
                 yield frame((Answer.PIECE, piece))
         else:
             store.execute("BEGIN")

@@ -5,6 +5,7 @@ from itertools import count
 from pathlib import Path
 
 from gateway.errors import GatewayError
+from gateway.store import worker
 
 
 def whoami(store):
@@ -44,3 +45,10 @@ def endless(store, *arguments):
     for _ in count():
         store.execute("SELECT * FROM counters").fetchall()
         yield str(os.getpid()).encode().ljust(50_000)
+
+
+def scheduling_of_a_long_export(_store):
+    yield os.sched_getscheduler(0)
+    worker._LONG_EXPORT_SECONDS = 0
+    yield None
+    yield os.sched_getscheduler(0)

@@ -104,3 +104,11 @@ def test_a_busy_worker_ends_when_its_gateway_is_killed(rig, tmp_path):
         finally:
             parent.kill()
     wait_for(lambda: has_ended(pid), "the worker to end")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has an idle class")
+@pytest.mark.asyncio
+async def test_a_long_export_takes_only_idle_time(rig):
+    async with pool(rig) as workers:
+        pieces = [one async for one in workers.stream(jobs.scheduling_of_a_long_export)]
+    assert pieces == [os.sched_getscheduler(0), None, os.SCHED_IDLE]
