@@ -49,6 +49,7 @@ def main(names):
         print(f"Running {name}...", file=sys.stderr)
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
             for *cells, met in BENCHMARKS[name](Path(folder)):
+                print(*filter(None, cells), sep=" | ", file=sys.stderr)  # long before the table
                 table.add_row(*cells, {True: "yes", False: "NO", None: ""}[met])
                 all_met &= met is not False
     Console(width=130).print(table)
