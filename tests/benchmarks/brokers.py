@@ -11,7 +11,8 @@ import pytest
 
 from protocol import mqtt
 from tests.support.mosquitto import MISSING, Mosquitto, find_program
-from tests.support.nats import free_ports, nats_server
+from tests.support.nats import nats_server
+from tests.support.ports import free_ports
 from tests.support.sites import wait_for
 
 HOST, TOPIC = "127.0.0.1", "f"  # a short topic, since every message carries it

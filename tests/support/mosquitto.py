@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.ports import free_port
 from tests.support.sites import wait_for
 
 SHIPPED = Path(__file__).parents[2] / "deploy/mosquitto"
@@ -38,8 +39,7 @@ class Mosquitto:
         self.tls = ssl.create_default_context(cafile=site.ca_file)
         self.sockets = []
         self.process = None
-        with socket.create_server((self.host, 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port(self.host)
         self.ports = {"queue": self.port}
         (folder / "mosquitto.conf").write_text(
             f"user {getpass.getuser()}\nlistener {self.port} {self.host}\n"

@@ -5,17 +5,17 @@ import os
 import re
 import secrets
 import shutil
-import socket
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import trustme
 
+from tests.support.ports import free_ports
 from tests.support.sites import wait_for
 
 SHIPPED = Path(__file__).parents[2] / "deploy/nats/nats.conf"
@@ -28,13 +28,6 @@ def nats_server():
     if not shown or tuple(map(int, re.findall(r"\d+", shown.stdout)[:3])) < (2, 10, 27):
         pytest.skip("needs nats-server 2.10.27 or later: run .ci/fetch-nats-server .venv/bin")
     return program
-
-
-def free_ports(count, host):
-    """On an address of their own, where no outgoing connection takes them while a node is down."""
-    with ExitStack() as stack:
-        bound = [stack.enter_context(socket.create_server((host, 0))) for _ in range(count)]
-        return [one.getsockname()[1] for one in bound]
 
 
 def own_address():

@@ -23,6 +23,7 @@ from gateway.core.reference import Call, Dealer, Role, Security
 from gateway.inbound.admin import MoveClock
 from gateway.site.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
+from tests.support.ports import free_port
 from tests.support.reports import PASSWORD
 
 MONDAY = "2026-03-02T09:30:00"
@@ -96,7 +97,7 @@ class GatewayProcess:
     def __init__(self, site, *settings, clock=MONDAY, speed=0, host="127.0.0.1"):
         self.site = site
         self.host = host
-        self.ports = {"feed": 0, "queue": 0, "web": 0}
+        self.ports = {name: free_port(host) for name in ("feed", "queue", "web")}
         self.tls = ssl.create_default_context(cafile=site.ca_file)
         self.log_file = site.folder.with_suffix(".log")
         self.process = None

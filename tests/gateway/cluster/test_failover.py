@@ -20,7 +20,8 @@ import pytest
 from gateway.errors import GatewayError
 from tests.feedhandler.dns_server import Zone
 from tests.support.clients import FeedClient, tags
-from tests.support.nats import Nats, free_ports, own_address
+from tests.support.nats import Nats, own_address
+from tests.support.ports import free_ports
 from tests.support.proxy import Proxy
 from tests.support.rig import RECORDS, mt515
 from tests.support.sites import ACCOUNTS, GatewayProcess, copy_site, make_site, wait_for

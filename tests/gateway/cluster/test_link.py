@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from gateway.cluster.link import Link, Unreachable
-from tests.support.nats import free_ports, own_address
+from tests.support.nats import own_address
+from tests.support.ports import free_ports
 
 pytestmark = pytest.mark.asyncio
 

@@ -13,8 +13,9 @@ from feedhandler.sync.metrics import serving_metrics
 from gateway.site.certificates import names_in, read_chain
 from tests.gateway.inbound.relay.samples import following
 from tests.support.clients import subscriber
-from tests.support.nats import Nats, free_ports, own_address
+from tests.support.nats import Nats, own_address
 from tests.support.participants import Participant
+from tests.support.ports import free_ports
 from tests.support.sites import basic_login, copy_site, wait_for
 
 ROOT = Path(__file__).parents[3]

@@ -64,7 +64,7 @@ class RelayProcess(GatewayProcess):
 
     def __init__(self, site, *arguments, settings=()):
         super().__init__(site, "web.request_interval_seconds=0", *settings)
-        self.ports = {"feed": 0, "web": 0}
+        del self.ports["queue"]
         self.arguments = list(arguments)
 
     def launch(self):
