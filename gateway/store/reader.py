@@ -38,17 +38,23 @@ class StoreReader:
 
     async def lines(self, start: int, stop: int) -> list[bytes]:
         """Return the feed log from position `start` up to `stop`, with b"" for pruned lines."""
-        rows = await self._rows(
-            "SELECT line FROM feed_log WHERE position >= ? AND position < ? ORDER BY position",
+        # As one row, since each that is fetched takes the interpreter's lock from the sequencer.
+        ((positions, texts),) = await self._rows(
+            "SELECT json_group_array(position), group_concat(hex(line)) FROM feed_log"
+            " WHERE position >= ? AND position < ?",
             start,
             stop,
         )
-        if len(rows) != stop - start:
+        numbered = zip(
+            msgspec.json.decode(positions), texts.split(",") if texts else (), strict=True
+        )
+        lines = [bytes.fromhex(text) for _, text in sorted(numbered)]
+        if len(lines) != stop - start:
             pruned = await self.counter(Counter.PRUNED_POSITION)
-            rows = [(b"",)] * (min(pruned + 1, stop) - start) + rows
-        if len(rows) != stop - start:
+            lines = [b""] * (min(pruned + 1, stop) - start) + lines
+        if len(lines) != stop - start:
             raise sqlite3.DatabaseError(f"the feed log lacks lines between {start} and {stop}")
-        return [line for (line,) in rows]
+        return lines
 
     async def waiting_replies(
         self, account: str, after: int, limit: int
