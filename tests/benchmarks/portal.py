@@ -101,6 +101,7 @@ def logged_in(stack, site, values):
             with suppress(GatewayError):  # a site that has been measured before
                 run(AddAccount(new_account(name, role, PASSWORD)))
     gateway = stack.enter_context(GatewayProcess(site))
+    stack.callback(gateway.stop)  # after a kill, its file builder would still be writing
     clients = {who: PortalClient(gateway, name, PASSWORD) for who, name in users.items()}
     connection = stack.enter_context(closing(clients["vendor"].connect()))
 
