@@ -21,6 +21,8 @@ from gateway.store import database
 
 LENGTH = struct.Struct("!I")
 _LONG_EXPORT_SECONDS = 1.0  # of processor time
+# Reads with no gap between them would keep a busy writer from ever starting its log afresh.
+_PAUSE_SECONDS = 0.05
 
 
 class Answer(Enum):
@@ -81,6 +83,7 @@ def _answers(order: bytes) -> Iterator[bytes]:
             for piece in function(store, *arguments, **options):
                 if time.process_time() - began > _LONG_EXPORT_SECONDS:
                     _take_only_idle_time()
+                    time.sleep(_PAUSE_SECONDS)
                 yield frame((Answer.PIECE, piece))
         else:
             store.execute("BEGIN")
