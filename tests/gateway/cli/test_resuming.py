@@ -251,6 +251,8 @@ async def test_a_subscriber_is_told_where_a_reopened_day_differs(
     async with failing_over(new_site, restored("--reopen", "2026-03-02")) as (gateway, events):
         await trade(gateway, *(f"NEW{number}" for number in range(new_trades)))
         if new_trades == 1:  # until Close, the site might only be behind
+            while not any(one.user for one in gateway.feed.connections):
+                await asyncio.sleep(0.01)  # the socket sends Close only to those who are there
             gateway.clock.move_to(instant("2026-03-02T21:00:00"))
         expected = [Diverged(date(2026, 3, 2), 2), *range(2, 2 + new_trades)]
         assert await story(events, len(expected)) == expected
