@@ -18,6 +18,7 @@ from gateway.core.policy import Policy, RttmSettings, RuleSettings, TraceSetting
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.errors import GatewayError
 from protocol.business_days import BusinessCalendar
+from protocol.ctci import MAX_CHARACTERS
 
 _YEAR_SECONDS = 366 * 86_400
 _MAX_TOLERANCE_DOLLARS = 1000
@@ -139,7 +140,7 @@ class Calendar(_Section, frozen=True):
 
 class Limits(_Section, frozen=True):
     payload_bytes: Count = 16 * 1024
-    ctci_characters: Count = 1024
+    ctci_characters: Count = MAX_CHARACTERS
     packet_bytes: Count = 1024 * 1024
     replies_waiting: Count = 1_000_000
     reports_waiting: Count = 2_000
