@@ -113,8 +113,8 @@ class Nats:
             )
 
     def __enter__(self):
-        self.start()
         try:
+            self.start()
             wait_for(self._has_formed, "the NATS nodes to meet", 60)
         except BaseException:
             self.kill()
@@ -138,12 +138,7 @@ class Nats:
     def start(self):
         for node in self.nodes:
             node.start()
-        try:
-            wait_for(lambda: all(node.state() for node in self.nodes), "NATS to start")
-        except BaseException:
-            self.kill()
-            raise
-        return self
+        wait_for(lambda: all(node.state() for node in self.nodes), "NATS to start")
 
     def kill(self):
         for node in self.nodes:
