@@ -216,7 +216,7 @@ async def story(events, length):
 
 
 @asynccontextmanager
-async def failing_over(old, new):
+async def failing_over(old, new, clock=MONDAY):
     """Our feed handler sees three trades on `old`. Then `new` serves on the same ports."""
 
     async def listen(ports):
@@ -237,7 +237,7 @@ async def failing_over(old, new):
             listening = group.create_task(listen(gateway.ports))
             assert await story(events, 3) == [1, 2, 3]
         ports = [f"{name}.port={port}" for name, port in gateway.ports.items()]
-        async with serving(new, MONDAY, *ports) as gateway:
+        async with serving(new, clock, *ports) as gateway:
             yield gateway, events
             listening.cancel()
 
@@ -256,6 +256,22 @@ async def test_a_subscriber_is_told_where_a_reopened_day_differs(
             gateway.clock.move_to(instant("2026-03-02T21:00:00"))
         expected = [Diverged(date(2026, 3, 2), 2), *range(2, 2 + new_trades)]
         assert await story(events, len(expected)) == expected
+
+
+@pytest.mark.asyncio
+async def test_one_that_misses_the_close_of_a_shorter_day_is_told_before_the_next_days_trades(
+    backed_up, restored, new_site
+):
+    backed_up(simulated=True).close()
+    site = restored("--reopen", "2026-03-02")
+    async with serving(site, MONDAY) as gateway:
+        await trade(gateway, "NEW")
+    async with failing_over(new_site, site, "2026-03-02T21:30:00") as (gateway, events):
+        while not any(one.user for one in gateway.feed.connections):
+            await asyncio.sleep(0.01)
+        gateway.clock.move_to(instant("2026-03-03T09:30:00"))
+        await trade(gateway, "TUESDAY")
+        assert await story(events, 3) == [Diverged(date(2026, 3, 2), 2), 2, 1]
 
 
 @pytest.mark.asyncio
