@@ -11,7 +11,7 @@ from gateway.dealer.entries import Entry
 from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.spool import Spool
 from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
-from gateway.dealer.xrefs import dealer_of, is_entry, require_own_trades
+from gateway.dealer.xrefs import is_entry, require_own_trades, scope_of
 from gateway.errors import GatewayError
 
 
@@ -117,18 +117,18 @@ class _Added:
 
     def __init__(self, run: Sequence[AnyReport]) -> None:
         self._by_xref: dict[str, dict[str | None, AnyReport]] = {}
-        self._entered = {(dealer_of(one), one.shown_xref) for one in run if is_entry(one)}
+        self._entered = {(scope_of(one), one.shown_xref) for one in run if is_entry(one)}
 
     def add(self, report: AnyReport) -> None:
         for xref in report.xrefs:
-            self._by_xref.setdefault(xref, {})[dealer_of(report)] = report
+            self._by_xref.setdefault(xref, {})[scope_of(report)] = report
 
     def ahead_of(self, report: AnyReport) -> AnyReport | None:
         """Two dealers may use one X-REF (v3.0 section 4.3.2), if each enters its own trade."""
-        own = dealer_of(report)
+        own = scope_of(report)
         for xref in report.xrefs:
-            for dealer, added in self._by_xref.get(xref, {}).items():
-                if dealer == own or (own, xref) not in self._entered:
+            for scope, added in self._by_xref.get(xref, {}).items():
+                if scope == own or (own, xref) not in self._entered:
                     return added
         return None
 

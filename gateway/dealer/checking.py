@@ -18,6 +18,7 @@ from gateway.dealer.reports import Report
 from gateway.dealer.scratch import RESEND, Assumed, Scratch
 from gateway.dealer.trace import checking as trace_checking
 from gateway.dealer.trace.reports import AnyReport, of_one_system
+from gateway.dealer.xrefs import scope_of
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState
@@ -112,7 +113,8 @@ class _Rehearsal:
         self._below = below
         self._user = user
         self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
-        self._instructed: set[str] = set()  # X-REFs whose Instruct is among the reports
+        # The scopes and X-REFs of the trades whose Instruct is among the reports.
+        self._instructed: set[tuple[str | None, str | None]] = set()
 
     def outcome(self, report: Report) -> Outcome:
         message = report.message
@@ -126,13 +128,15 @@ class _Rehearsal:
             self._below.report, self._below.sent_by = message, account
             ignoring = _OF_UNSEEN_ORIGINALS
             named = message.control_number or message.tid or message.match_number
+            xrefs = {report.shown_xref} if message.record_type == "TDDK" else report.xrefs
+            names = {(scope_of(report), xref) for xref in xrefs}
             if message.record_type == "INST":
-                self._instructed |= report.xrefs
-            elif report.xrefs & self._instructed:
-                self._instructed |= report.xrefs
+                self._instructed |= names
+            elif names & self._instructed:
+                self._instructed |= names
                 if named:  # no number that a real site gave is known here
                     payload = encode_mt515(_by_xref(message), "")
-            elif report.xrefs or named or message.record_type == "TDDK":
+            elif names or named:
                 ignoring |= _OF_UNSEEN_TRADES
                 note = "Not checked against its trade, which is not in these files"
                 if message.record_type == "MDFC":

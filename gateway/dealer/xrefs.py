@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from gateway.core.rtrs.case import xref_scope as dealers_scope
+from gateway.core.rttm.case import xref_scope as participants_scope
 from gateway.dealer.entries import Entry
 from gateway.dealer.outcomes import Status
 from gateway.dealer.reports import Report
@@ -12,15 +14,24 @@ from protocol import ctci
 from protocol.iso15022 import MT515
 
 
-def dealer_of(report: AnyReport) -> str | None:
-    """Return the effecting dealer, which for an IDRO is the correspondent, or TRACE's RPID."""
+def scope_of(report: AnyReport) -> str | None:
+    """Return within what its X-REF is unique (v3.0 section 4.3.2), or TRACE's RPID.
+
+    That is the effecting dealer, which for an IDRO is the correspondent. Inter-dealer trades have
+    X-REFs of their own, for each participant. A DK names its contra party's.
+    """
     if isinstance(report, TraceReport):
         return report.trade.rpid if report.trade else None
     message = report.message
     assert message is not None
-    correspondent = next((one for one in message.parties if one.participant == "IDRO"), None)
-    party = correspondent or message.party("SELL" if message.buy_sell == "SELL" else "BUYR")
-    return party.dealer if party else None
+    own, contra = message.party("BUYR"), message.party("SELL")
+    if message.buy_sell == "SELL":
+        own, contra = contra, own
+    if own is None or contra is None:
+        return None
+    if contra.participant in ("CUST", "IDRO"):
+        return dealers_scope((contra if contra.participant == "IDRO" else own).dealer)
+    return participants_scope((contra if message.record_type == "TDDK" else own).participant)
 
 
 def is_entry(report: AnyReport) -> bool:
@@ -43,12 +54,12 @@ def require_own_trades(spool: Spool, run: Sequence[Entry]) -> None:
     for entry in run:
         if not isinstance(report := entry.report, Report):
             continue
-        message, dealer = _message(entry), dealer_of(report)
+        message, scope = _message(entry), scope_of(report)
         if is_entry(report):
-            instructs[dealer, message.xref] = entry
+            instructs[scope, message.xref] = entry
         elif not (entry.sent or message.control_number or message.tid or message.match_number):
             renames = message.previous_xref in report.xrefs
-            instruct = instructs.get((dealer, message.previous_xref if renames else message.xref))
+            instruct = instructs.get((scope, message.previous_xref if renames else message.xref))
             if instruct and _is_of_another_day(spool, instruct):
                 raise GatewayError(
                     f"{instruct.report.place} has the X-REF of a trade of another date, which "
@@ -71,6 +82,6 @@ def _is_of_another_day(spool: Spool, instruct: Entry) -> bool:
         if not isinstance(one.report, Report) or one.outcome().status is Status.REFUSED:
             continue
         old = _message(one)
-        if (dealer_of(one.report), old.cusip) == (dealer_of(instruct.report), new.cusip):
+        if (scope_of(one.report), old.cusip) == (scope_of(instruct.report), new.cusip):
             return old.record_type != "CANC" and (old.traded or "")[:8] != (new.traded or "")[:8]
     return False

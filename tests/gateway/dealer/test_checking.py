@@ -6,10 +6,10 @@ from decimal import Decimal
 
 import pytest
 
-from gateway.dealer import Action, Capacity, Report, check, read_reports, reconcile
+from gateway.dealer import Action, Capacity, Report, Side, check, read_reports, reconcile
 from gateway.dealer.cli import main
 from protocol.iso15022 import MT509, Reason, encode_mt509
-from tests.gateway.dealer.samples import AT, BLOTTER, codes, report, run, statuses
+from tests.gateway.dealer.samples import AT, BLOTTER, STREET, codes, report, run, statuses
 from tests.support.reports import INSTRUCT, PASSWORD
 from tests.support.sites import MONDAY
 
@@ -33,6 +33,22 @@ def test_later_reports_see_earlier_ones():
     outcomes = check(reports, at=AT).outcomes
     assert codes(outcomes) == [[], ["X01G"], [], [], []]
     assert "resend" in outcomes[-1].note
+
+
+def test_a_correction_or_dk_is_checked_against_its_own_trade_in_the_files_and_no_other():
+    buyer = {"side": Side.BUY, "participant": "1511", "dealer": "WXYZ", "dk_reason": "E005"}
+    dk = STREET | buyer | {"contra_participant": "1563", "contra_dealer": "ABCD"}
+    reports = [
+        report(**STREET),
+        report(action=Action.CANCEL),  # of a customer trade
+        report(**dk, action=Action.DK, cusip="037833100"),
+        report(**dk, action=Action.DK),
+        report(**dk, action=Action.DK, xref="OTHER"),
+    ]
+    outcomes = check(reports, at=AT).outcomes
+    assert codes(outcomes) == [[], [], ["E998"], [], []]
+    unseen = ["not in these files" in (outcome.note or "") for outcome in outcomes]
+    assert unseen == [False, True, False, False, True]
 
 
 @pytest.mark.parametrize("at", ["2026-03-02T23:30", "2026-03-03T03:00", "2026-03-07T12:00"])

@@ -8,7 +8,7 @@ import pytest
 from gateway.dealer import Action, GatewayError, Status
 from gateway.dealer.admission import admit
 from gateway.dealer.spool_file import open_spool
-from tests.gateway.dealer.samples import codes, report
+from tests.gateway.dealer.samples import STREET, codes, report
 from tests.gateway.dealer.test_checking import answer
 
 DAY = date(2026, 3, 2)
@@ -133,6 +133,14 @@ def test_a_correction_cannot_fall_on_another_days_trade_with_its_xref(
         take(spool, NEW, correction)
     assert waiting(spool) == []
     assert take(spool, NEW, report(action=Action.CANCEL, control_number="2026022700000001"))
+
+
+def test_inter_dealer_xrefs_are_the_participants_and_apart_from_customer_ones(spool):
+    finish(spool, report(**STREET, traded=FRIDAY, dealer="EFGH"))
+    with pytest.raises(GatewayError, match="X-REF of a trade of another date"):
+        take(spool, report(**STREET), NEW, report(**STREET, action=Action.CANCEL))
+    take(spool, NEW, CANCEL)
+    assert waiting(spool) == [NEW.reference, CANCEL.reference]
 
 
 @pytest.mark.parametrize(

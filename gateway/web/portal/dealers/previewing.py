@@ -20,6 +20,7 @@ from gateway.dealer.blotter import read_blotter
 from gateway.dealer.checking import RESEND, check_against
 from gateway.dealer.outcomes import Finding, Outcome, Status
 from gateway.dealer.reports import Report
+from gateway.dealer.xrefs import scope_of
 from gateway.errors import GatewayError
 from gateway.reference_files.text import read_lines
 from gateway.web.portal.dealers.advice import on_screen
@@ -90,14 +91,12 @@ def preview(
 
 def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
     """Refuse what follows a refused New or renaming: its X-REF may be another trade's."""
-    refused: dict[tuple[str | None, str], int] = {}  # the row, by dealer and X-REF
+    refused: dict[tuple[str | None, str], int] = {}  # the row, by scope and X-REF
     for outcome in outcomes:
         report = outcome.report
         assert isinstance(report, Report) and report.message
-        message = report.message
-        own = message.party("SELL" if message.buy_sell == "SELL" else "BUYR")
-        dealer = own.dealer if own else None
-        names = [(dealer, xref) for xref in report.xrefs]
+        message, scope = report.message, scope_of(report)
+        names = [(scope, xref) for xref in report.xrefs]
         row = next((refused[name] for name in names if name in refused), None)
         if message.record_type == "INST":
             row = report.line if outcome.status is Status.REFUSED else None
@@ -105,7 +104,7 @@ def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
             held = Finding("", f"Its trade's row, {row}, is refused", "Mend that", report.line)
             outcome = replace(outcome, status=Status.REFUSED, findings=(held,))
         elif outcome.status is Status.REFUSED and len(names) > 1:
-            names, row = [(dealer, message.xref or "")], report.line
+            names, row = [(scope, message.xref or "")], report.line
         for name in names:
             if row:
                 refused[name] = row

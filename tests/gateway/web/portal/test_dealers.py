@@ -333,6 +333,19 @@ def test_a_blotter_does_not_change_the_trade_whose_xref_it_collides_with(gateway
     assert "row, 2, is refused" in preview.text and "token" not in preview.fields
 
 
+def test_a_customer_trade_does_not_free_the_xref_of_an_inter_dealer_one(gateway, participant):
+    put_street(gateway, "BOTH")
+    header, *lines = blotter(
+        "BOTH New ABCD 1563", "BOTH New ABCD 1563", "BOTH Cancel ABCD 1563"
+    ).splitlines()
+    street = b"Inter-dealer,1511,WXYZ"
+    kinds = (b"kind,contra_participant,contra_dealer", street, b"Customer,,", street)
+    data = b"".join(b"%s,%s\n" % row for row in zip((header, *lines), kinds, strict=True))
+    preview = participant.upload("/portal/new/blotter", data)
+    assert [row[-2] for row in preview.rows] == ["Refused", "Satisfactory", "Refused"]
+    assert "row, 2, is refused" in preview.rows[2][-1]
+
+
 def test_a_blotter_does_not_change_the_trade_whose_xref_it_fails_to_take(gateway, dealer):
     for xref in ("OLDNAME", "INUSE"):
         put_customer(gateway, xref)
