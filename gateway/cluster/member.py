@@ -61,7 +61,7 @@ class Member:
         self._name = settings.name or f"{folder.resolve().name}@{socket.gethostname()}"
         self._loop = asyncio.get_running_loop()
         self._settled = asyncio.Event()
-        self._roster = Roster(settings.lease_seconds)
+        self._roster = Roster(self._name, settings.lease_seconds)
         self._gauges = Gauges(gateway.metrics, self._roster)
         self._link = Link(settings, folder, f"rtrs.{settings.stream}.standbys", self._roster.heard)
         self._stream = Stream(self._link, settings)

@@ -55,6 +55,13 @@ def refusal_to_serve(site, *settings, clock=("--clock", MONDAY)):
     return refusal("serve", site.folder, *clock, *FREE_PORTS, *options)
 
 
+def test_a_site_warns_of_another_with_its_name(join):
+    east = join("east", "cluster.lease_seconds=2")
+    join("twin", "cluster.name=east", "cluster.lease_seconds=2")
+    (warning,) = wait_for(lambda: east.events("another site has this name"), "the warning")
+    assert (warning["site"], warning["cure"]) == ("east", "change cluster.name")
+
+
 def test_all_that_a_site_knows_goes_with_a_handover(join):
     east = join("east")
     assert "No standby is ready" in refusal("handover", east.site.folder)
