@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from enum import Enum, auto
 from functools import cache
@@ -21,8 +21,8 @@ from gateway.store import database
 
 LENGTH = struct.Struct("!I")
 _LONG_EXPORT_SECONDS = 1.0  # of processor time
-# Reads with no gap between them would keep a busy writer from ever starting its log afresh.
-_PAUSE_SECONDS = 0.05
+_REST_A_SECOND_OF_READING = 3
+_LONGEST_REST_SECONDS = 1.0
 
 
 class Answer(Enum):
@@ -74,16 +74,34 @@ def _take_only_idle_time() -> None:
             os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
+def _giving_way(store: Connection, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Rest after each piece that the gateway wrote during. On a quiet site, never rest.
+
+    The writer can start its log afresh only between reads. With no such gap the log grows, and
+    every commit pays for a checkpoint that cannot finish.
+    """
+    began = time.process_time()
+    version, reading_since = _data_version(store), time.monotonic()
+    for piece in pieces:
+        if time.process_time() - began > _LONG_EXPORT_SECONDS:
+            _take_only_idle_time()
+        if _data_version(store) != version:
+            rest = (time.monotonic() - reading_since) * _REST_A_SECOND_OF_READING
+            time.sleep(min(rest, _LONGEST_REST_SECONDS))
+        yield piece
+        version, reading_since = _data_version(store), time.monotonic()
+
+
+def _data_version(store: Connection) -> int:
+    return int(store.execute("PRAGMA data_version").fetchone()[0])
+
+
 def _answers(order: bytes) -> Iterator[bytes]:
     try:
         function, arguments, options, stream = pickle.loads(order)
         store, result = _store(), None
         if stream:
-            began = time.process_time()
-            for piece in function(store, *arguments, **options):
-                if time.process_time() - began > _LONG_EXPORT_SECONDS:
-                    _take_only_idle_time()
-                    time.sleep(_PAUSE_SECONDS)
+            for piece in _giving_way(store, function(store, *arguments, **options)):
                 yield frame((Answer.PIECE, piece))
         else:
             store.execute("BEGIN")

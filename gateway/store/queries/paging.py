@@ -14,7 +14,7 @@ Row = TypeVar("Row")
 Cursor = TypeVar("Cursor")
 Search = TypeVar("Search")
 
-_PIECE_ROWS = 500
+PIECE_ROWS = 500
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,13 +28,14 @@ def as_csv(
     report: Callable[[Connection, Search, Any, int], Rows[Any, Any]],
     search: Search,
     columns: tuple[str, ...],
+    piece_rows: int = PIECE_ROWS,
 ) -> Iterator[bytes]:
     """Each piece is a read of its own, so a slow download pins no write-ahead log."""
     cursor, head = None, [[name.rstrip("_") for name in columns]]
     while True:
         store.execute("BEGIN")
         try:
-            page = report(store, search, cursor, _PIECE_ROWS)
+            page = report(store, search, cursor, piece_rows)
         finally:
             store.rollback()
         yield _encoded([*head, *(map(_cell, row) for row in page.rows)])

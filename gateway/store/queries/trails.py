@@ -18,6 +18,7 @@ from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import EVERYTHING, LAST_ID, SideSearch, find_sides, read_side
 from protocol.iso15022 import MessageError, decode_mt515
 
+PIECE_ROWS = 80  # of an export. Each has messages to decode, and a read should be short
 _PAGE_SIDES = 40
 _PAGE_AMENDMENTS = 40
 _NOT_COMPARED = ("street", "malformed", "submitter")

@@ -10,7 +10,7 @@ from starlette.responses import Response
 from gateway.core.records import Status
 from gateway.store.queries import compliance as tallying
 from gateway.store.queries import prices, public, trails
-from gateway.store.queries.paging import Rows, as_csv
+from gateway.store.queries.paging import PIECE_ROWS, Rows, as_csv
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.downloads import download
 from gateway.web.portal.filters import Filters
@@ -123,22 +123,25 @@ async def _export(
     report: Report[Search],
     search: Search,
     columns: tuple[str, ...],
+    piece_rows: int = PIECE_ROWS,
 ) -> Response:
     filters.insist()
-    pieces = visit.gateway.workers.stream(as_csv, report, search, columns)
+    pieces = visit.gateway.workers.stream(as_csv, report, search, columns, piece_rows)
     return await download(visit, f"{name}-{filters.today}.csv", pieces)
 
 
 async def trail_csv(visit: Visit) -> Response:
     filters = Filters(visit)
-    search = _trail_search(filters)
-    return await _export(visit, filters, "audit", trails.trail, search, trails.Message._fields)
+    search, columns = _trail_search(filters), trails.Message._fields
+    return await _export(visit, filters, "audit", trails.trail, search, columns, trails.PIECE_ROWS)
 
 
 async def amendments_csv(visit: Visit) -> Response:
     filters = Filters(visit)
     search, columns = _amendment_search(filters), trails.Amendment._fields
-    return await _export(visit, filters, "changes", trails.amendments, search, columns)
+    return await _export(
+        visit, filters, "changes", trails.amendments, search, columns, trails.PIECE_ROWS
+    )
 
 
 async def ranges_csv(visit: Visit) -> Response:

@@ -2,12 +2,14 @@ import asyncio
 import os
 import subprocess
 import sys
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, closing
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from gateway.errors import GatewayError
+from gateway.store import database, worker
 from gateway.store.workers import Bounds, Unanswered, Workers
 from tests.gateway.store import jobs
 from tests.support.sites import wait_for
@@ -112,3 +114,22 @@ async def test_a_long_export_takes_only_idle_time(rig):
     async with pool(rig) as workers:
         pieces = [one async for one in workers.stream(jobs.scheduling_of_a_long_export)]
     assert pieces == [os.sched_getscheduler(0), None, os.SCHED_IDLE]
+
+
+def test_an_export_rests_only_after_a_read_that_the_gateway_wrote_during(rig, monkeypatch):
+    clock = SimpleNamespace(now=0, rests=[], process_time=lambda: 0)
+    clock.monotonic, clock.sleep = lambda: clock.now, clock.rests.append
+    monkeypatch.setattr(worker, "time", clock)
+
+    def pieces():
+        for seconds, writes in ((0.25, False), (0.125, True), (0.25, False), (60, True)):
+            clock.now += seconds
+            if writes:
+                rig.send()
+            yield seconds
+
+    with closing(database.open_for_reading(rig.path)) as store:
+        for _ in worker._giving_way(store, pieces()):
+            clock.now += 5  # a slow download is no reading
+            rig.send()
+    assert clock.rests == [0.375, 1]

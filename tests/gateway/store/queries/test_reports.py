@@ -97,12 +97,9 @@ def test_every_applied_modify_and_cancel_is_listed_and_counted(store):
     } == expected
 
 
-def test_an_export_of_many_pieces_has_one_heading_and_holds_no_read_open(
-    traded, store, monkeypatch
-):
-    monkeypatch.setattr(paging, "_PIECE_ROWS", 20)
+def test_an_export_of_many_pieces_has_one_heading_and_holds_no_read_open(traded, store):
     search, lines = prices.RangeSearch(*MARCH), []
-    for piece in paging.as_csv(store, prices.ranges, search, prices.Range._fields):
+    for piece in paging.as_csv(store, prices.ranges, search, prices.Range._fields, piece_rows=20):
         traded.run(inputs.MarkTime())
         assert traded.rows("PRAGMA wal_checkpoint(TRUNCATE)") == [(0, 0, 0)]
         lines += piece.decode().splitlines()
