@@ -180,7 +180,7 @@ class Gateway:
                 self.mailer.committed(effect)
         if feed_log.end > end_before:
             self.metrics.feed_lines.inc(feed_log.end - end_before)
-            self.feed.lines_added()
+            self.feed.lines_added(result.waited_seconds())
         self.history.committed(result.submissions, feed_log.end - end_before)
         self.queue.committed(replies, result.queue_depths)
         for outcome, count in outcomes.items():

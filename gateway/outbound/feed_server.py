@@ -45,6 +45,8 @@ _PAGE_SECONDS = 0.002  # about what it takes to fetch a page that is not cached
 _SNAPSHOT_SHARE = 0.2
 _HALVING_LINES_A_SECOND = 150  # the faster lines come, the less time the sequencer can spare
 _LEAST_SNAPSHOT_SHARE = 0.03
+_LATE_SECONDS = 0.025  # if reports wait this long for their commit, the sequencer is falling behind
+_LATE_SHARE = 1 / 3  # of the usual one
 _RATE_SECONDS = 0.5
 _BUSY_SECONDS = 0.1  # for this long after a line, more are expected
 
@@ -77,6 +79,7 @@ class FeedServer:
         self._snapshot_round_is_scheduled = False
         self._snapshots_rest_until = self._busy_until = self._gather_until = 0.0
         self._lines_a_second = 0.0
+        self._is_late = False
         self._rate_since = (self._loop.time(), log.end)
         self._is_gathering = False
         standing.watch(self._standing_changed)
@@ -121,7 +124,9 @@ class FeedServer:
         for subscriber in [one for one, name in self._subscribers.items() if name == user]:
             subscriber.abort()
 
-    def lines_added(self) -> None:
+    def lines_added(self, waited_seconds: float = 0) -> None:
+        """`waited_seconds` is how long the first input of the commit was with the sequencer."""
+        self._is_late = waited_seconds > _LATE_SECONDS
         now, (then, end_then) = self._loop.time(), self._rate_since
         if now - then >= _RATE_SECONDS:
             self._lines_a_second = (self.log.end - end_then) / (now - then)
@@ -188,7 +193,8 @@ class FeedServer:
     def _rest_snapshots(self, spent: float) -> None:
         if (now := self._loop.time()) < self._busy_until:
             share = _SNAPSHOT_SHARE / (1 + self._lines_a_second / _HALVING_LINES_A_SECOND)
-            rest = spent * (1 / max(share, _LEAST_SNAPSHOT_SHARE) - 1)
+            share = max(share, _LEAST_SNAPSHOT_SHARE) * (_LATE_SHARE if self._is_late else 1)
+            rest = spent * (1 / share - 1)
             self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest
 
     def finish(self) -> None:

@@ -69,6 +69,9 @@ class Result:
     more_is_due: bool = False
     storage_failed: bool = False
 
+    def waited_seconds(self) -> float:
+        return time.monotonic() - self.submissions[0].queued_at if self.submissions else 0
+
 
 class Sequencer:
     def __init__(
