@@ -24,7 +24,7 @@ _STORAGE_RETRY_SECONDS = 1.0
 # while the last one's lines are written, the threads would swap it hundreds of times.
 # So the sequencer lets the loop go first: a turn to offer the lines, one to write, one to send.
 _ANNOUNCING_TURNS = 3
-_ANNOUNCING_SECONDS = 0.01  # at most
+_ANNOUNCING_SECONDS = 0.03  # at most
 
 
 class SequencerThread:
