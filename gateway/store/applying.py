@@ -13,6 +13,7 @@ from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.trace.records import AFTER_LAST_NUMBER
 from gateway.store import filing
+from gateway.store.caches import cents
 from gateway.store.state import (
     FILED,
     INSTRUCTED,
@@ -21,7 +22,6 @@ from gateway.store.state import (
     SIMULATED,
     WAITING,
     StoredState,
-    cents,
 )
 from protocol.iso15022 import MessageError, decode_mt515
 

@@ -1,11 +1,10 @@
 """Answers the core's questions from SQLite, behind bounded caches."""
 
 import sqlite3
-from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from msgspec.json import Decoder
 
@@ -14,11 +13,11 @@ from gateway.core.mail import Letter
 from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
+from gateway.store.caches import Highest, Recent, cents
 from gateway.store.rows import UnwrittenRows
 from gateway.store.trace import TraceTables
 
 T = TypeVar("T")
-Key = TypeVar("Key", str, bytes)
 
 # Counters that the store keeps for itself, beside the core's.
 BATCH = "batch"
@@ -31,8 +30,6 @@ OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last letter
 
 _CACHED_SECURITIES = 32_768
-_CACHED_OWNERS = 16_384
-_CENTS_A_DOLLAR = Decimal(100)
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
@@ -43,49 +40,8 @@ _SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
 
 
-class _Highest(Generic[Key]):
-    """Each owner's highest key. References usually ascend, so a new one needs no search."""
-
-    def __init__(self, read: Callable[[str], Key]) -> None:
-        self._read: Callable[[str], Key] = read
-        self._keys: dict[str, Key] = {}
-
-    def may_hold(self, owner: str, key: Key) -> bool:
-        if owner not in self._keys:
-            if len(self._keys) == _CACHED_OWNERS:
-                self._keys.clear()
-            self._keys[owner] = self._read(owner)
-        return key <= self._keys[owner]
-
-    def add(self, owner: str, key: Key) -> None:
-        if key > self._keys.get(owner, key):
-            self._keys[owner] = key
-
-
 def read_form(text: str | None) -> Form | None:
     return _FORM.decode(text) if text else None
-
-
-class _Recent:
-    """The records that this batch has stored, so that reading one back needs no rows written."""
-
-    def __init__(self) -> None:
-        self.sides: dict[int, Side] = {}
-        self.trades: dict[int, Trade] = {}
-        self.published: dict[int, Published] = {}
-        self.keyed: dict[str, set[int]] = {}  # the sides that have, or have had, each key
-
-    def clear(self) -> None:
-        for records in (self.sides, self.trades, self.published, self.keyed):
-            records.clear()
-
-    def with_key(self, key: str, least_cents: int, most_cents: int) -> list[int]:
-        return [
-            side_id
-            for side_id in self.keyed.get(key, ())
-            if (side := self.sides[side_id]).rttm.key == key
-            and least_cents <= cents(side.terms.street.money) <= most_cents
-        ]
 
 
 class StoredState:
@@ -104,9 +60,9 @@ class StoredState:
 
     def _reload(self) -> None:
         """Forget all that is cached."""
-        self._fingerprints = _Highest(self._highest_fingerprint)
-        self._xrefs = _Highest(self._highest_xref)
-        self._recent = _Recent()
+        self._fingerprints = Highest(self._highest_fingerprint)
+        self._xrefs = Highest(self._highest_xref)
+        self._recent = Recent()
         (highest,) = self._execute("SELECT max(control_number) FROM published").fetchone()
         self._highest_published: int = highest or 0
         # Every batch asks what is due. "Nothing" holds until a record says otherwise.
@@ -405,10 +361,6 @@ class StoredState:
             (after_trade, after_import, self._import_id),
         ).fetchone()
         return row[0] if row else None
-
-
-def cents(dollars: Decimal | None) -> int:
-    return int(dollars * _CENTS_A_DOLLAR) if dollars else 0
 
 
 def depths_in(counters: dict[str, int], prefix: str = WAITING) -> dict[str, int]:

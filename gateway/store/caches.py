@@ -1,0 +1,57 @@
+"""What the writer keeps in memory, to spare itself searches of the store."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Generic, TypeVar
+
+from gateway.core.records import Published, Side, Trade
+
+Key = TypeVar("Key", str, bytes)
+
+_CACHED_OWNERS = 16_384
+_CENTS_A_DOLLAR = Decimal(100)
+
+
+class Highest(Generic[Key]):
+    """Each owner's highest key. References usually ascend, so a new one needs no search."""
+
+    def __init__(self, read: Callable[[str], Key]) -> None:
+        self._read: Callable[[str], Key] = read
+        self._keys: dict[str, Key] = {}
+
+    def may_hold(self, owner: str, key: Key) -> bool:
+        if owner not in self._keys:
+            if len(self._keys) == _CACHED_OWNERS:
+                self._keys.clear()
+            self._keys[owner] = self._read(owner)
+        return key <= self._keys[owner]
+
+    def add(self, owner: str, key: Key) -> None:
+        if key > self._keys.get(owner, key):
+            self._keys[owner] = key
+
+
+class Recent:
+    """The records that this batch has stored, so that reading one back needs no rows written."""
+
+    def __init__(self) -> None:
+        self.sides: dict[int, Side] = {}
+        self.trades: dict[int, Trade] = {}
+        self.published: dict[int, Published] = {}
+        self.keyed: dict[str, set[int]] = {}  # the sides that have, or have had, each key
+
+    def clear(self) -> None:
+        for records in (self.sides, self.trades, self.published, self.keyed):
+            records.clear()
+
+    def with_key(self, key: str, least_cents: int, most_cents: int) -> list[int]:
+        return [
+            side_id
+            for side_id in self.keyed.get(key, ())
+            if (side := self.sides[side_id]).rttm.key == key
+            and least_cents <= cents(side.terms.street.money) <= most_cents
+        ]
+
+
+def cents(dollars: Decimal | None) -> int:
+    return int(dollars * _CENTS_A_DOLLAR) if dollars else 0
