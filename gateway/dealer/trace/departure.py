@@ -6,10 +6,12 @@ duplicate trade. So whatever could be doubled or misdated is stopped here, on th
 
 from collections.abc import Callable, Sequence
 from datetime import date
+from functools import partial
 
 from msgspec import structs
 
 from gateway.dealer.entries import Entry
+from gateway.dealer.outcomes import Status
 from gateway.dealer.spool import Spool
 from gateway.dealer.trace.advice import Withheld
 from gateway.dealer.trace.notifications import Standing
@@ -49,15 +51,18 @@ class Departure:
         content, last = report.content, self._spool.last_sequence(today)
         sequence = self._first or after(last)
         if isinstance(content, Draft):
-            text = _complete(content, today, self._spool.notifications.standing)
+            standing = partial(self._spool.notifications.standing, report_id=entry.id)
+            text = _complete(content, today, standing)
             if isinstance(text, Withheld):
                 return text
+            may_be_a_repeat = isinstance(text, ctci.Entry) and content.traded_on < today
+            if may_be_a_repeat and not report.afresh and self._follows_a_doubt(entry, content):
+                return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
         elif (entry.day or today) < today:
             return Withheld.ANOTHER_DAY
         elif report.afresh:
-            renumbered = structs.replace(content, sequence=sequence, trailer="")
-            entry.message = ctci.encode_message(renumbered)
+            entry.message = _renumber(content, sequence)
         else:
             entry.day, entry.message = today, report.payload
             # The numbers go round, so the later of two is the one less than half a turn ahead.
@@ -67,6 +72,24 @@ class Departure:
         entry.day, self._first = today, None
         self._spool.set_last_sequence(today, sequence)
         return None
+
+    def _follows_a_doubt(self, entry: Entry, row: Draft) -> bool:
+        """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""
+        for one in self._spool.earlier_reports(entry):
+            trade = one.report.trade if isinstance(one.report, TraceReport) and one.sent else None
+            if not trade or (trade.rpid, trade.reversal) != (row.trade.rpid, row.trade.reversal):
+                continue
+            sent = ctci.decode_message(one.wire("")).text
+            status = one.outcome().status
+            if isinstance(sent, ctci.Cancel) or status is Status.REFUSED:
+                continue
+            if _is_same_trade(Standing("", sent.trade, one.day), row):
+                return status is Status.UNANSWERED
+        return False
+
+
+def _renumber(message: ctci.Message, sequence: int) -> bytes:
+    return ctci.encode_message(structs.replace(message, sequence=sequence, trailer=""))
 
 
 def _encode(row: Draft, text: Text, sequence: int) -> bytes:
@@ -86,11 +109,12 @@ def _complete(
             return row.text(today, reverses=next(reverses, "") if row.trade.reversal else "")
         # Some back offices start their references afresh each day.
         meant = [one for one in alike if _is_same_trade(one, row)]
-        if row.action is RowAction.MODIFY:  # which may be what mends the date
-            meant = meant or [one for one in alike if one.entered_on == today]
+        if row.action is RowAction.MODIFY and not meant:
+            meant = [one for one in alike if one.entered_on == today and _is_misdated(one, row)]
         if len(meant) != 1:
             return Withheld.SEVERAL_TRADES if meant else Withheld.NO_TRADE
-        if (meant[0].entered_on or today) < today:
+        # Unless it is as-of, a trade was entered on its own date.
+        if (meant[0].entered_on or (today if meant[0].trade.as_of else row.traded_on)) < today:
             return Withheld.EARLIER_TRADE
         reverses_number = meant[0].trade.memo if row.trade.reversal else ""
         return row.text(today, meant[0].control_number, reverses_number)
@@ -114,6 +138,12 @@ def _is_same_trade(known: Standing, row: Draft) -> bool:
     )
 
 
+def _is_misdated(known: Standing, row: Draft) -> bool:
+    """Tell a Modify that mends the date from one of another day's trade with that reference."""
+    old, new = known.trade, row.trade
+    return (old.execution_time, old.volume) == (new.execution_time, new.volume)
+
+
 def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> list[TraceReport]:
     """Number the rows from `sequence`, for a firm's own link, where we see no replies.
 
@@ -129,7 +159,7 @@ def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> l
             if isinstance(row, Draft):
                 payload = _encode(row, _by_itself(report, row, today), sequence)
             else:
-                payload = ctci.encode_message(structs.replace(row, sequence=sequence, trailer=""))
+                payload = _renumber(row, sequence)
             report, sequence = TraceReport(payload, report.source, report.line), after(sequence)
         messages.append(report)
     return messages

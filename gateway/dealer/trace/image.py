@@ -123,9 +123,9 @@ class Image:
     def _names_its_trade(self, reply: _Terms) -> bool:
         """TRACE takes a reversal with a mistyped number, which a later trade may be given."""
         named = self._terms.get((reply.mpid, reply.trade.memo)) if reply.trade.reversal else None
-        return named is not None and all(
-            getattr(named.trade, name) == getattr(reply.trade, name) for name in _OUTLINE
-        )
+        if named is None or named.control_number >= reply.control_number:
+            return False
+        return all(getattr(named.trade, name) == getattr(reply.trade, name) for name in _OUTLINE)
 
     def missing(self) -> list[str]:
         """Return the control numbers that were cancelled or replaced, but never given."""

@@ -40,17 +40,26 @@ class Notifications:
             (sha256(payload).digest(), payload, number, ends, reference, reverses, *days),
         )
 
-    def standing(self, mpid: str, reference: str) -> list[Standing]:
-        """Return the firm's own trades of that reference, unless ended or reversed."""
+    def standing(self, mpid: str, reference: str, report_id: int) -> list[Standing]:
+        """Return the firm's own trades of that reference, unless ended or reversed.
+
+        What a report behind `report_id` did is left out, or a row that is tried again would find
+        its trade gone and enter it anew. A reversal may have a mistyped number, which a later
+        trade is then given.
+        """
         query = """
-            SELECT payload, entered_on FROM notifications AS trade WHERE reference = ?
-            AND NOT EXISTS (SELECT 1 FROM notifications WHERE ends = trade.control_number)
+            SELECT payload, entered_on FROM notifications AS trade WHERE reference = ?1
             AND NOT EXISTS (
-                SELECT 1 FROM notifications AS reversal WHERE reverses = trade.control_number
+                SELECT 1 FROM notifications LEFT JOIN replies USING (digest)
+                WHERE ends = trade.control_number AND coalesce(report_id, 0) < ?2)
+            AND NOT EXISTS (
+                SELECT 1 FROM notifications AS reversal LEFT JOIN replies USING (digest)
+                WHERE reverses = trade.control_number AND coalesce(report_id, 0) < ?2
+                AND reversal.control_number > reverses
                 AND NOT EXISTS (SELECT 1 FROM notifications WHERE ends = reversal.control_number))
         """
         found = []
-        for payload, day in self._execute(query, (reference,)).fetchall():
+        for payload, day in self._execute(query, (reference, report_id)).fetchall():
             reply = ctci.decode_reply(payload)
             assert isinstance(reply, ctci.Accepted | ctci.Corrected)
             entered_on = date.fromisoformat(day) if day else None
@@ -59,13 +68,14 @@ class Notifications:
         return found
 
     def since(self, day: date) -> Iterator[bytes]:
-        """Yield those kept on that day or later, with the older ones of the trades they end."""
+        """Yield those kept on that day or later, with the older ones of the same trades."""
         query = """
-            WITH recent AS (SELECT * FROM notifications WHERE kept_on >= ?)
-            SELECT payload FROM recent UNION ALL
-            SELECT payload FROM notifications WHERE control_number IN (SELECT ends FROM recent)
-            UNION ALL
-            SELECT payload FROM notifications WHERE ends IN (SELECT control_number FROM recent)
+            WITH RECURSIVE news AS (
+                SELECT id, control_number, ends FROM notifications WHERE kept_on >= ?
+                UNION
+                SELECT other.id, other.control_number, other.ends FROM news, notifications AS other
+                WHERE other.control_number = news.ends OR other.ends = news.control_number)
+            SELECT payload FROM news JOIN notifications USING (id)
         """
         return (payload for (payload,) in self._execute(query, (str(day),)))
 

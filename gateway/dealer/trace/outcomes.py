@@ -38,11 +38,8 @@ def judge_trace(
         if not isinstance(answer, ctci.Reject):
             note = None if isinstance(answer, ctci.Cancelled) else _note(report, answer)
             return Outcome(report, Status.SATISFACTORY, (), answer.control_number, note, sequence)
-    for answer in reversed(answers):
-        assert isinstance(answer, ctci.Reject)
-        return Outcome(
-            report, Status.REFUSED, (finding(report, answer.reason),), None, None, sequence
-        )
+    if answers and isinstance(last := answers[-1], ctci.Reject):
+        return Outcome(report, Status.REFUSED, (finding(report, last.reason),), sequence=sequence)
     if withheld is None:
         return Outcome(report, Status.UNANSWERED, sequence=sequence)
     found = (finding(report, withheld),)
