@@ -67,6 +67,7 @@ def test_a_firm_pages_and_searches_its_trades(clients):
     assert numbers(own, "find=acme.ga&to=2026-03-02&status=open") == [PRIVATE]
     assert numbers(own, "status=cancelled") == [CANCELLED]
     assert numbers(own, "role=contra") == []
+    assert own.get("/portal/trace?status=reversed").html.count('<tr class="void">') == 1
     assert own.get("/portal/trace?from=Monday").errors.keys() == {"from"}
     assert "<b>4</b>" not in own.get(f"/portal/trace/{PRIVATE}").html
 
@@ -88,7 +89,7 @@ def test_a_search_stops_at_its_bound_and_the_next_page_goes_on(gateway, monkeypa
 def test_a_history_runs_from_the_entry_to_its_end(clients):
     text = clients["XYZA"].get(f"/portal/trace/{FIRST}").text
     assert f"Reversed by XYZA with {REVERSAL}" in text
-    assert f"No/Was by XYZA, as {CORRECTED} Reference: SECRET-1 SECRET-2 Bonds: 100 200" in text
+    assert f"No/Was by XYZA, as {CORRECTED} Reference: SECRET-1 → SECRET-2 Bonds: 100 → 200" in text
     text = clients["ABCD"].get(f"/portal/trace/{CANCELLED}").text
     assert "Bought 100 ACME.GA" in text
     assert "2026-03-02 09:30:00 Cancelled by XYZA" in text
