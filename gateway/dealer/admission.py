@@ -10,7 +10,7 @@ from datetime import date
 from gateway.dealer.entries import Entry
 from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.spool import Spool
-from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
+from gateway.dealer.trace.reports import AnyReport, Draft, RowAction, TraceReport
 from gateway.dealer.xrefs import is_entry, require_own_trades, scope_of
 from gateway.errors import GatewayError
 
@@ -190,4 +190,17 @@ def _has_its_date(report: TraceReport) -> bool:
 
 def _is_overtaken(spool: Spool, entry: Entry) -> bool:
     """TRACE would take it however stale, and so undo the later report."""
-    return isinstance(entry.report, TraceReport) and spool.has_accepted_later(entry)
+    return isinstance(entry.report, TraceReport) and not all(
+        _is_of_another_trade(entry.report, later.report) for later in spool.accepted_later(entry)
+    )
+
+
+def _is_of_another_trade(report: TraceReport, later: AnyReport) -> bool:
+    """References may start afresh each day, and each RPID has its own. A Modify may mend a date."""
+    row, other = report.content, later.content if isinstance(later, TraceReport) else None
+    if not (isinstance(row, Draft) and isinstance(other, Draft)):
+        return False
+    is_redated = RowAction.MODIFY in (row.action, other.action) and row.action is not RowAction.NEW
+    return row.trade.rpid != other.trade.rpid or (
+        row.traded_on != other.traded_on and not is_redated
+    )

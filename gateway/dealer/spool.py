@@ -157,9 +157,10 @@ class Spool:
         condition = "id < ? AND xref = ? ORDER BY id DESC"
         return self._entries(condition, entry.id, entry.report.shown_xref)
 
-    def has_accepted_later(self, entry: Entry) -> bool:
+    def accepted_later(self, entry: Entry) -> list[Entry]:
+        """Return the later reports under its X-REF that have left, and were not refused."""
         later = (self._entries("id = ?", one)[0] for one in self.later_reports(entry))
-        return any(one.sent and one.outcome().status is not Status.REFUSED for one in later)
+        return [one for one in later if one.sent and one.outcome().status is not Status.REFUSED]
 
     def last_sequence(self, day: date) -> int:
         """Return the last trailer's number of that day, or 0."""

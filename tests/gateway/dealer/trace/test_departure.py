@@ -118,3 +118,13 @@ def test_news_of_a_trade_brings_all_its_versions_into_the_image(office, recent):
     image = Image(office.spool.notifications.since(TUESDAY))
     statuses = [one.status for one in image.trades()]
     assert (statuses, image.missing()) == (["replaced", "replaced", "cancelled"], [])
+
+
+def test_a_row_refused_for_the_hour_is_retried_though_another_day_has_its_reference(office):
+    office.firms.rig.move_to("2026-03-02T19:30:00")
+    assert office.submit(row()) != [GOOD]
+    office.firms.rig.move_to("2026-03-03T09:30:00")
+    assert office.submit(row(trade_date=TUESDAY), today=TUESDAY) == [GOOD]
+    for _ in range(2):
+        assert office.submit(row(), today=TUESDAY) == [GOOD]
+    assert len(Image(office.spool.notifications.since(date.min)).trades()) == 2
