@@ -45,7 +45,8 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
             self._refuse("stalled", seconds=self._limits.stalled_seconds)
-        self._ticket.release()
+        self._ticket.close()
+        self._stall.close()
         self._everyone.discard(self)
         self._end()
         self._cancel_timer("close")

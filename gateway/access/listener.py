@@ -44,6 +44,11 @@ class Ticket:
         if tickets.pop(self, True) is None and not tickets:
             del self._waiting[self.address]
 
+    def close(self) -> None:
+        """The connection is over, so let go of it. In a cycle, its TLS buffers would long stay."""
+        self.release()
+        self.evict = lambda: None
+
 
 class Listener:
     """A bound port. Connections wait in its backlog until `start`."""

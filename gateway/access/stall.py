@@ -10,7 +10,7 @@ _CHECKS = 4
 
 
 class StallWatch:
-    """Start it when the transport's buffer fills, and stop it when that drains or closes."""
+    """Start it when the transport's buffer fills, and stop it when that drains."""
 
     def __init__(
         self, transport: asyncio.Transport, seconds: float, stalled: Callable[[], None]
@@ -28,6 +28,11 @@ class StallWatch:
         if self._timer:
             self._timer.cancel()
             self._timer = None
+
+    def close(self) -> None:
+        """The connection is over, so let go of it."""
+        self.stop()
+        self._stalled = lambda: None
 
     def _check(self, unsent_before: bytes | None, idle_checks: int) -> None:
         # The kernel wakes us only when much of its buffer is free, so a slow peer can look like a

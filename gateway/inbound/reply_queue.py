@@ -75,6 +75,7 @@ class ReplyCursor:
         self._queue.cursors.discard(self)
         if self._fetching:
             self._fetching.cancel()
+            self._fetching = None
 
     def offer(self, replies: list[tuple[int, bytes]]) -> None:
         if self._behind or self._fetching or len(self._ready) >= _BUFFERED_REPLIES:

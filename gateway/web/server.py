@@ -7,6 +7,7 @@ and none on a reader that stops.
 import asyncio
 import re
 import ssl
+import weakref
 from contextlib import suppress
 
 import h11
@@ -80,7 +81,8 @@ class WebServer:
 
 class _BoundedProtocol(H11Protocol):
     def __init__(self, server: WebServer, ticket: Ticket) -> None:
-        state = {"ticket": ticket, "stop_request_timer": self._leave_body_to_application}
+        this = weakref.proxy(self)  # a cycle would keep a closed connection's TLS buffers
+        state = {"ticket": ticket, "stop_request_timer": lambda: this._leave_body_to_application()}
         super().__init__(server.config, server.state, state)
         self._untimed_cycle: object = None
         self._limits = server.limits
@@ -98,9 +100,10 @@ class _BoundedProtocol(H11Protocol):
         self._time_request(self._ticket.issued_at)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._ticket.release()
+        self._ticket.close()
+        self._stall.close()
         self._stop_timer()
-        self._stall.stop()
+        self._unset_keepalive_if_required()  # after a reset, uvicorn would leave it running
         if isinstance(exc, TimeoutError) and self.flow.write_paused:  # the kernel gave up first
             self._metrics.refuse("stalled", address=self._ticket.address)
         super().connection_lost(exc)

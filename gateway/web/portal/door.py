@@ -69,6 +69,8 @@ class Portal:
             response = visit.render("problem.html", fault.status, problem=fault)
         finally:
             await visit.form.close()
+            # A template leaves the visit in a cycle, which must not hold the connection too.
+            visit.request = Request(request.scope)
         response.headers.update(_HEADERS)
         response.headers.setdefault("Cache-Control", "no-store")
         visit.set_cookie(response)
