@@ -10,7 +10,6 @@ from feedhandler.errors import FeedHandlerError
 from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
 
 _CACHE_KIB = 32 * 1024
-_PAGE_BYTES = 16 * 1024  # of a new store. A line's row is about 600, so small pages split often
 _WAL_KEPT_BYTES = 64 * 2**20
 _BUSY_SECONDS = 30
 _ROWS_A_STATEMENT = 50  # SQLite allows 999 values at the least
@@ -94,7 +93,6 @@ def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
     version = _format(path, database)
     if path.stat().st_size <= _CHECKED_BYTES:
         check(path, database)
-    database.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
     if database.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     database.execute("PRAGMA synchronous = FULL")
