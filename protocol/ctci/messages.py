@@ -9,20 +9,20 @@ from protocol.ctci.errors import CtciError
 from protocol.ctci.trade import TradeText
 
 
-class Entry(Struct, frozen=True, gc=False):
+class Entry(Struct, frozen=True, omit_defaults=True, gc=False):
     """Function U: a trade, an as-of trade or a reversal."""
 
     trade: TradeText
 
 
-class Cancel(Struct, frozen=True, gc=False):
+class Cancel(Struct, frozen=True, omit_defaults=True, gc=False):
     """Function C."""
 
     reference: str
     control_number: str
 
 
-class NoWas(Struct, frozen=True, gc=False):
+class NoWas(Struct, frozen=True, omit_defaults=True, gc=False):
     """Function N. The reference and control number are those of the trade that is replaced."""
 
     reference: str
@@ -33,7 +33,7 @@ class NoWas(Struct, frozen=True, gc=False):
 Text = Entry | Cancel | NoWas
 
 
-class Message(Struct, frozen=True, gc=False):
+class Message(Struct, frozen=True, omit_defaults=True, gc=False):
     text: Text
     sequence: int
     originator: str = ""

@@ -91,7 +91,7 @@ class TraceReport:
     @cached_property
     def reference(self) -> str:
         """What the spool knows it by, whatever blanks and line ends it was saved with."""
-        if isinstance(self._decoded, ctci.Message):
+        if isinstance(self._decoded, ctci.Message):  # which omits defaults, so it may gain fields
             return reference_for(msgspec.json.encode(self._decoded))
         return reference_for(self.payload)
 
