@@ -1,10 +1,12 @@
 """`python -m tests.release.make_fixtures` has the real programs write this version's fixtures.
 
 They are left as on a Tuesday morning. Monday is closed, and has its files. Each spool has a report
-that never left, and the participant's has one whose answer still waits at the gateway.
+that never left and one that is only a receipt, and the participant's has one whose answer still
+waits at the gateway. A second feed store has only Monday's T+1 file, and an accepted gap.
 """
 
 import gzip
+import io
 import json
 import os
 import shutil
@@ -16,6 +18,7 @@ import tempfile
 import tomllib
 from contextlib import closing
 from pathlib import Path
+from zipfile import ZipFile
 
 from gateway.site.folder import Site
 from tests.release.story import ACCOUNTS, FIXTURES, REFERENCE, write_blotter
@@ -26,10 +29,13 @@ KEPT = (
     "site/gateway.toml",
     "site/data/gateway.db",
     "site/data/files/*",
+    "site.zip",
     "feed.db",
+    "from-files.db",
     "spool-1563/spool.db",
     "spool-CLRG/spool.db",
 )
+BACKED_UP = ["data/gateway.db", "gateway.toml", "rtrs-backup.json"]
 
 
 def start(folder, program, *arguments, user="vendor"):
@@ -43,8 +49,8 @@ def start(folder, program, *arguments, user="vendor"):
     )
 
 
-def run(folder, *arguments):
-    process = start(folder, "rtrs-gateway", *arguments)
+def run(folder, *arguments, program="rtrs-gateway"):
+    process = start(folder, program, *arguments)
     output = process.communicate()
     assert process.returncode == 0, output
 
@@ -77,6 +83,13 @@ def submit(gateway, user, *rows, expected=None):
     assert outcomes == (expected or ["satisfactory"] * len(rows)), output + errors
 
 
+def age(folder, user, xref):
+    """Make a report's outcome old enough for the spool's next run to prune it."""
+    change = "UPDATE reports SET told_on = date(told_on, '-40 days') WHERE xref = ?"
+    with closing(sqlite3.connect(folder / f"spool-{user}/spool.db")) as spool, spool:
+        assert spool.execute(change, (xref,)).rowcount == 1
+
+
 def sync(gateway):
     folder = gateway.site.folder.parent
     options = ("--since", "2026-03-02", "--web-port", gateway.ports["web"], "--pace-seconds", 0)
@@ -107,6 +120,8 @@ def trade(site):
         submit(gateway, "1563", "D2")
         submit(gateway, "1563", "C3 cancel")
         submit(gateway, "CLRG", "T1")
+        age(site.folder.parent, "1563", "C1")
+        age(site.folder.parent, "CLRG", "T1")
         gateway.move_clock("2026-03-02T21:30:00")
         submit(gateway, "1563", "C4", expected=["pended"])
         gateway.move_clock("2026-03-03T09:30:00")
@@ -119,12 +134,24 @@ def trade(site):
     run(site.folder.parent, "verify", "site")
 
 
+def back_up_and_rebuild(folder):
+    shutil.rmtree(folder / "site/certs")  # so that the backup has no key
+    run(folder, "backup", "site", "site.zip")
+    for arguments in (
+        ("rebuild", "from-files.db", "site/data/files/T1-02MAR2026.TXT"),
+        ("accept-gap", "from-files.db", "2026-02-27", "--note", "before the subscription"),
+    ):
+        run(folder, *arguments, program="rtrs-feed")
+
+
 def packed_files(folder):
     """Leave out the certificates, the locks, and the spools that have nothing left to do."""
     assert [log for log in folder.rglob("*-wal") if log.stat().st_size] == []
     local = [str(folder), str(ROOT), sys.prefix, socket.gethostname(), "PRIVATE KEY"]
     for path in (path for pattern in KEPT for path in folder.glob(pattern)):
         data = path.read_bytes()
+        if path.suffix == ".zip":
+            assert sorted(ZipFile(io.BytesIO(data)).namelist()) == BACKED_UP
         # A very short host name could be in any file by chance.
         found = [x for x in local if len(x) > 5 and x != "localhost" and x.encode() in data]
         assert found == [], path
@@ -134,6 +161,7 @@ def packed_files(folder):
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         trade(make_site(Path(scratch)))
+        back_up_and_rebuild(Path(scratch))
         files = dict(packed_files(Path(scratch)))
     target = FIXTURES / tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     shutil.rmtree(target, ignore_errors=True)

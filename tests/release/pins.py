@@ -8,6 +8,8 @@ that line, where a new optional one only adds another.
 import dataclasses
 import dis
 import inspect
+import json
+import re
 import sys
 from enum import Enum
 from pathlib import Path
@@ -19,20 +21,25 @@ from msgspec import NODEFAULT
 
 import feedhandler
 import protocol
+from feedhandler import export
 from feedhandler.cli import main as rtrs_feed
+from feedhandler.store.reader import Change
 from gateway import dealer
 from gateway.cli import main as rtrs_gateway
 from gateway.cluster.records import Record
 from gateway.core.effects import Batch
 from gateway.core.state import Counter
 from gateway.dealer.cli import main as rtrs_dealer
+from gateway.dealer.display import json_lines
 from gateway.dealer.trace.reports import Draft
 from gateway.metrics import Metrics
 from gateway.site.archive import Manifest
 from gateway.site.settings import Settings
+from gateway.store.queries import compliance, prices, trails
 from gateway.web.app import make_app
 from gateway.web.portal.door import Portal
 from gateway.web.subscription import SubscriptionApi
+from tests.support.reports import INSTRUCT
 
 PINNED = Path(__file__).with_name("pinned")
 RECORD = "python -m tests.release.pins"
@@ -53,6 +60,11 @@ PRIVATE = {
         "xrefs",
     ),
 }
+PARTS_OF_PAGES = ("/portal/static/{name}", "/portal/tape/rows", "/portal/{rest:path}")
+LINE = (
+    b"1=T,2=1,4=2026030200000001,5=S,6=I,7=93974DUH9,14=20260302,15=092000,17=10000.00,"
+    b"23=20260302,24=093000,25=1.10"
+)
 _PROTOCOLS = {"__iter__", "__next__", "__enter__", "__aiter__", "__anext__", "__aenter__"}
 
 
@@ -218,7 +230,37 @@ def routes():
     api = SubscriptionApi(None, None, None, None, None, site.settings, site.metrics)
     served = [*api.routes(), *Portal(site).routes()]
     for route in make_app(served, site.settings, None, site.metrics, None, None).routes:
-        yield from (f"{route.path} {method}" for method in route.methods - {"HEAD"})
+        for method in route.methods - {"HEAD"}:
+            is_form = method == "POST" and route.path.startswith("/portal/")
+            if not is_form and route.path not in PARTS_OF_PAGES:
+                yield f"{route.path} {method}"
+
+
+def outputs():
+    """The columns, keys and metrics that programs read."""
+    yield from (f"rtrs-feed export has column {name}" for name in export.COLUMNS)
+    change = Change(1, "message", False, protocol.decode_feed_line(LINE))
+    yield from (
+        f"rtrs-feed changes has key {key}" for key in json.loads(export.change_line(change))
+    )
+    for system, report in (("RTRS", dealer.Report(INSTRUCT)), ("TRACE", dealer.TraceReport(b""))):
+        [line] = json_lines([dealer.Outcome(report, dealer.Status.UNANSWERED)])
+        yield from (f"rtrs-dealer gives {system}'s outcomes key {key}" for key in json.loads(line))
+    for name, row in (
+        ("audit", trails.Message),
+        ("changes", trails.Amendment),
+        ("prices", prices.Range),
+        ("compliance", compliance.Tally),
+    ):
+        yield from (f"/portal/{name}.csv has column {one.rstrip('_')}" for one in row._fields)
+    yield from (f"/metrics has {name}" for name in documented_metrics())
+
+
+def documented_metrics():
+    page = (PINNED.parents[2] / "docs/monitoring.md").read_text()
+    table = page.partition("| `rtrs_`... |")[2].partition("\n\n")[0]
+    cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
+    return [f"rtrs_{name}" for name in re.findall(r"`(\w+)[{`]", cells)]
 
 
 def records():
@@ -253,7 +295,7 @@ def describe_record(kind):
             yield f"{name}.{field.encode_name} = {text}" + f" as item {position}" * in_order
 
 
-KINDS = {kind.__name__: kind for kind in (python, commands, settings, routes, records)}
+KINDS = {kind.__name__: kind for kind in (python, commands, settings, routes, outputs, records)}
 
 
 def pinned(kind):

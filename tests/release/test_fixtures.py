@@ -23,8 +23,10 @@ from gateway import dealer
 from gateway.dealer.spool_file import open_spool
 from gateway.site import certificates
 from gateway.site.folder import Site
+from gateway.site.restoring import restore_site
 from gateway.site.verifying import verify_site
 from gateway.store import database
+from tests.release.pins import documented_metrics
 from tests.release.story import ACCOUNTS, FIXTURES, unpack, write_blotter
 from tests.support.clients import FeedClient, queue_client, subscriber, tags
 from tests.support.sites import GatewayProcess
@@ -163,6 +165,29 @@ def test_the_feed_store_opens_whole(folder, feed_command):
     assert days == [("2026-03-02", 6), ("2026-03-03", None)]
 
 
+def test_a_store_of_files_opens_whole(folder, feed_command):
+    store = folder / "from-files.db"
+    mondays = {number: STANDING[number] for number in list(STANDING)[:3]}
+    assert exported(feed_command("export", store)) == mondays
+    gaps = sql(store, "SELECT day, note FROM accepted_gaps")
+    assert gaps == [("2026-02-27", "before the subscription")]
+
+    # The file is newer than this Instruct, and lacks its trade, so the trade stays cancelled.
+    lines = (folder / "site/data/files/replay.2026-03-02.log").read_bytes().splitlines(True)
+    (folder / "early.log").write_bytes(b"".join([*lines[:4], b"1=C,2=4,3=210000\r\n"]))
+    feed_command("rebuild", store, folder / "early.log")
+    assert exported(feed_command("export", store)) == mondays
+
+
+def test_the_backup_restores_whole(folder):
+    site = Site(folder / "restored")
+    restore_site(site, folder / "site.zip")
+    assert list(verify_site(site)) == []
+    assert site.settings_file.read_bytes() == (folder / "site/gateway.toml").read_bytes()
+    lines = sql(site.store_file, "SELECT line FROM feed_log ORDER BY position")
+    assert shown(line.decode().strip() for (line,) in lines) == MONDAY + TUESDAY
+
+
 def log_in(gateway, user):
     port, password = gateway.ports["queue"], ACCOUNTS[user][1]
     return dealer.Login("localhost", port, user, password, gateway.site.ca_file)
@@ -221,18 +246,29 @@ def takes_what_the_spools_hold(gateway):
     for spool in gateway.site.folder.parent.glob("spool-*/spool.db"):  # only the port is new
         move = "UPDATE owner SET name = substr(name, 1, instr(name, ':')) || ?"
         sql(spool, move, gateway.ports["queue"])
-    assert submit(gateway, "1563", "spool-1563", "C2") == [
+    assert submit(gateway, "1563", "spool-1563", "C1", "C2") == [
         ("satisfactory", "2026030200000007"),  # C4, whose answer was waiting
         ("satisfactory", "2026030300000002"),  # C5, which had never left
+        ("satisfactory", "2026030200000001"),  # C1, from its receipt
         ("satisfactory", "2026030200000002"),  # C2, from the spool's memory
     ]
-    assert submit(gateway, "CLRG", "spool-CLRG") == [("satisfactory", "1000000003")]
+    assert submit(gateway, "CLRG", "spool-CLRG", "T1") == [
+        ("satisfactory", "1000000003"),  # T2's Modify, which had never left
+        ("satisfactory", "1000000001"),  # T1, from its receipt
+    ]
+    resends = "SELECT count(*) FROM journal WHERE outcome = 'resend'"
+    assert sql(gateway.site.store_file, resends) == [(0,)]
 
 
 def knows_mondays_trades(gateway):
     submit(gateway, "1511", "another", "W2")  # a day late, but the feed must show that it met D2
     resent, modified = submit(gateway, "1563", "a-third", "C1", "C1 modify")
     assert resent == modified == ("satisfactory", "2026030200000001")
+
+
+def has_the_documented_metrics(gateway):
+    served = re.findall(r"^# TYPE (\w+)", gateway.get("/metrics")[1], re.MULTILINE)
+    assert set(documented_metrics()) - set(served) == {"rtrs_bridge_connected"}  # it has no bridge
 
 
 def test_trading_goes_on(folder, feed_command):
@@ -245,7 +281,9 @@ def test_trading_goes_on(folder, feed_command):
     replay_text = replay.read_bytes().decode()
     replay.unlink()  # so that it has to come from the store
 
-    with GatewayProcess(site, "accounts.password_days=0", "web.request_interval_seconds=0") as live:
+    settings = ("accounts.password_days=0", "web.request_interval_seconds=0")
+    with GatewayProcess(site, *settings, "web.open_metrics=true") as live:
+        has_the_documented_metrics(live)
         has_its_accounts(live)
         serves_mondays_file(live, replay_text)
         feed = subscriber(live, "vendor", "fixture-vendor")
