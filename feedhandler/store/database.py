@@ -1,10 +1,12 @@
 """Opening a store: its lock, its format, and SQLite's failures as sentences."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
+
+import msgspec
 
 from feedhandler.errors import FeedHandlerError
 from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
@@ -50,6 +52,11 @@ def explained(path: Path) -> Iterator[None]:
             case _:
                 cure = "check that its folder exists, and that you may write there"
         raise StoreError(f"Cannot use the store {path} ({error}): {cure}.") from error
+
+
+def as_json(values: Iterable[int | str]) -> str:
+    """Return a parameter for `json_each`."""
+    return msgspec.json.encode(list(values)).decode()
 
 
 def insert_rows(

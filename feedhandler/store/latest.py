@@ -7,12 +7,11 @@ its best file row apart. Each is a maximum, as is a trade date's watermark, and 
 is a function of those three alone.
 """
 
-import json
 import sqlite3
 from collections.abc import Iterable
 from enum import IntEnum
 
-from feedhandler.store.database import insert_rows
+from feedhandler.store.database import as_json, insert_rows
 
 
 class Cause(IntEnum):
@@ -125,13 +124,13 @@ class Revision:
         held = self._database.execute(
             "SELECT control_number, message_id, row_id, line_id, live"
             " FROM json_each(?) CROSS JOIN latest ON control_number = value",
-            (json.dumps(control_numbers),),
+            (as_json(control_numbers),),
         ).fetchall()
         versions: dict[int, Version] = {
             version[0]: version
             for version in self._database.execute(
                 f"SELECT {VERSION_COLUMNS} FROM lines WHERE id IN (SELECT value FROM json_each(?))",
-                (json.dumps([line_id for each in held for line_id in each[1:3] if line_id]),),
+                (as_json([line_id for each in held for line_id in each[1:3] if line_id]),),
             )
         }
         self._standings = {
@@ -160,6 +159,6 @@ class Revision:
         self._database.execute(
             "INSERT INTO change_log (line_id, cause)"
             " SELECT value / 8, value % 8 FROM json_each(?) ORDER BY key",
-            (json.dumps(self._log),),
+            (as_json(self._log),),
         )
         self._log = []

@@ -1,6 +1,5 @@
 """The store's one writer. Lines, the trades' states, the change log and progress commit as one."""
 
-import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +22,7 @@ Message = Trade | Open | Close
 
 _BATCH_LINES = 2000
 _DATES = Memo[date, str](date.isoformat)
+_DIGITS = [f"{number:02}" for number in range(60)]  # quicker than `time.isoformat`
 _KINDS: dict[type, str] = {Open: "open", Close: "close", type(None): "undecodable"}
 
 
@@ -225,7 +225,7 @@ class FeedStore(StoreReader):
         for sequence, held in self._database.execute(
             f"SELECT sequence, line FROM lines WHERE {HELD}"
             " AND sequence IN (SELECT value FROM json_each(?))",
-            (day, json.dumps(list(new))),
+            (day, database.as_json(new)),
         ):
             line, message = offered = new.pop(sequence)
             if line != held and message is not None and message != _read(held):
@@ -251,11 +251,13 @@ class FeedStore(StoreReader):
         for sequence, (line, message) in lines.items():
             line_id += 1
             if type(message) is Trade:
+                at = message.publish_time
                 version = (
                     line_id,
                     message.control_number,
                     _DATES[message.trade_date],
-                    f"{_DATES[message.publish_date]} {message.publish_time.isoformat()}",
+                    f"{_DATES[message.publish_date]} "
+                    f"{_DIGITS[at.hour]}:{_DIGITS[at.minute]}:{_DIGITS[at.second]}",
                     1 if message.transaction_type is cancel else 0,
                     day,
                     sequence,
@@ -284,7 +286,7 @@ class FeedStore(StoreReader):
     def _supersede(self, day: str, sequences: list[int]) -> None:
         chosen = f"{HELD} AND sequence IN (SELECT value FROM json_each(?))"
         for start in range(0, len(sequences), _BATCH_LINES):
-            values = (day, json.dumps(sequences[start : start + _BATCH_LINES]))
+            values = (day, database.as_json(sequences[start : start + _BATCH_LINES]))
             query = f"SELECT control_number FROM lines WHERE {chosen} AND kind = 'trade'"
             trades = [key for (key,) in self._database.execute(query, values)]
             self._database.execute(f"UPDATE lines SET superseded = 1 WHERE {chosen}", values)

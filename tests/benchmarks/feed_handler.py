@@ -116,10 +116,15 @@ def run_rebuild(store, files):
 
 def rebuild(folder):
     files = write_days(folder, LARGE)
-    small, small_mb = run_rebuild(folder / "small.db", files[: SMALL // MESSAGES_A_DAY])
-    before = seconds(split_only, files)
-    large, large_mb = run_rebuild(folder / "large.db", files)
-    bare = (before + seconds(split_only, files)) / 2
+    few, rounds = files[: SMALL // MESSAGES_A_DAY], []
+    for _ in range(ROUNDS):
+        small, bare = run_rebuild(folder / "small.db", few), seconds(split_only, files)
+        rounds.append((bare, *small, *run_rebuild(folder / "large.db", files)))
+        for store in folder.glob("*.db*"):
+            store.unlink()
+    bare, small, small_mb, large, large_mb = zip(*rounds, strict=True)
+    bare, small, large = map(statistics.median, (bare, small, large))
+    small_mb, large_mb = max(small_mb), max(large_mb)
     yield ratio_figure(
         "rebuild, against a bare split", LARGE / large, LARGE / bare, "a second", 0.15
     )
