@@ -3,13 +3,15 @@
 import gc
 import sys
 from datetime import datetime
+from functools import partial
+from itertools import accumulate, zip_longest
 from pathlib import Path
 
 import click
 
 from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.cli.output import interruptible, progress_bar
-from feedhandler.files import FileError, first_day, load_file
+from feedhandler.files import FileError, SavedFile, first_day, load_file
 from feedhandler.store import FeedStore, is_part_of
 from protocol.business_days import BusinessCalendar
 
@@ -74,24 +76,25 @@ def rebuild(
 
 def _load(store: FeedStore, files: list[Path], calendar: BusinessCalendar) -> bool:
     sizes = [file.stat().st_size for file in files]
-    sound, done_bytes = True, 0
+    sound = True
 
-    def show(read_bytes: int) -> None:
-        bar.update(task, completed=done_bytes + read_bytes)
+    def show(bytes_before: int, read_bytes: int) -> None:
+        bar.update(task, completed=bytes_before + read_bytes)
 
+    starts = accumulate(sizes, initial=0)
+    saved = [SavedFile(file, partial(show, next(starts))) for file in files]
     with progress_bar() as bar:
         task = bar.add_task("", total=sum(sizes) or None)
-        for file, size in zip(files, sizes, strict=True):
-            bar.update(task, description=file.name)
+        for file, following in zip_longest(saved, saved[1:]):
+            bar.update(task, description=file.path.name)
             try:
-                loaded = load_file(store, file, calendar, show)
+                loaded = load_file(store, file, calendar, following)
                 summary, problems = loaded.summary, loaded.problems
             except FileError as error:
                 summary, problems = "not loaded", (str(error),)
             # The streams are named, because the bar stands in for them while it shows.
-            click.echo(f"{click.format_filename(file)}: {summary}", sys.stdout)
+            click.echo(f"{click.format_filename(file.path)}: {summary}", sys.stdout)
             for problem in problems:
                 click.echo(f"Error: {problem}", sys.stderr)
             sound &= not problems
-            done_bytes += size
     return sound

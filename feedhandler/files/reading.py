@@ -1,17 +1,19 @@
 """Reads a replay or comprehensive file as trades, or loads it into a store."""
 
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import date
 from itertools import chain
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 
 from feedhandler.files.kinds import find_start, is_blank
-from feedhandler.files.replay import Replay
+from feedhandler.files.read_ahead import ReadAhead
+from feedhandler.files.replay import Entry, Replay
 from feedhandler.files.text import FileError, OnBytes, Text
 from feedhandler.store import FeedStore
 from protocol.business_days import BusinessCalendar
@@ -25,6 +27,8 @@ from protocol.feed.files import (
 )
 
 Lines = Iterable[tuple[int, bytes]]
+
+_MOST_READ_AHEAD = 30_000  # lines, which take about 25 MB
 
 
 class Loaded(Struct, frozen=True):
@@ -60,28 +64,54 @@ def first_day(path: Path) -> date:
     return date.max
 
 
+class SavedFile:
+    """A file that is to be loaded. It is opened when its first item is wanted."""
+
+    def __init__(self, path: Path, on_bytes: OnBytes | None = None) -> None:
+        self.path = path
+        self.items = _contents(path, on_bytes)
+        self.ahead = ReadAhead(self.items, _MOST_READ_AHEAD)
+
+
+def _contents(path: Path, on_bytes: OnBytes | None) -> Generator[Any, None, None]:
+    """Yield a `Replay` and then its entries, or None and then a comprehensive file's rows."""
+    with _opened(path, on_bytes) as (text, separator, lines):
+        replay = None if separator else Replay(text)
+        yield replay
+        yield from replay.entries(lines) if replay else _rows(text, separator, lines)
+
+
 def load_file(
     store: FeedStore,
-    path: Path,
+    file: Path | SavedFile,
     calendar: BusinessCalendar | None = None,
-    on_bytes: OnBytes | None = None,
+    following: SavedFile | None = None,
 ) -> Loaded:
     """Load one file in one transaction. `FileError` means that nothing of it was loaded.
 
     The good lines of an incomplete replay file are added, but only a whole day corrects the store.
     A comprehensive file is all or nothing, since a row that it lacks removes a trade.
+    The commit is a fifth of the time, so `following` is decoded during it.
     """
-    with _opened(path, on_bytes) as (text, separator, lines), store.transaction():
-        if not separator:
-            return _load_replay(store, Replay(text), lines)
-        added, removed = store.load_comprehensive(_rows(text, separator, lines), calendar)
-        return Loaded(f"{added:,} new rows, {removed:,} trades removed")
+    saved = file if isinstance(file, SavedFile) else SavedFile(file)
+    with closing(saved.items), ExitStack() as until_committed:
+        items = iter(saved.ahead)
+        replay = next(items)
+        with store.transaction():
+            if replay:
+                loaded = _load_replay(store, replay, items)
+            else:
+                added, removed = store.load_comprehensive(items, calendar)
+                loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
+            if following and following.path.is_file():  # a pipe could keep us waiting
+                until_committed.enter_context(following.ahead.meanwhile())
+    return loaded
 
 
-def _load_replay(store: FeedStore, replay: Replay, lines: Lines) -> Loaded:
+def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> Loaded:
     store.flush()
     before, add = store.lines_added, store.add
-    for day, sequence, line, message in replay.entries(lines):
+    for day, sequence, line, message in entries:
         add(day, sequence, line, message, replace=False)
     # A name is weak evidence of a date, so it never empties a day that has trades.
     if empty := replay.named_empty_day():
