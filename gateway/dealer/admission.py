@@ -191,16 +191,25 @@ def _has_its_date(report: TraceReport) -> bool:
 def _is_overtaken(spool: Spool, entry: Entry) -> bool:
     """TRACE would take it however stale, and so undo the later report."""
     return isinstance(entry.report, TraceReport) and not all(
-        _is_of_another_trade(entry.report, later.report) for later in spool.accepted_later(entry)
+        _is_of_another_trade(entry, later) for later in spool.accepted_later(entry)
     )
 
 
-def _is_of_another_trade(report: TraceReport, later: AnyReport) -> bool:
-    """References may start afresh each day, and each RPID has its own. A Modify may mend a date."""
-    row, other = report.content, later.content if isinstance(later, TraceReport) else None
+def _is_of_another_trade(entry: Entry, later: Entry) -> bool:
+    """Each RPID has its own references, and some start them afresh each day.
+
+    Another date alone does not tell, since the later row may be this one with its date mended.
+    """
+    row, other = (
+        one.report.content if isinstance(one.report, TraceReport) else None
+        for one in (entry, later)
+    )
     if not (isinstance(row, Draft) and isinstance(other, Draft)):
         return False
-    is_redated = RowAction.MODIFY in (row.action, other.action) and row.action is not RowAction.NEW
-    return row.trade.rpid != other.trade.rpid or (
-        row.traded_on != other.traded_on and not is_redated
+    old, new = row.trade, other.trade
+    return old.rpid != new.rpid or (
+        row.action is RowAction.NEW
+        and not entry.withheld
+        and row.traded_on != other.traded_on
+        and (old.execution_time, old.volume) != (new.execution_time, new.volume)
     )

@@ -310,16 +310,18 @@ class Spool:
     def prune_reports(self, today: date) -> None:
         """Only the holder of the `submit` lock may call this."""
         old = (
-            "told_on < ? AND NOT EXISTS"
-            " (SELECT 1 FROM replies WHERE report_id = reports.id AND shown_on IS NULL) LIMIT ?"
+            "id > ? AND told_on < ? AND NOT EXISTS"
+            " (SELECT 1 FROM replies WHERE report_id = reports.id AND shown_on IS NULL)"
+            " ORDER BY id LIMIT ?"
         )
-        more = True
-        while more:
+        after: int | None = 0
+        while after is not None:
             with self.transaction():
-                entries = self._entries(old, str(today - KEPT_WHOLE), PRUNED_AT_ONCE)
+                entries = self._entries(old, after, str(today - KEPT_WHOLE), PRUNED_AT_ONCE)
                 for entry in entries:
-                    self._leave_receipt(entry)
-            more = len(entries) == PRUNED_AT_ONCE
+                    if not self._keeps_a_row_back(entry, today):
+                        self._leave_receipt(entry)
+            after = entries[-1].id if len(entries) == PRUNED_AT_ONCE else None
         limit = (str(today - KEPT_AS_A_RECEIPT),)
         with self.transaction():
             self._execute(
@@ -330,6 +332,19 @@ class Spool:
             self._execute("DELETE FROM receipts WHERE dated < ?", limit)
             self._execute("DELETE FROM sequences WHERE day < ?", limit)
             self.notifications.prune(today - KEPT_AS_A_RECEIPT)
+
+    def _keeps_a_row_back(self, entry: Entry, today: date) -> bool:
+        """Tell whether, with only a receipt of it, a row could enter its TRACE trade again."""
+        if not (isinstance(entry.report, TraceReport) and entry.sent):
+            return False
+        if entry.outcome().status is Status.UNANSWERED:
+            recent = "id = ? AND told_on >= ?"
+            return bool(self._entries(recent, entry.id, str(today - KEPT_AS_A_RECEIPT)))
+        return any(
+            earlier.can_retry
+            for xref in entry.report.xrefs
+            for earlier in self._entries("xref = ? AND id < ?", xref, entry.id)
+        )
 
     def _leave_receipt(self, entry: Entry) -> None:
         # Left without one, a refused row could be sent long after its trade was put right.

@@ -51,7 +51,10 @@ class Departure:
         content, last = report.content, self._spool.last_sequence(today)
         sequence = self._first or after(last)
         if isinstance(content, Draft):
-            standing = partial(self._spool.notifications.standing, report_id=entry.id)
+            is_new = content.action is RowAction.NEW and not content.trade.reversal
+            standing = partial(
+                self._spool.notifications.standing, before=entry.id if is_new else None
+            )
             text = _complete(content, today, standing)
             if isinstance(text, Withheld):
                 return text

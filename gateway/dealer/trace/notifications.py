@@ -3,6 +3,7 @@
 It is the firm's image file, and it is where a blotter's correction finds its control number.
 """
 
+import math
 import sqlite3
 from collections.abc import Iterator
 from datetime import date
@@ -40,10 +41,10 @@ class Notifications:
             (sha256(payload).digest(), payload, number, ends, reference, reverses, *days),
         )
 
-    def standing(self, mpid: str, reference: str, report_id: int) -> list[Standing]:
+    def standing(self, mpid: str, reference: str, before: int | None) -> list[Standing]:
         """Return the firm's own trades of that reference, unless ended or reversed.
 
-        What a report behind `report_id` did is left out, or a row that is tried again would find
+        What a report behind `before` did is left out, or a New row that is tried again would find
         its trade gone and enter it anew. A reversal may have a mistyped number, which a later
         trade is then given.
         """
@@ -59,7 +60,7 @@ class Notifications:
                 AND NOT EXISTS (SELECT 1 FROM notifications WHERE ends = reversal.control_number))
         """
         found = []
-        for payload, day in self._execute(query, (reference, report_id)).fetchall():
+        for payload, day in self._execute(query, (reference, before or math.inf)).fetchall():
             reply = ctci.decode_reply(payload)
             assert isinstance(reply, ctci.Accepted | ctci.Corrected)
             entered_on = date.fromisoformat(day) if day else None

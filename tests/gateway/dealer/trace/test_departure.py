@@ -1,6 +1,6 @@
 """Which trade a row finds in the spool, with the core in place of the link."""
 
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
@@ -124,7 +124,66 @@ def test_a_row_refused_for_the_hour_is_retried_though_another_day_has_its_refere
     office.firms.rig.move_to("2026-03-02T19:30:00")
     assert office.submit(row()) != [GOOD]
     office.firms.rig.move_to("2026-03-03T09:30:00")
-    assert office.submit(row(trade_date=TUESDAY), today=TUESDAY) == [GOOD]
+    assert office.submit(row(trade_date=TUESDAY, volume="7"), today=TUESDAY) == [GOOD]
     for _ in range(2):
         assert office.submit(row(), today=TUESDAY) == [GOOD]
     assert len(Image(office.spool.notifications.since(date.min)).trades()) == 2
+
+
+@pytest.mark.parametrize("corrected", [{}, {"trade_time": "09:26:00"}])
+def test_a_misdated_row_is_not_retried_once_its_correction_is_in(office, corrected):
+    misdated = row(trade_date=TUESDAY)
+    assert office.submit(misdated) == ["TRADE DATE IN THE FUTURE"]
+    assert office.submit(row(**corrected)) == [GOOD]
+    office.firms.rig.move_to("2026-03-03T09:30:00")
+    assert office.submit(misdated, today=TUESDAY) == ["TRADE DATE IN THE FUTURE"]
+
+
+def test_a_row_refused_for_the_hour_is_not_retried_once_it_is_in_under_another_date(office):
+    office.firms.rig.move_to("2026-03-02T19:30:00")
+    [refusal] = office.submit(row())
+    office.firms.rig.move_to("2026-03-03T09:30:00")
+    assert office.submit(row(**FRIDAY_BEFORE), today=TUESDAY) == [GOOD]
+    assert office.submit(row(), today=TUESDAY) == [refusal]
+
+
+def test_a_reversal_is_not_retried_once_another_has_reversed_its_trade(office):
+    assert office.submit(row(**FRIDAY_BEFORE)) == [GOOD]
+    office.firms.rig.move_to("2026-03-02T19:30:00")
+    reversal = row(**FRIDAY_BEFORE, action="Reversal")
+    assert office.submit(reversal) == ["NOT WITHIN ALLOWABLE TIME"]
+    office.firms.rig.move_to("2026-03-03T09:30:00")
+    another = reversal | {"reference": "R2", "previous_reference": "R1"}
+    assert office.submit(another, today=TUESDAY) == [GOOD]
+    assert office.submit(reversal, today=TUESDAY) == ["NO SUCH TRADE"]
+
+
+def prune(office, *, but_for=0, days=31):
+    """Prune as if `days` had passed since every outcome was given, except that of one report."""
+    today = date.today()
+    told_on = str(today - timedelta(days))
+    office.spool._execute("UPDATE replies SET shown_on = ?", (told_on,))
+    change = "UPDATE reports SET told_on = iif(id = ?, ?, ?)"
+    office.spool._execute(change, (but_for, str(today), told_on))
+    office.spool.prune_reports(today)
+    return [number for (number,) in office.spool._execute("SELECT id FROM reports")]
+
+
+@pytest.mark.parametrize("names", [{}, {"reference": "R2", "previous_reference": "R1"}])
+def test_a_cancel_is_kept_while_a_withheld_row_could_bring_its_trade_back(office, names):
+    edited = row(price="98")
+    rows = (row(), edited, row(action="Cancel", **names), row(reference="R3"))
+    outcomes = [office.submit(one)[0] for one in rows]
+    assert outcomes == [GOOD, "ALREADY REPORTED", GOOD, GOOD]
+    assert sorted(prune(office, but_for=2)) == [2, 3]
+    assert office.submit(edited) == ["ALREADY REPORTED"]
+    assert prune(office) == []
+
+
+def test_a_doubt_is_kept_as_long_as_a_receipt(office):
+    assert office.submit(row(), is_answered=False) == ["unanswered"]
+    office.firms.rig.move_to("2026-03-03T09:30:00")
+    assert office.submit(row(reference="R2"), today=TUESDAY) == [GOOD]
+    assert prune(office) == [1]
+    assert office.submit(row(price="98"), today=TUESDAY) == ["IN DOUBT"]
+    assert prune(office, days=800) == []
