@@ -309,8 +309,9 @@ class Spool:
 
     def prune_reports(self, today: date) -> None:
         """Only the holder of the `submit` lock may call this."""
+        # Without the subquery, SQLite would read every report by id and not use the day's index.
         old = (
-            "id > ? AND told_on < ? AND NOT EXISTS"
+            "id > ? AND id IN (SELECT id FROM reports WHERE told_on < ?) AND NOT EXISTS"
             " (SELECT 1 FROM replies WHERE report_id = reports.id AND shown_on IS NULL)"
             " ORDER BY id LIMIT ?"
         )
