@@ -206,10 +206,9 @@ def _is_of_another_trade(entry: Entry, later: Entry) -> bool:
     )
     if not (isinstance(row, Draft) and isinstance(other, Draft)):
         return False
-    old, new = row.trade, other.trade
-    return old.rpid != new.rpid or (
+    return row.trade.rpid != other.trade.rpid or (
         row.action is RowAction.NEW
         and not entry.withheld
         and row.traded_on != other.traded_on
-        and (old.execution_time, old.volume) != (new.execution_time, new.volume)
+        and not other.may_redate(row.trade)
     )

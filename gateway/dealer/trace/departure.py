@@ -113,7 +113,7 @@ def _complete(
         # Some back offices start their references afresh each day.
         meant = [one for one in alike if _is_same_trade(one, row)]
         if row.action is RowAction.MODIFY and not meant:
-            meant = [one for one in alike if one.entered_on == today and _is_misdated(one, row)]
+            meant = [one for one in alike if one.entered_on == today and row.may_redate(one.trade)]
         if len(meant) != 1:
             return Withheld.SEVERAL_TRADES if meant else Withheld.NO_TRADE
         # Unless it is as-of, a trade was entered on its own date.
@@ -139,12 +139,6 @@ def _is_same_trade(known: Standing, row: Draft) -> bool:
     return row.trade.cusip in ("", known.trade.cusip) and (
         row.trade.symbol in ("", known.trade.symbol)
     )
-
-
-def _is_misdated(known: Standing, row: Draft) -> bool:
-    """Tell a Modify that mends the date from one of another day's trade with that reference."""
-    old, new = known.trade, row.trade
-    return (old.execution_time, old.volume) == (new.execution_time, new.volume)
 
 
 def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> list[TraceReport]:

@@ -43,6 +43,13 @@ class Draft(Struct, frozen=True, omit_defaults=True):
     def target_reference(self) -> str:
         return self.previous_reference or self.trade.reference
 
+    def may_redate(self, other: ctci.TradeText) -> bool:
+        """Tell that trade with its date mended from another day's trade with its reference."""
+        return (self.trade.execution_time, self.trade.volume) == (
+            other.execution_time,
+            other.volume,
+        )
+
     def text(self, today: date, control_number: str = "", reverses: str = "") -> Text:
         number = self.control_number or control_number
         if self.action is RowAction.CANCEL:
