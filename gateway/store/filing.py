@@ -103,7 +103,7 @@ _TERMS = (
     f"'{AGAINST}' || against",
 )
 _ENTRIES = (
-    "WITH some AS MATERIALIZED (SELECT id, cusip, " + ", ".join(Filing._fields) + " FROM sides"
+    "WITH some AS (SELECT id, cusip, " + ", ".join(Filing._fields) + " FROM sides"
     " WHERE id BETWEEN :first AND :last) "
 ) + " UNION ALL ".join(
     f"SELECT {term} AS term, facets, id, traded_on, dealer, account, sender FROM some"
@@ -124,7 +124,7 @@ FROM sides WHERE id BETWEEN :first AND :last AND dealer IS NOT NULL AND NOT face
 FIGURES = ("reports", "late", "questionable", "unsatisfactory", "corrected", "cancelled")
 _COUNT = (
     f"INSERT INTO dealer_days SELECT day, dealer, {', '.join(f':sign * {n}' for n in FIGURES)}"
-    f" FROM ({COUNTS} GROUP BY 1, 2) WHERE true ON CONFLICT DO UPDATE SET "
+    f" FROM ({COUNTS} GROUP BY 1, 2) WHERE true ON CONFLICT (day, dealer) DO UPDATE SET "
 ) + ", ".join(f"{name} = {name} + excluded.{name}" for name in FIGURES)
 _SLICE_SIDES = 20_000  # are sorted in memory at a time
 
