@@ -43,6 +43,8 @@ def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
         yield "", lag + (f", for {relay.behind_seconds:,.0f} s" if relay.behind_seconds else "")
     if site.bridge_connected is not None:
         yield "Bridge", "connected" if site.bridge_connected else "not connected"
+    if site.mail:
+        yield "Mail", f"{site.mail.waiting:,} notices waiting"
     if running:
         yield "Subscribers", f"{len(site.subscribers):,}"
         yield from _some(

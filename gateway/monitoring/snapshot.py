@@ -58,6 +58,11 @@ class RelayState(Struct, frozen=True, kw_only=True):
     halted: str | None
 
 
+class MailState(Struct, frozen=True, kw_only=True):
+    waiting: int  # notices in the outbox
+    failures: dict[str, str]  # why the last try failed, for each dealer whose mail is held up
+
+
 class Snapshot(Struct, frozen=True, kw_only=True):
     """For a stopped site, what only a running gateway knows is None or empty."""
 
@@ -85,6 +90,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     cluster: ClusterState | None = None
     relay: RelayState | None = None
     bridge_connected: bool | None = None  # None without a bridge
+    mail: MailState | None = None  # None while mail is off
     certificates: list[CertificateState]
     reload_failure: str | None = None
     passwords: list[PasswordState]  # those that expire first, soonest first

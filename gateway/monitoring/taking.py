@@ -86,6 +86,7 @@ async def of_running(gateway: "Gateway") -> Snapshot:
         cluster=cluster,
         relay=relay,
         bridge_connected=gateway.bridge.is_whole() if gateway.bridge else None,
+        mail=gateway.mailer.state() if gateway.mailer else None,
         certificates=gateway.gate.admission.certificates,
         reload_failure=gateway.gate.reload_failure,
         passwords=_passwords(gateway.logins.accounts(), settings),

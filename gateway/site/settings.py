@@ -101,6 +101,7 @@ class Mail(_Section, frozen=True):
     retry_seconds: Seconds = 10
     give_up_hours: Annotated[float, Meta(gt=0, le=8784)] = 72
     outbox_notices: Count = 100_000
+    helo_name: Annotated[str, Meta(pattern=r"^([A-Za-z0-9-]{1,63}(\.[A-Za-z0-9-]{1,63})+)?\Z")] = ""
 
 
 class SiteSettings(_Section, frozen=True):
@@ -205,6 +206,7 @@ _EXPECTED = {
     "bridge.accounts": 'give the names of accounts as text, such as ["1563"]',
     "bridge.client_id": "give letters, digits, - and _",
     "mail.host": "give a name or address alone, and the port as mail.port",
+    "mail.helo_name": 'give a full host name, such as "rtrs.example.com"',
     "mail.security": 'give "starttls" or "tls", since mail never goes in the clear',
     "cluster.stream": "give letters, digits, - and _",
 }

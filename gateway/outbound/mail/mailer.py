@@ -19,6 +19,7 @@ from gateway.core.effects import LetterFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishLetter, SealLetter
 from gateway.core.mail import Letter, is_address
 from gateway.metrics import Metrics
+from gateway.monitoring.snapshot import MailState
 from gateway.outbound.mail.rota import CONNECTIONS, DIGEST_NOTICES, Rota
 from gateway.outbound.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.outbound.mail.wording import compose, read_notice
@@ -62,6 +63,7 @@ class Mailer:
         self._changed = asyncio.Event()
         self._workers: set[asyncio.Task[None]] = set()
         self._running = False
+        self._last_errors: dict[str, str] = {}  # by dealer, until its mail goes or is given up
 
         registry = metrics.registry
         waiting = Gauge("rtrs_mail_waiting", "Notices in the outbox", registry=registry)
@@ -88,6 +90,9 @@ class Mailer:
             self._lost.labels("outbox_full").inc()
             self._metrics.refuse("mail_outbox", dealer=effect.dealer)
 
+    def state(self) -> MailState:
+        return MailState(waiting=self._rota.waiting(), failures=dict(self._last_errors))
+
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._running = True
@@ -103,6 +108,7 @@ class Mailer:
     def _follow_standing(self) -> None:
         for worker in self._workers:
             worker.cancel()
+        self._last_errors.clear()
         if self._running and self._standing.active:
             for _ in range(CONNECTIONS):
                 self._workers.add(worker := asyncio.create_task(self._work()))
@@ -202,6 +208,7 @@ class Mailer:
         return text, [key for key, notice in notices.items() if notice is None]
 
     async def _failed(self, letter: Letter, error: NotSent) -> None:
+        self._last_errors[letter.dealer] = str(error)
         if isinstance(error, Unreachable):
             self._rota.server_failed(letter.dealer, time.monotonic())
         else:
@@ -231,6 +238,7 @@ class Mailer:
                 await asyncio.sleep(self._settings.retry_seconds)
             else:
                 self._rota.finished(letter.dealer, time.monotonic())
+                self._last_errors.pop(letter.dealer, None)
                 return
 
 

@@ -1,6 +1,7 @@
 """How mail reaches the site's SMTP server, and whose fault it is when it does not."""
 
 import asyncio
+import re
 import socket
 import ssl
 from contextlib import suppress
@@ -16,6 +17,9 @@ from gateway.site.settings import Mail
 
 _LOGIN_REQUIRED = 530
 _TOO_LARGE = 552  # also an answer to MAIL, which gives the size
+# RFC 3463's codes for a bad recipient, a mailbox that is closed or full, and the size or content.
+_OF_THIS_MAIL = re.compile(r"5\.(1\.([1236]|10)|2\.[123]|3\.4|6\.\d+)\b")
+_CURE = "check mail.sender, mail.user and mail.helo_name, and then the dealer's address"
 _QUIT_SECONDS = 1
 _MAX_REPLY_CHARACTERS = 200
 _FAULTS = (aiosmtplib.SMTPException, OSError, ValueError)
@@ -50,6 +54,13 @@ class MailServer:
             raise GatewayError(f"In mail.ca: {error}") from None
         return tls, password_of(self._folder, "mail", settings.password_file)
 
+    def helo_name(self) -> str:
+        """RFC 5321, section 2.3.5, wants a full name, which many hosts lack. It may ask the DNS."""
+        if self.settings.helo_name:
+            return self.settings.helo_name
+        name = socket.getfqdn()
+        return name if "." in name else self.settings.sender.partition("@")[2]
+
 
 class Connection:
     """Opens when it has a mail to send, and then carries as many as it is given."""
@@ -72,7 +83,7 @@ class Connection:
             client = self._client = aiosmtplib.SMTP(
                 hostname=settings.host,
                 port=settings.port,
-                local_hostname=socket.gethostname(),
+                local_hostname=await asyncio.to_thread(self._server.helo_name),
                 use_tls=settings.security == "tls",
                 start_tls=settings.security == "starttls",  # True insists on it
                 tls_context=tls,
@@ -92,12 +103,17 @@ class Connection:
         try:
             await client.sendmail(self._server.settings.sender, [recipient], mail)
         except aiosmtplib.SMTPRecipientsRefused as error:
-            raise _refusal(error.recipients[0]) from None
+            refusal = _refusal(error.recipients[0])
         except (aiosmtplib.SMTPSenderRefused, aiosmtplib.SMTPDataError) as error:
-            raise _refusal(error) from None
+            refusal = _refusal(error)
         except _FAULTS as error:
             self.abort()
             raise NotSent(_cause(error)) from None
+        else:
+            return
+        if not isinstance(refusal, Bounced):
+            await self.close()  # a session keeps its login, and the server's settings of the time
+        raise refusal
 
     async def close(self) -> None:
         if self._client and self.is_open:
@@ -124,14 +140,23 @@ async def _log_in(client: aiosmtplib.SMTP, user: str, password: str) -> None:
 
 
 def _refusal(error: aiosmtplib.SMTPResponseException) -> NotSent:
-    # A refused sender or a missing login is the site's fault. It must not cost a dealer its mail.
-    of_sender = isinstance(error, aiosmtplib.SMTPSenderRefused) and error.code != _TOO_LARGE
-    if of_sender or error.code == _LOGIN_REQUIRED:
-        return Unreachable(_cause(error))
-    return (Bounced if error.code >= 500 else NotSent)(_cause(error))
+    """A fault of the site's must not cost a dealer its mail.
+
+    The command that is refused does not tell whose fault it is: Postfix refuses a sender, a client
+    or a HELO name at RCPT. So a mail bounces only if the answer's code blames that mail.
+    """
+    cause = _cause(error)
+    if error.code == _TOO_LARGE:
+        return Bounced(cause)
+    if isinstance(error, aiosmtplib.SMTPSenderRefused) or error.code == _LOGIN_REQUIRED:
+        return Unreachable(f"{cause}: check mail.sender, mail.user and mail.helo_name")
+    if error.code < 500:
+        return NotSent(cause)
+    return Bounced(cause) if _OF_THIS_MAIL.match(error.message) else NotSent(f"{cause}: {_CURE}")
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, aiosmtplib.SMTPResponseException):
-        return f"{error.code} {error.message[:_MAX_REPLY_CHARACTERS]}"
+        text = error.message[:_MAX_REPLY_CHARACTERS]  # which `status` prints on a terminal
+        return f"{error.code} {re.sub('[^ -~]+', ' ', text)}"
     return str(error) or type(error).__name__

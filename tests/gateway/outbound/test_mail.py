@@ -10,7 +10,7 @@ import trustme
 
 from gateway.errors import GatewayError
 from gateway.outbound.mail.rota import Rota
-from gateway.outbound.mail.smtp import Connection, MailServer, Unreachable
+from gateway.outbound.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.site.commands import import_records
 from tests.support.clients import queue_client
 from tests.support.rig import mt515
@@ -85,7 +85,7 @@ def test_a_refused_recipient_holds_up_nobody_else(serve, new_site, smtp):
     smtp.refusals.clear()
     drained(gateway)
 
-    smtp.refusals[ABCD] = "550 No such user"
+    smtp.refusals[ABCD] = "550 5.1.1 No such user"
     report(gateway, "BOUNCED")
     drained(gateway)
     smtp.refusals.clear()
@@ -151,6 +151,26 @@ async def test_the_password_goes_only_to_a_server_that_is_verified(model_site, t
 
 
 @pytest.mark.asyncio
+async def test_a_mail_bounces_only_on_a_code_that_blames_it(model_site, smtp):
+    connection = connection_to(smtp, model_site)
+    for answer, kind in (
+        ("550 relay not permitted", NotSent),
+        ("550 5.1.8 Bad sender's system", NotSent),
+        ("550 5.1.11 Not 5.1.1", NotSent),
+        ("452 4.2.2 Mailbox full", NotSent),
+        ("550 \x1b[2J", NotSent),
+        ("530 5.7.0 Log in", Unreachable),
+        ("556 5.1.10 Null MX", Bounced),
+        ("550 5.2.1 Mailbox disabled", Bounced),
+    ):
+        smtp.refusals[ABCD] = answer
+        with pytest.raises(NotSent) as refusal:
+            await connection.send(ABCD, b"")
+        assert (refusal.type, str(refusal.value).isprintable()) == (kind, True), answer
+    await connection.close()
+
+
+@pytest.mark.asyncio
 async def test_nothing_goes_to_a_server_without_tls(model_site, smtp):
     smtp.offers_tls = False
     with pytest.raises(Unreachable, match="STARTTLS"):
@@ -165,6 +185,7 @@ async def test_nothing_goes_to_a_server_without_tls(model_site, smtp):
         ("mail.sender=a@b.example\r\nBcc: c", "needs mail.sender"),
         ("mail.host=127.0.0.1:587", "the port as mail.port"),
         ("mail.security=none", "never goes in the clear"),
+        ("mail.helo_name=east", "a full host name"),
         ("mail.user=", "go together"),
         ("mail.password_file=absent", "check mail.password_file"),
         ("mail.ca=absent", "In mail.ca"),
