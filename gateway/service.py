@@ -24,6 +24,7 @@ from gateway.inbound.bridge.sessions import Bridge
 from gateway.inbound.queue_endpoint import QueueEndpoint
 from gateway.metrics import Metrics
 from gateway.monitoring import taking
+from gateway.monitoring.findings import settings_warnings
 from gateway.monitoring.history import History
 from gateway.monitoring.snapshot import ClusterState, RelayState, Snapshot
 from gateway.outbound.feed_log import FeedLog
@@ -274,5 +275,7 @@ async def run_gateway(
             clock={RealClock: "real", SimulatedClock: "simulated"}.get(type(clock), "relayed"),
             time=wall_time(clock.now()).isoformat(),
         )
+        for sentence in settings_warnings(settings) if duty.takes_reports else ():
+            log.warning(sentence)
         yield gateway
     log.info("stopped")

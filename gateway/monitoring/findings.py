@@ -51,7 +51,22 @@ def _problems(site: Snapshot, settings: Settings) -> Iterator[str]:
             yield f"The reply queue of {account} is full, so its reports wait: have it consume."
 
 
+def settings_warnings(settings: Settings) -> Iterator[str]:
+    """For a site that takes reports. It logs these as it starts, too."""
+    if not settings.rttm.unilateral_submitters:
+        yield (
+            "Any participant may send QSR trades and takedowns, which are published without the "
+            "contra party's report: list those who may in rttm.unilateral_submitters."
+        )
+
+
 def _warnings(site: Snapshot, settings: Settings) -> Iterator[str]:
+    if "queue" in site.ports:
+        yield from settings_warnings(settings)
+    if site.mail and site.mail.failures:
+        (dealer, error), *others = sorted(site.mail.failures.items())
+        more = f" (and {len(others):,} more, in the log)" if others else ""
+        yield f"Mail to {dealer}{more} waits, and will be tried again. {error.rstrip('.')}."
     if site.cluster and site.role == "active" and not site.cluster.standbys:
         yield "No standby could take over: start one."
     if site.reload_failure:

@@ -10,8 +10,10 @@ import pytest
 
 from gateway.core.reference import Dealer
 from gateway.inbound.admin import ReadStatus
+from gateway.monitoring.findings import settings_warnings
 from gateway.site.commands import import_records, snapshots_after
 from gateway.site.folder import Site
+from gateway.site.settings import Settings
 from protocol import mqtt
 from protocol.iso15022 import decode_mt509
 from tests.support.clients import FeedClient, QueueClient, subscriber, tags
@@ -80,7 +82,8 @@ def test_all_that_a_site_knows_goes_with_a_handover(join):
     queue.put(dealer.report(2))
     wait_for(lambda: east.metric("rtrs_cluster_standbys") == 1, "west to be ready")
     (leader,), (standby,) = (snapshots_after(one.site, ReadStatus()) for one in (east, west))
-    assert (leader.role, leader.cluster.standbys, leader.warnings) == ("active", ["west"], [])
+    assert (leader.role, leader.cluster.standbys) == ("active", ["west"])
+    assert leader.warnings == list(settings_warnings(Settings()))
     assert (standby.role, standby.cluster.active_site, standby.problems) == ("standby", "east", [])
     assert "name west" in refusal("handover", east.site.folder, "--to", "north")
     moved = gateway_command("handover", east.site.folder, "--to", "west")

@@ -6,6 +6,7 @@ import pytest
 from msgspec.structs import replace
 from prometheus_client import generate_latest
 
+from gateway.core.policy import RttmSettings
 from gateway.monitoring.findings import with_findings
 from gateway.monitoring.gauges import SnapshotGauges
 from gateway.monitoring.screen import screen
@@ -67,6 +68,24 @@ def test_status_and_metrics_follow_a_site_through_its_day_and_a_crash(serve, run
         assert fact in shown and fact in stopped
 
 
+def test_a_site_says_if_anyone_may_send_qsr_trades_and_takedowns(serve, run):
+    gateway = serve()
+    folder = gateway.site.folder
+    (warning,) = json.loads(run("status", folder, "--json"))["warnings"]
+    assert "QSR trades and takedowns" in warning and "rttm.unilateral_submitters" in warning
+    assert warning in run("status", folder)
+    wait_for(lambda: gateway.events(warning), "the warning in the log")
+    assert gateway.stop() == 0
+
+    serve("rttm.unilateral_submitters=1563")
+    assert json.loads(run("status", folder, "--json"))["warnings"] == []
+
+
+def test_a_relay_takes_no_reports_and_is_not_warned_of_them(healthy):
+    relay = replace(healthy, mode="relay", ports={"feed": 7001, "web": 7443})
+    assert with_findings(relay, Settings()).warnings == []
+
+
 @pytest.fixture(scope="module")
 def healthy(model_site):
     stopped = of_stopped(model_site)
@@ -91,6 +110,7 @@ def cluster(in_touch):
 
 def test_what_is_a_problem_and_what_only_a_warning(healthy):
     now, server = healthy.taken_at, healthy.certificates[0]
+    approved = Settings(rttm=RttmSettings(unilateral_submitters=("1563",)))
     for change, problems, warnings in (
         ({}, 0, 0),
         ({"role": "inactive", "ready": False}, 1, 0),
@@ -109,7 +129,7 @@ def test_what_is_a_problem_and_what_only_a_warning(healthy):
         ({"passwords": [PasswordState(user="a", expires_at=now + timedelta(13))]}, 0, 1),
         ({"replies_waiting": {"1563": 1_000_000, "1511": 500_001, "SB01": 9}}, 1, 1),
     ):
-        found = with_findings(replace(healthy, **change), Settings())
+        found = with_findings(replace(healthy, **change), approved)
         assert (len(found.problems), len(found.warnings)) == (problems, warnings), change
         assert screen(found).count("PROBLEM") == problems
     on_purpose = Settings(site=SiteSettings(active=False))
