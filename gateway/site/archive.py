@@ -15,6 +15,7 @@ from typing import IO
 
 import msgspec
 
+from gateway.disk import sync
 from gateway.errors import GatewayError
 
 FORMAT = 1
@@ -35,15 +36,6 @@ class _Versioned(msgspec.Struct, frozen=True):
 class Manifest(_Versioned, frozen=True):
     taken_at: int  # the host's time, in microseconds since the Unix epoch
     sha256: dict[str, str]  # by path within the site
-
-
-def sync(path: Path) -> None:
-    """Put a file's bytes, or a folder's names, on disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _create(path: Path) -> IO[bytes]:

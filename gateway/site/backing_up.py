@@ -10,6 +10,7 @@ from pathlib import Path
 
 import msgspec
 
+from gateway import disk
 from gateway.clock import read_host_time
 from gateway.errors import GatewayError
 from gateway.site import archive
@@ -33,7 +34,7 @@ def back_up(site: Site, path: Path) -> str:
             archive.pack(packed, {**members, archive.STORE: copy}, taken_at)
             archive.unpack(packed, None)
             packed.replace(path)
-        archive.sync(path.parent)
+        disk.sync(path.parent)
     except (OSError, sqlite3.OperationalError) as error:
         cause = getattr(error, "strerror", None) or error
         raise GatewayError(

@@ -4,9 +4,11 @@ import fcntl
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from feedhandler.sqlite_library import require_sqlite
+from gateway import disk
 from gateway.errors import GatewayError
 from gateway.site import certificates
 from gateway.site.settings import Settings, load_settings
@@ -65,6 +67,7 @@ class Site:
     @classmethod
     def create(cls, folder: Path, hosts: Iterable[str] = ()) -> "Site":
         site = cls(folder)
+        require_sqlite(GatewayError)
         names = certificates.subject_names(hosts)
         for path in (site.settings_file, site.certs, site.data):
             if path.exists():
@@ -75,9 +78,14 @@ class Site:
             site.data.mkdir(0o700)
             database.create(site.store_file)
             site.settings_file.write_text(_FIRST_SETTINGS)
+            for path in (*site.certs.iterdir(), site.certs, site.settings_file):
+                disk.sync(path)
+            disk.sync_upwards(folder)
         except OSError as error:
             shutil.rmtree(site.certs, ignore_errors=True)
             shutil.rmtree(site.data, ignore_errors=True)
+            with suppress(OSError):
+                site.settings_file.unlink()
             raise GatewayError(f"Cannot make a site in {folder}: {error.strerror}.") from None
         return site
 

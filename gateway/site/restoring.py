@@ -11,6 +11,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from gateway import disk
 from gateway.clock import read_host_time
 from gateway.core.instants import wall_time
 from gateway.core.state import Counter
@@ -81,7 +82,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         choices = choices_for(site, store, settings.policy())
     if _log_of(staged.store_file).exists():  # SQLite closes in silence when a checkpoint fails
         raise sqlite3.OperationalError("the store's log could not be written back")
-    archive.sync(staged.store_file)
+    disk.sync(staged.store_file)
 
     for cache in (site.files, site.upstream_files):
         _empty(cache)
@@ -92,7 +93,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         for name in (*manifest.sha256.keys() - {archive.STORE, archive.SETTINGS}, archive.SETTINGS):
             if not (site.folder / name).exists():
                 _install(staged.folder / name, site.folder / name)
-        archive.sync(site.folder.resolve().parent)
+        disk.sync_upwards(site.folder)
     return Restored(
         manifest.taken_at, summary, is_new, settings, kept, in_cluster, is_unused, choices
     )
@@ -123,7 +124,7 @@ def _empty(cache: Path) -> None:
         for path in cache.iterdir():
             if not path.is_dir():
                 path.unlink()
-        archive.sync(cache)
+        disk.sync(cache)
 
 
 def _put_aside(site: Site) -> Path | None:
@@ -133,18 +134,18 @@ def _put_aside(site: Site) -> Path | None:
         prefix = f"replaced-{wall_time(read_host_time()):%Y%m%dT%H%M%S}-"
         folder = site.data / Path(tempfile.mkdtemp(prefix=prefix, dir=site.data)).name
         if log.exists():
-            archive.sync(Path(shutil.copy(log, folder)))
+            disk.sync(Path(shutil.copy(log, folder)))
         _move(site.store_file, folder / site.store_file.name)
-        archive.sync(site.data)
+        disk.sync(site.data)
     for suffix in ("wal", "shm", "journal"):
         _log_of(site.store_file, suffix).unlink(missing_ok=True)
-    archive.sync(site.data)
+    disk.sync(site.data)
     return folder
 
 
 def _move(source: Path, target: Path) -> None:
     source.replace(target)
-    archive.sync(target.parent)
+    disk.sync(target.parent)
 
 
 def _install(source: Path, target: Path) -> None:
@@ -153,5 +154,5 @@ def _install(source: Path, target: Path) -> None:
     partial = Path(shutil.copy(source, target.with_name(f".{target.name}.partial")))
     if target.name == "ca.pem":  # clients read it
         partial.chmod(0o644)
-    archive.sync(partial)
+    disk.sync(partial)
     _move(partial, target)
