@@ -3,11 +3,14 @@
 import fcntl
 import os
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from feedhandler.sqlite_library import require_sqlite
 from gateway.dealer.spool import Spool
+from gateway.disk import sync_upwards
 from gateway.errors import GatewayError
 
 _APPLICATION_ID = int.from_bytes(b"RTDS")
@@ -99,6 +102,14 @@ class Lock:
             return False
         return True
 
+    def take_within(self, seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        while not self.take():
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(0.001)
+        return True
+
     def release(self) -> None:
         fcntl.flock(self._descriptor, fcntl.LOCK_UN)
 
@@ -114,26 +125,49 @@ class Lock:
 class SharedSpool(Spool):
     """One `submit` and one `replies` may use it at once, each holding its own lock."""
 
-    def __init__(self, connection: sqlite3.Connection, sender: Lock, follower: Lock) -> None:
+    def __init__(
+        self, connection: sqlite3.Connection, writer: Lock, sender: Lock, follower: Lock
+    ) -> None:
         super().__init__(connection)
+        self._writer = writer
         self.sender = sender
         self.follower = follower
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Keep other commands out until the commit's checkpoint, if it makes one, has ended.
+
+        SQLite frees its own lock before that. Until 3.51.3 it can lose pages if another process
+        then commits.
+        """
+        with ExitStack() as stack:
+            if not self._connection.in_transaction:
+                if not self._writer.take_within(_BUSY_SECONDS):
+                    raise GatewayError(
+                        f"Another command has been writing to the spool for {_BUSY_SECONDS} "
+                        "seconds: let it go on or end it, and run this again."
+                    )
+                stack.callback(self._writer.release)
+            with super().transaction():
+                yield
 
 
 @contextmanager
 def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
     """Open the spool of one account at one gateway, making it if it is new."""
+    require_sqlite(GatewayError)
     path = folder / "spool.db"
     with ExitStack() as stack:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
-            opening, sender, follower = (
+            writer, sender, follower = (
                 stack.enter_context(closing(Lock(folder / f"{role}.lock")))
                 for role in ("open", "submit", "replies")
             )
-            opening.wait()
+            writer.wait()
             # Closing any descriptor of the file would drop the locks of a connection to it.
             if not path.exists():
+                sync_upwards(folder)  # SQLite does as much for the files in it
                 path.touch(0o600)
         except OSError as error:
             raise GatewayError(
@@ -145,8 +179,8 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
             _migrate(connection, folder)
             in_use = sender.is_held_elsewhere() or follower.is_held_elsewhere()
             _claim(connection, folder, owner, in_use)
-            opening.release()
-            yield SharedSpool(connection, sender, follower)
+            writer.release()
+            yield SharedSpool(connection, writer, sender, follower)
         except sqlite3.DatabaseError as error:
             raise GatewayError(
                 f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
@@ -156,6 +190,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
 @contextmanager
 def scratch_spool() -> Iterator[Spool]:
     """For a rehearsal, which leaves nothing behind."""
+    require_sqlite(GatewayError)
     with closing(sqlite3.connect(":memory:")) as connection:
         connection.executescript(";".join(MIGRATIONS))
         yield Spool(connection)

@@ -70,13 +70,14 @@ class Notifications:
 
     def since(self, day: date) -> Iterator[bytes]:
         """Yield those kept on that day or later, with the older ones of the same trades."""
+        # CROSS fixes the order of the join, or SQLite 3.34 would read every notification.
         query = """
             WITH RECURSIVE news AS (
                 SELECT id, control_number, ends FROM notifications WHERE kept_on >= ?
                 UNION
                 SELECT other.id, other.control_number, other.ends FROM news, notifications AS other
                 WHERE other.control_number = news.ends OR other.ends = news.control_number)
-            SELECT payload FROM news JOIN notifications USING (id)
+            SELECT payload FROM news CROSS JOIN notifications USING (id)
         """
         return (payload for (payload,) in self._execute(query, (str(day),)))
 

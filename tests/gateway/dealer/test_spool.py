@@ -2,10 +2,11 @@ import sqlite3
 from contextlib import closing
 from dataclasses import replace
 from datetime import date, datetime
+from functools import partial
 
 import pytest
 
-from gateway.dealer import Action, GatewayError, Status
+from gateway.dealer import Action, GatewayError, Status, spool_file
 from gateway.dealer.admission import admit
 from gateway.dealer.spool_file import open_spool
 from tests.gateway.dealer.samples import STREET, codes, report
@@ -168,3 +169,34 @@ def test_two_dealers_may_share_an_xref_in_a_blotter_that_grows(spool):
         take(spool, other, CANCEL)  # this one is the first row, edited
     take(spool, other, NEW, CANCEL)
     assert waiting(spool) == [other.reference]
+
+
+def test_no_other_command_writes_until_a_commit_and_its_checkpoint_are_over(tmp_path, monkeypatch):
+    monkeypatch.setattr(spool_file, "_BUSY_SECONDS", 0)
+    outcomes = []
+
+    class Overtaken(sqlite3.Connection):
+        def __exit__(self, *exception):
+            super().__exit__(*exception)  # SQLite's own lock is free, as during a checkpoint
+            while others:
+                with pytest.raises(GatewayError, match="Another command") as refusal:
+                    others.pop().keep([b"second"])
+                outcomes.append(refusal)
+
+    others = []
+    with open_spool(tmp_path, "owner") as second:
+        monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Overtaken))
+        with open_spool(tmp_path, "owner") as first:
+            others.append(second)
+            first.keep([b"first"])
+            second.keep([b"third"])
+            assert [payload for _, payload in first.unshown(9)] == [b"first", b"third"]
+    assert len(outcomes) == 1
+
+
+def test_an_image_finds_notifications_by_their_indexes(spool):
+    statements = []
+    spool._connection.set_trace_callback(statements.append)
+    list(spool.notifications.since(DAY))
+    plan = spool._connection.execute(f"EXPLAIN QUERY PLAN {statements[0]}").fetchall()
+    assert [step for *_, step in plan if "SCAN" in step and "notifications" in step] == []
