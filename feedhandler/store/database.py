@@ -1,14 +1,17 @@
 """Opening a store: its lock, its format, and SQLite's failures as sentences."""
 
 import sqlite3
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from feedhandler.errors import FeedHandlerError
+from feedhandler.sqlite_library import require_sqlite
 from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
 
 _CACHE_KIB = 32 * 1024
@@ -85,9 +88,17 @@ def is_part_of(store: Path, path: Path) -> bool:
 def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
     if not path.is_file():
         raise StoreError(f"There is no store at {path}: make one with rtrs-feed sync or rebuild.")
-    database = _connect(path, "rw", stack)  # not "ro", which leaves the log's files behind
-    database.execute("PRAGMA query_only = ON")
-    if (version := _format(path, database)) < len(MIGRATIONS):
+    try:
+        database = _connect(path, "ro", stack)  # "rw" would remove the log's files as it closed
+        version = _format(path, database)
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+            raise
+        raise StoreError(
+            f"Cannot read the store {path} ({error}): check that you may read it and its -wal and "
+            "-shm files, and if those are missing, have its owner run rtrs-feed status on it."
+        ) from error
+    if version < len(MIGRATIONS):
         state = "has an older format" if version else "is still empty"
         raise StoreError(f"The store {path} {state}: run rtrs-feed sync or rebuild on it first.")
     return database
@@ -102,6 +113,7 @@ def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
         check(path, database)
     if database.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
+    stack.enter_context(_keeping_log_files(path, database))
     database.execute("PRAGMA synchronous = FULL")
     database.execute("PRAGMA fullfsync = ON")
     database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
@@ -122,10 +134,30 @@ def check(path: Path, database: sqlite3.Connection) -> None:
         raise damaged(path, verdict.splitlines()[-1])
 
 
+class _Reading(sqlite3.Connection):
+    """Waits while a starting writer rebuilds the log's index, which a read-only user cannot do.
+
+    SQLite's own timeout does not cover the moment before that writer takes its lock.
+    """
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while True:
+            try:
+                return super().execute(sql, parameters)
+            except sqlite3.OperationalError as error:
+                code = getattr(error, "sqlite_errorcode", None)
+                if code != sqlite3.SQLITE_READONLY_RECOVERY or time.monotonic() > deadline:
+                    raise
+            time.sleep(0.01)
+
+
 def _connect(path: Path, mode: str, stack: ExitStack) -> sqlite3.Connection:
+    require_sqlite(StoreError)
     database = sqlite3.connect(
         f"{path.resolve().as_uri()}?mode={mode}",
         uri=True,
+        factory=_Reading if mode == "ro" else sqlite3.Connection,
         timeout=_BUSY_SECONDS,
         isolation_level=None,
         check_same_thread=False,
@@ -133,6 +165,25 @@ def _connect(path: Path, mode: str, stack: ExitStack) -> sqlite3.Connection:
     stack.callback(database.close)
     database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
     return database
+
+
+@contextmanager
+def _keeping_log_files(path: Path, writer: sqlite3.Connection) -> Iterator[None]:
+    """Close the writer, but leave the -wal and -shm files, which a read-only user cannot make.
+
+    The last connection to close removes them unless it is read-only, so such a one closes last.
+    Leaving WAL mode instead would let any long read keep the next writer from starting.
+    """
+    with ExitStack() as stack:
+        _format(path, _connect(path, "ro", stack))  # it joins the log at its first read
+        with closing(writer):
+            try:
+                yield
+            finally:
+                # What a reader or a full disk keeps from being moved is safe in the log.
+                with suppress(sqlite3.Error):
+                    writer.execute("PRAGMA busy_timeout = 0")
+                    writer.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def _lock(path: Path, stack: ExitStack) -> None:
