@@ -10,6 +10,7 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any, cast
 
+from feedhandler.sqlite_library import require_sqlite
 from gateway.core.decide import decide
 from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyKept, ReplyQueued
 from gateway.core.inputs import Input, Report, SimulateContra
@@ -19,6 +20,7 @@ from gateway.core.records import Day, Side
 from gateway.core.reference import Dealer, Security
 from gateway.core.state import Counter, State
 from gateway.dealer.trace.scratch import AssumedFirms, Overlay
+from gateway.errors import GatewayError
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
@@ -78,6 +80,7 @@ class Scratch:
         self._replies: dict[int, list[bytes]] = {}  # by journal id
         self._policy = policy
         self._at = instant_of(moment.date(), moment.time())
+        require_sqlite(GatewayError)
         connection = sqlite3.connect(":memory:", isolation_level=None)
         connection.executescript("\n;".join(MIGRATIONS))
         self._store = Store(connection)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from feedhandler.sqlite_library import require_sqlite
 from gateway.errors import GatewayError
 
 _CACHE_KIB = 32_768
@@ -13,6 +14,7 @@ _CACHE_KIB = 32_768
 @contextmanager
 def scratch_table(path: Path, columns: str) -> Iterator[sqlite3.Connection]:
     """Open a private database with one table, `seen`, for use while `path` is read."""
+    require_sqlite(GatewayError)
     try:
         # With no name, SQLite spills to an unlinked temporary file once its cache is full.
         # A generator may be resumed by any thread, though only by one at a time.

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+from feedhandler.sqlite_library import require_sqlite
 from gateway.errors import GatewayError
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS
 
@@ -22,6 +23,7 @@ PRAGMA journal_size_limit = 67108864;
 
 def create(path: Path) -> None:
     """Make an empty store that only its owner can read. SQLite gives its log the same mode."""
+    require_sqlite(GatewayError)
     os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -58,6 +60,7 @@ def damaged(path: Path, error: Exception) -> GatewayError:
 
 
 def _open(path: Path, mode: str, newest: int) -> tuple[sqlite3.Connection, int]:
+    require_sqlite(GatewayError)
     try:
         connection = sqlite3.connect(
             f"{path.resolve().as_uri()}?mode={mode}",
