@@ -6,8 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from hdrh.histogram import HdrHistogram  # type: ignore[import-untyped]
-
+from gateway.lab.load.histogram import Histogram
 from gateway.lab.load.plan import TICKS_A_SECOND, resident_bytes
 from gateway.lab.load.result import Interval, Latency, Spread
 
@@ -34,7 +33,7 @@ class Figures:
         self._start = start
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
         self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
-        self._histograms: dict[str, HdrHistogram] = {}
+        self._histograms: dict[str, Histogram] = {}
 
     def bucket(self, at: int) -> Bucket:
         return self._open[max((at - self._start) // self._width, len(self.timeline))]
@@ -55,10 +54,10 @@ class Figures:
             if not counts:
                 continue
             if name not in self._histograms:
-                self._histograms[name] = HdrHistogram(1, _LONGEST, 3)
-            record, values = self._histograms[name].record_value, sorted(counts)
+                self._histograms[name] = Histogram(_LONGEST)
+            record, values = self._histograms[name].record, sorted(counts)
             for value in values:
-                record(min(max(value, 0), _LONGEST), counts[value])
+                record(value, counts[value])
             ranks = list(accumulate(map(counts.__getitem__, values)))
             picked = (values[bisect_left(ranks, share * ranks[-1])] for share in (0.5, 0.99, 1))
             spreads[name] = Spread(*(max(value, 0) / _TICKS_A_MS for value in picked))
@@ -80,11 +79,12 @@ class Figures:
         return {name: _summarise(histogram) for name, histogram in self._histograms.items()}
 
 
-def _summarise(histogram: HdrHistogram) -> Latency:
-    count = histogram.get_total_count()
+def _summarise(histogram: Histogram) -> Latency:
+    count = histogram.count
     curve = [share for share in _CURVE if count * (100 - share) >= 100]
-    values = histogram.get_percentile_to_value_dict(sorted({*_NAMED, *curve}))
-    p50, p90, p99, p99_9, p99_99 = (values[share] / _TICKS_A_MS for share in _NAMED)
+    p50, p90, p99, p99_9, p99_99, most, *values = (
+        value / _TICKS_A_MS for value in histogram.percentiles(*_NAMED, 100, *curve)
+    )
     return Latency(
         count=count,
         p50=p50,
@@ -92,7 +92,7 @@ def _summarise(histogram: HdrHistogram) -> Latency:
         p99=p99,
         p99_9=p99_9,
         p99_99=p99_99,
-        max=histogram.get_max_value() / _TICKS_A_MS,
-        curve=[(round(share, 5), values[share] / _TICKS_A_MS) for share in curve],
-        hdr=histogram.encode().decode(),
+        max=most,
+        curve=[(round(share, 5), value) for share, value in zip(curve, values, strict=True)],
+        hdr=histogram.encode(),
     )
