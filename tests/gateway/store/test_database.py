@@ -126,6 +126,7 @@ def test_no_statement_on_a_reports_path_scans_a_table(make_rig):
     daily = "DELETE FROM remembered"
     searches = {one for one in statements if "WHERE" in one and not one.startswith(daily)}
     plans = {row[3] for one in searches for row in rig.rows(f"EXPLAIN QUERY PLAN {one}")}
+    plans = {plan.replace("SCAN TABLE", "SCAN") for plan in plans}  # as SQLite 3.34 words it
     assert [plan for plan in plans if plan.startswith("SCAN") and "json_each" not in plan] == [
         "SCAN journal USING INDEX journal_pended"  # which holds the pended reports only
     ]

@@ -30,7 +30,10 @@ def statuses(firms):
     firms.rig.connection.execute("BEGIN")
     assert list(check_store(firms.rig.connection)) == []
     firms.rig.connection.execute("ROLLBACK")
-    query = "SELECT coalesce(body ->> 'status', 'open') FROM trace_trades ORDER BY control_number"
+    query = (
+        "SELECT coalesce(json_extract(body, '$.status'), 'open') FROM trace_trades"
+        " ORDER BY control_number"
+    )
     return [status for (status,) in firms.rig.rows(query)]
 
 
