@@ -12,6 +12,7 @@ from gateway.core.instants import DAY
 from gateway.core.intake import RESEND_WINDOW
 from gateway.core.policy import Policy
 from gateway.core.rtrs.conditions import deadline, read_condition
+from gateway.core.trace.hours import report_deadline
 from gateway.dealer.entries import Answer, Entry
 from gateway.dealer.link import WINDOW
 from gateway.dealer.outcomes import is_rejection
@@ -23,8 +24,6 @@ from protocol.iso15022 import MessageError, parse_datetime
 
 RESEND_SECONDS = 20
 
-_TRACE_ALLOWS = timedelta(minutes=15)
-
 # A day short of the gateway's memory for resends, to allow for two clocks.
 _SURELY_REMEMBERED = timedelta(days=RESEND_WINDOW // DAY - 1)
 
@@ -32,7 +31,7 @@ _SURELY_REMEMBERED = timedelta(days=RESEND_WINDOW // DAY - 1)
 def due_by(report: AnyReport, policy: Policy, day: date | None = None) -> datetime | None:
     """Return an Instruct's reporting deadline, in Eastern time."""
     if isinstance(report, TraceReport):
-        return _due_at_trace(report, day)
+        return _due_at_trace(report, policy, day)
     message = report.message
     if message is None or message.record_type != "INST":
         return None
@@ -43,14 +42,22 @@ def due_by(report: AnyReport, policy: Policy, day: date | None = None) -> dateti
         return None
 
 
-def _due_at_trace(report: TraceReport, day: date | None) -> datetime | None:
+def _due_at_trace(report: TraceReport, policy: Policy, day: date | None) -> datetime | None:
     content, trade = report.content, report.trade
+    if trade is None or trade.reversal:
+        return None
     if isinstance(content, Draft):
-        is_new = content.action is RowAction.NEW and content.traded_on == day
+        is_new, day = content.action is RowAction.NEW, content.traded_on
     else:
-        is_new = isinstance(content.text, ctci.Entry) and not content.text.trade.as_of
-    executed = ctci.values.read_time(trade.execution_time) if trade and is_new else None
-    return datetime.combine(day, executed) + _TRACE_ALLOWS if day and executed else None
+        is_new = isinstance(content.text, ctci.Entry)
+        day = ctci.values.read_date(trade.trade_date) if trade.as_of else day
+    executed = ctci.values.read_time(trade.execution_time)
+    if not (is_new and day and executed):
+        return None
+    try:
+        return report_deadline(datetime.combine(day, executed), policy)
+    except OverflowError:
+        return None
 
 
 def _trace_names(report: TraceReport) -> set[str]:

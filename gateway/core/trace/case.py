@@ -82,6 +82,10 @@ class Case:
         return self.text.cp_clearing or (self.contra and self.contra.clearing_number) or ""
 
     @property
+    def rp_clearing(self) -> str:
+        return self.text.rp_clearing or self.firm.clearing_number or ""
+
+    @property
     def is_with_itself(self) -> bool:
         text = self.text
         return (text.rpgu or text.rpid) == (text.cpgu or text.cpid)

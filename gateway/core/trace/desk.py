@@ -1,6 +1,6 @@
 """Decides a CTCI message: Trade Entry, Cancel or No/Was (section 3)."""
 
-from datetime import datetime, time, timedelta
+from datetime import datetime
 
 from msgspec.structs import replace
 
@@ -8,7 +8,7 @@ from gateway.core.effects import TraceTradeStored
 from gateway.core.records import JournalEntry
 from gateway.core.reference import Firm
 from gateway.core.state import Counter
-from gateway.core.trace import post, rules, sequences
+from gateway.core.trace import hours, post, rules, sequences
 from gateway.core.trace.case import Case, trade_numbered
 from gateway.core.trace.records import BEFORE_FIRST_NUMBER, Status, TraceTrade
 from gateway.core.trace.rules import Rejection
@@ -16,11 +16,6 @@ from gateway.core.turn import Turn
 from protocol import ctci
 from protocol.ctci.envelope import Envelope
 from protocol.ctci.messages import read_text
-
-# Section 1.1.
-OPEN_TIME = time(8)
-MARKET_CLOSE_TIME = time(17, 15)
-SYSTEM_CLOSE_TIME = time(18, 30)
 
 
 def decide(turn: Turn, entry: JournalEntry, envelope: Envelope) -> int:
@@ -31,8 +26,7 @@ def decide(turn: Turn, entry: JournalEntry, envelope: Envelope) -> int:
     mpid = post.acting_for(turn.state, entry.account, envelope.originator)
     sequences.take(turn, sequences.station_of(entry.account, mpid), envelope.sequence)
     text = read_text(envelope)
-    is_business_day = turn.policy.calendar.is_business_day(turn.now.date())
-    if not (is_business_day and OPEN_TIME <= turn.now.time() <= SYSTEM_CLOSE_TIME):
+    if not hours.is_open(turn.now, turn.policy):
         raise Rejection("NOT WITHIN ALLOWABLE TIME")
     firm, sender = turn.state.trace.firm(mpid), turn.state.trace.firm(entry.account)
     if firm is None or sender is None:
@@ -77,7 +71,7 @@ def _enter(
         symbol=case.bond.symbol or "",
         cusip=case.bond.cusip,
         cp_clearing=case.cp_clearing,
-        rp_clearing=given.rp_clearing or firm.clearing_number or "",
+        rp_clearing=case.rp_clearing,
     )
     if no and text == no.text:
         raise Rejection("UPDATE OF FIELD REQUIRED")
@@ -93,8 +87,10 @@ def _enter(
         executed=executed,
         text=text,
         when_issued=case.when_issued,
-        append_modifier="" if text.as_of else _time_modifier(turn, executed),
-        is_sale=bool(case.price) and not text.as_of and turn.now.time() < MARKET_CLOSE_TIME,
+        append_modifier=""
+        if text.reversal
+        else hours.time_modifier(executed, turn.now, turn.policy),
+        is_sale=bool(case.price) and not text.as_of and turn.now.time() < hours.MARKET_CLOSE_TIME,
         replaces=no.control_number if no else None,
         reverses=case.original.control_number if case.original else None,
     )
@@ -104,13 +100,6 @@ def _enter(
         turn.emit(TraceTradeStored(replace(case.original, status=Status.REVERSED, ended_by=number)))
     turn.emit(TraceTradeStored(trade))
     return trade
-
-
-def _time_modifier(turn: Turn, executed: datetime) -> str:
-    """Section 2.4, notes 1 and 3."""
-    if executed.time() > MARKET_CLOSE_TIME:
-        return ".A"
-    return "SLD" if turn.now - executed > timedelta(minutes=turn.policy.trace.late_minutes) else ""
 
 
 def _end(turn: Turn, trade: TraceTrade, status: Status, by: int | None) -> None:

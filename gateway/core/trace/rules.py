@@ -176,7 +176,8 @@ def _check_original(case: Case, original: TraceTrade) -> None:
     if original.reported.date() == case.today:
         raise Rejection("INVALID REVERSAL FLAG")
     new, old = case.text, original.text
-    # Section 2.4: it repeats the original. These are the terms that make it the same trade.
+    # Section 2.4: it repeats every detail. The reference is never validated, the memo holds the
+    # control number, and the override is no term of the trade.
     for name, same in (
         ("BOND", case.bond.cusip == old.cusip),
         ("SIDE", new.side == old.side),
@@ -189,6 +190,13 @@ def _check_original(case: Case, original: TraceTrade) -> None:
         ("GIVE-UP", (new.rpgu, new.agu) == (old.rpgu, old.agu)),
         ("DATE", case.date == original.executed.date()),
         ("TIME", case.time == original.executed.time()),
+        ("MODIFIER", new.modifier == old.modifier),
+        ("P/A", (new.seller_capacity or "P") == (old.seller_capacity or "P")),
+        ("P/A", (new.buyer_capacity or "P") == (old.buyer_capacity or "P")),
+        ("SPECIAL PRICE", new.special_memo == old.special_memo),  # which goes with the indicator
+        ("CLEARING NUMBER", case.rp_clearing == old.rp_clearing),
+        ("CLEARING NUMBER", case.cp_clearing == old.cp_clearing),
+        ("CONTRA BRANCH", new.contra_branch == old.contra_branch),
     ):
         if not same:
             raise Rejection(f"INVALID ENTRY: THE REVERSAL'S {name} IS NOT THE ORIGINAL'S")

@@ -143,11 +143,30 @@ class _Rehearsal:
             content = self._without_a_site(self._assumed, payload)
             if content is not None:
                 return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
+        warning = self._of_an_unknown_original(payload)
         self._spool.keep(self._scratch.replies(self._account, payload, is_ctci=True))
         answered = self._spool.find(report.reference)
         assert answered is not None
         outcome = replace(answered.outcome(report), control_number=None)
-        return outcome if self._scratch.resend_of is None else replace(outcome, note=RESEND)
+        if self._scratch.resend_of is not None:
+            return replace(outcome, note=RESEND)
+        is_accepted = outcome.status is Status.SATISFACTORY
+        return replace(outcome, note=warning) if warning and is_accepted else outcome
+
+    def _of_an_unknown_original(self, payload: bytes) -> str | None:
+        """TRACE accepts a reversal whatever number it names, so a mistyped one undoes nothing."""
+        text = ctci.decode_message(payload).text
+        if isinstance(text, ctci.Cancel) or not text.trade.reversal:
+            return None
+        number = text.trade.memo
+        if not ctci.values.is_digits(number, 10) or self._scratch.trace.trade(int(number)):
+            return None
+        if self._assumed:
+            return _UNSEEN
+        return (
+            f"Warning: the site has no trade {number}, so this would be accepted and reverse "
+            "nothing there. Check the control number"
+        )
 
     def _without_a_site(self, assumed: AssumedFirms, payload: bytes) -> ctci.Message | None:
         """Return the message if it corrects a trade that only a real site knows."""

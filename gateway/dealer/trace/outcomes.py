@@ -49,9 +49,10 @@ def judge_trace(
 
 
 def _note(report: TraceReport, answer: ctci.Accepted | ctci.Corrected) -> str | None:
+    marked = _APPENDED.get(answer.append_modifier) or _APPENDED.get(answer.trade.modifier)
     if report.from_blotter and answer.trade.as_of and not answer.trade.reversal:
-        return "Reported as-of, since its trade date has passed"
-    return _APPENDED.get(answer.append_modifier) or _APPENDED.get(answer.trade.modifier)
+        return "Reported as-of, since its trade date has passed" + (f". {marked}" if marked else "")
+    return marked
 
 
 def unreadable_trace(report: TraceReport) -> Outcome:

@@ -17,6 +17,7 @@ from tests.support.trace import (
     BOND,
     FLOATER,
     WHEN_ISSUED,
+    Firms,
     cancel,
     entry,
     floating,
@@ -96,12 +97,23 @@ def test_a_price_is_checked_against_the_days_market(firms):
     assert firms.enter(**floating(10))
 
 
-def test_time_modifiers(firms):
+def test_time_modifiers(make_rig):
+    firms = Firms(make_rig(start="2026-03-02T08:00"))
+    friday = {"as_of": "Y", "trade_date": "02272026"}
     for now, executed, changes, appended in (
+        ("08:15:00", "000100", {}, ""),
+        ("08:15:00", "075959", {}, ""),
+        ("08:15:00", "183001", friday, ""),
+        ("08:15:00", "183001", friday | {"trade_date": "02262026"}, "SLD"),
+        ("08:15:00", "183000", friday, ".A"),
+        ("08:15:01", "075959", {}, "SLD"),
+        ("08:15:01", "183001", friday, "SLD"),
+        ("08:15:01", "080001", {}, ""),
         ("09:30:00", "091500", {}, ""),
         ("09:30:00", "091459", {}, "SLD"),
         ("09:30:00", "091459", {"modifier": "C"}, "SLD"),
-        ("09:30:00", "091459", {"as_of": "Y", "trade_date": "02272026"}, ""),
+        ("09:30:00", "091459", friday, "SLD"),
+        ("09:30:00", "091459", reversing("0000000007") | friday, ""),
         ("17:20:00", "171500", {}, ""),
         ("17:20:00", "171501", {}, ".A"),
         ("18:00:00", "171501", {"modifier": "W"}, ".A"),
@@ -149,10 +161,16 @@ def test_a_reversal_ends_an_earlier_days_trade_once(firms):
         "CONTRA": {"cpid": "C"},
         "DATE": {"trade_date": "02272026"},
         "TIME": {"execution_time": "092501"},
+        "MODIFIER": {"modifier": "C"},
+        "P/A": {"buyer_capacity": "A"},
+        "SPECIAL PRICE": {"special_price": "Y", "special_memo": "PACKAGE"},
+        "CLEARING NUMBER": {"rp_clearing": "0999"},
+        "CONTRA BRANCH": {"contra_branch": "NY 2"},
     }.items():
         assert f"REVERSAL'S {name} IS NOT" in firms.reason(entry(**reversing(number, **changes)))
 
-    reversal = firms.enter(**reversing(number))
+    alike = {"seller_capacity": "P", "cp_clearing": "0222", "reference": "OTHER", "override": "O"}
+    reversal = firms.enter(**reversing(number, **alike))
     assert firms.reason(entry(**reversing(number))) == "NOT AN OPEN TRADE"
     assert firms.reason(entry(**reversing(reversal))) == "NOT AN OPEN TRADE"
     second = firms.answer(no_was(reversal, **reversing(number, reference="NEW"))).control_number

@@ -4,14 +4,16 @@ from datetime import datetime, time
 
 import pytest
 
+from gateway.core.policy import Policy
 from gateway.core.trace.rules import REASONS
 from gateway.dealer import GatewayError, TraceReport, as_messages, check, read_reports
 from gateway.dealer.checking import check_against
+from gateway.dealer.outbox import due_by
 from gateway.dealer.trace.advice import ADVICE, Withheld
 from protocol import ctci
 from tests.gateway.dealer.samples import AT, report, run
 from tests.gateway.dealer.trace.samples import BLOTTER, blotter, message, reasons, write_blotter
-from tests.support.trace import Firms, cancel, entry, floating, no_was, wrap
+from tests.support.trace import Firms, cancel, entry, floating, no_was, reversing, wrap
 
 
 def test_every_reason_has_a_cause_and_a_cure():
@@ -133,3 +135,44 @@ def test_a_bureaus_rows_are_numbered_on_from_its_clients_counts(make_rig, tmp_pa
     rows = blotter(tmp_path, {"rpid": "XYZA", "cpid": "C"})
     (outcome,) = check_against(rig.connection, rig.policy, rows, AT, "BURO").outcomes
     assert (reasons([outcome]), outcome.sequence) == (["satisfactory"], 6)
+
+
+def test_a_reversal_of_a_number_that_the_site_lacks_passes_with_a_warning(make_rig, tmp_path):
+    rig = make_rig()
+    number = Firms(rig).enter()
+    rig.move_to("2026-03-03T09:30")
+    sent = [
+        TraceReport(wrap(entry(**reversing(memo, reference=f"R{sequence}")), sequence))
+        for sequence, memo in enumerate((number, number, "1000000077"), 1)
+    ]
+    row = {"action": "Reversal", "reference": "R4", "rpid": "XYZA", "cpid": "C"}
+    reports = [*sent, *blotter(tmp_path, row | {"reverses": "1000000078"})]
+    at = datetime(2026, 3, 3, 9, 30)
+    outcomes = check_against(rig.connection, rig.policy, reports, at, None).outcomes
+    assert reasons(outcomes) == ["satisfactory", "NOT AN OPEN TRADE", *["satisfactory"] * 2]
+    assert [one.note for one in outcomes[:2]] == [None, None]
+    assert "site has no trade 1000000077" in outcomes[2].note
+    assert "site has no trade 1000000078" in outcomes[3].note
+    assert "Not checked against its trade" in check(sent, at=at).outcomes[0].note
+
+
+@pytest.mark.parametrize(
+    ("day", "executed", "due"),
+    [
+        ("2026-03-02", "09:25:00", datetime(2026, 3, 2, 9, 40)),
+        ("2026-03-02", "06:10:00", datetime(2026, 3, 2, 8, 15)),
+        ("2026-02-27", "18:30:01", datetime(2026, 3, 2, 8, 15)),
+        ("2026-02-27", "12:00:00", datetime(2026, 2, 27, 12, 15)),
+    ],
+)
+def test_a_deadline_counts_from_the_opening_for_a_trade_before_it(tmp_path, day, executed, due):
+    terms = {"trade_date": day, "trade_time": executed}
+    new, reversal = blotter(tmp_path, terms, terms | {"action": "Reversal"})
+    for form in (new, *as_messages([new], AT.date(), 1)):
+        assert due_by(form, Policy(), AT.date()) == due
+    assert due_by(reversal, Policy(), AT.date()) is None
+
+
+def test_an_as_of_row_that_is_late_says_so(tmp_path):
+    (outcome,) = check(blotter(tmp_path, {"trade_date": "2026-02-27"}), at=AT).outcomes
+    assert "as-of" in outcome.note and "Marked SLD" in outcome.note
