@@ -1,7 +1,5 @@
 """Trades as CSV, JSON lines, Parquet or a comprehensive file. No amount is rounded or a float."""
 
-import csv
-import io
 from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
 from itertools import islice
@@ -11,6 +9,7 @@ from typing import IO, Any
 import msgspec
 
 from feedhandler.errors import FeedHandlerError
+from feedhandler.spreadsheet import csv_text
 from feedhandler.store import Change
 from protocol.feed import FeedError, Trade
 from protocol.feed.files import encode_comprehensive
@@ -46,11 +45,7 @@ COLUMNS = {
 
 _TEXT_BATCH_ROWS = 1000
 _ROW_GROUP_ROWS = 20_000
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_TEXTS, _FLAGS = (
-    [index for index, kind in enumerate(COLUMNS.values()) if kind == wanted]
-    for wanted in ("text", "flag")
-)
+_FLAGS = [index for index, kind in enumerate(COLUMNS.values()) if kind == "flag"]
 _values = attrgetter(*("yield_" if name == "yield" else name for name in COLUMNS))
 _encode_json = msgspec.json.Encoder().encode
 
@@ -84,27 +79,17 @@ def _batches(trades: Iterable[Trade], size: int) -> Iterator[list[Trade]]:
         yield batch
 
 
-def as_text_cell(text: str) -> str:
-    """A spreadsheet runs some cells as formulas, quoted or not. An apostrophe stops that."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
-
-
 def _csv_row(trade: Trade) -> list[object]:
     row = list(_values(trade))
-    for index in _TEXTS:
-        if row[index]:
-            row[index] = as_text_cell(row[index])
     for index in _FLAGS:
         row[index] = "true" if row[index] else "false"
     return row
 
 
 def _write_csv(trades: Iterable[Trade], output: IO[bytes]) -> None:
-    output.write(",".join(COLUMNS).encode() + b"\r\n")
+    output.write(csv_text([COLUMNS]).encode())
     for batch in _batches(trades, _TEXT_BATCH_ROWS):
-        text = io.StringIO()
-        csv.writer(text).writerows(map(_csv_row, batch))
-        output.write(text.getvalue().encode())
+        output.write(csv_text(map(_csv_row, batch)).encode())
 
 
 def _write_jsonl(trades: Iterable[Trade], output: IO[bytes]) -> None:

@@ -1,6 +1,5 @@
 """`audit`."""
 
-import csv
 import io
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -12,7 +11,7 @@ import click
 import msgspec
 
 from feedhandler.cli.output import destination, interruptible
-from feedhandler.export import as_text_cell
+from feedhandler.spreadsheet import csv_text
 from gateway.cli.options import parse_time, site_argument, version_option
 from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.records import Outcome
@@ -72,11 +71,10 @@ def _write_messages(entries: Iterable[AuditEntry], output: IO[str]) -> None:
 
 
 def _write_csv(entries: Iterable[AuditEntry], output: IO[str]) -> None:
-    writer = csv.writer(output)
-    writer.writerow(_COLUMNS)
+    output.write(csv_text([_COLUMNS]))
     for entry in entries:
         values = _values(entry) | {"codes": " ".join(entry.codes)}
-        writer.writerow(as_text_cell(str(value or "")) for value in values.values())
+        output.write(csv_text([values.values()]))
 
 
 def _write_json(entries: Iterable[AuditEntry], output: IO[str]) -> None:

@@ -1,6 +1,5 @@
 """`trace`: the day's prices, and retransmission."""
 
-import csv
 import sys
 from contextlib import closing
 from datetime import date, datetime, time
@@ -8,7 +7,7 @@ from itertools import islice
 
 import click
 
-from feedhandler.export import as_text_cell
+from feedhandler.spreadsheet import csv_text
 from gateway.cli.options import site_argument, version_option
 from gateway.core.inputs import Refused, Retransmit
 from gateway.core.instants import SECOND, instant_of, wall_time
@@ -80,7 +79,7 @@ def prices(site: Site, day: datetime | None, bond: str | None, form: str) -> Non
                 figures = (one.last, one.last_at.time(), one.high, one.low, one.trades)
                 rows.append([one.cusip, symbol, *map(str, figures), shown])
     if form == "csv":
-        csv.writer(sys.stdout).writerows([_COLUMNS, *(map(as_text_cell, row) for row in rows)])
+        sys.stdout.write(csv_text([_COLUMNS, *rows]))
     elif rows:
         for row in ([name.upper() for name in _COLUMNS], *rows):
             click.echo(_ROW.format(*row))

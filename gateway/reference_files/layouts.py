@@ -8,7 +8,9 @@ from operator import ge, gt, le
 from typing import Literal, TypeVar
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from feedhandler.spreadsheet import unguarded
 from gateway.core.mail import is_address
 from gateway.core.pricing import FREQUENCIES
 from gateway.core.reference import Call, CouponKind, Dealer, Firm, Market, Security
@@ -95,6 +97,11 @@ def _list_of(parse: Callable[[str], str]) -> Callable[[str], tuple[str, ...]]:
     return parse_list
 
 
+def _guarded(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """For text that could start like a formula, and so is written behind an apostrophe."""
+    return lambda text: parse(unguarded(text))
+
+
 _parse_submitter_code = identifier(r"[0-9A-Z]{1,12}", "a submitter id of letters and digits")
 
 
@@ -167,12 +174,14 @@ def _security(row: Row) -> Security:
 
 
 DESCRIPTION = Column(
-    "description", free_text(MAX_DESCRIPTION_CHARACTERS), aliases=("security description", "desc")
+    "description",
+    free_text(MAX_DESCRIPTION_CHARACTERS),
+    aliases=("security description", "desc"),
 )
 
 _SECURITIES = (
     Column("cusip", parse_cusip, required=True, aliases=("cusip9", "cusip number")),
-    DESCRIPTION,
+    replace(DESCRIPTION, parse=_guarded(DESCRIPTION.parse)),
     Column("dated_date", parse_date, aliases=("dated",)),
     Column("coupon", parse_coupon, aliases=("coupon rate", "interest rate", "cpn")),
     Column("maturity_date", parse_date, aliases=("maturity",)),
@@ -183,7 +192,7 @@ _SECURITIES = (
     Column("first_settlement_date", parse_date, aliases=("first settlement",)),
     Column("kind", _parse_kind, aliases=("coupon type",)),
     Column("market", _parse_market),
-    Column("symbol", identifier(r"[!-~]{1,14}", "a TRACE symbol of up to 14 characters")),
+    Column("symbol", _guarded(identifier(r"[!-~]{1,14}", "a TRACE symbol of up to 14 characters"))),
     Column("disseminated", parse_flag),
     Column("deleted", parse_flag),
 )
@@ -195,14 +204,14 @@ _DEALERS = (
         aliases=("dealer symbol",),
     ),
     Column("participant", parse_nscc_number, required=True, aliases=("nscc number",)),
-    Column("name", free_text(200), aliases=("dealer name",)),
+    Column("name", _guarded(free_text(200)), aliases=("dealer name",)),
     Column("submitters", _list_of(_parse_submitter)),
     Column("brokers_broker", parse_flag),
-    Column("email", _parse_email, aliases=("email address",)),
+    Column("email", _guarded(_parse_email), aliases=("email address",)),
 )
 _FIRMS = (
     Column("mpid", _parse_mpid, required=True),
-    Column("name", free_text(200), aliases=("firm name",)),
+    Column("name", _guarded(free_text(200)), aliases=("firm name",)),
     Column("clearing_number", parse_nscc_number),
     Column("give_ups", _list_of(_parse_mpid)),
     Column("copies_of", _list_of(_parse_mpid)),

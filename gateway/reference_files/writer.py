@@ -1,7 +1,5 @@
 """Records to a reference file that reads back the same."""
 
-import csv
-import io
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -10,6 +8,7 @@ from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 
+from feedhandler.spreadsheet import csv_text
 from gateway.core.reference import Call, Dealer, Firm, Security
 from gateway.errors import GatewayError
 from gateway.reference_files.layouts import LAYOUTS, LEAST_BARE_COUPON, UNKNOWN_CALLS, Kind
@@ -35,8 +34,7 @@ def reference_lines(kind: Kind, records: Iterable[Security | Dealer | Firm]) -> 
     names = [column.name for column in LAYOUTS[kind].columns]
     rows = ([_cell(name, getattr(record, name)) for name in names] for record in records)
     for row in chain([names], rows):
-        csv.writer(line := io.StringIO()).writerow(row)
-        yield line.getvalue().encode()
+        yield csv_text([row]).encode()
 
 
 def _cell(name: str, value: object) -> str:

@@ -1,7 +1,6 @@
 """The `image` command."""
 
 import asyncio
-import csv
 import json
 import sys
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from typing import Any
 
 import click
 
+from feedhandler.spreadsheet import csv_text
 from gateway import dealer
 from gateway.dealer import ImageStatus, ImageTrade
 from gateway.dealer.cli.common import EXISTING, seconds, tell, version_option
@@ -66,11 +66,9 @@ def image(
         found.add(payload)
     rows = [_row(one) for one in found.trades() if ended or one.status not in _ENDED]
     if form == "json":
-        sys.stdout.writelines(json.dumps(row) + "\n" for row in rows)
+        sys.stdout.writelines(json.dumps(row, default=_decimal_text) + "\n" for row in rows)
     else:
-        writer = csv.DictWriter(sys.stdout, list(_row(_BLANK)), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+        sys.stdout.write(csv_text([_row(_BLANK).keys(), *(row.values() for row in rows)], "\n"))
     if missing := found.missing():
         raise dealer.GatewayError(
             f"Trades were cancelled or replaced whose entries never came ({len(missing)}, the "
@@ -78,7 +76,7 @@ def image(
         )
 
 
-def _row(trade: ImageTrade) -> dict[str, str | None]:
+def _row(trade: ImageTrade) -> dict[str, str | Decimal | None]:
     text = trade.text
     cells = {
         "mpid": trade.mpid,
@@ -102,7 +100,11 @@ def _row(trade: ImageTrade) -> dict[str, str | None]:
     return {name: _cell(value) for name, value in cells.items()}
 
 
-def _cell(value: object) -> str | None:
+def _cell(value: object) -> str | Decimal | None:
     if isinstance(value, Decimal):
-        return f"{value.normalize():f}"
+        return value.normalize()
     return None if value in (None, "") else str(value)
+
+
+def _decimal_text(value: Decimal) -> str:
+    return f"{value:f}"

@@ -1,14 +1,11 @@
 """A report is a function that returns a page of rows. Its CSV is those pages, end to end."""
 
-import csv
-import io
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from decimal import Decimal
 from sqlite3 import Connection
 from typing import Any, Generic, TypeVar
 
-from feedhandler.export import as_text_cell
+from feedhandler.spreadsheet import csv_text
 
 Row = TypeVar("Row")
 Cursor = TypeVar("Cursor")
@@ -38,21 +35,11 @@ def as_csv(
             page = report(store, search, cursor, piece_rows)
         finally:
             store.rollback()
-        yield _encoded([*head, *(map(_cell, row) for row in page.rows)])
+        yield csv_text([*head, *(map(_cell, row) for row in page.rows)]).encode()
         cursor, head = page.next, []
         if cursor is None:
             return
 
 
-def _encoded(rows: Iterable[Iterable[object]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue().encode()
-
-
 def _cell(value: object) -> object:
-    if isinstance(value, tuple):
-        value = "; ".join(map(str, value))
-    if isinstance(value, Decimal):
-        return f"{value:f}"
-    return as_text_cell(value) if isinstance(value, str) else value
+    return "; ".join(map(str, value)) if isinstance(value, tuple) else value

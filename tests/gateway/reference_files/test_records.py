@@ -1,5 +1,6 @@
 """What each column accepts and refuses."""
 
+import re
 from datetime import date
 from decimal import Decimal
 
@@ -143,12 +144,16 @@ def test_bad_dealers(read, row, complaint):
         ("securities", [Security("037833100", 'Peña, "A"', coupon=Decimal("0.1"), deleted=True)]),
         ("dealers", invent_dealers(1, 4)),
         ("firms", [Firm("ABCD", "A; B", "0001", ("EFGH", "IJKL")), Firm("EFGH")]),
+        ("firms", [Firm("ABCD", '="A"'), Firm("EFGH", "'=B"), Firm("IJKL", "'Tis")]),
+        ("securities", [Security("037833100", "-A", symbol="@B")]),
+        ("dealers", [Dealer("ABCD", "1563", name="+A", email="=ops@abcd.example")]),
         ("firms", []),
     ],
 )
 def test_what_is_written_reads_back(path, kind, records):
     write_reference(kind, path, iter(records))
     assert list(read_reference(kind, path)) == records
+    assert not re.search(r'(?m)(^|,)"?[-=+@]', path.read_text())
 
 
 def test_a_failed_write_leaves_the_old_file(path):

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 from datetime import time
 
 import pytest
@@ -105,3 +106,14 @@ def test_a_reversal_with_a_mistyped_number_undoes_no_later_trade_of_that_number(
     reversal = entered("1000000002", reversal="R", memo="1000000003")
     replies = (entered("1000000001"), reversal, entered("1000000003", execution_time="101500"))
     assert {one.status for one in Image(map(ctci.encode_reply, replies)).trades()} == {"open"}
+
+
+def test_another_firms_memo_is_no_formula_and_a_negative_yield_is_a_number(tmp_path):
+    memo = '=HYPERLINK("https://site.example","x")'
+    terms = {"special_price": "Y", "special_memo": memo, "yield_sign": "-"}
+    path = tmp_path / "replies"
+    path.write_bytes(ctci.encode_reply(entered("1000000001", "BCAL", **terms)))
+    [row] = csv.DictReader(io.StringIO(run("image", path).stdout))
+    assert (row["special_memo"], row["yield"], row["volume"]) == (f"'{memo}", "-5", "100")
+    row = json.loads(run("image", path, "--format", "json").stdout)
+    assert (row["special_memo"], row["yield"]) == (memo, "-5")

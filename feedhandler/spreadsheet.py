@@ -1,0 +1,30 @@
+"""Writes every CSV that a person may open. A spreadsheet runs some cells as formulas, even quoted.
+
+An apostrophe in front stops that. Give numbers as numbers, since only text gets one.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+# Text with apostrophes of its own gets one more, so that `unguarded` is exact.
+_is_formula = re.compile(r"'*(?:[\t\r\n]|\s*[=+@-])").match
+
+
+def csv_text(rows: Iterable[Iterable[object]], line_end: str = "\r\n") -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator=line_end).writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return f"'{value}" if _is_formula(value) else value
+    return f"{value:f}" if isinstance(value, Decimal) else value
+
+
+def unguarded(cell: str) -> str:
+    """Return the text that `csv_text` was given."""
+    return cell.removeprefix("'") if _is_formula(cell) else cell
