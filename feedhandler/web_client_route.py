@@ -3,6 +3,8 @@
 import math
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from typing import TypeVar
 
 import anyio
@@ -191,8 +193,7 @@ class Route:
             head = await connection.get(target, headers)
             self._ever_answered = True
             if head.status_code != 200:
-                retry_after = dict(head.headers).get(b"retry-after", b"")
-                retry_after_seconds = float(retry_after) if retry_after.isdigit() else 0
+                retry_after_seconds = _retry_after_seconds(dict(head.headers))
                 raise Declined(head.status_code)
             result = await read(head, connection)
             status = 200
@@ -228,3 +229,22 @@ class Route:
             f"No usable answer came from {self.host} ({reasons or 'it has no address'}): "
             "check the host, the web port and the firewall, or try again later."
         )
+
+
+def _retry_after_seconds(headers: dict[bytes, bytes]) -> float:
+    """RFC 9110, 10.2.3: seconds or a date. A date is read by the server's clock, if it gave one."""
+    value = headers.get(b"retry-after", b"")
+    if value.isdigit():
+        return float(value)
+    if (until := _http_date(value)) is None:
+        return 0
+    now = _http_date(headers.get(b"date", b"")) or datetime.now(UTC)
+    return max((until - now).total_seconds(), 0)
+
+
+def _http_date(value: bytes) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(value.decode("ascii"))
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

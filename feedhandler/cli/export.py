@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import DATE, cusip_option, failures, store_argument, version_option
-from feedhandler.cli.output import destination, interruptible, progress_bar
+from feedhandler.cli.output import destination, interruptible, progress_bar, require_reader
 from feedhandler.export import WRITERS, change_line
 from feedhandler.store import StoreReader, is_part_of
 
@@ -109,6 +109,7 @@ def changes(path: Path, after: int, follow: bool) -> None:
             while follow or after < last:
                 # Each batch is a read of its own, so a slow consumer holds up no writer.
                 if not (batch := store.changes(after)):
+                    require_reader()
                     time.sleep(_POLL_SECONDS)
                     continue
                 output.write(b"".join(map(change_line, batch)))

@@ -187,25 +187,29 @@ def run(work: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T
     A failure comes out as itself, however many task groups it passed through.
     """
     configure_logging()
-    previous = signal.signal(signal.SIGTERM, _interrupt)
+    # Only trio's SIGINT handler holds an interrupt back while trio's own code runs, and trio
+    # installs it only over the default one. A shell's background job starts with SIGINT ignored.
+    on_sigint = signal.signal(signal.SIGINT, signal.default_int_handler)
+    on_sigterm = signal.getsignal(signal.SIGTERM)
+
+    async def with_signals() -> T:
+        interrupt = signal.getsignal(signal.SIGINT)
+        assert callable(interrupt)
+        signal.signal(signal.SIGTERM, lambda _, frame: interrupt(signal.SIGINT, frame))
+        if on_sigint is signal.SIG_IGN:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        return await work(*arguments)
+
     try:
-        return trio.run(work, *arguments)
+        return trio.run(with_signals)
     except BaseExceptionGroup as group:
         error: BaseException = group.subgroup(KeyboardInterrupt) or group
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         raise error from None
     finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _interrupt(number: int, frame: Any) -> None:
-    # Trio's handler holds an interrupt back while trio's own code runs. SIGINT has no handler
-    # where it is ignored, as in a shell's background job.
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler):
-        raise KeyboardInterrupt
-    handler(signal.SIGINT, frame)
+        signal.signal(signal.SIGINT, on_sigint)
+        signal.signal(signal.SIGTERM, on_sigterm)
 
 
 def discard_output() -> None:

@@ -1,7 +1,9 @@
 """Where commands write: a file that appears whole, a pipe, and a progress bar."""
 
+import errno
 import os
 import secrets
+import select
 import shutil
 import signal
 import sys
@@ -56,6 +58,17 @@ def destination(path: Path | None) -> Iterator[IO[bytes]]:
         fail_to_write(path, error)
 
 
+def require_reader() -> None:
+    """Raise `BrokenPipeError` if standard output's reader has gone. An idle writer is not told."""
+    try:
+        poll = select.poll()
+        poll.register(sys.stdout, 0)
+    except (AttributeError, OSError):  # Windows has no poll, and a captured stream no descriptor
+        return
+    if any(events & (select.POLLERR | select.POLLHUP) for _, events in poll.poll(0)):
+        raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+
+
 def fail_to_write(path: Path | None, error: OSError) -> None:
     """Raise the failure as a sentence, unless it is only that standard output's reader has gone."""
     if path is None:
@@ -81,6 +94,22 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        _sync_folder(path.parent)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Until its folder is on the disk, a power cut can undo a rename."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder, and a drop folder cannot be read
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # a file system that has no such call for folders
+            raise
+    finally:
+        os.close(descriptor)

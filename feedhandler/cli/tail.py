@@ -7,6 +7,7 @@ from datetime import date
 from typing import Literal
 
 import click
+import trio
 
 from feedhandler.cli.options import (
     connection_options,
@@ -16,12 +17,15 @@ from feedhandler.cli.options import (
     version_option,
     wrong_call,
 )
+from feedhandler.cli.output import require_reader
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.errors import GapError
 from feedhandler.feed import Feed
 from feedhandler.recovery import Position, Received, Start, Undecodable
 from feedhandler.tape import TABLE_HEADER, json_line, table_row
 from protocol.feed import Trade
+
+_READER_CHECK_SECONDS = 0.5
 
 transport_option = click.option(
     "--transport",
@@ -133,6 +137,12 @@ def tail(
         )
 
 
+async def _watch_reader() -> None:
+    while True:
+        await trio.sleep(_READER_CHECK_SECONDS)
+        require_reader()
+
+
 class _Printer:
     def __init__(self, format_name: str, cusips: frozenset[str]) -> None:
         self._cusips = cusips
@@ -147,6 +157,12 @@ class _Printer:
         self.undecodable = 0
 
     async def follow(self, feed: Feed) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_watch_reader)
+            await self._print(feed)
+            nursery.cancel_scope.cancel()
+
+    async def _print(self, feed: Feed) -> None:
         # Writes block on purpose: a slow reader of our output slows our reading of the feed.
         output = sys.stdout.buffer
         async with feed:

@@ -18,6 +18,9 @@ from feedhandler.tape import TABLE_HEADER, table_row
 from protocol.feed import decode
 from tests.feedhandler.model import Site, trade_line
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, serving
+from tests.feedhandler.store import samples
+
+RTRS_FEED = Path(sys.executable).with_name("rtrs-feed")
 
 
 @pytest.fixture
@@ -26,8 +29,9 @@ def tail(ca):
     closed_port = socket.socket()
     closed_port.bind(("127.0.0.1", 0))
 
-    def start(server, *arguments, password=PASSWORD):
-        command = [Path(sys.executable).with_name("rtrs-feed"), "tail", "--host", "127.0.0.1"]
+    def start(server, *arguments, password=PASSWORD, name="tail", background=False):
+        command = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"] if background else []
+        command += [RTRS_FEED, name, "--host", "127.0.0.1"]
         command += ["--port", str(server.port), "--user", "vendor", "--ca", ca]
         command += ["--web-port", str(closed_port.getsockname()[1]), *arguments]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -102,6 +106,49 @@ def test_a_closed_pipe_ends_it_quietly(serve, tail):
     reader_gone.set()
     assert process.wait(PATIENCE_SECONDS) == 0
     assert all(json.loads(line)["level"] != "error" for line in process.stderr)
+
+
+def test_it_ends_with_its_reader_though_the_feed_is_quiet(serve, tail):
+    process = tail(serve(serving(Site(1), lambda site: [])))
+    process.stdout.readline()
+    process.stdout.close()
+    assert process.wait(PATIENCE_SECONDS) == 0
+
+
+def test_changes_ends_with_its_reader_though_the_store_is_quiet(tmp_path):
+    (tmp_path / "replay").write_bytes(samples.replay(samples.line(1, 1)))
+    samples.command("rebuild", tmp_path / "s.db", tmp_path / "replay")
+    command = [RTRS_FEED, "changes", tmp_path / "s.db", "--follow"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            assert json.loads(process.stdout.readline())["cursor"] == 1
+            process.stdout.close()
+            assert (process.wait(PATIENCE_SECONDS), process.stderr.read()) == (0, b"")
+        finally:
+            process.kill()
+
+
+def wait_for_log(process, text):
+    assert any(text in line for line in process.stderr)
+
+
+@pytest.mark.parametrize("name", ["sync", "tail"])
+def test_a_background_job_ignores_sigint_and_ends_quietly_on_sigterm(serve, tail, tmp_path, name):
+    arguments = [tmp_path / "s.db", "--metrics-port", "0"] if name == "sync" else []
+    signalled = threading.Event()
+
+    def later(site):
+        signalled.wait(PATIENCE_SECONDS)
+        return [site.close()]
+
+    process = tail(serve(serving(Site(1), later)), *arguments, name=name, background=True)
+    wait_for_log(process, b'"live')
+    process.send_signal(signal.SIGINT)
+    signalled.set()
+    wait_for_log(process, b'"day closed')
+    process.terminate()
+    code, _, complaints = finish(process)
+    assert (code, complaints) == (0, [])
 
 
 def test_a_refused_password_is_one_sentence(serve, tail):

@@ -1,5 +1,7 @@
 """`rtrs-feed fetch` against scripted servers."""
 
+import os
+
 import pytest
 from click.testing import CliRunner
 
@@ -55,6 +57,18 @@ def test_a_file_is_saved_under_its_own_name(fetch, tmp_path, kind, name, body):
     result = fetch(answer(200, body), kind=kind)
     assert (result.exit_code, result.stdout, result.stderr) == (0, f"{name}\n", "")
     assert saved(tmp_path) == {name: body}
+
+
+def test_the_folder_is_synced_after_the_rename(fetch, tmp_path, monkeypatch):
+    synced, fsync = [], os.fsync
+
+    def note(descriptor):
+        synced.append((os.fstat(descriptor).st_ino, (tmp_path / NAME).exists()))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    fetch(answer(200, WHOLE))
+    assert synced == [((tmp_path / NAME).stat().st_ino, False), (tmp_path.stat().st_ino, True)]
 
 
 def test_the_output_may_be_a_file_a_folder_or_standard_output(fetch, tmp_path):

@@ -293,11 +293,27 @@ async def test_closing_does_not_wait_for_a_peer_that_never_shuts_down(
 
 
 @pytest.mark.trio
-async def test_retry_after_is_honoured(serve, client_for, mock_clock):
-    async with client_for(serve(answering(answer(429, headers="Retry-After: 90\r\n")))) as web:
+@pytest.mark.parametrize(
+    ("retry_after", "sent_at", "seconds"),
+    [
+        ("90", "", 90),
+        # The three forms of RFC 9110, 5.6.7.
+        ("Sun, 06 Nov 1994 08:49:37 GMT", "Sun, 06 Nov 1994 08:48:07 GMT", 90),
+        ("Sunday, 06-Nov-94 08:49:37 GMT", "Sun, 06 Nov 1994 08:48:07 GMT", 90),
+        ("Sun Nov  6 08:49:37 1994", "Sun, 06 Nov 1994 08:48:07 GMT", 90),
+        ("Sun, 06 Nov 1994 08:49:37 GMT", "", 1),
+        ("Fri, 31 Dec 9999 23:59:59 GMT", "", 3600),
+        ("soon", "", 1),
+    ],
+)
+async def test_retry_after_is_honoured(
+    serve, client_for, mock_clock, retry_after, sent_at, seconds
+):
+    headers = f"Retry-After: {retry_after}\r\n" + (f"Date: {sent_at}\r\n" if sent_at else "")
+    async with client_for(serve(answering(answer(429, headers=headers)))) as web:
         with pytest.raises(WebUnavailable):
             await download(web)
-        assert web.next_file_at == 90
+        assert web.next_file_at == seconds
 
 
 def test_a_429_doubles_the_wait_until_another_answer_comes():
