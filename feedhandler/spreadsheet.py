@@ -15,14 +15,19 @@ _is_formula = re.compile(r"'*(?:[\t\r\n]|\s*[=+@-])").match
 
 def csv_text(rows: Iterable[Iterable[object]], line_end: str = "\r\n") -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator=line_end).writerows(map(_cell, row) for row in rows)
+    csv.writer(text, lineterminator=line_end).writerows(map(_cells, rows))
     return text.getvalue()
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return f"'{value}" if _is_formula(value) else value
-    return f"{value:f}" if isinstance(value, Decimal) else value
+def _cells(row: Iterable[object]) -> list[object]:
+    cells = list(row)
+    for index, value in enumerate(cells):
+        if isinstance(value, str):
+            if _is_formula(value):
+                cells[index] = f"'{value}"
+        elif type(value) is Decimal:
+            cells[index] = f"{value:f}"
+    return cells
 
 
 def unguarded(cell: str) -> str:

@@ -66,7 +66,7 @@ def _warnings(site: Snapshot, settings: Settings) -> Iterator[str]:
     if site.mail and site.mail.failures:
         (dealer, error), *others = sorted(site.mail.failures.items())
         more = f" (and {len(others):,} more, in the log)" if others else ""
-        yield f"Mail to {dealer}{more} waits, and will be tried again. {error.rstrip('.')}."
+        yield f"Mail to {dealer}{more} waits. Its last try failed with: {error.rstrip('.')}."
     if site.cluster and site.role == "active" and not site.cluster.standbys:
         yield "No standby could take over: start one."
     if site.reload_failure:

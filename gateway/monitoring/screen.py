@@ -44,7 +44,7 @@ def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
     if site.bridge_connected is not None:
         yield "Bridge", "connected" if site.bridge_connected else "not connected"
     if site.mail:
-        yield "Mail", f"{site.mail.waiting:,} notices waiting"
+        yield "Mail", f"{site.mail.waiting:,} waiting"
     if running:
         yield "Subscribers", f"{len(site.subscribers):,}"
         yield from _some(
