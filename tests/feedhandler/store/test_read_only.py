@@ -1,10 +1,11 @@
 """A user who may read a store, but may write neither to it nor to its folder."""
 
+import fcntl
 import json
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,6 +16,7 @@ from tests.feedhandler.store.samples import MONDAY, command, line
 
 NOBODY = 65534
 AS_READER = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.geteuid() == 0 else {}
+PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
 COUNT = "SELECT count(*) FROM trades"
 
 # It gives up root only after its imports, since Python itself may be in root's home.
@@ -93,29 +95,38 @@ def test_after_the_writer_is_killed(path):
 
 
 def test_readers_stay_attached_while_writers_start_and_stop(path):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-
     def both_see(number):
         shell.stdin.write(f"{COUNT};\n")
         assert int(shell.stdout.readline()) == number
         assert json.loads(follower.stdout.readline())["cursor"] == number
 
-    with read_only(path):
-        shell = subprocess.Popen(["sqlite3", "-bail", path], **pipes, **AS_READER)
-        follower = subprocess.Popen(rtrs_feed("changes", path, "--follow"), **pipes)
-    with shell, follower:
-        try:
-            with read_only(path):
-                both_see(1)
-            for number in (2, 4):
-                with FeedStore(path) as store:
-                    add(store, number)
-                    both_see(number)
-                    add(store, number + 1)
-                both_see(number + 1)
-        finally:
-            follower.kill()
+    with ExitStack() as stack:
+        with read_only(path):
+            shell = subprocess.Popen(["sqlite3", "-bail", path], **PIPES, **AS_READER)
+            stack.enter_context(shell)
+            follower = subprocess.Popen(rtrs_feed("changes", path, "--follow"), **PIPES)
+            stack.callback(stack.enter_context(follower).kill)
+            both_see(1)
+        for number in (2, 4):
+            with FeedStore(path) as store:
+                add(store, number)
+                both_see(number)
+                add(store, number + 1)
+            both_see(number + 1)
     assert count_in_shell(path) == 5
+
+
+def test_a_reader_waits_for_a_starting_writer_to_rebuild_the_index(path):
+    told = f"import time; time.sleep = lambda _: input('waiting\\n'){RTRS_FEED}"
+    with ExitStack() as stack, Path(f"{path}-shm").open("r+b", buffering=0) as index:
+        # A starting writer empties the index, and holds this byte to say that it is in use.
+        index.write(bytes(32768))
+        fcntl.lockf(index, fcntl.LOCK_SH, 1, 128)
+        with read_only(path):
+            reader = subprocess.Popen([sys.executable, "-c", told, "changes", path], **PIPES)
+            assert stack.enter_context(reader).stdout.readline() == "waiting\n"
+        FeedStore(path).close()
+        assert json.loads(reader.communicate("\n")[0])["cursor"] == 1
 
 
 def test_a_long_read_holds_up_neither_start_nor_stop(path):
