@@ -5,7 +5,7 @@ from collections.abc import Coroutine
 from typing import Any, cast
 
 from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
-from gateway.access.stall import StallWatch
+from gateway.access.stall import Sent, StallWatch
 from gateway.metrics import Metrics
 from gateway.site.settings import Limits
 
@@ -32,7 +32,9 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._stall = StallWatch(self._transport, self._limits.stalled_seconds, self._cut_off)
+        self._stall = StallWatch(
+            self._transport, self._limits.stalled_seconds, self._cut_off, self._checked
+        )
         self._transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
         # At the socket's end, TLS throws away what it has read ahead. So it must read no further
         # while it holds anything that we have not taken.
@@ -46,7 +48,6 @@ class Connection(asyncio.Protocol):
         if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
             self._refuse("stalled", seconds=self._limits.stalled_seconds)
         self._ticket.close()
-        self._stall.close()
         self._everyone.discard(self)
         self._end()
         self._cancel_timer("close")
@@ -68,7 +69,7 @@ class Connection(asyncio.Protocol):
     def _end(self) -> None:
         if not self.closed:
             self.closed = True
-            self._stall.stop()
+            self._stall.close()
             for name in list(self._timers):
                 self._cancel_timer(name)
             self._ended()
@@ -114,13 +115,13 @@ class Connection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self.writable = False
-        if not self.closed:
-            self._stall.start()
 
     def resume_writing(self) -> None:
         self.writable = True
-        self._stall.stop()
 
-    def _cut_off(self) -> None:
-        self._refuse("stalled", seconds=self._limits.stalled_seconds)
+    def _checked(self, sent: Sent) -> None:
+        """Called at each check for a stall."""
+
+    def _cut_off(self, held: int) -> None:
+        self._refuse("stalled", seconds=self._limits.stalled_seconds, unacknowledged_bytes=held)
         self.abort()

@@ -48,7 +48,7 @@ class SnapshotGauges(Collector):
         for subscriber in site.subscribers:
             if len(lags) < _LAGGING_USERS:
                 lags.setdefault(subscriber.user, subscriber.lag_lines)
-        yield _by("user", "subscriber_lag_lines", "Lines unsent, for the furthest behind", lags)
+        yield _by("user", "subscriber_lag_lines", "Lines behind, for the furthest behind", lags)
         yield _by(
             "certificate",
             "certificate_expiry_timestamp_seconds",

@@ -26,7 +26,7 @@ class DayState(Struct, frozen=True, kw_only=True):
 class SubscriberState(Struct, frozen=True, kw_only=True):
     user: str
     address: str
-    lag_lines: int  # published, and not yet written to its socket
+    lag_lines: int  # published, and not yet acknowledged by its host
 
 
 class PasswordState(Struct, frozen=True, kw_only=True):

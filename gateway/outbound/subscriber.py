@@ -14,6 +14,7 @@ import structlog
 from gateway.access.connection import Connection
 from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
 from gateway.access.logins import LoginFailed, LoginThrottled
+from gateway.access.stall import Sent
 from gateway.core.reference import Role
 from protocol import feed
 from protocol.feed import ErrorKind, LineTooLong
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 
 _MAX_WAITING_REQUESTS = 16  # past it, the socket is not read
+_MAX_MARKS = 64
 
 
 class Subscriber(Connection):
@@ -41,10 +43,31 @@ class Subscriber(Connection):
         self._finishing = False
         self._turned_away = False
         self._last_write = 0.0
+        self._marks: list[tuple[int, int]] = []  # bytes written by some moment, and the cursor then
 
     @property
     def lag_lines(self) -> int:
-        return self._log.end - self._cursor
+        """Lines that the peer has not acknowledged.
+
+        Writes keep no record of where each line ends, so between two marks it is an estimate.
+        """
+        self._checked(sent := self._stall.sent())
+        written, position = self._marks[0]
+        if len(self._marks) > 1 and sent.acknowledged > written:
+            next_written, next_position = self._marks[1]
+            lines, size = next_position - position, next_written - written
+            position += lines * (sent.acknowledged - written) // size
+        return self._log.end - position
+
+    def _checked(self, sent: Sent) -> None:
+        """Add a mark. Of those that the peer has passed, keep only the last."""
+        marks, written = self._marks, sum(sent)
+        if not sent.unacknowledged:
+            marks.clear()
+        if not marks or written > marks[-1][0]:
+            marks[_MAX_MARKS - 1 :] = [(written, self._cursor)]
+        while len(marks) > 1 and marks[1][0] <= sent.acknowledged:
+            del marks[0]
 
     @property
     def in_snapshot(self) -> bool:
@@ -125,6 +148,7 @@ class Subscriber(Connection):
         self._logged_in(account.name)
         log.info("subscriber joined", user=self.user, address=self.address)
         self._cursor = self._log.end
+        self._marks = [(sum(self._stall.sent()), self._cursor)]
         self._send(feed.encode(feed.LoginAccepted(self._server.time_of_day())))
         self._keep_alive()
         return self._server.give_turn(self)

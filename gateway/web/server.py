@@ -37,7 +37,8 @@ class WebServer:
         self.metrics = metrics
         self.state = ServerState()
         # uvicorn may close as soon as an answer is buffered, long before a slow reader has it all.
-        self.closing_seconds = max(limits.stalled_seconds, SHUTDOWN_SECONDS)
+        # One that has stopped must be found stalled, and counted, before this is up.
+        self.closing_seconds = max(2 * limits.stalled_seconds, SHUTDOWN_SECONDS)
         self._app = app
         self.config = Config(
             self._serve,
@@ -108,16 +109,8 @@ class _BoundedProtocol(H11Protocol):
             self._metrics.refuse("stalled", address=self._ticket.address)
         super().connection_lost(exc)
 
-    def pause_writing(self) -> None:
-        super().pause_writing()
-        self._stall.start()
-
-    def resume_writing(self) -> None:
-        super().resume_writing()
-        self._stall.stop()
-
-    def _cut_off(self) -> None:
-        self._metrics.refuse("stalled", address=self._ticket.address)
+    def _cut_off(self, held: int) -> None:
+        self._metrics.refuse("stalled", address=self._ticket.address, unacknowledged_bytes=held)
         self.transport.abort()
 
     def handle_events(self) -> None:

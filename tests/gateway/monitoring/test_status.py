@@ -40,6 +40,7 @@ def test_status_and_metrics_follow_a_site_through_its_day_and_a_crash(serve, run
         return gateway.metric("rtrs_subscriber_lag_lines", user="other") >= 5
 
     wait_for(falls_behind, "the socket to fill")
+    wait_for(lambda: not gateway.metric("rtrs_subscriber_lag_lines", user="vendor"), "its ACK")
     site = json.loads(run("status", folder, "--json"))
     assert (site["mode"], site["role"], site["ready"]) == ("single", "active", True)
     assert (site["clock"], site["time"]) == ("simulated", "2026-03-02T09:30:00")
