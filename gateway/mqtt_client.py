@@ -49,6 +49,7 @@ class Delivery(NamedTuple):
     qos: int
     packet_id: int
     connection: "MqttConnection"
+    dup: bool = False
 
 
 class _Client(aiomqtt.Client):
@@ -71,7 +72,7 @@ class _Client(aiomqtt.Client):
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         fields = (message.topic, message.payload, bool(message.retain), message.qos, message.mid)
-        self._owner.on_delivery(Delivery(*fields, self._owner))
+        self._owner.on_delivery(Delivery(*fields, self._owner, bool(message.dup)))
 
     def _on_publish(
         self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any

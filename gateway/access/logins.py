@@ -79,6 +79,9 @@ class Logins:
     def accounts(self) -> list[Account]:
         return list(self._accounts.values())
 
+    def is_current(self, account: Account) -> bool:
+        return self._accounts[account.name] is account
+
     def account_changed(self, account: Account) -> None:
         self._accounts[account.name] = account
         self._verified.pop(account.name, None)

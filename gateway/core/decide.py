@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from gateway.core import commands, files, inputs, intake, relay, resuming, schedule
+from gateway.core import commands, files, inputs, intake, relay, resuming, schedule, sessions
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination, feedback
@@ -22,6 +22,8 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
             intake.receive(turn, given)
         case inputs.ConsumeReplies():
             turn.emit(RepliesConsumed(given.account, given.positions))
+        case inputs.KeepSession() | inputs.EndSession() | inputs.ReleasePacket():
+            sessions.change(turn, given)
         case inputs.SealLetter():
             feedback.seal(turn, given.letter)
         case inputs.FinishLetter():

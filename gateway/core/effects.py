@@ -83,6 +83,34 @@ class RepliesConsumed(_Effect, frozen=True, tag="consumed.1"):
     positions: list[int]
 
 
+class SessionStored(_Effect, frozen=True, tag="session.1"):
+    account: str
+    client_id: str
+    subscriptions: dict[str, int]
+
+
+class SessionEnded(_Effect, frozen=True, tag="ended.1"):
+    """Its unreleased packets go with it."""
+
+    account: str
+    client_id: str
+
+
+class PacketReceived(_Effect, frozen=True, tag="received.1"):
+    """A QoS 2 publish waits for its PUBREL."""
+
+    account: str
+    client_id: str
+    packet_id: int
+    digest: bytes
+
+
+class PacketReleased(_Effect, frozen=True, tag="released.1"):
+    account: str
+    client_id: str
+    packet_id: int
+
+
 class SideStored(_Effect, frozen=True, tag="side.1"):
     side: Side
 
@@ -176,6 +204,10 @@ Effect = (
     | ReplyQueued
     | ReplyKept
     | RepliesConsumed
+    | SessionStored
+    | SessionEnded
+    | PacketReceived
+    | PacketReleased
     | SideStored
     | MemberStored
     | TradeStored

@@ -17,6 +17,13 @@ class _Input(Struct, frozen=True, tag=True):
     pass
 
 
+class PacketId(Struct, frozen=True):
+    """Names a QoS 2 publish of a persistent session."""
+
+    client_id: str
+    packet_id: int
+
+
 class Report(_Input, frozen=True):
     """A payload from an account's report queue, or from the portal."""
 
@@ -25,6 +32,25 @@ class Report(_Input, frozen=True):
     password_matches: bool
     oversize: bool = False
     form: Form | None = None
+    redelivered: bool = False  # MQTT's DUP: it may have come before, even on an earlier day
+    packet: PacketId | None = None
+
+
+class KeepSession(_Input, frozen=True):
+    account: str
+    client_id: str
+    subscriptions: dict[str, int]  # each topic, and the QoS granted
+
+
+class EndSession(_Input, frozen=True):
+    account: str
+    client_id: str
+
+
+class ReleasePacket(_Input, frozen=True):
+    account: str
+    client_id: str
+    packet_id: int
 
 
 class ConsumeReplies(_Input, frozen=True):
@@ -173,5 +199,6 @@ RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | Retransmit | AccountChange | BeginImport | StageReference | CompleteImport
-Delivery = ConsumeReplies | SealLetter | FinishLetter
+SessionChange = KeepSession | EndSession | ReleasePacket
+Delivery = ConsumeReplies | SealLetter | FinishLetter | SessionChange
 Input = Report | Delivery | StartClock | Resume | MarkTime | Tick | Command | RelayInput

@@ -1,15 +1,13 @@
 """What happens to every report before its rules: the journal, resends, and waiting for Open."""
 
-from datetime import date, time, timedelta
-from functools import lru_cache
 from hashlib import blake2b
 
 from msgspec.structs import replace
 
-from gateway.core import portal, schedule
+from gateway.core import portal, schedule, sessions
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
-from gateway.core.instants import DAY, instant_of
+from gateway.core.instants import DAY
 from gateway.core.records import JournalEntry, Outcome
 from gateway.core.rtrs import feedback, network, routing
 from gateway.core.rtrs.replies import Rejection, reject
@@ -25,11 +23,14 @@ RESEND_WINDOW = 7 * DAY
 
 def receive(turn: Turn, report: Report) -> None:
     entry = _new_entry(turn, report)
+    if sessions.is_repeat(turn, report):
+        turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
+        return
     if post.is_firm(turn.state, report.account):
-        _receive_ctci(turn, entry, report.oversize)
+        _receive_ctci(turn, entry, report)
         return
     remembered = report.password_matches and not report.oversize
-    if remembered and _is_resend(turn, entry, _fingerprint(entry.payload), turn.at + RESEND_WINDOW):
+    if remembered and _is_resend(turn, entry, [_fingerprint(entry.payload)]):
         return
 
     try:
@@ -45,17 +46,13 @@ def receive(turn: Turn, report: Report) -> None:
         turn.emit(Journaled(entry))
 
 
-def _receive_ctci(turn: Turn, entry: JournalEntry, oversize: bool) -> None:
+def _receive_ctci(turn: Turn, entry: JournalEntry, report: Report) -> None:
     """TRACE has its own hours, and answers at once: nothing of its waits for RTRS's Open."""
     most = turn.policy.max_ctci_characters
     try:
-        if oversize:
+        if report.oversize:
             raise too_long(most)
-        today = turn.now.date()
-        # The date and the trailer's number come first, so that keys ascend.
-        fingerprint = (today.toordinal() * 10_000 + (find_sequence(entry.payload) or 0)).to_bytes(5)
-        fingerprint += blake2b(entry.payload, digest_size=16).digest()
-        if _is_resend(turn, entry, fingerprint, _midnight_after(today)):
+        if _is_resend(turn, entry, _ctci_fingerprints(turn, report)):
             return
         number = desk.decide(turn, entry, read_envelope(entry.payload, most))
     except (CtciError, rules.Rejection) as fault:
@@ -65,16 +62,23 @@ def _receive_ctci(turn: Turn, entry: JournalEntry, oversize: bool) -> None:
         turn.emit(Journaled(replace(entry, outcome=Outcome.APPLIED, side_id=number)))
 
 
-@lru_cache(maxsize=2)
-def _midnight_after(day: date) -> int:
-    return instant_of(day + timedelta(days=1), time())
+def _ctci_fingerprints(turn: Turn, report: Report) -> list[bytes]:
+    """On a later day the same bytes are a new report, unless MQTT marks them as a repeat."""
+    today, sequence = turn.now.toordinal(), find_sequence(report.payload) or 0
+    digest = blake2b(report.payload, digest_size=16).digest()
+    ages = range(RESEND_WINDOW // DAY + 1 if report.redelivered else 1)
+    # The date and the trailer's number come first, so that keys ascend.
+    return [((today - age) * 10_000 + sequence).to_bytes(5) + digest for age in ages]
 
 
-def _is_resend(turn: Turn, entry: JournalEntry, fingerprint: bytes, expires_at: int) -> bool:
-    """Queue a resend's first replies again, or else remember the report until `expires_at`."""
-    first = turn.state.first_sending(entry.account, fingerprint, turn.at)
-    if first is None:
-        turn.emit(ReportRemembered(entry.account, fingerprint, entry.id, expires_at))
+def _is_resend(turn: Turn, entry: JournalEntry, fingerprints: list[bytes]) -> bool:
+    """Queue a resend's first replies again, or else remember the report's first fingerprint."""
+    for fingerprint in fingerprints:
+        if first := turn.state.first_sending(entry.account, fingerprint, turn.at):
+            break
+    else:
+        expires_at = turn.at + RESEND_WINDOW
+        turn.emit(ReportRemembered(entry.account, fingerprints[0], entry.id, expires_at))
         return False
     for reply in [] if entry.form else turn.state.consumed_replies(entry.account, first):
         turn.emit(ReplyQueued(turn.advance(Counter.QUEUE_POSITION), reply))

@@ -91,6 +91,12 @@ class State(Protocol):
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
         """The account's replies to that report that are no longer in its queue."""
 
+    def client_ids(self, account: str) -> list[str]:
+        """Those of the account's persistent sessions, the last used first."""
+
+    def unreleased_digest(self, account: str, client_id: str, packet_id: int) -> bytes | None:
+        """That of the QoS 2 publish with this id, if it waits for its PUBREL."""
+
     def notices_waiting(self, dealer: str) -> int: ...
 
     def notices_missed(self, dealer: str) -> int:

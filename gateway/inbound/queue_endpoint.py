@@ -41,7 +41,7 @@ class QueueEndpoint:
         self.connections: set[QueueSession] = set()
         self.awaiting_consumer: dict[QueueSession, None] = {}  # held by a full queue, oldest first
         self._clock = clock
-        self._reader = reader
+        self.reader = reader
         self._queues: dict[str, ReplyQueue] = {}
         self._sessions: dict[str, set[QueueSession]] = {}
         self.committed([], depths)
@@ -59,7 +59,7 @@ class QueueEndpoint:
 
     def queue(self, account: str) -> ReplyQueue:
         if account not in self._queues:
-            self._queues[account] = ReplyQueue(account, 0, self._reader, self.sequencer)
+            self._queues[account] = ReplyQueue(account, 0, self.reader, self.sequencer)
         return self._queues[account]
 
     def depths(self) -> dict[str, int]:

@@ -7,11 +7,19 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import structlog
+from msgspec.structs import replace
 
 from gateway.access.connection import Connection
 from gateway.access.listener import Ticket
 from gateway.access.logins import LoginFailed, LoginThrottled
-from gateway.core.inputs import Report
+from gateway.core.inputs import (
+    EndSession,
+    KeepSession,
+    PacketId,
+    ReleasePacket,
+    Report,
+    SessionChange,
+)
 from gateway.core.reference import Role
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.inbound.reports import make_ctci_report, make_report
@@ -47,7 +55,10 @@ class QueueSession(Connection):
         self._packets = mqtt.PacketReader(_MAX_CONNECT_BYTES)
         self._source = Source()
         self._held: deque[tuple[Report, mqtt.Packet | None]] = deque()
-        self._undecided = 0
+        self._undecided = 0  # reports and changes to the session that are with the sequencer
+        self._unsaved = 0  # the changes among them
+        self._is_persistent = self._is_resumed = False
+        self._subscriptions: dict[str, int] = {}
         self._waits_for_room = False
         self._is_parked = False  # closed, with reports that wait for its account to consume
         self._finishing = False
@@ -125,7 +136,8 @@ class QueueSession(Connection):
     def _takes_packets(self) -> bool:
         logging_in = self._login is not None and self.user is None
         unblocked = self.writable or self.closed
-        return unblocked and not (logging_in or self._finishing) and len(self._held) < _MAX_HELD
+        has_room = len(self._held) < _MAX_HELD and self._unsaved < _MAX_HELD
+        return unblocked and has_room and not (logging_in or self._finishing)
 
     def _handle(self, packet: mqtt.Packet) -> None:
         if self.user is None:
@@ -139,16 +151,21 @@ class QueueSession(Connection):
             if position := self._in_flight.pop(packet.packet_id, None):
                 self._consumed.append(position)
         elif isinstance(packet, mqtt.PubRel):
-            self._send(mqtt.PubComp(packet.packet_id))
+            release = ReleasePacket(self.user, self.client_id, packet.packet_id)
+            self._save(release, mqtt.PubComp(packet.packet_id))
         elif isinstance(packet, mqtt.PingReq):
             self._send(mqtt.PingResp())
         elif isinstance(packet, mqtt.Subscribe):
             codes = tuple(self._subscribe(self.user, *one) for one in packet.filters)
-            self._send(mqtt.SubAck(packet.packet_id, codes))
+            self._keep_session(self.user, mqtt.SubAck(packet.packet_id, codes))
         elif isinstance(packet, mqtt.Unsubscribe):
             if self._reply_topic in packet.filters:
                 self._unsubscribe()
-            self._send(mqtt.UnsubAck(packet.packet_id))
+            if self._receipt_topic in packet.filters:
+                self._day_told = None
+            for topic in packet.filters:
+                self._subscriptions.pop(topic, None)
+            self._keep_session(self.user, mqtt.UnsubAck(packet.packet_id))
         elif isinstance(packet, mqtt.Disconnect):
             self._finishing = True
         else:
@@ -184,6 +201,11 @@ class QueueSession(Connection):
             return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled", user=account.name)
         if account.name in endpoint.settings.bridge.accounts:  # two paths would keep no order
             return self._deny(ConnectCode.NOT_AUTHORIZED, "bridged", user=account.name)
+        kept = None
+        if connect.client_id:
+            kept = await endpoint.reader.subscriptions(account.name, connect.client_id)
+            if not (endpoint.standing.active and endpoint.logins.is_current(account)):
+                return self._deny(ConnectCode.SERVER_UNAVAILABLE)  # either changed meanwhile
         sessions = endpoint.sessions(account.name)
         if connect.client_id and not self.closed:
             for other in [one for one in sessions if one.client_id == connect.client_id]:
@@ -207,8 +229,7 @@ class QueueSession(Connection):
         self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
         if connect.keep_alive_seconds and not self.closed:
             self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
-        # Subscriptions are not kept between connections, so no session is ever present.
-        return self._send(mqtt.ConnAck(False, ConnectCode.ACCEPTED))
+        return self._start_session(account.name, kept, clean=connect.clean_session)
 
     def _deny(self, code: ConnectCode, reason: str | None = None, **details: object) -> None:
         if reason:
@@ -226,6 +247,40 @@ class QueueSession(Connection):
             self._refuse("keep_alive")
             self.abort()
 
+    # The session
+
+    def _start_session(self, account: str, kept: dict[str, int] | None, *, clean: bool) -> None:
+        self._is_persistent = not clean
+        self._is_resumed = kept is not None and not clean
+        self._send(mqtt.ConnAck(self._is_resumed, ConnectCode.ACCEPTED))  # MQTT-3.2.2-2
+        if not clean:
+            for topic, qos in (kept or {}).items():  # MQTT-3.1.2-4
+                self._subscribe(account, topic, qos)
+            self._keep_session(account, None)
+        elif kept is not None:  # MQTT-3.1.2-6
+            self._submit_change(EndSession(account, self.client_id), None)
+
+    def _keep_session(self, account: str, answer: mqtt.Packet | None) -> None:
+        self._save(KeepSession(account, self.client_id, dict(self._subscriptions)), answer)
+
+    def _save(self, change: SessionChange, answer: mqtt.Packet | None) -> None:
+        """A persistent session is answered once the change is on disk."""
+        if self._is_persistent:
+            self._submit_change(change, answer)
+        elif answer:
+            self._send(answer)
+
+    def _submit_change(self, change: SessionChange, answer: mqtt.Packet | None) -> None:
+        self._undecided += 1
+        self._unsaved += 1
+        self._sequencer.submit(change, partial(self._saved, answer), self._source)
+
+    def _saved(self, answer: mqtt.Packet | None, error: Exception | None) -> None:
+        if self._unsaved == _MAX_HELD:
+            self._loop.call_soon(self.proceed)
+        self._unsaved -= 1
+        self._acknowledge(answer, error)
+
     # Reports
 
     def _take_report(self, account: str, packet: mqtt.Publish) -> None:
@@ -242,7 +297,11 @@ class QueueSession(Connection):
             report = make_report(account, self._password, packet.payload, most)
         if report.oversize:
             self._refuse("payload_size", size=len(packet.payload))
-        # A QoS 2 repeat needs no state here: like any other, it is found to be a resend.
+        if packet.qos == 2 and self._is_persistent:
+            report = replace(report, packet=PacketId(self.client_id, packet.packet_id))
+        # Where the session has kept its packet ids, they say exactly what has come before.
+        if packet.dup and not (report.packet and self._is_resumed):
+            report = replace(report, redelivered=True)
         answer = mqtt.PubAck if packet.qos == 1 else mqtt.PubRec
         self._held.append((report, answer(packet.packet_id) if packet.qos else None))
         return self._submit_held() if len(self._held) == _MAX_HELD else None
@@ -279,8 +338,11 @@ class QueueSession(Connection):
         self.proceed()
 
     def _decided(self, answer: mqtt.Packet | None, error: Exception | None) -> None:
-        self._undecided -= 1
         self._queue.undecided -= 1
+        self._acknowledge(answer, error)
+
+    def _acknowledge(self, answer: mqtt.Packet | None, error: Exception | None) -> None:
+        self._undecided -= 1
         if error is not None:
             # MQTT 3.1.1 has no negative acknowledgement. Closing makes the client send it again.
             self._held.clear()
@@ -300,6 +362,7 @@ class QueueSession(Connection):
             self._send(mqtt.Publish(topic, DIRECT))  # ahead of SUBACK, as 3.8.4 allows
             if self._is_firm:
                 self._tell_time()
+            self._subscriptions[topic] = 0
             return 0
         if topic != self._reply_topic:
             self._refuse("topic", topic=self._loggable(topic), allowed=self._reply_topic)
@@ -315,6 +378,7 @@ class QueueSession(Connection):
                         other.finish()
             self.is_consumer = consumes
             self._cursor = ReplyCursor(self._queue, self._send_replies, self.abort)
+        self._subscriptions[topic] = int(consumes)
         return int(consumes)
 
     def _tell_time(self) -> None:

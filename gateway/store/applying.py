@@ -172,6 +172,25 @@ class AppliedState(StoredState):
         self._delete_consumed()
         return super().consumed_replies(account, journal_id)
 
+    def _session_stored(self, effect: effects.SessionStored) -> None:
+        row = (effect.account, effect.client_id, _json(effect.subscriptions))
+        self._execute("REPLACE INTO queue_sessions VALUES (NULL, ?, ?, ?)", row)
+
+    def _session_ended(self, effect: effects.SessionEnded) -> None:
+        for table in ("queue_sessions", "unreleased_packets"):
+            query = f"DELETE FROM {table} WHERE account = ? AND client_id = ?"
+            self._execute(query, (effect.account, effect.client_id))
+
+    def _packet_received(self, effect: effects.PacketReceived) -> None:
+        row = (effect.account, effect.client_id, effect.packet_id, effect.digest)
+        self._execute("REPLACE INTO unreleased_packets VALUES (?, ?, ?, ?)", row)
+
+    def _packet_released(self, effect: effects.PacketReleased) -> None:
+        self._execute(
+            "DELETE FROM unreleased_packets WHERE account = ? AND client_id = ? AND packet_id = ?",
+            (effect.account, effect.client_id, effect.packet_id),
+        )
+
     def _add(self, name: str, amount: int) -> None:
         self._set(name, self.counter(name) + amount)
 
@@ -324,6 +343,10 @@ _APPLY: dict[type, Callable[[AppliedState, Any], None]] = {
     effects.ReplyKept: AppliedState._reply_kept,
     effects.ReplyQueued: AppliedState._reply_queued,
     effects.RepliesConsumed: AppliedState._replies_consumed,
+    effects.SessionStored: AppliedState._session_stored,
+    effects.SessionEnded: AppliedState._session_ended,
+    effects.PacketReceived: AppliedState._packet_received,
+    effects.PacketReleased: AppliedState._packet_released,
     effects.NoticeQueued: AppliedState._notice_queued,
     effects.NoticeDropped: AppliedState._notice_dropped,
     effects.LetterSealed: AppliedState._letter_sealed,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from feedhandler.sqlite_library import require_sqlite
 from gateway.errors import GatewayError
-from gateway.store.schema import APPLICATION_ID, MIGRATIONS
+from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
 
 _WRITER_PRAGMAS = """
 PRAGMA journal_mode = WAL;
@@ -49,7 +49,7 @@ def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqli
 
 def open_for_reading(path: Path) -> sqlite3.Connection:
     connection, version = _open(path, "ro", len(MIGRATIONS))
-    if version < len(MIGRATIONS):
+    if version < OLDEST_READABLE:
         connection.close()
         raise GatewayError(f"The store {path} has an older format: `serve` once to upgrade it.")
     return connection

@@ -68,6 +68,12 @@ class StoreReader:
             limit,
         )
 
+    async def subscriptions(self, account: str, client_id: str) -> dict[str, int] | None:
+        """Return a persistent session's topics with their QoS, or None if there is no session."""
+        query = "SELECT subscriptions FROM queue_sessions WHERE account = ? AND client_id = ?"
+        rows = await self._rows(query, account, client_id)
+        return msgspec.json.decode(rows[0][0], type=dict[str, int]) if rows else None
+
     async def notices(self, dealer: str, limit: int) -> list[tuple[int, bytes]]:
         """Return the ids and records of the dealer's oldest notices."""
         query = "SELECT id, CAST(body AS BLOB) FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"

@@ -217,4 +217,28 @@ CREATE TABLE files (
 ) WITHOUT ROWID;
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST,)
+_QUEUE_SESSIONS = """
+-- MQTT's persistent sessions. One takes a new `id` each time that it is used.
+CREATE TABLE queue_sessions (
+    id INTEGER PRIMARY KEY,
+    account TEXT NOT NULL,
+    client_id TEXT NOT NULL,
+    subscriptions TEXT NOT NULL,
+    UNIQUE (account, client_id)
+);
+
+-- Their QoS 2 publishes that wait for a PUBREL.
+CREATE TABLE unreleased_packets (
+    account TEXT NOT NULL,
+    client_id TEXT NOT NULL,
+    packet_id INTEGER NOT NULL,
+    digest BLOB NOT NULL,
+    PRIMARY KEY (account, client_id, packet_id)
+) WITHOUT ROWID;
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS)
+
+# `verify`, `restore` and the other commands that only read take a store from this format on, as it
+# is. Only a serving gateway needs the tables that came later.
+OLDEST_READABLE = 1

@@ -183,6 +183,18 @@ class StoredState:
         )
         return [Reply(reply_id, account, payload, journal_id) for reply_id, payload in rows]
 
+    def client_ids(self, account: str) -> list[str]:
+        query = "SELECT client_id FROM queue_sessions WHERE account = ? ORDER BY id DESC"
+        return [client_id for (client_id,) in self._execute(query, (account,))]
+
+    def unreleased_digest(self, account: str, client_id: str, packet_id: int) -> bytes | None:
+        row = self._execute(
+            "SELECT digest FROM unreleased_packets"
+            " WHERE account = ? AND client_id = ? AND packet_id = ?",
+            (account, client_id, packet_id),
+        ).fetchone()
+        return row[0] if row else None
+
     def outbox_depths(self) -> dict[str, int]:
         return depths_in(self._counters, OUTBOX)
 

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import replace
+
 from gateway.core.inputs import Report
 from gateway.inbound.bridge.broker import WINDOW
 from gateway.inbound.bridge.passwords import Check
@@ -88,7 +90,7 @@ class Intake:
             delivery.connection.acknowledge(delivery)
             self._on_asked(token)
             return
-        report = await check.report(delivery.payload)
+        report = replace(await check.report(delivery.payload), redelivered=delivery.dup)
         if report.oversize:
             self._metrics.refuse("payload_size", user=self._account, size=len(delivery.payload))
         await self._room()

@@ -54,13 +54,17 @@ async def test_aiomqtt_is_told_of_each_refusal(dealer):
         assert await client.subscribe("rtrs/1511/replies", qos=1) == [SUBSCRIPTION_REFUSED]
 
 
-def mosquitto(program, dealer, *arguments, password=None, payload=b""):
+def mosquitto_command(program, dealer, *arguments, password=None):
     if not shutil.which(program):
         pytest.skip(f"{program} is not installed: it is in Debian's mosquitto-clients")
     gateway = dealer.gateway
     command = [program, "-h", "127.0.0.1", "-p", str(gateway.ports["queue"])]
     command += ["--cafile", gateway.site.ca_file, "-u", dealer.name]
-    command += ["-P", password or dealer.password, *arguments]
+    return [*command, "-P", password or dealer.password, *arguments]
+
+
+def mosquitto(program, dealer, *arguments, password=None, payload=b""):
+    command = mosquitto_command(program, dealer, *arguments, password=password)
     return subprocess.run(command, input=payload, capture_output=True, timeout=20)
 
 

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
+from gateway.core.inputs import PacketId
 from gateway.core.mail import Letter
 from gateway.core.policy import Policy
 from gateway.core.records import Form
@@ -60,6 +61,11 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     for number in (1, 2):  # the first is finished, and the second stays under way
         letter = Letter(dealer="ABCD", last_id=number, count=1, message_id=f"{number}", sealed_at=0)
         rig.run(inputs.SealLetter(letter), inputs.FinishLetter("ABCD", "1"))
+
+    for client_id in ("kept", "ended"):
+        rig.run(inputs.KeepSession("1563", client_id, {"rtrs/1563/replies": 1}))
+        rig.run(*(inputs.Report("1563", b"x", True, packet=PacketId(client_id, n)) for n in (1, 2)))
+    rig.run(inputs.ReleasePacket("1563", "kept", 1), inputs.EndSession("1563", "ended"))
 
     rig.move_to("2026-03-02T22:00")
     pended = mt515(xref="PENDED", price="99.5", dealer="NONE")

@@ -1,0 +1,37 @@
+"""The queue's persistent sessions (MQTT 3.1.1, sections 3.1.2.4 and 4.3.3)."""
+
+from hashlib import blake2b
+
+from gateway.core import inputs
+from gateway.core.effects import PacketReceived, PacketReleased, SessionEnded, SessionStored
+from gateway.core.turn import Turn
+
+_MOST_SESSIONS = 100  # of an account: some clients make up a client id for each run
+
+
+def change(turn: Turn, given: inputs.SessionChange) -> None:
+    account, client_id = given.account, given.client_id
+    if isinstance(given, inputs.ReleasePacket):
+        turn.emit(PacketReleased(account, client_id, given.packet_id))
+    elif isinstance(given, inputs.EndSession):
+        turn.emit(SessionEnded(account, client_id))
+    else:
+        others = [one for one in turn.state.client_ids(account) if one != client_id]
+        for oldest in others[_MOST_SESSIONS - 1 :]:
+            turn.emit(SessionEnded(account, oldest))
+        turn.emit(SessionStored(account, client_id, given.subscriptions))
+
+
+def is_repeat(turn: Turn, report: inputs.Report) -> bool:
+    """Tell whether a QoS 2 publish has come before (MQTT-4.3.3-2), or else note that it has now.
+
+    MQTT goes by the id alone. But a client that has lost its state uses the id for another report.
+    """
+    if report.packet is None:
+        return False
+    key = (report.account, report.packet.client_id, report.packet.packet_id)
+    digest = blake2b(report.payload + bytes([report.password_matches]), digest_size=16).digest()
+    if turn.state.unreleased_digest(*key) == digest:
+        return True
+    turn.emit(PacketReceived(*key, digest))
+    return False
