@@ -79,6 +79,9 @@ def stage_reference(turn: Turn, rows: StageReference) -> None:
 
 def complete_import(turn: Turn, token: int) -> None:
     import_id = _open_import(turn, token)
+    if turn.counter(Counter.REPUBLISHED_IMPORT) == turn.counter(Counter.IMPORT_COMPLETE):
+        # Noted now, since a T+20 file may be cut before the next Open lets the feed show it.
+        turn.set(Counter.REPUBLISHED_AFTER_DAY, turn.counter(Counter.T20_DAY))
     turn.set(Counter.IMPORT_COMPLETE, import_id)
     turn.set(Counter.REPUBLISHED_TRADE, 0)
     turn.emit(ImportCompleted(import_id))

@@ -33,7 +33,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.Unmask():
             dissemination.revise(turn, given.control_number)
         case inputs.Republish():
-            dissemination.republish(turn, given.control_number)
+            dissemination.republish(turn, given)
         case inputs.AdvanceSide():
             day.advance(turn, given.side_id)
         case inputs.SendNotices():

@@ -99,9 +99,10 @@ class DecidePended(_Input, frozen=True):
 
 
 class Republish(_Input, frozen=True):
-    """Show a trade's new security data. None says that no trade is left to show it."""
+    """Show these trades' new security data: those that need it of the next few that are public."""
 
-    control_number: int | None
+    control_numbers: list[int]
+    through: int | None  # the last control number that was looked at, or None if none was left
 
 
 class AdvanceSide(_Input, frozen=True):

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from gateway.core.pricing import CALL_NOTICE_DAYS
 from protocol.business_days import BusinessCalendar
 from protocol.ctci import MAX_CHARACTERS
 
@@ -19,6 +20,7 @@ class RuleSettings(Struct, frozen=True):
     min_yield: Decimal = Decimal(-10)
     max_yield: Decimal = Decimal(50)
     accrued_interest_tolerance: Decimal = Decimal(1)  # dollars
+    call_notice_days: Annotated[int, Meta(ge=1, le=366)] = CALL_NOTICE_DAYS
     codes: dict[str, str] = {}  # a provisional code, and the one to send in its place
 
 

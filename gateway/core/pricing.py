@@ -7,16 +7,18 @@ cut, the side is settled by evaluating the same formula in 60-digit decimals.
 """
 
 from calendar import monthrange
-from datetime import date
+from datetime import date, timedelta
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import lru_cache
 from math import exp, expm1, floor, log, log1p
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from gateway.core.reference import CouponKind, Security
+from gateway.core.reference import Call, CouponKind, Security
 
 FREQUENCIES = (1, 2, 3, 4, 6, 12)  # those that divide a year into whole months
+CALL_NOTICE_DAYS = 30  # reproduces the yields that the MSRB published for bonds callable now
 
 # What the feed's fields can hold: nnnn.nnn and [-]nnn.nnn. Beyond that there is no answer.
 _MIN_PRICE, _MAX_PRICE = Decimal("0.001"), Decimal("9999.999")
@@ -46,9 +48,27 @@ def days_360(start: date, end: date) -> int:
     return _days(end.year * 12 + end.month - start.year * 12 - start.month, start.day, end.day)
 
 
+def with_call_on_notice(
+    security: Security, trade_date: date, settlement: date, notice_days: int = CALL_NOTICE_DAYS
+) -> Security:
+    """Give a bond that is callable now one more call: when a notice given on `trade_date` ends.
+
+    The price is that in force on that day. If the trade settles later, the notice runs from then.
+    """
+    calls = security.calls
+    if not calls or all(call.day > settlement for call in calls):
+        return security
+    notice = timedelta(days=notice_days)
+    if settlement > date.max - notice:
+        return security
+    day = trade_date + notice if settlement - trade_date < notice else settlement + notice
+    in_force = max((call for call in calls if call.day <= day), key=lambda call: call.day)
+    return replace(security, calls=(*calls, Call(day, in_force.price)))
+
+
 def yield_to_worst(security: Security, settlement: date, price: Decimal) -> Decimal | None:
-    """Return the lowest yield over maturity and each call, in percent, to three decimals."""
-    if not price.is_finite() or not _MIN_PRICE <= price <= _ceiling(security, settlement):
+    """Return the lowest yield over maturity and each later call, in percent, to three decimals."""
+    if not price.is_finite() or not _MIN_PRICE <= price <= _ceiling(security):
         return None
     target = float(price)
     cuts = []
@@ -79,7 +99,7 @@ def price_to_worst(security: Security, settlement: date, yield_: Decimal) -> Dec
     if not cuts:
         return None
     worst = Decimal(min(cuts)).scaleb(-3, _EXACT)
-    return worst if _MIN_PRICE <= worst <= _ceiling(security, settlement) else None
+    return worst if _MIN_PRICE <= worst <= _ceiling(security) else None
 
 
 def accrued_interest(security: Security, settlement: date, par: Decimal) -> Decimal | None:
@@ -104,20 +124,9 @@ def accrued_interest(security: Security, settlement: date, par: Decimal) -> Deci
     return (par * coupon * days / 36_000).quantize(_CENT, ROUND_HALF_UP)
 
 
-def _ceiling(security: Security, settlement: date) -> Decimal:
-    """Return the price above which the worst redemption is a call whose date we do not know."""
-    if security.calls is None:
-        return _PAR
-    latest = None
-    for call in security.calls:
-        if call.day > settlement:
-            return _MAX_PRICE
-        if latest is None or call.day > latest.day:
-            latest = call
-    # Our choice. With every call date past, the bond can be called on notice, at the last price.
-    if latest is None or not latest.price.is_finite():
-        return _MAX_PRICE
-    return min(latest.price, _MAX_PRICE)
+def _ceiling(security: Security) -> Decimal:
+    """Return the price above which the worst redemption may be a call that we do not know of."""
+    return _PAR if security.calls is None else _MAX_PRICE
 
 
 def _days(months: int, start_day: int, end_day: int) -> int:

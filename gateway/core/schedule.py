@@ -79,7 +79,10 @@ def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Schedule
             idle or now >= _closes_at(day.business_date)
         ):
             after = state.counter(Counter.REPUBLISHED_TRADE)
-            return Scheduled(min(at, now), Republish(state.first_to_republish(after, shown_import)))
+            final = date.fromordinal(state.counter(Counter.REPUBLISHED_AFTER_DAY) or 1)
+            return Scheduled(
+                min(at, now), Republish(*state.to_republish(after, shown_import, final))
+            )
     closes_at = _closes_at(day.business_date)
     on_time = closes_at <= now and (simulated or now < closes_at + _END_OF_DAY_GRACE)
     if on_time and (tick := rttm.tick_at_close(state, policy, day.business_date)):

@@ -31,6 +31,7 @@ class Counter(StrEnum):
     IMPORT_COMPLETE = "import_complete"
     REPUBLISHED_IMPORT = "republished_import"  # the feed shows all that imports up to this gave
     REPUBLISHED_TRADE = "republished_trade"  # how far it has got with those after
+    REPUBLISHED_AFTER_DAY = "republished_after_day"  # T20_DAY when the first of those came
     # The last business day that has each file, and the last that is pruned, as ordinals.
     REPLAY_DAY = "replay_day"
     T1_DAY = "t1_day"
@@ -140,5 +141,10 @@ class State(Protocol):
     def masked_pars(self, first: date, last: date) -> dict[str, Decimal]:
         """The pars that show as MM+, by control number, of the trades on these dates."""
 
-    def first_to_republish(self, after_trade: int, after_import: int) -> int | None:
-        """The next trade that lacks security data, and whose security a later import changed."""
+    def to_republish(
+        self, after_trade: int, after_import: int, after_day: date
+    ) -> tuple[list[int], int | None]:
+        """Look at the next few public trades that lack security data or are dated after the day.
+
+        Return those whose security a later import changed, and the last that was looked at.
+        """

@@ -14,7 +14,7 @@ from zlib import crc32
 
 from msgspec.structs import replace
 
-from gateway.core.pricing import price_to_worst
+from gateway.core.pricing import price_to_worst, with_call_on_notice
 from gateway.core.reference import CouponKind, Security
 
 PAR_MILS = 100_000  # prices here are whole thousandths of a point
@@ -89,11 +89,11 @@ def half_spread(random: Random, par: int) -> float:
 def price_mils(security: Security, settlement: date, percent: float) -> int:
     """Return the price at a yield, or par if the bond's terms give none."""
     yield_ = Decimal(round(percent * 1_000)).scaleb(-3)
-    price = price_to_worst(security, settlement, yield_)
+    price = price_to_worst(
+        with_call_on_notice(security, settlement, settlement), settlement, yield_
+    )
     if price is not None:
         mils = int(price * 1_000)
-    elif security.calls:  # callable at any time, so it trades no higher than the call
-        mils = int(max(security.calls, key=lambda call: call.day).price * 1_000)
     elif price := price_to_worst(replace(security, calls=()), settlement, yield_):
         mils = min(int(price * 1_000), PAR_MILS)
     else:

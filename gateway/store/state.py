@@ -13,6 +13,7 @@ from gateway.core.mail import Letter
 from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
+from gateway.core.turn import before_first_number
 from gateway.store.caches import Highest, Recent, cents
 from gateway.store.rows import UnwrittenRows
 from gateway.store.trace import TraceTables
@@ -30,6 +31,7 @@ OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last letter
 
 _CACHED_SECURITIES = 32_768
+_REPUBLISHED_AT_ONCE = 100  # trades looked at in one turn, so that no report waits long
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
@@ -363,16 +365,37 @@ class StoredState:
         trades = (_TRADE.decode(body) for (body,) in rows)
         return {str(trade.control_number): trade.par for trade in trades}
 
-    def first_to_republish(self, after_trade: int, after_import: int) -> int | None:
-        self._unwritten.write("published")
-        row = self._execute(
-            "SELECT control_number FROM published INDEXED BY published_lacking"
-            " WHERE awaits_cusip IS NOT NULL AND control_number > ? AND EXISTS"
-            " (SELECT 1 FROM reference WHERE kind = 'security' AND key = awaits_cusip"
-            " AND import_id > ? AND import_id <= ?) ORDER BY control_number LIMIT 1",
-            (after_trade, after_import, self._import_id),
-        ).fetchone()
-        return row[0] if row else None
+    def to_republish(
+        self, after_trade: int, after_import: int, after_day: date
+    ) -> tuple[list[int], int | None]:
+        self._unwritten.write("published", "trades")
+        # A control number starts with the day of receipt, which a later trade cannot precede.
+        recent = before_first_number(after_day)
+        rows = (
+            self._execute(
+                "SELECT control_number, awaits_cusip FROM published INDEXED BY published_lacking"
+                " WHERE awaits_cusip IS NOT NULL AND control_number > ? AND control_number <= ?"
+                " ORDER BY control_number LIMIT ?",
+                (after_trade, recent, _REPUBLISHED_AT_ONCE),
+            ).fetchall()
+            or self._execute(
+                "SELECT control_number, CASE WHEN visible AND trade_date > ?"
+                " THEN json_extract(body, '$.cusip') ELSE awaits_cusip END"
+                " FROM published JOIN trades USING (control_number) WHERE control_number > ?"
+                " ORDER BY control_number LIMIT ?",
+                (after_day.isoformat(), max(after_trade, recent), _REPUBLISHED_AT_ONCE),
+            ).fetchall()
+        )
+        query = (
+            "SELECT 1 FROM reference WHERE kind = 'security' AND key = ?"
+            " AND import_id > ? AND import_id <= ?"
+        )
+        changed = [
+            control_number
+            for control_number, cusip in rows
+            if self._execute(query, (cusip, after_import, self._import_id)).fetchall()
+        ]
+        return changed, rows[-1][0] if rows else None
 
 
 def depths_in(counters: dict[str, int], prefix: str = WAITING) -> dict[str, int]:

@@ -20,6 +20,7 @@ from protocol.iso15022.shortcut import Shortcut
 MAX_DEPTH = 8
 
 _TAG = re.compile(r"\d\d[A-Z]?:")
+_TAG_WITH_OPTION = re.compile(r"\d\d[A-Z]:")
 _BLOCK_NAME = re.compile(r"[A-Z0-9]{1,16}")
 _QUALIFIED = len("20C::SEME")
 _TAG_ONLY = len("23G:")
@@ -64,11 +65,20 @@ def _join(path: str, name: str) -> str:
 
 
 class Codec(Generic[M]):
-    """Reads and writes `record`, which has `sender`, `receiver`, `unknown` and the rows' names."""
+    """Reads and writes `record`, which has `sender`, `receiver`, `unknown` and the rows' names.
+
+    With `needs_option`, a line such as `:15:00` is no field. It is the rest of a narrative that was
+    wrapped at a colon, and keeping it as unknown would lose what follows on it.
+    """
 
     def __init__(
-        self, message_type: str, record: type[M], *rows: Field | Narrative | Block
+        self,
+        message_type: str,
+        record: type[M],
+        *rows: Field | Narrative | Block,
+        needs_option: bool = False,
     ) -> None:
+        self._tag = _TAG_WITH_OPTION if needs_option else _TAG
         self._message_type = message_type
         self._record = record
         self._top = Block("", *rows)
@@ -149,7 +159,7 @@ class Codec(Generic[M]):
 
     def _read_unknown(self, text: str, scope: _Scope, values: _Values) -> _Scope | None:
         """Keep a field that the table lacks. Return the block that it starts, if it does."""
-        if not _TAG.match(text):
+        if not self._tag.match(text):
             raise MessageError("a line starts with a colon but has no field tag")
         if text.startswith("16S:"):
             due = f"block {scope.name} is open" if scope.name else "no block is open"

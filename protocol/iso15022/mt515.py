@@ -181,7 +181,7 @@ def trade_blocks(*more: Sub) -> tuple[Block, ...]:
     )
 
 
-_CODEC = Codec("515/000/GSCC", MT515, *trade_blocks())
+_CODEC = Codec("515/000/GSCC", MT515, *trade_blocks(), needs_option=True)
 
 
 def decode_mt515(data: bytes, *, max_depth: int = MAX_DEPTH) -> MT515:

@@ -65,15 +65,15 @@ U211 | traded | A Modify moves the trade date to after the Instruct arrived
     | Correct the date, or cancel the trade and report it again
 U212 | traded | The trade date is after the day the Instruct arrived
     | Correct the trade date
-U21C | traded | The trade date and time are missing or malformed
+U21C | traded | The trade date and time are malformed
     | Write them as YYYYMMDDHHMMSS, in Eastern time
 U22E | traded | A Modify moves an inter-dealer time of trade to after the Instruct arrived
     | Correct the time of trade
 U231 | settlement_date | The settlement date is before the trade date
     | Correct whichever is wrong
-U31D | cusip | The CUSIP is missing, or fails its check digit
+U31D | cusip | The CUSIP fails its check digit
     | Cancel the trade, and report it again with all nine characters right
-U33C | par | Par is missing, malformed, or has over 9 whole digits or 2 decimals
+U33C | par | Par is malformed, or has over 9 whole digits or 2 decimals
     | Write it in dollars with a decimal comma and no separators, as 25000,
 U33D | par | Par is zero
     | Give the par, or cancel the trade
@@ -95,7 +95,7 @@ Q06A | reversed_reference | A reversal's RCTLs do not name one standing trade wi
 Q111 | price | The net price does not follow from the yield in TPRO
     | Correct the price, or leave the yield out
 Q11B | price | There is no price, and it is not a when-issued trade with a yield
-    | Report the dollar price
+    | Report the dollar price. A trade with neither a price nor a yield is not published
 Q11E | price | The price is outside rules.min_price to rules.max_price
     | Check that it is per 100 of par
 Q121 | narrative_yield | There is a yield in both 90A and TPRO
@@ -148,8 +148,8 @@ Q49D | participant | The dealer clears through another participant
     | Check the symbol and the NSCC number
 Q55D | special_condition | The special condition indicator is invalid
     | Use M, then 0, 1 or 9, then 0, 2, 3, 4 or 5, then 0, 1 or 2. Mc2c needs 0 before it
-Q55F | special_condition | The indicator is Mc2c and the site holds a trade in the CUSIP from an
-    earlier day, or it is Mc5c and no identical side was purged
+Q55F | special_condition | The indicator is Mc2c after the security's first day of trading or first
+    settlement date, or it is Mc5c and no identical side was purged
     | Use Mc2c only on the first day of trading, and Mc5c only to resubmit a purged side unchanged
 Q64D | transaction_type | An IDRO report's transaction type is not TRLK
     | Send TRLK in field 22F TRTR
@@ -169,8 +169,8 @@ S90A | - | A Modify changed nothing
     | Nothing. Any codes before it still stand
 S99A | - | The report has no fault. An MT509 says so with AFFI, and no code
     | Nothing
-F999 | - | It is not ISO 15022, is too long or cut short, or has no SEME
-    | Mend the line that the reply names
+F999 | - | It is not ISO 15022, is too long or cut short, or lacks SEME, a valid PREP or PAYM
+    | Mend the line or field that the reply names
 E016 | sender | The header's password is wrong, or the account may not send for its sender
     | Check the header's first 20 characters
 E212 | receiver | The receiver is not NSCCREGO or NSCCTRRS
@@ -192,11 +192,12 @@ E001 | xref | The X-REF is missing or in use in RTTM, or the references name two
     | Give a new X-REF on an Instruct, and name one trade otherwise
 E003 | record_type | A Cancel is of a matched trade
     | Reverse the trade
-E004 | cusip | The CUSIP fails its check digit, or is not the stored one
+E004 | cusip | The CUSIP is missing, or RTTM finds that it fails its check digit or is not the
+    stored one
     | Correct it. To change a CUSIP, cancel and report again
-E005 | par | Par is missing, zero, in units, or not whole dollars
+E005 | par | Par is missing, or RTTM finds it zero, in units, or not whole dollars
     | Give it in whole dollars, as FAMT
-E006 | traded | The trade date is malformed, before 2002 or in the future
+E006 | traded | The trade date is missing, or RTTM finds it malformed, before 2002 or in the future
     | Write the real one as YYYYMMDDHHMMSS
 E008 | price | The price or yield is missing or malformed
     | Write it with a decimal comma, or 0, beside final money
@@ -224,7 +225,7 @@ E206 | issue_type | ITYP does not suit TRTR
     | Use SY with TRDC, and TS with CASH
 E207 | settlement_adjustment | SDAD is malformed
     | Give a number of days
-E208 | settlement_type | The settlement type is unknown
+E208 | settlement_type | SETR is missing or unknown
     | Use STRD or CPRO, or RPTO for neither
 E209 | accrued_interest | The accrued interest is malformed
     | Write it as USD206,89

@@ -8,7 +8,7 @@ from gateway.core.instants import wall_time
 from gateway.core.records import JournalEntry, Side, SideKind, Terms
 from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
-from gateway.core.rtrs.dissemination import cut_price, pricing_date, round_yield
+from gateway.core.rtrs.dissemination import cut_price, is_when_issued, pricing_date, round_yield
 from gateway.core.rtrs.terms import reference
 from gateway.core.turn import Turn
 from protocol.cusip import is_valid_cusip
@@ -188,14 +188,18 @@ class Case:
         return deadline(traded, self.condition, self.policy)
 
     def is_when_issued(self) -> bool:
-        first = self.security.first_settlement_date if self.security else None
-        traded = _date(self.terms.traded)
-        return self.terms.settlement_date is None or bool(first and traded and traded <= first)
+        traded = _date(self.terms.traded) or self.first_received.date()
+        return is_when_issued(traded, self.terms.settlement_date, self.security)
 
     def after_first_day_of_trading(self) -> bool:
         cusip, traded = self.terms.cusip, self.terms.traded
+        if cusip is None or traded is None:
+            return False
+        first = self.security.first_settlement_date if self.security else None
         own = self.stored.id if self.stored else None
-        return bool(cusip and traded and self.state.traded_before(cusip, traded.date(), own))
+        return bool(first and traded.date() > first) or self.state.traded_before(
+            cusip, traded.date(), own
+        )
 
     def submitter_is_known(self) -> bool:
         submitter, state = self.terms.submitter or "", self.state
@@ -228,6 +232,9 @@ class Case:
         settles = pricing_date(terms.traded.date(), terms.settlement_date, security)
         if settles is None or self.condition.flat:
             return _ZERO
+        security = pricing.with_call_on_notice(
+            security, terms.traded.date(), settles, self.limits.call_notice_days
+        )
         # Whichever of the two the trade was done on, the other is a rounded figure.
         if pricing.yield_to_worst(security, settles, price) == round_yield(terms.narrative_yield):
             return _ZERO

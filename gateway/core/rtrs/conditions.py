@@ -50,8 +50,9 @@ def read_condition(indicator: str | None) -> Condition:
         return known
     # An invalid indicator earns no later deadline. What it says of the price is still heeded, since
     # publishing a price that the dealer called off-market, or a flat trade's yield, would mislead.
+    # M2cc is the retired indicator for a price that an extraordinary settlement date explains.
     start = (indicator or "").lstrip()[:2].upper()
-    return Condition(valid=False, flat=start == "M1", away_from_market=start == "M9")
+    return Condition(valid=False, flat=start == "M1", away_from_market=start in ("M9", "M2"))
 
 
 def deadline(traded: datetime, condition: Condition, policy: Policy) -> datetime:

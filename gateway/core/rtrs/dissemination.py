@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from gateway.core import pricing
 from gateway.core.effects import PublicationStored
+from gateway.core.inputs import Republish
 from gateway.core.records import Published, Trade
 from gateway.core.reference import CouponKind, Security
 from gateway.core.state import Counter
@@ -33,6 +34,14 @@ def pricing_date(trade_date: date, settlement_date: date | None, security: Secur
     return settlement_date or (first if first and first >= trade_date else None)
 
 
+def is_when_issued(
+    trade_date: date, settlement_date: date | None, security: Security | None
+) -> bool:
+    """A known first settlement date decides (tag 12). Without one, settling WISS does."""
+    first = security.first_settlement_date if security else None
+    return trade_date <= first if first else settlement_date is None
+
+
 def cut_price(price: Decimal) -> Decimal:
     return price.quantize(_MILL, ROUND_DOWN)
 
@@ -48,11 +57,12 @@ def revise(turn: Turn, control_number: int) -> None:
     publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
 
 
-def republish(turn: Turn, control_number: int | None) -> None:
-    if control_number is None:
+def republish(turn: Turn, step: Republish) -> None:
+    if step.through is None:
         turn.set(Counter.REPUBLISHED_IMPORT, turn.counter(Counter.IMPORT_COMPLETE))
-    else:
-        turn.set(Counter.REPUBLISHED_TRADE, control_number)
+        return
+    turn.set(Counter.REPUBLISHED_TRADE, step.through)
+    for control_number in step.control_numbers:
         revise(turn, control_number)
 
 
@@ -63,7 +73,15 @@ def publish(
     change: TransactionType = TransactionType.MODIFY,
 ) -> None:
     shown = _decode(before.line) if before and before.visible else None
-    if not trade.publishable:
+    unmasked = before is not None and before.unmasked
+    unmask_on = message = None
+    if trade.publishable:
+        if trade.par > MASK_ABOVE and not unmasked:
+            due = turn.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
+            unmasked = due <= turn.now.date()
+            unmask_on = None if unmasked else due
+        message = _message(turn, trade, shown, change, masked=unmask_on is not None)
+    if message is None or (message.price is None and message.yield_ is None):
         if before and shown:
             line = feed.encode(_stamp(turn, shown, TransactionType.CANCEL))
             turn.publish(line)
@@ -71,14 +89,6 @@ def publish(
             turn.emit(PublicationStored(gone))
         return
 
-    unmasked = before is not None and before.unmasked
-    unmask_on = None
-    if trade.par > MASK_ABOVE and not unmasked:
-        due = turn.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
-        unmasked = due <= turn.now.date()
-        unmask_on = None if unmasked else due
-
-    message = _message(turn, trade, change if shown else TransactionType.INSTRUCT, unmask_on)
     line = feed.encode(message)
     if before and shown and line == feed.encode(_stamp(turn, shown, change)):
         line = before.line
@@ -102,9 +112,17 @@ def _lacks_security_data(turn: Turn, trade: Trade, shown: feed.Trade) -> bool:
         return True
     if shown.coupon is not None and shown.price is not None and shown.yield_ is not None:
         return False
-    security = turn.state.security(trade.cusip)
-    has_no_yield = trade.flat or (security is not None and security.kind is CouponKind.VARIABLE)
-    return shown.coupon is None or not has_no_yield
+    security = turn.state.security(trade.cusip) or Security(trade.cusip)
+    if shown.coupon is None and not _is_zero_coupon(security):
+        return True
+    has_both = shown.price is not None and shown.yield_ is not None
+    return not (has_both or trade.flat or security.kind is CouponKind.VARIABLE)
+
+
+def _is_zero_coupon(security: Security) -> bool:
+    return security.kind is CouponKind.ZERO or (
+        security.coupon == 0 and security.kind is not CouponKind.VARIABLE
+    )
 
 
 def _decode(line: bytes) -> feed.Trade:
@@ -125,29 +143,39 @@ def _stamp(turn: Turn, message: feed.Trade, kind: TransactionType) -> feed.Trade
     )
 
 
-def _message(turn: Turn, trade: Trade, kind: TransactionType, unmask_on: date | None) -> feed.Trade:
+def _message(
+    turn: Turn, trade: Trade, shown: feed.Trade | None, change: TransactionType, *, masked: bool
+) -> feed.Trade:
     security = turn.state.security(trade.cusip) or Security(trade.cusip)
-    trade_date, first = trade.traded.date(), security.first_settlement_date
+    if shown:
+        security = _as_shown(security, shown)
+    trade_date = trade.traded.date()
     assumed = None
     if trade.settlement_date is None:
         assumed = turn.policy.calendar.add(trade_date, _ASSUMED_SETTLEMENT_BUSINESS_DAYS)
-    price, yield_ = _price_and_yield(trade, security)
+    coupon = None  # for a zero-coupon bond too: facility notice, "Coupon"
+    if security.coupon is not None and not _is_zero_coupon(security):
+        coupon = security.coupon.quantize(_MILL, ROUND_HALF_UP)
+    if shown and _keeps_its_figures(turn, trade, shown, coupon, security.maturity_date):
+        price, yield_ = shown.price, shown.yield_
+    else:
+        price, yield_ = _price_and_yield(trade, security, turn.policy.rules.call_notice_days)
     return feed.Trade(
         sequence=turn.next_sequence(),
         control_number=str(trade.control_number),
         trade_type=trade.trade_type,
-        transaction_type=kind,
+        transaction_type=change if shown else TransactionType.INSTRUCT,
         cusip=trade.cusip,
         description=security.description,
         dated_date=security.dated_date,
-        coupon=security.coupon and security.coupon.quantize(_MILL, ROUND_HALF_UP),
+        coupon=coupon,
         maturity_date=security.maturity_date,
-        when_issued=assumed is not None or (first is not None and trade_date <= first),
+        when_issued=is_when_issued(trade_date, trade.settlement_date, security),
         assumed_settlement_date=assumed,
         trade_date=trade_date,
         trade_time=trade.traded.time(),
         settlement_date=trade.settlement_date,
-        par=None if unmask_on else trade.par,
+        par=None if masked else trade.par,
         price=price if price is not None and 0 < price < _PRICE_LIMIT else None,
         yield_=yield_ if yield_ is not None and abs(yield_) < _YIELD_LIMIT else None,
         weighted_price=trade.weighted_price,
@@ -162,16 +190,54 @@ def _message(turn: Turn, trade: Trade, kind: TransactionType, unmask_on: date | 
     )
 
 
-def _price_and_yield(trade: Trade, security: Security) -> tuple[Decimal | None, Decimal | None]:
-    if trade.flat:
-        return trade.price, None
-    settles = pricing_date(trade.traded.date(), trade.settlement_date, security)
-    if trade.reported_yield is not None:
-        price = pricing.price_to_worst(security, settles, trade.reported_yield) if settles else None
-        if price and settles and trade.concession_points:
+def _as_shown(security: Security, shown: feed.Trade) -> Security:
+    """A public trade keeps what an import has left out, and the variable rate of its own day."""
+    keeps_coupon = security.coupon is None or security.kind is CouponKind.VARIABLE
+    return replace(
+        security,
+        description=security.description or shown.description,
+        dated_date=security.dated_date or shown.dated_date,
+        coupon=shown.coupon if keeps_coupon and shown.coupon is not None else security.coupon,
+        maturity_date=security.maturity_date or shown.maturity_date,
+    )
+
+
+def _keeps_its_figures(
+    turn: Turn, trade: Trade, shown: feed.Trade, coupon: Decimal | None, maturity: date | None
+) -> bool:
+    """Only a correction of the trade, its coupon or its maturity prices a public trade again.
+
+    Calls that were announced since were not known to those who traded.
+    """
+    earlier = turn.state.trade(trade.control_number)
+    return (
+        shown.price is not None
+        and shown.yield_ is not None
+        and (shown.coupon or None, shown.maturity_date) == (coupon or None, maturity)
+        and earlier is not None
+        and _priced_from(earlier) == _priced_from(trade)
+    )
+
+
+def _priced_from(trade: Trade) -> tuple[object, ...]:
+    figures = trade.price, trade.reported_yield, trade.concession_points, trade.flat
+    return *figures, trade.traded.date(), trade.settlement_date
+
+
+def _price_and_yield(
+    trade: Trade, security: Security, call_notice_days: int
+) -> tuple[Decimal | None, Decimal | None]:
+    trade_date, reported = trade.traded.date(), trade.reported_yield
+    settles = pricing_date(trade_date, trade.settlement_date, security)
+    if trade.flat or settles is None:
+        return trade.price, None if reported is None else round_yield(reported)
+    security = pricing.with_call_on_notice(security, trade_date, settles, call_notice_days)
+    if reported is not None:
+        price = pricing.price_to_worst(security, settles, reported)
+        if price and trade.concession_points:
             price = cut_price(price - trade.concession_points)
             return price, pricing.yield_to_worst(security, settles, price)
-        return price, round_yield(trade.reported_yield)
-    if trade.price is None or settles is None:
-        return trade.price, None
+        return price, round_yield(reported)
+    if trade.price is None:
+        return None, None
     return trade.price, pricing.yield_to_worst(security, settles, trade.price)

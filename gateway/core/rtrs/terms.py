@@ -63,19 +63,25 @@ class Malformed(dict[str, str]):
             return None
 
 
+def unknown_form(report: MT515, qualifier: str) -> str | None:
+    """Return a price or amount whose option we do not know. It must not pass for an absent one."""
+    for field in report.unknown:
+        if field.text[5:9] == qualifier and field.text[:2] in ("90", "19"):
+            return field.text
+    return None
+
+
 def read_terms(report: MT515, own: Party, account: str) -> Terms:
     """Read the terms of the side `own`. Raises `Rejection` for a fault that has no RTRS code."""
     malformed = Malformed()
     read = malformed.read
 
-    # A money field in a form that we do not know must not pass for an absent one.
-    for field in report.unknown:
-        for start, name in (("DEAL", "price"), ("EXEC", "commission"), ("SPCN", "concession")):
-            if field.text[5:9] == start and field.text[:2] in ("90", "19"):
-                malformed[name] = field.text
+    if report.unknown:
+        for qualifier, name in (("DEAL", "price"), ("EXEC", "commission"), ("SPCN", "concession")):
+            if text := unknown_form(report, qualifier):
+                malformed[name] = text
 
-    cancel = report.record_type == "CANC"  # needs only what identifies the trade
-    if report.price is not None and report.yield_ is not None and not cancel:
+    if report.price is not None and report.yield_ is not None:
         raise Rejection("E014", "Field 90A may give a price or a yield, but not both", report)
     return Terms(
         xref=reference(report.xref),
@@ -87,7 +93,7 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
         capacity=own.capacity,
         cusip=report.cusip,
         traded=read("traded", report.traded, parse_datetime),
-        settlement_date=None if cancel else _settlement_date(report),
+        settlement_date=settlement_date(report),
         par=read("par", report.par, _par),
         price=read("price", report.price, parse_price) or None,  # zero says that there is none
         yield_=read("yield", report.yield_, _yield),
@@ -114,7 +120,7 @@ def read_idro_terms(report: MT515, clearing: Party, correspondent: Party, accoun
     )
 
 
-def _settlement_date(report: MT515) -> date | None:
+def settlement_date(report: MT515) -> date | None:
     if report.settlement_date is None and report.settlement_code == "WISS":
         return None
     if report.settlement_date is not None and report.settlement_code is None:

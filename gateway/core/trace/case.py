@@ -116,6 +116,10 @@ class Case:
             ours = pricing.yield_to_worst(self.bond, settles, price)
             if ours is None or abs(ours - self.yield_) <= self.settings.yield_tolerance:
                 return True
+            # Where a call on notice is the worst case, the yield depends on a period that we lack.
+            noticed = pricing.with_call_on_notice(self.bond, self.traded, settles)
+            if pricing.yield_to_worst(noticed, settles, price) != ours:
+                return True
         return False
 
     def _commission(self) -> Decimal:

@@ -176,7 +176,7 @@ def test_every_indicator_on_a_customer_trade_that_is_an_hour_old(rig):
             expected = {code for code, due in (earned | {"QZ04": venue == "1"}).items() if due}
         reply = rig.send(xref=f"X{number}", spxr="M" + "".join(digits), traded="20260302083000")
         assert set(codes(reply)) == expected, digits
-        assert len(rig.tape()) == (price != "9" and "U55F" not in expected), digits
+        assert len(rig.tape()) == (price not in "29" and "U55F" not in expected), digits
 
 
 def test_the_deadline_is_a_setting(make_rig):
@@ -189,7 +189,7 @@ def test_the_deadline_is_a_setting(make_rig):
 def test_a_modify_never_cures_lateness(rig, cure):
     late = {"traded": "20260302080000"}
     rig.send(**late)
-    assert codes(rig.modify(**late | {"traded": None})) == ["U21C", "N913"]
+    assert codes(rig.modify(**late | {"traded": "noon"})) == ["U21C", "N913"]
     assert codes(rig.modify(**late | cure)) == ["N913"]
 
 

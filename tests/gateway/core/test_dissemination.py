@@ -6,8 +6,8 @@ from decimal import Decimal
 import pytest
 from msgspec.structs import replace
 
-from gateway.core.policy import Policy
-from gateway.core.reference import CouponKind
+from gateway.core.policy import Policy, RuleSettings
+from gateway.core.reference import Call, CouponKind, Security
 from protocol import BusinessCalendar
 from tests.support.reports import INSTRUCT
 from tests.support.rig import NEW_ISSUE, PAR_BOND, PUBLISHED_BOND, UNLISTED_CUSIP, codes
@@ -65,11 +65,68 @@ def test_a_trade_on_yield_is_priced_to_the_first_settlement_date_if_that_is_know
     assert shown(rig, 18, 19) == [("100.000", "5.000"), (None, "-0.126")]
 
 
-@pytest.mark.parametrize(("coupon", "text"), [("4.0625", "4.063"), ("0", "0.000")])
-def test_a_coupon_has_three_decimals(rig, coupon, text):
+@pytest.mark.parametrize(("coupon", "text"), [("4.0625", "4.063"), ("0", None)])
+def test_a_coupon_has_three_decimals_and_a_zero_has_none(rig, coupon, text):
     rig.load(replace(PAR_BOND, coupon=Decimal(coupon)))
     assert codes(rig.send()) == codes(rig.cancel()) == []
     assert shown(rig, 10) == [(text,)] * 2
+
+
+def test_a_variable_rate_of_zero_is_a_coupon_and_a_zero_still_has_a_yield(rig):
+    rig.load(replace(PAR_BOND, coupon=Decimal(0), kind=CouponKind.VARIABLE))
+    rig.send()
+    rig.load(Security(UNLISTED_CUSIP, maturity_date=date(2027, 3, 3), kind=CouponKind.ZERO))
+    rig.send(xref="X2", cusip=UNLISTED_CUSIP, price="96,117")  # 100 / 1.02 ** 2 is 96.1169
+    assert shown(rig, 10, 19) == [("0.000", None), (None, "4.000")]
+
+
+def test_wiss_after_the_first_settlement_date_is_not_when_issued(rig):
+    rig.load(replace(PAR_BOND, first_settlement_date=date(2026, 2, 27)))
+    assert codes(rig.send(price=None, deal_yield="3,9", **WISS)) == ["Q11B"]
+    assert codes(rig.send(xref="X2", **WISS)) == []
+    assert shown(rig, 12, 18, 19) == [(None, None, "3.900"), (None, "100.000", None)]
+
+
+def test_a_flat_trade_on_yield_shows_the_yield_reported(rig):
+    rig.send(cusip=NEW_ISSUE.cusip, price=None, deal_yield="3,9", spxr="M100", **WISS)
+    assert shown(rig, 18, 19) == [(None, "3.900")]
+
+
+def test_no_line_has_neither_a_price_nor_a_yield(rig):
+    assert codes(rig.send(price="0,")) == ["Q11B"]
+    assert rig.tape() == []
+    rig.modify()
+    rig.modify(price="0,")
+    rig.modify(price="0,0009")  # which is cut to nothing
+    assert shown(rig, 6, 18) == [("I", "100.000"), ("C", "100.000")]
+
+
+CALLABLE_NOW = Security(
+    UNLISTED_CUSIP,
+    coupon=Decimal("4.25"),
+    maturity_date=date(2024, 8, 1),
+    calls=(Call(date(2020, 8, 1), Decimal(100)),),
+)
+IN_2021 = {"cusip": UNLISTED_CUSIP, "traded": "20210708092500", "settles": "20210712"}
+
+
+def test_a_bond_that_is_callable_now_has_the_yield_that_the_msrb_published(make_rig):
+    """A real trade, with the yield shown on the MSRB's EMMA service."""
+    rig = make_rig("2021-07-08T09:30")
+    rig.load(CALLABLE_NOW)
+    assert codes(rig.send(price="101,111", **IN_2021)) == []
+    assert "Q111" not in codes(
+        rig.send(xref="X2", price="101,111", tpro_yield="N11,413", **IN_2021)
+    )
+    assert shown(rig, 18, 19, 26) == [("101.111", "-11.413", None)] * 2
+
+
+def test_the_notice_of_a_call_is_a_setting(make_rig):
+    rig = make_rig("2021-07-08T09:30", policy=Policy(RuleSettings(call_notice_days=60)))
+    rig.load(CALLABLE_NOW)
+    rig.send(price="101,111", **IN_2021)
+    # To 6 September: (102.125 / (101.111 + 2.125 * 126 / 180) - 1) * 360 / 54
+    assert shown(rig, 19) == [("-3.077",)]
 
 
 def test_a_coupon_is_not_rounded_for_the_yield(rig):
@@ -155,7 +212,7 @@ def test_a_cancel_repeats_what_was_public_whatever_it_says_itself(rig):
     rig.send()
     (first,) = rig.tape()
     rig.move_to("2026-03-03T10:00")
-    rig.cancel(par="1,", price="bad", settles=None)
+    rig.cancel(par="1,", price="bad", settles="20260401")
     assert rig.tape() == [first | {2: "1", 6: "C", 23: "20260303", 24: "100000"}]
 
 

@@ -6,7 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.core.pricing import FREQUENCIES, days_360, price_to_worst, yield_to_worst
+from gateway.core.pricing import (
+    FREQUENCIES,
+    days_360,
+    price_to_worst,
+    with_call_on_notice,
+    yield_to_worst,
+)
 from gateway.core.reference import Call, CouponKind, Security
 
 day = date.fromisoformat
@@ -132,9 +138,26 @@ def test_a_past_call_is_no_redemption():
     assert yield_of(security, "2026-02-18", "102") == yield_of(CALLABLE, "2026-02-18", "102")
 
 
-@pytest.mark.parametrize("calls", [None, (Call(day("2025-03-01"), Decimal(100)),)])
-def test_no_premium_is_priced_when_the_next_call_date_is_unknown(calls):
-    security = bond("5", "2040-03-01", calls=calls)
+@pytest.mark.parametrize(
+    ("calls", "settlement", "added"),
+    [
+        ([("2026-03-04", "100")], "2026-03-03", None),
+        ([("2026-03-03", "100")], "2026-03-03", ("2026-04-01", "100")),
+        ([("2025-04-01", "102"), ("2027-04-01", "100")], "2026-03-03", ("2026-04-01", "102")),
+        ([("2025-04-01", "102"), ("2026-04-01", "101")], "2026-03-03", ("2026-04-01", "101")),
+        ([("2025-04-01", "100")], "2026-04-01", ("2026-05-01", "100")),
+        ([("2025-04-01", "100")], "9999-12-31", None),
+    ],
+)
+def test_a_bond_that_is_callable_by_settlement_gains_a_call_on_notice(calls, settlement, added):
+    noticed = with_call_on_notice(
+        bond("5", "2040-03-01", *calls), day("2026-03-02"), day(settlement)
+    )
+    assert noticed == bond("5", "2040-03-01", *calls, *filter(None, [added]))
+
+
+def test_no_premium_is_priced_when_the_calls_are_unknown():
+    security = bond("5", "2040-03-01", calls=None)
     assert yield_of(security, "2026-03-01", "100") == "5.000"
     assert yield_of(security, "2026-03-01", "100.001") is None
     assert price_of(security, "2026-03-01", "5") == "100.000"

@@ -1,11 +1,14 @@
-"""New security data reaches the trades that lacked it, as type R."""
+"""New and corrected security data reaches public trades, as type R."""
 
 from collections import deque
 from datetime import date
+from decimal import Decimal
 
+import pytest
 from msgspec.structs import replace
 
 from gateway.core import inputs
+from gateway.core.reference import Call, CouponKind, Security
 from gateway.sequencer.batches import Submission
 from tests.support.rig import PAR_BOND, UNLISTED_CUSIP, mt515
 
@@ -24,8 +27,96 @@ def test_only_live_trades_that_lacked_the_data_are_republished_and_only_once(rig
     (trade,) = rig.tape()
     assert [trade[tag] for tag in (4, 6, 8, 17, 19)] == [lacking, "R", "PAR BOND", "MM+", "5.000"]
     rig.load(LISTED)
-    rig.load(replace(LISTED, description="RENAMED"))
     assert rig.tape() == []
+
+
+def shown(rig, *wanted):
+    return [tuple(line.get(tag) for tag in wanted) for line in rig.tape()]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "was"),
+    [
+        ({"description": "WRONG"}, ("WRONG", "20260101", "5.000", "20360303", "4.000")),
+        ({"dated_date": date(2025, 1, 1)}, ("PAR BOND", "20250101", "5.000", "20360303", "4.000")),
+        ({"coupon": Decimal(6)}, ("PAR BOND", "20260101", "6.000", "20360303", "4.953")),
+        (
+            {"maturity_date": date(2026, 9, 3)},
+            ("PAR BOND", "20260101", "5.000", "20260903", "-10.492"),
+        ),
+    ],
+)
+def test_a_corrected_term_is_republished_with_the_yield_that_follows(rig, wrong, was):
+    rig.load(replace(LISTED, **wrong))
+    rig.send(cusip=UNLISTED_CUSIP, price="108,175")  # ten years of 5% at a yield of 4%
+    rig.send(xref="OTHER")
+    assert shown(rig, 8, 9, 10, 11, 19)[0] == was
+    rig.load(LISTED)
+    assert shown(rig, 6, 8, 9, 10, 11, 19) == [
+        ("R", "PAR BOND", "20260101", "5.000", "20360303", "4.000")
+    ]
+
+
+def test_every_trade_of_a_corrected_security_is_republished_once_in_order(rig):
+    rig.load(LISTED)
+    cusips = [UNLISTED_CUSIP, PAR_BOND.cusip] * 130
+    rig.run(*(rig.report(mt515(xref=f"X{n}", cusip=one)) for n, one in enumerate(cusips)))
+    numbers = [line[4] for line in rig.tape() if line[7] == UNLISTED_CUSIP]
+    rig.load(replace(LISTED, description="RENAMED"))
+    assert shown(rig, 4, 6, 8) == [(number, "R", "RENAMED") for number in numbers]
+
+
+# The T+20 file of Monday 2 March is cut at 05:30 on the 21st weekday after it, 31 March.
+@pytest.mark.parametrize(("at", "expected"), [("05:00", ["X1", "X2"]), ("05:45", ["X2"])])
+def test_a_trade_that_is_in_a_t20_file_is_left_as_it_was(rig, at, expected):
+    rig.load(LISTED)
+    xrefs = {rig.send(cusip=UNLISTED_CUSIP).control_number: "X1"}
+    rig.move_to("2026-03-03T09:30")
+    second = rig.send(xref="X2", cusip=UNLISTED_CUSIP, traded="20260303092500")
+    xrefs[second.control_number] = "X2"
+    rig.move_to(f"2026-03-31T{at}")
+    rig.tape()
+    rig.load(replace(LISTED, description="RENAMED"))
+    rig.move_to("2026-03-31T06:01")
+    assert [xrefs[line[4]] for line in rig.tape()] == expected
+
+
+def test_a_trade_that_lacked_data_is_republished_however_old(rig):
+    rig.send(cusip=UNLISTED_CUSIP)
+    rig.move_to("2026-04-06T09:30")
+    rig.load(LISTED)
+    assert shown(rig, 6, 8) == [("I", None), ("R", "PAR BOND")]
+
+
+def test_new_calls_reprice_no_past_trade_even_in_its_later_messages(rig):
+    terms = {"cusip": UNLISTED_CUSIP, "price": "108,175", "par": "6000000,"}
+    called = replace(LISTED, calls=(Call(date(2026, 9, 3), Decimal(100)),))
+    rig.load(LISTED)
+    rig.send(**terms)
+    rig.load(called)
+    rig.modify(**terms, traded="20260302092600")
+    rig.load(replace(called, description="RENAMED"))
+    rig.move_to("2026-03-09T09:30")
+    assert shown(rig, 6, 19) == [(kind, "4.000") for kind in "IMRR"]
+    rig.modify(**terms | {"price": "102,5"}, traded="20260302092600")
+    assert shown(rig, 6, 19) == [("M", "0.000")]
+
+
+def test_a_past_trade_keeps_the_variable_rate_of_its_day(rig):
+    variable = replace(LISTED, kind=CouponKind.VARIABLE)
+    rig.load(variable)
+    rig.send(cusip=UNLISTED_CUSIP, par="6000000,")
+    rig.load(replace(variable, coupon=Decimal(3)))
+    rig.send(xref="X2", cusip=UNLISTED_CUSIP)
+    rig.move_to("2026-03-09T09:30")
+    assert shown(rig, 6, 10) == [("I", "5.000"), ("I", "3.000"), ("R", "5.000")]
+
+
+def test_an_import_that_leaves_terms_out_takes_none_from_a_public_trade(rig):
+    rig.load(LISTED)
+    rig.send(cusip=UNLISTED_CUSIP)
+    rig.load(Security(UNLISTED_CUSIP))
+    assert shown(rig, 6) == [("I",)]
 
 
 def test_data_can_come_in_steps(rig):

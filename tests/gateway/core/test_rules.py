@@ -25,10 +25,9 @@ OVERNIGHT = {"spxr": "M030"}  # not late for the rest of the day
 INSTRUCTS = [
     ("N913", {"traded": "20260302091459"}, {"traded": "20260302091500"}),
     ("Q111", {"tpro_yield": "5,001"}, {"tpro_yield": "5,"}),
-    ("Q11B", {"price": None}, ON_YIELD),
     ("Q11B", {"price": "0,", "deal_yield": None}, {"price": "1,"}),
     ("Q11B", {"price": None, "deal_yield": "5,"}, ON_YIELD),
-    ("Q11B", WHEN_ISSUED, WHEN_ISSUED | {"price": "0,", "tpro_yield": "5,"}),
+    ("Q11B", WHEN_ISSUED | {"price": "0,"}, WHEN_ISSUED | {"price": "0,", "tpro_yield": "5,"}),
     ("Q11E", {"price": "200,001"}, {"price": "200,"}),
     ("Q11E", {"price": "0,999"}, {"price": "1,"}),
     ("Q121", ON_YIELD | {"tpro_yield": "5,"}, ON_YIELD),
@@ -66,14 +65,11 @@ INSTRUCTS = [
     ("U16C", {"concession": "USD1.5"}, {}),
     ("U212", {"traded": "20260303092500"}, {}),
     ("U21C", {"traded": "20260230092500"}, {}),
-    ("U21C", {"traded": None}, {}),
     ("U231", {"settles": "20260301"}, {"settles": "20260302"}),
     ("U31D", {"cusip": "78764HAD7"}, {"cusip": "78764HAD6"}),
     ("U31D", {"cusip": "78764HAD"}, {}),
-    ("U31D", {"cusip": None}, {}),
     ("U33C", {"par": "10000"}, {"par": "826186,23"}),
     ("U33C", {"par": "1000000000,"}, {"par": "999999999,"}),
-    ("U33C", {"par": None}, {}),
     ("U33D", {"par": "0,"}, {"par": "0,01"}),
     ("U41D", {"dealer": "NONE"}, {"dealer": "EFGH"}),
     ("U43D", {"meor": "NONE"}, {"meor": None}),
@@ -124,7 +120,15 @@ def test_an_instruct(rig, code, broken, clean):
     assert rsta(reply) == STATUSES[code[0]]
     assert reply.reasons[0].text.split()[0] == WORDS[code[0]]
     assert (reply.control_number is None) == (code[0] == "X")
-    assert len(rig.tape()) == (code[0] in "QN")
+    withheld = broken.get("price") == "0," or broken.get("spxr") == "M200"
+    assert len(rig.tape()) == (code[0] in "QN" and not withheld)
+
+
+def test_a_list_price_after_the_first_settlement_date_is_questionable(make_rig):
+    for day, expected in (("17", []), ("18", ["Q55F"])):
+        rig = make_rig(f"2026-03-{day}T09:30")
+        terms = {"traded": f"202603{day}092500", "settles": "20260319", "spxr": "M020"}
+        assert codes(rig.send(cusip=NEW_ISSUE.cusip, **terms)) == expected
 
 
 @pytest.mark.parametrize(("code", "broken", "clean"), SEQUELS, ids=[row[0] for row in SEQUELS])

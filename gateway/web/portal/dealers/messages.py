@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from gateway.core.instants import wall_time
 from gateway.core.records import Side, SideKind, Street, Terms
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.terms import INDICATORS
@@ -230,11 +231,12 @@ def _restated(side: Side, record_type: str, *, to_rttm: bool) -> MT515:
         sender=side.sender,
         receiver="NSCCTRRS" if to_rttm else "NSCCREGO",
         function="NEWM",
+        prepared=format_datetime(terms.traded or wall_time(side.received_at)),
         transaction_type=transaction_type,
         xref=terms.xref,
         tid=_number(side) if side.comparison else None,
         control_number=None if side.comparison else _number(side),
-        traded=format_datetime(terms.traded) if terms.traded else None,
+        traded=format_datetime(terms.traded) if terms.traded else terms.malformed.get("traded", ""),
         settlement_date=format_date(terms.settlement_date) if terms.settlement_date else None,
         settlement_code=None if terms.settlement_date else "WISS",
         price=None if on_yield else _text(terms.price or Decimal(0)),
@@ -247,8 +249,8 @@ def _restated(side: Side, record_type: str, *, to_rttm: bool) -> MT515:
         target_type=target_type,
         payment="APMT",
         parties=(other, own) if own.side == "SELL" else (own, other),
-        par=_text(terms.par),
-        cusip=terms.cusip,
+        par=_text(terms.par) or terms.malformed.get("par", "0,"),
+        cusip=terms.cusip or "",
         destinations=("01", "02") if to_rttm else ("02",),
         issue_type=issue_type,
         reversal=street.reversal,

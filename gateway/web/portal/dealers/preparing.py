@@ -210,9 +210,8 @@ class _Desk:
         try:
             # Nothing in it depends on the time, so a second click makes the same bytes.
             message = self._message(values)
-            prepared = message.prepared or message.traded
             sender = self._ask.account.name
-            message = replace(message, reference=reference, prepared=prepared, originator=sender)
+            message = replace(message, reference=reference, originator=sender)
             report = Report(encode_mt515(message, ""), from_blotter=True)
         except InvalidTrade as error:
             filled.blame(column_of(error.name), sheets.sentence(error.problem))
