@@ -9,11 +9,14 @@ import click
 import structlog
 
 from feedhandler.errors import FeedHandlerError
+from feedhandler.log_stream import never_block_on_stderr
 from feedhandler.passwords import password_in
 
 
 def configure_logging(level: str = "info") -> None:
     """Log to standard error: readable on a terminal, and JSON lines anywhere else."""
+    if level != "critical":  # a command that keeps no log has messages, for which it should wait
+        never_block_on_stderr()
     shared: list[structlog.typing.Processor] = [
         structlog.stdlib.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),

@@ -1,10 +1,14 @@
 """The gateway's Prometheus metrics, and the one place where a refusal is counted and logged."""
 
 import time
+from collections.abc import Iterator
 
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
+from feedhandler.log_stream import dropped_lines
 from gateway.core.records import Outcome
 
 log = structlog.get_logger()
@@ -18,10 +22,17 @@ _WATCHED_REFUSALS = (
 )  # fmt: skip
 
 
+class _DroppedLogLines(Collector):
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        meaning = "Log lines dropped because the log was not read"
+        yield CounterMetricFamily("rtrs_log_lines_dropped", meaning, dropped_lines())
+
+
 class Metrics:
     def __init__(self) -> None:
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
+        registry.register(_DroppedLogLines())
         self.reports = Counter(
             "rtrs_reports", "Reports journaled, by outcome", ["outcome"], registry=registry
         )

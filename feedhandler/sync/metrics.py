@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from feedhandler.errors import FeedHandlerError
+from feedhandler.log_stream import dropped_lines
 from feedhandler.recovery import State
 from feedhandler.sync.figures import Figures
 
@@ -31,6 +32,8 @@ class _Collector(Collector):
         figures = self._figures
         for name, meaning in _COUNTERS.items():
             yield CounterMetricFamily(f"rtrs_feed_{name}", meaning, figures.counts[name])
+        meaning = "Log lines dropped because the log was not read."
+        yield CounterMetricFamily("rtrs_feed_log_lines_dropped", meaning, dropped_lines())
         states = GaugeMetricFamily("rtrs_feed_state", "1 for the present state.", labels=["state"])
         current = figures.state.state
         for state in State:
