@@ -5,6 +5,7 @@ from decimal import Decimal
 import msgspec
 
 from protocol.feed import Trade, TradeType, TransactionType
+from protocol.feed.messages import masked_par_text
 
 _SIDES = {
     TradeType.INTER_DEALER: "dealer",
@@ -34,7 +35,7 @@ def table_row(trade: Trade, width: int | None = None) -> str:
         _ACTIONS[trade.transaction_type],
         _SIDES[trade.trade_type],
         trade.cusip,
-        _par(trade.par),
+        masked_par_text(trade.trade_date) if trade.par is None else _par(trade.par),
         "" if trade.price is None else f"{trade.price:f}",
         "" if trade.yield_ is None else f"{trade.yield_:f}",
         "",
@@ -53,9 +54,7 @@ def json_line(trade: Trade) -> bytes:
     return msgspec.json.encode(fields)
 
 
-def _par(par: Decimal | None) -> str:
-    if par is None:
-        return "MM+"
+def _par(par: Decimal) -> str:
     return f"{par:,.0f}" if par == par.to_integral_value() else f"{par:,f}"
 
 

@@ -27,6 +27,7 @@ from feedhandler.web_client_errors import (
 from feedhandler.web_client_http import HttpConnection, LinkFailed
 from feedhandler.web_client_route import Declined, Route
 from protocol.feed import MAX_SEQUENCE, FeedError, LoginRequest, encode
+from protocol.feed.files import starts_like
 from protocol.feed.web import (
     GET_FILE_PATH,
     GET_NEXT_PATHS,
@@ -166,7 +167,7 @@ class WebClient:
         if kind not in get_args(FileKind):
             raise ValueError(f"A file's kind is one of {get_args(FileKind)}, not {kind!r}.")
         target = f"{GET_FILE_PATH}?filetype={kind}&dt={day.year:04}-{day:%m-%d}"
-        transfer = _Transfer(sink, progress)
+        transfer = _Transfer(kind, sink, progress)
         route = self._files
         async with route.lock:
             sent = self._header()
@@ -225,7 +226,8 @@ class WebClient:
 
 
 class _Transfer:
-    def __init__(self, sink: Sink, progress: Progress | None) -> None:
+    def __init__(self, kind: FileKind, sink: Sink, progress: Progress | None) -> None:
+        self._kind = kind
         self._sink = sink
         self._progress = progress
         self.written_bytes = 0
@@ -246,6 +248,8 @@ class _Transfer:
             if status in (None, 200):
                 raise LinkFailed("its answer is a web page, not a file")
             raise Declined(status)
+        if not starts_like(self._kind, opening):
+            raise LinkFailed(f"its answer is {'not such a file' if opening else 'empty'}")
         self._write(opening, total)
         while not ended and (part := await connection.read()):
             self._write(part, total)

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date, datetime
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -17,9 +18,16 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, Trans
 from feedhandler.cli.options import DATE, connection_options, run, version_option
 from feedhandler.cli.output import fail_to_write, replacing
 from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.files import FileError, read_file
 from feedhandler.web_client import WebError
+from protocol.business_days import BusinessCalendar
 from protocol.feed import LineReader
-from protocol.feed.files import ReplayChecker, comprehensive_name, replay_name
+from protocol.feed.files import (
+    ReplayChecker,
+    comprehensive_name,
+    comprehensive_problem,
+    replay_name,
+)
 from protocol.feed.web import FileKind
 
 RETRIES_ON_429 = 5
@@ -62,7 +70,16 @@ def fetch(
         with replacing(path) if path and replaceable else _spooling(path) as file:
             run(_download, connection, kind, day, name, file)
             if kind == "RTRSReplay":
-                undecodable = _check_replay(file, name, day)
+                checker = _check_replay(file, name, day)
+                undecodable, has_trades = checker.undecodable, checker.close != 1
+            else:
+                has_trades = _check_comprehensive(file, name, kind, day, connection.calendar)
+            # Only trades carry a date, so nothing shows that a file without any is the right one.
+            if not has_trades and path and _holds_trades(path):
+                raise click.ClickException(
+                    f"The source's {name} has no trades, and {path} has, so that was kept: "
+                    "ask the source's operator, and remove it if the source is right."
+                )
     except KeyboardInterrupt:
         raise click.ClickException(f"Stopped before {name} was whole: fetch it again.") from None
     except OSError as error:
@@ -106,8 +123,8 @@ async def _download(
                     click.echo(f"{connection.file_host} asks us to slow down (429).", err=True)
 
 
-def _check_replay(file: IO[bytes], name: str, day: date) -> list[int]:
-    """Refuse a file that is not the whole of `day`. Return its undecodable messages."""
+def _check_replay(file: IO[bytes], name: str, day: date) -> ReplayChecker:
+    """Refuse a file that is not the whole of `day`."""
     checker, reader = ReplayChecker(), LineReader()
 
     def check(data: bytes) -> None:
@@ -124,11 +141,44 @@ def _check_replay(file: IO[bytes], name: str, day: date) -> list[int]:
     if checker.day not in (None, day):
         problem = f"holds the messages of {checker.day}"
     if problem:
-        raise click.ClickException(
-            f"The source's {name} {problem}, so it was not saved: "
-            "fetch it again, and tell the source's operator if that lasts."
-        )
-    return checker.undecodable
+        raise _not_saved(name, problem)
+    return checker
+
+
+def _check_comprehensive(
+    file: IO[bytes], name: str, kind: FileKind, day: date, calendar: BusinessCalendar
+) -> bool:
+    """Refuse a file that `rebuild` would, or that is another one. Return whether it has trades."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, name)
+        file.seek(0)
+        with copy.open("wb") as output:
+            shutil.copyfileobj(file, output)
+        try:
+            trades = read_file(copy)
+            if (first := next(trades, None)) is None:
+                return False
+            problem = comprehensive_problem(kind, day, chain([first], trades), calendar)
+        except FileError as error:
+            cause = str(error).removeprefix(str(copy)).rpartition(";")[0].strip(", ")
+            problem = f"cannot be read ({cause or 'it has no rows'})"
+    if problem:
+        raise _not_saved(name, problem)
+    return True
+
+
+def _holds_trades(path: Path) -> bool:
+    try:
+        return path.is_file() and next(read_file(path), None) is not None
+    except FileError:
+        return False
+
+
+def _not_saved(name: str, problem: str) -> click.ClickException:
+    return click.ClickException(
+        f"The source's {name} {problem}, so it was not saved: "
+        "fetch it again, and tell the source's operator if that lasts."
+    )
 
 
 @contextmanager

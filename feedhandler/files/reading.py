@@ -1,6 +1,7 @@
 """Reads a replay or comprehensive file as trades, or loads it into a store."""
 
 import re
+import sqlite3
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import date
@@ -11,6 +12,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from feedhandler.files.control_numbers import ControlNumbers
 from feedhandler.files.kinds import find_start, is_blank
 from feedhandler.files.read_ahead import ReadAhead
 from feedhandler.files.replay import Entry, Replay
@@ -29,6 +31,7 @@ from protocol.feed.files import (
 Lines = Iterable[tuple[int, bytes]]
 
 _MOST_READ_AHEAD = 30_000  # lines, which take about 25 MB
+_UNEDITED = "fetch it again, and load it unedited"
 
 
 class Loaded(Struct, frozen=True):
@@ -43,7 +46,8 @@ def read_file(path: str | PathLike[str]) -> Iterator[Trade]:
 
     A replay file gives every message once, cancels too. If it is cut short or has a hole,
     `FileError` names what is missing after the rest has been yielded. A comprehensive file's rows
-    read as Instructs numbered 0, and its first bad row raises `FileError`.
+    read as Instructs numbered 0. Its first bad row raises `FileError`, as does the first that has
+    another trade's control number.
     """
     with _opened(Path(path)) as (text, separator, lines):
         if separator:
@@ -101,11 +105,23 @@ def load_file(
             if replay:
                 loaded = _load_replay(store, replay, items)
             else:
-                added, removed = store.load_comprehensive(items, calendar)
-                loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
+                loaded = _load_comprehensive(store, saved.path, items, calendar)
             if following and following.path.is_file():  # a pipe could keep us waiting
                 until_committed.enter_context(following.ahead.meanwhile())
     return loaded
+
+
+def _load_comprehensive(
+    store: FeedStore,
+    path: Path,
+    rows: Iterator[tuple[Trade, bytes]],
+    calendar: BusinessCalendar | None,
+) -> Loaded:
+    try:
+        added, removed = store.load_comprehensive(rows, calendar)
+    except FeedError as error:
+        raise FileError(f"{path}: {str(error).rstrip('.')}; {_UNEDITED}.") from None
+    return Loaded(f"{added:,} new rows, {removed:,} trades removed")
 
 
 def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> Loaded:
@@ -149,6 +165,24 @@ def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text,
 
 
 def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, bytes]]:
+    try:
+        with closing(ControlNumbers()) as seen:
+            for number, trade, line in _decoded_rows(text, separator, lines):
+                if other := seen.add(trade, number):
+                    raise FileError(
+                        f"{text.path}, lines {other} and {number}: different trades share the "
+                        f"control number {trade.control_number}, as when a spreadsheet has cut "
+                        f"it to 15 digits; {_UNEDITED}."
+                    )
+                yield trade, line
+    except sqlite3.OperationalError as error:
+        raise FileError(
+            f"Cannot check {text.path} in the temporary folder ({error}): "
+            "make room there, or point TMPDIR at another."
+        ) from None
+
+
+def _decoded_rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[int, Trade, bytes]]:
     for number, line in lines:
         try:
             trade = decode_comprehensive(line, separator)
@@ -162,9 +196,7 @@ def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, byt
                 problem = f"the column {heading!r} is not in its specified place"
             elif text.unended and len(cells) < COMPREHENSIVE_WIDTH:
                 problem = "the file is cut short"
-            raise FileError(
-                f"{text.path}, line {number}: {problem}; fetch it again, and load it unedited."
-            ) from None
-        yield trade, line
+            raise FileError(f"{text.path}, line {number}: {problem}; {_UNEDITED}.") from None
+        yield number, trade, line
     if text.gzip_cut:
         raise FileError(f"{text.path} is a gzip that is cut short; fetch it again.")

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 
 from feedhandler.store.latest import VERSION_COLUMNS, Revision
-from feedhandler.store.schema import pack
+from feedhandler.store.schema import field, pack
 from protocol.business_days import BusinessCalendar
-from protocol.feed import Trade
+from protocol.feed import FeedError, Trade
 from protocol.feed.memo import Memo
 
 _BATCH_ROWS = 5000
@@ -23,7 +23,10 @@ def load_editions(
     rows: Iterable[tuple[Trade, bytes]],
     calendar: BusinessCalendar,
 ) -> tuple[int, int]:
-    """Return how many rows were new, and how many trades were removed for being absent."""
+    """Return how many rows were new, and how many trades were removed for being absent.
+
+    Raises `FeedError` if a trade is absent only because its control number has been damaged.
+    """
     _stage(database, rows, calendar)
     (last_id,) = database.execute("SELECT coalesce(max(id), 0) FROM lines").fetchone()
     added = database.execute(
@@ -111,6 +114,25 @@ def _remove_absent(database: sqlite3.Connection, watermarks: dict[str, str], day
     )
     removed, last = 0, ""
     while absent := [key for (key,) in database.execute(query, (day, last, watermarks[day]))]:
+        for control_number in absent:
+            _refuse_renumbered(database, control_number)
         Revision(database, watermarks).review(absent)
         removed, last = removed + len(absent), absent[-1]
     return removed
+
+
+def _refuse_renumbered(database: sqlite3.Connection, control_number: str) -> None:
+    """A spreadsheet drops leading zeros and keeps 15 digits, which need not make two rows clash."""
+    digits = control_number.lstrip("0")
+    damaged = digits[:15].ljust(len(digits), "0")
+    if damaged == control_number or not digits.isdigit():
+        return
+    terms = ", ".join(map(field, ("cusip", "trade_type", "trade_date", "trade_time", "price")))
+    query = f"SELECT {terms} FROM latest JOIN lines ON id = line_id WHERE latest.control_number = ?"
+    # A number that a message has carried is a real one.
+    row = database.execute(f"{query} AND live AND NOT message_id", (damaged,)).fetchone()
+    if row and row == database.execute(query, (control_number,)).fetchone():
+        raise FeedError(
+            f"the stored trade {control_number} has the control number {damaged} here, "
+            "as when a spreadsheet has saved the file"
+        )

@@ -7,12 +7,14 @@ import csv
 import re
 from array import array
 from bisect import bisect_right
+from collections.abc import Iterable
 from datetime import date
 from zlib import crc32
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from protocol.business_days import BusinessCalendar
 from protocol.feed.messages import TRADE_TAGS, Close, FeedError, Open, Trade
 from protocol.feed.reader import decode, decode_text, trade_from_tags
 from protocol.feed.writer import encode
@@ -34,7 +36,16 @@ _HEADINGS = (  # "Sample Comprehensive Trade File Header"
     "LOP or Takedown", "Publish Date", "Publish Time", "Version", "Unable to Verify Dollar Price",
     "Alternative Trading System", "Non-Transaction-Based Compensation",
 )  # fmt: skip
-_is_rounded = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+").fullmatch
+# A number as a spreadsheet shows it. "1E15" alone could be a hexadecimal control number.
+_is_rounded = re.compile(
+    r"[0-9]+(?:[.,][0-9]+)+(?:E[-+]?[0-9]+)?|[0-9]+\.?E[-+][0-9]+|#+", re.IGNORECASE
+).fullmatch
+# "Revision History": tag 26 came in November 2012, and tags 27 and 28 in July 2016. Each is the
+# fewest cells of a row that was published before the end of that month.
+_OLD_WIDTHS = (("201212", COMPREHENSIVE_WIDTH - 3), ("201608", COMPREHENSIVE_WIDTH - 2))
+# "Timeline for Comprehensive File Publication": the fewest calendar days after the trade date.
+_LEAST_AGE_DAYS = {"T1": 1, "T5": 7, "T20": 28}
+_find_message = re.compile(rb"(?:^|[\n,])1=[OTC],").search
 _MAX_NAMED = 5
 
 
@@ -48,6 +59,31 @@ def comprehensive_name(kind: str, day: date) -> str:
     if kind not in COMPREHENSIVE_KINDS:
         raise FeedError(f"A comprehensive file is T1, T5 or T20, not {kind!r}.")
     return f"{kind}-{day.day:02}{_MONTHS[day.month - 1]}{day.year:04}.TXT"
+
+
+def starts_like(kind: str, opening: bytes) -> bool:
+    """Tell whether a download's first bytes can be those of a file of this kind."""
+    text = opening.removeprefix(b"\xef\xbb\xbf").strip()
+    if kind not in COMPREHENSIVE_KINDS:
+        return _find_message(text) is not None
+    if not text:  # a day without trades
+        return True
+    first = text.splitlines()[0]
+    return first.count(b",") >= COMPREHENSIVE_WIDTH // 2 and not _find_message(first)
+
+
+def comprehensive_problem(
+    kind: str, day: date, trades: Iterable[Trade], calendar: BusinessCalendar
+) -> str | None:
+    """Why these are not rows of the `kind` file of `day`, to follow its name. None if they are."""
+    latest = None
+    for trade in trades:
+        latest = max(trade.trade_date, latest or date.min)
+        if trade.trade_date == day and (trade.publish_date - day).days < _LEAST_AGE_DAYS[kind]:
+            return f"was produced on {trade.publish_date}, too early for a T+{kind[1:]} file"
+    if latest and latest != day and calendar.on_or_after(latest) != day:
+        return f"holds the trades of {latest}"
+    return None
 
 
 def encode_comprehensive(trade: Trade) -> bytes:
@@ -117,18 +153,23 @@ _COLUMN_OF = {_letters(heading): column for column, heading in enumerate(_HEADIN
 
 
 def align_comprehensive(cells: list[str], separator: str = ",") -> list[str]:
-    """Return `cells` with a description that held unquoted separators joined up again."""
-    if len(cells) < COMPREHENSIVE_WIDTH:
-        raise FeedError(
-            f"There are {len(cells)} cells, and a comprehensive file has {COMPREHENSIVE_WIDTH}."
-        )
-    extra = 0
-    while len(cells) - extra > COMPREHENSIVE_WIDTH and not _is_aligned(cells, extra):
-        extra += 1
-    if not extra:
-        return cells
+    """Return `cells` with a description that held unquoted separators joined up again.
+
+    An archive's row gets empty cells for the columns that came after it.
+    """
+    shifts = range(len(cells) - _OLD_WIDTHS[0][1] + 1)
+    extra = next((shift for shift in shifts if _is_aligned(cells, shift)), None)
+    if extra is None:
+        extra, least = max(len(cells) - COMPREHENSIVE_WIDTH, 0), COMPREHENSIVE_WIDTH
+    else:
+        published = cells[_PUBLISH_DATE + extra].strip()
+        widths = (width for before, width in _OLD_WIDTHS if published < before)
+        least = next(widths, COMPREHENSIVE_WIDTH)
+    if (width := len(cells) - extra) < least:
+        raise FeedError(f"There are {width} cells, and a comprehensive file has {least}.")
     end = _DESCRIPTION + extra + 1
-    return [*cells[:_DESCRIPTION], separator.join(cells[_DESCRIPTION:end]), *cells[end:]]
+    added = [""] * (COMPREHENSIVE_WIDTH - width)
+    return [*cells[:_DESCRIPTION], separator.join(cells[_DESCRIPTION:end]), *cells[end:], *added]
 
 
 def _is_aligned(cells: list[str], extra: int) -> bool:

@@ -59,7 +59,7 @@ class Trade(Struct, frozen=True, kw_only=True, gc=False):
     trade_date: date
     trade_time: time
     settlement_date: date | None = None
-    par: Decimal | None  # None is "MM+"; it has no default, so that nobody masks by omission
+    par: Decimal | None  # None is masked; it has no default, so that nobody masks by omission
     price: Decimal | None = None
     yield_: Decimal | None = None
     brokers_broker: str | None = None  # "S" for its sale, "P" for its purchase
@@ -75,7 +75,10 @@ class Trade(Struct, frozen=True, kw_only=True, gc=False):
 
     @property
     def par_masked(self) -> bool:
-        """Whether par is over $5 million and not yet public."""
+        """Whether par is not yet public.
+
+        It is then over $5 million, or only over $1 million in a trade before 5 November 2012.
+        """
         return self.par is None
 
 
@@ -160,6 +163,15 @@ LOGIN_ACCEPTED_TEXT = "AUTHENTICATION SUCCESSFUL"
 SNAPSHOT_BEGIN_TEXT = "BEGIN SNAPSHOT"
 SNAPSHOT_END_TEXT = "END SNAPSHOT"
 MASKED_PAR_TEXT = "MM+"
+# "Revision History", 2.7 and 2.8. The day is from the MSRB's notice of the change.
+OLD_MASKED_PAR_TEXT = "1MM+"
+MASK_CHANGED_ON = date(2012, 11, 5)
+
+
+def masked_par_text(trade_date: date) -> str:
+    """How a masked par shows. "MM+" would claim over $5 million of a trade from before then."""
+    return OLD_MASKED_PAR_TEXT if trade_date < MASK_CHANGED_ON else MASKED_PAR_TEXT
+
 
 # Every tag that a trade may carry, by its name in Appendix A.
 TRADE_TAGS = {

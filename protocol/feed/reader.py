@@ -14,7 +14,9 @@ from typing import Any, TypeVar
 from protocol.feed.memo import Memo
 from protocol.feed.messages import (
     LOGIN_ACCEPTED_TEXT,
+    MASK_CHANGED_ON,
     MASKED_PAR_TEXT,
+    OLD_MASKED_PAR_TEXT,
     SNAPSHOT_BEGIN_TEXT,
     SNAPSHOT_END_TEXT,
     TRADE_TAGS,
@@ -197,6 +199,8 @@ def trade_from_tags(fields: dict[int, str]) -> Trade:
     missing = [str(tag) for tag, required, _ in _TRADE_LAYOUT if required and tag not in fields]
     if missing:
         raise FeedError(f"The trade is incomplete: it lacks tag {', '.join(missing)}.")
+    if fields[17] == OLD_MASKED_PAR_TEXT and fields[14] < f"{MASK_CHANGED_ON:%Y%m%d}":
+        fields = fields | {17: MASKED_PAR_TEXT}  # the trade date tells which threshold applied
     for tag, value in fields.items():
         if tag in _FORMS and not _FORMS[tag].fullmatch(value):
             raise FeedError(f"Tag {tag} ({TRADE_TAGS[tag]}) cannot be {value[:40]!r}.")

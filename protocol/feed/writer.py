@@ -9,7 +9,6 @@ from decimal import Decimal
 from protocol.feed.memo import Memo
 from protocol.feed.messages import (
     LOGIN_ACCEPTED_TEXT,
-    MASKED_PAR_TEXT,
     MAX_DESCRIPTION_CHARACTERS,
     MAX_SEQUENCE,
     SNAPSHOT_BEGIN_TEXT,
@@ -31,6 +30,7 @@ from protocol.feed.messages import (
     Trade,
     TradeType,
     TransactionType,
+    masked_par_text,
 )
 
 # "Sample Error Messages": the message type, and the tag that carries the text.
@@ -124,14 +124,14 @@ def _date_field(tag: int, *, required: bool = False) -> Memo[date | None, str]:
 
 
 def _decimal_field(
-    tag: int, digits: int, places: int, *, signed: bool = False, absent: str = ""
+    tag: int, digits: int, places: int, *, signed: bool = False
 ) -> Memo[Decimal | None, str]:
     limit = 10**digits
     wanted = f"a Decimal of the form {'[-]' * signed}{'n' * digits}.{'n' * places}"
 
     def write(value: Decimal | None) -> str:
         if value is None:
-            return absent
+            return ""
         if isinstance(value, Decimal) and value.is_finite() and -limit < value < limit:
             text = f"{value:z.{places}f}"
             if Decimal(text) == value and (signed or value >= 0):
@@ -198,7 +198,7 @@ _MATURITY_DATE = _date_field(11)
 _ASSUMED_SETTLEMENT_DATE = _date_field(13)
 _TRADE_DATE = _date_field(14, required=True)
 _SETTLEMENT_DATE = _date_field(16)
-_PAR = _decimal_field(17, 10, 2, absent=f",17={MASKED_PAR_TEXT}")
+_PAR = _decimal_field(17, 10, 2)
 _price = _seldom_repeated_field(18, 4)
 _yield = _seldom_repeated_field(19, 3, signed=True)
 _BROKERS_BROKER = _letter_field(20, "SP", required=False)
@@ -223,7 +223,8 @@ def _trade(t: Trade) -> str:
             f"{_ASSUMED_SETTLEMENT_DATE[t.assumed_settlement_date]}"
             f"{_TRADE_DATE[t.trade_date]},15={_time(t.trade_time)}"
             f"{_SETTLEMENT_DATE[t.settlement_date]}"
-            f"{_PAR[t.par]}{_price(t.price)}{_yield(t.yield_)}"
+            f"{_PAR[t.par] or ',17=' + masked_par_text(t.trade_date)}"
+            f"{_price(t.price)}{_yield(t.yield_)}"
             f"{_BROKERS_BROKER[t.brokers_broker]}"
             f"{',21=Y' if t.weighted_price else ''}{',22=Y' if t.list_or_takedown else ''}"
             f"{_PUBLISH_DATE[t.publish_date]},24={_time(t.publish_time)}{_VERSION[t.version]}"

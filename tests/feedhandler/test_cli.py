@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -146,6 +147,7 @@ def test_a_background_job_ignores_sigint_and_ends_quietly_on_sigterm(serve, tail
     process.send_signal(signal.SIGINT)
     signalled.set()
     wait_for_log(process, b'"day closed')
+    time.sleep(0.3)  # the harder case is a signal that finds the event loop idle
     process.terminate()
     code, _, complaints = finish(process)
     assert (code, complaints) == (0, [])

@@ -1,6 +1,7 @@
 """`rtrs-feed fetch` against scripted servers."""
 
 import os
+from datetime import date
 
 import pytest
 from click.testing import CliRunner
@@ -9,6 +10,7 @@ from feedhandler import web_client_route
 from feedhandler.cli import main
 from tests.feedhandler.model import FRIDAY, OPEN, trade_line
 from tests.feedhandler.server import PASSWORD
+from tests.feedhandler.store.samples import row
 from tests.feedhandler.web_server import answer, answering
 
 NAME = "replay.2026-03-02.log"
@@ -20,6 +22,8 @@ def file_of(lines):
 
 
 WHOLE = file_of(LINES)
+T5_NAME, T5_DAY = "T5-02MAR2026.TXT", date(2026, 3, 10)  # the sixth weekday on
+T5 = row(1, day=T5_DAY, traded=date(2026, 2, 28)) + row(2, day=T5_DAY)  # with a Saturday's trade
 
 
 @pytest.fixture
@@ -50,13 +54,16 @@ def saved(folder):
         ("replay", NAME, WHOLE),
         ("replay", NAME, b"\xef\xbb\xbf" + b"\n".join(LINES)),
         ("T20", "T20-02MAR2026.TXT", b""),
+        ("t5", T5_NAME, T5),
     ],
-    ids=["replay", "a mark and bare endings", "a day without trades"],
+    ids=["replay", "a mark and bare endings", "a day without trades", "t5"],
 )
 def test_a_file_is_saved_under_its_own_name(fetch, tmp_path, kind, name, body):
     result = fetch(answer(200, body), kind=kind)
     assert (result.exit_code, result.stdout, result.stderr) == (0, f"{name}\n", "")
     assert saved(tmp_path) == {name: body}
+    filetype = "RTRSReplay" if kind == "replay" else kind.upper()
+    assert fetch.heard[0].target.endswith(f"?filetype={filetype}&dt=2026-03-02")
 
 
 def test_the_folder_is_synced_after_the_rename(fetch, tmp_path, monkeypatch):
@@ -100,6 +107,36 @@ def test_a_failure_is_one_sentence_and_changes_nothing(fetch, tmp_path, reply, c
     (tmp_path / NAME).write_bytes(b"earlier")
     result = fetch(reply, options=["--output", output])
     assert (result.exit_code, result.stdout, saved(tmp_path)) == (1, "", {NAME: b"earlier"})
+    (sentence,) = result.stderr.splitlines()
+    assert complaint in sentence
+
+
+@pytest.mark.parametrize(
+    ("kind", "body", "complaint"),
+    [
+        ("t5", b"Service temporarily unavailable\r\n", "not such a file"),
+        ("t5", b"\x00" * 5000, "not such a file"),
+        ("t5", WHOLE, "not such a file"),
+        ("t5", b"", "has no trades"),
+        ("t5", b"\r\n", "has no trades"),
+        ("t5", T5[:-40], "line 2: the file is cut short"),
+        ("t5", T5 + b"Error: the query timed out\r\n", "line 3"),
+        ("t5", T5 + row(2, day=T5_DAY, price=99), "different trades share"),
+        ("t5", row(1, day=T5_DAY, traded=FRIDAY), "holds the trades of 2026-02-27"),
+        ("t5", row(1), "too early for a T+5 file"),
+        ("t20", T5, "too early for a T+20 file"),
+        ("t1", b"OK", "not such a file"),
+        ("replay", b"", "its answer is empty"),
+        ("replay", T5, "not such a file"),
+        ("replay", file_of([OPEN, b"1=C,2=1,3=210000"]), "has no trades"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_200_that_is_not_the_file_replaces_nothing(fetch, tmp_path, kind, body, complaint):
+    good = WHOLE if kind == "replay" else T5
+    (tmp_path / "kept").write_bytes(good)
+    result = fetch(answer(200, body), kind=kind, options=["--output", "kept"])
+    assert (result.exit_code, result.stdout, saved(tmp_path)) == (1, "", {"kept": good})
     (sentence,) = result.stderr.splitlines()
     assert complaint in sentence
 

@@ -81,11 +81,11 @@ async def test_a_file_is_streamed_from_the_file_host(serve, client_for, reply, t
     heard, steps, sink = [], [], io.BytesIO()
     server = serve(answering(reply, heard=heard, then=then), names=["files.test"])
     async with client_for(server, file_host="files.test") as web:
-        size = await web.download("T5", FRIDAY, sink, lambda *step: steps.append(step))
+        size = await web.download("RTRSReplay", FRIDAY, sink, lambda *step: steps.append(step))
     assert (size, sink.getvalue(), steps[-1]) == (len(FILE), FILE, (len(FILE), total))
     assert len(steps) > 1
     assert heard[0].target == (
-        "/rtrssubscriptionfilewebservice/api/Subscription.GetFile?filetype=T5&dt=2026-02-27"
+        "/rtrssubscriptionfilewebservice/api/Subscription.GetFile?filetype=RTRSReplay&dt=2026-02-27"
     )
 
 

@@ -10,6 +10,7 @@ import os
 import shutil
 import tempfile
 import time
+from codecs import BOM_UTF8
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +25,9 @@ from gateway.core.records import FileKind
 from gateway.inbound.relay.upstream_clock import UpstreamClock
 from gateway.outbound.file_builder import file_name
 from gateway.outbound.file_publisher import FilePublisher, NotBuilt
-from protocol.feed import Close, FeedError, decode
+from protocol.business_days import BusinessCalendar
+from protocol.feed import Close, FeedError, Trade, decode
+from protocol.feed.files import comprehensive_problem, decode_comprehensive
 
 log = structlog.get_logger()
 
@@ -172,11 +175,14 @@ class FileMirror:
             await self._upstream.download(kind.value, day, download)
             await asyncio.to_thread(download.flush)
             fetched = Path(download.name)
+            count, ends = await asyncio.to_thread(_ends, fetched)
+            if problem := _wrong_file(kind, day, ends):
+                raise WebError(f"The upstream's {path.name} {problem}.")
             if kind is FileKind.REPLAY:
                 own = None
                 with suppress(NotBuilt):
                     own = await self._own.path_of(kind, day)
-                if not await asyncio.to_thread(_is_whole, fetched):
+                if not _is_whole(count, ends):
                     log.warning("the upstream's replay file is not whole", date=day.isoformat())
                     if own:
                         return own
@@ -189,6 +195,8 @@ class FileMirror:
                         date=day.isoformat(),
                     )
                 await self._own.discard(kind, day)
+            elif not count:  # a day without trades, or a fault: nothing in it tells which
+                path = path.parent / "flawed" / path.name
             await asyncio.to_thread(_keep, fetched, download.fileno(), path)
         return path
 
@@ -210,13 +218,33 @@ def _keep(fetched: Path, descriptor: int, path: Path) -> None:
     path.hardlink_to(fetched)
 
 
-def _is_whole(replay_file: Path) -> bool:
-    """Whether it has as many lines as its Close says. Decoding them all would slow the feed."""
-    count, last = 0, b""
-    with replay_file.open("rb") as lines:
+def _ends(file: Path) -> tuple[int, list[bytes]]:
+    """The count of lines, with the first two and the last. Decoding all would slow the feed."""
+    count, ends = 0, list[bytes]()
+    with file.open("rb") as lines:
         for line in lines:
-            if not line.isspace():
-                count, last = count + 1, line
-    with suppress(FeedError):
-        return isinstance(close := decode(last), Close) and count > close.sequence
+            if line := line.removeprefix(BOM_UTF8).strip():
+                count += 1
+                ends[2:] = [line]
+    return count, ends
+
+
+def _wrong_file(kind: FileKind, day: date, ends: list[bytes]) -> str | None:
+    if kind is not FileKind.REPLAY:
+        try:
+            rows = [decode_comprehensive(line) for line in ends]
+        except FeedError as error:
+            return f"cannot be read ({str(error).rstrip('.')})"
+        return comprehensive_problem(kind.value, day, rows, BusinessCalendar())
+    for line in ends:
+        with suppress(FeedError):
+            if isinstance(trade := decode(line), Trade) and trade.publish_date != day:
+                return f"holds the messages of {trade.publish_date}"
+    return None
+
+
+def _is_whole(count: int, ends: list[bytes]) -> bool:
+    """Whether a replay file has as many lines as its Close says."""
+    with suppress(FeedError, IndexError):
+        return isinstance(close := decode(ends[-1]), Close) and count > close.sequence
     return False

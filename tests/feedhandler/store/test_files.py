@@ -1,5 +1,6 @@
 import codecs
 import gzip
+from datetime import date
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.feedhandler.store.samples import (
     HEADER,
     MONDAY,
     TUESDAY,
+    command,
     line,
     prices,
     replay,
@@ -95,7 +97,13 @@ def test_the_good_lines_of_a_faulty_replay_file_are_loaded(store, load, content,
         (ROWS[:-30], "line 4: the file is cut short"),
         (gzip.compress(ROWS)[:-4], "cut short"),
         (gzip.compress(REPLAY, 0).replace(b"100.5", b"200.5"), "damaged gzip"),
-        (ROWS.replace(b"0000000000000002", b"2.02603E+15"), "line 2: A spreadsheet"),
+        *(
+            (ROWS.replace(b"0000000000000002", shown), "line 2: A spreadsheet")
+            for shown in (b"2.02603E+15", b"2.03e+15", b"2E+15", b"2.02603E15", b"2.00", b"####")
+        ),
+        (ROWS + row(2, price=99), "lines 2 and 5: different trades share"),
+        (ROWS + row(2, price=99, at="050001"), "lines 2 and 5: different trades share"),
+        (ROWS + row(2, day=MONDAY).replace(b"012345AB1", b"999999999"), "different trades share"),
         (HEADER.replace(b"Dollar Price, Yield", b"Yield, Dollar Price") + ROWS, "'Yield' is not"),
         (HEADER.replace(b"Trade Type, CUSIP", b"CUSIP, Trade Type") + ROWS, "'CUSIP' is not"),
         (b"cusip,price\n", "not a replay or comprehensive file"),
@@ -106,6 +114,45 @@ def test_nothing_is_loaded_from_a_file_that_cannot_be_trusted(store, load, conte
     with pytest.raises(FileError, match=complaint):
         load(content)
     assert store.last_cursor() == 0
+
+
+def test_read_file_refuses_different_trades_under_one_number(saved):
+    with pytest.raises(FileError, match="share the control number 0000000000000001"):
+        list(read_file(saved(row(1) + row(1, price=99))))
+
+
+def test_a_trade_may_recur_unchanged_or_in_a_later_file(store, load):
+    load(ROWS + ROWS + row(1, price=99, day=date(2026, 3, 10)))
+    assert prices(store) == {1: 99}
+
+
+@pytest.mark.parametrize(
+    ("number", "damaged"), [(2026030200000017, b"2026030200000010"), (17, b"17")]
+)
+def test_a_damaged_number_that_clashes_with_no_other_removes_no_trade(store, load, number, damaged):
+    load(replay(line(1, number)))
+    with pytest.raises(FileError, match=f"has the control number {damaged.decode()} here"):
+        load(damaged + row(number)[16:])
+    assert prices(store) == {number: 100}
+
+
+def test_a_cancelled_trade_may_have_a_twin_whose_number_ends_in_zero(store, load):
+    load(replay(line(1, 2026030200000010), line(2, 2026030200000011)))
+    load(row(2026030200000010))
+    assert prices(store) == {2026030200000010: 100}
+
+
+@pytest.mark.parametrize("flags", [b"", b",,,"], ids=["21 columns", "24 columns"])
+def test_an_archive_masks_par_over_one_million(store, load, flags):
+    old = (
+        b"2012110200000100,S,012345AB1,WTR REV,20100401,5.000,20400401,,,20121102,074500,"
+        b"20121107,1MM+,100.500,4.250,,,,20121105,050000,1.10"
+    )
+    load(old + flags + b"\n")
+    (trade,) = store.trades()
+    assert (trade.par, trade.par_masked, trade.ats) == (None, True, False)
+    exported = command("export", store.path, "--format", "comprehensive")
+    assert exported.stdout_bytes == old + b",,,\r\n"
 
 
 def test_a_day_without_trades_is_dated_by_its_name_but_empties_no_other(store, load):

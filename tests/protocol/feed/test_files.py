@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 from msgspec.structs import replace
 
-from protocol.feed import FeedError, TransactionType, decode
+from protocol.feed import FeedError, TransactionType, decode, encode
 from protocol.feed.files import (
     Missing,
     ReplayChecker,
@@ -45,6 +45,30 @@ def test_a_description_is_free_text(description):
         ROW.replace(b"WASHINGTON ST REF-SER R-2016B", description.encode())
     )
     assert trade == replace(decode_comprehensive(ROW), description=description)
+
+
+@pytest.mark.parametrize(("traded", "mask"), [(b"20121102", b"1MM+"), (b"20121105", b"MM+")])
+def test_a_masked_par_keeps_the_threshold_of_its_time(traded, mask):
+    line = LINE.replace(b"20160324", traded).replace(b"21495000.00", mask)
+    assert decode(line).par is None
+    assert encode(decode(line)) == line + b"\r\n"
+
+
+def test_the_old_mask_is_not_taken_for_the_new_one():
+    with pytest.raises(FeedError, match="cannot be '1MM"):
+        decode(LINE.replace(b"21495000.00", b"1MM+"))
+
+
+@pytest.mark.parametrize("description", [b"WTR", b"WTR, SWR, GAS"])
+@pytest.mark.parametrize(
+    ("published", "width"), [(b"20121031", 21), (b"20160422", 22), (b"20160801", 24)]
+)
+def test_a_row_has_the_columns_of_its_time(description, published, width):
+    cells = ROW.rstrip().replace(b"20160422", published).split(b",")
+    cells[3] = description
+    assert decode_comprehensive(b",".join(cells[:width])) == decode_comprehensive(b",".join(cells))
+    with pytest.raises(FeedError):
+        decode_comprehensive(b",".join(cells[: width - 1]))
 
 
 def test_the_checker_finds_each_missing_range_in_any_order():

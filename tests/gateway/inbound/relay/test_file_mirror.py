@@ -10,10 +10,15 @@ import pytest
 from feedhandler.web_client import WebError
 from gateway.core.records import FileKind
 from gateway.inbound.relay.file_mirror import FileMirror
+from tests.feedhandler.store.samples import row
 from tests.gateway.inbound.relay.samples import FRIDAY, content
 
 pytestmark = pytest.mark.asyncio
 DAY = date(2026, 3, 6)
+
+
+def dated(lines, day):
+    return content(lines).replace(f"23={DAY:%Y%m%d}", f"23={day:%Y%m%d}")
 
 
 class Rig:
@@ -21,6 +26,7 @@ class Rig:
 
     def __init__(self, folder, *failures, retry_seconds=600):
         self.failures, self.asked, self.oldest = list(failures), [], date.min
+        self.bodies = []  # to answer with, ahead of the right file
         self.turn = asyncio.Event()
         self.turn.set()
         clock = SimpleNamespace(is_known=True)
@@ -29,10 +35,13 @@ class Rig:
     async def download(self, kind, day, sink):
         self.asked.append(day)
         await self.turn.wait()
-        sink.write(content(FRIDAY[:2]).encode())
+        if self.bodies:
+            sink.write(self.bodies.pop(0))
+            return
+        sink.write(dated(FRIDAY[:2], day).encode())
         if self.failures:
             raise self.failures.pop(0)
-        sink.write(content(FRIDAY[2:]).encode())
+        sink.write(dated(FRIDAY[2:], day).encode())
 
     def today(self):
         return date(2026, 6, 1)
@@ -49,8 +58,8 @@ class Rig:
     async def discard(self, kind, day):
         pass
 
-    async def get(self, day=DAY):
-        found = await self.mirror.find(FileKind.REPLAY, day)
+    async def get(self, day=DAY, kind=FileKind.REPLAY):
+        found = await self.mirror.find(kind, day)
         return found if isinstance(found, int) else found.read_bytes().decode()
 
 
@@ -75,6 +84,27 @@ async def test_a_failure_is_remembered_and_leaves_no_part_of_a_file(tmp_path, fa
     assert (rig.asked, list(tmp_path.iterdir())) == ([DAY], [])
 
 
+T5 = row(1, traded=DAY, day=date(2026, 3, 16))
+
+
+@pytest.mark.parametrize(
+    ("kind", "wrong", "answer"),
+    [
+        (FileKind.T5, T5 + b"Error: the query timed out\r\n", 500),
+        (FileKind.T5, row(1, day=date(2026, 3, 10)), 500),
+        (FileKind.T5, row(1, traded=DAY, day=date(2026, 3, 9)), 500),
+        (FileKind.T5, b"", ""),
+        (FileKind.REPLAY, dated(FRIDAY, date(2026, 3, 5)).encode(), 500),
+    ],
+    ids=["an error", "another day", "the T+1 file", "empty", "another day's replay"],
+)
+async def test_a_200_that_is_not_the_file_is_not_kept(tmp_path, kind, wrong, answer):
+    rig = Rig(tmp_path, retry_seconds=0)
+    right = T5.decode() if kind is FileKind.T5 else content(FRIDAY)
+    rig.bodies = [wrong, right.encode()]
+    assert [await rig.get(DAY, kind) for _ in range(3)] == [answer, right, right]
+
+
 async def test_a_crowd_costs_one_download_a_file_and_only_eight_wait(tmp_path):
     rig = Rig(tmp_path)
     rig.turn.clear()
@@ -85,14 +115,15 @@ async def test_a_crowd_costs_one_download_a_file_and_only_eight_wait(tmp_path):
     requests += [asyncio.create_task(rig.get(waiting)) for _ in range(20) if waiting]
     rig.turn.set()
     answers = await asyncio.gather(*requests)
-    assert (answers.count(429), set(answers)) == (1, {429, content(FRIDAY)})
+    assert answers.count(429) == 1
+    assert set(answers) == {429, *(dated(FRIDAY, day) for day in rig.asked)}
     assert len(rig.asked) == len(set(rig.asked)) == 8
 
 
 async def test_expired_files_and_cut_downloads_are_pruned(tmp_path):
     rig = Rig(tmp_path)
     kept = DAY + timedelta(3)
-    assert await rig.get(DAY) == await rig.get(kept) == content(FRIDAY)
+    assert (await rig.get(DAY), await rig.get(kept)) == (content(FRIDAY), dated(FRIDAY, kept))
     (tmp_path / ".cut").write_text("1=O")
     (tmp_path / "notes.txt").write_text("an operator's")
     rig.oldest = kept
@@ -102,5 +133,5 @@ async def test_expired_files_and_cut_downloads_are_pruned(tmp_path):
             await asyncio.sleep(0.01)
     keeper.cancel()
     assert names == {"2026-03-09.RTRSReplay", "notes.txt"}
-    assert (await rig.get(DAY), await rig.get(kept)) == (402, content(FRIDAY))
+    assert (await rig.get(DAY), await rig.get(kept)) == (402, dated(FRIDAY, kept))
     assert rig.asked == [DAY, kept]
