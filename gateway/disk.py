@@ -1,5 +1,6 @@
 """Making files and their names outlast a power cut."""
 
+import errno
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL or not path.is_dir():  # some disks cannot sync a folder
+            raise
     finally:
         os.close(descriptor)
 

@@ -1,5 +1,6 @@
 """What holds for every kind of store."""
 
+import errno
 import os
 import sqlite3
 from pathlib import Path
@@ -60,3 +61,16 @@ def test_all_of_a_new_site_is_on_disk(tmp_path, synced):
     site = Site.create(tmp_path / "sites/one")
     assert synced >= {tmp_path, site.folder.parent, site.folder, site.certs, site.settings_file}
     assert synced >= set(site.certs.iterdir())
+
+
+def test_a_disk_may_lack_a_sync_for_folders_but_not_fail_one(tmp_path, monkeypatch):
+    def failing(descriptor):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", failing)
+    code = errno.EIO
+    with pytest.raises(GatewayError, match="Input/output"), open_spool(tmp_path, "owner"):
+        pass
+    code = errno.EINVAL
+    with open_spool(tmp_path, "owner") as spool:
+        assert spool.last_reply() == 0
