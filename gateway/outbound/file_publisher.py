@@ -73,8 +73,12 @@ class FilePublisher:
             return 404
         if self.has_expired(kind, day):
             return 402
-        if path := await self.path_of(kind, day):
-            return path
+        try:
+            if path := await self.path_of(kind, day):
+                return path
+        except NotBuilt:
+            if await self._reader.file(kind, day):  # if not, its day was pruned during the build
+                raise
         if kind is FileKind.REPLAY and await self._was_given_up(day):
             return 402  # since 550 would keep a client waiting for it
         # A pruned day never comes back, though keep_days may have been raised since.
