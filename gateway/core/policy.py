@@ -29,6 +29,7 @@ class RttmSettings(Struct, frozen=True):
     notices: Literal["members", "all"] = "members"
     unilateral_submitters: tuple[str, ...] = ()  # of QSR trades and takedowns; empty for any
     simulated_contra: Literal["ignore", "match", "dk", "differ"] = "ignore"
+    trade_date_tolerance: Annotated[int, Meta(ge=0, le=250)] = 20  # business days
 
 
 class TraceSettings(Struct, frozen=True):

@@ -77,6 +77,7 @@ class Street(Record, frozen=True, kw_only=True):
     settlement_type: str | None = None
     settlement_adjustment: str | None = None
     reported: bool = True  # False if it was sent to DEST01 alone
+    contra_trader: str | None = None  # TDID, which is only passed on
 
 
 NO_STREET = Street()

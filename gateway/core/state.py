@@ -116,9 +116,9 @@ class State(Protocol):
     def side_by_tid(self, tid: int) -> Side | None: ...
 
     def oldest_with_key(
-        self, key: str, money: Decimal, tolerance: Decimal, other_than: int
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
     ) -> Side | None:
-        """The oldest side with this key whose final money is within the tolerance."""
+        """The first side past the id `after`, with this key and final money within tolerance."""
 
     def newest_with_key(self, key: str, money: Decimal) -> Side | None: ...
 

@@ -6,12 +6,15 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
+from typing import cast
 
 from msgspec import structs
 
 from gateway.core.instants import wall_time
 from gateway.core.policy import Policy
-from gateway.core.state import Counter
+from gateway.core.rttm.case import by_tid, partner_of
+from gateway.core.rttm.terms import TARGETS
+from gateway.core.state import Counter, State
 from gateway.dealer.files import StrPath
 from gateway.dealer.outcomes import Outcome, Status, judge, read_answer, unreadable
 from gateway.dealer.reports import Report
@@ -35,6 +38,13 @@ _NEEDS_A_SITE = (
 # What a correction of an unseen trade would earn only because the trade is unseen.
 _OF_UNSEEN_TRADES = frozenset(("X921", "E998", "N913", "S90A"))
 _OF_UNSEEN_ORIGINALS = frozenset(("Q06A",))
+_NOT_REPORTED = (
+    "Warning: DEST01 alone is matched but not reported to the MSRB. If this is a trade, add DEST02"
+)
+_CONTRA_NOT_REPORTED = (
+    "Warning: the side that this matches was sent to DEST01 alone, so the trade is not public."
+    " The contra party must add DEST02"
+)
 
 
 __all__ = ["RESEND", "Checked", "check", "check_against"]
@@ -147,8 +157,24 @@ class _Rehearsal:
         outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
         if self._scratch.resend_of is not None:
             note = RESEND
+        elif outcome.status is not Status.REFUSED and (warning := self._warning(message, answers)):
+            note = f"{note}. {warning}" if note else warning
         status = outcome.status if answers else Status.PENDED
         return replace(outcome, status=status, control_number=None, note=note)
+
+    def _warning(self, message: MT515, answers: list[MT509]) -> str | None:
+        """RTRS is as silent about a side that it never sees as about a clean one."""
+        tid = next((answer.tid for answer in answers if answer.tid), None)
+        if tid is None or message.record_type not in ("INST", "MDFC"):
+            return None
+        if "02" not in message.destinations:
+            return _NOT_REPORTED
+        state = cast(State, self._scratch)
+        side = by_tid(state, tid)
+        partner = partner_of(state, side) if side else None
+        if partner is None or partner.terms.street.reported or partner.kind in TARGETS.values():
+            return None
+        return _CONTRA_NOT_REPORTED
 
     def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
         replies = self._scratch.replies(account, payload)

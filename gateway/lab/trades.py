@@ -33,8 +33,8 @@ _CUSTOMER_SELLS = Party(side="SELL", participant="CUST")
 _AFFIRMED, _LATE = (Answer("AFFM//AFFI"),), (Answer("AFFM//NAFI", ("N913",)),)
 _FROM_RTTM = {
     INSTRUCT: (Answer("IPRC//PACK"),),
-    MODIFY: (Answer("IPRC/GSCC/MODA"), Answer("IPRC/GSCC/MODP")),
-    CANCEL: (Answer("CPRC//PACK"), Answer("CPRC//CAND")),
+    MODIFY: (Answer("IPRC/GSCC/MODA"),),
+    CANCEL: (Answer("CPRC//PACK"),),
 }
 
 

@@ -20,7 +20,7 @@ class Flag(IntFlag):
     CANCELLED = 1
     LATE = 2
     OTHER_DAY = 4  # its trade date is not the date in its id
-    UNCOUNTED = 8  # it is no report to RTRS by its dealer
+    UNCOUNTED = 8  # it is no report of a trade to RTRS by its dealer
 
 
 STATUS_MASK, STAGE_MASK, KIND_MASK = 0x30, 0x1C0, 0xE00
@@ -76,7 +76,7 @@ def filing_of(side: Side) -> Filing:
     sender = against = None
     if rttm is not None:
         facets |= STAGES[rttm.stage]
-        if side.account == NOBODY or not terms.street.reported:
+        if side.account == NOBODY or not terms.street.reported or terms.street.reversal:
             facets |= _UNCOUNTED
         if side.sender != side.account:
             sender = side.sender

@@ -251,25 +251,29 @@ class StoredState:
         return self.side(row[0]) if row else None
 
     def oldest_with_key(
-        self, key: str, money: Decimal, tolerance: Decimal, other_than: int
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
     ) -> Side | None:
         amount, margin = cents(money), cents(tolerance)
         least, most = amount - margin, amount + margin
-        found = self._written_with_key(key, least, most, other_than)
+        found = self._written_with_key(key, least, most, other_than, after)
         if not self._recent.sides.keys().isdisjoint(found):  # its row may be out of date
             self._unwritten.write("comparisons")
-            found = self._written_with_key(key, least, most, other_than)
+            found = self._written_with_key(key, least, most, other_than, after)
         if key in self._recent.keyed:
-            found += [one for one in self._recent.with_key(key, least, most) if one != other_than]
+            recent = self._recent.with_key(key, least, most)
+            found += [one for one in recent if one != other_than and one > after]
         return self.side(min(found)) if found else None
 
-    def _written_with_key(self, key: str, least: int, most: int, other_than: int) -> list[int]:
+    def _written_with_key(
+        self, key: str, least: int, most: int, other_than: int, after: int
+    ) -> list[int]:
         """Return the oldest side of each amount: one seek each, however many sides share it."""
         found = []
         while rows := self._execute(
             "SELECT side_id, cents FROM comparisons INDEXED BY comparisons_by_key WHERE key = ?"
-            " AND cents BETWEEN ? AND ? AND side_id != ? ORDER BY cents, side_id LIMIT 2",
-            (key, least, most, other_than),
+            " AND cents BETWEEN ? AND ? AND side_id != ? AND side_id > ?"
+            " ORDER BY cents, side_id LIMIT 2",
+            (key, least, most, other_than, after),
         ).fetchall():
             found.append(rows[0][0])
             if len(rows) == 1:  # the usual case, which needs no further seek

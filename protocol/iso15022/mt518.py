@@ -6,7 +6,7 @@ from protocol.iso15022.mt515 import MT515, trade_blocks
 
 
 class MT518(MT515, frozen=True, kw_only=True, gc=False):
-    """`record_type` is CMPR, CRQM, CADV, CMDA, NAFI, LCTA, CMPM or STLD.
+    """`record_type` is CMPR, CRQM, CADV, CMDA, NAFI, DCCX, LCTA, CMPM or STLD.
 
     The other party's reference is the `xref` of its `Party`.
     """

@@ -11,6 +11,7 @@ _OWN = {
     "contra_dealer": "WXYZ",
     "contra_capacity": None,
     "contra_xref": None,
+    "trader": None,
     "tid": None,
     "comm": None,
     "ttco": None,
@@ -44,6 +45,7 @@ def street(account="1563", **changes):
     put(
         ":16S:CONFPRTY",
         (":20C::PROC//{}", "contra_xref"),
+        (":70C::PACO//GSCC/TDID{}", "trader"),
         (":70E::DECL//GSCC/CORR{}", "contra_dealer"),
         (":22F::TRCA//{}", "contra_capacity"),
     )

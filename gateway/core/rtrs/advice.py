@@ -197,8 +197,9 @@ E004 | cusip | The CUSIP is missing, or RTTM finds that it fails its check digit
     | Correct it. To change a CUSIP, cancel and report again
 E005 | par | Par is missing, or RTTM finds it zero, in units, or not whole dollars
     | Give it in whole dollars, as FAMT
-E006 | traded | The trade date is missing, or RTTM finds it malformed, before 2002 or in the future
-    | Write the real one as YYYYMMDDHHMMSS
+E006 | traded | The trade date is missing, or RTTM finds it malformed, before 2002, in the future or
+    no business day
+    | Write the real one as YYYYMMDDHHMMSS, or for a closed day the next business day, with Mc4c
 E008 | price | The price or yield is missing or malformed
     | Write it with a decimal comma, or 0, beside final money
 E009 | settlement_amount | The settlement amount is bad

@@ -76,8 +76,10 @@ def admit(turn: Turn, report: Report) -> MT515:
         raise Rejection("E016", "This account may not send for the sender in the header", message)
     if message.receiver not in _DESTINATIONS:
         raise Rejection("E212", "The receiver must be NSCCREGO or NSCCTRRS", message)
+    # SETR is mandatory in its block, which DTCC's samples 2, 3, 4 and 9 send RTTM no part of.
+    needs_no_setr = message.receiver == "NSCCTRRS" and b":16R:SETDET" not in report.payload
     for code, holds, text in _MANDATORY:
-        if not holds(message):
+        if not holds(message) and not (code == "E208" and needs_no_setr):
             raise Rejection(code, text, message)
     settlement_date(message)
     if (message.receiver, message.record_type, message.destinations) == ("NSCCTRRS", "TDDK", ()):

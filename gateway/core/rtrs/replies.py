@@ -69,6 +69,16 @@ def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
         status="CPRC//REJT" if by_rttm == "CANC" else REJECTED,
         reasons=(reason,),
     )
+    if report and by_rttm == "TDDK":  # it names the other party's side
+        theirs = report.party("BUYR" if report.buy_sell == "SELL" else "SELL")
+        status = replace(status, xref=None, contra_xref=(theirs and theirs.xref) or None)
+    elif report and by_rttm in ("MDFC", "CANC"):
+        status = replace(
+            status,
+            previous_xref=None if report.previous_xref in NO_REFERENCE else report.previous_xref,
+            tid=report.tid or None,
+            match_number=report.match_number or None,
+        )
     turn.reply(entry.account, encode_mt509(status), entry.id)
 
 

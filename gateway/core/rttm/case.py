@@ -11,11 +11,9 @@ from gateway.core.reference import CouponKind
 from gateway.core.rtrs.case import Case
 from gateway.core.rtrs.terms import reference
 from gateway.core.rttm.keys import purged_key
-from gateway.core.rttm.terms import UNILATERAL, match_data
+from gateway.core.rttm.terms import TARGETS, UNILATERAL, match_data
 from gateway.core.state import State
 from protocol.business_days import CLOSE_TIME
-
-_MADE_A_TARGET = (SideKind.BILATERAL, SideKind.SYNDICATE_TARGET)
 
 
 def xref_scope(participant: str | None) -> str:
@@ -39,7 +37,7 @@ def by_match_number(state: State, text: str) -> list[Side]:
 
 
 def as_matched(side: Side, partner: Side | None) -> Terms:
-    """Return a side's terms with the money and trade date of its match.
+    """Return a side's terms with the money, accrued interest and trade date of its match.
 
     Those of a QSR trade or takedown prevail. Otherwise the seller's money and the earlier date do.
     """
@@ -47,12 +45,13 @@ def as_matched(side: Side, partner: Side | None) -> Terms:
     if partner is None or side.kind in UNILATERAL:
         return terms
     assert terms.traded and partner.terms.traded
-    day, money = partner.terms.traded.date(), partner.terms.street.money
+    day, leading = partner.terms.traded.date(), partner.terms.street
     if partner.kind not in UNILATERAL:
         day = min(day, terms.traded.date())
-        money = terms.street.money if terms.dealer_sells else money
+        leading = terms.street if terms.dealer_sells else leading
+    street = replace(terms.street, money=leading.money, accrued_interest=leading.accrued_interest)
     traded = datetime.combine(day, terms.traded.time())
-    return replace(terms, traded=traded, street=replace(terms.street, money=money))
+    return replace(terms, traded=traded, street=street)
 
 
 class StreetCase(Case):
@@ -100,11 +99,14 @@ class StreetCase(Case):
         stored, terms = self.stored, self.terms
         assert stored and stored.terms.traded
         matched = as_matched(stored, partner_of(self.state, stored))
-        if stored.rttm.partner_id and (self.kind, stored.kind) == _MADE_A_TARGET:
+        is_target = stored.rttm.partner_id and stored.kind in TARGETS.values()
+        if is_target and self.kind is SideKind.BILATERAL:
             self.kind = stored.kind
         street, traded = terms.street, terms.traded
         if street.money == matched.street.money:
             street = replace(street, money=stored.terms.street.money)
+        if street.accrued_interest == matched.street.accrued_interest:
+            street = replace(street, accrued_interest=stored.terms.street.accrued_interest)
         if traded and matched.traded and traded.date() == matched.traded.date():
             traded = datetime.combine(stored.terms.traded.date(), traded.time())
         self.terms = replace(
@@ -133,6 +135,10 @@ class StreetCase(Case):
     def purged_original(self) -> Side | None:
         key = purged_key(self.kind, self.terms)
         return self.state.newest_with_key(key, self.terms.street.money or Decimal(0))
+
+    def is_late(self) -> bool:
+        """A reversal bears the date of the trade that it undoes, and has no deadline of its own."""
+        return not self.terms.street.reversal and super().is_late()
 
     def due(self, traded: datetime) -> datetime:
         """Add the deadlines that only an inter-dealer trade can have (v3.0 section 4.3.2)."""

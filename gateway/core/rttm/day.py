@@ -17,8 +17,8 @@ from gateway.core.rtrs.dissemination import pricing_date
 from gateway.core.rtrs.replies import new_reference
 from gateway.core.rttm.case import as_matched, partner_of
 from gateway.core.rttm.keys import purged_key
-from gateway.core.rttm.matching import close_takedown, updated
-from gateway.core.rttm.post import RTTM, Post
+from gateway.core.rttm.matching import close_qsr_trade, close_takedown, updated
+from gateway.core.rttm.post import RTTM, Disposition, Post
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter, State
 from gateway.core.turn import Turn
@@ -110,14 +110,17 @@ def advance(turn: Turn, side_id: int) -> None:
     side, post = turn.state.side(side_id), Post(turn)
     assert side is not None
     if side.rttm.stage is Stage.MATCHED:
-        turn.emit(SideStored(_dispose(post, side)))
+        if pair := close_qsr_trade(post, side):
+            conclude(post, *pair)  # both are still due, and the next ticks dispose of them
+        else:
+            turn.emit(SideStored(_dispose(post, side)))
     elif side.rttm.stage is Stage.DISPOSED:
         turn.emit(SideStored(updated(side, stage=Stage.SETTLED, due_on=None, key=None)))
     elif side.kind is SideKind.SYNDICATE and side.rttm.dk_reason is None:
         conclude(post, *close_takedown(post, side))
     else:
         post.tell(side, "IPRC/GSCC/DEDK" if side.rttm.dk_reason else "IPRC/GSCC/DELE")
-        post.advise_contra(side, "CADV", "GSAC")
+        post.withdraw_request(side, "GSAC")
         purged = updated(
             side,
             stage=Stage.PURGED,
@@ -136,10 +139,16 @@ def _dispose(post: Post, side: Side) -> Side:
     assert terms.traded and terms.cusip
     security = turn.state.security(terms.cusip) or Security(terms.cusip)
     delivery = pricing_date(terms.traded.date(), terms.settlement_date, security)
-    types = {one.terms.street.settlement_type for one in (side, partner) if one}
-    disposition = "CPRO" if "CPRO" in types else "TFTD"
-    post.advise_owner(replace(side, terms=terms), "STLD", "GSAC", disposition, delivery)
+    if delivery is None:  # which a disposition must give
+        leaves = turn.policy.calendar.add(turn.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
+        return updated(side, stage=Stage.DISPOSED, due_on=leaves)
+    streets = [one.terms.street for one in (side, partner) if one]
+    if terms.settlement_date is None:
+        extended = max(int(street.settlement_adjustment or 0) for street in streets)
+        delivery = turn.policy.calendar.add(delivery, extended)
+    only_compared = any(street.settlement_type == "CPRO" for street in streets)
+    disposition = Disposition("CPRO" if only_compared else "TFTD", delivery)
+    post.advise_owner(replace(side, terms=terms), "STLD", "GSAC", disposition)
     if partner is None:
-        post.advise_untargeted(side, disposition, delivery)
-    leaves = delivery or turn.policy.calendar.add(turn.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
-    return updated(side, stage=Stage.DISPOSED, due_on=leaves)
+        post.advise_untargeted(side, "STLD", disposition)
+    return updated(side, stage=Stage.DISPOSED, due_on=delivery)

@@ -3,16 +3,22 @@
 from msgspec.structs import replace
 
 from gateway.core.effects import SideStored
-from gateway.core.records import Comparison, JournalEntry, Outcome, Side, SideKind, Stage
+from gateway.core.records import Comparison, JournalEntry, Outcome, Side, Stage, Terms
 from gateway.core.rtrs.replies import Rejection, answer, status_of
 from gateway.core.rtrs.terms import reference
 from gateway.core.rttm import day
 from gateway.core.rttm.case import StreetCase, partner_of, xref_scope
-from gateway.core.rttm.keys import own_key
+from gateway.core.rttm.keys import dked, own_key
 from gateway.core.rttm.matching import offer, updated
 from gateway.core.rttm.post import NOBODY, Post, contra_accounts
 from gateway.core.rttm.rules import review, stands_as_it_was
-from gateway.core.rttm.terms import UNILATERAL, party_code, read_street_terms, validate
+from gateway.core.rttm.terms import (
+    UNILATERAL,
+    check_trade_date,
+    party_code,
+    read_street_terms,
+    validate,
+)
 from gateway.core.rttm.trades import conclude
 from gateway.core.state import Counter
 from gateway.core.turn import Turn
@@ -57,6 +63,7 @@ def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
     turn, terms = post.turn, case.terms
     if terms.xref is None or case.xref_is_in_rttm():
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
+    check_trade_date(turn, case.report, terms)
     _check_approval(case)
     codes = review(case)
     side = Side(
@@ -74,7 +81,9 @@ def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
     )
     post.own_id = side.id
     post.answer(side, "IPRC//PACK")
-    side = conclude(post, *offer(post, _opened(turn, side), "CMPR"))
+    side = _opened(turn, side)
+    post.advise_contra(side, "CMPR")
+    side = conclude(post, *offer(post, side))
     if side.codes and entry.account != NOBODY:  # RTRS is silent after a clean report
         answer(turn, entry, case.report, side.codes, side.status, side)
     return side.id
@@ -126,13 +135,16 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
         raise Rejection("E030", "Match data cannot change after a match: reverse it", report)
     if rematch and stored.rttm.submitted_on != turn.now.date():
         raise Rejection("E030", "Match data can change only on the day of submission", report)
+    if rematch:
+        check_trade_date(turn, report, terms)
     if case.kind is not stored.kind:
         _check_approval(case)
 
     renamed = stored.terms.xref if case.changes("xref") else None
     side = replace(stored, kind=case.kind, terms=terms)
     post.own_id = side.id
-    post.answer(side, "IPRC/GSCC/MODA", "IPRC/GSCC/MODP", previous_xref=renamed)
+    post.answer(side, "IPRC/GSCC/MODA", renamed)
+    post.answer(side, "IPRC/GSCC/MODP", renamed)
     codes = review(case)
     if stands_as_it_was(case, codes):
         if terms.street.reported:
@@ -143,25 +155,41 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
     if terms.street.reported and not stored.terms.street.reported:
         side = replace(side, received_at=entry.received_at)
     partner = partner_of(turn.state, side)
-    if rematch:
+    if rematch or stored.rttm.dk_reason:
         side = _opened(turn, side)
-        redirected = _addressee(side) != _addressee(stored)
-        if redirected:
-            post.advise_contra(stored, "CADV", "COAC")
-        side, partner = (
-            offer(post, side, "CMPR") if redirected else offer(post, side, "CRQM", renamed)
-        )
+        _request_again(post, stored, side, renamed)
+        side, partner = offer(post, side)
+    elif side.rttm.stage is Stage.UNMATCHED:
+        if _beside_match_data(terms) != _beside_match_data(stored.terms):
+            post.advise_contra(side, "CRQM", "COAC", renamed)
     elif renamed:
-        record_type = "CRQM" if side.rttm.stage is Stage.UNMATCHED else "CMDA"
-        post.advise_contra(side, record_type, previous_xref=renamed)
+        post.advise_contra(side, "CMDA", "COAC", renamed)
     side = conclude(post, side, partner)
     if side.codes or stored.codes:  # Appendix B.3: RTRS also affirms the cure of an error
         answer(turn, entry, report, side.codes, side.status, side, renamed)
     return Outcome.APPLIED, side.id
 
 
+def _request_again(post: Post, stored: Side, side: Side, renamed: str | None) -> None:
+    if stored.rttm.dk_reason:
+        post.advise_owner(side, "DCCX", "DCTD")
+        post.advise_contra(side, "CMPR", "COAC")
+    elif _addressee(side) != _addressee(stored):
+        post.withdraw_request(stored, "COAC")
+        post.advise_contra(side, "CMPR")
+    else:
+        post.advise_contra(side, "CRQM", "COAC", renamed)
+
+
 def _addressee(side: Side) -> tuple[object, ...]:
-    return side.terms.street.contra_participant, side.rttm.advised, side.kind is SideKind.QSR
+    return side.terms.street.contra_participant, side.rttm.advised
+
+
+def _beside_match_data(terms: Terms) -> tuple[object, ...]:
+    """Return what else a match request shows."""
+    street = terms.street
+    shown = street.regulatory_price, street.contra_capacity, street.contra_trader
+    return terms.xref, terms.traded, *shown
 
 
 def _cancel(post: Post, case: StreetCase) -> int:
@@ -172,8 +200,9 @@ def _cancel(post: Post, case: StreetCase) -> int:
     if not (rttm.stage is Stage.UNMATCHED or (alone and rttm.stage is Stage.MATCHED)):
         raise Rejection("E003", "A matched trade cannot be cancelled: reverse it", case.report)
     post.own_id = side.id
-    post.answer(side, "CPRC//PACK", "CPRC//CAND")
-    post.advise_contra(side, "CADV", "COAC")
+    post.answer(side, "CPRC//PACK")
+    post.answer(side, "CPRC//CAND")
+    post.withdraw_request(side, "COAC")
     side = updated(side, stage=Stage.CANCELLED, key=None, due_on=None, awaits_simulation=False)
     return conclude(post, replace(side, cancelled=True), None).id
 
@@ -193,9 +222,16 @@ def _dk(post: Post, report: MT515, contra: Party) -> int:
         raise Rejection("E030", "A matched trade cannot be DKed", report)
     if report.dk_reason not in _DK_REASONS:
         raise Rejection("E999", "DKRS must give one of the DK reason codes", report)
-    today = post.turn.now.date()  # unless it matches or is corrected, it goes at the end of the day
-    side = updated(side, dk_reason=report.dk_reason, due_on=today, awaits_simulation=False)
-    post.answer(side, "IPRC/GSCC/PADK", "IPRC/GSCC/DPPR")
-    post.advise_owner(side, "NAFI", "DKTD")
+    post.answer(side, "IPRC/GSCC/PADK")
+    post.withdraw_request(side, "DKTD")
+    side = updated(
+        side,
+        dk_reason=report.dk_reason,
+        key=dked(own_key(side.kind, side.terms)),
+        due_on=post.turn.now.date(),  # unless it matches or is modified, it goes at Close
+        awaits_simulation=False,
+    )
+    post.advise_owner(side, "NAFI", None)
+    post.answer(side, "IPRC/GSCC/DPPR")
     post.turn.emit(SideStored(side))
     return side.id

@@ -27,6 +27,11 @@ def wanted_key(kind: SideKind, terms: Terms) -> str:
     return _key(_MATCHES[kind], not terms.dealer_sells, terms)
 
 
+def dked(key: str) -> str:
+    """Return the key of a side once it is DKed, which is sought only if no other side matches."""
+    return f"dked|{key}"
+
+
 def purged_key(kind: SideKind, terms: Terms) -> str:
     """Return the key by which an identical resubmission (Mc5c) finds a purged side."""
     return f"purged|{own_key(kind, terms)}|{terms.traded}"

@@ -5,10 +5,13 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from gateway.core.records import Side, SideKind, Stage
+from gateway.core.policy import Policy
+from gateway.core.records import Side, SideKind, Stage, Terms
 from gateway.core.rttm.case import as_matched
-from gateway.core.rttm.keys import wanted_key
+from gateway.core.rttm.keys import dked, wanted_key
 from gateway.core.rttm.post import Post
+from gateway.core.rttm.terms import TARGETS
+from gateway.core.turn import Turn
 
 _MATCHED = "MTCH//MACH"
 
@@ -18,20 +21,11 @@ def updated(side: Side, **changes: object) -> Side:
     return replace(side, comparison=replace(side.rttm, **changes))
 
 
-def offer(
-    post: Post, side: Side, request: str, previous_xref: str | None = None
-) -> tuple[Side, Side | None]:
-    """Advise the contra party of an unmatched side, and match it if it can be.
-
-    Return the side as it now stands, and its partner if it has one.
-    """
-    partner = _candidate(post, side, side.kind)
-    if side.kind is SideKind.QSR and partner is None:
-        side = _lock_in(post, side)
-        post.advise_contra(side, "LCTA")
-        return side, None
-    post.advise_contra(side, "LCTA" if side.kind is SideKind.QSR else request, None, previous_xref)
-    return (side, None) if partner is None else _match(post, side, partner)
+def offer(post: Post, side: Side) -> tuple[Side, Side | None]:
+    """Match an unmatched side if it can be. Return it as it now stands, and any partner."""
+    if partner := _candidate(post.turn, side, side.kind):
+        return _match(post, side, partner)
+    return _lock_in(post, side) if side.kind is SideKind.QSR else side, None
 
 
 def close_takedown(post: Post, side: Side) -> tuple[Side, Side | None]:
@@ -39,34 +33,61 @@ def close_takedown(post: Post, side: Side) -> tuple[Side, Side | None]:
 
     A member that reported the purchase as a bilateral one has that side made the target.
     """
-    if member := _candidate(post, side, SideKind.BILATERAL):
+    if member := _candidate(post.turn, side, SideKind.BILATERAL):
         return _match(post, side, member)
-    side = _lock_in(post, side)
-    post.advise_contra(side, "LCTA")
-    post.advise_contra(side, "CADV", "MACH")
-    return side, None
+    return _lock_in(post, side), None
 
 
-def _candidate(post: Post, side: Side, kind: SideKind) -> Side | None:
-    """Return the oldest side that would match this one, were it of that kind."""
-    turn = post.turn
-    key, money = wanted_key(kind, side.terms), side.terms.street.money or Decimal(0)
-    # A Modify can turn a side round, and it must not match its own last version.
-    return turn.state.oldest_with_key(key, money, turn.policy.rttm.money_tolerance, side.id)
+def close_qsr_trade(post: Post, side: Side) -> tuple[Side, Side] | None:
+    """At the end of its day, make the contra party's bilateral side the target, if it sent one."""
+    is_open = side.kind is SideKind.QSR and side.rttm.key is not None
+    contra = _candidate(post.turn, side, SideKind.BILATERAL) if is_open else None
+    return _match(post, contra, side) if contra else None
+
+
+def _candidate(turn: Turn, side: Side, kind: SideKind) -> Side | None:
+    """Return the oldest side that would match this one, were it of that kind.
+
+    One that this side's participant has DKed comes after all others.
+    """
+    wanted, money = wanted_key(kind, side.terms), side.terms.street.money or Decimal(0)
+    tolerance = turn.policy.rttm.money_tolerance
+    for key in (wanted, dked(wanted)):
+        after = 0
+        # A Modify can turn a side round, and it must not match its own last version.
+        while found := turn.state.oldest_with_key(key, money, tolerance, side.id, after):
+            if _dates_agree(turn.policy, side.terms, found.terms):
+                return found
+            after = found.id
+    return None
+
+
+def _dates_agree(policy: Policy, one: Terms, other: Terms) -> bool:
+    assert one.traded and other.traded
+    earlier, later = sorted((one.traded.date(), other.traded.date()))
+    days = policy.rttm.trade_date_tolerance
+    return earlier == later or later <= policy.calendar.add(earlier, days)
 
 
 def _lock_in(post: Post, side: Side) -> Side:
     """Match a side that needs no other. It keeps its key, so that a target can still join it."""
     side = _matched(side, side.id, side.rttm.tid, post.turn.now.date())
+    post.advise_untargeted(side, "LCTA")
     post.tell(side, _MATCHED)
+    post.advise_contra(side, "CADV", "MACH")
     return side
 
 
 def _match(post: Post, side: Side, partner: Side) -> tuple[Side, Side]:
     today = post.turn.now.date()
+    for one in (partner, side):
+        if one.rttm.dk_reason:  # by sending its own side, the contra party takes its DK back
+            post.advise_owner(one, "DCCX", "COAC")
+            post.advise_contra(one, "CMPR", "DCTD")
     # A target that joins a locked-in trade must not make a second trade.
     joins = partner.trade_id is not None
-    trade_id, number = partner.trade_id or side.id, partner.rttm.tid
+    trade_id = partner.trade_id or side.id
+    number = partner.rttm.tid if joins else min(side.rttm.tid, partner.rttm.tid)
     side = updated(_matched(side, trade_id, number, today), key=None, partner_id=partner.id)
     if not joins:
         partner = _matched(partner, trade_id, number, today)
@@ -76,16 +97,16 @@ def _match(post: Post, side: Side, partner: Side) -> tuple[Side, Side]:
     for one, other in pairs:
         post.tell(one, _MATCHED, other)
     for one, other in pairs:
-        if one.kind is not SideKind.QSR:  # a locked-in advice is no request
-            post.advise_contra(one, "CADV", "MACH")
-        advised = replace(one, kind=_kind(one, other), terms=as_matched(one, other))
+        advised = replace(_targeting(one, other), terms=as_matched(one, other))
         if advised != one:
-            post.advise_owner(advised, "CMPM", "GSAC")
-    return side, replace(partner, kind=_kind(partner, side))
+            post.advise_owner(advised, "CMPM", "GSAC", contra=other)
+    for one, _ in pairs:
+        post.advise_contra(one, "CADV", "MACH")
+    return _targeting(side, partner), _targeting(partner, side)
 
 
-def _kind(side: Side, partner: Side) -> SideKind:
-    return SideKind.SYNDICATE_TARGET if partner.kind is SideKind.SYNDICATE else side.kind
+def _targeting(side: Side, partner: Side) -> Side:
+    return replace(side, kind=TARGETS[partner.kind]) if partner.kind in TARGETS else side
 
 
 def _matched(side: Side, trade_id: int, number: int, today: date) -> Side:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.core.records import JournalEntry, Side, Terms
 from gateway.core.reference import Role
 from gateway.core.rtrs.replies import format_tid, new_reference, reasons
-from gateway.core.rttm.terms import CAPACITIES, INDICATORS
+from gateway.core.rttm.terms import CAPACITIES, INDICATORS, TARGETS
 from gateway.core.turn import Turn
 from protocol.iso15022 import (
     MT509,
@@ -27,6 +28,13 @@ from protocol.iso15022.mt509 import AFFIRMED, NOT_AFFIRMED
 
 RTTM = "NSCCTRRS"
 NOBODY = ""  # the simulated contra party's account, which has no queue
+# RELA is only on the status that accepts or refuses a report: CMU115, MT509 field 20C.
+_PROCESSED = frozenset(("IPRC/GSCC/MODP", "IPRC/GSCC/DPPR", "CPRC//CAND"))
+
+
+class Disposition(NamedTuple):
+    method: str
+    delivery: date
 
 
 def contra_accounts(turn: Turn, terms: Terms) -> tuple[str, ...]:
@@ -80,19 +88,18 @@ class Post:
             status=status,
         )
 
-    def answer(self, side: Side, *statuses: str, previous_xref: str | None = None) -> None:
+    def answer(self, side: Side, status: str, previous_xref: str | None = None) -> None:
         """Answer the report, on the queue of the account that sent it."""
         assert self.entry and self.report
-        for status in statuses:
-            message = replace(
-                self._status(side, status),
-                receiver=self.report.sender,
-                related_reference=self.report.reference,
-                previous_xref=previous_xref,
-            )
-            if self.report.record_type == "TDDK":  # the side is the other party's
-                message = replace(message, xref=None, tid=None, contra_xref=side.terms.xref)
-            self._queue(self.entry.account, encode_mt509(message), to_sender=True)
+        message = replace(
+            self._status(side, status),
+            receiver=self.report.sender,
+            related_reference=None if status in _PROCESSED else self.report.reference,
+            previous_xref=previous_xref,
+        )
+        if self.report.record_type == "TDDK":  # the side is the other party's
+            message = replace(message, xref=None, tid=None, contra_xref=side.terms.xref)
+        self._queue(self.entry.account, encode_mt509(message), to_sender=True)
 
     def tell(self, side: Side, status: str, contra: Side | None = None) -> None:
         """Tell a side's own account what has become of it."""
@@ -119,49 +126,64 @@ class Post:
             advice = as_contra_sees(self.turn, side, record_type, reason, previous_xref)
             self._queue(account, encode_mt518(advice), to_sender=False)
 
+    def withdraw_request(self, side: Side, reason: str) -> None:
+        if side.rttm.dk_reason is None:  # or the DK has withdrawn it
+            self.advise_contra(side, "CADV", reason)
+
     def advise_owner(
         self,
         side: Side,
         record_type: str,
-        reason: str,
-        disposition: str | None = None,
-        delivery: date | None = None,
+        reason: str | None,
+        disposition: Disposition | None = None,
+        contra: Side | None = None,
     ) -> None:
+        """Only a side's own participant is shown its regulatory data: CMU115, Appendix F."""
+        terms, named = side.terms, side.terms.street.reversed_reference
+        advice = _advice(self.turn, side, record_type, reason, disposition)
+        if contra:
+            advice = _with_party(advice, contra.terms.dealer_sells, xref=contra.terms.xref)
         advice = replace(
-            _advice(self.turn, side, record_type, reason),
-            xref=side.terms.xref,
+            advice,
+            xref=terms.xref,
             tid=format_tid(side.rttm.tid),
             match_number=format_tid(side.rttm.match_number),
             dk_reason=side.rttm.dk_reason if record_type == "NAFI" else None,
-            disposition=disposition,
-            delivery_date=format_date(delivery) if delivery else None,
+            price_type="WGTP" if terms.weighted_price else None,
+            special_condition=_fitting(terms.special_condition, 4),
+            reversed_reference=_fitting(named, 16),
+            narrative_yield=_text(terms.narrative_yield, format_amount),
         )
         self._queue(side.account, encode_mt518(advice), to_sender=side.id == self.own_id)
 
     def advise_untargeted(
-        self, side: Side, disposition: str | None = None, delivery: date | None = None
+        self, side: Side, record_type: str, disposition: Disposition | None = None
     ) -> None:
-        """Give the settlement disposition to a contra party that submitted no side."""
+        """Show a contra party that submitted no side the target that stands for its own."""
+        target = replace(side, kind=TARGETS[side.kind])
+        routed = ("01", "02") if side.terms.street.reported else ("01",)
         for account in side.rttm.advised:
-            advice = replace(
-                as_contra_sees(self.turn, side, "STLD", "GSAC"),
-                disposition=disposition,
-                delivery_date=format_date(delivery) if delivery else None,
-            )
+            advice = as_contra_sees(self.turn, target, record_type, "GSAC", None, disposition)
+            advice = replace(advice, destinations=routed if record_type == "LCTA" else ())
             self._queue(account, encode_mt518(advice), to_sender=False)
 
 
 def as_contra_sees(
-    turn: Turn, side: Side, record_type: str, reason: str | None, previous_xref: str | None = None
+    turn: Turn,
+    side: Side,
+    record_type: str,
+    reason: str | None,
+    previous_xref: str | None = None,
+    disposition: Disposition | None = None,
 ) -> MT518:
-    advice, terms = _advice(turn, side, record_type, reason), side.terms
-    if previous_xref and "/" in previous_xref:
-        previous_xref = None  # a narrative cannot hold it
-    buyer, seller = advice.parties
-    if terms.dealer_sells:
-        seller = replace(seller, xref=terms.xref, previous_xref=previous_xref, capacity=None)
-    else:
-        buyer = replace(buyer, xref=terms.xref, previous_xref=previous_xref, capacity=None)
+    terms = side.terms
+    advice = _with_party(
+        _advice(turn, side, record_type, reason, disposition),
+        terms.dealer_sells,
+        xref=terms.xref,
+        previous_xref=_fitting(previous_xref, 16),
+        capacity=None,
+    )
     withdrawn = record_type == "CADV"
     return replace(
         advice,
@@ -170,11 +192,24 @@ def as_contra_sees(
         previous_xref="NONREF" if withdrawn else None,
         match_number=None if withdrawn else format_tid(side.rttm.match_number),
         buy_sell="BUYI" if terms.dealer_sells else "SELL",
-        parties=(buyer, seller),
     )
 
 
-def _advice(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT518:
+def _with_party(advice: MT518, is_seller: bool, **changes: str | None) -> MT518:
+    buyer, seller = advice.parties
+    if is_seller:
+        return replace(advice, parties=(buyer, replace(seller, **changes)))
+    return replace(advice, parties=(replace(buyer, **changes), seller))
+
+
+def _fitting(text: str | None, size: int) -> str | None:
+    """Return the text if a narrative's subqualifier of this size can hold it."""
+    return text if text and len(text) <= size and "/" not in text else None
+
+
+def _advice(
+    turn: Turn, side: Side, record_type: str, reason: str | None, disposition: Disposition | None
+) -> MT518:
     """Return the side as its own participant sees it."""
     terms, street = side.terms, side.terms.street
     transaction_type, issue_type, target_type = INDICATORS[side.kind]
@@ -187,9 +222,13 @@ def _advice(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT5
     contra = Party(
         side="BUYR" if terms.dealer_sells else "SELL",
         participant=street.contra_participant,
+        trader=street.contra_trader,
         dealer=street.contra_dealer,
         capacity=street.contra_capacity if street.contra_capacity in CAPACITIES else None,
     )
+    # A disposition never says WISS.
+    settles = terms.settlement_date or (disposition.delivery if disposition else None)
+    has_amounts = terms.concession is not None or street.accrued_interest is not None
     return MT518(
         sender=RTTM,
         receiver=side.sender,
@@ -198,8 +237,8 @@ def _advice(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT5
         prepared=format_datetime(turn.now),
         transaction_type=transaction_type,
         traded=format_datetime(terms.traded) if terms.traded else None,
-        settlement_date=format_date(terms.settlement_date) if terms.settlement_date else None,
-        settlement_code=None if terms.settlement_date else "WISS",
+        settlement_date=format_date(settles) if settles else None,
+        settlement_code=None if settles else "WISS",
         price=format_amount(terms.price or Decimal(0)) if terms.yield_ is None else None,
         yield_=_text(terms.yield_, format_amount),
         market="OTMU",
@@ -212,11 +251,13 @@ def _advice(turn: Turn, side: Side, record_type: str, reason: str | None) -> MT5
         par=_text(terms.par, format_amount),
         cusip=terms.cusip,
         message_reason=reason,
+        disposition=disposition.method if disposition else None,
+        delivery_date=format_date(disposition.delivery) if disposition else None,
         issue_type=issue_type,
         settlement_adjustment=street.settlement_adjustment,
         reversal=street.reversal,
         regulatory_price=_text(street.regulatory_price, format_amount),
-        reporting_only=None if street.settlement_type else "RPTO",
+        reporting_only="RPTO" if has_amounts and not street.settlement_type else None,
         settlement_type=street.settlement_type,
         concession=_text(terms.concession, format_money),
         accrued_interest=_text(street.accrued_interest, format_money),

@@ -25,12 +25,14 @@ INDICATORS: dict[SideKind, tuple[str, str | None, str | None]] = {
     SideKind.QSR_TARGET: ("CASH", None, "TTQS"),
 }
 UNILATERAL = (SideKind.SYNDICATE, SideKind.QSR)  # one report speaks for both dealers
+TARGETS = {SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET, SideKind.QSR: SideKind.QSR_TARGET}
 CAPACITIES = ("PRIN", "AGEN")
 
 _KINDS: dict[tuple[str | None, ...], SideKind] = {given: kind for kind, given in INDICATORS.items()}
 _SYMBOL = re.compile(r"[A-Za-z0-9]{1,5}")
 _ADJUSTMENT = re.compile(r"[0-9]{1,4}")
 _MAX_PARTICIPANT = 8  # a header's receiver
+_MAX_TRADER = 20  # TDID is never a reason to refuse a report, so a longer one is cut
 
 
 def kind_of(report: MT515) -> SideKind | None:
@@ -58,6 +60,7 @@ def read_street_terms(report: MT515, own: Party, contra: Party, account: str) ->
         contra_participant=contra.participant or None,
         contra_dealer=contra.dealer or None,
         contra_capacity=contra.capacity if kind_of(report) in UNILATERAL else None,
+        contra_trader=(contra.trader or "")[:_MAX_TRADER].strip() or None,
         money=read("money", report.settlement_amount, _money) or None,
         accrued_interest=read("accrued_interest", report.accrued_interest, _interest),
         regulatory_price=read("regulatory_price", report.regulatory_price, parse_price) or None,
@@ -132,6 +135,14 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
         if broken:
             raise Rejection(code, text, report)
     return kind
+
+
+def check_trade_date(turn: Turn, report: MT515, terms: Terms) -> None:
+    """v3.0 section 4.3.2, "Invalid RTTM Trade Date". A side that RTTM holds may keep its date."""
+    assert terms.traded
+    if not turn.policy.calendar.is_business_day(terms.traded.date()):
+        text = "The trade date is no business day: give the next one, with SPXR Mc4c"
+        raise Rejection("E006", text, report)
 
 
 def match_data(kind: SideKind | None, terms: Terms) -> tuple[object, ...]:

@@ -21,11 +21,9 @@ from gateway.core.rttm.matching import updated
 from gateway.core.rttm.post import Post
 from gateway.core.rttm.reversals import reversed_trade, unmatched_originals
 from gateway.core.rttm.rules import BOTH_SIDES, own_codes
-from gateway.core.state import State
+from gateway.core.rttm.terms import TARGETS
 from gateway.core.turn import Turn
 from protocol.feed import TradeType
-
-_TARGETS = (SideKind.SYNDICATE_TARGET, SideKind.QSR_TARGET)
 
 
 def conclude(post: Post, side: Side, partner: Side | None) -> Side:
@@ -45,7 +43,7 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
     sides = _judge(post, sides)
     # A trade whose reversal matched first never reaches the feed.
     if not any(_reverses_now(post, number, sides) for number in waiting):
-        _disseminate(post.turn, side.trade_id, _binding(sides))
+        _disseminate(post.turn, side.trade_id, sides)
     return sides[0]
 
 
@@ -69,8 +67,8 @@ def _judge(post: Post, sides: list[Side], *more: str) -> list[Side]:
 
 
 def _binding(sides: list[Side]) -> list[Side]:
-    """Leave out a matched target. It is optional, so it has no say in what the feed shows."""
-    return [one for one in sides if one.kind not in _TARGETS] or sides
+    """Leave out a matched target. It is optional, so no fault in it holds a trade back."""
+    return [one for one in sides if one.kind not in TARGETS.values()] or sides
 
 
 def _is_reported(side: Side) -> bool:
@@ -113,14 +111,15 @@ def _reverses_now(post: Post, reversal_id: int, trade: list[Side]) -> bool:
 
 
 def _disseminate(turn: Turn, control_number: int, sides: list[Side]) -> None:
-    """It takes every side to publish a trade. After that, one that stands keeps it public."""
-    standing = [one for one in sides if _stands(one)]
-    if standing and len(standing) < len(sides):
+    """It takes every binding side to publish a trade. Then one that stands keeps it public."""
+    binding = _binding(sides)
+    standing = [one for one in binding if _stands(one)]
+    if standing and len(standing) < len(binding):
         earlier = turn.state.trade(control_number)
         if not (earlier and earlier.publishable):
             return
     if standing:
-        _publish(turn, _trade_of(turn.state, control_number, sides, standing))
+        _publish(turn, _trade_of(turn, control_number, sides, standing))
     else:
         _withdraw(turn, control_number)
 
@@ -149,20 +148,24 @@ def _traded(sides: list[Side], standing: list[Side]) -> datetime:
     return next(on_the_day, datetime.combine(max(days), times[0].time()))
 
 
-def _trade_of(state: State, control_number: int, sides: list[Side], standing: list[Side]) -> Trade:
+def _trade_of(turn: Turn, control_number: int, sides: list[Side], standing: list[Side]) -> Trade:
     # The seller's side leads, if it has a say.
     standing = sorted(standing, key=lambda one: not one.terms.dealer_sells)
     lead, *rest = standing
     terms = lead.terms
     assert terms.cusip and terms.par  # or RTTM would have refused it
-    conditions = [read_condition(one.terms.special_condition) for one in standing]
+    # A syndicate target may correct its manager's regulatory data: v3.0 section 4.3.2, ITYP.
+    members = [one for one in sides if one.kind is SideKind.SYNDICATE_TARGET and _stands(one)]
+    marking = [one.terms for one in (*standing, *members)]
+    conditions = [read_condition(one.special_condition) for one in marking]
     flat = any(condition.flat for condition in conditions)
-    price = _price(state, terms, [one.terms for one in rest], flat)
+    price = _price(turn, terms, [one.terms for one in rest], flat)
     concession = terms.concession if price is None else None
+    # Either dealer's word makes it a special price: facility notice, footnote 15.
     away = any(read_condition(one.terms.special_condition).away_from_market for one in sides)
 
     symbols = (terms.dealer, rest[0].terms.dealer if rest else terms.street.contra_dealer)
-    dealers = [state.dealer(symbol or "") for symbol in symbols]
+    dealers = [turn.state.dealer(symbol or "") for symbol in symbols]
     seller, buyer = dealers if terms.dealer_sells else dealers[::-1]
     brokers_broker = None
     if seller and seller.brokers_broker:
@@ -173,14 +176,14 @@ def _trade_of(state: State, control_number: int, sides: list[Side], standing: li
         control_number=control_number,
         trade_type=TradeType.INTER_DEALER,
         cusip=terms.cusip,
-        traded=_traded(sides, standing),
+        traded=_traded(_binding(sides), standing),
         settlement_date=terms.settlement_date,
         par=terms.par,
         price=None if price is None else dissemination.cut_price(price),
         reported_yield=terms.yield_ if price is None else None,
         concession_points=concession * 100 / terms.par if concession else None,
         flat=flat,
-        weighted_price=any(one.terms.weighted_price for one in standing),
+        weighted_price=any(one.weighted_price for one in marking),
         list_or_takedown=any(condition.list_or_takedown for condition in conditions),
         ats=any(condition.ats for condition in conditions),
         brokers_broker=brokers_broker,
@@ -188,7 +191,7 @@ def _trade_of(state: State, control_number: int, sides: list[Side], standing: li
     )
 
 
-def _price(state: State, terms: Terms, others: list[Terms], flat: bool) -> Decimal | None:
+def _price(turn: Turn, terms: Terms, others: list[Terms], flat: bool) -> Decimal | None:
     street = terms.street
     agreed = all(other.street.regulatory_price == street.regulatory_price for other in others)
     if street.regulatory_price and agreed:
@@ -197,20 +200,20 @@ def _price(state: State, terms: Terms, others: list[Terms], flat: bool) -> Decim
         return terms.price
     assert terms.par
     given = [one.street.accrued_interest for one in (terms, *others)]
-    return (street.money - _accrued_interest(state, terms, given, flat)) * 100 / terms.par
+    return (street.money - _accrued_interest(turn, terms, given, flat)) * 100 / terms.par
 
 
-def _accrued_interest(
-    state: State, terms: Terms, given: list[Decimal | None], flat: bool
-) -> Decimal:
-    """Interest is not matched. Where the sides differ, the security's terms tell who is right."""
+def _accrued_interest(turn: Turn, terms: Terms, given: list[Decimal | None], flat: bool) -> Decimal:
+    """The seller's goes with its money, unless the security's terms show it to be wrong."""
     assert terms.par and terms.settlement_date
     if given[0] is not None and len(set(given)) == 1:
         return given[0]
     due = Decimal(0) if flat else None
-    if not flat and (security := state.security(terms.cusip or "")):
+    if not flat and (security := turn.state.security(terms.cusip or "")):
         due = pricing.accrued_interest(security, terms.settlement_date, terms.par)
     if due is None:
         return next((amount for amount in given if amount is not None), Decimal(0))
     amounts = [due if amount is None else amount for amount in given]
+    if abs(amounts[0] - due) <= turn.policy.rules.accrued_interest_tolerance:
+        return amounts[0]
     return min(amounts, key=lambda amount: abs(amount - due))

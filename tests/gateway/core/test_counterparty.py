@@ -5,16 +5,14 @@ import pytest
 from tests.support.street import QSR, REGO, SYNDICATE, buy, matched, sell, shown, wait
 
 LARGE = {"par": "6000000,", "money": "USD6000000,"}
-LONG_AGO = {"traded": "20260105150000"}
+LONG_AGO = {"traded": "20260205150000"}
 TAKEDOWN_TARGET = {"tpro": "/ITYPTS"}
+QSR_TARGET = {"ttco": "TTQS"}
 
 
 @pytest.mark.parametrize(
     "target",
-    [
-        *(LONG_AGO, {"spxr": "M900"}, {"spxr": "M100"}, {"spxr": "M021"}, {"pric": "WGTP"}),
-        *({"rgdp": "50,"}, {"money": "USD6000001,", "rgdp": None, "accrued": "USD90000,"}),
-    ],
+    [LONG_AGO, {"rgdp": "50,"}, {"money": "USD6000001,", "rgdp": None, "accrued": "USD90000,"}],
 )
 @pytest.mark.parametrize(
     ("ours", "theirs"),
@@ -24,12 +22,53 @@ TAKEDOWN_TARGET = {"tpro": "/ITYPTS"}
         (SYNDICATE, TAKEDOWN_TARGET),
     ],
 )
-def test_a_target_has_no_say_in_the_line(rig, ours, theirs, target):
+def test_a_target_has_no_say_in_the_date_or_price(rig, ours, theirs, target):
     sell(rig, rgdp="100,001", **LARGE | ours)
     mail = buy(rig, **LARGE | theirs | target)
     assert ("MACH" in mail.kinds("1511"), "CMPM" in mail.kinds("1563")) == (True, False)
     (line,) = shown(rig, 14, 15, 17, 18, 19, 21, 22, 27)
     assert line == ("20260302", "092500", "MM+", "100.001", "5.000", None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("marks", "line"),
+    [
+        ({"spxr": "M100"}, (None, None, None, None)),
+        ({"pric": "WGTP"}, ("5.000", "Y", None, None)),
+        ({"spxr": "M021"}, ("5.000", None, "Y", "Y")),
+    ],
+)
+def test_a_syndicate_targets_indicators_count_and_a_qsr_targets_do_not(rig, marks, line):
+    sell(rig, **SYNDICATE)
+    buy(rig, **TAKEDOWN_TARGET | marks)
+    sell(rig, xref="X2", **QSR)
+    buy(rig, xref="Y2", **QSR_TARGET | marks)
+    assert shown(rig, 19, 21, 22, 27) == [line, ("5.000", None, None, None)]
+
+
+@pytest.mark.parametrize("special", ["M900", "M200"])
+@pytest.mark.parametrize(
+    ("ours", "theirs", "lines"),
+    [
+        ({}, {}, []),
+        (SYNDICATE, TAKEDOWN_TARGET, []),
+        (SYNDICATE, {}, []),
+        (QSR, QSR_TARGET, [("I",), ("C",)]),
+        (QSR, {}, [("I",), ("C",)]),
+    ],
+)
+def test_either_side_can_mark_a_special_price(rig, ours, theirs, lines, special):
+    sell(rig, **ours)
+    buy(rig, spxr=special, **theirs)
+    wait(rig, "2026-03-03T09:00")
+    assert shown(rig, 6) == lines
+    buy(rig, record="MDFC", **theirs)
+    assert shown(rig, 6) == [("I",)]
+
+
+def test_a_target_that_comes_first_keeps_a_special_price_off_the_feed(rig):
+    buy(rig, spxr="M900", **QSR_TARGET)
+    assert ("MACH" in sell(rig, **QSR).kinds("1511"), rig.tape()) == (True, [])
 
 
 def test_a_target_is_advised_of_its_submitters_date_and_money(rig):

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
-from tests.support.rig import NEW_ISSUE, RECORDS, rsta
+from tests.support.rig import NEW_ISSUE, RECORDS, UNLISTED_CUSIP, rsta
 from tests.support.street import (
     ON_PRICE,
     QSR,
@@ -61,7 +61,7 @@ def test_the_oldest_side_within_tolerance_wins_with_the_sellers_money(rig):
         sell(rig, xref=xref, money=money)
     mail = buy(rig)
     assert mail.to("1511")[1].contra_xref == "OLD"
-    advice = mail.to("1511")[-1]
+    advice = mail.to("1511")[2]
     assert (advice.record_type, advice.message_reason) == ("CMPM", "GSAC")
     assert advice.settlement_amount == "USD10001,"
     for money, capacity in (("USD10001,", "AGEN"), ("USD10000,", "PRIN")):
@@ -75,6 +75,43 @@ def test_the_earlier_trade_date_is_published(rig):
     sell(rig)
     assert "CMPM" in buy(rig, traded="20260227100000").kinds("1563")
     assert shown(rig, 14, 15) == [("20260227", "092500")]
+
+
+@pytest.mark.parametrize(
+    ("days", "traded", "matches"),
+    [
+        (20, "20260130", True),  # Washington's Birthday lies between
+        (20, "20260129", False),
+        (20, "20250303", False),
+        (0, "20260227", False),
+        (1, "20260227", True),
+    ],
+)
+@pytest.mark.parametrize(("first", "second"), [(sell, buy), (buy, sell)])
+def test_trade_dates_must_be_near(make_rig, first, second, days, traded, matches):
+    rig = make_rig(policy=Policy(rttm=RttmSettings(trade_date_tolerance=days)))
+    first(rig, traded=traded + "092500")
+    assert ("MACH" in second(rig).kinds("1511"), bool(rig.tape())) == (matches, matches)
+
+
+def test_a_side_with_a_mistyped_year_does_not_hide_a_later_one(rig):
+    for xref in ("X1", "X2"):
+        sell(rig, xref=xref, traded="20250303092500")
+    sell(rig, xref="X3")
+    assert buy(rig).to("1511")[1].contra_xref == "X3"
+    assert shown(rig, 14) == [("20260302",)]
+
+
+def test_the_sellers_interest_goes_with_its_money(rig):
+    both = {"settles": "20260309", "rgdp": None}
+    sell(rig, money="USD10008,89", accrued="USD8,89", **both)
+    own = {"money": "USD10008,33", "accrued": "USD8,33"}
+    advice = buy(rig, **own | both).to("1511")[2]
+    assert (advice.settlement_amount, advice.accrued_interest) == ("USD10008,89", "USD8,89")
+    assert shown(rig, 18) == [("100.000",)]
+    for figures in ({"money": "USD10008,89", "accrued": "USD8,89"}, own):
+        assert buy(rig, record="MDFC", **figures | both).kinds("1511")[:2] == ["MODA", "MODP"]
+    assert wait(rig, "2026-03-02T21:00").to("1511")[1].accrued_interest == "USD8,89"
 
 
 def test_a_side_that_is_turned_round_does_not_match_itself(rig):
@@ -163,7 +200,7 @@ def test_a_dk_reaches_the_submitter_until_the_match(rig):
     assert buy(rig, **DK | {"tpro": ""}).codes("1511") == ["E999"]
     assert buy(rig, **DK | {"contra_xref": "X2"}).codes("1511") == ["E998"]
     mail = buy(rig, **DK)
-    assert (mail.kinds("1511"), mail.to("1563")[0].dk_reason) == (["PADK", "DPPR"], "E005")
+    assert (mail.kinds("1511"), mail.to("1563")[0].dk_reason) == (["PADK", "CADV", "DPPR"], "E005")
     buy(rig)
     (refusal,) = buy(rig, **DK).to("1511")
     assert (refusal.reasons[0].code, refusal.reasons[0].dk_rejected) == ("E030", True)
@@ -177,6 +214,9 @@ def test_a_dk_reaches_the_submitter_until_the_match(rig):
         ("E004", {"cusip": "78764HAD7"}),
         ("E005", {"par": "1000,5"}),
         ("E006", {"traded": "20260303090000"}),
+        ("E006", {"traded": "20260228100000"}),
+        ("E006", {"traded": "20260216100000"}),
+        ("E006", {"record": "MDFC", "xref": "TAKEN", "traded": "20260301100000"}),
         ("E007", {"settles": "20260227"}),
         ("E008", {"money": None}),
         ("E009", {"money": "USD10000.00"}),
@@ -229,7 +269,7 @@ def test_a_customer_report_cannot_reach_an_inter_dealer_side(rig):
 @pytest.mark.parametrize("target", [{}, {"dest": "/DEST01"}, {"capacity": None}])
 def test_a_qsr_trade_is_published_at_once_and_its_target_adds_nothing(rig, target):
     mail = sell(rig, **QSR)
-    assert (mail.kinds("1563"), mail.kinds("1511")) == (["PACK", "MACH"], ["LCTA"])
+    assert (mail.kinds("1563"), mail.kinds("1511")) == (["PACK", "MACH"], ["CMPR", "LCTA", "CADV"])
     assert buy(rig, ttco="TTQS", **target).kinds("1511")[:2] == ["PACK", "MACH"]
     assert shown(rig, 5, 6) == [("D", "I")]
 
@@ -279,12 +319,79 @@ def test_a_side_that_is_still_dked_is_deleted_at_the_end_of_the_day(rig, kind):
     buy(rig, **DK)
     mail = wait(rig, "2026-03-02T21:00")
     assert mail.kinds("1563") == ["EDCS", "DEDK", "EODC"]
-    assert (mail.kinds("1511"), rig.tape()) == (["EDCS", "CADV", "EODC"], [])
+    assert (mail.kinds("1511"), rig.tape()) == (["EDCS", "EODC"], [])
 
 
 def test_a_dk_needs_no_destination(rig):
     sell(rig)
-    assert buy(rig, dest="", **DK).kinds("1511") == ["PADK", "DPPR"]
+    assert buy(rig, dest="", **DK).kinds("1511") == ["PADK", "CADV", "DPPR"]
+
+
+def test_a_dked_side_matches_last(rig):
+    sell(rig)
+    sell(rig, xref="X2")
+    buy(rig, **DK)
+    assert buy(rig).to("1511")[1].contra_xref == "X2"
+    mail = buy(rig, xref="Y2")
+    assert mail.kinds("1563") == ["CMPR", "DCCX", "MACH", "CADV"]
+    assert mail.kinds("1511") == ["PACK", "CMPR", "MACH", "CADV"]
+    assert (mail.to("1511")[1].message_reason, mail.to("1511")[2].contra_xref) == ("DCTD", "X1")
+
+
+def test_a_request_that_a_dk_withdrew_is_not_withdrawn_again(rig):
+    sell(rig)
+    buy(rig, **DK)
+    assert buy(rig, **DK).kinds("1511") == ["PADK", "DPPR"]
+    assert sell(rig, record="CANC").to("1511") == []
+
+
+def test_only_a_modify_that_changes_something_lifts_a_dk(rig):
+    sell(rig)
+    buy(rig, **DK)
+    assert sell(rig, record="MDFC").to("1511") == []
+    mail = sell(rig, record="MDFC", capacity="AGEN")
+    assert (mail.kinds("1563"), mail.kinds("1511")) == (["MODA", "MODP", "DCCX"], ["CMPR"])
+    assert "DEDK" not in wait(rig, "2026-03-02T21:00").kinds("1563")
+
+
+def test_a_refusal_repeats_the_references_of_a_modify_or_dk(rig):
+    matched(rig)
+    names = {"xref": "X2", "prev": "X1", "tid": "0000000001", "comm": "0000000001"}
+    (no,) = sell(rig, record="MDFC", par="20000,", **names).to("1563")
+    assert [no.xref, no.previous_xref, no.tid, no.match_number] == list(names.values())
+    (no,) = buy(rig, **DK).to("1511")
+    assert (no.xref, no.contra_xref) == (None, "X1")
+
+
+@pytest.mark.parametrize(
+    ("changes", "kinds"),
+    [
+        *(({"traded": "20260302092600"}, ["CRQM"]), ({"rgdp": "100,001"}, ["CRQM"])),
+        *(({"trader": "DESK7"}, ["CRQM"]), ({"spxr": "M001"}, []), ({"capacity": "AGEN"}, [])),
+    ],
+)
+def test_the_contra_party_hears_of_what_its_match_request_shows(rig, changes, kinds):
+    sell(rig)
+    assert sell(rig, record="MDFC", **changes).kinds("1511") == kinds
+
+
+def test_only_its_own_participant_is_shown_a_sides_regulatory_data(rig):
+    own = {"spxr": "M001", "pric": "WGTP", "tpro_yield": "5,", "tpro": "/RVSL/RCTLX0"}
+    (request,) = sell(rig, trader="T" * 25, **own).to("1511")
+    (advice,) = buy(rig, **DK).to("1563")
+    names = ("special_condition", "price_type", "narrative_yield", "reversed_reference")
+    assert [getattr(request, name) for name in names] == [None] * 4
+    assert [getattr(advice, name) for name in names] == ["M001", "WGTP", "5,", "X0"]
+    assert request.party("BUYR").trader == advice.party("BUYR").trader == "T" * 20
+
+
+def test_a_disposition_gives_a_date_and_never_wiss(rig):
+    terms = ON_PRICE | {"settles": None, "wiss": "WISS"}
+    matched(rig, cusip=NEW_ISSUE.cusip, tpro="/SDAD2", **terms)
+    matched(rig, xref="NODATE", cusip=UNLISTED_CUSIP, **terms)
+    _, advice, _ = wait(rig, "2026-03-02T21:00").to("1511")
+    assert (advice.settlement_code, advice.settlement_date) == (None, "20260319")
+    assert advice.delivery_date == "20260319"
 
 
 def test_a_change_of_match_data_lifts_a_dk(rig):

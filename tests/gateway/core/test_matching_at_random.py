@@ -128,6 +128,7 @@ class Model:
 
     def __init__(self):
         self.trades = defaultdict(dict)  # the sides that have a say, by control number
+        self.targets = {}  # by control number
         self.reversals = {}
         self.public = {}  # what should be: type, trade date and time, par and price
         self.feed = {}  # what is: the last line of each trade
@@ -140,7 +141,10 @@ class Model:
             side = effect.side
             if side.terms.street.reversal:
                 self.reversals[side.id] = side
-            elif side.trade_id and side.kind != "idro" and "target" not in side.kind:
+            elif side.trade_id and "target" in side.kind:
+                self.targets[side.trade_id] = side
+                self._touched.add(side.trade_id)
+            elif side.trade_id and side.kind != "idro":
                 self.trades[side.trade_id][side.id] = side
                 self._touched.add(side.trade_id)
         elif type(effect) is LinePublished and effect.line.startswith(b"1=T"):
@@ -155,7 +159,8 @@ class Model:
         sides = list(self.trades[number].values())
         good = sorted(filter(stands, sides), key=lambda side: not side.terms.dealer_sells)
         was_public = self.public.pop(number, None)
-        if any((side.terms.special_condition or "").startswith("M9") for side in sides):
+        both = filter(None, (*sides, self.targets.get(number)))
+        if any((side.terms.special_condition or "").startswith("M9") for side in both):
             self.seen["away", sides[0].kind] += 1
         elif len(good) == len(sides) or (good and was_public):
             terms, kind = good[0].terms, good[0].kind

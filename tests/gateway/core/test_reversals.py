@@ -1,8 +1,14 @@
 """A reversal cancels the trade that it names and offsets, once, and no other."""
 
+from contextlib import closing
+from datetime import date
+
 import pytest
 
-from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, shown
+from gateway.core.reference import Account, Role
+from gateway.store import database
+from gateway.store.queries.compliance import ComplianceSearch, compliance
+from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, shown, wait
 
 OURS = {"xref": "R1", "buse": "BUYI", "tpro": "/RVSL/RCTLX1"}
 
@@ -19,6 +25,28 @@ def test_a_matched_reversal_cancels_the_trade_once(rig, named):
     sell(rig, record="MDFC", xref="R1", buse="BUYI", tpro="/RVSL/RCTLX1", capacity="AGEN")
     assert shown(rig, 4, 6) == [("2026030200000002", "I"), ("2026030200000002", "C")]
     assert sell(rig, record="MDFC", capacity="AGEN", **REGO).codes() == ["X922"]
+
+
+def test_a_reversal_is_never_late(rig):
+    matched(rig)
+    wait(rig, "2026-03-02T11:30")
+    assert sell(rig, **OURS).codes() == []
+    mail = buy(rig, xref="R2", buse="SELL", tpro="/RVSL/RCTLY1")
+    assert (mail.codes("1563"), mail.codes("1511"), shown(rig, 6)) == ([], [], [("I",), ("C",)])
+    assert sell(rig, xref="X2").codes() == ["N913"]
+
+
+def test_a_reversal_does_not_thin_a_dealers_late_share(rig):
+    matched(rig, traded="20260302080000")
+    reverse(rig, traded="20260302080000")
+    search = ComplianceSearch(
+        Account("R", Role.REGULATOR, "", 0), date(2026, 3, 2), date(2026, 3, 2)
+    )
+    for until in ("2026-03-02T10:00", "2026-03-03T10:00"):  # before and after the day is filed
+        wait(rig, until)
+        with closing(database.open_for_reading(rig.path)) as store:
+            total = compliance(store, search).total
+        assert (total.reports, total.late, total.late_percent, total.cancelled) == (2, 2, 100, 2)
 
 
 def test_a_reversal_waits_until_both_sides_name_the_trade(rig):

@@ -12,6 +12,7 @@ from protocol.iso15022 import MT509, Reason, encode_mt509
 from tests.gateway.dealer.samples import AT, BLOTTER, STREET, codes, report, run, statuses
 from tests.support.reports import INSTRUCT, PASSWORD
 from tests.support.sites import MONDAY
+from tests.support.street import street
 
 
 def test_a_finding_names_the_line_of_the_file_and_the_field(tmp_path):
@@ -49,6 +50,16 @@ def test_a_correction_or_dk_is_checked_against_its_own_trade_in_the_files_and_no
     assert codes(outcomes) == [[], [], ["E998"], [], []]
     unseen = ["not in these files" in (outcome.note or "") for outcome in outcomes]
     assert unseen == [False, True, False, False, True]
+
+
+def test_it_warns_of_a_side_that_rtrs_will_never_see():
+    buyer = {"buse": "BUYI", "contra": "1563", "contra_dealer": "ABCD"}
+    payloads = [street(dest="/DEST01"), street("1511", **buyer), street(record="MDFC")]
+    outcomes = check([Report(one) for one in payloads], at=datetime(2026, 3, 2, 9, 30)).outcomes
+    assert statuses(outcomes) == ["satisfactory"] * 3
+    assert "not reported to the MSRB" in outcomes[0].note
+    assert "The contra party must add DEST02" in outcomes[1].note
+    assert outcomes[2].note is None
 
 
 @pytest.mark.parametrize("at", ["2026-03-02T23:30", "2026-03-03T03:00", "2026-03-07T12:00"])

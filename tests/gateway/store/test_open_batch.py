@@ -63,7 +63,7 @@ def any_effect(random):
 
 def any_question(random):
     number, day, amount = random.randint(1, 9), random.choice(DAYS), Decimal(random.randint(1, 4))
-    matching = ("oldest_with_key", random.choice("ab"), amount, Decimal(1), number)
+    matching = ("oldest_with_key", random.choice("ab"), amount, Decimal(1), number, number // 2)
     return random.choice(
         [
             *[matching] * 4,

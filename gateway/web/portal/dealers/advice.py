@@ -81,7 +81,10 @@ _ON_SCREEN: dict[str, tuple[str | None, str]] = {
     "N913": ("It was first reported after its deadline", "No correction cures this"),
     "E001": (None, "Give a new trade a new X-REF, and a change that of its own trade"),
     "E005": ("The par is zero, or not whole dollars", "Correct it"),
-    "E006": ("The trade date is before 2002, or in the future", "Correct it"),
+    "E006": (
+        "The trade date is before 2002, in the future or no business day",
+        "Correct it. For a closed day, give the next business day and choose Ineligible",
+    ),
     "E007": ("This is before the trade date, or final money has no date", "Correct it"),
     "E008": ("The price or yield is missing or too large", "Correct it"),
     "E009": ("The final money is too large", "Correct it"),

@@ -109,9 +109,13 @@ def _unasked(message: MT515, trade: Trade, terms: Terms) -> MT515:
 
 def _keeping(message: MT515, terms: Terms) -> MT515:
     """A Modify replaces every term, so it must repeat those that the form does not ask for."""
-    street = terms.street
+    street, theirs = terms.street, "BUYR" if message.buy_sell == "SELL" else "SELL"
     return replace(
         message,
+        parties=tuple(
+            replace(party, trader=street.contra_trader) if party.side == theirs else party
+            for party in message.parties
+        ),
         destinations=message.destinations if street.reported else ("01",),
         narrative_yield=None if message.yield_ else _text(terms.narrative_yield),
         settlement_adjustment=street.settlement_adjustment,

@@ -10,8 +10,10 @@ from typing import NamedTuple
 from gateway.core.records import Outcome, Side, SideKind, Stage
 from gateway.core.reference import Account, Role, Security
 from gateway.core.rtrs.case import clearing_broker
+from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm.terms import UNILATERAL, read_street_terms
+from gateway.core.rttm.case import partner_of
+from gateway.core.rttm.terms import TARGETS, UNILATERAL, read_street_terms
 from gateway.dealer import outcomes
 from gateway.dealer.reports import Report
 from gateway.store import audit
@@ -68,6 +70,7 @@ class Record(NamedTuple):
     is_public: bool | None  # None if it has never been on the feed
     on_feed: feed.Trade | None
     history: list[Event | Match]
+    withheld: list[str]  # why an inter-dealer trade is not public
 
 
 class Allegation(NamedTuple):
@@ -190,7 +193,25 @@ def read_record(store: Connection, account: Account, side_id: int) -> Record | N
     security = state.security(side.terms.cusip or "")
     is_public = published.visible if published else None
     on_feed = public.shown(store, side.trade_id) if side.trade_id else None
-    return Record(side, security, is_public, on_feed, list(_history(store, side)))
+    withheld = [] if is_public or not side.comparison else list(_withheld(state, side))
+    return Record(side, security, is_public, on_feed, list(_history(store, side)), withheld)
+
+
+def _withheld(state: StoredState, side: Side) -> Iterator[str]:
+    """Give the reasons that no code of the dealer's own gives."""
+    if side.cancelled or side.terms.street.reversal or side.rttm.stage is Stage.PURGED:
+        return
+    partner = partner_of(state, side)
+    for one, whose, who in ((side, "Your", "you"), (partner, "The contra party's", "it")):
+        if one is None:
+            continue
+        if not one.terms.street.reported and one.kind not in TARGETS.values():
+            yield (
+                f"{whose} side was sent to RTTM alone (DEST01), so RTRS does not have it. "
+                f"If this is a trade, {who} must send a Modify with DEST02 too."
+            )
+        if read_condition(one.terms.special_condition).away_from_market:
+            yield f"{whose} side marks the price as away from the market."
 
 
 def _history(store: Connection, side: Side) -> Iterator[Event | Match]:

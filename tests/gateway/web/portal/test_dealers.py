@@ -10,6 +10,7 @@ from gateway.core.reference import Dealer
 from gateway.site.commands import import_records
 from tests.gateway.web.portal.trading import (
     CUSIP,
+    ON_PRICE,
     TRADE,
     journaled,
     last_report,
@@ -23,7 +24,7 @@ from tests.support.clients import queue_client
 from tests.support.portal import PortalClient
 from tests.support.rig import mt515
 from tests.support.sites import DEALERS
-from tests.support.street import REGO
+from tests.support.street import REGO, street
 
 HEADER = "xref,action,side,cusip,par,price,trade_date,trade_time,settlement_date,dealer,participant,capacity\n"  # noqa: E501
 
@@ -196,6 +197,20 @@ def test_a_participant_enters_changes_and_cancels_what_the_other_dks(gateway, pa
     assert "does not know this trade: bad quantity" in participant.get(path).text
     assert "STREET is cancelled" in participant.submit(f"{path}/cancel").text
     assert other.get(dk).status == 404
+
+
+def test_both_dealers_are_told_why_a_trade_is_not_public(gateway, participant, other):
+    ours = put_street(gateway, "UNSEEN", par="17000,", dest="/DEST01", trader="DESK7")
+    theirs = put_street(gateway, "SEEN", "1511", par="17000,")
+    assert "not public. Your side was sent to RTTM alone" in participant.get(ours).text
+    assert "not public. The contra party's side was sent to RTTM alone" in other.get(theirs).text
+    participant.submit(f"{ours}/correct", capacity="AGEN")
+    assert "/TDIDDESK7" in last_report(gateway)
+    queue_client(gateway, "1563").put(
+        street(record="MDFC", xref="UNSEEN", par="17000,", **ON_PRICE)
+    )
+    for page in (participant.get(ours), other.get(theirs)):
+        assert "not public" not in page.text and "Published" in page.text
 
 
 def test_a_matched_trade_is_reversed_and_not_cancelled(gateway, participant, other):
