@@ -6,11 +6,12 @@ task, and there is nothing to cancel on the way out.
 """
 
 from collections.abc import Callable
-from datetime import date, datetime
+from datetime import date
 
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
+from feedhandler import hours
 from feedhandler.connection import CONNECT_SECONDS, Connection
 from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.errors import FeedHandlerError
@@ -29,7 +30,6 @@ from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
 from feedhandler.socket_link import Credentials, Dial, SocketLink
 from feedhandler.spool import Spool
 from feedhandler.web_client import WebClient, WebError
-from protocol.business_days import EASTERN
 
 BRIEF_SECONDS = 3.0  # that trades wait for their day's Open, beyond the web API's pace
 
@@ -38,7 +38,7 @@ FileProgress = Callable[[date, int, int | None], object]
 
 
 def client_date() -> date:
-    return datetime.now(EASTERN).date()
+    return hours.client_now().date()
 
 
 def refusal_of(error: WebError) -> Refusal:
@@ -61,6 +61,7 @@ class Subscription:
     ) -> None:
         self.machine = machine
         self._web = web
+        self._calendar = settings.calendar
         self._progress = progress
         self._spool: Spool | None = None
         self._link: SocketLink | None = None
@@ -75,7 +76,12 @@ class Subscription:
                 pacing=Pacing(settings.retry_seconds),
                 connect_seconds=min(CONNECT_SECONDS, settings.silence_seconds),
                 dial=dial,
+                asleep=self._asleep,
             )
+
+    def _asleep(self) -> bool:
+        day = self.machine.closed_day
+        return day is not None and hours.should_sleep(hours.client_now(), day, self._calendar)
 
     async def step(self) -> None:
         machine, link = self.machine, self._link

@@ -324,6 +324,36 @@ tests:
             exp_annotations: {summary: "bad cannot reach its feed"}
   - interval: 1m
     input_series:
+      - {series: 'rtrs_feed_state{state="day closed", instance="bad"}', values: 1+0x30}
+      - {series: 'rtrs_feed_state{state="day closed", instance="good"}', values: 1+0x30}
+      - {series: 'rtrs_feed_unreachable{instance="bad"}', values: 1+0x30}
+      - {series: 'rtrs_feed_unreachable{instance="good"}', values: 0+0x30}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RtrsSyncDisconnected
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "bad cannot reach its feed"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtrs_feed_state{state="filling a gap", instance="bad"}', values: 1+0x21 0+0x8}
+      - {series: 'rtrs_feed_state{state="awaiting a replay file", instance="bad"}', values: 0+0x21 1+0x8}
+      - {series: 'rtrs_feed_state{state="awaiting a replay file", instance="good"}', values: 0+0x22 1+0x7}
+      - {series: 'rtrs_feed_lag_days{instance="bad"}', values: 1+0x30}
+      - {series: 'rtrs_feed_lag_days{instance="good"}', values: 0+0x22 1+0x7}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RtrsSyncStalled
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "bad stores nothing while it waits for missing trades"}
+      - eval_time: 25m
+        alertname: RtrsSyncBehind
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad}
+            exp_annotations: {summary: "The store of bad lacks trades"}
+  - interval: 1m
+    input_series:
       - {series: 'rtrs_feed_divergences_total{instance="bad"}', values: 0+0x30}
       - {series: 'rtrs_feed_divergences_total{instance="good"}', values: 0+0x30}
       - {series: 'rtrs_feed_days_corrected_total{instance="bad"}', values: 0+1x30}

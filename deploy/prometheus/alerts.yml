@@ -161,12 +161,19 @@ groups:
   - name: rtrs-sync
     rules:
       - alert: RtrsSyncBehind
-        expr: rtrs_feed_lag_messages > 1000 or rtrs_feed_days_owed > 0
+        expr: rtrs_feed_lag_messages > 1000 or rtrs_feed_lag_days > 0 or rtrs_feed_days_owed > 0
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "The store of {{ $labels.instance }} lacks trades"}
+      - alert: RtrsSyncStalled
+        expr: sum without (state) (rtrs_feed_state{state=~"awaiting a replay file|filling a gap"}) == 1
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} stores nothing while it waits for missing trades"}
       - alert: RtrsSyncDisconnected
-        expr: sum without (state) (rtrs_feed_state{state=~"connecting|disconnected"}) == 1
+        expr: >-
+          sum without (state) (rtrs_feed_state{state=~"connecting|disconnected"}) == 1
+          or rtrs_feed_unreachable == 1
         for: 5m
         labels: {severity: page}
         annotations: {summary: "{{ $labels.instance }} cannot reach its feed"}

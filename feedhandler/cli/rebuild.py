@@ -13,6 +13,7 @@ from feedhandler.cli.options import DATE, failures, store_argument, version_opti
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, SavedFile, first_day, load_file
 from feedhandler.store import FeedStore, is_part_of
+from feedhandler.sync.books import note_death
 from protocol.business_days import BusinessCalendar
 
 
@@ -65,6 +66,7 @@ def rebuild(
     gc.set_threshold(50_000)  # a load makes no cycles, and a batch's rows are soon freed
     try:
         with interruptible(), failures(), FeedStore(path) as store:
+            note_death(store)
             sound = _load(store, sorted(files, key=first_day), calendar)
     except KeyboardInterrupt:
         raise click.ClickException(

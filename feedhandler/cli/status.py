@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import DATE, failures, store_argument, version_option
+from feedhandler.recovery import State
 from feedhandler.store import FeedStore, StoreReader
 from feedhandler.sync import Books, books
 from protocol.business_days import BusinessCalendar
@@ -19,51 +20,77 @@ MAX_RANGE_DAYS = 20 * 366
 def status(path: Path) -> None:
     """Say how far STORE has come, and what it lacks. It may be syncing meanwhile.
 
-    Exits 1 if a finished day lacks trades and that has not been accepted.
+    Exits 1 if it lacks trades and that has not been accepted, or if the last sync failed or
+    was killed.
 
     \b
     Example:
       rtrs-feed status trades.db
     """
-    with failures(), StoreReader(path) as store, store.snapshot():
-        ledger = Books(store, BusinessCalendar())
-        position, first = ledger.resume_at(), ledger.first_to_check()
-        unsettled = list(ledger.unsettled(first, position)) if first and position else []
-        gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
-        if stopped := store.progress(books.STOPPED_AT):
-            day, _, description = stopped.partition(" ")
-            if ledger.owed(record := store.day(date.fromisoformat(day))):
-                gaps[record.day] = description
-        days, verified = store.days(), ledger.verified
-        rows = [
-            ("since", str(ledger.since or "not yet known")),
-            ("checkpoint", f"{position}{' (closed)' * position.closed}" if position else "none"),
-            ("last state", store.progress(books.STATE) or "never synced"),
-            ("trades", f"{store.count_trades():,}"),
-            ("days", f"{len(days)}, of which {len(verified)} checked against a replay file"),
-        ]
-        rows += [
-            ("to check", str(record.day))
-            for record in unsettled
-            if record.lines and record.day not in gaps
-        ]
-        rows += [
-            ("unchecked", f"{day}: {why}")
-            for day in days
-            if day not in verified and (why := store.progress(f"{books.NO_FILE}{day}"))
-        ]
-        rows += [
-            ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")
-            for day, missing, at, note in ledger.accepted()
-            if day not in verified
-        ]
-        rows += [("gap", gaps[day]) for day in sorted(gaps)]
+    with failures(), StoreReader(path) as store:
+        run = _last_run(store)
+        with store.snapshot():
+            rows, gaps = _describe(store, run)
     for name, value in rows:
         click.echo(f"{name:<12}{''.join(c if c.isprintable() else '?' for c in value)}")
     if gaps:
         raise click.ClickException(
             f"Trades may be missing from {min(gaps)}: let sync fill them in, or use accept-gap."
         )
+    if run.startswith(books.FAILED):
+        raise click.ClickException("The last sync did not end cleanly: start it again.")
+
+
+def _last_run(store: StoreReader) -> str:
+    """A sync that is killed cannot say so, but its lock dies with it."""
+    if store.progress(books.RUN) == books.RUNNING:
+        match store.has_writer():
+            case None:
+                return "unknown: this is a copy, or its .lock file cannot be read"
+            case False if store.progress(books.RUN) == books.RUNNING:  # it may have just stopped
+                return books.DIED
+    return store.progress(books.RUN) or "not running"
+
+
+def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict[date, str]]:
+    """Return the rows to print, and the description of each day's gap."""
+    ledger = Books(store, BusinessCalendar())
+    position, first = ledger.resume_at(), ledger.first_to_check()
+    unsettled = list(ledger.unsettled(first, position)) if first and position else []
+    gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
+    if stopped := store.progress(books.STOPPED_AT):
+        day, _, description = stopped.partition(" ")
+        if ledger.owed(record := store.day(date.fromisoformat(day))):
+            gaps[record.day] = description
+    days, verified = store.days(), ledger.verified
+    state = store.progress(books.STATE) or "never synced"
+    if run != books.RUNNING and state.startswith(State.LIVE):
+        state = state.replace(State.LIVE, "was connected", 1)
+    rows = [
+        ("since", str(ledger.since or "not yet known")),
+        ("checkpoint", f"{position}{' (closed)' * position.closed}" if position else "none"),
+        ("sync", run),
+        ("last state", state),
+        ("trades", f"{store.count_trades():,}"),
+        ("days", f"{len(days)}, of which {len(verified)} checked against a replay file"),
+    ]
+    rows += [
+        ("to check", str(record.day))
+        for record in unsettled
+        if record.lines and record.day not in gaps
+    ]
+    rows += [
+        ("unchecked", f"{day}: {why}")
+        for day in days
+        if day not in verified and (why := store.progress(f"{books.NO_FILE}{day}"))
+    ]
+    rows += [
+        ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")
+        for day, missing, at, note in ledger.accepted()
+        if day not in verified
+    ]
+    rows += [("gap", gaps[day]) for day in sorted(gaps)]
+    return rows, gaps
 
 
 @click.command("accept-gap")

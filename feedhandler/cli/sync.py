@@ -124,8 +124,8 @@ def _summary(figures: Figures) -> str:
         text += f", checkpoint {figures.checkpoint}"
     if figures.lag.days:
         text += f", days behind: {figures.lag.days}"
-    if figures.days_owed:
-        text += f", days to fill in: {figures.days_owed}"
+    if owed := figures.days_owed + figures.days_awaited:
+        text += f", days to fill in: {owed}"
     return text
 
 

@@ -17,6 +17,7 @@ from feedhandler.recovery.comparison import Comparison
 from feedhandler.recovery.errands import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
     Event,
+    Gap,
     Lag,
     Note,
     Position,
@@ -97,6 +98,28 @@ class Recovery:
     def resting(self) -> bool:
         """Whether the source was last seen closed, so that it is looked at only slowly."""
         return self._status.resting
+
+    @property
+    def closed_day(self) -> date | None:
+        """The day after whose Close it is resting."""
+        return self._stream.day if self.resting and self._stream.closed else None
+
+    @property
+    def unreachable(self) -> bool:
+        """Whether the last attempt to reach the source came to nothing."""
+        return self._status.unreachable
+
+    @property
+    def awaited(self) -> Gap | None:
+        """What is known to be missing, and waits for a replay file that has been refused."""
+        missing, refusal, day = self._missing, self._files.refusal, self._stream.due
+        if self._status.shown.state is not State.AWAITING_FILE or not refusal or not day:
+            return None
+        if missing:
+            return Gap(missing.day, self._stream.next_of(missing.day), missing.last, refusal.reason)
+        # No later trade shows that the day is over, and only this answer says so.
+        is_past = refusal.status == NO_FILE
+        return Gap(day, self._stream.next_of(day), None, refusal.reason) if is_past else None
 
     def lag_of(self, position: Position | None) -> Lag:
         """How far a caller at `position` is known to be behind the source."""

@@ -17,6 +17,7 @@ from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
 _CACHE_KIB = 32 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20
 _BUSY_SECONDS = 30
+_LOCK_SECONDS = 0.25  # `status` takes the lock for a moment, to see whether a writer has it
 _ROWS_A_STATEMENT = 50  # SQLite allows 999 values at the least
 # A writer reads a store up to this size in full before it adds to it. Past that, a restart would
 # be too slow, and damage is found when it is read.
@@ -189,7 +190,10 @@ def _keeping_log_files(path: Path, writer: sqlite3.Connection) -> Iterator[None]
 def _lock(path: Path, stack: ExitStack) -> None:
     """Hold a transaction on an empty database: a lock on any system, which dies with its owner."""
     lock = sqlite3.connect(
-        f"{path.resolve()}.lock", timeout=0, isolation_level=None, check_same_thread=False
+        f"{path.resolve()}.lock",
+        timeout=_LOCK_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
     )
     stack.callback(lock.close)
     try:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -97,6 +97,16 @@ class StoreReader:
         """Read the whole file, and raise `StoreError` if its structure is damaged."""
         with database.explained(self.path):
             database.check(self.path, self._database)
+
+    def has_writer(self) -> bool | None:
+        """Whether a writer holds the store's lock. None if there is no lock file to be read."""
+        uri = f"{self.path.resolve().as_uri()}.lock?mode=ro"
+        try:
+            with closing(sqlite3.connect(uri, uri=True, timeout=0)) as lock:
+                lock.execute("PRAGMA user_version")
+        except sqlite3.Error as error:
+            return True if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else None
+        return False
 
     def progress(self, name: str) -> str | None:
         """The value last given to `save_progress` under `name`."""

@@ -18,8 +18,12 @@ CHECKPOINT = "sync.checkpoint"  # "2026-03-02:1500", and ":closed" if that is th
 SINCE = "sync.since"  # the first day that the store answers for
 SETTLED_BEFORE = "sync.settled_before"  # no earlier day needs its replay file
 STATE = "sync.state"
-STOPPED_AT = "sync.stopped_at"  # the date of a gap that ended a run, and its description
+STOPPED_AT = "sync.stopped_at"  # the date of a gap that holds the stream up, and its description
+RUN = "sync.run"  # RUNNING, or how the last run ended: STOPPED, or FAILED and a sentence
 NO_FILE = "sync.no_file."  # and a date: why that day will never be checked
+
+RUNNING, STOPPED, FAILED = "running", "stopped", "failed: "
+DIED = f"{FAILED}it was killed, or its machine went down."
 
 
 class Books:
@@ -122,3 +126,10 @@ def save_checkpoint(store: FeedStore, position: Position) -> None:
 def save_since(store: FeedStore, since: date) -> None:
     store.save_progress(SINCE, since.isoformat())
     store.save_progress(SETTLED_BEFORE, None)
+
+
+def note_death(store: FeedStore) -> None:
+    """For any other writer, whose lock would pass for that of a sync that has been killed."""
+    if store.progress(RUN) == RUNNING:
+        with store.transaction():
+            store.save_progress(RUN, DIED)

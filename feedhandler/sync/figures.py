@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date, datetime
 
 from feedhandler.recovery import Lag, Position, State, StateChanged
+from protocol.business_days import BusinessCalendar
 
 
 @dataclass(slots=True)
@@ -16,7 +17,10 @@ class Figures:
     lag: Lag = field(default_factory=lambda: Lag(0, 0))
     published_at: datetime | None = None  # of the last trade stored, by the source's clock
     download: tuple[date, int, int | None] | None = None  # the day, bytes so far, and in all
-    days_owed: int = 0
+    days_owed: int = 0  # behind the checkpoint
+    days_awaited: int = 0  # from the checkpoint on, held up by a refused replay file
+    unreachable: bool = False  # as of now
+    calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
     days_unchecked: int = 0
     counts: Counter[str] = field(default_factory=Counter)
 

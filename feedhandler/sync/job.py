@@ -1,27 +1,29 @@
 """One run of sync: the stream, its commits and the audit, side by side on one thread.
 
-No transaction spans an await, so the three never see each other's half-done work.
+No transaction spans an await, so they never see each other's half-done work.
 """
 
 from collections.abc import Callable
-from datetime import date
+from contextlib import suppress
+from datetime import date, timedelta
 
 import anyio
 
 from feedhandler.connection import Connection
 from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.errors import GapError
+from feedhandler.errors import FeedHandlerError, GapError
 from feedhandler.feed import log, log_event
 from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery, State, StateChanged
 from feedhandler.socket_link import Dial
-from feedhandler.store import FeedStore
+from feedhandler.store import FeedStore, StoreError
 from feedhandler.subscription import Subscription, client_date
 from feedhandler.sync import books
 from feedhandler.sync.audit import Audit
 from feedhandler.sync.books import Books
 from feedhandler.sync.figures import Figures
 from feedhandler.sync.recorder import Recorder
-from feedhandler.web_client import WebClient
+from feedhandler.sync.source_count import SourceCount
+from feedhandler.web_client import WebClient, WebError
 
 # A commit follows whichever comes first.
 COMMIT_EVENTS = 5000
@@ -57,7 +59,10 @@ class Sync:
         self._broken = False
         self._accepted = {day for day, *_ in ledger.accepted()}
         start, since = self._open_books(since)
-        self.figures = Figures(checkpoint=start)
+        self.figures = Figures(checkpoint=start, calendar=settings.calendar)
+        self._retry_seconds = settings.retry_seconds
+        self._count = SourceCount(web)
+        self._awaited: Gap | None = None
         self._recorder = Recorder(store, self.figures, start, since, ledger.verified)
         self._audit = Audit(store, ledger, web, self.figures, settings.retry_seconds)
         self._audit.reached(start)
@@ -84,17 +89,31 @@ class Sync:
 
     async def run(self) -> None:
         """Return only at the Close, if asked to. However it ends, what has arrived is committed."""
+        ending = books.STOPPED
         try:
+            self._save(books.RUN, books.RUNNING)
             try:
                 await self._run_tasks()
             finally:
                 self._commit()
-        except GapError as error:
-            with self._store.transaction():
-                self._store.save_progress(books.STOPPED_AT, f"{error.gap.day} {error.gap}")
+        except GapError as error:  # status names it, until it is filled or accepted
+            self._save_gap(error.gap)
+            raise
+        except Exception as error:
+            known = isinstance(error, FeedHandlerError)
+            ending = books.FAILED + (str(error) if known else f"{type(error).__name__}.")
             raise
         finally:
+            with suppress(StoreError):  # it is then taken to have died, and the cause is raised
+                self._save(books.RUN, ending)
             await self._subscription.close()
+
+    def _save(self, name: str, value: str) -> None:
+        with self._store.transaction():
+            self._store.save_progress(name, value)
+
+    def _save_gap(self, gap: Gap) -> None:
+        self._save(books.STOPPED_AT, f"{gap.day} {gap}")
 
     def _open_books(self, asked: date | None) -> tuple[Position | None, date | None]:
         """Return where the stream starts, and the first day that the store answers for."""
@@ -118,6 +137,7 @@ class Sync:
             async with anyio.create_task_group() as group:
                 group.start_soon(self._follow)
                 group.start_soon(self._commit_when_idle)
+                group.start_soon(self._count_while_waiting)
                 await self._audit.run()
                 group.cancel_scope.cancel()
         except BaseExceptionGroup as failures:
@@ -127,6 +147,7 @@ class Sync:
         machine = self._machine
         while not machine.finished:
             await self._subscription.step()
+            self.figures.unreachable = machine.unreachable
             while machine.events:
                 self._take(machine.events.popleft())
             if len(self._pending) >= COMMIT_EVENTS:
@@ -156,12 +177,37 @@ class Sync:
             self._arrived = anyio.Event()
             self._commit()
 
+    async def _count_while_waiting(self) -> None:
+        while True:
+            await anyio.sleep(self._retry_seconds)
+            try:
+                while self._awaited and await self._count.advance():
+                    self._measure_lag()
+            except WebError as error:
+                if isinstance(error, FeedHandlerError):  # asking again would not help
+                    return
+            self._measure_lag()
+
+    def _measure_lag(self) -> None:
+        figures, position = self.figures, self._recorder.checkpoint
+        figures.lag, awaited_days = self._machine.lag_of(position), 0
+        if gap := self._awaited:
+            counted = self._count.lag_of(position)
+            figures.lag = max(figures.lag, counted, key=lambda lag: (lag.days, lag.messages))
+            days = (position.day + timedelta(n) for n in range(figures.lag.days) if position)
+            later = (day for day in days if day > gap.day)
+            awaited_days = 1 + sum(map(figures.calendar.is_business_day, later))
+        figures.days_awaited = awaited_days
+
     def _commit(self) -> None:
         events, self._pending = self._pending, []
         if events and not self._broken:
             self._broken = True  # after a commit that fails, nothing later may be stored
             self._recorder.commit(events)
             self._broken = False
-            self.figures.lag = self._machine.lag_of(self._recorder.checkpoint)
+            self._awaited = self._machine.awaited
+            if self._awaited:
+                self._save_gap(self._awaited)
+            self._measure_lag()
             self._audit.reached(self._recorder.checkpoint)
             self._committed(events)

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Metric, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from feedhandler import hours
 from feedhandler.errors import FeedHandlerError
 from feedhandler.log_stream import dropped_lines
 from feedhandler.recovery import State
@@ -40,10 +41,14 @@ class _Collector(Collector):
             states.add_metric([state.value], state is current)
         yield states
         position, published = figures.checkpoint, figures.published_at
+        owed = figures.days_owed + figures.days_awaited
+        in_hours = hours.in_feed_hours(hours.client_now(), figures.calendar)
+        unreachable = int(figures.unreachable and in_hours)
         for name, meaning, value in (
             ("lag_days", "Calendar days that the store is behind the source.", figures.lag.days),
             ("lag_messages", "Known messages not yet stored.", figures.lag.messages),
-            ("days_owed", "Finished days that lack trades.", figures.days_owed),
+            ("days_owed", "Finished days that lack trades.", owed),
+            ("unreachable", "1 if the source should be open, and cannot be reached.", unreachable),
             ("days_unchecked", "Finished days awaiting their replay file.", figures.days_unchecked),
             ("next_sequence", "The checkpoint's number.", position.sequence if position else None),
             (

@@ -20,6 +20,7 @@ from protocol.feed import decode
 from tests.feedhandler.model import Site, trade_line
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, serving
 from tests.feedhandler.store import samples
+from tests.support.sites import wait_for
 
 RTRS_FEED = Path(sys.executable).with_name("rtrs-feed")
 
@@ -151,6 +152,20 @@ def test_a_background_job_ignores_sigint_and_ends_quietly_on_sigterm(serve, tail
     process.terminate()
     code, _, complaints = finish(process)
     assert (code, complaints) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("stop", "code", "said"), [(signal.SIGKILL, 1, "killed"), (signal.SIGTERM, 0, "stopped")]
+)
+def test_status_says_live_only_while_sync_runs(serve, tail, tmp_path, stop, code, said):
+    store = tmp_path / "s.db"
+    process = tail(serve(serving(Site(1), lambda site: [])), store, name="sync")
+    wait_for(lambda: "last state  live" in samples.command("status", store).stdout, "live")
+    assert samples.command("status", store).exit_code == 0
+    process.send_signal(stop)
+    process.wait(PATIENCE_SECONDS)
+    result = samples.command("status", store)
+    assert (result.exit_code, said in result.stdout, "live" in result.stdout) == (code, True, False)
 
 
 def test_a_refused_password_is_one_sentence(serve, tail):

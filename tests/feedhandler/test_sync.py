@@ -2,18 +2,19 @@
 
 import sqlite3
 from contextlib import asynccontextmanager
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import pytest
 import trio
 from click.testing import CliRunner
 
-from feedhandler import GapError, LoginError, Position, StateChanged
+from feedhandler import GapError, Lag, LoginError, Position, StateChanged, hours
 from feedhandler.cli import main
 from feedhandler.store import FeedStore, StoreError
 from feedhandler.sync import Books, Sync
+from feedhandler.sync.metrics import _Collector
 from feedhandler.web_client_errors import refusal
-from protocol.business_days import BusinessCalendar
+from protocol.business_days import EASTERN, BusinessCalendar
 from protocol.feed import decode
 from protocol.feed.files import encode_comprehensive
 from tests.feedhandler.model import FRIDAY, MONDAY, OPEN, TUESDAY, Site, history, trade_line
@@ -303,6 +304,8 @@ async def test_a_refusal_by_the_web_api_is_fatal_only_to_what_depends_on_it(
     if polling:
         with pytest.raises(LoginError):
             await rig.sync(polling=True).run()
+        status = rig.command("status")
+        assert (status.exit_code, "failed: source refused the login" in status.stdout) == (1, True)
     else:
         async with rig.running() as figures:
             await trio.sleep(60)
@@ -336,3 +339,106 @@ async def test_one_file_that_keeps_failing_does_not_hold_up_the_others(rig, auto
     async with rig.running(since=FRIDAY, live_first=True):
         await trio.sleep(300)
     assert rig.store.days() == [MONDAY, TUESDAY]
+
+
+def gauge(figures, name):
+    metrics = {metric.name: metric for metric in _Collector(figures).collect()}
+    return metrics[f"rtrs_feed_{name}"].samples[0].value
+
+
+def status_meanwhile(rig):
+    return CliRunner().invoke(main, ["status", str(rig.store.path)])
+
+
+@pytest.mark.parametrize("polling", [True, False])
+@pytest.mark.parametrize("answer", [500, 550])
+async def test_a_wait_for_a_replay_file_shows_everywhere(rig, autojump_clock, answer, polling):
+    site = rig.serve(history((FRIDAY, 2), (MONDAY, 2), (TUESDAY, 1)))
+    file, site.files[FRIDAY] = site.files[FRIDAY], answer
+    async with rig.running(since=FRIDAY, polling=polling) as figures:
+        await trio.sleep(100)
+        site.publish(1500)
+        await trio.sleep(100)
+        assert (figures.lag, gauge(figures, "days_owed")) == (Lag(4, 1501), 2)
+        status = status_meanwhile(rig)
+        assert (status.exit_code, "all of 2026-02-27 is missing" in status.stdout) == (1, True)
+        site.close()
+        site.open(TUESDAY + timedelta(1))
+        site.publish(7)
+        await trio.sleep(100)
+        assert (figures.lag, gauge(figures, "days_owed")) == (Lag(5, 7), 3)
+        site.files[FRIDAY] = file
+        await trio.sleep(600)
+        assert (figures.lag, gauge(figures, "days_owed")) == (Lag(0, 0), 0)
+        assert (status_meanwhile(rig).exit_code, rig.store.count_trades()) == (0, 1512)
+
+
+async def test_a_wait_shows_though_the_source_has_no_trade_yet(rig, autojump_clock):
+    site = rig.serve(history((MONDAY, 2), (TUESDAY, 0)))
+    site.files[MONDAY] = 550
+    async with rig.running(since=MONDAY) as figures:
+        await trio.sleep(100)
+        assert (gauge(figures, "days_owed"), status_meanwhile(rig).exit_code) == (1, 1)
+
+
+@pytest.fixture
+def set_time(monkeypatch):
+    """Have the client's clock read this now, and run on with the virtual one."""
+
+    def set_to(text):
+        start = datetime.fromisoformat(text).replace(tzinfo=EASTERN)
+        start -= timedelta(seconds=trio.current_time())
+        monkeypatch.setattr(
+            hours, "client_now", lambda: start + timedelta(seconds=trio.current_time())
+        )
+
+    return set_to
+
+
+async def test_after_close_it_sleeps_until_the_service_is_up_again(rig, autojump_clock, set_time):
+    site = rig.serve(closed((FRIDAY, 1)))
+    set_time("2026-02-27T21:00:05")
+    async with rig.running():
+        await trio.sleep(3600)
+        set_time("2026-03-01T12:00:00")
+        await trio.sleep(3600)
+        set_time("2026-03-02T05:00:00")
+        await trio.sleep(54 * 60)
+        assert len(rig.source.logins) == 1
+        await trio.sleep(100)
+        assert len(rig.source.logins) == 2
+        site.open(MONDAY)
+        site.publish()
+        await trio.sleep(130)
+    assert rig.lines(MONDAY) == [OPEN, *site.log]
+
+
+@pytest.mark.parametrize(
+    ("now", "asleep"),
+    [
+        ("2026-02-13T20:59", False),  # a simulated clock has run ahead
+        ("2026-02-16T05:59", True),
+        ("2026-02-16T10:00", False),  # Presidents' Day, in case the source is open
+        ("2026-02-17T05:54", True),
+        ("2026-02-17T05:55", False),
+        ("2026-02-18T03:00", False),  # a day has been missed
+    ],
+)
+async def test_sleep_ends_by_the_next_business_day(now, asleep):
+    at = datetime.fromisoformat(now).replace(tzinfo=EASTERN)
+    assert hours.should_sleep(at, date(2026, 2, 13), BusinessCalendar()) is asleep
+
+
+async def test_a_source_that_never_comes_back_after_close_shows(rig, autojump_clock, set_time):
+    rig.serve(closed((MONDAY, 1)))
+    set_time("2026-03-03T05:50:00")
+    async with rig.running() as figures:
+        await trio.sleep(60)
+        rig.source.listening = False
+        await trio.sleep(480)
+        assert gauge(figures, "unreachable") == 0
+        await trio.sleep(120)
+        assert (figures.state.state, gauge(figures, "unreachable")) == ("day closed", 1)
+        rig.source.listening = True
+        await trio.sleep(130)
+        assert gauge(figures, "unreachable") == 0
