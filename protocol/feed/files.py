@@ -37,7 +37,7 @@ _HEADINGS = (  # "Sample Comprehensive Trade File Header"
     "Alternative Trading System", "Non-Transaction-Based Compensation",
 )  # fmt: skip
 # A number as a spreadsheet shows it. "1E15" alone could be a hexadecimal control number.
-_is_rounded = re.compile(
+_is_reformatted = re.compile(
     r"[0-9]+(?:[.,][0-9]+)+(?:E[-+]?[0-9]+)?|[0-9]+\.?E[-+][0-9]+|#+", re.IGNORECASE
 ).fullmatch
 # "Revision History": tag 26 came in November 2012, and tags 27 and 28 in July 2016. Each is the
@@ -106,8 +106,9 @@ def decode_comprehensive(line: bytes, separator: str = ",") -> Trade:
     }
     if any(cell.strip() for cell in cells[COMPREHENSIVE_WIDTH:]):
         raise FeedError(f"There are values beyond the {COMPREHENSIVE_WIDTH} columns.")
-    if _is_rounded(tags.get(4, "")):
-        raise FeedError(f"A spreadsheet has rounded the control number to {tags[4]}.")
+    for tag in (4, 7):  # a CUSIP such as 123456E12 reads as a number too
+        if _is_reformatted(tags.get(tag, "")):
+            raise FeedError(f"A spreadsheet has turned the {TRADE_TAGS[tag]} into {tags[tag]}.")
     tags[2], tags[6] = "0", "I"
     return trade_from_tags(tags)
 

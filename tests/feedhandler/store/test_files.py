@@ -101,6 +101,7 @@ def test_the_good_lines_of_a_faulty_replay_file_are_loaded(store, load, content,
             (ROWS.replace(b"0000000000000002", shown), "line 2: A spreadsheet")
             for shown in (b"2.02603E+15", b"2.03e+15", b"2E+15", b"2.02603E15", b"2.00", b"####")
         ),
+        (ROWS.replace(b"012345AB1", b"1.235E+17"), "line 1: A spreadsheet has turned the CUSIP"),
         (ROWS + row(2, price=99), "lines 2 and 5: different trades share"),
         (ROWS + row(2, price=99, at="050001"), "lines 2 and 5: different trades share"),
         (ROWS + row(2, day=MONDAY).replace(b"012345AB1", b"999999999"), "different trades share"),
