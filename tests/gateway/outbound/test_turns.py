@@ -31,7 +31,8 @@ def serving(log):
 async def logged_in(server):
     written = asyncio.Queue()
     subscriber = server.connect(Ticket("127.0.0.1", {}, asyncio.get_running_loop().time()))
-    subscriber.connection_made(Mock(write=written.put_nowait, is_closing=lambda: False))
+    transport = Mock(write=written.put_nowait, is_closing=lambda: False, get_extra_info={}.get)
+    subscriber.connection_made(transport)
     subscriber.data_received(b"1=L,200=vendor,201=secret\r\n")
     assert b"SUCCESSFUL" in await written.get()
     return subscriber, written
