@@ -37,6 +37,8 @@ def status(path: Path) -> None:
         raise click.ClickException(
             f"Trades may be missing from {min(gaps)}: let sync fill them in, or use accept-gap."
         )
+    if run == books.RUNNING and dict(rows)["last state"].startswith(State.AWAITING_FILE):
+        raise click.ClickException("sync stores nothing until it has an answer for a replay file.")
     if run.startswith(books.FAILED):
         raise click.ClickException("The last sync did not end cleanly: start it again.")
 

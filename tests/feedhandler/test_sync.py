@@ -381,6 +381,14 @@ async def test_a_wait_shows_though_the_source_has_no_trade_yet(rig, autojump_clo
         assert (gauge(figures, "days_owed"), status_meanwhile(rig).exit_code) == (1, 1)
 
 
+async def test_a_wait_for_a_weekends_answer_shows_too(rig, autojump_clock):
+    site = rig.serve(history((FRIDAY, 1), (MONDAY, 1)))
+    site.files[FRIDAY + timedelta(1)] = 429
+    async with rig.running(since=FRIDAY):
+        await trio.sleep(100)
+        assert (rig.store.count_trades(), status_meanwhile(rig).exit_code) == (1, 1)
+
+
 @pytest.fixture
 def set_time(monkeypatch):
     """Have the client's clock read this now, and run on with the virtual one."""
