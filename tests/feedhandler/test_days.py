@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from feedhandler import subscription
+from feedhandler import hours, subscription
 from feedhandler.recovery import Diverged, Gap, Lag, Position, Refusal, StateChanged, Unchecked
 from feedhandler.recovery.machine import LEFT_FOR_LATER, NO_WEB
 from protocol.business_days import BusinessCalendar
@@ -401,7 +401,7 @@ def test_a_utc_host_keeps_one_date_a_day_around_daylight_saving(
     def date_at(moment):
         instant = datetime.fromisoformat(moment)
         clock = SimpleNamespace(now=lambda zone=UTC: instant.astimezone(zone))
-        monkeypatch.setattr(subscription, "datetime", clock)
+        monkeypatch.setattr(hours, "datetime", clock)
         return subscription.client_date()
 
     monday = friday + timedelta(3)
