@@ -146,7 +146,10 @@ class WebClient:
             while True:
                 sent = self._header()
                 try:
-                    return await route.request(self._paths[0] + query, sent, self._read_page)
+                    # The MSRB's server is ASP.NET, which chooses JSON or XML by this header.
+                    return await route.request(
+                        self._paths[0] + query, sent, self._read_page, accept=b"application/json"
+                    )
                 except Declined as answer:
                     spellings_left -= 1
                     if answer.status == 404:

@@ -95,6 +95,7 @@ class Route:
         credentials: bytes,
         read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
         *,
+        accept: bytes = b"*/*",
         may_repeat: Callable[[], bool] = lambda: True,
     ) -> T:
         """Try each address once, and return what `read` makes of the first 200.
@@ -105,6 +106,7 @@ class Route:
         headers = [
             (b"Host", authority.encode()),
             (b"credentials", credentials),
+            (b"Accept", accept),
             (b"Accept-Encoding", b"identity"),
             (b"User-Agent", b"rtrs-feed"),
         ]

@@ -42,6 +42,8 @@ class Subscriber(Connection):
         self.waiting_for_disk = False
         self._finishing = False
         self._turned_away = False
+        self._last_byte = b""
+        self._sent_bare_lf = False
         self._last_write = 0.0
         self._marks: list[tuple[int, int]] = []  # bytes written by some moment, and the cursor then
 
@@ -88,6 +90,9 @@ class Subscriber(Connection):
             return
         if not self._requests:
             self._live_until = self._log.end
+        if self.user is None:
+            self._sent_bare_lf |= (self._last_byte + data).count(b"\r\n") < data.count(b"\n")
+            self._last_byte = data[-1:]
         lines = self._lines.feed(data)
         self._requests += [one for one in lines if isinstance(one, LineTooLong) or one.strip()]
         self._set_reading(len(self._requests) <= _MAX_WAITING_REQUESTS)
@@ -147,6 +152,10 @@ class Subscriber(Connection):
             return self._end_with(ErrorKind.FREQUENCY_VIOLATION)
         self._logged_in(account.name)
         log.info("subscriber joined", user=self.user, address=self.address)
+        if self._sent_bare_lf:  # it works here, and may not at the MSRB
+            log.warning(
+                "a login ends with LF, where the specification asks for CRLF", user=self.user
+            )
         self._cursor = self._log.end
         self._marks = [(sum(self._stall.sent()), self._cursor)]
         self._send(feed.encode(feed.LoginAccepted(self._server.time_of_day())))

@@ -64,6 +64,7 @@ async def test_requests_are_the_specifications_and_share_a_connection(serve, cli
         f"{PRODUCTION}?beginSequence=2&endSequence=2100",
     ]
     assert heard[0].headers["credentials"] == f"vendor,{PASSWORD}"
+    assert heard[0].headers["Accept"] == "application/json"
     assert heard[0].headers["Host"] == f"feed.test:{server.port}"
 
 

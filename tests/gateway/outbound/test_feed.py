@@ -52,10 +52,12 @@ def gateway(day):
 
 @pytest.mark.parametrize("ending", [b"\r\n", b"\n"])
 def test_a_login_may_come_in_pieces_and_its_password_may_hold_a_comma(gateway, ending):
-    client = FeedClient(gateway)
+    warning = "a login ends with LF, where the specification asks for CRLF"
+    client, before = FeedClient(gateway), len(gateway.events(warning))
     for byte in b"1=L,200=vendor,201=v3ndor,secret" + ending:
         client.write(bytes([byte]))
     assert client.read() == WELCOME.encode() + b"\r\n"
+    assert len(gateway.events(warning)) - before == (ending == b"\n")
 
 
 @pytest.mark.parametrize(

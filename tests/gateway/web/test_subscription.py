@@ -56,6 +56,24 @@ def closed(serve_shared):
     return gateway
 
 
+def test_the_current_day_lasts_until_the_next_open(serve):
+    gateway = serve(UNLIMITED)
+    trade(gateway, 1)
+    gateway.move_clock("2026-03-03T05:59:00")
+    assert ids(gateway, "beginSequence=0") == ([0, 1, 2], False)
+    assert subscriber(gateway).snapshot(1, 1)[-1].endswith("601=1,602=0")
+    gateway.move_clock("2026-03-03T06:00:00")
+    assert ids(gateway, "beginSequence=0") == ([0], False)
+    assert subscriber(gateway).snapshot(1, 1) == ["1=E,3=060000,600=INVALID SEQUENCE NUMBER"]
+
+
+@pytest.mark.parametrize("accept", ["application/json", "*/*", "application/xml"])
+def test_getnext_is_json_whatever_is_asked_for(closed, accept):
+    headers = {"credentials": f"vendor,{ACCOUNTS['vendor'][1]}", "Accept": accept}
+    status, text = closed.get(f"{NEXT}?beginSequence=0", headers)
+    assert (status, json.loads(text)["ResponseStatusCode"]) == (200, 200)
+
+
 def test_getnext_has_the_specifications_shape_and_the_sockets_bytes(closed):
     response = get(closed, f"{NEXT}?beginSequence=0&endSequence=1")
     assert response.status == 200
