@@ -23,7 +23,7 @@ from gateway.core.inputs import (
 from gateway.core.reference import Role
 from gateway.inbound.reply_queue import ReplyCursor
 from gateway.inbound.reports import make_ctci_report, make_report
-from gateway.sequencer.batches import Source
+from gateway.sequencer.batches import NotStored, Source
 from gateway.topics import DIRECT, time_line, topics_of
 from protocol import mqtt
 from protocol.mqtt import ConnectCode
@@ -219,9 +219,16 @@ class QueueSession(Connection):
 
         # It may have left already: a client need not wait for CONNACK before it publishes (3.1.4).
         sessions.add(self)
+        self.client_id, self._is_persistent = connect.client_id, not connect.clean_session
+        try:
+            await self._open_session(account.name, kept)
+        except NotStored as error:
+            sessions.discard(self)
+            return self._deny(
+                ConnectCode.SERVER_UNAVAILABLE, "not_stored", user=account.name, error=str(error)
+            )
         self._logged_in(account.name)
         log.info("queue client joined", user=self.user, address=self.address)
-        self.client_id = connect.client_id
         self._queue = endpoint.queue(account.name)
         self._is_firm = account.role is Role.FIRM
         topics = topics_of(account.name, trace=self._is_firm)
@@ -229,7 +236,11 @@ class QueueSession(Connection):
         self._packets.max_packet_bytes = self._limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
         if connect.keep_alive_seconds and not self.closed:
             self._check_keep_alive(connect.keep_alive_seconds * 1.5)  # MQTT-3.1.2-24
-        return self._start_session(account.name, kept, clean=connect.clean_session)
+        self._send(mqtt.ConnAck(self._is_resumed, ConnectCode.ACCEPTED))  # MQTT-3.2.2-2
+        if kept and self._is_resumed:  # MQTT-3.1.2-4
+            for topic, qos in kept.items():
+                self._subscribe(account.name, topic, qos)
+        return None
 
     def _deny(self, code: ConnectCode, reason: str | None = None, **details: object) -> None:
         if reason:
@@ -249,33 +260,27 @@ class QueueSession(Connection):
 
     # The session
 
-    def _start_session(self, account: str, kept: dict[str, int] | None, *, clean: bool) -> None:
-        self._is_persistent = not clean
-        self._is_resumed = kept is not None and not clean
-        self._send(mqtt.ConnAck(self._is_resumed, ConnectCode.ACCEPTED))  # MQTT-3.2.2-2
-        if not clean:
-            for topic, qos in (kept or {}).items():  # MQTT-3.1.2-4
-                self._subscribe(account, topic, qos)
-            self._keep_session(account, None)
+    async def _open_session(self, account: str, kept: dict[str, int] | None) -> None:
+        """Before CONNACK, so that the client's next connection finds what this one was told."""
+        if self._is_persistent:
+            await self._sequencer.execute(KeepSession(account, self.client_id, kept or {}))
+            self._is_resumed = kept is not None
         elif kept is not None:  # MQTT-3.1.2-6
-            self._submit_change(EndSession(account, self.client_id), None)
+            await self._sequencer.execute(EndSession(account, self.client_id))
 
-    def _keep_session(self, account: str, answer: mqtt.Packet | None) -> None:
+    def _keep_session(self, account: str, answer: mqtt.Packet) -> None:
         self._save(KeepSession(account, self.client_id, dict(self._subscriptions)), answer)
 
-    def _save(self, change: SessionChange, answer: mqtt.Packet | None) -> None:
+    def _save(self, change: SessionChange, answer: mqtt.Packet) -> None:
         """A persistent session is answered once the change is on disk."""
         if self._is_persistent:
-            self._submit_change(change, answer)
-        elif answer:
+            self._undecided += 1
+            self._unsaved += 1
+            self._sequencer.submit(change, partial(self._saved, answer), self._source)
+        else:
             self._send(answer)
 
-    def _submit_change(self, change: SessionChange, answer: mqtt.Packet | None) -> None:
-        self._undecided += 1
-        self._unsaved += 1
-        self._sequencer.submit(change, partial(self._saved, answer), self._source)
-
-    def _saved(self, answer: mqtt.Packet | None, error: Exception | None) -> None:
+    def _saved(self, answer: mqtt.Packet, error: Exception | None) -> None:
         if self._unsaved == _MAX_HELD:
             self._loop.call_soon(self.proceed)
         self._unsaved -= 1

@@ -1,8 +1,10 @@
 """What MQTT has a server remember between connections: sections 3.1.2.4 and 4.3.3."""
 
+import asyncio
 import sqlite3
 import subprocess
 from contextlib import closing
+from datetime import datetime
 
 import paho.mqtt.client as paho
 import pytest
@@ -10,15 +12,20 @@ import pytest
 from gateway.access.accounts import hash_password
 from gateway.core.inputs import AddAccount, KeepSession, PacketId, Report
 from gateway.core.reference import Account, Role
+from gateway.duties import Simulation, StandAlone
+from gateway.mqtt_client import MqttConnection
+from gateway.service import run_gateway
 from gateway.site.commands import commands_for, import_records
 from gateway.site.verifying import verify_site
 from protocol import mqtt
+from tests.gateway.cluster.conftest import FREE_PORTS, until
 from tests.gateway.inbound.test_stock_clients import mosquitto_command
 from tests.support.clients import QueueClient, answered
+from tests.support.mosquitto import ShippedMosquitto
 from tests.support.participants import Participant, references
 from tests.support.rig import make_rig, rig
 from tests.support.sites import copy_site, wait_for
-from tests.support.trace import PASSWORD, TRACE_RECORDS, entry, wrap
+from tests.support.trace import PASSWORD, TRACE_RECORDS, entry, firm_client, wrap
 
 __all__ = ["make_rig", "rig"]
 
@@ -90,6 +97,28 @@ def test_what_paho_sends_again_the_next_morning_is_one_trade(serve, qos, clean):
     client.disconnect()
     assert count(gateway.site, "trace_trades") == 2
     assert list(verify_site(gateway.site)) == []
+
+
+@pytest.mark.asyncio
+async def test_what_a_broker_delivers_again_the_next_morning_is_one_trade(
+    new_site, tmp_path, monkeypatch
+):
+    def serving(day):
+        settings = new_site.settings([*FREE_PORTS, *broker.settings("XYZA")])
+        duty = StandAlone(Simulation(datetime(2026, 3, day, 9, 30), 0))
+        return run_gateway(new_site, settings, duty)
+
+    monkeypatch.setattr(MqttConnection, "acknowledge", lambda *_: None)  # each PUBACK is lost
+    with ShippedMosquitto(tmp_path / "broker", new_site, {"XYZA": PASSWORD}) as broker:
+        firm = firm_client(broker, "XYZA")
+        firm.subscribe(topic="trace/XYZA/receipts")
+        async with serving(2):
+            await asyncio.to_thread(firm.take)  # the bridge has connected
+            firm.put(ENTRY)
+            await until(lambda: count(new_site, "journal") == 1)
+        async with serving(3):
+            await until(lambda: count(new_site, "journal") == 2)
+    assert count(new_site, "trace_trades") == 1
 
 
 def test_a_packet_id_is_held_until_its_release_however_long_and_no_longer(serve):
