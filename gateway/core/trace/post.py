@@ -28,9 +28,6 @@ def accepted(turn: Turn, entry: JournalEntry, trade: TraceTrade) -> None:
         return ctci.Accepted("BCAL" if is_contra else "BCEN", mpid, *_shown(trade, is_contra))
 
     _notify(turn, entry, [trade], notice)
-    mpid = trade.text.cpid
-    if trade.text.agu and is_firm(turn.state, mpid):  # section 3.1: it is its own contra party
-        turn.reply(mpid, ctci.encode_reply(notice(mpid, True)), entry.id)
 
 
 def cancelled(turn: Turn, entry: JournalEntry, trade: TraceTrade, reference: str) -> None:
