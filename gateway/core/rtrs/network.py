@@ -76,8 +76,12 @@ def admit(turn: Turn, report: Report) -> MT515:
         raise Rejection("E016", "This account may not send for the sender in the header", message)
     if message.receiver not in _DESTINATIONS:
         raise Rejection("E212", "The receiver must be NSCCREGO or NSCCTRRS", message)
-    # SETR is mandatory in its block, which DTCC's samples 2, 3, 4 and 9 send RTTM no part of.
-    needs_no_setr = message.receiver == "NSCCTRRS" and b":16R:SETDET" not in report.payload
+    # SETR is mandatory in its block, which DTCC's inter-dealer samples 2, 3, 4 and 9 leave out.
+    needs_no_setr = (
+        message.receiver == "NSCCTRRS"
+        and b":16R:SETDET" not in report.payload
+        and not any(party.participant in ("CUST", "IDRO") for party in message.parties)
+    )
     for code, holds, text in _MANDATORY:
         if not holds(message) and not (code == "E208" and needs_no_setr):
             raise Rejection(code, text, message)

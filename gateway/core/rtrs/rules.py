@@ -88,7 +88,7 @@ CONTENT: Rules = {
     "Q31D": lambda c: c.security and (c.security.deleted or c.security.market is not Market.MUNI),
     "U31D": lambda c: not c.cusip_is_valid,
     # Par
-    "U33C": lambda c: "par" in c.terms.malformed,
+    "U33C": lambda c: c.terms.par is None and c.report.units is None,
     "X34E": lambda c: c.report.units is not None,
     "U33D": lambda c: c.terms.par == 0,
     # Effecting dealer, clearing broker and submitter

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from gateway.core.rtrs import network
 from tests.support.rig import codes, mt515
 
 TO_RTTM = {"receiver": "NSCCTRRS", "contra": "1511", "dest": "/DEST01/DEST02"}
@@ -47,6 +48,25 @@ def test_a_mandatory_field_that_is_missing_or_malformed_is_rejected_by_name(rig,
         assert word in reply.reasons[0].text
     assert rig.tape() == []
     assert rig.rows("SELECT count(*) FROM sides") == [(1,)]
+
+
+@pytest.mark.parametrize("kind", ["instruct", "modify", "cancel", "idro"])
+def test_only_an_inter_dealer_report_may_leave_out_the_settlement_block(rig, kind):
+    rig.send()
+    rig.tape()
+    payload = mt515(**KINDS[kind], receiver="NSCCTRRS", dest="/DEST01/DEST02")
+    (reply,) = rig.put(re.sub(rb"(?s):16R:SETDET.*:16S:SETDET\r\n", b"", payload))
+    assert (codes(reply), rig.tape()) == (["E208"], [])
+
+
+def test_a_report_without_par_that_an_earlier_release_pended_is_unsatisfactory(rig, monkeypatch):
+    rig.move_to("2026-03-02T22:00")
+    with monkeypatch.context() as earlier:
+        earlier.setattr(network, "_MANDATORY", ())
+        assert rig.put(mt515(par=None)) == []
+    rig.restart("2026-03-03T06:01")
+    (reply,) = rig.replies()
+    assert (codes(reply)[0], rig.tape()) == ("U33C", [])
 
 
 def test_a_narrative_that_is_wrapped_at_a_colon_is_rejected_with_its_line(rig):
