@@ -7,6 +7,7 @@ from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination, feedback
 from gateway.core.rttm import contra, day
+from gateway.core.rttm.trades import repriced
 from gateway.core.state import State
 from gateway.core.trace import post as trace
 from gateway.core.turn import Turn
@@ -33,7 +34,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.Unmask():
             dissemination.revise(turn, given.control_number)
         case inputs.Republish():
-            dissemination.republish(turn, given)
+            dissemination.republish(turn, given, repriced)
         case inputs.AdvanceSide():
             day.advance(turn, given.side_id)
         case inputs.SendNotices():

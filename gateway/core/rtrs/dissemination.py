@@ -3,13 +3,14 @@
 No difference, no message: correcting a capacity, or a par that stays masked, publishes nothing.
 """
 
+from collections.abc import Callable
 from datetime import date
 from decimal import ROUND_DOWN, ROUND_HALF_UP, Decimal
 
 from msgspec.structs import replace
 
 from gateway.core import pricing
-from gateway.core.effects import PublicationStored
+from gateway.core.effects import PublicationStored, TradeStored
 from gateway.core.inputs import Republish
 from gateway.core.records import Published, Trade
 from gateway.core.reference import CouponKind, Security
@@ -57,13 +58,18 @@ def revise(turn: Turn, control_number: int) -> None:
     publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
 
 
-def republish(turn: Turn, step: Republish) -> None:
+def republish(turn: Turn, step: Republish, repriced: Callable[[Turn, Trade], Trade]) -> None:
     if step.through is None:
         turn.set(Counter.REPUBLISHED_IMPORT, turn.counter(Counter.IMPORT_COMPLETE))
         return
     turn.set(Counter.REPUBLISHED_TRADE, step.through)
     for control_number in step.control_numbers:
-        revise(turn, control_number)
+        stored = turn.state.trade(control_number)
+        assert stored is not None
+        trade = repriced(turn, stored)
+        if trade != stored:
+            turn.emit(TradeStored(trade))
+        publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
 
 
 def publish(

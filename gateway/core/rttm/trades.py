@@ -47,6 +47,22 @@ def conclude(post: Post, side: Side, partner: Side | None) -> Side:
     return sides[0]
 
 
+def repriced(turn: Turn, trade: Trade) -> Trade:
+    """Work a price out again if it came from final money less interest by the security's terms."""
+    security, settles = turn.state.security(trade.cusip), trade.settlement_date
+    if trade.trade_type is not TradeType.INTER_DEALER or not (security and settles):
+        return trade
+    if pricing.accrued_interest(security, settles, trade.par) is None:
+        return trade  # an import that leaves terms out takes nothing from a public trade
+    side = turn.state.side(trade.control_number)
+    assert side is not None
+    sides = [one for one in (side, partner_of(turn.state, side)) if one]
+    standing = [one for one in _binding(sides) if _stands(one)]
+    if not standing:
+        return trade
+    return replace(trade, price=_trade_of(turn, trade.control_number, sides, standing).price)
+
+
 def _judge(post: Post, sides: list[Side], *more: str) -> list[Side]:
     """Store each side with its own codes, those of the pair, and `more`."""
     compared = len(sides) > 1 and all(map(_is_reported, sides))

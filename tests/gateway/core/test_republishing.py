@@ -11,6 +11,7 @@ from gateway.core import inputs
 from gateway.core.reference import Call, CouponKind, Security
 from gateway.sequencer.batches import Submission
 from tests.support.rig import PAR_BOND, UNLISTED_CUSIP, mt515
+from tests.support.street import matched
 
 LISTED = replace(PAR_BOND, cusip=UNLISTED_CUSIP, dated_date=date(2026, 1, 1))
 
@@ -54,6 +55,23 @@ def test_a_corrected_term_is_republished_with_the_yield_that_follows(rig, wrong,
     rig.load(LISTED)
     assert shown(rig, 6, 8, 9, 10, 11, 19) == [
         ("R", "PAR BOND", "20260101", "5.000", "20360303", "4.000")
+    ]
+
+
+@pytest.mark.parametrize(("coupon", "was"), [(None, "101.250"), (Decimal(6), "99.750")])
+def test_a_price_from_final_money_follows_the_interest_of_a_corrected_coupon(rig, coupon, was):
+    seasoned = replace(LISTED, dated_date=date(2020, 3, 3))
+    rig.load(replace(seasoned, coupon=coupon))
+    # At par, with 90 days of 5% that neither side states.
+    terms = {"settles": "20260603", "money": "USD6075000,", "par": "6000000,"}
+    matched(rig, cusip=UNLISTED_CUSIP, rgdp=None, accrued=None, **terms)
+    assert shown(rig, 18) == [(was,)]
+    rig.load(seasoned)
+    rig.load(Security(UNLISTED_CUSIP))
+    rig.move_to("2026-03-09T09:30")
+    assert shown(rig, 6, 17, 18, 19) == [
+        ("R", "MM+", "100.000", "4.999"),
+        ("R", "6000000.00", "100.000", "4.999"),
     ]
 
 
