@@ -49,7 +49,9 @@ IDENTITY: Rules = {
     "X925": lambda c: c.too_old_to_change(),
     # CUSIP, effecting dealer and clearing broker
     "X41B": lambda c: c.terms.dealer is None,
-    "X311": lambda c: c.changes("cusip"),
+    # Release 0.1.0 stored trades without a CUSIP, and a Cancel must now have that field.
+    "X311": lambda c: c.changes("cusip")
+                      and not (c.is_cancel and c.stored and not c.stored.terms.cusip),
     "X411": lambda c: c.terms.dealer and c.changes("dealer"),
     "X421": lambda c: c.changes("participant"),
 }

@@ -69,6 +69,16 @@ def test_a_report_without_par_that_an_earlier_release_pended_is_unsatisfactory(r
     assert (codes(reply)[0], rig.tape()) == ("U33C", [])
 
 
+def test_a_trade_that_an_earlier_release_stored_without_a_cusip_can_be_cancelled(rig, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(network, "_MANDATORY", ())
+        assert codes(rig.send(cusip=None)) == ["U31D"]
+    assert codes(rig.modify()) == ["X311"]
+    assert codes(rig.cancel(cusip="")) == []
+    assert rig.rows("SELECT cancelled FROM sides") == [(1,)]
+    assert rig.tape() == []
+
+
 def test_a_narrative_that_is_wrapped_at_a_colon_is_rejected_with_its_line(rig):
     payload = mt515(spxr="M900").replace(b"/SPXR", b":15:00/SPXR")
     (reply,) = rig.put(payload)
