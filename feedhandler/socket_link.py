@@ -57,7 +57,6 @@ class SocketLink:
         pacing: Pacing,
         connect_seconds: float = CONNECT_SECONDS,
         dial: Dial = Connection.open,
-        asleep: Callable[[], bool] = lambda: False,
     ) -> None:
         self._host = host
         self._port = port
@@ -66,7 +65,6 @@ class SocketLink:
         self._resolver = resolver
         self._reader = reader
         self._dial = dial
-        self._asleep = asleep
         self._resting = False
         self._pacing = pacing
         self._connect_seconds = connect_seconds
@@ -91,9 +89,7 @@ class SocketLink:
             else:
                 due_at = self._pacing.next_attempt_at
                 await anyio.sleep_until(min(due_at, until))
-                if due_at <= until and self._asleep():
-                    self._pacing.ended(anyio.current_time())  # to look at the clock again
-                elif due_at <= until:
+                if due_at <= until:
                     self._reader.connecting()
         elif self._hang_up:
             await self._drop(connection, self._hang_up)

@@ -61,7 +61,6 @@ class Subscription:
     ) -> None:
         self.machine = machine
         self._web = web
-        self._calendar = settings.calendar
         self._progress = progress
         self._spool: Spool | None = None
         self._link: SocketLink | None = None
@@ -76,12 +75,7 @@ class Subscription:
                 pacing=Pacing(settings.retry_seconds),
                 connect_seconds=min(CONNECT_SECONDS, settings.silence_seconds),
                 dial=dial,
-                asleep=self._asleep,
             )
-
-    def _asleep(self) -> bool:
-        day = self.machine.closed_day
-        return day is not None and hours.should_sleep(hours.client_now(), day, self._calendar)
 
     async def step(self) -> None:
         machine, link = self.machine, self._link

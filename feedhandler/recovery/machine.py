@@ -100,11 +100,6 @@ class Recovery:
         return self._status.resting
 
     @property
-    def closed_day(self) -> date | None:
-        """The day after whose Close it is resting."""
-        return self._stream.day if self.resting and self._stream.closed else None
-
-    @property
     def unreachable(self) -> bool:
         """Whether the last attempt to reach the source came to nothing."""
         return self._status.unreachable

@@ -7,6 +7,8 @@ from feedhandler.recovery.stream import Stream
 from protocol.feed import Close, FeedError, LineTooLong, Open, Trade, decode
 
 MAX_DAMAGED_RUN = 1000  # undecodable lines in a row; any more count as a hole
+# Only trades carry a date, so such a file may be any day's, or that of a site that missed the day.
+NO_TRADES = "has no trades, though some were received that day"
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
@@ -72,6 +74,9 @@ class Replay:
 
     def _close(self, close: Close, line: bytes) -> None:
         stream, day = self._stream, self.day
+        if close.sequence == 1 < stream.next_of(day) and stream.knows_a_trade:
+            self.flaw = f"its replay file {NO_TRADES}"
+            return
         if close.sequence < stream.next_of(day):
             self._differ_at(close.sequence)
         if self._reach(close.sequence):

@@ -29,6 +29,7 @@ from feedhandler.recovery.backfill import (
     TOO_FREQUENT,
     TOO_OLD,
 )
+from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.spool import Spool
 from feedhandler.store import FeedStore
@@ -178,13 +179,16 @@ class Audit:
                     checker.feed(line)
         wrong_day = checker.day not in (day, None)
         problem = f"holds messages of {checker.day}" if wrong_day else checker.problem
+        held = store.day(day)
+        if checker.close == 1 and held.last_sequence and held.close_sequence != 1:
+            wrong_day, problem = True, NO_TRADES
         chore.flaws += problem is not None
         if problem and chore.flaws < FILE_ATTEMPTS:
             self._postpone(day, f"it {problem}")
             return
         changed = 0
         # Of a flawed file, only what fills a hole is taken: it cannot overrule what we hold.
-        if not wrong_day and (chore.owed or not problem or store.day(day).accepted):
+        if not wrong_day and (chore.owed or not problem or held.accepted):
             changed = await self._write(day, spool, replace=not problem)
         if problem or checker.close is None:
             reason = f"its replay file {problem}"

@@ -180,6 +180,35 @@ async def test_a_flawed_file_never_overrules_a_whole_day(rig, autojump_clock):
     assert "2026-03-02: its replay file is cut short" in rig.command("status").stdout
 
 
+async def test_a_file_without_trades_never_empties_a_day(rig, autojump_clock, caplog):
+    site = rig.serve(closed((MONDAY, 3)))
+    async with rig.running():
+        await trio.sleep(60)
+        held = rig.lines(MONDAY)
+        site.files[MONDAY] = [OPEN, b"1=C,2=1,3=210000"]
+        site.turn_to(TUESDAY)
+        await trio.sleep(2000)
+    assert (rig.lines(MONDAY), rig.store.count_trades()) == (held, 3)
+    assert "2026-03-02 cannot be checked: its replay file has no trades" in caplog.text
+    assert "2026-03-02: its replay file has no trades" in rig.command("status").stdout
+
+
+@pytest.mark.parametrize("live_first", [True, False])
+async def test_a_file_without_trades_leaves_a_part_day_a_gap(rig, autojump_clock, live_first):
+    site = rig.serve(history((MONDAY, 3)))
+    async with rig.running():
+        await trio.sleep(60)
+    site.close()
+    site.files[MONDAY] = [OPEN, b"1=C,2=1,3=210000"]
+    site.open(TUESDAY)
+    site.publish()
+    site.close()
+    with pytest.raises(GapError, match="its replay file has no trades"):
+        await rig.until_close(live_first=live_first)
+    assert len(list(rig.store.trades(MONDAY))) == 3
+    assert rig.command("status").exit_code == 1
+
+
 async def test_a_web_port_that_swallows_requests_does_not_hold_up_the_socket(rig, autojump_clock):
     async def swallow(*request):
         await trio.sleep_forever()
@@ -403,38 +432,17 @@ def set_time(monkeypatch):
     return set_to
 
 
-async def test_after_close_it_sleeps_until_the_service_is_up_again(rig, autojump_clock, set_time):
+@pytest.mark.parametrize("now", ["2026-02-27T22:00", "2026-02-28T12:00", "2026-03-02T01:00"])
+async def test_the_next_open_is_found_whatever_our_clock_says(rig, autojump_clock, set_time, now):
+    """The source's clock may be simulated and moved on, or ours may be wrong."""
     site = rig.serve(closed((FRIDAY, 1)))
-    set_time("2026-02-27T21:00:05")
+    set_time(now)
     async with rig.running():
-        await trio.sleep(3600)
-        set_time("2026-03-01T12:00:00")
-        await trio.sleep(3600)
-        set_time("2026-03-02T05:00:00")
-        await trio.sleep(54 * 60)
-        assert len(rig.source.logins) == 1
-        await trio.sleep(100)
-        assert len(rig.source.logins) == 2
+        await trio.sleep(600)
         site.open(MONDAY)
         site.publish()
         await trio.sleep(130)
     assert rig.lines(MONDAY) == [OPEN, *site.log]
-
-
-@pytest.mark.parametrize(
-    ("now", "asleep"),
-    [
-        ("2026-02-13T20:59", False),  # a simulated clock has run ahead
-        ("2026-02-16T05:59", True),
-        ("2026-02-16T10:00", False),  # Presidents' Day, in case the source is open
-        ("2026-02-17T05:54", True),
-        ("2026-02-17T05:55", False),
-        ("2026-02-18T03:00", False),  # a day has been missed
-    ],
-)
-async def test_sleep_ends_by_the_next_business_day(now, asleep):
-    at = datetime.fromisoformat(now).replace(tzinfo=EASTERN)
-    assert hours.should_sleep(at, date(2026, 2, 13), BusinessCalendar()) is asleep
 
 
 async def test_a_source_that_never_comes_back_after_close_shows(rig, autojump_clock, set_time):

@@ -187,6 +187,14 @@ class FileMirror:
                     if own:
                         return own
                     path = path.parent / "flawed" / path.name  # where it is not looked for again
+                elif own and count == 2 and (await asyncio.to_thread(_ends, own))[0] > count:
+                    self._differed()
+                    log.error(
+                        "the upstream's replay file has no trades, so the lines that were relayed "
+                        "are served instead: ask the upstream's operator",
+                        date=day.isoformat(),
+                    )
+                    return own
                 elif own and not await asyncio.to_thread(filecmp.cmp, own, fetched, False):
                     self._differed()
                     log.error(

@@ -4,6 +4,7 @@ import asyncio
 import errno
 from datetime import date, timedelta
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -22,7 +23,7 @@ def dated(lines, day):
 
 
 class Rig:
-    """Stands for the upstream, and for a relay that has no lines of its own."""
+    """Stands for the upstream, and for a relay that has no lines but those of `own`."""
 
     def __init__(self, folder, *failures, retry_seconds=600):
         self.failures, self.asked, self.oldest = list(failures), [], date.min
@@ -30,7 +31,8 @@ class Rig:
         self.turn = asyncio.Event()
         self.turn.set()
         clock = SimpleNamespace(is_known=True)
-        self.mirror = FileMirror(folder, self, self, clock, retry_seconds, differed=None)
+        self.own, self.differed = None, Mock()
+        self.mirror = FileMirror(folder, self, self, clock, retry_seconds, differed=self.differed)
 
     async def download(self, kind, day, sink):
         self.asked.append(day)
@@ -53,7 +55,7 @@ class Rig:
         return 550
 
     async def path_of(self, kind, day):
-        return None
+        return self.own
 
     async def discard(self, kind, day):
         pass
@@ -103,6 +105,14 @@ async def test_a_200_that_is_not_the_file_is_not_kept(tmp_path, kind, wrong, ans
     right = T5.decode() if kind is FileKind.T5 else content(FRIDAY)
     rig.bodies = [wrong, right.encode()]
     assert [await rig.get(DAY, kind) for _ in range(3)] == [answer, right, right]
+
+
+async def test_a_file_without_trades_never_replaces_relayed_ones(tmp_path):
+    rig = Rig(tmp_path / "mirror")
+    rig.own = tmp_path / "own"
+    rig.own.write_bytes(content(FRIDAY).encode())
+    rig.bodies = [b"1=O,2=0,3=060000\r\n1=C,2=1,3=210000\r\n"]
+    assert (await rig.get(), rig.differed.call_count) == (content(FRIDAY), 1)
 
 
 async def test_a_crowd_costs_one_download_a_file_and_only_eight_wait(tmp_path):
