@@ -3,6 +3,7 @@
 import sqlite3
 from contextlib import asynccontextmanager
 from datetime import date, datetime, timedelta
+from unittest.mock import Mock
 
 import pytest
 import trio
@@ -11,7 +12,7 @@ from click.testing import CliRunner
 from feedhandler import GapError, Lag, LoginError, Position, StateChanged, hours
 from feedhandler.cli import main
 from feedhandler.store import FeedStore, StoreError
-from feedhandler.sync import Books, Sync
+from feedhandler.sync import Books, Sync, audit
 from feedhandler.sync.metrics import _Collector
 from feedhandler.web_client_errors import refusal
 from protocol.business_days import EASTERN, BusinessCalendar
@@ -180,7 +181,8 @@ async def test_a_flawed_file_never_overrules_a_whole_day(rig, autojump_clock):
     assert "2026-03-02: its replay file is cut short" in rig.command("status").stdout
 
 
-async def test_a_file_without_trades_never_empties_a_day(rig, autojump_clock, caplog):
+async def test_a_file_without_trades_never_empties_a_day(rig, autojump_clock, monkeypatch):
+    monkeypatch.setattr(audit, "log", log := Mock())
     site = rig.serve(closed((MONDAY, 3)))
     async with rig.running():
         await trio.sleep(60)
@@ -189,7 +191,7 @@ async def test_a_file_without_trades_never_empties_a_day(rig, autojump_clock, ca
         site.turn_to(TUESDAY)
         await trio.sleep(2000)
     assert (rig.lines(MONDAY), rig.store.count_trades()) == (held, 3)
-    assert "2026-03-02 cannot be checked: its replay file has no trades" in caplog.text
+    assert "has no trades" in log.warning.call_args.args[-1]
     assert "2026-03-02: its replay file has no trades" in rig.command("status").stdout
 
 
