@@ -67,23 +67,38 @@ def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_si
     assert count(new_site.store_file, "feed_log") == count(new_site.store_file, "days") == 0
 
 
-def test_a_loop_is_a_run_of_business_days_in_bounded_space(new_site, file):
-    (new_site.data / "playback-killed").mkdir()
-    first = date(2026, 5, 21)
+LOOP_STARTS = date(2026, 5, 21)
+
+
+def looping(site, file, **options):
     programme = Programme(
-        first_day=first, speed=inf, loops=True, subscribers=1, max_quiet_seconds=0.02
+        first_day=LOOP_STARTS, speed=inf, loops=True, max_quiet_seconds=0.02, **options
     )
-    duty = Playback(new_site, read_recording(file), programme)
+    return Playback(site, read_recording(file), programme)
+
+
+def test_a_loop_is_a_run_of_business_days(new_site, file):
+    # The loop waits for nobody, so its files must outlast however slow a subscriber.
     with (
         scratch_site(new_site) as scratch,
-        in_thread(scratch, duty, settings=["files.keep_days=70"]) as relay,
+        in_thread(
+            scratch, looping(new_site, file, subscribers=1), settings=["files.keep_days=3650"]
+        ) as relay,
+        feed_from(relay, LOOP_STARTS) as feed,
     ):
-        with feed_from(relay, first) as feed:
-            trades = list(islice(feed, 12))
-        assert [(one.publish_date.day, one.sequence) for one in trades] == [
-            (day, sequence) for day in (21, 22, 26, 27) for sequence in (1, 2, 3)
-        ]
-        assert len({one.control_number for one in trades}) == 12
+        trades = list(islice(feed, 12))
+    assert [(one.publish_date.day, one.sequence) for one in trades] == [
+        (day, sequence) for day in (21, 22, 26, 27) for sequence in (1, 2, 3)
+    ]
+    assert len({one.control_number for one in trades}) == 12
+
+
+def test_a_loop_runs_in_bounded_space(new_site, file):
+    (new_site.data / "playback-killed").mkdir()
+    with (
+        scratch_site(new_site) as scratch,
+        in_thread(scratch, looping(new_site, file), settings=["files.keep_days=70"]) as relay,
+    ):
         wait_for(lambda: get_file(relay, "2026-06-01")[0] == 402, "the first days to expire")
         assert list(new_site.data.glob("playback-*")) == [scratch.data]
         assert count(scratch.store_file, "days") <= 52
