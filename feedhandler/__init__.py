@@ -6,12 +6,6 @@ The names in `__all__` are the public interface. Everything else may change.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from feedhandler.errors import (
-    CertificateError,
-    FeedHandlerError,
-    GapError,
-    LoginError,
-)
 from feedhandler.files import FileError, read_file
 from feedhandler.recovery import (
     Diverged,
@@ -26,6 +20,7 @@ from feedhandler.recovery import (
     Unchecked,
     Undecodable,
 )
+from feedhandler.support.errors import CertificateError, FeedHandlerError, GapError, LoginError
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 
 # These bring in trio and dnspython, which would double the start-up of a program that only reads

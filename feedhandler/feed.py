@@ -9,9 +9,6 @@ from typing import Literal, Self
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from feedhandler.connection import Resolver, check_address, client_context, resolve_with_system
-from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.errors import GapError
 from feedhandler.recovery import (
     Event,
     Gap,
@@ -26,8 +23,16 @@ from feedhandler.recovery import (
     StateChanged,
     position_after,
 )
-from feedhandler.resolver import Nameserver
-from feedhandler.subscription import Subscription, client_date
+from feedhandler.support.errors import GapError
+from feedhandler.transport.connection import (
+    Resolver,
+    check_address,
+    client_context,
+    resolve_with_system,
+)
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.resolver import Nameserver
+from feedhandler.transport.subscription import Subscription, client_date
 from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError, Trade, decode
 

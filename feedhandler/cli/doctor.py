@@ -3,8 +3,8 @@
 import click
 
 from feedhandler.cli.options import connection_options, run, version_option
-from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.doctor import Check, Doctor, Verdict
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.doctor import Check, Doctor, Verdict
 
 _COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"}
 

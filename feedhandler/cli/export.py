@@ -10,8 +10,8 @@ import click
 
 from feedhandler.cli.options import DATE, cusip_option, failures, store_argument, version_option
 from feedhandler.cli.output import destination, interruptible, progress_bar, require_reader
-from feedhandler.export import WRITERS, change_line
 from feedhandler.store import StoreReader, is_part_of
+from feedhandler.store.export import WRITERS, change_line
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}

@@ -17,9 +17,9 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, Trans
 
 from feedhandler.cli.options import DATE, connection_options, run, version_option
 from feedhandler.cli.output import fail_to_write, replacing
-from feedhandler.connection_settings import ConnectionSettings
 from feedhandler.files import FileError, read_file
-from feedhandler.web_client import WebError
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar
 from protocol.feed import LineReader
 from protocol.feed.files import (

@@ -13,12 +13,17 @@ from typing import Any, TypeVar, TypeVarTuple
 import click
 import trio
 
-from feedhandler.connection import Resolver, check_address, client_context, resolve_with_system
-from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.console import configure_logging, read_password
-from feedhandler.errors import FeedHandlerError
-from feedhandler.resolver import Nameserver
-from feedhandler.web_client import WebError
+from feedhandler.support.console import configure_logging, read_password
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.transport.connection import (
+    Resolver,
+    check_address,
+    client_context,
+    resolve_with_system,
+)
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.resolver import Nameserver
+from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar
 from protocol.feed import LoginRequest, encode
 

@@ -13,7 +13,7 @@ from feedhandler.cli.options import DATE, failures, store_argument, version_opti
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, SavedFile, first_day, load_file
 from feedhandler.store import FeedStore, is_part_of
-from feedhandler.sync.books import note_death
+from feedhandler.sync.day_status import note_death
 from protocol.business_days import BusinessCalendar
 
 

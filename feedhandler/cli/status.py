@@ -8,7 +8,7 @@ import click
 from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.recovery import State
 from feedhandler.store import FeedStore, StoreReader
-from feedhandler.sync import Books, books
+from feedhandler.sync import Books, day_status
 from protocol.business_days import BusinessCalendar
 
 MAX_RANGE_DAYS = 20 * 366
@@ -37,21 +37,23 @@ def status(path: Path) -> None:
         raise click.ClickException(
             f"Trades may be missing from {min(gaps)}: let sync fill them in, or use accept-gap."
         )
-    if run == books.RUNNING and dict(rows)["last state"].startswith(State.AWAITING_FILE):
+    if run == day_status.RUNNING and dict(rows)["last state"].startswith(State.AWAITING_FILE):
         raise click.ClickException("sync stores nothing until it has an answer for a replay file.")
-    if run.startswith(books.FAILED):
+    if run.startswith(day_status.FAILED):
         raise click.ClickException("The last sync did not end cleanly: start it again.")
 
 
 def _last_run(store: StoreReader) -> str:
     """A sync that is killed cannot say so, but its lock dies with it."""
-    if store.progress(books.RUN) == books.RUNNING:
+    if store.progress(day_status.RUN) == day_status.RUNNING:
         match store.has_writer():
             case None:
                 return "unknown: this is a copy, or its .lock file cannot be read"
-            case False if store.progress(books.RUN) == books.RUNNING:  # it may have just stopped
-                return books.DIED
-    return store.progress(books.RUN) or "not running"
+            case False if (
+                store.progress(day_status.RUN) == day_status.RUNNING
+            ):  # it may have just stopped
+                return day_status.DIED
+    return store.progress(day_status.RUN) or "not running"
 
 
 def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict[date, str]]:
@@ -60,13 +62,13 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
     position, first = ledger.resume_at(), ledger.first_to_check()
     unsettled = list(ledger.unsettled(first, position)) if first and position else []
     gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
-    if stopped := store.progress(books.STOPPED_AT):
+    if stopped := store.progress(day_status.STOPPED_AT):
         day, _, description = stopped.partition(" ")
         if ledger.owed(record := store.day(date.fromisoformat(day))):
             gaps[record.day] = description
     days, verified = store.days(), ledger.verified
-    state = store.progress(books.STATE) or "never synced"
-    if run != books.RUNNING and state.startswith(State.LIVE):
+    state = store.progress(day_status.STATE) or "never synced"
+    if run != day_status.RUNNING and state.startswith(State.LIVE):
         state = state.replace(State.LIVE, "was connected", 1)
     rows = [
         ("since", str(ledger.since or "not yet known")),
@@ -84,7 +86,7 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
     rows += [
         ("unchecked", f"{day}: {why}")
         for day in days
-        if day not in verified and (why := store.progress(f"{books.NO_FILE}{day}"))
+        if day not in verified and (why := store.progress(f"{day_status.NO_FILE}{day}"))
     ]
     rows += [
         ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")

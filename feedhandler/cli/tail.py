@@ -18,11 +18,11 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.output import require_reader
-from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.errors import GapError
 from feedhandler.feed import Feed
 from feedhandler.recovery import Position, Received, Start, Undecodable
-from feedhandler.tape import TABLE_HEADER, json_line, table_row
+from feedhandler.support.errors import GapError
+from feedhandler.support.tape import TABLE_HEADER, json_line, table_row
+from feedhandler.transport.connection_settings import ConnectionSettings
 from protocol.feed import Trade
 
 _READER_CHECK_SECONDS = 0.5

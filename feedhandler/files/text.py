@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
-from feedhandler.errors import FeedHandlerError
+from feedhandler.support.errors import FeedHandlerError
 
 OnBytes = Callable[[int], None]
 

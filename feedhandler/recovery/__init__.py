@@ -6,7 +6,6 @@ and `machine` decides what to do next. `pacing` times the logins, and `compariso
 finished day against its replay file.
 """
 
-from feedhandler.recovery.errands import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
     Checked,
     Diverged,
@@ -28,6 +27,7 @@ from feedhandler.recovery.events import (
 from feedhandler.recovery.machine import Recovery
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.pacing import Pacing
+from feedhandler.recovery.requests import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
 from feedhandler.recovery.socket_reader import Output, SocketReader
 
 __all__ = [

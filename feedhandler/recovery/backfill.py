@@ -7,10 +7,10 @@ file": as a wait on a business day, and as a closed day otherwise.
 from collections.abc import Callable
 from datetime import date
 
-from feedhandler.recovery.errands import Refusal
 from feedhandler.recovery.events import Checked, Unchecked
-from feedhandler.recovery.ledger import Emit
+from feedhandler.recovery.reorder_buffer import Emit
 from feedhandler.recovery.replay import Replay
+from feedhandler.recovery.requests import Refusal
 from feedhandler.recovery.stream import Stream
 from protocol.business_days import BusinessCalendar
 

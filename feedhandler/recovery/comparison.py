@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from datetime import date
 
 from feedhandler.recovery.backfill import FILE_ATTEMPTS, MAX_BACKOFF, NOT_ENTITLED, TOO_OLD
-from feedhandler.recovery.errands import GetFile, Refusal
 from feedhandler.recovery.events import Mismatch
-from feedhandler.recovery.ledger import Emit
+from feedhandler.recovery.reorder_buffer import Emit
+from feedhandler.recovery.requests import GetFile, Refusal
 from feedhandler.recovery.stream import Stream
 from protocol.feed import FeedError, LineTooLong, Trade, decode
 from protocol.feed.files import ReplayChecker

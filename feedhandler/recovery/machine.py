@@ -14,7 +14,6 @@ from datetime import date
 
 from feedhandler.recovery.backfill import NO_FILE, NOT_ENTITLED, NOT_YET, TOO_OLD, Backfill
 from feedhandler.recovery.comparison import Comparison
-from feedhandler.recovery.errands import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.events import (
     Event,
     Gap,
@@ -27,10 +26,11 @@ from feedhandler.recovery.events import (
     StateChanged,
 )
 from feedhandler.recovery.fingerprints import Fingerprints
-from feedhandler.recovery.ledger import Ledger
 from feedhandler.recovery.merge import Merge, Missing
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.poller import Poller
+from feedhandler.recovery.reorder_buffer import Ledger
+from feedhandler.recovery.requests import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.searches import DateSearch
 from feedhandler.recovery.socket_reader import Output, SocketReader
 from feedhandler.recovery.status import Status

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from feedhandler.recovery.errands import Batch
+from feedhandler.recovery.day_tracker import decoded
 from feedhandler.recovery.events import (
     Diverged,
     Event,
@@ -19,8 +19,8 @@ from feedhandler.recovery.events import (
     StateChanged,
     Undecodable,
 )
-from feedhandler.recovery.ledger import Emit
-from feedhandler.recovery.source import decoded
+from feedhandler.recovery.reorder_buffer import Emit
+from feedhandler.recovery.requests import Batch
 from feedhandler.recovery.stream import Stream
 from protocol.feed import Close, Open, Trade
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 from feedhandler.recovery.backfill import TOO_FREQUENT, TOO_FREQUENT_SECONDS
-from feedhandler.recovery.errands import Refusal
-from feedhandler.recovery.ledger import Emit, Ledger
 from feedhandler.recovery.poller import Poller
+from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.requests import Refusal
 from feedhandler.recovery.socket_reader import SocketReader
 from protocol.business_days import BusinessCalendar
 

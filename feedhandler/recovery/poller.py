@@ -8,12 +8,12 @@ without that trade sends the poller back to the Open.
 
 from datetime import date
 
-from feedhandler.recovery.errands import Batch, GetNext
+from feedhandler.recovery.day_tracker import decoded
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
-from feedhandler.recovery.ledger import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.requests import Batch, GetNext
 from feedhandler.recovery.searches import TailSearch
 from feedhandler.recovery.socket_reader import FILL_ATTEMPTS
-from feedhandler.recovery.source import decoded
 from protocol.feed import Close, FeedError, Open, Trade, decode
 
 

@@ -13,11 +13,11 @@ ledger, so an answer that is short, cut off or refused needs no repair of its ow
 from collections import deque
 from datetime import date
 
-from feedhandler.recovery.errands import Batch, GetNext, HangUp
+from feedhandler.recovery.day_tracker import SourceJudge
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
-from feedhandler.recovery.ledger import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.requests import Batch, GetNext, HangUp
 from feedhandler.recovery.session import MAX_SNAPSHOT_MESSAGES, Fetch, Purpose, Session
-from feedhandler.recovery.source import SourceJudge
 from protocol.feed import (
     MAX_SEQUENCE,
     Close,

@@ -1,7 +1,7 @@
 """Names the state of the whole stream, and reports each change once."""
 
 from feedhandler.recovery.events import State, StateChanged
-from feedhandler.recovery.ledger import Emit
+from feedhandler.recovery.reorder_buffer import Emit
 
 
 class Status:

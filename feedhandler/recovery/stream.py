@@ -4,7 +4,7 @@ from datetime import date, timedelta
 
 from feedhandler.recovery.events import Diverged, Gap, Moved, Position, Received, Undecodable
 from feedhandler.recovery.fingerprints import Fingerprints
-from feedhandler.recovery.ledger import Emit
+from feedhandler.recovery.reorder_buffer import Emit
 from protocol.feed import Trade
 
 ONE_DAY = timedelta(days=1)

@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from feedhandler.errors import FeedHandlerError
-from feedhandler.sqlite_library import require_sqlite
 from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.support.sqlite_library import require_sqlite
 
 _CACHE_KIB = 32 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20

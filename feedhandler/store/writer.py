@@ -9,7 +9,7 @@ from os import PathLike
 from msgspec import Struct
 
 from feedhandler.store import database
-from feedhandler.store.editions import load_editions
+from feedhandler.store.comprehensive import load_editions
 from feedhandler.store.latest import Revision, Version
 from feedhandler.store.reader import HELD, StoreReader
 from feedhandler.store.schema import pack

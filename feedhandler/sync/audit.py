@@ -18,7 +18,6 @@ from functools import partial
 import anyio
 from anyio.lowlevel import checkpoint
 
-from feedhandler.errors import FeedHandlerError, GapError
 from feedhandler.recovery import Position
 from feedhandler.recovery.backfill import (
     FILE_ATTEMPTS,
@@ -31,13 +30,14 @@ from feedhandler.recovery.backfill import (
 )
 from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
-from feedhandler.spool import Spool
 from feedhandler.store import FeedStore
-from feedhandler.subscription import refusal_of
-from feedhandler.sync import books
-from feedhandler.sync.books import Books
-from feedhandler.sync.figures import Figures
-from feedhandler.web_client import WebClient, WebError
+from feedhandler.support.errors import FeedHandlerError, GapError
+from feedhandler.sync import day_status
+from feedhandler.sync.day_status import Books
+from feedhandler.sync.progress import Figures
+from feedhandler.transport.download import Spool
+from feedhandler.transport.subscription import refusal_of
+from feedhandler.transport.web_client import WebClient, WebError
 from protocol.feed.files import ReplayChecker
 
 log = logging.getLogger("feedhandler")
@@ -230,9 +230,9 @@ class Audit:
         del self._chores[day]
         with self._store.transaction():
             if why_unchecked:
-                self._store.save_progress(f"{books.NO_FILE}{day}", why_unchecked)
+                self._store.save_progress(f"{day_status.NO_FILE}{day}", why_unchecked)
             first = min(self._chores, default=self._unlisted)
-            self._store.save_progress(books.SETTLED_BEFORE, str(first))
+            self._store.save_progress(day_status.SETTLED_BEFORE, str(first))
 
 
 async def _slices(spool: Spool) -> AsyncGenerator[list[bytes], None]:

@@ -9,21 +9,21 @@ from datetime import date, timedelta
 
 import anyio
 
-from feedhandler.connection import Connection
-from feedhandler.connection_settings import ConnectionSettings
-from feedhandler.errors import FeedHandlerError, GapError
 from feedhandler.feed import log, log_event
 from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery, State, StateChanged
-from feedhandler.socket_link import Dial
 from feedhandler.store import FeedStore, StoreError
-from feedhandler.subscription import Subscription, client_date
-from feedhandler.sync import books
+from feedhandler.support.errors import FeedHandlerError, GapError
+from feedhandler.sync import day_status
 from feedhandler.sync.audit import Audit
-from feedhandler.sync.books import Books
-from feedhandler.sync.figures import Figures
+from feedhandler.sync.day_status import Books
+from feedhandler.sync.progress import Figures
 from feedhandler.sync.recorder import Recorder
 from feedhandler.sync.source_count import SourceCount
-from feedhandler.web_client import WebClient, WebError
+from feedhandler.transport.connection import Connection
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.socket_link import Dial
+from feedhandler.transport.subscription import Subscription, client_date
+from feedhandler.transport.web_client import WebClient, WebError
 
 # A commit follows whichever comes first.
 COMMIT_EVENTS = 5000
@@ -89,9 +89,9 @@ class Sync:
 
     async def run(self) -> None:
         """Return only at the Close, if asked to. However it ends, what has arrived is committed."""
-        ending = books.STOPPED
+        ending = day_status.STOPPED
         try:
-            self._save(books.RUN, books.RUNNING)
+            self._save(day_status.RUN, day_status.RUNNING)
             try:
                 await self._run_tasks()
             finally:
@@ -101,11 +101,11 @@ class Sync:
             raise
         except Exception as error:
             known = isinstance(error, FeedHandlerError)
-            ending = books.FAILED + (str(error) if known else f"{type(error).__name__}.")
+            ending = day_status.FAILED + (str(error) if known else f"{type(error).__name__}.")
             raise
         finally:
             with suppress(StoreError):  # it is then taken to have died, and the cause is raised
-                self._save(books.RUN, ending)
+                self._save(day_status.RUN, ending)
             await self._subscription.close()
 
     def _save(self, name: str, value: str) -> None:
@@ -113,7 +113,7 @@ class Sync:
             self._store.save_progress(name, value)
 
     def _save_gap(self, gap: Gap) -> None:
-        self._save(books.STOPPED_AT, f"{gap.day} {gap}")
+        self._save(day_status.STOPPED_AT, f"{gap.day} {gap}")
 
     def _open_books(self, asked: date | None) -> tuple[Position | None, date | None]:
         """Return where the stream starts, and the first day that the store answers for."""
@@ -121,15 +121,15 @@ class Sync:
         if start is None:
             since = asked or recorded
             start = Position(since) if since else None
-        elif asked and not self._store.progress(books.SINCE):
+        elif asked and not self._store.progress(day_status.SINCE):
             since = min(asked, start.day)
         else:
             since = min(day for day in (asked, recorded, start.day) if day)
         if start and asked and asked > start.day:
             log.warning("the store goes on from %s, so that it has no hole before %s", start, asked)
-        if since and since.isoformat() != self._store.progress(books.SINCE):
+        if since and since.isoformat() != self._store.progress(day_status.SINCE):
             with self._store.transaction():
-                books.save_since(self._store, since)
+                day_status.save_since(self._store, since)
         return start, since
 
     async def _run_tasks(self) -> None:

@@ -7,11 +7,11 @@ from prometheus_client import CollectorRegistry, Metric, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from feedhandler import hours
-from feedhandler.errors import FeedHandlerError
-from feedhandler.log_stream import dropped_lines
 from feedhandler.recovery import State
-from feedhandler.sync.figures import Figures
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.support.log_stream import dropped_lines
+from feedhandler.sync.progress import Figures
+from feedhandler.transport import hours
 
 _COUNTERS = {
     "trades": "Trade messages stored from the stream.",

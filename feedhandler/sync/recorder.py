@@ -18,8 +18,8 @@ from feedhandler.recovery import (
     position_after,
 )
 from feedhandler.store import FeedStore
-from feedhandler.sync import books
-from feedhandler.sync.figures import Figures
+from feedhandler.sync import day_status
+from feedhandler.sync.progress import Figures
 from protocol.business_days import EASTERN
 from protocol.feed import Close, Open, Trade
 
@@ -62,8 +62,8 @@ class Recorder:
                     self._record(event, checkpoint)
                 checkpoint = position_after(event) or checkpoint
             if checkpoint and checkpoint != self.checkpoint:
-                books.save_checkpoint(store, checkpoint)
-                store.save_progress(books.STOPPED_AT, None)
+                day_status.save_checkpoint(store, checkpoint)
+                store.save_progress(day_status.STOPPED_AT, None)
         self.checkpoint = figures.checkpoint = checkpoint
         figures.counts["trades"] += trades
         figures.counts["commits"] += 1
@@ -103,12 +103,12 @@ class Recorder:
                     store.mark_verified(day)
                     self._verified.add(day)
             case Checked(day):
-                store.save_progress(f"{books.NO_FILE}{day}", "the source was closed")
+                store.save_progress(f"{day_status.NO_FILE}{day}", "the source was closed")
             case StateChanged(state):
                 self._figures.state = event
                 self._figures.counts["disconnections"] += state is State.DISCONNECTED
                 now = datetime.now(UTC).isoformat(timespec="seconds")
-                store.save_progress(books.STATE, f"{event} (at {now})")
+                store.save_progress(day_status.STATE, f"{event} (at {now})")
 
     def _add(self, day: date, sequence: int, item: Received) -> None:
         if day != self._day or self._undated:
@@ -119,7 +119,7 @@ class Recorder:
     def _enter(self, day: date) -> None:
         self._day = day
         self._answer_for(day)
-        self._store.save_progress(f"{books.NO_FILE}{day}", None)
+        self._store.save_progress(f"{day_status.NO_FILE}{day}", None)
         undated, self._undated = self._undated, {}
         if list(undated) == [0]:
             self._store.add(day, 0, undated[0].line, undated[0].message)
@@ -127,4 +127,4 @@ class Recorder:
     def _answer_for(self, day: date) -> None:
         if self._since is None or day < self._since:
             self._since = day
-            books.save_since(self._store, day)
+            day_status.save_since(self._store, day)

@@ -6,8 +6,8 @@ The socket is not read then, so the lag would stand still however many trades we
 from datetime import date
 
 from feedhandler.recovery import Batch, Lag, Position
-from feedhandler.recovery.source import decoded
-from feedhandler.web_client import WebClient
+from feedhandler.recovery.day_tracker import decoded
+from feedhandler.transport.web_client import WebClient
 from protocol.feed import Trade
 
 

@@ -11,9 +11,9 @@ import click
 import msgspec
 
 from feedhandler.cli.output import destination, interruptible
-from feedhandler.spreadsheet import csv_text
+from feedhandler.support.spreadsheet import csv_text
+from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.cli.options import parse_time, site_argument, version_option
-from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.records import Outcome
 from gateway.site.folder import Site
 from gateway.store import database

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import click
 
+from gateway.base.errors import GatewayError
+from gateway.base.instants import wall_time
 from gateway.cli.options import site_argument, version_option
-from gateway.core.instants import wall_time
-from gateway.errors import GatewayError
-from gateway.site.backing_up import back_up
+from gateway.ops.backup import back_up
+from gateway.ops.restore import restore_site
+from gateway.ops.resume import choose
+from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
-from gateway.site.restoring import restore_site
-from gateway.site.resuming import choose
-from gateway.site.verifying import verify_site
 
 _MOST_FINDINGS = 1000
 _DATE = click.DateTime(["%Y-%m-%d"])

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
+from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, version_option, wrong_call
-from gateway.errors import GatewayError
-from gateway.inbound.admin import Reload
+from gateway.server.admin import Reload
+from gateway.server.commands import snapshots_after
 from gateway.site import certificates
-from gateway.site.commands import snapshots_after
 from gateway.site.folder import Site
 
 _MAX_NAME_BYTES = 64  # X.509's bound on a common name

@@ -4,14 +4,14 @@ from contextlib import closing
 
 import click
 
+from gateway.base.clock import read_host_time
+from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, version_option
-from gateway.clock import read_host_time
 from gateway.core.state import Counter
-from gateway.errors import GatewayError
-from gateway.inbound.admin import HandOver
-from gateway.site.commands import running_gateway
+from gateway.ops.resume import choices_for
+from gateway.server.admin import HandOver
+from gateway.server.commands import running_gateway
 from gateway.site.folder import Site
-from gateway.site.resuming import choices_for
 from gateway.store.writer import Store
 
 

@@ -15,12 +15,12 @@ import click
 import msgspec
 
 from gateway.cli.options import version_option, wrong_call
-from gateway.lab.drill.card import card_text, scenario_list
 from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.drill.endpoints import Venue
 from gateway.lab.drill.record import Timing
 from gateway.lab.drill.run import Drill, Plan
 from gateway.lab.drill.scenarios import SCENARIOS
-from gateway.lab.drill.venue import Venue
+from gateway.lab.drill.scorecard import card_text, scenario_list
 from protocol import BusinessCalendar
 
 _STANDARD_OUTPUT = Path("-")

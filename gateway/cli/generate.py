@@ -9,12 +9,12 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.output import destination, interruptible, progress_bar
-from feedhandler.console import read_password
+from feedhandler.support.console import read_password
 from gateway.cli.options import version_option, wrong_call
 from gateway.lab.market import INTER_DEALER, Market, Report
 from gateway.lab.rehearsal import feed_lines
 from gateway.lab.universe import MAX_PARTICIPANTS
-from gateway.reference_files.writer import reference_lines
+from gateway.reference.writer import reference_lines
 from protocol import BusinessCalendar, ProtocolError
 from protocol.business_days import EASTERN
 from protocol.iso15022.envelope import PASSWORD_WIDTH

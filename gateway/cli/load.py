@@ -18,7 +18,7 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.output import destination
-from feedhandler.connection import check_address, client_context
+from feedhandler.transport.connection import check_address, client_context
 from gateway.cli.options import version_option
 from gateway.lab.load import targets, text
 from gateway.lab.load.page import html_report

@@ -4,10 +4,10 @@ import click
 import msgspec
 
 from gateway.cli.options import site_argument, version_option
-from gateway.inbound.admin import ReadStatus
-from gateway.monitoring.screen import screen
-from gateway.monitoring.taking import of_stopped
-from gateway.site.commands import snapshots_after
+from gateway.ops.status.collect import of_stopped
+from gateway.ops.status.screen import screen
+from gateway.server.admin import ReadStatus
+from gateway.server.commands import snapshots_after
 from gateway.site.folder import Site
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from protocol.business_days import EASTERN

@@ -11,13 +11,13 @@ import click
 from click.core import ParameterSource
 
 from feedhandler.cli.options import DATE, connection_options, failures
-from feedhandler.connection_settings import ConnectionSettings
+from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.cli.options import set_option, settings_of, site_argument, version_option
 from gateway.cli.serving import run_until_stopped
-from gateway.inbound.relay.playback import Playback, Programme
-from gateway.inbound.relay.recording import read_recording
-from gateway.inbound.relay.scratch import scratch_site
-from gateway.inbound.relay.upstream import Accepted, Upstream
+from gateway.server.relay.playback import Playback, Programme
+from gateway.server.relay.recording import read_recording
+from gateway.server.relay.temp_site import scratch_site
+from gateway.server.relay.upstream import Accepted, Upstream
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from protocol.business_days import BusinessCalendar

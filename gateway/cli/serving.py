@@ -13,13 +13,13 @@ from importlib.util import find_spec
 import click
 import uvloop
 
-from feedhandler.console import configure_logging
+from feedhandler.support.console import configure_logging
+from gateway.base.errors import GatewayError
+from gateway.base.instants import instant_of, wall_time
 from gateway.cli.options import parse_time, set_option, settings_of, site_argument, version_option
-from gateway.core.instants import instant_of, wall_time
-from gateway.duties import Duty, Simulation, StandAlone
-from gateway.errors import GatewayError
-from gateway.inbound.admin import ConfirmClock, MoveClock, ReadClock, Request
-from gateway.site.commands import running_gateway
+from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
+from gateway.server.commands import running_gateway
+from gateway.server.modes import Duty, Simulation, StandAlone
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 
@@ -71,13 +71,13 @@ def _cluster_member(simulation: Simulation | None) -> Duty:
             "Cluster mode needs nats-py, which is not installed: "
             "pip install 'rtrs-gateway[cluster]'."
         )
-    from gateway.cluster.member import Member
+    from gateway.server.cluster.member import Member
 
     return Member(simulation)
 
 
 def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
-    from gateway.service import run_gateway  # slow to import, and only needed here
+    from gateway.server.service import run_gateway  # slow to import, and only needed here
 
     async def run() -> None:
         loop = asyncio.get_running_loop()

@@ -11,9 +11,9 @@ from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElaps
 from gateway.cli.options import site_argument, version_option, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
-from gateway.reference_files import Kind, is_trade_file, read_reference, write_reference
+from gateway.reference import Kind, is_trade_file, read_reference, write_reference
+from gateway.server.commands import import_records
 from gateway.site.certificates import subject_names
-from gateway.site.commands import import_records
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN
 

@@ -7,14 +7,14 @@ from itertools import islice
 
 import click
 
-from feedhandler.spreadsheet import csv_text
+from feedhandler.support.spreadsheet import csv_text
+from gateway.base.errors import GatewayError
+from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.cli.options import site_argument, version_option
 from gateway.core.inputs import Refused, Retransmit
-from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.state import Counter
-from gateway.core.trace.post import MOST_RETRANSMITTED, check_address
-from gateway.errors import GatewayError
-from gateway.site.commands import commands_for
+from gateway.core.trace.replies import MOST_RETRANSMITTED, check_address
+from gateway.server.commands import commands_for
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.audit import Search, ids_between

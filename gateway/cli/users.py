@@ -9,13 +9,13 @@ from pathlib import Path
 
 import click
 
-from feedhandler.console import read_password
-from gateway.access.accounts import check_name, hash_password, new_account, password_expires_at
+from feedhandler.support.console import read_password
+from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, version_option, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
 from gateway.core.reference import Account, Role
-from gateway.errors import GatewayError
-from gateway.site.commands import commands_for
+from gateway.net.accounts import check_name, hash_password, new_account, password_expires_at
+from gateway.server.commands import commands_for
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState

@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.effects import (
     AccountStored,
     ClockStarted,
@@ -12,7 +13,6 @@ from gateway.core.effects import (
 from gateway.core.inputs import AccountChange, Refused, SetDisabled, SetPassword, StageReference
 from gateway.core.reference import Account, Role, Security
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 
 
 def start_clock(turn: Turn, simulated: bool) -> None:

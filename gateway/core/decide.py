@@ -3,14 +3,14 @@
 from typing import assert_never
 
 from gateway.core import commands, files, inputs, intake, relay, resuming, schedule, sessions
+from gateway.core.context import Turn
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination, feedback
 from gateway.core.rttm import contra, day
 from gateway.core.rttm.trades import repriced
 from gateway.core.state import State
-from gateway.core.trace import post as trace
-from gateway.core.turn import Turn
+from gateway.core.trace import replies as trace
 
 
 def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[Effect]:

@@ -7,13 +7,13 @@ change, so its bytes can be built later, by another process or site, and come ou
 from datetime import date, time, timedelta
 from functools import lru_cache
 
+from gateway.base.instants import instant_of
+from gateway.core.context import Turn
 from gateway.core.effects import DayPruned, FileProduced
 from gateway.core.inputs import ProduceFile
-from gateway.core.instants import instant_of
 from gateway.core.policy import Policy
 from gateway.core.records import Day, File, FileKind
 from gateway.core.state import Counter, State
-from gateway.core.turn import Turn
 from protocol.business_days import BusinessCalendar
 
 # A comprehensive file is due by 06:00. Ours never shares a second with a line of the feed, so a

@@ -4,16 +4,16 @@ from hashlib import blake2b
 
 from msgspec.structs import replace
 
+from gateway.base.instants import DAY
 from gateway.core import portal, schedule, sessions
+from gateway.core.context import Turn
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
-from gateway.core.instants import DAY
 from gateway.core.records import JournalEntry, Outcome
-from gateway.core.rtrs import feedback, network, routing
+from gateway.core.rtrs import feedback, nscc_checks, routing
 from gateway.core.rtrs.replies import Rejection, reject
 from gateway.core.state import Counter
-from gateway.core.trace import desk, post, rules
-from gateway.core.turn import Turn
+from gateway.core.trace import handlers, replies, rules
 from protocol.ctci import CtciError
 from protocol.ctci.envelope import find_sequence, read_envelope, too_long
 from protocol.iso15022 import MT515, find_reference
@@ -26,7 +26,7 @@ def receive(turn: Turn, report: Report) -> None:
     if sessions.is_repeat(turn, report):
         turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
         return
-    if post.is_firm(turn.state, report.account):
+    if replies.is_firm(turn.state, report.account):
         _receive_ctci(turn, entry, report)
         return
     remembered = report.password_matches and not report.oversize
@@ -34,7 +34,7 @@ def receive(turn: Turn, report: Report) -> None:
         return
 
     try:
-        message = network.admit(turn, report)
+        message = nscc_checks.admit(turn, report)
     except Rejection as rejection:
         # The network answers at any hour, so a dealer learns of a bad password before Open.
         _reject(turn, entry, rejection)
@@ -54,9 +54,9 @@ def _receive_ctci(turn: Turn, entry: JournalEntry, report: Report) -> None:
             raise too_long(most)
         if _is_resend(turn, entry, _ctci_fingerprints(turn, report)):
             return
-        number = desk.decide(turn, entry, read_envelope(entry.payload, most))
+        number = handlers.decide(turn, entry, read_envelope(entry.payload, most))
     except (CtciError, rules.Rejection) as fault:
-        post.reject(turn, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
+        replies.reject(turn, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
         turn.emit(Journaled(replace(entry, outcome=Outcome.REJECTED)))
     else:
         turn.emit(Journaled(replace(entry, outcome=Outcome.APPLIED, side_id=number)))
@@ -89,7 +89,7 @@ def _is_resend(turn: Turn, entry: JournalEntry, fingerprints: list[bytes]) -> bo
 def decide_pended(turn: Turn, entry: JournalEntry) -> None:
     turn.advance(Counter.PENDED, -1)
     try:
-        message = network.read(turn, entry.payload)
+        message = nscc_checks.read(turn, entry.payload)
     except Rejection as rejection:  # a limit was lowered while it waited
         _reject(turn, entry, rejection)
     else:
@@ -100,8 +100,8 @@ def fail(turn: Turn, failed: Report | JournalEntry) -> None:
     """Answer a report whose decision raised. It is not remembered, so it can be sent again."""
     if isinstance(failed, Report):
         entry = _new_entry(turn, failed)
-        if post.is_firm(turn.state, entry.account):
-            post.reject(turn, entry, "TRACE TEMPORARILY NOT AVAILABLE", look_up=False)
+        if replies.is_firm(turn.state, entry.account):
+            replies.reject(turn, entry, "TRACE TEMPORARILY NOT AVAILABLE", look_up=False)
             turn.emit(Journaled(replace(entry, outcome=Outcome.FAILED)))
             return
     else:

@@ -4,9 +4,9 @@ from hashlib import blake2b
 
 import msgspec
 
+from gateway.core.context import Turn
 from gateway.core.records import Basis, Side
 from gateway.core.rtrs.replies import Rejection
-from gateway.core.turn import Turn
 from protocol.iso15022 import MT515
 
 STALE = "The trade was changed after the form was opened"

@@ -9,12 +9,12 @@ from datetime import date, timedelta
 
 from msgspec.structs import replace
 
+from gateway.base.instants import instant_of
+from gateway.core.context import Turn
 from gateway.core.effects import DayPruned, DayStored, DayWithdrawn, FileProduced
 from gateway.core.inputs import Refused, RelayLines
-from gateway.core.instants import instant_of
 from gateway.core.records import Day, File, FileKind
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 from protocol.business_days import CLOSE_TIME
 
 UNDATED = date.max  # which sorts last, as the present day must

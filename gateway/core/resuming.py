@@ -11,14 +11,14 @@ store can still join a cluster. They count only while it is in no stream.
 from datetime import date, time
 from math import isqrt
 
+from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core import schedule
+from gateway.core.context import NUMBERS_A_DAY, Turn, before_first_number
 from gateway.core.effects import DayWithdrawn
 from gateway.core.inputs import Resume
-from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter, State
 from gateway.core.trace.records import BEFORE_FIRST_NUMBER
-from gateway.core.turn import NUMBERS_A_DAY, Turn, before_first_number
 from protocol.business_days import OPEN_TIME
 
 _HEADROOM = 10_000_000  # for the site that was backed up: numbers on each date, and TIDs in all

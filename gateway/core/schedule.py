@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core import files
+from gateway.core.context import Turn
 from gateway.core.effects import DayStored, ReportsForgotten
 from gateway.core.inputs import (
     CloseDay,
@@ -22,12 +24,10 @@ from gateway.core.inputs import (
     Tick,
     Unmask,
 )
-from gateway.core.instants import SECOND, instant_of, wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import Day, FileKind
 from gateway.core.rttm import day as rttm
 from gateway.core.state import Counter, State
-from gateway.core.turn import Turn
 from protocol import feed
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 

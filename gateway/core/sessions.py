@@ -3,8 +3,8 @@
 from hashlib import blake2b
 
 from gateway.core import inputs
+from gateway.core.context import Turn
 from gateway.core.effects import PacketReceived, PacketReleased, SessionEnded, SessionStored
-from gateway.core.turn import Turn
 
 _MOST_SESSIONS = 100  # of an account: some clients make up a client id for each run
 

@@ -1,18 +1,18 @@
 """The dealer's tools: build trade reports, check them offline, send them, and read the answers."""
 
-from gateway.dealer.checking import Checked, check
-from gateway.dealer.files import read_replies, read_reports, write_reports
+from gateway.base.errors import GatewayError
 from gateway.dealer.following import collect_image, follow_replies
 from gateway.dealer.link import Login
-from gateway.dealer.outcomes import Finding, Outcome, Status
-from gateway.dealer.reconciling import Reconciled, reconcile
-from gateway.dealer.reports import Report
 from gateway.dealer.sending import Submitted, submit
-from gateway.dealer.trace.departure import as_messages
-from gateway.dealer.trace.image import Image, ImageStatus, ImageTrade
-from gateway.dealer.trace.reports import TraceReport
-from gateway.dealer.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
-from gateway.errors import GatewayError
+from gateway.dealer.trace.pre_send import as_messages
+from gateway.reporting.checking import Checked, check
+from gateway.reporting.files import read_replies, read_reports, write_reports
+from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.reconciling import Reconciled, reconcile
+from gateway.reporting.reports import Report
+from gateway.reporting.trace.image import Image, ImageStatus, ImageTrade
+from gateway.reporting.trace.reports import TraceReport
+from gateway.reporting.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
 
 __all__ = [
     "Action",

@@ -1,3 +1,3 @@
-from gateway.dealer.cli import main
+from gateway.cli.dealer import main
 
 main(prog_name="rtrs-dealer")

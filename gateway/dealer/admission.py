@@ -7,12 +7,12 @@ leave behind the wrong row that it replaces, or after the Cancel that follows it
 from collections.abc import Callable, Sequence
 from datetime import date
 
+from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
-from gateway.dealer.outcomes import Outcome, Status
 from gateway.dealer.spool import Spool
-from gateway.dealer.trace.reports import AnyReport, Draft, RowAction, TraceReport
 from gateway.dealer.xrefs import is_entry, require_own_trades, scope_of
-from gateway.errors import GatewayError
+from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
 
 
 def admit(

@@ -11,14 +11,14 @@ from datetime import date
 from pathlib import Path
 from time import monotonic
 
-from gateway.dealer.files import StrPath
+from gateway.base.errors import GatewayError
+from gateway.base.mqtt_client import Delivery, LinkLost
 from gateway.dealer.link import TICK_SECONDS, Event, Link, Login, connect
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import SharedSpool, open_spool
-from gateway.dealer.trace.image import Image
-from gateway.errors import GatewayError
-from gateway.mqtt_client import Delivery, LinkLost
+from gateway.reporting.files import StrPath
+from gateway.reporting.trace.image import Image
 
 IDLE_SECONDS = 1
 

@@ -18,11 +18,10 @@ from time import monotonic
 from typing import NamedTuple
 from urllib.parse import quote
 
-from feedhandler.connection import certificate_wanted, client_context
-from feedhandler.errors import FeedHandlerError
-from gateway.dealer.reports import check_password
-from gateway.errors import GatewayError
-from gateway.mqtt_client import (
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.transport.connection import certificate_wanted, client_context
+from gateway.base.errors import GatewayError
+from gateway.base.mqtt_client import (
     ANSWER_SECONDS,
     CertificateRefused,
     Delivery,
@@ -31,7 +30,16 @@ from gateway.mqtt_client import (
     MqttConnection,
     Untrusted,
 )
-from gateway.topics import ASK_TIME, CONNECTED, DIRECT, STORED, Topics, read_time_line, topics_of
+from gateway.base.topics import (
+    ASK_TIME,
+    CONNECTED,
+    DIRECT,
+    STORED,
+    Topics,
+    read_time_line,
+    topics_of,
+)
+from gateway.reporting.reports import check_password
 from protocol.iso15022 import find_reference
 
 WINDOW = 200  # reports that are sent and not yet acknowledged

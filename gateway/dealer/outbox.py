@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import date, datetime, timedelta
 from itertools import chain
 
-from gateway.core.instants import DAY
+from gateway.base.instants import DAY
 from gateway.core.intake import RESEND_WINDOW
 from gateway.core.policy import Policy
 from gateway.core.rtrs.conditions import deadline, read_condition
 from gateway.core.trace.hours import report_deadline
 from gateway.dealer.entries import Answer, Entry
 from gateway.dealer.link import WINDOW
-from gateway.dealer.outcomes import is_rejection
-from gateway.dealer.reports import Report
-from gateway.dealer.trace.matching import clue_of
-from gateway.dealer.trace.reports import AnyReport, Draft, RowAction, TraceReport
+from gateway.reporting.outcomes import is_rejection
+from gateway.reporting.reports import Report
+from gateway.reporting.trace.matching import clue_of
+from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MessageError, parse_datetime
 

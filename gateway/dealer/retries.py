@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
+from gateway.base.mqtt_client import LinkLost
 from gateway.dealer.link import Login, Unanswered
-from gateway.mqtt_client import LinkLost
 
 log = logging.getLogger("gateway.dealer")
 Warn = Callable[[str], None]

@@ -9,24 +9,29 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from time import monotonic
 
+from gateway.base.errors import GatewayError
+from gateway.base.mqtt_client import LinkLost
 from gateway.core.policy import Policy
 from gateway.dealer.admission import admit
 from gateway.dealer.entries import Entry
-from gateway.dealer.files import StrPath
 from gateway.dealer.following import take_replies
 from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, WrongAccount, connect
 from gateway.dealer.outbox import Outbox, due_by
-from gateway.dealer.outcomes import Outcome, Status, unreadable
-from gateway.dealer.reports import check_password, require_distinct_references
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import Lock, open_spool
-from gateway.dealer.trace.departure import Departure
-from gateway.dealer.trace.outcomes import unreadable_trace
-from gateway.dealer.trace.reports import AnyReport, TraceReport, of_one_system, require_plain_dates
+from gateway.dealer.trace.pre_send import Departure
 from gateway.dealer.trace.site_clock import SiteClock
-from gateway.errors import GatewayError
-from gateway.mqtt_client import LinkLost
+from gateway.reporting.files import StrPath
+from gateway.reporting.outcomes import Outcome, Status, unreadable
+from gateway.reporting.reports import check_password, require_distinct_references
+from gateway.reporting.trace.outcomes import unreadable_trace
+from gateway.reporting.trace.reports import (
+    AnyReport,
+    TraceReport,
+    of_one_system,
+    require_plain_dates,
+)
 from protocol.business_days import EASTERN
 
 TIMEOUT_SECONDS = 30

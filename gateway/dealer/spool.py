@@ -14,10 +14,11 @@ from hashlib import blake2b, sha256
 from typing import cast
 
 from gateway.dealer.entries import Answer, Entry
-from gateway.dealer.outcomes import Outcome, Status, read_answer, recalled
-from gateway.dealer.reports import Report
-from gateway.dealer.trace.advice import Withheld
-from gateway.dealer.trace.matching import (
+from gateway.dealer.trace.notifications import Notifications
+from gateway.reporting.outcomes import Outcome, Status, read_answer, recalled
+from gateway.reporting.reports import Report
+from gateway.reporting.trace.advice import Withheld
+from gateway.reporting.trace.matching import (
     Notification,
     clue_in,
     clue_of,
@@ -25,9 +26,8 @@ from gateway.dealer.trace.matching import (
     fits,
     read_reply,
 )
-from gateway.dealer.trace.notifications import Notifications
-from gateway.dealer.trace.outcomes import finding, is_passing
-from gateway.dealer.trace.reports import AnyReport, Draft, TraceReport
+from gateway.reporting.trace.outcomes import finding, is_passing
+from gateway.reporting.trace.reports import AnyReport, Draft, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT509, MessageError, parse_datetime
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from feedhandler.sqlite_library import require_sqlite
+from feedhandler.support.disk import sync_upwards
+from feedhandler.support.sqlite_library import require_sqlite
+from gateway.base.errors import GatewayError
 from gateway.dealer.spool import Spool
-from gateway.disk import sync_upwards
-from gateway.errors import GatewayError
 
 _APPLICATION_ID = int.from_bytes(b"RTDS")
 _BUSY_SECONDS = 60

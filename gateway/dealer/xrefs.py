@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from gateway.core.rtrs.case import xref_scope as dealers_scope
-from gateway.core.rttm.case import xref_scope as participants_scope
+from gateway.base.errors import GatewayError
+from gateway.core.rtrs.validation import xref_scope as dealers_scope
+from gateway.core.rttm.validation import xref_scope as participants_scope
 from gateway.dealer.entries import Entry
-from gateway.dealer.outcomes import Status
-from gateway.dealer.reports import Report
 from gateway.dealer.spool import Spool
-from gateway.dealer.trace.reports import AnyReport, Draft, RowAction, TraceReport
-from gateway.errors import GatewayError
+from gateway.reporting.outcomes import Status
+from gateway.reporting.reports import Report
+from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT515
 

@@ -16,15 +16,15 @@ import aiomqtt
 from rich.console import Console
 
 from feedhandler import Feed, Received, State, StateChanged, Trade
-from feedhandler.tape import TABLE_HEADER, table_row
-from gateway.core.instants import wall_time
+from feedhandler.support.tape import TABLE_HEADER, table_row
+from gateway.base.errors import GatewayError
+from gateway.base.instants import wall_time
 from gateway.core.reference import Role
 from gateway.core.state import Counter as Counted
-from gateway.duties import Simulation, StandAlone
-from gateway.errors import GatewayError
 from gateway.lab.market import Answer, Market, Report, Shown, read_answer
 from gateway.lab.sample import Login, add_sample
-from gateway.service import Gateway, run_gateway
+from gateway.server.modes import Simulation, StandAlone
+from gateway.server.service import Gateway, run_gateway
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN, BusinessCalendar
 

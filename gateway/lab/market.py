@@ -14,12 +14,12 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
-from gateway.errors import GatewayError
-from gateway.lab import flow
-from gateway.lab.dealing import Dealing
+from gateway.lab import distributions
+from gateway.lab.inter_dealer import Street
 from gateway.lab.reports import Answer, Report, Shown, read_answer
-from gateway.lab.street import Street
+from gateway.lab.trade_generator import Dealing
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
 from protocol import BusinessCalendar
@@ -165,7 +165,7 @@ class Market:
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
-        for now in flow.arrivals(self._random, day, trades):
+        for now in distributions.arrivals(self._random, day, trades):
             self._check_time(now)
             yield from self._follow_ups(now)
             while report := self._correction(now):
@@ -219,7 +219,7 @@ class Market:
             if tries > _OTHER_PARS:
                 trade = replace(trade, price_mils=trade.price_mils + self._random.randint(1, tries))
                 continue
-            other = replace(trade, par=flow.lot(self._random, trade.security))
+            other = replace(trade, par=distributions.lot(self._random, trade.security))
             if other.contra is None or self._street.is_free_for(other):
                 trade = other
         return trade, shown

@@ -11,14 +11,14 @@ from datetime import date
 from itertools import islice
 from pathlib import Path
 
+from gateway.base.errors import GatewayError
+from gateway.base.instants import instant_of
 from gateway.core import inputs
 from gateway.core.effects import LinePublished
-from gateway.core.instants import instant_of
 from gateway.core.policy import Policy
-from gateway.errors import GatewayError
-from gateway.inbound.reports import make_report
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Sequencer, Submission
 from gateway.lab.market import Market, Report
-from gateway.sequencer.batches import Sequencer, Submission
 from gateway.store import database
 from gateway.store.writer import Store
 from protocol.business_days import CLOSE_TIME, OPEN_TIME

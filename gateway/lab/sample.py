@@ -4,13 +4,13 @@ from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
 
-from gateway.access.accounts import generate_password, new_account
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Dealer, Role, Security
 from gateway.lab import corporate
 from gateway.lab.market import Market
 from gateway.lab.universe import BUREAU, FIRST_PARTICIPANT
-from gateway.site.commands import commands_for, import_records
+from gateway.net.accounts import generate_password, new_account
+from gateway.server.commands import commands_for, import_records
 from gateway.site.folder import Site
 
 # What docs/blotter.csv names. The bond is that of the subscription specification's examples.

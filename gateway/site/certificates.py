@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 
 LIFE_DAYS = 825  # the most that Apple's systems accept of a server
 _AUTHORITY_LIFE_DAYS = 3650

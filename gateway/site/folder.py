@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from feedhandler.sqlite_library import require_sqlite
-from gateway import disk
-from gateway.errors import GatewayError
+from feedhandler.support import disk
+from feedhandler.support.sqlite_library import require_sqlite
+from gateway.base.errors import GatewayError
 from gateway.site import certificates
 from gateway.site.settings import Settings, load_settings
 from gateway.store import database

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from feedhandler.errors import FeedHandlerError
-from feedhandler.passwords import password_in
-from gateway.errors import GatewayError
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.support.passwords import password_in
+from gateway.base.errors import GatewayError
 
 
 def password_of(folder: Path, section: str, file: str | None) -> str | None:

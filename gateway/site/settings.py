@@ -13,10 +13,10 @@ from typing import Annotated, Any, Literal, get_origin
 import msgspec
 from msgspec import Meta, Struct
 
+from gateway.base.errors import GatewayError
 from gateway.core.mail import is_address
 from gateway.core.policy import Policy, RttmSettings, RuleSettings, TraceSettings
 from gateway.core.rtrs.codes import CODES, Standing
-from gateway.errors import GatewayError
 from protocol.business_days import BusinessCalendar
 from protocol.ctci import MAX_CHARACTERS
 

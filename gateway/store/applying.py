@@ -12,7 +12,7 @@ from gateway.core import effects
 from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.trace.records import AFTER_LAST_NUMBER
-from gateway.store import filing
+from gateway.store import search_index
 from gateway.store.caches import cents
 from gateway.store.state import (
     FILED,
@@ -123,11 +123,11 @@ class AppliedState(StoredState):
         self._unwritten.write("sides")
         is_filed = side_id <= self.counter(FILED)
         if is_filed:
-            filing.unfile(self._connection, side_id)
+            search_index.unfile(self._connection, side_id)
         yield
         if is_filed:
             self._unwritten.write("sides")
-            filing.file(self._connection, side_id, side_id)
+            search_index.file(self._connection, side_id, side_id)
 
     def _report_remembered(self, effect: effects.ReportRemembered) -> None:
         self._fingerprints.add(effect.account, effect.fingerprint)
@@ -228,7 +228,7 @@ class AppliedState(StoredState):
         if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
-        filed_as = filing.filing_of(side)
+        filed_as = search_index.filing_of(side)
         row = (
             side.id,
             side.trade_id,
@@ -243,7 +243,7 @@ class AppliedState(StoredState):
         )
         if side.id <= self.counter(FILED):
             self._unwritten.write("sides")
-            if not filing.is_filed_as(self._connection, side.id, terms.cusip, filed_as):
+            if not search_index.is_filed_as(self._connection, side.id, terms.cusip, filed_as):
                 with self._refiling(side.id):
                     self._unwritten["sides"].append(row)
                 return
@@ -304,7 +304,7 @@ class AppliedState(StoredState):
             (self.counter(FILED),),
         )
         newest = self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0
-        filing.file(self._connection, self.counter(FILED) + 1, newest)
+        search_index.file(self._connection, self.counter(FILED) + 1, newest)
         self._set(FILED, newest)
         self._untraded_until.clear()
 

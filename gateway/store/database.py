@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from feedhandler.sqlite_library import require_sqlite
-from gateway.errors import GatewayError
+from feedhandler.support.sqlite_library import require_sqlite
+from gateway.base.errors import GatewayError
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
 
 _WRITER_PRAGMAS = """

@@ -8,12 +8,12 @@ from typing import TypeVar
 
 from msgspec.json import Decoder
 
+from gateway.core.context import before_first_number
 from gateway.core.effects import MemberStored
 from gateway.core.mail import Letter
 from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
-from gateway.core.turn import before_first_number
 from gateway.store.caches import Highest, Recent, cents
 from gateway.store.rows import UnwrittenRows
 from gateway.store.trace import TraceTables

@@ -16,7 +16,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from sqlite3 import Connection
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.store import database
 
 LENGTH = struct.Struct("!I")

@@ -18,7 +18,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 import structlog
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.store.worker import LENGTH, Answer, frame
 
 log = structlog.get_logger()

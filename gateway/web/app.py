@@ -11,11 +11,11 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gateway.access.logins import LoginFailed, Logins, LoginThrottled
+from gateway.base.metrics import Metrics
 from gateway.core.reference import Role
-from gateway.metrics import Metrics
-from gateway.monitoring.gauges import SnapshotGauges
-from gateway.monitoring.snapshot import Snapshot
+from gateway.net.logins import LoginFailed, Logins, LoginThrottled
+from gateway.ops.status.gauges import SnapshotGauges
+from gateway.ops.status.report import Snapshot
 from gateway.site.settings import Settings
 from gateway.web.subscription import not_found
 

@@ -16,9 +16,9 @@ from uvicorn.config import Config
 from uvicorn.protocols.http.h11_impl import STATUS_PHRASES, H11Protocol
 from uvicorn.server import ServerState
 
-from gateway.access.listener import SHUTDOWN_SECONDS, Ticket
-from gateway.access.stall import StallWatch
-from gateway.metrics import Metrics
+from gateway.base.metrics import Metrics
+from gateway.net.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.net.stall import StallWatch
 from gateway.site.settings import Limits
 
 _END_OF_HEAD = re.compile(rb"\n\r?\n")

@@ -9,15 +9,15 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.routing import Route
 
-from gateway.access.allowance import Allowance
-from gateway.access.logins import LoginFailed, Logins, LoginThrottled
+from gateway.base.metrics import Metrics
+from gateway.base.site_status import Standing
 from gateway.core.records import FileKind
 from gateway.core.reference import Account, Role
-from gateway.metrics import Metrics
-from gateway.outbound.feed_log import FeedLog
-from gateway.outbound.file_publisher import FileSource, NotBuilt
+from gateway.feed.log import FeedLog
+from gateway.files.publisher import FileSource, NotBuilt
+from gateway.net.logins import LoginFailed, Logins, LoginThrottled
+from gateway.net.rate_limit import Allowance
 from gateway.site.settings import Settings
-from gateway.standing import Standing
 from gateway.store.reader import StoreReader
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS, Page, encode_failure, encode_page
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import uvloop
 
-from feedhandler.connection import client_context
+from feedhandler.transport.connection import client_context
 from gateway.core.reference import Role
 from protocol import feed
 from tests.benchmarks.rig import PASSWORD, child

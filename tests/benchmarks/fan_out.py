@@ -13,9 +13,9 @@ from contextlib import closing, contextmanager
 
 import uvloop
 
-from feedhandler.console import configure_logging
-from gateway.duties import Simulation, StandAlone
-from gateway.service import run_gateway
+from feedhandler.support.console import configure_logging
+from gateway.server.modes import Simulation, StandAlone
+from gateway.server.service import run_gateway
 from gateway.site.certificates import server_context
 from tests.benchmarks.brokers import Server, core_nats_server, mosquitto_server
 from tests.benchmarks.reports import make_payloads, through_gateway

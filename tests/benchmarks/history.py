@@ -16,14 +16,14 @@ from itertools import count, islice
 
 import msgspec
 
+from gateway.base.instants import instant_of
 from gateway.core import inputs
 from gateway.core.effects import LinePublished, ReplyQueued
-from gateway.core.instants import instant_of
-from gateway.inbound.reports import make_report
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Sequencer, Submission
 from gateway.lab.market import INTER_DEALER, Market
 from gateway.lab.universe import invent_securities
-from gateway.sequencer.batches import Sequencer, Submission
-from gateway.site.commands import import_records
+from gateway.server.commands import import_records
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.writer import Store

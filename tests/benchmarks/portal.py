@@ -5,11 +5,11 @@ import statistics
 import time
 from contextlib import ExitStack, closing, suppress
 
-from gateway.access.accounts import new_account
+from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
-from gateway.errors import GatewayError
-from gateway.site.commands import commands_for
+from gateway.net.accounts import new_account
+from gateway.server.commands import commands_for
 from tests.benchmarks.history import census, history
 from tests.benchmarks.rig import PASSWORD, Figure
 from tests.support.portal import PortalClient

@@ -10,11 +10,11 @@ from string import ascii_uppercase
 
 import uvloop
 
-from gateway.access.accounts import new_account
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Firm, Role
 from gateway.lab.corporate import MAX_BONDS, CorporateMarket
-from gateway.site.commands import commands_for, import_records
+from gateway.net.accounts import new_account
+from gateway.server.commands import commands_for, import_records
 from protocol import ctci
 from tests.benchmarks import reports
 from tests.benchmarks.rig import NOW, PASSWORD, market_site, ratio_figure

@@ -4,7 +4,7 @@ import socket
 import threading
 import time
 
-from tests.feedhandler.model import Site
+from tests.feedhandler.recovery.model import Site
 
 PASSWORD = "s3cret,201=x"
 PATIENCE_SECONDS = 20  # only a failing test waits this long

@@ -10,7 +10,7 @@ import pytest
 
 from feedhandler import BlockingFeed, Close, Feed, LoginError, Position, Received, State
 from feedhandler.blocking import READ_AHEAD_EVENTS
-from tests.feedhandler.model import MONDAY, Site
+from tests.feedhandler.recovery.model import MONDAY, Site
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, refusing, serving, stalling
 from tests.support.sites import wait_for
 

@@ -26,10 +26,10 @@ from feedhandler import (
     State,
     StateChanged,
 )
-from feedhandler.connection import SHUTDOWN_SECONDS
 from feedhandler.recovery.machine import NO_WEB
+from feedhandler.transport.connection import SHUTDOWN_SECONDS
 from tests.feedhandler.loops import on_both_loops
-from tests.feedhandler.model import FRIDAY, MONDAY, OPEN, Site, brief, trade_line
+from tests.feedhandler.recovery.model import FRIDAY, MONDAY, OPEN, Site, brief, trade_line
 from tests.feedhandler.server import PASSWORD, PATIENCE_SECONDS, mute, refusing, serving, stalling
 
 NOT_ACTIVE = b"1=X,3=095325,500=DATA CENTER NOT ACTIVE"

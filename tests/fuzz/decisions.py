@@ -9,17 +9,17 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from gateway.base.instants import DAY
 from gateway.core import schedule
 from gateway.core.decide import decide
 from gateway.core.effects import Journaled, LinePublished, ReplyQueued
-from gateway.core.instants import DAY
 from gateway.core.records import Outcome
-from gateway.inbound.reports import make_ctci_report
+from gateway.engine.payloads import make_ctci_report
 from protocol import ctci, feed, iso15022
 from tests.fuzz.inputs import conversations
 from tests.support import trace
+from tests.support.inter_dealer import ON_PRICE, street
 from tests.support.rig import NEW_ISSUE, Rig, mt515
-from tests.support.street import ON_PRICE, street
 
 SEPARATOR = b"\r\n"
 _BETWEEN = b"\r\n==\r\n"

@@ -21,23 +21,23 @@ from msgspec import NODEFAULT
 
 import feedhandler
 import protocol
-from feedhandler import export
 from feedhandler.cli import main as rtrs_feed
+from feedhandler.store import export
 from feedhandler.store.reader import Change
 from gateway import dealer
-from gateway.cli import main as rtrs_gateway
-from gateway.cluster.records import Record
+from gateway.base.metrics import Metrics
+from gateway.cli.dealer import main as rtrs_dealer
+from gateway.cli.main import main as rtrs_gateway
 from gateway.core.effects import Batch
 from gateway.core.state import Counter
-from gateway.dealer.cli import main as rtrs_dealer
-from gateway.dealer.display import json_lines
-from gateway.dealer.trace.reports import Draft
-from gateway.metrics import Metrics
-from gateway.site.archive import Manifest
+from gateway.ops.backup_file import Manifest
+from gateway.reporting.display import json_lines
+from gateway.reporting.trace.reports import Draft
+from gateway.server.cluster.records import Record
 from gateway.site.settings import Settings
 from gateway.store.queries import compliance, prices, trails
 from gateway.web.app import make_app
-from gateway.web.portal.door import Portal
+from gateway.web.portal.middleware import Portal
 from gateway.web.subscription import SubscriptionApi
 from tests.support.reports import INSTRUCT
 

@@ -21,10 +21,10 @@ from feedhandler.cli import options
 from feedhandler.store import FeedStore, StoreError, StoreReader
 from gateway import dealer
 from gateway.dealer.spool_file import open_spool
+from gateway.ops.restore import restore_site
+from gateway.ops.verify import verify_site
 from gateway.site import certificates
 from gateway.site.folder import Site
-from gateway.site.restoring import restore_site
-from gateway.site.verifying import verify_site
 from gateway.store import database
 from tests.release.pins import documented_metrics
 from tests.release.story import ACCOUNTS, FIXTURES, unpack, write_blotter

@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.dealer import TraceReport
-from gateway.dealer.reports import reference_for
+from gateway.reporting.reports import reference_for
 from protocol import ctci
 from tests.gateway.dealer.trace.samples import blotter
 

@@ -9,8 +9,8 @@ import msgspec
 from gateway.core.inputs import Resume
 from gateway.core.policy import Policy
 from gateway.core.records import File
-from gateway.outbound.file_builder import build
-from gateway.sequencer.batches import Submission
+from gateway.engine.sequencer import Submission
+from gateway.files.builder import build
 from tests.support.rig import Rig
 
 

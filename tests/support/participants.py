@@ -4,10 +4,10 @@ import time
 from functools import cache
 from itertools import count
 
-from gateway.access.accounts import hash_password
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Account, Dealer, Role
-from gateway.site.commands import commands_for, import_records
+from gateway.net.accounts import hash_password
+from gateway.server.commands import commands_for, import_records
 from tests.support.clients import queue_client
 from tests.support.reports import INSTRUCT, PASSWORD
 

@@ -14,8 +14,8 @@ from gateway.core import inputs
 from gateway.core.effects import LinePublished, ReplyQueued
 from gateway.core.policy import Policy
 from gateway.core.reference import Account, Call, Dealer, Firm, Market, Role, Security
-from gateway.inbound.reports import make_report
-from gateway.sequencer.batches import Sequencer, Submission
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Sequencer, Submission
 from gateway.store import database
 from gateway.store.writer import Store
 from protocol.iso15022 import decode_mt509

@@ -16,12 +16,12 @@ from decimal import Decimal
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.access.accounts import new_account
+from gateway.base.instants import instant_of
 from gateway.core.inputs import AddAccount
-from gateway.core.instants import instant_of
 from gateway.core.reference import Call, Dealer, Role, Security
-from gateway.inbound.admin import MoveClock
-from gateway.site.commands import RunningGateway, commands_for, import_records
+from gateway.net.accounts import new_account
+from gateway.server.admin import MoveClock
+from gateway.server.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
 from tests.support.ports import free_port
 from tests.support.reports import PASSWORD

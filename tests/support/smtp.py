@@ -11,7 +11,7 @@ import trustme
 from aiosmtpd.smtp import SMTP, AuthResult
 from msgspec.structs import replace
 
-from gateway.site.commands import import_records
+from gateway.server.commands import import_records
 from tests.support.sites import DEALERS, wait_for
 
 SMTP_PASSWORD = "smtp-s3cret"

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Account, CouponKind, Firm, Market, Role, Security
-from gateway.inbound.reports import make_ctci_report
+from gateway.engine.payloads import make_ctci_report
 from protocol import ctci, cusip_check_digit, mqtt
 from tests.protocol.ctci.test_exhibits import FIRST_LINE, SECOND_LINE
 from tests.support.clients import QueueClient

@@ -2,14 +2,14 @@
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
-from gateway.core.rtrs.case import Case, is_a_strangers
 from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
+from gateway.core.rtrs.validation import Case, is_a_strangers
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 from protocol.feed import TradeType
 from protocol.iso15022 import MT515
 

@@ -10,12 +10,12 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Decimal
 from msgspec.structs import replace
 
 from gateway.core import pricing
+from gateway.core.context import Turn
 from gateway.core.effects import PublicationStored, TradeStored
 from gateway.core.inputs import Republish
 from gateway.core.records import Published, Trade
 from gateway.core.reference import CouponKind, Security
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 from protocol import feed
 from protocol.feed import TransactionType
 

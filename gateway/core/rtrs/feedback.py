@@ -8,12 +8,12 @@ from collections import Counter as Tally
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.effects import LetterFinished, LetterSealed, NoticeDropped, NoticeQueued
 from gateway.core.mail import Letter, Notice, Occasion
 from gateway.core.records import JournalEntry, Outcome, Side, Stage
-from gateway.core.rtrs.case import acts_for
+from gateway.core.rtrs.validation import acts_for
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 from protocol.iso15022 import MT515
 
 _OCCASIONS = {"INST": Occasion.REPORTED, "MDFC": Occasion.MODIFIED, "CANC": Occasion.CANCELLED}

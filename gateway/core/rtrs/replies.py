@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.records import JournalEntry, Side, Status
 from gateway.core.rtrs.codes import CODES
 from gateway.core.state import Counter
-from gateway.core.turn import Turn
 from protocol.iso15022 import MT509, MT515, Reason, encode_mt509, find_reference, format_datetime
 from protocol.iso15022.mt509 import AFFIRMED, NOT_AFFIRMED, REJECTED
 from protocol.iso15022.mt515 import NO_REFERENCE

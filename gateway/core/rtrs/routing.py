@@ -1,11 +1,11 @@
 """Tells the kinds of report apart (v3.0 section 1.6), and hands each to its rules."""
 
+from gateway.core.context import Turn
 from gateway.core.records import JournalEntry, Outcome, SideKind
 from gateway.core.rtrs import customer
 from gateway.core.rtrs.replies import Rejection, answer
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm import desk, regulatory
-from gateway.core.turn import Turn
+from gateway.core.rttm import handlers, regulatory
 from protocol.iso15022 import MT515
 
 _FUNCTIONS = {"INST": "NEWM", "MDFC": "NEWM", "TDDK": "NEWM", "CANC": "CANC"}
@@ -42,7 +42,7 @@ def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int 
         return customer.decide(turn, entry, report, terms, SideKind.CUSTOMER)
 
     if report.receiver == "NSCCTRRS":
-        return desk.decide(turn, entry, report, own, contra)
+        return handlers.decide(turn, entry, report, own, contra)
     if report.record_type in ("INST", "TDDK"):
         return _not_applied(turn, entry, report, "X62F")
     return regulatory.decide(turn, entry, report, own, contra)

@@ -5,8 +5,8 @@ from decimal import Decimal
 
 from gateway.core.records import SideKind
 from gateway.core.reference import Market
-from gateway.core.rtrs.case import EARLIEST_TRADE_DATE, Case
 from gateway.core.rtrs.codes import worst_first
+from gateway.core.rtrs.validation import EARLIEST_TRADE_DATE, Case
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 
 Rules = dict[str, Callable[[Case], object]]

@@ -8,14 +8,14 @@ from decimal import Decimal
 
 from msgspec.structs import asdict, replace
 
+from gateway.core.context import Turn
 from gateway.core.effects import SideStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
 from gateway.core.rtrs.replies import Rejection, format_tid
-from gateway.core.rttm import desk
+from gateway.core.rttm import handlers
 from gateway.core.rttm.matching import updated
-from gateway.core.rttm.post import NOBODY, as_contra_sees, contra_accounts
+from gateway.core.rttm.replies import NOBODY, as_contra_sees, contra_accounts
 from gateway.core.rttm.terms import INDICATORS
-from gateway.core.turn import Turn
 from protocol.iso15022 import MT515, format_amount
 
 _ANSWERED_WITH = {
@@ -43,7 +43,7 @@ def respond(turn: Turn, side_id: int) -> None:
     own, contra = (buyer, seller) if side.terms.dealer_sells else (seller, buyer)
     entry = JournalEntry(0, turn.at, NOBODY, b"", Outcome.APPLIED)
     try:
-        desk.decide(turn, entry, report, replace(own, capacity="PRIN"), contra)
+        handlers.decide(turn, entry, report, replace(own, capacity="PRIN"), contra)
     except Rejection:
         return  # as a real contra party's would be, such as for a par that has grown too large
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.effects import MemberStored, SideStored
 from gateway.core.inputs import AdvanceSide, RttmTick, SendNotices, SimulateContra
 from gateway.core.policy import Policy
@@ -15,13 +16,12 @@ from gateway.core.records import Side, SideKind, Stage
 from gateway.core.reference import Role, Security
 from gateway.core.rtrs.dissemination import pricing_date
 from gateway.core.rtrs.replies import new_reference
-from gateway.core.rttm.case import as_matched, partner_of
 from gateway.core.rttm.keys import purged_key
 from gateway.core.rttm.matching import close_qsr_trade, close_takedown, updated
-from gateway.core.rttm.post import RTTM, Disposition, Post
+from gateway.core.rttm.replies import RTTM, Disposition, Post
 from gateway.core.rttm.trades import conclude
+from gateway.core.rttm.validation import as_matched, partner_of
 from gateway.core.state import Counter, State
-from gateway.core.turn import Turn
 from protocol.business_days import BusinessCalendar
 from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
 

@@ -5,13 +5,13 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.policy import Policy
 from gateway.core.records import Side, SideKind, Stage, Terms
-from gateway.core.rttm.case import as_matched
 from gateway.core.rttm.keys import dked, wanted_key
-from gateway.core.rttm.post import Post
+from gateway.core.rttm.replies import Post
 from gateway.core.rttm.terms import TARGETS
-from gateway.core.turn import Turn
+from gateway.core.rttm.validation import as_matched
 
 _MATCHED = "MTCH//MACH"
 

@@ -2,15 +2,15 @@
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.records import JournalEntry, Outcome, SideKind, Status
 from gateway.core.rtrs.replies import answer, kept_status
-from gateway.core.rttm.case import StreetCase, partner_of
 from gateway.core.rttm.matching import updated
-from gateway.core.rttm.post import Post
+from gateway.core.rttm.replies import Post
 from gateway.core.rttm.rules import REGULATORY_ONLY, review, stands_as_it_was
 from gateway.core.rttm.terms import kind_of, read_street_terms
 from gateway.core.rttm.trades import conclude
-from gateway.core.turn import Turn
+from gateway.core.rttm.validation import StreetCase, partner_of
 from protocol.iso15022 import MT515, Party
 
 

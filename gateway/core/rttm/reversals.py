@@ -8,11 +8,11 @@ another trade, so the one that it names must also be the one that the reversal o
 
 from collections.abc import Sequence
 
+from gateway.core.context import Turn
 from gateway.core.records import Side, Stage, Terms
-from gateway.core.rttm.case import as_matched, by_match_number, by_tid, partner_of
 from gateway.core.rttm.terms import UNILATERAL
+from gateway.core.rttm.validation import as_matched, by_match_number, by_tid, partner_of
 from gateway.core.state import State
-from gateway.core.turn import Turn
 
 
 def reversed_trade(turn: Turn, reversals: list[Side], fresh: Sequence[Side]) -> list[Side]:

@@ -7,8 +7,8 @@ from gateway.core.records import Terms
 from gateway.core.rtrs import rules
 from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
-from gateway.core.rttm.case import StreetCase
 from gateway.core.rttm.terms import CAPACITIES, UNILATERAL
+from gateway.core.rttm.validation import StreetCase
 
 Rules = dict[str, Callable[[StreetCase], object]]
 

@@ -8,11 +8,11 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from gateway.core.context import Turn
 from gateway.core.records import SideKind, Street, Terms
-from gateway.core.rtrs.case import EARLIEST_TRADE_DATE
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import Malformed, parse_price, read_terms, reference
-from gateway.core.turn import Turn
+from gateway.core.rtrs.validation import EARLIEST_TRADE_DATE
 from protocol.cusip import is_valid_cusip
 from protocol.iso15022 import MT515, Party, parse_money
 

@@ -10,19 +10,19 @@ from decimal import Decimal
 from msgspec.structs import replace
 
 from gateway.core import pricing
+from gateway.core.context import Turn
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.replies import status_of
-from gateway.core.rttm.case import partner_of
 from gateway.core.rttm.matching import updated
-from gateway.core.rttm.post import Post
+from gateway.core.rttm.replies import Post
 from gateway.core.rttm.reversals import reversed_trade, unmatched_originals
 from gateway.core.rttm.rules import BOTH_SIDES, own_codes
 from gateway.core.rttm.terms import TARGETS
-from gateway.core.turn import Turn
+from gateway.core.rttm.validation import partner_of
 from protocol.feed import TradeType
 
 

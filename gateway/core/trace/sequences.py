@@ -4,9 +4,9 @@ Numbers wrap from 9999 to 0001, so one that is not above the last is either the 
 or an old one again. A position counts on through the laps, which tells the two apart.
 """
 
+from gateway.core.context import Turn
 from gateway.core.effects import SequenceUsed
 from gateway.core.trace.rules import Rejection
-from gateway.core.turn import Turn
 from protocol.ctci import MAX_SEQUENCE
 
 _LONGEST_STEP = 1000  # a number further ahead than this is taken to be behind, if it can be

@@ -10,21 +10,21 @@ from datetime import date, datetime
 import msgspec
 from msgspec import structs
 
+from gateway.base.errors import GatewayError
 from gateway.core.policy import Policy
 from gateway.core.trace import records
-from gateway.core.trace.post import is_firm
+from gateway.core.trace.replies import is_firm
 from gateway.core.trace.sequences import station_of
-from gateway.dealer.outcomes import Outcome, Status
-from gateway.dealer.scratch import RESEND, Scratch
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import scratch_spool
-from gateway.dealer.trace.advice import Withheld
-from gateway.dealer.trace.departure import Departure
-from gateway.dealer.trace.outcomes import judge_trace, unreadable_trace
-from gateway.dealer.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
+from gateway.dealer.trace.pre_send import Departure
 from gateway.dealer.trace.resends import Resends
-from gateway.dealer.trace.scratch import AssumedFirms
-from gateway.errors import GatewayError
+from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.overlay_state import RESEND, Scratch
+from gateway.reporting.trace.advice import Withheld
+from gateway.reporting.trace.outcomes import judge_trace, unreadable_trace
+from gateway.reporting.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
+from gateway.reporting.trace.trace_overlay import AssumedFirms
 from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState
 from protocol import ctci

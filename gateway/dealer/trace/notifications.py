@@ -10,7 +10,7 @@ from datetime import date
 from hashlib import sha256
 from typing import NamedTuple
 
-from gateway.dealer.trace.matching import Notification, is_own
+from gateway.reporting.trace.matching import Notification, is_own
 from protocol import ctci
 
 

@@ -7,10 +7,10 @@ one is for that day alone. So it is spooled under a guess, which the gateway's w
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 
+from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
-from gateway.dealer.trace.reports import TraceReport, require_plain_dates
-from gateway.errors import GatewayError
+from gateway.reporting.trace.reports import TraceReport, require_plain_dates
 
 
 class SiteClock:

@@ -9,7 +9,7 @@ import subprocess
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 
 MAX_OUTPUT_BYTES = 64 * 2**20  # some fifty times a whole run's trades; the rest is not read
 _STOP_SECONDS = 3

@@ -6,8 +6,8 @@ from contextlib import suppress
 from datetime import date
 from time import monotonic
 
+from gateway.lab.drill.fault_state import Stage
 from gateway.lab.drill.record import HEARTBEAT_SECONDS, SOCKET, Event, Kind
-from gateway.lab.drill.stage import Stage
 from protocol.feed import (
     MAX_REQUEST_LINE_BYTES,
     ErrorKind,

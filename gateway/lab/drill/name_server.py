@@ -12,7 +12,7 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
-from gateway.lab.drill.stage import Stage
+from gateway.lab.drill.fault_state import Stage
 
 HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
 

@@ -8,15 +8,15 @@ from datetime import date
 from random import Random
 from time import monotonic
 
-from gateway.lab.drill.card import Card, has_passed
 from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.drill.endpoints import Venue
+from gateway.lab.drill.fault_state import MAX_EVENTS, Stage
 from gateway.lab.drill.judging import judge
 from gateway.lab.drill.output import read_output
 from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Act, Kind, Timing
 from gateway.lab.drill.scenarios import SCENARIOS, collected
-from gateway.lab.drill.stage import MAX_EVENTS, Stage
+from gateway.lab.drill.scorecard import Card, has_passed
 from gateway.lab.drill.tape import Tape
-from gateway.lab.drill.venue import Venue
 
 _EARLIER_TRADES = 5  # they date the feed for a client that joins it, and are not scored
 _ABSENCE_SECONDS = 2 * OVERNIGHT_SECONDS  # between scenarios, before the run is given up

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from random import Random
 
+from gateway.lab.drill.fault_state import Stage
 from gateway.lab.drill.record import (
     AFTER_SILENCE_SECONDS,
     OVERNIGHT_SECONDS,
@@ -17,7 +18,6 @@ from gateway.lab.drill.record import (
     TTL_SECONDS,
     Kind,
 )
-from gateway.lab.drill.stage import Stage
 from protocol.feed import ErrorKind, ErrorMessage, encode
 
 BURST_TRADES = 5000

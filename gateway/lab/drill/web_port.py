@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl
 
 import h11
 
+from gateway.lab.drill.fault_state import Stage
 from gateway.lab.drill.record import GET_FILE, GET_NEXT, PACE_SECONDS, Kind
-from gateway.lab.drill.stage import Stage
 from protocol.feed import MAX_SEQUENCE, LoginRequest
 from protocol.feed.files import replay_name
 from protocol.feed.web import (

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import cast
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
+from gateway.base.topics import topics_of
 from gateway.lab.load.links import CONNECT_SECONDS, connect
 from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, News, line_key, ticks
 from gateway.lab.market import Answer, Market, Report, read_answer
-from gateway.topics import topics_of
 from protocol import ProtocolError, mqtt
 
 WINDOW = 100

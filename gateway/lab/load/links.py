@@ -6,8 +6,8 @@ import socket
 import ssl
 from functools import cache
 
-from feedhandler.connection import client_context, describe, endpoint
-from gateway.errors import GatewayError
+from feedhandler.transport.connection import client_context, describe, endpoint
+from gateway.base.errors import GatewayError
 from gateway.lab.load.plan import Address
 
 CONNECT_SECONDS = 15

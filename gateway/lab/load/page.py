@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from html import escape
 
-from gateway.charts import CHART_CSS, Series, line_chart
+from gateway.base.charts import CHART_CSS, Series, line_chart
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.result import MEASURES, Result
 from gateway.lab.load.text import COLUMNS, describe_plan, milliseconds, percentiles

@@ -10,13 +10,13 @@ from itertools import count, islice
 from string import ascii_uppercase
 from typing import NamedTuple
 
-from gateway.access.accounts import generate_password, hash_password
+from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount, SetPassword
 from gateway.core.reference import Account, Dealer, Role, Security
-from gateway.errors import GatewayError
 from gateway.lab.load.plan import Manner, Plan, Seat
 from gateway.lab.universe import invent_securities
-from gateway.site.commands import commands_for, import_records
+from gateway.net.accounts import generate_password, hash_password
+from gateway.server.commands import commands_for, import_records
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database

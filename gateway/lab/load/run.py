@@ -10,10 +10,10 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from multiprocessing.connection import Connection, Pipe, wait
 
-from gateway.core.instants import wall_time
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
+from gateway.base.instants import wall_time
 from gateway.lab.load.figures import Figures
-from gateway.lab.load.ledger import Ledger
+from gateway.lab.load.latency_join import Ledger
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
 from gateway.lab.load.result import Interval, Result
 from gateway.lab.load.targets import Target, check_site, describe_site

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from typing import cast
 
-from feedhandler.connection import endpoint
-from feedhandler.web_client import WebClient, WebError
-from gateway.errors import GatewayError
+from feedhandler.transport.connection import endpoint
+from feedhandler.transport.web_client import WebClient, WebError
+from gateway.base.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, connect, context_for
 from gateway.lab.load.plan import (
     TICKS_A_SECOND,

@@ -16,14 +16,14 @@ from pathlib import Path
 
 import trio
 
-from feedhandler.connection import Resolver, describe, endpoint, resolve_with_system
-from feedhandler.connection_settings import ConnectionSettings
-from gateway.core.instants import wall_time
-from gateway.errors import GatewayError
-from gateway.inbound.admin import Describe, Description
+from feedhandler.transport.connection import Resolver, describe, endpoint, resolve_with_system
+from feedhandler.transport.connection_settings import ConnectionSettings
+from gateway.base.errors import GatewayError
+from gateway.base.instants import wall_time
 from gateway.lab.load.plan import Address, DealerOrders, Manner, Plan, Seat, SubscriberOrders
 from gateway.lab.load.provision import provision
-from gateway.site.commands import RunningGateway
+from gateway.server.admin import Describe, Description
+from gateway.server.commands import RunningGateway
 from gateway.site.folder import Site
 from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Literal
 
 from gateway.lab.load.dealers import WINDOW
-from gateway.lab.load.ledger import Ledger
+from gateway.lab.load.latency_join import Ledger
 from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.result import Fault, Latency, Process, Result
 

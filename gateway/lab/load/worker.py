@@ -11,8 +11,8 @@ from multiprocessing.connection import Connection
 
 import uvloop
 
-from feedhandler.console import configure_logging
-from gateway.errors import GatewayError
+from feedhandler.support.console import configure_logging
+from gateway.base.errors import GatewayError
 from gateway.lab.load.dealers import Dealers
 from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, Stop, resident_bytes, ticks
 from gateway.lab.load.subscribers import Subscribers

@@ -8,12 +8,12 @@ from decimal import Decimal
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
+from gateway.core.context import NUMBERS_A_DAY
 from gateway.core.reference import Account
 from gateway.core.state import Counter
-from gateway.core.turn import NUMBERS_A_DAY
-from gateway.store.filing import COUNTS, FIGURES
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import counter, day_number, scope_of
+from gateway.store.search_index import COUNTS, FIGURES
 from gateway.store.state import FILED
 
 PAGE_ROWS = 100

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from sqlite3 import Connection
 from typing import Any, Generic, TypeVar
 
-from feedhandler.spreadsheet import csv_text
+from feedhandler.support.spreadsheet import csv_text
 
 Row = TypeVar("Row")
 Cursor = TypeVar("Cursor")

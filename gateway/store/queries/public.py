@@ -12,10 +12,10 @@ from typing import NamedTuple
 from msgspec.json import Decoder
 from msgspec.structs import replace
 
-from gateway.core.instants import SECOND, wall_time
+from gateway.base.instants import SECOND, wall_time
+from gateway.core.context import before_first_number
 from gateway.core.records import File, FileKind
 from gateway.core.state import Counter
-from gateway.core.turn import before_first_number
 from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
 from protocol import feed
 from protocol.feed.files import encode_comprehensive

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 from msgspec.json import Decoder
 
+from gateway.core.context import NUMBERS_A_DAY, before_first_number
 from gateway.core.records import Side, SideKind, Stage, Status
 from gateway.core.reference import Account, Role
 from gateway.core.state import Counter
-from gateway.core.turn import NUMBERS_A_DAY, before_first_number
-from gateway.store import filing
-from gateway.store.filing import Flag
+from gateway.store import search_index
+from gateway.store.search_index import Flag
 from gateway.store.state import FILED
 
 PAGE_SIDES = 50
@@ -41,7 +41,7 @@ class Scope:
             self.everything
             or side.terms.dealer in self.dealers
             or self.account == side.account
-            or (self.account is not None and self.account == filing.filing_of(side).sender)
+            or (self.account is not None and self.account == search_index.filing_of(side).sender)
         )
 
 
@@ -88,7 +88,7 @@ def scope_of(store: Connection, account: Account) -> Scope:
     if account.role is Role.REGULATOR:
         return EVERYTHING
     if account.role is Role.DEALER:
-        return Scope(frozenset([account.name]), filing.as_broker(account.name))
+        return Scope(frozenset([account.name]), search_index.as_broker(account.name))
     if account.role in (Role.PARTICIPANT, Role.BUREAU):
         return Scope(dealers_of(store, account.name), account.name)
     return Scope()
@@ -209,18 +209,18 @@ class _Search:
         scope, search = self._scope, self._search
         tests = ["term = :term AND facets = :facets", *self._shared]
         if self._against is not None:
-            terms = [filing.AGAINST + self._against]
+            terms = [search_index.AGAINST + self._against]
         elif search.cusip is not None:
-            terms = [filing.CUSIP + search.cusip]
+            terms = [search_index.CUSIP + search.cusip]
         elif search.condition is not None:
-            terms = [filing.CONDITION + search.condition]
+            terms = [search_index.CONDITION + search.condition]
         elif search.dealer is not None:
-            terms = [filing.DEALER + search.dealer]
+            terms = [search_index.DEALER + search.dealer]
         elif scope.everything:
-            terms = [filing.EVERY]
+            terms = [search_index.EVERY]
         else:  # the account's own come first, since they are the most and raise the floor
-            terms = [] if scope.account is None else [filing.ACCOUNT + scope.account]
-            return terms + [filing.DEALER + one for one in scope.dealers], " AND ".join(tests)
+            terms = [] if scope.account is None else [search_index.ACCOUNT + scope.account]
+            return terms + [search_index.DEALER + one for one in scope.dealers], " AND ".join(tests)
         tests.append(self._owned)
         if search.cusip is not None and search.condition is not None:
             tests.append("(SELECT condition FROM sides WHERE id = filed.id) = :condition")
@@ -268,9 +268,9 @@ def _facet_tests(search: SideSearch) -> Iterator[str]:
         if wanted is not None:
             yield f"facets & {flag.value} = {flag.value if wanted else 0}"
     if search.status is not None:
-        yield f"facets & {filing.STATUS_MASK} = {filing.STATUSES[search.status]}"
+        yield f"facets & {search_index.STATUS_MASK} = {search_index.STATUSES[search.status]}"
     if search.stage is not None:
-        yield f"facets & {filing.STAGE_MASK} = {filing.STAGES[search.stage]}"
+        yield f"facets & {search_index.STAGE_MASK} = {search_index.STAGES[search.stage]}"
     if search.kinds:
-        kinds = ", ".join(str(filing.KINDS[kind]) for kind in search.kinds)
-        yield f"facets & {filing.KIND_MASK} IN ({kinds})"
+        kinds = ", ".join(str(search_index.KINDS[kind]) for kind in search.kinds)
+        yield f"facets & {search_index.KIND_MASK} IN ({kinds})"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec import json
 from msgspec.structs import replace
 
-from gateway.core.instants import wall_time
+from gateway.base.instants import wall_time
 from gateway.core.trace.records import Status, TraceTrade
 from gateway.store.trace import TRADE
 from gateway.store.trace_queries import read_trade

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec.structs import asdict
 
-from gateway.core.instants import SECOND, instant_of, wall_time
+from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core.records import Outcome, Side, SideKind, Terms
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import read_idro_terms, read_terms

@@ -6,14 +6,14 @@ import time
 
 from starlette.responses import Response
 
-from gateway.access.accounts import hash_password
-from gateway.access.logins import LoginFailed, LoginThrottled, PasswordExpired
+from gateway.base.errors import GatewayError
 from gateway.core.inputs import Refused, SetPassword
 from gateway.core.reference import Account
-from gateway.errors import GatewayError
-from gateway.sequencer.batches import InDoubt, NotStored
+from gateway.engine.sequencer import InDoubt, NotStored
+from gateway.net.accounts import hash_password
+from gateway.net.logins import LoginFailed, LoginThrottled, PasswordExpired
 from gateway.web.portal.access import HOME, LOGIN
-from gateway.web.portal.visit import Problem, Visit, redirect
+from gateway.web.portal.request import Problem, Visit, redirect
 
 _OWN_PAGE = re.compile(r"/portal/(?>([\w-]+/?)*)(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
 _THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."

@@ -5,8 +5,8 @@ from importlib.resources import files
 
 from starlette.responses import Response
 
-from gateway.charts import CHART_CSS
-from gateway.web.portal.visit import Problem, Visit
+from gateway.base.charts import CHART_CSS
+from gateway.web.portal.request import Problem, Visit
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _FILES = {

@@ -9,9 +9,9 @@ from starlette.datastructures import FormData
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
-from gateway.metrics import Metrics
+from gateway.base.metrics import Metrics
 from gateway.site.settings import Limits
-from gateway.web.portal.visit import Problem
+from gateway.web.portal.request import Problem
 
 _TYPED_BYTES = 64 * 1024  # a form with no file is parsed on the event loop, for strangers too
 _MOST_FIELDS = 100

@@ -7,8 +7,8 @@ import structlog
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from gateway.errors import GatewayError
-from gateway.web.portal.visit import Visit
+from gateway.base.errors import GatewayError
+from gateway.web.portal.request import Visit
 
 log = structlog.get_logger()
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from datetime import date
 from typing import TypeVar
 
-from gateway.core.instants import wall_time
-from gateway.web.portal.visit import Problem, Visit
+from gateway.base.instants import wall_time
+from gateway.web.portal.request import Problem, Visit
 
 T = TypeVar("T")
 

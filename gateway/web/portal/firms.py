@@ -9,7 +9,7 @@ from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_h
 from gateway.web.portal.dealers.pages import no_such_trade, number_in
 from gateway.web.portal.figures import figure
 from gateway.web.portal.filters import read_date
-from gateway.web.portal.visit import Visit
+from gateway.web.portal.request import Visit
 from protocol.ctci import values
 
 _TABS = {"": "All", **{status.value: status.title() for status in Status}}

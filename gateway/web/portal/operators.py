@@ -7,9 +7,9 @@ from markupsafe import Markup
 from rich.filesize import decimal
 from starlette.responses import Response
 
-from gateway.charts import Series, line_chart
-from gateway.monitoring.history import SAMPLE_SECONDS, Sample
-from gateway.web.portal.visit import Visit
+from gateway.base.charts import Series, line_chart
+from gateway.ops.status.history import SAMPLE_SECONDS, Sample
+from gateway.web.portal.request import Visit
 
 _LISTED = 25  # of subscribers and of queues
 _SPANS_MINUTES = (2, 4, 12, 20, 40, 60)

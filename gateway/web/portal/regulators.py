@@ -14,7 +14,7 @@ from gateway.store.queries.paging import PIECE_ROWS, Rows, as_csv
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.downloads import download
 from gateway.web.portal.filters import Filters
-from gateway.web.portal.visit import Problem, Visit
+from gateway.web.portal.request import Problem, Visit
 
 Search = TypeVar("Search")
 Report = Callable[[Connection, Search, Any, int], Rows[Any, Any]]

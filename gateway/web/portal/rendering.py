@@ -5,10 +5,10 @@ from datetime import date, datetime
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from gateway.core.instants import wall_time
+from gateway.base.instants import wall_time
 from gateway.web.portal import assets
 from gateway.web.portal.figures import figure
-from gateway.web.portal.visit import Visit
+from gateway.web.portal.request import Visit
 
 
 def _when(value: int | date | None) -> str:

@@ -12,14 +12,14 @@ from itertools import groupby
 from markupsafe import Markup
 from starlette.responses import FileResponse, HTMLResponse, Response
 
-from gateway.charts import Series, line_chart, seconds_of, time_ticks
+from gateway.base.charts import Series, line_chart, seconds_of, time_ticks
 from gateway.core.records import FileKind
-from gateway.outbound.file_builder import file_name
-from gateway.outbound.file_publisher import NotBuilt
+from gateway.files.builder import file_name
+from gateway.files.publisher import NotBuilt
 from gateway.store.queries import public
 from gateway.web.portal import rendering
 from gateway.web.portal.filters import Filters, read_date
-from gateway.web.portal.visit import Problem, Visit
+from gateway.web.portal.request import Problem, Visit
 from protocol import feed
 from protocol.cusip import is_valid_cusip
 

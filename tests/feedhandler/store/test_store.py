@@ -4,8 +4,8 @@ from datetime import date
 
 import pytest
 
-from feedhandler.export import COLUMNS
 from feedhandler.store import Correction, FeedStore, StoreError, StoreReader, database
+from feedhandler.store.export import COLUMNS
 from protocol.feed import FeedError
 from protocol.feed.files import Missing
 from tests.feedhandler.store.samples import (

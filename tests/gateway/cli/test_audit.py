@@ -6,10 +6,10 @@ import pytest
 
 from gateway.site.folder import Site
 from gateway.store import audit as trail
+from tests.support.inter_dealer import buy, sell
 from tests.support.participants import Participant
 from tests.support.rig import PAR_BOND, UNLISTED_CUSIP, Rig, mt515
 from tests.support.sites import ACCOUNTS
-from tests.support.street import buy, sell
 
 HOSTILE = b"no password at all\r\n\x1b[2J\xff\x00 not a message"
 

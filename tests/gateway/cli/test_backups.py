@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from gateway.errors import GatewayError
-from gateway.site import archive
+from gateway.base.errors import GatewayError
+from gateway.ops import backup_file
 from gateway.site.folder import Site
 from gateway.store.writer import Store
 from tests.support.backups import SiteRig, alter
@@ -142,19 +142,19 @@ def test_what_restore_refuses_changes_nothing(fails, backup, new_site, tmp_path)
         alter(newer, script)
         backup.unlink()
         members = {"gateway.toml": newer.settings_file, "data/gateway.db": newer.store_file}
-        archive.pack(backup, members, 1)
+        backup_file.pack(backup, members, 1)
         assert cause in refusal()
 
 
 def test_no_changed_byte_gives_other_contents(tmp_path):
     source, path = tmp_path / "source", tmp_path / "backup"
     source.write_text("contents")
-    archive.pack(path, {"gateway.toml": source, "data/gateway.db": source}, 1)
-    whole, manifest = path.read_bytes(), archive.unpack(path, None)
+    backup_file.pack(path, {"gateway.toml": source, "data/gateway.db": source}, 1)
+    whole, manifest = path.read_bytes(), backup_file.unpack(path, None)
     for place in range(len(whole)):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x81]) + whole[place + 1 :])
         with suppress(GatewayError):
-            assert archive.unpack(path, None) == manifest
+            assert backup_file.unpack(path, None) == manifest
 
 
 def test_a_backup_replaces_only_a_backup_and_only_with_a_sound_one(

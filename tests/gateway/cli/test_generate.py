@@ -4,9 +4,9 @@ from datetime import date
 from click.testing import CliRunner
 
 from feedhandler import read_file
-from gateway.cli import main
+from gateway.cli.main import main
 from gateway.lab.market import Market, Shown
-from gateway.reference_files import read_reference
+from gateway.reference import read_reference
 from protocol.feed.files import ReplayChecker
 from protocol.iso15022 import MessageReader, decode_mt515
 

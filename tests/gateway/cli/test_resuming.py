@@ -8,17 +8,17 @@ from itertools import count
 import pytest
 
 from feedhandler import Diverged, Feed, Gap, Received, Trade
-from gateway import duties
-from gateway.clock import RealClock
-from gateway.duties import Simulation, StandAlone
-from gateway.inbound.reports import make_report
-from gateway.service import run_gateway
-from gateway.site import backing_up, resuming
+from gateway.base.clock import RealClock
+from gateway.engine.payloads import make_report
+from gateway.ops import backup, resume
+from gateway.server import modes
+from gateway.server.modes import Simulation, StandAlone
+from gateway.server.service import run_gateway
 from gateway.site.folder import Site
 from tests.support.backups import SiteRig
+from tests.support.inter_dealer import sell
 from tests.support.rig import RECORDS, contents, instant, mt515, tags
 from tests.support.sites import ACCOUNTS, FREE_PORTS, MONDAY
-from tests.support.street import sell
 
 SETTINGS = (*FREE_PORTS[1::2], "feed.login_interval_seconds=0", "web.request_interval_seconds=0")
 
@@ -28,10 +28,10 @@ class Host:
 
     def __init__(self, monkeypatch):
         self.now = instant(MONDAY)
-        for module in (backing_up, resuming):
+        for module in (backup, resume):
             monkeypatch.setattr(module, "read_host_time", lambda: self.now)
         monkeypatch.setattr(
-            duties, "RealClock", lambda not_before: RealClock(not_before, self.read, self.read)
+            modes, "RealClock", lambda not_before: RealClock(not_before, self.read, self.read)
         )
 
     def read(self):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from gateway.cli import main
-from gateway.dealer.cli import main as dealer_main
+from gateway.cli.dealer import main as dealer_main
+from gateway.cli.main import main
 from gateway.site.folder import Site
 from tests.support.clients import answered, queue_client, subscriber, tags
 from tests.support.portal import PortalClient

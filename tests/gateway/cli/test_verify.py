@@ -9,13 +9,13 @@ import pytest
 from gateway.core.inputs import RelayLines, RetakeDay, StartRelay
 from gateway.core.policy import Policy
 from gateway.core.relay import UNDATED
-from gateway.sequencer.batches import Sequencer, Submission
+from gateway.engine.sequencer import Sequencer, Submission
 from gateway.store.writer import Store
-from tests.feedhandler.model import trade_line
+from tests.feedhandler.recovery.model import trade_line
 from tests.support.backups import SiteRig, alter
+from tests.support.inter_dealer import matched
 from tests.support.rig import RECORDS, mt515
 from tests.support.sites import MONDAY, copy_site
-from tests.support.street import matched
 
 FIRST, SECOND = 2026030200000001, 2026030200000002
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.street import QSR, REGO, SYNDICATE, buy, matched, sell, shown, wait
+from tests.support.inter_dealer import QSR, REGO, SYNDICATE, buy, matched, sell, shown, wait
 
 LARGE = {"par": "6000000,", "money": "USD6000000,"}
 LONG_AGO = {"traded": "20260205150000"}

@@ -7,8 +7,8 @@ import pytest
 
 from gateway.core.rtrs.codes import CODES, Standing
 from tests.gateway.core import test_inter_dealer_rules, test_rules
+from tests.support.inter_dealer import QSR, REGO, buy, matched, sell
 from tests.support.rig import codes
-from tests.support.street import QSR, REGO, buy, matched, sell
 
 
 def reversing(rig, named):

@@ -10,11 +10,11 @@ from gateway.core import inputs
 from gateway.core.effects import NoticeQueued
 from gateway.core.mail import Letter
 from gateway.core.policy import Policy
-from gateway.outbound.mail.wording import compose
+from gateway.mail.wording import compose
 from gateway.store.checks import check_store
+from tests.support.inter_dealer import REGO, buy, matched, sell
 from tests.support.rig import RECORDS, mt515
 from tests.support.smtp import ABCD, MAILED_DEALERS, parse
-from tests.support.street import REGO, buy, matched, sell
 
 LETTER = Letter(dealer="ABCD", last_id=1, count=1, message_id="<1@site.example>", sealed_at=0)
 

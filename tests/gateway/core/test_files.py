@@ -6,10 +6,10 @@ from datetime import date
 import msgspec
 import pytest
 
-from gateway.core.instants import wall_time
+from gateway.base.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.records import File
-from gateway.outbound.file_builder import build
+from gateway.files.builder import build
 from gateway.store import database
 from protocol.business_days import BusinessCalendar
 

@@ -10,8 +10,8 @@ from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.core.rtrs import rules
 from gateway.core.rtrs.codes import CODES, Standing
 from gateway.core.rttm.rules import BOTH_SIDES, ONE_SIDE, REGULATORY_ONLY
+from tests.support.inter_dealer import ON_PRICE, QSR, REGO, buy, matched, sell, wait
 from tests.support.rig import DELETED, NEW_ISSUE, RECORDS, UNLISTED_CUSIP
-from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, wait
 
 # Six days of 5% on 10,000 are 8.33.
 LATER = {"settles": "20260309", "money": "USD10008,33"}

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from gateway.core.rtrs import network
+from gateway.core.rtrs import nscc_checks
 from tests.support.rig import codes, mt515
 
 TO_RTTM = {"receiver": "NSCCTRRS", "contra": "1511", "dest": "/DEST01/DEST02"}
@@ -62,7 +62,7 @@ def test_only_an_inter_dealer_report_may_leave_out_the_settlement_block(rig, kin
 def test_a_report_without_par_that_an_earlier_release_pended_is_unsatisfactory(rig, monkeypatch):
     rig.move_to("2026-03-02T22:00")
     with monkeypatch.context() as earlier:
-        earlier.setattr(network, "_MANDATORY", ())
+        earlier.setattr(nscc_checks, "_MANDATORY", ())
         assert rig.put(mt515(par=None)) == []
     rig.restart("2026-03-03T06:01")
     (reply,) = rig.replies()
@@ -71,7 +71,7 @@ def test_a_report_without_par_that_an_earlier_release_pended_is_unsatisfactory(r
 
 def test_a_trade_that_an_earlier_release_stored_without_a_cusip_can_be_cancelled(rig, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr(network, "_MANDATORY", ())
+        earlier.setattr(nscc_checks, "_MANDATORY", ())
         assert codes(rig.send(cusip=None)) == ["U31D"]
     assert codes(rig.modify()) == ["X311"]
     assert codes(rig.cancel(cusip="")) == []

@@ -6,8 +6,7 @@ import pytest
 
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
-from tests.support.rig import NEW_ISSUE, RECORDS, UNLISTED_CUSIP, rsta
-from tests.support.street import (
+from tests.support.inter_dealer import (
     ON_PRICE,
     QSR,
     REGO,
@@ -20,6 +19,7 @@ from tests.support.street import (
     street,
     wait,
 )
+from tests.support.rig import NEW_ISSUE, RECORDS, UNLISTED_CUSIP, rsta
 
 DK = {"record": "TDDK", "xref": "NONREF", "contra_xref": "X1", "tpro": "/DKRSE005"}
 

@@ -15,8 +15,8 @@ import pytest
 from gateway.core.effects import CountersSet, LinePublished, SideStored
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
+from tests.support.inter_dealer import ON_PRICE, QSR, REGO, SYNDICATE, Mail, street
 from tests.support.rig import RECORDS, mt515, tags
-from tests.support.street import ON_PRICE, QSR, REGO, SYNDICATE, Mail, street
 
 # Only reports that may never be published have these prices, so a leak shows in the line itself.
 AWAY_PRICE, IDRO_PRICE = 77, 66

@@ -7,8 +7,8 @@ from gateway.core.portal import basis_of
 from gateway.core.records import Form
 from gateway.core.reference import Account, Dealer, Role
 from protocol.iso15022 import decode_mt509
+from tests.support.inter_dealer import ON_PRICE, REGO, buy, sell, street
 from tests.support.rig import codes, mt515
-from tests.support.street import ON_PRICE, REGO, buy, sell, street
 
 IDRO = REGO | ON_PRICE | {"contra": "IDRO", "trtr": "TRLK", "rgdp": None}
 IDRO |= {"contra_dealer": "EFGH", "contra_capacity": "AGEN"}

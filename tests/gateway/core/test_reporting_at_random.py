@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
+from tests.support.inter_dealer import ON_PRICE, REGO, sell
 from tests.support.rig import codes
-from tests.support.street import ON_PRICE, REGO, sell
 
 ACTS_FOR = {"1563": ("ABCD", "EFGH"), "SB01": ("ABCD",), "1511": ()}
 IDRO = REGO | ON_PRICE | {"rgdp": None, "trtr": "TRLK", "contra": "IDRO", "contra_capacity": "AGEN"}

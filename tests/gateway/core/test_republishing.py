@@ -9,9 +9,9 @@ from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.reference import Call, CouponKind, Security
-from gateway.sequencer.batches import Submission
+from gateway.engine.sequencer import Submission
+from tests.support.inter_dealer import matched
 from tests.support.rig import PAR_BOND, UNLISTED_CUSIP, mt515
-from tests.support.street import matched
 
 LISTED = replace(PAR_BOND, cusip=UNLISTED_CUSIP, dated_date=date(2026, 1, 1))
 

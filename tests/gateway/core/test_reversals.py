@@ -8,7 +8,7 @@ import pytest
 from gateway.core.reference import Account, Role
 from gateway.store import database
 from gateway.store.queries.compliance import ComplianceSearch, compliance
-from tests.support.street import ON_PRICE, QSR, REGO, buy, matched, sell, shown, wait
+from tests.support.inter_dealer import ON_PRICE, QSR, REGO, buy, matched, sell, shown, wait
 
 OURS = {"xref": "R1", "buse": "BUYI", "tpro": "/RVSL/RCTLX1"}
 

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.core.inputs import MarkTime, Refused
 from gateway.core.policy import Policy
-from gateway.sequencer.batches import Submission
+from gateway.engine.sequencer import Submission
 from protocol import BusinessCalendar
 from tests.support.rig import codes, instant, mt515
 

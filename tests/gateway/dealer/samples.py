@@ -4,8 +4,8 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
+from gateway.cli.dealer import main
 from gateway.dealer import Capacity, Kind, Side, Trade
-from gateway.dealer.cli import main
 from tests.support.reports import PASSWORD
 
 BLOTTER = Path(__file__).parents[3] / "docs/blotter.csv"

@@ -7,8 +7,8 @@ import pytest
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
 from gateway.dealer import Action, Kind, Side, check, read_reports, submit
-from gateway.dealer.checking import check_against
-from gateway.site.commands import import_records
+from gateway.reporting.checking import check_against
+from gateway.server.commands import import_records
 from gateway.store import database
 from protocol.iso15022 import decode_mt518
 from tests.gateway.dealer.samples import AT, PRINCIPAL, STREET, codes, report, statuses

@@ -12,6 +12,8 @@ from datetime import datetime
 import aiomqtt
 import pytest
 
+from gateway.base.mqtt_client import Delivery
+from gateway.cli.dealer import online
 from gateway.dealer import (
     Action,
     GatewayError,
@@ -23,10 +25,8 @@ from gateway.dealer import (
     retries,
     submit,
 )
-from gateway.dealer.cli import online
 from gateway.dealer.link import Stored, connect
 from gateway.dealer.spool import Spool
-from gateway.mqtt_client import Delivery
 from protocol.iso15022 import decode_mt509
 from tests.gateway.dealer.samples import BLOTTER, codes, report, run, statuses
 from tests.support.reports import PASSWORD

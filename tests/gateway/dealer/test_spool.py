@@ -10,7 +10,7 @@ from gateway.dealer import Action, GatewayError, Status, spool_file
 from gateway.dealer.admission import admit
 from gateway.dealer.spool_file import open_spool
 from tests.gateway.dealer.samples import STREET, codes, report
-from tests.gateway.dealer.test_checking import answer
+from tests.gateway.reporting.test_checking import answer
 
 DAY = date(2026, 3, 2)
 NEW, CANCEL, EDITED = report(), report(action=Action.CANCEL), report(par=5000)

@@ -6,10 +6,10 @@ from statistics import mean, median
 import pytest
 from msgspec.structs import replace
 
+from gateway.base.errors import GatewayError
 from gateway.core import reference
 from gateway.core.pricing import yield_to_worst
 from gateway.core.reference import Call, CouponKind, Dealer, Security
-from gateway.errors import GatewayError
 from gateway.lab.market import Market
 from protocol import is_valid_cusip
 from protocol.iso15022 import decode_mt515, parse_amount, parse_date, parse_datetime, parse_money

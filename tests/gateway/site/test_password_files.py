@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.site.password_files import password_of
 
 

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.site.settings import Settings, load_settings
 
 TEXT = "[feed]  # café\nport = 7002\n\n[calendar]\nclosed = [2026-03-03]\n"

@@ -4,7 +4,7 @@ import os
 from itertools import count
 from pathlib import Path
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.store import worker
 
 

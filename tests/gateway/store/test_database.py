@@ -7,8 +7,8 @@ from contextlib import closing
 
 import pytest
 
+from gateway.base.errors import GatewayError
 from gateway.core.effects import LinePublished
-from gateway.errors import GatewayError
 from gateway.store import database
 from gateway.store.reader import StoreReader
 from gateway.store.schema import MIGRATIONS

@@ -17,16 +17,16 @@ from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.core.reference import Account, Firm, Role
 from gateway.core.relay import UNDATED
-from gateway.inbound.reports import make_report
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Sequencer, Submission
 from gateway.lab.market import Market, Shown
-from gateway.sequencer.batches import Sequencer, Submission
 from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
 from protocol import feed
+from tests.support.inter_dealer import matched, sell
 from tests.support.rig import RECORDS, contents, instant, mt515
 from tests.support.sites import DEALERS
-from tests.support.street import matched, sell
 from tests.support.trace import Firms, no_was
 
 

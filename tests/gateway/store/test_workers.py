@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
 from gateway.store import database, worker
 from gateway.store.workers import Bounds, Unanswered, Workers
 from tests.gateway.store import jobs

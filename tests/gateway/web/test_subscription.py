@@ -8,10 +8,10 @@ from contextlib import closing
 
 import pytest
 
-from gateway.access.accounts import hash_password
 from gateway.core.inputs import SetPassword
 from gateway.core.reference import Role
-from gateway.site.commands import commands_for
+from gateway.net.accounts import hash_password
+from gateway.server.commands import commands_for
 from tests.support.clients import FeedClient, queue_client, subscriber
 from tests.support.rig import mt515
 from tests.support.sites import ACCOUNTS, gateway_command, wait_for

@@ -10,7 +10,7 @@ from gateway.core.portal import STALE
 from gateway.core.records import Side
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES
-from gateway.dealer.outcomes import Finding
+from gateway.reporting.outcomes import Finding
 
 _AS_IT_IS = "Send a correction from here, which mends it"
 _AGAIN = "Correct it, or cancel the trade and report it again"

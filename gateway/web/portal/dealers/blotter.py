@@ -9,14 +9,14 @@ from typing import IO
 from starlette.datastructures import UploadFile
 from starlette.responses import Response
 
-from gateway.core.instants import wall_time
-from gateway.dealer.blotter import COLUMNS
-from gateway.errors import GatewayError
-from gateway.sequencer.batches import NotStored
+from gateway.base.errors import GatewayError
+from gateway.base.instants import wall_time
+from gateway.engine.sequencer import NotStored
+from gateway.reporting.blotter import COLUMNS
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import previewing, sending
+from gateway.web.portal.request import Problem, Visit, redirect
 from gateway.web.portal.sessions import Upload, new_token
-from gateway.web.portal.visit import Problem, Visit, redirect
 
 _LONGEST_NAME = 80
 

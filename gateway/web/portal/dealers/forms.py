@@ -2,18 +2,18 @@
 
 from starlette.responses import Response
 
-from gateway.core.instants import wall_time
+from gateway.base.instants import wall_time
 from gateway.core.portal import STALE
 from gateway.core.records import Outcome
-from gateway.dealer.outcomes import Status
-from gateway.sequencer.batches import NotStored
+from gateway.engine.sequencer import NotStored
+from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import pages, sending
+from gateway.web.portal.dealers.form_fields import Sheet
 from gateway.web.portal.dealers.preparing import Ask, Closed, Filled, prepare
 from gateway.web.portal.dealers.reading import Receipt, find_receipt
-from gateway.web.portal.dealers.sheets import Sheet
+from gateway.web.portal.request import Problem, Visit, redirect
 from gateway.web.portal.sessions import new_token
-from gateway.web.portal.visit import Problem, Visit, redirect
 
 _DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
 _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSATISFACTORY: "bad"}

@@ -7,13 +7,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gateway.core.instants import wall_time
+from gateway.base.instants import wall_time
 from gateway.core.records import Side, SideKind, Street, Terms
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.terms import INDICATORS
-from gateway.dealer import trades
-from gateway.dealer.trades import Action, Capacity, InvalidTrade, Kind, Trade
-from gateway.web.portal.dealers.sheets import TRADE_KINDS, Sheet, commission_at
+from gateway.reporting import trades
+from gateway.reporting.trades import Action, Capacity, InvalidTrade, Kind, Trade
+from gateway.web.portal.dealers.form_fields import TRADE_KINDS, Sheet, commission_at
 from protocol.iso15022 import (
     MT515,
     MessageError,

@@ -6,12 +6,12 @@ from datetime import date
 
 from starlette.responses import Response
 
-from gateway.core.instants import instant_of, wall_time
+from gateway.base.instants import instant_of, wall_time
 from gateway.core.records import SideKind, Stage, Status
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.dealers import advice, reading, wording
-from gateway.web.portal.dealers.sheets import TRADE_KINDS
-from gateway.web.portal.visit import Problem, Visit
+from gateway.web.portal.dealers.form_fields import TRADE_KINDS
+from gateway.web.portal.request import Problem, Visit
 from protocol.business_days import CLOSE_TIME
 
 _TABS = {

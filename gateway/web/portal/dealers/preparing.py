@@ -19,16 +19,16 @@ from gateway.core.portal import basis_of
 from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
 from gateway.core.rtrs.replies import format_tid
-from gateway.dealer.blotter import column_of
-from gateway.dealer.checking import check_against
-from gateway.dealer.outcomes import Finding, Status
-from gateway.dealer.reports import Report, reference_for
-from gateway.dealer.trades import InvalidTrade
+from gateway.reporting.blotter import column_of
+from gateway.reporting.checking import check_against
+from gateway.reporting.outcomes import Finding, Status
+from gateway.reporting.reports import Report, reference_for
+from gateway.reporting.trades import InvalidTrade
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import StoredState
-from gateway.web.portal.dealers import messages, reading, sheets
+from gateway.web.portal.dealers import form_fields, messages, reading
 from gateway.web.portal.dealers.advice import Reason, on_screen, reasons
-from gateway.web.portal.dealers.sheets import Layout, Sheet, Values
+from gateway.web.portal.dealers.form_fields import Layout, Sheet, Values
 from gateway.web.portal.dealers.wording import describe, match_data
 from protocol.iso15022 import MT515, MessageError, encode_mt515
 
@@ -67,7 +67,7 @@ class Filled:
 
     def focus(self) -> str | None:
         """Return the first field at fault or, on a new trade's form, the first to fill in."""
-        fields = sheets.fields_of(self.sections)
+        fields = form_fields.fields_of(self.sections)
         at_fault = [one for one in fields if one.name in self.errors]
         if self.errors or self.side_id:
             return at_fault[0].name if at_fault else None
@@ -76,7 +76,7 @@ class Filled:
         )
 
     def blame(self, column: str | None, text: str) -> None:
-        names = {one.name for one in sheets.fields_of(self.sections)}
+        names = {one.name for one in form_fields.fields_of(self.sections)}
         if column == "price" and "regulatory_price" in names:
             column = "regulatory_price"
         place = column if column and column in names else ""
@@ -134,13 +134,15 @@ class _Desk:
         self._sheet = sheet = _sheet(ask.action, side)
         dealers = self._dealers()
         self._as_broker = sheet is Sheet.IDRO and ask.account.role is Role.DEALER
-        sections = sheets.layout(sheet, side, dealers, self._as_broker)
+        sections = form_fields.layout(sheet, side, dealers, self._as_broker)
         known = self._new_values() if side is None else self._stored_values(side)
         if self._as_broker:
             known["contra_dealer"] = ask.account.name
         elif side is None and len(dealers) == 1:
             known["dealer"] = min(dealers)
-        self._opened = {one.name: known.get(one.name, "") for one in sheets.fields_of(sections)}
+        self._opened = {
+            one.name: known.get(one.name, "") for one in form_fields.fields_of(sections)
+        }
         self.filled = Filled(sheet, sections, dict(self._opened), ask.side_id)
         if side:
             self.filled.facts = self._facts(side)
@@ -155,7 +157,7 @@ class _Desk:
         return {one.symbol: f"{one.symbol} {one.name or ''}".strip() for one in found if one}
 
     def _stored_values(self, side: Side) -> Values:
-        return {} if self._sheet is Sheet.DK else sheets.values_of(side)
+        return {} if self._sheet is Sheet.DK else form_fields.values_of(side)
 
     def _new_values(self) -> Values:
         today = self._ask.now.date()
@@ -171,8 +173,8 @@ class _Desk:
         if model is None:
             return values
         if how == "against":
-            return sheets.values_of(messages.mirrored(model)) | {"trade_time": ""}
-        copied = sheets.values_of(model) | {"xref": ""}
+            return form_fields.values_of(messages.mirrored(model)) | {"trade_time": ""}
+        copied = form_fields.values_of(model) | {"xref": ""}
         if how == "reverse" and model.comparison:
             opposite = "Buy" if model.terms.dealer_sells else "Sell"
             return copied | {"side": opposite, "reverses": format_tid(model.rttm.tid) or ""}
@@ -194,12 +196,12 @@ class _Desk:
 
     def take(self, typed: Values, reference: str) -> None:
         filled, side = self.filled, self._side
-        fields = sheets.fields_of(filled.sections)
+        fields = form_fields.fields_of(filled.sections)
         filled.values |= {one.name: typed.get(one.name, "") for one in fields if not one.locked}
         if side and typed.get("version") != filled.values["version"]:
             self._merge(dict(parse_qsl(typed.get("opened", ""), True)))
             return
-        values, filled.errors = sheets.read(filled.sections, filled.values)
+        values, filled.errors = form_fields.read(filled.sections, filled.values)
         is_correction = self._ask.action in ("correct", "terms")
         # A side with codes may be sent as it is, since new reference data can cure it.
         untouched = self._opened.items() <= filled.values.items()
@@ -214,7 +216,7 @@ class _Desk:
             message = replace(message, reference=reference, originator=sender)
             report = Report(encode_mt515(message, ""), from_blotter=True)
         except InvalidTrade as error:
-            filled.blame(column_of(error.name), sheets.sentence(error.problem))
+            filled.blame(column_of(error.name), form_fields.sentence(error.problem))
         except MessageError as error:
             filled.blame(None, f"An MT515 cannot say this: {error}.")
         else:
@@ -229,7 +231,7 @@ class _Desk:
         """Keep what the user changed, and take the newer value of every other field."""
         filled = self.filled
         filled.newer = []
-        for one in sheets.fields_of(filled.sections):
+        for one in form_fields.fields_of(filled.sections):
             was, now = opened.get(one.name, ""), self._opened[one.name]
             if was != now:
                 before, after = ((one.options or {}).get(t, t) or "blank" for t in (was, now))

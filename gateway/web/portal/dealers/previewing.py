@@ -13,16 +13,16 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.base.errors import GatewayError
 from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
-from gateway.dealer.blotter import read_blotter
-from gateway.dealer.checking import RESEND, check_against
-from gateway.dealer.outcomes import Finding, Outcome, Status
-from gateway.dealer.reports import Report
 from gateway.dealer.xrefs import scope_of
-from gateway.errors import GatewayError
-from gateway.reference_files.text import read_lines
+from gateway.reference.text import read_lines
+from gateway.reporting.blotter import read_blotter
+from gateway.reporting.checking import RESEND, check_against
+from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.reports import Report
 from gateway.web.portal.dealers.advice import on_screen
 from protocol.iso15022 import parse_amount
 

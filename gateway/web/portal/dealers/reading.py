@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from gateway.core.records import Outcome, Side, SideKind, Stage
 from gateway.core.reference import Account, Role, Security
-from gateway.core.rtrs.case import clearing_broker
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm.case import partner_of
+from gateway.core.rtrs.validation import clearing_broker
 from gateway.core.rttm.terms import TARGETS, UNILATERAL, read_street_terms
-from gateway.dealer import outcomes
-from gateway.dealer.reports import Report
+from gateway.core.rttm.validation import partner_of
+from gateway.reporting import outcomes
+from gateway.reporting.reports import Report
 from gateway.store import audit
 from gateway.store.queries import public
 from gateway.store.queries.sides import (

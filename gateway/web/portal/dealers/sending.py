@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from gateway.core.inputs import Report
-from gateway.sequencer.batches import NotStored, Source
-from gateway.web.portal.visit import Visit
+from gateway.engine.sequencer import NotStored, Source
+from gateway.web.portal.request import Visit
 
 
 async def send(visit: Visit, reports: Sequence[Report]) -> None:

@@ -13,8 +13,8 @@ from msgspec import structs
 from gateway import dealer
 from gateway.dealer import GatewayError, Login, TraceReport, read_reports
 from gateway.dealer.link import Link
-from gateway.dealer.scratch import RESEND
 from gateway.dealer.spool import Spool
+from gateway.reporting.overlay_state import RESEND
 from gateway.store.trace import TRADE
 from protocol import BusinessCalendar
 from tests.gateway.dealer.samples import report, run

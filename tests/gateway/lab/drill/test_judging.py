@@ -4,10 +4,10 @@ from datetime import date
 
 import pytest
 
-from gateway.lab.drill.card import has_passed
 from gateway.lab.drill.judging import Result, Span, Verdict, judge
 from gateway.lab.drill.output import read_output
 from gateway.lab.drill.record import GET_FILE, GET_NEXT, SOCKET, Act, Event, Kind, Record, Timing
+from gateway.lab.drill.scorecard import has_passed
 from gateway.lab.drill.tape import Tape
 
 DAY = date(2026, 3, 2)

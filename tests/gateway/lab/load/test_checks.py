@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from gateway.lab.load.figures import Figures
-from gateway.lab.load.ledger import Ledger
+from gateway.lab.load.latency_join import Ledger
 from gateway.lab.load.plan import TICKS_A_SECOND, Manner, News, Plan, Seat, line_key
 from gateway.lab.load.stream import DAY, Stream, Tape
 from gateway.lab.load.verdict import judge

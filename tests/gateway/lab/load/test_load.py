@@ -20,9 +20,9 @@ import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
 
-from gateway.cli import main
-from gateway.core.instants import instant_of
-from gateway.errors import GatewayError
+from gateway.base.errors import GatewayError
+from gateway.base.instants import instant_of
+from gateway.cli.main import main
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.targets import check_site, describe_site
 from gateway.site.settings import Settings, SiteSettings

@@ -6,19 +6,19 @@ from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.reference import Account, Role
-from gateway.inbound.reports import make_report
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Submission
 from gateway.lab.market import Market
-from gateway.sequencer.batches import Submission
-from gateway.store import database, filing
+from gateway.store import database, search_index
+from tests.support.inter_dealer import sell
 from tests.support.rig import Rig, instant, make_rig, rig  # noqa: F401
-from tests.support.street import sell
 
 
 @pytest.fixture(scope="package")
 def traded(tmp_path_factory):
     """Two closed days and an open one, with changes to sides that had been filed."""
     patch = pytest.MonkeyPatch()
-    patch.setattr(filing, "_SLICE_SIDES", 100)
+    patch.setattr(search_index, "_SLICE_SIDES", 100)
     market = Market(7, date(2026, 3, 2), securities=70)
     site = Rig(tmp_path_factory.mktemp("traded") / "store.db", "2026-03-02T05:00")
     site.load(*market.securities, *(replace(one, submitters=()) for one in market.dealers))

@@ -8,7 +8,7 @@ from functools import cache
 import pytest
 
 from gateway.core.reference import Role
-from gateway.service import run_gateway
+from gateway.server.service import run_gateway
 from gateway.site.settings import load_settings
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS
 from tests.support.portal import ACCOUNTS, PortalClient

@@ -3,7 +3,7 @@
 import re
 
 from gateway.core.rtrs.advice import ADVICE
-from gateway.dealer.outcomes import Finding
+from gateway.reporting.outcomes import Finding
 from gateway.web.portal.dealers.advice import on_screen
 
 # An MT515's qualifiers, indicators and fields, and the site's settings.

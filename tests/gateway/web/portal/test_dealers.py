@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gateway.core.reference import Dealer
-from gateway.site.commands import import_records
+from gateway.server.commands import import_records
 from tests.gateway.web.portal.trading import (
     CUSIP,
     ON_PRICE,
@@ -21,10 +21,10 @@ from tests.gateway.web.portal.trading import (
     waiting,
 )
 from tests.support.clients import queue_client
+from tests.support.inter_dealer import REGO, street
 from tests.support.portal import PortalClient
 from tests.support.rig import mt515
 from tests.support.sites import DEALERS
-from tests.support.street import REGO, street
 
 HEADER = "xref,action,side,cusip,par,price,trade_date,trade_time,settlement_date,dealer,participant,capacity\n"  # noqa: E501
 

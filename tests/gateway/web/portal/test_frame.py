@@ -6,13 +6,13 @@ from urllib.parse import quote
 import pytest
 from msgspec.structs import replace
 
-from gateway.access.accounts import new_account
 from gateway.core.inputs import AddAccount, SetDisabled
 from gateway.core.reference import Account, Role
-from gateway.site.commands import commands_for
+from gateway.net.accounts import new_account
+from gateway.server.commands import commands_for
 from gateway.site.settings import Limits, PortalSettings
 from gateway.web.portal.sessions import Sessions
-from tests.gateway.inbound.relay.samples import FRIDAY, RelayProcess, content
+from tests.gateway.server.relay.samples import FRIDAY, RelayProcess, content
 from tests.support.clients import Wire, read_to_end, subscriber
 from tests.support.portal import PortalClient
 from tests.support.sites import copy_site

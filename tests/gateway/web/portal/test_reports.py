@@ -9,15 +9,15 @@ from msgspec.structs import replace
 
 from feedhandler.files import load_file, read_file
 from feedhandler.store import FeedStore
-from gateway.access.accounts import new_account
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
-from gateway.site.commands import commands_for
+from gateway.net.accounts import new_account
+from gateway.server.commands import commands_for
 from tests.support.clients import queue_client, subscriber
+from tests.support.inter_dealer import street
 from tests.support.portal import PortalClient
 from tests.support.rig import mt515
 from tests.support.sites import SECURITY
-from tests.support.street import street
 
 CUSIP = SECURITY.cusip
 HOSTILE = "=1+<b>"

@@ -9,8 +9,8 @@ from datetime import datetime
 
 import pytest
 
-from gateway.duties import Simulation, StandAlone
-from gateway.service import run_gateway
+from gateway.server.modes import Simulation, StandAlone
+from gateway.server.service import run_gateway
 from gateway.store.queries import public, trails
 from tests.gateway.store import jobs
 from tests.support.clients import queue_client, sequences, subscriber

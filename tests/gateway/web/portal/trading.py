@@ -5,9 +5,9 @@ import sqlite3
 from contextlib import closing
 
 from tests.support.clients import queue_client
+from tests.support.inter_dealer import street
 from tests.support.rig import mt515
 from tests.support.sites import SECURITY
-from tests.support.street import street
 
 CUSIP = SECURITY.cusip
 TRADE = {

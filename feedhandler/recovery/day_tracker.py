@@ -1,0 +1,253 @@
+"""Decides which day a source's messages belong to, and whether the source can be trusted.
+
+A trade names its day. Open and Close do not, and they may be repeated by a data centre that is
+behind, or overtaken by a snapshot of the next day. So neither ever resets the numbering, and
+one that could be read two ways waits until a snapshot has shown where the source stands.
+"""
+
+from datetime import date, time
+
+from feedhandler.recovery.events import Received
+from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.requests import Batch, GetNext
+from feedhandler.recovery.session import Fetch, Purpose, Session
+from protocol.business_days import CLOSE_TIME, OPEN_TIME
+from protocol.feed import Close, FeedError, Open, Trade, decode
+
+
+def decoded(batch: Batch) -> list[Received]:
+    """The batch's trades, Open and Close, leaving out what cannot be read."""
+    items = []
+    for _, line in batch.records:
+        try:
+            message = decode(line)
+        except FeedError:
+            continue
+        if isinstance(message, Trade):
+            items.append(Received(message, line, message.publish_date))
+        elif isinstance(message, Open | Close):
+            items.append(Received(message, line))
+    return items
+
+
+class SourceJudge:
+    """Passes one session's trades, Opens and Closes to the ledger once their day is clear."""
+
+    def __init__(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> None:
+        self._ledger = ledger
+        self._emit = emit
+        self._seeking = seeking
+
+    def check(self, session: Session) -> None:
+        """Hold live messages back until a snapshot has shown where the source stands."""
+        if self._seeking:
+            session.check = Purpose.SEEK
+        elif self._ledger.day is not None:
+            session.check = Purpose.ANCHOR if self._ledger.anchor else Purpose.DATE
+        session.settled = False
+
+    def doubt(self, session: Session) -> None:
+        """A live line was unreadable. It may have been a trade, of any number or day."""
+        session.tail_known, session.close_in_doubt = False, True
+        if not session.confirmed and not session.check:
+            self.check(session)
+
+    def live(self, session: Session, item: Received) -> None:
+        message = item.message
+        if session.check or self._recheck(session, message):
+            session.parked.append(item)
+        elif isinstance(message, Trade):
+            self._trade(session, message, item.line, requested=False)
+        elif isinstance(message, Open):
+            self._open(session, item)
+        else:
+            self._close(session, message, item.line)
+
+    def fetched(self, session: Session, trade: Trade, line: bytes) -> None:
+        """Take a snapshot's trade. From a source yet to be checked, it is asked for again."""
+        if self._recheck(session, trade) or (session.check and self._needs_check(session, trade)):
+            return
+        self._trade(session, trade, line, requested=True)
+
+    def heartbeat(self, session: Session, timestamp: time) -> None:
+        """A source that is idle after hours has most likely closed."""
+        if not OPEN_TIME <= timestamp < CLOSE_TIME:
+            session.after_hours = session.close_in_doubt = True
+
+    def close_query(self, session: Session) -> GetNext | None:
+        """What to ask the web API, if the day may have closed unseen."""
+        ledger = self._ledger
+        if not session.close_in_doubt:
+            return None
+        if session.source_day is None:
+            return GetNext(1 if session.batch_was_cut else 0, 1)
+        if session.source_day != ledger.day or ledger.ended or not session.confirmed:
+            return None
+        if session.batch_was_cut:
+            return GetNext(ledger.next, ledger.next)
+        # Close has no date, so it counts only beside a trade that we know.
+        return GetNext(ledger.anchor or ledger.next - 1, ledger.next)
+
+    def close_answer(self, session: Session, batch: Batch) -> None:
+        ledger = self._ledger
+        items = decoded(batch)
+        trades = [item.message for item in items if isinstance(item.message, Trade)]
+        vouched, session.batch_was_cut = session.batch_was_cut, False
+        session.close_in_doubt = False
+        if session.source_day is None:
+            if len(items) == len(batch.records) and not trades:
+                for item in items:
+                    self._emit(item)
+                if batch.more and not vouched:  # a batch of one held only the Open
+                    session.batch_was_cut = session.close_in_doubt = True
+            return
+        if trades:
+            vouched = all(
+                trade.publish_date == ledger.day and not ledger.contradicts(trade)
+                for trade in trades
+            )
+        if not vouched or not items:
+            return
+        last = items[-1].message
+        if isinstance(last, Close):
+            if last.sequence >= ledger.next:
+                ledger.close(last, items[-1].line)
+        elif batch.more and last.sequence < ledger.next:
+            session.batch_was_cut = session.close_in_doubt = True
+
+    def verdict(self, session: Session, fetch: Fetch) -> None:
+        """Act on the answer to a check."""
+        if fetch.purpose is Purpose.SEEK:
+            if not self._seek(session, fetch):
+                return
+        elif fetch.sample:
+            self._sampled(session, *fetch.sample)
+        elif fetch.purpose is Purpose.ANCHOR and fetch.start > 1:
+            session.check = Purpose.DATE
+            return
+        elif not fetch.damaged:
+            session.tail_known = True  # it has no trades, so all of them will come live
+            if session.held_open and session.confirmed:  # it had ours, and now has none
+                self._ledger.end_day()
+                self._announce_open(session)
+            session.confirmed = False
+        session.check = None
+        waiting = list(session.parked)
+        session.parked.clear()
+        for item in waiting:
+            self.live(session, item)
+
+    def _trade(self, session: Session, trade: Trade, line: bytes, *, requested: bool) -> None:
+        ledger = self._ledger
+        day = session.source_day = trade.publish_date
+        if ledger.day is None or day > ledger.day:
+            self._turn_to(session, day)
+        if not requested:
+            session.live_day, session.close_in_doubt, session.after_hours = day, False, False
+        if day != ledger.day:
+            return
+        if not requested:
+            session.tail_known, session.held_open = True, None
+        if not session.confirmed:
+            # A contradiction counts too: the ledger then reads the day again from this source.
+            session.confirmed = trade.sequence >= (ledger.anchor or 0) or ledger.contradicts(trade)
+        before = ledger.next
+        ledger.offer(trade, line, requested=requested)
+        if ledger.next < before and requested:
+            session.tail_known = False
+
+    def _recheck(self, session: Session, message: Trade | Open | Close) -> bool:
+        """Check again, once, when a source that was behind at login has passed us unseen."""
+        if session.rechecked or not self._needs_check(session, message):
+            return False
+        session.rechecked = True
+        self.check(session)
+        return True
+
+    def _needs_check(self, session: Session, message: Trade | Open | Close) -> bool:
+        if session.confirmed or self._ledger.day is None or isinstance(message, Open):
+            return False
+        if isinstance(message, Close):
+            return True
+        anchor = self._ledger.anchor if message.publish_date == self._ledger.day else None
+        return anchor is not None and message.sequence > anchor
+
+    def _sampled(self, session: Session, trade: Trade, line: bytes) -> None:
+        ledger = self._ledger
+        if ledger.day is not None and trade.publish_date > ledger.day:
+            self._skip_to_parked_open(session)
+        elif trade.publish_date != ledger.day:
+            session.tail_known = True  # it is still on an earlier day
+        elif session.held_open and not session.traded_before_open:
+            ledger.forget_close()  # our day began with this Open, so that Close was older
+        self._trade(session, trade, line, requested=True)
+
+    def _seek(self, session: Session, fetch: Fetch) -> bool:
+        """Fix where "now" is, so that a later session can resume. Return whether that is done."""
+        search = session.search
+        if fetch.sample:
+            search.latest = fetch.sample[0]
+        if fetch.sample or fetch.damaged:
+            search.present = fetch.start
+        else:
+            search.absent = fetch.start
+        self._skip_to_parked_open(session)
+        first = session.parked[0].message if session.parked else None
+        if session.held_open:
+            self._announce_open(session)
+        elif isinstance(first, Trade):
+            self._ledger.join_at(first, deliver=True)
+        elif search.guess() is not None:
+            return False
+        elif latest := search.latest:
+            self._ledger.join_at(latest, deliver=False)
+            session.source_day, session.confirmed = latest.publish_date, True
+        self._seeking = False
+        return True
+
+    def _skip_to_parked_open(self, session: Session) -> None:
+        """Drop parked messages of a day that the source has left."""
+        while any(isinstance(item.message, Open) for item in session.parked):
+            item = session.parked.popleft()
+            if isinstance(item.message, Open):
+                session.held_open = item
+
+    def _turn_to(self, session: Session, day: date) -> None:
+        self._ledger.turn_to(day)
+        self._announce_open(session)
+        session.confirmed = True
+        session.tail_known = False
+        session.suspects.clear()
+
+    def _open(self, session: Session, item: Received) -> None:
+        ledger = self._ledger
+        session.held_open = item
+        session.traded_before_open = ledger.day is not None and session.live_day == ledger.day
+        session.source_day = session.live_day = None
+        session.rechecked = session.close_in_doubt = session.after_hours = False
+        if ledger.day is None or ledger.ended:
+            ledger.end_day()
+            self._announce_open(session)
+            session.confirmed, session.tail_known = False, True
+        else:
+            self.check(session)
+
+    def _announce_open(self, session: Session) -> None:
+        item, session.held_open = session.held_open, None
+        if item:
+            self._emit(item)
+
+    def _close(self, session: Session, close: Close, line: bytes) -> None:
+        ledger = self._ledger
+        seen_day = session.live_day or session.source_day
+        if seen_day is None and close.sequence <= 1:
+            self._announce_open(session)
+            self._emit(Received(close, line))
+            session.close_in_doubt = False
+        elif seen_day == ledger.day:
+            if session.confirmed and close.sequence <= (ledger.anchor or 0):
+                return  # this source has sent later trades, so it is the previous day's Close
+            session.tail_known, session.held_open = True, None
+            ledger.close(close, line)
+        elif seen_day is None:
+            session.close_in_doubt = True  # it speaks of trades that the source has not shown

@@ -1,0 +1,47 @@
+"""Where a source is, who we are to it, and how gently to treat it."""
+
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from feedhandler.transport.connection import Resolver, client_context, resolve_with_system
+from feedhandler.transport.web_client import WebClient
+from protocol.business_days import BusinessCalendar
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class ConnectionSettings:
+    """The CONNECTION options of a command. `password` may be a function that reads it afresh."""
+
+    host: str
+    port: int
+    user: str
+    password: str | Callable[[], str] = field(repr=False)
+    web_host: str
+    file_host: str
+    web_port: int
+    ca: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
+    resolver: Resolver = resolve_with_system
+    retry_seconds: float = 30
+    silence_seconds: float = 120
+    pace_seconds: float = 5
+    calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
+
+    def tls_context(self) -> ssl.SSLContext:
+        return client_context(self.ca, self.certificate, self.key)
+
+    def web_client(self) -> WebClient:
+        return WebClient(
+            self.web_host,
+            self.web_port,
+            file_host=self.file_host,
+            user=self.user,
+            password=self.password,
+            context=self.tls_context(),
+            resolver=self.resolver,
+            pace_seconds=self.pace_seconds,
+            silence_seconds=self.silence_seconds,
+        )

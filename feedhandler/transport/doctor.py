@@ -1,0 +1,294 @@
+"""Checks each layer between a subscriber and its source, and names the one at fault.
+
+The MSRB suspends those who hammer it. A healthy source sees one login and one request on each
+web route; a refused password is not tried again; and the start of a file is enough.
+"""
+
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from enum import StrEnum
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
+
+import anyio
+from anyio.streams.tls import TLSAttribute, TLSStream
+
+from feedhandler.transport.connection import (
+    CONNECT_SECONDS,
+    LINK_ERRORS,
+    Connection,
+    certificate_refusal,
+    certificate_wanted,
+    close_tls,
+    describe,
+    endpoint,
+    open_tcp,
+    start_tls,
+)
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.web_client import WebClient, WebError
+from protocol.business_days import EASTERN
+from protocol.feed import (
+    ErrorKind,
+    ErrorMessage,
+    FeedError,
+    LoginAccepted,
+    LoginRequest,
+    Trade,
+    decode,
+    encode,
+)
+
+T = TypeVar("T")
+
+EXPIRY_WARNING = timedelta(days=14)
+
+# By OpenSSL's verification code.
+_WRONG_NAME = "give the host name that is on the certificate"
+_CERTIFICATE_CURES = {
+    9: "check this machine's clock",
+    10: "check this machine's clock, and ask the server's operator to renew it",
+    62: _WRONG_NAME,
+    64: _WRONG_NAME,
+}
+
+_LOGIN_CURES = {
+    ErrorKind.AUTHENTICATION_FAILED: (
+        "check the user name, the password, which may have expired, and that the subscription "
+        "covers real-time data"
+    ),
+    ErrorKind.INVALID_REQUEST: "check the user name and the password for stray characters",
+    ErrorKind.FREQUENCY_VIOLATION: "stop other programs that use this account, and wait a minute",
+    ErrorKind.NOT_ACTIVE: "connect by the name that DNS moves on a failover, or try again later",
+}
+
+
+class Verdict(StrEnum):
+    OK = "ok"
+    WARNING = "warning"  # it works today
+    FAILED = "FAILED"
+    SKIPPED = "skipped"
+
+
+class Check(NamedTuple):
+    layer: str
+    verdict: Verdict
+    sentence: str
+
+
+class _FileBegan(Exception):
+    """Stops a download that has shown that it works."""
+
+
+class _FirstBytes:
+    def write(self, data: bytes) -> None:
+        raise _FileBegan
+
+
+class Doctor:
+    """Runs the checks once, and gives each to `report` as soon as its verdict is known."""
+
+    def __init__(
+        self,
+        settings: ConnectionSettings,
+        report: Callable[[Check], object],
+        *,
+        now: Callable[[], datetime] = lambda: datetime.now(UTC),
+    ) -> None:
+        self._settings = settings
+        self._report = report
+        self._now = now
+        self._context = settings.tls_context()
+        self._limit_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
+        self._addresses: dict[str, list[str]] = {}
+        self._password_refused = False
+        self._source_day: date | None = None
+
+    async def examine(self) -> None:
+        settings = self._settings
+        for host in dict.fromkeys((settings.host, settings.web_host, settings.file_host)):
+            self._addresses[host] = await self._resolve(host)
+        if not await self._visit(settings.host, settings.port, "--port", log_in=True):
+            self._say("login", Verdict.SKIPPED, "It needs a verified connection to the feed.")
+        reached: dict[str, bool] = {}
+        async with settings.web_client() as web:
+            for layer, host, check in (
+                ("web API", settings.web_host, self._check_pages),
+                ("files", settings.file_host, self._check_files),
+            ):
+                if host not in reached:
+                    reached[host] = await self._visit(host, settings.web_port, "--web-port")
+                if not reached[host]:
+                    self._say(layer, Verdict.SKIPPED, f"It needs a verified connection to {host}.")
+                elif self._password_refused:
+                    self._say(layer, Verdict.SKIPPED, "A refused password is not tried again.")
+                else:
+                    try:
+                        self._say(layer, *await check(web))
+                    except WebError as error:
+                        self._password_refused = error.status == 401
+                        self._say(layer, Verdict.FAILED, str(error))
+
+    def _say(self, layer: str, verdict: Verdict, sentence: str) -> None:
+        self._report(Check(layer, verdict, sentence))
+
+    async def _resolve(self, host: str) -> list[str]:
+        try:
+            with anyio.fail_after(CONNECT_SECONDS):
+                found = await self._settings.resolver(host, self._settings.port)
+            cause = "it has no address"
+        except OSError as error:
+            found, cause = [], describe(error)
+        addresses = list(dict.fromkeys(found))
+        if addresses:
+            self._say("DNS", Verdict.OK, f"{host} is {', '.join(addresses)}.")
+        else:
+            cure = "check its spelling, and this machine's DNS or --nameserver"
+            self._say("DNS", Verdict.FAILED, f"Cannot resolve {host} ({cause}): {cure}.")
+        return addresses
+
+    async def _visit(self, host: str, port: int, option: str, *, log_in: bool = False) -> bool:
+        """Check every address, and return whether any could be verified.
+
+        One that is down or on standby is only a warning if another serves, as the client goes on.
+        """
+        down: list[Check] = []
+        standby: list[Check] = []
+        verified = False
+        for address in self._addresses[host]:
+            if log_in and standby:
+                await anyio.sleep(self._settings.retry_seconds)
+            stream = await self._connect(host, address, port, option, down)
+            if stream is None:
+                continue
+            verified = True
+            try:
+                if log_in:
+                    check, final = await self._log_in(Connection(address, stream))
+                    if final:
+                        log_in = False
+                        self._report(check)
+                    else:
+                        standby.append(check)
+            finally:
+                await close_tls(stream)
+        for check in down:
+            self._report(check._replace(verdict=Verdict.WARNING) if verified else check)
+        for check in standby:
+            self._report(check if log_in else check._replace(verdict=Verdict.WARNING))
+        return verified
+
+    async def _connect(
+        self, host: str, address: str, port: int, option: str, down: list[Check]
+    ) -> TLSStream | None:
+        place = endpoint(address, port)
+        try:
+            with anyio.fail_after(self._limit_seconds):
+                tcp = await open_tcp(address, port)
+        except LINK_ERRORS as error:
+            cure = f"check {option}, that the service is running, and the firewalls at both ends"
+            sentence = f"Cannot connect to {place} ({describe(error)}): {cure}."
+            down.append(Check("TCP", Verdict.FAILED, sentence))
+            return None
+        self._say("TCP", Verdict.OK, f"{place} takes connections.")
+        try:
+            with anyio.fail_after(self._limit_seconds):
+                stream = await start_tls(tcp, host, self._context)
+        except ssl.SSLCertVerificationError as error:
+            cure = _CERTIFICATE_CURES.get(error.verify_code, "give --ca the CA file that signed it")
+            cause = error.verify_message.rstrip(".")
+            self._say("TLS", Verdict.FAILED, f"{place} is not trusted as {host} ({cause}): {cure}.")
+            return None
+        except LINK_ERRORS as error:
+            cure = f"check {option}, and that the server speaks TLS 1.2 or later to this address"
+            sentence = f"{place} did not complete TLS ({describe(error)}): {cure}."
+            down.append(Check("TLS", Verdict.FAILED, sentence))
+            return None
+        self._say("TLS", *self._judge_certificate(stream, host, place))
+        return stream
+
+    def _judge_certificate(self, stream: TLSStream, host: str, place: str) -> tuple[Verdict, str]:
+        certificate = cast(dict[str, str], stream.extra(TLSAttribute.peer_certificate))
+        expiry = datetime.fromtimestamp(ssl.cert_time_to_seconds(certificate["notAfter"]), UTC)
+        version = stream.extra(TLSAttribute.tls_version)
+        fact = f"{place} is trusted as {host}, over {version}, until {expiry:%Y-%m-%d}"
+        if expiry - self._now() < EXPIRY_WARNING:
+            return Verdict.WARNING, f"{fact}: ask its operator to renew the certificate."
+        return Verdict.OK, f"{fact}."
+
+    async def _log_in(self, connection: Connection) -> tuple[Check, bool]:
+        """Return the outcome, and whether it is final or another address might do better."""
+        settings = self._settings
+        place = endpoint(connection.address, settings.port)
+        password = settings.password() if callable(settings.password) else settings.password
+        answer = None
+        cause = "its answer is not the feed's"
+        try:
+            await connection.send(encode(LoginRequest(settings.user, password)))
+            with anyio.fail_after(self._limit_seconds):
+                while not (lines := [line for line in await connection.receive() if line]):
+                    pass
+            with suppress(FeedError):
+                answer = decode(lines[0]) if isinstance(lines[0], bytes) else None
+        except LINK_ERRORS as error:
+            if refusal := certificate_refusal(error):
+                return Check("login", Verdict.FAILED, certificate_wanted(place, refusal)), True
+            cause = describe(error)
+        if isinstance(answer, LoginAccepted):
+            return Check("login", Verdict.OK, f"{place} accepts {settings.user}."), True
+        if not isinstance(answer, ErrorMessage):
+            cure = "check that --port is the feed's, and that this machine's address is allowed"
+            sentence = f"{place} did not answer the login ({cause}): {cure}."
+            return Check("login", Verdict.FAILED, sentence), False
+        self._password_refused = answer.kind is ErrorKind.AUTHENTICATION_FAILED
+        cure = _LOGIN_CURES.get(answer.kind, "try again later, and tell its operator if it lasts")
+        said = answer.text.replace(password, "...") if answer.unknown_text else answer.text
+        sentence = f"{place} answers {settings.user} with {said!r}: {cure}."
+        final = answer.kind not in (ErrorKind.NOT_ACTIVE, ErrorKind.SYSTEM_ERROR)
+        return Check("login", Verdict.FAILED, sentence), final
+
+    async def _check_pages(self, web: WebClient) -> tuple[Verdict, str]:
+        page = await _once_more_if_early(partial(web.get_next, 1, 1))
+        for _, line in page.records:
+            with suppress(FeedError):
+                if isinstance(trade := decode(line), Trade):
+                    self._source_day = trade.publish_date
+        day = f"is on {self._source_day}" if self._source_day else "has no trade yet today"
+        return Verdict.OK, (
+            f"{self._settings.web_host} {day}, and gives up to {page.max_batch_size} messages "
+            f"every {page.interval_seconds:g} s."
+        )
+
+    async def _check_files(self, web: WebClient) -> tuple[Verdict, str]:
+        host = self._settings.file_host
+        today = self._source_day or self._now().astimezone(EASTERN).date()
+        day = self._settings.calendar.add(today, -1)
+        try:
+            await _once_more_if_early(partial(web.download, "RTRSReplay", day, _FirstBytes()))
+        except _FileBegan:
+            pass
+        except WebError as error:
+            if error.status in (402, 550):
+                return Verdict.WARNING, (
+                    f"{host} accepts the login, but has no replay file of {day} ({error.status}): "
+                    "unless the site is newer than that or was closed, tell its operator."
+                )
+            if error.status == 404 and self._source_day is None:
+                return Verdict.WARNING, (
+                    f"{host} does not offer the replay file of {day} (404), a date taken from this "
+                    "machine's clock: check --file-host, or run this again once there is a trade."
+                )
+            raise
+        return Verdict.OK, f"{host} serves the replay file of {day}."
+
+
+async def _once_more_if_early(request: Callable[[], Awaitable[T]]) -> T:
+    """Another program may have just used the account. The client backs off before it asks again."""
+    try:
+        return await request()
+    except WebError as error:
+        if error.status != 429:
+            raise
+    return await request()

@@ -1,0 +1,190 @@
+"""Carries out the recovery machine's plans, over the socket and the web API.
+
+There is no background task. The source is read only when the caller wants another event, so a
+slow caller holds the server back through TCP, errors are raised plainly in the caller's own
+task, and there is nothing to cancel on the way out.
+"""
+
+from collections.abc import Callable
+from datetime import date
+
+import anyio
+from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
+
+from feedhandler.recovery import (
+    Batch,
+    GetFile,
+    GetNext,
+    Pacing,
+    Plan,
+    ReadFile,
+    Recovery,
+    Refusal,
+    SocketReader,
+)
+from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.transport import hours
+from feedhandler.transport.connection import CONNECT_SECONDS, Connection
+from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.download import Spool
+from feedhandler.transport.socket_link import Credentials, Dial, SocketLink
+from feedhandler.transport.web_client import WebClient, WebError
+
+BRIEF_SECONDS = 3.0  # that trades wait for their day's Open, beyond the web API's pace
+
+# From a file's day, its bytes so far, and its size if the server stated one.
+FileProgress = Callable[[date, int, int | None], object]
+
+
+def client_date() -> date:
+    return hours.client_now().date()
+
+
+def refusal_of(error: WebError) -> Refusal:
+    """The cause without the cure, which depends on what the request was for."""
+    cause, found, _ = str(error).rpartition("): ")
+    return Refusal(error.status, f"{cause})" if found else str(error).rstrip("."))
+
+
+class Subscription:
+    """Each `step` does one piece of work, and may add to `machine.events`. It is safe to cancel."""
+
+    def __init__(
+        self,
+        machine: Recovery,
+        settings: ConnectionSettings,
+        web: WebClient | None,
+        *,
+        progress: FileProgress = lambda day, done, total: None,
+        dial: Dial = Connection.open,
+    ) -> None:
+        self.machine = machine
+        self._web = web
+        self._progress = progress
+        self._spool: Spool | None = None
+        self._link: SocketLink | None = None
+        if isinstance(machine.reader, SocketReader):
+            self._link = SocketLink(
+                settings.host,
+                settings.port,
+                credentials=Credentials(settings.user, settings.password),
+                context=settings.tls_context(),
+                resolver=settings.resolver,
+                reader=machine.reader,
+                pacing=Pacing(settings.retry_seconds),
+                connect_seconds=min(CONNECT_SECONDS, settings.silence_seconds),
+                dial=dial,
+            )
+
+    async def step(self) -> None:
+        machine, link = self.machine, self._link
+        plan = machine.plan(anyio.current_time())
+        if machine.events or machine.finished:
+            return
+        if isinstance(plan.errand, ReadFile) and self._spool:
+            await checkpoint()
+            machine.file_lines(self._spool.read_lines(), anyio.current_time())
+            return
+        self._drop_spool()
+        if isinstance(plan.errand, GetFile) and not plan.essential and link and link.login_due:
+            await link.step(plan.until, resting=machine.resting)  # such files only fill the wait
+        elif plan.errand and plan.listen and link:
+            await self._run_while_listening(plan, link)
+        elif plan.errand:
+            await self._run(plan)
+        elif plan.listen and link:
+            await link.step(plan.until, resting=machine.resting)
+        else:
+            if plan.rest and link:
+                await link.rest(day_closed=machine.resting)
+            await anyio.sleep_until(plan.until)
+
+    async def hang_up(self) -> None:
+        """Let go of the socket, but not of the web client, which may be shared."""
+        self._drop_spool()
+        if self._link:
+            await self._link.close()
+
+    async def close(self) -> None:
+        try:
+            await self.hang_up()
+        finally:
+            if self._web:
+                await self._web.aclose()
+
+    async def _run_while_listening(self, plan: Plan, link: SocketLink) -> None:
+        """A request that nothing waits for must not hold up the socket, however slow it is."""
+        machine = self.machine
+
+        async def run() -> None:
+            await self._run(plan)
+            group.cancel_scope.cancel()
+
+        try:
+            async with anyio.create_task_group() as group:
+                group.start_soon(run)
+                while machine.plan(anyio.current_time()) == plan and not machine.events:
+                    await link.step(plan.until, resting=machine.resting)
+                group.cancel_scope.cancel()
+        except BaseExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    async def _run(self, plan: Plan) -> None:
+        errand, machine = plan.errand, self.machine
+        assert self._web is not None, "the machine asks for no errand without the web API"
+        try:
+            if isinstance(errand, GetFile):
+                await self._get_file(self._web, errand)
+            elif isinstance(errand, GetNext):
+                await self._get_next(self._web, errand)
+        except WebError as error:
+            await checkpoint_if_cancelled()  # an answer that is no longer wanted is not given
+            names_a_gap = isinstance(errand, GetFile) and error.status in (TOO_OLD, NOT_ENTITLED)
+            if plan.essential and isinstance(error, FeedHandlerError) and not names_a_gap:
+                raise
+            if isinstance(errand, GetFile):
+                machine.file_refused(errand, refusal_of(error), anyio.current_time())
+            else:
+                machine.batch_refused(refusal_of(error), anyio.current_time())
+        except FeedHandlerError as error:  # no room for the file
+            if not (isinstance(errand, GetFile) and errand.compare):
+                raise
+            machine.file_refused(errand, Refusal(None, str(error)), anyio.current_time())
+
+    async def _get_next(self, web: WebClient, errand: GetNext) -> None:
+        with anyio.CancelScope() as patience:
+            if errand.brief:
+                patience.deadline = max(web.next_page_at, anyio.current_time()) + BRIEF_SECONDS
+            page = await web.get_next(errand.begin, errand.end)
+        if patience.cancelled_caught:
+            raise WebError("the web API gave no answer in time")
+        await checkpoint_if_cancelled()
+        link = self._link
+        outputs = self.machine.batch_arrived(
+            Batch(page.records, page.more, page.interval_seconds),
+            anyio.current_time(),
+            link.listened_seconds if link else 0,
+        )
+        if link:
+            link.apply(outputs)
+
+    async def _get_file(self, web: WebClient, errand: GetFile) -> None:
+        spool = self._spool = Spool()
+
+        def progress(done: int, total: int | None) -> None:
+            if errand.peek:
+                enough.cancel()
+            else:
+                self._progress(errand.day, done, total)
+
+        with anyio.CancelScope() as enough:
+            await web.download("RTRSReplay", errand.day, spool, progress)
+        await checkpoint_if_cancelled()
+        spool.rewind()
+        self.machine.file_arrived(errand)
+
+    def _drop_spool(self) -> None:
+        spool, self._spool = self._spool, None
+        if spool:
+            spool.close()

@@ -1,0 +1,252 @@
+"""One route of the web API: where its next request goes, and when it may."""
+
+import math
+import ssl
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import TypeVar
+
+import anyio
+import h11
+
+from feedhandler.transport.connection import (
+    CONNECT_SECONDS,
+    LINK_ERRORS,
+    Resolver,
+    certificate_refusal,
+    certificate_wanted,
+    describe,
+    endpoint,
+    open_tls,
+)
+from feedhandler.transport.http_connection import HttpConnection, LinkFailed, Unanswered
+from feedhandler.transport.web_errors import WebUnavailable, WebUntrusted
+
+T = TypeVar("T")
+
+# Our own choices.
+IDLE_SECONDS = 30.0
+MIN_PENALTY_SECONDS = 1.0
+MAX_PENALTY_SECONDS = 60.0
+MAX_STATED_SECONDS = 3600.0  # a wait that a server asks for is honoured up to this
+MAX_REMEMBERED_ADDRESSES = 64
+
+# These speak for one machine, and another address may do better.
+_LOCAL_STATUSES = frozenset({430, 500, 502, 503, 504})
+
+
+class Declined(Exception):
+    """The server answered with a status other than 200, in the head or in the body."""
+
+    def __init__(self, status: int) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class Pace:
+    """Counts from the end of an exchange, so that no delay in transit can bunch two requests."""
+
+    def __init__(self, least_seconds: float) -> None:
+        self._least_seconds = least_seconds
+        self._penalty_seconds = 0.0
+        self.stated_seconds = 0.0
+        self.next_at = -math.inf
+
+    def ended(self, now: float, status: int | None, retry_after_seconds: float = 0) -> None:
+        interval = max(self._least_seconds, min(self.stated_seconds, MAX_STATED_SECONDS))
+        if status == 429:
+            doubled = 2 * max(self._penalty_seconds, interval)
+            self._penalty_seconds = min(max(doubled, MIN_PENALTY_SECONDS), MAX_PENALTY_SECONDS)
+        elif status is not None:
+            self._penalty_seconds = 0.0
+        asked = min(retry_after_seconds, MAX_STATED_SECONDS)
+        self.next_at = now + max(interval, self._penalty_seconds, asked)
+
+
+class Route:
+    """Holds at most one connection. One task at a time may use it: see `lock`."""
+
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        *,
+        context: ssl.SSLContext,
+        resolver: Resolver,
+        pace_seconds: float,
+        silence_seconds: float,
+    ) -> None:
+        self.host = host
+        self.pace = Pace(pace_seconds)
+        self.lock = anyio.Lock()
+        self._port = port
+        self._context = context
+        self._resolver = resolver
+        self._connect_seconds = min(CONNECT_SECONDS, silence_seconds)
+        self._idle_seconds = min(IDLE_SECONDS, silence_seconds)
+        self._kept: HttpConnection | None = None
+        self._failed: list[str] = []  # the least recent first
+        self._ever_answered = False
+
+    async def request(
+        self,
+        target: str,
+        credentials: bytes,
+        read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+        *,
+        accept: bytes = b"*/*",
+        may_repeat: Callable[[], bool] = lambda: True,
+    ) -> T:
+        """Try each address once, and return what `read` makes of the first 200.
+
+        Raises `Declined` or a `WebError`. `may_repeat` says whether `read` could start again.
+        """
+        authority = endpoint(self.host.encode("idna").decode(), self._port).removesuffix(":443")
+        headers = [
+            (b"Host", authority.encode()),
+            (b"credentials", credentials),
+            (b"Accept", accept),
+            (b"Accept-Encoding", b"identity"),
+            (b"User-Agent", b"rtrs-feed"),
+        ]
+        await anyio.sleep_until(self.pace.next_at)
+        failures: dict[str, BaseException] = {}
+        declined = None
+        for address in await self._addresses():
+            await anyio.sleep_until(self.pace.next_at)
+            # Marked first, so that an address that outlasts the caller's patience hides no other.
+            others = [failed for failed in self._failed if failed != address]
+            self._failed = [*others, address][-MAX_REMEMBERED_ADDRESSES:]
+            try:
+                result = await self._request_at(address, target, headers, read)
+            except Declined as answer:
+                if answer.status not in _LOCAL_STATUSES:
+                    raise
+                declined = answer
+            except LinkFailed as error:
+                failures[address] = error.__cause__ or error
+                if not may_repeat():
+                    break
+            else:
+                self._failed = others
+                return result
+        raise declined or self._unreachable(failures)
+
+    async def close(self) -> None:
+        kept, self._kept = self._kept, None
+        if kept:
+            await kept.close()
+
+    async def _addresses(self) -> list[str]:
+        """Resolve afresh. The address in use comes first, and those that have failed last."""
+        in_use = [self._kept.address] if self._kept else []
+        try:
+            with anyio.fail_after(CONNECT_SECONDS):
+                found = await self._resolver(self.host, self._port)
+        except OSError as error:
+            if in_use:
+                return in_use  # an outage of DNS is no reason to leave a site that answers
+            raise WebUnavailable(
+                f"Cannot resolve {self.host} ({describe(error)}): check the name, and DNS."
+            ) from None
+        fresh = [address for address in found if address not in self._failed]
+        ranked = dict.fromkeys([*in_use, *fresh, *self._failed])
+        return [address for address in ranked if address in found]
+
+    async def _request_at(
+        self,
+        address: str,
+        target: str,
+        headers: Sequence[tuple[bytes, bytes]],
+        read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+    ) -> T:
+        kept, self._kept = self._kept, None
+        if kept and kept.address == address:
+            try:
+                return await self._exchange(kept, target, headers, read)
+            except Unanswered:
+                pass  # it was closed while idle, so that request was not heard
+        elif kept:
+            await kept.abort()
+        try:
+            stream = await open_tls(
+                self.host,
+                address,
+                self._port,
+                self._context,
+                self._connect_seconds,
+                strict_ending=True,
+            )
+        except LINK_ERRORS as error:
+            raise LinkFailed from error
+        connection = HttpConnection(address, stream, self._idle_seconds)
+        return await self._exchange(connection, target, headers, read)
+
+    async def _exchange(
+        self,
+        connection: HttpConnection,
+        target: str,
+        headers: Sequence[tuple[bytes, bytes]],
+        read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+    ) -> T:
+        status, retry_after_seconds = None, 0.0
+        try:
+            head = await connection.get(target, headers)
+            self._ever_answered = True
+            if head.status_code != 200:
+                retry_after_seconds = _retry_after_seconds(dict(head.headers))
+                raise Declined(head.status_code)
+            result = await read(head, connection)
+            status = 200
+            if connection.recycle():
+                self._kept = connection
+            return result
+        except Declined as answer:
+            status = answer.status
+            raise
+        finally:
+            # A cancelled request counts too: the server may well have heard it.
+            self.pace.ended(anyio.current_time(), status, retry_after_seconds)
+            if self._kept is not connection:
+                await connection.abort()
+
+    def _unreachable(self, failures: dict[str, BaseException]) -> Exception:
+        untrusted = [
+            why for why in failures.values() if isinstance(why, ssl.SSLCertVerificationError)
+        ]
+        # Once the service has answered, a bad certificate is its fault, and a renewal may cure it.
+        if untrusted and not self._ever_answered:
+            return WebUntrusted(
+                f"Cannot verify {self.host}, because {describe(untrusted[0])}: "
+                "check the host name, and give the CA file that signed its certificate."
+            )
+        for refusal in map(certificate_refusal, failures.values()):
+            if refusal and not self._ever_answered:
+                return WebUntrusted(certificate_wanted(self.host, refusal))
+        reasons = "; ".join(
+            f"{endpoint(address, self._port)}: {describe(why)}" for address, why in failures.items()
+        )
+        return WebUnavailable(
+            f"No usable answer came from {self.host} ({reasons or 'it has no address'}): "
+            "check the host, the web port and the firewall, or try again later."
+        )
+
+
+def _retry_after_seconds(headers: dict[bytes, bytes]) -> float:
+    """RFC 9110, 10.2.3: seconds or a date. A date is read by the server's clock, if it gave one."""
+    value = headers.get(b"retry-after", b"")
+    if value.isdigit():
+        return float(value)
+    if (until := _http_date(value)) is None:
+        return 0
+    now = _http_date(headers.get(b"date", b"")) or datetime.now(UTC)
+    return max((until - now).total_seconds(), 0)
+
+
+def _http_date(value: bytes) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(value.decode("ascii"))
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,0 +1,77 @@
+"""The gateway's Prometheus metrics, and the one place where a refusal is counted and logged."""
+
+import time
+from collections.abc import Iterator
+
+import structlog
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
+
+from feedhandler.support.log_stream import dropped_lines
+from gateway.core.records import Outcome
+
+log = structlog.get_logger()
+
+_LOGGED_EACH_SECOND = 20  # for each reason, so that a flood of refusals cannot fill the disk
+_BATCH_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+# Prometheus sees no increase in a series' first sample, so those that alerts watch start at 0.
+_WATCHED_REFUSALS = (
+    "address_not_allowed", "cannot_accept", "client_certificate", "failed_logins", "login_failed",
+    "password_expired", "tls",
+)  # fmt: skip
+
+
+class _DroppedLogLines(Collector):
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        meaning = "Log lines dropped because the log was not read"
+        yield CounterMetricFamily("rtrs_log_lines_dropped", meaning, dropped_lines())
+
+
+class Metrics:
+    def __init__(self) -> None:
+        registry = self.registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(_DroppedLogLines())
+        self.reports = Counter(
+            "rtrs_reports", "Reports journaled, by outcome", ["outcome"], registry=registry
+        )
+        self.feed_lines = Counter("rtrs_feed_lines", "Lines published", registry=registry)
+        self.subscribers = Gauge("rtrs_subscribers", "Subscribers logged in", registry=registry)
+        self.replies_waiting = Gauge(
+            "rtrs_replies_waiting", "Depth of each reply queue", ["account"], registry=registry
+        )
+        self.batch_seconds = Histogram(
+            "rtrs_batch_seconds",
+            "Time to decide and commit a batch",
+            buckets=_BATCH_BUCKETS,
+            registry=registry,
+        )
+        self.refusals = Counter(
+            "rtrs_refusals", "Refusals and limits reached, by reason", ["reason"], registry=registry
+        )
+        self._gaps = Counter(
+            "rtrs_trace_sequence_gaps", "Gaps in firms' trailer numbers", registry=registry
+        )
+        for outcome in Outcome:
+            self.reports.labels(outcome.value)
+        for reason in _WATCHED_REFUSALS:
+            self.refusals.labels(reason)
+        self._logged: dict[str, tuple[int, int]] = {}
+
+    def refuse(self, reason: str, **details: object) -> None:
+        self.refusals.labels(reason).inc()
+        if self._may_log(reason):
+            log.warning("refused", reason=reason, **details)
+
+    def sequence_gap(self, station: str, sequence: int, skipped: int) -> None:
+        self._gaps.inc()
+        if self._may_log("sequence_gap"):
+            log.warning("sequence gap", user=station, sequence=sequence, skipped=skipped)
+
+    def _may_log(self, reason: str) -> bool:
+        second = int(time.monotonic())
+        logged_in, count = self._logged.get(reason, (second, 0))
+        count = count + 1 if logged_in == second else 1
+        self._logged[reason] = (second, count)
+        return count <= _LOGGED_EACH_SECOND

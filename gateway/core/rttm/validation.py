@@ -1,0 +1,171 @@
+"""An inter-dealer report, with the side that it means and all that RTRS needs to judge it."""
+
+from datetime import datetime
+from decimal import Decimal
+
+from msgspec.structs import replace
+
+from gateway.core import pricing
+from gateway.core.records import Side, SideKind, Stage, Terms
+from gateway.core.reference import CouponKind
+from gateway.core.rtrs.terms import reference
+from gateway.core.rtrs.validation import Case
+from gateway.core.rttm.keys import purged_key
+from gateway.core.rttm.terms import TARGETS, UNILATERAL, match_data
+from gateway.core.state import State
+from protocol.business_days import CLOSE_TIME
+
+
+def xref_scope(participant: str | None) -> str:
+    """An inter-dealer X-REF is unique for its participant (v3.0 section 4.3.2)."""
+    return f"participant {participant}"
+
+
+def by_tid(state: State, text: str) -> Side | None:
+    return state.side_by_tid(int(text)) if text.isdigit() and len(text) <= 10 else None
+
+
+def partner_of(state: State, side: Side) -> Side | None:
+    return None if side.rttm.partner_id is None else state.side(side.rttm.partner_id)
+
+
+def by_match_number(state: State, text: str) -> list[Side]:
+    first = by_tid(state, text)
+    if first is None or first.rttm.match_number != first.rttm.tid:
+        return []
+    return [side for side in (first, partner_of(state, first)) if side]
+
+
+def as_matched(side: Side, partner: Side | None) -> Terms:
+    """Return a side's terms with the money, accrued interest and trade date of its match.
+
+    Those of a QSR trade or takedown prevail. Otherwise the seller's money and the earlier date do.
+    """
+    terms = side.terms
+    if partner is None or side.kind in UNILATERAL:
+        return terms
+    assert terms.traded and partner.terms.traded
+    day, leading = partner.terms.traded.date(), partner.terms.street
+    if partner.kind not in UNILATERAL:
+        day = min(day, terms.traded.date())
+        leading = terms.street if terms.dealer_sells else leading
+    street = replace(terms.street, money=leading.money, accrued_interest=leading.accrued_interest)
+    traded = datetime.combine(day, terms.traded.time())
+    return replace(terms, traded=traded, street=street)
+
+
+class StreetCase(Case):
+    def _by_xref(self, xref: str | None) -> Side | None:
+        if xref is None:
+            return None
+        return self.state.side_by_xref(xref_scope(self.terms.participant), xref)
+
+    def _if_own(self, side: Side | None) -> Side | None:
+        if side and side.sender == self.report.sender and self.may_change(side):
+            return side
+        return None
+
+    def _find_stored(self) -> Side | None:
+        """Find the side by TID, match control number or X-REF. They must not disagree."""
+        report = self.report
+        tid, number = reference(report.tid), reference(report.match_number)
+        previous = reference(report.previous_xref)
+        by_previous = self._if_own(self._by_xref(previous))
+        by_current = self._if_own(self.xref_holder)
+        if tid is not None:
+            side = self._if_own(by_tid(self.state, tid))
+            if side and number and number.lstrip("0") != str(side.rttm.match_number):
+                self.unidentifiable = True
+        elif number is not None:
+            own = [one for one in by_match_number(self.state, number) if self._if_own(one)]
+            # One participant can clear for both dealers.
+            own.sort(key=lambda one: one.terms.dealer_sells != self.terms.dealer_sells)
+            side = own[0] if own else None
+        else:
+            side = by_previous if previous else by_current
+            # Two sides share the X-REF, and RTRS holds both.
+            shared = side and "U01G" in side.codes and "01" not in report.destinations
+            self.unidentifiable = bool(shared) or (previous is None and self.terms.xref is None)
+        for named in (by_previous, by_current if self.is_cancel else None):
+            if side and named and named.terms.xref != side.terms.xref:
+                self.unidentifiable = True
+        return None if self.unidentifiable else side
+
+    def restate(self) -> None:
+        """Fill in a Modify's X-REF, and undo what the match itself changed in the side.
+
+        A participant may send back its own figures, or those that RTTM advised it of.
+        """
+        stored, terms = self.stored, self.terms
+        assert stored and stored.terms.traded
+        matched = as_matched(stored, partner_of(self.state, stored))
+        is_target = stored.rttm.partner_id and stored.kind in TARGETS.values()
+        if is_target and self.kind is SideKind.BILATERAL:
+            self.kind = stored.kind
+        street, traded = terms.street, terms.traded
+        if street.money == matched.street.money:
+            street = replace(street, money=stored.terms.street.money)
+        if street.accrued_interest == matched.street.accrued_interest:
+            street = replace(street, accrued_interest=stored.terms.street.accrued_interest)
+        if traded and matched.traded and traded.date() == matched.traded.date():
+            traded = datetime.combine(stored.terms.traded.date(), traded.time())
+        self.terms = replace(
+            terms, xref=terms.xref or stored.terms.xref, traded=traded, street=street
+        )
+        if street.reported and not stored.terms.street.reported:
+            self.first_received = self.received  # RTRS hears of it only now
+
+    def changes_match_data(self) -> bool:
+        stored = self.stored
+        return stored is not None and (
+            match_data(self.kind, self.terms) != match_data(stored.kind, stored.terms)
+        )
+
+    def xref_is_in_rttm(self) -> bool:
+        holder = self.xref_holder
+        is_new = self.is_instruct or self.changes("xref")
+        return bool(is_new and holder and not holder.cancelled and holder.rttm.in_rttm)
+
+    def xref_is_taken(self) -> bool:
+        if self.stored and not self.changes("xref"):
+            return "U01G" in self.stored.codes
+        holder = self.xref_holder
+        return bool(holder and holder.rttm.stage is not Stage.PURGED and super().xref_is_taken())
+
+    def purged_original(self) -> Side | None:
+        key = purged_key(self.kind, self.terms)
+        return self.state.newest_with_key(key, self.terms.street.money or Decimal(0))
+
+    def is_late(self) -> bool:
+        """A reversal bears the date of the trade that it undoes, and has no deadline of its own."""
+        return not self.terms.street.reversal and super().is_late()
+
+    def due(self, traded: datetime) -> datetime:
+        """Add the deadlines that only an inter-dealer trade can have (v3.0 section 4.3.2)."""
+        due, last_day = super().due(traded), None
+        original = self.purged_original() if self.condition.resubmitted else None
+        if original and original.rttm.purged_on:
+            last_day = self.policy.calendar.add(original.rttm.purged_on, 1)
+        variable = self.security is not None and self.security.kind is CouponKind.VARIABLE
+        if self.condition.ineligible and variable:
+            # It is due on the day of the rate reset. We know only that this is by settlement.
+            last_day = self.terms.settlement_date
+        return max(due, datetime.combine(last_day, CLOSE_TIME)) if last_day else due
+
+    def pays_interest(self) -> bool:
+        return self.security is None or self.security.kind is not CouponKind.ZERO
+
+    def accrued_interest_is_wrong(self) -> bool:
+        terms, given = self.terms, self.terms.street.accrued_interest
+        if given is None or not (self.security and terms.settlement_date and terms.par):
+            return False
+        due = pricing.accrued_interest(self.security, terms.settlement_date, terms.par)
+        return due is not None and abs(due - given) > self.limits.accrued_interest_tolerance
+
+    def prices(self) -> list[Decimal | None]:
+        """Return each dollar price that the report gives or implies."""
+        street, par = self.terms.street, self.terms.par
+        implied = None
+        if street.money and par:
+            implied = (street.money - (street.accrued_interest or 0)) * 100 / par
+        return [self.terms.price, street.regulatory_price, implied]

@@ -1,0 +1,133 @@
+"""Who hears of a trade, and what each may see (sections 1.1, 2.5 and 4)."""
+
+from collections.abc import Callable, Iterator
+
+from msgspec.structs import replace
+
+from gateway.core.context import Turn
+from gateway.core.inputs import Refused, Retransmit
+from gateway.core.records import JournalEntry
+from gateway.core.reference import Market, Role
+from gateway.core.state import State
+from gateway.core.trace.records import TraceTrade
+from gateway.core.trace.validation import bonds_named, trade_numbered
+from protocol import ctci
+from protocol.ctci import layouts
+from protocol.ctci.envelope import find_header, find_text
+
+MOST_RETRANSMITTED = 200  # in a turn
+
+
+def is_firm(state: State, name: str) -> bool:
+    account = state.account(name)
+    return account is not None and account.role is Role.FIRM
+
+
+def accepted(turn: Turn, entry: JournalEntry, trade: TraceTrade) -> None:
+    def notice(mpid: str, is_contra: bool) -> ctci.Reply:
+        return ctci.Accepted("BCAL" if is_contra else "BCEN", mpid, *_shown(trade, is_contra))
+
+    _notify(turn, entry, [trade], notice)
+
+
+def cancelled(turn: Turn, entry: JournalEntry, trade: TraceTrade, reference: str) -> None:
+    def notice(mpid: str, is_contra: bool) -> ctci.Reply:
+        return ctci.Cancelled(mpid, "" if is_contra else reference, str(trade.control_number))
+
+    _notify(turn, entry, [trade], notice)
+
+
+def corrected(
+    turn: Turn, entry: JournalEntry, no: TraceTrade, was: TraceTrade, reference: str
+) -> None:
+    def notice(mpid: str, is_contra: bool) -> ctci.Reply:
+        own = "" if is_contra else reference
+        return ctci.Corrected(mpid, own, str(no.control_number), *_shown(was, is_contra))
+
+    _notify(turn, entry, [no, was], notice)
+
+
+def _shown(trade: TraceTrade, is_contra: bool) -> tuple[str, ctci.TradeText, str, str]:
+    text = replace(trade.text, reference="", memo="") if is_contra else trade.text
+    return str(trade.control_number), text, "Y" if trade.when_issued else "N", trade.append_modifier
+
+
+def _notify(
+    turn: Turn,
+    entry: JournalEntry,
+    trades: list[TraceTrade],
+    notice: Callable[[str, bool], ctci.Reply],
+) -> None:
+    """Each account is told once. A firm with no account has no queue."""
+    told = set()
+    for trade in trades:
+        for account, mpid, is_contra in _audience(turn.state, entry.account, trade):
+            if account not in told and is_firm(turn.state, account):
+                told.add(account)
+                turn.reply(account, ctci.encode_reply(notice(mpid, is_contra)), entry.id)
+
+
+def _audience(state: State, sender: str, trade: TraceTrade) -> Iterator[tuple[str, str, bool]]:
+    """Yield an account, the MPID that its notice names, and whether it gets the contra's view."""
+    text = trade.text
+    for account in (sender, trade.account, text.rpid):
+        yield account, text.rpid, False
+    yield text.cpid, text.cpid, True
+    for party in (text.rpid, text.rpgu):
+        for account in state.trace.copied_to(party):
+            yield account, account, account == text.cpgu
+    for party in (text.cpid, text.cpgu):
+        for account in state.trace.copied_to(party):
+            yield account, account, True
+
+
+def acting_for(state: State, account: str, originator: str) -> str:
+    """Section 2.1: a service bureau names its client on line 0. Others may put anything there."""
+    firm = state.trace.firm(account)
+    return originator if firm and originator in firm.bureau_for else account
+
+
+def reject(turn: Turn, entry: JournalEntry, reason: str, *, look_up: bool = True) -> None:
+    """Without `look_up`, nothing is asked of the store, which may be what has just failed."""
+    originator, branch = find_header(entry.payload)
+    reply = ctci.Reject(
+        acting_for(turn.state, entry.account, originator) if look_up else entry.account,
+        "H" if not look_up or _is_disseminated(turn.state, find_text(entry.payload)) else "L",
+        reason,
+        branch,
+        turn.now.time(),
+        entry.payload.rstrip(b"\r\n"),
+    )
+    turn.reply(entry.account, ctci.encode_reply(reply), entry.id)
+
+
+def _is_disseminated(state: State, line: str) -> bool:
+    """Section 4.1. The bond is read from its columns, whatever else is wrong with the message."""
+    if line[:1] in ("C", "N"):
+        target = trade_numbered(state, line[layouts.CANCEL.spans["target_control_number"]])
+        if target and (bond := state.security(target.text.cusip)):
+            return bond.disseminated
+    spans = (layouts.NO_WAS if line[:1] == "N" else layouts.ENTRY).spans
+    bonds = bonds_named(state, line[spans["symbol"]].rstrip(), line[spans["cusip"]].rstrip())
+    return any(bond.market is Market.CORPORATE and bond.disseminated for bond in bonds)
+
+
+def retransmit(turn: Turn, given: Retransmit) -> None:
+    """Section 1.1: messages go again in their original form."""
+    check_address(turn.state, given.account, given.address)
+    if len(given.reply_ids) > MOST_RETRANSMITTED:
+        raise Refused(f"Retransmit at most {MOST_RETRANSMITTED} messages at a time.")
+    for reply in turn.state.trace.sent(given.account, given.reply_ids):
+        turn.reply(given.address, reply.payload, None)
+
+
+def check_address(state: State, account: str, address: str) -> None:
+    for name in (account, address):
+        if not is_firm(state, name):
+            raise Refused(f"{name} is no firm's account: `user list` shows those that exist.")
+    firm = state.trace.firm(address)
+    if address != account and not (firm and account in (*firm.copies_of, *firm.bureau_for)):
+        raise Refused(
+            f"{address} may not see {account}'s messages: list {account} in its copies_of or"
+            " bureau_for, and import the firms again."
+        )

@@ -1,0 +1,177 @@
+"""Gives a report its bytes as it first leaves, or withholds it.
+
+TRACE knows a resend only on the same day, takes an undated entry as that day's, and detects no
+duplicate trade. So whatever could be doubled or misdated is stopped here, on the firm's side.
+"""
+
+from collections.abc import Callable, Sequence
+from datetime import date
+from functools import partial
+
+from msgspec import structs
+
+from gateway.base.errors import GatewayError
+from gateway.dealer.entries import Entry
+from gateway.dealer.spool import Spool
+from gateway.dealer.trace.notifications import Standing
+from gateway.reporting.outcomes import Status
+from gateway.reporting.trace.advice import Withheld
+from gateway.reporting.trace.reports import Draft, RowAction, TraceReport
+from protocol import ctci
+from protocol.ctci.messages import Text
+
+
+def after(sequence: int) -> int:
+    return sequence % ctci.MAX_SEQUENCE + 1
+
+
+class Departure:
+    def __init__(self, spool: Spool, today: Callable[[], date], first: int | None = None) -> None:
+        """`first` is the next sequence number, in place of the spool's."""
+        self._spool = spool
+        self._today = today
+        self._first = first
+
+    def has_lapsed(self, entry: Entry) -> bool:
+        """Tell whether it left on another day, so that sending it again could double it."""
+        return isinstance(entry.report, TraceReport) and entry.sent and entry.day != self._today()
+
+    def ready(self, entry: Entry) -> bool:
+        """Tell whether it may leave. Save that it has in the same transaction."""
+        if self.has_lapsed(entry):
+            entry.withheld = Withheld.IN_DOUBT
+            self._spool.save_departure(entry)
+        elif isinstance(entry.report, TraceReport) and not entry.sent:
+            entry.message = None
+            entry.withheld = self._prepare(entry, entry.report, self._today())
+            self._spool.save_departure(entry)
+        return entry.withheld is None
+
+    def _prepare(self, entry: Entry, report: TraceReport, today: date) -> Withheld | None:
+        content, last = report.content, self._spool.last_sequence(today)
+        sequence = self._first or after(last)
+        if isinstance(content, Draft):
+            is_new = content.action is RowAction.NEW and not content.trade.reversal
+            standing = partial(
+                self._spool.notifications.standing, before=entry.id if is_new else None
+            )
+            text = _complete(content, today, standing)
+            if isinstance(text, Withheld):
+                return text
+            may_be_a_repeat = isinstance(text, ctci.Entry) and content.traded_on < today
+            if may_be_a_repeat and not report.afresh and self._follows_a_doubt(entry, content):
+                return Withheld.IN_DOUBT
+            entry.message = _encode(content, text, sequence)
+        elif (entry.day or today) < today:
+            return Withheld.ANOTHER_DAY
+        elif report.afresh:
+            entry.message = _renumber(content, sequence)
+        else:
+            entry.day, entry.message = today, report.payload
+            # The numbers go round, so the later of two is the one less than half a turn ahead.
+            if not last or (content.sequence - last) % ctci.MAX_SEQUENCE < ctci.MAX_SEQUENCE // 2:
+                self._spool.set_last_sequence(today, content.sequence)
+            return None
+        entry.day, self._first = today, None
+        self._spool.set_last_sequence(today, sequence)
+        return None
+
+    def _follows_a_doubt(self, entry: Entry, row: Draft) -> bool:
+        """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""
+        for one in self._spool.earlier_reports(entry):
+            trade = one.report.trade if isinstance(one.report, TraceReport) and one.sent else None
+            if not trade or (trade.rpid, trade.reversal) != (row.trade.rpid, row.trade.reversal):
+                continue
+            sent = ctci.decode_message(one.wire("")).text
+            status = one.outcome().status
+            if isinstance(sent, ctci.Cancel) or status is Status.REFUSED:
+                continue
+            if _is_same_trade(Standing("", sent.trade, one.day), row):
+                return status is Status.UNANSWERED
+        return False
+
+
+def _renumber(message: ctci.Message, sequence: int) -> bytes:
+    return ctci.encode_message(structs.replace(message, sequence=sequence, trailer=""))
+
+
+def _encode(row: Draft, text: Text, sequence: int) -> bytes:
+    return ctci.encode_message(ctci.Message(text, sequence, row.trade.rpid, row.branch))
+
+
+def _complete(
+    row: Draft, today: date, standing: Callable[[str, str], list[Standing]]
+) -> Text | Withheld:
+    if row.traded_on > today:
+        return Withheld.FUTURE_DATE
+    named = standing(row.trade.rpid, row.target_reference)
+    alike = [one for one in named if one.trade.reversal == row.trade.reversal]
+    if row.action is not RowAction.NEW:
+        if row.control_number:
+            reverses = (one.trade.memo for one in alike if one.control_number == row.control_number)
+            return row.text(today, reverses=next(reverses, "") if row.trade.reversal else "")
+        # Some back offices start their references afresh each day.
+        meant = [one for one in alike if _is_same_trade(one, row)]
+        if row.action is RowAction.MODIFY and not meant:
+            meant = [one for one in alike if one.entered_on == today and row.may_redate(one.trade)]
+        if len(meant) != 1:
+            return Withheld.SEVERAL_TRADES if meant else Withheld.NO_TRADE
+        # Unless it is as-of, a trade was entered on its own date.
+        if (meant[0].entered_on or (today if meant[0].trade.as_of else row.traded_on)) < today:
+            return Withheld.EARLIER_TRADE
+        reverses_number = meant[0].trade.memo if row.trade.reversal else ""
+        return row.text(today, meant[0].control_number, reverses_number)
+    own = alike if not row.previous_reference else standing(row.trade.rpid, row.trade.reference)
+    if any(one.trade.reversal == row.trade.reversal and _is_same_trade(one, row) for one in own):
+        return Withheld.ALREADY_REPORTED
+    if not row.trade.reversal or row.trade.memo:
+        return row.text(today)
+    meant = [one for one in named if not one.trade.reversal and _is_same_trade(one, row)]
+    if len(meant) != 1:
+        return Withheld.SEVERAL_TRADES if meant else Withheld.NO_TRADE
+    return row.text(today, reverses=meant[0].control_number)
+
+
+def _is_same_trade(known: Standing, row: Draft) -> bool:
+    """Of two with one reference. Where the known one's date is not, its bond must do."""
+    if traded_on := ctci.values.read_date(known.trade.trade_date) or known.entered_on:
+        return traded_on == row.traded_on
+    return row.trade.cusip in ("", known.trade.cusip) and (
+        row.trade.symbol in ("", known.trade.symbol)
+    )
+
+
+def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> list[TraceReport]:
+    """Number the rows from `sequence`, for a firm's own link, where we see no replies.
+
+    A report that is given twice makes one message: under two numbers it would be two trades.
+    """
+    messages, seen = [], set()
+    for report in reports:
+        if report.reference in seen:
+            continue
+        seen.add(report.reference)
+        if report.from_blotter or (report.afresh and not report.fault):
+            row = report.content
+            if isinstance(row, Draft):
+                payload = _encode(row, _by_itself(report, row, today), sequence)
+            else:
+                payload = _renumber(row, sequence)
+            report, sequence = TraceReport(payload, report.source, report.line), after(sequence)
+        messages.append(report)
+    return messages
+
+
+def _by_itself(report: TraceReport, row: Draft, today: date) -> Text:
+    lacking = {
+        "control_number": row.action is not RowAction.NEW and not row.control_number,
+        "reverses": row.action is not RowAction.CANCEL
+        and row.trade.reversal
+        and not row.trade.memo,
+    }
+    for column in filter(lacking.get, lacking):
+        raise GatewayError(
+            f"{report.place} needs the control number that TRACE gave its trade: "
+            f"put it in the column {column}, or use submit."
+        )
+    return row.text(today)

@@ -1,0 +1,173 @@
+"""Keeps the site's folder of files equal to what has been produced and has not expired.
+
+The folder is only a cache of the store. A file that is missing is built again, to the same bytes.
+"""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from datetime import date
+from pathlib import Path
+from typing import Protocol
+
+import msgspec
+import structlog
+
+from gateway.base.clock import Clock
+from gateway.base.instants import wall_time
+from gateway.core.files import has_expired
+from gateway.core.policy import Policy
+from gateway.core.records import File, FileKind
+from gateway.core.state import Counter
+from gateway.files.builder import file_name
+from gateway.site.folder import Site
+from gateway.store.reader import StoreReader
+
+log = structlog.get_logger()
+
+_LOOK_SECONDS = 60  # between looks at the folder when nothing is produced, and so between retries
+
+
+class NotBuilt(Exception):
+    """A file could not be built. The cause has been logged."""
+
+
+class FileSource(Protocol):
+    async def find(self, kind: FileKind, day: date) -> Path | int:
+        """Return the file, or the status with which GetFile refuses it. Raises `NotBuilt`."""
+
+
+class FilePublisher:
+    def __init__(self, site: Site, reader: StoreReader, clock: Clock, policy: Policy) -> None:
+        self._site = site
+        self._reader = reader
+        self._clock = clock
+        self._policy = policy
+        self.builds_ahead = True  # if not, a file is built when it is first asked for
+        self._produced = asyncio.Event()
+        self._building = asyncio.Lock()
+        self._builder: asyncio.subprocess.Process | None = None
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        task = asyncio.create_task(self._keep_folder())
+        try:
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+            await self._end_builder()
+
+    def produced(self) -> None:
+        self._produced.set()
+
+    def today(self) -> date:
+        return wall_time(self._clock.now()).date()
+
+    def has_expired(self, kind: FileKind, day: date) -> bool:
+        return has_expired(kind, day, self.today(), self._policy)
+
+    async def find(self, kind: FileKind, day: date) -> Path | int:
+        if day >= self.today():
+            return 404
+        if self.has_expired(kind, day):
+            return 402
+        try:
+            if path := await self.path_of(kind, day):
+                return path
+        except NotBuilt:
+            if await self._reader.file(kind, day):  # if not, its day was pruned during the build
+                raise
+        if kind is FileKind.REPLAY and await self._was_given_up(day):
+            return 402  # since 550 would keep a client waiting for it
+        # A pruned day never comes back, though keep_days may have been raised since.
+        return 402 if day.toordinal() <= await self._reader.counter(Counter.PRUNED_DAY) else 550
+
+    async def _was_given_up(self, day: date) -> bool:
+        resumed = await self._reader.counter(Counter.RESUMED_DAY)
+        return day.toordinal() < resumed and self._policy.calendar.on_or_after(day) == day
+
+    async def discard(self, kind: FileKind, day: date) -> None:
+        """Remove the copy of a file that the store has withdrawn."""
+        async with self._building:
+            path = self._site.files / file_name(kind, day)
+            await asyncio.to_thread(path.unlink, missing_ok=True)
+
+    async def path_of(self, kind: FileKind, day: date) -> Path | None:
+        """Return a file that is on disk, or None if it was never produced. Raises `NotBuilt`."""
+        file = await self._reader.file(kind, day)
+        if file is None:
+            return None
+        path = self._site.files / file_name(kind, day)
+        if not await asyncio.to_thread(path.exists):
+            async with self._building:
+                if not await asyncio.to_thread(path.exists):
+                    await self._build(file)
+        return path
+
+    async def _keep_folder(self) -> None:
+        while True:
+            self._produced.clear()
+            try:
+                await self._bring_up_to_date()
+            except Exception as error:
+                log.error("the folder of files cannot be brought up to date", error=str(error))
+            async with self._building:
+                await self._end_builder()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LOOK_SECONDS):
+                    await self._produced.wait()
+
+    async def _bring_up_to_date(self) -> None:
+        async with self._building:
+            files = [file for file in await self._reader.files() if not self.has_expired(*file)]
+            wanted = {file_name(*file): file for file in files}
+            present = await asyncio.to_thread(_remove_all_but, self._site.files, set(wanted))
+        for name, file in wanted.items():
+            if self.builds_ahead and name not in present and not self.has_expired(*file):
+                with suppress(NotBuilt):
+                    await self.path_of(*file)
+
+    async def _build(self, file: File) -> None:
+        name = file_name(file.kind, file.day)
+        try:
+            builder = self._builder = self._builder or await self._start_builder()
+            assert builder.stdin and builder.stdout
+            builder.stdin.write(msgspec.json.encode(file) + b"\n")
+            answer = (await builder.stdout.readline() or b"the builder stopped").decode().strip()
+        except OSError as error:
+            answer = str(error)
+        except asyncio.CancelledError:
+            await self._end_builder()  # or its answer would be taken for the next file's
+            raise
+        if answer:
+            log.error("a file cannot be built", name=name, error=answer)
+            await self._end_builder()
+            raise NotBuilt(name)
+        log.info("file built", name=name)
+
+    async def _start_builder(self) -> asyncio.subprocess.Process:
+        await asyncio.to_thread(self._site.files.mkdir, 0o700, exist_ok=True)
+        return await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "gateway.files.builder"),
+            *(self._site.store_file, self._site.files),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+        )
+
+    async def _end_builder(self) -> None:
+        builder, self._builder = self._builder, None
+        if builder:
+            with suppress(ProcessLookupError):
+                builder.kill()
+            await builder.wait()
+
+
+def _remove_all_but(folder: Path, wanted: set[str]) -> set[str]:
+    """Remove expired files, and any that a crash left half made. Return the names that are left."""
+    names = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
+    for name in names - wanted:
+        if name.startswith((".", "replay.", "T1-", "T5-", "T20-")):
+            (folder / name).unlink(missing_ok=True)
+    return names & wanted

@@ -1,0 +1,246 @@
+"""Empties the outbox, while the site is active.
+
+SMTP cannot say whether a mail whose answer was lost has gone, so it is sent again. For the copy to
+be known as one, a digest must not grow between tries. So a mail's notices and Message-ID are
+committed, as a letter, before the first try, and the notices are removed only after the last.
+"""
+
+import asyncio
+import math
+import secrets
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import structlog
+from prometheus_client import Counter, Gauge
+
+from gateway.base.metrics import Metrics
+from gateway.base.site_status import Standing
+from gateway.core.effects import LetterFinished, NoticeDropped, NoticeQueued
+from gateway.core.inputs import FinishLetter, SealLetter
+from gateway.core.mail import Letter, is_address
+from gateway.engine.sequencer import NotStored
+from gateway.engine.thread import SequencerThread
+from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, Rota
+from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
+from gateway.mail.wording import compose, read_notice
+from gateway.ops.status.report import MailState
+from gateway.site.settings import Settings
+from gateway.store.reader import StoreReader
+
+log = structlog.get_logger()
+
+MailEffect = NoticeQueued | NoticeDropped | LetterFinished
+
+_IDLE_SECONDS = 5  # for which a connection waits for another mail
+
+
+class Mailer:
+    def __init__(
+        self,
+        server: MailServer,
+        sequencer: SequencerThread,
+        reader: StoreReader,
+        depths: dict[str, int],
+        standing: Standing,
+        settings: Settings,
+        metrics: Metrics,
+        *,
+        is_test: bool,
+    ) -> None:
+        self._server = server
+        self._sequencer = sequencer
+        self._reader = reader
+        self._standing = standing
+        self._settings = settings.mail
+        self._renamed = settings.rules.codes
+        self._metrics = metrics
+        self._is_test = is_test
+        self._rota = Rota(settings.mail.digest_seconds, settings.mail.retry_seconds)
+        for dealer, depth in depths.items():
+            self._rota.add(dealer, depth)
+        self._changed = asyncio.Event()
+        self._workers: set[asyncio.Task[None]] = set()
+        self._running = False
+        self._last_errors: dict[str, str] = {}  # by dealer, until its mail goes or is given up
+
+        registry = metrics.registry
+        waiting = Gauge("rtrs_mail_waiting", "Notices in the outbox", registry=registry)
+        waiting.set_function(self._rota.waiting)
+        self._sent = Counter("rtrs_mail_sent", "Mails that the server took", registry=registry)
+        self._failures = Counter(
+            "rtrs_mail_failures", "Tries that failed, by cause", ["cause"], registry=registry
+        )
+        self._lost = Counter(
+            "rtrs_mail_lost", "Notices that will never be sent", ["reason"], registry=registry
+        )
+        for cause in ("server", "deferred"):
+            self._failures.labels(cause)
+        for reason in ("bounced", "expired", "no_address", "outbox_full", "damaged"):
+            self._lost.labels(reason)
+
+    def committed(self, effect: MailEffect) -> None:
+        if isinstance(effect, NoticeQueued):
+            if self._rota.add(effect.notice.dealer, 1):
+                self._changed.set()
+        elif isinstance(effect, LetterFinished):
+            self._rota.add(effect.letter.dealer, -effect.letter.count)
+        elif self._standing.active:
+            self._lost.labels("outbox_full").inc()
+            self._metrics.refuse("mail_outbox", dealer=effect.dealer)
+
+    def state(self) -> MailState:
+        return MailState(waiting=self._rota.waiting(), failures=dict(self._last_errors))
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self._running = True
+        self._standing.watch(self._follow_standing)
+        self._follow_standing()
+        try:
+            yield
+        finally:
+            self._running = False
+            self._follow_standing()
+            await asyncio.gather(*self._workers, return_exceptions=True)
+
+    def _follow_standing(self) -> None:
+        for worker in self._workers:
+            worker.cancel()
+        self._last_errors.clear()
+        if self._running and self._standing.active:
+            for _ in range(CONNECTIONS):
+                self._workers.add(worker := asyncio.create_task(self._work()))
+                worker.add_done_callback(self._workers.discard)
+
+    async def _work(self) -> None:
+        connection = Connection(self._server)
+        task = asyncio.current_task()
+        assert task is not None
+        try:
+            # Python 3.11's wait_for, which aiosmtplib uses, can swallow a cancellation.
+            while not task.cancelling():
+                dealer = await self._take_turn(_IDLE_SECONDS if connection.is_open else math.inf)
+                if dealer is None:
+                    await connection.close()
+                    continue
+                try:
+                    await self._serve(dealer, connection)
+                except Exception as error:  # no fault of the mail's may stop the gateway
+                    if not isinstance(error, NotStored):  # which the sequencer has logged
+                        log.exception("a mail could not be prepared", dealer=dealer)
+                    self._failures.labels("deferred").inc()
+                    self._rota.deferred(dealer, time.monotonic())
+                finally:
+                    self._rota.end(dealer)
+                    self._changed.set()
+        finally:
+            connection.abort()
+
+    async def _take_turn(self, patience_seconds: float) -> str | None:
+        give_up_at = time.monotonic() + patience_seconds
+        while (now := time.monotonic()) < give_up_at:
+            due, dealer = self._rota.next()
+            if dealer is not None and due <= now:
+                self._rota.begin(dealer)
+                return dealer
+            self._changed.clear()
+            until = min(due, give_up_at)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None if until == math.inf else until - now):
+                    await self._changed.wait()
+        return None
+
+    async def _serve(self, dealer: str, connection: Connection) -> None:
+        letter = await self._reader.letter(dealer) or await self._seal(dealer)
+        # Looked up for each try, so that an import redirects or stops what is already waiting.
+        found = await self._reader.dealer(dealer)
+        if not (found and found.email and is_address(found.email)):
+            await self._give_up(letter, "no_address", "the dealer no longer has an address")
+            return
+        try:
+            await connection.open()
+            self._rota.connected()
+            self._changed.set()
+            text, damaged = await self._compose(letter, found.email)
+            await connection.send(found.email, text)
+        except NotSent as error:
+            await self._failed(letter, error)
+        else:
+            self._rota.server_answered()
+            self._sent.inc()
+            log.info("mail sent", **_named(letter))
+            if damaged:
+                self._lost.labels("damaged").inc(len(damaged))
+                log.warning("damaged notices left out", ids=damaged, **_named(letter))
+            await self._finish(letter)
+
+    async def _seal(self, dealer: str) -> Letter:
+        rows = await self._reader.notices(dealer, DIGEST_NOTICES)
+        domain = self._settings.sender.partition("@")[2]
+        letter = Letter(
+            dealer=dealer,
+            last_id=rows[-1][0],
+            count=len(rows),
+            # Random, since another site or a restored store counts through the same numbers.
+            message_id=f"<{secrets.token_hex(16)}@{domain}>",
+            sealed_at=int(time.time()),
+        )
+        await self._sequencer.execute(SealLetter(letter))
+        sealed = await self._reader.letter(dealer)
+        assert sealed is not None
+        return sealed
+
+    async def _compose(self, letter: Letter, recipient: str) -> tuple[bytes, list[int]]:
+        """Return the mail, and the ids of the notices that it has to leave out."""
+        rows = await self._reader.notices(letter.dealer, letter.count)
+        notices = await asyncio.to_thread(lambda: {key: read_notice(body) for key, body in rows})
+        text = await asyncio.to_thread(
+            compose,
+            letter,
+            [notice for notice in notices.values() if notice],
+            sender=self._settings.sender,
+            recipient=recipient,
+            is_test=self._is_test,
+            renamed=self._renamed,
+        )
+        return text, [key for key, notice in notices.items() if notice is None]
+
+    async def _failed(self, letter: Letter, error: NotSent) -> None:
+        self._last_errors[letter.dealer] = str(error)
+        if isinstance(error, Unreachable):
+            self._rota.server_failed(letter.dealer, time.monotonic())
+        else:
+            self._rota.server_answered()
+        if isinstance(error, Bounced):
+            await self._give_up(letter, "bounced", str(error))
+        elif time.time() - letter.sealed_at > self._settings.give_up_hours * 3600:
+            await self._give_up(letter, "expired", str(error))
+        elif isinstance(error, Unreachable):
+            self._failures.labels("server").inc()
+            log.warning("the mail server cannot be used", error=str(error))
+        else:
+            self._rota.deferred(letter.dealer, time.monotonic())
+            self._failures.labels("deferred").inc()
+            log.warning("mail deferred", error=str(error), **_named(letter))
+
+    async def _give_up(self, letter: Letter, reason: str, error: str) -> None:
+        await self._finish(letter)
+        self._lost.labels(reason).inc(letter.count)
+        log.warning("mail given up", reason=reason, error=error, **_named(letter))
+
+    async def _finish(self, letter: Letter) -> None:
+        while True:  # a full disk must not send the same mail over and over
+            try:
+                await self._sequencer.execute(FinishLetter(letter.dealer, letter.message_id))
+            except NotStored:
+                await asyncio.sleep(self._settings.retry_seconds)
+            else:
+                self._rota.finished(letter.dealer, time.monotonic())
+                self._last_errors.pop(letter.dealer, None)
+                return
+
+
+def _named(letter: Letter) -> dict[str, object]:
+    return {"dealer": letter.dealer, "notices": letter.count, "message_id": letter.message_id}

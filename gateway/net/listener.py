@@ -1,0 +1,172 @@
+"""Accepts TLS connections, and bounds those that have not logged in.
+
+asyncio's own server shows a connection only once its handshake is over, which is too late to bound
+handshakes. So we accept sockets ourselves.
+"""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+
+import structlog
+
+from gateway.base.errors import GatewayError
+from gateway.base.metrics import Metrics
+from gateway.net.tls_alerts import AlertingContext, send_alert
+from gateway.net.tls_policy import Gate
+from gateway.site.settings import Limits
+
+log = structlog.get_logger()
+
+SHUTDOWN_SECONDS = 2.0  # for a peer to finish closing, before it is cut off
+_BACKLOG = 4096
+_ACCEPTS_AT_A_TIME = 8  # a handshake is about a millisecond, for which all else on the loop waits
+_ACCEPT_RETRY_SECONDS = 0.2
+_FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted for a newer one
+_OF_CLIENT_CERTIFICATE = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
+
+
+class Ticket:
+    """A connection's place among those of its address that have not logged in."""
+
+    def __init__(self, address: str, waiting: dict[str, dict["Ticket", None]], now: float) -> None:
+        self.address = address
+        self.issued_at = now
+        self.lacks_certificate = False  # on the web port, which lets it in for health checks
+        self.evict: Callable[[], object] = self.release
+        self._waiting = waiting
+        waiting.setdefault(address, {})[self] = None
+
+    def release(self) -> None:
+        tickets = self._waiting.get(self.address, {})
+        if tickets.pop(self, True) is None and not tickets:
+            del self._waiting[self.address]
+
+    def close(self) -> None:
+        """The connection is over, so let go of it. In a cycle, its TLS buffers would long stay."""
+        self.release()
+        self.evict = lambda: None
+
+
+class Listener:
+    """A bound port. Connections wait in its backlog until `start`."""
+
+    def __init__(self, name: str, host: str, port: int, limits: Limits, metrics: Metrics) -> None:
+        self._name = name
+        self._limits = limits
+        self._metrics = metrics
+        self._loop = asyncio.get_running_loop()
+        self._waiting: dict[str, dict[Ticket, None]] = {}
+        self._handshakes: set[asyncio.Task[None]] = set()
+        try:
+            self._socket = socket.create_server(
+                (host, port),
+                family=socket.AF_INET6 if ":" in host else socket.AF_INET,
+                backlog=_BACKLOG,
+                dualstack_ipv6=host == "::",
+            )
+        except OSError as error:
+            cause = str(error.strerror).partition(" (while")[0]
+            raise GatewayError(
+                f"Cannot listen on {host}:{port} ({cause}): change {name}.port or listen.host."
+            ) from None
+        self._socket.setblocking(False)
+        self.port: int = self._socket.getsockname()[1]
+
+    def start(
+        self,
+        gate: Gate,
+        connect: Callable[[Ticket], asyncio.Protocol],
+        closing_seconds: float = SHUTDOWN_SECONDS,
+    ) -> None:
+        """`closing_seconds` after a connection is closed, what it has yet to send is dropped."""
+        self._closing_seconds = closing_seconds
+        self._gate = gate
+        self._connect = connect
+        self._resume()
+
+    def close(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+        for handshake in self._handshakes:
+            handshake.cancel()
+
+    def _resume(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.add_reader(self._socket.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(_ACCEPTS_AT_A_TIME):
+            try:
+                accepted, (address, *_) = self._socket.accept()
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:  # out of descriptors or memory
+                self._metrics.refuse("cannot_accept", port=self._name, error=error.strerror)
+                self._loop.remove_reader(self._socket.fileno())
+                self._loop.call_later(_ACCEPT_RETRY_SECONDS, self._resume)
+                return
+            if not self._gate.admission.allows(address):
+                self._metrics.refuse("address_not_allowed", port=self._name, address=address)
+                accepted.close()
+                continue
+            if not self._make_room(address):
+                accepted.close()
+                continue
+            ticket = Ticket(address, self._waiting, self._loop.time())
+            handshake = self._loop.create_task(self._shake_hands(accepted, ticket))
+            ticket.evict = handshake.cancel
+            self._handshakes.add(handshake)
+            handshake.add_done_callback(self._handshakes.discard)
+
+    def _make_room(self, address: str) -> bool:
+        """At the bound, the oldest gives way, so that idle sockets cannot keep a user out."""
+        tickets = self._waiting.get(address, {})
+        if len(tickets) < self._limits.pending_per_address:
+            return True
+        self._metrics.refuse("pending_connections", port=self._name, address=address)
+        oldest = next(iter(tickets))
+        if self._loop.time() - oldest.issued_at < _FAIR_CHANCE_SECONDS:
+            return False
+        oldest.release()
+        oldest.evict()
+        return True
+
+    async def _shake_hands(self, accepted: socket.socket, ticket: Ticket) -> None:
+        tls, spare = self._gate.admission.context(self._name), None
+        try:
+            with suppress(OSError):
+                if isinstance(tls, AlertingContext):
+                    spare = accepted.dup()
+            with suppress(OSError):
+                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                if hasattr(socket, "TCP_USER_TIMEOUT"):
+                    # A peer that vanished must not hold one of its user's connections for long.
+                    milliseconds = min(int(self._limits.stalled_seconds * 2000), 2**31 - 1)
+                    accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+            await self._loop.connect_accepted_socket(
+                lambda: self._connect(ticket),
+                accepted,
+                ssl=tls,
+                ssl_handshake_timeout=self._limits.login_seconds,
+                ssl_shutdown_timeout=self._closing_seconds,
+            )
+        except OSError as error:
+            where = {"port": self._name, "address": ticket.address}
+            if isinstance(error, ssl.SSLError):
+                reason = "client_certificate" if error.reason in _OF_CLIENT_CERTIFICATE else "tls"
+                cause = getattr(error, "verify_message", error.reason)
+                self._metrics.refuse(reason, error=cause, **where)
+            elif isinstance(error, ConnectionAbortedError):
+                self._metrics.refuse("login_time", **where)
+            try:
+                if spare and isinstance(error, ssl.SSLError):
+                    await send_alert(spare, error)
+            finally:
+                ticket.release()
+        finally:
+            if spare:
+                spare.close()

@@ -1,0 +1,178 @@
+"""Checks passwords for every port.
+
+A hash takes tens of milliseconds, so it runs off the event loop and successes are remembered.
+Guessing must be slow, but locking an account after failures would let any stranger lock its owner
+out. So nothing is ever locked. An address that has failed too often takes slow turns, where the
+right password still works, and an account that has logged in from there before skips that line.
+"""
+
+import asyncio
+import hmac
+import os
+import time
+from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from gateway.base.metrics import Metrics
+from gateway.core.reference import Account, Role
+from gateway.net.accounts import (
+    generate_password,
+    hash_password,
+    password_expires_at,
+    verify_password,
+)
+from gateway.net.rate_limit import Allowance
+
+_FAILURE_FORGIVEN_SECONDS = 6.0
+_SLOW_TURN_SECONDS = 0.2
+_LONGEST_SLOW_LINE = 10
+_KNOWN_PLACES = 10_000
+
+
+class LoginFailed(Exception):
+    """The name or password is wrong, the password has expired, or the account is disabled."""
+
+
+class PasswordExpired(LoginFailed):
+    """The password is right, but is good only for changing it."""
+
+    def __init__(self, account: Account) -> None:
+        super().__init__()
+        self.account = account
+
+
+class LoginThrottled(Exception):
+    """The address has too many attempts waiting. The password was not looked at."""
+
+
+@dataclass(slots=True)
+class _Line:
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    length: int = 0
+
+
+class Logins:
+    def __init__(
+        self,
+        accounts: dict[str, Account],
+        max_failures: int,
+        metrics: Metrics,
+        password_days: float = 0,
+    ) -> None:
+        self._password_days = password_days
+        self._accounts = accounts
+        self._metrics = metrics
+        self._failures = Allowance(max_failures, _FAILURE_FORGIVEN_SECONDS)
+        self._key = os.urandom(32)
+        self._verified: dict[str, bytes] = {}  # an account's name, and its password's digest
+        self._known_places: OrderedDict[tuple[str, str], None] = OrderedDict()
+        self._lines: dict[str, _Line] = {}
+        self._first_attempts: dict[tuple[str, str, bytes], asyncio.Event] = {}
+        self._hashing = ThreadPoolExecutor(1, "passwords")
+        # An unknown name costs the same hash as a known one, so that timing names no account.
+        self._decoy = hash_password(generate_password(), Role.SUBSCRIBER)
+
+    def close(self) -> None:
+        self._hashing.shutdown(cancel_futures=True)
+
+    def accounts(self) -> list[Account]:
+        return list(self._accounts.values())
+
+    def is_current(self, account: Account) -> bool:
+        return self._accounts[account.name] is account
+
+    def account_changed(self, account: Account) -> None:
+        self._accounts[account.name] = account
+        self._verified.pop(account.name, None)
+
+    async def check(self, name: str, password: bytes, address: str) -> Account:
+        """Return the account, or raise `LoginFailed` or `LoginThrottled`."""
+        digest = hmac.digest(self._key, password, "sha256")
+        # The line moves one place for each pass of the event loop, which is too slow for the
+        # thousands who return after a restart. So copies of an attempt wait for the first, outside
+        # the line, and then find its password remembered. If it was wrong, each counts as ever.
+        attempt = (name, address, digest)
+        if first := self._first_attempts.get(attempt):
+            await first.wait()
+        elif name not in self._verified and not self._failures.is_spent(address):
+            self._first_attempts[attempt] = asyncio.Event()
+            try:
+                return await self._check(name, password, digest, address)
+            finally:
+                self._first_attempts.pop(attempt).set()
+        return await self._check(name, password, digest, address)
+
+    async def _check(self, name: str, password: bytes, digest: bytes, address: str) -> Account:
+        place = (name, address)
+        quick = self._is_trusted(place) or not self._failures.is_spent(address)
+        if quick and self._matches(name, digest):
+            return self._admit(place)
+        # A known wrong password counts at once, or a burst of guesses would all be free.
+        counted = name in self._verified and not self._matches(name, digest)
+        if counted:
+            self._count_failure(place)
+
+        if await self._in_turn(name, password, digest, address):
+            return self._admit(place)
+        if not counted:
+            self._count_failure(place)
+        # An unknown name may be a password typed in the wrong box, so it is not logged.
+        self._metrics.refuse(
+            "login_failed", address=address, user=name if name in self._accounts else None
+        )
+        raise LoginFailed
+
+    async def _in_turn(self, name: str, password: bytes, digest: bytes, address: str) -> bool:
+        place = (name, address)
+        line = self._lines.setdefault(address, _Line())
+        line.length += 1
+        try:
+            async with line.turn:
+                if self._failures.is_spent(address):
+                    if self._is_trusted(place) and name in self._verified:
+                        if self._matches(name, digest):
+                            return True
+                        self._failures.take(place)
+                    # The oldest give way, so a burst of guesses cannot keep a later login out.
+                    if line.length > _LONGEST_SLOW_LINE:
+                        self._metrics.refuse("failed_logins", address=address)
+                        raise LoginThrottled
+                    await asyncio.sleep(_SLOW_TURN_SECONDS)
+                return self._matches(name, digest) or await self._hash(name, password, digest)
+        finally:
+            line.length -= 1
+            if not line.length:
+                del self._lines[address]
+
+    async def _hash(self, name: str, password: bytes, digest: bytes) -> bool:
+        account = self._accounts.get(name)
+        stored = account.password_hash if account else self._decoy
+        loop = asyncio.get_running_loop()
+        right = await loop.run_in_executor(self._hashing, verify_password, password, stored)
+        if right and account and not account.disabled and self._accounts[name] is account:
+            self._verified[name] = digest
+            return True
+        return False
+
+    def _is_trusted(self, place: tuple[str, str]) -> bool:
+        return place in self._known_places and not self._failures.is_spent(place)
+
+    def _matches(self, name: str, digest: bytes) -> bool:
+        return hmac.compare_digest(self._verified.get(name, b""), digest)
+
+    def _count_failure(self, place: tuple[str, str]) -> None:
+        self._failures.take(place[1])
+        if place in self._known_places:
+            self._failures.take(place)
+
+    def _admit(self, place: tuple[str, str]) -> Account:
+        self._known_places[place] = None
+        self._known_places.move_to_end(place)
+        if len(self._known_places) > _KNOWN_PLACES:
+            self._known_places.popitem(last=False)
+        account = self._accounts[place[0]]
+        if time.time() >= password_expires_at(account, self._password_days):
+            self._metrics.refuse("password_expired", address=place[1], user=account.name)
+            raise PasswordExpired(account)
+        return account

@@ -1,0 +1,105 @@
+"""Takes a backup, whether or not the site's gateway is running."""
+
+import fcntl
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+
+from feedhandler.support import disk
+from gateway.base.clock import read_host_time
+from gateway.base.errors import GatewayError
+from gateway.ops import backup_file
+from gateway.site.folder import Site
+from gateway.store import database
+from gateway.store.checks import check_store
+from gateway.store.state import StoredState
+from gateway.store.summary import summarize
+
+
+def back_up(site: Site, path: Path) -> str:
+    """Return what the backup holds. An earlier one at `path` stays until this is whole."""
+    if path.exists() and not (path.is_file() and backup_file.is_backup(path)):
+        raise GatewayError(f"{path} exists and is not a backup: give another name.")
+    path = path.resolve()
+    members = _configuration(site)
+    try:
+        with _scratch_beside(path) as scratch:
+            copy, packed, taken_at = scratch / "gateway.db", scratch / "backup", read_host_time()
+            summary = _copy_store(site, copy)
+            backup_file.pack(packed, {**members, backup_file.STORE: copy}, taken_at)
+            backup_file.unpack(packed, None)
+            packed.replace(path)
+        disk.sync(path.parent)
+    except (OSError, sqlite3.OperationalError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise GatewayError(
+            f"Cannot back {site.folder} up to {path} ({cause}): check that its folder can be "
+            "written, and has room for twice the store."
+        ) from None
+    with suppress(OSError):  # a site whose disk is full or read-only has still been backed up
+        site.backup_mark.unlink(missing_ok=True)  # it may be root's
+        site.backup_mark.touch()
+    return summary
+
+
+def _configuration(site: Site) -> dict[str, Path]:
+    """The settings, the certificates, and any other file in the site that a setting names."""
+    values = (
+        value
+        for section in msgspec.structs.astuple(site.settings())
+        for value in msgspec.structs.astuple(section)
+    )
+    named = [Path(os.path.normpath(value)) for value in values if isinstance(value, str)]
+    certificates = [path.relative_to(site.folder) for path in sorted(site.certs.rglob("*"))]
+    members = {
+        name.as_posix(): site.folder / name
+        for name in (Path(backup_file.SETTINGS), *certificates, *named)
+        if name.parts and name.parts[0] not in ("/", "..", "data")
+        if os.path.isfile(site.folder / name)  # noqa: PTH113  (which allows a name too long)
+    }
+    for path in members.values():
+        path.open("rb").close()  # so that a failure names this file, and not the backup
+    return members
+
+
+@contextmanager
+def _scratch_beside(path: Path) -> Iterator[Path]:
+    """It has a fixed name, so the next backup clears what a killed one left."""
+    folder = path.with_name(f".{path.name}.partial")
+    folder.mkdir(0o700, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise GatewayError(f"Another backup is writing {path}: wait for it to end.") from None
+        try:
+            os.fchmod(descriptor, 0o700)
+            for left in folder.iterdir():
+                left.unlink()
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+    finally:
+        os.close(descriptor)
+
+
+def _copy_store(site: Site, path: Path) -> str:
+    path.touch(0o600)
+    with closing(sqlite3.connect(path, isolation_level=None)) as copy:
+        copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+        with closing(database.open_for_reading(site.store_file)) as store:
+            # In one step, which is one snapshot. In several, each commit would start it again.
+            store.backup(copy)
+        copy.execute("BEGIN")
+        if finding := next(check_store(copy), None):
+            raise GatewayError(
+                f"No backup was made, because the store is damaged ({finding}): keep your earlier "
+                "backups, and run `rtrs-gateway verify`."
+            )
+        return summarize(StoredState(copy))

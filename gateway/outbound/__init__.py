@@ -1,1 +1,0 @@
-"""The ways out of the store."""

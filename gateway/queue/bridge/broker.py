@@ -1,0 +1,68 @@
+"""How the bridge reaches its broker."""
+
+import ssl
+from collections.abc import Callable
+from pathlib import Path
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from feedhandler.support.errors import FeedHandlerError
+from feedhandler.transport.connection import client_context
+from gateway.base.errors import GatewayError
+from gateway.base.mqtt_client import Delivery, MqttConnection
+from gateway.site.password_files import password_of
+from gateway.site.settings import Settings
+
+WINDOW = 200  # reports that the broker may send ahead of our acknowledgements
+
+_NEVER = 0xFFFF_FFFF
+_KEEPALIVE_SECONDS = 10
+_PUBLISH_OVERHEAD_BYTES = 128
+
+
+class Broker:
+    """The files are read for each connection, so that they can be renewed in place."""
+
+    def __init__(self, settings: Settings, folder: Path) -> None:
+        """Raises `GatewayError` at once, or a standby would learn of a bad file as it took over."""
+        self._settings = settings.bridge
+        self._max_packet_bytes = settings.limits.packet_bytes + _PUBLISH_OVERHEAD_BYTES
+        self._folder = folder
+        self.address = f"{settings.bridge.host}:{settings.bridge.port}"
+        self.credentials()
+
+    def credentials(self) -> tuple[ssl.SSLContext, str | None]:
+        settings, folder = self._settings, self._folder
+        names = (settings.ca, settings.certificate, settings.key)
+        try:
+            tls = client_context(*(folder / name if name else None for name in names))
+        except FeedHandlerError as error:
+            raise GatewayError(f"In the bridge's settings: {error}") from None
+        return tls, password_of(folder, "bridge", settings.password_file)
+
+    def connection(
+        self,
+        account: str,
+        credentials: tuple[ssl.SSLContext, str | None],
+        on_delivery: Callable[[Delivery], None],
+    ) -> MqttConnection:
+        """MQTT 5, since only there does PUBACK say whether the broker kept the message."""
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.SessionExpiryInterval = _NEVER
+        properties.ReceiveMaximum = WINDOW
+        properties.MaximumPacketSize = min(self._max_packet_bytes, 2**28 - 1)
+        return MqttConnection(
+            self._settings.host,
+            self._settings.port,
+            on_delivery,
+            protocol=aiomqtt.ProtocolVersion.V5,
+            identifier=f"{self._settings.client_id}-{account}",  # the same on every site
+            clean_start=False,
+            properties=properties,
+            username=self._settings.user or None,
+            password=credentials[1],
+            tls_context=credentials[0],
+            keepalive=_KEEPALIVE_SECONDS,
+        )

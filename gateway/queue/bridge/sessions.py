@@ -1,0 +1,173 @@
+"""Keeps each bridged account connected, for as long as the site is active."""
+
+import asyncio
+import time
+from collections import defaultdict
+from contextlib import AsyncExitStack, suppress
+from itertools import chain
+
+import structlog
+from paho.mqtt.subscribeoptions import SubscribeOptions
+from prometheus_client import Gauge
+
+from gateway.base.errors import GatewayError
+from gateway.base.mqtt_client import (
+    CertificateRefused,
+    LinkLost,
+    LoginRefused,
+    MqttConnection,
+    Untrusted,
+)
+from gateway.base.topics import topics_of
+from gateway.core.reference import Account, Role
+from gateway.net.listener import SHUTDOWN_SECONDS
+from gateway.queue.bridge.broker import Broker
+from gateway.queue.bridge.intake import Intake
+from gateway.queue.bridge.outgoing import Outlet
+from gateway.queue.bridge.passwords import Check, HeaderCheck, TopicAlone
+from gateway.queue.endpoint import QueueEndpoint
+from gateway.queue.session import ROLES
+
+log = structlog.get_logger()
+
+_FIRST_RETRY_SECONDS = 0.1
+_LONGEST_RETRY_SECONDS = 5
+_STEADY_SECONDS = 10
+_CURES: dict[type[Exception], str] = {
+    LoginRefused: "check bridge.user and bridge.password_file against the broker's passwords",
+    CertificateRefused: "give one that the broker trusts as bridge.certificate",
+    Untrusted: "check bridge.host, and give the broker's authority as bridge.ca",
+}
+
+
+class Bridge:
+    def __init__(
+        self, broker: Broker, endpoint: QueueEndpoint, accounts: dict[str, Account]
+    ) -> None:
+        self._broker = broker
+        self._endpoint = endpoint
+        self._accounts = {name: accounts.get(name) for name in endpoint.settings.bridge.accounts}
+        self._running = False
+        # An account's task, and any before it that are winding up.
+        self._sessions: dict[str, set[asyncio.Task[None]]] = defaultdict(set)
+        self._connected: set[str] = set()
+        self._refused: dict[str, set[str]] = defaultdict(set)  # each account's topics
+        # Connecting takes one of the loop's few threads, and a dead host must not have them all.
+        self._connecting = asyncio.Lock()
+        Gauge(
+            "rtrs_bridge_connected",
+            "1 while the broker carries every bridged account's reports and replies",
+            registry=endpoint.metrics.registry,
+        ).set_function(self.is_whole)
+        endpoint.standing.watch(self._restart_all)
+
+    def start(self) -> None:
+        self._running = True
+        self._restart_all()
+
+    async def stop(self) -> None:
+        """Acknowledge the reports in hand, and leave the rest with the broker."""
+        self._running = False
+        self._restart_all()
+        await asyncio.gather(*chain(*self._sessions.values()), return_exceptions=True)
+
+    def account_changed(self, account: Account) -> None:
+        if account.name in self._accounts:
+            self._accounts[account.name] = account
+            self._restart(account.name)
+
+    def is_whole(self) -> bool:
+        wanted = (name for name, one in self._accounts.items() if not (one and one.disabled))
+        carried = (name in self._connected and not self._refused[name] for name in wanted)
+        return self._endpoint.standing.active and all(carried)
+
+    def _restart_all(self) -> None:
+        for name in self._accounts:
+            self._restart(name)
+
+    def _restart(self, name: str) -> None:
+        before, account = set(self._sessions[name]), self._accounts[name]
+        for task in before:
+            if not task.cancelling():
+                task.cancel()
+        if not (self._running and self._endpoint.standing.active):
+            return
+        if account is None or account.role not in ROLES:
+            log.warning("a bridged account is no participant, bureau or firm: add it", user=name)
+        elif not account.disabled:
+            task = asyncio.create_task(
+                self._keep_connected(name, account.role is Role.FIRM, before)
+            )
+            self._sessions[name].add(task)
+            task.add_done_callback(self._sessions[name].discard)
+
+    async def _keep_connected(
+        self, name: str, trace: bool, before: set[asyncio.Task[None]]
+    ) -> None:
+        if before:
+            await asyncio.wait(before)
+        endpoint, pause, told = self._endpoint, _FIRST_RETRY_SECONDS, None
+        limits, topic = endpoint.settings.limits, topics_of(name, trace=trace).reports
+        most = limits.ctci_characters if trace else limits.payload_bytes
+        check = TopicAlone(name, most) if trace else HeaderCheck(name, endpoint.logins, most)
+        while True:
+            connected_at = None
+            try:
+                async with AsyncExitStack() as stack:
+                    outlet = Outlet(name, endpoint, self._refused[name], trace=trace)
+                    on_asked = outlet.tell_time if trace else None
+                    intake = Intake(name, topic, endpoint, outlet.stored, on_asked)
+                    connection = await self._connect(name, intake, stack)
+                    connected_at, told = time.monotonic(), None
+                    log.info("bridge connected", user=name, broker=self._broker.address)
+                    self._connected.add(name)
+                    stack.callback(self._connected.discard, name)
+                    await _carry(connection, intake, outlet, check)
+            except (LinkLost, GatewayError) as error:
+                if str(error) != told:
+                    told = str(error)
+                    log.warning(
+                        "no link to the broker",
+                        user=name,
+                        broker=self._broker.address,
+                        error=told,
+                        cure=_CURES.get(type(error)),
+                    )
+            except Exception:
+                log.exception("the bridge failed, and will connect again", user=name)
+            if connected_at and time.monotonic() - connected_at >= _STEADY_SECONDS:
+                pause = _FIRST_RETRY_SECONDS
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
+
+    async def _connect(self, name: str, intake: Intake, stack: AsyncExitStack) -> MqttConnection:
+        async with self._connecting:
+            credentials = await asyncio.to_thread(self._broker.credentials)
+            connection = self._broker.connection(name, credentials, intake.take)
+            await stack.enter_async_context(connection.opened())
+        topic = intake.topic
+        # Each time: the broker may have lost the session.
+        if await connection.subscribe([(topic, SubscribeOptions(qos=1))]) != [1]:
+            raise LinkLost(f"the broker does not grant {topic} at QoS 1: check its access list")
+        return connection
+
+
+async def _carry(connection: MqttConnection, intake: Intake, outlet: Outlet, check: Check) -> None:
+    """Ends only by raising."""
+
+    async def watch() -> None:
+        await connection.lost.wait()
+        raise LinkLost("the connection was lost")
+
+    work = (intake.run(check), outlet.run(connection), watch())
+    tasks = [asyncio.create_task(one) for one in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(SHUTDOWN_SECONDS):
+                await intake.settled()

@@ -1,0 +1,169 @@
+"""A back office's CSV of trades. A cell that could mean two things is refused, never guessed."""
+
+from collections import Counter
+from dataclasses import replace
+from datetime import date, datetime
+from pathlib import Path
+
+from gateway.reference.cells import (
+    choice,
+    identifier,
+    parse_date,
+    parse_flag,
+    parse_nscc_number,
+    parse_percent,
+    parse_unchecked_cusip,
+)
+from gateway.reference.table import Column, Row, read_table
+from gateway.reporting import cells
+from gateway.reporting.reports import Report, reference_for
+from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade
+
+_USUAL_SETTLEMENT_DAYS = range(6)
+
+_action = choice(
+    dict.fromkeys(("new", "inst", "instruct"), Action.INSTRUCT)
+    | dict.fromkeys((*cells.MODIFY_WORDS, "mdfc"), Action.MODIFY)
+    | dict.fromkeys(cells.CANCEL_WORDS, Action.CANCEL)
+    | dict.fromkeys(("dk", "tddk"), Action.DK),
+    "New, Modify, Cancel or DK (a reversal is New, with the column reverses)",
+)
+_kind = choice(
+    dict.fromkeys(("customer", "cust"), Kind.CUSTOMER)
+    | dict.fromkeys(("interdealer", "dealer", "bilateral"), Kind.INTER_DEALER)
+    | dict.fromkeys(("syndicate", "demand"), Kind.SYNDICATE)
+    | dict.fromkeys(("syndicatetarget", "targetsyndicate"), Kind.SYNDICATE_TARGET)
+    | dict.fromkeys(("qsrtarget", "targetqsr"), Kind.QSR_TARGET)
+    | {"idro": Kind.IDRO, "qsr": Kind.QSR},
+    "Customer, IDRO, Inter-dealer, Syndicate, Syndicate target, QSR or QSR target",
+)
+_code = identifier(r"[A-Z0-9]+", "letters and digits")
+
+COLUMNS = (
+    Column("xref", cells.reference, True, cells.REFERENCE_HEADINGS),
+    Column("side", cells.side, True, cells.SIDE_HEADINGS),
+    Column("cusip", parse_unchecked_cusip, True),
+    Column("par", cells.dollars, True, cells.PAR_HEADINGS),
+    Column("trade_date", parse_date, True),
+    Column("trade_time", cells.time_of_day, True, cells.TIME_HEADINGS),
+    Column("dealer", _code, True, ("dealer symbol", "ebs")),
+    Column("participant", parse_nscc_number, True, ("clearing number", "nscc number")),
+    Column("capacity", cells.capacity, True),
+    Column("kind", _kind, aliases=("trade type",)),
+    Column("action", _action, aliases=("record type", "status")),
+    Column("price", cells.price, aliases=("dollar price",)),
+    Column("yield", parse_percent),
+    Column("settlement_date", parse_date, aliases=("settle date", "settlement", "settles")),
+    Column("when_issued", parse_flag),
+    Column("commission", cells.dollars, aliases=("comm",)),
+    Column("contra_participant", parse_nscc_number),
+    Column("contra_dealer", _code, aliases=("contra",)),
+    Column("settlement_amount", cells.dollars, aliases=("final money",)),
+    Column("accrued_interest", cells.dollars),
+    Column("concession", cells.dollars),
+    Column("special_condition", _code, aliases=("spxr",)),
+    Column("weighted_price", parse_flag),
+    Column("previous_xref", cells.reference),
+    Column("control_number", cells.reference, aliases=("tid",)),
+    Column("submitter", _code, aliases=("meor",)),
+    Column("contra_capacity", cells.capacity),
+    Column("reverses", cells.reference, aliases=("rctl", "reversal control number")),
+    Column("reversal", parse_flag, aliases=("rvsl",)),  # ignored, it would double a trade
+    Column("dk_reason", _code, aliases=("dkrs",)),
+    Column("regulatory_only", parse_flag),
+)
+
+_COLUMN_OF = {
+    "yield_": "yield",
+    "traded": "trade_time",
+    "buy_sell": "side",
+    "record_type": "action",
+    "originator": "submitter",
+    "sender": "participant",
+    "contra": "contra_dealer",
+    "regulatory_price": "price",
+    "tid": "control_number",
+    "reversed_reference": "reverses",
+} | {column.name: column.name for column in COLUMNS}
+
+
+def column_of(attribute: str) -> str | None:
+    """Return the column that gives an attribute of a `Trade` or of its MT515."""
+    return _COLUMN_OF.get(attribute)
+
+
+class _History:
+    """The rows of each trade, so that one trade cannot be given twice."""
+
+    def __init__(self) -> None:
+        self._latest: dict[tuple[object, ...], Report] = {}
+        self._standing: dict[tuple[object, ...], int] = {}  # the row that made it New
+
+    def add(self, row: Row, trade: Trade, report: Report) -> None:
+        # RTTM and RTRS keep X-REFs apart, and a DK gives the contra party's.
+        scope = (trade.dealer, trade.contra_participant is None, trade.action is Action.DK)
+        name, old_name = (*scope, trade.xref), (*scope, trade.previous_xref or trade.xref)
+        before = self._latest.get(name)
+        if before and before.payload == report.payload:
+            # Sent as it is, the second would pass for a resend, and might be a trade that is lost.
+            problem = f"repeats row {before.line}; delete one, or give it its own X-REF"
+            raise row.error("xref", problem)
+        self._latest[name] = self._latest[old_name] = report
+        first = self._standing.pop(old_name, None)
+        if trade.action is Action.INSTRUCT:
+            if first:  # whichever came first would be published, and it may be the wrong one
+                problem = f"is already New in row {first}; make this a Modify, or delete one"
+                raise row.error("xref", problem)
+            self._standing[name] = row.number
+        elif first and trade.action is Action.MODIFY:
+            self._standing[name] = first
+
+
+def read_blotter(path: Path) -> list[Report]:
+    reports = []
+    history = _History()
+    times_seen: Counter[bytes] = Counter()
+    for row in read_table(path, COLUMNS):
+        trade = _trade(row)
+        report = replace(trade.report(), source=str(path), line=row.number, from_blotter=True)
+        content = report.payload
+        history.add(row, trade, report)
+        if count := times_seen[content]:  # a correction that goes back to earlier terms
+            report = report.with_reference(reference_for(b"%b%d" % (content, count)))
+        times_seen[content] += 1
+        reports.append(report)
+    return reports
+
+
+def _seems_day_first(row: Row) -> bool:
+    """Tell whether the trade settles in the usual few days only if its dates are day first."""
+    if "settlement_date" not in row.values:
+        return False
+    days: list[date] = [row.values["trade_date"], row.values["settlement_date"]]
+    swapped = [
+        day for name in ("trade_date", "settlement_date") if (day := cells.day_first(row, name))
+    ]
+    if len(swapped) < len(days):
+        return False
+    usual = [(end - start).days in _USUAL_SETTLEMENT_DAYS for start, end in (days, swapped)]
+    return usual == [False, True]
+
+
+def _trade(row: Row) -> Trade:
+    if _seems_day_first(row):
+        problem = "may have its day first, judging by the settlement date; write both as yyyy-mm-dd"
+        raise row.error("trade_date", problem)
+    values = dict(row.values)
+    if values.pop("reversal", "reverses" in values) != ("reverses" in values):
+        problem = "disagrees with the column reverses; name the trade there only for a reversal"
+        raise row.error("reversal", problem)
+    values["traded"] = datetime.combine(values.pop("trade_date"), values.pop("trade_time"))
+    values["yield_"] = values.pop("yield", None)
+    if values.get("price"):
+        values["yield_"] = None
+    else:
+        cells.require_plain_yield(row)
+    try:
+        return Trade(**values)
+    except InvalidTrade as error:
+        raise row.error(column_of(error.name) or error.name, error.problem) from None

@@ -1,0 +1,197 @@
+"""What RTRS would answer, from the gateway's own core, without sending or changing anything."""
+
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import cast
+
+from msgspec import structs
+
+from gateway.base.instants import wall_time
+from gateway.core.policy import Policy
+from gateway.core.rttm.terms import TARGETS
+from gateway.core.rttm.validation import by_tid, partner_of
+from gateway.core.state import Counter, State
+from gateway.dealer.trace import checking as trace_checking
+from gateway.dealer.xrefs import scope_of
+from gateway.reporting.files import StrPath
+from gateway.reporting.outcomes import Outcome, Status, judge, read_answer, unreadable
+from gateway.reporting.overlay_state import RESEND, Assumed, Scratch
+from gateway.reporting.reports import Report
+from gateway.reporting.trace.reports import AnyReport, of_one_system
+from gateway.site.folder import Site
+from gateway.store import database
+from gateway.store.state import StoredState
+from protocol.business_days import EASTERN
+from protocol.iso15022 import MT509, MT515, encode_mt515
+
+_ALWAYS_UNCHECKED = ("the password in the header",)
+_NEEDS_A_SITE = (
+    "whether each CUSIP is a listed municipal security, and whether it is when-issued",
+    "whether a price agrees with its yield",
+    "whether the dealers, participants and submitters are known, and may act for each other",
+    "anything that depends on trades outside these files, such as an X-REF already in use",
+)
+# What a correction of an unseen trade would earn only because the trade is unseen.
+_OF_UNSEEN_TRADES = frozenset(("X921", "E998", "N913", "S90A"))
+_OF_UNSEEN_ORIGINALS = frozenset(("Q06A",))
+_NOT_REPORTED = (
+    "Warning: DEST01 alone is matched but not reported to the MSRB. If this is a trade, add DEST02"
+)
+_CONTRA_NOT_REPORTED = (
+    "Warning: the side that this matches was sent to DEST01 alone, so the trade is not public."
+    " The contra party must add DEST02"
+)
+
+
+__all__ = ["RESEND", "Checked", "check", "check_against"]
+
+
+@dataclass(frozen=True)
+class Checked:
+    outcomes: list[Outcome]
+    at: datetime  # the Eastern time of receipt that was assumed
+    unchecked: tuple[str, ...]
+
+
+def check(
+    reports: Sequence[AnyReport],
+    *,
+    site: StrPath | None = None,
+    at: datetime | None = None,
+    user: str | None = None,
+    sequence: int | None = None,
+) -> Checked:
+    """Decide the reports in order, as received `at` from `user`, or else from each one's sender.
+
+    `at` defaults to the present, or to the last time recorded by a site's simulated clock.
+    `sequence` is the trailer's number for the first row of a corporate blotter.
+    """
+    if site is None:
+        return check_against(None, Policy(), reports, at, user, sequence)
+    folder = Site.existing(Path(site))
+    policy = folder.settings().policy()
+    with closing(database.open_for_reading(folder.store_file)) as connection:
+        connection.execute("BEGIN")  # one snapshot, which holds up no writer
+        return check_against(connection, policy, reports, at, user, sequence)
+
+
+def check_against(
+    store: sqlite3.Connection | None,
+    policy: Policy,
+    reports: Sequence[AnyReport],
+    at: datetime | None,
+    user: str | None,
+    sequence: int | None = None,
+) -> Checked:
+    """`check`, for a caller that holds a snapshot of the store."""
+    unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
+    below = Assumed() if store is None else StoredState(store)
+    if isinstance(below, Assumed):
+        unchecked += _NEEDS_A_SITE
+    else:
+        if at is None and below.clock_is_simulated():
+            at = wall_time(below.counter(Counter.TIME))
+        if below.counter(Counter.PENDED):
+            unchecked += ("the effect of the reports that wait at the site for its next Open",)
+    at = at or datetime.now(EASTERN).replace(microsecond=0)
+    at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
+    to_rtrs, to_trace = of_one_system(reports)
+    if to_trace:
+        site = below if isinstance(below, StoredState) else None
+        outcomes = trace_checking.rehearse(to_trace, site, store, policy, at, user, sequence)
+        return Checked(
+            outcomes, at, trace_checking.UNCHECKED if site else trace_checking.NEEDS_A_SITE
+        )
+    with closing(Scratch(below, policy, at, store)) as scratch:
+        rehearsal = _Rehearsal(scratch, below, policy, user)
+        return Checked([rehearsal.outcome(report) for report in to_rtrs], at, unchecked)
+
+
+class _Rehearsal:
+    def __init__(
+        self,
+        scratch: Scratch,
+        below: StoredState | Assumed,
+        policy: Policy,
+        user: str | None,
+    ) -> None:
+        self._scratch = scratch
+        self._below = below
+        self._user = user
+        self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
+        # The scopes and X-REFs of the trades whose Instruct is among the reports.
+        self._instructed: set[tuple[str | None, str | None]] = set()
+
+    def outcome(self, report: Report) -> Outcome:
+        message = report.message
+        if message is None:
+            return unreadable(report)
+        account, payload = self._user or message.sender, report.wire()
+        ignoring: frozenset[str] = frozenset()
+        note = None
+        if isinstance(self._below, Assumed):
+            account = message.sender
+            self._below.report, self._below.sent_by = message, account
+            ignoring = _OF_UNSEEN_ORIGINALS
+            named = message.control_number or message.tid or message.match_number
+            xrefs = {report.shown_xref} if message.record_type == "TDDK" else report.xrefs
+            names = {(scope_of(report), xref) for xref in xrefs}
+            if message.record_type == "INST":
+                self._instructed |= names
+            elif names & self._instructed:
+                self._instructed |= names
+                if named:  # no number that a real site gave is known here
+                    payload = encode_mt515(_by_xref(message), "")
+            elif names or named:
+                ignoring |= _OF_UNSEEN_TRADES
+                note = "Not checked against its trade, which is not in these files"
+                if message.record_type == "MDFC":
+                    payload = encode_mt515(_as_instruct(message), "")
+                    ignoring |= {"X01G", "U01G"}
+
+        answers = self._answers(account, payload, message.reference)
+        outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
+        if self._scratch.resend_of is not None:
+            note = RESEND
+        elif outcome.status is not Status.REFUSED and (warning := self._warning(message, answers)):
+            note = f"{note}. {warning}" if note else warning
+        status = outcome.status if answers else Status.PENDED
+        return replace(outcome, status=status, control_number=None, note=note)
+
+    def _warning(self, message: MT515, answers: list[MT509]) -> str | None:
+        """RTRS is as silent about a side that it never sees as about a clean one."""
+        tid = next((answer.tid for answer in answers if answer.tid), None)
+        if tid is None or message.record_type not in ("INST", "MDFC"):
+            return None
+        if "02" not in message.destinations:
+            return _NOT_REPORTED
+        state = cast(State, self._scratch)
+        side = by_tid(state, tid)
+        partner = partner_of(state, side) if side else None
+        if partner is None or partner.terms.street.reported or partner.kind in TARGETS.values():
+            return None
+        return _CONTRA_NOT_REPORTED
+
+    def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
+        replies = self._scratch.replies(account, payload)
+        answers = filter(None, map(read_answer, replies))
+        return [answer for answer in answers if answer.related_reference == reference]
+
+
+def _by_xref(message: MT515) -> MT515:
+    return structs.replace(message, control_number=None, tid=None, match_number=None)
+
+
+def _as_instruct(modify: MT515) -> MT515:
+    """A Modify carries every term, so its content can be judged as that of a new trade."""
+    unilateral = any(party.participant in ("CUST", "IDRO") for party in modify.parties)
+    if not unilateral and (modify.receiver, modify.destinations) == ("NSCCREGO", ("02",)):
+        modify = structs.replace(modify, receiver="NSCCTRRS", destinations=("01", "02"))
+    # Under its SEME, so that it is taken for no other report's trade.
+    return structs.replace(
+        _by_xref(modify), record_type="INST", xref=modify.reference, previous_xref=None
+    )

@@ -1,0 +1,115 @@
+"""One report as the dealer's tools carry it: its bytes without a password, and where it is from."""
+
+import re
+import secrets
+from base64 import b32encode
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from hashlib import blake2b
+from typing import Self
+
+from gateway.base.errors import GatewayError
+from protocol.iso15022 import MT515, MessageError, decode_mt515, find_reference, split_password
+from protocol.iso15022.envelope import PASSWORD_WIDTH, unwrap
+from protocol.iso15022.mt515 import NO_REFERENCE
+
+_REFERENCE_BYTES = 10  # which base 32 writes as the 16 characters that a SEME may have
+_SEME = re.compile(rb"(?<=\n:20C::SEME//)[^\r\n]*")
+
+
+def reference_for(content: bytes) -> str:
+    return b32encode(blake2b(content, digest_size=_REFERENCE_BYTES).digest()).decode()
+
+
+@dataclass(frozen=True)
+class Report:
+    """An MT515, readable or not. Any password in `payload` is blanked at once."""
+
+    payload: bytes = field(repr=False)
+    source: str = ""  # the file's name
+    line: int = 1  # on which the message or the blotter's row starts
+    from_blotter: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "payload", split_password(self.payload)[1])
+
+    @cached_property
+    def _decoded(self) -> MT515 | MessageError:
+        try:
+            message = decode_mt515(self.payload)
+        except MessageError as error:
+            return error
+        if not message.reference:
+            return MessageError("the sender's reference, field 20C SEME, is missing")
+        return message
+
+    @property
+    def message(self) -> MT515 | None:
+        return self._decoded if isinstance(self._decoded, MT515) else None
+
+    @property
+    def fault(self) -> MessageError | None:
+        """Why it cannot be read, if it cannot."""
+        return self._decoded if isinstance(self._decoded, MessageError) else None
+
+    @property
+    def reference(self) -> str | None:
+        return self.message.reference if self.message else find_reference(self.payload)
+
+    @property
+    def xrefs(self) -> frozenset[str]:
+        """The X-REFs by which it names its trade."""
+        named = (self.message.xref, self.message.previous_xref) if self.message else ()
+        return frozenset(xref for xref in named if xref and xref not in NO_REFERENCE)
+
+    @property
+    def shown_xref(self) -> str | None:
+        """Its own X-REF or, on a DK, the contra party's."""
+        if self.message and self.message.record_type == "TDDK":
+            return next((party.xref for party in self.message.parties if party.xref), None)
+        return self.message.xref if self.message else None
+
+    @property
+    def place(self) -> str:
+        if not self.source:
+            return f"report {self.reference}"
+        return f"{self.source}, {'row' if self.from_blotter else 'line'} {self.line}"
+
+    def with_reference(self, reference: str) -> Self:
+        return replace(self, payload=_SEME.sub(lambda _: reference.encode(), self.payload, 1))
+
+    def with_new_reference(self) -> Self:
+        """Return it under a SEME never used before, so that it is decided afresh."""
+        return self.with_reference(reference_for(secrets.token_bytes(16)))
+
+    def wire(self, password: str = "") -> bytes:
+        """Return the bytes to send: a one-line header with the password, and CRLF line ends."""
+        check_password(password)
+        if self.message is None:
+            return self.payload
+        _, sender, message_type, receiver = unwrap(self.payload).header
+        header = f"{password:12}{sender:8}{message_type}{receiver:8}".encode()
+        lines = [line.rstrip() for line in self.payload[self.payload.index(b"\n:") :].splitlines()]
+        fields = [line for line in lines if line not in (b"", b"-")]
+        return b"\r\n".join([header, *fields, b"-"])
+
+
+def check_password(password: str) -> None:
+    if len(password) > PASSWORD_WIDTH or not (password.isascii() and password.isprintable()):
+        raise GatewayError(
+            "The password does not fit an MT515's header: give one of at most 12 ASCII characters."
+        )
+
+
+def require_distinct_references(reports: Iterable[Report]) -> None:
+    """A reply names its report by SEME alone, so two different reports may not share one."""
+    seen: dict[str | None, Report] = {}
+    for report in reports:
+        if report.message is not None:
+            first = seen.setdefault(report.reference, report)
+            if first is not report and first.wire() != report.wire():
+                raise GatewayError(
+                    f"{report.place} has the SEME of a different report, {first.place}, so their "
+                    "replies could not be told apart: give each its own."
+                )

@@ -1,0 +1,165 @@
+"""One report to TRACE: a CTCI message, or a blotter's row that becomes one as it leaves.
+
+A row cannot have its bytes in advance. They hold a sequence number, a flag that depends on the day
+of sending and, on a correction, a control number from an earlier reply.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from enum import StrEnum
+from functools import cached_property
+from typing import Self
+
+import msgspec
+from msgspec import Struct, structs
+
+from gateway.base.errors import GatewayError
+from gateway.reporting.reports import Report, reference_for
+from protocol import ctci
+from protocol.ctci.messages import Text
+
+_RECENT_DAYS = range(6)
+
+
+class RowAction(StrEnum):
+    NEW = "new"
+    MODIFY = "modify"
+    CANCEL = "cancel"
+
+
+class Draft(Struct, frozen=True, omit_defaults=True):
+    """A blotter's row. Spools hold it as JSON: add fields with defaults, and rename none."""
+
+    action: RowAction
+    traded_on: date
+    trade: ctci.TradeText  # without the as-of flag and date. A reversal's memo may be empty
+    previous_reference: str = ""
+    control_number: str = ""
+    branch: str = ""
+    repeat: int = 0  # how many rows above it in its file are the same
+
+    @property
+    def target_reference(self) -> str:
+        return self.previous_reference or self.trade.reference
+
+    def may_redate(self, other: ctci.TradeText) -> bool:
+        """Tell that trade with its date mended from another day's trade with its reference."""
+        return (self.trade.execution_time, self.trade.volume) == (
+            other.execution_time,
+            other.volume,
+        )
+
+    def text(self, today: date, control_number: str = "", reverses: str = "") -> Text:
+        number = self.control_number or control_number
+        if self.action is RowAction.CANCEL:
+            return ctci.Cancel(self.target_reference, number)
+        trade = structs.replace(self.trade, memo=self.trade.memo or reverses)
+        if self.traded_on != today or trade.reversal:
+            trade = structs.replace(
+                trade, as_of="Y", trade_date=ctci.values.write_date(self.traded_on)
+            )
+        if self.action is RowAction.NEW:
+            return ctci.Entry(trade)
+        return ctci.NoWas(self.target_reference, number, trade)
+
+
+@dataclass(frozen=True)
+class TraceReport:
+    """A CTCI message, readable or not. Only `read_reports` makes one that is `from_blotter`."""
+
+    payload: bytes = field(repr=False)
+    source: str = ""  # the file's name
+    line: int = 1  # on which the message or the blotter's row starts
+    from_blotter: bool = False
+    afresh: bool = False  # if the spool has no acceptance of it, send it under a new number
+    day_first: date | None = None  # the row's trade date, if its cell can be read that way too
+
+    @cached_property
+    def _decoded(self) -> Draft | ctci.Message | ctci.CtciError:
+        if self.from_blotter:
+            return msgspec.json.decode(self.payload, type=Draft)
+        try:
+            return ctci.decode_message(self.payload)
+        except ctci.CtciError as error:
+            return error
+
+    @property
+    def content(self) -> Draft | ctci.Message:
+        if isinstance(self._decoded, ctci.CtciError):
+            raise self._decoded
+        return self._decoded
+
+    @property
+    def fault(self) -> ctci.CtciError | None:
+        """Why it cannot be read, if it cannot."""
+        return self._decoded if isinstance(self._decoded, ctci.CtciError) else None
+
+    @cached_property
+    def reference(self) -> str:
+        """What the spool knows it by, whatever blanks and line ends it was saved with."""
+        if isinstance(self._decoded, ctci.Message):  # which omits defaults, so it may gain fields
+            return reference_for(msgspec.json.encode(self._decoded))
+        return reference_for(self.payload)
+
+    @property
+    def trade(self) -> ctci.TradeText | None:
+        if self.fault:
+            return None
+        holder = self.content if isinstance(self.content, Draft) else self.content.text
+        return None if isinstance(holder, ctci.Cancel) else holder.trade
+
+    @property
+    def shown_xref(self) -> str | None:
+        """Its Reference Number."""
+        return (self.trade.reference if self.trade else self._target_reference) or None
+
+    @property
+    def xrefs(self) -> frozenset[str]:
+        """The Reference Numbers by which it names its trade."""
+        return frozenset(filter(None, (self.shown_xref, self._target_reference)))
+
+    @property
+    def _target_reference(self) -> str:
+        if self.fault:
+            return ""
+        if isinstance(self.content, Draft):
+            return self.content.target_reference
+        return "" if isinstance(self.content.text, ctci.Entry) else self.content.text.reference
+
+    @property
+    def place(self) -> str:
+        if not self.source:
+            return f"report {self.shown_xref or self.reference}"
+        return f"{self.source}, {'row' if self.from_blotter else 'line'} {self.line}"
+
+    def with_new_reference(self) -> Self:
+        """TRACE detects no duplicate trade, so this never repeats one that was accepted."""
+        return replace(self, afresh=True)
+
+
+def require_plain_dates(reports: Sequence[TraceReport], today: date) -> None:
+    """Misread, 02/03 would be reported on March 2 as an as-of trade of a month before."""
+    for report in reports:
+        if report.day_first and isinstance(row := report.content, Draft):
+            ages = ((today - day).days for day in (row.traded_on, report.day_first))
+            if [age in _RECENT_DAYS for age in ages] == [False, True]:
+                raise GatewayError(
+                    f"{report.place}, column trade_date: this may have its day first, since it "
+                    f"would then be {report.day_first}; write it as yyyy-mm-dd."
+                )
+
+
+AnyReport = Report | TraceReport
+
+
+def of_one_system(reports: Sequence[AnyReport]) -> tuple[list[Report], list[TraceReport]]:
+    """Return those for RTRS and those for TRACE. No account sends both, so one list is empty."""
+    to_rtrs = [one for one in reports if isinstance(one, Report)]
+    to_trace = [one for one in reports if isinstance(one, TraceReport)]
+    if to_rtrs and to_trace:
+        raise GatewayError(
+            f"{to_rtrs[0].place} is for RTRS and {to_trace[0].place} for TRACE, which take "
+            "different accounts: give each its own run."
+        )
+    return to_rtrs, to_trace

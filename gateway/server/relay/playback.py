@@ -1,0 +1,168 @@
+"""The duty of `relay --file`: plays a recorded day into a scratch store, as a live feed."""
+
+import asyncio
+import math
+import time
+from bisect import bisect_right
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import TYPE_CHECKING
+
+import structlog
+
+from gateway.base.clock import Clock
+from gateway.base.errors import GatewayError
+from gateway.base.instants import SECOND, instant_of
+from gateway.core.inputs import RelayLines
+from gateway.engine.sequencer import NotStored
+from gateway.server.background import in_background, start_relay
+from gateway.server.relay.recording import Recording
+from gateway.server.relay.redating import Redating
+from gateway.server.relay.temp_site import BorrowedAccounts
+from gateway.site.folder import Site
+
+if TYPE_CHECKING:
+    from gateway.server.service import Gateway
+
+log = structlog.get_logger()
+
+_LINES_A_TURN = 1000
+_SHORTEST_NIGHT_SECONDS = 1.0  # or a short file, flat out, would outrun any client's look-back
+_LOOK_SECONDS = 0.02  # at the number of subscribers
+_LAST_YEAR = 9900  # a date has four digits for it, and settlement lies ahead
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Programme:
+    first_day: date
+    speed: float = 1  # infinite for flat out
+    loops: bool = False
+    subscribers: int = 0  # to wait for
+    max_quiet_seconds: float = math.inf
+
+
+class PlayedClock:
+    """Runs from one line's time to the next's, and is never ahead of a line still to be sent."""
+
+    held = False
+
+    def __init__(self, start: int, speed: float) -> None:
+        self._speed = speed
+        self._left = self._bound = start
+        self._left_at = self._due_at = time.monotonic()
+
+    def now(self) -> int:
+        run = (time.monotonic() - self._left_at) * self._speed * SECOND
+        return self._left + int(min(run, self._bound - self._left)) if run > 0 else self._left
+
+    def start(self) -> None:
+        self._left_at = self._due_at = time.monotonic()
+
+    async def run_to(self, instant: int, longest_seconds: float) -> None:
+        """Each wait counts from when the last was due, so time spent sending does not add up."""
+        self._left, self._left_at = self._bound, self._due_at
+        self._bound = max(instant, self._bound)
+        self._due_at += min((self._bound - self._left) / SECOND / self._speed, longest_seconds)
+        await asyncio.sleep(max(self._due_at - time.monotonic(), 0))
+        self._left = self._bound
+
+    def overdue_until(self) -> float:
+        """The instant that it would show if sending took no time."""
+        if self._speed == math.inf:
+            return math.inf
+        return self._bound + max(time.monotonic() - self._due_at, 0) * self._speed * SECOND
+
+
+class Playback:
+    takes_reports = False
+
+    def __init__(self, site: Site, recording: Recording, programme: Programme) -> None:
+        """`site` is the one whose accounts may log in."""
+        self._site = site
+        self._recording = recording
+        self._programme = programme
+        opens_at = _midnight_before(programme.first_day) + recording.seconds[0] * SECOND
+        self._clock = PlayedClock(opens_at, programme.speed)
+
+    def make_clock(self, last: int) -> Clock:
+        return self._clock
+
+    @asynccontextmanager
+    async def performing(self, gateway: "Gateway") -> AsyncIterator[None]:
+        await start_relay(gateway)
+        accounts = BorrowedAccounts(self._site, gateway)
+        await accounts.load()
+        for note in self._recording.notes:
+            log.warning("the file is played with a change", change=note)
+        if not gateway.settings.site.active:
+            gateway.standing.deactivate("the site is not active")
+            yield
+            return
+        redating = self._redating(gateway)
+        gateway.standing.activate()
+        async with in_background(gateway, accounts.follow(), self._play(gateway, redating)):
+            yield
+
+    def _redating(self, gateway: "Gateway") -> Redating | None:
+        recording, programme = self._recording, self._programme
+        if programme.first_day == recording.day and not programme.loops:
+            return None
+        return Redating(recording.day, recording.lines, gateway.settings.policy().calendar)
+
+    async def _play(self, gateway: "Gateway", redating: Redating | None) -> None:
+        programme, clock = self._programme, self._clock
+        calendar = gateway.settings.policy().calendar
+        await self._await_subscribers(gateway)
+        day = programme.first_day
+        while True:
+            repeated = day != programme.first_day
+            as_recorded = redating is None or (day == self._recording.day and not repeated)
+            rewrite = redating.to(day, repeated=repeated) if redating and not as_recorded else None
+            await self._play_day(gateway, day, rewrite)
+            if not programme.loops or day.year >= _LAST_YEAR:
+                break
+            day = calendar.add(day, 1)
+            closed_at = time.monotonic()
+            opens_at = _midnight_before(day) + self._recording.seconds[0] * SECOND
+            await clock.run_to(opens_at, programme.max_quiet_seconds)
+            shortest = min(_SHORTEST_NIGHT_SECONDS, programme.max_quiet_seconds)
+            await asyncio.sleep(max(closed_at + shortest - time.monotonic(), 0))
+        log.info("played to the end; still serving snapshots and the web API")
+        # The day's replay file is served from midnight, and there the clock stops.
+        midnight = instant_of(day + timedelta(days=1), datetime.min.time())
+        await clock.run_to(midnight, programme.max_quiet_seconds)
+
+    async def _await_subscribers(self, gateway: "Gateway") -> None:
+        if wanted := self._programme.subscribers:
+            log.info("waiting for subscribers", count=wanted)
+        while sum(bool(one.user) for one in gateway.feed.connections) < wanted:
+            await asyncio.sleep(_LOOK_SECONDS)
+
+    async def _play_day(
+        self, gateway: "Gateway", day: date, rewrite: Callable[[bytes], bytes] | None
+    ) -> None:
+        lines, seconds, clock = self._recording.lines, self._recording.seconds, self._clock
+        midnight, longest = _midnight_before(day), self._programme.max_quiet_seconds
+        clock.start()
+        start = 0
+        while start < len(lines):
+            await clock.run_to(midnight + seconds[start] * SECOND, longest)
+            due = (clock.overdue_until() - midnight) / SECOND
+            stop = bisect_right(seconds, due, start + 1, min(start + _LINES_A_TURN, len(lines)))
+            await clock.run_to(midnight + seconds[stop - 1] * SECOND, math.inf)
+            turn = list(map(rewrite, lines[start:stop])) if rewrite else lines[start:stop]
+            try:
+                await gateway.sequencer.execute(RelayLines(day, start, turn, stop == len(lines)))
+            except NotStored as error:
+                raise GatewayError(
+                    f"Cannot go on playing, because {error}: make room on the site's disk, or "
+                    "lower files.keep_days."
+                ) from None
+            start = stop
+
+
+def _midnight_before(day: date) -> int:
+    """The instant from which the day's hours count, even if the clocks changed that night."""
+    return instant_of(day, datetime.min.time().replace(hour=12)) - 12 * 3600 * SECOND

@@ -1,0 +1,93 @@
+"""A store that lasts for one playback, under a site's own certificates, settings and accounts."""
+
+import asyncio
+import fcntl
+import os
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+import structlog
+
+from gateway.core.reference import Account
+from gateway.site.folder import Site
+from gateway.store import database
+
+if TYPE_CHECKING:
+    from gateway.server.service import Gateway
+
+log = structlog.get_logger()
+
+_PREFIX = "playback-"
+_LOOK_SECONDS = 0.02  # at the site's accounts: sooner than a `user` command can exit
+
+
+@contextmanager
+def scratch_site(site: Site) -> Iterator[Site]:
+    """Yield the site with an empty store in place of its own, which is left free for others."""
+    with ExitStack() as stack:
+        with _locked(site.data, fcntl.LOCK_EX):  # so that nobody clears a folder not yet locked
+            for left in site.data.glob(f"{_PREFIX}*"):  # by a playback that was killed
+                with suppress(OSError), _locked(left, fcntl.LOCK_EX | fcntl.LOCK_NB):
+                    shutil.rmtree(left)
+            folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=site.data))
+            stack.enter_context(_locked(folder, fcntl.LOCK_EX))
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        scratch = Site(site.folder)
+        scratch.data = folder
+        scratch.files = folder / site.files.name
+        scratch.store_file = folder / site.store_file.name
+        database.create(scratch.store_file)
+        yield scratch
+
+
+@contextmanager
+def _locked(folder: Path, how: int) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, how)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class BorrowedAccounts:
+    """Keeps a gateway's logins equal to the accounts in another store, which it only reads."""
+
+    def __init__(self, site: Site, gateway: "Gateway") -> None:
+        self._store_file = site.store_file
+        self._gateway = gateway
+        self._known: dict[str, Account] = {}
+
+    async def load(self) -> None:
+        accounts = await asyncio.to_thread(self._read)
+        for name, account in accounts.items():
+            if account != self._known.get(name):
+                self._gateway.logins.account_changed(account)
+                self._gateway.feed.account_changed(account)
+        self._known = accounts
+
+    async def follow(self) -> None:
+        with closing(database.open_for_reading(self._store_file)) as connection:
+            seen = None
+            while True:
+                try:
+                    # This reads only the log's index, which is shared memory.
+                    version = connection.execute("PRAGMA data_version").fetchone()
+                    if version != seen:
+                        await self.load()
+                        seen = version
+                except sqlite3.Error as error:
+                    log.warning("the site's accounts cannot be read", error=str(error))
+                    await asyncio.sleep(1)
+                await asyncio.sleep(_LOOK_SECONDS)
+
+    def _read(self) -> dict[str, Account]:
+        with closing(database.open_for_reading(self._store_file)) as connection:
+            rows = connection.execute("SELECT name, body FROM accounts")
+            return {name: msgspec.json.decode(body, type=Account) for name, body in rows}

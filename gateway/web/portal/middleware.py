@@ -1,0 +1,125 @@
+"""Every request for a page comes through here: the session, the access table, CSRF, headers."""
+
+import asyncio
+import hmac
+import importlib
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import TYPE_CHECKING
+from urllib.parse import urlencode
+
+import structlog
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from gateway.store.workers import Unanswered
+from gateway.web.portal.access import LOGIN, LOGOUT, PAGES, PASSWORD, PUBLIC, Page
+from gateway.web.portal.bodies import Bodies
+from gateway.web.portal.request import Problem, Visit, redirect
+from gateway.web.portal.sessions import Sessions
+
+if TYPE_CHECKING:
+    from gateway.server.service import Gateway
+
+log = structlog.get_logger()
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
+        "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+}
+_NOT_FOUND = Page("/portal/{rest:path}", "account:not_found", PUBLIC)
+
+Handler = Callable[[Visit], Awaitable[Response]]
+
+
+class Portal:
+    def __init__(self, gateway: "Gateway") -> None:
+        self._gateway = gateway
+        self.sessions = Sessions(gateway.settings.portal)
+        self._bodies = Bodies(gateway.settings.limits, gateway.metrics)
+        self._handlers: dict[str, Handler] = {}
+
+    def routes(self) -> list[Route]:
+        return [
+            Route(page.path, partial(self._answer, page), methods=page.methods, name=page.handler)
+            for page in (*PAGES, _NOT_FOUND)
+        ]
+
+    async def _answer(self, page: Page, request: Request) -> Response:
+        visit = Visit(request, page, self._gateway, self.sessions)
+        try:
+            response = await self._admit(visit)
+        except Problem as problem:
+            response = visit.render("problem.html", problem.status, problem=problem)
+        except Unanswered as error:
+            busy = Problem(503, "No answer just now", str(error))
+            response = visit.render("problem.html", busy.status, problem=busy)
+        except ClientDisconnect:
+            response = Response(status_code=400)
+        except Exception:
+            log.exception("a portal page failed", path=page.path)
+            fault = Problem(500, "Something went wrong", "The gateway's log has the cause.")
+            response = visit.render("problem.html", fault.status, problem=fault)
+        finally:
+            await visit.form.close()
+            # A template leaves the visit in a cycle, which must not hold the connection too.
+            visit.request = Request(request.scope)
+        response.headers.update(_HEADERS)
+        response.headers.setdefault("Cache-Control", "no-store")
+        visit.set_cookie(response)
+        return response
+
+    async def _admit(self, visit: Visit) -> Response:
+        page, request = visit.page, visit.request
+        if visit.session:
+            request.state.ticket.release()
+        if page.roles != PUBLIC:
+            if visit.session is None:
+                wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
+                query = {"next": wanted} if "GET" in page.methods else {}
+                if visit.is_post and page.path != LOGOUT:
+                    query["unsent"] = "1"
+                return redirect(f"{LOGIN}?{urlencode(query)}" if query else LOGIN)
+            if not page.admits(visit.account):
+                self._gateway.metrics.refuse("not_entitled", user=visit.account.name)
+                raise Problem(403, "Not for this account", "Your account may not open this page.")
+            if visit.password_seconds <= 0 and page.path not in (PASSWORD, LOGOUT):
+                if visit.is_post:
+                    visit.tell("That form was not taken. Change your password, and redo it.", "bad")
+                return redirect(PASSWORD)
+            if why_not := visit.why_unavailable(page):
+                raise why_not
+        if visit.is_post:
+            await self._read_form(visit)
+        handler = self._handlers.get(page.handler) or await self._load(page.handler)
+        return await handler(visit)
+
+    async def _read_form(self, visit: Visit) -> None:
+        # The token is the defence. A browser's own word spares reading a forged upload.
+        if visit.request.headers.get("sec-fetch-site", "none") in ("same-origin", "none"):
+            uploader = visit.account.name if visit.page.upload else None
+            visit.form = await self._bodies.read(visit.request, uploader)
+            if hmac.compare_digest(visit.field("csrf").encode(), visit.csrf.encode()):
+                return
+        self._gateway.metrics.refuse("csrf", address=visit.address)
+        raise Problem(
+            403,
+            "This form is out of date",
+            "Nothing was changed. Go back, reload the page and send it again. Cookies must be on.",
+        )
+
+    async def _load(self, name: str) -> Handler:
+        """A site whose portal nobody opens pays nothing for it, and the feed waits on no import."""
+        module, _, function = name.partition(":")
+        await asyncio.to_thread(importlib.import_module, f"{__package__}.rendering")
+        loaded = await asyncio.to_thread(importlib.import_module, f"{__package__}.{module}")
+        handler: Handler = getattr(loaded, function)
+        self._handlers[name] = handler
+        return handler

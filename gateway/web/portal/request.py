@@ -1,0 +1,142 @@
+"""One request for a page: what its handler may know, and how it answers."""
+
+import hashlib
+import re
+import time
+from typing import TYPE_CHECKING
+from urllib.parse import urlencode
+
+from starlette.datastructures import FormData
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, RedirectResponse, Response
+
+from gateway.core.reference import Account
+from gateway.net.accounts import password_expires_at
+from gateway.web.portal.access import PAGES, Needs, Page
+from gateway.web.portal.sessions import Session, Sessions, new_token
+
+if TYPE_CHECKING:
+    from gateway.server.service import Gateway
+
+_TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
+
+
+class Problem(Exception):
+    """Raise it to answer with an error page."""
+
+    def __init__(self, status: int, title: str, cure: str) -> None:
+        super().__init__(status, title, cure)
+        self.status = status
+        self.title = title
+        self.cure = cure
+
+
+def redirect(path: str) -> Response:
+    return RedirectResponse(path, 303)
+
+
+class Visit:
+    def __init__(
+        self, request: Request, page: Page, gateway: "Gateway", sessions: Sessions
+    ) -> None:
+        self.request = request
+        self.page = page
+        self.gateway = gateway
+        self.sessions = sessions
+        self.address: str = request.state.ticket.address
+        self.is_post = request.method == "POST"
+        self.form = FormData()  # of a POST, once its CSRF token has been checked
+        # Browsers share cookies between a host's ports, where there may be several sites.
+        self._cookie_name = f"__Host-rtrs-{gateway.ports['web']}"
+        self._cookie = request.cookies.get(self._cookie_name, "")
+        # A stranger has a token too, which names no session, so that a login cannot be forged.
+        self._token = self._cookie if _TOKEN.fullmatch(self._cookie) else new_token()
+        self.session: Session | None = sessions.resume(self._token)
+        self._shows_token = False
+
+    @property
+    def account(self) -> Account:
+        assert self.session is not None, "a public page has no account"
+        return self.session.account
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the page may still be shown. An answer that streams must keep asking."""
+        live = self.session is not None and self.sessions.is_live(self.session)
+        return live and self.page.admits(self.account) and not self.why_unavailable(self.page)
+
+    @property
+    def is_relay(self) -> bool:
+        return "queue" not in self.gateway.ports
+
+    @property
+    def password_seconds(self) -> float:
+        """How long the account's password has left."""
+        days = self.gateway.settings.accounts.password_days
+        return password_expires_at(self.account, days) - time.time()
+
+    @property
+    def csrf(self) -> str:
+        self._shows_token = True
+        return hashlib.sha256(f"csrf {self._token}".encode()).hexdigest()
+
+    def query(self, name: str, default: str = "") -> str:
+        return self.request.query_params.get(name, "").strip() or default
+
+    def field(self, name: str) -> str:
+        value = self.form.get(name)
+        return value if isinstance(value, str) else ""
+
+    def link(self, path: str | None = None, /, **changes: object) -> str:
+        """Return this page's address, or `path`, with the query changed. None drops a key."""
+        query = {**self.request.query_params, **changes}
+        text = urlencode({key: value for key, value in query.items() if value not in (None, "")})
+        return (path or self.request.url.path) + (f"?{text}" if text else "")
+
+    def why_unavailable(self, page: Page) -> Problem | None:
+        if Needs.REPORTS in page.needs and self.is_relay:
+            return Problem(404, "This site is a relay", "It has only the feed, and no reports.")
+        if Needs.ACTIVE in page.needs and not self.gateway.standing.active:
+            return Problem(
+                503, "This site is not active", "Use the active site, or try again in a moment."
+            )
+        return None
+
+    def may_open(self, path: str) -> bool:
+        """`path` is as the access table has it."""
+        return any(page.path == path and self._offers(page) for page in PAGES)
+
+    def navigation(self) -> list[Page]:
+        return [page for page in PAGES if page.label and self._offers(page)]
+
+    def _offers(self, page: Page) -> bool:
+        if self.session is None or self.password_seconds <= 0:
+            return False
+        return page.admits(self.account) and not self.why_unavailable(page)
+
+    def tell(self, notice: str, tone: str = "good") -> None:
+        """Show a line at the top of the next page."""
+        assert self.session is not None
+        self.session.notice = notice, tone
+
+    def render(self, template: str, status: int = 200, /, **values: object) -> Response:
+        from gateway.web.portal import rendering
+
+        return HTMLResponse(rendering.render(self, template, values), status)
+
+    def log_in(self, account: Account) -> None:
+        self.log_out()
+        self.session = self.sessions.begin(account)
+        self._token = self.session.token
+
+    def log_out(self) -> None:
+        if self.session:
+            self.sessions.end(self.session)
+        self.session, self._token, self._shows_token = None, new_token(), True
+
+    def set_cookie(self, response: Response) -> None:
+        if self._shows_token and self._token != self._cookie:
+            # Lax, so that a link in a mail opens its trade. No GET changes anything.
+            response.set_cookie(
+                self._cookie_name, self._token, secure=True, httponly=True, samesite="lax"
+            )
