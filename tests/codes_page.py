@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gateway.core.rtrs.advice import ADVICE
-from gateway.core.rtrs.codes import CODES, Standing, worst_first
+from gateway.core.rtrs.codes import CODES, CodeStatus, worst_first
 
 PAGE = Path(__file__).parents[1] / "docs/codes.md"
 
@@ -43,10 +43,10 @@ reply's text names the fault.
 def render():
     raised, retired = [], []
     for code in worst_first(CODES):
-        if CODES[code].standing is Standing.RETIRED:
+        if CODES[code].status is CodeStatus.RETIRED:
             retired.append(f"`{code}`")
             continue
-        label = " (provisional)" * (CODES[code].standing is Standing.PROVISIONAL)
+        label = " (provisional)" * (CODES[code].status is CodeStatus.PROVISIONAL)
         _, cause, cure = ADVICE[code]
         raised.append(f"| `{code}`{label} | {CODES[code].text} | {cause} | {cure} |")
     rejections = [

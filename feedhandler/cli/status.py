@@ -8,7 +8,7 @@ import click
 from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.recovery import State
 from feedhandler.store import FeedStore, StoreReader
-from feedhandler.sync import Books, day_status
+from feedhandler.sync import DayStatus, day_status
 from protocol.business_days import BusinessCalendar
 
 MAX_RANGE_DAYS = 20 * 366
@@ -58,7 +58,7 @@ def _last_run(store: StoreReader) -> str:
 
 def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict[date, str]]:
     """Return the rows to print, and the description of each day's gap."""
-    ledger = Books(store, BusinessCalendar())
+    ledger = DayStatus(store, BusinessCalendar())
     position, first = ledger.resume_at(), ledger.first_to_check()
     unsettled = list(ledger.unsettled(first, position)) if first and position else []
     gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
@@ -119,7 +119,7 @@ def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) ->
     with failures():
         StoreReader(path).close()  # a mistyped name must not make a new store
         with FeedStore(path) as store, store.transaction():
-            ledger = Books(store, BusinessCalendar())
+            ledger = DayStatus(store, BusinessCalendar())
             for record in (store.day(date.fromordinal(ordinal)) for ordinal in ordinals):
                 if last and not ledger.expects_file(record):
                     continue

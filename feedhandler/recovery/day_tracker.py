@@ -8,7 +8,7 @@ one that could be read two ways waits until a snapshot has shown where the sourc
 from datetime import date, time
 
 from feedhandler.recovery.events import Received
-from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetNext
 from feedhandler.recovery.session import Fetch, Purpose, Session
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
@@ -30,11 +30,11 @@ def decoded(batch: Batch) -> list[Received]:
     return items
 
 
-class SourceJudge:
+class DayTracker:
     """Passes one session's trades, Opens and Closes to the ledger once their day is clear."""
 
-    def __init__(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> None:
-        self._ledger = ledger
+    def __init__(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> None:
+        self._buffer = buffer
         self._emit = emit
         self._seeking = seeking
 
@@ -42,8 +42,8 @@ class SourceJudge:
         """Hold live messages back until a snapshot has shown where the source stands."""
         if self._seeking:
             session.check = Purpose.SEEK
-        elif self._ledger.day is not None:
-            session.check = Purpose.ANCHOR if self._ledger.anchor else Purpose.DATE
+        elif self._buffer.day is not None:
+            session.check = Purpose.ANCHOR if self._buffer.anchor else Purpose.DATE
         session.settled = False
 
     def doubt(self, session: Session) -> None:
@@ -76,20 +76,20 @@ class SourceJudge:
 
     def close_query(self, session: Session) -> GetNext | None:
         """What to ask the web API, if the day may have closed unseen."""
-        ledger = self._ledger
+        buffer = self._buffer
         if not session.close_in_doubt:
             return None
         if session.source_day is None:
             return GetNext(1 if session.batch_was_cut else 0, 1)
-        if session.source_day != ledger.day or ledger.ended or not session.confirmed:
+        if session.source_day != buffer.day or buffer.ended or not session.confirmed:
             return None
         if session.batch_was_cut:
-            return GetNext(ledger.next, ledger.next)
+            return GetNext(buffer.next, buffer.next)
         # Close has no date, so it counts only beside a trade that we know.
-        return GetNext(ledger.anchor or ledger.next - 1, ledger.next)
+        return GetNext(buffer.anchor or buffer.next - 1, buffer.next)
 
     def close_answer(self, session: Session, batch: Batch) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         items = decoded(batch)
         trades = [item.message for item in items if isinstance(item.message, Trade)]
         vouched, session.batch_was_cut = session.batch_was_cut, False
@@ -103,16 +103,16 @@ class SourceJudge:
             return
         if trades:
             vouched = all(
-                trade.publish_date == ledger.day and not ledger.contradicts(trade)
+                trade.publish_date == buffer.day and not buffer.contradicts(trade)
                 for trade in trades
             )
         if not vouched or not items:
             return
         last = items[-1].message
         if isinstance(last, Close):
-            if last.sequence >= ledger.next:
-                ledger.close(last, items[-1].line)
-        elif batch.more and last.sequence < ledger.next:
+            if last.sequence >= buffer.next:
+                buffer.close(last, items[-1].line)
+        elif batch.more and last.sequence < buffer.next:
             session.batch_was_cut = session.close_in_doubt = True
 
     def verdict(self, session: Session, fetch: Fetch) -> None:
@@ -128,7 +128,7 @@ class SourceJudge:
         elif not fetch.damaged:
             session.tail_known = True  # it has no trades, so all of them will come live
             if session.held_open and session.confirmed:  # it had ours, and now has none
-                self._ledger.end_day()
+                self._buffer.end_day()
                 self._announce_open(session)
             session.confirmed = False
         session.check = None
@@ -138,22 +138,22 @@ class SourceJudge:
             self.live(session, item)
 
     def _trade(self, session: Session, trade: Trade, line: bytes, *, requested: bool) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         day = session.source_day = trade.publish_date
-        if ledger.day is None or day > ledger.day:
+        if buffer.day is None or day > buffer.day:
             self._turn_to(session, day)
         if not requested:
             session.live_day, session.close_in_doubt, session.after_hours = day, False, False
-        if day != ledger.day:
+        if day != buffer.day:
             return
         if not requested:
             session.tail_known, session.held_open = True, None
         if not session.confirmed:
             # A contradiction counts too: the ledger then reads the day again from this source.
-            session.confirmed = trade.sequence >= (ledger.anchor or 0) or ledger.contradicts(trade)
-        before = ledger.next
-        ledger.offer(trade, line, requested=requested)
-        if ledger.next < before and requested:
+            session.confirmed = trade.sequence >= (buffer.anchor or 0) or buffer.contradicts(trade)
+        before = buffer.next
+        buffer.offer(trade, line, requested=requested)
+        if buffer.next < before and requested:
             session.tail_known = False
 
     def _recheck(self, session: Session, message: Trade | Open | Close) -> bool:
@@ -165,21 +165,21 @@ class SourceJudge:
         return True
 
     def _needs_check(self, session: Session, message: Trade | Open | Close) -> bool:
-        if session.confirmed or self._ledger.day is None or isinstance(message, Open):
+        if session.confirmed or self._buffer.day is None or isinstance(message, Open):
             return False
         if isinstance(message, Close):
             return True
-        anchor = self._ledger.anchor if message.publish_date == self._ledger.day else None
+        anchor = self._buffer.anchor if message.publish_date == self._buffer.day else None
         return anchor is not None and message.sequence > anchor
 
     def _sampled(self, session: Session, trade: Trade, line: bytes) -> None:
-        ledger = self._ledger
-        if ledger.day is not None and trade.publish_date > ledger.day:
+        buffer = self._buffer
+        if buffer.day is not None and trade.publish_date > buffer.day:
             self._skip_to_parked_open(session)
-        elif trade.publish_date != ledger.day:
+        elif trade.publish_date != buffer.day:
             session.tail_known = True  # it is still on an earlier day
         elif session.held_open and not session.traded_before_open:
-            ledger.forget_close()  # our day began with this Open, so that Close was older
+            buffer.forget_close()  # our day began with this Open, so that Close was older
         self._trade(session, trade, line, requested=True)
 
     def _seek(self, session: Session, fetch: Fetch) -> bool:
@@ -196,11 +196,11 @@ class SourceJudge:
         if session.held_open:
             self._announce_open(session)
         elif isinstance(first, Trade):
-            self._ledger.join_at(first, deliver=True)
+            self._buffer.join_at(first, deliver=True)
         elif search.guess() is not None:
             return False
         elif latest := search.latest:
-            self._ledger.join_at(latest, deliver=False)
+            self._buffer.join_at(latest, deliver=False)
             session.source_day, session.confirmed = latest.publish_date, True
         self._seeking = False
         return True
@@ -213,20 +213,20 @@ class SourceJudge:
                 session.held_open = item
 
     def _turn_to(self, session: Session, day: date) -> None:
-        self._ledger.turn_to(day)
+        self._buffer.turn_to(day)
         self._announce_open(session)
         session.confirmed = True
         session.tail_known = False
         session.suspects.clear()
 
     def _open(self, session: Session, item: Received) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         session.held_open = item
-        session.traded_before_open = ledger.day is not None and session.live_day == ledger.day
+        session.traded_before_open = buffer.day is not None and session.live_day == buffer.day
         session.source_day = session.live_day = None
         session.rechecked = session.close_in_doubt = session.after_hours = False
-        if ledger.day is None or ledger.ended:
-            ledger.end_day()
+        if buffer.day is None or buffer.ended:
+            buffer.end_day()
             self._announce_open(session)
             session.confirmed, session.tail_known = False, True
         else:
@@ -238,16 +238,16 @@ class SourceJudge:
             self._emit(item)
 
     def _close(self, session: Session, close: Close, line: bytes) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         seen_day = session.live_day or session.source_day
         if seen_day is None and close.sequence <= 1:
             self._announce_open(session)
             self._emit(Received(close, line))
             session.close_in_doubt = False
-        elif seen_day == ledger.day:
-            if session.confirmed and close.sequence <= (ledger.anchor or 0):
+        elif seen_day == buffer.day:
+            if session.confirmed and close.sequence <= (buffer.anchor or 0):
                 return  # this source has sent later trades, so it is the previous day's Close
             session.tail_known, session.held_open = True, None
-            ledger.close(close, line)
+            buffer.close(close, line)
         elif seen_day is None:
             session.close_in_doubt = True  # it speaks of trades that the source has not shown

@@ -29,7 +29,7 @@ from feedhandler.recovery.fingerprints import Fingerprints
 from feedhandler.recovery.merge import Merge, Missing
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.poller import Poller
-from feedhandler.recovery.reorder_buffer import Ledger
+from feedhandler.recovery.reorder_buffer import ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.searches import DateSearch
 from feedhandler.recovery.socket_reader import Output, SocketReader
@@ -78,14 +78,14 @@ class Recovery:
             stream, self.events.append, options.calendar, waived, options.retry_seconds
         )
         self._comparison = Comparison(stream, self.events.append, options.retry_seconds)
-        self._ledger = ledger = Ledger(merge.pending.append, options.reorder_messages)
+        self._buffer = buffer = ReorderBuffer(merge.pending.append, options.reorder_messages)
         if isinstance(start, Position):
             known = Fingerprints.of(held, start.sequence)
             stream.begin(start, known)
             # With nothing of its first day in hand, the reader is free to follow an earlier one.
             if start.sequence > 1:
-                ledger.begin(start, deepcopy(known))
-        self.reader = options.reader(ledger, merge.pending.append, seeking=start == "now")
+                buffer.begin(start, deepcopy(known))
+        self.reader = options.reader(buffer, merge.pending.append, seeking=start == "now")
         self._search = DateSearch(date_hint) if date_hint and options.web else None
         self._missing: Missing | None = None
         self._target: date | None = None  # the day whose Close ends an `until_close` run
@@ -118,12 +118,12 @@ class Recovery:
 
     def lag_of(self, position: Position | None) -> Lag:
         """How far a caller at `position` is known to be behind the source."""
-        ledger = self._ledger
-        if ledger.day is None or (position and position.day > ledger.day):
+        buffer = self._buffer
+        if buffer.day is None or (position and position.day > buffer.day):
             return Lag(0, 0)
-        days = (ledger.day - position.day).days if position else 0
+        days = (buffer.day - position.day).days if position else 0
         reached = position.sequence if position and not days else 1
-        return Lag(days, max(max(ledger.known_last + 1, ledger.next) - reached, 0))
+        return Lag(days, max(max(buffer.known_last + 1, buffer.next) - reached, 0))
 
     def plan(self, now: float) -> Plan:
         """Deliver whatever can be, and say what to do next."""
@@ -331,7 +331,7 @@ class Recovery:
         day, stream = self.reader.source_day, self._stream
         if day is None or not self.reader.settled:
             return False
-        return day == stream.filed == stream.day or (day == self._ledger.day and self._ledger.ended)
+        return day == stream.filed == stream.day or (day == self._buffer.day and self._buffer.ended)
 
     def _is_empty_and_closed(self, batch: Batch) -> bool:
         return self.reader.source_day is None and [n for n, _ in batch.records] == [0, 1]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from feedhandler.recovery.backfill import TOO_FREQUENT, TOO_FREQUENT_SECONDS
 from feedhandler.recovery.poller import Poller
-from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Refusal
 from feedhandler.recovery.socket_reader import SocketReader
 from protocol.business_days import BusinessCalendar
@@ -34,11 +34,11 @@ class Options:
             return min(self.retry_seconds, TOO_FREQUENT_SECONDS)
         return self.retry_seconds
 
-    def reader(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> SocketReader | Poller:
+    def reader(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> SocketReader | Poller:
         if self.polling:
-            return Poller(ledger, emit, seeking=seeking)
+            return Poller(buffer, emit, seeking=seeking)
         return SocketReader(
-            ledger,
+            buffer,
             emit,
             seeking=seeking,
             retry_seconds=self.retry_seconds,

@@ -10,7 +10,7 @@ from datetime import date
 
 from feedhandler.recovery.day_tracker import decoded
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
-from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetNext
 from feedhandler.recovery.searches import TailSearch
 from feedhandler.recovery.socket_reader import FILL_ATTEMPTS
@@ -20,11 +20,11 @@ from protocol.feed import Close, FeedError, Open, Trade, decode
 class Poller:
     """Call `query`, then `answer` or `disconnected`, and repeat."""
 
-    def __init__(self, ledger: Ledger, emit: Emit, *, seeking: bool) -> None:
-        self._ledger = ledger
+    def __init__(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> None:
+        self._buffer = buffer
         self._emit = emit
         self._search = TailSearch() if seeking else None
-        self._begin = ledger.anchor or ledger.next - 1
+        self._begin = buffer.anchor or buffer.next - 1
         self._vouched = False  # the last answer was cut just before `_begin`, and was in order
         self._suspects: set[int] = set()  # seen damaged once
         self._failed_fills = 0
@@ -45,7 +45,7 @@ class Poller:
     def disconnected(self, detail: str) -> None:
         self.source_day = None
         if self._vouched:
-            self._begin, self._vouched = min(self._begin - 1, self._ledger.anchor or 0), False
+            self._begin, self._vouched = min(self._begin - 1, self._buffer.anchor or 0), False
         self._enter(State.DISCONNECTED, detail)
 
     def answer(self, batch: Batch) -> None:
@@ -54,7 +54,7 @@ class Poller:
         vouched, self._vouched = self._vouched, False
         if self._search:
             self._seek(self._search, batch, trades)
-        elif trades and trades[0].publish_date < (self._ledger.day or date.min):
+        elif trades and trades[0].publish_date < (self._buffer.day or date.min):
             # A site that is still on an earlier day is waited for.
             self.source_day, self._begin = trades[0].publish_date, 1
             self._enter(State.LIVE)
@@ -74,7 +74,7 @@ class Poller:
         if search.guess() is None:
             self._search, self._begin = None, search.present
             if search.latest:
-                self._ledger.join_at(search.latest, deliver=False)
+                self._buffer.join_at(search.latest, deliver=False)
 
     def _take_undated(self, batch: Batch, items: list[Received], vouched: bool) -> None:
         """No trade is in the answer, so the source has none, or has not the one we asked for."""
@@ -89,47 +89,47 @@ class Poller:
         self._enter(State.LIVE if from_the_open and not batch.more else State.CATCHING_UP)
 
     def _take(self, batch: Batch, items: list[Received], trades: list[Trade]) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         if trades:
             day = self.source_day = trades[0].publish_date
-            if day != ledger.day:
-                ledger.turn_to(day)
+            if day != buffer.day:
+                buffer.turn_to(day)
                 self._suspects.clear()
         if batch.more and self.state is not State.FILLING_GAP:
             self._enter(State.CATCHING_UP)
-        asked, before = self._begin, ledger.next
+        asked, before = self._begin, buffer.next
         for item in items:
             if isinstance(item.message, Open):
                 self._emit(item)
-            elif isinstance(item.message, Trade) and item.day == ledger.day:
-                ledger.offer(item.message, item.line, requested=True)
+            elif isinstance(item.message, Trade) and item.day == buffer.day:
+                buffer.offer(item.message, item.line, requested=True)
         if len(items) < len(batch.records):
             self._weigh_damage(batch)
         if items and isinstance(items[-1].message, Close):
-            ledger.close(items[-1].message, items[-1].line)
-        stuck = ledger.hole_end is not None and asked <= before == ledger.next
+            buffer.close(items[-1].message, items[-1].line)
+        stuck = buffer.hole_end is not None and asked <= before == buffer.next
         self._failed_fills = self._failed_fills + 1 if stuck else 0
         if self._failed_fills >= FILL_ATTEMPTS:
-            ledger.give_up_hole()
+            buffer.give_up_hole()
         self._aim(batch, trades, asked)
-        if stuck and (hole_end := ledger.hole_end) is not None:
-            self._enter(State.FILLING_GAP, f"{ledger.next} to {hole_end}")
+        if stuck and (hole_end := buffer.hole_end) is not None:
+            self._enter(State.FILLING_GAP, f"{buffer.next} to {hole_end}")
         else:
-            more = batch.more or ledger.hole_end is not None
+            more = batch.more or buffer.hole_end is not None
             self._enter(State.CATCHING_UP if more else State.LIVE)
-        ledger.forget_close()
-        ledger.forget_source()
+        buffer.forget_close()
+        buffer.forget_source()
 
     def _aim(self, batch: Batch, trades: list[Trade], asked: int) -> None:
         """Overlap the last trade that both sides have, unless that would fill the whole batch."""
-        ledger = self._ledger
+        buffer = self._buffer
         last = batch.records[-1][0]
         shown = trades[-1].sequence if trades else asked
-        self._begin = min(shown, ledger.anchor or ledger.next - 1)
-        if batch.more and self._begin <= asked <= last < ledger.next:
+        self._begin = min(shown, buffer.anchor or buffer.next - 1)
+        if batch.more and self._begin <= asked <= last < buffer.next:
             self._begin, self._vouched = last + 1, True
-        elif batch.more and self._begin <= asked < ledger.next and not self._failed_fills:
-            self._begin, self._vouched = ledger.next, True
+        elif batch.more and self._begin <= asked < buffer.next and not self._failed_fills:
+            self._begin, self._vouched = buffer.next, True
 
     def _weigh_damage(self, batch: Batch) -> None:
         """A line that is damaged a second time uses up its number."""
@@ -139,7 +139,7 @@ class Poller:
                 decode(line)
             except FeedError as error:
                 if sequence in suspects:
-                    self._ledger.use_up(sequence, Undecodable(None, line, str(error)))
+                    self._buffer.use_up(sequence, Undecodable(None, line, str(error)))
                 self._suspects.add(sequence)
 
     def _enter(self, state: State, detail: str = "") -> None:

@@ -29,7 +29,7 @@ from protocol.feed import Close, Trade
 Emit = Callable[[Event | Note], None]
 
 
-class Ledger:
+class ReorderBuffer:
     """The place in the source's current day, and the messages that arrived ahead of it."""
 
     def __init__(self, emit: Emit, reorder_messages: int) -> None:

@@ -13,9 +13,9 @@ ledger, so an answer that is short, cut off or refused needs no repair of its ow
 from collections import deque
 from datetime import date
 
-from feedhandler.recovery.day_tracker import SourceJudge
+from feedhandler.recovery.day_tracker import DayTracker
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
-from feedhandler.recovery.reorder_buffer import Emit, Ledger
+from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetNext, HangUp
 from feedhandler.recovery.session import MAX_SNAPSHOT_MESSAGES, Fetch, Purpose, Session
 from protocol.feed import (
@@ -52,7 +52,7 @@ class SocketReader:
 
     def __init__(
         self,
-        ledger: Ledger,
+        buffer: ReorderBuffer,
         emit: Emit,
         *,
         seeking: bool,
@@ -60,13 +60,13 @@ class SocketReader:
         silence_seconds: float,
         reorder_messages: int,
     ) -> None:
-        self._ledger = ledger
+        self._buffer = buffer
         self._emit = emit
         self._retry_seconds = retry_seconds
         self._silence_seconds = silence_seconds
         self._reorder_messages = reorder_messages
         self._outputs: list[Output] = []
-        self._judge = SourceJudge(ledger, emit, seeking=seeking)
+        self._judge = DayTracker(buffer, emit, seeking=seeking)
         self._session: Session | None = None
         self.state = State.DISCONNECTED
 
@@ -93,7 +93,7 @@ class SocketReader:
     @property
     def held_messages(self) -> int:
         """How many messages wait for earlier ones, or for the source to be checked."""
-        return self._ledger.held_messages + (len(self._session.parked) if self._session else 0)
+        return self._buffer.held_messages + (len(self._session.parked) if self._session else 0)
 
     @property
     def deadline(self) -> float:
@@ -123,7 +123,7 @@ class SocketReader:
     def disconnected(self, detail: str) -> None:
         """The attempt failed or the connection is gone, whether or not `HangUp` asked for it."""
         self._session = None
-        self._ledger.forget_source()
+        self._buffer.forget_source()
         self._enter(State.DISCONNECTED, detail)
 
     def receive(self, line: bytes | LineTooLong, now: float) -> list[Output]:
@@ -207,11 +207,11 @@ class SocketReader:
             self._judge.doubt(session)
             if claimed is None or len(session.suspects) >= MAX_SUSPECTS:
                 self._emit(bad)
-            elif claimed >= self._ledger.next:
+            elif claimed >= self._buffer.next:
                 session.suspects[claimed] = bad
 
     def _answered(self, session: Session, fetch: Fetch, now: float, *, refused: bool) -> None:
-        ledger = self._ledger
+        buffer = self._buffer
         session.fetch = None
         if fetch.purpose is not Purpose.FILL:
             self._judge.verdict(session, fetch)
@@ -221,31 +221,31 @@ class SocketReader:
         if session.ask_for_one:
             # The specification does not say that a range past the last trade is clamped.
             session.span = (fetch.end - fetch.start + 1) // 2
-        elif ledger.next != fetch.start or ledger.next in fetch.damaged or session.check:
+        elif buffer.next != fetch.start or buffer.next in fetch.damaged or session.check:
             pass
-        elif ledger.hole_end is not None:
+        elif buffer.hole_end is not None:
             self._fill_failed(session, now)
         else:
             session.tail_known = True
 
     def _weigh_damage(self, session: Session, fetch: Fetch) -> None:
         """A line that is damaged a second time uses up its number."""
-        ledger = self._ledger
+        buffer = self._buffer
         for sequence, bad in fetch.damaged.items():
             if session.suspects.pop(sequence, None):
-                ledger.use_up(sequence, bad)
-            elif len(session.suspects) < MAX_SUSPECTS or sequence == ledger.next:
+                buffer.use_up(sequence, bad)
+            elif len(session.suspects) < MAX_SUSPECTS or sequence == buffer.next:
                 session.suspects[sequence] = bad
-        session.suspects = {n: bad for n, bad in session.suspects.items() if n >= ledger.next}
+        session.suspects = {n: bad for n, bad in session.suspects.items() if n >= buffer.next}
 
     def _fill_failed(self, session: Session, now: float) -> None:
-        ledger = self._ledger
-        if session.failed_at != ledger.next:
-            session.failed_at, session.failed_fills = ledger.next, 0
+        buffer = self._buffer
+        if session.failed_at != buffer.next:
+            session.failed_at, session.failed_fills = buffer.next, 0
         # A source that is merely behind the one that showed us the gap is waited for.
-        session.failed_fills += ledger.source_has_next
+        session.failed_fills += buffer.source_has_next
         if session.failed_fills >= FILL_ATTEMPTS:
-            ledger.give_up_hole()
+            buffer.give_up_hole()
         else:
             session.refill_at = now + self._retry_seconds
 
@@ -253,10 +253,10 @@ class SocketReader:
         """Name the state, and make the next request if one is needed."""
         if session.fetch:
             return
-        ledger = self._ledger
-        hole_end = ledger.hole_end
+        buffer = self._buffer
+        hole_end = buffer.hole_end
         if session.refill_at is not None and (
-            now >= session.refill_at or ledger.next != session.failed_at or session.check
+            now >= session.refill_at or buffer.next != session.failed_at or session.check
         ):
             session.refill_at = None
         if not session.check and hole_end is None and session.tail_known:
@@ -266,28 +266,28 @@ class SocketReader:
             self._enter(State.CATCHING_UP)
         elif self.state is not State.FILLING_GAP:
             reach = f"to {hole_end}" if hole_end else "onwards"
-            self._enter(State.FILLING_GAP, f"{ledger.next} {reach}")
+            self._enter(State.FILLING_GAP, f"{buffer.next} {reach}")
         if session.check:
             sequence = self._sample_for(session)
             self._request(session, session.check, sequence, sequence, now)
         elif session.refill_at is None:
             # Close has no date, so even after one we look for a trade beyond it.
-            end = ledger.next + (0 if session.ask_for_one or ledger.ended else session.span - 1)
-            if hole_end is not None and (session.tail_known or ledger.held_messages):
+            end = buffer.next + (0 if session.ask_for_one or buffer.ended else session.span - 1)
+            if hole_end is not None and (session.tail_known or buffer.held_messages):
                 end = min(end, hole_end)
-            self._request(session, Purpose.FILL, ledger.next, end, now)
+            self._request(session, Purpose.FILL, buffer.next, end, now)
 
     def _sample_for(self, session: Session) -> int:
         if session.check is Purpose.SEEK:
             return session.search.guess() or 1
-        return (self._ledger.anchor if session.check is Purpose.ANCHOR else None) or 1
+        return (self._buffer.anchor if session.check is Purpose.ANCHOR else None) or 1
 
     def _settle(self, session: Session) -> None:
         session.settled, session.ask_for_one, session.span = True, False, MAX_SNAPSHOT_MESSAGES
         if session.suspects:
             # These claimed numbers that the source does not have, so they were not trades.
             for sequence, bad in session.suspects.items():
-                if sequence >= self._ledger.next:
+                if sequence >= self._buffer.next:
                     self._emit(bad)
             session.suspects.clear()
         self._enter(State.LIVE)

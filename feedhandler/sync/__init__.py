@@ -5,8 +5,8 @@ equal to its replay file, which is also how `--live-first` fills them in. `books
 keep in the store, so that neither has any state that a kill could lose.
 """
 
-from feedhandler.sync.day_status import Books
+from feedhandler.sync.day_status import DayStatus
 from feedhandler.sync.job import Sync
 from feedhandler.sync.progress import Figures
 
-__all__ = ["Books", "Figures", "Sync"]
+__all__ = ["DayStatus", "Figures", "Sync"]

@@ -33,7 +33,7 @@ from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.store import FeedStore
 from feedhandler.support.errors import FeedHandlerError, GapError
 from feedhandler.sync import day_status
-from feedhandler.sync.day_status import Books
+from feedhandler.sync.day_status import DayStatus
 from feedhandler.sync.progress import Figures
 from feedhandler.transport.download import Spool
 from feedhandler.transport.subscription import refusal_of
@@ -58,7 +58,7 @@ class Audit:
     def __init__(
         self,
         store: FeedStore,
-        ledger: Books,
+        ledger: DayStatus,
         web: WebClient,
         figures: Figures,
         retry_seconds: float,

@@ -26,7 +26,7 @@ RUNNING, STOPPED, FAILED = "running", "stopped", "failed: "
 DIED = f"{FAILED}it was killed, or its machine went down."
 
 
-class Books:
+class DayStatus:
     """A day is *settled* once it equals its replay file, or will never have one to compare with.
 
     It is *owed* while it lacks trades, or may, and nobody has accepted that.

@@ -15,7 +15,7 @@ from feedhandler.store import FeedStore, StoreError
 from feedhandler.support.errors import FeedHandlerError, GapError
 from feedhandler.sync import day_status
 from feedhandler.sync.audit import Audit
-from feedhandler.sync.day_status import Books
+from feedhandler.sync.day_status import DayStatus
 from feedhandler.sync.progress import Figures
 from feedhandler.sync.recorder import Recorder
 from feedhandler.sync.source_count import SourceCount
@@ -52,7 +52,7 @@ class Sync:
         dial: Dial = Connection.open,
     ) -> None:
         self._store = store
-        self._books = ledger = Books(store, settings.calendar)
+        self._books = ledger = DayStatus(store, settings.calendar)
         self._live_first = live_first
         self._committed = committed
         self._pending: list[Event | Note] = []

@@ -2,7 +2,7 @@
 
 As it comes, aiomqtt acknowledges a message on arrival, drops one when its queue is full, and hides
 the code with which a broker refuses a publish. It has no settings for these, so we reach the paho
-client inside it. Its version is pinned, and tests/gateway/base/test_mqtt_client.py guards what we use.
+client inside it. Its version is pinned, and its tests guard what we use.
 """
 
 import asyncio

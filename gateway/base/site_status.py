@@ -7,7 +7,7 @@ import structlog
 log = structlog.get_logger()
 
 
-class Standing:
+class SiteStatus:
     """A site that is not active refuses subscribers and dealers, so that they fail over."""
 
     def __init__(self) -> None:

@@ -16,11 +16,11 @@ import msgspec
 
 from gateway.cli.options import version_option, wrong_call
 from gateway.lab.drill.client import Client, OutputFile
-from gateway.lab.drill.endpoints import Venue
+from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.record import Timing
 from gateway.lab.drill.run import Drill, Plan
 from gateway.lab.drill.scenarios import SCENARIOS
-from gateway.lab.drill.scorecard import card_text, scenario_list
+from gateway.lab.drill.scorecard import scenario_list, scorecard_text
 from protocol import BusinessCalendar
 
 _STANDARD_OUTPUT = Path("-")
@@ -167,7 +167,7 @@ def drill(
     say = partial(click.echo, err=True)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="rtrs-drill-")))
-        venue = Venue(keep or scratch / "venue", addresses, ports, stack)
+        venue = Endpoints(keep or scratch / "venue", addresses, ports, stack)
         details = venue.details(timing)
         stdout = scratch / "output" if client_output == _STANDARD_OUTPUT else None
         with wrong_call():
@@ -180,7 +180,7 @@ def drill(
             say("".join(f"\n  {name:<17}{value}" for name, value in details.items()) + "\n")
         card = asyncio.run(Drill(plan, venue, client, output, say).run())
         if json_path != _STANDARD_OUTPUT:
-            click.echo("\n".join(card_text(card)))
+            click.echo("\n".join(scorecard_text(card)))
         if json_file:
             json_file.write(msgspec.json.format(msgspec.json.encode(card)) + b"\n")
     if not card.passed:

@@ -22,12 +22,12 @@ from feedhandler.transport.connection import check_address, client_context
 from gateway.cli.options import version_option
 from gateway.lab.load import targets, text
 from gateway.lab.load.page import html_report
-from gateway.lab.load.plan import Manner, Plan
+from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.load.run import run_load
 from gateway.site.folder import Site
 
 _MOST_A_SECOND = 1_000_000
-_DETOUR = ("host", "port", "web_host", "web_port", "ca", "certificate", "key", "resolver")
+_OVERRIDE = ("host", "port", "web_host", "web_port", "ca", "certificate", "key", "resolver")
 
 
 def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
@@ -138,7 +138,7 @@ def load(
     if foreign:
         aim = nullcontext(_foreign_feed(plan, options))
     elif folder:
-        aim = targets.named_site(Site.existing(folder), plan, _detour(options, given))
+        aim = targets.named_site(Site.existing(folder), plan, _override(options, given))
     else:
         aim = targets.own_site(plan)
 
@@ -184,7 +184,7 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
     with wrong_call():
         connection = take_connection(options)
     target = targets.foreign_feed(plan, connection)
-    logins = sum(seat.manner is not Manner.POLLING for seat in target.subscribers.seats)
+    logins = sum(spec.read_mode is not ReadMode.POLLING for spec in target.subscribers.seats)
     if (seconds := (logins - 1) * connection.retry_seconds) >= 5:
         click.echo(
             f"Logging in takes {seconds:g} s, to keep to the specification's pace. For a feed of "
@@ -194,15 +194,15 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
     return target
 
 
-def _detour(options: dict[str, Any], given: list[str]) -> targets.Detour:
-    if others := [name for name in given if name not in _DETOUR]:
+def _override(options: dict[str, Any], given: list[str]) -> targets.AddressOverride:
+    if others := [name for name in given if name not in _OVERRIDE]:
         flag = others[0].replace("_", "-").replace("holidays", "holiday")
         raise click.UsageError(
             f"--site makes its own accounts and knows its limits: drop --{flag}."
         )
-    detour = targets.Detour(**{name: options[name] for name in given})
+    override = targets.AddressOverride(**{name: options[name] for name in given})
     with wrong_call():
-        for host in filter(None, (detour.host, detour.web_host)):
+        for host in filter(None, (override.host, override.web_host)):
             check_address(host, 1)
-        client_context(detour.ca, detour.certificate, detour.key)
-    return detour
+        client_context(override.ca, override.certificate, override.key)
+    return override

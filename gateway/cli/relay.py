@@ -14,9 +14,9 @@ from feedhandler.cli.options import DATE, connection_options, failures
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.cli.options import set_option, settings_of, site_argument, version_option
 from gateway.cli.serving import run_until_stopped
-from gateway.server.relay.playback import Playback, Programme
+from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
-from gateway.server.relay.temp_site import scratch_site
+from gateway.server.relay.temp_site import temp_site
 from gateway.server.relay.upstream import Accepted, Upstream
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
@@ -95,15 +95,15 @@ def _play(
         )
     with failures():
         recording = read_recording(file, as_date)
-    programme = Programme(
+    options = PlaybackOptions(
         first_day=as_date or recording.day,
         speed=speed,
         loops=loop,
         subscribers=wait_for,
         max_quiet_seconds=max_quiet,
     )
-    with scratch_site(site) as scratch:
-        run_until_stopped(scratch, settings, Playback(site, recording, programme))
+    with temp_site(site) as scratch:
+        run_until_stopped(scratch, settings, Playback(site, recording, options))
 
 
 @click.command()

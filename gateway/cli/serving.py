@@ -19,7 +19,7 @@ from gateway.base.instants import instant_of, wall_time
 from gateway.cli.options import parse_time, set_option, settings_of, site_argument, version_option
 from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
 from gateway.server.commands import running_gateway
-from gateway.server.modes import Duty, Simulation, StandAlone
+from gateway.server.modes import RunMode, Simulation, StandAlone
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 
@@ -61,11 +61,11 @@ def serve(
         raise click.UsageError("--speed is for a simulated clock: give --clock too.")
     settings = settings_of(site, overrides)
     simulation = Simulation(start, 1 if speed is None else speed) if start else None
-    duty = _cluster_member(simulation) if settings.cluster.servers else StandAlone(simulation)
-    run_until_stopped(site, settings, duty)
+    mode = _cluster_member(simulation) if settings.cluster.servers else StandAlone(simulation)
+    run_until_stopped(site, settings, mode)
 
 
-def _cluster_member(simulation: Simulation | None) -> Duty:
+def _cluster_member(simulation: Simulation | None) -> RunMode:
     if find_spec("nats") is None:
         raise GatewayError(
             "Cluster mode needs nats-py, which is not installed: "
@@ -76,7 +76,7 @@ def _cluster_member(simulation: Simulation | None) -> Duty:
     return Member(simulation)
 
 
-def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
+def run_until_stopped(site: Site, settings: Settings, mode: RunMode) -> None:
     from gateway.server.service import run_gateway  # slow to import, and only needed here
 
     async def run() -> None:
@@ -86,8 +86,8 @@ def run_until_stopped(site: Site, settings: Settings, duty: Duty) -> None:
             loop.add_signal_handler(number, stop.cancel)
         hung_up = asyncio.Event()  # one that comes during start-up is kept for afterwards
         loop.add_signal_handler(signal.SIGHUP, hung_up.set)
-        async with run_gateway(site, settings, duty) as gateway:
-            reloading = asyncio.create_task(gateway.gate.reload_at(hung_up))
+        async with run_gateway(site, settings, mode) as gateway:
+            reloading = asyncio.create_task(gateway.tls_policy.reload_at(hung_up))
             gc.freeze()  # what start-up made lives for good, so full collections can skip it
             gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
             await asyncio.wait([stop, gateway.ended], return_when="FIRST_COMPLETED")

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import (
     AccountStored,
     ClockStarted,
@@ -15,11 +15,11 @@ from gateway.core.reference import Account, Role, Security
 from gateway.core.state import Counter
 
 
-def start_clock(turn: Turn, simulated: bool) -> None:
-    before = turn.state.clock_is_simulated()
+def start_clock(context: DecisionContext, simulated: bool) -> None:
+    before = context.state.clock_is_simulated()
     check_clock_kind(before, simulated)
     if before is None:
-        turn.emit(ClockStarted(simulated))
+        context.emit(ClockStarted(simulated))
 
 
 def check_clock_kind(before: bool | None, simulated: bool) -> None:
@@ -29,14 +29,14 @@ def check_clock_kind(before: bool | None, simulated: bool) -> None:
         raise Refused("This site has served on the real clock: drop --clock, or use a new site.")
 
 
-def add_account(turn: Turn, account: Account) -> None:
-    if turn.state.account(account.name):
+def add_account(context: DecisionContext, account: Account) -> None:
+    if context.state.account(account.name):
         raise Refused(f"Account {account.name} exists already: use `user passwd` to change it.")
-    turn.emit(AccountStored(account))
+    context.emit(AccountStored(account))
 
 
-def change_account(turn: Turn, change: AccountChange) -> None:
-    account = turn.state.account(change.name)
+def change_account(context: DecisionContext, change: AccountChange) -> None:
+    account = context.state.account(change.name)
     if account is None:
         raise Refused(f"There is no account {change.name}: `user list` shows those that exist.")
     if isinstance(change, SetPassword):
@@ -49,49 +49,49 @@ def change_account(turn: Turn, change: AccountChange) -> None:
         account = replace(account, real_time=change.real_time, comprehensive=change.comprehensive)
     else:
         raise Refused(f"{account.name} is a {account.role}: only a subscriber is entitled to data.")
-    turn.emit(AccountStored(account))
+    context.emit(AccountStored(account))
 
 
 # An import of millions of rows must be all or nothing, and must not hold reports up. So its rows
 # are staged in many small turns under the import's number, and one last turn makes them visible.
 
 
-def begin_import(turn: Turn, token: int) -> None:
-    last = turn.counter(Counter.IMPORT_BEGUN)
-    if last > turn.counter(Counter.IMPORT_COMPLETE):
-        turn.emit(ImportAbandoned(last))
-    turn.advance(Counter.IMPORT_BEGUN)
-    turn.set(Counter.IMPORT_TOKEN, token)
+def begin_import(context: DecisionContext, token: int) -> None:
+    last = context.counter(Counter.IMPORT_BEGUN)
+    if last > context.counter(Counter.IMPORT_COMPLETE):
+        context.emit(ImportAbandoned(last))
+    context.advance(Counter.IMPORT_BEGUN)
+    context.set(Counter.IMPORT_TOKEN, token)
 
 
-def stage_reference(turn: Turn, rows: StageReference) -> None:
-    import_id = _open_import(turn, rows.token)
+def stage_reference(context: DecisionContext, rows: StageReference) -> None:
+    import_id = _open_import(context, rows.token)
     changed: dict[str, Security] = {}
     for security in rows.securities:
         # A file may name a CUSIP twice, and its later row counts even if that restores the old one.
-        stored = changed.get(security.cusip) or turn.state.staged_security(security.cusip)
+        stored = changed.get(security.cusip) or context.state.staged_security(security.cusip)
         if stored and rows.fill_in:
             security = _fill_in(stored, security)
         if security != stored:
             changed[security.cusip] = security
-    turn.emit(ReferenceStaged(import_id, list(changed.values()), rows.dealers, rows.firms))
+    context.emit(ReferenceStaged(import_id, list(changed.values()), rows.dealers, rows.firms))
 
 
-def complete_import(turn: Turn, token: int) -> None:
-    import_id = _open_import(turn, token)
-    if turn.counter(Counter.REPUBLISHED_IMPORT) == turn.counter(Counter.IMPORT_COMPLETE):
+def complete_import(context: DecisionContext, token: int) -> None:
+    import_id = _open_import(context, token)
+    if context.counter(Counter.REPUBLISHED_IMPORT) == context.counter(Counter.IMPORT_COMPLETE):
         # Noted now, since a T+20 file may be cut before the next Open lets the feed show it.
-        turn.set(Counter.REPUBLISHED_AFTER_DAY, turn.counter(Counter.T20_DAY))
-    turn.set(Counter.IMPORT_COMPLETE, import_id)
-    turn.set(Counter.REPUBLISHED_TRADE, 0)
-    turn.emit(ImportCompleted(import_id))
+        context.set(Counter.REPUBLISHED_AFTER_DAY, context.counter(Counter.T20_DAY))
+    context.set(Counter.IMPORT_COMPLETE, import_id)
+    context.set(Counter.REPUBLISHED_TRADE, 0)
+    context.emit(ImportCompleted(import_id))
 
 
-def _open_import(turn: Turn, token: int) -> int:
-    import_id = turn.counter(Counter.IMPORT_BEGUN)
-    if import_id == turn.counter(Counter.IMPORT_COMPLETE):
+def _open_import(context: DecisionContext, token: int) -> int:
+    import_id = context.counter(Counter.IMPORT_BEGUN)
+    if import_id == context.counter(Counter.IMPORT_COMPLETE):
         raise Refused("No import is under way: start it again.")
-    if token != turn.counter(Counter.IMPORT_TOKEN):
+    if token != context.counter(Counter.IMPORT_TOKEN):
         raise Refused(
             "Another import has begun since this one, which changed nothing: run it again."
         )

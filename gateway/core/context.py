@@ -26,7 +26,7 @@ def before_first_number(day: date) -> int:
     return (day.year * 10000 + day.month * 100 + day.day) * NUMBERS_A_DAY
 
 
-class Turn:
+class DecisionContext:
     """Nothing outside the turn changes, so an input that raises leaves no trace.
 
     `state` shows earlier inputs only. The counters also show this one.

@@ -3,7 +3,7 @@
 from typing import assert_never
 
 from gateway.core import commands, files, inputs, intake, relay, resuming, schedule, sessions
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import Effect, RepliesConsumed
 from gateway.core.policy import Policy
 from gateway.core.rtrs import dissemination, feedback
@@ -17,73 +17,73 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
     """Return the effects of an input received at `at`. Raises `Refused` for a bad command."""
     if isinstance(given, inputs.StartClock) and state.clock_is_simulated() is not None:
         at = 0  # the time that passed while the site was down is for its ticks to play
-    turn = Turn(state, policy, at)
+    context = DecisionContext(state, policy, at)
     match given:
         case inputs.Report():
-            intake.receive(turn, given)
+            intake.receive(context, given)
         case inputs.ConsumeReplies():
-            turn.emit(RepliesConsumed(given.account, given.positions))
+            context.emit(RepliesConsumed(given.account, given.positions))
         case inputs.KeepSession() | inputs.EndSession() | inputs.ReleasePacket():
-            sessions.change(turn, given)
-        case inputs.SealLetter():
-            feedback.seal(turn, given.letter)
-        case inputs.FinishLetter():
-            feedback.finish(turn, given.dealer, given.message_id)
+            sessions.change(context, given)
+        case inputs.PrepareEmail():
+            feedback.seal(context, given.letter)
+        case inputs.FinishEmail():
+            feedback.finish(context, given.dealer, given.message_id)
         case inputs.DecidePended():
-            intake.decide_pended(turn, given.entry)
+            intake.decide_pended(context, given.entry)
         case inputs.Unmask():
-            dissemination.revise(turn, given.control_number)
+            dissemination.revise(context, given.control_number)
         case inputs.Republish():
-            dissemination.republish(turn, given, repriced)
+            dissemination.republish(context, given, repriced)
         case inputs.AdvanceSide():
-            day.advance(turn, given.side_id)
+            day.advance(context, given.side_id)
         case inputs.SendNotices():
-            day.send_notices(turn, given.event)
+            day.send_notices(context, given.event)
         case inputs.SimulateContra():
-            contra.respond(turn, given.side_id)
+            contra.respond(context, given.side_id)
         case inputs.ProduceFile():
-            files.produce(turn, given)
+            files.produce(context, given)
         case inputs.PruneDay():
-            files.prune(turn)
+            files.prune(context)
         case inputs.OpenDay():
-            schedule.open_day(turn, given.business_date)
+            schedule.open_day(context, given.business_date)
         case inputs.CloseDay():
-            schedule.close_day(turn)
+            schedule.close_day(context)
         case inputs.StartClock():
-            commands.start_clock(turn, given.simulated)
+            commands.start_clock(context, given.simulated)
         case inputs.Resume():
-            resuming.resume(turn, given)
+            resuming.resume(context, given)
         case inputs.MarkTime():
             pass  # every turn records its time
         case inputs.AddAccount():
-            commands.add_account(turn, given.account)
+            commands.add_account(context, given.account)
         case inputs.SetPassword() | inputs.SetDisabled() | inputs.SetEntitlement():
-            commands.change_account(turn, given)
+            commands.change_account(context, given)
         case inputs.BeginImport():
-            commands.begin_import(turn, given.token)
+            commands.begin_import(context, given.token)
         case inputs.StageReference():
-            commands.stage_reference(turn, given)
+            commands.stage_reference(context, given)
         case inputs.CompleteImport():
-            commands.complete_import(turn, given.token)
+            commands.complete_import(context, given.token)
         case inputs.Retransmit():
-            trace.retransmit(turn, given)
+            trace.retransmit(context, given)
         case inputs.StartRelay():
-            relay.start(turn, given.resume_on)
+            relay.start(context, given.resume_on)
         case inputs.RelayLines():
-            relay.take(turn, given)
+            relay.take(context, given)
         case inputs.RetakeDay():
-            relay.retake_day(turn, given.business_date, given.opening)
+            relay.retake_day(context, given.business_date, given.opening)
         case _:
             assert_never(given)
     if policy.outbox_notices and isinstance(given, inputs.RttmTick):
-        feedback.after_step(turn)
-    return turn.finish()
+        feedback.after_step(context)
+    return context.finish()
 
 
 def decide_failure(
     state: State, policy: Policy, at: int, given: inputs.Report | inputs.DecidePended
 ) -> list[Effect]:
     """Return the effects that stand in for those of a report whose decision raised."""
-    turn = Turn(state, policy, at)
-    intake.fail(turn, given if isinstance(given, inputs.Report) else given.entry)
-    return turn.finish()
+    context = DecisionContext(state, policy, at)
+    intake.fail(context, given if isinstance(given, inputs.Report) else given.entry)
+    return context.finish()

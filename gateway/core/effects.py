@@ -8,7 +8,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from gateway.core.mail import Letter, Notice
+from gateway.core.mail import Email, Notice
 from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.trace.records import TraceTrade
@@ -181,14 +181,14 @@ class NoticeDropped(_Effect, frozen=True, tag="dropped.1"):
     dealer: str
 
 
-class LetterSealed(_Effect, frozen=True, tag="sealed.1"):
-    letter: Letter
+class EmailPrepared(_Effect, frozen=True, tag="sealed.1"):
+    letter: Email
 
 
-class LetterFinished(_Effect, frozen=True, tag="finished.1"):
+class EmailFinished(_Effect, frozen=True, tag="finished.1"):
     """It was sent or given up, and its notices go."""
 
-    letter: Letter
+    letter: Email
 
 
 Effect = (
@@ -221,8 +221,8 @@ Effect = (
     | DayWithdrawn
     | NoticeQueued
     | NoticeDropped
-    | LetterSealed
-    | LetterFinished
+    | EmailPrepared
+    | EmailFinished
 )
 
 

@@ -8,7 +8,7 @@ from datetime import date, time, timedelta
 from functools import lru_cache
 
 from gateway.base.instants import instant_of
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import DayPruned, FileProduced
 from gateway.core.inputs import ProduceFile
 from gateway.core.policy import Policy
@@ -67,16 +67,16 @@ def next_file(state: State, policy: Policy) -> tuple[int, FileKind] | None:
     return min(due, default=None)
 
 
-def produce(turn: Turn, order: ProduceFile) -> None:
+def produce(context: DecisionContext, order: ProduceFile) -> None:
     counter = _LAST_PRODUCED[order.kind]
-    day = _day_after(turn.state, counter)
+    day = _day_after(context.state, counter)
     assert day is not None and day.close_position is not None
-    last, previous = day.business_date, turn.counter(counter)
-    if turn.counter(Counter.RESUMED_DAY):
+    last, previous = day.business_date, context.counter(counter)
+    if context.counter(Counter.RESUMED_DAY):
         # Never a day that was given up: a few of its trades would pass for them all.
-        previous = max(previous, turn.policy.calendar.add(last, -1).toordinal())
+        previous = max(previous, context.policy.calendar.add(last, -1).toordinal())
     # A file also covers the days just before its own on which the system was closed.
-    first = date.fromordinal((previous or turn.policy.calendar.add(last, -1).toordinal()) + 1)
+    first = date.fromordinal((previous or context.policy.calendar.add(last, -1).toordinal()) + 1)
     # T+5 is unmasked on its own schedule, even where holidays put that before the feed's.
     unmasks = order.kind in (FileKind.T5, FileKind.T20)
     replay = order.kind is FileKind.REPLAY
@@ -86,12 +86,12 @@ def produce(turn: Turn, order: ProduceFile) -> None:
         first_trade_date=first,
         produced_at=order.produced_at,
         first_position=day.open_position,
-        last_position=day.close_position if replay else turn.counter(Counter.FEED_POSITION),
-        version=turn.policy.feed_version,
-        unmasked_pars=turn.state.masked_pars(first, last) if unmasks else {},
+        last_position=day.close_position if replay else context.counter(Counter.FEED_POSITION),
+        version=context.policy.feed_version,
+        unmasked_pars=context.state.masked_pars(first, last) if unmasks else {},
     )
-    turn.set(counter, last.toordinal())
-    turn.emit(FileProduced(file))
+    context.set(counter, last.toordinal())
+    context.emit(FileProduced(file))
 
 
 def next_pruning(state: State, policy: Policy) -> int | None:
@@ -104,9 +104,9 @@ def next_pruning(state: State, policy: Policy) -> int | None:
     return instant_of(published + timedelta(days=policy.keep_days + 1), _PRUNING_TIME)
 
 
-def prune(turn: Turn) -> None:
-    day = _day_after(turn.state, Counter.PRUNED_DAY)
+def prune(context: DecisionContext) -> None:
+    day = _day_after(context.state, Counter.PRUNED_DAY)
     assert day is not None and day.close_position is not None
-    turn.set(Counter.PRUNED_DAY, day.business_date.toordinal())
-    turn.set(Counter.PRUNED_POSITION, day.close_position)
-    turn.emit(DayPruned(day.business_date, day.close_position))
+    context.set(Counter.PRUNED_DAY, day.business_date.toordinal())
+    context.set(Counter.PRUNED_POSITION, day.close_position)
+    context.emit(DayPruned(day.business_date, day.close_position))

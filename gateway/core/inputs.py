@@ -4,7 +4,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.records import FileKind, Form, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
 
@@ -58,11 +58,11 @@ class ConsumeReplies(_Input, frozen=True):
     positions: list[int]
 
 
-class SealLetter(_Input, frozen=True):
-    letter: Letter
+class PrepareEmail(_Input, frozen=True):
+    letter: Email
 
 
-class FinishLetter(_Input, frozen=True):
+class FinishEmail(_Input, frozen=True):
     dealer: str
     message_id: str
 
@@ -201,5 +201,5 @@ Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | Produ
 AccountChange = SetPassword | SetDisabled | SetEntitlement
 Command = AddAccount | Retransmit | AccountChange | BeginImport | StageReference | CompleteImport
 SessionChange = KeepSession | EndSession | ReleasePacket
-Delivery = ConsumeReplies | SealLetter | FinishLetter | SessionChange
+Delivery = ConsumeReplies | PrepareEmail | FinishEmail | SessionChange
 Input = Report | Delivery | StartClock | Resume | MarkTime | Tick | Command | RelayInput

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from gateway.base.instants import DAY
 from gateway.core import portal, schedule, sessions
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
 from gateway.core.records import JournalEntry, Outcome
@@ -21,102 +21,102 @@ from protocol.iso15022 import MT515, find_reference
 RESEND_WINDOW = 7 * DAY
 
 
-def receive(turn: Turn, report: Report) -> None:
-    entry = _new_entry(turn, report)
-    if sessions.is_repeat(turn, report):
-        turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
+def receive(context: DecisionContext, report: Report) -> None:
+    entry = _new_entry(context, report)
+    if sessions.is_repeat(context, report):
+        context.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
         return
-    if replies.is_firm(turn.state, report.account):
-        _receive_ctci(turn, entry, report)
+    if replies.is_firm(context.state, report.account):
+        _receive_ctci(context, entry, report)
         return
     remembered = report.password_matches and not report.oversize
-    if remembered and _is_resend(turn, entry, [_fingerprint(entry.payload)]):
+    if remembered and _is_resend(context, entry, [_fingerprint(entry.payload)]):
         return
 
     try:
-        message = nscc_checks.admit(turn, report)
+        message = nscc_checks.admit(context, report)
     except Rejection as rejection:
         # The network answers at any hour, so a dealer learns of a bad password before Open.
-        _reject(turn, entry, rejection)
+        _reject(context, entry, rejection)
         return
-    if schedule.takes_reports(turn):
-        _decide(turn, entry, message)
+    if schedule.takes_reports(context):
+        _decide(context, entry, message)
     else:
-        turn.advance(Counter.PENDED)
-        turn.emit(Journaled(entry))
+        context.advance(Counter.PENDED)
+        context.emit(Journaled(entry))
 
 
-def _receive_ctci(turn: Turn, entry: JournalEntry, report: Report) -> None:
+def _receive_ctci(context: DecisionContext, entry: JournalEntry, report: Report) -> None:
     """TRACE has its own hours, and answers at once: nothing of its waits for RTRS's Open."""
-    most = turn.policy.max_ctci_characters
+    most = context.policy.max_ctci_characters
     try:
         if report.oversize:
             raise too_long(most)
-        if _is_resend(turn, entry, _ctci_fingerprints(turn, report)):
+        if _is_resend(context, entry, _ctci_fingerprints(context, report)):
             return
-        number = handlers.decide(turn, entry, read_envelope(entry.payload, most))
+        number = handlers.decide(context, entry, read_envelope(entry.payload, most))
     except (CtciError, rules.Rejection) as fault:
-        replies.reject(turn, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
-        turn.emit(Journaled(replace(entry, outcome=Outcome.REJECTED)))
+        replies.reject(context, entry, fault.reason if isinstance(fault, CtciError) else str(fault))
+        context.emit(Journaled(replace(entry, outcome=Outcome.REJECTED)))
     else:
-        turn.emit(Journaled(replace(entry, outcome=Outcome.APPLIED, side_id=number)))
+        context.emit(Journaled(replace(entry, outcome=Outcome.APPLIED, side_id=number)))
 
 
-def _ctci_fingerprints(turn: Turn, report: Report) -> list[bytes]:
+def _ctci_fingerprints(context: DecisionContext, report: Report) -> list[bytes]:
     """On a later day the same bytes are a new report, unless MQTT marks them as a repeat."""
-    today, sequence = turn.now.toordinal(), find_sequence(report.payload) or 0
+    today, sequence = context.now.toordinal(), find_sequence(report.payload) or 0
     digest = blake2b(report.payload, digest_size=16).digest()
     ages = range(RESEND_WINDOW // DAY + 1 if report.redelivered else 1)
     # The date and the trailer's number come first, so that keys ascend.
     return [((today - age) * 10_000 + sequence).to_bytes(5) + digest for age in ages]
 
 
-def _is_resend(turn: Turn, entry: JournalEntry, fingerprints: list[bytes]) -> bool:
+def _is_resend(context: DecisionContext, entry: JournalEntry, fingerprints: list[bytes]) -> bool:
     """Queue a resend's first replies again, or else remember the report's first fingerprint."""
     for fingerprint in fingerprints:
-        if first := turn.state.first_sending(entry.account, fingerprint, turn.at):
+        if first := context.state.first_sending(entry.account, fingerprint, context.at):
             break
     else:
-        expires_at = turn.at + RESEND_WINDOW
-        turn.emit(ReportRemembered(entry.account, fingerprints[0], entry.id, expires_at))
+        expires_at = context.at + RESEND_WINDOW
+        context.emit(ReportRemembered(entry.account, fingerprints[0], entry.id, expires_at))
         return False
-    for reply in [] if entry.form else turn.state.consumed_replies(entry.account, first):
-        turn.emit(ReplyQueued(turn.advance(Counter.QUEUE_POSITION), reply))
-    turn.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
+    for reply in [] if entry.form else context.state.consumed_replies(entry.account, first):
+        context.emit(ReplyQueued(context.advance(Counter.QUEUE_POSITION), reply))
+    context.emit(Journaled(replace(entry, outcome=Outcome.RESEND)))
     return True
 
 
-def decide_pended(turn: Turn, entry: JournalEntry) -> None:
-    turn.advance(Counter.PENDED, -1)
+def decide_pended(context: DecisionContext, entry: JournalEntry) -> None:
+    context.advance(Counter.PENDED, -1)
     try:
-        message = nscc_checks.read(turn, entry.payload)
+        message = nscc_checks.read(context, entry.payload)
     except Rejection as rejection:  # a limit was lowered while it waited
-        _reject(turn, entry, rejection)
+        _reject(context, entry, rejection)
     else:
-        _decide(turn, entry, message)
+        _decide(context, entry, message)
 
 
-def fail(turn: Turn, failed: Report | JournalEntry) -> None:
+def fail(context: DecisionContext, failed: Report | JournalEntry) -> None:
     """Answer a report whose decision raised. It is not remembered, so it can be sent again."""
     if isinstance(failed, Report):
-        entry = _new_entry(turn, failed)
-        if replies.is_firm(turn.state, entry.account):
-            replies.reject(turn, entry, "TRACE TEMPORARILY NOT AVAILABLE", look_up=False)
-            turn.emit(Journaled(replace(entry, outcome=Outcome.FAILED)))
+        entry = _new_entry(context, failed)
+        if replies.is_firm(context.state, entry.account):
+            replies.reject(context, entry, "TRACE TEMPORARILY NOT AVAILABLE", look_up=False)
+            context.emit(Journaled(replace(entry, outcome=Outcome.FAILED)))
             return
     else:
         entry = failed
-        turn.advance(Counter.PENDED, -1)
-        turn.emit(ReportRemembered(entry.account, _fingerprint(entry.payload), entry.id, 0))
+        context.advance(Counter.PENDED, -1)
+        context.emit(ReportRemembered(entry.account, _fingerprint(entry.payload), entry.id, 0))
     rejection = Rejection("F002", "Internal error. Nothing was applied. Send the report again")
-    _reject(turn, entry, rejection, Outcome.FAILED)
+    _reject(context, entry, rejection, Outcome.FAILED)
 
 
-def _new_entry(turn: Turn, report: Report) -> JournalEntry:
-    journal_id = turn.advance(Counter.JOURNAL)
+def _new_entry(context: DecisionContext, report: Report) -> JournalEntry:
+    journal_id = context.advance(Counter.JOURNAL)
     return JournalEntry(
         journal_id,
-        turn.received_at,
+        context.received_at,
         report.account,
         report.payload,
         Outcome.PENDED,
@@ -130,22 +130,25 @@ def _fingerprint(payload: bytes) -> bytes:
     return reference + blake2b(payload, digest_size=16).digest()
 
 
-def _decide(turn: Turn, entry: JournalEntry, message: MT515) -> None:
+def _decide(context: DecisionContext, entry: JournalEntry, message: MT515) -> None:
     basis = entry.form.basis if entry.form else None
     try:
         if basis:
-            portal.check_basis(turn, basis, message)
-        outcome, side_id = routing.route(turn, entry, message)
+            portal.check_basis(context, basis, message)
+        outcome, side_id = routing.route(context, entry, message)
     except Rejection as rejection:
-        _reject(turn, replace(entry, side_id=basis.side_id) if basis else entry, rejection)
+        _reject(context, replace(entry, side_id=basis.side_id) if basis else entry, rejection)
     else:
-        turn.emit(Journaled(replace(entry, outcome=outcome, side_id=side_id)))
-        if turn.policy.outbox_notices:
-            feedback.after_report(turn, entry, message, outcome, side_id)
+        context.emit(Journaled(replace(entry, outcome=outcome, side_id=side_id)))
+        if context.policy.outbox_notices:
+            feedback.after_report(context, entry, message, outcome, side_id)
 
 
 def _reject(
-    turn: Turn, entry: JournalEntry, rejection: Rejection, outcome: Outcome = Outcome.REJECTED
+    context: DecisionContext,
+    entry: JournalEntry,
+    rejection: Rejection,
+    outcome: Outcome = Outcome.REJECTED,
 ) -> None:
-    reject(turn, entry, rejection)
-    turn.emit(Journaled(replace(entry, outcome=outcome), rejection.limit))
+    reject(context, entry, rejection)
+    context.emit(Journaled(replace(entry, outcome=outcome), rejection.limit))

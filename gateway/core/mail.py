@@ -16,7 +16,7 @@ def is_address(text: str) -> bool:
     return len(text) <= 254 and "=?" not in text and _ADDRESS.fullmatch(text) is not None
 
 
-class Occasion(StrEnum):
+class NoticeKind(StrEnum):
     # The dealer's own reports.
     REPORTED = "reported"
     MODIFIED = "modified"
@@ -36,7 +36,7 @@ class Notice(Record, frozen=True, kw_only=True):
     id: int
     dealer: str
     at: int
-    occasion: Occasion
+    occasion: NoticeKind
     codes: tuple[str, ...] = ()
     side: Side | None = None
     # Of the dealer's own report, as it wrote them.
@@ -46,7 +46,7 @@ class Notice(Record, frozen=True, kw_only=True):
     cusip: str | None = None
 
 
-class Letter(Record, frozen=True, kw_only=True):
+class Email(Record, frozen=True, kw_only=True):
     """A dealer's oldest notices, sealed as one mail so that every try sends the same one."""
 
     dealer: str

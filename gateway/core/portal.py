@@ -4,7 +4,7 @@ from hashlib import blake2b
 
 import msgspec
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import Basis, Side
 from gateway.core.rtrs.replies import Rejection
 from protocol.iso15022 import MT515
@@ -18,20 +18,20 @@ def basis_of(side: Side) -> Basis:
     return Basis(side.id, blake2b(stated, digest_size=8).hexdigest())
 
 
-def check_basis(turn: Turn, basis: Basis, report: MT515) -> None:
-    side = turn.state.side(basis.side_id)
+def check_basis(context: DecisionContext, basis: Basis, report: MT515) -> None:
+    side = context.state.side(basis.side_id)
     if side is None or basis_of(side) != basis:
         raise Rejection("E030", STALE, report)
 
 
-def check_dealer(turn: Turn, symbol: str, report: MT515) -> None:
+def check_dealer(context: DecisionContext, symbol: str, report: MT515) -> None:
     """Hold a dealer's own login to what v3.0 section 1.3.3 allows a non-participant."""
     sells = report.buy_sell == "SELL"
     own, contra = (
         report.party("SELL" if sells else "BUYR"),
         report.party("BUYR" if sells else "SELL"),
     )
-    dealer = turn.state.dealer(symbol)
+    dealer = context.state.dealer(symbol)
     if dealer is None or own is None or contra is None or own.dealer != symbol:
         problem = "A dealer reports only under its own symbol, which the site must know"
     elif contra.participant == "IDRO" and contra.dealer == symbol:

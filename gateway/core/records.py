@@ -63,7 +63,7 @@ class Day(Record, frozen=True):
     close_position: int | None = None
 
 
-class Street(Record, frozen=True, kw_only=True):
+class InterDealerTerms(Record, frozen=True, kw_only=True):
     """The terms that only a trade between dealers has."""
 
     contra_participant: str | None = None
@@ -80,7 +80,7 @@ class Street(Record, frozen=True, kw_only=True):
     contra_trader: str | None = None  # TDID, which is only passed on
 
 
-NO_STREET = Street()
+NO_INTER_DEALER_TERMS = InterDealerTerms()
 
 
 class Terms(Record, frozen=True, kw_only=True):
@@ -105,7 +105,7 @@ class Terms(Record, frozen=True, kw_only=True):
     weighted_price: bool = False
     special_condition: str | None = None
     malformed: dict[str, str] = {}  # a field's name and its text
-    street: Street = NO_STREET
+    street: InterDealerTerms = NO_INTER_DEALER_TERMS
 
 
 class SideKind(StrEnum):

@@ -10,7 +10,7 @@ from datetime import date, timedelta
 from msgspec.structs import replace
 
 from gateway.base.instants import instant_of
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import DayPruned, DayStored, DayWithdrawn, FileProduced
 from gateway.core.inputs import Refused, RelayLines
 from gateway.core.records import Day, File, FileKind
@@ -20,62 +20,62 @@ from protocol.business_days import CLOSE_TIME
 UNDATED = date.max  # which sorts last, as the present day must
 
 
-def start(turn: Turn, resume_on: date | None) -> None:
-    if turn.state.clock_is_simulated() is not None:
+def start(context: DecisionContext, resume_on: date | None) -> None:
+    if context.state.clock_is_simulated() is not None:
         raise Refused(
             "This site has served as a gateway: make a new one for the relay with `init`."
         )
     if resume_on:
-        turn.set(Counter.RELAY, 1)
-        turn.set(Counter.RELAY_RESUME_DAY, resume_on.toordinal())
+        context.set(Counter.RELAY, 1)
+        context.set(Counter.RELAY_RESUME_DAY, resume_on.toordinal())
 
 
-def take(turn: Turn, given: RelayLines) -> None:
+def take(context: DecisionContext, given: RelayLines) -> None:
     """Refuse all but the very next lines, so that no mistake of the caller's can misnumber one."""
-    before = turn.state.day()
-    day = _day_of(turn, before, given)
-    expected = turn.counter(Counter.FEED_POSITION) + 1 - day.open_position
+    before = context.state.day()
+    day = _day_of(context, before, given)
+    expected = context.counter(Counter.FEED_POSITION) + 1 - day.open_position
     if given.first_sequence != expected or (given.lines and day.close_position):
         raise Refused(f"Message {given.first_sequence} of {given.business_date} is not the next.")
     if before is None:  # and no sooner, so that a mistaken start does not cost a gateway its site
-        turn.set(Counter.RELAY, 1)
+        context.set(Counter.RELAY, 1)
     for line in given.lines:
-        turn.publish(line)
+        context.publish(line)
     if given.closes:
-        day = replace(day, close_position=turn.counter(Counter.FEED_POSITION))
+        day = replace(day, close_position=context.counter(Counter.FEED_POSITION))
     if day == before:
         return
     if before and before.business_date == UNDATED:
-        turn.emit(DayWithdrawn(UNDATED))
-    turn.emit(DayStored(day))
+        context.emit(DayWithdrawn(UNDATED))
+    context.emit(DayStored(day))
     if day.business_date != UNDATED:
-        if not turn.counter(Counter.PRUNED_DAY):  # earlier days are out of reach, not awaited
-            turn.set(Counter.PRUNED_DAY, day.business_date.toordinal() - 1)
+        if not context.counter(Counter.PRUNED_DAY):  # earlier days are out of reach, not awaited
+            context.set(Counter.PRUNED_DAY, day.business_date.toordinal() - 1)
         if day.close_position:
-            _produce_replay(turn, day, day.close_position)
-            _prune(turn, day)
+            _produce_replay(context, day, day.close_position)
+            _prune(context, day)
 
 
-def retake_day(turn: Turn, day: date, opening: bytes) -> None:
-    turn.set(Counter.RELAY_RESUME_DAY, day.toordinal())
-    turn.emit(DayWithdrawn(day))
-    turn.emit(DayStored(Day(UNDATED, turn.publish(opening))))
+def retake_day(context: DecisionContext, day: date, opening: bytes) -> None:
+    context.set(Counter.RELAY_RESUME_DAY, day.toordinal())
+    context.emit(DayWithdrawn(day))
+    context.emit(DayStored(Day(UNDATED, context.publish(opening))))
 
 
-def _day_of(turn: Turn, present: Day | None, given: RelayLines) -> Day:
+def _day_of(context: DecisionContext, present: Day | None, given: RelayLines) -> Day:
     named = given.business_date
     if present is None or named != present.business_date or given.first_sequence == 0:
-        latest = turn.state.day_after(named - timedelta(days=1))
+        latest = context.state.day_after(named - timedelta(days=1))
         if latest and latest.business_date != UNDATED:
             raise Refused(f"{named} cannot begin after {latest.business_date}.")
     if present is None or given.first_sequence == 0:
-        return Day(named, turn.counter(Counter.FEED_POSITION) + 1)
+        return Day(named, context.counter(Counter.FEED_POSITION) + 1)
     if present.business_date not in (named, UNDATED):
         raise Refused(f"{named} cannot begin without its Open.")
     return replace(present, business_date=named)
 
 
-def _produce_replay(turn: Turn, day: Day, close_position: int) -> None:
+def _produce_replay(context: DecisionContext, day: Day, close_position: int) -> None:
     file = File(
         kind=FileKind.REPLAY,
         day=day.business_date,
@@ -83,19 +83,19 @@ def _produce_replay(turn: Turn, day: Day, close_position: int) -> None:
         produced_at=instant_of(day.business_date, CLOSE_TIME),
         first_position=day.open_position,
         last_position=close_position,
-        version=turn.policy.feed_version,
+        version=context.policy.feed_version,
     )
-    turn.emit(FileProduced(file))
+    context.emit(FileProduced(file))
 
 
-def _prune(turn: Turn, today: Day) -> None:
+def _prune(context: DecisionContext, today: Day) -> None:
     """Drop the days whose replay files have expired. No other file is made from a relay's log."""
-    oldest = turn.state.day_after(date.min)
-    while oldest and (today.business_date - oldest.business_date).days > turn.policy.keep_days:
-        following = turn.state.day_after(oldest.business_date)
+    oldest = context.state.day_after(date.min)
+    while oldest and (today.business_date - oldest.business_date).days > context.policy.keep_days:
+        following = context.state.day_after(oldest.business_date)
         last_position = (following or today).open_position - 1  # it may never have closed
-        turn.set(Counter.PRUNED_DAY, oldest.business_date.toordinal())
-        turn.set(Counter.PRUNED_POSITION, last_position)
-        turn.emit(DayPruned(oldest.business_date, last_position))
-        turn.emit(DayWithdrawn(oldest.business_date))
+        context.set(Counter.PRUNED_DAY, oldest.business_date.toordinal())
+        context.set(Counter.PRUNED_POSITION, last_position)
+        context.emit(DayPruned(oldest.business_date, last_position))
+        context.emit(DayWithdrawn(oldest.business_date))
         oldest = following

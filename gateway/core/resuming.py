@@ -13,7 +13,7 @@ from math import isqrt
 
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core import schedule
-from gateway.core.context import NUMBERS_A_DAY, Turn, before_first_number
+from gateway.core.context import NUMBERS_A_DAY, DecisionContext, before_first_number
 from gateway.core.effects import DayWithdrawn
 from gateway.core.inputs import Resume
 from gateway.core.policy import Policy
@@ -65,28 +65,28 @@ def needs_a_choice(state: State, policy: Policy, host_time: int) -> bool:
     return may_have_gone_out(first, state, policy, host_time)
 
 
-def resume(turn: Turn, given: Resume) -> None:
+def resume(context: DecisionContext, given: Resume) -> None:
     """Move every series of numbers on, and give up the days before the one that was chosen."""
-    if not is_cut_off(turn.state):
+    if not is_cut_off(context.state):
         return
-    _move_numbers(turn, given)
-    if chosen := turn.counter(Counter.CHOSEN_DAY):
-        first, day = date.fromordinal(chosen), turn.state.day()
+    _move_numbers(context, given)
+    if chosen := context.counter(Counter.CHOSEN_DAY):
+        first, day = date.fromordinal(chosen), context.state.day()
         if day and day.close_position is None and day.business_date < first:
             # Its Close would take the number of a trade, and its replay file would lack trades.
-            turn.emit(DayWithdrawn(day.business_date))
-        turn.set(Counter.RESUMED_DAY, chosen)
-        turn.set(Counter.TIME, max(turn.at, instant_of(first, OPEN_TIME)))
+            context.emit(DayWithdrawn(day.business_date))
+        context.set(Counter.RESUMED_DAY, chosen)
+        context.set(Counter.TIME, max(context.at, instant_of(first, OPEN_TIME)))
     for mark in _MARKS:
-        turn.set(mark, 0)
+        context.set(mark, 0)
 
 
-def _move_numbers(turn: Turn, given: Resume) -> None:
+def _move_numbers(context: DecisionContext, given: Resume) -> None:
     if given.simulated:
         # Any date may have been played already, so every date starts from here.
         steps = given.host_time * _SIMULATED_NUMBERS_A_SECOND // SECOND
         count, least = _HEADROOM + steps % _SIMULATED_SPAN, 0
-        turn.set(Counter.FIRST_COUNT, count)
+        context.set(Counter.FIRST_COUNT, count)
     else:
         today = wall_time(given.host_time).date()
         since_midnight = given.host_time - instant_of(today, time())
@@ -94,12 +94,12 @@ def _move_numbers(turn: Turn, given: Resume) -> None:
         least = before_first_number(today)
     for name in (Counter.CONTROL_NUMBER, Counter.REPLY_REFERENCE):
         # Numbers must ascend, so where the count is already past, the date gives way.
-        last = max(turn.counter(name), least)
-        turn.set(name, last + (count - last) % NUMBERS_A_DAY)
+        last = max(context.counter(name), least)
+        context.set(name, last + (count - last) % NUMBERS_A_DAY)
 
     # Ten digits must last for good. A root still rises with the backup's age, but ever more slowly.
-    age = max(given.host_time - turn.counter(Counter.CUT_AT), 0)
+    age = max(given.host_time - context.counter(Counter.CUT_AT), 0)
     step = _HEADROOM + isqrt(_TIDS_A_ROOT_SECOND**2 * age // SECOND)
     for name, floor in ((Counter.TID, 0), (Counter.TRACE_NUMBER, BEFORE_FIRST_NUMBER)):
-        last = max(turn.counter(name), floor)
-        turn.set(name, last + min(step, (_TIDS - last) // 2))
+        last = max(context.counter(name), floor)
+        context.set(name, last + min(step, (_TIDS - last) // 2))

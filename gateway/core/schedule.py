@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core import files
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import DayStored, ReportsForgotten
 from gateway.core.inputs import (
     CloseDay,
@@ -118,24 +118,26 @@ def next_business_date(state: State, policy: Policy) -> date:
     return policy.calendar.on_or_after(today)
 
 
-def takes_reports(turn: Turn) -> bool:
+def takes_reports(context: DecisionContext) -> bool:
     """Tell whether a new report is decided now. If not, it waits behind those before it."""
-    day = turn.state.day()
+    day = context.state.day()
     return (
         day is not None
         and day.close_position is None
-        and turn.at < _closes_at(day.business_date)
-        and not turn.counter(Counter.PENDED)
+        and context.at < _closes_at(day.business_date)
+        and not context.counter(Counter.PENDED)
     )
 
 
-def open_day(turn: Turn, business_date: date) -> None:
-    on_time = turn.at < _closes_at(business_date)
-    position = turn.publish(feed.encode(feed.Open(0, turn.now.time() if on_time else OPEN_TIME)))
-    turn.emit(DayStored(Day(business_date, position)))
-    turn.emit(ReportsForgotten(turn.at))
+def open_day(context: DecisionContext, business_date: date) -> None:
+    on_time = context.at < _closes_at(business_date)
+    position = context.publish(
+        feed.encode(feed.Open(0, context.now.time() if on_time else OPEN_TIME))
+    )
+    context.emit(DayStored(Day(business_date, position)))
+    context.emit(ReportsForgotten(context.at))
 
 
-def close_day(turn: Turn) -> None:
-    position = turn.publish(feed.encode(feed.Close(turn.next_sequence(), CLOSE_TIME)))
-    turn.emit(DayStored(replace(turn.open_day(), close_position=position)))
+def close_day(context: DecisionContext) -> None:
+    position = context.publish(feed.encode(feed.Close(context.next_sequence(), CLOSE_TIME)))
+    context.emit(DayStored(replace(context.open_day(), close_position=position)))

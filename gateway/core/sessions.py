@@ -3,26 +3,26 @@
 from hashlib import blake2b
 
 from gateway.core import inputs
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import PacketReceived, PacketReleased, SessionEnded, SessionStored
 
 _MOST_SESSIONS = 100  # of an account: some clients make up a client id for each run
 
 
-def change(turn: Turn, given: inputs.SessionChange) -> None:
+def change(context: DecisionContext, given: inputs.SessionChange) -> None:
     account, client_id = given.account, given.client_id
     if isinstance(given, inputs.ReleasePacket):
-        turn.emit(PacketReleased(account, client_id, given.packet_id))
+        context.emit(PacketReleased(account, client_id, given.packet_id))
     elif isinstance(given, inputs.EndSession):
-        turn.emit(SessionEnded(account, client_id))
+        context.emit(SessionEnded(account, client_id))
     else:
-        others = [one for one in turn.state.client_ids(account) if one != client_id]
+        others = [one for one in context.state.client_ids(account) if one != client_id]
         for oldest in others[_MOST_SESSIONS - 1 :]:
-            turn.emit(SessionEnded(account, oldest))
-        turn.emit(SessionStored(account, client_id, given.subscriptions))
+            context.emit(SessionEnded(account, oldest))
+        context.emit(SessionStored(account, client_id, given.subscriptions))
 
 
-def is_repeat(turn: Turn, report: inputs.Report) -> bool:
+def is_repeat(context: DecisionContext, report: inputs.Report) -> bool:
     """Tell whether a QoS 2 publish has come before (MQTT-4.3.3-2), or else note that it has now.
 
     MQTT goes by the id alone. But a client that has lost its state uses the id for another report.
@@ -31,7 +31,7 @@ def is_repeat(turn: Turn, report: inputs.Report) -> bool:
         return False
     key = (report.account, report.packet.client_id, report.packet.packet_id)
     digest = blake2b(report.payload + bytes([report.password_matches]), digest_size=16).digest()
-    if turn.state.unreleased_digest(*key) == digest:
+    if context.state.unreleased_digest(*key) == digest:
         return True
-    turn.emit(PacketReceived(*key, digest))
+    context.emit(PacketReceived(*key, digest))
     return False

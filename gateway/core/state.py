@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Protocol
 
 from gateway.core.effects import MemberStored
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.trace.records import TraceState
@@ -103,7 +103,7 @@ class State(Protocol):
     def notices_missed(self, dealer: str) -> int:
         """How many a full outbox has dropped since the dealer's last letter was sealed."""
 
-    def letter(self, dealer: str) -> Letter | None:
+    def letter(self, dealer: str) -> Email | None:
         """The dealer's mail that is sealed, and not yet finished."""
 
     def first_pended(self) -> JournalEntry | None: ...

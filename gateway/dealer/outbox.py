@@ -17,7 +17,7 @@ from gateway.dealer.entries import Answer, Entry
 from gateway.dealer.link import WINDOW
 from gateway.reporting.outcomes import is_rejection
 from gateway.reporting.reports import Report
-from gateway.reporting.trace.matching import clue_of
+from gateway.reporting.trace.matching import correlation_key_of
 from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MessageError, parse_datetime
@@ -63,7 +63,7 @@ def _due_at_trace(report: TraceReport, policy: Policy, day: date | None) -> date
 def _trace_names(report: TraceReport) -> set[str]:
     content, names = report.content, {f"xref {xref}" for xref in report.xrefs}
     if not isinstance(content, Draft):
-        return names | {clue_of(content.text)}
+        return names | {correlation_key_of(content.text)}
     numbers = (content.control_number, content.trade.reversal and content.trade.memo)
     return names | {f"{function}{number}" for number in numbers if number for function in "CN"}
 

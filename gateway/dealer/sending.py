@@ -20,7 +20,7 @@ from gateway.dealer.outbox import Outbox, due_by
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import Lock, open_spool
-from gateway.dealer.trace.pre_send import Departure
+from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.site_clock import SiteClock
 from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome, Status, unreadable
@@ -115,9 +115,9 @@ async def submitting(
             if one.final and one.answers
         }
         outbox = Outbox(list(entries.values()), quiet_seconds)
-        departure = Departure(kept, site.today, sequence)
+        pre_send = PreSend(kept, site.today, sequence)
         waits = (timeout_seconds, quiet_seconds)
-        run = _Run(kept, outbox, departure, last_reply, login, *waits, warn, site, to_trace)
+        run = _Run(kept, outbox, pre_send, last_reply, login, *waits, warn, site, to_trace)
         await run.to_the_end()
 
         outcomes = [_outcome(one, one.report, notes.get(one.id)) for one in earlier.values()]
@@ -183,7 +183,7 @@ class _Run:
         self,
         spool: Spool,
         outbox: Outbox,
-        departure: Departure,
+        pre_send: PreSend,
         last_reply: int,
         login: Login,
         timeout_seconds: float,
@@ -194,7 +194,7 @@ class _Run:
     ) -> None:
         self._spool = spool
         self._outbox = outbox
-        self._departure = departure
+        self._pre_send = pre_send
         self.last_reply = last_reply  # the id of the last that the outbox has been given
         self._login = login
         self._timeout_seconds = timeout_seconds
@@ -214,7 +214,7 @@ class _Run:
         """Work out what depends on the gateway's date."""
         waiting = self._outbox.unanswered.values()
         # Before a report is given up in doubt, its answer has longer to come.
-        self._silence_seconds = self._quiet_seconds * any(map(self._departure.has_lapsed, waiting))
+        self._silence_seconds = self._quiet_seconds * any(map(self._pre_send.has_lapsed, waiting))
         policy = Policy()
         dues = ((due_by(one.report, policy, one.day), one.id) for one in waiting)
         self._deadlines = sorted((due, number) for due, number in dues if due)
@@ -276,7 +276,7 @@ class _Run:
             may_send = monotonic() >= connected_at + longest
             if is_dated and may_send:
                 with spool.transaction():
-                    spool.save(due := outbox.take_due(monotonic(), self._departure.ready))
+                    spool.save(due := outbox.take_due(monotonic(), self._pre_send.ready))
             for entry in due:
                 link.send(entry.id, entry.wire(self._login.password))
             events = await link.events(TICK_SECONDS)

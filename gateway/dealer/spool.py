@@ -20,9 +20,9 @@ from gateway.reporting.reports import Report
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.matching import (
     Notification,
-    clue_in,
-    clue_of,
-    echo_clue,
+    correlation_key_in,
+    correlation_key_of,
+    echo_correlation_key,
     fits,
     read_reply,
 )
@@ -182,10 +182,14 @@ class Spool:
             self._execute("DELETE FROM site_clock")
             self._execute("INSERT INTO site_clock VALUES (?)", (lead.total_seconds(),))
 
-    def save_departure(self, entry: Entry) -> None:
+    def save_pre_send(self, entry: Entry) -> None:
         """Record a report's bytes, by which TRACE's answer is known, or why it has none."""
         message = entry.message
-        clues = (clue_of(ctci.decode_message(message).text), echo_clue(message)) if message else ()
+        clues = (
+            (correlation_key_of(ctci.decode_message(message).text), echo_correlation_key(message))
+            if message
+            else ()
+        )
         with self.transaction():
             self._execute(
                 "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
@@ -242,7 +246,7 @@ class Spool:
             return cast(int | None, self._execute(query, (answer.related_reference,)).fetchone()[0])
         if isinstance(answer, ctci.Reject):
             query = "SELECT id FROM reports WHERE echo = ? AND sent ORDER BY final, id DESC"
-            found = self._execute(query, (echo_clue(answer.echo),)).fetchall()
+            found = self._execute(query, (echo_correlation_key(answer.echo),)).fetchall()
             return found[0][0] if found else None
         entry = None
         query = "SELECT 1 FROM replies WHERE digest = ? AND report_id"
@@ -256,7 +260,7 @@ class Spool:
             "clue = ? AND sent AND NOT EXISTS (SELECT 1 FROM replies WHERE report_id = reports.id"
             " AND substr(payload, 1, 6) = ?) ORDER BY final, id"
         )
-        for entry in self._entries(unaccepted, clue_in(reply), b"OTHER "):
+        for entry in self._entries(unaccepted, correlation_key_in(reply), b"OTHER "):
             sent = ctci.decode_message(entry.wire(""))
             if all(map(is_passing, entry.answers)) and fits(sent.text, reply):
                 return entry

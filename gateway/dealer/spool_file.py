@@ -188,7 +188,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
 
 
 @contextmanager
-def scratch_spool() -> Iterator[Spool]:
+def temp_spool() -> Iterator[Spool]:
     """For a rehearsal, which leaves nothing behind."""
     require_sqlite(GatewayError)
     with closing(sqlite3.connect(":memory:")) as connection:

@@ -15,7 +15,7 @@ from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
 from gateway.core.policy import Policy
 from gateway.store.rows import RowsRefused, is_storage_fault
-from gateway.store.writer import Place, Store
+from gateway.store.writer import Checkpoint, Store
 
 log = structlog.get_logger()
 
@@ -120,7 +120,7 @@ class Sequencer:
                 _lose(submission, loss)
         return result
 
-    def place(self) -> Place:
+    def place(self) -> Checkpoint:
         return self._store.place()
 
     def follow(self, batches: Iterable[Batch], stream_position: int) -> Result:

@@ -13,7 +13,7 @@ from gateway.base.metrics import Metrics
 from gateway.core.effects import Batch
 from gateway.core.inputs import Input, MarkTime, Report, StartClock
 from gateway.engine.sequencer import Journal, NotStored, Result, Sequencer, Source, Submission
-from gateway.store.writer import Place
+from gateway.store.writer import Checkpoint
 
 T = TypeVar("T")
 
@@ -132,13 +132,13 @@ class SequencerThread:
         """Give each batch to `journal`, on the sequencer's thread, before it is committed."""
         self._sequencer.journal = journal
 
-    async def place(self) -> Place:
+    async def place(self) -> Checkpoint:
         return await self._between_batches(self._sequencer.place)
 
-    async def follow(self, batches: Iterable[Batch], stream_position: int) -> Place:
+    async def follow(self, batches: Iterable[Batch], stream_position: int) -> Checkpoint:
         """Commit and announce another site's batches, which are read on the sequencer's thread."""
 
-        def errand() -> Place:
+        def errand() -> Checkpoint:
             result = self._sequencer.follow(batches, stream_position)
             self._loop.call_soon_threadsafe(self._finish, result)
             return self._sequencer.place()

@@ -14,13 +14,13 @@ from time import thread_time
 from gateway.base.clock import Clock
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.core.reference import Account
 from gateway.feed.log import FeedLog
 from gateway.feed.subscriber import Subscriber
-from gateway.net.listener import Ticket
+from gateway.net.listener import PreLoginSlot
 from gateway.net.logins import Logins
-from gateway.net.rate_limit import Allowance
+from gateway.net.rate_limit import RateLimit
 from gateway.site.settings import Settings
 
 # A TLS buffer keeps its largest size, so slices shrink as subscribers grow in number.
@@ -56,14 +56,14 @@ class FeedServer:
         self,
         log: FeedLog,
         logins: Logins,
-        standing: Standing,
+        site_status: SiteStatus,
         clock: Clock,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
         self.log = log
         self.logins = logins
-        self.standing = standing
+        self.site_status = site_status
         self.settings = settings
         self.metrics = metrics
         self.connections: set[Subscriber] = set()
@@ -72,7 +72,7 @@ class FeedServer:
         self._loop = asyncio.get_running_loop()
         self._subscribers: dict[Subscriber, str] = {}
         self._per_user: Counter[str] = Counter()
-        self._login_rate = Allowance(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
+        self._login_rate = RateLimit(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
         self._turns: OrderedDict[Subscriber, None] = OrderedDict()
         self._round_is_scheduled = False
         self._snapshot_turns: OrderedDict[Subscriber, None] = OrderedDict()
@@ -82,15 +82,15 @@ class FeedServer:
         self._is_late = False
         self._rate_since = (self._loop.time(), log.end)
         self._is_gathering = False
-        standing.watch(self._standing_changed)
+        site_status.watch(self._site_status_changed)
 
-    def _standing_changed(self) -> None:
-        if not self.standing.active:
+    def _site_status_changed(self) -> None:
+        if not self.site_status.active:
             for subscriber in list(self.connections):
                 subscriber.turn_away()
 
-    def connect(self, ticket: Ticket) -> Subscriber:
-        return Subscriber(self, ticket)
+    def connect(self, slot: PreLoginSlot) -> Subscriber:
+        return Subscriber(self, slot)
 
     def time_of_day(self) -> time:
         return wall_time(self._clock.now()).time()

@@ -13,7 +13,7 @@ import structlog
 
 from gateway.core.reference import Role
 from gateway.net.connection import Connection
-from gateway.net.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
 from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.net.stall import Sent
 from protocol import feed
@@ -29,8 +29,8 @@ _MAX_MARKS = 64
 
 
 class Subscriber(Connection):
-    def __init__(self, server: "FeedServer", ticket: Ticket) -> None:
-        super().__init__(ticket, server.settings.limits, server.metrics, server.connections)
+    def __init__(self, server: "FeedServer", slot: PreLoginSlot) -> None:
+        super().__init__(slot, server.settings.limits, server.metrics, server.connections)
         self._server = server
         self._log = server.log
         self._lines = feed.LineReader(self._limits.request_line_bytes)
@@ -77,7 +77,7 @@ class Subscriber(Connection):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        if not self._server.standing.active:
+        if not self._server.site_status.active:
             self._turned_away = True
             # Closing at once could reset a client that is still writing its login.
             self._refuse("not_active")

@@ -17,9 +17,9 @@ from msgspec.structs import replace
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
 from gateway.lab import distributions
-from gateway.lab.inter_dealer import Street
+from gateway.lab.inter_dealer import InterDealerTerms
 from gateway.lab.reports import Answer, Report, Shown, read_answer
-from gateway.lab.trade_generator import Dealing
+from gateway.lab.trade_generator import TradeGenerator
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
 from protocol import BusinessCalendar
@@ -88,7 +88,7 @@ class Market:
         Parts have no participant, security or reference in common. So they cannot disturb each
         other's matches, and a line's CUSIP tells which part caused it.
         """
-        most = min(len(self.participants), len(self._dealing.ranked), 36**2)
+        most = min(len(self.participants), len(self._generator.ranked), 36**2)
         if not 0 <= index < of <= most:
             raise GatewayError(
                 f"This market has no part {index + 1} of {of}: it divides into at most {most}, "
@@ -98,11 +98,11 @@ class Market:
         dealers = [dealer for dealer in self.dealers if dealer.participant in own]
         return self.over(
             self._seed + (index + 1) * 36**4,  # the two leading characters of each reference
-            self._dealing.ranked[index::of],
+            self._generator.ranked[index::of],
             dealers,
             inter_dealer=self._inter_dealer,
             calendar=self._calendar,
-            offering_day=self._dealing.offering_day,
+            offering_day=self._generator.offering_day,
         )
 
     def _set_up(
@@ -121,14 +121,14 @@ class Market:
         self._seed = seed
         self._calendar = calendar
         self._random = Random(f"trades {seed}")
-        self._dealing = Dealing(self._random, securities, dealers, calendar, offering_day)
-        self.participants = self._dealing.participants
-        self._inter_dealer = inter_dealer if len(self._dealing.traders) > 1 else 0
+        self._generator = TradeGenerator(self._random, securities, dealers, calendar, offering_day)
+        self.participants = self._generator.participants
+        self._inter_dealer = inter_dealer if len(self._generator.traders) > 1 else 0
         self._prefix = _base_36(seed, 6)
         self._serial = 0
         self._renumbered = False
         self._recent: list[Side] = []
-        self._street = Street(self._random, self._reference)
+        self._street = InterDealerTerms(self._random, self._reference)
         self._lines: set[int] = set()  # hashes, which are a tenth of the size
         self._line_order: deque[int] = deque()
 
@@ -157,10 +157,10 @@ class Market:
 
     def unmatched(self, now: datetime) -> Report:
         """Return an inter-dealer side that nothing will match."""
-        if len(self._dealing.traders) == 1:
+        if len(self._generator.traders) == 1:
             raise GatewayError("An inter-dealer side needs two dealers; import another.")
         self._check_time(now)
-        side = self._dealing.trade(now, inter_dealer=True)
+        side = self._generator.trade(now, inter_dealer=True)
         return self._street.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
@@ -181,11 +181,11 @@ class Market:
     def _check_time(self, now: datetime) -> None:
         if now.time() < OPEN_TIME:
             raise GatewayError(f"Nothing trades at {now:%H:%M}; move the clock past 06:00.")
-        if now.date() != self._dealing.today:
+        if now.date() != self._generator.today:
             self._start_day(now.date())
 
     def _start_day(self, day: date) -> None:
-        self._dealing.start_day(day)
+        self._generator.start_day(day)
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()
         self._street.start_day(day)
@@ -198,9 +198,9 @@ class Market:
         return f"{self._prefix}{self._serial:010X}"
 
     def _instruct(self, now: datetime) -> Report:
-        trade = self._dealing.trade(now, inter_dealer=self._random.random() < self._inter_dealer)
+        trade = self._generator.trade(now, inter_dealer=self._random.random() < self._inter_dealer)
         if trade.contra and not self._street.is_free_for(trade):
-            trade = self._dealing.trade(now, inter_dealer=False)
+            trade = self._generator.trade(now, inter_dealer=False)
         trade, shown = self._distinct(trade)
         if trade.comparison in (Comparison.BILATERAL, Comparison.SYNDICATE):
             return self._street.begin(trade, shown, now)
@@ -247,7 +247,7 @@ class Market:
         if action is MODIFY:
             if trade.contra:  # a locked-in trade can be cancelled, but its terms are frozen
                 return None
-            trade = self._dealing.corrected(trade)
+            trade = self._generator.corrected(trade)
         if not self._claim(shown := trade.shown(action)):
             return None
         if action is CANCEL:

@@ -26,7 +26,7 @@ _LAST_LIST_PRICE_SALE = 20 * 3600
 _LATE_AFTER_SECONDS, _MAX_PROMPT_DELAY_SECONDS = 20 * 60, 4 * 60
 
 
-class Dealing:
+class TradeGenerator:
     """New issues are sold at their list price on `offering_day`, and not at all before it."""
 
     def __init__(

@@ -16,13 +16,13 @@ import structlog
 from prometheus_client import Counter, Gauge
 
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
-from gateway.core.effects import LetterFinished, NoticeDropped, NoticeQueued
-from gateway.core.inputs import FinishLetter, SealLetter
-from gateway.core.mail import Letter, is_address
+from gateway.base.site_status import SiteStatus
+from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
+from gateway.core.inputs import FinishEmail, PrepareEmail
+from gateway.core.mail import Email, is_address
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
-from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, Rota
+from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, SendSchedule
 from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.mail.wording import compose, read_notice
 from gateway.ops.status.report import MailState
@@ -31,7 +31,7 @@ from gateway.store.reader import StoreReader
 
 log = structlog.get_logger()
 
-MailEffect = NoticeQueued | NoticeDropped | LetterFinished
+MailEffect = NoticeQueued | NoticeDropped | EmailFinished
 
 _IDLE_SECONDS = 5  # for which a connection waits for another mail
 
@@ -43,7 +43,7 @@ class Mailer:
         sequencer: SequencerThread,
         reader: StoreReader,
         depths: dict[str, int],
-        standing: Standing,
+        site_status: SiteStatus,
         settings: Settings,
         metrics: Metrics,
         *,
@@ -52,14 +52,14 @@ class Mailer:
         self._server = server
         self._sequencer = sequencer
         self._reader = reader
-        self._standing = standing
+        self._site_status = site_status
         self._settings = settings.mail
         self._renamed = settings.rules.codes
         self._metrics = metrics
         self._is_test = is_test
-        self._rota = Rota(settings.mail.digest_seconds, settings.mail.retry_seconds)
+        self._schedule = SendSchedule(settings.mail.digest_seconds, settings.mail.retry_seconds)
         for dealer, depth in depths.items():
-            self._rota.add(dealer, depth)
+            self._schedule.add(dealer, depth)
         self._changed = asyncio.Event()
         self._workers: set[asyncio.Task[None]] = set()
         self._running = False
@@ -67,7 +67,7 @@ class Mailer:
 
         registry = metrics.registry
         waiting = Gauge("rtrs_mail_waiting", "Notices in the outbox", registry=registry)
-        waiting.set_function(self._rota.waiting)
+        waiting.set_function(self._schedule.waiting)
         self._sent = Counter("rtrs_mail_sent", "Mails that the server took", registry=registry)
         self._failures = Counter(
             "rtrs_mail_failures", "Tries that failed, by cause", ["cause"], registry=registry
@@ -82,34 +82,34 @@ class Mailer:
 
     def committed(self, effect: MailEffect) -> None:
         if isinstance(effect, NoticeQueued):
-            if self._rota.add(effect.notice.dealer, 1):
+            if self._schedule.add(effect.notice.dealer, 1):
                 self._changed.set()
-        elif isinstance(effect, LetterFinished):
-            self._rota.add(effect.letter.dealer, -effect.letter.count)
-        elif self._standing.active:
+        elif isinstance(effect, EmailFinished):
+            self._schedule.add(effect.letter.dealer, -effect.letter.count)
+        elif self._site_status.active:
             self._lost.labels("outbox_full").inc()
             self._metrics.refuse("mail_outbox", dealer=effect.dealer)
 
     def state(self) -> MailState:
-        return MailState(waiting=self._rota.waiting(), failures=dict(self._last_errors))
+        return MailState(waiting=self._schedule.waiting(), failures=dict(self._last_errors))
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._running = True
-        self._standing.watch(self._follow_standing)
-        self._follow_standing()
+        self._site_status.watch(self._follow_site_status)
+        self._follow_site_status()
         try:
             yield
         finally:
             self._running = False
-            self._follow_standing()
+            self._follow_site_status()
             await asyncio.gather(*self._workers, return_exceptions=True)
 
-    def _follow_standing(self) -> None:
+    def _follow_site_status(self) -> None:
         for worker in self._workers:
             worker.cancel()
         self._last_errors.clear()
-        if self._running and self._standing.active:
+        if self._running and self._site_status.active:
             for _ in range(CONNECTIONS):
                 self._workers.add(worker := asyncio.create_task(self._work()))
                 worker.add_done_callback(self._workers.discard)
@@ -131,9 +131,9 @@ class Mailer:
                     if not isinstance(error, NotStored):  # which the sequencer has logged
                         log.exception("a mail could not be prepared", dealer=dealer)
                     self._failures.labels("deferred").inc()
-                    self._rota.deferred(dealer, time.monotonic())
+                    self._schedule.deferred(dealer, time.monotonic())
                 finally:
-                    self._rota.end(dealer)
+                    self._schedule.end(dealer)
                     self._changed.set()
         finally:
             connection.abort()
@@ -141,9 +141,9 @@ class Mailer:
     async def _take_turn(self, patience_seconds: float) -> str | None:
         give_up_at = time.monotonic() + patience_seconds
         while (now := time.monotonic()) < give_up_at:
-            due, dealer = self._rota.next()
+            due, dealer = self._schedule.next()
             if dealer is not None and due <= now:
-                self._rota.begin(dealer)
+                self._schedule.begin(dealer)
                 return dealer
             self._changed.clear()
             until = min(due, give_up_at)
@@ -161,14 +161,14 @@ class Mailer:
             return
         try:
             await connection.open()
-            self._rota.connected()
+            self._schedule.connected()
             self._changed.set()
             text, damaged = await self._compose(letter, found.email)
             await connection.send(found.email, text)
         except NotSent as error:
             await self._failed(letter, error)
         else:
-            self._rota.server_answered()
+            self._schedule.server_answered()
             self._sent.inc()
             log.info("mail sent", **_named(letter))
             if damaged:
@@ -176,10 +176,10 @@ class Mailer:
                 log.warning("damaged notices left out", ids=damaged, **_named(letter))
             await self._finish(letter)
 
-    async def _seal(self, dealer: str) -> Letter:
+    async def _seal(self, dealer: str) -> Email:
         rows = await self._reader.notices(dealer, DIGEST_NOTICES)
         domain = self._settings.sender.partition("@")[2]
-        letter = Letter(
+        letter = Email(
             dealer=dealer,
             last_id=rows[-1][0],
             count=len(rows),
@@ -187,12 +187,12 @@ class Mailer:
             message_id=f"<{secrets.token_hex(16)}@{domain}>",
             sealed_at=int(time.time()),
         )
-        await self._sequencer.execute(SealLetter(letter))
+        await self._sequencer.execute(PrepareEmail(letter))
         sealed = await self._reader.letter(dealer)
         assert sealed is not None
         return sealed
 
-    async def _compose(self, letter: Letter, recipient: str) -> tuple[bytes, list[int]]:
+    async def _compose(self, letter: Email, recipient: str) -> tuple[bytes, list[int]]:
         """Return the mail, and the ids of the notices that it has to leave out."""
         rows = await self._reader.notices(letter.dealer, letter.count)
         notices = await asyncio.to_thread(lambda: {key: read_notice(body) for key, body in rows})
@@ -207,12 +207,12 @@ class Mailer:
         )
         return text, [key for key, notice in notices.items() if notice is None]
 
-    async def _failed(self, letter: Letter, error: NotSent) -> None:
+    async def _failed(self, letter: Email, error: NotSent) -> None:
         self._last_errors[letter.dealer] = str(error)
         if isinstance(error, Unreachable):
-            self._rota.server_failed(letter.dealer, time.monotonic())
+            self._schedule.server_failed(letter.dealer, time.monotonic())
         else:
-            self._rota.server_answered()
+            self._schedule.server_answered()
         if isinstance(error, Bounced):
             await self._give_up(letter, "bounced", str(error))
         elif time.time() - letter.sealed_at > self._settings.give_up_hours * 3600:
@@ -221,26 +221,26 @@ class Mailer:
             self._failures.labels("server").inc()
             log.warning("the mail server cannot be used", error=str(error))
         else:
-            self._rota.deferred(letter.dealer, time.monotonic())
+            self._schedule.deferred(letter.dealer, time.monotonic())
             self._failures.labels("deferred").inc()
             log.warning("mail deferred", error=str(error), **_named(letter))
 
-    async def _give_up(self, letter: Letter, reason: str, error: str) -> None:
+    async def _give_up(self, letter: Email, reason: str, error: str) -> None:
         await self._finish(letter)
         self._lost.labels(reason).inc(letter.count)
         log.warning("mail given up", reason=reason, error=error, **_named(letter))
 
-    async def _finish(self, letter: Letter) -> None:
+    async def _finish(self, letter: Email) -> None:
         while True:  # a full disk must not send the same mail over and over
             try:
-                await self._sequencer.execute(FinishLetter(letter.dealer, letter.message_id))
+                await self._sequencer.execute(FinishEmail(letter.dealer, letter.message_id))
             except NotStored:
                 await asyncio.sleep(self._settings.retry_seconds)
             else:
-                self._rota.finished(letter.dealer, time.monotonic())
+                self._schedule.finished(letter.dealer, time.monotonic())
                 self._last_errors.pop(letter.dealer, None)
                 return
 
 
-def _named(letter: Letter) -> dict[str, object]:
+def _named(letter: Email) -> dict[str, object]:
     return {"dealer": letter.dealer, "notices": letter.count, "message_id": letter.message_id}

@@ -18,7 +18,7 @@ class _Box:
     busy: bool = False
 
 
-class Rota:
+class SendSchedule:
     """A dealer has one mail under way at most, which keeps its mail in order."""
 
     def __init__(self, digest_seconds: float, retry_seconds: float) -> None:

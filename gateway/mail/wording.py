@@ -12,7 +12,7 @@ from email.utils import format_datetime
 import msgspec
 
 from gateway.base.instants import wall_time
-from gateway.core.mail import Letter, Notice, Occasion
+from gateway.core.mail import Email, Notice, NoticeKind
 from gateway.core.records import Side, SideKind, Status
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES
@@ -23,15 +23,15 @@ _DISCLAIMER = (
     "and does not show that a trade has been reported to the MSRB.",
 )
 _HEADLINES = {
-    Occasion.REPORTED: "Trade reported",
-    Occasion.MODIFIED: "Trade modified",
-    Occasion.CANCELLED: "Trade cancelled",
-    Occasion.NOT_APPLIED: "Report not applied",
-    Occasion.MATCHED: "Trade matched",
-    Occasion.REVERSED: "Trade reversed",
-    Occasion.DKED: "Trade DKed",
-    Occasion.PURGED: "Trade purged unmatched",
-    Occasion.REVIEWED: "Status changed",
+    NoticeKind.REPORTED: "Trade reported",
+    NoticeKind.MODIFIED: "Trade modified",
+    NoticeKind.CANCELLED: "Trade cancelled",
+    NoticeKind.NOT_APPLIED: "Report not applied",
+    NoticeKind.MATCHED: "Trade matched",
+    NoticeKind.REVERSED: "Trade reversed",
+    NoticeKind.DKED: "Trade DKed",
+    NoticeKind.PURGED: "Trade purged unmatched",
+    NoticeKind.REVIEWED: "Status changed",
 }
 _KINDS = {
     SideKind.CUSTOMER: "Customer",
@@ -71,7 +71,7 @@ def read_notice(body: bytes) -> Notice | None:
 
 
 def compose(
-    letter: Letter,
+    letter: Email,
     notices: Sequence[Notice],
     *,
     sender: str,
@@ -116,7 +116,7 @@ def _tally(notices: Sequence[Notice]) -> str:
     return ", ".join(f"{counts[verdict]} {verdict}" for verdict in worst_first if counts[verdict])
 
 
-def _subject(letter: Letter, notices: Sequence[Notice]) -> str:
+def _subject(letter: Email, notices: Sequence[Notice]) -> str:
     if not notices:
         return f"{letter.dealer}: feedback was lost"
     if len(notices) > 1:
@@ -146,7 +146,7 @@ def _details(notice: Notice) -> Iterator[tuple[str, object]]:
         yield "CUSIP", notice.cusip
         yield "Regulatory status", "None: nothing was stored"
         return
-    if notice.occasion is Occasion.NOT_APPLIED:
+    if notice.occasion is NoticeKind.NOT_APPLIED:
         yield "The trade", "Stands as it was, as follows"
     yield "Regulatory status", "Cancelled" if side.cancelled else _status(side)
     yield from _identity(side)

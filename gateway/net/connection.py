@@ -5,7 +5,7 @@ from collections.abc import Coroutine
 from typing import Any, cast
 
 from gateway.base.metrics import Metrics
-from gateway.net.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
 from gateway.net.stall import Sent, StallWatch
 from gateway.site.settings import Limits
 
@@ -15,13 +15,13 @@ _UNBOUNDED = 2**30
 
 class Connection(asyncio.Protocol):
     def __init__(
-        self, ticket: Ticket, limits: Limits, metrics: Metrics, everyone: set[Any]
+        self, slot: PreLoginSlot, limits: Limits, metrics: Metrics, everyone: set[Any]
     ) -> None:
-        self.address = ticket.address
+        self.address = slot.address
         self.user: str | None = None  # set at login
         self.closed = False
         self.writable = True
-        self._ticket = ticket
+        self._slot = slot
         self._limits = limits
         self._metrics = metrics
         self._everyone = everyone
@@ -40,14 +40,14 @@ class Connection(asyncio.Protocol):
         # while it holds anything that we have not taken.
         self._set_read_ahead(high=1, low=0)
         self._everyone.add(self)
-        self._ticket.evict = self.abort
-        left = self._ticket.issued_at + self._limits.login_seconds - self._loop.time()
+        self._slot.evict = self.abort
+        left = self._slot.issued_at + self._limits.login_seconds - self._loop.time()
         self._set_timer("login", left, self._login_is_overdue)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
             self._refuse("stalled", seconds=self._limits.stalled_seconds)
-        self._ticket.close()
+        self._slot.close()
         self._everyone.discard(self)
         self._end()
         self._cancel_timer("close")
@@ -86,7 +86,7 @@ class Connection(asyncio.Protocol):
 
     def _logged_in(self, user: str) -> None:
         self.user = user
-        self._ticket.release()
+        self._slot.release()
         self._cancel_timer("login")
 
     def _login_is_overdue(self) -> None:

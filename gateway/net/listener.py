@@ -15,7 +15,7 @@ import structlog
 from gateway.base.errors import GatewayError
 from gateway.base.metrics import Metrics
 from gateway.net.tls_alerts import AlertingContext, send_alert
-from gateway.net.tls_policy import Gate
+from gateway.net.tls_policy import TlsPolicy
 from gateway.site.settings import Limits
 
 log = structlog.get_logger()
@@ -28,10 +28,12 @@ _FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted fo
 _OF_CLIENT_CERTIFICATE = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
 
 
-class Ticket:
+class PreLoginSlot:
     """A connection's place among those of its address that have not logged in."""
 
-    def __init__(self, address: str, waiting: dict[str, dict["Ticket", None]], now: float) -> None:
+    def __init__(
+        self, address: str, waiting: dict[str, dict["PreLoginSlot", None]], now: float
+    ) -> None:
         self.address = address
         self.issued_at = now
         self.lacks_certificate = False  # on the web port, which lets it in for health checks
@@ -58,7 +60,7 @@ class Listener:
         self._limits = limits
         self._metrics = metrics
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[str, dict[Ticket, None]] = {}
+        self._waiting: dict[str, dict[PreLoginSlot, None]] = {}
         self._handshakes: set[asyncio.Task[None]] = set()
         try:
             self._socket = socket.create_server(
@@ -77,13 +79,13 @@ class Listener:
 
     def start(
         self,
-        gate: Gate,
-        connect: Callable[[Ticket], asyncio.Protocol],
+        tls_policy: TlsPolicy,
+        connect: Callable[[PreLoginSlot], asyncio.Protocol],
         closing_seconds: float = SHUTDOWN_SECONDS,
     ) -> None:
         """`closing_seconds` after a connection is closed, what it has yet to send is dropped."""
         self._closing_seconds = closing_seconds
-        self._gate = gate
+        self._tls_policy = tls_policy
         self._connect = connect
         self._resume()
 
@@ -109,16 +111,16 @@ class Listener:
                 self._loop.remove_reader(self._socket.fileno())
                 self._loop.call_later(_ACCEPT_RETRY_SECONDS, self._resume)
                 return
-            if not self._gate.admission.allows(address):
+            if not self._tls_policy.admission.allows(address):
                 self._metrics.refuse("address_not_allowed", port=self._name, address=address)
                 accepted.close()
                 continue
             if not self._make_room(address):
                 accepted.close()
                 continue
-            ticket = Ticket(address, self._waiting, self._loop.time())
-            handshake = self._loop.create_task(self._shake_hands(accepted, ticket))
-            ticket.evict = handshake.cancel
+            slot = PreLoginSlot(address, self._waiting, self._loop.time())
+            handshake = self._loop.create_task(self._shake_hands(accepted, slot))
+            slot.evict = handshake.cancel
             self._handshakes.add(handshake)
             handshake.add_done_callback(self._handshakes.discard)
 
@@ -135,8 +137,8 @@ class Listener:
         oldest.evict()
         return True
 
-    async def _shake_hands(self, accepted: socket.socket, ticket: Ticket) -> None:
-        tls, spare = self._gate.admission.context(self._name), None
+    async def _shake_hands(self, accepted: socket.socket, slot: PreLoginSlot) -> None:
+        tls, spare = self._tls_policy.admission.context(self._name), None
         try:
             with suppress(OSError):
                 if isinstance(tls, AlertingContext):
@@ -148,14 +150,14 @@ class Listener:
                     milliseconds = min(int(self._limits.stalled_seconds * 2000), 2**31 - 1)
                     accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
             await self._loop.connect_accepted_socket(
-                lambda: self._connect(ticket),
+                lambda: self._connect(slot),
                 accepted,
                 ssl=tls,
                 ssl_handshake_timeout=self._limits.login_seconds,
                 ssl_shutdown_timeout=self._closing_seconds,
             )
         except OSError as error:
-            where = {"port": self._name, "address": ticket.address}
+            where = {"port": self._name, "address": slot.address}
             if isinstance(error, ssl.SSLError):
                 reason = "client_certificate" if error.reason in _OF_CLIENT_CERTIFICATE else "tls"
                 cause = getattr(error, "verify_message", error.reason)
@@ -166,7 +168,7 @@ class Listener:
                 if spare and isinstance(error, ssl.SSLError):
                     await send_alert(spare, error)
             finally:
-                ticket.release()
+                slot.release()
         finally:
             if spare:
                 spare.close()

@@ -22,7 +22,7 @@ from gateway.net.accounts import (
     password_expires_at,
     verify_password,
 )
-from gateway.net.rate_limit import Allowance
+from gateway.net.rate_limit import RateLimit
 
 _FAILURE_FORGIVEN_SECONDS = 6.0
 _SLOW_TURN_SECONDS = 0.2
@@ -63,7 +63,7 @@ class Logins:
         self._password_days = password_days
         self._accounts = accounts
         self._metrics = metrics
-        self._failures = Allowance(max_failures, _FAILURE_FORGIVEN_SECONDS)
+        self._failures = RateLimit(max_failures, _FAILURE_FORGIVEN_SECONDS)
         self._key = os.urandom(32)
         self._verified: dict[str, bytes] = {}  # an account's name, and its password's digest
         self._known_places: OrderedDict[tuple[str, str], None] = OrderedDict()

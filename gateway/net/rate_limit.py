@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Hashable
 
 
-class Allowance:
+class RateLimit:
     """Allows `burst` uses in a row, and then one each `interval_seconds`. Zero allows all."""
 
     def __init__(

@@ -94,7 +94,7 @@ class Admission:
         return context
 
 
-class Gate:
+class TlsPolicy:
     def __init__(self, site: Site, settings: Settings) -> None:
         self._site, self._settings = site, settings
         self._first_file = site.settings()

@@ -9,11 +9,11 @@ from datetime import datetime
 from gateway.base.clock import Clock
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.core.effects import ReplyQueued
 from gateway.core.reference import Account
 from gateway.engine.thread import SequencerThread
-from gateway.net.listener import Ticket
+from gateway.net.listener import PreLoginSlot
 from gateway.net.logins import Logins
 from gateway.queue.reply_queue import ReplyQueue
 from gateway.queue.session import QueueSession
@@ -28,14 +28,14 @@ class QueueEndpoint:
         reader: StoreReader,
         depths: dict[str, int],
         logins: Logins,
-        standing: Standing,
+        site_status: SiteStatus,
         clock: Clock,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
         self.sequencer = sequencer
         self.logins = logins
-        self.standing = standing
+        self.site_status = site_status
         self.settings = settings
         self.metrics = metrics
         self.connections: set[QueueSession] = set()
@@ -45,17 +45,17 @@ class QueueEndpoint:
         self._queues: dict[str, ReplyQueue] = {}
         self._sessions: dict[str, set[QueueSession]] = {}
         self.committed([], depths)
-        standing.watch(self._standing_changed)
+        site_status.watch(self._site_status_changed)
 
-    def _standing_changed(self) -> None:
-        if not self.standing.active:
+    def _site_status_changed(self) -> None:
+        if not self.site_status.active:
             self.finish()
 
     def now(self) -> datetime:
         return wall_time(self._clock.now())
 
-    def connect(self, ticket: Ticket) -> QueueSession:
-        return QueueSession(self, ticket)
+    def connect(self, slot: PreLoginSlot) -> QueueSession:
+        return QueueSession(self, slot)
 
     def queue(self, account: str) -> ReplyQueue:
         if account not in self._queues:

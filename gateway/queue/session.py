@@ -22,7 +22,7 @@ from gateway.core.reference import Role
 from gateway.engine.payloads import make_ctci_report, make_report
 from gateway.engine.sequencer import NotStored, Source
 from gateway.net.connection import Connection
-from gateway.net.listener import Ticket
+from gateway.net.listener import PreLoginSlot
 from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.queue.reply_queue import ReplyCursor
 from protocol import mqtt
@@ -46,8 +46,8 @@ _MAX_HELD = 256
 
 
 class QueueSession(Connection):
-    def __init__(self, endpoint: "QueueEndpoint", ticket: Ticket) -> None:
-        super().__init__(ticket, endpoint.settings.limits, endpoint.metrics, endpoint.connections)
+    def __init__(self, endpoint: "QueueEndpoint", slot: PreLoginSlot) -> None:
+        super().__init__(slot, endpoint.settings.limits, endpoint.metrics, endpoint.connections)
         self.client_id = ""
         self.is_consumer = False
         self._endpoint = endpoint
@@ -191,7 +191,7 @@ class QueueSession(Connection):
 
     async def _check_login(self, connect: mqtt.Connect) -> None:
         endpoint = self._endpoint
-        if not endpoint.standing.active:
+        if not endpoint.site_status.active:
             return self._deny(ConnectCode.SERVER_UNAVAILABLE, "not_active")
         if not connect.client_id and not connect.clean_session:  # MQTT-3.1.3-8
             return self._deny(ConnectCode.IDENTIFIER_REJECTED, "mqtt_protocol")
@@ -204,7 +204,7 @@ class QueueSession(Connection):
         kept = None
         if connect.client_id:
             kept = await endpoint.reader.subscriptions(account.name, connect.client_id)
-            if not (endpoint.standing.active and endpoint.logins.is_current(account)):
+            if not (endpoint.site_status.active and endpoint.logins.is_current(account)):
                 return self._deny(ConnectCode.SERVER_UNAVAILABLE)  # either changed meanwhile
         sessions = endpoint.sessions(account.name)
         if connect.client_id and not self.closed:

@@ -8,7 +8,7 @@ from typing import Literal, overload
 from gateway.core.reference import Dealer, Firm, Security
 from gateway.reference.layouts import LAYOUTS, Kind
 from gateway.reference.table import read_table
-from gateway.reference.temp_table import scratch_table
+from gateway.reference.temp_table import temp_table
 from gateway.reference.trade_files import is_trade_file, read_trade_file
 
 
@@ -32,7 +32,7 @@ def read_reference(kind: Kind, path: Path) -> Iterator[Security | Dealer | Firm]
     layout = LAYOUTS[kind]
     key_column = layout.columns[0].name
     with (
-        scratch_table(path, "key TEXT PRIMARY KEY, row INTEGER, digest INTEGER") as seen,
+        temp_table(path, "key TEXT PRIMARY KEY, row INTEGER, digest INTEGER") as seen,
         closing(read_table(path, layout.columns)) as rows,
     ):
         for row in rows:

@@ -12,7 +12,7 @@ _CACHE_KIB = 32_768
 
 
 @contextmanager
-def scratch_table(path: Path, columns: str) -> Iterator[sqlite3.Connection]:
+def temp_table(path: Path, columns: str) -> Iterator[sqlite3.Connection]:
     """Open a private database with one table, `seen`, for use while `path` is read."""
     require_sqlite(GatewayError)
     try:

@@ -16,7 +16,7 @@ from gateway.core.reference import CouponKind, Security
 from gateway.reference.cells import choice, parse_date, parse_unchecked_cusip
 from gateway.reference.layouts import DESCRIPTION, parse_coupon
 from gateway.reference.table import Column, Row, parse_row
-from gateway.reference.temp_table import scratch_table
+from gateway.reference.temp_table import temp_table
 from gateway.reference.text import read_lines
 from protocol import feed
 from protocol.feed import files
@@ -52,7 +52,7 @@ def read_trade_file(path: Path) -> Iterator[Security]:
     rows = _rows(path)
     encode, decode = msgpack.Encoder().encode, msgpack.Decoder(Security).decode
     columns = "cusip TEXT PRIMARY KEY, published INTEGER, security BLOB"
-    with scratch_table(path, columns) as seen, closing(rows):
+    with temp_table(path, columns) as seen, closing(rows):
         seen.executemany(
             "INSERT INTO seen VALUES (?1, ?2, ?3) ON CONFLICT (cusip) "
             "DO UPDATE SET published = ?2, security = ?3 WHERE ?2 >= published",

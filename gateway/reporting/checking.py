@@ -19,7 +19,7 @@ from gateway.dealer.trace import checking as trace_checking
 from gateway.dealer.xrefs import scope_of
 from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome, Status, judge, read_answer, unreadable
-from gateway.reporting.overlay_state import RESEND, Assumed, Scratch
+from gateway.reporting.overlay_state import RESEND, Assumed, OverlayState
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.reports import AnyReport, of_one_system
 from gateway.site.folder import Site
@@ -106,7 +106,7 @@ def check_against(
         return Checked(
             outcomes, at, trace_checking.UNCHECKED if site else trace_checking.NEEDS_A_SITE
         )
-    with closing(Scratch(below, policy, at, store)) as scratch:
+    with closing(OverlayState(below, policy, at, store)) as scratch:
         rehearsal = _Rehearsal(scratch, below, policy, user)
         return Checked([rehearsal.outcome(report) for report in to_rtrs], at, unchecked)
 
@@ -114,7 +114,7 @@ def check_against(
 class _Rehearsal:
     def __init__(
         self,
-        scratch: Scratch,
+        scratch: OverlayState,
         below: StoredState | Assumed,
         policy: Policy,
         user: str | None,

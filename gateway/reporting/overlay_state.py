@@ -65,7 +65,7 @@ class Assumed:
         return frozenset([self.report.sender] if self.report else [])
 
 
-class Scratch:
+class OverlayState:
     """Decides inputs as if received at `moment`, whether or not a day is open then."""
 
     def __init__(

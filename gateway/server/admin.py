@@ -17,7 +17,7 @@ from gateway.base.errors import GatewayError
 from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
 from gateway.engine.sequencer import InDoubt, NotStored
 from gateway.engine.thread import SequencerThread
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 
 log = structlog.get_logger()
@@ -70,7 +70,7 @@ class Answer(msgspec.Struct, frozen=True):
     now: int
     text: str = ""
     description: Description | None = None
-    snapshot: Snapshot | None = None  # after ReadStatus and Reload
+    snapshot: StatusReport | None = None  # after ReadStatus and Reload
 
 
 HandOverTo = Callable[[str | None], Awaitable[str]]
@@ -96,7 +96,7 @@ class AdminServer:
         clock: Clock,
         hand_over: HandOverTo | None,
         describe: Callable[[], Description],
-        snapshot: Callable[[], Awaitable[Snapshot]],
+        snapshot: Callable[[], Awaitable[StatusReport]],
         reload: Callable[[], Awaitable[None]],
     ) -> None:
         self._snapshot = snapshot

@@ -15,7 +15,7 @@ from gateway.core.inputs import BeginImport, Command, CompleteImport, StageRefer
 from gateway.core.policy import Policy
 from gateway.core.reference import Dealer, Firm, Security
 from gateway.engine.sequencer import Sequencer, Submission
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.report import StatusReport
 from gateway.server.admin import LENGTH_BYTES, Answer, Request, explain, frame
 from gateway.site.folder import Site, SiteBusy
 from gateway.store.writer import Store
@@ -72,7 +72,7 @@ def running_gateway(site: Site) -> "closing[RunningGateway]":
         raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
 
 
-def snapshots_after(site: Site, request: Request) -> Iterator[Snapshot]:
+def snapshots_after(site: Site, request: Request) -> Iterator[StatusReport]:
     """Ask each gateway that is serving the site: its own, and then any playbacks."""
     for data in (site.data, *sorted(path.parent for path in site.data.glob("*/admin.sock"))):
         served = Site(site.folder)

@@ -27,13 +27,13 @@ _WAIT_SECONDS = 0.1
 _MARK_TIME_SECONDS = 5  # the most simulated time, in real seconds, that a crash can take back
 
 
-class Duty(Protocol):
+class RunMode(Protocol):
     takes_reports: bool  # if not, the site has no queue port
 
     def make_clock(self, last: int) -> Clock:
         """`last` is the latest instant that the store has seen."""
 
-    def performing(self, gateway: "Gateway") -> AbstractAsyncContextManager[None]:
+    def running(self, gateway: "Gateway") -> AbstractAsyncContextManager[None]:
         """Entered before the ports open, and left once they have closed and drained."""
 
 
@@ -58,14 +58,14 @@ class StandAlone:
         return SimulatedClock(max(start, last), self._simulation.speed)
 
     @asynccontextmanager
-    async def performing(self, gateway: "Gateway") -> AsyncIterator[None]:
+    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
         if (await gateway.sequencer.place()).stream_position:
             raise GatewayError(
                 f"{gateway.site.folder} is in a cluster, and alone it could publish other trades "
                 "under the same numbers: set cluster.servers, or see `rtrs-gateway leave --help`."
             )
         if not gateway.settings.site.active:
-            gateway.standing.deactivate("the site is not active")
+            gateway.site_status.deactivate("the site is not active")
             yield
             return
         resumption = await asyncio.to_thread(Resumption, gateway.site, gateway.settings.policy())
@@ -73,7 +73,7 @@ class StandAlone:
             raise GatewayError(resumption.choices)
         async with AsyncExitStack() as stack:
             if why_not := resumption.why_wait(gateway.clock):
-                gateway.standing.deactivate(why_not)
+                gateway.site_status.deactivate(why_not)
                 log.warning(why_not)
                 await stack.enter_async_context(
                     in_background(gateway, self._start_later(gateway, resumption))
@@ -91,7 +91,7 @@ class StandAlone:
             raise GatewayError(str(refusal)) from None
         except NotStored as error:
             raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
-        gateway.standing.activate()
+        gateway.site_status.activate()
 
     async def _start_later(self, gateway: "Gateway", resumption: Resumption) -> None:
         while resumption.why_wait(gateway.clock):

@@ -13,7 +13,7 @@ from gateway.base.clock import Clock, RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.core import effects, relay
 from gateway.core.state import Counter
 from gateway.engine.sequencer import Result, Sequencer
@@ -25,16 +25,16 @@ from gateway.mail.mailer import MailEffect, Mailer
 from gateway.mail.smtp import MailServer
 from gateway.net.listener import SHUTDOWN_SECONDS, Listener
 from gateway.net.logins import Logins
-from gateway.net.tls_policy import Gate
+from gateway.net.tls_policy import TlsPolicy
 from gateway.ops.status import collect
 from gateway.ops.status.findings import settings_warnings
 from gateway.ops.status.history import History
-from gateway.ops.status.report import ClusterState, RelayState, Snapshot
+from gateway.ops.status.report import ClusterState, RelayState, StatusReport
 from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.sessions import Bridge
 from gateway.queue.endpoint import QueueEndpoint
 from gateway.server.admin import AdminServer, Description, HandOverTo
-from gateway.server.modes import Duty, StandAlone
+from gateway.server.modes import RunMode, StandAlone
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
@@ -61,17 +61,17 @@ class Gateway:
         clock: Clock,
         settings: Settings,
         metrics: Metrics,
-        gate: Gate,
+        tls_policy: TlsPolicy,
         broker: Broker | None = None,
         mail_server: MailServer | None = None,
     ) -> None:
         self.started_at = datetime.now(UTC)
-        self.gate = gate
+        self.tls_policy = tls_policy
         self.site = site
         self.settings = settings
         self.reader = reader
         self.workers = Workers(site.store_file)
-        self.standing = standing = Standing()
+        self.site_status = site_status = SiteStatus()
         self.clock = clock
         self.metrics = metrics
         self.history = History()
@@ -99,9 +99,9 @@ class Gateway:
         # Done when the gateway cannot or need not go on. Whoever ran it then leaves its block.
         self.ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.sequencer.finished.add_done_callback(lambda _: self.end())
-        self.feed = FeedServer(feed_log, self.logins, standing, clock, settings, metrics)
+        self.feed = FeedServer(feed_log, self.logins, site_status, clock, settings, metrics)
         self.queue = QueueEndpoint(
-            self.sequencer, reader, depths, self.logins, standing, clock, settings, metrics
+            self.sequencer, reader, depths, self.logins, site_status, clock, settings, metrics
         )
         self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.mailer = mail_server and Mailer(
@@ -109,14 +109,14 @@ class Gateway:
             self.sequencer,
             reader,
             outbox,
-            standing,
+            site_status,
             settings,
             metrics,
             is_test=settings.site.beta or isinstance(clock, SimulatedClock),
         )
         self.files = FilePublisher(site, reader, clock, settings.policy())
         self.api = api = SubscriptionApi(
-            feed_log, reader, self.files, self.logins, standing, settings, metrics
+            feed_log, reader, self.files, self.logins, site_status, settings, metrics
         )
         self.portal = Portal(self)
         routes = [*api.routes(), *self.portal.routes()]
@@ -128,21 +128,21 @@ class Gateway:
             self.ended.set_result(None)
 
     def why_not_ready(self) -> str | None:
-        return self.standing.why_not or self.sequencer.fault
+        return self.site_status.why_not or self.sequencer.fault
 
     def describe(self) -> Description:
         day = self.feed.log.day
         return Description(
             now=self.clock.now(),
             speed=self.clock.speed if isinstance(self.clock, SimulatedClock) else 1,
-            settings=self.gate.admission.settings,
+            settings=self.tls_policy.admission.settings,
             ports=self.ports,
             why_not_ready=self.why_not_ready(),
             is_open=day is not None and day.close_position is None,
             last_sequence=self.feed.log.last_trade_sequence(),
         )
 
-    async def snapshot(self) -> Snapshot:
+    async def snapshot(self) -> StatusReport:
         return await collect.of_running(self)
 
     def _committed(self, result: Result) -> None:
@@ -203,20 +203,20 @@ class Gateway:
 
 @asynccontextmanager
 async def run_gateway(
-    site: Site, settings: Settings, duty: Duty | None = None
+    site: Site, settings: Settings, mode: RunMode | None = None
 ) -> AsyncIterator[Gateway]:
     """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
-    duty = duty or StandAlone()
+    mode = mode or StandAlone()
     metrics = Metrics()
-    gate = Gate(site, settings)
-    broker = Broker(settings, site.folder) if duty.takes_reports and settings.bridge.host else None
-    sends_mail = duty.takes_reports and settings.mail.host
+    tls_policy = TlsPolicy(site, settings)
+    broker = Broker(settings, site.folder) if mode.takes_reports and settings.bridge.host else None
+    sends_mail = mode.takes_reports and settings.mail.host
     mail_server = MailServer(settings.mail, site.folder) if sends_mail else None
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
         ports = {"feed": settings.feed.port, "queue": settings.queue.port, "web": settings.web.port}
-        if not duty.takes_reports:
+        if not mode.takes_reports:
             del ports["queue"]
         listeners = {
             name: stack.enter_context(
@@ -225,16 +225,16 @@ async def run_gateway(
             for name, port in ports.items()
         }
         store = stack.enter_context(closing(Store.open(site.store_file)))
-        if duty.takes_reports and store.counter(Counter.RELAY):
+        if mode.takes_reports and store.counter(Counter.RELAY):
             raise GatewayError("This site is a relay: run `relay --upstream`, or use a new site.")
         reader = stack.enter_context(closing(StoreReader(site.store_file)))
         try:
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
-        clock = duty.make_clock(store.counter(Counter.TIME))
+        clock = mode.make_clock(store.counter(Counter.TIME))
         gateway = Gateway(
-            site, store, reader, feed_log, clock, settings, metrics, gate, broker, mail_server
+            site, store, reader, feed_log, clock, settings, metrics, tls_policy, broker, mail_server
         )
         gateway.ports = {name: listener.port for name, listener in listeners.items()}
         stack.callback(gateway.logins.close)
@@ -242,7 +242,7 @@ async def run_gateway(
         gateway.history.start()
         stack.callback(gateway.history.stop)
         stack.push_async_callback(gateway.sequencer.stop)
-        await stack.enter_async_context(duty.performing(gateway))
+        await stack.enter_async_context(mode.running(gateway))
         await stack.enter_async_context(gateway.files.running())
         if gateway.mailer:
             await stack.enter_async_context(gateway.mailer.running())
@@ -256,26 +256,26 @@ async def run_gateway(
             gateway.hand_over,
             gateway.describe,
             gateway.snapshot,
-            gate.reload,
+            tls_policy.reload,
         )
         await admin.start(stack.enter_context(site.admin_address()))
         stack.callback(admin.close)
-        listeners["feed"].start(gate, gateway.feed.connect)
-        if duty.takes_reports:
-            listeners["queue"].start(gate, gateway.queue.connect)
-        listeners["web"].start(gate, gateway.web.connect, gateway.web.closing_seconds)
+        listeners["feed"].start(tls_policy, gateway.feed.connect)
+        if mode.takes_reports:
+            listeners["queue"].start(tls_policy, gateway.queue.connect)
+        listeners["web"].start(tls_policy, gateway.web.connect, gateway.web.closing_seconds)
         for listener in listeners.values():
             stack.callback(listener.close)
         log.info(
             "serving",
             host=settings.listen.host,
             **{f"{name}_port": port for name, port in gateway.ports.items()},
-            active=gateway.standing.active,
+            active=gateway.site_status.active,
             beta=settings.site.beta,
             clock={RealClock: "real", SimulatedClock: "simulated"}.get(type(clock), "relayed"),
             time=wall_time(clock.now()).isoformat(),
         )
-        for sentence in settings_warnings(settings) if duty.takes_reports else ():
+        for sentence in settings_warnings(settings) if mode.takes_reports else ():
             log.warning(sentence)
         yield gateway
     log.info("stopped")

@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 from gateway.base.errors import GatewayError
 from gateway.core.mail import is_address
 from gateway.core.policy import Policy, RttmSettings, RuleSettings, TraceSettings
-from gateway.core.rtrs.codes import CODES, Standing
+from gateway.core.rtrs.codes import CODES, CodeStatus
 from protocol.business_days import BusinessCalendar
 from protocol.ctci import MAX_CHARACTERS
 
@@ -335,7 +335,7 @@ def _check_rules(rules: RuleSettings) -> None:
     ):
         if least > most:
             raise GatewayError(f"rules.min_{name} is above rules.max_{name}: change one of them.")
-    provisional = [code for code, row in CODES.items() if row.standing is Standing.PROVISIONAL]
+    provisional = [code for code, row in CODES.items() if row.status is CodeStatus.PROVISIONAL]
     for code, replacement in rules.codes.items():
         if code not in provisional:
             raise GatewayError(
@@ -345,6 +345,6 @@ def _check_rules(rules: RuleSettings) -> None:
             raise GatewayError(
                 f"rules.codes must replace {code} with {code[0]} and three capitals or digits."
             )
-        in_use = (c for c in CODES if c != code and CODES[c].standing is not Standing.RETIRED)
+        in_use = (c for c in CODES if c != code and CODES[c].status is not CodeStatus.RETIRED)
         if replacement in {rules.codes.get(other, other) for other in in_use}:
             raise GatewayError(f"rules.codes gives {replacement} two meanings: choose another.")

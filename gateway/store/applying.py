@@ -202,12 +202,12 @@ class AppliedState(StoredState):
     def _notice_dropped(self, effect: effects.NoticeDropped) -> None:
         self._add(MISSED + effect.dealer, 1)
 
-    def _letter_sealed(self, effect: effects.LetterSealed) -> None:
+    def _email_prepared(self, effect: effects.EmailPrepared) -> None:
         letter = effect.letter
         self._execute("INSERT INTO letters VALUES (?, ?)", (letter.dealer, _json(letter)))
         self._add(MISSED + letter.dealer, -letter.missed)
 
-    def _letter_finished(self, effect: effects.LetterFinished) -> None:
+    def _email_finished(self, effect: effects.EmailFinished) -> None:
         dealer, last_id = effect.letter.dealer, effect.letter.last_id
         self._unwritten.write("notices")
         self._execute("DELETE FROM letters WHERE dealer = ?", (dealer,))
@@ -228,7 +228,7 @@ class AppliedState(StoredState):
         if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
-        filed_as = search_index.filing_of(side)
+        filed_as = search_index.index_entry_of(side)
         row = (
             side.id,
             side.trade_id,
@@ -349,8 +349,8 @@ _APPLY: dict[type, Callable[[AppliedState, Any], None]] = {
     effects.PacketReleased: AppliedState._packet_released,
     effects.NoticeQueued: AppliedState._notice_queued,
     effects.NoticeDropped: AppliedState._notice_dropped,
-    effects.LetterSealed: AppliedState._letter_sealed,
-    effects.LetterFinished: AppliedState._letter_finished,
+    effects.EmailPrepared: AppliedState._email_prepared,
+    effects.EmailFinished: AppliedState._email_finished,
     effects.SideStored: AppliedState._side_stored,
     effects.MemberStored: AppliedState._member_stored,
     effects.TradeStored: AppliedState._trade_stored,

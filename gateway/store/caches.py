@@ -12,7 +12,7 @@ _CACHED_OWNERS = 16_384
 _CENTS_A_DOLLAR = Decimal(100)
 
 
-class Highest(Generic[Key]):
+class HighWaterMarks(Generic[Key]):
     """Each owner's highest key. References usually ascend, so a new one needs no search."""
 
     def __init__(self, read: Callable[[str], Key]) -> None:

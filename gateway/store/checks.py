@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from msgspec.json import Decoder
 
-from gateway.core.mail import Letter, Notice
+from gateway.core.mail import Email, Notice
 from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
@@ -28,7 +28,7 @@ _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
     ("side", "id", "sides", Side, lambda one: one.id),
     ("trade", "control_number", "trades", Trade, lambda one: one.control_number),
     ("notice", "id", "notices", Notice, lambda one: one.id),
-    ("letter", "dealer", "letters", Letter, lambda one: one.dealer),
+    ("letter", "dealer", "letters", Email, lambda one: one.dealer),
     ("TRACE trade", "control_number", "trace_trades", TraceTrade, lambda one: one.control_number),
     ("file", "kind || ' ' || day", "files", File, lambda one: f"{one.kind} {one.day}"),
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.records import File, FileKind
 from gateway.core.reference import Dealer
 from gateway.core.state import Counter
@@ -79,9 +79,9 @@ class StoreReader:
         query = "SELECT id, CAST(body AS BLOB) FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
         return await self._rows(query, dealer, limit)
 
-    async def letter(self, dealer: str) -> Letter | None:
+    async def letter(self, dealer: str) -> Email | None:
         rows = await self._rows("SELECT body FROM letters WHERE dealer = ?", dealer)
-        return msgspec.json.decode(rows[0][0], type=Letter) if rows else None
+        return msgspec.json.decode(rows[0][0], type=Email) if rows else None
 
     async def dealer(self, symbol: str) -> Dealer | None:
         rows = await self._rows(

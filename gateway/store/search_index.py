@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gateway.core.context import NUMBERS_A_DAY
 from gateway.core.records import Side, SideKind, Stage, Status
-from gateway.core.rtrs.validation import clearing_broker, is_a_strangers
+from gateway.core.rtrs.validation import clearing_broker, is_unauthorized
 from gateway.core.rttm.replies import NOBODY
 
 
@@ -46,7 +46,7 @@ KINDS = {
 _CANCELLED, _LATE, _OTHER_DAY, _UNCOUNTED = map(int, Flag)  # plain numbers are far quicker
 
 
-class Filing(NamedTuple):
+class IndexEntry(NamedTuple):
     """The columns of `sides` that only searches read."""
 
     facets: int
@@ -63,7 +63,7 @@ def as_broker(symbol: str) -> str:
     return f"broker {symbol}"
 
 
-def filing_of(side: Side) -> Filing:
+def index_entry_of(side: Side) -> IndexEntry:
     terms, rttm, traded = side.terms, side.comparison, side.terms.traded
     traded_on = traded.year * 10000 + traded.month * 100 + traded.day if traded else None
     facets = KINDS[side.kind] | STATUSES[side.status]
@@ -83,12 +83,12 @@ def filing_of(side: Side) -> Filing:
         if rttm.stage is Stage.UNMATCHED and not side.cancelled:
             against = terms.street.contra_participant
     else:
-        if is_a_strangers(side):
+        if is_unauthorized(side):
             facets |= _UNCOUNTED
         if broker := clearing_broker(side):
             sender = as_broker(broker)
     condition = terms.special_condition
-    return Filing(facets, traded_on, terms.dealer, side.account, sender, condition, against)
+    return IndexEntry(facets, traded_on, terms.dealer, side.account, sender, condition, against)
 
 
 # A term is a letter and a value. Every side is also filed under the empty term.
@@ -103,7 +103,7 @@ _TERMS = (
     f"'{AGAINST}' || against",
 )
 _ENTRIES = (
-    "WITH some AS (SELECT id, cusip, " + ", ".join(Filing._fields) + " FROM sides"
+    "WITH some AS (SELECT id, cusip, " + ", ".join(IndexEntry._fields) + " FROM sides"
     " WHERE id BETWEEN :first AND :last) "
 ) + " UNION ALL ".join(
     f"SELECT {term} AS term, facets, id, traded_on, dealer, account, sender FROM some"
@@ -148,6 +148,6 @@ def unfile(store: Connection, side_id: int) -> None:
     store.execute(_COUNT, ids | {"sign": -1})
 
 
-def is_filed_as(store: Connection, side_id: int, cusip: str | None, filing: Filing) -> bool:
-    query = f"SELECT cusip, {', '.join(Filing._fields)} FROM sides WHERE id = ?"
+def is_filed_as(store: Connection, side_id: int, cusip: str | None, filing: IndexEntry) -> bool:
+    query = f"SELECT cusip, {', '.join(IndexEntry._fields)} FROM sides WHERE id = ?"
     return bool(store.execute(query, (side_id,)).fetchone() == (cusip, *filing))

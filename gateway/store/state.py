@@ -10,11 +10,11 @@ from msgspec.json import Decoder
 
 from gateway.core.context import before_first_number
 from gateway.core.effects import MemberStored
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
-from gateway.store.caches import Highest, Recent, cents
+from gateway.store.caches import HighWaterMarks, Recent, cents
 from gateway.store.rows import UnwrittenRows
 from gateway.store.trace import TraceTables
 
@@ -35,7 +35,7 @@ _REPUBLISHED_AT_ONCE = 100  # trades looked at in one turn, so that no report wa
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
-_LETTER = Decoder(Letter)
+_EMAIL = Decoder(Email)
 _SECURITY = Decoder(Security)
 _FORM = Decoder(Form)
 _SIDE = Decoder(Side)
@@ -62,8 +62,8 @@ class StoredState:
 
     def _reload(self) -> None:
         """Forget all that is cached."""
-        self._fingerprints = Highest(self._highest_fingerprint)
-        self._xrefs = Highest(self._highest_xref)
+        self._fingerprints = HighWaterMarks(self._highest_fingerprint)
+        self._xrefs = HighWaterMarks(self._highest_xref)
         self._recent = Recent()
         (highest,) = self._execute("SELECT max(control_number) FROM published").fetchone()
         self._highest_published: int = highest or 0
@@ -206,8 +206,8 @@ class StoredState:
     def notices_missed(self, dealer: str) -> int:
         return self.counter(MISSED + dealer)
 
-    def letter(self, dealer: str) -> Letter | None:
-        return self._one(_LETTER, "SELECT body FROM letters WHERE dealer = ?", dealer)
+    def letter(self, dealer: str) -> Email | None:
+        return self._one(_EMAIL, "SELECT body FROM letters WHERE dealer = ?", dealer)
 
     def first_pended(self) -> JournalEntry | None:
         self._unwritten.write("journal")

@@ -15,7 +15,7 @@ from gateway.store.applying import AppliedState
 from gateway.store.state import BATCH, STAMP, depths_in
 
 
-class Place(NamedTuple):
+class Checkpoint(NamedTuple):
     """How far a store has come."""
 
     stamp: int
@@ -24,7 +24,7 @@ class Place(NamedTuple):
     simulated: bool | None
 
 
-class OutOfTurn(ValueError):
+class BatchOutOfOrder(ValueError):
     """A batch was decided on another history than this store's."""
 
 
@@ -44,10 +44,10 @@ class Store(AppliedState):
             connection.close()
             raise database.damaged(path, error) from None
 
-    def place(self) -> Place:
+    def place(self) -> Checkpoint:
         self._refresh()
         position, time = self.counter(Counter.STREAM_POSITION), self.counter(Counter.TIME)
-        return Place(self.counter(STAMP), position, time, self.clock_is_simulated())
+        return Checkpoint(self.counter(STAMP), position, time, self.clock_is_simulated())
 
     def _refresh(self) -> None:
         if self._stale:
@@ -109,7 +109,7 @@ class Store(AppliedState):
             for batch in batches:
                 last = self.counter(BATCH)
                 if (batch.number, batch.follows) != (last + 1, self.counter(STAMP)):
-                    raise OutOfTurn(f"batch {batch.number} cannot follow batch {last}")
+                    raise BatchOutOfOrder(f"batch {batch.number} cannot follow batch {last}")
                 self.apply(batch.effects)
                 self.flush()
                 self._count(batch)

@@ -14,8 +14,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gateway.base.metrics import Metrics
 from gateway.core.reference import Role
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
-from gateway.ops.status.gauges import SnapshotGauges
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.gauges import StatusGauges
+from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 from gateway.web.subscription import not_found
 
@@ -29,7 +29,7 @@ def make_app(
     logins: Logins,
     metrics: Metrics,
     why_not_ready: Callable[[], str | None],
-    snapshot: Callable[[], Awaitable[Snapshot]],
+    snapshot: Callable[[], Awaitable[StatusReport]],
 ) -> Starlette:
     async def healthz(request: Request) -> Response:
         return PlainTextResponse("ok\n")
@@ -41,7 +41,7 @@ def make_app(
     async def prometheus(request: Request) -> Response:
         if not settings.web.open_metrics and (refusal := await _unless_operator(request, logins)):
             return refusal
-        gauges = SnapshotGauges(await snapshot(), settings.limits)
+        gauges = StatusGauges(await snapshot(), settings.limits)
         text = generate_latest(metrics.registry) + generate_latest(gauges)
         return Response(text, media_type=CONTENT_TYPE_LATEST)
 
@@ -61,9 +61,9 @@ def _requiring_certificates(app: ASGIApp, metrics: Metrics) -> ASGIApp:
     """Where tls.client_ca is set, only the health checks are open to a client that shows none."""
 
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-        ticket, answer = scope["state"]["ticket"], app
-        if ticket.lacks_certificate and scope["path"] not in _HEALTH_CHECKS:
-            metrics.refuse("client_certificate", port="web", address=ticket.address)
+        slot, answer = scope["state"]["ticket"], app
+        if slot.lacks_certificate and scope["path"] not in _HEALTH_CHECKS:
+            metrics.refuse("client_certificate", port="web", address=slot.address)
             answer = PlainTextResponse("This site requires a client certificate.\n", 496)
         await answer(scope, receive, send)
 

@@ -17,7 +17,7 @@ from uvicorn.protocols.http.h11_impl import STATUS_PHRASES, H11Protocol
 from uvicorn.server import ServerState
 
 from gateway.base.metrics import Metrics
-from gateway.net.listener import SHUTDOWN_SECONDS, Ticket
+from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
 from gateway.net.stall import StallWatch
 from gateway.site.settings import Limits
 
@@ -54,8 +54,8 @@ class WebServer:
             h11_max_incomplete_event_size=limits.http_head_bytes,
         )
 
-    def connect(self, ticket: Ticket) -> asyncio.Protocol:
-        return _BoundedProtocol(self, ticket)
+    def connect(self, slot: PreLoginSlot) -> asyncio.Protocol:
+        return _BoundedProtocol(self, slot)
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
         with suppress(asyncio.CancelledError):  # by `drain`: uvicorn would log it as a fault
@@ -81,36 +81,36 @@ class WebServer:
 
 
 class _BoundedProtocol(H11Protocol):
-    def __init__(self, server: WebServer, ticket: Ticket) -> None:
+    def __init__(self, server: WebServer, slot: PreLoginSlot) -> None:
         this = weakref.proxy(self)  # a cycle would keep a closed connection's TLS buffers
-        state = {"ticket": ticket, "stop_request_timer": lambda: this._leave_body_to_application()}
+        state = {"ticket": slot, "stop_request_timer": lambda: this._leave_body_to_application()}
         super().__init__(server.config, server.state, state)
         self._untimed_cycle: object = None
         self._limits = server.limits
         self._metrics = server.metrics
-        self._ticket = ticket
+        self._slot = slot
         self._request_timer: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._stall = StallWatch(transport, self._limits.stalled_seconds, self._cut_off)
-        self._ticket.evict = transport.abort
+        self._slot.evict = transport.abort
         tls: ssl.SSLObject = transport.get_extra_info("ssl_object")
         is_asked = tls.context.verify_mode != ssl.CERT_NONE
-        self._ticket.lacks_certificate = is_asked and not tls.getpeercert(binary_form=True)
-        self._time_request(self._ticket.issued_at)
+        self._slot.lacks_certificate = is_asked and not tls.getpeercert(binary_form=True)
+        self._time_request(self._slot.issued_at)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._ticket.close()
+        self._slot.close()
         self._stall.close()
         self._stop_timer()
         self._unset_keepalive_if_required()  # after a reset, uvicorn would leave it running
         if isinstance(exc, TimeoutError) and self.flow.write_paused:  # the kernel gave up first
-            self._metrics.refuse("stalled", address=self._ticket.address)
+            self._metrics.refuse("stalled", address=self._slot.address)
         super().connection_lost(exc)
 
     def _cut_off(self, held: int) -> None:
-        self._metrics.refuse("stalled", address=self._ticket.address, unacknowledged_bytes=held)
+        self._metrics.refuse("stalled", address=self._slot.address, unacknowledged_bytes=held)
         self.transport.abort()
 
     def handle_events(self) -> None:
@@ -159,7 +159,7 @@ class _BoundedProtocol(H11Protocol):
     def _refuse(self, status: int, phrase: str, reason: str) -> None:
         if self.transport.is_closing():
             return
-        self._metrics.refuse(reason, address=self._ticket.address)
+        self._metrics.refuse(reason, address=self._slot.address)
         if self.conn.our_state in (h11.IDLE, h11.SEND_RESPONSE):
             head = f"HTTP/1.1 {status} {phrase}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
             self.transport.write(head.encode())

@@ -10,13 +10,13 @@ from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.routing import Route
 
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.core.records import FileKind
 from gateway.core.reference import Account, Role
 from gateway.feed.log import FeedLog
 from gateway.files.publisher import FileSource, NotBuilt
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
-from gateway.net.rate_limit import Allowance
+from gateway.net.rate_limit import RateLimit
 from gateway.site.settings import Settings
 from gateway.store.reader import StoreReader
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS, Page, encode_failure, encode_page
@@ -49,7 +49,7 @@ class SubscriptionApi:
         reader: StoreReader,
         files: FileSource,
         logins: Logins,
-        standing: Standing,
+        site_status: SiteStatus,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
@@ -57,10 +57,10 @@ class SubscriptionApi:
         self._reader = reader
         self.files = files  # a relay puts its upstream's here
         self._logins = logins
-        self._standing = standing
+        self._site_status = site_status
         self._settings = settings
         self._metrics = metrics
-        self._rate = Allowance(1, settings.web.request_interval_seconds * (1 - _EARLY_SHARE))
+        self._rate = RateLimit(1, settings.web.request_interval_seconds * (1 - _EARLY_SHARE))
 
     def routes(self) -> list[Route]:
         routes = [self._route(path, self._get_next) for path in GET_NEXT_PATHS]
@@ -82,7 +82,7 @@ class SubscriptionApi:
 
     async def _admit(self, request: Request, handler: _Handler) -> Response:
         address = request.client.host if request.client else ""
-        if not self._standing.active:
+        if not self._site_status.active:
             self._metrics.refuse("not_active", address=address)
             return _failure(430)
         credentials = request.headers.get("credentials", "").encode("latin-1")
@@ -96,7 +96,7 @@ class SubscriptionApi:
             return _failure(401)
         except LoginThrottled:
             return _failure(429)
-        request.state.ticket.release()
+        request.state.slot.release()
         if not self._rate.take((account.name, handler.__name__)):
             self._metrics.refuse("request_frequency", address=address, user=account.name)
             return _failure(429)

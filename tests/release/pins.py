@@ -60,6 +60,14 @@ PRIVATE = {
         "xrefs",
     ),
 }
+# A record's class name is not stored, so may change. Its pins keep the name that it had first.
+FIRST_NAMES = {
+    "Email": "Letter",
+    "EmailFinished": "LetterFinished",
+    "EmailPrepared": "LetterSealed",
+    "InterDealerTerms": "Street",
+    "NoticeKind": "Occasion",
+}
 PARTS_OF_PAGES = ("/portal/static/{name}", "/portal/tape/rows", "/portal/{rest:path}")
 LINE = (
     b"1=T,2=1,4=2026030200000001,5=S,6=I,7=93974DUH9,14=20260302,15=092000,17=10000.00,"
@@ -273,7 +281,7 @@ def records():
             continue
         seen.add(id(kind))
         if isinstance(kind, msgspec.inspect.EnumType):
-            yield from (f"{kind.cls.__name__} may be {one.value!r}" for one in kind.cls)
+            yield from (f"{pinned_name(kind.cls)} may be {one.value!r}" for one in kind.cls)
         elif hasattr(kind, "fields"):
             yield from describe_record(kind)
             waiting += [field.type for field in kind.fields]
@@ -283,8 +291,12 @@ def records():
             waiting += [getattr(kind, part) for part in parts if hasattr(kind, part)]
 
 
+def pinned_name(cls):
+    return FIRST_NAMES.get(cls.__name__, cls.__name__)
+
+
 def describe_record(kind):
-    name, in_order = kind.cls.__name__, getattr(kind, "array_like", True)
+    name, in_order = pinned_name(kind.cls), getattr(kind, "array_like", True)
     required = [field.encode_name for field in kind.fields if field.required]
     shape = f"[{', '.join(required)}]" if in_order else f"{{{', '.join(sorted(required))}}}"
     yield f"{name} needs {shape}" + (f" as {kind.tag}" if getattr(kind, "tag", None) else "")

@@ -10,21 +10,21 @@ from contextlib import suppress
 class Proxy:
     """`target` is an address, which a test may change. A link that is `cut` swallows all bytes.
 
-    Once `allowance` bytes have gone to the target, the rest wait for it to be raised.
+    Once `rate_limit` bytes have gone to the target, the rest wait for it to be raised.
     """
 
     def __init__(self, target):
         self.target = target
         self.cut = False
         self.drops_answers = False
-        self.allowance = math.inf
+        self.rate_limit = math.inf
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._sockets = [self._listener]
         threading.Thread(target=self._accept, daemon=True).start()
 
     def close(self):
-        self.allowance = math.inf
+        self.rate_limit = math.inf
         for one in list(self._sockets):
             _end(one)
             one.close()
@@ -47,10 +47,10 @@ class Proxy:
         lost = False  # once bytes are lost, so is all that follows them
         with suppress(OSError):
             while data := source.recv(65536):
-                while not answers and self.allowance <= 0:
+                while not answers and self.rate_limit <= 0:
                     time.sleep(0.005)
                 if not answers:
-                    self.allowance -= len(data)
+                    self.rate_limit -= len(data)
                 lost = lost or self.cut or (answers and self.drops_answers)
                 if not lost:
                     sink.sendall(data)

@@ -14,7 +14,7 @@ _SEVERITIES = {"X": "UNSAT", "U": "UNSAT", "Q": "QUEST", "N": "LATE", "S": "SATI
 _RANKS = {letter: rank for rank, letter in enumerate(_SEVERITIES)}
 
 
-class Standing(Enum):
+class CodeStatus(Enum):
     LIVE = auto()
     PROVISIONAL = auto()
     RETIRED = auto()
@@ -23,7 +23,7 @@ class Standing(Enum):
 class Code(NamedTuple):
     code: str
     text: str
-    standing: Standing = Standing.LIVE
+    status: CodeStatus = CodeStatus.LIVE
 
     @property
     def wire_text(self) -> str:
@@ -42,24 +42,28 @@ _TABLE = (
     Code(
         "N912",
         "Inst recd more than 1 year after trade date. No dealer response required.",
-        Standing.RETIRED,
+        CodeStatus.RETIRED,
     ),
     Code("N913", "Trade reported after deadline"),
     Code("Q06A", "Reversal control number missing or incorrect on your or contraparty report"),
     Code("Q111", "Dollar price calculated from submitted yield differs from submitted price"),
-    Code("Q112", "Dollar price calculated to premium call, not lowest", Standing.RETIRED),
-    Code("Q113", "Dollar price calculated to par call, not lowest", Standing.RETIRED),
-    Code("Q114", "Dollar price calculated to maturity date, not lowest", Standing.RETIRED),
-    Code("Q115", "DP calculated to ETM date and lower price to call date exists", Standing.RETIRED),
+    Code("Q112", "Dollar price calculated to premium call, not lowest", CodeStatus.RETIRED),
+    Code("Q113", "Dollar price calculated to par call, not lowest", CodeStatus.RETIRED),
+    Code("Q114", "Dollar price calculated to maturity date, not lowest", CodeStatus.RETIRED),
     Code(
-        "Q116", "DP calcd to prerefunded date and lower price to call date exists", Standing.RETIRED
+        "Q115", "DP calculated to ETM date and lower price to call date exists", CodeStatus.RETIRED
+    ),
+    Code(
+        "Q116",
+        "DP calcd to prerefunded date and lower price to call date exists",
+        CodeStatus.RETIRED,
     ),
     Code("Q11B", "Dollar price missing for regular way CUSIP"),
     Code("Q11E", "Dollar price out of reasonable range"),
     Code("Q121", "Yield specified twice in the message"),
-    Code("Q12B", "Yield missing for possible regular way CUSIP", Standing.RETIRED),
+    Code("Q12B", "Yield missing for possible regular way CUSIP", CodeStatus.RETIRED),
     Code("Q12E", "Yield out of reasonable range"),
-    Code("Q12H", "Yield present on possibly defaulted issue", Standing.RETIRED),
+    Code("Q12H", "Yield present on possibly defaulted issue", CodeStatus.RETIRED),
     Code("Q141", "No accrd int submitted, and trade not shown as having been traded flat"),
     Code("Q14F", "Calculated accrued interest does not match submitted accrued interest"),
     Code("Q14H", "Accrued interest submitted, but trade indicated as having been traded flat"),
@@ -78,19 +82,19 @@ _TABLE = (
     Code("Q44B", "Contra dealer symbol missing"),
     Code("Q44D", "Unknown contra party broker symbol"),
     Code("Q44F", "Contra party you indicated is not the contra party on the matching side"),
-    Code("Q471", "Contra intermediate dealer not known to MSRB", Standing.RETIRED),
-    Code("Q47D", "Intermediate dealer symbol not known to MSRB", Standing.RETIRED),
+    Code("Q471", "Contra intermediate dealer not known to MSRB", CodeStatus.RETIRED),
+    Code("Q47D", "Intermediate dealer symbol not known to MSRB", CodeStatus.RETIRED),
     Code("Q491", "Unknown dealer submitter combination"),
     Code("Q492", "Unknown clearing and contra symbol combination"),
     Code("Q49D", "Unknown dealer clearing combination"),
     Code("Q55D", "Invalid special condition indicator"),
     Code("Q55F", "Special condition indicator inconsistent with trade history"),
     Code("Q64D", "Trade indicator is not locked in on IDRO report"),
-    Code("Q64I", "Trade indicator is not cash on customer report", Standing.PROVISIONAL),
-    Code("QZ01", "Regulatory Dollar Price missing", Standing.PROVISIONAL),
-    Code("QZ02", "Seller and buyer Regulatory Dollar Prices differ", Standing.PROVISIONAL),
-    Code("QZ03", "Seller and buyer ATS special condition indicator differ", Standing.PROVISIONAL),
-    Code("QZ04", "ATS special condition present on a customer trade", Standing.PROVISIONAL),
+    Code("Q64I", "Trade indicator is not cash on customer report", CodeStatus.PROVISIONAL),
+    Code("QZ01", "Regulatory Dollar Price missing", CodeStatus.PROVISIONAL),
+    Code("QZ02", "Seller and buyer Regulatory Dollar Prices differ", CodeStatus.PROVISIONAL),
+    Code("QZ03", "Seller and buyer ATS special condition indicator differ", CodeStatus.PROVISIONAL),
+    Code("QZ04", "ATS special condition present on a customer trade", CodeStatus.PROVISIONAL),
     Code("S90A", "No regulatory data changed. Any previous errors still stand."),
     Code("S99A", "Acknowledgment. No error conditions found."),
     Code("U01G", "Trade report has participant xref number already in use. Change xref."),
@@ -115,7 +119,7 @@ _TABLE = (
     Code("U55F", "Special condition indicator inconsistent with trade details"),
     Code("X01B", "Dealer reference number missing"),
     Code("X01G", "Trade report has dealer reference number already in use"),
-    Code("X211", "Cannot change trade date", Standing.RETIRED),
+    Code("X211", "Cannot change trade date", CodeStatus.RETIRED),
     Code("X22E", "Modified customer or IDRO trade time greater than instruct receipt time"),
     Code("X311", "Cannot change CUSIP"),
     Code("X34E", "Par should not be in units"),
@@ -125,14 +129,14 @@ _TABLE = (
     Code("X51E", "Market of execution code not muni"),
     Code("X62F", "Interdealer submission must be sent to both RTTM and RTRS"),
     Code("X901", "Cannot modify match data with regulatory only modify. Submit to RTTM"),
-    Code("X911", "Instruct received with trade date prior to Jan 2 2002", Standing.PROVISIONAL),
+    Code("X911", "Instruct received with trade date prior to Jan 2 2002", CodeStatus.PROVISIONAL),
     Code("X921", "Modify or cancel does not match any stored side"),
     Code("X922", "Modify or cancel received for trade already canceled"),
     Code("X924", "Cannot identify previous record. Provide TID or regulatory control number."),
     Code(
         "X925",
         "Modify or cancel received more than two years after trade date",
-        Standing.PROVISIONAL,
+        CodeStatus.PROVISIONAL,
     ),
     Code("X93A", "Unparsable MT515 message"),
 )

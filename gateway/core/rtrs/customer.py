@@ -2,13 +2,13 @@
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
-from gateway.core.rtrs.validation import Case, is_a_strangers
+from gateway.core.rtrs.validation import ValidationContext, is_unauthorized
 from gateway.core.state import Counter
 from protocol.feed import TradeType
 from protocol.iso15022 import MT515
@@ -17,46 +17,50 @@ _PRICE_TOLERANCE = 1  # dollar: subscription specification, Appendix A, field 26
 
 
 def decide(
-    turn: Turn, entry: JournalEntry, report: MT515, terms: Terms, kind: SideKind
+    context: DecisionContext, entry: JournalEntry, report: MT515, terms: Terms, kind: SideKind
 ) -> tuple[Outcome, int | None]:
-    case = Case(turn, entry, report, terms, kind)
+    case = ValidationContext(context, entry, report, terms, kind)
     codes = review(case)
     stored = case.stored
     if codes and codes[0].startswith("X"):
         # RTRS treats the report as never made, so it was not late either.
         codes = tuple(code for code in codes if code != "N913")
-        answer(turn, entry, report, codes, kept_status(stored), stored)
+        answer(context, entry, report, codes, kept_status(stored), stored)
         return Outcome.NOT_APPLIED, stored.id if stored else None
 
     status = status_of(codes)
     if stored is None:
-        side = _new_side(turn, entry, case, status, codes)
+        side = _new_side(context, entry, case, status, codes)
     elif case.is_cancel:
         side = replace(stored, cancelled=True, status=status)
     else:
         terms = replace(case.terms, xref=case.terms.xref or stored.terms.xref)
         side = replace(stored, terms=terms, status=status, codes=codes)
-        if case.authorized and is_a_strangers(stored):  # its first sender loses its say
+        if case.authorized and is_unauthorized(stored):  # its first sender loses its say
             side = replace(
                 side, xref_scope=case.scope(), account=entry.account, sender=report.sender
             )
 
     renamed = stored.terms.xref if stored and stored.terms.xref != side.terms.xref else None
     if side == stored:
-        answer(turn, entry, report, (*codes, "S90A"), status, side)
+        answer(context, entry, report, (*codes, "S90A"), status, side)
         return Outcome.NOT_APPLIED, side.id
-    turn.emit(SideStored(side))
+    context.emit(SideStored(side))
     if kind is SideKind.CUSTOMER:  # an IDRO is never disseminated
-        _update_trade(turn, case, side)
+        _update_trade(context, case, side)
     # Appendix A, C-5: whoever sent the trade hears of a change that was made on the web.
-    answer(turn, entry, report, codes, status, side, renamed, tell_submitter=bool(entry.form))
+    answer(context, entry, report, codes, status, side, renamed, tell_submitter=bool(entry.form))
     return Outcome.APPLIED, side.id
 
 
 def _new_side(
-    turn: Turn, entry: JournalEntry, case: Case, status: Status, codes: tuple[str, ...]
+    context: DecisionContext,
+    entry: JournalEntry,
+    case: ValidationContext,
+    status: Status,
+    codes: tuple[str, ...],
 ) -> Side:
-    control_number = turn.dated_number(Counter.CONTROL_NUMBER, case.received.date())
+    control_number = context.dated_number(Counter.CONTROL_NUMBER, case.received.date())
     return Side(
         id=control_number,
         kind=case.kind,
@@ -71,19 +75,19 @@ def _new_side(
     )
 
 
-def _update_trade(turn: Turn, case: Case, side: Side) -> None:
+def _update_trade(context: DecisionContext, case: ValidationContext, side: Side) -> None:
     if side.cancelled or side.status is Status.UNSATISFACTORY:
-        earlier = turn.state.trade(side.id) if case.stored else None
+        earlier = context.state.trade(side.id) if case.stored else None
         if earlier is None:
             return
         trade = replace(earlier, publishable=False)
     else:
         trade = _trade_of(case, side.id)
-    turn.emit(TradeStored(trade))
-    dissemination.publish(turn, trade, turn.state.published(side.id) if case.stored else None)
+    context.emit(TradeStored(trade))
+    dissemination.publish(context, trade, context.state.published(side.id) if case.stored else None)
 
 
-def _trade_of(case: Case, control_number: int) -> Trade:
+def _trade_of(case: ValidationContext, control_number: int) -> Trade:
     terms, condition = case.terms, case.condition
     assert terms.cusip and terms.traded and terms.par  # or it would be unsatisfactory
     reported_yield = terms.narrative_yield if terms.yield_ is None else terms.yield_

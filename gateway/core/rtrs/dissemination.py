@@ -10,7 +10,7 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Decimal
 from msgspec.structs import replace
 
 from gateway.core import pricing
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import PublicationStored, TradeStored
 from gateway.core.inputs import Republish
 from gateway.core.records import Published, Trade
@@ -51,29 +51,33 @@ def round_yield(yield_: Decimal) -> Decimal:
     return yield_.quantize(_MILL, ROUND_HALF_UP) + 0  # the sum turns -0.000 into 0.000
 
 
-def revise(turn: Turn, control_number: int) -> None:
+def revise(context: DecisionContext, control_number: int) -> None:
     """Publish what the gateway itself has changed in a trade, such as its mask."""
-    trade = turn.state.trade(control_number)
+    trade = context.state.trade(control_number)
     assert trade is not None
-    publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
+    publish(context, trade, context.state.published(control_number), TransactionType.MSRB_MODIFY)
 
 
-def republish(turn: Turn, step: Republish, repriced: Callable[[Turn, Trade], Trade]) -> None:
+def republish(
+    context: DecisionContext, step: Republish, repriced: Callable[[DecisionContext, Trade], Trade]
+) -> None:
     if step.through is None:
-        turn.set(Counter.REPUBLISHED_IMPORT, turn.counter(Counter.IMPORT_COMPLETE))
+        context.set(Counter.REPUBLISHED_IMPORT, context.counter(Counter.IMPORT_COMPLETE))
         return
-    turn.set(Counter.REPUBLISHED_TRADE, step.through)
+    context.set(Counter.REPUBLISHED_TRADE, step.through)
     for control_number in step.control_numbers:
-        stored = turn.state.trade(control_number)
+        stored = context.state.trade(control_number)
         assert stored is not None
-        trade = repriced(turn, stored)
+        trade = repriced(context, stored)
         if trade != stored:
-            turn.emit(TradeStored(trade))
-        publish(turn, trade, turn.state.published(control_number), TransactionType.MSRB_MODIFY)
+            context.emit(TradeStored(trade))
+        publish(
+            context, trade, context.state.published(control_number), TransactionType.MSRB_MODIFY
+        )
 
 
 def publish(
-    turn: Turn,
+    context: DecisionContext,
     trade: Trade,
     before: Published | None,
     change: TransactionType = TransactionType.MODIFY,
@@ -83,23 +87,23 @@ def publish(
     unmask_on = message = None
     if trade.publishable:
         if trade.par > MASK_ABOVE and not unmasked:
-            due = turn.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
-            unmasked = due <= turn.now.date()
+            due = context.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
+            unmasked = due <= context.now.date()
             unmask_on = None if unmasked else due
-        message = _message(turn, trade, shown, change, masked=unmask_on is not None)
+        message = _message(context, trade, shown, change, masked=unmask_on is not None)
     if message is None or (message.price is None and message.yield_ is None):
         if before and shown:
-            line = feed.encode(_stamp(turn, shown, TransactionType.CANCEL))
-            turn.publish(line)
+            line = feed.encode(_stamp(context, shown, TransactionType.CANCEL))
+            context.publish(line)
             gone = replace(before, line=line, visible=False, unmask_on=None, awaits_cusip=None)
-            turn.emit(PublicationStored(gone))
+            context.emit(PublicationStored(gone))
         return
 
     line = feed.encode(message)
-    if before and shown and line == feed.encode(_stamp(turn, shown, change)):
+    if before and shown and line == feed.encode(_stamp(context, shown, change)):
         line = before.line
     else:
-        turn.publish(line)
+        context.publish(line)
     after = Published(
         control_number=trade.control_number,
         trade_date=message.trade_date,
@@ -107,18 +111,18 @@ def publish(
         visible=True,
         unmask_on=unmask_on,
         unmasked=unmasked,
-        awaits_cusip=trade.cusip if _lacks_security_data(turn, trade, message) else None,
+        awaits_cusip=trade.cusip if _lacks_security_data(context, trade, message) else None,
     )
     if after != before:
-        turn.emit(PublicationStored(after))
+        context.emit(PublicationStored(after))
 
 
-def _lacks_security_data(turn: Turn, trade: Trade, shown: feed.Trade) -> bool:
+def _lacks_security_data(context: DecisionContext, trade: Trade, shown: feed.Trade) -> bool:
     if not (shown.description and shown.dated_date and shown.maturity_date):
         return True
     if shown.coupon is not None and shown.price is not None and shown.yield_ is not None:
         return False
-    security = turn.state.security(trade.cusip) or Security(trade.cusip)
+    security = context.state.security(trade.cusip) or Security(trade.cusip)
     if shown.coupon is None and not _is_zero_coupon(security):
         return True
     has_both = shown.price is not None and shown.yield_ is not None
@@ -137,37 +141,42 @@ def _decode(line: bytes) -> feed.Trade:
     return message
 
 
-def _stamp(turn: Turn, message: feed.Trade, kind: TransactionType) -> feed.Trade:
+def _stamp(context: DecisionContext, message: feed.Trade, kind: TransactionType) -> feed.Trade:
     """Return an earlier message as it would be sent now."""
     return replace(
         message,
-        sequence=turn.next_sequence(),
+        sequence=context.next_sequence(),
         transaction_type=kind,
-        publish_date=turn.now.date(),
-        publish_time=turn.now.time(),
-        version=turn.policy.feed_version,
+        publish_date=context.now.date(),
+        publish_time=context.now.time(),
+        version=context.policy.feed_version,
     )
 
 
 def _message(
-    turn: Turn, trade: Trade, shown: feed.Trade | None, change: TransactionType, *, masked: bool
+    context: DecisionContext,
+    trade: Trade,
+    shown: feed.Trade | None,
+    change: TransactionType,
+    *,
+    masked: bool,
 ) -> feed.Trade:
-    security = turn.state.security(trade.cusip) or Security(trade.cusip)
+    security = context.state.security(trade.cusip) or Security(trade.cusip)
     if shown:
         security = _as_shown(security, shown)
     trade_date = trade.traded.date()
     assumed = None
     if trade.settlement_date is None:
-        assumed = turn.policy.calendar.add(trade_date, _ASSUMED_SETTLEMENT_BUSINESS_DAYS)
+        assumed = context.policy.calendar.add(trade_date, _ASSUMED_SETTLEMENT_BUSINESS_DAYS)
     coupon = None  # for a zero-coupon bond too: facility notice, "Coupon"
     if security.coupon is not None and not _is_zero_coupon(security):
         coupon = security.coupon.quantize(_MILL, ROUND_HALF_UP)
-    if shown and _keeps_its_figures(turn, trade, shown, coupon, security.maturity_date):
+    if shown and _keeps_its_figures(context, trade, shown, coupon, security.maturity_date):
         price, yield_ = shown.price, shown.yield_
     else:
-        price, yield_ = _price_and_yield(trade, security, turn.policy.rules.call_notice_days)
+        price, yield_ = _price_and_yield(trade, security, context.policy.rules.call_notice_days)
     return feed.Trade(
-        sequence=turn.next_sequence(),
+        sequence=context.next_sequence(),
         control_number=str(trade.control_number),
         trade_type=trade.trade_type,
         transaction_type=change if shown else TransactionType.INSTRUCT,
@@ -186,9 +195,9 @@ def _message(
         yield_=yield_ if yield_ is not None and abs(yield_) < _YIELD_LIMIT else None,
         weighted_price=trade.weighted_price,
         list_or_takedown=trade.list_or_takedown,
-        publish_date=turn.now.date(),
-        publish_time=turn.now.time(),
-        version=turn.policy.feed_version,
+        publish_date=context.now.date(),
+        publish_time=context.now.time(),
+        version=context.policy.feed_version,
         price_unverified=trade.price_unverified,
         ntbc=trade.ntbc,
         ats=trade.ats,
@@ -209,13 +218,17 @@ def _as_shown(security: Security, shown: feed.Trade) -> Security:
 
 
 def _keeps_its_figures(
-    turn: Turn, trade: Trade, shown: feed.Trade, coupon: Decimal | None, maturity: date | None
+    context: DecisionContext,
+    trade: Trade,
+    shown: feed.Trade,
+    coupon: Decimal | None,
+    maturity: date | None,
 ) -> bool:
     """Only a correction of the trade, its coupon or its maturity prices a public trade again.
 
     Calls that were announced since were not known to those who traded.
     """
-    earlier = turn.state.trade(trade.control_number)
+    earlier = context.state.trade(trade.control_number)
     return (
         shown.price is not None
         and shown.yield_ is not None

@@ -8,50 +8,60 @@ from collections import Counter as Tally
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
-from gateway.core.effects import LetterFinished, LetterSealed, NoticeDropped, NoticeQueued
-from gateway.core.mail import Letter, Notice, Occasion
+from gateway.core.context import DecisionContext
+from gateway.core.effects import EmailFinished, EmailPrepared, NoticeDropped, NoticeQueued
+from gateway.core.mail import Email, Notice, NoticeKind
 from gateway.core.records import JournalEntry, Outcome, Side, Stage
 from gateway.core.rtrs.validation import acts_for
 from gateway.core.state import Counter
 from protocol.iso15022 import MT515
 
-_OCCASIONS = {"INST": Occasion.REPORTED, "MDFC": Occasion.MODIFIED, "CANC": Occasion.CANCELLED}
+_OCCASIONS = {
+    "INST": NoticeKind.REPORTED,
+    "MDFC": NoticeKind.MODIFIED,
+    "CANC": NoticeKind.CANCELLED,
+}
 
 
 def after_report(
-    turn: Turn, entry: JournalEntry, report: MT515, outcome: Outcome, side_id: int | None
+    context: DecisionContext,
+    entry: JournalEntry,
+    report: MT515,
+    outcome: Outcome,
+    side_id: int | None,
 ) -> None:
     """Tell the dealer of its report, and other dealers what the report did to their sides."""
-    sides = turn.stored_sides()
+    sides = context.stored_sides()
     own = None
     if report.record_type != "TDDK":  # a DK's side is the other party's
-        side = None if side_id is None else sides.pop(side_id, None) or turn.state.side(side_id)
-        own = _of_report(turn, entry, report, outcome, side)
-    _queue(turn, [own, *(_of_change(turn, side) for side in sides.values())])
+        side = None if side_id is None else sides.pop(side_id, None) or context.state.side(side_id)
+        own = _of_report(context, entry, report, outcome, side)
+    _queue(context, [own, *(_of_change(context, side) for side in sides.values())])
 
 
-def after_step(turn: Turn) -> None:
-    _queue(turn, [_of_change(turn, side) for side in turn.stored_sides().values()])
+def after_step(context: DecisionContext) -> None:
+    _queue(context, [_of_change(context, side) for side in context.stored_sides().values()])
 
 
-def seal(turn: Turn, letter: Letter) -> None:
-    if turn.state.letter(letter.dealer) is None:
-        turn.emit(LetterSealed(replace(letter, missed=turn.state.notices_missed(letter.dealer))))
+def seal(context: DecisionContext, letter: Email) -> None:
+    if context.state.letter(letter.dealer) is None:
+        context.emit(
+            EmailPrepared(replace(letter, missed=context.state.notices_missed(letter.dealer)))
+        )
 
 
-def finish(turn: Turn, dealer: str, message_id: str) -> None:
-    letter = turn.state.letter(dealer)
+def finish(context: DecisionContext, dealer: str, message_id: str) -> None:
+    letter = context.state.letter(dealer)
     if letter and letter.message_id == message_id:
-        turn.emit(LetterFinished(letter))
+        context.emit(EmailFinished(letter))
 
 
-def _is_owed(turn: Turn, symbol: str, account: str) -> bool:
+def _is_owed(context: DecisionContext, symbol: str, account: str) -> bool:
     """A stranger's report may be another dealer's trade under a mistyped symbol."""
-    dealer = turn.state.dealer(symbol)
+    dealer = context.state.dealer(symbol)
     if dealer is None or dealer.email is None:
         return False
-    if turn.is_dealer(account):  # it reports for another only in an IDRO
+    if context.is_dealer(account):  # it reports for another only in an IDRO
         return account == symbol or account in dealer.submitters
     return acts_for(account, dealer)
 
@@ -65,20 +75,24 @@ def _effecting_dealer(report: MT515) -> str | None:
 
 
 def _of_report(
-    turn: Turn, entry: JournalEntry, report: MT515, outcome: Outcome, side: Side | None
+    context: DecisionContext,
+    entry: JournalEntry,
+    report: MT515,
+    outcome: Outcome,
+    side: Side | None,
 ) -> Notice | None:
     symbol = (side.terms.dealer if side else _effecting_dealer(report)) or ""
-    if not _is_owed(turn, symbol, entry.account) or (side and not side.terms.street.reported):
+    if not _is_owed(context, symbol, entry.account) or (side and not side.terms.street.reported):
         return None
     applied = outcome is Outcome.APPLIED
-    occasion = _OCCASIONS[report.record_type or ""] if applied else Occasion.NOT_APPLIED
-    codes = turn.answered_codes
+    occasion = _OCCASIONS[report.record_type or ""] if applied else NoticeKind.NOT_APPLIED
+    codes = context.answered_codes
     if codes is None:  # RTRS sends no MT509 where RTTM has answered and it finds no fault
         codes = side.codes if side and not side.cancelled else ()
     return Notice(
         id=0,
         dealer=symbol,
-        at=turn.at,
+        at=context.at,
         occasion=occasion,
         codes=tuple(codes),
         side=side,
@@ -89,36 +103,36 @@ def _of_report(
     )
 
 
-def _of_change(turn: Turn, side: Side) -> Notice | None:
+def _of_change(context: DecisionContext, side: Side) -> Notice | None:
     symbol = side.terms.dealer or ""
-    if not _is_owed(turn, symbol, side.account) or not side.terms.street.reported:
+    if not _is_owed(context, symbol, side.account) or not side.terms.street.reported:
         return None
-    before = turn.state.side(side.id) if side.comparison else None
+    before = context.state.side(side.id) if side.comparison else None
     occasion = _change(before, side) if before and not before.cancelled else None
     if occasion is None:
         return None
     codes = () if side.cancelled else side.codes
-    return Notice(id=0, dealer=symbol, at=turn.at, occasion=occasion, codes=codes, side=side)
+    return Notice(id=0, dealer=symbol, at=context.at, occasion=occasion, codes=codes, side=side)
 
 
-def _change(before: Side, side: Side) -> Occasion | None:
+def _change(before: Side, side: Side) -> NoticeKind | None:
     if side.rttm.stage is Stage.PURGED and before.rttm.stage is not Stage.PURGED:
-        return Occasion.PURGED
+        return NoticeKind.PURGED
     if side.cancelled:
-        return Occasion.REVERSED
+        return NoticeKind.REVERSED
     if side.trade_id != before.trade_id:
-        return Occasion.MATCHED
+        return NoticeKind.MATCHED
     if side.rttm.dk_reason and side.rttm.dk_reason != before.rttm.dk_reason:
-        return Occasion.DKED
-    return Occasion.REVIEWED if side.codes != before.codes else None
+        return NoticeKind.DKED
+    return NoticeKind.REVIEWED if side.codes != before.codes else None
 
 
-def _queue(turn: Turn, notices: list[Notice | None]) -> None:
+def _queue(context: DecisionContext, notices: list[Notice | None]) -> None:
     added: Tally[str] = Tally()
     for notice in filter(None, notices):
         dealer = notice.dealer
         added[dealer] += 1
-        if turn.state.notices_waiting(dealer) + added[dealer] > turn.policy.outbox_notices:
-            turn.emit(NoticeDropped(dealer))
+        if context.state.notices_waiting(dealer) + added[dealer] > context.policy.outbox_notices:
+            context.emit(NoticeDropped(dealer))
         else:
-            turn.emit(NoticeQueued(replace(notice, id=turn.advance(Counter.MAIL))))
+            context.emit(NoticeQueued(replace(notice, id=context.advance(Counter.MAIL))))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from gateway.core import portal
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.inputs import Report
 from gateway.core.reference import Role
 from gateway.core.rtrs.replies import Rejection
@@ -51,9 +51,9 @@ _MANDATORY: tuple[tuple[str, Callable[[MT515], object], str], ...] = (
 # fmt: on
 
 
-def read(turn: Turn, payload: bytes) -> MT515:
+def read(context: DecisionContext, payload: bytes) -> MT515:
     try:
-        message = decode_mt515(payload, max_depth=turn.policy.max_block_depth)
+        message = decode_mt515(payload, max_depth=context.policy.max_block_depth)
     except MessageError as error:
         limit = "block_depth" if isinstance(error, TooDeep) else None
         raise Rejection("F999", str(error), limit=limit) from None
@@ -62,17 +62,17 @@ def read(turn: Turn, payload: bytes) -> MT515:
     return message
 
 
-def admit(turn: Turn, report: Report) -> MT515:
+def admit(context: DecisionContext, report: Report) -> MT515:
     """Return the report's MT515, or raise `Rejection`."""
     if report.oversize:
-        limit = turn.policy.max_payload_bytes
+        limit = context.policy.max_payload_bytes
         raise Rejection("F999", f"The message is longer than {limit} bytes, and was discarded")
-    message = read(turn, report.payload)
+    message = read(context, report.payload)
     if not report.password_matches:
         raise Rejection("E016", "The password in the header is wrong", message)
-    if turn.is_dealer(report.account):
-        portal.check_dealer(turn, report.account, message)
-    elif not _may_send_for(turn, report.account, message.sender):
+    if context.is_dealer(report.account):
+        portal.check_dealer(context, report.account, message)
+    elif not _may_send_for(context, report.account, message.sender):
         raise Rejection("E016", "This account may not send for the sender in the header", message)
     if message.receiver not in _DESTINATIONS:
         raise Rejection("E212", "The receiver must be NSCCREGO or NSCCTRRS", message)
@@ -93,8 +93,8 @@ def admit(turn: Turn, report: Report) -> MT515:
     return message
 
 
-def _may_send_for(turn: Turn, name: str, sender: str) -> bool:
-    account = turn.state.account(name)
+def _may_send_for(context: DecisionContext, name: str, sender: str) -> bool:
+    account = context.state.account(name)
     if account and account.role is Role.BUREAU:
-        return sender in turn.state.participants_of(name)
+        return sender in context.state.participants_of(name)
     return sender == name

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import JournalEntry, Side, Status
 from gateway.core.rtrs.codes import CODES
 from gateway.core.state import Counter
@@ -48,7 +48,7 @@ def status_of(codes: Sequence[str]) -> Status:
     return Status.UNSATISFACTORY if codes[0].startswith("U") else Status.QUESTIONABLE
 
 
-def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
+def reject(context: DecisionContext, entry: JournalEntry, rejection: Rejection) -> None:
     report = rejection.report
     by_rttm = report.record_type if report and rejection.by_rttm else None
     reason = Reason(
@@ -61,9 +61,9 @@ def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
     status = MT509(
         sender="NSCCTRRS",
         receiver=(report and report.sender) or entry.account,
-        reference=new_reference(turn),
+        reference=new_reference(context),
         function=_function(report),
-        prepared=format_datetime(turn.now),
+        prepared=format_datetime(context.now),
         xref=(report and report.xref) or None,
         related_reference=report.reference if report else find_reference(entry.payload),
         status="CPRC//REJT" if by_rttm == "CANC" else REJECTED,
@@ -79,11 +79,11 @@ def reject(turn: Turn, entry: JournalEntry, rejection: Rejection) -> None:
             tid=report.tid or None,
             match_number=report.match_number or None,
         )
-    turn.reply(entry.account, encode_mt509(status), entry.id)
+    context.reply(entry.account, encode_mt509(status), entry.id)
 
 
 def answer(
-    turn: Turn,
+    context: DecisionContext,
     entry: JournalEntry,
     report: MT515,
     codes: Sequence[str],
@@ -94,14 +94,14 @@ def answer(
     tell_submitter: bool = False,
 ) -> None:
     """Queue RTRS's answer. `codes` are worst first, and the first carries the status."""
-    turn.answered_codes = codes
+    context.answered_codes = codes
     rttm = side.comparison if side else None
     status = MT509(
         sender="MSRBRTRS",
         receiver=report.sender,
-        reference=new_reference(turn),
+        reference=new_reference(context),
         function=_function(report),
-        prepared=format_datetime(turn.now),
+        prepared=format_datetime(context.now),
         xref=(side.terms.xref if side and report.xref in NO_REFERENCE else report.xref) or "NONREF",
         previous_xref=previous_xref,
         related_reference=report.reference,
@@ -110,17 +110,19 @@ def answer(
         control_number=str(side.trade_id) if side and not rttm else None,
         regulator_only=None if "01" in report.destinations else "DEST02",
         status=NOT_AFFIRMED if codes else AFFIRMED,
-        reasons=reasons(turn, codes, regulatory_status) if codes else (),
+        reasons=reasons(context, codes, regulatory_status) if codes else (),
     )
-    turn.reply(entry.account, encode_mt509(status), entry.id)
+    context.reply(entry.account, encode_mt509(status), entry.id)
     if tell_submitter and side and side.account != entry.account:
-        copy = replace(status, receiver=side.sender, reference=new_reference(turn))
-        if not turn.is_dealer(side.account):
-            turn.reply(side.account, encode_mt509(copy), None)
+        copy = replace(status, receiver=side.sender, reference=new_reference(context))
+        if not context.is_dealer(side.account):
+            context.reply(side.account, encode_mt509(copy), None)
 
 
-def reasons(turn: Turn, codes: Sequence[str], regulatory_status: str) -> tuple[Reason, ...]:
-    renamed = turn.policy.rules.codes
+def reasons(
+    context: DecisionContext, codes: Sequence[str], regulatory_status: str
+) -> tuple[Reason, ...]:
+    renamed = context.policy.rules.codes
     return tuple(
         Reason(
             kind="NAFI",
@@ -136,8 +138,8 @@ def format_tid(number: int | None) -> str | None:
     return None if number is None else str(number).zfill(10)
 
 
-def new_reference(turn: Turn) -> str:
-    return str(turn.dated_number(Counter.REPLY_REFERENCE, turn.now.date()))
+def new_reference(context: DecisionContext) -> str:
+    return str(context.dated_number(Counter.REPLY_REFERENCE, context.now.date()))
 
 
 def _function(report: MT515 | None) -> str:

@@ -1,6 +1,6 @@
 """Tells the kinds of report apart (v3.0 section 1.6), and hands each to its rules."""
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import JournalEntry, Outcome, SideKind
 from gateway.core.rtrs import customer
 from gateway.core.rtrs.replies import Rejection, answer
@@ -12,7 +12,9 @@ _FUNCTIONS = {"INST": "NEWM", "MDFC": "NEWM", "TDDK": "NEWM", "CANC": "CANC"}
 _NOT_PARTICIPANTS: dict[str | None, str] = {"CUST": "A customer trade", "IDRO": "An IDRO"}
 
 
-def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int | None]:
+def route(
+    context: DecisionContext, entry: JournalEntry, report: MT515
+) -> tuple[Outcome, int | None]:
     """Decide a report. Return its outcome and the side that it concerns, or raise `Rejection`."""
     buyer, seller = report.party("BUYR"), report.party("SELL")
     if (
@@ -22,32 +24,34 @@ def route(turn: Turn, entry: JournalEntry, report: MT515) -> tuple[Outcome, int 
         or report.function is None
         or _FUNCTIONS.get(report.record_type or "") != report.function
     ):
-        return _not_applied(turn, entry, report, "X93A")
+        return _not_applied(context, entry, report, "X93A")
 
     own, contra = (seller, buyer) if report.buy_sell == "SELL" else (buyer, seller)
     if own.participant in _NOT_PARTICIPANTS:  # which way the trade went is in doubt
-        return _not_applied(turn, entry, report, "X93A")
+        return _not_applied(context, entry, report, "X93A")
     if contra.participant in _NOT_PARTICIPANTS:
         name = _NOT_PARTICIPANTS[contra.participant]
         if report.record_type == "TDDK":
-            return _not_applied(turn, entry, report, "X93A")
+            return _not_applied(context, entry, report, "X93A")
         if report.reversal:  # v3.0 section 2.3. Taken for a trade, it would publish a second one
             raise Rejection("F001", f"{name} cannot be reversed: cancel it", report)
         if "02" not in report.destinations:
             raise Rejection("E204", f"{name} must be sent to DEST02", report)
         if contra.participant == "IDRO":
             terms = read_idro_terms(report, own, contra, entry.account)
-            return customer.decide(turn, entry, report, terms, SideKind.IDRO)
+            return customer.decide(context, entry, report, terms, SideKind.IDRO)
         terms = read_terms(report, own, entry.account)
-        return customer.decide(turn, entry, report, terms, SideKind.CUSTOMER)
+        return customer.decide(context, entry, report, terms, SideKind.CUSTOMER)
 
     if report.receiver == "NSCCTRRS":
-        return handlers.decide(turn, entry, report, own, contra)
+        return handlers.decide(context, entry, report, own, contra)
     if report.record_type in ("INST", "TDDK"):
-        return _not_applied(turn, entry, report, "X62F")
-    return regulatory.decide(turn, entry, report, own, contra)
+        return _not_applied(context, entry, report, "X62F")
+    return regulatory.decide(context, entry, report, own, contra)
 
 
-def _not_applied(turn: Turn, entry: JournalEntry, report: MT515, code: str) -> tuple[Outcome, None]:
-    answer(turn, entry, report, [code], "NSTA")
+def _not_applied(
+    context: DecisionContext, entry: JournalEntry, report: MT515, code: str
+) -> tuple[Outcome, None]:
+    answer(context, entry, report, [code], "NSTA")
     return Outcome.NOT_APPLIED, None

@@ -6,10 +6,10 @@ from decimal import Decimal
 from gateway.core.records import SideKind
 from gateway.core.reference import Market
 from gateway.core.rtrs.codes import worst_first
-from gateway.core.rtrs.validation import EARLIEST_TRADE_DATE, Case
+from gateway.core.rtrs.validation import EARLIEST_TRADE_DATE, ValidationContext
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 
-Rules = dict[str, Callable[[Case], object]]
+Rules = dict[str, Callable[[ValidationContext], object]]
 
 
 def outside(value: Decimal | None, low: Decimal, high: Decimal) -> bool:
@@ -20,14 +20,14 @@ def without(rules: Rules, *codes: str) -> Rules:
     return {code: broken for code, broken in rules.items() if code not in codes}
 
 
-def _price_is_missing(c: Case) -> bool:
+def _price_is_missing(c: ValidationContext) -> bool:
     if c.terms.price is not None or "price" in c.terms.malformed:
         return False
     on_yield = c.terms.yield_ is not None or "yield" in c.terms.malformed
     return not (c.is_when_issued() and (on_yield or c.terms.narrative_yield is not None))
 
 
-def _contradicts_its_indicator(c: Case) -> bool:
+def _contradicts_its_indicator(c: ValidationContext) -> bool:
     return (
         c.condition.inter_dealer_deadline
         or (c.condition.list_or_takedown and not c.terms.dealer_sells)
@@ -98,7 +98,7 @@ CONTENT: Rules = {
     "Q42D": lambda c: not c.state.is_participant(c.terms.participant or ""),
     "U43D": lambda c: not c.submitter_is_known(),
     # Symbol combinations
-    "Q491": lambda c: c.submitter_is_a_stranger(),
+    "Q491": lambda c: c.submitter_is_unauthorized(),
     "Q49D": lambda c: c.dealer and c.terms.participant != c.dealer.participant
                       and c.state.is_participant(c.terms.participant or ""),
     # Market of execution and dealer capacity
@@ -135,7 +135,7 @@ IDRO: Rules = without(CONTENT, "Q151", "U15H", "QZ04", "Q64I") | CONTRA | {
 _ALL = {SideKind.CUSTOMER: IDENTITY | CONTENT, SideKind.IDRO: IDENTITY | IDRO}
 
 
-def review(case: Case) -> tuple[str, ...]:
+def review(case: ValidationContext) -> tuple[str, ...]:
     """Return the codes that the report earns, worst first."""
     rules = IDENTITY if case.is_cancel else _ALL[case.kind]
     return worst_first([code for code, broken in rules.items() if broken(case)])

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from gateway.core.records import Street, Terms
+from gateway.core.records import InterDealerTerms, Terms
 from gateway.core.rtrs.replies import Rejection
 from protocol.iso15022 import (
     MT515,
@@ -110,7 +110,7 @@ def read_idro_terms(report: MT515, clearing: Party, correspondent: Party, accoun
     """The effecting dealer is the correspondent, whose X-REF it is (v3.0 section 4.2.2)."""
     terms = read_terms(report, correspondent, account)
     participant = clearing.participant or None
-    street = Street(
+    street = InterDealerTerms(
         contra_participant=participant,
         contra_dealer=clearing.dealer or None,
         contra_capacity=clearing.capacity,

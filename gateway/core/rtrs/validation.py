@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from gateway.base.instants import wall_time
 from gateway.core import pricing
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import JournalEntry, Side, SideKind, Terms
 from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
@@ -24,12 +24,12 @@ def xref_scope(dealer: str | None) -> str:
     return f"dealer {dealer}"
 
 
-def _strangers_scope(account: str, dealer: str | None) -> str:
+def _unauthorized_scope(account: str, dealer: str | None) -> str:
     """Ours: a report that the dealer has not authorized takes none of the dealer's X-REFs."""
     return f"account {account} for {dealer}"
 
 
-def is_a_strangers(side: Side) -> bool:
+def is_unauthorized(side: Side) -> bool:
     """Tell whether only accounts that do not act for its dealer have vouched for a side."""
     return side.xref_scope != xref_scope(side.terms.dealer)
 
@@ -43,28 +43,30 @@ def _more_than_years(years: int, since: date, until: date) -> bool:
     return (until.year - years, until.month, until.day) > (since.year, since.month, since.day)
 
 
-class Case:
+class ValidationContext:
     def __init__(
         self,
-        turn: Turn,
+        context: DecisionContext,
         entry: JournalEntry,
         report: MT515,
         terms: Terms,
         kind: SideKind = SideKind.CUSTOMER,
     ) -> None:
         self.kind = kind
-        self.state = state = turn.state
-        self.policy = turn.policy
-        self.limits = turn.policy.rules
+        self.state = state = context.state
+        self.policy = context.policy
+        self.limits = context.policy.rules
         self.account = entry.account
         self.report = report
         self.terms = terms
         self.is_instruct = report.record_type == "INST"
         self.is_cancel = report.record_type == "CANC"
-        self.received = turn.now if entry.received_at == turn.at else wall_time(entry.received_at)
+        self.received = (
+            context.now if entry.received_at == context.at else wall_time(entry.received_at)
+        )
         self.condition = read_condition(terms.special_condition)
         self.dealer = state.dealer(terms.dealer) if terms.dealer else None
-        self._is_dealer = turn.is_dealer(self.account)
+        self._is_dealer = context.is_dealer(self.account)
         self.authorized = self._acts_for(self.dealer)
         self.cusip_is_valid = is_valid_cusip(terms.cusip or "")
         self.security = state.security(terms.cusip or "") if self.cusip_is_valid else None
@@ -81,7 +83,7 @@ class Case:
         if xref is None or self.terms.dealer is None:
             return None
         # The account's own report comes first, or withdrawing it could cancel the dealer's.
-        own = self.state.side_by_xref(_strangers_scope(self.account, self.terms.dealer), xref)
+        own = self.state.side_by_xref(_unauthorized_scope(self.account, self.terms.dealer), xref)
         if own and not own.cancelled:
             return own
         side = self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
@@ -93,7 +95,7 @@ class Case:
             return xref_scope(self.terms.dealer)
         if self.stored:
             return self.stored.xref_scope
-        return _strangers_scope(self.account, self.terms.dealer)
+        return _unauthorized_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
         """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""
@@ -209,7 +211,7 @@ class Case:
             or state.dealer(submitter)
         )
 
-    def submitter_is_a_stranger(self) -> bool:
+    def submitter_is_unauthorized(self) -> bool:
         """MEOR is only a claim, so the account that logged in must act for the dealer too."""
         dealer, submitter = self.dealer, self.terms.submitter
         if dealer is None:

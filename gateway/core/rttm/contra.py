@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from msgspec.structs import asdict, replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
 from gateway.core.rtrs.replies import Rejection, format_tid
@@ -25,31 +25,31 @@ _ANSWERED_WITH = {
 _PAR_DIFFERENCE = Decimal(1000)
 
 
-def respond(turn: Turn, side_id: int) -> None:
-    side = turn.state.side(side_id)
+def respond(context: DecisionContext, side_id: int) -> None:
+    side = context.state.side(side_id)
     assert side is not None
     # Whatever follows stores the side again only to match or DK it, and both clear this too.
-    turn.emit(SideStored(updated(side, awaits_simulation=False)))
-    mode = turn.policy.rttm.simulated_contra
+    context.emit(SideStored(updated(side, awaits_simulation=False)))
+    mode = context.policy.rttm.simulated_contra
     if (
         mode == "ignore"
         or side.kind not in _ANSWERED_WITH
         or side.rttm.stage is not Stage.UNMATCHED
-        or contra_accounts(turn, side.terms)
+        or contra_accounts(context, side.terms)
     ):
         return
-    report = _report(turn, side, mode)
+    report = _report(context, side, mode)
     buyer, seller = report.parties
     own, contra = (buyer, seller) if side.terms.dealer_sells else (seller, buyer)
-    entry = JournalEntry(0, turn.at, NOBODY, b"", Outcome.APPLIED)
+    entry = JournalEntry(0, context.at, NOBODY, b"", Outcome.APPLIED)
     try:
-        handlers.decide(turn, entry, report, replace(own, capacity="PRIN"), contra)
+        handlers.decide(context, entry, report, replace(own, capacity="PRIN"), contra)
     except Rejection:
         return  # as a real contra party's would be, such as for a par that has grown too large
 
 
-def _report(turn: Turn, side: Side, mode: str) -> MT515:
-    terms, seen = side.terms, asdict(as_contra_sees(turn, side, "INST", None))
+def _report(context: DecisionContext, side: Side, mode: str) -> MT515:
+    terms, seen = side.terms, asdict(as_contra_sees(context, side, "INST", None))
     report = MT515(**{name: seen[name] for name in MT515.__struct_fields__})
     report = replace(report, sender=report.receiver, receiver=report.sender)
     if mode == "dk":
@@ -65,13 +65,13 @@ def _report(turn: Turn, side: Side, mode: str) -> MT515:
         par=format_amount(terms.par + _PAR_DIFFERENCE) if mode == "differ" else report.par,
         destinations=("01", "02") if terms.street.reported else ("01",),
         special_condition=terms.special_condition,
-        reversed_reference=_reversed(turn, side),
+        reversed_reference=_reversed(context, side),
         originator=report.sender,
     )
 
 
-def _reversed(turn: Turn, side: Side) -> str | None:
+def _reversed(context: DecisionContext, side: Side) -> str | None:
     """Name the reversed trade as the contra party could: by its match control number."""
     named = side.terms.street.reversed_reference
-    original = turn.state.side_by_xref(side.xref_scope, named) if named else None
+    original = context.state.side_by_xref(side.xref_scope, named) if named else None
     return format_tid(original.rttm.match_number) if original else named

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import MemberStored, SideStored
 from gateway.core.inputs import AdvanceSide, RttmTick, SendNotices, SimulateContra
 from gateway.core.policy import Policy
@@ -18,7 +18,7 @@ from gateway.core.rtrs.dissemination import pricing_date
 from gateway.core.rtrs.replies import new_reference
 from gateway.core.rttm.keys import purged_key
 from gateway.core.rttm.matching import close_qsr_trade, close_takedown, updated
-from gateway.core.rttm.replies import RTTM, Disposition, Post
+from gateway.core.rttm.replies import RTTM, Disposition, ReplyWriter
 from gateway.core.rttm.trades import conclude
 from gateway.core.rttm.validation import as_matched, partner_of
 from gateway.core.state import Counter, State
@@ -60,45 +60,45 @@ def _notice_is_due(state: State, policy: Policy, today: date, event: str) -> boo
     return wanted and state.counter(Counter.NOTICE) < _notice_number(today, event)
 
 
-def enrol(turn: Turn, account: str) -> None:
+def enrol(context: DecisionContext, account: str) -> None:
     """From its first inter-dealer report on, an account is sent the notices."""
-    member = turn.state.members().get(account)
+    member = context.state.members().get(account)
     if member is None or not member.has_reported:
-        started = _notice_number(turn.open_day().business_date, "GSOD")
-        turn.emit(MemberStored(account, started, True))
+        started = _notice_number(context.open_day().business_date, "GSOD")
+        context.emit(MemberStored(account, started, True))
 
 
-def send_notices(turn: Turn, event: str) -> None:
-    today, members = turn.open_day().business_date, turn.state.members()
-    number, to_all = _notice_number(today, event), turn.policy.rttm.notices == "all"
+def send_notices(context: DecisionContext, event: str) -> None:
+    today, members = context.open_day().business_date, context.state.members()
+    number, to_all = _notice_number(today, event), context.policy.rttm.notices == "all"
     owed = []
-    for name, account in sorted(turn.state.accounts().items()):
+    for name, account in sorted(context.state.accounts().items()):
         member = members.get(name) or MemberStored(name, 0, False)
         reports = account.role in (Role.PARTICIPANT, Role.BUREAU) and not account.disabled
         if reports and member.notice < number and (to_all or member.has_reported):
             owed.append(member)
-    following = None if event == "GSOD" else format_date(turn.policy.calendar.add(today, 1))
+    following = None if event == "GSOD" else format_date(context.policy.calendar.add(today, 1))
     for member in owed[:_NOTICES_A_TURN]:
         notice = MT599(
             sender=RTTM,
             receiver=member.account[:8],
-            reference=new_reference(turn),
-            prepared=format_datetime(turn.now),
+            reference=new_reference(context),
+            prepared=format_datetime(context.now),
             event=event,
             business_date=format_date(today),
             next_business_date=following,
         )
-        turn.reply(member.account, encode_mt599(notice), None)
-        turn.emit(replace(member, notice=number))
+        context.reply(member.account, encode_mt599(notice), None)
+        context.emit(replace(member, notice=number))
     if len(owed) <= _NOTICES_A_TURN:
-        turn.set(Counter.NOTICE, number)
+        context.set(Counter.NOTICE, number)
 
 
-def unmatched_until(turn: Turn, side: Side) -> date:
+def unmatched_until(context: DecisionContext, side: Side) -> date:
     submitted = side.rttm.submitted_on
     if side.kind is SideKind.SYNDICATE:
         return submitted
-    return _last_unmatched_day(turn.policy.calendar, submitted)
+    return _last_unmatched_day(context.policy.calendar, submitted)
 
 
 @lru_cache(maxsize=4)
@@ -106,49 +106,49 @@ def _last_unmatched_day(calendar: BusinessCalendar, submitted: date) -> date:
     return calendar.add(submitted, _UNMATCHED_BUSINESS_DAYS)
 
 
-def advance(turn: Turn, side_id: int) -> None:
-    side, post = turn.state.side(side_id), Post(turn)
+def advance(context: DecisionContext, side_id: int) -> None:
+    side, writer = context.state.side(side_id), ReplyWriter(context)
     assert side is not None
     if side.rttm.stage is Stage.MATCHED:
-        if pair := close_qsr_trade(post, side):
-            conclude(post, *pair)  # both are still due, and the next ticks dispose of them
+        if pair := close_qsr_trade(writer, side):
+            conclude(writer, *pair)  # both are still due, and the next ticks dispose of them
         else:
-            turn.emit(SideStored(_dispose(post, side)))
+            context.emit(SideStored(_dispose(writer, side)))
     elif side.rttm.stage is Stage.DISPOSED:
-        turn.emit(SideStored(updated(side, stage=Stage.SETTLED, due_on=None, key=None)))
+        context.emit(SideStored(updated(side, stage=Stage.SETTLED, due_on=None, key=None)))
     elif side.kind is SideKind.SYNDICATE and side.rttm.dk_reason is None:
-        conclude(post, *close_takedown(post, side))
+        conclude(writer, *close_takedown(writer, side))
     else:
-        post.tell(side, "IPRC/GSCC/DEDK" if side.rttm.dk_reason else "IPRC/GSCC/DELE")
-        post.withdraw_request(side, "GSAC")
+        writer.tell(side, "IPRC/GSCC/DEDK" if side.rttm.dk_reason else "IPRC/GSCC/DELE")
+        writer.withdraw_request(side, "GSAC")
         purged = updated(
             side,
             stage=Stage.PURGED,
             due_on=None,
             key=purged_key(side.kind, side.terms),
-            purged_on=turn.now.date(),
+            purged_on=context.now.date(),
             awaits_simulation=False,
         )
-        turn.emit(SideStored(purged))
+        context.emit(SideStored(purged))
 
 
-def _dispose(post: Post, side: Side) -> Side:
-    turn = post.turn
-    partner = partner_of(turn.state, side)
+def _dispose(writer: ReplyWriter, side: Side) -> Side:
+    context = writer.context
+    partner = partner_of(context.state, side)
     terms = as_matched(side, partner)
     assert terms.traded and terms.cusip
-    security = turn.state.security(terms.cusip) or Security(terms.cusip)
+    security = context.state.security(terms.cusip) or Security(terms.cusip)
     delivery = pricing_date(terms.traded.date(), terms.settlement_date, security)
     if delivery is None:  # which a disposition must give
-        leaves = turn.policy.calendar.add(turn.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
+        leaves = context.policy.calendar.add(context.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
         return updated(side, stage=Stage.DISPOSED, due_on=leaves)
     streets = [one.terms.street for one in (side, partner) if one]
     if terms.settlement_date is None:
         extended = max(int(street.settlement_adjustment or 0) for street in streets)
-        delivery = turn.policy.calendar.add(delivery, extended)
+        delivery = context.policy.calendar.add(delivery, extended)
     only_compared = any(street.settlement_type == "CPRO" for street in streets)
     disposition = Disposition("CPRO" if only_compared else "TFTD", delivery)
-    post.advise_owner(replace(side, terms=terms), "STLD", "GSAC", disposition)
+    writer.advise_owner(replace(side, terms=terms), "STLD", "GSAC", disposition)
     if partner is None:
-        post.advise_untargeted(side, "STLD", disposition)
+        writer.advise_untargeted(side, "STLD", disposition)
     return updated(side, stage=Stage.DISPOSED, due_on=delivery)

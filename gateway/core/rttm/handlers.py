@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
 from gateway.core.records import Comparison, JournalEntry, Outcome, Side, Stage, Terms
 from gateway.core.rtrs.replies import Rejection, answer, status_of
@@ -10,17 +10,17 @@ from gateway.core.rtrs.terms import reference
 from gateway.core.rttm import day
 from gateway.core.rttm.keys import dked, own_key
 from gateway.core.rttm.matching import offer, updated
-from gateway.core.rttm.replies import NOBODY, Post, contra_accounts
+from gateway.core.rttm.replies import NOBODY, ReplyWriter, contra_accounts
 from gateway.core.rttm.rules import review, stands_as_it_was
 from gateway.core.rttm.terms import (
     UNILATERAL,
     check_trade_date,
     party_code,
-    read_street_terms,
+    read_inter_dealer_terms,
     validate,
 )
 from gateway.core.rttm.trades import conclude
-from gateway.core.rttm.validation import StreetCase, partner_of, xref_scope
+from gateway.core.rttm.validation import InterDealerValidationContext, partner_of, xref_scope
 from gateway.core.state import Counter
 from protocol.iso15022 import MT515, Party
 
@@ -35,39 +35,43 @@ _DK_REASONS = frozenset(
 
 
 def decide(
-    turn: Turn, entry: JournalEntry, report: MT515, own: Party, contra: Party
+    context: DecisionContext, entry: JournalEntry, report: MT515, own: Party, contra: Party
 ) -> tuple[Outcome, int]:
     """Every `Rejection` is raised before anything is applied."""
     if entry.account != NOBODY:
-        day.enrol(turn, entry.account)
-    post = Post(turn, entry, report)
+        day.enrol(context, entry.account)
+    writer = ReplyWriter(context, entry, report)
     try:
         if own.participant != report.sender:
             code = party_code(report.buy_sell == "SELL")
             raise Rejection(code, "The sender must be the participant on its own side", report)
         if report.record_type == "TDDK":
-            return Outcome.APPLIED, _dk(post, report, contra)
-        terms = read_street_terms(report, own, contra, entry.account)
+            return Outcome.APPLIED, _dk(writer, report, contra)
+        terms = read_inter_dealer_terms(report, own, contra, entry.account)
         if report.record_type == "CANC":
-            return Outcome.APPLIED, _cancel(post, StreetCase(turn, entry, report, terms))
-        case = StreetCase(turn, entry, report, terms, validate(turn, report, terms))
+            return Outcome.APPLIED, _cancel(
+                writer, InterDealerValidationContext(context, entry, report, terms)
+            )
+        case = InterDealerValidationContext(
+            context, entry, report, terms, validate(context, report, terms)
+        )
         if case.is_instruct:
-            return Outcome.APPLIED, _instruct(post, entry, case)
-        return _modify(post, entry, case)
+            return Outcome.APPLIED, _instruct(writer, entry, case)
+        return _modify(writer, entry, case)
     except Rejection as rejection:
         rejection.by_rttm = True
         raise
 
 
-def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
-    turn, terms = post.turn, case.terms
+def _instruct(writer: ReplyWriter, entry: JournalEntry, case: InterDealerValidationContext) -> int:
+    context, terms = writer.context, case.terms
     if terms.xref is None or case.xref_is_in_rttm():
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
-    check_trade_date(turn, case.report, terms)
+    check_trade_date(context, case.report, terms)
     _check_approval(case)
     codes = review(case)
     side = Side(
-        id=turn.dated_number(Counter.CONTROL_NUMBER, case.received.date()),
+        id=context.dated_number(Counter.CONTROL_NUMBER, case.received.date()),
         kind=case.kind,
         trade_id=None,
         xref_scope=xref_scope(terms.participant),
@@ -77,19 +81,19 @@ def _instruct(post: Post, entry: JournalEntry, case: StreetCase) -> int:
         terms=terms,
         status=status_of(codes),
         codes=codes,
-        comparison=Comparison(tid=turn.advance(Counter.TID), submitted_on=turn.now.date()),
+        comparison=Comparison(tid=context.advance(Counter.TID), submitted_on=context.now.date()),
     )
-    post.own_id = side.id
-    post.answer(side, "IPRC//PACK")
-    side = _opened(turn, side)
-    post.advise_contra(side, "CMPR")
-    side = conclude(post, *offer(post, side))
+    writer.own_id = side.id
+    writer.answer(side, "IPRC//PACK")
+    side = _opened(context, side)
+    writer.advise_contra(side, "CMPR")
+    side = conclude(writer, *offer(writer, side))
     if side.codes and entry.account != NOBODY:  # RTRS is silent after a clean report
-        answer(turn, entry, case.report, side.codes, side.status, side)
+        answer(context, entry, case.report, side.codes, side.status, side)
     return side.id
 
 
-def _check_approval(case: StreetCase) -> None:
+def _check_approval(case: InterDealerValidationContext) -> None:
     """v3.0 section 2.3 takes locked-in and demand trades from approved submitters."""
     approved = case.policy.rttm.unilateral_submitters
     if case.kind in UNILATERAL and approved and case.report.sender not in approved:
@@ -98,21 +102,21 @@ def _check_approval(case: StreetCase) -> None:
         )
 
 
-def _opened(turn: Turn, side: Side) -> Side:
+def _opened(context: DecisionContext, side: Side) -> Side:
     """Return the side, ready to be matched on its present terms."""
-    advised = contra_accounts(turn, side.terms)
-    simulated = turn.policy.rttm.simulated_contra != "ignore" and side.account != NOBODY
+    advised = contra_accounts(context, side.terms)
+    simulated = context.policy.rttm.simulated_contra != "ignore" and side.account != NOBODY
     return updated(
         side,
         key=own_key(side.kind, side.terms),
-        due_on=day.unmatched_until(turn, side),
+        due_on=day.unmatched_until(context, side),
         advised=advised,
         dk_reason=None,
         awaits_simulation=simulated and not advised,
     )
 
 
-def _stored(case: StreetCase) -> Side:
+def _stored(case: InterDealerValidationContext) -> Side:
     side = case.stored
     if case.unidentifiable:
         raise Rejection("E001", "There is no reference, or they name two trades", case.report)
@@ -123,8 +127,10 @@ def _stored(case: StreetCase) -> Side:
     return side
 
 
-def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome, int]:
-    turn, report, stored = post.turn, case.report, _stored(case)
+def _modify(
+    writer: ReplyWriter, entry: JournalEntry, case: InterDealerValidationContext
+) -> tuple[Outcome, int]:
+    context, report, stored = writer.context, case.report, _stored(case)
     case.restate()
     terms, rematch = case.terms, case.changes_match_data()
     if case.xref_is_in_rttm():
@@ -133,52 +139,52 @@ def _modify(post: Post, entry: JournalEntry, case: StreetCase) -> tuple[Outcome,
         raise Rejection("E204", "RTRS holds this trade, so a Modify needs DEST02 too", report)
     if rematch and stored.rttm.stage is not Stage.UNMATCHED:
         raise Rejection("E030", "Match data cannot change after a match: reverse it", report)
-    if rematch and stored.rttm.submitted_on != turn.now.date():
+    if rematch and stored.rttm.submitted_on != context.now.date():
         raise Rejection("E030", "Match data can change only on the day of submission", report)
     if rematch:
-        check_trade_date(turn, report, terms)
+        check_trade_date(context, report, terms)
     if case.kind is not stored.kind:
         _check_approval(case)
 
     renamed = stored.terms.xref if case.changes("xref") else None
     side = replace(stored, kind=case.kind, terms=terms)
-    post.own_id = side.id
-    post.answer(side, "IPRC/GSCC/MODA", renamed)
-    post.answer(side, "IPRC/GSCC/MODP", renamed)
+    writer.own_id = side.id
+    writer.answer(side, "IPRC/GSCC/MODA", renamed)
+    writer.answer(side, "IPRC/GSCC/MODP", renamed)
     codes = review(case)
     if stands_as_it_was(case, codes):
         if terms.street.reported:
-            answer(turn, entry, report, (*side.codes, "S90A"), side.status, side)
+            answer(context, entry, report, (*side.codes, "S90A"), side.status, side)
         return Outcome.NOT_APPLIED, side.id
 
     side = replace(side, codes=codes)
     if terms.street.reported and not stored.terms.street.reported:
         side = replace(side, received_at=entry.received_at)
-    partner = partner_of(turn.state, side)
+    partner = partner_of(context.state, side)
     if rematch or stored.rttm.dk_reason:
-        side = _opened(turn, side)
-        _request_again(post, stored, side, renamed)
-        side, partner = offer(post, side)
+        side = _opened(context, side)
+        _request_again(writer, stored, side, renamed)
+        side, partner = offer(writer, side)
     elif side.rttm.stage is Stage.UNMATCHED:
         if _beside_match_data(terms) != _beside_match_data(stored.terms):
-            post.advise_contra(side, "CRQM", "COAC", renamed)
+            writer.advise_contra(side, "CRQM", "COAC", renamed)
     elif renamed:
-        post.advise_contra(side, "CMDA", "COAC", renamed)
-    side = conclude(post, side, partner)
+        writer.advise_contra(side, "CMDA", "COAC", renamed)
+    side = conclude(writer, side, partner)
     if side.codes or stored.codes:  # Appendix B.3: RTRS also affirms the cure of an error
-        answer(turn, entry, report, side.codes, side.status, side, renamed)
+        answer(context, entry, report, side.codes, side.status, side, renamed)
     return Outcome.APPLIED, side.id
 
 
-def _request_again(post: Post, stored: Side, side: Side, renamed: str | None) -> None:
+def _request_again(writer: ReplyWriter, stored: Side, side: Side, renamed: str | None) -> None:
     if stored.rttm.dk_reason:
-        post.advise_owner(side, "DCCX", "DCTD")
-        post.advise_contra(side, "CMPR", "COAC")
+        writer.advise_owner(side, "DCCX", "DCTD")
+        writer.advise_contra(side, "CMPR", "COAC")
     elif _addressee(side) != _addressee(stored):
-        post.withdraw_request(stored, "COAC")
-        post.advise_contra(side, "CMPR")
+        writer.withdraw_request(stored, "COAC")
+        writer.advise_contra(side, "CMPR")
     else:
-        post.advise_contra(side, "CRQM", "COAC", renamed)
+        writer.advise_contra(side, "CRQM", "COAC", renamed)
 
 
 def _addressee(side: Side) -> tuple[object, ...]:
@@ -192,24 +198,24 @@ def _beside_match_data(terms: Terms) -> tuple[object, ...]:
     return terms.xref, terms.traded, *shown
 
 
-def _cancel(post: Post, case: StreetCase) -> int:
+def _cancel(writer: ReplyWriter, case: InterDealerValidationContext) -> int:
     side = _stored(case)
     rttm = side.rttm
     # v3.0 section 2.3: a trade that stands on one submitter's word can be cancelled by it.
     alone = side.kind in UNILATERAL and rttm.partner_id is None and rttm.reverses is None
     if not (rttm.stage is Stage.UNMATCHED or (alone and rttm.stage is Stage.MATCHED)):
         raise Rejection("E003", "A matched trade cannot be cancelled: reverse it", case.report)
-    post.own_id = side.id
-    post.answer(side, "CPRC//PACK")
-    post.answer(side, "CPRC//CAND")
-    post.withdraw_request(side, "COAC")
+    writer.own_id = side.id
+    writer.answer(side, "CPRC//PACK")
+    writer.answer(side, "CPRC//CAND")
+    writer.withdraw_request(side, "COAC")
     side = updated(side, stage=Stage.CANCELLED, key=None, due_on=None, awaits_simulation=False)
-    return conclude(post, replace(side, cancelled=True), None).id
+    return conclude(writer, replace(side, cancelled=True), None).id
 
 
-def _dk(post: Post, report: MT515, contra: Party) -> int:
+def _dk(writer: ReplyWriter, report: MT515, contra: Party) -> int:
     xref = reference(contra.xref)
-    side = post.turn.state.side_by_xref(xref_scope(contra.participant), xref) if xref else None
+    side = writer.context.state.side_by_xref(xref_scope(contra.participant), xref) if xref else None
     if (
         side is None
         or side.cancelled
@@ -222,16 +228,16 @@ def _dk(post: Post, report: MT515, contra: Party) -> int:
         raise Rejection("E030", "A matched trade cannot be DKed", report)
     if report.dk_reason not in _DK_REASONS:
         raise Rejection("E999", "DKRS must give one of the DK reason codes", report)
-    post.answer(side, "IPRC/GSCC/PADK")
-    post.withdraw_request(side, "DKTD")
+    writer.answer(side, "IPRC/GSCC/PADK")
+    writer.withdraw_request(side, "DKTD")
     side = updated(
         side,
         dk_reason=report.dk_reason,
         key=dked(own_key(side.kind, side.terms)),
-        due_on=post.turn.now.date(),  # unless it matches or is modified, it goes at Close
+        due_on=writer.context.now.date(),  # unless it matches or is modified, it goes at Close
         awaits_simulation=False,
     )
-    post.advise_owner(side, "NAFI", None)
-    post.answer(side, "IPRC/GSCC/DPPR")
-    post.turn.emit(SideStored(side))
+    writer.advise_owner(side, "NAFI", None)
+    writer.answer(side, "IPRC/GSCC/DPPR")
+    writer.context.emit(SideStored(side))
     return side.id

@@ -5,11 +5,11 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.policy import Policy
 from gateway.core.records import Side, SideKind, Stage, Terms
 from gateway.core.rttm.keys import dked, wanted_key
-from gateway.core.rttm.replies import Post
+from gateway.core.rttm.replies import ReplyWriter
 from gateway.core.rttm.terms import TARGETS
 from gateway.core.rttm.validation import as_matched
 
@@ -21,42 +21,42 @@ def updated(side: Side, **changes: object) -> Side:
     return replace(side, comparison=replace(side.rttm, **changes))
 
 
-def offer(post: Post, side: Side) -> tuple[Side, Side | None]:
+def offer(writer: ReplyWriter, side: Side) -> tuple[Side, Side | None]:
     """Match an unmatched side if it can be. Return it as it now stands, and any partner."""
-    if partner := _candidate(post.turn, side, side.kind):
-        return _match(post, side, partner)
-    return _lock_in(post, side) if side.kind is SideKind.QSR else side, None
+    if partner := _candidate(writer.context, side, side.kind):
+        return _match(writer, side, partner)
+    return _lock_in(writer, side) if side.kind is SideKind.QSR else side, None
 
 
-def close_takedown(post: Post, side: Side) -> tuple[Side, Side | None]:
+def close_takedown(writer: ReplyWriter, side: Side) -> tuple[Side, Side | None]:
     """Match a takedown that no target has matched by the end of its day.
 
     A member that reported the purchase as a bilateral one has that side made the target.
     """
-    if member := _candidate(post.turn, side, SideKind.BILATERAL):
-        return _match(post, side, member)
-    return _lock_in(post, side), None
+    if member := _candidate(writer.context, side, SideKind.BILATERAL):
+        return _match(writer, side, member)
+    return _lock_in(writer, side), None
 
 
-def close_qsr_trade(post: Post, side: Side) -> tuple[Side, Side] | None:
+def close_qsr_trade(writer: ReplyWriter, side: Side) -> tuple[Side, Side] | None:
     """At the end of its day, make the contra party's bilateral side the target, if it sent one."""
     is_open = side.kind is SideKind.QSR and side.rttm.key is not None
-    contra = _candidate(post.turn, side, SideKind.BILATERAL) if is_open else None
-    return _match(post, contra, side) if contra else None
+    contra = _candidate(writer.context, side, SideKind.BILATERAL) if is_open else None
+    return _match(writer, contra, side) if contra else None
 
 
-def _candidate(turn: Turn, side: Side, kind: SideKind) -> Side | None:
+def _candidate(context: DecisionContext, side: Side, kind: SideKind) -> Side | None:
     """Return the oldest side that would match this one, were it of that kind.
 
     One that this side's participant has DKed comes after all others.
     """
     wanted, money = wanted_key(kind, side.terms), side.terms.street.money or Decimal(0)
-    tolerance = turn.policy.rttm.money_tolerance
+    tolerance = context.policy.rttm.money_tolerance
     for key in (wanted, dked(wanted)):
         after = 0
         # A Modify can turn a side round, and it must not match its own last version.
-        while found := turn.state.oldest_with_key(key, money, tolerance, side.id, after):
-            if _dates_agree(turn.policy, side.terms, found.terms):
+        while found := context.state.oldest_with_key(key, money, tolerance, side.id, after):
+            if _dates_agree(context.policy, side.terms, found.terms):
                 return found
             after = found.id
     return None
@@ -69,21 +69,21 @@ def _dates_agree(policy: Policy, one: Terms, other: Terms) -> bool:
     return earlier == later or later <= policy.calendar.add(earlier, days)
 
 
-def _lock_in(post: Post, side: Side) -> Side:
+def _lock_in(writer: ReplyWriter, side: Side) -> Side:
     """Match a side that needs no other. It keeps its key, so that a target can still join it."""
-    side = _matched(side, side.id, side.rttm.tid, post.turn.now.date())
-    post.advise_untargeted(side, "LCTA")
-    post.tell(side, _MATCHED)
-    post.advise_contra(side, "CADV", "MACH")
+    side = _matched(side, side.id, side.rttm.tid, writer.context.now.date())
+    writer.advise_untargeted(side, "LCTA")
+    writer.tell(side, _MATCHED)
+    writer.advise_contra(side, "CADV", "MACH")
     return side
 
 
-def _match(post: Post, side: Side, partner: Side) -> tuple[Side, Side]:
-    today = post.turn.now.date()
+def _match(writer: ReplyWriter, side: Side, partner: Side) -> tuple[Side, Side]:
+    today = writer.context.now.date()
     for one in (partner, side):
         if one.rttm.dk_reason:  # by sending its own side, the contra party takes its DK back
-            post.advise_owner(one, "DCCX", "COAC")
-            post.advise_contra(one, "CMPR", "DCTD")
+            writer.advise_owner(one, "DCCX", "COAC")
+            writer.advise_contra(one, "CMPR", "DCTD")
     # A target that joins a locked-in trade must not make a second trade.
     joins = partner.trade_id is not None
     trade_id = partner.trade_id or side.id
@@ -95,13 +95,13 @@ def _match(post: Post, side: Side, partner: Side) -> tuple[Side, Side]:
 
     pairs = [(side, partner)] if joins else [(partner, side), (side, partner)]
     for one, other in pairs:
-        post.tell(one, _MATCHED, other)
+        writer.tell(one, _MATCHED, other)
     for one, other in pairs:
         advised = replace(_targeting(one, other), terms=as_matched(one, other))
         if advised != one:
-            post.advise_owner(advised, "CMPM", "GSAC", contra=other)
+            writer.advise_owner(advised, "CMPM", "GSAC", contra=other)
     for one, _ in pairs:
-        post.advise_contra(one, "CADV", "MACH")
+        writer.advise_contra(one, "CADV", "MACH")
     return _targeting(side, partner), _targeting(partner, side)
 
 

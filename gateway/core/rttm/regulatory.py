@@ -2,44 +2,46 @@
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import JournalEntry, Outcome, SideKind, Status
 from gateway.core.rtrs.replies import answer, kept_status
 from gateway.core.rttm.matching import updated
-from gateway.core.rttm.replies import Post
+from gateway.core.rttm.replies import ReplyWriter
 from gateway.core.rttm.rules import REGULATORY_ONLY, review, stands_as_it_was
-from gateway.core.rttm.terms import kind_of, read_street_terms
+from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.core.rttm.trades import conclude
-from gateway.core.rttm.validation import StreetCase, partner_of
+from gateway.core.rttm.validation import InterDealerValidationContext, partner_of
 from protocol.iso15022 import MT515, Party
 
 
 def decide(
-    turn: Turn, entry: JournalEntry, report: MT515, own: Party, contra: Party
+    context: DecisionContext, entry: JournalEntry, report: MT515, own: Party, contra: Party
 ) -> tuple[Outcome, int | None]:
-    terms = read_street_terms(report, own, contra, entry.account)
+    terms = read_inter_dealer_terms(report, own, contra, entry.account)
     # No inter-dealer side is a customer's, so indicators that name no kind are changed match data.
-    case = StreetCase(turn, entry, report, terms, kind_of(report) or SideKind.CUSTOMER)
+    case = InterDealerValidationContext(
+        context, entry, report, terms, kind_of(report) or SideKind.CUSTOMER
+    )
     stored = case.stored
     if stored:
         case.restate()
     if refusal := next((code for code, broken in REGULATORY_ONLY.items() if broken(case)), None):
         known = None if refusal == "X921" else stored
-        answer(turn, entry, report, [refusal], kept_status(known), known)
+        answer(context, entry, report, [refusal], kept_status(known), known)
         return Outcome.NOT_APPLIED, known.id if known else None
 
     assert stored is not None
-    post = Post(turn, entry, report)
-    post.own_id = stored.id
-    partner = partner_of(turn.state, stored)
+    writer = ReplyWriter(context, entry, report)
+    writer.own_id = stored.id
+    partner = partner_of(context.state, stored)
     if case.is_cancel:
-        side = conclude(post, updated(replace(stored, cancelled=True), key=None), partner)
-        answer(turn, entry, report, (), Status.SATISFACTORY, side)
+        side = conclude(writer, updated(replace(stored, cancelled=True), key=None), partner)
+        answer(context, entry, report, (), Status.SATISFACTORY, side)
     elif stands_as_it_was(case, review(case)):
-        answer(turn, entry, report, (*stored.codes, "S90A"), stored.status, stored)
+        answer(context, entry, report, (*stored.codes, "S90A"), stored.status, stored)
         return Outcome.NOT_APPLIED, stored.id
     else:
-        side = conclude(post, replace(stored, terms=case.terms, codes=review(case)), partner)
+        side = conclude(writer, replace(stored, terms=case.terms, codes=review(case)), partner)
         renamed = stored.terms.xref if case.changes("xref") else None
-        answer(turn, entry, report, side.codes, side.status, side, renamed)
+        answer(context, entry, report, side.codes, side.status, side, renamed)
     return Outcome.APPLIED, side.id

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import JournalEntry, Side, Terms
 from gateway.core.reference import Role
 from gateway.core.rtrs.replies import format_tid, new_reference, reasons
@@ -37,13 +37,13 @@ class Disposition(NamedTuple):
     delivery: date
 
 
-def contra_accounts(turn: Turn, terms: Terms) -> tuple[str, ...]:
+def contra_accounts(context: DecisionContext, terms: Terms) -> tuple[str, ...]:
     """Return the accounts that are told of a side submitted against their participant.
 
     A bureau that reports only customer trades expects no advices, so it is left out, unless the
     participant has no account of its own.
     """
-    state, number = turn.state, terms.street.contra_participant or ""
+    state, number = context.state, terms.street.contra_participant or ""
     own = state.account(number)
     names = [number] if own and own.role is Role.PARTICIPANT else []
     has_own = bool(names)
@@ -56,13 +56,16 @@ def contra_accounts(turn: Turn, terms: Terms) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-class Post:
+class ReplyWriter:
     """The messages of one turn. `entry` and `report` are None in a tick."""
 
     def __init__(
-        self, turn: Turn, entry: JournalEntry | None = None, report: MT515 | None = None
+        self,
+        context: DecisionContext,
+        entry: JournalEntry | None = None,
+        report: MT515 | None = None,
     ) -> None:
-        self.turn = turn
+        self.context = context
         self.entry = entry
         self.report = report
         self.own_id: int | None = None  # the side that the report is about
@@ -73,15 +76,15 @@ class Post:
         entry = self.entry
         journal_id = entry.id if entry and to_sender and account == entry.account else None
         if account != NOBODY:
-            self.turn.reply(account, payload, journal_id)
+            self.context.reply(account, payload, journal_id)
 
     def _status(self, side: Side, status: str) -> MT509:
         return MT509(
             sender=RTTM,
             receiver=side.sender,
-            reference=new_reference(self.turn),
+            reference=new_reference(self.context),
             function="CAST" if status.startswith("CPRC") else "INST",
-            prepared=format_datetime(self.turn.now),
+            prepared=format_datetime(self.context.now),
             xref=side.terms.xref,
             tid=format_tid(side.rttm.tid),
             match_number=format_tid(side.rttm.match_number),
@@ -111,7 +114,7 @@ class Post:
         message = replace(
             self._status(side, NOT_AFFIRMED if side.codes else AFFIRMED),
             sender="MSRBRTRS",
-            reasons=reasons(self.turn, side.codes, side.status),
+            reasons=reasons(self.context, side.codes, side.status),
         )
         self._queue(side.account, encode_mt509(message), to_sender=False)
 
@@ -123,7 +126,7 @@ class Post:
         previous_xref: str | None = None,
     ) -> None:
         for account in side.rttm.advised:
-            advice = as_contra_sees(self.turn, side, record_type, reason, previous_xref)
+            advice = as_contra_sees(self.context, side, record_type, reason, previous_xref)
             self._queue(account, encode_mt518(advice), to_sender=False)
 
     def withdraw_request(self, side: Side, reason: str) -> None:
@@ -140,7 +143,7 @@ class Post:
     ) -> None:
         """Only a side's own participant is shown its regulatory data: CMU115, Appendix F."""
         terms, named = side.terms, side.terms.street.reversed_reference
-        advice = _advice(self.turn, side, record_type, reason, disposition)
+        advice = _advice(self.context, side, record_type, reason, disposition)
         if contra:
             advice = _with_party(advice, contra.terms.dealer_sells, xref=contra.terms.xref)
         advice = replace(
@@ -163,13 +166,13 @@ class Post:
         target = replace(side, kind=TARGETS[side.kind])
         routed = ("01", "02") if side.terms.street.reported else ("01",)
         for account in side.rttm.advised:
-            advice = as_contra_sees(self.turn, target, record_type, "GSAC", None, disposition)
+            advice = as_contra_sees(self.context, target, record_type, "GSAC", None, disposition)
             advice = replace(advice, destinations=routed if record_type == "LCTA" else ())
             self._queue(account, encode_mt518(advice), to_sender=False)
 
 
 def as_contra_sees(
-    turn: Turn,
+    context: DecisionContext,
     side: Side,
     record_type: str,
     reason: str | None,
@@ -178,7 +181,7 @@ def as_contra_sees(
 ) -> MT518:
     terms = side.terms
     advice = _with_party(
-        _advice(turn, side, record_type, reason, disposition),
+        _advice(context, side, record_type, reason, disposition),
         terms.dealer_sells,
         xref=terms.xref,
         previous_xref=_fitting(previous_xref, 16),
@@ -208,7 +211,11 @@ def _fitting(text: str | None, size: int) -> str | None:
 
 
 def _advice(
-    turn: Turn, side: Side, record_type: str, reason: str | None, disposition: Disposition | None
+    context: DecisionContext,
+    side: Side,
+    record_type: str,
+    reason: str | None,
+    disposition: Disposition | None,
 ) -> MT518:
     """Return the side as its own participant sees it."""
     terms, street = side.terms, side.terms.street
@@ -232,9 +239,9 @@ def _advice(
     return MT518(
         sender=RTTM,
         receiver=side.sender,
-        reference=new_reference(turn),
+        reference=new_reference(context),
         function="NEWM",
-        prepared=format_datetime(turn.now),
+        prepared=format_datetime(context.now),
         transaction_type=transaction_type,
         traded=format_datetime(terms.traded) if terms.traded else None,
         settlement_date=format_date(settles) if settles else None,

@@ -8,16 +8,18 @@ another trade, so the one that it names must also be the one that the reversal o
 
 from collections.abc import Sequence
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.records import Side, Stage, Terms
 from gateway.core.rttm.terms import UNILATERAL
 from gateway.core.rttm.validation import as_matched, by_match_number, by_tid, partner_of
 from gateway.core.state import State
 
 
-def reversed_trade(turn: Turn, reversals: list[Side], fresh: Sequence[Side]) -> list[Side]:
+def reversed_trade(
+    context: DecisionContext, reversals: list[Side], fresh: Sequence[Side]
+) -> list[Side]:
     """Return the sides of the one standing trade that every reversal names, if there is one."""
-    found = [_original(turn, one, fresh) for one in reversals]
+    found = [_original(context, one, fresh) for one in reversals]
     if all(found) and len({sides[0].trade_id for sides in found}) == 1:
         return found[0]
     return []
@@ -48,20 +50,20 @@ def _named(state: State, reversal: Side, fresh: Sequence[Side]) -> list[Side]:
     return just_matched or [one for one in stored if one]
 
 
-def _original(turn: Turn, reversal: Side, fresh: Sequence[Side]) -> list[Side]:
-    for one in _named(turn.state, reversal, fresh):
+def _original(context: DecisionContext, reversal: Side, fresh: Sequence[Side]) -> list[Side]:
+    for one in _named(context.state, reversal, fresh):
         if one.trade_id is None or not _is_like(one, reversal):
             continue
         if one in fresh:
             partner = next((other for other in fresh if other.id != one.id), None)
         else:
-            partner = partner_of(turn.state, one)
+            partner = partner_of(context.state, one)
         sides = [one, partner] if partner else [one]
         # A report that needs no match can reverse only a trade that it could have made alone.
         allowed = reversal.kind not in UNILATERAL or any(
-            _is_submitters(turn.state, side, reversal) for side in sides
+            _is_submitters(context.state, side, reversal) for side in sides
         )
-        if allowed and _offsets(turn, reversal.terms, as_matched(one, partner)):
+        if allowed and _offsets(context, reversal.terms, as_matched(one, partner)):
             return sides
     return []
 
@@ -74,7 +76,7 @@ def _is_like(side: Side, reversal: Side) -> bool:
     return standing and outline(side.terms) == outline(reversal.terms)
 
 
-def _offsets(turn: Turn, reversal: Terms, trade: Terms) -> bool:
+def _offsets(context: DecisionContext, reversal: Terms, trade: Terms) -> bool:
     """A reversal may bear the trade's date or a later one: DTCC's samples show both."""
     assert reversal.traded and trade.traded
     if reversal.traded.date() < trade.traded.date():
@@ -83,7 +85,7 @@ def _offsets(turn: Turn, reversal: Terms, trade: Terms) -> bool:
         return False
     money, original_money = reversal.street.money, trade.street.money
     if money and original_money:
-        return abs(money - original_money) <= turn.policy.rttm.money_tolerance
+        return abs(money - original_money) <= context.policy.rttm.money_tolerance
     if not (money or original_money):
         return _basis(reversal) == _basis(trade)
     # A new issue is reversed with the final money that it lacked when it was reported.

@@ -8,8 +8,8 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
-from gateway.core.records import SideKind, Street, Terms
+from gateway.core.context import DecisionContext
+from gateway.core.records import InterDealerTerms, SideKind, Terms
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import Malformed, parse_price, read_terms, reference
 from gateway.core.rtrs.validation import EARLIEST_TRADE_DATE
@@ -48,7 +48,7 @@ def _interest(text: str) -> Decimal:
     return parse_money(text, 7)
 
 
-def read_street_terms(report: MT515, own: Party, contra: Party, account: str) -> Terms:
+def read_inter_dealer_terms(report: MT515, own: Party, contra: Party, account: str) -> Terms:
     terms = read_terms(report, own, account)
     malformed = Malformed(terms.malformed)
     read = malformed.read
@@ -56,7 +56,7 @@ def read_street_terms(report: MT515, own: Party, contra: Party, account: str) ->
         if field.text[:2] == "19" and field.text[5:9] in ("SETT", "ACRU"):
             malformed["money" if field.text[5:9] == "SETT" else "accrued_interest"] = field.text
     # Zero says that there is no final money, or no price.
-    street = Street(
+    street = InterDealerTerms(
         contra_participant=contra.participant or None,
         contra_dealer=contra.dealer or None,
         contra_capacity=contra.capacity if kind_of(report) in UNILATERAL else None,
@@ -81,7 +81,7 @@ def _bad_symbol(symbol: str | None) -> bool:
     return symbol is not None and not _SYMBOL.fullmatch(symbol)
 
 
-def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
+def validate(context: DecisionContext, report: MT515, terms: Terms) -> SideKind:
     """Return the kind of an Instruct or Modify, or raise `Rejection` for its first fault."""
     street, malformed, sells = terms.street, terms.malformed, terms.dealer_sells
     traded = terms.traded.date() if terms.traded else None
@@ -99,7 +99,7 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
          "The CUSIP is missing, or fails its check digit"),
         ("E005", not terms.par or terms.par % 1 or report.units is not None,
          "Give par as FAMT, in whole dollars"),
-        ("E006", traded is None or not EARLIEST_TRADE_DATE <= traded <= turn.now.date(),
+        ("E006", traded is None or not EARLIEST_TRADE_DATE <= traded <= context.now.date(),
          "The trade date is malformed, before 2002 or in the future"),
         ("E007", traded and terms.settlement_date and terms.settlement_date < traded,
          "The settlement date is before the trade date"),
@@ -118,7 +118,7 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
         ("E210", "concession" in malformed or (terms.concession and terms.yield_ is None),
          "The concession is malformed, or the trade is not on yield"),
         (party_code(not sells),
-         len(contra) > _MAX_PARTICIPANT or not turn.state.is_participant(contra),
+         len(contra) > _MAX_PARTICIPANT or not context.state.is_participant(contra),
          "The contra party is not a known participant"),
         ("E018" if sells else "E017", _bad_symbol(terms.dealer),
          "A dealer symbol is up to five letters or digits"),
@@ -137,10 +137,10 @@ def validate(turn: Turn, report: MT515, terms: Terms) -> SideKind:
     return kind
 
 
-def check_trade_date(turn: Turn, report: MT515, terms: Terms) -> None:
+def check_trade_date(context: DecisionContext, report: MT515, terms: Terms) -> None:
     """v3.0 section 4.3.2, "Invalid RTTM Trade Date". A side that RTTM holds may keep its date."""
     assert terms.traded
-    if not turn.policy.calendar.is_business_day(terms.traded.date()):
+    if not context.policy.calendar.is_business_day(terms.traded.date()):
         text = "The trade date is no business day: give the next one, with SPXR Mc4c"
         raise Rejection("E006", text, report)
 

@@ -10,7 +10,7 @@ from decimal import Decimal
 from msgspec.structs import replace
 
 from gateway.core import pricing
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored, TradeStored
 from gateway.core.records import Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
@@ -18,7 +18,7 @@ from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.replies import status_of
 from gateway.core.rttm.matching import updated
-from gateway.core.rttm.replies import Post
+from gateway.core.rttm.replies import ReplyWriter
 from gateway.core.rttm.reversals import reversed_trade, unmatched_originals
 from gateway.core.rttm.rules import BOTH_SIDES, own_codes
 from gateway.core.rttm.terms import TARGETS
@@ -26,44 +26,44 @@ from gateway.core.rttm.validation import partner_of
 from protocol.feed import TradeType
 
 
-def conclude(post: Post, side: Side, partner: Side | None) -> Side:
+def conclude(writer: ReplyWriter, side: Side, partner: Side | None) -> Side:
     """Store the two, publish any difference, and return `side` with all its codes.
 
     The sender of a report is left for the caller to answer. Any other hears of new codes here.
     """
     sides = [side, partner] if partner else [side]
     if side.terms.street.reversal:
-        return _conclude_reversal(post, sides, ())[0]
+        return _conclude_reversal(writer, sides, ())[0]
     if side.trade_id is None:
-        return _judge(post, sides)[0]
+        return _judge(writer, sides)[0]
 
     waiting = sorted({number for one in sides for number in one.rttm.awaited_by})
     if waiting:
         sides = [updated(one, awaited_by=()) for one in sides]
-    sides = _judge(post, sides)
+    sides = _judge(writer, sides)
     # A trade whose reversal matched first never reaches the feed.
-    if not any(_reverses_now(post, number, sides) for number in waiting):
-        _disseminate(post.turn, side.trade_id, sides)
+    if not any(_reverses_now(writer, number, sides) for number in waiting):
+        _disseminate(writer.context, side.trade_id, sides)
     return sides[0]
 
 
-def repriced(turn: Turn, trade: Trade) -> Trade:
+def repriced(context: DecisionContext, trade: Trade) -> Trade:
     """Work a price out again if it came from final money less interest by the security's terms."""
-    security, settles = turn.state.security(trade.cusip), trade.settlement_date
+    security, settles = context.state.security(trade.cusip), trade.settlement_date
     if trade.trade_type is not TradeType.INTER_DEALER or not (security and settles):
         return trade
     if pricing.accrued_interest(security, settles, trade.par) is None:
         return trade  # an import that leaves terms out takes nothing from a public trade
-    side = turn.state.side(trade.control_number)
+    side = context.state.side(trade.control_number)
     assert side is not None
-    sides = [one for one in (side, partner_of(turn.state, side)) if one]
+    sides = [one for one in (side, partner_of(context.state, side)) if one]
     standing = [one for one in _binding(sides) if _stands(one)]
     if not standing:
         return trade
-    return replace(trade, price=_trade_of(turn, trade.control_number, sides, standing).price)
+    return replace(trade, price=_trade_of(context, trade.control_number, sides, standing).price)
 
 
-def _judge(post: Post, sides: list[Side], *more: str) -> list[Side]:
+def _judge(writer: ReplyWriter, sides: list[Side], *more: str) -> list[Side]:
     """Store each side with its own codes, those of the pair, and `more`."""
     compared = len(sides) > 1 and all(map(_is_reported, sides))
     judged = []
@@ -75,9 +75,9 @@ def _judge(post: Post, sides: list[Side], *more: str) -> list[Side]:
             codes.update(more)
         worst = worst_first(codes)
         now = replace(one, codes=worst, status=status_of(worst))
-        post.turn.emit(SideStored(now))
-        if now.codes != one.codes and one.id != post.own_id and not one.cancelled:
-            post.tell_standing(now)
+        writer.context.emit(SideStored(now))
+        if now.codes != one.codes and one.id != writer.own_id and not one.cancelled:
+            writer.tell_standing(now)
         judged.append(now)
     return judged
 
@@ -95,59 +95,59 @@ def _stands(side: Side) -> bool:
     return _is_reported(side) and status_of(side.codes) is not Status.UNSATISFACTORY
 
 
-def _conclude_reversal(post: Post, sides: list[Side], fresh: Sequence[Side]) -> list[Side]:
+def _conclude_reversal(writer: ReplyWriter, sides: list[Side], fresh: Sequence[Side]) -> list[Side]:
     """Apply a reversal once it is matched, has no U code, and names one standing trade."""
-    turn, binding = post.turn, _binding(sides)
+    context, binding = writer.context, _binding(sides)
     if any(one.rttm.reverses for one in sides) or not all(map(_is_reported, binding)):
-        return _judge(post, sides)
+        return _judge(writer, sides)
     is_matched = sides[0].trade_id is not None
-    originals = reversed_trade(turn, binding, fresh)
+    originals = reversed_trade(context, binding, fresh)
     if not originals:
         if is_matched and not fresh:
-            for one in unmatched_originals(turn.state, binding):
+            for one in unmatched_originals(context.state, binding):
                 waiting = tuple(sorted({*one.rttm.awaited_by, binding[0].id}))
-                turn.emit(SideStored(updated(one, awaited_by=waiting)))
-        return _judge(post, sides, "Q06A")
+                context.emit(SideStored(updated(one, awaited_by=waiting)))
+        return _judge(writer, sides, "Q06A")
     if is_matched and all(map(_stands, binding)):
         control_number = originals[0].trade_id
         assert control_number is not None
         for one in originals:
-            turn.emit(SideStored(updated(replace(one, cancelled=True), key=None)))
-        _withdraw(turn, control_number)
+            context.emit(SideStored(updated(replace(one, cancelled=True), key=None)))
+        _withdraw(context, control_number)
         sides = [updated(one, reverses=control_number) for one in sides]
-    return _judge(post, sides)
+    return _judge(writer, sides)
 
 
-def _reverses_now(post: Post, reversal_id: int, trade: list[Side]) -> bool:
-    state = post.turn.state
+def _reverses_now(writer: ReplyWriter, reversal_id: int, trade: list[Side]) -> bool:
+    state = writer.context.state
     reversal = state.side(reversal_id)
     assert reversal is not None
     sides = [one for one in (reversal, partner_of(state, reversal)) if one]
-    return _conclude_reversal(post, sides, trade)[0].rttm.reverses == trade[0].trade_id
+    return _conclude_reversal(writer, sides, trade)[0].rttm.reverses == trade[0].trade_id
 
 
-def _disseminate(turn: Turn, control_number: int, sides: list[Side]) -> None:
+def _disseminate(context: DecisionContext, control_number: int, sides: list[Side]) -> None:
     """It takes every binding side to publish a trade. Then one that stands keeps it public."""
     binding = _binding(sides)
     standing = [one for one in binding if _stands(one)]
     if standing and len(standing) < len(binding):
-        earlier = turn.state.trade(control_number)
+        earlier = context.state.trade(control_number)
         if not (earlier and earlier.publishable):
             return
     if standing:
-        _publish(turn, _trade_of(turn, control_number, sides, standing))
+        _publish(context, _trade_of(context, control_number, sides, standing))
     else:
-        _withdraw(turn, control_number)
+        _withdraw(context, control_number)
 
 
-def _publish(turn: Turn, trade: Trade) -> None:
-    turn.emit(TradeStored(trade))
-    dissemination.publish(turn, trade, turn.state.published(trade.control_number))
+def _publish(context: DecisionContext, trade: Trade) -> None:
+    context.emit(TradeStored(trade))
+    dissemination.publish(context, trade, context.state.published(trade.control_number))
 
 
-def _withdraw(turn: Turn, control_number: int) -> None:
-    if earlier := turn.state.trade(control_number):
-        _publish(turn, replace(earlier, publishable=False))
+def _withdraw(context: DecisionContext, control_number: int) -> None:
+    if earlier := context.state.trade(control_number):
+        _publish(context, replace(earlier, publishable=False))
 
 
 def _traded(sides: list[Side], standing: list[Side]) -> datetime:
@@ -164,7 +164,9 @@ def _traded(sides: list[Side], standing: list[Side]) -> datetime:
     return next(on_the_day, datetime.combine(max(days), times[0].time()))
 
 
-def _trade_of(turn: Turn, control_number: int, sides: list[Side], standing: list[Side]) -> Trade:
+def _trade_of(
+    context: DecisionContext, control_number: int, sides: list[Side], standing: list[Side]
+) -> Trade:
     # The seller's side leads, if it has a say.
     standing = sorted(standing, key=lambda one: not one.terms.dealer_sells)
     lead, *rest = standing
@@ -175,13 +177,13 @@ def _trade_of(turn: Turn, control_number: int, sides: list[Side], standing: list
     marking = [one.terms for one in (*standing, *members)]
     conditions = [read_condition(one.special_condition) for one in marking]
     flat = any(condition.flat for condition in conditions)
-    price = _price(turn, terms, [one.terms for one in rest], flat)
+    price = _price(context, terms, [one.terms for one in rest], flat)
     concession = terms.concession if price is None else None
     # Either dealer's word makes it a special price: facility notice, footnote 15.
     away = any(read_condition(one.terms.special_condition).away_from_market for one in sides)
 
     symbols = (terms.dealer, rest[0].terms.dealer if rest else terms.street.contra_dealer)
-    dealers = [turn.state.dealer(symbol or "") for symbol in symbols]
+    dealers = [context.state.dealer(symbol or "") for symbol in symbols]
     seller, buyer = dealers if terms.dealer_sells else dealers[::-1]
     brokers_broker = None
     if seller and seller.brokers_broker:
@@ -207,7 +209,9 @@ def _trade_of(turn: Turn, control_number: int, sides: list[Side], standing: list
     )
 
 
-def _price(turn: Turn, terms: Terms, others: list[Terms], flat: bool) -> Decimal | None:
+def _price(
+    context: DecisionContext, terms: Terms, others: list[Terms], flat: bool
+) -> Decimal | None:
     street = terms.street
     agreed = all(other.street.regulatory_price == street.regulatory_price for other in others)
     if street.regulatory_price and agreed:
@@ -216,20 +220,22 @@ def _price(turn: Turn, terms: Terms, others: list[Terms], flat: bool) -> Decimal
         return terms.price
     assert terms.par
     given = [one.street.accrued_interest for one in (terms, *others)]
-    return (street.money - _accrued_interest(turn, terms, given, flat)) * 100 / terms.par
+    return (street.money - _accrued_interest(context, terms, given, flat)) * 100 / terms.par
 
 
-def _accrued_interest(turn: Turn, terms: Terms, given: list[Decimal | None], flat: bool) -> Decimal:
+def _accrued_interest(
+    context: DecisionContext, terms: Terms, given: list[Decimal | None], flat: bool
+) -> Decimal:
     """The seller's goes with its money, unless the security's terms show it to be wrong."""
     assert terms.par and terms.settlement_date
     if given[0] is not None and len(set(given)) == 1:
         return given[0]
     due = Decimal(0) if flat else None
-    if not flat and (security := turn.state.security(terms.cusip or "")):
+    if not flat and (security := context.state.security(terms.cusip or "")):
         due = pricing.accrued_interest(security, terms.settlement_date, terms.par)
     if due is None:
         return next((amount for amount in given if amount is not None), Decimal(0))
     amounts = [due if amount is None else amount for amount in given]
-    if abs(amounts[0] - due) <= turn.policy.rules.accrued_interest_tolerance:
+    if abs(amounts[0] - due) <= context.policy.rules.accrued_interest_tolerance:
         return amounts[0]
     return min(amounts, key=lambda amount: abs(amount - due))

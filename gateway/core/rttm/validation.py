@@ -9,7 +9,7 @@ from gateway.core import pricing
 from gateway.core.records import Side, SideKind, Stage, Terms
 from gateway.core.reference import CouponKind
 from gateway.core.rtrs.terms import reference
-from gateway.core.rtrs.validation import Case
+from gateway.core.rtrs.validation import ValidationContext
 from gateway.core.rttm.keys import purged_key
 from gateway.core.rttm.terms import TARGETS, UNILATERAL, match_data
 from gateway.core.state import State
@@ -54,7 +54,7 @@ def as_matched(side: Side, partner: Side | None) -> Terms:
     return replace(terms, traded=traded, street=street)
 
 
-class StreetCase(Case):
+class InterDealerValidationContext(ValidationContext):
     def _by_xref(self, xref: str | None) -> Side | None:
         if xref is None:
             return None

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import TraceTradeStored
 from gateway.core.records import JournalEntry
 from gateway.core.reference import Firm
@@ -12,59 +12,63 @@ from gateway.core.state import Counter
 from gateway.core.trace import hours, replies, rules, sequences
 from gateway.core.trace.records import BEFORE_FIRST_NUMBER, Status, TraceTrade
 from gateway.core.trace.rules import Rejection
-from gateway.core.trace.validation import Case, trade_numbered
+from gateway.core.trace.validation import TraceValidationContext, trade_numbered
 from protocol import ctci
 from protocol.ctci.envelope import Envelope
 from protocol.ctci.messages import read_text
 
 
-def decide(turn: Turn, entry: JournalEntry, envelope: Envelope) -> int:
+def decide(context: DecisionContext, entry: JournalEntry, envelope: Envelope) -> int:
     """Return the control number of the trade that it makes or ends.
 
     Raises `Rejection` or `CtciError`, having changed nothing but the station's sequence.
     """
-    mpid = replies.acting_for(turn.state, entry.account, envelope.originator)
-    sequences.take(turn, sequences.station_of(entry.account, mpid), envelope.sequence)
+    mpid = replies.acting_for(context.state, entry.account, envelope.originator)
+    sequences.take(context, sequences.station_of(entry.account, mpid), envelope.sequence)
     text = read_text(envelope)
-    if not hours.is_open(turn.now, turn.policy):
+    if not hours.is_open(context.now, context.policy):
         raise Rejection("NOT WITHIN ALLOWABLE TIME")
-    firm, sender = turn.state.trace.firm(mpid), turn.state.trace.firm(entry.account)
+    firm, sender = context.state.trace.firm(mpid), context.state.trace.firm(entry.account)
     if firm is None or sender is None:
         raise Rejection("TERMINAL NOT AUTHORIZED")
     if firm.suspended or sender.suspended:
         raise Rejection("TRACE ENTRY SUSPENDED")
 
     if isinstance(text, ctci.Entry):
-        trade = _enter(turn, entry, firm, text.trade, None)
-        replies.accepted(turn, entry, trade)
+        trade = _enter(context, entry, firm, text.trade, None)
+        replies.accepted(context, entry, trade)
         return trade.control_number
-    target = _target(turn, mpid, text)
+    target = _target(context, mpid, text)
     reference = text.reference or target.text.reference
     if isinstance(text, ctci.Cancel):
-        _end(turn, target, Status.CANCELLED, None)
-        replies.cancelled(turn, entry, target, reference)
+        _end(context, target, Status.CANCELLED, None)
+        replies.cancelled(context, entry, target, reference)
         return target.control_number
-    was = _enter(turn, entry, firm, text.trade, target)
-    replies.corrected(turn, entry, target, was, reference)
+    was = _enter(context, entry, firm, text.trade, target)
+    replies.corrected(context, entry, target, was, reference)
     return was.control_number
 
 
-def _target(turn: Turn, mpid: str, text: ctci.Cancel | ctci.NoWas) -> TraceTrade:
-    trade = trade_numbered(turn.state, text.control_number)
+def _target(context: DecisionContext, mpid: str, text: ctci.Cancel | ctci.NoWas) -> TraceTrade:
+    trade = trade_numbered(context.state, text.control_number)
     if trade is None:
         raise Rejection("NO CONTROL NUMBER")
     rules.check_open(trade, mpid)
     if trade.status is Status.REPLACED and isinstance(text, ctci.Cancel):
         raise Rejection("CANNOT CANCEL 'NO TRADE' TRADE")
-    if trade.status is not Status.OPEN or trade.reported.date() != turn.now.date():
+    if trade.status is not Status.OPEN or trade.reported.date() != context.now.date():
         raise Rejection("NOT AN OPEN TRADE")  # section 1.1: an earlier day's takes a reversal
     return trade
 
 
 def _enter(
-    turn: Turn, entry: JournalEntry, firm: Firm, given: ctci.TradeText, no: TraceTrade | None
+    context: DecisionContext,
+    entry: JournalEntry,
+    firm: Firm,
+    given: ctci.TradeText,
+    no: TraceTrade | None,
 ) -> TraceTrade:
-    case = Case(turn, firm, given, no)
+    case = TraceValidationContext(context, firm, given, no)
     rules.check(case)
     text = replace(
         given,
@@ -76,33 +80,37 @@ def _enter(
     if no and text == no.text:
         raise Rejection("UPDATE OF FIELD REQUIRED")
 
-    number = max(turn.counter(Counter.TRACE_NUMBER), BEFORE_FIRST_NUMBER) + 1
-    turn.set(Counter.TRACE_NUMBER, number)
+    number = max(context.counter(Counter.TRACE_NUMBER), BEFORE_FIRST_NUMBER) + 1
+    context.set(Counter.TRACE_NUMBER, number)
     assert case.time is not None
     executed = datetime.combine(case.traded, case.time)
     trade = TraceTrade(
         control_number=number,
         account=entry.account,
-        reported=turn.now,
+        reported=context.now,
         executed=executed,
         text=text,
         when_issued=case.when_issued,
         append_modifier=""
         if text.reversal
-        else hours.time_modifier(executed, turn.now, turn.policy),
-        is_sale=bool(case.price) and not text.as_of and turn.now.time() < hours.MARKET_CLOSE_TIME,
+        else hours.time_modifier(executed, context.now, context.policy),
+        is_sale=bool(case.price)
+        and not text.as_of
+        and context.now.time() < hours.MARKET_CLOSE_TIME,
         replaces=no.control_number if no else None,
         reverses=case.original.control_number if case.original else None,
     )
     if no:
-        _end(turn, no, Status.REPLACED, number)
+        _end(context, no, Status.REPLACED, number)
     if case.original:
-        turn.emit(TraceTradeStored(replace(case.original, status=Status.REVERSED, ended_by=number)))
-    turn.emit(TraceTradeStored(trade))
+        context.emit(
+            TraceTradeStored(replace(case.original, status=Status.REVERSED, ended_by=number))
+        )
+    context.emit(TraceTradeStored(trade))
     return trade
 
 
-def _end(turn: Turn, trade: TraceTrade, status: Status, by: int | None) -> None:
-    turn.emit(TraceTradeStored(replace(trade, status=status, ended_by=by)))
-    if trade.reverses and (original := turn.state.trace.trade(trade.reverses)):
-        turn.emit(TraceTradeStored(replace(original, status=Status.OPEN, ended_by=None)))
+def _end(context: DecisionContext, trade: TraceTrade, status: Status, by: int | None) -> None:
+    context.emit(TraceTradeStored(replace(trade, status=status, ended_by=by)))
+    if trade.reverses and (original := context.state.trace.trade(trade.reverses)):
+        context.emit(TraceTradeStored(replace(original, status=Status.OPEN, ended_by=None)))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.inputs import Refused, Retransmit
 from gateway.core.records import JournalEntry
 from gateway.core.reference import Market, Role
@@ -23,28 +23,30 @@ def is_firm(state: State, name: str) -> bool:
     return account is not None and account.role is Role.FIRM
 
 
-def accepted(turn: Turn, entry: JournalEntry, trade: TraceTrade) -> None:
+def accepted(context: DecisionContext, entry: JournalEntry, trade: TraceTrade) -> None:
     def notice(mpid: str, is_contra: bool) -> ctci.Reply:
         return ctci.Accepted("BCAL" if is_contra else "BCEN", mpid, *_shown(trade, is_contra))
 
-    _notify(turn, entry, [trade], notice)
+    _notify(context, entry, [trade], notice)
 
 
-def cancelled(turn: Turn, entry: JournalEntry, trade: TraceTrade, reference: str) -> None:
+def cancelled(
+    context: DecisionContext, entry: JournalEntry, trade: TraceTrade, reference: str
+) -> None:
     def notice(mpid: str, is_contra: bool) -> ctci.Reply:
         return ctci.Cancelled(mpid, "" if is_contra else reference, str(trade.control_number))
 
-    _notify(turn, entry, [trade], notice)
+    _notify(context, entry, [trade], notice)
 
 
 def corrected(
-    turn: Turn, entry: JournalEntry, no: TraceTrade, was: TraceTrade, reference: str
+    context: DecisionContext, entry: JournalEntry, no: TraceTrade, was: TraceTrade, reference: str
 ) -> None:
     def notice(mpid: str, is_contra: bool) -> ctci.Reply:
         own = "" if is_contra else reference
         return ctci.Corrected(mpid, own, str(no.control_number), *_shown(was, is_contra))
 
-    _notify(turn, entry, [no, was], notice)
+    _notify(context, entry, [no, was], notice)
 
 
 def _shown(trade: TraceTrade, is_contra: bool) -> tuple[str, ctci.TradeText, str, str]:
@@ -53,7 +55,7 @@ def _shown(trade: TraceTrade, is_contra: bool) -> tuple[str, ctci.TradeText, str
 
 
 def _notify(
-    turn: Turn,
+    context: DecisionContext,
     entry: JournalEntry,
     trades: list[TraceTrade],
     notice: Callable[[str, bool], ctci.Reply],
@@ -61,10 +63,10 @@ def _notify(
     """Each account is told once. A firm with no account has no queue."""
     told = set()
     for trade in trades:
-        for account, mpid, is_contra in _audience(turn.state, entry.account, trade):
-            if account not in told and is_firm(turn.state, account):
+        for account, mpid, is_contra in _audience(context.state, entry.account, trade):
+            if account not in told and is_firm(context.state, account):
                 told.add(account)
-                turn.reply(account, ctci.encode_reply(notice(mpid, is_contra)), entry.id)
+                context.reply(account, ctci.encode_reply(notice(mpid, is_contra)), entry.id)
 
 
 def _audience(state: State, sender: str, trade: TraceTrade) -> Iterator[tuple[str, str, bool]]:
@@ -87,18 +89,20 @@ def acting_for(state: State, account: str, originator: str) -> str:
     return originator if firm and originator in firm.bureau_for else account
 
 
-def reject(turn: Turn, entry: JournalEntry, reason: str, *, look_up: bool = True) -> None:
+def reject(
+    context: DecisionContext, entry: JournalEntry, reason: str, *, look_up: bool = True
+) -> None:
     """Without `look_up`, nothing is asked of the store, which may be what has just failed."""
     originator, branch = find_header(entry.payload)
     reply = ctci.Reject(
-        acting_for(turn.state, entry.account, originator) if look_up else entry.account,
-        "H" if not look_up or _is_disseminated(turn.state, find_text(entry.payload)) else "L",
+        acting_for(context.state, entry.account, originator) if look_up else entry.account,
+        "H" if not look_up or _is_disseminated(context.state, find_text(entry.payload)) else "L",
         reason,
         branch,
-        turn.now.time(),
+        context.now.time(),
         entry.payload.rstrip(b"\r\n"),
     )
-    turn.reply(entry.account, ctci.encode_reply(reply), entry.id)
+    context.reply(entry.account, ctci.encode_reply(reply), entry.id)
 
 
 def _is_disseminated(state: State, line: str) -> bool:
@@ -112,13 +116,13 @@ def _is_disseminated(state: State, line: str) -> bool:
     return any(bond.market is Market.CORPORATE and bond.disseminated for bond in bonds)
 
 
-def retransmit(turn: Turn, given: Retransmit) -> None:
+def retransmit(context: DecisionContext, given: Retransmit) -> None:
     """Section 1.1: messages go again in their original form."""
-    check_address(turn.state, given.account, given.address)
+    check_address(context.state, given.account, given.address)
     if len(given.reply_ids) > MOST_RETRANSMITTED:
         raise Refused(f"Retransmit at most {MOST_RETRANSMITTED} messages at a time.")
-    for reply in turn.state.trace.sent(given.account, given.reply_ids):
-        turn.reply(given.address, reply.payload, None)
+    for reply in context.state.trace.sent(given.account, given.reply_ids):
+        context.reply(given.address, reply.payload, None)
 
 
 def check_address(state: State, account: str, address: str) -> None:

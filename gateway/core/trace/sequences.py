@@ -4,7 +4,7 @@ Numbers wrap from 9999 to 0001, so one that is not above the last is either the 
 or an old one again. A position counts on through the laps, which tells the two apart.
 """
 
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.effects import SequenceUsed
 from gateway.core.trace.rules import Rejection
 from protocol.ctci import MAX_SEQUENCE
@@ -17,8 +17,8 @@ def station_of(account: str, mpid: str) -> str:
     return mpid if mpid == account else f"{account}/{mpid}"
 
 
-def take(turn: Turn, station: str, sequence: int) -> None:
-    state, today = turn.state.trace, turn.now.date()
+def take(context: DecisionContext, station: str, sequence: int) -> None:
+    state, today = context.state.trace, context.now.date()
     last = state.last_position(station, today)
     step = (sequence - last - 1) % MAX_SEQUENCE + 1
     position = last + step
@@ -27,4 +27,4 @@ def take(turn: Turn, station: str, sequence: int) -> None:
         if state.has_used(station, today, position):
             following = last % MAX_SEQUENCE + 1
             raise Rejection(f"SEQUENCE NUMBER {sequence:04d} ALREADY USED: NEXT IS {following:04d}")
-    turn.emit(SequenceUsed(station, today, sequence, position, skipped=step - 1))
+    context.emit(SequenceUsed(station, today, sequence, position, skipped=step - 1))

@@ -5,7 +5,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 from gateway.core import pricing
-from gateway.core.context import Turn
+from gateway.core.context import DecisionContext
 from gateway.core.reference import CouponKind, Firm, Security
 from gateway.core.state import State
 from gateway.core.trace.records import TraceTrade
@@ -33,13 +33,15 @@ def trade_numbered(state: State, text: str) -> TraceTrade | None:
     return state.trace.trade(int(text)) if values.is_digits(text, 10) else None
 
 
-class Case:
+class TraceValidationContext:
     """A value that is blank or malformed is None."""
 
-    def __init__(self, turn: Turn, firm: Firm, text: TradeText, no: TraceTrade | None) -> None:
-        state = self.state = turn.state
-        self.now, self.today = turn.now, turn.now.date()
-        self.settings, self.calendar = turn.policy.trace, turn.policy.calendar
+    def __init__(
+        self, context: DecisionContext, firm: Firm, text: TradeText, no: TraceTrade | None
+    ) -> None:
+        state = self.state = context.state
+        self.now, self.today = context.now, context.now.date()
+        self.settings, self.calendar = context.policy.trace, context.policy.calendar
         self.firm = firm  # for which the message is sent
         self.text = text
         self.no = no

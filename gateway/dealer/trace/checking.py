@@ -16,11 +16,11 @@ from gateway.core.trace import records
 from gateway.core.trace.replies import is_firm
 from gateway.core.trace.sequences import station_of
 from gateway.dealer.spool import Spool
-from gateway.dealer.spool_file import scratch_spool
-from gateway.dealer.trace.pre_send import Departure
+from gateway.dealer.spool_file import temp_spool
+from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.resends import Resends
 from gateway.reporting.outcomes import Outcome, Status
-from gateway.reporting.overlay_state import RESEND, Scratch
+from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.outcomes import judge_trace, unreadable_trace
 from gateway.reporting.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
@@ -53,7 +53,7 @@ def rehearse(
     below, today = site or AssumedFirms(), at.date()
     require_plain_dates(reports, today)
     account = user or _likely_sender(reports, site)
-    with closing(Scratch(below, policy, at, store)) as scratch, scratch_spool() as spool:
+    with closing(OverlayState(below, policy, at, store)) as scratch, temp_spool() as spool:
         known: list[records.TraceTrade] = []
         if site and store and not all(one.fault for one in reports):
             if not is_firm(site, account):
@@ -100,7 +100,7 @@ def _recall(
 class _Rehearsal:
     def __init__(
         self,
-        scratch: Scratch,
+        scratch: OverlayState,
         below: StoredState | AssumedFirms,
         spool: Spool,
         account: str,
@@ -115,7 +115,7 @@ class _Rehearsal:
         self._spool = spool
         self._account = account
         self._today = today
-        self._departure = Departure(spool, lambda: today, sequence)
+        self._pre_send = PreSend(spool, lambda: today, sequence)
         self._entered: set[str] = set()  # references whose entry is among the reports
 
     def outcome(self, report: TraceReport) -> Outcome:
@@ -127,12 +127,12 @@ class _Rehearsal:
         if isinstance(row, Draft) and self._resends.take(row):
             return Outcome(report, Status.SATISFACTORY, note=RESEND)
         entry = self._spool.add(report, self._today)
-        is_ready, is_unseen = self._departure.ready(entry), False
+        is_ready, is_unseen = self._pre_send.ready(entry), False
         if isinstance(row, Draft):
             is_unseen = row.target_reference not in self._entered
             if self._assumed and is_unseen and entry.withheld is Withheld.NO_TRADE:
                 entry.report = _with_some_number(report, row)
-                is_ready = self._departure.ready(entry)
+                is_ready = self._pre_send.ready(entry)
             self._entered |= {row.trade.reference} if row.action is RowAction.NEW else set()
         if not is_ready:
             return replace(entry.outcome(report), note=None)

@@ -25,7 +25,7 @@ def after(sequence: int) -> int:
     return sequence % ctci.MAX_SEQUENCE + 1
 
 
-class Departure:
+class PreSend:
     def __init__(self, spool: Spool, today: Callable[[], date], first: int | None = None) -> None:
         """`first` is the next sequence number, in place of the spool's."""
         self._spool = spool
@@ -40,11 +40,11 @@ class Departure:
         """Tell whether it may leave. Save that it has in the same transaction."""
         if self.has_lapsed(entry):
             entry.withheld = Withheld.IN_DOUBT
-            self._spool.save_departure(entry)
+            self._spool.save_pre_send(entry)
         elif isinstance(entry.report, TraceReport) and not entry.sent:
             entry.message = None
             entry.withheld = self._prepare(entry, entry.report, self._today())
-            self._spool.save_departure(entry)
+            self._spool.save_pre_send(entry)
         return entry.withheld is None
 
     def _prepare(self, entry: Entry, report: TraceReport, today: date) -> Withheld | None:

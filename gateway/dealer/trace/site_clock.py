@@ -48,6 +48,6 @@ class SiteClock:
                     entry.day = told.date() - min(age, timedelta(days=1))
                 else:
                     continue
-                self._spool.save_departure(entry)
+                self._spool.save_pre_send(entry)
             self._spool.set_site_lead(lead)
         self._lead, self._told = lead, told

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from gateway.base.errors import GatewayError
-from gateway.lab.drill.fault_state import Stage
+from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.feed_port import FeedSession
 from gateway.lab.drill.name_server import HOST, NameServer
 from gateway.lab.drill.record import PACE_SECONDS, RETRY_SECONDS, SILENCE_SECONDS, Timing
@@ -36,7 +36,7 @@ class _Kept(msgspec.Struct):
     ports: dict[str, int]
 
 
-class Venue:
+class Endpoints:
     """Binds its ports at once. `ports` has port, web_port and dns_port; 0 is kept or free."""
 
     def __init__(
@@ -126,7 +126,7 @@ class Venue:
                 return bound
 
     @asynccontextmanager
-    async def serving(self, stage: Stage) -> AsyncIterator[None]:
+    async def serving(self, stage: FaultState) -> AsyncIterator[None]:
         tasks: set[asyncio.Task[None]] = set()
 
         def accept(
@@ -163,7 +163,7 @@ class Venue:
                 await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _converse(
-        self, stage: Stage, session: FeedSession | WebSession, writer: asyncio.StreamWriter
+        self, stage: FaultState, session: FeedSession | WebSession, writer: asyncio.StreamWriter
     ) -> None:
         plain = writer.transport
         try:

@@ -43,7 +43,7 @@ class Faults:
     late_file: date | None = None  # is 550 once
 
 
-class Stage:
+class FaultState:
     def __init__(self, tape: Tape, timing: Timing, addresses: list[str]) -> None:
         self.tape = tape
         self.timing = timing

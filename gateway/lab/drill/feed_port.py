@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import date
 from time import monotonic
 
-from gateway.lab.drill.fault_state import Stage
+from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.record import HEARTBEAT_SECONDS, SOCKET, Event, Kind
 from protocol.feed import (
     MAX_REQUEST_LINE_BYTES,
@@ -33,7 +33,7 @@ _LINES_A_WRITE = 100
 class FeedSession:
     def __init__(
         self,
-        stage: Stage,
+        stage: FaultState,
         login: LoginRequest,
         address: str,
         reader: asyncio.StreamReader,

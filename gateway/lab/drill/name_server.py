@@ -12,13 +12,13 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
-from gateway.lab.drill.fault_state import Stage
+from gateway.lab.drill.fault_state import FaultState
 
 HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
 
 
 class NameServer(asyncio.DatagramProtocol):
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: FaultState) -> None:
         self._stage = stage
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

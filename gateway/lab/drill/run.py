@@ -9,13 +9,13 @@ from random import Random
 from time import monotonic
 
 from gateway.lab.drill.client import Client, OutputFile
-from gateway.lab.drill.endpoints import Venue
-from gateway.lab.drill.fault_state import MAX_EVENTS, Stage
+from gateway.lab.drill.endpoints import Endpoints
+from gateway.lab.drill.fault_state import MAX_EVENTS, FaultState
 from gateway.lab.drill.judging import judge
 from gateway.lab.drill.output import read_output
 from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Act, Kind, Timing
 from gateway.lab.drill.scenarios import SCENARIOS, collected
-from gateway.lab.drill.scorecard import Card, has_passed
+from gateway.lab.drill.scorecard import Scorecard, has_passed
 from gateway.lab.drill.tape import Tape
 
 _EARLIER_TRADES = 5  # they date the feed for a client that joins it, and are not scored
@@ -37,23 +37,23 @@ class Drill:
     def __init__(
         self,
         plan: Plan,
-        venue: Venue,
+        venue: Endpoints,
         client: Client | None,
         output: OutputFile | None,
         say: Callable[[str], None],
     ) -> None:
         self._plan = plan
         self._names = plan.names or list(SCENARIOS)
-        self._venue = venue
+        self._endpoints = venue
         self._client = client
         self._output = output
         self._say = say
         tape = Tape(plan.seed, plan.day)
-        self._stage = stage = Stage(tape, plan.timing, venue.addresses)
+        self._stage = stage = FaultState(tape, plan.timing, venue.addresses)
         for number in tape.publish([tape.invent() for _ in range(_EARLIER_TRADES)]):
             stage.record.lines[tape.day, number] = tape.lines[number]
 
-    async def run(self) -> Card:
+    async def run(self) -> Scorecard:
         """Ctrl-C or SIGTERM ends the run early, with a card of what was finished."""
         stage, loop = self._stage, asyncio.get_running_loop()
         interrupt = asyncio.Event()
@@ -69,7 +69,7 @@ class Drill:
             await stage.keep_time()
             return f"The run was stopped at {MAX_EVENTS:,} events: the client calls far too often."
 
-        async with self._venue.serving(stage):
+        async with self._endpoints.serving(stage):
             works = (self._play_all(), interrupted(), flooded(), self._watch())
             tasks = [asyncio.create_task(work) for work in works]
             try:
@@ -167,7 +167,7 @@ class Drill:
                 return
             await asyncio.sleep(4 * _LOOK_SECONDS)
 
-    def _card(self, stopped: str) -> Card:
+    def _card(self, stopped: str) -> Scorecard:
         stage, plan, output = self._stage, self._plan, None
         notes = list(stage.mistakes)
         if self._output:
@@ -178,7 +178,7 @@ class Drill:
         elif stage.record.acts:
             notes.append("The wire cannot show what a client passes on: add --client-output.")
         results = [judge(name, stage.record, plan.timing, output) for name in self._names]
-        return Card(
+        return Scorecard(
             passed=not stopped and has_passed(results, named=bool(plan.names)),
             seed=plan.seed,
             date=plan.day,

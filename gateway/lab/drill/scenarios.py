@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from random import Random
 
-from gateway.lab.drill.fault_state import Stage
+from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.record import (
     AFTER_SILENCE_SECONDS,
     OVERNIGHT_SECONDS,
@@ -27,35 +27,37 @@ _REFUSALS = 2
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    play: Callable[[Stage, Random], Awaitable[None]]
+    play: Callable[[FaultState, Random], Awaitable[None]]
     fault: str
     expected: str
     section: str  # of the subscription specification
     cure: str  # for trades that were lost
-    obstacle: Callable[[Stage], str] = lambda stage: ""  # why this client cannot meet the fault
+    obstacle: Callable[[FaultState], str] = lambda stage: (
+        ""
+    )  # why this client cannot meet the fault
     unmet: str = "The fault never reached the client."
     stays_connected: bool = False
     needs_output: bool = False  # the wire shows nothing of what matters
 
 
-async def collected(stage: Stage, seconds: float = PATIENCE_SECONDS) -> None:
+async def collected(stage: FaultState, seconds: float = PATIENCE_SECONDS) -> None:
     """Wait until the client has had all it is owed, for as long as it keeps getting nearer."""
     while left := len(stage.owed):
         if not await stage.until(lambda: len(stage.owed) < left, seconds):
             return
 
 
-async def _resume(stage: Stage, random: Random, seconds: float = PATIENCE_SECONDS) -> None:
+async def _resume(stage: FaultState, random: Random, seconds: float = PATIENCE_SECONDS) -> None:
     await stage.until(lambda: stage.attended, seconds)
     await stage.trade(random.randint(2, 4))
     await collected(stage, seconds if stage.polling else PATIENCE_SECONDS)
 
 
-def _not_active(stage: Stage) -> bytes:
+def _not_active(stage: FaultState) -> bytes:
     return encode(ErrorMessage(stage.tape.time, ErrorKind.NOT_ACTIVE))
 
 
-async def _gap(stage: Stage, random: Random) -> None:
+async def _gap(stage: FaultState, random: Random) -> None:
     lost = random.randint(3, 12)
     numbers = stage.publish(await stage.invent(lost + random.randint(3, 8)))
     if stage.polling:
@@ -66,7 +68,7 @@ async def _gap(stage: Stage, random: Random) -> None:
     await collected(stage)
 
 
-async def _overlap(stage: Stage, random: Random) -> None:
+async def _overlap(stage: FaultState, random: Random) -> None:
     repeated = random.randint(3, 5)
     numbers = stage.publish(await stage.invent(random.randint(3, 8)))
     if stage.polling:
@@ -77,7 +79,7 @@ async def _overlap(stage: Stage, random: Random) -> None:
     await collected(stage)
 
 
-async def _silence(stage: Stage, random: Random) -> None:
+async def _silence(stage: FaultState, random: Random) -> None:
     for subscriber in stage.subscribers:
         subscriber.mute()
         stage.note(Kind.FAULT)
@@ -85,7 +87,7 @@ async def _silence(stage: Stage, random: Random) -> None:
     await _resume(stage, random, AFTER_SILENCE_SECONDS)
 
 
-async def _cut(stage: Stage, random: Random) -> None:
+async def _cut(stage: FaultState, random: Random) -> None:
     lines = await stage.invent(random.randint(3, 12))
     stage.publish(lines)
     share, digits = random.uniform(0.4, 0.8), random.randint(1, 2)
@@ -97,7 +99,7 @@ async def _cut(stage: Stage, random: Random) -> None:
     await _resume(stage, random)
 
 
-async def _inactive(stage: Stage, random: Random) -> None:
+async def _inactive(stage: FaultState, random: Random) -> None:
     faults = stage.faults
     faults.refused_logins = _REFUSALS
     stage.hang_up(_not_active(stage))
@@ -108,7 +110,7 @@ async def _inactive(stage: Stage, random: Random) -> None:
     await _resume(stage, random)
 
 
-async def _small_batch(stage: Stage, random: Random) -> None:
+async def _small_batch(stage: FaultState, random: Random) -> None:
     size = stage.faults.batch_size = random.randint(5, 9)
     lost = 4 * size + random.randint(1, size - 1)
     numbers = stage.publish(await stage.invent(lost + 3))
@@ -117,7 +119,7 @@ async def _small_batch(stage: Stage, random: Random) -> None:
     await collected(stage)
 
 
-async def _unknown_tag(stage: Stage, random: Random) -> None:
+async def _unknown_tag(stage: FaultState, random: Random) -> None:
     lines = [
         stage.tape.invent(((random.randint(29, 99), random.choice(("Y", "42.500", "NEW FIELD"))),))
         for _ in range(random.randint(3, 8))
@@ -129,7 +131,7 @@ async def _unknown_tag(stage: Stage, random: Random) -> None:
     await _resume(stage, random)
 
 
-async def _burst(stage: Stage, random: Random) -> None:
+async def _burst(stage: FaultState, random: Random) -> None:
     await stage.trade(BURST_TRADES)
     stage.note(Kind.FAULT)
     await collected(stage)
@@ -137,7 +139,7 @@ async def _burst(stage: Stage, random: Random) -> None:
     await _resume(stage, random)
 
 
-async def _dns_move(stage: Stage, random: Random) -> None:
+async def _dns_move(stage: FaultState, random: Random) -> None:
     old, new = stage.addresses
     stage.faults.inactive, stage.named_address = {old}, new
     stage.note(Kind.MOVED, address=new)
@@ -147,8 +149,8 @@ async def _dns_move(stage: Stage, random: Random) -> None:
     await _resume(stage, random, TTL_SECONDS + PATIENCE_SECONDS)
 
 
-def _refusals(*statuses: int) -> Callable[[Stage, Random], Awaitable[None]]:
-    async def play(stage: Stage, random: Random) -> None:
+def _refusals(*statuses: int) -> Callable[[FaultState, Random], Awaitable[None]]:
+    async def play(stage: FaultState, random: Random) -> None:
         waiting = stage.faults.page_statuses = list(statuses)
         await stage.trade(random.randint(3, 12))
         while left := len(waiting):
@@ -159,7 +161,7 @@ def _refusals(*statuses: int) -> Callable[[Stage, Random], Awaitable[None]]:
     return play
 
 
-async def _new_day(stage: Stage, random: Random) -> None:
+async def _new_day(stage: FaultState, random: Random) -> None:
     tape, record = stage.tape, stage.record
     tape.close()
     close = tape.day, len(tape.lines) - 1
@@ -178,7 +180,7 @@ async def _new_day(stage: Stage, random: Random) -> None:
         stage.excuse("The client left at Close, as it may, and slept through Open.", morning)
 
 
-async def _late_file(stage: Stage, random: Random) -> None:
+async def _late_file(stage: FaultState, random: Random) -> None:
     tape, faults = stage.tape, stage.faults
     lines = await stage.invent(random.randint(3, 12))
     for subscriber in list(stage.subscribers):
@@ -200,15 +202,15 @@ async def _late_file(stage: Stage, random: Random) -> None:
             stage.excuse("The client polls, and no page showed it that the day had ended.", morning)
 
 
-def _needs_socket(stage: Stage) -> str:
+def _needs_socket(stage: FaultState) -> str:
     return "It is for the socket, and the client polls the web API." if stage.polling else ""
 
 
-def _needs_polling(stage: Stage) -> str:
+def _needs_polling(stage: FaultState) -> str:
     return "" if stage.polling else "It is for a client that polls, and this one holds a socket."
 
 
-def _needs_dns(stage: Stage) -> str:
+def _needs_dns(stage: FaultState) -> str:
     if len(stage.addresses) < 2:
         return "There is no second address to move to: give --listen twice."
     return "" if stage.lookups else "The client never asked the drill's name server."

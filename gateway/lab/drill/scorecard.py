@@ -10,7 +10,7 @@ from gateway.lab.drill.judging import FAILURES, Result, Verdict, listed
 from gateway.lab.drill.scenarios import SCENARIOS
 
 
-class Card(Struct, frozen=True):
+class Scorecard(Struct, frozen=True):
     passed: bool
     seed: int
     date: date
@@ -28,7 +28,7 @@ def has_passed(results: list[Result], *, named: bool) -> bool:
     return verdicts - excused == {Verdict.PASS}
 
 
-def card_text(card: Card) -> Iterator[str]:
+def scorecard_text(card: Scorecard) -> Iterator[str]:
     yield f"Scorecard: seed {card.seed}, {card.transport or 'no'} client"
     if card.time_scale != 1:
         yield f"Times are the specification's seconds: real ones times {card.time_scale:g}."

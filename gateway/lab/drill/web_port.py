@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 
 import h11
 
-from gateway.lab.drill.fault_state import Stage
+from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.record import GET_FILE, GET_NEXT, PACE_SECONDS, Kind
 from protocol.feed import MAX_SEQUENCE, LoginRequest
 from protocol.feed.files import replay_name
@@ -41,7 +41,7 @@ class _Answer(NamedTuple):
 class WebSession:
     def __init__(
         self,
-        stage: Stage,
+        stage: FaultState,
         login: LoginRequest,
         address: str,
         reader: asyncio.StreamReader,

@@ -15,7 +15,15 @@ from typing import cast
 from gateway.base.errors import GatewayError
 from gateway.base.topics import topics_of
 from gateway.lab.load.links import CONNECT_SECONDS, connect
-from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, News, line_key, ticks
+from gateway.lab.load.plan import (
+    TICKS_A_SECOND,
+    DealerOrders,
+    End,
+    Go,
+    WorkerStats,
+    line_key,
+    ticks,
+)
 from gateway.lab.market import Answer, Market, Report, read_answer
 from protocol import ProtocolError, mqtt
 
@@ -112,7 +120,7 @@ class Dealers:
         self._market.renumber(time.time_ns() // 1000)
         self._links = {name: _Link(name, self) for name in self._market.participants}
         self._loop = asyncio.get_running_loop()
-        self._news = News()
+        self._news = WorkerStats()
         self._unanswered: dict[str, _Sent] = {}
         self._first_reference = ""
         self._go = Go(0)
@@ -236,9 +244,9 @@ class Dealers:
     def fault(self, kind: str, sentence: str) -> None:
         self._news.faults.add(kind, sentence)
 
-    def news(self) -> News:
+    def news(self) -> WorkerStats:
         self.wake()
-        news, self._news = self._news, News()
+        news, self._news = self._news, WorkerStats()
         waiting = self._unanswered or any(link.unacknowledged for link in self._links.values())
         news.settled = not self._sending and (self._broken or not waiting)
         return news

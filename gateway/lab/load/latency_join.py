@@ -9,7 +9,7 @@ from collections import OrderedDict, deque
 from datetime import datetime
 
 from gateway.lab.load.figures import Bucket, Figures
-from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Manner, News, line_key, ticks
+from gateway.lab.load.plan import TICKS_A_SECOND, Faults, ReadMode, WorkerStats, line_key, ticks
 from gateway.lab.load.stream import DAY, MOST_LINES_KEPT, quote
 from gateway.lab.reports import Shown
 from protocol import feed
@@ -20,7 +20,7 @@ _RECENT_LINES = 10_000  # a second publication is told from a stranger's trade w
 _PLAUSIBLE_DELAY = range(600 * TICKS_A_SECOND)
 
 
-class Ledger:
+class LatencyJoin:
     """`alone` says that nobody else reports to the site, so every line must be one of ours."""
 
     def __init__(
@@ -28,7 +28,7 @@ class Ledger:
     ) -> None:
         self.figures = figures
         self.faults = Faults()
-        self.latest = {name: News() for name in (*dealers, *subscribers)}
+        self.latest = {name: WorkerStats() for name in (*dealers, *subscribers)}
         self.peak_bytes = dict.fromkeys(self.latest, 0)
         self.sending_ticks = 0
         self.stopped: set[str] = set()  # the dealers' processes that send no more
@@ -37,7 +37,7 @@ class Ledger:
         self._dealers = dealers
         self._subscribers = subscribers
         self._alone = alone
-        self._waiting: deque[News] = deque()
+        self._waiting: deque[WorkerStats] = deque()
         self._expected: OrderedDict[str, tuple[int, str]] = OrderedDict()
         self._recent: OrderedDict[str, int] = OrderedDict()
         self._lines: OrderedDict[int, bytes] = OrderedDict()
@@ -46,7 +46,7 @@ class Ledger:
         self._first_seen: dict[int, int] = {}
         self._epoch = ticks() - int(time.time() * TICKS_A_SECOND)
 
-    def take(self, name: str, news: News) -> None:
+    def take(self, name: str, news: WorkerStats) -> None:
         self.latest[name] = news
         self.peak_bytes[name] = max(self.peak_bytes[name], news.resident_bytes)
         self.faults.merge(news.faults)
@@ -84,7 +84,7 @@ class Ledger:
         _, reference = self._expected.pop(key)
         self.faults.add("no line", f"no subscriber got the line of report {reference} ({key})")
 
-    def _join(self, news: News) -> None:
+    def _join(self, news: WorkerStats) -> None:
         bucket = self.figures.bucket(news.as_of - _HALF_A_NEWS)
         for position, line, seen_at in news.lines:
             if (known := self._lines.get(position)) is None:
@@ -94,11 +94,11 @@ class Ledger:
             elif known != line:
                 copies = f"{quote(line)} and as {quote(known)}"
                 self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")
-        for manner, arrivals in news.arrivals.items():
+        for read_mode, arrivals in news.arrivals.items():
             bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._dealers:
-                _measure(bucket, manner.value, arrivals, self._due)
-            elif manner is Manner.PROMPT:
+                _measure(bucket, read_mode.value, arrivals, self._due)
+            elif read_mode is ReadMode.PROMPT:
                 _measure(bucket, "published", arrivals, self._due)
                 _measure(bucket, "spread", arrivals, self._first_seen)
 

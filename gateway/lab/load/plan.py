@@ -53,7 +53,7 @@ class Plan:
     max_p99_ms: float | None
 
 
-class Manner(StrEnum):
+class ReadMode(StrEnum):
     """How a subscriber reads. Each has a latency of its own, and only the first is the headline."""
 
     PROMPT = "feed"
@@ -72,9 +72,9 @@ class Address:
 
 
 @dataclass(frozen=True, slots=True)
-class Seat:
+class SubscriberSpec:
     number: int
-    manner: Manner
+    read_mode: ReadMode
     user: str
 
     def __str__(self) -> str:
@@ -83,7 +83,7 @@ class Seat:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SubscriberOrders:
-    seats: list[Seat]
+    seats: list[SubscriberSpec]
     password: str = field(repr=False)
     feed: Address
     web: Address
@@ -147,7 +147,7 @@ class Faults:
 
 
 @dataclass(slots=True)
-class News:
+class WorkerStats:
     """What a worker saw since it last told, up to `as_of`."""
 
     as_of: int = 0
@@ -163,7 +163,7 @@ class News:
     # From subscribers: the lines new to the process, and who got which when. An arrival is a first
     # position, a count and a time, laid end to end.
     lines: list[tuple[int, bytes, int]] = field(default_factory=list)
-    arrivals: dict[Manner, list[int]] = field(default_factory=dict)
+    arrivals: dict[ReadMode, list[int]] = field(default_factory=dict)
     hindmost: int | None = None  # the least position that a connected subscriber waits for
     newest: int | None = None  # the highest that is known to exist
     listening: int = 0

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount, SetPassword
 from gateway.core.reference import Account, Dealer, Role, Security
-from gateway.lab.load.plan import Manner, Plan, Seat
+from gateway.lab.load.plan import Plan, ReadMode, SubscriberSpec
 from gateway.lab.universe import invent_securities
 from gateway.net.accounts import generate_password, hash_password
 from gateway.server.commands import commands_for, import_records
@@ -31,13 +31,13 @@ _LOGINS_IN_A_ROW = 2
 
 class Provision(NamedTuple):
     password: str
-    seats: list[Seat]
+    seats: list[SubscriberSpec]
     securities: list[Security]
     dealers: list[Dealer]
 
 
 def provision(
-    site: Site, settings: Settings, plan: Plan, manners: list[Manner], today: date
+    site: Site, settings: Settings, plan: Plan, manners: list[ReadMode], today: date
 ) -> Provision:
     with closing(StoredState(database.open_for_reading(site.store_file))) as state:
         accounts = state.accounts()
@@ -47,7 +47,7 @@ def provision(
         new: list[Security | Dealer] = [one for one in invented if not state.security(one.cusip)]
         new += [one for one in dealers if not state.dealer(one.symbol)]
     seats = _seats(accounts, settings, manners)
-    roles = {seat.user: Role.SUBSCRIBER for seat in seats}
+    roles = {spec.user: Role.SUBSCRIBER for spec in seats}
     roles |= {dealer.participant: Role.PARTICIPANT for dealer in dealers}
     for name, role in roles.items():
         if name in accounts and (accounts[name].disabled or accounts[name].role is not role):
@@ -88,7 +88,9 @@ def _dealers(state: StoredState, wanted: int) -> list[Dealer]:
     return [dealer for dealers in free for dealer in dealers]
 
 
-def _seats(accounts: dict[str, Account], settings: Settings, manners: list[Manner]) -> list[Seat]:
+def _seats(
+    accounts: dict[str, Account], settings: Settings, manners: list[ReadMode]
+) -> list[SubscriberSpec]:
     """Share subscribers among as many accounts as the site's limits on one user call for."""
     interval, sharing = settings.feed.login_interval_seconds, settings.feed.connections_per_user
     if interval:
@@ -102,9 +104,9 @@ def _seats(accounts: dict[str, Account], settings: Settings, manners: list[Manne
 
     group, numbers = next(filter(is_rested, count(1))), count(1)
     seats, user = [], ""
-    for index, manner in enumerate(manners):
-        paced = manner is Manner.POLLING and settings.web.request_interval_seconds
+    for index, read_mode in enumerate(manners):
+        paced = read_mode is ReadMode.POLLING and settings.web.request_interval_seconds
         if paced or index % sharing == 0:
             user = f"load-{group}-{next(numbers)}"
-        seats.append(Seat(index + 1, manner, user))
+        seats.append(SubscriberSpec(index + 1, read_mode, user))
     return seats

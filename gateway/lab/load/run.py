@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.lab.load.figures import Figures
-from gateway.lab.load.latency_join import Ledger
+from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
 from gateway.lab.load.result import Interval, Result
 from gateway.lab.load.targets import Target, check_site, describe_site
@@ -149,7 +149,7 @@ class _Run:
             go = Go(ticks() + _LEAD, wall_time(found.now), found.speed, found.last_sequence + 1)
         started = datetime.now(UTC)
         self._start, self._watch = go.start, watch
-        self._ledger = ledger = Ledger(
+        self._join = join = LatencyJoin(
             Figures(go.start, plan.seconds),
             list(self._dealers),
             list(self._subscribers),
@@ -161,46 +161,46 @@ class _Run:
         while not self._interrupted_at and not self._has_run(ends):
             self._listen()
         cut_short = self._interrupted_at is not None
-        seconds = (ledger.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
+        seconds = (join.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
         self._tell_all(Stop())
         last_position = self._drain()
         judged = not self._hurried
         self._tell_all(End(judged, last_position))
-        while not all(news.last for news in ledger.latest.values()):
+        while not all(news.last for news in join.latest.values()):
             self._listen()
-        ledger.finish(judge=judged)
+        join.finish(judge=judged)
         interrupted = cut_short or not judged
-        return judge(plan, self._target.name, started, max(seconds, 0.001), ledger, interrupted)
+        return judge(plan, self._target.name, started, max(seconds, 0.001), join, interrupted)
 
     def _has_run(self, ends: float) -> bool:
-        latest = self._ledger.latest
+        latest = self._join.latest
         if self._dealers:
-            return len(self._ledger.stopped) == len(self._dealers)
+            return len(self._join.stopped) == len(self._dealers)
         return ticks() >= ends or all(one.as_of and not one.listening for one in latest.values())
 
     def _listen(self) -> None:
-        ledger = self._ledger
+        join = self._join
         ready = wait(list(self._pipes.values()), 0.1)
         for name, pipe in self._pipes.items():
-            latest = ledger.latest[name]
+            latest = join.latest[name]
             if pipe in ready:
                 with self._speaking_to(name):
-                    ledger.take(name, pipe.recv())
+                    join.take(name, pipe.recv())
             elif not latest.last and ticks() - (latest.as_of or self._start) > _WORKER_PATIENCE:
                 raise GatewayError(f"The process for {name} hangs: run with less load.")
-        for interval in ledger.figures.timeline[self._shown :]:
-            self._watch(interval, ledger.faults.counts.total() + ledger.figures.totals["gaps"])
+        for interval in join.figures.timeline[self._shown :]:
+            self._watch(interval, join.faults.counts.total() + join.figures.totals["gaps"])
             self._shown += 1
 
     def _drain(self) -> int | None:
         """Wait for the last answers and lines. Return the feed's last position."""
-        ledger, began = self._ledger, ticks()
+        join, began = self._join, ticks()
         patience = self._plan.drain_seconds * TICKS_A_SECOND
 
         def wait_until(done: Callable[[], bool]) -> None:
             since = ticks()
             while not done():
-                now, quiet_since = ticks(), max(since, ledger.progressed_at)
+                now, quiet_since = ticks(), max(since, join.progressed_at)
                 if now > min(quiet_since + patience, since + _DRAINS_AT_MOST * patience):
                     return
                 if now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN:
@@ -210,9 +210,9 @@ class _Run:
 
         def listeners() -> Iterator[tuple[int | None, int | None]]:
             for name in self._subscribers:
-                yield ledger.latest[name].hindmost, ledger.latest[name].newest
+                yield join.latest[name].hindmost, join.latest[name].newest
 
-        wait_until(lambda: all(news.settled for news in ledger.latest.values()))
+        wait_until(lambda: all(news.settled for news in join.latest.values()))
         ends = [newest for _, newest in listeners() if newest is not None]
         if self._target.site:
             seconds = 1 if self._interrupted_at else self._plan.drain_seconds
@@ -223,7 +223,7 @@ class _Run:
                     self._hurried = True
                 else:
                     said = "the site did not say where its feed ends: it has stalled or stopped"
-                    ledger.faults.add("unchecked", said)
+                    join.faults.add("unchecked", said)
         last = max(ends, default=None)
         if last is not None:
             wait_until(lambda: all(at is None or at > last for at, _ in listeners()))

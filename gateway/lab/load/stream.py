@@ -7,7 +7,7 @@ of bytes shows a whole chunk to be just the lines that come next. Any other chun
 
 from itertools import repeat
 
-from gateway.lab.load.plan import News, Seat
+from gateway.lab.load.plan import SubscriberSpec, WorkerStats
 from protocol import feed
 
 # A position is a sequence number, above a count of the days that have opened during the run.
@@ -28,7 +28,7 @@ class Tape:
     """The lines that some subscriber of a process has had, and that another may yet get."""
 
     def __init__(self) -> None:
-        self.news = News()
+        self.news = WorkerStats()
         self.lines: dict[int, bytes] = {}
         self.newest: int | None = None
         self.newest_at = 0
@@ -53,8 +53,8 @@ class Tape:
 
 
 class Stream:
-    def __init__(self, seat: Seat, tape: Tape) -> None:
-        self.seat = seat
+    def __init__(self, spec: SubscriberSpec, tape: Tape) -> None:
+        self.spec = spec
         self.next: int | None = None
         self.day_is_closed = False
         self.in_snapshot = False
@@ -95,7 +95,7 @@ class Stream:
         return [message for message in messages if message is not None]
 
     def _arrived(self, first: int, count: int, now: int) -> None:
-        self._tape.news.arrivals.setdefault(self.seat.manner, []).extend((first, count, now))
+        self._tape.news.arrivals.setdefault(self.spec.read_mode, []).extend((first, count, now))
 
     def _take_line(self, line: bytes, now: int) -> feed.ServerMessage | None:
         if not line:
@@ -174,4 +174,4 @@ class Stream:
         self._fault("lost", what, gap.stop - gap.start)
 
     def _fault(self, kind: str, what: str, count: int = 1) -> None:
-        self._tape.news.faults.add(kind, f"{self.seat} {what}", count)
+        self._tape.news.faults.add(kind, f"{self.spec} {what}", count)

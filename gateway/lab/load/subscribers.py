@@ -13,10 +13,10 @@ from gateway.lab.load.plan import (
     TICKS_A_SECOND,
     End,
     Go,
-    Manner,
-    News,
-    Seat,
+    ReadMode,
     SubscriberOrders,
+    SubscriberSpec,
+    WorkerStats,
     ticks,
 )
 from gateway.lab.load.stream import DAY, Stream, Tape
@@ -87,7 +87,7 @@ class _Socket(asyncio.Protocol):
             self.connected = self.probing = False
             last = self.stream.next
             after = "" if last is None else f" after line {(last - 1) % DAY}"
-            self._tape.news.faults.add("disconnected", f"{self.stream.seat} {why}{after}")
+            self._tape.news.faults.add("disconnected", f"{self.stream.spec} {why}{after}")
             self.transport.abort()
 
 
@@ -109,31 +109,31 @@ class Subscribers:
         orders = self._orders
         turns = asyncio.Semaphore(1 if orders.foreign else _LOGINS_AT_A_TIME)
 
-        async def join(seat: Seat) -> None:
+        async def join(spec: SubscriberSpec) -> None:
             async with turns:
-                if seat.manner is Manner.POLLING:
-                    await self._try_web(seat)
+                if spec.read_mode is ReadMode.POLLING:
+                    await self._try_web(spec)
                     return
                 if self._sockets:
                     await asyncio.sleep(orders.login_gap_seconds)
-                await self._log_in(seat)
+                await self._log_in(spec)
 
         async with asyncio.TaskGroup() as tasks:
-            for seat in orders.seats:
-                tasks.create_task(join(seat))
+            for spec in orders.seats:
+                tasks.create_task(join(spec))
 
-    async def _log_in(self, seat: Seat) -> None:
-        orders, link = self._orders, _Socket(Stream(seat, self._tape), self._tape)
-        slow = seat.manner is Manner.SLOW
+    async def _log_in(self, spec: SubscriberSpec) -> None:
+        orders, link = self._orders, _Socket(Stream(spec, self._tape), self._tape)
+        slow = spec.read_mode is ReadMode.SLOW
         await connect(link, orders.feed, "feed", receive_bytes=_SLOW_RECEIVE_BYTES * slow)
         if not link.transport.is_closing():
-            link.transport.write(feed.encode(feed.LoginRequest(seat.user, orders.password)))
+            link.transport.write(feed.encode(feed.LoginRequest(spec.user, orders.password)))
         await asyncio.wait([link.login], timeout=CONNECT_SECONDS)
         answer = link.login.result() if link.login.done() else None
         where = f"The feed at {endpoint(orders.feed.host, orders.feed.port)}"
         if isinstance(answer, feed.ErrorMessage):
             cure = _CURES.get(answer.kind, "see the server's log")
-            raise GatewayError(f"{where} answered {seat} with {answer.text!r}: {cure}.")
+            raise GatewayError(f"{where} answered {spec} with {answer.text!r}: {cure}.")
         if not isinstance(answer, feed.LoginAccepted):
             raise GatewayError(f"{where} did not answer a login: check that --port is the feed's.")
         if orders.foreign and _is_closed_at(answer.timestamp):
@@ -143,7 +143,7 @@ class Subscribers:
             )
         self._sockets.append(link)
 
-    async def _try_web(self, seat: Seat) -> None:
+    async def _try_web(self, spec: SubscriberSpec) -> None:
         orders = self._orders
 
         async def resolved(host: str, port: int) -> Sequence[str]:
@@ -152,7 +152,7 @@ class Subscribers:
         client = WebClient(
             orders.web.host,
             orders.web.port,
-            user=seat.user,
+            user=spec.user,
             password=orders.password,
             context=context_for(orders.web.ca, orders.web.certificate, orders.web.key),
             resolver=resolved,
@@ -163,7 +163,7 @@ class Subscribers:
             await client.get_next(0, 0)
         except WebError as error:
             raise GatewayError(str(error)) from None
-        self._pollers[Stream(seat, self._tape)] = client
+        self._pollers[Stream(spec, self._tape)] = client
 
     def _streams(self) -> list[Stream]:
         return [*(link.stream for link in self._sockets), *self._pollers]
@@ -174,7 +174,7 @@ class Subscribers:
             for stream in self._streams():
                 stream.owe_from(go.first_sequence)
         for link in self._sockets:
-            link.may_read = 1 if link.stream.seat.manner is Manner.SLOW else None
+            link.may_read = 1 if link.stream.spec.read_mode is ReadMode.SLOW else None
         for index, stream in enumerate(self._pollers):
             delay = self._orders.poll_seconds * index / len(self._pollers)
             self._polling[stream] = asyncio.create_task(self._poll(stream, delay))
@@ -190,7 +190,7 @@ class Subscribers:
             try:
                 page = await self._pollers[stream].get_next((stream.waits_for or 0) % DAY)
             except WebError as error:
-                self._tape.news.faults.add("disconnected", f"{stream.seat} gave up: {error}")
+                self._tape.news.faults.add("disconnected", f"{stream.spec} gave up: {error}")
                 return
             stream.take(b"".join(line + b"\r\n" for _, line in page.records), ticks())
             if not page.more:
@@ -227,7 +227,7 @@ class Subscribers:
             elif now - link.heard_at > silence * TICKS_A_SECOND:
                 link.give_up(f"heard nothing for {silence:g} seconds")
 
-    def news(self) -> News:
+    def news(self) -> WorkerStats:
         self._tend(ticks())
         tape = self._tape
         live = [link.stream for link in self._sockets if link.connected]
@@ -237,7 +237,7 @@ class Subscribers:
                 if stream.waits_for is None:
                     stream.owe_from(tape.newest)
         waits = [position for stream in live if (position := stream.waits_for) is not None]
-        news, tape.news = tape.news, News()
+        news, tape.news = tape.news, WorkerStats()
         news.hindmost = min(waits, default=None)
         if len(waits) == len(live):
             tape.forget_before(news.hindmost or 0)
@@ -257,7 +257,7 @@ class Subscribers:
         faults = self._tape.news.faults
         for stream, task in self._polling.items():
             if task.done() and (error := task.exception()):
-                faults.add("disconnected", f"{stream.seat} gave up: {error!r}")
+                faults.add("disconnected", f"{stream.spec} gave up: {error!r}")
         if end.judge and self._is_asking_for_the_end():
             waited = (ticks() - self._stopped_at) / TICKS_A_SECOND
             said = f"the feed did not say in {waited:.0f} s where it ends"

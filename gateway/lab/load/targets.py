@@ -20,7 +20,14 @@ from feedhandler.transport.connection import Resolver, describe, endpoint, resol
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
-from gateway.lab.load.plan import Address, DealerOrders, Manner, Plan, Seat, SubscriberOrders
+from gateway.lab.load.plan import (
+    Address,
+    DealerOrders,
+    Plan,
+    ReadMode,
+    SubscriberOrders,
+    SubscriberSpec,
+)
 from gateway.lab.load.provision import provision
 from gateway.server.admin import Describe, Description
 from gateway.server.commands import RunningGateway
@@ -40,7 +47,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 @dataclass(frozen=True, slots=True)
-class Detour:
+class AddressOverride:
     """Where a site's subscribers connect, if not straight to it: a proxy or a load balancer."""
 
     host: str | None = None
@@ -62,12 +69,14 @@ class Target:
     alone: bool = False
 
 
-def manners(plan: Plan) -> list[Manner]:
-    prompt = [Manner.PROMPT] * (plan.subscribers - plan.slow - plan.pollers)
-    return [*prompt, *[Manner.SLOW] * plan.slow, *[Manner.POLLING] * plan.pollers]
+def manners(plan: Plan) -> list[ReadMode]:
+    prompt = [ReadMode.PROMPT] * (plan.subscribers - plan.slow - plan.pollers)
+    return [*prompt, *[ReadMode.SLOW] * plan.slow, *[ReadMode.POLLING] * plan.pollers]
 
 
-def _address(host: str, port: int, ca: Path | None, way: Detour | ConnectionSettings) -> Address:
+def _address(
+    host: str, port: int, ca: Path | None, way: AddressOverride | ConnectionSettings
+) -> Address:
     async def look_up() -> tuple[str, ...]:
         with trio.fail_after(_PATIENCE_SECONDS):
             return tuple(await way.resolver(host, port))
@@ -92,7 +101,10 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
         _address(connection.web_host, connection.web_port, ca, connection) if plan.pollers else feed
     )
     orders = SubscriberOrders(
-        seats=[Seat(n, manner, connection.user) for n, manner in enumerate(manners(plan), 1)],
+        seats=[
+            SubscriberSpec(n, read_mode, connection.user)
+            for n, read_mode in enumerate(manners(plan), 1)
+        ],
         password=password if isinstance(password, str) else password(),
         feed=feed,
         web=web,
@@ -156,16 +168,18 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
 
 
 @contextmanager
-def named_site(site: Site, plan: Plan, detour: Detour, *, own: bool = False) -> Iterator[Target]:
+def named_site(
+    site: Site, plan: Plan, override: AddressOverride, *, own: bool = False
+) -> Iterator[Target]:
     found = describe_site(site)
     check_site(site, found, plan)
     settings, ports = found.settings, found.ports
-    if settings.tls.client_ca and not detour.certificate:
+    if settings.tls.client_ca and not override.certificate:
         raise GatewayError(f"{site.folder} requires a client certificate: give --certificate.")
     local = _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
-    ca, host = detour.ca or site.ca_file, detour.host or local
-    feed = _address(host, detour.port or ports["feed"], ca, detour)
-    web = _address(detour.web_host or host, detour.web_port or ports["web"], ca, detour)
+    ca, host = override.ca or site.ca_file, override.host or local
+    feed = _address(host, override.port or ports["feed"], ca, override)
+    web = _address(override.web_host or host, override.web_port or ports["web"], ca, override)
     with (site.data / "load.lock").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -177,11 +191,11 @@ def named_site(site: Site, plan: Plan, detour: Detour, *, own: bool = False) -> 
         if plan.dealers:
             # Reports go only where the beta site itself says that it listens, never by a detour.
             direct = _address(
-                local, ports["queue"], ca, replace(detour, resolver=resolve_with_system)
+                local, ports["queue"], ca, replace(override, resolver=resolve_with_system)
             )
             dealers = DealerOrders(
                 plan=plan,
-                queue=replace(direct, host=host if detour.ca else local),
+                queue=replace(direct, host=host if override.ca else local),
                 password=made.password,
                 securities=made.securities,
                 dealers=made.dealers,
@@ -231,4 +245,4 @@ def own_site(plan: Plan) -> Iterator[Target]:
                 last = said.strip().rpartition("\n")[2] or "it said nothing"
                 raise GatewayError(f"The temporary gateway did not start ({last}).")
             time.sleep(0.02)
-        yield stack.enter_context(named_site(site, plan, Detour(), own=True))
+        yield stack.enter_context(named_site(site, plan, AddressOverride(), own=True))

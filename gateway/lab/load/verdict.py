@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Literal
 
 from gateway.lab.load.dealers import WINDOW
-from gateway.lab.load.latency_join import Ledger
+from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.result import Fault, Latency, Process, Result
 
@@ -19,14 +19,14 @@ _CROWDED = 1.5  # runnable processes for each core
 
 
 def judge(
-    plan: Plan, target: str, started: datetime, seconds: float, ledger: Ledger, interrupted: bool
+    plan: Plan, target: str, started: datetime, seconds: float, join: LatencyJoin, interrupted: bool
 ) -> Result:
-    totals, faults, timeline = ledger.figures.totals, ledger.faults, ledger.figures.timeline
-    latencies = ledger.figures.latencies()
+    totals, faults, timeline = join.figures.totals, join.faults, join.figures.timeline
+    latencies = join.figures.latencies()
     elapsed = max(timeline[-1].second if timeline else 0, seconds)
     processes = [
-        Process(name, round(news.cpu_seconds / elapsed, 2), round(ledger.peak_bytes[name] / 1e6, 1))
-        for name, news in ledger.latest.items()
+        Process(name, round(news.cpu_seconds / elapsed, 2), round(join.peak_bytes[name] / 1e6, 1))
+        for name, news in join.latest.items()
     ]
     if totals["other_clock"]:  # the lines that did look plausible did so by chance
         latencies.pop("published", None)
@@ -48,7 +48,7 @@ def judge(
     # Answers that came after the sending had ended took time too.
     busy_until = max((one.second - one.seconds for one in timeline if one.answered), default=0)
     rate = totals["answered"] / max(seconds, busy_until)
-    limits = _limits(plan, ledger, latencies, measured, processes, rate)
+    limits = _limits(plan, join, latencies, measured, processes, rate)
     verdict: Literal["passed", "failed", "interrupted"] = "passed"
     summary = "Nothing was lost, repeated, altered or out of order."
     if faults.counts:
@@ -81,7 +81,7 @@ def judge(
         latency_ms=latencies,
         faults=[Fault(kind, count, faults.examples[kind]) for kind, count in faults.counts.items()],
         limited_by=list(limits),
-        notes=[*limits.values(), *_caveats(plan, ledger)],
+        notes=[*limits.values(), *_caveats(plan, join)],
         processes=processes,
         timeline=timeline,
     )
@@ -89,7 +89,7 @@ def judge(
 
 def _limits(
     plan: Plan,
-    ledger: Ledger,
+    join: LatencyJoin,
     latencies: dict[str, Latency],
     measured: Latency | None,
     processes: list[Process],
@@ -109,7 +109,7 @@ def _limits(
                 f"{subject}: a process ran {lag:,.0f} ms late at p99, and that is counted in the "
                 "latency. Use a quieter machine, or one with more cores."
             )
-    totals = ledger.figures.totals
+    totals = join.figures.totals
     if plan.dealers and plan.rate is None:
         if not totals["held"] and totals["sent"] > WINDOW * plan.dealers:
             limits.setdefault(
@@ -117,7 +117,7 @@ def _limits(
                 "The generator was itself the limit: it never had to wait for the gateway. "
                 "Give more --dealers and --processes.",
             )
-    elif plan.dealers and plan.rate and ledger.sending_ticks > TICKS_A_SECOND:
+    elif plan.dealers and plan.rate and join.sending_ticks > TICKS_A_SECOND:
         behind = totals["held"] or rate < _KEPT_UP * plan.rate
         if behind and "generator" not in limits:
             limits["gateway"] = (
@@ -127,15 +127,15 @@ def _limits(
     return limits
 
 
-def _caveats(plan: Plan, ledger: Ledger) -> list[str]:
-    totals, notes = ledger.figures.totals, []
+def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
+    totals, notes = join.figures.totals, []
     waiting, cores = os.getloadavg()[0], os.cpu_count() or 1
     if waiting > _CROWDED * cores:
         notes.append(
             f"This machine was crowded, with a load average of {waiting:.1f} on {cores} cores, so "
             "the figures include time spent waiting for a core."
         )
-    if not ledger.judged:
+    if not join.judged:
         notes.append("Some replies or lines were still on their way, so the end was not checked.")
     if totals["unsent"]:
         notes.append(

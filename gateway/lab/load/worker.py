@@ -17,8 +17,8 @@ from gateway.lab.load.dealers import Dealers
 from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, Stop, resident_bytes, ticks
 from gateway.lab.load.subscribers import Subscribers
 
-NEWS_TICKS = TICKS_A_SECOND // 10
-_PULSE_TICKS = NEWS_TICKS // 5
+STATS_TICKS = TICKS_A_SECOND // 10
+_PULSE_TICKS = STATS_TICKS // 5
 
 
 async def _work(pipe: Connection) -> None:
@@ -58,14 +58,14 @@ async def _work(pipe: Connection) -> None:
                 last = True
             else:
                 side.stop()
-        if last or (ticks() - go.start) // NEWS_TICKS > told:
+        if last or (ticks() - go.start) // STATS_TICKS > told:
             news = side.news()
             news.as_of, news.last = ticks(), last
             news.cpu_seconds = time.process_time() - cpu_before
             news.resident_bytes = resident_bytes()
             if side.lag_name:
                 news.latencies[side.lag_name] = lags
-            told, lags = (news.as_of - go.start) // NEWS_TICKS, []
+            told, lags = (news.as_of - go.start) // STATS_TICKS, []
             pipe.send(news)
     await inbox.get()
 

@@ -27,7 +27,7 @@ from gateway.ops.status.report import (
     Mode,
     PasswordState,
     SiteRole,
-    Snapshot,
+    StatusReport,
     SubscriberState,
 )
 from gateway.site.folder import Site
@@ -45,7 +45,7 @@ _DISK_SECONDS = 2  # a disk that hangs is when a snapshot is wanted most
 _CLOCKS: dict[type, Literal["real", "simulated"]] = {RealClock: "real", SimulatedClock: "simulated"}
 
 
-async def of_running(gateway: "Gateway") -> Snapshot:
+async def of_running(gateway: "Gateway") -> StatusReport:
     pended, disk = await asyncio.gather(
         _in_time(gateway.reader.counter(Counter.PENDED)),
         _in_time(asyncio.to_thread(_disk, gateway.site)),
@@ -54,14 +54,16 @@ async def of_running(gateway: "Gateway") -> Snapshot:
     settings, sequencer, feed_log = gateway.settings, gateway.sequencer, gateway.feed.log
     cluster, relay = gateway.cluster_state(), gateway.relay_state()
     mode: Mode = "single" if "queue" in gateway.ports else "relay" if relay else "playback"
-    role: SiteRole = "active" if gateway.standing.active else "standby" if cluster else "inactive"
+    role: SiteRole = (
+        "active" if gateway.site_status.active else "standby" if cluster else "inactive"
+    )
     subscribers = [
         SubscriberState(user=one.user, address=one.address, lag_lines=one.lag_lines)
         for one in gateway.feed.connections
         if one.user and not one.closed
     ]
     why_not_ready = gateway.why_not_ready()
-    snapshot = Snapshot(
+    snapshot = StatusReport(
         site=str(gateway.site.folder),
         version=_version(),
         taken_at=datetime.now(UTC),
@@ -76,7 +78,7 @@ async def of_running(gateway: "Gateway") -> Snapshot:
         day=_day(feed_log.day, feed_log.end),
         host=settings.listen.host,
         ports=gateway.ports,
-        allow=list(gateway.gate.admission.settings.listen.allow),
+        allow=list(gateway.tls_policy.admission.settings.listen.allow),
         subscribers=sorted(subscribers, key=lambda one: (-one.lag_lines, one.user, one.address)),
         queue_connections=len(gateway.queue.connections),
         reports_waiting=sequencer.waiting,
@@ -87,15 +89,15 @@ async def of_running(gateway: "Gateway") -> Snapshot:
         relay=relay,
         bridge_connected=gateway.bridge.is_whole() if gateway.bridge else None,
         mail=gateway.mailer.state() if gateway.mailer else None,
-        certificates=gateway.gate.admission.certificates,
-        reload_failure=gateway.gate.reload_failure,
+        certificates=gateway.tls_policy.admission.certificates,
+        reload_failure=gateway.tls_policy.reload_failure,
         passwords=_passwords(gateway.logins.accounts(), settings),
         disk=disk,
     )
     return with_findings(snapshot, settings)
 
 
-def of_stopped(site: Site) -> Snapshot:
+def of_stopped(site: Site) -> StatusReport:
     settings = site.settings()
     try:
         certificates, problems = certificates_of(site, settings.tls), []
@@ -110,7 +112,7 @@ def of_stopped(site: Site) -> Snapshot:
     clock = None if simulated is None else _CLOCKS[SimulatedClock if simulated else RealClock]
     if is_relay := store.counter(Counter.RELAY):
         del ports["queue"]
-    snapshot = Snapshot(
+    snapshot = StatusReport(
         site=str(site.folder),
         version=_version(),
         taken_at=datetime.now(UTC),

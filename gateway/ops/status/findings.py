@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from msgspec.structs import replace
 
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 
 _CERTIFICATE_NOTICE = timedelta(days=30)
@@ -16,7 +16,7 @@ _STUCK_SECONDS = 10
 _LAG_LINES = 1000
 
 
-def with_findings(snapshot: Snapshot, settings: Settings) -> Snapshot:
+def with_findings(snapshot: StatusReport, settings: Settings) -> StatusReport:
     return replace(
         snapshot,
         problems=[*snapshot.problems, *_problems(snapshot, settings)],
@@ -24,7 +24,7 @@ def with_findings(snapshot: Snapshot, settings: Settings) -> Snapshot:
     )
 
 
-def _problems(site: Snapshot, settings: Settings) -> Iterator[str]:
+def _problems(site: StatusReport, settings: Settings) -> Iterator[str]:
     if site.role == "stopped":
         yield "No gateway answers: it is stopped, or still starting."
     elif site.fault:
@@ -60,7 +60,7 @@ def settings_warnings(settings: Settings) -> Iterator[str]:
         )
 
 
-def _warnings(site: Snapshot, settings: Settings) -> Iterator[str]:
+def _warnings(site: StatusReport, settings: Settings) -> Iterator[str]:
     if "queue" in site.ports:
         yield from settings_warnings(settings)
     if site.mail and site.mail.failures:

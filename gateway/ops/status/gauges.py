@@ -6,14 +6,14 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Limits
 
 _LAGGING_USERS = 20
 
 
-class SnapshotGauges(Collector):
-    def __init__(self, snapshot: Snapshot, limits: Limits) -> None:
+class StatusGauges(Collector):
+    def __init__(self, snapshot: StatusReport, limits: Limits) -> None:
         self._snapshot = snapshot
         self._limits = limits
 

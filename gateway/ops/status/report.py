@@ -63,7 +63,7 @@ class MailState(Struct, frozen=True, kw_only=True):
     failures: dict[str, str]  # why the last try failed, for each dealer whose mail is held up
 
 
-class Snapshot(Struct, frozen=True, kw_only=True):
+class StatusReport(Struct, frozen=True, kw_only=True):
     """For a stopped site, what only a running gateway knows is None or empty."""
 
     site: str

@@ -5,16 +5,16 @@ from datetime import datetime, timedelta
 
 from rich.filesize import decimal
 
-from gateway.ops.status.report import Snapshot
+from gateway.ops.status.report import StatusReport
 
 _LISTED = 5  # of subscribers and of queues: the JSON has them all
 
 
-def screen(site: Snapshot) -> str:
+def screen(site: StatusReport) -> str:
     return "\n".join(f"{heading:<13}{text}" for heading, text in _rows(site))
 
 
-def _rows(site: Snapshot) -> Iterator[tuple[str, str]]:
+def _rows(site: StatusReport) -> Iterator[tuple[str, str]]:
     running = site.started_at is not None
     yield "Site", f"{site.site} ({site.mode}, rtrs-gateway {site.version})"
     yield "Role", f"{site.role}: {site.why_not_ready or 'ready'}"

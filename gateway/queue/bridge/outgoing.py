@@ -34,7 +34,7 @@ def _find_trailer(payload: bytes) -> str | None:
     return f"{sequence:04d}" if sequence else None
 
 
-class Outlet:
+class Outgoing:
     """A receipt never outlives its connection: the replies before it may have died with that."""
 
     def __init__(

@@ -23,7 +23,7 @@ from gateway.core.reference import Account, Role
 from gateway.net.listener import SHUTDOWN_SECONDS
 from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.intake import Intake
-from gateway.queue.bridge.outgoing import Outlet
+from gateway.queue.bridge.outgoing import Outgoing
 from gateway.queue.bridge.passwords import Check, HeaderCheck, TopicAlone
 from gateway.queue.endpoint import QueueEndpoint
 from gateway.queue.session import ROLES
@@ -59,7 +59,7 @@ class Bridge:
             "1 while the broker carries every bridged account's reports and replies",
             registry=endpoint.metrics.registry,
         ).set_function(self.is_whole)
-        endpoint.standing.watch(self._restart_all)
+        endpoint.site_status.watch(self._restart_all)
 
     def start(self) -> None:
         self._running = True
@@ -79,7 +79,7 @@ class Bridge:
     def is_whole(self) -> bool:
         wanted = (name for name, one in self._accounts.items() if not (one and one.disabled))
         carried = (name in self._connected and not self._refused[name] for name in wanted)
-        return self._endpoint.standing.active and all(carried)
+        return self._endpoint.site_status.active and all(carried)
 
     def _restart_all(self) -> None:
         for name in self._accounts:
@@ -90,7 +90,7 @@ class Bridge:
         for task in before:
             if not task.cancelling():
                 task.cancel()
-        if not (self._running and self._endpoint.standing.active):
+        if not (self._running and self._endpoint.site_status.active):
             return
         if account is None or account.role not in ROLES:
             log.warning("a bridged account is no participant, bureau or firm: add it", user=name)
@@ -114,15 +114,15 @@ class Bridge:
             connected_at = None
             try:
                 async with AsyncExitStack() as stack:
-                    outlet = Outlet(name, endpoint, self._refused[name], trace=trace)
-                    on_asked = outlet.tell_time if trace else None
-                    intake = Intake(name, topic, endpoint, outlet.stored, on_asked)
+                    outgoing = Outgoing(name, endpoint, self._refused[name], trace=trace)
+                    on_asked = outgoing.tell_time if trace else None
+                    intake = Intake(name, topic, endpoint, outgoing.stored, on_asked)
                     connection = await self._connect(name, intake, stack)
                     connected_at, told = time.monotonic(), None
                     log.info("bridge connected", user=name, broker=self._broker.address)
                     self._connected.add(name)
                     stack.callback(self._connected.discard, name)
-                    await _carry(connection, intake, outlet, check)
+                    await _carry(connection, intake, outgoing, check)
             except (LinkLost, GatewayError) as error:
                 if str(error) != told:
                     told = str(error)
@@ -152,14 +152,16 @@ class Bridge:
         return connection
 
 
-async def _carry(connection: MqttConnection, intake: Intake, outlet: Outlet, check: Check) -> None:
+async def _carry(
+    connection: MqttConnection, intake: Intake, outgoing: Outgoing, check: Check
+) -> None:
     """Ends only by raising."""
 
     async def watch() -> None:
         await connection.lost.wait()
         raise LinkLost("the connection was lost")
 
-    work = (intake.run(check), outlet.run(connection), watch())
+    work = (intake.run(check), outgoing.run(connection), watch())
     tasks = [asyncio.create_task(one) for one in work]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

@@ -12,7 +12,7 @@ from protocol.ctci.messages import Text
 Notification = ctci.Accepted | ctci.Cancelled | ctci.Corrected
 
 _SURELY_ECHOED_BYTES = 800  # a reject is cut at 1,024, after at most 120 of its own
-_IN_THE_CLUE = ("reference", "side", "volume", "execution_time", "rpid", "cpid", "reversal")
+_IN_THE_KEY = ("reference", "side", "volume", "execution_time", "rpid", "cpid", "reversal")
 # TRACE may fill these in where they were left blank.
 _KEPT_IF_GIVEN = ("as_of", "trade_date", "cusip", "symbol", "price", "rpgu", "cpgu", "memo")
 
@@ -32,19 +32,19 @@ def is_own(reply: ctci.Reply) -> bool:
     return reply.trade.rpid == reply.mpid and not is_alleged
 
 
-def echo_clue(payload: bytes) -> bytes:
+def echo_correlation_key(payload: bytes) -> bytes:
     return blake2b(payload[:_SURELY_ECHOED_BYTES].rstrip(), digest_size=16).digest()
 
 
-def clue_of(text: Text) -> str:
+def correlation_key_of(text: Text) -> str:
     if isinstance(text, ctci.Cancel):
         return f"C{text.control_number}"
     if isinstance(text, ctci.NoWas):
         return f"N{text.control_number}"
-    return _entry_clue(text.trade)
+    return _entry_key(text.trade)
 
 
-def clue_in(reply: Notification) -> str | None:
+def correlation_key_in(reply: Notification) -> str | None:
     """A contra party's or clearing firm's copy of a trade answers nothing."""
     if isinstance(reply, ctci.Cancelled):
         return f"C{reply.control_number}"
@@ -52,18 +52,18 @@ def clue_in(reply: Notification) -> str | None:
         return None
     if isinstance(reply, ctci.Corrected):
         return f"N{reply.no_control_number}"
-    return _entry_clue(reply.trade)
+    return _entry_key(reply.trade)
 
 
-def _entry_clue(trade: ctci.TradeText) -> str:
-    return "U" + "\t".join(getattr(trade, name) for name in _IN_THE_CLUE)
+def _entry_key(trade: ctci.TradeText) -> str:
+    return "U" + "\t".join(getattr(trade, name) for name in _IN_THE_KEY)
 
 
 def fits(text: Text, reply: Notification) -> bool:
-    if clue_of(text) != clue_in(reply):
+    if correlation_key_of(text) != correlation_key_in(reply):
         return False
     if isinstance(text, ctci.Cancel) or isinstance(reply, ctci.Cancelled):
         return True
-    return _entry_clue(text.trade) == _entry_clue(reply.trade) and all(
+    return _entry_key(text.trade) == _entry_key(reply.trade) and all(
         getattr(text.trade, name) in ("", getattr(reply.trade, name)) for name in _KEPT_IF_GIVEN
     )

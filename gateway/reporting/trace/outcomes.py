@@ -8,7 +8,13 @@ from gateway.base.errors import GatewayError
 from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.trace.advice import PASSING, Withheld, advice_for
 from gateway.reporting.trace.blotter import column_of
-from gateway.reporting.trace.matching import clue_in, clue_of, echo_clue, fits, read_reply
+from gateway.reporting.trace.matching import (
+    correlation_key_in,
+    correlation_key_of,
+    echo_correlation_key,
+    fits,
+    read_reply,
+)
 from gateway.reporting.trace.reports import Draft, TraceReport
 from protocol import ctci
 from protocol.ctci import layouts
@@ -100,9 +106,9 @@ def reconcile_trace(
         for name, one in messages.items()
         if isinstance(one.content, ctci.Message)
     }
-    by_clue: dict[str | None, list[str]] = defaultdict(list)
+    by_key: dict[str | None, list[str]] = defaultdict(list)
     for name, text in texts.items():
-        by_clue[clue_of(text)].append(name)
+        by_key[correlation_key_of(text)].append(name)
     answers: dict[str | None, list[ctci.Reply]] = defaultdict(list)
     # Saved in a file, a reply may have lost its blanks, so two copies can differ in their bytes.
     read = {read_reply(payload) or payload: payload for payload in replies}
@@ -113,7 +119,7 @@ def reconcile_trace(
         if isinstance(reply, ctci.Reject):
             found = _echoed(reply, messages)
         elif not isinstance(reply, bytes):
-            alike = (one for one in by_clue[clue_in(reply)] if fits(texts[one], reply))
+            alike = (one for one in by_key[correlation_key_in(reply)] if fits(texts[one], reply))
             found = next((one for one in alike if all(map(is_passing, answers[one]))), None)
         if found is None or isinstance(reply, bytes):
             others.append(payload)
@@ -135,8 +141,9 @@ def _order(reply: ctci.Reply | bytes) -> str:
 def _echoed(reject: ctci.Reject, messages: dict[str, TraceReport]) -> str | None:
     if (name := TraceReport(reject.echo).reference) in messages:
         return name
-    cut = echo_clue(reject.echo)
+    cut = echo_correlation_key(reject.echo)
     is_cut = len(reject.echo) > ctci.MAX_CHARACTERS // 2
     return next(
-        (n for n, one in messages.items() if is_cut and echo_clue(one.payload) == cut), None
+        (n for n, one in messages.items() if is_cut and echo_correlation_key(one.payload) == cut),
+        None,
     )

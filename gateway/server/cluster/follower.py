@@ -9,18 +9,18 @@ from gateway.core.effects import Batch
 from gateway.engine.thread import SequencerThread
 from gateway.server.cluster.records import join
 from gateway.server.cluster.stream import Stored, Stream
-from gateway.store.writer import OutOfTurn, Place
+from gateway.store.writer import BatchOutOfOrder, Checkpoint
 
 _WINDOW_RECORDS = 16  # asked for together, and committed together
 _RATE_MARGIN = 1.03  # two machines' clocks run at slightly different rates
 
 
-class Stranded(Exception):
+class StoreUnusable(Exception):
     """The stream does not lead on from this store. A leader that is out of date can say so too."""
 
 
 class Follower:
-    def __init__(self, stream: Stream, sequencer: SequencerThread, place: Place) -> None:
+    def __init__(self, stream: Stream, sequencer: SequencerThread, place: Checkpoint) -> None:
         self.place = place
         self.last: Stored | None = None  # where the stream ends, as far as we have seen
         self._stream = stream
@@ -41,13 +41,13 @@ class Follower:
         """Apply what the stream holds. Return whether the store is where `last` leaves it."""
         last = await self._stream.last()
         if (last.sequence if last else 0) < self._applied:
-            raise Stranded("the stream ends before what this site has already applied")
+            raise StoreUnusable("the stream ends before what this site has already applied")
         if last is None:
             self.last = None
             return True
         self._note(last)
         if last.record.stamp != self.place.stamp and not await self._apply_through(last.sequence):
-            raise Stranded("the stream lacks the batches that follow this site's last")
+            raise StoreUnusable("the stream lacks the batches that follow this site's last")
         if last.record.stamp != self.place.stamp:
             return False
         if not last.record.parts:
@@ -99,7 +99,7 @@ class Follower:
     async def _apply(self, batches: Iterator[Batch], position: int) -> None:
         try:
             self.place = await self._sequencer.follow(batches, position)
-        except OutOfTurn:
+        except BatchOutOfOrder:
             raise GatewayError(
                 "The cluster's stream does not lead on from this site's store, which is another "
                 "site's, or has been away too long: restore a backup of the active site here."

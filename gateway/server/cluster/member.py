@@ -15,7 +15,7 @@ from gateway.core.inputs import MarkTime
 from gateway.engine.sequencer import NotStored
 from gateway.ops.resume import Resumption
 from gateway.ops.status.report import ClusterState
-from gateway.server.cluster.follower import Follower, Stranded
+from gateway.server.cluster.follower import Follower, StoreUnusable
 from gateway.server.cluster.gauges import Gauges
 from gateway.server.cluster.link import Link, Unreachable
 from gateway.server.cluster.records import Record, split
@@ -54,7 +54,7 @@ class Member:
         return self._clock
 
     @asynccontextmanager
-    async def performing(self, gateway: Gateway) -> AsyncIterator[None]:
+    async def running(self, gateway: Gateway) -> AsyncIterator[None]:
         self._gateway = gateway
         self._settings = settings = gateway.settings.cluster
         folder = gateway.site.folder
@@ -104,7 +104,7 @@ class Member:
 
     async def _run(self) -> None:
         while True:
-            self._gateway.standing.deactivate("the site is a standby")
+            self._gateway.site_status.deactivate("the site is a standby")
             await self._lead(await self._follow())
 
     # As a standby
@@ -120,7 +120,7 @@ class Member:
                 has_stream = has_stream or await self._find_stream(follower)
                 if has_stream and (term := await self._take_a_step(follower)):
                     return term
-            except (Unreachable, Stranded, NotStored, WrongClock) as trouble:
+            except (Unreachable, StoreUnusable, NotStored, WrongClock) as trouble:
                 self._complain(trouble)
                 await asyncio.sleep(_RETRY_SECONDS)
 
@@ -128,7 +128,7 @@ class Member:
         if await self._stream.find():
             return True
         if follower.place.stream_position:
-            raise Stranded("the stream that this site has followed does not exist")
+            raise StoreUnusable("the stream that this site has followed does not exist")
         await self._stream.create()
         return False
 
@@ -161,8 +161,8 @@ class Member:
         if why_not is None:
             self._all_is_well()
             return self._gateway.settings.site.active
-        if self._gateway.standing.why_not != why_not:
-            self._gateway.standing.deactivate(why_not)
+        if self._gateway.site_status.why_not != why_not:
+            self._gateway.site_status.deactivate(why_not)
             self._has_trouble = True
             log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
         return False
@@ -188,14 +188,14 @@ class Member:
     def _complain(self, trouble: Exception) -> None:
         if isinstance(trouble, Unreachable):
             state, cure = "cannot reach the journal", "check the NATS servers"
-        elif isinstance(trouble, Stranded):
+        elif isinstance(trouble, StoreUnusable):
             state = "does not match the journal"
             cure = "if this lasts, restore a backup, or `leave` if the stream has been lost"
         elif isinstance(trouble, WrongClock):
             state, cure = "doubts its clock", "correct the hosts' clocks, and restart this site"
         else:
             state, cure = "cannot write its store", "check its disk"
-        self._gateway.standing.deactivate(f"the site is a standby that {state}")
+        self._gateway.site_status.deactivate(f"the site is a standby that {state}")
         self._gauges.in_touch.set(0)
         self._has_trouble = True
         if not isinstance(trouble, Unreachable):
@@ -208,7 +208,7 @@ class Member:
         self._gauges.in_touch.set(1)
         if self._has_trouble:
             self._has_trouble = False
-            self._gateway.standing.deactivate("the site is a standby")
+            self._gateway.site_status.deactivate("the site is a standby")
             log.info("this standby is level with the journal")
 
     # As the active site
@@ -228,7 +228,7 @@ class Member:
                 await term.release("its store cannot be written")
             else:
                 if not term.why_ended and not self._stopping:
-                    self._gateway.standing.activate()
+                    self._gateway.site_status.activate()
             self._settled.set()
             while not term.why_ended:
                 if keeping.done():
@@ -245,7 +245,7 @@ class Member:
     def _ended(self, why: str) -> None:
         self._gateway.sequencer.runs_schedule = False
         self._gauges.show_holder(None)
-        self._gateway.standing.deactivate(why)
+        self._gateway.site_status.deactivate(why)
 
     def _append(self, batch: Batch) -> int:
         """Called on the sequencer's thread, which waits here for the quorum."""
@@ -261,14 +261,14 @@ class Member:
         """Turn clients away, finish the reports in hand, and then give up the lease."""
         term = self._term
         if term and not term.why_ended:
-            self._gateway.standing.deactivate(why)
+            self._gateway.site_status.deactivate(why)
             with suppress(NotStored):
                 await self._gateway.sequencer.execute(MarkTime())
             await term.release(why, successor)
 
     async def _hand_over(self, successor: str | None) -> str:
         """Return the name of the site that has taken over."""
-        if not self._gateway.standing.active:
+        if not self._gateway.site_status.active:
             holder = self._gauges.holder or "the active site"
             raise GatewayError(f"This site is not active: run `handover` on {holder}.")
         ready = self._roster.ready()

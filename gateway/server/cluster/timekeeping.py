@@ -11,7 +11,7 @@ from gateway.core.commands import check_clock_kind
 from gateway.core.inputs import Refused
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored
-from gateway.store.writer import Place
+from gateway.store.writer import Checkpoint
 
 _MOST_AHEAD = 3600 * SECOND
 _PROOF = 10 * SECOND  # for which both clocks must be seen to run that far apart
@@ -31,7 +31,7 @@ class Timekeeping:
     def about_to_read(self) -> None:
         self._asked_at = self._clock.now()
 
-    def has_read(self, place: Place, last: Stored | None) -> None:
+    def has_read(self, place: Checkpoint, last: Stored | None) -> None:
         try:
             check_clock_kind(place.simulated, isinstance(self._clock, SimulatedClock))
         except Refused as refusal:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from feedhandler.recovery import Lag, State, StateChanged
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.server.relay.upstream_clock import UpstreamClock
 from gateway.site.settings import Settings
 
@@ -19,12 +19,12 @@ class Freshness:
 
     def __init__(
         self,
-        standing: Standing,
+        site_status: SiteStatus,
         clock: UpstreamClock,
         settings: Settings,
         seconds: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._standing = standing
+        self._site_status = site_status
         self._clock = clock
         self._settings = settings
         self._seconds = seconds
@@ -65,15 +65,15 @@ class Freshness:
             self._behind_since = self._seconds()
 
         if not self._settings.site.active:
-            self._standing.deactivate("the site is not active")
+            self._site_status.deactivate("the site is not active")
         elif why is None:
-            self._standing.activate()
+            self._site_status.activate()
         elif (
             self.halted
-            or not self._standing.active
+            or not self._site_status.active
             or self.behind_seconds >= self._settings.relay.stale_seconds
         ):
-            self._standing.deactivate(why)
+            self._site_status.deactivate(why)
 
     def _is_night(self) -> bool:
         """The upstream may be shut, and owes us nothing before its next Open."""

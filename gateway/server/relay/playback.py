@@ -35,7 +35,7 @@ _LAST_YEAR = 9900  # a date has four digits for it, and settlement lies ahead
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Programme:
+class PlaybackOptions:
     first_day: date
     speed: float = 1  # infinite for flat out
     loops: bool = False
@@ -78,64 +78,64 @@ class PlayedClock:
 class Playback:
     takes_reports = False
 
-    def __init__(self, site: Site, recording: Recording, programme: Programme) -> None:
+    def __init__(self, site: Site, recording: Recording, options: PlaybackOptions) -> None:
         """`site` is the one whose accounts may log in."""
         self._site = site
         self._recording = recording
-        self._programme = programme
-        opens_at = _midnight_before(programme.first_day) + recording.seconds[0] * SECOND
-        self._clock = PlayedClock(opens_at, programme.speed)
+        self._options = options
+        opens_at = _midnight_before(options.first_day) + recording.seconds[0] * SECOND
+        self._clock = PlayedClock(opens_at, options.speed)
 
     def make_clock(self, last: int) -> Clock:
         return self._clock
 
     @asynccontextmanager
-    async def performing(self, gateway: "Gateway") -> AsyncIterator[None]:
+    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
         await start_relay(gateway)
         accounts = BorrowedAccounts(self._site, gateway)
         await accounts.load()
         for note in self._recording.notes:
             log.warning("the file is played with a change", change=note)
         if not gateway.settings.site.active:
-            gateway.standing.deactivate("the site is not active")
+            gateway.site_status.deactivate("the site is not active")
             yield
             return
         redating = self._redating(gateway)
-        gateway.standing.activate()
+        gateway.site_status.activate()
         async with in_background(gateway, accounts.follow(), self._play(gateway, redating)):
             yield
 
     def _redating(self, gateway: "Gateway") -> Redating | None:
-        recording, programme = self._recording, self._programme
-        if programme.first_day == recording.day and not programme.loops:
+        recording, options = self._recording, self._options
+        if options.first_day == recording.day and not options.loops:
             return None
         return Redating(recording.day, recording.lines, gateway.settings.policy().calendar)
 
     async def _play(self, gateway: "Gateway", redating: Redating | None) -> None:
-        programme, clock = self._programme, self._clock
+        options, clock = self._options, self._clock
         calendar = gateway.settings.policy().calendar
         await self._await_subscribers(gateway)
-        day = programme.first_day
+        day = options.first_day
         while True:
-            repeated = day != programme.first_day
+            repeated = day != options.first_day
             as_recorded = redating is None or (day == self._recording.day and not repeated)
             rewrite = redating.to(day, repeated=repeated) if redating and not as_recorded else None
             await self._play_day(gateway, day, rewrite)
-            if not programme.loops or day.year >= _LAST_YEAR:
+            if not options.loops or day.year >= _LAST_YEAR:
                 break
             day = calendar.add(day, 1)
             closed_at = time.monotonic()
             opens_at = _midnight_before(day) + self._recording.seconds[0] * SECOND
-            await clock.run_to(opens_at, programme.max_quiet_seconds)
-            shortest = min(_SHORTEST_NIGHT_SECONDS, programme.max_quiet_seconds)
+            await clock.run_to(opens_at, options.max_quiet_seconds)
+            shortest = min(_SHORTEST_NIGHT_SECONDS, options.max_quiet_seconds)
             await asyncio.sleep(max(closed_at + shortest - time.monotonic(), 0))
         log.info("played to the end; still serving snapshots and the web API")
         # The day's replay file is served from midnight, and there the clock stops.
         midnight = instant_of(day + timedelta(days=1), datetime.min.time())
-        await clock.run_to(midnight, programme.max_quiet_seconds)
+        await clock.run_to(midnight, options.max_quiet_seconds)
 
     async def _await_subscribers(self, gateway: "Gateway") -> None:
-        if wanted := self._programme.subscribers:
+        if wanted := self._options.subscribers:
             log.info("waiting for subscribers", count=wanted)
         while sum(bool(one.user) for one in gateway.feed.connections) < wanted:
             await asyncio.sleep(_LOOK_SECONDS)
@@ -144,7 +144,7 @@ class Playback:
         self, gateway: "Gateway", day: date, rewrite: Callable[[bytes], bytes] | None
     ) -> None:
         lines, seconds, clock = self._recording.lines, self._recording.seconds, self._clock
-        midnight, longest = _midnight_before(day), self._programme.max_quiet_seconds
+        midnight, longest = _midnight_before(day), self._options.max_quiet_seconds
         clock.start()
         start = 0
         while start < len(lines):

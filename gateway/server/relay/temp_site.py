@@ -28,7 +28,7 @@ _LOOK_SECONDS = 0.02  # at the site's accounts: sooner than a `user` command can
 
 
 @contextmanager
-def scratch_site(site: Site) -> Iterator[Site]:
+def temp_site(site: Site) -> Iterator[Site]:
     """Yield the site with an empty store in place of its own, which is left free for others."""
     with ExitStack() as stack:
         with _locked(site.data, fcntl.LOCK_EX):  # so that nobody clears a folder not yet locked

@@ -20,7 +20,7 @@ class OpenMissing(Exception):
         self.day = day
 
 
-class Impasse(Exception):
+class UpstreamDiverged(Exception):
     """The upstream's stream does not go on from what subscribers have been served."""
 
     def __init__(self, cause: Diverged | Gap) -> None:
@@ -47,7 +47,7 @@ class Transcript:
         return self.day is not None and not self.closed and self.day < self.resume_on
 
     def take(self, event: Event | Note) -> None:
-        """Raises `OpenMissing` and `Impasse`."""
+        """Raises `OpenMissing` and `UpstreamDiverged`."""
         match event:
             case Received(Open(), line, None):
                 self._undated_open(line + b"\r\n")
@@ -68,7 +68,7 @@ class Transcript:
                 # A line's number is its place in the log, so nothing can follow a hole.
                 self._resume(max(day + timedelta(days=1), self.resume_on))
             case Gap(day) | Diverged(day) if day >= self.resume_on:
-                raise Impasse(event)
+                raise UpstreamDiverged(event)
 
     def supply_open(self, day: date, line: bytes) -> None:
         self._offered = day, line + b"\r\n"
@@ -87,7 +87,7 @@ class Transcript:
         if self.closed and closes and sequence == self.next - 1:
             return
         if self.closed or sequence != self.next:
-            raise Impasse(Diverged(day, min(sequence, self.next - self.closed)))
+            raise UpstreamDiverged(Diverged(day, min(sequence, self.next - self.closed)))
         last = self.inputs[-1] if self.inputs else None
         if closes or not (isinstance(last, RelayLines) and last.business_date == day):
             last = RelayLines(day, sequence, [], closes)

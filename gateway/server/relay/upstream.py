@@ -48,7 +48,7 @@ from gateway.server.relay.file_mirror import FileMirror
 from gateway.server.relay.freshness import Freshness, RelayMetrics
 from gateway.server.relay.pre_open import WakefulRecovery
 from gateway.server.relay.resumption import resume
-from gateway.server.relay.transcript import Impasse, OpenMissing, Transcript
+from gateway.server.relay.transcript import OpenMissing, Transcript, UpstreamDiverged
 from gateway.server.relay.upstream_clock import UpstreamClock
 from protocol.business_days import OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
@@ -87,7 +87,7 @@ class Upstream:
         return self._clock
 
     @asynccontextmanager
-    async def performing(self, gateway: "Gateway") -> AsyncIterator[None]:
+    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
         await start_relay(gateway)
         async with self._connection.web_client() as web:
             follower = Follower(gateway, self._connection, self._accepted, self._clock, web)
@@ -116,7 +116,7 @@ class Follower:
         self._transcript = Transcript()
         self._stored: Position | None = None
         self._state = StateChanged(State.DISCONNECTED)
-        self.freshness = Freshness(gateway.standing, clock, gateway.settings)
+        self.freshness = Freshness(gateway.site_status, clock, gateway.settings)
         self._metrics = RelayMetrics(gateway.metrics.registry, self.freshness, self._lag)
         self.mirror = FileMirror(
             gateway.site.upstream_files,
@@ -136,8 +136,8 @@ class Follower:
                     await subscription.step()
                     await self._take_events(subscription.machine)
                     self._note_state(subscription.machine)
-            except Impasse as impasse:
-                intervals = await self._meet(impasse.cause)
+            except UpstreamDiverged as diverged:
+                intervals = await self._meet(diverged.cause)
             finally:
                 await subscription.hang_up()
             await asyncio.sleep(intervals * self._connection.retry_seconds)
@@ -199,7 +199,7 @@ class Follower:
                     last = None
                 self._note(event)
                 state = event if isinstance(event, StateChanged) else state
-        except Impasse:
+        except UpstreamDiverged:
             await self._store_transcript()
             raise
         await self._store_transcript()

@@ -41,7 +41,10 @@ class Scope:
             self.everything
             or side.terms.dealer in self.dealers
             or self.account == side.account
-            or (self.account is not None and self.account == search_index.filing_of(side).sender)
+            or (
+                self.account is not None
+                and self.account == search_index.index_entry_of(side).sender
+            )
         )
 
 

@@ -12,7 +12,7 @@ from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core.records import Outcome, Side, SideKind, Terms
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm.terms import read_street_terms
+from gateway.core.rttm.terms import read_inter_dealer_terms
 from gateway.store import audit
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import EVERYTHING, LAST_ID, SideSearch, find_sides, read_side
@@ -148,7 +148,7 @@ def _terms(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -
             return None
         if side.kind is SideKind.CUSTOMER:
             return read_terms(report, own, account)
-        read = read_idro_terms if side.kind is SideKind.IDRO else read_street_terms
+        read = read_idro_terms if side.kind is SideKind.IDRO else read_inter_dealer_terms
         return read(report, own, contra, account)
     except (MessageError, Rejection):
         return None

@@ -3,8 +3,8 @@
 To add a page:
 
 1. Add its row to `access.PAGES`, which says who may open it, on what kind of site, and what the
-   navigation calls it. `door.Portal` enforces the row, and there is no other way to get a route.
-2. Write the handler that the row names, `async def name(visit: Visit) -> Response`. Its module is
+   navigation calls it. `middleware.Portal` enforces it, and there is no other way to get a route.
+2. Write the handler that the row names, an async function of a `PortalRequest`. Its module is
    imported at the first request. It takes whose data to show from `visit.account`, never from the
    request.
 3. Write a template that extends `base.html`, with the macros of `parts.html`. The content security

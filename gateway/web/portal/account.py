@@ -13,7 +13,7 @@ from gateway.engine.sequencer import InDoubt, NotStored
 from gateway.net.accounts import hash_password
 from gateway.net.logins import LoginFailed, LoginThrottled, PasswordExpired
 from gateway.web.portal.access import HOME, LOGIN
-from gateway.web.portal.request import Problem, Visit, redirect
+from gateway.web.portal.request import PortalRequest, Problem, redirect
 
 _OWN_PAGE = re.compile(r"/portal/(?>([\w-]+/?)*)(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
 _THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."
@@ -21,20 +21,20 @@ _UNSENT = "Your last form was not taken, because your session had ended. It must
 _SHORTEST_PASSWORD = 8
 
 
-async def to_home(visit: Visit) -> Response:
+async def to_home(visit: PortalRequest) -> Response:
     return redirect(HOME)
 
 
-async def not_found(visit: Visit) -> Response:
+async def not_found(visit: PortalRequest) -> Response:
     raise Problem(404, "No such page", "Check the address, or start again from the top.")
 
 
-async def home(visit: Visit) -> Response:
+async def home(visit: PortalRequest) -> Response:
     pages = visit.navigation()
     return redirect(pages[0].path) if pages else visit.render("home.html")
 
 
-async def _check(visit: Visit, name: str, password: str) -> Account:
+async def _check(visit: PortalRequest, name: str, password: str) -> Account:
     """An expired password is let in, and `door` then opens only the page that changes it."""
     try:
         return await visit.gateway.logins.check(name, password.encode(), visit.address)
@@ -42,7 +42,7 @@ async def _check(visit: Visit, name: str, password: str) -> Account:
         return expired.account
 
 
-async def log_in(visit: Visit) -> Response:
+async def log_in(visit: PortalRequest) -> Response:
     wanted = visit.query("next") if _OWN_PAGE.fullmatch(visit.query("next")) else HOME
     name, error, status = visit.field("name").strip(), None, 200
     unsent = _UNSENT if visit.query("unsent") else None
@@ -60,12 +60,12 @@ async def log_in(visit: Visit) -> Response:
     return visit.render("login.html", status, name=name, error=error or unsent)
 
 
-async def log_out(visit: Visit) -> Response:
+async def log_out(visit: PortalRequest) -> Response:
     visit.log_out()
     return redirect(LOGIN)
 
 
-async def change_password(visit: Visit) -> Response:
+async def change_password(visit: PortalRequest) -> Response:
     errors = await _change_password(visit) if visit.is_post else {}
     if visit.is_post and not errors:
         visit.tell("Your password is changed, and your other sessions have ended.")
@@ -75,7 +75,7 @@ async def change_password(visit: Visit) -> Response:
     )
 
 
-async def _change_password(visit: Visit) -> dict[str, str]:
+async def _change_password(visit: PortalRequest) -> dict[str, str]:
     """Return what is wrong, by field."""
     current, new = visit.field("current"), visit.field("new")
     try:

@@ -6,7 +6,7 @@ from importlib.resources import files
 from starlette.responses import Response
 
 from gateway.base.charts import CHART_CSS
-from gateway.web.portal.request import Problem, Visit
+from gateway.web.portal.request import PortalRequest, Problem
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _FILES = {
@@ -22,7 +22,7 @@ def address(name: str) -> str:
     return f"/portal/static/{name}?v={_DIGESTS[name]}"
 
 
-async def serve(visit: Visit) -> Response:
+async def serve(visit: PortalRequest) -> Response:
     name = visit.request.path_params["name"]
     if name not in _FILES:
         raise Problem(404, "No such file", "Check the address.")

@@ -33,10 +33,10 @@ class Bodies:
             text = b"".join([chunk async for chunk in chunks]).decode()
             return FormData(dict(parse_qsl(text, True, max_num_fields=_MOST_FIELDS)))
         except (ValueError, MultiPartException):
-            self._metrics.refuse("http_protocol", address=request.state.ticket.address)
+            self._metrics.refuse("http_protocol", address=request.state.slot.address)
             raise Problem(400, "Unreadable form", "Go back, and send it again.") from None
         except TimeoutError:
-            self._metrics.refuse("request_time", address=request.state.ticket.address)
+            self._metrics.refuse("request_time", address=request.state.slot.address)
             raise Problem(408, "The form came too slowly", "Go back, and send it again.") from None
 
     async def _upload(self, request: Request, uploader: str) -> FormData:
@@ -67,5 +67,5 @@ class Bodies:
                 return
             size += len(chunk)
             yield chunk
-        self._metrics.refuse("form_size", address=request.state.ticket.address)
+        self._metrics.refuse("form_size", address=request.state.slot.address)
         raise Problem(413, "Too large", f"This form takes up to {most_bytes:,} bytes: send less.")

@@ -8,20 +8,20 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from gateway.base.errors import GatewayError
-from gateway.web.portal.request import Visit
+from gateway.web.portal.request import PortalRequest
 
 log = structlog.get_logger()
 
 Pieces = AsyncGenerator[bytes, None]
 
 
-async def download(visit: Visit, name: str, pieces: Pieces) -> Response:
+async def download(visit: PortalRequest, name: str, pieces: Pieces) -> Response:
     """The first piece is awaited here, so that a refusal can still be answered with a page."""
     return _Download(visit, name, await anext(pieces, b""), pieces)
 
 
 class _Download(Response):
-    def __init__(self, visit: Visit, name: str, first: bytes, rest: Pieces) -> None:
+    def __init__(self, visit: PortalRequest, name: str, first: bytes, rest: Pieces) -> None:
         super().__init__(
             headers={"Content-Disposition": f'attachment; filename="{name}"'},
             media_type="text/csv" if name.endswith(".csv") else "application/octet-stream",
@@ -62,4 +62,4 @@ class _Download(Response):
             log.exception("an export failed", name=self._name)
         finally:
             if not is_whole:
-                visit.request.state.ticket.evict()  # with no last chunk, the client reports it
+                visit.request.state.slot.evict()  # with no last chunk, the client reports it

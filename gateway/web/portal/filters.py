@@ -6,7 +6,7 @@ from datetime import date
 from typing import TypeVar
 
 from gateway.base.instants import wall_time
-from gateway.web.portal.request import Problem, Visit
+from gateway.web.portal.request import PortalRequest, Problem
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ _PATTERNS = {
 class Filters:
     """`values` is what each field should show, and `errors` what is wrong with it."""
 
-    def __init__(self, visit: Visit) -> None:
+    def __init__(self, visit: PortalRequest) -> None:
         self._query = visit.query
         self.today = wall_time(visit.gateway.clock.now()).date()
         self.values: dict[str, str] = {}

@@ -9,7 +9,7 @@ from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_h
 from gateway.web.portal.dealers.pages import no_such_trade, number_in
 from gateway.web.portal.figures import figure
 from gateway.web.portal.filters import read_date
-from gateway.web.portal.request import Visit
+from gateway.web.portal.request import PortalRequest
 from protocol.ctci import values
 
 _TABS = {"": "All", **{status.value: status.title() for status in Status}}
@@ -67,13 +67,13 @@ def _flags(trade: TraceTrade) -> list[str]:
     return [name for name, is_set in marked.items() if is_set]
 
 
-def _side(visit: Visit, trade: TraceTrade) -> str:
+def _side(visit: PortalRequest, trade: TraceTrade) -> str:
     """Return what the visiting firm did, which is the opposite of a contra party's report."""
     bought = (trade.text.side == "B") == (trade.text.rpid == visit.account.name)
     return "Bought" if bought else "Sold"
 
 
-async def trades(visit: Visit) -> Response:
+async def trades(visit: PortalRequest) -> Response:
     days = {name: read_date(visit.query(name)) for name in ("from", "to") if visit.query(name)}
     errors = {name: "Give a date, such as 2026-03-02." for name, day in days.items() if not day}
     tab = visit.query("status") if visit.query("status") in _TABS else ""
@@ -102,7 +102,7 @@ async def trades(visit: Visit) -> Response:
     )
 
 
-async def trade(visit: Visit) -> Response:
+async def trade(visit: PortalRequest) -> Response:
     number = number_in(visit.request.path_params["number"]) or 0
     history = await visit.gateway.workers.run(trade_history, visit.account.name, number)
     if history is None:

@@ -16,7 +16,7 @@ from starlette.routing import Route
 from gateway.store.workers import Unanswered
 from gateway.web.portal.access import LOGIN, LOGOUT, PAGES, PASSWORD, PUBLIC, Page
 from gateway.web.portal.bodies import Bodies
-from gateway.web.portal.request import Problem, Visit, redirect
+from gateway.web.portal.request import PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import Sessions
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _HEADERS = {
 }
 _NOT_FOUND = Page("/portal/{rest:path}", "account:not_found", PUBLIC)
 
-Handler = Callable[[Visit], Awaitable[Response]]
+Handler = Callable[[PortalRequest], Awaitable[Response]]
 
 
 class Portal:
@@ -53,7 +53,7 @@ class Portal:
         ]
 
     async def _answer(self, page: Page, request: Request) -> Response:
-        visit = Visit(request, page, self._gateway, self.sessions)
+        visit = PortalRequest(request, page, self._gateway, self.sessions)
         try:
             response = await self._admit(visit)
         except Problem as problem:
@@ -76,10 +76,10 @@ class Portal:
         visit.set_cookie(response)
         return response
 
-    async def _admit(self, visit: Visit) -> Response:
+    async def _admit(self, visit: PortalRequest) -> Response:
         page, request = visit.page, visit.request
         if visit.session:
-            request.state.ticket.release()
+            request.state.slot.release()
         if page.roles != PUBLIC:
             if visit.session is None:
                 wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
@@ -101,7 +101,7 @@ class Portal:
         handler = self._handlers.get(page.handler) or await self._load(page.handler)
         return await handler(visit)
 
-    async def _read_form(self, visit: Visit) -> None:
+    async def _read_form(self, visit: PortalRequest) -> None:
         # The token is the defence. A browser's own word spares reading a forged upload.
         if visit.request.headers.get("sec-fetch-site", "none") in ("same-origin", "none"):
             uploader = visit.account.name if visit.page.upload else None

@@ -9,13 +9,13 @@ from starlette.responses import Response
 
 from gateway.base.charts import Series, line_chart
 from gateway.ops.status.history import SAMPLE_SECONDS, Sample
-from gateway.web.portal.request import Visit
+from gateway.web.portal.request import PortalRequest
 
 _LISTED = 25  # of subscribers and of queues
 _SPANS_MINUTES = (2, 4, 12, 20, 40, 60)
 
 
-async def site(visit: Visit) -> Response:
+async def site(visit: PortalRequest) -> Response:
     gateway = visit.gateway
     snapshot = await gateway.snapshot()
     samples, now = list(gateway.history.samples), gateway.history.now()

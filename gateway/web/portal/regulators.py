@@ -14,7 +14,7 @@ from gateway.store.queries.paging import PIECE_ROWS, Rows, as_csv
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.downloads import download
 from gateway.web.portal.filters import Filters
-from gateway.web.portal.request import Problem, Visit
+from gateway.web.portal.request import PortalRequest, Problem
 
 Search = TypeVar("Search")
 Report = Callable[[Connection, Search, Any, int], Rows[Any, Any]]
@@ -49,17 +49,17 @@ def _amendment_search(filters: Filters) -> trails.AmendmentSearch:
     )
 
 
-def _last_business_day(visit: Visit, filters: Filters) -> date:
+def _last_business_day(visit: PortalRequest, filters: Filters) -> date:
     day = visit.gateway.feed.log.day
     return day.business_date if day else filters.today
 
 
-def _range_search(visit: Visit, filters: Filters) -> prices.RangeSearch:
+def _range_search(visit: PortalRequest, filters: Filters) -> prices.RangeSearch:
     day = _last_business_day(visit, filters)
     return prices.RangeSearch(*filters.period(day, day), filters.code("prefix") or "")
 
 
-def _compliance_search(visit: Visit, filters: Filters) -> tallying.ComplianceSearch:
+def _compliance_search(visit: PortalRequest, filters: Filters) -> tallying.ComplianceSearch:
     day = _last_business_day(visit, filters)
     return tallying.ComplianceSearch(
         visit.account,
@@ -70,7 +70,7 @@ def _compliance_search(visit: Visit, filters: Filters) -> tallying.ComplianceSea
 
 
 async def _show(
-    visit: Visit,
+    visit: PortalRequest,
     filters: Filters,
     template: str,
     report: Callable[[Connection, Search, Any], Rows[Any, Any]],
@@ -81,25 +81,25 @@ async def _show(
     return visit.render(template, filters.status, filters=filters, page=page)
 
 
-async def trail(visit: Visit) -> Response:
+async def trail(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, before = _trail_search(filters), filters.number("before")
     return await _show(visit, filters, "trail.html", trails.trail, search, before)
 
 
-async def amendments(visit: Visit) -> Response:
+async def amendments(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, before = _amendment_search(filters), filters.number("before")
     return await _show(visit, filters, "amendments.html", trails.amendments, search, before)
 
 
-async def ranges(visit: Visit) -> Response:
+async def ranges(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, after = _range_search(visit, filters), visit.query("after")
     return await _show(visit, filters, "ranges.html", prices.ranges, search, after)
 
 
-async def compliance(visit: Visit) -> Response:
+async def compliance(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, found = _compliance_search(visit, filters), None
     skip = filters.number("skip") or 0
@@ -117,7 +117,7 @@ async def compliance(visit: Visit) -> Response:
 
 
 async def _export(
-    visit: Visit,
+    visit: PortalRequest,
     filters: Filters,
     name: str,
     report: Report[Search],
@@ -130,13 +130,13 @@ async def _export(
     return await download(visit, f"{name}-{filters.today}.csv", pieces)
 
 
-async def trail_csv(visit: Visit) -> Response:
+async def trail_csv(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, columns = _trail_search(filters), trails.Message._fields
     return await _export(visit, filters, "audit", trails.trail, search, columns, trails.PIECE_ROWS)
 
 
-async def amendments_csv(visit: Visit) -> Response:
+async def amendments_csv(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, columns = _amendment_search(filters), trails.Amendment._fields
     return await _export(
@@ -144,24 +144,24 @@ async def amendments_csv(visit: Visit) -> Response:
     )
 
 
-async def ranges_csv(visit: Visit) -> Response:
+async def ranges_csv(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, columns = _range_search(visit, filters), prices.Range._fields
     return await _export(visit, filters, "highs-and-lows", prices.ranges, search, columns)
 
 
-async def compliance_csv(visit: Visit) -> Response:
+async def compliance_csv(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     search, columns = _compliance_search(visit, filters), tallying.Tally._fields
     return await _export(visit, filters, "compliance", tallying.tallies, search, columns)
 
 
-async def years(visit: Visit) -> Response:
+async def years(visit: PortalRequest) -> Response:
     found = await visit.gateway.workers.run(public.years)
     return visit.render("years.html", years=found, this_year=Filters(visit).today.year)
 
 
-async def historical_file(visit: Visit) -> Response:
+async def historical_file(visit: PortalRequest) -> Response:
     workers, text = visit.gateway.workers, visit.request.path_params["year"]
     if text not in [str(one.year) for one in await workers.run(public.years)]:
         raise Problem(404, "No such year", "The list has the years in which this site was open.")

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from gateway.base.instants import wall_time
 from gateway.web.portal import assets
 from gateway.web.portal.figures import figure
-from gateway.web.portal.request import Visit
+from gateway.web.portal.request import PortalRequest
 
 
 def _when(value: int | date | None) -> str:
@@ -39,7 +39,7 @@ def macro(template: str, name: str) -> Callable[..., str]:
     return found
 
 
-def render(visit: Visit, template: str, values: dict[str, object]) -> str:
+def render(visit: PortalRequest, template: str, values: dict[str, object]) -> str:
     notice = None
     if visit.session:
         notice, visit.session.notice = visit.session.notice, None

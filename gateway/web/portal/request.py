@@ -35,7 +35,7 @@ def redirect(path: str) -> Response:
     return RedirectResponse(path, 303)
 
 
-class Visit:
+class PortalRequest:
     def __init__(
         self, request: Request, page: Page, gateway: "Gateway", sessions: Sessions
     ) -> None:
@@ -43,7 +43,7 @@ class Visit:
         self.page = page
         self.gateway = gateway
         self.sessions = sessions
-        self.address: str = request.state.ticket.address
+        self.address: str = request.state.slot.address
         self.is_post = request.method == "POST"
         self.form = FormData()  # of a POST, once its CSRF token has been checked
         # Browsers share cookies between a host's ports, where there may be several sites.
@@ -96,7 +96,7 @@ class Visit:
     def why_unavailable(self, page: Page) -> Problem | None:
         if Needs.REPORTS in page.needs and self.is_relay:
             return Problem(404, "This site is a relay", "It has only the feed, and no reports.")
-        if Needs.ACTIVE in page.needs and not self.gateway.standing.active:
+        if Needs.ACTIVE in page.needs and not self.gateway.site_status.active:
             return Problem(
                 503, "This site is not active", "Use the active site, or try again in a moment."
             )

@@ -19,7 +19,7 @@ from gateway.files.publisher import NotBuilt
 from gateway.store.queries import public
 from gateway.web.portal import rendering
 from gateway.web.portal.filters import Filters, read_date
-from gateway.web.portal.request import Problem, Visit
+from gateway.web.portal.request import PortalRequest, Problem
 from protocol import feed
 from protocol.cusip import is_valid_cusip
 
@@ -32,7 +32,7 @@ _TYPES = {
 }
 
 
-def _on_tape(visit: Visit) -> range:
+def _on_tape(visit: PortalRequest) -> range:
     """Return the positions of the day's last trade lines."""
     log = visit.gateway.feed.log
     if log.day is None:
@@ -41,7 +41,7 @@ def _on_tape(visit: Visit) -> range:
     return range(max(log.day.open_position + 1, stop - _TAPE_LINES), stop)
 
 
-def _state(visit: Visit) -> str:
+def _state(visit: PortalRequest) -> str:
     log = visit.gateway.feed.log
     return "Closed" if log.day is None or log.day.close_position else "Live"
 
@@ -53,18 +53,18 @@ def _tape_row(position: int, line: bytes) -> str:
     return rendering.macro("public.html", "tape_row")(position, trade, _TYPES) if trade else ""
 
 
-async def _tape_rows(visit: Visit, start: int, stop: int) -> Markup:
+async def _tape_rows(visit: PortalRequest, start: int, stop: int) -> Markup:
     lines = await visit.gateway.reader.lines(start, stop) if start < stop else []
     return Markup("".join(reversed([_tape_row(*one) for one in enumerate(lines, start)])))
 
 
-async def tape(visit: Visit) -> Response:
+async def tape(visit: PortalRequest) -> Response:
     shown, state = _on_tape(visit), _state(visit)
     rows = await _tape_rows(visit, shown.start, shown.stop)
     return visit.render("tape.html", rows=rows, cursor=shown.stop, state=state)
 
 
-async def tape_rows(visit: Visit) -> Response:
+async def tape_rows(visit: PortalRequest) -> Response:
     """Answer a poll with the rows from its cursor on. With none, it costs no read."""
     shown, cursor = _on_tape(visit), Filters(visit).number("from") or 0
     headers = {"Tape-First": str(shown.start), "Tape-Next": str(shown.stop)}
@@ -73,7 +73,7 @@ async def tape_rows(visit: Visit) -> Response:
     return HTMLResponse(await _tape_rows(visit, start, shown.stop), headers=headers)
 
 
-async def security(visit: Visit) -> Response:
+async def security(visit: PortalRequest) -> Response:
     filters = Filters(visit)
     cusip, older = filters.code("cusip"), None
     trades: list[feed.Trade] = []
@@ -114,7 +114,7 @@ def _chart(
     return Markup(line_chart(title, series, "Time of trade", x_ticks=ticks, from_zero=False))
 
 
-async def files(visit: Visit) -> Response:
+async def files(visit: PortalRequest) -> Response:
     """Subscription specification, "Manual File Retrieval Through a Web User Interface"."""
     publisher = visit.gateway.files
     posted = await visit.gateway.workers.run(public.comprehensive_files)
@@ -130,7 +130,7 @@ async def files(visit: Visit) -> Response:
     )
 
 
-async def file(visit: Visit) -> Response:
+async def file(visit: PortalRequest) -> Response:
     given = visit.request.path_params
     kind, day = _KINDS.get(given["kind"]), read_date(given["day"])
     try:

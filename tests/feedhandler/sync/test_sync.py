@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from feedhandler import GapError, Lag, LoginError, Position, StateChanged
 from feedhandler.cli import main
 from feedhandler.store import FeedStore, StoreError
-from feedhandler.sync import Books, Sync, audit
+from feedhandler.sync import DayStatus, Sync, audit
 from feedhandler.sync.metrics import _Collector
 from feedhandler.transport import hours
 from feedhandler.transport.web_errors import refusal
@@ -70,7 +70,7 @@ class Rig:
 
     @property
     def checkpoint(self):
-        return Books(self.store, BusinessCalendar()).resume_at()
+        return DayStatus(self.store, BusinessCalendar()).resume_at()
 
     def command(self, name, *arguments):
         """Run it while no sync has the store."""

@@ -5,7 +5,7 @@ Most pairs are rows in the tests of the rules. Those here need a history first.
 
 import pytest
 
-from gateway.core.rtrs.codes import CODES, Standing
+from gateway.core.rtrs.codes import CODES, CodeStatus
 from tests.gateway.core import test_inter_dealer_rules, test_rules
 from tests.support.inter_dealer import QSR, REGO, buy, matched, sell
 from tests.support.rig import codes
@@ -80,5 +80,5 @@ def test_no_code_lacks_its_report_or_its_near_miss():
     ):
         (mark,) = test.pytestmark  # so only rows that are run count, and none is skipped
         paired |= {code for code, wrong, near in mark.args[1] if wrong != near}
-    sent = {code for code, row in CODES.items() if row.standing is not Standing.RETIRED}
+    sent = {code for code, row in CODES.items() if row.status is not CodeStatus.RETIRED}
     assert paired == sent - {"S99A"}  # an affirmation has no reason block to carry it

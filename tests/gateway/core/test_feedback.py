@@ -8,7 +8,7 @@ import pytest
 
 from gateway.core import inputs
 from gateway.core.effects import NoticeQueued
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.policy import Policy
 from gateway.mail.wording import compose
 from gateway.store.checks import check_store
@@ -16,7 +16,7 @@ from tests.support.inter_dealer import REGO, buy, matched, sell
 from tests.support.rig import RECORDS, mt515
 from tests.support.smtp import ABCD, MAILED_DEALERS, parse
 
-LETTER = Letter(dealer="ABCD", last_id=1, count=1, message_id="<1@site.example>", sealed_at=0)
+LETTER = Email(dealer="ABCD", last_id=1, count=1, message_id="<1@site.example>", sealed_at=0)
 
 
 @pytest.fixture
@@ -138,17 +138,17 @@ def test_a_full_outbox_drops_only_that_dealers_notices_and_the_next_letter_says_
     assert not any(rig.send(xref=f"X{number}").reasons for number in range(13))
     rig.send("1511")
     assert rig.store.outbox_depths() == {"ABCD": 10, "WXYZ": 1}
-    rig.run(inputs.SealLetter(LETTER))
+    rig.run(inputs.PrepareEmail(LETTER))
     mail = written(notices(rig)[:1], rig.store.letter("ABCD"))
     assert "outbox was full: 3." in mail.get_content()
-    rig.run(*[inputs.FinishLetter("ABCD", LETTER.message_id)] * 2)
+    rig.run(*[inputs.FinishEmail("ABCD", LETTER.message_id)] * 2)
     rig.send(xref="ROOM")
     assert (rig.store.notices_waiting("ABCD"), rig.store.notices_missed("ABCD")) == (10, 0)
 
 
 def test_verify_finds_a_notice_that_has_gone(rig):
     rig.send()
-    rig.run(inputs.SealLetter(LETTER))
+    rig.run(inputs.PrepareEmail(LETTER))
     with closing(sqlite3.connect(rig.path)) as store:
         assert list(check_store(store)) == []
     with closing(sqlite3.connect(rig.path)) as store:

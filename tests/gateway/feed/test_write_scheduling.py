@@ -10,27 +10,27 @@ import pytest
 
 from gateway.base.clock import SimulatedClock
 from gateway.base.metrics import Metrics
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.core.records import Day
 from gateway.core.reference import Account, Role
 from gateway.feed import server as feed_server
 from gateway.feed.log import FeedLog
 from gateway.feed.server import FeedServer
-from gateway.net.listener import Ticket
+from gateway.net.listener import PreLoginSlot
 from gateway.site.settings import Feed, Settings
 
 
 def serving(log):
     logins = Mock(check=AsyncMock(return_value=Account("vendor", Role.SUBSCRIBER, "", 0)))
-    standing = Standing()
-    standing.activate()
+    site_status = SiteStatus()
+    site_status.activate()
     settings = Settings(feed=Feed(login_interval_seconds=0))
-    return FeedServer(log, logins, standing, SimulatedClock(0, 0), settings, Metrics())
+    return FeedServer(log, logins, site_status, SimulatedClock(0, 0), settings, Metrics())
 
 
 async def logged_in(server):
     written = asyncio.Queue()
-    subscriber = server.connect(Ticket("127.0.0.1", {}, asyncio.get_running_loop().time()))
+    subscriber = server.connect(PreLoginSlot("127.0.0.1", {}, asyncio.get_running_loop().time()))
     transport = Mock(write=written.put_nowait, is_closing=lambda: False, get_extra_info={}.get)
     subscriber.connection_made(transport)
     subscriber.data_received(b"1=L,200=vendor,201=secret\r\n")

@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from gateway.base.errors import GatewayError
-from gateway.mail.send_schedule import Rota
+from gateway.mail.send_schedule import SendSchedule
 from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.server.commands import import_records
 from tests.support.clients import queue_client
@@ -197,43 +197,43 @@ def test_bad_settings_are_refused_with_their_cause(model_site, smtp, setting, ca
 
 
 def test_a_digest_waits_for_its_interval_unless_it_is_full():
-    rota = Rota(digest_seconds=60, retry_seconds=10)
-    rota.add("ABCD", 199)
-    assert rota.next() == (-math.inf, "ABCD")
-    rota.finished("ABCD", 1000)
-    assert rota.next() == (1060, "ABCD")
-    assert rota.add("ABCD", 1)
-    assert rota.next() == (1000, "ABCD")
+    schedule = SendSchedule(digest_seconds=60, retry_seconds=10)
+    schedule.add("ABCD", 199)
+    assert schedule.next() == (-math.inf, "ABCD")
+    schedule.finished("ABCD", 1000)
+    assert schedule.next() == (1060, "ABCD")
+    assert schedule.add("ABCD", 1)
+    assert schedule.next() == (1000, "ABCD")
 
 
 def test_dealers_that_fail_back_off_and_leave_connections_for_the_rest():
-    rota = Rota(digest_seconds=60, retry_seconds=10)
-    rota.add("A", 1)
+    schedule = SendSchedule(digest_seconds=60, retry_seconds=10)
+    schedule.add("A", 1)
     waits = []
     for _ in range(8):
-        rota.deferred("A", 0)
-        waits.append(rota.next()[0])
+        schedule.deferred("A", 0)
+        waits.append(schedule.next()[0])
     assert waits == [10, 20, 40, 80, 160, 320, 640, 640]
     for dealer in "BC":
-        rota.add(dealer, 1)
-        rota.deferred(dealer, 0)
-        rota.begin(dealer)
-    assert rota.next() == (math.inf, None)
-    rota.add("D", 1)
-    assert rota.next() == (-math.inf, "D")
+        schedule.add(dealer, 1)
+        schedule.deferred(dealer, 0)
+        schedule.begin(dealer)
+    assert schedule.next() == (math.inf, None)
+    schedule.add("D", 1)
+    assert schedule.next() == (-math.inf, "D")
 
 
 def test_a_server_that_is_down_is_tried_by_one_connection():
-    rota = Rota(digest_seconds=60, retry_seconds=10)
+    schedule = SendSchedule(digest_seconds=60, retry_seconds=10)
     for dealer in "ABC":
-        rota.add(dealer, 1)
-    rota.server_failed("A", 0)
-    rota.server_failed("B", 1)
-    assert rota.next() == (10, "C")
-    rota.begin("C")
-    assert rota.next() == (math.inf, None)
-    rota.connected()
-    assert rota.next() == (10, "A")
-    rota.server_failed("C", 10)  # it refuses the sender, say
-    rota.end("C")
-    assert rota.next() == (30, "A")
+        schedule.add(dealer, 1)
+    schedule.server_failed("A", 0)
+    schedule.server_failed("B", 1)
+    assert schedule.next() == (10, "C")
+    schedule.begin("C")
+    assert schedule.next() == (math.inf, None)
+    schedule.connected()
+    assert schedule.next() == (10, "A")
+    schedule.server_failed("C", 10)  # it refuses the sender, say
+    schedule.end("C")
+    assert schedule.next() == (30, "A")

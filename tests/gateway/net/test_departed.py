@@ -59,8 +59,8 @@ def test_no_tls_state_outlives_its_connection(new_site, resets):
             wait_for(lambda: len(servers_tls()) <= before, "the connections to be freed", 10)
 
     async def serve():
-        duty = StandAlone(Simulation(datetime(2026, 3, 2, 9, 30), 0))
-        async with run_gateway(new_site, new_site.settings(SETTINGS), duty) as gateway:
+        mode = StandAlone(Simulation(datetime(2026, 3, 2, 9, 30), 0))
+        async with run_gateway(new_site, new_site.settings(SETTINGS), mode) as gateway:
             await asyncio.to_thread(visit, gateway.ports)
 
     uvloop.run(serve())

@@ -7,7 +7,7 @@ from gateway.core.reference import Role
 from gateway.net import logins as module
 from gateway.net.accounts import new_account
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
-from gateway.net.rate_limit import Allowance
+from gateway.net.rate_limit import RateLimit
 
 
 @pytest.fixture
@@ -61,9 +61,9 @@ async def test_a_crowd_with_one_password_gets_in_together(logins):
 def test_an_allowance_gives_a_burst_and_then_one_each_interval():
     times = [0, 0, 0, 29, 30, 31, 60, 200, 200, 200]
     now = 0
-    allowance, taken = Allowance(2, 30, lambda: now), []
+    rate_limit, taken = RateLimit(2, 30, lambda: now), []
     for at in times:
         now = at
-        if allowance.take("key"):
+        if rate_limit.take("key"):
             taken.append(at)
     assert taken == [0, 0, 30, 60, 200, 200]

@@ -105,8 +105,8 @@ async def test_what_a_broker_delivers_again_the_next_morning_is_one_trade(
 ):
     def serving(day):
         settings = new_site.settings([*FREE_PORTS, *broker.settings("XYZA")])
-        duty = StandAlone(Simulation(datetime(2026, 3, day, 9, 30), 0))
-        return run_gateway(new_site, settings, duty)
+        mode = StandAlone(Simulation(datetime(2026, 3, day, 9, 30), 0))
+        return run_gateway(new_site, settings, mode)
 
     monkeypatch.setattr(MqttConnection, "acknowledge", lambda *_: None)  # each PUBACK is lost
     with ShippedMosquitto(tmp_path / "broker", new_site, {"XYZA": PASSWORD}) as broker:

@@ -10,9 +10,9 @@ import pytest
 from feedhandler.store import FeedStore, StoreError, StoreReader
 from gateway.base.errors import GatewayError
 from gateway.dealer import check
-from gateway.dealer.spool_file import open_spool, scratch_spool
+from gateway.dealer.spool_file import open_spool, temp_spool
 from gateway.ops.verify import verify_site
-from gateway.reference.temp_table import scratch_table
+from gateway.reference.temp_table import temp_table
 from gateway.site.folder import Site
 from gateway.store.writer import Store
 from tests.gateway.dealer.samples import report
@@ -24,9 +24,9 @@ OPENERS = {
     "feed store": lambda folder, site: FeedStore(folder / "feed.db"),
     "feed reader": lambda folder, site: StoreReader(site.store_file),
     "spool": lambda folder, site: open_spool(folder / "spool", "owner").__enter__(),
-    "scratch spool": lambda folder, site: scratch_spool().__enter__(),
+    "scratch spool": lambda folder, site: temp_spool().__enter__(),
     "scratch store": lambda folder, site: check([report()]),
-    "scratch table": lambda folder, site: scratch_table(folder, "key PRIMARY KEY").__enter__(),
+    "scratch table": lambda folder, site: temp_table(folder, "key PRIMARY KEY").__enter__(),
 }
 
 

@@ -9,7 +9,16 @@ from random import Random
 import pytest
 
 from gateway.core.effects import PublicationStored, SideStored, TradeStored
-from gateway.core.records import Comparison, Published, Side, SideKind, Status, Street, Terms, Trade
+from gateway.core.records import (
+    Comparison,
+    InterDealerTerms,
+    Published,
+    Side,
+    SideKind,
+    Status,
+    Terms,
+    Trade,
+)
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
@@ -42,7 +51,7 @@ def any_effect(random):
         account="1563",
         sender="1563",
         received_at=0,
-        terms=Terms(street=Street(money=amount)),
+        terms=Terms(street=InterDealerTerms(money=amount)),
         status=Status.SATISFACTORY,
         comparison=comparison,
     )

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from gateway.core import inputs
 from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
 from gateway.core.inputs import PacketId
-from gateway.core.mail import Letter
+from gateway.core.mail import Email
 from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.core.reference import Account, Firm, Role
@@ -59,8 +59,8 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     firms = Firms(rig, ["XYZA"])
     firms.send(no_was(firms.enter(), side="B"))
     for number in (1, 2):  # the first is finished, and the second stays under way
-        letter = Letter(dealer="ABCD", last_id=number, count=1, message_id=f"{number}", sealed_at=0)
-        rig.run(inputs.SealLetter(letter), inputs.FinishLetter("ABCD", "1"))
+        letter = Email(dealer="ABCD", last_id=number, count=1, message_id=f"{number}", sealed_at=0)
+        rig.run(inputs.PrepareEmail(letter), inputs.FinishEmail("ABCD", "1"))
 
     for client_id in ("kept", "ended"):
         rig.run(inputs.KeepSession("1563", client_id, {"rtrs/1563/replies": 1}))

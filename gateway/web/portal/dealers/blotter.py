@@ -15,13 +15,13 @@ from gateway.engine.sequencer import NotStored
 from gateway.reporting.blotter import COLUMNS
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import previewing, sending
-from gateway.web.portal.request import Problem, Visit, redirect
+from gateway.web.portal.request import PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import Upload, new_token
 
 _LONGEST_NAME = 80
 
 
-async def upload(visit: Visit) -> Response:
+async def upload(visit: PortalRequest) -> Response:
     file = visit.form.get("file")
     if not isinstance(file, UploadFile) or not file.filename:
         return _ask_for_file(visit, *((422, "Choose a file.") if visit.is_post else (200, None)))
@@ -47,13 +47,13 @@ def _copy(source: IO[bytes], target: IO[bytes]) -> None:
     target.flush()
 
 
-def _ask_for_file(visit: Visit, status: int, error: str | None) -> Response:
+def _ask_for_file(visit: PortalRequest, status: int, error: str | None) -> Response:
     return visit.render(
         "dealers/blotter.html", status, error=error, columns=COLUMNS, rows=previewing.MOST_ROWS
     )
 
 
-async def send(visit: Visit) -> Response:
+async def send(visit: PortalRequest) -> Response:
     assert visit.session
     held = visit.session.upload
     if held is None or held.token != visit.field("token"):

@@ -22,7 +22,7 @@ _CENT = Decimal("0.01")
 _LONGEST_TEXT = 40
 
 
-class Sheet(StrEnum):
+class FormKind(StrEnum):
     CUSTOMER = "customer"
     IDRO = "idro"
     INTER_DEALER = "inter-dealer"
@@ -90,42 +90,42 @@ _FIELDS = {one.name: one for one in (
 
 _WHEN = ("Dates", ("trade_date", "trade_time", "settlement_date", "when_issued"))
 _SPECIAL = ("Special conditions", (*_CONDITION_FIELDS, "weighted_price"))
-_SECTIONS: dict[Sheet, tuple[tuple[str, tuple[str, ...]], ...]] = {
-    Sheet.CUSTOMER: (
+_SECTIONS: dict[FormKind, tuple[tuple[str, tuple[str, ...]], ...]] = {
+    FormKind.CUSTOMER: (
         ("Trade", ("dealer", "xref", "side", "capacity")),
         ("Bond and price", ("cusip", "par", "price", "yield", "commission")),
         _WHEN, _SPECIAL,
     ),
-    Sheet.IDRO: (
+    FormKind.IDRO: (
         ("Correspondent", ("dealer", "xref", "side", "capacity")),
         ("Clearing broker", ("contra_dealer", "contra_capacity")),
         ("Bond and price", ("cusip", "par", "price", "yield")),
         _WHEN, _SPECIAL,
     ),
-    Sheet.INTER_DEALER: (
+    FormKind.INTER_DEALER: (
         ("Your side", ("dealer", "xref", "side", "capacity", "reverses")),
         ("Contra party", ("kind", "contra_dealer", "contra_participant", "contra_capacity")),
         ("Bond and price", ("cusip", "par", "price", "settlement_amount", "accrued_interest",
                             "yield", "concession")),
         _WHEN, _SPECIAL,
     ),
-    Sheet.REGULATORY: (
+    FormKind.REGULATORY: (
         ("Regulatory data", ("xref", "trade_time", "capacity", "regulatory_price",
                              "contra_capacity", "reverses")),
         _SPECIAL,
     ),
-    Sheet.CANCEL: (),
-    Sheet.DK: (("Why you do not know it", ("dk_reason",)),),
+    FormKind.CANCEL: (),
+    FormKind.DK: (("Why you do not know it", ("dk_reason",)),),
 }
 # fmt: on
 _INSTEAD = {
-    (Sheet.IDRO, "contra_dealer"): Field("contra_dealer", "Its symbol", None, True, "code"),
-    (Sheet.IDRO, "contra_capacity"): replace(
+    (FormKind.IDRO, "contra_dealer"): Field("contra_dealer", "Its symbol", None, True, "code"),
+    (FormKind.IDRO, "contra_capacity"): replace(
         _FIELDS["capacity"], name="contra_capacity", label="Its capacity"
     ),
-    (Sheet.IDRO, "side"): replace(_FIELDS["side"], hint="The correspondent's"),
-    (Sheet.IDRO, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
-    (Sheet.INTER_DEALER, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
+    (FormKind.IDRO, "side"): replace(_FIELDS["side"], hint="The correspondent's"),
+    (FormKind.IDRO, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
+    (FormKind.INTER_DEALER, "price"): replace(_FIELDS["price"], hint="Per 100 of par"),
 }
 
 _PARSERS: dict[str, Callable[[str], object]] = {column.name: column.parse for column in COLUMNS}
@@ -137,20 +137,22 @@ _PARSERS |= {
 }
 
 
-def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str], as_broker: bool) -> Layout:
+def layout(
+    form_kind: FormKind, side: Side | None, dealers: Mapping[str, str], as_broker: bool
+) -> Layout:
     """`side` is the one being changed, and `dealers` those that the account may report for.
 
     `as_broker` is for a dealer's own IDRO, where it is the clearing broker and names another.
     """
 
     def is_shown(name: str) -> bool:
-        if side is None or sheet is not Sheet.REGULATORY:
+        if side is None or form_kind is not FormKind.REGULATORY:
             return True
         asked = {"contra_capacity": side.kind in UNILATERAL, "reverses": side.terms.street.reversal}
         return asked.get(name, True)
 
     def field(name: str) -> Field:
-        one = _INSTEAD.get((sheet, name), _FIELDS[name])
+        one = _INSTEAD.get((form_kind, name), _FIELDS[name])
         if side and name in ("dealer", "cusip"):
             return replace(one, widget="code", locked=True, hint="Cannot be changed")
         if as_broker and name == "contra_dealer":
@@ -163,7 +165,7 @@ def layout(sheet: Sheet, side: Side | None, dealers: Mapping[str, str], as_broke
 
     return [
         (legend, [field(name) for name in names if is_shown(name)])
-        for legend, names in _SECTIONS[sheet]
+        for legend, names in _SECTIONS[form_kind]
     ]
 
 

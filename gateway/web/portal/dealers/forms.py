@@ -9,52 +9,52 @@ from gateway.engine.sequencer import NotStored
 from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import pages, sending
-from gateway.web.portal.dealers.form_fields import Sheet
+from gateway.web.portal.dealers.form_fields import FormKind
 from gateway.web.portal.dealers.preparing import Ask, Closed, Filled, prepare
 from gateway.web.portal.dealers.reading import Receipt, find_receipt
-from gateway.web.portal.request import Problem, Visit, redirect
+from gateway.web.portal.request import PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import new_token
 
 _DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
 _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSATISFACTORY: "bad"}
 
 
-async def customer(visit: Visit) -> Response:
-    return await _form(visit, Sheet.CUSTOMER)
+async def customer(visit: PortalRequest) -> Response:
+    return await _form(visit, FormKind.CUSTOMER)
 
 
-async def idro(visit: Visit) -> Response:
-    return await _form(visit, Sheet.IDRO)
+async def idro(visit: PortalRequest) -> Response:
+    return await _form(visit, FormKind.IDRO)
 
 
-async def inter_dealer(visit: Visit) -> Response:
-    return await _form(visit, Sheet.INTER_DEALER)
+async def inter_dealer(visit: PortalRequest) -> Response:
+    return await _form(visit, FormKind.INTER_DEALER)
 
 
-async def correct(visit: Visit) -> Response:
+async def correct(visit: PortalRequest) -> Response:
     return await _form(visit, "correct", pages.side_id(visit))
 
 
-async def terms(visit: Visit) -> Response:
+async def terms(visit: PortalRequest) -> Response:
     return await _form(visit, "terms", pages.side_id(visit))
 
 
-async def cancel(visit: Visit) -> Response:
+async def cancel(visit: PortalRequest) -> Response:
     return await _form(visit, "cancel", pages.side_id(visit))
 
 
-async def dk(visit: Visit) -> Response:
+async def dk(visit: PortalRequest) -> Response:
     return await _form(visit, "dk", pages.side_id(visit))
 
 
-def _model(visit: Visit) -> tuple[str, int] | None:
+def _model(visit: PortalRequest) -> tuple[str, int] | None:
     for how in ("like", "reverse", "against"):
         if number := pages.number_in(visit.query(how)):
             return how, number
     return None
 
 
-async def _prepare(visit: Visit, ask: Ask) -> Filled | Receipt:
+async def _prepare(visit: PortalRequest, ask: Ask) -> Filled | Receipt:
     found = await visit.gateway.workers.run(prepare, visit.gateway.settings.policy(), ask)
     if found is None and ask.action == "dk":
         raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
@@ -66,7 +66,7 @@ async def _prepare(visit: Visit, ask: Ask) -> Filled | Receipt:
     return found
 
 
-async def _form(visit: Visit, action: str, side_id: int | None = None) -> Response:
+async def _form(visit: PortalRequest, action: str, side_id: int | None = None) -> Response:
     typed = None
     if visit.is_post:
         typed = {name: visit.field(name).strip() for name in sorted(visit.form) if name != "csrf"}
@@ -106,12 +106,12 @@ async def _form(visit: Visit, action: str, side_id: int | None = None) -> Respon
     return _show(visit, found, 409, new_token())
 
 
-def _show(visit: Visit, filled: Filled, status: int, token: str) -> Response:
+def _show(visit: PortalRequest, filled: Filled, status: int, token: str) -> Response:
     is_open = sending.is_open(visit)
     return visit.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
 
 
-def _answered(visit: Visit, receipt: Receipt) -> Response:
+def _answered(visit: PortalRequest, receipt: Receipt) -> Response:
     entry, status = receipt.entry, receipt.status
     if status is Status.PENDED:
         visit.tell(

@@ -8,12 +8,12 @@ from typing import Any
 from msgspec.structs import replace
 
 from gateway.base.instants import wall_time
-from gateway.core.records import Side, SideKind, Street, Terms
+from gateway.core.records import InterDealerTerms, Side, SideKind, Terms
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.terms import INDICATORS
 from gateway.reporting import trades
 from gateway.reporting.trades import Action, Capacity, InvalidTrade, Kind, Trade
-from gateway.web.portal.dealers.form_fields import TRADE_KINDS, Sheet, commission_at
+from gateway.web.portal.dealers.form_fields import TRADE_KINDS, FormKind, commission_at
 from protocol.iso15022 import (
     MT515,
     MessageError,
@@ -39,7 +39,9 @@ _TARGETS = {SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET, SideKind.QSR: SideKin
 _OPPOSITE_KINDS = _TARGETS | {target: kind for kind, target in _TARGETS.items()}
 
 
-def of_trade(sheet: Sheet, values: dict[str, Any], participant: str, side: Side | None) -> MT515:
+def of_trade(
+    form_kind: FormKind, values: dict[str, Any], participant: str, side: Side | None
+) -> MT515:
     """Return an Instruct, or a Modify of `side`. Raises `InvalidTrade`, naming a form's field."""
     given = {name: values[name] for name in _AS_TYPED if name in values}
     rate, sells = values.get("yield"), values["side"] == "Sell"
@@ -48,11 +50,13 @@ def of_trade(sheet: Sheet, values: dict[str, Any], participant: str, side: Side 
         raise InvalidTrade(
             "settlement_date", "is for a trade whose date is known; clear one of them"
         )
-    if sheet is Sheet.CUSTOMER:
+    if form_kind is FormKind.CUSTOMER:
         kind = Kind.CUSTOMER
         if "commission" in values:
             given["commission"] = commission_at(values["commission"], values["par"])
-    elif sheet is Sheet.IDRO:  # the form speaks for the correspondent, the MT515 for its broker
+    elif (
+        form_kind is FormKind.IDRO
+    ):  # the form speaks for the correspondent, the MT515 for its broker
         kind, sells, capacity = Kind.IDRO, not sells, Capacity(values["contra_capacity"])
         given["dealer"], given["contra_dealer"] = given["contra_dealer"], given["dealer"]
     else:
@@ -73,7 +77,7 @@ def of_trade(sheet: Sheet, values: dict[str, Any], participant: str, side: Side 
             yield_=rate,
         )
     except InvalidTrade as error:
-        name = _SWAPPED.get(error.name, error.name) if sheet is Sheet.IDRO else error.name
+        name = _SWAPPED.get(error.name, error.name) if form_kind is FormKind.IDRO else error.name
         raise InvalidTrade(
             name, error.problem.replace("set when_issued", "tick when issued")
         ) from None
@@ -81,7 +85,7 @@ def of_trade(sheet: Sheet, values: dict[str, Any], participant: str, side: Side 
     message = decode_mt515(trade.report().payload)
     if side and side.terms.xref != trade.xref:
         message = replace(message, previous_xref=side.terms.xref)
-    if sheet is Sheet.INTER_DEALER:
+    if form_kind is FormKind.INTER_DEALER:
         return _keeping(_unasked(message, trade, side.terms), side.terms) if side else message
     parties = tuple(
         replace(party, capacity=values["capacity"]) if party.participant == "IDRO" else party
@@ -188,7 +192,7 @@ def mirrored(alleged: Side) -> Side:
         price=terms.price,
         yield_=terms.yield_,
         concession=terms.concession,
-        street=Street(
+        street=InterDealerTerms(
             contra_participant=terms.participant,
             contra_dealer=terms.dealer,
             money=street.money,

@@ -11,7 +11,7 @@ from gateway.core.records import SideKind, Stage, Status
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.dealers import advice, reading, wording
 from gateway.web.portal.dealers.form_fields import TRADE_KINDS
-from gateway.web.portal.request import Problem, Visit
+from gateway.web.portal.request import PortalRequest, Problem
 from protocol.business_days import CLOSE_TIME
 
 _TABS = {
@@ -40,14 +40,14 @@ def no_such_trade() -> Problem:
     return Problem(404, "No such trade", "None of your trades has this number.")
 
 
-def side_id(visit: Visit) -> int:
+def side_id(visit: PortalRequest) -> int:
     number = number_in(visit.request.path_params["side"])
     if number is None:
         raise no_such_trade()
     return number
 
 
-async def trades(visit: Visit) -> Response:
+async def trades(visit: PortalRequest) -> Response:
     days: dict[str, date] = {}
     errors = {}
     for name in ("from", "to"):
@@ -87,7 +87,7 @@ async def trades(visit: Visit) -> Response:
     )
 
 
-async def trade(visit: Visit) -> Response:
+async def trade(visit: PortalRequest) -> Response:
     gateway = visit.gateway
     record = await gateway.workers.run(reading.read_record, visit.account, side_id(visit))
     if record is None:
@@ -102,13 +102,13 @@ async def trade(visit: Visit) -> Response:
     )
 
 
-async def alleged(visit: Visit) -> Response:
+async def alleged(visit: PortalRequest) -> Response:
     before = number_in(visit.query("before"))
     rows, older = await visit.gateway.workers.run(reading.list_alleged, visit.account, before)
     return visit.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
 
 
-async def sent(visit: Visit) -> Response:
+async def sent(visit: PortalRequest) -> Response:
     before = number_in(visit.query("before"))
     receipts, older = await visit.gateway.workers.run(reading.list_sent, visit.account, before)
     return visit.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)

@@ -28,7 +28,7 @@ from gateway.store.queries.sides import scope_of
 from gateway.store.state import StoredState
 from gateway.web.portal.dealers import form_fields, messages, reading
 from gateway.web.portal.dealers.advice import Reason, on_screen, reasons
-from gateway.web.portal.dealers.form_fields import Layout, Sheet, Values
+from gateway.web.portal.dealers.form_fields import FormKind, Layout, Values
 from gateway.web.portal.dealers.wording import describe, match_data
 from protocol.iso15022 import MT515, MessageError, encode_mt515
 
@@ -40,7 +40,7 @@ _SUSPECTS = {
     "Q55F": ("deadline_condition",),
     "U55F": ("deadline_condition", "venue_condition"),
 }
-_SHEETS = {SideKind.CUSTOMER: Sheet.CUSTOMER, SideKind.IDRO: Sheet.IDRO}
+_FORM_KINDS = {SideKind.CUSTOMER: FormKind.CUSTOMER, SideKind.IDRO: FormKind.IDRO}
 
 
 class Ask(NamedTuple):
@@ -54,7 +54,7 @@ class Ask(NamedTuple):
 
 @dataclass
 class Filled:
-    sheet: Sheet
+    form_kind: FormKind
     sections: Layout
     values: Values  # of the hidden fields too
     side_id: int | None = None
@@ -121,20 +121,20 @@ def prepare(
     return desk.filled
 
 
-def _sheet(action: str, side: Side | None) -> Sheet:
+def _form_kind(action: str, side: Side | None) -> FormKind:
     if action == "correct" and side:
-        return _SHEETS.get(side.kind, Sheet.REGULATORY)
-    return Sheet.INTER_DEALER if action == "terms" else Sheet(action)
+        return _FORM_KINDS.get(side.kind, FormKind.REGULATORY)
+    return FormKind.INTER_DEALER if action == "terms" else FormKind(action)
 
 
 class _Desk:
     def __init__(self, store: Connection, policy: Policy, ask: Ask, side: Side | None) -> None:
         self._store, self._policy, self._ask, self._side = store, policy, ask, side
         self._state = StoredState(store)
-        self._sheet = sheet = _sheet(ask.action, side)
+        self._form_kind = form_kind = _form_kind(ask.action, side)
         dealers = self._dealers()
-        self._as_broker = sheet is Sheet.IDRO and ask.account.role is Role.DEALER
-        sections = form_fields.layout(sheet, side, dealers, self._as_broker)
+        self._as_broker = form_kind is FormKind.IDRO and ask.account.role is Role.DEALER
+        sections = form_fields.layout(form_kind, side, dealers, self._as_broker)
         known = self._new_values() if side is None else self._stored_values(side)
         if self._as_broker:
             known["contra_dealer"] = ask.account.name
@@ -143,13 +143,15 @@ class _Desk:
         self._opened = {
             one.name: known.get(one.name, "") for one in form_fields.fields_of(sections)
         }
-        self.filled = Filled(sheet, sections, dict(self._opened), ask.side_id)
+        self.filled = Filled(form_kind, sections, dict(self._opened), ask.side_id)
         if side:
             self.filled.facts = self._facts(side)
             if ask.action in ("correct", "terms"):
                 self.filled.standing = reasons(side, policy.rules.codes)
             # A digest of the other party's side could be searched for its regulatory data.
-            version = urlencode(self.filled.facts) if sheet is Sheet.DK else basis_of(side).digest
+            version = (
+                urlencode(self.filled.facts) if form_kind is FormKind.DK else basis_of(side).digest
+            )
             self.filled.values |= {"version": version, "opened": urlencode(self._opened)}
 
     def _dealers(self) -> dict[str, str]:
@@ -157,7 +159,7 @@ class _Desk:
         return {one.symbol: f"{one.symbol} {one.name or ''}".strip() for one in found if one}
 
     def _stored_values(self, side: Side) -> Values:
-        return {} if self._sheet is Sheet.DK else form_fields.values_of(side)
+        return {} if self._form_kind is FormKind.DK else form_fields.values_of(side)
 
     def _new_values(self) -> Values:
         today = self._ask.now.date()
@@ -165,7 +167,7 @@ class _Desk:
             "trade_date": today.isoformat(),
             "settlement_date": self._policy.calendar.add(today, 1).isoformat(),
             "kind": SideKind.BILATERAL.value,
-            "capacity": "AGEN" if self._sheet is Sheet.IDRO else "",
+            "capacity": "AGEN" if self._form_kind is FormKind.IDRO else "",
         }
         how, number = self._ask.model or ("", 0)
         find = reading.alleged_side if how == "against" else reading.own_side
@@ -184,7 +186,7 @@ class _Desk:
 
     def _facts(self, side: Side) -> dict[str, str]:
         terms = side.terms
-        if self._sheet is not Sheet.DK:
+        if self._form_kind is not FormKind.DK:
             return describe(terms)
         return {
             "Alleged by": f"{terms.dealer or ''} through {terms.participant}".strip(),
@@ -221,7 +223,7 @@ class _Desk:
             filled.blame(None, f"An MT515 cannot say this: {error}.")
         else:
             if self._rehearse(report, typed.get("accepted", "").split()):
-                basis = basis_of(side) if side and self._sheet is not Sheet.DK else None
+                basis = basis_of(side) if side and self._form_kind is not FormKind.DK else None
                 form = Form(reference, basis)
                 filled.report = inputs.Report(
                     self._ask.account.name, report.wire(), True, form=form
@@ -242,21 +244,21 @@ class _Desk:
                     filled.errors[one.name] = f"This would replace the newer value, {after}."
 
     def _message(self, values: dict[str, Any]) -> MT515:
-        account, side, sheet = self._ask.account, self._side, self._sheet
+        account, side, form_kind = self._ask.account, self._side, self._form_kind
         is_participant = account.role is Role.PARTICIPANT
         to_rttm = bool(is_participant and side and side.comparison and side.rttm.in_rttm)
-        if side and sheet is Sheet.DK:
+        if side and form_kind is FormKind.DK:
             return replace(messages.of_dk(side, values["dk_reason"]), sender=account.name)
-        if side and sheet is Sheet.REGULATORY:
+        if side and form_kind is FormKind.REGULATORY:
             return messages.of_regulatory_data(side, values, to_rttm=to_rttm)
 
         symbol = side.terms.dealer or "" if side else values["dealer"]
         dealer = self._state.dealer(account.name if self._as_broker else symbol)
         usual = dealer.participant if dealer else side.sender if side else ""
         sender = account.name if is_participant else usual
-        if side and sheet is Sheet.CANCEL:
+        if side and form_kind is FormKind.CANCEL:
             return replace(messages.of_cancel(side, to_rttm=to_rttm), sender=sender)
-        if sheet is Sheet.INTER_DEALER:
+        if form_kind is FormKind.INTER_DEALER:
             usual = account.name
             if "contra_participant" not in values:
                 if (contra := self._state.dealer(values["contra_dealer"])) is None:
@@ -266,7 +268,7 @@ class _Desk:
                     raise InvalidTrade("contra_dealer", problem)
                 values["contra_participant"] = contra.participant
         participant = side.terms.participant or "" if side else usual
-        return replace(messages.of_trade(sheet, values, participant, side), sender=sender)
+        return replace(messages.of_trade(form_kind, values, participant, side), sender=sender)
 
     def _rehearse(self, report: Report, accepted: list[str]) -> bool:
         """Tell whether to send it: RTRS would find no fault that the user has not been shown."""

@@ -12,7 +12,7 @@ from gateway.core.reference import Account, Role, Security
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
 from gateway.core.rtrs.validation import clearing_broker
-from gateway.core.rttm.terms import TARGETS, UNILATERAL, read_street_terms
+from gateway.core.rttm.terms import TARGETS, UNILATERAL, read_inter_dealer_terms
 from gateway.core.rttm.validation import partner_of
 from gateway.reporting import outcomes
 from gateway.reporting.reports import Report
@@ -250,7 +250,7 @@ def _stated(message: MT515, side: Side, account: str) -> dict[str, str]:
     assert buyer and seller  # or it would not have been applied
     own, contra = (seller, buyer) if message.buy_sell == "SELL" else (buyer, seller)
     if side.comparison:
-        return describe(read_street_terms(message, own, contra, account))
+        return describe(read_inter_dealer_terms(message, own, contra, account))
     if side.kind is SideKind.IDRO:
         return describe(read_idro_terms(message, own, contra, account))
     return describe(read_terms(message, own, account))

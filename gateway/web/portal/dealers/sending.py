@@ -6,10 +6,10 @@ from typing import Any
 
 from gateway.core.inputs import Report
 from gateway.engine.sequencer import NotStored, Source
-from gateway.web.portal.request import Visit
+from gateway.web.portal.request import PortalRequest
 
 
-async def send(visit: Visit, reports: Sequence[Report]) -> None:
+async def send(visit: PortalRequest, reports: Sequence[Report]) -> None:
     """Return once all are on disk, in order. After `NotStored`, they can safely be sent again."""
     gateway, name = visit.gateway, visit.account.name
     sequencer, loop = gateway.sequencer, asyncio.get_running_loop()
@@ -33,6 +33,6 @@ async def send(visit: Visit, reports: Sequence[Report]) -> None:
             raise error
 
 
-def is_open(visit: Visit) -> bool:
+def is_open(visit: PortalRequest) -> bool:
     day = visit.gateway.feed.log.day
     return day is not None and day.close_position is None

@@ -15,7 +15,7 @@ import trio.testing
 
 from feedhandler import Diverged, Gap, Received, Trade, Undecodable
 from feedhandler.store import FeedStore
-from feedhandler.sync import Books, Sync
+from feedhandler.sync import DayStatus, Sync
 from protocol.business_days import BusinessCalendar
 from protocol.feed import TransactionType, decode
 from tests.feedhandler.recovery.simulation.source import FIRST_DAY, Source, Web
@@ -95,7 +95,7 @@ async def simulate(seed, path):
             await vendor.sync(until_close=True).run()
         stored = [line for day in store.days() for _, line in store.lines(day)]
         assert stored == source.stream()
-        assert Books(store, BusinessCalendar()).verified == set(source.log)
+        assert DayStatus(store, BusinessCalendar()).verified == set(source.log)
     return source.faults + Counter(kills=vendor.kills)
 
 

@@ -6,8 +6,8 @@ import pytest
 
 from gateway.dealer import Image
 from gateway.dealer.admission import admit
-from gateway.dealer.spool_file import scratch_spool
-from gateway.dealer.trace.pre_send import Departure
+from gateway.dealer.spool_file import temp_spool
+from gateway.dealer.trace.pre_send import PreSend
 from protocol import ctci
 from tests.gateway.dealer.trace.samples import blotter, reasons
 from tests.support.trace import CLEAN, Firms, entry, floating
@@ -28,10 +28,10 @@ class Office:
         rows = blotter(self.folder, *changes)
         rows = [one.with_new_reference() if afresh else one for one in rows]
         given = admit(self.spool, rows, False, print, today)
-        departure = Departure(self.spool, lambda: today)
+        pre_send = PreSend(self.spool, lambda: today)
         for one in self.spool.untold(but_for=()):
             if not one.final:
-                if departure.ready(one):
+                if pre_send.ready(one):
                     one.sent = True
                     self.spool.save([one])
                     replies = self.firms.put(one.wire(""), "CLRG")
@@ -45,7 +45,7 @@ class Office:
 
 @pytest.fixture
 def office(make_rig, tmp_path):
-    with scratch_spool() as spool:
+    with temp_spool() as spool:
         yield Office(Firms(make_rig()), spool, tmp_path)
 
 

@@ -5,8 +5,15 @@ from datetime import UTC, datetime
 import pytest
 
 from gateway.lab.load.figures import Figures
-from gateway.lab.load.latency_join import Ledger
-from gateway.lab.load.plan import TICKS_A_SECOND, Manner, News, Plan, Seat, line_key
+from gateway.lab.load.latency_join import LatencyJoin
+from gateway.lab.load.plan import (
+    TICKS_A_SECOND,
+    Plan,
+    ReadMode,
+    SubscriberSpec,
+    WorkerStats,
+    line_key,
+)
 from gateway.lab.load.stream import DAY, Stream, Tape
 from gateway.lab.load.verdict import judge
 from gateway.lab.reports import Shown
@@ -35,7 +42,7 @@ def faults_of(data, size, last=5, whole=None):
     """Another subscriber has had the whole stream first, so the quick comparison is in play."""
     tape = Tape()
     for number, given in ((1, whole or lines(1, 2, 3, 4, 5)), (2, data)):
-        stream = Stream(Seat(number, Manner.PROMPT, "vendor"), tape)
+        stream = Stream(SubscriberSpec(number, ReadMode.PROMPT, "vendor"), tape)
         stream.owe_from(1)
         for start in range(0, len(given), size):
             stream.take(given[start : start + size], 1)
@@ -90,28 +97,28 @@ def key(sequence):
 
 
 def new_ledger(subscribers=("subscribers 1",), alone=True):
-    return Ledger(Figures(0, 10), ["dealers 1"], list(subscribers), alone=alone)
+    return LatencyJoin(Figures(0, 10), ["dealers 1"], list(subscribers), alone=alone)
 
 
 def seen(as_of, *published, arrivals=None):
     numbered = [(position, data, as_of) for position, data in enumerate(published, 1)]
-    return News(
+    return WorkerStats(
         as_of, lines=numbered, arrivals=arrivals or {}, hindmost=len(published) + 1, listening=1
     )
 
 
 def test_latency_runs_from_due_even_if_the_line_is_heard_of_first():
-    ledger = new_ledger()
-    arrivals = {Manner.PROMPT: [1, 2, 15 * MS], Manner.SLOW: [1, 2, 900 * MS]}
-    ledger.take("subscribers 1", seen(950 * MS, line(1), line(2), arrivals=arrivals))
-    ledger.take(
-        "dealers 1", News(990 * MS, expected=[(key(1), 5 * MS, "A"), (key(2), 12 * MS, "B")])
+    join = new_ledger()
+    arrivals = {ReadMode.PROMPT: [1, 2, 15 * MS], ReadMode.SLOW: [1, 2, 900 * MS]}
+    join.take("subscribers 1", seen(950 * MS, line(1), line(2), arrivals=arrivals))
+    join.take(
+        "dealers 1", WorkerStats(990 * MS, expected=[(key(1), 5 * MS, "A"), (key(2), 12 * MS, "B")])
     )
-    ledger.finish(judge=True)
-    measured = ledger.figures.latencies()
+    join.finish(judge=True)
+    measured = join.figures.latencies()
     assert (measured["feed"].count, measured["feed"].p50, measured["feed"].max) == (2, 3, 10)
     assert measured["slow"].max == pytest.approx(895, rel=0.001)
-    assert not ledger.faults.counts
+    assert not join.faults.counts
 
 
 @pytest.mark.parametrize(
@@ -124,19 +131,19 @@ def test_latency_runs_from_due_even_if_the_line_is_heard_of_first():
     ],
 )
 def test_lines_are_held_against_the_reports(published, alone, kinds):
-    ledger = new_ledger(alone=alone)
-    ledger.take("dealers 1", News(20 * MS, expected=[(key(1), MS, "A")]))
-    ledger.take("subscribers 1", seen(10 * MS, *published))
-    ledger.finish(judge=True)
-    assert ledger.faults.counts == kinds
+    join = new_ledger(alone=alone)
+    join.take("dealers 1", WorkerStats(20 * MS, expected=[(key(1), MS, "A")]))
+    join.take("subscribers 1", seen(10 * MS, *published))
+    join.finish(judge=True)
+    assert join.faults.counts == kinds
 
 
 def test_processes_must_agree_on_the_bytes():
-    ledger = new_ledger(["subscribers 1", "subscribers 2"])
-    ledger.take("dealers 1", News(20 * MS, expected=[(key(1), MS, "A")]))
-    ledger.take("subscribers 1", seen(10 * MS, line(1)))
-    ledger.take("subscribers 2", seen(10 * MS, line(1).replace(b"24=093001", b"24=093002")))
-    assert ledger.faults.counts == {"differing": 1}
+    join = new_ledger(["subscribers 1", "subscribers 2"])
+    join.take("dealers 1", WorkerStats(20 * MS, expected=[(key(1), MS, "A")]))
+    join.take("subscribers 1", seen(10 * MS, line(1)))
+    join.take("subscribers 2", seen(10 * MS, line(1).replace(b"24=093001", b"24=093002")))
+    assert join.faults.counts == {"differing": 1}
 
 
 @pytest.mark.parametrize(
@@ -149,23 +156,23 @@ def test_processes_must_agree_on_the_bytes():
     ],
 )
 def test_the_result_says_what_was_the_limit(lag_ms, cpu_seconds, answered, limit):
-    ledger = Ledger(Figures(0, 2), ["dealers 1"], [], alone=True)
+    join = LatencyJoin(Figures(0, 2), ["dealers 1"], [], alone=True)
     latencies = {"generator_lag": [lag_ms * MS] * 200, "reply": [70 * MS] * answered}
-    news = News(2000 * MS, cpu_seconds=cpu_seconds, latencies=latencies)
+    news = WorkerStats(2000 * MS, cpu_seconds=cpu_seconds, latencies=latencies)
     news.counts.update(sent=200, sending_ticks=2000 * MS)
-    ledger.take("dealers 1", news)
-    ledger.finish(judge=True)
+    join.take("dealers 1", news)
+    join.finish(judge=True)
     plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, None)
-    assert judge(plan, "a site", datetime.now(UTC), 2, ledger, False).limited_by == limit
+    assert judge(plan, "a site", datetime.now(UTC), 2, join, False).limited_by == limit
 
 
 def test_reports_that_were_never_sent_fail_the_run():
     """The generator stalled to the end, so all that it did send was quick."""
-    ledger = Ledger(Figures(0, 2), ["dealers 1"], [], alone=True)
-    news = News(5000 * MS, latencies={"reply": [MS] * 100})
+    join = LatencyJoin(Figures(0, 2), ["dealers 1"], [], alone=True)
+    news = WorkerStats(5000 * MS, latencies={"reply": [MS] * 100})
     news.counts.update(sent=100, unsent=100, sending_ticks=5000 * MS)
-    ledger.take("dealers 1", news)
-    ledger.finish(judge=True)
+    join.take("dealers 1", news)
+    join.finish(judge=True)
     plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, 50)
-    result = judge(plan, "a site", datetime.now(UTC), 5, ledger, False)
+    result = judge(plan, "a site", datetime.now(UTC), 5, join, False)
     assert (result.verdict, result.summary) == ("failed", "Unsent: 100.")

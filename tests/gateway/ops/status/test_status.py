@@ -9,7 +9,7 @@ from prometheus_client import generate_latest
 from gateway.core.policy import RttmSettings
 from gateway.ops.status.collect import of_stopped
 from gateway.ops.status.findings import with_findings
-from gateway.ops.status.gauges import SnapshotGauges
+from gateway.ops.status.gauges import StatusGauges
 from gateway.ops.status.report import ClusterState, DiskState, PasswordState, SubscriberState
 from gateway.ops.status.screen import screen
 from gateway.site.settings import Settings, SiteSettings
@@ -142,7 +142,7 @@ def test_thousands_of_subscribers_make_one_screen_and_twenty_series(healthy):
         SubscriberState(user=f"u{n // 2}", address="::1", lag_lines=5000 - n) for n in range(5000)
     ]
     snapshot = replace(healthy, subscribers=crowd)
-    text = generate_latest(SnapshotGauges(snapshot, Settings().limits)).decode()
+    text = generate_latest(StatusGauges(snapshot, Settings().limits)).decode()
     assert text.count("rtrs_subscriber_lag_lines{") == 20
     assert 'rtrs_subscriber_lag_lines{user="u0"} 5000.0' in text
     assert "and 4,995 more" in screen(snapshot) and screen(snapshot).count("\n") < 24

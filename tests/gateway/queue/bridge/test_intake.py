@@ -43,7 +43,7 @@ async def test_what_cannot_be_taken_comes_again_in_order(new_site, broker, monke
     settings = load_settings(new_site.folder / "gateway.toml", given)
     client = queue_client(broker, subscribe=1)
     client.subscribe(topic="rtrs/1563/receipts")
-    duty = StandAlone(Simulation(datetime.fromisoformat(MONDAY), 0))
+    mode = StandAlone(Simulation(datetime.fromisoformat(MONDAY), 0))
 
     def read_answers():
         payloads = Counter()
@@ -51,7 +51,7 @@ async def test_what_cannot_be_taken_comes_again_in_order(new_site, broker, monke
             payloads.update(client.take())
         return answered(replies), payloads[b"connected"]
 
-    async with run_gateway(new_site, settings, duty):
+    async with run_gateway(new_site, settings, mode):
         assert await asyncio.to_thread(client.take) == [b"connected"]
         fault(monkeypatch)
         client.put(*(one.wire(PASSWORD) for one in reports))  # the loop waits, so they pile up

@@ -68,10 +68,10 @@ def start(stack, model_site, tmp_path, clustered, monkeypatch):
         """With `host_time`, the site runs on the real clock, and that is what its host says."""
         site = copy_site(model_site, tmp_path / name)
         settings = site.settings([*FREE_PORTS, *clustered, f"cluster.name={name}", *more])
-        duty = Member(None if host_time else Simulation(datetime(2026, 3, 2, 9, 30), 0))
+        mode = Member(None if host_time else Simulation(datetime(2026, 3, 2, 9, 30), 0))
         monkeypatch.setattr(
             "gateway.server.modes.RealClock", partial(RealClock, host_time=host_time)
         )
-        return await stack.enter_async_context(run_gateway(site, settings, duty))
+        return await stack.enter_async_context(run_gateway(site, settings, mode))
 
     return start

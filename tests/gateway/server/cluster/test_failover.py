@@ -131,10 +131,10 @@ class World:
     @contextmanager
     def in_mid_traffic(self):
         """Let the second third of the reports go, and the last only once the block has struck."""
-        self.queue.allowance = self.third_bytes
-        wait_for(lambda: self.queue.allowance < self.third_bytes * 0.75, "reports to flow", 60)
+        self.queue.rate_limit = self.third_bytes
+        wait_for(lambda: self.queue.rate_limit < self.third_bytes * 0.75, "reports to flow", 60)
         yield
-        self.queue.allowance = math.inf
+        self.queue.rate_limit = math.inf
 
 
 @pytest.fixture(scope="module")
@@ -228,7 +228,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
         b"\r\n".join(mt515(xref=f"{day:%m%d}X{par}", par=f"{par},", **dates) for par in pars)
     )
     world.seen.clear()
-    world.queue.allowance = world.third_bytes = file.stat().st_size // 3
+    world.queue.rate_limit = world.third_bytes = file.stat().st_size // 3
 
     with (
         world.program(
@@ -242,7 +242,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
             *("--host", "127.0.0.1", "--port", world.queue.port, "--spool", world.folder / "spool"),
         ) as dealer,
     ):
-        wait_for(lambda: vendor.lines() and world.queue.allowance <= 0, "the first trades", 60)
+        wait_for(lambda: vendor.lines() and world.queue.rate_limit <= 0, "the first trades", 60)
         fault(world)
         assert dealer.wait(120) == 0, dealer.log()
         world.move_clock(f"{day}T21:10:00")

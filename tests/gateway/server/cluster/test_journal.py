@@ -19,7 +19,7 @@ from gateway.server.cluster.link import Link, Unreachable
 from gateway.server.cluster.records import Record, join, split
 from gateway.server.cluster.stream import Stream
 from gateway.server.cluster.term import Term
-from gateway.store.writer import Place
+from gateway.store.writer import Checkpoint
 from tests.gateway.server.cluster.conftest import until
 from tests.support.nats import Nats
 from tests.support.proxy import Proxy
@@ -67,7 +67,7 @@ async def test_a_lease_runs_while_an_election_hides_its_last_record(
     clock = SimpleNamespace(monotonic=lambda: 100)
     monkeypatch.setattr("gateway.server.cluster.follower.time", clock)
     stream = await open_stream()
-    follower = Follower(stream, None, Place(0, 0, 0, None))
+    follower = Follower(stream, None, Checkpoint(0, 0, 0, None))
     first = Record(site="east", term="t", lease_seconds=6, stamp=0)
     await stream.append(first, 0)
     await follower.catch_up()
@@ -113,8 +113,8 @@ async def test_a_site_whose_disk_fails_after_the_append_gives_way_and_catches_up
             await east.sequencer.execute(SetDisabled("vendor", True))
         with pytest.raises(NotStored):
             await east.sequencer.execute(SetDisabled("other", True))
-        await until(lambda: west.standing.active)
-        await until(lambda: "cannot write" in east.standing.why_not)
+        await until(lambda: west.site_status.active)
+        await until(lambda: "cannot write" in east.site_status.why_not)
     await until(lambda: contents(west.site.store_file) == contents(east.site.store_file))
     accounts = contents(west.site.store_file)["accounts"]
     assert [name for name, body in accounts if '"disabled":true' in body] == ["vendor"]

@@ -22,7 +22,7 @@ async def test_a_standby_sends_nothing_until_it_takes_over_and_then_the_same_mai
     smtp = stack.enter_context(SmtpServer(tmp_path)).listen()
     smtp.silent.add(ABCD)
     east = await start("east", *smtp.settings)
-    await until(lambda: east.standing.active)
+    await until(lambda: east.site_status.active)
     west = await start("west", *smtp.settings)
     for given in (
         inputs.BeginImport(),

@@ -40,7 +40,7 @@ def restored_from(site, folder):
 
 async def trade(gateway, xref):
     async with asyncio.timeout(30):
-        while not gateway.standing.active:
+        while not gateway.site_status.active:
             await asyncio.sleep(0.01)
     payload, password = mt515(xref=xref, cusip=SECURITY.cusip), ACCOUNTS["1563"][1].encode()
     await gateway.sequencer.execute(make_report("1563", password, payload, 9999))

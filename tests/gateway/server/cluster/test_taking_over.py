@@ -13,7 +13,7 @@ from gateway.server.cluster.link import Unreachable
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored, Stream
 from gateway.server.cluster.timekeeping import Timekeeping
-from gateway.store.writer import Place, Store
+from gateway.store.writer import Checkpoint, Store
 from tests.gateway.server.cluster.conftest import until
 
 pytestmark = pytest.mark.asyncio
@@ -58,7 +58,7 @@ async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
             await asyncio.sleep(0.1)
     await write(released=True)
     north = await start("north", host_time=Host())
-    await until(lambda: north.standing.active)
+    await until(lambda: north.site_status.active)
     assert (await north.sequencer.place()).time < Host(WEEK // 2)()
 
 
@@ -68,7 +68,7 @@ async def test_old_records_that_come_to_light_are_not_taken_for_skew():
         then = Host(-WEEK)() + number * SECOND
         record = Record(site="east", term="t", lease_seconds=6, stamp=0, time=then)
         timekeeping.about_to_read()
-        timekeeping.has_read(Place(0, 0, 0, None), Stored(number, record))
+        timekeeping.has_read(Checkpoint(0, 0, 0, None), Stored(number, record))
     assert timekeeping.check() is None
 
 
@@ -80,8 +80,8 @@ async def test_a_site_that_cannot_start_its_schedule_does_not_keep_the_lease(sta
         patch.setattr("gateway.core.commands.start_clock", broken)
         east = await start("east")
     west = await start("west")
-    await until(lambda: west.standing.active)
-    assert not east.standing.active
+    await until(lambda: west.site_status.active)
+    assert not east.site_status.active
 
 
 async def test_a_claim_that_is_lost_costs_no_wait_for_the_sites_own_lease(start, monkeypatch):
@@ -97,5 +97,5 @@ async def test_a_claim_that_is_lost_costs_no_wait_for_the_sites_own_lease(start,
 
     monkeypatch.setattr(Stream, "append", unlucky)
     east = await start("east", "cluster.lease_seconds=600")
-    await until(lambda: east.standing.active)
+    await until(lambda: east.site_status.active)
     assert len({record.term for record in calls}) == 3

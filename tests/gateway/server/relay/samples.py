@@ -96,7 +96,7 @@ class RelayProcess(GatewayProcess):
 
 
 @contextmanager
-def in_thread(site, duty, ports=None, settings=()):
+def in_thread(site, mode, ports=None, settings=()):
     """Yield a `GatewayProcess`'s view of a gateway that runs on a thread."""
     view, started, ended = GatewayProcess(site), Future(), Future()
     ports = ports or {"feed": 0, "web": 0}
@@ -105,7 +105,7 @@ def in_thread(site, duty, ports=None, settings=()):
     )
 
     async def serve():
-        async with run_gateway(site, settings, duty) as gateway:
+        async with run_gateway(site, settings, mode) as gateway:
             started.set_result((gateway, asyncio.get_running_loop()))
             await gateway.ended
 
@@ -139,8 +139,8 @@ def following(site, ports, *, accepted=None, host_seconds=time.time, settings=()
         "pace_seconds": 0,
     }
     connection = ConnectionSettings(**usual | options)
-    duty = Upstream(connection, accepted or Accepted(), host_seconds)
-    return in_thread(site, duty, settings=settings)
+    mode = Upstream(connection, accepted or Accepted(), host_seconds)
+    return in_thread(site, mode, settings=settings)
 
 
 def report(dealer, day, numbers):

@@ -4,7 +4,7 @@ import pytest
 
 from feedhandler import Close, State, StateChanged
 from gateway.base.instants import wall_time
-from gateway.base.site_status import Standing
+from gateway.base.site_status import SiteStatus
 from gateway.server.relay.freshness import Freshness
 from gateway.server.relay.upstream_clock import UpstreamClock
 from gateway.site.settings import Settings
@@ -15,9 +15,9 @@ from tests.feedhandler.recovery.model import FRIDAY
 class Rig:
     def __init__(self):
         self.seconds = 0
-        self.standing = Standing()
+        self.site_status = SiteStatus()
         self.clock = UpstreamClock(BusinessCalendar(), lambda: self.seconds)
-        self.freshness = Freshness(self.standing, self.clock, Settings(), lambda: self.seconds)
+        self.freshness = Freshness(self.site_status, self.clock, Settings(), lambda: self.seconds)
 
     def at(self, moment, state=None, detail=""):
         """Return whether the relay is active then."""
@@ -25,7 +25,7 @@ class Rig:
         if state:
             self.freshness.upstream = StateChanged(state, detail)
         self.freshness.review()
-        return self.standing.active
+        return self.site_status.active
 
     def close_friday(self):
         self.clock.saw(Close(5, time(21)), FRIDAY)
@@ -45,7 +45,7 @@ def test_a_short_gap_fill_changes_nothing_and_a_long_absence_does(rig):
     assert rig.at("2026-02-27T10:00:12", State.DISCONNECTED, "10.1.2.3: refused")
     assert rig.at("2026-02-27T10:00:21", State.CONNECTING)
     assert not rig.at("2026-02-27T10:00:22", State.CATCHING_UP)
-    assert rig.standing.why_not == "the relay is behind its upstream (catching up)"
+    assert rig.site_status.why_not == "the relay is behind its upstream (catching up)"
     assert rig.at("2026-02-27T10:00:23", State.LIVE)
 
 

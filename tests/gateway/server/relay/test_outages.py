@@ -7,7 +7,7 @@ from datetime import datetime
 from math import inf
 
 from feedhandler.transport.web_client import WebClient
-from gateway.server.relay.playback import Playback, Programme
+from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
 from gateway.store.database import open_for_reading
 from protocol.business_days import EASTERN
@@ -108,8 +108,8 @@ def test_cut_snapshots_and_a_move_to_another_site_leave_each_line_once(model_sit
 
     def data_centre(name, host, ports=None):
         site = copy_site(model_site, tmp_path / name)
-        duty = Playback(site, recording, Programme(first_day=recording.day, speed=inf))
-        return in_thread(site, duty, ports, [f"listen.host={host}"])
+        mode = Playback(site, recording, PlaybackOptions(first_day=recording.day, speed=inf))
+        return in_thread(site, mode, ports, [f"listen.host={host}"])
 
     async def resolve(_, port):
         if port == cutter.port:

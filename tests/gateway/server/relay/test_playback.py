@@ -12,9 +12,9 @@ from gateway.core.inputs import AddAccount, SetDisabled
 from gateway.core.reference import Role
 from gateway.net.accounts import new_account
 from gateway.server.commands import commands_for
-from gateway.server.relay.playback import Playback, Programme
+from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
-from gateway.server.relay.temp_site import scratch_site
+from gateway.server.relay.temp_site import temp_site
 from tests.gateway.server.relay.samples import (
     FRIDAY,
     RelayProcess,
@@ -71,16 +71,16 @@ LOOP_STARTS = date(2026, 5, 21)
 
 
 def looping(site, file, **options):
-    programme = Programme(
+    options = PlaybackOptions(
         first_day=LOOP_STARTS, speed=inf, loops=True, max_quiet_seconds=0.02, **options
     )
-    return Playback(site, read_recording(file), programme)
+    return Playback(site, read_recording(file), options)
 
 
 def test_a_loop_is_a_run_of_business_days(new_site, file):
     # The loop waits for nobody, so its files must outlast however slow a subscriber.
     with (
-        scratch_site(new_site) as scratch,
+        temp_site(new_site) as scratch,
         in_thread(
             scratch, looping(new_site, file, subscribers=1), settings=["files.keep_days=3650"]
         ) as relay,
@@ -96,7 +96,7 @@ def test_a_loop_is_a_run_of_business_days(new_site, file):
 def test_a_loop_runs_in_bounded_space(new_site, file):
     (new_site.data / "playback-killed").mkdir()
     with (
-        scratch_site(new_site) as scratch,
+        temp_site(new_site) as scratch,
         in_thread(scratch, looping(new_site, file), settings=["files.keep_days=70"]) as relay,
     ):
         wait_for(lambda: get_file(relay, "2026-06-01")[0] == 402, "the first days to expire")

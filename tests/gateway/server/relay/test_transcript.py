@@ -14,7 +14,7 @@ from gateway.core.relay import UNDATED
 from gateway.core.state import Counter
 from gateway.engine.sequencer import Sequencer, Submission
 from gateway.server.relay.resumption import resume
-from gateway.server.relay.transcript import Impasse
+from gateway.server.relay.transcript import UpstreamDiverged
 from gateway.store import database
 from gateway.store.writer import Store
 from protocol.business_days import BusinessCalendar
@@ -137,9 +137,9 @@ def test_a_source_that_changed_while_the_relay_was_down_changes_nothing(relay):
     relay.start(site)
     served = relay.days()
     site.log[1:] = [trade_line(n, price="90.000") for n in (2, 3, 4)]
-    with pytest.raises(Impasse) as impasse:
+    with pytest.raises(UpstreamDiverged) as diverged:
         relay.start(site)
-    assert (impasse.value.cause, relay.days()) == (Diverged(MONDAY, 2), served)
+    assert (diverged.value.cause, relay.days()) == (Diverged(MONDAY, 2), served)
 
 
 def test_a_gap_stops_the_relay_until_it_is_accepted(relay):
@@ -149,9 +149,9 @@ def test_a_gap_stops_the_relay_until_it_is_accepted(relay):
     site.open(TUESDAY)
     site.publish(1)
     site.files[MONDAY] = 402
-    with pytest.raises(Impasse) as impasse:
+    with pytest.raises(UpstreamDiverged) as diverged:
         relay.start(site, accepted=FRIDAY)
-    assert impasse.value.cause == Gap(MONDAY, 3, None, "402")
+    assert diverged.value.cause == Gap(MONDAY, 3, None, "402")
     relay.start(site, accepted=MONDAY)
     relay.start(site).hear(*site.publish(1))
     assert relay.days() == {MONDAY: monday, TUESDAY: [OPEN, *site.log]}

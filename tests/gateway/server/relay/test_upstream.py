@@ -16,9 +16,9 @@ from gateway.base.errors import GatewayError
 from gateway.cli.main import main
 from gateway.server.admin import ReadStatus
 from gateway.server.commands import snapshots_after
-from gateway.server.relay.playback import Playback, Programme
+from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
-from gateway.server.relay.temp_site import scratch_site
+from gateway.server.relay.temp_site import temp_site
 from gateway.server.relay.upstream import Accepted
 from tests.gateway.server.relay.samples import (
     FRIDAY,
@@ -45,9 +45,9 @@ def source(model_site, tmp_path):
     @contextmanager
     def play(lines, ports=None):
         (tmp_path / "day.log").write_text(content(lines))
-        programme = Programme(first_day=DAY, speed=inf)
-        duty = Playback(site, read_recording(tmp_path / "day.log"), programme)
-        with scratch_site(site) as scratch, in_thread(scratch, duty, ports) as upstream:
+        options = PlaybackOptions(first_day=DAY, speed=inf)
+        mode = Playback(site, read_recording(tmp_path / "day.log"), options)
+        with temp_site(site) as scratch, in_thread(scratch, mode, ports) as upstream:
             wait_for(lambda: get_next(upstream) == lines, "the day to be played")
             yield upstream
 
