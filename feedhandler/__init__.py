@@ -20,7 +20,8 @@ from feedhandler.recovery import (
     Unchecked,
     Undecodable,
 )
-from feedhandler.support.errors import CertificateError, FeedHandlerError, GapError, LoginError
+from feedhandler.recovery.errors import GapError
+from feedhandler.support.errors import CertificateError, FeedHandlerError, LoginError
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 
 # These bring in trio and dnspython, which would double the start-up of a program that only reads

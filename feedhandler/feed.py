@@ -23,7 +23,7 @@ from feedhandler.recovery import (
     StateChanged,
     position_after,
 )
-from feedhandler.support.errors import GapError
+from feedhandler.recovery.errors import GapError
 from feedhandler.transport.connection import (
     Resolver,
     check_address,

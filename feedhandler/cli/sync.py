@@ -24,8 +24,8 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.tail import transport_option
+from feedhandler.recovery.errors import GapError
 from feedhandler.store import FeedStore
-from feedhandler.support.errors import GapError
 from feedhandler.sync import Figures, Sync
 from feedhandler.transport.connection_settings import ConnectionSettings
 

@@ -28,10 +28,11 @@ from feedhandler.recovery.backfill import (
     TOO_FREQUENT,
     TOO_OLD,
 )
+from feedhandler.recovery.errors import GapError
 from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.store import FeedStore
-from feedhandler.support.errors import FeedHandlerError, GapError
+from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status
 from feedhandler.sync.day_status import DayStatus
 from feedhandler.sync.progress import Figures

@@ -11,8 +11,9 @@ import anyio
 
 from feedhandler.feed import log, log_event
 from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery, State, StateChanged
+from feedhandler.recovery.errors import GapError
 from feedhandler.store import FeedStore, StoreError
-from feedhandler.support.errors import FeedHandlerError, GapError
+from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status
 from feedhandler.sync.audit import Audit
 from feedhandler.sync.day_status import DayStatus

@@ -9,7 +9,6 @@ from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
 from feedhandler.support.log_stream import dropped_lines
-from gateway.core.records import Outcome
 
 log = structlog.get_logger()
 
@@ -53,8 +52,6 @@ class Metrics:
         self._gaps = Counter(
             "rtrs_trace_sequence_gaps", "Gaps in firms' trailer numbers", registry=registry
         )
-        for outcome in Outcome:
-            self.reports.labels(outcome.value)
         for reason in _WATCHED_REFUSALS:
             self.refusals.labels(reason)
         self._logged: dict[str, tuple[int, int]] = {}

@@ -1,3 +1,5 @@
-from gateway.cli.dealer import main
+"""`python -m gateway.dealer`. It finds the command by name, as an installed script does."""
 
-main(prog_name="rtrs-dealer")
+from pkgutil import resolve_name
+
+resolve_name("gateway.cli.dealer:main")(prog_name="rtrs-dealer")

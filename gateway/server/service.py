@@ -15,6 +15,7 @@ from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
 from gateway.core import effects, relay
+from gateway.core.records import Outcome
 from gateway.core.state import Counter
 from gateway.engine.sequencer import Result, Sequencer
 from gateway.engine.thread import SequencerThread
@@ -208,6 +209,8 @@ async def run_gateway(
     """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
     mode = mode or StandAlone()
     metrics = Metrics()
+    for outcome in Outcome:  # so that each series starts at 0
+        metrics.reports.labels(outcome.value)
     tls_policy = TlsPolicy(site, settings)
     broker = Broker(settings, site.folder) if mode.takes_reports and settings.bridge.host else None
     sends_mail = mode.takes_reports and settings.mail.host
