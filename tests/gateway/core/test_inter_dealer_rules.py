@@ -8,7 +8,7 @@ import pytest
 from gateway.core.pricing import accrued_interest
 from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.core.rtrs import rules
-from gateway.core.rtrs.codes import CODES, Standing
+from gateway.core.rtrs.codes import CODES, CodeStatus
 from gateway.core.rttm.rules import BOTH_SIDES, ONE_SIDE, REGULATORY_ONLY
 from tests.support.inter_dealer import ON_PRICE, QSR, REGO, buy, matched, sell, wait
 from tests.support.rig import DELETED, NEW_ISSUE, RECORDS, UNLISTED_CUSIP
@@ -222,5 +222,5 @@ def test_interest_runs_from_the_last_coupon_or_the_dated_date(dated, first_coupo
 def test_every_code_that_is_not_retired_has_a_rule():
     tables = (rules.IDENTITY, rules.CONTENT, rules.IDRO, ONE_SIDE, BOTH_SIDES, REGULATORY_ONLY)
     ruled = {"Q06A", "S90A", "X93A"}.union(*tables)
-    live = {code for code, row in CODES.items() if row.standing is not Standing.RETIRED}
+    live = {code for code, row in CODES.items() if row.status is not CodeStatus.RETIRED}
     assert ruled == live - {"S99A"}  # an affirmation has no reason block to carry it
