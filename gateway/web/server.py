@@ -83,7 +83,7 @@ class WebServer:
 class _BoundedProtocol(H11Protocol):
     def __init__(self, server: WebServer, slot: PreLoginSlot) -> None:
         this = weakref.proxy(self)  # a cycle would keep a closed connection's TLS buffers
-        state = {"ticket": slot, "stop_request_timer": lambda: this._leave_body_to_application()}
+        state = {"slot": slot, "stop_request_timer": lambda: this._leave_body_to_application()}
         super().__init__(server.config, server.state, state)
         self._untimed_cycle: object = None
         self._limits = server.limits

@@ -21,65 +21,65 @@ _UNSENT = "Your last form was not taken, because your session had ended. It must
 _SHORTEST_PASSWORD = 8
 
 
-async def to_home(visit: PortalRequest) -> Response:
+async def to_home(request: PortalRequest) -> Response:
     return redirect(HOME)
 
 
-async def not_found(visit: PortalRequest) -> Response:
+async def not_found(request: PortalRequest) -> Response:
     raise Problem(404, "No such page", "Check the address, or start again from the top.")
 
 
-async def home(visit: PortalRequest) -> Response:
-    pages = visit.navigation()
-    return redirect(pages[0].path) if pages else visit.render("home.html")
+async def home(request: PortalRequest) -> Response:
+    pages = request.navigation()
+    return redirect(pages[0].path) if pages else request.render("home.html")
 
 
-async def _check(visit: PortalRequest, name: str, password: str) -> Account:
+async def _check(request: PortalRequest, name: str, password: str) -> Account:
     """An expired password is let in, and `door` then opens only the page that changes it."""
     try:
-        return await visit.gateway.logins.check(name, password.encode(), visit.address)
+        return await request.gateway.logins.check(name, password.encode(), request.address)
     except PasswordExpired as expired:
         return expired.account
 
 
-async def log_in(visit: PortalRequest) -> Response:
-    wanted = visit.query("next") if _OWN_PAGE.fullmatch(visit.query("next")) else HOME
-    name, error, status = visit.field("name").strip(), None, 200
-    unsent = _UNSENT if visit.query("unsent") else None
-    if visit.is_post:
+async def log_in(request: PortalRequest) -> Response:
+    wanted = request.query("next") if _OWN_PAGE.fullmatch(request.query("next")) else HOME
+    name, error, status = request.field("name").strip(), None, 200
+    unsent = _UNSENT if request.query("unsent") else None
+    if request.is_post:
         try:
-            visit.log_in(await _check(visit, name, visit.field("password")))
+            request.log_in(await _check(request, name, request.field("password")))
             if unsent:
-                visit.tell(unsent, "bad")
+                request.tell(unsent, "bad")
         except LoginFailed:
             error, status = "The name or the password is wrong, or the account is disabled.", 403
         except LoginThrottled:
             error, status = _THROTTLED, 429
-    if visit.session and not error:
+    if request.session and not error:
         return redirect(wanted)
-    return visit.render("login.html", status, name=name, error=error or unsent)
+    return request.render("login.html", status, name=name, error=error or unsent)
 
 
-async def log_out(visit: PortalRequest) -> Response:
-    visit.log_out()
+async def log_out(request: PortalRequest) -> Response:
+    request.log_out()
     return redirect(LOGIN)
 
 
-async def change_password(visit: PortalRequest) -> Response:
-    errors = await _change_password(visit) if visit.is_post else {}
-    if visit.is_post and not errors:
-        visit.tell("Your password is changed, and your other sessions have ended.")
+async def change_password(request: PortalRequest) -> Response:
+    errors = await _change_password(request) if request.is_post else {}
+    if request.is_post and not errors:
+        request.tell("Your password is changed, and your other sessions have ended.")
         return redirect(HOME)
-    return visit.render(
+    return request.render(
         "password.html", 422 if errors else 200, errors=errors, shortest=_SHORTEST_PASSWORD
     )
 
 
-async def _change_password(visit: PortalRequest) -> dict[str, str]:
+async def _change_password(request: PortalRequest) -> dict[str, str]:
     """Return what is wrong, by field."""
-    current, new = visit.field("current"), visit.field("new")
+    current, new = request.field("current"), request.field("new")
     try:
-        account = await _check(visit, visit.account.name, current)
+        account = await _check(request, request.account.name, current)
     except LoginFailed:
         return {"current": "This is not your present password."}
     except LoginThrottled:
@@ -88,26 +88,26 @@ async def _change_password(visit: PortalRequest) -> dict[str, str]:
         return {"new": f"Use at least {_SHORTEST_PASSWORD} characters."}
     if new == current:
         return {"new": "Choose one that differs from the present one."}
-    if new != visit.field("again"):
+    if new != request.field("again"):
         return {"again": "This differs from the new password."}
     try:
         hashed = await asyncio.to_thread(hash_password, new, account.role)
     except GatewayError as error:
         return {"new": str(error)}
-    if not visit.is_live:  # an operator has disabled the account meanwhile, or reset its password
+    if not request.is_live:  # an operator has disabled the account meanwhile, or reset its password
         raise Problem(403, "Your session has ended", "Log in again.")
     change = SetPassword(account.name, hashed, int(time.time()))
     try:
-        await visit.gateway.sequencer.execute(change)
+        await request.gateway.sequencer.execute(change)
     except InDoubt as error:
         cure = f"The change may or may not be stored, because {error}. Try both passwords."
         raise Problem(503, "The change is in doubt", cure) from None
     except (NotStored, Refused) as error:
         cure = f"It could not be stored ({error}). Try again on the active site."
         raise Problem(503, "Your password is unchanged", cure) from None
-    changed = next(one for one in visit.gateway.logins.accounts() if one.name == account.name)
+    changed = next(one for one in request.gateway.logins.accounts() if one.name == account.name)
     if changed.password_hash == hashed and not changed.disabled:
-        visit.log_in(changed)
+        request.log_in(changed)
     else:
         raise Problem(403, "Your session has ended", "Log in again.")
     return {}

@@ -22,10 +22,10 @@ def address(name: str) -> str:
     return f"/portal/static/{name}?v={_DIGESTS[name]}"
 
 
-async def serve(visit: PortalRequest) -> Response:
-    name = visit.request.path_params["name"]
+async def serve(request: PortalRequest) -> Response:
+    name = request.http.path_params["name"]
     if name not in _FILES:
         raise Problem(404, "No such file", "Check the address.")
-    is_current = visit.query("v") == _DIGESTS[name]
+    is_current = request.query("v") == _DIGESTS[name]
     headers = {"Cache-Control": "max-age=31536000, immutable" if is_current else "no-cache"}
     return Response(_FILES[name], 200, headers, _MEDIA_TYPES[name.rpartition(".")[2]])

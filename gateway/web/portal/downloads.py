@@ -15,19 +15,19 @@ log = structlog.get_logger()
 Pieces = AsyncGenerator[bytes, None]
 
 
-async def download(visit: PortalRequest, name: str, pieces: Pieces) -> Response:
+async def download(request: PortalRequest, name: str, pieces: Pieces) -> Response:
     """The first piece is awaited here, so that a refusal can still be answered with a page."""
-    return _Download(visit, name, await anext(pieces, b""), pieces)
+    return _Download(request, name, await anext(pieces, b""), pieces)
 
 
 class _Download(Response):
-    def __init__(self, visit: PortalRequest, name: str, first: bytes, rest: Pieces) -> None:
+    def __init__(self, request: PortalRequest, name: str, first: bytes, rest: Pieces) -> None:
         super().__init__(
             headers={"Content-Disposition": f'attachment; filename="{name}"'},
             media_type="text/csv" if name.endswith(".csv") else "application/octet-stream",
         )
         del self.headers["Content-Length"]
-        self._visit, self._name, self._first, self._rest = visit, name, first, rest
+        self._request, self._name, self._first, self._rest = request, name, first, rest
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         sending = asyncio.create_task(self._send(send, head_only=scope["method"] == "HEAD"))
@@ -41,25 +41,25 @@ class _Download(Response):
             await self._rest.aclose()
 
     async def _send(self, send: Send, *, head_only: bool) -> None:
-        visit, is_whole = self._visit, False
+        request, is_whole = self._request, False
         try:
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             piece = None if head_only else self._first
             while piece is not None:
-                if not visit.is_live:
+                if not request.is_live:
                     raise GatewayError("Its session has ended.")
                 await send({"type": "http.response.body", "body": piece, "more_body": True})
-                assert visit.session is not None
-                visit.sessions.resume(visit.session.token)  # a long download is not idleness
+                assert request.session is not None
+                request.sessions.resume(request.session.token)  # a long download is not idleness
                 piece = await anext(self._rest, None)
             await send({"type": "http.response.body"})
             is_whole = True
             if not head_only:
-                log.info("exported", name=self._name, user=visit.account.name)
+                log.info("exported", name=self._name, user=request.account.name)
         except GatewayError as error:
             log.warning("an export was cut short", name=self._name, error=str(error))
         except Exception:
             log.exception("an export failed", name=self._name)
         finally:
             if not is_whole:
-                visit.request.state.slot.evict()  # with no last chunk, the client reports it
+                request.http.state.slot.evict()  # with no last chunk, the client reports it

@@ -23,9 +23,9 @@ _PATTERNS = {
 class Filters:
     """`values` is what each field should show, and `errors` what is wrong with it."""
 
-    def __init__(self, visit: PortalRequest) -> None:
-        self._query = visit.query
-        self.today = wall_time(visit.gateway.clock.now()).date()
+    def __init__(self, request: PortalRequest) -> None:
+        self._query = request.query
+        self.today = wall_time(request.gateway.clock.now()).date()
         self.values: dict[str, str] = {}
         self.errors: dict[str, str] = {}
 

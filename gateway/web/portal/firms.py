@@ -67,44 +67,44 @@ def _flags(trade: TraceTrade) -> list[str]:
     return [name for name, is_set in marked.items() if is_set]
 
 
-def _side(visit: PortalRequest, trade: TraceTrade) -> str:
-    """Return what the visiting firm did, which is the opposite of a contra party's report."""
-    bought = (trade.text.side == "B") == (trade.text.rpid == visit.account.name)
+def _side(request: PortalRequest, trade: TraceTrade) -> str:
+    """Return what the logged-in firm did, which is the opposite of a contra party's report."""
+    bought = (trade.text.side == "B") == (trade.text.rpid == request.account.name)
     return "Bought" if bought else "Sold"
 
 
-async def trades(visit: PortalRequest) -> Response:
-    days = {name: read_date(visit.query(name)) for name in ("from", "to") if visit.query(name)}
+async def trades(request: PortalRequest) -> Response:
+    days = {name: read_date(request.query(name)) for name in ("from", "to") if request.query(name)}
     errors = {name: "Give a date, such as 2026-03-02." for name, day in days.items() if not day}
-    tab = visit.query("status") if visit.query("status") in _TABS else ""
+    tab = request.query("status") if request.query("status") in _TABS else ""
     search = TraceSearch(
-        visit.query("find"),
-        visit.query("role"),
+        request.query("find"),
+        request.query("role"),
         Status(tab) if tab else None,
         days.get("from"),
         days.get("to"),
     )
-    before = number_in(visit.query("before"))
-    page = await visit.gateway.workers.run(find_trades, visit.account.name, search, before)
-    return visit.render(
+    before = number_in(request.query("before"))
+    page = await request.gateway.workers.run(find_trades, request.account.name, search, before)
+    return request.render(
         "firms/trades.html",
         400 if errors else 200,
-        rows=[(one, describe(one), _side(visit, one)) for one in page.trades],
+        rows=[(one, describe(one), _side(request, one)) for one in page.trades],
         older=page.older,
         searched_to=page.searched_to,
         tab=tab,
         tabs=[
-            (text, visit.link(status=key, before=None), key == tab) for key, text in _TABS.items()
+            (text, request.link(status=key, before=None), key == tab) for key, text in _TABS.items()
         ],
         roles=_ROLES,
         errors=errors,
-        is_narrowed=any(map(visit.query, ("find", "role", "from", "to", "before"))),
+        is_narrowed=any(map(request.query, ("find", "role", "from", "to", "before"))),
     )
 
 
-async def trade(visit: PortalRequest) -> Response:
-    number = number_in(visit.request.path_params["number"]) or 0
-    history = await visit.gateway.workers.run(trade_history, visit.account.name, number)
+async def trade(request: PortalRequest) -> Response:
+    number = number_in(request.http.path_params["number"]) or 0
+    history = await request.gateway.workers.run(trade_history, request.account.name, number)
     if history is None:
         raise no_such_trade()
     described = [describe(one) for one in history.versions]
@@ -112,10 +112,10 @@ async def trade(visit: PortalRequest) -> Response:
         [(label, old[label], text) for label, text in new.items() if text != old[label]]
         for old, new in pairwise(described)
     ]
-    return visit.render(
+    return request.render(
         "firms/trade.html",
         history=history,
         terms=describe(history.trade),
-        side=_side(visit, history.trade),
+        side=_side(request, history.trade),
         versions=list(zip(history.versions, [[], *changes], strict=True)),
     )

@@ -52,63 +52,65 @@ class Portal:
             for page in (*PAGES, _NOT_FOUND)
         ]
 
-    async def _answer(self, page: Page, request: Request) -> Response:
-        visit = PortalRequest(request, page, self._gateway, self.sessions)
+    async def _answer(self, page: Page, http: Request) -> Response:
+        request = PortalRequest(http, page, self._gateway, self.sessions)
         try:
-            response = await self._admit(visit)
+            response = await self._admit(request)
         except Problem as problem:
-            response = visit.render("problem.html", problem.status, problem=problem)
+            response = request.render("problem.html", problem.status, problem=problem)
         except Unanswered as error:
             busy = Problem(503, "No answer just now", str(error))
-            response = visit.render("problem.html", busy.status, problem=busy)
+            response = request.render("problem.html", busy.status, problem=busy)
         except ClientDisconnect:
             response = Response(status_code=400)
         except Exception:
             log.exception("a portal page failed", path=page.path)
             fault = Problem(500, "Something went wrong", "The gateway's log has the cause.")
-            response = visit.render("problem.html", fault.status, problem=fault)
+            response = request.render("problem.html", fault.status, problem=fault)
         finally:
-            await visit.form.close()
-            # A template leaves the visit in a cycle, which must not hold the connection too.
-            visit.request = Request(request.scope)
+            await request.form.close()
+            # A template leaves the request in a cycle, which must not hold the connection too.
+            request.http = Request(http.scope)
         response.headers.update(_HEADERS)
         response.headers.setdefault("Cache-Control", "no-store")
-        visit.set_cookie(response)
+        request.set_cookie(response)
         return response
 
-    async def _admit(self, visit: PortalRequest) -> Response:
-        page, request = visit.page, visit.request
-        if visit.session:
-            request.state.slot.release()
+    async def _admit(self, request: PortalRequest) -> Response:
+        page, http = request.page, request.http
+        if request.session:
+            http.state.slot.release()
         if page.roles != PUBLIC:
-            if visit.session is None:
-                wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
+            if request.session is None:
+                wanted = http.url.path + (f"?{http.url.query}" if http.url.query else "")
                 query = {"next": wanted} if "GET" in page.methods else {}
-                if visit.is_post and page.path != LOGOUT:
+                if request.is_post and page.path != LOGOUT:
                     query["unsent"] = "1"
                 return redirect(f"{LOGIN}?{urlencode(query)}" if query else LOGIN)
-            if not page.admits(visit.account):
-                self._gateway.metrics.refuse("not_entitled", user=visit.account.name)
+            if not page.admits(request.account):
+                self._gateway.metrics.refuse("not_entitled", user=request.account.name)
                 raise Problem(403, "Not for this account", "Your account may not open this page.")
-            if visit.password_seconds <= 0 and page.path not in (PASSWORD, LOGOUT):
-                if visit.is_post:
-                    visit.tell("That form was not taken. Change your password, and redo it.", "bad")
+            if request.password_seconds <= 0 and page.path not in (PASSWORD, LOGOUT):
+                if request.is_post:
+                    request.tell(
+                        "That form was not taken. Change your password, and redo it.", "bad"
+                    )
                 return redirect(PASSWORD)
-            if why_not := visit.why_unavailable(page):
+            if why_not := request.why_unavailable(page):
                 raise why_not
-        if visit.is_post:
-            await self._read_form(visit)
+        if request.is_post:
+            await self._read_form(request)
         handler = self._handlers.get(page.handler) or await self._load(page.handler)
-        return await handler(visit)
+        return await handler(request)
 
-    async def _read_form(self, visit: PortalRequest) -> None:
+    async def _read_form(self, request: PortalRequest) -> None:
         # The token is the defence. A browser's own word spares reading a forged upload.
-        if visit.request.headers.get("sec-fetch-site", "none") in ("same-origin", "none"):
-            uploader = visit.account.name if visit.page.upload else None
-            visit.form = await self._bodies.read(visit.request, uploader)
-            if hmac.compare_digest(visit.field("csrf").encode(), visit.csrf.encode()):
+        if request.http.headers.get("sec-fetch-site", "none") in ("same-origin", "none"):
+            uploader = request.account.name if request.page.upload else None
+            request.form = await self._bodies.read(request.http, uploader)
+            if hmac.compare_digest(request.field("csrf").encode(), request.csrf.encode()):
                 return
-        self._gateway.metrics.refuse("csrf", address=visit.address)
+        self._gateway.metrics.refuse("csrf", address=request.address)
         raise Problem(
             403,
             "This form is out of date",

@@ -15,14 +15,14 @@ _LISTED = 25  # of subscribers and of queues
 _SPANS_MINUTES = (2, 4, 12, 20, 40, 60)
 
 
-async def site(visit: PortalRequest) -> Response:
-    gateway = visit.gateway
+async def site(request: PortalRequest) -> Response:
+    gateway = request.gateway
     snapshot = await gateway.snapshot()
     samples, now = list(gateway.history.samples), gateway.history.now()
     up = snapshot.taken_at - (snapshot.started_at or snapshot.taken_at)
     rates = {"Reports": "reports_a_second", "Feed lines": "lines_a_second"}
     latencies = {"Mean": "mean_ms", "Slowest": "slowest_ms"}
-    return visit.render(
+    return request.render(
         "site.html",
         site=snapshot,
         up=up - timedelta(microseconds=up.microseconds),

@@ -49,20 +49,20 @@ def _amendment_search(filters: Filters) -> trails.AmendmentSearch:
     )
 
 
-def _last_business_day(visit: PortalRequest, filters: Filters) -> date:
-    day = visit.gateway.feed.log.day
+def _last_business_day(request: PortalRequest, filters: Filters) -> date:
+    day = request.gateway.feed.log.day
     return day.business_date if day else filters.today
 
 
-def _range_search(visit: PortalRequest, filters: Filters) -> prices.RangeSearch:
-    day = _last_business_day(visit, filters)
+def _range_search(request: PortalRequest, filters: Filters) -> prices.RangeSearch:
+    day = _last_business_day(request, filters)
     return prices.RangeSearch(*filters.period(day, day), filters.code("prefix") or "")
 
 
-def _compliance_search(visit: PortalRequest, filters: Filters) -> tallying.ComplianceSearch:
-    day = _last_business_day(visit, filters)
+def _compliance_search(request: PortalRequest, filters: Filters) -> tallying.ComplianceSearch:
+    day = _last_business_day(request, filters)
     return tallying.ComplianceSearch(
-        visit.account,
+        request.account,
         *filters.period(day.replace(day=1), day),
         filters.code("dealer"),
         filters.choice("order", {name: name for name in tallying.ORDERS}) or "dealer",
@@ -70,42 +70,42 @@ def _compliance_search(visit: PortalRequest, filters: Filters) -> tallying.Compl
 
 
 async def _show(
-    visit: PortalRequest,
+    request: PortalRequest,
     filters: Filters,
     template: str,
     report: Callable[[Connection, Search, Any], Rows[Any, Any]],
     search: Search,
     cursor: object,
 ) -> Response:
-    page = None if filters.errors else await visit.gateway.workers.run(report, search, cursor)
-    return visit.render(template, filters.status, filters=filters, page=page)
+    page = None if filters.errors else await request.gateway.workers.run(report, search, cursor)
+    return request.render(template, filters.status, filters=filters, page=page)
 
 
-async def trail(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
+async def trail(request: PortalRequest) -> Response:
+    filters = Filters(request)
     search, before = _trail_search(filters), filters.number("before")
-    return await _show(visit, filters, "trail.html", trails.trail, search, before)
+    return await _show(request, filters, "trail.html", trails.trail, search, before)
 
 
-async def amendments(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
+async def amendments(request: PortalRequest) -> Response:
+    filters = Filters(request)
     search, before = _amendment_search(filters), filters.number("before")
-    return await _show(visit, filters, "amendments.html", trails.amendments, search, before)
+    return await _show(request, filters, "amendments.html", trails.amendments, search, before)
 
 
-async def ranges(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
-    search, after = _range_search(visit, filters), visit.query("after")
-    return await _show(visit, filters, "ranges.html", prices.ranges, search, after)
+async def ranges(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, after = _range_search(request, filters), request.query("after")
+    return await _show(request, filters, "ranges.html", prices.ranges, search, after)
 
 
-async def compliance(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
-    search, found = _compliance_search(visit, filters), None
+async def compliance(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, found = _compliance_search(request, filters), None
     skip = filters.number("skip") or 0
     if not filters.errors:
-        found = await visit.gateway.workers.run(tallying.compliance, search, skip)
-    return visit.render(
+        found = await request.gateway.workers.run(tallying.compliance, search, skip)
+    return request.render(
         "compliance.html",
         filters.status,
         filters=filters,
@@ -117,7 +117,7 @@ async def compliance(visit: PortalRequest) -> Response:
 
 
 async def _export(
-    visit: PortalRequest,
+    request: PortalRequest,
     filters: Filters,
     name: str,
     report: Report[Search],
@@ -126,45 +126,47 @@ async def _export(
     piece_rows: int = PIECE_ROWS,
 ) -> Response:
     filters.insist()
-    pieces = visit.gateway.workers.stream(as_csv, report, search, columns, piece_rows)
-    return await download(visit, f"{name}-{filters.today}.csv", pieces)
+    pieces = request.gateway.workers.stream(as_csv, report, search, columns, piece_rows)
+    return await download(request, f"{name}-{filters.today}.csv", pieces)
 
 
-async def trail_csv(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
+async def trail_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
     search, columns = _trail_search(filters), trails.Message._fields
-    return await _export(visit, filters, "audit", trails.trail, search, columns, trails.PIECE_ROWS)
-
-
-async def amendments_csv(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
-    search, columns = _amendment_search(filters), trails.Amendment._fields
     return await _export(
-        visit, filters, "changes", trails.amendments, search, columns, trails.PIECE_ROWS
+        request, filters, "audit", trails.trail, search, columns, trails.PIECE_ROWS
     )
 
 
-async def ranges_csv(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
-    search, columns = _range_search(visit, filters), prices.Range._fields
-    return await _export(visit, filters, "highs-and-lows", prices.ranges, search, columns)
+async def amendments_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, columns = _amendment_search(filters), trails.Amendment._fields
+    return await _export(
+        request, filters, "changes", trails.amendments, search, columns, trails.PIECE_ROWS
+    )
 
 
-async def compliance_csv(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
-    search, columns = _compliance_search(visit, filters), tallying.Tally._fields
-    return await _export(visit, filters, "compliance", tallying.tallies, search, columns)
+async def ranges_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, columns = _range_search(request, filters), prices.Range._fields
+    return await _export(request, filters, "highs-and-lows", prices.ranges, search, columns)
 
 
-async def years(visit: PortalRequest) -> Response:
-    found = await visit.gateway.workers.run(public.years)
-    return visit.render("years.html", years=found, this_year=Filters(visit).today.year)
+async def compliance_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, columns = _compliance_search(request, filters), tallying.Tally._fields
+    return await _export(request, filters, "compliance", tallying.tallies, search, columns)
 
 
-async def historical_file(visit: PortalRequest) -> Response:
-    workers, text = visit.gateway.workers, visit.request.path_params["year"]
+async def years(request: PortalRequest) -> Response:
+    found = await request.gateway.workers.run(public.years)
+    return request.render("years.html", years=found, this_year=Filters(request).today.year)
+
+
+async def historical_file(request: PortalRequest) -> Response:
+    workers, text = request.gateway.workers, request.http.path_params["year"]
     if text not in [str(one.year) for one in await workers.run(public.years)]:
         raise Problem(404, "No such year", "The list has the years in which this site was open.")
-    version = visit.gateway.settings.policy().feed_version
+    version = request.gateway.settings.policy().feed_version
     pieces = workers.stream(public.historical_file, int(text), version)
-    return await download(visit, f"historical-{text}.TXT", pieces)
+    return await download(request, f"historical-{text}.TXT", pieces)

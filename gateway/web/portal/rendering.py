@@ -39,11 +39,13 @@ def macro(template: str, name: str) -> Callable[..., str]:
     return found
 
 
-def render(visit: PortalRequest, template: str, values: dict[str, object]) -> str:
+def render(request: PortalRequest, template: str, values: dict[str, object]) -> str:
     notice = None
-    if visit.session:
-        notice, visit.session.notice = visit.session.notice, None
-    navigation = visit.navigation()
-    within = [page.path for page in navigation if visit.request.url.path.startswith(page.path)]
+    if request.session:
+        notice, request.session.notice = request.session.notice, None
+    navigation = request.navigation()
+    within = [page.path for page in navigation if request.http.url.path.startswith(page.path)]
     frame = {"navigation": navigation, "here": max(within, key=len, default=None)}
-    return _TEMPLATES.get_template(template).render({**frame, **values}, visit=visit, notice=notice)
+    return _TEMPLATES.get_template(template).render(
+        {**frame, **values}, request=request, notice=notice
+    )

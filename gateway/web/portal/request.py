@@ -36,19 +36,17 @@ def redirect(path: str) -> Response:
 
 
 class PortalRequest:
-    def __init__(
-        self, request: Request, page: Page, gateway: "Gateway", sessions: Sessions
-    ) -> None:
-        self.request = request
+    def __init__(self, http: Request, page: Page, gateway: "Gateway", sessions: Sessions) -> None:
+        self.http = http
         self.page = page
         self.gateway = gateway
         self.sessions = sessions
-        self.address: str = request.state.slot.address
-        self.is_post = request.method == "POST"
+        self.address: str = http.state.slot.address
+        self.is_post = http.method == "POST"
         self.form = FormData()  # of a POST, once its CSRF token has been checked
         # Browsers share cookies between a host's ports, where there may be several sites.
         self._cookie_name = f"__Host-rtrs-{gateway.ports['web']}"
-        self._cookie = request.cookies.get(self._cookie_name, "")
+        self._cookie = http.cookies.get(self._cookie_name, "")
         # A stranger has a token too, which names no session, so that a login cannot be forged.
         self._token = self._cookie if _TOKEN.fullmatch(self._cookie) else new_token()
         self.session: Session | None = sessions.resume(self._token)
@@ -81,7 +79,7 @@ class PortalRequest:
         return hashlib.sha256(f"csrf {self._token}".encode()).hexdigest()
 
     def query(self, name: str, default: str = "") -> str:
-        return self.request.query_params.get(name, "").strip() or default
+        return self.http.query_params.get(name, "").strip() or default
 
     def field(self, name: str) -> str:
         value = self.form.get(name)
@@ -89,9 +87,9 @@ class PortalRequest:
 
     def link(self, path: str | None = None, /, **changes: object) -> str:
         """Return this page's address, or `path`, with the query changed. None drops a key."""
-        query = {**self.request.query_params, **changes}
+        query = {**self.http.query_params, **changes}
         text = urlencode({key: value for key, value in query.items() if value not in (None, "")})
-        return (path or self.request.url.path) + (f"?{text}" if text else "")
+        return (path or self.http.url.path) + (f"?{text}" if text else "")
 
     def why_unavailable(self, page: Page) -> Problem | None:
         if Needs.REPORTS in page.needs and self.is_relay:

@@ -32,17 +32,17 @@ _TYPES = {
 }
 
 
-def _on_tape(visit: PortalRequest) -> range:
+def _on_tape(request: PortalRequest) -> range:
     """Return the positions of the day's last trade lines."""
-    log = visit.gateway.feed.log
+    log = request.gateway.feed.log
     if log.day is None:
         return range(0)
     stop = log.day.close_position or log.end
     return range(max(log.day.open_position + 1, stop - _TAPE_LINES), stop)
 
 
-def _state(visit: PortalRequest) -> str:
-    log = visit.gateway.feed.log
+def _state(request: PortalRequest) -> str:
+    log = request.gateway.feed.log
     return "Closed" if log.day is None or log.day.close_position else "Live"
 
 
@@ -53,37 +53,37 @@ def _tape_row(position: int, line: bytes) -> str:
     return rendering.macro("public.html", "tape_row")(position, trade, _TYPES) if trade else ""
 
 
-async def _tape_rows(visit: PortalRequest, start: int, stop: int) -> Markup:
-    lines = await visit.gateway.reader.lines(start, stop) if start < stop else []
+async def _tape_rows(request: PortalRequest, start: int, stop: int) -> Markup:
+    lines = await request.gateway.reader.lines(start, stop) if start < stop else []
     return Markup("".join(reversed([_tape_row(*one) for one in enumerate(lines, start)])))
 
 
-async def tape(visit: PortalRequest) -> Response:
-    shown, state = _on_tape(visit), _state(visit)
-    rows = await _tape_rows(visit, shown.start, shown.stop)
-    return visit.render("tape.html", rows=rows, cursor=shown.stop, state=state)
+async def tape(request: PortalRequest) -> Response:
+    shown, state = _on_tape(request), _state(request)
+    rows = await _tape_rows(request, shown.start, shown.stop)
+    return request.render("tape.html", rows=rows, cursor=shown.stop, state=state)
 
 
-async def tape_rows(visit: PortalRequest) -> Response:
+async def tape_rows(request: PortalRequest) -> Response:
     """Answer a poll with the rows from its cursor on. With none, it costs no read."""
-    shown, cursor = _on_tape(visit), Filters(visit).number("from") or 0
+    shown, cursor = _on_tape(request), Filters(request).number("from") or 0
     headers = {"Tape-First": str(shown.start), "Tape-Next": str(shown.stop)}
-    headers["Tape-State"] = _state(visit)
+    headers["Tape-State"] = _state(request)
     start = cursor if shown.start <= cursor <= shown.stop else shown.start
-    return HTMLResponse(await _tape_rows(visit, start, shown.stop), headers=headers)
+    return HTMLResponse(await _tape_rows(request, start, shown.stop), headers=headers)
 
 
-async def security(visit: PortalRequest) -> Response:
-    filters = Filters(visit)
+async def security(request: PortalRequest) -> Response:
+    filters = Filters(request)
     cusip, older = filters.code("cusip"), None
     trades: list[feed.Trade] = []
     if cusip and not filters.errors:
         before = filters.number("before")
-        trades, older = await visit.gateway.workers.run(public.trades_of, cusip, before)
+        trades, older = await request.gateway.workers.run(public.trades_of, cusip, before)
         if not trades and not is_valid_cusip(cusip):
             filters.errors["cusip"] = "The check digit is wrong."
     trades.sort(key=_traded, reverse=True)
-    return visit.render(
+    return request.render(
         "security.html",
         filters.status,
         filters=filters,
@@ -114,14 +114,14 @@ def _chart(
     return Markup(line_chart(title, series, "Time of trade", x_ticks=ticks, from_zero=False))
 
 
-async def files(visit: PortalRequest) -> Response:
+async def files(request: PortalRequest) -> Response:
     """Subscription specification, "Manual File Retrieval Through a Web User Interface"."""
-    publisher = visit.gateway.files
-    posted = await visit.gateway.workers.run(public.comprehensive_files)
+    publisher = request.gateway.files
+    posted = await request.gateway.workers.run(public.comprehensive_files)
     posted = [one for one in posted if not publisher.has_expired(one.kind, one.day)]
     latest = (next((one for one in posted if one.kind is kind), None) for kind in _KINDS.values())
     days = groupby(posted, lambda one: one.day)
-    return visit.render(
+    return request.render(
         "files.html",
         current=[one for one in latest if one],
         archive=[{one.kind: one for one in some} for _, some in days],
@@ -130,11 +130,11 @@ async def files(visit: PortalRequest) -> Response:
     )
 
 
-async def file(visit: PortalRequest) -> Response:
-    given = visit.request.path_params
+async def file(request: PortalRequest) -> Response:
+    given = request.http.path_params
     kind, day = _KINDS.get(given["kind"]), read_date(given["day"])
     try:
-        path = await visit.gateway.files.find(kind, day) if kind and day else 404
+        path = await request.gateway.files.find(kind, day) if kind and day else 404
     except NotBuilt:
         raise Problem(503, "The file is not ready", "Try again, or tell the operator.") from None
     if path == 402:

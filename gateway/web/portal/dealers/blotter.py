@@ -21,24 +21,26 @@ from gateway.web.portal.sessions import Upload, new_token
 _LONGEST_NAME = 80
 
 
-async def upload(visit: PortalRequest) -> Response:
-    file = visit.form.get("file")
+async def upload(request: PortalRequest) -> Response:
+    file = request.form.get("file")
     if not isinstance(file, UploadFile) or not file.filename:
-        return _ask_for_file(visit, *((422, "Choose a file.") if visit.is_post else (200, None)))
-    gateway, name = visit.gateway, file.filename[:_LONGEST_NAME]
+        return _ask_for_file(
+            request, *((422, "Choose a file.") if request.is_post else (200, None))
+        )
+    gateway, name = request.gateway, file.filename[:_LONGEST_NAME]
     policy, now = gateway.settings.policy(), wall_time(gateway.clock.now())
     try:
         with tempfile.NamedTemporaryFile(prefix="rtrs-blotter-") as copy:
             await asyncio.to_thread(_copy, file.file, copy)
             preview = await gateway.workers.run_long(
-                previewing.preview, policy, visit.account.name, now, Path(copy.name), name
+                previewing.preview, policy, request.account.name, now, Path(copy.name), name
             )
     except GatewayError as error:
-        return _ask_for_file(visit, 503 if isinstance(error, Unanswered) else 422, str(error))
-    assert visit.session
-    visit.session.upload = held = Upload(new_token(), name, preview.sendable, preview.packs)
-    return visit.render(
-        "dealers/preview.html", preview=preview, upload=held, is_open=sending.is_open(visit)
+        return _ask_for_file(request, 503 if isinstance(error, Unanswered) else 422, str(error))
+    assert request.session
+    request.session.upload = held = Upload(new_token(), name, preview.sendable, preview.packs)
+    return request.render(
+        "dealers/preview.html", preview=preview, upload=held, is_open=sending.is_open(request)
     )
 
 
@@ -47,29 +49,29 @@ def _copy(source: IO[bytes], target: IO[bytes]) -> None:
     target.flush()
 
 
-def _ask_for_file(visit: PortalRequest, status: int, error: str | None) -> Response:
-    return visit.render(
+def _ask_for_file(request: PortalRequest, status: int, error: str | None) -> Response:
+    return request.render(
         "dealers/blotter.html", status, error=error, columns=COLUMNS, rows=previewing.MOST_ROWS
     )
 
 
-async def send(visit: PortalRequest) -> Response:
-    assert visit.session
-    held = visit.session.upload
-    if held is None or held.token != visit.field("token"):
+async def send(request: PortalRequest) -> Response:
+    assert request.session
+    held = request.session.upload
+    if held is None or held.token != request.field("token"):
         cure = "Upload the file again. Rows that were already sent will not be sent twice."
         raise Problem(409, "This preview is out of date", cure)
     try:
         async with held.turn:  # a second click waits for the first, and finds nothing left
             while held.packs:
-                await sending.send(visit, previewing.unpack(held.packs[0]))
+                await sending.send(request, previewing.unpack(held.packs[0]))
                 del held.packs[0]
     except NotStored as error:
         cure = f"Not every row was stored, because {error}. Reload this page to send the rest."
         raise Problem(503, "The blotter was interrupted", cure) from None
     sent = f"Sent {held.reports:,} report{'' if held.reports == 1 else 's'} from {held.name}."
-    if sending.is_open(visit):
-        visit.tell(sent)
+    if sending.is_open(request):
+        request.tell(sent)
     else:
-        visit.tell(f"{sent} They are pended, and will be decided after the next Open.", "warn")
+        request.tell(f"{sent} They are pended, and will be decided after the next Open.", "warn")
     return redirect("/portal/sent")

@@ -19,43 +19,43 @@ _DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
 _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSATISFACTORY: "bad"}
 
 
-async def customer(visit: PortalRequest) -> Response:
-    return await _form(visit, FormKind.CUSTOMER)
+async def customer(request: PortalRequest) -> Response:
+    return await _form(request, FormKind.CUSTOMER)
 
 
-async def idro(visit: PortalRequest) -> Response:
-    return await _form(visit, FormKind.IDRO)
+async def idro(request: PortalRequest) -> Response:
+    return await _form(request, FormKind.IDRO)
 
 
-async def inter_dealer(visit: PortalRequest) -> Response:
-    return await _form(visit, FormKind.INTER_DEALER)
+async def inter_dealer(request: PortalRequest) -> Response:
+    return await _form(request, FormKind.INTER_DEALER)
 
 
-async def correct(visit: PortalRequest) -> Response:
-    return await _form(visit, "correct", pages.side_id(visit))
+async def correct(request: PortalRequest) -> Response:
+    return await _form(request, "correct", pages.side_id(request))
 
 
-async def terms(visit: PortalRequest) -> Response:
-    return await _form(visit, "terms", pages.side_id(visit))
+async def terms(request: PortalRequest) -> Response:
+    return await _form(request, "terms", pages.side_id(request))
 
 
-async def cancel(visit: PortalRequest) -> Response:
-    return await _form(visit, "cancel", pages.side_id(visit))
+async def cancel(request: PortalRequest) -> Response:
+    return await _form(request, "cancel", pages.side_id(request))
 
 
-async def dk(visit: PortalRequest) -> Response:
-    return await _form(visit, "dk", pages.side_id(visit))
+async def dk(request: PortalRequest) -> Response:
+    return await _form(request, "dk", pages.side_id(request))
 
 
-def _model(visit: PortalRequest) -> tuple[str, int] | None:
+def _model(request: PortalRequest) -> tuple[str, int] | None:
     for how in ("like", "reverse", "against"):
-        if number := pages.number_in(visit.query(how)):
+        if number := pages.number_in(request.query(how)):
             return how, number
     return None
 
 
-async def _prepare(visit: PortalRequest, ask: Ask) -> Filled | Receipt:
-    found = await visit.gateway.workers.run(prepare, visit.gateway.settings.policy(), ask)
+async def _prepare(request: PortalRequest, ask: Ask) -> Filled | Receipt:
+    found = await request.gateway.workers.run(prepare, request.gateway.settings.policy(), ask)
     if found is None and ask.action == "dk":
         raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
     if found is None:
@@ -66,71 +66,73 @@ async def _prepare(visit: PortalRequest, ask: Ask) -> Filled | Receipt:
     return found
 
 
-async def _form(visit: PortalRequest, action: str, side_id: int | None = None) -> Response:
+async def _form(request: PortalRequest, action: str, side_id: int | None = None) -> Response:
     typed = None
-    if visit.is_post:
-        typed = {name: visit.field(name).strip() for name in sorted(visit.form) if name != "csrf"}
-    now = wall_time(visit.gateway.clock.now())
-    ask = Ask(visit.account, now, action, side_id, typed, _model(visit))
-    found = await _prepare(visit, ask)
+    if request.is_post:
+        typed = {
+            name: request.field(name).strip() for name in sorted(request.form) if name != "csrf"
+        }
+    now = wall_time(request.gateway.clock.now())
+    ask = Ask(request.account, now, action, side_id, typed, _model(request))
+    found = await _prepare(request, ask)
     if isinstance(found, Receipt):
-        return _answered(visit, found)
+        return _answered(request, found)
     if found.report is None:
         status = 200 if typed is None else 422 if found.newer is None else 409
-        return _show(visit, found, status, new_token())
+        return _show(request, found, status, new_token())
 
     assert found.report.form
     try:
-        await sending.send(visit, [found.report])
+        await sending.send(request, [found.report])
     except NotStored as error:
         # The same token, so that if the report did land, sending it again is only a resend.
-        found.values["accepted"] = visit.field("accepted")
+        found.values["accepted"] = request.field("accepted")
         found.blame(None, f"It may not have been stored, because {error}. Send it again as it is.")
-        return _show(visit, found, 503, visit.field("token"))
+        return _show(request, found, 503, request.field("token"))
     try:
         reference = found.report.form.reference
-        receipt = await visit.gateway.workers.run(find_receipt, visit.account, reference)
+        receipt = await request.gateway.workers.run(find_receipt, request.account, reference)
     except Unanswered:
         receipt = None
     if receipt is None:
-        visit.tell("The report is stored. This list shows how it was answered.")
+        request.tell("The report is stored. This list shows how it was answered.")
         return redirect("/portal/sent")
     if receipt.status is not Status.REFUSED:
-        return _answered(visit, receipt)
+        return _answered(request, receipt)
     # Something came between the rehearsal and the report.
     if any(one.cause == STALE for one in receipt.findings):
-        again = await _prepare(visit, ask._replace(typed={**(typed or {}), "token": new_token()}))
+        again = await _prepare(request, ask._replace(typed={**(typed or {}), "token": new_token()}))
         found = again if isinstance(again, Filled) else found
     if found.newer is None:
         found.show(receipt.findings)
-    return _show(visit, found, 409, new_token())
+    return _show(request, found, 409, new_token())
 
 
-def _show(visit: PortalRequest, filled: Filled, status: int, token: str) -> Response:
-    is_open = sending.is_open(visit)
-    return visit.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
+def _show(request: PortalRequest, filled: Filled, status: int, token: str) -> Response:
+    is_open = sending.is_open(request)
+    return request.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
 
 
-def _answered(visit: PortalRequest, receipt: Receipt) -> Response:
+def _answered(request: PortalRequest, receipt: Receipt) -> Response:
     entry, status = receipt.entry, receipt.status
     if status is Status.PENDED:
-        visit.tell(
+        request.tell(
             f"The report of {entry.xref} is pended: it is stored with its time of receipt, and "
             "will be decided after the next Open. Look here then for its answer.",
             "warn",
         )
         return redirect("/portal/sent")
     if status is Status.REFUSED:
-        visit.tell("This form was sent before, and was refused.", "bad")
+        request.tell("This form was sent before, and was refused.", "bad")
         return redirect("/portal/sent")
     if entry.side is None:
-        visit.tell(f"You have DKed {entry.xref}, and its submitter has been told.")
+        request.tell(f"You have DKed {entry.xref}, and its submitter has been told.")
         return redirect("/portal/alleged")
     if entry.journal.outcome is Outcome.NOT_APPLIED:
-        visit.tell("The correction changed nothing, and the trade stands as it was.", "warn")
+        request.tell("The correction changed nothing, and the trade stands as it was.", "warn")
     elif entry.record == "cancel":
-        visit.tell(f"{entry.xref} is cancelled.")
+        request.tell(f"{entry.xref} is cancelled.")
     else:
         done = _DONE[entry.record or ""]
-        visit.tell(f"{entry.xref} is {done}, and RTRS finds it {status}.", _TONES.get(status, ""))
+        request.tell(f"{entry.xref} is {done}, and RTRS finds it {status}.", _TONES.get(status, ""))
     return redirect(f"/portal/trades/{entry.side.id}")

@@ -40,37 +40,37 @@ def no_such_trade() -> Problem:
     return Problem(404, "No such trade", "None of your trades has this number.")
 
 
-def side_id(visit: PortalRequest) -> int:
-    number = number_in(visit.request.path_params["side"])
+def side_id(request: PortalRequest) -> int:
+    number = number_in(request.http.path_params["side"])
     if number is None:
         raise no_such_trade()
     return number
 
 
-async def trades(visit: PortalRequest) -> Response:
+async def trades(request: PortalRequest) -> Response:
     days: dict[str, date] = {}
     errors = {}
     for name in ("from", "to"):
         try:
-            if text := visit.query(name):
+            if text := request.query(name):
                 days[name] = date.fromisoformat(text)
         except ValueError:
             errors[name] = "Write it like 2026-03-02."
-    tab = visit.query("status") if visit.query("status") in _TABS else ""
+    tab = request.query("status") if request.query("status") in _TABS else ""
     search = replace(
         _TABS[tab][1],
-        kinds=_KINDS.get(visit.query("kind"), _KINDS[""])[1],
-        dealer=visit.query("dealer") or None,
+        kinds=_KINDS.get(request.query("kind"), _KINDS[""])[1],
+        dealer=request.query("dealer") or None,
         traded_from=days.get("from"),
         traded_to=days.get("to"),
     )
-    gateway, before = visit.gateway, number_in(visit.query("before"))
+    gateway, before = request.gateway, number_in(request.query("before"))
     yesterday = gateway.settings.policy().calendar.add(wall_time(gateway.clock.now()).date(), -1)
     since = instant_of(yesterday, CLOSE_TIME)
     listing = await gateway.workers.run(
-        reading.list_trades, visit.account, search, visit.query("find"), before, since
+        reading.list_trades, request.account, search, request.query("find"), before, since
     )
-    return visit.render(
+    return request.render(
         "dealers/trades.html",
         400 if errors else 200,
         listing=listing,
@@ -78,37 +78,37 @@ async def trades(visit: PortalRequest) -> Response:
         dealers={"": "All"} | {symbol: symbol for symbol in listing.dealers},
         tab=tab,
         tabs=[
-            (t, visit.link(status=key, before=None), key == tab) for key, (t, _) in _TABS.items()
+            (t, request.link(status=key, before=None), key == tab) for key, (t, _) in _TABS.items()
         ],
         kinds={key: text for key, (text, _) in _KINDS.items()},
-        is_narrowed=any(map(visit.query, ("find", "kind", "dealer", "from", "to"))),
+        is_narrowed=any(map(request.query, ("find", "kind", "dealer", "from", "to"))),
         reasons=advice.reasons,
         wording=wording,
     )
 
 
-async def trade(visit: PortalRequest) -> Response:
-    gateway = visit.gateway
-    record = await gateway.workers.run(reading.read_record, visit.account, side_id(visit))
+async def trade(request: PortalRequest) -> Response:
+    gateway = request.gateway
+    record = await gateway.workers.run(reading.read_record, request.account, side_id(request))
     if record is None:
         raise no_such_trade()
     today = wall_time(gateway.clock.now()).date()
-    return visit.render(
+    return request.render(
         "dealers/trade.html",
         record=record,
-        allowed=reading.changes_allowed(visit.account, record.side, today),
+        allowed=reading.changes_allowed(request.account, record.side, today),
         reasons=advice.reasons(record.side, gateway.settings.rules.codes),
         wording=wording,
     )
 
 
-async def alleged(visit: PortalRequest) -> Response:
-    before = number_in(visit.query("before"))
-    rows, older = await visit.gateway.workers.run(reading.list_alleged, visit.account, before)
-    return visit.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
+async def alleged(request: PortalRequest) -> Response:
+    before = number_in(request.query("before"))
+    rows, older = await request.gateway.workers.run(reading.list_alleged, request.account, before)
+    return request.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
 
 
-async def sent(visit: PortalRequest) -> Response:
-    before = number_in(visit.query("before"))
-    receipts, older = await visit.gateway.workers.run(reading.list_sent, visit.account, before)
-    return visit.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)
+async def sent(request: PortalRequest) -> Response:
+    before = number_in(request.query("before"))
+    receipts, older = await request.gateway.workers.run(reading.list_sent, request.account, before)
+    return request.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)

@@ -9,15 +9,15 @@ from gateway.engine.sequencer import NotStored, Source
 from gateway.web.portal.request import PortalRequest
 
 
-async def send(visit: PortalRequest, reports: Sequence[Report]) -> None:
+async def send(request: PortalRequest, reports: Sequence[Report]) -> None:
     """Return once all are on disk, in order. After `NotStored`, they can safely be sent again."""
-    gateway, name = visit.gateway, visit.account.name
+    gateway, name = request.gateway, request.account.name
     sequencer, loop = gateway.sequencer, asyncio.get_running_loop()
     if not sequencer.has_room:
         room = asyncio.Event()
         sequencer.when_room(room.set)
         await room.wait()
-    if not visit.is_live:
+    if not request.is_live:
         raise NotStored("the site is no longer active, or your session has ended")
     if gateway.queue.queue(name).depth >= gateway.settings.limits.replies_waiting:
         gateway.metrics.refuse("replies_waiting", user=name)
@@ -33,6 +33,6 @@ async def send(visit: PortalRequest, reports: Sequence[Report]) -> None:
             raise error
 
 
-def is_open(visit: PortalRequest) -> bool:
-    day = visit.gateway.feed.log.day
+def is_open(request: PortalRequest) -> bool:
+    day = request.gateway.feed.log.day
     return day is not None and day.close_position is None
