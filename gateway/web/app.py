@@ -61,7 +61,7 @@ def _requiring_certificates(app: ASGIApp, metrics: Metrics) -> ASGIApp:
     """Where tls.client_ca is set, only the health checks are open to a client that shows none."""
 
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-        slot, answer = scope["state"]["ticket"], app
+        slot, answer = scope["state"]["slot"], app
         if slot.lacks_certificate and scope["path"] not in _HEALTH_CHECKS:
             metrics.refuse("client_certificate", port="web", address=slot.address)
             answer = PlainTextResponse("This site requires a client certificate.\n", 496)
