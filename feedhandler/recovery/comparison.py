@@ -34,7 +34,7 @@ class Comparison:
     def reading(self) -> bool:
         return self._checker is not None
 
-    def errand(self, now: float) -> GetFile | None:
+    def request(self, now: float) -> GetFile | None:
         """The file to ask for, if one is due."""
         stream, day = self._stream, self._stream.day
         if day is None or day == stream.filed or not stream.closed or stream.undated:

@@ -10,7 +10,7 @@ from datetime import date, time
 from feedhandler.recovery.events import Received
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetNext
-from feedhandler.recovery.session import Fetch, Purpose, Session
+from feedhandler.recovery.session import CloseQuery, HeldOpen, Phase, Probe, Session, Trust
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode
 
@@ -31,7 +31,7 @@ def decoded(batch: Batch) -> list[Received]:
 
 
 class DayTracker:
-    """Passes one session's trades, Opens and Closes to the ledger once their day is clear."""
+    """Passes one session's trades, Opens and Closes to the buffer once their day is clear."""
 
     def __init__(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> None:
         self._buffer = buffer
@@ -41,20 +41,22 @@ class DayTracker:
     def check(self, session: Session) -> None:
         """Hold live messages back until a snapshot has shown where the source stands."""
         if self._seeking:
-            session.check = Purpose.SEEK
-        elif self._buffer.day is not None:
-            session.check = Purpose.ANCHOR if self._buffer.anchor else Purpose.DATE
-        session.settled = False
+            session.phase = Phase.SEEKING
+        elif self._buffer.day is None:
+            session.phase = Phase.CATCHING_UP
+        else:
+            session.phase = Phase.ANCHORING if self._buffer.anchor else Phase.DATING
 
     def doubt(self, session: Session) -> None:
         """A live line was unreadable. It may have been a trade, of any number or day."""
-        session.tail_known, session.close_in_doubt = False, True
-        if not session.confirmed and not session.check:
+        session.tail_known = False
+        session.suspect_close()
+        if not session.confirmed and not session.checking:
             self.check(session)
 
     def live(self, session: Session, item: Received) -> None:
         message = item.message
-        if session.check or self._recheck(session, message):
+        if session.checking or self._recheck(session, message):
             session.parked.append(item)
         elif isinstance(message, Trade):
             self._trade(session, message, item.line, requested=False)
@@ -65,25 +67,26 @@ class DayTracker:
 
     def fetched(self, session: Session, trade: Trade, line: bytes) -> None:
         """Take a snapshot's trade. From a source yet to be checked, it is asked for again."""
-        if self._recheck(session, trade) or (session.check and self._needs_check(session, trade)):
-            return
-        self._trade(session, trade, line, requested=True)
+        self._recheck(session, trade)
+        if not (session.checking and self._needs_check(session, trade)):
+            self._trade(session, trade, line, requested=True)
 
     def heartbeat(self, session: Session, timestamp: time) -> None:
         """A source that is idle after hours has most likely closed."""
         if not OPEN_TIME <= timestamp < CLOSE_TIME:
-            session.after_hours = session.close_in_doubt = True
+            session.after_hours = True
+            session.suspect_close()
 
     def close_query(self, session: Session) -> GetNext | None:
         """What to ask the web API, if the day may have closed unseen."""
-        buffer = self._buffer
-        if not session.close_in_doubt:
+        buffer, continued = self._buffer, session.close_query is CloseQuery.CONTINUED
+        if session.close_query is CloseQuery.NOT_NEEDED:
             return None
         if session.source_day is None:
-            return GetNext(1 if session.batch_was_cut else 0, 1)
+            return GetNext(1 if continued else 0, 1)
         if session.source_day != buffer.day or buffer.ended or not session.confirmed:
             return None
-        if session.batch_was_cut:
+        if continued:
             return GetNext(buffer.next, buffer.next)
         # Close has no date, so it counts only beside a trade that we know.
         return GetNext(buffer.anchor or buffer.next - 1, buffer.next)
@@ -92,14 +95,14 @@ class DayTracker:
         buffer = self._buffer
         items = decoded(batch)
         trades = [item.message for item in items if isinstance(item.message, Trade)]
-        vouched, session.batch_was_cut = session.batch_was_cut, False
-        session.close_in_doubt = False
+        vouched = session.close_query is CloseQuery.CONTINUED
+        session.close_query = CloseQuery.NOT_NEEDED
         if session.source_day is None:
             if len(items) == len(batch.records) and not trades:
                 for item in items:
                     self._emit(item)
                 if batch.more and not vouched:  # a batch of one held only the Open
-                    session.batch_was_cut = session.close_in_doubt = True
+                    session.close_query = CloseQuery.CONTINUED
             return
         if trades:
             vouched = all(
@@ -113,25 +116,26 @@ class DayTracker:
             if last.sequence >= buffer.next:
                 buffer.close(last, items[-1].line)
         elif batch.more and last.sequence < buffer.next:
-            session.batch_was_cut = session.close_in_doubt = True
+            session.close_query = CloseQuery.CONTINUED
 
-    def verdict(self, session: Session, fetch: Fetch) -> None:
+    def probe_answered(self, session: Session, probe: Probe) -> None:
         """Act on the answer to a check."""
-        if fetch.purpose is Purpose.SEEK:
-            if not self._seek(session, fetch):
+        if session.phase is Phase.SEEKING:
+            if not self._seek(session, probe):
                 return
-        elif fetch.sample:
-            self._sampled(session, *fetch.sample)
-        elif fetch.purpose is Purpose.ANCHOR and fetch.start > 1:
-            session.check = Purpose.DATE
+        elif probe.sample:
+            self._sampled(session, *probe.sample)
+        elif session.phase is Phase.ANCHORING and probe.start > 1:
+            session.phase = Phase.DATING
             return
-        elif not fetch.damaged:
+        elif not probe.damaged:
             session.tail_known = True  # it has no trades, so all of them will come live
-            if session.held_open and session.confirmed:  # it had ours, and now has none
-                self._buffer.end_day()
-                self._announce_open(session)
-            session.confirmed = False
-        session.check = None
+            if session.confirmed:  # it had ours, and now has none
+                session.trust = Trust.UNCONFIRMED
+                if session.held_open:
+                    self._buffer.end_day()
+                    self._announce_open(session)
+        session.phase = Phase.CATCHING_UP
         waiting = list(session.parked)
         session.parked.clear()
         for item in waiting:
@@ -143,14 +147,17 @@ class DayTracker:
         if buffer.day is None or day > buffer.day:
             self._turn_to(session, day)
         if not requested:
-            session.live_day, session.close_in_doubt, session.after_hours = day, False, False
+            session.live_day, session.after_hours = day, False
+            session.close_query = CloseQuery.NOT_NEEDED
         if day != buffer.day:
             return
         if not requested:
             session.tail_known, session.held_open = True, None
-        if not session.confirmed:
-            # A contradiction counts too: the ledger then reads the day again from this source.
-            session.confirmed = trade.sequence >= (buffer.anchor or 0) or buffer.contradicts(trade)
+        # A contradiction counts too: the buffer then reads the day again from this source.
+        if not session.confirmed and (
+            trade.sequence >= (buffer.anchor or 0) or buffer.contradicts(trade)
+        ):
+            session.trust = Trust.CONFIRMED
         before = buffer.next
         buffer.offer(trade, line, requested=requested)
         if buffer.next < before and requested:
@@ -158,9 +165,9 @@ class DayTracker:
 
     def _recheck(self, session: Session, message: Trade | Open | Close) -> bool:
         """Check again, once, when a source that was behind at login has passed us unseen."""
-        if session.rechecked or not self._needs_check(session, message):
+        if session.trust is not Trust.UNCONFIRMED or not self._needs_check(session, message):
             return False
-        session.rechecked = True
+        session.trust = Trust.RECHECKED
         self.check(session)
         return True
 
@@ -178,19 +185,19 @@ class DayTracker:
             self._skip_to_parked_open(session)
         elif trade.publish_date != buffer.day:
             session.tail_known = True  # it is still on an earlier day
-        elif session.held_open and not session.traded_before_open:
+        elif session.held_open and not session.held_open.after_trades:
             buffer.forget_close()  # our day began with this Open, so that Close was older
         self._trade(session, trade, line, requested=True)
 
-    def _seek(self, session: Session, fetch: Fetch) -> bool:
+    def _seek(self, session: Session, probe: Probe) -> bool:
         """Fix where "now" is, so that a later session can resume. Return whether that is done."""
         search = session.search
-        if fetch.sample:
-            search.latest = fetch.sample[0]
-        if fetch.sample or fetch.damaged:
-            search.present = fetch.start
+        if probe.sample:
+            search.latest = probe.sample[0]
+        if probe.sample or probe.damaged:
+            search.present = probe.start
         else:
-            search.absent = fetch.start
+            search.absent = probe.start
         self._skip_to_parked_open(session)
         first = session.parked[0].message if session.parked else None
         if session.held_open:
@@ -201,7 +208,7 @@ class DayTracker:
             return False
         elif latest := search.latest:
             self._buffer.join_at(latest, deliver=False)
-            session.source_day, session.confirmed = latest.publish_date, True
+            session.source_day, session.trust = latest.publish_date, Trust.CONFIRMED
         self._seeking = False
         return True
 
@@ -210,32 +217,34 @@ class DayTracker:
         while any(isinstance(item.message, Open) for item in session.parked):
             item = session.parked.popleft()
             if isinstance(item.message, Open):
-                session.held_open = item
+                session.held_open = HeldOpen(item)
 
     def _turn_to(self, session: Session, day: date) -> None:
         self._buffer.turn_to(day)
         self._announce_open(session)
-        session.confirmed = True
+        session.trust = Trust.CONFIRMED
         session.tail_known = False
         session.suspects.clear()
 
     def _open(self, session: Session, item: Received) -> None:
         buffer = self._buffer
-        session.held_open = item
-        session.traded_before_open = buffer.day is not None and session.live_day == buffer.day
+        after_trades = buffer.day is not None and session.live_day == buffer.day
+        session.held_open = HeldOpen(item, after_trades)
         session.source_day = session.live_day = None
-        session.rechecked = session.close_in_doubt = session.after_hours = False
+        session.close_query, session.after_hours = CloseQuery.NOT_NEEDED, False
+        if session.trust is Trust.RECHECKED:
+            session.trust = Trust.UNCONFIRMED
         if buffer.day is None or buffer.ended:
             buffer.end_day()
             self._announce_open(session)
-            session.confirmed, session.tail_known = False, True
+            session.trust, session.tail_known = Trust.UNCONFIRMED, True
         else:
             self.check(session)
 
     def _announce_open(self, session: Session) -> None:
-        item, session.held_open = session.held_open, None
-        if item:
-            self._emit(item)
+        held, session.held_open = session.held_open, None
+        if held:
+            self._emit(held.item)
 
     def _close(self, session: Session, close: Close, line: bytes) -> None:
         buffer = self._buffer
@@ -243,11 +252,11 @@ class DayTracker:
         if seen_day is None and close.sequence <= 1:
             self._announce_open(session)
             self._emit(Received(close, line))
-            session.close_in_doubt = False
+            session.close_query = CloseQuery.NOT_NEEDED
         elif seen_day == buffer.day:
             if session.confirmed and close.sequence <= (buffer.anchor or 0):
                 return  # this source has sent later trades, so it is the previous day's Close
             session.tail_known, session.held_open = True, None
             buffer.close(close, line)
         elif seen_day is None:
-            session.close_in_doubt = True  # it speaks of trades that the source has not shown
+            session.suspect_close()  # it speaks of trades that the source has not shown

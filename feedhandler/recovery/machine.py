@@ -85,7 +85,12 @@ class Recovery:
             # With nothing of its first day in hand, the reader is free to follow an earlier one.
             if start.sequence > 1:
                 buffer.begin(start, deepcopy(known))
-        self.reader = options.reader(buffer, merge.pending.append, seeking=start == "now")
+        emit, seeking = merge.pending.append, start == "now"
+        self.reader = (
+            Poller(buffer, emit, seeking=seeking)
+            if options.polling
+            else SocketReader(buffer, emit, options, seeking=seeking)
+        )
         self._search = DateSearch(date_hint) if date_hint and options.web else None
         self._missing: Missing | None = None
         self._target: date | None = None  # the day whose Close ends an `until_close` run
@@ -97,7 +102,7 @@ class Recovery:
     @property
     def resting(self) -> bool:
         """Whether the source was last seen closed, so that it is looked at only slowly."""
-        return self._status.resting
+        return self._status.resting and not self._options.may_open()
 
     @property
     def unreachable(self) -> bool:
@@ -127,6 +132,16 @@ class Recovery:
 
     def plan(self, now: float) -> Plan:
         """Deliver whatever can be, and say what to do next."""
+        while True:
+            plan = self._plan(now)
+            file = plan.request
+            if not isinstance(file, GetFile) or file.peek or file.compare:
+                return plan
+            if file.day not in self._options.without_file:
+                return plan
+            self.file_refused(file, Refusal(NO_FILE, "the day has no file"), now)
+
+    def _plan(self, now: float) -> Plan:
         if self._comparison.reading:
             return Plan(ReadFile())
         if self._files.replay is None:
@@ -138,25 +153,25 @@ class Recovery:
             return Plan(ReadFile())
         return self._plan_missing(self._missing, now) if self._missing else self._plan_today(now)
 
-    def file_arrived(self, errand: GetFile) -> None:
+    def file_arrived(self, request: GetFile) -> None:
         self._file_was_last = True
-        if errand.compare:
+        if request.compare:
             self._comparison.arrived()
-        elif errand.peek:
-            self._learn_date(errand.day, is_past=True)
+        elif request.peek:
+            self._learn_date(request.day, is_past=True)
         else:
-            self._files.arrived(errand.day)
+            self._files.arrived(request.day)
 
-    def file_refused(self, errand: GetFile, refusal: Refusal, now: float) -> None:
+    def file_refused(self, request: GetFile, refusal: Refusal, now: float) -> None:
         self._file_was_last = True
-        if errand.compare:
+        if request.compare:
             self._comparison.refused(refusal, now)
-        elif not errand.peek:
+        elif not request.peek:
             last = self._missing.last if self._missing else None
-            self._files.refused(errand.day, last, refusal, now)
+            self._files.refused(request.day, last, refusal, now)
             self._try_fill = last is not None and refusal.status == NOT_YET
         elif refusal.status in (NOT_YET, NO_FILE, TOO_OLD):
-            self._learn_date(errand.day, is_past=refusal.status != NOT_YET)
+            self._learn_date(request.day, is_past=refusal.status != NOT_YET)
         elif refusal.status == NOT_ENTITLED:
             self._search = None
         else:
@@ -264,8 +279,8 @@ class Recovery:
         reader, options = self.reader, self._options
         is_socket = isinstance(reader, SocketReader)
         empty = reader.settled and reader.source_day is None
-        errand, due_at = self._side_errand(empty) if options.web else (None, _NEVER)
-        files_current = self._files_are_current(errand)
+        request, due_at = self._file_to_try(empty) if options.web else (None, _NEVER)
+        files_current = self._files_are_current(request)
         if empty and files_current:
             self._release_undated()
         closed = self._source_closed or (empty and files_current and bool(self._merge.closing))
@@ -273,21 +288,21 @@ class Recovery:
             self._status.resting = closed
         if not options.web and not closed:
             self._give_up_close()
-        self._show_today(errand if empty and not files_current else None)
+        self._show_today(request if empty and not files_current else None)
         # A run that ended undated would leave the next to begin at its own day, past any between.
-        seeking_date = bool(errand and errand.peek)
+        seeking_date = bool(request and request.peek)
         if closed and options.until_close and not (seeking_date and options.needs_date):
             self.finished = True
             return Plan()
-        comparing = self._comparison.errand(now) if options.web and options.compares else None
+        comparing = self._comparison.request(now) if options.web and options.compares else None
         if closed and is_socket and not seeking_date:
-            return Plan(rest=True, until=now)
+            return Plan(listen=True) if options.may_open() else Plan(rest=True, until=now)
         query = reader.query() if options.web else None
         query_due = query is not None and now >= self._ask_next_at
-        # A poll and a file take turns. On the socket, only the search for a date gives way.
+        # Polls and files alternate. On the socket, only the search for a date gives way.
         gives_way = query_due and (seeking_date if is_socket else self._file_was_last)
-        if errand and now >= due_at and not gives_way:
-            return Plan(errand, listen=is_socket and reader.settled)
+        if request and now >= due_at and not gives_way:
+            return Plan(request, listen=is_socket and reader.settled)
         idle = reader.settled or reader.state is State.DISCONNECTED
         if comparing and idle and not (query_due and (is_socket or self._file_was_last)):
             return Plan(comparing, listen=is_socket and reader.settled)
@@ -298,7 +313,7 @@ class Recovery:
             return Plan(query, listen=is_socket, essential=not is_socket)
         return Plan(listen=is_socket, until=min(due_at, self._ask_next_at if query else _NEVER))
 
-    def _side_errand(self, empty: bool) -> tuple[GetFile | None, float]:
+    def _file_to_try(self, empty: bool) -> tuple[GetFile | None, float]:
         """While no trade dates the source, its files show how far it has come."""
         files, due = self._files, self._stream.due
         if due is None:
@@ -312,9 +327,9 @@ class Recovery:
             files.hurry()
         return GetFile(due), files.ask_at
 
-    def _files_are_current(self, errand: GetFile | None) -> bool:
+    def _files_are_current(self, request: GetFile | None) -> bool:
         """Whether no whole day can lie between the stream and the source."""
-        if errand is None or errand.peek:
+        if request is None or request.peek:
             return self._stream.between_days
         refusal = self._files.refusal
         answered = refusal is not None and refusal.status in (NOT_YET, NOT_ENTITLED)

@@ -1,13 +1,12 @@
 """How a recovery machine is set up."""
 
 import math
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
+from datetime import date
 
 from feedhandler.recovery.backfill import TOO_FREQUENT, TOO_FREQUENT_SECONDS
-from feedhandler.recovery.poller import Poller
-from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Refusal
-from feedhandler.recovery.socket_reader import SocketReader
 from protocol.business_days import BusinessCalendar
 
 
@@ -23,6 +22,10 @@ class Options:
     silence_seconds: float = 120
     reorder_messages: int = 10_000
     calendar: BusinessCalendar = field(default_factory=BusinessCalendar)
+    # For a relay. A closed day is looked at only now and then, and a weekend's files are asked for
+    # once the next day has begun: each relay of a chain would add both delays to its first trades.
+    may_open: Callable[[], bool] = lambda: False  # while true, a closed day keeps its connection
+    without_file: Container[date] = ()  # the days for which the source has already answered 550
 
     def __post_init__(self) -> None:
         for name in ("retry_seconds", "silence_seconds", "reorder_messages"):
@@ -33,15 +36,3 @@ class Options:
         if refusal.status == TOO_FREQUENT:
             return min(self.retry_seconds, TOO_FREQUENT_SECONDS)
         return self.retry_seconds
-
-    def reader(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> SocketReader | Poller:
-        if self.polling:
-            return Poller(buffer, emit, seeking=seeking)
-        return SocketReader(
-            buffer,
-            emit,
-            seeking=seeking,
-            retry_seconds=self.retry_seconds,
-            silence_seconds=self.silence_seconds,
-            reorder_messages=self.reorder_messages,
-        )

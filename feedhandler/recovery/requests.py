@@ -32,14 +32,14 @@ class GetNext(Struct, frozen=True):
 
 
 class Plan(Struct, frozen=True):
-    """What to do next: the errand, or else wait until `until`.
+    """What to do next: the request, or else wait until `until`.
 
-    With `listen` the socket is kept up and read meanwhile, and the errand is dropped if the
+    With `listen` the socket is kept up and read meanwhile, and the request is dropped if the
     machine stops asking for it. With `rest` the socket is to be closed first. `essential` says
-    that the stream cannot go on without the errand.
+    that the stream cannot go on without the request.
     """
 
-    errand: GetFile | ReadFile | GetNext | None = None
+    request: GetFile | ReadFile | GetNext | None = None
     listen: bool = False
     rest: bool = False
     essential: bool = False

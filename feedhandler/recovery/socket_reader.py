@@ -5,9 +5,9 @@ worst losses skip nothing: heartbeats carry no number, so a tail lost with the l
 and a new day or another data centre may happen to go on from the number that we expect.
 
 So each session first checks its source. It asks for the last trade delivered, or for trade 1 if
-that is refused, and live messages wait for the verdict. It then asks for what follows until
+that is refused, and live messages wait for the answer. It then asks for what follows until
 there is no more. One request is outstanding at a time, and each is worked out afresh from the
-ledger, so an answer that is short, cut off or refused needs no repair of its own.
+buffer, so an answer that is short, cut off or refused needs no repair of its own.
 """
 
 from collections import deque
@@ -15,9 +15,17 @@ from datetime import date
 
 from feedhandler.recovery.day_tracker import DayTracker
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
+from feedhandler.recovery.options import Options
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import Batch, GetNext, HangUp
-from feedhandler.recovery.session import MAX_SNAPSHOT_MESSAGES, Fetch, Purpose, Session
+from feedhandler.recovery.session import (
+    MAX_SNAPSHOT_MESSAGES,
+    Phase,
+    Probe,
+    Session,
+    Snapshot,
+    Stall,
+)
 from protocol.feed import (
     MAX_SEQUENCE,
     Close,
@@ -51,22 +59,13 @@ class SocketReader:
     """
 
     def __init__(
-        self,
-        buffer: ReorderBuffer,
-        emit: Emit,
-        *,
-        seeking: bool,
-        retry_seconds: float,
-        silence_seconds: float,
-        reorder_messages: int,
+        self, buffer: ReorderBuffer, emit: Emit, options: Options, *, seeking: bool
     ) -> None:
         self._buffer = buffer
         self._emit = emit
-        self._retry_seconds = retry_seconds
-        self._silence_seconds = silence_seconds
-        self._reorder_messages = reorder_messages
+        self._options = options
         self._outputs: list[Output] = []
-        self._judge = DayTracker(buffer, emit, seeking=seeking)
+        self._tracker = DayTracker(buffer, emit, seeking=seeking)
         self._session: Session | None = None
         self.state = State.DISCONNECTED
 
@@ -88,7 +87,7 @@ class SocketReader:
 
     @property
     def logged_in(self) -> bool:
-        return self._session is not None and self._session.logged_in
+        return self._session is not None and self._session.phase is not Phase.LOGGING_IN
 
     @property
     def held_messages(self) -> int:
@@ -100,16 +99,18 @@ class SocketReader:
         """When `tick` is next due."""
         if (session := self._session) is None:
             return float("inf")
-        other = session.fetch.deadline if session.fetch else session.refill_at
+        other = session.stall.retry_at if session.stall else None
+        if session.snapshot:
+            other = session.snapshot.deadline
         return session.silent_at if other is None else min(session.silent_at, other)
 
     def query(self) -> GetNext | None:
         """What only the web API can tell: whether Close went out unseen."""
-        return self._judge.close_query(self._session) if self._session and self.settled else None
+        return self._tracker.close_query(self._session) if self._session and self.settled else None
 
     def answer(self, batch: Batch, now: float) -> list[Output]:
         if session := self._session:
-            self._judge.close_answer(session, batch)
+            self._tracker.close_answer(session, batch)
             self._advance(session, now)
         return self._take()
 
@@ -118,7 +119,8 @@ class SocketReader:
 
     def connected(self, now: float) -> None:
         """The login request is on its way. Silence counts from here, not from a first message."""
-        self._session = Session(now + self._silence_seconds, deque(maxlen=self._reorder_messages))
+        parked: deque[Received] = deque(maxlen=self._options.reorder_messages)
+        self._session = Session(now + self._options.silence_seconds, parked)
 
     def disconnected(self, detail: str) -> None:
         """The attempt failed or the connection is gone, whether or not `HangUp` asked for it."""
@@ -139,99 +141,98 @@ class SocketReader:
                 self._damaged(session, Undecodable(None, line, str(error)), error.sequence, now)
             else:
                 self._message(session, message, line, now)
-        if self._session and session.logged_in:
-            session.silent_at = now + self._silence_seconds
+        if self.logged_in:
+            session.silent_at = now + self._options.silence_seconds
             self._advance(session, now)
         return self._take()
 
     def tick(self, now: float) -> list[Output]:
         if (session := self._session) is None:
             return []
-        limit = f"{self._silence_seconds:g} s"
+        limit = f"{self._options.silence_seconds:g} s"
         if now >= session.silent_at:
-            what = "nothing came" if session.logged_in else "the login had no answer"
+            what = "nothing came" if self.logged_in else "the login had no answer"
             self._hang_up(f"{what} for {limit}")
-        elif session.fetch and now >= session.fetch.deadline:
+        elif session.snapshot and now >= session.snapshot.deadline:
             self._hang_up(f"a snapshot request had no answer for {limit}")
-        elif session.logged_in:
+        elif self.logged_in:
             self._advance(session, now)
         return self._take()
 
     def _message(self, session: Session, message: ServerMessage, line: bytes, now: float) -> None:
-        fetch = session.fetch
+        snapshot = session.snapshot
         match message:
-            case ErrorMessage(kind=ErrorKind.INVALID_SEQUENCE) if fetch:
-                self._answered(session, fetch, now, refused=True)
+            case ErrorMessage(kind=ErrorKind.INVALID_SEQUENCE) if snapshot:
+                self._answered(session, snapshot, now, refused=True)
             case ErrorMessage():
                 self._hang_up(f"the server said {message.text!r}", message.kind)
-            case LoginAccepted() if not session.logged_in:
-                session.logged_in = True
-                self._judge.check(session)
-            case _ if not session.logged_in:
+            case LoginAccepted() if session.phase is Phase.LOGGING_IN:
+                self._tracker.check(session)
+            case _ if session.phase is Phase.LOGGING_IN:
                 pass  # whatever we miss here, the catch-up fetches
-            case Trade() if fetch and fetch.begun and fetch.start <= message.sequence <= fetch.end:
-                self._count_line(fetch, message.sequence, now)
-                if fetch.purpose is Purpose.FILL:
-                    self._judge.fetched(session, message, line)
+            case Trade() if snapshot and snapshot.includes(message):
+                self._count_line(snapshot, message.sequence, now)
+                if isinstance(snapshot, Probe):
+                    snapshot.sample = message, line
                 else:
-                    fetch.sample = message, line
+                    self._tracker.fetched(session, message, line)
             case Trade() | Open() | Close():
-                self._judge.live(session, Received(message, line))
+                self._tracker.live(session, Received(message, line))
             case Heartbeat():
-                self._judge.heartbeat(session, message.timestamp)
-            case SnapshotBegin() if fetch:
-                fetch.begun = True
-            case SnapshotEnd() if fetch and fetch.begun:
+                self._tracker.heartbeat(session, message.timestamp)
+            case SnapshotBegin() if snapshot:
+                snapshot.begun = True
+            case SnapshotEnd() if snapshot and snapshot.begun:
                 # Its tags 601 and 602 are open to more than one reading, so we use neither.
-                self._answered(session, fetch, now, refused=False)
-            case SnapshotEnd() if fetch:
+                self._answered(session, snapshot, now, refused=False)
+            case SnapshotEnd() if snapshot:
                 self._hang_up("a snapshot ended that had not begun")
 
-    def _count_line(self, fetch: Fetch, sequence: int, now: float) -> None:
-        if sequence >= fetch.expected:
-            fetch.expected = sequence + 1
-            fetch.deadline = now + self._silence_seconds
+    def _count_line(self, snapshot: Snapshot, sequence: int, now: float) -> None:
+        if sequence >= snapshot.expected:
+            snapshot.expected = sequence + 1
+            snapshot.deadline = now + self._options.silence_seconds
 
     def _damaged(self, session: Session, bad: Undecodable, claimed: int | None, now: float) -> None:
-        fetch = session.fetch
-        if not session.logged_in:
+        snapshot = session.snapshot
+        if session.phase is Phase.LOGGING_IN:
             self._hang_up("the answer to the login is not an RTRS message")
-        elif fetch and fetch.begun and fetch.expected <= fetch.end:
-            in_range = claimed is not None and fetch.expected <= claimed <= fetch.end
-            sequence = claimed if claimed is not None and in_range else fetch.expected
-            self._count_line(fetch, sequence, now)
-            if len(fetch.damaged) < MAX_SUSPECTS:
-                fetch.damaged[sequence] = bad
+        elif snapshot and snapshot.begun and snapshot.expected <= snapshot.end:
+            in_range = claimed is not None and snapshot.expected <= claimed <= snapshot.end
+            sequence = claimed if claimed is not None and in_range else snapshot.expected
+            self._count_line(snapshot, sequence, now)
+            if len(snapshot.damaged) < MAX_SUSPECTS:
+                snapshot.damaged[sequence] = bad
         else:
             # The number that it claims may be the damaged part, so we ask for whatever is new.
-            self._judge.doubt(session)
+            self._tracker.doubt(session)
             if claimed is None or len(session.suspects) >= MAX_SUSPECTS:
                 self._emit(bad)
             elif claimed >= self._buffer.next:
                 session.suspects[claimed] = bad
 
-    def _answered(self, session: Session, fetch: Fetch, now: float, *, refused: bool) -> None:
+    def _answered(self, session: Session, snapshot: Snapshot, now: float, *, refused: bool) -> None:
         buffer = self._buffer
-        session.fetch = None
-        if fetch.purpose is not Purpose.FILL:
-            self._judge.verdict(session, fetch)
+        session.snapshot = None
+        if isinstance(snapshot, Probe):
+            self._tracker.probe_answered(session, snapshot)
             return
-        session.ask_for_one = refused and fetch.end > fetch.start
-        self._weigh_damage(session, fetch)
+        session.ask_for_one = refused and snapshot.end > snapshot.start
+        self._weigh_damage(session, snapshot)
         if session.ask_for_one:
             # The specification does not say that a range past the last trade is clamped.
-            session.span = (fetch.end - fetch.start + 1) // 2
-        elif buffer.next != fetch.start or buffer.next in fetch.damaged or session.check:
+            session.span = (snapshot.end - snapshot.start + 1) // 2
+        elif buffer.next != snapshot.start or buffer.next in snapshot.damaged or session.checking:
             pass
         elif buffer.hole_end is not None:
             self._fill_failed(session, now)
         else:
             session.tail_known = True
 
-    def _weigh_damage(self, session: Session, fetch: Fetch) -> None:
+    def _weigh_damage(self, session: Session, snapshot: Snapshot) -> None:
         """A line that is damaged a second time uses up its number."""
         buffer = self._buffer
-        for sequence, bad in fetch.damaged.items():
+        for sequence, bad in snapshot.damaged.items():
             if session.suspects.pop(sequence, None):
                 buffer.use_up(sequence, bad)
             elif len(session.suspects) < MAX_SUSPECTS or sequence == buffer.next:
@@ -240,50 +241,54 @@ class SocketReader:
 
     def _fill_failed(self, session: Session, now: float) -> None:
         buffer = self._buffer
-        if session.failed_at != buffer.next:
-            session.failed_at, session.failed_fills = buffer.next, 0
+        stall = session.stall
+        if stall is None or stall.sequence != buffer.next:
+            stall = session.stall = Stall(buffer.next)
         # A source that is merely behind the one that showed us the gap is waited for.
-        session.failed_fills += buffer.source_has_next
-        if session.failed_fills >= FILL_ATTEMPTS:
+        stall.failures += buffer.source_has_next
+        if stall.failures >= FILL_ATTEMPTS:
             buffer.give_up_hole()
         else:
-            session.refill_at = now + self._retry_seconds
+            stall.retry_at = now + self._options.retry_seconds
 
     def _advance(self, session: Session, now: float) -> None:
         """Name the state, and make the next request if one is needed."""
-        if session.fetch:
+        if session.snapshot:
             return
         buffer = self._buffer
-        hole_end = buffer.hole_end
-        if session.refill_at is not None and (
-            now >= session.refill_at or buffer.next != session.failed_at or session.check
+        hole_end, checking, stall = buffer.hole_end, session.checking, session.stall
+        if (
+            stall
+            and stall.retry_at is not None
+            and (now >= stall.retry_at or buffer.next != stall.sequence or checking)
         ):
-            session.refill_at = None
-        if not session.check and hole_end is None and session.tail_known:
+            stall.retry_at = None
+        if not checking and hole_end is None and session.tail_known:
             self._settle(session)
             return
-        if not session.settled:
+        if session.phase is not Phase.FOLLOWING:
             self._enter(State.CATCHING_UP)
         elif self.state is not State.FILLING_GAP:
             reach = f"to {hole_end}" if hole_end else "onwards"
             self._enter(State.FILLING_GAP, f"{buffer.next} {reach}")
-        if session.check:
+        if checking:
             sequence = self._sample_for(session)
-            self._request(session, session.check, sequence, sequence, now)
-        elif session.refill_at is None:
+            self._request(session, Probe, sequence, sequence, now)
+        elif stall is None or stall.retry_at is None:
             # Close has no date, so even after one we look for a trade beyond it.
             end = buffer.next + (0 if session.ask_for_one or buffer.ended else session.span - 1)
             if hole_end is not None and (session.tail_known or buffer.held_messages):
                 end = min(end, hole_end)
-            self._request(session, Purpose.FILL, buffer.next, end, now)
+            self._request(session, Snapshot, buffer.next, end, now)
 
     def _sample_for(self, session: Session) -> int:
-        if session.check is Purpose.SEEK:
+        if session.phase is Phase.SEEKING:
             return session.search.guess() or 1
-        return (self._buffer.anchor if session.check is Purpose.ANCHOR else None) or 1
+        return (self._buffer.anchor if session.phase is Phase.ANCHORING else None) or 1
 
     def _settle(self, session: Session) -> None:
-        session.settled, session.ask_for_one, session.span = True, False, MAX_SNAPSHOT_MESSAGES
+        session.phase = Phase.FOLLOWING
+        session.ask_for_one, session.span = False, MAX_SNAPSHOT_MESSAGES
         if session.suspects:
             # These claimed numbers that the source does not have, so they were not trades.
             for sequence, bad in session.suspects.items():
@@ -292,9 +297,11 @@ class SocketReader:
             session.suspects.clear()
         self._enter(State.LIVE)
 
-    def _request(self, session: Session, why: Purpose, start: int, end: int, now: float) -> None:
+    def _request(
+        self, session: Session, kind: type[Snapshot], start: int, end: int, now: float
+    ) -> None:
         start, end = min(start, MAX_SEQUENCE), min(end, MAX_SEQUENCE)
-        session.fetch = Fetch(why, start, end, now + self._silence_seconds, expected=start)
+        session.snapshot = kind(start, end, now + self._options.silence_seconds, expected=start)
         self._outputs.append(SnapshotRequest(start, end))
 
     def _hang_up(self, reason: str, refusal: ErrorKind | None = None) -> None:

@@ -82,16 +82,16 @@ class Subscription:
         plan = machine.plan(anyio.current_time())
         if machine.events or machine.finished:
             return
-        if isinstance(plan.errand, ReadFile) and self._spool:
+        if isinstance(plan.request, ReadFile) and self._spool:
             await checkpoint()
             machine.file_lines(self._spool.read_lines(), anyio.current_time())
             return
         self._drop_spool()
-        if isinstance(plan.errand, GetFile) and not plan.essential and link and link.login_due:
+        if isinstance(plan.request, GetFile) and not plan.essential and link and link.login_due:
             await link.step(plan.until, resting=machine.resting)  # such files only fill the wait
-        elif plan.errand and plan.listen and link:
+        elif plan.request and plan.listen and link:
             await self._run_while_listening(plan, link)
-        elif plan.errand:
+        elif plan.request:
             await self._run(plan)
         elif plan.listen and link:
             await link.step(plan.until, resting=machine.resting)
@@ -131,32 +131,32 @@ class Subscription:
             raise failures.exceptions[0] from None
 
     async def _run(self, plan: Plan) -> None:
-        errand, machine = plan.errand, self.machine
-        assert self._web is not None, "the machine asks for no errand without the web API"
+        request, machine = plan.request, self.machine
+        assert self._web is not None, "the machine makes no request without the web API"
         try:
-            if isinstance(errand, GetFile):
-                await self._get_file(self._web, errand)
-            elif isinstance(errand, GetNext):
-                await self._get_next(self._web, errand)
+            if isinstance(request, GetFile):
+                await self._get_file(self._web, request)
+            elif isinstance(request, GetNext):
+                await self._get_next(self._web, request)
         except WebError as error:
             await checkpoint_if_cancelled()  # an answer that is no longer wanted is not given
-            names_a_gap = isinstance(errand, GetFile) and error.status in (TOO_OLD, NOT_ENTITLED)
+            names_a_gap = isinstance(request, GetFile) and error.status in (TOO_OLD, NOT_ENTITLED)
             if plan.essential and isinstance(error, FeedHandlerError) and not names_a_gap:
                 raise
-            if isinstance(errand, GetFile):
-                machine.file_refused(errand, refusal_of(error), anyio.current_time())
+            if isinstance(request, GetFile):
+                machine.file_refused(request, refusal_of(error), anyio.current_time())
             else:
                 machine.batch_refused(refusal_of(error), anyio.current_time())
         except FeedHandlerError as error:  # no room for the file
-            if not (isinstance(errand, GetFile) and errand.compare):
+            if not (isinstance(request, GetFile) and request.compare):
                 raise
-            machine.file_refused(errand, Refusal(None, str(error)), anyio.current_time())
+            machine.file_refused(request, Refusal(None, str(error)), anyio.current_time())
 
-    async def _get_next(self, web: WebClient, errand: GetNext) -> None:
+    async def _get_next(self, web: WebClient, request: GetNext) -> None:
         with anyio.CancelScope() as patience:
-            if errand.brief:
+            if request.brief:
                 patience.deadline = max(web.next_page_at, anyio.current_time()) + BRIEF_SECONDS
-            page = await web.get_next(errand.begin, errand.end)
+            page = await web.get_next(request.begin, request.end)
         if patience.cancelled_caught:
             raise WebError("the web API gave no answer in time")
         await checkpoint_if_cancelled()
@@ -169,20 +169,20 @@ class Subscription:
         if link:
             link.apply(outputs)
 
-    async def _get_file(self, web: WebClient, errand: GetFile) -> None:
+    async def _get_file(self, web: WebClient, request: GetFile) -> None:
         spool = self._spool = Spool()
 
         def progress(done: int, total: int | None) -> None:
-            if errand.peek:
+            if request.peek:
                 enough.cancel()
             else:
-                self._progress(errand.day, done, total)
+                self._progress(request.day, done, total)
 
         with anyio.CancelScope() as enough:
-            await web.download("RTRSReplay", errand.day, spool, progress)
+            await web.download("RTRSReplay", request.day, spool, progress)
         await checkpoint_if_cancelled()
         spool.rewind()
-        self.machine.file_arrived(errand)
+        self.machine.file_arrived(request)
 
     def _drop_spool(self) -> None:
         spool, self._spool = self._spool, None

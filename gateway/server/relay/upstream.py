@@ -35,7 +35,7 @@ from feedhandler.recovery import (
 )
 from feedhandler.recovery.backfill import MAX_BACKOFF
 from feedhandler.transport.connection_settings import ConnectionSettings
-from feedhandler.transport.subscription import Subscription
+from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.base.clock import Clock
 from gateway.base.instants import SECOND, instant_of
@@ -46,7 +46,6 @@ from gateway.ops.status.report import RelayState
 from gateway.server.background import in_background, start_relay
 from gateway.server.relay.file_mirror import FileMirror
 from gateway.server.relay.freshness import Freshness, RelayMetrics
-from gateway.server.relay.pre_open import WakefulRecovery
 from gateway.server.relay.resumption import resume
 from gateway.server.relay.transcript import OpenMissing, Transcript, UpstreamDiverged
 from gateway.server.relay.upstream_clock import UpstreamClock
@@ -166,15 +165,11 @@ class Follower:
             retry_seconds=connection.retry_seconds,
             silence_seconds=connection.silence_seconds,
             calendar=connection.calendar,
-        )
-        return WakefulRecovery(
-            start,
-            options,
-            held=held,
-            waived=self._accepted.gaps_to.__ge__,
-            awake=lambda: self._clock.may_open,
+            may_open=lambda: self._clock.may_open,
             without_file=self.mirror.without_file,
         )
+        waived = self._accepted.gaps_to.__ge__
+        return Recovery(start, options, held=held, waived=waived, date_hint=client_date())
 
     async def _take_events(self, machine: Recovery) -> None:
         """Store all that has come as one commit. The upstream is not read meanwhile."""

@@ -128,7 +128,7 @@ class Subscriber:
         self.position = None
         self.events = []
         self.requests = []
-        self.errands = []
+        self.web_requests = []
         self.unanswered = deque()
         self.hang_ups = []
 
@@ -189,36 +189,36 @@ class Subscriber:
                 self.position = position_after(event) or self.position
                 if not isinstance(event, Note):
                     self.events.append(event)
-            if plan.errand:
-                self.run(plan.errand)
+            if plan.request:
+                self.run(plan.request)
             elif plan.rest and self.connected:
                 self.disconnect("")
             else:
                 return
         raise AssertionError(f"the machine never stops asking for {plan}")
 
-    def run(self, errand):
+    def run(self, request):
         machine, site = self.machine, self.site
-        if isinstance(errand, ReadFile):
+        if isinstance(request, ReadFile):
             machine.file_lines(self.file[:3], self.now)
             del self.file[:3]
             return
-        self.errands.append(errand)
-        if isinstance(errand, GetNext) and site.web_failure:
+        self.web_requests.append(request)
+        if isinstance(request, GetNext) and site.web_failure:
             machine.batch_refused(site.web_failure, self.now)
-        elif isinstance(errand, GetNext):
-            page = site.page(errand.begin, errand.end)
+        elif isinstance(request, GetNext):
+            page = site.page(request.begin, request.end)
             self.take(machine.batch_arrived(page, self.now, self.now))
-        elif isinstance(file := site.web_failure or site.file(errand.day), list):
+        elif isinstance(file := site.web_failure or site.file(request.day), list):
             self.file = list(file)
-            machine.file_arrived(errand)
+            machine.file_arrived(request)
         else:
             refusal = file if isinstance(file, Refusal) else Refusal(file, str(file))
-            machine.file_refused(errand, refusal, self.now)
+            machine.file_refused(request, refusal, self.now)
 
     @property
     def files_asked(self):
-        return [errand.day for errand in self.errands if isinstance(errand, GetFile)]
+        return [request.day for request in self.web_requests if isinstance(request, GetFile)]
 
     @property
     def states(self):

@@ -18,7 +18,7 @@ def run(client, seconds):
 
 
 def polls(client):
-    return sum(isinstance(errand, GetNext) for errand in client.errands)
+    return sum(isinstance(request, GetNext) for request in client.web_requests)
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 500])
