@@ -9,6 +9,7 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from time import monotonic
 
+from feedhandler.support.locks import Lock
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import LinkLost
 from gateway.core.policy import Policy
@@ -19,7 +20,7 @@ from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, Wro
 from gateway.dealer.outbox import Outbox, due_by
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
-from gateway.dealer.spool_file import Lock, open_spool
+from gateway.dealer.spool_file import open_spool
 from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.site_clock import SiteClock
 from gateway.reporting.files import StrPath

@@ -1,14 +1,12 @@
 """A spool's folder: its format, its owner, and the locks by which commands share it."""
 
-import fcntl
-import os
 import sqlite3
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from feedhandler.support.disk import sync_upwards
+from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import require_sqlite
 from gateway.base.errors import GatewayError
 from gateway.dealer.spool import Spool
@@ -86,42 +84,6 @@ CREATE INDEX notifications_by_day ON notifications (kept_on);
 )
 
 
-class Lock:
-    """One role in a spool. The system frees it when its process ends, however that ends."""
-
-    def __init__(self, path: Path) -> None:
-        self._descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o600)
-
-    def wait(self) -> None:
-        fcntl.flock(self._descriptor, fcntl.LOCK_EX)
-
-    def take(self) -> bool:
-        try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        return True
-
-    def take_within(self, seconds: float) -> bool:
-        deadline = time.monotonic() + seconds
-        while not self.take():
-            if time.monotonic() >= deadline:
-                return False
-            time.sleep(0.001)
-        return True
-
-    def release(self) -> None:
-        fcntl.flock(self._descriptor, fcntl.LOCK_UN)
-
-    def is_held_elsewhere(self) -> bool:
-        if is_free := self.take():
-            self.release()
-        return not is_free
-
-    def close(self) -> None:
-        os.close(self._descriptor)
-
-
 class SharedSpool(Spool):
     """One `submit` and one `replies` may use it at once, each holding its own lock."""
 
@@ -142,7 +104,7 @@ class SharedSpool(Spool):
         """
         with ExitStack() as stack:
             if not self._connection.in_transaction:
-                if not self._writer.take_within(_BUSY_SECONDS):
+                if not self._writer.take(_BUSY_SECONDS):
                     raise GatewayError(
                         f"Another command has been writing to the spool for {_BUSY_SECONDS} "
                         "seconds: let it go on or end it, and run this again."
@@ -161,7 +123,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             writer, sender, follower = (
-                stack.enter_context(closing(Lock(folder / f"{role}.lock")))
+                stack.enter_context(Lock(folder / f"{role}.lock"))
                 for role in ("open", "submit", "replies")
             )
             writer.wait()

@@ -1,6 +1,5 @@
 """Takes a backup, whether or not the site's gateway is running."""
 
-import fcntl
 import os
 import shutil
 import sqlite3
@@ -11,6 +10,7 @@ from pathlib import Path
 import msgspec
 
 from feedhandler.support import disk
+from feedhandler.support.locks import FOLDER, Lock
 from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
 from gateway.ops import backup_file
@@ -28,8 +28,8 @@ def back_up(site: Site, path: Path) -> str:
     path = path.resolve()
     members = _configuration(site)
     try:
-        with _scratch_beside(path) as scratch:
-            copy, packed, taken_at = scratch / "gateway.db", scratch / "backup", read_host_time()
+        with _work_folder(path) as work:
+            copy, packed, taken_at = work / "gateway.db", work / "backup", read_host_time()
             summary = _copy_store(site, copy)
             backup_file.pack(packed, {**members, backup_file.STORE: copy}, taken_at)
             backup_file.unpack(packed, None)
@@ -68,25 +68,20 @@ def _configuration(site: Site) -> dict[str, Path]:
 
 
 @contextmanager
-def _scratch_beside(path: Path) -> Iterator[Path]:
+def _work_folder(path: Path) -> Iterator[Path]:
     """It has a fixed name, so the next backup clears what a killed one left."""
     folder = path.with_name(f".{path.name}.partial")
     folder.mkdir(0o700, exist_ok=True)
-    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
-    try:
+    with Lock(folder, FOLDER | os.O_NOFOLLOW) as lock:
+        if not lock.take():
+            raise GatewayError(f"Another backup is writing {path}: wait for it to end.")
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise GatewayError(f"Another backup is writing {path}: wait for it to end.") from None
-        try:
-            os.fchmod(descriptor, 0o700)
+            os.fchmod(lock.descriptor, 0o700)
             for left in folder.iterdir():
                 left.unlink()
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
-    finally:
-        os.close(descriptor)
 
 
 def _copy_store(site: Site, path: Path) -> str:

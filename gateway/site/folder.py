@@ -1,18 +1,21 @@
 """Where a site keeps what, and the lock that gives its store one writer."""
 
-import fcntl
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from feedhandler.support import disk
+from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import require_sqlite
 from gateway.base.errors import GatewayError
 from gateway.site import certificates
 from gateway.site.settings import Settings, load_settings
 from gateway.store import database
+
+T = TypeVar("T")
 
 _FIRST_SETTINGS = """\
 # Each value shown is the default. docs/configuration.md has the other settings.
@@ -95,22 +98,17 @@ class Site:
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Be the store's only writer. The system lets go of the lock however the process ends."""
-        descriptor = self._open(self.data / "lock", os.O_CREAT | os.O_RDWR)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+        with _opened(self.data / "lock", Lock) as lock:
+            if not lock.take():
                 raise SiteBusy(
                     f"Another rtrs-gateway is using {self.folder}: stop it, or wait for it to end."
-                ) from None
+                )
             yield
-        finally:
-            os.close(descriptor)
 
     @contextmanager
     def admin_address(self) -> Iterator[str]:
         """Yield a path to the admin socket that is short enough to bind or connect to."""
-        descriptor = self._open(self.data, os.O_RDONLY)
+        descriptor = _opened(self.data, lambda path: os.open(path, os.O_RDONLY))
         try:
             path = str(self.data / "admin.sock")
             too_long = len(os.fsencode(path)) > _MAX_SOCKET_PATH_BYTES
@@ -118,10 +116,11 @@ class Site:
         finally:
             os.close(descriptor)
 
-    def _open(self, path: Path, flags: int) -> int:
-        try:
-            return os.open(path, flags, 0o600)
-        except OSError as error:
-            raise GatewayError(
-                f"Cannot open {path} ({error.strerror}): check the folder, and run as its owner."
-            ) from None
+
+def _opened(path: Path, opener: Callable[[Path], T]) -> T:
+    try:
+        return opener(path)
+    except OSError as error:
+        raise GatewayError(
+            f"Cannot open {path} ({error.strerror}): check the folder, and run as its owner."
+        ) from None

@@ -1,7 +1,6 @@
 """What a load is aimed at, and the checks that come before any of it is sent."""
 
 import ctypes
-import fcntl
 import json
 import signal
 import subprocess
@@ -16,6 +15,7 @@ from pathlib import Path
 
 import trio
 
+from feedhandler.support.locks import Lock
 from feedhandler.transport.connection import Resolver, describe, endpoint, resolve_with_system
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.base.errors import GatewayError
@@ -180,11 +180,9 @@ def named_site(
     ca, host = override.ca or site.ca_file, override.host or local
     feed = _address(host, override.port or ports["feed"], ca, override)
     web = _address(override.web_host or host, override.web_port or ports["web"], ca, override)
-    with (site.data / "load.lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise GatewayError(f"Another load is using {site.folder}: wait for it.") from None
+    with Lock(site.data / "load.lock") as lock:
+        if not lock.take():
+            raise GatewayError(f"Another load is using {site.folder}: wait for it.")
         today = wall_time(found.now).date()
         made = provision(site, settings, plan, manners(plan), today)
         dealers = None

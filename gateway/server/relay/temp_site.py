@@ -1,8 +1,6 @@
 """A store that lasts for one playback, under a site's own certificates, settings and accounts."""
 
 import asyncio
-import fcntl
-import os
 import shutil
 import sqlite3
 import tempfile
@@ -14,6 +12,7 @@ from typing import TYPE_CHECKING
 import msgspec
 import structlog
 
+from feedhandler.support.locks import FOLDER, Lock
 from gateway.core.reference import Account
 from gateway.site.folder import Site
 from gateway.store import database
@@ -31,12 +30,14 @@ _LOOK_SECONDS = 0.02  # at the site's accounts: sooner than a `user` command can
 def temp_site(site: Site) -> Iterator[Site]:
     """Yield the site with an empty store in place of its own, which is left free for others."""
     with ExitStack() as stack:
-        with _locked(site.data, fcntl.LOCK_EX):  # so that nobody clears a folder not yet locked
+        with Lock(site.data, FOLDER) as clearing:
+            clearing.wait()  # so that nobody clears a folder not yet locked
             for left in site.data.glob(f"{_PREFIX}*"):  # by a playback that was killed
-                with suppress(OSError), _locked(left, fcntl.LOCK_EX | fcntl.LOCK_NB):
-                    shutil.rmtree(left)
+                with suppress(OSError), Lock(left, FOLDER) as lock:
+                    if lock.take():
+                        shutil.rmtree(left)
             folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=site.data))
-            stack.enter_context(_locked(folder, fcntl.LOCK_EX))
+            stack.enter_context(Lock(folder, FOLDER)).wait()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         scratch = Site(site.folder)
         scratch.data = folder
@@ -44,16 +45,6 @@ def temp_site(site: Site) -> Iterator[Site]:
         scratch.store_file = folder / site.store_file.name
         database.create(scratch.store_file)
         yield scratch
-
-
-@contextmanager
-def _locked(folder: Path, how: int) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, how)
-        yield
-    finally:
-        os.close(descriptor)
 
 
 class BorrowedAccounts:
