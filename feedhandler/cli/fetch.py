@@ -16,8 +16,9 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import DATE, connection_options, run, version_option
-from feedhandler.cli.output import fail_to_write, replacing
+from feedhandler.cli.output import fail_to_write
 from feedhandler.files import FileError, read_file
+from feedhandler.support.disk import replacing
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar

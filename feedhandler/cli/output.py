@@ -2,13 +2,11 @@
 
 import errno
 import os
-import secrets
 import select
-import shutil
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -17,6 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from feedhandler.cli.options import discard_output
+from feedhandler.support.disk import replacing
 
 
 def progress_bar(*, shown: bool = True) -> Progress:
@@ -79,37 +78,3 @@ def fail_to_write(path: Path | None, error: OSError) -> None:
         f"Cannot write {path or 'the output'} ({error.strerror or error}): "
         "make room, or write elsewhere."
     ) from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and take its place only once the bytes are on the disk."""
-    path = Path(os.path.realpath(path))  # a link is written through, not replaced
-    partial = path.with_name(f".rtrs-feed.{secrets.token_hex(6)}.part")
-    try:
-        with partial.open("x+b") as file:
-            with suppress(FileNotFoundError):
-                shutil.copymode(path, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-        _sync_folder(path.parent)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def _sync_folder(folder: Path) -> None:
-    """Until its folder is on the disk, a power cut can undo a rename."""
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folder, and a drop folder cannot be read
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # a file system that has no such call for folders
-            raise
-    finally:
-        os.close(descriptor)

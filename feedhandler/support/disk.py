@@ -2,7 +2,12 @@
 
 import errno
 import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import IO
 
 
 def sync(path: Path) -> None:
@@ -24,3 +29,37 @@ def sync_upwards(folder: Path) -> None:
     for one in (folder, *folder.parents):
         if one.stat().st_dev == device and os.access(one, os.R_OK | os.W_OK):
             sync(one)
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename. Until the folder is on disk too, a power cut can undo that."""
+    source.replace(target)
+    with suppress(PermissionError):  # Windows opens no folder, and a drop folder cannot be read
+        sync(target.parent)
+
+
+@contextmanager
+def replacing(
+    path: Path, mode: int | None = None, *, through_link: bool = True
+) -> Iterator[IO[bytes]]:
+    """Write a hidden file beside `path`, which takes its place once the bytes are on disk.
+
+    Without `mode`, it has that of the file that it replaces, or else that of any new file.
+    """
+    if through_link:
+        path = Path(os.path.realpath(path))
+    if mode is None and path.exists():
+        mode = path.stat().st_mode
+    draft = path.with_name(f".rtrs.{secrets.token_hex(6)}.part")
+    opener = partial(os.open, mode=0o666 if mode is None else 0o600)
+    try:
+        with open(draft, "x+b", opener=opener) as file:
+            if mode is not None:
+                draft.chmod(mode & 0o777)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        move(draft, path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -8,7 +8,6 @@ import os
 import signal
 import sqlite3
 import sys
-import tempfile
 from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
@@ -16,6 +15,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
+from feedhandler.support.disk import replacing
 from gateway.base.instants import wall_time
 from gateway.core.records import File, FileKind
 from gateway.store import database
@@ -33,14 +33,8 @@ def content(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
 
 def build(store: sqlite3.Connection, file: File, folder: Path) -> None:
     """Write the file so that it appears whole or not at all."""
-    with tempfile.NamedTemporaryFile(dir=folder, prefix=".", delete=False) as output:
-        try:
-            output.writelines(content(store, file))
-            output.flush()
-            os.fsync(output.fileno())
-            Path(output.name).replace(folder / file_name(file.kind, file.day))
-        finally:
-            Path(output.name).unlink(missing_ok=True)
+    with replacing(folder / file_name(file.kind, file.day), 0o600, through_link=False) as output:
+        output.writelines(content(store, file))
 
 
 def _lines(store: sqlite3.Connection, file: File) -> Iterator[bytes]:

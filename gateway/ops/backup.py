@@ -33,8 +33,7 @@ def back_up(site: Site, path: Path) -> str:
             summary = _copy_store(site, copy)
             backup_file.pack(packed, {**members, backup_file.STORE: copy}, taken_at)
             backup_file.unpack(packed, None)
-            packed.replace(path)
-        disk.sync(path.parent)
+            disk.move(packed, path)
     except (OSError, sqlite3.OperationalError) as error:
         cause = getattr(error, "strerror", None) or error
         raise GatewayError(

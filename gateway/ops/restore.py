@@ -87,7 +87,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
     for cache in (site.files, site.upstream_files):
         _empty(cache)
     kept = _put_aside(site)
-    _move(staged.store_file, site.store_file)
+    disk.move(staged.store_file, site.store_file)
     if is_new:
         # The settings come last, since they are what makes a folder a site.
         for name in (
@@ -138,7 +138,7 @@ def _put_aside(site: Site) -> Path | None:
         folder = site.data / Path(tempfile.mkdtemp(prefix=prefix, dir=site.data)).name
         if log.exists():
             disk.sync(Path(shutil.copy(log, folder)))
-        _move(site.store_file, folder / site.store_file.name)
+        disk.move(site.store_file, folder / site.store_file.name)
         disk.sync(site.data)
     for suffix in ("wal", "shm", "journal"):
         _log_of(site.store_file, suffix).unlink(missing_ok=True)
@@ -146,16 +146,9 @@ def _put_aside(site: Site) -> Path | None:
     return folder
 
 
-def _move(source: Path, target: Path) -> None:
-    source.replace(target)
-    disk.sync(target.parent)
-
-
 def _install(source: Path, target: Path) -> None:
     """`data` may be another file system than the rest of the site."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = Path(shutil.copy(source, target.with_name(f".{target.name}.partial")))
-    if target.name == "ca.pem":  # clients read it
-        partial.chmod(0o644)
-    disk.sync(partial)
-    _move(partial, target)
+    mode = 0o644 if target.name == "ca.pem" else source.stat().st_mode  # clients read that one
+    with disk.replacing(target, mode, through_link=False) as file, source.open("rb") as original:
+        shutil.copyfileobj(original, file)

@@ -1,13 +1,11 @@
 """Records to a reference file that reads back the same."""
 
-import os
-import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 
+from feedhandler.support.disk import replacing
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Call, Dealer, Firm, Security
@@ -16,18 +14,11 @@ from gateway.reference.layouts import LAYOUTS, LEAST_BARE_COUPON, UNKNOWN_CALLS,
 
 def write_reference(kind: Kind, path: Path, records: Iterable[Security | Dealer | Firm]) -> None:
     """Write every column as UTF-8 CSV. The file appears whole, or `path` is left as it was."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
+        with replacing(path) as file:
             file.writelines(reference_lines(kind, records))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
     except OSError as error:
         raise GatewayError(f"Cannot write {path} ({error.strerror}); check the folder.") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def reference_lines(kind: Kind, records: Iterable[Security | Dealer | Firm]) -> Iterator[bytes]:

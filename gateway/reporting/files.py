@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
+from feedhandler.support import disk
 from gateway.base.errors import GatewayError
 from gateway.reference.table import Column, heading_key
 from gateway.reference.text import read_lines
@@ -97,9 +98,9 @@ def write_reports(reports: Sequence[AnyReport], folder: StrPath, password: str =
         for name, payload in payloads.items():
             with os.fdopen(os.open(draft / name, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:
                 file.write(payload)
-                file.flush()
-                os.fsync(file.fileno())
-        draft.rename(target)
+            disk.sync(draft / name)
+        disk.sync(draft)
+        disk.move(draft, target)
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
         raise

@@ -4,7 +4,6 @@ import ipaddress
 import os
 import re
 import ssl
-import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -16,6 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from feedhandler.support.disk import replacing
 from gateway.base.errors import GatewayError
 
 LIFE_DAYS = 825  # the most that Apple's systems accept of a server
@@ -180,30 +180,13 @@ def renew(
     certificate = authority.sign_server(key, names, days)
     holds_key = path.resolve() == key_path.resolve()
     data = certificate.public_bytes(_PEM) + (_secret(key) if holds_key else b"")
-    _replace(path.resolve(), data, like=path if path.exists() else key_path)
+    # With the old file's owner and mode, so that root too can renew for a service.
+    model = (path if path.exists() else key_path).stat()
+    with replacing(path, model.st_mode) as file:
+        with suppress(PermissionError):
+            os.fchown(file.fileno(), model.st_uid, model.st_gid)
+        file.write(data)
     return certificate
-
-
-def _replace(path: Path, data: bytes, like: Path) -> None:
-    """The new file has the owner and mode of `like`, so that root too can renew for a service."""
-    model = like.stat()
-    descriptor, temporary = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            with suppress(PermissionError):
-                os.fchown(descriptor, model.st_uid, model.st_gid)
-            os.fchmod(descriptor, model.st_mode & 0o777)
-            file.write(data)
-            file.flush()
-            os.fsync(descriptor)
-        Path(temporary).replace(path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
 
 
 def is_signed_by(certificate: x509.Certificate, authority: x509.Certificate) -> bool:

@@ -6,7 +6,6 @@ The relay's own log stands in for a replay file that the upstream cannot supply.
 
 import asyncio
 import filecmp
-import os
 import shutil
 import tempfile
 import time
@@ -20,6 +19,7 @@ from pathlib import Path
 import structlog
 
 from feedhandler.recovery.backfill import MAX_BACKOFF, NO_FILE
+from feedhandler.support import disk
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.core.records import FileKind
 from gateway.files.builder import file_name
@@ -205,7 +205,7 @@ class FileMirror:
                 await self._own.discard(kind, day)
             elif not count:  # a day without trades, or a fault: nothing in it tells which
                 path = path.parent / "flawed" / path.name
-            await asyncio.to_thread(_keep, fetched, download.fileno(), path)
+            await asyncio.to_thread(_keep, fetched, path)
         return path
 
     def _prune(self) -> None:
@@ -219,8 +219,8 @@ class FileMirror:
                     shutil.rmtree(entry)
 
 
-def _keep(fetched: Path, descriptor: int, path: Path) -> None:
-    os.fsync(descriptor)
+def _keep(fetched: Path, path: Path) -> None:
+    disk.sync(fetched)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     path.hardlink_to(fetched)
