@@ -12,7 +12,13 @@ import msgspec
 
 from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
 from feedhandler.support.errors import FeedHandlerError
-from feedhandler.support.sqlite_library import require_sqlite
+from feedhandler.support.sqlite_library import (
+    connect,
+    format_of,
+    make_durable,
+    migrate,
+    require_sqlite,
+)
 
 _CACHE_KIB = 32 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20
@@ -109,23 +115,14 @@ def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
     database = _connect(path, "rwc", stack)
     _format(path, database)  # before anything is written in, or beside, a file that is not ours
     _lock(path, stack)
-    version = _format(path, database)
+    _format(path, database)
     if path.stat().st_size <= _CHECKED_BYTES:
         check(path, database)
-    if database.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+    if not make_durable(database):
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
-    database.execute("PRAGMA synchronous = FULL")
-    database.execute("PRAGMA fullfsync = ON")
     database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
-    if version < len(MIGRATIONS):
-        database.execute("BEGIN IMMEDIATE")
-        for migration in MIGRATIONS[version:]:
-            for statement in migration:
-                database.execute(statement)
-        database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-        database.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
-        database.execute("COMMIT")
+    migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
     return database
 
 
@@ -155,14 +152,8 @@ class _Reading(sqlite3.Connection):
 
 def _connect(path: Path, mode: str, stack: ExitStack) -> sqlite3.Connection:
     require_sqlite(StoreError)
-    database = sqlite3.connect(
-        f"{path.resolve().as_uri()}?mode={mode}",
-        uri=True,
-        factory=_Reading if mode == "ro" else sqlite3.Connection,
-        timeout=_BUSY_SECONDS,
-        isolation_level=None,
-        check_same_thread=False,
-    )
+    factory = _Reading if mode == "ro" else sqlite3.Connection
+    database = connect(path, mode, factory=factory, timeout=_BUSY_SECONDS)
     stack.callback(database.close)
     database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
     return database
@@ -188,13 +179,11 @@ def _keeping_log_files(path: Path, writer: sqlite3.Connection) -> Iterator[None]
 
 
 def _lock(path: Path, stack: ExitStack) -> None:
-    """Hold a transaction on an empty database: a lock on any system, which dies with its owner."""
-    lock = sqlite3.connect(
-        f"{path.resolve()}.lock",
-        timeout=_LOCK_SECONDS,
-        isolation_level=None,
-        check_same_thread=False,
-    )
+    """Hold a transaction on an empty database, which ends with its process.
+
+    Release 0.1.0 locks a store this way. A file lock is another kind, and would not keep it out.
+    """
+    lock = connect(Path(f"{path.resolve()}.lock"), "rwc", timeout=_LOCK_SECONDS)
     stack.callback(lock.close)
     try:
         lock.execute("PRAGMA journal_mode = OFF")
@@ -208,18 +197,14 @@ def _lock(path: Path, stack: ExitStack) -> None:
 
 
 def _format(path: Path, database: sqlite3.Connection) -> int:
-    owner, version, tables = database.execute(
-        "SELECT *, (SELECT count(*) FROM sqlite_master)"
-        " FROM pragma_application_id, pragma_user_version"
-    ).fetchone()
-    if owner != APPLICATION_ID and (owner or version or tables):
+    if (version := format_of(database, APPLICATION_ID)) is None:
         raise _foreign(path)
     if version > len(MIGRATIONS):
         raise StoreError(
             f"The store {path} has a newer format ({version}) than this rtrs-feed reads "
             f"({len(MIGRATIONS)}): upgrade rtrs-gateway."
         )
-    return int(version)
+    return version
 
 
 def _foreign(path: Path) -> StoreError:

@@ -1,7 +1,10 @@
-"""What every store, the gateway's and the dealer's too, needs of the SQLite that Python loads."""
+"""Opens and migrates the SQLite files: the feed store, the gateway's store and the spool."""
 
 import sqlite3
+from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
+from typing import Any
 
 OLDEST = (3, 34)  # RHEL 9's, on which .ci/run tests the stores
 
@@ -27,3 +30,39 @@ def _has_json() -> bool:
         except sqlite3.OperationalError:
             return False
     return True
+
+
+def connect(path: Path, mode: str, **options: Any) -> sqlite3.Connection:
+    """Open with no implicit transactions, for any one thread at a time. `mode` is SQLite's."""
+    uri = f"{path.resolve().as_uri()}?mode={mode}"
+    connection: sqlite3.Connection = sqlite3.connect(
+        uri, uri=True, isolation_level=None, check_same_thread=False, **options
+    )
+    return connection
+
+
+def format_of(connection: sqlite3.Connection, application_id: int) -> int | None:
+    """The number of migrations that the file has had, or None if it is another program's."""
+    owner, version, tables = connection.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    return None if owner != application_id and (owner or version or tables) else int(version)
+
+
+def make_durable(connection: sqlite3.Connection) -> bool:
+    """Sync every commit. Return whether the disk allows a write-ahead log."""
+    (journal,) = connection.execute("PRAGMA journal_mode = WAL").fetchone()
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync stops at the drive's cache
+    return bool(journal == "wal")
+
+
+def migrate(connection: sqlite3.Connection, application_id: int, scripts: Sequence[str]) -> None:
+    """Run the scripts that the file has not had. The caller keeps other writers out.
+
+    It is one transaction, so that after a failure the earlier release can still use the file.
+    """
+    if due := scripts[format_of(connection, application_id) :]:
+        marks = f"PRAGMA application_id = {application_id}; PRAGMA user_version = {len(scripts)}"
+        connection.executescript("\n;".join(["BEGIN IMMEDIATE", *due, marks, "COMMIT"]))

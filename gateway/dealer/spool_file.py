@@ -7,7 +7,7 @@ from pathlib import Path
 
 from feedhandler.support.disk import sync_upwards
 from feedhandler.support.locks import Lock
-from feedhandler.support.sqlite_library import require_sqlite
+from feedhandler.support.sqlite_library import format_of, make_durable, migrate, require_sqlite
 from gateway.base.errors import GatewayError
 from gateway.dealer.spool import Spool
 
@@ -159,23 +159,14 @@ def temp_spool() -> Iterator[Spool]:
 
 
 def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
-    (application,) = connection.execute("PRAGMA application_id").fetchone()
-    (version,) = connection.execute("PRAGMA user_version").fetchone()
-    is_new = not connection.execute("SELECT 1 FROM sqlite_master").fetchall()
-    if not is_new and application != _APPLICATION_ID:
+    if (version := format_of(connection, _APPLICATION_ID)) is None:
         raise GatewayError(f"{folder} is not a spool: name another folder with --spool.")
     if version > len(MIGRATIONS):
         raise GatewayError(
             f"The spool {folder} has format {version}, from a later release: upgrade rtrs-gateway."
         )
-    connection.executescript(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-    )
-    for number, migration in enumerate(MIGRATIONS[version:], version + 1):
-        connection.executescript(
-            f"BEGIN; {migration}; PRAGMA application_id = {_APPLICATION_ID};"
-            f" PRAGMA user_version = {number}; COMMIT;"
-        )
+    make_durable(connection)
+    migrate(connection, _APPLICATION_ID, MIGRATIONS)
 
 
 def _claim(connection: sqlite3.Connection, folder: Path, owner: str, in_use: bool) -> None:

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from feedhandler.support.sqlite_library import require_sqlite
+from feedhandler.support.sqlite_library import (
+    connect,
+    format_of,
+    make_durable,
+    migrate,
+    require_sqlite,
+)
 from gateway.base.errors import GatewayError
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
 
 _WRITER_PRAGMAS = """
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = FULL;
-PRAGMA fullfsync = ON;  -- on macOS, a plain fsync stops at the drive's cache
 PRAGMA temp_store = MEMORY;
 PRAGMA cache_size = -16384;
 PRAGMA wal_autocheckpoint = 1536;  -- pages. A commit waits for it, so it is kept short
@@ -32,13 +35,11 @@ def create(path: Path) -> None:
 
 def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqlite3.Connection:
     """Open the store, and bring it up to date. The caller holds the site's lock."""
-    connection, version = _open(path, "rw", len(migrations))
+    connection, _ = _open(path, "rw", len(migrations))
     try:
+        make_durable(connection)
         connection.executescript(_WRITER_PRAGMAS)
-        if due := migrations[version:]:
-            # One transaction for them all: after a failure, the earlier release can still serve.
-            steps = ["BEGIN", *due, f"PRAGMA user_version = {len(migrations)}", "COMMIT"]
-            connection.executescript("\n;".join(steps))
+        migrate(connection, APPLICATION_ID, migrations)
     except sqlite3.Error as error:
         connection.close()  # which rolls the migrations back
         raise GatewayError(
@@ -62,22 +63,15 @@ def damaged(path: Path, error: Exception) -> GatewayError:
 def _open(path: Path, mode: str, newest: int) -> tuple[sqlite3.Connection, int]:
     require_sqlite(GatewayError)
     try:
-        connection = sqlite3.connect(
-            f"{path.resolve().as_uri()}?mode={mode}",
-            uri=True,
-            cached_statements=256,
-            isolation_level=None,
-            check_same_thread=False,  # it is opened on one thread, then used by one other
-        )
+        connection = connect(path, mode, cached_statements=256)
     except sqlite3.Error:
         raise GatewayError(
             f"Cannot open the store {path}: check that it exists, and run as its owner."
         ) from None
     try:
         (application,) = connection.execute("PRAGMA application_id").fetchone()
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        connection.execute("SELECT count(*) FROM sqlite_master").fetchone()
-        if application != APPLICATION_ID:
+        version = format_of(connection, APPLICATION_ID)
+        if version is None or not application:  # `create` marks it, so an empty file is no store
             raise sqlite3.DatabaseError("it is not a gateway's store")
     except sqlite3.Error as error:
         connection.close()
