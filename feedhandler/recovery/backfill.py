@@ -12,6 +12,7 @@ from feedhandler.recovery.reorder_buffer import Emit
 from feedhandler.recovery.replay import Replay
 from feedhandler.recovery.requests import Refusal
 from feedhandler.recovery.stream import Stream
+from feedhandler.support.backoff import backoff
 from protocol.business_days import BusinessCalendar
 
 # "File Retrieval API Response Codes".
@@ -109,7 +110,7 @@ class Backfill:
         self._stream.skip(day)
 
     def _wait(self, refusal: Refusal, now: float) -> None:
-        backoff = min(2 ** min(self._failures - 1, MAX_BACKOFF), MAX_BACKOFF)
+        intervals = backoff(1, MAX_BACKOFF, self._failures - 1)
         if refusal.status == NOT_YET and not self._needed:
-            backoff = MAX_BACKOFF  # the usual answer: we are up to date
-        self.refusal, self.ask_at = refusal, now + backoff * self._retry_seconds
+            intervals = MAX_BACKOFF  # the usual answer: we are up to date
+        self.refusal, self.ask_at = refusal, now + intervals * self._retry_seconds

@@ -32,6 +32,7 @@ from feedhandler.recovery.errors import GapError
 from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.store import FeedStore
+from feedhandler.support.backoff import backoff
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status
 from feedhandler.sync.day_status import DayStatus
@@ -163,8 +164,8 @@ class Audit:
 
     def _postpone(self, day: date, reason: str, *, expected: bool = False) -> None:
         chore = self._chores[day]
-        backoff = min(2 ** min(chore.failures, MAX_BACKOFF), MAX_BACKOFF)
-        chore.due_at = anyio.current_time() + backoff * self._retry_seconds
+        intervals = backoff(1, MAX_BACKOFF, chore.failures)
+        chore.due_at = anyio.current_time() + intervals * self._retry_seconds
         chore.failures, chore.tried = chore.failures + 1, True
         if reason != chore.reason:
             what = "missing trades wait" if chore.owed else "a check waits"

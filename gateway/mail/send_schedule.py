@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from feedhandler.support.backoff import backoff
+
 DIGEST_NOTICES = 200  # the most in one mail
 CONNECTIONS = 4
 _RETRIES_AT_ONCE = 2  # so that recipients on which the server hangs leave connections for the rest
-_MOST_DOUBLINGS = 6
+_MOST_INTERVALS = 64
 
 
 @dataclass(slots=True)
@@ -88,4 +90,4 @@ class SendSchedule:
             self._outages += 1
 
     def _back_off(self, failures: int) -> float:
-        return self._retry_seconds * (1 << min(failures, _MOST_DOUBLINGS))
+        return self._retry_seconds * backoff(1, _MOST_INTERVALS, failures)

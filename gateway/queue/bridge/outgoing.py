@@ -9,6 +9,7 @@ from itertools import takewhile
 
 import structlog
 
+from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import ANSWER_SECONDS, LinkLost, MqttConnection
 from gateway.base.topics import CONNECTED, STORED, time_line, topics_of
 from gateway.core.inputs import Report
@@ -107,7 +108,7 @@ class Outgoing:
         Until it takes one, only the first is offered, or a dealer who subscribed midway would get
         the later ones first.
         """
-        pause, count = _FIRST_PAUSE_SECONDS, 1
+        retries, count = 0, 1
         while replies:
             self._dealer_heard.clear()
             payloads = [payload for _, payload in replies[:count]]
@@ -117,10 +118,11 @@ class Outgoing:
                 replies = replies[taken:]
             count = len(replies) if taken == len(payloads) else 1
             if not taken:
+                pause = backoff(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS, retries)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(pause):
                         await self._dealer_heard.wait()
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+                retries += 1
 
     async def _publish(
         self, connection: MqttConnection, topic: str, payloads: Sequence[bytes]

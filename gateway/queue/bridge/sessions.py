@@ -10,6 +10,7 @@ import structlog
 from paho.mqtt.subscribeoptions import SubscribeOptions
 from prometheus_client import Gauge
 
+from feedhandler.support.backoff import backoff
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import (
     CertificateRefused,
@@ -106,7 +107,7 @@ class Bridge:
     ) -> None:
         if before:
             await asyncio.wait(before)
-        endpoint, pause, told = self._endpoint, _FIRST_RETRY_SECONDS, None
+        endpoint, retries, told = self._endpoint, 0, None
         limits, topic = endpoint.settings.limits, topics_of(name, trace=trace).reports
         most = limits.ctci_characters if trace else limits.payload_bytes
         check = TopicAlone(name, most) if trace else HeaderCheck(name, endpoint.logins, most)
@@ -136,9 +137,9 @@ class Bridge:
             except Exception:
                 log.exception("the bridge failed, and will connect again", user=name)
             if connected_at and time.monotonic() - connected_at >= _STEADY_SECONDS:
-                pause = _FIRST_RETRY_SECONDS
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
+                retries = 0
+            await asyncio.sleep(backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS, retries))
+            retries += 1
 
     async def _connect(self, name: str, intake: Intake, stack: AsyncExitStack) -> MqttConnection:
         async with self._connecting:
