@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from feedhandler.support.backoff import backoff
+
 # Our own choices.
 CLOSED_DAY_SLOWDOWN = 4  # by default two minutes, and the service is up five before Open
 MAX_PENALTY_SECONDS = 60.0
@@ -13,7 +15,7 @@ class Pacing:
 
     def __init__(self, retry_seconds: float) -> None:
         self._retry_seconds = retry_seconds
-        self._penalty_seconds = retry_seconds
+        self._refusals = 0  # for logging in too often, since the last login
         self._accepted_at: float | None = None
         self._tried: list[str] = []  # the least recent first
         self.next_attempt_at = float("-inf")
@@ -31,7 +33,7 @@ class Pacing:
     def accepted(self, now: float) -> None:
         """Note a successful login, which is the only kind of success."""
         self._accepted_at = now
-        self._penalty_seconds = self._retry_seconds
+        self._refusals = 0
 
     def rest(self, now: float) -> None:
         """Note that we have hung up on a closed day."""
@@ -42,8 +44,9 @@ class Pacing:
         """Note the end of an attempt or a session. Return the seconds until the next attempt."""
         interval = self._retry_seconds * (CLOSED_DAY_SLOWDOWN if day_closed else 1)
         if too_frequent:
-            self._penalty_seconds = min(2 * self._penalty_seconds, MAX_PENALTY_SECONDS)
-            self.next_attempt_at = now + max(interval, self._penalty_seconds)
+            self._refusals += 1
+            penalty = backoff(self._retry_seconds, MAX_PENALTY_SECONDS, self._refusals)
+            self.next_attempt_at = now + max(interval, penalty)
         elif self._accepted_at is None:
             self.next_attempt_at = now + interval
         else:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
+from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import LinkLost
 from gateway.dealer.link import Login, Unanswered
 
@@ -22,7 +23,7 @@ class Retries:
     def __init__(self, login: Login, warn: Warn) -> None:
         self._login = login
         self._warn = warn
-        self._pause = FIRST_RETRY_SECONDS
+        self._retries = 0
         self._connected_at: float | None = None
         self._cuts = 0  # of short connections, with no failed attempt between them
         self._cause = ""
@@ -42,10 +43,10 @@ class Retries:
         """Tell of a new cause, and return the seconds to wait."""
         since, self._connected_at = self._connected_at, None
         if since is not None and monotonic() - since >= _STEADY_SECONDS:
-            self._pause, self._cuts, self._cause = FIRST_RETRY_SECONDS, 0, ""
+            self._retries, self._cuts, self._cause = 0, 0, ""
         self._cuts = 0 if since is None or isinstance(error, Unanswered) else self._cuts + 1
         if str(error) != self._cause:
             self._warn(f"No link to {self._login} ({error}): trying again.")
         self._cause = str(error)
-        pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_RETRY_SECONDS)
-        return pause
+        self._retries += 1
+        return backoff(FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS, self._retries - 1)
