@@ -11,8 +11,9 @@ import click
 
 from feedhandler.cli.options import DATE, failures, store_argument, version_option
 from feedhandler.cli.output import interruptible, progress_bar
-from feedhandler.files import FileError, SavedFile, first_day, load_file
+from feedhandler.files import FileError, first_day
 from feedhandler.store import FeedStore, is_part_of
+from feedhandler.store.loading import SavedFile, load_file
 from feedhandler.sync.day_status import note_death
 from protocol.business_days import BusinessCalendar
 

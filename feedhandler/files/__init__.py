@@ -1,6 +1,9 @@
-"""Replay and comprehensive files as people keep them: to trades, or into a store."""
+"""Reads replay and comprehensive files as trades, however they were saved.
 
-from feedhandler.files.reading import SavedFile, first_day, load_file, read_file
+It may use `recovery`, `support` and `protocol`. Loading a file belongs to `store`.
+"""
+
+from feedhandler.files.reading import first_day, read_file
 from feedhandler.files.text import FileError
 
-__all__ = ["FileError", "SavedFile", "first_day", "load_file", "read_file"]
+__all__ = ["FileError", "first_day", "read_file"]

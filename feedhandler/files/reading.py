@@ -1,24 +1,19 @@
-"""Reads a replay or comprehensive file as trades, or loads it into a store."""
+"""Reads a replay or comprehensive file as trades."""
 
 import re
 import sqlite3
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import date
 from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from msgspec import Struct
-
 from feedhandler.files.control_numbers import ControlNumbers
 from feedhandler.files.kinds import find_start, is_blank
-from feedhandler.files.read_ahead import ReadAhead
-from feedhandler.files.replay import Entry, Replay
+from feedhandler.files.replay import Replay
 from feedhandler.files.text import FileError, OnBytes, Text
-from feedhandler.store import FeedStore
-from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError, Trade
 from protocol.feed.files import (
     COMPREHENSIVE_WIDTH,
@@ -30,15 +25,7 @@ from protocol.feed.files import (
 
 Lines = Iterable[tuple[int, bytes]]
 
-_MOST_READ_AHEAD = 30_000  # lines, which take about 25 MB
-_UNEDITED = "fetch it again, and load it unedited"
-
-
-class Loaded(Struct, frozen=True):
-    """What a file did to a store. Each problem is a sentence."""
-
-    summary: str
-    problems: tuple[str, ...] = ()
+UNEDITED = "fetch it again, and load it unedited"
 
 
 def read_file(path: str | PathLike[str]) -> Iterator[Trade]:
@@ -68,80 +55,12 @@ def first_day(path: Path) -> date:
     return date.max
 
 
-class SavedFile:
-    """A file that is to be loaded. It is opened when its first item is wanted."""
-
-    def __init__(self, path: Path, on_bytes: OnBytes | None = None) -> None:
-        self.path = path
-        self.items = _contents(path, on_bytes)
-        self.ahead = ReadAhead(self.items, _MOST_READ_AHEAD)
-
-
-def _contents(path: Path, on_bytes: OnBytes | None) -> Generator[Any, None, None]:
+def contents(path: Path, on_bytes: OnBytes | None) -> Generator[Any, None, None]:
     """Yield a `Replay` and then its entries, or None and then a comprehensive file's rows."""
     with _opened(path, on_bytes) as (text, separator, lines):
         replay = None if separator else Replay(text)
         yield replay
         yield from replay.entries(lines) if replay else _rows(text, separator, lines)
-
-
-def load_file(
-    store: FeedStore,
-    file: Path | SavedFile,
-    calendar: BusinessCalendar | None = None,
-    following: SavedFile | None = None,
-) -> Loaded:
-    """Load one file in one transaction. `FileError` means that nothing of it was loaded.
-
-    The good lines of an incomplete replay file are added, but only a whole day corrects the store.
-    A comprehensive file is all or nothing, since a row that it lacks removes a trade.
-    The commit is a fifth of the time, so `following` is decoded during it.
-    """
-    saved = file if isinstance(file, SavedFile) else SavedFile(file)
-    with closing(saved.items), ExitStack() as until_committed:
-        items = iter(saved.ahead)
-        replay = next(items)
-        with store.transaction():
-            if replay:
-                loaded = _load_replay(store, replay, items)
-            else:
-                loaded = _load_comprehensive(store, saved.path, items, calendar)
-            if following and following.path.is_file():  # a pipe could keep us waiting
-                until_committed.enter_context(following.ahead.meanwhile())
-    return loaded
-
-
-def _load_comprehensive(
-    store: FeedStore,
-    path: Path,
-    rows: Iterator[tuple[Trade, bytes]],
-    calendar: BusinessCalendar | None,
-) -> Loaded:
-    try:
-        added, removed = store.load_comprehensive(rows, calendar)
-    except FeedError as error:
-        raise FileError(f"{path}: {str(error).rstrip('.')}; {_UNEDITED}.") from None
-    return Loaded(f"{added:,} new rows, {removed:,} trades removed")
-
-
-def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> Loaded:
-    store.flush()
-    before, add = store.lines_added, store.add
-    for day, sequence, line, message in entries:
-        add(day, sequence, line, message, replace=False)
-    # A name is weak evidence of a date, so it never empties a day that has trades.
-    if empty := replay.named_empty_day():
-        held = store.day(empty[0])
-        if held.last_sequence in (None, 0) or held.close_sequence == 1:
-            store.correct_day(*empty)
-    store.flush()
-    summary = f"{store.lines_added - before:,} new messages"
-    for day, checker in replay.days.items():
-        if checker.close is not None and checker.complete:
-            correction = store.settle_day(day, checker.close)
-            if wrong := correction.replaced + correction.removed:
-                summary += f", {wrong:,} corrected on {day}"
-    return Loaded(summary, tuple(replay.problems()))
 
 
 @contextmanager
@@ -172,7 +91,7 @@ def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, byt
                     raise FileError(
                         f"{text.path}, lines {other} and {number}: different trades share the "
                         f"control number {trade.control_number}, as when a spreadsheet has cut "
-                        f"it to 15 digits; {_UNEDITED}."
+                        f"it to 15 digits; {UNEDITED}."
                     )
                 yield trade, line
     except sqlite3.OperationalError as error:
@@ -196,7 +115,7 @@ def _decoded_rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[in
                 problem = f"the column {heading!r} is not in its specified place"
             elif text.unended and len(cells) < COMPREHENSIVE_WIDTH:
                 problem = "the file is cut short"
-            raise FileError(f"{text.path}, line {number}: {problem}; {_UNEDITED}.") from None
+            raise FileError(f"{text.path}, line {number}: {problem}; {UNEDITED}.") from None
         yield number, trade, line
     if text.gzip_cut:
         raise FileError(f"{text.path} is a gzip that is cut short; fetch it again.")

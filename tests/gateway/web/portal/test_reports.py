@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from feedhandler.files import load_file, read_file
+from feedhandler.files import read_file
 from feedhandler.store import FeedStore
+from feedhandler.store.loading import load_file
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
 from gateway.net.accounts import new_account

@@ -8,8 +8,9 @@ from types import SimpleNamespace
 import pytest
 
 from feedhandler import FileError
-from feedhandler.files import SavedFile, load_file, read_ahead, reading
-from feedhandler.files.read_ahead import ReadAhead
+from feedhandler.store import loading, read_ahead
+from feedhandler.store.loading import SavedFile, load_file
+from feedhandler.store.read_ahead import ReadAhead
 from tests.feedhandler.store.samples import TUESDAY, line, prices, replay, row
 
 MONDAYS = replay(line(1, 9))
@@ -33,7 +34,7 @@ ROWS = b"".join(row(n, traded=TUESDAY) for n in (1, 2, 3))
 def test_a_file_and_its_faults_wait_for_their_turn(
     store, saved, monkeypatch, most, content, trades, complaint
 ):
-    monkeypatch.setattr(reading, "_MOST_READ_AHEAD", most)
+    monkeypatch.setattr(loading, "_MOST_READ_AHEAD", most)
     never = SimpleNamespace(set=lambda: None, is_set=lambda: False)  # as if the commit were slow
     threads = SimpleNamespace(Event=lambda: never, Thread=threading.Thread)
     monkeypatch.setattr(read_ahead, "threading", threads)
