@@ -6,15 +6,13 @@ position would lose whatever is in the queue: each event therefore travels with 
 that the `Feed` had just after it, and those are what the caller sees.
 """
 
-import inspect
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import wraps
-from operator import attrgetter
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, cast
+from typing import Any, Concatenate, ParamSpec, Self
 
 import trio
 
@@ -28,12 +26,7 @@ READ_AHEAD_EVENTS = 2048
 _RESUME_AT_EVENTS = READ_AHEAD_EVENTS // 2
 _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C does not interrupt a wait
 
-_PROPERTIES = [
-    name
-    for name, member in inspect.getmembers(Feed)
-    if isinstance(member, property) and not name.startswith("_") and name != "lag"
-]
-_read_properties: Callable[[Feed], tuple[Any, ...]] = attrgetter(*_PROPERTIES)
+_Properties = tuple[State, Position | None]
 
 
 def _with_arguments_of(
@@ -57,39 +50,32 @@ class BlockingFeed:
     @_with_arguments_of(Feed.__init__)
     def __init__(self, *arguments: Any, **options: Any) -> None:
         self._feed = Feed(*arguments, **options)
-        self._seen = _read_properties(self._feed)
-        self._ahead: deque[tuple[Event, tuple[Any, ...]]] = deque()
+        self._state, self._position = self._feed.state, self._feed.position
+        self._ahead: deque[tuple[Event, _Properties]] = deque()
         # Unlike a lock or a condition, this survives an interrupt at any point.
-        self._bell: SimpleQueue[None] = SimpleQueue()
+        self._wakeups: SimpleQueue[None] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="feedhandler", daemon=True)
         self._token: trio.lowlevel.TrioToken | None = None
         self._scope = trio.CancelScope()
         self._room: trio.Event | None = None
-        self._ending: tuple[BaseException | None, tuple[Any, ...]] | None = None
+        self._ending: tuple[BaseException | None, _Properties] | None = None
         self._entered = self._closed = self._reading = self._waiting = False
 
     @property
     def state(self) -> State:
         """The state as of the last thing read."""
-        return State.DISCONNECTED if self._closed else cast(State, self._as_read("state"))
+        return State.DISCONNECTED if self._closed else self._state
 
     @property
     def position(self) -> Position | None:
         """The `start` that would go on after the last thing read."""
-        return cast(Position | None, self._as_read("position"))
+        return self._position
 
     @property
     def lag(self) -> Lag:
         """How far the last thing read is known to be behind the source."""
         # Asked now: a figure that travelled with its event would leave out the queue behind it.
         return self._feed._machine.lag_of(self.position)
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name):
-            if name not in _PROPERTIES:
-                raise AttributeError(f"'BlockingFeed' object has no attribute {name!r}")
-            return self._as_read(name)
 
     def __enter__(self) -> Self:
         if self._entered:
@@ -110,7 +96,7 @@ class BlockingFeed:
     def close(self) -> None:
         """Disconnect, as promptly as `Feed.aclose` does. A loop that is reading the feed ends."""
         self._closed = True
-        self._bell.put(None)
+        self._wakeups.put(None)
         self._call_in_thread(self._scope.cancel)
         if self._thread.is_alive() and self._thread is not threading.current_thread():
             self._thread.join()
@@ -124,10 +110,8 @@ class BlockingFeed:
 
     def events(self) -> Iterator[Event]:
         """The same stream, with raw lines, Open, Close, state changes and every irregularity."""
-        return _Events(self._take)
-
-    def _as_read(self, name: str) -> Any:
-        return self._seen[_PROPERTIES.index(name)]
+        # Not a generator, which one KeyboardInterrupt would finish for good.
+        return iter(self._take, None)
 
     def _take(self, trades_only: bool = False) -> Any:
         if not self._entered:
@@ -150,7 +134,7 @@ class BlockingFeed:
                     wanted = message if isinstance(message, Trade) else None
                 # Python raises KeyboardInterrupt at calls and at the ends of loops. There is
                 # neither from here to the caller, so an event is either delivered or still queued.
-                self._seen = seen
+                self._state, self._position = seen
                 del ahead[0]
                 if wanted is not None:
                     return wanted
@@ -166,9 +150,9 @@ class BlockingFeed:
             return
         if ending is None:
             with suppress(Empty):
-                self._bell.get(timeout=_WAKE_SECONDS)
+                self._wakeups.get(timeout=_WAKE_SECONDS)
         elif not self._closed:
-            failure, self._seen = ending
+            failure, (self._state, self._position) = ending
             raise failure or StopIteration
 
     def _call_in_thread(self, function: Callable[[], object]) -> None:
@@ -182,8 +166,8 @@ class BlockingFeed:
             trio.run(self._read_ahead)
         except BaseException as error:
             failure = error
-        self._ending = (failure, _read_properties(self._feed))
-        self._bell.put(None)
+        self._ending = (failure, (self._feed.state, self._feed.position))
+        self._wakeups.put(None)
 
     async def _read_ahead(self) -> None:
         self._token = trio.lowlevel.current_trio_token()
@@ -193,10 +177,10 @@ class BlockingFeed:
         async with feed:
             with self._scope:
                 async for event in feed.events():
-                    ahead.append((event, _read_properties(feed)))
+                    ahead.append((event, (feed.state, feed.position)))
                     if self._waiting:
                         self._waiting = False
-                        self._bell.put(None)
+                        self._wakeups.put(None)
                     if len(ahead) >= READ_AHEAD_EVENTS:
                         await self._pause()
 
@@ -205,16 +189,3 @@ class BlockingFeed:
         if len(self._ahead) > _RESUME_AT_EVENTS:  # or else the caller has passed the mark already
             await room.wait()
         self._room = None
-
-
-class _Events:
-    """Not a generator, which one KeyboardInterrupt would finish for good."""
-
-    def __init__(self, take: Callable[[], Event]) -> None:
-        self._take = take
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> Event:
-        return self._take()

@@ -1,4 +1,4 @@
-"""The `rtrs-feed` command."""
+"""The `rtrs-feed` command, a module for each subcommand. It may use all of `feedhandler`."""
 
 import click
 
@@ -12,7 +12,10 @@ from feedhandler.cli.sync import sync
 from feedhandler.cli.tail import tail
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[tail, doctor, rebuild, export, changes, fetch, sync, status, accept_gap],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @version_option
 def main() -> None:
     """Read the RTRS trade feed, from the MSRB or from a gateway.
@@ -21,14 +24,3 @@ def main() -> None:
     Example:
       rtrs-feed tail --host feed.example.com --port 7001 --user vendor
     """
-
-
-main.add_command(tail)
-main.add_command(doctor)
-main.add_command(rebuild)
-main.add_command(export)
-main.add_command(changes)
-main.add_command(fetch)
-main.add_command(sync)
-main.add_command(status)
-main.add_command(accept_gap)

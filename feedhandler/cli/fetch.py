@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +11,10 @@ from pathlib import Path
 from typing import IO
 
 import click
-from rich.console import Console
-from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
+from rich.progress import DownloadColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import DATE, connection_options, run, version_option
-from feedhandler.cli.output import fail_to_write
+from feedhandler.cli.output import fail_to_write, progress_bar
 from feedhandler.files import FileError, read_file
 from feedhandler.support.disk import replacing
 from feedhandler.transport.connection_settings import ConnectionSettings
@@ -98,15 +96,7 @@ def fetch(
 async def _download(
     connection: ConnectionSettings, kind: FileKind, day: date, name: str, file: IO[bytes]
 ) -> None:
-    bar = Progress(
-        TextColumn(name),
-        BarColumn(),
-        DownloadColumn(),
-        TransferSpeedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    )
+    bar = progress_bar(DownloadColumn(), TransferSpeedColumn())
     task = bar.add_task(name, total=None)
 
     def show(done_bytes: int, total_bytes: int | None) -> None:

@@ -58,6 +58,11 @@ def _seconds(name: str, default: int, meaning: str, *, zero: bool = False) -> Ca
     )
 
 
+def days_option(name: str, parameter: str, meaning: str) -> Callable[[Any], Any]:
+    meaning += " May be repeated."
+    return click.option(name, parameter, multiple=True, type=DATE, metavar="DATE", help=meaning)
+
+
 def _refuse_nan(context: click.Context, parameter: click.Parameter, seconds: float) -> float:
     if math.isnan(seconds):
         raise click.BadParameter("give a number of seconds.")
@@ -98,14 +103,7 @@ _CONNECTION = (
     _seconds("--retry-seconds", 30, "The least time between logins."),
     _seconds("--silence-seconds", 120, "Give a connection up after this long without a message."),
     _seconds("--pace-seconds", 5, "The least time between web requests.", zero=True),
-    click.option(
-        "--holiday",
-        "holidays",
-        multiple=True,
-        type=DATE,
-        metavar="DATE",
-        help="An extra day on which the source is closed. May be repeated.",
-    ),
+    days_option("--holiday", "holidays", "An extra day on which the source is closed."),
 )
 
 

@@ -11,20 +11,19 @@ from pathlib import Path
 from typing import IO
 
 import click
+from rich import progress
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from feedhandler.cli.options import discard_output
 from feedhandler.support.disk import replacing
 
 
-def progress_bar(*, shown: bool = True) -> Progress:
+def progress_bar(*figures: progress.ProgressColumn, shown: bool = True) -> progress.Progress:
     """A bar on standard error, if that is a terminal, which leaves nothing behind."""
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        *(figures or (progress.TaskProgressColumn(), progress.TimeRemainingColumn())),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=sys.stdout.isatty(),

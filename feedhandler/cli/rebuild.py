@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, store_argument, version_option
+from feedhandler.cli.options import days_option, failures, store_argument, version_option
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, first_day
 from feedhandler.store import FeedStore, is_part_of
@@ -27,28 +27,11 @@ from protocol.business_days import BusinessCalendar
     required=True,
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
 )
-@click.option(
-    "--holiday",
-    "holidays",
-    multiple=True,
-    type=DATE,
-    metavar="DATE",
-    help="An extra day on which the source was closed. May be repeated.",
-)
-@click.option(
-    "--business-day",
-    "business_days",
-    multiple=True,
-    type=DATE,
-    metavar="DATE",
-    help="A holiday on which the source was open. May be repeated.",
-)
+@days_option("--holiday", "closed", "An extra day on which the source was closed.")
+@days_option("--business-day", "opened", "A holiday on which the source was open.")
 @version_option
 def rebuild(
-    path: Path,
-    files: tuple[Path, ...],
-    holidays: tuple[datetime, ...],
-    business_days: tuple[datetime, ...],
+    path: Path, files: tuple[Path, ...], closed: tuple[datetime, ...], opened: tuple[datetime, ...]
 ) -> None:
     """Load replay or comprehensive files into a store, which is made if it is missing.
 
@@ -60,7 +43,7 @@ def rebuild(
       rtrs-feed rebuild trades.db replay.2026-03-*.log.gz T5-02MAR2026.TXT
     """
     calendar = BusinessCalendar(
-        closed=[day.date() for day in holidays], opened=[day.date() for day in business_days]
+        closed=map(datetime.date, closed), opened=map(datetime.date, opened)
     )
     # A wildcard may take in the store, and closing its file would drop SQLite's locks on it.
     files = tuple(file for file in files if not is_part_of(path, file))

@@ -49,29 +49,28 @@ def _last_run(store: StoreReader) -> str:
         match store.has_writer():
             case None:
                 return "unknown: this is a copy, or its .lock file cannot be read"
-            case False if (
-                store.progress(day_status.RUN) == day_status.RUNNING
-            ):  # it may have just stopped
+            # It is read again, as the sync may have just stopped.
+            case False if store.progress(day_status.RUN) == day_status.RUNNING:
                 return day_status.DIED
     return store.progress(day_status.RUN) or "not running"
 
 
 def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict[date, str]]:
     """Return the rows to print, and the description of each day's gap."""
-    ledger = DayStatus(store, BusinessCalendar())
-    position, first = ledger.resume_at(), ledger.first_to_check()
-    unsettled = list(ledger.unsettled(first, position)) if first and position else []
-    gaps = {gap.day: str(gap) for record in unsettled if (gap := ledger.owed(record))}
+    summary = DayStatus(store, BusinessCalendar())
+    position, first = summary.resume_at(), summary.first_to_check()
+    unsettled = list(summary.unsettled(first, position)) if first and position else []
+    gaps = {gap.day: str(gap) for record in unsettled if (gap := summary.owed(record))}
     if stopped := store.progress(day_status.STOPPED_AT):
         day, _, description = stopped.partition(" ")
-        if ledger.owed(record := store.day(date.fromisoformat(day))):
+        if summary.owed(record := store.day(date.fromisoformat(day))):
             gaps[record.day] = description
-    days, verified = store.days(), ledger.verified
+    days, verified = store.days(), summary.verified
     state = store.progress(day_status.STATE) or "never synced"
     if run != day_status.RUNNING and state.startswith(State.LIVE):
         state = state.replace(State.LIVE, "was connected", 1)
     rows = [
-        ("since", str(ledger.since or "not yet known")),
+        ("since", str(summary.since or "not yet known")),
         ("checkpoint", f"{position}{' (closed)' * position.closed}" if position else "none"),
         ("sync", run),
         ("last state", state),
@@ -90,7 +89,7 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
     ]
     rows += [
         ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")
-        for day, missing, at, note in ledger.accepted()
+        for day, missing, at, note in summary.accepted()
         if day not in verified
     ]
     rows += [("gap", gaps[day]) for day in sorted(gaps)]
@@ -119,9 +118,9 @@ def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) ->
     with failures():
         StoreReader(path).close()  # a mistyped name must not make a new store
         with FeedStore(path) as store, store.transaction():
-            ledger = DayStatus(store, BusinessCalendar())
+            summary = DayStatus(store, BusinessCalendar())
             for record in (store.day(date.fromordinal(ordinal)) for ordinal in ordinals):
-                if last and not ledger.expects_file(record):
+                if last and not summary.expects_file(record):
                     continue
                 for missing in record.missing:
                     if missing.last != 0:

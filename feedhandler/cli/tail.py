@@ -4,7 +4,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from datetime import date
-from typing import Literal
+from typing import Literal, cast
 
 import click
 import trio
@@ -37,10 +37,8 @@ transport_option = click.option(
 
 
 def _parse_start(context: click.Context, parameter: click.Parameter, text: str) -> Start:
-    if text == "start":
-        return "start"
-    if text == "now":
-        return "now"
+    if text in ("start", "now"):
+        return cast(Start, text)
     day, _, sequence = text.partition(":")
     try:
         return Position(date.fromisoformat(day), int(sequence))
@@ -93,25 +91,11 @@ def tail(
     """
     with wrong_call():
         feed = Feed(
-            connection.host,
-            connection.port,
-            user=connection.user,
-            password=connection.password,
-            ca=connection.ca,
-            certificate=connection.certificate,
-            key=connection.key,
-            web_port=connection.web_port,
-            web_host=connection.web_host,
-            file_host=connection.file_host,
+            **vars(connection),  # each setting is an argument of the same name
             transport=transport,
             start=start,
             until_close=until_close,
             accept_gaps=accept_gaps,
-            retry_seconds=connection.retry_seconds,
-            silence_seconds=connection.silence_seconds,
-            pace_seconds=connection.pace_seconds,
-            calendar=connection.calendar,
-            resolver=connection.resolver,
         )
     printer = _Printer(format_name, cusips)
     try:

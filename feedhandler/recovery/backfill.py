@@ -52,10 +52,10 @@ class Backfill:
     def aim(self, day: date, *, needed: bool) -> None:
         if day != self._day or needed > self._needed:
             self._day, self._flaws = day, 0
-            self.hurry()
+            self.reset_wait()
         self._needed = needed
 
-    def hurry(self) -> None:
+    def reset_wait(self) -> None:
         """The source has moved on, so its last answer no longer holds."""
         self._failures, self.ask_at, self.refusal = 0, float("-inf"), None
 

@@ -37,7 +37,7 @@ class Comparison:
     def request(self, now: float) -> GetFile | None:
         """The file to ask for, if one is due."""
         stream, day = self._stream, self._stream.day
-        if day is None or day == stream.filed or not stream.closed or stream.undated:
+        if day is None or day == stream.replayed or not stream.closed or stream.undated:
             return None
         if day != self._day:
             self._day, self._flaws, self._ask_at = day, 0, now + self._wait_seconds
@@ -59,7 +59,7 @@ class Comparison:
                 self._line(checker, line.removeprefix(BOM_UTF8))
         if not lines:
             self._checker = None
-            self._judge(checker, now)
+            self._conclude(checker, now)
 
     def _line(self, checker: ReplayChecker, line: bytes) -> None:
         if checker.feed(line) is None or self._first_difference is not None:
@@ -71,7 +71,7 @@ class Comparison:
         if isinstance(message, Trade) and self._stream.contradicts(message):
             self._first_difference = message.sequence
 
-    def _judge(self, checker: ReplayChecker, now: float) -> None:
+    def _conclude(self, checker: ReplayChecker, now: float) -> None:
         self._ask_at = float("inf")
         if checker.problem or checker.close is None or checker.day not in (self._day, None):
             self._flaws += 1

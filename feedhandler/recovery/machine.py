@@ -324,7 +324,7 @@ class Recovery:
         files.aim(due, needed=False)
         if self._openings != self._merge.openings:
             self._openings = self._merge.openings
-            files.hurry()
+            files.reset_wait()
         return GetFile(due), files.ask_at
 
     def _files_are_current(self, request: GetFile | None) -> bool:
@@ -346,7 +346,9 @@ class Recovery:
         day, stream = self.reader.source_day, self._stream
         if day is None or not self.reader.settled:
             return False
-        return day == stream.filed == stream.day or (day == self._buffer.day and self._buffer.ended)
+        return day == stream.replayed == stream.day or (
+            day == self._buffer.day and self._buffer.ended
+        )
 
     def _is_empty_and_closed(self, batch: Batch) -> bool:
         return self.reader.source_day is None and [n for n, _ in batch.records] == [0, 1]

@@ -83,7 +83,7 @@ class Merge:
             case Received():
                 pass  # the Close of a day that no readable trade has dated: its file will tell
             case Diverged(day, sequence):
-                if day == stream.day != stream.filed:
+                if day == stream.day != stream.replayed:
                     stream.void_from(sequence)
             case Moved(position):
                 stream.move_to(position)
@@ -126,7 +126,7 @@ class Merge:
             return None
         if self._date_is_a_guess:
             self._date_is_a_guess = False
-            if stream.day and day < stream.day and stream.next == 1 and not stream.filed:
+            if stream.day and day < stream.day and stream.next == 1 and not stream.replayed:
                 stream.move_to(Position(day))
         message = item.message if isinstance(item, Received) else None
         if day != stream.day or sequence != stream.next or stream.between_days:

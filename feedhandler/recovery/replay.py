@@ -81,7 +81,7 @@ class Replay:
             self._differ_at(close.sequence)
         if self._reach(close.sequence):
             stream.close(day, Received(close, line), self._opening)
-            stream.filed, self.whole = day, True
+            stream.replayed, self.whole = day, True
 
     def _differ_at(self, sequence: int) -> None:
         self._stream.differ_at(sequence)

@@ -22,7 +22,7 @@ class Stream:
         self.day: date | None = None
         self.next = 1
         self.closed = False
-        self.filed: date | None = None  # the last day that its own file completed
+        self.replayed: date | None = None  # the last day that its own file completed
         self.undated = 0  # 1 after such an Open, and 2 after its Close
         self.empty_days = 0  # that closed undated since `day`
         self._known = Fingerprints()
@@ -64,7 +64,7 @@ class Stream:
     def has(self, day: date, sequence: int) -> bool:
         """Whether the stream is past this message."""
         if day == self.day:
-            return sequence < self.next or day == self.filed
+            return sequence < self.next or day == self.replayed
         return self.day is not None and day < self.day
 
     def first_missing_day(self, day: date, sequence: int) -> date | None:

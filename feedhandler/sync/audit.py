@@ -46,7 +46,7 @@ log = logging.getLogger("feedhandler")
 
 
 @dataclass(slots=True)
-class _Chore:
+class _PendingDay:
     owed: bool
     due_at: float = -math.inf
     failures: int = 0
@@ -60,20 +60,20 @@ class Audit:
     def __init__(
         self,
         store: FeedStore,
-        ledger: DayStatus,
+        days: DayStatus,
         web: WebClient,
         figures: Figures,
         retry_seconds: float,
     ) -> None:
         self._store = store
-        self._books = ledger
+        self._days = days
         self._web = web
         self._figures = figures
         self._retry_seconds = retry_seconds
-        self._chores: dict[date, _Chore] = {}
+        self._pending: dict[date, _PendingDay] = {}
         self._reached: Position | None = None
         self._unlisted: date | None = None  # the first day that has not been looked at
-        self._news = anyio.Event()
+        self._changed = anyio.Event()
         self._ending = False
 
     def reached(self, position: Position | None) -> None:
@@ -82,20 +82,20 @@ class Audit:
         if position and (
             not before or (before.day, before.closed) != (position.day, position.closed)
         ):
-            self._news.set()
+            self._changed.set()
 
-    def last_call(self) -> None:
+    def finish(self) -> None:
         """Have `run` end once nothing is owed, and every other day has had one try."""
         self._ending = True
-        self._news.set()
+        self._changed.set()
 
     async def run(self) -> None:
         while True:
-            self._news = anyio.Event()
-            await self._list_chores()
-            chores = self._chores
-            if self._ending and all(map(self._can_be_left, chores)):
-                if not self._news.is_set():
+            self._changed = anyio.Event()
+            await self._list_pending()
+            pending = self._pending
+            if self._ending and all(map(self._can_be_left, pending)):
+                if not self._changed.is_set():
                     return
                 continue
             now = anyio.current_time()
@@ -103,31 +103,31 @@ class Audit:
             # and the oldest file is the first to be withdrawn.
             due = [
                 (one.failures, not one.owed, day)
-                for day, one in chores.items()
+                for day, one in pending.items()
                 if one.due_at <= now
             ]
             if due:
                 await self._attempt(min(due)[-1])
             else:
-                due_at = min((one.due_at for one in chores.values()), default=math.inf)
+                due_at = min((one.due_at for one in pending.values()), default=math.inf)
                 with anyio.CancelScope(deadline=due_at):
-                    await self._news.wait()
+                    await self._changed.wait()
 
     def _can_be_left(self, day: date) -> bool:
-        chore = self._chores[day]
+        task = self._pending[day]
         # The last day's file is seldom there yet, so it is not worth waiting out a 429.
         is_last = self._reached is not None and day == self._reached.day
-        return not chore.owed and (chore.tried or (chore.throttled and is_last))
+        return not task.owed and (task.tried or (task.throttled and is_last))
 
-    async def _list_chores(self) -> None:
-        position, first = self._reached, self._unlisted or self._books.first_to_check()
+    async def _list_pending(self) -> None:
+        position, first = self._reached, self._unlisted or self._days.first_to_check()
         if position and first:
-            for record in self._books.unsettled(first, position):
-                self._chores[record.day] = _Chore(self._books.owed(record) is not None)
+            for record in self._days.unsettled(first, position):
+                self._pending[record.day] = _PendingDay(self._days.owed(record) is not None)
                 await checkpoint()
             self._unlisted = max(first, position.day + ONE_DAY if position.closed else position.day)
-        self._figures.days_owed = sum(one.owed for one in self._chores.values())
-        self._figures.days_unchecked = len(self._chores)
+        self._figures.days_owed = sum(one.owed for one in self._pending.values())
+        self._figures.days_unchecked = len(self._pending)
 
     async def _attempt(self, day: date) -> None:
         with closing(Spool()) as spool:
@@ -142,10 +142,10 @@ class Audit:
                 self._figures.download = None
 
     def _refused(self, day: date, error: WebError) -> None:
-        chore, record = self._chores[day], self._store.day(day)
+        task, record = self._pending[day], self._store.day(day)
         status, reason = error.status, refusal_of(error).reason
-        gap = self._books.owed(record, reason)
-        if status in (NO_FILE, TOO_OLD) and not self._books.expects_file(record):
+        gap = self._days.owed(record, reason)
+        if status in (NO_FILE, TOO_OLD) and not self._days.expects_file(record):
             self._settle(day, "the source was closed")
         elif gap and status in (TOO_OLD, NOT_ENTITLED):
             raise GapError(gap)
@@ -155,26 +155,26 @@ class Audit:
             log.warning("%s cannot be checked: %s", day, reason)
             self._settle(day, reason)
         elif status == TOO_FREQUENT:
-            chore.due_at, chore.throttled = self._web.next_file_at, True
+            task.due_at, task.throttled = self._web.next_file_at, True
         else:
             self._postpone(day, reason, expected=status == NOT_YET and not gap)
             if status not in (NOT_YET, NO_FILE):  # the others would fare no better
-                for other in self._chores.values():
-                    other.tried, other.due_at = True, max(other.due_at, chore.due_at)
+                for other in self._pending.values():
+                    other.tried, other.due_at = True, max(other.due_at, task.due_at)
 
     def _postpone(self, day: date, reason: str, *, expected: bool = False) -> None:
-        chore = self._chores[day]
-        intervals = backoff(1, MAX_BACKOFF, chore.failures)
-        chore.due_at = anyio.current_time() + intervals * self._retry_seconds
-        chore.failures, chore.tried = chore.failures + 1, True
-        if reason != chore.reason:
-            what = "missing trades wait" if chore.owed else "a check waits"
+        task = self._pending[day]
+        intervals = backoff(1, MAX_BACKOFF, task.failures)
+        task.due_at = anyio.current_time() + intervals * self._retry_seconds
+        task.failures, task.tried = task.failures + 1, True
+        if reason != task.reason:
+            what = "missing trades wait" if task.owed else "a check waits"
             level = logging.INFO if expected else logging.WARNING
             log.log(level, "%s for the replay file of %s: %s", what, day, reason)
-        chore.reason = reason
+        task.reason = reason
 
     async def _compare(self, day: date, spool: Spool) -> None:
-        store, chore, checker = self._store, self._chores[day], ReplayChecker()
+        store, task, checker = self._store, self._pending[day], ReplayChecker()
         async with aclosing(_slices(spool)) as slices:
             async for lines in slices:
                 for line in lines:
@@ -184,17 +184,17 @@ class Audit:
         held = store.day(day)
         if checker.close == 1 and held.last_sequence and held.close_sequence != 1:
             wrong_day, problem = True, NO_TRADES
-        chore.flaws += problem is not None
-        if problem and chore.flaws < FILE_ATTEMPTS:
+        task.flaws += problem is not None
+        if problem and task.flaws < FILE_ATTEMPTS:
             self._postpone(day, f"it {problem}")
             return
         changed = 0
         # Of a flawed file, only what fills a hole is taken: it cannot overrule what we hold.
-        if not wrong_day and (chore.owed or not problem or held.accepted):
+        if not wrong_day and (task.owed or not problem or held.accepted):
             changed = await self._write(day, spool, replace=not problem)
         if problem or checker.close is None:
             reason = f"its replay file {problem}"
-            if gap := self._books.owed(store.day(day), reason):
+            if gap := self._days.owed(store.day(day), reason):
                 raise GapError(gap)
             log.warning("%s cannot be checked: %s", day, reason)
             self._settle(day, reason)
@@ -202,9 +202,9 @@ class Audit:
         with store.transaction():
             changed += store.void_from(day, checker.close + 1)
             store.mark_verified(day)
-        self._books.verified.add(day)
+        self._days.verified.add(day)
         self._figures.counts["days_checked"] += 1
-        if chore.owed:
+        if task.owed:
             log.info("%s is filled in from its replay file", day)
         elif changed:
             self._figures.counts["days_corrected"] += 1
@@ -229,11 +229,11 @@ class Audit:
         return max(written, 0)
 
     def _settle(self, day: date, why_unchecked: str | None) -> None:
-        del self._chores[day]
+        del self._pending[day]
         with self._store.transaction():
             if why_unchecked:
                 self._store.save_progress(f"{day_status.NO_FILE}{day}", why_unchecked)
-            first = min(self._chores, default=self._unlisted)
+            first = min(self._pending, default=self._unlisted)
             self._store.save_progress(day_status.SETTLED_BEFORE, str(first))
 
 

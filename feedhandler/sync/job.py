@@ -53,19 +53,19 @@ class Sync:
         dial: Dial = Connection.open,
     ) -> None:
         self._store = store
-        self._books = ledger = DayStatus(store, settings.calendar)
+        self._days = days = DayStatus(store, settings.calendar)
         self._live_first = live_first
         self._committed = committed
         self._pending: list[Event | Note] = []
         self._broken = False
-        self._accepted = {day for day, *_ in ledger.accepted()}
-        start, since = self._open_books(since)
+        self._accepted = {day for day, *_ in days.accepted()}
+        start, since = self._find_start(since)
         self.figures = Figures(checkpoint=start, calendar=settings.calendar)
         self._retry_seconds = settings.retry_seconds
         self._count = SourceCount(web)
         self._awaited: Gap | None = None
-        self._recorder = Recorder(store, self.figures, start, since, ledger.verified)
-        self._audit = Audit(store, ledger, web, self.figures, settings.retry_seconds)
+        self._recorder = Recorder(store, self.figures, start, since, days.verified)
+        self._audit = Audit(store, days, web, self.figures, settings.retry_seconds)
         self._audit.reached(start)
         self._arrived = anyio.Event()
         options = Options(
@@ -80,7 +80,7 @@ class Sync:
         self._machine = Recovery(
             start or "start",
             options,
-            held=ledger.trades_before(start) if start else (),
+            held=days.trades_before(start) if start else (),
             waived=self._accepted.__contains__,
             date_hint=client_date(),
         )
@@ -116,9 +116,9 @@ class Sync:
     def _save_gap(self, gap: Gap) -> None:
         self._save(day_status.STOPPED_AT, f"{gap.day} {gap}")
 
-    def _open_books(self, asked: date | None) -> tuple[Position | None, date | None]:
+    def _find_start(self, asked: date | None) -> tuple[Position | None, date | None]:
         """Return where the stream starts, and the first day that the store answers for."""
-        start, recorded = self._books.resume_at(), self._books.since
+        start, recorded = self._days.resume_at(), self._days.since
         if start is None:
             since = asked or recorded
             start = Position(since) if since else None
@@ -160,7 +160,7 @@ class Sync:
             self._take(StateChanged(State.DAY_CLOSED))
             self._commit()
         await self._subscription.hang_up()
-        self._audit.last_call()
+        self._audit.finish()
 
     def _take(self, event: Event | Note) -> None:
         if isinstance(event, Gap) and self._live_first:

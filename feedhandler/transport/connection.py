@@ -3,7 +3,7 @@
 import os
 import socket
 import ssl
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Self
 
@@ -11,8 +11,15 @@ import anyio
 from anyio.abc import SocketStream
 from anyio.streams.tls import TLSStream
 
-from feedhandler.support.errors import CertificateError
-from protocol.feed import MAX_FEED_LINE_BYTES, LineReader, LineTooLong
+from feedhandler.support.errors import CertificateError, LoginError
+from protocol.feed import (
+    MAX_FEED_LINE_BYTES,
+    FeedError,
+    LineReader,
+    LineTooLong,
+    LoginRequest,
+    encode,
+)
 
 CONNECT_SECONDS = 10.0  # for a lookup, for TCP and TLS to one address, and for a write
 SHUTDOWN_SECONDS = 1.0  # for the peer's half of the TLS shutdown
@@ -86,6 +93,18 @@ def certificate_refusal(error: BaseException) -> str | None:
 
 def certificate_wanted(host: str, refusal: str) -> str:
     return f"{host} {refusal}: get one from its operator, and give it as --certificate."
+
+
+def certificate_fault(host: str, failures: Collection[BaseException]) -> str | None:
+    """If a connection failed over a certificate, the server's or ours, give the cause and cure."""
+    for why in failures:
+        if isinstance(why, ssl.SSLCertVerificationError):
+            return (
+                f"Cannot verify {host}, because {describe(why)}: "
+                "check the host name, and give the CA file that signed its certificate."
+            )
+    refusal = next(filter(None, map(certificate_refusal, failures)), None)
+    return certificate_wanted(host, refusal) if refusal else None
 
 
 def describe(error: BaseException) -> str:
@@ -175,6 +194,26 @@ async def close_tls(stream: TLSStream) -> None:
             await stream.unwrap()
     finally:
         await anyio.aclose_forcefully(stream.transport_stream)
+
+
+class Credentials:
+    """Holds the login, and keeps it out of every `repr`. Both transports use one account."""
+
+    def __init__(self, user: str, password: str | Callable[[], str]) -> None:
+        self.user = user
+        self._read_password = password if callable(password) else lambda: password
+        self.line = self.header = b""
+        self.refresh()
+
+    def refresh(self) -> bool:
+        """Read the password again, and return whether it has changed."""
+        previous, password = self.line, self._read_password()
+        try:
+            self.line = encode(LoginRequest(self.user, password))
+        except FeedError as error:
+            raise LoginError(str(error)) from None
+        self.header = f"{self.user},{password}".encode()
+        return self.line != previous
 
 
 class Connection:

@@ -10,7 +10,7 @@ from feedhandler.transport.web_client import WebClient
 from protocol.business_days import BusinessCalendar
 
 
-@dataclass(frozen=True, kw_only=True, slots=True)
+@dataclass(frozen=True, kw_only=True)
 class ConnectionSettings:
     """The CONNECTION options of a command. `password` may be a function that reads it afresh."""
 

@@ -110,7 +110,7 @@ class Doctor:
         settings = self._settings
         for host in dict.fromkeys((settings.host, settings.web_host, settings.file_host)):
             self._addresses[host] = await self._resolve(host)
-        if not await self._visit(settings.host, settings.port, "--port", log_in=True):
+        if not await self._check_service(settings.host, settings.port, "--port", log_in=True):
             self._say("login", Verdict.SKIPPED, "It needs a verified connection to the feed.")
         reached: dict[str, bool] = {}
         async with settings.web_client() as web:
@@ -119,7 +119,7 @@ class Doctor:
                 ("files", settings.file_host, self._check_files),
             ):
                 if host not in reached:
-                    reached[host] = await self._visit(host, settings.web_port, "--web-port")
+                    reached[host] = await self._check_service(host, settings.web_port, "--web-port")
                 if not reached[host]:
                     self._say(layer, Verdict.SKIPPED, f"It needs a verified connection to {host}.")
                 elif self._password_refused:
@@ -149,7 +149,9 @@ class Doctor:
             self._say("DNS", Verdict.FAILED, f"Cannot resolve {host} ({cause}): {cure}.")
         return addresses
 
-    async def _visit(self, host: str, port: int, option: str, *, log_in: bool = False) -> bool:
+    async def _check_service(
+        self, host: str, port: int, option: str, *, log_in: bool = False
+    ) -> bool:
         """Check every address, and return whether any could be verified.
 
         One that is down or on standby is only a warning if another serves, as the client goes on.
@@ -183,37 +185,37 @@ class Doctor:
     async def _connect(
         self, host: str, address: str, port: int, option: str, down: list[Check]
     ) -> TLSStream | None:
-        place = endpoint(address, port)
+        peer = endpoint(address, port)
         try:
             with anyio.fail_after(self._limit_seconds):
                 tcp = await open_tcp(address, port)
         except LINK_ERRORS as error:
             cure = f"check {option}, that the service is running, and the firewalls at both ends"
-            sentence = f"Cannot connect to {place} ({describe(error)}): {cure}."
+            sentence = f"Cannot connect to {peer} ({describe(error)}): {cure}."
             down.append(Check("TCP", Verdict.FAILED, sentence))
             return None
-        self._say("TCP", Verdict.OK, f"{place} takes connections.")
+        self._say("TCP", Verdict.OK, f"{peer} takes connections.")
         try:
             with anyio.fail_after(self._limit_seconds):
                 stream = await start_tls(tcp, host, self._context)
         except ssl.SSLCertVerificationError as error:
             cure = _CERTIFICATE_CURES.get(error.verify_code, "give --ca the CA file that signed it")
             cause = error.verify_message.rstrip(".")
-            self._say("TLS", Verdict.FAILED, f"{place} is not trusted as {host} ({cause}): {cure}.")
+            self._say("TLS", Verdict.FAILED, f"{peer} is not trusted as {host} ({cause}): {cure}.")
             return None
         except LINK_ERRORS as error:
             cure = f"check {option}, and that the server speaks TLS 1.2 or later to this address"
-            sentence = f"{place} did not complete TLS ({describe(error)}): {cure}."
+            sentence = f"{peer} did not complete TLS ({describe(error)}): {cure}."
             down.append(Check("TLS", Verdict.FAILED, sentence))
             return None
-        self._say("TLS", *self._judge_certificate(stream, host, place))
+        self._say("TLS", *self._judge_certificate(stream, host, peer))
         return stream
 
-    def _judge_certificate(self, stream: TLSStream, host: str, place: str) -> tuple[Verdict, str]:
+    def _judge_certificate(self, stream: TLSStream, host: str, peer: str) -> tuple[Verdict, str]:
         certificate = cast(dict[str, str], stream.extra(TLSAttribute.peer_certificate))
         expiry = datetime.fromtimestamp(ssl.cert_time_to_seconds(certificate["notAfter"]), UTC)
         version = stream.extra(TLSAttribute.tls_version)
-        fact = f"{place} is trusted as {host}, over {version}, until {expiry:%Y-%m-%d}"
+        fact = f"{peer} is trusted as {host}, over {version}, until {expiry:%Y-%m-%d}"
         if expiry - self._now() < EXPIRY_WARNING:
             return Verdict.WARNING, f"{fact}: ask its operator to renew the certificate."
         return Verdict.OK, f"{fact}."
@@ -221,7 +223,7 @@ class Doctor:
     async def _log_in(self, connection: Connection) -> tuple[Check, bool]:
         """Return the outcome, and whether it is final or another address might do better."""
         settings = self._settings
-        place = endpoint(connection.address, settings.port)
+        peer = endpoint(connection.address, settings.port)
         password = settings.password() if callable(settings.password) else settings.password
         answer = None
         cause = "its answer is not the feed's"
@@ -234,18 +236,18 @@ class Doctor:
                 answer = decode(lines[0]) if isinstance(lines[0], bytes) else None
         except LINK_ERRORS as error:
             if refusal := certificate_refusal(error):
-                return Check("login", Verdict.FAILED, certificate_wanted(place, refusal)), True
+                return Check("login", Verdict.FAILED, certificate_wanted(peer, refusal)), True
             cause = describe(error)
         if isinstance(answer, LoginAccepted):
-            return Check("login", Verdict.OK, f"{place} accepts {settings.user}."), True
+            return Check("login", Verdict.OK, f"{peer} accepts {settings.user}."), True
         if not isinstance(answer, ErrorMessage):
             cure = "check that --port is the feed's, and that this machine's address is allowed"
-            sentence = f"{place} did not answer the login ({cause}): {cure}."
+            sentence = f"{peer} did not answer the login ({cause}): {cure}."
             return Check("login", Verdict.FAILED, sentence), False
         self._password_refused = answer.kind is ErrorKind.AUTHENTICATION_FAILED
         cure = _LOGIN_CURES.get(answer.kind, "try again later, and tell its operator if it lasts")
         said = answer.text.replace(password, "...") if answer.unknown_text else answer.text
-        sentence = f"{place} answers {settings.user} with {said!r}: {cure}."
+        sentence = f"{peer} answers {settings.user} with {said!r}: {cure}."
         final = answer.kind not in (ErrorKind.NOT_ACTIVE, ErrorKind.SYSTEM_ERROR)
         return Check("login", Verdict.FAILED, sentence), final
 

@@ -11,63 +11,32 @@ from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
     Connection,
-    Resolver,
-    certificate_refusal,
-    certificate_wanted,
+    Credentials,
+    certificate_fault,
     describe,
     endpoint,
 )
-from protocol.feed import ErrorKind, FeedError, LoginRequest, SnapshotRequest, encode
+from feedhandler.transport.connection_settings import ConnectionSettings
+from protocol.feed import ErrorKind, SnapshotRequest, encode
 
 # From the host, an address, the port, a TLS context and a time limit.
 Dial = Callable[[str, str, int, ssl.SSLContext, float], Awaitable[Connection]]
 
 
-class Credentials:
-    """Holds the login line, and keeps it out of every `repr`."""
-
-    def __init__(self, user: str, password: str | Callable[[], str]) -> None:
-        self.user = user
-        self._read_password = password if callable(password) else lambda: password
-        self.line = b""
-        self.refresh()
-
-    def refresh(self) -> bool:
-        """Read the password again, and return whether it has changed."""
-        previous = self.line
-        try:
-            self.line = encode(LoginRequest(self.user, self._read_password()))
-        except FeedError as error:
-            raise LoginError(str(error)) from None
-        return self.line != previous
-
-
 class SocketLink:
     """Each `step` does one piece of I/O for the reader. It is safe to cancel."""
 
-    def __init__(
-        self,
-        host: str,
-        port: int,
-        *,
-        credentials: Credentials,
-        context: ssl.SSLContext,
-        resolver: Resolver,
-        reader: SocketReader,
-        pacing: Pacing,
-        connect_seconds: float = CONNECT_SECONDS,
-        dial: Dial = Connection.open,
-    ) -> None:
-        self._host = host
-        self._port = port
-        self._credentials = credentials
-        self._context = context
-        self._resolver = resolver
+    def __init__(self, settings: ConnectionSettings, reader: SocketReader, dial: Dial) -> None:
+        self._host = settings.host
+        self._port = settings.port
+        self._credentials = Credentials(settings.user, settings.password)
+        self._context = settings.tls_context()
+        self._resolver = settings.resolver
         self._reader = reader
         self._dial = dial
         self._resting = False
-        self._pacing = pacing
-        self._connect_seconds = connect_seconds
+        self._pacing = Pacing(settings.retry_seconds)
+        self._connect_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
         self._connection: Connection | None = None
         self._unsent = b""
         self._hang_up: HangUp | None = None
@@ -152,15 +121,8 @@ class SocketLink:
 
         Afterwards it is the server's fault, and a failover or a renewal may cure it.
         """
-        untrusted = [why for why in failures if isinstance(why, ssl.SSLCertVerificationError)]
-        if untrusted and not self._ever_accepted:
-            raise CertificateError(
-                f"Cannot verify {self._host}, because {describe(untrusted[0])}: "
-                "check the host name, and give the CA file that signed its certificate."
-            )
-        for refusal in map(certificate_refusal, failures):
-            if refusal and not self._ever_accepted:
-                raise CertificateError(certificate_wanted(self._host, refusal))
+        if not self._ever_accepted and (fault := certificate_fault(self._host, failures)):
+            raise CertificateError(fault)
 
     async def _listen(self, connection: Connection, until: float) -> None:
         reader = self._reader
@@ -186,7 +148,7 @@ class SocketLink:
                 self._hang_up = output
 
     async def _drop(self, connection: Connection, hang_up: HangUp) -> None:
-        # The books are done before the await, so that a cancellation cannot leave them half done.
+        # The state is reset before the await, so that a cancellation cannot leave it half done.
         at_login = not self._accepted
         self._connection, self._hang_up, self._unsent, self._accepted = None, None, b"", False
         try:

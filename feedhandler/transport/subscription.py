@@ -15,7 +15,6 @@ from feedhandler.recovery import (
     Batch,
     GetFile,
     GetNext,
-    Pacing,
     Plan,
     ReadFile,
     Recovery,
@@ -25,10 +24,10 @@ from feedhandler.recovery import (
 from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.transport import hours
-from feedhandler.transport.connection import CONNECT_SECONDS, Connection
+from feedhandler.transport.connection import Connection
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.download import Spool
-from feedhandler.transport.socket_link import Credentials, Dial, SocketLink
+from feedhandler.transport.socket_link import Dial, SocketLink
 from feedhandler.transport.web_client import WebClient, WebError
 
 BRIEF_SECONDS = 3.0  # that trades wait for their day's Open, beyond the web API's pace
@@ -65,17 +64,7 @@ class Subscription:
         self._spool: Spool | None = None
         self._link: SocketLink | None = None
         if isinstance(machine.reader, SocketReader):
-            self._link = SocketLink(
-                settings.host,
-                settings.port,
-                credentials=Credentials(settings.user, settings.password),
-                context=settings.tls_context(),
-                resolver=settings.resolver,
-                reader=machine.reader,
-                pacing=Pacing(settings.retry_seconds),
-                connect_seconds=min(CONNECT_SECONDS, settings.silence_seconds),
-                dial=dial,
-            )
+            self._link = SocketLink(settings, machine.reader, dial)
 
     async def step(self) -> None:
         machine, link = self.machine, self._link
@@ -153,11 +142,11 @@ class Subscription:
             machine.file_refused(request, Refusal(None, str(error)), anyio.current_time())
 
     async def _get_next(self, web: WebClient, request: GetNext) -> None:
-        with anyio.CancelScope() as patience:
+        with anyio.CancelScope() as timeout:
             if request.brief:
-                patience.deadline = max(web.next_page_at, anyio.current_time()) + BRIEF_SECONDS
+                timeout.deadline = max(web.next_page_at, anyio.current_time()) + BRIEF_SECONDS
             page = await web.get_next(request.begin, request.end)
-        if patience.cancelled_caught:
+        if timeout.cancelled_caught:
             raise WebError("the web API gave no answer in time")
         await checkpoint_if_cancelled()
         link = self._link
@@ -174,11 +163,11 @@ class Subscription:
 
         def progress(done: int, total: int | None) -> None:
             if request.peek:
-                enough.cancel()
+                scope.cancel()
             else:
                 self._progress(request.day, done, total)
 
-        with anyio.CancelScope() as enough:
+        with anyio.CancelScope() as scope:
             await web.download("RTRSReplay", request.day, spool, progress)
         await checkpoint_if_cancelled()
         spool.rewind()

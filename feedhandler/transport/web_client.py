@@ -14,8 +14,8 @@ from typing import Protocol, Self, get_args
 import anyio
 import h11
 
-from feedhandler.support.errors import LoginError
 from feedhandler.transport.connection import (
+    Credentials,
     Resolver,
     check_address,
     client_context,
@@ -31,7 +31,7 @@ from feedhandler.transport.web_errors import (
     refusal,
 )
 from feedhandler.transport.web_route import Declined, Route
-from protocol.feed import MAX_SEQUENCE, FeedError, LoginRequest, encode
+from protocol.feed import MAX_SEQUENCE, FeedError
 from protocol.feed.files import starts_like
 from protocol.feed.web import (
     GET_FILE_PATH,
@@ -68,7 +68,7 @@ class WebClient:
             await web.download("RTRSReplay", date(2026, 3, 2), file)
 
     A call first waits for its route's pace, so calling again at once is always polite. Calls may
-    be cancelled. A page and a file may be fetched at the same time; two of a kind take turns.
+    be cancelled. A page and a file may be fetched at the same time; two of a kind queue.
     Every failure is a `WebError`, whose subclasses say who must act.
 
     Args:
@@ -112,9 +112,7 @@ class WebClient:
             )
             for name in names
         )
-        self._user = user
-        self._read_password = password if callable(password) else lambda: password
-        self._credentials = self._read_credentials()
+        self._credentials = Credentials(user, password)
         self._paths = list(GET_NEXT_PATHS)
 
     @property
@@ -189,12 +187,12 @@ class WebClient:
 
     async def _read_page(self, head: h11.Response, connection: HttpConnection) -> Page:
         body = bytearray()
-        with anyio.move_on_after(MAX_PAGE_SECONDS) as patience:
+        with anyio.move_on_after(MAX_PAGE_SECONDS) as timeout:
             while part := await connection.read():
                 body += part
                 if len(body) > MAX_PAGE_BYTES:
                     raise LinkFailed(f"the page is over {MAX_PAGE_BYTES:,} bytes")
-        if patience.cancelled_caught:
+        if timeout.cancelled_caught:
             raise LinkFailed("the page came too slowly")
         try:
             page = decode_page(bytes(body))
@@ -206,31 +204,23 @@ class WebClient:
             self._pages.pace.stated_seconds = page.interval_seconds
         return page
 
-    def _read_credentials(self) -> bytes:
-        password = self._read_password()
-        try:
-            encode(LoginRequest(self._user, password))  # one account, so the socket's rules
-        except FeedError as error:
-            raise LoginError(str(error)) from None
-        return f"{self._user},{password}".encode()
-
     def _header(self) -> bytes:
         # h11 would refuse this too, but with the password in its message.
-        if self._credentials != self._credentials.strip():
+        if (header := self._credentials.header) != header.strip():
             raise WebRefused(
                 "The web API cannot carry a user name that starts with a space, or a password "
                 "that ends with one: remove it, or change the password."
             )
-        return self._credentials
+        return header
 
     def _refusal(self, answer: Declined, route: Route, sent: bytes, what: str) -> WebError:
         if answer.status == 401:
-            self._credentials = self._read_credentials()
-            if self._credentials != sent:
+            self._credentials.refresh()
+            if self._credentials.header != sent:
                 return WebUnavailable(
                     f"{route.host} refused a password that has since been changed: try again.", 401
                 )
-        return refusal(answer.status, route.host, self._user, what)
+        return refusal(answer.status, route.host, self._credentials.user, what)
 
 
 class _Transfer:

@@ -14,8 +14,7 @@ from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
     Resolver,
-    certificate_refusal,
-    certificate_wanted,
+    certificate_fault,
     describe,
     endpoint,
     open_tls,
@@ -212,18 +211,9 @@ class Route:
                 await connection.abort()
 
     def _unreachable(self, failures: dict[str, BaseException]) -> Exception:
-        untrusted = [
-            why for why in failures.values() if isinstance(why, ssl.SSLCertVerificationError)
-        ]
         # Once the service has answered, a bad certificate is its fault, and a renewal may cure it.
-        if untrusted and not self._ever_answered:
-            return WebUntrusted(
-                f"Cannot verify {self.host}, because {describe(untrusted[0])}: "
-                "check the host name, and give the CA file that signed its certificate."
-            )
-        for refusal in map(certificate_refusal, failures.values()):
-            if refusal and not self._ever_answered:
-                return WebUntrusted(certificate_wanted(self.host, refusal))
+        if not self._ever_answered and (fault := certificate_fault(self.host, failures.values())):
+            return WebUntrusted(fault)
         reasons = "; ".join(
             f"{endpoint(address, self._port)}: {describe(why)}" for address, why in failures.items()
         )

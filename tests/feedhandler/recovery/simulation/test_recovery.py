@@ -115,12 +115,12 @@ def check_trades(source, store):
     latest = {}
     for log in source.log.values():
         latest |= {trade.control_number: trade for trade in map(decode, log)}
-    standing = {
+    current = {
         number: trade
         for number, trade in latest.items()
         if trade.transaction_type is not TransactionType.CANCEL
     }
-    assert {trade.control_number: trade for trade in store.trades()} == standing
+    assert {trade.control_number: trade for trade in store.trades()} == current
 
 
 @pytest.fixture
