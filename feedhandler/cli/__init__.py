@@ -5,7 +5,6 @@ import click
 from feedhandler.cli.doctor import doctor
 from feedhandler.cli.export import changes, export
 from feedhandler.cli.fetch import fetch
-from feedhandler.cli.options import version_option
 from feedhandler.cli.rebuild import rebuild
 from feedhandler.cli.status import accept_gap, status
 from feedhandler.cli.sync import sync
@@ -16,7 +15,6 @@ from feedhandler.cli.tail import tail
     commands=[tail, doctor, rebuild, export, changes, fetch, sync, status, accept_gap],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@version_option
 def main() -> None:
     """Read the RTRS trade feed, from the MSRB or from a gateway.
 
@@ -24,3 +22,7 @@ def main() -> None:
     Example:
       rtrs-feed tail --host feed.example.com --port 7001 --user vendor
     """
+
+
+for _command in (main, *main.commands.values()):
+    click.version_option(package_name="rtrs-gateway", prog_name="rtrs-feed")(_command)

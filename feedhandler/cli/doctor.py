@@ -2,7 +2,7 @@
 
 import click
 
-from feedhandler.cli.options import connection_options, run, version_option
+from feedhandler.cli.options import connection_options, run
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.doctor import Check, Doctor, Verdict
 
@@ -11,7 +11,6 @@ _COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red
 
 @click.command()
 @connection_options
-@version_option
 def doctor(connection: ConnectionSettings) -> None:
     """Check DNS, TCP, TLS, the login, the web API and file retrieval.
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, cusip_option, failures, store_argument, version_option
+from feedhandler.cli.options import DATE, cusip_option, failures, store_argument
 from feedhandler.cli.output import destination, interruptible, progress_bar, require_reader
 from feedhandler.store import StoreReader, is_part_of
 from feedhandler.store.export import WRITERS, change_line
@@ -33,7 +33,6 @@ _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
     metavar="FILE",
     help="It appears whole, or not at all.  [default: standard output]",
 )
-@version_option
 def export(
     path: Path,
     format_name: str | None,
@@ -83,7 +82,6 @@ def export(
     help="The cursor of the last line that you applied.  [default: from the start]",
 )
 @click.option("--follow", is_flag=True, help="Wait for more, until stopped.")
-@version_option
 def changes(path: Path, after: int, follow: bool) -> None:
     """Print every message, cancels too, as JSON lines, each with its cursor.
 

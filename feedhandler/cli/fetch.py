@@ -13,7 +13,7 @@ from typing import IO
 import click
 from rich.progress import DownloadColumn, TransferSpeedColumn
 
-from feedhandler.cli.options import DATE, connection_options, run, version_option
+from feedhandler.cli.options import DATE, connection_options, run
 from feedhandler.cli.output import fail_to_write, progress_bar
 from feedhandler.files import FileError, read_file
 from feedhandler.support.disk import replacing
@@ -44,7 +44,6 @@ _KINDS: dict[str, FileKind] = {"replay": "RTRSReplay", "t1": "T1", "t5": "T5", "
     metavar="FILE",
     help="A file, a folder, or - for standard output.  [default: the file's own name]",
 )
-@version_option
 def fetch(
     connection: ConnectionSettings, kind_name: str, when: datetime, output: str | None
 ) -> None:

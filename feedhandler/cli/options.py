@@ -30,7 +30,6 @@ from protocol.feed import LoginRequest, encode
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
-version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-feed")
 store_argument = click.argument(
     "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
 )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import days_option, failures, store_argument, version_option
+from feedhandler.cli.options import days_option, failures, store_argument
 from feedhandler.cli.output import interruptible, progress_bar
 from feedhandler.files import FileError, first_day
 from feedhandler.store import FeedStore, is_part_of
@@ -29,7 +29,6 @@ from protocol.business_days import BusinessCalendar
 )
 @days_option("--holiday", "closed", "An extra day on which the source was closed.")
 @days_option("--business-day", "opened", "A holiday on which the source was open.")
-@version_option
 def rebuild(
     path: Path, files: tuple[Path, ...], closed: tuple[datetime, ...], opened: tuple[datetime, ...]
 ) -> None:

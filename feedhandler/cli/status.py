@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, store_argument, version_option
+from feedhandler.cli.options import DATE, failures, store_argument
 from feedhandler.recovery import State
 from feedhandler.store import FeedStore, StoreReader
 from feedhandler.sync import DayStatus, day_status
@@ -16,7 +16,6 @@ MAX_RANGE_DAYS = 20 * 366
 
 @click.command()
 @store_argument
-@version_option
 def status(path: Path) -> None:
     """Say how far STORE has come, and what it lacks. It may be syncing meanwhile.
 
@@ -101,7 +100,6 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
 @click.argument("first", metavar="DATE", type=DATE)
 @click.option("--to", "last", type=DATE, metavar="DATE", help="Every business day up to this one.")
 @click.option("--note", default="", help="Why, for the record.")
-@version_option
 def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) -> None:
     """Let sync go on without what STORE lacks of DATE, and record that. Stop sync first.
 

@@ -15,14 +15,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from feedhandler.cli.options import (
-    DATE,
-    connection_options,
-    run,
-    store_argument,
-    version_option,
-    wrong_call,
-)
+from feedhandler.cli.options import DATE, connection_options, run, store_argument, wrong_call
 from feedhandler.cli.tail import transport_option
 from feedhandler.recovery.errors import GapError
 from feedhandler.store import FeedStore
@@ -59,7 +52,6 @@ log = logging.getLogger("feedhandler")
     metavar="ADDRESS",
     help="The address for the metrics, which have no login.",
 )
-@version_option
 def sync(
     path: Path,
     connection: ConnectionSettings,

@@ -14,7 +14,6 @@ from feedhandler.cli.options import (
     cusip_option,
     discard_output,
     run,
-    version_option,
     wrong_call,
 )
 from feedhandler.cli.output import require_reader
@@ -71,7 +70,6 @@ def _parse_start(context: click.Context, parameter: click.Parameter, text: str) 
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
 @click.option("--accept-gaps", is_flag=True, help="Log a gap that cannot be filled, and go on.")
 @transport_option
-@version_option
 def tail(
     connection: ConnectionSettings,
     start: Start,

@@ -27,11 +27,10 @@ from feedhandler.recovery.events import (
 from feedhandler.recovery.machine import Recovery
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.pacing import Pacing
-from feedhandler.recovery.requests import Batch, GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
+from feedhandler.recovery.requests import GetFile, GetNext, HangUp, Plan, ReadFile, Refusal
 from feedhandler.recovery.socket_reader import Output, SocketReader
 
 __all__ = [
-    "Batch",
     "Checked",
     "Diverged",
     "Event",

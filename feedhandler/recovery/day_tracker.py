@@ -9,16 +9,17 @@ from datetime import date, time
 
 from feedhandler.recovery.events import Received
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
-from feedhandler.recovery.requests import Batch, GetNext
+from feedhandler.recovery.requests import GetNext
 from feedhandler.recovery.session import CloseQuery, HeldOpen, Phase, Probe, Session, Trust
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode
+from protocol.feed.web import Page
 
 
-def decoded(batch: Batch) -> list[Received]:
-    """The batch's trades, Open and Close, leaving out what cannot be read."""
+def decoded(page: Page) -> list[Received]:
+    """The page's trades, Open and Close, leaving out what cannot be read."""
     items = []
-    for _, line in batch.records:
+    for _, line in page.records:
         try:
             message = decode(line)
         except FeedError:
@@ -91,17 +92,17 @@ class DayTracker:
         # Close has no date, so it counts only beside a trade that we know.
         return GetNext(buffer.anchor or buffer.next - 1, buffer.next)
 
-    def close_answer(self, session: Session, batch: Batch) -> None:
+    def close_answer(self, session: Session, page: Page) -> None:
         buffer = self._buffer
-        items = decoded(batch)
+        items = decoded(page)
         trades = [item.message for item in items if isinstance(item.message, Trade)]
         vouched = session.close_query is CloseQuery.CONTINUED
         session.close_query = CloseQuery.NOT_NEEDED
         if session.source_day is None:
-            if len(items) == len(batch.records) and not trades:
+            if len(items) == len(page.records) and not trades:
                 for item in items:
                     self._emit(item)
-                if batch.more and not vouched:  # a batch of one held only the Open
+                if page.more and not vouched:  # a batch of one held only the Open
                     session.close_query = CloseQuery.CONTINUED
             return
         if trades:
@@ -115,7 +116,7 @@ class DayTracker:
         if isinstance(last, Close):
             if last.sequence >= buffer.next:
                 buffer.close(last, items[-1].line)
-        elif batch.more and last.sequence < buffer.next:
+        elif page.more and last.sequence < buffer.next:
             session.close_query = CloseQuery.CONTINUED
 
     def probe_answered(self, session: Session, probe: Probe) -> None:

@@ -172,6 +172,15 @@ Event = Received | StateChanged | Gap | Unchecked | Diverged | Mismatch | Undeco
 Note = Moved | Checked  # for whoever keeps the checkpoint; `Feed` does not pass them on
 
 
+def lag_behind(position: Position | None, day: date | None, last: int) -> Lag:
+    """How far `position` is behind a source that is known to have trade `last` of `day`."""
+    if day is None or (position and position.day > day):
+        return Lag(0, 0)
+    days = (day - position.day).days if position else 0
+    reached = position.sequence if position and not days else 1
+    return Lag(days, max(last + 1 - reached, 0))
+
+
 def position_after(event: Event | Note) -> Position | None:
     """The place to resume from once `event` has been dealt with, if it changes that."""
     match event:

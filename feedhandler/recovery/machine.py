@@ -24,18 +24,20 @@ from feedhandler.recovery.events import (
     Start,
     State,
     StateChanged,
+    lag_behind,
 )
 from feedhandler.recovery.fingerprints import Fingerprints
 from feedhandler.recovery.merge import Merge, Missing
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.poller import Poller
 from feedhandler.recovery.reorder_buffer import ReorderBuffer
-from feedhandler.recovery.requests import Batch, GetFile, GetNext, Plan, ReadFile, Refusal
+from feedhandler.recovery.requests import GetFile, GetNext, Plan, ReadFile, Refusal
 from feedhandler.recovery.searches import DateSearch
 from feedhandler.recovery.socket_reader import Output, SocketReader
 from feedhandler.recovery.status import Status
 from feedhandler.recovery.stream import Stream
 from protocol.feed import LineTooLong, Trade
+from protocol.feed.web import Page
 
 NO_WEB = "no web port was given to fetch its replay file from"
 LEFT_FOR_LATER = "it is left to be filled in behind today's trades"
@@ -124,11 +126,7 @@ class Recovery:
     def lag_of(self, position: Position | None) -> Lag:
         """How far a caller at `position` is known to be behind the source."""
         buffer = self._buffer
-        if buffer.day is None or (position and position.day > buffer.day):
-            return Lag(0, 0)
-        days = (buffer.day - position.day).days if position else 0
-        reached = position.sequence if position and not days else 1
-        return Lag(days, max(max(buffer.known_last + 1, buffer.next) - reached, 0))
+        return lag_behind(position, buffer.day, max(buffer.known_last, buffer.next - 1))
 
     def plan(self, now: float) -> Plan:
         """Deliver whatever can be, and say what to do next."""
@@ -196,25 +194,25 @@ class Recovery:
             wanted = missing and missing.last and self._stream.next_of(replay.day) <= missing.last
             self._files.finish_reading(missing.last if missing and wanted else None, now)
 
-    def batch_arrived(self, batch: Batch, now: float, listened: float) -> list[Output]:
+    def page_arrived(self, page: Page, now: float, listened: float) -> list[Output]:
         """Take GetNext's answer. `listened` is the socket's clock. Return what to send there."""
         reader, missing = self.reader, self._missing
         self._next_refusal, self._file_was_last = None, False
         if missing and missing.last == 0:
-            self._merge.take_open(missing.day, batch)
+            self._merge.take_open(missing.day, page)
         elif missing:
-            self._try_fill = self._merge.take_fill(missing, batch)
+            self._try_fill = self._merge.take_fill(missing, page)
         elif isinstance(reader, SocketReader):
-            self._ask_next_at = now + (0 if batch.more else self._options.retry_seconds)
-            return reader.answer(batch, listened)
+            self._ask_next_at = now + (0 if page.more else self._options.retry_seconds)
+            return reader.answer(page, listened)
         else:
-            reader.answer(batch)
-            closed = self._source_closed or self._is_empty_and_closed(batch)
+            reader.answer(page)
+            closed = self._source_closed or self._is_empty_and_closed(page)
             slowly = self._options.retry_seconds if closed else 0
-            self._ask_next_at = now + max(batch.interval_seconds, slowly)
+            self._ask_next_at = now + max(page.interval_seconds, slowly)
         return []
 
-    def batch_refused(self, refusal: Refusal, now: float) -> None:
+    def page_refused(self, refusal: Refusal, now: float) -> None:
         wait_seconds, self._file_was_last = self._options.wait_after(refusal), False
         if (missing := self._missing) and missing.last == 0:
             self._merge.take_open(missing.day, None)
@@ -350,8 +348,8 @@ class Recovery:
             day == self._buffer.day and self._buffer.ended
         )
 
-    def _is_empty_and_closed(self, batch: Batch) -> bool:
-        return self.reader.source_day is None and [n for n, _ in batch.records] == [0, 1]
+    def _is_empty_and_closed(self, page: Page) -> bool:
+        return self.reader.source_day is None and [n for n, _ in page.records] == [0, 1]
 
     def _give_up_close(self) -> None:
         """With only the socket, a Close that has gone by can never come."""

@@ -20,9 +20,9 @@ from feedhandler.recovery.events import (
     Undecodable,
 )
 from feedhandler.recovery.reorder_buffer import Emit
-from feedhandler.recovery.requests import Batch
 from feedhandler.recovery.stream import Stream
 from protocol.feed import Close, Open, Trade
+from protocol.feed.web import Page
 
 MAX_UNDATED_LINES = 1000  # undecodable ones ahead of a day's first good trade
 
@@ -96,18 +96,18 @@ class Merge:
         self.pending.popleft()
         return None
 
-    def take_open(self, day: date, batch: Batch | None) -> None:
+    def take_open(self, day: date, page: Page | None) -> None:
         """Take GetNext's answer about a day's Open. Without it the stream goes on all the same."""
         self._open_sought = day
-        items = decoded(batch) if batch else []
+        items = decoded(page) if page else []
         if items and isinstance(items[0].message, Open) and items[-1].day in (day, None):
             self.opening = items[0]
 
-    def take_fill(self, missing: Missing, batch: Batch) -> bool:
+    def take_fill(self, missing: Missing, page: Page) -> bool:
         """Take GetNext's answer about a hole in today. Return whether it brought anything."""
         stream, day = self._stream, missing.day
         before = stream.next_of(day)
-        for item in decoded(batch):
+        for item in decoded(page):
             trade = item.message
             if not isinstance(trade, Trade):
                 continue

@@ -11,10 +11,11 @@ from datetime import date
 from feedhandler.recovery.day_tracker import decoded
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
-from feedhandler.recovery.requests import Batch, GetNext
+from feedhandler.recovery.requests import GetNext
 from feedhandler.recovery.searches import TailSearch
 from feedhandler.recovery.socket_reader import FILL_ATTEMPTS
 from protocol.feed import Close, FeedError, Open, Trade, decode
+from protocol.feed.web import Page
 
 
 class Poller:
@@ -48,35 +49,35 @@ class Poller:
             self._begin, self._vouched = min(self._begin - 1, self._buffer.anchor or 0), False
         self._enter(State.DISCONNECTED, detail)
 
-    def answer(self, batch: Batch) -> None:
-        items = decoded(batch)
+    def answer(self, page: Page) -> None:
+        items = decoded(page)
         trades = [item.message for item in items if isinstance(item.message, Trade)]
         vouched, self._vouched = self._vouched, False
         if self._search:
-            self._seek(self._search, batch, trades)
+            self._seek(self._search, page, trades)
         elif trades and trades[0].publish_date < (self._buffer.day or date.min):
             # A site that is still on an earlier day is waited for.
             self.source_day, self._begin = trades[0].publish_date, 1
             self._enter(State.LIVE)
-        elif trades or (self.source_day and batch.records and (vouched or batch.more)):
-            self._take(batch, items, trades)
+        elif trades or (self.source_day and page.records and (vouched or page.more)):
+            self._take(page, items, trades)
         else:
-            self._take_undated(batch, items, vouched)
+            self._take_undated(page, items, vouched)
 
-    def _seek(self, search: TailSearch, batch: Batch, trades: list[Trade]) -> None:
+    def _seek(self, search: TailSearch, page: Page, trades: list[Trade]) -> None:
         self._enter(State.CATCHING_UP)
         if trades:
             search.latest, search.present = trades[-1], trades[-1].sequence
         if not trades:
             search.absent = self.query().begin
-        elif not batch.more:
+        elif not page.more:
             search.absent = search.present + 1
         if search.guess() is None:
             self._search, self._begin = None, search.present
             if search.latest:
                 self._buffer.join_at(search.latest, deliver=False)
 
-    def _take_undated(self, batch: Batch, items: list[Received], vouched: bool) -> None:
+    def _take_undated(self, page: Page, items: list[Received], vouched: bool) -> None:
         """No trade is in the answer, so the source has none, or has not the one we asked for."""
         self.source_day = None
         from_the_open = self._begin == 0 or vouched
@@ -84,18 +85,18 @@ class Poller:
         if from_the_open:
             for item in items:
                 self._emit(item)
-            if batch.more and batch.records:
-                self._begin, self._vouched = batch.records[-1][0] + 1, True
-        self._enter(State.LIVE if from_the_open and not batch.more else State.CATCHING_UP)
+            if page.more and page.records:
+                self._begin, self._vouched = page.records[-1][0] + 1, True
+        self._enter(State.LIVE if from_the_open and not page.more else State.CATCHING_UP)
 
-    def _take(self, batch: Batch, items: list[Received], trades: list[Trade]) -> None:
+    def _take(self, page: Page, items: list[Received], trades: list[Trade]) -> None:
         buffer = self._buffer
         if trades:
             day = self.source_day = trades[0].publish_date
             if day != buffer.day:
                 buffer.turn_to(day)
                 self._suspects.clear()
-        if batch.more and self.state is not State.FILLING_GAP:
+        if page.more and self.state is not State.FILLING_GAP:
             self._enter(State.CATCHING_UP)
         asked, before = self._begin, buffer.next
         for item in items:
@@ -103,38 +104,38 @@ class Poller:
                 self._emit(item)
             elif isinstance(item.message, Trade) and item.day == buffer.day:
                 buffer.offer(item.message, item.line, requested=True)
-        if len(items) < len(batch.records):
-            self._weigh_damage(batch)
+        if len(items) < len(page.records):
+            self._weigh_damage(page)
         if items and isinstance(items[-1].message, Close):
             buffer.close(items[-1].message, items[-1].line)
         stuck = buffer.hole_end is not None and asked <= before == buffer.next
         self._failed_fills = self._failed_fills + 1 if stuck else 0
         if self._failed_fills >= FILL_ATTEMPTS:
             buffer.give_up_hole()
-        self._aim(batch, trades, asked)
+        self._aim(page, trades, asked)
         if stuck and (hole_end := buffer.hole_end) is not None:
             self._enter(State.FILLING_GAP, f"{buffer.next} to {hole_end}")
         else:
-            more = batch.more or buffer.hole_end is not None
+            more = page.more or buffer.hole_end is not None
             self._enter(State.CATCHING_UP if more else State.LIVE)
         buffer.forget_close()
         buffer.forget_source()
 
-    def _aim(self, batch: Batch, trades: list[Trade], asked: int) -> None:
+    def _aim(self, page: Page, trades: list[Trade], asked: int) -> None:
         """Overlap the last trade that both sides have, unless that would fill the whole batch."""
         buffer = self._buffer
-        last = batch.records[-1][0]
+        last = page.records[-1][0]
         shown = trades[-1].sequence if trades else asked
         self._begin = min(shown, buffer.anchor or buffer.next - 1)
-        if batch.more and self._begin <= asked <= last < buffer.next:
+        if page.more and self._begin <= asked <= last < buffer.next:
             self._begin, self._vouched = last + 1, True
-        elif batch.more and self._begin <= asked < buffer.next and not self._failed_fills:
+        elif page.more and self._begin <= asked < buffer.next and not self._failed_fills:
             self._begin, self._vouched = buffer.next, True
 
-    def _weigh_damage(self, batch: Batch) -> None:
+    def _weigh_damage(self, page: Page) -> None:
         """A line that is damaged a second time uses up its number."""
         suspects, self._suspects = self._suspects, set()
-        for sequence, line in batch.records:
+        for sequence, line in page.records:
             try:
                 decode(line)
             except FeedError as error:

@@ -30,7 +30,7 @@ Emit = Callable[[Event | Note], None]
 
 
 class ReorderBuffer:
-    """The place in the source's current day, and the messages that arrived ahead of it."""
+    """The position in the source's current day, and the messages that arrived ahead of it."""
 
     def __init__(self, emit: Emit, reorder_messages: int) -> None:
         self._emit = emit

@@ -1,6 +1,5 @@
 """What the recovery machine asks of its transport, and the answers that it takes."""
 
-from collections.abc import Sequence
 from datetime import date
 
 from msgspec import Struct
@@ -44,14 +43,6 @@ class Plan(Struct, frozen=True):
     rest: bool = False
     essential: bool = False
     until: float = float("inf")
-
-
-class Batch(Struct, frozen=True):
-    """A GetNext answer: each record's number and line, and whether the batch size cut it."""
-
-    records: Sequence[tuple[int, bytes]]
-    more: bool = False
-    interval_seconds: float = 0.0
 
 
 class Refusal(Struct, frozen=True):

@@ -17,7 +17,7 @@ from feedhandler.recovery.day_tracker import DayTracker
 from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
-from feedhandler.recovery.requests import Batch, GetNext, HangUp
+from feedhandler.recovery.requests import GetNext, HangUp
 from feedhandler.recovery.session import (
     MAX_SNAPSHOT_MESSAGES,
     Phase,
@@ -43,6 +43,7 @@ from protocol.feed import (
     Trade,
     decode,
 )
+from protocol.feed.web import Page
 
 FILL_ATTEMPTS = 3  # `retry_seconds` apart, before a gap is given up
 MAX_SUSPECTS = 1000  # damaged lines awaiting their second fetch; others are asked for later
@@ -90,11 +91,6 @@ class SocketReader:
         return self._session is not None and self._session.phase is not Phase.LOGGING_IN
 
     @property
-    def held_messages(self) -> int:
-        """How many messages wait for earlier ones, or for the source to be checked."""
-        return self._buffer.held_messages + (len(self._session.parked) if self._session else 0)
-
-    @property
     def deadline(self) -> float:
         """When `tick` is next due."""
         if (session := self._session) is None:
@@ -108,9 +104,9 @@ class SocketReader:
         """What only the web API can tell: whether Close went out unseen."""
         return self._tracker.close_query(self._session) if self._session and self.settled else None
 
-    def answer(self, batch: Batch, now: float) -> list[Output]:
+    def answer(self, page: Page, now: float) -> list[Output]:
         if session := self._session:
-            self._tracker.close_answer(session, batch)
+            self._tracker.close_answer(session, page)
             self._advance(session, now)
         return self._take()
 

@@ -5,8 +5,9 @@ The socket is not read then, so the lag would stand still however many trades we
 
 from datetime import date
 
-from feedhandler.recovery import Batch, Lag, Position
+from feedhandler.recovery import Lag, Position
 from feedhandler.recovery.day_tracker import decoded
+from feedhandler.recovery.events import lag_behind
 from feedhandler.transport.web_client import WebClient
 from protocol.feed import Trade
 
@@ -23,7 +24,7 @@ class SourceCount:
     async def advance(self) -> bool:
         """Ask for one page, and return whether there is more. Raises `WebError`."""
         page = await self._web.get_next(self._begin)
-        items = decoded(Batch(page.records, page.more, page.interval_seconds))
+        items = decoded(page)
         trades = [item.message for item in items if isinstance(item.message, Trade)]
         if not trades:
             self._begin = 1
@@ -33,7 +34,4 @@ class SourceCount:
         return page.more
 
     def lag_of(self, position: Position | None) -> Lag:
-        if self._day is None or position is None or position.day > self._day:
-            return Lag(0, 0)
-        days = (self._day - position.day).days
-        return Lag(days, max(self._last + 1 - (1 if days else position.sequence), 0))
+        return lag_behind(position, self._day, self._last) if position else Lag(0, 0)

@@ -11,16 +11,7 @@ from datetime import date
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from feedhandler.recovery import (
-    Batch,
-    GetFile,
-    GetNext,
-    Plan,
-    ReadFile,
-    Recovery,
-    Refusal,
-    SocketReader,
-)
+from feedhandler.recovery import GetFile, GetNext, Plan, ReadFile, Recovery, Refusal, SocketReader
 from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.transport import hours
@@ -135,7 +126,7 @@ class Subscription:
             if isinstance(request, GetFile):
                 machine.file_refused(request, refusal_of(error), anyio.current_time())
             else:
-                machine.batch_refused(refusal_of(error), anyio.current_time())
+                machine.page_refused(refusal_of(error), anyio.current_time())
         except FeedHandlerError as error:  # no room for the file
             if not (isinstance(request, GetFile) and request.compare):
                 raise
@@ -150,11 +141,8 @@ class Subscription:
             raise WebError("the web API gave no answer in time")
         await checkpoint_if_cancelled()
         link = self._link
-        outputs = self.machine.batch_arrived(
-            Batch(page.records, page.more, page.interval_seconds),
-            anyio.current_time(),
-            link.listened_seconds if link else 0,
-        )
+        listened_seconds = link.listened_seconds if link else 0
+        outputs = self.machine.page_arrived(page, anyio.current_time(), listened_seconds)
         if link:
             link.apply(outputs)
 

@@ -7,7 +7,6 @@ from collections import deque
 from datetime import date
 
 from feedhandler.recovery import (
-    Batch,
     GetFile,
     GetNext,
     HangUp,
@@ -21,6 +20,7 @@ from feedhandler.recovery import (
     position_after,
 )
 from protocol.feed import Trade, decode
+from protocol.feed.web import Page
 
 FRIDAY, MONDAY, TUESDAY = date(2026, 2, 27), date(2026, 3, 2), date(2026, 3, 3)
 OPEN = b"1=O,2=0,3=060000"
@@ -94,7 +94,7 @@ class Site:
             lines.append(f"1=C,2={len(lines)},3=210000".encode())
         records = list(enumerate(lines))[begin : None if end is None else end + 1]
         size = self.batch_size
-        return Batch(records[:size], len(records) > size, self.interval_seconds)
+        return Page(records[:size], len(records) > size, size, self.interval_seconds)
 
     def file(self, day):
         return 404 if day >= self.today else self.files.get(day, 550)
@@ -205,10 +205,10 @@ class Subscriber:
             return
         self.web_requests.append(request)
         if isinstance(request, GetNext) and site.web_failure:
-            machine.batch_refused(site.web_failure, self.now)
+            machine.page_refused(site.web_failure, self.now)
         elif isinstance(request, GetNext):
             page = site.page(request.begin, request.end)
-            self.take(machine.batch_arrived(page, self.now, self.now))
+            self.take(machine.page_arrived(page, self.now, self.now))
         elif isinstance(file := site.web_failure or site.file(request.day), list):
             self.file = list(file)
             machine.file_arrived(request)

@@ -78,7 +78,7 @@ def test_memory_is_bounded_while_a_gap_stays_open():
     site = Site(1)
     client = Subscriber(reorder_messages=20).connect(site)
     client.hear(*site.publish(2001)[1:], answer=False)
-    assert client.reader.held_messages == 20
+    assert client.reader._buffer.held_messages + len(client.reader._session.parked) == 20
     client.hear()
     assert client.stream == upto(2002)
 
