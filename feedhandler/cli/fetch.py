@@ -20,13 +20,13 @@ from feedhandler.support.disk import replacing
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar
-from protocol.feed import LineReader
 from protocol.feed.files import (
     ReplayChecker,
     comprehensive_name,
     comprehensive_problem,
     replay_name,
 )
+from protocol.feed.lines import FileLineReader
 from protocol.feed.web import FileKind
 
 RETRIES_ON_429 = 5
@@ -115,7 +115,7 @@ async def _download(
 
 def _check_replay(file: IO[bytes], name: str, day: date) -> ReplayChecker:
     """Refuse a file that is not the whole of `day`."""
-    checker, reader = ReplayChecker(), LineReader()
+    checker, reader = ReplayChecker(), FileLineReader()
 
     def check(data: bytes) -> None:
         for line in reader.feed(data):
@@ -123,7 +123,6 @@ def _check_replay(file: IO[bytes], name: str, day: date) -> ReplayChecker:
                 checker.feed(line)
 
     file.seek(0)
-    check(file.read(3).removeprefix(b"\xef\xbb\xbf"))
     while data := file.read(_READ_BYTES):
         check(data)
     check(b"\n")  # the last line may lack its ending

@@ -4,7 +4,6 @@ It only reads the stream, so no file, however wrong, can lose or repeat a trade.
 a Close and the next Open, because by day each live trade would cut the download off.
 """
 
-from codecs import BOM_UTF8
 from collections.abc import Sequence
 from datetime import date
 
@@ -56,7 +55,7 @@ class Comparison:
             return
         for line in lines:
             if isinstance(line, bytes):
-                self._line(checker, line.removeprefix(BOM_UTF8))
+                self._line(checker, line)
         if not lines:
             self._checker = None
             self._conclude(checker, now)

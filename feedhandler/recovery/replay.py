@@ -9,7 +9,6 @@ from protocol.feed import Close, FeedError, LineTooLong, Open, Trade, decode
 MAX_DAMAGED_RUN = 1000  # undecodable lines in a row; any more count as a hole
 # Only trades carry a date, so such a file may be any day's, or that of a site that missed the day.
 NO_TRADES = "has no trades, though some were received that day"
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
 class Replay:
@@ -39,7 +38,6 @@ class Replay:
         if isinstance(line, LineTooLong):
             self._damage(b"", f"It is longer than {line.max_bytes} bytes.")
             return
-        line = line.removeprefix(_BYTE_ORDER_MARK)
         try:
             message = decode(line)
         except FeedError as error:

@@ -8,7 +8,6 @@ only at the end, so a kill part-way has it done again.
 
 import logging
 import math
-from codecs import BOM_UTF8
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 from dataclasses import dataclass
@@ -241,4 +240,4 @@ async def _slices(spool: Spool) -> AsyncGenerator[list[bytes], None]:
     spool.rewind()
     while lines := spool.read_lines():
         await checkpoint()
-        yield [line.removeprefix(BOM_UTF8) for line in lines if isinstance(line, bytes)]
+        yield [line for line in lines if isinstance(line, bytes)]

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from feedhandler.support.errors import FeedHandlerError
-from protocol.feed import LineReader, LineTooLong
+from protocol.feed import LineTooLong
+from protocol.feed.lines import FileLineReader
 
 MEMORY_BYTES = 256 * 1024  # a longer file goes to the system's temporary folder
 SLICE_BYTES = 64 * 1024
@@ -16,14 +17,14 @@ class Spool:
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
-        self._reader = LineReader()
+        self._reader = FileLineReader()
 
     def write(self, data: bytes) -> None:
         with _disk():
             self._file.write(data)
 
     def rewind(self) -> None:
-        self._reader = LineReader()
+        self._reader = FileLineReader()
         with _disk():
             self._file.seek(0)
 

@@ -42,6 +42,7 @@ from protocol.feed.web import (
     decode_page,
     decode_status,
 )
+from protocol.text import unmarked
 
 __all__ = ["WebClient", "WebError", "WebGone", "WebRefused", "WebUnavailable", "WebUntrusted"]
 
@@ -241,7 +242,7 @@ class _Transfer:
             part = await connection.read()
             opening, ended = opening + part, not part
         # No kind of file starts as JSON or HTML does.
-        if opening.removeprefix(b"\xef\xbb\xbf").lstrip().startswith((b"{", b"<")):
+        if unmarked(opening).lstrip().startswith((b"{", b"<")):
             status = decode_status(opening)
             if status in (None, 200):
                 raise LinkFailed("its answer is a web page, not a file")

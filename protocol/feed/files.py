@@ -16,8 +16,9 @@ from msgspec.structs import replace
 
 from protocol.business_days import BusinessCalendar
 from protocol.feed.messages import TRADE_TAGS, Close, FeedError, Open, Trade
-from protocol.feed.reader import decode, decode_text, trade_from_tags
+from protocol.feed.reader import decode, trade_from_tags
 from protocol.feed.writer import encode
+from protocol.text import decode_text, unmarked
 
 COMPREHENSIVE_KINDS = ("T1", "T5", "T20")
 # "Using the Transaction Data": every tag but the message type, sequence and transaction type.
@@ -63,7 +64,7 @@ def comprehensive_name(kind: str, day: date) -> str:
 
 def starts_like(kind: str, opening: bytes) -> bool:
     """Tell whether a download's first bytes can be those of a file of this kind."""
-    text = opening.removeprefix(b"\xef\xbb\xbf").strip()
+    text = unmarked(opening).strip()
     if kind not in COMPREHENSIVE_KINDS:
         return _find_message(text) is not None
     if not text:  # a day without trades

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from protocol.text import unmarked
+
 # Our own limits. The longest trade that the specification allows is under 400 bytes.
 MAX_FEED_LINE_BYTES = 8192
 MAX_REQUEST_LINE_BYTES = 1024
@@ -40,3 +42,10 @@ class LineReader:
             self._partial = b""
             self._discarding = True
         return lines
+
+
+class FileLineReader(LineReader):
+    """For a downloaded file, in which a line may start with a byte-order mark."""
+
+    def feed(self, data: bytes) -> list[bytes | LineTooLong]:
+        return [unmarked(line) if isinstance(line, bytes) else line for line in super().feed(data)]

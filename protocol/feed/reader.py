@@ -37,6 +37,7 @@ from protocol.feed.messages import (
     TradeType,
     TransactionType,
 )
+from protocol.text import decode_text
 
 V = TypeVar("V")
 
@@ -122,14 +123,6 @@ def decode_request(line: bytes) -> Request:
     if fields.get(1) == "S":
         return SnapshotRequest(_sequence(fields, 300), _sequence(fields, 301))
     raise FeedError("A request is a login (1=L) or a snapshot request (1=S).")
-
-
-def decode_text(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        # The specification names no encoding, and the MSRB's servers run Windows.
-        return line.decode("cp1252", "replace")
 
 
 def _fields(text: str) -> dict[int, str]:

@@ -13,6 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from protocol.feed.messages import MAX_SEQUENCE, FeedError
+from protocol.text import decode_text, unmarked
 
 # A production subscriber uses the first spelling. The specification prints the second.
 GET_NEXT_PATHS = (
@@ -72,7 +73,9 @@ def encode_page(page: Page) -> bytes:
     interval = page.interval_seconds
     if not 0 <= interval < math.inf:
         raise FeedError(f"An interval is finite and not negative, unlike {interval}.")
-    records = [{"SequenceId": number, "Message": _text(line)} for number, line in page.records]
+    records = [
+        {"SequenceId": number, "Message": decode_text(line)} for number, line in page.records
+    ]
     subscription = {
         "RecordCount": len(records),
         "MoreRecordsAvailable": page.more,
@@ -103,7 +106,7 @@ def decode_page(body: bytes) -> Page:
     is RecordCount, which is described as counting only trades but counts Open in the sample.
     """
     try:
-        document = json.loads(body.decode("utf-8-sig", "surrogateescape"), strict=False)
+        document = json.loads(unmarked(body).decode("utf-8", "surrogateescape"), strict=False)
     except (ValueError, RecursionError):
         document = None
     envelope = _members(document)
@@ -134,13 +137,6 @@ def _envelope(status: int, subscription: object) -> bytes:
             "Subscription": subscription,
         }
     )
-
-
-def _text(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")  # as a line from the socket is read
 
 
 def _members(value: object) -> dict[str, Any]:

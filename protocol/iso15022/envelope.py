@@ -6,10 +6,10 @@ as DTCC prints its samples. The engine says whether a message can do without its
 """
 
 import re
-from codecs import BOM_UTF8
 from typing import NamedTuple
 
 from protocol.iso15022.errors import MessageError
+from protocol.text import unmarked
 
 PASSWORD_WIDTH = 12
 _PARTY_WIDTH = 8
@@ -50,7 +50,7 @@ class Envelope(NamedTuple):
 
 def unwrap(data: bytes) -> Envelope:
     """Cut one message into its header and fields."""
-    data = data.removeprefix(BOM_UTF8).replace(b"\r\n", b"\n").rstrip()
+    data = unmarked(data).replace(b"\r\n", b"\n").rstrip()
     if stray := data.translate(None, _ALLOWED):
         line = data.count(b"\n", 0, data.index(stray[:1])) + 1
         raise MessageError(_STRAYS.get(stray[0], "a character is not printable ASCII"), line)

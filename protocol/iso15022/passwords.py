@@ -6,10 +6,10 @@ be. Lengths and line numbers stay as they were.
 """
 
 import re
-from codecs import BOM_UTF8
 from collections.abc import Iterator
 
 from protocol.iso15022.envelope import MESSAGE_TYPE, PASSWORD_WIDTH
+from protocol.text import unmarked
 
 _TYPE_COLUMN = 20
 _TYPE_END_COLUMN = 32
@@ -22,18 +22,19 @@ _UTF_16_WIDTH = 2 + 2 * PASSWORD_WIDTH  # with its byte-order mark
 
 def split_password(data: bytes) -> tuple[bytes, bytes]:
     """Return the first header's password, and the message with blanks in place of every one."""
+    body = unmarked(data)
+    mark = data[: len(data) - len(body)]
     if (
         MESSAGE_TYPE.match(data, _TYPE_COLUMN)
         and not _TYPE_END.search(data, _TYPE_END_COLUMN)
         and not _TEXT_AFTER_A_DASH.search(data)
         and data.find(b"\n", 0, _TYPE_COLUMN) < 0
-        and not data.startswith(BOM_UTF8)
+        and not mark
     ):
         return data[:PASSWORD_WIDTH].rstrip(), b" " * PASSWORD_WIDTH + data[PASSWORD_WIDTH:]
 
-    mark = BOM_UTF8 if data.startswith(BOM_UTF8) else b""
-    lines = data[len(mark) :].split(b"\n")
-    spans = sorted(_places(lines))
+    lines = body.split(b"\n")
+    spans = sorted(_spans(lines))
     password = lines[spans[0][0]][spans[0][1] : spans[0][2]].rstrip() if spans else b""
     for number, start, stop in spans:
         line = lines[number]
@@ -42,11 +43,11 @@ def split_password(data: bytes) -> tuple[bytes, bytes]:
     return password, mark + b"\n".join(lines)
 
 
-def _places(lines: list[bytes]) -> Iterator[tuple[int, int, int]]:
+def _spans(lines: list[bytes]) -> Iterator[tuple[int, int, int]]:
     """Yield the line, first column and end column of all that could be a password."""
     filled = [number for number, line in enumerate(lines) if line.strip()]
     header_is_due = True
-    for place, number in enumerate(filled):
+    for index, number in enumerate(filled):
         line = lines[number]
         if line.startswith(b":"):
             # A message that was cut off in mid-line, with the next one behind it.
@@ -63,17 +64,17 @@ def _places(lines: list[bytes]) -> Iterator[tuple[int, int, int]]:
         elif columns and line[: columns[0]].strip():
             yield number, start, columns[0]
         elif columns:  # a field to a line: the password, the sender, then this
-            above = lines[filled[place - 2]] if place >= 2 else b":"
+            above = lines[filled[index - 2]] if index >= 2 else b":"
             if not above.startswith(b":"):
-                yield filled[place - 2], int(above.startswith(b"-")), len(above)
-        elif (header_is_due or (start and _ends_a_message(lines, filled, place))) and not (
-            _PARTICIPANT.fullmatch(line) and number and not place  # below a blank password
+                yield filled[index - 2], int(above.startswith(b"-")), len(above)
+        elif (header_is_due or (start and _ends_a_message(lines, filled, index))) and not (
+            _PARTICIPANT.fullmatch(line) and number and not index  # below a blank password
         ):
-            indent = len(line) - len(line[start:].removeprefix(BOM_UTF8).lstrip())
+            indent = len(line) - len(unmarked(line[start:]).lstrip())
             yield number, start, indent + (_UTF_16_WIDTH if 0 in line[:4] else PASSWORD_WIDTH)
         header_is_due = line.rstrip() == b"-"
 
 
-def _ends_a_message(lines: list[bytes], filled: list[int], place: int) -> bool:
+def _ends_a_message(lines: list[bytes], filled: list[int], index: int) -> bool:
     """Tell a terminator from a narrative's line that starts with a dash."""
-    return lines[filled[place - 1]].startswith(b":16S:")
+    return lines[filled[index - 1]].startswith(b":16S:")

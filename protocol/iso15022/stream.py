@@ -1,12 +1,12 @@
 """Cuts a stream or file of several ISO 15022 messages into single ones."""
 
 import re
-from codecs import BOM_UTF8
 
 from protocol.iso15022.errors import MessageError
+from protocol.text import unmarked
 
 _HEADER = re.compile(rb"(?!:).{20}\d{3}/\d{3}/[A-Z]{4}")
-_SLACK = len(b"-" + BOM_UTF8) + 1  # a line that was cut is still too long without those
+_SLACK = 5  # so that a line that was cut is still too long without a dash and a byte-order mark
 
 
 class MessageReader:
@@ -43,9 +43,9 @@ class MessageReader:
         self._line += piece[: self._max_bytes + _SLACK - len(self._line)]
 
     def _end_line(self, messages: list[bytes | MessageError]) -> None:
-        line = bytes(self._line).removeprefix(BOM_UTF8)  # files may have been joined
+        line = unmarked(bytes(self._line))  # files may have been joined
         self._line.clear()
-        if line.startswith(b"-") and _HEADER.match(rest := line[1:].removeprefix(BOM_UTF8)):
+        if line.startswith(b"-") and _HEADER.match(rest := unmarked(line[1:])):
             # Messages written back to back: the terminator has no line end of its own.
             self._add(b"-")
             line = rest

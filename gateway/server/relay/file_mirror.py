@@ -9,7 +9,6 @@ import filecmp
 import shutil
 import tempfile
 import time
-from codecs import BOM_UTF8
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +27,7 @@ from gateway.server.relay.upstream_clock import UpstreamClock
 from protocol.business_days import BusinessCalendar
 from protocol.feed import Close, FeedError, Trade, decode
 from protocol.feed.files import comprehensive_problem, decode_comprehensive
+from protocol.text import unmarked
 
 log = structlog.get_logger()
 
@@ -231,7 +231,7 @@ def _ends(file: Path) -> tuple[int, list[bytes]]:
     count, ends = 0, list[bytes]()
     with file.open("rb") as lines:
         for line in lines:
-            if line := line.removeprefix(BOM_UTF8).strip():
+            if line := unmarked(line).strip():
                 count += 1
                 ends[2:] = [line]
     return count, ends
