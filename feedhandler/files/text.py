@@ -4,8 +4,10 @@ import codecs
 import gzip
 import zlib
 from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from pathlib import Path
 
+from feedhandler.support.encoding import encoding_of, to_text
 from feedhandler.support.errors import FeedHandlerError
 
 OnBytes = Callable[[int], None]
@@ -13,12 +15,7 @@ OnBytes = Callable[[int], None]
 MAX_LINE_BYTES = 64 * 1024
 
 _CHUNK_BYTES = 64 * 1024
-_WIDE_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_SAMPLE_BYTES = 1024
 _NOT_TEXT = {
     b"PK\x03\x04": "is a zip archive or a workbook: unpack it, or {cure}",
     b"\xd0\xcf\x11\xe0": "is an Excel workbook: {cure}",
@@ -35,7 +32,7 @@ class FileError(FeedHandlerError):
     """For whoever supplied a file: it is unreadable, damaged or incomplete."""
 
 
-class NotLines(FileError):
+class _NotLines(FileError):
     """The line after the last one given has no end in sight."""
 
 
@@ -65,7 +62,7 @@ class Text:
                 rest = data[end:]
                 yield from data[:end].splitlines()
                 if len(rest) > MAX_LINE_BYTES:
-                    raise NotLines(f"{self.path} is not lines of text: check the path.")
+                    raise _NotLines(f"{self.path} is not lines of text: check the path.")
         except (gzip.BadGzipFile, zlib.error):
             raise FileError(f"{self.path} is a damaged gzip: fetch it again.") from None
         except UnicodeError:
@@ -77,6 +74,29 @@ class Text:
         if rest := rest.removesuffix(b"\x1a"):  # the end-of-file mark of old Windows programs
             self.unended = not rest.endswith(b"\r")
             yield rest.removesuffix(b"\r")
+
+    def strings(self) -> Generator[str, None, None]:
+        """Yield each line as text, with a line feed if it had an ending. Refuse a cut gzip."""
+        number = 0
+        try:
+            with closing(self.lines()) as lines:
+                for number, line in enumerate(lines, 1):
+                    if self.gzip_cut:
+                        break
+                    if len(line) > MAX_LINE_BYTES or 0 in line:
+                        raise self._bad_row(number, "not text")
+                    # Line by line, since files that were joined may differ.
+                    text = line.decode() if line.isascii() else to_text(line + b"\n")[:-1]
+                    yield text if self.unended else text + "\n"
+        except _NotLines:
+            raise self._bad_row(number + 1, "not text") from None
+        except UnicodeError:
+            raise self._bad_row(number, "neither UTF-8 nor Windows-1252") from None
+        if self.gzip_cut:
+            raise FileError(f"{self.path} is an incomplete gzip; copy it again.")
+
+    def _bad_row(self, number: int, what: str) -> FileError:
+        return FileError(f"{self.path}, row {number}: this is {what}; {self._cure}.")
 
     def _chunks(self) -> Iterator[bytes]:
         with self.path.open("rb") as file:
@@ -94,14 +114,12 @@ class Text:
         for magic, complaint in _NOT_TEXT.items():
             if first.startswith(magic):
                 raise FileError(f"{self.path} {complaint.format(cure=self._cure)}.")
-        wide = next((name for mark, name in _WIDE_MARKS.items() if first.startswith(mark)), None)
-        if wide is None and first[:4].count(0) == 2:
-            wide = "utf-16-le" if first[0] else "utf-16-be"
-        if wide is None:
+        encoding = encoding_of(first[:_SAMPLE_BYTES]).lower()
+        if not encoding.startswith(("utf-16", "utf-32")):  # a store keeps a line's own bytes
             yield first
             yield from chunks
             return
-        decode = codecs.getincrementaldecoder(wide)().decode
+        decode = codecs.getincrementaldecoder(encoding)().decode
         yield decode(first).encode()
         for chunk in chunks:
             yield decode(chunk).encode()

@@ -1,14 +1,16 @@
 """Reads a password from a file that a person has saved."""
 
+import re
 from pathlib import Path
 
+from feedhandler.support.encoding import to_text
 from feedhandler.support.errors import FeedHandlerError
 
 
 def password_in(path: Path) -> str:
     """Return the file's first line. An error has no full stop, so that a caller can add to it."""
     try:
-        password = path.read_text("utf-8-sig").partition("\n")[0]
+        password = re.split("[\r\n]", to_text(path.read_bytes()))[0]
     except (OSError, UnicodeError) as error:
         cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
         raise FeedHandlerError(f"Cannot read {path}: {cause}") from None

@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from feedhandler.support.console import read_password
+from feedhandler.support.encoding import to_text
 from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, version_option, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
@@ -42,7 +43,7 @@ def _password(from_stdin: bool, file: Path | None) -> str:
     if not from_stdin:
         return read_password(file, confirm=True)
     try:
-        password = sys.stdin.buffer.readline().decode("utf-8-sig").rstrip("\r\n")
+        password = to_text(sys.stdin.buffer.readline()).rstrip("\r\n")
     except UnicodeError:
         raise GatewayError(
             "Standard input is not UTF-8 text: send the password as UTF-8."

@@ -12,9 +12,9 @@ from typing import Any
 from msgspec import Struct
 
 from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
+from feedhandler.files.text import FileError, Text
 from gateway.base.errors import GatewayError
 from gateway.reference.cells import CellError
-from gateway.reference.text import read_lines
 
 # What databases and data frames write for "no value".
 _NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
@@ -40,6 +40,14 @@ class Row(Struct, gc=False):
         text = self.cells.get(column, "")
         shown = repr(text if len(text) <= 60 else text[:57] + "...") if text else "the cell"
         return GatewayError(f"{self.path}, row {self.number}, column {column}: {shown} {problem}.")
+
+
+def read_lines(path: Path) -> Generator[str, None, None]:
+    """Yield each line, ending in a bare line feed unless the file stops short of one."""
+    try:
+        yield from Text(path, cure="save it as CSV or plain text, in UTF-8").strings()
+    except FileError as error:
+        raise GatewayError(str(error)) from None
 
 
 def heading_key(heading: str) -> str:
@@ -154,10 +162,10 @@ def _find_header(
                 nearest = len(names), index, cells
     count, index, cells = nearest
     if count:
-        place = f"{path}, row {index + 1}"
-        found = {column.name for _, column in _match_header(place, cells, known)}
+        location = f"{path}, row {index + 1}"
+        found = {column.name for _, column in _match_header(location, cells, known)}
         missing = " or ".join(name for name in required if name not in found)
-        raise GatewayError(f"{place}: the header has no {missing} column; add or rename one.")
+        raise GatewayError(f"{location}: the header has no {missing} column; add or rename one.")
     raise GatewayError(
         f"{path} has no header that names {' and '.join(required)}; add one as its first row, "
         "with commas, semicolons, tabs or bars between the names."
@@ -165,7 +173,7 @@ def _find_header(
 
 
 def _match_header(
-    place: str, header: list[str], known: dict[str, Column]
+    location: str, header: list[str], known: dict[str, Column]
 ) -> list[tuple[int, Column]]:
     keys = [heading_key(heading) for heading in header]
     proper = {key for key in keys if key in known and key == heading_key(known[key].name)}
@@ -177,7 +185,7 @@ def _match_header(
             continue
         if column.name in found:
             raise GatewayError(
-                f"{place}: columns {found[column.name][0] + 1} and {index + 1} are both "
+                f"{location}: columns {found[column.name][0] + 1} and {index + 1} are both "
                 f"{column.name}; delete one."
             )
         found[column.name] = index, column
@@ -185,7 +193,7 @@ def _match_header(
         for name, column in known.items():
             if key not in known and column.name not in found and _resembles(key, name):
                 raise GatewayError(
-                    f"{place}: the column {heading!r} looks like {column.name}; correct its name, "
+                    f"{location}: the column {heading!r} looks like {column.name}; correct its name, "
                     "or give it a clearly different one to have it ignored."
                 )
     return list(found.values())

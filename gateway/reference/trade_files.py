@@ -15,9 +15,8 @@ from gateway.base.errors import GatewayError
 from gateway.core.reference import CouponKind, Security
 from gateway.reference.cells import choice, parse_date, parse_unchecked_cusip
 from gateway.reference.layouts import DESCRIPTION, parse_coupon
-from gateway.reference.table import Column, Row, parse_row
+from gateway.reference.table import Column, Row, parse_row, read_lines
 from gateway.reference.temp_table import temp_table
-from gateway.reference.text import read_lines
 from protocol import feed
 from protocol.feed import files
 

@@ -10,8 +10,7 @@ from pathlib import Path
 from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
 from feedhandler.support import disk
 from gateway.base.errors import GatewayError
-from gateway.reference.table import Column, heading_key
-from gateway.reference.text import read_lines
+from gateway.reference.table import Column, heading_key, read_lines
 from gateway.reporting import blotter
 from gateway.reporting.reports import Report, require_distinct_references
 from gateway.reporting.trace import blotter as trace_blotter

@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal, get_origin
 import msgspec
 from msgspec import Meta, Struct
 
+from feedhandler.support.encoding import to_text
 from gateway.base.errors import GatewayError
 from gateway.core.mail import is_address
 from gateway.core.policy import Policy, RttmSettings, RuleSettings, TraceSettings
@@ -242,9 +243,7 @@ def load_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
 
 def _read(path: Path) -> Iterator[tuple[str, object]]:
     try:
-        data = path.read_bytes()
-        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = data.decode("utf-16" if utf16 else "utf-8-sig")
+        text = to_text(path.read_bytes())
         document = tomllib.loads(re.sub("\r\n?", "\n", text))
     except OSError as error:
         raise GatewayError(f"Cannot read {path}: {error.strerror}.") from None

@@ -1,13 +1,13 @@
 """Compares the lines that a client passed on with those that were published. Pure."""
 
 import re
-from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections import Counter
 from collections.abc import Iterable
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from feedhandler.support.encoding import to_text
 from gateway.lab.drill.record import Key, Record
 from protocol.feed import FeedError, Trade, decode
 
@@ -27,7 +27,7 @@ def read_output(record: Record, lives: Iterable[bytes]) -> Output:
     owner = record.acts[0].name if record.acts else ""
     for life in lives:
         counts: Counter[Key] = Counter()
-        for line in _as_utf_8(life).splitlines(keepends=True):
+        for line in to_text(life, "ignore").encode().splitlines(keepends=True):
             if not _is_trade(line):
                 continue
             key, is_right = _identify(record, line.strip())
@@ -40,13 +40,6 @@ def read_output(record: Record, lives: Iterable[bytes]) -> Output:
         output.passed_on.update(counts)
         output.repeated.update(key for key, count in counts.items() if count > 1)
     return output
-
-
-def _as_utf_8(written: bytes) -> bytes:
-    """Windows PowerShell's `>` writes UTF-16."""
-    if written.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
-        return written.decode("utf-16", "ignore").encode()
-    return written.removeprefix(BOM_UTF8)
 
 
 def _identify(record: Record, line: bytes) -> tuple[Key | None, bool]:

@@ -20,13 +20,18 @@ def test_the_first_line_is_the_password(read, content):
     assert read(content) == "a b"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+def test_a_password_may_be_saved_in_any_usual_encoding(read, encoding):
+    assert read("s3cré\r\n".encode(encoding)) == "s3cré"
+
+
 @pytest.mark.parametrize(
     ("content", "complaint"),
     [
         (b"s3cret \r\n", "a blank at one end"),
         (b"\ts3cret", "a blank at one end"),
-        ("s3cret".encode("utf-16-le"), "does not print"),
-        ("s3cret".encode("utf-16"), "not UTF-8"),
+        (b"s3cret\x1b", "does not print"),
+        ("s3cret".encode("utf-16")[:-1], "not UTF-8"),
         (b"\ns3cret", "on the first line"),
     ],
 )

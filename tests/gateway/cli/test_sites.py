@@ -153,7 +153,7 @@ def test_users_and_imports_work_either_way_and_start_no_clock(
         ("1600", "participant", b"a blank", 1, "no blank"),
         ("new", "subscriber", b"secret ", 1, "no blank at either end"),
         ("new", "subscriber", b"", 1, "first line"),
-        ("new", "subscriber", "secret".encode("utf-16"), 1, "not UTF-8"),
+        ("new", "subscriber", b"secret\x81", 1, "not UTF-8"),
         ("new", "king", b"secret", 2, "'subscriber'"),
     ],
 )

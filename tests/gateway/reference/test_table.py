@@ -17,6 +17,8 @@ FORMS = {
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     **{f"separator {s!r}": PLAIN.replace(",", s) for s in (";", "\t", "|", " , ")},
     "gzip": gzip.compress(PLAIN.encode("utf-16")),
+    "an accent far down": PLAIN.replace("\n", "\n" * 70_000, 1).encode("cp1252"),
+    "joined from two encodings": PLAIN.encode() + PLAIN.encode("cp1252"),
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "no last line end": PLAIN.rstrip(),

@@ -10,7 +10,7 @@ def test_the_password_is_the_first_line(tmp_path, saved):
     assert password_of(tmp_path, "cluster", "secret") == "pa ss"
 
 
-@pytest.mark.parametrize("saved", [b"", b"\ns3cret", b"s3cret \n", "s3cret".encode("utf-16")])
+@pytest.mark.parametrize("saved", [b"", b"\ns3cret", b"s3cret \n", b"s3cret\x81"])
 def test_a_file_that_could_only_fail_a_login_is_refused_by_its_setting(tmp_path, saved):
     (tmp_path / "secret").write_bytes(saved)
     with pytest.raises(GatewayError, match=r"check bridge\.password_file") as refusal:

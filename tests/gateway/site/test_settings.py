@@ -25,10 +25,10 @@ def test_the_values_shown_in_a_new_file_are_the_defaults(load, new_site):
     assert load(uncommented.encode()) == Settings()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_the_file_may_be_saved_as_editors_save_it(load, encoding, ending):
-    settings = load(TEXT.replace("\n", ending).encode(encoding))
+    settings = load(f"# café\n{TEXT}".replace("\n", ending).encode(encoding))
     assert (settings.feed.port, settings.calendar.closed) == (7002, (date(2026, 3, 3),))
 
 
@@ -57,7 +57,7 @@ def test_set_overrides_the_file_with_values_of_every_kind(load):
         (b'[rules]\ncodes = {QZ03 = "Q56H", QZ04 = "Q56H"}', "gives Q56H two meanings"),
         (b"[feed]\nport 1", "at line 2"),
         ("[feed]\nport =\xa01".encode(), "no-break spaces"),
-        ("# café".encode("cp1252"), "save it as UTF-8"),
+        (b"# caf\x81", "save it as UTF-8"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(load, data, cause):

@@ -18,7 +18,7 @@ from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.dealer.xrefs import scope_of
-from gateway.reference.text import read_lines
+from gateway.reference.table import read_lines
 from gateway.reporting.blotter import read_blotter
 from gateway.reporting.checking import RESEND, check_against
 from gateway.reporting.outcomes import Finding, Outcome, Status

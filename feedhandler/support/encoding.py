@@ -1,0 +1,16 @@
+"""Bytes that a person saved, as text."""
+
+import chardet
+
+# With more to choose from, one accented letter is too little to go on.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+
+
+def encoding_of(data: bytes) -> str:
+    """A codec's name. Bytes that look like no text are left for UTF-8 to read or refuse."""
+    return chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+
+
+def to_text(data: bytes, errors: str = "strict") -> str:
+    """Decode all of `data`, less any byte-order mark, or raise `UnicodeError`."""
+    return data.decode(encoding_of(data), errors)
