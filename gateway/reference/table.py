@@ -162,10 +162,10 @@ def _find_header(
                 nearest = len(names), index, cells
     count, index, cells = nearest
     if count:
-        location = f"{path}, row {index + 1}"
-        found = {column.name for _, column in _match_header(location, cells, known)}
+        where = f"{path}, row {index + 1}"
+        found = {column.name for _, column in _match_header(where, cells, known)}
         missing = " or ".join(name for name in required if name not in found)
-        raise GatewayError(f"{location}: the header has no {missing} column; add or rename one.")
+        raise GatewayError(f"{where}: the header has no {missing} column; add or rename one.")
     raise GatewayError(
         f"{path} has no header that names {' and '.join(required)}; add one as its first row, "
         "with commas, semicolons, tabs or bars between the names."
@@ -173,7 +173,7 @@ def _find_header(
 
 
 def _match_header(
-    location: str, header: list[str], known: dict[str, Column]
+    where: str, header: list[str], known: dict[str, Column]
 ) -> list[tuple[int, Column]]:
     keys = [heading_key(heading) for heading in header]
     proper = {key for key in keys if key in known and key == heading_key(known[key].name)}
@@ -185,7 +185,7 @@ def _match_header(
             continue
         if column.name in found:
             raise GatewayError(
-                f"{location}: columns {found[column.name][0] + 1} and {index + 1} are both "
+                f"{where}: columns {found[column.name][0] + 1} and {index + 1} are both "
                 f"{column.name}; delete one."
             )
         found[column.name] = index, column
@@ -193,7 +193,7 @@ def _match_header(
         for name, column in known.items():
             if key not in known and column.name not in found and _resembles(key, name):
                 raise GatewayError(
-                    f"{location}: the column {heading!r} looks like {column.name}; correct its name, "
+                    f"{where}: the column {heading!r} looks like {column.name}; correct its name, "
                     "or give it a clearly different one to have it ignored."
                 )
     return list(found.values())

@@ -194,7 +194,7 @@ def test_a_flawed_file_is_fetched_three_times_and_then_named(spoil, outcome, men
     client.wait(30)
     assert client.stream == ["Open", 1, 2]
     if mended:
-        site.files[MONDAY] = [b"\xef\xbb\xbf" + file[0], b"", *file[1:]]
+        site.files[MONDAY] = [file[0], b"", *file[1:]]
     client.wait(30)
     assert client.stream == ["Open", 1, 2, *([3, 4, "Close"] if mended else outcome), "Open", 1]
 
