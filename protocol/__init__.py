@@ -1,6 +1,7 @@
 """Codecs for the formats of RTRS and TRACE: bytes to values and back, with no I/O and no clock.
 
-The names in `__all__` are the public interface. Everything else may change.
+It imports neither `feedhandler` nor `gateway`. The names in `__all__` are the public interface.
+Everything else may change.
 """
 
 from protocol import ctci

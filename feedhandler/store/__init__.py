@@ -1,4 +1,7 @@
-"""The vendor's own copy of the feed: one SQLite file, with one writer and any number of readers."""
+"""The vendor's own copy of the feed: one SQLite file, with one writer and any number of readers.
+
+It may use `files`, `recovery`, `support` and `protocol`.
+"""
 
 from feedhandler.store.database import StoreError, is_part_of
 from feedhandler.store.reader import Change, DayRecord, StoreReader

@@ -28,14 +28,14 @@ class Cause(IntEnum):
 # id, control number, trade date, as of, cancelled, then the rank among its kind: day and
 # sequence for a message; as of and checksum for a file's row.
 Version = tuple[int, str, str, str, int, str, int]
-# The best message, the best row, the version in force, and whether the trade stands.
-Standing = tuple[Version | None, Version | None, Version | None, int]
+# The best message, the best row, the version in force, and whether the trade is live.
+TradeState = tuple[Version | None, Version | None, Version | None, int]
 
 VERSION_COLUMNS = (
     "id, lines.control_number, lines.trade_date, as_of, cancelled,"
     " coalesce(day, as_of), coalesce(sequence, checksum)"
 )
-_UNKNOWN: Standing = (None, None, None, 0)
+_UNKNOWN: TradeState = (None, None, None, 0)
 _MESSAGE, _LATE_MESSAGE, _FILE, _RESTATED, _REMOVED = map(int, Cause)
 
 
@@ -45,34 +45,34 @@ class Revision:
     def __init__(self, database: sqlite3.Connection, watermarks: dict[str, str]) -> None:
         self._database = database
         self._watermarks = watermarks
-        self._standings: dict[str, Standing] = {}
+        self._states: dict[str, TradeState] = {}
         self._held: set[str] = set()  # those that the store had already
         self._log: list[int] = []  # each a line's id times 8, plus the cause
 
     def add_messages(self, messages: list[Version]) -> None:
         self._load([message[1] for message in messages])
-        standings, log, watermarks = self._standings, self._log, self._watermarks
+        states, log, watermarks = self._states, self._log, self._watermarks
         for message in messages:
             line_id, control_number, trade_date, _, cancelled, _, _ = message
-            if control_number not in standings and trade_date not in watermarks:
-                standings[control_number] = (message, None, message, 1 - cancelled)
+            if control_number not in states and trade_date not in watermarks:
+                states[control_number] = (message, None, message, 1 - cancelled)
                 log.append(line_id * 8 + _MESSAGE)
                 continue
-            best, row, _, _ = standings.get(control_number, _UNKNOWN)
+            best, row, _, _ = states.get(control_number, _UNKNOWN)
             if best is None or message[5:] > best[5:]:
                 best = message
-            standings[control_number] = standing = self._decide(best, row)
-            if standing[2] is message and (standing[3] or cancelled):
+            states[control_number] = state = self._decide(best, row)
+            if state[2] is message and (state[3] or cancelled):
                 log.append(line_id * 8 + _MESSAGE)
             else:
                 log.append(line_id * 8 + _LATE_MESSAGE)
-                self._tell(standing, _RESTATED)
+                self._log_change(state, _RESTATED)
         self._save()
 
     def add_rows(self, rows: list[Version]) -> None:
         self._load([row[1] for row in rows])
         for row in rows:
-            message, best, _, _ = self._standings.get(row[1], _UNKNOWN)
+            message, best, _, _ = self._states.get(row[1], _UNKNOWN)
             if best is None or row[5:] > best[5:]:
                 self._change(row[1], self._decide(message, row), _FILE)
         self._save()
@@ -80,14 +80,14 @@ class Revision:
     def review(self, control_numbers: list[str]) -> None:
         """Decide again, after a watermark has moved."""
         self._load(control_numbers)
-        for control_number, (message, row, _, _) in list(self._standings.items()):
+        for control_number, (message, row, _, _) in list(self._states.items()):
             self._change(control_number, self._decide(message, row), _RESTATED)
         self._save()
 
     def recompute(self, control_numbers: list[str]) -> None:
         """Find the best message again, after some were superseded."""
         self._load(control_numbers)
-        for control_number, (_, row, _, _) in list(self._standings.items()):
+        for control_number, (_, row, _, _) in list(self._states.items()):
             message = self._database.execute(
                 f"SELECT {VERSION_COLUMNS} FROM lines INDEXED BY lines_by_trade"
                 " WHERE control_number = ? AND kind = 'trade' AND superseded = 0"
@@ -97,7 +97,7 @@ class Revision:
             self._change(control_number, self._decide(message, row), _RESTATED)
         self._save()
 
-    def _decide(self, message: Version | None, row: Version | None) -> Standing:
+    def _decide(self, message: Version | None, row: Version | None) -> TradeState:
         # Our choice: in the same second the message wins, since the file may have missed it.
         winner = row if message is None or (row is not None and row[3] > message[3]) else message
         if winner is None:
@@ -106,17 +106,17 @@ class Revision:
         replaced = self._watermarks.get(trade_date, "") > as_of
         return message, row, winner, int(not cancelled and not replaced)
 
-    def _change(self, control_number: str, standing: Standing, cause: int) -> None:
-        _, _, before, stood = self._standings.get(control_number, _UNKNOWN)
-        self._standings[control_number] = standing
-        if standing[3]:
-            if not stood or standing[2] != before:
-                self._tell(standing, cause)
-        elif stood:
-            self._tell((None, None, before, 0), cause)
+    def _change(self, control_number: str, state: TradeState, cause: int) -> None:
+        _, _, before, was_live = self._states.get(control_number, _UNKNOWN)
+        self._states[control_number] = state
+        if state[3]:
+            if not was_live or state[2] != before:
+                self._log_change(state, cause)
+        elif was_live:
+            self._log_change((None, None, before, 0), cause)
 
-    def _tell(self, standing: Standing, cause: int) -> None:
-        _, _, version, live = standing
+    def _log_change(self, state: TradeState, cause: int) -> None:
+        _, _, version, live = state
         assert version is not None
         self._log.append(version[0] * 8 + (cause if live else _REMOVED))
 
@@ -133,17 +133,17 @@ class Revision:
                 (as_json([line_id for each in held for line_id in each[1:3] if line_id]),),
             )
         }
-        self._standings = {
+        self._states = {
             control_number: (versions.get(message), versions.get(row), versions.get(line), live)
             for control_number, message, row, line, live in held
         }
-        self._held = set(self._standings)
+        self._held = set(self._states)
 
     def _save(self) -> None:
-        standings = self._standings.items()
+        states = self._states.items()
         rows = [
             (key, winner[2], live, winner[0], best[0] if best else 0, row[0] if row else 0)
-            for key, (best, row, winner, live) in standings
+            for key, (best, row, winner, live) in states
             if winner
         ]
         held = self._held
@@ -154,7 +154,7 @@ class Revision:
         )
         self._database.executemany(
             "DELETE FROM latest WHERE control_number = ?",
-            [(key,) for key, standing in standings if standing is _UNKNOWN],
+            [(key,) for key, state in states if state is _UNKNOWN],
         )
         self._database.execute(
             "INSERT INTO change_log (line_id, cause)"

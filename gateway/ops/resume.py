@@ -1,4 +1,4 @@
-"""The operator's say in how a restored site goes on, and the start that obeys it."""
+"""Records the day from which a restored site resumes, and applies that choice at startup."""
 
 from contextlib import closing
 from datetime import date

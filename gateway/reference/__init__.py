@@ -1,4 +1,7 @@
-"""The files from which a site learns its securities, dealers and firms."""
+"""The files from which a site learns its securities, dealers and firms.
+
+It may use `core` and `base`, the feed handler's file readers, and `protocol`.
+"""
 
 from gateway.reference.layouts import Kind
 from gateway.reference.reader import read_reference

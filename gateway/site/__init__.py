@@ -1,1 +1,4 @@
-"""A site: the folder that holds one gateway's settings, certificates and store."""
+"""A site: the folder that holds one gateway's settings, certificates and store.
+
+It may use `store`, `reference`, `core` and `base`.
+"""

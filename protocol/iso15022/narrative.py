@@ -16,8 +16,8 @@ def read_narrative(row: Narrative, text: str, values: dict[str, Any]) -> list[st
         text = row.missing_slash.sub(r"\g<0>/", text)
     pieces = text.split("/")
     unknown = []
-    for place in range(pieces[0] == _ISSUER, len(pieces)):
-        piece = pieces[place]
+    for index in range(pieces[0] == _ISSUER, len(pieces)):
+        piece = pieces[index]
         code, value = piece[:4], piece[4:]
         for sub in row.subs:
             if sub.code == code:
@@ -31,7 +31,7 @@ def read_narrative(row: Narrative, text: str, values: dict[str, Any]) -> list[st
         elif sub.name in values:
             raise MessageError(f"subqualifier {code} appears twice")
         elif sub.shape is Shape.REST:
-            values[sub.name] = "/".join([value, *pieces[place + 1 :]])
+            values[sub.name] = "/".join([value, *pieces[index + 1 :]])
             break
         else:
             values[sub.name] = True if sub.shape is Shape.FLAG else value

@@ -14,13 +14,13 @@ DAYS = [MONDAY + timedelta(days=n) for n in range(4)]
 
 def market(chance, *, steady_clock):
     """Return each day's lines, the comprehensive files, and the prices that stand at the end."""
-    standing, days, files = {}, {}, []
+    live, days, files = {}, {}, []
     for day in DAYS:
         earlier = DAYS[: DAYS.index(day)]
         for traded in chance.sample(earlier, min(len(earlier), 2)):
-            rows = {trade: price for trade, (price, on) in standing.items() if on == traded}
+            rows = {trade: price for trade, (price, on) in live.items() if on == traded}
             if len(rows) > 1 and chance.random() < 0.5:  # a cancel that only the file shows
-                del standing[rows.popitem()[0]]
+                del live[rows.popitem()[0]]
             if rows:
                 files.append(
                     b"".join(row(t, price=p, day=day, traded=traded) for t, p in rows.items())
@@ -28,15 +28,15 @@ def market(chance, *, steady_clock):
         days[day] = []
         for sequence in range(1, chance.randint(2, 15)):
             trade, price, traded = chance.randrange(12), chance.randrange(200), chance.choice(DAYS)
-            action = chance.choice("MRC") if trade in standing else "I"
-            standing[trade] = price, traded
+            action = chance.choice("MRC") if trade in live else "I"
+            live[trade] = price, traded
             if action == "C":
-                del standing[trade]
+                del live[trade]
             at = "101500" if steady_clock else chance.choice(["040000", "050000", "101500"])
             days[day].append(
                 line(sequence, trade, action, price=price, day=day, traded=traded, at=at)
             )
-    return days, files, {trade: price for trade, (price, _) in standing.items()}
+    return days, files, {trade: price for trade, (price, _) in live.items()}
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -30,7 +30,7 @@ FORMS = {
     "headings": PLAIN.replace(
         "cusip,description,coupon", " CUSIP ,Security Description,Coupon (%)"
     ),
-    "order and strangers": ",coupon,rating,description,cusip\n"
+    "order and unknown columns": ",coupon,rating,description,cusip\n"
     "0,5,AA,Peña € GO,037833100\n1,NULL,A,Water,594918104\n",
     "kept as text": PLAIN.replace("037833100", '="037833100"').replace("\n5", "\n'5"),
     "a line end in a cell": PLAIN.replace("Peña € GO", '"Peña €\nGO"'),
