@@ -20,7 +20,7 @@ from protocol import feed
 from protocol.feed import ErrorKind, LineTooLong
 
 if TYPE_CHECKING:
-    from gateway.feed.server import FeedServer
+    from gateway.feed.fan_out import FeedServer
 
 log = structlog.get_logger()
 

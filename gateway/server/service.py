@@ -20,7 +20,7 @@ from gateway.core.state import Counter
 from gateway.engine.sequencer import Result, Sequencer
 from gateway.engine.thread import SequencerThread
 from gateway.feed.log import FeedLog
-from gateway.feed.server import FeedServer
+from gateway.feed.fan_out import FeedServer
 from gateway.files.publisher import FilePublisher
 from gateway.mail.mailer import MailEffect, Mailer
 from gateway.mail.smtp import MailServer

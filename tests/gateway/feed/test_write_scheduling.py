@@ -13,9 +13,9 @@ from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
 from gateway.core.records import Day
 from gateway.core.reference import Account, Role
-from gateway.feed import server as feed_server
+from gateway.feed import fan_out
 from gateway.feed.log import FeedLog
-from gateway.feed.server import FeedServer
+from gateway.feed.fan_out import FeedServer
 from gateway.net.listener import PreLoginSlot
 from gateway.site.settings import Feed, Settings
 
@@ -77,7 +77,7 @@ async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
 
 @pytest.mark.asyncio
 async def test_lines_that_follow_closely_go_out_together_and_a_lone_one_at_once(clock, monkeypatch):
-    monkeypatch.setattr(feed_server, "_GATHER_SECONDS_A_SUBSCRIBER", 0.1)
+    monkeypatch.setattr(fan_out, "_GATHER_SECONDS_A_SUBSCRIBER", 0.1)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
     subscriber, written = await logged_in(server)
@@ -97,7 +97,7 @@ async def test_lines_that_follow_closely_go_out_together_and_a_lone_one_at_once(
 @pytest.mark.asyncio
 async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clock, monkeypatch):
     # Each slice seems to take 10 ms, so it earns a rest of 40.
-    monkeypatch.setattr(feed_server, "thread_time", count(0, 0.01).__next__)
+    monkeypatch.setattr(fan_out, "thread_time", count(0, 0.01).__next__)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"open\n", b"1\n"]))
     (greedy, snapshots), (_, live) = await logged_in(server), await logged_in(server)
@@ -131,8 +131,8 @@ async def test_snapshots_rest_longer_the_faster_and_later_lines_come(
 ):
     # A slice seems to take 10 ms: a tenth of the time, a twentieth, and the least share of 3%.
     # When reports have waited, it is a third of that.
-    monkeypatch.setattr(feed_server, "thread_time", count(0, 0.01).__next__)
-    monkeypatch.setattr(feed_server, "_BUSY_SECONDS", 10)
+    monkeypatch.setattr(fan_out, "thread_time", count(0, 0.01).__next__)
+    monkeypatch.setattr(fan_out, "_BUSY_SECONDS", 10)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
     clock.now += 1
@@ -148,7 +148,7 @@ async def test_snapshots_rest_longer_the_faster_and_later_lines_come(
 
 @pytest.mark.asyncio
 async def test_time_spent_waiting_for_a_core_does_not_shorten_a_round(clock, monkeypatch):
-    monkeypatch.setattr(feed_server, "thread_time", lambda: 0)
+    monkeypatch.setattr(fan_out, "thread_time", lambda: 0)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
     queues = [(await logged_in(server))[1] for _ in range(3)]
