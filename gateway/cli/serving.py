@@ -1,10 +1,7 @@
 """`serve`, `clock` and `demo`."""
 
-import asyncio
-import gc
 import math
 import resource
-import signal
 import sys
 from contextlib import suppress
 from datetime import datetime
@@ -77,27 +74,13 @@ def _cluster_member(simulation: Simulation | None) -> RunMode:
 
 
 def run_until_stopped(site: Site, settings: Settings, mode: RunMode) -> None:
-    from gateway.server.service import run_gateway  # slow to import, and only needed here
-
-    async def run() -> None:
-        loop = asyncio.get_running_loop()
-        stop: asyncio.Future[None] = loop.create_future()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, stop.cancel)
-        hung_up = asyncio.Event()  # one that comes during start-up is kept for afterwards
-        loop.add_signal_handler(signal.SIGHUP, hung_up.set)
-        async with run_gateway(site, settings, mode) as gateway:
-            reloading = asyncio.create_task(gateway.tls_policy.reload_at(hung_up))
-            gc.freeze()  # what start-up made lives for good, so full collections can skip it
-            gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
-            await asyncio.wait([stop, gateway.ended], return_when="FIRST_COMPLETED")
-            reloading.cancel()
+    from gateway.server.service import serve_until_signalled  # slow to import, and only needed here
 
     configure_logging()
     with suppress(ValueError, OSError):  # each subscriber is a descriptor
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(run())
+    uvloop.run(serve_until_signalled(site, settings, mode))
 
 
 @click.command()

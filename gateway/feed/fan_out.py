@@ -1,4 +1,4 @@
-"""The TLS feed: who is subscribed, and whose turn it is to be written to.
+"""Who is subscribed to the feed, and who is written to next.
 
 The feed shares the interpreter's lock with the sequencer, so time spent here delays the next line.
 Two things could take all of it: a write to every subscriber for each line, and snapshots, which a
@@ -8,20 +8,12 @@ client may ask for without end. Each is held to a share while lines are being pu
 import asyncio
 from collections import Counter, OrderedDict
 from collections.abc import Callable
-from datetime import time
 from time import thread_time
+from typing import Protocol
 
-from gateway.base.clock import Clock
-from gateway.base.instants import wall_time
-from gateway.base.metrics import Metrics
-from gateway.base.site_status import SiteStatus
-from gateway.core.reference import Account
 from gateway.feed.log import FeedLog
-from gateway.feed.subscriber import Subscriber
-from gateway.net.listener import PreLoginSlot
-from gateway.net.logins import Logins
+from gateway.net.context import PortContext
 from gateway.net.rate_limit import RateLimit
-from gateway.site.settings import Settings
 
 # A TLS buffer keeps its largest size, so slices shrink as subscribers grow in number.
 _SLICE_BUDGET_BYTES = 16 * 1024 * 1024
@@ -31,7 +23,7 @@ _LARGEST_SLICE_BYTES = 128 * 1024
 # Then the loop attends to other sockets. It is processor time: by the clock, a busy machine would
 # shorten these rounds but not the handshakes between them, which would starve the feed.
 _ROUND_SECONDS = 0.01
-_TURNS_A_READING = 16  # of that time, which takes a system call
+_WRITES_A_READING = 16  # between readings of that time, each of which is a system call
 _LOGINS_IN_A_ROW = 2
 
 # A write costs much the same for one line as for twenty. So lines that closely follow others wait,
@@ -51,78 +43,56 @@ _RATE_SECONDS = 0.5
 _BUSY_SECONDS = 0.1  # for this long after a line, more are expected
 
 
-class FeedServer:
-    def __init__(
-        self,
-        log: FeedLog,
-        logins: Logins,
-        site_status: SiteStatus,
-        clock: Clock,
-        settings: Settings,
-        metrics: Metrics,
-    ) -> None:
+class Recipient(Protocol):
+    address: str
+    waiting_for_disk: bool
+
+    @property
+    def in_snapshot(self) -> bool: ...
+
+    def write_next(self) -> None: ...
+
+
+class FanOut:
+    def __init__(self, log: FeedLog, context: PortContext) -> None:
         self.log = log
-        self.logins = logins
-        self.site_status = site_status
-        self.settings = settings
-        self.metrics = metrics
-        self.connections: set[Subscriber] = set()
+        self._settings = settings = context.settings
+        self._metrics = context.metrics
         self.slice_bytes = _LARGEST_SLICE_BYTES
-        self._clock = clock
         self._loop = asyncio.get_running_loop()
-        self._subscribers: dict[Subscriber, str] = {}
+        self.subscribers: dict[Recipient, str] = {}
         self._per_user: Counter[str] = Counter()
         self._login_rate = RateLimit(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
-        self._turns: OrderedDict[Subscriber, None] = OrderedDict()
+        self._due: OrderedDict[Recipient, None] = OrderedDict()
         self._round_is_scheduled = False
-        self._snapshot_turns: OrderedDict[Subscriber, None] = OrderedDict()
+        self._snapshots_due: OrderedDict[Recipient, None] = OrderedDict()
         self._snapshot_round_is_scheduled = False
         self._snapshots_rest_until = self._busy_until = self._gather_until = 0.0
         self._lines_a_second = 0.0
         self._is_late = False
         self._rate_since = (self._loop.time(), log.end)
         self._is_gathering = False
-        site_status.watch(self._site_status_changed)
 
-    def _site_status_changed(self) -> None:
-        if not self.site_status.active:
-            for subscriber in list(self.connections):
-                subscriber.turn_away()
-
-    def connect(self, slot: PreLoginSlot) -> Subscriber:
-        return Subscriber(self, slot)
-
-    def time_of_day(self) -> time:
-        return wall_time(self._clock.now()).time()
-
-    def join(self, subscriber: Subscriber, user: str) -> str | None:
+    def join(self, subscriber: Recipient, user: str) -> str | None:
         """Add a subscriber whose password is right. Return the limit that forbids it, if any."""
-        if self._per_user[user] >= self.settings.feed.connections_per_user:
+        if self._per_user[user] >= self._settings.feed.connections_per_user:
             return "connections_per_user"
         if not self._login_rate.take((user, subscriber.address)):
             return "login_frequency"
-        self._subscribers[subscriber] = user
+        self.subscribers[subscriber] = user
         self._per_user[user] += 1
         self._count_changed()
         return None
 
-    def leave(self, subscriber: Subscriber) -> None:
-        if user := self._subscribers.pop(subscriber, None):
+    def leave(self, subscriber: Recipient) -> None:
+        if user := self.subscribers.pop(subscriber, None):
             self._per_user[user] -= 1
             self._count_changed()
 
     def _count_changed(self) -> None:
-        self.metrics.subscribers.set(len(self._subscribers))
-        share = _SLICE_BUDGET_BYTES // max(len(self._subscribers), 1)
+        self._metrics.subscribers.set(len(self.subscribers))
+        share = _SLICE_BUDGET_BYTES // max(len(self.subscribers), 1)
         self.slice_bytes = min(max(share, _SMALLEST_SLICE_BYTES), _LARGEST_SLICE_BYTES)
-
-    def account_changed(self, account: Account) -> None:
-        if account.disabled or not account.real_time:
-            self.disconnect(account.name)
-
-    def disconnect(self, user: str) -> None:
-        for subscriber in [one for one, name in self._subscribers.items() if name == user]:
-            subscriber.abort()
 
     def lines_added(self, waited_seconds: float = 0) -> None:
         """`waited_seconds` is how long the first input of the commit was with the sequencer."""
@@ -137,11 +107,11 @@ class FeedServer:
             self._call_at(self._gather_until, self._offer_lines)
 
     def _offer_lines(self) -> None:
-        seconds = len(self._subscribers) * _GATHER_SECONDS_A_SUBSCRIBER
+        seconds = len(self.subscribers) * _GATHER_SECONDS_A_SUBSCRIBER
         self._gather_until = self._loop.time() + min(seconds, _LONGEST_GATHER_SECONDS)
         self._is_gathering = False
-        for subscriber in self._subscribers:
-            self.give_turn(subscriber)
+        for subscriber in self.subscribers:
+            self.schedule(subscriber)
 
     def _call_at(self, when: float, callback: Callable[[], None]) -> None:
         if (seconds := when - self._loop.time()) < _SHORTEST_TIMER_SECONDS:
@@ -149,45 +119,45 @@ class FeedServer:
         else:
             self._loop.call_later(seconds, callback)
 
-    def give_turn(self, subscriber: Subscriber) -> None:
+    def schedule(self, subscriber: Recipient) -> None:
         if subscriber.in_snapshot:
-            self._snapshot_turns[subscriber] = None
+            self._snapshots_due[subscriber] = None
             if not self._snapshot_round_is_scheduled:
                 self._snapshot_round_is_scheduled = True
                 self._call_at(self._snapshots_rest_until, self._snapshot_round)
             return
-        self._turns[subscriber] = None
+        self._due[subscriber] = None
         if not self._round_is_scheduled:
             self._round_is_scheduled = True
             self._loop.call_soon(self._round)
 
     def _round(self) -> None:
-        """Write one slice each. One that has more to take asks for another turn."""
+        """Write one slice each. One that has more to take is scheduled again."""
         deadline = thread_time() + _ROUND_SECONDS
         try:
-            for turn in range(1, len(self._turns) + 1):
-                self._turns.popitem(last=False)[0].take_turn()
-                if turn % _TURNS_A_READING == 0 and thread_time() > deadline:
+            for writes in range(1, len(self._due) + 1):
+                self._due.popitem(last=False)[0].write_next()
+                if writes % _WRITES_A_READING == 0 and thread_time() > deadline:
                     break
         finally:
-            self._round_is_scheduled = bool(self._turns)
-            if self._turns:
+            self._round_is_scheduled = bool(self._due)
+            if self._due:
                 self._loop.call_soon(self._round)
 
     def _snapshot_round(self) -> None:
         """Write snapshots' slices for a moment. On a busy feed, then rest in proportion."""
         began, spent, pages = thread_time(), 0.0, 0
         try:
-            while self._snapshot_turns and spent < _SNAPSHOT_ROUND_SECONDS:
-                subscriber, _ = self._snapshot_turns.popitem(last=False)
+            while self._snapshots_due and spent < _SNAPSHOT_ROUND_SECONDS:
+                subscriber, _ = self._snapshots_due.popitem(last=False)
                 was_waiting = subscriber.waiting_for_disk
-                subscriber.take_turn()
+                subscriber.write_next()
                 pages += subscriber.waiting_for_disk and not was_waiting
                 spent = thread_time() - began + pages * _PAGE_SECONDS
         finally:
             self._rest_snapshots(spent)
-            self._snapshot_round_is_scheduled = bool(self._snapshot_turns)
-            if self._snapshot_turns:
+            self._snapshot_round_is_scheduled = bool(self._snapshots_due)
+            if self._snapshots_due:
                 self._call_at(self._snapshots_rest_until, self._snapshot_round)
 
     def _rest_snapshots(self, spent: float) -> None:
@@ -196,8 +166,3 @@ class FeedServer:
             share = max(share, _LEAST_SNAPSHOT_SHARE) * (_LATE_SHARE if self._is_late else 1)
             rest = spent * (1 / share - 1)
             self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest
-
-    def finish(self) -> None:
-        """Close each connection once it has been sent all that is published."""
-        for subscriber in list(self.connections):
-            subscriber.finish()

@@ -7,20 +7,18 @@ pausing loses nothing.
 
 import asyncio
 from collections import deque
-from typing import TYPE_CHECKING
 
 import structlog
 
 from gateway.core.reference import Role
+from gateway.feed.fan_out import FanOut
 from gateway.net.connection import Connection
+from gateway.net.context import PortContext
 from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
 from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.net.stall import Sent
 from protocol import feed
 from protocol.feed import ErrorKind, LineTooLong
-
-if TYPE_CHECKING:
-    from gateway.feed.fan_out import FeedServer
 
 log = structlog.get_logger()
 
@@ -29,10 +27,16 @@ _MAX_MARKS = 64
 
 
 class Subscriber(Connection):
-    def __init__(self, server: "FeedServer", slot: PreLoginSlot) -> None:
-        super().__init__(slot, server.settings.limits, server.metrics, server.connections)
-        self._server = server
-        self._log = server.log
+    def __init__(
+        self,
+        slot: PreLoginSlot,
+        context: PortContext,
+        connections: set["Subscriber"],
+        fan_out: FanOut,
+    ) -> None:
+        super().__init__(slot, context, connections)
+        self._fan_out = fan_out
+        self._log = fan_out.log
         self._lines = feed.LineReader(self._limits.request_line_bytes)
         self._requests: deque[bytes | LineTooLong] = deque()
         self._cursor = 0
@@ -77,7 +81,7 @@ class Subscriber(Connection):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        if not self._server.site_status.active:
+        if not self._context.site_status.active:
             self._turned_away = True
             # Closing at once could reset a client that is still writing its login.
             self._refuse("not_active")
@@ -97,18 +101,18 @@ class Subscriber(Connection):
         self._requests += [one for one in lines if isinstance(one, LineTooLong) or one.strip()]
         self._set_reading(len(self._requests) <= _MAX_WAITING_REQUESTS)
         if self.user:
-            self._server.give_turn(self)
+            self._fan_out.schedule(self)
         elif self._requests and self._login is None:
             self._first_request(self._requests.popleft())
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._server.give_turn(self)
+        self._fan_out.schedule(self)
 
     def finish(self) -> None:
         self._finishing = True
         if self.user:
-            self._server.give_turn(self)
+            self._fan_out.schedule(self)
         else:
             self.close()
 
@@ -117,7 +121,7 @@ class Subscriber(Connection):
         self._end_with(ErrorKind.NOT_ACTIVE)
 
     def _ended(self) -> None:
-        self._server.leave(self)
+        self._fan_out.leave(self)
         if self.user:
             log.info("subscriber left", user=self.user, address=self.address)
 
@@ -134,7 +138,7 @@ class Subscriber(Connection):
     async def _log_in(self, request: feed.LoginRequest) -> None:
         try:
             password = request.password.encode(errors="surrogateescape")
-            account = await self._server.logins.check(request.user, password, self.address)
+            account = await self._context.logins.check(request.user, password, self.address)
         except LoginFailed:
             return self._end_with(ErrorKind.AUTHENTICATION_FAILED)
         except LoginThrottled:
@@ -147,7 +151,7 @@ class Subscriber(Connection):
             return self._end_with(ErrorKind.AUTHENTICATION_FAILED)
         if self.closed:
             return None
-        if limit := self._server.join(self, account.name):
+        if limit := self._fan_out.join(self, account.name):
             self._refuse(limit, user=account.name)
             return self._end_with(ErrorKind.FREQUENCY_VIOLATION)
         self._logged_in(account.name)
@@ -158,9 +162,9 @@ class Subscriber(Connection):
             )
         self._cursor = self._log.end
         self._marks = [(sum(self._stall.sent()), self._cursor)]
-        self._send(feed.encode(feed.LoginAccepted(self._server.time_of_day())))
+        self._send(feed.encode(feed.LoginAccepted(self._context.now().time())))
         self._keep_alive()
-        return self._server.give_turn(self)
+        return self._fan_out.schedule(self)
 
     def _login_is_overdue(self) -> None:
         # A login that is still being checked is our delay, and worth the client's while to retry.
@@ -169,7 +173,7 @@ class Subscriber(Connection):
 
     # The stream
 
-    def take_turn(self) -> None:
+    def write_next(self) -> None:
         if self.closed or not self.user or not self.writable or self.waiting_for_disk:
             return
         if self._snapshot:
@@ -182,7 +186,7 @@ class Subscriber(Connection):
         elif self._finishing:
             self.close()
         if self._snapshot or self._requests or self._finishing or self._cursor < self._log.end:
-            self._server.give_turn(self)
+            self._fan_out.schedule(self)
 
     def _may_answer(self) -> bool:
         # A snapshot is of the present day, so it must not overtake that day's Open.
@@ -190,7 +194,7 @@ class Subscriber(Connection):
         return has_open and self._cursor >= self._live_until and not self._finishing
 
     def _send_lines(self, start: int, stop: int) -> int:
-        found = self._log.read(start, stop, self._server.slice_bytes, self._page_loaded)
+        found = self._log.read(start, stop, self._fan_out.slice_bytes, self._page_loaded)
         if found is None:
             self.waiting_for_disk = True
             return start
@@ -200,7 +204,7 @@ class Subscriber(Connection):
     def _page_loaded(self, readable: bool) -> None:
         self.waiting_for_disk = False
         if readable:
-            self.take_turn()  # now, while the page is sure to be cached
+            self.write_next()  # now, while the page is sure to be cached
         else:
             self._end_with(ErrorKind.SYSTEM_ERROR)
 
@@ -216,29 +220,29 @@ class Subscriber(Connection):
     def _begin_snapshot(self, request: feed.SnapshotRequest) -> None:
         day, last_trade = self._log.day, self._log.last_trade_sequence()
         first = max(request.start, 1)
-        last = min(request.end, last_trade, first + self._server.settings.feed.batch_size - 1)
+        last = min(request.end, last_trade, first + self._context.settings.feed.batch_size - 1)
         if day is None or last < first:
             self._send_error(ErrorKind.INVALID_SEQUENCE)
             return
         self._snapshot = range(day.open_position + first, day.open_position + last + 1)
         self._snapshot_end = (last, last < last_trade)
-        self._send(feed.encode(feed.SnapshotBegin(self._server.time_of_day())))
+        self._send(feed.encode(feed.SnapshotBegin(self._context.now().time())))
 
     def _continue_snapshot(self) -> None:
         start, stop = self._snapshot.start, self._snapshot.stop
         self._snapshot = range(self._send_lines(start, stop), stop)
         if not self._snapshot:
             last, more = self._snapshot_end
-            self._send(feed.encode(feed.SnapshotEnd(self._server.time_of_day(), last, more)))
+            self._send(feed.encode(feed.SnapshotEnd(self._context.now().time(), last, more)))
             self._live_until = self._log.end
 
     def _keep_alive(self) -> None:
-        interval = self._server.settings.feed.heartbeat_seconds
+        interval = self._context.settings.feed.heartbeat_seconds
         left = self._last_write + interval - self._loop.time()
         if left < 0.002:
             left = interval
             if self.writable and not self._snapshot:
-                self._send(feed.encode(feed.Heartbeat(self._server.time_of_day())))
+                self._send(feed.encode(feed.Heartbeat(self._context.now().time())))
         self._set_timer("heartbeat", left, self._keep_alive)
 
     def _send(self, data: bytes) -> None:
@@ -247,7 +251,7 @@ class Subscriber(Connection):
             self._transport.write(data)
 
     def _send_error(self, kind: ErrorKind) -> None:
-        self._send(feed.encode(feed.ErrorMessage(self._server.time_of_day(), kind)))
+        self._send(feed.encode(feed.ErrorMessage(self._context.now().time(), kind)))
 
     def _end_with(self, kind: ErrorKind, reason: str | None = None) -> None:
         if reason:

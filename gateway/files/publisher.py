@@ -9,7 +9,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import date
 from pathlib import Path
-from typing import Protocol
 
 import msgspec
 import structlog
@@ -33,18 +32,15 @@ class NotBuilt(Exception):
     """A file could not be built. The cause has been logged."""
 
 
-class FileSource(Protocol):
-    async def find(self, kind: FileKind, day: date) -> Path | int:
-        """Return the file, or the status with which GetFile refuses it. Raises `NotBuilt`."""
-
-
 class FilePublisher:
-    def __init__(self, site: Site, reader: StoreReader, clock: Clock, policy: Policy) -> None:
+    def __init__(
+        self, site: Site, reader: StoreReader, clock: Clock, policy: Policy, *, builds_ahead: bool
+    ) -> None:
         self._site = site
         self._reader = reader
         self._clock = clock
         self._policy = policy
-        self.builds_ahead = True  # if not, a file is built when it is first asked for
+        self._builds_ahead = builds_ahead  # if not, a file is built when it is first asked for
         self._produced = asyncio.Event()
         self._building = asyncio.Lock()
         self._builder: asyncio.subprocess.Process | None = None
@@ -69,6 +65,7 @@ class FilePublisher:
         return has_expired(kind, day, self.today(), self._policy)
 
     async def find(self, kind: FileKind, day: date) -> Path | int:
+        """Return the file, or the status with which GetFile refuses it. Raises `NotBuilt`."""
         if day >= self.today():
             return 404
         if self.has_expired(kind, day):
@@ -125,7 +122,7 @@ class FilePublisher:
             wanted = {file_name(*file): file for file in files}
             present = await asyncio.to_thread(_remove_all_but, self._site.files, set(wanted))
         for name, file in wanted.items():
-            if self.builds_ahead and name not in present and not self.has_expired(*file):
+            if self._builds_ahead and name not in present and not self.has_expired(*file):
                 with suppress(NotBuilt):
                     await self.path_of(*file)
 

@@ -15,18 +15,16 @@ from contextlib import asynccontextmanager, suppress
 import structlog
 from prometheus_client import Counter, Gauge
 
-from gateway.base.metrics import Metrics
-from gateway.base.site_status import SiteStatus
+from gateway.base.clock import SimulatedClock
 from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishEmail, PrepareEmail
 from gateway.core.mail import Email, is_address
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
-from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, SendSchedule
+from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, MailState, SendSchedule
 from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.mail.wording import compose, read_notice
-from gateway.ops.status.report import MailState
-from gateway.site.settings import Settings
+from gateway.net.context import PortContext
 from gateway.store.reader import StoreReader
 
 log = structlog.get_logger()
@@ -43,20 +41,17 @@ class Mailer:
         sequencer: SequencerThread,
         reader: StoreReader,
         depths: dict[str, int],
-        site_status: SiteStatus,
-        settings: Settings,
-        metrics: Metrics,
-        *,
-        is_test: bool,
+        context: PortContext,
     ) -> None:
+        settings, metrics = context.settings, context.metrics
         self._server = server
         self._sequencer = sequencer
         self._reader = reader
-        self._site_status = site_status
+        self._site_status = context.site_status
         self._settings = settings.mail
         self._renamed = settings.rules.codes
         self._metrics = metrics
-        self._is_test = is_test
+        self._is_test = settings.site.beta or isinstance(context.clock, SimulatedClock)
         self._schedule = SendSchedule(settings.mail.digest_seconds, settings.mail.retry_seconds)
         for dealer, depth in depths.items():
             self._schedule.add(dealer, depth)

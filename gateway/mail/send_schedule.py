@@ -3,12 +3,19 @@
 import math
 from dataclasses import dataclass
 
+from msgspec import Struct
+
 from feedhandler.support.backoff import backoff
 
 DIGEST_NOTICES = 200  # the most in one mail
 CONNECTIONS = 4
 _RETRIES_AT_ONCE = 2  # so that recipients on which the server hangs leave connections for the rest
 _MOST_INTERVALS = 64
+
+
+class MailState(Struct, frozen=True, kw_only=True):
+    waiting: int  # notices in the outbox
+    failures: dict[str, str]  # why the last try failed, for each dealer whose mail is held up
 
 
 @dataclass(slots=True)

@@ -4,27 +4,25 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, cast
 
-from gateway.base.metrics import Metrics
+from gateway.net.context import PortContext
 from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
 from gateway.net.stall import Sent, StallWatch
-from gateway.site.settings import Limits
 
 _WRITE_BUFFER_BYTES = 16 * 1024
 _UNBOUNDED = 2**30
 
 
 class Connection(asyncio.Protocol):
-    def __init__(
-        self, slot: PreLoginSlot, limits: Limits, metrics: Metrics, everyone: set[Any]
-    ) -> None:
+    def __init__(self, slot: PreLoginSlot, context: PortContext, connections: set[Any]) -> None:
         self.address = slot.address
         self.user: str | None = None  # set at login
         self.closed = False
         self.writable = True
         self._slot = slot
-        self._limits = limits
-        self._metrics = metrics
-        self._everyone = everyone
+        self._context = context
+        self._limits = context.settings.limits
+        self._metrics = context.metrics
+        self._connections = connections
         self._loop = asyncio.get_running_loop()
         self._reading = True
         self._login: asyncio.Task[None] | None = None
@@ -39,7 +37,7 @@ class Connection(asyncio.Protocol):
         # At the socket's end, TLS throws away what it has read ahead. So it must read no further
         # while it holds anything that we have not taken.
         self._set_read_ahead(high=1, low=0)
-        self._everyone.add(self)
+        self._connections.add(self)
         self._slot.evict = self.abort
         left = self._slot.issued_at + self._limits.login_seconds - self._loop.time()
         self._set_timer("login", left, self._login_is_overdue)
@@ -48,7 +46,7 @@ class Connection(asyncio.Protocol):
         if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
             self._refuse("stalled", seconds=self._limits.stalled_seconds)
         self._slot.close()
-        self._everyone.discard(self)
+        self._connections.discard(self)
         self._end()
         self._cancel_timer("close")
 

@@ -7,7 +7,7 @@ handshakes. So we accept sockets ourselves.
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from contextlib import suppress
 
 import structlog
@@ -28,8 +28,16 @@ _FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted fo
 _OF_CLIENT_CERTIFICATE = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
 
 
+async def wait_until_closed(connections: Sized) -> None:
+    """Return once there are none, or after `SHUTDOWN_SECONDS`."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(SHUTDOWN_SECONDS):
+            while len(connections):
+                await asyncio.sleep(0.01)
+
+
 class PreLoginSlot:
-    """A connection's place among those of its address that have not logged in."""
+    """A connection's entry among those of its address that have not logged in."""
 
     def __init__(
         self, address: str, waiting: dict[str, dict["PreLoginSlot", None]], now: float
@@ -42,8 +50,8 @@ class PreLoginSlot:
         waiting.setdefault(address, {})[self] = None
 
     def release(self) -> None:
-        tickets = self._waiting.get(self.address, {})
-        if tickets.pop(self, True) is None and not tickets:
+        slots = self._waiting.get(self.address, {})
+        if slots.pop(self, True) is None and not slots:
             del self._waiting[self.address]
 
     def close(self) -> None:
@@ -126,11 +134,11 @@ class Listener:
 
     def _make_room(self, address: str) -> bool:
         """At the bound, the oldest gives way, so that idle sockets cannot keep a user out."""
-        tickets = self._waiting.get(address, {})
-        if len(tickets) < self._limits.pending_per_address:
+        slots = self._waiting.get(address, {})
+        if len(slots) < self._limits.pending_per_address:
             return True
         self._metrics.refuse("pending_connections", port=self._name, address=address)
-        oldest = next(iter(tickets))
+        oldest = next(iter(slots))
         if self._loop.time() - oldest.issued_at < _FAIR_CHANCE_SECONDS:
             return False
         oldest.release()

@@ -10,11 +10,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 import structlog
+from msgspec import Struct
 from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
 from gateway.net.tls_alerts import AlertingContext
-from gateway.ops.status.report import CertificateState
 from gateway.site.certificates import is_signed_by, names_in, read_chain, server_context
 from gateway.site.folder import Site
 from gateway.site.settings import Settings, Tls, network_of
@@ -22,6 +22,14 @@ from gateway.site.settings import Settings, Tls, network_of
 log = structlog.get_logger()
 
 _RELOADED = (("tls", "certificate"), ("tls", "key"), ("tls", "client_ca"), ("listen", "allow"))
+
+
+class CertificateState(Struct, frozen=True, kw_only=True):
+    purpose: str  # server, authority or client_ca
+    serial: str
+    names: list[str]
+    valid_from: datetime
+    expires_at: datetime
 
 
 def certificates_of(site: Site, tls: Tls) -> list[CertificateState]:

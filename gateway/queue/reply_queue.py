@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import structlog
 
+from gateway.base.metrics import Metrics
+from gateway.core.effects import ReplyQueued
 from gateway.core.inputs import ConsumeReplies
 from gateway.engine.thread import SequencerThread
 from gateway.store.reader import StoreReader
@@ -16,21 +18,15 @@ _BUFFERED_REPLIES = 1000
 
 
 class ReplyQueue:
-    def __init__(
-        self, account: str, depth: int, reader: StoreReader, sequencer: SequencerThread
-    ) -> None:
+    def __init__(self, account: str, reader: StoreReader, sequencer: SequencerThread) -> None:
         self.account = account
-        self.depth = depth  # as of the last commit
+        self.depth = 0  # as of the last commit
         self.undecided = 0  # reports with the sequencer, each of which will add a reply
         self.changed = asyncio.Event()  # set when either falls, for whoever waits for room
         self.cursors: set[ReplyCursor] = set()
         self._reader = reader
         self._sequencer = sequencer
         self._consuming: set[int] = set()  # acknowledged, but not yet deleted
-
-    def added(self, replies: list[tuple[int, bytes]]) -> None:
-        for cursor in list(self.cursors):
-            cursor.offer(replies)
 
     def consume(self, positions: list[int]) -> None:
         self._consuming.update(positions)
@@ -47,8 +43,38 @@ class ReplyQueue:
         return waiting, rows[-1][0] if rows else after, len(rows) == _BUFFERED_REPLIES
 
 
+class ReplyQueues:
+    """Every account's queue, shared by the queue port, the bridge and the portal."""
+
+    def __init__(self, reader: StoreReader, sequencer: SequencerThread, metrics: Metrics) -> None:
+        self._reader = reader
+        self._sequencer = sequencer
+        self._metrics = metrics
+        self._queues: dict[str, ReplyQueue] = {}
+
+    def of(self, account: str) -> ReplyQueue:
+        if account not in self._queues:
+            self._queues[account] = ReplyQueue(account, self._reader, self._sequencer)
+        return self._queues[account]
+
+    def depths(self) -> dict[str, int]:
+        return {account: queue.depth for account, queue in self._queues.items()}
+
+    def committed(self, queued: list[ReplyQueued], depths: dict[str, int]) -> None:
+        added: dict[str, list[tuple[int, bytes]]] = {}
+        for one in queued:
+            added.setdefault(one.reply.account, []).append((one.position, one.reply.payload))
+        for account, replies in added.items():
+            for cursor in list(self.of(account).cursors):
+                cursor.offer(replies)
+        for account, depth in depths.items():
+            self.of(account).depth = depth
+            self.of(account).changed.set()
+            self._metrics.replies_waiting.labels(account).set(depth)
+
+
 class ReplyCursor:
-    """One subscription's place in a queue.
+    """One subscription's position in a queue.
 
     While it keeps up, replies come straight from each commit. When it falls behind, they are left
     on disk and read back a page at a time.

@@ -1,10 +1,10 @@
 """One MQTT connection: reports in, acknowledgements and replies out."""
 
 import re
-from collections import deque
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING
 
 import structlog
 from msgspec.structs import replace
@@ -21,15 +21,15 @@ from gateway.core.inputs import (
 from gateway.core.reference import Role
 from gateway.engine.payloads import make_ctci_report, make_report
 from gateway.engine.sequencer import NotStored, Source
+from gateway.engine.thread import SequencerThread
 from gateway.net.connection import Connection
+from gateway.net.context import PortContext
 from gateway.net.listener import PreLoginSlot
 from gateway.net.logins import LoginFailed, LoginThrottled
-from gateway.queue.reply_queue import ReplyCursor
+from gateway.queue.reply_queue import ReplyCursor, ReplyQueues
+from gateway.store.reader import StoreReader
 from protocol import mqtt
 from protocol.mqtt import ConnectCode
-
-if TYPE_CHECKING:
-    from gateway.queue.endpoint import QueueEndpoint
 
 log = structlog.get_logger()
 
@@ -45,13 +45,28 @@ _PLAIN_TOPIC = re.compile(r"[\w/+#$.-]{1,80}")
 _MAX_HELD = 256
 
 
+@dataclass(frozen=True, slots=True)
+class SessionContext:
+    """What the queue port's sessions share."""
+
+    port: PortContext
+    sequencer: SequencerThread
+    reader: StoreReader
+    queues: ReplyQueues
+    connections: set["QueueSession"] = field(default_factory=set)
+    # By account: those that are connected, and those that have closed with reports still to submit.
+    sessions: dict[str, set["QueueSession"]] = field(default_factory=lambda: defaultdict(set))
+    # Held by a full reply queue, oldest first.
+    awaiting_consumer: dict["QueueSession", None] = field(default_factory=dict)
+
+
 class QueueSession(Connection):
-    def __init__(self, endpoint: "QueueEndpoint", slot: PreLoginSlot) -> None:
-        super().__init__(slot, endpoint.settings.limits, endpoint.metrics, endpoint.connections)
+    def __init__(self, slot: PreLoginSlot, shared: SessionContext) -> None:
+        super().__init__(slot, shared.port, shared.connections)
         self.client_id = ""
         self.is_consumer = False
-        self._endpoint = endpoint
-        self._sequencer = endpoint.sequencer
+        self._shared = shared
+        self._sequencer = shared.sequencer
         self._packets = mqtt.PacketReader(_MAX_CONNECT_BYTES)
         self._source = Source()
         self._held: deque[tuple[Report, mqtt.Packet | None]] = deque()
@@ -119,17 +134,18 @@ class QueueSession(Connection):
         """A closed session stays until its reports are in: those at QoS 0 will not come again."""
         if self.user is None:
             return
-        endpoint, sessions = self._endpoint, self._endpoint.sessions(self.user)
-        if self in endpoint.awaiting_consumer and not self._is_parked:
-            if (
-                sum(one._is_parked for one in sessions)
-                < endpoint.settings.queue.connections_per_user
-            ):
+        awaiting_consumer, sessions = (
+            self._shared.awaiting_consumer,
+            self._shared.sessions[self.user],
+        )
+        if self in awaiting_consumer and not self._is_parked:
+            parked = sum(one._is_parked for one in sessions)
+            if parked < self._context.settings.queue.connections_per_user:
                 self._is_parked = True
             else:
                 self._give_up("reports_dropped", reports=len(self._held))
                 self._held.clear()
-                del endpoint.awaiting_consumer[self]
+                del awaiting_consumer[self]
         if not self._held:
             sessions.discard(self)
 
@@ -190,29 +206,29 @@ class QueueSession(Connection):
         self.proceed()
 
     async def _check_login(self, connect: mqtt.Connect) -> None:
-        endpoint = self._endpoint
-        if not endpoint.site_status.active:
+        context = self._context
+        if not context.site_status.active:
             return self._deny(ConnectCode.SERVER_UNAVAILABLE, "not_active")
         if not connect.client_id and not connect.clean_session:  # MQTT-3.1.3-8
             return self._deny(ConnectCode.IDENTIFIER_REJECTED, "mqtt_protocol")
         self._password = connect.password or b""
-        account = await endpoint.logins.check(connect.user or "", self._password, self.address)
+        account = await context.logins.check(connect.user or "", self._password, self.address)
         if account.role not in ROLES:
             return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled", user=account.name)
-        if account.name in endpoint.settings.bridge.accounts:  # two paths would keep no order
+        if account.name in context.settings.bridge.accounts:  # two paths would keep no order
             return self._deny(ConnectCode.NOT_AUTHORIZED, "bridged", user=account.name)
         kept = None
         if connect.client_id:
-            kept = await endpoint.reader.subscriptions(account.name, connect.client_id)
-            if not (endpoint.site_status.active and endpoint.logins.is_current(account)):
+            kept = await self._shared.reader.subscriptions(account.name, connect.client_id)
+            if not (context.site_status.active and context.logins.is_current(account)):
                 return self._deny(ConnectCode.SERVER_UNAVAILABLE)  # either changed meanwhile
-        sessions = endpoint.sessions(account.name)
+        sessions = self._shared.sessions[account.name]
         if connect.client_id and not self.closed:
             for other in [one for one in sessions if one.client_id == connect.client_id]:
                 other.abort()  # MQTT-3.1.4-2
         # Parked sessions do not count, or they could keep out the consumer that they wait for.
         busy = sum(not one.closed or one._waits_for_room for one in sessions)
-        if busy >= endpoint.settings.queue.connections_per_user:
+        if busy >= context.settings.queue.connections_per_user:
             return self._deny(
                 ConnectCode.SERVER_UNAVAILABLE, "connections_per_user", user=account.name
             )
@@ -229,7 +245,7 @@ class QueueSession(Connection):
             )
         self._logged_in(account.name)
         log.info("queue client joined", user=self.user, address=self.address)
-        self._queue = endpoint.queue(account.name)
+        self._queue = self._shared.queues.of(account.name)
         self._is_firm = account.role is Role.FIRM
         topics = topics_of(account.name, trace=self._is_firm)
         self._report_topic, self._reply_topic, self._receipt_topic = topics
@@ -320,7 +336,7 @@ class QueueSession(Connection):
         if self._consumed:  # first, so that a resend behind them finds those replies gone
             self._queue.consume(self._consumed)
             self._consumed = []
-        awaiting_consumer = self._endpoint.awaiting_consumer
+        awaiting_consumer = self._shared.awaiting_consumer
         while self._held and not self._waits_for_room:
             if self._queue.depth + self._queue.undecided >= self._limits.replies_waiting:
                 if self not in awaiting_consumer:
@@ -355,7 +371,7 @@ class QueueSession(Connection):
                 self._give_up("not_stored", error=str(error))
         elif answer is not None:
             self._send(answer)
-        if self._day_told and self._day_told != self._endpoint.now().date():
+        if self._day_told and self._day_told != self._context.now().date():
             self._tell_time()
         if self._finishing and not self._undecided:
             self._loop.call_soon(self.proceed)  # after this commit's replies
@@ -376,7 +392,7 @@ class QueueSession(Connection):
         if not self.closed and (self._cursor is None or consumes != self.is_consumer):
             self._unsubscribe()
             if consumes:
-                for other in list(self._endpoint.sessions(account)):
+                for other in list(self._shared.sessions[account]):
                     if other.is_consumer:
                         log.info("a newer subscriber takes over a reply queue", user=account)
                         other._unsubscribe()
@@ -387,7 +403,7 @@ class QueueSession(Connection):
         return int(consumes)
 
     def _tell_time(self) -> None:
-        now = self._endpoint.now()
+        now = self._context.now()
         self._day_told = now.date()
         self._send(mqtt.Publish(self._receipt_topic, time_line(now)))
 

@@ -73,7 +73,6 @@ class Answer(msgspec.Struct, frozen=True):
     snapshot: StatusReport | None = None  # after ReadStatus and Reload
 
 
-HandOverTo = Callable[[str | None], Awaitable[str]]
 Request = Command | MoveClock | ConfirmClock | ReadClock | Describe | HandOver | ReadStatus | Reload
 _REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
 
@@ -94,7 +93,7 @@ class AdminServer:
         self,
         sequencer: SequencerThread,
         clock: Clock,
-        hand_over: HandOverTo | None,
+        hand_over: Callable[[str | None], Awaitable[str]],
         describe: Callable[[], Description],
         snapshot: Callable[[], Awaitable[StatusReport]],
         reload: Callable[[], Awaitable[None]],
@@ -156,8 +155,6 @@ class AdminServer:
 
     async def _carry_out(self, request: Request) -> str | None:
         if isinstance(request, HandOver):
-            if self._hand_over is None:
-                raise GatewayError("This site is in no cluster: see cluster.servers.")
             return await self._hand_over(request.successor)
         if isinstance(request, MoveClock):
             if not isinstance(self._clock, SimulatedClock):

@@ -1,25 +1,36 @@
-"""A site's duty: where its feed log comes from, and when it counts as active."""
+"""A site's run mode: where its feed log comes from, and when it counts as active."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+)
 from dataclasses import dataclass
-from datetime import datetime
-from typing import TYPE_CHECKING, Protocol
+from datetime import date, datetime
+from pathlib import Path
 
 import structlog
 
 from gateway.base.clock import Clock, RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of
+from gateway.base.metrics import Metrics
+from gateway.base.site_status import SiteStatus
 from gateway.core.inputs import MarkTime, Refused
+from gateway.core.records import FileKind
+from gateway.core.reference import Account
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
+from gateway.files.publisher import FilePublisher
 from gateway.ops.resume import Resumption
+from gateway.ops.status.report import ClusterState, RelayState
 from gateway.server.background import in_background
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
+from gateway.site.folder import Site
+from gateway.site.settings import Settings
 
 log = structlog.get_logger()
 
@@ -27,14 +38,52 @@ _WAIT_SECONDS = 0.1
 _MARK_TIME_SECONDS = 5  # the most simulated time, in real seconds, that a crash can take back
 
 
-class RunMode(Protocol):
-    takes_reports: bool  # if not, the site has no queue port
+@dataclass(frozen=True, slots=True)
+class ModeContext:
+    """What a run mode may use of the gateway."""
 
+    site: Site
+    settings: Settings
+    metrics: Metrics
+    site_status: SiteStatus
+    sequencer: SequencerThread
+    files: FilePublisher
+    count_subscribers: Callable[[], int]
+    account_changed: Callable[[Account], None]
+    end: Callable[[], None]  # stops the gateway
+
+
+class RunMode(ABC):
+    takes_reports = True  # if not, the site has no queue port
+
+    @abstractmethod
     def make_clock(self, last: int) -> Clock:
         """`last` is the latest instant that the store has seen."""
 
-    def running(self, gateway: "Gateway") -> AbstractAsyncContextManager[None]:
+    @abstractmethod
+    def running(self, context: ModeContext) -> AbstractAsyncContextManager[None]:
         """Entered before the ports open, and left once they have closed and drained."""
+
+    def state(self) -> ClusterState | RelayState | None:
+        return None
+
+    async def hand_over(self, successor: str | None) -> str:
+        """Return the name of the site that has taken over."""
+        raise GatewayError("This site is in no cluster: see cluster.servers.")
+
+    async def find_file(self, own: FilePublisher, kind: FileKind, day: date) -> Path | int:
+        return await own.find(kind, day)
+
+
+@contextmanager
+def starting() -> Iterator[None]:
+    """Explain why the sequencer did not take a mode's first inputs."""
+    try:
+        yield
+    except Refused as refusal:
+        raise GatewayError(str(refusal)) from None
+    except NotStored as error:
+        raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,60 +92,57 @@ class Simulation:
     speed: float = 1
 
 
-class StandAlone:
+class StandAlone(RunMode):
     """One site that runs its own schedule and decides its own reports."""
-
-    takes_reports = True
 
     def __init__(self, simulation: Simulation | None = None) -> None:
         self._simulation = simulation
 
     def make_clock(self, last: int) -> RealClock | SimulatedClock:
+        self._clock: RealClock | SimulatedClock
         if self._simulation is None:
-            return RealClock(not_before=last)
-        start = instant_of(self._simulation.start.date(), self._simulation.start.time())
-        return SimulatedClock(max(start, last), self._simulation.speed)
+            self._clock = RealClock(not_before=last)
+        else:
+            start = instant_of(self._simulation.start.date(), self._simulation.start.time())
+            self._clock = SimulatedClock(max(start, last), self._simulation.speed)
+        return self._clock
 
     @asynccontextmanager
-    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
-        if (await gateway.sequencer.place()).stream_position:
+    async def running(self, context: ModeContext) -> AsyncIterator[None]:
+        if (await context.sequencer.place()).stream_position:
             raise GatewayError(
-                f"{gateway.site.folder} is in a cluster, and alone it could publish other trades "
+                f"{context.site.folder} is in a cluster, and alone it could publish other trades "
                 "under the same numbers: set cluster.servers, or see `rtrs-gateway leave --help`."
             )
-        if not gateway.settings.site.active:
-            gateway.site_status.deactivate("the site is not active")
+        if not context.settings.site.active:
+            context.site_status.deactivate("the site is not active")
             yield
             return
-        resumption = await asyncio.to_thread(Resumption, gateway.site, gateway.settings.policy())
+        resumption = await asyncio.to_thread(Resumption, context.site, context.settings.policy())
         if resumption.choices:
             raise GatewayError(resumption.choices)
         async with AsyncExitStack() as stack:
-            if why_not := resumption.why_wait(gateway.clock):
-                gateway.site_status.deactivate(why_not)
+            if why_not := resumption.why_wait(self._clock):
+                context.site_status.deactivate(why_not)
                 log.warning(why_not)
                 await stack.enter_async_context(
-                    in_background(gateway, self._start_later(gateway, resumption))
+                    in_background(context.end, self._start_later(context, resumption))
                 )
             else:
-                await self._start(gateway, resumption)
-            await stack.enter_async_context(self.marking_time(gateway.sequencer))
+                await self._start(context, resumption)
+            await stack.enter_async_context(self.marking_time(context.sequencer))
             yield
 
-    async def _start(self, gateway: "Gateway", resumption: Resumption) -> None:
-        try:
-            await resumption.go_on(gateway.sequencer, gateway.clock)
-            await gateway.sequencer.start_schedule()
-        except Refused as refusal:
-            raise GatewayError(str(refusal)) from None
-        except NotStored as error:
-            raise GatewayError(f"Cannot start, because {error}: check its disk.") from None
-        gateway.site_status.activate()
+    async def _start(self, context: ModeContext, resumption: Resumption) -> None:
+        with starting():
+            await resumption.go_on(context.sequencer, self._clock)
+            await context.sequencer.start_schedule()
+        context.site_status.activate()
 
-    async def _start_later(self, gateway: "Gateway", resumption: Resumption) -> None:
-        while resumption.why_wait(gateway.clock):
+    async def _start_later(self, context: ModeContext, resumption: Resumption) -> None:
+        while resumption.why_wait(self._clock):
             await asyncio.sleep(_WAIT_SECONDS)
-        await self._start(gateway, resumption)
+        await self._start(context, resumption)
 
     @asynccontextmanager
     async def marking_time(self, sequencer: SequencerThread) -> AsyncIterator[None]:

@@ -1,41 +1,47 @@
 """Puts a running gateway together, and takes it apart in the order that loses nothing."""
 
 import asyncio
+import gc
+import signal
 import sqlite3
 from collections import Counter as Tally
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from datetime import UTC, datetime
+from functools import partial
 
 import structlog
 
-from gateway.base.clock import Clock, RealClock, SimulatedClock
+from gateway.base.clock import RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
 from gateway.core import effects, relay
 from gateway.core.records import Outcome
+from gateway.core.reference import Account
 from gateway.core.state import Counter
 from gateway.engine.sequencer import Result, Sequencer
 from gateway.engine.thread import SequencerThread
 from gateway.feed.log import FeedLog
-from gateway.feed.fan_out import FeedServer
+from gateway.feed.server import FeedServer
 from gateway.files.publisher import FilePublisher
 from gateway.mail.mailer import MailEffect, Mailer
 from gateway.mail.smtp import MailServer
-from gateway.net.listener import SHUTDOWN_SECONDS, Listener
+from gateway.net.context import PortContext
+from gateway.net.listener import Listener, wait_until_closed
 from gateway.net.logins import Logins
 from gateway.net.tls_policy import TlsPolicy
-from gateway.ops.status import collect
+from gateway.ops.status.collect import StatusCollector
 from gateway.ops.status.findings import settings_warnings
 from gateway.ops.status.history import History
-from gateway.ops.status.report import ClusterState, RelayState, StatusReport
 from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.sessions import Bridge
 from gateway.queue.endpoint import QueueEndpoint
-from gateway.server.admin import AdminServer, Description, HandOverTo
-from gateway.server.modes import RunMode, StandAlone
+from gateway.queue.reply_queue import ReplyQueues
+from gateway.queue.session import SessionContext
+from gateway.server.admin import AdminServer, Description
+from gateway.server.background import in_background
+from gateway.server.modes import ModeContext, RunMode, StandAlone
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
@@ -44,6 +50,7 @@ from gateway.store.workers import Workers
 from gateway.store.writer import Store
 from gateway.web.app import make_app
 from gateway.web.portal.middleware import Portal
+from gateway.web.portal.request import Backend
 from gateway.web.server import WebServer
 from gateway.web.subscription import SubscriptionApi
 
@@ -51,85 +58,99 @@ log = structlog.get_logger()
 
 
 class Gateway:
-    """The parts of a running gateway, and what each is told of a commit."""
+    """The parts of a running gateway, and what each is told of a commit. No part is given this."""
 
     def __init__(
         self,
         site: Site,
+        mode: RunMode,
+        ports: dict[str, int],
         store: Store,
         reader: StoreReader,
         feed_log: FeedLog,
-        clock: Clock,
         settings: Settings,
         metrics: Metrics,
         tls_policy: TlsPolicy,
-        broker: Broker | None = None,
-        mail_server: MailServer | None = None,
+        broker: Broker | None,
+        mail_server: MailServer | None,
     ) -> None:
-        self.started_at = datetime.now(UTC)
-        self.tls_policy = tls_policy
         self.site = site
-        self.settings = settings
+        self.mode = mode
+        self.ports = ports
         self.reader = reader
-        self.workers = Workers(site.store_file)
-        self.site_status = site_status = SiteStatus()
-        self.clock = clock
         self.metrics = metrics
+        self.tls_policy = tls_policy
+        self.workers = Workers(site.store_file)
+        self.site_status = SiteStatus()
+        self.clock = clock = mode.make_clock(store.counter(Counter.TIME))
         self.history = History()
-        self.hand_over: HandOverTo | None = None  # set in a cluster
-        self.cluster_state: Callable[[], ClusterState | None] = lambda: None
-        self.relay_state: Callable[[], RelayState | None] = lambda: None
-        self.ports: dict[str, int] = {}
-        accounts = store.accounts()
+        accounts, depths, outbox = store.accounts(), store.queue_depths(), store.outbox_depths()
+        limits, policy = settings.limits, settings.policy()
         self.logins = Logins(
-            accounts,
-            settings.limits.failed_logins_per_address,
-            metrics,
-            settings.accounts.password_days,
+            accounts, limits.failed_logins_per_address, metrics, settings.accounts.password_days
         )
-        depths = store.queue_depths()
-        outbox = store.outbox_depths()
+        context = PortContext(settings, metrics, self.logins, self.site_status, clock)
         # From here on, the store belongs to the sequencer's thread.
-        self.sequencer = SequencerThread(
-            Sequencer(store, settings.policy()),
-            clock,
-            metrics,
-            settings.limits.reports_waiting,
-            self._committed,
+        self.sequencer = sequencer = SequencerThread(
+            Sequencer(store, policy), clock, metrics, limits.reports_waiting, self._committed
         )
         # Done when the gateway cannot or need not go on. Whoever ran it then leaves its block.
         self.ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self.sequencer.finished.add_done_callback(lambda _: self.end())
-        self.feed = FeedServer(feed_log, self.logins, site_status, clock, settings, metrics)
-        self.queue = QueueEndpoint(
-            self.sequencer, reader, depths, self.logins, site_status, clock, settings, metrics
+        sequencer.finished.add_done_callback(lambda _: self.end())
+
+        self.feed = FeedServer(feed_log, context)
+        self.reply_queues = ReplyQueues(reader, sequencer, metrics)
+        self.reply_queues.committed([], depths)
+        shared = SessionContext(context, sequencer, reader, self.reply_queues)
+        self.queue = QueueEndpoint(shared)
+        self.bridge = Bridge(broker, shared, accounts) if broker else None
+        self.mailer = (
+            Mailer(mail_server, sequencer, reader, outbox, context) if mail_server else None
         )
-        self.bridge = Bridge(broker, self.queue, accounts) if broker else None
-        self.mailer = mail_server and Mailer(
-            mail_server,
-            self.sequencer,
+        self.files = FilePublisher(site, reader, clock, policy, builds_ahead=mode.takes_reports)
+        self.status = StatusCollector(
+            site,
+            context,
+            ports,
+            tls_policy,
+            sequencer,
             reader,
-            outbox,
-            site_status,
+            self.feed,
+            shared,
+            self.bridge,
+            self.mailer,
+            mode.state,
+        )
+        backend = Backend(
+            ports,
+            sequencer,
+            reader,
+            self.workers,
+            feed_log,
+            self.files,
+            self.reply_queues,
+            self.history,
+            self.status.collect,
+        )
+        self.portal = Portal(context, backend)
+        api = SubscriptionApi(context, feed_log, reader, partial(mode.find_file, self.files))
+        app = make_app([*api.routes(), *self.portal.routes()], context, self.status)
+        self.web = WebServer(app, limits, metrics)
+        self.mode_context = ModeContext(
+            site,
             settings,
             metrics,
-            is_test=settings.site.beta or isinstance(clock, SimulatedClock),
+            self.site_status,
+            sequencer,
+            self.files,
+            lambda: len(self.feed.fan_out.subscribers),
+            self._account_changed,
+            self.end,
         )
-        self.files = FilePublisher(site, reader, clock, settings.policy())
-        self.api = api = SubscriptionApi(
-            feed_log, reader, self.files, self.logins, site_status, settings, metrics
-        )
-        self.portal = Portal(self)
-        routes = [*api.routes(), *self.portal.routes()]
-        app = make_app(routes, settings, self.logins, metrics, self.why_not_ready, self.snapshot)
-        self.web = WebServer(app, settings.limits, metrics)
 
     def end(self) -> None:
         if not self.ended.done():
             self.ended.set_result(None)
-
-    def why_not_ready(self) -> str | None:
-        return self.site_status.why_not or self.sequencer.fault
 
     def describe(self) -> Description:
         day = self.feed.log.day
@@ -138,13 +159,15 @@ class Gateway:
             speed=self.clock.speed if isinstance(self.clock, SimulatedClock) else 1,
             settings=self.tls_policy.admission.settings,
             ports=self.ports,
-            why_not_ready=self.why_not_ready(),
+            why_not_ready=self.status.why_not_ready(),
             is_open=day is not None and day.close_position is None,
             last_sequence=self.feed.log.last_trade_sequence(),
         )
 
-    async def snapshot(self) -> StatusReport:
-        return await collect.of_running(self)
+    def _account_changed(self, account: Account) -> None:
+        for part in (self.logins, self.portal.sessions, self.feed, self.queue, self.bridge):
+            if part:
+                part.account_changed(account)
 
     def _committed(self, result: Result) -> None:
         assert result.batch is not None
@@ -170,10 +193,7 @@ class Gateway:
                 log.info(event, date=day.business_date.isoformat() if dated else None)
             elif type(effect) is effects.AccountStored:
                 log.info("account changed", user=effect.account.name)
-                for part in (self.logins, self.portal.sessions, self.feed, self.queue):
-                    part.account_changed(effect.account)
-                if self.bridge:
-                    self.bridge.account_changed(effect.account)
+                self._account_changed(effect.account)
             elif type(effect) is effects.FileProduced:
                 self.files.produced()
             elif type(effect) is effects.ImportCompleted:
@@ -182,9 +202,10 @@ class Gateway:
                 self.mailer.committed(effect)
         if feed_log.end > end_before:
             self.metrics.feed_lines.inc(feed_log.end - end_before)
-            self.feed.lines_added(result.waited_seconds())
+            self.feed.fan_out.lines_added(result.waited_seconds())
         self.history.committed(result.submissions, feed_log.end - end_before)
-        self.queue.committed(replies, result.queue_depths)
+        self.reply_queues.committed(replies, result.queue_depths)
+        self.queue.committed()
         for outcome, count in outcomes.items():
             self.metrics.reports.labels(outcome).inc(count)
 
@@ -195,9 +216,7 @@ class Gateway:
     async def _drain_streams(self) -> None:
         for server in (self.queue, self.feed):
             server.finish()
-            give_up_at = asyncio.get_running_loop().time() + SHUTDOWN_SECONDS
-            while server.connections and asyncio.get_running_loop().time() < give_up_at:
-                await asyncio.sleep(0.01)
+            await wait_until_closed(server.connections)
             for connection in list(server.connections):
                 connection.abort()
 
@@ -235,17 +254,26 @@ async def run_gateway(
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
-        clock = mode.make_clock(store.counter(Counter.TIME))
+        ports = {name: listener.port for name, listener in listeners.items()}
         gateway = Gateway(
-            site, store, reader, feed_log, clock, settings, metrics, tls_policy, broker, mail_server
+            site,
+            mode,
+            ports,
+            store,
+            reader,
+            feed_log,
+            settings,
+            metrics,
+            tls_policy,
+            broker,
+            mail_server,
         )
-        gateway.ports = {name: listener.port for name, listener in listeners.items()}
+        clock = gateway.clock
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.workers.close)
-        gateway.history.start()
-        stack.callback(gateway.history.stop)
+        await stack.enter_async_context(in_background(gateway.end, gateway.history.keep_sampling()))
         stack.push_async_callback(gateway.sequencer.stop)
-        await stack.enter_async_context(mode.running(gateway))
+        await stack.enter_async_context(mode.running(gateway.mode_context))
         await stack.enter_async_context(gateway.files.running())
         if gateway.mailer:
             await stack.enter_async_context(gateway.mailer.running())
@@ -256,9 +284,9 @@ async def run_gateway(
         admin = AdminServer(
             gateway.sequencer,
             clock,
-            gateway.hand_over,
+            mode.hand_over,
             gateway.describe,
-            gateway.snapshot,
+            gateway.status.collect,
             tls_policy.reload,
         )
         await admin.start(stack.enter_context(site.admin_address()))
@@ -282,3 +310,19 @@ async def run_gateway(
             log.warning(sentence)
         yield gateway
     log.info("stopped")
+
+
+async def serve_until_signalled(site: Site, settings: Settings, mode: RunMode) -> None:
+    """SIGINT and SIGTERM stop the gateway, and SIGHUP reloads its certificates."""
+    loop = asyncio.get_running_loop()
+    stop: asyncio.Future[None] = loop.create_future()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop.cancel)
+    hung_up = asyncio.Event()  # one that comes during start-up is kept for afterwards
+    loop.add_signal_handler(signal.SIGHUP, hung_up.set)
+    async with run_gateway(site, settings, mode) as gateway:
+        reloading = asyncio.create_task(gateway.tls_policy.reload_at(hung_up))
+        gc.freeze()  # what start-up made lives for good, so full collections can skip it
+        gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
+        await asyncio.wait([stop, gateway.ended], return_when="FIRST_COMPLETED")
+        reloading.cancel()

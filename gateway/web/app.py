@@ -1,7 +1,6 @@
 """The web port's routes: health, readiness, metrics, the subscription API and the portal."""
 
 import base64
-from collections.abc import Awaitable, Callable
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.applications import Starlette
@@ -13,35 +12,30 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.base.metrics import Metrics
 from gateway.core.reference import Role
+from gateway.net.context import PortContext
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
+from gateway.ops.status.collect import StatusCollector
 from gateway.ops.status.gauges import StatusGauges
-from gateway.ops.status.report import StatusReport
-from gateway.site.settings import Settings
 from gateway.web.subscription import not_found
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="rtrs-gateway", charset="UTF-8"'}
 _HEALTH_CHECKS = ("/healthz", "/readyz")
 
 
-def make_app(
-    routes: list[Route],
-    settings: Settings,
-    logins: Logins,
-    metrics: Metrics,
-    why_not_ready: Callable[[], str | None],
-    snapshot: Callable[[], Awaitable[StatusReport]],
-) -> Starlette:
+def make_app(routes: list[Route], context: PortContext, status: StatusCollector) -> Starlette:
+    settings, logins, metrics = context.settings, context.logins, context.metrics
+
     async def healthz(request: Request) -> Response:
         return PlainTextResponse("ok\n")
 
     async def readyz(request: Request) -> Response:
-        why_not = why_not_ready()
+        why_not = status.why_not_ready()
         return PlainTextResponse(f"{why_not or 'ready'}\n", 503 if why_not else 200)
 
     async def prometheus(request: Request) -> Response:
         if not settings.web.open_metrics and (refusal := await _unless_operator(request, logins)):
             return refusal
-        gauges = StatusGauges(await snapshot(), settings.limits)
+        gauges = StatusGauges(await status.collect(), settings.limits)
         text = generate_latest(metrics.registry) + generate_latest(gauges)
         return Response(text, media_type=CONTENT_TYPE_LATEST)
 

@@ -17,7 +17,7 @@ from uvicorn.protocols.http.h11_impl import STATUS_PHRASES, H11Protocol
 from uvicorn.server import ServerState
 
 from gateway.base.metrics import Metrics
-from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
+from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot, wait_until_closed
 from gateway.net.stall import StallWatch
 from gateway.site.settings import Limits
 
@@ -66,18 +66,13 @@ class WebServer:
         for connection in list(self.state.connections):
             if not connection.transport.is_closing():
                 connection.shutdown()
-        await self._wait_for_connections()
+        await wait_until_closed(self.state.connections)
         for connection in list(self.state.connections):
             connection.transport.abort()
-        await self._wait_for_connections()
+        await wait_until_closed(self.state.connections)
         for request in self.state.tasks:
             request.cancel()
         await asyncio.gather(*self.state.tasks, return_exceptions=True)
-
-    async def _wait_for_connections(self) -> None:
-        give_up_at = asyncio.get_running_loop().time() + SHUTDOWN_SECONDS
-        while self.state.connections and asyncio.get_running_loop().time() < give_up_at:
-            await asyncio.sleep(0.01)
 
 
 class _BoundedProtocol(H11Protocol):

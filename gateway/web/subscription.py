@@ -3,21 +3,20 @@
 import re
 from collections.abc import Awaitable, Callable
 from datetime import date
+from pathlib import Path
 
 import structlog
 from starlette.requests import Request
 from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.routing import Route
 
-from gateway.base.metrics import Metrics
-from gateway.base.site_status import SiteStatus
 from gateway.core.records import FileKind
 from gateway.core.reference import Account, Role
 from gateway.feed.log import FeedLog
-from gateway.files.publisher import FileSource, NotBuilt
-from gateway.net.logins import LoginFailed, Logins, LoginThrottled
+from gateway.files.publisher import NotBuilt
+from gateway.net.context import PortContext
+from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.net.rate_limit import RateLimit
-from gateway.site.settings import Settings
 from gateway.store.reader import StoreReader
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS, Page, encode_failure, encode_page
 
@@ -30,6 +29,7 @@ _SEQUENCE = re.compile(r"[0-9]{1,16}")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _EARLY_SHARE = 0.05  # of the interval: a client that keeps it exactly can still arrive a bit early
 
+_FindFile = Callable[[FileKind, date], Awaitable[Path | int]]
 _Handler = Callable[[Account, dict[str, str]], Awaitable[Response]]
 
 
@@ -44,22 +44,14 @@ def not_found(request: Request, error: Exception) -> Response:
 
 class SubscriptionApi:
     def __init__(
-        self,
-        feed_log: FeedLog,
-        reader: StoreReader,
-        files: FileSource,
-        logins: Logins,
-        site_status: SiteStatus,
-        settings: Settings,
-        metrics: Metrics,
+        self, context: PortContext, feed_log: FeedLog, reader: StoreReader, find_file: _FindFile
     ) -> None:
         self._log = feed_log
         self._reader = reader
-        self.files = files  # a relay puts its upstream's here
-        self._logins = logins
-        self._site_status = site_status
-        self._settings = settings
-        self._metrics = metrics
+        self._find_file = find_file
+        self._context = context
+        self._settings = settings = context.settings
+        self._metrics = context.metrics
         self._rate = RateLimit(1, settings.web.request_interval_seconds * (1 - _EARLY_SHARE))
 
     def routes(self) -> list[Route]:
@@ -82,7 +74,7 @@ class SubscriptionApi:
 
     async def _admit(self, request: Request, handler: _Handler) -> Response:
         address = request.client.host if request.client else ""
-        if not self._site_status.active:
+        if not self._context.site_status.active:
             self._metrics.refuse("not_active", address=address)
             return _failure(430)
         credentials = request.headers.get("credentials", "").encode("latin-1")
@@ -91,7 +83,9 @@ class SubscriptionApi:
             self._metrics.refuse("not_authenticated", address=address)
             return _failure(401)
         try:
-            account = await self._logins.check(name.decode(errors="replace"), password, address)
+            account = await self._context.logins.check(
+                name.decode(errors="replace"), password, address
+            )
         except LoginFailed:
             return _failure(401)
         except LoginThrottled:
@@ -138,7 +132,7 @@ class SubscriptionApi:
             return _failure(404)
         if not self._is_entitled(account, real_time=kind is FileKind.REPLAY):
             return _failure(403)
-        path = await self.files.find(kind, day)
+        path = await self._find_file(kind, day)
         if isinstance(path, int):
             return _failure(path)
         headers = {**_NO_CACHE, "Content-Disposition": f"attachment; filename={path.name}"}

@@ -45,7 +45,7 @@ def gateway_server(pipe, site, lines):
             async for _ in orders(pipe):
                 for line in lines:
                     gateway.feed.log.append(line)
-                gateway.feed.lines_added()
+                gateway.feed.fan_out.lines_added()
 
     configure_logging("error")
     uvloop.run(run())

@@ -234,10 +234,10 @@ def settings():
 
 
 def routes():
-    site = SimpleNamespace(settings=Settings(), metrics=Metrics())
-    api = SubscriptionApi(None, None, None, None, None, site.settings, site.metrics)
-    served = [*api.routes(), *Portal(site).routes()]
-    for route in make_app(served, site.settings, None, site.metrics, None, None).routes:
+    site = SimpleNamespace(settings=Settings(), metrics=Metrics(), logins=None)
+    api = SubscriptionApi(site, None, None, None)
+    served = [*api.routes(), *Portal(site, None).routes()]
+    for route in make_app(served, site, None).routes:
         for method in route.methods - {"HEAD"}:
             is_form = method == "POST" and route.path.startswith("/portal/")
             if not is_form and route.path not in PARTS_OF_PAGES:

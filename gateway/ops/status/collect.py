@@ -4,12 +4,13 @@ import asyncio
 import heapq
 import shutil
 import sqlite3
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from gateway.base.clock import RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
@@ -18,25 +19,31 @@ from gateway.core.records import Day
 from gateway.core.reference import Account
 from gateway.core.relay import UNDATED
 from gateway.core.state import Counter
+from gateway.engine.thread import SequencerThread
+from gateway.feed.server import FeedServer
+from gateway.mail.mailer import Mailer
 from gateway.net.accounts import password_expires_at
-from gateway.net.tls_policy import certificates_of
+from gateway.net.context import PortContext
+from gateway.net.tls_policy import TlsPolicy, certificates_of
 from gateway.ops.status.findings import with_findings
 from gateway.ops.status.report import (
+    ClusterState,
     DayState,
     DiskState,
     Mode,
     PasswordState,
+    RelayState,
     SiteRole,
     StatusReport,
     SubscriberState,
 )
+from gateway.queue.bridge.sessions import Bridge
+from gateway.queue.session import SessionContext
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
+from gateway.store.reader import StoreReader
 from gateway.store.state import StoredState
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
 
 T = TypeVar("T")
 
@@ -45,56 +52,80 @@ _DISK_SECONDS = 2  # a disk that hangs is when a snapshot is wanted most
 _CLOCKS: dict[type, Literal["real", "simulated"]] = {RealClock: "real", SimulatedClock: "simulated"}
 
 
-async def of_running(gateway: "Gateway") -> StatusReport:
-    pended, disk = await asyncio.gather(
-        _in_time(gateway.reader.counter(Counter.PENDED)),
-        _in_time(asyncio.to_thread(_disk, gateway.site)),
-    )
-    # Nothing below waits, so it is all of one moment.
-    settings, sequencer, feed_log = gateway.settings, gateway.sequencer, gateway.feed.log
-    cluster, relay = gateway.cluster_state(), gateway.relay_state()
-    mode: Mode = "single" if "queue" in gateway.ports else "relay" if relay else "playback"
-    role: SiteRole = (
-        "active" if gateway.site_status.active else "standby" if cluster else "inactive"
-    )
-    subscribers = [
-        SubscriberState(user=one.user, address=one.address, lag_lines=one.lag_lines)
-        for one in gateway.feed.connections
-        if one.user and not one.closed
-    ]
-    why_not_ready = gateway.why_not_ready()
-    snapshot = StatusReport(
-        site=str(gateway.site.folder),
-        version=_version(),
-        taken_at=datetime.now(UTC),
-        started_at=gateway.started_at,
-        mode="cluster" if cluster else mode,
-        role=role,
-        ready=why_not_ready is None,
-        why_not_ready=why_not_ready,
-        fault=sequencer.fault,
-        clock=_CLOCKS.get(type(gateway.clock), "relayed"),
-        time=wall_time(gateway.clock.now()),
-        day=_day(feed_log.day, feed_log.end),
-        host=settings.listen.host,
-        ports=gateway.ports,
-        allow=list(gateway.tls_policy.admission.settings.listen.allow),
-        subscribers=sorted(subscribers, key=lambda one: (-one.lag_lines, one.user, one.address)),
-        queue_connections=len(gateway.queue.connections),
-        reports_waiting=sequencer.waiting,
-        reports_pended=pended,
-        busy_seconds=sequencer.busy_seconds,
-        replies_waiting=_deepest_first(gateway.queue.depths()),
-        cluster=cluster,
-        relay=relay,
-        bridge_connected=gateway.bridge.is_whole() if gateway.bridge else None,
-        mail=gateway.mailer.state() if gateway.mailer else None,
-        certificates=gateway.tls_policy.admission.certificates,
-        reload_failure=gateway.tls_policy.reload_failure,
-        passwords=_passwords(gateway.logins.accounts(), settings),
-        disk=disk,
-    )
-    return with_findings(snapshot, settings)
+@dataclass(frozen=True, slots=True)
+class StatusCollector:
+    """The parts of a running gateway that its status is read from."""
+
+    site: Site
+    context: PortContext
+    ports: dict[str, int]
+    tls_policy: TlsPolicy
+    sequencer: SequencerThread
+    reader: StoreReader
+    feed: FeedServer
+    queue: SessionContext
+    bridge: Bridge | None
+    mailer: Mailer | None
+    mode_state: Callable[[], ClusterState | RelayState | None]
+    started_at: datetime = field(default_factory=lambda: datetime.now(UTC))
+
+    def why_not_ready(self) -> str | None:
+        return self.context.site_status.why_not or self.sequencer.fault
+
+    async def collect(self) -> StatusReport:
+        pended, disk = await asyncio.gather(
+            _in_time(self.reader.counter(Counter.PENDED)),
+            _in_time(asyncio.to_thread(_disk, self.site)),
+        )
+        # Nothing below waits, so it is all of one moment.
+        settings, sequencer, feed_log = self.context.settings, self.sequencer, self.feed.log
+        state = self.mode_state()
+        cluster = state if isinstance(state, ClusterState) else None
+        relay = state if isinstance(state, RelayState) else None
+        mode: Mode = "single" if "queue" in self.ports else "relay" if relay else "playback"
+        role: SiteRole = (
+            "active" if self.context.site_status.active else "standby" if cluster else "inactive"
+        )
+        subscribers = [
+            SubscriberState(user=one.user, address=one.address, lag_lines=one.lag_lines)
+            for one in self.feed.connections
+            if one.user and not one.closed
+        ]
+        why_not_ready = self.why_not_ready()
+        snapshot = StatusReport(
+            site=str(self.site.folder),
+            version=_version(),
+            taken_at=datetime.now(UTC),
+            started_at=self.started_at,
+            mode="cluster" if cluster else mode,
+            role=role,
+            ready=why_not_ready is None,
+            why_not_ready=why_not_ready,
+            fault=sequencer.fault,
+            clock=_CLOCKS.get(type(self.context.clock), "relayed"),
+            time=wall_time(self.context.clock.now()),
+            day=_day(feed_log.day, feed_log.end),
+            host=settings.listen.host,
+            ports=self.ports,
+            allow=list(self.tls_policy.admission.settings.listen.allow),
+            subscribers=sorted(
+                subscribers, key=lambda one: (-one.lag_lines, one.user, one.address)
+            ),
+            queue_connections=len(self.queue.connections),
+            reports_waiting=sequencer.waiting,
+            reports_pended=pended,
+            busy_seconds=sequencer.busy_seconds,
+            replies_waiting=_deepest_first(self.queue.queues.depths()),
+            cluster=cluster,
+            relay=relay,
+            bridge_connected=self.bridge.is_whole() if self.bridge else None,
+            mail=self.mailer.state() if self.mailer else None,
+            certificates=self.tls_policy.admission.certificates,
+            reload_failure=self.tls_policy.reload_failure,
+            passwords=_passwords(self.context.logins.accounts(), settings),
+            disk=disk,
+        )
+        return with_findings(snapshot, settings)
 
 
 def of_stopped(site: Site) -> StatusReport:

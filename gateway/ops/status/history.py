@@ -27,7 +27,6 @@ class History:
     def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
         self.samples: deque[Sample] = deque(maxlen=_SAMPLES)
         self.now = now
-        self._timer: asyncio.TimerHandle | None = None
         self._begin()
 
     def _begin(self) -> None:
@@ -51,13 +50,7 @@ class History:
         self.samples.append(Sample(now, reports / seconds, self._lines / seconds, mean, slowest))
         self._begin()
 
-    def start(self) -> None:
-        self._timer = asyncio.get_running_loop().call_later(SAMPLE_SECONDS, self._tick)
-
-    def _tick(self) -> None:
-        self.sample()
-        self.start()
-
-    def stop(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+    async def keep_sampling(self) -> None:
+        while True:
+            await asyncio.sleep(SAMPLE_SECONDS)
+            self.sample()

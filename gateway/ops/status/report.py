@@ -5,16 +5,11 @@ from typing import Literal
 
 from msgspec import Struct
 
+from gateway.mail.send_schedule import MailState
+from gateway.net.tls_policy import CertificateState
+
 Mode = Literal["single", "cluster", "relay", "playback"]
 SiteRole = Literal["active", "standby", "inactive", "stopped"]
-
-
-class CertificateState(Struct, frozen=True, kw_only=True):
-    purpose: str  # server, authority or client_ca
-    serial: str
-    names: list[str]
-    valid_from: datetime
-    expires_at: datetime
 
 
 class DayState(Struct, frozen=True, kw_only=True):
@@ -56,11 +51,6 @@ class RelayState(Struct, frozen=True, kw_only=True):
     lag_days: int
     behind_seconds: float
     halted: str | None
-
-
-class MailState(Struct, frozen=True, kw_only=True):
-    waiting: int  # notices in the outbox
-    failures: dict[str, str]  # why the last try failed, for each dealer whose mail is held up
 
 
 class StatusReport(Struct, frozen=True, kw_only=True):

@@ -11,29 +11,32 @@ from gateway.base.mqtt_client import Delivery, LinkLost
 from gateway.base.topics import token_asked
 from gateway.core.inputs import Report
 from gateway.engine.sequencer import Source
+from gateway.engine.thread import SequencerThread
+from gateway.net.context import PortContext
 from gateway.queue.bridge.broker import WINDOW
 from gateway.queue.bridge.passwords import Check
-from gateway.queue.endpoint import QueueEndpoint
+from gateway.queue.reply_queue import ReplyQueue
 
 _MAX_HELD = 5 * WINDOW
-_REPORTS_A_TURN = 50  # then the feed has the loop
+_REPORTS_BETWEEN_YIELDS = 50  # so that the feed is not kept off the event loop
 
 
 class Intake:
     def __init__(
         self,
-        account: str,
+        queue: ReplyQueue,
         topic: str,
-        endpoint: QueueEndpoint,
+        context: PortContext,
+        sequencer: SequencerThread,
         on_stored: Callable[[Report], None],
         on_asked: Callable[[bytes], None] | None = None,
     ) -> None:
-        self._account = account
+        self._account = queue.account
         self.topic = topic
-        self._sequencer = endpoint.sequencer
-        self._metrics = endpoint.metrics
-        self._limits = endpoint.settings.limits
-        self._queue = endpoint.queue(account)
+        self._sequencer = sequencer
+        self._metrics = context.metrics
+        self._limits = context.settings.limits
+        self._queue = queue
         self._on_stored = on_stored
         self._on_asked = on_asked  # for the time
         self._source = Source()
@@ -41,7 +44,7 @@ class Intake:
         self._overflowed = False
         self._undecided = 0
         self._failure: Exception | None = None
-        self._news = asyncio.Event()
+        self._changed = asyncio.Event()
 
     def take(self, delivery: Delivery) -> None:
         if len(self._held) < _MAX_HELD and not self._overflowed:
@@ -51,7 +54,7 @@ class Intake:
             self._overflowed = True
         else:
             self._metrics.refuse("reports_dropped", user=self._account, reports=1)
-        self._news.set()
+        self._changed.set()
 
     async def run(self, check: Check) -> None:
         """Submit each report in order. Raises `LinkLost` to have the broker send the rest again."""
@@ -60,23 +63,23 @@ class Intake:
             if self._held:
                 await self._submit(self._held.popleft(), check)
                 taken += 1
-                if taken % _REPORTS_A_TURN == 0:
+                if taken % _REPORTS_BETWEEN_YIELDS == 0:
                     await asyncio.sleep(0)
             elif self._overflowed and not self._undecided:
                 raise LinkLost("the broker sent more than it was asked to")
             else:
-                await self._next_news()
+                await self._next_change()
         self._metrics.refuse("not_stored", user=self._account, error=str(self._failure))
         raise LinkLost(f"a report was not stored, because {self._failure}")
 
     async def settled(self) -> None:
         """Return once every report that was submitted is acknowledged, or has failed."""
         while self._undecided:
-            await self._next_news()
+            await self._next_change()
 
-    async def _next_news(self) -> None:
-        self._news.clear()
-        await self._news.wait()
+    async def _next_change(self) -> None:
+        self._changed.clear()
+        await self._changed.wait()
 
     async def _submit(self, delivery: Delivery, check: Check) -> None:
         if delivery.retained or delivery.topic != self.topic:
@@ -116,7 +119,7 @@ class Intake:
         self._undecided -= 1
         self._queue.undecided -= 1
         self._queue.changed.set()
-        self._news.set()
+        self._changed.set()
         if error is None:
             delivery.connection.acknowledge(delivery)
             self._on_stored(report)

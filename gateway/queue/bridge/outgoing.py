@@ -13,8 +13,8 @@ from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import ANSWER_SECONDS, LinkLost, MqttConnection
 from gateway.base.topics import CONNECTED, STORED, time_line, topics_of
 from gateway.core.inputs import Report
-from gateway.queue.endpoint import QueueEndpoint
-from gateway.queue.reply_queue import ReplyCursor
+from gateway.net.context import PortContext
+from gateway.queue.reply_queue import ReplyCursor, ReplyQueue
 from protocol.ctci.envelope import find_sequence
 from protocol.iso15022 import find_reference
 
@@ -39,23 +39,22 @@ class Outgoing:
     """A receipt never outlives its connection: the replies before it may have died with that."""
 
     def __init__(
-        self, account: str, endpoint: QueueEndpoint, refused: set[str], *, trace: bool
+        self, queue: ReplyQueue, context: PortContext, refused: set[str], *, trace: bool
     ) -> None:
         """`refused` is kept up to date with the topics whose last message the broker refused.
 
         It outlasts the connection, which Mosquitto 2.0.11 closes after each refusal.
         """
-        self._account = account
-        self._topics = topics_of(account, trace=trace)
+        self._topics = topics_of(queue.account, trace=trace)
         self._find_reference = _find_trailer if trace else find_reference
-        self._queue = endpoint.queue(account)
-        self._metrics = endpoint.metrics
+        self._queue = queue
+        self._metrics = context.metrics
         self._receipts: deque[bytes] = deque(maxlen=_MAX_RECEIPTS)
-        self._news = asyncio.Event()
+        self._changed = asyncio.Event()
         self._dealer_heard = asyncio.Event()
         self._unreadable = False
         self._refused = refused
-        self._now = endpoint.now
+        self._now = context.now
         self._day_told: date | None = None
 
     def stored(self, report: Report) -> None:
@@ -63,23 +62,23 @@ class Outgoing:
             self._receipts.append(STORED + reference.encode())
         if self._day_told and self._day_told != self._now().date():
             self.tell_time()
-        self._news.set()
+        self._changed.set()
         self._dealer_heard.set()
 
     def tell_time(self, token: bytes = b"") -> None:
         now = self._now()
         self._day_told = now.date()
         self._receipts.append(time_line(now, token))
-        self._news.set()
+        self._changed.set()
         self._dealer_heard.set()
 
     async def run(self, connection: MqttConnection) -> None:
         """Raises `LinkLost`."""
-        cursor = ReplyCursor(self._queue, self._news.set, self._cannot_read)
+        cursor = ReplyCursor(self._queue, self._changed.set, self._cannot_read)
         try:
             await self._publish(connection, self._topics.receipts, [CONNECTED])
             while not self._unreadable:
-                self._news.clear()
+                self._changed.clear()
                 replies: list[tuple[int, bytes]] = []
                 while len(replies) < _REPLIES_AT_ONCE and (reply := cursor.take()):
                     replies.append(reply)
@@ -91,14 +90,14 @@ class Outgoing:
                 if receipts:
                     await self._publish(connection, self._topics.receipts, [b"\n".join(receipts)])
                 if not replies:
-                    await self._news.wait()
+                    await self._changed.wait()
             raise LinkLost("the reply queue cannot be read")
         finally:
             cursor.close()
 
     def _cannot_read(self) -> None:
         self._unreadable = True
-        self._news.set()
+        self._changed.set()
 
     async def _hand_over(
         self, connection: MqttConnection, replies: list[tuple[int, bytes]]

@@ -26,8 +26,7 @@ from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.intake import Intake
 from gateway.queue.bridge.outgoing import Outgoing
 from gateway.queue.bridge.passwords import Check, HeaderCheck, TopicAlone
-from gateway.queue.endpoint import QueueEndpoint
-from gateway.queue.session import ROLES
+from gateway.queue.session import ROLES, SessionContext
 
 log = structlog.get_logger()
 
@@ -43,11 +42,13 @@ _CURES: dict[type[Exception], str] = {
 
 class Bridge:
     def __init__(
-        self, broker: Broker, endpoint: QueueEndpoint, accounts: dict[str, Account]
+        self, broker: Broker, shared: SessionContext, accounts: dict[str, Account]
     ) -> None:
         self._broker = broker
-        self._endpoint = endpoint
-        self._accounts = {name: accounts.get(name) for name in endpoint.settings.bridge.accounts}
+        self._context = context = shared.port
+        self._sequencer = shared.sequencer
+        self._queues = shared.queues
+        self._accounts = {name: accounts.get(name) for name in context.settings.bridge.accounts}
         self._running = False
         # An account's task, and any before it that are winding up.
         self._sessions: dict[str, set[asyncio.Task[None]]] = defaultdict(set)
@@ -58,9 +59,9 @@ class Bridge:
         Gauge(
             "rtrs_bridge_connected",
             "1 while the broker carries every bridged account's reports and replies",
-            registry=endpoint.metrics.registry,
+            registry=context.metrics.registry,
         ).set_function(self.is_whole)
-        endpoint.site_status.watch(self._restart_all)
+        context.site_status.watch(self._restart_all)
 
     def start(self) -> None:
         self._running = True
@@ -80,7 +81,7 @@ class Bridge:
     def is_whole(self) -> bool:
         wanted = (name for name, one in self._accounts.items() if not (one and one.disabled))
         carried = (name in self._connected and not self._refused[name] for name in wanted)
-        return self._endpoint.site_status.active and all(carried)
+        return self._context.site_status.active and all(carried)
 
     def _restart_all(self) -> None:
         for name in self._accounts:
@@ -91,7 +92,7 @@ class Bridge:
         for task in before:
             if not task.cancelling():
                 task.cancel()
-        if not (self._running and self._endpoint.site_status.active):
+        if not (self._running and self._context.site_status.active):
             return
         if account is None or account.role not in ROLES:
             log.warning("a bridged account is no participant, bureau or firm: add it", user=name)
@@ -107,17 +108,20 @@ class Bridge:
     ) -> None:
         if before:
             await asyncio.wait(before)
-        endpoint, retries, told = self._endpoint, 0, None
-        limits, topic = endpoint.settings.limits, topics_of(name, trace=trace).reports
+        context, retries, told = self._context, 0, None
+        limits, topic = context.settings.limits, topics_of(name, trace=trace).reports
         most = limits.ctci_characters if trace else limits.payload_bytes
-        check = TopicAlone(name, most) if trace else HeaderCheck(name, endpoint.logins, most)
+        check = TopicAlone(name, most) if trace else HeaderCheck(name, context.logins, most)
         while True:
             connected_at = None
             try:
                 async with AsyncExitStack() as stack:
-                    outgoing = Outgoing(name, endpoint, self._refused[name], trace=trace)
+                    queue = self._queues.of(name)
+                    outgoing = Outgoing(queue, context, self._refused[name], trace=trace)
                     on_asked = outgoing.tell_time if trace else None
-                    intake = Intake(name, topic, endpoint, outgoing.stored, on_asked)
+                    intake = Intake(
+                        queue, topic, context, self._sequencer, outgoing.stored, on_asked
+                    )
                     connection = await self._connect(name, intake, stack)
                     connected_at, told = time.monotonic(), None
                     log.info("bridge connected", user=name, broker=self._broker.address)

@@ -1,4 +1,4 @@
-"""A site's duty in a cluster: follow the stream, and lead when nobody else does."""
+"""The cluster run mode: follow the stream, and lead when nobody else does."""
 
 import asyncio
 import socket
@@ -23,8 +23,7 @@ from gateway.server.cluster.roster import Roster
 from gateway.server.cluster.stream import Stored, Stream
 from gateway.server.cluster.term import Term
 from gateway.server.cluster.timekeeping import Timekeeping, WrongClock
-from gateway.server.modes import Simulation, StandAlone
-from gateway.server.service import Gateway
+from gateway.server.modes import ModeContext, RunMode, Simulation, StandAlone
 
 log = structlog.get_logger()
 
@@ -36,9 +35,7 @@ _REMINDER_SECONDS = 10
 _UNDECIDED = "the site waits for another to found the stream, or for `resume`"
 
 
-class Member:
-    takes_reports = True
-
+class Member(RunMode):
     def __init__(self, simulation: Simulation | None = None) -> None:
         self._alone = StandAlone(simulation)
         self._term: Term | None = None
@@ -54,38 +51,36 @@ class Member:
         return self._clock
 
     @asynccontextmanager
-    async def running(self, gateway: Gateway) -> AsyncIterator[None]:
-        self._gateway = gateway
-        self._settings = settings = gateway.settings.cluster
-        folder = gateway.site.folder
+    async def running(self, context: ModeContext) -> AsyncIterator[None]:
+        self._context = context
+        self._settings = settings = context.settings.cluster
+        folder = context.site.folder
         self._name = settings.name or f"{folder.resolve().name}@{socket.gethostname()}"
         self._loop = asyncio.get_running_loop()
         self._settled = asyncio.Event()
         self._roster = Roster(self._name, settings.lease_seconds)
-        self._gauges = Gauges(gateway.metrics, self._roster)
+        self._gauges = Gauges(context.metrics, self._roster)
         self._link = Link(settings, folder, f"rtrs.{settings.stream}.standbys", self._roster.heard)
         self._stream = Stream(self._link, settings)
         self._resumption = await asyncio.to_thread(
-            Resumption, gateway.site, gateway.settings.policy()
+            Resumption, context.site, context.settings.policy()
         )
-        gateway.sequencer.use_journal(self._append)
-        gateway.hand_over = self._hand_over
-        gateway.cluster_state = self._state
+        context.sequencer.use_journal(self._append)
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._link.close)
             await self._link.check_servers()
             running = asyncio.create_task(self._run())
-            running.add_done_callback(lambda _: gateway.end())
+            running.add_done_callback(lambda _: context.end())
             running.add_done_callback(lambda _: self._settled.set())
             stack.push_async_callback(self._stop, running)
-            await stack.enter_async_context(self._alone.marking_time(gateway.sequencer))
+            await stack.enter_async_context(self._alone.marking_time(context.sequencer))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._settled.wait(), _SETTLING_SECONDS)
             if running.done():
                 running.result()
             yield
 
-    def _state(self) -> ClusterState:
+    def state(self) -> ClusterState:
         return ClusterState(
             name=self._name,
             active_site=self._gauges.holder,
@@ -104,14 +99,14 @@ class Member:
 
     async def _run(self) -> None:
         while True:
-            self._gateway.site_status.deactivate("the site is a standby")
+            self._context.site_status.deactivate("the site is a standby")
             await self._lead(await self._follow())
 
     # As a standby
 
     async def _follow(self) -> Term:
         """Return once this site holds the lease."""
-        sequencer = self._gateway.sequencer
+        sequencer = self._context.sequencer
         # This waits for a batch that the last term appended to be committed, or to fail.
         follower = self._follower = Follower(self._stream, sequencer, await sequencer.place())
         has_stream = False
@@ -160,9 +155,9 @@ class Member:
         why_not = _UNDECIDED if choices else self._resumption.why_wait(self._clock)
         if why_not is None:
             self._all_is_well()
-            return self._gateway.settings.site.active
-        if self._gateway.site_status.why_not != why_not:
-            self._gateway.site_status.deactivate(why_not)
+            return self._context.settings.site.active
+        if self._context.site_status.why_not != why_not:
+            self._context.site_status.deactivate(why_not)
             self._has_trouble = True
             log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
         return False
@@ -195,7 +190,7 @@ class Member:
             state, cure = "doubts its clock", "correct the hosts' clocks, and restart this site"
         else:
             state, cure = "cannot write its store", "check its disk"
-        self._gateway.site_status.deactivate(f"the site is a standby that {state}")
+        self._context.site_status.deactivate(f"the site is a standby that {state}")
         self._gauges.in_touch.set(0)
         self._has_trouble = True
         if not isinstance(trouble, Unreachable):
@@ -208,14 +203,14 @@ class Member:
         self._gauges.in_touch.set(1)
         if self._has_trouble:
             self._has_trouble = False
-            self._gateway.site_status.deactivate("the site is a standby")
+            self._context.site_status.deactivate("the site is a standby")
             log.info("this standby is level with the journal")
 
     # As the active site
 
     async def _lead(self, term: Term) -> None:
         """Return once the term has ended."""
-        sequencer = self._gateway.sequencer
+        sequencer = self._context.sequencer
         self._term, self._follower = term, None
         self._gauges.lag.set_function(lambda: 0)
         self._gauges.show_holder(self._name)
@@ -228,7 +223,7 @@ class Member:
                 await term.release("its store cannot be written")
             else:
                 if not term.why_ended and not self._stopping:
-                    self._gateway.site_status.activate()
+                    self._context.site_status.activate()
             self._settled.set()
             while not term.why_ended:
                 if keeping.done():
@@ -243,9 +238,9 @@ class Member:
             sequencer.runs_schedule = False
 
     def _ended(self, why: str) -> None:
-        self._gateway.sequencer.runs_schedule = False
+        self._context.sequencer.runs_schedule = False
         self._gauges.show_holder(None)
-        self._gateway.site_status.deactivate(why)
+        self._context.site_status.deactivate(why)
 
     def _append(self, batch: Batch) -> int:
         """Called on the sequencer's thread, which waits here for the quorum."""
@@ -261,14 +256,13 @@ class Member:
         """Turn clients away, finish the reports in hand, and then give up the lease."""
         term = self._term
         if term and not term.why_ended:
-            self._gateway.site_status.deactivate(why)
+            self._context.site_status.deactivate(why)
             with suppress(NotStored):
-                await self._gateway.sequencer.execute(MarkTime())
+                await self._context.sequencer.execute(MarkTime())
             await term.release(why, successor)
 
-    async def _hand_over(self, successor: str | None) -> str:
-        """Return the name of the site that has taken over."""
-        if not self._gateway.site_status.active:
+    async def hand_over(self, successor: str | None) -> str:
+        if not self._context.site_status.active:
             holder = self._gauges.holder or "the active site"
             raise GatewayError(f"This site is not active: run `handover` on {holder}.")
         ready = self._roster.ready()

@@ -1,4 +1,4 @@
-"""The duty of `relay --file`: plays a recorded day into a scratch store, as a live feed."""
+"""The run mode of `relay --file`: plays a recorded day into a temporary store, as a live feed."""
 
 import asyncio
 import math
@@ -8,27 +8,24 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from typing import TYPE_CHECKING
 
 import structlog
 
 from gateway.base.clock import Clock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of
-from gateway.core.inputs import RelayLines
+from gateway.core.inputs import RelayLines, StartRelay
 from gateway.engine.sequencer import NotStored
-from gateway.server.background import in_background, start_relay
+from gateway.server.background import in_background
+from gateway.server.modes import ModeContext, RunMode, starting
 from gateway.server.relay.recording import Recording
 from gateway.server.relay.redating import Redating
 from gateway.server.relay.temp_site import BorrowedAccounts
 from gateway.site.folder import Site
 
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
-
 log = structlog.get_logger()
 
-_LINES_A_TURN = 1000
+_LINES_A_BATCH = 1000
 _SHORTEST_NIGHT_SECONDS = 1.0  # or a short file, flat out, would outrun any client's look-back
 _LOOK_SECONDS = 0.02  # at the number of subscribers
 _LAST_YEAR = 9900  # a date has four digits for it, and settlement lies ahead
@@ -75,7 +72,7 @@ class PlayedClock:
         return self._bound + max(time.monotonic() - self._due_at, 0) * self._speed * SECOND
 
 
-class Playback:
+class Playback(RunMode):
     takes_reports = False
 
     def __init__(self, site: Site, recording: Recording, options: PlaybackOptions) -> None:
@@ -90,37 +87,38 @@ class Playback:
         return self._clock
 
     @asynccontextmanager
-    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
-        await start_relay(gateway)
-        accounts = BorrowedAccounts(self._site, gateway)
+    async def running(self, context: ModeContext) -> AsyncIterator[None]:
+        with starting():
+            await context.sequencer.execute(StartRelay())
+        accounts = BorrowedAccounts(self._site, context.account_changed)
         await accounts.load()
         for note in self._recording.notes:
             log.warning("the file is played with a change", change=note)
-        if not gateway.settings.site.active:
-            gateway.site_status.deactivate("the site is not active")
+        if not context.settings.site.active:
+            context.site_status.deactivate("the site is not active")
             yield
             return
-        redating = self._redating(gateway)
-        gateway.site_status.activate()
-        async with in_background(gateway, accounts.follow(), self._play(gateway, redating)):
+        redating = self._redating(context)
+        context.site_status.activate()
+        async with in_background(context.end, accounts.follow(), self._play(context, redating)):
             yield
 
-    def _redating(self, gateway: "Gateway") -> Redating | None:
+    def _redating(self, context: ModeContext) -> Redating | None:
         recording, options = self._recording, self._options
         if options.first_day == recording.day and not options.loops:
             return None
-        return Redating(recording.day, recording.lines, gateway.settings.policy().calendar)
+        return Redating(recording.day, recording.lines, context.settings.policy().calendar)
 
-    async def _play(self, gateway: "Gateway", redating: Redating | None) -> None:
+    async def _play(self, context: ModeContext, redating: Redating | None) -> None:
         options, clock = self._options, self._clock
-        calendar = gateway.settings.policy().calendar
-        await self._await_subscribers(gateway)
+        calendar = context.settings.policy().calendar
+        await self._await_subscribers(context)
         day = options.first_day
         while True:
             repeated = day != options.first_day
             as_recorded = redating is None or (day == self._recording.day and not repeated)
             rewrite = redating.to(day, repeated=repeated) if redating and not as_recorded else None
-            await self._play_day(gateway, day, rewrite)
+            await self._play_day(context, day, rewrite)
             if not options.loops or day.year >= _LAST_YEAR:
                 break
             day = calendar.add(day, 1)
@@ -134,14 +132,14 @@ class Playback:
         midnight = instant_of(day + timedelta(days=1), datetime.min.time())
         await clock.run_to(midnight, options.max_quiet_seconds)
 
-    async def _await_subscribers(self, gateway: "Gateway") -> None:
+    async def _await_subscribers(self, context: ModeContext) -> None:
         if wanted := self._options.subscribers:
             log.info("waiting for subscribers", count=wanted)
-        while sum(bool(one.user) for one in gateway.feed.connections) < wanted:
+        while context.count_subscribers() < wanted:
             await asyncio.sleep(_LOOK_SECONDS)
 
     async def _play_day(
-        self, gateway: "Gateway", day: date, rewrite: Callable[[bytes], bytes] | None
+        self, context: ModeContext, day: date, rewrite: Callable[[bytes], bytes] | None
     ) -> None:
         lines, seconds, clock = self._recording.lines, self._recording.seconds, self._clock
         midnight, longest = _midnight_before(day), self._options.max_quiet_seconds
@@ -150,11 +148,11 @@ class Playback:
         while start < len(lines):
             await clock.run_to(midnight + seconds[start] * SECOND, longest)
             due = (clock.overdue_until() - midnight) / SECOND
-            stop = bisect_right(seconds, due, start + 1, min(start + _LINES_A_TURN, len(lines)))
+            stop = bisect_right(seconds, due, start + 1, min(start + _LINES_A_BATCH, len(lines)))
             await clock.run_to(midnight + seconds[stop - 1] * SECOND, math.inf)
-            turn = list(map(rewrite, lines[start:stop])) if rewrite else lines[start:stop]
+            batch = list(map(rewrite, lines[start:stop])) if rewrite else lines[start:stop]
             try:
-                await gateway.sequencer.execute(RelayLines(day, start, turn, stop == len(lines)))
+                await context.sequencer.execute(RelayLines(day, start, batch, stop == len(lines)))
             except NotStored as error:
                 raise GatewayError(
                     f"Cannot go on playing, because {error}: make room on the site's disk, or "

@@ -4,10 +4,9 @@ import asyncio
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import msgspec
 import structlog
@@ -16,9 +15,6 @@ from feedhandler.support.locks import FOLDER, Lock
 from gateway.core.reference import Account
 from gateway.site.folder import Site
 from gateway.store import database
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
 
 log = structlog.get_logger()
 
@@ -39,28 +35,27 @@ def temp_site(site: Site) -> Iterator[Site]:
             folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=site.data))
             stack.enter_context(Lock(folder, FOLDER)).wait()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        scratch = Site(site.folder)
-        scratch.data = folder
-        scratch.files = folder / site.files.name
-        scratch.store_file = folder / site.store_file.name
-        database.create(scratch.store_file)
-        yield scratch
+        temporary = Site(site.folder)
+        temporary.data = folder
+        temporary.files = folder / site.files.name
+        temporary.store_file = folder / site.store_file.name
+        database.create(temporary.store_file)
+        yield temporary
 
 
 class BorrowedAccounts:
     """Keeps a gateway's logins equal to the accounts in another store, which it only reads."""
 
-    def __init__(self, site: Site, gateway: "Gateway") -> None:
+    def __init__(self, site: Site, changed: Callable[[Account], None]) -> None:
         self._store_file = site.store_file
-        self._gateway = gateway
+        self._changed = changed
         self._known: dict[str, Account] = {}
 
     async def load(self) -> None:
         accounts = await asyncio.to_thread(self._read)
         for name, account in accounts.items():
             if account != self._known.get(name):
-                self._gateway.logins.account_changed(account)
-                self._gateway.feed.account_changed(account)
+                self._changed(account)
         self._known = accounts
 
     async def follow(self) -> None:

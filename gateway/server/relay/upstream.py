@@ -1,4 +1,4 @@
-"""The duty of `relay --upstream`: stores one subscription's lines, and so serves them again.
+"""The run mode of `relay --upstream`: stores one subscription's lines, and so serves them again.
 
 It drives the feed handler's recovery machine itself, as `rtrs-feed sync` does. `Feed` would hide
 the notes that date a day without trades, and could not share its web client's pace with the files.
@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import date
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 import structlog
 
@@ -39,11 +39,14 @@ from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.base.clock import Clock
 from gateway.base.instants import SECOND, instant_of
-from gateway.core.inputs import RelayInput, RetakeDay
+from gateway.core.inputs import RelayInput, RetakeDay, StartRelay
+from gateway.core.records import FileKind
 from gateway.core.relay import UNDATED
 from gateway.engine.sequencer import NotStored
+from gateway.files.publisher import FilePublisher
 from gateway.ops.status.report import RelayState
-from gateway.server.background import in_background, start_relay
+from gateway.server.background import in_background
+from gateway.server.modes import ModeContext, RunMode, starting
 from gateway.server.relay.file_mirror import FileMirror
 from gateway.server.relay.freshness import Freshness, RelayMetrics
 from gateway.server.relay.resumption import resume
@@ -51,9 +54,6 @@ from gateway.server.relay.transcript import OpenMissing, Transcript, UpstreamDiv
 from gateway.server.relay.upstream_clock import UpstreamClock
 from protocol.business_days import OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
 
 log = structlog.get_logger()
 
@@ -69,7 +69,7 @@ class Accepted:
     divergence: date | None = None
 
 
-class Upstream:
+class Upstream(RunMode):
     takes_reports = False
 
     def __init__(
@@ -86,27 +86,33 @@ class Upstream:
         return self._clock
 
     @asynccontextmanager
-    async def running(self, gateway: "Gateway") -> AsyncIterator[None]:
-        await start_relay(gateway)
+    async def running(self, context: ModeContext) -> AsyncIterator[None]:
+        with starting():
+            await context.sequencer.execute(StartRelay())
         async with self._connection.web_client() as web:
-            follower = Follower(gateway, self._connection, self._accepted, self._clock, web)
-            gateway.relay_state = follower.state
-            mirror = gateway.api.files = follower.mirror
+            follower = Follower(context, self._connection, self._accepted, self._clock, web)
+            self.follower, mirror = follower, follower.mirror
             jobs = follower.follow(), follower.freshness.watch(), mirror.keep(), mirror.look_ahead()
-            async with in_background(gateway, *jobs):
+            async with in_background(context.end, *jobs):
                 yield
+
+    def state(self) -> RelayState:
+        return self.follower.state()
+
+    async def find_file(self, own: FilePublisher, kind: FileKind, day: date) -> Path | int:
+        return await self.follower.mirror.find(kind, day)
 
 
 class Follower:
     def __init__(
         self,
-        gateway: "Gateway",
+        context: ModeContext,
         connection: ConnectionSettings,
         accepted: Accepted,
         clock: UpstreamClock,
         web: WebClient,
     ) -> None:
-        self._gateway = gateway
+        self._context = context
         self._connection = connection
         self._accepted = accepted
         self._clock = clock
@@ -115,12 +121,12 @@ class Follower:
         self._transcript = Transcript()
         self._stored: Position | None = None
         self._state = StateChanged(State.DISCONNECTED)
-        self.freshness = Freshness(gateway.site_status, clock, gateway.settings)
-        self._metrics = RelayMetrics(gateway.metrics.registry, self.freshness, self._lag)
+        self.freshness = Freshness(context.site_status, clock, context.settings)
+        self._metrics = RelayMetrics(context.metrics.registry, self.freshness, self._lag)
         self.mirror = FileMirror(
-            gateway.site.upstream_files,
+            context.site.upstream_files,
             web,
-            gateway.files,
+            context.files,
             clock,
             connection.retry_seconds,
             differed=lambda: self._count("file_differs"),
@@ -142,7 +148,7 @@ class Follower:
             await asyncio.sleep(intervals * self._connection.retry_seconds)
 
     async def _resume(self) -> Recovery:
-        found = await asyncio.to_thread(resume, self._gateway.site.store_file, self._make_machine)
+        found = await asyncio.to_thread(resume, self._context.site.store_file, self._make_machine)
         transcript = self._transcript = found.transcript
         transcript.gaps_accepted_to = self._accepted.gaps_to
         if transcript.resume_on != date.min:
@@ -275,7 +281,7 @@ class Follower:
     async def _store(self, given: RelayInput) -> None:
         while True:
             try:
-                return await self._gateway.sequencer.execute(given)
+                return await self._context.sequencer.execute(given)
             except NotStored:  # the sequencer has logged why
                 self.freshness.hindrance = "the store cannot be written"
                 await asyncio.sleep(_STORE_RETRY_SECONDS)

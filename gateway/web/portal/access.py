@@ -65,7 +65,7 @@ _TO_REPORT = Needs.ACTIVE | Needs.REPORTS
 
 PAGES = (
     Page("/", "account:to_home", PUBLIC),
-    Page("/portal/static/{name}", "assets:serve", PUBLIC),
+    Page("/portal/static/{name}", "account:static_file", PUBLIC),
     Page(LOGIN, "account:log_in", PUBLIC, FORM),
     Page(LOGOUT, "account:log_out", EVERYONE, POST),
     Page(PASSWORD, "account:change_password", EVERYONE, FORM),

@@ -12,6 +12,7 @@ from gateway.core.reference import Account
 from gateway.engine.sequencer import InDoubt, NotStored
 from gateway.net.accounts import hash_password
 from gateway.net.logins import LoginFailed, LoginThrottled, PasswordExpired
+from gateway.web.portal import assets
 from gateway.web.portal.access import HOME, LOGIN
 from gateway.web.portal.request import PortalRequest, Problem, redirect
 
@@ -29,15 +30,21 @@ async def not_found(request: PortalRequest) -> Response:
     raise Problem(404, "No such page", "Check the address, or start again from the top.")
 
 
+async def static_file(request: PortalRequest) -> Response:
+    if response := assets.response(request.http.path_params["name"], request.query("v")):
+        return response
+    raise Problem(404, "No such file", "Check the address.")
+
+
 async def home(request: PortalRequest) -> Response:
     pages = request.navigation()
     return redirect(pages[0].path) if pages else request.render("home.html")
 
 
 async def _check(request: PortalRequest, name: str, password: str) -> Account:
-    """An expired password is let in, and `door` then opens only the page that changes it."""
+    """An expired password is let in, but opens only the page that changes it."""
     try:
-        return await request.gateway.logins.check(name, password.encode(), request.address)
+        return await request.context.logins.check(name, password.encode(), request.address)
     except PasswordExpired as expired:
         return expired.account
 
@@ -98,14 +105,14 @@ async def _change_password(request: PortalRequest) -> dict[str, str]:
         raise Problem(403, "Your session has ended", "Log in again.")
     change = SetPassword(account.name, hashed, int(time.time()))
     try:
-        await request.gateway.sequencer.execute(change)
+        await request.backend.sequencer.execute(change)
     except InDoubt as error:
         cure = f"The change may or may not be stored, because {error}. Try both passwords."
         raise Problem(503, "The change is in doubt", cure) from None
     except (NotStored, Refused) as error:
         cure = f"It could not be stored ({error}). Try again on the active site."
         raise Problem(503, "Your password is unchanged", cure) from None
-    changed = next(one for one in request.gateway.logins.accounts() if one.name == account.name)
+    changed = next(one for one in request.context.logins.accounts() if one.name == account.name)
     if changed.password_hash == hashed and not changed.disabled:
         request.log_in(changed)
     else:

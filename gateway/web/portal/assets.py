@@ -6,7 +6,6 @@ from importlib.resources import files
 from starlette.responses import Response
 
 from gateway.base.charts import CHART_CSS
-from gateway.web.portal.request import PortalRequest, Problem
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _FILES = {
@@ -22,10 +21,9 @@ def address(name: str) -> str:
     return f"/portal/static/{name}?v={_DIGESTS[name]}"
 
 
-async def serve(request: PortalRequest) -> Response:
-    name = request.http.path_params["name"]
+def response(name: str, digest: str) -> Response | None:
     if name not in _FILES:
-        raise Problem(404, "No such file", "Check the address.")
-    is_current = request.query("v") == _DIGESTS[name]
+        return None
+    is_current = digest == _DIGESTS[name]
     headers = {"Cache-Control": "max-age=31536000, immutable" if is_current else "no-cache"}
     return Response(_FILES[name], 200, headers, _MEDIA_TYPES[name.rpartition(".")[2]])

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from datetime import date
 from typing import TypeVar
 
-from gateway.base.instants import wall_time
 from gateway.web.portal.request import PortalRequest, Problem
 
 T = TypeVar("T")
@@ -25,7 +24,7 @@ class Filters:
 
     def __init__(self, request: PortalRequest) -> None:
         self._query = request.query
-        self.today = wall_time(request.gateway.clock.now()).date()
+        self.today = request.context.now().date()
         self.values: dict[str, str] = {}
         self.errors: dict[str, str] = {}
 

@@ -85,7 +85,7 @@ async def trades(request: PortalRequest) -> Response:
         days.get("to"),
     )
     before = number_in(request.query("before"))
-    page = await request.gateway.workers.run(find_trades, request.account.name, search, before)
+    page = await request.backend.workers.run(find_trades, request.account.name, search, before)
     return request.render(
         "firms/trades.html",
         400 if errors else 200,
@@ -104,7 +104,7 @@ async def trades(request: PortalRequest) -> Response:
 
 async def trade(request: PortalRequest) -> Response:
     number = number_in(request.http.path_params["number"]) or 0
-    history = await request.gateway.workers.run(trade_history, request.account.name, number)
+    history = await request.backend.workers.run(trade_history, request.account.name, number)
     if history is None:
         raise no_such_trade()
     described = [describe(one) for one in history.versions]

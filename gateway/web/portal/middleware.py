@@ -2,10 +2,9 @@
 
 import asyncio
 import hmac
-import importlib
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from pkgutil import resolve_name
 from urllib.parse import urlencode
 
 import structlog
@@ -13,14 +12,12 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from gateway.net.context import PortContext
 from gateway.store.workers import Unanswered
 from gateway.web.portal.access import LOGIN, LOGOUT, PAGES, PASSWORD, PUBLIC, Page
 from gateway.web.portal.bodies import Bodies
-from gateway.web.portal.request import PortalRequest, Problem, redirect
+from gateway.web.portal.request import Backend, PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import Sessions
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
 
 log = structlog.get_logger()
 
@@ -40,10 +37,11 @@ Handler = Callable[[PortalRequest], Awaitable[Response]]
 
 
 class Portal:
-    def __init__(self, gateway: "Gateway") -> None:
-        self._gateway = gateway
-        self.sessions = Sessions(gateway.settings.portal)
-        self._bodies = Bodies(gateway.settings.limits, gateway.metrics)
+    def __init__(self, context: PortContext, backend: Backend) -> None:
+        self._context = context
+        self._backend = backend
+        self.sessions = Sessions(context.settings.portal)
+        self._bodies = Bodies(context.settings.limits, context.metrics)
         self._handlers: dict[str, Handler] = {}
 
     def routes(self) -> list[Route]:
@@ -53,7 +51,7 @@ class Portal:
         ]
 
     async def _answer(self, page: Page, http: Request) -> Response:
-        request = PortalRequest(http, page, self._gateway, self.sessions)
+        request = PortalRequest(http, page, self._context, self._backend, self.sessions)
         try:
             response = await self._admit(request)
         except Problem as problem:
@@ -88,7 +86,7 @@ class Portal:
                     query["unsent"] = "1"
                 return redirect(f"{LOGIN}?{urlencode(query)}" if query else LOGIN)
             if not page.admits(request.account):
-                self._gateway.metrics.refuse("not_entitled", user=request.account.name)
+                self._context.metrics.refuse("not_entitled", user=request.account.name)
                 raise Problem(403, "Not for this account", "Your account may not open this page.")
             if request.password_seconds <= 0 and page.path not in (PASSWORD, LOGOUT):
                 if request.is_post:
@@ -110,7 +108,7 @@ class Portal:
             request.form = await self._bodies.read(request.http, uploader)
             if hmac.compare_digest(request.field("csrf").encode(), request.csrf.encode()):
                 return
-        self._gateway.metrics.refuse("csrf", address=request.address)
+        self._context.metrics.refuse("csrf", address=request.address)
         raise Problem(
             403,
             "This form is out of date",
@@ -118,10 +116,7 @@ class Portal:
         )
 
     async def _load(self, name: str) -> Handler:
-        """A site whose portal nobody opens pays nothing for it, and the feed waits on no import."""
-        module, _, function = name.partition(":")
-        await asyncio.to_thread(importlib.import_module, f"{__package__}.rendering")
-        loaded = await asyncio.to_thread(importlib.import_module, f"{__package__}.{module}")
-        handler: Handler = getattr(loaded, function)
+        """A page that nobody opens is never imported, and the feed waits on no import."""
+        handler: Handler = await asyncio.to_thread(resolve_name, f"{__package__}.{name}")
         self._handlers[name] = handler
         return handler

@@ -16,9 +16,8 @@ _SPANS_MINUTES = (2, 4, 12, 20, 40, 60)
 
 
 async def site(request: PortalRequest) -> Response:
-    gateway = request.gateway
-    snapshot = await gateway.snapshot()
-    samples, now = list(gateway.history.samples), gateway.history.now()
+    snapshot = await request.backend.read_status()
+    samples, now = list(request.backend.history.samples), request.backend.history.now()
     up = snapshot.taken_at - (snapshot.started_at or snapshot.taken_at)
     rates = {"Reports": "reports_a_second", "Feed lines": "lines_a_second"}
     latencies = {"Mean": "mean_ms", "Slowest": "slowest_ms"}
@@ -29,7 +28,7 @@ async def site(request: PortalRequest) -> Response:
         last=samples[-1] if samples else None,
         rate_chart=_chart("Rates", rates, samples, now),
         latency_chart=_chart("Latency", latencies, samples, now),
-        workers=gateway.workers.load(),
+        workers=request.backend.workers.load(),
         seconds=SAMPLE_SECONDS,
         listed=_LISTED,
         size=decimal,

@@ -50,7 +50,7 @@ def _amendment_search(filters: Filters) -> trails.AmendmentSearch:
 
 
 def _last_business_day(request: PortalRequest, filters: Filters) -> date:
-    day = request.gateway.feed.log.day
+    day = request.backend.feed_log.day
     return day.business_date if day else filters.today
 
 
@@ -77,7 +77,7 @@ async def _show(
     search: Search,
     cursor: object,
 ) -> Response:
-    page = None if filters.errors else await request.gateway.workers.run(report, search, cursor)
+    page = None if filters.errors else await request.backend.workers.run(report, search, cursor)
     return request.render(template, filters.status, filters=filters, page=page)
 
 
@@ -104,7 +104,7 @@ async def compliance(request: PortalRequest) -> Response:
     search, found = _compliance_search(request, filters), None
     skip = filters.number("skip") or 0
     if not filters.errors:
-        found = await request.gateway.workers.run(tallying.compliance, search, skip)
+        found = await request.backend.workers.run(tallying.compliance, search, skip)
     return request.render(
         "compliance.html",
         filters.status,
@@ -126,7 +126,7 @@ async def _export(
     piece_rows: int = PIECE_ROWS,
 ) -> Response:
     filters.insist()
-    pieces = request.gateway.workers.stream(as_csv, report, search, columns, piece_rows)
+    pieces = request.backend.workers.stream(as_csv, report, search, columns, piece_rows)
     return await download(request, f"{name}-{filters.today}.csv", pieces)
 
 
@@ -159,14 +159,14 @@ async def compliance_csv(request: PortalRequest) -> Response:
 
 
 async def years(request: PortalRequest) -> Response:
-    found = await request.gateway.workers.run(public.years)
+    found = await request.backend.workers.run(public.years)
     return request.render("years.html", years=found, this_year=Filters(request).today.year)
 
 
 async def historical_file(request: PortalRequest) -> Response:
-    workers, text = request.gateway.workers, request.http.path_params["year"]
+    workers, text = request.backend.workers, request.http.path_params["year"]
     if text not in [str(one.year) for one in await workers.run(public.years)]:
         raise Problem(404, "No such year", "The list has the years in which this site was open.")
-    version = request.gateway.settings.policy().feed_version
+    version = request.context.settings.policy().feed_version
     pieces = workers.stream(public.historical_file, int(text), version)
     return await download(request, f"historical-{text}.TXT", pieces)

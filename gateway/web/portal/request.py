@@ -3,7 +3,8 @@
 import hashlib
 import re
 import time
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from starlette.datastructures import FormData
@@ -11,12 +12,19 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from gateway.core.reference import Account
+from gateway.engine.thread import SequencerThread
+from gateway.feed.log import FeedLog
+from gateway.files.publisher import FilePublisher
 from gateway.net.accounts import password_expires_at
+from gateway.net.context import PortContext
+from gateway.ops.status.history import History
+from gateway.ops.status.report import StatusReport
+from gateway.queue.reply_queue import ReplyQueues
+from gateway.store.reader import StoreReader
+from gateway.store.workers import Workers
+from gateway.web.portal import rendering
 from gateway.web.portal.access import PAGES, Needs, Page
 from gateway.web.portal.sessions import Session, Sessions, new_token
-
-if TYPE_CHECKING:
-    from gateway.server.service import Gateway
 
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
 
@@ -35,19 +43,37 @@ def redirect(path: str) -> Response:
     return RedirectResponse(path, 303)
 
 
+@dataclass(frozen=True, slots=True)
+class Backend:
+    """What pages read from, and send reports to."""
+
+    ports: dict[str, int]
+    sequencer: SequencerThread
+    reader: StoreReader
+    workers: Workers
+    feed_log: FeedLog
+    files: FilePublisher
+    reply_queues: ReplyQueues
+    history: History
+    read_status: Callable[[], Awaitable[StatusReport]]
+
+
 class PortalRequest:
-    def __init__(self, http: Request, page: Page, gateway: "Gateway", sessions: Sessions) -> None:
+    def __init__(
+        self, http: Request, page: Page, context: PortContext, backend: Backend, sessions: Sessions
+    ) -> None:
         self.http = http
         self.page = page
-        self.gateway = gateway
+        self.context = context
+        self.backend = backend
         self.sessions = sessions
         self.address: str = http.state.slot.address
         self.is_post = http.method == "POST"
         self.form = FormData()  # of a POST, once its CSRF token has been checked
         # Browsers share cookies between a host's ports, where there may be several sites.
-        self._cookie_name = f"__Host-rtrs-{gateway.ports['web']}"
+        self._cookie_name = f"__Host-rtrs-{backend.ports['web']}"
         self._cookie = http.cookies.get(self._cookie_name, "")
-        # A stranger has a token too, which names no session, so that a login cannot be forged.
+        # A client that has not logged in has a token too, so that a login cannot be forged.
         self._token = self._cookie if _TOKEN.fullmatch(self._cookie) else new_token()
         self.session: Session | None = sessions.resume(self._token)
         self._shows_token = False
@@ -65,12 +91,12 @@ class PortalRequest:
 
     @property
     def is_relay(self) -> bool:
-        return "queue" not in self.gateway.ports
+        return "queue" not in self.backend.ports
 
     @property
     def password_seconds(self) -> float:
         """How long the account's password has left."""
-        days = self.gateway.settings.accounts.password_days
+        days = self.context.settings.accounts.password_days
         return password_expires_at(self.account, days) - time.time()
 
     @property
@@ -94,7 +120,7 @@ class PortalRequest:
     def why_unavailable(self, page: Page) -> Problem | None:
         if Needs.REPORTS in page.needs and self.is_relay:
             return Problem(404, "This site is a relay", "It has only the feed, and no reports.")
-        if Needs.ACTIVE in page.needs and not self.gateway.site_status.active:
+        if Needs.ACTIVE in page.needs and not self.context.site_status.active:
             return Problem(
                 503, "This site is not active", "Use the active site, or try again in a moment."
             )
@@ -118,9 +144,14 @@ class PortalRequest:
         self.session.notice = notice, tone
 
     def render(self, template: str, status: int = 200, /, **values: object) -> Response:
-        from gateway.web.portal import rendering
-
-        return HTMLResponse(rendering.render(self, template, values), status)
+        notice = None
+        if self.session:
+            notice, self.session.notice = self.session.notice, None
+        navigation = self.navigation()
+        within = [page.path for page in navigation if self.http.url.path.startswith(page.path)]
+        frame = {"navigation": navigation, "here": max(within, key=len, default=None)}
+        values = {**frame, **values, "request": self, "notice": notice}
+        return HTMLResponse(rendering.TEMPLATES.get_template(template).render(values), status)
 
     def log_in(self, account: Account) -> None:
         self.log_out()

@@ -34,7 +34,7 @@ _TYPES = {
 
 def _on_tape(request: PortalRequest) -> range:
     """Return the positions of the day's last trade lines."""
-    log = request.gateway.feed.log
+    log = request.backend.feed_log
     if log.day is None:
         return range(0)
     stop = log.day.close_position or log.end
@@ -42,7 +42,7 @@ def _on_tape(request: PortalRequest) -> range:
 
 
 def _state(request: PortalRequest) -> str:
-    log = request.gateway.feed.log
+    log = request.backend.feed_log
     return "Closed" if log.day is None or log.day.close_position else "Live"
 
 
@@ -54,7 +54,7 @@ def _tape_row(position: int, line: bytes) -> str:
 
 
 async def _tape_rows(request: PortalRequest, start: int, stop: int) -> Markup:
-    lines = await request.gateway.reader.lines(start, stop) if start < stop else []
+    lines = await request.backend.reader.lines(start, stop) if start < stop else []
     return Markup("".join(reversed([_tape_row(*one) for one in enumerate(lines, start)])))
 
 
@@ -79,7 +79,7 @@ async def security(request: PortalRequest) -> Response:
     trades: list[feed.Trade] = []
     if cusip and not filters.errors:
         before = filters.number("before")
-        trades, older = await request.gateway.workers.run(public.trades_of, cusip, before)
+        trades, older = await request.backend.workers.run(public.trades_of, cusip, before)
         if not trades and not is_valid_cusip(cusip):
             filters.errors["cusip"] = "The check digit is wrong."
     trades.sort(key=_traded, reverse=True)
@@ -116,8 +116,8 @@ def _chart(
 
 async def files(request: PortalRequest) -> Response:
     """Subscription specification, "Manual File Retrieval Through a Web User Interface"."""
-    publisher = request.gateway.files
-    posted = await request.gateway.workers.run(public.comprehensive_files)
+    publisher = request.backend.files
+    posted = await request.backend.workers.run(public.comprehensive_files)
     posted = [one for one in posted if not publisher.has_expired(one.kind, one.day)]
     latest = (next((one for one in posted if one.kind is kind), None) for kind in _KINDS.values())
     days = groupby(posted, lambda one: one.day)
@@ -134,7 +134,7 @@ async def file(request: PortalRequest) -> Response:
     given = request.http.path_params
     kind, day = _KINDS.get(given["kind"]), read_date(given["day"])
     try:
-        path = await request.gateway.files.find(kind, day) if kind and day else 404
+        path = await request.backend.files.find(kind, day) if kind and day else 404
     except NotBuilt:
         raise Problem(503, "The file is not ready", "Try again, or tell the operator.") from None
     if path == 402:

@@ -171,7 +171,7 @@ def test_a_backup_from_before_the_first_day_asks_only_in_the_place_of_a_site_tha
 ):
     async def serve(site):
         async with serving(site, MONDAY) as gateway:
-            assert gateway.standing.active
+            assert gateway.site_status.active
 
     run("backup", new_site.folder, tmp_path / "backup")
     site = restored()
@@ -189,9 +189,9 @@ async def test_a_site_that_skips_is_inactive_until_that_days_open(backed_up, res
     host.at("2026-03-03T12:00:00")
     site = restored("--skip-to", "2026-03-04")
     async with serving(site) as gateway, asyncio.timeout(30):
-        assert gateway.why_not_ready() == "the site waits for the Open of 2026-03-04"
+        assert gateway.status.why_not_ready() == "the site waits for the Open of 2026-03-04"
         activated = asyncio.Event()
-        gateway.standing.watch(activated.set)
+        gateway.site_status.watch(activated.set)
         host.at("2026-03-04T06:00:00")
         await activated.wait()
         assert gateway.feed.log.day.business_date == date(2026, 3, 4)
@@ -208,7 +208,7 @@ async def trade(gateway, *xrefs):
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
     """An idle web client never answers a gateway that is closing."""
-    monkeypatch.setattr("gateway.web.server.SHUTDOWN_SECONDS", 0.05)
+    monkeypatch.setattr("gateway.net.listener.SHUTDOWN_SECONDS", 0.05)
 
 
 async def story(events, length):

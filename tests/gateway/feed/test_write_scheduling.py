@@ -15,7 +15,8 @@ from gateway.core.records import Day
 from gateway.core.reference import Account, Role
 from gateway.feed import fan_out
 from gateway.feed.log import FeedLog
-from gateway.feed.fan_out import FeedServer
+from gateway.feed.server import FeedServer
+from gateway.net.context import PortContext
 from gateway.net.listener import PreLoginSlot
 from gateway.site.settings import Feed, Settings
 
@@ -25,7 +26,9 @@ def serving(log):
     site_status = SiteStatus()
     site_status.activate()
     settings = Settings(feed=Feed(login_interval_seconds=0))
-    return FeedServer(log, logins, site_status, SimulatedClock(0, 0), settings, Metrics())
+    return FeedServer(
+        log, PortContext(settings, Metrics(), logins, site_status, SimulatedClock(0, 0))
+    )
 
 
 async def logged_in(server):
@@ -40,7 +43,7 @@ async def logged_in(server):
 
 def publish(server, line):
     server.log.append(line)
-    server.lines_added()
+    server.fan_out.lines_added()
 
 
 async def taken(written):
@@ -68,7 +71,7 @@ async def test_a_snapshot_of_a_new_day_does_not_overtake_its_open():
     for line in (b"Monday close\n", b"Tuesday open\n", b"Tuesday 1\n"):
         log.append(line)
     log.day = Day(date(2026, 3, 3), 4)
-    server.lines_added()
+    server.fan_out.lines_added()
 
     assert await written.get() == b"Monday close\nTuesday open\nTuesday 1\n"
     assert b"BEGIN SNAPSHOT" in await written.get()
@@ -138,7 +141,7 @@ async def test_snapshots_rest_longer_the_faster_and_later_lines_come(
     clock.now += 1
     for _ in range(lines_a_second):
         server.log.append(b"line\n")
-    server.lines_added(waited)
+    server.fan_out.lines_added(waited)
     greedy, snapshots = await logged_in(server)
     greedy.data_received(b"1=S,300=1,301=1\r\n" * 2)
     for wait, answers in ((0, 1), (rest - 0.002, 0), (0.004, 1)):

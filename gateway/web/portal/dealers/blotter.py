@@ -10,7 +10,6 @@ from starlette.datastructures import UploadFile
 from starlette.responses import Response
 
 from gateway.base.errors import GatewayError
-from gateway.base.instants import wall_time
 from gateway.engine.sequencer import NotStored
 from gateway.reporting.blotter import COLUMNS
 from gateway.store.workers import Unanswered
@@ -27,12 +26,12 @@ async def upload(request: PortalRequest) -> Response:
         return _ask_for_file(
             request, *((422, "Choose a file.") if request.is_post else (200, None))
         )
-    gateway, name = request.gateway, file.filename[:_LONGEST_NAME]
-    policy, now = gateway.settings.policy(), wall_time(gateway.clock.now())
+    name = file.filename[:_LONGEST_NAME]
+    policy, now = request.context.settings.policy(), request.context.now()
     try:
         with tempfile.NamedTemporaryFile(prefix="rtrs-blotter-") as copy:
             await asyncio.to_thread(_copy, file.file, copy)
-            preview = await gateway.workers.run_long(
+            preview = await request.backend.workers.run_long(
                 previewing.preview, policy, request.account.name, now, Path(copy.name), name
             )
     except GatewayError as error:

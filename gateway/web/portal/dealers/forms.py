@@ -2,7 +2,6 @@
 
 from starlette.responses import Response
 
-from gateway.base.instants import wall_time
 from gateway.core.portal import STALE
 from gateway.core.records import Outcome
 from gateway.engine.sequencer import NotStored
@@ -55,7 +54,7 @@ def _model(request: PortalRequest) -> tuple[str, int] | None:
 
 
 async def _prepare(request: PortalRequest, ask: Ask) -> Filled | Receipt:
-    found = await request.gateway.workers.run(prepare, request.gateway.settings.policy(), ask)
+    found = await request.backend.workers.run(prepare, request.context.settings.policy(), ask)
     if found is None and ask.action == "dk":
         raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
     if found is None:
@@ -72,7 +71,7 @@ async def _form(request: PortalRequest, action: str, side_id: int | None = None)
         typed = {
             name: request.field(name).strip() for name in sorted(request.form) if name != "csrf"
         }
-    now = wall_time(request.gateway.clock.now())
+    now = request.context.now()
     ask = Ask(request.account, now, action, side_id, typed, _model(request))
     found = await _prepare(request, ask)
     if isinstance(found, Receipt):
@@ -91,7 +90,7 @@ async def _form(request: PortalRequest, action: str, side_id: int | None = None)
         return _show(request, found, 503, request.field("token"))
     try:
         reference = found.report.form.reference
-        receipt = await request.gateway.workers.run(find_receipt, request.account, reference)
+        receipt = await request.backend.workers.run(find_receipt, request.account, reference)
     except Unanswered:
         receipt = None
     if receipt is None:

@@ -6,7 +6,7 @@ from datetime import date
 
 from starlette.responses import Response
 
-from gateway.base.instants import instant_of, wall_time
+from gateway.base.instants import instant_of
 from gateway.core.records import SideKind, Stage, Status
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.dealers import advice, reading, wording
@@ -64,10 +64,10 @@ async def trades(request: PortalRequest) -> Response:
         traded_from=days.get("from"),
         traded_to=days.get("to"),
     )
-    gateway, before = request.gateway, number_in(request.query("before"))
-    yesterday = gateway.settings.policy().calendar.add(wall_time(gateway.clock.now()).date(), -1)
+    before = number_in(request.query("before"))
+    yesterday = request.context.settings.policy().calendar.add(request.context.now().date(), -1)
     since = instant_of(yesterday, CLOSE_TIME)
-    listing = await gateway.workers.run(
+    listing = await request.backend.workers.run(
         reading.list_trades, request.account, search, request.query("find"), before, since
     )
     return request.render(
@@ -88,27 +88,28 @@ async def trades(request: PortalRequest) -> Response:
 
 
 async def trade(request: PortalRequest) -> Response:
-    gateway = request.gateway
-    record = await gateway.workers.run(reading.read_record, request.account, side_id(request))
+    record = await request.backend.workers.run(
+        reading.read_record, request.account, side_id(request)
+    )
     if record is None:
         raise no_such_trade()
-    today = wall_time(gateway.clock.now()).date()
+    today = request.context.now().date()
     return request.render(
         "dealers/trade.html",
         record=record,
         allowed=reading.changes_allowed(request.account, record.side, today),
-        reasons=advice.reasons(record.side, gateway.settings.rules.codes),
+        reasons=advice.reasons(record.side, request.context.settings.rules.codes),
         wording=wording,
     )
 
 
 async def alleged(request: PortalRequest) -> Response:
     before = number_in(request.query("before"))
-    rows, older = await request.gateway.workers.run(reading.list_alleged, request.account, before)
+    rows, older = await request.backend.workers.run(reading.list_alleged, request.account, before)
     return request.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
 
 
 async def sent(request: PortalRequest) -> Response:
     before = number_in(request.query("before"))
-    receipts, older = await request.gateway.workers.run(reading.list_sent, request.account, before)
+    receipts, older = await request.backend.workers.run(reading.list_sent, request.account, before)
     return request.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)

@@ -11,16 +11,19 @@ from gateway.web.portal.request import PortalRequest
 
 async def send(request: PortalRequest, reports: Sequence[Report]) -> None:
     """Return once all are on disk, in order. After `NotStored`, they can safely be sent again."""
-    gateway, name = request.gateway, request.account.name
-    sequencer, loop = gateway.sequencer, asyncio.get_running_loop()
+    name = request.account.name
+    sequencer, loop = request.backend.sequencer, asyncio.get_running_loop()
     if not sequencer.has_room:
         room = asyncio.Event()
         sequencer.when_room(room.set)
         await room.wait()
     if not request.is_live:
         raise NotStored("the site is no longer active, or your session has ended")
-    if gateway.queue.queue(name).depth >= gateway.settings.limits.replies_waiting:
-        gateway.metrics.refuse("replies_waiting", user=name)
+    if (
+        request.backend.reply_queues.of(name).depth
+        >= request.context.settings.limits.replies_waiting
+    ):
+        request.context.metrics.refuse("replies_waiting", user=name)
         raise NotStored("your reply queue is full, and its replies must be taken first")
     source = Source()
     outcomes: list[asyncio.Future[Exception | None]] = [loop.create_future() for _ in reports]
@@ -34,5 +37,5 @@ async def send(request: PortalRequest, reports: Sequence[Report]) -> None:
 
 
 def is_open(request: PortalRequest) -> bool:
-    day = request.gateway.feed.log.day
+    day = request.backend.feed_log.day
     return day is not None and day.close_position is None

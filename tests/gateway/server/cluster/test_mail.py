@@ -36,7 +36,7 @@ async def test_a_standby_sends_nothing_until_it_takes_over_and_then_the_same_mai
     assert smtp.connections == 1
 
     smtp.silent.clear()
-    assert await asyncio.wait_for(east.hand_over("west"), 30) == "west"
+    assert await asyncio.wait_for(east.mode.hand_over("west"), 30) == "west"
     await until(lambda: sample(east, "rtrs_mail_waiting") == sample(west, "rtrs_mail_waiting") == 0)
     first, again = smtp.to(ABCD)
     assert first.as_bytes() == again.as_bytes()

@@ -34,11 +34,11 @@ def publish(site, *, subscribe):
 
 async def test_the_standby_has_the_subscription_and_the_packet_id(start):
     east, west = await start("east"), await start("west")
-    await until(lambda: east.why_not_ready() is None)
+    await until(lambda: east.status.why_not_ready() is None)
     assert not await asyncio.to_thread(publish, east, subscribe=True)
-    await until(lambda: west.queue.depths().get("1563") == 1)
-    await east.hand_over("west")
-    await until(lambda: west.why_not_ready() is None)
+    await until(lambda: west.reply_queues.depths().get("1563") == 1)
+    await east.mode.hand_over("west")
+    await until(lambda: west.status.why_not_ready() is None)
     assert await asyncio.to_thread(publish, west, subscribe=False)
-    assert west.queue.depths()["1563"] == 0
+    assert west.reply_queues.depths()["1563"] == 0
     assert west.metrics.registry.get_sample_value("rtrs_reports_total", {"outcome": "resend"}) == 1

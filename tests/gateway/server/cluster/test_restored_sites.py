@@ -80,7 +80,7 @@ async def test_the_backup_of_a_site_that_served_alone_waits_for_it_to_found_the_
 ):
     SiteRig(new_site, MONDAY).close()
     async with serving(restored_from(new_site, tmp_path / "west")) as west:
-        assert "waits for another to found the stream" in west.why_not_ready()
+        assert "waits for another to found the stream" in west.status.why_not_ready()
         async with serving(new_site) as east:
             await trade(east, "FIRST")
         await trade(west, "SECOND")

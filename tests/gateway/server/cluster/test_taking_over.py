@@ -33,10 +33,10 @@ async def test_a_site_whose_clock_jumps_gives_way_until_it_is_corrected(start):
     host = Host()
     east, west = await start("east", host_time=host), await start("west", host_time=Host())
     host.error = WEEK
-    await until(lambda: west.why_not_ready() is None)
-    await until(lambda: "clock" in east.why_not_ready())
+    await until(lambda: west.status.why_not_ready() is None)
+    await until(lambda: "clock" in east.status.why_not_ready())
     host.error = 0
-    await until(lambda: east.why_not_ready() == "the site is a standby")
+    await until(lambda: east.status.why_not_ready() == "the site is a standby")
 
 
 async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
@@ -53,7 +53,7 @@ async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
     await stream.append(held, 0)
     west = await start("west", host_time=Host(WEEK))
     async with asyncio.timeout(30):
-        while "clock" not in west.why_not_ready():
+        while "clock" not in west.status.why_not_ready():
             await write()
             await asyncio.sleep(0.1)
     await write(released=True)

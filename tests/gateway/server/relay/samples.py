@@ -117,7 +117,7 @@ def in_thread(site, mode, ports=None, settings=()):
 
     threading.Thread(target=run, daemon=True).start()
     gateway, loop = started.result(30)
-    view.ports, view.ended, view.gateway = gateway.ports, ended, gateway
+    view.ports, view.ended, view.mode = gateway.ports, ended, mode
     try:
         yield view
     finally:

@@ -1,0 +1,38 @@
+"""The feed port: makes a subscriber of each connection, and ends those that may not stay."""
+
+from gateway.core.reference import Account
+from gateway.feed.fan_out import FanOut
+from gateway.feed.log import FeedLog
+from gateway.feed.subscriber import Subscriber
+from gateway.net.context import PortContext
+from gateway.net.listener import PreLoginSlot
+
+
+class FeedServer:
+    def __init__(self, log: FeedLog, context: PortContext) -> None:
+        self.log = log
+        self.fan_out = FanOut(log, context)
+        self.connections: set[Subscriber] = set()
+        self._context = context
+        context.site_status.watch(self._site_status_changed)
+
+    def _site_status_changed(self) -> None:
+        if not self._context.site_status.active:
+            for subscriber in list(self.connections):
+                subscriber.turn_away()
+
+    def connect(self, slot: PreLoginSlot) -> Subscriber:
+        return Subscriber(slot, self._context, self.connections, self.fan_out)
+
+    def account_changed(self, account: Account) -> None:
+        if account.disabled or not account.real_time:
+            self.disconnect(account.name)
+
+    def disconnect(self, user: str) -> None:
+        for subscriber in [one for one in self.connections if one.user == user and not one.closed]:
+            subscriber.abort()
+
+    def finish(self) -> None:
+        """Close each connection once it has been sent all that is published."""
+        for subscriber in list(self.connections):
+            subscriber.finish()
