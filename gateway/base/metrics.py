@@ -1,7 +1,7 @@
 """The gateway's Prometheus metrics, and the one place where a refusal is counted and logged."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -14,7 +14,7 @@ log = structlog.get_logger()
 
 _LOGGED_EACH_SECOND = 20  # for each reason, so that a flood of refusals cannot fill the disk
 _BATCH_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
-# Prometheus sees no increase in a series' first sample, so those that alerts watch start at 0.
+# Those that the shipped alerts watch.
 _WATCHED_REFUSALS = (
     "address_not_allowed", "cannot_accept", "client_certificate", "failed_logins", "login_failed",
     "password_expired", "tls",
@@ -32,13 +32,11 @@ class Metrics:
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(_DroppedLogLines())
-        self.reports = Counter(
-            "rtrs_reports", "Reports journaled, by outcome", ["outcome"], registry=registry
-        )
-        self.feed_lines = Counter("rtrs_feed_lines", "Lines published", registry=registry)
-        self.subscribers = Gauge("rtrs_subscribers", "Subscribers logged in", registry=registry)
-        self.replies_waiting = Gauge(
-            "rtrs_replies_waiting", "Depth of each reply queue", ["account"], registry=registry
+        self.reports = self.counter("rtrs_reports", "Reports journaled, by outcome", "outcome")
+        self.feed_lines = self.counter("rtrs_feed_lines", "Lines published")
+        self.subscribers = self.gauge("rtrs_subscribers", "Subscribers logged in")
+        self.replies_waiting = self.gauge(
+            "rtrs_replies_waiting", "Depth of each reply queue", "account"
         )
         self.batch_seconds = Histogram(
             "rtrs_batch_seconds",
@@ -46,15 +44,23 @@ class Metrics:
             buckets=_BATCH_BUCKETS,
             registry=registry,
         )
-        self.refusals = Counter(
-            "rtrs_refusals", "Refusals and limits reached, by reason", ["reason"], registry=registry
+        self.refusals = self.counter(
+            "rtrs_refusals", "Refusals and limits reached, by reason", "reason", _WATCHED_REFUSALS
         )
-        self._gaps = Counter(
-            "rtrs_trace_sequence_gaps", "Gaps in firms' trailer numbers", registry=registry
-        )
-        for reason in _WATCHED_REFUSALS:
-            self.refusals.labels(reason)
+        self._gaps = self.counter("rtrs_trace_sequence_gaps", "Gaps in firms' trailer numbers")
         self._logged: dict[str, tuple[int, int]] = {}
+
+    def gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(name, meaning, labels, registry=self.registry)
+
+    def counter(
+        self, name: str, meaning: str, label: str = "", values: Iterable[str] = ()
+    ) -> Counter:
+        """Prometheus sees no increase in a series' first sample, so `values` start at 0."""
+        counter = Counter(name, meaning, [label] if label else [], registry=self.registry)
+        for value in values:
+            counter.labels(value)
+        return counter
 
     def refuse(self, reason: str, **details: object) -> None:
         self.refusals.labels(reason).inc()

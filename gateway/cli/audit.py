@@ -13,7 +13,7 @@ import msgspec
 from feedhandler.cli.output import destination, interruptible
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.instants import SECOND, instant_of, wall_time
-from gateway.cli.options import parse_time, site_argument, version_option
+from gateway.cli.options import parse_time, site_argument
 from gateway.core.records import Outcome
 from gateway.site.folder import Site
 from gateway.store import database
@@ -138,7 +138,6 @@ def _end(context: click.Context, parameter: click.Parameter, text: str | None) -
     metavar="FILE",
     help="It appears whole, or not at all.  [default: standard output]",
 )
-@version_option
 def audit(
     site: Site,
     since: int | None,

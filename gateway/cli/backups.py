@@ -11,7 +11,7 @@ import click
 
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
 from gateway.ops.resume import choose
@@ -33,7 +33,6 @@ def _tidy_on_sigterm() -> Iterator[None]:
 
 @click.command()
 @site_argument
-@version_option
 def verify(site: Site) -> None:
     """Check the store, each day's sequence, and the files against the feed log.
 
@@ -59,7 +58,6 @@ def verify(site: Site) -> None:
 @click.command()
 @site_argument
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@version_option
 def backup(site: Site, file: Path) -> None:
     """Write the store, settings and certificates to FILE. The gateway may be running.
 
@@ -78,7 +76,6 @@ def backup(site: Site, file: Path) -> None:
 @click.command()
 @click.argument("folder", metavar="SITE", type=click.Path(file_okay=False, path_type=Path))
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@version_option
 def restore(folder: Path, file: Path) -> None:
     """Make a site from the backup FILE, or give a stopped site the backup's store.
 
@@ -120,7 +117,6 @@ def restore(folder: Path, file: Path) -> None:
     type=_DATE,
     help="Stay inactive until the Open of this day, of which subscribers have seen nothing.",
 )
-@version_option
 def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> None:
     """Say with which day a stopped site goes on, after `restore` or `leave`.
 

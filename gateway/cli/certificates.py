@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from gateway.base.errors import GatewayError
-from gateway.cli.options import site_argument, version_option, wrong_call
+from gateway.cli.options import site_argument, wrong_call
 from gateway.server.admin import Reload
-from gateway.server.commands import snapshots_after
+from gateway.server.commands import statuses_after
 from gateway.site import certificates
 from gateway.site.folder import Site
 
@@ -24,7 +24,6 @@ _days_option = click.option(
 
 
 @click.group()
-@version_option
 def certificate() -> None:
     """Sign certificates with the site's own authority.
 
@@ -44,7 +43,6 @@ def certificate() -> None:
     help="Have these names, beside localhost, in place of the present ones. May be repeated.",
 )
 @_days_option
-@version_option
 def renew(site: Site, hosts: tuple[str, ...], days: int) -> None:
     """Renew the server certificate. A running gateway takes it up, and drops nobody.
 
@@ -59,8 +57,8 @@ def renew(site: Site, hosts: tuple[str, ...], days: int) -> None:
     new = certificates.renew(site.certs, path, site.folder / tls.key, names, days)
     shown = ", ".join(str(name.value) for name in certificates.names_in(new))
     click.echo(f"Renewed {path} until {new.not_valid_after_utc:%Y-%m-%d}, for {shown}.")
-    for snapshot in snapshots_after(site, Reload()):
-        if snapshot.certificates[0].serial != f"{new.serial_number:x}":
+    for report in statuses_after(site, Reload()):
+        if report.certificates[0].serial != f"{new.serial_number:x}":
             raise GatewayError(
                 "The gateway serves another file, named by its --set: put that in gateway.toml."
             )
@@ -78,7 +76,6 @@ def renew(site: Site, hosts: tuple[str, ...], days: int) -> None:
     help="A new file, for the certificate and its key.",
 )
 @_days_option
-@version_option
 def issue(site: Site, name: str, output: Path, days: int) -> None:
     """Issue a client certificate to NAME, for a site that sets tls.client_ca.
 
@@ -97,7 +94,6 @@ def issue(site: Site, name: str, output: Path, days: int) -> None:
 
 @click.command()
 @site_argument
-@version_option
 def reload(site: Site) -> None:
     """Have a running gateway read its certificates and allow-list again, as SIGHUP does.
 
@@ -107,7 +103,7 @@ def reload(site: Site) -> None:
     Example:
       rtrs-gateway reload site
     """
-    if not (snapshots := list(snapshots_after(site, Reload()))):
+    if not (reports := list(statuses_after(site, Reload()))):
         raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.")
-    until = snapshots[0].certificates[0].expires_at
+    until = reports[0].certificates[0].expires_at
     click.echo(f"Reloaded. The server certificate lasts until {until:%Y-%m-%d}.")

@@ -6,7 +6,7 @@ import click
 
 from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument
 from gateway.core.state import Counter
 from gateway.ops.resume import choices_for
 from gateway.server.admin import HandOver
@@ -18,7 +18,6 @@ from gateway.store.writer import Store
 @click.command()
 @site_argument
 @click.option("--to", metavar="NAME", help="The standby's cluster.name.  [default: any]")
-@version_option
 def handover(site: Site, to: str | None) -> None:
     """Make a standby the active site, and this one a standby.
 
@@ -36,7 +35,6 @@ def handover(site: Site, to: str | None) -> None:
     prompt="Reports that the cluster took after this site's last batch will not be in it. Go on?",
     help="Do not ask.",
 )
-@version_option
 def leave(site: Site) -> None:
     """Take a stopped site out of its cluster, to serve alone or to found a new stream.
 

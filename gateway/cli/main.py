@@ -1,6 +1,6 @@
 """The `rtrs-gateway` command."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 
 import click
 
@@ -38,11 +38,17 @@ class _Commands(Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        module, function = _COMMANDS[cmd_name].split(":")
-        command: click.Command = getattr(import_module(f"gateway.cli.{module}"), function)
-        return command
+        found = _COMMANDS.get(cmd_name)
+        return _with_version(resolve_name(f"gateway.cli.{found}")) if found else None
+
+
+def _with_version(command: click.Command) -> click.Command:
+    """Every command takes --version."""
+    if not any("--version" in one.opts for one in command.params):
+        version_option(command)
+        for subcommand in getattr(command, "commands", {}).values():
+            _with_version(subcommand)
+    return command
 
 
 @click.group(

@@ -3,18 +3,17 @@
 import click
 import msgspec
 
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument
 from gateway.ops.status.collect import of_stopped
 from gateway.ops.status.screen import screen
 from gateway.server.admin import ReadStatus
-from gateway.server.commands import snapshots_after
+from gateway.server.commands import statuses_after
 from gateway.site.folder import Site
 
 
 @click.command()
 @site_argument
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every subscriber.")
-@version_option
 @click.pass_context
 def status(context: click.Context, site: Site, as_json: bool) -> None:
     """Show a site's role, day, subscribers, queues, certificates and disk.
@@ -26,6 +25,6 @@ def status(context: click.Context, site: Site, as_json: bool) -> None:
     Example:
       rtrs-gateway status site
     """
-    snapshot = next(snapshots_after(site, ReadStatus()), None) or of_stopped(site)
-    click.echo(msgspec.json.format(msgspec.json.encode(snapshot)) if as_json else screen(snapshot))
-    context.exit(1 if snapshot.problems else 0)
+    report = next(statuses_after(site, ReadStatus()), None) or of_stopped(site)
+    click.echo(msgspec.json.format(msgspec.json.encode(report)) if as_json else screen(report))
+    context.exit(1 if report.problems else 0)

@@ -12,7 +12,7 @@ from click.core import ParameterSource
 
 from feedhandler.cli.options import DATE, connection_options, failures
 from feedhandler.transport.connection_settings import ConnectionSettings
-from gateway.cli.options import set_option, settings_of, site_argument, version_option
+from gateway.cli.options import set_option, settings_of, site_argument
 from gateway.cli.serving import run_until_stopped
 from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
@@ -102,8 +102,8 @@ def _play(
         subscribers=wait_for,
         max_quiet_seconds=max_quiet,
     )
-    with temp_site(site) as scratch:
-        run_until_stopped(scratch, settings, Playback(site, recording, options))
+    with temp_site(site) as temporary:
+        run_until_stopped(temporary, settings, Playback(site, recording, options))
 
 
 @click.command()
@@ -150,7 +150,6 @@ def _options_of(mode: click.Command) -> list[click.Parameter]:
 @click.command(params=[*_options_of(_play), *_options_of(_follow)])
 @site_argument
 @set_option
-@version_option
 @click.pass_context
 def relay(context: click.Context, /, site: Site, overrides: tuple[str, ...], **given: Any) -> None:
     """Serve a recorded day or another feed to the site's subscribers, until SIGTERM or Ctrl-C.

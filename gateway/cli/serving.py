@@ -13,7 +13,7 @@ import uvloop
 from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
-from gateway.cli.options import parse_time, set_option, settings_of, site_argument, version_option
+from gateway.cli.options import parse_time, set_option, settings_of, site_argument
 from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone
@@ -44,7 +44,6 @@ def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float
     help="Run the simulated clock N times as fast as the real one. 0 holds it still.",
 )
 @set_option
-@version_option
 def serve(
     site: Site, start: datetime | None, speed: float | None, overrides: tuple[str, ...]
 ) -> None:
@@ -89,7 +88,6 @@ def run_until_stopped(site: Site, settings: Settings, mode: RunMode) -> None:
     "--to", metavar="TIME", callback=parse_time, help="Move a simulated clock to this Eastern time."
 )
 @click.option("--confirm", is_flag=True, help="Accept a jump of the host's clock.")
-@version_option
 def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     """Show a running gateway's time, or move it forward.
 
@@ -117,7 +115,6 @@ def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     help="How long to trade for. Ctrl-C ends it sooner.  [default: 20, and on a terminal 15 "
     "minutes more for the portal]",
 )
-@version_option
 def demo(seconds: float | None) -> None:
     """Show a live tape and the portal of a throwaway site, at any hour of any day.
 

@@ -8,7 +8,7 @@ import click
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-from gateway.cli.options import site_argument, version_option, wrong_call
+from gateway.cli.options import site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
 from gateway.reference import Kind, is_trade_file, read_reference, write_reference
@@ -31,7 +31,6 @@ _SAMPLE_BONDS = 50
     help="A name or address for the certificate, beside localhost. May be repeated.",
 )
 @click.option("--sample", is_flag=True, help="Add invented securities, dealers and accounts.")
-@version_option
 def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
     """Make a site: settings, certificates and an empty store.
 
@@ -67,7 +66,6 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
 @site_argument
 @click.argument("kind", type=click.Choice(get_args(Kind)))
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@version_option
 def import_(site: Site, kind: Kind, file: Path) -> None:
     """Add or update reference data: all of FILE, or none of it.
 

@@ -10,7 +10,7 @@ import click
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of, wall_time
-from gateway.cli.options import site_argument, version_option
+from gateway.cli.options import site_argument
 from gateway.core.inputs import Refused, Retransmit
 from gateway.core.state import Counter
 from gateway.core.trace.replies import MOST_RETRANSMITTED, check_address
@@ -44,7 +44,6 @@ def _chosen_day(state: StoredState, day: datetime | None) -> date:
 
 
 @click.group()
-@version_option
 def trace() -> None:
     """Corporate bonds, whether or not the gateway is running.
 
@@ -59,7 +58,6 @@ def trace() -> None:
 @_date_option
 @click.option("--bond", metavar="NAME", help="Only this CUSIP or symbol.")
 @click.option("--format", "form", type=click.Choice(["table", "csv"]), default="table")
-@version_option
 def prices(site: Site, day: datetime | None, bond: str | None, form: str) -> None:
     """Show each bond's last sale, high and low for a day.
 
@@ -105,7 +103,6 @@ def prices(site: Site, day: datetime | None, bond: str | None, form: str) -> Non
 @click.option("--trades", type=click.Choice(["t-day", "as-of"]), help="Only about such trades.")
 @click.option("--duplicates", is_flag=True, help="Also those that are still in the firm's queue.")
 @click.option("--address", metavar="MPID", help="Send them to its clearing firm or bureau instead.")
-@version_option
 def retransmit(
     site: Site,
     mpid: str,

@@ -12,7 +12,7 @@ import click
 from feedhandler.support.console import read_password
 from feedhandler.support.encoding import to_text
 from gateway.base.errors import GatewayError
-from gateway.cli.options import site_argument, version_option, wrong_call
+from gateway.cli.options import site_argument, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
 from gateway.core.reference import Account, Role
 from gateway.net.accounts import check_name, hash_password, new_account, password_expires_at
@@ -71,7 +71,6 @@ def _run(site: Site, command: Command) -> None:
 
 
 @click.group()
-@version_option
 def user() -> None:
     """Manage accounts, whether or not the gateway is running.
 
@@ -88,7 +87,6 @@ def user() -> None:
 @click.argument("name")
 @click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
 @_password_options
-@version_option
 def add(site: Site, name: str, role: str, password_stdin: bool, password_file: Path | None) -> None:
     """Add an account. A participant's NAME is its NSCC number, and a bureau's its submitter id.
 
@@ -104,7 +102,6 @@ def add(site: Site, name: str, role: str, password_stdin: bool, password_file: P
 
 @user.command("list")
 @site_argument
-@version_option
 def list_(site: Site) -> None:
     """List the accounts.
 
@@ -131,7 +128,6 @@ def list_(site: Site) -> None:
 @site_argument
 @click.argument("name")
 @_password_options
-@version_option
 def passwd(site: Site, name: str, password_stdin: bool, password_file: Path | None) -> None:
     """Change an account's password.
 
@@ -148,7 +144,6 @@ def passwd(site: Site, name: str, password_stdin: bool, password_file: Path | No
 @user.command()
 @site_argument
 @click.argument("name")
-@version_option
 def disable(site: Site, name: str) -> None:
     """Refuse an account's logins and end its connections. Its replies are kept.
 
@@ -163,7 +158,6 @@ def disable(site: Site, name: str) -> None:
 @user.command()
 @site_argument
 @click.argument("name")
-@version_option
 def enable(site: Site, name: str) -> None:
     """Let a disabled account log in again.
 
@@ -179,7 +173,6 @@ def enable(site: Site, name: str) -> None:
 @site_argument
 @click.argument("name")
 @click.argument("data", type=click.Choice(list(_DATA)))
-@version_option
 def entitle(site: Site, name: str, data: str) -> None:
     """Say which data a subscriber may read. A new one may read both.
 

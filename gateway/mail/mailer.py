@@ -2,7 +2,7 @@
 
 SMTP cannot say whether a mail whose answer was lost has gone, so it is sent again. For the copy to
 be known as one, a digest must not grow between tries. So a mail's notices and Message-ID are
-committed, as a letter, before the first try, and the notices are removed only after the last.
+committed, as an `Email`, before the first try, and the notices are removed only after the last.
 """
 
 import asyncio
@@ -13,7 +13,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 import structlog
-from prometheus_client import Counter, Gauge
 
 from gateway.base.clock import SimulatedClock
 from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
@@ -31,6 +30,7 @@ log = structlog.get_logger()
 
 MailEffect = NoticeQueued | NoticeDropped | EmailFinished
 
+_REASONS_LOST = ("bounced", "expired", "no_address", "outbox_full", "damaged")
 _IDLE_SECONDS = 5  # for which a connection waits for another mail
 
 
@@ -60,20 +60,15 @@ class Mailer:
         self._running = False
         self._last_errors: dict[str, str] = {}  # by dealer, until its mail goes or is given up
 
-        registry = metrics.registry
-        waiting = Gauge("rtrs_mail_waiting", "Notices in the outbox", registry=registry)
+        waiting = metrics.gauge("rtrs_mail_waiting", "Notices in the outbox")
         waiting.set_function(self._schedule.waiting)
-        self._sent = Counter("rtrs_mail_sent", "Mails that the server took", registry=registry)
-        self._failures = Counter(
-            "rtrs_mail_failures", "Tries that failed, by cause", ["cause"], registry=registry
+        self._sent = metrics.counter("rtrs_mail_sent", "Mails that the server took")
+        self._failures = metrics.counter(
+            "rtrs_mail_failures", "Tries that failed, by cause", "cause", ("server", "deferred")
         )
-        self._lost = Counter(
-            "rtrs_mail_lost", "Notices that will never be sent", ["reason"], registry=registry
+        self._lost = metrics.counter(
+            "rtrs_mail_lost", "Notices that will never be sent", "reason", _REASONS_LOST
         )
-        for cause in ("server", "deferred"):
-            self._failures.labels(cause)
-        for reason in ("bounced", "expired", "no_address", "outbox_full", "damaged"):
-            self._lost.labels(reason)
 
     def committed(self, effect: MailEffect) -> None:
         if isinstance(effect, NoticeQueued):
@@ -116,7 +111,7 @@ class Mailer:
         try:
             # Python 3.11's wait_for, which aiosmtplib uses, can swallow a cancellation.
             while not task.cancelling():
-                dealer = await self._take_turn(_IDLE_SECONDS if connection.is_open else math.inf)
+                dealer = await self._next_dealer(_IDLE_SECONDS if connection.is_open else math.inf)
                 if dealer is None:
                     await connection.close()
                     continue
@@ -133,7 +128,7 @@ class Mailer:
         finally:
             connection.abort()
 
-    async def _take_turn(self, patience_seconds: float) -> str | None:
+    async def _next_dealer(self, patience_seconds: float) -> str | None:
         give_up_at = time.monotonic() + patience_seconds
         while (now := time.monotonic()) < give_up_at:
             due, dealer = self._schedule.next()
@@ -148,33 +143,33 @@ class Mailer:
         return None
 
     async def _serve(self, dealer: str, connection: Connection) -> None:
-        letter = await self._reader.letter(dealer) or await self._seal(dealer)
+        email = await self._reader.letter(dealer) or await self._prepare(dealer)
         # Looked up for each try, so that an import redirects or stops what is already waiting.
         found = await self._reader.dealer(dealer)
         if not (found and found.email and is_address(found.email)):
-            await self._give_up(letter, "no_address", "the dealer no longer has an address")
+            await self._give_up(email, "no_address", "the dealer no longer has an address")
             return
         try:
             await connection.open()
             self._schedule.connected()
             self._changed.set()
-            text, damaged = await self._compose(letter, found.email)
+            text, damaged = await self._compose(email, found.email)
             await connection.send(found.email, text)
         except NotSent as error:
-            await self._failed(letter, error)
+            await self._failed(email, error)
         else:
             self._schedule.server_answered()
             self._sent.inc()
-            log.info("mail sent", **_named(letter))
+            log.info("mail sent", **_named(email))
             if damaged:
                 self._lost.labels("damaged").inc(len(damaged))
-                log.warning("damaged notices left out", ids=damaged, **_named(letter))
-            await self._finish(letter)
+                log.warning("damaged notices left out", ids=damaged, **_named(email))
+            await self._finish(email)
 
-    async def _seal(self, dealer: str) -> Email:
+    async def _prepare(self, dealer: str) -> Email:
         rows = await self._reader.notices(dealer, DIGEST_NOTICES)
         domain = self._settings.sender.partition("@")[2]
-        letter = Email(
+        email = Email(
             dealer=dealer,
             last_id=rows[-1][0],
             count=len(rows),
@@ -182,18 +177,18 @@ class Mailer:
             message_id=f"<{secrets.token_hex(16)}@{domain}>",
             sealed_at=int(time.time()),
         )
-        await self._sequencer.execute(PrepareEmail(letter))
-        sealed = await self._reader.letter(dealer)
-        assert sealed is not None
-        return sealed
+        await self._sequencer.execute(PrepareEmail(email))
+        stored = await self._reader.letter(dealer)
+        assert stored is not None
+        return stored
 
-    async def _compose(self, letter: Email, recipient: str) -> tuple[bytes, list[int]]:
+    async def _compose(self, email: Email, recipient: str) -> tuple[bytes, list[int]]:
         """Return the mail, and the ids of the notices that it has to leave out."""
-        rows = await self._reader.notices(letter.dealer, letter.count)
+        rows = await self._reader.notices(email.dealer, email.count)
         notices = await asyncio.to_thread(lambda: {key: read_notice(body) for key, body in rows})
         text = await asyncio.to_thread(
             compose,
-            letter,
+            email,
             [notice for notice in notices.values() if notice],
             sender=self._settings.sender,
             recipient=recipient,
@@ -202,40 +197,40 @@ class Mailer:
         )
         return text, [key for key, notice in notices.items() if notice is None]
 
-    async def _failed(self, letter: Email, error: NotSent) -> None:
-        self._last_errors[letter.dealer] = str(error)
+    async def _failed(self, email: Email, error: NotSent) -> None:
+        self._last_errors[email.dealer] = str(error)
         if isinstance(error, Unreachable):
-            self._schedule.server_failed(letter.dealer, time.monotonic())
+            self._schedule.server_failed(email.dealer, time.monotonic())
         else:
             self._schedule.server_answered()
         if isinstance(error, Bounced):
-            await self._give_up(letter, "bounced", str(error))
-        elif time.time() - letter.sealed_at > self._settings.give_up_hours * 3600:
-            await self._give_up(letter, "expired", str(error))
+            await self._give_up(email, "bounced", str(error))
+        elif time.time() - email.sealed_at > self._settings.give_up_hours * 3600:
+            await self._give_up(email, "expired", str(error))
         elif isinstance(error, Unreachable):
             self._failures.labels("server").inc()
             log.warning("the mail server cannot be used", error=str(error))
         else:
-            self._schedule.deferred(letter.dealer, time.monotonic())
+            self._schedule.deferred(email.dealer, time.monotonic())
             self._failures.labels("deferred").inc()
-            log.warning("mail deferred", error=str(error), **_named(letter))
+            log.warning("mail deferred", error=str(error), **_named(email))
 
-    async def _give_up(self, letter: Email, reason: str, error: str) -> None:
-        await self._finish(letter)
-        self._lost.labels(reason).inc(letter.count)
-        log.warning("mail given up", reason=reason, error=error, **_named(letter))
+    async def _give_up(self, email: Email, reason: str, error: str) -> None:
+        await self._finish(email)
+        self._lost.labels(reason).inc(email.count)
+        log.warning("mail given up", reason=reason, error=error, **_named(email))
 
-    async def _finish(self, letter: Email) -> None:
+    async def _finish(self, email: Email) -> None:
         while True:  # a full disk must not send the same mail over and over
             try:
-                await self._sequencer.execute(FinishEmail(letter.dealer, letter.message_id))
+                await self._sequencer.execute(FinishEmail(email.dealer, email.message_id))
             except NotStored:
                 await asyncio.sleep(self._settings.retry_seconds)
             else:
-                self._schedule.finished(letter.dealer, time.monotonic())
-                self._last_errors.pop(letter.dealer, None)
+                self._schedule.finished(email.dealer, time.monotonic())
+                self._last_errors.pop(email.dealer, None)
                 return
 
 
-def _named(letter: Email) -> dict[str, object]:
-    return {"dealer": letter.dealer, "notices": letter.count, "message_id": letter.message_id}
+def _named(email: Email) -> dict[str, object]:
+    return {"dealer": email.dealer, "notices": email.count, "message_id": email.message_id}

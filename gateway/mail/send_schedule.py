@@ -1,4 +1,4 @@
-"""Whose turn it is to be sent mail. Times are seconds of a steady clock, which is passed in."""
+"""Which dealer is sent mail next. Times are seconds of a steady clock, which is passed in."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class MailState(Struct, frozen=True, kw_only=True):
 
 
 @dataclass(slots=True)
-class _Box:
+class _Outbox:
     waiting: int = 0
     sent_at: float = -math.inf
     retry_at: float = -math.inf
@@ -33,14 +33,14 @@ class SendSchedule:
     def __init__(self, digest_seconds: float, retry_seconds: float) -> None:
         self._digest_seconds = digest_seconds
         self._retry_seconds = retry_seconds
-        self._boxes: dict[str, _Box] = {}
+        self._boxes: dict[str, _Outbox] = {}
         self._outages = 0
         self._is_down = False
         self._paused_until = -math.inf
 
     def add(self, dealer: str, notices: int) -> bool:
-        """Change a dealer's depth. Return whether that may bring its turn forward."""
-        box = self._boxes.get(dealer) or self._boxes.setdefault(dealer, _Box())
+        """Change a dealer's depth. Return whether that may make it due sooner."""
+        box = self._boxes.get(dealer) or self._boxes.setdefault(dealer, _Outbox())
         before, box.waiting = box.waiting, box.waiting + notices
         return before == 0 or before < DIGEST_NOTICES <= box.waiting
 
@@ -53,17 +53,17 @@ class SendSchedule:
         if self._is_down and busy:  # one connection is enough to learn that the server is back
             return math.inf, None
         may_retry = sum(box.failures > 0 for box in busy) < _RETRIES_AT_ONCE
-        turns = [
+        candidates = [
             (self._due(box), dealer)
             for dealer, box in self._boxes.items()
             if box.waiting > 0 and not box.busy and (may_retry or not box.failures)
         ]
-        if not turns:
+        if not candidates:
             return math.inf, None
-        due, dealer = min(turns)
+        due, dealer = min(candidates)
         return max(due, self._paused_until), dealer
 
-    def _due(self, box: _Box) -> float:
+    def _due(self, box: _Outbox) -> float:
         is_full = box.waiting >= DIGEST_NOTICES
         return max(box.retry_at, box.sent_at + (0 if is_full else self._digest_seconds))
 
@@ -91,7 +91,7 @@ class SendSchedule:
 
     def server_failed(self, dealer: str, now: float) -> None:
         self._is_down = True
-        self._boxes[dealer].retry_at = now  # to the back of the line
+        self._boxes[dealer].retry_at = now  # to the back of the queue
         if now >= self._paused_until:  # connections that fail together are one failure
             self._paused_until = now + self._back_off(self._outages)
             self._outages += 1

@@ -1,4 +1,4 @@
-"""Puts a letter into words. The specification gives no layout for the mail, so this one is ours."""
+"""Puts notices into words. The specification gives no layout for the mail, so this one is ours."""
 
 import re
 from collections import Counter as Tally
@@ -71,7 +71,7 @@ def read_notice(body: bytes) -> Notice | None:
 
 
 def compose(
-    letter: Email,
+    email: Email,
     notices: Sequence[Notice],
     *,
     sender: str,
@@ -83,12 +83,12 @@ def compose(
     lines = [*_DISCLAIMER]
     if is_test:
         lines.append("The site is a test platform.")
-    if letter.missed:
-        lines += ["", f"Notices dropped because your outbox was full: {letter.missed:,}."]
-    if damaged := letter.count - len(notices):
+    if email.missed:
+        lines += ["", f"Notices dropped because your outbox was full: {email.missed:,}."]
+    if damaged := email.count - len(notices):
         lines += ["", f"Notices that the site could not read: {damaged:,}. See the portal."]
     if len(notices) > 1:
-        lines += ["", f"Feedback for {letter.dealer}, oldest first: {_tally(notices)}."]
+        lines += ["", f"Feedback for {email.dealer}, oldest first: {_tally(notices)}."]
     for notice in notices:
         lines += ["", *_paragraph(notice, renamed)]
 
@@ -96,10 +96,10 @@ def compose(
     mail = EmailMessage(SMTP.clone(max_line_length=_MAX_LINE_CHARACTERS))
     mail["From"] = f"rtrs-gateway <{sender}>"
     mail["To"] = recipient
-    subject = _NOT_FOR_A_HEADER.sub("_", _subject(letter, notices))
+    subject = _NOT_FOR_A_HEADER.sub("_", _subject(email, notices))
     mail["Subject"] = f"[TEST] {subject}" if is_test else subject
-    mail["Date"] = format_datetime(datetime.fromtimestamp(letter.sealed_at, UTC))
-    mail["Message-ID"] = letter.message_id
+    mail["Date"] = format_datetime(datetime.fromtimestamp(email.sealed_at, UTC))
+    mail["Message-ID"] = email.message_id
     mail["Auto-Submitted"] = "auto-generated"  # RFC 3834: no out-of-office answers
     mail["MIME-Version"] = "1.0"
     mail["Content-Type"] = "text/plain; charset=us-ascii"
@@ -116,15 +116,15 @@ def _tally(notices: Sequence[Notice]) -> str:
     return ", ".join(f"{counts[verdict]} {verdict}" for verdict in worst_first if counts[verdict])
 
 
-def _subject(letter: Email, notices: Sequence[Notice]) -> str:
+def _subject(email: Email, notices: Sequence[Notice]) -> str:
     if not notices:
-        return f"{letter.dealer}: feedback was lost"
+        return f"{email.dealer}: feedback was lost"
     if len(notices) > 1:
-        return f"{letter.dealer}: {len(notices)} notices ({_tally(notices)})"
+        return f"{email.dealer}: {len(notices)} notices ({_tally(notices)})"
     (notice,) = notices
     xref = notice.side.terms.xref if notice.side else notice.xref
     named = f", X-REF {_plain(xref)}" if xref else ""
-    return f"{letter.dealer}: {_HEADLINES[notice.occasion]}{named} ({_verdict(notice)})"
+    return f"{email.dealer}: {_HEADLINES[notice.occasion]}{named} ({_verdict(notice)})"
 
 
 def _paragraph(notice: Notice, renamed: Mapping[str, str]) -> Iterator[str]:
@@ -171,12 +171,15 @@ def _identity(side: Side) -> Iterator[tuple[str, object]]:
 
 def _terms(side: Side) -> Iterator[tuple[str, object]]:
     """Only what this side itself reported: nothing here is read from the contra party's."""
-    terms, street = side.terms, side.terms.street
-    yield "Kind", _KINDS[side.kind] + (", reversal" if street.reversal else "")
+    terms, inter_dealer = side.terms, side.terms.street
+    yield "Kind", _KINDS[side.kind] + (", reversal" if inter_dealer.reversal else "")
     yield "Dealer", f"{terms.dealer} {'sells' if terms.dealer_sells else 'buys'}"
     yield "Capacity", _CAPACITIES.get(terms.capacity or "", terms.capacity)
     yield "Participant", terms.participant
-    yield "Contra party", " ".join(filter(None, (street.contra_dealer, street.contra_participant)))
+    yield (
+        "Contra party",
+        " ".join(filter(None, (inter_dealer.contra_dealer, inter_dealer.contra_participant))),
+    )
     yield "CUSIP", terms.cusip
     yield "Traded", terms.traded and f"{terms.traded} ET"
     yield "Settles", terms.settlement_date or "When issued"
@@ -184,16 +187,16 @@ def _terms(side: Side) -> Iterator[tuple[str, object]]:
         "Par": terms.par,
         "Price": terms.price,
         "Yield": terms.narrative_yield if terms.yield_ is None else terms.yield_,
-        "Regulatory price": street.regulatory_price,
-        "Final money": street.money,
-        "Accrued interest": street.accrued_interest,
+        "Regulatory price": inter_dealer.regulatory_price,
+        "Final money": inter_dealer.money,
+        "Accrued interest": inter_dealer.accrued_interest,
         "Commission": terms.commission,
         "Concession": terms.concession,
     }
     yield from ((name, _figure(amount)) for name, amount in amounts.items())
     yield "Weighted price", terms.weighted_price and "Yes"
     yield "Special condition", terms.special_condition
-    yield "Reverses", street.reversed_reference
+    yield "Reverses", inter_dealer.reversed_reference
     yield from (("Malformed", f"{name}: {text}") for name, text in terms.malformed.items())
 
 

@@ -1,1 +1,4 @@
-"""Who gets in: listening sockets, passwords, and the bounds on strangers."""
+"""What every port shares: listening, TLS, logins, and the limits on a connection.
+
+It may use `site` and the layers below that.
+"""

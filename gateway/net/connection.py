@@ -79,7 +79,7 @@ class Connection(asyncio.Protocol):
         self._metrics.refuse(reason, **{"address": self.address, "user": self.user, **details})
 
     def _start_login(self, login: Coroutine[Any, Any, None]) -> None:
-        # It runs on if the peer leaves: hanging up must not be a way out of the slow line.
+        # It runs on if the peer leaves: hanging up must not be a way round the throttle.
         self._login = self._loop.create_task(login)
 
     def _logged_in(self, user: str) -> None:

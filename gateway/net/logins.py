@@ -1,9 +1,9 @@
 """Checks passwords for every port.
 
 A hash takes tens of milliseconds, so it runs off the event loop and successes are remembered.
-Guessing must be slow, but locking an account after failures would let any stranger lock its owner
-out. So nothing is ever locked. An address that has failed too often takes slow turns, where the
-right password still works, and an account that has logged in from there before skips that line.
+Guessing must be slow, but locking an account after failures would let anyone lock its owner out.
+So nothing is ever locked. An address that has failed too often has its attempts queued and delayed.
+The right password still works there, and an account that has logged in from it before is exempt.
 """
 
 import asyncio
@@ -25,9 +25,9 @@ from gateway.net.accounts import (
 from gateway.net.rate_limit import RateLimit
 
 _FAILURE_FORGIVEN_SECONDS = 6.0
-_SLOW_TURN_SECONDS = 0.2
-_LONGEST_SLOW_LINE = 10
-_KNOWN_PLACES = 10_000
+_THROTTLE_SECONDS = 0.2
+_MOST_THROTTLED = 10
+_KNOWN_ORIGINS = 10_000
 
 
 class LoginFailed(Exception):
@@ -47,8 +47,8 @@ class LoginThrottled(Exception):
 
 
 @dataclass(slots=True)
-class _Line:
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+class _Attempts:
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     length: int = 0
 
 
@@ -66,8 +66,8 @@ class Logins:
         self._failures = RateLimit(max_failures, _FAILURE_FORGIVEN_SECONDS)
         self._key = os.urandom(32)
         self._verified: dict[str, bytes] = {}  # an account's name, and its password's digest
-        self._known_places: OrderedDict[tuple[str, str], None] = OrderedDict()
-        self._lines: dict[str, _Line] = {}
+        self._known_origins: OrderedDict[tuple[str, str], None] = OrderedDict()
+        self._queues: dict[str, _Attempts] = {}
         self._first_attempts: dict[tuple[str, str, bytes], asyncio.Event] = {}
         self._hashing = ThreadPoolExecutor(1, "passwords")
         # An unknown name costs the same hash as a known one, so that timing names no account.
@@ -89,9 +89,9 @@ class Logins:
     async def check(self, name: str, password: bytes, address: str) -> Account:
         """Return the account, or raise `LoginFailed` or `LoginThrottled`."""
         digest = hmac.digest(self._key, password, "sha256")
-        # The line moves one place for each pass of the event loop, which is too slow for the
+        # The queue advances by one for each pass of the event loop, which is too slow for the
         # thousands who return after a restart. So copies of an attempt wait for the first, outside
-        # the line, and then find its password remembered. If it was wrong, each counts as ever.
+        # the queue, and then find its password remembered. If it was wrong, each counts as ever.
         attempt = (name, address, digest)
         if first := self._first_attempts.get(attempt):
             await first.wait()
@@ -104,46 +104,46 @@ class Logins:
         return await self._check(name, password, digest, address)
 
     async def _check(self, name: str, password: bytes, digest: bytes, address: str) -> Account:
-        place = (name, address)
-        quick = self._is_trusted(place) or not self._failures.is_spent(address)
+        origin = (name, address)
+        quick = self._is_trusted(origin) or not self._failures.is_spent(address)
         if quick and self._matches(name, digest):
-            return self._admit(place)
+            return self._admit(origin)
         # A known wrong password counts at once, or a burst of guesses would all be free.
         counted = name in self._verified and not self._matches(name, digest)
         if counted:
-            self._count_failure(place)
+            self._count_failure(origin)
 
-        if await self._in_turn(name, password, digest, address):
-            return self._admit(place)
+        if await self._check_queued(name, password, digest, address):
+            return self._admit(origin)
         if not counted:
-            self._count_failure(place)
+            self._count_failure(origin)
         # An unknown name may be a password typed in the wrong box, so it is not logged.
         self._metrics.refuse(
             "login_failed", address=address, user=name if name in self._accounts else None
         )
         raise LoginFailed
 
-    async def _in_turn(self, name: str, password: bytes, digest: bytes, address: str) -> bool:
-        place = (name, address)
-        line = self._lines.setdefault(address, _Line())
-        line.length += 1
+    async def _check_queued(self, name: str, password: bytes, digest: bytes, address: str) -> bool:
+        origin = (name, address)
+        queue = self._queues.setdefault(address, _Attempts())
+        queue.length += 1
         try:
-            async with line.turn:
+            async with queue.lock:
                 if self._failures.is_spent(address):
-                    if self._is_trusted(place) and name in self._verified:
+                    if self._is_trusted(origin) and name in self._verified:
                         if self._matches(name, digest):
                             return True
-                        self._failures.take(place)
+                        self._failures.take(origin)
                     # The oldest give way, so a burst of guesses cannot keep a later login out.
-                    if line.length > _LONGEST_SLOW_LINE:
+                    if queue.length > _MOST_THROTTLED:
                         self._metrics.refuse("failed_logins", address=address)
                         raise LoginThrottled
-                    await asyncio.sleep(_SLOW_TURN_SECONDS)
+                    await asyncio.sleep(_THROTTLE_SECONDS)
                 return self._matches(name, digest) or await self._hash(name, password, digest)
         finally:
-            line.length -= 1
-            if not line.length:
-                del self._lines[address]
+            queue.length -= 1
+            if not queue.length:
+                del self._queues[address]
 
     async def _hash(self, name: str, password: bytes, digest: bytes) -> bool:
         account = self._accounts.get(name)
@@ -155,24 +155,24 @@ class Logins:
             return True
         return False
 
-    def _is_trusted(self, place: tuple[str, str]) -> bool:
-        return place in self._known_places and not self._failures.is_spent(place)
+    def _is_trusted(self, origin: tuple[str, str]) -> bool:
+        return origin in self._known_origins and not self._failures.is_spent(origin)
 
     def _matches(self, name: str, digest: bytes) -> bool:
         return hmac.compare_digest(self._verified.get(name, b""), digest)
 
-    def _count_failure(self, place: tuple[str, str]) -> None:
-        self._failures.take(place[1])
-        if place in self._known_places:
-            self._failures.take(place)
+    def _count_failure(self, origin: tuple[str, str]) -> None:
+        self._failures.take(origin[1])
+        if origin in self._known_origins:
+            self._failures.take(origin)
 
-    def _admit(self, place: tuple[str, str]) -> Account:
-        self._known_places[place] = None
-        self._known_places.move_to_end(place)
-        if len(self._known_places) > _KNOWN_PLACES:
-            self._known_places.popitem(last=False)
-        account = self._accounts[place[0]]
+    def _admit(self, origin: tuple[str, str]) -> Account:
+        self._known_origins[origin] = None
+        self._known_origins.move_to_end(origin)
+        if len(self._known_origins) > _KNOWN_ORIGINS:
+            self._known_origins.popitem(last=False)
+        account = self._accounts[origin[0]]
         if time.time() >= password_expires_at(account, self._password_days):
-            self._metrics.refuse("password_expired", address=place[1], user=account.name)
+            self._metrics.refuse("password_expired", address=origin[1], user=account.name)
             raise PasswordExpired(account)
         return account

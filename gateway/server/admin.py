@@ -5,9 +5,10 @@ message is a length of four bytes and then MessagePack.
 """
 
 import asyncio
-import os
-from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import msgspec
 import structlog
@@ -88,40 +89,31 @@ def explain(error: Exception) -> str:
     return f"Nothing was changed, because {error}." if isinstance(error, NotStored) else str(error)
 
 
+@dataclass(slots=True)
 class AdminServer:
-    def __init__(
-        self,
-        sequencer: SequencerThread,
-        clock: Clock,
-        hand_over: Callable[[str | None], Awaitable[str]],
-        describe: Callable[[], Description],
-        snapshot: Callable[[], Awaitable[StatusReport]],
-        reload: Callable[[], Awaitable[None]],
-    ) -> None:
-        self._snapshot = snapshot
-        self._reload = reload
-        self._describe = describe
-        self._hand_over = hand_over
-        self._sequencer = sequencer
-        self._clock = clock
-        self._importing = asyncio.Lock()
-        self._clients: set[asyncio.StreamWriter] = set()
+    sequencer: SequencerThread
+    clock: Clock
+    hand_over: Callable[[str | None], Awaitable[str]]
+    describe: Callable[[], Description]
+    read_status: Callable[[], Awaitable[StatusReport]]
+    reload: Callable[[], Awaitable[None]]
+    _importing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _clients: set[asyncio.StreamWriter] = field(default_factory=set)
 
-    async def start(self, path: str) -> None:
-        self._path = path
-        self._remove_socket()  # left by a crash: we hold the site's lock
-        self._server = await asyncio.start_unix_server(self._serve, path)
-        os.chmod(path, 0o600)  # noqa: PTH101
-
-    def close(self) -> None:
-        self._server.close()
-        self._remove_socket()
-        for writer in self._clients:
-            writer.close()
-
-    def _remove_socket(self) -> None:
-        with suppress(FileNotFoundError):
-            os.unlink(self._path)  # noqa: PTH108
+    @asynccontextmanager
+    async def listening(self, path: str) -> AsyncIterator[None]:
+        """A socket that is already there was left by a crash, since we hold the site's lock."""
+        socket_file = Path(path)
+        socket_file.unlink(missing_ok=True)
+        server = await asyncio.start_unix_server(self._serve, path)
+        socket_file.chmod(0o600)
+        try:
+            yield
+        finally:
+            server.close()
+            socket_file.unlink(missing_ok=True)
+            for writer in self._clients:
+                writer.close()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._clients.add(writer)
@@ -134,16 +126,16 @@ class AdminServer:
                         break
                     if isinstance(request, BeginImport):  # one at a time, until it disconnects
                         await held.enter_async_context(self._importing)
-                    error, text, snapshot = None, None, None
+                    error, text, status = None, None, None
                     try:
                         text = await self._carry_out(request)
                         if isinstance(request, ReadStatus | Reload):
-                            snapshot = await self._snapshot()
+                            status = await self.read_status()
                     except (Refused, NotStored, GatewayError) as refusal:
                         error = explain(refusal)
                     if not writer.is_closing():
-                        found = self._describe() if isinstance(request, Describe) else None
-                        answer = Answer(error, self._clock.now(), text or "", found, snapshot)
+                        found = self.describe() if isinstance(request, Describe) else None
+                        answer = Answer(error, self.clock.now(), text or "", found, status)
                         writer.write(frame(answer))
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
@@ -155,22 +147,22 @@ class AdminServer:
 
     async def _carry_out(self, request: Request) -> str | None:
         if isinstance(request, HandOver):
-            return await self._hand_over(request.successor)
+            return await self.hand_over(request.successor)
         if isinstance(request, MoveClock):
-            if not isinstance(self._clock, SimulatedClock):
+            if not isinstance(self.clock, SimulatedClock):
                 raise GatewayError("This site runs on the real clock: only `serve --clock` moves.")
-            if not self._sequencer.runs_schedule:
+            if not self.sequencer.runs_schedule:
                 raise GatewayError(
                     "An inactive site plays no days: use the active one, or site.active=true."
                 )
-            self._clock.move_to(request.to)
-            await self._sequencer.execute(MarkTime())
+            self.clock.move_to(request.to)
+            await self.sequencer.execute(MarkTime())
         elif isinstance(request, ConfirmClock):
-            if not (isinstance(self._clock, RealClock) and self._clock.held):
+            if not (isinstance(self.clock, RealClock) and self.clock.held):
                 raise GatewayError("The schedule is not held, so there is nothing to confirm.")
-            self._clock.confirm()
+            self.clock.confirm()
         elif isinstance(request, Reload):
-            await self._reload()
+            await self.reload()
         elif not isinstance(request, ReadClock | Describe | ReadStatus):
-            await self._sequencer.execute(request)
+            await self.sequencer.execute(request)
         return None

@@ -21,8 +21,8 @@ from gateway.site.folder import Site, SiteBusy
 from gateway.store.writer import Store
 
 _WAIT_FOR_SITE_SECONDS = 30
-_ROWS_A_TURN = 500
-_SNAPSHOT_SECONDS = 10
+_ROWS_A_BATCH = 500
+_STATUS_SECONDS = 10
 
 
 class RunningGateway:
@@ -72,19 +72,19 @@ def running_gateway(site: Site) -> "closing[RunningGateway]":
         raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
 
 
-def snapshots_after(site: Site, request: Request) -> Iterator[StatusReport]:
+def statuses_after(site: Site, request: Request) -> Iterator[StatusReport]:
     """Ask each gateway that is serving the site: its own, and then any playbacks."""
     for data in (site.data, *sorted(path.parent for path in site.data.glob("*/admin.sock"))):
         served = Site(site.folder)
         served.data = data
         try:
-            gateway = RunningGateway(served, _SNAPSHOT_SECONDS)
+            gateway = RunningGateway(served, _STATUS_SECONDS)
         except (FileNotFoundError, ConnectionError):
             continue
         with closing(gateway):
-            snapshot = gateway.answer_to(request).snapshot
-        assert snapshot
-        yield snapshot
+            status = gateway.answer_to(request).snapshot
+        assert status
+        yield status
 
 
 @contextmanager
@@ -128,7 +128,7 @@ def import_records(
     remaining, count, token = iter(records), 0, secrets.randbits(63)
     with commands_for(site) as run:
         run(BeginImport(token))
-        while rows := list(islice(remaining, _ROWS_A_TURN)):
+        while rows := list(islice(remaining, _ROWS_A_BATCH)):
             securities = [row for row in rows if isinstance(row, Security)]
             dealers = [row for row in rows if isinstance(row, Dealer)]
             firms = [row for row in rows if isinstance(row, Firm)]

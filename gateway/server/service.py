@@ -289,8 +289,7 @@ async def run_gateway(
             gateway.status.collect,
             tls_policy.reload,
         )
-        await admin.start(stack.enter_context(site.admin_address()))
-        stack.callback(admin.close)
+        await stack.enter_async_context(admin.listening(stack.enter_context(site.admin_address())))
         listeners["feed"].start(tls_policy, gateway.feed.connect)
         if mode.takes_reports:
             listeners["queue"].start(tls_policy, gateway.queue.connect)

@@ -1,1 +1,4 @@
-"""What an operator sees of a site: one snapshot, shown as metrics and by `status`."""
+"""What an operator sees of a site: one status report, as metrics, a page or `status`.
+
+It reads from `feed`, `queue`, `mail` and the layers below them.
+"""

@@ -1,4 +1,4 @@
-"""Takes a snapshot of a running gateway, or of a stopped site's files."""
+"""Collects the status of a running gateway, or of a stopped site's files."""
 
 import asyncio
 import heapq
@@ -48,7 +48,7 @@ from gateway.store.state import StoredState
 T = TypeVar("T")
 
 _PASSWORDS = 20
-_DISK_SECONDS = 2  # a disk that hangs is when a snapshot is wanted most
+_DISK_SECONDS = 2  # a disk that hangs is when a status report is wanted most
 _CLOCKS: dict[type, Literal["real", "simulated"]] = {RealClock: "real", SimulatedClock: "simulated"}
 
 
@@ -92,7 +92,7 @@ class StatusCollector:
             if one.user and not one.closed
         ]
         why_not_ready = self.why_not_ready()
-        snapshot = StatusReport(
+        report = StatusReport(
             site=str(self.site.folder),
             version=_version(),
             taken_at=datetime.now(UTC),
@@ -125,7 +125,7 @@ class StatusCollector:
             passwords=_passwords(self.context.logins.accounts(), settings),
             disk=disk,
         )
-        return with_findings(snapshot, settings)
+        return with_findings(report, settings)
 
 
 def of_stopped(site: Site) -> StatusReport:
@@ -143,7 +143,7 @@ def of_stopped(site: Site) -> StatusReport:
     clock = None if simulated is None else _CLOCKS[SimulatedClock if simulated else RealClock]
     if is_relay := store.counter(Counter.RELAY):
         del ports["queue"]
-    snapshot = StatusReport(
+    report = StatusReport(
         site=str(site.folder),
         version=_version(),
         taken_at=datetime.now(UTC),
@@ -163,7 +163,7 @@ def of_stopped(site: Site) -> StatusReport:
         disk=_disk(site),
         problems=problems,
     )
-    return with_findings(snapshot, settings)
+    return with_findings(report, settings)
 
 
 async def _in_time(reading: Awaitable[T]) -> T | None:

@@ -1,4 +1,4 @@
-"""What in a snapshot needs an operator. The thresholds are ours, and match the shipped alerts."""
+"""What in the status needs an operator. The thresholds are ours, and match the shipped alerts."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -16,11 +16,11 @@ _STUCK_SECONDS = 10
 _LAG_LINES = 1000
 
 
-def with_findings(snapshot: StatusReport, settings: Settings) -> StatusReport:
+def with_findings(report: StatusReport, settings: Settings) -> StatusReport:
     return replace(
-        snapshot,
-        problems=[*snapshot.problems, *_problems(snapshot, settings)],
-        warnings=list(_warnings(snapshot, settings)),
+        report,
+        problems=[*report.problems, *_problems(report, settings)],
+        warnings=list(_warnings(report, settings)),
     )
 
 

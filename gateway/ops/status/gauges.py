@@ -1,4 +1,4 @@
-"""The metrics that are read from a snapshot at each scrape, and so cost nothing in between."""
+"""The metrics that are read from a status report at each scrape, and so cost nothing in between."""
 
 from collections.abc import Iterator
 
@@ -13,12 +13,12 @@ _LAGGING_USERS = 20
 
 
 class StatusGauges(Collector):
-    def __init__(self, snapshot: StatusReport, limits: Limits) -> None:
-        self._snapshot = snapshot
+    def __init__(self, report: StatusReport, limits: Limits) -> None:
+        self._report = report
         self._limits = limits
 
     def collect(self) -> Iterator[Metric]:
-        site, limits = self._snapshot, self._limits
+        site, limits = self._report, self._limits
         day, disk = site.day, site.disk
         backed_up_at = disk.backed_up_at.timestamp() if disk and disk.backed_up_at else 0
         info = GaugeMetricFamily("rtrs_info", "The release and mode", labels=["version", "mode"])

@@ -1,4 +1,4 @@
-"""A snapshot as one screen of text."""
+"""A status report as one screen of text."""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta

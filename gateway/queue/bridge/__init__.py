@@ -6,4 +6,6 @@ taken it for a subscriber, and tells the dealer of each commit on a topic of rec
 
 Each account has a connection and a session of its own. On a shared one, the reports that a full
 reply queue or a slow password check holds back would fill the window and stop every other account.
+
+It may use the rest of `queue`, and what that may use.
 """

@@ -51,7 +51,7 @@ class HeaderCheck:
             if len(self._wrong) > _REMEMBERED_WRONG:
                 del self._wrong[next(iter(self._wrong))]
             return False
-        except LoginThrottled as error:  # only checks that overlap are, and ours take turns
+        except LoginThrottled as error:  # only checks that overlap are, and ours never do
             raise RuntimeError("a password could not be checked") from error
         self._right = given
         return True

@@ -8,7 +8,6 @@ from itertools import chain
 
 import structlog
 from paho.mqtt.subscribeoptions import SubscribeOptions
-from prometheus_client import Gauge
 
 from feedhandler.support.backoff import backoff
 from gateway.base.errors import GatewayError
@@ -56,11 +55,8 @@ class Bridge:
         self._refused: dict[str, set[str]] = defaultdict(set)  # each account's topics
         # Connecting takes one of the loop's few threads, and a dead host must not have them all.
         self._connecting = asyncio.Lock()
-        Gauge(
-            "rtrs_bridge_connected",
-            "1 while the broker carries every bridged account's reports and replies",
-            registry=context.metrics.registry,
-        ).set_function(self.is_whole)
+        meaning = "1 while the broker carries every bridged account's reports and replies"
+        context.metrics.gauge("rtrs_bridge_connected", meaning).set_function(self.is_whole)
         context.site_status.watch(self._restart_all)
 
     def start(self) -> None:

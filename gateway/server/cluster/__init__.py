@@ -13,4 +13,6 @@ whose own elections could depose a site that is able to write.
 `link` keeps a connection, `stream` reads and appends, `follower` and `term` are the standby's and
 the active site's work, `member` moves a site between the two, and `timekeeping` says whether its
 clock is fit to lead with.
+
+It may use `server.modes` and the layers below `server`.
 """

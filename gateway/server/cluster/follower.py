@@ -20,13 +20,13 @@ class StoreUnusable(Exception):
 
 
 class Follower:
-    def __init__(self, stream: Stream, sequencer: SequencerThread, place: Checkpoint) -> None:
-        self.place = place
+    def __init__(self, stream: Stream, sequencer: SequencerThread, checkpoint: Checkpoint) -> None:
+        self.checkpoint = checkpoint
         self.last: Stored | None = None  # where the stream ends, as far as we have seen
         self._stream = stream
         self._sequencer = sequencer
         self._read_at = self._sent_by = time.monotonic()  # `last` was sent no later than this
-        self._applied = place.stream_position  # no batch up to here is still to be applied
+        self._applied = checkpoint.stream_position  # no batch up to here is still to be applied
 
     @property
     def lease_has_run_out(self) -> bool:
@@ -46,9 +46,11 @@ class Follower:
             self.last = None
             return True
         self._note(last)
-        if last.record.stamp != self.place.stamp and not await self._apply_through(last.sequence):
+        if last.record.stamp != self.checkpoint.stamp and not await self._apply_through(
+            last.sequence
+        ):
             raise StoreUnusable("the stream lacks the batches that follow this site's last")
-        if last.record.stamp != self.place.stamp:
+        if last.record.stamp != self.checkpoint.stamp:
             return False
         if not last.record.parts:
             self._applied = max(self._applied, last.sequence)
@@ -98,7 +100,7 @@ class Follower:
 
     async def _apply(self, batches: Iterator[Batch], position: int) -> None:
         try:
-            self.place = await self._sequencer.follow(batches, position)
+            self.checkpoint = await self._sequencer.follow(batches, position)
         except BatchOutOfOrder:
             raise GatewayError(
                 "The cluster's stream does not lead on from this site's store, which is another "

@@ -1,6 +1,6 @@
 """The metrics that only a cluster's site has."""
 
-from prometheus_client import Gauge, Histogram
+from prometheus_client import Histogram
 
 from gateway.base.metrics import Metrics
 from gateway.server.cluster.roster import Roster
@@ -8,16 +8,19 @@ from gateway.server.cluster.roster import Roster
 
 class Gauges:
     def __init__(self, metrics: Metrics, roster: Roster) -> None:
-        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
-            return Gauge(f"rtrs_cluster_{name}", meaning, labels, registry=metrics.registry)
-
         self.holder: str | None = None
-        self.in_touch = gauge("in_touch", "1 while the site leads or follows the journal")
-        self.lag = gauge("lag_records", "Records that the site has seen and not applied")
-        self._holder = gauge("active_site", "The site that holds the lease", "name")
-        gauge("standbys", "Other sites that are ready to take over").set_function(
-            lambda: len(roster.ready())
+        self.in_touch = metrics.gauge(
+            "rtrs_cluster_in_touch", "1 while the site leads or follows the journal"
         )
+        self.lag = metrics.gauge(
+            "rtrs_cluster_lag_records", "Records that the site has seen and not applied"
+        )
+        self._holder = metrics.gauge(
+            "rtrs_cluster_active_site", "The site that holds the lease", "name"
+        )
+        metrics.gauge(
+            "rtrs_cluster_standbys", "Other sites that are ready to take over"
+        ).set_function(lambda: len(roster.ready()))
         self.append_seconds = Histogram(
             "rtrs_cluster_append_seconds",
             "Time for a quorum to store a batch",

@@ -122,7 +122,7 @@ class Member(RunMode):
     async def _find_stream(self, follower: Follower) -> bool:
         if await self._stream.find():
             return True
-        if follower.place.stream_position:
+        if follower.checkpoint.stream_position:
             raise StoreUnusable("the stream that this site has followed does not exist")
         await self._stream.create()
         return False
@@ -131,18 +131,18 @@ class Member(RunMode):
         self._gauges.lag.set_function(lambda: follower.lag_records)
         self._timekeeping.about_to_read()
         is_level = await follower.catch_up()
-        self._timekeeping.has_read(follower.place, follower.last)
+        self._timekeeping.has_read(follower.checkpoint, follower.last)
         if not is_level:
             return None
         last = follower.last
-        if follower.place.stream_position:  # the stream has told it all that it had missed
+        if follower.checkpoint.stream_position:  # the stream has told it all that it had missed
             self._resumption.forget()
         if last and last.record.term not in self._own_terms:
             self._show_holder(last.record)
         self._timekeeping.check()
         if self._may_lead() and not self._stopping:
             if last is None or follower.lease_has_run_out or self._is_ours_to_take(last.record):
-                return await self._claim(last, follower.place.stamp)
+                return await self._claim(last, follower.checkpoint.stamp)
             if self._roster.is_time_to_announce():
                 await self._link.announce(self._name.encode())
         self._settled.set()

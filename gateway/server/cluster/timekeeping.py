@@ -31,12 +31,12 @@ class Timekeeping:
     def about_to_read(self) -> None:
         self._asked_at = self._clock.now()
 
-    def has_read(self, place: Checkpoint, last: Stored | None) -> None:
+    def has_read(self, checkpoint: Checkpoint, last: Stored | None) -> None:
         try:
-            check_clock_kind(place.simulated, isinstance(self._clock, SimulatedClock))
+            check_clock_kind(checkpoint.simulated, isinstance(self._clock, SimulatedClock))
         except Refused as refusal:
             raise GatewayError(str(refusal)) from None
-        self._clock.catch_up(place.time)
+        self._clock.catch_up(checkpoint.time)
         if last and self._last and last.sequence > self._last.sequence:
             # It came after the read before this one, so no pause of ours can pass for skew.
             self._compare(self._asked_before_at, last.record)

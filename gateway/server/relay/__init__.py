@@ -1,1 +1,4 @@
-"""Sites whose feed is another's: a recorded day's (`playback`), or a live one's (`upstream`)."""
+"""Serves a feed again: from a recorded file, or from an upstream subscription.
+
+Both are run modes. It may use `server.modes`, the layers below `server`, and the feed handler.
+"""

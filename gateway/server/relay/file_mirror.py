@@ -56,7 +56,9 @@ class FileMirror:
         self._clock = clock
         self._retry_seconds = retry_seconds
         self._differed = differed
-        self._turn = asyncio.Lock()  # so that the subscription waits behind one download at most
+        self._downloading = (
+            asyncio.Lock()
+        )  # so that the subscription waits behind one download at most
         self._wanted: dict[_Key, asyncio.Task[Path | int]] = {}
         self._answers: dict[_Key, tuple[float, Path | int]] = {}  # that hold only until a time
         self._owed: deque[date] = deque(maxlen=_MOST_OWED_DAYS)
@@ -83,7 +85,7 @@ class FileMirror:
     async def discard(self, day: date) -> None:
         """Drop the files of a day that is to be taken again."""
         self.forget(day)
-        async with self._turn:
+        async with self._downloading:
             await self._own.discard(FileKind.REPLAY, day)
             for kind in FileKind:
                 folder = self._path(kind, day).parent
@@ -106,7 +108,7 @@ class FileMirror:
         try:
             while True:
                 with suppress(OSError):
-                    async with self._turn:
+                    async with self._downloading:
                         await asyncio.to_thread(self._prune)
                 await asyncio.sleep(MAX_BACKOFF * self._retry_seconds)
                 for day in list(self._owed):
@@ -153,7 +155,7 @@ class FileMirror:
 
     async def _fetch(self, kind: FileKind, day: date) -> Path | int:
         answer: Path | int
-        async with self._turn:
+        async with self._downloading:
             try:
                 answer = await self._download(kind, day)
             except (WebError, OSError) as error:

@@ -4,9 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from prometheus_client import CollectorRegistry, Counter, Gauge
-
 from feedhandler.recovery import Lag, State, StateChanged
+from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
 from gateway.server.relay.upstream_clock import UpstreamClock
 from gateway.site.settings import Settings
@@ -86,16 +85,13 @@ class Freshness:
 
 
 class RelayMetrics:
-    def __init__(
-        self, registry: CollectorRegistry, freshness: Freshness, lag: Callable[[], Lag]
-    ) -> None:
-        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
-            return Gauge(f"rtrs_relay_{name}", meaning, labels, registry=registry)
-
+    def __init__(self, metrics: Metrics, freshness: Freshness, lag: Callable[[], Lag]) -> None:
         def is_in(state: State) -> Callable[[], float]:
             return lambda: freshness.upstream.state is state
 
-        states = gauge("upstream_state", "1 for the subscription's present state", "state")
+        states = metrics.gauge(
+            "rtrs_relay_upstream_state", "1 for the subscription's present state", "state"
+        )
         for state in State:
             states.labels(state.value).set_function(is_in(state))
         for name, meaning, read in (
@@ -105,12 +101,11 @@ class RelayMetrics:
             ("behind_seconds", "Time since it was last current", lambda: freshness.behind_seconds),
             ("halted", "1 while it waits for an operator", lambda: bool(freshness.halted)),
         ):
-            gauge(name, meaning).set_function(read)
-        self.last_publish = gauge(
-            "last_publish_timestamp_seconds", "Publish time of the last trade stored"
+            metrics.gauge(f"rtrs_relay_{name}", meaning).set_function(read)
+        self.last_publish = metrics.gauge(
+            "rtrs_relay_last_publish_timestamp_seconds", "Publish time of the last trade stored"
         )
-        self.irregularities = Counter(
-            "rtrs_relay_irregularities", "Faults of the upstream", ["kind"], registry=registry
+        kinds = ("diverged", "gap", "undecodable", "open_supplied", "file_differs")
+        self.irregularities = metrics.counter(
+            "rtrs_relay_irregularities", "Faults of the upstream", "kind", kinds
         )
-        for kind in ("diverged", "gap", "undecodable", "open_supplied", "file_differs"):
-            self.irregularities.labels(kind)

@@ -65,7 +65,7 @@ class Transcript:
             case Moved(Position(day, 1, False)):
                 self._resume(day)
             case Gap(day) if day <= self.gaps_accepted_to or day < self.resume_on:
-                # A line's number is its place in the log, so nothing can follow a hole.
+                # A line's number is its position in the log, so nothing can follow a hole.
                 self._resume(max(day + timedelta(days=1), self.resume_on))
             case Gap(day) | Diverged(day) if day >= self.resume_on:
                 raise UpstreamDiverged(event)

@@ -122,7 +122,7 @@ class Follower:
         self._stored: Position | None = None
         self._state = StateChanged(State.DISCONNECTED)
         self.freshness = Freshness(context.site_status, clock, context.settings)
-        self._metrics = RelayMetrics(context.metrics.registry, self.freshness, self._lag)
+        self._metrics = RelayMetrics(context.metrics, self.freshness, self._lag)
         self.mirror = FileMirror(
             context.site.upstream_files,
             web,
@@ -142,7 +142,7 @@ class Follower:
                     await self._take_events(subscription.machine)
                     self._note_state(subscription.machine)
             except UpstreamDiverged as diverged:
-                intervals = await self._meet(diverged.cause)
+                intervals = await self._halt(diverged.cause)
             finally:
                 await subscription.hang_up()
             await asyncio.sleep(intervals * self._connection.retry_seconds)
@@ -304,7 +304,7 @@ class Follower:
         )
         return line
 
-    async def _meet(self, cause: Diverged | Gap) -> int:
+    async def _halt(self, cause: Diverged | Gap) -> int:
         """Stop serving. Return how many retry intervals to wait before subscribing again."""
         day = cause.day
         self._count(type(cause).__name__.lower())

@@ -11,4 +11,6 @@ To add a page:
    policy forbids inline script and `style` attributes: put a file in `static/`, and link to it
    from the block `head` with `static("name.css")`.
 4. Add the path to `EXPECTED` in tests/gateway/web/portal/test_access.py.
+
+It may use what `web` may. A page reaches the gateway through `request.context` and `.backend`.
 """

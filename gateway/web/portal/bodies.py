@@ -13,7 +13,7 @@ from gateway.base.metrics import Metrics
 from gateway.site.settings import Limits
 from gateway.web.portal.request import Problem
 
-_TYPED_BYTES = 64 * 1024  # a form with no file is parsed on the event loop, for strangers too
+_TYPED_BYTES = 64 * 1024  # a form with no file is parsed on the event loop, even before a login
 _MOST_FIELDS = 100
 _UPLOADS_PER_USER = 2  # each holds up to 1 MiB in memory, and the rest in a temporary file
 

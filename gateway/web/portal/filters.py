@@ -55,7 +55,7 @@ class Filters:
         return meanings.get(text)
 
     def number(self, name: str) -> int | None:
-        """Read a pager's place. Nobody types one, so one that is wrong gives the first page."""
+        """Read a pager's cursor. Nobody types one, so one that is wrong gives the first page."""
         text = self._query(name)
         return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
 

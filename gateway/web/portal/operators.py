@@ -1,4 +1,4 @@
-"""The operators' page: the snapshot that `rtrs-gateway status` prints, and an hour's charts."""
+"""The operators' page: the report that `rtrs-gateway status` prints, and an hour's charts."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -16,14 +16,14 @@ _SPANS_MINUTES = (2, 4, 12, 20, 40, 60)
 
 
 async def site(request: PortalRequest) -> Response:
-    snapshot = await request.backend.read_status()
+    report = await request.backend.read_status()
     samples, now = list(request.backend.history.samples), request.backend.history.now()
-    up = snapshot.taken_at - (snapshot.started_at or snapshot.taken_at)
+    up = report.taken_at - (report.started_at or report.taken_at)
     rates = {"Reports": "reports_a_second", "Feed lines": "lines_a_second"}
     latencies = {"Mean": "mean_ms", "Slowest": "slowest_ms"}
     return request.render(
         "site.html",
-        site=snapshot,
+        site=report,
         up=up - timedelta(microseconds=up.microseconds),
         last=samples[-1] if samples else None,
         rate_chart=_chart("Rates", rates, samples, now),

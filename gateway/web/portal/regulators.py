@@ -1,9 +1,9 @@
 """Surveillance reports (facility description, "Surveillance database"), and dealers' statistics."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date
-from sqlite3 import Connection
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from starlette.responses import Response
 
@@ -17,9 +17,8 @@ from gateway.web.portal.filters import Filters
 from gateway.web.portal.request import PortalRequest, Problem
 
 Search = TypeVar("Search")
-Report = Callable[[Connection, Search, Any, int], Rows[Any, Any]]
 
-_STANDINGS: dict[str, dict[str, Any]] = {
+_STATUSES: dict[str, dict[str, Any]] = {
     "late": {"late": True},
     "questionable": {"status": Status.QUESTIONABLE, "cancelled": False},
     "unsatisfactory": {"status": Status.UNSATISFACTORY, "cancelled": False},
@@ -28,7 +27,7 @@ _STANDINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def _trail_search(filters: Filters) -> SideSearch:
+def _trail_search(request: PortalRequest, filters: Filters) -> SideSearch:
     first, last = filters.dates()
     return SideSearch(
         dealer=filters.code("dealer"),
@@ -37,11 +36,11 @@ def _trail_search(filters: Filters) -> SideSearch:
         control_number=filters.control_number(),
         traded_from=first,
         traded_to=last,
-        **filters.choice("standing", _STANDINGS) or {},
+        **filters.choice("standing", _STATUSES) or {},
     )
 
 
-def _amendment_search(filters: Filters) -> trails.AmendmentSearch:
+def _amendment_search(request: PortalRequest, filters: Filters) -> trails.AmendmentSearch:
     cancels = filters.choice("record", {"modify": False, "cancel": True})
     first, last = filters.dates()
     return trails.AmendmentSearch(
@@ -69,34 +68,53 @@ def _compliance_search(request: PortalRequest, filters: Filters) -> tallying.Com
     )
 
 
-async def _show(
-    request: PortalRequest,
-    filters: Filters,
-    template: str,
-    report: Callable[[Connection, Search, Any], Rows[Any, Any]],
-    search: Search,
-    cursor: object,
-) -> Response:
-    page = None if filters.errors else await request.backend.workers.run(report, search, cursor)
-    return request.render(template, filters.status, filters=filters, page=page)
+@dataclass(frozen=True, slots=True)
+class _Report(Generic[Search]):
+    """One search, shown a page at a time or exported whole."""
+
+    file_name: str
+    read_search: Callable[[PortalRequest, Filters], Search]
+    query: Callable[..., Rows[Any, Any]]  # of a connection, the search, a cursor and a row count
+    columns: tuple[str, ...]
+    piece_rows: int = PIECE_ROWS
+
+    async def show(self, request: PortalRequest, template: str, cursor: object) -> Response:
+        filters, workers = Filters(request), request.backend.workers
+        search = self.read_search(request, filters)
+        page = None if filters.errors else await workers.run(self.query, search, cursor)
+        return request.render(template, filters.status, filters=filters, page=page)
+
+    async def csv(self, request: PortalRequest) -> Response:
+        filters, workers = Filters(request), request.backend.workers
+        search = self.read_search(request, filters)
+        filters.insist()
+        pieces = workers.stream(as_csv, self.query, search, self.columns, self.piece_rows)
+        return await download(request, f"{self.file_name}-{filters.today}.csv", pieces)
+
+
+_TRAIL = _Report("audit", _trail_search, trails.trail, trails.Message._fields, trails.PIECE_ROWS)
+_AMENDMENTS = _Report(
+    "changes", _amendment_search, trails.amendments, trails.Amendment._fields, trails.PIECE_ROWS
+)
+_RANGES = _Report("highs-and-lows", _range_search, prices.ranges, prices.Range._fields)
+_COMPLIANCE = _Report("compliance", _compliance_search, tallying.tallies, tallying.Tally._fields)
+
+trail_csv = _TRAIL.csv
+amendments_csv = _AMENDMENTS.csv
+ranges_csv = _RANGES.csv
+compliance_csv = _COMPLIANCE.csv
 
 
 async def trail(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, before = _trail_search(filters), filters.number("before")
-    return await _show(request, filters, "trail.html", trails.trail, search, before)
+    return await _TRAIL.show(request, "trail.html", Filters(request).number("before"))
 
 
 async def amendments(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, before = _amendment_search(filters), filters.number("before")
-    return await _show(request, filters, "amendments.html", trails.amendments, search, before)
+    return await _AMENDMENTS.show(request, "amendments.html", Filters(request).number("before"))
 
 
 async def ranges(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, after = _range_search(request, filters), request.query("after")
-    return await _show(request, filters, "ranges.html", prices.ranges, search, after)
+    return await _RANGES.show(request, "ranges.html", request.query("after"))
 
 
 async def compliance(request: PortalRequest) -> Response:
@@ -114,48 +132,6 @@ async def compliance(request: PortalRequest) -> Response:
         skip=skip,
         page_rows=tallying.PAGE_ROWS,
     )
-
-
-async def _export(
-    request: PortalRequest,
-    filters: Filters,
-    name: str,
-    report: Report[Search],
-    search: Search,
-    columns: tuple[str, ...],
-    piece_rows: int = PIECE_ROWS,
-) -> Response:
-    filters.insist()
-    pieces = request.backend.workers.stream(as_csv, report, search, columns, piece_rows)
-    return await download(request, f"{name}-{filters.today}.csv", pieces)
-
-
-async def trail_csv(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, columns = _trail_search(filters), trails.Message._fields
-    return await _export(
-        request, filters, "audit", trails.trail, search, columns, trails.PIECE_ROWS
-    )
-
-
-async def amendments_csv(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, columns = _amendment_search(filters), trails.Amendment._fields
-    return await _export(
-        request, filters, "changes", trails.amendments, search, columns, trails.PIECE_ROWS
-    )
-
-
-async def ranges_csv(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, columns = _range_search(request, filters), prices.Range._fields
-    return await _export(request, filters, "highs-and-lows", prices.ranges, search, columns)
-
-
-async def compliance_csv(request: PortalRequest) -> Response:
-    filters = Filters(request)
-    search, columns = _compliance_search(request, filters), tallying.Tally._fields
-    return await _export(request, filters, "compliance", tallying.tallies, search, columns)
 
 
 async def years(request: PortalRequest) -> Response:

@@ -87,12 +87,12 @@ def test_the_real_clock_is_eastern_whatever_the_hosts_zone(run, fails, new_site)
 
 def test_sigterm_ends_every_connection_in_good_order(serve):
     gateway = serve()
-    feed, stranger, dealer = subscriber(gateway), FeedClient(gateway), queue_client(gateway)
+    feed, outsider, dealer = subscriber(gateway), FeedClient(gateway), queue_client(gateway)
     dealer.put(INSTRUCT)
     gateway.process.terminate()
     assert dealer.rest() == []
     dealer.close()
-    assert ([line[:8] for line in feed.rest()], stranger.rest()) == (["1=T,2=1,"], [])
+    assert ([line[:8] for line in feed.rest()], outsider.rest()) == (["1=T,2=1,"], [])
     gateway.close_sockets()
     assert gateway.process.wait(20) == 0
     events = gateway.events()

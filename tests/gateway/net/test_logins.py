@@ -12,7 +12,7 @@ from gateway.net.rate_limit import RateLimit
 
 @pytest.fixture
 def logins(monkeypatch):
-    monkeypatch.setattr(module, "_SLOW_TURN_SECONDS", 0)
+    monkeypatch.setattr(module, "_THROTTLE_SECONDS", 0)
     accounts = {name: new_account(name, Role.SUBSCRIBER, "right") for name in ("ann", "bob")}
     logins = Logins(accounts, 2, Metrics())
     yield logins

@@ -13,7 +13,7 @@ function say(text, tone = "") {
 // `fetch` does not follow a redirect here: the only one is to the login page.
 function poll(address, seconds, show) {
   let wait = seconds;
-  async function turn() {
+  async function poll() {
     if (!paused && !document.hidden) {
       try {
         const options = { redirect: "manual", signal: AbortSignal.timeout(15000) };
@@ -28,9 +28,9 @@ function poll(address, seconds, show) {
         wait = Math.min(wait * 2, 15);
       }
     }
-    setTimeout(turn, wait * 1000);
+    setTimeout(poll, wait * 1000);
   }
-  setTimeout(turn, wait * 1000);
+  setTimeout(poll, wait * 1000);
 }
 
 function strikeReplaced() {

@@ -11,7 +11,7 @@ import pytest
 from gateway.core.reference import Dealer
 from gateway.ops.status.findings import settings_warnings
 from gateway.server.admin import ReadStatus
-from gateway.server.commands import import_records, snapshots_after
+from gateway.server.commands import import_records, statuses_after
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from protocol import mqtt
@@ -81,7 +81,7 @@ def test_all_that_a_site_knows_goes_with_a_handover(join):
     (consumed,) = queue.take()
     queue.put(dealer.report(2))
     wait_for(lambda: east.metric("rtrs_cluster_standbys") == 1, "west to be ready")
-    (leader,), (standby,) = (snapshots_after(one.site, ReadStatus()) for one in (east, west))
+    (leader,), (standby,) = (statuses_after(one.site, ReadStatus()) for one in (east, west))
     assert (leader.role, leader.cluster.standbys) == ("active", ["west"])
     assert leader.warnings == list(settings_warnings(Settings()))
     assert (standby.role, standby.cluster.active_site, standby.problems) == ("standby", "east", [])
@@ -141,8 +141,8 @@ def incompressible(number):
 
 def test_a_clusters_site_changes_in_no_other_way_until_it_leaves(join, clustered, tmp_path):
     east = join("east")
-    stranger = Site.create(tmp_path / "stranger")
-    assert "another site's" in refusal_to_serve(stranger, *clustered)
+    outsider = Site.create(tmp_path / "outsider")
+    assert "another site's" in refusal_to_serve(outsider, *clustered)
     assert "is using" in refusal("leave", east.site.folder, "--yes")
     assert east.stop() == 0
     assert "active site" in refusal("user", "disable", east.site.folder, "vendor")

@@ -80,9 +80,9 @@ def looping(site, file, **options):
 def test_a_loop_is_a_run_of_business_days(new_site, file):
     # The loop waits for nobody, so its files must outlast however slow a subscriber.
     with (
-        temp_site(new_site) as scratch,
+        temp_site(new_site) as temporary,
         in_thread(
-            scratch, looping(new_site, file, subscribers=1), settings=["files.keep_days=3650"]
+            temporary, looping(new_site, file, subscribers=1), settings=["files.keep_days=3650"]
         ) as relay,
         feed_from(relay, LOOP_STARTS) as feed,
     ):
@@ -96,13 +96,13 @@ def test_a_loop_is_a_run_of_business_days(new_site, file):
 def test_a_loop_runs_in_bounded_space(new_site, file):
     (new_site.data / "playback-killed").mkdir()
     with (
-        temp_site(new_site) as scratch,
-        in_thread(scratch, looping(new_site, file), settings=["files.keep_days=70"]) as relay,
+        temp_site(new_site) as temporary,
+        in_thread(temporary, looping(new_site, file), settings=["files.keep_days=70"]) as relay,
     ):
         wait_for(lambda: get_file(relay, "2026-06-01")[0] == 402, "the first days to expire")
-        assert list(new_site.data.glob("playback-*")) == [scratch.data]
-        assert count(scratch.store_file, "days") <= 52
-        assert count(scratch.store_file, "feed_log") <= 52 * len(FRIDAY)
+        assert list(new_site.data.glob("playback-*")) == [temporary.data]
+        assert count(temporary.store_file, "days") <= 52
+        assert count(temporary.store_file, "feed_log") <= 52 * len(FRIDAY)
 
 
 @pytest.mark.parametrize(

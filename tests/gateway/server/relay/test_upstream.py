@@ -15,7 +15,7 @@ from feedhandler import LoginError, Received
 from gateway.base.errors import GatewayError
 from gateway.cli.main import main
 from gateway.server.admin import ReadStatus
-from gateway.server.commands import snapshots_after
+from gateway.server.commands import statuses_after
 from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
 from gateway.server.relay.temp_site import temp_site
@@ -47,7 +47,7 @@ def source(model_site, tmp_path):
         (tmp_path / "day.log").write_text(content(lines))
         options = PlaybackOptions(first_day=DAY, speed=inf)
         mode = Playback(site, read_recording(tmp_path / "day.log"), options)
-        with temp_site(site) as scratch, in_thread(scratch, mode, ports) as upstream:
+        with temp_site(site) as temporary, in_thread(temporary, mode, ports) as upstream:
             wait_for(lambda: get_next(upstream) == lines, "the day to be played")
             yield upstream
 
@@ -71,7 +71,7 @@ def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source
             wait_for(lambda: relay.get("/readyz") == (503, halted), "the halt")
             assert FeedClient(relay).line().endswith("DATA CENTER NOT ACTIVE")
             assert (get_next(relay), relay.metric("rtrs_relay_halted")) == (430, 1)
-            (status,) = snapshots_after(new_site, ReadStatus())
+            (status,) = statuses_after(new_site, ReadStatus())
             assert (status.mode, status.relay.halted) == ("relay", halted.strip())
             assert halted.strip() in status.problems[0]
         with following(new_site, ports, accepted=Accepted(divergence=DAY)) as relay:

@@ -95,8 +95,8 @@ def test_a_history_runs_from_the_entry_to_its_end(clients):
     assert "2026-03-02 09:30:00 Cancelled by XYZA" in text
 
 
-def test_the_contra_never_sees_a_reference_or_memo_and_a_stranger_sees_nothing(clients):
-    contra, stranger = clients["ABCD"], clients["CLRG"]
+def test_the_contra_never_sees_a_reference_or_memo_and_an_outsider_sees_nothing(clients):
+    contra, outsider = clients["ABCD"], clients["CLRG"]
     alleged = [REVERSAL, CANCELLED, CORRECTED, FIRST]
     assert (numbers(contra), numbers(contra, "find=SECRET-1")) == (alleged, [])
     for path in ("", *(f"/{number}" for number in alleged)):
@@ -104,5 +104,5 @@ def test_the_contra_never_sees_a_reference_or_memo_and_a_stranger_sees_nothing(c
         assert (page.status, "SECRET" in page.html, "MEMO-" in page.html) == (200, False, False)
     assert CORRECTED not in contra.get(f"/portal/trace/{REVERSAL}").html
     assert contra.get(f"/portal/trace/{PRIVATE}").status == 404
-    assert numbers(stranger) == numbers(stranger, f"find={FIRST}") == []
-    assert {stranger.get(f"/portal/trace/{one}").status for one in (FIRST, "9" * 30, "x")} == {404}
+    assert numbers(outsider) == numbers(outsider, f"find={FIRST}") == []
+    assert {outsider.get(f"/portal/trace/{one}").status for one in (FIRST, "9" * 30, "x")} == {404}

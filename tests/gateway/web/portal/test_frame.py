@@ -52,11 +52,11 @@ def change(client, current, new, again=None):
 def test_a_login_replaces_the_cookie_and_a_logout_ends_it(gateway):
     client = PortalClient(gateway)
     assert client.get("/portal/trades?find=A").path.endswith("next=%2Fportal%2Ftrades%3Ffind%3DA")
-    strangers = client.cookie
+    before_login = client.cookie
     refused = client.log_in("ABCD", "wrong")
     assert (refused.status, refused.fields["name"], refused.fields["password"]) == (403, "ABCD", "")
     cookie = client.log_in("ABCD", follow=False).headers["set-cookie"]
-    assert cookie.startswith("__Host-") and not cookie.startswith(strangers)
+    assert cookie.startswith("__Host-") and not cookie.startswith(before_login)
     assert {"HttpOnly", "Secure", "SameSite=lax", "Path=/"} <= set(cookie.split("; "))
     assert client.get("/portal/password").headers["cache-control"] == "no-store"
     copied = client.cookie

@@ -91,7 +91,7 @@ def test_a_subscriber_sees_only_what_the_feed_has_shown(vendor, regulator, path)
     assert "MM+" in text and [one for one in secrets if one in text] == []
 
 
-def test_a_securitys_page_has_each_standing_trade_as_corrected(vendor):
+def test_a_securitys_page_has_each_live_trade_as_corrected(vendor):
     page = vendor.get(f"/portal/security?cusip={CUSIP.lower()}")
     assert sorted(row[:3] for row in page.rows) == [
         ["2026-03-02 08:00:00", "15,000", "100.000"],

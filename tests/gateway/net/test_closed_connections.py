@@ -42,7 +42,7 @@ def servers_tls():
 
 @pytest.mark.parametrize("resets", [False, True])
 def test_no_tls_state_outlives_its_connection(new_site, resets):
-    def visit(ports):
+    def connect_and_leave(ports):
         tls = ssl.create_default_context(cafile=new_site.ca_file)
         gateway = SimpleNamespace(host="127.0.0.1", ports=ports, tls=tls, sockets=[])
         with ExitStack() as stack:
@@ -61,6 +61,6 @@ def test_no_tls_state_outlives_its_connection(new_site, resets):
     async def serve():
         mode = StandAlone(Simulation(datetime(2026, 3, 2, 9, 30), 0))
         async with run_gateway(new_site, new_site.settings(SETTINGS), mode) as gateway:
-            await asyncio.to_thread(visit, gateway.ports)
+            await asyncio.to_thread(connect_and_leave, gateway.ports)
 
     uvloop.run(serve())
