@@ -86,8 +86,8 @@ class Text:
                     if len(line) > MAX_LINE_BYTES or 0 in line:
                         raise self._bad_row(number, "not text")
                     # Line by line, since files that were joined may differ.
-                    text = line.decode() if line.isascii() else to_text(line + b"\n")[:-1]
-                    yield text if self.unended else text + "\n"
+                    text = to_text(line + b"\n")
+                    yield text[:-1] if self.unended else text
         except _NotLines:
             raise self._bad_row(number + 1, "not text") from None
         except UnicodeError:

@@ -8,7 +8,10 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 
 def encoding_of(data: bytes) -> str:
     """A codec's name. Bytes that look like no text are left for UTF-8 to read or refuse."""
-    return chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    if data.isascii() and 0 not in data:  # only for speed: chardet's models take 0.1 s and 25 MB
+        return "ascii"
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    return found["encoding"] or "utf-8"
 
 
 def to_text(data: bytes, errors: str = "strict") -> str:
