@@ -3,7 +3,7 @@ import signal
 import pytest
 from click.testing import CliRunner
 
-from gateway import cli
+from gateway.cli import main as cli
 from gateway.cli import serving
 
 
