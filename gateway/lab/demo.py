@@ -11,21 +11,25 @@ from contextlib import AsyncExitStack, suppress
 from datetime import datetime, time
 from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
 import aiomqtt
 from rich.console import Console
 
 from feedhandler import Feed, Received, State, StateChanged, Trade
 from feedhandler.support.tape import TABLE_HEADER, table_row
+from gateway.base.clock import Clock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.reference import Role
 from gateway.core.state import Counter as Counted
+from gateway.feed.server import FeedServer
 from gateway.lab.market import Answer, Market, Report, Shown, read_answer
 from gateway.lab.sample import Login, add_sample
 from gateway.server.modes import Simulation, StandAlone
-from gateway.server.service import Gateway, run_gateway
+from gateway.server.service import run_gateway
 from gateway.site.folder import Site
+from gateway.store.reader import StoreReader
 from protocol.business_days import EASTERN, BusinessCalendar
 
 _SEED = 1
@@ -56,7 +60,8 @@ async def run_demo(seconds: float, quiet_seconds: float = 0) -> None:
         settings = site.settings([*_SETTINGS, "site.beta=true"])
         simulation = Simulation(datetime.combine(day, _STARTS_AT))
         async with run_gateway(site, settings, StandAlone(simulation)) as gateway:
-            demo = _Demo(site, gateway, market, logins, _Screen(stop))
+            served = _Served(gateway.ports, gateway.clock, gateway.feed, gateway.reader)
+            demo = _Demo(site, served, market, logins, _Screen(stop))
             demo.introduce(seconds + quiet_seconds)
             try:
                 with suppress(TimeoutError):  # the check says what is missing
@@ -80,11 +85,18 @@ class _Screen(Console):
         self._stop.set()
 
 
+class _Served(NamedTuple):
+    ports: dict[str, int]
+    clock: Clock
+    feed: FeedServer
+    reader: StoreReader
+
+
 class _Demo:
     def __init__(
         self,
         site: Site,
-        gateway: Gateway,
+        gateway: _Served,
         market: Market,
         logins: dict[str, Login],
         console: Console,

@@ -70,16 +70,18 @@ class Gateway:
         feed_log: FeedLog,
         settings: Settings,
         metrics: Metrics,
-        tls_policy: TlsPolicy,
-        broker: Broker | None,
-        mail_server: MailServer | None,
     ) -> None:
         self.site = site
         self.mode = mode
         self.ports = ports
         self.reader = reader
         self.metrics = metrics
-        self.tls_policy = tls_policy
+        # These can refuse their settings, so they come before the sequencer's thread is started.
+        self.tls_policy = tls_policy = TlsPolicy(site, settings)
+        bridged = mode.takes_reports and settings.bridge.host
+        mailed = mode.takes_reports and settings.mail.host
+        broker = Broker(settings, site.folder) if bridged else None
+        mail_server = MailServer(settings.mail, site.folder) if mailed else None
         self.workers = Workers(site.store_file)
         self.site_status = SiteStatus()
         self.clock = clock = mode.make_clock(store.counter(Counter.TIME))
@@ -230,10 +232,6 @@ async def run_gateway(
     metrics = Metrics()
     for outcome in Outcome:  # so that each series starts at 0
         metrics.reports.labels(outcome.value)
-    tls_policy = TlsPolicy(site, settings)
-    broker = Broker(settings, site.folder) if mode.takes_reports and settings.bridge.host else None
-    sends_mail = mode.takes_reports and settings.mail.host
-    mail_server = MailServer(settings.mail, site.folder) if sends_mail else None
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
@@ -255,20 +253,8 @@ async def run_gateway(
         except sqlite3.DatabaseError as error:
             raise database.damaged(site.store_file, error) from None
         ports = {name: listener.port for name, listener in listeners.items()}
-        gateway = Gateway(
-            site,
-            mode,
-            ports,
-            store,
-            reader,
-            feed_log,
-            settings,
-            metrics,
-            tls_policy,
-            broker,
-            mail_server,
-        )
-        clock = gateway.clock
+        gateway = Gateway(site, mode, ports, store, reader, feed_log, settings, metrics)
+        clock, tls_policy = gateway.clock, gateway.tls_policy
         stack.callback(gateway.logins.close)
         stack.push_async_callback(gateway.workers.close)
         await stack.enter_async_context(in_background(gateway.end, gateway.history.keep_sampling()))

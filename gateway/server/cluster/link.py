@@ -43,10 +43,6 @@ class Unreachable(Exception):
     """A request got no answer. It may still have been carried out."""
 
 
-class _Misconfigured(GatewayError):
-    """No retry will help until a person acts."""
-
-
 def _abandon(task: asyncio.Task[Any]) -> None:
     task.cancel()
     task.add_done_callback(lambda _: task.cancelled() or task.exception())
@@ -67,18 +63,11 @@ def _tls_context(settings: Cluster, folder: Path) -> ssl.SSLContext | None:
             key = folder / settings.key if settings.key else None
             context.load_cert_chain(folder / settings.certificate, key, password="")
     except OSError as error:
-        raise _Misconfigured(
+        raise GatewayError(
             f"Cannot load cluster.ca, cluster.certificate or cluster.key ({error.strerror}): "
             "give PEM files, and a key with no passphrase."
         ) from None
     return context
-
-
-def _password(settings: Cluster, folder: Path) -> str | None:
-    try:
-        return password_of(folder, "cluster", settings.password_file)
-    except GatewayError as error:
-        raise _Misconfigured(str(error)) from None
 
 
 class _Connection:
@@ -99,7 +88,7 @@ class _Connection:
                 self.url,
                 name="rtrs-gateway",
                 user=settings.user or None,
-                password=_password(settings, folder),
+                password=password_of(folder, "cluster", settings.password_file),
                 tls=_tls_context(settings, folder),
                 allow_reconnect=False,
                 max_reconnect_attempts=1,
@@ -127,26 +116,26 @@ class _Connection:
         server = f"The NATS server {self.address}"
         if isinstance(error, ssl.SSLCertVerificationError):
             cause = error.verify_message.rstrip(".")
-            return _Misconfigured(f"{server} is not trusted ({cause}): check cluster.ca.")
+            return GatewayError(f"{server} is not trusted ({cause}): check cluster.ca.")
         if isinstance(error, ssl.SSLError) and "CERTIFICATE" in (error.reason or ""):
-            return _Misconfigured(f"{server} refuses our certificate: check cluster.certificate.")
+            return GatewayError(f"{server} refuses our certificate: check cluster.certificate.")
         if isinstance(error, nats.errors.SecureConnWantedError):
-            return _Misconfigured(f"{server} does not offer TLS: turn it on there.")
+            return GatewayError(f"{server} does not offer TLS: turn it on there.")
         if "authorization violation" in str(error).lower():
             cure = "check cluster.user and cluster.password_file"
-            return _Misconfigured(f"{server} refuses our login: {cure}.")
+            return GatewayError(f"{server} refuses our login: {cure}.")
         return Unreachable(f"{self.address} cannot be reached ({str(error) or 'no answer'})")
 
     def _check_server(self) -> None:
         found = self.client.connected_server_version
         version = (found.major, found.minor, found.patch)
         if version < OLDEST_SERVER:
-            raise _Misconfigured(
+            raise GatewayError(
                 "The NATS server {} is version {}.{}.{}, which can store a record twice: "
                 "upgrade it to {}.{}.{} or later.".format(self.address, *version, *OLDEST_SERVER)
             )
         if self.client.max_payload < LARGEST_MESSAGE_BYTES:
-            raise _Misconfigured(
+            raise GatewayError(
                 f"The NATS server {self.address} takes only {self.client.max_payload} bytes in a "
                 f"message: raise its max_payload to {LARGEST_MESSAGE_BYTES} or more."
             )
@@ -235,7 +224,7 @@ class Link:
                 self._urls.append(url)
                 try:
                     self._connection = await self._open(url)
-                except _Misconfigured as error:  # it was fit at start-up, and others may be still
+                except GatewayError as error:  # it was fit at start-up, and others may be still
                     raise Unreachable(str(error)) from None
             return self._connection
 

@@ -1,7 +1,7 @@
 """Rewrites a recorded day's lines as another day's. Nothing changes but the values named here."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import cache
@@ -11,9 +11,7 @@ from protocol.business_days import BusinessCalendar
 # Assumed settlement date, trade date, settlement date and publish date.
 _DATES = re.compile(rb"((?:^|,) *(?:13|14|16|23)= *)([0-9]{8})(?= *(?:,|\r\n))")
 _CONTROL_NUMBER = re.compile(rb"((?:^|,) *4= *)([^,\r\n]*[^, \r\n])")
-_FARTHEST_DAYS = (
-    20 * 366
-)  # from the recorded day. Beyond that, eight digits are not its kind of date
+_FARTHEST_DAYS = 20 * 366  # from the recorded day. Beyond that, eight digits are not a date
 _HIGHEST_COUNT = 99_999_999
 
 
@@ -41,11 +39,23 @@ class Redating:
         free = (count for count in range(_HIGHEST_COUNT, 0, -1) if count not in taken)
         self._counts = {number: b"%08d" % next(free) for number in others}
 
-    def to(self, day: date, *, repeated: bool) -> "Rewriter":
+    def to(self, day: date, *, repeated: bool) -> Callable[[bytes], bytes]:
         """`repeated` says that the recording has been played before, as an earlier day."""
-        return Rewriter(self, day, repeated)
+        today, moved = _digits(day), cache(lambda digits: self._moved(digits, day))
 
-    def moved(self, digits: bytes, day: date) -> bytes | None:
+        def new_date(found: re.Match[bytes]) -> bytes:
+            return found[1] + (moved(found[2]) or found[2])
+
+        def new_number(found: re.Match[bytes]) -> bytes:
+            number = found[2]
+            prefix = moved(number[:8]) if _has_date_form(number) else None
+            if prefix is None and not repeated:
+                return found[0]
+            return found[1] + (prefix or today) + (self._counts.get(number) or number[8:])
+
+        return lambda line: _CONTROL_NUMBER.sub(new_number, _DATES.sub(new_date, line), count=1)
+
+    def _moved(self, digits: bytes, day: date) -> bytes | None:
         """Return the date that stands to `day` as this one does to the recorded day."""
         with suppress(ValueError):
             original = date.fromisoformat(digits.decode())
@@ -53,38 +63,12 @@ class Redating:
                 return _digits(self._calendar.add(day, self._distance(original)))
         return None
 
-    def count_of(self, control_number: bytes) -> bytes:
-        return self._counts.get(control_number) or control_number[8:]
-
     def _business_days_to(self, other: date) -> int:
         """A closed day counts as the next business day further from the recorded one."""
         days = (other - self._recorded).days
         step = 1 if days > 0 else -1
         between = (self._recorded + timedelta(count) for count in range(step, days, step))
         return step * (sum(map(self._calendar.is_business_day, between)) + 1) if days else 0
-
-
-class Rewriter:
-    """Rewrites lines for one day."""
-
-    def __init__(self, redating: Redating, day: date, repeated: bool) -> None:
-        self._redating = redating
-        self._today = _digits(day)
-        self._repeated = repeated
-        self._moved = cache(lambda digits: redating.moved(digits, day))
-
-    def __call__(self, line: bytes) -> bytes:
-        return _CONTROL_NUMBER.sub(self._control_number, _DATES.sub(self._date, line), count=1)
-
-    def _date(self, found: re.Match[bytes]) -> bytes:
-        return found[1] + (self._moved(found[2]) or found[2])
-
-    def _control_number(self, found: re.Match[bytes]) -> bytes:
-        number = found[2]
-        prefix = self._moved(number[:8]) if _has_date_form(number) else None
-        if prefix is None and not self._repeated:
-            return found[0]
-        return found[1] + (prefix or self._today) + self._redating.count_of(number)
 
 
 def _has_date_form(control_number: bytes) -> bool:

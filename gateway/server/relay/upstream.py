@@ -36,7 +36,7 @@ from feedhandler.recovery import (
 from feedhandler.recovery.backfill import MAX_BACKOFF
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.subscription import Subscription, client_date
-from feedhandler.transport.web_client import WebClient, WebError
+from feedhandler.transport.web_client import WebError
 from gateway.base.clock import Clock
 from gateway.base.instants import SECOND, instant_of
 from gateway.core.inputs import RelayInput, RetakeDay, StartRelay
@@ -81,6 +81,10 @@ class Upstream(RunMode):
         self._connection = connection
         self._accepted = accepted
         self._clock = UpstreamClock(connection.calendar, host_seconds)
+        self._machine: Recovery | None = None
+        self._transcript = Transcript()
+        self._stored: Position | None = None
+        self._state = StateChanged(State.DISCONNECTED)
 
     def make_clock(self, last: int) -> Clock:
         return self._clock
@@ -89,50 +93,26 @@ class Upstream(RunMode):
     async def running(self, context: ModeContext) -> AsyncIterator[None]:
         with starting():
             await context.sequencer.execute(StartRelay())
-        async with self._connection.web_client() as web:
-            follower = Follower(context, self._connection, self._accepted, self._clock, web)
-            self.follower, mirror = follower, follower.mirror
-            jobs = follower.follow(), follower.freshness.watch(), mirror.keep(), mirror.look_ahead()
+        self._context, clock = context, self._clock
+        self._freshness = freshness = Freshness(context.site_status, clock, context.settings)
+        self._metrics = RelayMetrics(context.metrics, freshness, self._lag)
+        async with self._connection.web_client() as self._web:
+            self.mirror = mirror = FileMirror(
+                context.site.upstream_files,
+                self._web,
+                context.files,
+                clock,
+                self._connection.retry_seconds,
+                differed=lambda: self._count("file_differs"),
+            )
+            jobs = self._follow(), freshness.watch(), mirror.keep(), mirror.look_ahead()
             async with in_background(context.end, *jobs):
                 yield
 
-    def state(self) -> RelayState:
-        return self.follower.state()
-
     async def find_file(self, own: FilePublisher, kind: FileKind, day: date) -> Path | int:
-        return await self.follower.mirror.find(kind, day)
+        return await self.mirror.find(kind, day)
 
-
-class Follower:
-    def __init__(
-        self,
-        context: ModeContext,
-        connection: ConnectionSettings,
-        accepted: Accepted,
-        clock: UpstreamClock,
-        web: WebClient,
-    ) -> None:
-        self._context = context
-        self._connection = connection
-        self._accepted = accepted
-        self._clock = clock
-        self._web = web
-        self._machine: Recovery | None = None
-        self._transcript = Transcript()
-        self._stored: Position | None = None
-        self._state = StateChanged(State.DISCONNECTED)
-        self.freshness = Freshness(context.site_status, clock, context.settings)
-        self._metrics = RelayMetrics(context.metrics, self.freshness, self._lag)
-        self.mirror = FileMirror(
-            context.site.upstream_files,
-            web,
-            context.files,
-            clock,
-            connection.retry_seconds,
-            differed=lambda: self._count("file_differs"),
-        )
-
-    async def follow(self) -> None:
+    async def _follow(self) -> None:
         """Each subscription starts from the store alone, as after a crash."""
         while True:
             subscription = Subscription(await self._resume(), self._connection, self._web)
@@ -213,9 +193,9 @@ class Follower:
     def _note_state(self, machine: Recovery) -> None:
         """A closed day goes on showing its last failure, even once a login has succeeded."""
         is_answering = self._state.state is State.DAY_CLOSED and machine.reader.settled
-        self.freshness.upstream = StateChanged(State.DAY_CLOSED) if is_answering else self._state
+        self._freshness.upstream = StateChanged(State.DAY_CLOSED) if is_answering else self._state
         reader = machine.reader
-        self.freshness.logged_in = isinstance(reader, SocketReader) and reader.logged_in
+        self._freshness.logged_in = isinstance(reader, SocketReader) and reader.logged_in
 
     def _note(self, event: Event | Note) -> None:
         match event:
@@ -241,7 +221,7 @@ class Follower:
             self._metrics.last_publish.set(published_at / SECOND)
 
     def _note_stored(self, *, day_changed: bool) -> None:
-        transcript, freshness = self._transcript, self.freshness
+        transcript, freshness = self._transcript, self._freshness
         day = None if transcript.day == UNDATED else transcript.day
         if day:
             self._stored = Position(day, transcript.next)
@@ -263,11 +243,11 @@ class Follower:
         lag = self._lag()
         return RelayState(
             upstream=f"{self._connection.host}:{self._connection.port}",
-            state=str(self.freshness.upstream),
+            state=str(self._freshness.upstream),
             lag_messages=lag.messages,
             lag_days=lag.days,
-            behind_seconds=self.freshness.behind_seconds,
-            halted=self.freshness.halted,
+            behind_seconds=self._freshness.behind_seconds,
+            halted=self._freshness.halted,
         )
 
     def _lag(self) -> Lag:
@@ -283,7 +263,7 @@ class Follower:
             try:
                 return await self._context.sequencer.execute(given)
             except NotStored:  # the sequencer has logged why
-                self.freshness.hindrance = "the store cannot be written"
+                self._freshness.hindrance = "the store cannot be written"
                 await asyncio.sleep(_STORE_RETRY_SECONDS)
 
     async def _fetch_open(self, day: date) -> bytes:
@@ -315,7 +295,7 @@ class Follower:
             fault = f"its upstream differs from message {cause.sequence} of {day}"
             cure = f"--accept-divergence {day} to serve the upstream's lines instead"
         why = f"the relay is halted, as {fault}"
-        self.freshness.halt(why)
+        self._freshness.halt(why)
         if isinstance(cause, Gap) or day != self._accepted.divergence:
             log.error(f"{why}: restart it with {cure}", reason=getattr(cause, "reason", None))
             return MAX_BACKOFF  # the upstream may be put right, or DNS may move to one that is

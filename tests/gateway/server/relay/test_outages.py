@@ -70,7 +70,7 @@ def test_a_chain_is_logged_in_and_owed_no_file_when_monday_opens(
 
         gateway.move_clock("2026-03-09T05:55:00")
         host.moment = "2026-03-09T05:55:00"
-        mirrors = middle.mode.follower.mirror, last.mode.follower.mirror
+        mirrors = middle.mode.mirror, last.mode.mirror
         wait_for(lambda: all(len(one.without_file) == 2 for one in mirrors), "the weekend's files")
         wait_for(lambda: len(list(tmp_path.glob("*/data/upstream/2*/*"))) == 2, "Friday's file")
         for relay in (middle, last):
