@@ -166,10 +166,10 @@ def drill(
     )
     say = partial(click.echo, err=True)
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="rtrs-drill-")))
-        venue = Endpoints(keep or scratch / "venue", addresses, ports, stack)
-        details = venue.details(timing)
-        stdout = scratch / "output" if client_output == _STANDARD_OUTPUT else None
+        temp = Path(stack.enter_context(TemporaryDirectory(prefix="rtrs-drill-")))
+        endpoints = Endpoints(keep or temp / "endpoints", addresses, ports, stack)
+        details = endpoints.details(timing)
+        stdout = temp / "output" if client_output == _STANDARD_OUTPUT else None
         with wrong_call():
             output = OutputFile(stdout or client_output) if client_output else None
             client = None if command is None else Client(command, details, stdout)
@@ -178,10 +178,10 @@ def drill(
         if client is None:
             say("Connect over TLS to the host, through the name server, or else to the address.")
             say("".join(f"\n  {name:<17}{value}" for name, value in details.items()) + "\n")
-        card = asyncio.run(Drill(plan, venue, client, output, say).run())
+        scorecard = asyncio.run(Drill(plan, endpoints, client, output, say).run())
         if json_path != _STANDARD_OUTPUT:
-            click.echo("\n".join(scorecard_text(card)))
+            click.echo("\n".join(scorecard_text(scorecard)))
         if json_file:
-            json_file.write(msgspec.json.format(msgspec.json.encode(card)) + b"\n")
-    if not card.passed:
+            json_file.write(msgspec.json.format(msgspec.json.encode(scorecard)) + b"\n")
+    if not scorecard.passed:
         raise SystemExit(1)

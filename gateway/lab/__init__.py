@@ -1,1 +1,5 @@
-"""Tools for trying a site out: the demo and the market generator."""
+"""Tools for testing against a site: the market generator, the demo, the load test and drills.
+
+It may use every package of `gateway` except `cli`. Only `cli` may use it, so nothing here can run
+inside a real site.
+"""

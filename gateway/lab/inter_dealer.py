@@ -49,7 +49,7 @@ def _mistyped(side: Side) -> Side:
     return replace(side, par=side.par + (1_000 if side.sale else 2_000))
 
 
-class InterDealerTerms:
+class PendingTrades:
     def __init__(self, random: Random, new_reference: Callable[[], str]) -> None:
         self._random = random
         self._new_reference = new_reference

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
 from gateway.lab import distributions
-from gateway.lab.inter_dealer import InterDealerTerms
+from gateway.lab.inter_dealer import PendingTrades
 from gateway.lab.reports import Answer, Report, Shown, read_answer
 from gateway.lab.trade_generator import TradeGenerator
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
@@ -128,7 +128,7 @@ class Market:
         self._serial = 0
         self._renumbered = False
         self._recent: list[Side] = []
-        self._street = InterDealerTerms(self._random, self._reference)
+        self._pending = PendingTrades(self._random, self._reference)
         self._lines: set[int] = set()  # hashes, which are a tenth of the size
         self._line_order: deque[int] = deque()
 
@@ -147,12 +147,12 @@ class Market:
         If `now` jumps by minutes, the trades that were under way are left unmatched: see `finish`.
         """
         self._check_time(now)
-        return self._street.follow_up(now) or self._correction(now) or self._instruct(now)
+        return self._pending.follow_up(now) or self._correction(now) or self._instruct(now)
 
     def finish(self, now: datetime) -> Iterator[Report]:
         """Yield, ahead of their time, the reports that inter-dealer trades have still to send."""
         self._check_time(now)
-        while report := self._street.follow_up(now, early=True):
+        while report := self._pending.follow_up(now, early=True):
             yield report
 
     def unmatched(self, now: datetime) -> Report:
@@ -161,7 +161,7 @@ class Market:
             raise GatewayError("An inter-dealer side needs two dealers; import another.")
         self._check_time(now)
         side = self._generator.trade(now, inter_dealer=True)
-        return self._street.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
+        return self._pending.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
@@ -174,8 +174,8 @@ class Market:
         yield from self._follow_ups(datetime.max)
 
     def _follow_ups(self, until: datetime) -> Iterator[Report]:
-        while (due := self._street.next_due()) and due <= until:
-            if report := self._street.follow_up(due):
+        while (due := self._pending.next_due()) and due <= until:
+            if report := self._pending.follow_up(due):
                 yield report
 
     def _check_time(self, now: datetime) -> None:
@@ -188,7 +188,7 @@ class Market:
         self._generator.start_day(day)
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()
-        self._street.start_day(day)
+        self._pending.start_day(day)
         # The date leads the serial, so a seed can be used again on a later day of the same site.
         if not self._renumbered:
             self._serial = max(self._serial, (day - date(2000, 1, 1)).days << 24)
@@ -199,11 +199,11 @@ class Market:
 
     def _instruct(self, now: datetime) -> Report:
         trade = self._generator.trade(now, inter_dealer=self._random.random() < self._inter_dealer)
-        if trade.contra and not self._street.is_free_for(trade):
+        if trade.contra and not self._pending.is_free_for(trade):
             trade = self._generator.trade(now, inter_dealer=False)
         trade, shown = self._distinct(trade)
         if trade.comparison in (Comparison.BILATERAL, Comparison.SYNDICATE):
-            return self._street.begin(trade, shown, now)
+            return self._pending.begin(trade, shown, now)
         trade = replace(trade, xref=self._reference())
         if len(self._recent) < _CORRECTABLE_TRADES:
             self._recent.append(trade)
@@ -220,7 +220,7 @@ class Market:
                 trade = replace(trade, price_mils=trade.price_mils + self._random.randint(1, tries))
                 continue
             other = replace(trade, par=distributions.lot(self._random, trade.security))
-            if other.contra is None or self._street.is_free_for(other):
+            if other.contra is None or self._pending.is_free_for(other):
                 trade = other
         return trade, shown
 

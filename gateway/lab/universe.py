@@ -34,11 +34,11 @@ _FIRMS = ("Securities", "Capital Markets", "& Co", "Municipal Partners")
 _COUPONS = tuple(map(Decimal, ("5", "4", "3", "5.25", "4.25", "4.125", "3.5", "5.5", "2.5")))
 _COUPON_WEIGHTS = (52, 22, 8, 5, 3, 3, 3, 2, 2)
 
-# Series are dealt from this deck in turn, so that even a small market has every sort.
+# Series take these kinds in rotation, so that even a small market has every sort.
 # None is a fixed-rate new issue.
 _FIXED = CouponKind.FIXED
-_DECK = (_FIXED, None, CouponKind.ZERO, CouponKind.VARIABLE, *[_FIXED] * 12)
-_DECK += (_FIXED, _FIXED, CouponKind.ZERO, CouponKind.VARIABLE, *[_FIXED] * 12)
+_KINDS = (_FIXED, None, CouponKind.ZERO, CouponKind.VARIABLE, *[_FIXED] * 12)
+_KINDS += (_FIXED, _FIXED, CouponKind.ZERO, CouponKind.VARIABLE, *[_FIXED] * 12)
 
 
 def invent_securities(seed: int, day: date, count: int) -> list[Security]:
@@ -69,7 +69,7 @@ def _securities(random: Random, day: date, count: int) -> Iterator[Security]:
         issuer = f"{random.randrange(100_000):05}{letter}"
         if issuer in issuers:
             continue
-        sort = _DECK[len(issuers) % len(_DECK)]
+        sort = _KINDS[len(issuers) % len(_KINDS)]
         issuers.add(issuer)
         if sort is None:
             dated = calendar.add(day, random.randint(8, 14))

@@ -80,7 +80,7 @@ class OutputFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._earlier = b""
-        self.lives: list[bytes] = []  # what each process of the client wrote
+        self.per_process: list[bytes] = []  # what each process of the client wrote
         if path.exists() and not (path.is_file() and path.stat().st_size == 0):
             raise GatewayError(f"{path} is not an empty file: remove it, or name a new one.")
 
@@ -92,7 +92,7 @@ class OutputFile:
         except FileNotFoundError:
             return b""
 
-    def end_life(self) -> None:
-        self.lives.append(self.read())
+    def end_process(self) -> None:
+        self.per_process.append(self.read())
         self._earlier = b""
         self._earlier = self.read()

@@ -1,4 +1,4 @@
-"""Where a drill is held: its ports, password and certificate, which a folder can keep."""
+"""A drill's ports, password and certificate, which a folder can keep."""
 
 import asyncio
 import errno
@@ -24,13 +24,13 @@ from protocol.feed import LoginRequest
 LOOPBACK = ("127.0.0.1", "127.0.0.2")
 MAX_CONNECTIONS = 64  # past it, a new one is closed at once
 _USER = "vendor"
-_KEPT = "drill.json"
+_SAVED_FILE = "drill.json"
 _HANDSHAKE_SECONDS, _CLOSING_SECONDS = 10, 2
 _BUFFER_BYTES = 32_768  # small, so that "sent" is never far ahead of what the client has read
 _TRIES_FOR_A_PORT = 20
 
 
-class _Kept(msgspec.Struct):
+class _Saved(msgspec.Struct):
     password: str
     addresses: list[str]
     ports: dict[str, int]
@@ -47,17 +47,17 @@ class Endpoints:
         for address in addresses:
             if not _is_ours(address):
                 raise GatewayError(f"Cannot listen on {address}: give an address of this machine.")
-        kept = self._load()
+        saved = self._load()
         self._bound: dict[str, list[socket.socket]] = {}
         for name, port in ports.items():
-            self._bound[name] = self._bind(name, port or kept.ports.get(name, 0), sockets)
-            kept.ports[name] = self._bound[name][0].getsockname()[1]
-        self._ports = kept.ports
-        self._login = LoginRequest(_USER, kept.password)
-        if not (folder / _KEPT).exists():
+            self._bound[name] = self._bind(name, port or saved.ports.get(name, 0), sockets)
+            saved.ports[name] = self._bound[name][0].getsockname()[1]
+        self._ports = saved.ports
+        self._login = LoginRequest(_USER, saved.password)
+        if not (folder / _SAVED_FILE).exists():
             issue(folder, subject_names([HOST, *self.addresses]))
-            (folder / _KEPT).touch(0o600)
-        (folder / _KEPT).write_bytes(msgspec.json.format(msgspec.json.encode(kept)))
+            (folder / _SAVED_FILE).touch(0o600)
+        (folder / _SAVED_FILE).write_bytes(msgspec.json.format(msgspec.json.encode(saved)))
         try:
             self._tls = server_context(folder / "server.pem", folder / "server.key")
         except GatewayError:
@@ -81,23 +81,23 @@ class Endpoints:
             "pace_seconds": f"{timing.real(PACE_SECONDS):g}",
         }
 
-    def _load(self) -> _Kept:
-        path = self.folder / _KEPT
+    def _load(self) -> _Saved:
+        path = self.folder / _SAVED_FILE
         self.folder.mkdir(parents=True, exist_ok=True)
         if not path.exists():
             if any(self.folder.iterdir()):
                 raise GatewayError(f"{self.folder} holds other files: give --keep a new folder.")
-            return _Kept(secrets.token_hex(6), self.addresses, {})
+            return _Saved(secrets.token_hex(6), self.addresses, {})
         try:
-            kept = msgspec.json.decode(path.read_bytes(), type=_Kept)
+            saved = msgspec.json.decode(path.read_bytes(), type=_Saved)
         except msgspec.DecodeError as error:
             raise GatewayError(f"Cannot read {path} ({error}): give --keep a new folder.") from None
-        if not set(self.addresses) <= set(kept.addresses):
+        if not set(self.addresses) <= set(saved.addresses):
             raise GatewayError(
-                f"The certificate in {self.folder} is for {' and '.join(kept.addresses)}: "
+                f"The certificate in {self.folder} is for {' and '.join(saved.addresses)}: "
                 "listen there, or give --keep a new folder."
             )
-        return kept
+        return saved
 
     def _bind(self, name: str, port: int, sockets: ExitStack) -> list[socket.socket]:
         """Take one port at every address, since DNS can move an address but not a port."""
@@ -126,7 +126,7 @@ class Endpoints:
                 return bound
 
     @asynccontextmanager
-    async def serving(self, stage: FaultState) -> AsyncIterator[None]:
+    async def serving(self, state: FaultState) -> AsyncIterator[None]:
         tasks: set[asyncio.Task[None]] = set()
 
         def accept(
@@ -135,12 +135,12 @@ class Endpoints:
             writer: asyncio.StreamWriter,
         ) -> None:
             if len(tasks) >= MAX_CONNECTIONS:
-                stage.mistakes[f"Over {MAX_CONNECTIONS} connections were open: close them."] = None
+                state.mistakes[f"Over {MAX_CONNECTIONS} connections were open: close them."] = None
                 writer.transport.abort()
                 return
             writer.transport.pause_reading()  # type: ignore[attr-defined]  # TLS reads first
-            session = kind(stage, self._login, writer.get_extra_info("sockname")[0], reader, writer)
-            tasks.add(task := asyncio.create_task(self._converse(stage, session, writer)))
+            session = kind(state, self._login, writer.get_extra_info("sockname")[0], reader, writer)
+            tasks.add(task := asyncio.create_task(self._serve_connection(state, session, writer)))
             task.add_done_callback(tasks.discard)
 
         kinds: dict[str, type[FeedSession | WebSession]]
@@ -151,7 +151,7 @@ class Endpoints:
                     server = await asyncio.start_server(partial(accept, kind), sock=bound)
                     servers.callback(server.close)
             names, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-                lambda: NameServer(stage), sock=self._bound["dns_port"][0]
+                lambda: NameServer(state), sock=self._bound["dns_port"][0]
             )
             servers.callback(names.close)
             try:
@@ -162,8 +162,8 @@ class Endpoints:
                     task.cancel()
                 await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _converse(
-        self, stage: FaultState, session: FeedSession | WebSession, writer: asyncio.StreamWriter
+    async def _serve_connection(
+        self, state: FaultState, session: FeedSession | WebSession, writer: asyncio.StreamWriter
     ) -> None:
         plain = writer.transport
         try:
@@ -174,8 +174,8 @@ class Endpoints:
                 try:
                     await writer.start_tls(self._tls, ssl_handshake_timeout=_HANDSHAKE_SECONDS)
                 except OSError as error:
-                    if isinstance(error, ssl.SSLError) or not (stage.logins or stage.polls):
-                        stage.mistakes["A TLS handshake failed: use TLS, and trust ca.pem."] = None
+                    if isinstance(error, ssl.SSLError) or not (state.logins or state.polls):
+                        state.mistakes["A TLS handshake failed: use TLS, and trust ca.pem."] = None
                     return
                 writer.transport.set_write_buffer_limits(_BUFFER_BYTES)
                 await session.run()

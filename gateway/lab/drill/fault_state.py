@@ -15,8 +15,8 @@ TICK_SECONDS = 0.005
 MAX_EVENTS = 200_000  # past it, the run ends
 BATCH_SIZE = 500  # as in the specification's sample response
 _POLLS_OF_A_POLLER = 3  # a socket client may well catch up by the web API before it logs in
-_TICKS_TO_HEAR = 4  # turns of the loop from a byte's arrival to its event
-_TRADES_A_TURN = 20
+_TICKS_TO_EVENT = 4  # turns of the loop from a byte's arrival to its event
+_TRADES_PER_YIELD = 20
 
 
 class Subscriber(Protocol):
@@ -58,7 +58,7 @@ class FaultState:
         self.client_exited = False
         self.client_failed = False  # with a status other than 0
         self.left_behind = False  # the client is still on a day that has ended
-        self._ticks = deque([monotonic()], maxlen=_TICKS_TO_HEAR)
+        self._ticks = deque([monotonic()], maxlen=_TICKS_TO_EVENT)
 
     @property
     def polling(self) -> bool:
@@ -66,7 +66,7 @@ class FaultState:
         return not self.logins and self.polls >= _POLLS_OF_A_POLLER
 
     @property
-    def attended(self) -> bool:
+    def has_client(self) -> bool:
         return self.polling or any(not one.muted for one in self.subscribers)
 
     def is_inactive(self, address: str) -> bool:
@@ -74,7 +74,7 @@ class FaultState:
 
     def note(self, kind: Kind, route: str = SOCKET, address: str = "") -> None:
         now = monotonic()
-        lag = max(0, now - self._ticks[0] - _TICKS_TO_HEAR * TICK_SECONDS)
+        lag = max(0, now - self._ticks[0] - _TICKS_TO_EVENT * TICK_SECONDS)
         self.record.events.append(Event(now, kind, route, address, lag))
 
     def sent(self, day: date, numbers: Iterable[int]) -> None:
@@ -108,7 +108,7 @@ class FaultState:
         lines = []
         for index in range(count):
             lines.append(self.tape.invent())
-            if index % _TRADES_A_TURN == 0:
+            if index % _TRADES_PER_YIELD == 0:
                 await asyncio.sleep(0)
         return lines
 
@@ -117,7 +117,7 @@ class FaultState:
         numbers = self.tape.publish(lines)
         keys = [(self.tape.day, number) for number in numbers]
         self.record.lines.update(zip(keys, lines, strict=True))
-        self.record.acts[-1].trades += keys
+        self.record.scenario_runs[-1].trades += keys
         self.owed.update(keys)
         return numbers
 
@@ -136,14 +136,14 @@ class FaultState:
         """End every session, as a fault that the client must recover from."""
         if self.subscribers:
             self.note(Kind.FAULT)
-            self.note(Kind.REBUFFED)
+            self.note(Kind.REFUSED)
         for subscriber in list(self.subscribers):
             subscriber.hang_up(last_bytes)
 
     def excuse(self, reason: str, trades: list[Key]) -> None:
-        """The day has turned without the client, through no fault of its own."""
-        act = self.record.acts[-1]
-        act.excuse, act.excused, self.left_behind = reason, trades, True
+        """A new day has begun without the client, through no fault of its own."""
+        played = self.record.scenario_runs[-1]
+        played.excuse, played.excused, self.left_behind = reason, trades, True
 
     def heal(self) -> None:
         self.faults = Faults()

@@ -33,13 +33,13 @@ _LINES_A_WRITE = 100
 class FeedSession:
     def __init__(
         self,
-        stage: FaultState,
+        state: FaultState,
         login: LoginRequest,
         address: str,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
     ) -> None:
-        self._stage = stage
+        self._state = state
         self._login = login
         self._address = address
         self._reader = reader
@@ -51,8 +51,8 @@ class FeedSession:
         self.muted = False
 
     async def run(self) -> None:
-        stage = self._stage
-        stage.note(Kind.CALLED, SOCKET, self._address)
+        state = self._state
+        state.note(Kind.CALLED, SOCKET, self._address)
         tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._write())]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -60,45 +60,45 @@ class FeedSession:
                 with suppress(OSError):
                     task.result()
             if self._logged_in and not self._ending:
-                stage.note(Kind.LEFT)
+                state.note(Kind.LEFT)
         finally:
-            self._withdraw()
+            self._unsubscribe()
             for task in tasks:
                 task.cancel()
 
     def send(self, numbers: Iterable[int]) -> None:
-        tape, numbers = self._stage.tape, list(numbers)
+        tape, numbers = self._state.tape, list(numbers)
         for start in range(0, len(numbers), _LINES_A_WRITE):
             some = numbers[start : start + _LINES_A_WRITE]
             self._put(b"".join(tape.lines[number] for number in some), some)
 
     def mute(self) -> None:
         self.muted = True
-        self._stage.record.events.append(Event(self._wrote_at, Kind.MUTED))
+        self._state.record.events.append(Event(self._wrote_at, Kind.MUTED))
 
     def hang_up(self, last_bytes: bytes = b"") -> None:
         self._put(last_bytes)
         self._outbox.put_nowait(None)
-        self._withdraw()
+        self._unsubscribe()
 
-    def _withdraw(self) -> None:
+    def _unsubscribe(self) -> None:
         self._ending = True
-        if self in self._stage.subscribers:
-            self._stage.subscribers.remove(self)
+        if self in self._state.subscribers:
+            self._state.subscribers.remove(self)
 
     def _put(self, data: bytes, numbers: Iterable[int] = ()) -> None:
         if data and not (self.muted or self._ending):
-            self._outbox.put_nowait((data, self._stage.tape.day, list(numbers)))
+            self._outbox.put_nowait((data, self._state.tape.day, list(numbers)))
 
     async def _write(self) -> None:
-        stage = self._stage
+        state = self._state
         while True:
             try:
-                async with asyncio.timeout(stage.timing.real(HEARTBEAT_SECONDS)):
+                async with asyncio.timeout(state.timing.real(HEARTBEAT_SECONDS)):
                     item = await self._outbox.get()
             except TimeoutError:
                 if self._logged_in:
-                    self._put(encode(Heartbeat(stage.tape.time)))
+                    self._put(encode(Heartbeat(state.tape.time)))
                 continue
             if item is None:
                 return
@@ -106,7 +106,7 @@ class FeedSession:
             self._wrote_at = monotonic()
             self._writer.write(data)
             await self._writer.drain()
-            stage.sent(day, numbers)
+            state.sent(day, numbers)
             self._outbox.task_done()
 
     async def _read(self) -> None:
@@ -129,38 +129,38 @@ class FeedSession:
                     await self._outbox.join()  # so that unread answers cannot pile up
 
     def _take(self, request: Request | None) -> None:
-        stage = self._stage
+        state = self._state
         if not self._logged_in:
             self._log_in(request)
         elif isinstance(request, SnapshotRequest):
             self._snapshot(request)
         else:
-            stage.mistakes["A request was not of the form 1=S,300=START,301=END."] = None
+            state.mistakes["A request was not of the form 1=S,300=START,301=END."] = None
             self._put(self._error(ErrorKind.INVALID_REQUEST))
 
     def _log_in(self, request: Request | None) -> None:
-        stage = self._stage
-        if stage.is_inactive(self._address):
-            stage.faults.refused_logins = max(0, stage.faults.refused_logins - 1)
-            stage.note(Kind.REBUFFED)
+        state = self._state
+        if state.is_inactive(self._address):
+            state.faults.refused_logins = max(0, state.faults.refused_logins - 1)
+            state.note(Kind.REFUSED)
             self.hang_up(self._error(ErrorKind.NOT_ACTIVE))
         elif not isinstance(request, LoginRequest):
-            stage.mistakes["A connection did not begin 1=L,200=USER,201=PASSWORD and CRLF."] = None
+            state.mistakes["A connection did not begin 1=L,200=USER,201=PASSWORD and CRLF."] = None
             self.hang_up(self._error(ErrorKind.NOT_AUTHENTICATED))
         elif request != self._login:
-            stage.mistakes["A login had the wrong user or password: use the drill's own."] = None
+            state.mistakes["A login had the wrong user or password: use the drill's own."] = None
             self.hang_up(self._error(ErrorKind.AUTHENTICATION_FAILED))
         else:
             self._logged_in = True
-            stage.logins += 1
-            stage.subscribers.append(self)
-            stage.note(Kind.SERVED, SOCKET, self._address)
-            self._put(encode(LoginAccepted(stage.tape.time)))
+            state.logins += 1
+            state.subscribers.append(self)
+            state.note(Kind.SERVED, SOCKET, self._address)
+            self._put(encode(LoginAccepted(state.tape.time)))
 
     def _snapshot(self, request: SnapshotRequest) -> None:
-        tape = self._stage.tape
+        tape = self._state.tape
         wanted = range(max(request.start, 1), min(request.end, tape.last_trade) + 1)
-        if not (numbers := wanted[: self._stage.faults.batch_size]):
+        if not (numbers := wanted[: self._state.faults.batch_size]):
             self._put(self._error(ErrorKind.INVALID_SEQUENCE))
             return
         self._put(encode(SnapshotBegin(tape.time)))
@@ -168,7 +168,7 @@ class FeedSession:
         self._put(encode(SnapshotEnd(tape.time, numbers[-1], numbers[-1] < tape.last_trade)))
 
     def _error(self, kind: ErrorKind) -> bytes:
-        return encode(ErrorMessage(self._stage.tape.time, kind))
+        return encode(ErrorMessage(self._state.tape.time, kind))
 
 
 def _request(line: bytes | LineTooLong) -> Request | None:

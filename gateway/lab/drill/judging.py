@@ -24,11 +24,11 @@ from gateway.lab.drill.record import (
     SILENCE_SECONDS,
     SOCKET,
     TTL_SECONDS,
-    Act,
     Event,
     Key,
     Kind,
     Record,
+    ScenarioRun,
     Timing,
 )
 from gateway.lab.drill.scenarios import CATCH_UP, SCENARIOS
@@ -98,37 +98,37 @@ def listed(some: tuple[Span, ...]) -> str:
 
 
 def judge(name: str, record: Record, timing: Timing, output: Output | None) -> Result:
-    act = next((act for act in record.acts if act.name == name), None)
-    if act is None or not act.finished:
+    played = next((played for played in record.scenario_runs if played.name == name), None)
+    if played is None or not played.finished:
         return Result(name, Verdict.NOT_RUN)
-    if act.skipped:
-        return Result(name, Verdict.NOT_EXERCISED, act.skipped)
-    case = _Case(act, record, timing)
-    never = spans(key for key in act.trades if key not in record.sent_at)
-    met = bool(case.events(Kind.FAULT))
+    if played.skipped:
+        return Result(name, Verdict.NOT_EXERCISED, played.skipped)
+    checker = _Checks(played, record, timing)
+    never = spans(key for key in played.trades if key not in record.sent_at)
+    met = bool(checker.events(Kind.FAULT))
     # Files are only recommended, so a client that never asks for one is not failed for that.
-    due = [key for key in act.trades if met or key not in act.only_in_file]
-    due = [key for key in due if key not in act.excused]
-    checks = (case.receipt(due), *case.conduct(), *case.delivery(output))
+    due = [key for key in played.trades if met or key not in played.only_in_file]
+    due = [key for key in due if key not in played.excused]
+    checks = (checker.receipt(due), *checker.behaviour(), *checker.delivery(output))
     verdict, reason = Verdict.PASS, ""
     if any(check.verdict in FAILURES for check in checks):
         verdict = Verdict.FAIL
-    elif act.excuse or not met:
-        return Result(name, Verdict.NOT_EXERCISED, act.excuse or case.scenario.unmet, never)
-    elif output is None and case.scenario.needs_output:
+    elif played.excuse or not met:
+        return Result(name, Verdict.NOT_EXERCISED, played.excuse or checker.scenario.unmet, never)
+    elif output is None and checker.scenario.needs_output:
         verdict, reason = Verdict.NOT_OBSERVED, "Only the client's output can show this."
     return Result(name, verdict, reason, never, checks)
 
 
-class _Case:
-    def __init__(self, act: Act, record: Record, timing: Timing) -> None:
-        self.scenario = SCENARIOS[act.name]
-        self._act = act
+class _Checks:
+    def __init__(self, played: ScenarioRun, record: Record, timing: Timing) -> None:
+        self.scenario = SCENARIOS[played.name]
+        self._played = played
         self._record = record
         self._timing = timing
         # What the client does after the scenario still tells how late it was.
-        self._onwards = record.events[act.first_event :]
-        self._own = record.events[act.first_event : act.end_event]
+        self._onwards = record.events[played.first_event :]
+        self._own = record.events[played.first_event : played.end_event]
 
     def events(self, kind: Kind, route: str | None = None) -> list[Event]:
         return [one for one in self._own if one.kind is kind and route in (None, one.route)]
@@ -138,13 +138,13 @@ class _Case:
         cure = self.scenario.cure if self.events(Kind.FAULT) else CATCH_UP
         if never := spans(key for key in due if key not in sent_at):
             return _about("trades", "never received", never, cure)
-        if late := spans(key for key in due if sent_at[key] > self._act.ended):
+        if late := spans(key for key in due if sent_at[key] > self._played.ended):
             finding = f"fetched only after the scenario had given up: {listed(late)}"
             return Check("trades", Verdict.TOO_LATE, finding, cure, trades=late)
         return Check("trades", Verdict.PASS, f"all {len(due):,} received")
 
-    def conduct(self) -> Iterator[Check]:
-        if self.events(Kind.EXITED) and not self._act.excuse:
+    def behaviour(self) -> Iterator[Check]:
+        if self.events(Kind.EXITED) and not self._played.excuse:
             yield Check("process", Verdict.FAIL, "the client exited", self.scenario.expected)
             return
         # If the drill was held up for this long, a heartbeat may have been too late for the client.
@@ -182,7 +182,7 @@ class _Case:
         for index, event in enumerate(self._onwards):
             if event.route != route:
                 continue
-            if event.kind is Kind.REBUFFED and since is None and index < len(self._own):
+            if event.kind is Kind.REFUSED and since is None and index < len(self._own):
                 since = event.at
             elif event.kind is Kind.CALLED and since is not None:
                 waits.append((since, event.at))
@@ -196,7 +196,7 @@ class _Case:
         after = [one for one in self._onwards if one.route == SOCKET and one.at >= muted.at]
         gave_up = _first([one.at for one in after if one.kind in (Kind.LEFT, Kind.CALLED)])
         cure = f"Hang up and log in again after {SILENCE_SECONDS} s with no trade or heartbeat."
-        if gave_up is not None and gave_up <= self._act.ended:
+        if gave_up is not None and gave_up <= self._played.ended:
             yield self._at_least("silence borne", gave_up - muted.at, 0, SILENCE_SECONDS, cure)
         back = _first([one.at for one in after if one.kind is Kind.CALLED])
         yield from self._at_most(
@@ -231,15 +231,15 @@ class _Case:
         if output is None:
             yield Check("output", Verdict.NOT_OBSERVED, "repeats, half lines and dropped trades")
             return
-        act, faults = self._act, []
-        received = (key for key in act.trades if key in self._record.sent_at)
+        played, faults = self._played, []
+        received = (key for key in played.trades if key in self._record.sent_at)
         if dropped := spans(key for key in received if key not in output.passed_on):
             cure = f"{self.scenario.cure} Flush each line of output."
             faults.append(_about("output", "received but not passed on", dropped, cure))
-        if repeated := spans(output.repeated.intersection(act.trades)):
+        if repeated := spans(output.repeated.intersection(played.trades)):
             cure = "Drop a trade whose tags 23 and 2 you have already passed on."
             faults.append(_about("repeats", "passed on more than once", repeated, cure))
-        if wrong := output.wrong.get(act.name):
+        if wrong := output.wrong.get(played.name):
             ending = wrong[0][-_SHOWN_BYTES:].decode("ascii", "replace")
             finding = f"{len(wrong):,} passed on but never published; the first ends {ending!r}"
             cure = "Use a line only once its CRLF has come, and drop the rest at a disconnection."

@@ -18,8 +18,8 @@ HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
 
 
 class NameServer(asyncio.DatagramProtocol):
-    def __init__(self, stage: FaultState) -> None:
-        self._stage = stage
+    def __init__(self, state: FaultState) -> None:
+        self._state = state
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -37,8 +37,8 @@ class NameServer(asyncio.DatagramProtocol):
         else:
             response.flags |= dns.flags.AA | dns.flags.RA
             if question.rdtype == dns.rdatatype.A:
-                stage = self._stage
-                stage.lookups += 1
-                ttl, address = stage.timing.ttl_seconds, stage.named_address
+                state = self._state
+                state.lookups += 1
+                ttl, address = state.timing.ttl_seconds, state.named_address
                 response.answer.append(dns.rrset.from_text(question.name, ttl, "IN", "A", address))
         self._transport.sendto(response.to_wire(), addr)

@@ -20,14 +20,14 @@ class Output(Struct):
     wrong: dict[str, list[bytes]] = {}  # lines that were never published, by scenario
 
 
-def read_output(record: Record, lives: Iterable[bytes]) -> Output:
-    """Each of `lives` is what one process wrote: a client that is restarted may start again."""
+def read_output(record: Record, per_process: Iterable[bytes]) -> Output:
+    """Repeats are counted per process, since a client that is restarted may start again."""
     output = Output()
-    owners = {key: act.name for act in record.acts for key in act.trades}
-    owner = record.acts[0].name if record.acts else ""
-    for life in lives:
+    owners = {key: played.name for played in record.scenario_runs for key in played.trades}
+    owner = record.scenario_runs[0].name if record.scenario_runs else ""
+    for written in per_process:
         counts: Counter[Key] = Counter()
-        for line in to_text(life, "ignore").encode().splitlines(keepends=True):
+        for line in to_text(written, "ignore").encode().splitlines(keepends=True):
             if not _is_trade(line):
                 continue
             key, is_right = _identify(record, line.strip())

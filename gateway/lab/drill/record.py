@@ -40,7 +40,7 @@ class Timing(Struct, frozen=True):
 class Kind(Enum):
     CALLED = auto()  # the client connected to the socket, or made a web request
     SERVED = auto()  # its login or its GetNext was accepted
-    REBUFFED = auto()  # we hung up or refused, and it should call again
+    REFUSED = auto()  # we hung up or refused, and it should call again
     LEFT = auto()  # it hung up
     EXITED = auto()  # its process ended
     MUTED = auto()  # the time of the last byte before a silence
@@ -56,7 +56,7 @@ class Event(Struct, frozen=True):
     lag: float = 0  # the drill itself was held up, so this may have happened that much sooner
 
 
-class Act(Struct):
+class ScenarioRun(Struct):
     """One scenario as it was played."""
 
     name: str
@@ -73,7 +73,7 @@ class Act(Struct):
 
 
 class Record(Struct):
-    acts: list[Act] = []
+    scenario_runs: list[ScenarioRun] = []
     events: list[Event] = []  # in order of time, but for MUTED
     lines: dict[Key, bytes] = {}  # each trade published
     sent_at: dict[Key, float] = {}  # when each first went out whole, by any route

@@ -13,7 +13,7 @@ from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.fault_state import MAX_EVENTS, FaultState
 from gateway.lab.drill.judging import judge
 from gateway.lab.drill.output import read_output
-from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Act, Kind, Timing
+from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Kind, ScenarioRun, Timing
 from gateway.lab.drill.scenarios import SCENARIOS, collected
 from gateway.lab.drill.scorecard import Scorecard, has_passed
 from gateway.lab.drill.tape import Tape
@@ -21,7 +21,7 @@ from gateway.lab.drill.tape import Tape
 _EARLIER_TRADES = 5  # they date the feed for a client that joins it, and are not scored
 _ABSENCE_SECONDS = 2 * OVERNIGHT_SECONDS  # between scenarios, before the run is given up
 _LONGEST_SCENARIO_SECONDS = 3600  # for a client that gets nearer, but only just
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,25 +37,25 @@ class Drill:
     def __init__(
         self,
         plan: Plan,
-        venue: Endpoints,
+        endpoints: Endpoints,
         client: Client | None,
         output: OutputFile | None,
         say: Callable[[str], None],
     ) -> None:
         self._plan = plan
         self._names = plan.names or list(SCENARIOS)
-        self._endpoints = venue
+        self._endpoints = endpoints
         self._client = client
         self._output = output
         self._say = say
         tape = Tape(plan.seed, plan.day)
-        self._stage = stage = FaultState(tape, plan.timing, venue.addresses)
+        self._state = state = FaultState(tape, plan.timing, endpoints.addresses)
         for number in tape.publish([tape.invent() for _ in range(_EARLIER_TRADES)]):
-            stage.record.lines[tape.day, number] = tape.lines[number]
+            state.record.lines[tape.day, number] = tape.lines[number]
 
     async def run(self) -> Scorecard:
-        """Ctrl-C or SIGTERM ends the run early, with a card of what was finished."""
-        stage, loop = self._stage, asyncio.get_running_loop()
+        """Ctrl-C or SIGTERM ends the run early, with a scorecard of what was finished."""
+        state, loop = self._state, asyncio.get_running_loop()
         interrupt = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # by nohup
@@ -66,10 +66,10 @@ class Drill:
             return "The run was interrupted."
 
         async def flooded() -> str:
-            await stage.keep_time()
+            await state.keep_time()
             return f"The run was stopped at {MAX_EVENTS:,} events: the client calls far too often."
 
-        async with self._endpoints.serving(stage):
+        async with self._endpoints.serving(state):
             works = (self._play_all(), interrupted(), flooded(), self._watch())
             tasks = [asyncio.create_task(work) for work in works]
             try:
@@ -78,44 +78,46 @@ class Drill:
             finally:
                 for task in tasks:
                     task.cancel()
-                stage.record.ended = monotonic()
+                state.record.ended = monotonic()
                 if self._client:
                     await self._client.stop()
-        return self._card(stopped)
+        return self._scorecard(stopped)
 
     async def _watch(self) -> str:
         """Notice the client's exit, and tell of its mistakes as they are made."""
-        stage, told = self._stage, 0
+        state, told = self._state, 0
         while True:
-            if self._client and self._client.status is not None and not stage.client_exited:
-                stage.client_exited, stage.client_failed = True, self._client.status != 0
-                stage.note(Kind.EXITED)
-            for mistake in list(stage.mistakes)[told:]:
+            if self._client and self._client.status is not None and not state.client_exited:
+                state.client_exited, state.client_failed = True, self._client.status != 0
+                state.note(Kind.EXITED)
+            for mistake in list(state.mistakes)[told:]:
                 self._say(mistake)
-            told = len(stage.mistakes)
-            await asyncio.sleep(_LOOK_SECONDS)
+            told = len(state.mistakes)
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _play_all(self) -> str:
         """Return why the run ended early, if it did."""
-        stage, plan = self._stage, self._plan
+        state, plan = self._state, self._plan
         if self._client:
             self._client.start()
         else:
             self._say(f"Waiting up to {plan.wait_seconds:g} s for a client. Ctrl-C stops.")
-        if not await stage.wait(lambda: stage.logins or stage.polls, plan.wait_seconds):
-            if self._client and stage.client_exited:
+        if not await state.wait(lambda: state.logins or state.polls, plan.wait_seconds):
+            if self._client and state.client_exited:
                 status = self._client.status
                 return f"The client exited with status {status} before it logged in: check it."
             cure = "check --client" if self._client else "start yours with the details above"
             return f"No client logged in within {plan.wait_seconds:g} s: {cure}, or raise --wait."
         for index, name in enumerate(self._names, 1):
-            if index > 1 and stage.client_exited:
+            if index > 1 and state.client_exited:
                 await self._restart()
-            if stage.left_behind:
+            if state.left_behind:
                 reason = "The client is still on an earlier day: run this scenario by itself."
-                stage.record.acts.append(Act(name, 0, skipped=reason, finished=True))
+                state.record.scenario_runs.append(
+                    ScenarioRun(name, 0, skipped=reason, finished=True)
+                )
                 continue
-            if not await stage.until(lambda: stage.attended, _ABSENCE_SECONDS):
+            if not await state.until(lambda: state.has_client, _ABSENCE_SECONDS):
                 return f"The client was gone before {name}: it must keep connecting or polling."
             self._say(f"[{index}/{len(self._names)}] {name}: {SCENARIOS[name].fault}")
             try:
@@ -127,63 +129,63 @@ class Drill:
         return ""
 
     async def _play(self, name: str) -> None:
-        stage, scenario, record = self._stage, SCENARIOS[name], self._stage.record
-        act = Act(name, len(record.events), skipped=scenario.obstacle(stage))
-        record.acts.append(act)
-        if not act.skipped:
+        state, scenario, record = self._state, SCENARIOS[name], self._state.record
+        played = ScenarioRun(name, len(record.events), skipped=scenario.skip_reason(state))
+        record.scenario_runs.append(played)
+        if not played.skipped:
             random = Random(f"{name} {self._plan.seed}")
-            await stage.trade(random.randint(5, 10))
-            await collected(stage)
-            await stage.pause(PACE_SECONDS)
-            await stage.until(lambda: stage.attended, _ABSENCE_SECONDS)
-            await scenario.play(stage, random)
-            await stage.pause(PACE_SECONDS)
-        act.end_event, act.ended, act.finished = len(record.events), monotonic(), True
-        stage.heal()
+            await state.trade(random.randint(5, 10))
+            await collected(state)
+            await state.pause(PACE_SECONDS)
+            await state.until(lambda: state.has_client, _ABSENCE_SECONDS)
+            await scenario.play(state, random)
+            await state.pause(PACE_SECONDS)
+        played.end_event, played.ended, played.finished = len(record.events), monotonic(), True
+        state.heal()
 
     async def _restart(self) -> None:
-        stage, client = self._stage, self._client
+        state, client = self._state, self._client
         assert client
         self._say(f"The client exited with status {client.status}: starting it again.")
         await client.stop()
         if self._output:
-            self._output.end_life()
-        stage.heal()
-        stage.client_exited = stage.client_failed = stage.left_behind = False
-        stage.polls = 0
+            self._output.end_process()
+        state.heal()
+        state.client_exited = state.client_failed = state.left_behind = False
+        state.polls = 0
         client.start()
-        await stage.wait(lambda: stage.attended, self._plan.wait_seconds)
+        await state.wait(lambda: state.has_client, self._plan.wait_seconds)
 
     async def _await_output(self) -> None:
         """Give the client time to pass on the last trades that it was sent."""
-        stage, record = self._stage, self._stage.record
-        give_up_at = monotonic() + stage.timing.at_most(2 * PACE_SECONDS)
-        acts = [act for act in record.acts if act.trades]
-        if self._output is None or not acts:
+        state, record = self._state, self._state.record
+        give_up_at = monotonic() + state.timing.at_most(2 * PACE_SECONDS)
+        scenario_runs = [played for played in record.scenario_runs if played.trades]
+        if self._output is None or not scenario_runs:
             return
-        last = record.sent_at.keys() & acts[-1].trades
-        while monotonic() < give_up_at and not stage.client_exited:
+        last = record.sent_at.keys() & scenario_runs[-1].trades
+        while monotonic() < give_up_at and not state.client_exited:
             if last <= read_output(record, [self._output.read()]).passed_on:
                 return
-            await asyncio.sleep(4 * _LOOK_SECONDS)
+            await asyncio.sleep(4 * _POLL_SECONDS)
 
-    def _card(self, stopped: str) -> Scorecard:
-        stage, plan, output = self._stage, self._plan, None
-        notes = list(stage.mistakes)
+    def _scorecard(self, stopped: str) -> Scorecard:
+        state, plan, output = self._state, self._plan, None
+        notes = list(state.mistakes)
         if self._output:
-            self._output.end_life()
-            output = read_output(stage.record, self._output.lives)
-            if stage.record.acts and not output.passed_on:
+            self._output.end_process()
+            output = read_output(state.record, self._output.per_process)
+            if state.record.scenario_runs and not output.passed_on:
                 notes.append("The client's output has no trades: write each as its line, 1=T,...")
-        elif stage.record.acts:
+        elif state.record.scenario_runs:
             notes.append("The wire cannot show what a client passes on: add --client-output.")
-        results = [judge(name, stage.record, plan.timing, output) for name in self._names]
+        results = [judge(name, state.record, plan.timing, output) for name in self._names]
         return Scorecard(
             passed=not stopped and has_passed(results, named=bool(plan.names)),
             seed=plan.seed,
             date=plan.day,
             time_scale=plan.timing.scale,
-            transport="socket" if stage.logins else "web" if stage.polls else None,
+            transport="socket" if state.logins else "web" if state.polls else None,
             stopped=stopped,
             notes=notes,
             scenarios=results,

@@ -32,7 +32,7 @@ class Scenario:
     expected: str
     section: str  # of the subscription specification
     cure: str  # for trades that were lost
-    obstacle: Callable[[FaultState], str] = lambda stage: (
+    skip_reason: Callable[[FaultState], str] = lambda state: (
         ""
     )  # why this client cannot meet the fault
     unmet: str = "The fault never reached the client."
@@ -40,187 +40,187 @@ class Scenario:
     needs_output: bool = False  # the wire shows nothing of what matters
 
 
-async def collected(stage: FaultState, seconds: float = PATIENCE_SECONDS) -> None:
+async def collected(state: FaultState, seconds: float = PATIENCE_SECONDS) -> None:
     """Wait until the client has had all it is owed, for as long as it keeps getting nearer."""
-    while left := len(stage.owed):
-        if not await stage.until(lambda: len(stage.owed) < left, seconds):
+    while left := len(state.owed):
+        if not await state.until(lambda: len(state.owed) < left, seconds):
             return
 
 
-async def _resume(stage: FaultState, random: Random, seconds: float = PATIENCE_SECONDS) -> None:
-    await stage.until(lambda: stage.attended, seconds)
-    await stage.trade(random.randint(2, 4))
-    await collected(stage, seconds if stage.polling else PATIENCE_SECONDS)
+async def _resume(state: FaultState, random: Random, seconds: float = PATIENCE_SECONDS) -> None:
+    await state.until(lambda: state.has_client, seconds)
+    await state.trade(random.randint(2, 4))
+    await collected(state, seconds if state.polling else PATIENCE_SECONDS)
 
 
-def _not_active(stage: FaultState) -> bytes:
-    return encode(ErrorMessage(stage.tape.time, ErrorKind.NOT_ACTIVE))
+def _not_active(state: FaultState) -> bytes:
+    return encode(ErrorMessage(state.tape.time, ErrorKind.NOT_ACTIVE))
 
 
-async def _gap(stage: FaultState, random: Random) -> None:
+async def _gap(state: FaultState, random: Random) -> None:
     lost = random.randint(3, 12)
-    numbers = stage.publish(await stage.invent(lost + random.randint(3, 8)))
-    if stage.polling:
-        stage.faults.page_omits = numbers[:lost]
+    numbers = state.publish(await state.invent(lost + random.randint(3, 8)))
+    if state.polling:
+        state.faults.page_omits = numbers[:lost]
     else:
-        stage.broadcast(numbers[lost:])
-        stage.note(Kind.FAULT)
-    await collected(stage)
+        state.broadcast(numbers[lost:])
+        state.note(Kind.FAULT)
+    await collected(state)
 
 
-async def _overlap(stage: FaultState, random: Random) -> None:
+async def _overlap(state: FaultState, random: Random) -> None:
     repeated = random.randint(3, 5)
-    numbers = stage.publish(await stage.invent(random.randint(3, 8)))
-    if stage.polling:
-        stage.faults.page_rewinds = repeated
+    numbers = state.publish(await state.invent(random.randint(3, 8)))
+    if state.polling:
+        state.faults.page_rewinds = repeated
     else:
-        stage.broadcast(range(numbers.start - repeated, numbers.stop))
-        stage.note(Kind.FAULT)
-    await collected(stage)
+        state.broadcast(range(numbers.start - repeated, numbers.stop))
+        state.note(Kind.FAULT)
+    await collected(state)
 
 
-async def _silence(stage: FaultState, random: Random) -> None:
-    for subscriber in stage.subscribers:
+async def _silence(state: FaultState, random: Random) -> None:
+    for subscriber in state.subscribers:
         subscriber.mute()
-        stage.note(Kind.FAULT)
-    await stage.trade(random.randint(3, 12))
-    await _resume(stage, random, AFTER_SILENCE_SECONDS)
+        state.note(Kind.FAULT)
+    await state.trade(random.randint(3, 12))
+    await _resume(state, random, AFTER_SILENCE_SECONDS)
 
 
-async def _cut(stage: FaultState, random: Random) -> None:
-    lines = await stage.invent(random.randint(3, 12))
-    stage.publish(lines)
+async def _cut(state: FaultState, random: Random) -> None:
+    lines = await state.invent(random.randint(3, 12))
+    state.publish(lines)
     share, digits = random.uniform(0.4, 0.8), random.randint(1, 2)
-    if stage.polling:
-        stage.faults.page_cut = share
+    if state.polling:
+        state.faults.page_cut = share
     else:
         # Inside the price, where half a line does most harm.
-        stage.hang_up(lines[0][: lines[0].index(b",18=") + len(b",18=") + digits])
-    await _resume(stage, random)
+        state.hang_up(lines[0][: lines[0].index(b",18=") + len(b",18=") + digits])
+    await _resume(state, random)
 
 
-async def _inactive(stage: FaultState, random: Random) -> None:
-    faults = stage.faults
+async def _inactive(state: FaultState, random: Random) -> None:
+    faults = state.faults
     faults.refused_logins = _REFUSALS
-    stage.hang_up(_not_active(stage))
-    await stage.trade(random.randint(3, 12))
+    state.hang_up(_not_active(state))
+    await state.trade(random.randint(3, 12))
     while left := faults.refused_logins:
-        if not await stage.until(lambda: faults.refused_logins < left, PATIENCE_SECONDS):
+        if not await state.until(lambda: faults.refused_logins < left, PATIENCE_SECONDS):
             faults.refused_logins = 0
-    await _resume(stage, random)
+    await _resume(state, random)
 
 
-async def _small_batch(stage: FaultState, random: Random) -> None:
-    size = stage.faults.batch_size = random.randint(5, 9)
+async def _small_batch(state: FaultState, random: Random) -> None:
+    size = state.faults.batch_size = random.randint(5, 9)
     lost = 4 * size + random.randint(1, size - 1)
-    numbers = stage.publish(await stage.invent(lost + 3))
-    stage.broadcast(numbers[lost:])
-    stage.note(Kind.FAULT)
-    await collected(stage)
+    numbers = state.publish(await state.invent(lost + 3))
+    state.broadcast(numbers[lost:])
+    state.note(Kind.FAULT)
+    await collected(state)
 
 
-async def _unknown_tag(stage: FaultState, random: Random) -> None:
+async def _unknown_tag(state: FaultState, random: Random) -> None:
     lines = [
-        stage.tape.invent(((random.randint(29, 99), random.choice(("Y", "42.500", "NEW FIELD"))),))
+        state.tape.invent(((random.randint(29, 99), random.choice(("Y", "42.500", "NEW FIELD"))),))
         for _ in range(random.randint(3, 8))
     ]
-    stage.broadcast(stage.publish(lines))
-    stage.note(Kind.FAULT)
-    await collected(stage)
-    await stage.pause(2 * PACE_SECONDS)  # for the client to choke, if it is going to
-    await _resume(stage, random)
+    state.broadcast(state.publish(lines))
+    state.note(Kind.FAULT)
+    await collected(state)
+    await state.pause(2 * PACE_SECONDS)  # for the client to choke, if it is going to
+    await _resume(state, random)
 
 
-async def _burst(stage: FaultState, random: Random) -> None:
-    await stage.trade(BURST_TRADES)
-    stage.note(Kind.FAULT)
-    await collected(stage)
-    await stage.pause(2 * PACE_SECONDS)
-    await _resume(stage, random)
+async def _burst(state: FaultState, random: Random) -> None:
+    await state.trade(BURST_TRADES)
+    state.note(Kind.FAULT)
+    await collected(state)
+    await state.pause(2 * PACE_SECONDS)
+    await _resume(state, random)
 
 
-async def _dns_move(stage: FaultState, random: Random) -> None:
-    old, new = stage.addresses
-    stage.faults.inactive, stage.named_address = {old}, new
-    stage.note(Kind.MOVED, address=new)
-    stage.note(Kind.FAULT)
-    stage.hang_up(_not_active(stage))
-    await stage.trade(random.randint(3, 12))
-    await _resume(stage, random, TTL_SECONDS + PATIENCE_SECONDS)
+async def _dns_move(state: FaultState, random: Random) -> None:
+    old, new = state.addresses
+    state.faults.inactive, state.named_address = {old}, new
+    state.note(Kind.MOVED, address=new)
+    state.note(Kind.FAULT)
+    state.hang_up(_not_active(state))
+    await state.trade(random.randint(3, 12))
+    await _resume(state, random, TTL_SECONDS + PATIENCE_SECONDS)
 
 
 def _refusals(*statuses: int) -> Callable[[FaultState, Random], Awaitable[None]]:
-    async def play(stage: FaultState, random: Random) -> None:
-        waiting = stage.faults.page_statuses = list(statuses)
-        await stage.trade(random.randint(3, 12))
+    async def play(state: FaultState, random: Random) -> None:
+        waiting = state.faults.page_statuses = list(statuses)
+        await state.trade(random.randint(3, 12))
         while left := len(waiting):
-            if not await stage.until(lambda: len(waiting) < left, PATIENCE_SECONDS):
+            if not await state.until(lambda: len(waiting) < left, PATIENCE_SECONDS):
                 break
-        await collected(stage)
+        await collected(state)
 
     return play
 
 
-async def _new_day(stage: FaultState, random: Random) -> None:
-    tape, record = stage.tape, stage.record
+async def _new_day(state: FaultState, random: Random) -> None:
+    tape, record = state.tape, state.record
     tape.close()
     close = tape.day, len(tape.lines) - 1
-    stage.broadcast([close[1]])
-    stage.note(Kind.FAULT)
-    await stage.pause(_NIGHT_SECONDS)
+    state.broadcast([close[1]])
+    state.note(Kind.FAULT)
+    await state.pause(_NIGHT_SECONDS)
     tape.open_next_day()
-    calls = stage.logins + stage.polls
-    stage.broadcast([0])
-    await stage.trade(random.randint(2, 4))  # the day stays short of the last one's numbers
-    await _resume(stage, random, OVERNIGHT_SECONDS)
+    calls = state.logins + state.polls
+    state.broadcast([0])
+    await state.trade(random.randint(2, 4))  # the day stays short of the last one's numbers
+    await _resume(state, random, OVERNIGHT_SECONDS)
     # "After receiving the close message client applications should disconnect and sleep".
-    is_away = stage.client_exited or (stage.logins + stage.polls == calls and not stage.subscribers)
-    if close in record.sent_at and is_away and not stage.client_failed:
-        morning = [key for key in record.acts[-1].trades if key[0] == tape.day]
-        stage.excuse("The client left at Close, as it may, and slept through Open.", morning)
+    is_away = state.client_exited or (state.logins + state.polls == calls and not state.subscribers)
+    if close in record.sent_at and is_away and not state.client_failed:
+        morning = [key for key in record.scenario_runs[-1].trades if key[0] == tape.day]
+        state.excuse("The client left at Close, as it may, and slept through Open.", morning)
 
 
-async def _late_file(stage: FaultState, random: Random) -> None:
-    tape, faults = stage.tape, stage.faults
-    lines = await stage.invent(random.randint(3, 12))
-    for subscriber in list(stage.subscribers):
+async def _late_file(state: FaultState, random: Random) -> None:
+    tape, faults = state.tape, state.faults
+    lines = await state.invent(random.randint(3, 12))
+    for subscriber in list(state.subscribers):
         subscriber.hang_up()
-    act = stage.record.acts[-1]
-    act.only_in_file = [(tape.day, number) for number in stage.publish(lines)]
+    played = state.record.scenario_runs[-1]
+    played.only_in_file = [(tape.day, number) for number in state.publish(lines)]
     tape.close()
     faults.late_file = tape.day
     tape.open_next_day()
-    await stage.trade(random.randint(2, 4))
-    await stage.until(lambda: stage.attended, RETRY_SECONDS + PATIENCE_SECONDS)
-    await stage.trade(random.randint(2, 4))
-    if await stage.until(lambda: faults.late_file is None, OVERNIGHT_SECONDS):
-        await collected(stage, OVERNIGHT_SECONDS)
-    elif stage.polling and not stage.client_exited:
+    await state.trade(random.randint(2, 4))
+    await state.until(lambda: state.has_client, RETRY_SECONDS + PATIENCE_SECONDS)
+    await state.trade(random.randint(2, 4))
+    if await state.until(lambda: faults.late_file is None, OVERNIGHT_SECONDS):
+        await collected(state, OVERNIGHT_SECONDS)
+    elif state.polling and not state.client_exited:
         # Its pages are merely empty, and nothing but the time of day would make it look further.
-        morning = [key for key in act.trades if key[0] == tape.day]
-        if not any(key in stage.record.sent_at for key in morning):
-            stage.excuse("The client polls, and no page showed it that the day had ended.", morning)
+        morning = [key for key in played.trades if key[0] == tape.day]
+        if not any(key in state.record.sent_at for key in morning):
+            state.excuse("The client polls, and no page showed it that the day had ended.", morning)
 
 
-def _needs_socket(stage: FaultState) -> str:
-    return "It is for the socket, and the client polls the web API." if stage.polling else ""
+def _needs_socket(state: FaultState) -> str:
+    return "It is for the socket, and the client polls the web API." if state.polling else ""
 
 
-def _needs_polling(stage: FaultState) -> str:
-    return "" if stage.polling else "It is for a client that polls, and this one holds a socket."
+def _needs_polling(state: FaultState) -> str:
+    return "" if state.polling else "It is for a client that polls, and this one holds a socket."
 
 
-def _needs_dns(stage: FaultState) -> str:
-    if len(stage.addresses) < 2:
+def _needs_dns(state: FaultState) -> str:
+    if len(state.addresses) < 2:
         return "There is no second address to move to: give --listen twice."
-    return "" if stage.lookups else "The client never asked the drill's name server."
+    return "" if state.lookups else "The client never asked the drill's name server."
 
 
 _CONTINUITY = "Real-Time Feed Business Continuity"
 CATCH_UP = "After each login or failed poll, ask for all that follows your last trade."
 _SAME_PAGE = "After a refusal, wait the interval and ask for the same page again."
 
-# In the order of a whole run. The days turn last, since a client may then sleep until morning.
+# In the order of a whole run. New days come last, since a client may then sleep until morning.
 SCENARIOS = {
     "gap": Scenario(
         play=_gap,
@@ -243,7 +243,7 @@ SCENARIOS = {
         expected="Hang up after 120 s, log in again, and fetch what was missed.",
         section="Heartbeat System Messages",
         cure=CATCH_UP,
-        obstacle=_needs_socket,
+        skip_reason=_needs_socket,
     ),
     "cut": Scenario(
         play=_cut,
@@ -258,7 +258,7 @@ SCENARIOS = {
         expected="Keep trying, at least 30 s apart, then fetch what was missed.",
         section="Sample Error Messages; Heartbeat System Messages",
         cure=CATCH_UP,
-        obstacle=_needs_socket,
+        skip_reason=_needs_socket,
     ),
     "small-batch": Scenario(
         play=_small_batch,
@@ -289,7 +289,7 @@ SCENARIOS = {
         expected="Look the name up again, go there, and fetch what was missed.",
         section=_CONTINUITY,
         cure="Look the name up at each attempt, then ask for what you missed.",
-        obstacle=_needs_dns,
+        skip_reason=_needs_dns,
     ),
     "web-429": Scenario(
         play=_refusals(429),
@@ -297,7 +297,7 @@ SCENARIOS = {
         expected="Wait at least 5 s, and ask again.",
         section="System Response Codes",
         cure=_SAME_PAGE,
-        obstacle=_needs_polling,
+        skip_reason=_needs_polling,
     ),
     "web-430": Scenario(
         play=_refusals(*[430] * _REFUSALS),
@@ -305,7 +305,7 @@ SCENARIOS = {
         expected="Keep asking, at least 5 s apart.",
         section="System Response Codes",
         cure=_SAME_PAGE,
-        obstacle=_needs_polling,
+        skip_reason=_needs_polling,
     ),
     "new-day": Scenario(
         play=_new_day,

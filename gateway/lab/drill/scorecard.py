@@ -28,12 +28,12 @@ def has_passed(results: list[Result], *, named: bool) -> bool:
     return verdicts - excused == {Verdict.PASS}
 
 
-def scorecard_text(card: Scorecard) -> Iterator[str]:
-    yield f"Scorecard: seed {card.seed}, {card.transport or 'no'} client"
-    if card.time_scale != 1:
-        yield f"Times are the specification's seconds: real ones times {card.time_scale:g}."
+def scorecard_text(scorecard: Scorecard) -> Iterator[str]:
+    yield f"Scorecard: seed {scorecard.seed}, {scorecard.transport or 'no'} client"
+    if scorecard.time_scale != 1:
+        yield f"Times are the specification's seconds: real ones times {scorecard.time_scale:g}."
     yield ""
-    for result in card.scenarios:
+    for result in scorecard.scenarios:
         yield f"{result.scenario:<13}{result.verdict.upper():<15}{result.reason}".rstrip()
         if result.never_received and not result.checks:
             yield f"  never received: {listed(result.never_received)}"
@@ -42,10 +42,10 @@ def scorecard_text(card: Scorecard) -> Iterator[str]:
             if check.verdict in FAILURES:
                 yield f"  {'':<14}cure: {check.cure}"
     yield ""
-    yield from filter(None, [card.stopped, *card.notes])
-    counts = Counter(result.verdict for result in card.scenarios)
+    yield from filter(None, [scorecard.stopped, *scorecard.notes])
+    counts = Counter(result.verdict for result in scorecard.scenarios)
     tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in Verdict if counts[verdict])
-    yield f"{'PASSED' if card.passed else 'NOT PASSED'}: {tally}."
+    yield f"{'PASSED' if scorecard.passed else 'NOT PASSED'}: {tally}."
 
 
 def scenario_list(names: list[str]) -> Iterator[str]:

@@ -41,13 +41,13 @@ class _Answer(NamedTuple):
 class WebSession:
     def __init__(
         self,
-        stage: FaultState,
+        state: FaultState,
         login: LoginRequest,
         address: str,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
     ) -> None:
-        self._stage = stage
+        self._state = state
         self._credentials = f"{login.user},{login.password}".encode()
         self._address = address
         self._reader = reader
@@ -62,7 +62,7 @@ class WebSession:
                     return
                 self._http.start_next_cycle()
         except h11.ProtocolError:
-            self._stage.mistakes["The web port got something other than an HTTP GET."] = None
+            self._state.mistakes["The web port got something other than an HTTP GET."] = None
 
     async def _next_request(self) -> h11.Request | None:
         request = None
@@ -93,66 +93,66 @@ class WebSession:
         self._writer.write(self._http.send(head) + self._http.send(h11.Data(body)))
         self._http.send(h11.EndOfMessage())
         await self._writer.drain()
-        self._stage.sent(answer.day, answer.numbers)
+        self._state.sent(answer.day, answer.numbers)
 
     def _answer(self, request: h11.Request) -> _Answer:
-        stage = self._stage
+        state = self._state
         path, _, query_text = request.target.decode("latin-1").partition("?")
         if (route := _ROUTES.get(path.lower().rstrip("/"))) is None:
-            stage.mistakes[f"A web request was not for {GET_NEXT_PATHS[0]} or GetFile."] = None
+            state.mistakes[f"A web request was not for {GET_NEXT_PATHS[0]} or GetFile."] = None
             return _Answer(404)
-        stage.note(Kind.CALLED, route, self._address)
-        if stage.is_inactive(self._address):
-            return self._rebuff(430, route) if stage.polling and route == GET_NEXT else _Answer(430)
+        state.note(Kind.CALLED, route, self._address)
+        if state.is_inactive(self._address):
+            return self._refuse(430, route) if state.polling and route == GET_NEXT else _Answer(430)
         credentials = dict(request.headers).get(b"credentials", b"")
         if credentials.removeprefix(b"credentials=") != self._credentials:
-            stage.mistakes["A web request lacked the header credentials: USER,PASSWORD."] = None
+            state.mistakes["A web request lacked the header credentials: USER,PASSWORD."] = None
             return _Answer(401)
         query = {key.lower(): value.strip() for key, value in parse_qsl(query_text)}
         answer = self._get_next(query) if route == GET_NEXT else self._get_file(query)
         if answer.status == 400:
-            stage.mistakes[f"A request to {route} had missing or wrong parameters."] = None
+            state.mistakes[f"A request to {route} had missing or wrong parameters."] = None
         return answer
 
-    def _rebuff(self, status: int, route: str) -> _Answer:
-        self._stage.note(Kind.FAULT)
-        self._stage.note(Kind.REBUFFED, route)
+    def _refuse(self, status: int, route: str) -> _Answer:
+        self._state.note(Kind.FAULT)
+        self._state.note(Kind.REFUSED, route)
         return _Answer(status)
 
     def _get_next(self, query: dict[str, str]) -> _Answer:
-        stage, faults, tape = self._stage, self._stage.faults, self._stage.tape
+        state, faults, tape = self._state, self._state.faults, self._state.tape
         begin, end = query.get("beginsequence", ""), query.get("endsequence", str(MAX_SEQUENCE))
         if not (_is_sequence(begin) and _is_sequence(end)) or int(end) < int(begin):
             return _Answer(400)
         if faults.page_statuses:
-            return self._rebuff(faults.page_statuses.pop(0), GET_NEXT)
+            return self._refuse(faults.page_statuses.pop(0), GET_NEXT)
         wanted = range(len(tape.lines))[int(begin) : int(end) + 1]
         numbers = list(wanted[: faults.batch_size])
-        news = any((tape.day, number) in stage.owed for number in numbers)
+        has_new_trades = any((tape.day, number) in state.owed for number in numbers)
         cut = 0.0
-        if news and faults.page_omits and numbers[-1] >= faults.page_omits.stop:
+        if has_new_trades and faults.page_omits and numbers[-1] >= faults.page_omits.stop:
             numbers = [number for number in numbers if number not in faults.page_omits]
             faults.page_omits = range(0)
-            stage.note(Kind.FAULT)
-        elif news and faults.page_rewinds:
+            state.note(Kind.FAULT)
+        elif has_new_trades and faults.page_rewinds:
             numbers[:0] = range(max(1, numbers[0] - faults.page_rewinds), numbers[0])
             faults.page_rewinds = 0
-            stage.note(Kind.FAULT)
-        elif news and faults.page_cut:
+            state.note(Kind.FAULT)
+        elif has_new_trades and faults.page_cut:
             cut, faults.page_cut = faults.page_cut, 0
-            self._rebuff(200, GET_NEXT)
-        stage.polls += 1
-        stage.note(Kind.SERVED, GET_NEXT, self._address)
+            self._refuse(200, GET_NEXT)
+        state.polls += 1
+        state.note(Kind.SERVED, GET_NEXT, self._address)
         page = Page(
             records=[(number, tape.lines[number].rstrip()) for number in numbers],
             more=len(wanted) > faults.batch_size,
             max_batch_size=faults.batch_size,
-            interval_seconds=stage.timing.real(PACE_SECONDS),
+            interval_seconds=state.timing.real(PACE_SECONDS),
         )
         return _Answer(200, encode_page(page), tape.day, numbers, cut=cut)
 
     def _get_file(self, query: dict[str, str]) -> _Answer:
-        tape, faults, day = self._stage.tape, self._stage.faults, None
+        tape, faults, day = self._state.tape, self._state.faults, None
         with suppress(ValueError):
             day = date.fromisoformat(query["dt"]) if _is_date(query.get("dt", "")) else None
         if day is None or "filetype" not in query:
@@ -161,7 +161,7 @@ class WebSession:
             return _Answer(404)
         if day == faults.late_file:
             faults.late_file = None
-            return self._rebuff(550, GET_FILE)
+            return self._refuse(550, GET_FILE)
         if (lines := tape.past.get(day)) is None:
             # Nothing is kept from before the drill, and a client must not wait for it.
             return _Answer(402 if day < min(tape.past, default=tape.day) else 550)

@@ -139,7 +139,7 @@ def test_references_ascend_and_little_is_held(monkeypatch):
     for references in (xrefs, [one.reference for one in reports]):
         assert references == sorted(set(references))
     assert len(market._lines) == 650
-    assert len(market._street._under_way) <= 17
+    assert len(market._pending._under_way) <= 17
 
 
 @pytest.mark.parametrize("contra", [None, Dealer("WXYZ", "1511")])

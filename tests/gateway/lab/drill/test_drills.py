@@ -50,7 +50,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def card_of(folder):
+def scorecard_of(folder):
     def toy(kind, options):
         return f"{options} --client-output -", shlex.join([*TOY, kind])
 
@@ -74,14 +74,14 @@ def card_of(folder):
         "daily": toy("daily", "new-day --time-scale 600 --slack 20"),
         "patient": toy("patient", "web-550 --time-scale 600 --slack 3"),
     }
-    cards = {}
+    scorecards = {}
 
-    def card_of(name):
-        if name not in cards:
-            cards[name] = json.load(processes[name].stdout)
-            assert processes[name].wait() == (0 if cards[name]["passed"] else 1)
+    def scorecard_of(name):
+        if name not in scorecards:
+            scorecards[name] = json.load(processes[name].stdout)
+            assert processes[name].wait() == (0 if scorecards[name]["passed"] else 1)
             assert "Traceback" not in (folder / name).read_text()
-        return cards[name]
+        return scorecards[name]
 
     with ExitStack() as stack:
         processes = {}
@@ -89,20 +89,20 @@ def card_of(folder):
             log = stack.enter_context((folder / name).open("w"))
             run = drilling(f"{options} --json -", "--client", client, stderr=log)
             processes[name] = stack.enter_context(run)
-        yield card_of
+        yield scorecard_of
 
 
-def verdicts(card):
-    return {result["scenario"]: result["verdict"] for result in card["scenarios"]}
+def verdicts(scorecard):
+    return {result["scenario"]: result["verdict"] for result in scorecard["scenarios"]}
 
 
 def failures(result):
     return {check["name"]: check for check in result["checks"] if "cure" in check}
 
 
-@pytest.mark.usefixtures("card_of")  # so that the long drills run meanwhile
-def test_a_kept_drill_waits_for_the_same_client_again_and_ctrl_c_gives_a_partial_card(tmp_path):
-    def visit():
+@pytest.mark.usefixtures("scorecard_of")  # so that the long drills run meanwhile
+def test_a_kept_drill_serves_the_same_client_again_and_ctrl_c_gives_a_partial_scorecard(tmp_path):
+    def run_once():
         options = "unknown-tag silence gap --seed 7 --time-scale 50 --slack 60 --keep"
         with drilling(options, tmp_path / "kept") as process:
             details = {}
@@ -115,7 +115,7 @@ def test_a_kept_drill_waits_for_the_same_client_again_and_ctrl_c_gives_a_partial
                     assert process.stderr.readline().startswith("[1/3] unknown-tag")
                     assert process.stderr.readline().startswith("[2/3] silence")
                     process.send_signal(signal.SIGINT)
-                    card = process.stdout.read()
+                    scorecard = process.stdout.read()
                     trades = (line for line in client.stdout if line.startswith(b"1=T"))
                     lines = [next(trades)]
                     while not decode(lines[-1]).unknown_tags:
@@ -123,38 +123,38 @@ def test_a_kept_drill_waits_for_the_same_client_again_and_ctrl_c_gives_a_partial
                 finally:
                     client.kill()
             assert process.wait() == 1
-        return details, Path(details["ca"]).read_bytes(), lines, card
+        return details, Path(details["ca"]).read_bytes(), lines, scorecard
 
-    first = visit()
-    assert visit() == first
-    card = first[-1]
-    assert "unknown-tag  PASS" in card and "silence      NOT RUN" in card
-    assert "not observed  output" in card
-    assert "interrupted" in card and card.endswith("NOT PASSED: 1 pass, 2 not run.\n")
+    first = run_once()
+    assert run_once() == first
+    scorecard = first[-1]
+    assert "unknown-tag  PASS" in scorecard and "silence      NOT RUN" in scorecard
+    assert "not observed  output" in scorecard
+    assert "interrupted" in scorecard and scorecard.endswith("NOT PASSED: 1 pass, 2 not run.\n")
 
 
-def test_tail_passes_all_that_a_socket_can_meet(card_of):
-    card = card_of("tail")
+def test_tail_passes_all_that_a_socket_can_meet(scorecard_of):
+    scorecard = scorecard_of("tail")
     unmet = dict.fromkeys(("web-429", "web-430"), "not exercised")
-    assert verdicts(card) == dict.fromkeys(SCENARIOS, "pass") | unmet, card
-    assert card["passed"] and card["transport"] == "socket" and card["notes"] == []
+    assert verdicts(scorecard) == dict.fromkeys(SCENARIOS, "pass") | unmet, scorecard
+    assert scorecard["passed"] and scorecard["transport"] == "socket" and scorecard["notes"] == []
 
 
-def test_sync_passes_all_that_a_poller_can_meet_and_stores_the_trades(card_of, folder):
-    card = card_of("sync")
+def test_sync_passes_all_that_a_poller_can_meet_and_stores_the_trades(scorecard_of, folder):
+    scorecard = scorecard_of("sync")
     unmet = {"silence": "not exercised", "inactive": "not exercised", "overlap": "not observed"}
-    assert verdicts(card) == dict.fromkeys(SCENARIOS, "pass") | unmet, card
-    assert card["passed"] and card["transport"] == "web"
+    assert verdicts(scorecard) == dict.fromkeys(SCENARIOS, "pass") | unmet, scorecard
+    assert scorecard["passed"] and scorecard["transport"] == "web"
     changes = subprocess.check_output([*shlex.split(FEED), "changes", folder / "trades.db"])
-    findings = [one["checks"][0]["finding"] for one in card["scenarios"] if one["checks"]]
+    findings = [one["checks"][0]["finding"] for one in scorecard["scenarios"] if one["checks"]]
     *earlier, last = (int(finding.split()[1].replace(",", "")) for finding in findings)
     # Five trades come before the first scenario, and the stop may overtake the last one's commit.
     assert 0 <= len(changes.splitlines()) - 5 - sum(earlier) <= last
 
 
-def test_a_naive_client_fails_exactly_what_it_should(card_of):
-    cards = [card_of(f"naive {number}") for number in (1, 2, 3)]
-    results = {one["scenario"]: one for card in cards for one in card["scenarios"]}
+def test_a_naive_client_fails_exactly_what_it_should(scorecard_of):
+    scorecards = [scorecard_of(f"naive {number}") for number in (1, 2, 3)]
+    results = {one["scenario"]: one for scorecard in scorecards for one in scorecard["scenarios"]}
     assert {name: (one["verdict"], set(failures(one))) for name, one in results.items()} == {
         "gap": ("fail", {"trades"}),
         "overlap": ("fail", {"repeats"}),
@@ -172,26 +172,26 @@ def test_a_naive_client_fails_exactly_what_it_should(card_of):
     }
     [lost] = results["gap"]["never_received"]
     assert lost["day"] == "2026-03-02" and 3 <= lost["last"] - lost["first"] + 1 <= 12
-    assert not any(card["passed"] for card in cards)
+    assert not any(scorecard["passed"] for scorecard in scorecards)
 
 
 @pytest.mark.parametrize(
     ("client", "check", "allowed"),
     [("hammer", "reconnection interval", 30), ("poller", "poll interval", 5)],
 )
-def test_a_hammering_client_is_too_fast_and_nothing_else(card_of, client, check, allowed):
-    result = card_of(client)["scenarios"][0]
+def test_a_hammering_client_is_too_fast_and_nothing_else(scorecard_of, client, check, allowed):
+    result = scorecard_of(client)["scenarios"][0]
     [(name, found)] = failures(result).items()
     assert (result["verdict"], name, found["verdict"]) == ("fail", check, "too fast")
     assert found["measured_seconds"] < found["allowed_seconds"] == allowed
 
 
-def test_a_client_that_never_asked_the_name_server_has_not_passed_the_move(card_of):
-    assert verdicts(card_of("hammer"))["dns-move"] == "not exercised"
+def test_a_client_that_never_asked_the_name_server_has_not_passed_the_move(scorecard_of):
+    assert verdicts(scorecard_of("hammer"))["dns-move"] == "not exercised"
 
 
-def test_a_sleepy_client_is_too_late(card_of):
-    found = failures(card_of("sleepy")["scenarios"][0])["next reconnection"]
+def test_a_sleepy_client_is_too_late(scorecard_of):
+    found = failures(scorecard_of("sleepy")["scenarios"][0])["next reconnection"]
     assert found["verdict"] == "too late"
     assert found["measured_seconds"] > found["allowed_seconds"] == 120 + 0.5 * 600
 
@@ -204,12 +204,14 @@ def test_a_sleepy_client_is_too_late(card_of):
         ("patient", ["no page showed it"]),
     ],
 )
-def test_a_client_that_goes_by_its_own_clock_neither_fails_nor_passes(card_of, client, reasons):
-    card = card_of(client)
-    assert set(verdicts(card).values()) == {"not exercised"}, card
-    for result, words in zip(card["scenarios"], reasons, strict=True):
+def test_a_client_that_goes_by_its_own_clock_neither_fails_nor_passes(
+    scorecard_of, client, reasons
+):
+    scorecard = scorecard_of(client)
+    assert set(verdicts(scorecard).values()) == {"not exercised"}, scorecard
+    for result, words in zip(scorecard["scenarios"], reasons, strict=True):
         assert words in result["reason"]
-    assert (card["passed"], card["stopped"], card["notes"]) == (False, "", [])
+    assert (scorecard["passed"], scorecard["stopped"], scorecard["notes"]) == (False, "", [])
 
 
 def call(*arguments):
@@ -255,7 +257,7 @@ def test_a_port_in_use_is_named():
         )
 
 
-def test_a_client_that_exits_fails_that_scenario_and_is_started_again_for_the_next(card_of):
-    card = card_of("quitter")
-    assert verdicts(card) == {"cut": "fail", "unknown-tag": "pass"}
-    assert set(failures(card["scenarios"][0])) == {"trades", "process"}
+def test_a_client_that_exits_fails_that_scenario_and_is_started_again_for_the_next(scorecard_of):
+    scorecard = scorecard_of("quitter")
+    assert verdicts(scorecard) == {"cut": "fail", "unknown-tag": "pass"}
+    assert set(failures(scorecard["scenarios"][0])) == {"trades", "process"}

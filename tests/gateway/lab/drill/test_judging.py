@@ -6,7 +6,16 @@ import pytest
 
 from gateway.lab.drill.judging import Result, Span, Verdict, judge
 from gateway.lab.drill.output import read_output
-from gateway.lab.drill.record import GET_FILE, GET_NEXT, SOCKET, Act, Event, Kind, Record, Timing
+from gateway.lab.drill.record import (
+    GET_FILE,
+    GET_NEXT,
+    SOCKET,
+    Event,
+    Kind,
+    Record,
+    ScenarioRun,
+    Timing,
+)
 from gateway.lab.drill.scorecard import has_passed
 from gateway.lab.drill.tape import Tape
 
@@ -25,7 +34,7 @@ def line(number, ending=b""):
 def record_of(name, *events, unsent=(), ended=1000):
     keys = [(DAY, number) for number in range(1, 11)]
     return Record(
-        acts=[Act(name, 0, len(events), ended, keys, finished=True)],
+        scenario_runs=[ScenarioRun(name, 0, len(events), ended, keys, finished=True)],
         events=list(events),
         lines={key: line(key[1], b",77=Y") for key in keys},
         sent_at={key: 0 for key in keys if key[1] not in unsent},
@@ -60,7 +69,7 @@ def test_the_shortest_interval_is_judged(route, name, seconds, verdict, scale):
 
 def test_the_first_reconnection_may_be_immediate_and_routes_are_paced_apart():
     calls = [Event(0.1, Kind.CALLED, route) for route in (SOCKET, GET_NEXT, GET_FILE)]
-    found = checks("cut", Event(0, Kind.REBUFFED), *calls)
+    found = checks("cut", Event(0, Kind.REFUSED), *calls)
     assert not any(check.cure for check in found.values())
 
 
@@ -82,13 +91,13 @@ def test_the_drills_own_delay_is_not_held_against_the_client():
     ],
 )
 def test_a_refusal_must_be_followed_up_in_time(route, name, seconds, timing, verdict):
-    events = Event(0, Kind.REBUFFED, route), Event(seconds, Kind.CALLED, route)
+    events = Event(0, Kind.REFUSED, route), Event(seconds, Kind.CALLED, route)
     assert checks("cut", *events, timing=timing)[name].verdict == verdict
 
 
 def test_a_client_that_never_returns_is_late_only_once_its_time_is_up():
-    assert "next reconnection" not in checks("cut", Event(0, Kind.REBUFFED), ended=100)
-    check = checks("cut", Event(0, Kind.REBUFFED), ended=200)["next reconnection"]
+    assert "next reconnection" not in checks("cut", Event(0, Kind.REFUSED), ended=100)
+    check = checks("cut", Event(0, Kind.REFUSED), ended=200)["next reconnection"]
     assert (check.verdict, check.finding) == ("too late", "none in 200 s, against at most 120 s")
 
 
@@ -141,7 +150,7 @@ def test_what_was_not_met_or_not_seen_is_no_pass():
 )
 def test_only_a_client_that_never_asks_for_files_is_excused_their_trades(events, unsent, verdict):
     record = record_of("web-550", *events, unsent=unsent)
-    record.acts[0].only_in_file = [(DAY, 5)]
+    record.scenario_runs[0].only_in_file = [(DAY, 5)]
     result = judge("web-550", record, EXACT, None)
     assert (result.verdict, result.never_received) == (verdict, (Span(DAY, 5, max(unsent)),))
 
@@ -150,7 +159,7 @@ WHOLE = b"".join(map(line, range(1, 11)))
 
 
 @pytest.mark.parametrize(
-    ("lives", "failed"),
+    ("per_process", "failed"),
     [
         ([WHOLE], set()),
         ([b"\xef\xbb\xbf" + WHOLE.replace(b"\r\n", b",77=Y\n") + b"a log line\n1=T,2="], set()),
@@ -164,9 +173,9 @@ WHOLE = b"".join(map(line, range(1, 11)))
         ([WHOLE.replace(b"101.250", b"101.200", 1)], {"output", "broken lines"}),
     ],
 )
-def test_the_output_is_compared_with_what_was_published(lives, failed):
+def test_the_output_is_compared_with_what_was_published(per_process, failed):
     record = record_of("overlap", FAULT)
-    result = judge("overlap", record, EXACT, read_output(record, lives))
+    result = judge("overlap", record, EXACT, read_output(record, per_process))
     assert {check.name for check in result.checks if check.cure} == failed
     assert result.verdict == ("fail" if failed else "pass")
 
