@@ -134,19 +134,19 @@ def load(
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
     foreign = folder is None and bool(given)
     plan = _plan(plan_options, foreign=foreign)
-    aim: AbstractContextManager[targets.Target]
+    target_context: AbstractContextManager[targets.Target]
     if foreign:
-        aim = nullcontext(_foreign_feed(plan, options))
+        target_context = nullcontext(_foreign_feed(plan, options))
     elif folder:
-        aim = targets.named_site(Site.existing(folder), plan, _override(options, given))
+        target_context = targets.named_site(Site.existing(folder), plan, _override(options, given))
     else:
-        aim = targets.own_site(plan)
+        target_context = targets.own_site(plan)
 
     def starting(target: targets.Target) -> None:
         click.echo(f"Running {text.describe_plan(plan)}, against {target.name}.", err=True)
 
     with failures(), text.progress(plan) as watch:
-        result = run_load(plan, aim, foreign=foreign, starting=starting, watch=watch)
+        result = run_load(plan, target_context, foreign=foreign, starting=starting, watch=watch)
     try:
         if json_file:
             with destination(json_file) as file:
@@ -184,7 +184,7 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
     with wrong_call():
         connection = take_connection(options)
     target = targets.foreign_feed(plan, connection)
-    logins = sum(spec.read_mode is not ReadMode.POLLING for spec in target.subscribers.seats)
+    logins = sum(spec.read_mode is not ReadMode.POLLING for spec in target.subscribers.specs)
     if (seconds := (logins - 1) * connection.retry_seconds) >= 5:
         click.echo(
             f"Logging in takes {seconds:g} s, to keep to the specification's pace. For a feed of "

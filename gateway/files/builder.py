@@ -1,24 +1,16 @@
-"""Builds replay and comprehensive files from the feed log, in a process of its own.
+"""Builds replay and comprehensive files from the feed log."""
 
-A busy thread would hold the interpreter's lock against the feed. The process reads one order a line
-and answers each with a line, empty for success. It ends when its parent does.
-"""
-
-import os
-import signal
 import sqlite3
-import sys
 from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
 
-import msgspec
 from msgspec.structs import replace
 
 from feedhandler.support.disk import replacing
+from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.records import File, FileKind
-from gateway.store import database
 from protocol import feed
 from protocol.feed.files import comprehensive_name, encode_comprehensive, replay_name
 
@@ -75,21 +67,11 @@ def _comprehensive_rows(store: sqlite3.Connection, file: File) -> Iterator[bytes
         )
 
 
-def _work(store_file: Path, folder: Path) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the gateway to handle
-    os.nice(10)
-    store = database.open_for_reading(store_file)
-    for order in sys.stdin.buffer:
-        answer = ""
-        try:
-            build(store, msgspec.json.decode(order, type=File), folder)
-        except (OSError, sqlite3.Error, feed.FeedError) as error:
-            answer = " ".join(str(error).split()) or type(error).__name__
-        try:
-            os.write(sys.stdout.fileno(), f"{answer}\n".encode())
-        except BrokenPipeError:
-            return
-
-
-if __name__ == "__main__":
-    _work(Path(sys.argv[1]), Path(sys.argv[2]))
+def build_job(store: sqlite3.Connection, file: File, folder: Path) -> None:
+    """`build`, for a worker process."""
+    store.rollback()  # one query is all it reads, and the log need not be held while it encodes
+    try:
+        folder.mkdir(0o700, exist_ok=True)
+        build(store, file, folder)
+    except (OSError, sqlite3.Error, feed.FeedError) as error:
+        raise GatewayError(str(error) or type(error).__name__) from None

@@ -4,28 +4,29 @@ The folder is only a cache of the store. A file that is missing is built again, 
 """
 
 import asyncio
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import date
 from pathlib import Path
 
-import msgspec
 import structlog
 
 from gateway.base.clock import Clock
+from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.files import has_expired
 from gateway.core.policy import Policy
 from gateway.core.records import File, FileKind
 from gateway.core.state import Counter
-from gateway.files.builder import file_name
+from gateway.files.builder import build_job, file_name
 from gateway.site.folder import Site
 from gateway.store.reader import StoreReader
+from gateway.store.workers import Bounds, Pool
 
 log = structlog.get_logger()
 
 _LOOK_SECONDS = 60  # between looks at the folder when nothing is produced, and so between retries
+_BUILDER = Bounds(processes=1, waiting=0, seconds=None, idle_seconds=0.5)
 
 
 class NotBuilt(Exception):
@@ -43,7 +44,7 @@ class FilePublisher:
         self._builds_ahead = builds_ahead  # if not, a file is built when it is first asked for
         self._produced = asyncio.Event()
         self._building = asyncio.Lock()
-        self._builder: asyncio.subprocess.Process | None = None
+        self._builder = Pool(site.store_file, _BUILDER, "build")
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -53,7 +54,7 @@ class FilePublisher:
         finally:
             task.cancel()
             await asyncio.wait([task])
-            await self._end_builder()
+            await self._builder.close()
 
     def produced(self) -> None:
         self._produced.set()
@@ -110,8 +111,6 @@ class FilePublisher:
                 await self._bring_up_to_date()
             except Exception as error:
                 log.error("the folder of files cannot be brought up to date", error=str(error))
-            async with self._building:
-                await self._end_builder()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LOOK_SECONDS):
                     await self._produced.wait()
@@ -129,36 +128,11 @@ class FilePublisher:
     async def _build(self, file: File) -> None:
         name = file_name(file.kind, file.day)
         try:
-            builder = self._builder = self._builder or await self._start_builder()
-            assert builder.stdin and builder.stdout
-            builder.stdin.write(msgspec.json.encode(file) + b"\n")
-            answer = (await builder.stdout.readline() or b"the builder stopped").decode().strip()
-        except OSError as error:
-            answer = str(error)
-        except asyncio.CancelledError:
-            await self._end_builder()  # or its answer would be taken for the next file's
-            raise
-        if answer:
-            log.error("a file cannot be built", name=name, error=answer)
-            await self._end_builder()
-            raise NotBuilt(name)
+            await self._builder.run(build_job, file, self._site.files)
+        except GatewayError as error:
+            log.error("a file cannot be built", name=name, error=str(error))
+            raise NotBuilt(name) from None
         log.info("file built", name=name)
-
-    async def _start_builder(self) -> asyncio.subprocess.Process:
-        await asyncio.to_thread(self._site.files.mkdir, 0o700, exist_ok=True)
-        return await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "gateway.files.builder"),
-            *(self._site.store_file, self._site.files),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-        )
-
-    async def _end_builder(self) -> None:
-        builder, self._builder = self._builder, None
-        if builder:
-            with suppress(ProcessLookupError):
-                builder.kill()
-            await builder.wait()
 
 
 def _remove_all_but(folder: Path, wanted: set[str]) -> set[str]:

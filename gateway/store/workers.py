@@ -10,18 +10,21 @@ Pages and long jobs have workers of their own, so that no export keeps a page wa
 import asyncio
 import pickle
 import sqlite3
-import sys
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 import structlog
 
 from gateway.base.errors import GatewayError
-from gateway.store.worker import LENGTH, Answer, frame
+from gateway.base.worker_process import WorkerProcess
+from gateway.store.worker import Answer
 
 log = structlog.get_logger()
+
+_STDERR = 2
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,7 +37,7 @@ class Unanswered(GatewayError):
 class Bounds(NamedTuple):
     processes: int
     waiting: int  # jobs that may wait for a process; any more are refused
-    seconds: float  # for a turn, and then for the result or for each piece of a stream
+    seconds: float | None  # to get a process, and then for the result or for each piece of a stream
     idle_seconds: float = 120
 
 
@@ -48,149 +51,28 @@ class Load(NamedTuple):
     waiting: int
 
 
-class _Worker:
-    def __init__(self, process: asyncio.subprocess.Process) -> None:
-        assert process.stdin and process.stdout
-        self.process, self._orders, self._answers = process, process.stdin, process.stdout
-        self.retirement: asyncio.TimerHandle | None = None
+class _Worker(WorkerProcess):
+    """Its pipe blocks, so only a thread of its own uses it."""
+
+    def __init__(self, store_file: Path) -> None:
+        super().__init__("gateway.store.worker:work", store_file, stdout=_STDERR)
+        self.thread = ThreadPoolExecutor(1, "worker-pipe")
         self.owes_answer = False
 
-    def order(self, function: object, arguments: object, options: object, *, stream: bool) -> None:
-        order = frame((function, arguments, options, stream))
-        self.owes_answer = True
-        with suppress(OSError, RuntimeError):  # it has died, as `answer` will find
-            self._orders.write(order)
 
-    async def answer(self, seconds: float) -> tuple[Answer, Any]:
-        try:
-            async with asyncio.timeout(seconds):
-                (size,) = LENGTH.unpack(await self._answers.readexactly(LENGTH.size))
-                kind, value = pickle.loads(await self._answers.readexactly(size))
-        except TimeoutError:
-            log.warning("a query was stopped", after_seconds=seconds)
-            raise Unanswered("This took too long and was stopped: ask for less.") from None
-        except (asyncio.IncompleteReadError, OSError):
-            log.error("a query's worker died", pid=self.process.pid)
-            raise Unanswered("The query was interrupted: try again.") from None
-        self.owes_answer = kind is Answer.PIECE
-        if kind is Answer.REFUSED:
-            raise value
-        if kind is Answer.FAILED:
-            log.error("a query failed", error=value)
-            raise Unanswered("The query failed: ask the operator to look in the gateway's log.")
-        return kind, value
+class Pool:
+    """Processes start on first use, and end when idle. `noun` is what a message calls a job."""
 
-    async def end(self) -> None:
-        with suppress(ProcessLookupError):
-            self.process.kill()
-        self._orders.close()
-        with suppress(OSError):
-            await self._answers.read()  # a pipe that is full would never be seen to close
-        await self.process.wait()
-
-
-class _Lane:
-    def __init__(self, store_file: Path, bounds: Bounds) -> None:
-        self.bounds = bounds
+    def __init__(self, store_file: Path, bounds: Bounds, noun: str = "query") -> None:
         self._store_file = store_file
-        self._turns = asyncio.Semaphore(bounds.processes)
+        self._bounds = bounds
+        self._noun = noun
+        self._free = asyncio.Semaphore(bounds.processes)
         self._jobs = 0
         self._all: set[_Worker] = set()
-        self._idle: list[_Worker] = []
-        self._ending: set[asyncio.Task[None]] = set()
+        self._idle: dict[_Worker, asyncio.TimerHandle] = {}  # with the timer that will end it
+        self._ending: set[asyncio.Future[None]] = set()
         self._closed = False
-
-    def load(self) -> Load:
-        working = min(self._jobs, self.bounds.processes)
-        return Load(len(self._all), working, self._jobs - working)
-
-    @asynccontextmanager
-    async def worker(self) -> AsyncIterator[_Worker]:
-        busy = Unanswered("The gateway is busy with other queries: try again in a minute.")
-        if self._jobs >= self.bounds.processes + self.bounds.waiting:
-            raise busy
-        self._jobs += 1
-        try:
-            try:
-                async with asyncio.timeout(self.bounds.seconds):
-                    await self._turns.acquire()
-            except TimeoutError:
-                raise busy from None
-            worker = None
-            try:
-                worker = self._rested() or await self._start()
-                yield worker
-            finally:
-                self._turns.release()
-                if worker:
-                    self._take_back(worker)
-        finally:
-            self._jobs -= 1
-
-    def _rested(self) -> _Worker | None:
-        while self._idle:
-            worker = self._idle.pop()  # the last used, so that a spare one comes to its end
-            assert worker.retirement
-            worker.retirement.cancel()
-            if worker.process.returncode is None:
-                return worker
-            self._end(worker)
-        return None
-
-    async def _start(self) -> _Worker:
-        if self._closed:
-            raise Unanswered("The gateway is stopping: try again when it is back.")
-        try:
-            process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-c", "from gateway.store.worker import work; work()"),
-                self._store_file,
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-            )
-        except OSError as error:
-            log.error("a query's worker cannot start", error=str(error))
-            raise Unanswered("The gateway cannot start a query now: try again.") from None
-        worker = _Worker(process)
-        self._all.add(worker)
-        return worker
-
-    def _take_back(self, worker: _Worker) -> None:
-        if worker.owes_answer or self._closed:  # its answer would be taken for the next job's
-            self._end(worker)
-            return
-        self._idle.append(worker)
-        loop = asyncio.get_running_loop()
-        worker.retirement = loop.call_later(self.bounds.idle_seconds, self._end, worker)
-
-    def _end(self, worker: _Worker) -> None:
-        if worker.retirement:
-            worker.retirement.cancel()
-        if worker in self._idle:
-            self._idle.remove(worker)
-        self._all.discard(worker)
-        task = asyncio.create_task(worker.end())
-        self._ending.add(task)
-        task.add_done_callback(self._ending.discard)
-
-    async def close(self) -> None:
-        self._closed = True
-        for worker in list(self._all):
-            if worker in self._idle:
-                self._end(worker)
-            else:  # its job is reading from it, and will fail and end it
-                with suppress(ProcessLookupError):
-                    worker.process.kill()
-        await asyncio.gather(*self._ending)
-
-
-class Workers:
-    """Processes start on first use, and end when idle. Every method may raise `Unanswered`."""
-
-    def __init__(
-        self, store_file: Path, pages: Bounds = PAGES, long_jobs: Bounds = LONG_JOBS
-    ) -> None:
-        self._pages = _Lane(store_file, pages)
-        self._long_jobs = _Lane(store_file, long_jobs)
 
     async def run(
         self,
@@ -198,17 +80,9 @@ class Workers:
         *arguments: P.args,
         **options: P.kwargs,
     ) -> T:
-        """Run a page's query. All that it reads is of one moment."""
-        return cast(T, await _result(self._pages, function, arguments, options))
-
-    async def run_long(
-        self,
-        function: Callable[Concatenate[sqlite3.Connection, P], T],
-        *arguments: P.args,
-        **options: P.kwargs,
-    ) -> T:
-        """Like `run`, for a job that may take many seconds."""
-        return cast(T, await _result(self._long_jobs, function, arguments, options))
+        """Run a job in one read transaction, so that all it reads is of one moment."""
+        async with self._submit(function, arguments, options, stream=False) as worker:
+            return cast(T, await self._answer(worker))
 
     async def stream(
         self,
@@ -221,22 +95,121 @@ class Workers:
         The worker gets no further ahead than its pipe holds. So the function must have no cursor
         open when it yields, or a slow reader would keep the write-ahead log from being reused.
         """
-        async with self._long_jobs.worker() as worker:
-            worker.order(function, arguments, options, stream=True)
-            while True:
-                kind, piece = await worker.answer(self._long_jobs.bounds.seconds)
-                if kind is Answer.DONE:
-                    return
+        async with self._submit(function, arguments, options, stream=True) as worker:
+            piece = await self._answer(worker)
+            while worker.owes_answer:
                 yield piece
+                piece = await self._answer(worker)
+
+    def load(self) -> Load:
+        working = min(self._jobs, self._bounds.processes)
+        return Load(len(self._all), working, self._jobs - working)
+
+    async def close(self) -> None:
+        self._closed = True
+        for worker in list(self._all):
+            self._end(worker)
+        await asyncio.gather(*self._ending)
+
+    @asynccontextmanager
+    async def _submit(self, *call: object, stream: bool) -> AsyncIterator[_Worker]:
+        busy = Unanswered("The gateway is busy with other queries: try again in a minute.")
+        if self._jobs >= self._bounds.processes + self._bounds.waiting:
+            raise busy
+        self._jobs += 1
+        try:
+            try:
+                async with asyncio.timeout(self._bounds.seconds):
+                    await self._free.acquire()
+            except TimeoutError:
+                raise busy from None
+            worker = None
+            try:
+                job = pickle.dumps((*call, stream))
+                worker = self._idle_worker() or self._start()
+                worker.owes_answer = True
+                worker.thread.submit(worker.pipe.send_bytes, job)  # `_answer` finds any failure
+                yield worker
+            finally:
+                self._free.release()
+                if worker:
+                    self._take_back(worker)
+        finally:
+            self._jobs -= 1
+
+    async def _answer(self, worker: _Worker) -> Any:
+        noun = self._noun
+        try:
+            async with asyncio.timeout(self._bounds.seconds):
+                kind, value = await asyncio.wrap_future(worker.thread.submit(worker.pipe.recv))
+        except TimeoutError:
+            log.warning(f"a {noun} was stopped", after_seconds=self._bounds.seconds)
+            raise Unanswered("This took too long and was stopped: ask for less.") from None
+        except (EOFError, OSError):
+            log.error(f"a {noun}'s worker died", pid=worker.process.pid)
+            raise Unanswered(f"The {noun} was interrupted: try again.") from None
+        worker.owes_answer = kind is Answer.PIECE
+        if kind is Answer.REFUSED:
+            raise value
+        if kind is Answer.FAILED:
+            log.error(f"a {noun} failed", error=value)
+            raise Unanswered(f"The {noun} failed: ask the operator to look in the gateway's log.")
+        return value
+
+    def _idle_worker(self) -> _Worker | None:
+        while self._idle:
+            worker, timer = self._idle.popitem()  # the last used, so that a spare one times out
+            timer.cancel()
+            if worker.process.poll() is None:
+                return worker
+            self._end(worker)
+        return None
+
+    def _start(self) -> _Worker:
+        if self._closed:
+            raise Unanswered("The gateway is stopping: try again when it is back.")
+        try:
+            worker = _Worker(self._store_file)
+        except OSError as error:
+            log.error(f"a {self._noun}'s worker cannot start", error=str(error))
+            raise Unanswered(f"The gateway cannot start a {self._noun} now: try again.") from None
+        self._all.add(worker)
+        return worker
+
+    def _take_back(self, worker: _Worker) -> None:
+        if worker.owes_answer:  # its answer would be taken for the next job's
+            self._end(worker)
+        elif not self._closed:
+            loop = asyncio.get_running_loop()
+            self._idle[worker] = loop.call_later(self._bounds.idle_seconds, self._end, worker)
+
+    def _end(self, worker: _Worker) -> None:
+        if timer := self._idle.pop(worker, None):
+            timer.cancel()
+        self._all.discard(worker)
+        worker.process.kill()  # which frees its thread
+        ending = asyncio.wrap_future(worker.thread.submit(worker.close))
+        self._ending.add(ending)
+        ending.add_done_callback(self._ending.discard)
+
+
+class Workers:
+    """The portal's pools. `run` is for a page's query, and `run_long` and `stream` for the rest.
+
+    Each may raise `Unanswered`.
+    """
+
+    def __init__(
+        self, store_file: Path, pages: Bounds = PAGES, long_jobs: Bounds = LONG_JOBS
+    ) -> None:
+        self._pages = Pool(store_file, pages)
+        self._long_jobs = Pool(store_file, long_jobs)
+        self.run = self._pages.run
+        self.run_long = self._long_jobs.run
+        self.stream = self._long_jobs.stream
 
     def load(self) -> dict[str, Load]:
         return {"pages": self._pages.load(), "exports": self._long_jobs.load()}
 
     async def close(self) -> None:
         await asyncio.gather(self._pages.close(), self._long_jobs.close())
-
-
-async def _result(lane: _Lane, function: object, arguments: object, options: object) -> object:
-    async with lane.worker() as worker:
-        worker.order(function, arguments, options, stream=False)
-        return (await worker.answer(lane.bounds.seconds))[1]

@@ -2,4 +2,6 @@
 
 Workers only stamp and check what they see, and send it on ten times a second. The first process
 joins each line to the report that caused it, which it can since all share one monotonic clock.
+
+It may use what `gateway.lab` may.
 """

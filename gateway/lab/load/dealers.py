@@ -17,7 +17,7 @@ from gateway.base.topics import topics_of
 from gateway.lab.load.links import CONNECT_SECONDS, connect
 from gateway.lab.load.plan import (
     TICKS_A_SECOND,
-    DealerOrders,
+    DealerConfig,
     End,
     Go,
     WorkerStats,
@@ -29,7 +29,7 @@ from protocol import ProtocolError, mqtt
 
 WINDOW = 100
 _MOST_UNANSWERED = 20_000  # in a process: well within MQTT's packet ids, and `market.DISTINCT`
-_REPORTS_A_TURN = 25  # then acks are read, so that their times stay true
+_REPORTS_A_BATCH = 25  # then acks are read, so that their times stay true
 _OVERTIME = 2 * TICKS_A_SECOND  # for reports that were due before the end
 _MAX_PACKET_BYTES = 1024 * 1024
 
@@ -41,14 +41,14 @@ class _Sent:
     answers: tuple[Answer, ...]  # those still to come
 
 
-class _Link(asyncio.Protocol):
+class _DealerConnection(asyncio.Protocol):
     """A raw MQTT client. A stock one costs more for each report than the gateway does."""
 
-    def __init__(self, name: str, desk: "Dealers") -> None:
+    def __init__(self, name: str, dealers: "Dealers") -> None:
         self.name = name
         self.ready: asyncio.Future[str | None] = asyncio.Future()  # with why not
         self.unacknowledged: dict[int, tuple[int, str]] = {}
-        self._desk = desk
+        self._dealers = dealers
         self._topics = topics_of(name)
         self._reader = mqtt.PacketReader(_MAX_PACKET_BYTES)
         self._outgoing: list[bytes] = []
@@ -76,19 +76,19 @@ class _Link(asyncio.Protocol):
             for packet in self._reader.feed(data):
                 self._take(packet, now)
         except ProtocolError as error:
-            self._desk.fault("unreadable", f"dealer {self.name} cannot read its queue: {error}")
+            self._dealers.fault("unreadable", f"dealer {self.name} cannot read its queue: {error}")
             self._transport.abort()
-        self._desk.wake()
+        self._dealers.wake()
 
     def _take(self, packet: mqtt.Packet, now: int) -> None:
         if isinstance(packet, mqtt.Publish):
             self.put(mqtt.PubAck(packet.packet_id))
-            self._desk.replied(self.name, packet.payload, now)
+            self._dealers.replied(self.name, packet.payload, now)
         elif isinstance(packet, mqtt.PubAck):
             if sent := self.unacknowledged.pop(packet.packet_id, None):
-                self._desk.measure("ack", now - sent[0])
+                self._dealers.measure("ack", now - sent[0])
             else:
-                self._desk.fault("wrong ack", f"dealer {self.name} got an ack for no report")
+                self._dealers.fault("wrong ack", f"dealer {self.name} got an ack for no report")
         elif isinstance(packet, mqtt.ConnAck) and packet.code:
             self.ready.set_result(packet.code.name.lower().replace("_", " "))
         elif isinstance(packet, mqtt.ConnAck):
@@ -99,7 +99,7 @@ class _Link(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.ready.done():
-            self._desk.lost(self.name)
+            self._dealers.lost(self.name)
         else:
             self.ready.set_result("the connection closed")
 
@@ -107,20 +107,20 @@ class _Link(asyncio.Protocol):
 class Dealers:
     lag_name = None  # each report's own lateness is measured instead
 
-    def __init__(self, orders: DealerOrders) -> None:
-        self._orders = orders
-        plan = orders.plan
+    def __init__(self, config: DealerConfig) -> None:
+        self._config = config
+        plan = config.plan
         self._market = Market.over(
             plan.seed,
-            orders.securities,
-            orders.dealers,
-            calendar=orders.calendar,
-            offering_day=orders.offering_day,
-        ).part(orders.part, orders.parts)
+            config.securities,
+            config.dealers,
+            calendar=config.calendar,
+            offering_day=config.offering_day,
+        ).part(config.part, config.parts)
         self._market.renumber(time.time_ns() // 1000)
-        self._links = {name: _Link(name, self) for name in self._market.participants}
+        self._links = {name: _DealerConnection(name, self) for name in self._market.participants}
         self._loop = asyncio.get_running_loop()
-        self._news = WorkerStats()
+        self._stats = WorkerStats()
         self._unanswered: dict[str, _Sent] = {}
         self._first_reference = ""
         self._go = Go(0)
@@ -133,12 +133,12 @@ class Dealers:
         if plan.rate is not None:
             total = min(total, math.ceil(plan.rate * plan.seconds))
             self._window = _MOST_UNANSWERED
-        self._total = len(range(orders.part, total, orders.parts))
+        self._total = len(range(config.part, total, config.parts))
 
     async def prepare(self) -> None:
         for name, link in self._links.items():
-            await connect(link, self._orders.queue, "queue")
-            link.put(mqtt.Connect("load", user=name, password=self._orders.password.encode()))
+            await connect(link, self._config.queue, "queue")
+            link.put(mqtt.Connect("load", user=name, password=self._config.password.encode()))
             link.flush()
             await asyncio.wait([link.ready], timeout=CONNECT_SECONDS)
             if why_not := link.ready.result() if link.ready.done() else "no answer in time":
@@ -146,7 +146,7 @@ class Dealers:
 
     def go(self, go: Go) -> None:
         self._go, self._sending = go, True
-        self._turn()
+        self._send_and_flush()
 
     def _site_time(self, at: int) -> datetime:
         assert self._go.site_time
@@ -154,38 +154,38 @@ class Dealers:
         return self._go.site_time + timedelta(seconds=seconds)
 
     def wake(self) -> None:
-        """Something came. At a high rate, its acks can go with the reports of the next turn."""
+        """Something came. At a high rate, its acks can go with the reports of the next batch."""
         if self._timer is None:
-            self._timer = self._loop.call_soon(self._turn)
+            self._timer = self._loop.call_soon(self._send_and_flush)
 
-    def _turn(self) -> None:
+    def _send_and_flush(self) -> None:
         self._timer = None
         wait = self._send_what_is_due() if self._sending else None
         for link in self._links.values():
             link.flush()
         if wait is not None:
-            self._timer = self._loop.call_later(min(wait, 0.02), self._turn)
+            self._timer = self._loop.call_later(min(wait, 0.02), self._send_and_flush)
 
     def _send_what_is_due(self) -> float | None:
         """Return the seconds until there is more to send."""
-        orders, start = self._orders, self._go.start
-        rate, ends = orders.plan.rate, start + orders.plan.seconds * TICKS_A_SECOND
-        for _ in range(_REPORTS_A_TURN):
+        config, start = self._config, self._go.start
+        rate, ends = config.plan.rate, start + config.plan.seconds * TICKS_A_SECOND
+        for _ in range(_REPORTS_A_BATCH):
             now = ticks()
             if self._made >= self._total or now >= ends + (_OVERTIME if rate else 0):
                 if rate:
-                    self._news.counts["unsent"] += self._total - self._made
+                    self._stats.counts["unsent"] += self._total - self._made
                 self.stop()
                 return None
             due = max(now, start)
             if rate:
-                due = start + int((self._made * orders.parts + orders.part) * TICKS_A_SECOND / rate)
+                due = start + int((self._made * config.parts + config.part) * TICKS_A_SECOND / rate)
             if due > now:
                 return max((due - now) / TICKS_A_SECOND, 0.001)  # the loop's timers count in ms
             if len(self._unanswered) >= self._window:
                 self._held_until = now
-                self._news.counts["held"] += 1
-                return None  # an answer wakes us, and so does `news`
+                self._stats.counts["held"] += 1
+                return None  # an answer wakes us, and so does `stats`
             self._made += 1
             self._send(self._market.report(self._site_time(due)), due)
             if rate and due > self._held_until:
@@ -196,11 +196,11 @@ class Dealers:
         reference = report.reference
         self._first_reference = self._first_reference or reference
         self._unanswered[reference] = _Sent(due, report.participant, report.answers)
-        payload = report.payload(self._orders.password)
+        payload = report.payload(self._config.password)
         self._links[report.participant].publish(payload, due, reference)
-        self._news.counts["sent"] += 1
+        self._stats.counts["sent"] += 1
         if report.shown:
-            self._news.expected.append((line_key(report.shown), due, reference))
+            self._stats.expected.append((line_key(report.shown), due, reference))
 
     def stop(self) -> None:
         if self._sending:
@@ -208,9 +208,9 @@ class Dealers:
             if self._made and not self._broken:
                 for report in self._market.finish(self._site_time(now)):
                     self._send(report, now)
-            rate = self._orders.plan.rate or math.inf  # the last report has its share of time too
-            scheduled = int(self._made * self._orders.parts * TICKS_A_SECOND / rate)
-            self._news.counts["sending_ticks"] = max(now - self._go.start, scheduled)
+            rate = self._config.plan.rate or math.inf  # the last report has its share of time too
+            scheduled = int(self._made * self._config.parts * TICKS_A_SECOND / rate)
+            self._stats.counts["sending_ticks"] = max(now - self._go.start, scheduled)
             self.wake()
 
     def replied(self, name: str, payload: bytes, now: int) -> None:
@@ -239,17 +239,17 @@ class Dealers:
         self.stop()
 
     def measure(self, name: str, latency: int) -> None:
-        self._news.latencies.setdefault(name, []).append(latency)
+        self._stats.latencies.setdefault(name, []).append(latency)
 
     def fault(self, kind: str, sentence: str) -> None:
-        self._news.faults.add(kind, sentence)
+        self._stats.faults.add(kind, sentence)
 
-    def news(self) -> WorkerStats:
+    def stats(self) -> WorkerStats:
         self.wake()
-        news, self._news = self._news, WorkerStats()
+        stats, self._stats = self._stats, WorkerStats()
         waiting = self._unanswered or any(link.unacknowledged for link in self._links.values())
-        news.settled = not self._sending and (self._broken or not waiting)
-        return news
+        stats.settled = not self._sending and (self._broken or not waiting)
+        return stats
 
     def end(self, end: End) -> None:
         if not end.judge:

@@ -1,7 +1,7 @@
 """Joins what the workers saw: each line to its report, and each delivery to when it was due.
 
 A line can be heard of before the report that caused it, since they come from different processes.
-So subscribers' news waits until every dealer has told of all that it sent before then.
+So subscribers' stats wait until every dealer has reported all that it sent before them.
 """
 
 import time
@@ -15,8 +15,8 @@ from gateway.lab.reports import Shown
 from protocol import feed
 from protocol.business_days import EASTERN
 
-_HALF_A_NEWS = TICKS_A_SECOND // 20
-_RECENT_LINES = 10_000  # a second publication is told from a stranger's trade within this many
+_HALF_A_STATS_PERIOD = TICKS_A_SECOND // 20
+_RECENT_LINES = 10_000  # a second publication is recognised within this many lines
 _PLAUSIBLE_DELAY = range(600 * TICKS_A_SECOND)
 
 
@@ -46,25 +46,25 @@ class LatencyJoin:
         self._first_seen: dict[int, int] = {}
         self._epoch = ticks() - int(time.time() * TICKS_A_SECOND)
 
-    def take(self, name: str, news: WorkerStats) -> None:
-        self.latest[name] = news
-        self.peak_bytes[name] = max(self.peak_bytes[name], news.resident_bytes)
-        self.faults.merge(news.faults)
-        if "sending_ticks" in news.counts:
+    def take(self, name: str, stats: WorkerStats) -> None:
+        self.latest[name] = stats
+        self.peak_bytes[name] = max(self.peak_bytes[name], stats.resident_bytes)
+        self.faults.merge(stats.faults)
+        if "sending_ticks" in stats.counts:
             self.stopped.add(name)
-            self.sending_ticks = max(self.sending_ticks, news.counts.pop("sending_ticks"))
-        bucket = self.figures.bucket(news.as_of - _HALF_A_NEWS)
-        bucket.counts.update(news.counts)
-        bucket.counts["answered"] += len(news.latencies.get("reply", ()))
-        bucket.resident_bytes[name] = news.resident_bytes
-        for measure, values in news.latencies.items():
+            self.sending_ticks = max(self.sending_ticks, stats.counts.pop("sending_ticks"))
+        bucket = self.figures.bucket(stats.as_of - _HALF_A_STATS_PERIOD)
+        bucket.counts.update(stats.counts)
+        bucket.counts["answered"] += len(stats.latencies.get("reply", ()))
+        bucket.resident_bytes[name] = stats.resident_bytes
+        for measure, values in stats.latencies.items():
             bucket.latencies[measure].update(values)
-        if news.arrivals or "ack" in news.latencies or "reply" in news.latencies:
-            self.progressed_at = news.as_of
+        if stats.arrivals or "ack" in stats.latencies or "reply" in stats.latencies:
+            self.progressed_at = stats.as_of
         if name in self._subscribers:
-            self._waiting.append(news)
+            self._waiting.append(stats)
         elif self._subscribers:
-            self._expect(news.expected)
+            self._expect(stats.expected)
         told = [self.latest[one].as_of for one in self._dealers if not self.latest[one].last]
         while self._waiting and all(self._waiting[0].as_of <= as_of for as_of in told):
             self._join(self._waiting.popleft())
@@ -84,9 +84,9 @@ class LatencyJoin:
         _, reference = self._expected.pop(key)
         self.faults.add("no line", f"no subscriber got the line of report {reference} ({key})")
 
-    def _join(self, news: WorkerStats) -> None:
-        bucket = self.figures.bucket(news.as_of - _HALF_A_NEWS)
-        for position, line, seen_at in news.lines:
+    def _join(self, stats: WorkerStats) -> None:
+        bucket = self.figures.bucket(stats.as_of - _HALF_A_STATS_PERIOD)
+        for position, line, seen_at in stats.lines:
             if (known := self._lines.get(position)) is None:
                 if position > self._forgotten:
                     self._lines[position] = line
@@ -94,7 +94,7 @@ class LatencyJoin:
             elif known != line:
                 copies = f"{quote(line)} and as {quote(known)}"
                 self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")
-        for read_mode, arrivals in news.arrivals.items():
+        for read_mode, arrivals in stats.arrivals.items():
             bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._dealers:
                 _measure(bucket, read_mode.value, arrivals, self._due)
@@ -133,12 +133,12 @@ class LatencyJoin:
     def _forget(self) -> None:
         """Drop the lines that every subscriber has passed, and whose arrivals have been joined."""
         told = [*(self.latest[name] for name in self._subscribers), *self._waiting]
-        marks = [news.hindmost or 0 for news in told if news.listening or not news.as_of]
-        marks += [min(each[::3]) for news in self._waiting for each in news.arrivals.values()]
-        hindmost = min(marks, default=0)
+        marks = [stats.lowest_awaited or 0 for stats in told if stats.listening or not stats.as_of]
+        marks += [min(each[::3]) for stats in self._waiting for each in stats.arrivals.values()]
+        lowest_awaited = min(marks, default=0)
         while self._lines:
             position = next(iter(self._lines))
-            if position >= hindmost and len(self._lines) <= MOST_LINES_KEPT:
+            if position >= lowest_awaited and len(self._lines) <= MOST_LINES_KEPT:
                 break
             del self._lines[position]
             self._due.pop(position, None)
@@ -149,7 +149,7 @@ class LatencyJoin:
         self.judged = judge
         while judge and self._expected:
             self._never_came(next(iter(self._expected)))
-        self.figures.close_all(max(news.as_of for news in self.latest.values()))
+        self.figures.close_all(max(stats.as_of for stats in self.latest.values()))
 
 
 def _measure(bucket: Bucket, name: str, arrivals: list[int], since: dict[int, int]) -> None:

@@ -82,8 +82,8 @@ class SubscriberSpec:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class SubscriberOrders:
-    seats: list[SubscriberSpec]
+class SubscriberConfig:
+    specs: list[SubscriberSpec]
     password: str = field(repr=False)
     feed: Address
     web: Address
@@ -95,7 +95,7 @@ class SubscriberOrders:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class DealerOrders:
+class DealerConfig:
     plan: Plan
     queue: Address
     password: str = field(repr=False)
@@ -148,7 +148,7 @@ class Faults:
 
 @dataclass(slots=True)
 class WorkerStats:
-    """What a worker saw since it last told, up to `as_of`."""
+    """What a worker saw since its last stats, up to `as_of`."""
 
     as_of: int = 0
     last: bool = False
@@ -164,6 +164,6 @@ class WorkerStats:
     # position, a count and a time, laid end to end.
     lines: list[tuple[int, bytes, int]] = field(default_factory=list)
     arrivals: dict[ReadMode, list[int]] = field(default_factory=dict)
-    hindmost: int | None = None  # the least position that a connected subscriber waits for
+    lowest_awaited: int | None = None  # the least position that a connected subscriber waits for
     newest: int | None = None  # the highest that is known to exist
     listening: int = 0

@@ -31,13 +31,13 @@ _LOGINS_IN_A_ROW = 2
 
 class Provision(NamedTuple):
     password: str
-    seats: list[SubscriberSpec]
+    specs: list[SubscriberSpec]
     securities: list[Security]
     dealers: list[Dealer]
 
 
 def provision(
-    site: Site, settings: Settings, plan: Plan, manners: list[ReadMode], today: date
+    site: Site, settings: Settings, plan: Plan, read_modes: list[ReadMode], today: date
 ) -> Provision:
     with closing(StoredState(database.open_for_reading(site.store_file))) as state:
         accounts = state.accounts()
@@ -46,8 +46,8 @@ def provision(
         securities = [state.security(one.cusip) or one for one in invented]
         new: list[Security | Dealer] = [one for one in invented if not state.security(one.cusip)]
         new += [one for one in dealers if not state.dealer(one.symbol)]
-    seats = _seats(accounts, settings, manners)
-    roles = {spec.user: Role.SUBSCRIBER for spec in seats}
+    specs = _subscriber_specs(accounts, settings, read_modes)
+    roles = {spec.user: Role.SUBSCRIBER for spec in specs}
     roles |= {dealer.participant: Role.PARTICIPANT for dealer in dealers}
     for name, role in roles.items():
         if name in accounts and (accounts[name].disabled or accounts[name].role is not role):
@@ -62,7 +62,7 @@ def provision(
                 run(SetPassword(name, hashed, now))
             else:
                 run(AddAccount(Account(name, role, hashed, now)))
-    return Provision(password, seats, securities, dealers)
+    return Provision(password, specs, securities, dealers)
 
 
 def _dealers(state: StoredState, wanted: int) -> list[Dealer]:
@@ -88,8 +88,8 @@ def _dealers(state: StoredState, wanted: int) -> list[Dealer]:
     return [dealer for dealers in free for dealer in dealers]
 
 
-def _seats(
-    accounts: dict[str, Account], settings: Settings, manners: list[ReadMode]
+def _subscriber_specs(
+    accounts: dict[str, Account], settings: Settings, read_modes: list[ReadMode]
 ) -> list[SubscriberSpec]:
     """Share subscribers among as many accounts as the site's limits on one user call for."""
     interval, sharing = settings.feed.login_interval_seconds, settings.feed.connections_per_user
@@ -97,16 +97,16 @@ def _seats(
         sharing = min(sharing, _LOGINS_IN_A_ROW)
     rest = max(_LOGINS_IN_A_ROW * interval, settings.web.request_interval_seconds)
 
-    def is_rested(group: int) -> bool:
+    def is_unused(group: int) -> bool:
         """A recent run has spent its accounts' logins, so the next takes others."""
         first = accounts.get(f"load-{group}-1")
         return not (first and rest) or time.time() > first.password_set_at + rest + 60
 
-    group, numbers = next(filter(is_rested, count(1))), count(1)
-    seats, user = [], ""
-    for index, read_mode in enumerate(manners):
+    group, numbers = next(filter(is_unused, count(1))), count(1)
+    specs, user = [], ""
+    for index, read_mode in enumerate(read_modes):
         paced = read_mode is ReadMode.POLLING and settings.web.request_interval_seconds
         if paced or index % sharing == 0:
             user = f"load-{group}-{next(numbers)}"
-        seats.append(SubscriberSpec(index + 1, read_mode, user))
-    return seats
+        specs.append(SubscriberSpec(index + 1, read_mode, user))
+    return specs

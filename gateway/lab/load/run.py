@@ -1,17 +1,17 @@
-"""Conducts a run: start the workers, let them go together, wait for the last line, and judge."""
+"""Runs a load test: start the workers at one moment, wait for the last line, and judge."""
 
 import os
 import signal
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
-from multiprocessing.connection import Connection, Pipe, wait
+from multiprocessing.connection import Connection, wait
+from subprocess import DEVNULL
 
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
+from gateway.base.worker_process import WorkerProcess
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
@@ -20,10 +20,10 @@ from gateway.lab.load.targets import Target, check_site, describe_site
 from gateway.lab.load.verdict import judge
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_LEAD = TICKS_A_SECOND // 10  # for the order to reach every worker
+_LEAD = TICKS_A_SECOND // 10  # for `Go` to reach every worker
 _INTERRUPTED_DRAIN = 3 * TICKS_A_SECOND
 _DRAINS_AT_MOST = 6  # of --drain-seconds, however steadily things still arrive
-_WORKER_PATIENCE = 30 * TICKS_A_SECOND
+_WORKER_TIMEOUT = 30 * TICKS_A_SECOND
 _REPORTS_A_PROCESS, _SUBSCRIBERS_A_PROCESS = 2000, 200
 
 Watcher = Callable[[Interval, int], None]  # each interval as it ends, and the faults so far
@@ -39,28 +39,14 @@ def _processes(plan: Plan, *, foreign: bool) -> tuple[int, int]:
     return min(plan.processes or dealers, plan.dealers), min(subscribers, plan.subscribers)
 
 
-@contextmanager
-def _worker() -> Iterator[Connection]:
-    ours, theirs = Pipe()
-    with ours, theirs:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "gateway.lab.load.worker", str(theirs.fileno())],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            pass_fds=[theirs.fileno()],
-            start_new_session=True,
-        )
-        theirs.close()
-        try:
-            yield ours
-        finally:
-            process.kill()
-            process.wait()
+def _start_worker(stack: ExitStack) -> Connection:
+    worker = WorkerProcess("gateway.lab.load.worker:work", stdout=DEVNULL, start_new_session=True)
+    return stack.enter_context(closing(worker)).pipe
 
 
 def run_load(
     plan: Plan,
-    aim: AbstractContextManager[Target],
+    target_context: AbstractContextManager[Target],
     *,
     foreign: bool,
     starting: Callable[[Target], None],
@@ -75,9 +61,9 @@ def run_load(
                 stack.callback(signal.signal, number, previous)
         run = _Run(
             plan,
-            {f"dealers {n + 1}": stack.enter_context(_worker()) for n in range(dealers)},
-            {f"subscribers {n + 1}": stack.enter_context(_worker()) for n in range(subscribers)},
-            stack.enter_context(aim),
+            {f"dealers {n + 1}": _start_worker(stack) for n in range(dealers)},
+            {f"subscribers {n + 1}": _start_worker(stack) for n in range(subscribers)},
+            stack.enter_context(target_context),
         )
         try:
             run.prepare()
@@ -102,14 +88,14 @@ class _Run:
         self._pipes = dealers | subscribers
         self._target = target
         self._interrupted_at: int | None = None
-        self._hurried = False  # what Ctrl-C gave no time to arrive is not lost
+        self._drain_cut_short = False  # what Ctrl-C gave no time to arrive is not lost
         self._shown = 0
 
     def interrupt(self, *_: object) -> None:
         self._interrupted_at = self._interrupted_at or ticks()
 
     @contextmanager
-    def _speaking_to(self, name: str) -> Iterator[Connection]:
+    def _pipe_to(self, name: str) -> Iterator[Connection]:
         try:
             yield self._pipes[name]
         except (EOFError, ConnectionError):
@@ -118,25 +104,25 @@ class _Run:
                 "has the memory, and run it again."
             ) from None
 
-    def _tell(self, name: str, order: object) -> None:
-        with self._speaking_to(name) as pipe:
-            pipe.send(order)
+    def _send(self, name: str, command: object) -> None:
+        with self._pipe_to(name) as pipe:
+            pipe.send(command)
 
-    def _tell_all(self, order: object) -> None:
+    def _send_all(self, command: object) -> None:
         for name in self._pipes:
-            self._tell(name, order)
+            self._send(name, command)
 
     def prepare(self) -> None:
         """Every connection that the run needs is made and logged in, or nothing is sent."""
         dealers, subscribers = self._target.dealers, self._target.subscribers
         for index, name in enumerate(self._dealers):
             assert dealers is not None
-            self._tell(name, replace(dealers, part=index, parts=len(self._dealers)))
+            self._send(name, replace(dealers, part=index, parts=len(self._dealers)))
         for index, name in enumerate(self._subscribers):
-            seats = subscribers.seats[index :: len(self._subscribers)]
-            self._tell(name, replace(subscribers, seats=seats))
+            specs = subscribers.specs[index :: len(self._subscribers)]
+            self._send(name, replace(subscribers, specs=specs))
         for name in self._pipes:
-            with self._speaking_to(name) as pipe:
+            with self._pipe_to(name) as pipe:
                 if refusal := pipe.recv():
                     raise GatewayError(refusal)
 
@@ -155,18 +141,18 @@ class _Run:
             list(self._subscribers),
             alone=self._target.alone,
         )
-        self._tell_all(go)
+        self._send_all(go)
         starting(self._target)
         ends = go.start + plan.seconds * TICKS_A_SECOND
         while not self._interrupted_at and not self._has_run(ends):
             self._listen()
         cut_short = self._interrupted_at is not None
         seconds = (join.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
-        self._tell_all(Stop())
+        self._send_all(Stop())
         last_position = self._drain()
-        judged = not self._hurried
-        self._tell_all(End(judged, last_position))
-        while not all(news.last for news in join.latest.values()):
+        judged = not self._drain_cut_short
+        self._send_all(End(judged, last_position))
+        while not all(stats.last for stats in join.latest.values()):
             self._listen()
         join.finish(judge=judged)
         interrupted = cut_short or not judged
@@ -184,9 +170,9 @@ class _Run:
         for name, pipe in self._pipes.items():
             latest = join.latest[name]
             if pipe in ready:
-                with self._speaking_to(name):
+                with self._pipe_to(name):
                     join.take(name, pipe.recv())
-            elif not latest.last and ticks() - (latest.as_of or self._start) > _WORKER_PATIENCE:
+            elif not latest.last and ticks() - (latest.as_of or self._start) > _WORKER_TIMEOUT:
                 raise GatewayError(f"The process for {name} hangs: run with less load.")
         for interval in join.figures.timeline[self._shown :]:
             self._watch(interval, join.faults.counts.total() + join.figures.totals["gaps"])
@@ -204,15 +190,15 @@ class _Run:
                 if now > min(quiet_since + patience, since + _DRAINS_AT_MOST * patience):
                     return
                 if now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN:
-                    self._hurried = True
+                    self._drain_cut_short = True
                     return
                 self._listen()
 
         def listeners() -> Iterator[tuple[int | None, int | None]]:
             for name in self._subscribers:
-                yield join.latest[name].hindmost, join.latest[name].newest
+                yield join.latest[name].lowest_awaited, join.latest[name].newest
 
-        wait_until(lambda: all(news.settled for news in join.latest.values()))
+        wait_until(lambda: all(stats.settled for stats in join.latest.values()))
         ends = [newest for _, newest in listeners() if newest is not None]
         if self._target.site:
             seconds = 1 if self._interrupted_at else self._plan.drain_seconds
@@ -220,7 +206,7 @@ class _Run:
                 ends.append(describe_site(self._target.site, seconds).last_sequence)
             except (GatewayError, OSError):
                 if self._interrupted_at:
-                    self._hurried = True
+                    self._drain_cut_short = True
                 else:
                     said = "the site did not say where its feed ends: it has stalled or stopped"
                     join.faults.add("unchecked", said)

@@ -28,7 +28,7 @@ class Tape:
     """The lines that some subscriber of a process has had, and that another may yet get."""
 
     def __init__(self) -> None:
-        self.news = WorkerStats()
+        self.stats = WorkerStats()
         self.lines: dict[int, bytes] = {}
         self.newest: int | None = None
         self.newest_at = 0
@@ -36,7 +36,7 @@ class Tape:
 
     def add(self, position: int, line: bytes, now: int) -> None:
         self.lines[position] = line
-        self.news.lines.append((position, line, now))
+        self.stats.lines.append((position, line, now))
         if self.newest is None or position > self.newest:
             self.newest, self.newest_at = position, now
 
@@ -95,7 +95,7 @@ class Stream:
         return [message for message in messages if message is not None]
 
     def _arrived(self, first: int, count: int, now: int) -> None:
-        self._tape.news.arrivals.setdefault(self.spec.read_mode, []).extend((first, count, now))
+        self._tape.stats.arrivals.setdefault(self.spec.read_mode, []).extend((first, count, now))
 
     def _take_line(self, line: bytes, now: int) -> feed.ServerMessage | None:
         if not line:
@@ -119,7 +119,7 @@ class Stream:
             self._day += DAY
             self.next, self.day_is_closed = self._day, False
         self.day_is_closed |= isinstance(message, feed.Close)
-        self._place(self._day + message.sequence, line + b"\r\n", now)
+        self._check_position(self._day + message.sequence, line + b"\r\n", now)
         return None
 
     def _begins_a_day(self, message: feed.Trade | feed.Open | feed.Close) -> bool:
@@ -128,11 +128,11 @@ class Stream:
         # After Close, a lower number means that the Open was lost.
         return self.day_is_closed and self._day + message.sequence < (self.next or 0) - 1
 
-    def _place(self, position: int, line: bytes, now: int) -> None:
+    def _check_position(self, position: int, line: bytes, now: int) -> None:
         awaited = self.waits_for
         if awaited is not None and position > awaited:
             self._gaps.append(range(awaited, position))
-            self._tape.news.counts["gaps"] += 1
+            self._tape.stats.counts["gaps"] += 1
         if self.next is None or position >= self.next:
             self.next = position + 1
         elif gap := next((gap for gap in self._gaps if position in gap), None):
@@ -174,4 +174,4 @@ class Stream:
         self._fault("lost", what, gap.stop - gap.start)
 
     def _fault(self, kind: str, what: str, count: int = 1) -> None:
-        self._tape.news.faults.add(kind, f"{self.spec} {what}", count)
+        self._tape.stats.faults.add(kind, f"{self.spec} {what}", count)

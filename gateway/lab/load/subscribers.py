@@ -14,7 +14,7 @@ from gateway.lab.load.plan import (
     End,
     Go,
     ReadMode,
-    SubscriberOrders,
+    SubscriberConfig,
     SubscriberSpec,
     WorkerStats,
     ticks,
@@ -40,7 +40,7 @@ _CURES = {
 }
 
 
-class _Socket(asyncio.Protocol):
+class _FeedConnection(asyncio.Protocol):
     transport: asyncio.Transport
 
     def __init__(self, stream: Stream, tape: Tape) -> None:
@@ -58,13 +58,13 @@ class _Socket(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self.heard_at = now = ticks()
         for message in self.stream.take(data, now):
-            self._hear(message)
+            self._on_message(message)
         if self.may_read is not None:
             self.may_read -= data.count(b"\n")
             if self.may_read <= 0:
                 self.transport.pause_reading()
 
-    def _hear(self, message: feed.ServerMessage) -> None:
+    def _on_message(self, message: feed.ServerMessage) -> None:
         if not self.login.done():
             if isinstance(message, feed.LoginAccepted | feed.ErrorMessage):
                 self.connected = isinstance(message, feed.LoginAccepted)
@@ -87,56 +87,56 @@ class _Socket(asyncio.Protocol):
             self.connected = self.probing = False
             last = self.stream.next
             after = "" if last is None else f" after line {(last - 1) % DAY}"
-            self._tape.news.faults.add("disconnected", f"{self.stream.spec} {why}{after}")
+            self._tape.stats.faults.add("disconnected", f"{self.stream.spec} {why}{after}")
             self.transport.abort()
 
 
 class Subscribers:
     lag_name = "subscriber_lag"
 
-    def __init__(self, orders: SubscriberOrders) -> None:
-        self._orders = orders
+    def __init__(self, config: SubscriberConfig) -> None:
+        self._config = config
         self._tape = Tape()
-        self._sockets: list[_Socket] = []
+        self._sockets: list[_FeedConnection] = []
         self._pollers: dict[Stream, WebClient] = {}
         self._polling: dict[Stream, asyncio.Task[None]] = {}
-        self._start = self._tended_at = 0
+        self._start = self._paced_at = 0
         self._stopped = False
         self._stopped_at = 0
         self._polled_to_the_end = False
 
     async def prepare(self) -> None:
-        orders = self._orders
-        turns = asyncio.Semaphore(1 if orders.foreign else _LOGINS_AT_A_TIME)
+        config = self._config
+        logins = asyncio.Semaphore(1 if config.foreign else _LOGINS_AT_A_TIME)
 
         async def join(spec: SubscriberSpec) -> None:
-            async with turns:
+            async with logins:
                 if spec.read_mode is ReadMode.POLLING:
                     await self._try_web(spec)
                     return
                 if self._sockets:
-                    await asyncio.sleep(orders.login_gap_seconds)
+                    await asyncio.sleep(config.login_gap_seconds)
                 await self._log_in(spec)
 
         async with asyncio.TaskGroup() as tasks:
-            for spec in orders.seats:
+            for spec in config.specs:
                 tasks.create_task(join(spec))
 
     async def _log_in(self, spec: SubscriberSpec) -> None:
-        orders, link = self._orders, _Socket(Stream(spec, self._tape), self._tape)
+        config, link = self._config, _FeedConnection(Stream(spec, self._tape), self._tape)
         slow = spec.read_mode is ReadMode.SLOW
-        await connect(link, orders.feed, "feed", receive_bytes=_SLOW_RECEIVE_BYTES * slow)
+        await connect(link, config.feed, "feed", receive_bytes=_SLOW_RECEIVE_BYTES * slow)
         if not link.transport.is_closing():
-            link.transport.write(feed.encode(feed.LoginRequest(spec.user, orders.password)))
+            link.transport.write(feed.encode(feed.LoginRequest(spec.user, config.password)))
         await asyncio.wait([link.login], timeout=CONNECT_SECONDS)
         answer = link.login.result() if link.login.done() else None
-        where = f"The feed at {endpoint(orders.feed.host, orders.feed.port)}"
+        where = f"The feed at {endpoint(config.feed.host, config.feed.port)}"
         if isinstance(answer, feed.ErrorMessage):
             cure = _CURES.get(answer.kind, "see the server's log")
             raise GatewayError(f"{where} answered {spec} with {answer.text!r}: {cure}.")
         if not isinstance(answer, feed.LoginAccepted):
             raise GatewayError(f"{where} did not answer a login: check that --port is the feed's.")
-        if orders.foreign and _is_closed_at(answer.timestamp):
+        if config.foreign and _is_closed_at(answer.timestamp):
             raise GatewayError(
                 f"{where} is closed, since its time is {answer.timestamp:%H:%M}: run from "
                 f"{OPEN_TIME:%H:%M} to {CLOSE_TIME:%H:%M} Eastern on a business day."
@@ -144,20 +144,20 @@ class Subscribers:
         self._sockets.append(link)
 
     async def _try_web(self, spec: SubscriberSpec) -> None:
-        orders = self._orders
+        config = self._config
 
         async def resolved(host: str, port: int) -> Sequence[str]:
-            return orders.web.addresses
+            return config.web.addresses
 
         client = WebClient(
-            orders.web.host,
-            orders.web.port,
+            config.web.host,
+            config.web.port,
             user=spec.user,
-            password=orders.password,
-            context=context_for(orders.web.ca, orders.web.certificate, orders.web.key),
+            password=config.password,
+            context=context_for(config.web.ca, config.web.certificate, config.web.key),
             resolver=resolved,
-            pace_seconds=orders.pace_seconds,
-            silence_seconds=orders.silence_seconds,
+            pace_seconds=config.pace_seconds,
+            silence_seconds=config.silence_seconds,
         )
         try:
             await client.get_next(0, 0)
@@ -169,14 +169,14 @@ class Subscribers:
         return [*(link.stream for link in self._sockets), *self._pollers]
 
     def go(self, go: Go) -> None:
-        self._start = self._tended_at = go.start
+        self._start = self._paced_at = go.start
         if go.first_sequence is not None:
             for stream in self._streams():
                 stream.owe_from(go.first_sequence)
         for link in self._sockets:
             link.may_read = 1 if link.stream.spec.read_mode is ReadMode.SLOW else None
         for index, stream in enumerate(self._pollers):
-            delay = self._orders.poll_seconds * index / len(self._pollers)
+            delay = self._config.poll_seconds * index / len(self._pollers)
             self._polling[stream] = asyncio.create_task(self._poll(stream, delay))
 
     async def _poll(self, stream: Stream, delay: float) -> None:
@@ -190,13 +190,13 @@ class Subscribers:
             try:
                 page = await self._pollers[stream].get_next((stream.waits_for or 0) % DAY)
             except WebError as error:
-                self._tape.news.faults.add("disconnected", f"{stream.spec} gave up: {error}")
+                self._tape.stats.faults.add("disconnected", f"{stream.spec} gave up: {error}")
                 return
             stream.take(b"".join(line + b"\r\n" for _, line in page.records), ticks())
             if not page.more:
                 self._polled_to_the_end = self._stopped
-                await asyncio.sleep(0.05 if self._stopped else self._orders.poll_seconds)
-        self._tape.news.counts["closed_pollers"] += 1
+                await asyncio.sleep(0.05 if self._stopped else self._config.poll_seconds)
+        self._tape.stats.counts["closed_pollers"] += 1
 
     def stop(self) -> None:
         if self._stopped:
@@ -208,15 +208,15 @@ class Subscribers:
                 link.may_read = None
                 link.transport.resume_reading()
         # No later line shows up a lost tail, so ask once whether the next one exists.
-        for link in live[:1] if self._orders.foreign else []:
+        for link in live[:1] if self._config.foreign else []:
             if link.stream.next is not None and not link.stream.day_is_closed:
                 link.probing, sequence = True, link.stream.next % DAY
                 link.transport.write(feed.encode(feed.SnapshotRequest(sequence, sequence)))
 
-    def _tend(self, now: int) -> None:
-        earned = SLOW_LINES_A_SECOND * max(now - self._tended_at, 0) / TICKS_A_SECOND
-        self._tended_at = now
-        silence = self._orders.silence_seconds
+    def _pace_and_watch(self, now: int) -> None:
+        earned = SLOW_LINES_A_SECOND * max(now - self._paced_at, 0) / TICKS_A_SECOND
+        self._paced_at = now
+        silence = self._config.silence_seconds
         for link in self._sockets:
             if link.connected and link.may_read is not None:
                 behind = (self._tape.newest or 0) - (link.stream.waits_for or 0)
@@ -227,34 +227,34 @@ class Subscribers:
             elif now - link.heard_at > silence * TICKS_A_SECOND:
                 link.give_up(f"heard nothing for {silence:g} seconds")
 
-    def news(self) -> WorkerStats:
-        self._tend(ticks())
+    def stats(self) -> WorkerStats:
+        self._pace_and_watch(ticks())
         tape = self._tape
         live = [link.stream for link in self._sockets if link.connected]
         live += [stream for stream, task in self._polling.items() if not task.done()]
-        if self._orders.foreign and tape.newest and tape.newest_at > self._start + TICKS_A_SECOND:
+        if self._config.foreign and tape.newest and tape.newest_at > self._start + TICKS_A_SECOND:
             for stream in live:  # one that has had nothing, though it has listened for a second
                 if stream.waits_for is None:
                     stream.owe_from(tape.newest)
         waits = [position for stream in live if (position := stream.waits_for) is not None]
-        news, tape.news = tape.news, WorkerStats()
-        news.hindmost = min(waits, default=None)
+        stats, tape.stats = tape.stats, WorkerStats()
+        stats.lowest_awaited = min(waits, default=None)
         if len(waits) == len(live):
-            tape.forget_before(news.hindmost or 0)
+            tape.forget_before(stats.lowest_awaited or 0)
         known = [tape.newest, *(link.stream.snapshot_reached for link in self._sockets[:1])]
-        news.newest = max((position for position in known if position is not None), default=None)
-        news.listening = len(live)
-        news.settled = self._stopped and not self._is_asking_for_the_end()
-        return news
+        stats.newest = max((position for position in known if position is not None), default=None)
+        stats.listening = len(live)
+        stats.settled = self._stopped and not self._is_asking_for_the_end()
+        return stats
 
     def _is_asking_for_the_end(self) -> bool:
         """On a foreign feed, only an answer tells a quiet end from a stalled one."""
-        if self._sockets or not self._orders.foreign:
+        if self._sockets or not self._config.foreign:
             return any(link.probing for link in self._sockets)
         return not (self._polled_to_the_end or all(task.done() for task in self._polling.values()))
 
     def end(self, end: End) -> None:
-        faults = self._tape.news.faults
+        faults = self._tape.stats.faults
         for stream, task in self._polling.items():
             if task.done() and (error := task.exception()):
                 faults.add("disconnected", f"{stream.spec} gave up: {error!r}")

@@ -1,14 +1,11 @@
 """What a load is aimed at, and the checks that come before any of it is sent."""
 
-import ctypes
 import json
-import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
@@ -20,12 +17,13 @@ from feedhandler.transport.connection import Resolver, describe, endpoint, resol
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
+from gateway.base.worker_process import WorkerProcess
 from gateway.lab.load.plan import (
     Address,
-    DealerOrders,
+    DealerConfig,
     Plan,
     ReadMode,
-    SubscriberOrders,
+    SubscriberConfig,
     SubscriberSpec,
 )
 from gateway.lab.load.provision import provision
@@ -34,7 +32,7 @@ from gateway.server.commands import RunningGateway
 from gateway.site.folder import Site
 from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 _FASTEST_CLOCK = 10  # any faster, and a few seconds in a queue would make a report late
 _CLOSING_MARGIN = timedelta(minutes=1)
 _OWN_SETTINGS = (
@@ -43,7 +41,6 @@ _OWN_SETTINGS = (
     "web.request_interval_seconds=0",
 )
 _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "127.0.0.1"}
-_PR_SET_PDEATHSIG = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,26 +60,26 @@ class AddressOverride:
 @dataclass(frozen=True, slots=True)
 class Target:
     name: str
-    subscribers: SubscriberOrders
-    dealers: DealerOrders | None = None
+    subscribers: SubscriberConfig
+    dealers: DealerConfig | None = None
     site: Site | None = None
     alone: bool = False
 
 
-def manners(plan: Plan) -> list[ReadMode]:
+def read_modes(plan: Plan) -> list[ReadMode]:
     prompt = [ReadMode.PROMPT] * (plan.subscribers - plan.slow - plan.pollers)
     return [*prompt, *[ReadMode.SLOW] * plan.slow, *[ReadMode.POLLING] * plan.pollers]
 
 
 def _address(
-    host: str, port: int, ca: Path | None, way: AddressOverride | ConnectionSettings
+    host: str, port: int, ca: Path | None, settings: AddressOverride | ConnectionSettings
 ) -> Address:
     async def look_up() -> tuple[str, ...]:
-        with trio.fail_after(_PATIENCE_SECONDS):
-            return tuple(await way.resolver(host, port))
+        with trio.fail_after(_TIMEOUT_SECONDS):
+            return tuple(await settings.resolver(host, port))
 
     try:
-        return Address(host, trio.run(look_up), port, ca, way.certificate, way.key)
+        return Address(host, trio.run(look_up), port, ca, settings.certificate, settings.key)
     except (OSError, trio.TooSlowError) as error:
         raise GatewayError(f"Cannot find {host} ({describe(error)}): check the name.") from None
 
@@ -100,10 +97,10 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
     web = (
         _address(connection.web_host, connection.web_port, ca, connection) if plan.pollers else feed
     )
-    orders = SubscriberOrders(
-        seats=[
+    config = SubscriberConfig(
+        specs=[
             SubscriberSpec(n, read_mode, connection.user)
-            for n, read_mode in enumerate(manners(plan), 1)
+            for n, read_mode in enumerate(read_modes(plan), 1)
         ],
         password=password if isinstance(password, str) else password(),
         feed=feed,
@@ -114,10 +111,10 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
         silence_seconds=connection.silence_seconds,
         foreign=True,
     )
-    return Target(f"the feed at {endpoint(connection.host, connection.port)}", orders)
+    return Target(f"the feed at {endpoint(connection.host, connection.port)}", config)
 
 
-def describe_site(site: Site, patience_seconds: float = _PATIENCE_SECONDS) -> Description:
+def describe_site(site: Site, patience_seconds: float = _TIMEOUT_SECONDS) -> Description:
     try:
         gateway = RunningGateway(site, patience_seconds)
     except (FileNotFoundError, ConnectionError):
@@ -184,14 +181,14 @@ def named_site(
         if not lock.take():
             raise GatewayError(f"Another load is using {site.folder}: wait for it.")
         today = wall_time(found.now).date()
-        made = provision(site, settings, plan, manners(plan), today)
+        made = provision(site, settings, plan, read_modes(plan), today)
         dealers = None
         if plan.dealers:
             # Reports go only where the beta site itself says that it listens, never by a detour.
             direct = _address(
                 local, ports["queue"], ca, replace(override, resolver=resolve_with_system)
             )
-            dealers = DealerOrders(
+            dealers = DealerConfig(
                 plan=plan,
                 queue=replace(direct, host=host if override.ca else local),
                 password=made.password,
@@ -200,8 +197,8 @@ def named_site(
                 calendar=settings.policy().calendar,
                 offering_day=today if own else date.min,
             )
-        subscribers = SubscriberOrders(
-            seats=made.seats,
+        subscribers = SubscriberConfig(
+            specs=made.specs,
             password=made.password,
             feed=feed,
             web=web,
@@ -213,11 +210,6 @@ def named_site(
         yield Target(name, subscribers, dealers, site, alone=own)
 
 
-def _end_with_parent() -> None:
-    with suppress(AttributeError):  # only Linux has it
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
 @contextmanager
 def own_site(plan: Plan) -> Iterator[Target]:
     """A real `serve` process, with nothing changed but its ports and its limits on one user."""
@@ -225,21 +217,18 @@ def own_site(plan: Plan) -> Iterator[Target]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
         site, log = Site.create(folder / "site"), folder / "gateway.log"
-        command = [sys.executable, "-P", "-m", "gateway", "serve", str(site.folder)]
-        command += ["--clock", f"{day}T10:00:00", *(f"--set={one}" for one in _OWN_SETTINGS)]
-        process = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
+        worker = WorkerProcess(
+            "gateway.cli.main:main",
+            *("serve", site.folder, "--clock", f"{day}T10:00:00"),
+            *(f"--set={one}" for one in _OWN_SETTINGS),
             stdout=subprocess.DEVNULL,
             stderr=stack.enter_context(log.open("wb")),
             start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come
-            preexec_fn=_end_with_parent,
         )
-        stack.callback(process.wait)
-        stack.callback(process.kill)
-        give_up_at = time.monotonic() + _PATIENCE_SECONDS
+        stack.callback(worker.close)
+        give_up_at = time.monotonic() + _TIMEOUT_SECONDS
         while json.dumps("serving") not in (said := log.read_text()):
-            if process.poll() is not None or time.monotonic() > give_up_at:
+            if worker.process.poll() is not None or time.monotonic() > give_up_at:
                 last = said.strip().rpartition("\n")[2] or "it said nothing"
                 raise GatewayError(f"The temporary gateway did not start ({last}).")
             time.sleep(0.02)

@@ -25,8 +25,8 @@ def judge(
     latencies = join.figures.latencies()
     elapsed = max(timeline[-1].second if timeline else 0, seconds)
     processes = [
-        Process(name, round(news.cpu_seconds / elapsed, 2), round(join.peak_bytes[name] / 1e6, 1))
-        for name, news in join.latest.items()
+        Process(name, round(stats.cpu_seconds / elapsed, 2), round(join.peak_bytes[name] / 1e6, 1))
+        for name, stats in join.latest.items()
     ]
     if totals["other_clock"]:  # the lines that did look plausible did so by chance
         latencies.pop("published", None)

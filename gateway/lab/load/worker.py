@@ -1,38 +1,29 @@
-"""A worker process. It takes orders on a socket, and ends when that closes."""
+"""A process of dealers or of subscribers. It gets its configuration, then Go, Stop and End."""
 
 import asyncio
 import gc
-import os
 import resource
-import sys
 import time
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
+import anyio
 import uvloop
 
 from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
+from gateway.base.worker_process import pipe_to_parent
 from gateway.lab.load.dealers import Dealers
-from gateway.lab.load.plan import TICKS_A_SECOND, DealerOrders, End, Go, Stop, resident_bytes, ticks
+from gateway.lab.load.plan import TICKS_A_SECOND, DealerConfig, End, Go, resident_bytes, ticks
 from gateway.lab.load.subscribers import Subscribers
 
 STATS_TICKS = TICKS_A_SECOND // 10
-_PULSE_TICKS = STATS_TICKS // 5
+_LAG_SAMPLE_TICKS = STATS_TICKS // 5
 
 
 async def _work(pipe: Connection) -> None:
-    orders = pipe.recv()
-    side = Dealers(orders) if isinstance(orders, DealerOrders) else Subscribers(orders)
-    inbox: asyncio.Queue[Go | Stop | End] = asyncio.Queue()
-
-    def read_order() -> None:
-        try:
-            inbox.put_nowait(pipe.recv())
-        except (EOFError, OSError):
-            os._exit(0)
-
-    asyncio.get_running_loop().add_reader(pipe.fileno(), read_order)
+    config = pipe.recv()
+    side = Dealers(config) if isinstance(config, DealerConfig) else Subscribers(config)
     refusal = None
     try:
         await side.prepare()
@@ -41,39 +32,40 @@ async def _work(pipe: Connection) -> None:
     gc.freeze()
     gc.set_threshold(20_000)
     pipe.send(refusal)
-    go = await inbox.get()
-    assert isinstance(go, Go)
+    # Not a blocking read, since the connections must be served meanwhile.
+    await anyio.wait_readable(pipe.fileno())
+    go: Go = pipe.recv()
     side.go(go)
-    cpu_before, told, last = time.process_time(), 0, False
+    cpu_before, periods, last = time.process_time(), 0, False
     lags: list[int] = []
     while not last:
         # How late a timer fires is how long bytes may have waited here before they were stamped.
-        wait = _PULSE_TICKS - (ticks() - go.start) % _PULSE_TICKS
+        wait = _LAG_SAMPLE_TICKS - (ticks() - go.start) % _LAG_SAMPLE_TICKS
         expected = ticks() + wait
         await asyncio.sleep(wait / TICKS_A_SECOND + 0.001)
         lags.append(max(ticks() - expected - TICKS_A_SECOND // 1000, 0))
-        while not inbox.empty():
-            if isinstance(order := inbox.get_nowait(), End):
-                side.end(order)
+        while pipe.poll():
+            if isinstance(command := pipe.recv(), End):
+                side.end(command)
                 last = True
             else:
                 side.stop()
-        if last or (ticks() - go.start) // STATS_TICKS > told:
-            news = side.news()
-            news.as_of, news.last = ticks(), last
-            news.cpu_seconds = time.process_time() - cpu_before
-            news.resident_bytes = resident_bytes()
+        if last or (ticks() - go.start) // STATS_TICKS > periods:
+            stats = side.stats()
+            stats.as_of, stats.last = ticks(), last
+            stats.cpu_seconds = time.process_time() - cpu_before
+            stats.resident_bytes = resident_bytes()
             if side.lag_name:
-                news.latencies[side.lag_name] = lags
-            told, lags = (news.as_of - go.start) // STATS_TICKS, []
-            pipe.send(news)
-    await inbox.get()
+                stats.latencies[side.lag_name] = lags
+            periods, lags = (stats.as_of - go.start) // STATS_TICKS, []
+            pipe.send(stats)
+    await asyncio.Event().wait()  # for the parent to end this process
 
 
-if __name__ == "__main__":
+def work() -> None:
     configure_logging("critical")
     with suppress(ValueError, OSError):  # each subscriber is a descriptor
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with suppress(EOFError, ConnectionError):
-        uvloop.run(_work(Connection(int(sys.argv[1]))))
+        uvloop.run(_work(pipe_to_parent()))

@@ -129,7 +129,7 @@ def test_an_export_rests_only_after_a_read_that_the_gateway_wrote_during(rig, mo
             yield seconds
 
     with closing(database.open_for_reading(rig.path)) as store:
-        for _ in worker._giving_way(store, pieces()):
+        for _ in worker._with_pauses(store, pieces()):
             clock.now += 5  # a slow download is no reading
             rig.send()
     assert clock.rests == [0.375, 1]

@@ -64,7 +64,7 @@ def test_sigterm_is_clean_during_a_download_and_a_build(serve):
         ask(gateway, t1)
         builder = int(wait_for(children.read_text, "a builder"))
         command = Path(f"/proc/{builder}/cmdline")
-        wait_for(lambda: "file_builder" in command.read_text(), "the builder to start")
+        wait_for(lambda: "store.worker" in command.read_text(), "the builder to start")
         os.kill(builder, signal.SIGSTOP)
         try:
             assert gateway.stop() == 0

@@ -47,7 +47,7 @@ def faults_of(data, size, last=5, whole=None):
         for start in range(0, len(given), size):
             stream.take(given[start : start + size], 1)
         stream.finish(last)
-    said = [one for some in tape.news.faults.examples.values() for one in some]
+    said = [one for some in tape.stats.faults.examples.values() for one in some]
     assert all(one.startswith("subscriber 2 (vendor) ") for one in said)
     return [one.removeprefix("subscriber 2 (vendor) ") for one in said]
 
@@ -96,19 +96,23 @@ def key(sequence):
     return line_key(Shown.of(feed.decode(line(sequence)[:-2])))
 
 
-def new_ledger(subscribers=("subscribers 1",), alone=True):
+def new_join(subscribers=("subscribers 1",), alone=True):
     return LatencyJoin(Figures(0, 10), ["dealers 1"], list(subscribers), alone=alone)
 
 
 def seen(as_of, *published, arrivals=None):
     numbered = [(position, data, as_of) for position, data in enumerate(published, 1)]
     return WorkerStats(
-        as_of, lines=numbered, arrivals=arrivals or {}, hindmost=len(published) + 1, listening=1
+        as_of,
+        lines=numbered,
+        arrivals=arrivals or {},
+        lowest_awaited=len(published) + 1,
+        listening=1,
     )
 
 
 def test_latency_runs_from_due_even_if_the_line_is_heard_of_first():
-    join = new_ledger()
+    join = new_join()
     arrivals = {ReadMode.PROMPT: [1, 2, 15 * MS], ReadMode.SLOW: [1, 2, 900 * MS]}
     join.take("subscribers 1", seen(950 * MS, line(1), line(2), arrivals=arrivals))
     join.take(
@@ -131,7 +135,7 @@ def test_latency_runs_from_due_even_if_the_line_is_heard_of_first():
     ],
 )
 def test_lines_are_held_against_the_reports(published, alone, kinds):
-    join = new_ledger(alone=alone)
+    join = new_join(alone=alone)
     join.take("dealers 1", WorkerStats(20 * MS, expected=[(key(1), MS, "A")]))
     join.take("subscribers 1", seen(10 * MS, *published))
     join.finish(judge=True)
@@ -139,7 +143,7 @@ def test_lines_are_held_against_the_reports(published, alone, kinds):
 
 
 def test_processes_must_agree_on_the_bytes():
-    join = new_ledger(["subscribers 1", "subscribers 2"])
+    join = new_join(["subscribers 1", "subscribers 2"])
     join.take("dealers 1", WorkerStats(20 * MS, expected=[(key(1), MS, "A")]))
     join.take("subscribers 1", seen(10 * MS, line(1)))
     join.take("subscribers 2", seen(10 * MS, line(1).replace(b"24=093001", b"24=093002")))
@@ -158,9 +162,9 @@ def test_processes_must_agree_on_the_bytes():
 def test_the_result_says_what_was_the_limit(lag_ms, cpu_seconds, answered, limit):
     join = LatencyJoin(Figures(0, 2), ["dealers 1"], [], alone=True)
     latencies = {"generator_lag": [lag_ms * MS] * 200, "reply": [70 * MS] * answered}
-    news = WorkerStats(2000 * MS, cpu_seconds=cpu_seconds, latencies=latencies)
-    news.counts.update(sent=200, sending_ticks=2000 * MS)
-    join.take("dealers 1", news)
+    stats = WorkerStats(2000 * MS, cpu_seconds=cpu_seconds, latencies=latencies)
+    stats.counts.update(sent=200, sending_ticks=2000 * MS)
+    join.take("dealers 1", stats)
     join.finish(judge=True)
     plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, None)
     assert judge(plan, "a site", datetime.now(UTC), 2, join, False).limited_by == limit
@@ -169,9 +173,9 @@ def test_the_result_says_what_was_the_limit(lag_ms, cpu_seconds, answered, limit
 def test_reports_that_were_never_sent_fail_the_run():
     """The generator stalled to the end, so all that it did send was quick."""
     join = LatencyJoin(Figures(0, 2), ["dealers 1"], [], alone=True)
-    news = WorkerStats(5000 * MS, latencies={"reply": [MS] * 100})
-    news.counts.update(sent=100, unsent=100, sending_ticks=5000 * MS)
-    join.take("dealers 1", news)
+    stats = WorkerStats(5000 * MS, latencies={"reply": [MS] * 100})
+    stats.counts.update(sent=100, unsent=100, sending_ticks=5000 * MS)
+    join.take("dealers 1", stats)
     join.finish(judge=True)
     plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, 50)
     result = judge(plan, "a site", datetime.now(UTC), 5, join, False)

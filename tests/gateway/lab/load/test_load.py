@@ -176,18 +176,18 @@ def test_a_dropped_line_is_named_and_so_is_a_lost_tail(beta, tmp_path):
 
 
 def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
-    (scratch := tmp_path / "tmp").mkdir()
+    (temp := tmp_path / "tmp").mkdir()
     data = tmp_path / "load.json"
-    with running("--seconds", 600, "--json", data, TMPDIR=str(scratch)) as load:
+    with running("--seconds", 600, "--json", data, TMPDIR=str(temp)) as load:
         load.stderr.readline()
         children = psutil.Process(load.pid).children(recursive=True)
-        assert len(children) >= 3 and list(scratch.iterdir())
+        assert len(children) >= 3 and list(temp.iterdir())
         load.send_signal(signal.SIGINT)
         output, errors = load.communicate()
     result = json.loads(data.read_text())
     assert (load.returncode, result["verdict"]) == (1, "interrupted"), output + errors
     assert result["sent"] > 0 and result["seconds"] < 600
-    assert not list(scratch.iterdir()) and not psutil.wait_procs(children, timeout=10)[1]
+    assert not list(temp.iterdir()) and not psutil.wait_procs(children, timeout=10)[1]
 
 
 @pytest.mark.parametrize(
