@@ -11,7 +11,7 @@ from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.reconciling import Reconciled, reconcile
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.image import Image, ImageStatus, ImageTrade
-from gateway.reporting.trace.reports import TraceReport
+from gateway.reporting.trace_reports import TraceReport
 from gateway.reporting.trades import Action, Capacity, InvalidTrade, Kind, Side, Trade
 
 __all__ = [

@@ -12,7 +12,7 @@ from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
 from gateway.dealer.xrefs import is_entry, require_own_trades, scope_of
 from gateway.reporting.outcomes import Outcome, Status
-from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
+from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
 
 
 def admit(

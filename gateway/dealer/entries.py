@@ -6,7 +6,7 @@ from datetime import date
 from gateway.reporting.outcomes import Outcome, can_retry, judge
 from gateway.reporting.trace.advice import OF_THE_DAY, Withheld
 from gateway.reporting.trace.outcomes import is_passing, judge_trace
-from gateway.reporting.trace.reports import AnyReport, TraceReport
+from gateway.reporting.trace_reports import AnyReport, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT509
 

@@ -18,7 +18,7 @@ from gateway.dealer.link import WINDOW
 from gateway.reporting.outcomes import is_rejection
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.matching import correlation_key_of
-from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
+from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MessageError, parse_datetime
 

@@ -27,7 +27,7 @@ from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome, Status, unreadable
 from gateway.reporting.reports import check_password, require_distinct_references
 from gateway.reporting.trace.outcomes import unreadable_trace
-from gateway.reporting.trace.reports import (
+from gateway.reporting.trace_reports import (
     AnyReport,
     TraceReport,
     of_one_system,

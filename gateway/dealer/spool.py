@@ -14,7 +14,7 @@ from hashlib import blake2b, sha256
 from typing import cast
 
 from gateway.dealer.entries import Answer, Entry
-from gateway.dealer.trace.notifications import Notifications
+from gateway.dealer.notifications import Notifications
 from gateway.reporting.outcomes import Outcome, Status, read_answer, recalled
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.advice import Withheld
@@ -27,7 +27,7 @@ from gateway.reporting.trace.matching import (
     read_reply,
 )
 from gateway.reporting.trace.outcomes import finding, is_passing
-from gateway.reporting.trace.reports import AnyReport, Draft, TraceReport
+from gateway.reporting.trace_reports import AnyReport, Draft, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT509, MessageError, parse_datetime
 

@@ -9,7 +9,7 @@ from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
 from gateway.reporting.outcomes import Status
 from gateway.reporting.reports import Report
-from gateway.reporting.trace.reports import AnyReport, Draft, RowAction, TraceReport
+from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT515
 

@@ -21,7 +21,7 @@ from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome, Status, judge, read_answer, unreadable
 from gateway.reporting.overlay_state import RESEND, Assumed, OverlayState
 from gateway.reporting.reports import Report
-from gateway.reporting.trace.reports import AnyReport, of_one_system
+from gateway.reporting.trace_reports import AnyReport, of_one_system
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from gateway.reporting.outcomes import Finding, Outcome, Status
-from gateway.reporting.trace.reports import TraceReport
+from gateway.reporting.trace_reports import TraceReport
 
 _HEADINGS = ("OUTCOME", "X-REF", "SEME", "CONTROL NUMBER", "FROM")
 _TRACE_HEADINGS = ("OUTCOME", "REFERENCE", "SEQUENCE", "CONTROL NUMBER", "FROM")

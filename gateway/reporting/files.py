@@ -15,7 +15,7 @@ from gateway.reporting import blotter
 from gateway.reporting.reports import Report, require_distinct_references
 from gateway.reporting.trace import blotter as trace_blotter
 from gateway.reporting.trace import files as trace_files
-from gateway.reporting.trace.reports import AnyReport, TraceReport, of_one_system
+from gateway.reporting.trace_reports import AnyReport, TraceReport, of_one_system
 from protocol.iso15022 import MessageError, MessageReader, decode_mt509
 
 StrPath = str | os.PathLike[str]

@@ -8,7 +8,7 @@ from enum import StrEnum
 from gateway.core.rtrs.advice import ADVICE
 from gateway.reporting.blotter import column_of
 from gateway.reporting.reports import Report
-from gateway.reporting.trace.reports import AnyReport
+from gateway.reporting.trace_reports import AnyReport
 from protocol.iso15022 import MT509, MessageError, Reason, decode_mt509
 from protocol.iso15022.mt515 import locate_in_mt515
 

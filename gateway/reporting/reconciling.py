@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gateway.reporting.outcomes import Outcome, judge, read_answer
 from gateway.reporting.reports import Report, require_distinct_references
 from gateway.reporting.trace.outcomes import reconcile_trace
-from gateway.reporting.trace.reports import AnyReport, of_one_system
+from gateway.reporting.trace_reports import AnyReport, of_one_system
 from protocol.iso15022 import MT509
 
 

@@ -32,7 +32,7 @@ from gateway.core.effects import Batch
 from gateway.core.state import Counter
 from gateway.ops.backup_file import Manifest
 from gateway.reporting.display import json_lines
-from gateway.reporting.trace.reports import Draft
+from gateway.reporting.trace_reports import Draft
 from gateway.server.cluster.records import Record
 from gateway.site.settings import Settings
 from gateway.store.queries import compliance, prices, trails

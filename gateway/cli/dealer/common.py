@@ -10,7 +10,7 @@ import click
 from gateway import dealer
 from gateway.dealer import GatewayError, Outcome, Status
 from gateway.reporting import display
-from gateway.reporting.trace.reports import AnyReport
+from gateway.reporting.trace_reports import AnyReport
 from protocol.ctci import MAX_SEQUENCE
 
 Decorator = Callable[[Any], Any]

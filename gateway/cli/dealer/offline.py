@@ -28,7 +28,7 @@ from gateway.cli.dealer.common import (
 )
 from gateway.cli.options import parse_time
 from gateway.dealer import GatewayError, Status
-from gateway.reporting.trace.reports import AnyReport, of_one_system
+from gateway.reporting.trace_reports import AnyReport, of_one_system
 
 _rehearsal = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),

@@ -23,8 +23,8 @@ from gateway.reporting.outcomes import Outcome, Status
 from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.outcomes import judge_trace, unreadable_trace
-from gateway.reporting.trace.reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.reporting.trace.trace_overlay import AssumedFirms
+from gateway.reporting.trace_reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState
 from protocol import ctci

@@ -12,11 +12,11 @@ from msgspec import structs
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
+from gateway.dealer.notifications import Standing
 from gateway.dealer.spool import Spool
-from gateway.dealer.trace.notifications import Standing
 from gateway.reporting.outcomes import Status
 from gateway.reporting.trace.advice import Withheld
-from gateway.reporting.trace.reports import Draft, RowAction, TraceReport
+from gateway.reporting.trace_reports import Draft, RowAction, TraceReport
 from protocol import ctci
 from protocol.ctci.messages import Text
 

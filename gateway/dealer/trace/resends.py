@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from msgspec import structs
 
 from gateway.core.trace.records import Status, TraceTrade
-from gateway.reporting.trace.reports import Draft, RowAction
+from gateway.reporting.trace_reports import Draft, RowAction
 from protocol import ctci
 
 

@@ -10,7 +10,7 @@ from datetime import date, datetime, timedelta
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
-from gateway.reporting.trace.reports import TraceReport, require_plain_dates
+from gateway.reporting.trace_reports import TraceReport, require_plain_dates
 
 
 class SiteClock:

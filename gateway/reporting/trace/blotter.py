@@ -25,7 +25,7 @@ from gateway.reference.cells import (
 )
 from gateway.reference.table import Column, Row, read_table
 from gateway.reporting import cells
-from gateway.reporting.trace.reports import Draft, RowAction, TraceReport
+from gateway.reporting.trace_reports import Draft, RowAction, TraceReport
 from gateway.reporting.trades import Capacity, Side
 from protocol.ctci import CtciError, TradeText, values
 

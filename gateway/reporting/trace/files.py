@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gateway.base.errors import GatewayError
 from gateway.reporting.trace.image import read_notification
-from gateway.reporting.trace.reports import TraceReport
+from gateway.reporting.trace_reports import TraceReport
 from protocol.ctci import CtciError
 from protocol.ctci.envelope import read_sequence
 

@@ -15,7 +15,7 @@ from gateway.reporting.trace.matching import (
     fits,
     read_reply,
 )
-from gateway.reporting.trace.reports import Draft, TraceReport
+from gateway.reporting.trace_reports import Draft, TraceReport
 from protocol import ctci
 from protocol.ctci import layouts
 from protocol.ctci.envelope import read_envelope
