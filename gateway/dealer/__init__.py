@@ -1,11 +1,12 @@
 """The dealer's tools: build trade reports, check them offline, send them, and read the answers."""
 
 from gateway.base.errors import GatewayError
+from gateway.dealer.checking import check
 from gateway.dealer.following import collect_image, follow_replies
 from gateway.dealer.link import Login
 from gateway.dealer.sending import Submitted, submit
 from gateway.dealer.trace.pre_send import as_messages
-from gateway.reporting.checking import Checked, check
+from gateway.reporting.checking import Checked
 from gateway.reporting.files import read_replies, read_reports, write_reports
 from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.reconciling import Reconciled, reconcile

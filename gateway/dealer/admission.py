@@ -10,9 +10,10 @@ from datetime import date
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
-from gateway.dealer.xrefs import is_entry, require_own_trades, scope_of
+from gateway.dealer.xrefs import require_own_trades
 from gateway.reporting.outcomes import Outcome, Status
 from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
+from gateway.reporting.xrefs import is_entry, scope_of
 
 
 def admit(

@@ -5,27 +5,19 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime
-from pathlib import Path
-from typing import cast
 
 from msgspec import structs
 
-from gateway.base.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.rttm.terms import TARGETS
 from gateway.core.rttm.validation import by_tid, partner_of
-from gateway.core.state import Counter, State
-from gateway.dealer.trace import checking as trace_checking
-from gateway.dealer.xrefs import scope_of
-from gateway.reporting.files import StrPath
+from gateway.core.state import Counter
+from gateway.reporting.assumed import Assumed
 from gateway.reporting.outcomes import Outcome, Status, judge, read_answer, unreadable
-from gateway.reporting.overlay_state import RESEND, Assumed, OverlayState
+from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.reports import Report
-from gateway.reporting.trace_reports import AnyReport, of_one_system
-from gateway.site.folder import Site
-from gateway.store import database
+from gateway.reporting.xrefs import scope_of
 from gateway.store.state import StoredState
-from protocol.business_days import EASTERN
 from protocol.iso15022 import MT509, MT515, encode_mt515
 
 _ALWAYS_UNCHECKED = ("the password in the header",)
@@ -47,9 +39,6 @@ _CONTRA_NOT_REPORTED = (
 )
 
 
-__all__ = ["RESEND", "Checked", "check", "check_against"]
-
-
 @dataclass(frozen=True)
 class Checked:
     outcomes: list[Outcome]
@@ -57,69 +46,34 @@ class Checked:
     unchecked: tuple[str, ...]
 
 
-def check(
-    reports: Sequence[AnyReport],
-    *,
-    site: StrPath | None = None,
-    at: datetime | None = None,
-    user: str | None = None,
-    sequence: int | None = None,
-) -> Checked:
-    """Decide the reports in order, as received `at` from `user`, or else from each one's sender.
-
-    `at` defaults to the present, or to the last time recorded by a site's simulated clock.
-    `sequence` is the trailer's number for the first row of a corporate blotter.
-    """
-    if site is None:
-        return check_against(None, Policy(), reports, at, user, sequence)
-    folder = Site.existing(Path(site))
-    policy = folder.settings().policy()
-    with closing(database.open_for_reading(folder.store_file)) as connection:
-        connection.execute("BEGIN")  # one snapshot, which holds up no writer
-        return check_against(connection, policy, reports, at, user, sequence)
-
-
-def check_against(
+def check_rtrs(
     store: sqlite3.Connection | None,
     policy: Policy,
-    reports: Sequence[AnyReport],
-    at: datetime | None,
+    reports: Sequence[Report],
+    at: datetime,
     user: str | None,
-    sequence: int | None = None,
 ) -> Checked:
-    """`check`, for a caller that holds a snapshot of the store."""
+    """Decide the reports in order over a snapshot of a site's store, if there is one."""
     unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
     below = Assumed() if store is None else StoredState(store)
     if isinstance(below, Assumed):
         unchecked += _NEEDS_A_SITE
-    else:
-        if at is None and below.clock_is_simulated():
-            at = wall_time(below.counter(Counter.TIME))
-        if below.counter(Counter.PENDED):
-            unchecked += ("the effect of the reports that wait at the site for its next Open",)
-    at = at or datetime.now(EASTERN).replace(microsecond=0)
-    at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
-    to_rtrs, to_trace = of_one_system(reports)
-    if to_trace:
-        site = below if isinstance(below, StoredState) else None
-        outcomes = trace_checking.rehearse(to_trace, site, store, policy, at, user, sequence)
-        return Checked(
-            outcomes, at, trace_checking.UNCHECKED if site else trace_checking.NEEDS_A_SITE
-        )
-    with closing(OverlayState(below, policy, at, store)) as scratch:
-        rehearsal = _Rehearsal(scratch, below, policy, user)
-        return Checked([rehearsal.outcome(report) for report in to_rtrs], at, unchecked)
+    elif below.counter(Counter.PENDED):
+        unchecked += ("the effect of the reports that wait at the site for its next Open",)
+    with closing(OverlayState(below, policy, at, store)) as overlay:
+        dry_run = _DryRun(overlay, below, policy, user)
+        return Checked([dry_run.outcome(report) for report in reports], at, unchecked)
 
 
-class _Rehearsal:
+class _DryRun:
     def __init__(
         self,
-        scratch: OverlayState,
+        overlay: OverlayState,
         below: StoredState | Assumed,
         policy: Policy,
         user: str | None,
     ) -> None:
-        self._scratch = scratch
+        self._overlay = overlay
         self._below = below
         self._user = user
         self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
@@ -135,7 +89,7 @@ class _Rehearsal:
         note = None
         if isinstance(self._below, Assumed):
             account = message.sender
-            self._below.report, self._below.sent_by = message, account
+            self._below.report = message
             ignoring = _OF_UNSEEN_ORIGINALS
             named = message.control_number or message.tid or message.match_number
             xrefs = {report.shown_xref} if message.record_type == "TDDK" else report.xrefs
@@ -155,7 +109,7 @@ class _Rehearsal:
 
         answers = self._answers(account, payload, message.reference)
         outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
-        if self._scratch.resend_of is not None:
+        if self._overlay.resend_of is not None:
             note = RESEND
         elif outcome.status is not Status.REFUSED and (warning := self._warning(message, answers)):
             note = f"{note}. {warning}" if note else warning
@@ -169,15 +123,14 @@ class _Rehearsal:
             return None
         if "02" not in message.destinations:
             return _NOT_REPORTED
-        state = cast(State, self._scratch)
-        side = by_tid(state, tid)
-        partner = partner_of(state, side) if side else None
+        side = by_tid(self._overlay, tid)
+        partner = partner_of(self._overlay, side) if side else None
         if partner is None or partner.terms.street.reported or partner.kind in TARGETS.values():
             return None
         return _CONTRA_NOT_REPORTED
 
     def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
-        replies = self._scratch.replies(account, payload)
+        replies = self._overlay.replies(account, payload)
         answers = filter(None, map(read_answer, replies))
         return [answer for answer in answers if answer.related_reference == reference]
 

@@ -7,75 +7,52 @@ to a read-only snapshot of the site, which reads only the rows that are asked fo
 
 import sqlite3
 from collections.abc import Callable
-from datetime import datetime, timedelta
-from typing import Any, cast
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+from typing import TypeVar
 
 from feedhandler.support.sqlite_library import require_sqlite
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of
 from gateway.core.decide import decide
-from gateway.core.effects import CountersSet, DayStored, Effect, Journaled, ReplyKept, ReplyQueued
+from gateway.core.effects import (
+    CountersSet,
+    DayStored,
+    Effect,
+    Journaled,
+    MemberStored,
+    ReplyKept,
+    ReplyQueued,
+)
 from gateway.core.inputs import Input, Report, SimulateContra
 from gateway.core.policy import Policy
-from gateway.core.records import Day, Side
-from gateway.core.reference import Dealer, Security
+from gateway.core.records import Day, Published, Side, Trade
+from gateway.core.reference import Account
 from gateway.core.state import Counter, State
-from gateway.reporting.trace.trace_overlay import AssumedFirms, Overlay
+from gateway.reporting.assumed import Assumed, AssumedFirms
+from gateway.reporting.trace.trace_overlay import TraceOverlay
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
 from protocol.business_days import CLOSE_TIME
-from protocol.iso15022 import MT515, MessageError, parse_date
+
+T = TypeVar("T")
 
 RESEND = "A resend: it is not decided again, and its first answer stands"
 
-_ABOVE_REAL_NUMBERS = 9 * 10**9  # so that no TRACE control number in a file names a scratch trade
-_OWN_ANSWERS = ("counter", "day", "clock_is_simulated")
-
-
-class Assumed:
-    """Stands in for a site, and knows whatever the report at hand says of its parties and bond."""
-
-    def __init__(self) -> None:
-        self.report: MT515 | None = None
-        self.sent_by = ""
-
-    def security(self, cusip: str) -> Security:
-        report = self.report
-        if report is None or report.yield_ is None:
-            return Security(cusip)
-        try:  # only a new issue trades on yield
-            return Security(cusip, first_settlement_date=parse_date(report.settlement_date or ""))
-        except MessageError:
-            return Security(cusip)
-
-    def dealer(self, symbol: str) -> Dealer | None:
-        if self.report is None:
-            return None
-        sender = self.report.sender
-        numbers = [one.participant or "" for one in self.report.parties if one.dealer == symbol]
-        participant = next(filter(str.isdigit, numbers), sender)
-        submitters = (self.sent_by, sender, self.report.originator or sender)
-        return Dealer(symbol, participant, submitters=submitters)
-
-    def is_participant(self, number: str) -> bool:
-        return len(number) == 4 and number.isdigit()
-
-    def participants_of(self, submitter: str) -> frozenset[str]:
-        return frozenset([self.report.sender] if self.report else [])
+_ABOVE_REAL_NUMBERS = 9 * 10**9  # so that no TRACE control number in a file names an added trade
 
 
 class OverlayState:
-    """Decides inputs as if received at `moment`, whether or not a day is open then."""
+    """Implements `State`. Decides inputs as received at `moment`, even if no day is open then."""
 
     def __init__(
         self,
-        below: StoredState | Assumed | AssumedFirms,
+        below: StoredState | Assumed,
         policy: Policy,
         moment: datetime,
         site: sqlite3.Connection | None = None,
     ) -> None:
-        self._below = below
         self._site = site
         self._replies: dict[int, list[bytes]] = {}  # by journal id
         self._policy = policy
@@ -95,12 +72,32 @@ class OverlayState:
         day = Day(policy.calendar.on_or_after(today), counters.get(Counter.FEED_POSITION, 0))
         self._store.apply([CountersSet(counters), DayStored(day)])
 
+        own = self._store
+        self._layers: list[State] = [own] if isinstance(below, Assumed) else [own, below]
+        firms = below.trace if isinstance(below, StoredState) else None
+        assumed = below if isinstance(below, AssumedFirms) else AssumedFirms()
+        self.trace = TraceOverlay(firms or assumed, [one.trace for one in self._layers])
+        # No report changes reference data.
+        self.account, self.security, self.dealer = below.account, below.security, below.dealer
+        self.is_participant, self.participants_of = below.is_participant, below.participants_of
+        # The clock and the day are the overlay's own.
+        self.counter, self.day = own.counter, own.day
+        self.clock_is_simulated = own.clock_is_simulated
+        # The site's queues, mail and scheduled work have no bearing on a report's answer.
+        self.consumed_replies, self.client_ids = own.consumed_replies, own.client_ids
+        self.unreleased_digest, self.letter = own.unreleased_digest, own.letter
+        self.notices_waiting, self.notices_missed = own.notices_waiting, own.notices_missed
+        self.first_pended, self.first_side_due = own.first_pended, own.first_side_due
+        self.first_to_simulate, self.first_to_unmask = own.first_to_simulate, own.first_to_unmask
+        self.masked_pars, self.to_republish = own.masked_pars, own.to_republish
+        self.staged_security = own.staged_security
+
     def close(self) -> None:
         self._store.close()
 
     def decide(self, given: Input) -> list[Effect]:
         self.resend_of = None
-        effects = decide(cast(State, self), self._policy, self._at, given)
+        effects = decide(self, self._policy, self._at, given)
         self._store.apply(effects)
         return effects
 
@@ -123,37 +120,56 @@ class OverlayState:
         query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
         return [reply for (reply,) in self._site.execute(query, (first, account))]
 
-    @property
-    def trace(self) -> Overlay:
-        below = AssumedFirms() if isinstance(self._below, Assumed) else self._below
-        return Overlay(self._store.trace, below.trace)
-
     def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
-        first: int | None = self._ask("first_sending", account, fingerprint, at)
-        self.resend_of = first
-        return first
+        self.resend_of = self._first(lambda one: one.first_sending(account, fingerprint, at))
+        return self.resend_of
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        """Answer any question of `State`."""
-        if name in _OWN_ANSWERS:
-            return cast(Callable[..., Any], getattr(self._store, name))
-        return lambda *arguments, **options: self._ask(name, *arguments, **options)
+    def day_after(self, day: date) -> Day | None:
+        return self._first(lambda one: one.day_after(day))
 
-    def _ask(self, name: str, *arguments: object, **options: object) -> Any:
-        own = getattr(self._store, name)(*arguments, **options)
-        ask_below = getattr(self._below, name, None)
-        # A cancelled side gives way to a standing one, wherever that is.
-        settled = own and not isinstance(own, list | dict) and not getattr(own, "cancelled", False)
-        if ask_below is None or settled:
+    def accounts(self) -> dict[str, Account]:
+        return dict(self._layers[-1].accounts())
+
+    def members(self) -> dict[str, MemberStored]:
+        return {**self._layers[-1].members(), **self._store.members()}
+
+    def side(self, side_id: int) -> Side | None:
+        return self._first(lambda one: one.side(side_id))
+
+    def side_by_xref(self, scope: str, xref: str) -> Side | None:
+        return self._find_side(lambda one: one.side_by_xref(scope, xref))
+
+    def side_by_tid(self, tid: int) -> Side | None:
+        return self._find_side(lambda one: one.side_by_tid(tid))
+
+    def oldest_with_key(
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
+    ) -> Side | None:
+        return self._find_side(
+            lambda one: one.oldest_with_key(key, money, tolerance, other_than, after)
+        )
+
+    def newest_with_key(self, key: str, money: Decimal) -> Side | None:
+        return self._find_side(lambda one: one.newest_with_key(key, money))
+
+    def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
+        return any(one.traded_before(cusip, day, other_than) for one in self._layers)
+
+    def trade(self, control_number: int) -> Trade | None:
+        return self._first(lambda one: one.trade(control_number))
+
+    def published(self, control_number: int) -> Published | None:
+        return self._first(lambda one: one.published(control_number))
+
+    def _first(self, ask: Callable[[State], T | None]) -> T | None:
+        return next(filter(None, map(ask, self._layers)), None)
+
+    def _find_side(self, ask: Callable[[State], Side | None]) -> Side | None:
+        """A live side comes before a cancelled one. The site's copy of a changed side is stale."""
+        own = ask(self._store)
+        if own and not own.cancelled:
             return own
-        theirs = ask_below(*arguments, **options)
-        if isinstance(theirs, dict):
-            return theirs | own
-        if isinstance(theirs, list):
-            return [one for one in theirs if not self._is_replaced(one)] + list(own)
-        if self._is_replaced(theirs) or (own and (not theirs or theirs.cancelled)):
+        theirs = ask(self._layers[-1])
+        if theirs is None or self._store.side(theirs.id) or (own and theirs.cancelled):
             return own
         return theirs
-
-    def _is_replaced(self, record: object) -> bool:
-        return isinstance(record, Side) and self._store.side(record.id) is not None

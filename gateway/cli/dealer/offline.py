@@ -30,7 +30,7 @@ from gateway.cli.options import parse_time
 from gateway.dealer import GatewayError, Status
 from gateway.reporting.trace_reports import AnyReport, of_one_system
 
-_rehearsal = together(
+_check_options = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),
     click.option(
         "--at",
@@ -45,24 +45,24 @@ _rehearsal = together(
 
 @click.command()
 @files_argument
-@_rehearsal
+@_check_options
 @new_reference_option
 @format_option
 @version_option
-def check(files: Sequence[Path], new_reference: bool, form: str, **rehearsal: Any) -> None:
+def check(files: Sequence[Path], new_reference: bool, form: str, **dry_run: Any) -> None:
     """Say what RTRS or TRACE would answer. Nothing is sent or changed.
 
     \b
     Example:
       rtrs-dealer check blotter.csv --site site --at 2026-03-02T09:30:00
     """
-    conclude(_check(read_files(files, new_reference), **rehearsal).outcomes, form)
+    conclude(_check(read_files(files, new_reference), **dry_run).outcomes, form)
 
 
 @click.command()
 @files_argument
 @click.option("--output", type=PATH, required=True, metavar="DIR", help="A new or empty folder.")
-@_rehearsal
+@_check_options
 @password_file_option
 @new_reference_option
 @format_option
@@ -73,7 +73,7 @@ def build(
     password_file: Path | None,
     new_reference: bool,
     form: str,
-    **rehearsal: Any,
+    **dry_run: Any,
 ) -> None:
     """Check reports, and write them as files for your own link to NSCC or TRACE.
 
@@ -86,7 +86,7 @@ def build(
     has_password = password_file or os.environ.get("RTRS_PASSWORD")
     password = read_password(password_file) if has_password else ""
     reports = read_files(files, new_reference)
-    checked = _check(reports, **rehearsal)
+    checked = _check(reports, **dry_run)
     outcomes = checked.outcomes
     show(outcomes, form)
     statuses = {outcome.status for outcome in outcomes}

@@ -19,18 +19,19 @@ from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import temp_spool
 from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.resends import Resends
+from gateway.reporting.assumed import AssumedFirms
+from gateway.reporting.checking import Checked
 from gateway.reporting.outcomes import Outcome, Status
 from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.outcomes import judge_trace, unreadable_trace
-from gateway.reporting.trace.trace_overlay import AssumedFirms
 from gateway.reporting.trace_reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState
 from protocol import ctci
 
-UNCHECKED = ("the sequence numbers and trades that only your spool knows",)
-NEEDS_A_SITE = (
+_UNCHECKED = ("the sequence numbers and trades that only your spool knows",)
+_NEEDS_A_SITE = (
     "whether each bond is a listed corporate one, is when-issued, or needs a yield",
     "whether a price agrees with its yield, and with other firms' trades",
     "whether the firms are known, and have their give-up agreements",
@@ -41,19 +42,19 @@ _UNSEEN = "Not checked against its trade, which is not in these files"
 _UNKNOWN_NUMBER = "0" * 10
 
 
-def rehearse(
-    reports: Sequence[TraceReport],
-    site: StoredState | None,
+def check_trace(
     store: sqlite3.Connection | None,
     policy: Policy,
+    reports: Sequence[TraceReport],
     at: datetime,
     user: str | None,
     sequence: int | None,
-) -> list[Outcome]:
+) -> Checked:
+    site = StoredState(store) if store else None
     below, today = site or AssumedFirms(), at.date()
     require_plain_dates(reports, today)
     account = user or _likely_sender(reports, site)
-    with closing(OverlayState(below, policy, at, store)) as scratch, temp_spool() as spool:
+    with closing(OverlayState(below, policy, at, store)) as overlay, temp_spool() as spool:
         known: list[records.TraceTrade] = []
         if site and store and not all(one.fault for one in reports):
             if not is_firm(site, account):
@@ -63,9 +64,10 @@ def rehearse(
             stations = (station_of(account, mpid) for mpid in firms)
             if last := max(site.trace.last_position(one, today) for one in stations):
                 spool.set_last_sequence(today, (last - 1) % ctci.MAX_SEQUENCE + 1)
-        rehearsal = _Rehearsal(scratch, below, spool, account, today, sequence, Resends(known))
-        rehearsal.may_be_a_bureau = user is not None
-        return [rehearsal.outcome(report) for report in reports]
+        dry_run = _DryRun(overlay, below, spool, account, today, sequence, Resends(known))
+        dry_run.may_be_a_bureau = user is not None
+        outcomes = [dry_run.outcome(report) for report in reports]
+        return Checked(outcomes, at, _UNCHECKED if site else _NEEDS_A_SITE)
 
 
 def _likely_sender(reports: Sequence[TraceReport], site: StoredState | None) -> str:
@@ -97,10 +99,10 @@ def _recall(
     return trades
 
 
-class _Rehearsal:
+class _DryRun:
     def __init__(
         self,
-        scratch: OverlayState,
+        overlay: OverlayState,
         below: StoredState | AssumedFirms,
         spool: Spool,
         account: str,
@@ -110,7 +112,7 @@ class _Rehearsal:
     ) -> None:
         self._resends = resends
         self.may_be_a_bureau = False
-        self._scratch = scratch
+        self._overlay = overlay
         self._assumed = below if isinstance(below, AssumedFirms) else None
         self._spool = spool
         self._account = account
@@ -144,11 +146,11 @@ class _Rehearsal:
             if content is not None:
                 return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
         warning = self._of_an_unknown_original(payload)
-        self._spool.keep(self._scratch.replies(self._account, payload, is_ctci=True))
+        self._spool.keep(self._overlay.replies(self._account, payload, is_ctci=True))
         answered = self._spool.find(report.reference)
         assert answered is not None
         outcome = replace(answered.outcome(report), control_number=None)
-        if self._scratch.resend_of is not None:
+        if self._overlay.resend_of is not None:
             return replace(outcome, note=RESEND)
         is_accepted = outcome.status is Status.SATISFACTORY
         return replace(outcome, note=warning) if warning and is_accepted else outcome
@@ -159,7 +161,7 @@ class _Rehearsal:
         if isinstance(text, ctci.Cancel) or not text.trade.reversal:
             return None
         number = text.trade.memo
-        if not ctci.values.is_digits(number, 10) or self._scratch.trace.trade(int(number)):
+        if not ctci.values.is_digits(number, 10) or self._overlay.trace.trade(int(number)):
             return None
         if self._assumed:
             return _UNSEEN
@@ -176,7 +178,7 @@ class _Rehearsal:
         assumed.bureau_for = (message.originator,) if self.may_be_a_bureau else ()
         if isinstance(text, ctci.Entry) or not ctci.values.is_digits(text.control_number, 10):
             return None
-        return None if self._scratch.trace.trade(int(text.control_number)) else message
+        return None if self._overlay.trace.trade(int(text.control_number)) else message
 
     def _judge_alone(self, report: TraceReport, payload: bytes, message: ctci.Message) -> Outcome:
         """A No/Was carries every term, so its content can be judged as that of a new trade."""
@@ -185,7 +187,7 @@ class _Rehearsal:
             sent = ctci.encode_message(
                 structs.replace(message, text=ctci.Entry(message.text.trade))
             )
-        answer = ctci.decode_reply(self._scratch.replies(self._account, sent, is_ctci=True)[0])
+        answer = ctci.decode_reply(self._overlay.replies(self._account, sent, is_ctci=True)[0])
         if isinstance(answer, ctci.Reject) and answer.reason != "NO CONTROL NUMBER":
             return judge_trace(report, [answer], payload)
         return Outcome(report, Status.SATISFACTORY, sequence=message.sequence)

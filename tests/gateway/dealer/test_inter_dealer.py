@@ -7,7 +7,7 @@ import pytest
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
 from gateway.dealer import Action, Kind, Side, check, read_reports, submit
-from gateway.reporting.checking import check_against
+from gateway.dealer.checking import check_against
 from gateway.server.commands import import_records
 from gateway.store import database
 from protocol.iso15022 import decode_mt518

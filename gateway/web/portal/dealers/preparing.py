@@ -20,7 +20,7 @@ from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
 from gateway.core.rtrs.replies import format_tid
 from gateway.reporting.blotter import column_of
-from gateway.reporting.checking import check_against
+from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Status
 from gateway.reporting.reports import Report, reference_for
 from gateway.reporting.trades import InvalidTrade
@@ -273,7 +273,7 @@ class _Desk:
     def _rehearse(self, report: Report, accepted: list[str]) -> bool:
         """Tell whether to send it: RTRS would find no fault that the user has not been shown."""
         ask, filled = self._ask, self.filled
-        checked = check_against(self._store, self._policy, [report], ask.now, ask.account.name)
+        checked = check_rtrs(self._store, self._policy, [report], ask.now, ask.account.name)
         (outcome,) = checked.outcomes
         standing = self._side.codes if self._side else ()
         renamed = self._policy.rules.codes

@@ -17,12 +17,13 @@ from gateway.base.errors import GatewayError
 from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
-from gateway.dealer.xrefs import scope_of
 from gateway.reference.table import read_lines
 from gateway.reporting.blotter import read_blotter
-from gateway.reporting.checking import RESEND, check_against
+from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.overlay_state import RESEND
 from gateway.reporting.reports import Report
+from gateway.reporting.xrefs import scope_of
 from gateway.web.portal.dealers.advice import on_screen
 from protocol.iso15022 import parse_amount
 
@@ -71,7 +72,7 @@ def preview(
             raise GatewayError(f"{path} has a header but no trades; check the export.")
     except GatewayError as error:
         raise GatewayError(str(error).replace(str(path), name)) from None
-    checked = check_against(store, policy, reports, now, account)
+    checked = check_rtrs(store, policy, reports, now, account)
     rows = [_row(outcome) for outcome in _holding_back(checked.outcomes)]
     # A refusal would be remembered, and the same row refused again after its cause was cured.
     sendable = [

@@ -7,8 +7,8 @@ import pytest
 from gateway.core.policy import Policy
 from gateway.core.trace.rules import REASONS
 from gateway.dealer import GatewayError, TraceReport, as_messages, check, read_reports
+from gateway.dealer.checking import check_against
 from gateway.dealer.outbox import due_by
-from gateway.reporting.checking import check_against
 from gateway.reporting.trace.advice import ADVICE, Withheld
 from protocol import ctci
 from tests.gateway.dealer.samples import AT, report, run
