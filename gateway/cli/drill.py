@@ -2,7 +2,6 @@
 
 import asyncio
 import ipaddress
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import date, datetime
@@ -14,7 +13,7 @@ from typing import Any
 import click
 import msgspec
 
-from gateway.cli.options import version_option, wrong_call
+from gateway.cli.options import RealRange, number_option, version_option, wrong_call
 from gateway.lab.drill.client import Client, OutputFile
 from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.record import Timing
@@ -25,25 +24,6 @@ from protocol import BusinessCalendar
 
 _STANDARD_OUTPUT = Path("-")
 _FILE_OR_DASH = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
-
-
-def _number(
-    name: str, least: float, most: float, default: float, meaning: str
-) -> Callable[..., Any]:
-    def check(_: click.Context, __: click.Parameter, value: float) -> float:
-        if math.isnan(value):
-            raise click.BadParameter("give a number.")
-        return value
-
-    return click.option(
-        name,
-        type=click.FloatRange(least, most),
-        callback=check,
-        default=default,
-        metavar="N",
-        show_default=True,
-        help=meaning,
-    )
 
 
 def _port(name: str, whose: str) -> Callable[..., Any]:
@@ -75,14 +55,7 @@ def _addresses(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) ->
 @click.command()
 @click.argument("names", metavar="[SCENARIO]...", nargs=-1, type=click.Choice(list(SCENARIOS)))
 @click.option("--list", "listing", is_flag=True, help="Describe the scenarios, and run none.")
-@click.option(
-    "--seed",
-    type=click.IntRange(0),
-    default=1,
-    metavar="N",
-    show_default=True,
-    help="The same seed gives the same trades and faults.",
-)
+@number_option("--seed", click.IntRange(0), 1, "The same seed gives the same trades and faults.")
 @click.option(
     "--client",
     "command",
@@ -95,9 +68,14 @@ def _addresses(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) ->
     type=_FILE_OR_DASH,
     help="Check the trade lines that the client writes here; - is COMMAND's standard output.",
 )
-@_number("--time-scale", 1, 1000, 1, "Divide every interval by N. The client must do the same.")
-@_number("--slack", 0, 600, 2, "Real seconds added to each limit on lateness.")
-@_number("--wait", 0, 86_400, 300, "Seconds to wait for the client's first login.")
+@number_option(
+    "--time-scale",
+    RealRange(1, 1000),
+    1,
+    "Divide every interval by N. The client must do the same.",
+)
+@number_option("--slack", RealRange(0, 600), 2, "Real seconds added to each limit on lateness.")
+@number_option("--wait", RealRange(0, 86_400), 300, "Seconds to wait for the client's first login.")
 @click.option(
     "--json",
     "json_path",

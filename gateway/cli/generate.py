@@ -10,7 +10,7 @@ import click
 
 from feedhandler.cli.output import destination, interruptible, progress_bar
 from feedhandler.support.console import read_password
-from gateway.cli.options import version_option, wrong_call
+from gateway.cli.options import number_option, version_option, wrong_call
 from gateway.lab.market import INTER_DEALER, Market, Report
 from gateway.lab.rehearsal import feed_lines
 from gateway.lab.universe import MAX_PARTICIPANTS
@@ -29,7 +29,7 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     type=click.Path(dir_okay=False, path_type=Path),
     help="Write here, rather than to standard output.",
 )
-@click.option("--seed", metavar="N", type=click.IntRange(0, 2**32), default=1, show_default=True)
+@number_option("--seed", click.IntRange(0, 2**32), 1)
 @click.option(
     "--date",
     "given",
@@ -37,19 +37,10 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     type=click.DateTime(["%Y-%m-%d"]),
     help="The business day.  [default: today, or the next one]",
 )
-@click.option(
-    "--trades", metavar="N", type=click.IntRange(0, 5_000_000), default=1000, show_default=True
-)
-@click.option(
-    "--securities", metavar="N", type=click.IntRange(1, 1_000_000), default=2000, show_default=True
-)
-@click.option(
-    "--participants",
-    metavar="N",
-    type=click.IntRange(1, MAX_PARTICIPANTS),
-    default=4,
-    show_default=True,
-    help="Each clears for three dealers.",
+@number_option("--trades", click.IntRange(0, 5_000_000), 1000)
+@number_option("--securities", click.IntRange(1, 1_000_000), 2000)
+@number_option(
+    "--participants", click.IntRange(1, MAX_PARTICIPANTS), 4, "Each clears for three dealers."
 )
 @click.option(
     "--inter-dealer",

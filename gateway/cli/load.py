@@ -1,6 +1,5 @@
 """`load`."""
 
-import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,6 +8,7 @@ from typing import Any
 
 import click
 import msgspec
+from click import IntRange
 from click.core import ParameterSource
 
 from feedhandler.cli.options import (
@@ -19,7 +19,7 @@ from feedhandler.cli.options import (
 )
 from feedhandler.cli.output import destination
 from feedhandler.transport.connection import check_address, client_context
-from gateway.cli.options import version_option
+from gateway.cli.options import RealRange, number_option, version_option
 from gateway.lab.load import targets, text
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
@@ -41,38 +41,11 @@ def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
     raise click.BadParameter(f"give a number above 0 and up to {_MOST_A_SECOND:,}, or max.")
 
 
-def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise click.BadParameter("give a number.")
-    return value
-
-
 def _writable(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
     """Found out now, rather than when the run is over."""
     if path and not (path.exists() or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
         raise click.BadParameter(f"{path.parent} is not a folder that you can write to.")
     return path
-
-
-def _count(
-    name: str, least: int, most: int, default: int | None, meaning: str
-) -> Callable[..., Any]:
-    counts = click.IntRange(least, most)
-    return click.option(
-        name, type=counts, default=default, metavar="N", show_default=True, help=meaning
-    )
-
-
-def _span(*names: str, most: int, default: int | None, meaning: str) -> Callable[..., Any]:
-    return click.option(
-        *names,
-        type=click.FloatRange(0, most, min_open=True),
-        callback=_finite,
-        default=default,
-        metavar="N" if default else "MS",
-        show_default=True,
-        help=meaning,
-    )
 
 
 def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
@@ -96,22 +69,35 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
     show_default=True,
     help="Reports a second, from all dealers together.",
 )
-@_count("--dealers", 0, 1000, None, "Participants that report.  [default: 4; 0 with --user]")
-@_count("--subscribers", 0, 20_000, None, "Subscribers in all.  [default: 10; 1 with --user]")
-@_count("--slow", 0, 20_000, 0, "How many of them read only 100 lines a second.")
-@_count("--pollers", 0, 1000, 0, "How many of them poll the web API.")
-@_span("--seconds", most=36_000, default=10, meaning="How long to run.")
-@_count("--reports", 1, 10**9, 10_000_000, "Stop sooner, after this many reports.")
-@_count("--seed", 0, 2**32, 1, "Chooses the securities and the trades.")
-@_span("--max-p99", "max_p99_ms", most=10**8, default=None, meaning="Fail on a higher feed p99.")
-@_span(
-    "--drain-seconds",
-    most=600,
-    default=10,
-    meaning="At the end, what is missing after this long with nothing new is lost.",
+@number_option(
+    "--dealers", IntRange(0, 1000), None, "Participants that report.  [default: 4; 0 with --user]"
 )
-@_count(
-    "--processes", 1, 256, None, "For dealers, and as many for subscribers.  [default: by need]"
+@number_option(
+    "--subscribers", IntRange(0, 20_000), None, "Subscribers in all.  [default: 10; 1 with --user]"
+)
+@number_option("--slow", IntRange(0, 20_000), 0, "How many of them read only 100 lines a second.")
+@number_option("--pollers", IntRange(0, 1000), 0, "How many of them poll the web API.")
+@number_option("--seconds", RealRange(0, 36_000, min_open=True), 10, "How long to run.")
+@number_option("--reports", IntRange(1, 10**9), 10_000_000, "Stop sooner, after this many reports.")
+@number_option("--seed", IntRange(0, 2**32), 1, "Chooses the securities and the trades.")
+@click.option(
+    "--max-p99",
+    "max_p99_ms",
+    type=RealRange(0, 10**8, min_open=True),
+    metavar="MS",
+    help="Fail on a higher feed p99.",
+)
+@number_option(
+    "--drain-seconds",
+    RealRange(0, 600, min_open=True),
+    10,
+    "At the end, what is missing after this long with nothing new is lost.",
+)
+@number_option(
+    "--processes",
+    IntRange(1, 256),
+    None,
+    "For dealers, and as many for subscribers.  [default: by need]",
 )
 @_output("--json", "json_file", "Write the result as JSON.")
 @_output("--html", "html_file", "Write a report with plots, as one file.")

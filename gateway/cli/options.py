@@ -1,7 +1,8 @@
 """What the commands share: the SITE argument, times, and how a failure is shown."""
 
+import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -32,6 +33,26 @@ class Group(click.Group):
             raise click.ClickException(
                 f"Cannot use the site's store ({error}): check its disk, or restore a backup."
             ) from None
+
+
+class RealRange(click.FloatRange):
+    """click's own range lets NaN through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail("give a number.", param, ctx)
+        return number
+
+
+def number_option(
+    name: str,
+    allowed: click.IntRange | RealRange,
+    default: float | None,
+    meaning: str | None = None,
+) -> Callable[[Any], Any]:
+    return click.option(
+        name, type=allowed, default=default, metavar="N", show_default=True, help=meaning
+    )
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """`serve`, `clock` and `demo`."""
 
-import math
 import resource
 import sys
 from contextlib import suppress
@@ -13,18 +12,12 @@ import uvloop
 from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
-from gateway.cli.options import parse_time, set_option, settings_of, site_argument
+from gateway.cli.options import RealRange, parse_time, set_option, settings_of, site_argument
 from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
-
-
-def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise click.BadParameter("give a number.")
-    return value
 
 
 @click.command()
@@ -39,8 +32,7 @@ def _finite(_: click.Context, __: click.Parameter, value: float | None) -> float
 @click.option(
     "--speed",
     metavar="N",
-    type=click.FloatRange(0, 100_000),
-    callback=_finite,
+    type=RealRange(0, 100_000),
     help="Run the simulated clock N times as fast as the real one. 0 holds it still.",
 )
 @set_option
@@ -110,8 +102,7 @@ def clock(site: Site, to: datetime | None, confirm: bool) -> None:
 @click.option(
     "--seconds",
     metavar="N",
-    type=click.FloatRange(0, 36_000, min_open=True),
-    callback=_finite,
+    type=RealRange(0, 36_000, min_open=True),
     help="How long to trade for. Ctrl-C ends it sooner.  [default: 20, and on a terminal 15 "
     "minutes more for the portal]",
 )
