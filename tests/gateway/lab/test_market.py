@@ -150,7 +150,9 @@ def test_each_correction_follows_a_live_trade_and_shows_a_change(reports):
 @pytest.mark.parametrize("clock", ["06:00", "07:44", "07:56", "12:00", "18:40", "20:58", "21:00"])
 def test_lateness_is_beyond_doubt_at_any_hour(clock):
     market, now = Market(2, DAY, securities=50), datetime.combine(DAY, time.fromisoformat(clock))
-    for report in (market.report(now) for _ in range(500)):
+    reports = [market.report(now) for _ in range(500)]
+    assert any(map(is_late, reports)) == (clock > "07:55")
+    for report in reports:
         traded, condition = parse_datetime(report.message.traded), report.message.special_condition
         assert datetime.combine(DAY, time(6)) <= traded <= now
         assert condition != "M020" or now.hour < 20

@@ -27,7 +27,8 @@ from gateway.lab.load.plan import Plan
 from gateway.lab.load.targets import check_site, describe_site
 from gateway.site.settings import Settings, SiteSettings
 from gateway.store import database
-from tests.support.sites import ACCOUNTS, MONDAY
+from tests.gateway.store.test_workers import has_ended
+from tests.support.sites import ACCOUNTS, MONDAY, wait_for
 
 PASSWORD = {"RTRS_PASSWORD": ACCOUNTS["vendor"][1]}
 
@@ -186,8 +187,19 @@ def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
         output, errors = load.communicate()
     result = json.loads(data.read_text())
     assert (load.returncode, result["verdict"]) == (1, "interrupted"), output + errors
-    assert result["sent"] > 0 and result["seconds"] < 600
+    # Its length is what the timeline covers, and reports that never fell due are no fault.
+    timeline = result["timeline"]
+    assert timeline[0]["second"] - 0.1 <= result["seconds"] <= timeline[-1]["second"] + 0.1
+    assert result["sent"] == sum(one["sent"] for one in timeline) > 0
+    assert (result["unsent"], result["faults"]) == (0, [])
     assert not list(temp.iterdir()) and not psutil.wait_procs(children, timeout=10)[1]
+
+
+def test_the_workers_and_the_temporary_gateway_end_when_the_run_is_killed(tmp_path):
+    with running("--seconds", 600, TMPDIR=str(tmp_path)) as load:
+        children = psutil.Process(load.pid).children()
+    assert len(children) == 3
+    wait_for(lambda: all(has_ended(one.pid) for one in children), "them to end")
 
 
 @pytest.mark.parametrize(
@@ -292,6 +304,7 @@ def test_too_few_accounts_are_found(beta):
         (("--subscribers", 1, "--slow", 2), "give more"),
         (("--rate", "nan"), "or max"),
         (("--seconds", "inf"), "range"),
+        (("--max-p99", "nan"), "give a number"),
         (("--html", "no/such/folder/load.html"), "not a folder"),
     ],
 )
