@@ -52,14 +52,13 @@ class Market:
         securities: int = 2000,
         participants: int = 4,
         inter_dealer: float = INTER_DEALER,
-        calendar: BusinessCalendar | None = None,
     ) -> None:
         if securities < 1 or not 1 <= participants <= MAX_PARTICIPANTS:
             raise GatewayError(
                 f"A market needs at least one security and 1 to {MAX_PARTICIPANTS} participants."
             )
         bonds = invent_securities(seed, day, securities)
-        dealers, calendar = invent_dealers(seed, participants), calendar or BusinessCalendar()
+        dealers, calendar = invent_dealers(seed, participants), BusinessCalendar()
         self._set_up(seed, bonds, dealers, inter_dealer, calendar, calendar.on_or_after(day))
 
     @classmethod
@@ -154,14 +153,6 @@ class Market:
         self._check_time(now)
         while report := self._pending.follow_up(now, early=True):
             yield report
-
-    def unmatched(self, now: datetime) -> Report:
-        """Return an inter-dealer side that nothing will match."""
-        if len(self._generator.traders) == 1:
-            raise GatewayError("An inter-dealer side needs two dealers; import another.")
-        self._check_time(now)
-        side = self._generator.trade(now, inter_dealer=True)
-        return self._pending.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""

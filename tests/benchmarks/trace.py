@@ -12,12 +12,13 @@ import uvloop
 
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Firm, Role
-from gateway.lab.corporate import MAX_BONDS, CorporateMarket
+from gateway.lab.corporate import MAX_BONDS
 from gateway.net.accounts import new_account
 from gateway.server.commands import commands_for, import_records
 from protocol import ctci
 from tests.benchmarks import reports
 from tests.benchmarks.rig import NOW, PASSWORD, market_site, ratio_figure
+from tests.support.corporate_market import CorporateMarket
 from tests.support.sites import GatewayProcess
 
 

@@ -32,9 +32,7 @@ class Scenario:
     expected: str
     section: str  # of the subscription specification
     cure: str  # for trades that were lost
-    skip_reason: Callable[[FaultState], str] = lambda state: (
-        ""
-    )  # why this client cannot meet the fault
+    skip_reason: Callable[[FaultState], str] = lambda _: ""  # if this client cannot meet the fault
     unmet: str = "The fault never reached the client."
     stays_connected: bool = False
     needs_output: bool = False  # the wire shows nothing of what matters

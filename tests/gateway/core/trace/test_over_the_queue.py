@@ -11,11 +11,11 @@ from gateway.cli.main import main
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Account, Role
 from gateway.engine.payloads import make_ctci_report
-from gateway.lab.corporate import CorporateMarket
 from gateway.net.accounts import hash_password
 from gateway.server.commands import commands_for, import_records
 from protocol import ctci, mqtt
 from tests.scripts import test_scripts
+from tests.support.corporate_market import CorporateMarket
 from tests.support.mosquitto import ShippedMosquitto
 from tests.support.sites import MONDAY, GatewayProcess, copy_site, wait_for
 from tests.support.trace import (
