@@ -33,6 +33,7 @@ from feedhandler.transport.connection import (
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.subscription import Subscription, client_date
+from feedhandler.transport.web_client import WebClient
 from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError, Trade, decode
 
@@ -142,7 +143,7 @@ class Feed:
             start, options, held=_held(start, last_line), date_hint=client_date()
         )
         self._subscription = Subscription(
-            self._machine, settings, settings.web_client() if options.web else None
+            self._machine, settings, WebClient(settings) if options.web else None
         )
         self._accept_gaps = accept_gaps
         self._state = State.DISCONNECTED

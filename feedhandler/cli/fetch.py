@@ -18,7 +18,7 @@ from feedhandler.cli.output import fail_to_write, progress_bar
 from feedhandler.files import FileError, read_file
 from feedhandler.support.disk import replacing
 from feedhandler.transport.connection_settings import ConnectionSettings
-from feedhandler.transport.web_client import WebError
+from feedhandler.transport.web_client import WebClient, WebError
 from protocol.business_days import BusinessCalendar
 from protocol.feed.files import (
     ReplayChecker,
@@ -101,7 +101,7 @@ async def _download(
     def show(done_bytes: int, total_bytes: int | None) -> None:
         bar.update(task, completed=done_bytes, total=total_bytes)
 
-    async with connection.web_client() as web:
+    async with WebClient(connection) as web:
         with bar:
             for retries_left in range(RETRIES_ON_429, -1, -1):
                 try:

@@ -21,6 +21,7 @@ from feedhandler.recovery.errors import GapError
 from feedhandler.store import FeedStore
 from feedhandler.sync import Figures, Sync
 from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.web_client import WebClient
 
 log = logging.getLogger("feedhandler")
 
@@ -71,7 +72,7 @@ def sync(
       rtrs-feed sync trades.db --host localhost --user vendor --ca site/certs/ca.pem
     """
     with wrong_call():
-        web = connection.web_client()
+        web = WebClient(connection)
 
     async def work() -> None:
         with ExitStack() as stack:

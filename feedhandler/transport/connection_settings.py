@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from feedhandler.transport.connection import Resolver, client_context, resolve_with_system
-from feedhandler.transport.web_client import WebClient
 from protocol.business_days import BusinessCalendar
 
 
@@ -32,16 +31,3 @@ class ConnectionSettings:
 
     def tls_context(self) -> ssl.SSLContext:
         return client_context(self.ca, self.certificate, self.key)
-
-    def web_client(self) -> WebClient:
-        return WebClient(
-            self.web_host,
-            self.web_port,
-            file_host=self.file_host,
-            user=self.user,
-            password=self.password,
-            context=self.tls_context(),
-            resolver=self.resolver,
-            pace_seconds=self.pace_seconds,
-            silence_seconds=self.silence_seconds,
-        )

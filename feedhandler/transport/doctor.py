@@ -113,7 +113,7 @@ class Doctor:
         if not await self._check_service(settings.host, settings.port, "--port", log_in=True):
             self._say("login", Verdict.SKIPPED, "It needs a verified connection to the feed.")
         reached: dict[str, bool] = {}
-        async with settings.web_client() as web:
+        async with WebClient(settings) as web:
             for layer, host, check in (
                 ("web API", settings.web_host, self._check_pages),
                 ("files", settings.file_host, self._check_files),

@@ -14,13 +14,8 @@ from typing import Protocol, Self, get_args
 import anyio
 import h11
 
-from feedhandler.transport.connection import (
-    Credentials,
-    Resolver,
-    check_address,
-    client_context,
-    resolve_with_system,
-)
+from feedhandler.transport.connection import Credentials
+from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.http_connection import HttpConnection, LinkFailed
 from feedhandler.transport.web_errors import (
     WebError,
@@ -64,7 +59,7 @@ class Sink(Protocol):
 class WebClient:
     """Makes one attempt a call, over every address. The caller decides on retries.
 
-        async with WebClient("feed.example.com", 7443, user="vendor", password=secret) as web:
+        async with WebClient(settings) as web:
             page = await web.get_next(0)
             await web.download("RTRSReplay", date(2026, 3, 2), file)
 
@@ -72,48 +67,20 @@ class WebClient:
     be cancelled. A page and a file may be fetched at the same time; two of a kind queue.
     Every failure is a `WebError`, whose subclasses say who must act.
 
-    Args:
-        file_host: The name of the file service, if it is not `host`.
-        password: The password, or a function that reads it. That is called again after a 401,
-            and if the password has changed the failure is only a `WebUnavailable`.
-        context: From `client_context`. The default trusts the system's roots.
-        pace_seconds: The least time between requests to a route. The server may ask for more.
-        silence_seconds: Lowers the limits of 10 s to connect and of 30 s without a byte.
+    A password function is called again after a 401, and if the password has changed the failure
+    is only a `WebUnavailable`. `silence_seconds` lowers the limits of 10 s to connect and of 30 s
+    without a byte. Many clients may share one `context`, which is slow to make.
     """
 
-    def __init__(
-        self,
-        host: str,
-        port: int,
-        *,
-        user: str,
-        password: str | Callable[[], str],
-        file_host: str | None = None,
-        context: ssl.SSLContext | None = None,
-        resolver: Resolver = resolve_with_system,
-        pace_seconds: float = 5,
-        silence_seconds: float = 120,
-    ) -> None:
-        names = (host, file_host or host)
-        for name in names:
-            check_address(name, port)
-        if not 0 <= pace_seconds < math.inf:
-            raise ValueError(f"pace_seconds must be finite and at least 0, not {pace_seconds}.")
-        if not silence_seconds > 0:
-            raise ValueError(f"silence_seconds must be more than 0, not {silence_seconds}.")
-        context = context or client_context(None)
-        self._pages, self._files = (
-            Route(
-                name,
-                port,
-                context=context,
-                resolver=resolver,
-                pace_seconds=pace_seconds,
-                silence_seconds=silence_seconds,
-            )
-            for name in names
-        )
-        self._credentials = Credentials(user, password)
+    def __init__(self, settings: ConnectionSettings, context: ssl.SSLContext | None = None) -> None:
+        if not 0 <= (pace := settings.pace_seconds) < math.inf:
+            raise ValueError(f"pace_seconds must be finite and at least 0, not {pace}.")
+        if not (silence := settings.silence_seconds) > 0:
+            raise ValueError(f"silence_seconds must be more than 0, not {silence}.")
+        context = context or settings.tls_context()
+        self._pages = Route(settings.web_host, settings, context)
+        self._files = Route(settings.file_host, settings, context)
+        self._credentials = Credentials(settings.user, settings.password)
         self._paths = list(GET_NEXT_PATHS)
 
     @property

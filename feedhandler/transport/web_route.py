@@ -13,12 +13,13 @@ import h11
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
-    Resolver,
     certificate_fault,
+    check_address,
     describe,
     endpoint,
     open_tls,
 )
+from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.http_connection import HttpConnection, LinkFailed, Unanswered
 from feedhandler.transport.web_errors import WebUnavailable, WebUntrusted
 
@@ -66,24 +67,16 @@ class Pace:
 class Route:
     """Holds at most one connection. One task at a time may use it: see `lock`."""
 
-    def __init__(
-        self,
-        host: str,
-        port: int,
-        *,
-        context: ssl.SSLContext,
-        resolver: Resolver,
-        pace_seconds: float,
-        silence_seconds: float,
-    ) -> None:
+    def __init__(self, host: str, settings: ConnectionSettings, context: ssl.SSLContext) -> None:
+        check_address(host, settings.web_port)
         self.host = host
-        self.pace = Pace(pace_seconds)
+        self.pace = Pace(settings.pace_seconds)
         self.lock = anyio.Lock()
-        self._port = port
+        self._port = settings.web_port
         self._context = context
-        self._resolver = resolver
-        self._connect_seconds = min(CONNECT_SECONDS, silence_seconds)
-        self._idle_seconds = min(IDLE_SECONDS, silence_seconds)
+        self._resolver = settings.resolver
+        self._connect_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
+        self._idle_seconds = min(IDLE_SECONDS, settings.silence_seconds)
         self._kept: HttpConnection | None = None
         self._failed: list[str] = []  # the least recent first
         self._ever_answered = False

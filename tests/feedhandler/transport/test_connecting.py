@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from feedhandler.cli import main
-from feedhandler.transport.connection import client_context
+from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient
 from tests.support.clients import queue_client, subscriber
 from tests.support.rig import mt515
@@ -34,9 +34,16 @@ def command(gateway, *words):
 
 @pytest.mark.trio
 async def test_pages_hold_the_sockets_bytes(gateway):
-    options = {"context": client_context(gateway.site.ca_file), "pace_seconds": 0}
-    web = WebClient("localhost", gateway.ports["web"], user="vendor", password=PASSWORD, **options)
-    async with web:
+    settings = ConnectionSettings(
+        **dict.fromkeys(("host", "web_host", "file_host"), "localhost"),
+        port=gateway.ports["feed"],
+        web_port=gateway.ports["web"],
+        user="vendor",
+        password=PASSWORD,
+        ca=gateway.site.ca_file,
+        pace_seconds=0,
+    )
+    async with WebClient(settings) as web:
         first, second = await web.get_next(0), await web.get_next(2)
     assert first.records + second.records == list(enumerate(gateway.seen[4:]))
     assert (first.more, second.more, first.max_batch_size) == (True, False, 2)

@@ -12,7 +12,7 @@ import trio.testing
 
 from feedhandler import LoginError
 from feedhandler.transport import web_client
-from feedhandler.transport.connection import client_context
+from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import (
     WebClient,
     WebGone,
@@ -47,9 +47,9 @@ def client_for(ca, addresses):
         return list(addresses)
 
     def make(server, host="feed.test", **options):
-        defaults = {"password": PASSWORD, "pace_seconds": 0, "resolver": resolve}
-        context = client_context(ca)
-        return WebClient(host, server.port, user="vendor", context=context, **defaults | options)
+        usual = {"user": "vendor", "password": PASSWORD, "pace_seconds": 0, "resolver": resolve}
+        usual |= {"web_host": host, "file_host": host, "web_port": server.port, "ca": ca}
+        return WebClient(ConnectionSettings(host=host, port=1, **usual | options))
 
     return make
 
