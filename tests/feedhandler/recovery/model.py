@@ -118,8 +118,8 @@ class Subscriber:
             start,
             Options(**{"web": False} | options),
             held=[decode(line) for line in held],
-            waived=waived.__contains__,
             date_hint=date_hint,
+            **({"waived": waived.__contains__} if waived else {}),
         )
         self.reader = self.machine.reader
         self.now = 0.0
@@ -127,6 +127,7 @@ class Subscriber:
         self.connected = False
         self.position = None
         self.events = []
+        self.notes = []
         self.requests = []
         self.web_requests = []
         self.unanswered = deque()
@@ -187,8 +188,7 @@ class Subscriber:
             while machine.events:
                 event = machine.events.popleft()
                 self.position = position_after(event) or self.position
-                if not isinstance(event, Note):
-                    self.events.append(event)
+                (self.notes if isinstance(event, Note) else self.events).append(event)
             if plan.request:
                 self.run(plan.request)
             elif plan.rest and self.connected:
