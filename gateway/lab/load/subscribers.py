@@ -6,6 +6,7 @@ from datetime import date, datetime, time, timedelta
 from typing import cast
 
 from feedhandler.transport.connection import endpoint
+from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.base.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, connect, context_for
@@ -149,16 +150,20 @@ class Subscribers:
         async def resolved(host: str, port: int) -> Sequence[str]:
             return config.web.addresses
 
-        client = WebClient(
-            config.web.host,
-            config.web.port,
+        web = config.web
+        settings = ConnectionSettings(
+            host=web.host,
+            port=web.port,
+            web_host=web.host,
+            file_host=web.host,
+            web_port=web.port,
             user=spec.user,
             password=config.password,
-            context=context_for(config.web.ca, config.web.certificate, config.web.key),
             resolver=resolved,
             pace_seconds=config.pace_seconds,
             silence_seconds=config.silence_seconds,
         )
+        client = WebClient(settings, context_for(web.ca, web.certificate, web.key))
         try:
             await client.get_next(0, 0)
         except WebError as error:

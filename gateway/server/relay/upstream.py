@@ -96,7 +96,7 @@ class Upstream(RunMode):
         self._context, clock = context, self._clock
         self._freshness = freshness = Freshness(context.site_status, clock, context.settings)
         self._metrics = RelayMetrics(context.metrics, freshness, self._lag)
-        async with self._connection.web_client() as self._web:
+        async with WebClient(self._connection) as self._web:
             self.mirror = mirror = FileMirror(
                 context.site.upstream_files,
                 self._web,
