@@ -11,7 +11,7 @@ from msgspec import Struct
 from gateway.core.mail import Email, Notice
 from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
-from gateway.core.trace.records import TraceTrade
+from gateway.core.trace_records import TraceTrade
 
 
 class _Effect(Struct, frozen=True, array_like=True, gc=False):

@@ -5,12 +5,12 @@ from hashlib import blake2b
 from msgspec.structs import replace
 
 from gateway.base.instants import DAY
-from gateway.core import portal, schedule, sessions
+from gateway.core import routing, schedule, sessions
 from gateway.core.context import DecisionContext
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
 from gateway.core.inputs import Report
 from gateway.core.records import JournalEntry, Outcome
-from gateway.core.rtrs import feedback, nscc_checks, routing
+from gateway.core.rtrs import feedback, nscc_checks, portal
 from gateway.core.rtrs.replies import Rejection, reject
 from gateway.core.state import Counter
 from gateway.core.trace import handlers, replies, rules

@@ -18,7 +18,7 @@ from gateway.core.effects import DayWithdrawn
 from gateway.core.inputs import Resume
 from gateway.core.policy import Policy
 from gateway.core.state import Counter, State
-from gateway.core.trace.records import BEFORE_FIRST_NUMBER
+from gateway.core.trace_records import BEFORE_FIRST_NUMBER
 from protocol.business_days import OPEN_TIME
 
 _HEADROOM = 10_000_000  # for the site that was backed up: numbers on each date, and TIDs in all

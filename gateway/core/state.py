@@ -10,7 +10,7 @@ from gateway.core.effects import MemberStored
 from gateway.core.mail import Email
 from gateway.core.records import Day, JournalEntry, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
-from gateway.core.trace.records import TraceState
+from gateway.core.trace_records import TraceState
 
 
 class Counter(StrEnum):

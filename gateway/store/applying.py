@@ -11,7 +11,7 @@ import msgspec
 from gateway.core import effects
 from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
-from gateway.core.trace.records import AFTER_LAST_NUMBER
+from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import search_index
 from gateway.store.caches import cents
 from gateway.store.state import (

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
-from gateway.core.trace.records import AFTER_LAST_NUMBER
+from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import trace_audit
 from gateway.store.state import read_form
 from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference

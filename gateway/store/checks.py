@@ -14,7 +14,7 @@ from gateway.core.mail import Email, Notice
 from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
-from gateway.core.trace.records import TraceTrade
+from gateway.core.trace_records import TraceTrade
 from gateway.store.log_checks import check_log
 from gateway.store.state import OUTBOX, WAITING, depths_in
 from gateway.store.trace_checks import check_trace

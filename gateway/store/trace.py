@@ -11,7 +11,7 @@ from msgspec import json
 from gateway.core.effects import SequenceUsed
 from gateway.core.records import Reply
 from gateway.core.reference import Firm, Security
-from gateway.core.trace.records import Status, TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.rows import UnwrittenRows
 from protocol.ctci import MAX_SEQUENCE
 

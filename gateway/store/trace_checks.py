@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from gateway.core.trace.records import Status, TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.trace import trade_row
 from gateway.store.trace_queries import read_trade
 

@@ -8,7 +8,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from gateway.core.trace.records import TraceTrade
+from gateway.core.trace_records import TraceTrade
 from gateway.store.trace import TRADE, dollars
 
 _PAGE_ENTRIES = 500  # each page is a read of its own, which pins no write-ahead log

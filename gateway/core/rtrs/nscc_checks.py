@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from gateway.core import portal
 from gateway.core.context import DecisionContext
 from gateway.core.inputs import Report
 from gateway.core.reference import Role
+from gateway.core.rtrs import portal
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import settlement_date, unknown_form
 from protocol.iso15022 import MT515, MessageError, decode_mt515, parse_datetime

@@ -10,9 +10,9 @@ from gateway.core.records import JournalEntry
 from gateway.core.reference import Firm
 from gateway.core.state import Counter
 from gateway.core.trace import hours, replies, rules, sequences
-from gateway.core.trace.records import BEFORE_FIRST_NUMBER, Status, TraceTrade
 from gateway.core.trace.rules import Rejection
 from gateway.core.trace.validation import TraceValidationContext, trade_numbered
+from gateway.core.trace_records import BEFORE_FIRST_NUMBER, Status, TraceTrade
 from protocol import ctci
 from protocol.ctci.envelope import Envelope
 from protocol.ctci.messages import read_text

@@ -9,8 +9,8 @@ from gateway.core.inputs import Refused, Retransmit
 from gateway.core.records import JournalEntry
 from gateway.core.reference import Market, Role
 from gateway.core.state import State
-from gateway.core.trace.records import TraceTrade
 from gateway.core.trace.validation import bonds_named, trade_numbered
+from gateway.core.trace_records import TraceTrade
 from protocol import ctci
 from protocol.ctci import layouts
 from protocol.ctci.envelope import find_header, find_text

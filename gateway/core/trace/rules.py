@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable
 
 from gateway.core.reference import Market
-from gateway.core.trace.records import Status, TraceTrade
 from gateway.core.trace.validation import CUSTOMER, MODIFIERS, TraceValidationContext
+from gateway.core.trace_records import Status, TraceTrade
 from protocol import is_valid_cusip
 from protocol.ctci.values import COMMISSION, PRICE, is_digits, read_yield
 

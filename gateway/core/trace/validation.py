@@ -8,7 +8,7 @@ from gateway.core import pricing
 from gateway.core.context import DecisionContext
 from gateway.core.reference import CouponKind, Firm, Security
 from gateway.core.state import State
-from gateway.core.trace.records import TraceTrade
+from gateway.core.trace_records import TraceTrade
 from protocol.business_days import BusinessCalendar
 from protocol.ctci import TradeText, values
 

@@ -11,8 +11,8 @@ import msgspec
 from msgspec import structs
 
 from gateway.base.errors import GatewayError
+from gateway.core import trace_records
 from gateway.core.policy import Policy
-from gateway.core.trace import records
 from gateway.core.trace.replies import is_firm
 from gateway.core.trace.sequences import station_of
 from gateway.dealer.spool import Spool
@@ -55,7 +55,7 @@ def check_trace(
     require_plain_dates(reports, today)
     account = user or _likely_sender(reports, site)
     with closing(OverlayState(below, policy, at, store)) as overlay, temp_spool() as spool:
-        known: list[records.TraceTrade] = []
+        known: list[trace_records.TraceTrade] = []
         if site and store and not all(one.fault for one in reports):
             if not is_firm(site, account):
                 raise GatewayError(f"{account} is no firm's account at the site: give --user.")
@@ -84,7 +84,7 @@ def _likely_sender(reports: Sequence[TraceReport], site: StoredState | None) -> 
 
 def _recall(
     spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport]
-) -> list[records.TraceTrade]:
+) -> list[trace_records.TraceTrade]:
     """Return the site's trades that the rows may name, and give the spool those that stand."""
     rows = [one.content for one in reports if one.from_blotter]
     drafts = [one for one in rows if isinstance(one, Draft)]
@@ -93,7 +93,7 @@ def _recall(
     for mpid in {one.trade.rpid for one in drafts}:
         trades += reported_trades(store, mpid, references, min(d.traded_on for d in drafts))
     for trade in trades:
-        if trade.status is records.Status.OPEN:
+        if trade.status is trace_records.Status.OPEN:
             reply = ctci.Accepted("BCEN", trade.text.rpid, str(trade.control_number), trade.text)
             spool.notifications.keep(ctci.encode_reply(reply), reply, trade.reported.date())
     return trades

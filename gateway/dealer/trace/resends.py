@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from msgspec import structs
 
-from gateway.core.trace.records import Status, TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.reporting.trace_reports import Draft, RowAction
 from protocol import ctci
 

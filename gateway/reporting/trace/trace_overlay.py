@@ -4,7 +4,7 @@ from datetime import date
 from decimal import Decimal
 
 from gateway.core.records import Reply
-from gateway.core.trace.records import TraceState, TraceTrade
+from gateway.core.trace_records import TraceState, TraceTrade
 from gateway.reporting.assumed import AssumedFirms
 
 

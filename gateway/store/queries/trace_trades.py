@@ -11,7 +11,7 @@ from msgspec import json
 from msgspec.structs import replace
 
 from gateway.base.instants import wall_time
-from gateway.core.trace.records import Status, TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.trace import TRADE
 from gateway.store.trace_queries import read_trade
 from protocol.ctci.values import is_digits

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from starlette.responses import Response
 
-from gateway.core.trace.records import Status, TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_history
 from gateway.web.portal.dealers.pages import no_such_trade, number_in
 from gateway.web.portal.figures import figure

@@ -2,8 +2,8 @@
 
 import pytest
 
+from gateway.core import routing
 from gateway.core.policy import Policy
-from gateway.core.rtrs import routing
 from tests.support.reports import INSTRUCT
 from tests.support.rig import codes, instant, mt515
 

@@ -3,9 +3,9 @@
 import pytest
 
 from gateway.core import inputs
-from gateway.core.portal import basis_of
 from gateway.core.records import Form
 from gateway.core.reference import Account, Dealer, Role
+from gateway.core.rtrs.portal import basis_of
 from protocol.iso15022 import decode_mt509
 from tests.support.inter_dealer import ON_PRICE, REGO, buy, sell, street
 from tests.support.rig import codes, mt515

@@ -6,10 +6,10 @@ The core's own advice speaks of an MT515's fields, its indicators and the site's
 from dataclasses import replace
 from typing import NamedTuple
 
-from gateway.core.portal import STALE
 from gateway.core.records import Side
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES
+from gateway.core.rtrs.portal import STALE
 from gateway.reporting.outcomes import Finding
 
 _AS_IT_IS = "Send a correction from here, which mends it"

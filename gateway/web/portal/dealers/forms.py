@@ -2,8 +2,8 @@
 
 from starlette.responses import Response
 
-from gateway.core.portal import STALE
 from gateway.core.records import Outcome
+from gateway.core.rtrs.portal import STALE
 from gateway.engine.sequencer import NotStored
 from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered

@@ -15,9 +15,9 @@ from msgspec.structs import replace
 
 from gateway.core import inputs
 from gateway.core.policy import Policy
-from gateway.core.portal import basis_of
 from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
+from gateway.core.rtrs.portal import basis_of
 from gateway.core.rtrs.replies import format_tid
 from gateway.reporting.blotter import column_of
 from gateway.reporting.checking import check_rtrs
