@@ -7,7 +7,6 @@ import time
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
-import anyio
 import uvloop
 
 from feedhandler.support.console import configure_logging
@@ -32,9 +31,9 @@ async def _work(pipe: Connection) -> None:
     gc.freeze()
     gc.set_threshold(20_000)
     pipe.send(refusal)
-    # Not a blocking read, since the connections must be served meanwhile.
-    await anyio.wait_readable(pipe.fileno())
-    go: Go = pipe.recv()
+    # The connections must be served meanwhile. If uvloop watched the pipe it would make it
+    # non-blocking, and stats that overfilled it would fail.
+    go: Go = await asyncio.to_thread(pipe.recv)
     side.go(go)
     cpu_before, periods, last = time.process_time(), 0, False
     lags: list[int] = []
