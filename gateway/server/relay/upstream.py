@@ -36,7 +36,7 @@ from feedhandler.recovery import (
 from feedhandler.recovery.backfill import MAX_BACKOFF
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.subscription import Subscription, client_date
-from feedhandler.transport.web_client import WebError
+from feedhandler.transport.web_client import WebClient, WebError
 from gateway.base.clock import Clock
 from gateway.base.instants import SECOND, instant_of
 from gateway.core.inputs import RelayInput, RetakeDay, StartRelay
