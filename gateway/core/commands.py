@@ -53,7 +53,7 @@ def change_account(context: DecisionContext, change: AccountChange) -> None:
 
 
 # An import of millions of rows must be all or nothing, and must not hold reports up. So its rows
-# are staged in many small turns under the import's number, and one last turn makes them visible.
+# are staged in many small steps under the import's number, and one last step makes them visible.
 
 
 def begin_import(context: DecisionContext, token: int) -> None:

@@ -1,4 +1,4 @@
-"""One input's turn: what it can read, and the effects that it has produced so far."""
+"""One input's decision: what it can read, and the effects that it has produced so far."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -27,7 +27,7 @@ def before_first_number(day: date) -> int:
 
 
 class DecisionContext:
-    """Nothing outside the turn changes, so an input that raises leaves no trace.
+    """Nothing outside the context changes, so an input that raises leaves no trace.
 
     `state` shows earlier inputs only. The counters also show this one.
     """
@@ -59,7 +59,7 @@ class DecisionContext:
         self._effects.append(effect)
 
     def stored_sides(self) -> dict[int, Side]:
-        """Return the last version of each side that this turn has stored, by id."""
+        """Return the last version of each side that this input has stored, by id."""
         return {one.side.id: one.side for one in self._effects if type(one) is SideStored}
 
     def finish(self) -> list[Effect]:

@@ -1,4 +1,4 @@
-"""The core's front door: one input in, its effects out."""
+"""The core's entry point: one input in, its effects out."""
 
 from typing import assert_never
 
@@ -26,7 +26,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.KeepSession() | inputs.EndSession() | inputs.ReleasePacket():
             sessions.change(context, given)
         case inputs.PrepareEmail():
-            feedback.seal(context, given.letter)
+            feedback.prepare(context, given.letter)
         case inputs.FinishEmail():
             feedback.finish(context, given.dealer, given.message_id)
         case inputs.DecidePended():
@@ -54,7 +54,7 @@ def decide(state: State, policy: Policy, at: int, given: inputs.Input) -> list[E
         case inputs.Resume():
             resuming.resume(context, given)
         case inputs.MarkTime():
-            pass  # every turn records its time
+            pass  # every decision records its time
         case inputs.AddAccount():
             commands.add_account(context, given.account)
         case inputs.SetPassword() | inputs.SetDisabled() | inputs.SetEntitlement():

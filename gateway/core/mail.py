@@ -54,4 +54,4 @@ class Email(Record, frozen=True, kw_only=True):
     count: int
     message_id: str
     sealed_at: int  # Unix seconds of real time, even on a simulated clock
-    missed: int = 0  # notices that a full outbox has dropped since the letter before
+    missed: int = 0  # notices that a full outbox has dropped since the email before

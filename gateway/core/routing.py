@@ -1,6 +1,7 @@
 """Tells the kinds of report apart (v3.0 section 1.6), and hands each to its rules."""
 
 from gateway.core.context import DecisionContext
+from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, SideKind
 from gateway.core.rtrs import customer
 from gateway.core.rtrs.replies import Rejection, answer
@@ -16,17 +17,16 @@ def route(
     context: DecisionContext, entry: JournalEntry, report: MT515
 ) -> tuple[Outcome, int | None]:
     """Decide a report. Return its outcome and the side that it concerns, or raise `Rejection`."""
-    buyer, seller = report.party("BUYR"), report.party("SELL")
+    own, contra = own_and_contra(report)
     if (
-        buyer is None
-        or seller is None
+        own is None
+        or contra is None
         or report.buy_sell not in ("BUYI", "SELL")
         or report.function is None
         or _FUNCTIONS.get(report.record_type or "") != report.function
     ):
         return _not_applied(context, entry, report, "X93A")
 
-    own, contra = (seller, buyer) if report.buy_sell == "SELL" else (buyer, seller)
     if own.participant in _NOT_PARTICIPANTS:  # which way the trade went is in doubt
         return _not_applied(context, entry, report, "X93A")
     if contra.participant in _NOT_PARTICIPANTS:

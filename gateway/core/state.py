@@ -101,10 +101,10 @@ class State(Protocol):
     def notices_waiting(self, dealer: str) -> int: ...
 
     def notices_missed(self, dealer: str) -> int:
-        """How many a full outbox has dropped since the dealer's last letter was sealed."""
+        """How many a full outbox has dropped since the dealer's last email was prepared."""
 
     def letter(self, dealer: str) -> Email | None:
-        """The dealer's mail that is sealed, and not yet finished."""
+        """The dealer's mail that is prepared, and not yet finished."""
 
     def first_pended(self) -> JournalEntry | None: ...
 
@@ -129,7 +129,7 @@ class State(Protocol):
         """The id of the oldest side that the simulated contra party has yet to see."""
 
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
-        """Whether another side in good standing has this CUSIP and an earlier trade date."""
+        """Whether another live side has this CUSIP and an earlier trade date."""
 
     def trade(self, control_number: int) -> Trade | None: ...
 

@@ -5,5 +5,7 @@ thousand a second. Acknowledging first and writing later is fast, and loses trad
 takes whatever is waiting, decides each input in order, and commits them all with one fsync. Only
 then is anything told to anyone. The busier it is, the larger and cheaper its batches become.
 
-`batches` does that for one batch and knows no threads. `thread` runs it beside the event loop.
+`sequencer` does that for one batch and knows no threads. `thread` runs it beside the event loop.
+`payloads` takes the password out of a report first. The package may use site, store, reference,
+core and base.
 """

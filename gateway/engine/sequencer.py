@@ -19,7 +19,7 @@ from gateway.store.writer import Checkpoint, Store
 
 log = structlog.get_logger()
 
-_MAX_TURNS = 500
+_MAX_DECISIONS = 500
 _MAX_SECONDS = 0.04
 _TICK_RETRY_SECONDS = 1.0
 
@@ -158,7 +158,7 @@ class Sequencer:
     def _fill(self, inbox: deque[Submission], now: int | None, result: Result) -> None:
         deadline = self._seconds() + _MAX_SECONDS
         quiet_until = 0  # no tick is due before this instant
-        for _ in range(_MAX_TURNS):
+        for _ in range(_MAX_DECISIONS):
             submission = inbox[0] if inbox else None
             ticked = False
             if now is not None and self._may_tick():
@@ -183,7 +183,7 @@ class Sequencer:
         try:
             at, tick = schedule.next_tick(self._store, self._policy, now, idle=idle)
             if at <= now:
-                self._turn(at, tick)
+                self._decide(at, tick)
         except Exception as error:
             if self._ends_the_batch(error):
                 raise
@@ -200,7 +200,7 @@ class Sequencer:
             _lose(submission, NotStored("an earlier message of this connection was not stored"))
             return
         try:
-            self._turn(submission.at, submission.input)
+            self._decide(submission.at, submission.input)
         except Refused as refusal:
             submission.error = refusal
         except Exception as error:
@@ -209,7 +209,7 @@ class Sequencer:
             log.exception("an input failed", input=type(submission.input).__name__)
             _lose(submission, NotStored(f"there was an internal error ({type(error).__name__})"))
 
-    def _turn(self, at: int, given: Input) -> None:
+    def _decide(self, at: int, given: Input) -> None:
         try:
             self._apply(decide(self._store, self._policy, at, given))
         except Exception as error:

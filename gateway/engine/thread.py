@@ -22,8 +22,8 @@ _STORAGE_RETRY_SECONDS = 1.0
 
 # Each TLS write and each query gives up the interpreter's lock. If the next batch were decided
 # while the last one's lines are written, the threads would swap it hundreds of times.
-# So the sequencer lets the loop go first: a turn to offer the lines, one to write, one to send.
-_ANNOUNCING_TURNS = 3
+# So the sequencer lets the loop go first: an iteration each to offer, write and send the lines.
+_ANNOUNCING_ITERATIONS = 3
 _ANNOUNCING_SECONDS = 0.03  # at most
 
 
@@ -48,7 +48,7 @@ class SequencerThread:
         self._on_commit = on_commit
         self._loop = asyncio.get_running_loop()
         self._inbox: deque[Submission] = deque()
-        self._errands: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._busy_since: float | None = None
         self._wake = threading.Event()
         self._announced = threading.Event()
@@ -138,25 +138,25 @@ class SequencerThread:
     async def follow(self, batches: Iterable[Batch], stream_position: int) -> Checkpoint:
         """Commit and announce another site's batches, which are read on the sequencer's thread."""
 
-        def errand() -> Checkpoint:
+        def call() -> Checkpoint:
             result = self._sequencer.follow(batches, stream_position)
             self._loop.call_soon_threadsafe(self._finish, result)
             return self._sequencer.place()
 
-        return await self._between_batches(errand)
+        return await self._between_batches(call)
 
-    async def _between_batches(self, errand: Callable[[], T]) -> T:
+    async def _between_batches(self, call: Callable[[], T]) -> T:
         outcome: Future[T] = Future()
-        self._errands.append((errand, outcome))
+        self._calls.append((call, outcome))
         self._wake.set()
         return await asyncio.wrap_future(outcome)
 
-    def _run_errands(self) -> None:
-        while self._errands:
-            errand, outcome = self._errands.popleft()
+    def _run_calls(self) -> None:
+        while self._calls:
+            call, outcome = self._calls.popleft()
             if outcome.set_running_or_notify_cancel():
                 try:
-                    outcome.set_result(errand())
+                    outcome.set_result(call())
                 except Exception as error:
                     outcome.set_exception(error)
 
@@ -170,7 +170,7 @@ class SequencerThread:
         try:
             while self._inbox or not self._stopping:
                 self._wake.clear()
-                self._run_errands()
+                self._run_calls()
                 started = self._busy_since = time.monotonic()
                 result = self._sequencer.run(self._inbox, self._schedule_time())
                 self._busy_since = None
@@ -211,11 +211,11 @@ class SequencerThread:
             # Stop: a start reads the truth from the store.
             self._failure, self._stopping = error, True
             self._wake.set()
-        self._release_after(_ANNOUNCING_TURNS)
+        self._release_after(_ANNOUNCING_ITERATIONS)
 
-    def _release_after(self, turns: int) -> None:
-        if turns:
-            self._loop.call_soon(self._release_after, turns - 1)
+    def _release_after(self, iterations: int) -> None:
+        if iterations:
+            self._loop.call_soon(self._release_after, iterations - 1)
         else:
             self._announced.set()
 

@@ -1,5 +1,6 @@
 """Whose trade an X-REF names, and whether a report begins that trade."""
 
+from gateway.core.parties import own_and_contra
 from gateway.core.rtrs.validation import xref_scope as dealers_scope
 from gateway.core.rttm.validation import xref_scope as participants_scope
 from gateway.reporting.reports import Report
@@ -17,9 +18,7 @@ def scope_of(report: AnyReport) -> str | None:
         return report.trade.rpid if report.trade else None
     message = report.message
     assert message is not None
-    own, contra = message.party("BUYR"), message.party("SELL")
-    if message.buy_sell == "SELL":
-        own, contra = contra, own
+    own, contra = own_and_contra(message)
     if own is None or contra is None:
         return None
     if contra.participant in ("CUST", "IDRO"):

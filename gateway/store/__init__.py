@@ -1,1 +1,4 @@
-"""The site's SQLite store. The sequencer writes it, and anything may read it."""
+"""A site's SQLite database: it applies the core's effects, and answers the core and other readers.
+
+Of the gateway it may use core and base.
+"""

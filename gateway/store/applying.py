@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
@@ -15,7 +15,7 @@ from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import search_index
 from gateway.store.caches import cents
 from gateway.store.state import (
-    FILED,
+    INDEXED,
     INSTRUCTED,
     MISSED,
     OUTBOX,
@@ -111,7 +111,7 @@ class AppliedState(StoredState):
         except MessageError:
             return
         if record_type in ("MDFC", "CANC"):
-            with self._refiling(side_id):
+            with self._reindexing(side_id):
                 self._execute(
                     "REPLACE INTO amendments"
                     " SELECT ?, id, ?, dealer, cusip FROM sides WHERE id = ?",
@@ -119,15 +119,15 @@ class AppliedState(StoredState):
                 )
 
     @contextmanager
-    def _refiling(self, side_id: int) -> Iterator[None]:
+    def _reindexing(self, side_id: int) -> Iterator[None]:
         self._unwritten.write("sides")
-        is_filed = side_id <= self.counter(FILED)
-        if is_filed:
-            search_index.unfile(self._connection, side_id)
+        is_indexed = side_id <= self.counter(INDEXED)
+        if is_indexed:
+            search_index.remove(self._connection, side_id)
         yield
-        if is_filed:
+        if is_indexed:
             self._unwritten.write("sides")
-            search_index.file(self._connection, side_id, side_id)
+            search_index.add(self._connection, side_id, side_id)
 
     def _report_remembered(self, effect: effects.ReportRemembered) -> None:
         self._fingerprints.add(effect.account, effect.fingerprint)
@@ -203,9 +203,9 @@ class AppliedState(StoredState):
         self._add(MISSED + effect.dealer, 1)
 
     def _email_prepared(self, effect: effects.EmailPrepared) -> None:
-        letter = effect.letter
-        self._execute("INSERT INTO letters VALUES (?, ?)", (letter.dealer, _json(letter)))
-        self._add(MISSED + letter.dealer, -letter.missed)
+        email = effect.letter
+        self._execute("INSERT INTO letters VALUES (?, ?)", (email.dealer, _json(email)))
+        self._add(MISSED + email.dealer, -email.missed)
 
     def _email_finished(self, effect: effects.EmailFinished) -> None:
         dealer, last_id = effect.letter.dealer, effect.letter.last_id
@@ -225,10 +225,10 @@ class AppliedState(StoredState):
             if terms.street.reversal or not terms.street.reported:
                 trade_date = None  # it is no part of the security's trading history
         is_todays = self._day and self._day.business_date == trade_date
-        if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(FILED)):
+        if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(INDEXED)):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
-        filed_as = search_index.index_entry_of(side)
+        index_entry = search_index.index_entry_of(side)
         row = (
             side.id,
             side.trade_id,
@@ -238,13 +238,13 @@ class AppliedState(StoredState):
             trade_date and trade_date.isoformat(),
             str(side.status),
             int(side.cancelled),
-            *filed_as,
+            *index_entry,
             _json(side),
         )
-        if side.id <= self.counter(FILED):
+        if side.id <= self.counter(INDEXED):
             self._unwritten.write("sides")
-            if not search_index.is_filed_as(self._connection, side.id, terms.cusip, filed_as):
-                with self._refiling(side.id):
+            if not search_index.is_indexed_as(self._connection, side.id, terms.cusip, index_entry):
+                with self._reindexing(side.id):
                     self._unwritten["sides"].append(row)
                 return
         self._unwritten["sides"].append(row)
@@ -294,18 +294,18 @@ class AppliedState(StoredState):
         )
         self._cached_day_after.cache_clear()
         if day.close_position:
-            self._file_sides()
+            self._index_sides()
 
-    def _file_sides(self) -> None:
+    def _index_sides(self) -> None:
         self._unwritten.write("sides")
         self._execute(
             "INSERT OR IGNORE INTO sides_by_cusip SELECT cusip, trade_date, id FROM sides"
             " WHERE id > ? ORDER BY 1, 2, 3",  # IGNORE also skips a side that lacks either
-            (self.counter(FILED),),
+            (self.counter(INDEXED),),
         )
         newest = self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0
-        search_index.file(self._connection, self.counter(FILED) + 1, newest)
-        self._set(FILED, newest)
+        search_index.add(self._connection, self.counter(INDEXED) + 1, newest)
+        self._set(INDEXED, newest)
         self._untraded_until.clear()
 
     def _line_published(self, effect: effects.LinePublished) -> None:
@@ -327,39 +327,15 @@ class AppliedState(StoredState):
         self._execute("DELETE FROM files WHERE day = ?", (day,))
         self._cached_day_after.cache_clear()
         self._day = self._first_day("ORDER BY business_date DESC")
-        self._file_sides()
+        self._index_sides()
 
 
+# Each effect goes to the method whose `effect` parameter is of its type.
 _APPLY: dict[type, Callable[[AppliedState, Any], None]] = {
-    effects.CountersSet: AppliedState._counters_set,
-    effects.ClockStarted: AppliedState._clock_started,
-    effects.AccountStored: AppliedState._account_stored,
-    effects.ReferenceStaged: AppliedState._reference_staged,
-    effects.ImportAbandoned: AppliedState._import_abandoned,
-    effects.ImportCompleted: AppliedState._import_completed,
-    effects.Journaled: AppliedState._journaled,
-    effects.ReportRemembered: AppliedState._report_remembered,
-    effects.ReportsForgotten: AppliedState._reports_forgotten,
-    effects.ReplyKept: AppliedState._reply_kept,
-    effects.ReplyQueued: AppliedState._reply_queued,
-    effects.RepliesConsumed: AppliedState._replies_consumed,
-    effects.SessionStored: AppliedState._session_stored,
-    effects.SessionEnded: AppliedState._session_ended,
-    effects.PacketReceived: AppliedState._packet_received,
-    effects.PacketReleased: AppliedState._packet_released,
-    effects.NoticeQueued: AppliedState._notice_queued,
-    effects.NoticeDropped: AppliedState._notice_dropped,
-    effects.EmailPrepared: AppliedState._email_prepared,
-    effects.EmailFinished: AppliedState._email_finished,
-    effects.SideStored: AppliedState._side_stored,
-    effects.MemberStored: AppliedState._member_stored,
-    effects.TradeStored: AppliedState._trade_stored,
-    effects.TraceTradeStored: lambda store, effect: store.trace.store(effect.trade),
-    effects.SequenceUsed: lambda store, effect: store.trace.use_sequence(effect),
-    effects.PublicationStored: AppliedState._publication_stored,
-    effects.DayStored: AppliedState._day_stored,
-    effects.LinePublished: AppliedState._line_published,
-    effects.FileProduced: AppliedState._file_produced,
-    effects.DayPruned: AppliedState._day_pruned,
-    effects.DayWithdrawn: AppliedState._day_withdrawn,
+    method.__annotations__["effect"]: method
+    for method in vars(AppliedState).values()
+    if "effect" in getattr(method, "__annotations__", ())
 }
+_APPLY[effects.TraceTradeStored] = lambda store, effect: store.trace.store(effect.trade)
+_APPLY[effects.SequenceUsed] = lambda store, effect: store.trace.use_sequence(effect)
+assert set(_APPLY) == set(get_args(Effect)), "every effect needs a method"

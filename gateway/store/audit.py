@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
 from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import trace_audit
@@ -167,7 +168,7 @@ def _entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
         report = decode_mt515(journal.payload)
     except MessageError:
         report = MT515(sender="", receiver="", reference=find_reference(journal.payload))
-    own = report.party("SELL" if report.buy_sell == "SELL" else "BUYR")
+    own, _ = own_and_contra(report)
     return AuditEntry(
         journal,
         replies,

@@ -129,7 +129,7 @@ _COUNT = (
 _SLICE_SIDES = 20_000  # are sorted in memory at a time
 
 
-def file(store: Connection, first: int, last: int) -> None:
+def add(store: Connection, first: int, last: int) -> None:
     """File the sides with these ids, as they now stand."""
     while first <= last:
         query = "SELECT id FROM sides WHERE id BETWEEN ? AND ? ORDER BY id LIMIT 1 OFFSET ?"
@@ -140,7 +140,7 @@ def file(store: Connection, first: int, last: int) -> None:
         first = end + 1
 
 
-def unfile(store: Connection, side_id: int) -> None:
+def remove(store: Connection, side_id: int) -> None:
     """Take a side out, before it changes."""
     ids = {"first": side_id, "last": side_id}
     keys = store.execute(f"SELECT term, facets, id FROM ({_ENTRIES})", ids).fetchall()
@@ -148,6 +148,6 @@ def unfile(store: Connection, side_id: int) -> None:
     store.execute(_COUNT, ids | {"sign": -1})
 
 
-def is_filed_as(store: Connection, side_id: int, cusip: str | None, filing: IndexEntry) -> bool:
+def is_indexed_as(store: Connection, side_id: int, cusip: str | None, entry: IndexEntry) -> bool:
     query = f"SELECT cusip, {', '.join(IndexEntry._fields)} FROM sides WHERE id = ?"
-    return bool(store.execute(query, (side_id,)).fetchone() == (cusip, *filing))
+    return bool(store.execute(query, (side_id,)).fetchone() == (cusip, *entry))

@@ -24,14 +24,14 @@ T = TypeVar("T")
 BATCH = "batch"
 STAMP = "stamp"
 SIMULATED = "simulated"
-FILED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
+INDEXED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
 INSTRUCTED = "instructed"  # the newest side that the journal names
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
-MISSED = "missed "  # likewise: how many were dropped since its last letter
+MISSED = "missed "  # likewise: how many were dropped since its last email
 
 _CACHED_SECURITIES = 32_768
-_REPUBLISHED_AT_ONCE = 100  # trades looked at in one turn, so that no report waits long
+_REPUBLISHED_AT_ONCE = 100  # trades looked at in one tick, so that no report waits long
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)

@@ -1,6 +1,6 @@
 """Decides who is owed e-mail feedback (v1.2.1 section 2.8 and Appendix A), and keeps the outbox.
 
-It reads what a turn has stored, so no rule needs to know of mail. Nothing here runs while mail is
+It reads what an input has stored, so no rule needs to know of mail. Nothing here runs while mail is
 off, and no text is written here.
 """
 
@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from gateway.core.context import DecisionContext
 from gateway.core.effects import EmailFinished, EmailPrepared, NoticeDropped, NoticeQueued
 from gateway.core.mail import Email, Notice, NoticeKind
+from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Stage
 from gateway.core.rtrs.validation import acts_for
 from gateway.core.state import Counter
@@ -43,21 +44,21 @@ def after_step(context: DecisionContext) -> None:
     _queue(context, [_of_change(context, side) for side in context.stored_sides().values()])
 
 
-def seal(context: DecisionContext, letter: Email) -> None:
-    if context.state.letter(letter.dealer) is None:
+def prepare(context: DecisionContext, email: Email) -> None:
+    if context.state.letter(email.dealer) is None:
         context.emit(
-            EmailPrepared(replace(letter, missed=context.state.notices_missed(letter.dealer)))
+            EmailPrepared(replace(email, missed=context.state.notices_missed(email.dealer)))
         )
 
 
 def finish(context: DecisionContext, dealer: str, message_id: str) -> None:
-    letter = context.state.letter(dealer)
-    if letter and letter.message_id == message_id:
-        context.emit(EmailFinished(letter))
+    email = context.state.letter(dealer)
+    if email and email.message_id == message_id:
+        context.emit(EmailFinished(email))
 
 
 def _is_owed(context: DecisionContext, symbol: str, account: str) -> bool:
-    """A stranger's report may be another dealer's trade under a mistyped symbol."""
+    """An unauthorized account's report may be another dealer's trade under a mistyped symbol."""
     dealer = context.state.dealer(symbol)
     if dealer is None or dealer.email is None:
         return False
@@ -67,10 +68,9 @@ def _is_owed(context: DecisionContext, symbol: str, account: str) -> bool:
 
 
 def _effecting_dealer(report: MT515) -> str | None:
-    buyer, seller = report.party("BUYR"), report.party("SELL")
-    if buyer is None or seller is None or report.buy_sell not in ("BUYI", "SELL"):
+    own, contra = own_and_contra(report)
+    if own is None or contra is None or report.buy_sell not in ("BUYI", "SELL"):
         return None
-    own, contra = (seller, buyer) if report.buy_sell == "SELL" else (buyer, seller)
     return contra.dealer if contra.participant == "IDRO" else own.dealer
 
 

@@ -5,6 +5,7 @@ from hashlib import blake2b
 import msgspec
 
 from gateway.core.context import DecisionContext
+from gateway.core.parties import own_and_contra
 from gateway.core.records import Basis, Side
 from gateway.core.rtrs.replies import Rejection
 from protocol.iso15022 import MT515
@@ -26,11 +27,7 @@ def check_basis(context: DecisionContext, basis: Basis, report: MT515) -> None:
 
 def check_dealer(context: DecisionContext, symbol: str, report: MT515) -> None:
     """Hold a dealer's own login to what v3.0 section 1.3.3 allows a non-participant."""
-    sells = report.buy_sell == "SELL"
-    own, contra = (
-        report.party("SELL" if sells else "BUYR"),
-        report.party("BUYR" if sells else "SELL"),
-    )
+    own, contra = own_and_contra(report)
     dealer = context.state.dealer(symbol)
     if dealer is None or own is None or contra is None or own.dealer != symbol:
         problem = "A dealer reports only under its own symbol, which the site must know"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from gateway.core.context import DecisionContext
+from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Side, Status
 from gateway.core.rtrs.codes import CODES
 from gateway.core.state import Counter
@@ -70,7 +71,7 @@ def reject(context: DecisionContext, entry: JournalEntry, rejection: Rejection) 
         reasons=(reason,),
     )
     if report and by_rttm == "TDDK":  # it names the other party's side
-        theirs = report.party("BUYR" if report.buy_sell == "SELL" else "SELL")
+        _, theirs = own_and_contra(report)
         status = replace(status, xref=None, contra_xref=(theirs and theirs.xref) or None)
     elif report and by_rttm in ("MDFC", "CANC"):
         status = replace(

@@ -1,7 +1,7 @@
 """The simulated contra party, which lets one firm rehearse alone.
 
 It stands in only for a participant that has no account here. It answers a match request with an
-ordinary MT515, which goes through the same desk as any other.
+ordinary MT515, which goes through the same handlers as any other.
 """
 
 from decimal import Decimal
@@ -10,6 +10,7 @@ from msgspec.structs import asdict, replace
 
 from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
+from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
 from gateway.core.rtrs.replies import Rejection, format_tid
 from gateway.core.rttm import handlers
@@ -39,8 +40,8 @@ def respond(context: DecisionContext, side_id: int) -> None:
     ):
         return
     report = _report(context, side, mode)
-    buyer, seller = report.parties
-    own, contra = (buyer, seller) if side.terms.dealer_sells else (seller, buyer)
+    own, contra = own_and_contra(report)
+    assert own and contra
     entry = JournalEntry(0, context.at, NOBODY, b"", Outcome.APPLIED)
     try:
         handlers.decide(context, entry, report, replace(own, capacity="PRIN"), contra)

@@ -1,6 +1,6 @@
 """RTTM's day: its three notices, and what the end of a day does to each side (v3.0 section 1.4.4).
 
-A tick moves one side, or sends a bounded number of notices, so no turn grows with the store.
+A tick moves one side, or sends a bounded number of notices, so no tick grows with the store.
 """
 
 from datetime import date, timedelta

@@ -11,7 +11,7 @@ from gateway.core.rttm import day
 from gateway.core.rttm.keys import dked, own_key
 from gateway.core.rttm.matching import offer, updated
 from gateway.core.rttm.replies import NOBODY, ReplyWriter, contra_accounts
-from gateway.core.rttm.rules import review, stands_as_it_was
+from gateway.core.rttm.rules import changes_nothing, review
 from gateway.core.rttm.terms import (
     UNILATERAL,
     check_trade_date,
@@ -20,7 +20,7 @@ from gateway.core.rttm.terms import (
     validate,
 )
 from gateway.core.rttm.trades import conclude
-from gateway.core.rttm.validation import InterDealerValidationContext, partner_of, xref_scope
+from gateway.core.rttm.validation import SideContext, partner_of, xref_scope
 from gateway.core.state import Counter
 from protocol.iso15022 import MT515, Party
 
@@ -49,12 +49,8 @@ def decide(
             return Outcome.APPLIED, _dk(writer, report, contra)
         terms = read_inter_dealer_terms(report, own, contra, entry.account)
         if report.record_type == "CANC":
-            return Outcome.APPLIED, _cancel(
-                writer, InterDealerValidationContext(context, entry, report, terms)
-            )
-        case = InterDealerValidationContext(
-            context, entry, report, terms, validate(context, report, terms)
-        )
+            return Outcome.APPLIED, _cancel(writer, SideContext(context, entry, report, terms))
+        case = SideContext(context, entry, report, terms, validate(context, report, terms))
         if case.is_instruct:
             return Outcome.APPLIED, _instruct(writer, entry, case)
         return _modify(writer, entry, case)
@@ -63,7 +59,7 @@ def decide(
         raise
 
 
-def _instruct(writer: ReplyWriter, entry: JournalEntry, case: InterDealerValidationContext) -> int:
+def _instruct(writer: ReplyWriter, entry: JournalEntry, case: SideContext) -> int:
     context, terms = writer.context, case.terms
     if terms.xref is None or case.xref_is_in_rttm():
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
@@ -93,7 +89,7 @@ def _instruct(writer: ReplyWriter, entry: JournalEntry, case: InterDealerValidat
     return side.id
 
 
-def _check_approval(case: InterDealerValidationContext) -> None:
+def _check_approval(case: SideContext) -> None:
     """v3.0 section 2.3 takes locked-in and demand trades from approved submitters."""
     approved = case.policy.rttm.unilateral_submitters
     if case.kind in UNILATERAL and approved and case.report.sender not in approved:
@@ -116,7 +112,7 @@ def _opened(context: DecisionContext, side: Side) -> Side:
     )
 
 
-def _stored(case: InterDealerValidationContext) -> Side:
+def _stored(case: SideContext) -> Side:
     side = case.stored
     if case.unidentifiable:
         raise Rejection("E001", "There is no reference, or they name two trades", case.report)
@@ -127,9 +123,7 @@ def _stored(case: InterDealerValidationContext) -> Side:
     return side
 
 
-def _modify(
-    writer: ReplyWriter, entry: JournalEntry, case: InterDealerValidationContext
-) -> tuple[Outcome, int]:
+def _modify(writer: ReplyWriter, entry: JournalEntry, case: SideContext) -> tuple[Outcome, int]:
     context, report, stored = writer.context, case.report, _stored(case)
     case.restate()
     terms, rematch = case.terms, case.changes_match_data()
@@ -152,7 +146,7 @@ def _modify(
     writer.answer(side, "IPRC/GSCC/MODA", renamed)
     writer.answer(side, "IPRC/GSCC/MODP", renamed)
     codes = review(case)
-    if stands_as_it_was(case, codes):
+    if changes_nothing(case, codes):
         if terms.street.reported:
             answer(context, entry, report, (*side.codes, "S90A"), side.status, side)
         return Outcome.NOT_APPLIED, side.id
@@ -198,7 +192,7 @@ def _beside_match_data(terms: Terms) -> tuple[object, ...]:
     return terms.xref, terms.traded, *shown
 
 
-def _cancel(writer: ReplyWriter, case: InterDealerValidationContext) -> int:
+def _cancel(writer: ReplyWriter, case: SideContext) -> int:
     side = _stored(case)
     rttm = side.rttm
     # v3.0 section 2.3: a trade that stands on one submitter's word can be cancelled by it.

@@ -7,10 +7,10 @@ from gateway.core.records import JournalEntry, Outcome, SideKind, Status
 from gateway.core.rtrs.replies import answer, kept_status
 from gateway.core.rttm.matching import updated
 from gateway.core.rttm.replies import ReplyWriter
-from gateway.core.rttm.rules import REGULATORY_ONLY, review, stands_as_it_was
+from gateway.core.rttm.rules import REGULATORY_ONLY, changes_nothing, review
 from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.core.rttm.trades import conclude
-from gateway.core.rttm.validation import InterDealerValidationContext, partner_of
+from gateway.core.rttm.validation import SideContext, partner_of
 from protocol.iso15022 import MT515, Party
 
 
@@ -19,9 +19,7 @@ def decide(
 ) -> tuple[Outcome, int | None]:
     terms = read_inter_dealer_terms(report, own, contra, entry.account)
     # No inter-dealer side is a customer's, so indicators that name no kind are changed match data.
-    case = InterDealerValidationContext(
-        context, entry, report, terms, kind_of(report) or SideKind.CUSTOMER
-    )
+    case = SideContext(context, entry, report, terms, kind_of(report) or SideKind.CUSTOMER)
     stored = case.stored
     if stored:
         case.restate()
@@ -37,7 +35,7 @@ def decide(
     if case.is_cancel:
         side = conclude(writer, updated(replace(stored, cancelled=True), key=None), partner)
         answer(context, entry, report, (), Status.SATISFACTORY, side)
-    elif stands_as_it_was(case, review(case)):
+    elif changes_nothing(case, review(case)):
         answer(context, entry, report, (*stored.codes, "S90A"), stored.status, stored)
         return Outcome.NOT_APPLIED, stored.id
     else:

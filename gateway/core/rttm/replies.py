@@ -57,7 +57,7 @@ def contra_accounts(context: DecisionContext, terms: Terms) -> tuple[str, ...]:
 
 
 class ReplyWriter:
-    """The messages of one turn. `entry` and `report` are None in a tick."""
+    """The messages of one input. `entry` and `report` are None in a tick."""
 
     def __init__(
         self,

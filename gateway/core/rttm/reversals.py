@@ -3,7 +3,7 @@
 RTTM takes a reversal for a new trade, and only RCTL links the two. A slip there must not cancel
 another trade, so the one that it names must also be the one that the reversal offsets.
 
-`fresh` holds the sides of a trade that has matched in this turn, which the store does not show yet.
+`fresh` holds the sides of a trade that this input has matched, which the store does not show yet.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from gateway.core.state import State
 def reversed_trade(
     context: DecisionContext, reversals: list[Side], fresh: Sequence[Side]
 ) -> list[Side]:
-    """Return the sides of the one standing trade that every reversal names, if there is one."""
+    """Return the sides of the one live trade that every reversal names, if there is one."""
     found = [_original(context, one, fresh) for one in reversals]
     if all(found) and len({sides[0].trade_id for sides in found}) == 1:
         return found[0]
@@ -72,8 +72,8 @@ def _is_like(side: Side, reversal: Side) -> bool:
     def outline(terms: Terms) -> tuple[object, ...]:
         return {terms.participant, terms.street.contra_participant}, terms.cusip, terms.par
 
-    standing = not (side.cancelled or side.terms.street.reversal)
-    return standing and outline(side.terms) == outline(reversal.terms)
+    live = not (side.cancelled or side.terms.street.reversal)
+    return live and outline(side.terms) == outline(reversal.terms)
 
 
 def _offsets(context: DecisionContext, reversal: Terms, trade: Terms) -> bool:

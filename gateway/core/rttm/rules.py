@@ -8,9 +8,9 @@ from gateway.core.rtrs import rules
 from gateway.core.rtrs.codes import worst_first
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rttm.terms import CAPACITIES, UNILATERAL
-from gateway.core.rttm.validation import InterDealerValidationContext
+from gateway.core.rttm.validation import SideContext
 
-Rules = dict[str, Callable[[InterDealerValidationContext], object]]
+Rules = dict[str, Callable[[SideContext], object]]
 
 _TIMES_MAY_DIFFER = timedelta(minutes=15)
 
@@ -86,14 +86,14 @@ BOTH_SIDES: dict[str, Callable[[Terms, Terms], object]] = {
 # fmt: on
 
 
-def review(case: InterDealerValidationContext) -> tuple[str, ...]:
+def review(case: SideContext) -> tuple[str, ...]:
     """Return the codes that a side earns alone, worst first."""
     if not case.terms.street.reported:
         return ()
     return worst_first([code for code, broken in ONE_SIDE.items() if broken(case)])
 
 
-def stands_as_it_was(case: InterDealerValidationContext, codes: tuple[str, ...]) -> bool:
+def changes_nothing(case: SideContext, codes: tuple[str, ...]) -> bool:
     """Tell whether a Modify that earns `codes` has nothing to do.
 
     New reference data can cure a side whose terms have not changed, and the trade that a reversal

@@ -57,10 +57,10 @@ def repriced(context: DecisionContext, trade: Trade) -> Trade:
     side = context.state.side(trade.control_number)
     assert side is not None
     sides = [one for one in (side, partner_of(context.state, side)) if one]
-    standing = [one for one in _binding(sides) if _stands(one)]
-    if not standing:
+    live = [one for one in _binding(sides) if _is_live(one)]
+    if not live:
         return trade
-    return replace(trade, price=_trade_of(context, trade.control_number, sides, standing).price)
+    return replace(trade, price=_trade_of(context, trade.control_number, sides, live).price)
 
 
 def _judge(writer: ReplyWriter, sides: list[Side], *more: str) -> list[Side]:
@@ -91,12 +91,12 @@ def _is_reported(side: Side) -> bool:
     return side.terms.street.reported and not side.cancelled
 
 
-def _stands(side: Side) -> bool:
+def _is_live(side: Side) -> bool:
     return _is_reported(side) and status_of(side.codes) is not Status.UNSATISFACTORY
 
 
 def _conclude_reversal(writer: ReplyWriter, sides: list[Side], fresh: Sequence[Side]) -> list[Side]:
-    """Apply a reversal once it is matched, has no U code, and names one standing trade."""
+    """Apply a reversal once it is matched, has no U code, and names one live trade."""
     context, binding = writer.context, _binding(sides)
     if any(one.rttm.reverses for one in sides) or not all(map(_is_reported, binding)):
         return _judge(writer, sides)
@@ -108,7 +108,7 @@ def _conclude_reversal(writer: ReplyWriter, sides: list[Side], fresh: Sequence[S
                 waiting = tuple(sorted({*one.rttm.awaited_by, binding[0].id}))
                 context.emit(SideStored(updated(one, awaited_by=waiting)))
         return _judge(writer, sides, "Q06A")
-    if is_matched and all(map(_stands, binding)):
+    if is_matched and all(map(_is_live, binding)):
         control_number = originals[0].trade_id
         assert control_number is not None
         for one in originals:
@@ -129,13 +129,13 @@ def _reverses_now(writer: ReplyWriter, reversal_id: int, trade: list[Side]) -> b
 def _disseminate(context: DecisionContext, control_number: int, sides: list[Side]) -> None:
     """It takes every binding side to publish a trade. Then one that stands keeps it public."""
     binding = _binding(sides)
-    standing = [one for one in binding if _stands(one)]
-    if standing and len(standing) < len(binding):
+    live = [one for one in binding if _is_live(one)]
+    if live and len(live) < len(binding):
         earlier = context.state.trade(control_number)
         if not (earlier and earlier.publishable):
             return
-    if standing:
-        _publish(context, _trade_of(context, control_number, sides, standing))
+    if live:
+        _publish(context, _trade_of(context, control_number, sides, live))
     else:
         _withdraw(context, control_number)
 
@@ -150,14 +150,14 @@ def _withdraw(context: DecisionContext, control_number: int) -> None:
         _publish(context, replace(earlier, publishable=False))
 
 
-def _traded(sides: list[Side], standing: list[Side]) -> datetime:
+def _traded(sides: list[Side], live: list[Side]) -> datetime:
     """Return the earlier trade date with the seller's time, unless the par is one to mask.
 
     The mask and the files run from the published date, so there the earlier of two dates would let
     one dealer reveal a par that the other's report still hides.
     """
     days = [one.terms.traded.date() for one in sides if one.terms.traded]
-    times = [one.terms.traded for one in standing if one.terms.traded]
+    times = [one.terms.traded for one in live if one.terms.traded]
     if (sides[0].terms.par or 0) <= dissemination.MASK_ABOVE:
         return datetime.combine(min(days), times[0].time())
     on_the_day = (moment for moment in times if moment.date() == max(days))
@@ -165,16 +165,16 @@ def _traded(sides: list[Side], standing: list[Side]) -> datetime:
 
 
 def _trade_of(
-    context: DecisionContext, control_number: int, sides: list[Side], standing: list[Side]
+    context: DecisionContext, control_number: int, sides: list[Side], live: list[Side]
 ) -> Trade:
     # The seller's side leads, if it has a say.
-    standing = sorted(standing, key=lambda one: not one.terms.dealer_sells)
-    lead, *rest = standing
+    live = sorted(live, key=lambda one: not one.terms.dealer_sells)
+    lead, *rest = live
     terms = lead.terms
     assert terms.cusip and terms.par  # or RTTM would have refused it
     # A syndicate target may correct its manager's regulatory data: v3.0 section 4.3.2, ITYP.
-    members = [one for one in sides if one.kind is SideKind.SYNDICATE_TARGET and _stands(one)]
-    marking = [one.terms for one in (*standing, *members)]
+    members = [one for one in sides if one.kind is SideKind.SYNDICATE_TARGET and _is_live(one)]
+    marking = [one.terms for one in (*live, *members)]
     conditions = [read_condition(one.special_condition) for one in marking]
     flat = any(condition.flat for condition in conditions)
     price = _price(context, terms, [one.terms for one in rest], flat)
@@ -194,7 +194,7 @@ def _trade_of(
         control_number=control_number,
         trade_type=TradeType.INTER_DEALER,
         cusip=terms.cusip,
-        traded=_traded(_binding(sides), standing),
+        traded=_traded(_binding(sides), live),
         settlement_date=terms.settlement_date,
         par=terms.par,
         price=None if price is None else dissemination.cut_price(price),

@@ -54,7 +54,7 @@ def as_matched(side: Side, partner: Side | None) -> Terms:
     return replace(terms, traded=traded, street=street)
 
 
-class InterDealerValidationContext(ValidationContext):
+class SideContext(ValidationContext):
     def _by_xref(self, xref: str | None) -> Side | None:
         if xref is None:
             return None

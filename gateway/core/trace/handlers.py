@@ -11,7 +11,7 @@ from gateway.core.reference import Firm
 from gateway.core.state import Counter
 from gateway.core.trace import hours, replies, rules, sequences
 from gateway.core.trace.rules import Rejection
-from gateway.core.trace.validation import TraceValidationContext, trade_numbered
+from gateway.core.trace.validation import ValidationContext, trade_numbered
 from gateway.core.trace_records import BEFORE_FIRST_NUMBER, Status, TraceTrade
 from protocol import ctci
 from protocol.ctci.envelope import Envelope
@@ -68,7 +68,7 @@ def _enter(
     given: ctci.TradeText,
     no: TraceTrade | None,
 ) -> TraceTrade:
-    case = TraceValidationContext(context, firm, given, no)
+    case = ValidationContext(context, firm, given, no)
     rules.check(case)
     text = replace(
         given,

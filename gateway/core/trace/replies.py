@@ -15,7 +15,7 @@ from protocol import ctci
 from protocol.ctci import layouts
 from protocol.ctci.envelope import find_header, find_text
 
-MOST_RETRANSMITTED = 200  # in a turn
+MOST_RETRANSMITTED = 200  # by one input
 
 
 def is_firm(state: State, name: str) -> bool:

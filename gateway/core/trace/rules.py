@@ -7,12 +7,12 @@ import re
 from collections.abc import Callable
 
 from gateway.core.reference import Market
-from gateway.core.trace.validation import CUSTOMER, MODIFIERS, TraceValidationContext
+from gateway.core.trace.validation import CUSTOMER, MODIFIERS, ValidationContext
 from gateway.core.trace_records import Status, TraceTrade
 from protocol import is_valid_cusip
 from protocol.ctci.values import COMMISSION, PRICE, is_digits, read_yield
 
-Rules = tuple[tuple[str, Callable[[TraceValidationContext], object]], ...]
+Rules = tuple[tuple[str, Callable[[ValidationContext], object]], ...]
 
 _BRANCH = re.compile(r"(?! )[A-Z0-9 ]*")
 _OLDEST_DAYS = 365
@@ -26,7 +26,7 @@ def _is_blank_or_digits(text: str, count: int) -> bool:
     return not text or is_digits(text, count)
 
 
-def _agu_is_wrong(c: TraceValidationContext) -> bool:
+def _agu_is_wrong(c: ValidationContext) -> bool:
     text = c.text
     if text.agu != "Y" or text.cpid != text.rpid or c.is_with_itself:
         return True
@@ -146,7 +146,7 @@ REASONS = tuple(reason for reason, _ in (*_FIELDS, *_CORRECTION, *_TERMS, *_PRIC
 _ENTRY, _NO_WAS = _FIELDS + _TERMS, _FIELDS + _CORRECTION + _TERMS
 
 
-def check(case: TraceValidationContext) -> None:
+def check(case: ValidationContext) -> None:
     _apply(_NO_WAS if case.no else _ENTRY, case)
     if case.original:
         _check_original(case, case.original)  # its price was checked on its own day
@@ -154,7 +154,7 @@ def check(case: TraceValidationContext) -> None:
         _apply(_PRICES, case)
 
 
-def _apply(rules: Rules, case: TraceValidationContext) -> None:
+def _apply(rules: Rules, case: ValidationContext) -> None:
     for reason, holds in rules:
         if holds(case):
             raise Rejection(reason)
@@ -167,7 +167,7 @@ def check_open(trade: TraceTrade, mpid: str) -> None:
         raise Rejection("TRADE ALREADY CANCELED")
 
 
-def _check_original(case: TraceValidationContext, original: TraceTrade) -> None:
+def _check_original(case: ValidationContext, original: TraceTrade) -> None:
     check_open(original, case.firm.mpid)
     # A correction of a reversal finds its original reversed already.
     is_ours = case.no is not None and case.no.reverses == original.control_number

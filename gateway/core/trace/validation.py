@@ -33,7 +33,7 @@ def trade_numbered(state: State, text: str) -> TraceTrade | None:
     return state.trace.trade(int(text)) if values.is_digits(text, 10) else None
 
 
-class TraceValidationContext:
+class ValidationContext:
     """A value that is blank or malformed is None."""
 
     def __init__(

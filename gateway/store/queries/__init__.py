@@ -1,1 +1,4 @@
-"""What the portal asks of the store. Each function runs in a worker, on its connection."""
+"""Read-only searches and reports over the store, for the portal and the commands.
+
+It may use the rest of store, core and base.
+"""

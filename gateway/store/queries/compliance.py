@@ -14,7 +14,7 @@ from gateway.core.state import Counter
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import counter, day_number, scope_of
 from gateway.store.search_index import COUNTS, FIGURES
-from gateway.store.state import FILED
+from gateway.store.state import INDEXED
 
 PAGE_ROWS = 100
 ORDERS = ("dealer", *FIGURES)
@@ -98,7 +98,7 @@ def _counts(
         f" UNION ALL {COUNTS} AND {chosen} GROUP BY 1, 2)"
         f" GROUP BY 1 HAVING sum(reports) ORDER BY 1 {'DESC' if key == 'day' else ''}",
         {
-            "first": max(counter(store, FILED) + 1, first * NUMBERS_A_DAY),
+            "first": max(counter(store, INDEXED) + 1, first * NUMBERS_A_DAY),
             "last": (last + 1) * NUMBERS_A_DAY - 1,
             "dealers": json.dumps(list(dealers or ())),
         },

@@ -13,14 +13,14 @@ from typing import NamedTuple
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.public import shown
 from gateway.store.queries.sides import counter
-from gateway.store.state import FILED
+from gateway.store.state import INDEXED
 from protocol import feed
 
 _PAGE_SECURITIES = 50
 _Extreme = tuple[Decimal | None, datetime | None, str | None]
 
 # One seek for each security, so that trades outside the period cost nothing.
-_FILED = """
+_INDEXED = """
 WITH RECURSIVE traded (cusip) AS (
     SELECT min(cusip) FROM sides_by_cusip WHERE cusip > :after
     UNION ALL
@@ -30,7 +30,7 @@ WITH RECURSIVE traded (cusip) AS (
 SELECT traded.cusip, side_id FROM traded CROSS JOIN sides_by_cusip AS filed
 ON filed.cusip = traded.cusip AND trade_date BETWEEN :first AND :last WHERE traded.cusip < :until
 """
-_NOT_FILED = """
+_NOT_INDEXED = """
 SELECT cusip, id FROM sides NOT INDEXED WHERE id > :filed AND cusip > :after AND cusip < :until
 AND trade_date BETWEEN :first AND :last ORDER BY cusip
 """
@@ -73,11 +73,11 @@ def _ranges(store: Connection, search: RangeSearch, after: str) -> Iterator[Rang
         "until": prefix + "~",
         "first": search.first.isoformat(),
         "last": search.last.isoformat(),
-        "filed": counter(store, FILED),
+        "filed": counter(store, INDEXED),
     }
     with (
-        closing(store.execute(_FILED, values)) as filed,
-        closing(store.execute(_NOT_FILED, values)) as not_filed,
+        closing(store.execute(_INDEXED, values)) as filed,
+        closing(store.execute(_NOT_INDEXED, values)) as not_filed,
     ):
         sides = heapq.merge(filed, not_filed, key=itemgetter(0))
         for cusip, rows in groupby(sides, itemgetter(0)):

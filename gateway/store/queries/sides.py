@@ -20,7 +20,7 @@ from gateway.core.reference import Account, Role
 from gateway.core.state import Counter
 from gateway.store import search_index
 from gateway.store.search_index import Flag
-from gateway.store.state import FILED
+from gateway.store.state import INDEXED
 
 PAGE_SIDES = 50
 LAST_ID = 2**63 - 1
@@ -185,7 +185,7 @@ class _Search:
             tests = f"id IN (SELECT value FROM json_each(:named)) AND {self._all_tests}"
             return self._select("sides NOT INDEXED", tests, 0, before, wanted)
 
-        filed = counter(self._store, FILED)
+        filed = counter(self._store, INDEXED)
         found = self._select("sides NOT INDEXED", self._all_tests, filed, before, wanted)
         if len(found) == wanted:
             return found

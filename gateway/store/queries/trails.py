@@ -9,6 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import asdict
 
 from gateway.base.instants import SECOND, instant_of, wall_time
+from gateway.core.parties import own_and_contra
 from gateway.core.records import Outcome, Side, SideKind, Terms
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
@@ -141,9 +142,7 @@ def _price(terms: Terms) -> Decimal | None:
 def _terms(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> Terms | None:
     try:
         report = decode_mt515(payload)
-        own, contra = report.party("BUYR"), report.party("SELL")
-        if report.buy_sell == "SELL":
-            own, contra = contra, own
+        own, contra = own_and_contra(report)
         if own is None or contra is None or report.record_type not in records:
             return None
         if side.kind is SideKind.CUSTOMER:

@@ -42,26 +42,26 @@ def test_an_idle_round_writes_nothing(rig):
     assert rig.drain().batch is None
 
 
-def raise_in_decide(turn):
+def raise_in_decide(context):
     raise ZeroDivisionError
 
 
-def raise_in_apply(turn):
-    turn.emit(LinePublished(1, b"a line that would replace Open"))
+def raise_in_apply(context):
+    context.emit(LinePublished(1, b"a line that would replace Open"))
 
 
-def raise_from_bad_sql(turn):
-    turn.state._execute("SELECT no_such_column FROM sides")
+def raise_from_bad_sql(context):
+    context.state._execute("SELECT no_such_column FROM sides")
 
 
 @pytest.mark.parametrize("fault", [raise_in_decide, raise_in_apply, raise_from_bad_sql])
 def test_a_report_that_raises_is_rolled_back_alone(rig, monkeypatch, fault):
     answer = customer.answer
 
-    def answer_then_fail(turn, entry, report, *rest, **options):
-        answer(turn, entry, report, *rest, **options)
+    def answer_then_fail(context, entry, report, *rest, **options):
+        answer(context, entry, report, *rest, **options)
         if report.reference == "BAD":
-            fault(turn)
+            fault(context)
 
     monkeypatch.setattr(customer, "answer", answer_then_fail)
     new_dealer = inputs.StageReference(dealers=[Dealer("NEWD", "1563")])
@@ -150,7 +150,7 @@ def test_a_failure_of_the_commit_itself_takes_back_the_ticks_too(rig):
 def test_a_failing_tick_blocks_later_ones_until_a_retry_succeeds(rig, monkeypatch):
     attempts = []
     with monkeypatch.context() as patch:
-        patch.setattr(schedule, "close_day", lambda turn: attempts.append(turn) or 1 / 0)
+        patch.setattr(schedule, "close_day", lambda context: attempts.append(context) or 1 / 0)
         rig.move_to("2026-03-03T09:30")
         assert rig.put(mt515(traded="20260303092500")) == []
         assert len(attempts) == 1

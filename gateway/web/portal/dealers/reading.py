@@ -7,6 +7,7 @@ from datetime import date
 from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.core.parties import own_and_contra
 from gateway.core.records import Outcome, Side, SideKind, Stage
 from gateway.core.reference import Account, Role, Security
 from gateway.core.rtrs.conditions import read_condition
@@ -246,9 +247,8 @@ def _event(entry: audit.AuditEntry, side: Side, standing: dict[str, str]) -> Eve
 
 
 def _stated(message: MT515, side: Side, account: str) -> dict[str, str]:
-    buyer, seller = message.party("BUYR"), message.party("SELL")
-    assert buyer and seller  # or it would not have been applied
-    own, contra = (seller, buyer) if message.buy_sell == "SELL" else (buyer, seller)
+    own, contra = own_and_contra(message)
+    assert own and contra  # or it would not have been applied
     if side.comparison:
         return describe(read_inter_dealer_terms(message, own, contra, account))
     if side.kind is SideKind.IDRO:
