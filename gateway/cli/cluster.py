@@ -47,7 +47,7 @@ def leave(site: Site) -> None:
       rtrs-gateway leave east
     """
     with site.lock(), closing(Store.open(site.store_file)) as store:
-        if not store.place().stream_position:
+        if not store.checkpoint().stream_position:
             raise GatewayError(f"{site.folder} is in no cluster, so there is nothing to leave.")
         policy = site.settings().policy()
         cut_at = store.counter(Counter.CUT_AT) or read_host_time()

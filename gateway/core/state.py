@@ -103,7 +103,7 @@ class State(Protocol):
     def notices_missed(self, dealer: str) -> int:
         """How many a full outbox has dropped since the dealer's last email was prepared."""
 
-    def letter(self, dealer: str) -> Email | None:
+    def prepared_email(self, dealer: str) -> Email | None:
         """The dealer's mail that is prepared, and not yet finished."""
 
     def first_pended(self) -> JournalEntry | None: ...

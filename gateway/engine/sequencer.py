@@ -120,8 +120,8 @@ class Sequencer:
                 _lose(submission, loss)
         return result
 
-    def place(self) -> Checkpoint:
-        return self._store.place()
+    def checkpoint(self) -> Checkpoint:
+        return self._store.checkpoint()
 
     def follow(self, batches: Iterable[Batch], stream_position: int) -> Result:
         """Commit what another site decided. The result has all their effects as one batch."""

@@ -132,8 +132,8 @@ class SequencerThread:
         """Give each batch to `journal`, on the sequencer's thread, before it is committed."""
         self._sequencer.journal = journal
 
-    async def place(self) -> Checkpoint:
-        return await self._between_batches(self._sequencer.place)
+    async def checkpoint(self) -> Checkpoint:
+        return await self._between_batches(self._sequencer.checkpoint)
 
     async def follow(self, batches: Iterable[Batch], stream_position: int) -> Checkpoint:
         """Commit and announce another site's batches, which are read on the sequencer's thread."""
@@ -141,7 +141,7 @@ class SequencerThread:
         def call() -> Checkpoint:
             result = self._sequencer.follow(batches, stream_position)
             self._loop.call_soon_threadsafe(self._finish, result)
-            return self._sequencer.place()
+            return self._sequencer.checkpoint()
 
         return await self._between_batches(call)
 

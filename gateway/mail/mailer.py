@@ -143,7 +143,7 @@ class Mailer:
         return None
 
     async def _serve(self, dealer: str, connection: Connection) -> None:
-        email = await self._reader.letter(dealer) or await self._prepare(dealer)
+        email = await self._reader.prepared_email(dealer) or await self._prepare(dealer)
         # Looked up for each try, so that an import redirects or stops what is already waiting.
         found = await self._reader.dealer(dealer)
         if not (found and found.email and is_address(found.email)):
@@ -178,7 +178,7 @@ class Mailer:
             sealed_at=int(time.time()),
         )
         await self._sequencer.execute(PrepareEmail(email))
-        stored = await self._reader.letter(dealer)
+        stored = await self._reader.prepared_email(dealer)
         assert stored is not None
         return stored
 

@@ -94,5 +94,5 @@ class Resumption:
         check_clock_kind(self._simulated, simulated)
         await sequencer.execute(Resume(read_host_time(), simulated))
         if isinstance(clock, SimulatedClock):
-            clock.catch_up((await sequencer.place()).time)
+            clock.catch_up((await sequencer.checkpoint()).time)
         self.forget()

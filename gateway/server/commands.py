@@ -107,7 +107,7 @@ def _reach(site: Site, stack: ExitStack, give_up_at: float) -> Callable[[Command
             raise
         return None
     sequencer = Sequencer(stack.enter_context(closing(Store.open(site.store_file))), Policy())
-    if sequencer.place().stream_position:
+    if sequencer.checkpoint().stream_position:
         raise GatewayError(
             f"{site.folder} is in a cluster and is not running: use the cluster's active site."
         )

@@ -109,7 +109,7 @@ class StandAlone(RunMode):
 
     @asynccontextmanager
     async def running(self, context: ModeContext) -> AsyncIterator[None]:
-        if (await context.sequencer.place()).stream_position:
+        if (await context.sequencer.checkpoint()).stream_position:
             raise GatewayError(
                 f"{context.site.folder} is in a cluster, and alone it could publish other trades "
                 "under the same numbers: set cluster.servers, or see `rtrs-gateway leave --help`."

@@ -79,7 +79,7 @@ class StoreReader:
         query = "SELECT id, CAST(body AS BLOB) FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
         return await self._rows(query, dealer, limit)
 
-    async def letter(self, dealer: str) -> Email | None:
+    async def prepared_email(self, dealer: str) -> Email | None:
         rows = await self._rows("SELECT body FROM letters WHERE dealer = ?", dealer)
         return msgspec.json.decode(rows[0][0], type=Email) if rows else None
 

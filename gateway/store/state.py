@@ -206,7 +206,7 @@ class StoredState:
     def notices_missed(self, dealer: str) -> int:
         return self.counter(MISSED + dealer)
 
-    def letter(self, dealer: str) -> Email | None:
+    def prepared_email(self, dealer: str) -> Email | None:
         return self._one(_EMAIL, "SELECT body FROM letters WHERE dealer = ?", dealer)
 
     def first_pended(self) -> JournalEntry | None:

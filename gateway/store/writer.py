@@ -44,7 +44,7 @@ class Store(AppliedState):
             connection.close()
             raise database.damaged(path, error) from None
 
-    def place(self) -> Checkpoint:
+    def checkpoint(self) -> Checkpoint:
         self._refresh()
         position, time = self.counter(Counter.STREAM_POSITION), self.counter(Counter.TIME)
         return Checkpoint(self.counter(STAMP), position, time, self.clock_is_simulated())

@@ -45,14 +45,14 @@ def after_step(context: DecisionContext) -> None:
 
 
 def prepare(context: DecisionContext, email: Email) -> None:
-    if context.state.letter(email.dealer) is None:
+    if context.state.prepared_email(email.dealer) is None:
         context.emit(
             EmailPrepared(replace(email, missed=context.state.notices_missed(email.dealer)))
         )
 
 
 def finish(context: DecisionContext, dealer: str, message_id: str) -> None:
-    email = context.state.letter(dealer)
+    email = context.state.prepared_email(dealer)
     if email and email.message_id == message_id:
         context.emit(EmailFinished(email))
 

@@ -108,7 +108,7 @@ class Member(RunMode):
         """Return once this site holds the lease."""
         sequencer = self._context.sequencer
         # This waits for a batch that the last term appended to be committed, or to fail.
-        follower = self._follower = Follower(self._stream, sequencer, await sequencer.place())
+        follower = self._follower = Follower(self._stream, sequencer, await sequencer.checkpoint())
         has_stream = False
         while True:
             try:

@@ -139,7 +139,7 @@ def test_a_full_outbox_drops_only_that_dealers_notices_and_the_next_letter_says_
     rig.send("1511")
     assert rig.store.outbox_depths() == {"ABCD": 10, "WXYZ": 1}
     rig.run(inputs.PrepareEmail(LETTER))
-    mail = written(notices(rig)[:1], rig.store.letter("ABCD"))
+    mail = written(notices(rig)[:1], rig.store.prepared_email("ABCD"))
     assert "outbox was full: 3." in mail.get_content()
     rig.run(*[inputs.FinishEmail("ABCD", LETTER.message_id)] * 2)
     rig.send(xref="ROOM")

@@ -49,7 +49,7 @@ async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
     monkeypatch.setattr("gateway.server.cluster.timekeeping._PROOF", SECOND // 4)
     stream = await open_stream()
     with closing(Store.open(new_site.store_file)) as store:
-        held = Record(site="east", term="t", lease_seconds=600, stamp=store.place().stamp)
+        held = Record(site="east", term="t", lease_seconds=600, stamp=store.checkpoint().stamp)
     await stream.append(held, 0)
     west = await start("west", host_time=Host(WEEK))
     async with asyncio.timeout(30):
@@ -59,7 +59,7 @@ async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
     await write(released=True)
     north = await start("north", host_time=Host())
     await until(lambda: north.site_status.active)
-    assert (await north.sequencer.place()).time < Host(WEEK // 2)()
+    assert (await north.sequencer.checkpoint()).time < Host(WEEK // 2)()
 
 
 async def test_old_records_that_come_to_light_are_not_taken_for_skew():
