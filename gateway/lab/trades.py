@@ -1,8 +1,4 @@
-"""Generated trades, and the MT515s that report them (reporting specification v3.0, 4.2.2).
-
-The dealer's builder is not used: its checks and its hashed reference more than halve the
-generator's speed, and a load needs references that ascend. A test holds the two to one layout.
-"""
+"""Generated trades, the reports of them, and the answers and feed lines that each must earn."""
 
 from datetime import date, datetime
 from decimal import Decimal
@@ -11,14 +7,16 @@ from enum import Enum
 from msgspec import Struct
 
 from gateway.core.pricing import accrued_interest
+from gateway.core.records import SideKind
 from gateway.core.reference import CouponKind, Dealer, Security
+from gateway.core.rttm.terms import UNILATERAL
 from gateway.lab.reports import Answer, Report, Shown
+from gateway.reporting.mt515 import build_mt515
 from protocol.feed import TradeType, TransactionType
 from protocol.iso15022 import (
     MT515,
     Party,
     format_amount,
-    format_date,
     format_datetime,
     format_money,
 )
@@ -39,15 +37,15 @@ _FROM_RTTM = {
 
 
 class Comparison(Enum):
-    """How RTTM compares a trade: the TRTR, ITYP and TTCO of the seller, then the buyer (1.6)."""
+    """How RTTM compares a trade: the kind of the seller's side, then the buyer's."""
 
-    BILATERAL = (("CASH", None, None), ("CASH", None, None))
-    SYNDICATE = (("TRDC", "SY", None), ("CASH", "TS", None))
-    QSR = (("TRLK", None, "TSQS"), ("CASH", None, "TTQS"))
+    BILATERAL = (SideKind.BILATERAL, SideKind.BILATERAL)
+    SYNDICATE = (SideKind.SYNDICATE, SideKind.SYNDICATE_TARGET)
+    QSR = (SideKind.QSR, SideKind.QSR_TARGET)
 
 
 class Side(Struct, frozen=True, kw_only=True, gc=False):
-    """A trade as one dealer's books now have it."""
+    """A trade as one dealer now records it."""
 
     dealer: Dealer
     contra: Dealer | None = None  # None for a customer
@@ -100,40 +98,30 @@ class Side(Struct, frozen=True, kw_only=True, gc=False):
 
     def _message(self, action: TransactionType, reference: str, now: datetime) -> MT515:
         dealer, contra, agency = self.dealer, self.contra, self.commission_rate is not None
-        indicators = self.comparison.value[not self.sale] if self.comparison else None
-        transaction_type, issue_type, target_type = indicators or ("CASH", None, None)
+        kind = self.comparison.value[not self.sale] if self.comparison else SideKind.CUSTOMER
         price = format_amount(Decimal(self.price_mils).scaleb(-3))
         money, accrued = self._final_money() if contra else (None, None)
         submitters = dealer.submitters or (dealer.participant,)
         submitter = dealer.participant if dealer.participant in submitters else submitters[0]
         condition = f"M0{2 * self.list_price}{2 * self.ntbc}"
-        return MT515(
-            sender=dealer.participant,
-            receiver="NSCCTRRS" if contra else "NSCCREGO",
-            reference=reference,
-            function="CANC" if action is CANCEL else "NEWM",
-            prepared=format_datetime(now),
-            transaction_type=transaction_type,
+        return build_mt515(
+            kind,
+            _RECORD_TYPES[action],
+            *self._parties(agency, speaks_for_both=kind in UNILATERAL),
+            to_rttm=contra is not None,
             xref=self.xref,
-            previous_xref="NOREF" if action is CANCEL else None,
+            settlement_date=self.settlement,
+            weighted_price=self.weighted_price,
+            sender=dealer.participant,
+            reference=reference,
+            prepared=format_datetime(now),
             traded=format_datetime(self.traded),
-            settlement_date=format_date(self.settlement),
             price="0," if money else price,
-            market="OTMU",
             settlement_amount=money,
-            buy_sell="SELL" if self.sale else "BUYI",
-            price_type="WGTP" if self.weighted_price else None,
-            record_type=_RECORD_TYPES[action],
-            target_type=target_type,
-            payment="APMT",
-            parties=self._parties(agency, speaks_for_both=transaction_type != "CASH"),
             par=f"{self.par},",
             cusip=self.security.cusip,
-            destinations=("01", "02") if contra else ("02",),
-            issue_type=issue_type,
             special_condition=None if condition == "M000" else condition,
             regulatory_price=price if contra else None,
-            reporting_only="RPTO",
             commission=format_money(Decimal(self.commission_cents).scaleb(-2)) if agency else None,
             accrued_interest=accrued,
             originator=submitter,
@@ -154,7 +142,7 @@ class Side(Struct, frozen=True, kw_only=True, gc=False):
                 dealer=self.contra.symbol,
                 capacity="PRIN" if speaks_for_both else None,
             )
-        return (other, own) if self.sale else (own, other)
+        return own, other
 
     def _final_money(self) -> tuple[str | None, str | None]:
         """Return the settlement amount and accrued interest, or neither for a trade on price."""

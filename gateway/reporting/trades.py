@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
 from gateway.core.records import SideKind
-from gateway.core.rttm.terms import INDICATORS
+from gateway.reporting.mt515 import build_mt515
 from gateway.reporting.reports import Report, reference_for
 from protocol.business_days import EASTERN
 from protocol.cusip import is_valid_cusip
@@ -20,7 +20,6 @@ from protocol.iso15022 import (
     Party,
     encode_mt515,
     format_amount,
-    format_date,
     format_datetime,
     parse_amount,
 )
@@ -110,15 +109,16 @@ _OPTIONAL_TYPES: dict[str, type] = {
     "contra_capacity": Capacity,
 }
 
-# TRTR, ITYP and TTCO of each kind that goes through RTTM: section 1.6.
+# The kinds that go through RTTM.
 _MATCHED = {
-    Kind.INTER_DEALER: INDICATORS[SideKind.BILATERAL],
-    Kind.SYNDICATE: INDICATORS[SideKind.SYNDICATE],
-    Kind.SYNDICATE_TARGET: INDICATORS[SideKind.SYNDICATE_TARGET],
-    Kind.QSR: INDICATORS[SideKind.QSR],
-    Kind.QSR_TARGET: INDICATORS[SideKind.QSR_TARGET],
+    Kind.INTER_DEALER: SideKind.BILATERAL,
+    Kind.SYNDICATE: SideKind.SYNDICATE,
+    Kind.SYNDICATE_TARGET: SideKind.SYNDICATE_TARGET,
+    Kind.QSR: SideKind.QSR,
+    Kind.QSR_TARGET: SideKind.QSR_TARGET,
 }
-_INDICATORS = {Kind.CUSTOMER: ("CASH", None, None), Kind.IDRO: ("TRLK", None, None), **_MATCHED}
+_SIDE_KINDS = {Kind.CUSTOMER: SideKind.CUSTOMER, Kind.IDRO: SideKind.IDRO, **_MATCHED}
+TRADE_KINDS = {side_kind: kind for kind, side_kind in _MATCHED.items()}
 _FOR_BOTH_DEALERS = (Kind.SYNDICATE, Kind.QSR)
 _INTER_DEALER_ONLY = (
     *("contra_participant", "contra_capacity", "settlement_amount", "accrued_interest"),
@@ -270,52 +270,38 @@ class Trade:
             side="BUYR" if sells else "SELL",
             participant=literal or self.contra_participant,
             dealer=self.contra_dealer,
-            xref=self.xref if dk else None,
             capacity=capacity.value if capacity and not dk else None,
         )
-        return (contra, own) if sells else (own, contra)
+        return own, contra
 
     def _message(self) -> MT515:
-        matched, cancel = self.kind in _MATCHED, self.action is Action.CANCEL
-        to_rttm, dk = matched and not self.regulatory_only, self.action is Action.DK
-        transaction_type, issue_type, target_type = _INDICATORS[self.kind]
+        matched = self.kind in _MATCHED
         traded = self.traded.astimezone(EASTERN) if self.traded.tzinfo else self.traded
         price = self._amount("price") if self.price else None
         final_money = self._money("settlement_amount") if self.settlement_amount else None
-        return MT515(
+        return build_mt515(
+            _SIDE_KINDS[self.kind],
+            self.action.value,
+            *self._parties(),
+            to_rttm=matched and not self.regulatory_only,
+            xref=self.xref,
+            previous_xref=self.previous_xref,
+            number=self.control_number,
+            settlement_date=self.settlement_date,
+            weighted_price=self.weighted_price,
             sender=self.participant,
-            receiver="NSCCTRRS" if to_rttm else "NSCCREGO",
-            function="CANC" if cancel else "NEWM",
             prepared=format_datetime(traded),  # the present time would make each run a new report
-            transaction_type=transaction_type,
-            xref="NONREF" if dk else self.xref,
-            previous_xref="NOREF" if cancel else self.previous_xref,
-            tid=self.control_number if matched else None,
-            control_number=None if matched else self.control_number,
             traded=format_datetime(traded),
-            settlement_date=format_date(self.settlement_date) if self.settlement_date else None,
-            settlement_code=None if self.settlement_date else "WISS",
             price="0," if final_money else price,
             yield_=None if price or final_money else self._amount("yield_"),
-            market="OTMU",
             settlement_amount=final_money,
-            buy_sell=self.side.value,
-            price_type="WGTP" if self.weighted_price else None,
-            record_type=self.action.value,
-            target_type=target_type,
-            payment="APMT",
-            parties=self._parties(),
             par=self._amount("par"),
             cusip=self.cusip,
             dk_reason=self.dk_reason,
-            # "All records other than DK may reflect a DEST02 value."
-            destinations=("01",) if dk else ("01", "02") if to_rttm else ("02",),
-            issue_type=issue_type,
             reversal=self.reverses is not None,
             reversed_reference=self.reverses,
             special_condition=self.special_condition,
             regulatory_price=price if matched else None,
-            reporting_only="RPTO",
             concession=self._money("concession") if self.concession else None,
             commission=self._money("commission"),
             accrued_interest=self._money("accrued_interest"),

@@ -9,11 +9,11 @@ from decimal import ROUND_HALF_UP, Decimal
 from enum import StrEnum
 from typing import Any
 
-from gateway.core.records import Side, SideKind
+from gateway.core.records import Side
 from gateway.core.rttm.terms import UNILATERAL
 from gateway.reference.cells import CellError, parse_small_number
 from gateway.reporting.blotter import COLUMNS
-from gateway.reporting.trades import Kind
+from gateway.reporting.trades import TRADE_KINDS
 from gateway.web.portal.dealers.wording import CAPACITIES, CONDITIONS, DK_REASONS, KINDS
 
 Values = dict[str, str]
@@ -44,13 +44,6 @@ class Field:
 
 Layout = list[tuple[str, list[Field]]]
 
-TRADE_KINDS = {
-    SideKind.BILATERAL: Kind.INTER_DEALER,
-    SideKind.SYNDICATE: Kind.SYNDICATE,
-    SideKind.SYNDICATE_TARGET: Kind.SYNDICATE_TARGET,
-    SideKind.QSR: Kind.QSR,
-    SideKind.QSR_TARGET: Kind.QSR_TARGET,
-}
 _CONDITION_FIELDS = ("special_condition", "deadline_condition", "venue_condition")
 _CHOOSE = {"": "Choose…"}
 _SIDES = _CHOOSE | {"Buy": "Buy", "Sell": "Sell"}

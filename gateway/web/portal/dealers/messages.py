@@ -1,6 +1,5 @@
 """Makes an MT515 of a form."""
 
-from collections.abc import Callable
 from datetime import datetime, time
 from decimal import Decimal
 from typing import Any
@@ -10,19 +9,17 @@ from msgspec.structs import replace
 from gateway.base.instants import wall_time
 from gateway.core.records import InterDealerTerms, Side, SideKind, Terms
 from gateway.core.rtrs.replies import format_tid
-from gateway.core.rttm.terms import INDICATORS
+from gateway.core.rttm.terms import TARGETS
 from gateway.reporting import trades
-from gateway.reporting.trades import Action, Capacity, InvalidTrade, Kind, Trade
-from gateway.web.portal.dealers.form_fields import TRADE_KINDS, FormKind, commission_at
+from gateway.reporting.mt515 import amount_text, build_mt515, money_text
+from gateway.reporting.trades import TRADE_KINDS, Action, Capacity, InvalidTrade, Kind, Trade
+from gateway.web.portal.dealers.form_fields import FormKind, commission_at
 from protocol.iso15022 import (
     MT515,
     MessageError,
     Party,
     decode_mt515,
-    format_amount,
-    format_date,
     format_datetime,
-    format_money,
 )
 
 _AS_TYPED = (
@@ -31,12 +28,7 @@ _AS_TYPED = (
     *("dealer", "contra_dealer", "contra_participant"),
 )
 _SWAPPED = {"dealer": "contra_dealer", "contra_dealer": "dealer"}
-_UNMATCHED_INDICATORS: dict[SideKind, tuple[str, str | None, str | None]] = {
-    SideKind.CUSTOMER: ("CASH", None, None),
-    SideKind.IDRO: ("TRLK", None, None),
-}
-_TARGETS = {SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET, SideKind.QSR: SideKind.QSR_TARGET}
-_OPPOSITE_KINDS = _TARGETS | {target: kind for kind, target in _TARGETS.items()}
+_OPPOSITE_KINDS = TARGETS | {target: kind for kind, target in TARGETS.items()}
 
 
 def of_trade(
@@ -54,9 +46,8 @@ def of_trade(
         kind = Kind.CUSTOMER
         if "commission" in values:
             given["commission"] = commission_at(values["commission"], values["par"])
-    elif (
-        form_kind is FormKind.IDRO
-    ):  # the form speaks for the correspondent, the MT515 for its broker
+    elif form_kind is FormKind.IDRO:
+        # The form speaks for the correspondent, the MT515 for its broker.
         kind, sells, capacity = Kind.IDRO, not sells, Capacity(values["contra_capacity"])
         given["dealer"], given["contra_dealer"] = given["contra_dealer"], given["dealer"]
     else:
@@ -91,7 +82,7 @@ def of_trade(
         replace(party, capacity=values["capacity"]) if party.participant == "IDRO" else party
         for party in message.parties
     )
-    beside_price = _text(rate) if trade.price else None
+    beside_price = amount_text(rate) if trade.price else None
     return replace(message, parties=parties, narrative_yield=beside_price)
 
 
@@ -106,8 +97,8 @@ def _unasked(message: MT515, trade: Trade, terms: Terms) -> MT515:
         return message
     return replace(
         message,
-        price=_text(terms.price) or message.price,
-        regulatory_price=_text(street.regulatory_price) or message.regulatory_price,
+        price=amount_text(terms.price) or message.price,
+        regulatory_price=amount_text(street.regulatory_price) or message.regulatory_price,
     )
 
 
@@ -121,7 +112,7 @@ def _keeping(message: MT515, terms: Terms) -> MT515:
             for party in message.parties
         ),
         destinations=message.destinations if street.reported else ("01",),
-        narrative_yield=None if message.yield_ else _text(terms.narrative_yield),
+        narrative_yield=None if message.yield_ else amount_text(terms.narrative_yield),
         settlement_adjustment=street.settlement_adjustment,
         settlement_type=street.settlement_type,
         reporting_only=None if street.settlement_type else "RPTO",
@@ -137,7 +128,7 @@ def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> 
     for name, value in (("xref", xref), ("reverses", reverses)):
         trades.check_text(name, value)
     try:
-        _text(price)
+        amount_text(price)
     except MessageError:
         raise InvalidTrade("price", "has too many digits; correct it") from None
     street = replace(
@@ -162,19 +153,13 @@ def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> 
 
 def of_cancel(side: Side, *, to_rttm: bool) -> MT515:
     """However wrong a trade is, it can be cancelled, so this does not go through `Trade`."""
-    return replace(_restated(side, "CANC", to_rttm=to_rttm), function="CANC", previous_xref="NOREF")
+    return _restated(side, "CANC", to_rttm=to_rttm)
 
 
 def of_dk(alleged: Side, reason: str) -> MT515:
-    message = _restated(mirrored(alleged), "TDDK", to_rttm=True)
-    theirs = "SELL" if alleged.terms.dealer_sells else "BUYR"
-    parties = tuple(
-        replace(party, xref=alleged.terms.xref) if party.side == theirs else party
-        for party in message.parties
-    )
-    return replace(
-        message, xref="NONREF", tid=None, parties=parties, dk_reason=reason, destinations=("01",)
-    )
+    ours = mirrored(alleged)
+    ours = replace(ours, terms=replace(ours.terms, xref=alleged.terms.xref))
+    return replace(_restated(ours, "TDDK", to_rttm=True), dk_reason=reason)
 
 
 def mirrored(alleged: Side) -> Side:
@@ -208,10 +193,6 @@ def _number(side: Side) -> str | None:
     return format_tid(side.rttm.tid) if side.comparison else str(side.id)
 
 
-def _text(value: Decimal | None, write: Callable[[Decimal], str] = format_amount) -> str | None:
-    return None if value is None else write(value)
-
-
 def _parties(side: Side) -> tuple[Party, Party]:
     """Return the sender's own party, then the other."""
     terms, street = side.terms, side.terms.street
@@ -232,41 +213,30 @@ def _parties(side: Side) -> tuple[Party, Party]:
 
 def _restated(side: Side, record_type: str, *, to_rttm: bool) -> MT515:
     terms, street = side.terms, side.terms.street
-    own, other = _parties(side)
-    transaction_type, issue_type, target_type = (INDICATORS | _UNMATCHED_INDICATORS)[side.kind]
     on_yield = terms.yield_ is not None and terms.price is None
-    message = MT515(
+    message = build_mt515(
+        side.kind,
+        record_type,
+        *_parties(side),
+        to_rttm=to_rttm,
+        number=_number(side),
+        weighted_price=terms.weighted_price,
         sender=side.sender,
-        receiver="NSCCTRRS" if to_rttm else "NSCCREGO",
-        function="NEWM",
         prepared=format_datetime(terms.traded or wall_time(side.received_at)),
-        transaction_type=transaction_type,
         xref=terms.xref,
-        tid=_number(side) if side.comparison else None,
-        control_number=None if side.comparison else _number(side),
         traded=format_datetime(terms.traded) if terms.traded else terms.malformed.get("traded", ""),
-        settlement_date=format_date(terms.settlement_date) if terms.settlement_date else None,
-        settlement_code=None if terms.settlement_date else "WISS",
-        price=None if on_yield else _text(terms.price or Decimal(0)),
-        yield_=_text(terms.yield_) if on_yield else None,
-        market="OTMU",
-        settlement_amount=_text(street.money, format_money),
-        buy_sell="SELL" if own.side == "SELL" else "BUYI",
-        price_type="WGTP" if terms.weighted_price else None,
-        record_type=record_type,
-        target_type=target_type,
-        payment="APMT",
-        parties=(other, own) if own.side == "SELL" else (own, other),
-        par=_text(terms.par) or terms.malformed.get("par", "0,"),
+        settlement_date=terms.settlement_date,
+        price=None if on_yield else amount_text(terms.price or Decimal(0)),
+        yield_=amount_text(terms.yield_) if on_yield else None,
+        settlement_amount=money_text(street.money),
+        par=amount_text(terms.par) or terms.malformed.get("par", "0,"),
         cusip=terms.cusip or "",
-        destinations=("01", "02") if to_rttm else ("02",),
-        issue_type=issue_type,
         reversal=street.reversal,
         reversed_reference=street.reversed_reference,
         special_condition=None if record_type == "CANC" else terms.special_condition,
-        regulatory_price=_text(street.regulatory_price),
-        concession=_text(terms.concession, format_money),
-        commission=_text(terms.commission, format_money),
-        accrued_interest=_text(street.accrued_interest, format_money),
+        regulatory_price=amount_text(street.regulatory_price),
+        concession=money_text(terms.concession),
+        commission=money_text(terms.commission),
+        accrued_interest=money_text(street.accrued_interest),
     )
     return _keeping(message, terms)

@@ -8,9 +8,9 @@ from starlette.responses import Response
 
 from gateway.base.instants import instant_of
 from gateway.core.records import SideKind, Stage, Status
+from gateway.reporting.trades import TRADE_KINDS
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.dealers import advice, reading, wording
-from gateway.web.portal.dealers.form_fields import TRADE_KINDS
 from gateway.web.portal.request import PortalRequest, Problem
 from protocol.business_days import CLOSE_TIME
 
