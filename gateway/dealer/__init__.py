@@ -1,4 +1,8 @@
-"""The dealer's tools: build trade reports, check them offline, send them, and read the answers."""
+"""The dealer's tools: build trade reports, check them offline, send them, and read the answers.
+
+This package has the spool, the link to a gateway, and the public names. It may use `reporting` and
+the layers below that, and nothing of the server.
+"""
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.checking import check

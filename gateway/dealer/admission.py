@@ -10,10 +10,11 @@ from datetime import date
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
-from gateway.dealer.xrefs import require_own_trades
 from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.reports import Report
 from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
 from gateway.reporting.xrefs import is_entry, scope_of
+from protocol.iso15022 import MT515
 
 
 def admit(
@@ -44,7 +45,7 @@ def admit(
             if report.reference not in admitted:
                 before = known[report.reference]
                 admitted[report.reference] = _admit(spool, report, before, added, today)
-        require_own_trades(spool, [one for one in admitted.values() if isinstance(one, Entry)])
+        _require_own_trades(spool, [one for one in admitted.values() if isinstance(one, Entry)])
     for entry in dropped:
         warn(f"Dropped {_name(entry.report)}, which an earlier run left unsent.")
     return [admitted[report.reference] for report in reports]
@@ -67,10 +68,10 @@ def _recall(spool: Spool, report: AnyReport) -> Entry | Outcome | None:
     return receipt
 
 
-def _likenesses(report: AnyReport) -> set[tuple[str | None, ...]]:
+def _similarity_keys(report: AnyReport) -> set[tuple[str | None, ...]]:
     """Return what a report is likely to share with its own correction."""
     if isinstance(report, TraceReport):
-        return _trace_likenesses(report)
+        return _trace_similarity_keys(report)
     message = report.message
     assert message is not None
     found: set[tuple[str | None, ...]] = set()
@@ -84,7 +85,7 @@ def _likenesses(report: AnyReport) -> set[tuple[str | None, ...]]:
     return found | {(report.reference,)}
 
 
-def _trace_likenesses(report: TraceReport) -> set[tuple[str | None, ...]]:
+def _trace_similarity_keys(report: TraceReport) -> set[tuple[str | None, ...]]:
     content, trade = report.content, report.trade
     kind = content.action if isinstance(content, Draft) else type(content.text).__name__
     day = str(content.traded_on) if isinstance(content, Draft) else None
@@ -105,8 +106,8 @@ def _superseded(
     left = [one for one in spool.untold(but_for=given) if not (one.sent or one.withheld)]
     if not left:
         return []
-    new = {key for one in reports if not known[one.reference] for key in _likenesses(one)}
-    corrected = {one.id for one in left if new & _likenesses(one.report)}
+    new = {key for one in reports if not known[one.reference] for key in _similarity_keys(one)}
+    corrected = {one.id for one in left if new & _similarity_keys(one.report)}
     run_again = {one.source for one in reports if known[one.reference]}
     run_again |= {one.report.source for one in left if one.id in corrected}
     run_again &= {one.source for one in reports if one.source}
@@ -143,7 +144,7 @@ def _admit(
 ) -> Entry | Outcome:
     day, keeps_its_day = today, False
     ahead = added.ahead_of(report)
-    if isinstance(report, TraceReport) and report.afresh and known and _is_dead_end(known):
+    if isinstance(report, TraceReport) and report.afresh and known and _has_failed(known):
         if isinstance(known, Entry):
             spool.remove(known)
         if not _has_its_date(report):  # so it is still for the day on which it was first given
@@ -179,7 +180,7 @@ def _status(known: Entry | Outcome) -> Status:
     return (known.outcome() if isinstance(known, Entry) else known).status
 
 
-def _is_dead_end(known: Entry | Outcome) -> bool:
+def _has_failed(known: Entry | Outcome) -> bool:
     """Tell whether it was refused, or given up in doubt."""
     is_over = not isinstance(known, Entry) or known.final
     return is_over and _status(known) is not Status.SATISFACTORY
@@ -213,3 +214,46 @@ def _is_of_another_trade(entry: Entry, later: Entry) -> bool:
         and row.traded_on != other.traded_on
         and not other.may_redate(row.trade)
     )
+
+
+def _require_own_trades(spool: Spool, run: Sequence[Entry]) -> None:
+    """Stop a Modify or Cancel that would fall on another day's trade.
+
+    RTRS refuses an Instruct whose X-REF is in use, and then applies its corrections to the trade
+    that has the X-REF. A TRACE row needs no such guard, since it finds its trade by date.
+    """
+    instructs: dict[tuple[str | None, str | None], Entry] = {}
+    for entry in run:
+        if not isinstance(report := entry.report, Report):
+            continue
+        message, scope = _message(entry), scope_of(report)
+        if is_entry(report):
+            instructs[scope, message.xref] = entry
+        elif not (entry.sent or message.control_number or message.tid or message.match_number):
+            renames = message.previous_xref in report.xrefs
+            instruct = instructs.get((scope, message.previous_xref if renames else message.xref))
+            if instruct and _is_of_another_day(spool, instruct):
+                raise GatewayError(
+                    f"{instruct.report.place} has the X-REF of a trade of another date, which "
+                    f"{report.place} would change: give both a new X-REF or, if that trade is "
+                    "meant, give the correction its control number."
+                )
+
+
+def _message(entry: Entry) -> MT515:
+    assert isinstance(entry.report, Report) and entry.report.message is not None
+    return entry.report.message
+
+
+def _is_of_another_day(spool: Spool, instruct: Entry) -> bool:
+    """Tell whether its X-REF stays with an earlier trade that a correction could be applied to."""
+    if instruct.outcome().status not in (Status.REFUSED, Status.UNANSWERED):
+        return False
+    new = _message(instruct)
+    for one in spool.earlier_reports(instruct):
+        if not isinstance(one.report, Report) or one.outcome().status is Status.REFUSED:
+            continue
+        old = _message(one)
+        if (scope_of(one.report), old.cusip) == (scope_of(instruct.report), new.cusip):
+            return old.record_type != "CANC" and (old.traded or "")[:8] != (new.traded or "")[:8]
+    return False

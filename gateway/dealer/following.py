@@ -57,8 +57,8 @@ async def follow_replies(
                 f"Another rtrs-dealer follows the replies of {folder}: use that one."
             )
         pruned_on = None
-        async with aclosing(_Listener(kept, login, idle_seconds, warn).turns()) as turns:
-            async for sending in turns:
+        async with aclosing(_Listener(kept, login, idle_seconds, warn).wakeups()) as wakeups:
+            async for sending in wakeups:
                 while replies := kept.unshown(_REPLIES_AT_ONCE, leave_untold=sending):
                     for reply_id, payload in replies:
                         yield payload
@@ -77,14 +77,14 @@ async def collect_image(
 ) -> Image:
     """Take a firm's waiting replies into its spool, and return the image of all that it has kept.
 
-    They still count as unseen. `since` leaves out trades with no news from that day on.
+    They still count as unseen. `since` leaves out trades with no reply from that day on.
     """
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
         if kept.follower.take():  # or else `replies` is running, and keeps the spool up to date
             give_up_at = monotonic() + idle_seconds + _LONGEST_COLLECTION_SECONDS
-            async with aclosing(_Listener(kept, login, idle_seconds, warn).turns()) as turns:
-                async for _ in turns:
+            async with aclosing(_Listener(kept, login, idle_seconds, warn).wakeups()) as wakeups:
+                async for _ in wakeups:
                     if monotonic() >= give_up_at:
                         warn("Replies are still coming, so the image may be behind.")
                         break
@@ -105,8 +105,8 @@ class _Listener:
         idle = self._idle_seconds
         return idle is not None and monotonic() - self._heard_at >= idle
 
-    async def turns(self) -> AsyncGenerator[bool, None]:
-        """Yield whenever the spool may have news, saying whether a `submit` is running."""
+    async def wakeups(self) -> AsyncGenerator[bool, None]:
+        """Yield whenever the spool may have new replies, saying whether a `submit` is running."""
         is_sending = self._spool.sender.is_held_elsewhere
         retries = Retries(self._login, self._warn)
         while True:
@@ -136,6 +136,6 @@ class _Listener:
                         f"No link to {self._login} ({lost}): check that its gateway is running."
                     ) from None
                 pause = retries.lost(lost)
-                if retries.has_a_rival:
-                    raise GatewayError(retries.rival) from None
+                if retries.has_other_subscriber:
+                    raise GatewayError(retries.takeover_message) from None
                 await asyncio.sleep(pause)

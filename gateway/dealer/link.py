@@ -116,7 +116,7 @@ class Link:
         self._known = [topics_of(login.user, trace=trace) for trace in (False, True)]
         # Bounded by the window, and by the replies that the other end lets go unacknowledged.
         self._events: list[Event] = []
-        self._news = asyncio.Event()
+        self._has_events = asyncio.Event()
         self._sent_at: dict[int, float] = {}  # of those not yet stored, oldest first
         self._ids: dict[bytes, int] = {}  # by the receipt that each awaits
         self.connection = MqttConnection(
@@ -169,10 +169,10 @@ class Link:
     async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""
         if not self._events and not self.connection.lost.is_set():
-            self._news.clear()
+            self._has_events.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(wait_seconds):
-                    await self._news.wait()
+                    await self._has_events.wait()
         # Packets are read a few to each turn of the loop. Wait for those that have arrived, or each
         # would cost an fsync of its own.
         count = 0
@@ -190,9 +190,9 @@ class Link:
                 raise Unanswered(brokered if self.is_brokered else "the gateway does not answer")
         return events
 
-    def _tell(self, event: Event) -> None:
+    def _emit(self, event: Event) -> None:
         self._events.append(event)
-        self._news.set()
+        self._has_events.set()
 
     def _acknowledged(self, report_id: int, answer: asyncio.Future[int | None]) -> None:
         if answer.result() is not None:
@@ -200,11 +200,11 @@ class Link:
 
     def _stored(self, report_id: int) -> None:
         self._sent_at.pop(report_id, None)
-        self._tell(Stored(report_id))
+        self._emit(Stored(report_id))
 
     def _take(self, delivery: Delivery) -> None:
         if any(delivery.topic == one.replies for one in self._known) and not delivery.retained:
-            self._tell(delivery)
+            self._emit(delivery)
             return
         self.acknowledge(delivery)
         if any(delivery.topic == one.receipts for one in self._known) and not delivery.retained:
@@ -214,7 +214,7 @@ class Link:
                 elif line == CONNECTED:
                     self._sent_at.clear()
                     self.site_time = self._token = None
-                    self._tell(Rejoined())
+                    self._emit(Rejoined())
                 elif line in self._ids:
                     self._stored(self._ids.pop(line))
                 elif told := read_time_line(line):
@@ -225,7 +225,7 @@ class Link:
         if not self.is_brokered or self.site_time or (token and token == self._token):
             self.site_time = time
             self._sent_at.pop(_QUESTION_ID, None)
-            self._news.set()
+            self._has_events.set()
 
 
 @asynccontextmanager

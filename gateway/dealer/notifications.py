@@ -14,7 +14,7 @@ from gateway.reporting.trace.matching import Notification, is_own
 from protocol import ctci
 
 
-class Standing(NamedTuple):
+class OpenTrade(NamedTuple):
     control_number: str
     trade: ctci.TradeText
     entered_on: date | None  # no reply has a date, so this is known only of what the spool sent
@@ -41,7 +41,7 @@ class Notifications:
             (sha256(payload).digest(), payload, number, ends, reference, reverses, *days),
         )
 
-    def standing(self, mpid: str, reference: str, before: int | None) -> list[Standing]:
+    def open_trades(self, mpid: str, reference: str, before: int | None) -> list[OpenTrade]:
         """Return the firm's own trades of that reference, unless ended or reversed.
 
         What a report behind `before` did is left out, or a New row that is tried again would find
@@ -65,19 +65,20 @@ class Notifications:
             assert isinstance(reply, ctci.Accepted | ctci.Corrected)
             entered_on = date.fromisoformat(day) if day else None
             if reply.mpid == mpid:  # a service bureau's spool has several firms'
-                found.append(Standing(reply.control_number, reply.trade, entered_on))
+                found.append(OpenTrade(reply.control_number, reply.trade, entered_on))
         return found
 
     def since(self, day: date) -> Iterator[bytes]:
         """Yield those kept on that day or later, with the older ones of the same trades."""
         # CROSS fixes the order of the join, or SQLite 3.34 would read every notification.
         query = """
-            WITH RECURSIVE news AS (
+            WITH RECURSIVE recent AS (
                 SELECT id, control_number, ends FROM notifications WHERE kept_on >= ?
                 UNION
-                SELECT other.id, other.control_number, other.ends FROM news, notifications AS other
-                WHERE other.control_number = news.ends OR other.ends = news.control_number)
-            SELECT payload FROM news CROSS JOIN notifications USING (id)
+                SELECT other.id, other.control_number, other.ends
+                FROM recent, notifications AS other
+                WHERE other.control_number = recent.ends OR other.ends = recent.control_number)
+            SELECT payload FROM recent CROSS JOIN notifications USING (id)
         """
         return (payload for (payload,) in self._execute(query, (str(day),)))
 

@@ -135,7 +135,7 @@ class Outbox:
         self._in_flight.clear()
         self._answered_at = dict.fromkeys(self._answered_at, now)
 
-    def doubt_earlier_accepts(self, now: datetime) -> None:
+    def recheck_earlier_accepts(self, now: datetime) -> None:
         """Ask again about what an earlier run sent: a broker may have lost the error behind it."""
         for number in self._answered_at.keys() - self._left - self._to_ask_again:
             entry = self._entries[number]
@@ -180,7 +180,7 @@ class Outbox:
             held |= holds
 
     def stored(self, report_id: int, now: float) -> Entry | None:
-        """Note the gateway's acknowledgement, and return the entry if that is news."""
+        """Note the gateway's acknowledgement, and return the entry if it is the first."""
         self._in_flight.discard(report_id)
         if report_id in self._to_ask_again:
             self._to_ask_again.remove(report_id)

@@ -1,4 +1,4 @@
-"""When to connect again, and how to tell a rival subscriber from a gateway that is down."""
+"""When to connect again, and how to tell another subscriber from a gateway that is down."""
 
 import logging
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Warn = Callable[[str], None]
 FIRST_RETRY_SECONDS = 0.25
 _LONGEST_RETRY_SECONDS = 4
 _STEADY_SECONDS = 30
-_CUTS_BY_A_RIVAL = 3
+_CUTS_BY_ANOTHER_SUBSCRIBER = 3
 
 
 class Retries:
@@ -27,14 +27,14 @@ class Retries:
         self._connected_at: float | None = None
         self._cuts = 0  # of short connections, with no failed attempt between them
         self._cause = ""
-        self.rival = (
+        self.takeover_message = (
             f"Another program keeps taking over the replies of {login}, and has those that it "
             "took: stop it, or give every rtrs-dealer of this account the same --spool."
         )
 
     @property
-    def has_a_rival(self) -> bool:
-        return self._cuts >= _CUTS_BY_A_RIVAL
+    def has_other_subscriber(self) -> bool:
+        return self._cuts >= _CUTS_BY_ANOTHER_SUBSCRIBER
 
     def connected(self) -> None:
         self._connected_at = monotonic()

@@ -100,7 +100,7 @@ async def submitting(
     readable = [report for report in reports if not report.fault]
     folder = login.default_spool() if spool is None else Path(spool)
     with open_spool(folder, str(login)) as kept:
-        await _wait_for_turn(kept.sender, folder, timeout_seconds, warn)
+        await _wait_for_lock(kept.sender, folder, timeout_seconds, warn)
         site = SiteClock(kept, clock)
         require_plain_dates(to_trace, site.today())
         with kept.transaction():  # so that `replies` keeps nothing between these steps
@@ -119,7 +119,7 @@ async def submitting(
         pre_send = PreSend(kept, site.today, sequence)
         waits = (timeout_seconds, quiet_seconds)
         run = _Run(kept, outbox, pre_send, last_reply, login, *waits, warn, site, to_trace)
-        await run.to_the_end()
+        await run.run_until_done()
 
         outcomes = [_outcome(one, one.report, notes.get(one.id)) for one in earlier.values()]
         found = iter(admitted)
@@ -141,7 +141,7 @@ def _unreadable(report: AnyReport) -> Outcome:
     return unreadable_trace(report) if isinstance(report, TraceReport) else unreadable(report)
 
 
-async def _wait_for_turn(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
+async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
     give_up_at, tries = monotonic() + timeout_seconds, 0
     while not lock.take():
         tries += 1
@@ -235,14 +235,14 @@ class _Run:
     def _seconds_left(self) -> float:
         return self._progress_at + self._timeout_seconds - monotonic()
 
-    async def to_the_end(self) -> None:
-        retries, told_of_rival = Retries(self._login, self._warn), False
+    async def run_until_done(self) -> None:
+        retries, warned_of_subscriber = Retries(self._login, self._warn), False
         while not self._outbox.finished:
             self._warn_of_deadlines()
             try:
                 async with connect(self._login, self._to_trace) as link:
                     retries.connected()
-                    await self._converse(link)
+                    await self._exchange(link)
                 break
             except WrongAccount:
                 for one in self._outbox.unanswered.values():
@@ -251,9 +251,9 @@ class _Run:
                 raise
             except LinkLost as lost:
                 pause = retries.lost(lost)
-            if retries.has_a_rival and not told_of_rival:
-                self._warn(retries.rival)
-                told_of_rival = True
+            if retries.has_other_subscriber and not warned_of_subscriber:
+                self._warn(retries.takeover_message)
+                warned_of_subscriber = True
             if self._seconds_left() <= 0:
                 break
             await asyncio.sleep(min(pause, self._seconds_left()))
@@ -263,7 +263,7 @@ class _Run:
             if entry and not entry.stored and due < now:
                 self._warn(f"{entry.report.place} was due by {due}, and is not acknowledged.")
 
-    async def _converse(self, link: Link) -> None:
+    async def _exchange(self, link: Link) -> None:
         outbox, spool = self._outbox, self._spool
         outbox.connected(monotonic())
         # An earlier run's answers may be waiting. Read those before sending anything again, since
@@ -302,7 +302,7 @@ class _Run:
                 if self._to_trace:
                     link.ask_time()
             if link.is_brokered:
-                outbox.doubt_earlier_accepts(self._clock())
+                outbox.recheck_earlier_accepts(self._clock())
             spool.save(changed + outbox.take_final(now))
             self._warn_of_deadlines()
             awaits_date = not (events or is_dated or link.site_time)

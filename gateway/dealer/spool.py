@@ -26,7 +26,7 @@ from gateway.reporting.trace.matching import (
     fits,
     read_reply,
 )
-from gateway.reporting.trace.outcomes import finding, is_passing
+from gateway.reporting.trace.outcomes import finding, is_transient
 from gateway.reporting.trace_reports import AnyReport, Draft, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT509, MessageError, parse_datetime
@@ -185,7 +185,7 @@ class Spool:
     def save_pre_send(self, entry: Entry) -> None:
         """Record a report's bytes, by which TRACE's answer is known, or why it has none."""
         message = entry.message
-        clues = (
+        keys = (
             (correlation_key_of(ctci.decode_message(message).text), echo_correlation_key(message))
             if message
             else ()
@@ -194,7 +194,7 @@ class Spool:
             self._execute(
                 "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
                 " WHERE id = ?",
-                (str(entry.day), message, entry.withheld, *(clues or (None, None)), entry.id),
+                (str(entry.day), message, entry.withheld, *(keys or (None, None)), entry.id),
             )
 
     def save(self, entries: Iterable[Entry]) -> None:
@@ -224,8 +224,8 @@ class Spool:
         with self.transaction():
             for payload in payloads:
                 digest = sha256(payload).digest()
-                if report_id := self._file(payload, digest):
-                    # If it has come again, it is news to its report, and so takes a new id.
+                if report_id := self._match_reply(payload, digest):
+                    # If it has come again, its report has yet to see it, so it takes a new id.
                     change = "DELETE FROM replies WHERE digest = ? AND report_id IS NULL"
                     self._execute(change, (digest,))
                 self._execute(
@@ -233,7 +233,7 @@ class Spool:
                     (digest, payload, report_id),
                 )
 
-    def _file(self, payload: bytes, digest: bytes) -> int | None:
+    def _match_reply(self, payload: bytes, digest: bytes) -> int | None:
         """Return the id of the report that it answers, and keep a notification for the image.
 
         A reply that came before its report left answers some other use of that SEME or those terms.
@@ -262,7 +262,7 @@ class Spool:
         )
         for entry in self._entries(unaccepted, correlation_key_in(reply), b"OTHER "):
             sent = ctci.decode_message(entry.wire(""))
-            if all(map(is_passing, entry.answers)) and fits(sent.text, reply):
+            if all(map(is_transient, entry.answers)) and fits(sent.text, reply):
                 return entry
         return None
 
@@ -324,7 +324,7 @@ class Spool:
             with self.transaction():
                 entries = self._entries(old, after, str(today - KEPT_WHOLE), PRUNED_AT_ONCE)
                 for entry in entries:
-                    if not self._keeps_a_row_back(entry, today):
+                    if not self._guards_against_resend(entry, today):
                         self._leave_receipt(entry)
             after = entries[-1].id if len(entries) == PRUNED_AT_ONCE else None
         limit = (str(today - KEPT_AS_A_RECEIPT),)
@@ -338,7 +338,7 @@ class Spool:
             self._execute("DELETE FROM sequences WHERE day < ?", limit)
             self.notifications.prune(today - KEPT_AS_A_RECEIPT)
 
-    def _keeps_a_row_back(self, entry: Entry, today: date) -> bool:
+    def _guards_against_resend(self, entry: Entry, today: date) -> bool:
         """Tell whether, with only a receipt of it, a row could enter its TRACE trade again."""
         if not (isinstance(entry.report, TraceReport) and entry.sent):
             return False

@@ -151,7 +151,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
 
 @contextmanager
 def temp_spool() -> Iterator[Spool]:
-    """For a rehearsal, which leaves nothing behind."""
+    """For the offline check, which leaves nothing behind."""
     require_sqlite(GatewayError)
     with closing(sqlite3.connect(":memory:")) as connection:
         connection.executescript(";".join(MIGRATIONS))

@@ -97,7 +97,7 @@ class _History:
 
     def __init__(self) -> None:
         self._latest: dict[tuple[object, ...], Report] = {}
-        self._standing: dict[tuple[object, ...], int] = {}  # the row that made it New
+        self._new_in_row: dict[tuple[object, ...], int] = {}  # the row that made it New
 
     def add(self, row: Row, trade: Trade, report: Report) -> None:
         # RTTM and RTRS keep X-REFs apart, and a DK gives the contra party's.
@@ -109,14 +109,14 @@ class _History:
             problem = f"repeats row {before.line}; delete one, or give it its own X-REF"
             raise row.error("xref", problem)
         self._latest[name] = self._latest[old_name] = report
-        first = self._standing.pop(old_name, None)
+        first = self._new_in_row.pop(old_name, None)
         if trade.action is Action.INSTRUCT:
             if first:  # whichever came first would be published, and it may be the wrong one
                 problem = f"is already New in row {first}; make this a Modify, or delete one"
                 raise row.error("xref", problem)
-            self._standing[name] = row.number
+            self._new_in_row[name] = row.number
         elif first and trade.action is Action.MODIFY:
-            self._standing[name] = first
+            self._new_in_row[name] = first
 
 
 def read_blotter(path: Path) -> list[Report]:

@@ -44,7 +44,7 @@ def table_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
         yield line
         for finding in outcome.findings:
             code = f"{finding.code} at" if to_trace else finding.code
-            yield f"  {code} {_place(outcome, finding)}: {finding.cause.rstrip('.')}."
+            yield f"  {code} {_location(outcome, finding)}: {finding.cause.rstrip('.')}."
             yield f"       {finding.cure}."
         if outcome.note:
             yield f"  {outcome.note}."
@@ -65,7 +65,7 @@ def _cells(outcome: Outcome) -> tuple[str, str, str, str, str]:
     return outcome.status, xref or "", name or "", number or "", report.place
 
 
-def _place(outcome: Outcome, finding: Finding) -> str:
+def _location(outcome: Outcome, finding: Finding) -> str:
     parts = [f"{'row' if outcome.report.from_blotter else 'line'} {finding.line}"]
     if finding.column:
         parts.append(f"column {finding.column}")

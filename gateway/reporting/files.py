@@ -35,14 +35,14 @@ def read_reports(*paths: StrPath) -> list[AnyReport]:
             reports += [Report(payload, str(path), line) for payload, line in _split(path, data)]
         elif trace_files.find_message(data[:_SNIFFED_BYTES]) or trace_files.find_reply(data):
             reports += trace_files.read_messages(path, data)
-        elif _likeness(data, trace_blotter.COLUMNS) > _likeness(data, blotter.COLUMNS):
+        elif _heading_score(data, trace_blotter.COLUMNS) > _heading_score(data, blotter.COLUMNS):
             reports += trace_blotter.read_blotter(path)
         else:
             reports += blotter.read_blotter(path)
     return reports
 
 
-def _likeness(data: bytes, columns: Sequence[Column]) -> tuple[float, int]:
+def _heading_score(data: bytes, columns: Sequence[Column]) -> tuple[float, int]:
     """Return the most that any first line has of a blotter's required columns, then of all."""
     known = {heading_key(name): one for one in columns for name in (one.name, *one.aliases)}
     required = sum(one.required for one in columns)

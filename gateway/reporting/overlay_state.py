@@ -26,11 +26,11 @@ from gateway.core.effects import (
 )
 from gateway.core.inputs import Input, Report, SimulateContra
 from gateway.core.policy import Policy
-from gateway.core.records import Day, Published, Side, Trade
+from gateway.core.records import Day, Published, Reply, Side, Trade
 from gateway.core.reference import Account
 from gateway.core.state import Counter, State
+from gateway.core.trace_records import TraceState, TraceTrade
 from gateway.reporting.assumed import Assumed, AssumedFirms
-from gateway.reporting.trace.trace_overlay import TraceOverlay
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
@@ -76,7 +76,7 @@ class OverlayState:
         self._layers: list[State] = [own] if isinstance(below, Assumed) else [own, below]
         firms = below.trace if isinstance(below, StoredState) else None
         assumed = below if isinstance(below, AssumedFirms) else AssumedFirms()
-        self.trace = TraceOverlay(firms or assumed, [one.trace for one in self._layers])
+        self.trace = _TraceOverlay(firms or assumed, [one.trace for one in self._layers])
         # No report changes reference data.
         self.account, self.security, self.dealer = below.account, below.security, below.dealer
         self.is_participant, self.participants_of = below.is_participant, below.participants_of
@@ -173,3 +173,27 @@ class OverlayState:
         if theirs is None or self._store.side(theirs.id) or (own and theirs.cancelled):
             return own
         return theirs
+
+
+class _TraceOverlay:
+    """Implements `TraceState`. The first of the layers that has a trade answers for it."""
+
+    def __init__(self, reference: TraceState | AssumedFirms, layers: list[TraceState]) -> None:
+        self.firm, self.copied_to, self.bonds = reference.firm, reference.copied_to, reference.bonds
+        self._layers = layers
+
+    def trade(self, control_number: int) -> TraceTrade | None:
+        return next(filter(None, (one.trade(control_number) for one in self._layers)), None)
+
+    def market_price(self, cusip: str, day: date, other_than: int | None) -> Decimal | None:
+        prices = (one.market_price(cusip, day, other_than) for one in self._layers)
+        return next(filter(None, prices), None)
+
+    def last_position(self, station: str, day: date) -> int:
+        return max(one.last_position(station, day) for one in self._layers)
+
+    def has_used(self, station: str, day: date, position: int) -> bool:
+        return any(one.has_used(station, day, position) for one in self._layers)
+
+    def sent(self, account: str, reply_ids: list[int]) -> list[Reply]:
+        return []

@@ -1,4 +1,4 @@
-"""The `rtrs-dealer` command."""
+"""The `rtrs-dealer` command. It uses `dealer` and `reporting`, and nothing of the server."""
 
 import logging
 

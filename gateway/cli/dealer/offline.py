@@ -49,14 +49,14 @@ _check_options = together(
 @new_reference_option
 @format_option
 @version_option
-def check(files: Sequence[Path], new_reference: bool, form: str, **dry_run: Any) -> None:
+def check(files: Sequence[Path], new_reference: bool, form: str, **options: Any) -> None:
     """Say what RTRS or TRACE would answer. Nothing is sent or changed.
 
     \b
     Example:
       rtrs-dealer check blotter.csv --site site --at 2026-03-02T09:30:00
     """
-    conclude(_check(read_files(files, new_reference), **dry_run).outcomes, form)
+    conclude(_check(read_files(files, new_reference), **options).outcomes, form)
 
 
 @click.command()
@@ -73,7 +73,7 @@ def build(
     password_file: Path | None,
     new_reference: bool,
     form: str,
-    **dry_run: Any,
+    **options: Any,
 ) -> None:
     """Check reports, and write them as files for your own link to NSCC or TRACE.
 
@@ -86,7 +86,7 @@ def build(
     has_password = password_file or os.environ.get("RTRS_PASSWORD")
     password = read_password(password_file) if has_password else ""
     reports = read_files(files, new_reference)
-    checked = _check(reports, **dry_run)
+    checked = _check(reports, **options)
     outcomes = checked.outcomes
     show(outcomes, form)
     statuses = {outcome.status for outcome in outcomes}
@@ -110,7 +110,7 @@ def build(
 
 
 def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
-    """Yield the messages that were rehearsed, each once, under the numbers that were shown."""
+    """Yield the messages that were checked, each once, under the numbers that were shown."""
     seen = set()
     for outcome in checked.outcomes:
         report = outcome.report
@@ -120,7 +120,7 @@ def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
         if not isinstance(report, dealer.TraceReport):
             yield report
         elif outcome.sequence is None:
-            # Written, it could be doubled. Left out, it is lost if the site was only a rehearsal.
+            # Written, it could be doubled. Left out, it is lost if the site was only for testing.
             raise GatewayError(
                 f"Nothing was written: the site has accepted {report.place}, and would take it "
                 "again as a new report. Leave it out, or omit --site if your link goes elsewhere."

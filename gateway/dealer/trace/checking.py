@@ -1,4 +1,4 @@
-"""Rehearses a run: the same spool and departure as `submit`, with the core in place of the link."""
+"""A dry run of `submit`: the same spool and pre-send step, with the core in place of a link."""
 
 import sqlite3
 from collections import Counter

@@ -12,7 +12,7 @@ from msgspec import structs
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
-from gateway.dealer.notifications import Standing
+from gateway.dealer.notifications import OpenTrade
 from gateway.dealer.spool import Spool
 from gateway.reporting.outcomes import Status
 from gateway.reporting.trace.advice import Withheld
@@ -52,14 +52,14 @@ class PreSend:
         sequence = self._first or after(last)
         if isinstance(content, Draft):
             is_new = content.action is RowAction.NEW and not content.trade.reversal
-            standing = partial(
-                self._spool.notifications.standing, before=entry.id if is_new else None
+            open_trades = partial(
+                self._spool.notifications.open_trades, before=entry.id if is_new else None
             )
-            text = _complete(content, today, standing)
+            text = _complete(content, today, open_trades)
             if isinstance(text, Withheld):
                 return text
             may_be_a_repeat = isinstance(text, ctci.Entry) and content.traded_on < today
-            if may_be_a_repeat and not report.afresh and self._follows_a_doubt(entry, content):
+            if may_be_a_repeat and not report.afresh and self._follows_one_in_doubt(entry, content):
                 return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
         elif (entry.day or today) < today:
@@ -76,7 +76,7 @@ class PreSend:
         self._spool.set_last_sequence(today, sequence)
         return None
 
-    def _follows_a_doubt(self, entry: Entry, row: Draft) -> bool:
+    def _follows_one_in_doubt(self, entry: Entry, row: Draft) -> bool:
         """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""
         for one in self._spool.earlier_reports(entry):
             trade = one.report.trade if isinstance(one.report, TraceReport) and one.sent else None
@@ -86,7 +86,7 @@ class PreSend:
             status = one.outcome().status
             if isinstance(sent, ctci.Cancel) or status is Status.REFUSED:
                 continue
-            if _is_same_trade(Standing("", sent.trade, one.day), row):
+            if _is_same_trade(OpenTrade("", sent.trade, one.day), row):
                 return status is Status.UNANSWERED
         return False
 
@@ -100,11 +100,11 @@ def _encode(row: Draft, text: Text, sequence: int) -> bytes:
 
 
 def _complete(
-    row: Draft, today: date, standing: Callable[[str, str], list[Standing]]
+    row: Draft, today: date, open_trades: Callable[[str, str], list[OpenTrade]]
 ) -> Text | Withheld:
     if row.traded_on > today:
         return Withheld.FUTURE_DATE
-    named = standing(row.trade.rpid, row.target_reference)
+    named = open_trades(row.trade.rpid, row.target_reference)
     alike = [one for one in named if one.trade.reversal == row.trade.reversal]
     if row.action is not RowAction.NEW:
         if row.control_number:
@@ -121,7 +121,7 @@ def _complete(
             return Withheld.EARLIER_TRADE
         reverses_number = meant[0].trade.memo if row.trade.reversal else ""
         return row.text(today, meant[0].control_number, reverses_number)
-    own = alike if not row.previous_reference else standing(row.trade.rpid, row.trade.reference)
+    own = alike if not row.previous_reference else open_trades(row.trade.rpid, row.trade.reference)
     if any(one.trade.reversal == row.trade.reversal and _is_same_trade(one, row) for one in own):
         return Withheld.ALREADY_REPORTED
     if not row.trade.reversal or row.trade.memo:
@@ -132,7 +132,7 @@ def _complete(
     return row.text(today, reverses=meant[0].control_number)
 
 
-def _is_same_trade(known: Standing, row: Draft) -> bool:
+def _is_same_trade(known: OpenTrade, row: Draft) -> bool:
     """Of two with one reference. Where the known one's date is not, its bond must do."""
     if traded_on := ctci.values.read_date(known.trade.trade_date) or known.entered_on:
         return traded_on == row.traded_on
@@ -154,7 +154,7 @@ def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> l
         if report.from_blotter or (report.afresh and not report.fault):
             row = report.content
             if isinstance(row, Draft):
-                payload = _encode(row, _by_itself(report, row, today), sequence)
+                payload = _encode(row, _text_without_spool(report, row, today), sequence)
             else:
                 payload = _renumber(row, sequence)
             report, sequence = TraceReport(payload, report.source, report.line), after(sequence)
@@ -162,7 +162,7 @@ def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> l
     return messages
 
 
-def _by_itself(report: TraceReport, row: Draft, today: date) -> Text:
+def _text_without_spool(report: TraceReport, row: Draft, today: date) -> Text:
     lacking = {
         "control_number": row.action is not RowAction.NEW and not row.control_number,
         "reverses": row.action is not RowAction.CANCEL

@@ -28,13 +28,13 @@ class Resends:
         reference = row.target_reference if is_cancel else row.trade.reference
         trades = self._unclaimed[row.action, row.trade.rpid, reference]
         for trade in trades:
-            if _came_of(trade, row):
+            if _resulted_from(trade, row):
                 trades.remove(trade)
                 return True
         return False
 
 
-def _came_of(trade: TraceTrade, row: Draft) -> bool:
+def _resulted_from(trade: TraceTrade, row: Draft) -> bool:
     target = trade.control_number if row.action is RowAction.CANCEL else trade.replaces
     if row.action is not RowAction.NEW and row.control_number not in ("", str(target)):
         return False

@@ -23,9 +23,9 @@ class Advice(NamedTuple):
 
 
 # The gateway does not remember this reject, so the same bytes may be sent again.
-PASSING = frozenset(("TRACE TEMPORARILY NOT AVAILABLE",))
+TRANSIENT = frozenset(("TRACE TEMPORARILY NOT AVAILABLE",))
 # These depend on when a row is sent, and a later run gives it new bytes.
-OF_THE_DAY = frozenset(
+TIME_DEPENDENT = frozenset(
     (
         "NOT WITHIN ALLOWABLE TIME",
         "INVALID AS-OF DATE",

@@ -41,10 +41,10 @@ def read_messages(path: Path, data: bytes) -> Iterator[TraceReport]:
     position = 0
     for at, following in zip(categories, [*categories[1:], len(lines) + 2], strict=True):
         start = max(at - 2, position)
-        yield from _stray(path, numbers, lines, range(position, start))
+        yield from _unreadable_between(path, numbers, lines, range(position, start))
         position = _end(lines, at, following)
         yield TraceReport(_CRLF.join(lines[start:position]).rstrip(), str(path), numbers[start])
-    yield from _stray(path, numbers, lines, range(position, len(lines)))
+    yield from _unreadable_between(path, numbers, lines, range(position, len(lines)))
 
 
 def _end(lines: list[bytes], at: int, following: int) -> int:
@@ -58,7 +58,7 @@ def _end(lines: list[bytes], at: int, following: int) -> int:
     return max(following - 2, at + 1)
 
 
-def _stray(
+def _unreadable_between(
     path: Path, numbers: list[int], lines: list[bytes], between: range
 ) -> Iterator[TraceReport]:
     if filled := [index for index in between if lines[index].strip()]:

@@ -115,9 +115,9 @@ class Image:
 
     def trades(self) -> list[ImageTrade]:
         """Return every trade whose terms have come, ended or not, by control number."""
-        standing = [one for key, one in self._terms.items() if key not in self._endings]
-        undone = {(one.mpid, one.trade.memo) for one in standing if self._names_its_trade(one)}
-        undone.update(_undone_by_terms(standing))
+        open_trades = [one for key, one in self._terms.items() if key not in self._endings]
+        undone = {(one.mpid, one.trade.memo) for one in open_trades if self._names_its_trade(one)}
+        undone.update(_undone_by_terms(open_trades))
         return [self._trade(key, key in undone) for key in sorted(self._terms)]
 
     def _names_its_trade(self, reply: _Terms) -> bool:
@@ -147,17 +147,17 @@ class Image:
         )
 
 
-def _undone_by_terms(standing: list[_Terms]) -> Iterator[tuple[str, str]]:
+def _undone_by_terms(open_trades: list[_Terms]) -> Iterator[tuple[str, str]]:
     """A contra party is not told which trade a reversal undoes, but 2.4 has it repeat the terms.
 
     Where more trades fit than there are reversals, none is guessed at.
     """
     reversals: dict[tuple[object, ...], list[_Terms]] = defaultdict(list)
-    for one in standing:
+    for one in open_trades:
         if one.trade.reversal and not one.trade.memo:
             reversals[_repeated(one)].append(one)
     originals: dict[tuple[object, ...], list[_Terms]] = defaultdict(list)
-    for one in standing if reversals else ():
+    for one in open_trades if reversals else ():
         if not one.trade.reversal:
             originals[_repeated(one)].append(one)
     for terms, alike in reversals.items():

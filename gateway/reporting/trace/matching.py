@@ -1,7 +1,7 @@
 """Which message a reply answers. None quotes a sequence number, except within a reject's echo.
 
 A reject is matched by its echo, and a notification by the terms that TRACE gives back unchanged.
-Two messages with the same clue are never outstanding together.
+Two messages with the same correlation key are never outstanding together.
 """
 
 from hashlib import blake2b

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gateway.base.errors import GatewayError
 from gateway.reporting.outcomes import Finding, Outcome, Status
-from gateway.reporting.trace.advice import PASSING, Withheld, advice_for
+from gateway.reporting.trace.advice import TRANSIENT, Withheld, advice_for
 from gateway.reporting.trace.blotter import column_of
 from gateway.reporting.trace.matching import (
     correlation_key_in,
@@ -27,9 +27,9 @@ _APPENDED = {
 }
 
 
-def is_passing(reply: object) -> bool:
+def is_transient(reply: object) -> bool:
     """Tell whether it refuses a report only for the time being."""
-    return isinstance(reply, ctci.Reject) and reply.reason in PASSING
+    return isinstance(reply, ctci.Reject) and reply.reason in TRANSIENT
 
 
 def judge_trace(
@@ -120,7 +120,7 @@ def reconcile_trace(
             found = _echoed(reply, messages)
         elif not isinstance(reply, bytes):
             alike = (one for one in by_key[correlation_key_in(reply)] if fits(texts[one], reply))
-            found = next((one for one in alike if all(map(is_passing, answers[one]))), None)
+            found = next((one for one in alike if all(map(is_transient, answers[one]))), None)
         if found is None or isinstance(reply, bytes):
             others.append(payload)
         else:

@@ -90,5 +90,5 @@ def test_an_earlier_runs_accept_is_asked_about_only_while_the_gateway_knows_a_re
     for days, asked in ((5, [0]), (7, [])):
         outbox = Outbox([Entry(0, report(**STREET), sent=True, answers=[accept])], quiet_seconds=3)
         outbox.connected(0)
-        outbox.doubt_earlier_accepts(AT + timedelta(days=days))
+        outbox.recheck_earlier_accepts(AT + timedelta(days=days))
         assert ids(outbox.take_due(0)) == asked

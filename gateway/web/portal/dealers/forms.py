@@ -1,5 +1,7 @@
 """The forms that enter, correct, cancel and DK a trade."""
 
+from functools import partial
+
 from starlette.responses import Response
 
 from gateway.core.records import Outcome
@@ -9,41 +11,13 @@ from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import pages, sending
 from gateway.web.portal.dealers.form_fields import FormKind
-from gateway.web.portal.dealers.preparing import Ask, Closed, Filled, prepare
+from gateway.web.portal.dealers.preparing import FilledForm, FormRequest, NotAllowed, prepare
 from gateway.web.portal.dealers.reading import Receipt, find_receipt
 from gateway.web.portal.request import PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import new_token
 
 _DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
 _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSATISFACTORY: "bad"}
-
-
-async def customer(request: PortalRequest) -> Response:
-    return await _form(request, FormKind.CUSTOMER)
-
-
-async def idro(request: PortalRequest) -> Response:
-    return await _form(request, FormKind.IDRO)
-
-
-async def inter_dealer(request: PortalRequest) -> Response:
-    return await _form(request, FormKind.INTER_DEALER)
-
-
-async def correct(request: PortalRequest) -> Response:
-    return await _form(request, "correct", pages.side_id(request))
-
-
-async def terms(request: PortalRequest) -> Response:
-    return await _form(request, "terms", pages.side_id(request))
-
-
-async def cancel(request: PortalRequest) -> Response:
-    return await _form(request, "cancel", pages.side_id(request))
-
-
-async def dk(request: PortalRequest) -> Response:
-    return await _form(request, "dk", pages.side_id(request))
 
 
 def _model(request: PortalRequest) -> tuple[str, int] | None:
@@ -53,26 +27,27 @@ def _model(request: PortalRequest) -> tuple[str, int] | None:
     return None
 
 
-async def _prepare(request: PortalRequest, ask: Ask) -> Filled | Receipt:
+async def _prepare(request: PortalRequest, ask: FormRequest) -> FilledForm | Receipt:
     found = await request.backend.workers.run(prepare, request.context.settings.policy(), ask)
     if found is None and ask.action == "dk":
         raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
     if found is None:
         raise pages.no_such_trade()
-    if isinstance(found, Closed):
+    if isinstance(found, NotAllowed):
         cure = "The trade's own page shows how it stands now, and what you may still change."
         raise Problem(409, "This change is not open to you", cure)
     return found
 
 
-async def _form(request: PortalRequest, action: str, side_id: int | None = None) -> Response:
+async def _form(request: PortalRequest, action: str) -> Response:
+    side_id = None if isinstance(action, FormKind) else pages.side_id(request)
     typed = None
     if request.is_post:
         typed = {
             name: request.field(name).strip() for name in sorted(request.form) if name != "csrf"
         }
     now = request.context.now()
-    ask = Ask(request.account, now, action, side_id, typed, _model(request))
+    ask = FormRequest(request.account, now, action, side_id, typed, _model(request))
     found = await _prepare(request, ask)
     if isinstance(found, Receipt):
         return _answered(request, found)
@@ -86,7 +61,9 @@ async def _form(request: PortalRequest, action: str, side_id: int | None = None)
     except NotStored as error:
         # The same token, so that if the report did land, sending it again is only a resend.
         found.values["accepted"] = request.field("accepted")
-        found.blame(None, f"It may not have been stored, because {error}. Send it again as it is.")
+        found.add_error(
+            None, f"It may not have been stored, because {error}. Send it again as it is."
+        )
         return _show(request, found, 503, request.field("token"))
     try:
         reference = found.report.form.reference
@@ -98,16 +75,16 @@ async def _form(request: PortalRequest, action: str, side_id: int | None = None)
         return redirect("/portal/sent")
     if receipt.status is not Status.REFUSED:
         return _answered(request, receipt)
-    # Something came between the rehearsal and the report.
+    # Something came between the check and the report.
     if any(one.cause == STALE for one in receipt.findings):
         again = await _prepare(request, ask._replace(typed={**(typed or {}), "token": new_token()}))
-        found = again if isinstance(again, Filled) else found
+        found = again if isinstance(again, FilledForm) else found
     if found.newer is None:
         found.show(receipt.findings)
     return _show(request, found, 409, new_token())
 
 
-def _show(request: PortalRequest, filled: Filled, status: int, token: str) -> Response:
+def _show(request: PortalRequest, filled: FilledForm, status: int, token: str) -> Response:
     is_open = sending.is_open(request)
     return request.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
 
@@ -135,3 +112,12 @@ def _answered(request: PortalRequest, receipt: Receipt) -> Response:
         done = _DONE[entry.record or ""]
         request.tell(f"{entry.xref} is {done}, and RTRS finds it {status}.", _TONES.get(status, ""))
     return redirect(f"/portal/trades/{entry.side.id}")
+
+
+customer = partial(_form, action=FormKind.CUSTOMER)
+idro = partial(_form, action=FormKind.IDRO)
+inter_dealer = partial(_form, action=FormKind.INTER_DEALER)
+correct = partial(_form, action="correct")
+terms = partial(_form, action="terms")
+cancel = partial(_form, action="cancel")
+dk = partial(_form, action="dk")

@@ -77,7 +77,11 @@ def of_trade(
     if side and side.terms.xref != trade.xref:
         message = replace(message, previous_xref=side.terms.xref)
     if form_kind is FormKind.INTER_DEALER:
-        return _keeping(_unasked(message, trade, side.terms), side.terms) if side else message
+        return (
+            _with_stored_terms(_with_stored_prices(message, trade, side.terms), side.terms)
+            if side
+            else message
+        )
     parties = tuple(
         replace(party, capacity=values["capacity"]) if party.participant == "IDRO" else party
         for party in message.parties
@@ -86,7 +90,7 @@ def of_trade(
     return replace(message, parties=parties, narrative_yield=beside_price)
 
 
-def _unasked(message: MT515, trade: Trade, terms: Terms) -> MT515:
+def _with_stored_prices(message: MT515, trade: Trade, terms: Terms) -> MT515:
     """The form has one price for a side's two, and knows a reversal only by its reference."""
     street = terms.street
     if street.reversal and street.reversed_reference is None:
@@ -102,7 +106,7 @@ def _unasked(message: MT515, trade: Trade, terms: Terms) -> MT515:
     )
 
 
-def _keeping(message: MT515, terms: Terms) -> MT515:
+def _with_stored_terms(message: MT515, terms: Terms) -> MT515:
     """A Modify replaces every term, so it must repeat those that the form does not ask for."""
     street, theirs = terms.street, "BUYR" if message.buy_sell == "SELL" else "SELL"
     return replace(
@@ -239,4 +243,4 @@ def _restated(side: Side, record_type: str, *, to_rttm: bool) -> MT515:
         commission=money_text(terms.commission),
         accrued_interest=money_text(street.accrued_interest),
     )
-    return _keeping(message, terms)
+    return _with_stored_terms(message, terms)

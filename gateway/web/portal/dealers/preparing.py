@@ -1,6 +1,6 @@
 """Fills a form in, and turns what was typed into a report. It runs in a worker, on one snapshot.
 
-The report is rehearsed on the real core first, so that its faults can be shown beside their fields
+The report is checked by the real core first, so that its faults can be shown beside their fields
 before anything is journaled. The core checks it again when it is sent: nothing here is trusted.
 """
 
@@ -33,7 +33,7 @@ from gateway.web.portal.dealers.wording import describe, match_data
 from protocol.iso15022 import MT515, MessageError, encode_mt515
 
 _NOTHING_TO_CURE = ("N913", "S90A")
-_SUSPECTS = {
+_FIELDS_BY_CODE = {
     **dict.fromkeys(("E010", "E011"), ("contra_participant",)),
     **dict.fromkeys(("E013", "E206"), ("kind",)),
     **dict.fromkeys(("QZ03", "QZ04"), ("venue_condition",)),
@@ -43,26 +43,26 @@ _SUSPECTS = {
 _FORM_KINDS = {SideKind.CUSTOMER: FormKind.CUSTOMER, SideKind.IDRO: FormKind.IDRO}
 
 
-class Ask(NamedTuple):
+class FormRequest(NamedTuple):
     account: Account
     now: datetime
-    action: str  # a Sheet for a new trade; or correct, terms, cancel or dk
+    action: str  # a FormKind for a new trade; or correct, terms, cancel or dk
     side_id: int | None
     typed: Values | None  # None to open the form
     model: tuple[str, int] | None = None  # like, reverse or against, and a side to start from
 
 
 @dataclass
-class Filled:
+class FilledForm:
     form_kind: FormKind
     sections: Layout
     values: Values  # of the hidden fields too
     side_id: int | None = None
     facts: dict[str, str] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)  # by field, or under "" for the whole form
-    standing: list[Reason] = field(default_factory=list)  # the codes that a correction may cure
+    open_codes: list[Reason] = field(default_factory=list)  # the codes that a correction may cure
     newer: list[str] | None = None  # what changed after the form was opened
-    may_insist: bool = False  # RTRS would take the report, with the errors shown
+    may_override: bool = False  # RTRS would take the report, with the errors shown
     report: inputs.Report | None = None  # to be sent
 
     def focus(self) -> str | None:
@@ -75,7 +75,7 @@ class Filled:
             (one.name for one in fields if one.required and not self.values[one.name]), None
         )
 
-    def blame(self, column: str | None, text: str) -> None:
+    def add_error(self, column: str | None, text: str) -> None:
         names = {one.name for one in form_fields.fields_of(self.sections)}
         if column == "price" and "regulatory_price" in names:
             column = "regulatory_price"
@@ -85,23 +85,25 @@ class Filled:
     def show(self, findings: tuple[Finding, ...]) -> None:
         for one in on_screen(findings):
             if one.code not in _NOTHING_TO_CURE:
-                self.blame(self._field_of(one), f"{one.cause}. {one.cure} ({one.code}).")
+                self.add_error(self._field_of(one), f"{one.cause}. {one.cure} ({one.code}).")
 
     def _field_of(self, finding: Finding) -> str | None:
-        """The form has three fields for the one indicator. Blame the first that could be wrong."""
-        if finding.code in _SUSPECTS:
-            suspects = _SUSPECTS[finding.code]
-            return next((name for name in suspects if self.values.get(name) != "0"), suspects[0])
+        """The form has three fields for the one indicator. Mark the first that could be wrong."""
+        if finding.code in _FIELDS_BY_CODE:
+            candidates = _FIELDS_BY_CODE[finding.code]
+            return next(
+                (name for name in candidates if self.values.get(name) != "0"), candidates[0]
+            )
         return finding.column
 
 
-class Closed(NamedTuple):
+class NotAllowed(NamedTuple):
     """The side is the account's, but this change is not open to it."""
 
 
 def prepare(
-    store: Connection, policy: Policy, ask: Ask
-) -> Filled | reading.Receipt | Closed | None:
+    store: Connection, policy: Policy, ask: FormRequest
+) -> FilledForm | reading.Receipt | NotAllowed | None:
     """Return a receipt if this very form has been sent before, and None for another's side."""
     reference = reference_for(json.dumps([ask.action, ask.side_id, ask.typed]).encode())
     if ask.typed is not None:
@@ -114,11 +116,11 @@ def prepare(
         if (side := find(store, ask.account, ask.side_id)) is None:
             return None
         if ask.action not in {"dk", *reading.changes_allowed(ask.account, side, ask.now.date())}:
-            return Closed()
-    desk = _Desk(store, policy, ask, side)
+            return NotAllowed()
+    handler = _FormHandler(store, policy, ask, side)
     if ask.typed is not None:
-        desk.take(ask.typed, reference)
-    return desk.filled
+        handler.take(ask.typed, reference)
+    return handler.filled
 
 
 def _form_kind(action: str, side: Side | None) -> FormKind:
@@ -127,8 +129,10 @@ def _form_kind(action: str, side: Side | None) -> FormKind:
     return FormKind.INTER_DEALER if action == "terms" else FormKind(action)
 
 
-class _Desk:
-    def __init__(self, store: Connection, policy: Policy, ask: Ask, side: Side | None) -> None:
+class _FormHandler:
+    def __init__(
+        self, store: Connection, policy: Policy, ask: FormRequest, side: Side | None
+    ) -> None:
         self._store, self._policy, self._ask, self._side = store, policy, ask, side
         self._state = StoredState(store)
         self._form_kind = form_kind = _form_kind(ask.action, side)
@@ -143,11 +147,11 @@ class _Desk:
         self._opened = {
             one.name: known.get(one.name, "") for one in form_fields.fields_of(sections)
         }
-        self.filled = Filled(form_kind, sections, dict(self._opened), ask.side_id)
+        self.filled = FilledForm(form_kind, sections, dict(self._opened), ask.side_id)
         if side:
             self.filled.facts = self._facts(side)
             if ask.action in ("correct", "terms"):
-                self.filled.standing = reasons(side, policy.rules.codes)
+                self.filled.open_codes = reasons(side, policy.rules.codes)
             # A digest of the other party's side could be searched for its regulatory data.
             version = (
                 urlencode(self.filled.facts) if form_kind is FormKind.DK else basis_of(side).digest
@@ -208,7 +212,7 @@ class _Desk:
         # A side with codes may be sent as it is, since new reference data can cure it.
         untouched = self._opened.items() <= filled.values.items()
         if side and is_correction and untouched and not side.codes:
-            filled.blame(None, "You have changed nothing.")
+            filled.add_error(None, "You have changed nothing.")
         if filled.errors:
             return
         try:
@@ -218,11 +222,11 @@ class _Desk:
             message = replace(message, reference=reference, originator=sender)
             report = Report(encode_mt515(message, ""), from_blotter=True)
         except InvalidTrade as error:
-            filled.blame(column_of(error.name), form_fields.sentence(error.problem))
+            filled.add_error(column_of(error.name), form_fields.sentence(error.problem))
         except MessageError as error:
-            filled.blame(None, f"An MT515 cannot say this: {error}.")
+            filled.add_error(None, f"An MT515 cannot say this: {error}.")
         else:
-            if self._rehearse(report, typed.get("accepted", "").split()):
+            if self._passes_check(report, typed.get("accepted", "").split()):
                 basis = basis_of(side) if side and self._form_kind is not FormKind.DK else None
                 form = Form(reference, basis)
                 filled.report = inputs.Report(
@@ -270,18 +274,18 @@ class _Desk:
         participant = side.terms.participant or "" if side else usual
         return replace(messages.of_trade(form_kind, values, participant, side), sender=sender)
 
-    def _rehearse(self, report: Report, accepted: list[str]) -> bool:
+    def _passes_check(self, report: Report, accepted: list[str]) -> bool:
         """Tell whether to send it: RTRS would find no fault that the user has not been shown."""
         ask, filled = self._ask, self.filled
         checked = check_rtrs(self._store, self._policy, [report], ask.now, ask.account.name)
         (outcome,) = checked.outcomes
-        standing = self._side.codes if self._side else ()
+        open_codes = self._side.codes if self._side else ()
         renamed = self._policy.rules.codes
-        known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in standing)}
+        known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in open_codes)}
         codes = [one.code for one in outcome.findings]
         if outcome.status is not Status.REFUSED and known.issuperset(codes):
             return True
         filled.show(outcome.findings)
         if outcome.status is not Status.REFUSED:
-            filled.may_insist, filled.values["accepted"] = True, " ".join(codes)
+            filled.may_override, filled.values["accepted"] = True, " ".join(codes)
         return False

@@ -1,4 +1,4 @@
-"""Reads an uploaded blotter and rehearses it, in a worker."""
+"""Reads an uploaded blotter and checks it, in a worker."""
 
 import pickle
 import zlib
@@ -27,7 +27,7 @@ from gateway.reporting.xrefs import scope_of
 from gateway.web.portal.dealers.advice import on_screen
 from protocol.iso15022 import parse_amount
 
-MOST_ROWS = 20_000  # which a worker rehearses well within its time
+MOST_ROWS = 20_000  # which a worker checks well within its time
 _ROWS_SHOWN = 200
 _ROWS_A_PACK = 100
 _ACTIONS = {"INST": "New", "MDFC": "Modify", "CANC": "Cancel", "TDDK": "DK"}
@@ -73,7 +73,7 @@ def preview(
     except GatewayError as error:
         raise GatewayError(str(error).replace(str(path), name)) from None
     checked = check_rtrs(store, policy, reports, now, account)
-    rows = [_row(outcome) for outcome in _holding_back(checked.outcomes)]
+    rows = [_row(outcome) for outcome in _refusing_dependents(checked.outcomes)]
     # A refusal would be remembered, and the same row refused again after its cause was cured.
     sendable = [
         inputs.Report(account, report.wire(), True, form=Form(report.reference or ""))
@@ -90,7 +90,7 @@ def preview(
     return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1)
 
 
-def _holding_back(outcomes: list[Outcome]) -> Iterator[Outcome]:
+def _refusing_dependents(outcomes: list[Outcome]) -> Iterator[Outcome]:
     """Refuse what follows a refused New or renaming: its X-REF may be another trade's."""
     refused: dict[tuple[str | None, str], int] = {}  # the row, by scope and X-REF
     for outcome in outcomes:

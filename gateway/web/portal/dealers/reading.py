@@ -129,7 +129,7 @@ def list_trades(
 ) -> Listing:
     """`sought` is a CUSIP, control number, X-REF or TID. Refusals are counted from `since`."""
     scope, page = scope_of(store, account), SidePage([], None)
-    for narrowed in _readings(search, sought):
+    for narrowed in _interpretations(search, sought):
         if (page := find_sides(store, scope, narrowed, before)).sides:
             break
     pended, refused = store.execute(
@@ -141,7 +141,7 @@ def list_trades(
     return Listing(page, sorted(scope.dealers), int(pended), int(refused))
 
 
-def _readings(search: SideSearch, sought: str) -> list[SideSearch]:
+def _interpretations(search: SideSearch, sought: str) -> list[SideSearch]:
     if not sought:
         return [search]
     readings = [replace(search, xref=sought)]
@@ -216,18 +216,18 @@ def _withheld(state: StoredState, side: Side) -> Iterator[str]:
 
 
 def _history(store: Connection, side: Side) -> Iterator[Event | Match]:
-    standing: dict[str, str] = {}
+    previous: dict[str, str] = {}
     is_matched = False
     for entry in audit.read_trail(store, audit.Search(control_number=side.id)):
         if entry.journal.side_id == side.id:  # the contra party's have its regulatory data
-            yield _event(entry, side, standing)
+            yield _event(entry, side, previous)
         if not is_matched and any(_MATCHED in reply for reply in entry.replies):
             is_matched = True
             yield Match(entry.journal.received_at)
 
 
-def _event(entry: audit.AuditEntry, side: Side, standing: dict[str, str]) -> Event:
-    """`standing` has the terms before this entry, and is brought up to date."""
+def _event(entry: audit.AuditEntry, side: Side, previous: dict[str, str]) -> Event:
+    """`previous` has the terms before this entry, and is brought up to date."""
     event = Event(_receipt(entry))
     if entry.record == "dk":
         return event
@@ -236,13 +236,13 @@ def _event(entry: audit.AuditEntry, side: Side, standing: dict[str, str]) -> Eve
     message = Report(entry.journal.payload).message
     if message and entry.journal.outcome is Outcome.APPLIED and entry.record != "cancel":
         stated = _stated(message, side, entry.journal.account)
-        stated["X-REF"] = stated["X-REF"] or standing.get("X-REF", "")
+        stated["X-REF"] = stated["X-REF"] or previous.get("X-REF", "")
         event.changes = [
             (label, before, stated[label])
-            for label, before in standing.items()
+            for label, before in previous.items()
             if before != stated[label] and label != "Submitter"
         ]
-        standing |= stated
+        previous |= stated
     return event
 
 

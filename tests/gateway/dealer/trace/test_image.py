@@ -25,10 +25,10 @@ def days(draw):
     replies, expected, reverses = [], {}, {}
     for step in range(draw(st.integers(1, 14))):
         number, price = str(1_000_000_001 + step), f"{90 + step:04d}000000"
-        standing = [one for one, (status, _) in expected.items() if status == "open"]
-        kinds = ["enter", "both sides", *["cancel", "correct", "reverse"] * bool(standing)]
+        open_trades = [one for one, (status, _) in expected.items() if status == "open"]
+        kinds = ["enter", "both sides", *["cancel", "correct", "reverse"] * bool(open_trades)]
         kind = draw(st.sampled_from(kinds))
-        target = draw(st.sampled_from(standing)) if standing else None
+        target = draw(st.sampled_from(open_trades)) if open_trades else None
         if kind == "cancel" or (kind in ("correct", "reverse") and target in reverses):
             replies.append(ctci.Cancelled("XYZA", "REF-1", target))
             expected[target][0] = "cancelled"

@@ -189,13 +189,13 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
 
 def random_rows(random, firm, other, day, earlier):
     """Return a blotter's rows, and the trades that stand at its end. It reverses some `earlier`."""
-    found, standing = [], []
+    found, open_trades = [], []
     for number in range(50):
         kind = random.choice(["new"] * 5 + ["modify", "modify", "cancel", "reverse", "bad"])
-        if kind in ("modify", "cancel") and standing:
-            row = standing.pop(random.randrange(len(standing)))
+        if kind in ("modify", "cancel") and open_trades:
+            row = open_trades.pop(random.randrange(len(open_trades)))
             if kind == "modify":
-                standing.append(row := row | {"volume": row["volume"] + 1})
+                open_trades.append(row := row | {"volume": row["volume"] + 1})
             found.append(row | {"action": kind})
         elif kind == "reverse" and earlier:
             found.append(earlier.pop(random.randrange(len(earlier))) | {"action": "reversal"})
@@ -211,13 +211,13 @@ def random_rows(random, firm, other, day, earlier):
                 row |= random.choice([{"symbol": "NONE.GA"}, {"cpid": "NONE"}, {"price": "900"}])
                 row["memo"] = "BAD"
             else:
-                standing.append(row)
+                open_trades.append(row)
             found.append(row)
-    return found, standing
+    return found, open_trades
 
 
 def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk, monkeypatch):
-    random, gateway, standing = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
+    random, gateway, open_trades = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
 
     keep, replies, killed = Spool.keep, [], asyncio.Event()
 
@@ -238,7 +238,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
     async def trade_a_day(with_a_kill):
         runs, wanted = [], []
         for firm, other in (("CLRG", "DLRX"), ("DLRX", "CLRG")):
-            made, standing[firm] = random_rows(random, firm, other, desk.day, standing[firm])
+            made, open_trades[firm] = random_rows(random, firm, other, desk.day, open_trades[firm])
             reports = [*desk.rows(*made, name=f"{firm}.csv"), TraceReport(b"\xff not a message")]
             runs.append(desk.submitting(reports, firm))
             wanted.append([row["memo"] != "BAD" for row in made] + [False])
@@ -261,7 +261,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
     ]
     assert {one.status for one in trades[before:]} == {"open", "cancelled", "replaced", "reversed"}
 
-    for firm in standing:
+    for firm in open_trades:
         expected = []
         for one in trades:
             status, text = one.status.value, one.text
