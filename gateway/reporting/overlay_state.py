@@ -85,7 +85,7 @@ class OverlayState:
         self.clock_is_simulated = own.clock_is_simulated
         # The site's queues, mail and scheduled work have no bearing on a report's answer.
         self.consumed_replies, self.client_ids = own.consumed_replies, own.client_ids
-        self.unreleased_digest, self.letter = own.unreleased_digest, own.letter
+        self.unreleased_digest, self.prepared_email = own.unreleased_digest, own.prepared_email
         self.notices_waiting, self.notices_missed = own.notices_waiting, own.notices_missed
         self.first_pended, self.first_side_due = own.first_pended, own.first_side_due
         self.first_to_simulate, self.first_to_unmask = own.first_to_simulate, own.first_to_unmask

@@ -28,7 +28,7 @@ def dollars(millionths: int) -> Decimal:
 
 
 class TraceTables:
-    """Implements `core.trace.records.TraceState`. It lasts until an import or a rollback."""
+    """Implements `core.trace_records.TraceState`. It lasts until an import or a rollback."""
 
     def __init__(
         self,
