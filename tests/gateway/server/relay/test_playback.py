@@ -25,6 +25,7 @@ from tests.gateway.server.relay.samples import (
     in_thread,
 )
 from tests.support.clients import FeedClient, subscriber, tags
+from tests.support.portal import PortalClient
 from tests.support.sites import wait_for
 
 
@@ -59,9 +60,12 @@ def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_si
         assert [get_file(relay, day)[0] for day in ("2026-03-05", "2026-03-07")] == [402, 404]
         assert get_next(relay) == FRIDAY
         assert set(FRIDAY[1:4]) < set(subscriber(relay, "other").snapshot(1, 9))
+        portal = PortalClient(relay, "late", "l4te")
         with commands_for(new_site) as run:
+            run(SetDisabled("late", disabled=True))
             run(SetDisabled("vendor", disabled=True))
         first.rest()
+        assert portal.get("/portal/tape").path.startswith("/portal/login")
         assert (relay.stop(), relay.faults()) == (0, [])
     assert list(new_site.data.glob("playback-*")) == []
     assert count(new_site.store_file, "feed_log") == count(new_site.store_file, "days") == 0
