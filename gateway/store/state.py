@@ -16,7 +16,7 @@ from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
 from gateway.store.caches import HighWaterMarks, Recent, cents
 from gateway.store.rows import UnwrittenRows
-from gateway.store.trace import TraceTables
+from gateway.store.trace import IN_FORCE, TraceTables
 
 T = TypeVar("T")
 
@@ -86,11 +86,7 @@ class StoredState:
         self._import_id = import_id
         self._cached_security.cache_clear()
         self.trace = TraceTables(self._connection, self._unwritten, import_id, self.security)
-        rows = self._execute(
-            "SELECT key, body FROM reference WHERE kind = 'dealer' AND import_id <= ?"
-            " ORDER BY key, import_id",
-            (import_id,),
-        )
+        rows = self._execute(IN_FORCE, ("dealer", import_id))
         self._dealers = {symbol: _DEALER.decode(body) for symbol, body in rows}
         self._participants = {dealer.participant for dealer in self._dealers.values()}
         served: dict[str, set[str]] = {}
@@ -240,15 +236,16 @@ class StoredState:
         query = "SELECT max(xref) FROM sides WHERE xref_scope = ?"
         return self._execute(query, (scope,)).fetchone()[0] or ""
 
-    def _compared(self, columns: str, rest: str, *parameters: object) -> tuple[int, ...] | None:
+    def _compared(self, rest: str, *parameters: object) -> int | None:
+        """Return the id of the first side that an index of `comparisons` finds."""
         self._unwritten.write("comparisons")
-        query = f"SELECT {columns} FROM comparisons INDEXED BY comparisons_{rest} LIMIT 1"
-        row: tuple[int, ...] | None = self._execute(query, parameters).fetchone()
-        return row
+        query = f"SELECT side_id FROM comparisons INDEXED BY comparisons_{rest} LIMIT 1"
+        row = self._execute(query, parameters).fetchone()
+        return row[0] if row else None
 
     def side_by_tid(self, tid: int) -> Side | None:
-        row = self._compared("side_id", "by_tid WHERE tid = ?", tid)
-        return self.side(row[0]) if row else None
+        side_id = self._compared("by_tid WHERE tid = ?", tid)
+        return None if side_id is None else self.side(side_id)
 
     def oldest_with_key(
         self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
@@ -283,24 +280,23 @@ class StoredState:
 
     def newest_with_key(self, key: str, money: Decimal) -> Side | None:
         rest = "by_key WHERE key = ? AND cents = ? ORDER BY side_id DESC"
-        row = self._compared("side_id", rest, key, cents(money))
-        return self.side(row[0]) if row else None
+        side_id = self._compared(rest, key, cents(money))
+        return None if side_id is None else self.side(side_id)
 
     def first_side_due(self, day: date) -> int | None:
         if day <= self._no_side_due_by:
             return None
-        rest = "due WHERE due_on <= ? ORDER BY due_on, side_id"
-        row = self._compared("side_id", rest, day.isoformat())
-        if row is None:
+        side_id = self._compared("due WHERE due_on <= ? ORDER BY due_on, side_id", day.isoformat())
+        if side_id is None:
             self._no_side_due_by = day
-        return row[0] if row else None
+        return side_id
 
     def first_to_simulate(self) -> int | None:
         if self._none_to_simulate:
             return None
-        row = self._compared("side_id", "to_simulate WHERE awaits_simulation ORDER BY side_id")
-        self._none_to_simulate = row is None
-        return row[0] if row else None
+        side_id = self._compared("to_simulate WHERE awaits_simulation ORDER BY side_id")
+        self._none_to_simulate = side_id is None
+        return side_id
 
     def traded_before(self, cusip: str, day: date, other_than: int | None) -> bool:
         # A new issue is asked about hundreds of times on its first day.

@@ -20,6 +20,9 @@ _FIRM = json.Decoder(Firm)
 _ENCODER = json.Encoder()
 _CACHED_BONDS = 32_768
 
+# A key's last row is the version that is in force.
+IN_FORCE = "SELECT key, body FROM reference WHERE kind = ? AND import_id <= ? ORDER BY 1, import_id"
+
 Sale = tuple[str, int, int]  # when it was executed, its control number, and its price
 
 
@@ -45,11 +48,7 @@ class TraceTables:
         self._markets: dict[str, tuple[date, Sale | None]] = {}
         self._sold: tuple[date, set[str]] | None = None  # spares a search for a bond's first sale
         self._positions: dict[str, tuple[date, int]] = {}
-        rows = self._execute(
-            "SELECT key, body FROM reference WHERE kind = 'firm' AND import_id <= ?"
-            " ORDER BY key, import_id",
-            (import_id,),
-        )
+        rows = self._execute(IN_FORCE, ("firm", import_id))
         self._firms = {mpid: _FIRM.decode(body) for mpid, body in rows}
         self._copies: dict[str, tuple[str, ...]] = {}
         for firm in self._firms.values():

@@ -45,7 +45,7 @@ def shown(store: Connection, control_number: int) -> feed.Trade | None:
 
 
 def trades_of(store: Connection, cusip: str, before: int | None = None) -> TradePage:
-    """Return a page of a security's standing trades, the last reported first."""
+    """Return a page of a security's live trades, the last reported first."""
     if counter(store, Counter.RELAY):
         return TradePage(_relayed_trades(store, cusip), None)
     trades: list[feed.Trade] = []
@@ -119,7 +119,7 @@ def years(store: Connection) -> list[Year]:
 
 
 def historical_file(store: Connection, year: int, version: str) -> Iterator[bytes]:
-    """Yield every standing trade whose trade date is in the year, as a comprehensive file."""
+    """Yield every live trade whose trade date is in the year, as a comprehensive file."""
     # A subscriber drops the trades that a file lacks as of its stamp. Whatever is published while
     # this one is read is stamped later.
     stamp = wall_time(max(counter(store, Counter.TIME) - SECOND, 0))

@@ -1,8 +1,8 @@
 """Finds sides, newest first, in a time that does not grow with the store.
 
-`filed_sides` has a run of ids for each term (a dealer, say) and each combination of facets (status,
-kind and so on). A search takes the newest few from every run that fits it, so a rare value costs no
-more than a common one. The sides since the last Close are not filed yet, and are scanned.
+`filed_sides` is an inverted index, with a list of ids for each term (such as a dealer) and each
+combination of facets (status, kind and so on). A search takes the newest ids of every matching
+list, so a rare value costs no more than a common one. Sides since the last Close are scanned.
 """
 
 import json
