@@ -44,6 +44,7 @@ ONE_SIDED = [
     ("Q64D", IDRO | {"trtr": "CASH"}, IDRO),
     ("Q44B", IDRO | {"dealer": None}, IDRO),
     ("U52B", IDRO | {"contra_capacity": None}, IDRO | {"spxr": "M001"}),
+    ("U52B", IDRO | {"capacity": None}, IDRO | {"contra_capacity": "PRIN"}),
     ("Q121", NEW_ON_YIELD | {"tpro_yield": "5,"}, NEW_ON_YIELD),
     ("Q12E", NEW_ON_YIELD | {"deal_yield": "50,0001"}, NEW_ON_YIELD | {"deal_yield": "50,"}),
     ("Q221", {"traded": "20260302093001"}, {"traded": "20260302093000"}),

@@ -233,6 +233,7 @@ def test_a_dk_reaches_the_submitter_until_the_match(rig):
         ("E207", {"tpro": "/SDADX"}),
         ("E208", {"settlement_type": "NONE"}),
         ("E209", {"accrued": "USD1.5"}),
+        ("E209", {"money": "USD10000,", "accrued": "USD10000,"}),
         ("E210", {"concession": "USD1,"}),
         ("E998", {"record": "MDFC"}),
     ],
@@ -242,6 +243,13 @@ def test_rttm_rejects_bad_match_data_and_tells_nobody_else(rig, code, changes):
     mail = sell(rig, **changes)
     assert (mail.kinds("1563"), mail.codes(), mail.to("1511")) == (["REJT"], [code], [])
     assert len(rig.rows("SELECT * FROM sides")) == 1
+
+
+@pytest.mark.parametrize(("code", "qualifier"), [("E009", b"SETT"), ("E209", b"ACRU")])
+def test_an_amount_in_an_unknown_form_does_not_pass_for_an_absent_one(rig, code, qualifier):
+    payload = street().replace(b":19A::" + qualifier, b":19B::" + qualifier)
+    mail = deliver(rig, payload)
+    assert (mail.kinds("1563"), mail.codes()) == (["REJT"], [code])
 
 
 def test_a_resend_requeues_only_the_senders_replies(rig):

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections import deque
+from contextlib import closing
 
 import pytest
 
@@ -10,7 +11,9 @@ from gateway.core.effects import LinePublished
 from gateway.core.reference import Account, Dealer, Role
 from gateway.core.rtrs import customer, dissemination
 from gateway.engine import sequencer
-from gateway.engine.sequencer import NotStored, Source, Submission
+from gateway.engine.sequencer import NotStored, Sequencer, Source, Submission
+from gateway.store import database
+from gateway.store.writer import BatchOutOfOrder, Store
 from tests.support.rig import codes, contents, instant, mt515
 
 
@@ -130,6 +133,25 @@ def test_a_full_disk_acknowledges_nothing_and_the_site_recovers(rig):
     assert [int(line[2]) for line in rig.tape()] == list(range(2, 52))
     assert [codes(reply) for reply in rig.replies()] == [[]] * 51
     assert rig.store.queue_depths() == {"1563": 51}
+
+
+def test_a_follower_with_a_full_disk_stores_nothing_and_catches_up_later(rig, tmp_path):
+    rig.drain(submissions(rig, [mt515(xref=f"X{number}") for number in range(50)]))
+    path = tmp_path / "follower.db"
+    database.create(path)
+    with closing(database.open_for_writing(path)) as connection:
+        follower = Sequencer(Store(connection), rig.policy)
+        connection.execute("PRAGMA max_page_count = 1")
+        with pytest.raises(NotStored, match="full"):
+            follower.follow(rig.batches, 7)
+        assert follower.checkpoint().stream_position == 0
+
+        connection.execute("PRAGMA max_page_count = 100000")
+        batch = follower.follow(rig.batches, 7).batch
+        assert [one.line for one in batch.effects if type(one) is LinePublished] == rig.lines
+        assert follower.checkpoint()[:2] == (rig.batches[-1].stamp, 7)
+        with pytest.raises(BatchOutOfOrder):  # which is no fault of the disk's
+            follower.follow(rig.batches, 8)
 
 
 def test_a_failure_of_the_commit_itself_takes_back_the_ticks_too(rig):
