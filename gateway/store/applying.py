@@ -225,7 +225,8 @@ class AppliedState(StoredState):
             if terms.street.reversal or not terms.street.reported:
                 trade_date = None  # it is no part of the security's trading history
         is_todays = self._day and self._day.business_date == trade_date
-        if terms.cusip and trade_date and (not is_todays or side.id <= self.counter(INDEXED)):
+        is_indexed = side.id <= self.counter(INDEXED)
+        if terms.cusip and trade_date and (not is_todays or is_indexed):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
         index_entry = search_index.index_entry_of(side)
@@ -241,7 +242,7 @@ class AppliedState(StoredState):
             *index_entry,
             _json(side),
         )
-        if side.id <= self.counter(INDEXED):
+        if is_indexed:
             self._unwritten.write("sides")
             if not search_index.is_indexed_as(self._connection, side.id, terms.cusip, index_entry):
                 with self._reindexing(side.id):
