@@ -33,6 +33,7 @@ ONE_SIDED = [
     ("Q44B", {"contra_dealer": None}, {}),
     ("Q44D", {"contra_dealer": "NONE"}, {}),
     ("Q492", {"contra_dealer": "EFGH"}, {"contra_dealer": "EFGH", "contra": "1563"}),
+    ("Q492", {"contra": "1563"}, {}),
     ("Q55F", {"spxr": "M050"}, {"spxr": "M040"}),
     ("QZ01", {"rgdp": None}, NEW_ON_YIELD),
     ("U06B", {"tpro": "/RVSL"}, {"tpro": "/RCTLX0"}),

@@ -1,5 +1,6 @@
 """Inter-dealer trades through RTTM (reporting specification v3.0, sections 1.3.3 to 1.6)."""
 
+import re
 from decimal import Decimal
 
 import pytest
@@ -250,6 +251,22 @@ def test_an_amount_in_an_unknown_form_does_not_pass_for_an_absent_one(rig, code,
     payload = street().replace(b":19A::" + qualifier, b":19B::" + qualifier)
     mail = deliver(rig, payload)
     assert (mail.kinds("1563"), mail.codes()) == (["REJT"], [code])
+
+
+def test_only_a_report_to_rttm_may_leave_out_its_settlement_details(rig):
+    def without_details(**changes):
+        payload = street(**ON_PRICE | changes)
+        return re.sub(rb"(?s):16R:SETDET.*:16S:SETDET\r\n", b"", payload)
+
+    assert deliver(rig, without_details()).kinds("1563") == ["PACK"]
+    assert deliver(rig, without_details(record="MDFC", **REGO)).codes() == ["E208"]
+    undated = without_details(xref="X2", traded=None)
+    assert "TRAD, the trade date" in deliver(rig, undated).to("1563")[0].reasons[0].text
+
+
+def test_a_report_on_yield_alone_has_its_mandatory_price_field(rig):
+    on_yield = ON_PRICE | {"price": None, "deal_yield": "5,", "rgdp": None}
+    assert sell(rig, cusip=NEW_ISSUE.cusip, **on_yield).kinds("1563") == ["PACK"]
 
 
 def test_a_resend_requeues_only_the_senders_replies(rig):

@@ -135,6 +135,23 @@ def test_a_full_disk_acknowledges_nothing_and_the_site_recovers(rig):
     assert rig.store.queue_depths() == {"1563": 51}
 
 
+def test_a_disk_fault_during_a_decision_loses_the_batch_and_blames_no_report(rig, monkeypatch):
+    answer = customer.answer
+
+    def answer_or_fail(context, entry, report, *rest, **options):
+        if report.reference == "BAD":
+            raise sqlite3.OperationalError("disk I/O error")
+        answer(context, entry, report, *rest, **options)
+
+    monkeypatch.setattr(customer, "answer", answer_or_fail)
+    before = contents(rig.path)
+    lost = submissions(rig, [mt515(), mt515(xref="X2", seme="BAD")])
+    result = rig.drain(lost)
+    assert (result.storage_failed, result.batch) == (True, None)
+    assert [type(one.error) for one in lost] == [NotStored] * 2
+    assert contents(rig.path) == before
+
+
 def test_a_follower_with_a_full_disk_stores_nothing_and_catches_up_later(rig, tmp_path):
     rig.drain(submissions(rig, [mt515(xref=f"X{number}") for number in range(50)]))
     path = tmp_path / "follower.db"
