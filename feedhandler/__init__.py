@@ -6,8 +6,10 @@ The names in `__all__` are the public interface. Everything else may change.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from feedhandler.files import FileError, read_file
-from feedhandler.recovery import (
+from feedhandler.files.reading import read_file
+from feedhandler.files.text import FileError
+from feedhandler.recovery.errors import GapError
+from feedhandler.recovery.events import (
     Diverged,
     Event,
     Gap,
@@ -20,7 +22,6 @@ from feedhandler.recovery import (
     Unchecked,
     Undecodable,
 )
-from feedhandler.recovery.errors import GapError
 from feedhandler.support.errors import CertificateError, FeedHandlerError, LoginError
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 

@@ -17,7 +17,7 @@ from typing import Any, Concatenate, ParamSpec, Self
 import trio
 
 from feedhandler.feed import Feed
-from feedhandler.recovery import Event, Lag, Position, Received, State
+from feedhandler.recovery.events import Event, Lag, Position, Received, State
 from protocol.feed import Trade
 
 P = ParamSpec("P")

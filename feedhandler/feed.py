@@ -9,21 +9,21 @@ from typing import Literal, Self
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from feedhandler.recovery import (
+from feedhandler.recovery.errors import GapError
+from feedhandler.recovery.events import (
     Event,
     Gap,
     Lag,
     Note,
-    Options,
     Position,
     Received,
-    Recovery,
     Start,
     State,
     StateChanged,
     position_after,
 )
-from feedhandler.recovery.errors import GapError
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
 from feedhandler.transport.connection import (
     Resolver,
     check_address,

@@ -10,8 +10,9 @@ import click
 
 from feedhandler.cli.options import DATE, cusip_option, failures, store_argument
 from feedhandler.cli.output import destination, interruptible, progress_bar, require_reader
-from feedhandler.store import StoreReader, is_part_of
+from feedhandler.store.database import is_part_of
 from feedhandler.store.export import WRITERS, change_line
+from feedhandler.store.reader import StoreReader
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}

@@ -15,7 +15,8 @@ from rich.progress import DownloadColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import DATE, connection_options, run
 from feedhandler.cli.output import fail_to_write, progress_bar
-from feedhandler.files import FileError, read_file
+from feedhandler.files.reading import read_file
+from feedhandler.files.text import FileError
 from feedhandler.support.disk import replacing
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient, WebError

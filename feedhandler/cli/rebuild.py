@@ -11,9 +11,11 @@ import click
 
 from feedhandler.cli.options import days_option, failures, store_argument
 from feedhandler.cli.output import interruptible, progress_bar
-from feedhandler.files import FileError, first_day
-from feedhandler.store import FeedStore, is_part_of
+from feedhandler.files.reading import first_day
+from feedhandler.files.text import FileError
+from feedhandler.store.database import is_part_of
 from feedhandler.store.loading import SavedFile, load_file
+from feedhandler.store.writer import FeedStore
 from feedhandler.sync.day_status import note_death
 from protocol.business_days import BusinessCalendar
 

@@ -6,9 +6,11 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import DATE, failures, store_argument
-from feedhandler.recovery import State
-from feedhandler.store import FeedStore, StoreReader
-from feedhandler.sync import DayStatus, day_status
+from feedhandler.recovery.events import State
+from feedhandler.store.reader import StoreReader
+from feedhandler.store.writer import FeedStore
+from feedhandler.sync import day_status
+from feedhandler.sync.day_status import DayStatus
 from protocol.business_days import BusinessCalendar
 
 MAX_RANGE_DAYS = 20 * 366

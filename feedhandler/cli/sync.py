@@ -18,8 +18,9 @@ from rich.text import Text
 from feedhandler.cli.options import DATE, connection_options, run, store_argument, wrong_call
 from feedhandler.cli.tail import transport_option
 from feedhandler.recovery.errors import GapError
-from feedhandler.store import FeedStore
-from feedhandler.sync import Figures, Sync
+from feedhandler.store.writer import FeedStore
+from feedhandler.sync.job import Sync
+from feedhandler.sync.progress import Figures
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient
 

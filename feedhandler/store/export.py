@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import msgspec
 
-from feedhandler.store import Change
+from feedhandler.store.reader import Change
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.spreadsheet import csv_text
 from protocol.feed import FeedError, Trade

@@ -5,9 +5,3 @@ equal to its replay file, which is also how `--live-first` fills them in. `day_s
 keep in the store, so that neither has any state that a kill could lose.
 It may use every package of `feedhandler` but `cli`.
 """
-
-from feedhandler.sync.day_status import DayStatus
-from feedhandler.sync.job import Sync
-from feedhandler.sync.progress import Figures
-
-__all__ = ["DayStatus", "Figures", "Sync"]

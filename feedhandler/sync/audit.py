@@ -17,7 +17,6 @@ from functools import partial
 import anyio
 from anyio.lowlevel import checkpoint
 
-from feedhandler.recovery import Position
 from feedhandler.recovery.backfill import (
     FILE_ATTEMPTS,
     MAX_BACKOFF,
@@ -28,9 +27,10 @@ from feedhandler.recovery.backfill import (
     TOO_OLD,
 )
 from feedhandler.recovery.errors import GapError
+from feedhandler.recovery.events import Position
 from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
-from feedhandler.store import FeedStore
+from feedhandler.store.writer import FeedStore
 from feedhandler.support.backoff import backoff
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status

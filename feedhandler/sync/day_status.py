@@ -6,9 +6,11 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from feedhandler.recovery import Gap, Position
+from feedhandler.recovery.events import Gap, Position
 from feedhandler.recovery.stream import ONE_DAY
-from feedhandler.store import DayRecord, FeedStore, StoreReader, database
+from feedhandler.store import database
+from feedhandler.store.reader import DayRecord, StoreReader
+from feedhandler.store.writer import FeedStore
 from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError, Trade, decode
 from protocol.feed.files import Missing

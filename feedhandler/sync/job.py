@@ -10,9 +10,12 @@ from datetime import date, timedelta
 import anyio
 
 from feedhandler.feed import log, log_event
-from feedhandler.recovery import Event, Gap, Note, Options, Position, Recovery, State, StateChanged
 from feedhandler.recovery.errors import GapError
-from feedhandler.store import FeedStore, StoreError
+from feedhandler.recovery.events import Event, Gap, Note, Position, State, StateChanged
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
+from feedhandler.store.database import StoreError
+from feedhandler.store.writer import FeedStore
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status
 from feedhandler.sync.audit import Audit

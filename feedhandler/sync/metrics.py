@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, Metric, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from feedhandler.recovery import State
+from feedhandler.recovery.events import State
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.log_stream import dropped_lines
 from feedhandler.sync.progress import Figures

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date, datetime
 
-from feedhandler.recovery import Lag, Position, State, StateChanged
+from feedhandler.recovery.events import Lag, Position, State, StateChanged
 from protocol.business_days import BusinessCalendar
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
-from feedhandler.recovery import (
+from feedhandler.recovery.events import (
     Checked,
     Diverged,
     Event,
@@ -17,7 +17,7 @@ from feedhandler.recovery import (
     Undecodable,
     position_after,
 )
-from feedhandler.store import FeedStore
+from feedhandler.store.writer import FeedStore
 from feedhandler.sync import day_status
 from feedhandler.sync.progress import Figures
 from protocol.business_days import EASTERN

@@ -5,9 +5,8 @@ The socket is not read then, so the lag would stand still however many trades we
 
 from datetime import date
 
-from feedhandler.recovery import Lag, Position
 from feedhandler.recovery.day_tracker import decoded
-from feedhandler.recovery.events import lag_behind
+from feedhandler.recovery.events import Lag, Position, lag_behind
 from feedhandler.transport.web_client import WebClient
 from protocol.feed import Trade
 

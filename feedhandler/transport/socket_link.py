@@ -5,7 +5,10 @@ from collections.abc import Awaitable, Callable
 
 import anyio
 
-from feedhandler.recovery import HangUp, Output, Pacing, SocketReader, State
+from feedhandler.recovery.events import State
+from feedhandler.recovery.pacing import Pacing
+from feedhandler.recovery.requests import HangUp
+from feedhandler.recovery.socket_reader import Output, SocketReader
 from feedhandler.support.errors import CertificateError, LoginError
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,

@@ -11,8 +11,10 @@ from datetime import date
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from feedhandler.recovery import GetFile, GetNext, Plan, ReadFile, Recovery, Refusal, SocketReader
 from feedhandler.recovery.backfill import NOT_ENTITLED, TOO_OLD
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.requests import GetFile, GetNext, Plan, ReadFile, Refusal
+from feedhandler.recovery.socket_reader import SocketReader
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.transport import hours
 from feedhandler.transport.connection import Connection

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import simplefix
 
-from feedhandler.store import StoreReader
+from feedhandler.store.reader import StoreReader
 from protocol.business_days import BusinessCalendar
 from protocol.feed import decode
 from tests.benchmarks.rig import Figure, ratio_figure

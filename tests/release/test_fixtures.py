@@ -18,7 +18,9 @@ import gateway.dealer.spool_file
 import gateway.store.schema
 from feedhandler.cli import main as rtrs_feed
 from feedhandler.cli import options
-from feedhandler.store import FeedStore, StoreError, StoreReader
+from feedhandler.store.database import StoreError
+from feedhandler.store.reader import StoreReader
+from feedhandler.store.writer import FeedStore
 from gateway import dealer
 from gateway.dealer.spool_file import open_spool
 from gateway.ops.restore import restore_site

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from feedhandler.recovery import Lag, State, StateChanged
+from feedhandler.recovery.events import Lag, State, StateChanged
 from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
 from gateway.server.relay.upstream_clock import UpstreamClock

@@ -8,9 +8,8 @@ from datetime import date, time
 from itertools import accumulate
 from pathlib import Path
 
-from feedhandler.files import FileError
 from feedhandler.files.replay import Replay
-from feedhandler.files.text import Text
+from feedhandler.files.text import FileError, Text
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
 from protocol.feed.files import Missing, ReplayChecker

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from feedhandler.recovery import Position, Recovery, Start
+from feedhandler.recovery.events import Position, Start
+from feedhandler.recovery.machine import Recovery
 from gateway.core.records import Day
 from gateway.core.relay import UNDATED
 from gateway.core.state import Counter

@@ -5,7 +5,16 @@ from datetime import date, timedelta
 
 import structlog
 
-from feedhandler.recovery import Diverged, Event, Gap, Moved, Note, Position, Received, Undecodable
+from feedhandler.recovery.events import (
+    Diverged,
+    Event,
+    Gap,
+    Moved,
+    Note,
+    Position,
+    Received,
+    Undecodable,
+)
 from gateway.core.inputs import RelayInput, RelayLines, StartRelay
 from gateway.core.relay import UNDATED
 from protocol.feed import Close, Open

@@ -15,7 +15,8 @@ from pathlib import Path
 import structlog
 
 from feedhandler.feed import log_event
-from feedhandler.recovery import (
+from feedhandler.recovery.backfill import MAX_BACKOFF
+from feedhandler.recovery.events import (
     Checked,
     Diverged,
     Event,
@@ -23,17 +24,16 @@ from feedhandler.recovery import (
     Lag,
     Moved,
     Note,
-    Options,
     Position,
     Received,
-    Recovery,
-    SocketReader,
     Start,
     State,
     StateChanged,
     Undecodable,
 )
-from feedhandler.recovery.backfill import MAX_BACKOFF
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
+from feedhandler.recovery.socket_reader import SocketReader
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient, WebError

@@ -6,19 +6,10 @@ Its lines are spelled out here, so that the codec is not checked against itself.
 from collections import deque
 from datetime import date
 
-from feedhandler.recovery import (
-    GetFile,
-    GetNext,
-    HangUp,
-    Note,
-    Options,
-    ReadFile,
-    Received,
-    Recovery,
-    Refusal,
-    StateChanged,
-    position_after,
-)
+from feedhandler.recovery.events import Note, Received, StateChanged, position_after
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
+from feedhandler.recovery.requests import GetFile, GetNext, HangUp, ReadFile, Refusal
 from protocol.feed import Trade, decode
 from protocol.feed.web import Page
 

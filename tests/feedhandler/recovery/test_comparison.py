@@ -2,7 +2,7 @@
 
 import pytest
 
-from feedhandler.recovery import Mismatch, Position
+from feedhandler.recovery.events import Mismatch, Position
 from tests.feedhandler.recovery.model import (
     FRIDAY,
     MONDAY,

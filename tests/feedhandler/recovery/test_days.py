@@ -5,8 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from feedhandler.recovery import Diverged, Gap, Lag, Position, Refusal, StateChanged, Unchecked
+from feedhandler.recovery.events import Diverged, Gap, Lag, Position, StateChanged, Unchecked
 from feedhandler.recovery.machine import LEFT_FOR_LATER, NO_WEB
+from feedhandler.recovery.requests import Refusal
 from feedhandler.transport import hours, subscription
 from protocol.business_days import BusinessCalendar
 from tests.feedhandler.recovery.model import (

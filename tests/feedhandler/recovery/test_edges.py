@@ -4,21 +4,12 @@ from datetime import date
 
 import pytest
 
-from feedhandler.recovery import (
-    Checked,
-    Diverged,
-    Gap,
-    GetNext,
-    HangUp,
-    Lag,
-    Options,
-    Position,
-    Refusal,
-    Undecodable,
-    fingerprints,
-)
+from feedhandler.recovery import fingerprints
+from feedhandler.recovery.events import Checked, Diverged, Gap, Lag, Position, Undecodable
 from feedhandler.recovery.fingerprints import Fingerprints
 from feedhandler.recovery.machine import NO_WEB
+from feedhandler.recovery.options import Options
+from feedhandler.recovery.requests import GetNext, HangUp, Refusal
 from protocol.feed import decode
 from protocol.feed.web import Page
 from tests.feedhandler.recovery.model import (

@@ -2,8 +2,10 @@
 
 import pytest
 
-from feedhandler.recovery import Diverged, Gap, HangUp, Pacing, Position, Undecodable
+from feedhandler.recovery.events import Diverged, Gap, Position, Undecodable
 from feedhandler.recovery.machine import NO_WEB
+from feedhandler.recovery.pacing import Pacing
+from feedhandler.recovery.requests import HangUp
 from protocol.feed import ErrorKind, LineTooLong
 from tests.feedhandler.recovery.model import MONDAY, OPEN, Site, Subscriber, trade_line
 

@@ -1,7 +1,7 @@
 import pytest
 
-from feedhandler.store import FeedStore
 from feedhandler.store.loading import load_file
+from feedhandler.store.writer import FeedStore
 
 
 @pytest.fixture

@@ -5,8 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from feedhandler.store import FeedStore, writer
+from feedhandler.store import writer
 from feedhandler.store.loading import load_file
+from feedhandler.store.writer import FeedStore
 from tests.feedhandler.store.samples import MONDAY, followed, line, prices, replay, row
 
 DAYS = [MONDAY + timedelta(days=n) for n in range(4)]

@@ -11,7 +11,8 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from feedhandler.store import FeedStore, StoreReader
+from feedhandler.store.reader import StoreReader
+from feedhandler.store.writer import FeedStore
 from tests.feedhandler.store.samples import MONDAY, command, line
 
 NOBODY = 65534
@@ -29,7 +30,7 @@ main()
 """
 KILLED = """
 import os, sys
-from feedhandler.store import FeedStore
+from feedhandler.store.writer import FeedStore
 from tests.feedhandler.store.samples import MONDAY, line
 with (store := FeedStore(sys.argv[1])).transaction():
     store.add(MONDAY, 2, line(2, 2))

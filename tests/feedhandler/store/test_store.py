@@ -4,8 +4,11 @@ from datetime import date
 
 import pytest
 
-from feedhandler.store import Correction, FeedStore, StoreError, StoreReader, database
+from feedhandler.store import database
+from feedhandler.store.database import StoreError
 from feedhandler.store.export import COLUMNS
+from feedhandler.store.reader import StoreReader
+from feedhandler.store.writer import Correction, FeedStore
 from protocol.feed import FeedError
 from protocol.feed.files import Missing
 from tests.feedhandler.store.samples import (

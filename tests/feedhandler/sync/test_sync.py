@@ -11,8 +11,11 @@ from click.testing import CliRunner
 
 from feedhandler import GapError, Lag, LoginError, Position, StateChanged
 from feedhandler.cli import main
-from feedhandler.store import FeedStore, StoreError
-from feedhandler.sync import DayStatus, Sync, audit
+from feedhandler.store.database import StoreError
+from feedhandler.store.writer import FeedStore
+from feedhandler.sync import audit
+from feedhandler.sync.day_status import DayStatus
+from feedhandler.sync.job import Sync
 from feedhandler.sync.metrics import _Collector
 from feedhandler.transport import hours
 from feedhandler.transport.web_errors import refusal

@@ -2,7 +2,8 @@
 
 import pytest
 
-from feedhandler.recovery import Diverged, GetNext, Position, Refusal
+from feedhandler.recovery.events import Diverged, Position
+from feedhandler.recovery.requests import GetNext, Refusal
 from tests.feedhandler.recovery.model import FRIDAY, MONDAY, TUESDAY, Site, Subscriber
 
 

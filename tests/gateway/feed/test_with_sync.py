@@ -17,7 +17,8 @@ from click.testing import CliRunner
 
 from feedhandler import Feed, Lag, Position
 from feedhandler.cli import main
-from feedhandler.store import StoreError, StoreReader
+from feedhandler.store.database import StoreError
+from feedhandler.store.reader import StoreReader
 from tests.support.participants import Participant
 from tests.support.sites import ACCOUNTS, wait_for
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from feedhandler.store import FeedStore, StoreError, StoreReader
+from feedhandler.store.database import StoreError
+from feedhandler.store.reader import StoreReader
+from feedhandler.store.writer import FeedStore
 from gateway.base.errors import GatewayError
 from gateway.dealer import check
 from gateway.dealer.spool_file import open_spool, temp_spool

@@ -14,8 +14,9 @@ import trio
 import trio.testing
 
 from feedhandler import Diverged, Gap, Received, Trade, Undecodable
-from feedhandler.store import FeedStore
-from feedhandler.sync import DayStatus, Sync
+from feedhandler.store.writer import FeedStore
+from feedhandler.sync.day_status import DayStatus
+from feedhandler.sync.job import Sync
 from protocol.business_days import BusinessCalendar
 from protocol.feed import TransactionType, decode
 from tests.feedhandler.recovery.simulation.source import FIRST_DAY, Source, Web

@@ -7,7 +7,9 @@ from datetime import date, timedelta
 
 import pytest
 
-from feedhandler.recovery import Diverged, Gap, Options, Recovery
+from feedhandler.recovery.events import Diverged, Gap
+from feedhandler.recovery.machine import Recovery
+from feedhandler.recovery.options import Options
 from gateway.core.inputs import Refused, RelayLines
 from gateway.core.policy import Policy
 from gateway.core.relay import UNDATED

@@ -7,9 +7,9 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from feedhandler.files import read_file
-from feedhandler.store import FeedStore
+from feedhandler.files.reading import read_file
 from feedhandler.store.loading import load_file
+from feedhandler.store.writer import FeedStore
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
 from gateway.net.accounts import new_account
