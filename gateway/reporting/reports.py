@@ -88,7 +88,7 @@ class Report:
         check_password(password)
         if self.message is None:
             return self.payload
-        _, sender, message_type, receiver = unwrap(self.payload).header
+        sender, message_type, receiver, *_ = unwrap(self.payload)
         header = f"{password:12}{sender:8}{message_type}{receiver:8}".encode()
         lines = [line.rstrip() for line in self.payload[self.payload.index(b"\n:") :].splitlines()]
         fields = [line for line in lines if line not in (b"", b"-")]

@@ -10,12 +10,12 @@ from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
 
-from protocol.iso15022.compiled import compile_writer
 from protocol.iso15022.envelope import unwrap, wrap
 from protocol.iso15022.errors import MessageError, TooDeep
-from protocol.iso15022.layout import Block, Field, Narrative, Unknown
-from protocol.iso15022.narrative import read_narrative, write_narrative
+from protocol.iso15022.layout import Block, Field, Narrative, Unknown, join_path
+from protocol.iso15022.narrative import read_narrative
 from protocol.iso15022.shortcut import Shortcut
+from protocol.iso15022.writer import compile_writer
 
 MAX_DEPTH = 8
 
@@ -49,7 +49,7 @@ class _Scope:
                 qualified = len(key) == _QUALIFIED and key[_TAG_ONLY] == ":"
                 self.rows.setdefault(key if qualified else key[:_TAG_ONLY], []).append(row)
         self.starts = {
-            f"16R:{name}": _Scope(name, _join(path, name), same) for name, same in inner.items()
+            f"16R:{name}": _Scope(name, join_path(path, name), same) for name, same in inner.items()
         }
 
     def homes(self) -> dict[str, str]:
@@ -58,10 +58,6 @@ class _Scope:
         for scope in self.starts.values():
             homes |= scope.homes()
         return homes
-
-
-def _join(path: str, name: str) -> str:
-    return f"{path}/{name}" if path else name
 
 
 class Codec(Generic[M]):
@@ -86,7 +82,7 @@ class Codec(Generic[M]):
         self._homes = self._scope.homes()
         self._starts = _all_starts(self._scope)
         self._shortcut = Shortcut(message_type, self._top, self._read_fields)
-        self._write_usual = compile_writer(message_type, self._top)
+        self._write_lines = compile_writer(message_type, self._top)
 
     def decode(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
         values = self._shortcut.read(data) if self._shortcut.depth <= max_depth else None
@@ -94,8 +90,7 @@ class Codec(Generic[M]):
 
     def decode_in_full(self, data: bytes, max_depth: int = MAX_DEPTH) -> M:
         envelope = unwrap(data)
-        header = envelope.header
-        if header.message_type != self._message_type:
+        if envelope.message_type != self._message_type:
             raise MessageError(f"the message type is not {self._message_type}", 1)
         try:
             values = self._read_fields((), envelope.fields, max_depth)
@@ -103,7 +98,7 @@ class Codec(Generic[M]):
                 self._require_every_block(envelope.fields)
         except MessageError as error:
             raise type(error)(error.cause, envelope.line_of(error.line or 0)) from None
-        return self._record(sender=header.sender, receiver=header.receiver, **values)
+        return self._record(sender=envelope.sender, receiver=envelope.receiver, **values)
 
     def _require_every_block(self, fields: list[str]) -> None:
         """A message cut between outer blocks is balanced, but may have lost its commission."""
@@ -199,15 +194,8 @@ class Codec(Generic[M]):
 
     def encode(self, message: M, password: str = "") -> bytes:
         record: Any = message
-        lines = self._write_usual(record)
-        if lines is None:
-            lines = self._write_in_full(record)
+        lines = self._write_lines(record)
         return wrap(password, record.sender, self._message_type, record.receiver, lines)
-
-    def _write_in_full(self, record: Any) -> list[str]:
-        lines: list[str] = []
-        _write_rows(self._top, "", record, _by_path(record.unknown), lines)
-        return lines
 
 
 def _rows_named(block: Block, name: str) -> list[tuple[str, str]]:
@@ -243,7 +231,7 @@ def _finished(values: _Values) -> _Values:
 def _read_row(row: Field | Narrative, text: str, scope: _Scope, values: _Values) -> None:
     if isinstance(row, Narrative):
         for piece in read_narrative(row, text, values):
-            _keep(values, _join(scope.path, row.prefix[:_QUALIFIED]), piece)
+            _keep(values, join_path(scope.path, row.prefix[:_QUALIFIED]), piece)
         return
     if row.name in values:
         raise MessageError(f"field {row.prefix} appears twice")
@@ -256,61 +244,3 @@ def _read_row(row: Field | Narrative, text: str, scope: _Scope, values: _Values)
     values[row.name] = text
     if row.mark:
         values[row.mark[0]] = row.mark[1]
-
-
-def _by_path(unknown: tuple[Unknown, ...]) -> dict[str, list[str]]:
-    texts: dict[str, list[str]] = {}
-    for item in unknown:
-        texts.setdefault(item.path, []).append(item.text)
-    return texts
-
-
-def _write_rows(
-    block: Block, path: str, record: Any, unknown: dict[str, list[str]], lines: list[str]
-) -> None:
-    for row in block.rows:
-        if type(row) is Field:
-            if (value := getattr(record, row.name)) is not None:
-                _write_field(row, value, record, lines)
-        elif type(row) is Block:
-            if row.sole_field:
-                if (value := getattr(record, row.sole_field.name)) is not None:
-                    lines.append(row.start)
-                    _write_field(row.sole_field, value, record, lines)
-                    lines.append(row.end)
-            elif row.each:
-                for one in getattr(record, row.each[0]):
-                    lines.append(row.start)
-                    _write_rows(row, _join(path, row.name), one, _by_path(one.unknown), lines)
-                    lines.append(row.end)
-            elif row.rows or unknown:
-                lines.append(row.start)
-                _write_rows(row, _join(path, row.name), record, unknown, lines)
-                if lines[-1] is row.start:
-                    lines.pop()
-                else:
-                    lines.append(row.end)
-        elif type(row) is Narrative:
-            kept = unknown.pop(_join(path, row.prefix[:_QUALIFIED]), []) if unknown else []
-            lines += write_narrative(row, record, kept)
-    # A block of one field has no room for more: its table has an empty twin for what is unknown.
-    if unknown:
-        for text in unknown.pop(path, ()):
-            first, *more = text.split("\n")
-            lines += [f":{first}", *_continuation(more)]
-
-
-def _write_field(row: Field, value: str, record: Any, lines: list[str]) -> None:
-    if row.mark and getattr(record, row.mark[0]) != row.mark[1]:
-        return
-    if row.max_length and len(value) > row.max_length:
-        raise MessageError(f"field {row.prefix} holds at most {row.max_length} characters")
-    lines.append(f":{row.prefix}{value}")
-    if row.continued_in and (more := getattr(record, row.continued_in)):
-        lines += _continuation(more.split("\n"))
-
-
-def _continuation(lines: list[str]) -> list[str]:
-    if any(line.startswith(":") or line.rstrip() == "-" for line in lines):
-        raise MessageError("a continuation line would be read as a new field or the terminator")
-    return lines

@@ -15,7 +15,7 @@ PASSWORD_WIDTH = 12
 _PARTY_WIDTH = 8
 _HEADER_WIDTH = 40
 
-_ONE_LINE = re.compile(r"(.{12})(.{8})(\d{3}/\d{3}/[A-Z]{4})(.{0,8})")
+_ONE_LINE = re.compile(r".{12}(.{8})(\d{3}/\d{3}/[A-Z]{4})(.{0,8})")
 MESSAGE_TYPE = re.compile(rb"\d{3}/\d{3}/[A-Z]{4}")
 _PRINTABLE = bytes(range(32, 127))
 _ALLOWED = _PRINTABLE + b"\n"
@@ -27,18 +27,10 @@ _STRAYS = {
 _REFERENCE = re.compile(rb":20C::SEME//([!-~](?:[ -~]{0,14}[!-~])?) *\r?\n")
 
 
-class Header(NamedTuple):
-    password: str
+class Envelope(NamedTuple):
     sender: str
     message_type: str
     receiver: str
-
-    def __repr__(self) -> str:
-        return f"Header({self.sender!r}, {self.message_type!r}, {self.receiver!r})"
-
-
-class Envelope(NamedTuple):
-    header: Header
     fields: list[str]  # without the leading colon; continuation lines follow an LF
     first_line: int
     terminated: bool
@@ -66,25 +58,20 @@ def unwrap(data: bytes) -> Envelope:
     if (end := (body + "\n").find("\n-\n")) >= 0:
         line = first_line + body.count("\n", 0, end) + 1
         raise MessageError("text follows the terminator", line)
-    return Envelope(header, body.split("\n:"), first_line, terminated)
+    return Envelope(*header, body.split("\n:"), first_line, terminated)
 
 
-def _read_header(head: str) -> Header:
+def _read_header(head: str) -> tuple[str, str, str]:
+    """Return the sender, the message type and the receiver, and never the password."""
     lines = [line.rstrip() for line in head.split("\n") if line.strip()]
     if len(lines) == 1 and (match := _ONE_LINE.fullmatch(lines[0])):
-        return Header(match[1].rstrip(), match[2].strip(), match[3], match[4].strip())
+        return match[1].strip(), match[2], match[3].strip()
     if len(lines) in (3, 4) and MESSAGE_TYPE.fullmatch(lines[-2].encode()):
-        header = Header(lines[0] if len(lines) == 4 else "", *map(str.strip, lines[-3:]))
-        if _fits(header):
-            return header
+        password = lines[0] if len(lines) == 4 else ""
+        sender, message_type, receiver = map(str.strip, lines[-3:])
+        if len(password) <= PASSWORD_WIDTH and max(len(sender), len(receiver)) <= _PARTY_WIDTH:
+            return sender, message_type, receiver
     raise MessageError("the header is not fields of 12, 8, 12 and 8 characters", 1)
-
-
-def _fits(header: Header) -> bool:
-    return (
-        len(header.password) <= PASSWORD_WIDTH
-        and max(len(header.sender), len(header.receiver)) <= _PARTY_WIDTH
-    )
 
 
 def wrap(password: str, sender: str, message_type: str, receiver: str, lines: list[str]) -> bytes:

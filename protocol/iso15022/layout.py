@@ -14,6 +14,10 @@ class Unknown(Struct, frozen=True, gc=False):
     text: str
 
 
+def join_path(path: str, name: str) -> str:
+    return f"{path}/{name}" if path else name
+
+
 @dataclass(frozen=True, slots=True)
 class Field:
     """The attribute `name` holds the text after `prefix`."""

@@ -38,24 +38,6 @@ def read_narrative(row: Narrative, text: str, values: dict[str, Any]) -> list[st
     return unknown
 
 
-def write_narrative(row: Narrative, record: object, unknown: list[str]) -> list[str]:
-    """Return the field's lines, or none if the record has nothing for it."""
-    pieces: list[str] = []
-    rest: list[str] = []
-    for sub in row.subs:
-        value = getattr(record, sub.name)
-        if value is None or value is False:
-            continue
-        if sub.shape is Shape.REPEATED:
-            pieces += [sub.code + one for one in value]
-        elif sub.shape is Shape.REST:
-            rest.append(sub.code + value)
-        else:
-            pieces.append(sub.code if value is True else sub.code + value)
-    pieces += unknown
-    return fold_narrative(row, pieces, rest) if pieces or rest else []
-
-
 def fold_narrative(row: Narrative, pieces: list[str], rest: list[str]) -> list[str]:
     """Lay subqualifiers out on the field's lines. Only those in `rest` may hold a slash."""
     if "/" in "".join(pieces):

@@ -9,6 +9,7 @@ from protocol import iso15022 as iso
 from protocol.iso15022 import MessageError, MessageReader, mt509, mt515, mt518, mt599
 from protocol.iso15022.envelope import MESSAGE_TYPE
 from tests.fuzz.inputs import attempt, conversations, fragments
+from tests.support.table_writer import walk_table
 
 SEPARATOR = b"\r\n"
 _MAX_MESSAGE_BYTES = 1500
@@ -50,8 +51,8 @@ def check(data):
             # The gateway decides what is left without the password: it must be no other report.
             assert attempt(MessageError, decode, blanked) in (message, None)
         record = codec.decode(data)
-        if lines := attempt(MessageError, codec._write_usual, record):
-            assert lines == codec._write_in_full(record)
+        if lines := attempt(MessageError, codec._write_lines, record):
+            assert lines == walk_table(codec, record)
         if written := attempt(MessageError, encode, message):
             assert _meaning(decode(written)) == _meaning(message)
         for name, parse, write in _VALUES:
