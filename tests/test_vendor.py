@@ -56,7 +56,9 @@ def without_publish_time(text):
 
 @pytest.mark.parametrize("options", [[], ["--transport", "web", "--live-first"]])
 def test_sync_killed_for_two_business_days_ends_equal_to_the_files(tmp_path, options):
-    market = Market(5, datetime.fromisoformat(DAYS[0]).date(), securities=100, participants=1)
+    market = Market.invented(
+        5, datetime.fromisoformat(DAYS[0]).date(), securities=100, participants=1
+    )
     accounts = {"1563": (Role.PARTICIPANT, PASSWORD), "vendor": (Role.SUBSCRIBER, PASSWORD)}
     site = make_site(tmp_path / "site", accounts, [*market.securities, *market.dealers, *DEALERS])
     store, rebuilt = tmp_path / "synced.db", tmp_path / "rebuilt.db"

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import click
 import msgspec
 
 from feedhandler.cli.output import destination, interruptible
+from feedhandler.support.options import number_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.cli.options import parse_time, site_argument
@@ -114,14 +115,14 @@ def _end(context: click.Context, parameter: click.Parameter, text: str | None) -
 @click.option("--from", "since", metavar="TIME", callback=_start, help="An Eastern date or time.")
 @click.option("--to", "before", metavar="TIME", callback=_end, help="The last one to include.")
 @click.option("--account", metavar="NAME", help="Only what this account sent.")
-@click.option("--dealer", metavar="SYMBOL", help="Only this effecting dealer's.")
-@click.option("--cusip", metavar="C", help="Only this security's.")
+@click.option("--dealer", metavar="SYMBOL", type=str.upper, help="Only this effecting dealer's.")
+@click.option("--cusip", metavar="C", type=str.upper, help="Only this security's.")
 @click.option("--xref", metavar="X", help="Only those for this X-REF.")
-@click.option(
+@number_option(
     "--control-number",
-    metavar="N",
-    type=click.IntRange(1, 10**16 - 1),
-    help="Only this trade's, from both its sides.",
+    click.IntRange(1, 10**16 - 1),
+    None,
+    "Only this trade's, from both its sides.",
 )
 @click.option("--outcome", type=click.Choice([one.value for one in Outcome]))
 @click.option(
@@ -139,17 +140,7 @@ def _end(context: click.Context, parameter: click.Parameter, text: str | None) -
     help="It appears whole, or not at all.  [default: standard output]",
 )
 def audit(
-    site: Site,
-    since: int | None,
-    before: int | None,
-    account: str | None,
-    dealer: str | None,
-    cusip: str | None,
-    xref: str | None,
-    control_number: int | None,
-    outcome: str | None,
-    format_name: str,
-    output: Path | None,
+    site: Site, outcome: str | None, format_name: str, output: Path | None, **wanted: Any
 ) -> None:
     """List every message received, with its time and what came of it.
 
@@ -159,20 +150,11 @@ def audit(
     Example:
       rtrs-gateway audit site --from 2026-03-02 --dealer ABCD --format messages
     """
-    if since is not None and before is not None and before <= since:
+    search = Search(outcome=Outcome(outcome) if outcome else None, **wanted)
+    if search.since is not None and search.before is not None and search.before <= search.since:
         raise click.UsageError("--to is before --from: swap them.")
     if output and output.resolve().is_relative_to(site.data.resolve()):
         raise click.UsageError("--output is among the site's own data: name another file.")
-    search = Search(
-        since=since,
-        before=before,
-        account=account,
-        outcome=Outcome(outcome) if outcome else None,
-        dealer=dealer and dealer.upper(),
-        cusip=cusip and cusip.upper(),
-        xref=xref,
-        control_number=control_number,
-    )
     with (
         interruptible(),
         closing(database.open_for_reading(site.store_file)) as connection,

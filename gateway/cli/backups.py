@@ -11,7 +11,7 @@ import click
 
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
-from gateway.cli.options import site_argument
+from gateway.cli.options import DATE, EXISTING_FILE, FILE, site_argument
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
 from gateway.ops.resume import choose
@@ -19,7 +19,6 @@ from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
 
 _MOST_FINDINGS = 1000
-_DATE = click.DateTime(["%Y-%m-%d"])
 
 
 @contextmanager
@@ -57,7 +56,7 @@ def verify(site: Site) -> None:
 
 @click.command()
 @site_argument
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=FILE)
 def backup(site: Site, file: Path) -> None:
     """Write the store, settings and certificates to FILE. The gateway may be running.
 
@@ -75,7 +74,7 @@ def backup(site: Site, file: Path) -> None:
 
 @click.command()
 @click.argument("folder", metavar="SITE", type=click.Path(file_okay=False, path_type=Path))
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("file", type=EXISTING_FILE)
 def restore(folder: Path, file: Path) -> None:
     """Make a site from the backup FILE, or give a stopped site the backup's store.
 
@@ -108,13 +107,13 @@ def restore(folder: Path, file: Path) -> None:
 @click.option(
     "--reopen",
     metavar="DATE",
-    type=_DATE,
+    type=DATE,
     help="Publish this day and later ones, though subscribers may have seen other lines of them.",
 )
 @click.option(
     "--skip-to",
     metavar="DATE",
-    type=_DATE,
+    type=DATE,
     help="Stay inactive until the Open of this day, of which subscribers have seen nothing.",
 )
 def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> None:

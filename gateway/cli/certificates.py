@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
+from feedhandler.support.options import number_option
 from gateway.base.errors import GatewayError
-from gateway.cli.options import site_argument, wrong_call
+from gateway.cli.options import FILE, site_argument, wrong_call
 from gateway.server.admin import Reload
 from gateway.server.commands import statuses_after
 from gateway.site import certificates
@@ -13,13 +14,11 @@ from gateway.site.folder import Site
 
 _MAX_NAME_BYTES = 64  # X.509's bound on a common name
 
-_days_option = click.option(
+_days_option = number_option(
     "--days",
-    metavar="N",
-    type=click.IntRange(1, certificates.LIFE_DAYS),
-    default=certificates.LIFE_DAYS,
-    show_default=True,
-    help="How long it lasts, unless the authority expires sooner.",
+    click.IntRange(1, certificates.LIFE_DAYS),
+    certificates.LIFE_DAYS,
+    "How long it lasts, unless the authority expires sooner.",
 )
 
 
@@ -72,7 +71,7 @@ def renew(site: Site, hosts: tuple[str, ...], days: int) -> None:
     "--output",
     metavar="FILE",
     required=True,
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="A new file, for the certificate and its key.",
 )
 @_days_option

@@ -13,11 +13,12 @@ from typing import Any
 import click
 import msgspec
 
-from gateway.cli.options import RealRange, number_option, version_option, wrong_call
+from feedhandler.support.options import RealRange, number_option
+from gateway.cli.options import DATE, wrong_call
 from gateway.lab.drill.client import Client, OutputFile
 from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.record import Timing
-from gateway.lab.drill.run import Drill, Plan
+from gateway.lab.drill.run import Drill
 from gateway.lab.drill.scenarios import SCENARIOS
 from gateway.lab.drill.scorecard import scenario_list, scorecard_text
 from protocol import BusinessCalendar
@@ -101,14 +102,13 @@ def _addresses(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) ->
 @click.option(
     "--date",
     "day",
-    type=click.DateTime(["%Y-%m-%d"]),
+    type=DATE,
     callback=_business_day,
     default="2026-03-02",
     metavar="DATE",
     show_default=True,
     help="The feed's first business day.",
 )
-@version_option
 def drill(
     names: tuple[str, ...],
     listing: bool,
@@ -139,9 +139,6 @@ def drill(
     if client_output == _STANDARD_OUTPUT and command is None:
         raise click.UsageError("--client-output - reads a command's output: give --client too.")
     timing = Timing(time_scale, slack)
-    plan = Plan(
-        names=list(dict.fromkeys(names)), seed=seed, day=day, timing=timing, wait_seconds=wait
-    )
     say = partial(click.echo, err=True)
     with ExitStack() as stack:
         temp = Path(stack.enter_context(TemporaryDirectory(prefix="rtrs-drill-")))
@@ -156,7 +153,8 @@ def drill(
         if client is None:
             say("Connect over TLS to the host, through the name server, or else to the address.")
             say("".join(f"\n  {name:<17}{value}" for name, value in details.items()) + "\n")
-        scorecard = asyncio.run(Drill(plan, endpoints, client, output, say).run())
+        session = Drill(list(names), seed, day, timing, wait, endpoints, client, output, say)
+        scorecard = asyncio.run(session.run())
         if json_path != _STANDARD_OUTPUT:
             click.echo("\n".join(scorecard_text(scorecard)))
         if json_file:

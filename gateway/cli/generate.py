@@ -5,14 +5,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from datetime import date, datetime
 from pathlib import Path
+from typing import Any
 
 import click
 
 from feedhandler.cli.output import destination, interruptible, progress_bar
 from feedhandler.support.console import read_password
-from gateway.cli.options import number_option, version_option, wrong_call
-from gateway.lab.market import INTER_DEALER, Market, Report
+from feedhandler.support.options import number_option
+from gateway.cli.options import DATE, EXISTING_FILE, FILE, wrong_call
+from gateway.lab.market import INTER_DEALER, Market
 from gateway.lab.rehearsal import feed_lines
+from gateway.lab.reports import Report
 from gateway.lab.universe import MAX_PARTICIPANTS
 from gateway.reference.writer import reference_lines
 from protocol import BusinessCalendar, ProtocolError
@@ -26,7 +29,7 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     "--output",
     "-o",
     metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Write here, rather than to standard output.",
 )
 @number_option("--seed", click.IntRange(0, 2**32), 1)
@@ -34,7 +37,7 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     "--date",
     "given",
     metavar="DATE",
-    type=click.DateTime(["%Y-%m-%d"]),
+    type=DATE,
     help="The business day.  [default: today, or the next one]",
 )
 @number_option("--trades", click.IntRange(0, 5_000_000), 1000)
@@ -52,21 +55,17 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
 @click.option("--sender", metavar="NUMBER", help="Write only this participant's reports.")
 @click.option(
     "--password-file",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    type=EXISTING_FILE,
     help="Put its first line in each report's header.  [default: blanks]",
 )
-@version_option
 def generate(
     kind: str,
     output: Path | None,
-    seed: int,
     given: datetime | None,
     trades: int,
-    securities: int,
-    participants: int,
-    inter_dealer: float,
     sender: str | None,
     password_file: Path | None,
+    **terms: Any,
 ) -> None:
     """Write an invented market: a day's MT515s, its reference files, or its replay file.
 
@@ -80,9 +79,7 @@ def generate(
     if kind != "reports" and (sender or password_file):
         raise click.UsageError("--sender and --password-file are for `generate reports` only.")
     with wrong_call():
-        market = Market(
-            seed, day, securities=securities, participants=participants, inter_dealer=inter_dealer
-        )
+        market = Market.invented(day=day, **terms)
     if sender and sender not in market.participants:
         first, last = market.participants[0], market.participants[-1]
         raise click.UsageError(
@@ -96,7 +93,7 @@ def generate(
         elif kind == "dealers":
             file.writelines(reference_lines("dealers", market.dealers))
         else:
-            about = trades * (1.03 + inter_dealer)
+            about = trades * (1.03 + terms["inter_dealer"])
             reports = bar.track(market.day(day, trades), about, description="Trading")
             if kind == "reports":
                 file.writelines(_payloads(reports, sender, password))

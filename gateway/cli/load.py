@@ -18,8 +18,8 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.output import destination
+from feedhandler.support.options import RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
-from gateway.cli.options import RealRange, number_option, version_option
 from gateway.lab.load import targets, text
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
@@ -27,7 +27,6 @@ from gateway.lab.load.run import run_load
 from gateway.site.folder import Site
 
 _MOST_A_SECOND = 1_000_000
-_OVERRIDE = ("host", "port", "web_host", "web_port", "ca", "certificate", "key", "resolver")
 
 
 def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
@@ -102,7 +101,6 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
 @_output("--json", "json_file", "Write the result as JSON.")
 @_output("--html", "html_file", "Write a report with plots, as one file.")
 @optional_connection_options
-@version_option
 def load(
     folder: Path | None, json_file: Path | None, html_file: Path | None, **options: Any
 ) -> None:
@@ -128,11 +126,8 @@ def load(
     else:
         target_context = targets.own_site(plan)
 
-    def starting(target: targets.Target) -> None:
-        click.echo(f"Running {text.describe_plan(plan)}, against {target.name}.", err=True)
-
-    with failures(), text.progress(plan) as watch:
-        result = run_load(plan, target_context, foreign=foreign, starting=starting, watch=watch)
+    with failures():
+        result = run_load(plan, target_context, foreign=foreign)
     try:
         if json_file:
             with destination(json_file) as file:
@@ -181,7 +176,7 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
 
 
 def _override(options: dict[str, Any], given: list[str]) -> targets.AddressOverride:
-    if others := [name for name in given if name not in _OVERRIDE]:
+    if others := [one for one in given if one not in targets.AddressOverride.__dataclass_fields__]:
         flag = others[0].replace("_", "-").replace("holidays", "holiday")
         raise click.UsageError(
             f"--site makes its own accounts and knows its limits: drop --{flag}."

@@ -1,15 +1,14 @@
 """What the commands share: the SITE argument, times, and how a failure is shown."""
 
-import math
 import sqlite3
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
+from feedhandler.support import options
 from gateway.base.errors import GatewayError
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
@@ -35,34 +34,11 @@ class Group(click.Group):
             ) from None
 
 
-class RealRange(click.FloatRange):
-    """click's own range lets NaN through."""
+DATE = click.DateTime(["%Y-%m-%d"])
+FILE = click.Path(dir_okay=False, path_type=Path)
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if math.isnan(number := super().convert(value, param, ctx)):
-            self.fail("give a number.", param, ctx)
-        return number
-
-
-def number_option(
-    name: str,
-    allowed: click.IntRange | RealRange,
-    default: float | None,
-    meaning: str | None = None,
-) -> Callable[[Any], Any]:
-    return click.option(
-        name, type=allowed, default=default, metavar="N", show_default=True, help=meaning
-    )
-
-
-@contextmanager
-def wrong_call() -> Iterator[None]:
-    """A failure in the block is the fault of an argument, so the exit status is 2."""
-    try:
-        yield
-    except GatewayError as error:
-        raise click.UsageError(str(error)) from None
-
+wrong_call = partial(options.wrong_call, GatewayError)
 
 site_argument = click.argument(
     "site", type=click.Path(path_type=Path), callback=lambda _, __, folder: Site.existing(folder)

@@ -10,9 +10,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from feedhandler.cli.options import DATE, connection_options, failures
+from feedhandler.cli.options import connection_options, failures
 from feedhandler.transport.connection_settings import ConnectionSettings
-from gateway.cli.options import set_option, settings_of, site_argument
+from gateway.cli.options import DATE, EXISTING_FILE, set_option, settings_of, site_argument
 from gateway.cli.serving import run_until_stopped
 from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
@@ -50,7 +50,7 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
 @click.option(
     "--file",
     metavar="REPLAY",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    type=EXISTING_FILE,
     help="Serve this replay file, plain or gzipped.",
 )
 @click.option(
@@ -63,9 +63,10 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
 @click.option(
     "--as-date", metavar="DATE", type=DATE, callback=_date, help="Play it as this business day."
 )
-@click.option("--loop", is_flag=True, help="Play it again as each following business day.")
+@click.option("--loop", "loops", is_flag=True, help="Play it again as each following business day.")
 @click.option(
     "--wait-for",
+    "subscribers",
     metavar="N",
     type=click.IntRange(0),
     default=0,
@@ -73,21 +74,13 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
 )
 @click.option(
     "--max-quiet",
+    "max_quiet_seconds",
     metavar="SECONDS",
     type=float,
     callback=_quiet,
     help="Cut each longer wait for a message, such as the night, to this many real seconds.",
 )
-def _play(
-    site: Site,
-    settings: Settings,
-    file: Path,
-    speed: float,
-    as_date: date | None,
-    loop: bool,
-    wait_for: int,
-    max_quiet: float,
-) -> None:
+def _play(site: Site, settings: Settings, file: Path, as_date: date | None, **pace: Any) -> None:
     calendar = settings.policy().calendar
     if as_date and not calendar.is_business_day(as_date):
         raise click.UsageError(
@@ -95,13 +88,7 @@ def _play(
         )
     with failures():
         recording = read_recording(file, as_date)
-    options = PlaybackOptions(
-        first_day=as_date or recording.day,
-        speed=speed,
-        loops=loop,
-        subscribers=wait_for,
-        max_quiet_seconds=max_quiet,
-    )
+    options = PlaybackOptions(first_day=as_date or recording.day, **pace)
     with temp_site(site) as temporary:
         run_until_stopped(temporary, settings, Playback(site, recording, options))
 

@@ -10,9 +10,10 @@ import click
 import uvloop
 
 from feedhandler.support.console import configure_logging
+from feedhandler.support.options import RealRange
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
-from gateway.cli.options import RealRange, parse_time, set_option, settings_of, site_argument
+from gateway.cli.options import parse_time, set_option, settings_of, site_argument
 from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone

@@ -8,7 +8,7 @@ import click
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-from gateway.cli.options import site_argument, wrong_call
+from gateway.cli.options import EXISTING_FILE, site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
 from gateway.reference import Kind, is_trade_file, read_reference, write_reference
@@ -65,7 +65,7 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
 @click.command("import")
 @site_argument
 @click.argument("kind", type=click.Choice(get_args(Kind)))
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("file", type=EXISTING_FILE)
 def import_(site: Site, kind: Kind, file: Path) -> None:
     """Add or update reference data: all of FILE, or none of it.
 

@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import closing
-from datetime import date, datetime, time
+from datetime import date, datetime
 from itertools import islice
 
 import click
@@ -10,7 +10,7 @@ import click
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of, wall_time
-from gateway.cli.options import site_argument
+from gateway.cli.options import DATE, site_argument
 from gateway.core.inputs import Refused, Retransmit
 from gateway.core.state import Counter
 from gateway.core.trace.replies import MOST_RETRANSMITTED, check_address
@@ -30,7 +30,7 @@ _date_option = click.option(
     "--date",
     "day",
     metavar="DATE",
-    type=click.DateTime(["%Y-%m-%d"]),
+    type=DATE,
     help="Such as 2026-03-02.  [default: the site's present day]",
 )
 
@@ -146,7 +146,8 @@ def retransmit(
             check_address(state, mpid, address)
         except Refused as refusal:
             raise GatewayError(str(refusal)) from None
-        search = _between(_chosen_day(state, day), since.time(), until.time())
+        chosen = _chosen_day(state, day)
+        search = Search(instant_of(chosen, since.time()), instant_of(chosen, until.time()) + SECOND)
         found = filter(is_wanted, sent_to(store, mpid, range(*ids_between(store, search))))
         while reply_ids := [sent.reply_id for sent in islice(found, MOST_RETRANSMITTED)]:
             run(Retransmit(mpid, address, reply_ids))
@@ -154,7 +155,3 @@ def retransmit(
     click.echo(f"Queued {count:,} {'message' if count == 1 else 'messages'} for {address}.")
     if waiting:
         click.echo(f"Left out {waiting:,} still in its queue: --duplicates sends those too.")
-
-
-def _between(day: date, first: time, last: time) -> Search:
-    return Search(since=instant_of(day, first), before=instant_of(day, last) + SECOND)

@@ -12,7 +12,7 @@ import click
 from feedhandler.support.console import read_password
 from feedhandler.support.encoding import to_text
 from gateway.base.errors import GatewayError
-from gateway.cli.options import site_argument, wrong_call
+from gateway.cli.options import EXISTING_FILE, site_argument, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
 from gateway.core.reference import Account, Role
 from gateway.net.accounts import check_name, hash_password, new_account, password_expires_at
@@ -26,7 +26,7 @@ from protocol.business_days import EASTERN
 def _password_options(command: Callable[..., None]) -> Callable[..., None]:
     command = click.option(
         "--password-file",
-        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        type=EXISTING_FILE,
         help="A file whose first line is the password.",
     )(command)
     return click.option(

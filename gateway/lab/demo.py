@@ -11,9 +11,9 @@ from contextlib import AsyncExitStack, suppress
 from datetime import datetime, time
 from pathlib import Path
 from random import Random
-from typing import NamedTuple
 
 import aiomqtt
+import attrs
 from rich.console import Console
 
 from feedhandler import Feed, Received, State, StateChanged, Trade
@@ -24,7 +24,8 @@ from gateway.base.instants import wall_time
 from gateway.core.reference import Role
 from gateway.core.state import Counter as Counted
 from gateway.feed.server import FeedServer
-from gateway.lab.market import Answer, Market, Report, Shown, read_answer
+from gateway.lab.market import Market
+from gateway.lab.reports import Answer, Report, Shown, read_answer
 from gateway.lab.sample import Login, add_sample
 from gateway.server.modes import Simulation, StandAlone
 from gateway.server.service import run_gateway
@@ -53,15 +54,15 @@ async def run_demo(seconds: float, quiet_seconds: float = 0) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
-    market = Market(_SEED, day)
+    market = Market.invented(_SEED, day)
     with tempfile.TemporaryDirectory(prefix="rtrs-demo-") as folder:
         site = Site.create(Path(folder))
         logins = add_sample(site, market, ["tape", "vendor"])
         settings = site.settings([*_SETTINGS, "site.beta=true"])
         simulation = Simulation(datetime.combine(day, _STARTS_AT))
         async with run_gateway(site, settings, StandAlone(simulation)) as gateway:
-            served = _Served(gateway.ports, gateway.clock, gateway.feed, gateway.reader)
-            demo = _Demo(site, served, market, logins, _Screen(stop))
+            parts = gateway.ports, gateway.clock, gateway.feed, gateway.reader
+            demo = _Demo(site, *parts, market, logins, _Screen(stop))
             demo.introduce(seconds + quiet_seconds)
             try:
                 with suppress(TimeoutError):  # the check says what is missing
@@ -85,27 +86,18 @@ class _Screen(Console):
         self._stop.set()
 
 
-class _Served(NamedTuple):
-    ports: dict[str, int]
-    clock: Clock
-    feed: FeedServer
-    reader: StoreReader
-
-
+@attrs.define(slots=False, repr=False)  # it holds passwords
 class _Demo:
-    def __init__(
-        self,
-        site: Site,
-        gateway: _Served,
-        market: Market,
-        logins: dict[str, Login],
-        console: Console,
-    ) -> None:
-        self._site = site
-        self._gateway = gateway
-        self._market = market
-        self._logins = logins
-        self._console = console
+    _site: Site
+    _ports: dict[str, int]
+    _clock: Clock
+    _feed: FeedServer
+    _reader: StoreReader
+    _market: Market
+    _logins: dict[str, Login]
+    _console: Console
+
+    def __attrs_post_init__(self) -> None:
         self._dealers: dict[str, aiomqtt.Client] = {}
         self._sent: list[Report] = []
         self._lines_due = 0
@@ -118,7 +110,7 @@ class _Demo:
         self._guest_reports = 0  # from the portal, or from the user's own client
 
     def introduce(self, seconds: float) -> None:
-        say, ports = self._console.print, self._gateway.ports
+        say, ports = self._console.print, self._ports
         now = self._now()
         beside = Path(sys.executable).with_name("rtrs-feed")
         command = beside if beside.exists() else beside.name
@@ -140,7 +132,7 @@ class _Demo:
 
     def _offer_portal(self) -> None:
         say = self._console.print
-        say(f"The portal is at https://localhost:{self._gateway.ports['web']}/", style="bold cyan")
+        say(f"The portal is at https://localhost:{self._ports['web']}/", style="bold cyan")
         say("Your browser will warn of its certificate, which this site made for itself.")
         for role in _PORTAL_ROLES:
             name = next(n for n, one in self._logins.items() if one.role is role and n != "tape")
@@ -153,7 +145,7 @@ class _Demo:
             for name in self._market.participants:
                 client = aiomqtt.Client(
                     "127.0.0.1",
-                    self._gateway.ports["queue"],
+                    self._ports["queue"],
                     username=name,
                     password=self._logins[name].password,
                     tls_context=tls,
@@ -197,7 +189,7 @@ class _Demo:
             await asyncio.sleep(random.expovariate(_REPORTS_A_SECOND))
 
     def _now(self) -> datetime:
-        return wall_time(self._gateway.clock.now())
+        return wall_time(self._clock.now())
 
     async def _send(self, report: Report) -> None:
         name = report.participant
@@ -209,7 +201,7 @@ class _Demo:
     async def _cut_the_tape(self) -> None:
         await self._settle()
         self._note(f"Cutting the client's connection. It will miss {_LINES_WHILE_CUT} lines.")
-        self._gateway.feed.disconnect("tape")
+        self._feed.disconnect("tape")
         self._last_missed = len(self._trades) + _LINES_WHILE_CUT
         until = self._lines_due + _LINES_WHILE_CUT
         while self._lines_due < until:
@@ -222,19 +214,17 @@ class _Demo:
                 await asyncio.sleep(0.01)
 
     async def _is_settled(self) -> bool:
-        self._guest_reports = await self._gateway.reader.counter(Counted.JOURNAL) - len(self._sent)
+        self._guest_reports = await self._reader.counter(Counted.JOURNAL) - len(self._sent)
         if self._guest_reports > 0:  # they may have changed what our own reports come to
             return self._is_answered() and len(self._trades) == self._published()
-        return len(self._trades) >= self._lines_due and self._answers_owed() <= 0
+        owed = sum(len(one.answers) for one in self._sent) - sum(map(len, self._answers.values()))
+        return len(self._trades) >= self._lines_due and owed <= 0
 
     def _is_answered(self) -> bool:
         return all(report.reference in self._answers for report in self._sent)
 
     def _published(self) -> int:
-        return self._gateway.feed.log.last_trade_sequence()
-
-    def _answers_owed(self) -> int:
-        return sum(len(one.answers) for one in self._sent) - sum(map(len, self._answers.values()))
+        return self._feed.log.last_trade_sequence()
 
     async def _collect_replies(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
@@ -246,7 +236,7 @@ class _Demo:
         width = self._console.width if self._console.is_terminal else None
         async with Feed(
             "127.0.0.1",
-            self._gateway.ports["feed"],
+            self._ports["feed"],
             user="tape",
             password=self._logins["tape"].password,
             ca=self._site.ca_file,

@@ -6,7 +6,7 @@ says what it must cause. Memory does not grow with the number of reports.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date, datetime
 from random import Random
 from string import ascii_uppercase, digits
@@ -18,14 +18,12 @@ from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
 from gateway.lab import distributions
 from gateway.lab.inter_dealer import PendingTrades
-from gateway.lab.reports import Answer, Report, Shown, read_answer
+from gateway.lab.reports import Report, Shown
 from gateway.lab.trade_generator import TradeGenerator
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
 from protocol import BusinessCalendar
 from protocol.business_days import OPEN_TIME
-
-__all__ = ["Answer", "Market", "Report", "Shown", "read_answer"]
 
 INTER_DEALER = 1 / 3  # of new trades
 DISTINCT = 65_536  # a market's predicted line differs from this many before it
@@ -38,48 +36,60 @@ _OTHER_PARS = 8  # tried for a line that would repeat, before its price is moved
 
 
 class Market:
-    """Invented securities and dealers, and their trades from `day` on.
+    """Securities and dealers, and their trades.
 
     `inter_dealer` is the share of trades that are between dealers. At 0, each report has one answer
-    and one line. A market with a single dealer has only customer trades.
+    and one line. A market with a single dealer has only customer trades. List-price sales need an
+    `offering_day`, before which nobody has traded the new issues.
     """
 
     def __init__(
         self,
+        seed: int,
+        securities: list[Security],
+        dealers: list[Dealer],
+        *,
+        inter_dealer: float = INTER_DEALER,
+        calendar: BusinessCalendar | None = None,
+        offering_day: date = date.min,
+    ) -> None:
+        if not 0 <= inter_dealer <= 1:
+            raise GatewayError("The share of inter-dealer trades must be from 0 to 1.")
+        self.securities = securities
+        self.dealers = dealers
+        self._seed = seed
+        self._calendar = calendar = calendar or BusinessCalendar()
+        self._random = Random(f"trades {seed}")
+        self._generator = TradeGenerator(self._random, securities, dealers, calendar, offering_day)
+        self.participants = self._generator.participants
+        self._inter_dealer = inter_dealer if len(self._generator.traders) > 1 else 0
+        self._prefix = _base_36(seed, 6)
+        self._serial = 0
+        self._renumbered = False
+        self._recent: list[Side] = []
+        self._pending = PendingTrades(self._random, self._reference)
+        self._lines: set[int] = set()  # hashes, which are a tenth of the size
+        self._line_order: deque[int] = deque()
+
+    @classmethod
+    def invented(
+        cls,
         seed: int,
         day: date,
         *,
         securities: int = 2000,
         participants: int = 4,
         inter_dealer: float = INTER_DEALER,
-    ) -> None:
+    ) -> Self:
+        """Return a market of invented securities and dealers, which trade from `day` on."""
         if securities < 1 or not 1 <= participants <= MAX_PARTICIPANTS:
             raise GatewayError(
                 f"A market needs at least one security and 1 to {MAX_PARTICIPANTS} participants."
             )
         bonds = invent_securities(seed, day, securities)
-        dealers, calendar = invent_dealers(seed, participants), BusinessCalendar()
-        self._set_up(seed, bonds, dealers, inter_dealer, calendar, calendar.on_or_after(day))
-
-    @classmethod
-    def over(
-        cls,
-        seed: int,
-        securities: Iterable[Security],
-        dealers: Iterable[Dealer],
-        *,
-        inter_dealer: float = INTER_DEALER,
-        calendar: BusinessCalendar | None = None,
-        offering_day: date = date.min,
-    ) -> Self:
-        """Trade a site's own reference data.
-
-        List-price sales need an `offering_day`, before which nobody has traded the new issues.
-        """
-        market = cls.__new__(cls)
-        calendar = calendar or BusinessCalendar()
-        market._set_up(seed, list(securities), list(dealers), inter_dealer, calendar, offering_day)
-        return market
+        dealers = invent_dealers(seed, participants)
+        offering_day = BusinessCalendar().on_or_after(day)
+        return cls(seed, bonds, dealers, inter_dealer=inter_dealer, offering_day=offering_day)
 
     def part(self, index: int, of: int) -> Self:
         """Return one of several markets that share this one out, for a process each.
@@ -95,7 +105,9 @@ class Market:
             )
         own = set(self.participants[index::of])
         dealers = [dealer for dealer in self.dealers if dealer.participant in own]
-        return self.over(
+        return type(
+            self
+        )(
             self._seed + (index + 1) * 36**4,  # the two leading characters of each reference
             self._generator.ranked[index::of],
             dealers,
@@ -103,33 +115,6 @@ class Market:
             calendar=self._calendar,
             offering_day=self._generator.offering_day,
         )
-
-    def _set_up(
-        self,
-        seed: int,
-        securities: list[Security],
-        dealers: list[Dealer],
-        inter_dealer: float,
-        calendar: BusinessCalendar,
-        offering_day: date,
-    ) -> None:
-        if not 0 <= inter_dealer <= 1:
-            raise GatewayError("The share of inter-dealer trades must be from 0 to 1.")
-        self.securities = securities
-        self.dealers = dealers
-        self._seed = seed
-        self._calendar = calendar
-        self._random = Random(f"trades {seed}")
-        self._generator = TradeGenerator(self._random, securities, dealers, calendar, offering_day)
-        self.participants = self._generator.participants
-        self._inter_dealer = inter_dealer if len(self._generator.traders) > 1 else 0
-        self._prefix = _base_36(seed, 6)
-        self._serial = 0
-        self._renumbered = False
-        self._recent: list[Side] = []
-        self._pending = PendingTrades(self._random, self._reference)
-        self._lines: set[int] = set()  # hashes, which are a tenth of the size
-        self._line_order: deque[int] = deque()
 
     def renumber(self, number: int) -> None:
         """Count references on from `number`, so that one seed can be run twice on a site.
@@ -145,19 +130,19 @@ class Market:
 
         If `now` jumps by minutes, the trades that were under way are left unmatched: see `finish`.
         """
-        self._check_time(now)
+        self._advance_to(now)
         return self._pending.follow_up(now) or self._correction(now) or self._instruct(now)
 
     def finish(self, now: datetime) -> Iterator[Report]:
         """Yield, ahead of their time, the reports that inter-dealer trades have still to send."""
-        self._check_time(now)
+        self._advance_to(now)
         while report := self._pending.follow_up(now, early=True):
             yield report
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
         for now in distributions.arrivals(self._random, day, trades):
-            self._check_time(now)
+            self._advance_to(now)
             yield from self._follow_ups(now)
             while report := self._correction(now):
                 yield report
@@ -169,13 +154,11 @@ class Market:
             if report := self._pending.follow_up(due):
                 yield report
 
-    def _check_time(self, now: datetime) -> None:
+    def _advance_to(self, now: datetime) -> None:
         if now.time() < OPEN_TIME:
             raise GatewayError(f"Nothing trades at {now:%H:%M}; move the clock past 06:00.")
-        if now.date() != self._generator.today:
-            self._start_day(now.date())
-
-    def _start_day(self, day: date) -> None:
+        if (day := now.date()) == self._generator.today:
+            return
         self._generator.start_day(day)
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()

@@ -18,7 +18,8 @@ from gateway.core.effects import LinePublished
 from gateway.core.policy import Policy
 from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Sequencer, Submission
-from gateway.lab.market import Market, Report
+from gateway.lab.market import Market
+from gateway.lab.reports import Report
 from gateway.store import database
 from gateway.store.writer import Store
 from protocol.business_days import CLOSE_TIME, OPEN_TIME

@@ -34,10 +34,10 @@ class Login(NamedTuple):
 
 def sample_market(seed: int, day: date) -> Market:
     """Return an invented market, with the sample blotter's dealer and bond added."""
-    invented = Market(seed, day)
+    invented = Market.invented(seed, day)
     securities = [one for one in invented.securities if one.cusip != _BLOTTER_BOND.cusip]
     dealers = [one for one in invented.dealers if one.symbol != _BLOTTER_DEALER.symbol]
-    return Market.over(seed, [*securities, _BLOTTER_BOND], [*dealers, _BLOTTER_DEALER])
+    return Market(seed, [*securities, _BLOTTER_BOND], [*dealers, _BLOTTER_DEALER])
 
 
 def add_sample(site: Site, market: Market, subscribers: list[str]) -> dict[str, Login]:

@@ -117,7 +117,7 @@ def generate(pipe, folder):
     # A new market corrects no earlier trade, and a higher seed keeps its references ascending.
     for seed in count(1):
         source, wanted, share = pipe.recv()
-        market = Market.over(seed, invented.securities, invented.dealers, inter_dealer=share)
+        market = Market(seed, invented.securities, invented.dealers, inter_dealer=share)
         reports = sources[source](market, wanted)
         while some := list(islice(reports, REPORTS_A_CHUNK)):
             chunk = Chunk([received(one) for one in some], sum(bool(one.shown) for one in some))

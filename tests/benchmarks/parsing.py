@@ -25,7 +25,7 @@ def parse_all(parse, messages):
 
 
 def parsing(folder):
-    market, theirs, rounds = Market(1, NOW.date()), SwiftParser().process, []
+    market, theirs, rounds = Market.invented(1, NOW.date()), SwiftParser().process, []
     for _ in range(ROUNDS):
         payloads = [market.report(NOW).payload(PASSWORD) for _ in range(REPORTS_A_ROUND)]
         messages = [as_fin(payload) for payload in payloads]

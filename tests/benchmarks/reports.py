@@ -18,7 +18,8 @@ import aiomqtt
 import psutil
 import uvloop
 
-from gateway.lab.market import INTER_DEALER, read_answer
+from gateway.lab.market import INTER_DEALER
+from gateway.lab.reports import read_answer
 from tests.benchmarks.rig import NOW, PASSWORD, Figure, child, market_site, ratio_figure
 from tests.support.mosquitto import MISSING, Mosquitto, find_program
 from tests.support.sites import GatewayProcess

@@ -34,7 +34,7 @@ def ratio_figure(name, ours, baseline, unit, target):
 
 
 def market_site(folder, **options):
-    market = Market(1, NOW.date(), securities=20_000, **options)
+    market = Market.invented(1, NOW.date(), securities=20_000, **options)
     accounts = dict.fromkeys(market.participants, (Role.PARTICIPANT, PASSWORD))
     accounts["vendor"] = (Role.SUBSCRIBER, PASSWORD)
     return make_site(folder, accounts, [*market.securities, *market.dealers]), market

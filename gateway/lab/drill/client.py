@@ -6,7 +6,7 @@ import re
 import shlex
 import signal
 import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from gateway.base.errors import GatewayError
@@ -47,8 +47,7 @@ class Client:
         return self._process.poll() if self._process else None
 
     def start(self) -> None:
-        with ExitStack() as stack:
-            stdout = stack.enter_context((self._stdout or Path(os.devnull)).open("ab"))
+        with (self._stdout or Path(os.devnull)).open("ab") as stdout:
             try:
                 self._process = subprocess.Popen(
                     self._words,

@@ -6,6 +6,8 @@ from contextlib import suppress
 from datetime import date
 from time import monotonic
 
+import attrs
+
 from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.record import HEARTBEAT_SECONDS, SOCKET, Event, Kind
 from protocol.feed import (
@@ -30,20 +32,15 @@ _LOGIN_SECONDS = 10
 _LINES_A_WRITE = 100
 
 
+@attrs.define(slots=False, eq=False)
 class FeedSession:
-    def __init__(
-        self,
-        state: FaultState,
-        login: LoginRequest,
-        address: str,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-    ) -> None:
-        self._state = state
-        self._login = login
-        self._address = address
-        self._reader = reader
-        self._writer = writer
+    _state: FaultState
+    _login: LoginRequest
+    _address: str
+    _reader: asyncio.StreamReader
+    _writer: asyncio.StreamWriter
+
+    def __attrs_post_init__(self) -> None:
         # Bytes, and the messages that they complete. None hangs up.
         self._outbox: asyncio.Queue[tuple[bytes, date, list[int]] | None] = asyncio.Queue()
         self._wrote_at = monotonic()

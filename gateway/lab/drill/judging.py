@@ -133,6 +133,9 @@ class _Checks:
     def events(self, kind: Kind, route: str | None = None) -> list[Event]:
         return [one for one in self._own if one.kind is kind and route in (None, one.route)]
 
+    def _since(self, event: Event, *kinds: Kind) -> list[Event]:
+        return [one for one in self._onwards if one.kind in kinds and one.at >= event.at]
+
     def receipt(self, due: list[Key]) -> Check:
         sent_at = self._record.sent_at
         cure = self.scenario.cure if self.events(Kind.FAULT) else CATCH_UP
@@ -157,14 +160,11 @@ class _Checks:
         for muted in self.events(Kind.MUTED)[:1]:
             yield from self._silence(muted)
         for moved in self.events(Kind.MOVED):
-            there = [
-                one.at
-                for one in self._onwards
-                if one.kind is Kind.SERVED and one.address == moved.address and one.at >= moved.at
-            ]
+            served = self._since(moved, Kind.SERVED)
+            there = min((one.at for one in served if one.address == moved.address), default=None)
             cure = "Look the name up at each attempt, and keep no answer past its TTL."
             allowed = TTL_SECONDS + PATIENCE_SECONDS
-            yield from self._at_most("new address", [(moved.at, _first(there))], allowed, cure)
+            yield from self._at_most("new address", [(moved.at, there)], allowed, cure)
 
     def _pace(self, route: str) -> Iterator[Check]:
         """Only "subsequent" reconnections must wait, so a scenario's first may come at once."""
@@ -193,12 +193,12 @@ class _Checks:
         yield from self._at_most(f"next {noun}", waits, most, cure)
 
     def _silence(self, muted: Event) -> Iterator[Check]:
-        after = [one for one in self._onwards if one.route == SOCKET and one.at >= muted.at]
-        gave_up = _first([one.at for one in after if one.kind in (Kind.LEFT, Kind.CALLED)])
+        after = [one for one in self._since(muted, Kind.LEFT, Kind.CALLED) if one.route == SOCKET]
+        gave_up = min((one.at for one in after), default=None)
         cure = f"Hang up and log in again after {SILENCE_SECONDS} s with no trade or heartbeat."
         if gave_up is not None and gave_up <= self._played.ended:
             yield self._at_least("silence borne", gave_up - muted.at, 0, SILENCE_SECONDS, cure)
-        back = _first([one.at for one in after if one.kind is Kind.CALLED])
+        back = min((one.at for one in after if one.kind is Kind.CALLED), default=None)
         yield from self._at_most(
             "back after silence", [(muted.at, back)], AFTER_SILENCE_SECONDS, cure
         )
@@ -249,7 +249,3 @@ class _Checks:
 
 def _about(name: str, what: str, trades: tuple[Span, ...], cure: str) -> Check:
     return Check(name, Verdict.FAIL, f"{what}: {listed(trades)}", cure, trades=trades)
-
-
-def _first(times: list[float]) -> float | None:
-    return min(times, default=None)

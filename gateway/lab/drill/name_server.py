@@ -13,6 +13,7 @@ import dns.rdatatype
 import dns.rrset
 
 from gateway.lab.drill.fault_state import FaultState
+from gateway.lab.drill.record import TTL_SECONDS
 
 HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
 
@@ -39,6 +40,6 @@ class NameServer(asyncio.DatagramProtocol):
             if question.rdtype == dns.rdatatype.A:
                 state = self._state
                 state.lookups += 1
-                ttl, address = state.timing.ttl_seconds, state.named_address
+                ttl, address = int(state.timing.real(TTL_SECONDS)), state.named_address
                 response.answer.append(dns.rrset.from_text(question.name, ttl, "IN", "A", address))
         self._transport.sendto(response.to_wire(), addr)

@@ -32,10 +32,6 @@ class Timing(Struct, frozen=True):
     def at_most(self, seconds: float) -> float:
         return self.real(seconds) + self.slack_seconds
 
-    @property
-    def ttl_seconds(self) -> int:
-        return int(self.real(TTL_SECONDS))
-
 
 class Kind(Enum):
     CALLED = auto()  # the client connected to the socket, or made a web request

@@ -3,10 +3,11 @@
 import asyncio
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import date
 from random import Random
 from time import monotonic
+
+import attrs
 
 from gateway.lab.drill.client import Client, OutputFile
 from gateway.lab.drill.endpoints import Endpoints
@@ -24,32 +25,22 @@ _LONGEST_SCENARIO_SECONDS = 3600  # for a client that gets nearer, but only just
 _POLL_SECONDS = 0.05
 
 
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    names: list[str]  # none is all
-    seed: int
-    day: date
-    timing: Timing
-    wait_seconds: float
-
-
+@attrs.define(slots=False)
 class Drill:
-    def __init__(
-        self,
-        plan: Plan,
-        endpoints: Endpoints,
-        client: Client | None,
-        output: OutputFile | None,
-        say: Callable[[str], None],
-    ) -> None:
-        self._plan = plan
-        self._names = plan.names or list(SCENARIOS)
-        self._endpoints = endpoints
-        self._client = client
-        self._output = output
-        self._say = say
-        tape = Tape(plan.seed, plan.day)
-        self._state = state = FaultState(tape, plan.timing, endpoints.addresses)
+    _named: list[str]  # the scenarios; none is all
+    _seed: int
+    _day: date
+    _timing: Timing
+    _wait_seconds: float
+    _endpoints: Endpoints
+    _client: Client | None
+    _output: OutputFile | None
+    _say: Callable[[str], None]
+
+    def __attrs_post_init__(self) -> None:
+        self._names = list(dict.fromkeys(self._named or SCENARIOS))
+        tape = Tape(self._seed, self._day)
+        self._state = state = FaultState(tape, self._timing, self._endpoints.addresses)
         for number in tape.publish([tape.invent() for _ in range(_EARLIER_TRADES)]):
             state.record.lines[tape.day, number] = tape.lines[number]
 
@@ -97,17 +88,17 @@ class Drill:
 
     async def _play_all(self) -> str:
         """Return why the run ended early, if it did."""
-        state, plan = self._state, self._plan
+        state, seconds = self._state, self._wait_seconds
         if self._client:
             self._client.start()
         else:
-            self._say(f"Waiting up to {plan.wait_seconds:g} s for a client. Ctrl-C stops.")
-        if not await state.wait(lambda: state.logins or state.polls, plan.wait_seconds):
+            self._say(f"Waiting up to {seconds:g} s for a client. Ctrl-C stops.")
+        if not await state.wait(lambda: state.logins or state.polls, seconds):
             if self._client and state.client_exited:
                 status = self._client.status
                 return f"The client exited with status {status} before it logged in: check it."
             cure = "check --client" if self._client else "start yours with the details above"
-            return f"No client logged in within {plan.wait_seconds:g} s: {cure}, or raise --wait."
+            return f"No client logged in within {seconds:g} s: {cure}, or raise --wait."
         for index, name in enumerate(self._names, 1):
             if index > 1 and state.client_exited:
                 await self._restart()
@@ -133,7 +124,7 @@ class Drill:
         played = ScenarioRun(name, len(record.events), skipped=scenario.skip_reason(state))
         record.scenario_runs.append(played)
         if not played.skipped:
-            random = Random(f"{name} {self._plan.seed}")
+            random = Random(f"{name} {self._seed}")
             await state.trade(random.randint(5, 10))
             await collected(state)
             await state.pause(PACE_SECONDS)
@@ -154,7 +145,7 @@ class Drill:
         state.client_exited = state.client_failed = state.left_behind = False
         state.polls = 0
         client.start()
-        await state.wait(lambda: state.has_client, self._plan.wait_seconds)
+        await state.wait(lambda: state.has_client, self._wait_seconds)
 
     async def _await_output(self) -> None:
         """Give the client time to pass on the last trades that it was sent."""
@@ -170,7 +161,7 @@ class Drill:
             await asyncio.sleep(4 * _POLL_SECONDS)
 
     def _scorecard(self, stopped: str) -> Scorecard:
-        state, plan, output = self._state, self._plan, None
+        state, output = self._state, None
         notes = list(state.mistakes)
         if self._output:
             self._output.end_process()
@@ -179,12 +170,12 @@ class Drill:
                 notes.append("The client's output has no trades: write each as its line, 1=T,...")
         elif state.record.scenario_runs:
             notes.append("The wire cannot show what a client passes on: add --client-output.")
-        results = [judge(name, state.record, plan.timing, output) for name in self._names]
+        results = [judge(name, state.record, self._timing, output) for name in self._names]
         return Scorecard(
-            passed=not stopped and has_passed(results, named=bool(plan.names)),
-            seed=plan.seed,
-            date=plan.day,
-            time_scale=plan.timing.scale,
+            passed=not stopped and has_passed(results, named=bool(self._named)),
+            seed=self._seed,
+            date=self._day,
+            time_scale=self._timing.scale,
             transport="socket" if state.logins else "web" if state.polls else None,
             stopped=stopped,
             notes=notes,

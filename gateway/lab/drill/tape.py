@@ -2,6 +2,8 @@
 
 from datetime import date, datetime, time, timedelta
 
+from msgspec.structs import asdict
+
 from gateway.core.pricing import yield_to_worst
 from gateway.lab.market import Market
 from protocol import BusinessCalendar
@@ -16,7 +18,7 @@ class Tape:
     """`lines[n]` is today's message number n, Open and Close included."""
 
     def __init__(self, seed: int, day: date) -> None:
-        self._market = Market(seed, day, securities=_SECURITIES, inter_dealer=0)
+        self._market = Market.invented(seed, day, securities=_SECURITIES, inter_dealer=0)
         self._securities = {security.cusip: security for security in self._market.securities}
         self._control_numbers: dict[tuple[str, str | None], str] = {}
         self.past: dict[date, list[bytes]] = {}
@@ -52,21 +54,15 @@ class Tape:
             (report.participant, message.xref), f"{self.day:%Y%m%d}{self._invented:08}"
         )
         trade = Trade(
+            **asdict(shown),
             sequence=self._invented,
             control_number=control_number,
-            trade_type=shown.trade_type,
-            transaction_type=shown.transaction_type,
-            cusip=shown.cusip,
             description=security.description,
             dated_date=security.dated_date,
             coupon=security.coupon,
             maturity_date=security.maturity_date,
             when_issued=shown.trade_date <= (security.first_settlement_date or date.min),
-            trade_date=shown.trade_date,
-            trade_time=shown.trade_time,
             settlement_date=settlement,
-            par=shown.par,
-            price=shown.price,
             yield_=yield_to_worst(security, settlement, shown.price),
             publish_date=self.day,
             publish_time=now.time(),

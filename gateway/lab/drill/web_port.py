@@ -8,6 +8,7 @@ from datetime import date
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
+import attrs
 import h11
 
 from gateway.lab.drill.fault_state import FaultState
@@ -38,21 +39,14 @@ class _Answer(NamedTuple):
     cut: float = 0  # the share of the body after which we hang up
 
 
+@attrs.define
 class WebSession:
-    def __init__(
-        self,
-        state: FaultState,
-        login: LoginRequest,
-        address: str,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-    ) -> None:
-        self._state = state
-        self._credentials = f"{login.user},{login.password}".encode()
-        self._address = address
-        self._reader = reader
-        self._writer = writer
-        self._http = h11.Connection(h11.SERVER)
+    _state: FaultState
+    _login: LoginRequest
+    _address: str
+    _reader: asyncio.StreamReader
+    _writer: asyncio.StreamWriter
+    _http: h11.Connection = attrs.Factory(lambda: h11.Connection(h11.SERVER))
 
     async def run(self) -> None:
         try:
@@ -104,8 +98,8 @@ class WebSession:
         state.note(Kind.CALLED, route, self._address)
         if state.is_inactive(self._address):
             return self._refuse(430, route) if state.polling and route == GET_NEXT else _Answer(430)
-        credentials = dict(request.headers).get(b"credentials", b"")
-        if credentials.removeprefix(b"credentials=") != self._credentials:
+        credentials = dict(request.headers).get(b"credentials", b"").removeprefix(b"credentials=")
+        if credentials != f"{self._login.user},{self._login.password}".encode():
             state.mistakes["A web request lacked the header credentials: USER,PASSWORD."] = None
             return _Answer(401)
         query = {key.lower(): value.strip() for key, value in parse_qsl(query_text)}

@@ -24,7 +24,8 @@ from gateway.lab.load.plan import (
     line_key,
     ticks,
 )
-from gateway.lab.market import Answer, Market, Report, read_answer
+from gateway.lab.market import Market
+from gateway.lab.reports import Answer, Report, read_answer
 from protocol import ProtocolError, mqtt
 
 WINDOW = 100
@@ -110,7 +111,7 @@ class Dealers:
     def __init__(self, config: DealerConfig) -> None:
         self._config = config
         plan = config.plan
-        self._market = Market.over(
+        self._market = Market(
             plan.seed,
             config.securities,
             config.dealers,

@@ -33,7 +33,7 @@ class Figures:
         self._start = start
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
         self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
-        self._histograms: dict[str, Histogram] = {}
+        self._histograms: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_LONGEST))
 
     def bucket(self, at: int) -> Bucket:
         return self._open[max((at - self._start) // self._width, len(self.timeline))]
@@ -53,8 +53,6 @@ class Figures:
         for name, counts in bucket.latencies.items():
             if not counts:
                 continue
-            if name not in self._histograms:
-                self._histograms[name] = Histogram(_LONGEST)
             record, values = self._histograms[name].record, sorted(counts)
             for value in values:
                 record(value, counts[value])

@@ -41,16 +41,13 @@ async def connect(
             failure = error
             if link:
                 link.close()
+    words = describe(failure)
+    cause = words if isinstance(failure, ssl.SSLError) else f"the connection failed ({words})"
     cure = "check --host and --port, and that it is running"
     if isinstance(failure, ssl.SSLCertVerificationError):
         cure = "give its authority's certificate with --ca, and a --host that it names"
     elif failure.errno == errno.EMFILE:
         cure = "raise `ulimit -n`, or give more --processes"
     raise GatewayError(
-        f"Cannot use the {what} at {endpoint(to.host, to.port)}, since {_cause(failure)}: {cure}."
+        f"Cannot use the {what} at {endpoint(to.host, to.port)}, since {cause}: {cure}."
     )
-
-
-def _cause(error: OSError) -> str:
-    words = describe(error)
-    return words if isinstance(error, ssl.SSLError) else f"the connection failed ({words})"

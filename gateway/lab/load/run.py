@@ -9,13 +9,17 @@ from datetime import UTC, datetime
 from multiprocessing.connection import Connection, wait
 from subprocess import DEVNULL
 
+import attrs
+import click
+
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.base.worker_process import WorkerProcess
+from gateway.lab.load import text
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
-from gateway.lab.load.result import Interval, Result
+from gateway.lab.load.result import Result
 from gateway.lab.load.targets import Target, check_site, describe_site
 from gateway.lab.load.verdict import judge
 
@@ -25,8 +29,6 @@ _INTERRUPTED_DRAIN = 3 * TICKS_A_SECOND
 _DRAINS_AT_MOST = 6  # of --drain-seconds, however steadily things still arrive
 _WORKER_TIMEOUT = 30 * TICKS_A_SECOND
 _REPORTS_A_PROCESS, _SUBSCRIBERS_A_PROCESS = 2000, 200
-
-Watcher = Callable[[Interval, int], None]  # each interval as it ends, and the faults so far
 
 
 def _processes(plan: Plan, *, foreign: bool) -> tuple[int, int]:
@@ -45,16 +47,11 @@ def _start_worker(stack: ExitStack) -> Connection:
 
 
 def run_load(
-    plan: Plan,
-    target_context: AbstractContextManager[Target],
-    *,
-    foreign: bool,
-    starting: Callable[[Target], None],
-    watch: Watcher,
+    plan: Plan, target_context: AbstractContextManager[Target], *, foreign: bool
 ) -> Result:
     """Before the load starts a signal is a `KeyboardInterrupt`; after, it ends the run early."""
     dealers, subscribers = _processes(plan, foreign=foreign)
-    with ExitStack() as stack:
+    with text.progress(plan) as watch, ExitStack() as stack:
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 previous = signal.signal(number, signal.default_int_handler)
@@ -64,6 +61,7 @@ def run_load(
             {f"dealers {n + 1}": _start_worker(stack) for n in range(dealers)},
             {f"subscribers {n + 1}": _start_worker(stack) for n in range(subscribers)},
             stack.enter_context(target_context),
+            watch,
         )
         try:
             run.prepare()
@@ -71,25 +69,22 @@ def run_load(
             for number in _SIGNALS:
                 if signal.getsignal(number) != signal.SIG_IGN:
                     signal.signal(number, run.interrupt)
-        return run.run(starting, watch)
+        return run.run()
 
 
+@attrs.define(slots=False)
 class _Run:
-    def __init__(
-        self,
-        plan: Plan,
-        dealers: dict[str, Connection],
-        subscribers: dict[str, Connection],
-        target: Target,
-    ) -> None:
-        self._plan = plan
-        self._dealers = dealers
-        self._subscribers = subscribers
-        self._pipes = dealers | subscribers
-        self._target = target
-        self._interrupted_at: int | None = None
-        self._drain_cut_short = False  # what Ctrl-C gave no time to arrive is not lost
-        self._shown = 0
+    _plan: Plan
+    _dealers: dict[str, Connection]
+    _subscribers: dict[str, Connection]
+    _target: Target
+    _watch: text.Watcher
+    _interrupted_at: int | None = None
+    _drain_cut_short: bool = False  # what Ctrl-C gave no time to arrive is not lost
+    _shown: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        self._pipes = self._dealers | self._subscribers
 
     def interrupt(self, *_: object) -> None:
         self._interrupted_at = self._interrupted_at or ticks()
@@ -126,7 +121,7 @@ class _Run:
                 if refusal := pipe.recv():
                     raise GatewayError(refusal)
 
-    def run(self, starting: Callable[[Target], None], watch: Watcher) -> Result:
+    def run(self) -> Result:
         plan, site = self._plan, self._target.site
         go = Go(ticks() + _LEAD)
         if site:
@@ -134,7 +129,7 @@ class _Run:
             check_site(site, found, plan)
             go = Go(ticks() + _LEAD, wall_time(found.now), found.speed, found.last_sequence + 1)
         started = datetime.now(UTC)
-        self._start, self._watch = go.start, watch
+        self._start = go.start
         self._join = join = LatencyJoin(
             Figures(go.start, plan.seconds),
             list(self._dealers),
@@ -142,7 +137,7 @@ class _Run:
             alone=self._target.alone,
         )
         self._send_all(go)
-        starting(self._target)
+        click.echo(f"Running {text.describe_plan(plan)}, against {self._target.name}.", err=True)
         ends = go.start + plan.seconds * TICKS_A_SECOND
         while not self._interrupted_at and not self._has_run(ends):
             self._listen()

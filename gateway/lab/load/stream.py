@@ -16,10 +16,6 @@ MOST_LINES_KEPT = 200_000
 _MOST_OPEN_GAPS = 100
 
 
-def name_lines(first: int, last: int) -> str:
-    return f"line {first % DAY}" if first == last else f"lines {first % DAY} to {last % DAY}"
-
-
 def quote(line: bytes) -> str:
     return repr(line.rstrip(b"\r\n")[:400])[1:]
 
@@ -170,8 +166,9 @@ class Stream:
             self._lost(range(awaited, last_position + 1), ", at the end of the run")
 
     def _lost(self, gap: range, where: str = "") -> None:
-        what = f"never got {name_lines(gap.start, gap.stop - 1)}{where}"
-        self._fault("lost", what, gap.stop - gap.start)
+        first, last = gap[0] % DAY, gap[-1] % DAY
+        lines = f"line {first}" if len(gap) == 1 else f"lines {first} to {last}"
+        self._fault("lost", f"never got {lines}{where}", len(gap))
 
     def _fault(self, kind: str, what: str, count: int = 1) -> None:
         self._tape.stats.faults.add(kind, f"{self.spec} {what}", count)

@@ -1,7 +1,7 @@
 """A run on the terminal: progress on standard error, and the result on standard output."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import click
@@ -10,10 +10,11 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.result import MEASURES, Interval, Latency, Result
-from gateway.lab.load.run import Watcher
 
 COLUMNS = ("p50", "p90", "p99", "p99.9", "p99.99", "max")
 _EXAMPLES_SHOWN = 5
+
+Watcher = Callable[[Interval, int], None]  # each interval as it ends, and the faults so far
 
 
 def milliseconds(value: float) -> str:

@@ -5,7 +5,8 @@ from click.testing import CliRunner
 
 from feedhandler import read_file
 from gateway.cli.main import main
-from gateway.lab.market import Market, Shown
+from gateway.lab.market import Market
+from gateway.lab.reports import Shown
 from gateway.reference import read_reference
 from protocol.feed.files import ReplayChecker
 from protocol.iso15022 import MessageReader, decode_mt515
@@ -44,7 +45,9 @@ def test_the_replay_file_is_whole_and_shows_the_predicted_trades(tmp_path):
     for line in path.read_bytes().splitlines():
         checker.feed(line)
     assert checker.problem is None
-    predicted = [one.shown for one in Market(7, DAY, securities=80).day(DAY, 150) if one.shown]
+    predicted = [
+        one.shown for one in Market.invented(7, DAY, securities=80).day(DAY, 150) if one.shown
+    ]
     assert Counter(map(Shown.of, read_file(path))) == Counter(predicted)
     assert generate("replay") == path.read_bytes()
 

@@ -15,7 +15,8 @@ from gateway.core.reference import Account, Dealer, Role, Security
 from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Submission
 from gateway.lab import market as market_module
-from gateway.lab.market import Market, Shown, read_answer
+from gateway.lab.market import Market
+from gateway.lab.reports import Shown, read_answer
 from gateway.lab.trades import INSTRUCT, Comparison, Side
 from protocol import decode_feed_line, decode_mt515
 from tests.support.rig import PAR_BOND, instant
@@ -65,7 +66,7 @@ def kind(report):
 
 
 def test_a_day_earns_exactly_the_predicted_answers_and_lines(play):
-    market = Market(1, DAY, securities=300)
+    market = Market.invented(1, DAY, securities=300)
     reports = list(market.day(DAY, 2_000))
     lines = play(market, reports)
     assert lines == [one.shown for one in reports if one.shown]
@@ -93,7 +94,7 @@ def test_a_day_earns_exactly_the_predicted_answers_and_lines(play):
 def test_the_predictions_hold_in_a_tiny_market_however_connections_interleave(play):
     """With one bond at one price on a stopped clock, like trades are as common as they can be."""
     dealers = [Dealer(f"DLR{letter}", f"156{n % 2}") for n, letter in enumerate("ABCD")]
-    market = Market.over(4, [Security("037833100", "BARE")], dealers, inter_dealer=0.9)
+    market = Market(4, [Security("037833100", "BARE")], dealers, inter_dealer=0.9)
     reports = burst(market, 1_200, datetime(2026, 3, 2, 6))
     queues, random, arrived = defaultdict(deque), Random(4), []
     for report in reports:
@@ -110,7 +111,7 @@ def test_the_predictions_hold_in_a_tiny_market_however_connections_interleave(pl
 
 
 def test_parts_share_nothing_and_can_trade_on_one_site(play):
-    market = Market(2, DAY, securities=60, participants=3)
+    market = Market.invented(2, DAY, securities=60, participants=3)
     first, second = (burst(market.part(index, 2), 200) for index in range(2))
     assert first == burst(market.part(0, 2), 200)
     for name in ("sender", "cusip", "reference", "xref"):
@@ -123,7 +124,7 @@ def test_parts_share_nothing_and_can_trade_on_one_site(play):
 
 
 def test_a_clock_that_jumps_leaves_sides_unmatched_and_never_mispredicts(play):
-    market = Market(5, DAY, securities=2, inter_dealer=0.9)
+    market = Market.invented(5, DAY, securities=2, inter_dealer=0.9)
     moments = [NOON + timedelta(hours=hours) for hours in (0, 1, 2, 24)]
     reports = [market.report(now) for now in moments for _ in range(100)]
     reports += market.finish(moments[-1])
@@ -132,7 +133,7 @@ def test_a_clock_that_jumps_leaves_sides_unmatched_and_never_mispredicts(play):
 
 def test_references_ascend_and_little_is_held(monkeypatch):
     monkeypatch.setattr(market_module, "DISTINCT", 640)
-    market = Market(3, DAY, securities=50)
+    market = Market.invented(3, DAY, securities=50)
     reports = [market.report(NOON) for _ in range(2_000)]
     xrefs = [one.message.xref for one in reports if one.message.record_type == "INST"]
     for references in (xrefs, [one.reference for one in reports]):

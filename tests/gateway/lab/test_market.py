@@ -21,7 +21,7 @@ TRADES = 15_000
 @pytest.fixture(scope="module")
 def market():
     """Customer trades only. test_street.py has the whole mix."""
-    return Market(1, DAY, inter_dealer=0)
+    return Market.invented(1, DAY, inter_dealer=0)
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,10 @@ def is_late(report):
 
 
 def sample(seed, day=DAY):
-    return [report.payload("secret") for report in Market(seed, DAY, securities=50).day(day, 200)]
+    return [
+        report.payload("secret")
+        for report in Market.invented(seed, DAY, securities=50).day(day, 200)
+    ]
 
 
 def test_a_seed_repeats_and_no_other_seed_or_day_shares_a_reference():
@@ -149,7 +152,10 @@ def test_each_correction_follows_a_live_trade_and_shows_a_change(reports):
 
 @pytest.mark.parametrize("clock", ["06:00", "07:44", "07:56", "12:00", "18:40", "20:58", "21:00"])
 def test_lateness_is_beyond_doubt_at_any_hour(clock):
-    market, now = Market(2, DAY, securities=50), datetime.combine(DAY, time.fromisoformat(clock))
+    market, now = (
+        Market.invented(2, DAY, securities=50),
+        datetime.combine(DAY, time.fromisoformat(clock)),
+    )
     reports = [market.report(now) for _ in range(500)]
     assert any(map(is_late, reports)) == (clock > "07:55")
     for report in reports:
@@ -165,7 +171,7 @@ def test_lateness_is_beyond_doubt_at_any_hour(clock):
 
 
 def test_list_price_sales_come_only_on_a_new_issues_first_day():
-    market = Market(3, DAY, securities=200, inter_dealer=0)
+    market = Market.invented(3, DAY, securities=200, inter_dealer=0)
     new = {s.cusip for s in market.securities if s.first_settlement_date > DAY}
     days = (date(2026, 2, 27), DAY, date(2026, 3, 3))
     before, first, after = (list(market.day(day, 600)) for day in days)
@@ -192,16 +198,16 @@ def test_a_sites_own_data_is_traded_only_where_the_report_would_be_clean():
         replace(other, cusip="17275R103"),
     ]
     dealers = [Dealer("ABCD", "0123", submitters=("SB09",)), Dealer("BBBB", "0999", None, (), True)]
-    market = Market.over(1, [bare, called, *unfit], dealers)
+    market = Market(1, [bare, called, *unfit], dealers)
     reports = list(market.day(DAY, 300))
     assert market.participants == ["0123"]
     assert {report.shown.cusip for report in reports} == {bare.cusip, called.cusip}
     assert {report.message.originator for report in reports} == {"SB09"}
     assert all(98 < report.shown.price < 102 for report in reports)
     with pytest.raises(GatewayError, match="No security can trade"):
-        next(Market.over(1, unfit, dealers).day(DAY))
+        next(Market(1, unfit, dealers).day(DAY))
     with pytest.raises(GatewayError, match="import dealers"):
-        Market.over(1, [bare], [])
+        Market(1, [bare], [])
 
 
 @pytest.mark.parametrize(
@@ -209,7 +215,7 @@ def test_a_sites_own_data_is_traded_only_where_the_report_would_be_clean():
 )
 def test_a_closed_market_says_when_it_opens(now, cure):
     with pytest.raises(GatewayError, match=cure):
-        Market(1, DAY, securities=1).report(now)
+        Market.invented(1, DAY, securities=1).report(now)
 
 
 def test_a_long_day_leaves_little_behind(market, reports):

@@ -12,7 +12,8 @@ import pytest
 
 from feedhandler import Feed, Received, StateChanged, Trade
 from gateway.core.reference import Role
-from gateway.lab.market import Answer, Market, Shown, read_answer
+from gateway.lab.market import Market
+from gateway.lab.reports import Answer, Shown, read_answer
 from protocol import decode_feed_line, decode_mt509, mqtt
 from tests.support.sites import MONDAY, GatewayProcess, make_site
 
@@ -84,7 +85,7 @@ class Load:
 
     def __init__(self, folder, count, seed, **mix):
         now = datetime.fromisoformat(MONDAY)
-        market = Market(seed, now.date(), securities=200, **mix)
+        market = Market.invented(seed, now.date(), securities=200, **mix)
         accounts = dict.fromkeys(market.participants, (Role.PARTICIPANT, PASSWORD))
         accounts["vendor"] = (Role.SUBSCRIBER, PASSWORD)
         site = make_site(folder / "site", accounts, [*market.securities, *market.dealers])

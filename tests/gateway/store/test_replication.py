@@ -19,7 +19,8 @@ from gateway.core.reference import Account, Firm, Role
 from gateway.core.relay import UNDATED
 from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Sequencer, Submission
-from gateway.lab.market import Market, Shown
+from gateway.lab.market import Market
+from gateway.lab.reports import Shown
 from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
@@ -38,7 +39,7 @@ def standby(tmp_path):
 
 
 def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
-    market = Market(7, date(2026, 3, 2), securities=200)
+    market = Market.invented(7, date(2026, 3, 2), securities=200)
     rig = make_rig("2026-03-02T05:00", policy=Policy(outbox_notices=2))
     rig.run(inputs.BeginImport(), inputs.StageReference(market.securities[:5]))  # abandoned
     rig.load(*market.securities, *market.dealers, Firm("FIRM"))

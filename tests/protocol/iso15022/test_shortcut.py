@@ -13,7 +13,7 @@ PIECES = [b" ", b"\r\n", b"\n", b"\r", b":", b"/", b"-", b"\t", b"\xe9", b"X" * 
 
 
 def samples():
-    market = Market(3, NOW.date(), securities=50)
+    market = Market.invented(3, NOW.date(), securities=50)
     return [INSTRUCT, *(market.report(NOW).payload("secret") for _ in range(100))]
 
 

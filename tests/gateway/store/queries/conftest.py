@@ -19,7 +19,7 @@ def traded(tmp_path_factory):
     """Two closed days and an open one, with changes to sides that had been filed."""
     patch = pytest.MonkeyPatch()
     patch.setattr(search_index, "_SLICE_SIDES", 100)
-    market = Market(7, date(2026, 3, 2), securities=70)
+    market = Market.invented(7, date(2026, 3, 2), securities=70)
     site = Rig(tmp_path_factory.mktemp("traded") / "store.db", "2026-03-02T05:00")
     site.load(*market.securities, *(replace(one, submitters=()) for one in market.dealers))
     new = [name for name in market.participants if not site.store.account(name)]
