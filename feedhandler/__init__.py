@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from feedhandler.files.reading import read_file
 from feedhandler.files.text import FileError
-from feedhandler.recovery.errors import GapError
 from feedhandler.recovery.events import (
     Diverged,
     Event,
     Gap,
+    GapError,
     Lag,
     Mismatch,
     Position,

@@ -9,10 +9,10 @@ from typing import Literal, Self
 import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from feedhandler.recovery.errors import GapError
 from feedhandler.recovery.events import (
     Event,
     Gap,
+    GapError,
     Lag,
     Note,
     Position,
@@ -35,7 +35,8 @@ from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient
 from protocol.business_days import BusinessCalendar
-from protocol.feed import FeedError, Trade, decode
+from protocol.feed import Trade
+from protocol.feed.reader import decode_numbered
 
 DEFAULT_WEB_PORT = 7443
 
@@ -265,10 +266,7 @@ def log_event(event: Event) -> None:
 def _held(start: Start, last_line: bytes | None) -> list[Trade]:
     if last_line is None:
         return []
-    try:
-        trade = decode(last_line)
-    except FeedError:
-        trade = None
+    trade = decode_numbered(last_line)
     if not isinstance(start, Position) or not isinstance(trade, Trade):
         raise ValueError("last_line is a trade's line, and goes with a Position as start.")
     if (trade.publish_date, trade.sequence) >= (start.day, start.sequence):

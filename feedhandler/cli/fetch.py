@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date, datetime
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO
@@ -117,16 +118,12 @@ async def _download(
 def _check_replay(file: IO[bytes], name: str, day: date) -> ReplayChecker:
     """Refuse a file that is not the whole of `day`."""
     checker, reader = ReplayChecker(), FileLineReader()
-
-    def check(data: bytes) -> None:
+    file.seek(0)
+    # The last line may lack its ending.
+    for data in chain(iter(partial(file.read, _READ_BYTES), b""), [b"\n"]):
         for line in reader.feed(data):
             if isinstance(line, bytes):
                 checker.feed(line)
-
-    file.seek(0)
-    while data := file.read(_READ_BYTES):
-        check(data)
-    check(b"\n")  # the last line may lack its ending
     problem = checker.problem
     if checker.day not in (None, day):
         problem = f"holds the messages of {checker.day}"

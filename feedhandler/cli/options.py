@@ -1,11 +1,12 @@
 """What the commands share: the CONNECTION options, and the way from an error to an exit code."""
 
-import math
 import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
+from datetime import datetime
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
@@ -13,6 +14,7 @@ from typing import Any, TypeVar, TypeVarTuple
 import click
 import trio
 
+from feedhandler.support import options as shared
 from feedhandler.support.console import configure_logging, read_password
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.transport.connection import (
@@ -38,34 +40,25 @@ DATE = click.DateTime(["%Y-%m-%d"])
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
+# Around the building of a client: what it refuses is a wrong call.
+wrong_call = partial(shared.wrong_call, ValueError, FeedHandlerError)
+
+
+class _Seconds(shared.RealRange):
+    wanted = "a number of seconds"
+
+
 def _port(name: str, default: int, meaning: str) -> Callable[[Any], Any]:
-    ports = click.IntRange(1, 65535)
-    return click.option(
-        name, type=ports, default=default, metavar="PORT", show_default=True, help=meaning
-    )
+    return shared.number_option(name, click.IntRange(1, 65535), default, meaning, "PORT")
 
 
 def _seconds(name: str, default: int, meaning: str, *, zero: bool = False) -> Callable[[Any], Any]:
-    return click.option(
-        name,
-        type=click.FloatRange(0, 86_400, min_open=not zero),
-        callback=_refuse_nan,
-        default=default,
-        metavar="N",
-        show_default=True,
-        help=meaning,
-    )
+    return shared.number_option(name, _Seconds(0, 86_400, min_open=not zero), default, meaning)
 
 
 def days_option(name: str, parameter: str, meaning: str) -> Callable[[Any], Any]:
     meaning += " May be repeated."
     return click.option(name, parameter, multiple=True, type=DATE, metavar="DATE", help=meaning)
-
-
-def _refuse_nan(context: click.Context, parameter: click.Parameter, seconds: float) -> float:
-    if math.isnan(seconds):
-        raise click.BadParameter("give a number of seconds.")
-    return seconds
 
 
 def _parse_nameserver(
@@ -134,44 +127,23 @@ def optional_connection_options(command: Callable[..., None]) -> Callable[..., N
 
 
 def take_connection(options: dict[str, Any]) -> ConnectionSettings:
-    take = options.pop
-    host, port, user, ca = take("host"), take("port"), take("user"), take("ca")
-    web_host = take("web_host") or host
-    file_host = take("file_host") or web_host
-    for name in (host, web_host, file_host):
-        check_address(name, port)
-    certificate, key = take("certificate"), take("key")
-    if ca or certificate or key:
-        client_context(ca, certificate, key)  # to refuse them before anyone types a password
-    password_file = take("password_file")
+    """Remove the CONNECTION options from `options`. Most are settings of the same name."""
+    names = [setting.name for setting in fields(ConnectionSettings)]
+    given = {name: options.pop(name) for name in names if name in options}
+    given["web_host"] = given["web_host"] or given["host"]
+    given["file_host"] = given["file_host"] or given["web_host"]
+    for name in ("host", "web_host", "file_host"):
+        check_address(given[name], given["port"])
+    if any(files := (given["ca"], given["certificate"], given["key"])):
+        client_context(*files)  # to refuse them before anyone types a password
+    password_file = options.pop("password_file")
     password = read_password(password_file)
-    encode(LoginRequest(user, password))  # likewise for its refusal
+    encode(LoginRequest(given["user"], password))  # likewise for its refusal
     return ConnectionSettings(
-        host=host,
-        port=port,
-        user=user,
+        **given,
         password=partial(read_password, password_file) if password_file else password,
-        web_host=web_host,
-        file_host=file_host,
-        web_port=take("web_port"),
-        ca=ca,
-        certificate=certificate,
-        key=key,
-        resolver=take("resolver"),
-        retry_seconds=take("retry_seconds"),
-        silence_seconds=take("silence_seconds"),
-        pace_seconds=take("pace_seconds"),
-        calendar=BusinessCalendar(closed=[holiday.date() for holiday in take("holidays")]),
+        calendar=BusinessCalendar(closed=map(datetime.date, options.pop("holidays"))),
     )
-
-
-@contextmanager
-def wrong_call() -> Iterator[None]:
-    """Around the building of a client: what it refuses is a wrong call, and exits 2."""
-    try:
-        yield
-    except (ValueError, FeedHandlerError) as error:
-        raise click.UsageError(str(error)) from None
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
     ]
     rows += [
         ("accepted", f"{day}: {missing}, at {at}{f' ({note})' if note else ''}")
-        for day, missing, at, note in summary.accepted()
+        for day, missing, at, note in store.accepted_gaps()
         if day not in verified
     ]
     rows += [("gap", gaps[day]) for day in sorted(gaps)]

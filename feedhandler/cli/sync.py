@@ -17,7 +17,7 @@ from rich.text import Text
 
 from feedhandler.cli.options import DATE, connection_options, run, store_argument, wrong_call
 from feedhandler.cli.tail import transport_option
-from feedhandler.recovery.errors import GapError
+from feedhandler.recovery.events import GapError
 from feedhandler.store.writer import FeedStore
 from feedhandler.sync.job import Sync
 from feedhandler.sync.progress import Figures

@@ -18,8 +18,7 @@ from feedhandler.cli.options import (
 )
 from feedhandler.cli.output import require_reader
 from feedhandler.feed import Feed
-from feedhandler.recovery.errors import GapError
-from feedhandler.recovery.events import Position, Received, Start, Undecodable
+from feedhandler.recovery.events import GapError, Position, Received, Start, Undecodable
 from feedhandler.support.tape import TABLE_HEADER, json_line, table_row
 from feedhandler.transport.connection_settings import ConnectionSettings
 from protocol.feed import Trade

@@ -3,7 +3,7 @@
 import re
 import sqlite3
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from datetime import date
 from itertools import chain
 from os import PathLike
@@ -36,12 +36,11 @@ def read_file(path: str | PathLike[str]) -> Iterator[Trade]:
     read as Instructs numbered 0. Its first bad row raises `FileError`, as does the first that has
     another trade's control number.
     """
-    with _opened(Path(path)) as (text, separator, lines):
-        if separator:
-            yield from (trade for trade, _ in _rows(text, separator, lines))
+    with closing(contents(Path(path))) as items:
+        if (replay := next(items)) is None:
+            yield from (trade for trade, _ in items)
             return
-        replay = Replay(text)
-        yield from (each for *_, each in replay.entries(lines) if isinstance(each, Trade))
+        yield from (each for *_, each in items if isinstance(each, Trade))
         if problems := replay.problems():
             raise FileError(" ".join(problems))
 
@@ -55,32 +54,25 @@ def first_day(path: Path) -> date:
     return date.max
 
 
-def contents(path: Path, on_bytes: OnBytes | None) -> Generator[Any, None, None]:
+def contents(path: Path, on_bytes: OnBytes | None = None) -> Generator[Any, None, None]:
     """Yield a `Replay` and then its entries, or None and then a comprehensive file's rows."""
-    with _opened(path, on_bytes) as (text, separator, lines):
-        replay = None if separator else Replay(text)
-        yield replay
-        yield from replay.entries(lines) if replay else _rows(text, separator, lines)
-
-
-@contextmanager
-def _opened(path: Path, on_bytes: OnBytes | None = None) -> Iterator[tuple[Text, str, Lines]]:
-    """Yield the text, a comprehensive file's separator or else "", and the numbered lines."""
     text = Text(path, on_bytes)
     with closing(text.lines()) as source:
-        lines = enumerate(source, 1)
-        start = find_start(lines)
+        rest = enumerate(source, 1)
+        start = find_start(rest)
+        lines = chain(start.head, rest)
         if start.separator is not None:
-            yield text, start.separator, chain(start.head, lines)
-            return
-        if start.head:
+            yield (replay := None if start.separator else Replay(text))
+            yield from replay.entries(lines) if replay else _rows(text, start.separator, lines)
+        elif start.head:
             raise FileError(f"{path} is not a replay or comprehensive file: check the path.")
         # A day without trades has an empty comprehensive file, but never an empty replay file.
-        if text.gzip_cut or not re.match(r"T(1|5|20)-", path.name, re.IGNORECASE):
+        elif text.gzip_cut or not re.match(r"T(1|5|20)-", path.name, re.IGNORECASE):
             raise FileError(
                 f"{path} is empty or cut short: it lacks every message; fetch it again."
             )
-        yield text, ",", ()
+        else:
+            yield None
 
 
 def _rows(text: Text, separator: str, lines: Lines) -> Iterator[tuple[Trade, bytes]]:

@@ -13,9 +13,10 @@ from datetime import date
 from feedhandler.files.text import FileError, Text
 from protocol.feed import Close, FeedError, Open, Trade, decode
 from protocol.feed.files import ReplayChecker
+from protocol.feed.messages import Numbered
+from protocol.feed.reader import decode_numbered
 
-Message = Trade | Open | Close
-Entry = tuple[date, int, bytes, Message | None]
+Entry = tuple[date, int, bytes, Numbered | None]
 
 _MAX_UNREADABLE_IN_A_ROW = 10_000
 _find_joined_open = re.compile(rb"1=O,2=0,3=[0-9]{6}$").search
@@ -30,7 +31,7 @@ class Replay:
         self.tradeless: list[ReplayChecker] = []  # days of which no trade tells the date
         self._text = text
         self._day: date | None = None
-        self._waiting: list[tuple[int, bytes, Message | None]] = []
+        self._waiting: list[tuple[int, bytes, Numbered | None]] = []
         self._tradeless_lines: list[bytes] = []
         self._unreadable = 0
         self._first_unreadable = ""
@@ -69,9 +70,8 @@ class Replay:
             return
         if joined := _find_joined_open(line):  # the file before this one lacked its last ending
             for part in (line[: joined.start()], joined[0]):
-                with suppress(FeedError):
-                    if isinstance(message := decode(part), Open | Close):
-                        yield from self._boundary(part, message)
+                if isinstance(message := decode_numbered(part), Open | Close):
+                    yield from self._boundary(part, message)
             return
         if self._text.unended and b"1=".startswith(line[:2]) and not self._is_closed():
             return  # where the file was cut

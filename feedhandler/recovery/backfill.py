@@ -7,6 +7,8 @@ file": as a wait on a business day, and as a closed day otherwise.
 from collections.abc import Callable
 from datetime import date
 
+import attrs
+
 from feedhandler.recovery.events import Checked, Unchecked
 from feedhandler.recovery.reorder_buffer import Emit
 from feedhandler.recovery.replay import Replay
@@ -24,30 +26,24 @@ MAX_BACKOFF = 10  # retry intervals: five minutes by default
 TOO_FREQUENT_SECONDS = 5.0
 
 
+@attrs.define
 class Backfill:
     """A file is *needed* when a message waits behind it. Otherwise it is asked for on the chance,
     while the source is unreachable or has no trade to date it.
     """
 
-    def __init__(
-        self,
-        stream: Stream,
-        emit: Emit,
-        calendar: BusinessCalendar,
-        waived: Callable[[date], bool],
-        retry_seconds: float,
-    ) -> None:
-        self._stream = stream
-        self._emit = emit
-        self._calendar = calendar
-        self._waived = waived
-        self._retry_seconds = retry_seconds
-        self._day: date | None = None  # that the rest is about
-        self._needed = False
-        self._failures = self._flaws = 0
-        self.ask_at = float("-inf")
-        self.refusal: Refusal | None = None
-        self.replay: Replay | None = None
+    _stream: Stream
+    _emit: Emit
+    _calendar: BusinessCalendar
+    _waived: Callable[[date], bool]
+    _retry_seconds: float
+    _day: date | None = None  # that the rest is about
+    _needed: bool = False
+    _failures: int = 0
+    _flaws: int = 0
+    ask_at: float = float("-inf")
+    refusal: Refusal | None = None
+    replay: Replay | None = None
 
     def aim(self, day: date, *, needed: bool) -> None:
         if day != self._day or needed > self._needed:

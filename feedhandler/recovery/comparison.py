@@ -12,8 +12,9 @@ from feedhandler.recovery.events import Mismatch
 from feedhandler.recovery.reorder_buffer import Emit
 from feedhandler.recovery.requests import GetFile, Refusal
 from feedhandler.recovery.stream import Stream
-from protocol.feed import FeedError, LineTooLong, Trade, decode
+from protocol.feed import LineTooLong, Trade
 from protocol.feed.files import ReplayChecker
+from protocol.feed.reader import decode_numbered
 
 _LOGIN_REFUSED = 401
 
@@ -63,10 +64,7 @@ class Comparison:
     def _line(self, checker: ReplayChecker, line: bytes) -> None:
         if checker.feed(line) is None or self._first_difference is not None:
             return
-        try:
-            message = decode(line)
-        except FeedError:
-            return
+        message = decode_numbered(line)
         if isinstance(message, Trade) and self._stream.contradicts(message):
             self._first_difference = message.sequence
 

@@ -12,7 +12,8 @@ from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import GetNext
 from feedhandler.recovery.session import CloseQuery, HeldOpen, Phase, Probe, Session, Trust
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
-from protocol.feed import Close, FeedError, Open, Trade, decode
+from protocol.feed import Close, Open, Trade
+from protocol.feed.reader import decode_numbered
 from protocol.feed.web import Page
 
 
@@ -20,13 +21,10 @@ def decoded(page: Page) -> list[Received]:
     """The page's trades, Open and Close, leaving out what cannot be read."""
     items = []
     for _, line in page.records:
-        try:
-            message = decode(line)
-        except FeedError:
-            continue
+        message = decode_numbered(line)
         if isinstance(message, Trade):
             items.append(Received(message, line, message.publish_date))
-        elif isinstance(message, Open | Close):
+        elif message:
             items.append(Received(message, line))
     return items
 

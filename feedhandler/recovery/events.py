@@ -6,6 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from feedhandler.support.errors import FeedHandlerError
 from protocol.feed import MAX_SEQUENCE, Close, Open, Trade
 
 
@@ -85,6 +86,20 @@ class Gap(Struct, frozen=True):
         else:
             what = f"messages {self.first} to {self.last} of {self.day} are missing"
         return f"{what} ({self.reason})" if self.reason else what
+
+
+class GapError(FeedHandlerError):
+    """For the data's owner: messages are missing. Everything before them has been delivered."""
+
+    def __init__(self, gap: Gap) -> None:
+        super().__init__(gap)
+        self.gap = gap
+
+    def __str__(self) -> str:
+        return (
+            f"There is a gap that cannot be filled: {self.gap}; "
+            "take it from an archive, or accept gaps to go on without it."
+        )
 
 
 class Unchecked(Struct, frozen=True):

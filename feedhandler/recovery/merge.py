@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
+import attrs
 from msgspec.structs import replace
 
 from feedhandler.recovery.day_tracker import decoded
@@ -37,28 +38,21 @@ class Missing(NamedTuple):
     last: int | None
 
 
+@attrs.define
 class Merge:
     """`pending` is bounded because the transport is not read while anything is missing."""
 
-    def __init__(
-        self,
-        stream: Stream,
-        emit: Emit,
-        reader_changed: Callable[[StateChanged], None],
-        *,
-        seeks_open: bool,
-    ) -> None:
-        self._stream = stream
-        self._emit = emit
-        self._reader_changed = reader_changed
-        self._seeks_open = seeks_open
-        self._open_sought: date | None = None
-        self._undated_lines: deque[Undecodable] = deque(maxlen=MAX_UNDATED_LINES)
-        self._date_is_a_guess = False
-        self.pending: deque[Event | Note] = deque()
-        self.opening: Received | None = None  # the source's latest Open, until its day is clear
-        self.closing: Received | None = None  # and its Close, if that day had no trades
-        self.openings = 0
+    _stream: Stream
+    _emit: Emit
+    _reader_changed: Callable[[StateChanged], None]
+    _seeks_open: bool
+    _open_sought: date | None = None
+    _undated_lines: deque[Undecodable] = attrs.Factory(lambda: deque(maxlen=MAX_UNDATED_LINES))
+    _date_is_a_guess: bool = False
+    pending: deque[Event | Note] = attrs.Factory(deque)
+    opening: Received | None = None  # the source's latest Open, until its day is clear
+    closing: Received | None = None  # and its Close, if that day had no trades
+    openings: int = 0
 
     def guess_date(self, day: date) -> None:
         """Begin at the date of the source's clock, unless a trade shows an earlier day running."""

@@ -18,7 +18,9 @@ class Status:
         self.unreachable = False  # the last attempt to reach the source came to nothing
 
     def show(self, state: State, detail: str = "") -> None:
-        self._show(StateChanged(state, detail))
+        if state is not self.shown.state or detail != self.shown.detail:
+            self.shown = StateChanged(state, detail)
+            self._emit(self.shown)
 
     def reader_changed(self, change: StateChanged) -> None:
         lost = change.state is State.DISCONNECTED
@@ -28,13 +30,9 @@ class Status:
         if self.resting and lost:
             self.show(State.DAY_CLOSED, change.detail)
         elif not self.resting and change.state is not State.LIVE:
-            self._show(change)  # whether it is live is known only once the stream has caught up
+            # Whether it is live is known only once the stream has caught up.
+            self.show(change.state, change.detail)
 
     def reader_delivers(self) -> None:
         self.resting = False
-        self._show(self.of_reader)
-
-    def _show(self, change: StateChanged) -> None:
-        if change != self.shown:
-            self.shown = change
-            self._emit(change)
+        self.show(self.of_reader.state, self.of_reader.detail)

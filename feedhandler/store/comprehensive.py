@@ -116,7 +116,7 @@ def _remove_absent(database: sqlite3.Connection, watermarks: dict[str, str], day
     while absent := [key for (key,) in database.execute(query, (day, last, watermarks[day]))]:
         for control_number in absent:
             _refuse_renumbered(database, control_number)
-        Revision(database, watermarks).review(absent)
+        Revision(database, watermarks).recompute(absent)
         removed, last = removed + len(absent), absent[-1]
     return removed
 

@@ -117,19 +117,15 @@ def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
     _lock(path, stack)
     _format(path, database)
     if path.stat().st_size <= _CHECKED_BYTES:
-        check(path, database)
+        (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise damaged(path, verdict.splitlines()[-1])
     if not make_durable(database):
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
     database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
     migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
     return database
-
-
-def check(path: Path, database: sqlite3.Connection) -> None:
-    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
-    if verdict != "ok":
-        raise damaged(path, verdict.splitlines()[-1])
 
 
 class _Reading(sqlite3.Connection):

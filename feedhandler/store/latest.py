@@ -77,15 +77,8 @@ class Revision:
                 self._change(row[1], self._decide(message, row), _FILE)
         self._save()
 
-    def review(self, control_numbers: list[str]) -> None:
-        """Decide again, after a watermark has moved."""
-        self._load(control_numbers)
-        for control_number, (message, row, _, _) in list(self._states.items()):
-            self._change(control_number, self._decide(message, row), _RESTATED)
-        self._save()
-
     def recompute(self, control_numbers: list[str]) -> None:
-        """Find the best message again, after some were superseded."""
+        """Decide again, after messages were superseded or a watermark has moved."""
         self._load(control_numbers)
         for control_number, (_, row, _, _) in list(self._states.items()):
             message = self._database.execute(

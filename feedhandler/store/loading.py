@@ -12,7 +12,8 @@ from feedhandler.files.text import FileError, OnBytes
 from feedhandler.store.read_ahead import ReadAhead
 from feedhandler.store.writer import FeedStore
 from protocol.business_days import BusinessCalendar
-from protocol.feed import FeedError, Trade
+from protocol.feed import FeedError
+from protocol.feed.files import ReplayChecker
 
 _MOST_READ_AHEAD = 30_000  # lines, which take about 25 MB
 
@@ -53,23 +54,15 @@ def load_file(
             if replay:
                 loaded = _load_replay(store, replay, items)
             else:
-                loaded = _load_comprehensive(store, saved.path, items, calendar)
+                try:
+                    added, removed = store.load_comprehensive(items, calendar)
+                except FeedError as error:
+                    problem = str(error).rstrip(".")
+                    raise FileError(f"{saved.path}: {problem}; {UNEDITED}.") from None
+                loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
             if following and following.path.is_file():  # a pipe could keep us waiting
                 until_committed.enter_context(following.ahead.meanwhile())
     return loaded
-
-
-def _load_comprehensive(
-    store: FeedStore,
-    path: Path,
-    rows: Iterator[tuple[Trade, bytes]],
-    calendar: BusinessCalendar | None,
-) -> Loaded:
-    try:
-        added, removed = store.load_comprehensive(rows, calendar)
-    except FeedError as error:
-        raise FileError(f"{path}: {str(error).rstrip('.')}; {UNEDITED}.") from None
-    return Loaded(f"{added:,} new rows, {removed:,} trades removed")
 
 
 def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> Loaded:
@@ -79,14 +72,19 @@ def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> 
         add(day, sequence, line, message, replace=False)
     # A name is weak evidence of a date, so it never empties a day that has trades.
     if empty := replay.named_empty_day():
-        held = store.day(empty[0])
+        day, lines = empty
+        held, checker = store.day(day), ReplayChecker()
         if held.last_sequence in (None, 0) or held.close_sequence == 1:
-            store.correct_day(*empty)
+            for line in lines:
+                if (number := checker.feed(line)) is not None:
+                    add(day, number, line, replace=False)
+            assert checker.close is not None
+            store.settle_day(day, checker.close)
     store.flush()
     summary = f"{store.lines_added - before:,} new messages"
     for day, checker in replay.days.items():
-        if checker.close is not None and checker.complete:
-            correction = store.settle_day(day, checker.close)
-            if wrong := correction.replaced + correction.removed:
-                summary += f", {wrong:,} corrected on {day}"
+        if checker.close is None or not checker.complete:
+            continue
+        if wrong := store.settle_day(day, checker.close):
+            summary += f", {wrong:,} corrected on {day}"
     return Loaded(summary, tuple(replay.problems()))

@@ -40,10 +40,6 @@ class DayRecord(Struct, frozen=True):
     verified: bool  # it was found equal to its replay file, or was made so
     accepted: tuple[Missing, ...]
 
-    @property
-    def closed(self) -> bool:
-        return self.close_sequence is not None
-
 
 class Change(Struct, frozen=True, gc=False):
     """A step towards the store's state: delete the trade if it is a Cancel, or else upsert it.
@@ -93,11 +89,6 @@ class StoreReader:
         finally:
             self._database.rollback()
 
-    def check(self) -> None:
-        """Read the whole file, and raise `StoreError` if its structure is damaged."""
-        with database.explained(self.path):
-            database.check(self.path, self._database)
-
     def has_writer(self) -> bool | None:
         """Whether a writer holds the store's lock. None if there is no lock file to be read."""
         uri = f"{self.path.resolve().as_uri()}.lock?mode=ro"
@@ -145,6 +136,23 @@ class StoreReader:
         )
         return [Missing(*hole) for hole in holes]
 
+    def verified_days(self) -> set[date]:
+        rows = self._rows("SELECT day FROM days WHERE verified")
+        return {date.fromisoformat(day) for (day,) in rows}
+
+    def accepted_gaps(self) -> list[tuple[date, Missing, str, str]]:
+        """Each in order, with when it was accepted and the note given."""
+        query = "SELECT day, first, last, accepted_at, note FROM accepted_gaps ORDER BY 1, 2, rowid"
+        return [
+            (date.fromisoformat(day), Missing(first, last), at, note)
+            for day, first, last, at, note in self._rows(query)
+        ]
+
+    def last_covered(self) -> date | None:
+        """The latest trade date that a comprehensive file has covered."""
+        covered = self._value("SELECT max(trade_date) FROM watermarks")
+        return date.fromisoformat(covered) if covered else None
+
     def line(self, day: date, sequence: int) -> bytes | None:
         """One line as it was received, without its ending."""
         query = f"SELECT line FROM lines WHERE {HELD} AND sequence = ?"
@@ -155,11 +163,6 @@ class StoreReader:
         """The day's numbers and lines from `first` on, in order."""
         query = f"SELECT sequence, line FROM lines WHERE {HELD} AND sequence >= ? ORDER BY sequence"
         return self._rows(query, day.isoformat(), first)
-
-    def undecodable(self, day: date) -> list[tuple[int | None, bytes]]:
-        """The day's lines that could not be read, each with its number if it has one."""
-        query = f"SELECT sequence, line FROM lines WHERE {HELD} AND kind = 'undecodable' ORDER BY 1"
-        return list(self._rows(query, day.isoformat()))
 
     def count_trades(self, trade_date: date | None = None) -> int:
         """How many trades stand, in all or of one trade date."""

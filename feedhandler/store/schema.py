@@ -4,51 +4,18 @@ A trade is stored as one JSON array, and the views take it apart. Binding 27 col
 message would cost more than everything else that a load does.
 """
 
-from datetime import date, time
-from decimal import Decimal
 from zlib import crc32
 
 import msgspec
 
-from protocol.feed import Trade, TradeType, TransactionType
+from protocol.feed import Trade
 
 APPLICATION_ID = 0x52545246  # "RTRF"
 
 
-class _Stored(msgspec.Struct, array_like=True, gc=False):
-    """The order of the array, which is part of the format: add to its end only."""
+class _Stored(Trade, frozen=True, array_like=True):
+    """The order of `Trade`'s fields is part of the format: a change needs a migration."""
 
-    sequence: int
-    control_number: str
-    trade_type: TradeType
-    transaction_type: TransactionType
-    cusip: str
-    description: str | None
-    dated_date: date | None
-    coupon: Decimal | None
-    maturity_date: date | None
-    when_issued: bool
-    assumed_settlement_date: date | None
-    trade_date: date
-    trade_time: time
-    settlement_date: date | None
-    par: Decimal | None
-    price: Decimal | None
-    yield_: Decimal | None
-    brokers_broker: str | None
-    weighted_price: bool
-    list_or_takedown: bool
-    publish_date: date
-    publish_time: time
-    version: str
-    price_unverified: bool
-    ats: bool
-    ntbc: bool
-    unknown_tags: tuple[tuple[int, str], ...]
-
-
-if _Stored.__struct_fields__ != Trade.__struct_fields__:
-    raise ImportError("Trade's fields have changed, so the store needs a migration.")
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(_Stored).decode

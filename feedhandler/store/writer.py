@@ -2,11 +2,9 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, date, datetime
 from os import PathLike
-
-from msgspec import Struct
 
 from feedhandler.store import database
 from feedhandler.store.comprehensive import load_editions
@@ -14,27 +12,15 @@ from feedhandler.store.latest import Revision, Version
 from feedhandler.store.reader import HELD, StoreReader
 from feedhandler.store.schema import pack
 from protocol.business_days import BusinessCalendar
-from protocol.feed import Close, FeedError, Open, Trade, TransactionType, decode
-from protocol.feed.files import ReplayChecker
+from protocol.feed import Close, Open, Trade, TransactionType
 from protocol.feed.memo import Memo
-
-Message = Trade | Open | Close
+from protocol.feed.messages import Numbered
+from protocol.feed.reader import decode_numbered
 
 _BATCH_LINES = 2000
 _DATES = Memo[date, str](date.isoformat)
 _DIGITS = [f"{number:02}" for number in range(60)]  # quicker than `time.isoformat`
 _KINDS: dict[type, str] = {Open: "open", Close: "close", type(None): "undecodable"}
-
-
-class Correction(Struct, frozen=True):
-    """What a replay file changed in its day. It is false if the day was already the same."""
-
-    added: int = 0  # lines that were missing
-    replaced: int = 0  # lines that differed
-    removed: int = 0  # lines past the file's Close
-
-    def __bool__(self) -> bool:
-        return bool(self.added or self.replaced or self.removed)
 
 
 class FeedStore(StoreReader):
@@ -47,7 +33,7 @@ class FeedStore(StoreReader):
         self.lines_added = 0  # since it was opened, in transactions committed or not
         self._writing = False
         self._day = date.min
-        self._pending: dict[int, tuple[bytes, Message | None]] = {}  # lines of `_day`
+        self._pending: dict[int, tuple[bytes, Numbered | None]] = {}  # lines of `_day`
         self._replacing = True
         self._watermarks: dict[str, str] = {}
         super().__init__(path)
@@ -81,7 +67,7 @@ class FeedStore(StoreReader):
         day: date,
         sequence: int | None,
         line: bytes,
-        message: Message | None = None,
+        message: Numbered | None = None,
         *,
         replace: bool = True,
     ) -> None:
@@ -100,7 +86,7 @@ class FeedStore(StoreReader):
         if sequence is None:
             self._keep_unnumbered(line)
             return
-        self._pending[sequence] = (line, message or _read(line))
+        self._pending[sequence] = (line, message or decode_numbered(line))
         if len(self._pending) >= _BATCH_LINES:
             self.flush()
 
@@ -123,32 +109,11 @@ class FeedStore(StoreReader):
         self._supersede(_DATES[day], void)
         return len(void)
 
-    def correct_day(self, day: date, lines: Iterable[bytes]) -> Correction:
-        """Make the day equal to its replay file's `lines`, and record it as verified.
+    def settle_day(self, day: date, close_sequence: int) -> int:
+        """Make the day equal to the whole replay file just added, and record it as verified.
 
-        Raises `FeedError` if they are not the whole of that day: let it end the transaction.
+        Returns how many of the lines that were held differed, or lay past the file's Close.
         """
-        self.flush()
-        checker, before = ReplayChecker(), self.lines_added
-        for given in lines:
-            line = given.rstrip(b"\r\n")
-            message = _read(line)
-            if message is None:
-                if (sequence := checker.feed(line)) is not None:
-                    self.add(day, sequence, line, replace=False)
-            elif checker.add(message.sequence, line, message):
-                self.add(day, message.sequence, line, message, replace=False)
-        if checker.day not in (day, None):
-            raise FeedError(f"The replay file of {day} holds the messages of {checker.day}.")
-        if checker.close is None or not checker.complete:
-            raise FeedError(f"The replay file of {day} {checker.problem}.")
-        self.flush()
-        added = self.lines_added - before
-        settled = self.settle_day(day, checker.close)
-        return Correction(added, settled.replaced, settled.removed)
-
-    def settle_day(self, day: date, close_sequence: int) -> Correction:
-        """Finish `correct_day` for a caller that has itself added and checked a whole file."""
         removed = self.void_from(day, close_sequence + 1)
         key, replaced = _DATES[day], 0
         disputed = self._database.execute(
@@ -156,11 +121,13 @@ class FeedStore(StoreReader):
         )
         while batch := dict(disputed.fetchmany(_BATCH_LINES)):
             self._supersede(key, list(batch))
-            self._insert(key, {number: (line, _read(line)) for number, line in batch.items()})
+            self._insert(
+                key, {number: (line, decode_numbered(line)) for number, line in batch.items()}
+            )
             replaced += len(batch)
         self._database.execute("DELETE FROM disputed WHERE day = ?", (key,))
         self.mark_verified(day)
-        return Correction(0, replaced, removed)
+        return replaced + removed
 
     def mark_verified(self, day: date) -> None:
         """Record that the day equals its replay file. Superseding one of its lines undoes that."""
@@ -177,15 +144,9 @@ class FeedStore(StoreReader):
         self._require_transaction()
         self._note_day(_DATES[day])
         self._database.execute(
-            "INSERT INTO accepted_gaps SELECT :day, :first, :last, :now, :note WHERE NOT EXISTS ("
-            "SELECT 1 FROM accepted_gaps WHERE day = :day AND first = :first AND last IS :last)",
-            {
-                "day": _DATES[day],
-                "first": first,
-                "last": last,
-                "now": datetime.now(UTC).isoformat(timespec="seconds"),
-                "note": note,
-            },
+            "INSERT INTO accepted_gaps SELECT ?1, ?2, ?3, ?4, ?5 WHERE NOT EXISTS ("
+            "SELECT 1 FROM accepted_gaps WHERE day = ?1 AND first = ?2 AND last IS ?3)",
+            (_DATES[day], first, last, datetime.now(UTC).isoformat(timespec="seconds"), note),
         )
 
     def load_comprehensive(
@@ -228,7 +189,7 @@ class FeedStore(StoreReader):
             (day, database.as_json(new)),
         ):
             line, message = offered = new.pop(sequence)
-            if line != held and message is not None and message != _read(held):
+            if line != held and message is not None and message != decode_numbered(held):
                 differing[sequence] = offered
         if differing and not self._replacing:
             self._database.executemany(
@@ -240,7 +201,7 @@ class FeedStore(StoreReader):
             new = dict(sorted((new | differing).items()))
         self._insert(day, new)
 
-    def _insert(self, day: str, lines: dict[int, tuple[bytes, Message | None]]) -> None:
+    def _insert(self, day: str, lines: dict[int, tuple[bytes, Numbered | None]]) -> None:
         if not lines:
             return
         self._note_day(day)
@@ -297,11 +258,3 @@ class FeedStore(StoreReader):
                 f" (SELECT max(sequence) FROM lines WHERE {HELD} AND kind = 'close') WHERE day = ?",
                 (day, day),
             )
-
-
-def _read(line: bytes) -> Message | None:
-    with suppress(FeedError):
-        message = decode(line)
-        if isinstance(message, Trade | Open | Close):
-            return message
-    return None

@@ -11,9 +11,11 @@ import click
 class RealRange(click.FloatRange):
     """click's own range lets NaN through."""
 
+    wanted = "a number"
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if math.isnan(number := super().convert(value, param, ctx)):
-            self.fail("give a number.", param, ctx)
+            self.fail(f"give {self.wanted}.", param, ctx)
         return number
 
 

@@ -8,13 +8,14 @@ only at the end, so a kill part-way has it done again.
 
 import logging
 import math
-from collections.abc import AsyncGenerator
-from contextlib import aclosing, closing
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
 
 import anyio
+import attrs
 from anyio.lowlevel import checkpoint
 
 from feedhandler.recovery.backfill import (
@@ -26,8 +27,7 @@ from feedhandler.recovery.backfill import (
     TOO_FREQUENT,
     TOO_OLD,
 )
-from feedhandler.recovery.errors import GapError
-from feedhandler.recovery.events import Position
+from feedhandler.recovery.events import GapError, Position
 from feedhandler.recovery.replay import NO_TRADES
 from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.store.writer import FeedStore
@@ -55,25 +55,18 @@ class _PendingDay:
     throttled: bool = False
 
 
+@attrs.define
 class Audit:
-    def __init__(
-        self,
-        store: FeedStore,
-        days: DayStatus,
-        web: WebClient,
-        figures: Figures,
-        retry_seconds: float,
-    ) -> None:
-        self._store = store
-        self._days = days
-        self._web = web
-        self._figures = figures
-        self._retry_seconds = retry_seconds
-        self._pending: dict[date, _PendingDay] = {}
-        self._reached: Position | None = None
-        self._unlisted: date | None = None  # the first day that has not been looked at
-        self._changed = anyio.Event()
-        self._ending = False
+    _store: FeedStore
+    _days: DayStatus
+    _web: WebClient
+    _figures: Figures
+    _retry_seconds: float
+    _pending: dict[date, _PendingDay] = attrs.Factory(dict)
+    _reached: Position | None = None
+    _unlisted: date | None = None  # the first day that has not been looked at
+    _changed: anyio.Event = attrs.Factory(anyio.Event)
+    _ending: bool = False
 
     def reached(self, position: Position | None) -> None:
         """The stream has been committed up to `position`."""
@@ -174,10 +167,10 @@ class Audit:
 
     async def _compare(self, day: date, spool: Spool) -> None:
         store, task, checker = self._store, self._pending[day], ReplayChecker()
-        async with aclosing(_slices(spool)) as slices:
-            async for lines in slices:
-                for line in lines:
-                    checker.feed(line)
+        for lines in _slices(spool):
+            await checkpoint()
+            for line in lines:
+                checker.feed(line)
         wrong_day = checker.day not in (day, None)
         problem = f"holds messages of {checker.day}" if wrong_day else checker.problem
         held = store.day(day)
@@ -216,15 +209,15 @@ class Audit:
         """Return how many lines were new or different, leaving out a missing Open."""
         store, checker = self._store, ReplayChecker()
         written = -(store.line(day, 0) is None)
-        async with aclosing(_slices(spool)) as slices:
-            async for lines in slices:
-                before = store.lines_added
-                with store.transaction():
-                    for line in lines:
-                        sequence = checker.feed(line)
-                        if sequence is not None and checker.day in (day, None):
-                            store.add(day, sequence, line, replace=replace)
-                written += store.lines_added - before
+        for lines in _slices(spool):
+            await checkpoint()
+            before = store.lines_added
+            with store.transaction():
+                for line in lines:
+                    sequence = checker.feed(line)
+                    if sequence is not None and checker.day in (day, None):
+                        store.add(day, sequence, line, replace=replace)
+            written += store.lines_added - before
         return max(written, 0)
 
     def _settle(self, day: date, why_unchecked: str | None) -> None:
@@ -236,8 +229,7 @@ class Audit:
             self._store.save_progress(day_status.SETTLED_BEFORE, str(first))
 
 
-async def _slices(spool: Spool) -> AsyncGenerator[list[bytes], None]:
+def _slices(spool: Spool) -> Iterator[list[bytes]]:
     spool.rewind()
     while lines := spool.read_lines():
-        await checkpoint()
         yield [line for line in lines if isinstance(line, bytes)]

@@ -1,19 +1,16 @@
 """What sync keeps in a store besides its lines, and what follows from that about each day."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from datetime import date
 from functools import cached_property
-from typing import Any
 
 from feedhandler.recovery.events import Gap, Position
 from feedhandler.recovery.stream import ONE_DAY
-from feedhandler.store import database
 from feedhandler.store.reader import DayRecord, StoreReader
 from feedhandler.store.writer import FeedStore
 from protocol.business_days import BusinessCalendar
-from protocol.feed import FeedError, Trade, decode
-from protocol.feed.files import Missing
+from protocol.feed import Trade
+from protocol.feed.reader import decode_numbered
 
 # The names of its values in the store's `progress`.
 CHECKPOINT = "sync.checkpoint"  # "2026-03-02:1500", and ":closed" if that is the Close
@@ -60,33 +57,21 @@ class DayStatus:
                 return Position(day_held, record.last_sequence + 1)
         if saved is None:
             # A comprehensive file stands for every message up to the end of its trade date.
-            ((covered,),) = self._query("SELECT max(trade_date) FROM watermarks")
-            return Position(date.fromisoformat(covered) + ONE_DAY) if covered else None
+            covered = self._store.last_covered()
+            return Position(covered + ONE_DAY) if covered else None
         return saved
 
     def trades_before(self, position: Position) -> Iterator[Trade]:
         """What is held of the position's day, for the source to be checked against."""
         for sequence, line in self._store.lines(position.day, 1):
-            try:
-                message = decode(line)
-            except FeedError:
-                continue
+            message = decode_numbered(line)
             if isinstance(message, Trade) and sequence < position.sequence:
                 yield message
-
-    def accepted(self) -> list[tuple[date, Missing, str, str]]:
-        """Each accepted gap, with when it was accepted and the note given."""
-        rows = self._query("SELECT day, first, last, accepted_at, note FROM accepted_gaps")
-        return sorted(
-            ((date.fromisoformat(day), Missing(a, b), at, note) for day, a, b, at, note in rows),
-            key=lambda gap: (gap[0], gap[1].first),
-        )
 
     @cached_property
     def verified(self) -> set[date]:
         """The days that equal their replay file. Whoever verifies another adds it here."""
-        rows = self._query("SELECT day FROM days WHERE verified")
-        return {date.fromisoformat(day) for (day,) in rows}
+        return self._store.verified_days()
 
     def first_to_check(self) -> date | None:
         return self._date(SETTLED_BEFORE) or self.since
@@ -115,10 +100,6 @@ class DayStatus:
     def _date(self, name: str) -> date | None:
         text = self._store.progress(name)
         return date.fromisoformat(text) if text else None
-
-    def _query(self, query: str) -> list[Any]:
-        with ExitStack() as stack, database.explained(self._store.path):
-            return database.open_for_reading(self._store.path, stack).execute(query).fetchall()
 
 
 def save_checkpoint(store: FeedStore, position: Position) -> None:

@@ -10,8 +10,7 @@ from datetime import date, timedelta
 import anyio
 
 from feedhandler.feed import log, log_event
-from feedhandler.recovery.errors import GapError
-from feedhandler.recovery.events import Event, Gap, Note, Position, State, StateChanged
+from feedhandler.recovery.events import Event, Gap, GapError, Note, Position, State, StateChanged
 from feedhandler.recovery.machine import Recovery
 from feedhandler.recovery.options import Options
 from feedhandler.store.database import StoreError
@@ -61,13 +60,13 @@ class Sync:
         self._committed = committed
         self._pending: list[Event | Note] = []
         self._broken = False
-        self._accepted = {day for day, *_ in days.accepted()}
+        self._accepted = {day for day, *_ in store.accepted_gaps()}
         start, since = self._find_start(since)
         self.figures = Figures(checkpoint=start, calendar=settings.calendar)
         self._retry_seconds = settings.retry_seconds
         self._count = SourceCount(web)
         self._awaited: Gap | None = None
-        self._recorder = Recorder(store, self.figures, start, since, days.verified)
+        self._recorder = Recorder(store, self.figures, since, days.verified)
         self._audit = Audit(store, days, web, self.figures, settings.retry_seconds)
         self._audit.reached(start)
         self._arrived = anyio.Event()
@@ -193,7 +192,7 @@ class Sync:
             self._measure_lag()
 
     def _measure_lag(self) -> None:
-        figures, position = self.figures, self._recorder.checkpoint
+        figures, position = self.figures, self.figures.checkpoint
         figures.lag, awaited_days = self._machine.lag_of(position), 0
         if gap := self._awaited:
             counted = self._count.lag_of(position)
@@ -213,5 +212,5 @@ class Sync:
             if self._awaited:
                 self._save_gap(self._awaited)
             self._measure_lag()
-            self._audit.reached(self._recorder.checkpoint)
+            self._audit.reached(self.figures.checkpoint)
             self._committed(events)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
+import attrs
+
 from feedhandler.recovery.events import (
     Checked,
     Diverged,
@@ -30,29 +32,21 @@ _COUNTED: dict[type, str] = {
 }
 
 
+@attrs.define
 class Recorder:
     """A `verified` day is left alone: its replay file outranks any data centre."""
 
-    def __init__(
-        self,
-        store: FeedStore,
-        figures: Figures,
-        checkpoint: Position | None,
-        since: date | None,
-        verified: set[date],
-    ) -> None:
-        self._store = store
-        self._figures = figures
-        self._since = since
-        self._verified = verified
-        self._undated: dict[int, Received] = {}  # an Open, and an empty day's Close
-        self._day: date | None = None  # of the last line
-        self.checkpoint = checkpoint
+    _store: FeedStore
+    _figures: Figures
+    _since: date | None
+    _verified: set[date]
+    _undated: dict[int, Received] = attrs.Factory(dict)  # an Open, and an empty day's Close
+    _day: date | None = None  # of the last line
 
     def commit(self, events: Sequence[Event | Note]) -> None:
         store, figures = self._store, self._figures
         last_trade = None
-        checkpoint, trades = self.checkpoint, 0
+        checkpoint, trades = figures.checkpoint, 0
         with store.transaction():
             for event in events:
                 if isinstance(event, Received) and isinstance(event.message, Trade):
@@ -61,10 +55,10 @@ class Recorder:
                 else:
                     self._record(event, checkpoint)
                 checkpoint = position_after(event) or checkpoint
-            if checkpoint and checkpoint != self.checkpoint:
+            if checkpoint and checkpoint != figures.checkpoint:
                 day_status.save_checkpoint(store, checkpoint)
                 store.save_progress(day_status.STOPPED_AT, None)
-        self.checkpoint = figures.checkpoint = checkpoint
+        figures.checkpoint = checkpoint
         figures.counts["trades"] += trades
         figures.counts["commits"] += 1
         if last_trade:

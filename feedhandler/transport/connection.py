@@ -4,7 +4,6 @@ import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Collection, Sequence
-from contextlib import suppress
 from typing import Self
 
 import anyio
@@ -187,15 +186,6 @@ async def open_tls(
         return await start_tls(tcp, host, context, strict_ending=strict_ending)
 
 
-async def close_tls(stream: TLSStream) -> None:
-    """Shut TLS down, waiting at most `SHUTDOWN_SECONDS` for the peer."""
-    try:
-        with anyio.move_on_after(SHUTDOWN_SECONDS), suppress(*LINK_ERRORS, anyio.BusyResourceError):
-            await stream.unwrap()
-    finally:
-        await anyio.aclose_forcefully(stream.transport_stream)
-
-
 class Credentials:
     """Holds the login, and keeps it out of every `repr`. Both transports use one account."""
 
@@ -216,10 +206,28 @@ class Credentials:
         return self.line != previous
 
 
-class Connection:
+class TlsConnection:
     def __init__(self, address: str, stream: TLSStream) -> None:
         self.address = address
         self._stream = stream
+
+    async def abort(self) -> None:
+        await anyio.aclose_forcefully(self._stream.transport_stream)
+
+    async def close(self) -> None:
+        """Shut TLS down, waiting at most `SHUTDOWN_SECONDS` for the peer."""
+        try:
+            with anyio.move_on_after(SHUTDOWN_SECONDS):
+                await self._stream.unwrap()
+        except (*LINK_ERRORS, anyio.BusyResourceError):
+            pass
+        finally:
+            await self.abort()
+
+
+class Connection(TlsConnection):
+    def __init__(self, address: str, stream: TLSStream) -> None:
+        super().__init__(address, stream)
         self._reader = LineReader(MAX_FEED_LINE_BYTES)
         self._write_interrupted = False
 
@@ -244,13 +252,6 @@ class Connection:
         with anyio.fail_after(CONNECT_SECONDS, shield=True):
             await self._stream.send(data)
         self._write_interrupted = False
-
-    async def abort(self) -> None:
-        await anyio.aclose_forcefully(self._stream.transport_stream)
-
-    async def close(self) -> None:
-        """Shut TLS down, waiting at most `SHUTDOWN_SECONDS` for the peer."""
-        await close_tls(self._stream)
 
     def _require_intact(self) -> None:
         if self._write_interrupted:

@@ -21,7 +21,6 @@ from feedhandler.transport.connection import (
     Connection,
     certificate_refusal,
     certificate_wanted,
-    close_tls,
     describe,
     endpoint,
     open_tcp,
@@ -40,6 +39,7 @@ from protocol.feed import (
     decode,
     encode,
 )
+from protocol.feed.reader import decode_numbered
 
 T = TypeVar("T")
 
@@ -90,16 +90,9 @@ class _FirstBytes:
 class Doctor:
     """Runs the checks once, and gives each to `report` as soon as its verdict is known."""
 
-    def __init__(
-        self,
-        settings: ConnectionSettings,
-        report: Callable[[Check], object],
-        *,
-        now: Callable[[], datetime] = lambda: datetime.now(UTC),
-    ) -> None:
+    def __init__(self, settings: ConnectionSettings, report: Callable[[Check], object]) -> None:
         self._settings = settings
         self._report = report
-        self._now = now
         self._context = settings.tls_context()
         self._limit_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
         self._addresses: dict[str, list[str]] = {}
@@ -162,20 +155,20 @@ class Doctor:
         for address in self._addresses[host]:
             if log_in and standby:
                 await anyio.sleep(self._settings.retry_seconds)
-            stream = await self._connect(host, address, port, option, down)
-            if stream is None:
+            connection = await self._connect(host, address, port, option, down)
+            if connection is None:
                 continue
             verified = True
             try:
                 if log_in:
-                    check, final = await self._log_in(Connection(address, stream))
+                    check, final = await self._log_in(connection)
                     if final:
                         log_in = False
                         self._report(check)
                     else:
                         standby.append(check)
             finally:
-                await close_tls(stream)
+                await connection.close()
         for check in down:
             self._report(check._replace(verdict=Verdict.WARNING) if verified else check)
         for check in standby:
@@ -184,7 +177,7 @@ class Doctor:
 
     async def _connect(
         self, host: str, address: str, port: int, option: str, down: list[Check]
-    ) -> TLSStream | None:
+    ) -> Connection | None:
         peer = endpoint(address, port)
         try:
             with anyio.fail_after(self._limit_seconds):
@@ -209,14 +202,14 @@ class Doctor:
             down.append(Check("TLS", Verdict.FAILED, sentence))
             return None
         self._say("TLS", *self._judge_certificate(stream, host, peer))
-        return stream
+        return Connection(address, stream)
 
     def _judge_certificate(self, stream: TLSStream, host: str, peer: str) -> tuple[Verdict, str]:
         certificate = cast(dict[str, str], stream.extra(TLSAttribute.peer_certificate))
         expiry = datetime.fromtimestamp(ssl.cert_time_to_seconds(certificate["notAfter"]), UTC)
         version = stream.extra(TLSAttribute.tls_version)
         fact = f"{peer} is trusted as {host}, over {version}, until {expiry:%Y-%m-%d}"
-        if expiry - self._now() < EXPIRY_WARNING:
+        if expiry - datetime.now(UTC) < EXPIRY_WARNING:
             return Verdict.WARNING, f"{fact}: ask its operator to renew the certificate."
         return Verdict.OK, f"{fact}."
 
@@ -254,9 +247,8 @@ class Doctor:
     async def _check_pages(self, web: WebClient) -> tuple[Verdict, str]:
         page = await _once_more_if_early(partial(web.get_next, 1, 1))
         for _, line in page.records:
-            with suppress(FeedError):
-                if isinstance(trade := decode(line), Trade):
-                    self._source_day = trade.publish_date
+            if isinstance(trade := decode_numbered(line), Trade):
+                self._source_day = trade.publish_date
         day = f"is on {self._source_day}" if self._source_day else "has no trade yet today"
         return Verdict.OK, (
             f"{self._settings.web_host} {day}, and gives up to {page.max_batch_size} messages "
@@ -265,7 +257,7 @@ class Doctor:
 
     async def _check_files(self, web: WebClient) -> tuple[Verdict, str]:
         host = self._settings.file_host
-        today = self._source_day or self._now().astimezone(EASTERN).date()
+        today = self._source_day or datetime.now(EASTERN).date()
         day = self._settings.calendar.add(today, -1)
         try:
             await _once_more_if_early(partial(web.download, "RTRSReplay", day, _FirstBytes()))

@@ -6,7 +6,12 @@ import anyio
 import h11
 from anyio.streams.tls import TLSStream
 
-from feedhandler.transport.connection import LINK_ERRORS, certificate_refusal, close_tls, describe
+from feedhandler.transport.connection import (
+    LINK_ERRORS,
+    TlsConnection,
+    certificate_refusal,
+    describe,
+)
 
 MAX_HEAD_BYTES = 16 * 1024
 RECEIVE_BYTES = 64 * 1024
@@ -20,12 +25,11 @@ class Unanswered(LinkFailed):
     """The peer closed without a byte of answer, as it does to a connection left idle."""
 
 
-class HttpConnection:
+class HttpConnection(TlsConnection):
     """After any exception, a cancellation included, it is good only for `abort`."""
 
     def __init__(self, address: str, stream: TLSStream, idle_seconds: float) -> None:
-        self.address = address
-        self._stream = stream
+        super().__init__(address, stream)
         self._idle_seconds = idle_seconds
         self._http = h11.Connection(h11.CLIENT, max_incomplete_event_size=MAX_HEAD_BYTES)
         self._answered = False
@@ -73,12 +77,6 @@ class HttpConnection:
             return False
         http.start_next_cycle()
         return True
-
-    async def abort(self) -> None:
-        await anyio.aclose_forcefully(self._stream.transport_stream)
-
-    async def close(self) -> None:
-        await close_tls(self._stream)
 
     async def _next_event(self) -> object:
         while (event := self._http.next_event()) is h11.NEED_DATA:

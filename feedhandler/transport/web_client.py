@@ -25,13 +25,13 @@ from feedhandler.transport.web_errors import (
     WebUntrusted,
     refusal,
 )
-from feedhandler.transport.web_route import Declined, Route
+from feedhandler.transport.web_route import Route
 from protocol.feed import MAX_SEQUENCE, FeedError
 from protocol.feed.files import starts_like
 from protocol.feed.web import (
     GET_FILE_PATH,
     GET_NEXT_PATHS,
-    FailureBody,
+    Declined,
     FileKind,
     Page,
     decode_page,
@@ -164,8 +164,8 @@ class WebClient:
             raise LinkFailed("the page came too slowly")
         try:
             page = decode_page(bytes(body))
-        except FailureBody as failure:
-            raise Declined(failure.status) from None
+        except Declined:
+            raise
         except FeedError:
             raise LinkFailed("its answer is not a page of messages") from None
         if page.interval_seconds or page.max_batch_size:

@@ -22,6 +22,7 @@ from feedhandler.transport.connection import (
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.http_connection import HttpConnection, LinkFailed, Unanswered
 from feedhandler.transport.web_errors import WebUnavailable, WebUntrusted
+from protocol.feed.web import Declined
 
 T = TypeVar("T")
 
@@ -34,14 +35,6 @@ MAX_REMEMBERED_ADDRESSES = 64
 
 # These speak for one machine, and another address may do better.
 _LOCAL_STATUSES = frozenset({430, 500, 502, 503, 504})
-
-
-class Declined(Exception):
-    """The server answered with a status other than 200, in the head or in the body."""
-
-    def __init__(self, status: int) -> None:
-        super().__init__(status)
-        self.status = status
 
 
 class Pace:

@@ -204,6 +204,7 @@ TRADE_TAGS = {
     28: "NTBC indicator",
 }
 
+Numbered = Trade | Open | Close  # what a day is made of
 Request = LoginRequest | SnapshotRequest
 ServerMessage = (
     Trade | Open | Close | Heartbeat | LoginAccepted | SnapshotBegin | SnapshotEnd | ErrorMessage

@@ -27,6 +27,7 @@ from protocol.feed.messages import (
     Heartbeat,
     LoginAccepted,
     LoginRequest,
+    Numbered,
     Open,
     Request,
     ServerMessage,
@@ -108,6 +109,15 @@ def decode(line: bytes) -> ServerMessage:
         if claimed := _find_sequence(text):
             error.sequence = int(claimed[1])
         raise
+
+
+def decode_numbered(line: bytes) -> Numbered | None:
+    """Read a trade, an Open or a Close. Any other line, readable or not, gives None."""
+    try:
+        message = decode(line)
+    except FeedError:
+        return None
+    return message if isinstance(message, Numbered) else None
 
 
 def decode_request(line: bytes) -> Request:

@@ -57,15 +57,15 @@ class Page(Struct, frozen=True):
     interval_seconds: float
 
 
-class FailureBody(FeedError):
-    """A body that holds a status other than 200, rather than a page."""
+class Declined(FeedError):
+    """The server answered with a status other than 200, in the head or in the body."""
 
     def __init__(self, status: int) -> None:
         super().__init__(status)
         self.status = status
 
     def __str__(self) -> str:
-        return f"The body reports status {self.status}."
+        return f"The answer reports status {self.status}."
 
 
 def encode_page(page: Page) -> bytes:
@@ -100,7 +100,7 @@ def decode_status(body: bytes) -> int | None:
 
 
 def decode_page(body: bytes) -> Page:
-    """Read an answer of GetNext. Raise `FailureBody` for a refusal, else `FeedError` if bad.
+    """Read an answer of GetNext. Raise `Declined` for a refusal, else `FeedError` if bad.
 
     Keys may come in any case and order, and numbers as strings. Unknown keys are ignored, and so
     is RecordCount, which is described as counting only trades but counts Open in the sample.
@@ -113,7 +113,7 @@ def decode_page(body: bytes) -> Page:
     subscription = _members(envelope.get("subscription"))
     status = _whole(envelope.get("responsestatuscode")) if subscription else decode_status(body)
     if status not in (None, 200):
-        raise FailureBody(status)
+        raise Declined(status)
     if document is None:
         raise FeedError("The body is not JSON, or is cut short.")
     records = subscription.get("records")

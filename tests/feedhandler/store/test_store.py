@@ -8,8 +8,9 @@ from feedhandler.store import database
 from feedhandler.store.database import StoreError
 from feedhandler.store.export import COLUMNS
 from feedhandler.store.reader import StoreReader
-from feedhandler.store.writer import Correction, FeedStore
-from protocol.feed import FeedError
+from feedhandler.store.schema import pack, unpack
+from feedhandler.store.writer import FeedStore
+from protocol.feed import decode
 from protocol.feed.files import Missing
 from tests.feedhandler.store.samples import (
     MONDAY,
@@ -52,16 +53,26 @@ def test_a_day_knows_what_it_lacks_and_keeps_what_cannot_be_read(store):
         assert store.day(MONDAY).missing == (Missing(0, 0), Missing(2, 3), Missing(5, None))
         store.add(MONDAY, 5, close(5))
     day = store.day(MONDAY)
-    assert (day.closed, day.verified, day.accepted) == (True, False, (Missing(2, 3),))
-    assert store.undecodable(MONDAY) == [(None, b"noise"), (4, b"1=T,2=4,\xff")]
+    assert (day.close_sequence, day.verified, day.accepted) == (5, False, (Missing(2, 3),))
+    kept = sql(store.path, "SELECT sequence, line FROM lines WHERE kind = 'undecodable' ORDER BY 1")
+    assert [tuple(each.values()) for each in kept] == [(None, b"noise"), (4, b"1=T,2=4,\xff")]
+
+
+def test_a_stored_trade_keeps_the_released_order_of_its_fields():
+    released = """sequence control_number trade_type transaction_type cusip description dated_date
+        coupon maturity_date when_issued assumed_settlement_date trade_date trade_time
+        settlement_date par price yield_ brokers_broker weighted_price list_or_takedown
+        publish_date publish_time version price_unverified ats ntbc unknown_tags"""
+    trade = decode(line(1, 1))
+    assert list(trade.__struct_fields__) == released.split(), "the store needs a migration"
+    assert unpack(pack(trade)[0].encode(), pack(trade)[1]) == trade
 
 
 def test_a_replay_file_corrects_a_diverged_day(store, load):
     load(replay(line(1, 1), line(2, 1, "C"), line(3, 2), line(4, 3)))
     right = replay(line(1, 1), line(2, 3, price=90)).splitlines()
-    with store.transaction():
-        assert store.correct_day(MONDAY, right) == Correction(replaced=2, removed=2)
-        assert not store.correct_day(MONDAY, right)
+    assert load(b"\n".join(right)).summary == f"0 new messages, 4 corrected on {MONDAY}"
+    assert load(b"\n".join(right)).summary == "0 new messages"
     assert prices(store) == followed(store) == {1: 100, 3: 90}
     assert [text for _, text in store.lines(MONDAY)] == right
     assert (store.day(MONDAY).close_sequence, store.day(MONDAY).verified) == (3, True)
@@ -70,8 +81,7 @@ def test_a_replay_file_corrects_a_diverged_day(store, load):
 def test_only_a_whole_replay_file_overrules_a_verified_day(store, load):
     load(replay(line(1, 1)))
     other = replay(line(1, 1, price=90)).splitlines()
-    with pytest.raises(FeedError, match="cut short"), store.transaction():
-        store.correct_day(MONDAY, other[:-1])
+    assert "cut short" in load(b"\n".join([*other[:-1], b""])).problems[0]
     assert load(b"\n".join(other[1:])).problems
     with store.transaction():
         store.add(MONDAY, 1, other[1])

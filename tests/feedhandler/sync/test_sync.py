@@ -305,7 +305,9 @@ async def test_it_goes_on_from_a_store_that_was_built_from_files(rig, autojump_c
     site = rig.serve(closed((FRIDAY - timedelta(1), 1), (FRIDAY, 1), (MONDAY, 2), (TUESDAY, 1)))
     with rig.store.transaction():
         for day in (FRIDAY - timedelta(1), MONDAY):
-            rig.store.correct_day(day, site.files[day])
+            for sequence, line in enumerate(site.files[day]):
+                rig.store.add(day, sequence, line)
+            rig.store.settle_day(day, sequence)
     await rig.until_close()
     assert rig.lines(FRIDAY) == site.files[FRIDAY]
     assert rig.store.count_trades() == 5

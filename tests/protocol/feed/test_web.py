@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocol.feed import FeedError
-from protocol.feed.web import FailureBody, Page, decode_page, encode_failure, encode_page
+from protocol.feed.web import Declined, Page, decode_page, encode_failure, encode_page
 
 OPEN = b"1=O,2=0,3=060004"
 TRADE = (
@@ -63,7 +63,7 @@ def test_only_listed_failures_are_written(status):
     ],
 )
 def test_a_refusal_gives_its_status(body, status):
-    with pytest.raises(FailureBody) as caught:
+    with pytest.raises(Declined) as caught:
         decode_page(body)
     assert caught.value.status == status
 
