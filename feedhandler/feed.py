@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, Self
 
 import anyio
+import attrs
 from anyio.lowlevel import checkpoint_if_cancelled
 
 from feedhandler.recovery.events import (
@@ -240,14 +241,11 @@ class Feed:
         return event
 
 
-class _Events:
+@attrs.define
+class _Events(AsyncIterator[Event]):
     """Not an async generator: one that is abandoned by `break` is finalised at no known time."""
 
-    def __init__(self, next_event: Callable[[], Awaitable[Event]]) -> None:
-        self._next_event = next_event
-
-    def __aiter__(self) -> Self:
-        return self
+    _next_event: Callable[[], Awaitable[Event]]
 
     def __anext__(self) -> Awaitable[Event]:
         return self._next_event()

@@ -9,28 +9,27 @@ without that trade sends the poller back to the Open.
 from datetime import date
 
 from feedhandler.recovery.day_tracker import decoded
-from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
+from feedhandler.recovery.events import Received, State, Undecodable
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import GetNext
 from feedhandler.recovery.searches import TailSearch
 from feedhandler.recovery.socket_reader import FILL_ATTEMPTS
+from feedhandler.recovery.status import Reader
 from protocol.feed import Close, FeedError, Open, Trade, decode
 from protocol.feed.web import Page
 
 
-class Poller:
+class Poller(Reader):
     """Call `query`, then `answer` or `disconnected`, and repeat."""
 
     def __init__(self, buffer: ReorderBuffer, emit: Emit, *, seeking: bool) -> None:
-        self._buffer = buffer
-        self._emit = emit
+        super().__init__(buffer, emit)
         self._search = TailSearch() if seeking else None
         self._begin = buffer.anchor or buffer.next - 1
         self._vouched = False  # the last answer was cut just before `_begin`, and was in order
         self._suspects: set[int] = set()  # seen damaged once
         self._failed_fills = 0
         self.source_day: date | None = None
-        self.state = State.DISCONNECTED
 
     @property
     def settled(self) -> bool:
@@ -39,9 +38,6 @@ class Poller:
 
     def query(self) -> GetNext:
         return GetNext((self._search.guess() or 1) if self._search else self._begin)
-
-    def connecting(self) -> None:
-        self._enter(State.CONNECTING)
 
     def disconnected(self, detail: str) -> None:
         self.source_day = None
@@ -142,8 +138,3 @@ class Poller:
                 if sequence in suspects:
                     self._buffer.use_up(sequence, Undecodable(None, line, str(error)))
                 self._suspects.add(sequence)
-
-    def _enter(self, state: State, detail: str = "") -> None:
-        if state is not self.state:
-            self.state = state
-            self._emit(StateChanged(state, detail))

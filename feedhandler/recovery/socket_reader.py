@@ -14,7 +14,7 @@ from collections import deque
 from datetime import date
 
 from feedhandler.recovery.day_tracker import DayTracker
-from feedhandler.recovery.events import Received, State, StateChanged, Undecodable
+from feedhandler.recovery.events import Received, State, Undecodable
 from feedhandler.recovery.options import Options
 from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
 from feedhandler.recovery.requests import GetNext, HangUp
@@ -26,6 +26,7 @@ from feedhandler.recovery.session import (
     Snapshot,
     Stall,
 )
+from feedhandler.recovery.status import Reader
 from protocol.feed import (
     MAX_SEQUENCE,
     Close,
@@ -51,7 +52,7 @@ MAX_SUSPECTS = 1000  # damaged lines awaiting their second fetch; others are ask
 Output = SnapshotRequest | HangUp
 
 
-class SocketReader:
+class SocketReader(Reader):
     """Call `connecting`, `connected`, then `receive` and `tick`, then `disconnected`, and repeat.
 
     Each call returns what to send, in order. `now` is in seconds on any clock that only moves
@@ -62,13 +63,11 @@ class SocketReader:
     def __init__(
         self, buffer: ReorderBuffer, emit: Emit, options: Options, *, seeking: bool
     ) -> None:
-        self._buffer = buffer
-        self._emit = emit
+        super().__init__(buffer, emit)
         self._options = options
         self._outputs: list[Output] = []
         self._tracker = DayTracker(buffer, emit, seeking=seeking)
         self._session: Session | None = None
-        self.state = State.DISCONNECTED
 
     @property
     def settled(self) -> bool:
@@ -109,9 +108,6 @@ class SocketReader:
             self._tracker.close_answer(session, page)
             self._advance(session, now)
         return self._take()
-
-    def connecting(self) -> None:
-        self._enter(State.CONNECTING)
 
     def connected(self, now: float) -> None:
         """The login request is on its way. Silence counts from here, not from a first message."""
@@ -303,11 +299,6 @@ class SocketReader:
     def _hang_up(self, reason: str, refusal: ErrorKind | None = None) -> None:
         self._session = None
         self._outputs.append(HangUp(reason, refusal))
-
-    def _enter(self, state: State, detail: str = "") -> None:
-        if state is not self.state:
-            self.state = state
-            self._emit(StateChanged(state, detail))
 
     def _take(self) -> list[Output]:
         outputs, self._outputs = self._outputs, []

@@ -1,7 +1,24 @@
-"""Names the state of the whole stream, and reports each change once."""
+"""Names the state of a reader and of the whole stream, and reports each change once."""
 
 from feedhandler.recovery.events import State, StateChanged
-from feedhandler.recovery.reorder_buffer import Emit
+from feedhandler.recovery.reorder_buffer import Emit, ReorderBuffer
+
+
+class Reader:
+    """What the socket's reader and the poller have in common."""
+
+    def __init__(self, buffer: ReorderBuffer, emit: Emit) -> None:
+        self._buffer = buffer
+        self._emit = emit
+        self.state = State.DISCONNECTED
+
+    def connecting(self) -> None:
+        self._enter(State.CONNECTING)
+
+    def _enter(self, state: State, detail: str = "") -> None:
+        if state is not self.state:
+            self.state = state
+            self._emit(StateChanged(state, detail))
 
 
 class Status:

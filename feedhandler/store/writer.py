@@ -121,9 +121,7 @@ class FeedStore(StoreReader):
         )
         while batch := dict(disputed.fetchmany(_BATCH_LINES)):
             self._supersede(key, list(batch))
-            self._insert(
-                key, {number: (line, decode_numbered(line)) for number, line in batch.items()}
-            )
+            self._insert(key, {n: (line, decode_numbered(line)) for n, line in batch.items()})
             replaced += len(batch)
         self._database.execute("DELETE FROM disputed WHERE day = ?", (key,))
         self.mark_verified(day)

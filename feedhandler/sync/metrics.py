@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import attrs
 from prometheus_client import CollectorRegistry, Metric, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
@@ -25,9 +26,9 @@ _COUNTERS = {
 }
 
 
+@attrs.define(eq=False)
 class _Collector(Collector):
-    def __init__(self, figures: Figures) -> None:
-        self._figures = figures
+    _figures: Figures
 
     def collect(self) -> Iterator[Metric]:
         figures = self._figures

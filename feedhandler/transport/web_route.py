@@ -5,6 +5,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import partial
 from typing import TypeVar
 
 import anyio
@@ -95,6 +96,7 @@ class Route:
             (b"Accept-Encoding", b"identity"),
             (b"User-Agent", b"rtrs-feed"),
         ]
+        exchange = partial(self._exchange, target, headers, read)
         await anyio.sleep_until(self.pace.next_at)
         failures: dict[str, BaseException] = {}
         declined = None
@@ -104,7 +106,7 @@ class Route:
             others = [failed for failed in self._failed if failed != address]
             self._failed = [*others, address][-MAX_REMEMBERED_ADDRESSES:]
             try:
-                result = await self._request_at(address, target, headers, read)
+                result = await self._request_at(address, exchange)
             except Declined as answer:
                 if answer.status not in _LOCAL_STATUSES:
                     raise
@@ -140,16 +142,12 @@ class Route:
         return [address for address in ranked if address in found]
 
     async def _request_at(
-        self,
-        address: str,
-        target: str,
-        headers: Sequence[tuple[bytes, bytes]],
-        read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+        self, address: str, exchange: Callable[[HttpConnection], Awaitable[T]]
     ) -> T:
         kept, self._kept = self._kept, None
         if kept and kept.address == address:
             try:
-                return await self._exchange(kept, target, headers, read)
+                return await exchange(kept)
             except Unanswered:
                 pass  # it was closed while idle, so that request was not heard
         elif kept:
@@ -165,15 +163,14 @@ class Route:
             )
         except LINK_ERRORS as error:
             raise LinkFailed from error
-        connection = HttpConnection(address, stream, self._idle_seconds)
-        return await self._exchange(connection, target, headers, read)
+        return await exchange(HttpConnection(address, stream, self._idle_seconds))
 
     async def _exchange(
         self,
-        connection: HttpConnection,
         target: str,
         headers: Sequence[tuple[bytes, bytes]],
         read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+        connection: HttpConnection,
     ) -> T:
         status, retry_after_seconds = None, 0.0
         try:
