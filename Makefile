@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench docs
+.PHONY: install demo quick test lint bench docs
 
 install: .venv/installed
 
@@ -13,6 +13,9 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/rtrs-gateway demo
+
+quick: install
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile -m "not process and not more_seeds"
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

@@ -24,6 +24,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# The fixtures that start a process. A test that starts its own is marked by hand.
+PROCESS_FIXTURES = {
+    *("serve", "serve_shared", "serve_portal"),
+    *("bridged", "broker", "chromium", "nats", "postfix"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if PROCESS_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("process")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield

@@ -273,6 +273,7 @@ def has_the_documented_metrics(gateway):
     assert set(documented_metrics()) - set(served) == {"rtrs_bridge_connected"}  # it has no bridge
 
 
+@pytest.mark.process
 def test_trading_goes_on(folder, feed_command):
     site = Site(folder / "site")
     site.certs.mkdir()

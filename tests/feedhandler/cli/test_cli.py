@@ -117,6 +117,7 @@ def test_it_ends_with_its_reader_though_the_feed_is_quiet(serve, tail):
     assert process.wait(PATIENCE_SECONDS) == 0
 
 
+@pytest.mark.process
 def test_changes_ends_with_its_reader_though_the_store_is_quiet(tmp_path):
     (tmp_path / "replay").write_bytes(samples.replay(samples.line(1, 1)))
     samples.command("rebuild", tmp_path / "s.db", tmp_path / "replay")

@@ -9,6 +9,7 @@ from feedhandler.store import writer
 from feedhandler.store.loading import load_file
 from feedhandler.store.writer import FeedStore
 from tests.feedhandler.store.samples import MONDAY, followed, line, prices, replay, row
+from tests.support.seeds import more_seeds
 
 DAYS = [MONDAY + timedelta(days=n) for n in range(4)]
 
@@ -40,7 +41,7 @@ def market(chance, *, steady_clock):
     return days, files, {trade: price for trade, (price, _) in live.items()}
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", more_seeds(range(40)))
 def test_the_order_of_arrival_does_not_matter(seed, tmp_path, saved, monkeypatch):
     monkeypatch.setattr(writer, "_BATCH_LINES", 4)
     chance, steady_clock = random.Random(seed), seed % 3 > 0

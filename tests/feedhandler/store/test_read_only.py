@@ -79,6 +79,7 @@ def count_in_shell(path):
         return int(subprocess.check_output(["sqlite3", path, COUNT], **AS_READER))
 
 
+@pytest.mark.process
 def test_after_the_writer_has_stopped(path):
     assert count_in_shell(path) == 1
     assert command("status", path).exit_code == 0  # the owner's reading must not spoil it
@@ -88,6 +89,7 @@ def test_after_the_writer_has_stopped(path):
         assert shown in result.stdout
 
 
+@pytest.mark.process
 def test_after_the_writer_is_killed(path):
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -9
     assert Path(f"{path}-wal").stat().st_size > 0
@@ -95,6 +97,7 @@ def test_after_the_writer_is_killed(path):
     assert len(read(path, "changes").stdout.splitlines()) == 2
 
 
+@pytest.mark.process
 def test_readers_stay_attached_while_writers_start_and_stop(path):
     def both_see(number):
         shell.stdin.write(f"{COUNT};\n")
@@ -117,6 +120,7 @@ def test_readers_stay_attached_while_writers_start_and_stop(path):
     assert count_in_shell(path) == 5
 
 
+@pytest.mark.process
 def test_a_reader_waits_for_a_starting_writer_to_rebuild_the_index(path):
     told = f"import time; time.sleep = lambda _: input('waiting\\n'){RTRS_FEED}"
     with ExitStack() as stack, Path(f"{path}-shm").open("r+b", buffering=0) as index:
@@ -130,6 +134,7 @@ def test_a_reader_waits_for_a_starting_writer_to_rebuild_the_index(path):
         assert json.loads(reader.communicate("\n")[0])["cursor"] == 1
 
 
+@pytest.mark.process
 def test_a_long_read_holds_up_neither_start_nor_stop(path):
     with StoreReader(path) as reader, reader.snapshot():
         assert reader.count_trades() == 1
@@ -145,6 +150,7 @@ def test_a_stopped_store_is_whole_in_its_one_file(path, tmp_path):
         assert reader.count_trades() == 1
 
 
+@pytest.mark.process
 def test_a_store_without_its_log_names_the_cure(path):
     subprocess.check_output(["sqlite3", path, COUNT])  # the owner's shell removes it
     result = read(path, "export")

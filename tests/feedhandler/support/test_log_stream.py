@@ -34,6 +34,7 @@ def logging(lines, last_words="", stderr=subprocess.PIPE):
             process.kill()
 
 
+@pytest.mark.process
 def test_a_reader_gets_every_line_and_the_last_words_in_order():
     with logging(5000, "It failed.") as process:
         dropped, log = process.communicate(timeout=30)
@@ -42,6 +43,7 @@ def test_a_reader_gets_every_line_and_the_last_words_in_order():
     assert (dropped, last, process.returncode) == ("0\n", "It failed.", 1)
 
 
+@pytest.mark.process
 def test_a_reader_that_returns_is_told_how_many_lines_it_lost():
     with logging(20_000) as process:
         dropped = int(process.stdout.readline())
@@ -55,6 +57,7 @@ def socket_pair():
 
 
 @pytest.mark.parametrize("pair", [os.pipe, socket_pair, pty.openpty])
+@pytest.mark.process
 def test_a_reader_that_never_reads_holds_up_neither_the_work_nor_the_exit(pair):
     reading, writing = pair()
     with logging(20_000, "It failed.", writing) as process:
@@ -64,6 +67,7 @@ def test_a_reader_that_never_reads_holds_up_neither_the_work_nor_the_exit(pair):
     os.close(writing)
 
 
+@pytest.mark.process
 def test_a_reader_that_has_gone_does_not_change_the_exit_status():
     with logging(100) as process:
         process.stderr.close()

@@ -87,6 +87,7 @@ async def test_a_certificate_of_another_authority_is_refused(broker):
             pass
 
 
+@pytest.mark.process
 def test_a_reset_behind_unread_packets_is_noticed_on_uvloop(model_site, tmp_path):
     async def be_reset():
         async with connected(broker) as (connection, _):

@@ -259,6 +259,7 @@ async def test_a_subscriber_is_told_where_a_reopened_day_differs(
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_one_that_misses_the_close_of_a_shorter_day_is_told_before_the_next_days_trades(
     backed_up, restored, new_site
 ):

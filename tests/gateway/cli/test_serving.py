@@ -42,6 +42,7 @@ def test_a_cluster_without_its_extra_says_what_to_install(fails, new_site, monke
     assert "pip install 'rtrs-gateway[cluster]'" in sentence
 
 
+@pytest.mark.process
 def test_a_simulated_site_from_its_first_start_to_its_third(run, fails, new_site):
     folder = new_site.folder
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -70,6 +71,7 @@ def test_a_simulated_site_from_its_first_start_to_its_third(run, fails, new_site
     assert gateway.faults() == []
 
 
+@pytest.mark.process
 def test_the_real_clock_is_eastern_whatever_the_hosts_zone(run, fails, new_site):
     def eastern():
         return datetime.now(EASTERN).replace(tzinfo=None)

@@ -33,6 +33,7 @@ def test_every_command_has_an_example_and_a_version(run, path):
     assert run(*path, "--version") == f"rtrs-gateway, version {version('rtrs-gateway')}\n"
 
 
+@pytest.mark.process
 def test_a_sample_site_at_a_long_path_is_private_and_its_logins_work(run, tmp_path):
     site = Site(tmp_path / ("long name é " * 10) / "site")
     printed = run("init", site.folder, "--sample", "--host", "rtrs.example.com")

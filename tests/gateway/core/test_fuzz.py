@@ -6,6 +6,7 @@ import pytest
 
 from protocol import feed
 from tests.support.rig import NEW_ISSUE, PUBLISHED_BOND, UNLISTED_CUSIP, codes, mt515
+from tests.support.seeds import more_seeds
 
 AMOUNTS = "0, 0,01 0,00000001 1, 99,5 999,9999 9999,99999999 N999,9999 N199,99 N200, 6000000, 5.5"
 DAYS = "00010101 20020102 20260223 20260302 20260303 20360302 20360303 99991231 20260230"
@@ -43,7 +44,7 @@ def mutant(random, number):
     return data
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", more_seeds([1, 2]))
 def test_every_mutated_report_gets_one_reply_and_no_internal_error(rig, seed):
     random = Random(seed)
     reports = list({rig.report(mutant(random, number)): None for number in range(2000)})

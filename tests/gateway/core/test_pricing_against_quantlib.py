@@ -13,6 +13,7 @@ import QuantLib as ql
 
 from gateway.core.pricing import FREQUENCIES, price_to_worst, yield_to_worst
 from gateway.core.reference import Call, CouponKind, Security
+from tests.support.seeds import more_seeds
 
 DAY_COUNT = ql.Thirty360(ql.Thirty360.BondBasis)
 
@@ -51,7 +52,7 @@ def redemptions(security, settles):
         yield bond, (DAY_COUNT, compounding, security.frequency, settlement)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", more_seeds(range(4)))
 def test_price_and_yield_agree_to_the_last_published_digit(seed):
     random = Random(seed)
     for _ in range(150):

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.inter_dealer import ON_PRICE, REGO, sell
 from tests.support.rig import codes
+from tests.support.seeds import more_seeds
 
 ACTS_FOR = {"1563": ("ABCD", "EFGH"), "SB01": ("ABCD",), "1511": ()}
 IDRO = REGO | ON_PRICE | {"rgdp": None, "trtr": "TRLK", "contra": "IDRO", "contra_capacity": "AGEN"}
@@ -19,7 +20,7 @@ VARIATIONS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", more_seeds([1, 2]))
 def test_the_feed_replayed_is_always_the_publishable_trades(rig, seed):
     chance = Random(seed)
     standing = {}  # by dealer, X-REF and any stranger: its control number, and if it is an IDRO

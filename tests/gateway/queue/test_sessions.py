@@ -100,6 +100,7 @@ def test_what_paho_sends_again_the_next_morning_is_one_trade(serve, qos, clean):
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_what_a_broker_delivers_again_the_next_morning_is_one_trade(
     new_site, tmp_path, monkeypatch
 ):

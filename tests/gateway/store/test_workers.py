@@ -43,6 +43,7 @@ async def ending(pid):
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_a_worker_outlives_faults_and_is_replaced_when_it_dies(rig):
     async with pool(rig) as workers:
         assert workers.load()["pages"] == (0, 0, 0)
@@ -60,6 +61,7 @@ async def test_a_worker_outlives_faults_and_is_replaced_when_it_dies(rig):
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_the_queue_is_bounded_and_a_job_that_is_given_up_is_stopped(rig):
     async with pool(rig, ONE._replace(idle_seconds=0.01)) as workers:
         slow = asyncio.create_task(workers.run(jobs.spin))
@@ -74,6 +76,7 @@ async def test_the_queue_is_bounded_and_a_job_that_is_given_up_is_stopped(rig):
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_a_job_has_a_time_limit(rig):
     async with pool(rig, ONE._replace(seconds=0.05)) as workers:
         with pytest.raises(Unanswered, match="too long"):
@@ -82,6 +85,7 @@ async def test_a_job_has_a_time_limit(rig):
 
 
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_an_export_that_nobody_reads_holds_up_neither_pages_nor_the_log(rig):
     async with pool(rig) as workers:
         async with aclosing(workers.stream(jobs.endless)) as pieces:
@@ -92,6 +96,7 @@ async def test_an_export_that_nobody_reads_holds_up_neither_pages_nor_the_log(ri
         await ending(pid)
 
 
+@pytest.mark.process
 def test_a_busy_worker_ends_when_its_gateway_is_killed(rig, tmp_path):
     pid_file = tmp_path / "pid"
     script = (
@@ -110,6 +115,7 @@ def test_a_busy_worker_ends_when_its_gateway_is_killed(rig, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has an idle class")
 @pytest.mark.asyncio
+@pytest.mark.process
 async def test_a_long_export_takes_only_idle_time(rig):
     async with pool(rig) as workers:
         pieces = [one async for one in workers.stream(jobs.scheduling_of_a_long_export)]

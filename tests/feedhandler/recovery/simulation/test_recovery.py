@@ -20,6 +20,7 @@ from feedhandler.sync.job import Sync
 from protocol.business_days import BusinessCalendar
 from protocol.feed import TransactionType, decode
 from tests.feedhandler.recovery.simulation.source import FIRST_DAY, Source, Web
+from tests.support.seeds import more_seeds
 
 SEEDS, SEEDS_A_TEST = 200, 10
 CALENDAR_DAYS = 6  # three business days, a weekend, and a holiday on which the source may open
@@ -135,7 +136,7 @@ def seed_trio(monkeypatch, caplog):
     return trio._core._run._r.seed
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_A_TEST))
+@pytest.mark.parametrize("first", more_seeds(range(0, SEEDS, SEEDS_A_TEST)))
 def test_seeds(first, tmp_path, seed_trio):
     faults = Counter()
     for seed in range(first, first + SEEDS_A_TEST):

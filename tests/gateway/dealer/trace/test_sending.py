@@ -79,6 +79,7 @@ def desk(firms_site, tmp_path_factory):
     assert gateway.faults() == []
 
 
+@pytest.mark.process
 def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
     given = ("submit", BLOTTER, *desk.options("CLRG"))
     for more in ((), ("--new-reference",), ("--spool", desk.folder / "lost")):
@@ -117,6 +118,7 @@ def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
         desk.submit([report()])
 
 
+@pytest.mark.process
 def test_twins_rejects_and_used_numbers_each_find_their_own_answer(desk):
     desk.next_day()
     texts = [message(1), message(2), message(3, side="X"), message(2, memo="OTHER"), message(4)]
@@ -139,6 +141,7 @@ def test_twins_rejects_and_used_numbers_each_find_their_own_answer(desk):
     assert reasons(desk.submit(desk.rows(wrong | {"price": "99"}, cancel))) == [GOOD, GOOD]
 
 
+@pytest.mark.process
 def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
     desk.next_day()
     monday, before = desk.day, len(desk.trades())
@@ -216,6 +219,7 @@ def random_rows(random, firm, other, day, earlier):
     return found, open_trades
 
 
+@pytest.mark.process
 def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk, monkeypatch):
     random, gateway, open_trades = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
 
@@ -274,6 +278,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
         assert (found, image.missing()) == (expected, [])
 
 
+@pytest.mark.process
 def test_it_all_works_through_a_broker(firms_site, tmp_path):
     site, passwords = (
         copy_site(firms_site, tmp_path / "site"),

@@ -101,6 +101,7 @@ def failures(result):
 
 
 @pytest.mark.usefixtures("scorecard_of")  # so that the long drills run meanwhile
+@pytest.mark.process
 def test_a_kept_drill_serves_the_same_client_again_and_ctrl_c_gives_a_partial_scorecard(tmp_path):
     def run_once():
         options = "unknown-tag silence gap --seed 7 --time-scale 50 --slack 60 --keep"
@@ -140,6 +141,7 @@ def test_tail_passes_all_that_a_socket_can_meet(scorecard_of):
     assert scorecard["passed"] and scorecard["transport"] == "socket" and scorecard["notes"] == []
 
 
+@pytest.mark.process
 def test_sync_passes_all_that_a_poller_can_meet_and_stores_the_trades(scorecard_of, folder):
     scorecard = scorecard_of("sync")
     unmet = {"silence": "not exercised", "inactive": "not exercised", "overlap": "not observed"}
@@ -243,6 +245,7 @@ def test_the_list_and_the_manual_describe_every_scenario():
         (["--wait", "0"], 1, "No client logged in"),
     ],
 )
+@pytest.mark.process
 def test_a_mistake_gets_its_cure(arguments, status, words):
     result = call(*arguments)
     assert result.exit_code == status and words in result.output, result.output

@@ -176,6 +176,7 @@ def test_a_dropped_line_is_named_and_so_is_a_lost_tail(beta, tmp_path):
     assert "published" not in json.loads(seen.read_text())["latency_ms"]  # the clock is simulated
 
 
+@pytest.mark.process
 def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
     (temp := tmp_path / "tmp").mkdir()
     data = tmp_path / "load.json"
@@ -195,6 +196,7 @@ def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
     assert not list(temp.iterdir()) and not psutil.wait_procs(children, timeout=10)[1]
 
 
+@pytest.mark.process
 def test_the_workers_and_the_temporary_gateway_end_when_the_run_is_killed(tmp_path):
     with running("--seconds", 600, TMPDIR=str(tmp_path)) as load:
         children = psutil.Process(load.pid).children()
@@ -269,6 +271,7 @@ def test_neither_a_stalled_site_nor_a_dead_worker_passes(beta):
     assert "The process for subscribers 1 ended, so the run proves nothing" in errors
 
 
+@pytest.mark.process
 def test_a_site_must_be_running(new_site):
     assert "start it with `rtrs-gateway serve" in refusal("--site", new_site.folder)
 

@@ -216,6 +216,7 @@ def kill_everything(world):
         kill_everything,
     ],
 )
+@pytest.mark.process
 def test_no_trade_is_lost_doubled_or_changed(world, fault):
     day = next(world.days)
     world.move_clock(f"{day}T09:30:00")

@@ -128,6 +128,7 @@ async def test_a_batch_from_a_later_release_stops_the_site_by_name(open_stream, 
         await start("old")
 
 
+@pytest.mark.process
 async def test_a_stream_that_lacks_its_third_node_waits_and_names_the_cure(
     tmp_path, new_site, stack
 ):

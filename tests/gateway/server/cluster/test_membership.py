@@ -176,6 +176,7 @@ def test_a_wrong_login_or_authority_is_named_without_the_password(new_site, nats
     )
 
 
+@pytest.mark.process
 def test_a_server_that_is_too_old_is_refused_by_name(new_site):
     def answer():
         with suppress(OSError), listener.accept()[0] as connection:

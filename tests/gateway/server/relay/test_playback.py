@@ -40,6 +40,7 @@ def count(store_file, table):
         return store.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 
+@pytest.mark.process
 def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_site, file):
     arguments = ("--file", file, "--wait-for", 2, "--speed", 10, "--max-quiet", 0.08)
     with RelayProcess(new_site, *arguments, settings=["feed.heartbeat_seconds=0.03"]) as relay:
@@ -81,6 +82,7 @@ def looping(site, file, **options):
     return Playback(site, read_recording(file), options)
 
 
+@pytest.mark.process
 def test_a_loop_is_a_run_of_business_days(new_site, file):
     # The loop waits for nobody, so its files must outlast however slow a subscriber.
     with (
@@ -97,6 +99,7 @@ def test_a_loop_is_a_run_of_business_days(new_site, file):
     assert len({one.control_number for one in trades}) == 12
 
 
+@pytest.mark.process
 def test_a_loop_runs_in_bounded_space(new_site, file):
     (new_site.data / "playback-killed").mkdir()
     with (

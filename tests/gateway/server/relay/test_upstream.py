@@ -58,6 +58,7 @@ def irregularities(relay, kind):
     return relay.metric("rtrs_relay_irregularities_total", kind=kind)
 
 
+@pytest.mark.process
 def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source, new_site):
     changed = [line.replace("99.500", "98.000") if n > 1 else line for n, line in enumerate(FRIDAY)]
     with source(FRIDAY) as upstream, following(new_site, upstream.ports) as relay:
@@ -82,6 +83,7 @@ def test_an_upstream_that_diverges_halts_the_relay_until_that_is_accepted(source
         pass
 
 
+@pytest.mark.process
 def test_a_replay_file_that_differs_from_the_live_lines_is_served_and_counted(source, new_site):
     # Another data centre's: the same trades, published on its own clock.
     other = [line.replace("24=093001", "24=093002") for line in FRIDAY]

@@ -183,6 +183,7 @@ def test_a_site_that_is_not_active_takes_no_report(serve_portal):
     assert client.post("/portal/new").status == 503
 
 
+@pytest.mark.process
 def test_a_relay_has_no_pages_of_reports(portal_site, tmp_path):
     site = copy_site(portal_site, tmp_path / "site")
     (replay := tmp_path / "replay.2026-03-06.log").write_bytes(content(FRIDAY).encode())
