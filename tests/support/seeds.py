@@ -4,4 +4,5 @@ import pytest
 def more_seeds(seeds):
     """Return the seeds as a test's parameters, of which `make quick` runs only the first."""
     first, *rest = seeds
-    return [first, *(pytest.param(seed, marks=pytest.mark.more_seeds) for seed in rest)]
+    rows = (seed if isinstance(seed, tuple) else (seed,) for seed in rest)
+    return [first, *(pytest.param(*row, marks=pytest.mark.more_seeds) for row in rows)]

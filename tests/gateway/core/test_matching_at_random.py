@@ -17,6 +17,7 @@ from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
 from tests.support.inter_dealer import ON_PRICE, QSR, REGO, SYNDICATE, Mail, street
 from tests.support.rig import RECORDS, mt515, tags
+from tests.support.seeds import more_seeds
 
 # Only reports that may never be published have these prices, so a leak shows in the line itself.
 AWAY_PRICE, IDRO_PRICE = 77, 66
@@ -203,7 +204,9 @@ class Model:
             )
 
 
-@pytest.mark.parametrize(("seed", "contra"), list(enumerate(["ignore", "match", "dk", "differ"])))
+@pytest.mark.parametrize(
+    ("seed", "contra"), more_seeds(enumerate(["ignore", "match", "dk", "differ"]))
+)
 def test_the_feed_always_equals_the_publishable_trades_and_leaks_nothing(make_rig, seed, contra):
     policy = Policy(rttm=RttmSettings(simulated_contra=contra))
     rig = make_rig(policy=policy, records=(*RECORDS, Dealer("AWAY", "0777")))
