@@ -1,8 +1,7 @@
 """The offline check, for either system. TRACE's needs a spool, so it is not in `reporting`."""
 
-import sqlite3
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from datetime import datetime
 from pathlib import Path
 
@@ -32,29 +31,18 @@ def check(
     `at` defaults to the present, or to the last time recorded by a site's simulated clock.
     `sequence` is the trailer's number for the first row of a corporate blotter.
     """
-    if site is None:
-        return check_against(None, Policy(), reports, at, user, sequence)
-    folder = Site.existing(Path(site))
-    policy = folder.settings().policy()
-    with closing(database.open_for_reading(folder.store_file)) as connection:
-        connection.execute("BEGIN")  # one snapshot, which holds up no writer
-        return check_against(connection, policy, reports, at, user, sequence)
-
-
-def check_against(
-    store: sqlite3.Connection | None,
-    policy: Policy,
-    reports: Sequence[AnyReport],
-    at: datetime | None,
-    user: str | None,
-    sequence: int | None = None,
-) -> Checked:
-    """`check`, for a caller that holds a snapshot of the store."""
-    if at is None and store and (site := StoredState(store)).clock_is_simulated():
-        at = wall_time(site.counter(Counter.TIME))
-    at = at or datetime.now(EASTERN).replace(microsecond=0)
-    at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
-    to_rtrs, to_trace = of_one_system(reports)
-    if to_trace:
-        return check_trace(store, policy, to_trace, at, user, sequence)
-    return check_rtrs(store, policy, to_rtrs, at, user)
+    with ExitStack() as stack:
+        store, policy = None, Policy()
+        if site is not None:
+            folder = Site.existing(Path(site))
+            policy = folder.settings().policy()
+            store = stack.enter_context(closing(database.open_for_reading(folder.store_file)))
+            store.execute("BEGIN")  # one snapshot, which holds up no writer
+            if at is None and (state := StoredState(store)).clock_is_simulated():
+                at = wall_time(state.counter(Counter.TIME))
+        at = at or datetime.now(EASTERN).replace(microsecond=0)
+        at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
+        to_rtrs, to_trace = of_one_system(reports)
+        if to_trace:
+            return check_trace(store, policy, to_trace, at, user, sequence)
+        return check_rtrs(store, policy, to_rtrs, at, user)

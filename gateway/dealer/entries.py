@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from gateway.reporting.outcomes import Outcome, can_retry, judge
-from gateway.reporting.trace.advice import TIME_DEPENDENT, Withheld
-from gateway.reporting.trace.outcomes import is_transient, judge_trace
+from gateway.reporting.trace.advice import TIME_DEPENDENT, TRANSIENT, Withheld
+from gateway.reporting.trace.outcomes import judge_trace
 from gateway.reporting.trace_reports import AnyReport, TraceReport
 from protocol import ctci
 from protocol.iso15022 import MT509
@@ -38,11 +38,8 @@ class Entry:
             return bool(self.answers) and all(map(can_retry, self.statuses))
         if not self.answers:
             return self.report.from_blotter and self.withheld not in (None, Withheld.IN_DOUBT)
-        return all(is_transient(one) or self._is_time_dependent(one) for one in self.answers)
-
-    def _is_time_dependent(self, answer: Answer) -> bool:
-        is_reject = isinstance(answer, ctci.Reject) and answer.reason in TIME_DEPENDENT
-        return is_reject and self.report.from_blotter
+        passing = TRANSIENT | TIME_DEPENDENT if self.report.from_blotter else TRANSIENT
+        return all(isinstance(one, ctci.Reject) and one.reason in passing for one in self.answers)
 
     def outcome(self, report: AnyReport | None = None) -> Outcome:
         """`report` is the same one, as another file has it."""

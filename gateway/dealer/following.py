@@ -32,7 +32,7 @@ def take_replies(spool: Spool, link: Link, events: Sequence[Event]) -> None:
     if deliveries := [event for event in events if isinstance(event, Delivery)]:
         spool.keep(delivery.payload for delivery in deliveries)
         for delivery in deliveries:
-            link.acknowledge(delivery)
+            link.connection.acknowledge(delivery)
 
 
 async def follow_replies(
@@ -57,7 +57,7 @@ async def follow_replies(
                 f"Another rtrs-dealer follows the replies of {folder}: use that one."
             )
         pruned_on = None
-        async with aclosing(_Listener(kept, login, idle_seconds, warn).wakeups()) as wakeups:
+        async with aclosing(_wakeups(kept, login, idle_seconds, warn)) as wakeups:
             async for sending in wakeups:
                 while replies := kept.unshown(_REPLIES_AT_ONCE, leave_untold=sending):
                     for reply_id, payload in replies:
@@ -83,7 +83,7 @@ async def collect_image(
     with open_spool(folder, str(login)) as kept:
         if kept.follower.take():  # or else `replies` is running, and keeps the spool up to date
             give_up_at = monotonic() + idle_seconds + _LONGEST_COLLECTION_SECONDS
-            async with aclosing(_Listener(kept, login, idle_seconds, warn).wakeups()) as wakeups:
+            async with aclosing(_wakeups(kept, login, idle_seconds, warn)) as wakeups:
                 async for _ in wakeups:
                     if monotonic() >= give_up_at:
                         warn("Replies are still coming, so the image may be behind.")
@@ -91,51 +91,43 @@ async def collect_image(
         return Image(kept.notifications.since(since))
 
 
-class _Listener:
-    def __init__(
-        self, spool: SharedSpool, login: Login, idle_seconds: float | None, warn: Warn
-    ) -> None:
-        self._spool = spool
-        self._login = login
-        self._idle_seconds = idle_seconds
-        self._warn = warn
-        self._heard_at = monotonic()
+async def _wakeups(
+    spool: SharedSpool, login: Login, idle_seconds: float | None, warn: Warn
+) -> AsyncGenerator[bool, None]:
+    """Yield whenever the spool may have new replies, saying whether a `submit` is running."""
+    is_sending = spool.sender.is_held_elsewhere
+    retries, heard_at = Retries(login, warn), monotonic()
 
-    def _is_idle(self) -> bool:
-        idle = self._idle_seconds
-        return idle is not None and monotonic() - self._heard_at >= idle
+    def is_idle() -> bool:
+        return idle_seconds is not None and monotonic() - heard_at >= idle_seconds
 
-    async def wakeups(self) -> AsyncGenerator[bool, None]:
-        """Yield whenever the spool may have new replies, saying whether a `submit` is running."""
-        is_sending = self._spool.sender.is_held_elsewhere
-        retries = Retries(self._login, self._warn)
-        while True:
-            while is_sending():
-                yield True
-                await asyncio.sleep(TICK_SECONDS)
-                self._heard_at = monotonic()
-            yield is_sending()
-            try:
-                async with connect(self._login) as link:
-                    retries.connected()
-                    self._heard_at = monotonic()
-                    while not is_sending():
-                        events = await link.events(TICK_SECONDS)
-                        take_replies(self._spool, link, events)
-                        yield is_sending()
-                        if events:
-                            self._heard_at = monotonic()
-                        elif self._is_idle():
-                            return
-            except LinkLost as lost:
-                if is_sending():
-                    retries = Retries(self._login, self._warn)
-                    continue
-                if self._is_idle():
-                    raise GatewayError(
-                        f"No link to {self._login} ({lost}): check that its gateway is running."
-                    ) from None
-                pause = retries.lost(lost)
-                if retries.has_other_subscriber:
-                    raise GatewayError(retries.takeover_message) from None
-                await asyncio.sleep(pause)
+    while True:
+        while is_sending():
+            yield True
+            await asyncio.sleep(TICK_SECONDS)
+            heard_at = monotonic()
+        yield is_sending()
+        try:
+            async with connect(login) as link:
+                retries.connected()
+                heard_at = monotonic()
+                while not is_sending():
+                    events = await link.events(TICK_SECONDS)
+                    take_replies(spool, link, events)
+                    yield is_sending()
+                    if events:
+                        heard_at = monotonic()
+                    elif is_idle():
+                        return
+        except LinkLost as lost:
+            if is_sending():
+                retries = Retries(login, warn)
+                continue
+            if is_idle():
+                raise GatewayError(
+                    f"No link to {login} ({lost}): check that its gateway is running."
+                ) from None
+            pause = retries.lost(lost)
+            if retries.has_other_subscriber:
+                raise GatewayError(retries.takeover_message) from None
+            await asyncio.sleep(pause)

@@ -26,7 +26,6 @@ from gateway.dealer.trace.site_clock import SiteClock
 from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome, Status, unreadable
 from gateway.reporting.reports import check_password, require_distinct_references
-from gateway.reporting.trace.outcomes import unreadable_trace
 from gateway.reporting.trace_reports import (
     AnyReport,
     TraceReport,
@@ -125,7 +124,7 @@ async def submitting(
         found = iter(admitted)
         for report in reports:
             if report.fault:
-                outcomes.append(replace(_unreadable(report), note="Not sent"))
+                outcomes.append(replace(unreadable(report), note="Not sent"))
             elif isinstance(one := next(found), Entry):
                 outcomes.append(_outcome(one, report, notes.get(one.id)))
             else:
@@ -135,10 +134,6 @@ async def submitting(
         kept.mark_told(entries.values(), run.last_reply, today)
         kept.prune_reports(today)
         kept.prune_replies(today)
-
-
-def _unreadable(report: AnyReport) -> Outcome:
-    return unreadable_trace(report) if isinstance(report, TraceReport) else unreadable(report)
 
 
 async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
@@ -179,33 +174,23 @@ def _outcome(entry: Entry, report: AnyReport, note: str | None = None) -> Outcom
     return replace(outcome, status=status, note=f"{note}: run submit again")
 
 
+@dataclass
 class _Run:
-    def __init__(
-        self,
-        spool: Spool,
-        outbox: Outbox,
-        pre_send: PreSend,
-        last_reply: int,
-        login: Login,
-        timeout_seconds: float,
-        quiet_seconds: float,
-        warn: Warn,
-        site: SiteClock,
-        given: Sequence[TraceReport],
-    ) -> None:
-        self._spool = spool
-        self._outbox = outbox
-        self._pre_send = pre_send
-        self.last_reply = last_reply  # the id of the last that the outbox has been given
-        self._login = login
-        self._timeout_seconds = timeout_seconds
-        self._warn = warn
-        self._site, self._clock = site, site.now
-        self._given = given
+    spool: Spool
+    outbox: Outbox
+    pre_send: PreSend
+    last_reply: int  # the id of the last that the outbox has been given
+    login: Login
+    timeout_seconds: float
+    quiet_seconds: float
+    warn: Warn
+    site: SiteClock
+    given: Sequence[TraceReport]
+
+    def __post_init__(self) -> None:
         self._told: datetime | None = None
-        self._quiet_seconds = quiet_seconds
         self._progress_at = monotonic()
-        waiting = outbox.unanswered.values()
+        waiting = self.outbox.unanswered.values()
         self._to_trace = any(isinstance(one.report, TraceReport) for one in waiting)
         # TRACE's waiting replies may hold a control number that we need, or pass for our answers.
         self._resumes = self._to_trace or any(one.sent for one in waiting)
@@ -213,58 +198,58 @@ class _Run:
 
     def _plan(self) -> None:
         """Work out what depends on the gateway's date."""
-        waiting = self._outbox.unanswered.values()
+        waiting = self.outbox.unanswered.values()
         # Before a report is given up in doubt, its answer has longer to come.
-        self._silence_seconds = self._quiet_seconds * any(map(self._pre_send.has_lapsed, waiting))
+        self._silence_seconds = self.quiet_seconds * any(map(self.pre_send.has_lapsed, waiting))
         policy = Policy()
         dues = ((due_by(one.report, policy, one.day), one.id) for one in waiting)
         self._deadlines = sorted((due, number) for due, number in dues if due)
-        start = self._clock()
+        start = self.site.now()
         self._unwarned = deque(one for one in self._deadlines if one[0] >= start)
 
     def _knows_the_date(self, link: Link) -> bool:
         """Nothing may leave for TRACE until it does: the host's date could misdate a trade."""
         if self._to_trace and link.site_time and link.site_time is not self._told:
-            self._told, day, expected = link.site_time, self._site.today(), self._clock()
-            self._site.set(self._told, list(self._outbox.unanswered.values()), self._given)
+            self._told, day, expected = link.site_time, self.site.today(), self.site.now()
+            self.site.set(self._told, list(self.outbox.unanswered.values()), self.given)
             if day != self._told.date() or abs(self._told - expected) > _CLOCKS_AGREE:
                 self._plan()
                 self._resumes |= bool(self._silence_seconds)
         return not self._to_trace or link.site_time is not None
 
     def _seconds_left(self) -> float:
-        return self._progress_at + self._timeout_seconds - monotonic()
+        return self._progress_at + self.timeout_seconds - monotonic()
 
     async def run_until_done(self) -> None:
-        retries, warned_of_subscriber = Retries(self._login, self._warn), False
-        while not self._outbox.finished:
+        retries, warned_of_subscriber = Retries(self.login, self.warn), False
+        while not self.outbox.finished:
             self._warn_of_deadlines()
             try:
-                async with connect(self._login, self._to_trace) as link:
+                async with connect(self.login, self._to_trace) as link:
                     retries.connected()
                     await self._exchange(link)
                 break
             except WrongAccount:
-                for one in self._outbox.unanswered.values():
+                for one in self.outbox.unanswered.values():
                     if not one.sent:  # it would block the reports that the account can send
-                        self._spool.remove(one)
+                        self.spool.remove(one)
                 raise
             except LinkLost as lost:
                 pause = retries.lost(lost)
             if retries.has_other_subscriber and not warned_of_subscriber:
-                self._warn(retries.takeover_message)
+                self.warn(retries.takeover_message)
                 warned_of_subscriber = True
             if self._seconds_left() <= 0:
                 break
             await asyncio.sleep(min(pause, self._seconds_left()))
-        now = self._clock()
+        now = self.site.now()
         for due, number in self._deadlines:
-            entry = self._outbox.unanswered.get(number)
+            entry = self.outbox.unanswered.get(number)
             if entry and not entry.stored and due < now:
-                self._warn(f"{entry.report.place} was due by {due}, and is not acknowledged.")
+                self.warn(f"{entry.report.place} was due by {due}, and is not acknowledged.")
 
     async def _exchange(self, link: Link) -> None:
-        outbox, spool = self._outbox, self._spool
+        outbox, spool = self.outbox, self.spool
         outbox.connected(monotonic())
         # An earlier run's answers may be waiting. Read those before sending anything again, since
         # after seven days the gateway would decide it a second time.
@@ -277,9 +262,9 @@ class _Run:
             may_send = monotonic() >= connected_at + longest
             if is_dated and may_send:
                 with spool.transaction():
-                    spool.save(due := outbox.take_due(monotonic(), self._pre_send.ready))
+                    spool.save(due := outbox.take_due(monotonic(), self.pre_send.ready))
             for entry in due:
-                link.send(entry.id, entry.wire(self._login.password))
+                link.send(entry.id, entry.wire(self.login.password))
             events = await link.events(TICK_SECONDS)
             now = monotonic()
             if events:
@@ -302,7 +287,7 @@ class _Run:
                 if self._to_trace:
                     link.ask_time()
             if link.is_brokered:
-                outbox.recheck_earlier_accepts(self._clock())
+                outbox.recheck_earlier_accepts(self.site.now())
             spool.save(changed + outbox.take_final(now))
             self._warn_of_deadlines()
             awaits_date = not (events or is_dated or link.site_time)
@@ -314,9 +299,9 @@ class _Run:
                 return
 
     def _warn_of_deadlines(self) -> None:
-        soon = self._clock() + _WARNING_TIME
+        soon = self.site.now() + _WARNING_TIME
         while self._unwarned and self._unwarned[0][0] <= soon:
             due, number = self._unwarned.popleft()
-            entry = self._outbox.unanswered.get(number)
+            entry = self.outbox.unanswered.get(number)
             if entry and not entry.stored:
-                self._warn(f"{entry.report.place} is due by {due:%H:%M:%S} Eastern.")
+                self.warn(f"{entry.report.place} is due by {due:%H:%M:%S} Eastern.")

@@ -41,10 +41,6 @@ _ENTRY = (
 )
 
 
-def _content(report: AnyReport) -> bytes:
-    return report.payload if isinstance(report, TraceReport) else report.wire()
-
-
 def _digest(report: AnyReport) -> bytes:
     name = report.reference.encode() if isinstance(report, TraceReport) else report.wire()
     return blake2b(name, digest_size=16).digest()
@@ -87,16 +83,17 @@ class Spool:
         place = (report.source, report.line, report.from_blotter)
         if isinstance(report, TraceReport):
             assert today is not None
+            payload = report.payload
             rest: tuple[object, ...] = (report.shown_xref, str(today), report.afresh)
         else:
             assert report.message is not None
-            rest, today = (report.message.xref, None, False), None
+            payload, rest, today = report.wire(), (report.message.xref, None, False), None
         with self.transaction():
             number = self._execute(
                 "INSERT INTO reports"
                 " (reference, payload, source, line, from_blotter, xref, day, afresh)"
                 " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                (report.reference, _content(report), *place, *rest),
+                (report.reference, payload, *place, *rest),
             ).lastrowid
         assert number is not None
         return Entry(number, report, day=today)
@@ -132,17 +129,15 @@ class Spool:
             afresh, day, message, withheld = row[4:8]
             report = TraceReport(*given, bool(afresh)) if day else Report(*given)
             sent, stored, final = map(bool, row[8:])
-            entry = Entry(number, report, sent, stored, final, self._answers(number))
+            query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
+            replies = self._execute(query, (number,)).fetchall()
+            answers = [answer for (payload,) in replies if (answer := _read_answer(payload))]
+            entry = Entry(number, report, sent, stored, final, answers)
             if day:
                 entry.day, entry.message = date.fromisoformat(day), message
                 entry.withheld = Withheld(withheld) if withheld else None
             entries.append(entry)
         return entries
-
-    def _answers(self, report_id: int) -> list[Answer]:
-        query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
-        payloads = self._execute(query, (report_id,)).fetchall()
-        return [answer for (payload,) in payloads if (answer := _read_answer(payload))]
 
     def later_reports(self, entry: Entry) -> set[int]:
         """Return the ids of the reports that followed this one under its X-REF."""
@@ -184,17 +179,15 @@ class Spool:
 
     def save_pre_send(self, entry: Entry) -> None:
         """Record a report's bytes, by which TRACE's answer is known, or why it has none."""
-        message = entry.message
-        keys = (
-            (correlation_key_of(ctci.decode_message(message).text), echo_correlation_key(message))
-            if message
-            else ()
-        )
+        message, key, echo = entry.message, None, None
+        if message:
+            key = correlation_key_of(ctci.decode_message(message).text)
+            echo = echo_correlation_key(message)
         with self.transaction():
             self._execute(
                 "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
                 " WHERE id = ?",
-                (str(entry.day), message, entry.withheld, *(keys or (None, None)), entry.id),
+                (str(entry.day), message, entry.withheld, key, echo, entry.id),
             )
 
     def save(self, entries: Iterable[Entry]) -> None:

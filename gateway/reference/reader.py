@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Literal, overload
 
 from gateway.core.reference import Dealer, Firm, Security
 from gateway.reference.layouts import LAYOUTS, Kind
@@ -12,14 +11,6 @@ from gateway.reference.temp_table import temp_table
 from gateway.reference.trade_files import is_trade_file, read_trade_file
 
 
-@overload
-def read_reference(kind: Literal["securities"], path: Path) -> Iterator[Security]: ...
-@overload
-def read_reference(kind: Literal["dealers"], path: Path) -> Iterator[Dealer]: ...
-@overload
-def read_reference(kind: Literal["firms"], path: Path) -> Iterator[Firm]: ...
-@overload
-def read_reference(kind: Kind, path: Path) -> Iterator[Security | Dealer | Firm]: ...
 def read_reference(kind: Kind, path: Path) -> Iterator[Security | Dealer | Firm]:
     """Yield one record for each key in the file, in bounded memory.
 

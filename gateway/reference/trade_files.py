@@ -119,9 +119,6 @@ def _replay_row(path: Path, number: int, line: bytes) -> Row | None:
     if not isinstance(trade, feed.Trade):
         return None
     # Through the same parsers as a cell, so that the same limits hold.
-    cells = [_text(getattr(trade, column.name)) for _, column in _REPLAY]
+    values = (getattr(trade, column.name) for _, column in _REPLAY)
+    cells = ["" if value is None else str(value) for value in values]
     return parse_row(path, number, cells, _REPLAY)
-
-
-def _text(value: object) -> str:
-    return "" if value is None else str(value)

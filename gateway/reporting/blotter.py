@@ -73,7 +73,8 @@ COLUMNS = (
     Column("regulatory_only", parse_flag),
 )
 
-_COLUMN_OF = {
+# The column that gives an attribute of a `Trade` or of its MT515.
+COLUMN_OF = {
     "yield_": "yield",
     "traded": "trade_time",
     "buy_sell": "side",
@@ -85,11 +86,6 @@ _COLUMN_OF = {
     "tid": "control_number",
     "reversed_reference": "reverses",
 } | {column.name: column.name for column in COLUMNS}
-
-
-def column_of(attribute: str) -> str | None:
-    """Return the column that gives an attribute of a `Trade` or of its MT515."""
-    return _COLUMN_OF.get(attribute)
 
 
 class _History:
@@ -166,4 +162,4 @@ def _trade(row: Row) -> Trade:
     try:
         return Trade(**values)
     except InvalidTrade as error:
-        raise row.error(column_of(error.name) or error.name, error.problem) from None
+        raise row.error(COLUMN_OF.get(error.name, error.name), error.problem) from None

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from msgspec import structs
@@ -61,43 +61,38 @@ def check_rtrs(
     elif below.counter(Counter.PENDED):
         unchecked += ("the effect of the reports that wait at the site for its next Open",)
     with closing(OverlayState(below, policy, at, store)) as overlay:
-        dry_run = _DryRun(overlay, below, policy, user)
+        renamed = {sent: code for code, sent in policy.rules.codes.items()}
+        dry_run = _DryRun(overlay, below, user, renamed)
         return Checked([dry_run.outcome(report) for report in reports], at, unchecked)
 
 
+@dataclass
 class _DryRun:
-    def __init__(
-        self,
-        overlay: OverlayState,
-        below: StoredState | Assumed,
-        policy: Policy,
-        user: str | None,
-    ) -> None:
-        self._overlay = overlay
-        self._below = below
-        self._user = user
-        self._renamed = {sent: code for code, sent in policy.rules.codes.items()}
-        # The scopes and X-REFs of the trades whose Instruct is among the reports.
-        self._instructed: set[tuple[str | None, str | None]] = set()
+    overlay: OverlayState
+    below: StoredState | Assumed
+    user: str | None
+    renamed: dict[str, str]  # each code, by the name under which the site sends it
+    # The scopes and X-REFs of the trades whose Instruct is among the reports.
+    instructed: set[tuple[str | None, str | None]] = field(default_factory=set)
 
     def outcome(self, report: Report) -> Outcome:
         message = report.message
         if message is None:
             return unreadable(report)
-        account, payload = self._user or message.sender, report.wire()
+        account, payload = self.user or message.sender, report.wire()
         ignoring: frozenset[str] = frozenset()
         note = None
-        if isinstance(self._below, Assumed):
+        if isinstance(self.below, Assumed):
             account = message.sender
-            self._below.report = message
+            self.below.report = message
             ignoring = _OF_UNSEEN_ORIGINALS
             named = message.control_number or message.tid or message.match_number
             xrefs = {report.shown_xref} if message.record_type == "TDDK" else report.xrefs
             names = {(scope_of(report), xref) for xref in xrefs}
             if message.record_type == "INST":
-                self._instructed |= names
-            elif names & self._instructed:
-                self._instructed |= names
+                self.instructed |= names
+            elif names & self.instructed:
+                self.instructed |= names
                 if named:  # no number that a real site gave is known here
                     payload = encode_mt515(_by_xref(message), "")
             elif names or named:
@@ -107,9 +102,10 @@ class _DryRun:
                     payload = encode_mt515(_as_instruct(message), "")
                     ignoring |= {"X01G", "U01G"}
 
-        answers = self._answers(account, payload, message.reference)
-        outcome = judge(report, answers, ignoring=ignoring, renamed=self._renamed)
-        if self._overlay.resend_of is not None:
+        replies = map(read_answer, self.overlay.replies(account, payload))
+        answers = [one for one in replies if one and one.related_reference == message.reference]
+        outcome = judge(report, answers, ignoring=ignoring, renamed=self.renamed)
+        if self.overlay.resend_of is not None:
             note = RESEND
         elif outcome.status is not Status.REFUSED and (warning := self._warning(message, answers)):
             note = f"{note}. {warning}" if note else warning
@@ -123,16 +119,11 @@ class _DryRun:
             return None
         if "02" not in message.destinations:
             return _NOT_REPORTED
-        side = by_tid(self._overlay, tid)
-        partner = partner_of(self._overlay, side) if side else None
+        side = by_tid(self.overlay, tid)
+        partner = partner_of(self.overlay, side) if side else None
         if partner is None or partner.terms.street.reported or partner.kind in TARGETS.values():
             return None
         return _CONTRA_NOT_REPORTED
-
-    def _answers(self, account: str, payload: bytes, reference: str | None) -> list[MT509]:
-        replies = self._overlay.replies(account, payload)
-        answers = filter(None, map(read_answer, replies))
-        return [answer for answer in answers if answer.related_reference == reference]
 
 
 def _by_xref(message: MT515) -> MT515:

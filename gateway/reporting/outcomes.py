@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from gateway.core.rtrs.advice import ADVICE
-from gateway.reporting.blotter import column_of
+from gateway.reporting.blotter import COLUMN_OF
 from gateway.reporting.reports import Report
 from gateway.reporting.trace_reports import AnyReport
 from protocol.iso15022 import MT509, MessageError, Reason, decode_mt509
@@ -106,9 +106,18 @@ def can_retry(reply: MT509) -> bool:
     return any(reason.code in ("E016", "F002") for reason in reply.reasons)
 
 
-def unreadable(report: Report) -> Outcome:
-    reason = Reason(code="F999", text=str(report.fault))
-    return Outcome(report, Status.REFUSED, (_finding(report, "F999", reason),))
+def unreadable(report: AnyReport) -> Outcome:
+    if isinstance(report, Report):
+        return Outcome(report, Status.REFUSED, (_finding(report, "F999", Reason(code="F999")),))
+    fault = report.fault
+    assert fault is not None
+    text = str(fault)
+    cause = text[0].upper() + text[1:]
+    if fault.line and report.line > 1 and text.startswith("line "):
+        cause = f"The message's {text}"
+    line = report.line + (fault.line or 1) - 1
+    found = Finding(fault.reason.partition(":")[0], cause, "Mend the message there", line)
+    return Outcome(report, Status.REFUSED, (found,))
 
 
 def recalled(report: Report, status: Status, codes: Iterable[str], number: str | None) -> Outcome:
@@ -134,7 +143,7 @@ def _finding(report: Report, code: str, reason: Reason) -> Finding:
     code = reason.code or code
     if report.from_blotter:
         dated = code in ("U211", "U212", "X911", "X925")
-        column = "trade_date" if dated else column_of(advice.field or "")
+        column = "trade_date" if dated else COLUMN_OF.get(advice.field or "")
         return Finding(code, cause, cure, report.line, field, column)
     return Finding(code, cause, cure, report.line + (line or 1) - 1, field)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from gateway.reporting.outcomes import Outcome, judge, read_answer
-from gateway.reporting.reports import Report, require_distinct_references
+from gateway.reporting.reports import require_distinct_references
 from gateway.reporting.trace.outcomes import reconcile_trace
 from gateway.reporting.trace_reports import AnyReport, of_one_system
 from protocol.iso15022 import MT509
@@ -20,13 +20,9 @@ def reconcile(reports: Sequence[AnyReport], replies: Iterable[bytes]) -> Reconci
     to_rtrs, to_trace = of_one_system(reports)
     if to_trace:
         return Reconciled(*reconcile_trace(to_trace, replies))
-    return _by_reference(to_rtrs, replies)
-
-
-def _by_reference(reports: Sequence[Report], replies: Iterable[bytes]) -> Reconciled:
-    """Match replies to reports by RELA. Their order matters only among those of the same second."""
-    require_distinct_references(reports)
-    answers: dict[str, list[MT509]] = {one.reference: [] for one in reports if one.reference}
+    # Replies are matched by RELA. Their order matters only among those of the same second.
+    require_distinct_references(to_rtrs)
+    answers: dict[str, list[MT509]] = {one.reference: [] for one in to_rtrs if one.reference}
     others = []
     for payload in dict.fromkeys(replies):
         answer = read_answer(payload)
@@ -36,4 +32,4 @@ def _by_reference(reports: Sequence[Report], replies: Iterable[bytes]) -> Reconc
             others.append(payload)
     for found in answers.values():
         found.sort(key=lambda answer: answer.prepared or "")
-    return Reconciled([judge(one, answers.get(one.reference or "", [])) for one in reports], others)
+    return Reconciled([judge(one, answers.get(one.reference or "", [])) for one in to_rtrs], others)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
 from enum import StrEnum
+from typing import get_args
 
 from msgspec.structs import replace
 
@@ -89,25 +90,6 @@ _AMOUNTS = {
     "settlement_amount": (12, 2, False),
     "accrued_interest": (12, 2, False),
 }
-_TYPES: dict[str, type] = {
-    "xref": str,
-    "cusip": str,
-    "dealer": str,
-    "participant": str,
-    "side": Side,
-    "capacity": Capacity,
-    "kind": Kind,
-    "action": Action,
-    "traded": datetime,
-    "when_issued": bool,
-    "weighted_price": bool,
-    "regulatory_only": bool,
-}
-_OPTIONAL_TYPES: dict[str, type] = {
-    **dict.fromkeys(_TEXTS, str),
-    "settlement_date": date,
-    "contra_capacity": Capacity,
-}
 
 # The kinds that go through RTTM.
 _MATCHED = {
@@ -178,9 +160,9 @@ class Trade:
     regulatory_only: bool = False  # a correction that goes to RTRS alone, and not to RTTM
 
     def __post_init__(self) -> None:
-        for name, expected in (_OPTIONAL_TYPES | _TYPES).items():
-            value = getattr(self, name)
-            if not isinstance(value, expected) and (value is not None or name in _TYPES):
+        for name, annotation in Trade.__annotations__.items():
+            if name not in _AMOUNTS and not isinstance(getattr(self, name), annotation):
+                expected, *_ = get_args(annotation) or [annotation]
                 raise InvalidTrade(name, f"is not a {expected.__name__}; give one")
         for name in _TEXTS:
             check_text(name, getattr(self, name))

@@ -4,7 +4,7 @@ import sqlite3
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 
 import msgspec
@@ -21,10 +21,10 @@ from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.resends import Resends
 from gateway.reporting.assumed import AssumedFirms
 from gateway.reporting.checking import Checked
-from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.outcomes import Outcome, Status, unreadable
 from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.trace.advice import Withheld
-from gateway.reporting.trace.outcomes import judge_trace, unreadable_trace
+from gateway.reporting.trace.outcomes import judge_trace
 from gateway.reporting.trace_reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState
@@ -64,8 +64,11 @@ def check_trace(
             stations = (station_of(account, mpid) for mpid in firms)
             if last := max(site.trace.last_position(one, today) for one in stations):
                 spool.set_last_sequence(today, (last - 1) % ctci.MAX_SEQUENCE + 1)
-        dry_run = _DryRun(overlay, below, spool, account, today, sequence, Resends(known))
-        dry_run.may_be_a_bureau = user is not None
+        assumed = below if isinstance(below, AssumedFirms) else None
+        pre_send = PreSend(spool, lambda: today, sequence)
+        dry_run = _DryRun(
+            overlay, assumed, spool, pre_send, Resends(known), account, user is not None, today
+        )
         outcomes = [dry_run.outcome(report) for report in reports]
         return Checked(outcomes, at, _UNCHECKED if site else _NEEDS_A_SITE)
 
@@ -99,58 +102,49 @@ def _recall(
     return trades
 
 
+@dataclass
 class _DryRun:
-    def __init__(
-        self,
-        overlay: OverlayState,
-        below: StoredState | AssumedFirms,
-        spool: Spool,
-        account: str,
-        today: date,
-        sequence: int | None,
-        resends: Resends,
-    ) -> None:
-        self._resends = resends
-        self.may_be_a_bureau = False
-        self._overlay = overlay
-        self._assumed = below if isinstance(below, AssumedFirms) else None
-        self._spool = spool
-        self._account = account
-        self._today = today
-        self._pre_send = PreSend(spool, lambda: today, sequence)
-        self._entered: set[str] = set()  # references whose entry is among the reports
+    overlay: OverlayState
+    assumed: AssumedFirms | None  # if there is no site
+    spool: Spool
+    pre_send: PreSend
+    resends: Resends
+    account: str
+    may_be_a_bureau: bool
+    today: date
+    entered: set[str] = field(default_factory=set)  # references whose entry is among the reports
 
     def outcome(self, report: TraceReport) -> Outcome:
         if report.fault:
-            return unreadable_trace(report)
-        if known := self._spool.find(report.reference):
+            return unreadable(report)
+        if known := self.spool.find(report.reference):
             return replace(known.outcome(report), control_number=None, note=RESEND)
         row = report.content
-        if isinstance(row, Draft) and self._resends.take(row):
+        if isinstance(row, Draft) and self.resends.take(row):
             return Outcome(report, Status.SATISFACTORY, note=RESEND)
-        entry = self._spool.add(report, self._today)
-        is_ready, is_unseen = self._pre_send.ready(entry), False
+        entry = self.spool.add(report, self.today)
+        is_ready, is_unseen = self.pre_send.ready(entry), False
         if isinstance(row, Draft):
-            is_unseen = row.target_reference not in self._entered
-            if self._assumed and is_unseen and entry.withheld is Withheld.NO_TRADE:
+            is_unseen = row.target_reference not in self.entered
+            if self.assumed and is_unseen and entry.withheld is Withheld.NO_TRADE:
                 entry.report = _with_some_number(report, row)
-                is_ready = self._pre_send.ready(entry)
-            self._entered |= {row.trade.reference} if row.action is RowAction.NEW else set()
+                is_ready = self.pre_send.ready(entry)
+            self.entered |= {row.trade.reference} if row.action is RowAction.NEW else set()
         if not is_ready:
             return replace(entry.outcome(report), note=None)
         entry.sent = True
-        self._spool.save([entry])
+        self.spool.save([entry])
         payload = entry.wire("")
-        if self._assumed:
-            content = self._without_a_site(self._assumed, payload)
+        if self.assumed:
+            content = self._without_a_site(self.assumed, payload)
             if content is not None:
                 return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
         warning = self._of_an_unknown_original(payload)
-        self._spool.keep(self._overlay.replies(self._account, payload, is_ctci=True))
-        answered = self._spool.find(report.reference)
+        self.spool.keep(self.overlay.replies(self.account, payload, is_ctci=True))
+        answered = self.spool.find(report.reference)
         assert answered is not None
         outcome = replace(answered.outcome(report), control_number=None)
-        if self._overlay.resend_of is not None:
+        if self.overlay.resend_of is not None:
             return replace(outcome, note=RESEND)
         is_accepted = outcome.status is Status.SATISFACTORY
         return replace(outcome, note=warning) if warning and is_accepted else outcome
@@ -161,9 +155,9 @@ class _DryRun:
         if isinstance(text, ctci.Cancel) or not text.trade.reversal:
             return None
         number = text.trade.memo
-        if not ctci.values.is_digits(number, 10) or self._overlay.trace.trade(int(number)):
+        if not ctci.values.is_digits(number, 10) or self.overlay.trace.trade(int(number)):
             return None
-        if self._assumed:
+        if self.assumed:
             return _UNSEEN
         return (
             f"Warning: the site has no trade {number}, so this would be accepted and reverse "
@@ -178,7 +172,7 @@ class _DryRun:
         assumed.bureau_for = (message.originator,) if self.may_be_a_bureau else ()
         if isinstance(text, ctci.Entry) or not ctci.values.is_digits(text.control_number, 10):
             return None
-        return None if self._overlay.trace.trade(int(text.control_number)) else message
+        return None if self.overlay.trace.trade(int(text.control_number)) else message
 
     def _judge_alone(self, report: TraceReport, payload: bytes, message: ctci.Message) -> Outcome:
         """A No/Was carries every term, so its content can be judged as that of a new trade."""
@@ -187,7 +181,7 @@ class _DryRun:
             sent = ctci.encode_message(
                 structs.replace(message, text=ctci.Entry(message.text.trade))
             )
-        answer = ctci.decode_reply(self._overlay.replies(self._account, sent, is_ctci=True)[0])
+        answer = ctci.decode_reply(self.overlay.replies(self.account, sent, is_ctci=True)[0])
         if isinstance(answer, ctci.Reject) and answer.reason != "NO CONTROL NUMBER":
             return judge_trace(report, [answer], payload)
         return Outcome(report, Status.SATISFACTORY, sequence=message.sequence)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from msgspec import structs
@@ -96,14 +95,13 @@ def _modifier(text: str) -> str:
     return _named_modifier(text)
 
 
-def _refused(problem: str) -> Callable[[str], object]:
-    """For a heading that does not say what its figures are. Ignored, they would be lost."""
-
-    def parse(text: str) -> None:
-        if text.strip("$0., "):
-            raise CellError(problem)
-
-    return parse
+def _bare_commission(text: str) -> None:
+    """The heading does not say what its figures are. Ignored, they would be lost."""
+    if text.strip("$0., "):
+        raise CellError(
+            "does not say whose it is, or in what unit; give points a bond in "
+            "seller_commission or buyer_commission"
+        )
 
 
 _mpid = identifier(r"[A-Z0-9]{4}", "an MPID of four characters")
@@ -125,12 +123,8 @@ _action = choice(
 )
 
 
-def _override(text: str) -> bool:
-    return text.upper() == "O" or parse_flag(text)
-
-
-def _reversal(text: str) -> bool:
-    return text.upper() == "R" or parse_flag(text)
+def _flag_or(letter: str) -> Callable[[str], bool]:
+    return lambda text: text.upper() == letter or parse_flag(text)
 
 
 COLUMNS = (
@@ -156,16 +150,9 @@ COLUMNS = (
     Column("contra_capacity", cells.capacity),
     Column("seller_commission", _fixed(_commission, values.COMMISSION)),
     Column("buyer_commission", _fixed(_commission, values.COMMISSION)),
-    Column(
-        "commission",
-        _refused(
-            "does not say whose it is, or in what unit; give points a bond in "
-            "seller_commission or buyer_commission"
-        ),
-        aliases=("comm",),
-    ),
+    Column("commission", _bare_commission, aliases=("comm",)),
     Column("modifier", _modifier, aliases=("trade modifier",)),
-    Column("override", _override, aliases=("price override",)),
+    Column("override", _flag_or("O"), aliases=("price override",)),
     Column("rpgu", _mpid, aliases=("give up",)),
     Column("cpgu", _mpid, aliases=("contra give up",)),
     Column("agu", parse_flag, aliases=("automatic give up",)),
@@ -178,7 +165,7 @@ COLUMNS = (
     Column("contra_branch", _branch),
     Column("previous_reference", _reference, aliases=("previous xref",)),
     Column("control_number", _control_number),
-    Column("reversal", _reversal),
+    Column("reversal", _flag_or("R")),
     Column("reverses", _control_number),
 )
 
@@ -187,7 +174,7 @@ _AS_THEY_ARE = (
     *("modifier", "rpid", "rpgu", "rp_clearing", "cpid", "cpgu", "cp_clearing"),
     *("special_memo", "memo", "contra_branch"),
 )
-_COLUMN_OF = {
+COLUMN_OF = {
     "yield_": "yield",
     "yield_sign": "yield",
     "execution_time": "trade_time",
@@ -196,10 +183,6 @@ _COLUMN_OF = {
     "buyer_capacity": "capacity",
     "target_control_number": "control_number",
 } | {column.name: column.name for column in COLUMNS}
-
-
-def column_of(field: str) -> str | None:
-    return _COLUMN_OF.get(field)
 
 
 def read_blotter(path: Path) -> list[TraceReport]:
@@ -252,14 +235,15 @@ def _draft(row: Row) -> Draft:
     return Draft(
         action,
         given["trade_date"],
-        _trade(row, given, reversal),
+        _trade(row, reversal),
         given.get("previous_reference", ""),
         given.get("control_number", ""),
         given.get("branch", ""),
     )
 
 
-def _trade(row: Row, given: dict[str, Any], reversal: bool) -> TradeText:
+def _trade(row: Row, reversal: bool) -> TradeText:
+    given = row.values
     fields = {name: given[name] for name in _AS_THEY_ARE if name in given}
     if reversal:
         fields |= {"reversal": "R", "memo": given.get("reverses", "")}

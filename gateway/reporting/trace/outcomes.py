@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from gateway.base.errors import GatewayError
-from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.outcomes import Finding, Outcome, Status, unreadable
 from gateway.reporting.trace.advice import TRANSIENT, Withheld, advice_for
-from gateway.reporting.trace.blotter import column_of
+from gateway.reporting.trace.blotter import COLUMN_OF
 from gateway.reporting.trace.matching import (
     correlation_key_in,
     correlation_key_of,
@@ -61,24 +61,12 @@ def _note(report: TraceReport, answer: ctci.Accepted | ctci.Corrected) -> str | 
     return marked
 
 
-def unreadable_trace(report: TraceReport) -> Outcome:
-    fault = report.fault
-    assert fault is not None
-    text = str(fault)
-    cause = text[0].upper() + text[1:]
-    if fault.line and report.line > 1 and text.startswith("line "):
-        cause = f"The message's {text}"
-    line = report.line + (fault.line or 1) - 1
-    found = Finding(fault.reason.partition(":")[0], cause, "Mend the message there", line)
-    return Outcome(report, Status.REFUSED, (found,))
-
-
 def finding(report: TraceReport, reason: str) -> Finding:
     advice = advice_for(reason)
     found = Finding(str(reason), advice.cause, advice.cure, report.line)
     content = report.content
     if isinstance(content, Draft):
-        return replace(found, column=column_of(advice.field or ""))
+        return replace(found, column=COLUMN_OF.get(advice.field or ""))
     envelope = read_envelope(report.payload)
     first = report.line + envelope.first_line - 1
     if advice.field == "trailer":
@@ -126,9 +114,7 @@ def reconcile_trace(
         else:
             answers[found].append(reply)
     outcomes = [
-        unreadable_trace(one)
-        if one.fault
-        else judge_trace(one, answers[one.reference], one.payload)
+        unreadable(one) if one.fault else judge_trace(one, answers[one.reference], one.payload)
         for one in reports
     ]
     return outcomes, others

@@ -38,7 +38,7 @@ class Needs(Flag):
 @dataclass(frozen=True, slots=True)
 class Page:
     path: str
-    handler: str  # "module:function", within this package
+    handler: str  # "module:callable", within this package
     roles: frozenset[Role]
     methods: tuple[str, ...] = GET
     needs: Needs = Needs.NOTHING
@@ -56,7 +56,7 @@ class Page:
 def _report(path: str, name: str, roles: frozenset[Role], label: str) -> Iterator[Page]:
     """A report and its CSV are open to the same roles."""
     yield Page(path, f"regulators:{name}", roles, needs=Needs.REPORTS, label=label)
-    yield Page(f"{path}.csv", f"regulators:{name}_csv", roles, needs=Needs.REPORTS)
+    yield Page(f"{path}.csv", f"regulators:{name.upper()}.csv", roles, needs=Needs.REPORTS)
 
 
 _LIVE = Needs.ACTIVE | Needs.REAL_TIME

@@ -113,8 +113,7 @@ async def _change_password(request: PortalRequest) -> dict[str, str]:
         cure = f"It could not be stored ({error}). Try again on the active site."
         raise Problem(503, "Your password is unchanged", cure) from None
     changed = next(one for one in request.context.logins.accounts() if one.name == account.name)
-    if changed.password_hash == hashed and not changed.disabled:
-        request.log_in(changed)
-    else:
+    if changed.password_hash != hashed or changed.disabled:
         raise Problem(403, "Your session has ended", "Log in again.")
+    request.log_in(changed)
     return {}

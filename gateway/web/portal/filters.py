@@ -1,13 +1,24 @@
 """Reads a report's search bar. A value that cannot be read gets a message beside its field."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import TypeVar
 
+from gateway.core.records import Stage, Status
+from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.request import PortalRequest, Problem
 
 T = TypeVar("T")
+
+STATUS_SEARCHES = {
+    "unsatisfactory": SideSearch(status=Status.UNSATISFACTORY, cancelled=False),
+    "questionable": SideSearch(status=Status.QUESTIONABLE, cancelled=False),
+    "satisfactory": SideSearch(status=Status.SATISFACTORY, cancelled=False),
+    "late": SideSearch(late=True),
+    "unmatched": SideSearch(stage=Stage.UNMATCHED, cancelled=False),
+    "cancelled": SideSearch(cancelled=True),
+}
 
 _YEARS = range(1900, 2200)
 _PATTERNS = {
@@ -23,7 +34,7 @@ class Filters:
     """`values` is what each field should show, and `errors` what is wrong with it."""
 
     def __init__(self, request: PortalRequest) -> None:
-        self._query = request.query
+        self._request, self._query = request, request.query
         self.today = request.context.now().date()
         self.values: dict[str, str] = {}
         self.errors: dict[str, str] = {}
@@ -54,13 +65,14 @@ class Filters:
             self.errors[name] = "Choose from the list."
         return meanings.get(text)
 
-    def number(self, name: str) -> int | None:
-        """Read a pager's cursor. Nobody types one, so one that is wrong gives the first page."""
-        text = self._query(name)
-        return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
+    def tabs(self, names: Iterable[str]) -> tuple[str, list[tuple[str, str, bool]]]:
+        """Return the status that is chosen, and each tab's text and link and whether it is that."""
+        links = {name: self._request.link(status=name, before=None) for name in ("", *names)}
+        tab = self._query("status") if self._query("status") in links else ""
+        return tab, [(name.title() or "All", link, name == tab) for name, link in links.items()]
 
     def dates(self) -> tuple[date | None, date | None]:
-        first, last = self._day("from"), self._day("to")
+        first, last = self.day("from"), self.day("to")
         if first and last and last < first:
             self.errors["to"] = "This is before the first date."
         return first, last
@@ -73,7 +85,7 @@ class Filters:
             self.values[name] = self.values[name] or day.isoformat()
         return first, last
 
-    def _day(self, name: str) -> date | None:
+    def day(self, name: str) -> date | None:
         text = self.values[name] = self._query(name)
         day = read_date(text)
         if text and day is None:

@@ -6,13 +6,12 @@ from starlette.responses import Response
 
 from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_history
-from gateway.web.portal.dealers.pages import no_such_trade, number_in
+from gateway.web.portal.dealers.pages import no_such_trade
 from gateway.web.portal.figures import figure
-from gateway.web.portal.filters import read_date
-from gateway.web.portal.request import PortalRequest
+from gateway.web.portal.filters import Filters
+from gateway.web.portal.request import PortalRequest, number_in
 from protocol.ctci import values
 
-_TABS = {"": "All", **{status.value: status.title() for status in Status}}
 _ROLES = {"": "Either", "reporting": "Reporting party", "contra": "Contra party"}
 _CAPACITIES = {"": "Principal", "P": "Principal", "A": "Agent"}
 _MODIFIERS = {"C": "Cash", "ND": "Next day", "W": "Weighted average"}
@@ -74,30 +73,22 @@ def _side(request: PortalRequest, trade: TraceTrade) -> str:
 
 
 async def trades(request: PortalRequest) -> Response:
-    days = {name: read_date(request.query(name)) for name in ("from", "to") if request.query(name)}
-    errors = {name: "Give a date, such as 2026-03-02." for name, day in days.items() if not day}
-    tab = request.query("status") if request.query("status") in _TABS else ""
-    search = TraceSearch(
-        request.query("find"),
-        request.query("role"),
-        Status(tab) if tab else None,
-        days.get("from"),
-        days.get("to"),
-    )
-    before = number_in(request.query("before"))
+    filters = Filters(request)
+    tab, tabs = filters.tabs(status.value for status in Status)
+    status, days = Status(tab) if tab else None, (filters.day("from"), filters.day("to"))
+    search = TraceSearch(request.query("find"), request.query("role"), status, *days)
+    before = request.number("before")
     page = await request.backend.workers.run(find_trades, request.account.name, search, before)
     return request.render(
         "firms/trades.html",
-        400 if errors else 200,
+        filters.status,
         rows=[(one, describe(one), _side(request, one)) for one in page.trades],
         older=page.older,
         searched_to=page.searched_to,
         tab=tab,
-        tabs=[
-            (text, request.link(status=key, before=None), key == tab) for key, text in _TABS.items()
-        ],
+        tabs=tabs,
         roles=_ROLES,
-        errors=errors,
+        errors=filters.errors,
         is_narrowed=any(map(request.query, ("find", "role", "from", "to", "before"))),
     )
 

@@ -98,8 +98,11 @@ class Portal:
                 raise why_not
         if request.is_post:
             await self._read_form(request)
-        handler = self._handlers.get(page.handler) or await self._load(page.handler)
-        return await handler(request)
+        # A page that nobody opens is never imported, and the feed waits on no import.
+        if page.handler not in self._handlers:
+            name = f"{__package__}.{page.handler}"
+            self._handlers[page.handler] = await asyncio.to_thread(resolve_name, name)
+        return await self._handlers[page.handler](request)
 
     async def _read_form(self, request: PortalRequest) -> None:
         # The token is the defence. A browser's own word spares reading a forged upload.
@@ -114,9 +117,3 @@ class Portal:
             "This form is out of date",
             "Nothing was changed. Go back, reload the page and send it again. Cookies must be on.",
         )
-
-    async def _load(self, name: str) -> Handler:
-        """A page that nobody opens is never imported, and the feed waits on no import."""
-        handler: Handler = await asyncio.to_thread(resolve_name, f"{__package__}.{name}")
-        self._handlers[name] = handler
-        return handler

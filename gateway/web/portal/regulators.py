@@ -1,42 +1,35 @@
 """Surveillance reports (facility description, "Surveillance database"), and dealers' statistics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Generic, TypeVar
 
 from starlette.responses import Response
 
-from gateway.core.records import Status
 from gateway.store.queries import compliance as tallying
 from gateway.store.queries import prices, public, trails
 from gateway.store.queries.paging import PIECE_ROWS, Rows, as_csv
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.downloads import download
-from gateway.web.portal.filters import Filters
+from gateway.web.portal.filters import STATUS_SEARCHES, Filters
 from gateway.web.portal.request import PortalRequest, Problem
 
 Search = TypeVar("Search")
 
-_STATUSES: dict[str, dict[str, Any]] = {
-    "late": {"late": True},
-    "questionable": {"status": Status.QUESTIONABLE, "cancelled": False},
-    "unsatisfactory": {"status": Status.UNSATISFACTORY, "cancelled": False},
-    "satisfactory": {"status": Status.SATISFACTORY, "cancelled": False},
-    "cancelled": {"cancelled": True},
-}
+_STATUSES = {name: search for name, search in STATUS_SEARCHES.items() if name != "unmatched"}
 
 
 def _trail_search(request: PortalRequest, filters: Filters) -> SideSearch:
     first, last = filters.dates()
-    return SideSearch(
+    return replace(
+        filters.choice("standing", _STATUSES) or SideSearch(),
         dealer=filters.code("dealer"),
         cusip=filters.code("cusip"),
         condition=filters.code("condition"),
         control_number=filters.control_number(),
         traded_from=first,
         traded_to=last,
-        **filters.choice("standing", _STATUSES) or {},
     )
 
 
@@ -92,35 +85,30 @@ class _Report(Generic[Search]):
         return await download(request, f"{self.file_name}-{filters.today}.csv", pieces)
 
 
-_TRAIL = _Report("audit", _trail_search, trails.trail, trails.Message._fields, trails.PIECE_ROWS)
-_AMENDMENTS = _Report(
+TRAIL = _Report("audit", _trail_search, trails.trail, trails.Message._fields, trails.PIECE_ROWS)
+AMENDMENTS = _Report(
     "changes", _amendment_search, trails.amendments, trails.Amendment._fields, trails.PIECE_ROWS
 )
-_RANGES = _Report("highs-and-lows", _range_search, prices.ranges, prices.Range._fields)
-_COMPLIANCE = _Report("compliance", _compliance_search, tallying.tallies, tallying.Tally._fields)
-
-trail_csv = _TRAIL.csv
-amendments_csv = _AMENDMENTS.csv
-ranges_csv = _RANGES.csv
-compliance_csv = _COMPLIANCE.csv
+RANGES = _Report("highs-and-lows", _range_search, prices.ranges, prices.Range._fields)
+COMPLIANCE = _Report("compliance", _compliance_search, tallying.tallies, tallying.Tally._fields)
 
 
 async def trail(request: PortalRequest) -> Response:
-    return await _TRAIL.show(request, "trail.html", Filters(request).number("before"))
+    return await TRAIL.show(request, "trail.html", request.number("before"))
 
 
 async def amendments(request: PortalRequest) -> Response:
-    return await _AMENDMENTS.show(request, "amendments.html", Filters(request).number("before"))
+    return await AMENDMENTS.show(request, "amendments.html", request.number("before"))
 
 
 async def ranges(request: PortalRequest) -> Response:
-    return await _RANGES.show(request, "ranges.html", request.query("after"))
+    return await RANGES.show(request, "ranges.html", request.query("after"))
 
 
 async def compliance(request: PortalRequest) -> Response:
     filters = Filters(request)
     search, found = _compliance_search(request, filters), None
-    skip = filters.number("skip") or 0
+    skip = request.number("skip") or 0
     if not filters.errors:
         found = await request.backend.workers.run(tallying.compliance, search, skip)
     return request.render(
@@ -136,7 +124,7 @@ async def compliance(request: PortalRequest) -> Response:
 
 async def years(request: PortalRequest) -> Response:
     found = await request.backend.workers.run(public.years)
-    return request.render("years.html", years=found, this_year=Filters(request).today.year)
+    return request.render("years.html", years=found, this_year=request.context.now().year)
 
 
 async def historical_file(request: PortalRequest) -> Response:

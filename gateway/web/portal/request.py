@@ -29,14 +29,17 @@ from gateway.web.portal.sessions import Session, Sessions, new_token
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
 
 
+@dataclass(eq=False)
 class Problem(Exception):
     """Raise it to answer with an error page."""
 
-    def __init__(self, status: int, title: str, cure: str) -> None:
-        super().__init__(status, title, cure)
-        self.status = status
-        self.title = title
-        self.cure = cure
+    status: int
+    title: str
+    cure: str
+
+
+def number_in(text: str) -> int | None:
+    return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
 
 
 def redirect(path: str) -> Response:
@@ -68,6 +71,7 @@ class PortalRequest:
         self.backend = backend
         self.sessions = sessions
         self.address: str = http.state.slot.address
+        self.is_relay = "queue" not in backend.ports
         self.is_post = http.method == "POST"
         self.form = FormData()  # of a POST, once its CSRF token has been checked
         # Browsers share cookies between a host's ports, where there may be several sites.
@@ -90,10 +94,6 @@ class PortalRequest:
         return live and self.page.admits(self.account) and not self.why_unavailable(self.page)
 
     @property
-    def is_relay(self) -> bool:
-        return "queue" not in self.backend.ports
-
-    @property
     def password_seconds(self) -> float:
         """How long the account's password has left."""
         days = self.context.settings.accounts.password_days
@@ -104,8 +104,12 @@ class PortalRequest:
         self._shows_token = True
         return hashlib.sha256(f"csrf {self._token}".encode()).hexdigest()
 
-    def query(self, name: str, default: str = "") -> str:
-        return self.http.query_params.get(name, "").strip() or default
+    def query(self, name: str) -> str:
+        return self.http.query_params.get(name, "").strip()
+
+    def number(self, name: str) -> int | None:
+        """Read a pager's cursor. Nobody types one, so one that is wrong gives the first page."""
+        return number_in(self.query(name))
 
     def field(self, name: str) -> str:
         value = self.form.get(name)

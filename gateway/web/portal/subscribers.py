@@ -66,7 +66,7 @@ async def tape(request: PortalRequest) -> Response:
 
 async def tape_rows(request: PortalRequest) -> Response:
     """Answer a poll with the rows from its cursor on. With none, it costs no read."""
-    shown, cursor = _on_tape(request), Filters(request).number("from") or 0
+    shown, cursor = _on_tape(request), request.number("from") or 0
     headers = {"Tape-First": str(shown.start), "Tape-Next": str(shown.stop)}
     headers["Tape-State"] = _state(request)
     start = cursor if shown.start <= cursor <= shown.stop else shown.start
@@ -78,7 +78,7 @@ async def security(request: PortalRequest) -> Response:
     cusip, older = filters.code("cusip"), None
     trades: list[feed.Trade] = []
     if cusip and not filters.errors:
-        before = filters.number("before")
+        before = request.number("before")
         trades, older = await request.backend.workers.run(public.trades_of, cusip, before)
         if not trades and not is_valid_cusip(cusip):
             filters.errors["cusip"] = "The check digit is wrong."

@@ -7,7 +7,7 @@ import pytest
 from gateway.core.policy import Policy, RttmSettings
 from gateway.core.reference import Dealer
 from gateway.dealer import Action, Kind, Side, check, read_reports, submit
-from gateway.dealer.checking import check_against
+from gateway.reporting.checking import check_rtrs
 from gateway.server.commands import import_records
 from gateway.store import database
 from protocol.iso15022 import decode_mt518
@@ -85,7 +85,7 @@ def test_check_plays_the_sites_simulated_contra_party(new_site, contra, earned):
     reports = [report(xref="A", **terms), report(xref="R", side=Side.BUY, reverses="A", **terms)]
     policy = Policy(rttm=RttmSettings(simulated_contra=contra))
     with closing(database.open_for_reading(new_site.store_file)) as store:
-        assert codes(check_against(store, policy, reports, AT, None).outcomes) == [[], earned]
+        assert codes(check_rtrs(store, policy, reports, AT, None).outcomes) == [[], earned]
 
 
 def blotter(path, parties, *trades):

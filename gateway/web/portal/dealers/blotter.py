@@ -4,7 +4,6 @@ import asyncio
 import shutil
 import tempfile
 from pathlib import Path
-from typing import IO
 
 from starlette.datastructures import UploadFile
 from starlette.responses import Response
@@ -30,7 +29,8 @@ async def upload(request: PortalRequest) -> Response:
     policy, now = request.context.settings.policy(), request.context.now()
     try:
         with tempfile.NamedTemporaryFile(prefix="rtrs-blotter-") as copy:
-            await asyncio.to_thread(_copy, file.file, copy)
+            await asyncio.to_thread(shutil.copyfileobj, file.file, copy)
+            await asyncio.to_thread(copy.flush)
             preview = await request.backend.workers.run_long(
                 previewing.preview, policy, request.account.name, now, Path(copy.name), name
             )
@@ -41,11 +41,6 @@ async def upload(request: PortalRequest) -> Response:
     return request.render(
         "dealers/preview.html", preview=preview, upload=held, is_open=sending.is_open(request)
     )
-
-
-def _copy(source: IO[bytes], target: IO[bytes]) -> None:
-    shutil.copyfileobj(source, target)
-    target.flush()
 
 
 def _ask_for_file(request: PortalRequest, status: int, error: str | None) -> Response:

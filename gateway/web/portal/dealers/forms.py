@@ -22,7 +22,7 @@ _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSAT
 
 def _model(request: PortalRequest) -> tuple[str, int] | None:
     for how in ("like", "reverse", "against"):
-        if number := pages.number_in(request.query(how)):
+        if number := request.number(how):
             return how, number
     return None
 

@@ -1,38 +1,25 @@
 """The pages that only show: trades, a trade, what is alleged, and what was sent."""
 
-import re
 from dataclasses import replace
 from datetime import date
 
 from starlette.responses import Response
 
 from gateway.base.instants import instant_of
-from gateway.core.records import SideKind, Stage, Status
+from gateway.core.records import SideKind
 from gateway.reporting.trades import TRADE_KINDS
 from gateway.store.queries.sides import SideSearch
 from gateway.web.portal.dealers import advice, reading, wording
-from gateway.web.portal.request import PortalRequest, Problem
+from gateway.web.portal.filters import STATUS_SEARCHES, Filters
+from gateway.web.portal.request import PortalRequest, Problem, number_in
 from protocol.business_days import CLOSE_TIME
 
-_TABS = {
-    "": ("All", SideSearch()),
-    "unsatisfactory": ("Unsatisfactory", SideSearch(status=Status.UNSATISFACTORY, cancelled=False)),
-    "questionable": ("Questionable", SideSearch(status=Status.QUESTIONABLE, cancelled=False)),
-    "satisfactory": ("Satisfactory", SideSearch(status=Status.SATISFACTORY, cancelled=False)),
-    "late": ("Late", SideSearch(late=True)),
-    "unmatched": ("Unmatched", SideSearch(stage=Stage.UNMATCHED, cancelled=False)),
-    "cancelled": ("Cancelled", SideSearch(cancelled=True)),
-}
 _KINDS = {
     "": ("All", ()),
     "customer": ("Customer", (SideKind.CUSTOMER,)),
     "inter-dealer": ("Inter-dealer", tuple(TRADE_KINDS)),
     "idro": ("IDRO", (SideKind.IDRO,)),
 }
-
-
-def number_in(text: str) -> int | None:
-    return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
 
 
 def no_such_trade() -> Problem:
@@ -56,15 +43,15 @@ async def trades(request: PortalRequest) -> Response:
                 days[name] = date.fromisoformat(text)
         except ValueError:
             errors[name] = "Write it like 2026-03-02."
-    tab = request.query("status") if request.query("status") in _TABS else ""
+    tab, tabs = Filters(request).tabs(STATUS_SEARCHES)
     search = replace(
-        _TABS[tab][1],
+        STATUS_SEARCHES.get(tab, SideSearch()),
         kinds=_KINDS.get(request.query("kind"), _KINDS[""])[1],
         dealer=request.query("dealer") or None,
         traded_from=days.get("from"),
         traded_to=days.get("to"),
     )
-    before = number_in(request.query("before"))
+    before = request.number("before")
     yesterday = request.context.settings.policy().calendar.add(request.context.now().date(), -1)
     since = instant_of(yesterday, CLOSE_TIME)
     listing = await request.backend.workers.run(
@@ -77,9 +64,7 @@ async def trades(request: PortalRequest) -> Response:
         errors=errors,
         dealers={"": "All"} | {symbol: symbol for symbol in listing.dealers},
         tab=tab,
-        tabs=[
-            (t, request.link(status=key, before=None), key == tab) for key, (t, _) in _TABS.items()
-        ],
+        tabs=tabs,
         kinds={key: text for key, (text, _) in _KINDS.items()},
         is_narrowed=any(map(request.query, ("find", "kind", "dealer", "from", "to"))),
         reasons=advice.reasons,
@@ -104,12 +89,12 @@ async def trade(request: PortalRequest) -> Response:
 
 
 async def alleged(request: PortalRequest) -> Response:
-    before = number_in(request.query("before"))
+    before = request.number("before")
     rows, older = await request.backend.workers.run(reading.list_alleged, request.account, before)
     return request.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
 
 
 async def sent(request: PortalRequest) -> Response:
-    before = number_in(request.query("before"))
+    before = request.number("before")
     receipts, older = await request.backend.workers.run(reading.list_sent, request.account, before)
     return request.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)

@@ -19,7 +19,7 @@ from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
 from gateway.core.rtrs.portal import basis_of
 from gateway.core.rtrs.replies import format_tid
-from gateway.reporting.blotter import column_of
+from gateway.reporting.blotter import COLUMN_OF
 from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Status
 from gateway.reporting.reports import Report, reference_for
@@ -222,7 +222,7 @@ class _FormHandler:
             message = replace(message, reference=reference, originator=sender)
             report = Report(encode_mt515(message, ""), from_blotter=True)
         except InvalidTrade as error:
-            filled.add_error(column_of(error.name), form_fields.sentence(error.problem))
+            filled.add_error(COLUMN_OF.get(error.name), form_fields.sentence(error.problem))
         except MessageError as error:
             filled.add_error(None, f"An MT515 cannot say this: {error}.")
         else:

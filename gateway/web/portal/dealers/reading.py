@@ -74,13 +74,6 @@ class Record(NamedTuple):
     withheld: list[str]  # why an inter-dealer trade is not public
 
 
-class Allegation(NamedTuple):
-    """Another party's side, as the participant that it names may see it."""
-
-    ours: Side  # the side that would match it
-    xref: str | None
-
-
 def own_side(store: Connection, account: Account, side_id: int) -> Side | None:
     side = read_side(store, side_id)
     return side if side and scope_of(store, account).covers(side) else None
@@ -156,9 +149,10 @@ def _interpretations(search: SideSearch, sought: str) -> list[SideSearch]:
 
 def list_alleged(
     store: Connection, account: Account, before: int | None
-) -> tuple[list[Allegation], int | None]:
+) -> tuple[list[tuple[Side, str | None]], int | None]:
+    """Return for each the side that would match it, and the other party's X-REF."""
     sides, older = find_alleged(store, account.name, before)
-    return [Allegation(mirrored(side), side.terms.xref) for side in sides], older
+    return [(mirrored(side), side.terms.xref) for side in sides], older
 
 
 def list_sent(

@@ -7,8 +7,8 @@ import pytest
 from gateway.core.policy import Policy
 from gateway.core.trace.rules import REASONS
 from gateway.dealer import GatewayError, TraceReport, as_messages, check, read_reports
-from gateway.dealer.checking import check_against
 from gateway.dealer.outbox import due_by
+from gateway.dealer.trace.checking import check_trace
 from gateway.reporting.trace.advice import ADVICE, Withheld
 from protocol import ctci
 from tests.gateway.dealer.samples import AT, report, run
@@ -133,7 +133,7 @@ def test_a_bureaus_rows_are_numbered_on_from_its_clients_counts(make_rig, tmp_pa
     rig = make_rig()
     Firms(rig).put(wrap(entry(), 5, "XYZA"), "BURO")
     rows = blotter(tmp_path, {"rpid": "XYZA", "cpid": "C"})
-    (outcome,) = check_against(rig.connection, rig.policy, rows, AT, "BURO").outcomes
+    (outcome,) = check_trace(rig.connection, rig.policy, rows, AT, "BURO", None).outcomes
     assert (reasons([outcome]), outcome.sequence) == (["satisfactory"], 6)
 
 
@@ -148,7 +148,7 @@ def test_a_reversal_of_a_number_that_the_site_lacks_passes_with_a_warning(make_r
     row = {"action": "Reversal", "reference": "R4", "rpid": "XYZA", "cpid": "C"}
     reports = [*sent, *blotter(tmp_path, row | {"reverses": "1000000078"})]
     at = datetime(2026, 3, 3, 9, 30)
-    outcomes = check_against(rig.connection, rig.policy, reports, at, None).outcomes
+    outcomes = check_trace(rig.connection, rig.policy, reports, at, None, None).outcomes
     assert reasons(outcomes) == ["satisfactory", "NOT AN OPEN TRADE", *["satisfactory"] * 2]
     assert [one.note for one in outcomes[:2]] == [None, None]
     assert "site has no trade 1000000077" in outcomes[2].note
