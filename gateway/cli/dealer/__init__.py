@@ -4,13 +4,14 @@ import logging
 
 import click
 
-from gateway.cli.dealer import image, offline, online
-from gateway.cli.dealer.common import version_option
+from gateway.cli.dealer import replies, reports
 from gateway.cli.options import Group
+
+_version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-dealer")
 
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
-@version_option
+@_version_option
 def main() -> None:
     """Check, build and send trade reports. A FILE holds MT515s or CTCI, or is a CSV blotter.
 
@@ -25,11 +26,11 @@ def main() -> None:
 
 
 for command in (
-    offline.check,
-    offline.build,
-    offline.reconcile,
-    online.submit,
-    online.replies,
-    image.image,
+    reports.check,
+    reports.build,
+    reports.reconcile,
+    reports.submit,
+    replies.replies,
+    replies.image,
 ):
-    main.add_command(command)
+    main.add_command(_version_option(command))

@@ -1,17 +1,15 @@
-"""What the commands share: options, reading files, and printing outcomes."""
+"""What the commands share: paths, times, and the options by which they log in."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from feedhandler.support.console import read_password
 from gateway import dealer
-from gateway.dealer import GatewayError, Outcome, Status
-from gateway.reporting import display
-from gateway.reporting.trace_reports import AnyReport
-from protocol.ctci import MAX_SEQUENCE
+from gateway.cli.options import wrong_call
 
 Decorator = Callable[[Any], Any]
 
@@ -39,26 +37,6 @@ def seconds(name: str, default: float | None, meaning: str) -> Decorator:
     return click.option(name, type=float, default=default, callback=finite, **shown)
 
 
-version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-dealer")
-files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=EXISTING)
-format_option = click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "json"]),
-    default="table",
-    help="A table, or a line of JSON for each report.",
-)
-new_reference_option = click.option(
-    "--new-reference",
-    is_flag=True,
-    help="Have each report decided afresh, under a new SEME. For TRACE, only each refused one.",
-)
-sequence_option = click.option(
-    "--sequence",
-    type=click.IntRange(1, MAX_SEQUENCE),
-    metavar="N",
-    help="TRACE: number a blotter's rows from N.",
-)
 password_file_option = click.option(
     "--password-file", type=FILE, help="Holds the password, in place of RTRS_PASSWORD."
 )
@@ -68,24 +46,33 @@ def tell(text: str) -> None:
     click.echo(text, err=True)
 
 
-def read_files(files: Sequence[Path], new_reference: bool = False) -> list[AnyReport]:
-    reports = dealer.read_reports(*files)
-    if not reports:
-        raise GatewayError(f"There is no report in {', '.join(map(str, files))}: check the export.")
-    return [report.with_new_reference() for report in reports] if new_reference else reports
+def connection_options(required: bool = True) -> Decorator:
+    return together(
+        click.option("--host", required=required, help="The gateway's name or address."),
+        click.option(
+            "--port",
+            type=click.IntRange(1, 65535),
+            default=8883,
+            help="Its queue.  [default: 8883]",
+        ),
+        click.option(
+            "--user", required=required, help="A participant's, service bureau's or firm's account."
+        ),
+        click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
+        click.option("--certificate", type=FILE, help="A client certificate, if the gateway asks."),
+        click.option("--key", type=FILE, help="Its private key, if that is in another file."),
+        password_file_option,
+        click.option(
+            "--spool",
+            type=PATH,
+            metavar="DIR",
+            help="Where reports and replies are kept.  [default: under ~/.local/state/rtrs-dealer]",
+        ),
+    )
 
 
-def show(outcomes: Sequence[Outcome], form: str) -> None:
-    for line in (display.json_lines if form == "json" else display.table_lines)(outcomes):
-        click.echo(line)
-    tell(display.summary(outcomes))
-
-
-def conclude(outcomes: Sequence[Outcome], form: str) -> None:
-    show(outcomes, form)
-    exit_by(outcomes)
-
-
-def exit_by(outcomes: Sequence[Outcome]) -> None:
-    if any(outcome.status is not Status.SATISFACTORY for outcome in outcomes):
-        raise SystemExit(1)
+def login_of(
+    host: str, port: int, user: str, password_file: Path | None, **tls: Path | None
+) -> dealer.Login:
+    with wrong_call():
+        return dealer.Login(host, port, user, read_password(password_file), **tls)

@@ -13,7 +13,7 @@ import aiomqtt
 import pytest
 
 from gateway.base.mqtt_client import Delivery
-from gateway.cli.dealer import online
+from gateway.cli.dealer import reports as commands
 from gateway.dealer import (
     Action,
     GatewayError,
@@ -129,7 +129,7 @@ def test_a_corrected_blotter_and_outcomes_that_were_never_printed(serve, tmp_pat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(online, "show", interrupted)
+        patch.setattr(commands, "_show", interrupted)
         assert "Dropped" in run("submit", path, *where, "--replace-unsent").stderr
     assert run("submit", *where).stdout.count("satisfactory") == 5
     assert run("submit", *where).stdout == ""

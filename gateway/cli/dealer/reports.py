@@ -1,9 +1,9 @@
-"""The commands that need no gateway: `check`, `build` and `reconcile`."""
+"""The commands that take reports: `check`, `build`, `submit` and `reconcile`."""
 
+import asyncio
 import os
 import re
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,40 @@ from gateway import dealer
 from gateway.cli.dealer.common import (
     EXISTING,
     PATH,
-    conclude,
-    files_argument,
-    format_option,
-    new_reference_option,
+    connection_options,
+    login_of,
     password_file_option,
-    read_files,
-    sequence_option,
-    show,
+    seconds,
     tell,
     together,
-    version_option,
 )
 from gateway.cli.options import parse_time
-from gateway.dealer import GatewayError, Status
+from gateway.dealer import GatewayError, Outcome, Status
+from gateway.dealer.outbox import goes_through_rttm
+from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
+from gateway.reporting import display
 from gateway.reporting.trace_reports import AnyReport, of_one_system
+from protocol.ctci import MAX_SEQUENCE
 
+_files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=EXISTING)
+_format_option = click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "json"]),
+    default="table",
+    help="A table, or a line of JSON for each report.",
+)
+_new_reference_option = click.option(
+    "--new-reference",
+    is_flag=True,
+    help="Have each report decided afresh, under a new SEME. For TRACE, only each refused one.",
+)
+_sequence_option = click.option(
+    "--sequence",
+    type=click.IntRange(1, MAX_SEQUENCE),
+    metavar="N",
+    help="TRACE: number a blotter's rows from N.",
+)
 _check_options = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),
     click.option(
@@ -39,16 +57,15 @@ _check_options = together(
         help="The Eastern time of receipt.  [default: now, by the site's clock]",
     ),
     click.option("--user", help="The account that will send, if it is a service bureau."),
-    sequence_option,
+    _sequence_option,
 )
 
 
 @click.command()
-@files_argument
+@_files_argument
 @_check_options
-@new_reference_option
-@format_option
-@version_option
+@_new_reference_option
+@_format_option
 def check(files: Sequence[Path], new_reference: bool, form: str, **options: Any) -> None:
     """Say what RTRS or TRACE would answer. Nothing is sent or changed.
 
@@ -56,17 +73,18 @@ def check(files: Sequence[Path], new_reference: bool, form: str, **options: Any)
     Example:
       rtrs-dealer check blotter.csv --site site --at 2026-03-02T09:30:00
     """
-    conclude(_check(read_files(files, new_reference), **options).outcomes, form)
+    outcomes = _check(_read_files(files, new_reference), **options).outcomes
+    _show(outcomes, form)
+    _exit_by(outcomes)
 
 
 @click.command()
-@files_argument
+@_files_argument
 @click.option("--output", type=PATH, required=True, metavar="DIR", help="A new or empty folder.")
 @_check_options
 @password_file_option
-@new_reference_option
-@format_option
-@version_option
+@_new_reference_option
+@_format_option
 def build(
     files: Sequence[Path],
     output: Path,
@@ -85,10 +103,10 @@ def build(
     """
     has_password = password_file or os.environ.get("RTRS_PASSWORD")
     password = read_password(password_file) if has_password else ""
-    reports = read_files(files, new_reference)
+    reports = _read_files(files, new_reference)
     checked = _check(reports, **options)
     outcomes = checked.outcomes
-    show(outcomes, form)
+    _show(outcomes, form)
     statuses = {outcome.status for outcome in outcomes}
     if statuses - {Status.SATISFACTORY, Status.QUESTIONABLE}:
         raise GatewayError("Nothing was written: correct the reports above.")
@@ -130,10 +148,61 @@ def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
 
 
 @click.command()
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
+@connection_options()
+@seconds("--timeout", TIMEOUT_SECONDS, "Give up after this long without progress.")
+@seconds("--quiet-seconds", QUIET_SECONDS, "RTTM's accept is final after this long without error.")
+@_new_reference_option
+@click.option(
+    "--replace-unsent",
+    is_flag=True,
+    help="Drop reports that an earlier run left unsent, and these files have changed or left out.",
+)
+@_sequence_option
+@_format_option
+def submit(
+    files: Sequence[Path],
+    spool: Path | None,
+    timeout: float,
+    quiet_seconds: float,
+    new_reference: bool,
+    replace_unsent: bool,
+    sequence: int | None,
+    form: str,
+    **connection: Any,
+) -> None:
+    """Send reports until each has its reply. Running it again is safe, and finishes the job.
+
+    \b
+    Example:
+      rtrs-dealer submit blotter.csv --host localhost --user 1563 --ca site/certs/ca.pem
+    """
+    login = login_of(**connection)
+    reports = _read_files(files, new_reference) if files else []
+
+    async def send() -> list[Outcome]:
+        run = submitting(
+            reports, login, spool, timeout, quiet_seconds, replace_unsent, tell, sequence=sequence
+        )
+        async with run as result:
+            _show_run(result, quiet_seconds, form)
+        return result.outcomes
+
+    _exit_by(asyncio.run(send()))
+
+
+def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None:
+    if any(goes_through_rttm(outcome.report) for outcome in result.outcomes):
+        tell(f"RTTM's accept counts as final after {quiet_seconds:g} s without an RTRS error.")
+    if count := result.kept_replies:
+        tell(f"Other replies kept in {result.spool}: {count}. `rtrs-dealer replies` shows them.")
+    _show(result.outcomes, form)
+
+
+@click.command()
 @click.argument("reports", type=EXISTING)
 @click.argument("replies", type=EXISTING)
-@format_option
-@version_option
+@_format_option
 def reconcile(reports: Path, replies: Path, form: str) -> None:
     """Say which reports have no reply, or an unsatisfactory one. Each is a file or a folder.
 
@@ -141,22 +210,35 @@ def reconcile(reports: Path, replies: Path, form: str) -> None:
     Example:
       rtrs-dealer reconcile outgoing incoming
     """
-    result = dealer.reconcile(read_files([reports]), dealer.read_replies(replies))
+    result = dealer.reconcile(_read_files([reports]), dealer.read_replies(replies))
     if result.other_replies:
         tell(f"Messages in {replies} that answer none of these: {len(result.other_replies)}.")
-    conclude(result.outcomes, form)
+    _show(result.outcomes, form)
+    _exit_by(result.outcomes)
 
 
-def _check(
-    reports: Sequence[AnyReport],
-    site: Path | None,
-    at: datetime | None,
-    user: str | None,
-    sequence: int | None,
-) -> dealer.Checked:
-    checked = dealer.check(reports, site=site, at=at, user=user, sequence=sequence)
-    hint = "" if site else " without --site"
+def _check(reports: Sequence[AnyReport], **options: Any) -> dealer.Checked:
+    checked = dealer.check(reports, **options)
+    hint = "" if options["site"] else " without --site"
     tell(f"As if received at {checked.at} Eastern. Could not check{hint}:")
     for what in checked.unchecked:
         tell(f"  - {what}")
     return checked
+
+
+def _read_files(files: Sequence[Path], new_reference: bool = False) -> list[AnyReport]:
+    reports = dealer.read_reports(*files)
+    if not reports:
+        raise GatewayError(f"There is no report in {', '.join(map(str, files))}: check the export.")
+    return [report.with_new_reference() for report in reports] if new_reference else reports
+
+
+def _show(outcomes: Sequence[Outcome], form: str) -> None:
+    for line in (display.json_lines if form == "json" else display.table_lines)(outcomes):
+        click.echo(line)
+    tell(display.summary(outcomes))
+
+
+def _exit_by(outcomes: Sequence[Outcome]) -> None:
+    if any(outcome.status is not Status.SATISFACTORY for outcome in outcomes):
+        raise SystemExit(1)

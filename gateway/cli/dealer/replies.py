@@ -1,9 +1,10 @@
-"""The `image` command."""
+"""The commands that read an account's replies: `replies` and `image`."""
 
 import asyncio
 import json
 import sys
 from collections.abc import Sequence
+from contextlib import aclosing, suppress
 from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
@@ -13,14 +14,35 @@ import click
 
 from feedhandler.support.spreadsheet import csv_text
 from gateway import dealer
-from gateway.cli.dealer.common import EXISTING, seconds, tell, version_option
-from gateway.cli.dealer.online import connection_options, login_of
+from gateway.cli.dealer.common import EXISTING, connection_options, login_of, seconds, tell
 from gateway.dealer import ImageStatus, ImageTrade
 from gateway.dealer.following import IDLE_SECONDS
 from protocol.ctci import TradeText, values
 
 _ENDED = (ImageStatus.CANCELLED, ImageStatus.REPLACED)  # a reversed trade stays, by its reversal
 _BLANK = ImageTrade("", "", ImageStatus.OPEN, TradeText(), False, "", None, None)
+
+
+@click.command()
+@connection_options()
+@seconds("--idle-seconds", None, "End once no reply has come for this long.")
+def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -> None:
+    """Print the replies that `submit` kept, and then each new one as it comes.
+
+    \b
+    Example:
+      rtrs-dealer replies --host localhost --user 1563 --ca site/certs/ca.pem
+    """
+    login = login_of(**connection)
+
+    async def follow() -> None:
+        stream = dealer.follow_replies(login, spool=spool, idle_seconds=idle_seconds, warn=tell)
+        async with aclosing(stream):
+            async for payload in stream:
+                click.echo(payload + b"\r\n", nl=False)
+
+    with suppress(KeyboardInterrupt):
+        asyncio.run(follow())
 
 
 @click.command()
@@ -35,7 +57,6 @@ _BLANK = ImageTrade("", "", ImageStatus.OPEN, TradeText(), False, "", None, None
 )
 @click.option("--all", "ended", is_flag=True, help="Include cancelled and replaced trades.")
 @click.option("--format", "form", type=click.Choice(["csv", "json"]), default="csv")
-@version_option
 def image(
     files: Sequence[Path],
     spool: Path | None,
@@ -66,7 +87,7 @@ def image(
         found.add(payload)
     rows = [_row(one) for one in found.trades() if ended or one.status not in _ENDED]
     if form == "json":
-        sys.stdout.writelines(json.dumps(row, default=_decimal_text) + "\n" for row in rows)
+        sys.stdout.writelines(json.dumps(row, default="{:f}".format) + "\n" for row in rows)
     else:
         sys.stdout.write(csv_text([_row(_BLANK).keys(), *(row.values() for row in rows)], "\n"))
     if missing := found.missing():
@@ -104,7 +125,3 @@ def _cell(value: object) -> str | Decimal | None:
     if isinstance(value, Decimal):
         return value.normalize()
     return None if value in (None, "") else str(value)
-
-
-def _decimal_text(value: Decimal) -> str:
-    return f"{value:f}"
