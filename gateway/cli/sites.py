@@ -11,7 +11,10 @@ from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElaps
 from gateway.cli.options import EXISTING_FILE, site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
-from gateway.reference import Kind, is_trade_file, read_reference, write_reference
+from gateway.reference.layouts import Kind
+from gateway.reference.reader import read_reference
+from gateway.reference.trade_files import is_trade_file
+from gateway.reference.writer import write_reference
 from gateway.server.commands import import_records
 from gateway.site.certificates import subject_names
 from gateway.site.folder import Site

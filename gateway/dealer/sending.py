@@ -151,14 +151,12 @@ async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn:
 
 
 def _repeat_note(spool: Spool, entry: Entry, run: dict[int, Entry]) -> str:
-    if spool.later_reports(entry) - run.keys():
-        if isinstance(entry.report, TraceReport):
-            return "Answered in an earlier run, and the trade has had other reports since"
-        return (
-            "Answered in an earlier run, and the trade has had other reports since: "
-            "to apply these terms again, use --new-reference"
-        )
-    return _REPEATED
+    if not spool.later_reports(entry) - run.keys():
+        return _REPEATED
+    note = "Answered in an earlier run, and the trade has had other reports since"
+    if isinstance(entry.report, TraceReport):
+        return note
+    return f"{note}: to apply these terms again, use --new-reference"
 
 
 def _outcome(entry: Entry, report: AnyReport, note: str | None = None) -> Outcome:

@@ -1,6 +1,5 @@
 """Fills templates. Every value is escaped, and a name that is missing is an error."""
 
-from collections.abc import Callable
 from datetime import date, datetime
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -30,9 +29,3 @@ TEMPLATES = Environment(
 )
 TEMPLATES.filters.update(figure=figure, when=_when)
 TEMPLATES.globals.update(static=assets.address)
-
-
-def macro(template: str, name: str) -> Callable[..., str]:
-    """Return a macro that needs no context, for a part of a page that is sent alone."""
-    found: Callable[..., str] = getattr(TEMPLATES.get_template(template).module, name)
-    return found

@@ -94,6 +94,11 @@ class PortalRequest:
         return live and self.page.admits(self.account) and not self.why_unavailable(self.page)
 
     @property
+    def day_is_open(self) -> bool:
+        day = self.backend.feed_log.day
+        return day is not None and day.close_position is None
+
+    @property
     def password_seconds(self) -> float:
         """How long the account's password has left."""
         days = self.context.settings.accounts.password_days

@@ -8,6 +8,7 @@ from datetime import datetime
 from decimal import Decimal
 from functools import lru_cache
 from itertools import groupby
+from typing import Any
 
 from markupsafe import Markup
 from starlette.responses import FileResponse, HTMLResponse, Response
@@ -17,8 +18,8 @@ from gateway.core.records import FileKind
 from gateway.files.builder import file_name
 from gateway.files.publisher import NotBuilt
 from gateway.store.queries import public
-from gateway.web.portal import rendering
 from gateway.web.portal.filters import Filters, read_date
+from gateway.web.portal.rendering import TEMPLATES
 from gateway.web.portal.request import PortalRequest, Problem
 from protocol import feed
 from protocol.cusip import is_valid_cusip
@@ -42,15 +43,15 @@ def _on_tape(request: PortalRequest) -> range:
 
 
 def _state(request: PortalRequest) -> str:
-    log = request.backend.feed_log
-    return "Closed" if log.day is None or log.day.close_position else "Live"
+    return "Live" if request.day_is_open else "Closed"
 
 
 @lru_cache(maxsize=2 * _TAPE_LINES)
 def _tape_row(position: int, line: bytes) -> str:
     """Everyone who watches the tape shares the work."""
     trade = public.readable_trade(line)
-    return rendering.macro("public.html", "tape_row")(position, trade, _TYPES) if trade else ""
+    macros: Any = TEMPLATES.get_template("public.html").module
+    return macros.tape_row(position, trade, _TYPES) if trade else ""
 
 
 async def _tape_rows(request: PortalRequest, start: int, stop: int) -> Markup:

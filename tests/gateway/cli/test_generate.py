@@ -7,7 +7,7 @@ from feedhandler import read_file
 from gateway.cli.main import main
 from gateway.lab.market import Market
 from gateway.lab.reports import Shown
-from gateway.reference import read_reference
+from gateway.reference.reader import read_reference
 from protocol.feed.files import ReplayChecker
 from protocol.iso15022 import MessageReader, decode_mt515
 

@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.reference import read_reference
+from gateway.reference.reader import read_reference
 
 
 @pytest.fixture

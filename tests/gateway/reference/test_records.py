@@ -9,7 +9,8 @@ import pytest
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Call, CouponKind, Dealer, Firm, Market, Security
 from gateway.lab.universe import invent_dealers, invent_securities
-from gateway.reference import read_reference, write_reference
+from gateway.reference.reader import read_reference
+from gateway.reference.writer import write_reference
 
 APRIL = date(2039, 4, 1)
 CALLS = (Call(date(2030, 1, 1), Decimal("101.5")), Call(date(2031, 1, 1), Decimal(100)))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Security
-from gateway.reference import read_reference
+from gateway.reference.reader import read_reference
 
 PLAIN = "cusip,description,coupon\n037833100,Peña € GO,5\n594918104,Water,\n"
 EXPECTED = [Security("037833100", "Peña € GO", coupon=Decimal(5)), Security("594918104", "Water")]

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.base.errors import GatewayError
 from gateway.core.reference import CouponKind, Security
-from gateway.reference import is_trade_file
+from gateway.reference.trade_files import is_trade_file
 
 # CUSIP, description, coupon and publish date. The second CUSIP fails its check digit.
 TRADES = [

@@ -38,9 +38,7 @@ async def upload(request: PortalRequest) -> Response:
         return _ask_for_file(request, 503 if isinstance(error, Unanswered) else 422, str(error))
     assert request.session
     request.session.upload = held = Upload(new_token(), name, preview.sendable, preview.packs)
-    return request.render(
-        "dealers/preview.html", preview=preview, upload=held, is_open=sending.is_open(request)
-    )
+    return request.render("dealers/preview.html", preview=preview, upload=held)
 
 
 def _ask_for_file(request: PortalRequest, status: int, error: str | None) -> Response:
@@ -64,7 +62,7 @@ async def send(request: PortalRequest) -> Response:
         cure = f"Not every row was stored, because {error}. Reload this page to send the rest."
         raise Problem(503, "The blotter was interrupted", cure) from None
     sent = f"Sent {held.reports:,} report{'' if held.reports == 1 else 's'} from {held.name}."
-    if sending.is_open(request):
+    if request.day_is_open:
         request.tell(sent)
     else:
         request.tell(f"{sent} They are pended, and will be decided after the next Open.", "warn")

@@ -85,8 +85,7 @@ async def _form(request: PortalRequest, action: str) -> Response:
 
 
 def _show(request: PortalRequest, filled: FilledForm, status: int, token: str) -> Response:
-    is_open = sending.is_open(request)
-    return request.render("dealers/form.html", status, form=filled, token=token, is_open=is_open)
+    return request.render("dealers/form.html", status, form=filled, token=token)
 
 
 def _answered(request: PortalRequest, receipt: Receipt) -> Response:

@@ -77,11 +77,9 @@ def of_trade(
     if side and side.terms.xref != trade.xref:
         message = replace(message, previous_xref=side.terms.xref)
     if form_kind is FormKind.INTER_DEALER:
-        return (
-            _with_stored_terms(_with_stored_prices(message, trade, side.terms), side.terms)
-            if side
-            else message
-        )
+        if side is None:
+            return message
+        return _with_stored_terms(_with_stored_prices(message, trade, side.terms), side.terms)
     parties = tuple(
         replace(party, capacity=values["capacity"]) if party.participant == "IDRO" else party
         for party in message.parties

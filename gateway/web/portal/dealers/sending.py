@@ -34,8 +34,3 @@ async def send(request: PortalRequest, reports: Sequence[Report]) -> None:
     for outcome in outcomes:
         if error := outcome.result() if outcome.done() else NotStored("the gateway is stopping"):
             raise error
-
-
-def is_open(request: PortalRequest) -> bool:
-    day = request.backend.feed_log.day
-    return day is not None and day.close_position is None
