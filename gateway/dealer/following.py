@@ -32,7 +32,7 @@ def take_replies(spool: Spool, link: Link, events: Sequence[Event]) -> None:
     if deliveries := [event for event in events if isinstance(event, Delivery)]:
         spool.keep(delivery.payload for delivery in deliveries)
         for delivery in deliveries:
-            link.connection.acknowledge(delivery)
+            link.acknowledge(delivery)
 
 
 async def follow_replies(

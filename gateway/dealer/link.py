@@ -163,6 +163,9 @@ class Link:
     def expect_no_receipt(self, report_id: int) -> None:
         self._sent_at.pop(report_id, None)
 
+    def acknowledge(self, delivery: Delivery) -> None:
+        self.connection.acknowledge(delivery)
+
     async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""
         if not self._events and not self.connection.lost.is_set():
@@ -203,7 +206,7 @@ class Link:
         if any(delivery.topic == one.replies for one in self._known) and not delivery.retained:
             self._emit(delivery)
             return
-        self.connection.acknowledge(delivery)
+        self.acknowledge(delivery)
         if any(delivery.topic == one.receipts for one in self._known) and not delivery.retained:
             for line in delivery.payload.split(b"\n"):
                 if line == DIRECT:
