@@ -32,18 +32,6 @@ class DecisionContext:
     `state` shows earlier inputs only. The counters also show this one.
     """
 
-    __slots__ = (
-        "_counters",
-        "_effects",
-        "_first_count",
-        "answered_codes",
-        "at",
-        "now",
-        "policy",
-        "received_at",
-        "state",
-    )
-
     def __init__(self, state: State, policy: Policy, received_at: int) -> None:
         self.state = state
         self.policy = policy

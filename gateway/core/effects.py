@@ -5,6 +5,9 @@ without deciding anything. A tag names one shape for good: a changed shape takes
 """
 
 from datetime import date
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
@@ -191,39 +194,10 @@ class EmailFinished(_Effect, frozen=True, tag="finished.1"):
     letter: Email
 
 
-Effect = (
-    CountersSet
-    | ClockStarted
-    | AccountStored
-    | ReferenceStaged
-    | ImportAbandoned
-    | ImportCompleted
-    | Journaled
-    | ReportRemembered
-    | ReportsForgotten
-    | ReplyQueued
-    | ReplyKept
-    | RepliesConsumed
-    | SessionStored
-    | SessionEnded
-    | PacketReceived
-    | PacketReleased
-    | SideStored
-    | MemberStored
-    | TradeStored
-    | TraceTradeStored
-    | SequenceUsed
-    | PublicationStored
-    | DayStored
-    | LinePublished
-    | FileProduced
-    | DayPruned
-    | DayWithdrawn
-    | NoticeQueued
-    | NoticeDropped
-    | EmailPrepared
-    | EmailFinished
-)
+if TYPE_CHECKING:
+    Effect = _Effect
+else:  # msgspec tells them apart only as a union
+    Effect = reduce(or_, _Effect.__subclasses__())
 
 
 class Batch(Struct, frozen=True, array_like=True):

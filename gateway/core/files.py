@@ -10,7 +10,7 @@ from functools import lru_cache
 from gateway.base.instants import instant_of
 from gateway.core.context import DecisionContext
 from gateway.core.effects import DayPruned, FileProduced
-from gateway.core.inputs import ProduceFile
+from gateway.core.inputs import ProduceFile, PruneDay
 from gateway.core.policy import Policy
 from gateway.core.records import Day, File, FileKind
 from gateway.core.state import Counter, State
@@ -104,9 +104,13 @@ def next_pruning(state: State, policy: Policy) -> int | None:
     return instant_of(published + timedelta(days=policy.keep_days + 1), _PRUNING_TIME)
 
 
-def prune(context: DecisionContext) -> None:
+def prune(context: DecisionContext, _: PruneDay) -> None:
     day = _day_after(context.state, Counter.PRUNED_DAY)
     assert day is not None and day.close_position is not None
-    context.set(Counter.PRUNED_DAY, day.business_date.toordinal())
-    context.set(Counter.PRUNED_POSITION, day.close_position)
-    context.emit(DayPruned(day.business_date, day.close_position))
+    prune_through(context, day.business_date, day.close_position)
+
+
+def prune_through(context: DecisionContext, day: date, position: int) -> None:
+    context.set(Counter.PRUNED_DAY, day.toordinal())
+    context.set(Counter.PRUNED_POSITION, position)
+    context.emit(DayPruned(day, position))

@@ -4,6 +4,7 @@ from datetime import date
 
 from msgspec import Struct
 
+from gateway.core import effects
 from gateway.core.mail import Email
 from gateway.core.records import FileKind, Form, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
@@ -36,26 +37,11 @@ class Report(_Input, frozen=True):
     packet: PacketId | None = None
 
 
-class KeepSession(_Input, frozen=True):
-    account: str
-    client_id: str
-    subscriptions: dict[str, int]  # each topic, and the QoS granted
-
-
-class EndSession(_Input, frozen=True):
-    account: str
-    client_id: str
-
-
-class ReleasePacket(_Input, frozen=True):
-    account: str
-    client_id: str
-    packet_id: int
-
-
-class ConsumeReplies(_Input, frozen=True):
-    account: str
-    positions: list[int]
+# These say no more than their effects do, so each is its own effect.
+KeepSession = effects.SessionStored
+EndSession = effects.SessionEnded
+ReleasePacket = effects.PacketReleased
+ConsumeReplies = effects.RepliesConsumed
 
 
 class PrepareEmail(_Input, frozen=True):

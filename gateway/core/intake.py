@@ -8,7 +8,7 @@ from gateway.base.instants import DAY
 from gateway.core import routing, schedule, sessions
 from gateway.core.context import DecisionContext
 from gateway.core.effects import Journaled, ReplyQueued, ReportRemembered
-from gateway.core.inputs import Report
+from gateway.core.inputs import DecidePended, Report
 from gateway.core.records import JournalEntry, Outcome
 from gateway.core.rtrs import feedback, nscc_checks, portal
 from gateway.core.rtrs.replies import Rejection, reject
@@ -86,7 +86,8 @@ def _is_resend(context: DecisionContext, entry: JournalEntry, fingerprints: list
     return True
 
 
-def decide_pended(context: DecisionContext, entry: JournalEntry) -> None:
+def decide_pended(context: DecisionContext, given: DecidePended) -> None:
+    entry = given.entry
     context.advance(Counter.PENDED, -1)
     try:
         message = nscc_checks.read(context, entry.payload)
@@ -96,7 +97,7 @@ def decide_pended(context: DecisionContext, entry: JournalEntry) -> None:
         _decide(context, entry, message)
 
 
-def fail(context: DecisionContext, failed: Report | JournalEntry) -> None:
+def fail(context: DecisionContext, failed: Report | DecidePended) -> None:
     """Answer a report whose decision raised. It is not remembered, so it can be sent again."""
     if isinstance(failed, Report):
         entry = _new_entry(context, failed)
@@ -105,7 +106,7 @@ def fail(context: DecisionContext, failed: Report | JournalEntry) -> None:
             context.emit(Journaled(replace(entry, outcome=Outcome.FAILED)))
             return
     else:
-        entry = failed
+        entry = failed.entry
         context.advance(Counter.PENDED, -1)
         context.emit(ReportRemembered(entry.account, _fingerprint(entry.payload), entry.id, 0))
     rejection = Rejection("F002", "Internal error. Nothing was applied. Send the report again")

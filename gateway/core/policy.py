@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -9,6 +10,8 @@ from msgspec import Meta, Struct
 from gateway.core.pricing import CALL_NOTICE_DAYS
 from protocol.business_days import BusinessCalendar
 from protocol.ctci import MAX_CHARACTERS
+
+add_business_days = lru_cache(maxsize=256)(BusinessCalendar.add)
 
 
 class RuleSettings(Struct, frozen=True):

@@ -140,10 +140,11 @@ def _redemptions(security: Security, settlement: date) -> list[_Flows]:
     coupon, maturity = _known_coupon(security, settlement), security.maturity_date
     if coupon is None or maturity is None:
         return []
-    found = [_flows(security, settlement, coupon, maturity, _PAR)]
-    for call in security.calls or ():
-        if settlement < call.day < maturity:
-            found.append(_flows(security, settlement, coupon, call.day, call.price))
+    ends = [(one.day, one.price) for one in security.calls or () if settlement < one.day < maturity]
+    found, frequency = [], security.frequency
+    for day, redemption in ((maturity, _PAR), *ends):
+        periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
+        found.append(_Flows(coupon, frequency, periods, accrued_days, redemption))
     return found
 
 
@@ -166,14 +167,6 @@ def _known_coupon(security: Security, settlement: date) -> Decimal | None:
 
 def _is_a_price(price: Decimal) -> bool:
     return price.is_finite() and _MIN_PRICE <= price <= _MAX_PRICE
-
-
-def _flows(
-    security: Security, settlement: date, coupon: Decimal, day: date, redemption: Decimal
-) -> _Flows:
-    frequency = security.frequency
-    periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
-    return _Flows(coupon, frequency, periods, accrued_days, redemption)
 
 
 def _coupon_day(security: Security, redemption: date) -> int:

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from gateway.base.instants import instant_of
 from gateway.core.context import DecisionContext
-from gateway.core.effects import DayPruned, DayStored, DayWithdrawn, FileProduced
-from gateway.core.inputs import Refused, RelayLines
+from gateway.core.effects import DayStored, DayWithdrawn, FileProduced
+from gateway.core.files import prune_through
+from gateway.core.inputs import Refused, RelayLines, RetakeDay, StartRelay
 from gateway.core.records import Day, File, FileKind
 from gateway.core.state import Counter
 from protocol.business_days import CLOSE_TIME
@@ -20,14 +21,14 @@ from protocol.business_days import CLOSE_TIME
 UNDATED = date.max  # which sorts last, as the present day must
 
 
-def start(context: DecisionContext, resume_on: date | None) -> None:
+def start(context: DecisionContext, given: StartRelay) -> None:
     if context.state.clock_is_simulated() is not None:
         raise Refused(
             "This site has served as a gateway: make a new one for the relay with `init`."
         )
-    if resume_on:
+    if given.resume_on:
         context.set(Counter.RELAY, 1)
-        context.set(Counter.RELAY_RESUME_DAY, resume_on.toordinal())
+        context.set(Counter.RELAY_RESUME_DAY, given.resume_on.toordinal())
 
 
 def take(context: DecisionContext, given: RelayLines) -> None:
@@ -56,10 +57,10 @@ def take(context: DecisionContext, given: RelayLines) -> None:
             _prune(context, day)
 
 
-def retake_day(context: DecisionContext, day: date, opening: bytes) -> None:
-    context.set(Counter.RELAY_RESUME_DAY, day.toordinal())
-    context.emit(DayWithdrawn(day))
-    context.emit(DayStored(Day(UNDATED, context.publish(opening))))
+def retake_day(context: DecisionContext, given: RetakeDay) -> None:
+    context.set(Counter.RELAY_RESUME_DAY, given.business_date.toordinal())
+    context.emit(DayWithdrawn(given.business_date))
+    context.emit(DayStored(Day(UNDATED, context.publish(given.opening))))
 
 
 def _day_of(context: DecisionContext, present: Day | None, given: RelayLines) -> Day:
@@ -94,8 +95,6 @@ def _prune(context: DecisionContext, today: Day) -> None:
     while oldest and (today.business_date - oldest.business_date).days > context.policy.keep_days:
         following = context.state.day_after(oldest.business_date)
         last_position = (following or today).open_position - 1  # it may never have closed
-        context.set(Counter.PRUNED_DAY, oldest.business_date.toordinal())
-        context.set(Counter.PRUNED_POSITION, last_position)
-        context.emit(DayPruned(oldest.business_date, last_position))
+        prune_through(context, oldest.business_date, last_position)
         context.emit(DayWithdrawn(oldest.business_date))
         oldest = following

@@ -24,15 +24,12 @@ def route(
         or report.buy_sell not in ("BUYI", "SELL")
         or report.function is None
         or _FUNCTIONS.get(report.record_type or "") != report.function
+        or own.participant in _NOT_PARTICIPANTS  # which way the trade went is in doubt
+        or (contra.participant in _NOT_PARTICIPANTS and report.record_type == "TDDK")
     ):
-        return _not_applied(context, entry, report, "X93A")
-
-    if own.participant in _NOT_PARTICIPANTS:  # which way the trade went is in doubt
         return _not_applied(context, entry, report, "X93A")
     if contra.participant in _NOT_PARTICIPANTS:
         name = _NOT_PARTICIPANTS[contra.participant]
-        if report.record_type == "TDDK":
-            return _not_applied(context, entry, report, "X93A")
         if report.reversal:  # v3.0 section 2.3. Taken for a trade, it would publish a second one
             raise Rejection("F001", f"{name} cannot be reversed: cancel it", report)
         if "02" not in report.destinations:

@@ -6,24 +6,13 @@ ask what is due, do it, and ask again.
 
 from datetime import date
 from functools import lru_cache
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.base.instants import SECOND, instant_of, wall_time
-from gateway.core import files
+from gateway.core import files, inputs
 from gateway.core.context import DecisionContext
 from gateway.core.effects import DayStored, ReportsForgotten
-from gateway.core.inputs import (
-    CloseDay,
-    DecidePended,
-    OpenDay,
-    ProduceFile,
-    PruneDay,
-    Republish,
-    Tick,
-    Unmask,
-)
 from gateway.core.policy import Policy
 from gateway.core.records import Day, FileKind
 from gateway.core.rttm import day as rttm
@@ -35,10 +24,7 @@ _SECONDS_EARLIER = {FileKind.T1: 3, FileKind.T5: 2}
 # RTTM's end of day can publish. Any later than this, it is left for the next Open, not backdated.
 _END_OF_DAY_GRACE = 15 * 60 * SECOND
 
-
-class Scheduled(NamedTuple):
-    at: int
-    tick: Tick
+Scheduled = tuple[int, inputs.Tick]  # with its time
 
 
 @lru_cache(maxsize=4)
@@ -64,45 +50,41 @@ def next_tick(state: State, policy: Policy, now: int, *, idle: bool) -> Schedule
         at = max(opens_at, last)
         if not simulated and now < _closes_at(business_date):
             at = max(at, now)
-        return Scheduled(at, OpenDay(business_date))
+        return at, inputs.OpenDay(business_date)
 
     at = last if simulated else max(last, now)
-    if at < _closes_at(day.business_date):
+    closes_at = _closes_at(day.business_date)
+    if at < closes_at:
         if (control_number := state.first_to_unmask(day.business_date)) is not None:
-            return Scheduled(min(at, now), Unmask(control_number))
+            return min(at, now), inputs.Unmask(control_number)
         if tick := rttm.tick_while_open(state, policy, day.business_date):
-            return Scheduled(min(at, now), tick)
+            return min(at, now), tick
         if state.counter(Counter.PENDED) and (entry := state.first_pended()):
-            return Scheduled(min(at, now), DecidePended(entry))
+            return min(at, now), inputs.DecidePended(entry)
         shown_import = state.counter(Counter.REPUBLISHED_IMPORT)
-        if shown_import < state.counter(Counter.IMPORT_COMPLETE) and (
-            idle or now >= _closes_at(day.business_date)
-        ):
+        if shown_import < state.counter(Counter.IMPORT_COMPLETE) and (idle or now >= closes_at):
             after = state.counter(Counter.REPUBLISHED_TRADE)
             final = date.fromordinal(state.counter(Counter.REPUBLISHED_AFTER_DAY) or 1)
-            return Scheduled(
-                min(at, now), Republish(*state.to_republish(after, shown_import, final))
-            )
-    closes_at = _closes_at(day.business_date)
+            return min(at, now), inputs.Republish(*state.to_republish(after, shown_import, final))
     on_time = closes_at <= now and (simulated or now < closes_at + _END_OF_DAY_GRACE)
     if on_time and (tick := rttm.tick_at_close(state, policy, day.business_date)):
-        return Scheduled(closes_at, tick)
-    return Scheduled(closes_at, CloseDay())
+        return closes_at, tick
+    return closes_at, inputs.CloseDay()
 
 
 def _overnight_tick(state: State, policy: Policy, now: int, before: int) -> Scheduled | None:
     """Files are produced and pruned only while the day is closed."""
-    ticks = []
+    ticks: list[Scheduled] = []
     if file := files.next_file(state, policy):
         at, kind = file
         # An overdue file bears today's time, but stays older than what the feed catches up with,
         # and than the files that replace it.
         present = state.counter(Counter.TIME) if state.clock_is_simulated() else now
         produced_at = max(at, present - _SECONDS_EARLIER.get(kind, 1) * SECOND)
-        ticks.append(Scheduled(at, ProduceFile(kind, produced_at)))
+        ticks.append((at, inputs.ProduceFile(kind, produced_at)))
     if prune_at := files.next_pruning(state, policy):
-        ticks.append(Scheduled(prune_at, PruneDay()))
-    return min((one for one in ticks if one.at < before), key=lambda one: one.at, default=None)
+        ticks.append((prune_at, inputs.PruneDay()))
+    return min((one for one in ticks if one[0] < before), key=lambda one: one[0], default=None)
 
 
 def next_business_date(state: State, policy: Policy) -> date:
@@ -129,15 +111,15 @@ def takes_reports(context: DecisionContext) -> bool:
     )
 
 
-def open_day(context: DecisionContext, business_date: date) -> None:
-    on_time = context.at < _closes_at(business_date)
+def open_day(context: DecisionContext, given: inputs.OpenDay) -> None:
+    on_time = context.at < _closes_at(given.business_date)
     position = context.publish(
         feed.encode(feed.Open(0, context.now.time() if on_time else OPEN_TIME))
     )
-    context.emit(DayStored(Day(business_date, position)))
+    context.emit(DayStored(Day(given.business_date, position)))
     context.emit(ReportsForgotten(context.at))
 
 
-def close_day(context: DecisionContext) -> None:
+def close_day(context: DecisionContext, _: inputs.CloseDay) -> None:
     position = context.publish(feed.encode(feed.Close(context.next_sequence(), CLOSE_TIME)))
     context.emit(DayStored(replace(context.open_day(), close_position=position)))

@@ -4,22 +4,16 @@ from hashlib import blake2b
 
 from gateway.core import inputs
 from gateway.core.context import DecisionContext
-from gateway.core.effects import PacketReceived, PacketReleased, SessionEnded, SessionStored
+from gateway.core.effects import PacketReceived, SessionEnded
 
 _MOST_SESSIONS = 100  # of an account: some clients make up a client id for each run
 
 
-def change(context: DecisionContext, given: inputs.SessionChange) -> None:
-    account, client_id = given.account, given.client_id
-    if isinstance(given, inputs.ReleasePacket):
-        context.emit(PacketReleased(account, client_id, given.packet_id))
-    elif isinstance(given, inputs.EndSession):
-        context.emit(SessionEnded(account, client_id))
-    else:
-        others = [one for one in context.state.client_ids(account) if one != client_id]
-        for oldest in others[_MOST_SESSIONS - 1 :]:
-            context.emit(SessionEnded(account, oldest))
-        context.emit(SessionStored(account, client_id, given.subscriptions))
+def keep(context: DecisionContext, session: inputs.KeepSession) -> None:
+    others = [one for one in context.state.client_ids(session.account) if one != session.client_id]
+    for oldest in others[_MOST_SESSIONS - 1 :]:
+        context.emit(SessionEnded(session.account, oldest))
+    context.emit(session)
 
 
 def is_repeat(context: DecisionContext, report: inputs.Report) -> bool:

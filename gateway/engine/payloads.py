@@ -1,6 +1,7 @@
 """Makes a queue payload safe to keep: its password is checked here, and goes no further."""
 
 import hmac
+from collections.abc import Callable
 
 from gateway.core.inputs import Report
 from protocol import ctci
@@ -19,7 +20,7 @@ def make_report(account: str, password: bytes, payload: bytes, max_bytes: int) -
         payload = payload[: 2 * _KEPT_OF_OVERSIZE_BYTES]
     given, blanked = split_password(payload)
     matches = hmac.compare_digest(given, password)
-    if not matches or (password in blanked and not _parses(blanked)):
+    if not matches or (password in blanked and not _parses(blanked, decode_mt515)):
         # It will be refused, and in such a message the password can be anywhere, or half blanked.
         kept = bytearray(blanked)
         start = -1
@@ -37,24 +38,17 @@ def make_ctci_report(
     """CTCI has no password, but what is sent here by mistake may. Empty if it is not known."""
     kept = payload[: max_characters + ctci.MAX_CHARACTERS]
     has_password = bool(password) and password in kept
-    if (has_password or MESSAGE_TYPE.search(kept)) and not _is_ctci(payload, max_characters):
+    suspect = has_password or MESSAGE_TYPE.search(kept)
+    if suspect and not _parses(payload, lambda one: read_text(read_envelope(one, max_characters))):
         kept = kept.replace(password, b" " * len(password))
         if MESSAGE_TYPE.search(kept):
             kept = split_password(kept)[1]
     return Report(account, kept[:max_characters], True, len(payload) > max_characters)
 
 
-def _is_ctci(payload: bytes, max_characters: int) -> bool:
+def _parses(payload: bytes, read: Callable[[bytes], object]) -> bool:
     try:
-        read_text(read_envelope(payload, max_characters))
-    except ctci.CtciError:
-        return False
-    return True
-
-
-def _parses(payload: bytes) -> bool:
-    try:
-        decode_mt515(payload)
-    except MessageError:
+        read(payload)
+    except (MessageError, ctci.CtciError):
         return False
     return True

@@ -36,6 +36,7 @@ class InDoubt(NotStored):
 Journal = Callable[[Batch], int]
 
 
+@dataclass(slots=True, eq=False)
 class Source:
     """A sender whose inputs take effect in order or not at all.
 
@@ -43,10 +44,7 @@ class Source:
     of its Instruct, and leave the trade standing.
     """
 
-    __slots__ = ("broken",)
-
-    def __init__(self) -> None:
-        self.broken = False
+    broken: bool = False
 
 
 @dataclass(slots=True)
@@ -82,7 +80,7 @@ class Sequencer:
         self._policy = policy
         self._effects: list[Effect] = []
         self._row_by_row = False
-        self._retry_ticks_at = 0.0
+        self._retry_at = 0.0
         self.tick_failure: str | None = None
         self.journal: Journal | None = None
 
@@ -161,7 +159,7 @@ class Sequencer:
         for _ in range(_MAX_DECISIONS):
             submission = inbox[0] if inbox else None
             ticked = False
-            if now is not None and self._may_tick():
+            if now is not None and (not self.tick_failure or self._seconds() >= self._retry_at):
                 at = submission.at if submission else now
                 if submission is None or at >= quiet_until:  # some ticks wait for an empty inbox
                     quiet_until = self._tick(at, idle=submission is None)
@@ -175,9 +173,6 @@ class Sequencer:
                 break
         result.more_is_due = True
 
-    def _may_tick(self) -> bool:
-        return self.tick_failure is None or self._seconds() >= self._retry_ticks_at
-
     def _tick(self, now: int, *, idle: bool) -> int:
         """Run the next tick if it is due. Return its time."""
         try:
@@ -190,7 +185,7 @@ class Sequencer:
             # A tick is never skipped: nothing later on the schedule runs until this one has.
             log.exception("a scheduled step failed, and will be tried again")
             self.tick_failure = repr(error)
-            self._retry_ticks_at = self._seconds() + _TICK_RETRY_SECONDS
+            self._retry_at = self._seconds() + _TICK_RETRY_SECONDS
             return now
         self.tick_failure = None
         return at

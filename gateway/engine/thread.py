@@ -55,9 +55,9 @@ class SequencerThread:
         self._wake_is_scheduled = False
         self._stopping = False
         self.runs_schedule = False
-        self._unfinished = 0
+        self.waiting = 0  # inputs that have been submitted, and are not yet on disk
         self._waiting_for_room: deque[Callable[[], None]] = deque()
-        self._storage_failed = False
+        self.storage_failed = False  # from a failed commit until one succeeds
         self._failure: BaseException | None = None
         self.finished: asyncio.Future[None] = self._loop.create_future()
         threading.Thread(target=self._run, name="sequencer", daemon=True).start()
@@ -65,16 +65,11 @@ class SequencerThread:
     @property
     def fault(self) -> str | None:
         """Why the site cannot do its work at present, if it cannot."""
-        if self._storage_failed:
+        if self.storage_failed:
             return "the store cannot be written"
         if self._sequencer.tick_failure:
             return "a scheduled step is failing"
         return "the host's clock jumped" if self.runs_schedule and self._clock.held else None
-
-    @property
-    def storage_failed(self) -> bool:
-        """True from a failed commit until one succeeds."""
-        return self._storage_failed
 
     @property
     def busy_seconds(self) -> float:
@@ -83,13 +78,8 @@ class SequencerThread:
         return 0 if since is None else time.monotonic() - since
 
     @property
-    def waiting(self) -> int:
-        """Inputs that have been submitted, and are not yet on disk."""
-        return self._unfinished
-
-    @property
     def has_room(self) -> bool:
-        return self._unfinished < self._max_waiting
+        return self.waiting < self._max_waiting
 
     def when_room(self, callback: Callable[[], None]) -> None:
         """Call back when `has_room`. Senders take turns, in the order that they asked."""
@@ -99,7 +89,7 @@ class SequencerThread:
         self, given: Input, done: Callable[[Exception | None], None], source: Source | None = None
     ) -> None:
         """Stamp and queue an input. `done` gets None once it is on disk, and otherwise why not."""
-        self._unfinished += 1
+        self.waiting += 1
         is_timed = self.runs_schedule or isinstance(given, Report | StartClock)
         self._inbox.append(Submission(given, self._clock.now() if is_timed else 0, done, source))
         if not self._wake_is_scheduled:
@@ -221,13 +211,13 @@ class SequencerThread:
 
     def _announce(self, result: Result) -> None:
         if result.storage_failed:
-            self._storage_failed = True
-        self._unfinished -= len(result.submissions)
+            self.storage_failed = True
+        self.waiting -= len(result.submissions)
         for submission in result.submissions:
             if submission.done:
                 submission.done(submission.error)
         if result.batch:
-            self._storage_failed = False
+            self.storage_failed = False
             self._on_commit(result)
         for _ in range(len(self._waiting_for_room)):
             if not self.has_room:

@@ -7,13 +7,14 @@ from datetime import date
 from typing import Any, get_args
 
 import msgspec
+from msgspec.structs import astuple
 
 from gateway.core import effects
 from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
 from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import search_index
-from gateway.store.caches import cents
+from gateway.store.caches import Recent, cents
 from gateway.store.state import (
     INDEXED,
     INSTRUCTED,
@@ -47,7 +48,7 @@ class AppliedState(StoredState):
     def flush(self) -> None:
         """Hand SQLite every row applied so far. Raises `RowsRefused` if one is wrong."""
         self._unwritten.write(*self._unwritten)
-        self._recent.clear()
+        self._recent = Recent()
         self._delete_consumed()
 
     def _set(self, name: str, value: int) -> None:
@@ -140,19 +141,17 @@ class AppliedState(StoredState):
         self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
 
     def _reply_kept(self, effect: effects.ReplyKept) -> None:
-        reply = effect.reply
-        self._unwritten["replies"].append(
-            (reply.id, reply.account, reply.journal_id, reply.id, reply.payload),
-        )
+        self._store_reply(effect.reply, effect.reply.id)
+
+    def _store_reply(self, reply: Reply, position: int) -> None:
+        row = (reply.id, reply.account, reply.journal_id, position, reply.payload)
+        self._unwritten["replies"].append(row)
 
     def _reply_queued(self, effect: effects.ReplyQueued) -> None:
         reply = effect.reply
-        self._unwritten["replies"].append(
-            (reply.id, reply.account, reply.journal_id, effect.position, reply.payload),
-        )
+        self._store_reply(reply, effect.position)
         self._unwritten["waiting"].append((reply.account, effect.position, reply.id))
-        depth = WAITING + reply.account
-        self._counters[depth] = self._changed[depth] = self._counters.get(depth, 0) + 1
+        self._add(WAITING + reply.account, 1)
 
     def _replies_consumed(self, effect: effects.RepliesConsumed) -> None:
         self._consumed.setdefault(effect.account, []).extend(effect.positions)
@@ -166,7 +165,7 @@ class AppliedState(StoredState):
                 " WHERE account = ? AND position IN (SELECT value FROM json_each(?))",
                 (account, _json(positions)),
             ).rowcount
-            self._set(WAITING + account, self.counter(WAITING + account) - deleted)
+            self._add(WAITING + account, -deleted)
 
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
         self._delete_consumed()
@@ -182,13 +181,12 @@ class AppliedState(StoredState):
             self._execute(query, (effect.account, effect.client_id))
 
     def _packet_received(self, effect: effects.PacketReceived) -> None:
-        row = (effect.account, effect.client_id, effect.packet_id, effect.digest)
-        self._execute("REPLACE INTO unreleased_packets VALUES (?, ?, ?, ?)", row)
+        self._execute("REPLACE INTO unreleased_packets VALUES (?, ?, ?, ?)", astuple(effect))
 
     def _packet_released(self, effect: effects.PacketReleased) -> None:
         self._execute(
             "DELETE FROM unreleased_packets WHERE account = ? AND client_id = ? AND packet_id = ?",
-            (effect.account, effect.client_id, effect.packet_id),
+            astuple(effect),
         )
 
     def _add(self, name: str, amount: int) -> None:

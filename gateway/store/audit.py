@@ -4,16 +4,20 @@ import sqlite3
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import msgspec
 
 from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
+from gateway.core.reference import Account, Role
 from gateway.core.trace_records import AFTER_LAST_NUMBER
-from gateway.store import trace_audit
-from gateway.store.state import read_form
+from gateway.store.state import JOURNAL_COLUMNS, journal_entry
+from gateway.store.trace import read_trade
+from protocol import ctci
+from protocol.ctci.envelope import find_sequence, read_envelope
+from protocol.ctci.messages import read_text
 from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515, find_reference
 from protocol.iso15022.mt515 import NO_REFERENCE
 
@@ -22,10 +26,8 @@ _PAGE_ENTRIES = 500
 _SIDE = msgspec.json.Decoder(Side)
 _NO_TERMS = Terms()
 _RECORDS = {"INST": "instruct", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
-_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
-_FROM_PORTAL = (
-    f"SELECT {_COLUMNS} FROM journal WHERE account = ? AND form IS NOT NULL AND outcome != 'resend'"
-)
+_JOURNAL = f"SELECT {JOURNAL_COLUMNS} FROM journal"
+_FROM_PORTAL = f"{_JOURNAL} WHERE account = ? AND form IS NOT NULL AND outcome != 'resend'"
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,9 +67,11 @@ class AuditEntry:
 
 def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[AuditEntry]:
     """Yield the entries that match, oldest first, of those that the journal holds at the call."""
-    firms = trace_audit.firm_accounts(connection)
-    for row in _candidates(connection, search):
-        entry = (_trace_entry if row[2] in firms else _entry)(connection, row)
+    rows = connection.execute("SELECT body FROM accounts")
+    accounts = (msgspec.json.decode(body, type=Account) for (body,) in rows)
+    firms = {account.name for account in accounts if account.role is Role.FIRM}
+    for journal in map(journal_entry, _candidates(connection, search)):
+        entry = (_trace_entry if journal.account in firms else _entry)(connection, journal)
         terms = entry.side.terms if entry.side else _NO_TERMS
         # A side may have been renamed or corrected, and is found by its present values too.
         if (
@@ -84,7 +88,7 @@ def read_portal_reports(
     """Return what an account has sent from the portal with an id below `before`, newest first."""
     query = f"{_FROM_PORTAL} AND id < ? ORDER BY id DESC LIMIT ?"
     rows = connection.execute(query, (account, before, limit)).fetchall()
-    return [_entry(connection, row) for row in rows]
+    return [_entry(connection, journal_entry(row)) for row in rows]
 
 
 def read_portal_report(
@@ -92,24 +96,20 @@ def read_portal_report(
 ) -> AuditEntry | None:
     query = f"{_FROM_PORTAL} AND json_extract(form, '$.reference') = ?"
     rows = connection.execute(query, (account, reference)).fetchall()
-    return _entry(connection, max(rows)) if rows else None
+    return _entry(connection, journal_entry(max(rows))) if rows else None
 
 
 def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]:
     first, end = ids_between(connection, search)
     tests = ["id >= :first AND id < :end"]
-    values: dict[str, object] = {}
-    for name, value in (("account", search.account), ("outcome", search.outcome)):
-        if value is not None:
-            tests.append(f"{name} = :{name}")
-            values[name] = value
-    for name, value in (("xref", search.xref), ("cusip", search.cusip)):
-        if value is not None:  # spares decoding what cannot match
+    values = asdict(search)
+    tests += [f"{name} = :{name}" for name in ("account", "outcome") if values[name] is not None]
+    for name in ("xref", "cusip"):
+        if values[name] is not None:  # spares decoding what cannot match
             tests.append(
                 f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {AFTER_LAST_NUMBER}"
                 f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
             )
-            values[name] = value
     step = _PAGE_ENTRIES
     if search.control_number is not None:
         sides = _sides_of(connection, search.control_number)
@@ -118,7 +118,7 @@ def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]
     if search.side_id is not None:
         tests.append(f"side_id = {search.side_id:d}")
         step = max(end - first, 1)
-    query = f"SELECT {_COLUMNS} FROM journal WHERE {' AND '.join(tests)} ORDER BY id"
+    query = f"{_JOURNAL} WHERE {' AND '.join(tests)} ORDER BY id"
     for start in range(first, end, step):
         page = {"first": start, "end": min(start + step, end)}
         yield from connection.execute(query, values | page).fetchall()
@@ -147,7 +147,7 @@ def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
     """A trade bears the number of one of its sides, and that side knows the other."""
     side = _side(connection, control_number)
     if side is None:
-        return trace_audit.related_numbers(connection, control_number)
+        return _related_numbers(connection, control_number)
     partner_id = side.comparison.partner_id if side.comparison else None
     return [side.id, partner_id] if partner_id else [side.id]
 
@@ -157,9 +157,7 @@ def _side(connection: sqlite3.Connection, side_id: int | None) -> Side | None:
     return _SIDE.decode(row[0]) if row else None
 
 
-def _entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
-    number, at, account, payload, outcome, side_id, form = row
-    journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id, read_form(form))
+def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
     query = "SELECT payload FROM replies WHERE journal_id = ? ORDER BY id"
     replies = tuple(payload for (payload,) in connection.execute(query, (journal.id,)))
     side = _side(connection, journal.side_id)
@@ -182,13 +180,46 @@ def _entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
     )
 
 
-def _trace_entry(connection: sqlite3.Connection, row: Any) -> AuditEntry:
-    number, at, account, payload, outcome, side_id, _ = row
-    journal = JournalEntry(number, at, account, payload, Outcome(outcome), side_id)
+def _related_numbers(connection: sqlite3.Connection, control_number: int) -> list[int]:
+    """Return a trade's number, with those of its corrections, its reversal and its original."""
+    found: set[int] = set()
+    unread: list[int | None] = [control_number]
+    while unread:
+        number = unread.pop()
+        if number not in found and (trade := read_trade(connection, number)):
+            found.add(trade.control_number)
+            unread += [trade.replaces, trade.reverses, trade.ended_by]
+    return sorted(found)
+
+
+def _trace_entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
     query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
     replies = tuple(row[0] for row in connection.execute(query, (journal.id, journal.account)))
-    facts = trace_audit.facts_of(connection, journal, replies)
-    return AuditEntry(journal, replies, None, *facts, trace_number=journal.side_id)
+    record, text = None, ctci.TradeText()
+    with suppress(ctci.CtciError):
+        sent = read_text(read_envelope(journal.payload, len(journal.payload)))
+        if isinstance(sent, ctci.Cancel):
+            record, text = "cancel", ctci.TradeText(reference=sent.reference)
+        else:
+            text = sent.trade
+            record = "no/was" if isinstance(sent, ctci.NoWas) else "entry"
+            record = "reversal" if record == "entry" and text.reversal == "R" else record
+    if trade := read_trade(connection, journal.side_id):
+        text = trade.text
+    sequence = find_sequence(journal.payload)
+    answers = map(ctci.decode_reply, replies)
+    return AuditEntry(
+        journal,
+        replies,
+        side=None,
+        record=record,
+        reference=f"{sequence:04d}" if sequence else None,
+        dealer=text.rpgu or text.rpid or None,
+        xref=text.reference or None,
+        cusip=text.cusip or None,
+        codes=tuple(answer.reason for answer in answers if isinstance(answer, ctci.Reject)),
+        trace_number=journal.side_id,
+    )
 
 
 def _codes(replies: tuple[bytes, ...]) -> tuple[str, ...]:

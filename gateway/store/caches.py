@@ -40,10 +40,6 @@ class Recent:
         self.published: dict[int, Published] = {}
         self.keyed: dict[str, set[int]] = {}  # the sides that have, or have had, each key
 
-    def clear(self) -> None:
-        for records in (self.sides, self.trades, self.published, self.keyed):
-            records.clear()
-
     def with_key(self, key: str, least_cents: int, most_cents: int) -> list[int]:
         return [
             side_id

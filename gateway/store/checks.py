@@ -14,10 +14,10 @@ from gateway.core.mail import Email, Notice
 from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
-from gateway.core.trace_records import TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.log_checks import check_log
 from gateway.store.state import OUTBOX, WAITING, depths_in
-from gateway.store.trace_checks import check_trace
+from gateway.store.trace import read_trade, trade_row
 
 # What a record is called, its key, where it is, its type, and the key that its body gives.
 _RECORDS: tuple[tuple[str, str, str, type, Callable[[Any], object]], ...] = (
@@ -90,7 +90,7 @@ def check_store(store: sqlite3.Connection) -> Iterator[str]:
         ("records", _check_records),
         ("counters", _check_counters),
         ("links between rows", _check_links),
-        ("TRACE trades", check_trace),
+        ("TRACE trades", _check_trace),
         ("feed log", check_log),
     ):
         try:
@@ -138,3 +138,36 @@ def _check_counters(store: sqlite3.Connection) -> Iterator[str]:
 def _check_links(store: sqlite3.Connection) -> Iterator[str]:
     for finding, query in _STRAYS:
         yield from (finding.format(*row) for row in store.execute(query))
+
+
+def _check_trace(store: sqlite3.Connection) -> Iterator[str]:
+    for (number,) in store.execute("SELECT control_number FROM trace_trades"):
+        try:
+            trade = read_trade(store, number)
+            assert trade
+            for fault in _trace_faults(store, number, trade):
+                yield f"TRACE trade {number}: {fault}"
+        except (msgspec.DecodeError, UnicodeError):
+            continue  # the check of every record reports it
+
+
+def _trace_faults(store: sqlite3.Connection, number: int, trade: TraceTrade) -> Iterator[str]:
+    query = (
+        "SELECT control_number, day, cusip, rpid, cpid, executed, sale_price, at_market,"
+        " EXISTS (SELECT 1 FROM journal WHERE side_id = ?1)"
+        " FROM trace_trades WHERE control_number = ?1"
+    )
+    *columns, is_journaled = store.execute(query, (number,)).fetchone()
+    if tuple(columns) != trade_row(trade):
+        yield "its columns are not those of its record"
+    if not is_journaled:
+        yield "no journal entry made it"
+    if trade.status in (Status.REPLACED, Status.REVERSED):
+        later = read_trade(store, trade.ended_by)
+        if later is None or number not in (later.replaces, later.reverses):
+            yield f"it is {trade.status}, but not by trade {trade.ended_by}"
+    for ended in (trade.replaces, trade.reverses if trade.status is Status.OPEN else None):
+        if ended is not None:
+            earlier = read_trade(store, ended)
+            if earlier is None or earlier.ended_by != number or earlier.status is Status.OPEN:
+                yield f"it ends trade {ended}, which does not say so"

@@ -4,8 +4,9 @@ import sqlite3
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from msgspec import convert
 from msgspec.json import Decoder
 
 from gateway.core.context import before_first_number
@@ -30,6 +31,8 @@ WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last email
 
+JOURNAL_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
+
 _CACHED_SECURITIES = 32_768
 _REPUBLISHED_AT_ONCE = 100  # trades looked at in one tick, so that no report waits long
 
@@ -42,8 +45,11 @@ _SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
 
 
-def read_form(text: str | None) -> Form | None:
-    return _FORM.decode(text) if text else None
+def journal_entry(row: Any) -> JournalEntry:
+    """`row` has the `JOURNAL_COLUMNS`."""
+    number, at, account, payload, outcome, side_id, form = row
+    form = _FORM.decode(form) if form else None
+    return JournalEntry(number, at, account, payload, Outcome(outcome), side_id, form)
 
 
 class StoredState:
@@ -208,12 +214,10 @@ class StoredState:
     def first_pended(self) -> JournalEntry | None:
         self._unwritten.write("journal")
         row = self._execute(
-            "SELECT id, received_at, account, payload, form FROM journal INDEXED BY journal_pended"
+            f"SELECT {JOURNAL_COLUMNS} FROM journal INDEXED BY journal_pended"
             " WHERE outcome = 'pended' ORDER BY id LIMIT 1"
         ).fetchone()
-        if row is None:
-            return None
-        return JournalEntry(row[0], row[1], row[2], row[3], Outcome.PENDED, form=read_form(row[4]))
+        return journal_entry(row) if row else None
 
     def side(self, side_id: int) -> Side | None:
         query = "SELECT body FROM sides WHERE id = ?"
@@ -325,22 +329,10 @@ class StoredState:
             return None
         if recent := self._recent.published.get(control_number):
             return recent
-        row = self._execute(
-            "SELECT trade_date, line, visible, unmask_on, unmasked, awaits_cusip FROM published"
-            " WHERE control_number = ?",
-            (control_number,),
-        ).fetchone()
-        if row is None:
-            return None
-        return Published(
-            control_number=control_number,
-            trade_date=date.fromisoformat(row[0]),
-            line=row[1],
-            visible=bool(row[2]),
-            unmask_on=date.fromisoformat(row[3]) if row[3] else None,
-            unmasked=bool(row[4]),
-            awaits_cusip=row[5],
-        )
+        names = Published.__struct_fields__
+        query = f"SELECT {', '.join(names)} FROM published WHERE control_number = ?"
+        row = self._execute(query, (control_number,)).fetchone()
+        return convert(dict(zip(names, row, strict=True)), Published, strict=False) if row else None
 
     def first_to_unmask(self, day: date) -> int | None:
         if day <= self._none_to_unmask_by:

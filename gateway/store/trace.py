@@ -30,6 +30,12 @@ def dollars(millionths: int) -> Decimal:
     return Decimal(millionths).scaleb(-6)
 
 
+def read_trade(connection: sqlite3.Connection, number: int | None) -> TraceTrade | None:
+    query = "SELECT CAST(body AS BLOB) FROM trace_trades WHERE control_number = ?"
+    row = connection.execute(query, (number,)).fetchone()
+    return TRADE.decode(row[0]) if row else None
+
+
 class TraceTables:
     """Implements `core.trace_records.TraceState`. It lasts until an import or a rollback."""
 
@@ -71,9 +77,7 @@ class TraceTables:
 
     def trade(self, control_number: int) -> TraceTrade | None:
         self._unwritten.write("trace_trades")
-        query = "SELECT body FROM trace_trades WHERE control_number = ?"
-        row = self._execute(query, (control_number,)).fetchone()
-        return TRADE.decode(row[0]) if row else None
+        return read_trade(self._connection, control_number)
 
     def market_price(self, cusip: str, day: date, other_than: int | None) -> Decimal | None:
         known = self._markets.get(cusip)

@@ -9,7 +9,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from gateway.core.trace_records import TraceTrade
-from gateway.store.trace import TRADE, dollars
+from gateway.store.trace import dollars, read_trade
 
 _PAGE_ENTRIES = 500  # each page is a read of its own, which pins no write-ahead log
 
@@ -28,12 +28,6 @@ class Sent(NamedTuple):
     payload: bytes
     is_waiting: bool
     trade: TraceTrade | None  # None for a reject
-
-
-def read_trade(connection: sqlite3.Connection, number: int | None) -> TraceTrade | None:
-    query = "SELECT CAST(body AS BLOB) FROM trace_trades WHERE control_number = ?"
-    row = connection.execute(query, (number,)).fetchone()
-    return TRADE.decode(row[0]) if row else None
 
 
 def day_prices(connection: sqlite3.Connection, day: date) -> Iterator[Prices]:

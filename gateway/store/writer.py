@@ -12,6 +12,7 @@ from gateway.core.effects import Batch, Effect
 from gateway.core.state import Counter
 from gateway.store import database
 from gateway.store.applying import AppliedState
+from gateway.store.caches import Recent
 from gateway.store.state import BATCH, STAMP, depths_in
 
 
@@ -31,9 +32,7 @@ class BatchOutOfOrder(ValueError):
 class Store(AppliedState):
     """The writing connection. Effects are applied between `begin` and `commit`."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        super().__init__(connection)
-        self._stale = False
+    _stale = False  # the caches may hold what was rolled back
 
     @classmethod
     def open(cls, path: Path) -> Self:
@@ -93,7 +92,7 @@ class Store(AppliedState):
         """Undo the batch. Caches and counters are read afresh at the next `begin`."""
         self._stale = self._stale or reload
         self._unwritten.clear()
-        self._recent.clear()
+        self._recent = Recent()
         self._consumed.clear()
         if self._connection.in_transaction:
             self._execute("ROLLBACK")

@@ -238,13 +238,7 @@ E999 | dk_reason | A DK has no valid reason
     | Give one in DKRS
 """
 
-
-def _read(table: str) -> dict[str, Advice]:
-    rows = (row.split(" | ") for row in table.strip().replace("\n    ", " ").split("\n"))
-    return {
-        code: Advice(None if field == "-" else field, cause, cure)
-        for code, field, cause, cure in rows
-    }
-
-
-ADVICE = _read(_TABLE)
+_ROWS = (row.split(" | ") for row in _TABLE.strip().replace("\n    ", " ").split("\n"))
+ADVICE = {
+    code: Advice(None if field == "-" else field, cause, cure) for code, field, cause, cure in _ROWS
+}

@@ -3,13 +3,12 @@
 from msgspec.structs import replace
 
 from gateway.core.context import DecisionContext
-from gateway.core.effects import SideStored, TradeStored
-from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Status, Terms, Trade
+from gateway.core.effects import SideStored
+from gateway.core.records import JournalEntry, Outcome, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.replies import answer, kept_status, status_of
 from gateway.core.rtrs.rules import review
 from gateway.core.rtrs.validation import ValidationContext, is_unauthorized
-from gateway.core.state import Counter
 from protocol.feed import TradeType
 from protocol.iso15022 import MT515
 
@@ -30,7 +29,7 @@ def decide(
 
     status = status_of(codes)
     if stored is None:
-        side = _new_side(context, entry, case, status, codes)
+        side = case.new_side(case.scope(), codes)
     elif case.is_cancel:
         side = replace(stored, cancelled=True, status=status)
     else:
@@ -47,44 +46,13 @@ def decide(
         return Outcome.NOT_APPLIED, side.id
     context.emit(SideStored(side))
     if kind is SideKind.CUSTOMER:  # an IDRO is never disseminated
-        _update_trade(context, case, side)
+        if not side.cancelled and side.status is not Status.UNSATISFACTORY:
+            dissemination.store(context, _trade_of(case, side.id))
+        elif stored:
+            dissemination.withdraw(context, side.id)
     # Appendix A, C-5: whoever sent the trade hears of a change that was made on the web.
     answer(context, entry, report, codes, status, side, renamed, tell_submitter=bool(entry.form))
     return Outcome.APPLIED, side.id
-
-
-def _new_side(
-    context: DecisionContext,
-    entry: JournalEntry,
-    case: ValidationContext,
-    status: Status,
-    codes: tuple[str, ...],
-) -> Side:
-    control_number = context.dated_number(Counter.CONTROL_NUMBER, case.received.date())
-    return Side(
-        id=control_number,
-        kind=case.kind,
-        trade_id=control_number,
-        xref_scope=case.scope(),
-        account=entry.account,
-        sender=case.report.sender,
-        received_at=entry.received_at,
-        terms=case.terms,
-        status=status,
-        codes=codes,
-    )
-
-
-def _update_trade(context: DecisionContext, case: ValidationContext, side: Side) -> None:
-    if side.cancelled or side.status is Status.UNSATISFACTORY:
-        earlier = context.state.trade(side.id) if case.stored else None
-        if earlier is None:
-            return
-        trade = replace(earlier, publishable=False)
-    else:
-        trade = _trade_of(case, side.id)
-    context.emit(TradeStored(trade))
-    dissemination.publish(context, trade, context.state.published(side.id) if case.stored else None)
 
 
 def _trade_of(case: ValidationContext, control_number: int) -> Trade:

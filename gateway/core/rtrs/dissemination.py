@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from gateway.core import pricing
 from gateway.core.context import DecisionContext
 from gateway.core.effects import PublicationStored, TradeStored
-from gateway.core.inputs import Republish
+from gateway.core.inputs import Republish, Unmask
 from gateway.core.records import Published, Trade
 from gateway.core.reference import CouponKind, Security
 from gateway.core.state import Counter
@@ -51,11 +51,20 @@ def round_yield(yield_: Decimal) -> Decimal:
     return yield_.quantize(_MILL, ROUND_HALF_UP) + 0  # the sum turns -0.000 into 0.000
 
 
-def revise(context: DecisionContext, control_number: int) -> None:
-    """Publish what the gateway itself has changed in a trade, such as its mask."""
-    trade = context.state.trade(control_number)
+def store(context: DecisionContext, trade: Trade) -> None:
+    context.emit(TradeStored(trade))
+    _publish(context, trade, TransactionType.MODIFY)
+
+
+def withdraw(context: DecisionContext, control_number: int) -> None:
+    if earlier := context.state.trade(control_number):
+        store(context, replace(earlier, publishable=False))
+
+
+def unmask(context: DecisionContext, given: Unmask) -> None:
+    trade = context.state.trade(given.control_number)
     assert trade is not None
-    publish(context, trade, context.state.published(control_number), TransactionType.MSRB_MODIFY)
+    _publish(context, trade, TransactionType.MSRB_MODIFY)
 
 
 def republish(
@@ -71,18 +80,12 @@ def republish(
         trade = repriced(context, stored)
         if trade != stored:
             context.emit(TradeStored(trade))
-        publish(
-            context, trade, context.state.published(control_number), TransactionType.MSRB_MODIFY
-        )
+        _publish(context, trade, TransactionType.MSRB_MODIFY)
 
 
-def publish(
-    context: DecisionContext,
-    trade: Trade,
-    before: Published | None,
-    change: TransactionType = TransactionType.MODIFY,
-) -> None:
-    shown = _decode(before.line) if before and before.visible else None
+def _publish(context: DecisionContext, trade: Trade, change: TransactionType) -> None:
+    before = context.state.published(trade.control_number)
+    shown = trade_in(before.line) if before and before.visible else None
     unmasked = before is not None and before.unmasked
     unmask_on = message = None
     if trade.publishable:
@@ -135,7 +138,7 @@ def _is_zero_coupon(security: Security) -> bool:
     )
 
 
-def _decode(line: bytes) -> feed.Trade:
+def trade_in(line: bytes) -> feed.Trade:
     message = feed.decode(line)
     assert isinstance(message, feed.Trade)
     return message

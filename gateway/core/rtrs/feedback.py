@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from gateway.core.context import DecisionContext
 from gateway.core.effects import EmailFinished, EmailPrepared, NoticeDropped, NoticeQueued
-from gateway.core.mail import Email, Notice, NoticeKind
+from gateway.core.inputs import FinishEmail, PrepareEmail
+from gateway.core.mail import Notice, NoticeKind
 from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Stage
 from gateway.core.rtrs.validation import acts_for
@@ -44,16 +45,15 @@ def after_step(context: DecisionContext) -> None:
     _queue(context, [_of_change(context, side) for side in context.stored_sides().values()])
 
 
-def prepare(context: DecisionContext, email: Email) -> None:
-    if context.state.prepared_email(email.dealer) is None:
-        context.emit(
-            EmailPrepared(replace(email, missed=context.state.notices_missed(email.dealer)))
-        )
+def prepare(context: DecisionContext, given: PrepareEmail) -> None:
+    state, email = context.state, given.letter
+    if state.prepared_email(email.dealer) is None:
+        context.emit(EmailPrepared(replace(email, missed=state.notices_missed(email.dealer))))
 
 
-def finish(context: DecisionContext, dealer: str, message_id: str) -> None:
-    email = context.state.prepared_email(dealer)
-    if email and email.message_id == message_id:
+def finish(context: DecisionContext, given: FinishEmail) -> None:
+    email = context.state.prepared_email(given.dealer)
+    if email and email.message_id == given.message_id:
         context.emit(EmailFinished(email))
 
 

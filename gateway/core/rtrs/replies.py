@@ -1,6 +1,7 @@
 """Writes MT509s: RTRS's affirmations and reasons, and the network's rejections."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -16,30 +17,21 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 _MAX_REASONS = 7  # v3.0 section 2.4
 _MAX_TEXT = 80
 
-# RSTA for a report that was not applied, by the status that its trade keeps (Appendix B.3).
-_KEPT_STATUS = {
-    Status.SATISFACTORY: "XSAT",
-    Status.QUESTIONABLE: "XQUE",
-    Status.UNSATISFACTORY: "XUNS",
-}
 
-
+@dataclass(eq=False)
 class Rejection(Exception):
     """A report goes no further than NSCC's network. Raised before anything is applied."""
 
-    def __init__(
-        self, code: str, text: str, report: MT515 | None = None, *, limit: str | None = None
-    ) -> None:
-        super().__init__(code)
-        self.limit = limit
-        self.code = code
-        self.text = text
-        self.report = report
-        self.by_rttm = False  # RTTM also says which kind of record it refused
+    code: str
+    text: str
+    report: MT515 | None = None
+    limit: str | None = None
+    by_rttm: bool = False  # RTTM also says which kind of record it refused
 
 
 def kept_status(stored: Side | None) -> str:
-    return _KEPT_STATUS[stored.status] if stored else "NSTA"
+    """Return RSTA for a report that was not applied: XSAT, XQUE or XUNS (Appendix B.3)."""
+    return f"X{stored.status[:3]}" if stored else "NSTA"
 
 
 def status_of(codes: Sequence[str]) -> Status:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
-from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -23,27 +22,12 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 
 T = TypeVar("T")
 
-
 # Sizes are from v3.0 section 2.10.
-def parse_price(text: str) -> Decimal:
-    return parse_amount(text, 4, 8)
-
-
-def _yield(text: str) -> Decimal:
-    return parse_amount(text, 3, 4, signed=True)
-
-
-@lru_cache(maxsize=1024)  # most trades are of a few round sizes
-def _par(text: str) -> Decimal:
-    return parse_amount(text, 9, 2)
-
-
-def _commission(text: str) -> Decimal:
-    return parse_money(text, 6)
-
-
-def _concession(text: str) -> Decimal:
-    return parse_money(text, signed=True)
+parse_price = partial(parse_amount, whole=4, places=8)
+_yield = partial(parse_amount, whole=3, places=4, signed=True)
+_par = lru_cache(1024)(partial(parse_amount, whole=9, places=2))  # most are a few round sizes
+_commission = partial(parse_money, whole=6)
+_concession = partial(parse_money, signed=True)
 
 
 def reference(text: str | None) -> str | None:

@@ -6,11 +6,13 @@ from decimal import Decimal
 from gateway.base.instants import wall_time
 from gateway.core import pricing
 from gateway.core.context import DecisionContext
-from gateway.core.records import JournalEntry, Side, SideKind, Terms
+from gateway.core.records import Comparison, JournalEntry, Side, SideKind, Terms
 from gateway.core.reference import Dealer
 from gateway.core.rtrs.conditions import deadline, read_condition
 from gateway.core.rtrs.dissemination import cut_price, is_when_issued, pricing_date, round_yield
+from gateway.core.rtrs.replies import status_of
 from gateway.core.rtrs.terms import reference
+from gateway.core.state import Counter
 from protocol.cusip import is_valid_cusip
 from protocol.iso15022 import MT515
 
@@ -52,6 +54,8 @@ class ValidationContext:
         terms: Terms,
         kind: SideKind = SideKind.CUSTOMER,
     ) -> None:
+        self.context = context
+        self.entry = entry
         self.kind = kind
         self.state = state = context.state
         self.policy = context.policy
@@ -75,9 +79,30 @@ class ValidationContext:
         self.unidentifiable = False
         self.stored: Side | None = None if self.is_instruct else self._find_stored()
         self.first_received = wall_time(self.stored.received_at) if self.stored else self.received
-        self.commission_points = _commission_points(terms)
+        self.commission_points = _ZERO  # in the units of a dollar price
+        if terms.commission and terms.par:
+            self.commission_points = terms.commission * 100 / terms.par
         self.net_price = self._net_price()
         self.price_difference = self._price_difference()
+
+    def new_side(
+        self, scope: str, codes: tuple[str, ...], comparison: Comparison | None = None
+    ) -> Side:
+        """Return an Instruct's side. One that needs no comparison is a trade at once."""
+        number = self.context.dated_number(Counter.CONTROL_NUMBER, self.received.date())
+        return Side(
+            id=number,
+            kind=self.kind,
+            trade_id=None if comparison else number,
+            xref_scope=scope,
+            account=self.account,
+            sender=self.report.sender,
+            received_at=self.entry.received_at,
+            terms=self.terms,
+            status=status_of(codes),
+            codes=codes,
+            comparison=comparison,
+        )
 
     def _by_xref(self, xref: str | None) -> Side | None:
         if xref is None or self.terms.dealer is None:
@@ -98,21 +123,22 @@ class ValidationContext:
         return _unauthorized_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
-        """Find the side that a Modify or Cancel means: by control number, or else by X-REF."""
-        number = reference(self.report.control_number)
+        """Find the side that a Modify or Cancel means: by a number, or else by X-REF."""
         previous = reference(self.report.previous_xref)
         by_previous = self._if_own(self._by_xref(previous))
         by_current = self._if_own(self.xref_holder)
-        if number is not None:
-            side = self._if_own(self.state.side(int(number))) if number.isdigit() else None
-        else:
-            side = by_previous if previous else by_current
-            self.unidentifiable = previous is None and self.terms.xref is None
+        side = self._choose(by_previous if previous else by_current, previous or self.terms.xref)
         # A Modify's X-REF may be a new one. No other reference may name a different trade.
         for named in (by_previous, by_current if self.is_cancel else None):
             if side and named and named.terms.xref != side.terms.xref:
                 self.unidentifiable = True
         return None if self.unidentifiable else side
+
+    def _choose(self, by_xref: Side | None, xref: str | None) -> Side | None:
+        if (number := reference(self.report.control_number)) is not None:
+            return self._if_own(self.state.side(int(number))) if number.isdigit() else None
+        self.unidentifiable = xref is None
+        return by_xref
 
     def _if_own(self, side: Side | None) -> Side | None:
         """Control numbers are public, so another's trade must look like no trade at all."""
@@ -250,8 +276,3 @@ def acts_for(name: str | None, dealer: Dealer) -> bool:
 
 def _date(moment: datetime | None) -> date | None:
     return moment.date() if moment else None
-
-
-def _commission_points(terms: Terms) -> Decimal:
-    """The commission in the units of a dollar price."""
-    return terms.commission * 100 / terms.par if terms.commission and terms.par else _ZERO

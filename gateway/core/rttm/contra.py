@@ -10,31 +10,29 @@ from msgspec.structs import asdict, replace
 
 from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
+from gateway.core.inputs import SimulateContra
 from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
 from gateway.core.rtrs.replies import Rejection, format_tid
 from gateway.core.rttm import handlers
+from gateway.core.rttm.keys import MATCHES
 from gateway.core.rttm.matching import updated
 from gateway.core.rttm.replies import NOBODY, as_contra_sees, contra_accounts
 from gateway.core.rttm.terms import INDICATORS
 from protocol.iso15022 import MT515, format_amount
 
-_ANSWERED_WITH = {
-    SideKind.BILATERAL: SideKind.BILATERAL,
-    SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET,
-}
 _PAR_DIFFERENCE = Decimal(1000)
 
 
-def respond(context: DecisionContext, side_id: int) -> None:
-    side = context.state.side(side_id)
+def respond(context: DecisionContext, given: SimulateContra) -> None:
+    side = context.state.side(given.side_id)
     assert side is not None
     # Whatever follows stores the side again only to match or DK it, and both clear this too.
     context.emit(SideStored(updated(side, awaits_simulation=False)))
     mode = context.policy.rttm.simulated_contra
     if (
         mode == "ignore"
-        or side.kind not in _ANSWERED_WITH
+        or side.kind not in (SideKind.BILATERAL, SideKind.SYNDICATE)
         or side.rttm.stage is not Stage.UNMATCHED
         or contra_accounts(context, side.terms)
     ):
@@ -56,7 +54,7 @@ def _report(context: DecisionContext, side: Side, mode: str) -> MT515:
     if mode == "dk":
         return replace(report, record_type="TDDK", dk_reason="E998")
     assert terms.par
-    transaction_type, issue_type, target_type = INDICATORS[_ANSWERED_WITH[side.kind]]
+    transaction_type, issue_type, target_type = INDICATORS[MATCHES[side.kind]]
     return replace(
         report,
         xref="SIM" + (report.reference or "")[3:],

@@ -4,14 +4,13 @@ A tick moves one side, or sends a bounded number of notices, so no tick grows wi
 """
 
 from datetime import date, timedelta
-from functools import lru_cache
 
 from msgspec.structs import replace
 
 from gateway.core.context import DecisionContext
 from gateway.core.effects import MemberStored, SideStored
 from gateway.core.inputs import AdvanceSide, RttmTick, SendNotices, SimulateContra
-from gateway.core.policy import Policy
+from gateway.core.policy import Policy, add_business_days
 from gateway.core.records import Side, SideKind, Stage
 from gateway.core.reference import Role, Security
 from gateway.core.rtrs.dissemination import pricing_date
@@ -22,7 +21,6 @@ from gateway.core.rttm.replies import RTTM, Disposition, ReplyWriter
 from gateway.core.rttm.trades import conclude
 from gateway.core.rttm.validation import as_matched, partner_of
 from gateway.core.state import Counter, State
-from protocol.business_days import BusinessCalendar
 from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
 
 _EVENTS = ("GSOD", "EDCS", "EODC")
@@ -68,7 +66,8 @@ def enrol(context: DecisionContext, account: str) -> None:
         context.emit(MemberStored(account, started, True))
 
 
-def send_notices(context: DecisionContext, event: str) -> None:
+def send_notices(context: DecisionContext, given: SendNotices) -> None:
+    event = given.event
     today, members = context.open_day().business_date, context.state.members()
     number, to_all = _notice_number(today, event), context.policy.rttm.notices == "all"
     owed = []
@@ -98,16 +97,11 @@ def unmatched_until(context: DecisionContext, side: Side) -> date:
     submitted = side.rttm.submitted_on
     if side.kind is SideKind.SYNDICATE:
         return submitted
-    return _last_unmatched_day(context.policy.calendar, submitted)
+    return add_business_days(context.policy.calendar, submitted, _UNMATCHED_BUSINESS_DAYS)
 
 
-@lru_cache(maxsize=4)
-def _last_unmatched_day(calendar: BusinessCalendar, submitted: date) -> date:
-    return calendar.add(submitted, _UNMATCHED_BUSINESS_DAYS)
-
-
-def advance(context: DecisionContext, side_id: int) -> None:
-    side, writer = context.state.side(side_id), ReplyWriter(context)
+def advance(context: DecisionContext, given: AdvanceSide) -> None:
+    side, writer = context.state.side(given.side_id), ReplyWriter(context)
     assert side is not None
     if side.rttm.stage is Stage.MATCHED:
         if pair := close_qsr_trade(writer, side):

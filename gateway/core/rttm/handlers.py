@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
 from gateway.core.records import Comparison, JournalEntry, Outcome, Side, Stage, Terms
-from gateway.core.rtrs.replies import Rejection, answer, status_of
+from gateway.core.rtrs.replies import Rejection, answer
 from gateway.core.rtrs.terms import reference
 from gateway.core.rttm import day
 from gateway.core.rttm.keys import dked, own_key
@@ -52,33 +52,21 @@ def decide(
             return Outcome.APPLIED, _cancel(writer, SideContext(context, entry, report, terms))
         case = SideContext(context, entry, report, terms, validate(context, report, terms))
         if case.is_instruct:
-            return Outcome.APPLIED, _instruct(writer, entry, case)
-        return _modify(writer, entry, case)
+            return Outcome.APPLIED, _instruct(writer, case)
+        return _modify(writer, case)
     except Rejection as rejection:
         rejection.by_rttm = True
         raise
 
 
-def _instruct(writer: ReplyWriter, entry: JournalEntry, case: SideContext) -> int:
-    context, terms = writer.context, case.terms
+def _instruct(writer: ReplyWriter, case: SideContext) -> int:
+    context, entry, terms = case.context, case.entry, case.terms
     if terms.xref is None or case.xref_is_in_rttm():
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
     check_trade_date(context, case.report, terms)
     _check_approval(case)
-    codes = review(case)
-    side = Side(
-        id=context.dated_number(Counter.CONTROL_NUMBER, case.received.date()),
-        kind=case.kind,
-        trade_id=None,
-        xref_scope=xref_scope(terms.participant),
-        account=entry.account,
-        sender=case.report.sender,
-        received_at=entry.received_at,
-        terms=terms,
-        status=status_of(codes),
-        codes=codes,
-        comparison=Comparison(tid=context.advance(Counter.TID), submitted_on=context.now.date()),
-    )
+    comparison = Comparison(tid=context.advance(Counter.TID), submitted_on=context.now.date())
+    side = case.new_side(xref_scope(terms.participant), review(case), comparison)
     writer.own_id = side.id
     writer.answer(side, "IPRC//PACK")
     side = _opened(context, side)
@@ -123,8 +111,8 @@ def _stored(case: SideContext) -> Side:
     return side
 
 
-def _modify(writer: ReplyWriter, entry: JournalEntry, case: SideContext) -> tuple[Outcome, int]:
-    context, report, stored = writer.context, case.report, _stored(case)
+def _modify(writer: ReplyWriter, case: SideContext) -> tuple[Outcome, int]:
+    context, entry, report, stored = case.context, case.entry, case.report, _stored(case)
     case.restate()
     terms, rematch = case.terms, case.changes_match_data()
     if case.xref_is_in_rttm():

@@ -8,14 +8,10 @@ from decimal import Decimal
 from functools import lru_cache
 
 from gateway.core.records import SideKind, Terms
+from gateway.core.rttm.terms import TARGETS
 
-_MATCHES = {
-    SideKind.BILATERAL: SideKind.BILATERAL,
-    SideKind.SYNDICATE: SideKind.SYNDICATE_TARGET,
-    SideKind.SYNDICATE_TARGET: SideKind.SYNDICATE,
-    SideKind.QSR: SideKind.QSR_TARGET,
-    SideKind.QSR_TARGET: SideKind.QSR,
-}
+MATCHES = {SideKind.BILATERAL: SideKind.BILATERAL, **TARGETS}
+MATCHES |= {target: kind for kind, target in TARGETS.items()}
 
 
 def own_key(kind: SideKind, terms: Terms) -> str:
@@ -24,7 +20,7 @@ def own_key(kind: SideKind, terms: Terms) -> str:
 
 def wanted_key(kind: SideKind, terms: Terms) -> str:
     """Return the key of the sides that would match this one."""
-    return _key(_MATCHES[kind], not terms.dealer_sells, terms)
+    return _key(MATCHES[kind], not terms.dealer_sells, terms)
 
 
 def dked(key: str) -> str:

@@ -29,8 +29,7 @@ def decide(
         return Outcome.NOT_APPLIED, known.id if known else None
 
     assert stored is not None
-    writer = ReplyWriter(context, entry, report)
-    writer.own_id = stored.id
+    writer = ReplyWriter(context, entry, report, stored.id)
     partner = partner_of(context.state, stored)
     if case.is_cancel:
         side = conclude(writer, updated(replace(stored, cancelled=True), key=None), partner)

@@ -1,6 +1,7 @@
 """Writes RTTM's MT509s and MT518s, and puts each on the right account's queue."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
@@ -56,19 +57,14 @@ def contra_accounts(context: DecisionContext, terms: Terms) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+@dataclass(slots=True)
 class ReplyWriter:
     """The messages of one input. `entry` and `report` are None in a tick."""
 
-    def __init__(
-        self,
-        context: DecisionContext,
-        entry: JournalEntry | None = None,
-        report: MT515 | None = None,
-    ) -> None:
-        self.context = context
-        self.entry = entry
-        self.report = report
-        self.own_id: int | None = None  # the side that the report is about
+    context: DecisionContext
+    entry: JournalEntry | None = None
+    report: MT515 | None = None
+    own_id: int | None = None  # the side that the report is about
 
     def _queue(self, account: str, payload: bytes, *, to_sender: bool) -> None:
         # Only what a report earned for its own sender is queued again when it is resent. One

@@ -4,7 +4,7 @@ RTTM refuses whatever is wrong with match data. It leaves regulatory data to RTR
 """
 
 import re
-from decimal import Decimal
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -34,18 +34,13 @@ _ADJUSTMENT = re.compile(r"[0-9]{1,4}")
 _MAX_PARTICIPANT = 8  # a header's receiver
 _MAX_TRADER = 20  # TDID is never a reason to refuse a report, so a longer one is cut
 
+# Sizes are from v3.0 section 2.10.
+_money = partial(parse_money, whole=10)
+_interest = partial(parse_money, whole=7)
+
 
 def kind_of(report: MT515) -> SideKind | None:
     return _KINDS.get((report.transaction_type, report.issue_type, report.target_type))
-
-
-# Sizes are from v3.0 section 2.10.
-def _money(text: str) -> Decimal:
-    return parse_money(text, 10)
-
-
-def _interest(text: str) -> Decimal:
-    return parse_money(text, 7)
 
 
 def read_inter_dealer_terms(report: MT515, own: Party, contra: Party, account: str) -> Terms:

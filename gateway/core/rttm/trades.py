@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from gateway.core import pricing
 from gateway.core.context import DecisionContext
-from gateway.core.effects import SideStored, TradeStored
+from gateway.core.effects import SideStored
 from gateway.core.records import Side, SideKind, Status, Terms, Trade
 from gateway.core.rtrs import dissemination
 from gateway.core.rtrs.codes import worst_first
@@ -22,7 +22,7 @@ from gateway.core.rttm.replies import ReplyWriter
 from gateway.core.rttm.reversals import reversed_trade, unmatched_originals
 from gateway.core.rttm.rules import BOTH_SIDES, own_codes
 from gateway.core.rttm.terms import TARGETS
-from gateway.core.rttm.validation import partner_of
+from gateway.core.rttm.validation import with_partner
 from protocol.feed import TradeType
 
 
@@ -56,7 +56,7 @@ def repriced(context: DecisionContext, trade: Trade) -> Trade:
         return trade  # an import that leaves terms out takes nothing from a public trade
     side = context.state.side(trade.control_number)
     assert side is not None
-    sides = [one for one in (side, partner_of(context.state, side)) if one]
+    sides = with_partner(context.state, side)
     live = [one for one in _binding(sides) if _is_live(one)]
     if not live:
         return trade
@@ -113,7 +113,7 @@ def _conclude_reversal(writer: ReplyWriter, sides: list[Side], fresh: Sequence[S
         assert control_number is not None
         for one in originals:
             context.emit(SideStored(updated(replace(one, cancelled=True), key=None)))
-        _withdraw(context, control_number)
+        dissemination.withdraw(context, control_number)
         sides = [updated(one, reverses=control_number) for one in sides]
     return _judge(writer, sides)
 
@@ -122,7 +122,7 @@ def _reverses_now(writer: ReplyWriter, reversal_id: int, trade: list[Side]) -> b
     state = writer.context.state
     reversal = state.side(reversal_id)
     assert reversal is not None
-    sides = [one for one in (reversal, partner_of(state, reversal)) if one]
+    sides = with_partner(state, reversal)
     return _conclude_reversal(writer, sides, trade)[0].rttm.reverses == trade[0].trade_id
 
 
@@ -135,19 +135,9 @@ def _disseminate(context: DecisionContext, control_number: int, sides: list[Side
         if not (earlier and earlier.publishable):
             return
     if live:
-        _publish(context, _trade_of(context, control_number, sides, live))
+        dissemination.store(context, _trade_of(context, control_number, sides, live))
     else:
-        _withdraw(context, control_number)
-
-
-def _publish(context: DecisionContext, trade: Trade) -> None:
-    context.emit(TradeStored(trade))
-    dissemination.publish(context, trade, context.state.published(trade.control_number))
-
-
-def _withdraw(context: DecisionContext, control_number: int) -> None:
-    if earlier := context.state.trade(control_number):
-        _publish(context, replace(earlier, publishable=False))
+        dissemination.withdraw(context, control_number)
 
 
 def _traded(sides: list[Side], live: list[Side]) -> datetime:

@@ -29,11 +29,15 @@ def partner_of(state: State, side: Side) -> Side | None:
     return None if side.rttm.partner_id is None else state.side(side.rttm.partner_id)
 
 
+def with_partner(state: State, side: Side) -> list[Side]:
+    return [one for one in (side, partner_of(state, side)) if one]
+
+
 def by_match_number(state: State, text: str) -> list[Side]:
     first = by_tid(state, text)
     if first is None or first.rttm.match_number != first.rttm.tid:
         return []
-    return [side for side in (first, partner_of(state, first)) if side]
+    return with_partner(state, first)
 
 
 def as_matched(side: Side, partner: Side | None) -> Terms:
@@ -65,31 +69,23 @@ class SideContext(ValidationContext):
             return side
         return None
 
-    def _find_stored(self) -> Side | None:
-        """Find the side by TID, match control number or X-REF. They must not disagree."""
-        report = self.report
-        tid, number = reference(report.tid), reference(report.match_number)
-        previous = reference(report.previous_xref)
-        by_previous = self._if_own(self._by_xref(previous))
-        by_current = self._if_own(self.xref_holder)
+    def _choose(self, by_xref: Side | None, xref: str | None) -> Side | None:
+        """A TID leads, and then a match control number. They must not disagree."""
+        tid, number = reference(self.report.tid), reference(self.report.match_number)
         if tid is not None:
             side = self._if_own(by_tid(self.state, tid))
             if side and number and number.lstrip("0") != str(side.rttm.match_number):
                 self.unidentifiable = True
-        elif number is not None:
+            return side
+        if number is not None:
             own = [one for one in by_match_number(self.state, number) if self._if_own(one)]
             # One participant can clear for both dealers.
             own.sort(key=lambda one: one.terms.dealer_sells != self.terms.dealer_sells)
-            side = own[0] if own else None
-        else:
-            side = by_previous if previous else by_current
-            # Two sides share the X-REF, and RTRS holds both.
-            shared = side and "U01G" in side.codes and "01" not in report.destinations
-            self.unidentifiable = bool(shared) or (previous is None and self.terms.xref is None)
-        for named in (by_previous, by_current if self.is_cancel else None):
-            if side and named and named.terms.xref != side.terms.xref:
-                self.unidentifiable = True
-        return None if self.unidentifiable else side
+            return own[0] if own else None
+        # Two sides share the X-REF, and RTRS holds both.
+        shared = by_xref and "U01G" in by_xref.codes and "01" not in self.report.destinations
+        self.unidentifiable = bool(shared) or xref is None
+        return by_xref
 
     def restate(self) -> None:
         """Fill in a Modify's X-REF, and undo what the match itself changed in the side.

@@ -36,16 +36,16 @@ def decide(context: DecisionContext, entry: JournalEntry, envelope: Envelope) ->
 
     if isinstance(text, ctci.Entry):
         trade = _enter(context, entry, firm, text.trade, None)
-        replies.accepted(context, entry, trade)
+        replies.notify(context, entry, None, trade)
         return trade.control_number
     target = _target(context, mpid, text)
     reference = text.reference or target.text.reference
     if isinstance(text, ctci.Cancel):
         _end(context, target, Status.CANCELLED, None)
-        replies.cancelled(context, entry, target, reference)
+        replies.notify(context, entry, target, None, reference)
         return target.control_number
     was = _enter(context, entry, firm, text.trade, target)
-    replies.corrected(context, entry, target, was, reference)
+    replies.notify(context, entry, target, was, reference)
     return was.control_number
 
 

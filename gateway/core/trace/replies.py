@@ -1,6 +1,6 @@
 """Who hears of a trade, and what each may see (sections 1.1, 2.5 and 4)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
@@ -23,50 +23,38 @@ def is_firm(state: State, name: str) -> bool:
     return account is not None and account.role is Role.FIRM
 
 
-def accepted(context: DecisionContext, entry: JournalEntry, trade: TraceTrade) -> None:
-    def notice(mpid: str, is_contra: bool) -> ctci.Reply:
-        return ctci.Accepted("BCAL" if is_contra else "BCEN", mpid, *_shown(trade, is_contra))
-
-    _notify(context, entry, [trade], notice)
-
-
-def cancelled(
-    context: DecisionContext, entry: JournalEntry, trade: TraceTrade, reference: str
+def notify(
+    context: DecisionContext,
+    entry: JournalEntry,
+    ended: TraceTrade | None,
+    entered: TraceTrade | None,
+    reference: str = "",
 ) -> None:
+    """Tell of an entry, a cancel, or a correction, which is both.
+
+    Each account is told once. A firm with no account has no queue.
+    """
+
     def notice(mpid: str, is_contra: bool) -> ctci.Reply:
-        return ctci.Cancelled(mpid, "" if is_contra else reference, str(trade.control_number))
+        if ended is None:
+            assert entered
+            return ctci.Accepted("BCAL" if is_contra else "BCEN", mpid, *_shown(entered, is_contra))
+        own, number = "" if is_contra else reference, str(ended.control_number)
+        if entered is None:
+            return ctci.Cancelled(mpid, own, number)
+        return ctci.Corrected(mpid, own, number, *_shown(entered, is_contra))
 
-    _notify(context, entry, [trade], notice)
-
-
-def corrected(
-    context: DecisionContext, entry: JournalEntry, no: TraceTrade, was: TraceTrade, reference: str
-) -> None:
-    def notice(mpid: str, is_contra: bool) -> ctci.Reply:
-        own = "" if is_contra else reference
-        return ctci.Corrected(mpid, own, str(no.control_number), *_shown(was, is_contra))
-
-    _notify(context, entry, [no, was], notice)
+    told = set()
+    for trade in filter(None, (ended, entered)):
+        for account, mpid, is_contra in _audience(context.state, entry.account, trade):
+            if account not in told and is_firm(context.state, account):
+                told.add(account)
+                context.reply(account, ctci.encode_reply(notice(mpid, is_contra)), entry.id)
 
 
 def _shown(trade: TraceTrade, is_contra: bool) -> tuple[str, ctci.TradeText, str, str]:
     text = replace(trade.text, reference="", memo="") if is_contra else trade.text
     return str(trade.control_number), text, "Y" if trade.when_issued else "N", trade.append_modifier
-
-
-def _notify(
-    context: DecisionContext,
-    entry: JournalEntry,
-    trades: list[TraceTrade],
-    notice: Callable[[str, bool], ctci.Reply],
-) -> None:
-    """Each account is told once. A firm with no account has no queue."""
-    told = set()
-    for trade in trades:
-        for account, mpid, is_contra in _audience(context.state, entry.account, trade):
-            if account not in told and is_firm(context.state, account):
-                told.add(account)
-                context.reply(account, ctci.encode_reply(notice(mpid, is_contra)), entry.id)
 
 
 def _audience(state: State, sender: str, trade: TraceTrade) -> Iterator[tuple[str, str, bool]]:

@@ -68,21 +68,15 @@ _FIELDS: Rules = (
 
 # Section 3.3.
 _CORRECTION: Rules = (
-    ("CANNOT CHANGE CUSIP", lambda c: c.no and c.text.cusip not in ("", c.no.text.cusip)),
-    (
-        "CORRECTION MAY NOT CHANGE BOND",
-        lambda c: c.no and [bond.cusip for bond in c.bonds] != [c.no.text.cusip],
-    ),
-    (
-        "CORRECTION MAY NOT CHANGE REVERSAL FLAG",
-        lambda c: c.no and c.text.reversal != c.no.text.reversal,
-    ),
-    ("CORRECTION MAY NOT CHANGE AS-OF FLAG", lambda c: c.no and c.text.as_of != c.no.text.as_of),
-    ("CORRECTION MAY NOT CHANGE CONTRA MPID", lambda c: c.no and c.text.cpid != c.no.text.cpid),
-    ("CORRECTION MAY NOT CHANGE CONTRA GIVEUP", lambda c: c.no and c.text.cpgu != c.no.text.cpgu),
+    ("CANNOT CHANGE CUSIP", lambda c: c.text.cusip not in ("", c.old.cusip)),
+    ("CORRECTION MAY NOT CHANGE BOND", lambda c: [one.cusip for one in c.bonds] != [c.old.cusip]),
+    ("CORRECTION MAY NOT CHANGE REVERSAL FLAG", lambda c: c.text.reversal != c.old.reversal),
+    ("CORRECTION MAY NOT CHANGE AS-OF FLAG", lambda c: c.text.as_of != c.old.as_of),
+    ("CORRECTION MAY NOT CHANGE CONTRA MPID", lambda c: c.text.cpid != c.old.cpid),
+    ("CORRECTION MAY NOT CHANGE CONTRA GIVEUP", lambda c: c.text.cpgu != c.old.cpgu),
     (
         "CORRECTION MAY NOT CHANGE CONTRA CLEARING NUMBER",
-        lambda c: c.no and c.cp_clearing != c.no.text.cp_clearing,
+        lambda c: c.cp_clearing != c.old.cp_clearing,
     ),
 )
 
@@ -143,21 +137,14 @@ _PRICES: Rules = (
 
 REASONS = tuple(reason for reason, _ in (*_FIELDS, *_CORRECTION, *_TERMS, *_PRICES))
 
-_ENTRY, _NO_WAS = _FIELDS + _TERMS, _FIELDS + _CORRECTION + _TERMS
-
 
 def check(case: ValidationContext) -> None:
-    _apply(_NO_WAS if case.no else _ENTRY, case)
-    if case.original:
-        _check_original(case, case.original)  # its price was checked on its own day
-    else:
-        _apply(_PRICES, case)
-
-
-def _apply(rules: Rules, case: ValidationContext) -> None:
-    for reason, holds in rules:
+    prices = () if case.original else _PRICES  # an original's was checked on its own day
+    for reason, holds in (*_FIELDS, *(_CORRECTION if case.no else ()), *_TERMS, *prices):
         if holds(case):
             raise Rejection(reason)
+    if case.original:
+        _check_original(case, case.original)
 
 
 def check_open(trade: TraceTrade, mpid: str) -> None:

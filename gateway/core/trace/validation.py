@@ -2,22 +2,19 @@
 
 from datetime import date
 from decimal import Decimal
-from functools import lru_cache
 
 from gateway.core import pricing
 from gateway.core.context import DecisionContext
+from gateway.core.policy import add_business_days
 from gateway.core.reference import CouponKind, Firm, Security
 from gateway.core.state import State
 from gateway.core.trace_records import TraceTrade
-from protocol.business_days import BusinessCalendar
 from protocol.ctci import TradeText, values
 
 CUSTOMER = "C"
 # Each entry modifier, and the business days to settlement that it means (section 2.4).
 MODIFIERS: dict[str, int | None] = {"": None, "W": None, "C": 0, "ND": 1}
 MODIFIERS |= {f"S{days:02d}": days for days in (2, *range(4, 61))}
-
-_add_days = lru_cache(maxsize=256)(BusinessCalendar.add)
 
 
 def bonds_named(state: State, symbol: str, cusip: str) -> tuple[Security, ...]:
@@ -45,6 +42,7 @@ class ValidationContext:
         self.firm = firm  # for which the message is sent
         self.text = text
         self.no = no
+        self.old = no.text if no else text  # what a correction may not stray from
         self.bonds = bonds_named(state, text.symbol, text.cusip)
         self.volume = values.VOLUME.read(text.volume)
         self.price = values.PRICE.read(text.price)
@@ -55,6 +53,9 @@ class ValidationContext:
         self.contra = state.trace.firm(text.cpid)
         self.rp_give_up = state.trace.firm(text.rpgu)
         self.cp_give_up = state.trace.firm(text.cpgu)
+        self.cp_clearing = text.cp_clearing or (self.contra and self.contra.clearing_number) or ""
+        self.rp_clearing = text.rp_clearing or firm.clearing_number or ""
+        self.is_with_itself = (text.rpgu or text.rpid) == (text.cpgu or text.cpid)
         self.original = trade_numbered(state, text.memo) if text.reversal else None
 
     # The rest is for rules that follow those on the bond and the date.
@@ -79,19 +80,6 @@ class ValidationContext:
         plain = self.bond.kind in (CouponKind.FIXED, CouponKind.ZERO)
         return plain and self.bond.maturity_date is not None and not self.when_issued
 
-    @property
-    def cp_clearing(self) -> str:
-        return self.text.cp_clearing or (self.contra and self.contra.clearing_number) or ""
-
-    @property
-    def rp_clearing(self) -> str:
-        return self.text.rp_clearing or self.firm.clearing_number or ""
-
-    @property
-    def is_with_itself(self) -> bool:
-        text = self.text
-        return (text.rpgu or text.rpid) == (text.cpgu or text.cpid)
-
     def price_is_reasonable(self) -> bool:
         """Our choice: near the market if the bond has one today, and otherwise within a band."""
         settings, price = self.settings, self.price
@@ -113,7 +101,7 @@ class ValidationContext:
         for days in dict.fromkeys((MODIFIERS[self.text.modifier], regular)):
             if days is None:
                 continue
-            settles = _add_days(self.calendar, self.traded, days)
+            settles = add_business_days(self.calendar, self.traded, days)
             settles = max(settles, self.bond.first_settlement_date or settles)
             ours = pricing.yield_to_worst(self.bond, settles, price)
             if ours is None or abs(ours - self.yield_) <= self.settings.yield_tolerance:

@@ -31,10 +31,8 @@ def as_csv(
     cursor, head = None, [[name.rstrip("_") for name in columns]]
     while True:
         store.execute("BEGIN")
-        try:
+        with store:
             page = report(store, search, cursor, piece_rows)
-        finally:
-            store.rollback()
         yield csv_text([*head, *(map(_cell, row) for row in page.rows)]).encode()
         cursor, head = page.next, []
         if cursor is None:

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from gateway.base.instants import SECOND, wall_time
 from gateway.core.context import before_first_number
 from gateway.core.records import File, FileKind
+from gateway.core.rtrs.dissemination import trade_in
 from gateway.core.state import Counter
 from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
 from protocol import feed
@@ -29,12 +30,6 @@ _FILE = Decoder(File)
 class TradePage(NamedTuple):
     trades: list[feed.Trade]
     older: int | None
-
-
-def trade_in(line: bytes) -> feed.Trade:
-    trade = feed.decode(line)
-    assert isinstance(trade, feed.Trade)
-    return trade
 
 
 def shown(store: Connection, control_number: int) -> feed.Trade | None:

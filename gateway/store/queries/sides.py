@@ -7,7 +7,7 @@ list, so a rare value costs no more than a common one. Sides since the last Clos
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import date
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -68,6 +68,7 @@ class SideSearch:
     xref: str | None = None
     control_number: int | None = None  # a side's own id, or its trade's
     tid: int | None = None
+    against: str | None = None  # the contra participant of an unmatched side
 
 
 class SidePage(NamedTuple):
@@ -105,21 +106,22 @@ def find_sides(
     limit: int = PAGE_SIDES,
 ) -> SidePage:
     """Return a page of the sides whose id is below `before`."""
-    return _page(store, find_ids(store, scope, search, before, limit + 1), limit)
+    ids = find_ids(store, scope, search, before, limit + 1)
+    sides = [side for number in ids[:limit] if (side := read_side(store, number))]
+    return SidePage(sides, ids[limit - 1] if len(ids) > limit else None)
 
 
 def find_ids(
     store: Connection, scope: Scope, search: SideSearch, before: int | None, limit: int
 ) -> list[int]:
-    return _Search(store, scope, search, None).ids(before, limit)
+    return _Search(store, scope, search).ids(before, limit)
 
 
 def find_alleged(
     store: Connection, participant: str, before: int | None = None, limit: int = PAGE_SIDES
 ) -> SidePage:
     """Return a page of the unmatched sides that name a participant as their contra party."""
-    search = _Search(store, EVERYTHING, SideSearch(), participant)
-    return _page(store, search.ids(before, limit + 1), limit)
+    return find_sides(store, EVERYTHING, SideSearch(against=participant), before, limit)
 
 
 def read_side(store: Connection, side_id: int) -> Side | None:
@@ -138,25 +140,11 @@ def day_number(day: date) -> int:
     return before_first_number(day) // NUMBERS_A_DAY
 
 
-def _page(store: Connection, ids: list[int], limit: int) -> SidePage:
-    sides = [side for number in ids[:limit] if (side := read_side(store, number))]
-    return SidePage(sides, ids[limit - 1] if len(ids) > limit else None)
-
-
 class _Search:
-    def __init__(
-        self, store: Connection, scope: Scope, search: SideSearch, against: str | None
-    ) -> None:
-        self._store, self._scope, self._search, self._against = store, scope, search, against
-        self._values: dict[str, object] = {
-            "dealers": json.dumps(list(scope.dealers)),
-            "account": scope.account,
-            "dealer": search.dealer,
-            "cusip": search.cusip,
-            "condition": search.condition,
-            "xref": search.xref,
-            "against": against,
-        }
+    def __init__(self, store: Connection, scope: Scope, search: SideSearch) -> None:
+        self._store, self._scope, self._search = store, scope, search
+        self._values = asdict(search)
+        self._values.update(dealers=json.dumps(list(scope.dealers)), account=scope.account)
         self._first_day = day_number(search.traded_from or date.min)
         self._last_day = day_number(search.traded_to or date.max)
         self._facet_tests = list(_facet_tests(search))
@@ -211,8 +199,8 @@ class _Search:
         """Choose the terms whose runs hold every answer, and what is left to test of an entry."""
         scope, search = self._scope, self._search
         tests = ["term = :term AND facets = :facets", *self._shared]
-        if self._against is not None:
-            terms = [search_index.AGAINST + self._against]
+        if search.against is not None:
+            terms = [search_index.AGAINST + search.against]
         elif search.cusip is not None:
             terms = [search_index.CUSIP + search.cusip]
         elif search.condition is not None:

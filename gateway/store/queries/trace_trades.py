@@ -12,8 +12,7 @@ from msgspec.structs import replace
 
 from gateway.base.instants import wall_time
 from gateway.core.trace_records import Status, TraceTrade
-from gateway.store.trace import TRADE
-from gateway.store.trace_queries import read_trade
+from gateway.store.trace import TRADE, read_trade
 from protocol.ctci.values import is_digits
 
 PAGE_TRADES = 50
