@@ -13,7 +13,7 @@ from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
 from gateway.core.reference import Account, Role
 from gateway.core.trace_records import AFTER_LAST_NUMBER
-from gateway.store.state import JOURNAL_COLUMNS, journal_entry
+from gateway.store.state import JOURNAL_COLUMNS, journal_entry, read_side
 from gateway.store.trace import read_trade
 from protocol import ctci
 from protocol.ctci.envelope import find_sequence, read_envelope
@@ -23,7 +23,6 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 
 # Each page is a read of its own. A reader that a pager holds up then pins no write-ahead log.
 _PAGE_ENTRIES = 500
-_SIDE = msgspec.json.Decoder(Side)
 _NO_TERMS = Terms()
 _RECORDS = {"INST": "instruct", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
 _JOURNAL = f"SELECT {JOURNAL_COLUMNS} FROM journal"
@@ -145,22 +144,17 @@ def ids_between(connection: sqlite3.Connection, search: Search) -> tuple[int, in
 
 def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
     """A trade bears the number of one of its sides, and that side knows the other."""
-    side = _side(connection, control_number)
+    side = read_side(connection, control_number)
     if side is None:
         return _related_numbers(connection, control_number)
     partner_id = side.comparison.partner_id if side.comparison else None
     return [side.id, partner_id] if partner_id else [side.id]
 
 
-def _side(connection: sqlite3.Connection, side_id: int | None) -> Side | None:
-    row = connection.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
-    return _SIDE.decode(row[0]) if row else None
-
-
 def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
     query = "SELECT payload FROM replies WHERE journal_id = ? ORDER BY id"
     replies = tuple(payload for (payload,) in connection.execute(query, (journal.id,)))
-    side = _side(connection, journal.side_id)
+    side = read_side(connection, journal.side_id)
     terms = side.terms if side else _NO_TERMS
     try:
         report = decode_mt515(journal.payload)

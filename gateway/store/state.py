@@ -17,7 +17,7 @@ from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
 from gateway.store.caches import HighWaterMarks, Recent, cents
 from gateway.store.rows import UnwrittenRows
-from gateway.store.trace import IN_FORCE, TraceTables
+from gateway.store.trace import IN_FORCE, VERSION_OF, TraceTables
 
 T = TypeVar("T")
 
@@ -31,6 +31,7 @@ WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last email
 
+LAST_ID = 2**63 - 1
 JOURNAL_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
 
 _CACHED_SECURITIES = 32_768
@@ -50,6 +51,13 @@ def journal_entry(row: Any) -> JournalEntry:
     number, at, account, payload, outcome, side_id, form = row
     form = _FORM.decode(form) if form else None
     return JournalEntry(number, at, account, payload, Outcome(outcome), side_id, form)
+
+
+def read_side(store: sqlite3.Connection, side_id: int | None) -> Side | None:
+    if side_id is None or not 0 <= side_id <= LAST_ID:
+        return None
+    row = store.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
+    return _SIDE.decode(row[0]) if row else None
 
 
 class StoredState:
@@ -144,13 +152,7 @@ class StoredState:
         return self._read_security(cusip, self.counter(Counter.IMPORT_BEGUN))
 
     def _read_security(self, cusip: str, import_id: int) -> Security | None:
-        return self._one(
-            _SECURITY,
-            "SELECT body FROM reference WHERE kind = 'security' AND key = ? AND import_id <= ?"
-            " ORDER BY import_id DESC LIMIT 1",
-            cusip,
-            import_id,
-        )
+        return self._one(_SECURITY, VERSION_OF, "security", cusip, import_id)
 
     def dealer(self, symbol: str) -> Dealer | None:
         return self._dealers.get(symbol)
@@ -220,8 +222,7 @@ class StoredState:
         return journal_entry(row) if row else None
 
     def side(self, side_id: int) -> Side | None:
-        query = "SELECT body FROM sides WHERE id = ?"
-        return self._recent.sides.get(side_id) or self._one(_SIDE, query, side_id)
+        return self._recent.sides.get(side_id) or read_side(self._connection, side_id)
 
     def side_by_xref(self, scope: str, xref: str) -> Side | None:
         if not self._xrefs.may_hold(scope, xref):

@@ -22,6 +22,10 @@ _CACHED_BONDS = 32_768
 
 # A key's last row is the version that is in force.
 IN_FORCE = "SELECT key, body FROM reference WHERE kind = ? AND import_id <= ? ORDER BY 1, import_id"
+VERSION_OF = (
+    "SELECT body FROM reference WHERE kind = ? AND key = ? AND import_id <= ?"
+    " ORDER BY import_id DESC LIMIT 1"
+)
 
 Sale = tuple[str, int, int]  # when it was executed, its control number, and its price
 

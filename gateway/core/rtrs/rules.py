@@ -16,10 +16,6 @@ def outside(value: Decimal | None, low: Decimal, high: Decimal) -> bool:
     return value is not None and not low <= value <= high
 
 
-def without(rules: Rules, *codes: str) -> Rules:
-    return {code: broken for code, broken in rules.items() if code not in codes}
-
-
 def _price_is_missing(c: ValidationContext) -> bool:
     if c.terms.price is not None or "price" in c.terms.malformed:
         return False
@@ -125,7 +121,8 @@ CONTRA: Rules = {
                       and contra.participant != c.terms.street.contra_participant,
 }
 
-IDRO: Rules = without(CONTENT, "Q151", "U15H", "QZ04", "Q64I") | CONTRA | {
+_CUSTOMER_ONLY = ("Q151", "U15H", "QZ04", "Q64I")
+IDRO: Rules = {code: CONTENT[code] for code in CONTENT if code not in _CUSTOMER_ONLY} | CONTRA | {
     "U52B": lambda c: not {c.terms.capacity, c.terms.street.contra_capacity} <= {"PRIN", "AGEN"},
     "U55F": lambda c: c.condition.inter_dealer_deadline or c.condition.ntbc,
     "Q64D": lambda c: c.terms.transaction_type != "TRLK",

@@ -15,6 +15,7 @@ from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import counter, day_number, scope_of
 from gateway.store.search_index import COUNTS, FIGURES
 from gateway.store.state import INDEXED
+from gateway.store.trace import VERSION_OF
 
 PAGE_ROWS = 100
 ORDERS = ("dealer", *FIGURES)
@@ -114,9 +115,6 @@ def _tally(dealer: str | None, name: str | None, day: date | None, counts: Seque
 
 
 def _name(store: Connection, symbol: str) -> str | None:
-    row = store.execute(
-        "SELECT json_extract(body, '$.name') FROM reference WHERE kind = 'dealer' AND key = ?"
-        " AND import_id <= ? ORDER BY import_id DESC LIMIT 1",
-        (symbol, counter(store, Counter.IMPORT_COMPLETE)),
-    ).fetchone()
-    return row[0] if row else None
+    in_force = counter(store, Counter.IMPORT_COMPLETE)
+    row = store.execute(VERSION_OF, ("dealer", symbol, in_force)).fetchone()
+    return json.loads(row[0]).get("name") if row else None

@@ -12,20 +12,15 @@ from datetime import date
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from msgspec.json import Decoder
-
 from gateway.core.context import NUMBERS_A_DAY, before_first_number
 from gateway.core.records import Side, SideKind, Stage, Status
 from gateway.core.reference import Account, Role
 from gateway.core.state import Counter
 from gateway.store import search_index
 from gateway.store.search_index import Flag
-from gateway.store.state import INDEXED
+from gateway.store.state import INDEXED, LAST_ID, read_side
 
 PAGE_SIDES = 50
-LAST_ID = 2**63 - 1
-
-_SIDE = Decoder(Side)
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,13 +117,6 @@ def find_alleged(
 ) -> SidePage:
     """Return a page of the unmatched sides that name a participant as their contra party."""
     return find_sides(store, EVERYTHING, SideSearch(against=participant), before, limit)
-
-
-def read_side(store: Connection, side_id: int) -> Side | None:
-    if not 0 <= side_id <= LAST_ID:
-        return None
-    row = store.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
-    return _SIDE.decode(row[0]) if row else None
 
 
 def counter(store: Connection, name: str) -> int:

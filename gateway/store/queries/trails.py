@@ -16,7 +16,8 @@ from gateway.core.rtrs.terms import read_idro_terms, read_terms
 from gateway.core.rttm.terms import read_inter_dealer_terms
 from gateway.store import audit
 from gateway.store.queries.paging import Rows
-from gateway.store.queries.sides import EVERYTHING, LAST_ID, SideSearch, find_sides, read_side
+from gateway.store.queries.sides import EVERYTHING, SideSearch, find_sides
+from gateway.store.state import LAST_ID, read_side
 from protocol.iso15022 import MessageError, decode_mt515
 
 PIECE_ROWS = 80  # of an export. Each has messages to decode, and a read should be short

@@ -6,10 +6,11 @@ from contextlib import closing
 
 import pytest
 
-from gateway.core import inputs, schedule
+from gateway.core import inputs
+from gateway.core.decide import _HANDLERS
 from gateway.core.effects import LinePublished
 from gateway.core.reference import Account, Dealer, Role
-from gateway.core.rtrs import customer, dissemination
+from gateway.core.rtrs import customer
 from gateway.engine import sequencer
 from gateway.engine.sequencer import NotStored, Sequencer, Source, Submission
 from gateway.store import database
@@ -189,7 +190,7 @@ def test_a_failure_of_the_commit_itself_takes_back_the_ticks_too(rig):
 def test_a_failing_tick_blocks_later_ones_until_a_retry_succeeds(rig, monkeypatch):
     attempts = []
     with monkeypatch.context() as patch:
-        patch.setattr(schedule, "close_day", lambda context: attempts.append(context) or 1 / 0)
+        patch.setitem(_HANDLERS, inputs.CloseDay, lambda *given: attempts.append(given) or 1 / 0)
         rig.move_to("2026-03-03T09:30")
         assert rig.put(mt515(traded="20260303092500")) == []
         assert len(attempts) == 1
@@ -207,7 +208,7 @@ def test_a_failing_tick_blocks_later_ones_until_a_retry_succeeds(rig, monkeypatc
 def test_an_unmasking_that_fails_all_day_is_done_the_next(rig, monkeypatch):
     rig.send(par="6000000,")
     with monkeypatch.context() as patch:
-        patch.setattr(dissemination, "revise", lambda *_: 1 / 0)
+        patch.setitem(_HANDLERS, inputs.Unmask, lambda *_: 1 / 0)
         rig.move_to("2026-03-09T22:00")
         assert rig.sequencer.tick_failure
     rig.seconds += 1

@@ -20,16 +20,14 @@ from gateway.reporting.reports import Report
 from gateway.store import audit
 from gateway.store.queries import public
 from gateway.store.queries.sides import (
-    LAST_ID,
     PAGE_SIDES,
     SidePage,
     SideSearch,
     find_alleged,
     find_sides,
-    read_side,
     scope_of,
 )
-from gateway.store.state import StoredState
+from gateway.store.state import LAST_ID, StoredState, read_side
 from gateway.web.portal.dealers.advice import on_screen
 from gateway.web.portal.dealers.messages import mirrored
 from gateway.web.portal.dealers.wording import describe

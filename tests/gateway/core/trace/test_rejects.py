@@ -161,7 +161,7 @@ def test_the_systems_hours(firms):
 def test_an_internal_error_is_answered_and_not_remembered(firms, monkeypatch):
     payload = wrap(entry(), 1)
     with monkeypatch.context() as patch:
-        patch.setattr(handlers.replies, "accepted", None)
+        patch.setattr(handlers.replies, "notify", None)
         assert firms.put(payload)["XYZA"].reason == FAILED
     assert firms.put(payload)["XYZA"].control_number == "1000000001"
 

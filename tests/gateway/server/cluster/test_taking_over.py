@@ -9,6 +9,8 @@ from msgspec.structs import replace
 
 from gateway.base.clock import RealClock
 from gateway.base.instants import SECOND
+from gateway.core.decide import _HANDLERS
+from gateway.core.inputs import StartClock
 from gateway.server.cluster.link import Unreachable
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored, Stream
@@ -77,7 +79,7 @@ async def test_a_site_that_cannot_start_its_schedule_does_not_keep_the_lease(sta
         raise RuntimeError
 
     with monkeypatch.context() as patch:
-        patch.setattr("gateway.core.commands.start_clock", broken)
+        patch.setitem(_HANDLERS, StartClock, broken)
         east = await start("east")
     west = await start("west")
     await until(lambda: west.site_status.active)
