@@ -24,9 +24,14 @@ def content(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
 
 
 def build(store: sqlite3.Connection, file: File, folder: Path) -> None:
-    """Write the file so that it appears whole or not at all."""
-    with replacing(folder / file_name(file.kind, file.day), 0o600, through_link=False) as output:
-        output.writelines(content(store, file))
+    """A worker process's job. The file appears whole or not at all."""
+    store.rollback()  # one query is all it reads, and the log need not be held while it encodes
+    try:
+        folder.mkdir(0o700, exist_ok=True)
+        with replacing(folder / file_name(file.kind, file.day), 0o600, through_link=False) as copy:
+            copy.writelines(content(store, file))
+    except (OSError, sqlite3.Error, feed.FeedError) as error:
+        raise GatewayError(str(error) or type(error).__name__) from None
 
 
 def _lines(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
@@ -65,13 +70,3 @@ def _comprehensive_rows(store: sqlite3.Connection, file: File) -> Iterator[bytes
                 version=file.version,
             )
         )
-
-
-def build_job(store: sqlite3.Connection, file: File, folder: Path) -> None:
-    """`build`, for a worker process."""
-    store.rollback()  # one query is all it reads, and the log need not be held while it encodes
-    try:
-        folder.mkdir(0o700, exist_ok=True)
-        build(store, file, folder)
-    except (OSError, sqlite3.Error, feed.FeedError) as error:
-        raise GatewayError(str(error) or type(error).__name__) from None

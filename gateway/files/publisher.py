@@ -4,8 +4,7 @@ The folder is only a cache of the store. A file that is missing is built again, 
 """
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from gateway.core.files import has_expired
 from gateway.core.policy import Policy
 from gateway.core.records import File, FileKind
 from gateway.core.state import Counter
-from gateway.files.builder import build_job, file_name
+from gateway.files.builder import build, file_name
 from gateway.site.folder import Site
 from gateway.store.reader import StoreReader
 from gateway.store.workers import Bounds, Pool
@@ -46,15 +45,8 @@ class FilePublisher:
         self._building = asyncio.Lock()
         self._builder = Pool(site.store_file, _BUILDER, "build")
 
-    @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        task = asyncio.create_task(self._keep_folder())
-        try:
-            yield
-        finally:
-            task.cancel()
-            await asyncio.wait([task])
-            await self._builder.close()
+    async def close(self) -> None:
+        await self._builder.close()
 
     def produced(self) -> None:
         self._produced.set()
@@ -104,7 +96,7 @@ class FilePublisher:
                     await self._build(file)
         return path
 
-    async def _keep_folder(self) -> None:
+    async def keep_folder(self) -> None:
         while True:
             self._produced.clear()
             try:
@@ -128,7 +120,7 @@ class FilePublisher:
     async def _build(self, file: File) -> None:
         name = file_name(file.kind, file.day)
         try:
-            await self._builder.run(build_job, file, self._site.files)
+            await self._builder.run(build, file, self._site.files)
         except GatewayError as error:
             log.error("a file cannot be built", name=name, error=str(error))
             raise NotBuilt(name) from None

@@ -8,8 +8,6 @@ import hashlib
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -74,13 +72,18 @@ def is_backup(path: Path) -> bool:
 
 def unpack(path: Path, folder: Path | None) -> Manifest:
     """Check every member, and with a folder, write each into it."""
-    with path.open("rb") as file, _reading(path), zipfile.ZipFile(file) as archive:
-        manifest = _manifest(path, archive)
-        for name, checksum in manifest.sha256.items():
-            with _open(archive, name) as source:
-                found = _extract(source, folder / name) if folder else _copy(source, None)
-            if found != checksum:
-                raise ValueError(f"{name} does not match its checksum")
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            manifest = _manifest(path, archive)
+            for name, checksum in manifest.sha256.items():
+                with _open(archive, name) as source:
+                    found = _extract(source, folder / name) if folder else _copy(source, None)
+                if found != checksum:
+                    raise ValueError(f"{name} does not match its checksum")
+    except (*_DAMAGE, msgspec.DecodeError) as error:
+        raise GatewayError(
+            f"{path} is damaged, cut short or not a backup ({error}): use another copy."
+        ) from None
     return manifest
 
 
@@ -119,13 +122,3 @@ def _manifest(path: Path, archive: zipfile.ZipFile) -> Manifest:
     if not {STORE, SETTINGS} <= manifest.sha256.keys():
         raise ValueError("it lacks the store or the settings")
     return manifest
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (*_DAMAGE, msgspec.DecodeError) as error:
-        raise GatewayError(
-            f"{path} is damaged, cut short or not a backup ({error}): use another copy."
-        ) from None

@@ -1,4 +1,8 @@
-"""One MQTT connection: reports in, acknowledgements and replies out."""
+"""The queue endpoint: MQTT 3.1.1 for two topics an account. It is not a general broker.
+
+An MQ put is durable once it is acknowledged, and no MQTT broker that we tried keeps that promise
+through a crash. So the gateway speaks MQTT itself, and acknowledges after its own commit.
+"""
 
 import re
 from collections import defaultdict, deque
@@ -18,7 +22,7 @@ from gateway.core.inputs import (
     Report,
     SessionChange,
 )
-from gateway.core.reference import Role
+from gateway.core.reference import Account, Role
 from gateway.engine.payloads import make_ctci_report, make_report
 from gateway.engine.sequencer import NotStored, Source
 from gateway.engine.thread import SequencerThread
@@ -46,8 +50,8 @@ _MAX_HELD = 256
 
 
 @dataclass(frozen=True, slots=True)
-class SessionContext:
-    """What the queue port's sessions share."""
+class QueueEndpoint:
+    """The queue port, and what its sessions share."""
 
     port: PortContext
     sequencer: SequencerThread
@@ -59,14 +63,34 @@ class SessionContext:
     # Held by a full reply queue, oldest first.
     awaiting_consumer: dict["QueueSession", None] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.port.site_status.watch(lambda: None if self.port.site_status.active else self.finish())
+
+    def connect(self, slot: PreLoginSlot) -> "QueueSession":
+        return QueueSession(slot, self)
+
+    def committed(self) -> None:
+        """A reply queue that was full may now have room."""
+        for session in list(self.awaiting_consumer):
+            session.proceed()
+
+    def account_changed(self, account: Account) -> None:
+        """A session checks headers against the password that it logged in with, so it must end."""
+        for session in list(self.sessions[account.name]):
+            session.finish()
+
+    def finish(self) -> None:
+        for session in list(self.connections):
+            session.finish()
+
 
 class QueueSession(Connection):
-    def __init__(self, slot: PreLoginSlot, shared: SessionContext) -> None:
-        super().__init__(slot, shared.port, shared.connections)
+    def __init__(self, slot: PreLoginSlot, endpoint: QueueEndpoint) -> None:
+        super().__init__(slot, endpoint.port, endpoint.connections)
         self.client_id = ""
         self.is_consumer = False
-        self._shared = shared
-        self._sequencer = shared.sequencer
+        self._endpoint = endpoint
+        self._sequencer = endpoint.sequencer
         self._packets = mqtt.PacketReader(_MAX_CONNECT_BYTES)
         self._source = Source()
         self._held: deque[tuple[Report, mqtt.Packet | None]] = deque()
@@ -134,10 +158,8 @@ class QueueSession(Connection):
         """A closed session stays until its reports are in: those at QoS 0 will not come again."""
         if self.user is None:
             return
-        awaiting_consumer, sessions = (
-            self._shared.awaiting_consumer,
-            self._shared.sessions[self.user],
-        )
+        awaiting_consumer = self._endpoint.awaiting_consumer
+        sessions = self._endpoint.sessions[self.user]
         if self in awaiting_consumer and not self._is_parked:
             parked = sum(one._is_parked for one in sessions)
             if parked < self._context.settings.queue.connections_per_user:
@@ -219,10 +241,10 @@ class QueueSession(Connection):
             return self._deny(ConnectCode.NOT_AUTHORIZED, "bridged", user=account.name)
         kept = None
         if connect.client_id:
-            kept = await self._shared.reader.subscriptions(account.name, connect.client_id)
+            kept = await self._endpoint.reader.subscriptions(account.name, connect.client_id)
             if not (context.site_status.active and context.logins.is_current(account)):
                 return self._deny(ConnectCode.SERVER_UNAVAILABLE)  # either changed meanwhile
-        sessions = self._shared.sessions[account.name]
+        sessions = self._endpoint.sessions[account.name]
         if connect.client_id and not self.closed:
             for other in [one for one in sessions if one.client_id == connect.client_id]:
                 other.abort()  # MQTT-3.1.4-2
@@ -245,7 +267,7 @@ class QueueSession(Connection):
             )
         self._logged_in(account.name)
         log.info("queue client joined", user=self.user, address=self.address)
-        self._queue = self._shared.queues.of(account.name)
+        self._queue = self._endpoint.queues.of(account.name)
         self._is_firm = account.role is Role.FIRM
         topics = topics_of(account.name, trace=self._is_firm)
         self._report_topic, self._reply_topic, self._receipt_topic = topics
@@ -336,7 +358,7 @@ class QueueSession(Connection):
         if self._consumed:  # first, so that a resend behind them finds those replies gone
             self._queue.consume(self._consumed)
             self._consumed = []
-        awaiting_consumer = self._shared.awaiting_consumer
+        awaiting_consumer = self._endpoint.awaiting_consumer
         while self._held and not self._waits_for_room:
             if self._queue.depth + self._queue.undecided >= self._limits.replies_waiting:
                 if self not in awaiting_consumer:
@@ -392,7 +414,7 @@ class QueueSession(Connection):
         if not self.closed and (self._cursor is None or consumes != self.is_consumer):
             self._unsubscribe()
             if consumes:
-                for other in list(self._shared.sessions[account]):
+                for other in list(self._endpoint.sessions[account]):
                     if other.is_consumer:
                         log.info("a newer subscriber takes over a reply queue", user=account)
                         other._unsubscribe()

@@ -75,10 +75,8 @@ def running_gateway(site: Site) -> "closing[RunningGateway]":
 def statuses_after(site: Site, request: Request) -> Iterator[StatusReport]:
     """Ask each gateway that is serving the site: its own, and then any playbacks."""
     for data in (site.data, *sorted(path.parent for path in site.data.glob("*/admin.sock"))):
-        served = Site(site.folder)
-        served.data = data
         try:
-            gateway = RunningGateway(served, _STATUS_SECONDS)
+            gateway = RunningGateway(Site(site.folder, data), _STATUS_SECONDS)
         except (FileNotFoundError, ConnectionError):
             continue
         with closing(gateway):

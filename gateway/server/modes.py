@@ -3,12 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import (
-    AbstractAsyncContextManager,
-    AsyncExitStack,
-    asynccontextmanager,
-    contextmanager,
-)
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
@@ -121,46 +116,35 @@ class StandAlone(RunMode):
         resumption = await asyncio.to_thread(Resumption, context.site, context.settings.policy())
         if resumption.choices:
             raise GatewayError(resumption.choices)
-        async with AsyncExitStack() as stack:
-            if why_not := resumption.why_wait(self._clock):
-                context.site_status.deactivate(why_not)
-                log.warning(why_not)
-                await stack.enter_async_context(
-                    in_background(context.end, self._start_later(context, resumption))
-                )
-            else:
-                await self._start(context, resumption)
-            await stack.enter_async_context(self.marking_time(context.sequencer))
+        jobs = []
+        if why_not := resumption.why_wait(self._clock):
+            context.site_status.deactivate(why_not)
+            log.warning(why_not)
+            jobs.append(self._start(context, resumption))
+        else:
+            await self._start(context, resumption)
+        async with in_background(context.end, *jobs, self._keep_marking_time(context.sequencer)):
             yield
 
     async def _start(self, context: ModeContext, resumption: Resumption) -> None:
+        while resumption.why_wait(self._clock):
+            await asyncio.sleep(_WAIT_SECONDS)
         with starting():
             await resumption.go_on(context.sequencer, self._clock)
             await context.sequencer.start_schedule()
         context.site_status.activate()
 
-    async def _start_later(self, context: ModeContext, resumption: Resumption) -> None:
-        while resumption.why_wait(self._clock):
-            await asyncio.sleep(_WAIT_SECONDS)
-        await self._start(context, resumption)
-
-    @asynccontextmanager
-    async def marking_time(self, sequencer: SequencerThread) -> AsyncIterator[None]:
+    async def _keep_marking_time(self, sequencer: SequencerThread) -> None:
         def mark() -> None:
             if sequencer.runs_schedule:
                 sequencer.submit(MarkTime(), lambda _: None)
 
-        async def keep_marking() -> None:
+        try:
             while True:
                 await asyncio.sleep(_MARK_TIME_SECONDS)
                 # A site that is not ready is sent no reports, so must find out itself that it can
                 # write again.
                 if self._simulation or sequencer.storage_failed:
                     mark()
-
-        marking = asyncio.create_task(keep_marking())
-        try:
-            yield
         finally:
-            marking.cancel()
             mark()

@@ -36,9 +36,8 @@ from gateway.ops.status.findings import settings_warnings
 from gateway.ops.status.history import History
 from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.sessions import Bridge
-from gateway.queue.endpoint import QueueEndpoint
 from gateway.queue.reply_queue import ReplyQueues
-from gateway.queue.session import SessionContext
+from gateway.queue.session import QueueEndpoint
 from gateway.server.admin import AdminServer, Description
 from gateway.server.background import in_background
 from gateway.server.modes import ModeContext, RunMode, StandAlone
@@ -103,9 +102,8 @@ class Gateway:
         self.feed = FeedServer(feed_log, context)
         self.reply_queues = ReplyQueues(reader, sequencer, metrics)
         self.reply_queues.committed([], depths)
-        shared = SessionContext(context, sequencer, reader, self.reply_queues)
-        self.queue = QueueEndpoint(shared)
-        self.bridge = Bridge(broker, shared, accounts) if broker else None
+        self.queue = QueueEndpoint(context, sequencer, reader, self.reply_queues)
+        self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.mailer = (
             Mailer(mail_server, sequencer, reader, outbox, context) if mail_server else None
         )
@@ -118,7 +116,7 @@ class Gateway:
             sequencer,
             reader,
             self.feed,
-            shared,
+            self.queue,
             self.bridge,
             self.mailer,
             mode.state,
@@ -235,14 +233,11 @@ async def run_gateway(
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
-        ports = {"feed": settings.feed.port, "queue": settings.queue.port, "web": settings.web.port}
-        if not mode.takes_reports:
-            del ports["queue"]
         listeners = {
             name: stack.enter_context(
                 closing(Listener(name, settings.listen.host, port, settings.limits, metrics))
             )
-            for name, port in ports.items()
+            for name, port in settings.ports(takes_reports=mode.takes_reports).items()
         }
         store = stack.enter_context(closing(Store.open(site.store_file)))
         if mode.takes_reports and store.counter(Counter.RELAY):
@@ -260,7 +255,8 @@ async def run_gateway(
         await stack.enter_async_context(in_background(gateway.end, gateway.history.keep_sampling()))
         stack.push_async_callback(gateway.sequencer.stop)
         await stack.enter_async_context(mode.running(gateway.mode_context))
-        await stack.enter_async_context(gateway.files.running())
+        stack.push_async_callback(gateway.files.close)
+        await stack.enter_async_context(in_background(gateway.end, gateway.files.keep_folder()))
         if gateway.mailer:
             await stack.enter_async_context(gateway.mailer.running())
         stack.push_async_callback(gateway.drain)

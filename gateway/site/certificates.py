@@ -62,26 +62,19 @@ class Authority:
             raise GatewayError(f"{folder / 'ca.pem'} has expired: the site needs a new authority.")
         return cls(certificate, key)
 
-    def sign_server(self, key: Key, names: list[x509.GeneralName], days: int) -> x509.Certificate:
-        builder = self._start("rtrs-gateway", key, days, ExtendedKeyUsageOID.SERVER_AUTH)
-        builder = builder.add_extension(x509.SubjectAlternativeName(names), False)
-        return builder.sign(self._key, hashes.SHA256())
-
-    def sign_client(self, key: Key, name: str, days: int) -> x509.Certificate:
-        """It is good for a client only, so its holder cannot pass for the site."""
-        builder = self._start(name, key, days, ExtendedKeyUsageOID.CLIENT_AUTH)
-        return builder.sign(self._key, hashes.SHA256())
-
-    def _start(
-        self, name: str, key: Key, days: int, purpose: x509.ObjectIdentifier
-    ) -> x509.CertificateBuilder:
+    def sign(
+        self, key: Key, days: int, hosts: list[x509.GeneralName], name: str = "rtrs-gateway"
+    ) -> x509.Certificate:
+        """With no `hosts` it is good for a client only, so its holder cannot pass for the site."""
         now = datetime.now(UTC)
-        end = min(
-            now + min(timedelta(days), timedelta(LIFE_DAYS) - _BACKDATED),
-            self.certificate.not_valid_after_utc,
-        )
+        life = min(timedelta(days), timedelta(LIFE_DAYS) - _BACKDATED)
+        end = min(now + life, self.certificate.not_valid_after_utc)
+        purpose = ExtendedKeyUsageOID.SERVER_AUTH if hosts else ExtendedKeyUsageOID.CLIENT_AUTH
         builder = _start(_name(name), key, self.certificate.subject, self._key, now, end)
-        return builder.add_extension(x509.ExtendedKeyUsage([purpose]), False)
+        builder = builder.add_extension(x509.ExtendedKeyUsage([purpose]), False)
+        if hosts:
+            builder = builder.add_extension(x509.SubjectAlternativeName(hosts), False)
+        return builder.sign(self._key, hashes.SHA256())
 
 
 def _start(
@@ -142,7 +135,7 @@ def issue(folder: Path, names: list[x509.GeneralName]) -> None:
     authority = Authority(root.sign(authority_key, hashes.SHA256()), authority_key)
     for stem, certificate, key in (
         ("ca", authority.certificate, authority_key),
-        ("server", authority.sign_server(server_key, names, LIFE_DAYS), server_key),
+        ("server", authority.sign(server_key, LIFE_DAYS, names), server_key),
     ):
         (folder / f"{stem}.pem").write_bytes(certificate.public_bytes(_PEM))
         _write_secret(folder / f"{stem}.key", _secret(key))
@@ -151,7 +144,7 @@ def issue(folder: Path, names: list[x509.GeneralName]) -> None:
 def issue_client(folder: Path, name: str, days: int, output: Path) -> x509.Certificate:
     """Write a client's certificate and its new key, as one file."""
     key = _new_key()
-    certificate = Authority.load(folder).sign_client(key, name, days)
+    certificate = Authority.load(folder).sign(key, days, [], name)
     try:
         _write_secret(output, certificate.public_bytes(_PEM) + _secret(key))
     except FileExistsError:
@@ -177,7 +170,7 @@ def renew(
         names = names or names_in(old)
     if not names:
         raise GatewayError(f"{path} has no names to keep: give them with --host.")
-    certificate = authority.sign_server(key, names, days)
+    certificate = authority.sign(key, days, names)
     holds_key = path.resolve() == key_path.resolve()
     data = certificate.public_bytes(_PEM) + (_secret(key) if holds_key else b"")
     # With the old file's owner and mode, so that root too can renew for a service.

@@ -49,16 +49,17 @@ class SiteBusy(GatewayError):
 
 
 class Site:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, data: Path | None = None) -> None:
+        """A playback has a `data` folder of its own."""
         self.folder = folder
         self.settings_file = folder / "gateway.toml"
         self.certs = folder / "certs"
         self.ca_file = self.certs / "ca.pem"
-        self.data = folder / "data"
+        self.data = data or folder / "data"
         self.files = self.data / "files"
         self.upstream_files = self.data / "upstream"
         self.store_file = self.data / "gateway.db"
-        self.backup_mark = self.data / "last-backup"  # empty: its time is that of the last
+        self.backup_mark = folder / "data" / "last-backup"  # empty: its time is that of the last
 
     @classmethod
     def existing(cls, folder: Path) -> "Site":

@@ -35,22 +35,18 @@ Seconds = Annotated[float, Meta(gt=0, le=_YEAR_SECONDS)]
 SecondsOrOff = Annotated[float, Meta(ge=0, le=_YEAR_SECONDS)]
 
 
-class _Section(Struct, frozen=True):
-    pass
-
-
-class Listen(_Section, frozen=True):
+class Listen(Struct, frozen=True):
     host: Annotated[str, Meta(pattern=r"^[!-~]+\Z")] = "127.0.0.1"  # "" would mean every address
     allow: tuple[str, ...] = ()  # none allows all
 
 
-class Tls(_Section, frozen=True):
+class Tls(Struct, frozen=True):
     certificate: str = "certs/server.pem"
     key: str = "certs/server.key"
     client_ca: str = ""
 
 
-class Feed(_Section, frozen=True):
+class Feed(Struct, frozen=True):
     port: Port = 7001
     heartbeat_seconds: Seconds = 60
     batch_size: Count = 500
@@ -59,25 +55,25 @@ class Feed(_Section, frozen=True):
     version: Annotated[str, Meta(pattern=r"^[0-9]{1,2}\.[0-9]{1,2}\Z")] = "1.10"
 
 
-class Web(_Section, frozen=True):
+class Web(Struct, frozen=True):
     port: Port = 7443
     request_interval_seconds: SecondsOrOff = 5
     open_metrics: bool = False
 
 
-class PortalSettings(_Section, frozen=True):
+class PortalSettings(Struct, frozen=True):
     idle_seconds: Seconds = 3600
     session_seconds: Seconds = 16 * 3600  # a business day, from Open to Close
     sessions_per_user: Count = 32
     password_warning_days: Annotated[float, Meta(ge=0, le=36_500)] = 14
 
 
-class Queue(_Section, frozen=True):
+class Queue(Struct, frozen=True):
     port: Port = 8883
     connections_per_user: Count = 256
 
 
-class Bridge(_Section, frozen=True):
+class Bridge(Struct, frozen=True):
     host: HostOrOff = ""
     port: Annotated[int, Meta(ge=1, le=65535)] = 8884
     accounts: tuple[Annotated[str, Meta(pattern=r"^[A-Z0-9]{1,8}\Z")], ...] = ()
@@ -89,7 +85,7 @@ class Bridge(_Section, frozen=True):
     key: str = ""
 
 
-class Mail(_Section, frozen=True):
+class Mail(Struct, frozen=True):
     host: HostOrOff = ""
     port: Annotated[int, Meta(ge=1, le=65535)] = 587
     security: Literal["starttls", "tls"] = "starttls"
@@ -105,12 +101,12 @@ class Mail(_Section, frozen=True):
     helo_name: Annotated[str, Meta(pattern=r"^([A-Za-z0-9-]{1,63}(\.[A-Za-z0-9-]{1,63})+)?\Z")] = ""
 
 
-class SiteSettings(_Section, frozen=True):
+class SiteSettings(Struct, frozen=True):
     active: bool = True
     beta: bool = False
 
 
-class Cluster(_Section, frozen=True):
+class Cluster(Struct, frozen=True):
     servers: tuple[str, ...] = ()
     name: Annotated[str, Meta(max_length=200)] = ""  # the folder's and the host's
     stream: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "RTRS"
@@ -123,24 +119,24 @@ class Cluster(_Section, frozen=True):
     key: str = ""
 
 
-class Files(_Section, frozen=True):
+class Files(Struct, frozen=True):
     keep_days: Annotated[int, Meta(ge=1, le=36_500)] = 60
 
 
-class Relay(_Section, frozen=True):
+class Relay(Struct, frozen=True):
     stale_seconds: Seconds = 10
 
 
-class Accounts(_Section, frozen=True):
+class Accounts(Struct, frozen=True):
     password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365  # 0 is for ever
 
 
-class Calendar(_Section, frozen=True):
+class Calendar(Struct, frozen=True):
     closed: tuple[date, ...] = ()
     opened: tuple[date, ...] = ()
 
 
-class Limits(_Section, frozen=True):
+class Limits(Struct, frozen=True):
     payload_bytes: Count = 16 * 1024
     ctci_characters: Count = MAX_CHARACTERS
     packet_bytes: Count = 1024 * 1024
@@ -157,7 +153,7 @@ class Limits(_Section, frozen=True):
     stalled_seconds: Seconds = 120
 
 
-class Settings(_Section, frozen=True):
+class Settings(Struct, frozen=True):
     listen: Listen = Listen()
     tls: Tls = Tls()
     feed: Feed = Feed()
@@ -176,6 +172,10 @@ class Settings(_Section, frozen=True):
     rttm: RttmSettings = RttmSettings()
     trace: TraceSettings = TraceSettings()
     limits: Limits = Limits()
+
+    def ports(self, *, takes_reports: bool) -> dict[str, int]:
+        queue = {"queue": self.queue.port} if takes_reports else {}
+        return {"feed": self.feed.port, **queue, "web": self.web.port}
 
     def policy(self) -> Policy:
         return Policy(

@@ -38,7 +38,7 @@ from gateway.ops.status.report import (
     SubscriberState,
 )
 from gateway.queue.bridge.sessions import Bridge
-from gateway.queue.session import SessionContext
+from gateway.queue.session import QueueEndpoint
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
@@ -47,6 +47,7 @@ from gateway.store.state import StoredState
 
 T = TypeVar("T")
 
+_version = cache(version)
 _PASSWORDS = 20
 _DISK_SECONDS = 2  # a disk that hangs is when a status report is wanted most
 _CLOCKS: dict[type, Literal["real", "simulated"]] = {RealClock: "real", SimulatedClock: "simulated"}
@@ -63,7 +64,7 @@ class StatusCollector:
     sequencer: SequencerThread
     reader: StoreReader
     feed: FeedServer
-    queue: SessionContext
+    queue: QueueEndpoint
     bridge: Bridge | None
     mailer: Mailer | None
     mode_state: Callable[[], ClusterState | RelayState | None]
@@ -94,7 +95,7 @@ class StatusCollector:
         why_not_ready = self.why_not_ready()
         report = StatusReport(
             site=str(self.site.folder),
-            version=_version(),
+            version=_version("rtrs-gateway"),
             taken_at=datetime.now(UTC),
             started_at=self.started_at,
             mode="cluster" if cluster else mode,
@@ -138,14 +139,12 @@ def of_stopped(site: Site) -> StatusReport:
         connection.execute("BEGIN")
         store = StoredState(connection)
     mode: Mode = "cluster" if store.counter(Counter.STREAM_POSITION) else "single"
-    ports = {"feed": settings.feed.port, "queue": settings.queue.port, "web": settings.web.port}
     simulated, time = store.clock_is_simulated(), store.counter(Counter.TIME)
     clock = None if simulated is None else _CLOCKS[SimulatedClock if simulated else RealClock]
-    if is_relay := store.counter(Counter.RELAY):
-        del ports["queue"]
+    is_relay = store.counter(Counter.RELAY)
     report = StatusReport(
         site=str(site.folder),
-        version=_version(),
+        version=_version("rtrs-gateway"),
         taken_at=datetime.now(UTC),
         mode="relay" if is_relay else mode,
         role="stopped",
@@ -154,7 +153,7 @@ def of_stopped(site: Site) -> StatusReport:
         time=wall_time(time) if time else None,
         day=_day(store.day(), store.counter(Counter.FEED_POSITION) + 1),
         host=settings.listen.host,
-        ports=ports,
+        ports=settings.ports(takes_reports=not is_relay),
         allow=list(settings.listen.allow),
         reports_pended=store.counter(Counter.PENDED),
         replies_waiting=_deepest_first(store.queue_depths()),
@@ -170,11 +169,6 @@ async def _in_time(reading: Awaitable[T]) -> T | None:
     with suppress(OSError, sqlite3.Error):
         return await asyncio.wait_for(reading, _DISK_SECONDS)
     return None
-
-
-@cache
-def _version() -> str:
-    return version("rtrs-gateway")
 
 
 def _day(day: Day | None, end: int) -> DayState | None:

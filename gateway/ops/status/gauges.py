@@ -1,6 +1,7 @@
 """The metrics that are read from a status report at each scrape, and so cost nothing in between."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
@@ -12,13 +13,13 @@ from gateway.site.settings import Limits
 _LAGGING_USERS = 20
 
 
+@dataclass(frozen=True)
 class StatusGauges(Collector):
-    def __init__(self, report: StatusReport, limits: Limits) -> None:
-        self._report = report
-        self._limits = limits
+    report: StatusReport
+    limits: Limits
 
     def collect(self) -> Iterator[Metric]:
-        site, limits = self._report, self._limits
+        site, limits = self.report, self.limits
         day, disk = site.day, site.disk
         backed_up_at = disk.backed_up_at.timestamp() if disk and disk.backed_up_at else 0
         info = GaugeMetricFamily("rtrs_info", "The release and mode", labels=["version", "mode"])

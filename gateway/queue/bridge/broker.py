@@ -1,5 +1,6 @@
 """How the bridge reaches its broker."""
 
+import asyncio
 import ssl
 from collections.abc import Callable
 from pathlib import Path
@@ -42,13 +43,9 @@ class Broker:
             raise GatewayError(f"In the bridge's settings: {error}") from None
         return tls, password_of(folder, "bridge", settings.password_file)
 
-    def connection(
-        self,
-        account: str,
-        credentials: tuple[ssl.SSLContext, str | None],
-        on_delivery: Callable[[Delivery], None],
-    ) -> MqttConnection:
+    async def connection(self, account: str, take: Callable[[Delivery], None]) -> MqttConnection:
         """MQTT 5, since only there does PUBACK say whether the broker kept the message."""
+        tls, password = await asyncio.to_thread(self.credentials)
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = _NEVER
         properties.ReceiveMaximum = WINDOW
@@ -56,13 +53,13 @@ class Broker:
         return MqttConnection(
             self._settings.host,
             self._settings.port,
-            on_delivery,
+            take,
             protocol=aiomqtt.ProtocolVersion.V5,
             identifier=f"{self._settings.client_id}-{account}",  # the same on every site
             clean_start=False,
             properties=properties,
             username=self._settings.user or None,
-            password=credentials[1],
-            tls_context=credentials[0],
+            password=password,
+            tls_context=tls,
             keepalive=_KEEPALIVE_SECONDS,
         )

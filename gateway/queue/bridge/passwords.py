@@ -3,22 +3,11 @@
 import hmac
 
 from gateway.core.inputs import Report
-from gateway.engine.payloads import make_ctci_report, make_report
+from gateway.engine.payloads import make_report
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
 from protocol.iso15022 import find_reference, split_password
 
 _REMEMBERED_WRONG = 100
-
-
-class TopicAlone:
-    """CTCI has no password, so the broker's access list is all that vouches for a firm."""
-
-    def __init__(self, account: str, max_characters: int) -> None:
-        self._account = account
-        self._max_characters = max_characters
-
-    async def report(self, payload: bytes) -> Report:
-        return make_ctci_report(self._account, b"", payload, self._max_characters)
 
 
 class HeaderCheck:
@@ -74,6 +63,3 @@ class HeaderCheck:
             "-",
         ]
         return "\r\n".join(lines).encode()
-
-
-Check = HeaderCheck | TopicAlone

@@ -24,8 +24,8 @@ from gateway.net.listener import SHUTDOWN_SECONDS
 from gateway.queue.bridge.broker import Broker
 from gateway.queue.bridge.intake import Intake
 from gateway.queue.bridge.outgoing import Outgoing
-from gateway.queue.bridge.passwords import Check, HeaderCheck, TopicAlone
-from gateway.queue.session import ROLES, SessionContext
+from gateway.queue.bridge.passwords import HeaderCheck
+from gateway.queue.session import ROLES, QueueEndpoint
 
 log = structlog.get_logger()
 
@@ -40,13 +40,11 @@ _CURES: dict[type[Exception], str] = {
 
 
 class Bridge:
-    def __init__(
-        self, broker: Broker, shared: SessionContext, accounts: dict[str, Account]
-    ) -> None:
+    def __init__(self, broker: Broker, queue: QueueEndpoint, accounts: dict[str, Account]) -> None:
         self._broker = broker
-        self._context = context = shared.port
-        self._sequencer = shared.sequencer
-        self._queues = shared.queues
+        self._context = context = queue.port
+        self._sequencer = queue.sequencer
+        self._queues = queue.queues
         self._accounts = {name: accounts.get(name) for name in context.settings.bridge.accounts}
         self._running = False
         # An account's task, and any before it that are winding up.
@@ -106,24 +104,22 @@ class Bridge:
             await asyncio.wait(before)
         context, retries, told = self._context, 0, None
         limits, topic = context.settings.limits, topics_of(name, trace=trace).reports
-        most = limits.ctci_characters if trace else limits.payload_bytes
-        check = TopicAlone(name, most) if trace else HeaderCheck(name, context.logins, most)
+        check = None if trace else HeaderCheck(name, context.logins, limits.payload_bytes)
         while True:
             connected_at = None
             try:
                 async with AsyncExitStack() as stack:
                     queue = self._queues.of(name)
                     outgoing = Outgoing(queue, context, self._refused[name], trace=trace)
-                    on_asked = outgoing.tell_time if trace else None
                     intake = Intake(
-                        queue, topic, context, self._sequencer, outgoing.stored, on_asked
+                        topic, queue, outgoing, check, self._sequencer, context.metrics, limits
                     )
                     connection = await self._connect(name, intake, stack)
                     connected_at, told = time.monotonic(), None
                     log.info("bridge connected", user=name, broker=self._broker.address)
                     self._connected.add(name)
                     stack.callback(self._connected.discard, name)
-                    await _carry(connection, intake, outgoing, check)
+                    await _carry(connection, intake, outgoing)
             except (LinkLost, GatewayError) as error:
                 if str(error) != told:
                     told = str(error)
@@ -143,8 +139,7 @@ class Bridge:
 
     async def _connect(self, name: str, intake: Intake, stack: AsyncExitStack) -> MqttConnection:
         async with self._connecting:
-            credentials = await asyncio.to_thread(self._broker.credentials)
-            connection = self._broker.connection(name, credentials, intake.take)
+            connection = await self._broker.connection(name, intake.take)
             await stack.enter_async_context(connection.opened())
         topic = intake.topic
         # Each time: the broker may have lost the session.
@@ -153,16 +148,14 @@ class Bridge:
         return connection
 
 
-async def _carry(
-    connection: MqttConnection, intake: Intake, outgoing: Outgoing, check: Check
-) -> None:
+async def _carry(connection: MqttConnection, intake: Intake, outgoing: Outgoing) -> None:
     """Ends only by raising."""
 
     async def watch() -> None:
         await connection.lost.wait()
         raise LinkLost("the connection was lost")
 
-    work = (intake.run(check), outgoing.run(connection), watch())
+    work = (intake.run(), outgoing.run(connection), watch())
     tasks = [asyncio.create_task(one) for one in work]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

@@ -19,6 +19,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import nats.errors
+from attrs import Factory, define
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
@@ -48,12 +49,6 @@ def _abandon(task: asyncio.Task[Any]) -> None:
     task.add_done_callback(lambda _: task.cancelled() or task.exception())
 
 
-def _address(url: str) -> str:
-    """A URL may hold a password, so only this much of it is ever shown."""
-    parts = urlsplit(url)
-    return f"{parts.hostname}:{parts.port or 4222}"
-
-
 def _tls_context(settings: Cluster, folder: Path) -> ssl.SSLContext | None:
     if not settings.ca and not settings.certificate:
         return None  # a tls:// URL then trusts the system's authorities
@@ -73,7 +68,8 @@ def _tls_context(settings: Cluster, folder: Path) -> ssl.SSLContext | None:
 class _Connection:
     def __init__(self, url: str) -> None:
         self.url = url
-        self.address = _address(url)
+        parts = urlsplit(url)  # it may hold a password, so only the address is ever shown
+        self.address = f"{parts.hostname}:{parts.port or 4222}"
         self.client = Client()
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.answered_at = 0.0
@@ -150,21 +146,16 @@ class _Connection:
                 await self.client.close()
 
 
+@define
 class Link:
-    def __init__(
-        self, settings: Cluster, folder: Path, subject: str, heard: Callable[[Msg], Awaitable[None]]
-    ) -> None:
-        """`heard` is given what the other sites `announce` on `subject`."""
-        self._settings = settings
-        self._folder = folder
-        self._subject = subject
-        self._heard = heard
-        self._urls = [
-            url if re.match(r"\w+://", url) else f"nats://{url}" for url in settings.servers
-        ]
-        self._connection: _Connection | None = None
-        self._connecting = asyncio.Lock()
-        self._closing: set[asyncio.Task[None]] = set()
+    _settings: Cluster
+    _folder: Path
+    _subject: str
+    _heard: Callable[[Msg], Awaitable[None]]  # given what the other sites `announce` on the subject
+    _attempts: int = 0  # each of which goes to the next server
+    _connection: _Connection | None = None
+    _connecting: asyncio.Lock = Factory(asyncio.Lock)
+    _closing: set[asyncio.Task[None]] = Factory(set)
 
     async def check_servers(self) -> None:
         """Refuse to start if any server that answers is unfit: it might lead the stream."""
@@ -173,7 +164,8 @@ class Link:
             with suppress(Unreachable):
                 self._drop(await self._open(url))
 
-        for outcome in await asyncio.gather(*map(check, self._urls), return_exceptions=True):
+        checks = map(check, self._settings.servers)
+        for outcome in await asyncio.gather(*checks, return_exceptions=True):
             if outcome:
                 raise outcome
 
@@ -220,8 +212,8 @@ class Link:
     async def _connected(self) -> _Connection:
         async with self._connecting:
             if self._connection is None:
-                url = self._urls.pop(0)
-                self._urls.append(url)
+                url = self._settings.servers[self._attempts % len(self._settings.servers)]
+                self._attempts += 1
                 try:
                     self._connection = await self._open(url)
                 except GatewayError as error:  # it was fit at start-up, and others may be still
@@ -229,7 +221,7 @@ class Link:
             return self._connection
 
     async def _open(self, url: str) -> _Connection:
-        connection = _Connection(url)
+        connection = _Connection(url if re.match(r"\w+://", url) else f"nats://{url}")
         opening = connection.opening = asyncio.create_task(
             connection.open(self._settings, self._folder, self._subject, self._heard)
         )

@@ -7,23 +7,24 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import structlog
+from prometheus_client import Histogram
 
-from gateway.base.clock import Clock
 from gateway.base.errors import GatewayError
+from gateway.base.metrics import Metrics
 from gateway.core.effects import Batch
 from gateway.core.inputs import MarkTime
 from gateway.engine.sequencer import NotStored
 from gateway.ops.resume import Resumption
 from gateway.ops.status.report import ClusterState
+from gateway.server.background import in_background
 from gateway.server.cluster.follower import Follower, StoreUnusable
-from gateway.server.cluster.gauges import Gauges
 from gateway.server.cluster.link import Link, Unreachable
 from gateway.server.cluster.records import Record, split
 from gateway.server.cluster.roster import Roster
 from gateway.server.cluster.stream import Stored, Stream
 from gateway.server.cluster.term import Term
 from gateway.server.cluster.timekeeping import Timekeeping, WrongClock
-from gateway.server.modes import ModeContext, RunMode, Simulation, StandAlone
+from gateway.server.modes import ModeContext, Simulation, StandAlone
 
 log = structlog.get_logger()
 
@@ -35,20 +36,18 @@ _REMINDER_SECONDS = 10
 _UNDECIDED = "the site waits for another to found the stream, or for `resume`"
 
 
-class Member(RunMode):
+class Member(StandAlone):
+    """It keeps time as a lone site does, but runs its schedule only while it holds the lease."""
+
     def __init__(self, simulation: Simulation | None = None) -> None:
-        self._alone = StandAlone(simulation)
+        super().__init__(simulation)
+        self._holder: str | None = None  # of the lease
         self._term: Term | None = None
         self._follower: Follower | None = None
         self._own_terms: set[str] = set()  # those of ours that may be the stream's last
         self._stopping = False
         self._complained_at = -_REMINDER_SECONDS * 1.0
         self._has_trouble = False
-
-    def make_clock(self, last: int) -> Clock:
-        self._clock = self._alone.make_clock(last)
-        self._timekeeping = Timekeeping(self._clock)
-        return self._clock
 
     @asynccontextmanager
     async def running(self, context: ModeContext) -> AsyncIterator[None]:
@@ -59,7 +58,8 @@ class Member(RunMode):
         self._loop = asyncio.get_running_loop()
         self._settled = asyncio.Event()
         self._roster = Roster(self._name, settings.lease_seconds)
-        self._gauges = Gauges(context.metrics, self._roster)
+        self._timekeeping = Timekeeping(self._clock)
+        self._add_metrics(context.metrics)
         self._link = Link(settings, folder, f"rtrs.{settings.stream}.standbys", self._roster.heard)
         self._stream = Stream(self._link, settings)
         self._resumption = await asyncio.to_thread(
@@ -73,17 +73,37 @@ class Member(RunMode):
             running.add_done_callback(lambda _: context.end())
             running.add_done_callback(lambda _: self._settled.set())
             stack.push_async_callback(self._stop, running)
-            await stack.enter_async_context(self._alone.marking_time(context.sequencer))
+            marking = self._keep_marking_time(context.sequencer)
+            await stack.enter_async_context(in_background(context.end, marking))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._settled.wait(), _SETTLING_SECONDS)
             if running.done():
                 running.result()
             yield
 
+    def _add_metrics(self, metrics: Metrics) -> None:
+        self._in_touch = metrics.gauge(
+            "rtrs_cluster_in_touch", "1 while the site leads or follows the journal"
+        )
+        metrics.gauge(
+            "rtrs_cluster_lag_records", "Records that the site has seen and not applied"
+        ).set_function(lambda: self.state().lag_records)
+        self._active_site = metrics.gauge(
+            "rtrs_cluster_active_site", "The site that holds the lease", "name"
+        )
+        metrics.gauge(
+            "rtrs_cluster_standbys", "Other sites that are ready to take over"
+        ).set_function(lambda: len(self._roster.ready()))
+        self._append_seconds = Histogram(
+            "rtrs_cluster_append_seconds",
+            "Time for a quorum to store a batch",
+            registry=metrics.registry,
+        )
+
     def state(self) -> ClusterState:
         return ClusterState(
             name=self._name,
-            active_site=self._gauges.holder,
+            active_site=self._holder,
             standbys=self._roster.ready(),
             in_touch=not self._has_trouble,
             lag_records=self._follower.lag_records if self._follower else 0,
@@ -128,7 +148,6 @@ class Member(RunMode):
         return False
 
     async def _take_a_step(self, follower: Follower) -> Term | None:
-        self._gauges.lag.set_function(lambda: follower.lag_records)
         self._timekeeping.about_to_read()
         is_level = await follower.catch_up()
         self._timekeeping.has_read(follower.checkpoint, follower.last)
@@ -138,7 +157,7 @@ class Member(RunMode):
         if follower.checkpoint.stream_position:  # the stream has told it all that it had missed
             self._resumption.forget()
         if last and last.record.term not in self._own_terms:
-            self._show_holder(last.record)
+            self._note_holder(None if last.record.released else last.record.site)
         self._timekeeping.check()
         if self._may_lead() and not self._stopping:
             if last is None or follower.lease_has_run_out or self._is_ours_to_take(last.record):
@@ -162,10 +181,15 @@ class Member(RunMode):
             log.warning(why_not, cure=choices and f"Start another site, or stop this. {choices}")
         return False
 
-    def _show_holder(self, last: Record) -> None:
-        if self._gauges.show_holder(None if last.released else last.site):
-            self._roster.forget(last.site)
-            log.info("following", site=self._name, active_site=last.site)
+    def _note_holder(self, name: str | None) -> None:
+        if name != self._holder:
+            self._holder = name
+            self._active_site.clear()
+            if name:
+                self._active_site.labels(name).set(1)
+            if name and self._follower:
+                self._roster.forget(name)
+                log.info("following", site=self._name, active_site=name)
 
     async def _claim(self, last: Stored | None, stamp: int) -> Term | None:
         lease_seconds = self._settings.lease_seconds
@@ -191,7 +215,7 @@ class Member(RunMode):
         else:
             state, cure = "cannot write its store", "check its disk"
         self._context.site_status.deactivate(f"the site is a standby that {state}")
-        self._gauges.in_touch.set(0)
+        self._in_touch.set(0)
         self._has_trouble = True
         if not isinstance(trouble, Unreachable):
             self._settled.set()
@@ -200,7 +224,7 @@ class Member(RunMode):
             log.warning(f"this standby {state}", cause=str(trouble), cure=cure)
 
     def _all_is_well(self) -> None:
-        self._gauges.in_touch.set(1)
+        self._in_touch.set(1)
         if self._has_trouble:
             self._has_trouble = False
             self._context.site_status.deactivate("the site is a standby")
@@ -212,8 +236,7 @@ class Member(RunMode):
         """Return once the term has ended."""
         sequencer = self._context.sequencer
         self._term, self._follower = term, None
-        self._gauges.lag.set_function(lambda: 0)
-        self._gauges.show_holder(self._name)
+        self._note_holder(self._name)
         keeping = asyncio.create_task(term.keep())
         try:
             try:
@@ -239,16 +262,15 @@ class Member(RunMode):
 
     def _ended(self, why: str) -> None:
         self._context.sequencer.runs_schedule = False
-        self._gauges.show_holder(None)
+        self._note_holder(None)
         self._context.site_status.deactivate(why)
 
     def _append(self, batch: Batch) -> int:
         """Called on the sequencer's thread, which waits here for the quorum."""
         term = self._term
         if term is None or term.why_ended:
-            holder = self._gauges.holder
-            raise NotStored(f"this site is a standby: use {holder or 'the active site'}")
-        with self._gauges.append_seconds.time():
+            raise NotStored(f"this site is a standby: use {self._holder or 'the active site'}")
+        with self._append_seconds.time():
             appending = term.append(batch, split(batch))
             return asyncio.run_coroutine_threadsafe(appending, self._loop).result()
 
@@ -263,7 +285,7 @@ class Member(RunMode):
 
     async def hand_over(self, successor: str | None) -> str:
         if not self._context.site_status.active:
-            holder = self._gauges.holder or "the active site"
+            holder = self._holder or "the active site"
             raise GatewayError(f"This site is not active: run `handover` on {holder}.")
         ready = self._roster.ready()
         if not ready:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from attrs import Factory, define, field
 from msgspec.structs import replace
 
 from gateway.base.clock import Clock
@@ -19,6 +20,7 @@ _RENEWALS_A_LEASE = 6
 _RETRY_SECONDS = 0.1
 
 
+@define
 class Term:
     """One site's time as the active one. Once it has ended, it appends nothing more.
 
@@ -26,28 +28,23 @@ class Term:
     so this site has stepped down before another steps up.
     """
 
-    def __init__(
-        self,
-        stream: Stream,
-        clock: Clock,
-        site: str,
-        lease_seconds: float,
-        ended: Callable[[str], None],
-    ) -> None:
-        self.name = secrets.token_hex(8)
-        self.why_ended: str | None = None
-        self._stream = stream
-        self._clock = clock
-        self._ended = ended
-        self._lease_seconds = lease_seconds
-        self._renewal = Record(site=site, term=self.name, lease_seconds=lease_seconds, stamp=0)
-        self._sequence = 0
-        self._began_at = self._renewed_at = time.monotonic()
-        self._appending = asyncio.Lock()
+    _stream: Stream
+    _clock: Clock
+    _site: str
+    _lease_seconds: float
+    _ended: Callable[[str], None]
+    name: str = Factory(lambda: secrets.token_hex(8))
+    why_ended: str | None = None
+    _renewal: Record = field(init=False)  # from the claim on
+    _sequence: int = 0
+    _began_at: float = Factory(time.monotonic)
+    _renewed_at: float = Factory(time.monotonic)
+    _appending: asyncio.Lock = Factory(asyncio.Lock)
 
     async def claim(self, after: int, stamp: int) -> bool:
         """Begin the term, unless the stream has moved on from `after`. Raises `Unreachable`."""
-        self._sequence, self._renewal = after + 1, replace(self._renewal, stamp=stamp)
+        self._sequence, seconds = after + 1, self._lease_seconds
+        self._renewal = Record(site=self._site, term=self.name, lease_seconds=seconds, stamp=stamp)
         return await self._send(self._renewal, after)
 
     async def append(self, batch: Batch, parts: list[bytes]) -> int:

@@ -5,12 +5,11 @@ would close days and unmask pars early for the whole cluster, and nothing could 
 """
 
 from gateway.base.clock import RealClock, SimulatedClock
-from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND
 from gateway.core.commands import check_clock_kind
-from gateway.core.inputs import Refused
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored
+from gateway.server.modes import starting
 from gateway.store.writer import Checkpoint
 
 _MOST_AHEAD = 3600 * SECOND
@@ -32,10 +31,8 @@ class Timekeeping:
         self._asked_at = self._clock.now()
 
     def has_read(self, checkpoint: Checkpoint, last: Stored | None) -> None:
-        try:
+        with starting():
             check_clock_kind(checkpoint.simulated, isinstance(self._clock, SimulatedClock))
-        except Refused as refusal:
-            raise GatewayError(str(refusal)) from None
         self._clock.catch_up(checkpoint.time)
         if last and self._last and last.sequence > self._last.sequence:
             # It came after the read before this one, so no pause of ours can pass for skew.

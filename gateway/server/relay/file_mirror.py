@@ -16,6 +16,7 @@ from datetime import date
 from pathlib import Path
 
 import structlog
+from attrs import Factory, define
 
 from feedhandler.recovery.backfill import MAX_BACKOFF, NO_FILE
 from feedhandler.support import disk
@@ -40,31 +41,21 @@ _MOST_OWED_DAYS = 5
 _PASSED_ON = (402, 403, 404, 429, 550)
 
 
+@define
 class FileMirror:
-    def __init__(
-        self,
-        folder: Path,
-        upstream: WebClient,
-        own: FilePublisher,
-        clock: UpstreamClock,
-        retry_seconds: float,
-        differed: Callable[[], None],
-    ) -> None:
-        self._folder = folder
-        self._upstream = upstream
-        self._own = own
-        self._clock = clock
-        self._retry_seconds = retry_seconds
-        self._differed = differed
-        self._downloading = (
-            asyncio.Lock()
-        )  # so that the subscription waits behind one download at most
-        self._wanted: dict[_Key, asyncio.Task[Path | int]] = {}
-        self._answers: dict[_Key, tuple[float, Path | int]] = {}  # that hold only until a time
-        self._owed: deque[date] = deque(maxlen=_MOST_OWED_DAYS)
-        self._open_day: date | None = None
-        # Closed days that the upstream has refused with 550 ahead of an Open, until the next Close.
-        self.without_file: set[date] = set()
+    _folder: Path
+    _upstream: WebClient
+    _own: FilePublisher
+    _clock: UpstreamClock
+    _retry_seconds: float
+    _differed: Callable[[], None]
+    _downloading: asyncio.Lock = Factory(asyncio.Lock)  # the subscription waits behind one at most
+    _wanted: dict[_Key, asyncio.Task[Path | int]] = Factory(dict)
+    _answers: dict[_Key, tuple[float, Path | int]] = Factory(dict)  # that hold only until a time
+    _owed: deque[date] = Factory(lambda: deque(maxlen=_MOST_OWED_DAYS))
+    _open_day: date | None = None
+    # Closed days that the upstream has refused with 550 ahead of an Open, until the next Close.
+    without_file: set[date] = Factory(set)
 
     def day_changed(self, open_day: date | None) -> None:
         """`open_day` is the date of the present day, if that is known and it has not closed."""
@@ -163,11 +154,10 @@ class FileMirror:
                 answer = status if status and status in _PASSED_ON else 500
                 if answer == 500:
                     log.warning("a file cannot be had from the upstream", error=str(error))
-        if answer != 429:
+        if answer not in (429, self._path(kind, day)):
             if len(self._answers) >= _MOST_ANSWERS:
                 del self._answers[next(iter(self._answers))]
-            if answer != self._path(kind, day):
-                self._answers[kind, day] = time.monotonic() + self._retry_seconds, answer
+            self._answers[kind, day] = time.monotonic() + self._retry_seconds, answer
         return answer
 
     async def _download(self, kind: FileKind, day: date) -> Path:

@@ -4,6 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable
 
+from attrs import Factory, define
+
 from feedhandler.recovery.events import Lag, State, StateChanged
 from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
@@ -13,27 +15,21 @@ from gateway.site.settings import Settings
 _LOOK_SECONDS = 0.1
 
 
+@define
 class Freshness:
     """A relay is active from when it has caught up, until it has been behind for too long."""
 
-    def __init__(
-        self,
-        site_status: SiteStatus,
-        clock: UpstreamClock,
-        settings: Settings,
-        seconds: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self._site_status = site_status
-        self._clock = clock
-        self._settings = settings
-        self._seconds = seconds
-        self._behind_since: float | None = None
-        self._was_current = False
-        self.upstream = StateChanged(State.DISCONNECTED)
-        self.logged_in = False
-        self.day_closed = False  # and no trade of a later one has been heard of
-        self.hindrance: str | None = None  # keeps it behind, whatever the upstream's state
-        self.halted: str | None = None  # makes it inactive at once, until it is current again
+    _site_status: SiteStatus
+    _clock: UpstreamClock
+    _settings: Settings
+    _seconds: Callable[[], float] = time.monotonic
+    _behind_since: float | None = None
+    _was_current: bool = False
+    upstream: StateChanged = Factory(lambda: StateChanged(State.DISCONNECTED))
+    logged_in: bool = False
+    day_closed: bool = False  # and no trade of a later one has been heard of
+    hindrance: str | None = None  # keeps it behind, whatever the upstream's state
+    halted: str | None = None  # makes it inactive at once, until it is current again
 
     @property
     def behind_seconds(self) -> float:

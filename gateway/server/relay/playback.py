@@ -90,7 +90,7 @@ class Playback(RunMode):
     async def running(self, context: ModeContext) -> AsyncIterator[None]:
         with starting():
             await context.sequencer.execute(StartRelay())
-        accounts = BorrowedAccounts(self._site, context.account_changed)
+        accounts = BorrowedAccounts(self._site.store_file, context.account_changed)
         await accounts.load()
         for note in self._recording.notes:
             log.warning("the file is played with a change", change=note)
@@ -98,21 +98,20 @@ class Playback(RunMode):
             context.site_status.deactivate("the site is not active")
             yield
             return
-        redating = self._redating(context)
+        recording, options, redating = self._recording, self._options, None
+        if options.first_day != recording.day or options.loops:
+            redating = Redating(recording.day, recording.lines, context.settings.policy().calendar)
         context.site_status.activate()
         async with in_background(context.end, accounts.follow(), self._play(context, redating)):
             yield
 
-    def _redating(self, context: ModeContext) -> Redating | None:
-        recording, options = self._recording, self._options
-        if options.first_day == recording.day and not options.loops:
-            return None
-        return Redating(recording.day, recording.lines, context.settings.policy().calendar)
-
     async def _play(self, context: ModeContext, redating: Redating | None) -> None:
         options, clock = self._options, self._clock
         calendar = context.settings.policy().calendar
-        await self._await_subscribers(context)
+        if options.subscribers:
+            log.info("waiting for subscribers", count=options.subscribers)
+        while context.count_subscribers() < options.subscribers:
+            await asyncio.sleep(_LOOK_SECONDS)
         day = options.first_day
         while True:
             repeated = day != options.first_day
@@ -131,12 +130,6 @@ class Playback(RunMode):
         # The day's replay file is served from midnight, and there the clock stops.
         midnight = instant_of(day + timedelta(days=1), datetime.min.time())
         await clock.run_to(midnight, options.max_quiet_seconds)
-
-    async def _await_subscribers(self, context: ModeContext) -> None:
-        if wanted := self._options.subscribers:
-            log.info("waiting for subscribers", count=wanted)
-        while context.count_subscribers() < wanted:
-            await asyncio.sleep(_LOOK_SECONDS)
 
     async def _play_day(
         self, context: ModeContext, day: date, rewrite: Callable[[bytes], bytes] | None

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import msgspec
 import structlog
+from attrs import Factory, define
 
 from feedhandler.support.locks import FOLDER, Lock
 from gateway.core.reference import Account
@@ -35,21 +36,18 @@ def temp_site(site: Site) -> Iterator[Site]:
             folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=site.data))
             stack.enter_context(Lock(folder, FOLDER)).wait()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        temporary = Site(site.folder)
-        temporary.data = folder
-        temporary.files = folder / site.files.name
-        temporary.store_file = folder / site.store_file.name
+        temporary = Site(site.folder, folder)
         database.create(temporary.store_file)
         yield temporary
 
 
+@define
 class BorrowedAccounts:
     """Keeps a gateway's logins equal to the accounts in another store, which it only reads."""
 
-    def __init__(self, site: Site, changed: Callable[[Account], None]) -> None:
-        self._store_file = site.store_file
-        self._changed = changed
-        self._known: dict[str, Account] = {}
+    _store_file: Path
+    _changed: Callable[[Account], None]
+    _known: dict[str, Account] = Factory(dict)
 
     async def load(self) -> None:
         accounts = await asyncio.to_thread(self._read)

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from datetime import date, timedelta
 
+from attrs import define
+
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core.relay import UNDATED
 from protocol.business_days import CLOSE_TIME, OPEN_TIME, BusinessCalendar
@@ -16,6 +18,7 @@ _SKEW = 300 * SECOND  # between two hosts' clocks
 _WAKING = 600 * SECOND
 
 
+@define
 class UpstreamClock:
     """The host's clock, while the upstream's day is the host's too.
 
@@ -23,19 +26,15 @@ class UpstreamClock:
     the last message. It decides nothing that is stored, so unlike a site's own it may step back.
     """
 
-    held = False
-
-    def __init__(
-        self, calendar: BusinessCalendar, host_seconds: Callable[[], float] = time.time
-    ) -> None:
-        self._calendar = calendar
-        self._host_seconds = host_seconds
-        self._offset = 0
-        self._bound = math.inf
-        self.is_known = False
-        self.is_the_hosts = False
-        self.next_open = 0  # after the day that was seen last
-        self.earliest_undated: date | None = None  # the first day that an undated Open could be
+    _calendar: BusinessCalendar
+    _host_seconds: Callable[[], float] = time.time
+    _offset: int = 0
+    _bound: float = math.inf
+    held: bool = False
+    is_known: bool = False
+    is_the_hosts: bool = False
+    next_open: int = 0  # after the day that was seen last
+    earliest_undated: date | None = None  # the first day that an undated Open could be
 
     @property
     def expected_day(self) -> date | None:
