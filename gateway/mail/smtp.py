@@ -9,10 +9,8 @@ from pathlib import Path
 
 import aiosmtplib
 
-from feedhandler.support.errors import FeedHandlerError
-from feedhandler.transport.connection import client_context
 from gateway.base.errors import GatewayError
-from gateway.site.password_files import password_of
+from gateway.site.password_files import password_of, tls_of
 from gateway.site.settings import Mail
 
 _LOGIN_REQUIRED = 530
@@ -47,12 +45,8 @@ class MailServer:
         self.credentials()
 
     def credentials(self) -> tuple[ssl.SSLContext, str | None]:
-        settings = self.settings
-        try:
-            tls = client_context(self._folder / settings.ca if settings.ca else None, None, None)
-        except FeedHandlerError as error:
-            raise GatewayError(f"In mail.ca: {error}") from None
-        return tls, password_of(self._folder, "mail", settings.password_file)
+        tls = tls_of(self._folder, "mail.ca", self.settings.ca)
+        return tls, password_of(self._folder, "mail", self.settings.password_file)
 
     def helo_name(self) -> str:
         """RFC 5321, section 2.3.5, wants a full name, which many hosts lack. It may ask the DNS."""

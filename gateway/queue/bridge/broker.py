@@ -9,11 +9,8 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from feedhandler.support.errors import FeedHandlerError
-from feedhandler.transport.connection import client_context
-from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import Delivery, MqttConnection
-from gateway.site.password_files import password_of
+from gateway.site.password_files import password_of, tls_of
 from gateway.site.settings import Settings
 
 WINDOW = 200  # reports that the broker may send ahead of our acknowledgements
@@ -36,11 +33,8 @@ class Broker:
 
     def credentials(self) -> tuple[ssl.SSLContext, str | None]:
         settings, folder = self._settings, self._folder
-        names = (settings.ca, settings.certificate, settings.key)
-        try:
-            tls = client_context(*(folder / name if name else None for name in names))
-        except FeedHandlerError as error:
-            raise GatewayError(f"In the bridge's settings: {error}") from None
+        files = (settings.ca, settings.certificate, settings.key)
+        tls = tls_of(folder, "the bridge's settings", *files)
         return tls, password_of(folder, "bridge", settings.password_file)
 
     async def connection(self, account: str, take: Callable[[Delivery], None]) -> MqttConnection:
