@@ -128,7 +128,8 @@ def optional_connection_options(command: Callable[..., None]) -> Callable[..., N
 
 def take_connection(options: dict[str, Any]) -> ConnectionSettings:
     """Remove the CONNECTION options from `options`. Most are settings of the same name."""
-    names = [setting.name for setting in fields(ConnectionSettings)]
+    # The calendar comes from --holiday, and a command may have an argument of that name too.
+    names = [setting.name for setting in fields(ConnectionSettings) if setting.name != "calendar"]
     given = {name: options.pop(name) for name in names if name in options}
     given["web_host"] = given["web_host"] or given["host"]
     given["file_host"] = given["file_host"] or given["web_host"]
