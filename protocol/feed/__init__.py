@@ -31,31 +31,3 @@ from protocol.feed.messages import (
 )
 from protocol.feed.reader import decode, decode_request
 from protocol.feed.writer import encode
-
-__all__ = [
-    "MAX_DESCRIPTION_CHARACTERS",
-    "MAX_FEED_LINE_BYTES",
-    "MAX_REQUEST_LINE_BYTES",
-    "MAX_SEQUENCE",
-    "Close",
-    "ErrorKind",
-    "ErrorMessage",
-    "FeedError",
-    "Heartbeat",
-    "LineReader",
-    "LineTooLong",
-    "LoginAccepted",
-    "LoginRequest",
-    "Open",
-    "Request",
-    "ServerMessage",
-    "SnapshotBegin",
-    "SnapshotEnd",
-    "SnapshotRequest",
-    "Trade",
-    "TradeType",
-    "TransactionType",
-    "decode",
-    "decode_request",
-    "encode",
-]
