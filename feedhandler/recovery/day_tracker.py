@@ -144,7 +144,7 @@ class DayTracker:
         buffer = self._buffer
         day = session.source_day = trade.publish_date
         if buffer.day is None or day > buffer.day:
-            self._turn_to(session, day)
+            self._roll_to(session, day)
         if not requested:
             session.live_day, session.after_hours = day, False
             session.close_query = CloseQuery.NOT_NEEDED
@@ -218,8 +218,8 @@ class DayTracker:
             if isinstance(item.message, Open):
                 session.held_open = HeldOpen(item)
 
-    def _turn_to(self, session: Session, day: date) -> None:
-        self._buffer.turn_to(day)
+    def _roll_to(self, session: Session, day: date) -> None:
+        self._buffer.roll_to(day)
         self._announce_open(session)
         session.trust = Trust.CONFIRMED
         session.tail_known = False

@@ -90,7 +90,7 @@ class Poller(Reader):
         if trades:
             day = self.source_day = trades[0].publish_date
             if day != buffer.day:
-                buffer.turn_to(day)
+                buffer.roll_to(day)
                 self._suspects.clear()
         if page.more and self.state is not State.FILLING_GAP:
             self._enter(State.CATCHING_UP)

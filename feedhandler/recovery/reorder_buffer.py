@@ -146,7 +146,7 @@ class ReorderBuffer:
                 self.give_up_hole()
             self._ended_at = self.next
 
-    def turn_to(self, day: date) -> None:
+    def roll_to(self, day: date) -> None:
         """Move to the later day that a trade has named."""
         if self.day is None:
             self.day, self._ended_at = day, None

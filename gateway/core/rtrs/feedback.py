@@ -18,7 +18,7 @@ from gateway.core.rtrs.validation import acts_for
 from gateway.core.state import Counter
 from protocol.iso15022 import MT515
 
-_OCCASIONS = {
+_NOTICE_KINDS = {
     "INST": NoticeKind.REPORTED,
     "MDFC": NoticeKind.MODIFIED,
     "CANC": NoticeKind.CANCELLED,
@@ -85,7 +85,7 @@ def _of_report(
     if not _is_owed(context, symbol, entry.account) or (side and not side.terms.street.reported):
         return None
     applied = outcome is Outcome.APPLIED
-    occasion = _OCCASIONS[report.record_type or ""] if applied else NoticeKind.NOT_APPLIED
+    occasion = _NOTICE_KINDS[report.record_type or ""] if applied else NoticeKind.NOT_APPLIED
     codes = context.answered_codes
     if codes is None:  # RTRS sends no MT509 where RTTM has answered and it finds no fault
         codes = side.codes if side and not side.cancelled else ()

@@ -24,7 +24,7 @@ from gateway.core.state import Counter, State
 from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
 
 _EVENTS = ("GSOD", "EDCS", "EODC")
-_NOTICES_A_TURN = 200
+_NOTICES_PER_INPUT = 200
 _UNMATCHED_BUSINESS_DAYS = 2
 _WHEN_ISSUED_BUSINESS_DAYS = 15  # in RTTM, for a trade whose delivery date is unknown
 
@@ -77,7 +77,7 @@ def send_notices(context: DecisionContext, given: SendNotices) -> None:
         if reports and member.notice < number and (to_all or member.has_reported):
             owed.append(member)
     following = None if event == "GSOD" else format_date(context.policy.calendar.add(today, 1))
-    for member in owed[:_NOTICES_A_TURN]:
+    for member in owed[:_NOTICES_PER_INPUT]:
         notice = MT599(
             sender=RTTM,
             receiver=member.account[:8],
@@ -89,7 +89,7 @@ def send_notices(context: DecisionContext, given: SendNotices) -> None:
         )
         context.reply(member.account, encode_mt599(notice), None)
         context.emit(replace(member, notice=number))
-    if len(owed) <= _NOTICES_A_TURN:
+    if len(owed) <= _NOTICES_PER_INPUT:
         context.set(Counter.NOTICE, number)
 
 

@@ -105,7 +105,7 @@ class ReplyWriter:
         message = replace(self._status(side, status), contra_xref=contra and contra.terms.xref)
         self._queue(side.account, encode_mt509(message), to_sender=side.id == self.own_id)
 
-    def tell_standing(self, side: Side) -> None:
+    def send_regulatory_status(self, side: Side) -> None:
         """Send RTRS's new view of a side, when it was not that side's report that changed it."""
         message = replace(
             self._status(side, NOT_AFFIRMED if side.codes else AFFIRMED),

@@ -77,7 +77,7 @@ def _judge(writer: ReplyWriter, sides: list[Side], *more: str) -> list[Side]:
         now = replace(one, codes=worst, status=status_of(worst))
         writer.context.emit(SideStored(now))
         if now.codes != one.codes and one.id != writer.own_id and not one.cancelled:
-            writer.tell_standing(now)
+            writer.send_regulatory_status(now)
         judged.append(now)
     return judged
 

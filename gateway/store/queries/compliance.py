@@ -1,4 +1,4 @@
-"""Each dealer's share of late, questionable and corrected reports. `filing.COUNTS` defines them."""
+"""Each dealer's share of late, questionable and corrected reports, by `search_index.COUNTS`."""
 
 import json
 import sys

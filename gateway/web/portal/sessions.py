@@ -18,7 +18,7 @@ class Upload:
     name: str
     reports: int
     packs: list[bytes]  # what is still to be sent
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    sending: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 @dataclass(slots=True)

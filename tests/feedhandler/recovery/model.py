@@ -47,11 +47,11 @@ class Site:
         return lines
 
     def open(self, day):
-        self.turn_to(day)
+        self.roll_to(day)
         self.day, self.log, self.clock, self.closed = day, [], "100000", False
         return OPEN
 
-    def turn_to(self, today):
+    def roll_to(self, today):
         """Let midnight pass, and publish the replay file."""
         self.today = today
         self.files.setdefault(self.day, [OPEN, *self.log, self.close()])

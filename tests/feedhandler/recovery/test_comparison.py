@@ -48,7 +48,7 @@ def test_a_difference_is_reported_once_and_the_stream_is_left_alone(file, first,
     site, client = closed_day(polling)
     client.wait(WAIT_SECONDS)
     site.files[MONDAY] = file
-    site.turn_to(TUESDAY)
+    site.roll_to(TUESDAY)
     for _ in range(3):
         client.wait(WAIT_SECONDS)
     assert client.files_asked == [MONDAY, MONDAY]
@@ -78,7 +78,7 @@ def test_a_difference_is_reported_once_and_the_stream_is_left_alone(file, first,
 def test_a_flawed_or_refused_file_proves_nothing_and_is_asked_for_slowly(file, requests):
     site, client = closed_day()
     site.files[MONDAY] = file
-    site.turn_to(TUESDAY)
+    site.roll_to(TUESDAY)
     for _ in range(5 * WAIT_SECONDS // 30):
         client.wait(30)
     assert (client.stream, len(client.files_asked)) == (DAY, requests)

@@ -221,14 +221,14 @@ def test_a_hole_that_snapshots_cannot_fill_comes_from_the_web_api_or_the_file(we
     if not web_has_it:
         assert client.states[-1] == "awaiting a replay file"
         site.web_failure = None
-        site.turn_to(TUESDAY)
+        site.roll_to(TUESDAY)
         client.wait(30)
     assert client.stream == whole(5)[: -1 if web_has_it else None]
 
 
 def test_files_are_fetched_while_the_socket_is_shut():
     site = history((FRIDAY, 1), (MONDAY, 2))
-    site.turn_to(TUESDAY)
+    site.roll_to(TUESDAY)
     client = Subscriber(Position(FRIDAY), web=True).fail_to_connect(site)
     assert client.stream == [*whole(1), *whole(2)]
     client.fail_to_connect(site)

@@ -158,7 +158,7 @@ async def test_a_finished_day_is_corrected_from_its_replay_file(
 async def test_a_socket_that_disagrees_with_a_checked_day_cannot_change_it(rig, autojump_clock):
     site = rig.serve(closed((FRIDAY, 5)))
     file = site.files[FRIDAY] = [OPEN, *site.log[:2], b"1=C,2=3,3=210000"]
-    site.turn_to(FRIDAY + timedelta(1))
+    site.roll_to(FRIDAY + timedelta(1))
     for _ in range(2):
         await rig.until_close()
         assert rig.lines(FRIDAY) == file
@@ -187,7 +187,7 @@ async def test_a_flawed_file_never_overrules_a_whole_day(rig, autojump_clock):
         await trio.sleep(60)
         held = rig.lines(MONDAY)
         site.files[MONDAY] = [OPEN, trade_line(1, price="99.000")]
-        site.turn_to(TUESDAY)
+        site.roll_to(TUESDAY)
         await trio.sleep(2000)
     assert rig.lines(MONDAY) == held
     assert "2026-03-02: its replay file is cut short" in rig.command("status").stdout
@@ -200,7 +200,7 @@ async def test_a_file_without_trades_never_empties_a_day(rig, autojump_clock, mo
         await trio.sleep(60)
         held = rig.lines(MONDAY)
         site.files[MONDAY] = [OPEN, b"1=C,2=1,3=210000"]
-        site.turn_to(TUESDAY)
+        site.roll_to(TUESDAY)
         await trio.sleep(2000)
     assert (rig.lines(MONDAY), rig.store.count_trades()) == (held, 3)
     assert "has no trades" in log.warning.call_args.args[-1]

@@ -20,7 +20,7 @@ TRADES = 15_000
 
 @pytest.fixture(scope="module")
 def market():
-    """Customer trades only. test_street.py has the whole mix."""
+    """Customer trades only. test_inter_dealer.py has the whole mix."""
     return Market.invented(1, DAY, inter_dealer=0)
 
 

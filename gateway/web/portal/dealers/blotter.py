@@ -54,7 +54,7 @@ async def send(request: PortalRequest) -> Response:
         cure = "Upload the file again. Rows that were already sent will not be sent twice."
         raise Problem(409, "This preview is out of date", cure)
     try:
-        async with held.turn:  # a second click waits for the first, and finds nothing left
+        async with held.sending:  # a second click waits for the first, and finds nothing left
             while held.packs:
                 await sending.send(request, previewing.unpack(held.packs[0]))
                 del held.packs[0]

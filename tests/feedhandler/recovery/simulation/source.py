@@ -176,7 +176,7 @@ class Source:
         just_ended = self.site.day == self.site.today != HOLIDAY
         if just_ended and self.chance.random() < 0.3:
             self.late_files.add(self.site.day)
-        self.site.turn_to(today)
+        self.site.roll_to(today)
         await self.idle(60)
         self.listening = True
 

@@ -92,7 +92,7 @@ async def simulate(seed, path):
             await vendor.sync(until_close=True).run()
         check_stream(source, vendor)
         check_trades(source, store)
-        source.site.turn_to(source.site.today + timedelta(days=1))
+        source.site.roll_to(source.site.today + timedelta(days=1))
         with trio.fail_after(3600):
             await vendor.sync(until_close=True).run()
         stored = [line for day in store.days() for _, line in store.lines(day)]

@@ -27,7 +27,7 @@ from tests.support.trace import PASSWORD, firm_client
 GOOD = "satisfactory"
 
 
-class Desk:
+class Firms:
     """The firms' side of a gateway."""
 
     def __init__(self, gateway, folder):
@@ -72,81 +72,86 @@ class Desk:
 
 
 @pytest.fixture(scope="module")
-def desk(firms_site, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("desk")
+def firms(firms_site, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("firms")
     with GatewayProcess(copy_site(firms_site, folder / "site")) as gateway:
-        yield Desk(gateway, folder)
+        yield Firms(gateway, folder)
     assert gateway.faults() == []
 
 
 @pytest.mark.process
-def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(desk):
-    given = ("submit", BLOTTER, *desk.options("CLRG"))
-    for more in ((), ("--new-reference",), ("--spool", desk.folder / "lost")):
+def test_the_sample_is_reported_once_and_the_contra_keeps_what_is_alleged(firms):
+    given = ("submit", BLOTTER, *firms.options("CLRG"))
+    for more in ((), ("--new-reference",), ("--spool", firms.folder / "lost")):
         result = run(*given, *more, password=PASSWORD)
         assert (result.exit_code, result.stdout.count(GOOD)) == (0, 7)
-    assert len(desk.trades()) == 6
+    assert len(firms.trades()) == 6
 
-    own = desk.rows({"rpid": "DLRX", "cpid": "C"})
+    own = firms.rows({"rpid": "DLRX", "cpid": "C"})
     for host_time in (datetime(2026, 3, 1), datetime(2026, 3, 3)):
         # Behind the gateway's date, or ahead of it. The first run reaches nobody.
-        options = {"clock": lambda at=host_time: at, "spool": desk.folder / f"{host_time:%d}"}
+        options = {"clock": lambda at=host_time: at, "spool": firms.folder / f"{host_time:%d}"}
         early = TraceReport(message(host_time.day + 10, rpid="CORA", cpid="C", side="X"))
         with pytest.raises(GatewayError, match="was refused"):
-            asyncio.run(dealer.submit([early], desk.login("CORA", "wrong"), **options))
-        assert reasons(desk.submit([], user="CORA", **options)) == ["INVALID SIDE"]
-    assert reasons(desk.submit(own, user="DLRX", clock=lambda: host_time)) == [GOOD]
-    assert desk.trades()[-1].text.as_of == ""
+            asyncio.run(dealer.submit([early], firms.login("CORA", "wrong"), **options))
+        assert reasons(firms.submit([], user="CORA", **options)) == ["INVALID SIDE"]
+    assert reasons(firms.submit(own, user="DLRX", clock=lambda: host_time)) == [GOOD]
+    assert firms.trades()[-1].text.as_of == ""
     idle = ("--idle-seconds", 0.1)
-    assert run("replies", *desk.options("DLRX"), *idle, password=PASSWORD).stdout.count("BCAL") == 2
-    printed = run("image", *desk.options("DLRX"), *idle, password=PASSWORD).stdout
+    assert (
+        run("replies", *firms.options("DLRX"), *idle, password=PASSWORD).stdout.count("BCAL") == 2
+    )
+    printed = run("image", *firms.options("DLRX"), *idle, password=PASSWORD).stdout
     found = [
         (one["role"], one["reference"], one["price"])
         for one in csv.DictReader(io.StringIO(printed))
     ]
     assert found == [("contra", "", "98"), ("contra", "", "98.375"), ("reporting", "R1", "99.5")]
 
-    sent = [*read_reports(BLOTTER), *desk.rows({"reference": "C1001"})]
-    checked = dealer.check(sent, site=desk.gateway.site.folder).outcomes
+    sent = [*read_reports(BLOTTER), *firms.rows({"reference": "C1001"})]
+    checked = dealer.check(sent, site=firms.gateway.site.folder).outcomes
     assert reasons(checked) == [GOOD] * 7 + ["ALREADY REPORTED"]
     assert [one.note for one in checked[:7]] == [RESEND] * 7
-    out = desk.folder / "out"
-    built = run("build", BLOTTER, "--site", desk.gateway.site.folder, "--output", out)
+    out = firms.folder / "out"
+    built = run("build", BLOTTER, "--site", firms.gateway.site.folder, "--output", out)
     assert (built.exit_code, out.exists()) == (1, False)
     assert "the site has accepted" in built.stderr
     with pytest.raises(GatewayError, match="use a participant's account"):
-        desk.submit([report()])
+        firms.submit([report()])
 
 
 @pytest.mark.process
-def test_twins_rejects_and_used_numbers_each_find_their_own_answer(desk):
-    desk.next_day()
+def test_twins_rejects_and_used_numbers_each_find_their_own_answer(firms):
+    firms.next_day()
     texts = [message(1), message(2), message(3, side="X"), message(2, memo="OTHER"), message(4)]
     reports = [*map(TraceReport, texts)]
-    outcomes = desk.submit(reports)
+    outcomes = firms.submit(reports)
     used = "SEQUENCE NUMBER 0002 ALREADY USED: NEXT IS 0004"
     assert reasons(outcomes) == [GOOD, GOOD, "INVALID SIDE", used, GOOD]
-    numbers = [str(one.control_number) for one in desk.trades()[-3:]]
+    numbers = [str(one.control_number) for one in firms.trades()[-3:]]
     assert [one.control_number for one in outcomes if one.control_number] == numbers
 
-    again = desk.submit([one.with_new_reference() for one in reports])
+    again = firms.submit([one.with_new_reference() for one in reports])
     assert reasons(again) == [GOOD, GOOD, "INVALID SIDE", GOOD, GOOD]
     assert [one.sequence for one in again] == [1, 2, 5, 6, 4]
 
-    assert reasons(desk.submit(desk.rows({}))) == [GOOD]
-    assert reasons(desk.submit(desk.rows({"price": "98"}))) == ["ALREADY REPORTED"]
+    assert reasons(firms.submit(firms.rows({}))) == [GOOD]
+    assert reasons(firms.submit(firms.rows({"price": "98"}))) == ["ALREADY REPORTED"]
 
     wrong, cancel = {"reference": "R2", "price": "900"}, {"reference": "R2", "action": "Cancel"}
-    assert reasons(desk.submit(desk.rows(wrong, cancel))) == ["PRICE OUT OF RANGE", "NO SUCH TRADE"]
-    assert reasons(desk.submit(desk.rows(wrong | {"price": "99"}, cancel))) == [GOOD, GOOD]
+    assert reasons(firms.submit(firms.rows(wrong, cancel))) == [
+        "PRICE OUT OF RANGE",
+        "NO SUCH TRADE",
+    ]
+    assert reasons(firms.submit(firms.rows(wrong | {"price": "99"}, cancel))) == [GOOD, GOOD]
 
 
 @pytest.mark.process
-def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
-    desk.next_day()
-    monday, before = desk.day, len(desk.trades())
+def test_nothing_of_yesterday_is_decided_twice_or_as_todays(firms, monkeypatch):
+    firms.next_day()
+    monday, before = firms.day, len(firms.trades())
     decided, lost, unsent = (
-        desk.rows({"reference": name, "volume": ord(name)}, name=name) for name in "ABC"
+        firms.rows({"reference": name, "volume": ord(name)}, name=name) for name in "ABC"
     )
     undated = [TraceReport(message(50, reference="D"))]
 
@@ -160,7 +165,7 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Spool, "keep", crash_on_a_reply)
         with pytest.raises(OSError, match="went down"):
-            desk.submit(decided)
+            firms.submit(decided)
         send = Link.send
         patch.setattr(Spool, "keep", lambda *_: None)
         patch.setattr(Link, "acknowledge", lambda *_: None)
@@ -168,26 +173,26 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(desk, monkeypatch):
             Link, "send", lambda *given: send(*given) if given[2][-1:] == b"1" else crash()
         )
         with pytest.raises(OSError, match="went down"):
-            desk.submit(lost)
-    wrong = desk.login("CLRG", "wrong")
+            firms.submit(lost)
+    wrong = firms.login("CLRG", "wrong")
     with pytest.raises(GatewayError, match="was refused"):
-        asyncio.run(dealer.submit(unsent + undated, wrong, spool=desk.folder / "CLRG"))
+        asyncio.run(dealer.submit(unsent + undated, wrong, spool=firms.folder / "CLRG"))
 
-    desk.next_day()
-    outcomes = desk.submit([], quiet_seconds=0.3)
+    firms.next_day()
+    outcomes = firms.submit([], quiet_seconds=0.3)
     assert reasons(outcomes) == [GOOD, "IN DOUBT", GOOD, "SPOOLED ON ANOTHER DAY"]
     assert (outcomes[1].status, outcomes[2].sequence) == ("unanswered", 1)
     afresh = [one.with_new_reference() for one in decided + lost + undated]
-    assert reasons(desk.submit(afresh)) == [GOOD, GOOD, "SPOOLED ON ANOTHER DAY"]
-    made = [(t.text.reference, t.text.as_of, t.executed.date()) for t in desk.trades()[before:]]
+    assert reasons(firms.submit(afresh)) == [GOOD, GOOD, "SPOOLED ON ANOTHER DAY"]
+    made = [(t.text.reference, t.text.as_of, t.executed.date()) for t in firms.trades()[before:]]
     assert made == [("A", "", monday), ("C", "Y", monday), ("B", "Y", monday)]
 
     old = {"reference": "A", "volume": ord("A"), "trade_date": monday}
-    late = desk.rows(
+    late = firms.rows(
         old | {"action": "Cancel"}, old | {"action": "Reversal"}, old | {"price": "98"}
     )
-    assert reasons(desk.submit(late)) == ["ENTERED ON AN EARLIER DAY", GOOD, GOOD]
-    assert desk.trades()[before].status == "reversed"
+    assert reasons(firms.submit(late)) == ["ENTERED ON AN EARLIER DAY", GOOD, GOOD]
+    assert firms.trades()[before].status == "reversed"
 
 
 def random_rows(random, firm, other, day, earlier):
@@ -220,8 +225,10 @@ def random_rows(random, firm, other, day, earlier):
 
 
 @pytest.mark.process
-def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(desk, monkeypatch):
-    random, gateway, open_trades = Random(8), desk.gateway, {"CLRG": [], "DLRX": []}
+def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill(
+    firms, monkeypatch
+):
+    random, gateway, open_trades = Random(8), firms.gateway, {"CLRG": [], "DLRX": []}
 
     keep, replies, killed = Spool.keep, [], asyncio.Event()
 
@@ -242,9 +249,9 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
     async def trade_a_day(with_a_kill):
         runs, wanted = [], []
         for firm, other in (("CLRG", "DLRX"), ("DLRX", "CLRG")):
-            made, open_trades[firm] = random_rows(random, firm, other, desk.day, open_trades[firm])
-            reports = [*desk.rows(*made, name=f"{firm}.csv"), TraceReport(b"\xff not a message")]
-            runs.append(desk.submitting(reports, firm))
+            made, open_trades[firm] = random_rows(random, firm, other, firms.day, open_trades[firm])
+            reports = [*firms.rows(*made, name=f"{firm}.csv"), TraceReport(b"\xff not a message")]
+            runs.append(firms.submitting(reports, firm))
             wanted.append([row["memo"] != "BAD" for row in made] + [False])
         if with_a_kill:
             monkeypatch.setattr(Spool, "keep", kill_midway)
@@ -254,11 +261,11 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
         assert not with_a_kill or results[2] < 100
         return [one for each in results[:2] for one in each.outcomes if one.status == GOOD]
 
-    before, accepted = len(desk.trades()), []
+    before, accepted = len(firms.trades()), []
     for with_a_kill in (False, True):
-        desk.next_day()
+        firms.next_day()
         accepted += asyncio.run(trade_a_day(with_a_kill))
-    trades = desk.trades()
+    trades = firms.trades()
     makers = [one for one in accepted if one.report.content.action != "cancel"]
     assert sorted(int(one.control_number) for one in makers) == [
         one.control_number for one in trades[before:]
@@ -273,7 +280,7 @@ def test_both_images_equal_the_gateways_trades_after_a_random_day_with_a_sigkill
                 text = structs.replace(text, reference="", memo="")
             if firm in (text.rpid, text.cpid):
                 expected.append((str(one.control_number), status, text, one.append_modifier))
-        image = desk.image(firm)
+        image = firms.image(firm)
         found = [(t.control_number, t.status, t.text, t.append_modifier) for t in image.trades()]
         assert (found, image.missing()) == (expected, [])
 
@@ -289,11 +296,11 @@ def test_it_all_works_through_a_broker(firms_site, tmp_path):
         GatewayProcess(site, *broker.settings(*passwords)) as gateway,
     ):
         wait_for(lambda: len(gateway.events("bridge connected")) == 2, "the bridge")
-        desk = Desk(gateway, tmp_path)
-        desk.port = broker.port
-        outcomes = desk.submit([*read_reports(BLOTTER), TraceReport(message(8, side="X"))])
+        firms = Firms(gateway, tmp_path)
+        firms.port = broker.port
+        outcomes = firms.submit([*read_reports(BLOTTER), TraceReport(message(8, side="X"))])
         assert reasons(outcomes) == [GOOD] * 7 + ["INVALID SIDE"]
-        alleged = wait_for(lambda: desk.image("DLRX").trades()[2:], "the contra's replies")
+        alleged = wait_for(lambda: firms.image("DLRX").trades()[2:], "the contra's replies")
         assert [(one.status, one.replaces) for one in alleged] == [
             ("open", outcomes[2].control_number)
         ]
@@ -303,8 +310,8 @@ def test_it_all_works_through_a_broker(firms_site, tmp_path):
         asker.subscribe(topic="trace/CLRG/receipts")
         asker.put(b"time? old")
         wait_for(lambda: re.fullmatch(rb"time 2026-03-02T[0-9:]{8} old", asker.take()[0]), "it")
-        desk.next_day()
-        assert reasons(desk.submit([TraceReport(message(9)), *desk.rows({})])) == [GOOD] * 2
-        assert [(t.text.as_of, t.executed.date()) for t in desk.trades()[6:]] == [
-            ("", desk.day)
+        firms.next_day()
+        assert reasons(firms.submit([TraceReport(message(9)), *firms.rows({})])) == [GOOD] * 2
+        assert [(t.text.as_of, t.executed.date()) for t in firms.trades()[6:]] == [
+            ("", firms.day)
         ] * 2

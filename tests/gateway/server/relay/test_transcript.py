@@ -108,7 +108,7 @@ def test_through_kills_cuts_and_empty_days_the_log_is_the_upstreams(relay, seed)
         for _ in range(dice.choice((0, 0, 1, 3))):
             happen(*site.publish(dice.randint(1, 3)))
         happen(site.close())
-        site.turn_to(site.day + timedelta(1))
+        site.roll_to(site.day + timedelta(1))
         happen()
         happen(site.open(BusinessCalendar().add(site.day, 1)))
     site.publish(2)
