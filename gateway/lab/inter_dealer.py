@@ -74,11 +74,15 @@ class PendingTrades:
         if not bilateral or self._random.random() < 0.5:
             first, second = second, first
         draw = self._random.random() if bilateral else 1.0
-        if draw < _UNMATCHED:  # nothing will match it
-            self._now = now
-            return self._instruct(_mistyped(first))[1]
+        if draw < _UNMATCHED:
+            return self.unmatched(first, now)
         self._under_way.add(terms := _terms(sale))
         return self._step(terms, self._steps(first, second, shown, draw - _UNMATCHED), now)
+
+    def unmatched(self, side: Side, now: datetime) -> Report:
+        """Return a side that nothing will match."""
+        self._now = now
+        return self._instruct(_mistyped(side))[1]
 
     def next_due(self) -> datetime | None:
         return self._waiting[0].due if self._waiting else None

@@ -139,6 +139,12 @@ class Market:
         while report := self._pending.follow_up(now, early=True):
             yield report
 
+    def unmatched(self, now: datetime) -> Report:
+        """Return an inter-dealer side that nothing will match, for the store's benchmark."""
+        self._advance_to(now)
+        side = self._generator.trade(now, inter_dealer=True)
+        return self._pending.unmatched(replace(side, comparison=Comparison.BILATERAL), now)
+
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
         for now in distributions.arrivals(self._random, day, trades):

@@ -95,13 +95,14 @@ def test_the_predictions_hold_in_a_tiny_market_however_connections_interleave(pl
     """With one bond at one price on a stopped clock, like trades are as common as they can be."""
     dealers = [Dealer(f"DLR{letter}", f"156{n % 2}") for n, letter in enumerate("ABCD")]
     market = Market(4, [Security("037833100", "BARE")], dealers, inter_dealer=0.9)
-    reports = burst(market, 1_200, datetime(2026, 3, 2, 6))
+    reports = [*burst(market, 1_200, datetime(2026, 3, 2, 6)), market.unmatched(NOON)]
     queues, random, arrived = defaultdict(deque), Random(4), []
-    for report in reports:
+    for report in reports[:-1]:
         queues[report.participant].append(report)
     while busy := [queue for queue in queues.values() if queue]:
         queue = random.choice(busy)
         arrived += [queue.popleft() for _ in range(min(len(queue), random.randint(1, 80)))]
+    arrived.append(reports[-1])
 
     place = {one.reference: number for number, one in enumerate(arrived)}
     causes = [one for one in reports if one.shown]
