@@ -8,11 +8,13 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, cusip_option, failures, store_argument
-from feedhandler.cli.output import destination, interruptible, progress_bar, require_reader
+from feedhandler.cli.options import cusip_option, failures, store_argument
+from feedhandler.cli.output import destination, progress_bar, require_reader
 from feedhandler.store.database import is_part_of
 from feedhandler.store.export import WRITERS, change_line
 from feedhandler.store.reader import StoreReader
+from feedhandler.support.console import interruptible
+from feedhandler.support.options import date_option
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
@@ -26,7 +28,7 @@ _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
     type=click.Choice(list(WRITERS)),
     help="[default: csv, unless --output ends in .jsonl or .parquet]",
 )
-@click.option("--date", "when", type=DATE, metavar="DATE", help="Only this trade date.")
+@date_option("--date", "when", help="Only this trade date.")
 @cusip_option("Only this security. May be repeated.")
 @click.option(
     "--output",

@@ -3,20 +3,25 @@
 import os
 import signal
 import sys
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from dataclasses import fields
 from datetime import datetime
 from functools import partial, wraps
-from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import click
 import trio
 
-from feedhandler.support import options as shared
 from feedhandler.support.console import configure_logging, read_password
-from feedhandler.support.errors import FeedHandlerError
+from feedhandler.support.errors import FeedHandlerError, restated
+from feedhandler.support.options import (
+    EXISTING_FILE,
+    FILE,
+    Decorator,
+    RealRange,
+    date_option,
+    number_option,
+)
 from feedhandler.transport.connection import (
     Resolver,
     check_address,
@@ -32,42 +37,35 @@ from protocol.feed import LoginRequest, encode
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
-store_argument = click.argument(
-    "path", metavar="STORE", type=click.Path(dir_okay=False, path_type=Path)
-)
-
-DATE = click.DateTime(["%Y-%m-%d"])
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-
+store_argument = click.argument("path", metavar="STORE", type=FILE)
 
 # Around the building of a client: what it refuses is a wrong call.
-wrong_call = partial(shared.wrong_call, ValueError, FeedHandlerError)
+wrong_call = partial(restated, click.UsageError, ValueError, FeedHandlerError)
+# An expected failure is its one sentence, and exits 1.
+failures = partial(restated, click.ClickException, FeedHandlerError, WebError)
 
 
-class _Seconds(shared.RealRange):
+class _Seconds(RealRange):
     wanted = "a number of seconds"
 
 
-def _port(name: str, default: int, meaning: str) -> Callable[[Any], Any]:
-    return shared.number_option(name, click.IntRange(1, 65535), default, meaning, "PORT")
+def _port(name: str, default: int, meaning: str) -> Decorator:
+    return number_option(name, click.IntRange(1, 65535), default, meaning, "PORT")
 
 
-def _seconds(name: str, default: int, meaning: str, *, zero: bool = False) -> Callable[[Any], Any]:
-    return shared.number_option(name, _Seconds(0, 86_400, min_open=not zero), default, meaning)
+def _seconds(name: str, default: int, meaning: str, *, zero: bool = False) -> Decorator:
+    return number_option(name, _Seconds(0, 86_400, min_open=not zero), default, meaning)
 
 
-def days_option(name: str, parameter: str, meaning: str) -> Callable[[Any], Any]:
-    meaning += " May be repeated."
-    return click.option(name, parameter, multiple=True, type=DATE, metavar="DATE", help=meaning)
+def days_option(name: str, parameter: str, meaning: str) -> Decorator:
+    return date_option(name, parameter, multiple=True, help=f"{meaning} May be repeated.")
 
 
 def _parse_nameserver(
     context: click.Context, parameter: click.Parameter, text: str | None
 ) -> Resolver:
-    try:
+    with restated(click.BadParameter, ValueError):
         return resolve_with_system if text is None else Nameserver(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
 
 
 _CONNECTION = (
@@ -76,15 +74,21 @@ _CONNECTION = (
     ),
     _port("--port", 7001, "The feed's port."),
     click.option("--user", required=True, metavar="NAME", help="The subscriber's user name."),
-    click.option("--password-file", type=_FILE, help="A file whose first line is the password."),
+    click.option(
+        "--password-file", type=EXISTING_FILE, help="A file whose first line is the password."
+    ),
     click.option("--web-host", metavar="NAME", help="The web API's name.  [default: --host]"),
     click.option(
         "--file-host", metavar="NAME", help="The file service's name.  [default: --web-host]"
     ),
     _port("--web-port", 7443, "The port of the web API and the file service."),
-    click.option("--ca", type=_FILE, help="Trust this PEM file, rather than the system's roots."),
-    click.option("--certificate", type=_FILE, help="A client certificate, if the source asks."),
-    click.option("--key", type=_FILE, help="Its private key, if that is in another file."),
+    click.option(
+        "--ca", type=EXISTING_FILE, help="Trust this PEM file, rather than the system's roots."
+    ),
+    click.option(
+        "--certificate", type=EXISTING_FILE, help="A client certificate, if the source asks."
+    ),
+    click.option("--key", type=EXISTING_FILE, help="Its private key, if that is in another file."),
     click.option(
         "--nameserver",
         "resolver",
@@ -147,15 +151,6 @@ def take_connection(options: dict[str, Any]) -> ConnectionSettings:
     )
 
 
-@contextmanager
-def failures() -> Iterator[None]:
-    """An expected failure is its one sentence, and exits 1."""
-    try:
-        yield
-    except (FeedHandlerError, WebError) as error:
-        raise click.ClickException(str(error)) from None
-
-
 def run(work: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T:
     """Run `work` on trio, with logs on standard error. SIGTERM acts as Ctrl-C does.
 
@@ -192,7 +187,7 @@ def discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def cusip_option(meaning: str) -> Callable[[Any], Any]:
+def cusip_option(meaning: str) -> Decorator:
     return click.option(
         "--cusip", "cusips", multiple=True, metavar="CUSIP", callback=_parse_cusips, help=meaning
     )

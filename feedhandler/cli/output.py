@@ -3,7 +3,6 @@
 import errno
 import os
 import select
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,16 +28,6 @@ def progress_bar(*figures: progress.ProgressColumn, shown: bool = True) -> progr
         redirect_stdout=sys.stdout.isatty(),
         disable=not (shown and sys.stderr.isatty()),
     )
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Let SIGTERM act as Ctrl-C does, so that what is half written is cleared away."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 @contextmanager

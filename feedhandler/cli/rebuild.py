@@ -10,12 +10,14 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import days_option, failures, store_argument
-from feedhandler.cli.output import interruptible, progress_bar
+from feedhandler.cli.output import progress_bar
 from feedhandler.files.reading import first_day
 from feedhandler.files.text import FileError
 from feedhandler.store.database import is_part_of
 from feedhandler.store.loading import SavedFile, load_file
 from feedhandler.store.writer import FeedStore
+from feedhandler.support.console import interruptible
+from feedhandler.support.options import EXISTING_FILE
 from feedhandler.sync.day_status import note_death
 from protocol.business_days import BusinessCalendar
 
@@ -27,7 +29,7 @@ from protocol.business_days import BusinessCalendar
     metavar="FILE...",
     nargs=-1,
     required=True,
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    type=EXISTING_FILE,
 )
 @days_option("--holiday", "closed", "An extra day on which the source was closed.")
 @days_option("--business-day", "opened", "A holiday on which the source was open.")

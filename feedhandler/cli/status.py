@@ -5,10 +5,11 @@ from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import DATE, failures, store_argument
+from feedhandler.cli.options import failures, store_argument
 from feedhandler.recovery.events import State
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.writer import FeedStore
+from feedhandler.support.options import DATE, date_option
 from feedhandler.sync import day_status
 from feedhandler.sync.day_status import DayStatus
 from protocol.business_days import BusinessCalendar
@@ -100,7 +101,7 @@ def _describe(store: StoreReader, run: str) -> tuple[list[tuple[str, str]], dict
 @click.command("accept-gap")
 @store_argument
 @click.argument("first", metavar="DATE", type=DATE)
-@click.option("--to", "last", type=DATE, metavar="DATE", help="Every business day up to this one.")
+@date_option("--to", "last", help="Every business day up to this one.")
 @click.option("--note", default="", help="Why, for the record.")
 def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) -> None:
     """Let sync go on without what STORE lacks of DATE, and record that. Stop sync first.

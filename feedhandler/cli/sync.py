@@ -15,10 +15,11 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from feedhandler.cli.options import DATE, connection_options, run, store_argument, wrong_call
+from feedhandler.cli.options import connection_options, run, store_argument, wrong_call
 from feedhandler.cli.tail import transport_option
 from feedhandler.recovery.events import GapError
 from feedhandler.store.writer import FeedStore
+from feedhandler.support.options import date_option, number_option
 from feedhandler.sync.job import Sync
 from feedhandler.sync.progress import Figures
 from feedhandler.transport.connection_settings import ConnectionSettings
@@ -30,22 +31,20 @@ log = logging.getLogger("feedhandler")
 @click.command()
 @store_argument
 @connection_options
-@click.option(
-    "--since",
-    type=DATE,
-    metavar="DATE",
-    help="The first day to hold.  [default: the source's current day, for a new store]",
+@date_option(
+    "--since", help="The first day to hold.  [default: the source's current day, for a new store]"
 )
 @click.option("--until-close", is_flag=True, help="Exit once all up to the day's Close is stored.")
 @transport_option
 @click.option(
     "--live-first", is_flag=True, help="Store today's trades now, and fill earlier days in behind."
 )
-@click.option(
+@number_option(
     "--metrics-port",
-    type=click.IntRange(0, 65535),
-    metavar="PORT",
-    help="Serve Prometheus metrics on this port.",
+    click.IntRange(0, 65535),
+    None,
+    "Serve Prometheus metrics on this port.",
+    "PORT",
 )
 @click.option(
     "--metrics-host",

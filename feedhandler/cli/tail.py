@@ -19,6 +19,7 @@ from feedhandler.cli.options import (
 from feedhandler.cli.output import require_reader
 from feedhandler.feed import Feed
 from feedhandler.recovery.events import GapError, Position, Received, Start, Undecodable
+from feedhandler.support.options import format_option
 from feedhandler.support.tape import TABLE_HEADER, json_line, table_row
 from feedhandler.transport.connection_settings import ConnectionSettings
 from protocol.feed import Trade
@@ -57,14 +58,7 @@ def _parse_start(context: click.Context, parameter: click.Parameter, text: str) 
     callback=_parse_start,
     help="The first message to print. Earlier days come from replay files.",
 )
-@click.option(
-    "--format",
-    "format_name",
-    type=click.Choice(["table", "wire", "json"]),
-    default="table",
-    show_default=True,
-    help="wire is each trade's line as received.",
-)
+@format_option(["table", "wire", "json"], "wire is each trade's line as received.")
 @cusip_option("Print only this security. May be repeated.")
 @click.option("--until-close", is_flag=True, help="Exit once the day's Close is reached.")
 @click.option("--accept-gaps", is_flag=True, help="Log a gap that cannot be filled, and go on.")

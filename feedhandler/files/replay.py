@@ -29,10 +29,10 @@ class Replay:
     def __init__(self, text: Text) -> None:
         self.days: dict[date, ReplayChecker] = defaultdict(ReplayChecker)
         self.tradeless: list[ReplayChecker] = []  # days of which no trade tells the date
+        self.tradeless_lines: list[bytes] = []  # of the last such day
         self._text = text
         self._day: date | None = None
         self._waiting: list[tuple[int, bytes, Numbered | None]] = []
-        self._tradeless_lines: list[bytes] = []
         self._unreadable = 0
         self._first_unreadable = ""
 
@@ -102,7 +102,7 @@ class Replay:
             self.tradeless.append(checker := ReplayChecker())
             for waiting in self._waiting:
                 checker.add(*waiting)
-            self._tradeless_lines = [line for _, line, _ in self._waiting]
+            self.tradeless_lines = [line for _, line, _ in self._waiting]
         self._day = None
         self._waiting.clear()
 
@@ -111,7 +111,7 @@ class Replay:
         name = _find_name(self._text.path.name)
         if name and not self.days and len(self.tradeless) == 1 and self.tradeless[0].complete:
             with suppress(ValueError):
-                return date.fromisoformat(name[1]), self._tradeless_lines
+                return date.fromisoformat(name[1]), self.tradeless_lines
         return None
 
     def problems(self) -> list[str]:

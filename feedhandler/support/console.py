@@ -2,7 +2,10 @@
 
 import logging
 import os
+import signal
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -55,3 +58,13 @@ def read_password(password_file: Path | None, *, confirm: bool = False) -> str:
     if not sys.stdin.isatty():
         raise click.UsageError("No password was given: set RTRS_PASSWORD or use --password-file.")
     return str(click.prompt("Password", hide_input=True, confirmation_prompt=confirm, err=True))
+
+
+@contextmanager
+def interruptible(handler: Callable[..., object] = signal.default_int_handler) -> Iterator[None]:
+    """Let SIGTERM raise, by default as Ctrl-C does, so that what is half written is cleared."""
+    previous = signal.signal(signal.SIGTERM, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,11 +1,21 @@
 """What the commands of both packages need of click, and click lacks."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
+
+Decorator = Callable[[Any], Any]
+
+DATE = click.DateTime(["%Y-%m-%d"])
+PATH = click.Path(path_type=Path)
+FILE = click.Path(dir_okay=False, path_type=Path)
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+date_option = partial(click.option, type=DATE, metavar="DATE")
 
 
 class RealRange(click.FloatRange):
@@ -25,16 +35,15 @@ def number_option(
     default: float | None,
     meaning: str | None = None,
     metavar: str = "N",
-) -> Callable[[Any], Any]:
+) -> Decorator:
     return click.option(
         name, type=allowed, default=default, metavar=metavar, show_default=True, help=meaning
     )
 
 
-@contextmanager
-def wrong_call(*faults: type[Exception]) -> Iterator[None]:
-    """One of `faults` in the block is the fault of an argument, so the exit status is 2."""
-    try:
-        yield
-    except faults as error:
-        raise click.UsageError(str(error)) from None
+def format_option(formats: list[str], meaning: str) -> Decorator:
+    """The first is the default."""
+    choice = click.Choice(formats)
+    return click.option(
+        "--format", "format_name", type=choice, default=formats[0], show_default=True, help=meaning
+    )

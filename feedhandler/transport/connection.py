@@ -10,7 +10,7 @@ import anyio
 from anyio.abc import SocketStream
 from anyio.streams.tls import TLSStream
 
-from feedhandler.support.errors import CertificateError, LoginError
+from feedhandler.support.errors import CertificateError, LoginError, restated
 from protocol.feed import (
     MAX_FEED_LINE_BYTES,
     FeedError,
@@ -198,10 +198,8 @@ class Credentials:
     def refresh(self) -> bool:
         """Read the password again, and return whether it has changed."""
         previous, password = self.line, self._read_password()
-        try:
+        with restated(LoginError, FeedError):
             self.line = encode(LoginRequest(self.user, password))
-        except FeedError as error:
-            raise LoginError(str(error)) from None
         self.header = f"{self.user},{password}".encode()
         return self.line != previous
 

@@ -10,8 +10,9 @@ from typing import IO, Any
 import click
 import msgspec
 
-from feedhandler.cli.output import destination, interruptible
-from feedhandler.support.options import number_option
+from feedhandler.cli.output import destination
+from feedhandler.support.console import interruptible
+from feedhandler.support.options import format_option, number_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.cli.options import parse_time, site_argument
@@ -125,14 +126,7 @@ def _end(context: click.Context, parameter: click.Parameter, text: str | None) -
     "Only this trade's, from both its sides.",
 )
 @click.option("--outcome", type=click.Choice([one.value for one in Outcome]))
-@click.option(
-    "--format",
-    "format_name",
-    type=click.Choice(list(_WRITERS)),
-    default="table",
-    show_default=True,
-    help="`messages` and `json` have each message and its replies in full.",
-)
+@format_option(list(_WRITERS), "`messages` and `json` have each message and its replies in full.")
 @click.option(
     "--output",
     type=click.Path(dir_okay=False, readable=False, path_type=Path),

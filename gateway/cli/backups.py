@@ -1,17 +1,17 @@
 """`verify`, `backup`, `restore` and `resume`."""
 
-import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import click
 
+from feedhandler.support.console import interruptible
+from feedhandler.support.options import EXISTING_FILE, FILE, date_option
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
-from gateway.cli.options import DATE, EXISTING_FILE, FILE, site_argument
+from gateway.cli.options import site_argument
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
 from gateway.ops.resume import choose
@@ -20,14 +20,7 @@ from gateway.site.folder import Site
 
 _MOST_FINDINGS = 1000
 
-
-@contextmanager
-def _tidy_on_sigterm() -> Iterator[None]:
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+_tidy_on_sigterm = partial(interruptible, lambda number, _: sys.exit(128 + number))
 
 
 @click.command()
@@ -104,16 +97,12 @@ def restore(folder: Path, file: Path) -> None:
 
 @click.command()
 @site_argument
-@click.option(
+@date_option(
     "--reopen",
-    metavar="DATE",
-    type=DATE,
     help="Publish this day and later ones, though subscribers may have seen other lines of them.",
 )
-@click.option(
+@date_option(
     "--skip-to",
-    metavar="DATE",
-    type=DATE,
     help="Stay inactive until the Open of this day, of which subscribers have seen nothing.",
 )
 def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> None:

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from feedhandler.support.options import number_option
+from feedhandler.support.options import FILE, number_option
 from gateway.base.errors import GatewayError
-from gateway.cli.options import FILE, site_argument, wrong_call
+from gateway.cli.options import hosts_option, site_argument, wrong_call
 from gateway.server.admin import Reload
 from gateway.server.commands import statuses_after
 from gateway.site import certificates
@@ -34,12 +34,8 @@ def certificate() -> None:
 
 @certificate.command()
 @site_argument
-@click.option(
-    "--host",
-    "hosts",
-    metavar="NAME",
-    multiple=True,
-    help="Have these names, beside localhost, in place of the present ones. May be repeated.",
+@hosts_option(
+    help="Have these names, beside localhost, in place of the present ones. May be repeated."
 )
 @_days_option
 def renew(site: Site, hosts: tuple[str, ...], days: int) -> None:

@@ -13,8 +13,8 @@ from typing import Any
 import click
 import msgspec
 
-from feedhandler.support.options import RealRange, number_option
-from gateway.cli.options import DATE, wrong_call
+from feedhandler.support.options import RealRange, date_option, number_option
+from gateway.cli.options import wrong_call
 from gateway.lab.drill.client import Client, OutputFile
 from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.record import Timing
@@ -99,13 +99,11 @@ def _addresses(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) ->
 @_port("--port", "The feed's")
 @_port("--web-port", "The web API's")
 @_port("--dns-port", "The name server's")
-@click.option(
+@date_option(
     "--date",
     "day",
-    type=DATE,
     callback=_business_day,
     default="2026-03-02",
-    metavar="DATE",
     show_default=True,
     help="The feed's first business day.",
 )

@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from feedhandler.cli.output import destination, interruptible, progress_bar
-from feedhandler.support.console import read_password
-from feedhandler.support.options import number_option
-from gateway.cli.options import DATE, EXISTING_FILE, FILE, wrong_call
+from feedhandler.cli.output import destination, progress_bar
+from feedhandler.support.console import interruptible, read_password
+from feedhandler.support.options import EXISTING_FILE, FILE, date_option, number_option
+from gateway.cli.options import wrong_call
 from gateway.lab.market import INTER_DEALER, Market
 from gateway.lab.rehearsal import feed_lines
 from gateway.lab.reports import Report
@@ -33,13 +33,7 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     help="Write here, rather than to standard output.",
 )
 @number_option("--seed", click.IntRange(0, 2**32), 1)
-@click.option(
-    "--date",
-    "given",
-    metavar="DATE",
-    type=DATE,
-    help="The business day.  [default: today, or the next one]",
-)
+@date_option("--date", "given", help="The business day.  [default: today, or the next one]")
 @number_option("--trades", click.IntRange(0, 5_000_000), 1000)
 @number_option("--securities", click.IntRange(1, 1_000_000), 2000)
 @number_option(

@@ -18,7 +18,7 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.output import destination
-from feedhandler.support.options import RealRange, number_option
+from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
 from gateway.lab.load import targets, text
 from gateway.lab.load.page import html_report
@@ -57,7 +57,7 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
     "--site",
     "folder",
     metavar="SITE",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="Load this running beta site, and add the accounts and reference data for it.",
 )
 @click.option(

@@ -3,12 +3,12 @@
 import sqlite3
 from datetime import datetime
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import click
 
-from feedhandler.support import options
+from feedhandler.support.errors import restated
+from feedhandler.support.options import PATH
 from gateway.base.errors import GatewayError
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
@@ -34,16 +34,11 @@ class Group(click.Group):
             ) from None
 
 
-DATE = click.DateTime(["%Y-%m-%d"])
-FILE = click.Path(dir_okay=False, path_type=Path)
-EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+wrong_call = partial(restated, click.UsageError, GatewayError)  # which exits 2
 
-wrong_call = partial(options.wrong_call, GatewayError)
+site_argument = click.argument("site", type=PATH, callback=lambda _, __, path: Site.existing(path))
 
-site_argument = click.argument(
-    "site", type=click.Path(path_type=Path), callback=lambda _, __, folder: Site.existing(folder)
-)
-
+hosts_option = partial(click.option, "--host", "hosts", metavar="NAME", multiple=True)
 
 set_option = click.option(
     "--set",

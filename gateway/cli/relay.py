@@ -11,8 +11,9 @@ import click
 from click.core import ParameterSource
 
 from feedhandler.cli.options import connection_options, failures
+from feedhandler.support.options import EXISTING_FILE, date_option
 from feedhandler.transport.connection_settings import ConnectionSettings
-from gateway.cli.options import DATE, EXISTING_FILE, set_option, settings_of, site_argument
+from gateway.cli.options import set_option, settings_of, site_argument
 from gateway.cli.serving import run_until_stopped
 from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
@@ -60,9 +61,7 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
     callback=_speed,
     help="Play the file at N times its own pace, or flat out.  [default: 1]",
 )
-@click.option(
-    "--as-date", metavar="DATE", type=DATE, callback=_date, help="Play it as this business day."
-)
+@date_option("--as-date", callback=_date, help="Play it as this business day.")
 @click.option("--loop", "loops", is_flag=True, help="Play it again as each following business day.")
 @click.option(
     "--wait-for",
@@ -95,17 +94,13 @@ def _play(site: Site, settings: Settings, file: Path, as_date: date | None, **pa
 
 @click.command()
 @connection_options
-@click.option(
+@date_option(
     "--accept-gap",
-    metavar="DATE",
-    type=DATE,
     callback=_date,
     help="Go on without what the upstream cannot supply of this day and earlier ones.",
 )
-@click.option(
+@date_option(
     "--accept-divergence",
-    metavar="DATE",
-    type=DATE,
     callback=_date,
     help="Serve this day again as the upstream now has it, if that differs.",
 )

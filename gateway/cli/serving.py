@@ -10,11 +10,11 @@ import click
 import uvloop
 
 from feedhandler.support.console import configure_logging
-from feedhandler.support.options import RealRange
+from feedhandler.support.options import RealRange, number_option
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
 from gateway.cli.options import parse_time, set_option, settings_of, site_argument
-from gateway.server.admin import ConfirmClock, MoveClock, ReadClock, Request
+from gateway.server.admin import ConfirmClock, Describe, MoveClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone
 from gateway.site.folder import Site
@@ -30,11 +30,11 @@ from gateway.site.settings import Settings
     callback=parse_time,
     help="Run on a simulated clock, from this Eastern time or the site's last, if that is later.",
 )
-@click.option(
+@number_option(
     "--speed",
-    metavar="N",
-    type=RealRange(0, 100_000),
-    help="Run the simulated clock N times as fast as the real one. 0 holds it still.",
+    RealRange(0, 100_000),
+    None,
+    "Run the simulated clock N times as fast as the real one. 0 holds it still.",
 )
 @set_option
 def serve(
@@ -92,7 +92,7 @@ def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     """
     if to and confirm:
         raise click.UsageError("Give --to or --confirm, not both.")
-    request: Request = ConfirmClock() if confirm else ReadClock()
+    request: Request = ConfirmClock() if confirm else Describe()
     if to:
         request = MoveClock(instant_of(to.date(), to.time()))
     with running_gateway(site) as gateway:

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import get_args
 
 import click
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, TimeElapsedColumn
 
-from gateway.cli.options import EXISTING_FILE, site_argument, wrong_call
+from feedhandler.cli.output import progress_bar
+from feedhandler.support.options import EXISTING_FILE, PATH
+from gateway.cli.options import hosts_option, site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
 from gateway.reference.layouts import Kind
@@ -25,14 +26,8 @@ _SAMPLE_BONDS = 50
 
 
 @click.command()
-@click.argument("folder", metavar="SITE", type=click.Path(path_type=Path))
-@click.option(
-    "--host",
-    "hosts",
-    metavar="NAME",
-    multiple=True,
-    help="A name or address for the certificate, beside localhost. May be repeated.",
-)
+@click.argument("folder", metavar="SITE", type=PATH)
+@hosts_option(help="A name or address for the certificate, beside localhost. May be repeated.")
 @click.option("--sample", is_flag=True, help="Add invented securities, dealers and accounts.")
 def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
     """Make a site: settings, certificates and an empty store.
@@ -79,14 +74,7 @@ def import_(site: Site, kind: Kind, file: Path) -> None:
       rtrs-gateway import site securities master.csv
     """
     fill_in = kind == "securities" and is_trade_file(file)
-    console = Console(stderr=True)
-    with Progress(
-        SpinnerColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    ) as progress:
-        count = import_records(site, progress.track(read_reference(kind, file)), fill_in=fill_in)
+    with progress_bar(MofNCompleteColumn(), TimeElapsedColumn()) as bar:
+        records = bar.track(read_reference(kind, file), description="Importing")
+        count = import_records(site, records, fill_in=fill_in)
     click.echo(f"Imported {count:,} {'row' if count == 1 else 'rows'} of {kind}.")

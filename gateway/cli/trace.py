@@ -7,10 +7,12 @@ from itertools import islice
 
 import click
 
+from feedhandler.support.errors import restated
+from feedhandler.support.options import date_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of, wall_time
-from gateway.cli.options import DATE, site_argument
+from gateway.cli.options import site_argument
 from gateway.core.inputs import Refused, Retransmit
 from gateway.core.state import Counter
 from gateway.core.trace.replies import MOST_RETRANSMITTED, check_address
@@ -26,12 +28,8 @@ _ROW = "{:<9}  {:<14}  {:>11}  {:<8}  {:>11}  {:>11}  {:>6}  {}"
 _TYPES = ("BCEN", "BCAL", "BCAN", "BCNW", "REJ")
 _TIME = click.DateTime(["%H:%M:%S", "%H:%M"])
 
-_date_option = click.option(
-    "--date",
-    "day",
-    metavar="DATE",
-    type=DATE,
-    help="Such as 2026-03-02.  [default: the site's present day]",
+_date_option = date_option(
+    "--date", "day", help="Such as 2026-03-02.  [default: the site's present day]"
 )
 
 
@@ -142,10 +140,8 @@ def retransmit(
 
     with commands_for(site) as run, closing(database.open_for_reading(site.store_file)) as store:
         state = StoredState(store)
-        try:
+        with restated(GatewayError, Refused):
             check_address(state, mpid, address)
-        except Refused as refusal:
-            raise GatewayError(str(refusal)) from None
         chosen = _chosen_day(state, day)
         search = Search(instant_of(chosen, since.time()), instant_of(chosen, until.time()) + SECOND)
         found = filter(is_wanted, sent_to(store, mpid, range(*ids_between(store, search))))

@@ -11,8 +11,9 @@ import click
 
 from feedhandler.support.console import read_password
 from feedhandler.support.encoding import to_text
+from feedhandler.support.options import EXISTING_FILE
 from gateway.base.errors import GatewayError
-from gateway.cli.options import EXISTING_FILE, site_argument, wrong_call
+from gateway.cli.options import site_argument, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
 from gateway.core.reference import Account, Role
 from gateway.net.accounts import check_name, hash_password, new_account, password_expires_at

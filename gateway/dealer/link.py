@@ -18,7 +18,7 @@ from time import monotonic
 from typing import NamedTuple
 from urllib.parse import quote
 
-from feedhandler.support.errors import FeedHandlerError
+from feedhandler.support.errors import FeedHandlerError, restated
 from feedhandler.transport.connection import certificate_wanted, client_context
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import (
@@ -71,10 +71,8 @@ class Login:
             valid = False
         if not valid:
             raise GatewayError(f"{self.host}:{self.port} is no address: check the host and port.")
-        try:
+        with restated(GatewayError, FeedHandlerError):
             client_context(self.ca, self.certificate, self.key)
-        except FeedHandlerError as error:
-            raise GatewayError(str(error)) from None
 
     def __str__(self) -> str:
         return f"{self.user}@{self.host}:{self.port}"

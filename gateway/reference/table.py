@@ -13,6 +13,7 @@ from msgspec import Struct
 
 from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
 from feedhandler.files.text import FileError, Text
+from feedhandler.support.errors import restated
 from gateway.base.errors import GatewayError
 from gateway.reference.cells import CellError
 
@@ -44,10 +45,8 @@ class Row(Struct, gc=False):
 
 def read_lines(path: Path) -> Generator[str, None, None]:
     """Yield each line, ending in a bare line feed unless the file stops short of one."""
-    try:
+    with restated(GatewayError, FileError):
         yield from Text(path, cure="save it as CSV or plain text, in UTF-8").strings()
-    except FileError as error:
-        raise GatewayError(str(error)) from None
 
 
 def heading_key(heading: str) -> str:

@@ -34,10 +34,6 @@ class ConfirmClock(msgspec.Struct, frozen=True, tag=True):
     pass
 
 
-class ReadClock(msgspec.Struct, frozen=True, tag=True):
-    pass
-
-
 class HandOver(msgspec.Struct, frozen=True, tag=True):
     successor: str | None
 
@@ -74,7 +70,7 @@ class Answer(msgspec.Struct, frozen=True):
     snapshot: StatusReport | None = None  # after ReadStatus and Reload
 
 
-Request = Command | MoveClock | ConfirmClock | ReadClock | Describe | HandOver | ReadStatus | Reload
+Request = Command | MoveClock | ConfirmClock | Describe | HandOver | ReadStatus | Reload
 _REQUEST: msgspec.msgpack.Decoder[Request] = msgspec.msgpack.Decoder(Request)
 
 
@@ -163,6 +159,6 @@ class AdminServer:
             self.clock.confirm()
         elif isinstance(request, Reload):
             await self.reload()
-        elif not isinstance(request, ReadClock | Describe | ReadStatus):
+        elif not isinstance(request, Describe | ReadStatus):
             await self.sequencer.execute(request)
         return None

@@ -1,21 +1,17 @@
 """What the commands share: paths, times, and the options by which they log in."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from feedhandler.support.console import read_password
+from feedhandler.support.options import EXISTING_FILE, PATH, Decorator
 from gateway import dealer
 from gateway.cli.options import wrong_call
 
-Decorator = Callable[[Any], Any]
-
-PATH = click.Path(path_type=Path)
 EXISTING = click.Path(exists=True, path_type=Path)
-FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def together(*options: Decorator) -> Decorator:
@@ -38,7 +34,7 @@ def seconds(name: str, default: float | None, meaning: str) -> Decorator:
 
 
 password_file_option = click.option(
-    "--password-file", type=FILE, help="Holds the password, in place of RTRS_PASSWORD."
+    "--password-file", type=EXISTING_FILE, help="Holds the password, in place of RTRS_PASSWORD."
 )
 
 
@@ -58,9 +54,15 @@ def connection_options(required: bool = True) -> Decorator:
         click.option(
             "--user", required=required, help="A participant's, service bureau's or firm's account."
         ),
-        click.option("--ca", type=FILE, help="The site's certs/ca.pem, or its own authority's."),
-        click.option("--certificate", type=FILE, help="A client certificate, if the gateway asks."),
-        click.option("--key", type=FILE, help="Its private key, if that is in another file."),
+        click.option(
+            "--ca", type=EXISTING_FILE, help="The site's certs/ca.pem, or its own authority's."
+        ),
+        click.option(
+            "--certificate", type=EXISTING_FILE, help="A client certificate, if the gateway asks."
+        ),
+        click.option(
+            "--key", type=EXISTING_FILE, help="Its private key, if that is in another file."
+        ),
         password_file_option,
         click.option(
             "--spool",

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from feedhandler.support.options import date_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway import dealer
 from gateway.cli.dealer.common import EXISTING, connection_options, login_of, seconds, tell
@@ -49,12 +50,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
 @connection_options(required=False)
 @seconds("--idle-seconds", IDLE_SECONDS, "The queue counts as empty after this long.")
-@click.option(
-    "--since",
-    type=click.DateTime(["%Y-%m-%d"]),
-    metavar="DATE",
-    help="Leave out what the spool had before that day.",
-)
+@date_option("--since", help="Leave out what the spool had before that day.")
 @click.option("--all", "ended", is_flag=True, help="Include cancelled and replaced trades.")
 @click.option("--format", "form", type=click.Choice(["csv", "json"]), default="csv")
 def image(

@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 from feedhandler.support.console import read_password
+from feedhandler.support.options import PATH, number_option
 from gateway import dealer
 from gateway.cli.dealer.common import (
     EXISTING,
-    PATH,
     connection_options,
     login_of,
     password_file_option,
@@ -42,11 +42,8 @@ _new_reference_option = click.option(
     is_flag=True,
     help="Have each report decided afresh, under a new SEME. For TRACE, only each refused one.",
 )
-_sequence_option = click.option(
-    "--sequence",
-    type=click.IntRange(1, MAX_SEQUENCE),
-    metavar="N",
-    help="TRACE: number a blotter's rows from N.",
+_sequence_option = number_option(
+    "--sequence", click.IntRange(1, MAX_SEQUENCE), None, "TRACE: number a blotter's rows from N."
 )
 _check_options = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),

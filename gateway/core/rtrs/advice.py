@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Advice(NamedTuple):
-    field: str | None  # an attribute of the MT515 or of the dealer's own party, or "contra"
+    field: str | None  # for RTRS, an attribute of the MT515 or of its own party, or "contra"
     cause: str
     cure: str
 

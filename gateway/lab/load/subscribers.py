@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from typing import cast
 
+from feedhandler.support.errors import restated
 from feedhandler.transport.connection import endpoint
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient, WebError
@@ -164,10 +165,8 @@ class Subscribers:
             silence_seconds=config.silence_seconds,
         )
         client = WebClient(settings, context_for(web.ca, web.certificate, web.key))
-        try:
+        with restated(GatewayError, WebError):
             await client.get_next(0, 0)
-        except WebError as error:
-            raise GatewayError(str(error)) from None
         self._pollers[Stream(spec, self._tape)] = client
 
     def _streams(self) -> list[Stream]:

@@ -1,7 +1,8 @@
 """The field, cause and cure of each reason that TRACE gives, and of each that we give for it."""
 
 from enum import StrEnum
-from typing import NamedTuple
+
+from gateway.core.rtrs.advice import Advice
 
 
 class Withheld(StrEnum):
@@ -14,12 +15,6 @@ class Withheld(StrEnum):
     FUTURE_DATE = "TRADE DATE IN THE FUTURE"
     ANOTHER_DAY = "SPOOLED ON ANOTHER DAY"
     IN_DOUBT = "IN DOUBT"
-
-
-class Advice(NamedTuple):
-    field: str | None
-    cause: str
-    cure: str
 
 
 # The gateway does not remember this reject, so the same bytes may be sent again.

@@ -24,7 +24,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from gateway.base.errors import GatewayError
-from gateway.site.password_files import password_of
+from gateway.site.password_files import password_of, tls_of
 from gateway.site.settings import Cluster
 
 # Older servers have let two writers through the same fence, and stored a record twice.
@@ -49,22 +49,6 @@ def _abandon(task: asyncio.Task[Any]) -> None:
     task.add_done_callback(lambda _: task.cancelled() or task.exception())
 
 
-def _tls_context(settings: Cluster, folder: Path) -> ssl.SSLContext | None:
-    if not settings.ca and not settings.certificate:
-        return None  # a tls:// URL then trusts the system's authorities
-    try:
-        context = ssl.create_default_context(cafile=folder / settings.ca if settings.ca else None)
-        if settings.certificate:
-            key = folder / settings.key if settings.key else None
-            context.load_cert_chain(folder / settings.certificate, key, password="")
-    except OSError as error:
-        raise GatewayError(
-            f"Cannot load cluster.ca, cluster.certificate or cluster.key ({error.strerror}): "
-            "give PEM files, and a key with no passphrase."
-        ) from None
-    return context
-
-
 class _Connection:
     def __init__(self, url: str) -> None:
         self.url = url
@@ -78,14 +62,16 @@ class _Connection:
     async def open(
         self, settings: Cluster, folder: Path, subject: str, heard: Callable[[Msg], Awaitable[None]]
     ) -> None:
+        # The files are read each time, so a password or certificate can be renewed in place.
+        files = (settings.ca, settings.certificate, settings.certificate and settings.key)
         try:
-            # The files are read each time, so a password or certificate can be renewed in place.
             await self.client.connect(
                 self.url,
                 name="rtrs-gateway",
                 user=settings.user or None,
                 password=password_of(folder, "cluster", settings.password_file),
-                tls=_tls_context(settings, folder),
+                # With none, a tls:// URL trusts the system's authorities.
+                tls=tls_of(folder, "the cluster's settings", *files) if any(files) else None,
                 allow_reconnect=False,
                 max_reconnect_attempts=1,
                 reconnect_time_wait=0,

@@ -1,7 +1,6 @@
 """Reads a replay file to be played, and proves it a whole day before a line of it is served."""
 
 from array import array
-from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import date, time
@@ -13,8 +12,6 @@ from feedhandler.files.text import FileError, Text
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
 from protocol.feed.files import Missing, ReplayChecker
-
-_HEAD_LINES = 100  # in which a day without trades has its Open and Close
 
 _Numbered = dict[int, tuple[bytes, int | None]]  # each line, and its second of the day if it reads
 
@@ -31,11 +28,10 @@ def read_recording(path: Path, undated_as: date | None = None) -> Recording:
     """Raises `FileError`. `undated_as` dates a day that neither a trade nor its name does."""
     text = Text(path)
     replay = Replay(text)
-    head: list[bytes] = []
     with closing(text.lines()) as source:
         numbered: _Numbered = {
             sequence: (line + b"\r\n", _second_of(message))
-            for _, sequence, line, message in replay.entries(_noting(source, head))
+            for _, sequence, line, message in replay.entries(enumerate(source, 1))
         }
     checkers = [*replay.days.values(), *replay.tradeless]
     if not replay.days and not any(checker.close for checker in checkers):
@@ -61,18 +57,10 @@ def read_recording(path: Path, undated_as: date | None = None) -> Recording:
         day = named[0] if named else undated_as
         if day is None:
             raise FileError(f"{path} has no trade to tell its date: give --as-date.")
-        numbered = _without_trades(path, head)
+        numbered = _without_trades(path, replay.tradeless_lines)
     entries = [numbered[sequence] for sequence in range(len(numbered))]
     seconds = accumulate((second or 0 for _, second in entries), max)
     return Recording(day, [line for line, _ in entries], array("l", seconds), notes)
-
-
-def _noting(lines: Iterable[bytes], head: list[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Number the lines, and keep the first few."""
-    for number, line in enumerate(lines, 1):
-        if number <= _HEAD_LINES:
-            head.append(line)
-        yield number, line
 
 
 def _mend(numbered: _Numbered, checker: ReplayChecker, *, cut: bool) -> list[str]:
