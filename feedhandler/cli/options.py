@@ -15,11 +15,11 @@ import trio
 from feedhandler.support.console import configure_logging, read_password
 from feedhandler.support.errors import FeedHandlerError, restated
 from feedhandler.support.options import (
-    EXISTING_FILE,
     FILE,
     Decorator,
     RealRange,
     date_option,
+    file_option,
     number_option,
 )
 from feedhandler.transport.connection import (
@@ -74,21 +74,15 @@ _CONNECTION = (
     ),
     _port("--port", 7001, "The feed's port."),
     click.option("--user", required=True, metavar="NAME", help="The subscriber's user name."),
-    click.option(
-        "--password-file", type=EXISTING_FILE, help="A file whose first line is the password."
-    ),
+    file_option("--password-file", help="A file whose first line is the password."),
     click.option("--web-host", metavar="NAME", help="The web API's name.  [default: --host]"),
     click.option(
         "--file-host", metavar="NAME", help="The file service's name.  [default: --web-host]"
     ),
     _port("--web-port", 7443, "The port of the web API and the file service."),
-    click.option(
-        "--ca", type=EXISTING_FILE, help="Trust this PEM file, rather than the system's roots."
-    ),
-    click.option(
-        "--certificate", type=EXISTING_FILE, help="A client certificate, if the source asks."
-    ),
-    click.option("--key", type=EXISTING_FILE, help="Its private key, if that is in another file."),
+    file_option("--ca", help="Trust this PEM file, rather than the system's roots."),
+    file_option("--certificate", help="A client certificate, if the source asks."),
+    file_option("--key", help="Its private key, if that is in another file."),
     click.option(
         "--nameserver",
         "resolver",

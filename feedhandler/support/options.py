@@ -15,6 +15,7 @@ PATH = click.Path(path_type=Path)
 FILE = click.Path(dir_okay=False, path_type=Path)
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
+file_option = partial(click.option, type=EXISTING_FILE)  # a file to be read
 date_option = partial(click.option, type=DATE, metavar="DATE")
 
 

@@ -11,7 +11,7 @@ import click
 
 from feedhandler.cli.output import destination, progress_bar
 from feedhandler.support.console import interruptible, read_password
-from feedhandler.support.options import EXISTING_FILE, FILE, date_option, number_option
+from feedhandler.support.options import FILE, date_option, file_option, number_option
 from gateway.cli.options import wrong_call
 from gateway.lab.market import INTER_DEALER, Market
 from gateway.lab.rehearsal import feed_lines
@@ -47,10 +47,8 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH
     help="The share of trades that are between dealers.  [default: a third]",
 )
 @click.option("--sender", metavar="NUMBER", help="Write only this participant's reports.")
-@click.option(
-    "--password-file",
-    type=EXISTING_FILE,
-    help="Put its first line in each report's header.  [default: blanks]",
+@file_option(
+    "--password-file", help="Put its first line in each report's header.  [default: blanks]"
 )
 def generate(
     kind: str,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +32,9 @@ _MOST_A_SECOND = 1_000_000
 def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
     if given.lower() == "max":
         return None
-    try:
+    with suppress(ValueError):
         if 0 < float(given) <= _MOST_A_SECOND:
             return float(given)
-    except ValueError:
-        pass
     raise click.BadParameter(f"give a number above 0 and up to {_MOST_A_SECOND:,}, or max.")
 
 

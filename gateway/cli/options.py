@@ -66,3 +66,6 @@ def parse_time(_: click.Context, __: click.Parameter, text: str | None) -> datet
     if not 2002 <= moment.year <= 2099:
         raise click.BadParameter("give a year from 2002 to 2099.")
     return moment.astimezone(EASTERN).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+time_option = partial(click.option, metavar="TIME", callback=parse_time)

@@ -1,6 +1,7 @@
 """`relay`."""
 
 import math
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from datetime import date, datetime
@@ -11,7 +12,7 @@ import click
 from click.core import ParameterSource
 
 from feedhandler.cli.options import connection_options, failures
-from feedhandler.support.options import EXISTING_FILE, date_option
+from feedhandler.support.options import date_option, file_option
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.cli.options import set_option, settings_of, site_argument
 from gateway.cli.serving import run_until_stopped
@@ -27,11 +28,9 @@ from protocol.business_days import BusinessCalendar
 def _speed(_: click.Context, __: click.Parameter, text: str) -> float:
     if text.lower() == "max":
         return math.inf
-    try:
+    with suppress(ValueError):
         if 0.001 <= (speed := float(text)) <= 1e9:
             return speed
-    except ValueError:
-        pass
     raise click.BadParameter("give a number from 0.001 up, or max.")
 
 
@@ -48,12 +47,7 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
 
 
 @click.command()
-@click.option(
-    "--file",
-    metavar="REPLAY",
-    type=EXISTING_FILE,
-    help="Serve this replay file, plain or gzipped.",
-)
+@file_option("--file", metavar="REPLAY", help="Serve this replay file, plain or gzipped.")
 @click.option(
     "--speed",
     metavar="N|max",

@@ -13,7 +13,7 @@ from feedhandler.support.console import configure_logging
 from feedhandler.support.options import RealRange, number_option
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
-from gateway.cli.options import parse_time, set_option, settings_of, site_argument
+from gateway.cli.options import set_option, settings_of, site_argument, time_option
 from gateway.server.admin import ConfirmClock, Describe, MoveClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone
@@ -23,11 +23,9 @@ from gateway.site.settings import Settings
 
 @click.command()
 @site_argument
-@click.option(
+@time_option(
     "--clock",
     "start",
-    metavar="TIME",
-    callback=parse_time,
     help="Run on a simulated clock, from this Eastern time or the site's last, if that is later.",
 )
 @number_option(
@@ -77,9 +75,7 @@ def run_until_stopped(site: Site, settings: Settings, mode: RunMode) -> None:
 
 @click.command()
 @site_argument
-@click.option(
-    "--to", metavar="TIME", callback=parse_time, help="Move a simulated clock to this Eastern time."
-)
+@time_option("--to", help="Move a simulated clock to this Eastern time.")
 @click.option("--confirm", is_flag=True, help="Accept a jump of the host's clock.")
 def clock(site: Site, to: datetime | None, confirm: bool) -> None:
     """Show a running gateway's time, or move it forward.

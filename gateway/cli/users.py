@@ -11,7 +11,7 @@ import click
 
 from feedhandler.support.console import read_password
 from feedhandler.support.encoding import to_text
-from feedhandler.support.options import EXISTING_FILE
+from feedhandler.support.options import file_option
 from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
@@ -25,11 +25,9 @@ from protocol.business_days import EASTERN
 
 
 def _password_options(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option(
-        "--password-file",
-        type=EXISTING_FILE,
-        help="A file whose first line is the password.",
-    )(command)
+    command = file_option("--password-file", help="A file whose first line is the password.")(
+        command
+    )
     return click.option(
         "--password-stdin", is_flag=True, help="Read the password from standard input."
     )(command)

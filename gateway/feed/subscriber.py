@@ -19,6 +19,7 @@ from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.net.stall import Sent
 from protocol import feed
 from protocol.feed import ErrorKind, LineTooLong
+from protocol.feed.reader import readable_request
 
 log = structlog.get_logger()
 
@@ -130,7 +131,7 @@ class Subscriber(Connection):
     def _first_request(self, line: bytes | LineTooLong) -> None:
         if isinstance(line, LineTooLong):
             self._end_with(ErrorKind.INVALID_REQUEST, "request_line")
-        elif isinstance(request := _decode(line), feed.LoginRequest):
+        elif isinstance(request := readable_request(line), feed.LoginRequest):
             self._start_login(self._log_in(request))
         else:
             self._end_with(ErrorKind.NOT_AUTHENTICATED, "not_authenticated")
@@ -211,7 +212,7 @@ class Subscriber(Connection):
     def _answer(self, line: bytes | LineTooLong) -> None:
         if isinstance(line, LineTooLong):
             self._end_with(ErrorKind.INVALID_REQUEST, "request_line")
-        elif isinstance(request := _decode(line), feed.SnapshotRequest):
+        elif isinstance(request := readable_request(line), feed.SnapshotRequest):
             self._begin_snapshot(request)
         else:
             self._refuse("invalid_request")
@@ -258,10 +259,3 @@ class Subscriber(Connection):
             self._refuse(reason)
         self._send_error(kind)
         self.close()
-
-
-def _decode(line: bytes) -> feed.Request | None:
-    try:
-        return feed.decode_request(line)
-    except feed.FeedError:
-        return None

@@ -65,11 +65,13 @@ class RunningGateway:
         return answer
 
 
-def running_gateway(site: Site) -> "closing[RunningGateway]":
+def running_gateway(
+    site: Site, patience_seconds: float | None = None, cure: str = "start it with `serve`"
+) -> "closing[RunningGateway]":
     try:
-        return closing(RunningGateway(site))
+        return closing(RunningGateway(site, patience_seconds))
     except (FileNotFoundError, ConnectionError):
-        raise GatewayError(f"No gateway is serving {site.folder}: start it with `serve`.") from None
+        raise GatewayError(f"No gateway is serving {site.folder}: {cure}.") from None
 
 
 def statuses_after(site: Site, request: Request) -> Iterator[StatusReport]:

@@ -135,6 +135,13 @@ def decode_request(line: bytes) -> Request:
     raise FeedError("A request is a login (1=L) or a snapshot request (1=S).")
 
 
+def readable_request(line: bytes) -> Request | None:
+    try:
+        return decode_request(line)
+    except FeedError:
+        return None
+
+
 def _fields(text: str) -> dict[int, str]:
     """Split a line into tags. A tag with an empty value counts as absent."""
     fields: dict[int, str] = {}

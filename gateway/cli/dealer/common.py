@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from feedhandler.support.console import read_password
-from feedhandler.support.options import EXISTING_FILE, PATH, Decorator
+from feedhandler.support.options import PATH, Decorator, file_option
 from gateway import dealer
 from gateway.cli.options import wrong_call
 
@@ -33,8 +33,8 @@ def seconds(name: str, default: float | None, meaning: str) -> Decorator:
     return click.option(name, type=float, default=default, callback=finite, **shown)
 
 
-password_file_option = click.option(
-    "--password-file", type=EXISTING_FILE, help="Holds the password, in place of RTRS_PASSWORD."
+password_file_option = file_option(
+    "--password-file", help="Holds the password, in place of RTRS_PASSWORD."
 )
 
 
@@ -54,15 +54,9 @@ def connection_options(required: bool = True) -> Decorator:
         click.option(
             "--user", required=required, help="A participant's, service bureau's or firm's account."
         ),
-        click.option(
-            "--ca", type=EXISTING_FILE, help="The site's certs/ca.pem, or its own authority's."
-        ),
-        click.option(
-            "--certificate", type=EXISTING_FILE, help="A client certificate, if the gateway asks."
-        ),
-        click.option(
-            "--key", type=EXISTING_FILE, help="Its private key, if that is in another file."
-        ),
+        file_option("--ca", help="The site's certs/ca.pem, or its own authority's."),
+        file_option("--certificate", help="A client certificate, if the gateway asks."),
+        file_option("--key", help="Its private key, if that is in another file."),
         password_file_option,
         click.option(
             "--spool",

@@ -21,7 +21,7 @@ from gateway.cli.dealer.common import (
     tell,
     together,
 )
-from gateway.cli.options import parse_time
+from gateway.cli.options import time_option
 from gateway.dealer import GatewayError, Outcome, Status
 from gateway.dealer.outbox import goes_through_rttm
 from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
@@ -47,12 +47,7 @@ _sequence_option = number_option(
 )
 _check_options = together(
     click.option("--site", type=PATH, help="Use this site's reference data, trades and settings."),
-    click.option(
-        "--at",
-        metavar="TIME",
-        callback=parse_time,
-        help="The Eastern time of receipt.  [default: now, by the site's clock]",
-    ),
+    time_option("--at", help="The Eastern time of receipt.  [default: now, by the site's clock]"),
     click.option("--user", help="The account that will send, if it is a service bureau."),
     _sequence_option,
 )

@@ -14,19 +14,17 @@ from protocol.feed import (
     MAX_REQUEST_LINE_BYTES,
     ErrorKind,
     ErrorMessage,
-    FeedError,
     Heartbeat,
     LineReader,
-    LineTooLong,
     LoginAccepted,
     LoginRequest,
     Request,
     SnapshotBegin,
     SnapshotEnd,
     SnapshotRequest,
-    decode_request,
     encode,
 )
+from protocol.feed.reader import readable_request
 
 _LOGIN_SECONDS = 10
 _LINES_A_WRITE = 100
@@ -122,7 +120,7 @@ class FeedSession:
                 return
             for line in lines.feed(data):
                 if line and not self._ending:
-                    self._take(_request(line))
+                    self._take(readable_request(line) if isinstance(line, bytes) else None)
                     await self._outbox.join()  # so that unread answers cannot pile up
 
     def _take(self, request: Request | None) -> None:
@@ -166,10 +164,3 @@ class FeedSession:
 
     def _error(self, kind: ErrorKind) -> bytes:
         return encode(ErrorMessage(self._state.tape.time, kind))
-
-
-def _request(line: bytes | LineTooLong) -> Request | None:
-    try:
-        return None if isinstance(line, LineTooLong) else decode_request(line)
-    except FeedError:
-        return None

@@ -9,7 +9,8 @@ from msgspec.structs import replace
 
 from feedhandler.support.encoding import to_text
 from gateway.lab.drill.record import Key, Record
-from protocol.feed import FeedError, Trade, decode
+from protocol.feed import Trade, decode
+from protocol.feed.reader import decode_numbered
 
 _is_trade = re.compile(rb"\s*([0-9]+=.*,)?1=T(,|\s*$)").match  # tag 1 need not come first
 
@@ -43,11 +44,7 @@ def read_output(record: Record, per_process: Iterable[bytes]) -> Output:
 
 
 def _identify(record: Record, line: bytes) -> tuple[Key | None, bool]:
-    try:
-        trade = decode(line)
-    except FeedError:
-        return None, False
-    if not isinstance(trade, Trade):
+    if not isinstance(trade := decode_numbered(line), Trade):
         return None, False
     key = trade.publish_date, trade.sequence
     if (published := record.lines.get(key)) is None:

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
@@ -28,7 +28,7 @@ from gateway.lab.load.plan import (
 )
 from gateway.lab.load.provision import provision
 from gateway.server.admin import Describe, Description
-from gateway.server.commands import RunningGateway
+from gateway.server.commands import running_gateway
 from gateway.site.folder import Site
 from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 
@@ -115,14 +115,8 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
 
 
 def describe_site(site: Site, patience_seconds: float = _TIMEOUT_SECONDS) -> Description:
-    try:
-        gateway = RunningGateway(site, patience_seconds)
-    except (FileNotFoundError, ConnectionError):
-        raise GatewayError(
-            f"No gateway is serving {site.folder}: start it with "
-            f"`rtrs-gateway serve {site.folder} --set site.beta=true`."
-        ) from None
-    with closing(gateway):
+    cure = f"start it with `rtrs-gateway serve {site.folder} --set site.beta=true`"
+    with running_gateway(site, patience_seconds, cure) as gateway:
         description = gateway.answer_to(Describe()).description
     assert description is not None
     return description

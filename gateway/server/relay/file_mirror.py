@@ -26,8 +26,9 @@ from gateway.files.builder import file_name
 from gateway.files.publisher import FilePublisher, NotBuilt
 from gateway.server.relay.upstream_clock import UpstreamClock
 from protocol.business_days import BusinessCalendar
-from protocol.feed import Close, FeedError, Trade, decode
+from protocol.feed import Close, FeedError, Trade
 from protocol.feed.files import comprehensive_problem, decode_comprehensive
+from protocol.feed.reader import decode_numbered
 from protocol.text import unmarked
 
 log = structlog.get_logger()
@@ -237,14 +238,12 @@ def _wrong_file(kind: FileKind, day: date, ends: list[bytes]) -> str | None:
             return f"cannot be read ({str(error).rstrip('.')})"
         return comprehensive_problem(kind.value, day, rows, BusinessCalendar())
     for line in ends:
-        with suppress(FeedError):
-            if isinstance(trade := decode(line), Trade) and trade.publish_date != day:
-                return f"holds the messages of {trade.publish_date}"
+        if isinstance(trade := decode_numbered(line), Trade) and trade.publish_date != day:
+            return f"holds the messages of {trade.publish_date}"
     return None
 
 
 def _is_whole(count: int, ends: list[bytes]) -> bool:
     """Whether a replay file has as many lines as its Close says."""
-    with suppress(FeedError, IndexError):
-        return isinstance(close := decode(ends[-1]), Close) and count > close.sequence
-    return False
+    close = decode_numbered(ends[-1]) if ends else None
+    return isinstance(close, Close) and count > close.sequence

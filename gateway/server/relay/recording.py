@@ -1,7 +1,7 @@
 """Reads a replay file to be played, and proves it a whole day before a line of it is served."""
 
 from array import array
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import date, time
 from itertools import accumulate
@@ -10,8 +10,9 @@ from pathlib import Path
 from feedhandler.files.replay import Replay
 from feedhandler.files.text import FileError, Text
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
-from protocol.feed import Close, FeedError, Open, Trade, decode, encode
+from protocol.feed import Close, Open, Trade, encode
 from protocol.feed.files import Missing, ReplayChecker
+from protocol.feed.reader import decode_numbered
 
 _Numbered = dict[int, tuple[bytes, int | None]]  # each line, and its second of the day if it reads
 
@@ -88,9 +89,8 @@ def _without_trades(path: Path, lines: list[bytes]) -> _Numbered:
     """The reader yields no line that it cannot date."""
     numbered: _Numbered = {}
     for line in lines:
-        with suppress(FeedError):
-            if isinstance(message := decode(line), Open | Close):
-                numbered[message.sequence] = (line + b"\r\n", _second_of(message))
+        if isinstance(message := decode_numbered(line), Open | Close):
+            numbered[message.sequence] = (line + b"\r\n", _second_of(message))
     if sorted(numbered) != [0, 1]:
         raise FileError(f"{path} has no trade that can be decoded: fetch it again.")
     return numbered

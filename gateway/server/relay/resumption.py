@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -14,7 +14,8 @@ from gateway.core.relay import UNDATED
 from gateway.core.state import Counter
 from gateway.server.relay.transcript import Transcript
 from gateway.store import database
-from protocol.feed import FeedError, Trade, decode
+from protocol.feed import Trade
+from protocol.feed.reader import decode_numbered
 
 MakeMachine = Callable[[Start, Iterator[Trade]], Recovery]
 
@@ -64,6 +65,5 @@ def _line(store: sqlite3.Connection, position: int) -> bytes:
 def _trades(store: sqlite3.Connection, start: int, stop: int) -> Iterator[Trade]:
     query = "SELECT line FROM feed_log WHERE position >= ? AND position < ? ORDER BY position"
     for (line,) in store.execute(query, (start, stop)):
-        with suppress(FeedError):
-            if isinstance(message := decode(line), Trade):
-                yield message
+        if isinstance(message := decode_numbered(line), Trade):
+            yield message

@@ -54,6 +54,7 @@ from gateway.server.relay.transcript import OpenMissing, Transcript, UpstreamDiv
 from gateway.server.relay.upstream_clock import UpstreamClock
 from protocol.business_days import OPEN_TIME
 from protocol.feed import Close, FeedError, Open, Trade, decode, encode
+from protocol.feed.reader import decode_numbered
 
 log = structlog.get_logger()
 
@@ -138,9 +139,8 @@ class Upstream(RunMode):
             if dated.close_position:
                 self.mirror.expect(dated.business_date)
         for line in (transcript.opening, found.last_line):
-            with suppress(FeedError):
-                if transcript.day and isinstance(message := decode(line), Trade | Open | Close):
-                    self._saw(message, transcript.day)
+            if transcript.day and (message := decode_numbered(line)):
+                self._saw(message, transcript.day)
         self._machine, self._state = found.machine, StateChanged(State.DISCONNECTED)
         self._note_stored(day_changed=True)
         return found.machine

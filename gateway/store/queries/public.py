@@ -20,6 +20,7 @@ from gateway.core.state import Counter
 from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
 from protocol import feed
 from protocol.feed.files import encode_comprehensive
+from protocol.feed.reader import decode_numbered
 
 PAGE_TRADES = 100
 _RELAYED_LINES = 300_000  # the most that a relay looks back over
@@ -74,11 +75,7 @@ def _relayed_trades(store: Connection, cusip: str) -> list[feed.Trade]:
 
 def readable_trade(line: bytes) -> feed.Trade | None:
     """A relay keeps whatever its upstream sent, even a line that cannot be decoded."""
-    try:
-        message = feed.decode(line)
-    except feed.FeedError:
-        return None
-    return message if isinstance(message, feed.Trade) else None
+    return message if isinstance(message := decode_numbered(line), feed.Trade) else None
 
 
 class Posted(NamedTuple):
