@@ -30,6 +30,15 @@ class RealRange(click.FloatRange):
         return number
 
 
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
 def number_option(
     name: str,
     allowed: click.IntRange | RealRange,

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections.abc import Callable
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -11,7 +10,7 @@ import click
 
 from feedhandler.support.console import read_password
 from feedhandler.support.encoding import to_text
-from feedhandler.support.options import file_option
+from feedhandler.support.options import file_option, together
 from gateway.base.errors import GatewayError
 from gateway.cli.options import site_argument, wrong_call
 from gateway.core.inputs import AddAccount, Command, SetDisabled, SetEntitlement, SetPassword
@@ -23,15 +22,10 @@ from gateway.store import database
 from gateway.store.state import StoredState
 from protocol.business_days import EASTERN
 
-
-def _password_options(command: Callable[..., None]) -> Callable[..., None]:
-    command = file_option("--password-file", help="A file whose first line is the password.")(
-        command
-    )
-    return click.option(
-        "--password-stdin", is_flag=True, help="Read the password from standard input."
-    )(command)
-
+_password_options = together(
+    click.option("--password-stdin", is_flag=True, help="Read the password from standard input."),
+    file_option("--password-file", help="A file whose first line is the password."),
+)
 
 _DATA = {"real-time": (True, False), "comprehensive": (False, True), "both": (True, True)}
 

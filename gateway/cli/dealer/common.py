@@ -7,20 +7,11 @@ from typing import Any
 import click
 
 from feedhandler.support.console import read_password
-from feedhandler.support.options import PATH, Decorator, file_option
+from feedhandler.support.options import PATH, Decorator, file_option, together
 from gateway import dealer
 from gateway.cli.options import wrong_call
 
 EXISTING = click.Path(exists=True, path_type=Path)
-
-
-def together(*options: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
 
 
 def seconds(name: str, default: float | None, meaning: str) -> Decorator:

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from feedhandler.support.console import read_password
-from feedhandler.support.options import PATH, number_option
+from feedhandler.support.options import PATH, number_option, together
 from gateway import dealer
 from gateway.cli.dealer.common import (
     EXISTING,
@@ -19,7 +19,6 @@ from gateway.cli.dealer.common import (
     password_file_option,
     seconds,
     tell,
-    together,
 )
 from gateway.cli.options import time_option
 from gateway.dealer import GatewayError, Outcome, Status
