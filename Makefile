@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Without its cache, each run of the tests would compile them all again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo quick test lint bench docs
 
 install: .venv/installed

@@ -18,6 +18,8 @@ from tests.support.clients import queue_client
 from tests.support.rig import mt515
 from tests.support.sites import ACCOUNTS, DEALERS, GatewayProcess, make_site, wait_for
 
+pytestmark = pytest.mark.process
+
 PASSWORD = ACCOUNTS["1563"][1]
 RTRS_FEED = Path(sys.executable).with_name("rtrs-feed")
 ENVIRONMENT = {**os.environ, "RTRS_PASSWORD": PASSWORD}

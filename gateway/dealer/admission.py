@@ -147,7 +147,8 @@ def _admit(
     if isinstance(report, TraceReport) and report.afresh and known and _has_failed(known):
         if isinstance(known, Entry):
             spool.remove(known)
-        if not _has_its_date(report):  # so it is still for the day on which it was first given
+        has_its_date = report.from_blotter or (report.trade and report.trade.as_of)
+        if not has_its_date:  # so it is still for the day on which it was first given
             day = known.day if isinstance(known, Entry) else date.min
             keeps_its_day = True
         known = None
@@ -184,10 +185,6 @@ def _has_failed(known: Entry | Outcome) -> bool:
     """Tell whether it was refused, or given up in doubt."""
     is_over = not isinstance(known, Entry) or known.final
     return is_over and _status(known) is not Status.SATISFACTORY
-
-
-def _has_its_date(report: TraceReport) -> bool:
-    return report.from_blotter or bool(report.trade and report.trade.as_of)
 
 
 def _is_overtaken(spool: Spool, entry: Entry) -> bool:

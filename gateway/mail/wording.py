@@ -4,7 +4,6 @@ import re
 from collections import Counter as Tally
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from decimal import Decimal
 from email.message import EmailMessage
 from email.policy import SMTP
 from email.utils import format_datetime
@@ -193,15 +192,11 @@ def _terms(side: Side) -> Iterator[tuple[str, object]]:
         "Commission": terms.commission,
         "Concession": terms.concession,
     }
-    yield from ((name, _figure(amount)) for name, amount in amounts.items())
+    yield from ((name, f"{value:,f}") for name, value in amounts.items() if value is not None)
     yield "Weighted price", terms.weighted_price and "Yes"
     yield "Special condition", terms.special_condition
     yield "Reverses", inter_dealer.reversed_reference
     yield from (("Malformed", f"{name}: {text}") for name, text in terms.malformed.items())
-
-
-def _figure(amount: Decimal | None) -> str | None:
-    return None if amount is None else f"{amount:,f}"
 
 
 def _plain(value: object) -> str:

@@ -6,6 +6,7 @@ is, and the market generator has no time for checks.
 
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -35,34 +36,17 @@ def build_mt515(
     own: Party,
     contra: Party,
     *,
-    sender: str,
     to_rttm: bool,
     xref: str | None,
     settlement_date: date | None,
     weighted_price: bool,
     previous_xref: str | None = None,
     number: str | None = None,
-    reversal: bool = False,
-    reference: str | None = None,
-    prepared: str | None = None,
-    traded: str | None = None,
-    price: str | None = None,
-    yield_: str | None = None,
-    settlement_amount: str | None = None,
-    par: str | None = None,
-    cusip: str | None = None,
-    dk_reason: str | None = None,
-    reversed_reference: str | None = None,
-    special_condition: str | None = None,
-    regulatory_price: str | None = None,
-    concession: str | None = None,
-    commission: str | None = None,
-    accrued_interest: str | None = None,
-    originator: str | None = None,
+    **fields: Any,
 ) -> MT515:
     """`number` is the trade's TID or control number. A DK's `xref` is the contra party's.
 
-    The arguments after `number` go into the message as they are.
+    `fields`, which must include `sender`, go into the message as they are.
     """
     sells, cancel, dk = own.side == "SELL", record_type == "CANC", record_type == "TDDK"
     transaction_type, issue_type, target_type = _INDICATORS[kind]
@@ -90,22 +74,5 @@ def build_mt515(
         destinations=("01",) if dk else ("01", "02") if to_rttm else ("02",),
         issue_type=issue_type,
         reporting_only="RPTO",
-        sender=sender,
-        reversal=reversal,
-        reference=reference,
-        prepared=prepared,
-        traded=traded,
-        price=price,
-        yield_=yield_,
-        settlement_amount=settlement_amount,
-        par=par,
-        cusip=cusip,
-        dk_reason=dk_reason,
-        reversed_reference=reversed_reference,
-        special_condition=special_condition,
-        regulatory_price=regulatory_price,
-        concession=concession,
-        commission=commission,
-        accrued_interest=accrued_interest,
-        originator=originator,
+        **fields,
     )

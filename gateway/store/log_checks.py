@@ -75,10 +75,8 @@ class _Log:
 
     def _may_end(self, opened: int) -> bool:
         """A relay that takes a day again, or a site that gives one up, leaves lines in no day."""
-        return self.is_relay or (self._has_resumed and self._is_over(opened))
-
-    def _is_over(self, opened: int) -> bool:
-        return opened not in self._days or self._days[opened].close_position is not None
+        is_over = opened not in self._days or self._days[opened].close_position is not None
+        return self.is_relay or (self._has_resumed and is_over)
 
     def _fault(self, position: int, opened: int, line: bytes, message: object) -> str | None:
         day = self._days.get(opened)

@@ -159,12 +159,13 @@ def packed_files(folder):
 
 
 def main():
+    target = FIXTURES / tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    if target.exists():
+        raise SystemExit(f"{target} exists, and a release's fixtures stay: set the next version.")
     with tempfile.TemporaryDirectory() as scratch:
         trade(make_site(Path(scratch)))
         back_up_and_rebuild(Path(scratch))
         files = dict(packed_files(Path(scratch)))
-    target = FIXTURES / tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    shutil.rmtree(target, ignore_errors=True)
     for name, data in files.items():
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         (target / name).write_bytes(data)

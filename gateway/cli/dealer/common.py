@@ -2,26 +2,27 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import click
 
 from feedhandler.support.console import read_password
-from feedhandler.support.options import PATH, Decorator, file_option, together
+from feedhandler.support.options import (
+    PATH,
+    Decorator,
+    RealRange,
+    file_option,
+    number_option,
+    together,
+)
 from gateway import dealer
 from gateway.cli.options import wrong_call
 
 EXISTING = click.Path(exists=True, path_type=Path)
+_SECONDS = RealRange(0, math.inf, min_open=True, max_open=True)
 
 
 def seconds(name: str, default: float | None, meaning: str) -> Decorator:
-    def finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
-        if value is not None and not (math.isfinite(value) and value > 0):
-            raise click.BadParameter("give a number of seconds above zero.")
-        return value
-
-    shown: dict[str, Any] = {"metavar": "S", "show_default": True, "help": meaning}
-    return click.option(name, type=float, default=default, callback=finite, **shown)
+    return number_option(name, _SECONDS, default, meaning, "S")
 
 
 password_file_option = file_option(

@@ -1,7 +1,7 @@
 """A status report as one screen of text."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from rich.filesize import decimal
 
@@ -58,7 +58,8 @@ def _rows(site: StatusReport) -> Iterator[tuple[str, str]]:
         yield from _some([f"{depth:,} for {name}" for name, depth in site.replies_waiting.items()])
     for number, one in enumerate(site.certificates):
         names = f": {', '.join(one.names)}" if one.names else ""
-        until = _until(one.expires_at, site.taken_at)
+        end, now = one.expires_at, site.taken_at
+        until = f"until {end:%Y-%m-%d} ({f'{(end - now).days:,} days' if end > now else 'expired'})"
         yield "" if number else "Certificates", f"{one.purpose} {until}{names}"
     if disk := site.disk:
         free = f"{decimal(disk.free_bytes)} free of {decimal(disk.size_bytes)}"
@@ -75,7 +76,3 @@ def _some(lines: list[str]) -> Iterator[tuple[str, str]]:
     yield from (("", line) for line in lines[:_LISTED])
     if len(lines) > _LISTED:
         yield "", f"and {len(lines) - _LISTED:,} more"
-
-
-def _until(end: datetime, now: datetime) -> str:
-    return f"until {end:%Y-%m-%d} ({f'{(end - now).days:,} days' if end > now else 'expired'})"

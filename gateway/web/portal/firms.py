@@ -7,8 +7,8 @@ from starlette.responses import Response
 from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.queries.trace_trades import TraceSearch, find_trades, trade_history
 from gateway.web.portal.dealers.pages import no_such_trade
-from gateway.web.portal.figures import figure
 from gateway.web.portal.filters import Filters
+from gateway.web.portal.rendering import figure
 from gateway.web.portal.request import PortalRequest, number_in
 from protocol.ctci import values
 

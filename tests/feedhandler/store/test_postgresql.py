@@ -13,6 +13,8 @@ import pytest
 
 from tests.feedhandler.store.samples import TUESDAY, line, prices, replay, row
 
+pytestmark = pytest.mark.process
+
 TRADES = 600
 # Counts inserts, announces commits, and kills the follower's session amid a transaction, once.
 WATCH = """

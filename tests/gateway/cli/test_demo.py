@@ -8,8 +8,12 @@ from contextlib import contextmanager
 from itertools import takewhile
 from types import SimpleNamespace
 
+import pytest
+
 from tests.gateway.web.portal.trading import TRADE
 from tests.support.portal import PortalClient
+
+pytestmark = pytest.mark.process
 
 
 @contextmanager

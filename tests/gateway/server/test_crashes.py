@@ -17,6 +17,8 @@ from gateway.lab.reports import Answer, Shown, read_answer
 from protocol import decode_feed_line, decode_mt509, mqtt
 from tests.support.sites import MONDAY, GatewayProcess, make_site
 
+pytestmark = pytest.mark.process
+
 PASSWORD = "crash-test"
 WINDOW = 150
 

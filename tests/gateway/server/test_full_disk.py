@@ -101,6 +101,7 @@ def xrefs(site):
 
 
 @pytest.mark.skipif(not shutil.which("unshare"), reason="it needs Linux, and util-linux")
+@pytest.mark.process
 def test_a_full_disk_loses_nothing_and_all_goes_on_when_there_is_room(new_site, tmp_path):
     def backup(path):
         return gateway_command("backup", new_site.folder, path, preexec_fn=disk.enter)

@@ -5,10 +5,13 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.clients import subscriber
 from tests.support.sites import FREE_PORTS, GatewayProcess
 
 
+@pytest.mark.process
 def test_logins_go_on_and_the_log_is_whole_once_it_is_read(new_site):
     command = [sys.executable, "-m", "gateway", "serve", new_site.folder, *FREE_PORTS]
     command += ["--set", "feed.login_interval_seconds=0"]

@@ -1,7 +1,7 @@
 """A side's terms, in the words of the screen."""
 
 from gateway.core.records import SideKind, Stage, Terms
-from gateway.web.portal.figures import figure
+from gateway.web.portal.rendering import figure
 
 KINDS = {
     SideKind.CUSTOMER: "Customer",

@@ -92,6 +92,7 @@ def test_the_scripts(serve):
     assert b"time 2026-03-04" in [line[:15] for line in firm.take(2)]
 
 
+@pytest.mark.process
 def test_a_bridged_firm_and_the_operators_commands(new_site, tmp_path):
     site = new_site.folder
     broker = ShippedMosquitto(tmp_path / "broker", new_site, {"XYZA": PASSWORD, "ABCD": PASSWORD})

@@ -134,6 +134,7 @@ def test_a_kept_drill_serves_the_same_client_again_and_ctrl_c_gives_a_partial_sc
     assert "interrupted" in scorecard and scorecard.endswith("NOT PASSED: 1 pass, 2 not run.\n")
 
 
+@pytest.mark.process
 def test_tail_passes_all_that_a_socket_can_meet(scorecard_of):
     scorecard = scorecard_of("tail")
     unmet = dict.fromkeys(("web-429", "web-430"), "not exercised")

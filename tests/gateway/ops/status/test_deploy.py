@@ -6,6 +6,7 @@ import subprocess
 import urllib.request
 from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from feedhandler.sync.metrics import serving_metrics
@@ -58,6 +59,7 @@ def test_every_alert_has_a_test_and_a_cure():
         assert set(re.findall(r"\bRtrs[A-Z]\w+", (ROOT / path).read_text())) == alerts, path
 
 
+@pytest.mark.process
 def test_the_nodes_secrets_are_private_and_a_second_run_only_renews(tmp_path):
     def make(*names):
         command = [ROOT / "deploy/nats/make-secrets", tmp_path, *names]

@@ -6,6 +6,8 @@ from contextlib import closing, suppress
 from datetime import datetime
 from math import inf
 
+import pytest
+
 from feedhandler.transport.web_client import WebClient
 from gateway.server.relay.playback import Playback, PlaybackOptions
 from gateway.server.relay.recording import read_recording
@@ -100,6 +102,7 @@ class Cutter(Proxy):
                 end.shutdown(socket.SHUT_RDWR)
 
 
+@pytest.mark.process
 def test_cut_snapshots_and_a_move_to_another_site_leave_each_line_once(model_site, tmp_path):
     day = [OPEN, *(trade(n, "093000") for n in range(1, 1500)), "1=C,2=1500,3=210000"]
     (tmp_path / "day.log").write_text(content(day))

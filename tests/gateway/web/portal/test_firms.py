@@ -20,6 +20,8 @@ from tests.support.trace import (
     wrap,
 )
 
+pytestmark = pytest.mark.process
+
 FIRST, CORRECTED, CANCELLED, PRIVATE, REVERSAL = (str(1_000_000_001 + n) for n in range(5))
 FIRMS = ("XYZA", "ABCD", "CLRG")
 

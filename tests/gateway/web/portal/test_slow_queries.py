@@ -18,6 +18,8 @@ from tests.support.portal import PortalClient
 from tests.support.reports import INSTRUCT
 from tests.support.sites import MONDAY, GatewayProcess, copy_site, wait_for
 
+pytestmark = pytest.mark.process
+
 
 @pytest.fixture
 def running(portal_site, tmp_path, monkeypatch, pytestconfig):
