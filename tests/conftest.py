@@ -10,6 +10,9 @@ from tests.support.sites import GatewayProcess, copy_site, make_site
 # Tests start hundreds of processes, which would otherwise each compile the whole project.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+# No test reaches a public host, and loading the system's roots takes 40 ms for each TLS context.
+os.environ["SSL_CERT_FILE"] = os.devnull
+
 # A shell starts a background job with Ctrl-C ignored, and the tests that send it would hang.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -5,7 +5,10 @@ from collections import deque
 from contextlib import closing
 from datetime import date, datetime
 from decimal import Decimal
+from functools import cache
 from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -175,6 +178,14 @@ def contents(path):
         }
 
 
+@cache
+def empty_store():
+    """Making a store takes longer than most tests that use one."""
+    with TemporaryDirectory() as folder:
+        database.create(path := Path(folder, "empty.db"))
+        return path.read_bytes()
+
+
 class Rig:
     """`batches`, `lines` and `queued` hold all that has been committed, as a server is told it."""
 
@@ -186,7 +197,7 @@ class Rig:
         self.batches, self.lines, self.queued = [], [], []
         self._seen = 0
         self.now = None
-        database.create(path)
+        path.write_bytes(empty_store())
         self._open()
         accounts = [Account(name, role, "unused", 0) for name, (role, _) in ACCOUNTS.items()]
         self.run(*(inputs.AddAccount(one) for one in accounts if one.role is not Role.SUBSCRIBER))
