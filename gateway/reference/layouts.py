@@ -147,7 +147,7 @@ _DATE_ORDER = (
 
 def _security(row: Row) -> Security:
     values = row.values
-    if "calls" in row.cells:
+    if "calls" in row.positions:
         values.setdefault("calls", ())
     coupon = values.get("coupon")
     kind = values.setdefault("kind", CouponKind.ZERO if coupon == 0 else CouponKind.FIXED)

@@ -3,7 +3,7 @@
 The layouts are those of the subscription specification v6.4, Appendix A.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice
 from pathlib import Path
@@ -15,6 +15,7 @@ from gateway.base.errors import GatewayError
 from gateway.core.reference import CouponKind, Security
 from gateway.reference.cells import choice, parse_date, parse_unchecked_cusip
 from gateway.reference.layouts import DESCRIPTION, parse_coupon
+from gateway.reference.raw import RawRow, RawTable
 from gateway.reference.table import Column, Row, parse_row, read_lines
 from gateway.reference.temp_table import temp_table
 from protocol import feed
@@ -105,7 +106,7 @@ def _comprehensive_row(path: Path, number: int, line: bytes, separator: str) -> 
             f"{path}, row {number}: there are {len(cells)} cells, and a comprehensive "
             f"file has {files.COMPREHENSIVE_WIDTH}; download the file again."
         ) from None
-    return parse_row(path, number, [cell.strip() for cell in cells], _COMPREHENSIVE)
+    return _parsed(path, number, [cell.strip() for cell in cells], _COMPREHENSIVE)
 
 
 def _replay_row(path: Path, number: int, line: bytes) -> Row | None:
@@ -121,4 +122,15 @@ def _replay_row(path: Path, number: int, line: bytes) -> Row | None:
     # Through the same parsers as a cell, so that the same limits hold.
     values = (getattr(trade, column.name) for _, column in _REPLAY)
     cells = ["" if value is None else str(value) for value in values]
-    return parse_row(path, number, cells, _REPLAY)
+    return _parsed(path, number, cells, _REPLAY)
+
+
+def _parsed(
+    path: Path, number: int, cells: list[str], columns: Sequence[tuple[int, Column]]
+) -> Row:
+    positions = {column.name: index for index, column in columns}
+    table = RawTable(path, [], 0, iter(()))
+    row = parse_row(Row(table, RawRow(number, cells), positions, {}), columns)
+    if row.faults:
+        raise row.faults[0]
+    return row

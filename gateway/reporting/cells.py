@@ -4,14 +4,16 @@ import re
 from datetime import date, time
 from decimal import Decimal
 
-from gateway.reference.cells import CellError, choice, parse_percent
+from gateway.reference.cells import CellError, choice, parse_date, parse_percent
 from gateway.reference.table import Row
 from gateway.reporting.trades import Capacity, Side
 
 REFERENCE_HEADINGS = ("trade id", "trade ref", "reference", "ticket")
 SIDE_HEADINGS = ("buy/sell", "b/s", "direction")
 PAR_HEADINGS = ("par amount", "par value", "face", "face amount")
-TIME_HEADINGS = ("time", "time of trade", "execution time")
+TIME_HEADINGS = ("time", "time of trade", "execution time", "exec time")
+TRADE_DATE_HEADINGS = ("t/d",)
+SETTLEMENT_DATE_HEADINGS = ("s/d",)
 MODIFY_WORDS = ("modify", "amend", "amended", "correct", "corrected")
 CANCEL_WORDS = ("cancel", "canc", "cxl", "cancelled", "canceled")
 
@@ -65,6 +67,11 @@ def price(text: str) -> Decimal:
     return parse_percent(text)
 
 
+def day(text: str) -> date:
+    """Read a trade or settlement date."""
+    return parse_date(text)
+
+
 def time_of_day(text: str) -> time:
     match = _CLOCK(" ".join(text.lower().split()))
     if not match:
@@ -104,7 +111,7 @@ capacity = choice(
 def day_first(row: Row, column: str) -> date | None:
     """Return what a date is if its file puts the day first, or None if it cannot be that."""
     day: date = row.values[column]
-    if not re.match(r'(?:=")?[0-9]{1,2}[-/][0-9]', row.cells[column]):
+    if not re.match(r'(?:=")?[0-9]{1,2}[-/][0-9]', row.raw.cells[row.positions[column]]):
         return day
     return date(day.year, day.day, day.month) if day.day <= 12 else None
 

@@ -1,0 +1,110 @@
+"""A CSV file or a workbook, as people save them, to a `RawTable`."""
+
+import csv
+import re
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from itertools import chain, islice
+from pathlib import Path
+
+from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
+from feedhandler.files.text import FileError, Text
+from feedhandler.support.errors import restated
+from gateway.base.errors import GatewayError
+from gateway.reference.header import Column, find_header
+from gateway.reference.raw import Notices, RawRow, RawTable
+
+MAX_BYTES = 200_000_000
+
+_declared_separator = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE).fullmatch
+
+
+def read_lines(path: Path) -> Generator[str, None, None]:
+    """Yield each line, ending in a bare line feed unless the file stops short of one."""
+    with restated(GatewayError, FileError):
+        yield from Text(path, cure="save it as CSV or plain text, in UTF-8").strings()
+
+
+@contextmanager
+def open_table(
+    path: Path,
+    *layouts: Sequence[Column],
+    notices: Notices | None = None,
+    max_bytes: int | None = MAX_BYTES,
+) -> Iterator[RawTable]:
+    """Find the header by the columns of any of `layouts`, or with none, as the first widest row.
+
+    Whether the header has what a layout needs is left to `parse_table`.
+    """
+    with closing(read_lines(path)) as lines:
+        yield _csv_table(path, lines, layouts)
+
+
+def _csv_table(path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Column]]) -> RawTable:
+    head = list(islice(lines, MAX_TITLE_ROWS + 1))
+    declared = _declared_separator(head[0]) if head else None
+    separators = declared[1] if declared and declared[1] != '"' else SEPARATORS
+    splits = ([_first_row(head[i:], one) for one in separators] for i in range(len(head)))
+    titles, split, fit = find_header(splits, layouts)
+    separator = separators[split]
+    rows = _split_rows(path, chain(head[titles:], lines), separator, titles)
+    if not fit.filled or not (first := next(rows, None)):
+        raise GatewayError(f"{path} is empty; export it again, with a header row.")
+    header = first.cells
+    while not header[-1]:
+        header.pop()
+    return RawTable(path, header, first.number, _fitted(rows, header, separator), separator)
+
+
+def _first_row(lines: list[str], separator: str) -> list[str]:
+    with suppress(csv.Error):
+        cells = next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
+    return []
+
+
+def _fitted(rows: Iterable[RawRow], header: list[str], separator: str) -> Iterator[RawRow]:
+    width = len(header)
+    for row in rows:
+        cells = row.cells
+        if len(cells) != width:
+            if any(cells[width:]):
+                row.fault = (
+                    f"there are more cells than the header's {width}; "
+                    f"put quotes around any value that holds {separator!r}"
+                )
+            else:
+                # Spreadsheets drop empty cells from the end of a row, but they do end the row.
+                if len(cells) < width and not row.ended:
+                    row.fault = (
+                        f"the file stops after {len(cells)} of {width} cells; "
+                        "check that all of it was copied"
+                    )
+                row.cells = (cells + [""] * width)[:width]
+        if row.cells != header:  # files that were joined repeat it
+            yield row
+
+
+def _split_rows(path: Path, lines: Iterable[str], separator: str, skipped: int) -> Iterator[RawRow]:
+    """Yield each row that is not blank."""
+    last_line = ""
+
+    def watched() -> Generator[str, None, None]:
+        nonlocal last_line
+        for last_line in lines:  # noqa: UP028
+            yield last_line
+
+    # Strict, because a stray quote would otherwise swallow the rows after it.
+    reader = csv.reader(watched(), delimiter=separator, skipinitialspace=True, strict=True)
+    number = skipped + 1
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            if any(cells):
+                yield RawRow(number, cells, last_line.endswith("\n"))
+            number = skipped + reader.line_num + 1
+    except csv.Error:
+        raise GatewayError(
+            f"{path}, row {number}: a quoted value does not end where its cell does; "
+            "close the quote, and double any quote inside it."
+        ) from None
