@@ -5,7 +5,7 @@ import secrets
 from base64 import b32encode
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from typing import Self
 
@@ -14,12 +14,26 @@ from protocol.iso15022 import MT515, MessageError, decode_mt515, find_reference,
 from protocol.iso15022.envelope import PASSWORD_WIDTH, unwrap
 from protocol.iso15022.mt515 import NO_REFERENCE
 
+# Decoded, a report is several times its bytes, so only the latest are kept that way.
+KEPT_DECODED = 4096
+
 _REFERENCE_BYTES = 10  # which base 32 writes as the 16 characters that a SEME may have
 _SEME = re.compile(rb"(?<=\n:20C::SEME//)[^\r\n]*")
 
 
 def reference_for(content: bytes) -> str:
     return b32encode(blake2b(content, digest_size=_REFERENCE_BYTES).digest()).decode()
+
+
+@lru_cache(KEPT_DECODED)
+def _decode(payload: bytes) -> MT515 | MessageError:
+    try:
+        message = decode_mt515(payload)
+    except MessageError as error:
+        return error
+    if not message.reference:
+        return MessageError("the sender's reference, field 20C SEME, is missing")
+    return message
 
 
 @dataclass(frozen=True)
@@ -34,41 +48,36 @@ class Report:
     def __post_init__(self) -> None:
         object.__setattr__(self, "payload", split_password(self.payload)[1])
 
-    @cached_property
-    def _decoded(self) -> MT515 | MessageError:
-        try:
-            message = decode_mt515(self.payload)
-        except MessageError as error:
-            return error
-        if not message.reference:
-            return MessageError("the sender's reference, field 20C SEME, is missing")
-        return message
-
     @property
     def message(self) -> MT515 | None:
-        return self._decoded if isinstance(self._decoded, MT515) else None
+        decoded = _decode(self.payload)
+        return decoded if isinstance(decoded, MT515) else None
 
     @property
     def fault(self) -> MessageError | None:
         """Why it cannot be read, if it cannot."""
-        return self._decoded if isinstance(self._decoded, MessageError) else None
+        decoded = _decode(self.payload)
+        return decoded if isinstance(decoded, MessageError) else None
 
-    @property
+    @cached_property
     def reference(self) -> str | None:
-        return self.message.reference if self.message else find_reference(self.payload)
+        message = self.message
+        return message.reference if message else find_reference(self.payload)
 
     @property
     def xrefs(self) -> frozenset[str]:
         """The X-REFs by which it names its trade."""
-        named = (self.message.xref, self.message.previous_xref) if self.message else ()
+        message = self.message
+        named = (message.xref, message.previous_xref) if message else ()
         return frozenset(xref for xref in named if xref and xref not in NO_REFERENCE)
 
-    @property
+    @cached_property
     def shown_xref(self) -> str | None:
         """Its own X-REF or, on a DK, the contra party's."""
-        if self.message and self.message.record_type == "TDDK":
-            return next((party.xref for party in self.message.parties if party.xref), None)
-        return self.message.xref if self.message else None
+        message = self.message
+        if message and message.record_type == "TDDK":
+            return next((party.xref for party in message.parties if party.xref), None)
+        return message.xref if message else None
 
     @property
     def place(self) -> str:

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import msgspec
 from msgspec import Struct, structs
 
 from gateway.base.errors import GatewayError
-from gateway.reporting.reports import Report, reference_for
+from gateway.reporting.reports import KEPT_DECODED, Report, reference_for
 from protocol import ctci
 from protocol.ctci.messages import Text
 
@@ -64,6 +64,16 @@ class Draft(Struct, frozen=True, omit_defaults=True):
         return ctci.NoWas(self.target_reference, number, trade)
 
 
+@lru_cache(KEPT_DECODED)
+def _decode(payload: bytes, from_blotter: bool) -> Draft | ctci.Message | ctci.CtciError:
+    if from_blotter:
+        return msgspec.json.decode(payload, type=Draft)
+    try:
+        return ctci.decode_message(payload)
+    except ctci.CtciError as error:
+        return error
+
+
 @dataclass(frozen=True)
 class TraceReport:
     """A CTCI message, readable or not. Only `read_reports` makes one that is `from_blotter`."""
@@ -75,38 +85,33 @@ class TraceReport:
     afresh: bool = False  # if the spool has no acceptance of it, send it under a new number
     day_first: date | None = None  # the row's trade date, if its cell can be read that way too
 
-    @cached_property
-    def _decoded(self) -> Draft | ctci.Message | ctci.CtciError:
-        if self.from_blotter:
-            return msgspec.json.decode(self.payload, type=Draft)
-        try:
-            return ctci.decode_message(self.payload)
-        except ctci.CtciError as error:
-            return error
-
     @property
     def content(self) -> Draft | ctci.Message:
-        if isinstance(self._decoded, ctci.CtciError):
-            raise self._decoded
-        return self._decoded
+        decoded = _decode(self.payload, self.from_blotter)
+        if isinstance(decoded, ctci.CtciError):
+            raise decoded
+        return decoded
 
     @property
     def fault(self) -> ctci.CtciError | None:
         """Why it cannot be read, if it cannot."""
-        return self._decoded if isinstance(self._decoded, ctci.CtciError) else None
+        decoded = None if self.from_blotter else _decode(self.payload, False)
+        return decoded if isinstance(decoded, ctci.CtciError) else None
 
     @cached_property
     def reference(self) -> str:
         """What the spool knows it by, whatever blanks and line ends it was saved with."""
-        if isinstance(self._decoded, ctci.Message):  # which omits defaults, so it may gain fields
-            return reference_for(msgspec.json.encode(self._decoded))
-        return reference_for(self.payload)
+        if self.from_blotter or self.fault:
+            return reference_for(self.payload)
+        # A message's JSON omits defaults, so it may gain fields.
+        return reference_for(msgspec.json.encode(self.content))
 
     @property
     def trade(self) -> ctci.TradeText | None:
         if self.fault:
             return None
-        holder = self.content if isinstance(self.content, Draft) else self.content.text
+        content = self.content
+        holder = content if isinstance(content, Draft) else content.text
         return None if isinstance(holder, ctci.Cancel) else holder.trade
 
     @property
