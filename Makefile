@@ -18,7 +18,8 @@ demo: install
 	$(BIN)/rtrs-gateway demo
 
 quick: install
-	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile -m "not process and not more_seeds"
+	TMPDIR=$(or $(wildcard /dev/shm),/tmp) $(BIN)/python -m pytest --quiet --numprocesses 2 \
+		--dist loadfile -m "not process and not long"
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from contextlib import ExitStack, contextmanager
@@ -39,6 +40,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if PROCESS_FIXTURES.intersection(item.fixturenames):
             item.add_marker("process")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would search every test module again
 
 
 @pytest.hookimpl(wrapper=True)

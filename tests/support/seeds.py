@@ -5,4 +5,4 @@ def more_seeds(seeds):
     """Return the seeds as a test's parameters, of which `make quick` runs only the first."""
     first, *rest = seeds
     rows = (seed if isinstance(seed, tuple) else (seed,) for seed in rest)
-    return [first, *(pytest.param(*row, marks=pytest.mark.more_seeds) for row in rows)]
+    return [first, *(pytest.param(*row, marks=pytest.mark.long) for row in rows)]

@@ -65,6 +65,7 @@ def kind(report):
     return message.issue_type or message.target_type or "bilateral", message.record_type
 
 
+@pytest.mark.long
 def test_a_day_earns_exactly_the_predicted_answers_and_lines(play):
     market = Market.invented(1, DAY, securities=300)
     reports = list(market.day(DAY, 2_000))

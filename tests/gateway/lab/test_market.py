@@ -68,6 +68,7 @@ def test_reference_data(market):
     assert all(d.submitters == (d.participant, "SB01") for d in market.dealers)
 
 
+@pytest.mark.long
 def test_the_day_is_in_order_and_busy_when_the_market_is(reports, instructs):
     dues = [report.due for report in reports]
     assert len(instructs) == TRADES

@@ -38,6 +38,7 @@ def standby(tmp_path):
         yield store
 
 
+@pytest.mark.long
 def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     market = Market.invented(7, date(2026, 3, 2), securities=200)
     rig = make_rig("2026-03-02T05:00", policy=Policy(outbox_notices=2))
