@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,7 +13,10 @@ from typing import IO
 
 def sync(path: Path) -> None:
     """Put a file's bytes, or a folder's names, on disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    is_windows = sys.platform == "win32"  # it opens no folder, and syncs only what it may write
+    if is_windows and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -34,7 +38,7 @@ def sync_upwards(folder: Path) -> None:
 def move(source: Path, target: Path) -> None:
     """Rename. Until the folder is on disk too, a power cut can undo that."""
     source.replace(target)
-    with suppress(PermissionError):  # Windows opens no folder, and a drop folder cannot be read
+    with suppress(PermissionError):  # a drop folder cannot be read
         sync(target.parent)
 
 

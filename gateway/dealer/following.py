@@ -8,7 +8,6 @@ import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from datetime import date
-from pathlib import Path
 from time import monotonic
 
 from gateway.base.errors import GatewayError
@@ -16,7 +15,8 @@ from gateway.base.mqtt_client import Delivery, LinkLost
 from gateway.dealer.link import TICK_SECONDS, Event, Link, Login, connect
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
-from gateway.dealer.spool_file import SharedSpool, open_spool
+from gateway.dealer.spool_choice import spool_for
+from gateway.dealer.spool_file import SharedSpool
 from gateway.reporting.files import StrPath
 from gateway.reporting.trace.image import Image
 
@@ -46,8 +46,7 @@ async def follow_replies(
 
     A reply counts as seen when the next is asked for, so after a crash the last may come again.
     """
-    folder = login.default_spool() if spool is None else Path(spool)
-    with open_spool(folder, str(login)) as kept:
+    async with spool_for(login, spool, warn) as (kept, folder):
         for _ in range(_LOCK_TRIES):
             if kept.follower.take():
                 break
@@ -79,8 +78,7 @@ async def collect_image(
 
     They still count as unseen. `since` leaves out trades with no reply from that day on.
     """
-    folder = login.default_spool() if spool is None else Path(spool)
-    with open_spool(folder, str(login)) as kept:
+    async with spool_for(login, spool, warn) as (kept, _folder):
         if kept.follower.take():  # or else `replies` is running, and keeps the spool up to date
             give_up_at = monotonic() + idle_seconds + _LONGEST_COLLECTION_SECONDS
             async with aclosing(_wakeups(kept, login, idle_seconds, warn)) as wakeups:

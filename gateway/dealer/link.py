@@ -5,18 +5,18 @@ gateway has said that it is the one answering, a report is stored only when its 
 """
 
 import asyncio
+import logging
 import os
 import secrets
+import sys
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import partial
-from hashlib import sha256
-from pathlib import Path
+from functools import cached_property, partial
 from time import monotonic
 from typing import NamedTuple
-from urllib.parse import quote
 
 from feedhandler.support.errors import FeedHandlerError, restated
 from feedhandler.transport.connection import certificate_wanted, client_context
@@ -39,9 +39,13 @@ from gateway.base.topics import (
     read_time_line,
     topics_of,
 )
+from gateway.dealer.addresses import Address, check_user, parse_addresses
 from gateway.reporting.reports import check_password
 from protocol.iso15022 import find_reference
 
+log = logging.getLogger("gateway.dealer")
+
+SITE_SECONDS = 5  # for one site of several to let us in
 WINDOW = 200  # reports that are sent and not yet acknowledged
 TICK_SECONDS = 0.1  # how long to wait for events before looking at anything else
 
@@ -52,8 +56,8 @@ _QUESTION_ID = -1  # among the reports' ids
 
 @dataclass(frozen=True)
 class Login:
-    host: str
-    port: int
+    host: str  # or a cluster's sites, such as "east,west:8884,[::1]:8885"
+    port: int  # for each that has none
     user: str
     password: str = field(repr=False)
     ca: str | os.PathLike[str] | None = None  # or else the system's authorities
@@ -63,25 +67,22 @@ class Login:
     def __post_init__(self) -> None:
         if self.user.isdigit():  # a participant's is also in each header, unlike a firm's
             check_password(self.password)
-        if not (self.user.isascii() and self.user.isalnum()):
-            raise GatewayError(f"{self.user!r} is no account's name: give one such as 1563.")
-        try:
-            valid = self.host.encode("idna") and 0 < self.port < 65536
-        except UnicodeError:
-            valid = False
-        if not valid:
-            raise GatewayError(f"{self.host}:{self.port} is no address: check the host and port.")
+        check_user(self.user)
+        parse_addresses(self.host, self.port)
         with restated(GatewayError, FeedHandlerError):
             client_context(self.ca, self.certificate, self.key)
 
     def __str__(self) -> str:
-        return f"{self.user}@{self.host}:{self.port}"
+        return f"{self.user}@{','.join(map(str, self._addresses))}"
 
-    def default_spool(self) -> Path:
-        """A site that is made anew at the same address has a new CA, and so gets a new spool."""
-        state = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
-        site = "-" + sha256(Path(self.ca).read_bytes()).hexdigest()[:8] if self.ca else ""
-        return state / "rtrs-dealer" / f"{self.user}@{quote(self.host, '')}-{self.port}{site}"
+    @property
+    def _addresses(self) -> list[Address]:
+        return parse_addresses(self.host, self.port)
+
+    @cached_property
+    def _turns(self) -> deque[Address]:
+        """The order in which to try them. One that fails goes last, as it may hang again."""
+        return deque(self._addresses)
 
 
 class Unanswered(LinkLost):
@@ -104,7 +105,7 @@ Event = Stored | Delivery | Rejoined
 
 
 class Link:
-    def __init__(self, login: Login) -> None:
+    def __init__(self, login: Login, address: Address) -> None:
         self.is_brokered = True
         self.site_time: datetime | None = None  # as TRACE last gave it, unless that may be stale
         self._token: bytes | None = None  # of our latest question
@@ -118,8 +119,8 @@ class Link:
         self._sent_at: dict[int, float] = {}  # of those not yet stored, oldest first
         self._ids: dict[bytes, int] = {}  # by the receipt that each awaits
         self.connection = MqttConnection(
-            login.host,
-            login.port,
+            address.host,
+            address.port,
             self._take,
             username=login.user,
             password=login.password,
@@ -228,24 +229,59 @@ class Link:
 
 @asynccontextmanager
 async def connect(login: Login, to_trace: bool | None = None) -> AsyncIterator[Link]:
-    """Log in and take the reply queue."""
-    link = Link(login)
+    """Log in at whichever site is active, and take the reply queue."""
+    if sys.platform == "win32" and isinstance(
+        asyncio.get_running_loop(), asyncio.ProactorEventLoop
+    ):
+        raise GatewayError(
+            "The MQTT client cannot use Windows's default event loop: run this with "
+            "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)."
+        )
     async with AsyncExitStack() as stack:
+        link = await _log_in(login, stack)
         try:
-            await stack.enter_async_context(link.connection.opened())
+            if not await link.subscribe(to_trace):
+                system, role = ("TRACE", "firm") if to_trace else ("RTRS", "participant")
+                raise WrongAccount(
+                    f"{login} may not take {system}'s replies: use a {role}'s account."
+                )
+            yield link
+        except LinkLost:
+            login._turns.rotate(-1)
+            raise
+
+
+async def _log_in(login: Login, stack: AsyncExitStack) -> Link:
+    """Try each site once. A standby refuses, so only the active one lets us in."""
+    turns = login._turns
+    causes: dict[Address, str] = {}
+    certificate_faults = []  # each site has its own certificate, so the others may still serve
+    for address in list(turns):
+        link = Link(login, address)
+        try:
+            async with asyncio.timeout(SITE_SECONDS if len(turns) > 1 else None):
+                await stack.enter_async_context(link.connection.opened())
         except LoginRefused:
             raise GatewayError(
-                f"The login of {login} was refused: check the name and the password, and whether "
-                "the account must go through a broker."
+                f"The login of {login.user}@{address} was refused: check the name and the "
+                "password, and whether the account must go through a broker."
             ) from None
-        except CertificateRefused as refusal:
-            raise GatewayError(certificate_wanted(login.host, str(refusal))) from None
-        except Untrusted:
-            raise GatewayError(
-                f"The certificate of {login.host} is not trusted for that name: check --host, and "
-                "give the site's certs/ca.pem with --ca."
-            ) from None
-        if not await link.subscribe(to_trace):
-            system, role = ("TRACE", "firm") if to_trace else ("RTRS", "participant")
-            raise WrongAccount(f"{login} may not take {system}'s replies: use a {role}'s account.")
-        yield link
+        except (LinkLost, TimeoutError) as error:
+            causes[address] = str(error) or "no answer in time"
+            if isinstance(error, CertificateRefused):
+                certificate_faults.append(certificate_wanted(address.host, str(error)))
+            elif isinstance(error, Untrusted):
+                certificate_faults.append(
+                    f"The certificate of {address.host} is not trusted for that name: check "
+                    "--host, and give the site's certs/ca.pem with --ca."
+                )
+            turns.rotate(-1)
+        else:
+            for fault in certificate_faults:
+                log.warning(fault)
+            return link
+    if len(certificate_faults) == len(turns):
+        raise GatewayError(certificate_faults[0])
+    if len(turns) == 1:
+        raise LinkLost(*causes.values())
+    raise LinkLost("; ".join(f"{address}: {cause}" for address, cause in sorted(causes.items())))

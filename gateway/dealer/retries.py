@@ -1,14 +1,13 @@
 """When to connect again, and how to tell another subscriber from a gateway that is down."""
 
-import logging
 from collections.abc import Callable
 from time import monotonic
 
 from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import LinkLost
 from gateway.dealer.link import Login, Unanswered
+from gateway.dealer.link import log as log
 
-log = logging.getLogger("gateway.dealer")
 Warn = Callable[[str], None]
 
 FIRST_RETRY_SECONDS = 0.25

@@ -20,7 +20,7 @@ from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, Wro
 from gateway.dealer.outbox import Outbox, due_by
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
-from gateway.dealer.spool_file import open_spool
+from gateway.dealer.spool_choice import spool_for
 from gateway.dealer.trace.pre_send import PreSend
 from gateway.dealer.trace.site_clock import SiteClock
 from gateway.reporting.files import StrPath
@@ -97,8 +97,7 @@ async def submitting(
         check_password(login.password)
     require_distinct_references(to_rtrs)
     readable = [report for report in reports if not report.fault]
-    folder = login.default_spool() if spool is None else Path(spool)
-    with open_spool(folder, str(login)) as kept:
+    async with spool_for(login, spool, warn) as (kept, folder):
         await _wait_for_lock(kept.sender, folder, timeout_seconds, warn)
         site = SiteClock(kept, clock)
         require_plain_dates(to_trace, site.today())

@@ -1,18 +1,26 @@
 """A spool's folder: its format, its owner, and the locks by which commands share it."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from feedhandler.support.disk import sync_upwards
 from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import format_of, make_durable, migrate, require_sqlite
 from gateway.base.errors import GatewayError
+from gateway.dealer.addresses import Owner
 from gateway.dealer.spool import Spool
 
 _APPLICATION_ID = int.from_bytes(b"RTDS")
 _BUSY_SECONDS = 60
+# Until something has left or arrived, a mistyped address can be corrected.
+_HAS_HISTORY = (
+    "SELECT EXISTS (SELECT 1 FROM reports WHERE sent) OR EXISTS (SELECT 1 FROM replies)"
+    " OR EXISTS (SELECT 1 FROM receipts) OR (SELECT traded_on FROM forgotten) != ''"
+)
 
 # `user_version` counts those applied. Append one to change the format.
 MIGRATIONS = (
@@ -114,9 +122,46 @@ class SharedSpool(Spool):
                 yield
 
 
+class Summary(NamedTuple):
+    folder: Path
+    owner: Owner
+    is_bound: bool  # to its site: something has left or arrived, or a command is using it
+    has_reports: bool
+
+
 @contextmanager
-def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
-    """Open the spool of one account at one gateway, making it if it is new."""
+def open_spool(folder: Path, owner: str, *, moving: bool = False) -> Iterator[SharedSpool]:
+    """Open the spool of one account at one site, making it if it is new.
+
+    With `moving`, the owner's addresses replace those that it has.
+    """
+    with _opened(folder) as (connection, writer, sender, follower):
+        _migrate(connection, folder)
+        was = _summary(connection, folder, sender, follower)
+        if moving and (sender.is_held_elsewhere() or follower.is_held_elsewhere()):
+            raise GatewayError(f"Another command is using the spool {folder}: end it first.")
+        claimed = _claim(was, Owner.parse(owner), moving)
+        if not was or claimed != was.owner:
+            with connection:
+                connection.execute("DELETE FROM owner")
+                connection.execute("INSERT INTO owner (name) VALUES (?)", (str(claimed),))
+        writer.release()
+        yield SharedSpool(connection, writer, sender, follower)
+
+
+def summary_of(folder: Path) -> Summary | None:
+    """Look at a spool, if there is one, and leave it in its format."""
+    if not os.path.exists(folder / "spool.db"):  # noqa: PTH110, as Path.exists can raise
+        return None
+    with _opened(folder) as (connection, _, sender, follower):
+        return (
+            _summary(connection, folder, sender, follower) if _format(connection, folder) else None
+        )
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock]]:
+    """Give the locks of the writer, which is held, the sender and the follower."""
     require_sqlite(GatewayError)
     path = folder / "spool.db"
     with ExitStack() as stack:
@@ -137,12 +182,7 @@ def open_spool(folder: Path, owner: str) -> Iterator[SharedSpool]:
             ) from None
         try:
             connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE")
-            stack.enter_context(closing(connection))
-            _migrate(connection, folder)
-            in_use = sender.is_held_elsewhere() or follower.is_held_elsewhere()
-            _claim(connection, folder, owner, in_use)
-            writer.release()
-            yield SharedSpool(connection, writer, sender, follower)
+            yield stack.enter_context(closing(connection)), writer, sender, follower
         except sqlite3.DatabaseError as error:
             raise GatewayError(
                 f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
@@ -158,28 +198,37 @@ def temp_spool() -> Iterator[Spool]:
         yield Spool(connection)
 
 
-def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
+def _format(connection: sqlite3.Connection, folder: Path) -> int:
     if (version := format_of(connection, _APPLICATION_ID)) is None:
         raise GatewayError(f"{folder} is not a spool: name another folder with --spool.")
     if version > len(MIGRATIONS):
         raise GatewayError(
             f"The spool {folder} has format {version}, from a later release: upgrade rtrs-gateway."
         )
+    return version
+
+
+def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
+    _format(connection, folder)
     make_durable(connection)
     migrate(connection, _APPLICATION_ID, MIGRATIONS)
 
 
-def _claim(connection: sqlite3.Connection, folder: Path, owner: str, in_use: bool) -> None:
-    with connection:
-        if not in_use:  # until something has left or arrived, a mistyped address can be corrected
-            connection.execute(
-                "DELETE FROM owner WHERE NOT EXISTS (SELECT 1 FROM reports WHERE sent)"
-                " AND NOT EXISTS (SELECT 1 FROM replies) AND NOT EXISTS (SELECT 1 FROM receipts)"
-                " AND (SELECT traded_on FROM forgotten) = ''"
-            )
-        connection.execute(
-            "INSERT INTO owner SELECT ? WHERE NOT EXISTS (SELECT 1 FROM owner)", (owner,)
-        )
-    [(first,)] = connection.execute("SELECT name FROM owner").fetchall()
-    if first != owner:
-        raise GatewayError(f"The spool {folder} belongs to {first}: give {owner} its own --spool.")
+def _summary(connection: sqlite3.Connection, folder: Path, *roles: Lock) -> Summary | None:
+    """The query must suit every format."""
+    query = f"SELECT name, ({_HAS_HISTORY}), EXISTS (SELECT 1 FROM reports) FROM owner"
+    for name, has_history, has_reports in connection.execute(query).fetchall():
+        is_bound = bool(has_history) or any(role.is_held_elsewhere() for role in roles)
+        return Summary(folder, Owner.parse(name), is_bound, bool(has_reports))
+    return None
+
+
+def _claim(was: Summary | None, owner: Owner, moving: bool) -> Owner:
+    if not was or not was.is_bound or (moving and was.owner.user == owner.user):
+        return owner
+    if was.owner.shares_an_address_with(owner):
+        return was.owner.joined_with(owner)
+    cure = f"give {owner} its own --spool"
+    if was.owner.user == owner.user:
+        cure += ", or if that is the same site, run `rtrs-dealer move`"
+    raise GatewayError(f"The spool {was.folder} belongs to {was.owner}: {cure}.")

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -99,6 +100,8 @@ def write_reports(reports: Sequence[AnyReport], folder: StrPath, password: str =
                 file.write(payload)
             disk.sync(draft / name)
         disk.sync(draft)
+        if sys.platform == "win32" and target.exists():  # it renames over no folder, even empty
+            target.rmdir()
         disk.move(draft, target)
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 import ssl
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -176,8 +177,9 @@ def renew(
     # With the old file's owner and mode, so that root too can renew for a service.
     model = (path if path.exists() else key_path).stat()
     with replacing(path, model.st_mode) as file:
-        with suppress(PermissionError):
-            os.fchown(file.fileno(), model.st_uid, model.st_gid)
+        if sys.platform != "win32":
+            with suppress(PermissionError):
+                os.fchown(file.fileno(), model.st_uid, model.st_gid)
         file.write(data)
     return certificate
 

@@ -48,7 +48,6 @@ PACKAGES = (protocol, feedhandler, dealer)
 # Our own modules share these, so they have no underscore. docs/compatibility.md lists them.
 PRIVATE = {
     "protocol.ctci.values": ("Implied", "is_digits"),
-    "gateway.dealer.Login": ("default_spool",),
     "gateway.dealer.Report": ("place", "shown_xref", "with_reference", "xrefs"),
     "gateway.dealer.TraceReport": (
         "afresh",

@@ -1,10 +1,12 @@
 """The `rtrs-dealer` command. It uses `dealer` and `reporting`, and nothing of the server."""
 
+import io
 import logging
+import sys
 
 import click
 
-from gateway.cli.dealer import replies, reports
+from gateway.cli.dealer import move, replies, reports
 from gateway.cli.options import Group
 
 _version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-dealer")
@@ -23,6 +25,8 @@ def main() -> None:
     """
     for name in ("mqtt", "asyncio"):  # each lost connection is told once, in our own words
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows pipes in a narrow code page
 
 
 for command in (
@@ -32,5 +36,6 @@ for command in (
     reports.submit,
     replies.replies,
     replies.image,
+    move.move,
 ):
     main.add_command(_version_option(command))

@@ -1,6 +1,5 @@
 """The commands that read an account's replies: `replies` and `image`."""
 
-import asyncio
 import json
 import sys
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ import click
 from feedhandler.support.options import date_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway import dealer
-from gateway.cli.dealer.common import EXISTING, connection_options, login_of, seconds, tell
+from gateway.cli.dealer.common import EXISTING, connection_options, login_of, run, seconds, tell
 from gateway.dealer import ImageStatus, ImageTrade
 from gateway.dealer.following import IDLE_SECONDS
 from protocol.ctci import TradeText, values
@@ -43,7 +42,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
                 click.echo(payload + b"\r\n", nl=False)
 
     with suppress(KeyboardInterrupt):
-        asyncio.run(follow())
+        run(follow())
 
 
 @click.command()
@@ -78,7 +77,7 @@ def image(
         collection = dealer.collect_image(
             login_of(**connection), spool=spool, since=day, idle_seconds=idle_seconds, warn=tell
         )
-        found = asyncio.run(collection)
+        found = run(collection)
     for payload in replies:
         found.add(payload)
     rows = [_row(one) for one in found.trades() if ended or one.status not in _ENDED]

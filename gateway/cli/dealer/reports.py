@@ -1,6 +1,5 @@
 """The commands that take reports: `check`, `build`, `submit` and `reconcile`."""
 
-import asyncio
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -17,6 +16,7 @@ from gateway.cli.dealer.common import (
     connection_options,
     login_of,
     password_file_option,
+    run,
     seconds,
     tell,
 )
@@ -172,14 +172,14 @@ def submit(
     reports = _read_files(files, new_reference) if files else []
 
     async def send() -> list[Outcome]:
-        run = submitting(
+        sending = submitting(
             reports, login, spool, timeout, quiet_seconds, replace_unsent, tell, sequence=sequence
         )
-        async with run as result:
+        async with sending as result:
             _show_run(result, quiet_seconds, form)
         return result.outcomes
 
-    _exit_by(asyncio.run(send()))
+    _exit_by(run(send()))
 
 
 def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None:
