@@ -1,10 +1,12 @@
 """The offline check, for either system. TRACE's needs a spool, so it is not in `reporting`."""
 
+import sqlite3
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from datetime import datetime
 from pathlib import Path
 
+from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter
@@ -16,6 +18,9 @@ from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState
 from protocol.business_days import EASTERN
+
+# A site is only read, so these come from a scratch database.
+_FAULTS_OF_WRITING = ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_GETTEMPPATH")
 
 
 def check(
@@ -43,6 +48,14 @@ def check(
         at = at or datetime.now(EASTERN).replace(microsecond=0)
         at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
         to_rtrs, to_trace = of_one_system(reports)
-        if to_trace:
-            return check_trace(store, policy, to_trace, at, user, sequence)
-        return check_rtrs(store, policy, to_rtrs, at, user)
+        try:
+            if to_trace:
+                return check_trace(store, policy, to_trace, at, user, sequence)
+            return check_rtrs(store, policy, to_rtrs, at, user)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname not in _FAULTS_OF_WRITING:
+                raise
+            raise GatewayError(
+                f"Checking so many reports needs a temporary file ({error}): "
+                "set TMPDIR to a folder with room, or check them in parts."
+            ) from None

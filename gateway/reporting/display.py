@@ -34,14 +34,20 @@ def json_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
 
 def table_lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
     to_trace = any(isinstance(outcome.report, TraceReport) for outcome in outcomes)
-    rows = [_TRACE_HEADINGS if to_trace else _HEADINGS, *map(_cells, outcomes)]
-    shown = [index for index in range(len(_HEADINGS)) if any(row[index] for row in rows[1:])]
-    widths = {index: max(len(row[index]) for row in rows) for index in shown}
-    lines = ["  ".join(row[i].ljust(width) for i, width in widths.items()).rstrip() for row in rows]
+    # The cells are made twice, so that a long table is never held whole.
+    longest = [0] * len(_HEADINGS)
+    for outcome in outcomes:
+        longest = list(map(max, longest, map(len, _cells(outcome))))
+    headings = _TRACE_HEADINGS if to_trace else _HEADINGS
+    widths = {i: max(width, len(headings[i])) for i, width in enumerate(longest) if width}
+
+    def line(cells: Sequence[str]) -> str:
+        return "  ".join(cells[i].ljust(width) for i, width in widths.items()).rstrip()
+
     if outcomes:
-        yield lines[0]
-    for line, outcome in zip(lines[1:], outcomes, strict=True):
-        yield line
+        yield line(headings)
+    for outcome in outcomes:
+        yield line(_cells(outcome))
         for finding in outcome.findings:
             code = f"{finding.code} at" if to_trace else finding.code
             yield f"  {code} {_location(outcome, finding)}: {finding.cause.rstrip('.')}."

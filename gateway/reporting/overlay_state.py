@@ -1,7 +1,7 @@
 """A state that the core can change freely, laid over one that must not change.
 
 Copying a site's store would take minutes, and a write transaction that is rolled back would stall
-its gateway. So effects go to an empty store in memory, and a question that it cannot answer is put
+its gateway. So effects go to an empty scratch store, and a question that it cannot answer is put
 to a read-only snapshot of the site, which reads only the rows that are asked for.
 """
 
@@ -20,7 +20,9 @@ from gateway.core.effects import (
     DayStored,
     Effect,
     Journaled,
+    LinePublished,
     MemberStored,
+    NoticeQueued,
     ReplyKept,
     ReplyQueued,
 )
@@ -41,6 +43,18 @@ T = TypeVar("T")
 RESEND = "A resend: it is not decided again, and its first answer stands"
 
 _ABOVE_REAL_NUMBERS = 9 * 10**9  # so that no TRACE control number in a file names an added trade
+_CACHE_KIB = 24 * 1024
+_INPUTS_A_FLUSH = 500  # a store holds its records in memory until it is flushed
+# No later report's answer depends on these.
+_NOT_STORED = frozenset((Journaled, LinePublished, NoticeQueued, ReplyKept, ReplyQueued))
+
+
+def scratch_database() -> sqlite3.Connection:
+    """What outgrows its cache goes to a private temporary file, which SQLite deletes."""
+    require_sqlite(GatewayError)
+    connection = sqlite3.connect("")
+    connection.executescript(f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA journal_mode = MEMORY")
+    return connection
 
 
 class OverlayState:
@@ -54,14 +68,15 @@ class OverlayState:
         site: sqlite3.Connection | None = None,
     ) -> None:
         self._site = site
-        self._replies: dict[int, list[bytes]] = {}  # by journal id
         self._policy = policy
         self._at = instant_of(moment.date(), moment.time())
-        require_sqlite(GatewayError)
-        connection = sqlite3.connect(":memory:", isolation_level=None)
-        connection.executescript("\n;".join(MIGRATIONS))
-        self._store = Store(connection)
+        self._scratch = scratch_database()
+        self._scratch.executescript("\n;".join(MIGRATIONS))
+        self._store = Store(self._scratch)
         self._store.begin()
+        self._decided = 0
+        # For each search for a match, the last of the site's sides that it found to be stale.
+        self._stale_until: dict[tuple[str, Decimal, Decimal, int], int] = {}
         self.resend_of: int | None = None  # the journal id of what the last input repeated
 
         counters: dict[str, int] = {Counter.TRACE_NUMBER: _ABOVE_REAL_NUMBERS}
@@ -98,7 +113,10 @@ class OverlayState:
     def decide(self, given: Input) -> list[Effect]:
         self.resend_of = None
         effects = decide(self, self._policy, self._at, given)
-        self._store.apply(effects)
+        self._store.apply(one for one in effects if type(one) not in _NOT_STORED)
+        self._decided += 1
+        if self._decided % _INPUTS_A_FLUSH == 0:
+            self._store.flush()
         return effects
 
     def replies(self, account: str, payload: bytes, *, is_ctci: bool = False) -> list[bytes]:
@@ -110,15 +128,15 @@ class OverlayState:
         first = self.resend_of
         if first is None:
             queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))
-            replies = [reply.payload for reply in queued if reply.account == account]
-            self._replies |= {e.entry.id: replies for e in effects if isinstance(e, Journaled)}
+            replies = [reply for reply in queued if reply.account == account]
+            self._store.apply(map(ReplyKept, replies))
             while (side_id := self._store.first_to_simulate()) is not None:
                 self.decide(SimulateContra(side_id))
-            return replies
-        if first in self._replies or self._site is None:
-            return self._replies[first]
+            return [reply.payload for reply in replies]
+        self._store.flush()
         query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
-        return [reply for (reply,) in self._site.execute(query, (first, account))]
+        stores = filter(None, (self._scratch, self._site))
+        return [reply for store in stores for (reply,) in store.execute(query, (first, account))]
 
     def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
         self.resend_of = self._first(lambda one: one.first_sending(account, fingerprint, at))
@@ -145,9 +163,15 @@ class OverlayState:
     def oldest_with_key(
         self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
     ) -> Side | None:
-        return self._find_side(
-            lambda one: one.oldest_with_key(key, money, tolerance, other_than, after)
-        )
+        own = self._store.oldest_with_key(key, money, tolerance, other_than, after)
+        search = (key, money, tolerance, after)
+        for site in self._layers[1:]:
+            start = self._stale_until.get(search, after)
+            while theirs := site.oldest_with_key(key, money, tolerance, other_than, start):
+                if self._store.side(theirs.id) is None:
+                    return own if own and own.id < theirs.id else theirs
+                start = self._stale_until[search] = theirs.id
+        return own
 
     def newest_with_key(self, key: str, money: Decimal) -> Side | None:
         return self._find_side(lambda one: one.newest_with_key(key, money))
