@@ -13,6 +13,7 @@ from feedhandler.support.sqlite_library import format_of, make_durable, migrate,
 from gateway.base.errors import GatewayError
 from gateway.dealer.addresses import Owner
 from gateway.dealer.spool import Spool
+from gateway.reporting.overlay_state import scratch_database
 
 _APPLICATION_ID = int.from_bytes(b"RTDS")
 _BUSY_SECONDS = 60
@@ -192,8 +193,7 @@ def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock
 @contextmanager
 def temp_spool() -> Iterator[Spool]:
     """For the offline check, which leaves nothing behind."""
-    require_sqlite(GatewayError)
-    with closing(sqlite3.connect(":memory:")) as connection:
+    with closing(scratch_database()) as connection:
         connection.executescript(";".join(MIGRATIONS))
         yield Spool(connection)
 
