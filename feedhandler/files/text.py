@@ -4,7 +4,7 @@ import codecs
 import gzip
 import zlib
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from feedhandler.support.encoding import encoding_of, to_text
@@ -32,6 +32,10 @@ class FileError(FeedHandlerError):
     """For whoever supplied a file: it is unreadable, damaged or incomplete."""
 
 
+class OverLimit(FileError):
+    """The file holds more than its reader allows."""
+
+
 class _NotLines(FileError):
     """The line after the last one given has no end in sight."""
 
@@ -39,17 +43,23 @@ class _NotLines(FileError):
 class Text:
     """Iterates once over lines without their endings, blank ones included.
 
-    `cure` is what the owner of a file that is not plain text should do.
+    `cure` is what the owner of a file that is not plain text should do. `max_bytes` counts
+    a gzip unpacked, and a file past it gives no line, unless it is a pipe.
     """
 
     def __init__(
-        self, path: Path, on_bytes: OnBytes | None = None, cure: str = "use the original file"
+        self,
+        path: Path,
+        on_bytes: OnBytes | None = None,
+        cure: str = "use the original file",
+        max_bytes: int | None = None,
     ) -> None:
         self.path = path
         self.unended = False  # set just before a last line that has no ending is given
         self.gzip_cut = False  # the compressed stream stopped early, and gave what it had
         self._on_bytes = on_bytes
         self._cure = cure
+        self._max_bytes = max_bytes
 
     def lines(self) -> Generator[bytes, None, None]:
         rest = b""
@@ -101,13 +111,24 @@ class Text:
     def _chunks(self) -> Iterator[bytes]:
         with self.path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            if self._max_bytes is not None and file.seekable():
+                with suppress(EOFError):
+                    stream.seek(self._max_bytes)
+                    self._require_within(self._max_bytes + len(stream.read(1)))
+                stream.seek(0)
+            size = 0
             try:
                 while chunk := stream.read1(_CHUNK_BYTES):
+                    self._require_within(size := size + len(chunk))
                     if self._on_bytes and file.seekable():
                         self._on_bytes(file.tell())
                     yield chunk
             except EOFError:
                 self.gzip_cut = True
+
+    def _require_within(self, size: int) -> None:
+        if self._max_bytes is not None and size > self._max_bytes:
+            raise OverLimit(f"{self.path} holds over {self._max_bytes:,} bytes: split it.")
 
     def _utf8(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         first = next(chunks, b"")

@@ -13,6 +13,7 @@ from gateway.cli.options import hosts_option, site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market
 from gateway.reference.layouts import Kind
+from gateway.reference.raw import Notices
 from gateway.reference.reader import read_reference
 from gateway.reference.trade_files import is_trade_file
 from gateway.reference.writer import write_reference
@@ -67,14 +68,24 @@ def init(folder: Path, hosts: tuple[str, ...], sample: bool) -> None:
 def import_(site: Site, kind: Kind, file: Path) -> None:
     """Add or update reference data: all of FILE, or none of it.
 
-    FILE is CSV with a header. For securities it may also be a replay or comprehensive file.
+    FILE is CSV or a workbook (xlsx, xls or ods), with a header. For securities it may also be a
+    replay or comprehensive file.
 
     \b
     Example:
       rtrs-gateway import site securities master.csv
     """
     fill_in = kind == "securities" and is_trade_file(file)
-    with progress_bar(MofNCompleteColumn(), TimeElapsedColumn()) as bar:
-        records = bar.track(read_reference(kind, file), description="Importing")
-        count = import_records(site, records, fill_in=fill_in)
+    notices = Notices()
+    try:
+        with progress_bar(MofNCompleteColumn(), TimeElapsedColumn()) as bar:
+            records = bar.track(read_reference(kind, file, notices), description="Importing")
+            count = import_records(site, records, fill_in=fill_in)
+    finally:
+        for note in notices.skipped:
+            click.echo(f"Note: {note}", err=True)
+        if headings := ", ".join(map(repr, notices.ignored.get(file, ()))):
+            click.echo(f"Warning: {file}: these columns are ignored: {headings}.", err=True)
+        for warning in notices.warnings:
+            click.echo(f"Warning: {warning}", err=True)
     click.echo(f"Imported {count:,} {'row' if count == 1 else 'rows'} of {kind}.")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from datetime import date
-from decimal import Decimal
+from decimal import Context, Decimal
 from functools import lru_cache
 from typing import TypeVar
 
@@ -41,8 +41,11 @@ _is_spreadsheet_number = re.compile(r"[0-9][0-9.,]*(?:E[+-]?[0-9]+)?").fullmatch
 
 
 @lru_cache(maxsize=32_768)
-def parse_date(text: str) -> date:
-    """Read ISO, `yyyymmdd`, US order or a month's name, with or without a time of midnight."""
+def parse_date(text: str, near_year: int | None = None) -> date:
+    """Read ISO, `yyyymmdd`, US order or a month's name, with or without a time of midnight.
+
+    A year of two digits is the one nearest to `near_year`, and without that is refused.
+    """
     folded = " ".join(text.lower().split())
     for form in _DATE_FORMS:
         if match := form(folded):
@@ -53,9 +56,11 @@ def parse_date(text: str) -> date:
         if ":" in text:
             raise CellError(f"has a time of day or a time zone, which may move the date; {_ISO}")
         raise CellError(f"is not a date in a known order; {_ISO}")
-    if len(match["y"]) == 2:
-        raise CellError(f"does not give its century; {_ISO}")
     year, day = int(match["y"]), int(match["d"])
+    if len(match["y"]) == 2:
+        if near_year is None:
+            raise CellError(f"does not give its century; {_ISO}")
+        year += (near_year - year + 50) // 100 * 100
     month = int(match["m"]) if match["m"].isdigit() else _MONTHS.get(match["m"], 0)
     if match.start("m") == 0 and month > 12 >= day:
         raise CellError(f"has its day first, so the file's other dates may too; {_ISO}")
@@ -67,11 +72,22 @@ def parse_date(text: str) -> date:
         raise CellError(f"is not on the calendar; {_ISO}") from None
 
 
+def without_float_noise(text: str) -> str:
+    """Undo binary floating point: 99.499999999999986 was 99.5. Other text is left as it is."""
+    if len(text) < 16 or not _is_number(text):
+        return text
+    number = Decimal(text.replace(",", "."))
+    short = number.normalize(Context(prec=14))
+    if short == number or len(number.as_tuple().digits) < 15 or len(short.as_tuple().digits) > 11:
+        return text
+    return f"{short:f}"
+
+
 def parse_small_number(text: str) -> Decimal:
     """Read a rate or a price. These stay under a thousand, so a comma is a decimal mark."""
     if not _is_number(text):
         raise CellError("is not a number; write it like 5.125")
-    return Decimal(text.replace(",", "."))
+    return Decimal(without_float_noise(text).replace(",", "."))
 
 
 def parse_percent(text: str) -> Decimal:

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from gateway.base.errors import GatewayError
 
+_SHORTHAND = ("td", "sd", "exectime")  # aliases that give way to any other
 _without_eastern = re.compile(r"\((?:et|eastern|eastern time)\)").sub
 
 
@@ -17,6 +18,7 @@ class Column(Struct, frozen=True):
     required: bool = False
     aliases: tuple[str, ...] = ()
     null_is_empty: bool = True  # False hands NULL and N/A to `parse`
+    date_column: str = ""  # for a time of day: either cell may hold the date and the time
 
 
 def heading_key(heading: str) -> str:
@@ -70,13 +72,12 @@ def match_header(
     """Return each column that the header names, with its index. Refuse a doubtful heading."""
     known = _by_key(columns)
     keys = [heading_key(heading) for heading in header]
-    proper = {key for key in keys if key in known and key == heading_key(known[key].name)}
+    ranks = {i: _rank(header[i], known[key]) for i, key in enumerate(keys) if key in known}
     found: dict[str, tuple[int, Column]] = {}
-    for index, key in enumerate(keys):
-        column = known.get(key)
-        # Beside the column's own name, an alias is some other column.
-        if column is None or (key not in proper and heading_key(column.name) in proper):
-            continue
+    for index, rank in ranks.items():
+        column = known[keys[index]]
+        if any(better < rank and known[keys[i]] is column for i, better in ranks.items()):
+            continue  # beside a surer name, this is some other column
         if column.name in found:
             raise GatewayError(
                 f"{where}: columns {found[column.name][0] + 1} and {index + 1} are both "
@@ -93,7 +94,16 @@ def match_header(
     return list(found.values())
 
 
+def _rank(heading: str, column: Column) -> int:
+    key = heading_key(heading)
+    if key == heading_key(column.name):
+        return 0 if _without_eastern("", heading.casefold()) == heading.casefold() else 1
+    return 3 if key in _SHORTHAND else 2
+
+
 def _resembles(key: str, name: str) -> bool:
+    if len(name) <= 2:
+        return False
     if sorted(key) == sorted(name):
         return True
     ratio = SequenceMatcher(None, key, name).ratio()

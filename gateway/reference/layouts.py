@@ -25,7 +25,7 @@ from gateway.reference.cells import (
     parse_nscc_number,
     parse_percent,
 )
-from gateway.reference.table import Column, Row
+from gateway.reference.table import Column, Row, heading_key
 from protocol.feed import MAX_DESCRIPTION_CHARACTERS
 
 T = TypeVar("T")
@@ -36,6 +36,7 @@ UNKNOWN_CALLS = "unknown"
 LEAST_BARE_COUPON = Decimal("0.2")
 
 _MAX_COUPON = Decimal("999.999")  # the feed's tag 10
+_NO_CALL = ("", "n", "no", "f", "false", "0", "000", "none", "nc", "noncallable", "notcallable")
 _CALL = re.compile(r"([^\s@;,|]+)\s*@\s*([^\s@;|]+?)(?:,?\s+|\s*[;|]\s*|,(?=[^\s@]{8,}@)|$)")
 
 
@@ -145,8 +146,29 @@ _DATE_ORDER = (
 )
 
 
+@lru_cache(maxsize=256)
+def _is_about_calls(heading: str) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", heading).lower()
+    return bool(re.search(r"\b(?:next|first|par|is)?(?:call(?!er|back)|redemption)", words))
+
+
+def _require_calls_read(row: Row) -> None:
+    """Without its calls, a bond's yield would be to maturity, not to worst."""
+    if "calls" in row.values:
+        return
+    for heading in filter(_is_about_calls, row.table.header):
+        if heading_key(row.ignored.get(heading, "")) not in _NO_CALL:
+            raise row.error(
+                heading,
+                "tells of a call, in a column that is not read; give the calls in a column "
+                f"named calls, like 2030-01-01@100 or {UNKNOWN_CALLS}, or delete this column",
+            )
+
+
 def _security(row: Row) -> Security:
     values = row.values
+    if len(row.positions) < len(row.table.header):
+        _require_calls_read(row)
     if "calls" in row.positions:
         values.setdefault("calls", ())
     coupon = values.get("coupon")

@@ -5,6 +5,17 @@ from pathlib import Path
 
 from msgspec import Struct, field
 
+from gateway.base.errors import GatewayError
+
+
+class TooLarge(GatewayError):
+    """A file is past the caller's limit, which a command may say how to raise."""
+
+    @classmethod
+    def of(cls, path: Path, max_bytes: int, cure: str = "split it") -> "TooLarge":
+        limit = f"{max_bytes / 1e6:,g} MB"
+        return cls(f"{path} is over the limit of {limit}, counted unpacked; {cure}.")
+
 
 class RawRow(Struct, gc=False):
     number: int  # the line of the file, or the row of the sheet, on which it starts

@@ -8,21 +8,26 @@ from itertools import chain, islice
 from pathlib import Path
 
 from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
-from feedhandler.files.text import FileError, Text
+from feedhandler.files.text import FileError, OverLimit, Text
 from feedhandler.support.errors import restated
 from gateway.base.errors import GatewayError
-from gateway.reference.header import Column, find_header
-from gateway.reference.raw import Notices, RawRow, RawTable
+from gateway.reference.header import Column, Fit, find_header
+from gateway.reference.raw import Notices, RawRow, RawTable, TooLarge
+from gateway.reference.workbook import is_workbook, read_sheets
 
 MAX_BYTES = 200_000_000
 
 _declared_separator = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE).fullmatch
 
 
-def read_lines(path: Path) -> Generator[str, None, None]:
+def read_lines(path: Path, max_bytes: int | None = None) -> Generator[str, None, None]:
     """Yield each line, ending in a bare line feed unless the file stops short of one."""
     with restated(GatewayError, FileError):
-        yield from Text(path, cure="save it as CSV or plain text, in UTF-8").strings()
+        try:
+            cure = "save it as CSV or plain text, in UTF-8"
+            yield from Text(path, cure=cure, max_bytes=max_bytes).strings()
+        except OverLimit:
+            raise TooLarge.of(path, max_bytes or 0) from None
 
 
 @contextmanager
@@ -34,10 +39,51 @@ def open_table(
 ) -> Iterator[RawTable]:
     """Find the header by the columns of any of `layouts`, or with none, as the first widest row.
 
-    Whether the header has what a layout needs is left to `parse_table`.
+    Whether the header has what a layout needs is left to `parse_table`. With no `max_bytes`,
+    CSV has no limit, but a workbook keeps the usual one, since it is held in memory.
     """
-    with closing(read_lines(path)) as lines:
+    if is_workbook(path):
+        sheets = read_sheets(path, max_bytes or MAX_BYTES)
+        yield _sheet_table(path, sheets, layouts, notices or Notices())
+        return
+    with closing(read_lines(path, max_bytes)) as lines:
         yield _csv_table(path, lines, layouts)
+
+
+def _sheet_table(
+    path: Path,
+    sheets: dict[str, Iterator[RawRow]],
+    layouts: Sequence[Sequence[Column]],
+    notices: Notices,
+) -> RawTable:
+    """Read the sheet whose header fits best. If a second would do as well, read neither."""
+    fits: dict[str, Fit] = {}
+    heads: dict[str, list[RawRow]] = {}
+    for name, rows in sheets.items():
+        if head := list(islice(rows, MAX_TITLE_ROWS + 2)):
+            titles, _, fits[name] = find_header(([row.cells] for row in head[:-1] or head), layouts)
+            heads[name] = head[titles:]
+    if not heads:
+        raise _empty(path)
+    whole = [name for name in heads if fits[name].whole and len(heads[name]) > 1]
+    if len(whole) > 1:
+        raise GatewayError(
+            f"{path} has rows to read on the sheets {' and '.join(map(repr, whole))}, hidden or "
+            "not; put them on one sheet, or save each as a file of its own."
+        )
+    chosen = whole[0] if whole else max(fits, key=fits.__getitem__)
+    notices.warnings += (
+        f"{path}: the sheet {name!r} is not read, only {chosen!r}."
+        for name in heads
+        if name != chosen
+    )
+    first, *below = heads[chosen]
+    rows = (row for row in chain(below, sheets[chosen]) if row.cells != first.cells)
+    return RawTable(path, first.cells, first.number, rows)
+
+
+def _empty(path: Path) -> GatewayError:
+    return GatewayError(f"{path} is empty; export it again, with a header row.")
 
 
 def _csv_table(path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Column]]) -> RawTable:
@@ -49,7 +95,7 @@ def _csv_table(path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Colu
     separator = separators[split]
     rows = _split_rows(path, chain(head[titles:], lines), separator, titles)
     if not fit.filled or not (first := next(rows, None)):
-        raise GatewayError(f"{path} is empty; export it again, with a header row.")
+        raise _empty(path)
     header = first.cells
     while not header[-1]:
         header.pop()

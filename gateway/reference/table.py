@@ -1,13 +1,16 @@
 """Rows of text to values, by their columns. Nothing here knows what the columns mean."""
 
+import re
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
 from gateway.reference.cells import CellError
+from gateway.reference.footers import summary_kind
 from gateway.reference.header import Column, heading_key, match_header
 from gateway.reference.raw import Notices, RawRow, RawTable
 from gateway.reference.sources import open_table, read_lines
@@ -21,6 +24,7 @@ MAX_FAULTS = 100
 
 # What databases and data frames write for "no value".
 _NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
+_date_and_time = re.compile(r"(\S{6,11})[ T](\d\d?:\d\d.*)").fullmatch
 
 
 class Row(Struct, gc=False):
@@ -77,6 +81,17 @@ class Faults:
     def __init__(self) -> None:
         self._lines: list[str] = []
 
+    def __enter__(self) -> "Faults":
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        """Raise what was gathered, with any fault that stopped the reading as its last line."""
+        if isinstance(error, GatewayError) and 0 < len(self._lines) <= MAX_FAULTS:
+            self.add(error)
+        elif error:
+            return
+        self.raise_any()
+
     def add(self, *faults: GatewayError) -> None:
         """Raise at once past `MAX_FAULTS`, since the rest of the file would add nothing."""
         self._lines += map(str, faults)
@@ -115,8 +130,50 @@ def parse_table(
         raise GatewayError(f"{where}: the header has no {missing} column; add or rename one.")
     if ignored := [h for i, h in enumerate(table.header) if h and i not in positions.values()]:
         notices.ignored[table.path] = list(dict.fromkeys(ignored))
+    unnamed = [index for index, heading in enumerate(table.header) if not heading]
+    timed = [(positions[c.date_column], i) for i, c in found if c.date_column in positions]
     for raw in table.rows:
-        yield parse_row(Row(table, raw, positions, {}), found)
+        for date_index, time_index in timed:
+            raw = _with_date_apart(raw, date_index, time_index)
+        row = parse_row(Row(table, raw, positions, {}), found)
+        if row.faults and (kind := _summary_kind(row, required)):
+            text = " ".join(filter(None, (raw.original or raw).cells))[:60]
+            notices.skipped.append(f"{row.path}, row {row.number}: skipped {kind}, {text!r}.")
+            continue
+        if not raw.ended and not raw.fault:
+            notices.warnings.append(
+                f"{row.path}, row {row.number}: the last line has no line end, so it may be "
+                "cut short; check its last value."
+            )
+        if unnamed and (filled := [index for index in unnamed if raw.cells[index]]):
+            notices.ignored.setdefault(row.path, []).extend(_heading(table, i) for i in filled)
+            unnamed = [index for index in unnamed if index not in filled]
+        yield row
+
+
+def _with_date_apart(raw: RawRow, date_index: int, time_index: int) -> RawRow:
+    """Part a date and time that share a cell, if the other cell says the same."""
+    day, clock = raw.cells[date_index], raw.cells[time_index]
+    in_day, in_clock = _date_and_time(day), _date_and_time(clock)
+    both = in_day or in_clock
+    if not both or day not in (both[0], both[1]) or clock not in (both[0], both[2]):
+        return raw
+    cells = list(raw.cells)
+    cells[date_index], cells[time_index] = both.groups()
+    return replace(raw, cells=cells)
+
+
+def _summary_kind(row: Row, required: list[str]) -> str | None:
+    cells = row.raw.cells
+    if (
+        required
+        and required[0] in row.values
+        and all(cells[row.positions[name]] for name in required)
+    ):
+        return None  # such as a dealer whose symbol is TOTAL
+    origins = row.table.origins  # a map's constants are in every row
+    read = sum(not origins or origins[row.positions[name]] is not None for name in row.values)
+    return summary_kind((row.raw.original or row.raw).cells, read)
 
 
 def parse_row(row: Row, columns: Iterable[tuple[int, Column]]) -> Row:
@@ -143,4 +200,4 @@ def parse_row(row: Row, columns: Iterable[tuple[int, Column]]) -> Row:
 
 
 def _heading(table: RawTable, index: int) -> str:
-    return table.header[index] or str(index + 1)
+    return table.header[index] or f"number {index + 1}"

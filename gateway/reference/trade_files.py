@@ -18,6 +18,7 @@ from gateway.reference.layouts import DESCRIPTION, parse_coupon
 from gateway.reference.raw import RawRow, RawTable
 from gateway.reference.table import Column, Row, parse_row, read_lines
 from gateway.reference.temp_table import temp_table
+from gateway.reference.workbook import is_workbook
 from protocol import feed
 from protocol.feed import files
 
@@ -41,6 +42,8 @@ _COMPREHENSIVE = (
 
 def is_trade_file(path: Path) -> bool:
     """Tell whether `path` is a replay or comprehensive file, which know only some of the terms."""
+    if is_workbook(path):
+        return False
     with closing(_numbered(path)) as lines:
         start = find_start(islice(lines, MAX_TITLE_ROWS + 1))
     # Below a security master's header, a row may look like a trade by chance.

@@ -1,19 +1,26 @@
 """The cells that every blotter has. Text that could mean two things is refused, never guessed."""
 
 import re
-from datetime import date, time
+from datetime import date, datetime, time
 from decimal import Decimal
 
-from gateway.reference.cells import CellError, choice, parse_date, parse_percent
-from gateway.reference.table import Row
+from gateway.reference.cells import (
+    CellError,
+    choice,
+    parse_date,
+    parse_percent,
+    without_float_noise,
+)
+from gateway.reference.table import Column, Row
 from gateway.reporting.trades import Capacity, Side
+from protocol.business_days import EASTERN
 
 REFERENCE_HEADINGS = ("trade id", "trade ref", "reference", "ticket")
 SIDE_HEADINGS = ("buy/sell", "b/s", "direction")
 PAR_HEADINGS = ("par amount", "par value", "face", "face amount")
 TIME_HEADINGS = ("time", "time of trade", "execution time", "exec time")
 TRADE_DATE_HEADINGS = ("t/d",)
-SETTLEMENT_DATE_HEADINGS = ("s/d",)
+SETTLEMENT_DATE_HEADINGS = ("settle date", "settlement", "settles", "s/d")
 MODIFY_WORDS = ("modify", "amend", "amended", "correct", "corrected")
 CANCEL_WORDS = ("cancel", "canc", "cxl", "cancelled", "canceled")
 
@@ -37,6 +44,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?(?:([ap])\.?m\.?)?(?: et)?|(\d\d)(\d\d)(\d\d)()",
     re.ASCII,
 ).fullmatch
+_in_32nds = re.compile(r"([0-9]{1,3})-([0-9]{2})(\+?)").fullmatch  # a plus adds a 64th
 _is_rounded = re.compile(r"[0-9](?:[.,][0-9]+)?E\+[0-9]+", re.IGNORECASE).fullmatch
 
 
@@ -47,6 +55,9 @@ def _without_currency(text: str) -> str:
 def dollars(text: str) -> Decimal:
     bracketed = text.startswith("(") and text.endswith(")")
     digits = _without_currency(text[1:-1] if bracketed else text.removeprefix("-"))
+    if digits == "-" and "$" in text:  # zero, in a spreadsheet's accounting format
+        return Decimal(0)
+    digits = without_float_noise(digits)
     for matches, grouping in _DOLLARS:
         if matches(digits):
             amount = Decimal(digits.replace(grouping, "").replace(",", "."))
@@ -64,12 +75,16 @@ def price(text: str) -> Decimal:
     text = _without_currency(text)
     if re.fullmatch(r"[1-9],[0-9]{3}", text):
         raise CellError("could be thousands or a fraction; write the price of 100 par, like 99.625")
+    if quote := _in_32nds(text):
+        if int(quote[2]) > 31:
+            raise CellError("has more than 31 32nds; write it like 99-16 or 99.5")
+        return int(quote[1]) + Decimal(int(quote[2]) * 2 + len(quote[3])) / 64
     return parse_percent(text)
 
 
 def day(text: str) -> date:
-    """Read a trade or settlement date."""
-    return parse_date(text)
+    """Read a trade or settlement date, which is never so far off that its century is in doubt."""
+    return parse_date(text, datetime.now(EASTERN).year)
 
 
 def time_of_day(text: str) -> time:
@@ -106,6 +121,9 @@ capacity = choice(
     | dict.fromkeys(("a", "agen", "agent", "agency"), Capacity.AGENT),
     "Principal or Agent",
 )
+
+
+TRADE_TIME = Column("trade_time", time_of_day, True, TIME_HEADINGS, date_column="trade_date")
 
 
 def day_first(row: Row, column: str) -> date | None:

@@ -15,7 +15,6 @@ from gateway.reference.cells import (
     choice,
     free_text,
     identifier,
-    parse_date,
     parse_flag,
     parse_nscc_number,
     parse_percent,
@@ -130,8 +129,8 @@ def _flag_or(letter: str) -> Callable[[str], bool]:
 COLUMNS = (
     Column("reference", _reference, True, ("reference number", "xref", *cells.REFERENCE_HEADINGS)),
     Column("side", cells.side, True, cells.SIDE_HEADINGS),
-    Column("trade_date", parse_date, True, ("execution date",)),
-    Column("trade_time", cells.time_of_day, True, cells.TIME_HEADINGS),
+    Column("trade_date", cells.day, True, ("execution date", *cells.TRADE_DATE_HEADINGS)),
+    cells.TRADE_TIME,
     Column("rpid", _mpid, True, ("mpid", "reporting party", "reporting mpid")),
     Column("cpid", _contra, True, ("contra", "contra party", "contra mpid", "counterparty")),
     Column("capacity", cells.capacity, True, ("p/a",)),

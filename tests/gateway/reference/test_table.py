@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Security
+from gateway.reference.raw import Notices, TooLarge
 from gateway.reference.reader import read_reference
+from gateway.reference.sources import open_table
 
 PLAIN = "cusip,description,coupon\n037833100,Peña € GO,5\n594918104,Water,\n"
 EXPECTED = [Security("037833100", "Peña € GO", coupon=Decimal(5)), Security("594918104", "Water")]
@@ -102,3 +104,46 @@ def test_damage_is_read_or_refused_by_name(read, path, at, noise):
         assert str(path) in str(error)
     else:
         assert {record.cusip for record in records} <= {"037833100", "594918104"}
+
+
+def test_every_bad_cell_is_named_in_one_run(read):
+    rows = "X,,five\n037833100,Other,5\n17275R102,A,B,5\n" + '17275R102,"open\n'
+    with pytest.raises(GatewayError) as caught:
+        read(PLAIN + rows)
+    places = [line.split(", ", 1)[1].split(":")[0] for line in str(caught.value).splitlines()]
+    cells = ["row 4, column cusip", "row 4, column coupon", "row 5, column cusip"]
+    assert places == [*cells, "row 6", "row 7"]
+
+
+@pytest.mark.parametrize(("count", "last"), [(100, "row 103"), (500, "more than these 100")])
+def test_no_more_than_100_faults_are_named(read, count, last):
+    with pytest.raises(GatewayError) as caught:
+        read(PLAIN + "X,,\n" * count)
+    lines = str(caught.value).splitlines()
+    assert len(lines) == min(count, 101)
+    assert last in lines[-1]
+
+
+def test_what_is_ignored_or_doubtful_is_told_once(path):
+    path.write_text("cusip,,rating,\n037833100,1,AA\n594918104,2,A")
+    list(read_reference("securities", path, notices := Notices()))
+    assert notices.ignored == {path: ["rating", "number 2"]}
+    [warning] = notices.warnings
+    assert "row 3: the last line has no line end" in warning
+
+
+@pytest.mark.parametrize("heading", ["Next Call Date", "IsCallable", "OPT_REDEMPTION_DT"])
+def test_ignored_calls_stop_only_the_rows_that_have_them(read, heading):
+    with pytest.raises(GatewayError, match=rf"^[^\n]*row 4, column {heading}: 'Y' tells[^\n]*$"):
+        read(f"cusip,{heading}\n037833100,N\n594918104,\n17275R102,Y\n")
+    assert len(read(f"cusip,calls,{heading}\n17275R102,2030-01-01@100,Y\n")) == 1
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_the_limit_is_on_unpacked_bytes_and_comes_before_any_row(path, pack):
+    data = PLAIN.encode() + b"\n" * 200_000
+    path.write_bytes(pack(data))
+    with open_table(path, max_bytes=len(data)) as table:
+        assert len(list(table.rows)) == 2
+    with pytest.raises(TooLarge), open_table(path, max_bytes=len(data) - 1):
+        pytest.fail("the header was read")

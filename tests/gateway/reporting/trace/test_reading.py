@@ -79,7 +79,7 @@ def test_par_is_a_thousand_dollars_a_bond_and_numbers_wrap(tmp_path):
         ({"commission": "12.50"}, "commission"),
         ({"seller_commission": "12.50"}, "seller_commission"),
         ({"trade_time": "1:30"}, "trade_time"),
-        ({"trade_date": "3/2/26"}, "trade_date"),
+        ({"trade_date": "02.03.26"}, "trade_date"),
         ({"reference": "1.2E+11"}, "reference"),
         ({"reference": "R" * 21}, "reference"),
         ({"special_memo": "café"}, "special_memo"),
