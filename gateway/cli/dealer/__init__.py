@@ -7,6 +7,7 @@ import sys
 import click
 
 from gateway.cli.dealer import move, replies, reports
+from gateway.cli.dealer.map import map_
 from gateway.cli.options import Group
 
 _version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-dealer")
@@ -32,6 +33,7 @@ def main() -> None:
 for command in (
     reports.check,
     reports.build,
+    map_,
     reports.reconcile,
     reports.submit,
     replies.replies,

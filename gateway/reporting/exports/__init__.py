@@ -1,0 +1,1 @@
+"""A firm's own export as a blotter: maps of its headings and codes, and FIX drop copies."""

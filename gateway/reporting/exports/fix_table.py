@@ -1,0 +1,152 @@
+"""FIX 4.4 TradeCaptureReports as a table whose headings are tags, from the firm's own side.
+
+Rejects are written as this table, in CSV, since nobody can mend a message and its checksum by hand.
+"""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gateway.reference.raw import Notices, RawRow, RawTable
+from gateway.reporting.exports.fix_map import TAGS, changes
+from gateway.reporting.exports.fix_messages import Message, read_messages
+from gateway.reporting.exports.map_file import Map
+
+_Fields = Sequence[tuple[str, str]]
+_Tags = dict[str, list[str]]
+
+# The standard header and trailer, which a resend may change.
+_ENVELOPE = frozenset(
+    map(str, (8, 9, 10, 34, 35, 43, 49, 50, 52, 56, 57, 97, 115, 116, 122, 128, 129, 142, 143, 369))
+)
+# The fields of a side (NoSides) that may be read. Any other may follow the last side.
+_OF_A_SIDE = frozenset(
+    map(str, (1, 11, 12, 13, 15, 37, 54, 58, 118, 159, 198, 238, 381, 479, 526, 528, 581))
+)
+_STRUCTURE = frozenset(map(str, (447, 448, 452, 453, 552, 570, 768, 769, 770)))
+# Parties are headed by PartyRole: executing firm and clearing firm, then the contra's.
+_CONTRA = {"448/1": "448/17", "448/4": "448/18", "528": "528/contra"}
+_QUALIFIED = {"452": "448", "770": "769"}  # a party by its role, and a timestamp by its type
+
+
+def fix_table(path: Path, firm_map: Map, notices: Notices) -> RawTable:
+    named = [source.heading for source in firm_map.columns.values() if source.heading]
+    header = list(dict.fromkeys((*TAGS, *named)))
+    return RawTable(path, header, 1, _rows(path, header, firm_map, notices))
+
+
+def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Iterator[RawRow]:
+    own_ids = {
+        tag: source.value.upper()
+        for name, tag in (("participant", "448/4"), ("dealer", "448/1"), ("rpid", "448/1"))
+        if (source := firm_map.columns.get(name)) and source.value
+    }
+    others: Counter[str] = Counter()
+    resends = 0
+    flagged: dict[bytes, bool] = {}  # each report seen, and whether it came only as a resend
+    latest: dict[str, list[str]] = {}  # for each 571, the newest 571 and the time of its trade
+    unread: set[str] = set()
+    for message in read_messages(path):
+        flat = dict(message.fields)
+        if not message.fault and flat.get("35") != "AE":
+            others[flat.get("35", "")[:8]] += 1
+            continue
+        if not message.fault:
+            resent = "Y" in (flat.get("43"), flat.get("97"))
+            body = [field for field in message.fields if field[0] not in _ENVELOPE]
+            key = hashlib.sha256(repr(body).encode()).digest()
+            if key in flagged and (resent or flagged[key]):
+                flagged[key] &= resent
+                resends += 1
+                continue
+            flagged[key] = resent
+        tags, fault = _tags(message, own_ids)
+        unread.update(tags)
+        texts = {tag: " | ".join(dict.fromkeys(tags.get(tag, ()))) for tag in header}
+        if fault:
+            texts["35"] = "?"  # so that rejects do not send it until somebody has checked it
+        elif moved := _follow(texts, latest):
+            notices.warnings.append(f"{path}, row {message.line}: {moved}.")
+        bad = {
+            index: "has several values in one message; keep one, or map another tag"
+            for index, tag in enumerate(header)
+            if len(set(tags.get(tag, ()))) > 1
+        }
+        yield RawRow(message.line, list(texts.values()), True, fault, bad or None)
+    if others:
+        counts = ", ".join(f"{count} of 35={kind}" for kind, count in others.most_common(20))
+        notices.skipped.append(f"{path}: skipped {others.total()} other FIX messages ({counts}).")
+    if resends:
+        notices.skipped.append(f"{path}: skipped {resends} resent (43 or 97) that it already has.")
+    if unread := unread - {*header, *firm_map.ignore, *_ENVELOPE, *_STRUCTURE}:
+        names = ", ".join(sorted(unread, key=lambda tag: (len(tag), tag))[:50])
+        notices.skipped.append(
+            f"{path}: these FIX tags are not read: {names}. Map them, or list them under ignore."
+        )
+
+
+def _follow(texts: dict[str, str], latest: dict[str, list[str]]) -> str | None:
+    """Point 572 at its trade's newest report, since some senders always name the first."""
+    traded = texts["769/1"] or texts["60"]
+    trade = latest.get(texts["572"] or texts["571"]) if changes(texts) else None
+    if not trade:
+        trade = latest[texts["572"]] = [texts["571"], traded]
+        latest.pop("", None)
+    elif texts["572"] or trade[0] != texts["571"]:
+        texts["572"] = trade[0]
+    latest[texts["571"]] = trade
+    if changes(texts) != {"Modify"}:
+        return None
+    before, trade[:] = trade[1], (texts["571"], traded)
+    if traded[:17] == before[:17]:
+        return None
+    return f"this replace moves the time of trade from {before} to {traded}; check that it should"
+
+
+def _tags(message: Message, own_ids: dict[str, str]) -> tuple[_Tags, str | None]:
+    fields, fault = message.fields, message.fault
+    whole = _grouped(fields)
+    if not fault and whole["8"] != ["FIX.4.4"]:
+        fault = f"the message is {whole['8'][0]}, whose tags may differ; have it sent as FIX.4.4"
+    starts = [index for index, (tag, _) in enumerate(fields) if tag == "54"]
+    count = str(len(starts))
+    if not fault and whole.get("552", [count]) != [count]:
+        fault = f"NoSides (552) is {whole['552'][0]}, but the message has {count}; correct one"
+    if len(starts) < 2:
+        return whole, fault
+    sides = [_grouped(fields[a:b]) for a, b in zip(starts, [*starts[1:], None], strict=True)]
+    own = _own_side(sides, own_ids)
+    if own is None or len(sides) > 2:
+        return whole, fault or (
+            "nothing says which side (54) is yours alone; give the executing firm (452=1) of "
+            'one side in the map, such as dealer = { value = "ABCD" }'
+        )
+    shared = _grouped(fields[: starts[0]])
+    shared |= {t: v for t, v in whole.items() if t not in _OF_A_SIDE and t[:3] != "448"}
+    contra = sides[sides[0] is own]
+    return shared | {_CONTRA[t]: contra[t] for t in _CONTRA if t in contra} | own, fault
+
+
+def _own_side(sides: list[_Tags], own_ids: dict[str, str]) -> _Tags | None:
+    for tag, name in own_ids.items():
+        if len(found := [side for side in sides if name in side.get(tag, ())]) == 1:
+            return found[0]
+    # Otherwise the other side must be a customer's, which no firm executes or clears.
+    firms = [side for side in sides if "448/1" in side or "448/4" in side]
+    found = firms or [side for side in sides if "528" in side]
+    if len(found) != 1 or own_ids.get("448/1") not in (
+        None,
+        *found[0].get("448/1", own_ids.values()),
+    ):
+        return None
+    return found[0]
+
+
+def _grouped(fields: _Fields) -> _Tags:
+    tags: _Tags = defaultdict(list)
+    for tag, value in fields:
+        tags[tag].append(value)
+        if (of := _QUALIFIED.get(tag)) and of in tags:
+            tags[f"{of}/{value}"].append(tags[of][-1])
+    return dict(tags)

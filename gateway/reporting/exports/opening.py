@@ -1,0 +1,46 @@
+"""Any export, with or without a map, as a table with a blotter's headings."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gateway.reference.header import Column
+from gateway.reference.raw import Notices, RawTable
+from gateway.reference.sources import open_table
+from gateway.reporting.exports.fix_map import apply_fix_map, is_tag_table
+from gateway.reporting.exports.fix_messages import is_fix
+from gateway.reporting.exports.fix_table import fix_table
+from gateway.reporting.exports.map_file import CORPORATE, MUNICIPAL, Map
+from gateway.reporting.exports.mapping import apply_map, own_heading
+
+_FIX_REJECTS = [Column(tag, str, True) for tag in ("35", "571", "448/1")]
+
+
+@contextmanager
+def open_export(path: Path, firm_map: Map | None, notices: Notices) -> Iterator[RawTable]:
+    no_map = Map(path)
+    if is_fix(path):
+        yield apply_fix_map(fix_table(path, firm_map or no_map, notices), firm_map or no_map)[0]
+        return
+    layouts = [MUNICIPAL, CORPORATE]
+    if firm_map:
+        headings = [source.heading for source in firm_map.columns.values() if source.heading]
+        layouts = [[Column(one, str, True) for one in headings]] if headings else layouts
+    with open_table(path, *layouts, _FIX_REJECTS, notices=notices) as table:
+        if is_tag_table(table):
+            yield apply_fix_map(table, firm_map or no_map)[0]
+        elif firm_map:
+            yield apply_map(table, firm_map, _layout(table, firm_map))
+        else:
+            yield table
+
+
+def _layout(table: RawTable, firm_map: Map) -> Sequence[Column]:
+    def lacking(layout: Sequence[Column]) -> int:
+        mapped = firm_map.sources(layout)
+        return sum(
+            one.required and one.name not in mapped and not own_heading(table.header, one)
+            for one in layout
+        )
+
+    return min(firm_map.layouts(), key=lacking)
