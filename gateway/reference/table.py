@@ -196,6 +196,8 @@ def parse_row(row: Row, columns: Iterable[tuple[int, Column]]) -> Row:
                 row.faults += (row.error(column.name, str(error)),)
         elif column.required:
             row.faults += (row.error(column.name, "has no value; fill it in, or delete the row"),)
+    if row.faults:  # a map may give two columns from one cell
+        row.faults = tuple({str(fault): fault for fault in row.faults}.values())
     return row
 
 

@@ -156,9 +156,10 @@ def _for_table(columns: list[_Given]) -> Draft:
     known = {"time_zone", *(column.name for column in layout)}
     if not corporate and "kind" not in found:  # every trade is then a customer's
         unused = [found.pop(name) for name in _BETWEEN_DEALERS if name in found]
-        draft.ignore += [
-            one.heading for one in unused if one.mostly(dollars) and "contra" not in one.key
-        ]
+        amounts = [column for column in MUNICIPAL if column.name in _BETWEEN_DEALERS[2:]]
+        # Under a blotter's own heading, these would stop each row.
+        own = (own_heading([one.heading for one in unused], column) for column in amounts)
+        draft.ignore += filter(None, own)
         draft.remark("Guess: every trade is with a customer, since no column gives the kind.")
     found = {names.get(n, n): one for n, one in found.items() if names.get(n, n) in known}
     rest = {one.heading: one for one in columns if one not in found.values()}

@@ -18,6 +18,7 @@ _SOH = b"\x01"
 _SNIFFED_BYTES = 64 * 1024
 _START = re.compile(rb"8=FIXT?\.\d\.\d(\x01|\||\^A)")
 _find_lost_report = re.compile(rb"(?:\x01|\||\^A)(?:35=AE|571=|10=\d{3})|8=FIX").search
+_find_loose_fields = re.compile(r"(?:\x01|\||\^A)([0-9]{1,9})=([^\x01|^\r\n]*)").findall
 _find_heading = re.compile(rb'(?im)(?:^|[,;\t|"])(?:cusip|symbol)[,;\t|"\r\n]').search
 _HEAD = re.compile(rb"8=[^\x01]+\x019=(\d{1,9})\x01")
 _TRAILER = re.compile(rb"\x0110=(\d{3})(?!\d)")
@@ -57,8 +58,13 @@ def read_messages(path: Path) -> Iterator[Message]:
 
     while True:
         start = _START.search(data, end)
-        if lost := _find_lost_report(data, end, start.start() if start else len(data)):
-            yield Message(line_at(lost.start()), [], f"a FIX message has lost its start; {_AGAIN}")
+        gap = start.start() if start else len(data)
+        if lost := _find_lost_report(data, end, gap):
+            # What is left of it may still say which trade has to wait.
+            rest = data[end : min(gap, lost.end() + MAX_MESSAGE_BYTES)][-2 * MAX_MESSAGE_BYTES :]
+            fields = _find_loose_fields(rest.decode("latin-1"))
+            fault = f"a FIX message has lost its start; {_AGAIN}"
+            yield Message(line_at(lost.start()), fields, fault)
         if not start:
             return
         separator = start[1]

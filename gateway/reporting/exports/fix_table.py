@@ -4,10 +4,12 @@ Rejects are written as this table, in CSV, since nobody can mend a message and i
 """
 
 import hashlib
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from gateway.base.errors import GatewayError
 from gateway.reference.raw import Notices, RawRow, RawTable
 from gateway.reporting.exports.fix_map import TAGS, changes
 from gateway.reporting.exports.fix_messages import Message, read_messages
@@ -32,6 +34,10 @@ _QUALIFIED = {"452": "448", "770": "769"}  # a party by its role, and a timestam
 
 def fix_table(path: Path, firm_map: Map, notices: Notices) -> RawTable:
     named = [source.heading for source in firm_map.columns.values() if source.heading]
+    if odd := [one for one in named if not re.fullmatch(r"[0-9]+(?:/\w+)?", one)]:
+        raise GatewayError(
+            f"{firm_map.path} names {odd[0]!r}, but {path} is FIX; give a tag's number instead."
+        )
     header = list(dict.fromkeys((*TAGS, *named)))
     return RawTable(path, header, 1, _rows(path, header, firm_map, notices))
 
@@ -46,7 +52,7 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
     resends = 0
     flagged: dict[bytes, bool] = {}  # each report seen, and whether it came only as a resend
     latest: dict[str, list[str]] = {}  # for each 571, the newest 571 and the time of its trade
-    unread: set[str] = set()
+    seen: set[str] = set()
     for message in read_messages(path):
         flat = dict(message.fields)
         if not message.fault and flat.get("35") != "AE":
@@ -62,7 +68,7 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
                 continue
             flagged[key] = resent
         tags, fault = _tags(message, own_ids)
-        unread.update(tags)
+        seen.update(tags)
         texts = {tag: " | ".join(dict.fromkeys(tags.get(tag, ()))) for tag in header}
         if fault:
             texts["35"] = "?"  # so that rejects do not send it until somebody has checked it
@@ -79,7 +85,12 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
         notices.skipped.append(f"{path}: skipped {others.total()} other FIX messages ({counts}).")
     if resends:
         notices.skipped.append(f"{path}: skipped {resends} resent (43 or 97) that it already has.")
-    if unread := unread - {*header, *firm_map.ignore, *_ENVELOPE, *_STRUCTURE}:
+    for name, source in firm_map.columns.items():
+        if seen and source.heading and source.heading not in seen:
+            notices.warnings.append(
+                f"{firm_map.path} takes {name} from {source.heading}, which no report in {path} has."
+            )
+    if unread := seen - {*header, *firm_map.ignore, *_ENVELOPE, *_STRUCTURE}:
         names = ", ".join(sorted(unread, key=lambda tag: (len(tag), tag))[:50])
         notices.skipped.append(
             f"{path}: these FIX tags are not read: {names}. Map them, or list them under ignore."

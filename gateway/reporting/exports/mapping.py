@@ -31,7 +31,7 @@ class Mapper:
             sources["trade_date"] = sources["trade_time"] = sources["traded"]
         self._one_cell = sources.pop("traded", None) is not None
         self._zone = next((source.zone for source in sources.values() if source.zone), None)
-        if self._zone or "time_zone" in sources:  # the date moves with the time, mapped or not
+        if sources.keys() & {"trade_date", "trade_time", "time_zone"}:  # they are read together
             for column in layout:
                 if column.name in ("trade_date", "trade_time") and column.name not in sources:
                     sources[column.name] = Source(own_heading(table.header, column) or column.name)
@@ -63,16 +63,15 @@ class Mapper:
                 problems[name] = str(error)
         if texts.get("trade_time") and "trade_time" not in problems:
             try:
-                self._set_eastern(texts)
+                self._set_eastern(texts, problems)
             except CellError as error:
                 problems["trade_time"] = str(error)
-        if self._one_cell and ("trade_time" in problems or not texts["trade_time"]):
-            texts["trade_date"] = "2000-01-01"  # never sent; one cell is to have one fault
-            problems.pop("trade_date", None)
+        if self._one_cell and "trade_time" in problems:
+            problems["trade_date"] = problems["trade_time"]
         texts.pop("time_zone", None)
         return texts, problems
 
-    def _set_eastern(self, texts: dict[str, str]) -> None:
+    def _set_eastern(self, texts: dict[str, str], problems: dict[str, str]) -> None:
         stamp = parse_stamp(texts["trade_time"])
         zone = stamp.zone or self._zone
         if not zone and "time_zone" in texts:
@@ -86,12 +85,15 @@ class Mapper:
             if not stamp.day:
                 raise CellError("has no date; add it, or map trade_date and trade_time apart")
             texts["trade_date"] = stamp.day
-        if "trade_date" not in texts:  # left to the blotter, which takes a bare Eastern time
-            return
+        with suppress(CellError):  # a date's cell may repeat the time
+            if (both := parse_stamp(texts["trade_date"])).day and both.clock == stamp.clock:
+                texts["trade_date"] = both.day
         texts["trade_time"] = str(stamp.clock)
         try:
             stated = parse_date(texts["trade_date"])
-        except CellError:  # the date's own cell is at fault
+        except CellError as error:
+            if texts["trade_date"]:
+                problems.setdefault("trade_date", str(error))
             return
         day = moved = parse_date(stamp.day) if stamp.day else stated
         if zone:

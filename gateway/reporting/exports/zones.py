@@ -36,6 +36,9 @@ class Zone(Struct, frozen=True):
     rules: tzinfo
     season: str | None = None  # such as EST, which is true for only a part of the year
 
+    def __str__(self) -> str:
+        return str(self.rules)
+
 
 class Stamp(Struct, frozen=True):
     """A cell that gives a time of day, and perhaps a date and a zone."""

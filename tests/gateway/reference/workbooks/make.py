@@ -86,8 +86,21 @@ SECURITIES = [
     ["93974DUH9", ("percentage", 0.05125), ("date", "2039-04-01")],
 ]
 BAD = [["93974DUH9", "=NA()", "=1/0"], [37833100, 5, 50861], [1234567890123456]]
+ORDERS = [
+    ["Daily executions"],
+    ["Ticket #", "B/S", "CUSIP", "Qty (M)", "Px", "Exec Time (UTC)", "Settle Dt", "Cap",
+     "Trade Status", "Trader"],
+    *([f"W{n}", side, cusip, par, price, ("moment", f"2026-03-02T14:2{n}:05"),
+       ("date", "2026-03-03"), "PRIN", "Active", "MUNI1"]
+      for n, (side, cusip, par, price) in enumerate([
+          ("SLD", "93974DUH9", 25, 99.5), ("BTO", "93974DUH9", 10, 99.25),
+          ("SLD", "93974DUH8", 15, 99.75), ("BOT", "93974DUH9", 100, 99.125),
+          ("SLD", "93974DUH9", 5, "=NA()")], 1)),
+    ["Total", "", "", "=SUM([.D3:.D7])"],
+]  # fmt: skip
 BOOKS = {
     "blotter": document({"Cover": [["Prepared for operations"]], "Trades": BLOTTER, "Spare": []}),
+    "order-system": document({"Executions": ORDERS}),
     "securities": document({"Master": SECURITIES}),
     "securities-1904": document({"Master": SECURITIES}, "1904-01-01"),
     "bad-cells": document({"Master": SECURITIES[:1] + BAD}),
