@@ -63,8 +63,7 @@ def read_messages(path: Path) -> Iterator[Message]:
             # What is left of it may still say which trade has to wait.
             rest = data[end : min(gap, lost.end() + MAX_MESSAGE_BYTES)][-2 * MAX_MESSAGE_BYTES :]
             fields = _find_loose_fields(rest.decode("latin-1"))
-            fault = f"a FIX message has lost its start; {_AGAIN}"
-            yield Message(line_at(lost.start()), fields, fault)
+            yield Message(line_at(lost.start()), fields, f"a FIX message has no start; {_AGAIN}")
         if not start:
             return
         separator = start[1]

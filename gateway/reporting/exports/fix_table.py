@@ -88,7 +88,7 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
     for name, source in firm_map.columns.items():
         if seen and source.heading and source.heading not in seen:
             notices.warnings.append(
-                f"{firm_map.path} takes {name} from {source.heading}, which no report in {path} has."
+                f"{firm_map.path} takes {name} from {source.heading}, which is nowhere in {path}."
             )
     if unread := seen - {*header, *firm_map.ignore, *_ENVELOPE, *_STRUCTURE}:
         names = ", ".join(sorted(unread, key=lambda tag: (len(tag), tag))[:50])

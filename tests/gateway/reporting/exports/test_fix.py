@@ -29,7 +29,8 @@ CONTRA = "54=1 453=2 448=WXYZ 452=1 448=1511 452=4 528=A 118=1"
 )
 def test_however_a_log_was_kept(tmp_path, saved):
     messages = [fix(kind="0"), fix("58=a|b"), fix("58=a|b 43=Y 34=9"), fix(kind="8")]
-    assert read(tmp_path, saved(messages), notices=(notices := Notices())) == [EXPECTED]
+    notices = Notices()
+    assert read(tmp_path, saved(messages), notices=notices) == [EXPECTED]
     said = " ".join(notices.skipped)
     for part in ("2 other FIX messages (1 of 35=0, 1 of 35=8)", "1 resent", "not read: 37, 58."):
         assert part in said
@@ -42,7 +43,7 @@ def test_however_a_log_was_kept(tmp_path, saved):
         (fix(kind="0").replace(b"99.5", b"99.6"), "checksum (10)"),
         (fix().replace(b"99.5", b"99.50"), "body length (9)"),
         (fix()[:-30], "stops before its checksum"),
-        (fix()[30:], "lost its start"),
+        (fix()[30:], "has no start"),
         (fix("58=" + "x" * 16384), "over 16 KiB"),
         (fix("58=" + "x" * 70000), "over 16 KiB"),
     ],
@@ -130,7 +131,7 @@ def test_a_map_overrides_by_tag(tmp_path):
 
 def test_a_map_that_fits_no_message_is_named(tmp_path):
     read(tmp_path, fix(), "[columns]\ncommission = 9001", notices=(notices := Notices()))
-    assert "takes commission from 9001, which no report" in notices.warnings[0]
+    assert "takes commission from 9001, which is nowhere" in notices.warnings[0]
     with pytest.raises(GatewayError, match=r"names 'Px', but .* is FIX"):
         read(tmp_path, fix(), '[columns]\nprice = "Px"')
 
