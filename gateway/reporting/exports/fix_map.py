@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import ROUND_HALF_UP, Decimal
+from functools import cached_property
 from itertools import chain
 
 from gateway.reference.cells import CellError, parse_date
@@ -57,7 +58,7 @@ class _Report:
     """Each method gives the text of a column. `given` has the columns that the firm mapped."""
 
     def __init__(self, tags: dict[str, str], given: dict[str, str]) -> None:
-        self.tags, self.given = tags, given
+        self.tags, self.given, self.changes = tags, given, changes(tags)
 
     def code(self, tag: str, codes: Mapping[str, str], column: str) -> str:
         if self.tags[tag] and self.tags[tag] not in codes:
@@ -73,16 +74,16 @@ class _Report:
         for tag, codes in _ACTIONS.items():
             if self.tags[tag] and self.tags[tag] not in codes:
                 raise _TagError(tag, "is not a new trade, a replace or a cancel; map the action")
-        if len(actions := changes(self.tags)) > 1:
+        if len(self.changes) > 1:
             raise _TagError("487", "with 856 and 150, says both replace and cancel; correct one")
-        if not actions and self.tags["572"] not in ("", self.tags["571"]):
+        if not self.changes and self.tags["572"] not in ("", self.tags["571"]):
             raise _TagError("572", "names an earlier report, but this is new; give 487 as 1 or 2")
-        return actions.pop() if actions else "New"
+        return min(self.changes, default="New")
 
     def does(self, action: str) -> bool:
         if "action" in self.given:
             return self.given["action"] == action
-        return changes(self.tags) == {action}
+        return self.changes == {action}
 
     # A replace makes its own 571 the trade's reference. So each message finds its trade by 572
     # alone, and gives the same report whichever file it comes in.
@@ -129,6 +130,7 @@ class _Report:
             raise _TagError("236", "could be a fraction or a percentage; map yield")
         return f"{(rate if abs(rate) >= 1 else rate * 100).normalize():f}%"
 
+    @cached_property
     def traded(self) -> tuple[str, str]:
         tag = "769/1" if self.tags["769/1"] else "60"
         try:
@@ -203,8 +205,8 @@ _COMMON: _Columns = {
     "cusip": ("48", _Report.cusip),
     "par": ("32", _Report.par),
     "price": ("31", _Report.price),
-    "trade_date": ("75", lambda r: r.traded()[0]),
-    "trade_time": ("60", lambda r: r.traded()[1]),
+    "trade_date": ("75", lambda r: r.traded[0]),
+    "trade_time": ("60", lambda r: r.traded[1]),
     "capacity": ("528", lambda r: r.code("528", _CAPACITIES, "capacity")),
 }
 _MUNICIPAL: _Columns = _COMMON | {
@@ -253,7 +255,7 @@ def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Co
     places = {tag: index for index, tag in enumerate(table.header)}
     origins = {name: places.get(tag) for name, (tag, _) in built_in.items()} | mapper.origins
     names = list(origins)
-    read = {i for i in range(len(TAGS)) if table.header[i : i + 1] != ["55"]} - mapper.used
+    read = {places.get(tag) for tag in TAGS} - mapper.used
 
     def mapped(row: RawRow) -> RawRow:
         tags = dict.fromkeys(TAGS, "") | dict(zip(table.header, row.cells, strict=False))

@@ -69,16 +69,16 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
             flagged[key] = resent
         tags, fault = _tags(message, own_ids)
         seen.update(tags)
-        texts = {tag: " | ".join(dict.fromkeys(tags.get(tag, ()))) for tag in header}
+        texts = dict.fromkeys(header, "")
+        bad = {}
+        for tag in tags.keys() & texts.keys():
+            texts[tag] = " | ".join(values := dict.fromkeys(tags[tag]))
+            if len(values) > 1:
+                bad[header.index(tag)] = "has several values; keep one, or map another tag"
         if fault:
             texts["35"] = "?"  # so that rejects do not send it until somebody has checked it
         elif moved := _follow(texts, latest):
             notices.warnings.append(f"{path}, row {message.line}: {moved}.")
-        bad = {
-            index: "has several values in one message; keep one, or map another tag"
-            for index, tag in enumerate(header)
-            if len(set(tags.get(tag, ()))) > 1
-        }
         yield RawRow(message.line, list(texts.values()), True, fault, bad or None)
     if others:
         counts = ", ".join(f"{count} of 35={kind}" for kind, count in others.most_common(20))
