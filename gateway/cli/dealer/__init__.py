@@ -26,8 +26,8 @@ def main() -> None:
     """
     for name in ("mqtt", "asyncio"):  # each lost connection is told once, in our own words
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # Windows pipes in a narrow code page
+    if sys.platform == "win32" and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe has a narrow code page
 
 
 for command in (

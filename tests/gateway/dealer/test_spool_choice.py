@@ -1,5 +1,6 @@
 """Which spool a command uses. TRACE detects no duplicate, so a wrong one doubles a trade."""
 
+import asyncio
 import itertools
 import socket
 from contextlib import closing
@@ -8,13 +9,14 @@ from hashlib import sha256
 import pytest
 import trustme
 
-from gateway.dealer import GatewayError, Login
+from gateway.dealer import GatewayError, Login, link, read_reports, submit
 from gateway.dealer.spool_file import open_spool
 from gateway.site.folder import Site
-from tests.gateway.dealer.samples import run
+from tests.gateway.dealer.samples import run, statuses
 from tests.gateway.dealer.test_sending import count
 from tests.gateway.dealer.trace.conftest import firms_site
 from tests.gateway.dealer.trace.samples import write_blotter
+from tests.support.proxy import Proxy
 from tests.support.sites import GatewayProcess, copy_site
 from tests.support.trace import PASSWORD
 
@@ -125,6 +127,28 @@ def test_what_never_left_for_one_address_goes_to_no_other_and_doubles_nothing(de
     assert "never left and are not sent now" in elsewhere.stderr
     assert dealer.run("submit", "--sequence", next(_sequences)).exit_code == 0
     assert dealer.trades_and_spools() == (1, 2)
+
+
+@pytest.mark.process
+def test_a_site_that_hangs_is_passed_over_and_a_bad_certificate_is_named(dealer, monkeypatch):
+    monkeypatch.setattr(link, "SITE_SECONDS", 0.5)
+    with closing(Proxy(("127.0.0.1", dealer.port))) as hung:
+        hung.cut, hosts = True, f"127.0.0.1:{hung.port},127.0.0.1"
+        login = Login(hosts, dealer.port, "CLRG", PASSWORD, dealer.ca)
+
+        async def send():
+            reports = read_reports(dealer.blotter)
+            result = await submit(reports, login, sequence=next(_sequences))
+            hung.close()
+            return statuses(result.outcomes)
+
+        assert asyncio.run(send()) == ["satisfactory"]
+    assert dealer.trades_and_spools() == (1, 1)
+    image = dealer.run("image", "--idle-seconds", 0.1, host=hosts)
+    assert (image.exit_code, "ACME.GB" in image.stdout) == (0, True)
+    own = ("--spool", dealer.folder / "own")
+    untrusted = dealer.submit(*own, host="localhost,127.0.0.1", ca=dealer.bundle())
+    assert (untrusted.exit_code, "is not trusted" in untrusted.stderr) == (1, True)
 
 
 def test_two_released_spools_are_neither_merged_nor_moved_by_guess(tmp_path, monkeypatch):

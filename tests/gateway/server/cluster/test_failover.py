@@ -1,5 +1,6 @@
 """Two sites and three NATS nodes fail in turn, while a dealer submits and a vendor follows by DNS.
 
+The dealer has only a list of both sites.
 Each fault has a business day to itself, and ends with the same demands on all that was published.
 """
 
@@ -32,6 +33,22 @@ STANDBY = "the site is a standby\n"
 PROGRAMS = Path(sys.executable).parent
 
 
+class Twin(Proxy):
+    """Shares another proxy's limit."""
+
+    def __init__(self, target, other):
+        self._other = other
+        super().__init__(target)
+
+    @property
+    def rate_limit(self):
+        return self._other.rate_limit
+
+    @rate_limit.setter
+    def rate_limit(self, value):
+        self._other.rate_limit = value
+
+
 class World:
     def __init__(self, folder, stack):
         self.folder = folder
@@ -59,6 +76,8 @@ class World:
         self.zone = Zone()
         stack.callback(self.zone.stop)
         self.queue = self._closed(stack, Proxy((hosts[0], ports["queue"])))
+        west = self._closed(stack, Twin((hosts[1], ports["queue"]), self.queue))
+        self.queues = f"127.0.0.1:{self.queue.port},127.0.0.1:{west.port}"
         self.seen = []  # every trade line that any site has sent to a subscriber
         self._over = threading.Event()
         stack.callback(self._over.set)
@@ -74,7 +93,6 @@ class World:
         while not self._over.wait(0.2):
             if site.is_ready():
                 self.zone.text = f"{NAME}. 0 IN A {site.host}"
-                self.queue.target = (site.host, site.ports["queue"])
 
     def _watch(self, site):
         while not self._over.wait(0.2):
@@ -240,7 +258,7 @@ def test_no_trade_is_lost_doubled_or_changed(world, fault):
         ) as vendor,
         world.program(
             *("1563", "rtrs-dealer", "submit", file, "--format", "json", "--timeout", 90),
-            *("--host", "127.0.0.1", "--port", world.queue.port, "--spool", world.folder / "spool"),
+            *("--host", world.queues, "--spool", world.folder / "spool"),
         ) as dealer,
     ):
         wait_for(lambda: vendor.lines() and world.queue.rate_limit <= 0, "the first trades", 60)
