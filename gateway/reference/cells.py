@@ -86,6 +86,8 @@ def without_float_noise(text: str) -> str:
 def parse_small_number(text: str) -> Decimal:
     """Read a rate or a price. These stay under a thousand, so a comma is a decimal mark."""
     if not _is_number(text):
+        if "E" in text.upper() and _is_spreadsheet_number(text.upper()):
+            raise CellError("may have been rounded by a spreadsheet; write it in full, like 5.125")
         raise CellError("is not a number; write it like 5.125")
     return Decimal(without_float_noise(text).replace(",", "."))
 

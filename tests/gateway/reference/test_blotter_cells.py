@@ -128,3 +128,8 @@ def test_shorthand_gives_way_to_a_fuller_heading(path, heading):
         [row] = parse_table(table, COLUMNS, Notices())
     assert row.values["trade_time"] == time(14)
     assert row.ignored == {"Exec Time (ET)": "14:05:30"}
+
+
+def test_an_exponent_is_refused_with_its_cause():
+    with pytest.raises(CellError, match="may have been rounded"):
+        cells.price("9.95E+01")

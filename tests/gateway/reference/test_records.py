@@ -68,7 +68,7 @@ def test_values(read, column, text, value):
         ("coupon", "0.05", "could be 5% or 0.05%"),
         ("coupon", "1000", "does not fit"),
         ("coupon", "-1", "does not fit"),
-        ("coupon", "5.13E+00", "not a number"),
+        ("coupon", "5.13E+00", "may have been rounded"),
         ("description", "x" * 121, "shorten it to 120"),
         ("description", "\x1b[32mWater", "control character"),
         ("frequency", "5", "coupons a year"),

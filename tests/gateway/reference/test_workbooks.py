@@ -125,3 +125,9 @@ def test_a_workbook_is_counted_unpacked():
     path = BOOKS / "securities.xlsx"
     with pytest.raises(TooLarge), open_table(path, max_bytes=path.stat().st_size + 1):
         pytest.fail("the header was read")
+
+
+@each_kind
+def test_a_workbook_with_a_password(read, kind):
+    with pytest.raises(GatewayError, match="protected by a password"):
+        read((BOOKS / f"locked.{kind}").read_bytes())

@@ -106,6 +106,24 @@ BOOKS = {
     "bad-cells": document({"Master": SECURITIES[:1] + BAD}),
     "hidden-sheet": document({"Master": SECURITIES, "Hidden": SECURITIES}),
 }
+# The command line has no option for a password.
+MACRO = """<script:module xmlns:script="http://openoffice.org/2000/script" script:name="Module1"
+ script:language="StarBasic">Sub SaveLocked(source, target, filter)
+Dim options(1) As New com.sun.star.beans.PropertyValue
+options(0).Name = "FilterName" : options(0).Value = filter
+options(1).Name = "Password" : options(1).Value = "example"
+If Right(target, 4) = "xlsx" Then
+Dim secret(1) As New com.sun.star.beans.NamedValue
+secret(0).Name = "CryptoType" : secret(0).Value = "Standard"
+secret(1).Name = "OOXPassword" : secret(1).Value = "example"
+options(1).Name = "EncryptionData" : options(1).Value = secret()
+End If
+book = StarDesktop.loadComponentFromURL(source, "_blank", 0, Array())
+book.storeToURL(target, options())
+book.close(True)
+End Sub</script:module>"""
+FILTERS = {"xlsx": "Calc MS Excel 2007 XML", "xls": "MS Excel 97", "ods": "calc8"}
+HERE = Path(__file__).resolve().parent
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
@@ -113,6 +131,10 @@ if __name__ == "__main__":
         for draft in drafts:
             draft.write_text(BOOKS[draft.stem])
         profile = f"-env:UserInstallation={Path(folder, 'profile').as_uri()}"
-        for kind in ("xlsx", "xls", "ods"):
-            command = ["soffice", profile, "--headless", "--convert-to", kind, *drafts]
-            subprocess.run(command, cwd=Path(__file__).parent, check=True)
+        soffice = ["soffice", profile, "--headless"]
+        for kind, name in FILTERS.items():
+            subprocess.run([*soffice, "--convert-to", kind, *drafts], cwd=HERE, check=True)
+            Path(folder, "profile/user/basic/Standard/Module1.xba").write_text(MACRO)
+            source, target = ((HERE / f"{one}.{kind}").as_uri() for one in ("securities", "locked"))
+            call = f'macro:///Standard.Module1.SaveLocked("{source}","{target}","{name}")'
+            subprocess.run([*soffice, call], check=True)
