@@ -140,7 +140,7 @@ def parse_table(
             text = " ".join(filter(None, (raw.original or raw).cells))[:60]
             notices.skipped.append(f"{row.path}, row {row.number}: skipped {kind}, {text!r}.")
             continue
-        if not raw.ended and not raw.fault:
+        if not raw.ended and not row.faults:
             notices.warnings.append(
                 f"{row.path}, row {row.number}: the last line has no line end, so it may be "
                 "cut short; check its last value."
