@@ -43,7 +43,6 @@ T = TypeVar("T")
 RESEND = "A resend: it is not decided again, and its first answer stands"
 
 _ABOVE_REAL_NUMBERS = 9 * 10**9  # so that no TRACE control number in a file names an added trade
-_CACHE_KIB = 24 * 1024
 _INPUTS_A_FLUSH = 500  # a store holds its records in memory until it is flushed
 # No later report's answer depends on these.
 _NOT_STORED = frozenset((Journaled, LinePublished, NoticeQueued, ReplyKept, ReplyQueued))
@@ -53,7 +52,8 @@ def scratch_database() -> sqlite3.Connection:
     """What outgrows its cache goes to a private temporary file, which SQLite deletes."""
     require_sqlite(GatewayError)
     connection = sqlite3.connect("")
-    connection.executescript(f"PRAGMA cache_size = -{_CACHE_KIB}; PRAGMA journal_mode = MEMORY")
+    # A larger cache is slower, since each commit goes through the pages that are still unwritten.
+    connection.executescript("PRAGMA cache_size = -2000; PRAGMA journal_mode = MEMORY")
     return connection
 
 
