@@ -9,6 +9,7 @@ from rich.table import Table
 
 from tests.benchmarks.cluster import cluster
 from tests.benchmarks.crowd import crowd
+from tests.benchmarks.dealer import dealer
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.latency import latency
@@ -30,6 +31,7 @@ BENCHMARKS = {
         store_size,
         portal,
         cluster,
+        dealer,
         parsing,
         decoding,
         rebuild,
