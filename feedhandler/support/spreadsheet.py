@@ -13,9 +13,9 @@ from decimal import Decimal
 _is_formula = re.compile(r"'*(?:[\t\r\n]|\s*[=+@-])").match
 
 
-def csv_text(rows: Iterable[Iterable[object]], line_end: str = "\r\n") -> str:
+def csv_text(rows: Iterable[Iterable[object]], line_end: str = "\r\n", separator: str = ",") -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator=line_end).writerows(map(_cells, rows))
+    csv.writer(text, delimiter=separator, lineterminator=line_end).writerows(map(_cells, rows))
     return text.getvalue()
 
 

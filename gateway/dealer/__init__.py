@@ -11,8 +11,9 @@ from gateway.dealer.link import Login
 from gateway.dealer.sending import Submitted, submit
 from gateway.dealer.trace.pre_send import as_messages
 from gateway.reporting.checking import Checked
-from gateway.reporting.files import read_replies, read_reports, write_reports
+from gateway.reporting.files import read_replies, write_reports
 from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.reading import read_reports
 from gateway.reporting.reconciling import Reconciled, reconcile
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.image import Image, ImageStatus, ImageTrade

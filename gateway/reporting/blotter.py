@@ -3,8 +3,9 @@
 from collections import Counter
 from dataclasses import replace
 from datetime import date, datetime
-from pathlib import Path
+from typing import Any
 
+from gateway.base.errors import GatewayError
 from gateway.reference.cells import (
     choice,
     identifier,
@@ -13,10 +14,10 @@ from gateway.reference.cells import (
     parse_percent,
     parse_unchecked_cusip,
 )
-from gateway.reference.table import Column, Row, read_table
-from gateway.reporting import cells
+from gateway.reference.table import Column, Row
+from gateway.reporting import cells, conditions
 from gateway.reporting.reports import Report, reference_for
-from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade
+from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade, invalid_values
 
 _USUAL_SETTLEMENT_DAYS = range(6)
 
@@ -61,6 +62,7 @@ COLUMNS = (
     Column("accrued_interest", cells.dollars),
     Column("concession", cells.dollars),
     Column("special_condition", _code, aliases=("spxr",)),
+    *conditions.COLUMNS,
     Column("weighted_price", parse_flag),
     Column("previous_xref", cells.reference),
     Column("control_number", cells.reference, aliases=("tid",)),
@@ -87,47 +89,55 @@ COLUMN_OF = {
 } | {column.name: column.name for column in COLUMNS}
 
 
-class _History:
-    """The rows of each trade, so that one trade cannot be given twice."""
+class Blotter:
+    """The rows of one file, in order, so that one trade cannot be given twice."""
 
     def __init__(self) -> None:
         self._latest: dict[tuple[object, ...], Report] = {}
         self._new_in_row: dict[tuple[object, ...], int] = {}  # the row that made it New
+        self._times_seen: Counter[bytes] = Counter()
 
-    def add(self, row: Row, trade: Trade, report: Report) -> None:
+    def build(self, row: Row) -> tuple[Trade | None, list[GatewayError]]:
+        """Return the row's trade if it has one, and the faults that its cells did not show."""
+        faults = []
+        if not row.faults:
+            try:
+                return _trade(row), []
+            except GatewayError as error:
+                faults.append(error)
+        for invalid in invalid_values(_terms(row)):
+            faults.append(row.error(COLUMN_OF[invalid.name], invalid.problem))
+        return None, list({str(fault): fault for fault in faults}.values())
+
+    def report(self, row: Row, trade: Trade) -> Report:
+        report = replace(trade.report(), source=str(row.path), line=row.number, from_blotter=True)
+        content = report.payload
+        self._check_order(row, trade, report)
+        if count := self._times_seen[content]:  # a correction that goes back to earlier terms
+            report = report.with_reference(reference_for(b"%b%d" % (content, count)))
+        self._times_seen[content] += 1
+        return report
+
+    def _check_order(self, row: Row, trade: Trade, report: Report) -> None:
         # RTTM and RTRS keep X-REFs apart, and a DK gives the contra party's.
         scope = (trade.dealer, trade.contra_participant is None, trade.action is Action.DK)
-        name, old_name = (*scope, trade.xref), (*scope, trade.previous_xref or trade.xref)
-        before = self._latest.get(name)
+        name = (*scope, trade.xref)
+        old_name = (*scope, trade.previous_xref) if trade.previous_xref else name
+        before, first = self._latest.get(name), self._new_in_row.get(old_name)
         if before and before.payload == report.payload:
             # Sent as it is, the second would pass for a resend, and might be a trade that is lost.
             problem = f"repeats row {before.line}; delete one, or give it its own X-REF"
             raise row.error("xref", problem)
+        if first and trade.action is Action.INSTRUCT:
+            # Whichever came first would be published, and it may be the wrong one.
+            problem = f"is already New in row {first}; make this a Modify, or delete one"
+            raise row.error("xref", problem)
         self._latest[name] = self._latest[old_name] = report
-        first = self._new_in_row.pop(old_name, None)
+        self._new_in_row.pop(old_name, None)
         if trade.action is Action.INSTRUCT:
-            if first:  # whichever came first would be published, and it may be the wrong one
-                problem = f"is already New in row {first}; make this a Modify, or delete one"
-                raise row.error("xref", problem)
             self._new_in_row[name] = row.number
         elif first and trade.action is Action.MODIFY:
             self._new_in_row[name] = first
-
-
-def read_blotter(path: Path) -> list[Report]:
-    reports = []
-    history = _History()
-    times_seen: Counter[bytes] = Counter()
-    for row in read_table(path, COLUMNS):
-        trade = _trade(row)
-        report = replace(trade.report(), source=str(path), line=row.number, from_blotter=True)
-        content = report.payload
-        history.add(row, trade, report)
-        if count := times_seen[content]:  # a correction that goes back to earlier terms
-            report = report.with_reference(reference_for(b"%b%d" % (content, count)))
-        times_seen[content] += 1
-        reports.append(report)
-    return reports
 
 
 def _seems_day_first(row: Row) -> bool:
@@ -144,19 +154,26 @@ def _seems_day_first(row: Row) -> bool:
     return usual == [False, True]
 
 
+def _terms(row: Row) -> dict[str, Any]:
+    values = dict(row.values)
+    for flag in conditions.FLAGS:
+        values.pop(flag, None)
+    rate = values.pop("yield", None)
+    values["yield_"] = None if values.get("price") else rate
+    return values
+
+
 def _trade(row: Row) -> Trade:
     if _seems_day_first(row):
         problem = "may have its day first, judging by the settlement date; write both as yyyy-mm-dd"
         raise row.error("trade_date", problem)
-    values = dict(row.values)
+    values = _terms(row)
+    values["special_condition"] = conditions.indicator_of(row)
     if values.pop("reversal", "reverses" in values) != ("reverses" in values):
         problem = "disagrees with the column reverses; name the trade there only for a reversal"
         raise row.error("reversal", problem)
     values["traded"] = datetime.combine(values.pop("trade_date"), values.pop("trade_time"))
-    values["yield_"] = values.pop("yield", None)
-    if values.get("price"):
-        values["yield_"] = None
-    else:
+    if not values.get("price"):
         cells.require_plain_yield(row)
     try:
         return Trade(**values)

@@ -1,58 +1,73 @@
-"""Files of reports and replies: messages one after another, or a blotter."""
+"""Files of reports and replies: messages one after another."""
 
+import logging
 import os
 import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from itertools import islice
 from pathlib import Path
 
-from feedhandler.files.kinds import MAX_TITLE_ROWS, SEPARATORS
+from feedhandler.files.text import FileError, Text
 from feedhandler.support import disk
 from gateway.base.errors import GatewayError
-from gateway.reference.table import Column, heading_key, read_lines
-from gateway.reporting import blotter
+from gateway.reference.sources import MAX_BYTES, open_table, read_lines
 from gateway.reporting.reports import Report, require_distinct_references
-from gateway.reporting.trace import blotter as trace_blotter
 from gateway.reporting.trace import files as trace_files
 from gateway.reporting.trace_reports import AnyReport, TraceReport, of_one_system
 from protocol.iso15022 import MessageError, MessageReader, decode_mt509
 
 StrPath = str | os.PathLike[str]
 
+log = logging.getLogger(__name__)
+
+_LINES_AT_ONCE = 50_000
 _SNIFFED_BYTES = 16 * 1024
 _LONGEST_MESSAGE_BYTES = 1024 * 1024
 _find_message = re.compile(rb"5\d\d/\d{3}/GSCC|^:(?:16R|20C):", re.MULTILINE).search
 _is_status = re.compile(rb"\A.{20}509/|^509/|^:25D:", re.MULTILINE).search
 
 
-def read_reports(*paths: StrPath) -> list[AnyReport]:
-    """Read MT515s, CTCI messages and blotters, in order. A folder stands for its files, by name."""
-    reports: list[AnyReport] = []
-    for path in _files(paths):
-        data = _read(path)
-        if _find_message(data[:_SNIFFED_BYTES]):
-            reports += [Report(payload, str(path), line) for payload, line in _split(path, data)]
-        elif trace_files.find_message(data[:_SNIFFED_BYTES]) or trace_files.find_reply(data):
-            reports += trace_files.read_messages(path, data)
-        elif _heading_score(data, trace_blotter.COLUMNS) > _heading_score(data, blotter.COLUMNS):
-            reports += trace_blotter.read_blotter(path)
-        else:
-            reports += blotter.read_blotter(path)
-    return reports
+def read_messages(
+    path: Path, max_bytes: int, require_few: Callable[[int], None]
+) -> Iterator[AnyReport] | None:
+    """Return a file's MT515s or CTCI messages, or None if its start shows that it has neither."""
+    with closing(read_lines(path, max_bytes)) as lines:
+        head = bytearray()
+        while len(head) < _SNIFFED_BYTES and (line := next(lines, "")):
+            head += _on_wire([line])
+        is_municipal = _find_message(head)
+        if not (is_municipal or trace_files.find_message(head) or trace_files.find_reply(head)):
+            if not path.is_file():
+                raise GatewayError(f"{path} is not a file, as a blotter must be: save it as one.")
+            return None
+        if path.is_file():
+            require_few(_count(path, b":20C::SEME" if is_municipal else b"\nOTHER"))
+        while more := _on_wire(islice(lines, _LINES_AT_ONCE)):
+            head += more
+    if is_municipal:
+        return (Report(payload, str(path), line) for payload, line in _split(path, bytes(head)))
+    return trace_files.read_messages(path, bytes(head))
 
 
-def _heading_score(data: bytes, columns: Sequence[Column]) -> tuple[float, int]:
-    """Return the most that any first line has of a blotter's required columns, then of all."""
-    known = {heading_key(name): one for one in columns for name in (one.name, *one.aliases)}
-    required = sum(one.required for one in columns)
-    best = (0.0, 0)
-    for line in data.split(b"\n", MAX_TITLE_ROWS + 1)[: MAX_TITLE_ROWS + 1]:
-        keys = map(heading_key, re.split(f"[{SEPARATORS}]", line.decode()))
-        found = {known[key].name: known[key].required for key in keys if key in known}
-        best = max(best, (sum(found.values()) / required, len(found)))
-    return best
+def count_rows(path: Path, max_bytes: int, most: int) -> int:
+    """Count a CSV file's rows, but only so far as to tell whether there are more than `most`."""
+    if (lines := _count(path, b"\n")) <= most:
+        return lines
+    with open_table(path, max_bytes=max_bytes) as table:
+        return sum(1 for _ in islice(table.rows, most + 1))
+
+
+def _count(path: Path, marker: bytes) -> int:
+    total = 0
+    # Whatever is wrong with the file is named when it is read.
+    with suppress(FileError), closing(Text(path).lines()) as lines:
+        while some := list(islice(lines, _LINES_AT_ONCE)):
+            total += b"\n".join([b"", *some]).count(marker)
+    return total
 
 
 def read_replies(*paths: StrPath) -> list[bytes]:
@@ -61,8 +76,8 @@ def read_replies(*paths: StrPath) -> list[bytes]:
     A damaged MT509 stops it, since that could be the error that follows an accept.
     """
     replies: list[bytes] = []
-    for path in _files(paths):
-        data = _read(path)
+    for path in files_in(paths):
+        data = _on_wire(read_lines(path, MAX_BYTES))
         if trace_files.find_reply(data):
             replies += trace_files.read_replies(path, data)
             continue
@@ -119,17 +134,26 @@ def _named(number: int, report: AnyReport, password: str) -> tuple[str, bytes]:
     return f"{number:06}-{re.sub(r'[^A-Za-z0-9]', '_', name or '')}.{suffix}", payload
 
 
-def _files(paths: Sequence[StrPath]) -> Iterator[Path]:
+def files_in(paths: Sequence[StrPath], skipped: Callable[[str], None] = log.warning) -> list[Path]:
+    """A folder stands for its files, by name, less those that Windows and Office leave there."""
+    found = []
     for path in map(Path, paths):
-        if path.is_dir():
-            yield from sorted(p for p in path.iterdir() if p.is_file() and p.name[0] != ".")
-        else:
-            yield path
+        if not path.is_dir():
+            found.append(path)
+            continue
+        for one in sorted(p for p in path.iterdir() if p.name[0] != "."):
+            if one.name.lower() in ("desktop.ini", "thumbs.db") or one.name.startswith("~$"):
+                skipped(f"Skipped {one}, which Windows or Office keeps for itself.")
+            elif one.is_file():
+                found.append(one)
+            else:
+                skipped(f"Skipped {one}, which is not a file.")
+    return found
 
 
-def _read(path: Path) -> bytes:
+def _on_wire(lines: Iterable[str]) -> bytes:
     """Return the text as a message has it on the wire, however the file was saved."""
-    return "".join(read_lines(path)).replace("\n", "\r\n").encode()
+    return "".join(lines).replace("\n", "\r\n").encode()
 
 
 def _split(path: Path, data: bytes) -> Iterator[tuple[bytes, int]]:

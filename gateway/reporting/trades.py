@@ -1,11 +1,12 @@
 """A trade in typed values, and the MT515 that reports it (reporting specification v3.0, 4.2.2)."""
 
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
 from enum import StrEnum
-from typing import get_args
+from typing import Any, get_args
 
 from msgspec.structs import replace
 
@@ -125,6 +126,42 @@ def check_text(name: str, text: str | None) -> None:
         raise InvalidTrade(name, f"is not {wanted}; correct it")
 
 
+def _amount(name: str, value: object) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Decimal | int):
+        raise InvalidTrade(name, "is not exact; give a Decimal or an int")
+    whole, places, signed = _AMOUNTS[name]
+    try:
+        text = format_amount(Decimal(value))
+        parse_amount(text, whole, places, signed=signed)
+    except MessageError:
+        sign = "" if signed else ", without a sign"
+        problem = f"does not fit {whole} whole digits and {places} decimals{sign}; correct it"
+        raise InvalidTrade(name, problem) from None
+    return text
+
+
+def _check_cusip(cusip: str, action: Action | None) -> None:
+    # A trade that was reported with a wrong CUSIP can only be cancelled with that CUSIP.
+    if not (is_valid_cusip(cusip) or action is Action.CANCEL):
+        raise InvalidTrade("cusip", "fails its check digit; compare it to the source")
+
+
+def invalid_values(values: Mapping[str, Any]) -> Iterator[InvalidTrade]:
+    """Yield the fault of each value that no `Trade` could have, where `Trade` raises only one."""
+    for name, value in values.items():
+        try:
+            if name in _TEXTS:
+                check_text(name, value)
+            elif name in _AMOUNTS:
+                _amount(name, value)
+            elif name == "cusip":
+                _check_cusip(value, values.get("action"))
+        except InvalidTrade as error:
+            yield error
+
+
 @dataclass(frozen=True, kw_only=True)
 class Trade:
     """Raises `InvalidTrade` for what an MT515 cannot say. Nothing is rounded or left out to fit."""
@@ -198,9 +235,7 @@ class Trade:
             raise InvalidTrade("contra_capacity", problem)
 
     def _check_terms(self) -> None:
-        # A trade that was reported with a wrong CUSIP can only be cancelled with that CUSIP.
-        if not (is_valid_cusip(self.cusip) or self.action is Action.CANCEL):
-            raise InvalidTrade("cusip", "fails its check digit; compare it to the source")
+        _check_cusip(self.cusip, self.action)
         if self.settlement_date is None and not self.when_issued:
             raise InvalidTrade("settlement_date", "has no value; give it, or set when_issued")
         dk_of_money = self.action is Action.DK and self.settlement_amount
@@ -213,20 +248,7 @@ class Trade:
             raise InvalidTrade("commission", "has no value on an agency trade; give it, even if 0")
 
     def _amount(self, name: str) -> str | None:
-        value = getattr(self, name)
-        if value is None:
-            return None
-        if isinstance(value, bool) or not isinstance(value, Decimal | int):
-            raise InvalidTrade(name, "is not exact; give a Decimal or an int")
-        whole, places, signed = _AMOUNTS[name]
-        try:
-            text = format_amount(Decimal(value))
-            parse_amount(text, whole, places, signed=signed)
-        except MessageError:
-            sign = "" if signed else ", without a sign"
-            problem = f"does not fit {whole} whole digits and {places} decimals{sign}; correct it"
-            raise InvalidTrade(name, problem) from None
-        return text
+        return _amount(name, getattr(self, name))
 
     def _money(self, name: str) -> str | None:
         text = self._amount(name)

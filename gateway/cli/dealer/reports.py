@@ -1,7 +1,6 @@
 """The commands that take reports: `check`, `build`, `submit` and `reconcile`."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,12 +19,13 @@ from gateway.cli.dealer.common import (
     seconds,
     tell,
 )
+from gateway.cli.dealer.inputs import INPUT_OPTIONS, input_options, read_input
 from gateway.cli.options import time_option
 from gateway.dealer import GatewayError, Outcome, Status
 from gateway.dealer.outbox import goes_through_rttm
 from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
 from gateway.reporting import display
-from gateway.reporting.trace_reports import AnyReport, of_one_system
+from gateway.reporting.trace_reports import AnyReport
 from protocol.ctci import MAX_SEQUENCE
 
 _files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=EXISTING)
@@ -35,11 +35,6 @@ _format_option = click.option(
     type=click.Choice(["table", "json"]),
     default="table",
     help="A table, or a line of JSON for each report.",
-)
-_new_reference_option = click.option(
-    "--new-reference",
-    is_flag=True,
-    help="Have each report decided afresh, under a new SEME. For TRACE, only each refused one.",
 )
 _sequence_option = number_option(
     "--sequence", click.IntRange(1, MAX_SEQUENCE), None, "TRACE: number a blotter's rows from N."
@@ -55,17 +50,18 @@ _check_options = together(
 @click.command()
 @_files_argument
 @_check_options
-@_new_reference_option
+@input_options
 @_format_option
-def check(files: Sequence[Path], new_reference: bool, form: str, **options: Any) -> None:
+def check(files: Sequence[Path], form: str, **options: Any) -> None:
     """Say what RTRS or TRACE would answer. Nothing is sent or changed.
 
     \b
     Example:
       rtrs-dealer check blotter.csv --site site --at 2026-03-02T09:30:00
     """
-    outcomes = _check(_read_files(files, new_reference), **options).outcomes
-    _show(outcomes, form)
+    with read_input(files, options) as given:
+        outcomes = _check(given.reports, **options).outcomes
+        _show(outcomes, form)
     _exit_by(outcomes)
 
 
@@ -74,13 +70,12 @@ def check(files: Sequence[Path], new_reference: bool, form: str, **options: Any)
 @click.option("--output", type=PATH, required=True, metavar="DIR", help="A new or empty folder.")
 @_check_options
 @password_file_option
-@_new_reference_option
+@input_options
 @_format_option
 def build(
     files: Sequence[Path],
     output: Path,
     password_file: Path | None,
-    new_reference: bool,
     form: str,
     **options: Any,
 ) -> None:
@@ -94,28 +89,28 @@ def build(
     """
     has_password = password_file or os.environ.get("RTRS_PASSWORD")
     password = read_password(password_file) if has_password else ""
-    reports = _read_files(files, new_reference)
-    checked = _check(reports, **options)
+    with read_input(files, options) as given:
+        checked = _check(given.reports, **options)
+        _write(checked, output, password, form)
+        given.sent(checked.outcomes)
+    if any(outcome.status is Status.QUESTIONABLE for outcome in checked.outcomes):
+        raise SystemExit(1)
+
+
+def _write(checked: dealer.Checked, output: Path, password: str, form: str) -> None:
     outcomes = checked.outcomes
     _show(outcomes, form)
     statuses = {outcome.status for outcome in outcomes}
     if statuses - {Status.SATISFACTORY, Status.QUESTIONABLE}:
         raise GatewayError("Nothing was written: correct the reports above.")
-    _, to_trace = of_one_system(reports)
     written = dealer.write_reports(list(_as_checked(checked)), output, password)
     tell(f"Wrote {len(written)} to {output}: send them in the order of their names.")
-    if to_trace:
+    if isinstance(outcomes[0].report, dealer.TraceReport):
         tell(
             f"They are for {checked.at.date()} alone: an entry with no date is taken as that day's."
         )
-        return
-    # Reporting specification v3.0, the MT515's LINK block. A gateway is more lenient.
-    if odd := [x for one in reports for x in sorted(one.xrefs) if not re.fullmatch("[A-Z0-9]+", x)]:
-        tell(f"NSCC may refuse an X-REF such as {odd[0]}: it asks for capitals and digits alone.")
-    if not password:
+    elif not password:
         tell("Their headers have no password: set RTRS_PASSWORD, unless your link adds it.")
-    if Status.QUESTIONABLE in statuses:
-        raise SystemExit(1)
 
 
 def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
@@ -143,7 +138,7 @@ def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
 @connection_options()
 @seconds("--timeout", TIMEOUT_SECONDS, "Give up after this long without progress.")
 @seconds("--quiet-seconds", QUIET_SECONDS, "RTTM's accept is final after this long without error.")
-@_new_reference_option
+@input_options
 @click.option(
     "--replace-unsent",
     is_flag=True,
@@ -156,11 +151,10 @@ def submit(
     spool: Path | None,
     timeout: float,
     quiet_seconds: float,
-    new_reference: bool,
     replace_unsent: bool,
     sequence: int | None,
     form: str,
-    **connection: Any,
+    **options: Any,
 ) -> None:
     """Send reports until each has its reply. Running it again is safe, and finishes the job.
 
@@ -168,10 +162,9 @@ def submit(
     Example:
       rtrs-dealer submit blotter.csv --host localhost --user 1563 --ca site/certs/ca.pem
     """
-    login = login_of(**connection)
-    reports = _read_files(files, new_reference) if files else []
+    login = login_of(**{key: options[key] for key in options.keys() - INPUT_OPTIONS})
 
-    async def send() -> list[Outcome]:
+    async def send(reports: list[AnyReport]) -> list[Outcome]:
         sending = submitting(
             reports, login, spool, timeout, quiet_seconds, replace_unsent, tell, sequence=sequence
         )
@@ -179,7 +172,10 @@ def submit(
             _show_run(result, quiet_seconds, form)
         return result.outcomes
 
-    _exit_by(run(send()))
+    with read_input(files, options) as given:
+        outcomes = run(send(given.reports))
+        given.sent(outcomes)
+    _exit_by(outcomes)
 
 
 def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None:
@@ -201,7 +197,8 @@ def reconcile(reports: Path, replies: Path, form: str) -> None:
     Example:
       rtrs-dealer reconcile outgoing incoming
     """
-    result = dealer.reconcile(_read_files([reports]), dealer.read_replies(replies))
+    with read_input([reports], {}) as given:
+        result = dealer.reconcile(given.reports, dealer.read_replies(replies))
     if result.other_replies:
         tell(f"Messages in {replies} that answer none of these: {len(result.other_replies)}.")
     _show(result.outcomes, form)
@@ -215,13 +212,6 @@ def _check(reports: Sequence[AnyReport], **options: Any) -> dealer.Checked:
     for what in checked.unchecked:
         tell(f"  - {what}")
     return checked
-
-
-def _read_files(files: Sequence[Path], new_reference: bool = False) -> list[AnyReport]:
-    reports = dealer.read_reports(*files)
-    if not reports:
-        raise GatewayError(f"There is no report in {', '.join(map(str, files))}: check the export.")
-    return [report.with_new_reference() for report in reports] if new_reference else reports
 
 
 def _show(outcomes: Sequence[Outcome], form: str) -> None:

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from feedhandler.support.encoding import encoding_of
 from gateway.base.errors import GatewayError
-from gateway.reference.sources import MAX_BYTES
+from gateway.reference.raw import TooLarge
 
 MAX_MESSAGE_BYTES = 16 * 1024
 
@@ -44,10 +44,14 @@ def is_fix(path: Path) -> bool:
     return bool(start and head[:2] != b"PK" and not _find_heading(head, 0, start.start()))
 
 
-def read_messages(path: Path) -> Iterator[Message]:
+def count_reports(path: Path, max_bytes: int) -> int:
+    return _read(path, max_bytes).count(b"35=AE")
+
+
+def read_messages(path: Path, max_bytes: int) -> Iterator[Message]:
     """Whatever a log has between messages is passed over, unless it is part of one."""
-    if path.stat().st_size > MAX_BYTES or len(data := _read(path, MAX_BYTES + 1)) > MAX_BYTES:
-        raise GatewayError(f"{path} is over {MAX_BYTES // 10**6} MB; split it.")
+    if path.stat().st_size > max_bytes or len(data := _read(path, max_bytes + 1)) > max_bytes:
+        raise TooLarge.of(path, max_bytes)
     line, counted, end = 1, 0, 0
 
     def line_at(position: int) -> int:
@@ -89,7 +93,7 @@ def _read(path: Path, size: int) -> bytes:
     except (OSError, EOFError, zlib.error) as error:
         raise GatewayError(f"Cannot read {path} ({error}): copy it again.") from None
     encoding = encoding_of(data[:1024]).lower()
-    if encoding.startswith(("utf-16", "utf-32")) and len(data) <= MAX_BYTES:
+    if encoding.startswith(("utf-16", "utf-32")) and (len(data) < size or size == _SNIFFED_BYTES):
         return data.decode(encoding, "replace").encode()
     return data
 

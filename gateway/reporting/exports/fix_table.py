@@ -11,6 +11,7 @@ from pathlib import Path
 
 from gateway.base.errors import GatewayError
 from gateway.reference.raw import Notices, RawRow, RawTable
+from gateway.reference.sources import MAX_BYTES
 from gateway.reporting.exports.fix_map import TAGS, changes
 from gateway.reporting.exports.fix_messages import Message, read_messages
 from gateway.reporting.exports.map_file import Map
@@ -32,17 +33,19 @@ _CONTRA = {"448/1": "448/17", "448/4": "448/18", "528": "528/contra"}
 _QUALIFIED = {"452": "448", "770": "769"}  # a party by its role, and a timestamp by its type
 
 
-def fix_table(path: Path, firm_map: Map, notices: Notices) -> RawTable:
+def fix_table(path: Path, firm_map: Map, notices: Notices, max_bytes: int = MAX_BYTES) -> RawTable:
     named = [source.heading for source in firm_map.columns.values() if source.heading]
     if odd := [one for one in named if not re.fullmatch(r"[0-9]+(?:/\w+)?", one)]:
         raise GatewayError(
             f"{firm_map.path} names {odd[0]!r}, but {path} is FIX; give a tag's number instead."
         )
     header = list(dict.fromkeys((*TAGS, *named)))
-    return RawTable(path, header, 1, _rows(path, header, firm_map, notices))
+    return RawTable(path, header, 1, _rows(path, header, firm_map, notices, max_bytes))
 
 
-def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Iterator[RawRow]:
+def _rows(
+    path: Path, header: list[str], firm_map: Map, notices: Notices, max_bytes: int
+) -> Iterator[RawRow]:
     own_ids = {
         tag: source.value.upper()
         for name, tag in (("participant", "448/4"), ("dealer", "448/1"), ("rpid", "448/1"))
@@ -53,7 +56,7 @@ def _rows(path: Path, header: list[str], firm_map: Map, notices: Notices) -> Ite
     flagged: dict[bytes, bool] = {}  # each report seen, and whether it came only as a resend
     latest: dict[str, list[str]] = {}  # for each 571, the newest 571 and the time of its trade
     seen: set[str] = set()
-    for message in read_messages(path):
+    for message in read_messages(path, max_bytes):
         flat = dict(message.fields)
         if not message.fault and flat.get("35") != "AE":
             others[flat.get("35", "")[:8]] += 1

@@ -1,12 +1,12 @@
 """Any export, with or without a map, as a table with a blotter's headings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from gateway.reference.header import Column
 from gateway.reference.raw import Notices, RawTable
-from gateway.reference.sources import open_table
+from gateway.reference.sources import MAX_BYTES, open_table
 from gateway.reporting.exports.fix_map import apply_fix_map, is_tag_table
 from gateway.reporting.exports.fix_messages import is_fix
 from gateway.reporting.exports.fix_table import fix_table
@@ -17,16 +17,25 @@ _FIX_REJECTS = [Column(tag, str, True) for tag in ("35", "571", "448/1")]
 
 
 @contextmanager
-def open_export(path: Path, firm_map: Map | None, notices: Notices) -> Iterator[RawTable]:
+def open_export(
+    path: Path,
+    firm_map: Map | None,
+    notices: Notices,
+    max_bytes: int = MAX_BYTES,
+    prepare: Callable[[RawTable], RawTable] = lambda table: table,
+) -> Iterator[RawTable]:
+    """`prepare` is given a CSV file's or a sheet's table before any map is."""
     no_map = Map(path)
     if is_fix(path):
-        yield apply_fix_map(fix_table(path, firm_map or no_map, notices), firm_map or no_map)[0]
+        tags = fix_table(path, firm_map or no_map, notices, max_bytes)
+        yield apply_fix_map(tags, firm_map or no_map)[0]
         return
     layouts = [MUNICIPAL, CORPORATE]
     if firm_map:
         headings = [source.heading for source in firm_map.columns.values() if source.heading]
         layouts = [[Column(one, str, True) for one in headings]] if headings else layouts
-    with open_table(path, *layouts, _FIX_REJECTS, notices=notices) as table:
+    with open_table(path, *layouts, _FIX_REJECTS, notices=notices, max_bytes=max_bytes) as found:
+        table = prepare(found)
         if is_tag_table(table):
             yield apply_fix_map(table, firm_map or no_map)[0]
         elif firm_map:

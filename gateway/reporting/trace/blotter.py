@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
-from pathlib import Path
 
 import msgspec
 from msgspec import structs
 
+from gateway.base.errors import GatewayError
 from gateway.reference.cells import (
     CellError,
     choice,
@@ -21,7 +21,7 @@ from gateway.reference.cells import (
     parse_small_number,
     parse_unchecked_cusip,
 )
-from gateway.reference.table import Column, Row, read_table
+from gateway.reference.table import Column, Row
 from gateway.reporting import cells
 from gateway.reporting.trace_reports import Draft, RowAction, TraceReport
 from gateway.reporting.trades import Capacity, Side
@@ -184,33 +184,41 @@ COLUMN_OF = {
 } | {column.name: column.name for column in COLUMNS}
 
 
-def read_blotter(path: Path) -> list[TraceReport]:
-    reports = []
-    times_seen: Counter[Draft] = Counter()
-    latest: dict[tuple[str, date, str], tuple[int, Draft]] = {}
-    for row in read_table(path, COLUMNS):
-        draft = _draft(row)
+class Blotter:
+    """The rows of one file, in order, so that one trade cannot be given twice."""
+
+    def __init__(self) -> None:
+        self._latest: dict[tuple[str, date, str], tuple[int, bytes, RowAction]] = {}
+        self._times_seen: Counter[bytes] = Counter()
+
+    def build(self, row: Row) -> tuple[Draft | None, list[GatewayError]]:
+        """Return the row's draft if it has one, and the faults that its cells did not show."""
+        try:
+            return None if row.faults else _draft(row), []
+        except GatewayError as error:
+            return None, [error]
+
+    def report(self, row: Row, draft: Draft) -> TraceReport:
+        payload = content = msgspec.json.encode(draft)
         name = (draft.trade.reference, draft.traded_on, draft.trade.reversal)
-        if name in latest:
-            _check_order(row, draft, *latest[name])
+        if name in self._latest:
+            number, before, action = self._latest[name]
+            if content == before:
+                problem = f"repeats row {number}; delete one, or give it its own"
+                raise row.error("reference", problem)
+            if draft.action is RowAction.NEW and action is not RowAction.CANCEL:
+                cure = "make this a Modify, or give it its own"
+                raise row.error("reference", f"is already the trade of row {number}; {cure}")
         if draft.action is not RowAction.NEW:
-            latest.pop((draft.target_reference, *name[1:]), None)
+            self._latest.pop((draft.target_reference, *name[1:]), None)
         elif draft.trade.reversal:
-            latest.pop((draft.target_reference, draft.traded_on, ""), None)
-        latest[name] = row.number, draft
-        payload = msgspec.json.encode(structs.replace(draft, repeat=times_seen[draft]))
-        times_seen[draft] += 1
+            self._latest.pop((draft.target_reference, draft.traded_on, ""), None)
+        self._latest[name] = row.number, content, draft.action
+        if repeat := self._times_seen[content]:
+            payload = msgspec.json.encode(structs.replace(draft, repeat=repeat))
+        self._times_seen[content] += 1
         other = cells.day_first(row, "trade_date")
-        reports.append(TraceReport(payload, str(path), row.number, True, day_first=other))
-    return reports
-
-
-def _check_order(row: Row, draft: Draft, number: int, before: Draft) -> None:
-    if draft == before:
-        raise row.error("reference", f"repeats row {number}; delete one, or give it its own")
-    if draft.action is RowAction.NEW and before.action is not RowAction.CANCEL:
-        problem = f"is already the trade of row {number}; make this a Modify, or give it its own"
-        raise row.error("reference", problem)
+        return TraceReport(payload, str(row.path), row.number, True, day_first=other)
 
 
 def _draft(row: Row) -> Draft:

@@ -18,12 +18,14 @@ from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.reference.table import read_lines
-from gateway.reporting.blotter import read_blotter
 from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.overlay_state import RESEND
+from gateway.reporting.reading import Reader
 from gateway.reporting.reports import Report
+from gateway.reporting.warnings import Doubts
 from gateway.reporting.xrefs import scope_of
+from gateway.store.state import StoredState
 from gateway.web.portal.dealers.advice import on_screen
 from protocol.iso15022 import parse_amount
 
@@ -52,6 +54,7 @@ class Preview(NamedTuple):
     packs: list[bytes]  # the reports to send, compressed, since they wait in the gateway's memory
     sendable: int
     behind_pended: bool
+    warnings: list[str]
 
 
 def unpack(pack: bytes) -> list[inputs.Report]:
@@ -63,11 +66,16 @@ def preview(
     store: Connection, policy: Policy, account: str, now: datetime, path: Path, name: str
 ) -> Preview:
     """`name` is what the user calls the file. Raises `GatewayError` if it is no blotter."""
+    warnings: list[str] = []
     try:
         with closing(read_lines(path)) as lines:
             if next(islice(lines, MOST_ROWS + 1, None), None) is not None:
                 raise GatewayError(f"{path} has over {MOST_ROWS:,} rows; upload it in parts.")
-        reports = read_blotter(path)
+        doubts = Doubts(StoredState(store), policy.calendar)
+        found = Reader(warnings.append, doubts=doubts).read([path])
+        reports = [one for one in found if isinstance(one, Report) and one.from_blotter]
+        if len(reports) < len(found):
+            raise GatewayError(f"{path} is not a municipal blotter; send it with rtrs-dealer.")
         if not reports:
             raise GatewayError(f"{path} has a header but no trades; check the export.")
     except GatewayError as error:
@@ -87,7 +95,8 @@ def preview(
     worst_first = sorted(rows, key=lambda row: (row.status != Status.REFUSED, not row.findings))
     counts = Counter(row.status for row in rows)
     shown = sorted(worst_first[:_ROWS_SHOWN], key=lambda row: row.number)
-    return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1)
+    warnings = [text.replace(str(path), name) for text in warnings]
+    return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1, warnings)
 
 
 def _refusing_dependents(outcomes: list[Outcome]) -> Iterator[Outcome]:
