@@ -15,6 +15,7 @@ from gateway.reference.table import MAX_FAULTS, Column, Row, heading_key, parse_
 from gateway.reference.workbook import is_workbook
 from gateway.reporting import blotter, conditions, files
 from gateway.reporting.exports.fix_messages import count_reports, is_fix
+from gateway.reporting.exports.fix_table import History
 from gateway.reporting.exports.map_file import Map, read_map
 from gateway.reporting.exports.opening import open_export
 from gateway.reporting.files import StrPath
@@ -64,6 +65,7 @@ class Reader:
         self._max_bytes = MAX_BYTES * max(self.max_reports, MAX_REPORTS) // MAX_REPORTS
         self._reports: list[AnyReport] = []
         self._notices = Notices()
+        self._fix_history = History()
         self._held = HeldTrades()
         self._faults: list[str] = []  # up to one more than are shown
         self._stoppers: list[str] = []  # those of no row, which rejects cannot take
@@ -116,7 +118,9 @@ class Reader:
                     self._take_message(report)
                 return
             require_few(files.count_rows(path, self._max_bytes, self.max_reports))
-        with open_export(path, self.firm_map, self._notices, self._max_bytes, self._own) as table:
+        with open_export(
+            path, self.firm_map, self._notices, self._max_bytes, self._own, self._fix_history
+        ) as table:
             self._read_table(table)
 
     def _own(self, table: RawTable) -> RawTable:

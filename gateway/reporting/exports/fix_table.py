@@ -9,6 +9,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from msgspec import Struct
+
 from gateway.base.errors import GatewayError
 from gateway.reference.raw import Notices, RawRow, RawTable
 from gateway.reference.sources import MAX_BYTES
@@ -33,18 +35,32 @@ _CONTRA = {"448/1": "448/17", "448/4": "448/18", "528": "528/contra"}
 _QUALIFIED = {"452": "448", "770": "769"}  # a party by its role, and a timestamp by its type
 
 
-def fix_table(path: Path, firm_map: Map, notices: Notices, max_bytes: int = MAX_BYTES) -> RawTable:
+class History(Struct):
+    """The reports of a run so far, whichever of its files they were in."""
+
+    flagged: dict[bytes, bool] = {}  # each report, and whether any copy of it is a resend
+    latest: dict[str, list[str]] = {}  # for each 571, the newest 571 and the time of its trade
+
+
+def fix_table(
+    path: Path,
+    firm_map: Map,
+    notices: Notices,
+    max_bytes: int = MAX_BYTES,
+    history: History | None = None,
+) -> RawTable:
     named = [source.heading for source in firm_map.columns.values() if source.heading]
     if odd := [one for one in named if not re.fullmatch(r"[0-9]+(?:/\w+)?", one)]:
         raise GatewayError(
             f"{firm_map.path} names {odd[0]!r}, but {path} is FIX; give a tag's number instead."
         )
     header = list(dict.fromkeys((*TAGS, *named)))
-    return RawTable(path, header, 1, _rows(path, header, firm_map, notices, max_bytes))
+    rows = _rows(path, header, firm_map, notices, max_bytes, history or History())
+    return RawTable(path, header, 1, rows)
 
 
 def _rows(
-    path: Path, header: list[str], firm_map: Map, notices: Notices, max_bytes: int
+    path: Path, header: list[str], firm_map: Map, notices: Notices, max_bytes: int, history: History
 ) -> Iterator[RawRow]:
     own_ids = {
         tag: source.value.upper()
@@ -53,8 +69,7 @@ def _rows(
     }
     others: Counter[str] = Counter()
     resends = 0
-    flagged: dict[bytes, bool] = {}  # each report seen, and whether it came only as a resend
-    latest: dict[str, list[str]] = {}  # for each 571, the newest 571 and the time of its trade
+    flagged, latest = history.flagged, history.latest
     seen: set[str] = set()
     for message in read_messages(path, max_bytes):
         flat = dict(message.fields)
@@ -62,7 +77,10 @@ def _rows(
             others[flat.get("35", "")[:8]] += 1
             continue
         if not message.fault:
-            resent = "Y" in (flat.get("43"), flat.get("97"))
+            # Only a correction that keeps its 571 can rightly come twice, to restore earlier terms.
+            keeps_id = flat.get("572") in (None, flat.get("571"))
+            may_recur = keeps_id and changes(defaultdict(str, flat))
+            resent = not may_recur or "Y" in (flat.get("43"), flat.get("97"))
             body = [field for field in message.fields if field[0] not in _ENVELOPE]
             key = hashlib.sha256(repr(body).encode()).digest()
             if key in flagged and (resent or flagged[key]):
@@ -87,7 +105,9 @@ def _rows(
         counts = ", ".join(f"{count} of 35={kind}" for kind, count in others.most_common(20))
         notices.skipped.append(f"{path}: skipped {others.total()} other FIX messages ({counts}).")
     if resends:
-        notices.skipped.append(f"{path}: skipped {resends} resent (43 or 97) that it already has.")
+        notices.skipped.append(
+            f"{path}: skipped {resends} resent FIX reports that were already read."
+        )
     for name, source in firm_map.columns.items():
         if seen and source.heading and source.heading not in seen:
             notices.warnings.append(

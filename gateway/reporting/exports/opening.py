@@ -9,7 +9,7 @@ from gateway.reference.raw import Notices, RawTable
 from gateway.reference.sources import MAX_BYTES, open_table
 from gateway.reporting.exports.fix_map import apply_fix_map, is_tag_table
 from gateway.reporting.exports.fix_messages import is_fix
-from gateway.reporting.exports.fix_table import fix_table
+from gateway.reporting.exports.fix_table import History, fix_table
 from gateway.reporting.exports.map_file import CORPORATE, MUNICIPAL, Map
 from gateway.reporting.exports.mapping import apply_map, own_heading
 
@@ -23,11 +23,12 @@ def open_export(
     notices: Notices,
     max_bytes: int = MAX_BYTES,
     prepare: Callable[[RawTable], RawTable] = lambda table: table,
+    history: History | None = None,
 ) -> Iterator[RawTable]:
     """`prepare` is given a CSV file's or a sheet's table before any map is."""
     no_map = Map(path)
     if is_fix(path):
-        tags = fix_table(path, firm_map or no_map, notices, max_bytes)
+        tags = fix_table(path, firm_map or no_map, notices, max_bytes, history)
         yield apply_fix_map(tags, firm_map or no_map)[0]
         return
     layouts = [MUNICIPAL, CORPORATE]

@@ -5,6 +5,7 @@ import gzip
 import pytest
 
 from gateway.base.errors import GatewayError
+from gateway.dealer import read_reports
 from gateway.reference.raw import Notices
 from tests.gateway.reporting.exports.samples import CUSIP, FIRM, OWN, fix, read
 
@@ -109,6 +110,19 @@ def test_a_chain_names_each_trade_by_its_newest_report(tmp_path):
         ("INST", "A1", None), ("MDFC", "A2", "A1"), ("MDFC", "A3", "A2"), ("CANC", "A3", None),
     ]  # fmt: skip
     assert ["moves the time of trade" in warning for warning in notices.warnings] == [True]
+
+
+def test_a_chain_and_its_resends_are_followed_across_a_runs_files(tmp_path):
+    replace = "571=A2 572=A1 487=2"
+    (tmp_path / "1.log").write_bytes(fix() + fix(replace))
+    (tmp_path / "2.log").write_bytes(fix(replace) + fix("571=A3 572=A1 487=1"))
+    assert [set(one.xrefs) for one in read_reports(tmp_path)] == [{"A1"}, {"A1", "A2"}, {"A2"}]
+
+
+def test_a_correction_under_one_id_may_restore_earlier_terms(tmp_path):
+    prices = ("31=98", "31=97", "31=98", "31=97 43=Y")
+    rows = read(tmp_path, b"".join(fix(f"487=2 {one}") for one in prices))
+    assert [row["price"] for row in rows] == ["98", "97", "98"]
 
 
 def test_which_of_two_sides_is_ours(tmp_path):

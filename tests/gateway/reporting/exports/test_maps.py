@@ -196,8 +196,15 @@ def test_a_draft_leaves_doubts_open_and_is_toml_whatever_the_headings(tmp_path):
     export = 'Qty,Status,Time,Desk,Book,ATS,Counterparty,"a""\\\n[x]\x7fé",Px,Px\n'
     export += "25,C,14:05:30,NY,Cancelled,Y,WXYZ,1,1,2\n"
     _, found, remarks = draft(tmp_path, export)
-    assert found == {"ignore": ["Desk"], "columns": {"action": "Status", "trade_time": "Time"}}
-    for part in ('unit of "Qty"', '"C" in "Status"', '"Time" is Eastern', '"ATS"', '"Px" heads'):
+    columns = {"action": "Status", "trade_time": "Time", "ats": "ATS"}
+    assert found == {"ignore": ["Desk"], "columns": columns}
+    for part in (
+        'unit of "Qty"',
+        '"C" in "Status"',
+        '"Time" is Eastern',
+        '"Counterparty"',
+        '"Px" heads',
+    ):
         assert part in remarks
 
 
