@@ -276,6 +276,9 @@ def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Co
             f"in tag {tag}, {repr(tags[tag][:60]) if tags[tag] else 'no value'} {problem}"
             for tag, problem in faults.items()
         )
+        for name in ("dealer", "participant", "rpid", "capacity"):
+            if name in built_in and not texts[name]:
+                problems[name] = f"has no value; fill it in, or give {name} in a map"
         bad = {names.index(name): text for name, text in problems.items() if name in names}
         return RawRow(row.number, [texts[n] for n in names], row.ended, fault or None, bad, row)
 

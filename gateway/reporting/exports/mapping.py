@@ -123,6 +123,12 @@ def apply_map(table: RawTable, firm_map: Map, layout: Sequence[Column]) -> RawTa
 
     kind = next((column.parse for column in layout if column.name == "kind"), str)
 
+    if missing := [one.name for one in layout if one.required and not own_heading(header, one)]:
+        raise GatewayError(
+            f"Neither {table.path} nor {firm_map.path} gives {' or '.join(missing)}; add to the "
+            "map's [columns] a heading, or a constant value, for each."
+        )
+
     def rows() -> Iterator[RawRow]:
         for row in table.rows:
             texts, problems = mapper.cells(row)

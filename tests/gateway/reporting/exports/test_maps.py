@@ -133,6 +133,7 @@ def test_a_customer_row_drops_what_only_dealers_report(tmp_path):
         ("[columns]\ntraded = { from = 'a', zone = '../x' }", "is not a known time zone"),
         ("[columns]\ntraded = 'a'\ntrade_time = 'b'", "give the same thing"),
         ("[columns]\ndealer = 'a'\nrpid = 'b'", "dealer is for municipal trades and rpid for"),
+        ("[columns]\nxref = 'xref'", "gives dealer or participant; add to the map"),
         ("[columns]\nxref = Ticket", r"is not TOML \(.*line 2"),
         pytest.param("#" * 65537, "64 KiB", id="large"),
         pytest.param("a = " + "[" * 9000, "is not TOML", id="deep"),
@@ -210,6 +211,7 @@ def test_a_draft_leaves_doubts_open_and_is_toml_whatever_the_headings(tmp_path):
 
 def test_a_draft_for_fix_names_what_no_message_has(tmp_path):
     messages = fix(sides=["54=2 528=P"])
+    assert "give dealer in a map" in read(tmp_path, messages)[0]
     text, _, remarks = draft(tmp_path, messages)
     assert "Missing: dealer" in remarks and "Missing: participant" in remarks
     assert read(tmp_path, messages, text + FIRM)[0]["dealer"] == "ABCD"
