@@ -10,6 +10,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.policy import Policy
 from gateway.core.state import Counter
+from gateway.dealer.identities import as_submitted
 from gateway.dealer.trace.checking import check_trace
 from gateway.reporting.checking import Checked, check_rtrs
 from gateway.reporting.files import StrPath
@@ -47,7 +48,7 @@ def check(
                 at = wall_time(state.counter(Counter.TIME))
         at = at or datetime.now(EASTERN).replace(microsecond=0)
         at = at.astimezone(EASTERN).replace(tzinfo=None) if at.tzinfo else at
-        to_rtrs, to_trace = of_one_system(reports)
+        to_rtrs, to_trace = of_one_system(as_submitted(reports))
         try:
             if to_trace:
                 return check_trace(store, policy, to_trace, at, user, sequence)

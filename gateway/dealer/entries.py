@@ -1,56 +1,96 @@
-"""A spooled report, with how far it has got."""
+"""A spooled report, with how far it has got, and what is left of one that has been pruned."""
 
-from dataclasses import dataclass, field
-from datetime import date
+from dataclasses import dataclass
+from datetime import date, datetime
+from hashlib import blake2b
+from typing import Any, NamedTuple
 
-from gateway.reporting.outcomes import Outcome, can_retry, judge
-from gateway.reporting.trace.advice import TIME_DEPENDENT, TRANSIENT, Withheld
-from gateway.reporting.trace.outcomes import judge_trace
+from gateway.dealer.machine.history import Step
+from gateway.dealer.machine.outbox import Names
+from gateway.dealer.machine.states import Event, State, after
+from gateway.dealer.systems.base import System
+from gateway.dealer.systems.rtrs import RTRS
+from gateway.dealer.systems.trace import TRACE
+from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace_reports import AnyReport, TraceReport
-from protocol import ctci
-from protocol.iso15022 import MT509
-
-Answer = MT509 | ctci.Reply
 
 
-@dataclass(eq=False)
+def system_of(report: AnyReport) -> System[Any]:
+    return TRACE if isinstance(report, TraceReport) else RTRS
+
+
+def digest(content: bytes) -> bytes:
+    return blake2b(content, digest_size=16).digest()
+
+
+def step_of(report: AnyReport) -> Step:
+    system = system_of(report)
+    day = system.traded_on(report) if system.numbers_messages else ""
+    return Step(
+        digest(system.terms(report)), system.effect(report), report.source, report.line, day
+    )
+
+
+@dataclass(eq=False, slots=True)
 class Entry:
     id: int
     report: AnyReport
-    sent: bool = False
-    stored: bool = False
-    final: bool = False
-    answers: list[Answer] = field(default_factory=list)
-    # The rest is TRACE's alone.
+    state: State = State.QUEUED
+    replies: tuple[bytes, ...] = ()  # those that answer it. Decoded, they are several times larger
+    # The rest is for a system that numbers its messages.
     day: date | None = None  # the only one on which it may be sent
     day_is_a_guess: bool = False  # this run spooled it, and has yet to hear the gateway's date
     message: bytes | None = None  # as it left
     withheld: Withheld | None = None
 
     @property
-    def statuses(self) -> list[MT509]:
-        return [one for one in self.answers if isinstance(one, MT509)]
+    def system(self) -> System[Any]:
+        return system_of(self.report)
 
-    @property
+    def move(self, event: Event) -> None:
+        self.state = after(self.state, event)
+
+    def names(self) -> Names:
+        return self.system.names(self.report)
+
+    def error_may_follow(self) -> bool:
+        return self.system.error_may_follow(self.report, self.replies)
+
     def can_retry(self) -> bool:
-        """Tell whether it was refused for a cause that may have passed."""
-        if not isinstance(self.report, TraceReport):
-            return bool(self.answers) and all(map(can_retry, self.statuses))
-        if not self.answers:
-            return self.report.from_blotter and self.withheld not in (None, Withheld.IN_DOUBT)
-        passing = TRANSIENT | TIME_DEPENDENT if self.report.from_blotter else TRANSIENT
-        return all(isinstance(one, ctci.Reject) and one.reason in passing for one in self.answers)
+        return self.system.can_retry(self.report, self.replies, self.withheld)
+
+    def is_refused(self) -> bool:
+        return self.outcome().status is Status.REFUSED
 
     def outcome(self, report: AnyReport | None = None) -> Outcome:
         """`report` is the same one, as another file has it."""
-        report = report or self.report
-        if not isinstance(report, TraceReport):
-            return judge(report, self.statuses)
-        replies = [one for one in self.answers if not isinstance(one, MT509)]
-        return judge_trace(report, replies, self.message, self.withheld)
+        return self.system.judge(report or self.report, self.replies, self.message, self.withheld)
 
     def wire(self, password: str) -> bytes:
-        if isinstance(self.report, TraceReport):
-            assert self.message is not None
-            return self.message
-        return self.report.wire(password)
+        return self.system.wire(self.report, self.message, password)
+
+
+class Receipt(NamedTuple):
+    status: Status
+    codes: str
+    control_number: str | None
+    reference: str | None  # which release 0.1.0 did not keep
+
+    def is_refused(self) -> bool:
+        return self.status is Status.REFUSED
+
+    def outcome(self, report: AnyReport) -> Outcome:
+        return system_of(report).recalled(report, self.status, self.codes, self.control_number)
+
+
+Known = Entry | Receipt
+
+
+class Times(NamedTuple):
+    """By the host's clock. None if it has not happened, or if release 0.1.0 did not record it."""
+
+    read: datetime | None
+    sent: datetime | None  # for the first time
+    acknowledged: datetime | None
+    answered: datetime | None

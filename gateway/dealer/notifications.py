@@ -36,10 +36,13 @@ class Notifications:
                 reverses = reply.trade.memo if reply.trade.reversal else None
         days = (entered_on and str(entered_on), str(date.today()))
         self._execute(
-            "INSERT INTO notifications VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (digest)"
+            "INSERT INTO notifications VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8,"
+            " EXISTS (SELECT 1 FROM notifications WHERE ends = ?3)) ON CONFLICT (digest)"
             " DO UPDATE SET entered_on = coalesce(entered_on, excluded.entered_on)",
             (sha256(payload).digest(), payload, number, ends, reference, reverses, *days),
         )
+        if ends:
+            self._execute("UPDATE notifications SET is_ended = 1 WHERE control_number = ?", (ends,))
 
     def open_trades(self, mpid: str, reference: str, before: int | None) -> list[OpenTrade]:
         """Return the firm's own trades of that reference, unless ended or reversed.
@@ -50,6 +53,7 @@ class Notifications:
         """
         query = """
             SELECT payload, entered_on FROM notifications AS trade WHERE reference = ?1
+            AND is_ended <= ?3  -- so that a correction reads none of its trade's old versions
             AND NOT EXISTS (
                 SELECT 1 FROM notifications LEFT JOIN replies USING (digest)
                 WHERE ends = trade.control_number AND coalesce(report_id, 0) < ?2)
@@ -60,7 +64,8 @@ class Notifications:
                 AND NOT EXISTS (SELECT 1 FROM notifications WHERE ends = reversal.control_number))
         """
         found = []
-        for payload, day in self._execute(query, (reference, before or math.inf)).fetchall():
+        values = (reference, before or math.inf, before is not None)
+        for payload, day in self._execute(query, values).fetchall():
             reply = ctci.decode_reply(payload)
             assert isinstance(reply, ctci.Accepted | ctci.Corrected)
             entered_on = date.fromisoformat(day) if day else None

@@ -7,15 +7,19 @@ it has forgotten, and will not vouch for a report that is no later.
 """
 
 import sqlite3
-from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from datetime import date, timedelta
-from hashlib import blake2b, sha256
+import time
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, date, datetime, timedelta
+from hashlib import sha256
 from typing import cast
 
-from gateway.dealer.entries import Answer, Entry
+from gateway.dealer.entries import Entry, Known, Receipt, Times, digest, step_of, system_of
+from gateway.dealer.machine.history import Effect, Step
+from gateway.dealer.machine.states import Event, State
 from gateway.dealer.notifications import Notifications
-from gateway.reporting.outcomes import Outcome, Status, read_answer, recalled
+from gateway.dealer.systems.base import TradeKey
+from gateway.reporting.outcomes import Status, read_answer
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.matching import (
@@ -26,10 +30,10 @@ from gateway.reporting.trace.matching import (
     fits,
     read_reply,
 )
-from gateway.reporting.trace.outcomes import finding, is_transient
-from gateway.reporting.trace_reports import AnyReport, Draft, TraceReport
+from gateway.reporting.trace.outcomes import is_transient
+from gateway.reporting.trace_reports import AnyReport, TraceReport
 from protocol import ctci
-from protocol.iso15022 import MT509, MessageError, parse_datetime
+from protocol.iso15022 import MT509
 
 KEPT_WHOLE = timedelta(days=30)
 KEPT_AS_A_RECEIPT = timedelta(days=2 * 366)
@@ -37,27 +41,14 @@ PRUNED_AT_ONCE = 1000
 
 _ENTRY = (
     "SELECT id, payload, source, line, from_blotter, afresh, day, message, withheld,"
-    " sent, stored, final FROM reports"
+    " state FROM reports"
 )
+_RECEIPT = "status, codes, control_number, reference"
+_TIMES = "read_at, sent_at, acknowledged_at, answered_at"
 
 
 def _digest(report: AnyReport) -> bytes:
-    name = report.reference.encode() if isinstance(report, TraceReport) else report.wire()
-    return blake2b(name, digest_size=16).digest()
-
-
-def _read_answer(payload: bytes) -> Answer | None:
-    return read_reply(payload) or read_answer(payload)
-
-
-def _trade_date(report: AnyReport) -> str:
-    """Return it in ISO form, or nothing if it cannot be read."""
-    if isinstance(report, TraceReport):
-        return str(report.content.traded_on) if isinstance(report.content, Draft) else ""
-    with suppress(MessageError):
-        if report.message and report.message.traded:
-            return parse_datetime(report.message.traded).date().isoformat()
-    return ""
+    return digest(system_of(report).identity(report))
 
 
 class Spool:
@@ -80,23 +71,20 @@ class Spool:
     # Reports
 
     def add(self, report: AnyReport, today: date | None = None) -> Entry:
+        system = system_of(report)
+        day = today if system.numbers_messages else None
+        assert day or not system.numbers_messages
         place = (report.source, report.line, report.from_blotter)
-        if isinstance(report, TraceReport):
-            assert today is not None
-            payload = report.payload
-            rest: tuple[object, ...] = (report.shown_xref, str(today), report.afresh)
-        else:
-            assert report.message is not None
-            payload, rest, today = report.wire(), (report.message.xref, None, False), None
+        rest = (report.shown_xref, day and str(day), system.is_afresh(report), time.time())
         with self.transaction():
             number = self._execute(
                 "INSERT INTO reports"
-                " (reference, payload, source, line, from_blotter, xref, day, afresh)"
-                " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                (report.reference, payload, *place, *rest),
+                " (reference, payload, source, line, from_blotter, xref, day, afresh, read_at)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (report.reference, system.spooled(report), *place, *rest),
             ).lastrowid
         assert number is not None
-        return Entry(number, report, day=today)
+        return Entry(number, report, day=day)
 
     def remove(self, entry: Entry) -> None:
         """Its replies stay, as those of no report."""
@@ -106,13 +94,64 @@ class Spool:
 
     def reopen(self, entry: Entry) -> None:
         """Have it sent again, in its old place."""
-        entry.stored, entry.final, entry.answers = False, False, []
-        if isinstance(entry.report, TraceReport):  # which takes its bytes anew
-            entry.sent, entry.message, entry.withheld = False, None, None
+        entry.move(Event.REQUEUE if entry.system.numbers_messages else Event.RESEND)
+        entry.replies, entry.message, entry.withheld = (), None, None
         with self.transaction():
             self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
-            self._execute("UPDATE reports SET told_on = NULL WHERE id = ?", (entry.id,))
-            self.save([entry])
+            self._execute(
+                "UPDATE reports SET state = ?, withheld = NULL, told_on = NULL,"
+                " acknowledged_at = NULL, answered_at = NULL WHERE id = ?",
+                (entry.state, entry.id),
+            )
+
+    def has(self, report: AnyReport) -> bool:
+        """Tell whether its reference is in use."""
+        query = "SELECT 1 FROM reports WHERE reference = ?"
+        return bool(self._execute(query, (report.reference,)).fetchall() or self.receipt(report))
+
+    def recall(self, report: AnyReport) -> Known | None:
+        """Return the report of which this would be a resend."""
+        entry = self.find(report.reference)
+        if entry and _digest(entry.report) == _digest(report):
+            return entry
+        return self.receipt(report)
+
+    def history(self, keys: Sequence[TradeKey]) -> dict[Step, Known]:
+        """Return the reports of the trade that has these keys, oldest first."""
+        found: list[tuple[int, Step, Known]] = []
+        query = (
+            f"SELECT position, terms, effect, source, line, day, {_RECEIPT} FROM receipts"
+            " WHERE xref = ? AND scope IS ?"
+        )
+        for scope, xref in keys:
+            for entry in self._entries("xref = ?", xref):
+                # A CTCI Cancel does not say whose trade it ends.
+                if entry.system.scope(entry.report) in (scope, None):
+                    found.append((entry.id, step_of(entry.report), entry))
+            for position, terms, effect, *row in self._execute(query, (xref, scope)).fetchall():
+                receipt = Receipt(Status(row[3]), *row[4:])
+                found.append((position, Step(terms, Effect(effect), *row[:3]), receipt))
+        for _, step, known in found:
+            step.is_refused = known.is_refused
+        return {step: known for _, step, known in sorted(found, key=lambda one: one[0])}
+
+    def has_unordered_receipts(self) -> bool:
+        return bool(self._execute("SELECT 1 FROM receipts WHERE xref IS NULL").fetchone())
+
+    def unordered_history(self, rows: Sequence[AnyReport]) -> dict[Step, Known]:
+        """Return those of the rows that release 0.1.0 pruned, which only their bytes can find."""
+        found: dict[Step, Known] = {}
+        for row in {one.reference: one for one in rows}.values():
+            if (receipt := self.receipt(row)) and receipt.reference is None:
+                step = step_of(row)
+                step.source, step.is_ordered, step.is_refused = "", False, receipt.is_refused
+                found[step] = receipt
+        return found
+
+    def times(self, entry: Entry) -> Times:
+        query = f"SELECT {_TIMES} FROM reports WHERE id = ?"
+        [row] = self._execute(query, (entry.id,)).fetchall()
+        return Times(*(one and datetime.fromtimestamp(one, UTC) for one in row))
 
     def find(self, reference: str | None) -> Entry | None:
         return next(iter(self._entries("reference = ?", reference)), None)
@@ -126,26 +165,23 @@ class Spool:
         entries = []
         for number, *row in self._execute(f"{_ENTRY} WHERE {condition}", values).fetchall():
             given = (row[0], row[1], row[2], bool(row[3]))
-            afresh, day, message, withheld = row[4:8]
+            afresh, day, message, withheld, state = row[4:]
             report = TraceReport(*given, bool(afresh)) if day else Report(*given)
-            sent, stored, final = map(bool, row[8:])
             query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
-            replies = self._execute(query, (number,)).fetchall()
-            answers = [answer for (payload,) in replies if (answer := _read_answer(payload))]
-            entry = Entry(number, report, sent, stored, final, answers)
+            replies = tuple(payload for (payload,) in self._execute(query, (number,)))
+            entry = Entry(number, report, State(state), replies)
+            if replies:  # which another command may have kept
+                entry.move(Event.ANSWER)
             if day:
                 entry.day, entry.message = date.fromisoformat(day), message
                 entry.withheld = Withheld(withheld) if withheld else None
             entries.append(entry)
         return entries
 
-    def later_reports(self, entry: Entry) -> set[int]:
-        """Return the ids of the reports that followed this one under its X-REF."""
-        query = (
-            "SELECT id FROM reports WHERE id > ?1 AND xref NOT IN ('NONREF', 'NOREF')"
-            " AND xref = (SELECT xref FROM reports WHERE id = ?1)"
-        )
-        return {number for (number,) in self._execute(query, (entry.id,))}
+    def latest_under_xref(self, entry: Entry) -> int:
+        """Return the id of the last report with its X-REF."""
+        query = "SELECT max(id) FROM reports WHERE xref = ? AND xref NOT IN ('NONREF', 'NOREF')"
+        return int(self._execute(query, (entry.report.shown_xref,)).fetchone()[0] or entry.id)
 
     def earlier_reports(self, entry: Entry) -> list[Entry]:
         """Return the reports that came before this one under its X-REF, the latest first."""
@@ -154,8 +190,8 @@ class Spool:
 
     def accepted_later(self, entry: Entry) -> list[Entry]:
         """Return the later reports under its X-REF that have left, and were not refused."""
-        later = (self._entries("id = ?", one)[0] for one in self.later_reports(entry))
-        return [one for one in later if one.sent and one.outcome().status is not Status.REFUSED]
+        later = self._entries("id > ? AND xref = ? AND sent", entry.id, entry.report.shown_xref)
+        return [one for one in later if not one.is_refused()]
 
     def last_sequence(self, day: date) -> int:
         """Return the last trailer's number of that day, or 0."""
@@ -191,10 +227,17 @@ class Spool:
             )
 
     def save(self, entries: Iterable[Entry]) -> None:
-        if rows := [(one.sent, one.stored, one.final, one.id) for one in entries]:
+        """Record their states. A resend is no first sending, even where that has no time."""
+        now = time.time()
+        if rows := [(one.state, one.state.has_left, now, one.id) for one in entries]:
             with self.transaction():
-                change = "UPDATE reports SET sent = ?, stored = ?, final = ? WHERE id = ?"
-                self._connection.executemany(change, rows)
+                self._connection.executemany(
+                    "UPDATE reports SET state = ?1,"
+                    " sent_at = coalesce(sent_at, iif(?2 AND NOT sent, ?3, NULL)),"
+                    " acknowledged_at = coalesce(acknowledged_at,"
+                    " iif(?1 = 'acknowledged' AND sent_at, ?3, NULL)) WHERE id = ?4",
+                    rows,
+                )
 
     def mark_told(self, entries: Iterable[Entry], last_reply: int, today: date) -> None:
         """Note that their outcomes were given, as they stood after that reply."""
@@ -206,7 +249,7 @@ class Spool:
                     " WHERE report_id = ? AND id <= ?",
                     (day, entry.id, last_reply),
                 )
-                if entry.final:
+                if entry.state.is_finished:
                     change = "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?"
                     self._execute(change, (day, entry.id))
 
@@ -216,22 +259,28 @@ class Spool:
         """Keep each reply once, with its report if it answers one."""
         with self.transaction():
             for payload in payloads:
-                digest = sha256(payload).digest()
-                if report_id := self._match_reply(payload, digest):
+                name = sha256(payload).digest()
+                if report_id := self._match_reply(payload, name):
                     # If it has come again, its report has yet to see it, so it takes a new id.
                     change = "DELETE FROM replies WHERE digest = ? AND report_id IS NULL"
-                    self._execute(change, (digest,))
+                    self._execute(change, (name,))
+                    self._execute(
+                        "UPDATE reports SET answered_at = ?1,"
+                        " acknowledged_at = coalesce(acknowledged_at, ?1)"
+                        " WHERE id = ?2 AND sent_at AND answered_at IS NULL",
+                        (time.time(), report_id),
+                    )
                 self._execute(
                     "INSERT OR IGNORE INTO replies (digest, payload, report_id) VALUES (?, ?, ?)",
-                    (digest, payload, report_id),
+                    (name, payload, report_id),
                 )
 
-    def _match_reply(self, payload: bytes, digest: bytes) -> int | None:
+    def _match_reply(self, payload: bytes, name: bytes) -> int | None:
         """Return the id of the report that it answers, and keep a notification for the image.
 
         A reply that came before its report left answers some other use of that SEME or those terms.
         """
-        answer = _read_answer(payload)
+        answer = read_reply(payload) or read_answer(payload)
         if answer is None:
             return None
         if isinstance(answer, MT509):
@@ -243,7 +292,7 @@ class Spool:
             return found[0][0] if found else None
         entry = None
         query = "SELECT 1 FROM replies WHERE digest = ? AND report_id"
-        if not self._execute(query, (digest,)).fetchall():  # or it is a repeat, and no twin's
+        if not self._execute(query, (name,)).fetchall():  # or it is a repeat, and no twin's
             entry = self._awaiting(answer)
         self.notifications.keep(payload, answer, entry.day if entry else None)
         return entry.id if entry else None
@@ -255,18 +304,19 @@ class Spool:
         )
         for entry in self._entries(unaccepted, correlation_key_in(reply), b"OTHER "):
             sent = ctci.decode_message(entry.wire(""))
-            if all(map(is_transient, entry.answers)) and fits(sent.text, reply):
+            if all(is_transient(read_reply(one)) for one in entry.replies) and fits(
+                sent.text, reply
+            ):
                 return entry
         return None
 
     def last_reply(self) -> int:
         return int(self._execute("SELECT coalesce(max(id), 0) FROM replies").fetchone()[0])
 
-    def answers_after(self, reply_id: int) -> list[tuple[int, int, Answer]]:
+    def answers_after(self, reply_id: int) -> list[tuple[int, int, bytes]]:
         """Return the id, report's id and text of each later answer, whichever command kept it."""
         query = "SELECT id, report_id, payload FROM replies WHERE id > ? AND report_id ORDER BY id"
-        rows = self._execute(query, (reply_id,)).fetchall()
-        return [(row[0], row[1], answer) for row in rows if (answer := _read_answer(row[2]))]
+        return self._execute(query, (reply_id,)).fetchall()
 
     def unshown(self, limit: int, *, leave_untold: bool = False) -> list[tuple[int, bytes]]:
         """`leave_untold` skips the answers that a running `submit` is about to give."""
@@ -290,19 +340,19 @@ class Spool:
 
     # Pruning
 
-    def receipt(self, report: AnyReport) -> Outcome | None:
-        """Return the outcome of a report that has been pruned."""
-        query = "SELECT status, codes, control_number FROM receipts WHERE digest = ?"
-        for status, codes, number in self._execute(query, (_digest(report),)).fetchall():
-            if isinstance(report, TraceReport):  # which has one reason at most
-                found = (finding(report, codes),) if codes else ()
-                return Outcome(report, Status(status), found, number)
-            return recalled(report, Status(status), codes.split(), number)
+    def receipt(self, report: AnyReport) -> Receipt | None:
+        query = f"SELECT {_RECEIPT} FROM receipts WHERE digest = ?"
+        for status, *rest in self._execute(query, (_digest(report),)).fetchall():
+            return Receipt(Status(status), *rest)
         return None
+
+    def remove_receipt(self, report: AnyReport) -> None:
+        with self.transaction():
+            self._execute("DELETE FROM receipts WHERE digest = ?", (_digest(report),))
 
     def may_have_forgotten(self, report: AnyReport) -> bool:
         [(latest,)] = self._execute("SELECT traded_on FROM forgotten").fetchall()
-        return bool(latest) and "" < _trade_date(report) <= latest
+        return bool(latest) and "" < system_of(report).traded_on(report) <= latest
 
     def prune_reports(self, today: date) -> None:
         """Only the holder of the `submit` lock may call this."""
@@ -333,27 +383,30 @@ class Spool:
 
     def _guards_against_resend(self, entry: Entry, today: date) -> bool:
         """Tell whether, with only a receipt of it, a row could enter its TRACE trade again."""
-        if not (isinstance(entry.report, TraceReport) and entry.sent):
+        if not (entry.system.numbers_messages and entry.state.has_left):
             return False
         if entry.outcome().status is Status.UNANSWERED:
             recent = "id = ? AND told_on >= ?"
             return bool(self._entries(recent, entry.id, str(today - KEPT_AS_A_RECEIPT)))
         return any(
-            earlier.can_retry
+            earlier.can_retry()
             for xref in entry.report.xrefs
             for earlier in self._entries("xref = ? AND id < ?", xref, entry.id)
         )
 
     def _leave_receipt(self, entry: Entry) -> None:
         # Left without one, a refused row could be sent long after its trade was put right.
-        if isinstance(entry.report, TraceReport) or not entry.can_retry:
-            outcome = entry.outcome()
+        system, report = entry.system, entry.report
+        if system.numbers_messages or not entry.can_retry():
+            outcome, step = entry.outcome(), step_of(report)
             codes = " ".join(finding.code for finding in outcome.findings)
             verdict = (outcome.status.value, codes, outcome.control_number)
+            place = (system.scope(report), step.terms, step.effect, step.day)
             self._execute(
-                "INSERT OR REPLACE INTO receipts"
-                " SELECT ?1, ?2, ?3, ?4, ?5, max(?5, told_on) FROM reports WHERE id = ?6",
-                (_digest(entry.report), *verdict, _trade_date(entry.report), entry.id),
+                "INSERT OR REPLACE INTO receipts SELECT ?1, ?2, ?3, ?4, ?5, max(?5, told_on),"
+                f" reference, id, coalesce(xref, ''), ?6, ?7, ?8, ?9, source, line, {_TIMES}"
+                " FROM reports WHERE id = ?10",
+                (_digest(report), *verdict, system.traded_on(report), *place, entry.id),
             )
         self._execute("DELETE FROM replies WHERE report_id = ?", (entry.id,))
         self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))

@@ -90,6 +90,70 @@ CREATE INDEX notifications_by_reference ON notifications (reference) WHERE refer
 CREATE INDEX notifications_by_reversal ON notifications (reverses) WHERE reverses IS NOT NULL;
 CREATE INDEX notifications_by_day ON notifications (kept_on);
 """,
+    """
+ALTER TABLE reports RENAME TO old_reports;
+CREATE TABLE reports (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    reference TEXT NOT NULL UNIQUE,
+    payload BLOB NOT NULL,  -- with blanks for the password
+    source TEXT NOT NULL,
+    line INTEGER NOT NULL,
+    from_blotter INTEGER NOT NULL,
+    xref TEXT,
+    told_on TEXT,  -- the day on which its final outcome was first given
+    -- These six are TRACE's alone.
+    day TEXT,  -- the only one on which it may be sent. A blotter's row takes the day that it leaves
+    message BLOB,  -- as it left
+    clue TEXT,
+    echo BLOB,
+    afresh INTEGER NOT NULL DEFAULT 0,
+    withheld TEXT,
+    state TEXT NOT NULL DEFAULT 'queued',
+    sent INTEGER AS (state NOT IN ('queued', 'withheld')),
+    final INTEGER AS (state IN ('final', 'withheld', 'in doubt')),
+    read_at REAL,  -- Unix time, by the host's clock
+    sent_at REAL,
+    acknowledged_at REAL,
+    answered_at REAL
+);
+INSERT INTO sqlite_sequence SELECT 'reports', seq FROM sqlite_sequence WHERE name = 'old_reports';
+INSERT INTO reports SELECT
+    id, reference, payload, source, line, from_blotter, xref, told_on,
+    day, message, clue, echo, afresh, iif(final, withheld, NULL),
+    CASE
+        WHEN final AND NOT sent THEN 'withheld'
+        WHEN final THEN iif(withheld IS NULL, 'final', 'in doubt')
+        WHEN NOT sent THEN 'queued'
+        ELSE iif(stored, 'acknowledged', 'sent')
+    END,
+    NULL, NULL, NULL, NULL
+FROM old_reports;
+DROP TABLE old_reports;
+CREATE INDEX reports_by_clue ON reports (clue) WHERE clue IS NOT NULL;
+CREATE INDEX reports_by_echo ON reports (echo) WHERE echo IS NOT NULL;
+CREATE INDEX reports_by_day ON reports (told_on);
+CREATE INDEX reports_by_xref ON reports (xref);
+-- A receipt keeps its place in its trade's history, and its times.
+ALTER TABLE receipts ADD reference TEXT;
+ALTER TABLE receipts ADD position INTEGER;
+ALTER TABLE receipts ADD xref TEXT;
+ALTER TABLE receipts ADD scope TEXT;
+ALTER TABLE receipts ADD terms BLOB;
+ALTER TABLE receipts ADD effect TEXT;
+ALTER TABLE receipts ADD day TEXT;
+ALTER TABLE receipts ADD source TEXT;
+ALTER TABLE receipts ADD line INTEGER;
+ALTER TABLE receipts ADD read_at REAL;
+ALTER TABLE receipts ADD sent_at REAL;
+ALTER TABLE receipts ADD acknowledged_at REAL;
+ALTER TABLE receipts ADD answered_at REAL;
+CREATE INDEX receipts_by_xref ON receipts (xref);
+ALTER TABLE notifications ADD is_ended INTEGER NOT NULL DEFAULT 0;
+UPDATE notifications SET is_ended = 1 WHERE control_number IN (SELECT ends FROM notifications);
+DROP INDEX notifications_by_reference;
+CREATE INDEX notifications_by_reference ON notifications (reference, is_ended)
+    WHERE reference IS NOT NULL;
+""",
 )
 
 

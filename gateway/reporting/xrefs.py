@@ -1,21 +1,17 @@
-"""Whose trade an X-REF names, and whether a report begins that trade."""
+"""Whose trade an X-REF names."""
 
 from gateway.core.parties import own_and_contra
 from gateway.core.rtrs.validation import xref_scope as dealers_scope
 from gateway.core.rttm.validation import xref_scope as participants_scope
 from gateway.reporting.reports import Report
-from gateway.reporting.trace_reports import AnyReport, Draft, RowAction, TraceReport
-from protocol import ctci
 
 
-def scope_of(report: AnyReport) -> str | None:
-    """Return within what its X-REF is unique (v3.0 section 4.3.2), or TRACE's RPID.
+def scope_of(report: Report) -> str | None:
+    """Return within what its X-REF is unique (v3.0 section 4.3.2).
 
     That is the effecting dealer, which for an IDRO is the correspondent. Inter-dealer trades have
     X-REFs of their own, for each participant. A DK names its contra party's.
     """
-    if isinstance(report, TraceReport):
-        return report.trade.rpid if report.trade else None
     message = report.message
     assert message is not None
     own, contra = own_and_contra(message)
@@ -24,13 +20,3 @@ def scope_of(report: AnyReport) -> str | None:
     if contra.participant in ("CUST", "IDRO"):
         return dealers_scope((contra if contra.participant == "IDRO" else own).dealer)
     return participants_scope((contra if message.record_type == "TDDK" else own).participant)
-
-
-def is_entry(report: AnyReport) -> bool:
-    """Tell whether it reports a new trade."""
-    if isinstance(report, Report):
-        return report.message is not None and report.message.record_type == "INST"
-    content = report.content
-    if isinstance(content, Draft):
-        return content.action is RowAction.NEW
-    return isinstance(content.text, ctci.Entry)

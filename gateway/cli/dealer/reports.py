@@ -22,8 +22,8 @@ from gateway.cli.dealer.common import (
 from gateway.cli.dealer.inputs import INPUT_OPTIONS, input_options, read_input
 from gateway.cli.options import time_option
 from gateway.dealer import GatewayError, Outcome, Status
-from gateway.dealer.outbox import goes_through_rttm
 from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
+from gateway.dealer.systems.rtrs import goes_through_rttm
 from gateway.reporting import display
 from gateway.reporting.trace_reports import AnyReport
 from protocol.ctci import MAX_SEQUENCE

@@ -15,6 +15,7 @@ from gateway.core import trace_records
 from gateway.core.policy import Policy
 from gateway.core.trace.replies import is_firm
 from gateway.core.trace.sequences import station_of
+from gateway.dealer.machine.states import Event
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import temp_spool
 from gateway.dealer.trace.pre_send import PreSend
@@ -132,7 +133,7 @@ class _DryRun:
             self.entered |= {row.trade.reference} if row.action is RowAction.NEW else set()
         if not is_ready:
             return replace(entry.outcome(report), note=None)
-        entry.sent = True
+        entry.move(Event.SEND)
         self.spool.save([entry])
         payload = entry.wire("")
         if self.assumed:

@@ -34,14 +34,15 @@ class PreSend:
 
     def has_lapsed(self, entry: Entry) -> bool:
         """Tell whether it left on another day, so that sending it again could double it."""
-        return isinstance(entry.report, TraceReport) and entry.sent and entry.day != self._today()
+        return entry.state.has_left and entry.day != self._today()
 
     def ready(self, entry: Entry) -> bool:
         """Tell whether it may leave. Save that it has in the same transaction."""
         if self.has_lapsed(entry):
             entry.withheld = Withheld.IN_DOUBT
             self._spool.save_pre_send(entry)
-        elif isinstance(entry.report, TraceReport) and not entry.sent:
+        elif not entry.state.has_left:
+            assert isinstance(entry.report, TraceReport)
             entry.message = None
             entry.withheld = self._prepare(entry, entry.report, self._today())
             self._spool.save_pre_send(entry)
@@ -79,8 +80,10 @@ class PreSend:
     def _follows_one_in_doubt(self, entry: Entry, row: Draft) -> bool:
         """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""
         for one in self._spool.earlier_reports(entry):
-            trade = one.report.trade if isinstance(one.report, TraceReport) and one.sent else None
-            if not trade or (trade.rpid, trade.reversal) != (row.trade.rpid, row.trade.reversal):
+            trade = one.report.trade if isinstance(one.report, TraceReport) else None
+            if not (trade and one.state.has_left):
+                continue
+            if (trade.rpid, trade.reversal) != (row.trade.rpid, row.trade.reversal):
                 continue
             sent = ctci.decode_message(one.wire("")).text
             status = one.outcome().status

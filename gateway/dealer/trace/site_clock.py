@@ -42,7 +42,7 @@ class SiteClock:
             for entry in entries:
                 if entry.day_is_a_guess:
                     entry.day, entry.day_is_a_guess = (self._started + lead).date(), False
-                elif self._lead is None and entry.day and not entry.sent:
+                elif self._lead is None and entry.day and not entry.state.has_left:
                     # An earlier run had only the host's date. Keep its age.
                     age = max(self._host().date() - entry.day, timedelta())
                     entry.day = told.date() - min(age, timedelta(days=1))

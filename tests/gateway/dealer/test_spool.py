@@ -8,6 +8,7 @@ import pytest
 
 from gateway.dealer import Action, GatewayError, Status, spool_file
 from gateway.dealer.admission import admit
+from gateway.dealer.machine.states import State
 from gateway.dealer.spool_file import open_spool
 from tests.gateway.dealer.samples import STREET, codes, report
 from tests.gateway.reporting.test_checking import answer
@@ -29,7 +30,7 @@ def take(spool, *reports, replace_unsent=False):
 
 def finish(spool, one, *reply, told=True):
     (entry,) = take(spool, one)
-    entry.sent = entry.final = True
+    entry.state = State.FINAL
     spool.save([entry])
     spool.keep([answer(one, *reply or ["AFFM//AFFI"])])
     if told:
@@ -46,8 +47,8 @@ def test_a_spool_has_one_owner_and_refuses_a_later_format(tmp_path):
     with pytest.raises(GatewayError, match="belongs to"), open_spool(tmp_path, "1563@live:8883"):
         pass
     with closing(sqlite3.connect(tmp_path / "spool.db")) as connection:
-        assert connection.execute("PRAGMA user_version").fetchall() == [(1,)]
-        connection.execute("PRAGMA user_version = 2")
+        assert connection.execute("PRAGMA user_version").fetchall() == [(2,)]
+        connection.execute("PRAGMA user_version = 3")
     with pytest.raises(GatewayError, match="upgrade"), open_spool(tmp_path, "1563@beta:8883"):
         pass
 
@@ -105,7 +106,7 @@ def test_pruning_keeps_what_is_unanswered_or_unseen_and_a_receipt_for_the_rest(s
 
     assert prune(date(2026, 4, 1)) == [True] * 4
     assert prune(date(2026, 4, 2)) == [False, True, True, True]
-    (recalled,) = take(spool, NEW)
+    recalled = take(spool, NEW)[0].outcome(NEW)
     assert (recalled.status, codes([recalled])) == (Status.QUESTIONABLE, [["N913"]])
 
     assert prune(date(2028, 4, 1)) == [False, True, True, True]

@@ -7,7 +7,7 @@ import pytest
 from gateway.core.policy import Policy
 from gateway.core.trace.rules import REASONS
 from gateway.dealer import GatewayError, TraceReport, as_messages, check, read_reports
-from gateway.dealer.outbox import due_by
+from gateway.dealer.systems.trace import TRACE
 from gateway.dealer.trace.checking import check_trace
 from gateway.reporting.trace.advice import ADVICE, Withheld
 from protocol import ctci
@@ -169,8 +169,8 @@ def test_a_deadline_counts_from_the_opening_for_a_trade_before_it(tmp_path, day,
     terms = {"trade_date": day, "trade_time": executed}
     new, reversal = blotter(tmp_path, terms, terms | {"action": "Reversal"})
     for form in (new, *as_messages([new], AT.date(), 1)):
-        assert due_by(form, Policy(), AT.date()) == due
-    assert due_by(reversal, Policy(), AT.date()) is None
+        assert TRACE.deadline(form, Policy(), AT.date()) == due
+    assert TRACE.deadline(reversal, Policy(), AT.date()) is None
 
 
 def test_an_as_of_row_that_is_late_says_so(tmp_path):

@@ -6,6 +6,7 @@ import pytest
 
 from gateway.dealer import Image
 from gateway.dealer.admission import admit
+from gateway.dealer.machine.states import Event, State
 from gateway.dealer.spool_file import temp_spool
 from gateway.dealer.trace.pre_send import PreSend
 from protocol import ctci
@@ -30,15 +31,17 @@ class Office:
         given = admit(self.spool, rows, False, print, today)
         pre_send = PreSend(self.spool, lambda: today)
         for one in self.spool.untold(but_for=()):
-            if not one.final:
+            if not one.state.is_finished:
                 if pre_send.ready(one):
-                    one.sent = True
+                    one.move(Event.SEND)
                     self.spool.save([one])
                     replies = self.firms.put(one.wire(""), "CLRG")
                     if not is_answered:
                         continue
                     self.keep(replies)
-                one.final = True
+                    one.state = State.FINAL
+                else:
+                    one.move(Event.WITHHOLD)
                 self.spool.save([one])
         return reasons(self.spool.find(one.report.reference).outcome() for one in given)
 

@@ -1,0 +1,1 @@
+"""The spool's decisions, with no I/O, clock or randomness, and no knowledge of either system."""

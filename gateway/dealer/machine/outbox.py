@@ -1,0 +1,180 @@
+"""Which reports may leave now, and when their answers are final. Events and time go in.
+
+Only one report of a trade is outstanding at once. Otherwise, after a crash, a resent Instruct could
+land behind its own Cancel and revive the trade.
+"""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable, Collection, Hashable, Iterable
+from heapq import heappop, heappush
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from gateway.dealer.machine.states import Event, State, after
+
+RESEND_SECONDS = 20
+
+
+class Names(NamedTuple):
+    holds: Collection[Hashable]  # until it is answered
+    needs: Collection[Hashable]  # no earlier report may hold one of these when it leaves
+
+
+class Item(Protocol):
+    """What the outbox knows of a report. It changes only the state."""
+
+    id: int  # in the order of spooling
+    state: State
+
+    def names(self) -> Names: ...
+
+    def error_may_follow(self) -> bool: ...
+
+
+T = TypeVar("T", bound=Item)
+
+
+class Outbox(Generic[T]):
+    """The actions are `take_due`, what to send, and `take_changed`, what to save before that."""
+
+    def __init__(
+        self, items: Iterable[T], quiet_seconds: float, window: int, *, in_order: bool = False
+    ) -> None:
+        """With `in_order`, nothing overtakes a report that waits for its trade's previous one."""
+        self._quiet_seconds, self._window, self._in_order = quiet_seconds, window, in_order
+        self._items = {one.id: one for one in items}
+        unfinished = [one for one in self._items.values() if not one.state.is_finished]
+        self.unanswered = {one.id: one for one in unfinished if one.state is not State.ANSWERED}
+        self._answered_at = {one.id: 0.0 for one in unfinished if one.state is State.ANSWERED}
+        self._unseen = deque(sorted(self.unanswered))  # whose names have not been looked at
+        self._names: dict[int, Names] = {}
+        self._holders: dict[Hashable, OrderedDict[int, None]] = {}
+        self._behind: dict[int, list[int]] = {}  # those that wait for each report
+        self._free: list[int] = []  # a heap
+        self._sent_at: OrderedDict[int, float] = OrderedDict()
+        self._in_flight: set[int] = set()
+        self._left: set[int] = set()  # sent in this run, so the gateway still knows a resend
+        self._to_ask_again: set[int] = set()
+        self._changed: dict[int, T] = {}
+
+    @property
+    def finished(self) -> bool:
+        return not self.unanswered and not self._answered_at
+
+    @property
+    def awaits_quiet(self) -> bool:
+        return not (self._to_ask_again | self._in_flight).issuperset(self._answered_at)
+
+    # Events
+
+    def connected(self, now: float) -> None:
+        """Start afresh: silence counts only while we are listening.
+
+        Another subscriber may have taken the error behind an accept. A resend brings it back.
+        """
+        self._to_ask_again = self._left.intersection(self._answered_at)
+        while self._sent_at:
+            heappush(self._free, self._sent_at.popitem()[0])
+        self._in_flight.clear()
+        self._answered_at = dict.fromkeys(self._answered_at, now)
+
+    def recheck_earlier_accepts(self, is_remembered: Callable[[T], bool]) -> None:
+        """Ask again about what an earlier run sent: a broker may have lost the error behind it."""
+        for number in self._answered_at.keys() - self._left - self._to_ask_again:
+            if self._items[number].error_may_follow() and is_remembered(self._items[number]):
+                self._to_ask_again.add(number)
+
+    def acknowledged(self, number: int, now: float) -> None:
+        self._in_flight.discard(number)
+        if number in self._to_ask_again:
+            self._to_ask_again.remove(number)
+            self._answered_at[number] = now
+        self._move(self._items[number], Event.ACKNOWLEDGE)
+
+    def answered(self, number: int, now: float) -> None:
+        self._move(item := self._items[number], Event.ANSWER)
+        self._release(number)
+        if item.state is State.ANSWERED:
+            self._answered_at[number] = now
+
+    def tick(self, now: float) -> None:
+        """RTRS is silent about a clean report that RTTM accepts, so only time makes that final."""
+        for number, answered_at in list(self._answered_at.items()):
+            if number in self._to_ask_again:
+                continue
+            # Through a broker, silence may be a dead gateway. Its receipt comes behind any error.
+            is_quiet = number not in self._in_flight and now - answered_at >= self._quiet_seconds
+            if is_quiet or not self._items[number].error_may_follow():
+                self._move(self._items[number], Event.SETTLE)
+                self._left.discard(number)
+                del self._answered_at[number]
+
+    # Actions
+
+    def take_due(self, now: float, may_leave: Callable[[T], bool] = lambda _: True) -> list[T]:
+        """Return what is to be sent now, for the first time or again. The rest is withheld."""
+        while self._sent_at and now - next(iter(self._sent_at.values())) >= RESEND_SECONDS:
+            heappush(self._free, self._sent_at.popitem(last=False)[0])
+        again = sorted(self._to_ask_again - self._in_flight, reverse=True)
+        due, unacknowledged = [], []
+        while len(self._in_flight) < self._window:
+            if (number := again.pop() if again else self._next_free()) is None:
+                break
+            item = self._items[number]
+            if number in self._in_flight:
+                unacknowledged.append(number)
+            elif may_leave(item):
+                self._move(item, Event.SEND)
+                if number in self.unanswered:
+                    self._sent_at[number] = now
+                self._in_flight.add(number)
+                self._left.add(number)
+                due.append(item)
+            else:
+                self._move(item, Event.WITHHOLD)
+                self._release(number)
+        for number in unacknowledged:
+            heappush(self._free, number)
+        return due
+
+    def take_changed(self) -> list[T]:
+        changed, self._changed = self._changed, {}
+        return list(changed.values())
+
+    def _move(self, item: T, event: Event) -> None:
+        if (state := after(item.state, event)) is not item.state:
+            item.state, self._changed[item.id] = state, item
+
+    def _next_free(self) -> int | None:
+        while self._free or (self._unseen and not (self._in_order and self._behind)):
+            if self._free:
+                if (number := heappop(self._free)) in self.unanswered:
+                    return number
+            elif (number := self._unseen.popleft()) in self.unanswered:
+                names = self._names[number] = self._items[number].names()
+                # Behind the latest, so that a long history wakes one report at a time.
+                ahead = [next(reversed(held)) for held in self._held(names)]
+                for name in names.holds:
+                    self._holders.setdefault(name, OrderedDict())[number] = None
+                self._queue(number, ahead)
+        return None
+
+    def _held(self, names: Names) -> list[OrderedDict[int, None]]:
+        return [self._holders[name] for name in names.needs if name in self._holders]
+
+    def _queue(self, number: int, ahead: list[int]) -> None:
+        if ahead:
+            self._behind.setdefault(max(ahead), []).append(number)
+        else:
+            heappush(self._free, number)
+
+    def _release(self, number: int) -> None:
+        self.unanswered.pop(number, None)
+        self._sent_at.pop(number, None)
+        for name in self._names.pop(number, Names((), ())).holds:
+            del self._holders[name][number]
+            if not self._holders[name]:
+                del self._holders[name]
+        for waiting in self._behind.pop(number, ()):
+            if waiting in self.unanswered:
+                oldest = (next(iter(held)) for held in self._held(self._names[waiting]))
+                self._queue(waiting, [one for one in oldest if one < waiting])

@@ -1,0 +1,1 @@
+"""What differs between RTRS and TRACE, as one object for each."""

@@ -1,0 +1,165 @@
+"""A report's identity, through `submit`'s run and the real core."""
+
+import gzip
+import sqlite3
+from contextlib import closing
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from gateway.dealer import Action, GatewayError, check
+from gateway.dealer.machine.states import TRANSITIONS, State
+from gateway.dealer.run import Run
+from gateway.dealer.spool_file import open_spool
+from tests.gateway.dealer.samples import AT, report, statuses
+from tests.gateway.dealer.simulation import Simulation
+
+FIXTURES = Path(__file__).parents[2] / "release/fixtures/0.1.0"
+NEW, UP, DOWN = ("A", "New", 10), ("A", "Modify", 20), ("A", "Modify", 10)
+CANCEL = ("A", "Cancel", 10)
+
+
+@pytest.fixture(params=[0, 1], ids=["RTRS", "TRACE"])
+def office(request, tmp_path):
+    with closing(Simulation(request.param, tmp_path)) as simulation:
+        simulation.happens = lambda *_: False
+        yield simulation
+
+
+def files(office, *rows):
+    return [office.write(f"{number}.csv", [row]) for number, row in enumerate(rows, 1)]
+
+
+def sent(office):
+    return office.seen["decided"] + office.seen["resent"]
+
+
+def prune(office):
+    office.spool.prune_reports(date.today() + timedelta(31))
+    assert office.disk.execute("SELECT count(*) FROM reports").fetchall() == [(0,)]
+
+
+def test_every_state_has_its_transitions():
+    assert TRANSITIONS.keys() == set(State)
+
+
+@pytest.mark.parametrize("is_pruned", [False, True])
+def test_a_folder_that_goes_back_to_earlier_terms_is_sent_once(office, is_pruned):
+    paths = files(office, NEW, UP, DOWN, UP)
+    for count in (1, 2, 3, 4, 4, 2):
+        if is_pruned:
+            prune(office)
+        assert statuses(office.submit(paths[:count])) == ["satisfactory"] * count
+    office.submit(paths[1:2])
+    assert (office.standing(), sent(office)) == ([("A", 20)], 4)
+
+
+def test_check_agrees_with_submit(office):
+    paths = files(office, NEW, UP, DOWN, UP)
+    checked = check(office.read(paths), at=AT).outcomes
+    assert [(one.status, one.note) for one in checked] == [("satisfactory", None)] * 4
+    office.submit(paths)
+    spooled = [one for (one,) in office.disk.execute("SELECT reference FROM reports ORDER BY id")]
+    assert [one.report.reference for one in checked] == spooled
+
+
+@pytest.mark.parametrize("name", ["4.csv", "2.csv"])
+def test_a_lone_row_that_may_be_old_stops_until_it_is_said_to_be_new(office, name):
+    office.submit(files(office, NEW, UP))
+    office.submit([office.write("2.csv" if name == "2.csv" else "3.csv", [DOWN])])
+    with pytest.raises(GatewayError, match=r"2\.csv, row 2\), and the trade has since been chang"):
+        office.submit([office.write(name, [UP])])
+    assert office.standing() == [("A", 10)]
+    office.submit([office.write("again.csv", [UP])], new_reference=True)
+    assert (office.standing(), sent(office)) == ([("A", 20)], 4)
+
+
+def test_a_stale_copy_does_not_revive_a_cancelled_trade(office):
+    paths = [office.write("a.csv", [NEW, CANCEL]), office.write("b.csv", [NEW])]
+    for run in (office.submit, lambda paths: check(office.read(paths), at=AT)):
+        with pytest.raises(GatewayError, match="has since been cancelled"):
+            run(paths)
+    assert sent(office) == 0
+
+
+def test_a_file_that_is_given_twice_is_sent_once(office):
+    paths = [office.write(name, [NEW, UP, DOWN, UP, CANCEL]) for name in ("a.csv", "b.csv")]
+    for _ in range(2):
+        assert statuses(office.submit([*paths, paths[0]])) == ["satisfactory"] * 15
+    assert (office.standing(), sent(office)) == ([], 5)
+
+
+def test_a_correction_that_was_refused_goes_again_behind_the_row_that_it_lacked(office):
+    assert statuses(office.submit([office.write("a.csv", [UP])])) == ["refused"]
+    for _ in range(2):
+        assert statuses(office.submit([office.write("a.csv", [NEW, UP])])) == ["satisfactory"] * 2
+    assert office.standing() == [("A", 20)]
+
+
+def test_rows_that_the_first_release_pruned_are_not_sent_again(office):
+    path = office.write("a.csv", [NEW, UP, DOWN, UP])
+    office.submit([path])
+    prune(office)
+    office.disk.execute("UPDATE receipts SET reference = NULL, xref = NULL")
+    office.disk.commit()
+    assert statuses(office.submit([path])) == ["satisfactory"] * 4
+    office.submit([office.write("a.csv", [NEW, UP, DOWN, UP, DOWN])])
+    assert (office.standing(), sent(office)) == ([("A", 10)], 5)
+
+
+def test_trades_from_python_may_go_back_too(tmp_path):
+    steps = [(Action.INSTRUCT, 10), *((Action.MODIFY, size) for size in (20, 10, 20))]
+    reports = [report(action=action, par=1000 * size) for action, size in steps]
+    with closing(Simulation(0, tmp_path)) as office:
+        office.happens = lambda *_: False
+        for _ in range(2):
+            office.attempt(reports)
+        assert (office.standing(), sent(office)) == ([("XREF0001", 20)], 4)
+
+
+def test_the_spool_records_when_each_thing_happened(office):
+    paths, start = files(office, NEW), datetime.now(UTC)
+    Run(office.spool, office.read(paths), False, 0, print, lambda: AT)
+    [entry] = office.spool.untold(but_for=())
+    read, *rest = office.spool.times(entry)
+    assert rest == [None] * 3
+    office.submit(paths)
+    times = office.spool.times(entry)
+    assert start <= read == times.read < times.sent < times.acknowledged <= times.answered
+    office.submit(paths)
+    assert office.spool.times(entry) == times
+
+
+def test_overdue_reports_are_summarised(office):
+    path, warnings = office.write("a.csv", [(f"T{n}", "New", 10) for n in range(50)]), []
+    times = [AT.replace(minute=36)]
+    run = Run(office.spool, office.read([path]), False, 0, warnings.append, lambda: times[-1])
+    run.warn_of_deadlines()
+    times.append(AT.replace(minute=41))
+    run.warn_of_overdue()
+    assert [("row 2" in one, "49 more" in one) for one in warnings] == [(True, True)] * 2
+
+
+@pytest.mark.parametrize("name", ["spool-1563", "spool-CLRG"])
+def test_a_spool_of_the_first_release_migrates_whole(tmp_path, name):
+    path = tmp_path / "spool.db"
+    path.write_bytes(gzip.decompress((FIXTURES / name / "spool.db.gz").read_bytes()))
+
+    def contents(columns):
+        with closing(sqlite3.connect(path)) as db:
+            query = "SELECT name FROM sqlite_master WHERE type = 'table'"
+            for (table,) in () if columns else db.execute(query).fetchall():
+                info = db.execute(f"PRAGMA table_info({table})")
+                columns[table] = ", ".join(one[1] for one in info if one[1] != "stored")
+            return {
+                table: sorted(db.execute(f"SELECT {names} FROM {table}"), key=repr)
+                for table, names in columns.items()
+            }
+
+    before = contents(columns := {})
+    with open_spool(tmp_path, before["owner"][0][0]) as spool:
+        untold = spool.untold(but_for=())
+        assert State.QUEUED in [one.state for one in untold]
+        assert {time for one in untold for time in spool.times(one)} == {None}
+    assert contents(columns) == before
