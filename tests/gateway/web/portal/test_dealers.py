@@ -388,11 +388,15 @@ def test_a_form_sent_after_its_session_has_ended_is_said_to_be_unsent(gateway):
     ("data", "said"),
     [
         (blotter("B9 Maybe ABCD 1563"), "<b>.csv, row 2, column action"),
+        (
+            blotter("B9 New ABCD 1563").replace(b"\n", b",State\n", 1)[:-1] + b",Cancelled\n",
+            "<b>.csv, row 2, column State",
+        ),
         (blotter(), "<b>.csv has"),
         (b"\n" * 20_002, "over 20,000 rows"),
         (Path("/bin/sh").read_bytes()[:999], "<b>.csv"),
     ],
-    ids=["cell", "empty", "long", "binary"],
+    ids=["cell", "ignored", "empty", "long", "binary"],
 )
 def test_a_file_that_is_no_blotter_is_named_as_its_user_knows_it(dealer, data, said):
     page = dealer.upload("/portal/new/blotter", data, "<b>.csv")
