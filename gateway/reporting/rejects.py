@@ -124,6 +124,8 @@ class Rejects:
                 break
             sheet = self._existing[name] = _read(name)
             self._places |= {tuple(cells): [] for cells in (sheet.rows if sheet else ())}
+        self._texts = {text.upper() for cells in self._places for text in cells}
+        self._overtaken: set[str] = set()  # references that those files have, and other rows too
 
     def _names(self) -> Iterator[Path]:
         yield self._path
@@ -132,6 +134,8 @@ class Rejects:
     def accept(self, row: Row) -> None:
         if self._places and (cells := tuple((row.raw.original or row.raw).cells)) in self._places:
             self._places[cells].append((str(row.path), row.number))
+        elif self._places:
+            self._overtaken |= self._texts & _names(row)
 
     def reject(self, row: Row, reason: str) -> None:
         table, cells = row.table.original or row.table, (row.raw.original or row.raw).cells
@@ -156,6 +160,11 @@ class Rejects:
                     f"this run did not send {unsent:,} of its rows" if old else "it is not rejects"
                 )
                 tell(f"{path} is left as it is, since {why}.")
+                if names := self._overtaken & {text.upper() for cells in rows for text in cells}:
+                    tell(
+                        f"Warning: {path} has an older row of {', '.join(sorted(names)[:10])}. "
+                        "Sent now, it could undo this run's: compare them first."
+                    )
         free = (path for path in self._names() if path not in kept)
         written = []
         for sheet in self._sheets:

@@ -202,9 +202,11 @@ class Trade:
                 expected, *_ = get_args(annotation) or [annotation]
                 raise InvalidTrade(name, f"is not a {expected.__name__}; give one")
         for name in _TEXTS:
-            check_text(name, getattr(self, name))
+            if (text := getattr(self, name)) is not None:
+                check_text(name, text)
         for name in _AMOUNTS:
-            self._amount(name)
+            if (amount := getattr(self, name)) is not None:
+                _amount(name, amount)
         for name in _OMITTED[self.kind]:
             if getattr(self, name):
                 problem = f"is not for {self.kind} trades; leave it out, or correct the kind"

@@ -45,7 +45,8 @@ def rows_of(path, separator=","):
 
 def checked(*arguments):
     result = run("check", *arguments, *AT, "--format", "json")
-    return result, [json.loads(line)["xref"] for line in result.stdout.splitlines()]
+    outcomes = map(json.loads, result.stdout.splitlines())
+    return result, [one.get("xref") or one["reference"] for one in outcomes]
 
 
 @pytest.fixture
@@ -138,14 +139,14 @@ def test_an_ignored_cell_stops_its_row_only_if_it_would_change_it(
         (ROW, {"xref": "T-1"}, "capitals and digits"),
         (ROW, STREET, "no final money"),
         (ROW, {"SPXR": "M030"}, "short-term"),
-        (CORPORATE, {"volume": "0.025"}, "column volume: '0.025' is under"),
-        (CORPORATE, {"price": "9.95"}, "far from a likely price"),
+        (CORPORATE, {"symbol": "ACME.GA", "volume": "0.025"}, "column volume: '0.025' is under"),
+        (CORPORATE, {"symbol": "ACME.GA", "price": "9.95"}, "far from a likely price"),
     ],
 )
 def test_a_warning_is_a_fault_only_if_strict(path, model_site, base, cells, said):
     arguments = (write(path, cells, base=base), "--site", model_site.folder)
     result, xrefs = checked(*arguments)
-    assert (said in result.stderr, len(xrefs)) == (True, 1)
+    assert (said in result.stderr, len(xrefs)) == (True, 1), result.stderr
     result, xrefs = checked(*arguments, "--strict")
     assert (result.exit_code, said in result.stderr.partition("Error")[2], xrefs) == (1, True, [])
 
@@ -233,6 +234,8 @@ def test_no_file_that_holds_an_unsent_row_is_overwritten(path, rejects, tmp_path
     result, _ = checked(write(path, {"xref": "T3", "par": "?"}), "--rejects", rejects)
     assert (rejects.read_text(), "left as it is" in result.stderr) == (mended, True)
     assert [row["xref"] for row in rows_of(tmp_path / "rejects_02.csv")] == ["T3"]
+    write(path, {"action": "Cancel"})
+    assert "an older row of T1" in checked(path, "--rejects", rejects)[0].stderr
     assert run("check", tmp_path, "--rejects", rejects).exit_code == 2
 
 
