@@ -9,7 +9,10 @@ import pytest
 from gateway.dealer import GatewayError, read_reports
 from tests.gateway.dealer.samples import report, run
 from tests.gateway.dealer.test_sending import options
+from tests.gateway.dealer.trace.conftest import firms_site
 from tests.gateway.dealer.trace.samples import ROW as CORPORATE
+
+__all__ = ["firms_site"]
 
 ROW = {
     "xref": "T1",
@@ -143,8 +146,9 @@ def test_an_ignored_cell_stops_its_row_only_if_it_would_change_it(
         (CORPORATE, {"symbol": "ACME.GA", "price": "9.95"}, "far from a likely price"),
     ],
 )
-def test_a_warning_is_a_fault_only_if_strict(path, model_site, base, cells, said):
-    arguments = (write(path, cells, base=base), "--site", model_site.folder)
+def test_a_warning_is_a_fault_only_if_strict(path, model_site, firms_site, base, cells, said):
+    site = model_site if base is ROW else firms_site
+    arguments = (write(path, cells, base=base), "--site", site.folder)
     result, xrefs = checked(*arguments)
     assert (said in result.stderr, len(xrefs)) == (True, 1), result.stderr
     result, xrefs = checked(*arguments, "--strict")
