@@ -38,6 +38,11 @@ def _message(report: Report) -> MT515:
     return message
 
 
+def _wire(report: Report) -> bytes:
+    """We encoded a blotter's row ourselves, so it needs no tidying."""
+    return report.payload if report.from_blotter else report.wire()
+
+
 def _answers(replies: Sequence[bytes]) -> list[MT509]:
     return [answer for one in replies if (answer := outcomes.read_answer(one))]
 
@@ -68,12 +73,12 @@ class _Rtrs(System[Report]):
         return None
 
     def spooled(self, report: Report) -> bytes:
-        return report.wire()
+        return _wire(report)
 
     identity = spooled
 
     def terms(self, report: Report) -> bytes:
-        return _SEME_LINE.sub(b"", report.wire(), 1)
+        return _SEME_LINE.sub(b"", _wire(report), 1)
 
     def repeated(self, report: Report, times: int) -> Report:
         """Under its first SEME, the gateway would take it for a resend. As release 0.1.0 has it."""
