@@ -8,13 +8,14 @@ from gateway.base.errors import GatewayError
 from gateway.dealer.checking import check
 from gateway.dealer.following import collect_image, follow_replies
 from gateway.dealer.link import Login
+from gateway.dealer.own_link import reconcile, write_reports
 from gateway.dealer.sending import Submitted, submit
 from gateway.dealer.trace.pre_send import as_messages
 from gateway.reporting.checking import Checked
-from gateway.reporting.files import read_replies, write_reports
+from gateway.reporting.files import read_replies
 from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.reading import read_reports
-from gateway.reporting.reconciling import Reconciled, reconcile
+from gateway.reporting.reconciling import Reconciled
 from gateway.reporting.reports import Report
 from gateway.reporting.trace.image import Image, ImageStatus, ImageTrade
 from gateway.reporting.trace_reports import TraceReport

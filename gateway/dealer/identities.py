@@ -8,7 +8,7 @@ from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry, Known, step_of, system_of
 from gateway.dealer.machine.history import Doubt, Effect, Step, locate
 from gateway.dealer.spool import Spool
-from gateway.dealer.systems.base import TradeKey
+from gateway.dealer.systems.base import R, TradeKey
 from gateway.reporting.trace_reports import AnyReport
 
 
@@ -127,7 +127,7 @@ class References:
         self._is_taken = is_taken
         self._times: Counter[bytes] = Counter()
 
-    def unused(self, report: AnyReport) -> AnyReport:
+    def unused(self, report: R) -> R:
         system = system_of(report)
         while self._is_taken(report):
             terms = system.terms(report)
@@ -136,7 +136,7 @@ class References:
         return report
 
 
-def as_submitted(reports: Sequence[AnyReport]) -> list[AnyReport]:
+def as_submitted(reports: Sequence[R]) -> list[R]:
     """Return the reports as `submit` would send them from an empty spool."""
     result = list(reports)
     if len({one.reference for one in reports}) == len(reports):

@@ -12,6 +12,7 @@ from msgspec import structs
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
+from gateway.dealer.identities import as_submitted
 from gateway.dealer.notifications import OpenTrade
 from gateway.dealer.spool import Spool
 from gateway.reporting.outcomes import Status
@@ -150,7 +151,7 @@ def as_messages(reports: Sequence[TraceReport], today: date, sequence: int) -> l
     A report that is given twice makes one message: under two numbers it would be two trades.
     """
     messages, seen = [], set()
-    for report in reports:
+    for report in as_submitted(reports):
         if report.reference in seen:
             continue
         seen.add(report.reference)

@@ -8,12 +8,20 @@ from pathlib import Path
 
 import pytest
 
-from gateway.dealer import Action, GatewayError, check
+from gateway.dealer import (
+    Action,
+    GatewayError,
+    as_messages,
+    check,
+    read_reports,
+    reconcile,
+    write_reports,
+)
 from gateway.dealer.machine.states import TRANSITIONS, State
 from gateway.dealer.run import Run
 from gateway.dealer.spool_file import open_spool
 from tests.gateway.dealer.samples import AT, report, statuses
-from tests.gateway.dealer.simulation import Simulation
+from tests.gateway.dealer.simulation import Corporate, Simulation
 
 FIXTURES = Path(__file__).parents[2] / "release/fixtures/0.1.0"
 NEW, UP, DOWN = ("A", "New", 10), ("A", "Modify", 20), ("A", "Modify", 10)
@@ -62,6 +70,32 @@ def test_check_agrees_with_submit(office):
     office.submit(paths)
     spooled = [one for (one,) in office.disk.execute("SELECT reference FROM reports ORDER BY id")]
     assert [one.report.reference for one in checked] == spooled
+
+
+def test_a_return_to_earlier_terms_is_no_resend_on_a_firms_own_link(tmp_path):
+    with closing(Simulation(0, tmp_path)) as office:
+        rows = office.read(files(office, NEW, UP, DOWN, UP))
+        assert [row.payload for row in rows] == [row.wire() for row in rows]
+        *sent_first, last = map(read_reports, write_reports(rows, tmp_path / "out"))
+        for [message] in sent_first:
+            office.decide(message.wire())
+        assert statuses(reconcile(rows, office.waiting).outcomes)[2:] == [
+            "satisfactory",
+            "unanswered",
+        ]
+        office.decide(last[0].wire())
+        assert statuses(reconcile(rows, office.waiting).outcomes) == ["satisfactory"] * 4
+        assert office.standing() == [("A", 20)]
+
+
+def test_a_return_to_earlier_terms_is_a_message_of_its_own(tmp_path):
+    header, rows = f"{Corporate.header},control_number", []
+    for number, row in enumerate([UP, DOWN, UP]):
+        path = tmp_path / f"{number}.csv"
+        path.write_text(f"{header}\n{Corporate.line(*row, False)},1000000001\n")
+        rows += read_reports(path)
+    messages = as_messages(rows, AT.date(), 1)
+    assert [int(one.trade.volume[:7]) for one in messages] == [20, 10, 20]
 
 
 @pytest.mark.parametrize("name", ["4.csv", "2.csv"])
