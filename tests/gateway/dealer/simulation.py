@@ -7,7 +7,7 @@ import sqlite3
 import sys
 from collections import Counter, deque
 from contextlib import closing
-from datetime import date
+from datetime import date, timedelta
 from functools import cache
 from pathlib import Path
 from random import Random
@@ -28,6 +28,9 @@ from tests.support.rig import RECORDS, Rig, instant
 from tests.support.trace import TRACE_RECORDS, Firms
 
 SIZES = (10, 20, 30)
+# How a back office saves its rows. In these, a file holds only the rows since the last.
+BATCHES = ("folder", "each file", "one name")
+CUMULATIVE = ("one file", "cumulative folder")
 NOW, POLICY = instant(AT.isoformat()), Policy()
 
 
@@ -188,13 +191,15 @@ class Simulation:
 
     def play(self):
         rows, last_word = random_rows(self.random)
-        habit = self.random.choice(["folder", "each file", "one file", "cumulative folder"])
+        habit = self.random.choice(BATCHES + CUMULATIVE)
         ends = [n for n in range(1, len(rows)) if self.random.random() < 0.4] + [len(rows)]
-        commands, paths, start = [], [], 0
+        commands, paths, start, is_alone = [], [], 0, habit in ("each file", "one name")
         for end in ends:
-            first = start if habit in ("folder", "each file") else 0
-            name = "blotter.csv" if habit == "one file" else f"{end:02}.csv"
+            first = start if habit in BATCHES else 0
+            name = "blotter.csv" if habit.startswith("one") else f"{end:02}.csv"
             paths = [*paths, self.folder / name] if "folder" in habit else [self.folder / name]
+            if habit == "one name":  # so the earlier batch is gone
+                commands.clear()
             self.make_a_mistake(name, paths, rows[first:end], start - first)
             self.write(name, rows[first:end])
             decided = self.seen["decided"]
@@ -202,15 +207,17 @@ class Simulation:
                 outcomes = self.submit(paths, replace_unsent=True)
             except GatewayError as stop:
                 # Only a file without the trade's earlier rows can leave a doubt.
-                assert habit in ("folder", "each file"), stop
-                assert "--new-reference" in str(stop) or "has been sent" in str(stop), stop
-                assert habit == "each file" or "New" in [row[1] for row in rows[start:end]], stop
+                assert habit in BATCHES, stop
+                assert "--new-reference" in str(stop), stop
+                assert habit != "folder" or "New" in [row[1] for row in rows[start:end]], stop
                 self.report_one_by_one(rows[start:end], start)
             else:
                 assert {one.status for one in outcomes} <= {Status.SATISFACTORY}, outcomes
                 # The spool knows a row by its file only if it did not repeat another file's.
-                if habit != "each file" or self.seen["decided"] - decided >= end - start:
+                if not is_alone or self.seen["decided"] - decided >= end - start:
                     commands.append(paths)
+            if self.happens("pruned", 0.1):
+                self.spool.prune_reports(date.today() + timedelta(31))
             if commands and self.happens("rerun", 0.3):
                 self.rerun(self.random.choice(commands))
             start = end
