@@ -7,7 +7,7 @@ the layers below that, and nothing of the server.
 from gateway.base.errors import GatewayError
 from gateway.dealer.checking import check
 from gateway.dealer.following import collect_image, follow_replies
-from gateway.dealer.link import Login
+from gateway.dealer.links import Login
 from gateway.dealer.own_link import reconcile, write_reports
 from gateway.dealer.sending import Submitted, submit
 from gateway.dealer.trace.pre_send import as_messages

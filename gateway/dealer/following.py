@@ -11,8 +11,8 @@ from datetime import date
 from time import monotonic
 
 from gateway.base.errors import GatewayError
-from gateway.base.mqtt_client import Delivery, LinkLost
-from gateway.dealer.link import TICK_SECONDS, Event, Link, Login, connect
+from gateway.base.mqtt_client import LinkLost
+from gateway.dealer.links import TICK_SECONDS, AnyLogin, Event, Link, Reply, connect
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_choice import spool_for
@@ -29,14 +29,14 @@ _LOCK_TRIES = 3  # a command that opens the spool holds our lock for an instant
 
 def take_replies(spool: Spool, link: Link, events: Sequence[Event]) -> None:
     """Put replies on disk, and only then let the gateway forget them."""
-    if deliveries := [event for event in events if isinstance(event, Delivery)]:
+    if deliveries := [event for event in events if isinstance(event, Reply)]:
         spool.keep(delivery.payload for delivery in deliveries)
         for delivery in deliveries:
             link.acknowledge(delivery)
 
 
 async def follow_replies(
-    login: Login,
+    login: AnyLogin,
     *,
     spool: StrPath | None = None,
     idle_seconds: float | None = None,
@@ -67,7 +67,7 @@ async def follow_replies(
 
 
 async def collect_image(
-    login: Login,
+    login: AnyLogin,
     *,
     spool: StrPath | None = None,
     since: date = date.min,
@@ -90,7 +90,7 @@ async def collect_image(
 
 
 async def _wakeups(
-    spool: SharedSpool, login: Login, idle_seconds: float | None, warn: Warn
+    spool: SharedSpool, login: AnyLogin, idle_seconds: float | None, warn: Warn
 ) -> AsyncGenerator[bool, None]:
     """Yield whenever the spool may have new replies, saying whether a `submit` is running."""
     is_sending = spool.sender.is_held_elsewhere

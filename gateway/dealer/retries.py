@@ -5,8 +5,8 @@ from time import monotonic
 
 from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import LinkLost
-from gateway.dealer.link import Login, Unanswered
-from gateway.dealer.link import log as log
+from gateway.dealer.links import AnyLogin, Unanswered
+from gateway.dealer.links import log as log
 
 Warn = Callable[[str], None]
 
@@ -19,7 +19,7 @@ _CUTS_BY_ANOTHER_SUBSCRIBER = 3
 class Retries:
     """MQTT 3.1.1 gives no reason for a cut. But a gateway that is down refuses the next try."""
 
-    def __init__(self, login: Login, warn: Warn) -> None:
+    def __init__(self, login: AnyLogin, warn: Warn) -> None:
         self._login = login
         self._warn = warn
         self._retries = 0

@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 from gateway.core.policy import Policy
 from gateway.dealer.admission import admit
 from gateway.dealer.entries import Entry, Known, system_of
-from gateway.dealer.link import WINDOW
+from gateway.dealer.links import WINDOW
 from gateway.dealer.machine.outbox import Outbox
 from gateway.dealer.machine.states import State
 from gateway.dealer.retries import Warn

@@ -12,7 +12,15 @@ from feedhandler.support.locks import Lock
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import LinkLost
 from gateway.dealer.following import take_replies
-from gateway.dealer.link import TICK_SECONDS, Link, Login, Rejoined, Stored, WrongAccount, connect
+from gateway.dealer.links import (
+    TICK_SECONDS,
+    AnyLogin,
+    Link,
+    Rejoined,
+    Stored,
+    WrongAccount,
+    connect,
+)
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.run import Run
 from gateway.dealer.spool_choice import spool_for
@@ -39,7 +47,7 @@ def _eastern_now() -> datetime:
 
 async def submit(
     reports: Sequence[AnyReport],
-    login: Login,
+    login: AnyLogin,
     *,
     spool: StrPath | None = None,
     timeout_seconds: float = TIMEOUT_SECONDS,
@@ -65,7 +73,7 @@ async def submit(
 @asynccontextmanager
 async def submitting(
     reports: Sequence[AnyReport],
-    login: Login,
+    login: AnyLogin,
     spool: StrPath | None,
     timeout_seconds: float,
     quiet_seconds: float,
@@ -101,7 +109,7 @@ async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn:
         await asyncio.sleep(TICK_SECONDS)
 
 
-async def _send(run: Run, login: Login, timeout_seconds: float, warn: Warn) -> None:
+async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -> None:
     retries, warned_of_subscriber = Retries(login, warn), False
     run.progress_at = monotonic()
     while not run.outbox.finished:

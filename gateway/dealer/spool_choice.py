@@ -19,7 +19,7 @@ from platformdirs import user_state_path
 from feedhandler.support.disk import replacing
 from gateway.base.errors import GatewayError
 from gateway.dealer.addresses import Owner
-from gateway.dealer.link import SITE_SECONDS, Login
+from gateway.dealer.links import SITE_SECONDS, AnyLogin
 from gateway.dealer.retries import Warn
 from gateway.dealer.spool_file import SharedSpool, Summary, open_spool, summary_of
 from gateway.reporting.files import StrPath
@@ -32,7 +32,7 @@ _CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----EN
 
 @asynccontextmanager
 async def spool_for(
-    login: Login, named: StrPath | None, warn: Warn
+    login: AnyLogin, named: StrPath | None, warn: Warn
 ) -> AsyncIterator[tuple[SharedSpool, Path]]:
     """Open the named spool, or else the account's default one, and give its folder too."""
     folder = await _default_folder(login, warn) if named is None else Path(named)
@@ -68,7 +68,7 @@ def move_spool(owner: Owner, ca: StrPath | None, named: StrPath | None) -> Summa
     return found[0]
 
 
-async def _default_folder(login: Login, warn: Warn) -> Path:
+async def _default_folder(login: AnyLogin, warn: Warn) -> Path:
     owner, spools = Owner.parse(str(login)), _default_spools(login.user)
     bound = [one for one in spools if one.is_bound]
     here = [one for one in bound or spools if one.owner.shares_an_address_with(owner)]
@@ -111,14 +111,14 @@ def _default_spools(user: str) -> list[Summary]:
     return [one for one in found if one and one.owner.user == user]
 
 
-def _folder_name(login: Login) -> str:
+def _folder_name(login: AnyLogin) -> str:
     """As release 0.1.0 named it."""
     host, port = login._addresses[0]
     site = f"-{_fingerprint(Path(login.ca).read_bytes())}" if login.ca else ""
     return f"{login.user}@{quote(host, '')}-{port}{site}"
 
 
-async def _has_same_authority(folder: Path, login: Login) -> bool:
+async def _has_same_authority(folder: Path, login: AnyLogin) -> bool:
     """If the CA file has gained an authority, a site must still be certified by an earlier one."""
     known, trusted = _known_authorities(folder, login.ca), _authorities(login.ca)
     if known.issuperset(trusted):

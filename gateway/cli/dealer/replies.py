@@ -14,9 +14,18 @@ import click
 from feedhandler.support.options import date_option
 from feedhandler.support.spreadsheet import csv_text
 from gateway import dealer
-from gateway.cli.dealer.common import EXISTING, connection_options, login_of, run, seconds, tell
+from gateway.cli.dealer.common import (
+    EXISTING,
+    connection_options,
+    link_options,
+    login_of,
+    run,
+    seconds,
+    tell,
+)
 from gateway.dealer import ImageStatus, ImageTrade
 from gateway.dealer.following import IDLE_SECONDS
+from gateway.dealer.links import AnyLogin
 from protocol.ctci import TradeText, values
 
 _ENDED = (ImageStatus.CANCELLED, ImageStatus.REPLACED)  # a reversed trade stays, by its reversal
@@ -24,16 +33,15 @@ _BLANK = ImageTrade("", "", ImageStatus.OPEN, TradeText(), False, "", None, None
 
 
 @click.command()
-@connection_options()
+@link_options
 @seconds("--idle-seconds", None, "End once no reply has come for this long.")
-def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -> None:
+def replies(login: AnyLogin, spool: Path | None, idle_seconds: float | None) -> None:
     """Print the replies that `submit` kept, and then each new one as it comes.
 
     \b
     Example:
       rtrs-dealer replies --host localhost --user 1563 --ca site/certs/ca.pem
     """
-    login = login_of(**connection)
 
     async def follow() -> None:
         stream = dealer.follow_replies(login, spool=spool, idle_seconds=idle_seconds, warn=tell)
@@ -47,7 +55,7 @@ def replies(spool: Path | None, idle_seconds: float | None, **connection: Any) -
 
 @click.command()
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
-@connection_options(required=False)
+@connection_options(user_required=False)
 @seconds("--idle-seconds", IDLE_SECONDS, "The queue counts as empty after this long.")
 @date_option("--since", help="Leave out what the spool had before that day.")
 @click.option("--all", "ended", is_flag=True, help="Include cancelled and replaced trades.")
@@ -67,8 +75,9 @@ def image(
     Example:
       rtrs-dealer image --host localhost --user ABCD --ca site/certs/ca.pem
     """
-    is_online = any((connection["host"], connection["user"], spool, since, not files))
-    if is_online and not (connection["host"] and connection["user"]):
+    has_link = connection["host"] or connection["amqp"]
+    is_online = any((has_link, connection["user"], spool, since, not files))
+    if is_online and not (has_link and connection["user"]):
         raise click.UsageError("Give --host and --user, or only FILEs of replies.")
     replies = dealer.read_replies(*files)
     found = dealer.Image()

@@ -12,16 +12,16 @@ from feedhandler.support.options import PATH, number_option, together
 from gateway import dealer
 from gateway.cli.dealer.common import (
     EXISTING,
-    connection_options,
-    login_of,
+    link_options,
     password_file_option,
     run,
     seconds,
     tell,
 )
-from gateway.cli.dealer.inputs import INPUT_OPTIONS, input_options, read_input
+from gateway.cli.dealer.inputs import input_options, read_input
 from gateway.cli.options import time_option
 from gateway.dealer import GatewayError, Outcome, Status
+from gateway.dealer.links import AnyLogin
 from gateway.dealer.sending import QUIET_SECONDS, TIMEOUT_SECONDS, submitting
 from gateway.dealer.systems.rtrs import goes_through_rttm
 from gateway.reporting import display
@@ -135,7 +135,7 @@ def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
 
 @click.command()
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=EXISTING)
-@connection_options()
+@link_options
 @seconds("--timeout", TIMEOUT_SECONDS, "Give up after this long without progress.")
 @seconds("--quiet-seconds", QUIET_SECONDS, "RTTM's accept is final after this long without error.")
 @input_options
@@ -148,6 +148,7 @@ def _as_checked(checked: dealer.Checked) -> Iterator[AnyReport]:
 @_format_option
 def submit(
     files: Sequence[Path],
+    login: AnyLogin,
     spool: Path | None,
     timeout: float,
     quiet_seconds: float,
@@ -162,7 +163,6 @@ def submit(
     Example:
       rtrs-dealer submit blotter.csv --host localhost --user 1563 --ca site/certs/ca.pem
     """
-    login = login_of(**{key: options[key] for key in options.keys() - INPUT_OPTIONS})
 
     async def send(reports: list[AnyReport]) -> list[Outcome]:
         sending = submitting(

@@ -2,7 +2,7 @@ from datetime import timedelta
 
 from gateway.dealer import Action, Capacity, Kind
 from gateway.dealer.entries import Entry
-from gateway.dealer.link import WINDOW
+from gateway.dealer.links import WINDOW
 from gateway.dealer.machine.outbox import RESEND_SECONDS, Outbox
 from gateway.dealer.machine.states import State
 from protocol.iso15022 import MT509, encode_mt509

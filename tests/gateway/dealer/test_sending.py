@@ -12,7 +12,6 @@ from datetime import datetime
 import aiomqtt
 import pytest
 
-from gateway.base.mqtt_client import Delivery
 from gateway.cli.dealer import reports as commands
 from gateway.dealer import (
     Action,
@@ -25,7 +24,7 @@ from gateway.dealer import (
     retries,
     submit,
 )
-from gateway.dealer.link import Stored, connect
+from gateway.dealer.links import Reply, Stored, connect
 from gateway.dealer.spool import Spool
 from protocol.iso15022 import decode_mt509
 from tests.gateway.dealer.samples import BLOTTER, codes, report, run, statuses
@@ -92,7 +91,7 @@ def test_a_reply_that_was_not_kept_comes_again_and_a_strangers_is_not_swallowed(
             events = []
             while len(events) < 2:
                 events += await link.events(1)
-            assert {type(event) for event in events} == {Stored, Delivery}
+            assert {type(event) for event in events} == {Stored, Reply}
 
     async def kept_replies():
         stream = follow_replies(login, spool=spool, idle_seconds=0.1)

@@ -12,7 +12,7 @@ from msgspec import structs
 
 from gateway import dealer
 from gateway.dealer import GatewayError, Login, TraceReport, read_reports
-from gateway.dealer.link import Link
+from gateway.dealer.links.mqtt import MqttLink
 from gateway.dealer.spool import Spool
 from gateway.reporting.overlay_state import RESEND
 from gateway.store.trace import TRADE
@@ -166,11 +166,11 @@ def test_nothing_of_yesterday_is_decided_twice_or_as_todays(firms, monkeypatch):
         patch.setattr(Spool, "keep", crash_on_a_reply)
         with pytest.raises(OSError, match="went down"):
             firms.submit(decided)
-        send = Link.send
+        send = MqttLink.send
         patch.setattr(Spool, "keep", lambda *_: None)
-        patch.setattr(Link, "acknowledge", lambda *_: None)
+        patch.setattr(MqttLink, "acknowledge", lambda *_: None)
         patch.setattr(
-            Link, "send", lambda *given: send(*given) if given[2][-1:] == b"1" else crash()
+            MqttLink, "send", lambda *given: send(*given) if given[2][-1:] == b"1" else crash()
         )
         with pytest.raises(OSError, match="went down"):
             firms.submit(lost)

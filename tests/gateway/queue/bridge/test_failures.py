@@ -11,7 +11,7 @@ import pytest
 
 from gateway.base.errors import GatewayError
 from gateway.dealer import Action, Login, follow_replies, submit
-from gateway.dealer.link import connect
+from gateway.dealer.links import connect
 from gateway.dealer.spool_file import open_spool
 from gateway.queue.bridge.broker import Broker
 from gateway.site.settings import load_settings

@@ -1,11 +1,10 @@
-"""One connection to an account's queues, on which no reply is acknowledged until we say so.
+"""An MQTT connection to an account's queues.
 
 The other end is the gateway or its broker. A broker's PUBACK promises nothing, so unless the
 gateway has said that it is the one answering, a report is stored only when its receipt comes.
 """
 
 import asyncio
-import logging
 import os
 import secrets
 import sys
@@ -16,7 +15,6 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property, partial
 from time import monotonic
-from typing import NamedTuple
 
 from feedhandler.support.errors import FeedHandlerError, restated
 from feedhandler.transport.connection import certificate_wanted, client_context
@@ -40,14 +38,19 @@ from gateway.base.topics import (
     topics_of,
 )
 from gateway.dealer.addresses import Address, check_user, parse_addresses
+from gateway.dealer.links.base import (
+    SITE_SECONDS,
+    Event,
+    PasswordRefused,
+    Rejoined,
+    Reply,
+    Stored,
+    Unanswered,
+    WrongAccount,
+    log,
+)
 from gateway.reporting.reports import check_password
 from protocol.iso15022 import find_reference
-
-log = logging.getLogger("gateway.dealer")
-
-SITE_SECONDS = 5  # for one site of several to let us in
-WINDOW = 200  # reports that are sent and not yet acknowledged
-TICK_SECONDS = 0.1  # how long to wait for events before looking at anything else
 
 _KEEPALIVE_SECONDS = 20
 _MAX_GATHERED = 500
@@ -85,26 +88,7 @@ class Login:
         return deque(self._addresses)
 
 
-class Unanswered(LinkLost):
-    """The connection stands, but a report was not acknowledged in time."""
-
-
-class WrongAccount(GatewayError):
-    """The account has no queue of the kind that is wanted."""
-
-
-class Stored(NamedTuple):
-    report_id: int
-
-
-class Rejoined:
-    """The gateway has connected to the broker anew. Either may have lost what was on its way."""
-
-
-Event = Stored | Delivery | Rejoined
-
-
-class Link:
+class MqttLink:
     def __init__(self, login: Login, address: Address) -> None:
         self.is_brokered = True
         self.site_time: datetime | None = None  # as TRACE last gave it, unless that may be stale
@@ -162,8 +146,8 @@ class Link:
     def expect_no_receipt(self, report_id: int) -> None:
         self._sent_at.pop(report_id, None)
 
-    def acknowledge(self, delivery: Delivery) -> None:
-        self.connection.acknowledge(delivery)
+    def acknowledge(self, reply: Reply) -> None:
+        self.connection.acknowledge(reply.handle)
 
     async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""
@@ -203,9 +187,9 @@ class Link:
 
     def _take(self, delivery: Delivery) -> None:
         if any(delivery.topic == one.replies for one in self._known) and not delivery.retained:
-            self._emit(delivery)
+            self._emit(Reply(delivery.payload, delivery))
             return
-        self.acknowledge(delivery)
+        self.connection.acknowledge(delivery)
         if any(delivery.topic == one.receipts for one in self._known) and not delivery.retained:
             for line in delivery.payload.split(b"\n"):
                 if line == DIRECT:
@@ -228,7 +212,7 @@ class Link:
 
 
 @asynccontextmanager
-async def connect(login: Login, to_trace: bool | None = None) -> AsyncIterator[Link]:
+async def connect(login: Login, to_trace: bool | None = None) -> AsyncIterator[MqttLink]:
     """Log in at whichever site is active, and take the reply queue."""
     if sys.platform == "win32" and isinstance(
         asyncio.get_running_loop(), asyncio.ProactorEventLoop
@@ -251,18 +235,18 @@ async def connect(login: Login, to_trace: bool | None = None) -> AsyncIterator[L
             raise
 
 
-async def _log_in(login: Login, stack: AsyncExitStack) -> Link:
+async def _log_in(login: Login, stack: AsyncExitStack) -> MqttLink:
     """Try each site once. A standby refuses, so only the active one lets us in."""
     turns = login._turns
     causes: dict[Address, str] = {}
     certificate_faults = []  # each site has its own certificate, so the others may still serve
     for address in list(turns):
-        link = Link(login, address)
+        link = MqttLink(login, address)
         try:
             async with asyncio.timeout(SITE_SECONDS if len(turns) > 1 else None):
                 await stack.enter_async_context(link.connection.opened())
         except LoginRefused:
-            raise GatewayError(
+            raise PasswordRefused(
                 f"The login of {login.user}@{address} was refused: check the name and the "
                 "password, and whether the account must go through a broker."
             ) from None
