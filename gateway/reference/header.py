@@ -12,6 +12,10 @@ _SHORTHAND = ("td", "sd", "exectime")  # aliases that give way to any other
 _without_eastern = re.compile(r"\((?:et|eastern|eastern time)\)").sub
 
 
+class HeaderError(GatewayError):
+    """A header lacks a column, or has a doubtful one."""
+
+
 class Column(Struct, frozen=True):
     name: str
     parse: Callable[[str], object]  # given a cell that is not empty; raises CellError
@@ -79,7 +83,7 @@ def match_header(
         if any(better < rank and known[keys[i]] is column for i, better in ranks.items()):
             continue  # beside a surer name, this is some other column
         if column.name in found:
-            raise GatewayError(
+            raise HeaderError(
                 f"{where}: columns {found[column.name][0] + 1} and {index + 1} are both "
                 f"{column.name}; delete one."
             )
@@ -87,7 +91,7 @@ def match_header(
     for heading, key in zip(header, keys, strict=True):
         for name, column in known.items():
             if key not in known and column.name not in found and _resembles(key, name):
-                raise GatewayError(
+                raise HeaderError(
                     f"{where}: the column {heading!r} looks like {column.name}; correct its name, "
                     "or give it a clearly different one to have it ignored."
                 )

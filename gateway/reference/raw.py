@@ -35,6 +35,7 @@ class RawTable(Struct):
     original: "RawTable | None" = None  # the table that this one was mapped from
     # For each column of a mapped table, its index in the original, or None if it has none.
     origins: tuple[int | None, ...] = ()
+    titles: tuple[RawRow, ...] = ()  # the rows above the header
 
 
 class Notices(Struct):

@@ -59,10 +59,11 @@ def _sheet_table(
     """Read the sheet whose header fits best. If a second would do as well, read neither."""
     fits: dict[str, Fit] = {}
     heads: dict[str, list[RawRow]] = {}
+    above: dict[str, tuple[RawRow, ...]] = {}
     for name, rows in sheets.items():
         if head := list(islice(rows, MAX_TITLE_ROWS + 2)):
             titles, _, fits[name] = find_header(([row.cells] for row in head[:-1] or head), layouts)
-            heads[name] = head[titles:]
+            above[name], heads[name] = tuple(head[:titles]), head[titles:]
     if not heads:
         raise _empty(path)
     whole = [name for name in heads if fits[name].whole and len(heads[name]) > 1]
@@ -79,7 +80,7 @@ def _sheet_table(
     )
     first, *below = heads[chosen]
     rows = (row for row in chain(below, sheets[chosen]) if row.cells != first.cells)
-    return RawTable(path, first.cells, first.number, rows)
+    return RawTable(path, first.cells, first.number, rows, titles=above[chosen])
 
 
 def _empty(path: Path) -> GatewayError:
@@ -99,7 +100,12 @@ def _csv_table(path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Colu
     header = first.cells
     while not header[-1]:
         header.pop()
-    return RawTable(path, header, first.number, _fitted(rows, header, separator), separator)
+    above = tuple(
+        RawRow(number, _first_row([line], separator) + [""] * len(header))
+        for number, line in enumerate(head[:titles], 1)
+    )
+    rows = _fitted(rows, header, separator)
+    return RawTable(path, header, first.number, rows, separator, titles=above)
 
 
 def _first_row(lines: list[str], separator: str) -> list[str]:

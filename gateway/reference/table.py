@@ -11,19 +11,19 @@ from msgspec.structs import replace
 from gateway.base.errors import GatewayError
 from gateway.reference.cells import CellError
 from gateway.reference.footers import summary_kind
-from gateway.reference.header import Column, heading_key, match_header
+from gateway.reference.header import Column, HeaderError, heading_key, match_header
 from gateway.reference.raw import Notices, RawRow, RawTable
 from gateway.reference.sources import open_table, read_lines
 
 __all__ = [
-    "MAX_FAULTS", "Column", "Faults", "Row", "heading_key", "parse_row", "parse_table",
+    "MAX_FAULTS", "NULLS", "Column", "Faults", "Row", "heading_key", "parse_row", "parse_table",
     "read_lines", "read_table",
 ]  # fmt: skip
 
 MAX_FAULTS = 100
 
 # What databases and data frames write for "no value".
-_NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
+NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
 _date_and_time = re.compile(r"(\S{6,11})[ T](\d\d?:\d\d.*)").fullmatch
 
 
@@ -55,7 +55,7 @@ class Row(Struct, gc=False):
         return {
             _heading(self.table, index): text
             for index, text in enumerate(self.raw.cells[: len(self.table.header)])
-            if text and index not in used and text not in _NULLS
+            if text and index not in used and text not in NULLS
         }
 
     def error(self, column: str, problem: str) -> GatewayError:
@@ -122,12 +122,14 @@ def parse_table(
     positions = {column.name: index for index, column in found}
     required = [column.name for column in columns if column.required]
     if not found:
-        raise GatewayError(
+        raise HeaderError(
             f"{table.path} has no header that names {' and '.join(required)}; add one as its "
             "first row, with commas, semicolons, tabs or bars between the names."
         )
     if missing := " or ".join(name for name in required if name not in positions):
-        raise GatewayError(f"{where}: the header has no {missing} column; add or rename one.")
+        raise HeaderError(f"{where}: the header has no {missing} column; add or rename one.")
+    for title in table.titles:
+        _require_title(parse_row(Row(table, title, positions, {}), found), required)
     if ignored := [h for i, h in enumerate(table.header) if h and i not in positions.values()]:
         notices.ignored[table.path] = list(dict.fromkeys(ignored))
     unnamed = [index for index, heading in enumerate(table.header) if not heading]
@@ -140,7 +142,9 @@ def parse_table(
             text = " ".join(filter(None, (raw.original or raw).cells))[:60]
             notices.skipped.append(f"{row.path}, row {row.number}: skipped {kind}, {text!r}.")
             continue
-        if not raw.ended and not row.faults:
+        if row.faults:
+            _require_no_header(row)
+        elif not raw.ended:
             notices.warnings.append(
                 f"{row.path}, row {row.number}: the last line has no line end, so it may be "
                 "cut short; check its last value."
@@ -149,6 +153,33 @@ def parse_table(
             notices.ignored.setdefault(row.path, []).extend(_heading(table, i) for i in filled)
             unnamed = [index for index in unnamed if index not in filled]
         yield row
+
+
+def _is_from_file(row: Row, name: str) -> bool:
+    """A map's constants are in every row, so they say nothing of what a row is."""
+    return not row.table.origins or row.table.origins[row.positions[name]] is not None
+
+
+def _require_title(row: Row, required: list[str]) -> None:
+    """Sorting a sheet can move its header down among the data."""
+    wanted = [name for name in required if _is_from_file(row, name)]
+    filled = sum(map(bool, (row.raw.original or row.raw).cells))
+    if filled > 1 and 2 * sum(name in row.values for name in wanted) > len(wanted):
+        raise GatewayError(
+            f"{row.path}, row {row.number}: this looks like data, but is above the header in row "
+            f"{row.table.header_number}; move the header to the top, or delete the row."
+        )
+
+
+def _require_no_header(row: Row) -> None:
+    """Below another header, a cell could suit a column that it does not belong to."""
+    keys = set(map(heading_key, (row.table.original or row.table).header)) - {""}
+    shared = keys.intersection(map(heading_key, (row.raw.original or row.raw).cells))
+    if 2 * len(shared) > len(keys) > 1:
+        raise GatewayError(
+            f"{row.path}, row {row.number}: this is a second header, unlike that in row "
+            f"{row.table.header_number}; put each table in a file of its own."
+        )
 
 
 def _with_date_apart(raw: RawRow, date_index: int, time_index: int) -> RawRow:
@@ -171,8 +202,7 @@ def _summary_kind(row: Row, required: list[str]) -> str | None:
         and all(cells[row.positions[name]] for name in required)
     ):
         return None  # such as a dealer whose symbol is TOTAL
-    origins = row.table.origins  # a map's constants are in every row
-    read = sum(not origins or origins[row.positions[name]] is not None for name in row.values)
+    read = sum(_is_from_file(row, name) for name in row.values)
     return summary_kind((row.raw.original or row.raw).cells, read)
 
 
@@ -189,7 +219,7 @@ def parse_row(row: Row, columns: Iterable[tuple[int, Column]]) -> Row:
             text = text[2:-1].strip()
         if bad_cells and index in bad_cells:
             row.faults += (row.error(column.name, bad_cells[index]),)
-        elif text and not (text in _NULLS and column.null_is_empty):
+        elif text and not (text in NULLS and column.null_is_empty):
             try:
                 values[column.name] = column.parse(text)
             except CellError as error:

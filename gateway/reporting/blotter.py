@@ -20,9 +20,10 @@ from gateway.reporting.reports import Report, reference_for
 from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade, invalid_values
 
 _USUAL_SETTLEMENT_DAYS = range(6)
+_FEES = ("commission", "concession")
 
 _action = choice(
-    dict.fromkeys(("new", "inst", "instruct"), Action.INSTRUCT)
+    dict.fromkeys((*cells.NEW_WORDS, "inst", "instruct"), Action.INSTRUCT)
     | dict.fromkeys((*cells.MODIFY_WORDS, "mdfc"), Action.MODIFY)
     | dict.fromkeys(cells.CANCEL_WORDS, Action.CANCEL)
     | dict.fromkeys(("dk", "tddk"), Action.DK),
@@ -163,7 +164,15 @@ def _terms(row: Row) -> dict[str, Any]:
     return values
 
 
+def is_rate(heading: str, column: str) -> bool:
+    """Headings are matched without their punctuation, but `Comm %` is not dollars."""
+    return "%" in heading and column in _FEES
+
+
 def _trade(row: Row) -> Trade:
+    for name in _FEES:
+        if row.values.get(name) and is_rate(row.table.header[row.positions[name]], name):
+            raise row.error(name, "is a percentage, by its heading; give dollars for the trade")
     if _seems_day_first(row):
         problem = "may have its day first, judging by the settlement date; write both as yyyy-mm-dd"
         raise row.error("trade_date", problem)

@@ -21,6 +21,7 @@ PAR_HEADINGS = ("par amount", "par value", "face", "face amount")
 TIME_HEADINGS = ("time", "time of trade", "execution time", "exec time")
 TRADE_DATE_HEADINGS = ("t/d",)
 SETTLEMENT_DATE_HEADINGS = ("settle date", "settlement", "settles", "s/d")
+NEW_WORDS = ("new", "active")
 MODIFY_WORDS = ("modify", "amend", "amended", "correct", "corrected")
 CANCEL_WORDS = ("cancel", "canc", "cxl", "cancelled", "canceled")
 

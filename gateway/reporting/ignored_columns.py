@@ -19,6 +19,7 @@ from gateway.reporting.conditions import FLAGS, has_flag
 from gateway.reporting.exports.zones import parse_zone
 from gateway.reporting.trades import Action, Kind
 from protocol.business_days import EASTERN
+from protocol.ctci.values import PRICE
 
 _CANCEL = r"cancel(?:l?ed|lation)?|canc|cxl[de]*|cncl|void(?:ed)?|bust(?:ed)?|deleted?|reversed"
 _AMEND = r"amend(?:ed|ment)?|amd|correct(?:ed|ion)|modif(?:y|ied)|replaced?|mdfc|rebill(?:ed)?"
@@ -30,6 +31,7 @@ _NTBC = r"ntbc|nontransactionbased.*"
 _STATUS = r"status|stat|state|action|event|activity|lifecycle|(?:trans\w*|txn|msg|message) type"
 _TYPE = r"type|kind|category|class|counter ?party|contra|cpty|cp"
 _CONTRA_FIRM = r"(?:contra|counter ?party|cpty) (?:broker|dealer|firm|mpid|ebs|nscc|clearing)"
+_FREE_TEXT = r"notes?|comments?|remarks?|memo|reason"
 _ZONE = r"time ?zone|tz|^zone$|(?:utc|gmt) offset"
 _NOT_A_FLAG = r"(?!.*\b(?:fee|amount|amt|deadline|can|allow\w*|eligible|last)\b)"
 _OTHERWISE = rf"(?!(?:{_NO})$).+"
@@ -41,6 +43,8 @@ _RULES = [
         ("cancel", "", _CANCEL),
         ("cancel", _STATUS, rf"(?!not|un|non).*(?:{_CANCEL}).*|[cx]|del|can|reversal|dk(?:e?d)?"),
         ("cancel", rf"^{_NOT_A_FLAG}.*\b(?:{_CANCEL})", _OTHERWISE),
+        ("cancel", _FREE_TEXT, r"(?:cancell?ed|cxld|voided|busted).*"),
+        ("cancel", r"^(?:is )?(?:active|live)(?: flag)?$", r"n|no|f|false|0"),
         ("amend", "", _AMEND),
         ("amend", _STATUS, rf"(?!not|un|non).*(?:{_AMEND}).*|mod|corr|correct"),
         ("amend", rf"^{_NOT_A_FLAG}.*\b(?:{_AMEND})", _YES),  # any row may say when it was modified
@@ -60,6 +64,8 @@ _RULES = [
         ("list_price", "", r"listofferingprice"),
         ("list_price", r"list (?:offer\w*|price|px)|lop|take ?down", r"y|yes|t|true|x|lop"),
         ("list_price", r"(?:list|lop|take ?down) .*(?:flag|ind\w*)", _YES),
+        ("yield", r"(?:price|px|quote) (?:type|basis)", r"y|yld|yield.*|yt[mwc]"),
+        ("weighted_price", r"weighted|wap", r"y|yes|t|true|x"),
         ("indicator", r"special|condition|cond|spxr|indicator", r"m(?!000)[0-9]{3}"),
     )
 ]
@@ -69,8 +75,10 @@ _is_eastern = re.compile(
     r"|newyork|nyc?|detroit|toronto)"
 ).fullmatch
 _offset = re.compile(r"(?:UTC|GMT)? ?-0?([45])(?::?00)?").fullmatch
-_is_symbol = re.compile(r"(?!CUST|NONE)[A-Z]{4}").fullmatch
+is_dealer_symbol = re.compile(r"(?!CUST|NONE)[A-Z]{4}").fullmatch
 _names_contra = re.compile(r"counterparty|contraparty|contra|cpty|cp").fullmatch
+
+_HIGHEST_YIELD = 25
 
 _SAYS = {
     "cancel": ("says that the trade is cancelled", "action"),
@@ -80,6 +88,8 @@ _SAYS = {
     "inter-dealer": ("says that the trade is between dealers", "kind"),
     "customer": ("says that the trade is with a customer", "kind"),
     "contra firm": ("may be a dealer, but the row has no kind", "contra_dealer, with kind"),
+    "yield": ("says that the price is a yield", "yield, in place of price"),
+    "weighted_price": ("says that the price is a weighted average", "weighted_price"),
     "indicator": ("is a special condition that the row lacks", "special_condition"),
 } | {flag: (f"says that this is {meaning}", flag) for flag, (_, _, meaning) in FLAGS.items()}
 
@@ -96,6 +106,8 @@ def contradictions(row: Row, indicator: str | None, zone: str | None) -> Iterato
                 says, column = _SAYS[claim]
                 if column == "kind" and "cpid" in row.positions:
                     column = "cpid"
+                elif column == "weighted_price" and "cpid" in row.positions:
+                    column = "modifier"
                 yield row.error(
                     heading,
                     f"{says}, and this column is not read; give it as {column}, or list the "
@@ -117,7 +129,7 @@ def _claims(heading: str, text: str) -> list[str]:
     claims = [claim for claim, matches in _rules_for(heading) if matches(key)]
     if _is_zone(text):
         claims.append("zone")
-    if _is_symbol(text) and _names_contra(heading_key(heading)):
+    if is_dealer_symbol(text) and _names_contra(heading_key(heading)):
         claims.append("contra firm")
     return claims
 
@@ -129,6 +141,12 @@ def _agrees(claim: str, values: dict[str, Any], text: str, indicator: str | None
         return undoes or bool(values.get("reversal"))
     if claim == "amend":
         return undoes or action in (Action.MODIFY, "modify")
+    if claim == "yield":  # a bond bought on yield has a dollar price too, and no yield is so high
+        price = values.get("price", 0)
+        price = PRICE.read(price) if isinstance(price, str) else price  # TRACE's is its digits
+        return undoes or "yield" in values or (price or 0) > _HIGHEST_YIELD
+    if claim == "weighted_price":
+        return undoes or bool(values.get(claim)) or values.get("modifier") == "W"
     if "rpid" in values or "cpid" in values:  # TRACE has no kinds, and no field for these flags
         wrong = "inter-dealer" if values.get("cpid") == "C" else "customer"
         return claim != wrong

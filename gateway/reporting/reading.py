@@ -9,18 +9,21 @@ from itertools import islice
 from pathlib import Path
 
 from gateway.base.errors import GatewayError
+from gateway.reference.header import HeaderError
 from gateway.reference.raw import Notices, RawRow, RawTable, TooLarge
 from gateway.reference.sources import MAX_BYTES
-from gateway.reference.table import MAX_FAULTS, Column, Row, heading_key, parse_table
+from gateway.reference.table import MAX_FAULTS, Column, Row, parse_table
 from gateway.reference.workbook import is_workbook
 from gateway.reporting import blotter, conditions, files
 from gateway.reporting.exports.fix_messages import count_reports, is_fix
 from gateway.reporting.exports.fix_table import History
 from gateway.reporting.exports.map_file import Map, read_map
-from gateway.reporting.exports.opening import open_export
+from gateway.reporting.exports.mapping import own_heading
+from gateway.reporting.exports.opening import is_corporate, open_export
+from gateway.reporting.exports.zones import zone_in_titles
 from gateway.reporting.files import StrPath
 from gateway.reporting.ignored_columns import contradictions
-from gateway.reporting.rejects import REASON, HeldTrades, Rejects, without_reason
+from gateway.reporting.rejects import HeldTrades, Rejects, without_reason
 from gateway.reporting.reports import Report
 from gateway.reporting.trace import blotter as trace_blotter
 from gateway.reporting.trace_reports import AnyReport
@@ -79,6 +82,13 @@ class Reader:
                 self._read_file(path)
             except TooLarge:
                 self._stop(f"{path} is over {self._max_bytes // 10**6:,} MB; {_RAISE_IT}.")
+            except HeaderError as error:
+                cure = (
+                    f"map it or list it under ignore in {self.firm_map.path}"
+                    if self.firm_map
+                    else f"draft a map of your headings with `rtrs-dealer map {path}`"
+                )
+                self._stop(f"{str(error).removesuffix('.')}, or {cure}.")
             except GatewayError as error:
                 self._stop(str(error))
             if self._has_enough():
@@ -129,16 +139,19 @@ class Reader:
             rows = deque(islice(table.rows, self.max_reports + 1))
             self._require_few(table.path, len(rows))
             table.rows = _drained(rows)
-        sources = self.firm_map.columns.values() if self.firm_map else ()
-        is_mapped = any((source.heading or "").lower() == REASON for source in sources)
-        spellings = [heading.lower() for heading in table.header].count(REASON)
-        return table if is_mapped and spellings == 1 else without_reason(table)
+        return without_reason(table)
 
     def _read_table(self, table: RawTable) -> None:
         columns, builder = _layout(table.header)
         sources = self.firm_map.columns.values() if self.firm_map else ()
         zone = next((str(source.zone.rules) for source in sources if source.zone), None)
         warnings = self._notices.warnings
+        has_zones = zone or (self.firm_map and "time_zone" in self.firm_map.columns)
+        if not has_zones and (titled := zone_in_titles(table.original or table)):
+            warnings.append(
+                f"{table.path}: a title says that times are in {titled}, but those that name no "
+                "zone are read as Eastern; give the zone in a map."
+            )
         told = len(warnings)
         for row in parse_table(table, columns, self._notices):
             faults = [str(fault) for fault in (*row.faults, *_unread(row, zone))]
@@ -229,19 +242,14 @@ def _drained(rows: deque[RawRow]) -> Iterator[RawRow]:
 
 
 def _layout(header: Sequence[str]) -> tuple[Sequence[Column], _Blotter]:
-    """Choose the system whose required columns are all there, or else that has the most columns."""
-    keys = set(map(heading_key, header))
-
-    def is_named(column: Column) -> bool:
-        return any(heading_key(name) in keys for name in (column.name, *column.aliases))
-
-    def fit(columns: Sequence[Column]) -> tuple[bool, int]:
-        return all(is_named(one) for one in columns if one.required), sum(map(is_named, columns))
-
-    if fit(trace_blotter.COLUMNS) > fit(blotter.COLUMNS):
+    if is_corporate(header):
         return trace_blotter.COLUMNS, trace_blotter.Blotter()
     # A flag's name is not looked for among near misses: Last Price is no misspelt list_price.
-    columns = [one for one in blotter.COLUMNS if one.name not in conditions.FLAGS or is_named(one)]
+    columns = [
+        one
+        for one in blotter.COLUMNS
+        if one.name not in conditions.FLAGS or own_heading(header, one)
+    ]
     return columns, blotter.Blotter()
 
 

@@ -5,9 +5,10 @@ read each of its rows, and has either sent it or rejected it again. Otherwise th
 is used: a refusal here would make every good row late.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count, islice
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -29,13 +30,22 @@ _NAMING_COLUMNS = (
     *("reverses", "control_number"),
 )
 _HAS_REASON = (Column(REASON, str, True),)
+_ROWS_TO_TELL = 100
+_find_place = re.compile(r", row [0-9]+[:,] ").search  # each reason starts with its row's place
 
 
 def without_reason(table: RawTable) -> RawTable:
-    """Return a file of rejects as the rows that they were. Any other table is unchanged."""
+    """Return a file of rejects as the rows that they were.
+
+    Any other table is returned itself: an export's own column of reasons may say Cancelled.
+    """
     if REASON not in table.header:
         return table
     at = len(table.header) - 1 - table.header[::-1].index(REASON)
+    head = list(islice(table.rows, _ROWS_TO_TELL))
+    table.rows = chain(head, table.rows)
+    if head and not any(_find_place(text) for row in head for text in row.cells[at:]):
+        return table
 
     def restored(row: RawRow) -> RawRow:
         # A row with too many cells has its reason after them all.
@@ -195,10 +205,9 @@ def _read(path: Path) -> _Sheet | None:
     if not path.stat().st_size:
         return _Sheet([], ",")
     try:
-        with open_table(path, _HAS_REASON) as table:
-            if REASON not in table.header:
+        with open_table(path, _HAS_REASON) as found:
+            if (table := without_reason(found)) is found:
                 return None
-            table = without_reason(table)
             return _Sheet(table.header, table.separator, [row.cells for row in table.rows])
     except GatewayError:
         return None

@@ -19,6 +19,7 @@ from gateway.reference.cells import CellError, parse_cusip, parse_small_number
 from gateway.reference.header import heading_key
 from gateway.reference.raw import Notices, RawTable
 from gateway.reference.sources import open_table
+from gateway.reporting.blotter import is_rate
 from gateway.reporting.cells import dollars
 from gateway.reporting.exports import headings
 from gateway.reporting.exports.fix_map import apply_fix_map, is_tag_table
@@ -26,7 +27,7 @@ from gateway.reporting.exports.fix_messages import is_fix
 from gateway.reporting.exports.fix_table import fix_table
 from gateway.reporting.exports.map_file import CORPORATE, MUNICIPAL, Map
 from gateway.reporting.exports.mapping import own_heading, plain_text
-from gateway.reporting.exports.zones import parse_stamp, zone_named_in
+from gateway.reporting.exports.zones import parse_stamp, zone_in_titles, zone_named_in
 
 T = TypeVar("T")
 
@@ -106,14 +107,14 @@ def draft_map(path: Path) -> Draft:
         for index, heading in enumerate(table.header)
         if heading and table.header.count(heading) == 1
     ]
-    draft = _for_table(columns)
+    draft = _for_table(columns, zone_in_titles(table))
     for heading in dict.fromkeys(h for h in table.header if h and table.header.count(h) > 1):
         draft.remark(f"Not mapped: {_quoted(heading)} heads several columns. Rename them.")
     return draft
 
 
 def _for_fix(table: RawTable) -> Draft:
-    mapped, layout = apply_fix_map(table, Map(table.path))
+    mapped, layout = apply_fix_map(table, Map(table.path), Notices())
     rows = [
         dict(zip(mapped.header, r.cells, strict=True)) for r in islice(mapped.rows, _SAMPLE_ROWS)
     ]
@@ -140,7 +141,7 @@ def _remark_on_market(draft: Draft, corporate: bool) -> None:
     )
 
 
-def _for_table(columns: list[_Given]) -> Draft:
+def _for_table(columns: list[_Given], titled_zone: str | None) -> Draft:
     draft, found = Draft(), _assign(columns)
     keys = {one.key for one in columns}
     corporate = (
@@ -164,14 +165,14 @@ def _for_table(columns: list[_Given]) -> Draft:
     found = {names.get(n, n): one for n, one in found.items() if names.get(n, n) in known}
     rest = {one.heading: one for one in columns if one not in found.values()}
     for column in layout:
-        heading = own_heading(list(rest), column)
+        heading = own_heading([h for h in rest if not is_rate(h, column.name)], column)
         if heading and column.name not in (*found, *_BETWEEN_DEALERS, "quantity"):
             found[column.name] = rest.pop(heading)
     clock = found.get("trade_time")
     if clock and "trade_date" not in found and clock.mostly(lambda cell: parse_stamp(cell).day):
         found["traded"] = found.pop("trade_time")
     for name, one in found.items():
-        _draft_column(draft, name, one, found, columns)
+        _draft_column(draft, name, one, found, columns, titled_zone)
     needed = [column.name for column in layout if column.required]
     needed += ["par", "price"] if corporate else ["price", "settlement_date"]
     for name in needed:
@@ -241,13 +242,18 @@ def _assign(columns: list[_Given]) -> dict[str, _Given]:
 
 
 def _draft_column(
-    draft: Draft, name: str, one: _Given, found: dict[str, _Given], columns: list[_Given]
+    draft: Draft,
+    name: str,
+    one: _Given,
+    found: dict[str, _Given],
+    columns: list[_Given],
+    titled_zone: str | None,
 ) -> None:
     more = ""
     if name in headings.CODES:
         more = _values(draft, name, one)
     elif name in ("traded", "trade_time"):
-        more = _zone(draft, one, found)
+        more = _zone(draft, one, found, titled_zone)
     elif name == "par":
         times = _unit(draft, one, found.get("price"), columns)
         if times is None:
@@ -280,12 +286,13 @@ def _values(draft: Draft, name: str, one: _Given) -> str:
     return f", values = {{ {pairs} }}" if pairs else ""
 
 
-def _zone(draft: Draft, one: _Given, found: dict[str, _Given]) -> str:
+def _zone(draft: Draft, one: _Given, found: dict[str, _Given], titled: str | None) -> str:
     day = found.get("trade_date")
     zone = zone_named_in(one.heading) or (day and zone_named_in(day.heading))
+    zone, why = (zone, "its heading") if zone else (titled, "the title")
     if zone and "time_zone" not in found:
         moves = " The date is taken to be in that zone too." if day else ""
-        draft.remark(f"Guess: {one} is the time of trade in {zone}, by its heading.{moves}")
+        draft.remark(f"Guess: {one} is the time of trade in {zone}, by {why}.{moves}")
         return f", zone = {_quoted(zone)}"
     if "time_zone" in found or one.mostly(lambda cell: parse_stamp(cell).zone):
         draft.remark(f"Guess: {one} is the time of trade, in the zone that each row gives.")

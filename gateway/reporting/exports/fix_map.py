@@ -8,9 +8,9 @@ from itertools import chain
 
 from gateway.reference.cells import CellError, parse_date
 from gateway.reference.header import Column
-from gateway.reference.raw import RawRow, RawTable
+from gateway.reference.raw import Notices, RawRow, RawTable
 from gateway.reporting.exports.map_file import CORPORATE, MUNICIPAL, Map
-from gateway.reporting.exports.mapping import Mapper
+from gateway.reporting.exports.mapping import BETWEEN_DEALERS, LeftOut, Mapper
 from gateway.reporting.exports.zones import parse_stamp, parse_zone, to_eastern
 
 TAGS = (
@@ -39,6 +39,7 @@ _ORDINARY = {
     "15": (("USD",), "is not US dollars"),
     "479": (("USD",), "is not US dollars"),
 }
+_BETWEEN_DEALERS = (*BETWEEN_DEALERS, "contra_participant")
 _MOST_COMMISSION = Decimal("0.05")  # of par; more is likely a rate in another unit
 _UTC = parse_zone("UTC")
 _is_number = re.compile(r"-?(?:[0-9]{1,12}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})").fullmatch
@@ -243,7 +244,9 @@ def is_tag_table(table: RawTable) -> bool:
     return set(table.header) >= {"35", "571", "448/1"}
 
 
-def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Column]]:
+def apply_fix_map(
+    table: RawTable, firm_map: Map, notices: Notices
+) -> tuple[RawTable, Sequence[Column]]:
     """The file is of corporate trades if its map says so, or else its first report."""
     first = next(table.rows, None)
     layouts = firm_map.layouts()
@@ -256,6 +259,8 @@ def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Co
     origins = {name: places.get(tag) for name, (tag, _) in built_in.items()} | mapper.origins
     names = list(origins)
     read = {places.get(tag) for tag in TAGS} - mapper.used
+    left_out = LeftOut(table.path, notices)
+    between_dealers = {name: built_in[name][0] for name in _BETWEEN_DEALERS if name in built_in}
 
     def mapped(row: RawRow) -> RawRow:
         tags = dict.fromkeys(TAGS, "") | dict(zip(table.header, row.cells, strict=False))
@@ -272,6 +277,8 @@ def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Co
             except _TagError as error:
                 texts[name] = tags[tag]
                 faults.setdefault(error.tag, error.problem)
+        dropped = {tag: tags[tag] for name, tag in between_dealers.items() if not texts[name]}
+        left_out.add(row, dropped, dropped.get("448/17", ""))
         fault = row.fault or "; and ".join(
             f"in tag {tag}, {repr(tags[tag][:60]) if tags[tag] else 'no value'} {problem}"
             for tag, problem in faults.items()
@@ -282,9 +289,12 @@ def apply_fix_map(table: RawTable, firm_map: Map) -> tuple[RawTable, Sequence[Co
         bad = {names.index(name): text for name, text in problems.items() if name in names}
         return RawRow(row.number, [texts[n] for n in names], row.ended, fault or None, bad, row)
 
-    rows = map(mapped, chain([first] if first else [], table.rows))
+    def rows() -> Iterator[RawRow]:
+        yield from map(mapped, chain([first] if first else [], table.rows))
+        left_out.tell()
+
     result = RawTable(
-        table.path, names, table.header_number, rows, ",", table, (*origins.values(),)
+        table.path, names, table.header_number, rows(), ",", table, (*origins.values(),)
     )
     return result, layout
 

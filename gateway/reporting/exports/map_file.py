@@ -78,7 +78,7 @@ def read_map(path: Path) -> Map:
             data = file.read(MAX_MAP_BYTES + 1)
         if len(data) > MAX_MAP_BYTES:
             raise _Mistake("a map may be 64 KiB at most; check that this is the map")
-        text = to_text(data)
+        text = "\n".join(to_text(data).replace("\xa0", " ").splitlines())  # as pasted from a page
         return _map(path, tomllib.loads(text, parse_float=Decimal))
     except OSError as error:
         raise GatewayError(f"Cannot read {path} ({error.strerror}): check the path.") from None

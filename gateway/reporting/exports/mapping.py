@@ -4,19 +4,22 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Context, Decimal
+from pathlib import Path
 
 from gateway.base.errors import GatewayError
-from gateway.reference.cells import CellError, parse_date
+from gateway.reference.cells import CellError
 from gateway.reference.header import Column, heading_key
-from gateway.reference.raw import RawRow, RawTable
-from gateway.reporting.cells import dollars
+from gateway.reference.raw import Notices, RawRow, RawTable
+from gateway.reference.table import NULLS
+from gateway.reporting import cells
 from gateway.reporting.exports.map_file import Map, Source
 from gateway.reporting.exports.zones import parse_stamp, parse_zone, to_eastern, zone_named_in
+from gateway.reporting.ignored_columns import is_dealer_symbol
 from gateway.reporting.trades import Kind
 from protocol.business_days import EASTERN
 
 # An export fills these in for every trade, but the report of a customer trade has none.
-_BETWEEN_DEALERS = ("contra_dealer", "settlement_amount", "accrued_interest", "concession")
+BETWEEN_DEALERS = ("contra_dealer", "settlement_amount", "accrued_interest", "concession")
 _SPREADSHEET = Context(prec=15)  # digits past these are a float's noise
 _is_plain = re.compile(r"-?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})").fullmatch
 
@@ -45,9 +48,8 @@ class Mapper:
             (name, self.origins[name], _converter(name, source, parsers.get(name, str), table))
             for name, source in sources.items()
         ]
-        self._heading_zone = "trade_time" in sources and zone_named_in(
-            sources["trade_time"].heading or ""
-        )
+        timed = (sources.get(name, Source()).heading for name in ("trade_time", "trade_date"))
+        self._heading_zone = zone_named_in(" ".join(filter(None, timed)))
         self.origins.pop("time_zone", None)
 
     def cells(self, row: RawRow) -> tuple[dict[str, str], dict[str, str]]:
@@ -90,12 +92,12 @@ class Mapper:
                 texts["trade_date"] = both.day
         texts["trade_time"] = str(stamp.clock)
         try:
-            stated = parse_date(texts["trade_date"])
+            stated = cells.day(texts["trade_date"])
         except CellError as error:
             if texts["trade_date"]:
                 problems.setdefault("trade_date", str(error))
             return
-        day = moved = parse_date(stamp.day) if stamp.day else stated
+        day = moved = cells.day(stamp.day) if stamp.day else stated
         if zone:
             eastern = to_eastern(day, stamp.clock, zone)
             moved, texts["trade_time"] = eastern.date(), str(eastern.time())
@@ -105,7 +107,36 @@ class Mapper:
             texts["trade_date"] = str(moved)
 
 
-def apply_map(table: RawTable, firm_map: Map, layout: Sequence[Column]) -> RawTable:
+class LeftOut:
+    """Tells of the values that customer trades had, but that only dealers' reports carry."""
+
+    def __init__(self, path: Path, notices: Notices) -> None:
+        self._path, self._notices = path, notices
+        self._rows = 0
+        self._sources: dict[str, None] = {}
+
+    def add(self, row: RawRow, texts: dict[str, str], contra: str) -> None:
+        """`texts` has what was left out, by heading or tag. `contra` is the contra dealer's."""
+        found = [source for source, text in texts.items() if text and text not in NULLS]
+        self._rows += bool(found)
+        self._sources |= dict.fromkeys(found)
+        if is_dealer_symbol(contra):
+            self._notices.warnings.append(
+                f"{self._path}, row {row.number}: the contra party {contra!r} looks like a dealer, "
+                "but is left out, since the kind is Customer; check the kind."
+            )
+
+    def tell(self) -> None:
+        if self._rows:
+            self._notices.skipped.append(
+                f"{self._path}: left out {', '.join(map(repr, self._sources))} from "
+                f"{self._rows:,} of its customer trades, whose reports have no such field."
+            )
+
+
+def apply_map(
+    table: RawTable, firm_map: Map, layout: Sequence[Column], notices: Notices
+) -> RawTable:
     """Columns that the map neither uses nor ignores pass through, for the blotter to judge."""
     mapper = Mapper(table, firm_map, layout)
     names = list(mapper.origins)
@@ -129,22 +160,35 @@ def apply_map(table: RawTable, firm_map: Map, layout: Sequence[Column]) -> RawTa
             "map's [columns] a heading, or a constant value, for each."
         )
 
+    left_out = LeftOut(table.path, notices)
+    between_dealers = {
+        name: name if (index := mapper.origins[name]) is None else table.header[index]
+        for name in BETWEEN_DEALERS
+        if name in names
+    }
+
+    def mapped(row: RawRow) -> RawRow:
+        texts, problems = mapper.cells(row)
+        if between_dealers and _meaning(kind, texts.get("kind", "")) is Kind.CUSTOMER:
+            dropped = {heading: texts[name] for name, heading in between_dealers.items()}
+            left_out.add(row, dropped, texts.get("contra_dealer", ""))
+            texts |= dict.fromkeys(between_dealers, "")
+            problems = {n: text for n, text in problems.items() if n not in between_dealers}
+        found = [texts[name] for name in names] + [row.cells[index] for index in others]
+        bad = {names.index(name): text for name, text in problems.items() if name in names}
+        for index, problem in (row.bad_cells or {}).items():
+            if index in others:
+                bad[len(names) + others.index(index)] = problem
+        return RawRow(row.number, found, row.ended, row.fault, bad or None, row)
+
     def rows() -> Iterator[RawRow]:
-        for row in table.rows:
-            texts, problems = mapper.cells(row)
-            if _meaning(kind, texts.get("kind", "")) is Kind.CUSTOMER:
-                texts |= dict.fromkeys(_BETWEEN_DEALERS, "")
-                problems = {n: text for n, text in problems.items() if n not in _BETWEEN_DEALERS}
-            cells = [texts[name] for name in names] + [row.cells[index] for index in others]
-            bad = {names.index(name): text for name, text in problems.items() if name in names}
-            for index, problem in (row.bad_cells or {}).items():
-                if index in others:
-                    bad[len(names) + others.index(index)] = problem
-            yield RawRow(row.number, cells, row.ended, row.fault, bad or None, row)
+        yield from map(mapped, table.rows)
+        left_out.tell()
 
     origins = (*mapper.origins.values(), *others)
+    titles = tuple(map(mapped, table.titles))
     return RawTable(
-        table.path, header, table.header_number, rows(), table.separator, table, origins
+        table.path, header, table.header_number, rows(), table.separator, table, origins, titles
     )
 
 
@@ -196,9 +240,13 @@ def _converter(
     def convert(text: str) -> str:
         if (meaning := source.values.get(text, folded.get(_folded(text)))) is not None:
             return meaning
+        if text in NULLS:
+            return text
         if text and source.times:
             # Where semicolons part the cells, a point may group thousands.
-            number = Decimal(text) if _is_plain(text) and table.separator != ";" else dollars(text)
+            number = (
+                Decimal(text) if _is_plain(text) and table.separator != ";" else cells.dollars(text)
+            )
             product = _SPREADSHEET.multiply(number, source.times).normalize()
             return f"{product:f}{'%' if name == 'yield' else ''}"
         if text and source.values and not source.zone and (closed or _meaning(parse, text) is None):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from gateway.reference.header import Column
+from gateway.reference.header import Column, heading_key
 from gateway.reference.raw import Notices, RawTable
 from gateway.reference.sources import MAX_BYTES, open_table
 from gateway.reporting.exports.fix_map import apply_fix_map, is_tag_table
@@ -14,6 +14,7 @@ from gateway.reporting.exports.map_file import CORPORATE, MUNICIPAL, Map
 from gateway.reporting.exports.mapping import apply_map, own_heading
 
 _FIX_REJECTS = [Column(tag, str, True) for tag in ("35", "571", "448/1")]
+_RPID = next(column for column in CORPORATE if column.name == "rpid")
 
 
 @contextmanager
@@ -29,7 +30,7 @@ def open_export(
     no_map = Map(path)
     if is_fix(path):
         tags = fix_table(path, firm_map or no_map, notices, max_bytes, history)
-        yield apply_fix_map(tags, firm_map or no_map)[0]
+        yield apply_fix_map(tags, firm_map or no_map, notices)[0]
         return
     layouts = [MUNICIPAL, CORPORATE]
     if firm_map:
@@ -38,19 +39,29 @@ def open_export(
     with open_table(path, *layouts, _FIX_REJECTS, notices=notices, max_bytes=max_bytes) as found:
         table = prepare(found)
         if is_tag_table(table):
-            yield apply_fix_map(table, firm_map or no_map)[0]
+            yield apply_fix_map(table, firm_map or no_map, notices)[0]
         elif firm_map:
-            yield apply_map(table, firm_map, _layout(table, firm_map))
+            yield apply_map(table, firm_map, _layout(table, firm_map), notices)
         else:
             yield table
 
 
 def _layout(table: RawTable, firm_map: Map) -> Sequence[Column]:
-    def lacking(layout: Sequence[Column]) -> int:
-        mapped = firm_map.sources(layout)
-        return sum(
-            one.required and one.name not in mapped and not own_heading(table.header, one)
-            for one in layout
-        )
+    if len(layouts := firm_map.layouts()) == 1:
+        return layouts[0]
+    timed = ("trade_date", "trade_time") if "traded" in firm_map.columns else ()
+    return CORPORATE if is_corporate([*table.header, *firm_map.columns, *timed]) else MUNICIPAL
 
-    return min(firm_map.layouts(), key=lacking)
+
+def is_corporate(header: Sequence[str]) -> bool:
+    """Choose the system whose required columns are all there, or else that has the most columns.
+
+    Headings such as Qty and Symbol are TRACE's, but any export may have them. Its parties decide.
+    """
+
+    def fit(layout: Sequence[Column]) -> tuple[bool, int]:
+        named = [one for one in layout if own_heading(header, one)]
+        return all(one in named for one in layout if one.required), len(named)
+
+    has_party = own_heading(header, _RPID) or "cpid" in map(heading_key, header)
+    return bool(has_party) and fit(CORPORATE) > fit(MUNICIPAL)

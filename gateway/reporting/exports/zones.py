@@ -7,8 +7,9 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Struct
 
-from gateway.reference.cells import CellError, parse_date
-from gateway.reporting.cells import time_of_day
+from gateway.reference.cells import CellError
+from gateway.reference.raw import RawTable
+from gateway.reporting import cells
 from protocol.business_days import EASTERN
 
 _REGIONS = {
@@ -24,6 +25,7 @@ _NAMES = {
     **{key[8:].lower().replace("_", " "): key for key in _REGIONS.values()},
 }
 _find_name = re.compile(rf"(?<![a-z])(?:{'|'.join(n for n in _NAMES if n != 'z')})(?![a-z])").search
+_find_times = re.compile(r"\b(?:times|timestamps|time ?zone)\b.{0,30}", re.IGNORECASE).search
 _split = re.compile(
     r"(?:(?P<day>.*?\d),?[ T-]+)??"
     r"(?P<clock>(?:\d\d?:\d\d(?::\d\d(?:\.\d+)?)?|\d{6})(?: ?[AP]\.?M\.?)?)"
@@ -66,6 +68,13 @@ def zone_named_in(heading: str) -> str | None:
     return _NAMES[found[0]] if found else None
 
 
+def zone_in_titles(table: RawTable) -> str | None:
+    """Return the zone, if not Eastern, of a title such as `All times are UTC`."""
+    texts = (_find_times(" ".join(row.cells)) for row in table.titles)
+    zones = (zone_named_in(found[0]) for found in texts if found)
+    return next((zone for zone in zones if zone not in (None, str(EASTERN))), None)
+
+
 def parse_stamp(text: str) -> Stamp:
     if len(text) > 80 or not (match := _split(" ".join(text.split()))):
         raise CellError("has no time of day that can be read; write it like 2026-03-02 14:05:30")
@@ -78,8 +87,8 @@ def parse_stamp(text: str) -> Stamp:
     elif match["zone"]:
         zone = parse_zone(match["zone"])
     if match["day"]:
-        parse_date(match["day"])
-    return Stamp(time_of_day(match["clock"]), match["day"], zone)
+        cells.day(match["day"])
+    return Stamp(cells.time_of_day(match["clock"]), match["day"], zone)
 
 
 def to_eastern(day: date, clock: time, zone: Zone) -> datetime:

@@ -114,7 +114,7 @@ _named_modifier = choice(
     "Regular, Cash, Next day, Weighted average, or S and a seller's days, like S10",
 )
 _action = choice(
-    dict.fromkeys(("new", "entry"), RowAction.NEW.value)
+    dict.fromkeys((*cells.NEW_WORDS, "entry"), RowAction.NEW.value)
     | dict.fromkeys((*cells.MODIFY_WORDS, "nowas", "no/was"), RowAction.MODIFY.value)
     | dict.fromkeys(cells.CANCEL_WORDS, RowAction.CANCEL.value)
     | dict.fromkeys(("reversal", "reverse"), _REVERSAL),

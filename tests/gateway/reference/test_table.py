@@ -1,6 +1,7 @@
 """One table, saved in many ways."""
 
 import gzip
+import tracemalloc
 from decimal import Decimal
 
 import pytest
@@ -147,3 +148,19 @@ def test_the_limit_is_on_unpacked_bytes_and_comes_before_any_row(path, pack):
         assert len(list(table.rows)) == 2
     with pytest.raises(TooLarge), open_table(path, max_bytes=len(data) - 1):
         pytest.fail("the header was read")
+
+
+def test_a_record_above_the_header_is_not_taken_for_a_title(read):
+    with pytest.raises(GatewayError, match="row 1: this looks like data, but is above the header"):
+        read("594918104,Water,\n" + PLAIN.removesuffix("594918104,Water,\n"))
+
+
+def test_a_reference_file_is_never_held_in_memory(path):
+    rows = (f"{n:05X},1563,{n:0200},{'x' * 4000}\n" for n in range(2500))
+    path.write_text("symbol,participant,name,notes\n" + "".join(rows))
+    tracemalloc.start()
+    try:
+        assert sum(1 for _ in read_reference("dealers", path)) == 2500
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 10
+    finally:
+        tracemalloc.stop()

@@ -26,6 +26,8 @@ def one(folder, cells, toml, **options):
         ("2026-07-01T14:05:30.999", "UTC", "2026-07-01 10:05:30"),
         ("20260303-00:30:00", "UTC", "2026-03-02 19:30:00"),
         ("3/2/2026 11:30 PM", "America/Chicago", "2026-03-03 00:30:00"),
+        ("3/2/26 14:05", "UTC", "2026-03-02 09:05:00"),
+        ("02-Mar-26 14:05:30", "UTC", "2026-03-02 09:05:30"),
         ("02-Mar-2026 13:05:30", "CT", "2026-03-02 14:05:30"),
         ("2026-03-02T14:05:30Z", "America/Chicago", "2026-03-02 09:05:30"),
         ("2026-03-02 14:05:30+01:00", "UTC", "2026-03-02 08:05:30"),
@@ -57,7 +59,7 @@ def test_a_time_becomes_eastern_or_is_refused_by_name(tmp_path, text, zone, expe
     ],
 )
 def test_the_date_moves_with_a_time_in_another_cell(tmp_path, toml):
-    row = one(tmp_path, {"Trade Date": "3/3/2026", "Time": "00:30:00", "TZ": "GMT"}, toml)
+    row = one(tmp_path, {"Trade Date": "3/3/26", "Time": "00:30:00", "TZ": "GMT"}, toml)
     assert (row["trade_date"], row["trade_time"]) == ("2026-03-02", "19:30:00")
 
 
@@ -71,6 +73,7 @@ def test_a_date_that_repeats_the_time_moves_too(tmp_path):
     ("cells", "toml", "expected"),
     [
         ({"Time UTC": "14:05:30"}, 'trade_time = "Time UTC"', "is in UTC, by its heading"),
+        ({"Day UTC": "2026-03-02"}, 'trade_date = "Day UTC"', "is in UTC, by its heading"),
         ({"At": "2026-03-04 14:05:30"}, 'trade_time = "At"', "is not on the trade date"),
         (
             {"BS": "SHT"},
