@@ -74,6 +74,7 @@ def _rows(cells: CalamineSheet, sheet: Sheet) -> Iterator[RawRow]:
     values = cells.iter_rows() if cells.start else iter(())
     left = cells.start[1] if cells.start else 0
     formats = sheet.formats
+    merged: dict[int, tuple[str, int]] = {}  # by column: the text, and the row at which it ends
     for row in range(max(sheet.rows, cells.end[0] + 1 if cells.end else 0)):
         texts = [""] * left + [
             value.strip() if isinstance(value, str) else _text(value, formats.get((row, column)))
@@ -88,8 +89,16 @@ def _rows(cells: CalamineSheet, sheet: Sheet) -> Iterator[RawRow]:
                 if error == NOT_CALCULATED
                 else "is a formula's error; correct the formula, or type the value"
             )
-        if any(texts):
-            yield RawRow(row + 1, texts, bad_cells=bad_cells or None)
+        if not any(texts):
+            continue
+        # One Cancelled may stand for several rows, and one amount for their sum.
+        for column, text in enumerate(texts if sheet.merged else ()):
+            if below := sheet.merged.get((row, column)):
+                merged[column] = text, below
+            elif column in merged and row < merged[column][1] and merged[column][0]:
+                texts[column] = merged[column][0]
+                bad_cells[column] = "is merged with the cell above; give each row its own value"
+        yield RawRow(row + 1, texts, bad_cells=bad_cells or None)
 
 
 def _text(value: float | date | time | timedelta, shown: str | None) -> str:

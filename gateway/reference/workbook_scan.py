@@ -42,6 +42,8 @@ class Sheet(Struct):
     formats: dict[Place, str] = field(default_factory=dict)
     # An error such as #N/A, or NOT_CALCULATED.
     errors: dict[Place, str] = field(default_factory=dict)
+    # For the first of some merged cells, the row below their last.
+    merged: dict[Place, int] = field(default_factory=dict)
 
 
 class Scan:
@@ -101,6 +103,7 @@ class Scan:
                         sheet.errors[row, column] = xlrd.error_text_from_code[int(cell.value)]
                     elif shown := formats[cell.xf_index or 0]:
                         sheet.formats[row, column] = shown
+            sheet.merged = {(top, left): below for top, below, left, _ in cells.merged_cells}
             book.unload_sheet(name)
 
     def _xlsx(self, archive: ZipFile) -> None:
@@ -138,12 +141,14 @@ class Scan:
             if tag == "c":
                 cell, value, filled, formula = attributes, "", False, False
                 if name := cell.get("r"):
-                    letters = name.rstrip("0123456789")
-                    row, column = int(name[len(letters) :]) - 1, _column_index(letters)
+                    row, column = _place(name)
                 else:
                     column += 1
             elif tag == "row":
                 row, column = int(attributes.get("r", row + 2)) - 1, -1
+            elif tag == "mergeCell":
+                corners = attributes["ref"].split(":")
+                sheet.merged[_place(corners[0])] = _place(corners[-1])[0] + 1
             elif tag in ("v", "is", "f"):
                 filled, formula = True, formula or tag == "f"
 
@@ -197,6 +202,8 @@ class Scan:
             kind = cell.get("office:value-type")
             if not (kind or shown or "table:formula" in cell):
                 return
+            if spanned := cell.get("table:number-rows-spanned"):
+                sheet.merged[row, first] = row + int(spanned)
             length = len(shown) + len(cell.get("office:string-value", ""))
             self._fill(sheet, row + rows, column, length * rows * columns)
             if cell.get("calcext:value-type") == "error" or (not kind and "table:formula" in cell):
@@ -225,6 +232,11 @@ def _format(code: str) -> str:
     if re.fullmatch("00+", code):
         return code
     return PERCENT if PERCENT in _without_literals("", code) else ""
+
+
+def _place(name: str) -> Place:
+    letters = name.rstrip("0123456789")
+    return int(name[len(letters) :]) - 1, _column_index(letters)
 
 
 @lru_cache(maxsize=1024)

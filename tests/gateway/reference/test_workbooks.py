@@ -14,6 +14,7 @@ from gateway.core.reference import Security
 from gateway.reference.raw import Notices, TooLarge
 from gateway.reference.sources import open_table
 from gateway.reporting.blotter import COLUMNS
+from gateway.reporting.reading import read_reports
 
 BOOKS = Path(__file__).parent / "workbooks"
 EXPECTED = [Security("93974DUH9", coupon=Decimal("5.125"), maturity_date=date(2039, 4, 1))]
@@ -131,3 +132,16 @@ def test_a_workbook_is_counted_unpacked():
 def test_a_workbook_with_a_password(read, kind):
     with pytest.raises(GatewayError, match="protected by a password"):
         read((BOOKS / f"locked.{kind}").read_bytes())
+
+
+@each_kind
+def test_cells_merged_down_are_not_read_as_empty(kind):
+    with pytest.raises(GatewayError) as raised:
+        read_reports(BOOKS / f"merged.{kind}")
+    faults = [line.split(", ", 1)[1].split(";")[0] for line in str(raised.value).splitlines()]
+    cancelled = "column Trade Status: 'Cancelled' says that the trade is cancelled"
+    assert [fault.split(", and")[0] for fault in faults] == [
+        f"row 2, {cancelled}",
+        f"row 3, {cancelled}",
+        "row 5, column commission: '10' is merged with the cell above",
+    ]

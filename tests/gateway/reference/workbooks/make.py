@@ -28,6 +28,10 @@ FORMATS = {
 
 def cell(value):
     """Text, a number, a formula, or a format and its value."""
+    if isinstance(value, list):  # merged with the cell below, which is None
+        return cell(value[0]).replace("-cell", '-cell table:number-rows-spanned="2"', 1)
+    if value is None:
+        return "<table:covered-table-cell/>"
     if isinstance(value, tuple):
         style, value = value
         kind = {"moment": "date", "padded": "float"}.get(style, style)
@@ -98,7 +102,15 @@ ORDERS = [
           ("SLD", "93974DUH9", 5, "=NA()")], 1)),
     ["Total", "", "", "=SUM([.D3:.D7])"],
 ]  # fmt: skip
+TERMS = ["Sell", "93974DUH9", 25000, 99.5, DATE, "14:05:30", "ABCD", 1563, "P", "2026-03-03"]
+MERGED = [
+    ["xref", "side", "cusip", "par", "price", "trade_date", "trade_time", "dealer", "participant",
+     "capacity", "settlement_date", "commission", "Trade Status"],
+    ["T1", *TERMS, "", ["Cancelled"]], ["T2", *TERMS, "", None],
+    ["T3", *TERMS, [10], ""], ["T4", *TERMS, None, ""], ["T5", *TERMS, "", ""],
+]  # fmt: skip
 BOOKS = {
+    "merged": document({"Trades": MERGED}),
     "blotter": document({"Cover": [["Prepared for operations"]], "Trades": BLOTTER, "Spare": []}),
     "order-system": document({"Executions": ORDERS}),
     "securities": document({"Master": SECURITIES}),
