@@ -24,6 +24,7 @@ class RawRow(Struct, gc=False):
     fault: str | None = None  # why the whole row cannot be read, and the cure, with no full stop
     bad_cells: dict[int, str] | None = None  # by index, each worded like a CellError
     original: "RawRow | None" = None  # the row that this one was mapped from
+    is_open: bool = False  # its fault is a quote that is still open at the end of the file
 
 
 class RawTable(Struct):

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import chain, islice
@@ -17,6 +18,10 @@ from gateway.reference.workbook import is_workbook, read_sheets
 
 MAX_BYTES = 200_000_000
 
+_STRAY_QUOTE = (
+    "a quoted value does not end where its cell does; "
+    "close the quote, and double any quote inside it"
+)
 _declared_separator = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE).fullmatch
 
 
@@ -36,18 +41,20 @@ def open_table(
     *layouts: Sequence[Column],
     notices: Notices | None = None,
     max_bytes: int | None = MAX_BYTES,
+    lenient: bool = False,
 ) -> Iterator[RawTable]:
     """Find the header by the columns of any of `layouts`, or with none, as the first widest row.
 
     Whether the header has what a layout needs is left to `parse_table`. With no `max_bytes`,
     CSV has no limit, but a workbook keeps the usual one, since it is held in memory.
+    If `lenient`, a stray quote is a fault of its row, and not of the file.
     """
     if is_workbook(path):
         sheets = read_sheets(path, max_bytes or MAX_BYTES)
         yield _sheet_table(path, sheets, layouts, notices or Notices())
         return
     with closing(read_lines(path, max_bytes)) as lines:
-        yield _csv_table(path, lines, layouts)
+        yield _csv_table(path, lines, layouts, lenient)
 
 
 def _sheet_table(
@@ -87,14 +94,16 @@ def _empty(path: Path) -> GatewayError:
     return GatewayError(f"{path} is empty; export it again, with a header row.")
 
 
-def _csv_table(path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Column]]) -> RawTable:
+def _csv_table(
+    path: Path, lines: Iterator[str], layouts: Sequence[Sequence[Column]], lenient: bool
+) -> RawTable:
     head = list(islice(lines, MAX_TITLE_ROWS + 1))
     declared = _declared_separator(head[0]) if head else None
     separators = declared[1] if declared and declared[1] != '"' else SEPARATORS
     splits = ([_first_row(head[i:], one) for one in separators] for i in range(len(head)))
     titles, split, fit = find_header(splits, layouts)
     separator = separators[split]
-    rows = _split_rows(path, chain(head[titles:], lines), separator, titles)
+    rows = _split_rows(path, chain(head[titles:], lines), separator, titles, lenient)
     if not fit.filled or not (first := next(rows, None)):
         raise _empty(path)
     header = first.cells
@@ -137,26 +146,40 @@ def _fitted(rows: Iterable[RawRow], header: list[str], separator: str) -> Iterat
             yield row
 
 
-def _split_rows(path: Path, lines: Iterable[str], separator: str, skipped: int) -> Iterator[RawRow]:
+def _split_rows(
+    path: Path, lines: Iterable[str], separator: str, skipped: int, lenient: bool
+) -> Iterator[RawRow]:
     """Yield each row that is not blank."""
-    last_line = ""
+    taken: list[str] = []  # the lines of the present row
+    again: deque[str] = deque()
+    rest, has_run_out = iter(lines), False
 
-    def watched() -> Generator[str, None, None]:
-        nonlocal last_line
-        for last_line in lines:  # noqa: UP028
-            yield last_line
+    def watched() -> Iterator[str]:
+        nonlocal has_run_out
+        while (line := again.popleft() if again else next(rest, None)) is not None:
+            taken.append(line)
+            yield line
+        has_run_out = True
 
-    # Strict, because a stray quote would otherwise swallow the rows after it.
-    reader = csv.reader(watched(), delimiter=separator, skipinitialspace=True, strict=True)
     number = skipped + 1
-    try:
-        for raw in reader:
-            cells = [cell.strip() for cell in raw]
-            if any(cells):
-                yield RawRow(number, cells, last_line.endswith("\n"))
-            number = skipped + reader.line_num + 1
-    except csv.Error:
-        raise GatewayError(
-            f"{path}, row {number}: a quoted value does not end where its cell does; "
-            "close the quote, and double any quote inside it."
-        ) from None
+    while True:
+        try:
+            # Strict, because a stray quote would otherwise swallow the rows after it.
+            for raw in csv.reader(
+                watched(), delimiter=separator, skipinitialspace=True, strict=True
+            ):
+                cells = [cell.strip() for cell in raw]
+                if any(cells):
+                    yield RawRow(number, cells, taken[-1].endswith("\n"))
+                number += len(taken)
+                taken.clear()
+        except csv.Error:
+            if not lenient:
+                raise GatewayError(f"{path}, row {number}: {_STRAY_QUOTE}.") from None
+        else:
+            return
+        cells = [cell.strip().strip('"') for cell in taken[0].split(separator)]
+        yield RawRow(number, cells, fault=_STRAY_QUOTE, is_open=has_run_out)
+        again.extendleft(reversed(taken[1:]))
+        taken.clear()
+        number, has_run_out = number + 1, False

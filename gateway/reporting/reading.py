@@ -26,7 +26,8 @@ from gateway.reporting.ignored_columns import contradictions
 from gateway.reporting.rejects import HeldTrades, Rejects, without_reason
 from gateway.reporting.reports import Report
 from gateway.reporting.trace import blotter as trace_blotter
-from gateway.reporting.trace_reports import AnyReport
+from gateway.reporting.trace_reports import AnyReport, Draft
+from gateway.reporting.trades import Trade
 from gateway.reporting.warnings import Doubt, Doubts, terms_of_message, terms_of_row
 
 MAX_REPORTS = 250_000
@@ -34,7 +35,7 @@ MAX_REPORTS = 250_000
 _SHOWN_OF_A_KIND = 5
 _SHOWN_NOTES = 20
 _RAISE_IT = "split it, or raise both limits with --max-reports"
-_Blotter = blotter.Blotter | trace_blotter.Blotter
+AnyBlotter = blotter.Blotter | trace_blotter.Blotter
 
 
 def read_reports(
@@ -82,15 +83,8 @@ class Reader:
                 self._read_file(path)
             except TooLarge:
                 self._stop(f"{path} is over {self._max_bytes // 10**6:,} MB; {_RAISE_IT}.")
-            except HeaderError as error:
-                cure = (
-                    f"map it or list it under ignore in {self.firm_map.path}"
-                    if self.firm_map
-                    else f"draft a map of your headings with `rtrs-dealer map {path}`"
-                )
-                self._stop(f"{str(error).removesuffix('.')}, or {cure}.")
             except GatewayError as error:
-                self._stop(str(error))
+                self._stop(self.explain(path, error))
             if self._has_enough():
                 break
         for note in self._notes():
@@ -103,6 +97,16 @@ class Reader:
         for fault in faults:
             self.tell(f"Rejected: {fault}")
         return self._reports
+
+    def explain(self, path: Path, error: GatewayError) -> str:
+        if not isinstance(error, HeaderError):
+            return str(error)
+        cure = (
+            f"map it or list it under ignore in {self.firm_map.path}"
+            if self.firm_map
+            else f"draft a map of your headings with `rtrs-dealer map {path}`"
+        )
+        return f"{str(error).removesuffix('.')}, or {cure}."
 
     def _stop(self, fault: str) -> None:
         if len(self._stoppers) <= MAX_FAULTS:
@@ -142,7 +146,7 @@ class Reader:
         return without_reason(table)
 
     def _read_table(self, table: RawTable) -> None:
-        columns, builder = _layout(table.header)
+        columns, builder = layout_of(table.header)
         sources = self.firm_map.columns.values() if self.firm_map else ()
         zone = next((str(source.zone.rules) for source in sources if source.zone), None)
         warnings = self._notices.warnings
@@ -164,13 +168,18 @@ class Reader:
             if self._has_enough():
                 return
 
-    def _take_row(self, row: Row, builder: _Blotter, faults: list[str]) -> None:
+    def _build(self, row: Row, builder: AnyBlotter, faults: list[str]) -> Trade | Draft | None:
+        """Add to `faults`, or to the warnings."""
         built, more = builder.build(row)
         faults += map(str, more)
         for doubt in self.doubts.about(terms_of_row(built)) if built else ():
             if self.strict or self._is_shown(doubt):
                 text = str(row.error(_column(row, doubt.column), doubt.problem))
                 (faults if self.strict else self._warnings[doubt.kind]).append(text)
+        return built
+
+    def _take_row(self, row: Row, builder: AnyBlotter, faults: list[str]) -> None:
+        built = self._build(row, builder, faults)
         behind, holds = self._held.behind(row), True
         if built and not faults and not behind:
             try:
@@ -241,7 +250,7 @@ def _drained(rows: deque[RawRow]) -> Iterator[RawRow]:
         yield rows.popleft()
 
 
-def _layout(header: Sequence[str]) -> tuple[Sequence[Column], _Blotter]:
+def layout_of(header: Sequence[str]) -> tuple[Sequence[Column], AnyBlotter]:
     if is_corporate(header):
         return trace_blotter.COLUMNS, trace_blotter.Blotter()
     # A flag's name is not looked for among near misses: Last Price is no misspelt list_price.

@@ -66,22 +66,17 @@ class HeldTrades:
         self._apart: set[tuple[str, str | None]] = set()  # other dealers' trades of those names
 
     def hold(self, row: Row, bad_row: str) -> None:
-        names = _names(row)
-        if row.raw.fault:  # its cells may have shifted
-            names = {cell.upper() for cell in row.raw.cells if cell}
-        elif not row.values.keys() & {"xref", "reference"}:
-            names.add(_when(row))
-        for name in names:
-            self._held.setdefault(name, (bad_row, _dealer(row)))
-            self._apart.discard((name, _dealer(row)))
+        for name in names_held_by(row):
+            self._held.setdefault(name, (bad_row, dealer_in(row)))
+            self._apart.discard((name, dealer_in(row)))
 
     def behind(self, row: Row) -> str | None:
         """Return the bad row for which this one must wait."""
         if not self._held:
             return None
-        dealer = _dealer(row)
+        dealer = dealer_in(row)
         is_new = row.values.get("action", "new") in ("new", Action.INSTRUCT)
-        for name in sorted(self._held.keys() & {*_names(row), _when(row)}):
+        for name in sorted(self._held.keys() & {*names_in(row), when(row)}):
             bad_row, owner = self._held[name]
             if is_new and owner not in (None, dealer) and "reverses" not in row.values:
                 self._apart.add((name, dealer))
@@ -93,7 +88,7 @@ class HeldTrades:
         return next((self._held[x.upper()][0] for x in references if x.upper() in self._held), None)
 
 
-def _names(row: Row) -> set[str]:
+def names_in(row: Row) -> set[str]:
     return {
         str(row.values.get(name, row.raw.cells[row.positions[name]])).upper()
         for name in _NAMING_COLUMNS
@@ -101,12 +96,21 @@ def _names(row: Row) -> set[str]:
     } - {""}
 
 
-def _when(row: Row) -> str:
+def names_held_by(row: Row) -> set[str]:
+    """Return each name by which a later row may be of this bad row's trade."""
+    if row.raw.fault:  # its cells may have shifted
+        return {cell.upper() for cell in row.raw.cells if cell}
+    return (
+        names_in(row) if row.values.keys() & {"xref", "reference"} else {*names_in(row), when(row)}
+    )
+
+
+def when(row: Row) -> str:
     """Stands in for a reference that is missing or spoilt."""
     return repr([row.values.get(name) for name in ("cusip", "symbol", "trade_date", "trade_time")])
 
 
-def _dealer(row: Row) -> str | None:
+def dealer_in(row: Row) -> str | None:
     return row.values.get("dealer") or row.values.get("rpid")
 
 
@@ -145,7 +149,7 @@ class Rejects:
         if self._places and (cells := tuple((row.raw.original or row.raw).cells)) in self._places:
             self._places[cells].append((str(row.path), row.number))
         elif self._places:
-            self._overtaken |= self._texts & _names(row)
+            self._overtaken |= self._texts & names_in(row)
 
     def reject(self, row: Row, reason: str) -> None:
         table, cells = row.table.original or row.table, (row.raw.original or row.raw).cells

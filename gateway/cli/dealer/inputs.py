@@ -64,7 +64,7 @@ def read_input(files: Sequence[Path], options: dict[str, Any]) -> Iterator[Input
     new_reference = options.pop("new_reference", False)
     rejects = _rejects(path, files) if path else None
     firm_map = read_map(map_file) if map_file else None
-    with _doubts(options.get("site")) as doubts:
+    with doubts_at(options.get("site")) as doubts:
         reports = Reader(tell, firm_map, strict, most, doubts, rejects).read(files)
     given = Input([one.with_new_reference() for one in reports] if new_reference else reports)
     try:
@@ -97,7 +97,7 @@ def _rejects(path: Path, files: Sequence[Path]) -> Rejects:
 
 
 @contextmanager
-def _doubts(site: Path | None) -> Iterator[Doubts]:
+def doubts_at(site: Path | None) -> Iterator[Doubts]:
     if site is None:
         yield Doubts()
         return

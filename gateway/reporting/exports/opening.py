@@ -1,7 +1,7 @@
 """Any export, with or without a map, as a table with a blotter's headings."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from gateway.reference.header import Column, heading_key
@@ -27,23 +27,35 @@ def open_export(
     history: History | None = None,
 ) -> Iterator[RawTable]:
     """`prepare` is given a CSV file's or a sheet's table before any map is."""
-    no_map = Map(path)
     if is_fix(path):
-        tags = fix_table(path, firm_map or no_map, notices, max_bytes, history)
-        yield apply_fix_map(tags, firm_map or no_map, notices)[0]
+        tags = fix_table(path, firm_map or Map(path), notices, max_bytes, history)
+        yield as_blotter(tags, firm_map, notices)
         return
+    with open_unmapped(path, firm_map, notices, max_bytes) as table:
+        yield as_blotter(prepare(table), firm_map, notices)
+
+
+def open_unmapped(
+    path: Path,
+    firm_map: Map | None,
+    notices: Notices,
+    max_bytes: int = MAX_BYTES,
+    lenient: bool = False,
+) -> AbstractContextManager[RawTable]:
+    """Open a CSV file or a workbook, whose header is found by the map's headings."""
     layouts = [MUNICIPAL, CORPORATE]
     if firm_map:
         headings = [source.heading for source in firm_map.columns.values() if source.heading]
         layouts = [[Column(one, str, True) for one in headings]] if headings else layouts
-    with open_table(path, *layouts, _FIX_REJECTS, notices=notices, max_bytes=max_bytes) as found:
-        table = prepare(found)
-        if is_tag_table(table):
-            yield apply_fix_map(table, firm_map or no_map, notices)[0]
-        elif firm_map:
-            yield apply_map(table, firm_map, _layout(table, firm_map), notices)
-        else:
-            yield table
+    return open_table(
+        path, *layouts, _FIX_REJECTS, notices=notices, max_bytes=max_bytes, lenient=lenient
+    )
+
+
+def as_blotter(table: RawTable, firm_map: Map | None, notices: Notices) -> RawTable:
+    if is_tag_table(table):
+        return apply_fix_map(table, firm_map or Map(table.path), notices)[0]
+    return apply_map(table, firm_map, _layout(table, firm_map), notices) if firm_map else table
 
 
 def _layout(table: RawTable, firm_map: Map) -> Sequence[Column]:
