@@ -46,6 +46,7 @@ _CLOCK = re.compile(
     re.ASCII,
 ).fullmatch
 _in_32nds = re.compile(r"([0-9]{1,3})-([0-9]{2})(\+?)").fullmatch  # a plus adds a 64th
+is_dealer_symbol = re.compile(r"(?!CUST|NONE)[A-Z]{4}").fullmatch
 _is_rounded = re.compile(r"[0-9](?:[.,][0-9]+)?E\+[0-9]+", re.IGNORECASE).fullmatch
 
 

@@ -15,6 +15,7 @@ from typing import Any
 from gateway.base.errors import GatewayError
 from gateway.reference.cells import CellError
 from gateway.reference.table import Row, heading_key
+from gateway.reporting.cells import is_dealer_symbol
 from gateway.reporting.conditions import FLAGS, has_flag
 from gateway.reporting.exports.zones import parse_zone
 from gateway.reporting.trades import Action, Kind
@@ -75,7 +76,6 @@ _is_eastern = re.compile(
     r"|newyork|nyc?|detroit|toronto)"
 ).fullmatch
 _offset = re.compile(r"(?:UTC|GMT)? ?-0?([45])(?::?00)?").fullmatch
-is_dealer_symbol = re.compile(r"(?!CUST|NONE)[A-Z]{4}").fullmatch
 _names_contra = re.compile(r"counterparty|contraparty|contra|cpty|cp").fullmatch
 
 _HIGHEST_YIELD = 25

@@ -14,7 +14,6 @@ from gateway.reference.table import NULLS
 from gateway.reporting import cells
 from gateway.reporting.exports.map_file import Map, Source
 from gateway.reporting.exports.zones import parse_stamp, parse_zone, to_eastern, zone_named_in
-from gateway.reporting.ignored_columns import is_dealer_symbol
 from gateway.reporting.trades import Kind
 from protocol.business_days import EASTERN
 
@@ -120,7 +119,7 @@ class LeftOut:
         found = [source for source, text in texts.items() if text and text not in NULLS]
         self._rows += bool(found)
         self._sources |= dict.fromkeys(found)
-        if is_dealer_symbol(contra):
+        if cells.is_dealer_symbol(contra):
             self._notices.warnings.append(
                 f"{self._path}, row {row.number}: the contra party {contra!r} looks like a dealer, "
                 "but is left out, since the kind is Customer; check the kind."
