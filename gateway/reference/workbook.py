@@ -43,7 +43,9 @@ def read_sheets(path: Path, max_bytes: int) -> dict[str, Iterator[RawRow]]:
         scan = Scan(data, max_bytes)
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             return {
-                one.name: _rows(book.get_sheet_by_name(one.name), scan.sheets[one.name])
+                one.name: _rows(
+                    book.get_sheet_by_name(one.name, load_merged_cells=False), scan.sheets[one.name]
+                )
                 for one in book.sheets_metadata
                 if one.typ == SheetTypeEnum.WorkSheet
             }
