@@ -24,11 +24,16 @@ def admit(
     replace_unsent: bool,
     warn: Callable[[str], None],
     today: date | None = None,
+    *,
+    unattended: bool = False,
 ) -> list[Known]:
-    """Keep all or none. Return each one's entry or, if it has been pruned, its receipt."""
+    """Keep all or none. Return each one's entry or, if it has been pruned, its receipt.
+
+    Given `unattended`, a report seen again is no request to retry it, nor one left out to drop it.
+    """
     with spool.transaction():
         found = identify(reports, spool)
-        dropped = _superseded(spool, reports, found)
+        dropped = [] if unattended else _superseded(spool, reports, found)
         if dropped and not replace_unsent:
             more = f", with {len(dropped) - 1} more," if dropped[1:] else ""
             raise GatewayError(
@@ -44,7 +49,7 @@ def admit(
             raise GatewayError(found.doubt)
 
         admitted: list[Known] = []
-        admission = _Admission(spool, reports, today, bool(found.known))
+        admission = _Admission(spool, reports, today, bool(found.known), not unattended)
         for number, report in enumerate(reports):
             if number in found.repeats:
                 admitted.append(admitted[found.repeats[number]])
@@ -87,8 +92,14 @@ def _superseded(spool: Spool, reports: Sequence[AnyReport], found: Identities) -
 
 class _Admission:
     def __init__(
-        self, spool: Spool, run: Sequence[AnyReport], today: date | None, has_known: bool
+        self,
+        spool: Spool,
+        run: Sequence[AnyReport],
+        today: date | None,
+        has_known: bool,
+        retries: bool,
     ) -> None:
+        self._retries = retries
         self.dependents: dict[Entry, TradeKey] = {}  # unsent corrections that name no number
         self._spool, self._run, self._today, self._has_known = spool, run, today, has_known
         self._references = References(spool.has)
@@ -134,7 +145,12 @@ class _Admission:
                 )
             if report.from_blotter:  # it may have been refused for want of the new one
                 return self._add(report)
-        if isinstance(known, Entry) and known.can_retry() and not self._is_overtaken(known):
+        if (
+            self._retries
+            and isinstance(known, Entry)
+            and known.can_retry()
+            and not self._is_overtaken(known)
+        ):
             spool.reopen(known)
         return known
 

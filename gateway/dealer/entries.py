@@ -11,9 +11,10 @@ from gateway.dealer.machine.states import Event, State, after
 from gateway.dealer.systems.base import System
 from gateway.dealer.systems.rtrs import RTRS
 from gateway.dealer.systems.trace import TRACE
-from gateway.reporting.outcomes import Outcome, Status
+from gateway.reporting.outcomes import Outcome, Status, unreadable
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace_reports import AnyReport, TraceReport
+from protocol.iso15022.passwords import join_password
 
 
 def system_of(report: AnyReport) -> System[Any]:
@@ -38,6 +39,7 @@ class Entry:
     report: AnyReport
     state: State = State.QUEUED
     replies: tuple[bytes, ...] = ()  # those that answer it. Decoded, they are several times larger
+    is_forwarded: bool = False  # another sender's message, which leaves as it came
     # The rest is for a system that numbers its messages.
     day: date | None = None  # the only one on which it may be sent
     day_is_a_guess: bool = False  # this run spooled it, and has yet to hear the gateway's date
@@ -52,7 +54,11 @@ class Entry:
         self.state = after(self.state, event)
 
     def names(self) -> Names:
-        return self.system.names(self.report)
+        names = self.system.names(self.report)
+        if not self.is_forwarded:
+            return names
+        own = ("reference", self.report.reference)  # or their replies could not be told apart
+        return Names((*names.holds, own), (*names.needs, own))
 
     def error_may_follow(self) -> bool:
         return self.system.error_may_follow(self.report, self.replies)
@@ -65,9 +71,13 @@ class Entry:
 
     def outcome(self, report: AnyReport | None = None) -> Outcome:
         """`report` is the same one, as another file has it."""
+        if self.is_forwarded and self.report.fault:
+            return unreadable(self.report)
         return self.system.judge(report or self.report, self.replies, self.message, self.withheld)
 
     def wire(self, password: str) -> bytes:
+        if self.is_forwarded and not self.system.numbers_messages:
+            return join_password(self.report.payload, password.encode())
         return self.system.wire(self.report, self.message, password)
 
 

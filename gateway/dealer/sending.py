@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
@@ -11,27 +11,28 @@ from time import monotonic
 from feedhandler.support.locks import Lock
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import LinkLost
-from gateway.dealer.following import take_replies
+from gateway.dealer.exchange import QUIET_SECONDS as QUIET_SECONDS
+from gateway.dealer.exchange import eastern_now, turns
 from gateway.dealer.links import (
     TICK_SECONDS,
     AnyLogin,
     Link,
-    Rejoined,
-    Stored,
     WrongAccount,
     connect,
+    reaches_gateway,
 )
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.run import Run
 from gateway.dealer.spool_choice import spool_for
+from gateway.dealer.spool_file import SharedSpool
 from gateway.reporting.files import StrPath
 from gateway.reporting.outcomes import Outcome
 from gateway.reporting.reports import check_password, require_distinct_references
 from gateway.reporting.trace_reports import AnyReport, of_one_system
-from protocol.business_days import EASTERN
 
 TIMEOUT_SECONDS = 30
-QUIET_SECONDS = 3
+
+_GLANCE_SECONDS = 0.01  # for which another `submit` may hold a lock, to see whether it is free
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,7 @@ class Submitted:
     outcomes: list[Outcome]  # what earlier runs left unfinished, then each report given
     kept_replies: int  # how many replies to no report of this run wait for `follow_replies`
     spool: Path
-
-
-def _eastern_now() -> datetime:
-    return datetime.now(EASTERN).replace(tzinfo=None)
+    fault: str | None = None  # why it gave up, if that was for want of a link
 
 
 async def submit(
@@ -54,13 +52,14 @@ async def submit(
     quiet_seconds: float = QUIET_SECONDS,
     replace_unsent: bool = False,
     warn: Warn = log.warning,
-    clock: Callable[[], datetime] = _eastern_now,
+    clock: Callable[[], datetime] = eastern_now,
     sequence: int | None = None,
 ) -> Submitted:
     """Spool the reports, and send them with any that an earlier run left unfinished.
 
     It gives up after `timeout_seconds` without progress, and the next call carries on from there.
     A report that the spool has an answer for is not sent again. `clock` gives Eastern time.
+    If `watch` is running on the spool, that sends the reports, and this waits for their outcomes.
     `replace_unsent` drops what an earlier run left unsent, if these reports seem to correct it.
     For TRACE, `sequence` is the next trailer's number if that is not the spool's.
     """
@@ -79,7 +78,7 @@ async def submitting(
     quiet_seconds: float,
     replace_unsent: bool,
     warn: Warn,
-    clock: Callable[[], datetime] = _eastern_now,
+    clock: Callable[[], datetime] = eastern_now,
     sequence: int | None = None,
 ) -> AsyncIterator[Submitted]:
     """The outcomes count as given only if the block ends well. If not, the next run gives them."""
@@ -88,16 +87,35 @@ async def submitting(
         check_password(login.password)
     require_distinct_references(to_rtrs)
     async with spool_for(login, spool, warn) as (kept, folder):
-        await _wait_for_lock(kept.sender, folder, timeout_seconds, warn)
-        run = Run(kept, reports, replace_unsent, quiet_seconds, warn, clock, sequence)
-        await _send(run, login, timeout_seconds, warn)
-        yield Submitted(run.outcomes(), run.count_other_replies(), folder)
+        hands_over = not await _take_lock(kept, folder, timeout_seconds, warn)
+        run = Run(
+            kept,
+            reports,
+            replace_unsent,
+            quiet_seconds,
+            warn,
+            clock,
+            sequence,
+            reaches_gateway=reaches_gateway(login),
+            hands_over=hands_over,
+        )
+        run.progress_at = monotonic()
+        if hands_over:
+            fault = await _wait_for_sender(run, kept.all_day, folder, timeout_seconds, warn)
+        else:
+            fault = await _send(run, login, timeout_seconds, warn)
+        run.warn_of_overdue()
+        yield Submitted(run.outcomes(), run.count_other_replies(), folder, fault)
         run.close(date.today())
 
 
-async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn: Warn) -> None:
+async def _take_lock(spool: SharedSpool, folder: Path, timeout_seconds: float, warn: Warn) -> bool:
+    """Return False if an all-day sender has the spool."""
     give_up_at, tries = monotonic() + timeout_seconds, 0
-    while not lock.take():
+    while not spool.sender.take():
+        if not spool.all_day.take(_GLANCE_SECONDS):
+            return False
+        spool.all_day.release()
         tries += 1
         if tries == 3:  # `replies` holds the lock for an instant, to see whether we do
             warn(f"Waiting for another submit to finish with the spool {folder}.")
@@ -107,11 +125,28 @@ async def _wait_for_lock(lock: Lock, folder: Path, timeout_seconds: float, warn:
                 "sent: run this again when it ends."
             )
         await asyncio.sleep(TICK_SECONDS)
+    return True
 
 
-async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -> None:
+async def _wait_for_sender(
+    run: Run, all_day: Lock, folder: Path, timeout_seconds: float, warn: Warn
+) -> str | None:
+    warn(f"A sender is running on the spool {folder}, and sends these by its own link.")
+    while not run.refresh(monotonic()):
+        if not all_day.is_held_elsewhere():
+            return "The running sender has ended: start it again, or run submit without a FILE."
+        if monotonic() - run.progress_at > timeout_seconds:
+            return (
+                f"Stopped waiting after {timeout_seconds:g} s. The running sender carries on: "
+                "see its log, or `rtrs-dealer status`."
+            )
+        await asyncio.sleep(TICK_SECONDS)
+    return None
+
+
+async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -> str | None:
+    """Return why there is no link, if that is why it gave up."""
     retries, warned_of_subscriber = Retries(login, warn), False
-    run.progress_at = monotonic()
     while not run.outbox.finished:
         run.warn_of_deadlines()
         try:
@@ -123,36 +158,27 @@ async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -
             run.drop_unsent()  # they would block the reports that the account can send
             raise
         except LinkLost as lost:
-            pause = retries.lost(lost)
-        if retries.has_other_subscriber and not warned_of_subscriber:
+            pause, cause = retries.lost(lost), str(lost)
+        if run.reaches_gateway and retries.has_other_subscriber and not warned_of_subscriber:
             warn(retries.takeover_message)
             warned_of_subscriber = True
         if (seconds_left := run.progress_at + timeout_seconds - monotonic()) <= 0:
-            break
+            return (
+                f"Gave up after {timeout_seconds:g} s with no link to {login} ({cause}): "
+                "run submit again."
+            )
         await asyncio.sleep(min(pause, seconds_left))
-    run.warn_of_overdue()
+    return None
 
 
 async def _exchange(run: Run, link: Link, password: str, timeout_seconds: float) -> None:
-    run.connected(monotonic())
-    if run.to_trace:
-        link.ask_time()
-    while not run.outbox.finished:
-        for entry in run.take_due(monotonic(), link.site_time):
-            link.send(entry.id, entry.wire(password))
-        events = await link.events(TICK_SECONDS)
-        take_replies(run.spool, link, events)
-        now = monotonic()
-        stored = [event.report_id for event in events if isinstance(event, Stored)]
-        has_rejoined = any(isinstance(event, Rejoined) for event in events)
-        answered = run.hear(now, bool(events), stored, has_rejoined, link.is_brokered)
-        if run.to_trace:
-            for report_id in answered:
-                link.expect_no_receipt(report_id)
-            if has_rejoined:
-                link.ask_time()
-        run.warn_of_deadlines()
-        awaits_date = run.to_trace and not (events or link.site_time)
-        is_stalled = now - run.progress_at > timeout_seconds and not run.outbox.awaits_quiet
-        if is_stalled and (run.has_read_backlog or awaits_date):
-            return
+    async with aclosing(turns(run, link, lambda: password)) as each:
+        async for has_events in each:
+            run.warn_of_deadlines()
+            awaits_date = (
+                run.to_trace and run.reaches_gateway and not (has_events or link.site_time)
+            )
+            is_idle = monotonic() - run.progress_at > timeout_seconds
+            is_stalled = is_idle and not run.outbox.awaits_quiet
+            if run.outbox.finished or (is_stalled and (run.has_read_backlog or awaits_date)):
+                return

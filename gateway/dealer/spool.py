@@ -14,6 +14,8 @@ from datetime import UTC, date, datetime, timedelta
 from hashlib import sha256
 from typing import cast
 
+from gateway.core.policy import Policy
+from gateway.dealer.backlog import WAITING, Backlog, count_unanswered_too_long, read_backlog
 from gateway.dealer.entries import Entry, Known, Receipt, Times, digest, step_of, system_of
 from gateway.dealer.machine.history import Effect, Step
 from gateway.dealer.machine.states import Event, State
@@ -41,14 +43,26 @@ PRUNED_AT_ONCE = 1000
 
 _ENTRY = (
     "SELECT id, payload, source, line, from_blotter, afresh, day, message, withheld,"
-    " state FROM reports"
+    " state, forwarded FROM reports"
 )
+_POLICY = Policy()
+# A forwarded report whose reference is taken is kept under that, a line end and a random text.
+_NAMED = "reference >= ?1 AND reference < ?1 || char(11)"
 _RECEIPT = "status, codes, control_number, reference"
 _TIMES = "read_at, sent_at, acknowledged_at, answered_at"
 
 
+def _listed(ids: Iterable[int]) -> str:
+    return ",".join(f"{one:d}" for one in ids)
+
+
 def _digest(report: AnyReport) -> bytes:
     return digest(system_of(report).identity(report))
+
+
+def _due(entry: Entry) -> str | None:
+    due = entry.system.deadline(entry.report, _POLICY, entry.day)
+    return str(due) if due else None
 
 
 class Spool:
@@ -70,21 +84,30 @@ class Spool:
 
     # Reports
 
-    def add(self, report: AnyReport, today: date | None = None) -> Entry:
+    def add(
+        self, report: AnyReport, today: date | None = None, *, forwarded_as: str | None = None
+    ) -> Entry:
         system = system_of(report)
         day = today if system.numbers_messages else None
         assert day or not system.numbers_messages
         place = (report.source, report.line, report.from_blotter)
         rest = (report.shown_xref, day and str(day), system.is_afresh(report), time.time())
+        entry = Entry(0, report, is_forwarded=bool(forwarded_as), day=day)
+        kept = (
+            (forwarded_as, report.payload)
+            if forwarded_as
+            else (report.reference, system.spooled(report))
+        )
         with self.transaction():
             number = self._execute(
                 "INSERT INTO reports"
-                " (reference, payload, source, line, from_blotter, xref, day, afresh, read_at)"
-                " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (report.reference, system.spooled(report), *place, *rest),
+                " (reference, payload, source, line, from_blotter, xref, day, afresh, read_at,"
+                " due, forwarded) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (*kept, *place, *rest, _due(entry), entry.is_forwarded),
             ).lastrowid
         assert number is not None
-        return Entry(number, report, day=day)
+        entry.id = number
+        return entry
 
     def remove(self, entry: Entry) -> None:
         """Its replies stay, as those of no report."""
@@ -156,6 +179,55 @@ class Spool:
     def find(self, reference: str | None) -> Entry | None:
         return next(iter(self._entries("reference = ?", reference)), None)
 
+    def namesakes(self, reference: str) -> list[Entry]:
+        """Return the reports that came with this reference, the latest first."""
+        return self._entries(f"{_NAMED} ORDER BY id DESC", reference)
+
+    def latest(self) -> list[Entry]:
+        """Return the last report, if there is any."""
+        return self._entries("id = (SELECT max(id) FROM reports)")
+
+    def has_sent(self) -> bool:
+        return bool(self._execute("SELECT 1 FROM reports WHERE sent LIMIT 1").fetchall())
+
+    def entries_of(self, ids: Iterable[int]) -> list[Entry]:
+        return self._entries(f"id IN ({_listed(ids)}) ORDER BY id")
+
+    def states_of(self, ids: Iterable[int]) -> dict[int, str]:
+        return dict(self._execute(f"SELECT id, state FROM reports WHERE id IN ({_listed(ids)})"))
+
+    def untold_ids(self, after: int, limit: int) -> list[int]:
+        query = "SELECT id FROM reports WHERE told_on IS NULL AND id > ? ORDER BY id LIMIT ?"
+        return [one for (one,) in self._execute(query, (after, limit))]
+
+    def data_version(self) -> int:
+        """It changes when another command commits."""
+        return int(self._execute("PRAGMA data_version").fetchall()[0][0])
+
+    def backlog(self, now: datetime) -> Backlog:
+        return read_backlog(self._connection, now)
+
+    def count_unanswered_too_long(self) -> int:
+        return count_unanswered_too_long(self._connection)
+
+    def waiting_due(
+        self, since: datetime, until: datetime, waited_seconds: float
+    ) -> tuple[Entry, datetime, int] | None:
+        """Return the first unacknowledged report due in that span, its deadline, and how many."""
+        found = f"FROM reports WHERE {WAITING} AND due >= ? AND due < ? AND ifnull(read_at, 0) <= ?"
+        values = (str(since), str(until), time.time() - waited_seconds)
+        [(due, count)] = self._execute(f"SELECT min(due), count(*) {found}", values).fetchall()
+        first = f"id = (SELECT min(id) {found} AND due = ?)"
+        for entry in self._entries(first, *values, due) if count else ():
+            return entry, datetime.fromisoformat(due), count
+        return None
+
+    def fill_deadlines(self) -> None:
+        """Release 0.1.0 recorded none."""
+        with self.transaction():
+            for entry in self._entries(f"{WAITING} AND due IS NULL AND read_at IS NULL"):
+                self._execute("UPDATE reports SET due = ? WHERE id = ?", (_due(entry), entry.id))
+
     def untold(self, but_for: Container[int]) -> list[Entry]:
         """Return each other report whose final outcome nobody has been given, oldest first."""
         ids = self._execute("SELECT id FROM reports WHERE told_on IS NULL ORDER BY id").fetchall()
@@ -165,11 +237,11 @@ class Spool:
         entries = []
         for number, *row in self._execute(f"{_ENTRY} WHERE {condition}", values).fetchall():
             given = (row[0], row[1], row[2], bool(row[3]))
-            afresh, day, message, withheld, state = row[4:]
+            afresh, day, message, withheld, state, forwarded = row[4:]
             report = TraceReport(*given, bool(afresh)) if day else Report(*given)
             query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
             replies = tuple(payload for (payload,) in self._execute(query, (number,)))
-            entry = Entry(number, report, State(state), replies)
+            entry = Entry(number, report, State(state), replies, bool(forwarded))
             if replies:  # which another command may have kept
                 entry.move(Event.ANSWER)
             if day:
@@ -217,13 +289,14 @@ class Spool:
         """Record a report's bytes, by which TRACE's answer is known, or why it has none."""
         message, key, echo = entry.message, None, None
         if message:
-            key = correlation_key_of(ctci.decode_message(message).text)
+            if not entry.report.fault:
+                key = correlation_key_of(ctci.decode_message(message).text)
             echo = echo_correlation_key(message)
         with self.transaction():
             self._execute(
-                "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
-                " WHERE id = ?",
-                (str(entry.day), message, entry.withheld, key, echo, entry.id),
+                "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?,"
+                " due = ? WHERE id = ?",
+                (str(entry.day), message, entry.withheld, key, echo, _due(entry), entry.id),
             )
 
     def save(self, entries: Iterable[Entry]) -> None:
@@ -252,6 +325,10 @@ class Spool:
                 if entry.state.is_finished:
                     change = "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?"
                     self._execute(change, (day, entry.id))
+
+    def mark_untold(self, entry: Entry) -> None:
+        with self.transaction():
+            self._execute("UPDATE reports SET told_on = NULL WHERE id = ?", (entry.id,))
 
     # Replies
 
@@ -284,7 +361,7 @@ class Spool:
         if answer is None:
             return None
         if isinstance(answer, MT509):
-            query = "SELECT max(id) FROM reports WHERE reference = ? AND sent"
+            query = f"SELECT max(+id) FROM reports WHERE {_NAMED} AND sent"
             return cast(int | None, self._execute(query, (answer.related_reference,)).fetchone()[0])
         if isinstance(answer, ctci.Reject):
             query = "SELECT id FROM reports WHERE echo = ? AND sent ORDER BY final, id DESC"
@@ -313,19 +390,38 @@ class Spool:
     def last_reply(self) -> int:
         return int(self._execute("SELECT coalesce(max(id), 0) FROM replies").fetchone()[0])
 
+    def last_reply_before_late_answers(self) -> int:
+        """Return the id of the reply before the first answer that nobody has been shown."""
+        query = "SELECT id FROM replies WHERE shown_on IS NULL AND report_id ORDER BY id LIMIT 1"
+        found = self._execute(query).fetchall()
+        return int(found[0][0]) - 1 if found else self.last_reply()
+
+    def show_again(self, entry: Entry) -> None:
+        """If any of its replies has been shown, put them all at the end, as not shown."""
+        query = "SELECT digest, payload, shown_on FROM replies WHERE report_id = ? ORDER BY id"
+        with self.transaction():
+            rows = self._execute(query, (entry.id,)).fetchall()
+            if any(shown_on for *_, shown_on in rows):
+                self._connection.executemany(
+                    "REPLACE INTO replies (digest, payload, report_id) VALUES (?, ?, ?)",
+                    [(name, payload, entry.id) for name, payload, _ in rows],
+                )
+
     def answers_after(self, reply_id: int) -> list[tuple[int, int, bytes]]:
         """Return the id, report's id and text of each later answer, whichever command kept it."""
         query = "SELECT id, report_id, payload FROM replies WHERE id > ? AND report_id ORDER BY id"
         return self._execute(query, (reply_id,)).fetchall()
 
-    def unshown(self, limit: int, *, leave_untold: bool = False) -> list[tuple[int, bytes]]:
+    def unshown(
+        self, limit: int, *, after: int = 0, leave_untold: bool = False
+    ) -> list[tuple[int, bytes]]:
         """`leave_untold` skips the answers that a running `submit` is about to give."""
         query = (
-            "SELECT id, payload FROM replies WHERE shown_on IS NULL AND NOT (? AND EXISTS"
-            " (SELECT 1 FROM reports WHERE reports.id = report_id AND told_on IS NULL))"
+            "SELECT id, payload FROM replies WHERE shown_on IS NULL AND id > ? AND NOT (? AND"
+            " EXISTS (SELECT 1 FROM reports WHERE reports.id = report_id AND told_on IS NULL))"
             " ORDER BY id LIMIT ?"
         )
-        return self._execute(query, (leave_untold, limit)).fetchall()
+        return self._execute(query, (after, leave_untold, limit)).fetchall()
 
     def count_unshown(self, but_for: Iterable[Entry], last_reply: int) -> int:
         """Count the replies that will still wait once `mark_told` has had these arguments."""
@@ -355,7 +451,11 @@ class Spool:
         return bool(latest) and "" < system_of(report).traded_on(report) <= latest
 
     def prune_reports(self, today: date) -> None:
-        """Only the holder of the `submit` lock may call this."""
+        for _ in self.pruning_reports(today):
+            pass
+
+    def pruning_reports(self, today: date) -> Iterator[None]:
+        """Yield between transactions. Only the holder of the `submit` lock may call this."""
         # Without the subquery, SQLite would read every report by id and not use the day's index.
         old = (
             "id > ? AND id IN (SELECT id FROM reports WHERE told_on < ?) AND NOT EXISTS"
@@ -370,6 +470,7 @@ class Spool:
                     if not self._guards_against_resend(entry, today):
                         self._leave_receipt(entry)
             after = entries[-1].id if len(entries) == PRUNED_AT_ONCE else None
+            yield
         limit = (str(today - KEPT_AS_A_RECEIPT),)
         with self.transaction():
             self._execute(

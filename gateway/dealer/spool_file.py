@@ -114,7 +114,9 @@ CREATE TABLE reports (
     read_at REAL,  -- Unix time, by the host's clock
     sent_at REAL,
     acknowledged_at REAL,
-    answered_at REAL
+    answered_at REAL,
+    due TEXT,  -- a new trade's deadline, in Eastern time
+    forwarded INTEGER NOT NULL DEFAULT 0  -- its reference may then have a second line
 );
 INSERT INTO sqlite_sequence SELECT 'reports', seq FROM sqlite_sequence WHERE name = 'old_reports';
 INSERT INTO reports SELECT
@@ -126,13 +128,14 @@ INSERT INTO reports SELECT
         WHEN NOT sent THEN 'queued'
         ELSE iif(stored, 'acknowledged', 'sent')
     END,
-    NULL, NULL, NULL, NULL
+    NULL, NULL, NULL, NULL, NULL, 0
 FROM old_reports;
 DROP TABLE old_reports;
 CREATE INDEX reports_by_clue ON reports (clue) WHERE clue IS NOT NULL;
 CREATE INDEX reports_by_echo ON reports (echo) WHERE echo IS NOT NULL;
 CREATE INDEX reports_by_day ON reports (told_on);
 CREATE INDEX reports_by_xref ON reports (xref);
+CREATE INDEX unfinished ON reports (state, due, read_at) WHERE state != 'final';
 -- A receipt keeps its place in its trade's history, and its times.
 ALTER TABLE receipts ADD reference TEXT;
 ALTER TABLE receipts ADD position INTEGER;
@@ -158,15 +161,24 @@ CREATE INDEX notifications_by_reference ON notifications (reference, is_ended)
 
 
 class SharedSpool(Spool):
-    """One `submit` and one `replies` may use it at once, each holding its own lock."""
+    """One sender and one `replies` may use it at once, each holding its own lock.
+
+    A sender that also holds `all_day` sends whatever other commands add.
+    """
 
     def __init__(
-        self, connection: sqlite3.Connection, writer: Lock, sender: Lock, follower: Lock
+        self,
+        connection: sqlite3.Connection,
+        writer: Lock,
+        sender: Lock,
+        follower: Lock,
+        all_day: Lock,
     ) -> None:
         super().__init__(connection)
         self._writer = writer
         self.sender = sender
         self.follower = follower
+        self.all_day = all_day
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -211,7 +223,8 @@ def open_spool(folder: Path, owner: str, *, moving: bool = False) -> Iterator[Sh
                 connection.execute("DELETE FROM owner")
                 connection.execute("INSERT INTO owner (name) VALUES (?)", (str(claimed),))
         writer.release()
-        yield SharedSpool(connection, writer, sender, follower)
+        with Lock(folder / "all-day.lock") as all_day:
+            yield SharedSpool(connection, writer, sender, follower, all_day)
 
 
 def summary_of(folder: Path) -> Summary | None:

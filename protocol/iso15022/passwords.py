@@ -43,6 +43,25 @@ def split_password(data: bytes) -> tuple[bytes, bytes]:
     return password, mark + b"\n".join(lines)
 
 
+def join_password(data: bytes, password: bytes) -> bytes:
+    """Put a password where `split_password` left blanks, if the header shows where that is."""
+    body = unmarked(data)
+    if not (found := MESSAGE_TYPE.search(body)):
+        return data
+    mark = data[: len(data) - len(body)]
+    *above, own = body[: found.start()].split(b"\n")
+    filled = [number for number, line in enumerate(above) if line.strip()]
+    if len(own) == _TYPE_COLUMN and not filled:
+        own = password.ljust(PASSWORD_WIDTH) + own[PASSWORD_WIDTH:]
+    elif len(filled) == 1 and not own.strip():  # a field to a line, and that is the sender's
+        [sender] = filled
+        end = b"\r" if above[sender].endswith(b"\r") else b""
+        start = max(sender - 1, 0)
+        width = len(above[start].removesuffix(b"\r")) if sender else 0
+        above[start:sender] = [password.ljust(width) + end]
+    return mark + b"\n".join([*above, own]) + body[found.start() :]
+
+
 def _spans(lines: list[bytes]) -> Iterator[tuple[int, int, int]]:
     """Yield the line, first column and end column of all that could be a password."""
     filled = [number for number, line in enumerate(lines) if line.strip()]

@@ -184,6 +184,8 @@ def _show_run(result: dealer.Submitted, quiet_seconds: float, form: str) -> None
     if count := result.kept_replies:
         tell(f"Other replies kept in {result.spool}: {count}. `rtrs-dealer replies` shows them.")
     _show(result.outcomes, form)
+    if result.fault:
+        tell(result.fault)
 
 
 @click.command()

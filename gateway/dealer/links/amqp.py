@@ -104,6 +104,9 @@ class AmqpLink:
         taken.settle()
         self._receiver.flow(1)
 
+    def wake(self) -> None:
+        self._changed.set()
+
     async def events(self, wait_seconds: float) -> list[Event]:
         self._flush()
         if not (self._events or self._failure):

@@ -66,5 +66,8 @@ class Link(Protocol):
     def acknowledge(self, reply: Reply) -> None:
         """Let the other end forget a reply."""
 
+    def wake(self) -> None:
+        """End the wait of `events`, since there is more to send."""
+
     async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""

@@ -93,6 +93,8 @@ class MqttLink:
         self.is_brokered = True
         self.site_time: datetime | None = None  # as TRACE last gave it, unless that may be stale
         self._token: bytes | None = None  # of our latest question
+        self._was_asked = False
+        self._asking: asyncio.Task[None] | None = None
         self._user = login.user
         self._topics: list[Topics] = []  # those subscribed to. We send on the first
         # A broker that remembers our session delivers before we subscribe.
@@ -137,17 +139,28 @@ class MqttLink:
             answer.add_done_callback(partial(self._acknowledged, report_id))
 
     def ask_time(self) -> None:
-        """The gateway's own endpoint has said it already."""
+        """The gateway's own endpoint says it at each subscription, so the first time it has."""
         if self.is_brokered:
             self.site_time, self._token = None, secrets.token_hex(8).encode()
             self._sent_at[_QUESTION_ID] = monotonic()
             self.connection.publish(self._topics[0].reports, ASK_TIME + self._token)
+        elif self._was_asked:
+            self.site_time, self._sent_at[_QUESTION_ID] = None, monotonic()
+            self._asking = asyncio.create_task(self._subscribe_again())
+        self._was_asked = True
+
+    async def _subscribe_again(self) -> None:
+        with suppress(LinkLost):  # which `events` raises
+            await self.connection.subscribe([(self._topics[0].receipts, 1)])
 
     def expect_no_receipt(self, report_id: int) -> None:
         self._sent_at.pop(report_id, None)
 
     def acknowledge(self, reply: Reply) -> None:
         self.connection.acknowledge(reply.handle)
+
+    def wake(self) -> None:
+        self._has_events.set()
 
     async def events(self, wait_seconds: float) -> list[Event]:
         """Return all that has happened, waiting a while if nothing has. Raises `LinkLost`."""

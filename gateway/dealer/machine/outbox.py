@@ -41,11 +41,12 @@ class Outbox(Generic[T]):
     ) -> None:
         """With `in_order`, nothing overtakes a report that waits for its trade's previous one."""
         self._quiet_seconds, self._window, self._in_order = quiet_seconds, window, in_order
-        self._items = {one.id: one for one in items}
-        unfinished = [one for one in self._items.values() if not one.state.is_finished]
-        self.unanswered = {one.id: one for one in unfinished if one.state is not State.ANSWERED}
-        self._answered_at = {one.id: 0.0 for one in unfinished if one.state is State.ANSWERED}
-        self._unseen = deque(sorted(self.unanswered))  # whose names have not been looked at
+        self.resend_seconds: float = RESEND_SECONDS
+        self._items: dict[int, T] = {}
+        self._highest = -1  # of any id that it has had
+        self.unanswered: dict[int, T] = {}
+        self._answered_at: dict[int, float] = {}
+        self._unseen: deque[int] = deque()  # whose names have not been looked at
         self._names: dict[int, Names] = {}
         self._holders: dict[Hashable, OrderedDict[int, None]] = {}
         self._behind: dict[int, list[int]] = {}  # those that wait for each report
@@ -55,6 +56,11 @@ class Outbox(Generic[T]):
         self._left: set[int] = set()  # sent in this run, so the gateway still knows a resend
         self._to_ask_again: set[int] = set()
         self._changed: dict[int, T] = {}
+        self.add(items, 0.0)
+
+    @property
+    def unseen(self) -> int:
+        return len(self._unseen)
 
     @property
     def finished(self) -> bool:
@@ -65,6 +71,29 @@ class Outbox(Generic[T]):
         return not (self._to_ask_again | self._in_flight).issuperset(self._answered_at)
 
     # Events
+
+    def add(self, items: Iterable[T], now: float) -> None:
+        added = {one.id: one for one in items}
+        if added and min(added) <= self._highest:  # it was reopened, and may be in some queue yet
+            self._free = sorted(one for one in self._free if one not in added)
+            for waiting in self._behind.values():
+                waiting[:] = (one for one in waiting if one not in added)
+        self._items |= added
+        self._highest = max(self._highest, max(added, default=-1))
+        for item in added.values():
+            if item.state is State.ANSWERED:
+                self._answered_at[item.id] = now
+            elif not item.state.is_finished:
+                self.unanswered[item.id] = item
+        self._unseen = deque(sorted(self.unanswered.keys() & {*self._unseen, *added}))
+
+    def forget(self, number: int) -> None:
+        """Let go of a report that is finished, or that another command has changed."""
+        self._release(number)
+        del self._items[number]
+        self._answered_at.pop(number, None)
+        for numbers in (self._in_flight, self._left, self._to_ask_again):
+            numbers.discard(number)
 
     def connected(self, now: float) -> None:
         """Start afresh: silence counts only while we are listening.
@@ -112,7 +141,7 @@ class Outbox(Generic[T]):
 
     def take_due(self, now: float, may_leave: Callable[[T], bool] = lambda _: True) -> list[T]:
         """Return what is to be sent now, for the first time or again. The rest is withheld."""
-        while self._sent_at and now - next(iter(self._sent_at.values())) >= RESEND_SECONDS:
+        while self._sent_at and now - next(iter(self._sent_at.values())) >= self.resend_seconds:
             heappush(self._free, self._sent_at.popitem(last=False)[0])
         again = sorted(self._to_ask_again - self._in_flight, reverse=True)
         due, unacknowledged = [], []

@@ -23,6 +23,7 @@ from protocol.iso15022 import MT509, MT515, MessageError, parse_datetime
 # A day short of the gateway's memory for resends, to allow for two clocks.
 _SURELY_REMEMBERED = timedelta(days=RESEND_WINDOW // DAY - 1)
 _SEME_LINE = re.compile(rb"(?<=\n):20C::SEME//.*\n")
+_UNREADABLE = MT515(sender="", receiver="")  # only a forwarding site spools one
 _EFFECTS: dict[str | None, Effect] = {"INST": Effect.BEGINS, "CANC": Effect.ENDS}
 
 
@@ -33,9 +34,7 @@ def goes_through_rttm(report: AnyReport) -> bool:
 
 
 def _message(report: Report) -> MT515:
-    message = report.message
-    assert message is not None
-    return message
+    return report.message or _UNREADABLE
 
 
 def _wire(report: Report) -> bytes:
@@ -55,7 +54,7 @@ class _Rtrs(System[Report]):
     numbers_messages = False
 
     def scope(self, report: Report) -> str | None:
-        return scope_of(report)
+        return None if report.fault else scope_of(report)
 
     def effect(self, report: Report) -> Effect:
         return _EFFECTS.get(_message(report).record_type, Effect.CHANGES)

@@ -24,6 +24,8 @@ _ACTIONS = {ctci.Entry: RowAction.NEW, ctci.NoWas: RowAction.MODIFY, ctci.Cancel
 
 
 def _action(report: TraceReport) -> RowAction:
+    if report.fault:  # only a forwarding site spools one
+        return RowAction.MODIFY
     content = report.content
     return content.action if isinstance(content, Draft) else _ACTIONS[type(content.text)]
 
@@ -46,13 +48,14 @@ class _Trace(System[TraceReport]):
         return Effect.BEGINS if (action is RowAction.NEW) != is_reversal else Effect.ENDS
 
     def traded_on(self, report: TraceReport) -> str:
-        return str(report.content.traded_on) if isinstance(report.content, Draft) else ""
+        row = report.content if report.from_blotter else None
+        return str(row.traded_on) if isinstance(row, Draft) else ""
 
     def deadline(self, report: TraceReport, policy: Policy, day: date | None) -> datetime | None:
-        content, trade = report.content, report.trade
+        trade = report.trade
         if trade is None or trade.reversal or _action(report) is not RowAction.NEW:
             return None
-        if isinstance(content, Draft):
+        if isinstance(content := report.content, Draft):
             day = content.traded_on
         elif trade.as_of:
             day = ctci.values.read_date(trade.trade_date)
@@ -71,7 +74,7 @@ class _Trace(System[TraceReport]):
         return self.repeated(report, 0).payload
 
     def repeated(self, report: TraceReport, times: int) -> TraceReport:
-        if not isinstance(row := report.content, Draft) or row.repeat == times:
+        if report.fault or not isinstance(row := report.content, Draft) or row.repeat == times:
             return report
         return replace(report, payload=msgspec.json.encode(structs.replace(row, repeat=times)))
 
@@ -111,6 +114,8 @@ class _Trace(System[TraceReport]):
         )
 
     def names(self, report: TraceReport) -> Names:
+        if report.fault:
+            return Names((), ())
         content = report.content
         names: set[Hashable] = {("xref", xref) for xref in report.xrefs}
         if isinstance(content, Draft):

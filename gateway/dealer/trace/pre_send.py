@@ -50,6 +50,12 @@ class PreSend:
         return entry.withheld is None
 
     def _prepare(self, entry: Entry, report: TraceReport, today: date) -> Withheld | None:
+        if entry.is_forwarded:
+            # Only an undated trade would change its meaning overnight.
+            if (entry.day or today) < today and report.trade and not report.trade.as_of:
+                return Withheld.ANOTHER_DAY
+            entry.day, entry.message = today, report.payload
+            return None
         content, last = report.content, self._spool.last_sequence(today)
         sequence = self._first or after(last)
         if isinstance(content, Draft):

@@ -4,7 +4,7 @@ Nothing leaves until the gateway has said it. But a report is spooled before tha
 one is for that day alone. So it is spooled under a guess, which the gateway's word then replaces.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime, timedelta
 
 from gateway.base.errors import GatewayError
@@ -28,7 +28,7 @@ class SiteClock:
     def today(self) -> date:
         return (self._told or self.now()).date()
 
-    def set(self, told: datetime, entries: Sequence[Entry], given: Sequence[TraceReport]) -> None:
+    def set(self, told: datetime, entries: Iterable[Entry], given: Sequence[TraceReport]) -> None:
         """Take the gateway's word. Raises if it puts a date of this run's reports in doubt."""
         lead, is_first = told - self._host(), self._told is None
         try:

@@ -9,7 +9,8 @@ from hashlib import sha256
 import pytest
 import trustme
 
-from gateway.dealer import GatewayError, Login, link, read_reports, submit
+from gateway.dealer import GatewayError, Login, read_reports, submit
+from gateway.dealer.links import mqtt
 from gateway.dealer.spool_file import open_spool
 from gateway.site.folder import Site
 from tests.gateway.dealer.samples import run, statuses
@@ -131,7 +132,7 @@ def test_what_never_left_for_one_address_goes_to_no_other_and_doubles_nothing(de
 
 @pytest.mark.process
 def test_a_site_that_hangs_is_passed_over_and_a_bad_certificate_is_named(dealer, monkeypatch):
-    monkeypatch.setattr(link, "SITE_SECONDS", 0.5)
+    monkeypatch.setattr(mqtt, "SITE_SECONDS", 0.5)
     with closing(Proxy(("127.0.0.1", dealer.port))) as hung:
         hung.cut, hosts = True, f"127.0.0.1:{hung.port},127.0.0.1"
         login = Login(hosts, dealer.port, "CLRG", PASSWORD, dealer.ca)
