@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.rabbitmq import RabbitMq
 from tests.support.sites import GatewayProcess, copy_site, make_site
 
 # Tests start hundreds of processes, which would otherwise each compile the whole project.
@@ -31,7 +32,7 @@ settings.load_profile("seeded")
 # The fixtures that start a process. A test that starts its own is marked by hand.
 PROCESS_FIXTURES = {
     *("serve", "serve_shared", "serve_portal"),
-    *("bridged", "broker", "chromium", "nats", "postfix"),
+    *("bridged", "broker", "chromium", "nats", "postfix", "rabbitmq"),
 }
 
 
@@ -59,6 +60,19 @@ def pytest_runtest_makereport(item, call):
 def model_site(tmp_path_factory):
     """Only to be copied."""
     return make_site(tmp_path_factory.mktemp("model") / "site")
+
+
+@pytest.fixture(scope="session")
+def shared_rabbitmq(tmp_path_factory):
+    with RabbitMq(tmp_path_factory.mktemp("rabbitmq")) as broker:
+        yield broker
+
+
+@pytest.fixture
+def rabbitmq(shared_rabbitmq):
+    """It is running, even if the last test left it killed."""
+    shared_rabbitmq.start()
+    return shared_rabbitmq
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
-from itertools import count
 from time import monotonic
 from uuid import uuid4
 
@@ -23,14 +22,23 @@ from feedhandler.transport.connection import (
 from gateway.base.errors import GatewayError
 from gateway.base.mqtt_client import ANSWER_SECONDS, LinkLost
 from gateway.dealer.links.amqp_login import Broker
-from gateway.dealer.links.base import Event, Reply, Stored, Unanswered
+from gateway.dealer.links.base import Event, NotTaken, PasswordRefused, Reply, Stored, Unanswered
 
 IDLE_SECONDS = 30  # of silence, after which the broker counts as gone. It is asked for heartbeats
 
 _CREDIT = 500  # replies that are taken and not yet settled
 _GOODBYE_SECONDS = 1
 _READ_BYTES = 256 * 1024
-_PASSING = ("amqp:connection:", "amqp:internal-error", "amqp:link:detach-forced", "proton:")
+_REFUSALS = {
+    proton.Delivery.REJECTED: "rejected",
+    proton.Delivery.RELEASED: "released",
+    proton.Delivery.MODIFIED: "released",
+}
+# The errors that another try will not mend (AMQP 1.0, part 2, sections 2.8.15 and 2.8.18).
+_LASTING = (
+    *("amqp:not-found", "amqp:unauthorized-access", "amqp:not-allowed", "amqp:invalid-field"),
+    *("amqp:not-implemented", "amqp:resource-deleted", "amqp:link:message-size-exceeded"),
+)
 
 
 class AmqpLink:
@@ -49,7 +57,8 @@ class AmqpLink:
         self._events: list[Event] = []  # bounded by the window and the credit
         self._changed = asyncio.Event()
         self._failure: Exception | None = None
-        self._numbers = count(1)
+        self._refusal: GatewayError | None = None  # raised once the other puts are answered
+        self._last_tag = 0
         self._puts: dict[str, tuple[int, float]] = {}  # the report and time by tag, oldest first
 
         self._collector = proton.Collector()
@@ -78,15 +87,16 @@ class AmqpLink:
             terminus.capabilities.put_object(proton.symbol("queue"))
             link.snd_settle_mode = proton.Link.SND_UNSETTLED
             link.open()
-        self._receiver.flow(_CREDIT * receives)
 
     def _queue_of(self, link: proton.Link) -> str:
         return self._broker.send_to if link.is_sender else self._broker.replies_from
 
     def send(self, report_id: int, payload: bytes) -> None:
-        """It has no annotations and no UUID for an id, both of which IBM MQ refuses."""
-        message = proton.Message(body=payload, inferred=True, durable=True)
-        tag = str(next(self._numbers))
+        """IBM MQ refuses annotations and a UUID for an id, and takes only a string as text."""
+        body = payload.decode() if payload.isascii() else payload
+        message = proton.Message(body=body, address=self._broker.send_to, durable=True)
+        self._last_tag += 1
+        tag = str(self._last_tag)
         self._puts[tag] = report_id, monotonic()
         self._sender.delivery(tag)
         self._sender.stream(message.encode())
@@ -111,8 +121,15 @@ class AmqpLink:
         self._flush()
         if not (self._events or self._failure):
             await self._wait(wait_seconds)
+        if self._failure:
+            # The last few may never have left Proton, for want of credit. They are in no doubt.
+            for number in range(self._last_tag - self._sender.queued, self._last_tag):
+                if put := self._puts.pop(str(number + 1), None):
+                    self._events.append(NotTaken(put[0]))
         events, self._events = self._events, []
         if not events:
+            if self._refusal and (self._failure or not self._puts):
+                raise self._refusal
             if self._failure:
                 raise self._failure
             now = monotonic()
@@ -126,6 +143,8 @@ class AmqpLink:
             await self._wait(None)
         if self._failure:
             raise self._failure
+        if self._receiver in self._links:
+            self._receiver.flow(_CREDIT)
 
     async def close(self) -> None:
         """Wait for the broker's own Close, which says that it has had our settlements."""
@@ -167,7 +186,10 @@ class AmqpLink:
                 await self._changed.wait()
 
     def _flush(self) -> None:
-        while (size := self._transport.pending()) > 0 and not self._writer.is_closing():
+        while (
+            not (self._failure or self._writer.is_closing())
+            and (size := self._transport.pending()) > 0
+        ):
             data = self._transport.peek(size)
             self._writer.write(data)
             self._transport.pop(len(data))
@@ -195,34 +217,78 @@ class AmqpLink:
             self._changed.set()
 
     def _take_outcome(self, put: proton.Delivery) -> None:
-        if put.tag not in self._puts or not (put.settled or put.remote_state):
+        state = put.remote_state
+        if put.tag not in self._puts:
             return
-        report_id, _ = self._puts.pop(put.tag)
-        if put.remote_state == proton.Delivery.ACCEPTED:
-            self._events.append(Stored(report_id))
+        if state == proton.Delivery.ACCEPTED:
+            self._events.append(Stored(self._puts.pop(put.tag)[0]))
+        elif state in _REFUSALS:
+            self._events.append(NotTaken(self._puts.pop(put.tag)[0]))
+            cause = f" ({_cause(put.remote.condition)})" if put.remote.condition else ""
+            self._refusal = self._refusal or GatewayError(
+                f"The broker {self._broker.address} {_REFUSALS[state]} a report{cause}, which "
+                f"stays in the spool: check that {self._broker.send_to} is a queue that has room "
+                "and allows puts, and then send again."
+            )
+        elif put.settled:
+            self._fail(LinkLost("the broker did not say whether it took a report"))
         else:
-            self._fail(LinkLost(f"the broker did not take a report: {put.remote_state}"))
+            return
         put.settle()
 
     def _take_reply(self, taken: proton.Delivery) -> None:
-        if not taken.readable or taken.partial:
-            return
-        message = proton.Message()
-        message.decode(self._receiver.recv(taken.pending))
-        self._receiver.advance()
-        body = message.body
-        payload = body.encode() if isinstance(body, str) else bytes(body)
-        self._events.append(Reply(payload, taken))
+        if taken.aborted:
+            taken.settle()
+            self._receiver.flow(1)
+        elif taken.readable and not taken.partial:
+            encoded = self._receiver.recv(taken.pending) or b""
+            self._receiver.advance()
+            self._events.append(Reply(_body_of(encoded), taken))
 
     def _closed(
         self, condition: proton.Condition | None, link: proton.Link | None = None
     ) -> Exception:
+        """Sort the end of a connection, session or link by who must act."""
+        broker, name = self._broker, condition.name if condition else ""
+        if self._transport.sasl().outcome == proton.SASL.AUTH:
+            who = broker.name or "by certificate"
+            return PasswordRefused(
+                f"The broker {broker.address} refused the login {who}: check the name in the "
+                "--amqp address, and its password."
+            )
         if condition is None:
-            return LinkLost("the broker closed the connection")
-        cause = " ".join(str(condition.description or condition.name).split())
-        if condition.name.startswith(_PASSING):
+            return LinkLost("the connection was lost")
+        cause = _cause(condition)
+        if "local-idle-timeout" in cause:
+            return LinkLost(f"no heartbeat for {IDLE_SECONDS} seconds")
+        if name not in _LASTING:
             return LinkLost(cause)
-        return GatewayError(f"The broker {self._broker.address} refused the link ({cause}).")
+        if link is None:
+            return GatewayError(
+                f"The broker {broker.address} refused the link ({cause}): check the names of "
+                f"{' and '.join(map(self._queue_of, self._links))}, and the login's rights."
+            )
+        option = "--send-to" if link.is_sender else "--replies-from"
+        return GatewayError(
+            f"The broker {broker.address} will not open {self._queue_of(link)} ({cause}): check "
+            f"{option}, and that the queue exists and the login may use it."
+        )
+
+
+def _cause(condition: proton.Condition) -> str:
+    return " ".join(str(condition.description or condition.name).split())
+
+
+def _body_of(encoded: bytes) -> bytes:
+    """A message that is neither text nor bytes is kept whole, so that it holds up no other."""
+    message = proton.Message()
+    with suppress(proton.ProtonException, UnicodeError):
+        message.decode(encoded)
+        if isinstance(body := message.body, str):
+            return body.encode()
+        if isinstance(body, bytes | memoryview):
+            return bytes(body)
+    return encoded
 
 
 def _is_ready(link: proton.Link) -> bool:
