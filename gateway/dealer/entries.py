@@ -63,6 +63,10 @@ class Entry:
     def error_may_follow(self) -> bool:
         return self.system.error_may_follow(self.report, self.replies)
 
+    def could_be_doubled(self) -> bool:
+        """RTRS and RTTM refuse a second copy for its X-REF. TRACE would make a second trade."""
+        return self.system.numbers_messages
+
     def can_retry(self) -> bool:
         return self.system.can_retry(self.report, self.replies, self.withheld)
 
@@ -73,7 +77,8 @@ class Entry:
         """`report` is the same one, as another file has it."""
         if self.is_forwarded and self.report.fault:
             return unreadable(self.report)
-        return self.system.judge(report or self.report, self.replies, self.message, self.withheld)
+        withheld = Withheld.IN_DOUBT if self.state is State.IN_DOUBT else self.withheld
+        return self.system.judge(report or self.report, self.replies, self.message, withheld)
 
     def wire(self, password: str) -> bytes:
         if self.is_forwarded and not self.system.numbers_messages:

@@ -6,7 +6,7 @@ from time import monotonic
 
 from gateway.dealer.entries import Entry
 from gateway.dealer.following import take_replies
-from gateway.dealer.links import TICK_SECONDS, WINDOW, Link, Rejoined, Stored
+from gateway.dealer.links import TICK_SECONDS, WINDOW, Link, NotTaken, Rejoined, Stored
 from gateway.dealer.machine.outbox import Outbox
 from gateway.dealer.machine.states import State
 from gateway.dealer.retries import Warn
@@ -21,6 +21,7 @@ _WARNING_TIME = timedelta(minutes=5)
 _WARNING_INTERVAL = timedelta(minutes=1)
 _CLOCKS_AGREE = timedelta(minutes=1)
 _LONGEST_BACKLOG_SECONDS = 5
+_MOST_IN_DOUBT = 20  # TRACE reports that one fall of an AMQP link can leave for a person
 
 
 def eastern_now() -> datetime:
@@ -47,7 +48,14 @@ class Exchange:
         self.spool, self.site, self._entries, self._warn = spool, site, entries, warn
         self._last_reply = last_reply  # the last that the outbox has been given
         self.to_trace, self._quiet_seconds = to_trace, quiet_seconds
-        self.outbox = Outbox(entries.values(), quiet_seconds, WINDOW, in_order=in_order or to_trace)
+        window = _MOST_IN_DOUBT if to_trace and not reaches_gateway else WINDOW
+        self.outbox = Outbox(
+            entries.values(),
+            quiet_seconds,
+            window,
+            in_order=in_order or to_trace,
+            knows_resends=reaches_gateway,
+        )
         self._pre_send = PreSend(spool, site.today, sequence)
         self.progress_at = self._heard_at = self._connected_at = 0.0
         self.has_read_backlog = False
@@ -157,6 +165,10 @@ class Exchange:
         self._save(outbox.take_changed())
         return answered
 
+    def not_taken(self, number: int) -> None:
+        self.outbox.not_taken(number)
+        self._save(self.outbox.take_changed())
+
     def _hear_of_other(self, number: int, payload: bytes) -> None:
         """Take an answer to a report that is not in the outbox."""
 
@@ -200,6 +212,9 @@ async def turns(
                 link.send(entry.id, entry.wire(current))
         events = await link.events(TICK_SECONDS)
         take_replies(exchange.spool, link, events)
+        for event in events:
+            if isinstance(event, NotTaken):
+                exchange.not_taken(event.report_id)
         stored = [event.report_id for event in events if isinstance(event, Stored)]
         has_rejoined = any(isinstance(event, Rejoined) for event in events)
         answered = exchange.hear(monotonic(), bool(events), stored, has_rejoined, link.is_brokered)

@@ -5,7 +5,7 @@ from time import monotonic
 
 from feedhandler.support.backoff import backoff
 from gateway.base.mqtt_client import LinkLost
-from gateway.dealer.links import AnyLogin, Unanswered
+from gateway.dealer.links import AnyLogin, Unanswered, reaches_gateway
 from gateway.dealer.links import log as log
 
 Warn = Callable[[str], None]
@@ -33,7 +33,7 @@ class Retries:
 
     @property
     def has_other_subscriber(self) -> bool:
-        return self._cuts >= _CUTS_BY_ANOTHER_SUBSCRIBER
+        return reaches_gateway(self._login) and self._cuts >= _CUTS_BY_ANOTHER_SUBSCRIBER
 
     def connected(self) -> None:
         self._connected_at = monotonic()

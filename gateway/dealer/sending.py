@@ -159,7 +159,7 @@ async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -
             raise
         except LinkLost as lost:
             pause, cause = retries.lost(lost), str(lost)
-        if run.reaches_gateway and retries.has_other_subscriber and not warned_of_subscriber:
+        if retries.has_other_subscriber and not warned_of_subscriber:
             warn(retries.takeover_message)
             warned_of_subscriber = True
         if (seconds_left := run.progress_at + timeout_seconds - monotonic()) <= 0:

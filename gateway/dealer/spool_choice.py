@@ -19,7 +19,7 @@ from platformdirs import user_state_path
 from feedhandler.support.disk import replacing
 from gateway.base.errors import GatewayError
 from gateway.dealer.addresses import Owner
-from gateway.dealer.links import SITE_SECONDS, AnyLogin
+from gateway.dealer.links import SITE_SECONDS, AnyLogin, reaches_gateway
 from gateway.dealer.retries import Warn
 from gateway.dealer.spool_file import SharedSpool, Summary, open_spool, summary_of
 from gateway.reporting.files import StrPath
@@ -88,9 +88,10 @@ async def _default_folder(login: AnyLogin, warn: Warn) -> Path:
         warn(f"{_has(unsent)}, whose reports never left and are not sent now.")
     if bound:
         doubt = "has not shown a certificate from its authority" if here else "is another address"
+        link = "--host, --port" if reaches_gateway(login) else "--amqp, --send-to"
         raise GatewayError(
             f"{_has(here or bound)}, but {login} {doubt}, so nothing was done: if it is the same "
-            "site, run `rtrs-dealer move` with this --host, --port, --user and --ca, and if it is "
+            f"site, run `rtrs-dealer move` with this {link}, --user and --ca, and if it is "
             "another, give it its own --spool."
         )
     folder = user_state_path(_NAME, appauthor=False) / name
@@ -114,6 +115,8 @@ def _default_spools(user: str) -> list[Summary]:
 def _folder_name(login: AnyLogin) -> str:
     """As release 0.1.0 named it."""
     host, port = login._addresses[0]
+    if not reaches_gateway(login):  # a broker has many queues
+        host += f"-{_fingerprint(str(login).encode())}"
     site = f"-{_fingerprint(Path(login.ca).read_bytes())}" if login.ca else ""
     return f"{login.user}@{quote(host, '')}-{port}{site}"
 

@@ -15,6 +15,8 @@ from protocol.iso15022.mt515 import locate_in_mt515
 _OF_OWN_PARTY = ("dealer", "capacity", "participant")
 _OF_HEADER = ("sender", "receiver")
 _PURGES = ("/DELE", "/DEDK")
+# What a second copy draws: its X-REF is in use, or the first has cancelled or renamed the trade.
+_OF_A_SECOND_COPY = frozenset(("X01G", "X921", "X922", "E001", "E998"))
 _UNKNOWN_CURE = "Look the code up in the sender's specification"
 
 
@@ -72,6 +74,19 @@ def is_rejection(reply: MT509) -> bool:
     return (reply.status or "").endswith("/REJT")
 
 
+def without_refused_resends(answers: Iterable[MT509]) -> list[MT509]:
+    """NSCC decides a resend afresh. To refuse it as a duplicate does not undo the acceptance."""
+    kept, has_accepted = [], set()  # RTRS and RTTM each give their own verdict
+    for reply in answers:
+        is_from_rtrs = (reply.status or "").startswith("AFFM/")
+        codes = {reason.code or "" for reason in reply.reasons}
+        if is_from_rtrs not in has_accepted or codes.isdisjoint(_OF_A_SECOND_COPY):
+            kept.append(reply)
+        if not (is_rejection(reply) or any(code.startswith("X") for code in codes)):
+            has_accepted.add(is_from_rtrs)
+    return kept
+
+
 def judge(
     report: Report,
     answers: Sequence[MT509],
@@ -82,6 +97,7 @@ def judge(
     """Weigh a report's answers, oldest first. RTRS's latest replaces its earlier ones."""
     if not answers:
         return Outcome(report, Status.UNANSWERED)
+    answers = without_refused_resends(answers)
     from_rtrs = [one for one in answers if (one.status or "").startswith("AFFM/")]
     accepted = [one for one in answers if not is_rejection(one)]
     # These two are not remembered, so the same report may have been taken since.

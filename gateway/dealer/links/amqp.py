@@ -134,7 +134,7 @@ class AmqpLink:
                 raise self._failure
             now = monotonic()
             if now - next(iter(self._puts.values()), (0, now))[1] >= IDLE_SECONDS:
-                raise Unanswered("the broker does not confirm reports, and may be short of room")
+                self._fail(Unanswered("the broker confirms no report, and may be short of room"))
         return events
 
     async def attached(self) -> None:

@@ -2,6 +2,10 @@
 
 Only one report of a trade is outstanding at once. Otherwise, after a crash, a resent Instruct could
 land behind its own Cancel and revive the trade.
+
+A gateway knows a resend, so whatever it leaves unanswered is sent again. NSCC does not. On such a
+link, only a report whose put the broker never answered goes again, and then only if a second copy
+would be refused. Any other waits for its answer, or for a person.
 """
 
 from collections import OrderedDict, deque
@@ -12,6 +16,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from gateway.dealer.machine.states import Event, State, after
 
 RESEND_SECONDS = 20
+LISTEN_SECONDS = 2  # for an answer that shows whether a put cut short had arrived
 
 
 class Names(NamedTuple):
@@ -29,6 +34,8 @@ class Item(Protocol):
 
     def error_may_follow(self) -> bool: ...
 
+    def could_be_doubled(self) -> bool: ...
+
 
 T = TypeVar("T", bound=Item)
 
@@ -37,10 +44,20 @@ class Outbox(Generic[T]):
     """The actions are `take_due`, what to send, and `take_changed`, what to save before that."""
 
     def __init__(
-        self, items: Iterable[T], quiet_seconds: float, window: int, *, in_order: bool = False
+        self,
+        items: Iterable[T],
+        quiet_seconds: float,
+        window: int,
+        *,
+        in_order: bool = False,
+        knows_resends: bool = True,
     ) -> None:
         """With `in_order`, nothing overtakes a report that waits for its trade's previous one."""
         self._quiet_seconds, self._window, self._in_order = quiet_seconds, window, in_order
+        self._knows_resends = knows_resends
+        self._listens_until = 0.0
+        self._is_refused = False  # by the broker, on this connection
+        self._only_puts: set[int] = set()  # in flight, and never sent before
         self.resend_seconds: float = RESEND_SECONDS
         self._items: dict[int, T] = {}
         self._highest = -1  # of any id that it has had
@@ -92,7 +109,7 @@ class Outbox(Generic[T]):
         self._release(number)
         del self._items[number]
         self._answered_at.pop(number, None)
-        for numbers in (self._in_flight, self._left, self._to_ask_again):
+        for numbers in (self._in_flight, self._left, self._to_ask_again, self._only_puts):
             numbers.discard(number)
 
     def connected(self, now: float) -> None:
@@ -100,7 +117,10 @@ class Outbox(Generic[T]):
 
         Another subscriber may have taken the error behind an accept. A resend brings it back.
         """
-        self._to_ask_again = self._left.intersection(self._answered_at)
+        if self._knows_resends:
+            self._to_ask_again = self._left.intersection(self._answered_at)
+        self._listens_until, self._is_refused = now + LISTEN_SECONDS, False
+        self._only_puts.clear()
         while self._sent_at:
             heappush(self._free, self._sent_at.popitem()[0])
         self._in_flight.clear()
@@ -114,10 +134,18 @@ class Outbox(Generic[T]):
 
     def acknowledged(self, number: int, now: float) -> None:
         self._in_flight.discard(number)
+        self._only_puts.discard(number)
         if number in self._to_ask_again:
             self._to_ask_again.remove(number)
             self._answered_at[number] = now
         self._move(self._items[number], Event.ACKNOWLEDGE)
+
+    def not_taken(self, number: int) -> None:
+        """Nothing more leaves until the next connection, or it would overtake this one."""
+        self._is_refused = True
+        self._in_flight.discard(number)
+        if number in self._only_puts and number in self.unanswered:
+            self._move(self._items[number], Event.TAKE_BACK)
 
     def answered(self, number: int, now: float) -> None:
         self._move(item := self._items[number], Event.ANSWER)
@@ -141,17 +169,27 @@ class Outbox(Generic[T]):
 
     def take_due(self, now: float, may_leave: Callable[[T], bool] = lambda _: True) -> list[T]:
         """Return what is to be sent now, for the first time or again. The rest is withheld."""
-        while self._sent_at and now - next(iter(self._sent_at.values())) >= self.resend_seconds:
+        patience = self.resend_seconds if self._knows_resends else RESEND_SECONDS
+        while self._sent_at and now - next(iter(self._sent_at.values())) >= patience:
             heappush(self._free, self._sent_at.popitem(last=False)[0])
         again = sorted(self._to_ask_again - self._in_flight, reverse=True)
         due, unacknowledged = [], []
-        while len(self._in_flight) < self._window:
+        while len(self._in_flight) < self._window and not self._is_refused:
             if (number := again.pop() if again else self._next_free()) is None:
                 break
             item = self._items[number]
+            is_in_doubt = not self._knows_resends and item.state is State.SENT
             if number in self._in_flight:
                 unacknowledged.append(number)
-            elif may_leave(item):
+            elif not self._knows_resends and item.state is State.ACKNOWLEDGED:
+                if not item.could_be_doubled():  # or else the next needs what its answer says
+                    self._let_pass(number)
+            elif is_in_doubt and now < self._listens_until:
+                heappush(self._free, number)
+                break
+            elif not (is_in_doubt and item.could_be_doubled()) and may_leave(item):
+                if item.state is State.QUEUED:
+                    self._only_puts.add(number)
                 self._move(item, Event.SEND)
                 if number in self.unanswered:
                     self._sent_at[number] = now
@@ -199,6 +237,10 @@ class Outbox(Generic[T]):
     def _release(self, number: int) -> None:
         self.unanswered.pop(number, None)
         self._sent_at.pop(number, None)
+        self._let_pass(number)
+
+    def _let_pass(self, number: int) -> None:
+        """Free the reports that wait for this one, which will not be sent again."""
         for name in self._names.pop(number, Names((), ())).holds:
             del self._holders[name][number]
             if not self._holders[name]:

@@ -8,7 +8,7 @@ class State(StrEnum):
 
     QUEUED = "queued"  # it has certainly not left
     SENT = "sent"  # it may have left
-    ACKNOWLEDGED = "acknowledged"  # the gateway has it on disk
+    ACKNOWLEDGED = "acknowledged"  # the gateway, or an AMQP broker, has it on disk
     ANSWERED = "answered"  # but an error may still follow
     FINAL = "final"
     WITHHELD = "withheld"  # its turn came, and it must not leave
@@ -29,7 +29,8 @@ class Event(Enum):
     ANSWER = auto()
     SETTLE = auto()  # no further answer is to be expected
     WITHHOLD = auto()
-    RESEND = auto()  # its refusal may have passed, and it is to go again as it is
+    TAKE_BACK = auto()  # the broker has refused its only put
+    RESEND = auto()  # its refusal may have passed, or a person says it is lost: it goes as it is
     REQUEUE = auto()  # likewise, but it is to take its bytes anew
 
 
@@ -42,12 +43,15 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
         Event.ACKNOWLEDGE: State.ACKNOWLEDGED,
         Event.ANSWER: State.ANSWERED,
         Event.WITHHOLD: State.IN_DOUBT,
+        Event.TAKE_BACK: State.QUEUED,
     },
     State.ACKNOWLEDGED: {
         Event.SEND: State.ACKNOWLEDGED,
         Event.ACKNOWLEDGE: State.ACKNOWLEDGED,
         Event.ANSWER: State.ANSWERED,
         Event.WITHHOLD: State.IN_DOUBT,
+        Event.SETTLE: State.FINAL,
+        **_RETRIES,
     },
     State.ANSWERED: {
         Event.SEND: State.ANSWERED,
@@ -58,7 +62,12 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
     },
     State.FINAL: {Event.ACKNOWLEDGE: State.FINAL, Event.ANSWER: State.FINAL, **_RETRIES},
     State.WITHHELD: {Event.REQUEUE: State.QUEUED},
-    State.IN_DOUBT: {Event.ACKNOWLEDGE: State.IN_DOUBT, Event.ANSWER: State.FINAL},
+    State.IN_DOUBT: {
+        Event.ACKNOWLEDGE: State.IN_DOUBT,
+        Event.ANSWER: State.FINAL,
+        Event.SETTLE: State.FINAL,
+        **_RETRIES,
+    },
 }
 
 

@@ -127,7 +127,9 @@ class _Rtrs(System[Report]):
         return Names((*xrefs, any_trade), (*xrefs, unknown_trade))
 
     def error_may_follow(self, report: Report, replies: Sequence[bytes]) -> bool:
-        return goes_through_rttm(report) and not any(map(outcomes.is_rejection, _answers(replies)))
+        return goes_through_rttm(report) and not any(
+            map(outcomes.is_rejection, outcomes.without_refused_resends(_answers(replies)))
+        )
 
     def is_remembered(self, report: Report, replies: Sequence[bytes], now: datetime) -> bool:
         """The report cannot have left before its trade."""

@@ -66,8 +66,8 @@ class PreSend:
             text = _complete(content, today, open_trades)
             if isinstance(text, Withheld):
                 return text
-            may_be_a_repeat = isinstance(text, ctci.Entry) and content.traded_on < today
-            if may_be_a_repeat and not report.afresh and self._follows_one_in_doubt(entry, content):
+            may_be_a_repeat = isinstance(text, ctci.Entry) and not report.afresh
+            if may_be_a_repeat and self._follows_one_in_doubt(entry, content):
                 return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
         elif (entry.day or today) < today:
