@@ -139,9 +139,9 @@ class _Admission:
             if not known.is_refused():
                 raise GatewayError(
                     f"{ahead.place} is new or changed, but the same trade's later report, "
-                    f"{report.place}, has been sent: put it back as it was, and add a Modify "
-                    "below or, if that later row is a return to earlier terms, submit the rows "
-                    "before it, and then it alone in a file of a new name with --new-reference."
+                    f"{report.place}, has been sent: leave the first out or put it back as it "
+                    "was, and add a Modify below; or, if the second is a return to earlier terms, "
+                    "submit it afterwards, alone in a file of a new name, with --new-reference."
                 )
             if report.from_blotter:  # it may have been refused for want of the new one
                 return self._add(report)

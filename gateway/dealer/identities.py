@@ -19,6 +19,7 @@ class Identities:
     known: dict[int, Known] = field(default_factory=dict)
     repeats: dict[int, int] = field(default_factory=dict)  # an earlier report of the run
     doubt: str | None = None
+    in_place: dict[str, str] = field(default_factory=dict)  # by file: a doubt, if that is another
 
 
 def identify(reports: Sequence[AnyReport], spool: Spool | None) -> Identities:
@@ -38,6 +39,11 @@ def identify(reports: Sequence[AnyReport], spool: Spool | None) -> Identities:
                 found.repeats[number] = earlier
             elif spool and (known := spool.recall(report)):
                 found.known[number] = known
+    for number, report in enumerate(reports if found.in_place else ()):
+        # A file that has grown keeps its first row. Another batch under its name does not.
+        doubt = found.in_place.pop(report.source, None)
+        if number not in found.known and number not in found.repeats:
+            found.doubt = found.doubt or doubt
     return found
 
 
@@ -91,9 +97,12 @@ def _locate(
     settled = set()
     for doubt in doubts:
         report = reports[rows[doubt.row]]
-        if system_of(report).is_afresh(report):
+        if doubt.is_in_place:
+            found.in_place.setdefault(report.source, _explain(doubt, report))
+        elif system_of(report).is_afresh(report):
             settled.add(doubt.row)
-        else:
+        elif doubt.earlier.is_ordered or doubt.later not in rows:
+            # Otherwise release 0.1.0 passed over `later`, which admission will name.
             found.doubt = found.doubt or _explain(doubt, report)
     first = dict(rows)
     for (row, number), step in zip(rows.items(), steps, strict=True):

@@ -39,6 +39,7 @@ class Doubt(NamedTuple):
     row: Step
     earlier: Step
     later: Step
+    is_in_place: bool  # it is where it was first read, so it is old unless its file is another
 
 
 def locate(history: Sequence[Step], rows: Sequence[Step]) -> tuple[list[Step], list[Doubt]]:
@@ -188,5 +189,5 @@ class _Trade:
         if step.is_refused():  # and so its outcome says that it was not applied
             return
         # A file that has been written over may have this row where an earlier edition had it.
-        if not is_rerun or any(_is_same_file(one, row) for one in overtakers()):
-            self.doubts.append(Doubt(row, step, latest))
+        is_in_place = is_rerun and not any(_is_same_file(one, row) for one in overtakers())
+        self.doubts.append(Doubt(row, step, latest, is_in_place))

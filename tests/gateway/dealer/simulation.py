@@ -174,10 +174,12 @@ class Simulation:
         if new_reference:
             reports = [one.with_new_reference() for one in reports]
         outcomes = self.attempt(reports, replace_unsent)
-        while outcomes is None:
+        for _ in range(100):
+            if outcomes is not None:
+                return outcomes
             again = not new_reference and self.random.random() < 0.7
             outcomes = self.attempt(reports if again else [])
-        return outcomes
+        raise AssertionError("no run finishes")
 
     def write(self, name, rows, wrong=None):
         self.story.append((name, rows, wrong))
@@ -197,6 +199,8 @@ class Simulation:
         for end in ends:
             first = start if habit in BATCHES else 0
             name = "blotter.csv" if habit.startswith("one") else f"{end:02}.csv"
+            if habit == "one name" and self.seen["stop"] and rows[first] in rows[:first]:
+                name = f"{end:02}.csv"  # or nothing could tell it from an old batch given again
             paths = [*paths, self.folder / name] if "folder" in habit else [self.folder / name]
             if habit == "one name":  # so the earlier batch is gone
                 commands.clear()

@@ -109,6 +109,16 @@ def test_a_lone_row_that_may_be_old_stops_until_it_is_said_to_be_new(office, nam
     assert (office.standing(), sent(office)) == ([("A", 20)], 4)
 
 
+def test_another_batch_under_an_old_name_is_no_rerun(office):
+    old = [("B", "New", 10), UP]
+    for name, rows in (("0.csv", [NEW]), ("a.csv", old), ("b.csv", [DOWN])):
+        office.submit([office.write(name, rows)])
+    office.submit([office.write("a.csv", [*old, ("C", "New", 10)])])
+    with pytest.raises(GatewayError, match=r"a\.csv, row 3 repeats an earlier report of A"):
+        office.submit([office.write("a.csv", [("D", "New", 10), UP])])
+    assert office.standing() == [("A", 10), ("B", 10), ("C", 10)]
+
+
 def test_a_stale_copy_does_not_revive_a_cancelled_trade(office):
     paths = [office.write("a.csv", [NEW, CANCEL]), office.write("b.csv", [NEW])]
     for run in (office.submit, lambda paths: check(office.read(paths), at=AT)):
@@ -140,6 +150,21 @@ def test_rows_that_the_first_release_pruned_are_not_sent_again(office):
     assert statuses(office.submit([path])) == ["satisfactory"] * 4
     office.submit([office.write("a.csv", [NEW, UP, DOWN, UP, DOWN])])
     assert (office.standing(), sent(office)) == ([("A", 10)], 5)
+
+
+@pytest.mark.parametrize("is_pruned", [False, True])
+def test_a_row_that_the_first_release_passed_over_cannot_undo_a_later_one(office, is_pruned):
+    paths = files(office, NEW, UP, DOWN, UP, ("A", "Modify", 30))
+    without = [*paths[:3], paths[4]]
+    office.submit(without)
+    if is_pruned:
+        prune(office)
+        office.disk.execute("UPDATE receipts SET reference = NULL, xref = NULL")
+        office.disk.commit()
+    with pytest.raises(GatewayError, match=r"4\.csv, row 2 is new or changed.*leave the first out"):
+        office.submit(paths)
+    assert statuses(office.submit(without)) == ["satisfactory"] * 4
+    assert (office.standing(), sent(office)) == ([("A", 30)], 4)
 
 
 def test_trades_from_python_may_go_back_too(tmp_path):
