@@ -19,7 +19,7 @@ from tests.support.sites import MONDAY, SECURITY, GatewayProcess, copy_site
 
 RELEASE = "25882a0"  # 0.1.0
 CHECKOUT = Path(__file__).parents[2]
-ROWS = 100_000
+ROWS = int(os.environ.get("RTRS_BENCH_ROWS", "100000"))
 FEW, MANY = 500, 5_000
 MOST_MEGABYTES = 300
 HUGE_BYTES = 10**9
@@ -147,7 +147,8 @@ def run(tree, *arguments):
 
 def cost_of(tree, *arguments):
     cost = run(tree, *arguments)
-    assert (cost.status, cost.last_line) == (0, f"{ROWS} satisfactory."), cost
+    assert cost.status == 0 and cost.last_line.endswith(" satisfactory."), cost
+    assert int(cost.last_line.split()[0]) == arguments[1].read_bytes().count(b"\n") - 1, cost
     return cost
 
 
@@ -161,11 +162,11 @@ def check(tree, blotter, site):
     return cost_of(tree, "check", blotter, "--at", MONDAY, "--site", site.folder)
 
 
-def submit(tree, blotter, site):
+def submit(tree, blotter, site, user):
     folder = Path(tempfile.mkdtemp(dir=blotter.parent))
     with GatewayProcess(copy_site(site, folder / "site")) as gateway:
         address = ("--host", gateway.host, "--port", gateway.ports["queue"])
-        login = ("--user", "1563", "--ca", gateway.site.ca_file, "--spool", folder / "spool")
+        login = ("--user", user, "--ca", gateway.site.ca_file, "--spool", folder / "spool")
         return cost_of(tree, "submit", blotter, *address, *login)
 
 
@@ -190,12 +191,20 @@ def growth(tree, few, many):
     return long / statistics.median(short)
 
 
-def modified(folder, trees):
+def growth_of_submit(tree, blotters, site):
+    few, many = (submit(tree, one, site, "CLRG").cpu_seconds for one in blotters)
+    return many / few
+
+
+def modified(folder, trees, site):
     blotters = [write_blotter(folder / f"{n}.csv", modifications(n)) for n in (FEW, MANY)]
-    ours, theirs = of_both(trees, growth, *blotters)
-    name = f"check of {MANY:,} modifications, against {FEW}"
-    cells = (f"{ours:.1f}x", f"{theirs:.1f}x", f"{ours / theirs:.2f}x", f"<= {MOST_GROWTH}x")
-    yield Figure(name, *cells, ours <= MOST_GROWTH)
+    for command, (ours, theirs) in (
+        ("check", of_both(trees, growth, *blotters)),
+        ("submit", of_both(trees, growth_of_submit, blotters, site)),
+    ):
+        name = f"{command} of {MANY:,} modifications, against {FEW}"
+        cells = (f"{ours:.1f}x", f"{theirs:.1f}x", f"{ours / theirs:.2f}x", f"<= {MOST_GROWTH}x")
+        yield Figure(name, *cells, ours <= MOST_GROWTH)
 
 
 def refused(folder, trees, blotter):
@@ -221,10 +230,10 @@ def dealer(folder):
     python(trees[1], MAKE_SITE, site.folder, PASSWORD)  # the release cannot read a newer store
     municipal = write_blotter(folder / "municipal.csv", map(municipal_row, range(ROWS)))
     corporate = write_blotter(folder / "corporate.csv", map(corporate_row, range(ROWS)))
-    for kind, blotter in (("municipal", municipal), ("corporate", corporate)):
+    for kind, blotter, user in (("municipal", municipal, "1563"), ("corporate", corporate, "CLRG")):
         costs = of_both(trees, check, blotter, site)
         yield from against_release(f"check of {ROWS:,} {kind} rows", *costs)
-    costs = of_both(trees, submit, municipal, site)
-    yield from against_release(f"submit of {ROWS:,} municipal rows", *costs)
-    yield from modified(folder, trees)
+        costs = of_both(trees, submit, blotter, site, user)
+        yield from against_release(f"submit of {ROWS:,} {kind} rows", *costs)
+    yield from modified(folder, trees, site)
     yield from refused(folder, trees, municipal)
