@@ -180,9 +180,10 @@ class _Trade:
         latest = next(overtakers(), None)
         if latest is None or self._last_row_with.get(latest.terms, -1) >= number:
             return
+        # A trade that stands cannot begin again, unless the row before ends it.
+        follows_an_end = number > 0 and self._rows[number - 1].effect is Effect.ENDS
         is_last_word = number == len(self._rows) - 1 and (
-            row.effect is Effect.CHANGES
-            or (row.effect is Effect.BEGINS and any(o.effect is Effect.ENDS for o in overtakers()))
+            row.effect is Effect.CHANGES or (row.effect is Effect.BEGINS and follows_an_end)
         )
         if not is_last_word and (row.effect is Effect.ENDS) == (latest.effect is Effect.ENDS):
             return

@@ -195,7 +195,7 @@ class Simulation:
         rows, last_word = random_rows(self.random)
         habit = self.random.choice(BATCHES + CUMULATIVE)
         ends = [n for n in range(1, len(rows)) if self.random.random() < 0.4] + [len(rows)]
-        commands, paths, start, is_alone = [], [], 0, habit in ("each file", "one name")
+        commands, paths, start = [], [], 0
         for end in ends:
             first = start if habit in BATCHES else 0
             name = "blotter.csv" if habit.startswith("one") else f"{end:02}.csv"
@@ -216,9 +216,13 @@ class Simulation:
                 assert habit != "folder" or "New" in [row[1] for row in rows[start:end]], stop
                 self.report_one_by_one(rows[start:end], start)
             else:
-                assert {one.status for one in outcomes} <= {Status.SATISFACTORY}, outcomes
-                # The spool knows a row by its file only if it did not repeat another file's.
-                if not is_alone or self.seen["decided"] - decided >= end - start:
+                # A batch that starts with earlier terms may pass for an overlap with the last. The
+                # spool then does not know it by its file, and its next row may change nothing.
+                overlaps = habit in BATCHES and self.seen["decided"] - decided < end - start
+                codes = {found.code for one in outcomes for found in one.findings}
+                if not (overlaps and codes == {"UPDATE OF FIELD REQUIRED"}):
+                    assert {one.status for one in outcomes} <= {Status.SATISFACTORY}, codes
+                if not overlaps:
                     commands.append(paths)
             if self.happens("pruned", 0.1):
                 self.spool.prune_reports(date.today() + timedelta(31))

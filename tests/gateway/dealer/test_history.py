@@ -119,6 +119,12 @@ def test_another_batch_under_an_old_name_is_no_rerun(office):
     assert office.standing() == [("A", 10), ("B", 10), ("C", 10)]
 
 
+def test_a_cancel_and_rebooking_that_may_be_old_stops(office):
+    office.submit([office.write("a.csv", [NEW, CANCEL, NEW, UP])])
+    with pytest.raises(GatewayError, match=r"b\.csv, row 3 repeats an earlier report of A"):
+        office.submit([office.write("b.csv", [CANCEL, NEW])])
+
+
 def test_a_stale_copy_does_not_revive_a_cancelled_trade(office):
     paths = [office.write("a.csv", [NEW, CANCEL]), office.write("b.csv", [NEW])]
     for run in (office.submit, lambda paths: check(office.read(paths), at=AT)):
