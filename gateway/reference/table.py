@@ -191,7 +191,7 @@ def _with_date_apart(raw: RawRow, date_index: int, time_index: int) -> RawRow:
         return raw
     cells = list(raw.cells)
     cells[date_index], cells[time_index] = both.groups()
-    return replace(raw, cells=cells)
+    return replace(raw, cells=cells, original=raw.original or raw)
 
 
 def _summary_kind(row: Row, required: list[str]) -> str | None:

@@ -8,6 +8,7 @@ import click
 
 from gateway.cli.dealer import move, replies, reports
 from gateway.cli.dealer.map import map_
+from gateway.cli.dealer.watch import watch
 from gateway.cli.options import Group
 
 _version_option = click.version_option(package_name="rtrs-gateway", prog_name="rtrs-dealer")
@@ -36,6 +37,7 @@ for command in (
     map_,
     reports.reconcile,
     reports.submit,
+    watch,
     replies.replies,
     replies.image,
     move.move,

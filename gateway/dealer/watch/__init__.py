@@ -1,0 +1,1 @@
+"""`rtrs-dealer watch`: sends the exports in a folder as they appear or grow."""
