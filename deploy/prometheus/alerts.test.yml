@@ -385,3 +385,52 @@ tests:
         exp_alerts:
           - exp_labels: {severity: ticket, instance: bad, reason: bounced}
             exp_annotations: {summary: "bad gave up mail (bounced)"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtrs_watch_deadline_seconds{of="aside", instance="bad"}', values: 600-60x30}
+      - {series: 'rtrs_watch_deadline_seconds{of="aside", instance="good"}', values: 900+0x30}
+      - {series: 'rtrs_watch_rows_aside{instance="bad"}', values: 2+0x30}
+      - {series: 'rtrs_watch_rows_aside{instance="good"}', values: 0+0x30}
+      - {series: 'rtrs_watch_files_aside{instance="bad"}', values: 0+0x30}
+      - {series: 'rtrs_watch_files_aside{instance="good"}', values: 0+0x30}
+      - {series: 'rtrs_watch_scanned_timestamp_seconds{instance="bad"}', values: 0+0x30}
+      - {series: 'rtrs_watch_scanned_timestamp_seconds{instance="good"}', values: 0+60x30}
+      - {series: 'rtrs_watch_connected{instance="bad"}', values: 0+0x30}
+      - {series: 'rtrs_watch_connected{instance="good"}', values: 1+0x30}
+      - {series: 'rtrs_watch_reports_unanswered{instance="bad"}', values: 1+0x30}
+      - {series: 'rtrs_watch_reports_unanswered{instance="good"}', values: 0+0x30}
+      - {series: 'rtrs_watch_reports_in_doubt{instance="bad"}', values: 0+0x30}
+      - {series: 'rtrs_watch_reports_in_doubt{instance="good"}', values: 0+0x30}
+      - {series: 'rtrs_watch_outcomes_total{outcome="refused", instance="bad"}', values: 0+1x30}
+      - {series: 'rtrs_watch_outcomes_total{outcome="refused", instance="good"}', values: 3+0x30}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: RtrsWatchDeadline
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, of: aside}
+            exp_annotations: {summary: "bad has a trade that is due or late (aside)"}
+      - eval_time: 8m
+        alertname: RtrsWatchAside
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad}
+            exp_annotations: {summary: "bad has rows or files to be mended"}
+      - eval_time: 8m
+        alertname: RtrsWatchNotReading
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "bad cannot read its exports"}
+      - eval_time: 8m
+        alertname: RtrsWatchDisconnected
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "bad has no link"}
+      - eval_time: 8m
+        alertname: RtrsWatchUnanswered
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad}
+            exp_annotations: {summary: "bad has reports with no answer"}
+      - eval_time: 8m
+        alertname: RtrsWatchRefused
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, outcome: refused}
+            exp_annotations: {summary: "A report of bad was refused"}

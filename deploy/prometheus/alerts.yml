@@ -3,7 +3,7 @@ groups:
   - name: rtrs-site
     rules:
       - alert: RtrsDown
-        expr: up{job=~"rtrs-gateway|rtrs-feed"} == 0
+        expr: up{job=~"rtrs-gateway|rtrs-feed|rtrs-watch"} == 0
         for: 1m
         labels: {severity: page}
         annotations: {summary: "{{ $labels.instance }} cannot be scraped"}
@@ -182,3 +182,33 @@ groups:
           increase(rtrs_feed_divergences_total[1h]) > 0 or increase(rtrs_feed_days_corrected_total[1h]) > 0
         labels: {severity: ticket}
         annotations: {summary: "The source of {{ $labels.instance }} has changed trades that were stored"}
+
+  - name: rtrs-watch
+    rules:
+      - alert: RtrsWatchDeadline
+        expr: rtrs_watch_deadline_seconds < 300
+        for: 15s
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} has a trade that is due or late ({{ $labels.of }})"}
+      - alert: RtrsWatchAside
+        expr: rtrs_watch_rows_aside + rtrs_watch_files_aside > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} has rows or files to be mended"}
+      - alert: RtrsWatchNotReading
+        expr: time() - rtrs_watch_scanned_timestamp_seconds > 60 or rtrs_watch_files_unreadable > 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} cannot read its exports"}
+      - alert: RtrsWatchDisconnected
+        expr: rtrs_watch_connected == 0
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} has no link"}
+      - alert: RtrsWatchUnanswered
+        expr: rtrs_watch_reports_unanswered + rtrs_watch_reports_in_doubt > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} has reports with no answer"}
+      - alert: RtrsWatchRefused
+        expr: increase(rtrs_watch_outcomes_total{outcome=~"refused|unsatisfactory"}[10m]) > 0
+        labels: {severity: page}
+        annotations: {summary: "A report of {{ $labels.instance }} was {{ $labels.outcome }}"}

@@ -22,3 +22,7 @@ scrape_configs:
   - job_name: rtrs-feed  # rtrs-feed sync --metrics-port 9464
     static_configs:
       - targets: ["localhost:9464"]
+
+  - job_name: rtrs-watch  # rtrs-dealer watch --metrics-port 9465
+    static_configs:
+      - targets: ["localhost:9465"]

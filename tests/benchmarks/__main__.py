@@ -18,6 +18,7 @@ from tests.benchmarks.portal import portal
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
 from tests.benchmarks.trace import trace_rate
+from tests.benchmarks.watch import watch
 
 BENCHMARKS = {
     run.__name__: run
@@ -32,6 +33,7 @@ BENCHMARKS = {
         portal,
         cluster,
         dealer,
+        watch,
         parsing,
         decoding,
         rebuild,

@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from feedhandler.sync.metrics import serving_metrics
 from feedhandler.sync.progress import Figures
+from gateway.dealer.watch.metrics import Metrics
 from gateway.site.certificates import names_in, read_chain
 from tests.gateway.server.relay.samples import following
 from tests.support.clients import subscriber
@@ -40,9 +41,9 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
         with following(copy_site(model_site, tmp_path / "relay"), site.ports) as relay:
             pages = [one.get("/metrics", basic_login("operator"))[1] for one in (site, relay)]
         site.kill()
-    with serving_metrics(Figures(), "127.0.0.1", 0) as port:
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{port}/metrics", timeout=20) as answer:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for serving in (serving_metrics(Figures(), "127.0.0.1", 0), Metrics().served("127.0.0.1", 0)):
+        with serving as port, opener.open(f"http://127.0.0.1:{port}/metrics", timeout=20) as answer:
             pages.append(answer.read().decode())
     samples = [one for page in pages for one in samples_in(page)]
 
