@@ -160,12 +160,15 @@ class _Trade:
             return False
         if all(_is_same_row(self._steps[place], row) for place, row in known):
             return False
-        last = known[-1][0]
+        last, row = known[-1]
+        has_gap = None in places[: len(known)]
+        if last > self._reached and _is_same_row(self._steps[last], row) and not has_gap:
+            return False  # an earlier run read it so, and a rerun must agree
         catches_up = last >= self._reached or (
             self._steps[last].terms == self._steps[self._reached].terms
         )
         skipped = set(range(known[0][0], last)).difference(places) & self._claimed
-        return not catches_up or bool(skipped) or None in places[: len(known)]
+        return not catches_up or bool(skipped) or has_gap
 
     def _look_past(self, place: int, number: int, is_rerun: bool) -> None:
         """Doubt a file's last known row, if its trade has moved on and the answer would matter."""
@@ -180,8 +183,11 @@ class _Trade:
         latest = next(overtakers(), None)
         if latest is None or self._last_row_with.get(latest.terms, -1) >= number:
             return
-        # A trade that stands cannot begin again, unless the row before ends it.
-        follows_an_end = number > 0 and self._rows[number - 1].effect is Effect.ENDS
+        # A trade that the run itself leaves standing cannot begin again.
+        follows_an_end = (number > 0 and self._rows[number - 1].effect is Effect.ENDS) or (
+            latest.terms not in self._last_row_with
+            and any(one.effect is Effect.ENDS for one in overtakers())
+        )
         is_last_word = number == len(self._rows) - 1 and (
             row.effect is Effect.CHANGES or (row.effect is Effect.BEGINS and follows_an_end)
         )

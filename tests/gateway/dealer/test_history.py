@@ -125,6 +125,13 @@ def test_a_cancel_and_rebooking_that_may_be_old_stops(office):
         office.submit([office.write("b.csv", [CANCEL, NEW])])
 
 
+def test_a_rerun_reads_a_folder_as_the_first_run_did(office):
+    paths = [office.write("a.csv", [NEW, UP, CANCEL]), office.write("b.csv", [NEW, CANCEL, NEW])]
+    office.submit(paths)
+    office.rerun(paths)
+    assert office.standing() == [("A", 10)]
+
+
 def test_a_stale_copy_does_not_revive_a_cancelled_trade(office):
     paths = [office.write("a.csv", [NEW, CANCEL]), office.write("b.csv", [NEW])]
     for run in (office.submit, lambda paths: check(office.read(paths), at=AT)):
