@@ -6,11 +6,18 @@ one is for that day alone. So it is spooled under a guess, which the gateway's w
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.spool import Spool
 from gateway.reporting.trace_reports import TraceReport, require_plain_dates
+
+
+@lru_cache(1)
+def _shared(day: date) -> date:
+    """So that a large run's entries hold one object between them."""
+    return day
 
 
 class SiteClock:
@@ -26,11 +33,12 @@ class SiteClock:
         return self._host() + (self._lead or timedelta())
 
     def today(self) -> date:
-        return (self._told or self.now()).date()
+        return _shared((self._told or self.now()).date())
 
     def set(self, told: datetime, entries: Iterable[Entry], given: Sequence[TraceReport]) -> None:
         """Take the gateway's word. Raises if it puts a date of this run's reports in doubt."""
         lead, is_first = told - self._host(), self._told is None
+        started_on = (self._started + lead).date()
         try:
             require_plain_dates(given if is_first else (), told.date())
         except GatewayError:
@@ -41,7 +49,7 @@ class SiteClock:
         with self._spool.transaction():
             for entry in entries:
                 if entry.day_is_a_guess:
-                    entry.day, entry.day_is_a_guess = (self._started + lead).date(), False
+                    entry.day, entry.day_is_a_guess = started_on, False
                 elif self._lead is None and entry.day and not entry.state.has_left:
                     # An earlier run had only the host's date. Keep its age.
                     age = max(self._host().date() - entry.day, timedelta())

@@ -218,6 +218,8 @@ class Blotter:
             payload = msgspec.json.encode(structs.replace(draft, repeat=repeat))
         self._times_seen[content] += 1
         other = cells.day_first(row, "trade_date")
+        other = other if other != draft.traded_on else None
+        payload = bytes(memoryview(payload))  # without the spare room that msgspec leaves
         return TraceReport(payload, str(row.path), row.number, True, day_first=other)
 
 
