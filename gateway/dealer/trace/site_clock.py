@@ -48,14 +48,14 @@ class SiteClock:
             raise
         with self._spool.transaction():
             for entry in entries:
+                was = entry.day
                 if entry.day_is_a_guess:
                     entry.day, entry.day_is_a_guess = started_on, False
                 elif self._lead is None and entry.day and not entry.state.has_left:
                     # An earlier run had only the host's date. Keep its age.
                     age = max(self._host().date() - entry.day, timedelta())
                     entry.day = told.date() - min(age, timedelta(days=1))
-                else:
-                    continue
-                self._spool.save_pre_send(entry)
+                if entry.day != was:
+                    self._spool.save_pre_send(entry)
             self._spool.set_site_lead(lead)
         self._lead, self._told = lead, told
