@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 # The lines of a message on the receipts topic.
 DIRECT = b"direct"  # this is the gateway's own endpoint, where PUBACK is the receipt
+FORWARDING = b"forwarding"  # behind DIRECT: what is stored here has yet to go upstream
 CONNECTED = b"connected"  # the bridge is back, so send again whatever has no receipt
 # Then a SEME, or a CTCI trailer's four digits: it is on disk, and its replies so far went first.
 STORED = b"stored "

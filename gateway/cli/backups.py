@@ -26,7 +26,7 @@ _tidy_on_sigterm = partial(interruptible, lambda number, _: sys.exit(128 + numbe
 @click.command()
 @site_argument
 def verify(site: Site) -> None:
-    """Check the store, each day's sequence, and the files against the feed log.
+    """Check the store, each day's sequence, the files against the feed log, and any spools.
 
     It changes nothing, and the gateway may be running. Each finding is a line.
 
@@ -51,7 +51,7 @@ def verify(site: Site) -> None:
 @site_argument
 @click.argument("file", type=FILE)
 def backup(site: Site, file: Path) -> None:
-    """Write the store, settings and certificates to FILE. The gateway may be running.
+    """Write the store, spools, settings and certificates to FILE. The gateway may be running.
 
     FILE holds private keys, and only its owner can read it. An earlier backup of that name is
     replaced once the new one is whole.
@@ -87,7 +87,16 @@ def restore(folder: Path, file: Path) -> None:
         click.echo(f"Unless it takes the place of {name}, give it a cluster.name of its own.")
     if done.kept:
         click.echo(f"Its old store is in {done.kept}: delete that when you no longer need it.")
-    if done.is_in_cluster:
+    if done.kept and (done.kept / "spools").exists():
+        click.echo(f"Nothing is sent from the spools in {done.kept}: see `rtrs-dealer status`.")
+    if done.forwards:
+        click.echo(
+            "It knows nothing of later reports and replies, and would forward a resend of one as "
+            "new: check each account's trades with upstream."
+        )
+        if done.choices:
+            click.echo(done.choices)
+    elif done.is_in_cluster:
         click.echo("Start it in its cluster to catch up. If the cluster is lost, see `leave`.")
     elif done.choices:
         click.echo(f"It can join a cluster as it is, but cannot yet serve alone. {done.choices}")

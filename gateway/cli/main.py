@@ -16,6 +16,7 @@ _COMMANDS = {
     "demo": "serving:demo",
     "drill": "drill:drill",
     "handover": "cluster:handover",
+    "forward": "forward:forward",
     "generate": "generate:generate",
     "import": "sites:import_",
     "init": "sites:init",
@@ -59,7 +60,7 @@ def _with_version(command: click.Command) -> click.Command:
 def main() -> None:
     """An RTRS of your own: MT515 reports in on a queue, trades out on a TLS feed.
 
-    It is not the regulator: a report sent to it meets no reporting duty.
+    It is not the regulator: a report that goes no further meets no reporting duty.
 
     \b
     Example:

@@ -4,6 +4,7 @@ import click
 import msgspec
 
 from gateway.cli.options import site_argument
+from gateway.ops.spools import stopped_state
 from gateway.ops.status.collect import of_stopped
 from gateway.ops.status.screen import screen
 from gateway.server.admin import ReadStatus
@@ -25,6 +26,6 @@ def status(context: click.Context, site: Site, as_json: bool) -> None:
     Example:
       rtrs-gateway status site
     """
-    report = next(statuses_after(site, ReadStatus()), None) or of_stopped(site)
+    report = next(statuses_after(site, ReadStatus()), None) or of_stopped(site, stopped_state)
     click.echo(msgspec.json.format(msgspec.json.encode(report)) if as_json else screen(report))
     context.exit(1 if report.problems else 0)

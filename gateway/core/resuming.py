@@ -32,8 +32,8 @@ _MARKS = (Counter.CUT_AT, Counter.CUT_FROM_SERVED, Counter.CUT_FROM_REAL_CLOCK, 
 
 
 def is_cut_off(state: State) -> bool:
-    in_stream, is_relay = state.counter(Counter.STREAM_POSITION), state.counter(Counter.RELAY)
-    return bool(state.counter(Counter.CUT_AT)) and not in_stream and not is_relay
+    numbers_nothing = (Counter.STREAM_POSITION, Counter.RELAY, Counter.FORWARDING)
+    return bool(state.counter(Counter.CUT_AT)) and not any(map(state.counter, numbers_nothing))
 
 
 def first_unfinished_day(state: State, policy: Policy) -> date | None:

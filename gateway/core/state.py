@@ -41,6 +41,7 @@ class Counter(StrEnum):
     PRUNED_POSITION = "pruned_position"
     RELAY = "relay"  # 1 if the feed log is another source's
     RELAY_RESUME_DAY = "relay_resume_day"  # no day before this ordinal is waited for
+    FORWARDING = "forwarding"  # 1 if the site passes its reports on, and keeps them in spools
     # Marks on a store that was restored or has left its cluster: see `core.resuming`.
     CUT_AT = "cut_at"  # the host's time when it was cut from its history
     CUT_FROM_SERVED = "cut_from_served"  # 1 if it replaced a store that had served

@@ -26,6 +26,7 @@ _UNFINISHED = {
     State.ACKNOWLEDGED: "Acknowledged, but not answered",
     State.ANSWERED: "Accepted, but an error may still follow",
 }
+_AT_THE_FORWARDER = "On the forwarding site's disk, but not reported until upstream answers"
 _AT_THE_BROKER = (
     "The broker has it, but no reply has come. It is never sent again: see `rtrs-dealer settle`"
 )
@@ -51,6 +52,7 @@ class Run(Exchange):
         hands_over: bool = False,
     ) -> None:
         self._reports, self._hands_over = reports, hands_over
+        self.is_forwarded = False
         site = SiteClock(spool, clock)
         self._given_to_trace = of_one_system(reports)[1]
         require_plain_dates(self._given_to_trace, site.today())
@@ -134,7 +136,9 @@ class Run(Exchange):
         status, note = Status.UNANSWERED, _UNFINISHED[known.state]
         if known.state is State.ACKNOWLEDGED and not self.reaches_gateway:
             return replace(outcome, status=status, note=_AT_THE_BROKER)
-        if known.state is State.ACKNOWLEDGED and not known.system.numbers_messages:
+        if known.state is State.ACKNOWLEDGED and self.is_forwarded:
+            note = _AT_THE_FORWARDER
+        elif known.state is State.ACKNOWLEDGED and not known.system.numbers_messages:
             status, note = Status.PENDED, "On the gateway's disk, to be decided after its next Open"
         cure = "the running sender carries on" if self._hands_over else "run submit again"
         return replace(outcome, status=status, note=f"{note}: {cure}")

@@ -21,6 +21,7 @@ from gateway.dealer.links import (
     connect,
     reaches_gateway,
 )
+from gateway.dealer.links.mqtt import MqttLink
 from gateway.dealer.retries import Retries, Warn, log
 from gateway.dealer.run import Run
 from gateway.dealer.spool_choice import spool_for
@@ -152,6 +153,7 @@ async def _send(run: Run, login: AnyLogin, timeout_seconds: float, warn: Warn) -
         try:
             async with connect(login, run.to_trace) as link:
                 retries.connected()
+                run.is_forwarded = isinstance(link, MqttLink) and link.is_forwarded
                 await _exchange(run, link, login.password, timeout_seconds)
             break
         except WrongAccount:

@@ -127,6 +127,16 @@ class Spool:
                 (entry.state, entry.id),
             )
 
+    def give_up(self) -> None:
+        """Leave each unanswered report in doubt, since a copy of the spool may have sent it."""
+        with self.transaction():
+            self._execute(
+                "UPDATE reports SET state = 'in doubt', withheld = iif(day, ?, NULL),"
+                " message = iif(day, payload, NULL)"
+                " WHERE state IN ('queued', 'sent', 'acknowledged') AND answered_at IS NULL",
+                (Withheld.IN_DOUBT,),
+            )
+
     def has(self, report: AnyReport) -> bool:
         """Tell whether its reference is in use."""
         query = "SELECT 1 FROM reports WHERE reference = ?"

@@ -11,9 +11,11 @@ import msgspec
 
 from feedhandler.support import disk
 from feedhandler.support.locks import FOLDER, Lock
+from feedhandler.support.sqlite_library import connect
 from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
-from gateway.ops import backup_file
+from gateway.core.state import Counter
+from gateway.ops import backup_file, spools
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.checks import check_store
@@ -30,7 +32,9 @@ def back_up(site: Site, path: Path) -> str:
     try:
         with _work_folder(path) as work:
             copy, packed, taken_at = work / "gateway.db", work / "backup", read_host_time()
-            summary = _copy_store(site, copy)
+            copied = Site(work)
+            members |= _copy_spools(site, copied)
+            summary = _copy_store(site, copy) or spools.summarize_spools(copied)
             backup_file.pack(packed, {**members, backup_file.STORE: copy}, taken_at)
             backup_file.unpack(packed, None)
             disk.move(packed, path)
@@ -77,13 +81,38 @@ def _work_folder(path: Path) -> Iterator[Path]:
         try:
             os.fchmod(lock.descriptor, 0o700)
             for left in folder.iterdir():
-                left.unlink()
+                if left.is_dir() and not left.is_symlink():
+                    shutil.rmtree(left)
+                else:
+                    left.unlink()
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _copy_store(site: Site, path: Path) -> str:
+def _copy_spools(site: Site, copied: Site) -> dict[str, Path]:
+    """Each spool is whole in itself, so they need not be of one moment."""
+    members = {}
+    for account, path in site.spool_files().items():
+        (folder := copied.spools / account).mkdir(parents=True)
+        target = members[path.relative_to(site.folder).as_posix()] = folder / path.name
+        with closing(connect(path, "ro")) as spool, closing(connect(target, "rwc")) as copy:
+            spool.backup(copy)
+    if finding := next(spools.check_spools(copied), None):
+        raise _damaged(finding)
+    unrouted = spools.unrouted_replies(site)
+    return members | {path.relative_to(site.folder).as_posix(): path for path in unrouted}
+
+
+def _damaged(finding: str) -> GatewayError:
+    return GatewayError(
+        f"No backup was made, because the store is damaged ({finding}): keep your earlier "
+        "backups, and run `rtrs-gateway verify`."
+    )
+
+
+def _copy_store(site: Site, path: Path) -> str | None:
+    """Return how far its feed runs, unless it is a forwarding site's."""
     path.touch(0o600)
     with closing(sqlite3.connect(path, isolation_level=None)) as copy:
         copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
@@ -92,8 +121,6 @@ def _copy_store(site: Site, path: Path) -> str:
             store.backup(copy)
         copy.execute("BEGIN")
         if finding := next(check_store(copy), None):
-            raise GatewayError(
-                f"No backup was made, because the store is damaged ({finding}): keep your earlier "
-                "backups, and run `rtrs-gateway verify`."
-            )
-        return summarize(StoredState(copy))
+            raise _damaged(finding)
+        state = StoredState(copy)
+        return None if state.counter(Counter.FORWARDING) else summarize(state)

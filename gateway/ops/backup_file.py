@@ -6,6 +6,7 @@ for a change that an earlier release must refuse.
 
 import hashlib
 import os
+import re
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
@@ -20,6 +21,7 @@ FORMAT = 1
 STORE = "data/gateway.db"
 SETTINGS = "gateway.toml"
 
+_FORWARDED = re.compile(r"data/(spools/[^/]+/spool\.db|unrouted/[^/]+)")
 _MANIFEST = "rtrs-backup.json"
 _CHUNK_BYTES = 2**20
 _MOST_MANIFEST_BYTES = 2**24
@@ -117,7 +119,7 @@ def _manifest(path: Path, archive: zipfile.ZipFile) -> Manifest:
         parts = PurePosixPath(name).parts
         if not parts or parts[0].startswith("/") or ".." in parts:
             raise ValueError(f"{name!r} is outside the site")
-        if parts[0] == "data" and name != STORE:
+        if parts[0] == "data" and name != STORE and not _FORWARDED.fullmatch(name):
             raise ValueError(f"{name} does not belong in a backup")
     if not {STORE, SETTINGS} <= manifest.sha256.keys():
         raise ValueError("it lacks the store or the settings")

@@ -16,7 +16,7 @@ from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.core.state import Counter
-from gateway.ops import backup_file
+from gateway.ops import backup_file, spools
 from gateway.ops.resume import choices_for
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
@@ -37,6 +37,7 @@ class Restored:
     is_in_cluster: bool
     is_unused: bool  # it was backed up before it ever served
     choices: str | None
+    forwards: bool
 
 
 def restore_site(site: Site, backup: Path) -> Restored:
@@ -71,6 +72,8 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         connection.executescript("PRAGMA temp_store = FILE; BEGIN")
         if finding := next(check_store(connection), None):
             raise GatewayError(f"The store in {backup} is damaged ({finding}): use another backup.")
+    if finding := next(spools.check_spools(staged), None):
+        raise GatewayError(f"A spool in {backup} is damaged ({finding}): use another backup.")
     with closing(Store.open(staged.store_file)) as store:
         cut_at = store.counter(Counter.CUT_AT) or manifest.taken_at
         marks = {Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0}
@@ -80,6 +83,8 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         summary, in_cluster = summarize(store), bool(store.counter(Counter.STREAM_POSITION))
         is_unused = store.clock_is_simulated() is None and not store.counter(Counter.RELAY)
         choices = choices_for(site, store, settings.policy())
+        if forwards := bool(store.counter(Counter.FORWARDING)):
+            summary, choices = spools.summarize_spools(staged), spools.choices_after_restore(staged)
     if _log_of(staged.store_file).exists():  # SQLite closes in silence when a checkpoint fails
         raise sqlite3.OperationalError("the store's log could not be written back")
     disk.sync(staged.store_file)
@@ -87,18 +92,20 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
     for cache in (site.files, site.upstream_files):
         _empty(cache)
     kept = _put_aside(site)
+    for folder in (staged.spools, staged.unrouted):  # first, as no site starts without its store
+        if folder.exists():
+            for one in (*folder.glob("*/"), folder):
+                disk.sync(one)
+            disk.move(folder, site.data / folder.name)
     disk.move(staged.store_file, site.store_file)
     if is_new:
         # The settings come last, since they are what makes a folder a site.
-        for name in (
-            *manifest.sha256.keys() - {backup_file.STORE, backup_file.SETTINGS},
-            backup_file.SETTINGS,
-        ):
+        for name in sorted(manifest.sha256, key=lambda one: one == backup_file.SETTINGS):
             if not (site.folder / name).exists():
                 _install(staged.folder / name, site.folder / name)
         disk.sync_upwards(site.folder)
     return Restored(
-        manifest.taken_at, summary, is_new, settings, kept, in_cluster, is_unused, choices
+        manifest.taken_at, summary, is_new, settings, kept, in_cluster, is_unused, choices, forwards
     )
 
 
@@ -133,12 +140,14 @@ def _empty(cache: Path) -> None:
 def _put_aside(site: Site) -> Path | None:
     """The store's last commits may be in its log alone, so it is never without that."""
     folder, log = None, _log_of(site.store_file)
-    if site.store_file.exists():
+    forwarded = [one for one in (site.spools, site.unrouted) if one.exists()]
+    if site.store_file.exists() or forwarded:
         prefix = f"replaced-{wall_time(read_host_time()):%Y%m%dT%H%M%S}-"
         folder = site.data / Path(tempfile.mkdtemp(prefix=prefix, dir=site.data)).name
         if log.exists():
             disk.sync(Path(shutil.copy(log, folder)))
-        disk.move(site.store_file, folder / site.store_file.name)
+        for one in filter(Path.exists, (site.store_file, *forwarded)):
+            disk.move(one, folder / one.name)
         disk.sync(site.data)
     for suffix in ("wal", "shm", "journal"):
         _log_of(site.store_file, suffix).unlink(missing_ok=True)

@@ -9,6 +9,7 @@ import msgspec
 
 from gateway.core.records import File
 from gateway.files.builder import content, file_name
+from gateway.ops.spools import check_spools
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.checks import check_store
@@ -27,6 +28,7 @@ def verify_site(site: Site) -> Iterator[str]:
             with suppress(FileNotFoundError):  # it has expired meanwhile
                 if fault := _fault(store, path, files.get(path.name)):
                     yield f"{path}: {fault}"
+    yield from check_spools(site)
 
 
 def _produced(store: sqlite3.Connection) -> dict[str, File]:

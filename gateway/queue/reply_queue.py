@@ -57,6 +57,10 @@ class ReplyQueues:
             self._queues[account] = ReplyQueue(account, self._reader, self._sequencer)
         return self._queues[account]
 
+    def use(self, queue: ReplyQueue) -> None:
+        """Take an account's replies from elsewhere than the store."""
+        self._queues[queue.account] = queue
+
     def depths(self) -> dict[str, int]:
         return {account: queue.depth for account, queue in self._queues.items()}
 

@@ -6,14 +6,16 @@ through a crash. So the gateway speaks MQTT itself, and acknowledges after its o
 
 import re
 from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime
 from functools import partial
+from typing import Protocol
 
 import structlog
 from msgspec.structs import replace
 
-from gateway.base.topics import DIRECT, time_line, topics_of
+from gateway.base.topics import DIRECT, FORWARDING, time_line, topics_of
 from gateway.core.inputs import (
     EndSession,
     KeepSession,
@@ -49,6 +51,18 @@ _PLAIN_TOPIC = re.compile(r"[\w/+#$.-]{1,80}")
 _MAX_HELD = 256
 
 
+class Forwarder(Protocol):
+    """Takes a site's reports in place of its sequencer."""
+
+    async def logged_in(self, account: Account, password: bytes) -> None: ...
+
+    def submit(
+        self, report: Report, done: Callable[[Exception | None], None], source: Source
+    ) -> None: ...
+
+    def upstream_time(self, account: str) -> datetime: ...
+
+
 @dataclass(frozen=True, slots=True)
 class QueueEndpoint:
     """The queue port, and what its sessions share."""
@@ -57,6 +71,7 @@ class QueueEndpoint:
     sequencer: SequencerThread
     reader: StoreReader
     queues: ReplyQueues
+    forwarder: Forwarder | None = None
     connections: set["QueueSession"] = field(default_factory=set)
     # By account: those that are connected, and those that have closed with reports still to submit.
     sessions: dict[str, set["QueueSession"]] = field(default_factory=lambda: defaultdict(set))
@@ -239,6 +254,8 @@ class QueueSession(Connection):
             return self._deny(ConnectCode.NOT_AUTHORIZED, "not_entitled", user=account.name)
         if account.name in context.settings.bridge.accounts:  # two paths would keep no order
             return self._deny(ConnectCode.NOT_AUTHORIZED, "bridged", user=account.name)
+        if forwarder := self._endpoint.forwarder:
+            await forwarder.logged_in(account, self._password)
         kept = None
         if connect.client_id:
             kept = await self._endpoint.reader.subscriptions(account.name, connect.client_id)
@@ -332,12 +349,11 @@ class QueueSession(Connection):
             return self._give_up("topic", topic=shown, allowed=self._report_topic)
         if len(packet.payload) > self._limits.packet_bytes:
             return self._give_up("packet_size")
-        if self._is_firm:
-            most = self._limits.ctci_characters
-            report = make_ctci_report(account, self._password, packet.payload, most)
-        else:
-            most = self._limits.payload_bytes
-            report = make_report(account, self._password, packet.payload, most)
+        most = self._limits.ctci_characters if self._is_firm else self._limits.payload_bytes
+        if self._endpoint.forwarder:  # upstream says what is too long
+            most = self._limits.packet_bytes
+        make = make_ctci_report if self._is_firm else make_report
+        report = make(account, self._password, packet.payload, most)
         if report.oversize:
             self._refuse("payload_size", size=len(packet.payload))
         if packet.qos == 2 and self._is_persistent:
@@ -373,7 +389,8 @@ class QueueSession(Connection):
             report, answer = self._held.popleft()
             self._undecided += 1
             self._queue.undecided += 1
-            self._sequencer.submit(report, partial(self._decided, answer), self._source)
+            taker = self._endpoint.forwarder or self._sequencer
+            taker.submit(report, partial(self._decided, answer), self._source)
         awaiting_consumer.pop(self, None)
 
     def _has_room(self) -> None:
@@ -393,7 +410,7 @@ class QueueSession(Connection):
                 self._give_up("not_stored", error=str(error))
         elif answer is not None:
             self._send(answer)
-        if self._day_told and self._day_told != self._context.now().date():
+        if self._day_told and self._day_told != self._now().date():
             self._tell_time()
         if self._finishing and not self._undecided:
             self._loop.call_soon(self.proceed)  # after this commit's replies
@@ -402,7 +419,8 @@ class QueueSession(Connection):
 
     def _subscribe(self, account: str, topic: str, qos: int) -> int:
         if topic == self._receipt_topic:
-            self._send(mqtt.Publish(topic, DIRECT))  # ahead of SUBACK, as 3.8.4 allows
+            lines = (DIRECT, FORWARDING) if self._endpoint.forwarder else (DIRECT,)
+            self._send(mqtt.Publish(topic, b"\n".join(lines)))  # ahead of SUBACK, as 3.8.4 allows
             if self._is_firm:
                 self._tell_time()
             self._subscriptions[topic] = 0
@@ -424,8 +442,13 @@ class QueueSession(Connection):
         self._subscriptions[topic] = int(consumes)
         return int(consumes)
 
+    def _now(self) -> datetime:
+        """A firm dates its reports by the clock of whoever decides them."""
+        forwarder = self._endpoint.forwarder
+        return forwarder.upstream_time(self._queue.account) if forwarder else self._context.now()
+
     def _tell_time(self) -> None:
-        now = self._context.now()
+        now = self._now()
         self._day_told = now.date()
         self._send(mqtt.Publish(self._receipt_topic, time_line(now)))
 

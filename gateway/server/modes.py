@@ -18,14 +18,17 @@ from gateway.base.site_status import SiteStatus
 from gateway.core.inputs import MarkTime, Refused
 from gateway.core.records import FileKind
 from gateway.core.reference import Account
+from gateway.core.state import Counter
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
 from gateway.files.publisher import FilePublisher
 from gateway.ops.resume import Resumption
-from gateway.ops.status.report import ClusterState, RelayState
+from gateway.ops.status.report import ModeState
+from gateway.queue.session import Forwarder, QueueEndpoint
 from gateway.server.background import in_background
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
+from gateway.store.writer import Store
 
 log = structlog.get_logger()
 
@@ -43,6 +46,7 @@ class ModeContext:
     site_status: SiteStatus
     sequencer: SequencerThread
     files: FilePublisher
+    queue: QueueEndpoint
     count_subscribers: Callable[[], int]
     account_changed: Callable[[Account], None]
     end: Callable[[], None]  # stops the gateway
@@ -50,6 +54,14 @@ class ModeContext:
 
 class RunMode(ABC):
     takes_reports = True  # if not, the site has no queue port
+    forwarder: Forwarder | None = None  # with one, it has no feed and no portal
+
+    def claim(self, site: Site, store: Store) -> None:
+        """Refuse another mode's store. Nothing else is using it yet."""
+        if self.takes_reports and store.counter(Counter.RELAY):
+            raise GatewayError("This site is a relay: run `relay --upstream`, or use a new site.")
+        if store.counter(Counter.FORWARDING) and not self.forwarder:
+            raise GatewayError("This site forwards its reports: run `forward`, or use a new site.")
 
     @abstractmethod
     def make_clock(self, last: int) -> Clock:
@@ -59,7 +71,7 @@ class RunMode(ABC):
     def running(self, context: ModeContext) -> AbstractAsyncContextManager[None]:
         """Entered before the ports open, and left once they have closed and drained."""
 
-    def state(self) -> ClusterState | RelayState | None:
+    def state(self) -> ModeState | None:
         return None
 
     async def hand_over(self, successor: str | None) -> str:

@@ -12,7 +12,6 @@ from functools import partial
 import structlog
 
 from gateway.base.clock import RealClock, SimulatedClock
-from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
 from gateway.base.site_status import SiteStatus
@@ -78,7 +77,7 @@ class Gateway:
         # These can refuse their settings, so they come before the sequencer's thread is started.
         self.tls_policy = tls_policy = TlsPolicy(site, settings)
         bridged = mode.takes_reports and settings.bridge.host
-        mailed = mode.takes_reports and settings.mail.host
+        mailed = mode.takes_reports and not mode.forwarder and settings.mail.host
         broker = Broker(settings, site.folder) if bridged else None
         mail_server = MailServer(settings.mail, site.folder) if mailed else None
         self.workers = Workers(site.store_file)
@@ -102,7 +101,7 @@ class Gateway:
         self.feed = FeedServer(feed_log, context)
         self.reply_queues = ReplyQueues(reader, sequencer, metrics)
         self.reply_queues.committed([], depths)
-        self.queue = QueueEndpoint(context, sequencer, reader, self.reply_queues)
+        self.queue = QueueEndpoint(context, sequencer, reader, self.reply_queues, mode.forwarder)
         self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.mailer = (
             Mailer(mail_server, sequencer, reader, outbox, context) if mail_server else None
@@ -134,7 +133,8 @@ class Gateway:
         )
         self.portal = Portal(context, backend)
         api = SubscriptionApi(context, feed_log, reader, partial(mode.find_file, self.files))
-        app = make_app([*api.routes(), *self.portal.routes()], context, self.status)
+        routes = [] if mode.forwarder else [*api.routes(), *self.portal.routes()]
+        app = make_app(routes, context, self.status)
         self.web = WebServer(app, limits, metrics)
         self.mode_context = ModeContext(
             site,
@@ -143,6 +143,7 @@ class Gateway:
             self.site_status,
             sequencer,
             self.files,
+            self.queue,
             lambda: len(self.feed.fan_out.subscribers),
             self._account_changed,
             self.end,
@@ -233,15 +234,15 @@ async def run_gateway(
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
         # Bind first: a port that is taken must not leave the site with its clock started.
+        wanted = settings.ports(takes_reports=mode.takes_reports, publishes=not mode.forwarder)
         listeners = {
             name: stack.enter_context(
                 closing(Listener(name, settings.listen.host, port, settings.limits, metrics))
             )
-            for name, port in settings.ports(takes_reports=mode.takes_reports).items()
+            for name, port in wanted.items()
         }
         store = stack.enter_context(closing(Store.open(site.store_file)))
-        if mode.takes_reports and store.counter(Counter.RELAY):
-            raise GatewayError("This site is a relay: run `relay --upstream`, or use a new site.")
+        mode.claim(site, store)
         reader = stack.enter_context(closing(StoreReader(site.store_file)))
         try:
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
@@ -272,8 +273,9 @@ async def run_gateway(
             tls_policy.reload,
         )
         await stack.enter_async_context(admin.listening(stack.enter_context(site.admin_address())))
-        listeners["feed"].start(tls_policy, gateway.feed.connect)
-        if mode.takes_reports:
+        if "feed" in listeners:
+            listeners["feed"].start(tls_policy, gateway.feed.connect)
+        if "queue" in listeners:
             listeners["queue"].start(tls_policy, gateway.queue.connect)
         listeners["web"].start(tls_policy, gateway.web.connect, gateway.web.closing_seconds)
         for listener in listeners.values():
@@ -287,7 +289,7 @@ async def run_gateway(
             clock={RealClock: "real", SimulatedClock: "simulated"}.get(type(clock), "relayed"),
             time=wall_time(clock.now()).isoformat(),
         )
-        for sentence in settings_warnings(settings) if mode.takes_reports else ():
+        for sentence in settings_warnings(settings, ports):
             log.warning(sentence)
         yield gateway
     log.info("stopped")

@@ -58,6 +58,8 @@ class Site:
         self.data = data or folder / "data"
         self.files = self.data / "files"
         self.upstream_files = self.data / "upstream"
+        self.spools = self.data / "spools"  # a forwarding site has a folder for each account
+        self.unrouted = self.data / "unrouted"  # and a file for each reply that fits none
         self.store_file = self.data / "gateway.db"
         self.backup_mark = folder / "data" / "last-backup"  # empty: its time is that of the last
 
@@ -92,6 +94,10 @@ class Site:
                 site.settings_file.unlink()
             raise GatewayError(f"Cannot make a site in {folder}: {error.strerror}.") from None
         return site
+
+    def spool_files(self) -> dict[str, Path]:
+        """By account."""
+        return {path.parent.name: path for path in sorted(self.spools.glob("*/spool.db"))}
 
     def settings(self, overrides: Iterable[str] = ()) -> Settings:
         return load_settings(self.settings_file, overrides)

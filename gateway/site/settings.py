@@ -127,6 +127,10 @@ class Relay(Struct, frozen=True):
     stale_seconds: Seconds = 10
 
 
+class Forward(Struct, frozen=True):
+    stuck_seconds: Seconds = 60
+
+
 class Accounts(Struct, frozen=True):
     password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365  # 0 is for ever
 
@@ -166,6 +170,7 @@ class Settings(Struct, frozen=True):
     cluster: Cluster = Cluster()
     files: Files = Files()
     relay: Relay = Relay()
+    forward: Forward = Forward()
     accounts: Accounts = Accounts()
     calendar: Calendar = Calendar()
     rules: RuleSettings = msgspec.field(default_factory=RuleSettings)
@@ -173,9 +178,10 @@ class Settings(Struct, frozen=True):
     trace: TraceSettings = TraceSettings()
     limits: Limits = Limits()
 
-    def ports(self, *, takes_reports: bool) -> dict[str, int]:
+    def ports(self, *, takes_reports: bool, publishes: bool = True) -> dict[str, int]:
+        feed = {"feed": self.feed.port} if publishes else {}
         queue = {"queue": self.queue.port} if takes_reports else {}
-        return {"feed": self.feed.port, **queue, "web": self.web.port}
+        return {**feed, **queue, "web": self.web.port}
 
     def policy(self) -> Policy:
         return Policy(

@@ -103,7 +103,8 @@ class GatewayProcess:
         self.process = None
         self.sockets = []  # of clients, to be closed with the gateway
         self._settings = [f"listen.host={host}", "feed.login_interval_seconds=0", *settings]
-        self._clock = ["--clock", clock, "--speed", str(speed)] if clock else []
+        self.verb = "serve"
+        self.arguments = ["--clock", clock, "--speed", str(speed)] if clock else []
 
     def __enter__(self):
         return self.start()
@@ -118,7 +119,8 @@ class GatewayProcess:
 
     def start(self, **popen_options):
         settings = [*(f"{name}.port={port}" for name, port in self.ports.items()), *self._settings]
-        command = [sys.executable, "-m", "gateway", "serve", str(self.site.folder), *self._clock]
+        command = [sys.executable, "-m", "gateway", self.verb, str(self.site.folder)]
+        command += self.arguments
         command += [word for setting in settings for word in ("--set", setting)]
         self.log_file.touch()
         before = len(self.events("serving"))

@@ -32,6 +32,7 @@ from gateway.base.topics import (
     ASK_TIME,
     CONNECTED,
     DIRECT,
+    FORWARDING,
     STORED,
     Topics,
     read_time_line,
@@ -91,6 +92,7 @@ class Login:
 class MqttLink:
     def __init__(self, login: Login, address: Address) -> None:
         self.is_brokered = True
+        self.is_forwarded = False  # the other end decides nothing, and sends the reports on
         self.site_time: datetime | None = None  # as TRACE last gave it, unless that may be stale
         self._token: bytes | None = None  # of our latest question
         self._was_asked = False
@@ -207,6 +209,8 @@ class MqttLink:
             for line in delivery.payload.split(b"\n"):
                 if line == DIRECT:
                     self.is_brokered = False
+                elif line == FORWARDING:
+                    self.is_forwarded = True
                 elif line == CONNECTED:
                     self._sent_at.clear()
                     self.site_time = self._token = None

@@ -25,12 +25,15 @@ from gateway.mail.mailer import Mailer
 from gateway.net.accounts import password_expires_at
 from gateway.net.context import PortContext
 from gateway.net.tls_policy import TlsPolicy, certificates_of
+from gateway.ops.status import forwarding
 from gateway.ops.status.findings import with_findings
 from gateway.ops.status.report import (
     ClusterState,
     DayState,
     DiskState,
+    ForwardState,
     Mode,
+    ModeState,
     PasswordState,
     RelayState,
     SiteRole,
@@ -67,11 +70,15 @@ class StatusCollector:
     queue: QueueEndpoint
     bridge: Bridge | None
     mailer: Mailer | None
-    mode_state: Callable[[], ClusterState | RelayState | None]
+    mode_state: Callable[[], ModeState | None]
     started_at: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     def why_not_ready(self) -> str | None:
-        return self.context.site_status.why_not or self.sequencer.fault
+        return self._why_not_ready(self.mode_state() if self.queue.forwarder else None)
+
+    def _why_not_ready(self, state: ModeState | None) -> str | None:
+        stuck = forwarding.why_not_ready(state) if isinstance(state, ForwardState) else None
+        return self.context.site_status.why_not or self.sequencer.fault or stuck
 
     async def collect(self) -> StatusReport:
         pended, disk = await asyncio.gather(
@@ -83,6 +90,7 @@ class StatusCollector:
         state = self.mode_state()
         cluster = state if isinstance(state, ClusterState) else None
         relay = state if isinstance(state, RelayState) else None
+        forward = state if isinstance(state, ForwardState) else None
         mode: Mode = "single" if "queue" in self.ports else "relay" if relay else "playback"
         role: SiteRole = (
             "active" if self.context.site_status.active else "standby" if cluster else "inactive"
@@ -92,13 +100,13 @@ class StatusCollector:
             for one in self.feed.connections
             if one.user and not one.closed
         ]
-        why_not_ready = self.why_not_ready()
+        why_not_ready = self._why_not_ready(state)
         report = StatusReport(
             site=str(self.site.folder),
             version=_version("rtrs-gateway"),
             taken_at=datetime.now(UTC),
             started_at=self.started_at,
-            mode="cluster" if cluster else mode,
+            mode="cluster" if cluster else "forward" if forward else mode,
             role=role,
             ready=why_not_ready is None,
             why_not_ready=why_not_ready,
@@ -119,6 +127,7 @@ class StatusCollector:
             replies_waiting=_deepest_first(self.queue.queues.depths()),
             cluster=cluster,
             relay=relay,
+            forward=forward,
             bridge_connected=self.bridge.is_whole() if self.bridge else None,
             mail=self.mailer.state() if self.mailer else None,
             certificates=self.tls_policy.admission.certificates,
@@ -129,7 +138,7 @@ class StatusCollector:
         return with_findings(report, settings)
 
 
-def of_stopped(site: Site) -> StatusReport:
+def of_stopped(site: Site, read_spools: Callable[[Site], ForwardState]) -> StatusReport:
     settings = site.settings()
     try:
         certificates, problems = certificates_of(site, settings.tls), []
@@ -142,21 +151,24 @@ def of_stopped(site: Site) -> StatusReport:
     simulated, time = store.clock_is_simulated(), store.counter(Counter.TIME)
     clock = None if simulated is None else _CLOCKS[SimulatedClock if simulated else RealClock]
     is_relay = store.counter(Counter.RELAY)
+    forward = read_spools(site) if store.counter(Counter.FORWARDING) else None
+    depths = {one.account: one.replies_waiting for one in forward.accounts} if forward else {}
     report = StatusReport(
         site=str(site.folder),
         version=_version("rtrs-gateway"),
         taken_at=datetime.now(UTC),
-        mode="relay" if is_relay else mode,
+        mode="relay" if is_relay else "forward" if forward else mode,
         role="stopped",
         why_not_ready="no gateway is serving it",
         clock="relayed" if is_relay else clock,
         time=wall_time(time) if time else None,
         day=_day(store.day(), store.counter(Counter.FEED_POSITION) + 1),
         host=settings.listen.host,
-        ports=settings.ports(takes_reports=not is_relay),
+        ports=settings.ports(takes_reports=not is_relay, publishes=not forward),
         allow=list(settings.listen.allow),
         reports_pended=store.counter(Counter.PENDED),
-        replies_waiting=_deepest_first(store.queue_depths()),
+        replies_waiting=_deepest_first(store.queue_depths() | depths),
+        forward=forward,
         certificates=certificates,
         passwords=_passwords(store.accounts().values(), settings),
         disk=_disk(site),
@@ -197,9 +209,11 @@ def _passwords(accounts: Iterable[Account], settings: Settings) -> list[Password
 
 
 def _disk(site: Site) -> DiskState:
-    store_bytes = site.store_file.stat().st_size
-    with suppress(FileNotFoundError):
-        store_bytes += site.store_file.with_name(f"{site.store_file.name}-wal").stat().st_size
+    store_bytes = 0
+    for path in (site.store_file, *site.spool_files().values()):
+        store_bytes += path.stat().st_size
+        with suppress(FileNotFoundError):
+            store_bytes += path.with_name(f"{path.name}-wal").stat().st_size
     backed_up_at = None
     with suppress(FileNotFoundError):
         backed_up_at = datetime.fromtimestamp(site.backup_mark.stat().st_mtime, UTC)

@@ -1,10 +1,11 @@
 """What in the status needs an operator. The thresholds are ours, and match the shipped alerts."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from datetime import timedelta
 
 from msgspec.structs import replace
 
+from gateway.ops.status import forwarding
 from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 
@@ -33,6 +34,8 @@ def _problems(site: StatusReport, settings: Settings) -> Iterator[str]:
         yield "The site is out of touch with its cluster's journal: see its log."
     elif site.role == "inactive" and settings.site.active:
         yield f"Clients are turned away, because {site.why_not_ready}: see its log."
+    if site.forward:
+        yield from forwarding.problems(site.forward, site.site)
     if site.role == "active" and site.bridge_connected is False:
         yield "The broker bridge is not carrying every account: see the log, and the broker."
     if site.busy_seconds > _STUCK_SECONDS:
@@ -51,9 +54,9 @@ def _problems(site: StatusReport, settings: Settings) -> Iterator[str]:
             yield f"The reply queue of {account} is full, so its reports wait: have it consume."
 
 
-def settings_warnings(settings: Settings) -> Iterator[str]:
-    """For a site that takes reports. It logs these as it starts, too."""
-    if not settings.rttm.unilateral_submitters:
+def settings_warnings(settings: Settings, ports: Container[str]) -> Iterator[str]:
+    """A site logs these as it starts, too."""
+    if "queue" in ports and "feed" in ports and not settings.rttm.unilateral_submitters:
         yield (
             "Any participant may send QSR trades and takedowns, which are published without the "
             "contra party's report: list those who may in rttm.unilateral_submitters."
@@ -61,8 +64,9 @@ def settings_warnings(settings: Settings) -> Iterator[str]:
 
 
 def _warnings(site: StatusReport, settings: Settings) -> Iterator[str]:
-    if "queue" in site.ports:
-        yield from settings_warnings(settings)
+    yield from settings_warnings(settings, site.ports)
+    if site.forward:
+        yield from forwarding.warnings(site.forward)
     if site.mail and site.mail.failures:
         (dealer, error), *others = sorted(site.mail.failures.items())
         more = f" (and {len(others):,} more, in the log)" if others else ""

@@ -7,6 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from gateway.ops.status import forwarding
 from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Limits
 
@@ -45,6 +46,8 @@ class StatusGauges(Collector):
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"rtrs_{name}", meaning, value)
+        if site.forward:
+            yield from forwarding.gauges(site.forward)
         lags: dict[str, float] = {}
         for subscriber in site.subscribers:
             if len(lags) < _LAGGING_USERS:

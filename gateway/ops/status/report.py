@@ -8,7 +8,7 @@ from msgspec import Struct
 from gateway.mail.send_schedule import MailState
 from gateway.net.tls_policy import CertificateState
 
-Mode = Literal["single", "cluster", "relay", "playback"]
+Mode = Literal["single", "cluster", "relay", "playback", "forward"]
 SiteRole = Literal["active", "standby", "inactive", "stopped"]
 
 
@@ -53,6 +53,35 @@ class RelayState(Struct, frozen=True, kw_only=True):
     halted: str | None
 
 
+class SpoolState(Struct, frozen=True, kw_only=True):
+    account: str
+    waiting: int  # reports that upstream does not have
+    oldest_seconds: float  # the age of the oldest of those
+    overdue: int  # those past their reporting deadline
+    unanswered: int  # reports that upstream has, and has not answered
+    unanswered_too_long: int
+    unsettled: int  # reports that will not be sent, or not again, until a person looks
+    replies_waiting: int
+    connected: bool = False
+    fault: str | None = None  # why it has no link
+    write_fault: str | None = None  # why it could not take its latest reports
+    stuck: bool = False
+
+
+class ForwardState(Struct, frozen=True, kw_only=True):
+    upstream: str | None  # None for a stopped site
+    through_broker: bool = False
+    accounts: list[SpoolState]
+    reply_fault: str | None = None  # why a shared reply queue is not being read
+    unrouted: int  # replies that fit no account
+    advised: int = 0  # reports since the start in which the local check found a fault
+    unchecked: int = 0  # those that it had no time for
+    advice: list[str] = []  # the latest
+
+
+ModeState = ClusterState | RelayState | ForwardState
+
+
 class StatusReport(Struct, frozen=True, kw_only=True):
     """For a stopped site, what only a running gateway knows is None or empty."""
 
@@ -79,6 +108,7 @@ class StatusReport(Struct, frozen=True, kw_only=True):
     replies_waiting: dict[str, int]  # the queues that are not empty, deepest first
     cluster: ClusterState | None = None
     relay: RelayState | None = None
+    forward: ForwardState | None = None
     bridge_connected: bool | None = None  # None without a bridge
     mail: MailState | None = None  # None while mail is off
     certificates: list[CertificateState]

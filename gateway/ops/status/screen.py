@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from rich.filesize import decimal
 
+from gateway.ops.status import forwarding
 from gateway.ops.status.report import StatusReport
 
 _LISTED = 5  # of subscribers and of queues: the JSON has them all
@@ -26,7 +27,7 @@ def _rows(site: StatusReport) -> Iterator[tuple[str, str]]:
     if day := site.day:
         state = f"{day.business_date or 'undated'}, {'closed' if day.closed else 'open'}"
         yield "Day", f"{state}, last sequence {day.last_sequence:,}"
-    else:
+    elif not site.forward:
         yield "Day", "none has opened"
     yield "Ports", f"{', '.join(f'{name} {n}' for name, n in site.ports.items())} on {site.host}"
     if site.allow:
@@ -45,15 +46,18 @@ def _rows(site: StatusReport) -> Iterator[tuple[str, str]]:
         yield "Bridge", "connected" if site.bridge_connected else "not connected"
     if site.mail:
         yield "Mail", f"{site.mail.waiting:,} waiting"
-    if running:
+    if site.forward:
+        yield from forwarding.rows(site.forward)
+    elif running:
         yield "Subscribers", f"{len(site.subscribers):,}"
         yield from _some(
             [f"{one.user} at {one.address}, lag {one.lag_lines:,}" for one in site.subscribers]
         )
-    if "queue" in site.ports:
+    if "queue" in site.ports and not site.forward:
         pended = "unknown" if site.reports_pended is None else f"{site.reports_pended:,}"
         live = f", {site.reports_waiting:,} waiting; connections: {site.queue_connections:,}"
         yield "Reports", f"{pended} pended{live if running else ''}"
+    if "queue" in site.ports:
         yield "Replies", f"{sum(site.replies_waiting.values()):,} waiting"
         yield from _some([f"{depth:,} for {name}" for name, depth in site.replies_waiting.items()])
     for number, one in enumerate(site.certificates):

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from prometheus_client import generate_latest
 
 from gateway.core.policy import RttmSettings
+from gateway.ops.spools import stopped_state
 from gateway.ops.status.collect import of_stopped
 from gateway.ops.status.findings import with_findings
 from gateway.ops.status.gauges import StatusGauges
@@ -89,7 +90,7 @@ def test_a_relay_takes_no_reports_and_is_not_warned_of_them(healthy):
 
 @pytest.fixture(scope="module")
 def healthy(model_site):
-    stopped = of_stopped(model_site)
+    stopped = of_stopped(model_site, stopped_state)
     return replace(
         stopped,
         role="active",
