@@ -27,6 +27,7 @@ _COMMANDS = {
     "restore": "backups:restore",
     "resume": "backups:resume",
     "serve": "serving:serve",
+    "stand-in": "rehearsal:stand_in",
     "status": "monitoring:status",
     "trace": "trace:trace",
     "user": "users:user",

@@ -243,7 +243,8 @@ class AmqpLink:
         elif taken.readable and not taken.partial:
             encoded = self._receiver.recv(taken.pending) or b""
             self._receiver.advance()
-            self._events.append(Reply(_body_of(encoded), taken))
+            payload, is_first = _read(encoded)
+            self._events.append(Reply(payload, taken, not is_first))
 
     def _closed(
         self, condition: proton.Condition | None, link: proton.Link | None = None
@@ -279,16 +280,19 @@ def _cause(condition: proton.Condition) -> str:
     return " ".join(str(condition.description or condition.name).split())
 
 
-def _body_of(encoded: bytes) -> bytes:
-    """A message that is neither text nor bytes is kept whole, so that it holds up no other."""
+def _read(encoded: bytes) -> tuple[bytes, bool]:
+    """Return its body, and whether the broker says that nobody has had it before.
+
+    A message that is neither text nor bytes is kept whole, so that it holds up no other.
+    """
     message = proton.Message()
     with suppress(proton.ProtonException, UnicodeError):
         message.decode(encoded)
         if isinstance(body := message.body, str):
-            return body.encode()
+            return body.encode(), message.first_acquirer
         if isinstance(body, bytes | memoryview):
-            return bytes(body)
-    return encoded
+            return bytes(body), message.first_acquirer
+    return encoded, False
 
 
 def _is_ready(link: proton.Link) -> bool:

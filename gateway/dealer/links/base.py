@@ -39,6 +39,7 @@ class NotTaken(NamedTuple):
 class Reply(NamedTuple):
     payload: bytes
     handle: Any  # by which its link acknowledges it
+    is_redelivered: bool = False  # an AMQP broker may have given this very message before
 
 
 class Rejoined:

@@ -63,7 +63,7 @@ def test_a_reply_comes_again_until_it_is_acknowledged(rabbitmq):
 def test_a_reply_that_is_not_text_is_kept_whole():
     in_data = proton.Message(body=b"bytes", inferred=True).encode()
     others = [proton.Message(body={"a": 1}).encode(), b"\x00\x53"]
-    assert [amqp._body_of(one) for one in (in_data, *others)] == [b"bytes", *others]
+    assert [amqp._read(one)[0] for one in (in_data, *others)] == [b"bytes", *others]
 
 
 @pytest.mark.parametrize(

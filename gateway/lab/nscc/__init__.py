@@ -1,0 +1,1 @@
+"""A rehearsal of the way to NSCC: a broker, a stand-in for NSCC, and a gateway behind it."""
