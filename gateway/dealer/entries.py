@@ -77,7 +77,9 @@ class Entry:
         """`report` is the same one, as another file has it."""
         if self.is_forwarded and self.report.fault:
             return unreadable(self.report)
-        withheld = Withheld.IN_DOUBT if self.state is State.IN_DOUBT else self.withheld
+        withheld = self.withheld
+        if self.state.has_left:  # its state alone says, since a person may have settled it
+            withheld = Withheld.IN_DOUBT if self.state is State.IN_DOUBT else None
         return self.system.judge(report or self.report, self.replies, self.message, withheld)
 
     def wire(self, password: str) -> bytes:

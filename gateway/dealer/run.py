@@ -87,6 +87,8 @@ class Run(Exchange):
         self._notes = {n: self._note(one) for n, one in entries.items() if one.state is State.FINAL}
 
     def _note(self, entry: Entry) -> str:
+        if not entry.replies:
+            return "Settled by hand as arrived, and not sent again"
         return _REPEATED if self.spool.latest_under_xref(entry) in self._entries else _OVERTAKEN
 
     def _set_site_clock(self, told: datetime) -> None:

@@ -181,6 +181,6 @@ async def _exchange(run: Run, link: Link, password: str, timeout_seconds: float)
                 run.to_trace and run.reaches_gateway and not (has_events or link.site_time)
             )
             is_idle = monotonic() - run.progress_at > timeout_seconds
-            is_stalled = is_idle and not run.outbox.awaits_quiet
+            is_stalled = is_idle and not (run.outbox.awaits_quiet or run.outbox.awaits_broker)
             if run.outbox.finished or (is_stalled and (run.has_read_backlog or awaits_date)):
                 return

@@ -197,6 +197,11 @@ class Spool:
         """Return the last report, if there is any."""
         return self._entries("id = (SELECT max(id) FROM reports)")
 
+    def unanswered(self) -> list[Entry]:
+        """Return those with no answer that are acknowledged, in doubt or withheld, oldest first."""
+        condition = "state != 'final' AND state IN ('acknowledged', 'in doubt', 'withheld')"
+        return [one for one in self._entries(f"{condition} ORDER BY id") if not one.replies]
+
     def has_sent(self) -> bool:
         return bool(self._execute("SELECT 1 FROM reports WHERE sent LIMIT 1").fetchall())
 

@@ -8,6 +8,7 @@ import click
 
 from gateway.cli.dealer import move, replies, reports
 from gateway.cli.dealer.map import map_
+from gateway.cli.dealer.settle import settle
 from gateway.cli.dealer.watch import watch
 from gateway.cli.options import Group
 
@@ -41,5 +42,6 @@ for command in (
     replies.replies,
     replies.image,
     move.move,
+    settle,
 ):
     main.add_command(_version_option(command))

@@ -55,7 +55,7 @@ class Outbox(Generic[T]):
         """With `in_order`, nothing overtakes a report that waits for its trade's previous one."""
         self._quiet_seconds, self._window, self._in_order = quiet_seconds, window, in_order
         self._knows_resends = knows_resends
-        self._listens_until = 0.0
+        self._listens_until, self._is_listening = 0.0, False
         self._is_refused = False  # by the broker, on this connection
         self._only_puts: set[int] = set()  # in flight, and never sent before
         self.resend_seconds: float = RESEND_SECONDS
@@ -86,6 +86,12 @@ class Outbox(Generic[T]):
     @property
     def awaits_quiet(self) -> bool:
         return not (self._to_ask_again | self._in_flight).issuperset(self._answered_at)
+
+    @property
+    def awaits_broker(self) -> bool:
+        """Tell whether to hang up now would leave a report in doubt. The link bounds this wait."""
+        is_busy = bool(self._in_flight) or self._is_refused or self._is_listening
+        return is_busy and not self._knows_resends
 
     # Events
 
@@ -173,7 +179,7 @@ class Outbox(Generic[T]):
         while self._sent_at and now - next(iter(self._sent_at.values())) >= patience:
             heappush(self._free, self._sent_at.popitem(last=False)[0])
         again = sorted(self._to_ask_again - self._in_flight, reverse=True)
-        due, unacknowledged = [], []
+        due, unacknowledged, self._is_listening = [], [], False
         while len(self._in_flight) < self._window and not self._is_refused:
             if (number := again.pop() if again else self._next_free()) is None:
                 break
@@ -186,6 +192,7 @@ class Outbox(Generic[T]):
                     self._let_pass(number)
             elif is_in_doubt and now < self._listens_until:
                 heappush(self._free, number)
+                self._is_listening = True
                 break
             elif not (is_in_doubt and item.could_be_doubled()) and may_leave(item):
                 if item.state is State.QUEUED:

@@ -13,6 +13,7 @@ from msgspec import structs
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
 from gateway.dealer.identities import as_submitted
+from gateway.dealer.machine.states import State
 from gateway.dealer.notifications import OpenTrade
 from gateway.dealer.spool import Spool
 from gateway.reporting.outcomes import Status
@@ -59,6 +60,8 @@ class PreSend:
         content, last = report.content, self._spool.last_sequence(today)
         sequence = self._first or after(last)
         if isinstance(content, Draft):
+            if self._is_behind_a_doubt(entry, today):
+                return Withheld.BEHIND_A_DOUBT
             is_new = content.action is RowAction.NEW and not content.trade.reversal
             open_trades = partial(
                 self._spool.notifications.open_trades, before=entry.id if is_new else None
@@ -83,6 +86,12 @@ class PreSend:
         entry.day, self._first = today, None
         self._spool.set_last_sequence(today, sequence)
         return None
+
+    def _is_behind_a_doubt(self, entry: Entry, today: date) -> bool:
+        """Only a fallen AMQP link leaves one of today's in doubt. Its trade keeps its order."""
+        earlier = self._spool.earlier_reports(entry)
+        in_doubt = (State.SENT, State.IN_DOUBT)  # the first, until this turn's states are saved
+        return any(one.state in in_doubt and one.day == today for one in earlier)
 
     def _follows_one_in_doubt(self, entry: Entry, row: Draft) -> bool:
         """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""

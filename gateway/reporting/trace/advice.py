@@ -15,6 +15,7 @@ class Withheld(StrEnum):
     FUTURE_DATE = "TRADE DATE IN THE FUTURE"
     ANOTHER_DAY = "SPOOLED ON ANOTHER DAY"
     IN_DOUBT = "IN DOUBT"
+    BEHIND_A_DOUBT = "EARLIER REPORT IN DOUBT"
 
 
 # The gateway does not remember this reject, so the same bytes may be sent again.
@@ -37,6 +38,7 @@ ENTERED ON AN EARLIER DAY | action | TRACE corrects a trade only on the day of i
 TRADE DATE IN THE FUTURE | trade_date | The trade's date is after the gateway's | Correct it, or submit it on that day
 SPOOLED ON ANOTHER DAY | as_of | It did not go in on the day for which it was written, and would pass for today's | Write it again as an as-of entry with its trade date, or as a reversal
 IN DOUBT | | It, or another version of it, left on an earlier day or over an AMQP link that fell, and no answer has come, so a resend could be a second trade | Look for it on the portal, or ask TRACE, and then run rtrs-dealer settle. Or if it is not there, send its row with --new-reference, or write its message again as-of
+EARLIER REPORT IN DOUBT | reference | Nobody knows whether TRACE has this trade's earlier report | Run rtrs-dealer settle on that one or, if its answer has come, run submit again with the same file
 SEQUENCE NUMBER | trailer | Another message has used this number today | If this trade has not been reported in any form, use --new-reference, with --sequence for the next number
 NOT WITHIN ALLOWABLE TIME | | TRACE is open from 08:00 to 18:30 on business days | Run a blotter again then. Send a message as-of, or the same day with --new-reference
 TRACE TEMPORARILY NOT AVAILABLE | | The gateway failed, and applied nothing | Run submit again with the same file

@@ -124,11 +124,14 @@ class Simulation:
 
     def decide(self, payload):
         effects = decide(self.store, POLICY, NOW, Report(self.system.account, payload, True, False))
-        self.store.apply(effects)
+        self.store.apply(self.applied(effects))
         [entry] = (one.entry for one in effects if isinstance(one, Journaled))
         replies = [one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept)]
         self.waiting += [one.payload for one in replies if one.account == self.system.account]
         self.seen["resent" if entry.outcome == "resend" else "decided"] += 1
+
+    def applied(self, effects):
+        return effects
 
     def happens(self, what, chance):
         self.seen[what] += (does := self.random.random() < chance)
@@ -264,12 +267,12 @@ class Simulation:
         assert (self.seen["decided"], self.seen["resent"]) == before, "a rerun sent something"
 
 
-def simulate(seeds):
+def simulate(seeds, kind=Simulation):
     """Return how often each thing happened."""
     seen = Counter()
     with TemporaryDirectory() as folder:
         for seed in seeds:
-            with closing(Simulation(seed, Path(folder))) as simulation:
+            with closing(kind(seed, Path(folder))) as simulation:
                 try:
                     simulation.play()
                 except Exception as error:

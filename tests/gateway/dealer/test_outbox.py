@@ -3,7 +3,7 @@ from datetime import timedelta
 from gateway.dealer import Action, Capacity, Kind
 from gateway.dealer.entries import Entry
 from gateway.dealer.links import WINDOW
-from gateway.dealer.machine.outbox import RESEND_SECONDS, Outbox
+from gateway.dealer.machine.outbox import LISTEN_SECONDS, RESEND_SECONDS, Outbox
 from gateway.dealer.machine.states import State
 from protocol.iso15022 import MT509, encode_mt509
 from tests.gateway.dealer.samples import AT, STREET, report
@@ -110,3 +110,18 @@ def test_an_earlier_runs_accept_is_asked_about_only_while_the_gateway_knows_a_re
             )
         )
         assert ids(outbox.take_due(0)) == asked
+
+
+def test_where_no_resend_is_known_only_an_unconfirmed_put_goes_again():
+    reports = report(xref="A"), report(xref="B"), report(xref="A", action=Action.CANCEL)
+    outbox = Outbox([Entry(*one) for one in enumerate(reports)], 3, WINDOW, knows_resends=False)
+    assert ids(outbox.take_due(0)) == [0, 1]
+    outbox.acknowledged(0, 0)
+    assert ids(outbox.take_due(RESEND_SECONDS - 1)) == []
+    assert ids(outbox.take_due(RESEND_SECONDS)) == [2]
+    outbox.acknowledged(2, RESEND_SECONDS)
+    outbox.connected(100)
+    assert ids(outbox.take_due(100)) == []
+    assert ids(outbox.take_due(100 + LISTEN_SECONDS)) == [1]
+    outbox.not_taken(1)  # which says nothing of the first copy
+    assert (outbox.unanswered[1].state, ids(outbox.take_due(1000))) == (State.SENT, [])

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.gateway.dealer.nscc_simulation import NsccSimulation
 from tests.gateway.dealer.simulation import simulate
 from tests.support.seeds import more_seeds
 
@@ -8,3 +9,9 @@ from tests.support.seeds import more_seeds
 def test_the_trades_that_stand_are_the_files_last_word(first, last):
     seen = simulate(range(first, last))
     assert all(seen[what] for what in ("kill", "cut", "resent", "rerun", "edited unsent", "pruned"))
+
+
+@pytest.mark.long
+def test_nothing_is_doubled_where_nobody_knows_a_resend():
+    seen = simulate(range(70), NsccSimulation)
+    assert all(seen[what] for what in ("kill", "cut", "queue full", "second copy", "settled"))
