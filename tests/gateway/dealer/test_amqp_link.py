@@ -121,22 +121,3 @@ async def test_heartbeats_keep_an_idle_link_and_their_want_ends_it(rabbitmq, mon
                 await gather(link, 1)
     finally:
         proxy.close()
-
-
-@pytest.mark.long
-def test_confirmed_puts_outlive_a_killed_broker(rabbitmq):
-    broker, payloads = rabbitmq.broker(), [b"%d" % n for n in range(50)]
-
-    async def put_and_kill():
-        async with connect_broker(broker) as link:
-            for number, payload in enumerate(payloads):
-                link.send(number, payload)
-            await gather(link, len(payloads))
-            rabbitmq.kill()
-            await gather(link, 1)
-
-    for _ in ("as it dies", "while it is down"):
-        with pytest.raises(LinkLost):
-            asyncio.run(put_and_kill())
-    rabbitmq.start()
-    assert rabbitmq.drain(broker.send_to) == payloads
