@@ -263,7 +263,10 @@ class Simulation:
 
     def rerun(self, paths):
         before = self.seen["decided"], self.seen["resent"]
-        self.submit(paths)
+        try:
+            self.submit(paths)
+        except GatewayError as stop:  # a row that went from another file may be in doubt again
+            assert self.seen["stop"] and "--new-reference" in str(stop), stop
         assert (self.seen["decided"], self.seen["resent"]) == before, "a rerun sent something"
 
 
