@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from datetime import date
 
 from gateway.base.errors import GatewayError
-from gateway.dealer.entries import Entry, Known, system_of
+from gateway.dealer.entries import Entry, Known, is_correction, system_of
 from gateway.dealer.identities import Identities, References, identify
 from gateway.dealer.machine.history import Effect
 from gateway.dealer.machine.states import State
@@ -59,6 +59,8 @@ def admit(
             _require_own_trades(spool, admitted, admission.dependents)
     for entry in dropped:
         warn(f"Dropped {_name(entry.report)}, which an earlier run left unsent.")
+    for warning in found.warnings:
+        warn(warning)
     return admitted
 
 
@@ -185,7 +187,8 @@ class _Admission:
 
     def _is_overtaken(self, entry: Entry) -> bool:
         return any(
-            entry.system.retry_undoes(entry.report, bool(entry.withheld), later.report)
+            is_correction(later.report.source)
+            or entry.system.retry_undoes(entry.report, bool(entry.withheld), later.report)
             for later in self._spool.accepted_later(entry)
         )
 

@@ -25,6 +25,16 @@ def digest(content: bytes) -> bytes:
     return blake2b(content, digest_size=16).digest()
 
 
+def correction_source(command: str, xref: str | None, number: int) -> str:
+    """Each has a source of its own, or it would pass for a new edition of the one before."""
+    return f"{command} {xref} (its report {number})"
+
+
+def is_correction(source: str) -> bool:
+    """Tell whether `cancel` or `amend` made the report that has this source."""
+    return source.startswith(("cancel ", "amend ")) and " (its report " in source
+
+
 def step_of(report: AnyReport) -> Step:
     system = system_of(report)
     day = system.traded_on(report) if system.numbers_messages else ""

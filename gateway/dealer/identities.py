@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from gateway.base.errors import GatewayError
-from gateway.dealer.entries import Entry, Known, step_of, system_of
+from gateway.dealer.entries import Entry, Known, is_correction, step_of, system_of
 from gateway.dealer.machine.history import Doubt, Effect, Step, locate
 from gateway.dealer.spool import Spool
 from gateway.dealer.systems.base import R, TradeKey
@@ -20,6 +20,7 @@ class Identities:
     repeats: dict[int, int] = field(default_factory=dict)  # an earlier report of the run
     doubt: str | None = None
     in_place: dict[str, str] = field(default_factory=dict)  # by file: a doubt, if that is another
+    warnings: list[str] = field(default_factory=list)
 
 
 def identify(reports: Sequence[AnyReport], spool: Spool | None) -> Identities:
@@ -114,6 +115,15 @@ def _locate(
             found.known[number] = known
             if isinstance(known, Entry) and known.report == reports[number]:
                 known.report = reports[number]  # so that a large run holds it once
+    if any(is_correction(step.source) for step in history):
+        last = next((step for step in reversed(history) if not step.is_refused()), None)
+        new = (step for step in steps if step not in history and step.effect is not Effect.ENDS)
+        added = next((step for step in new if not is_correction(step.source)), None)
+        if added and last and is_correction(last.source):
+            found.warnings.append(
+                f"{reports[rows[added]].place} is new, and its terms replace those of "
+                f"{last.source}: if that was still meant, run it again."
+            )
 
 
 def _explain(doubt: Doubt, report: AnyReport) -> str:

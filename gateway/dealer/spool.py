@@ -20,6 +20,7 @@ from gateway.dealer.entries import Entry, Known, Receipt, Times, digest, step_of
 from gateway.dealer.machine.history import Effect, Step
 from gateway.dealer.machine.states import Event, State
 from gateway.dealer.notifications import Notifications
+from gateway.dealer.records import Records
 from gateway.dealer.systems.base import TradeKey
 from gateway.reporting.outcomes import Status, read_answer
 from gateway.reporting.reports import Report
@@ -72,6 +73,7 @@ class Spool:
         self._connection = connection
         self._execute = connection.execute
         self.notifications = Notifications(connection)
+        self._records = Records(connection)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -112,6 +114,8 @@ class Spool:
     def remove(self, entry: Entry) -> None:
         """Its replies stay, as those of no report."""
         with self.transaction():
+            if entry.state.has_left:
+                self._records.keep_report(entry.id)
             self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
             self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))
 
@@ -496,6 +500,7 @@ class Spool:
             self._execute("DELETE FROM receipts WHERE dated < ?", limit)
             self._execute("DELETE FROM sequences WHERE day < ?", limit)
             self.notifications.prune(today - KEPT_AS_A_RECEIPT)
+            self._records.forget(today - KEPT_AS_A_RECEIPT)
 
     def _guards_against_resend(self, entry: Entry, today: date) -> bool:
         """Tell whether, with only a receipt of it, a row could enter its TRACE trade again."""
@@ -524,10 +529,12 @@ class Spool:
                 " FROM reports WHERE id = ?10",
                 (_digest(report), *verdict, system.traded_on(report), *place, entry.id),
             )
+        self._records.keep_report(entry.id)
         self._execute("DELETE FROM replies WHERE report_id = ?", (entry.id,))
         self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))
 
     def prune_replies(self, today: date) -> None:
         with self.transaction():
+            self._records.keep_advices(today - KEPT_WHOLE)
             change = "DELETE FROM replies WHERE report_id IS NULL AND shown_on < ?"
             self._execute(change, (str(today - KEPT_WHOLE),))

@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 from feedhandler.support.disk import sync_upwards
 from feedhandler.support.locks import Lock
-from feedhandler.support.sqlite_library import format_of, make_durable, migrate, require_sqlite
+from feedhandler.support.sqlite_library import (
+    connect,
+    format_of,
+    make_durable,
+    migrate,
+    require_sqlite,
+)
 from gateway.base.errors import GatewayError
 from gateway.dealer.addresses import Owner
 from gateway.dealer.spool import Spool
@@ -151,6 +157,33 @@ ALTER TABLE receipts ADD sent_at REAL;
 ALTER TABLE receipts ADD acknowledged_at REAL;
 ALTER TABLE receipts ADD answered_at REAL;
 CREATE INDEX receipts_by_xref ON receipts (xref);
+CREATE TABLE pruned_reports (
+    id INTEGER PRIMARY KEY,
+    xref TEXT,
+    traded TEXT,
+    links TEXT,  -- every X-REF that it names, one on a line, if there is more than its own
+    is_faulty INTEGER NOT NULL,
+    is_reversal INTEGER NOT NULL,
+    is_side INTEGER NOT NULL,  -- it went to RTTM
+    dated TEXT NOT NULL,  -- as its receipt is
+    content BLOB NOT NULL  -- its row and its replies, compressed
+);
+CREATE INDEX pruned_by_xref ON pruned_reports (xref);
+CREATE INDEX pruned_by_time ON pruned_reports (traded);
+CREATE INDEX pruned_by_day ON pruned_reports (dated);
+CREATE INDEX pruned_links ON pruned_reports (id) WHERE links IS NOT NULL;
+CREATE INDEX pruned_faults ON pruned_reports (id) WHERE is_faulty;
+CREATE INDEX pruned_reversals ON pruned_reports (id) WHERE is_reversal;
+CREATE INDEX pruned_sides ON pruned_reports (xref) WHERE is_side;
+CREATE TABLE pruned_advices (
+    id INTEGER PRIMARY KEY,
+    xref TEXT NOT NULL,
+    is_match INTEGER NOT NULL,
+    dated TEXT NOT NULL,
+    content BLOB NOT NULL
+);
+CREATE INDEX pruned_advices_by_xref ON pruned_advices (xref, is_match);
+CREATE INDEX pruned_advices_by_day ON pruned_advices (dated);
 ALTER TABLE notifications ADD is_ended INTEGER NOT NULL DEFAULT 0;
 UPDATE notifications SET is_ended = 1 WHERE control_number IN (SELECT ends FROM notifications);
 DROP INDEX notifications_by_reference;
@@ -262,9 +295,36 @@ def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock
             connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE")
             yield stack.enter_context(closing(connection)), writer, sender, follower
         except sqlite3.DatabaseError as error:
-            raise GatewayError(
-                f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
-            ) from None
+            raise _unusable(folder, error) from None
+
+
+def _unusable(folder: Path, error: sqlite3.DatabaseError) -> GatewayError:
+    return GatewayError(
+        f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
+    )
+
+
+def require_spool(folder: Path) -> None:
+    if not (folder / "spool.db").is_file():
+        raise GatewayError(f"There is no spool in {folder}: name the folder that holds spool.db.")
+
+
+@contextmanager
+def read_spool(folder: Path) -> Iterator[sqlite3.Connection]:
+    """Give one snapshot, and take no lock. One of an earlier format is read from a copy."""
+    require_sqlite(GatewayError)
+    require_spool(folder)
+    try:
+        with ExitStack() as stack:
+            opened = connect(folder / "spool.db", "ro", timeout=_BUSY_SECONDS)
+            connection = stack.enter_context(closing(opened))
+            if _format(connection, folder) < len(MIGRATIONS):
+                opened.backup(connection := stack.enter_context(closing(scratch_database())))
+                migrate(connection, _APPLICATION_ID, MIGRATIONS)
+            connection.execute("BEGIN")
+            yield connection
+    except sqlite3.DatabaseError as error:
+        raise _unusable(folder, error) from None
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from gateway.cli.dealer import move, replies, reports
+from gateway.cli.dealer import corrections, desk, move, replies, reports
 from gateway.cli.dealer.map import map_
 from gateway.cli.dealer.settle import settle
 from gateway.cli.dealer.watch import watch
@@ -41,6 +41,11 @@ for command in (
     watch,
     replies.replies,
     replies.image,
+    desk.status,
+    corrections.cancel,
+    corrections.amend,
+    desk.timeliness,
+    desk.prints,
     move.move,
     settle,
 ):

@@ -45,6 +45,19 @@ def _more_than_years(years: int, since: date, until: date) -> bool:
     return (until.year - years, until.month, until.day) > (since.year, since.month, since.day)
 
 
+def _commission_points(terms: Terms) -> Decimal:
+    """In the units of a dollar price."""
+    return terms.commission * 100 / terms.par if terms.commission and terms.par else _ZERO
+
+
+def net_price(terms: Terms) -> Decimal | None:
+    """The customer pays the commission either way (v3.0 section 4.3.2)."""
+    if terms.price is None:
+        return None
+    points = _commission_points(terms)
+    return cut_price(terms.price + (points if terms.dealer_sells else -points))
+
+
 class ValidationContext:
     def __init__(
         self,
@@ -79,10 +92,8 @@ class ValidationContext:
         self.unidentifiable = False
         self.stored: Side | None = None if self.is_instruct else self._find_stored()
         self.first_received = wall_time(self.stored.received_at) if self.stored else self.received
-        self.commission_points = _ZERO  # in the units of a dollar price
-        if terms.commission and terms.par:
-            self.commission_points = terms.commission * 100 / terms.par
-        self.net_price = self._net_price()
+        self.commission_points = _commission_points(terms)
+        self.net_price = net_price(terms)
         self.price_difference = self._price_difference()
 
     def new_side(
@@ -244,13 +255,6 @@ class ValidationContext:
             return False
         named = acts_for(submitter, dealer) or submitter == dealer.symbol
         return not (named and self.authorized) and self.submitter_is_known()
-
-    def _net_price(self) -> Decimal | None:
-        """The customer pays the commission either way (v3.0 section 4.3.2)."""
-        if self.terms.price is None:
-            return None
-        points = self.commission_points if self.terms.dealer_sells else -self.commission_points
-        return cut_price(self.terms.price + points)
 
     def _price_difference(self) -> Decimal:
         """How far the price is from that of the yield reported with it: zero if they agree."""

@@ -25,7 +25,7 @@ from protocol.iso15022 import MT599, encode_mt599, format_date, format_datetime
 
 _EVENTS = ("GSOD", "EDCS", "EODC")
 _NOTICES_PER_INPUT = 200
-_UNMATCHED_BUSINESS_DAYS = 2
+UNMATCHED_BUSINESS_DAYS = 2
 _WHEN_ISSUED_BUSINESS_DAYS = 15  # in RTTM, for a trade whose delivery date is unknown
 
 
@@ -97,7 +97,7 @@ def unmatched_until(context: DecisionContext, side: Side) -> date:
     submitted = side.rttm.submitted_on
     if side.kind is SideKind.SYNDICATE:
         return submitted
-    return add_business_days(context.policy.calendar, submitted, _UNMATCHED_BUSINESS_DAYS)
+    return add_business_days(context.policy.calendar, submitted, UNMATCHED_BUSINESS_DAYS)
 
 
 def advance(context: DecisionContext, given: AdvanceSide) -> None:

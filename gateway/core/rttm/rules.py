@@ -12,7 +12,7 @@ from gateway.core.rttm.validation import SideContext
 
 Rules = dict[str, Callable[[SideContext], object]]
 
-_TIMES_MAY_DIFFER = timedelta(minutes=15)
+TIMES_MAY_DIFFER = timedelta(minutes=15)
 
 # These mean what they do for a customer trade.
 _SHARED = (
@@ -77,7 +77,7 @@ ONE_SIDE: Rules = {
 # A side's terms, then those of the side that it matched.
 BOTH_SIDES: dict[str, Callable[[Terms, Terms], object]] = {
     "Q19F": lambda a, b: (a.street.accrued_interest or 0) != (b.street.accrued_interest or 0),
-    "Q22F": lambda a, b: a.traded and b.traded and abs(a.traded - b.traded) > _TIMES_MAY_DIFFER,
+    "Q22F": lambda a, b: a.traded and b.traded and abs(a.traded - b.traded) > TIMES_MAY_DIFFER,
     "Q44F": lambda a, b: _differ(a.street.contra_dealer, b.dealer),
     "QZ02": lambda a, b: _differ(a.street.regulatory_price, b.street.regulatory_price),
     "QZ03": lambda a, b: read_condition(a.special_condition).ats

@@ -168,7 +168,7 @@ COLUMNS = (
     Column("reverses", _control_number),
 )
 
-_AS_THEY_ARE = (
+AS_THEY_ARE = (
     *("reference", "cusip", "symbol", "price", "seller_commission", "buyer_commission"),
     *("modifier", "rpid", "rpgu", "rp_clearing", "cpid", "cpgu", "cp_clearing"),
     *("special_memo", "memo", "contra_branch"),
@@ -253,7 +253,7 @@ def _draft(row: Row) -> Draft:
 
 def _trade(row: Row, reversal: bool) -> TradeText:
     given = row.values
-    fields = {name: given[name] for name in _AS_THEY_ARE if name in given}
+    fields = {name: given[name] for name in AS_THEY_ARE if name in given}
     if reversal:
         fields |= {"reversal": "R", "memo": given.get("reverses", "")}
     bought = given["side"] is Side.BUY
