@@ -18,7 +18,7 @@ from gateway.base.errors import GatewayError
 from gateway.dealer.entries import digest
 from gateway.dealer.machine.history import Effect
 from gateway.dealer.watch.holding import Item, Plan
-from gateway.dealer.watch.ledger import Ledger
+from gateway.dealer.watch.ledger import Ledger, read_aside
 from gateway.dealer.watch.rows import Subject, Verdict
 from gateway.reporting.rejects import Rejects
 
@@ -27,6 +27,11 @@ WARNING_TIME = timedelta(minutes=5)
 
 _SHOWN = 20
 _LONGEST_STEM = 50  # characters, so that any name leaves room for a ticket
+
+
+def waiting_in(spool_folder: Path) -> list[Item]:
+    """Return what a `watch` of that spool has set aside, whether or not it is running."""
+    return [msgspec.json.decode(item, type=Item) for item in read_aside(spool_folder)]
 
 
 class Aside:
@@ -65,8 +70,8 @@ class Aside:
         cure = f"Mend {file}, and move it into {path.parent}" if file else f"Mend {path}"
         self._warn(f"Rows of {path.name} set aside, and NOT reported: {len(items):,}. {cure}.")
 
-    async def write_file(self, path: Path, data: bytes, reason: str) -> dict[int, Item | None]:
-        """Copy a bad file, and return the changes. One that has only grown keeps its copy."""
+    async def keep_file(self, path: Path, data: bytes, reason: str) -> None:
+        """Copy a bad file. One that has only grown keeps its copy."""
         at = next(iter(self.forms_of(path, data)), max(self.queue, default=0) + 1)
         old, content = self.queue.get(at), _sized(data)
         ticket = old.ticket if old else digest(str(path).encode() + content).hex()[:10]
@@ -77,7 +82,8 @@ class Aside:
             cure = copy if file and data else f"Then delete {file}" if file else "Mend it"
             self._warn(f"Set aside, and NOT reported: {reason} {cure}.")
         subject = old.subject if old else Subject(due=self._clock() + self._allowed)
-        return {at: Item(ticket, str(path), 0, content, subject, reason, file)}
+        with self._ledger.transaction():
+            self.save({at: Item(ticket, str(path), 0, content, subject, reason, file)})
 
     def forms_of(self, path: Path, data: bytes) -> list[int]:
         """Return the positions of bad files that this one has grown from."""

@@ -31,6 +31,8 @@ class File:
     unread_since: float | None  # while it has only grown
     is_export: bool
     again_at: float | None = None
+    inode: int = 0
+    unfinished: bytes = b""  # all that was read of it, while its end is left out
     fault: str | None = None  # why it cannot be opened
 
     @property
@@ -45,6 +47,7 @@ class Folder:
     settle_seconds: float
     read_before: dict[str, str | None]  # the signatures of files that an earlier process read
     files: dict[str, File] = field(default_factory=dict)
+    gone: list[File] = field(default_factory=list)  # at the last scan, with something unread
 
     def scan(self, now: float) -> list[File]:
         """Return the files to read, the oldest first. One that never settles has its turn too."""
@@ -56,6 +59,14 @@ class Folder:
             except OSError:  # such as a link to nothing. Reading it will name the cause
                 status = os.stat_result([stat.S_IFREG, *[0] * 9])
             files[name] = self._file(name, status, now)
+        self.gone = [
+            old
+            for name, old in self.files.items()
+            if name not in files
+            and old.is_export
+            and (old.unread_since is not None or old.unfinished)
+            and not any(one.inode == old.inode and one.is_export for one in files.values())
+        ]
         self.files = files
         ready = [one for one in files.values() if self._is_ready(one, now)]
         return sorted(ready, key=lambda one: (one.modified_ns, one.path.name))
@@ -68,6 +79,7 @@ class Folder:
         is_export = stat.S_ISREG(status.st_mode) and not _is_not_an_export(name)
         modified = status.st_mtime_ns or 0
         new = File(self.path / name, signature, status.st_size, modified, now, now, is_export)
+        new.inode, new.unfinished = status.st_ino, old.unfinished if old else b""
         if self.read_before.pop(str(new.shown), None) == signature:
             new.unread_since = None
         elif old and old.unread_since is not None and new.size >= old.size:

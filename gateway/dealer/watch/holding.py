@@ -7,6 +7,7 @@ first, it could be refused, or undone when the earlier one is mended.
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 
 from msgspec import Struct, structs
 
@@ -113,8 +114,10 @@ class _Planner:
                 if is_named or (item.number, old.when) == (verdict.number, new.when):
                     return position  # it has been edited where it was
             elif is_named and verdict.report and verdict not in reading.spooled:
-                is_same_dealer = old.dealer in (None, new.dealer)
-                if new.action == Effect.BEGINS and is_same_dealer and not item.report:
+                is_new = new.action == Effect.BEGINS and old.dealer in (None, new.dealer)
+                is_same_message = verdict.message and old.when == new.when
+                is_put_back = PurePath(item.file).name == PurePath(reading.source).name
+                if is_put_back or is_same_message or (is_new and not item.report):
                     return position
         return None
 

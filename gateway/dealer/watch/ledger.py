@@ -16,6 +16,7 @@ from gateway.dealer.entries import digest
 
 KEPT_SECONDS = 30 * 24 * 3600  # for what is known of a file that has gone
 
+_NAME = "watch.db"
 _APPLICATION_ID = int.from_bytes(b"RTDW")
 _KEY_BYTES = len(digest(b""))
 _ORIGINALS_TRIED = 3
@@ -122,10 +123,19 @@ def _unpacked(spooled: bytes, passed_over: bytes) -> Keys:
     }
 
 
+def read_aside(spool_folder: Path) -> list[bytes]:
+    if not (path := spool_folder / _NAME).exists():
+        return []
+    with closing(connect(path, "ro")) as connection:
+        query = "SELECT item FROM aside ORDER BY position"
+        rows = connection.execute(query) if format_of(connection, _APPLICATION_ID) else ()
+        return [item for (item,) in rows]
+
+
 @contextmanager
 def open_ledger(spool_folder: Path, warn: Callable[[str], None]) -> Iterator[Ledger]:
     """The caller is the spool's one all-day sender, which keeps other writers out."""
-    path = spool_folder / "watch.db"
+    path = spool_folder / _NAME
     if not path.exists():
         path.touch(0o600)
     with closing(connect(path, "rw")) as connection:

@@ -37,7 +37,7 @@ class Subject(Struct, frozen=True):
     names: frozenset[str] = frozenset()  # its references
     action: str = ""  # an `Effect`, or nothing if it cannot be read
     dealer: str | None = None
-    when: str = ""  # its security and time, for a row without a reference
+    when: str = ""  # a row's security and time, or a message's SEME
     holds: frozenset[str] = frozenset()  # the names, or the `when`, of rows that must follow it
     due: datetime | None = None  # Eastern
 
@@ -143,11 +143,11 @@ class Edition:
     def _of_message(self, index: int, policy: Policy) -> Verdict:
         message = self._parts.messages[index]
         names, reason = _names_of(message), self._reader.judge_message(message)
-        subject = Subject(names, holds=names)
+        subject = Subject(names, when=message.reference or "", holds=names)
         if not message.fault:
             system = system_of(message)
             due = system.deadline(message, policy, None)
-            subject = Subject(names, system.effect(message), holds=names, due=due)
+            subject = structs.replace(subject, action=system.effect(message), due=due)
         digests = (self.keys[index], self._contents[index])
         report = None if reason else message
         return Verdict(*digests, message.line, subject, report, reason, message=message)

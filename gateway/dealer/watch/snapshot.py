@@ -5,11 +5,12 @@ import gzip
 import io
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
-from feedhandler.support.encoding import encoding_of
+from feedhandler.support.encoding import encoding_of, to_text
 from gateway.base.errors import GatewayError
 from gateway.reference.raw import TooLarge
 from gateway.reference.sources import MAX_BYTES
@@ -20,6 +21,7 @@ _Path = Path if TYPE_CHECKING else type(Path())  # Path itself has no subclasses
 # Each of these proves that its message is whole, though no line end follows it.
 _find_fix_end = re.compile(rb".*(?:\x01|\||\^A)10=\d{3}", re.DOTALL).match
 _find_mt515_end = re.compile(rb"\n:16S:\w+ *\r?\n-\Z").search
+_replace_odd_bytes = re.compile(rb"[\0\x80-\xff]+").sub
 
 
 class Incomplete(GatewayError):
@@ -66,6 +68,26 @@ def unpacked(path: Path, data: bytes) -> bytes:
                     f"{path} is damaged or mixes encodings; copy it again."
                 ) from None
     return data
+
+
+def as_text(data: bytes) -> tuple[bytes, list[int]]:
+    """Replace the bytes that are not text below the first line, and return those lines' numbers."""
+    if 0 not in data:
+        with suppress(UnicodeError):
+            data.decode()
+            return data, []
+    lines, damaged = data.splitlines(keepends=True), []
+    for index, line in enumerate(lines[1:], 1):
+        if 0 in line or not (line.isascii() or _can_decode(line)):
+            lines[index] = _replace_odd_bytes(b"?", line)
+            damaged.append(index + 1)
+    return b"".join(lines), damaged
+
+
+def _can_decode(line: bytes) -> bool:
+    with suppress(UnicodeError):
+        return bool(to_text(line.rstrip(b"\r\n") + b"\n"))  # as the reader will
+    return False
 
 
 def end_of_lines(data: bytes) -> int:

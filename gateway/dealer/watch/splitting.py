@@ -4,6 +4,7 @@ Splitting CSV costs little. FIX and MT515 cost as much to split as to judge, so 
 only grows, only its end is split again.
 """
 
+from bisect import bisect
 from collections import deque
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -13,7 +14,14 @@ from msgspec import structs
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import digest
-from gateway.dealer.watch.snapshot import Incomplete, Snapshot, end_of_fix, end_of_lines, unpacked
+from gateway.dealer.watch.snapshot import (
+    Incomplete,
+    Snapshot,
+    as_text,
+    end_of_fix,
+    end_of_lines,
+    unpacked,
+)
 from gateway.reference.raw import Notices, RawRow, RawTable, TooLarge
 from gateway.reference.sources import MAX_BYTES
 from gateway.reference.workbook import is_workbook
@@ -80,7 +88,8 @@ class Splitter:
 
     def _split(self, parts: Parts, data: bytes, now: float, is_still: bool) -> bool:
         """Return whether an unfinished end is left out."""
-        data = unpacked(self._path, data)
+        if not (data := unpacked(self._path, data)).strip():
+            return False
         start, self._start = self._start, _Start()  # which a fault leaves behind
         if digest(data[: start.length]) != start.digest:
             start = _Start()
@@ -99,11 +108,17 @@ class Splitter:
             is_cut = b"=" in data[end:]
         else:
             end = len(data) if is_still else max(end_of_lines(data), start.length)
-            is_cut = self._split_messages(parts, start, data[:end], is_still)
+            text, damaged = as_text(data[:end])
+            is_cut = self._split_messages(parts, start, text, is_still)
+            if damaged and (parts.messages or is_cut):
+                raise GatewayError(f"{self._path}, line {damaged[0]}: this is not text; mend it.")
             if not (parts.messages or is_cut):
-                if not data[:end].strip():
-                    raise Incomplete(f"{self._path} is empty; export it again.")
-                self._split_table(parts, Snapshot.of(self._path, data[:end]), now)
+                if not text.strip():
+                    return True
+                self._split_table(parts, Snapshot.of(self._path, text), now)
+                for line in damaged:
+                    if at := bisect(parts.rows, line, key=lambda row: row.number):
+                        parts.rows[at - 1].fault = "a ? stands for a byte that is not text; mend it"
             is_cut |= end < len(data)
         self._start = start
         return is_cut and not is_still

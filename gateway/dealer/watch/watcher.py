@@ -91,6 +91,10 @@ class Watcher:
         if self.fault:
             self._warn(f"{self.folder.path} can be read again.")
         self.fault, self.scanned_at = None, time.time()
+        for file in self.folder.gone:
+            if file.unread_since is not None:
+                self._warn(f"{file.shown} went before it had settled, so not all of it was read.")
+            await self._keep_unfinished(file, b"")
         for file in ready:
             file.unread_since = file.again_at = None
             if file.is_export:
@@ -119,6 +123,7 @@ class Watcher:
         try:
             data = await asyncio.to_thread(_read, file, now)
             file.fault = None
+            await self._keep_unfinished(file, data)
             parts, edition = await asyncio.to_thread(self._split, file, data, now, reader)
             known, original = self._ledger.keys(path, edition.keys.values())
             verdicts = await asyncio.to_thread(self._judge, edition, known, reader)
@@ -135,13 +140,15 @@ class Watcher:
         except Exception as error:  # even a fault of ours must not stop the other files
             reason = f"{path} met a fault in rtrs-dealer ({error!r}); please report it."
             reason = reader.explain(path, error) if isinstance(error, GatewayError) else reason
-            changes = await self.aside.write_file(path, data, reason)
-            with self._ledger.transaction():
-                self.aside.save(changes)
-                self._ledger.save_signature(path, file.signature)
+            await self.aside.keep_file(path, data, reason)
+            self._ledger.save_signature(path, file.signature)
             return
         file.again_at = parts.again_at
-        if not (parts.table or parts.messages):  # nothing of it is whole yet
+        if parts.again_at and (parts.table or parts.messages or 0 not in data):
+            file.unfinished = data
+        if not (parts.table or parts.messages):
+            if not parts.again_at:
+                self._say(path, [f"Skipped {path}, which is empty so far."])
             return
         spooled = {one for one in verdicts if one.report and self._sender.spool.has(one.report)}
         reading = Reading(str(path), verdicts, known, edition.names, spooled, self._ledger.has_said)
@@ -163,6 +170,13 @@ class Watcher:
             done = self.aside.save(plan.changes)
             self._ledger.save_file(path, None if parts.again_at else file.signature, keys)
         await self.aside.delete(done)
+
+    async def _keep_unfinished(self, file: File, data: bytes) -> None:
+        """A last line that was being waited for may be a trade, and `data` may not have it."""
+        old, file.unfinished = file.unfinished, b""
+        if old and old.rstrip().rpartition(b"\n")[2] not in data:
+            reason = f"{file.shown} was replaced or removed before its last line was ended or read."
+            await self.aside.keep_file(file.shown, old, reason)
 
     def _split(
         self, file: File, data: bytes, now: float, reader: RowReader

@@ -1,9 +1,11 @@
 """Bad rows and files: what they hold up, and how they come back."""
 
 from datetime import datetime
+from pathlib import Path
 
 import pytest
 
+from gateway.dealer.watch.aside import waiting_in
 from gateway.dealer.watch.ledger import Ledger
 from tests.gateway.dealer.watch.samples import HEADER, row
 from tests.gateway.dealer.watch.test_files import CORPORATE, mt515s
@@ -188,3 +190,11 @@ def test_rows_that_cannot_be_written_aside_still_hold_their_trade(watch):
     watch.rejects.unlink()
     watch.write("a.csv", BAD.replace("oops", "99.5") + row("T1", "Cancel"))
     assert watch.spooled() == ["T2", "T1", "T1 CANC"]
+
+
+def test_a_mended_modify_message_is_known_by_its_seme(watch, tmp_path):
+    good = mt515s(tmp_path, b"\r\n")
+    watch.write("a.txt", good.replace(b"MDFC\r\n", b"MDFC\r\n:16S:OOPS\r\n"))
+    [item] = waiting_in(watch.sender.folder)
+    watch.write("b.txt", Path(item.file).read_bytes().replace(b":16S:OOPS\r\n", b""))
+    assert (watch.spooled()[4:], waiting_in(watch.sender.folder)) == (["T1 MDFC"], [])

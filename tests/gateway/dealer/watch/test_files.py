@@ -266,3 +266,41 @@ def test_a_file_past_a_limit_is_refused(watch, monkeypatch):
         file.truncate(10**9)
     watch.wait()
     assert (watch.told("over 2 reports"), watch.told("200 MB"), watch.spooled()) == (1, 1, [])
+
+
+@pytest.mark.parametrize("odd", [b"\0\0", b"\x81\x8d"])
+def test_bytes_that_are_not_text_are_a_fault_of_their_row(watch, odd):
+    watch.write("a.csv", CSV.encode().replace(b"T2", b"T2" + odd))
+    assert (watch.spooled(), [one["xref"] for one in watch.rows_aside()]) == (
+        ["T1", "T1 MDFC"],
+        ["T2?"],
+    )
+
+
+def test_an_empty_file_is_named_once_and_raises_no_alarm(watch):
+    watch.write("a.done", "")
+    watch.start()
+    watch.wait(60)
+    assert (watch.told("is empty"), watch.aside()) == (1, [])
+
+
+@pytest.mark.parametrize("change", ["replaced", "removed", "renamed"])
+def test_an_unended_line_is_not_lost_with_its_file(watch, change):
+    watch.write("a.csv", HEADER + row("T1") + row("T2").rstrip())
+    (watch.folder / "a.csv").rename(watch.folder / ("b.csv" if change == "renamed" else "../x"))
+    if change == "replaced":
+        append(watch.folder / "a.csv", HEADER)
+    watch.wait()
+    assert watch.told("before its last line") == (change != "renamed")
+    for copy in watch.rejects.glob("*.csv"):
+        copy.rename(watch.folder / copy.name)
+    watch.wait(30)
+    assert (watch.spooled(), watch.aside()) == (["T1", "T2"], [])
+
+
+def test_a_file_that_goes_before_it_settles_is_named(watch):
+    append(watch.folder / "a.csv", CSV)
+    watch.wait(1)
+    (watch.folder / "a.csv").unlink()
+    watch.wait()
+    assert watch.told("a.csv went before it had settled") == 1
