@@ -22,6 +22,7 @@ _COMMANDS = {
     "init": "sites:init",
     "leave": "cluster:leave",
     "load": "load:load",
+    "rehearse": "rehearsal:rehearse",
     "relay": "relay:relay",
     "reload": "certificates:reload",
     "restore": "backups:restore",

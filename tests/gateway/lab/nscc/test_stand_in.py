@@ -1,15 +1,22 @@
 import asyncio
+import re
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import datetime
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from gateway.cli.main import main
 from gateway.dealer import Login
 from gateway.dealer.links import Reply, connect_broker
 from gateway.lab.nscc.rehearsal import starting_time
 from gateway.lab.nscc.stand_in import StandIn
 from protocol.iso15022 import decode_mt509
 from tests.gateway.dealer.samples import report
+from tests.support.rabbitmq import INSTALLED
 from tests.support.reports import PASSWORD
 
 
@@ -61,3 +68,18 @@ def test_a_second_copy_is_refused_but_a_redelivery_is_no_second_copy(rabbitmq, s
 )
 def test_a_rehearsal_starts_at_a_time_when_rtrs_is_open(now, start):
     assert starting_time(datetime.fromisoformat(now)).isoformat() == start
+
+
+def test_a_rehearsal_says_how_to_install_rabbitmq(tmp_path):
+    result = CliRunner().invoke(main, ["rehearse", "--rabbitmq", str(tmp_path)])
+    assert (result.exit_code, "micromamba create" in result.stderr) == (1, True)
+
+
+@pytest.mark.long
+@pytest.mark.process
+def test_one_command_rehearses_the_whole_way():
+    command = [sys.executable, "-m", "gateway", "rehearse", "--rabbitmq", INSTALLED]
+    ended = subprocess.run([*command, "--seconds", "0.1"], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert "OK: 5 reports sent, 5 accepted, 5 on the feed." in ended.stdout
+    assert not Path(re.search(r"logs are in (.*)\.", ended.stdout)[1]).exists()
