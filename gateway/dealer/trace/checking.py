@@ -70,7 +70,8 @@ def check_trace(
         dry_run = _DryRun(
             overlay, assumed, spool, pre_send, Resends(known), account, user is not None, today
         )
-        outcomes = [dry_run.outcome(report) for report in reports]
+        with spool.transaction():  # one, since its commits would be a tenth of the work
+            outcomes = [dry_run.outcome(report) for report in reports]
         return Checked(outcomes, at, _UNCHECKED if site else _NEEDS_A_SITE)
 
 
