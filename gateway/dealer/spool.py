@@ -279,6 +279,11 @@ class Spool:
         condition = "id < ? AND xref = ? ORDER BY id DESC"
         return self._entries(condition, entry.id, entry.report.shown_xref)
 
+    def last_sent_before(self, entry: Entry) -> list[Entry]:
+        """Return the latest earlier report under its X-REF that has left, if there is one."""
+        condition = "id < ? AND xref = ? AND sent ORDER BY id DESC LIMIT 1"
+        return self._entries(condition, entry.id, entry.report.shown_xref)
+
     def accepted_later(self, entry: Entry) -> list[Entry]:
         """Return the later reports under its X-REF that have left, and were not refused."""
         later = self._entries("id > ? AND xref = ? AND sent", entry.id, entry.report.shown_xref)

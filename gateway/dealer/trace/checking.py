@@ -140,6 +140,8 @@ class _DryRun:
         if self.assumed:
             content = self._without_a_site(self.assumed, payload)
             if content is not None:
+                entry.move(Event.ANSWER)  # or its trade's next row would wait behind it
+                self.spool.save([entry])
                 return replace(self._judge_alone(report, payload, content), note=_UNSEEN)
         warning = self._of_an_unknown_original(payload)
         self.spool.keep(self.overlay.replies(self.account, payload, is_ctci=True))

@@ -89,7 +89,7 @@ class PreSend:
 
     def _is_behind_a_doubt(self, entry: Entry, today: date) -> bool:
         """Only a fallen AMQP link leaves one of today's in doubt. Its trade keeps its order."""
-        earlier = self._spool.earlier_reports(entry)
+        earlier = self._spool.last_sent_before(entry)  # since none leaves behind a doubt
         in_doubt = (State.SENT, State.IN_DOUBT)  # the first, until this turn's states are saved
         return any(one.state in in_doubt and one.day == today for one in earlier)
 
