@@ -70,7 +70,7 @@ class PreSend:
             if isinstance(text, Withheld):
                 return text
             may_be_a_repeat = isinstance(text, ctci.Entry) and not report.afresh
-            if may_be_a_repeat and self._follows_one_in_doubt(entry, content):
+            if may_be_a_repeat and self._follows_one_in_doubt(entry, content, today):
                 return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
         elif (entry.day or today) < today:
@@ -90,10 +90,9 @@ class PreSend:
     def _is_behind_a_doubt(self, entry: Entry, today: date) -> bool:
         """Only a fallen AMQP link leaves one of today's in doubt. Its trade keeps its order."""
         earlier = self._spool.last_sent_before(entry)  # since none leaves behind a doubt
-        in_doubt = (State.SENT, State.IN_DOUBT)  # the first, until this turn's states are saved
-        return any(one.state in in_doubt and one.day == today for one in earlier)
+        return any(one.state is State.IN_DOUBT and one.day == today for one in earlier)
 
-    def _follows_one_in_doubt(self, entry: Entry, row: Draft) -> bool:
+    def _follows_one_in_doubt(self, entry: Entry, row: Draft, today: date) -> bool:
         """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""
         for one in self._spool.earlier_reports(entry):
             trade = one.report.trade if isinstance(one.report, TraceReport) else None
@@ -106,7 +105,8 @@ class PreSend:
             if isinstance(sent, ctci.Cancel) or status is Status.REFUSED:
                 continue
             if _is_same_trade(OpenTrade("", sent.trade, one.day), row):
-                return status is Status.UNANSWERED
+                is_given_up = row.traded_on < today or one.state.is_finished
+                return is_given_up and status is Status.UNANSWERED
         return False
 
 
