@@ -45,7 +45,8 @@ def problems(state: ForwardState, site: str) -> Iterator[str]:
         if one.unsettled:
             yield (
                 f"Reports of {one.account} that are withheld or in doubt: {one.unsettled:,}. "
-                f"{look}. See to each, and then run `rtrs-dealer settle`."
+                f"{look}. Run `rtrs-dealer settle` on each in doubt. A withheld one must be "
+                "written and sent anew, and is counted here for a week."
             )
     if state.reply_fault:
         yield state.reply_fault
