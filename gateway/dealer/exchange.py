@@ -144,7 +144,7 @@ class Exchange:
             self._last_reply, self.progress_at = reply_id, now
             answered.append(number)
             if not (entry := self._entries.get(number)):
-                self._hear_of_other(number, payload)
+                self._hear_of_other(reply_id, number, payload)
             elif payload not in entry.replies:
                 entry.replies += (payload,)
                 outbox.answered(number, now)
@@ -171,7 +171,7 @@ class Exchange:
         self.outbox.not_taken(number)
         self._save(self.outbox.take_changed())
 
-    def _hear_of_other(self, number: int, payload: bytes) -> None:
+    def _hear_of_other(self, reply_id: int, number: int, payload: bytes) -> None:
         """Take an answer to a report that is not in the outbox."""
 
     def warn_of_deadlines(self, waited_seconds: float = 0) -> None:

@@ -116,9 +116,9 @@ class PagedExchange(Exchange):
             # An answer that came while it was not held has moved it on.
             self._save([one for one in entries if one.replies or one.state.is_finished])
 
-    def _hear_of_other(self, number: int, payload: bytes) -> None:
+    def _hear_of_other(self, reply_id: int, number: int, payload: bytes) -> None:
         """An answer that comes after the outcome was given may make another."""
-        for entry in self.spool.entries_of([number]):
+        for entry in [] if self.spool.is_shown(reply_id) else self.spool.entries_of([number]):
             self.spool.save([entry])  # which is no longer in doubt, if it was
             before = replace(entry, replies=entry.replies[: entry.replies.index(payload)]).outcome()
             status = entry.outcome().status

@@ -63,7 +63,7 @@ class Run(Exchange):
             others = spool.latest() if hands_over else []
             self._admitted = admit(spool, readable, replace_unsent, warn, site.today())
             given = {one.id: one for one in self._admitted if isinstance(one, Entry)}
-            self._earlier = [] if hands_over else spool.untold(but_for=given)
+            self._earlier = [] if hands_over and reports else spool.untold(but_for=given)
             entries = {one.id: one for one in self._earlier} | given
             of_one_system([one.report for one in (*entries.values(), *others)])
             last_reply = spool.last_reply()

@@ -237,13 +237,16 @@ class Sender:
                 async with self._connect(login, to_trace) as link:
                     was_let_in, refused_seconds = True, FIRST_REFUSED_SECONDS
                     retries.connected()
+                    if self.fault and self.fault != retries.takeover_message:
+                        self._warn(f"The link to {self._login} is up.")
                     await self._converse(link, login, tell)
             except LinkLost as lost:
                 self.fault = f"No link to {self._login} ({lost})."
-                pause = retries.lost(lost)
+                was_contested, pause = retries.has_other_subscriber, retries.lost(lost)
                 if self._reaches_gateway and retries.has_other_subscriber:
                     self.fault = retries.takeover_message
-                    self._warn(self.fault)
+                    if not was_contested:
+                        self._warn(self.fault)
                 await asyncio.sleep(pause)
             except GatewayError as error:
                 is_misfiled = isinstance(error, WrongAccount) and exchange.has_system
@@ -278,8 +281,6 @@ class Sender:
             """A gateway holds each header to the login's. Elsewhere only the header has it."""
             return (not self._reaches_gateway and self._password()) or login.password
 
-        if self.fault:
-            self._warn(f"The link to {self._login} is up.")
         exchange, self._link, self.fault, self._is_attended = self._exchange, link, None, False
         try:
             async with aclosing(turns(exchange, link, password)) as each:

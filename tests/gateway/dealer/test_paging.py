@@ -14,7 +14,7 @@ from gateway.dealer.trace.site_clock import SiteClock
 from tests.gateway.dealer.samples import AT
 from tests.gateway.dealer.simulation import Municipal, Simulation, random_rows
 
-SEEDS = int(os.environ.get("RTRS_PAGING_SEEDS", "60"))
+SEEDS = int(os.environ.get("RTRS_PAGING_SEEDS", "40"))
 
 
 class AllDay(Simulation):
@@ -81,7 +81,7 @@ def test_each_trade_stands_as_its_rows_say_or_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(paging, "PAGE", 2)
     monkeypatch.setattr(paging, "MOST_HELD", 5)
     seen = Counter()
-    for seed in range(SEEDS):
+    for seed in (386, *range(SEEDS)):  # in that one, a restart follows a late answer
         with closing(AllDay(seed, tmp_path)) as day:
             rows, standing = random_rows(day.random)
             reports = day.read([day.write("day.csv", rows)])

@@ -1,0 +1,1 @@
+"""The queries of a spool's reports and replies, on which `Spool` builds."""
