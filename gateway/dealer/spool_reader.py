@@ -2,7 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterator
-from datetime import timedelta
+from dataclasses import replace
+from datetime import date, timedelta
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +16,12 @@ from gateway.dealer.machine.states import State
 Key = Literal["reference", "xref", "echo", "clue"]
 
 _SENDER = "trim(CAST(substr(payload, 13, 8) AS TEXT))"  # in an MT515's header
+_WEEK = timedelta(days=7)
+_STILL_WITHHELD = (
+    "SELECT count(*) FROM reports AS held WHERE state != 'final' AND state = 'withheld'"
+    " AND coalesce(told_on >= ?, 1)"
+    " AND NOT EXISTS (SELECT 1 FROM reports WHERE xref = held.xref AND id > held.id AND sent)"
+)
 _STRAYS = (
     (
         "reply {}: its report {} is missing",
@@ -41,8 +48,12 @@ class SpoolReader:
         return rows[0][0] if rows else None
 
     def backlog(self) -> Backlog:
+        """A withheld message stops counting once another has left under its reference."""
         lead = timedelta(seconds=self._value("SELECT lead_seconds FROM site_clock") or 0)
-        return read_backlog(self.connection, eastern_now() + lead)
+        backlog = read_backlog(self.connection, eastern_now() + lead)
+        if not backlog.withheld:
+            return backlog
+        return replace(backlog, withheld=self._value(_STILL_WITHHELD, str(date.today() - _WEEK)))
 
     def count_undelivered(self) -> int:
         return int(self._value("SELECT count(*) FROM replies WHERE shown_on IS NULL"))

@@ -32,7 +32,8 @@ def spool_state(account: str, backlog: Backlog, **of_link: Any) -> SpoolState:
         overdue=backlog.overdue,
         unanswered=backlog.acknowledged,
         unanswered_too_long=backlog.unanswered_too_long,
-        unsettled=backlog.in_doubt + backlog.withheld,
+        in_doubt=backlog.in_doubt,
+        withheld=backlog.withheld,
         replies_waiting=backlog.undelivered,
         **of_link,
     )

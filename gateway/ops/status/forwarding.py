@@ -8,17 +8,18 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from gateway.ops.status.report import ForwardState, SpoolState
 
-# A metric's name, the field that it shows, and its meaning.
-_GAUGES = (
-    ("connected", "connected", "1 while the account has a link to upstream"),
-    ("stuck", "stuck", "1 while its reports wait with no link, or for too long"),
-    ("waiting", "waiting", "Reports that upstream does not have"),
-    ("oldest_seconds", "oldest_seconds", "The age of the oldest of those, or 0"),
-    ("overdue", "overdue", "Those of them that are past their deadline"),
-    ("unanswered", "unanswered", "Reports that upstream has and has not answered"),
-    ("unanswered_too_long", "unanswered_too_long", "Those that it has had for too long"),
-    ("unsettled", "unsettled", "Reports that are withheld or in doubt, and need a person"),
-)
+# Each is a field of an account's state.
+_GAUGES = {
+    "connected": "1 while the account has a link to upstream",
+    "stuck": "1 while its reports wait with no link, or for too long",
+    "waiting": "Reports that upstream does not have",
+    "oldest_seconds": "The age of the oldest of those, or 0",
+    "overdue": "Those of them that are past their deadline",
+    "unanswered": "Reports that upstream has and has not answered",
+    "unanswered_too_long": "Those that it has had for too long",
+    "in_doubt": "Reports that may have left, and are not sent again",
+    "withheld": "CTCI messages whose day ended while they waited",
+}
 
 
 def why_not_ready(state: ForwardState) -> str | None:
@@ -40,13 +41,15 @@ def problems(state: ForwardState, site: str) -> Iterator[str]:
             waiting = f"{one.waiting:,} waiting{overdue}, the oldest for {_age(one.oldest_seconds)}"
             cause = one.fault or f"{look}."
             yield f"The reports of {one.account} are not reaching upstream: {waiting}. {cause}"
+        settle = f"{look}: ask upstream what became of each, and tell `rtrs-dealer settle`."
         if one.unanswered_too_long and state.through_broker:
-            yield f"{_unanswered(one)} They are not sent again: ask NSCC. {look}."
-        if one.unsettled:
+            yield f"{_unanswered(one)} {settle}"
+        if one.in_doubt:
+            yield f"Reports of {one.account} that are in doubt: {one.in_doubt:,}. {settle}"
+        if one.withheld:
             yield (
-                f"Reports of {one.account} that are withheld or in doubt: {one.unsettled:,}. "
-                f"{look}. Run `rtrs-dealer settle` on each in doubt. A withheld one must be "
-                "written and sent anew, and is counted here for a week."
+                f"Messages of {one.account} that were not sent, because their day ended while they "
+                f"waited: {one.withheld:,}. {look}: report each trade as-of."
             )
     if state.reply_fault:
         yield state.reply_fault
@@ -85,12 +88,13 @@ def rows(state: ForwardState) -> Iterator[tuple[str, str]]:
 
 
 def gauges(state: ForwardState) -> Iterator[Metric]:
-    for name, field, meaning in _GAUGES:
+    for name, meaning in _GAUGES.items():
         family = GaugeMetricFamily(f"rtrs_forward_{name}", meaning, labels=["account"])
         for one in state.accounts:
-            family.add_metric([one.account], getattr(one, field))
+            family.add_metric([one.account], getattr(one, name))
         yield family
     for name, meaning, value in (
+        ("replies_unread", "1 while the broker's reply queue is not read", bool(state.reply_fault)),
         ("through_broker", "1 if upstream is an AMQP broker", state.through_broker),
         ("unrouted_replies", "Replies that fit no account", state.unrouted),
     ):

@@ -60,7 +60,8 @@ class SpoolState(Struct, frozen=True, kw_only=True):
     overdue: int  # those past their reporting deadline
     unanswered: int  # reports that upstream has, and has not answered
     unanswered_too_long: int
-    unsettled: int  # reports that will not be sent, or not again, until a person looks
+    in_doubt: int  # reports that may have left, and are not sent again
+    withheld: int  # CTCI messages whose day ended while they waited
     replies_waiting: int
     connected: bool = False
     fault: str | None = None  # why it has no link

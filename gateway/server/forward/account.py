@@ -148,7 +148,7 @@ class ForwardedAccount:
         if not self._link:
             tried = self.sender.fault if self._has_tried.is_set() else None
             fault = self._passwords.fault(self.name) or tried
-        backlog = self.sender.backlog()
+        backlog = self.reader.backlog()
         is_late = backlog.oldest_seconds > self._stuck_seconds
         return spool_state(
             self.name,

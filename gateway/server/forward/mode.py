@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import datetime
+from time import monotonic
 from typing import Literal
 
 import structlog
@@ -31,6 +32,8 @@ log = structlog.get_logger()
 
 AfterRestore = Literal["send", "skip"]
 
+_SHARE_FOR_STATUS = 0.25  # of the event loop's time, at most
+
 
 class Forwarding(RunMode):
     def __init__(
@@ -45,6 +48,8 @@ class Forwarding(RunMode):
         self._opened = AsyncExitStack()
         self._adviser = Adviser()
         self._router: ReplyRouter | None = None
+        self._state: ForwardState | None = None
+        self._state_until = 0.0
 
     def make_clock(self, last: int) -> Clock:
         return RealClock(not_before=0)
@@ -103,6 +108,14 @@ class Forwarding(RunMode):
         return self._accounts
 
     def state(self) -> ForwardState:
+        """Anyone may ask /readyz, and counting a long backlog must not hold reports up."""
+        if self._state is None or monotonic() >= self._state_until:
+            started = monotonic()
+            self._state = self._read_state()
+            self._state_until = started + (monotonic() - started) / _SHARE_FOR_STATUS
+        return self._state
+
+    def _read_state(self) -> ForwardState:
         return ForwardState(
             upstream=str(self._upstream),
             through_broker=isinstance(self._upstream.address, Broker),

@@ -57,9 +57,14 @@ def account_for(payload: bytes, spools: Mapping[str, SpoolReader]) -> str | None
             "xref": _XREF.search(payload),
         }
         keys = {name: match[1].decode() for name, match in found.items() if match}
-    for name, key in keys.items():
-        if fitting := [one for one in spools if spools[one].has_sent_with(name, key, sender)]:
-            return _only(fitting)
+    fitting: list[str] = []
+    for name, key in keys.items():  # a later key chooses between those that share an earlier one
+        among = fitting or spools
+        fitting = [one for one in among if spools[one].has_sent_with(name, key, sender)] or fitting
+        if len(fitting) == 1:
+            break
+    if fitting:
+        return _only(fitting)
     if addressee in spools:
         return addressee
     return _only([one for one in spools if spools[one].has_sent_for(addressee)])
