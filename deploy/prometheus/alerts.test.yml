@@ -434,3 +434,52 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page, instance: bad, outcome: refused}
             exp_annotations: {summary: "A report of bad was refused"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtrs_forward_stuck{account="1563", instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_stuck{account="1563", instance="good"}', values: 0+0x10}
+      - {series: 'rtrs_forward_overdue{account="1563", instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_overdue{account="1563", instance="good"}', values: 0+0x10}
+      - {series: 'rtrs_forward_connected{account="1563", instance="bad"}', values: 0+0x10}
+      - {series: 'rtrs_forward_connected{account="1563", instance="good"}', values: 1+0x10}
+      - {series: 'rtrs_forward_unanswered_too_long{account="1563", instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_unanswered_too_long{account="1563", instance="good"}', values: 1+0x10}
+      - {series: 'rtrs_forward_in_doubt{account="1563", instance="bad"}', values: 0+0x10}
+      - {series: 'rtrs_forward_in_doubt{account="1563", instance="good"}', values: 0+0x10}
+      - {series: 'rtrs_forward_withheld{account="1563", instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_withheld{account="1563", instance="good"}', values: 0+0x10}
+      - {series: 'rtrs_forward_unrouted_replies{instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_unrouted_replies{instance="good"}', values: 0+0x10}
+      - {series: 'rtrs_forward_through_broker{instance="bad"}', values: 1+0x10}
+      - {series: 'rtrs_forward_through_broker{instance="good"}', values: 0+0x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: RtrsForwardStuck
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, account: "1563"}
+            exp_annotations: {summary: "The reports of 1563 are not leaving bad"}
+      - eval_time: 8m
+        alertname: RtrsForwardOverdue
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, account: "1563"}
+            exp_annotations: {summary: "bad holds late reports of 1563"}
+      - eval_time: 8m
+        alertname: RtrsForwardDisconnected
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad, account: "1563"}
+            exp_annotations: {summary: "bad lacks a link to upstream"}
+      - eval_time: 8m
+        alertname: RtrsForwardUnanswered
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, account: "1563"}
+            exp_annotations: {summary: "NSCC has not answered reports of 1563"}
+      - eval_time: 8m
+        alertname: RtrsForwardHeld
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad, account: "1563"}
+            exp_annotations: {summary: "Reports of 1563 wait for a person"}
+      - eval_time: 8m
+        alertname: RtrsForwardUnrouted
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad}
+            exp_annotations: {summary: "bad has replies that fit no account"}

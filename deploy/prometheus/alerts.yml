@@ -136,6 +136,36 @@ groups:
         labels: {severity: ticket}
         annotations: {summary: "The upstream of {{ $labels.instance }} was irregular ({{ $labels.kind }})"}
 
+  - name: rtrs-forward
+    rules:
+      - alert: RtrsForwardStuck
+        expr: rtrs_forward_stuck == 1
+        for: 30s
+        labels: {severity: page}
+        annotations: {summary: "The reports of {{ $labels.account }} are not leaving {{ $labels.instance }}"}
+      - alert: RtrsForwardOverdue
+        expr: rtrs_forward_overdue > 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} holds late reports of {{ $labels.account }}"}
+      - alert: RtrsForwardDisconnected
+        expr: rtrs_forward_connected == 0 or rtrs_forward_replies_unread == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} lacks a link to upstream"}
+      - alert: RtrsForwardUnanswered
+        expr: rtrs_forward_unanswered_too_long > 0 and on (instance) rtrs_forward_through_broker == 1
+        labels: {severity: page}
+        annotations: {summary: "NSCC has not answered reports of {{ $labels.account }}"}
+      - alert: RtrsForwardHeld
+        expr: rtrs_forward_in_doubt + rtrs_forward_withheld > 0
+        labels: {severity: page}
+        annotations: {summary: "Reports of {{ $labels.account }} wait for a person"}
+      - alert: RtrsForwardUnrouted
+        expr: rtrs_forward_unrouted_replies > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} has replies that fit no account"}
+
   - name: rtrs-bridge
     rules:
       - alert: RtrsBridgeDown

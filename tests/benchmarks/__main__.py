@@ -12,6 +12,7 @@ from tests.benchmarks.crowd import crowd
 from tests.benchmarks.dealer import dealer
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
+from tests.benchmarks.forward import forward
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal
@@ -34,6 +35,7 @@ BENCHMARKS = {
         cluster,
         dealer,
         watch,
+        forward,
         parsing,
         decoding,
         rebuild,

@@ -20,7 +20,7 @@ _version_option = click.version_option(package_name="rtrs-gateway", prog_name="r
 def main() -> None:
     """Check, build and send trade reports. A FILE holds MT515s or CTCI, or is a CSV blotter.
 
-    A report sent to an rtrs-gateway meets no reporting duty.
+    A report that goes no further than an rtrs-gateway meets no reporting duty.
 
     \b
     Example:

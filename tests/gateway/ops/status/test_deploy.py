@@ -15,6 +15,7 @@ from gateway.dealer.watch.metrics import Metrics
 from gateway.site.certificates import names_in, read_chain
 from tests.gateway.server.relay.samples import following
 from tests.support.clients import subscriber
+from tests.support.forwarding import ForwardProcess, to_gateway
 from tests.support.nats import Nats, own_address
 from tests.support.participants import Participant
 from tests.support.ports import free_ports
@@ -40,6 +41,8 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
         subscriber(site)
         with following(copy_site(model_site, tmp_path / "relay"), site.ports) as relay:
             pages = [one.get("/metrics", basic_login("operator"))[1] for one in (site, relay)]
+        with ForwardProcess(copy_site(model_site, tmp_path / "forward"), *to_gateway(site)) as one:
+            pages.append(one.get("/metrics", basic_login("operator"))[1])
         site.kill()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     for serving in (serving_metrics(Figures(), "127.0.0.1", 0), Metrics().served("127.0.0.1", 0)):
