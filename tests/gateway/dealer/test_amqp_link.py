@@ -121,3 +121,20 @@ async def test_heartbeats_keep_an_idle_link_and_their_want_ends_it(rabbitmq, mon
                 await gather(link, 1)
     finally:
         proxy.close()
+
+
+def test_puts_that_had_no_credit_when_the_link_fell_are_in_no_doubt(rabbitmq):
+    broker = rabbitmq.broker()
+
+    async def put_and_fall():
+        async with connect_broker(broker) as link:
+            credit = link._sender.credit
+            for number in range(credit + 3):
+                link.send(number, b"%d" % number)
+            link._flush()
+            link._fail(LinkLost())
+            assert await link.events(0) == [NotTaken(credit + n) for n in range(3)]
+            return credit
+
+    credit = asyncio.run(put_and_fall())
+    assert all(int(one) < credit for one in rabbitmq.drain(broker.send_to))
