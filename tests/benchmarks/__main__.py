@@ -10,6 +10,7 @@ from rich.table import Table
 from tests.benchmarks.cluster import cluster
 from tests.benchmarks.crowd import crowd
 from tests.benchmarks.dealer import dealer
+from tests.benchmarks.desk import desk
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.forward import forward
@@ -34,6 +35,7 @@ BENCHMARKS = {
         portal,
         cluster,
         dealer,
+        desk,
         watch,
         forward,
         parsing,

@@ -24,6 +24,7 @@ from gateway.dealer.desk.book import Book, open_book
 from gateway.dealer.desk.prints import Print
 from gateway.dealer.desk.prints import prints as find_prints
 from gateway.dealer.desk.status import Unfinished, unfinished
+from gateway.dealer.watch.aside import waiting_in
 from protocol.business_days import EASTERN
 
 _spool_option = click.option(
@@ -49,9 +50,9 @@ def status(spool: Path, first: datetime | None, format_name: str) -> None:
       rtrs-dealer status --spool spool
     """
     with open_book(spool) as book:
-        found = unfinished(book, _now())
+        found = unfinished(book, waiting_in(spool), _now())
         bare = book.records.bare_receipts(first.date() if first else date.min, date.max)
-    rows = [one for one in found if not (first and one.traded and one.traded < first)]
+    rows = [one for one in found if not first or (one.traded or one.read or first) >= first]
     columns = ("state", "xref", "action", "cusip", "traded", "deadline", "overdue", "source")
     _write(Unfinished, rows, format_name, columns, "why")
     if len(rows) < len(found):
@@ -95,7 +96,7 @@ def timeliness(
     _write(timing.Timing, rows, format_name, columns, "note")
     for line in timing.totals(rows):
         click.echo(line, err=format_name != "table")
-    if timing.has_findings(rows) or not is_whole:
+    if _has_rows_aside(spool) or timing.has_findings(rows) or not is_whole:
         raise SystemExit(1)
 
 
@@ -131,7 +132,7 @@ def prints(spool: Path, feed: Path, day: datetime | None, format_name: str) -> N
         )
     ambiguous = sum(one.ambiguous for one in rows)
     tell(f"Trades: {_counted(one.result for one in rows)}. Ambiguous: {ambiguous:,}.")
-    if any(one.needs_action for one in rows) or not is_whole:
+    if _has_rows_aside(spool) or any(one.needs_action for one in rows) or not is_whole:
         raise SystemExit(1)
 
 
@@ -140,6 +141,12 @@ def _reaches_back(book: Book, first: date) -> bool:
         tell(f"This is not the whole record: the spool no longer has every report up to {day}.")
         return False
     return True
+
+
+def _has_rows_aside(spool: Path) -> bool:
+    if count := len(waiting_in(spool)):
+        tell(f"Set aside by watch, not reported, and not shown here: {count:,}. See `status`.")
+    return bool(count)
 
 
 def _counted(names: Iterable[str]) -> str:

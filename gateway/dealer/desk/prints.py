@@ -114,6 +114,8 @@ def _lack(store: StoreReader, day: date) -> str | None:
     if not record.lines:
         return f"The feed store has no messages of {day}"
     if missing := [one for one in record.missing if one.last != 0]:  # the Open is no trade
+        if missing[0].last is None:
+            return f"The feed store has {day} up to message {record.last_sequence}, with no Close"
         more = f", and {len(missing) - 1:,} more runs" if missing[1:] else ""
         return f"The feed store lacks {missing[0]} of {day}{more}"
     return None

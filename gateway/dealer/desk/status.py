@@ -1,13 +1,13 @@
 """What a spool has not finished, and by when each must be."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
 from gateway.core.parties import own_and_contra
 from gateway.core.policy import Policy
 from gateway.core.rttm.day import UNMATCHED_BUSINESS_DAYS
-from gateway.dealer.desk.book import Book
+from gateway.dealer.desk.book import Book, eastern
 from gateway.dealer.desk.standing import (
     Comparison,
     Standing,
@@ -19,6 +19,7 @@ from gateway.dealer.desk.standing import (
 )
 from gateway.dealer.machine.states import State
 from gateway.dealer.records import Record
+from gateway.dealer.watch.holding import Item
 from gateway.reporting.outcomes import Outcome, Status
 from protocol.business_days import CLOSE_TIME
 from protocol.iso15022 import MT518, MessageError, parse_datetime
@@ -43,27 +44,40 @@ _COMPARISONS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Unfinished:
     state: str
     xref: str | None
-    action: str
-    cusip: str | None
-    traded: datetime | None
+    action: str = ""
+    cusip: str | None = None
+    traded: datetime | None = None
+    read: datetime | None = None  # when it was spooled
     deadline: datetime | None  # None for what is simply due as soon as possible
     overdue: bool
-    codes: tuple[str, ...]
-    control_number: str | None
+    codes: tuple[str, ...] = ()
+    control_number: str | None = None
     source: str
     why: str
 
 
-def unfinished(book: Book, now: datetime) -> list[Unfinished]:
+def unfinished(book: Book, aside: Iterable[Item], now: datetime) -> list[Unfinished]:
     """Return them by their deadlines, those that are due at once first."""
-    found = list(_alleged(book, now))
+    found = [*(_set_aside(one, now) for one in aside), *_alleged(book, now)]
     for trade in book.trades(book.records.not_affirmed()):
         found += _of_trade(book, trade, now)
     return sorted(found, key=lambda one: one.deadline or datetime.min)
+
+
+def _set_aside(item: Item, now: datetime) -> Unfinished:
+    due, cure = item.subject.due, f" It waits in {item.file}" if item.file else ""
+    return Unfinished(
+        state="set aside",
+        xref=min(item.subject.names, default=None),
+        deadline=due,
+        overdue=due is not None and due < now,
+        source=f"{item.source}, row {item.number}" if item.number else item.source,
+        why=f"{item.reason}{cure}".rstrip("."),
+    )
 
 
 def _of_trade(book: Book, trade: Standing, now: datetime) -> Iterator[Unfinished]:
@@ -71,20 +85,21 @@ def _of_trade(book: Book, trade: Standing, now: datetime) -> Iterator[Unfinished
         record: Record, state: str, why: str, due: datetime | None, outcome: Outcome | None = None
     ) -> Unfinished:
         return Unfinished(
-            state,
-            record.report.shown_xref or trade.xref,
-            action_of(record),
-            security_of(record),
-            record.traded,
-            due,
-            due is not None and due < now,
-            tuple(one.code for one in outcome.findings) if outcome else (),
-            trade.number,
-            record.report.place,
-            why,
+            state=state,
+            xref=record.report.shown_xref or trade.xref,
+            action=action_of(record),
+            cusip=security_of(record),
+            traded=record.traded,
+            read=eastern(record.times.read),
+            deadline=due,
+            overdue=due is not None and due < now,
+            codes=tuple(one.code for one in outcome.findings) if outcome else (),
+            control_number=trade.number,
+            source=record.report.place,
+            why=why,
         )
 
-    # A TRACE report that was given up in doubt is settled by a later one that was taken.
+    # A report that was given up in doubt is settled by a later one that was taken.
     taken = max((one.entry.id for one in trade.records if one.is_applied), default=0)
     for record in trade.records:
         state, status = record.entry.state, record.outcome.status
@@ -145,8 +160,13 @@ def _alleged(book: Book, now: datetime) -> Iterator[Unfinished]:
         except MessageError:
             traded = None
         due = _close_after(prepared_at(request), UNMATCHED_BUSINESS_DAYS)
-        why = f"Participant {participant} has reported it against you. Report your side, or DK it"
-        is_overdue = due is not None and due < now
         yield Unfinished(
-            "alleged", xref, "", request.cusip, traded, due, is_overdue, (), None, "MT518", why
+            state="alleged",
+            xref=xref,
+            cusip=request.cusip,
+            traded=traded,
+            deadline=due,
+            overdue=due is not None and due < now,
+            source=f"participant {participant}",
+            why="The contra party has reported it against you. Report your side, or DK it",
         )

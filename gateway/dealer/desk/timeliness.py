@@ -154,10 +154,11 @@ def _lateness(record: Record, was_late: bool, now: datetime) -> tuple[str, str]:
 
 
 def totals(rows: list[Timing]) -> Iterator[str]:
-    def counted(counts: Counter[str]) -> str:
-        return ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
-
-    yield f"Reports: {len(rows):,} ({counted(Counter(one.outcome for one in rows))})."
+    if not rows:
+        yield "The spool has no reports of those trade dates."
+        return
+    outcomes = Counter(one.outcome for one in rows).most_common()
+    yield f"Reports: {len(rows):,} ({', '.join(f'{n:,} {name}' for name, n in outcomes)})."
     late = Counter(one.late for one in rows)
     known = late["yes"] + late["no"]
     share = f" ({late['yes'] / known:.2%})" if known else ""

@@ -54,6 +54,11 @@ def amend(
 def _standing(trade: Standing, action: RowAction, needs_number: bool) -> Draft:
     report, traded = trade.shown.report, trade.shown.traded
     assert isinstance(report, TraceReport)
+    if trade.shown.entry.is_forwarded:
+        raise GatewayError(
+            f"{trade.xref} was forwarded, and a message from here would take a sequence number "
+            "from its sender: correct it on the system that reported it."
+        )
     if not (report.trade and traded):
         raise GatewayError(
             f"{trade.xref} has no time of trade that can be read: submit its message."

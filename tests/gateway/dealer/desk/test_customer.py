@@ -9,10 +9,13 @@ import pytest
 
 from feedhandler.store.writer import FeedStore
 from gateway.dealer import Report, write_reports
+from gateway.dealer.spool_file import open_spool, summary_of
 from tests.gateway.dealer.desk.desks import Desk, picked, syncing
 from tests.gateway.dealer.samples import PRINCIPAL, report, run
+from tests.gateway.dealer.watch.test_command import watching
 from tests.release.story import unpack
 from tests.support.ports import free_port
+from tests.support.sites import wait_for
 
 IDRO = {"kind": "IDRO", "contra_dealer": "ABCD"}
 
@@ -67,6 +70,40 @@ def test_no_later_row_undoes_an_amendment_in_silence(desk):
     assert desk.sql("SELECT id FROM replies") == tries
     newer = desk.submit({"xref": "H1", "action": "Modify", "par": 20000})
     assert "its terms replace those of amend H1" in newer.stderr
+
+
+def test_a_change_made_elsewhere_is_not_undone_by_the_terms_in_the_spool(desk):
+    desk.submit({"xref": "J1"})
+    other = Desk(desk.gateway, desk.folder)
+    other.spool = desk.folder / "other"
+    other.submit({"xref": "J1", "action": "Modify", "commission": "5"})
+    with open_spool(desk.spool, str(summary_of(desk.spool).owner)) as spool:
+        spool.keep(one for (one,) in other.sql("SELECT payload FROM replies"))  # as from the portal
+    assert picked(desk.ask("status")[1], "state", "codes") == [("to be mended", ["U15H"])]
+    assert "changed outside this spool" in desk.amend("J1", "price=98").stderr
+    assert desk.send("cancel", "J1").exit_code == desk.ask("status")[0] == 0
+
+
+def test_the_desk_works_beside_a_running_watch(desk):
+    desk.spool, export = desk.folder / "spool", desk.folder / "in/day.csv"
+    export.parent.mkdir()
+    desk.blotter({"xref": "W1"}, {"xref": "W2"}, {"xref": "W3", "par": "25M"}).rename(export)
+    start = len(desk.feed())
+
+    def outcomes(count):
+        wait_for(lambda: (desk.folder / "out").read_text().count("satisfactory") == count, "watch")
+
+    with watching(desk.gateway, desk.folder, "--settle-seconds", "0.05"):
+        outcomes(2)
+        assert desk.amend("W1", "price=98").exit_code == desk.send("cancel", "W2").exit_code == 0
+        with export.open("a") as file:
+            file.write(export.read_text().splitlines()[1].replace("W1", "W4") + "\n")
+        outcomes(5)
+        assert picked(desk.ask("status")[1], "state", "xref", "deadline") == [
+            ("set aside", "W3", "2026-03-02T09:40:00")
+        ]
+        assert "Set aside by watch" in desk.ask("timeliness")[2]
+    assert [one["6"] for one in desk.feed()[start:]] == ["I", "I", "M", "C", "I"]
 
 
 def test_what_cannot_be_done_is_refused_and_nothing_is_spooled(desk):
