@@ -53,10 +53,12 @@ def rehearse(rabbitmq: Path, seconds: float, say: Say) -> None:
         say("  exports > watch > forward > RabbitMQ > stand-in for NSCC > gateway > feed\n")
         chain = Chain(folder, starting_time(eastern_now()))
         (folder / "broker").mkdir()
-        identity = (chain.upstream.certs / name for name in ("server.pem", "server.key"))
+        certificate, key = (chain.upstream.certs / name for name in ("server.pem", "server.key"))
         queues: dict[str, dict[str, object]] = {name: {} for name in _QUEUES.values()}
         gateway = stack.enter_context(chain.gateway())
-        broker = stack.enter_context(RabbitMq(rabbitmq, folder / "broker", *identity, queues))
+        broker = stack.enter_context(
+            RabbitMq(rabbitmq, folder / "broker", certificate, key, queues)
+        )
         link: dict[str, object] = {"amqp": broker.url, "amqp-password-file": broker.password_file}
         link |= {option: f"/queues/{name}" for option, name in _QUEUES.items()}
         link |= {"ca": chain.upstream.ca_file}
@@ -118,9 +120,11 @@ def _send_sample(chain: Chain, outcomes: _Outcomes, say: Say) -> None:
 
 async def _count_published(chain: Chain, expected: int) -> int:
     password, count = chain.password_file(SUBSCRIBER).read_text(), 0
-    login = {"user": SUBSCRIBER, "password": password, "ca": chain.upstream.ca_file}
+    feed = Feed(
+        HOST, chain.feed_port, user=SUBSCRIBER, password=password, ca=chain.upstream.ca_file
+    )
     with suppress(TimeoutError):
-        async with asyncio.timeout(_PATIENCE_SECONDS), Feed(HOST, chain.feed_port, **login) as feed:
+        async with asyncio.timeout(_PATIENCE_SECONDS), feed:
             async for event in feed.events():
                 count += isinstance(event, Received) and isinstance(event.message, Trade)
                 if count >= expected:

@@ -74,16 +74,20 @@ async def kill_each(way, random, exporting, publishing):
         await until(way, lambda: way.decided() > before)
 
     victims = [name for name in way.programs for _ in range(1 if name == "broker" else ROUNDS)]
-    for name in random.sample(victims, len(victims)):
-        await upstream_moves()  # so that the last one killed is back
+    random.shuffle(victims)
+    while victims:
+        count = random.randint(1, 3) if LAST else 3
+        names, victims = list(dict.fromkeys(victims[:count])), victims[count:]
+        await upstream_moves()  # so that those last killed are back
         if random.random() < 0.8:  # or else the kill falls on its recovery
             export()
             await until(way, lambda: way.spooled() == len(places))
+        for name in names:
+            publish()
+            await asyncio.sleep(random.uniform(0, 0.1))
+            way.programs[name].kill()
         publish()
-        await asyncio.sleep(random.uniform(0, 0.1))
-        way.programs[name].kill()
-        publish()
-        await asyncio.to_thread(way.programs[name].start)
+        await asyncio.gather(*(asyncio.to_thread(way.programs[name].start) for name in names))
 
     def is_finished():
         printed = {(os.path.basename(one["file"]), one["line"]) for one in way.printed()}  # noqa: PTH119
