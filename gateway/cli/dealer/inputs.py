@@ -20,8 +20,6 @@ from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState
 
-INPUT_OPTIONS = frozenset(("map_file", "rejects", "strict", "max_reports", "new_reference"))
-
 input_options = together(
     file_option("--map", "map_file", help="Your own headings and codes. `map` drafts one."),
     click.option(
@@ -58,7 +56,7 @@ class Input:
 
 @contextmanager
 def read_input(files: Sequence[Path], options: dict[str, Any]) -> Iterator[Input]:
-    """Take `INPUT_OPTIONS` out of `options`. On leaving, write any rejects, and exit 1 for them."""
+    """Take the input options from `options`. On leaving, write any rejects, and exit 1 for them."""
     map_file, path = options.pop("map_file", None), options.pop("rejects", None)
     strict, most = options.pop("strict", False), options.pop("max_reports", MAX_REPORTS)
     new_reference = options.pop("new_reference", False)
