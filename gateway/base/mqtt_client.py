@@ -60,6 +60,7 @@ class _Client(aiomqtt.Client):
         self._owner = owner
         self.paho = self._client
         self.paho.manual_ack_set(True)
+        self.paho.disable_logger()
         self._disconnected.add_done_callback(self._note_end)
 
     def _note_end(self, ended: asyncio.Future[None]) -> None:

@@ -198,10 +198,7 @@ class Sender:
         return found
 
     def mark_delivered(self, positions: Iterable[int]) -> None:
-        today = date.today()
-        with self.spool.transaction():
-            for position in positions:
-                self.spool.mark_shown(position, today)
+        self.spool.mark_all_shown(positions, date.today())
 
     # Sending
 

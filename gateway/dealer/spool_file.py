@@ -220,16 +220,19 @@ class SharedSpool(Spool):
         SQLite frees its own lock before that. Until 3.51.3 it can lose pages if another process
         then commits.
         """
-        with ExitStack() as stack:
-            if not self._connection.in_transaction:
-                if not self._writer.take(_BUSY_SECONDS):
-                    raise GatewayError(
-                        f"Another command has been writing to the spool for {_BUSY_SECONDS} "
-                        "seconds: let it go on or end it, and run this again."
-                    )
-                stack.callback(self._writer.release)
+        if self._connection.in_transaction:
+            yield
+            return
+        if not self._writer.take(_BUSY_SECONDS):
+            raise GatewayError(
+                f"Another command has been writing to the spool for {_BUSY_SECONDS} "
+                "seconds: let it go on or end it, and run this again."
+            )
+        try:
             with super().transaction():
                 yield
+        finally:
+            self._writer.release()
 
 
 class Summary(NamedTuple):

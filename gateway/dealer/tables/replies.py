@@ -124,6 +124,9 @@ class ReplyTable(ReportTable):
         return bool(self._execute(query, (reply_id,)).fetchall())
 
     def mark_shown(self, reply_id: int, today: date) -> None:
+        self.mark_all_shown([reply_id], today)
+
+    def mark_all_shown(self, reply_ids: Iterable[int], today: date) -> None:
         with self.transaction():
-            change = "UPDATE replies SET shown_on = ? WHERE id = ?"
-            self._execute(change, (today.isoformat(), reply_id))
+            change = f"UPDATE replies SET shown_on = '{today}' WHERE id = ?"
+            self._connection.executemany(change, zip(reply_ids))
