@@ -21,6 +21,7 @@ from gateway.dealer.records import Row
 from protocol import feed
 
 _DAY = date(2000, 1, 1)  # on which times of day are compared
+_NO_MESSAGES = "The feed store has no messages of"
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,7 +113,7 @@ def _sought(book: Book, trade: Standing) -> _Sought:
 def _lack(store: StoreReader, day: date) -> str | None:
     record = store.day(day)
     if not record.lines:
-        return f"The feed store has no messages of {day}"
+        return f"{_NO_MESSAGES} {day}"
     if missing := [one for one in record.missing if one.last != 0]:  # the Open is no trade
         if missing[0].last is None:
             return f"The feed store has {day} up to message {record.last_sequence}, with no Close"
@@ -225,7 +226,8 @@ def _result(one: _Sought, gaps: list[str]) -> Print:
     if shown is None and reason:
         result, why = "not published", [reason.why]
     elif shown is None:
-        result, why = "missing", [f"{gap}, so it may have printed" for gap in gaps[:1]]
+        result = "missing"
+        why = [f"{gap}, so it may have printed" for gap in gaps[:1] if one.may_have_printed]
         if one.note == "" and not gaps:
             why.append("It matched, but the other side's report may be holding it back")
         why = why or ["The feed does not show it"]
@@ -238,9 +240,12 @@ def _result(one: _Sought, gaps: list[str]) -> Print:
         result = "printed"
         if reason and not one.number:
             doubt = doubt or f"{reason.why}, so the print may be another trade's"
-    is_settled = result == "printed" or (
-        result == "not published" and reason and reason.is_for_good
-    )
+    is_settled = result == "printed"
+    if result == "not published" and reason and reason.is_for_good:
+        # A store without the day cannot show that a trade is off the feed.
+        unseen = [gap for gap in gaps if one.number and gap.startswith(_NO_MESSAGES)]
+        is_settled = not unseen
+        why += unseen[:1]
     return Print(
         result,
         one.xref,
