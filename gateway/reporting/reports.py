@@ -82,7 +82,7 @@ class Report:
     @property
     def place(self) -> str:
         if not self.source:
-            return f"report {self.reference}"
+            return f"report {self.reference or 'without a SEME'}"
         return f"{self.source}, {'row' if self.from_blotter else 'line'} {self.line}"
 
     def with_reference(self, reference: str) -> Self:
