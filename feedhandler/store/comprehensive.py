@@ -22,6 +22,7 @@ def load_editions(
     watermarks: dict[str, str],
     rows: Iterable[tuple[Trade, bytes]],
     calendar: BusinessCalendar,
+    received_at: int,
 ) -> tuple[int, int]:
     """Return how many rows were new, and how many trades were removed for being absent.
 
@@ -31,18 +32,25 @@ def load_editions(
     (last_id,) = database.execute("SELECT coalesce(max(id), 0) FROM lines").fetchone()
     added = database.execute(
         "INSERT INTO lines (kind, control_number, trade_date, as_of, cancelled, checksum, fields,"
-        " line) SELECT 'row', control_number, trade_date, as_of, 0, checksum, fields, line"
+        " line, received_at)"
+        " SELECT 'row', control_number, trade_date, as_of, 0, checksum, fields, line, ?"
         " FROM staged JOIN editions USING (file_date, published) WHERE NOT EXISTS ("
         "  SELECT 1 FROM lines WHERE control_number = staged.control_number AND kind = 'row'"
         "  AND as_of = editions.as_of AND fields = staged.fields"
-        " ) ORDER BY as_of, control_number"
+        " ) AND NOT EXISTS ("
+        "  SELECT 1 FROM pruned WHERE control_number = staged.control_number"
+        "  AND as_of >= editions.as_of"
+        " ) ORDER BY as_of, control_number",
+        (received_at,),
     ).rowcount
     moved = set()
     for trade_date, as_of in database.execute(
-        "SELECT trade_date, max(as_of) FROM staged JOIN editions USING (file_date, published)"
-        " GROUP BY trade_date"
+        "SELECT DISTINCT trade_date, as_of FROM staged JOIN editions USING (file_date, published)"
     ).fetchall():
         for covered in _covered(date.fromisoformat(trade_date), calendar):
+            database.execute(
+                "INSERT OR IGNORE INTO coverage VALUES (?, ?, ?)", (covered, as_of, received_at)
+            )
             if as_of > watermarks.get(covered, ""):
                 watermarks[covered] = as_of
                 moved.add(covered)

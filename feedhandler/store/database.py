@@ -105,9 +105,10 @@ def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
             f"Cannot read the store {path} ({error}): check that you may read it and its -wal and "
             "-shm files, and if those are missing, have its owner run rtrs-feed status on it."
         ) from error
-    if version < len(MIGRATIONS):
-        state = "has an older format" if version else "is still empty"
-        raise StoreError(f"The store {path} {state}: run rtrs-feed sync or rebuild on it first.")
+    if not version:
+        raise StoreError(
+            f"The store {path} is still empty: run rtrs-feed sync or rebuild on it first."
+        )
     return database
 
 

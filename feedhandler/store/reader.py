@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from datetime import date
+from itertools import starmap
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -14,6 +15,7 @@ from msgspec.structs import replace
 from feedhandler.store import database
 from feedhandler.store.latest import Cause
 from feedhandler.store.schema import field, unpack
+from feedhandler.store.selection import Query, Selection, eastern, microseconds, select
 from protocol.feed import Trade, TransactionType
 from protocol.feed.files import Missing
 
@@ -175,17 +177,75 @@ class StoreReader:
         self, trade_date: date | None = None, cusips: Collection[str] = ()
     ) -> Iterator[Trade]:
         """The latest state of each trade that stands, by trade date and control number."""
-        query = f"SELECT {_TRADE} FROM latest LEFT JOIN lines ON id = line_id WHERE live"
-        values = []
-        if trade_date is not None:
-            query += " AND latest.trade_date = ?"
-            values.append(trade_date.isoformat())
-        if cusips:
-            query += f" AND {field('cusip')} IN ({', '.join('?' * len(cusips))})"
-            values.extend(cusips)
-        query += " ORDER BY latest.trade_date, latest.control_number"
-        for fields, checksum in self._rows(query, *values):
-            yield self._trade(fields, checksum)
+        return self.selected(Selection(dates=[trade_date] if trade_date else (), cusips=cusips))
+
+    def selected(self, selection: Selection, order: str | None = None) -> Iterator[Trade]:
+        """The chosen trades, read as they are wanted. A query that is refused raises at once."""
+        query, values = self.query(selection, _TRADE, order)
+        return starmap(self._trade, self._rows(query, *values))
+
+    def query(self, selection: Selection, columns: str, order: str | None = None) -> Query:
+        """Return `select`'s SQL and parameters, if this store can answer them."""
+        if selection.in_the_past:
+            self.require_upgraded("A query of an earlier time")
+        if selection.received_by is not None:
+            since = self._value("SELECT receipts_since FROM identity")
+            if since and microseconds(selection.received_by) < since:
+                raise database.StoreError(
+                    f"The times of receipt in {self.path} are unknown before it was upgraded, at "
+                    f"{eastern(since).isoformat()}: give a later time, or ask by time of "
+                    "publication (as of)."
+                )
+        return select(selection, columns, order)
+
+    def batches(self, query: Query, size: int = 1000) -> Iterator[list[Any]]:
+        """A query's rows, `size` at a time."""
+        with database.explained(self.path):
+            self.flush()
+            cursor = self._database.execute(*query)
+            while rows := cursor.fetchmany(size):
+                yield rows
+
+    def last(self, cusip: str) -> Trade | None:
+        """The security's last trade that stands, by time of trade and then control number."""
+        order = f"lines.trade_date DESC, {field('trade_time')} DESC, lines.control_number DESC"
+        return next(self.selected(Selection(cusips=[cusip]), f"{order} LIMIT 1"), None)
+
+    def history(self, control_number: str) -> list[Trade]:
+        """Every version of a trade, cancels and files' rows too, in order of publication."""
+        query = (
+            f"SELECT {_TRADE} FROM lines WHERE control_number = ? AND superseded = 0"
+            " ORDER BY CASE kind WHEN 'row' THEN as_of"
+            "  ELSE max(as_of) OVER (PARTITION BY kind ORDER BY day, sequence) END, day, sequence"
+        )
+        return list(starmap(self._trade, self._rows(query, control_number)))
+
+    def is_upgraded(self) -> bool:
+        """False for a store of release 0.1.0 that no later writer has opened."""
+        return bool(self._value("PRAGMA user_version") > 1)
+
+    def require_upgraded(self, purpose: str) -> None:
+        if not self.is_upgraded():
+            raise database.StoreError(
+                f"{purpose} needs a newer format than {self.path} has: have its owner run "
+                f"rtrs-feed upgrade {self.path}, or restart its sync with this release."
+            )
+
+    def store_id(self) -> str:
+        """Random, and kept for life. A copy has the same one, and a store built anew another."""
+        self.require_upgraded("A store id")
+        return str(self._value("SELECT store_id FROM identity"))
+
+    def stamp(self, cursor: int) -> str | None:
+        """Equal in two copies of a store only if their changes are equal up to `cursor`.
+
+        It is None past the last change.
+        """
+        self.require_upgraded("A store id")
+        query = (
+            "SELECT stamp FROM stamps WHERE first_cursor <= ? ORDER BY first_cursor DESC LIMIT 1"
+        )
+        return self._value(query, cursor) if cursor <= self.last_cursor() else None
 
     def last_cursor(self) -> int:
         """The cursor of the newest change, or 0."""
@@ -217,11 +277,8 @@ class StoreReader:
         """Let a writer's reads see what it has added."""
 
     def _rows(self, query: str, *values: object) -> Iterator[Any]:
-        with database.explained(self.path):
-            self.flush()
-            cursor = self._database.execute(query, values)
-            while rows := cursor.fetchmany(1000):
-                yield from rows
+        for rows in self.batches((query, values)):
+            yield from rows
 
     def _value(self, query: str, *values: object) -> Any:
         rows = list(self._rows(query, *values))

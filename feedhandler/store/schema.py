@@ -53,6 +53,35 @@ def _columns(trade_date: str) -> str:
     return ", ".join(columns)
 
 
+def _numeric_columns() -> str:
+    """CAST gives a column its affinity too, so even `par >= '1000000'` compares numbers."""
+    columns = ["lines.control_number AS control_number"]
+    for name in _Stored.__struct_fields__:
+        if name in ("coupon", "par", "price", "yield_"):
+            columns.append(f"CAST({field(name)} AS REAL) AS {name.strip('_')}")
+        elif name == "trade_date":
+            columns.append("lines.trade_date AS trade_date")
+        elif name not in ("sequence", "control_number", "transaction_type", "unknown_tags"):
+            columns.append(f"{field(name)} AS {name}")
+        if name == "par":
+            columns.append(f"{field(name)} IS NULL AS par_masked")
+    return f"""{", ".join(columns)},
+        lines.trade_date || 'T' || {field("trade_time")} AS traded_at,
+        replace(as_of, ' ', 'T') AS as_of,
+        strftime('%Y-%m-%dT%H:%M:%f', received_at / 1e6, 'unixepoch') AS received_at_utc"""
+
+
+# It is on the expression that the views use, so their queries find it, and no row is rewritten.
+CUSIP_INDEX = (
+    "CREATE INDEX IF NOT EXISTS lines_by_cusip"
+    f" ON lines ({field('cusip').replace('lines.', '')}, trade_date)"
+)
+# The last two terms add nothing, but let a search start from either table.
+_STANDING = """latest JOIN lines ON lines.id = latest.line_id
+    AND lines.control_number = latest.control_number AND lines.trade_date = latest.trade_date
+    WHERE live"""
+_RANDOM_ID = "lower(hex(randomblob(16)))"
+
 # Each entry takes a store from the format before it to its own, and is never edited once released.
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
@@ -103,6 +132,52 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             SELECT day AS business_date, sequence, as_of,
                 CASE kind WHEN 'trade' THEN {field("transaction_type")} END AS transaction_type,
                 control_number, {_columns("trade_date")}
+            FROM lines WHERE control_number IS NOT NULL AND superseded = 0""",
+    ),
+    (
+        # Microseconds since 1970 in UTC. They are null for what happened under format 1.
+        "ALTER TABLE lines ADD COLUMN received_at INTEGER",
+        "ALTER TABLE lines ADD COLUMN superseded_at INTEGER",
+        "CREATE INDEX lines_by_date ON lines (trade_date)",
+        CUSIP_INDEX,
+        # One row. `receipts_since` is the time of the upgrade, or null if there was nothing before.
+        "CREATE TABLE identity (store_id TEXT NOT NULL, receipts_since INTEGER)",
+        f"""INSERT INTO identity SELECT {_RANDOM_ID}, (
+            SELECT strftime('%s', 'now') * 1000000 FROM lines LIMIT 1)""",
+        # A copy has its original's id, but each writer stamps the changes that it logs.
+        "CREATE TABLE stamps (first_cursor INTEGER PRIMARY KEY, stamp TEXT NOT NULL)",
+        f"INSERT INTO stamps VALUES (0, {_RANDOM_ID})",
+        # Every edition of a comprehensive file that covered a date. `watermarks` has the newest.
+        """CREATE TABLE coverage (
+            trade_date TEXT NOT NULL, as_of TEXT NOT NULL, received_at INTEGER,
+            PRIMARY KEY (trade_date, as_of)
+        ) WITHOUT ROWID""",
+        """INSERT OR IGNORE INTO coverage (trade_date, as_of)
+            SELECT trade_date, as_of FROM lines WHERE kind = 'row'""",
+        # A weekend, or a date with no row in its newest file, had the files of the next date.
+        """INSERT OR IGNORE INTO coverage (trade_date, as_of)
+            SELECT mark.trade_date, coverage.as_of FROM watermarks AS mark JOIN coverage
+            ON coverage.as_of <= mark.as_of AND coverage.trade_date = (
+                SELECT min(trade_date) FROM coverage WHERE as_of = mark.as_of
+                AND trade_date >= mark.trade_date AND strftime('%w', trade_date) NOT IN ('0', '6'))
+        """,
+        "INSERT OR IGNORE INTO coverage (trade_date, as_of) SELECT * FROM watermarks",
+        # What is left of a pruned trade: its newest message's place, if it had a message, and
+        # the date, time and standing of the version that was in force, which may be a file's row.
+        """CREATE TABLE pruned (
+            control_number TEXT PRIMARY KEY, day TEXT, sequence INTEGER,
+            trade_date TEXT NOT NULL, as_of TEXT NOT NULL, live INTEGER NOT NULL,
+            is_row INTEGER NOT NULL
+        ) WITHOUT ROWID""",
+        "DROP VIEW trades",
+        f"""CREATE VIEW trades AS
+            SELECT latest.control_number AS control_number, {_columns("latest.trade_date")}
+            FROM {_STANDING}""",
+        f"CREATE VIEW trades_numeric AS SELECT {_numeric_columns()} FROM {_STANDING}",
+        f"""CREATE VIEW history_numeric AS
+            SELECT day AS business_date, sequence,
+                CASE kind WHEN 'trade' THEN {field("transaction_type")} END AS transaction_type,
+                {_numeric_columns()}
             FROM lines WHERE control_number IS NOT NULL AND superseded = 0""",
     ),
 )

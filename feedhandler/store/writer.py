@@ -1,16 +1,19 @@
 """The store's one writer. Lines, the trades' states, the change log and progress commit as one."""
 
+import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, date, datetime
+from functools import partial
 from os import PathLike
 
 from feedhandler.store import database
 from feedhandler.store.comprehensive import load_editions
 from feedhandler.store.latest import Revision, Version
 from feedhandler.store.reader import HELD, StoreReader
-from feedhandler.store.schema import pack
+from feedhandler.store.schema import CUSIP_INDEX, pack
+from feedhandler.store.selection import microseconds
 from protocol.business_days import BusinessCalendar
 from protocol.feed import Close, Open, Trade, TransactionType
 from protocol.feed.memo import Memo
@@ -20,7 +23,8 @@ from protocol.feed.reader import decode_numbered
 _BATCH_LINES = 2000
 _DATES = Memo[date, str](date.isoformat)
 _DIGITS = [f"{number:02}" for number in range(60)]  # quicker than `time.isoformat`
-_KINDS: dict[type, str] = {Open: "open", Close: "close", type(None): "undecodable"}
+_KINDS: dict[type, str] = {Trade: "pruned", Open: "open", Close: "close", type(None): "undecodable"}
+_now = partial(datetime.now, UTC)
 
 
 class FeedStore(StoreReader):
@@ -29,7 +33,10 @@ class FeedStore(StoreReader):
     Every method that writes must be called inside `transaction()`. Reads there see its writes.
     """
 
-    def __init__(self, path: str | PathLike[str]) -> None:
+    def __init__(self, path: str | PathLike[str], *, clock: Callable[[], datetime] = _now) -> None:
+        self._clock = clock
+        self._received_at = 0  # when the transaction began
+        self._stamp: str | None = secrets.token_hex(16)  # until it has been committed
         self.lines_added = 0  # since it was opened, in transactions committed or not
         self._writing = False
         self._day = date.min
@@ -40,6 +47,7 @@ class FeedStore(StoreReader):
 
     def _open(self, stack: ExitStack) -> sqlite3.Connection:
         connection = database.open_for_writing(self.path, stack)
+        connection.execute(CUSIP_INDEX)  # a rebuild may have been stopped without it
         connection.execute("CREATE TEMP TABLE disputed (day, sequence, line)")
         self._watermarks = dict(connection.execute("SELECT * FROM watermarks"))
         return connection
@@ -51,10 +59,17 @@ class FeedStore(StoreReader):
             self._database.execute("BEGIN IMMEDIATE")
             watermarks, self._writing = self._watermarks, True
             try:
+                self._received_at = microseconds(self._clock())
+                if self._stamp:
+                    self._database.execute(
+                        "INSERT OR REPLACE INTO stamps VALUES (?, ?)",
+                        (self.last_cursor() + 1, self._stamp),
+                    )
                 yield
                 self.flush()
                 self._database.execute("DELETE FROM disputed WHERE true")
                 self._database.execute("COMMIT")
+                self._stamp = None
             except BaseException:
                 self._pending, self._watermarks = {}, watermarks
                 self._database.rollback()
@@ -157,7 +172,8 @@ class FeedStore(StoreReader):
         self._require_transaction()
         self.flush()
         self._watermarks = dict(self._watermarks)  # a rollback returns to the old one
-        return load_editions(self._database, self._watermarks, rows, calendar or BusinessCalendar())
+        calendar = calendar or BusinessCalendar()
+        return load_editions(self._database, self._watermarks, rows, calendar, self._received_at)
 
     def _require_transaction(self) -> None:
         if not self._writing:
@@ -170,9 +186,10 @@ class FeedStore(StoreReader):
         day = _DATES[self._day]
         self._note_day(day)
         self._database.execute(
-            "INSERT INTO lines (kind, day, line) SELECT 'undecodable', ?, ? WHERE NOT EXISTS ("
+            "INSERT INTO lines (kind, day, line, received_at) SELECT 'undecodable', ?, ?, ?"
+            " WHERE NOT EXISTS ("
             f"SELECT 1 FROM lines WHERE {HELD} AND sequence IS NULL AND line = ?)",
-            (day, line, day, line),
+            (day, line, self._received_at, day, line),
         )
 
     def flush(self) -> None:
@@ -206,10 +223,11 @@ class FeedStore(StoreReader):
         (line_id,) = self._database.execute("SELECT coalesce(max(id), 0) FROM lines").fetchone()
         versions: list[Version] = []
         rows = []
-        cancel = TransactionType.CANCEL
+        cancel, received_at = TransactionType.CANCEL, self._received_at
+        archived = self._archived(day, lines)
         for sequence, (line, message) in lines.items():
             line_id += 1
-            if type(message) is Trade:
+            if type(message) is Trade and sequence not in archived:
                 at = message.publish_time
                 version = (
                     line_id,
@@ -223,11 +241,12 @@ class FeedStore(StoreReader):
                 )
                 versions.append(version)
                 # sqlite3 binds a bytearray directly, but first seeks an adapter for bytes.
-                rows.append((*version, *pack(message), bytearray(line)))
+                rows.append((*version, *pack(message), bytearray(line), received_at))
                 continue
             self._database.execute(
-                "INSERT INTO lines (id, kind, day, sequence, line) VALUES (?, ?, ?, ?, ?)",
-                (line_id, _KINDS[type(message)], day, sequence, line),
+                "INSERT INTO lines (id, kind, day, sequence, line, received_at)"
+                " VALUES (?, ?, ?, ?, ?, ?)",
+                (line_id, _KINDS[type(message)], day, sequence, line, received_at),
             )
             if type(message) is Close:
                 self._database.execute(
@@ -236,11 +255,31 @@ class FeedStore(StoreReader):
         database.insert_rows(
             self._database,
             "lines (id, control_number, trade_date, as_of, cancelled, day,"
-            " sequence, fields, checksum, line)",
+            " sequence, fields, checksum, line, received_at)",
             rows,
         )
         Revision(self._database, self._watermarks).add_messages(versions)
         self.lines_added += len(lines)
+
+    def _archived(self, day: str, lines: dict[int, tuple[bytes, Numbered | None]]) -> set[int]:
+        """The numbers of those messages that are no newer than a pruned version of their trade."""
+        if not self._value("SELECT 1 FROM pruned LIMIT 1"):
+            return set()
+        trades = {number: each for number, (_, each) in lines.items() if type(each) is Trade}
+        pruned = {
+            control_number: ((last_day or "", sequence or 0), as_of)
+            for control_number, last_day, sequence, as_of in self._database.execute(
+                "SELECT control_number, day, sequence, CASE WHEN is_row THEN as_of ELSE '' END"
+                " FROM json_each(?) CROSS JOIN pruned ON control_number = value",
+                (database.as_json(trade.control_number for trade in trades.values()),),
+            )
+        }
+        return {
+            number
+            for number, trade in trades.items()
+            if (last := pruned.get(trade.control_number))
+            and ((day, number) <= last[0] or f"{trade.publish_date} {trade.publish_time}" < last[1])
+        }
 
     def _supersede(self, day: str, sequences: list[int]) -> None:
         chosen = f"{HELD} AND sequence IN (SELECT value FROM json_each(?))"
@@ -248,7 +287,10 @@ class FeedStore(StoreReader):
             values = (day, database.as_json(sequences[start : start + _BATCH_LINES]))
             query = f"SELECT control_number FROM lines WHERE {chosen} AND kind = 'trade'"
             trades = [key for (key,) in self._database.execute(query, values)]
-            self._database.execute(f"UPDATE lines SET superseded = 1 WHERE {chosen}", values)
+            self._database.execute(
+                f"UPDATE lines SET superseded = 1, superseded_at = ? WHERE {chosen}",
+                (self._received_at, *values),
+            )
             Revision(self._database, self._watermarks).recompute(trades)
         if sequences:
             self._database.execute(

@@ -133,8 +133,8 @@ def test_a_writer_migrates_an_older_store(store, load, monkeypatch):
     load(replay(line(1, 1)))
     store.close()
     monkeypatch.setattr(database, "MIGRATIONS", (*database.MIGRATIONS, ("CREATE TABLE new (a)",)))
-    with pytest.raises(StoreError, match="older format"):
-        StoreReader(store.path)
+    with StoreReader(store.path) as reader:
+        assert prices(reader) == {1: 100}
     with FeedStore(store.path) as migrated:
         assert (prices(migrated), sql(store.path, "SELECT * FROM new")) == ({1: 100}, [])
 
