@@ -42,7 +42,7 @@ class Chain:
         for made in (self.exports, self.passwords):
             made.mkdir(0o700)
         self.upstream, self.local = Site.create(folder / "upstream"), Site.create(folder / "local")
-        self.upstream_port, self.feed_port, self.local_port = free_ports(3)
+        self.upstream_port, self.feed_port, self.web_port, self.local_port = free_ports(4)
         market = sample_market(1, clock.date())
         import_records(self.upstream, [*market.securities, *market.dealers, EXAMPLE_BOND, *FIRMS])
         accounts = []
@@ -58,7 +58,7 @@ class Chain:
         return (self.folder if account == SUBSCRIBER else self.passwords) / account
 
     def gateway(self) -> Program:
-        ports = _listening(feed=self.feed_port, queue=self.upstream_port)
+        ports = _listening(feed=self.feed_port, queue=self.upstream_port, web=self.web_port)
         serve = ["serve", self.upstream.folder, "--clock", self.clock.isoformat(), *ports]
         return self.program("gateway", "gateway", serve)
 
@@ -70,7 +70,7 @@ class Chain:
 
     def forward(self, link: Options) -> Program:
         options = words({**link, "password-dir": self.passwords})
-        ports = _listening(feed=0, queue=self.local_port)
+        ports = _listening(feed=0, queue=self.local_port, web=0)
         return self.program("forward", "gateway", ["forward", self.local.folder, *options, *ports])
 
     def to_local(self) -> Options:
@@ -88,5 +88,5 @@ class Chain:
 
 
 def _listening(**ports: int) -> list[str]:
-    settings = [f"{name}.port={port}" for name, port in {**ports, "web": 0}.items()]
+    settings = [f"{name}.port={port}" for name, port in ports.items()]
     return [word for one in (f"listen.host={HOST}", *settings) for word in ("--set", one)]

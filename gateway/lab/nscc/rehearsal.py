@@ -30,15 +30,15 @@ _ROWS = (
     "R3,Cancel,Sell,25000,101.75",
 )
 _PATIENCE_SECONDS = 60
+_MARGIN = timedelta(minutes=30)
 
 
 def starting_time(now: datetime) -> datetime:
     """Return the present if RTRS is open for a while yet, or else 10:30 on the last day it was."""
     calendar, today = BusinessCalendar(), now.date()
-    margin = timedelta(minutes=30)
     opens, closes = (datetime.combine(today, one) for one in (OPEN_TIME, CLOSE_TIME))
-    if calendar.is_business_day(today) and now >= opens + margin:
-        if now < closes - margin:
+    if calendar.is_business_day(today) and now >= opens + _MARGIN:
+        if now < closes - _MARGIN:
             return now.replace(microsecond=0)
     else:
         today = calendar.add(today, -1)
@@ -121,7 +121,12 @@ def _send_sample(chain: Chain, outcomes: _Outcomes, say: Say) -> None:
 async def _count_published(chain: Chain, expected: int) -> int:
     password, count = chain.password_file(SUBSCRIBER).read_text(), 0
     feed = Feed(
-        HOST, chain.feed_port, user=SUBSCRIBER, password=password, ca=chain.upstream.ca_file
+        HOST,
+        chain.feed_port,
+        user=SUBSCRIBER,
+        password=password,
+        ca=chain.upstream.ca_file,
+        web_port=chain.web_port,
     )
     with suppress(TimeoutError):
         async with asyncio.timeout(_PATIENCE_SECONDS), feed:
@@ -139,8 +144,16 @@ def _invite(chain: Chain, seconds: float, say: Say) -> None:
     def command(*parts: object) -> None:
         say(f"  {shlex.join(map(str, parts))}")
 
-    feed = {"host": HOST, "port": chain.feed_port, "ca": chain.upstream.ca_file}
+    feed = {
+        "host": HOST,
+        "port": chain.feed_port,
+        "web-port": chain.web_port,
+        "ca": chain.upstream.ca_file,
+    }
     say(f"\nIt stays up for {seconds:g} seconds, or until Ctrl-C. Its logs are in {chain.folder}.")
+    if abs(eastern_now() - chain.clock) > _MARGIN:
+        say("RTRS is closed, so the gateway's clock is set back. The senders go by this machine's:")
+        say("they will call its trades late, and may misdate reports to TRACE.")
     say(f"Add rows to {chain.exports / 'sample.csv'}, or put other exports beside it. Or try:")
     command("rtrs-dealer", "status", "--spool", chain.spool)
     command("rtrs-dealer", "timeliness", "--spool", chain.spool)
