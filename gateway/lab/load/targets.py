@@ -124,6 +124,8 @@ def describe_site(site: Site, patience_seconds: float = _TIMEOUT_SECONDS) -> Des
 
 def check_site(site: Site, found: Description, plan: Plan) -> None:
     name, settings, now = site.folder, found.settings, wall_time(found.now)
+    if "feed" not in found.ports:
+        raise GatewayError(f"{name} forwards its reports, so it is sent no load: use a gateway.")
     if not settings.site.beta:
         raise GatewayError(
             f"{name} is not marked as a test platform, so it is sent no load: if it is one, serve "

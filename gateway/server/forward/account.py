@@ -12,9 +12,11 @@ import structlog
 from gateway.base.errors import GatewayError
 from gateway.core.inputs import Report
 from gateway.core.reference import Account, Role
+from gateway.dealer.addresses import Owner
 from gateway.dealer.exchange import eastern_now
 from gateway.dealer.links import AnyLogin, Link
 from gateway.dealer.sender import Sender, open_sender
+from gateway.dealer.spool_file import summary_of
 from gateway.dealer.spool_reader import SpoolReader
 from gateway.engine.sequencer import NotStored, Source
 from gateway.ops.spools import spool_state
@@ -166,9 +168,16 @@ async def open_account(
 ) -> AsyncIterator[ForwardedAccount]:
     name = account.name
     opened = ForwardedAccount(account, upstream, passwords, context.settings.forward.stuck_seconds)
+    login, folder = upstream.login(name), context.site.spools / name
+    was = summary_of(folder)
+    if was and was.is_bound and not was.owner.shares_an_address_with(Owner.parse(str(login))):
+        raise GatewayError(
+            f"The spool {folder} belongs to {was.owner}: if {upstream} is the same upstream, run "
+            "`rtrs-dealer move --spool` on each spool, and if it is another, use a new site."
+        )
     async with open_sender(
-        upstream.login(name),
-        context.site.spools / name,
+        login,
+        folder,
         warn=partial(log.warning, account=name),
         password=partial(passwords.of, name),
         forwards=True,

@@ -116,6 +116,8 @@ class Forwarding(RunMode):
         return self._state
 
     def _read_state(self) -> ForwardState:
+        if not self._context.settings.site.active:
+            return spools.stopped_state(self._context.site)
         return ForwardState(
             upstream=str(self._upstream),
             through_broker=isinstance(self._upstream.address, Broker),

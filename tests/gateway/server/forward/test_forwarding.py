@@ -8,13 +8,19 @@ import sys
 import zipfile
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
 
+from gateway.base.errors import GatewayError
 from gateway.cli.main import main
 from gateway.core.reference import Role
+from gateway.server.forward.mode import Forwarding
+from gateway.server.modes import StandAlone
+from gateway.server.relay.upstream import Upstream as Relay
 from gateway.site.folder import Site
+from gateway.store.writer import Store
 from tests.support import trace
 from tests.support.clients import answered, queue_client
 from tests.support.forwarding import ForwardProcess, to_gateway
@@ -23,6 +29,7 @@ from tests.support.reports import PASSWORD
 from tests.support.sites import (
     ACCOUNTS,
     DEALERS,
+    FREE_PORTS,
     SECURITY,
     GatewayProcess,
     copy_site,
@@ -309,20 +316,34 @@ def test_a_restore_sends_nothing_until_the_operator_has_chosen(model, upstream, 
 
 
 def test_each_mode_refuses_the_store_of_another(site, upstream, tmp_path):
-    def refusal(verb, process, *arguments):
-        assert command("backup", process.site.folder, tmp_path / "backup")[0] == 0
-        assert command("restore", tmp_path / verb, tmp_path / "backup")[0] == 0
-        free = [f"--set={name}.port=0" for name in ("feed", "queue", "web")]
-        done = gateway_command(verb, tmp_path / verb, *arguments, *free, input="password\n")
-        assert done.returncode == 1
-        return done.stderr
+    dealer = dealer_of(site, upstream)
+    (client := dealer.connect(subscribe=1)).put(dealer.report(1))
+    client.take()
 
-    assert "has served as a gateway" in refusal("forward", upstream, *to_gateway(upstream))
-    assert "forwards its reports" in refusal("serve", site)
-    (tmp_path / "password").write_text("password")
-    feed = ("--upstream=localhost", f"--port={upstream.ports['feed']}", "--user=vendor")
-    login = ("--ca", upstream.site.ca_file, "--password-file", tmp_path / "password")
-    assert "forwards its reports" in refusal("relay", site, *feed, *login)
+    def copy_of(process):
+        folder = tmp_path / str(process.process.pid)
+        assert command("backup", process.site.folder, tmp_path / "backup")[0] == 0
+        assert command("restore", folder, tmp_path / "backup")[0] == 0
+        return Site(folder)
+
+    served, forwarded = copy_of(upstream), copy_of(site)
+    for mode, other, cause in (
+        (Forwarding(None, None), served, "has served as a gateway"),
+        (StandAlone(), forwarded, "forwards its reports"),
+        (
+            Relay(SimpleNamespace(calendar=None), None),
+            forwarded,
+            "forwards its",
+        ),
+    ):
+        with closing(Store.open(other.store_file)) as store, pytest.raises(GatewayError) as error:
+            mode.claim(other, store)
+        assert cause in str(error.value)
+
+    elsewhere = ("--upstream=127.0.0.1", f"--port={upstream.ports['queue']}", *FREE_PORTS)
+    done = gateway_command("forward", forwarded.folder, *elsewhere)
+    assert done.returncode == 1 and "`rtrs-dealer move --spool`" in done.stderr
+    assert "is sent no load" in command("load", "--site", site.site.folder)[1]
 
 
 @pytest.mark.parametrize(
