@@ -1,5 +1,7 @@
 """The `rtrs-feed` command, a module for each subcommand. It may use all of `feedhandler`."""
 
+from collections import Counter
+
 import click
 
 from feedhandler.cli.doctor import doctor
@@ -9,10 +11,32 @@ from feedhandler.cli.rebuild import rebuild
 from feedhandler.cli.status import accept_gap, status
 from feedhandler.cli.sync import sync
 from feedhandler.cli.tail import tail
+from feedhandler.cli.upgrade import upgrade
+
+
+class _Group(click.Group):
+    """Says when a repeated flag loses a value. Scripts may rely on that to override a default."""
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            trial = click.Context(command, ctx, resilient_parsing=True)
+            _, _, given = command.make_parser(trial).parse_args(list(rest))
+            for flag, times in Counter(given).items():
+                takes_one = isinstance(flag, click.Option) and not (flag.multiple or flag.is_flag)
+                if takes_one and times > 1:
+                    click.echo(
+                        f"Warning: {flag.opts[0]} takes one value, so only the last is used.",
+                        err=True,
+                    )
+        return name, command, rest
 
 
 @click.group(
-    commands=[tail, doctor, rebuild, export, changes, fetch, sync, status, accept_gap],
+    cls=_Group,
+    commands=[tail, doctor, rebuild, upgrade, export, changes, fetch, sync, status, accept_gap],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 def main() -> None:

@@ -3,21 +3,35 @@
 import sys
 import time
 from contextlib import nullcontext, suppress
-from datetime import datetime
+from datetime import date, datetime
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import click
 
-from feedhandler.cli.options import cusip_option, failures, store_argument
+from feedhandler.cli.options import cusip_option, days_option, failures, store_argument
 from feedhandler.cli.output import destination, progress_bar, require_reader
 from feedhandler.store.database import is_part_of
 from feedhandler.store.export import WRITERS, change_line
 from feedhandler.store.reader import StoreReader
+from feedhandler.store.selection import Selection, parse_time
 from feedhandler.support.console import interruptible
+from feedhandler.support.errors import restated
 from feedhandler.support.options import date_option
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
+
+
+def _parse_time(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> date | None:
+    with restated(click.BadParameter, ValueError):
+        return None if text is None else parse_time(text)
+
+
+_time_option = partial(click.option, metavar="TIME", callback=_parse_time)
 
 
 @click.command()
@@ -28,7 +42,11 @@ _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
     type=click.Choice(list(WRITERS)),
     help="[default: csv, unless --output ends in .jsonl or .parquet]",
 )
-@date_option("--date", "when", help="Only this trade date.")
+@days_option("--date", "dates", "Only this trade date.")
+@date_option("--from", "start", help="Only this trade date and later ones.")
+@date_option("--to", "end", help="Only this trade date and earlier ones.")
+@_time_option("--as-of", help="The trades as they had been published by then.")
+@_time_option("--received-by", help="The trades as this store held them then.")
 @cusip_option("Only this security. May be repeated.")
 @click.option(
     "--output",
@@ -39,14 +57,22 @@ _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 def export(
     path: Path,
     format_name: str | None,
-    when: datetime | None,
+    dates: tuple[datetime, ...],
+    start: datetime | None,
+    end: datetime | None,
+    as_of: date | None,
+    received_by: date | None,
     cusips: frozenset[str],
     output: Path | None,
 ) -> None:
     """Write each trade's latest state, without cancelled trades.
 
+    A TIME is like 2026-03-02T14:00:00, and is US Eastern unless it ends in Z or an offset.
+    A date alone means the end of that day.
+
     \b
     Example:
+      rtrs-feed export trades.db --from 2026-03-02 --to 2026-03-06 --as-of 2026-03-06T14:00
       rtrs-feed export trades.db --date 2026-03-02 --format parquet --output trades.parquet
     """
     output = None if output == Path("-") else output
@@ -56,7 +82,18 @@ def export(
         raise click.UsageError("Parquet is not text: give --output FILE.")
     if output and is_part_of(path, output):
         raise click.UsageError("--output would overwrite the store: name another file.")
-    day = when.date() if when else None
+    if start and end and start > end:
+        raise click.UsageError("--from is after --to: give the earlier date first.")
+    if dates and (start or end):
+        raise click.UsageError("Give either --date, or --from and --to, and not both.")
+    selection = Selection(
+        cusips=cusips,
+        dates={each.date() for each in dates},
+        start=start,
+        end=end,
+        as_of=as_of,
+        received_by=received_by,
+    )
     try:
         with (
             interruptible(),
@@ -66,10 +103,14 @@ def export(
             destination(output) as file,
             progress_bar(shown=not to_terminal) as bar,
         ):
-            trades = store.trades(day, cusips)
+            trades = store.selected(selection)
             if not bar.disable:
-                total = None if cusips else store.count_trades(day)
+                total = None if cusips or selection.in_the_past else store.count(selection)
                 trades = iter(bar.track(trades, total, description="Exporting"))
+            if first := next(trades, None):
+                trades = chain([first], trades)
+            else:
+                click.echo(f"Warning: no trade in {path} matches.", sys.stderr)
             WRITERS[format_name](trades, file)
     except KeyboardInterrupt:
         raise click.ClickException("Stopped before the export was whole: run it again.") from None

@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from contextlib import nullcontext
 from datetime import datetime
 from functools import partial
 from itertools import accumulate, zip_longest
@@ -11,6 +12,7 @@ import click
 
 from feedhandler.cli.options import days_option, failures, store_argument
 from feedhandler.cli.output import progress_bar
+from feedhandler.cli.upgrade import open_writer
 from feedhandler.files.reading import first_day
 from feedhandler.files.text import FileError
 from feedhandler.store.database import is_part_of
@@ -52,7 +54,7 @@ def rebuild(
     files = tuple(file for file in files if not is_part_of(path, file))
     gc.set_threshold(50_000)  # a load makes no cycles, and a batch's rows are soon freed
     try:
-        with interruptible(), failures(), FeedStore(path) as store:
+        with interruptible(), failures(), open_writer(path) as store:
             note_death(store)
             sound = _load(store, sorted(files, key=first_day), calendar)
     except KeyboardInterrupt:
@@ -72,7 +74,9 @@ def _load(store: FeedStore, files: list[Path], calendar: BusinessCalendar) -> bo
 
     starts = accumulate(sizes, initial=0)
     saved = [SavedFile(file, partial(show, next(starts))) for file in files]
-    with progress_bar() as bar:
+    # A store takes about four bytes for each byte of a file, so these may double it.
+    is_bulk = sum(sizes) * 4 > store.path.stat().st_size
+    with progress_bar() as bar, store.bulk_load() if is_bulk else nullcontext():
         task = bar.add_task("", total=sum(sizes) or None)
         for file, following in zip_longest(saved, saved[1:]):
             bar.update(task, description=file.path.name)
@@ -86,4 +90,5 @@ def _load(store: FeedStore, files: list[Path], calendar: BusinessCalendar) -> bo
             for problem in problems:
                 click.echo(f"Error: {problem}", sys.stderr)
             sound &= not problems
+        bar.update(task, description="Indexing")
     return sound

@@ -2,15 +2,15 @@
 
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
+from feedhandler.store.schema import APPLICATION_ID, CUSIP_INDEX, MIGRATIONS
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.sqlite_library import (
     connect,
@@ -28,6 +28,10 @@ _ROWS_A_STATEMENT = 50  # SQLite allows 999 values at the least
 # A writer reads a store up to this size in full before it adds to it. Past that, a restart would
 # be too slow, and damage is found when it is read.
 _CHECKED_BYTES = 64 * 2**20
+_STEPS_A_LINE = 22  # about how many instructions SQLite runs to upgrade one line
+_STEPS_A_REPORT = 20_000
+
+OnUpgrade = Callable[[float], None]  # is given 0 at the start, and then the share that is done
 
 
 class StoreError(FeedHandlerError):
@@ -53,8 +57,10 @@ def explained(path: Path) -> Iterator[None]:
                 raise _foreign(path) from error
             case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_ERROR:
                 raise damaged(path, str(error)) from error
+            case sqlite3.SQLITE_INTERRUPT:  # sqlite3 drops what a progress handler raises
+                raise KeyboardInterrupt from None
             case sqlite3.SQLITE_FULL:
-                cure = "make room on its disk"
+                cure = "make room on its disk, and in the temporary folder"
             case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED:
                 cure = "stop the other program that is writing to it"
             case sqlite3.SQLITE_IOERR:
@@ -112,11 +118,13 @@ def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
     return database
 
 
-def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
+def open_for_writing(
+    path: Path, stack: ExitStack, on_upgrade: OnUpgrade | None
+) -> sqlite3.Connection:
     database = _connect(path, "rwc", stack)
     _format(path, database)  # before anything is written in, or beside, a file that is not ours
     _lock(path, stack)
-    _format(path, database)
+    version = _format(path, database)
     if path.stat().st_size <= _CHECKED_BYTES:
         (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
@@ -125,8 +133,24 @@ def open_for_writing(path: Path, stack: ExitStack) -> sqlite3.Connection:
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
     database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
-    migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
+    database.execute("PRAGMA threads = 2")  # for sorting an index
+    if on_upgrade and 0 < version < len(MIGRATIONS):
+        _report_progress(database, on_upgrade)
+    try:
+        migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
+    finally:
+        database.set_progress_handler(None, 0)
+    database.execute(CUSIP_INDEX)  # a bulk load may have been stopped without it
     return database
+
+
+def _report_progress(database: sqlite3.Connection, on_upgrade: OnUpgrade) -> None:
+    (lines,) = database.execute("SELECT coalesce(max(id), 1) FROM lines").fetchone()
+    steps = count(_STEPS_A_REPORT, _STEPS_A_REPORT)
+    on_upgrade(0)
+    database.set_progress_handler(
+        lambda: on_upgrade(min(next(steps) / (lines * _STEPS_A_LINE), 0.99)), _STEPS_A_REPORT
+    )
 
 
 class _Reading(sqlite3.Connection):

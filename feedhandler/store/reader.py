@@ -198,6 +198,10 @@ class StoreReader:
                 )
         return select(selection, columns, order)
 
+    def count(self, selection: Selection) -> int:
+        query, values = self.query(selection, "count(*)", "")
+        return int(self._value(query, *values))
+
     def batches(self, query: Query, size: int = 1000) -> Iterator[list[Any]]:
         """A query's rows, `size` at a time."""
         with database.explained(self.path):

@@ -6,6 +6,7 @@ in force, since a later correction may change a trade's date or CUSIP.
 """
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 
 from msgspec import Struct
@@ -51,6 +52,18 @@ class Selection(Struct, frozen=True, kw_only=True):
     @property
     def in_the_past(self) -> bool:
         return self.as_of is not None or self.received_by is not None
+
+
+def parse_time(text: str) -> date:
+    """Read a time, or a date alone, in ISO 8601."""
+    with suppress(ValueError):
+        return date.fromisoformat(text)
+    with suppress(ValueError, OverflowError):
+        return _zoned(datetime.fromisoformat(text)).astimezone(EASTERN)
+    raise ValueError(
+        f"{text!r} is not a time: write it like 2026-03-02T14:00:00, which is US Eastern "
+        "unless Z or an offset follows."
+    )
 
 
 def microseconds(moment: date) -> int:

@@ -33,8 +33,15 @@ class FeedStore(StoreReader):
     Every method that writes must be called inside `transaction()`. Reads there see its writes.
     """
 
-    def __init__(self, path: str | PathLike[str], *, clock: Callable[[], datetime] = _now) -> None:
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        *,
+        clock: Callable[[], datetime] = _now,
+        on_upgrade: database.OnUpgrade | None = None,
+    ) -> None:
         self._clock = clock
+        self._on_upgrade = on_upgrade
         self._received_at = 0  # when the transaction began
         self._stamp: str | None = secrets.token_hex(16)  # until it has been committed
         self.lines_added = 0  # since it was opened, in transactions committed or not
@@ -46,8 +53,7 @@ class FeedStore(StoreReader):
         super().__init__(path)
 
     def _open(self, stack: ExitStack) -> sqlite3.Connection:
-        connection = database.open_for_writing(self.path, stack)
-        connection.execute(CUSIP_INDEX)  # a rebuild may have been stopped without it
+        connection = database.open_for_writing(self.path, stack, self._on_upgrade)
         connection.execute("CREATE TEMP TABLE disputed (day, sequence, line)")
         self._watermarks = dict(connection.execute("SELECT * FROM watermarks"))
         return connection
@@ -76,6 +82,17 @@ class FeedStore(StoreReader):
                 raise
             finally:
                 self._writing = False
+
+    @contextmanager
+    def bulk_load(self) -> Iterator[None]:
+        """Index CUSIPs after the transactions inside, which is quicker if they add many lines.
+
+        Meanwhile a search by CUSIP reads every line. After an exception, the next writer indexes.
+        """
+        with database.explained(self.path):
+            self._database.execute("DROP INDEX IF EXISTS lines_by_cusip")
+            yield
+            self._database.execute(CUSIP_INDEX)
 
     def add(
         self,
