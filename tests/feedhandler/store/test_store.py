@@ -5,8 +5,8 @@ from datetime import date
 import pytest
 
 from feedhandler.store import database
+from feedhandler.store.arrow import COLUMNS
 from feedhandler.store.database import StoreError
-from feedhandler.store.export import COLUMNS
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.schema import pack, unpack
 from feedhandler.store.writer import FeedStore
