@@ -1,10 +1,14 @@
 """Lines and rows written out by hand, in the layouts of Appendix A."""
 
+import sqlite3
+from contextlib import closing
 from datetime import date
 
 from click.testing import CliRunner
 
 from feedhandler.cli import main
+from feedhandler.store.schema import APPLICATION_ID, MIGRATIONS
+from feedhandler.support.sqlite_library import migrate
 
 MONDAY, TUESDAY = date(2026, 3, 2), date(2026, 3, 3)
 OPEN = b"1=O,2=0,3=060000"
@@ -58,3 +62,21 @@ def followed(store, *, skip_stale=False):
 
 def command(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def sql(path, query, *values):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(query, values).fetchall()
+
+
+def in_format_1(path):
+    """Return a copy of a store that has only what release 0.1.0 would have kept."""
+    copy = path.with_name("format 1.db")
+    with closing(sqlite3.connect(copy, isolation_level=None)) as old:
+        old.execute("PRAGMA journal_mode = WAL")
+        migrate(old, APPLICATION_ID, [";".join(MIGRATIONS[0])])
+        old.execute("ATTACH ? AS new", (str(path),))
+        for (table,) in sql(copy, "SELECT name FROM sqlite_master WHERE type = 'table'"):
+            columns = ", ".join(each[1] for each in old.execute(f"PRAGMA table_info({table})"))
+            old.execute(f"INSERT INTO main.{table} SELECT {columns} FROM new.{table}")
+    return copy
