@@ -21,6 +21,7 @@ from feedhandler.support.sqlite_library import (
 )
 
 _CACHE_KIB = 32 * 1024
+_SORTING_KIB = 4 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20
 _BUSY_SECONDS = 30
 _LOCK_SECONDS = 0.25  # `status` takes the lock for a moment, to see whether a writer has it
@@ -133,15 +134,21 @@ def open_for_writing(
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
     database.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
-    database.execute("PRAGMA threads = 2")  # for sorting an index
     if on_upgrade and 0 < version < len(MIGRATIONS):
         _report_progress(database, on_upgrade)
-    try:
+    with sorting(database):
         migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
-    finally:
-        database.set_progress_handler(None, 0)
-    database.execute(CUSIP_INDEX)  # a bulk load may have been stopped without it
+        database.execute(CUSIP_INDEX)  # a bulk load may have been stopped without it
+    database.set_progress_handler(None, 0)
     return database
+
+
+@contextmanager
+def sorting(database: sqlite3.Connection) -> Iterator[None]:
+    """Build an index with a second thread. Each thread sorts a piece of the cache's size."""
+    database.executescript(f"PRAGMA threads = 1; PRAGMA cache_size = -{_SORTING_KIB}")
+    yield
+    database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
 
 def _report_progress(database: sqlite3.Connection, on_upgrade: OnUpgrade) -> None:

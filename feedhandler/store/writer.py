@@ -92,7 +92,8 @@ class FeedStore(StoreReader):
         with database.explained(self.path):
             self._database.execute("DROP INDEX IF EXISTS lines_by_cusip")
             yield
-            self._database.execute(CUSIP_INDEX)
+            with database.sorting(self._database):
+                self._database.execute(CUSIP_INDEX)
 
     def add(
         self,
