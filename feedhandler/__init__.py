@@ -25,13 +25,24 @@ from feedhandler.recovery.events import (
 from feedhandler.support.errors import CertificateError, FeedHandlerError, LoginError
 from protocol.feed import Close, Open, Trade, TradeType, TransactionType
 
-# These bring in trio and dnspython, which would double the start-up of a program that only reads
-# files, or of a gateway.
-_IMPORTED_ON_USE = {"BlockingFeed": "feedhandler.blocking", "Feed": "feedhandler.feed"}
+# These bring in trio and dnspython, or the store, which would double the start-up of a program that
+# only reads files, or of a gateway.
+_IMPORTED_ON_USE = {
+    "BlockingFeed": "feedhandler.blocking",
+    "Feed": "feedhandler.feed",
+    "Bar": "feedhandler.store.bars",
+    "Change": "feedhandler.store.reader",
+    "Store": "feedhandler.store.queries",
+    "StoreError": "feedhandler.store.database",
+}
 
 if TYPE_CHECKING:
     from feedhandler.blocking import BlockingFeed
     from feedhandler.feed import Feed
+    from feedhandler.store.bars import Bar
+    from feedhandler.store.database import StoreError
+    from feedhandler.store.queries import Store
+    from feedhandler.store.reader import Change
 else:
 
     def __getattr__(name: str) -> object:
@@ -44,8 +55,10 @@ else:
 
 
 __all__ = [
+    "Bar",
     "BlockingFeed",
     "CertificateError",
+    "Change",
     "Close",
     "Diverged",
     "Event",
@@ -62,6 +75,8 @@ __all__ = [
     "Received",
     "State",
     "StateChanged",
+    "Store",
+    "StoreError",
     "Trade",
     "TradeType",
     "TransactionType",

@@ -210,10 +210,13 @@ class StoreReader:
             while rows := cursor.fetchmany(size):
                 yield rows
 
-    def last(self, cusip: str) -> Trade | None:
+    def last(
+        self, cusip: str, as_of: date | None = None, received_by: date | None = None
+    ) -> Trade | None:
         """The security's last trade that stands, by time of trade and then control number."""
         order = f"lines.trade_date DESC, {field('trade_time')} DESC, lines.control_number DESC"
-        return next(self.selected(Selection(cusips=[cusip]), f"{order} LIMIT 1"), None)
+        selection = Selection(cusips=[cusip], as_of=as_of, received_by=received_by)
+        return next(self.selected(selection, f"{order} LIMIT 1"), None)
 
     def history(self, control_number: str) -> list[Trade]:
         """Every version of a trade, cancels and files' rows too, in order of publication."""
@@ -271,6 +274,10 @@ class StoreReader:
                 trade = replace(trade, transaction_type=TransactionType.CANCEL)
             changes.append(Change(cursor, _CAUSES[cause], cause == Cause.LATE_MESSAGE, trade))
         return changes
+
+    def unpacked(self, rows: list[tuple[bytes, int]]) -> list[Trade]:
+        """The trades of rows of `lines.fields`, as bytes, and `lines.checksum`."""
+        return list(starmap(self._trade, rows))
 
     def _trade(self, fields: bytes, checksum: int) -> Trade:
         if (trade := unpack(fields, checksum)) is None:

@@ -17,6 +17,9 @@ from protocol.business_days import EASTERN
 
 Query = tuple[str, tuple[object, ...]]  # SQL, and its parameters
 
+# An order. `select` names the table whose index gives the dates, so one date is sorted at a time.
+BY_TIME = f"<dated>.trade_date, {field('trade_time')}, lines.control_number"
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _IN_FORCE = """{known} AND NOT lines.cancelled
     AND NOT EXISTS (
@@ -109,6 +112,7 @@ def select(selection: Selection, columns: str, order: str | None = None) -> Quer
     if order is None:
         order = f"{dated}.trade_date, {dated}.control_number"
     query = f"SELECT {columns} FROM {tables} WHERE {' AND '.join(terms)}"
+    order = order.replace("<dated>", dated)
     return f"{query} ORDER BY {order}" if order else query, tuple(values)
 
 

@@ -48,10 +48,7 @@ def table_row(trade: Trade, width: int | None = None) -> str:
 
 def json_line(trade: Trade) -> bytes:
     """Every field, with ISO dates, and decimals as strings so that none becomes a float."""
-    fields = {name.rstrip("_"): value for name, value in msgspec.structs.asdict(trade).items()}
-    fields["par_masked"] = trade.par_masked
-    fields["unknown_tags"] = dict(trade.unknown_tags)
-    return msgspec.json.encode(fields)
+    return msgspec.json.encode(trade.to_dict())
 
 
 def _par(par: Decimal) -> str:

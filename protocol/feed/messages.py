@@ -1,11 +1,14 @@
 """The values that travel on the subscription socket. All times are US Eastern."""
 
-from datetime import date, time
+from datetime import date, datetime, time
 from decimal import Decimal
 from enum import StrEnum
+from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
+from protocol.business_days import EASTERN
 from protocol.errors import ProtocolError
 
 # Appendix A, "Trade Message Fields and Format".
@@ -80,6 +83,21 @@ class Trade(Struct, frozen=True, kw_only=True, gc=False):
         It is then over $5 million, or only over $1 million in a trade before 5 November 2012.
         """
         return self.par is None
+
+    @property
+    def traded_at(self) -> datetime:
+        """The trade date and time, in US Eastern. Of an hour that repeats, it is the first."""
+        return datetime.combine(self.trade_date, self.trade_time, EASTERN)
+
+    @property
+    def published_at(self) -> datetime:
+        """The publish date and time, in US Eastern."""
+        return datetime.combine(self.publish_date, self.publish_time, EASTERN)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field and `par_masked`, with `yield_` as "yield" and `unknown_tags` as a dict."""
+        fields = {name.rstrip("_"): value for name, value in asdict(self).items()}
+        return fields | {"par_masked": self.par_masked, "unknown_tags": dict(self.unknown_tags)}
 
 
 class Open(Struct, frozen=True):
