@@ -153,9 +153,9 @@ class PagedExchange(Exchange):
         self.spool.mark_told(finished, shown_through, date.today())
         for entry in finished:
             self._evict(entry.id)
-            if self._forwards and entry.withheld:
-                [finding] = entry.outcome().findings
-                self._warn(f"{entry.report.place} is not sent: {finding.cause}. {finding.cure}.")
+            if self._forwards and entry.state is not State.FINAL:  # so its sender gets no reply
+                why = "".join(f" {one.cause}. {one.cure}." for one in entry.outcome().findings)
+                self._warn(f"{entry.report.place} is {entry.state}.{why}")
 
     def _evict(self, number: int) -> None:
         del self._entries[number]

@@ -13,6 +13,7 @@ from gateway.dealer import Action, GatewayError, Login, links, paging, submit
 from gateway.dealer.forwarded import take_message
 from gateway.dealer.sender import open_sender
 from gateway.dealer.spool_file import temp_spool
+from gateway.dealer.trace.site_clock import SiteClock
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS
 from protocol.iso15022 import decode_mt509, split_password
 from protocol.iso15022.passwords import join_password
@@ -237,3 +238,21 @@ def test_a_firm_goes_on_past_the_wrong_systems_file_and_the_turn_of_the_day(
             assert [(one.sequence, one.note) for one in sender.told[1:]] == [(2, None), (1, None)]
 
     asyncio.run(main())
+
+
+def test_a_forwarded_trace_entry_is_neither_doubled_nor_misdated_and_that_is_said():
+    warnings, now = [], [AT]
+    with temp_spool() as spool:
+        take_message(spool, message(1), True, False, AT.date())
+        site = SiteClock(spool, lambda: now[0])
+        exchange = paging.PagedExchange(spool, site, True, 0, warnings.append, False)
+        exchange.connected(0)
+        assert len(exchange.take_due(10, None)) == 1
+        take_message(spool, message(2, reference="NEXT"), True, False, AT.date())
+        now[0] += timedelta(days=1)
+        exchange.connected(20)
+        assert not exchange.take_due(30, None)
+        exchange.hear(30, False, [])
+        backlog = spool.backlog(now[0])
+    assert (backlog.in_doubt, backlog.withheld, backlog.waiting) == (1, 1, 0)
+    assert [one.split(".")[0].partition(" is ")[2] for one in warnings] == ["in doubt", "withheld"]

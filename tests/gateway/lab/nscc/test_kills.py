@@ -107,10 +107,12 @@ def test_every_acknowledged_report_stands_once_and_in_order(seed, rabbitmq, tmp_
 
     async def main():
         async with asyncio.TaskGroup() as tasks:
-            dealer = way.dealer and tasks.create_task(way.dealer.run())
+            others = [tasks.create_task(way.dealer.run())] if way.dealer else []
+            if all(route):
+                others.append(tasks.create_task(way.settle_doubts()))
             await kill_each(way, random, exporting, publishing)
-            if dealer:
-                dealer.cancel()
+            for task in others:
+                task.cancel()
 
     with Way() as way:
         way.start(tmp_path, route, rabbitmq)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gateway.base.mqtt_client import LinkLost
 from gateway.dealer import Action, Login
 from gateway.dealer.links import Reply, Stored, connect
+from gateway.dealer.settling import settle, spool_to_settle
 from gateway.lab.nscc.chain import FIRM, PARTICIPANT, Chain
 from gateway.lab.nscc.programs import HOST, listens
 from gateway.lab.universe import BUREAU
@@ -118,6 +119,20 @@ class Way(ExitStack):
 
     def decided(self):
         return self.rows("SELECT count(*) FROM journal")[0][0]
+
+    async def settle_doubts(self):
+        """Do a person's part: `forward` has no reply to give for a report that it left in doubt."""
+        folder = self.chain.local.data / "spools" / FIRM
+        query = "SELECT xref, message FROM reports WHERE state = 'in doubt' ORDER BY id"
+        while True:
+            before = self.decided()
+            await asyncio.sleep(8)
+            if self.decided() == before and (folder / "spool.db").exists():
+                arrived = {one for (one,) in self.rows("SELECT payload FROM journal")}
+                for xref, message in self.rows(query, folder / "spool.db"):
+                    if message not in arrived:
+                        with spool_to_settle(folder) as spool:
+                            settle(spool, xref, has_arrived=False)
 
     def applied(self):
         """Return what upstream applied to each trade, in its order."""
