@@ -25,7 +25,8 @@ _SORTING_KIB = 4 * 1024
 _WAL_KEPT_BYTES = 64 * 2**20
 _BUSY_SECONDS = 30
 _LOCK_SECONDS = 0.25  # `status` takes the lock for a moment, to see whether a writer has it
-_ROWS_A_STATEMENT = 50  # SQLite allows 999 values at the least
+BATCH_ROWS = 2000  # in one statement, of which SQLite allows 32,766 values
+_FEW_ROWS = 50
 # A writer reads a store up to this size in full before it adds to it. Past that, a restart would
 # be too slow, and damage is found when it is read.
 _CHECKED_BYTES = 64 * 2**20
@@ -85,10 +86,11 @@ def insert_rows(
     # OR FAIL spares SQLite a journal for each statement. A failure ends the transaction.
     statement = f"INSERT OR FAIL INTO {into}"
     one = f"({','.join('?' * len(rows[0]))})"
-    many = f"{statement} VALUES {','.join([one] * _ROWS_A_STATEMENT)}"
-    whole = len(rows) - len(rows) % _ROWS_A_STATEMENT
-    for start in range(0, whole, _ROWS_A_STATEMENT):
-        database.execute(many, tuple(chain.from_iterable(rows[start : start + _ROWS_A_STATEMENT])))
+    size = BATCH_ROWS if len(rows) == BATCH_ROWS else _FEW_ROWS
+    many = f"{statement} VALUES {','.join([one] * size)}"
+    whole = len(rows) - len(rows) % size
+    for start in range(0, whole, size):
+        database.execute(many, tuple(chain.from_iterable(rows[start : start + size])))
     database.executemany(f"{statement} VALUES {one}", rows[whole:])
 
 

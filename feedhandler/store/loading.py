@@ -1,7 +1,7 @@
 """Loads a replay or comprehensive file into a store."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from pathlib import Path
 
 from msgspec import Struct
@@ -15,7 +15,7 @@ from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError
 from protocol.feed.files import ReplayChecker
 
-_MOST_READ_AHEAD = 30_000  # lines, which take about 25 MB
+_MOST_READ_AHEAD = 40_000  # lines, which take about 35 MB
 
 
 class Loaded(Struct, frozen=True):
@@ -30,8 +30,11 @@ class SavedFile:
 
     def __init__(self, path: Path, on_bytes: OnBytes | None = None) -> None:
         self.path = path
-        self.items = contents(path, on_bytes)
-        self.ahead = ReadAhead(self.items, _MOST_READ_AHEAD)
+        self.ahead = ReadAhead(contents(path, on_bytes), _MOST_READ_AHEAD)
+
+    def meanwhile(self) -> AbstractContextManager[None]:
+        """Decode lines while the block runs, unless they are in a pipe, which could stall it."""
+        return self.ahead.meanwhile() if self.path.is_file() else nullcontext()
 
 
 def load_file(
@@ -47,10 +50,10 @@ def load_file(
     The commit is a fifth of the time, so `following` is decoded during it.
     """
     saved = file if isinstance(file, SavedFile) else SavedFile(file)
-    with closing(saved.items), ExitStack() as until_committed:
+    with closing(saved.ahead), ExitStack() as until_committed:
         items = iter(saved.ahead)
         replay = next(items)
-        with store.transaction():
+        with store.transaction(saved.meanwhile):
             if replay:
                 loaded = _load_replay(store, replay, items)
             else:
@@ -60,8 +63,8 @@ def load_file(
                     problem = str(error).rstrip(".")
                     raise FileError(f"{saved.path}: {problem}; {UNEDITED}.") from None
                 loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
-            if following and following.path.is_file():  # a pipe could keep us waiting
-                until_committed.enter_context(following.ahead.meanwhile())
+            if following:
+                until_committed.enter_context(following.meanwhile())
     return loaded
 
 

@@ -3,7 +3,7 @@
 import secrets
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import UTC, date, datetime
 from functools import partial
 from os import PathLike
@@ -20,11 +20,13 @@ from protocol.feed.memo import Memo
 from protocol.feed.messages import Numbered
 from protocol.feed.reader import decode_numbered
 
-_BATCH_LINES = 2000
+_BATCH_LINES = database.BATCH_ROWS
 _DATES = Memo[date, str](date.isoformat)
 _DIGITS = [f"{number:02}" for number in range(60)]  # quicker than `time.isoformat`
 _KINDS: dict[type, str] = {Trade: "pruned", Open: "open", Close: "close", type(None): "undecodable"}
 _now = partial(datetime.now, UTC)
+
+Meanwhile = Callable[[], AbstractContextManager[None]]
 
 
 class FeedStore(StoreReader):
@@ -46,6 +48,7 @@ class FeedStore(StoreReader):
         self._stamp: str | None = secrets.token_hex(16)  # until it has been committed
         self.lines_added = 0  # since it was opened, in transactions committed or not
         self._writing = False
+        self._meanwhile: Meanwhile = nullcontext
         self._day = date.min
         self._pending: dict[int, tuple[bytes, Numbered | None]] = {}  # lines of `_day`
         self._replacing = True
@@ -59,8 +62,12 @@ class FeedStore(StoreReader):
         return connection
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Commit all that is written inside, with one fsync, or none of it on an exception."""
+    def transaction(self, meanwhile: Meanwhile = nullcontext) -> Iterator[None]:
+        """Commit all that is written inside, with one fsync, or none of it on an exception.
+
+        `meanwhile` is entered around each long statement, during which other threads can run.
+        """
+        self._meanwhile = meanwhile
         with database.explained(self.path):
             self._database.execute("BEGIN IMMEDIATE")
             watermarks, self._writing = self._watermarks, True
@@ -270,12 +277,13 @@ class FeedStore(StoreReader):
                 self._database.execute(
                     "UPDATE days SET close_sequence = ? WHERE day = ?", (sequence, day)
                 )
-        database.insert_rows(
-            self._database,
-            "lines (id, control_number, trade_date, as_of, cancelled, day,"
-            " sequence, fields, checksum, line, received_at)",
-            rows,
-        )
+        with self._meanwhile() if len(rows) == database.BATCH_ROWS else nullcontext():
+            database.insert_rows(
+                self._database,
+                "lines (id, control_number, trade_date, as_of, cancelled, day,"
+                " sequence, fields, checksum, line, received_at)",
+                rows,
+            )
         Revision(self._database, self._watermarks).add_messages(versions)
         self.lines_added += len(lines)
 

@@ -1,4 +1,4 @@
-"""However much of a file is decoded during the commit before it, it loads the same."""
+"""However much of a file is decoded while SQLite works, it loads the same."""
 
 import gzip
 import os
@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from feedhandler import FileError
-from feedhandler.store import loading, read_ahead
+from feedhandler.store import database, loading, read_ahead, writer
 from feedhandler.store.loading import SavedFile, load_file
 from feedhandler.store.read_ahead import ReadAhead
 from tests.feedhandler.store.samples import TUESDAY, line, prices, replay, row
@@ -35,8 +35,10 @@ def test_a_file_and_its_faults_wait_for_their_turn(
     store, saved, monkeypatch, most, content, trades, complaint
 ):
     monkeypatch.setattr(loading, "_MOST_READ_AHEAD", most)
+    monkeypatch.setattr(database, "BATCH_ROWS", 1)  # so that it reads ahead at each insert too
+    monkeypatch.setattr(writer, "_BATCH_LINES", 1)
     never = SimpleNamespace(set=lambda: None, is_set=lambda: False)  # as if the commit were slow
-    threads = SimpleNamespace(Event=lambda: never, Thread=threading.Thread)
+    threads = SimpleNamespace(Event=lambda: never, Thread=threading.Thread, Lock=threading.Lock)
     monkeypatch.setattr(read_ahead, "threading", threads)
     following = SavedFile(saved(content, "next"))
     assert load_file(store, saved(MONDAYS), following=following).problems == ()
