@@ -140,6 +140,11 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "ALTER TABLE lines ADD COLUMN superseded_at INTEGER",
         "CREATE INDEX lines_by_date ON lines (trade_date)",
         CUSIP_INDEX,
+        # Untold, SQLite takes a date to have ten trades, and prefers it to a list of CUSIPs.
+        "ANALYZE sqlite_master",
+        """INSERT INTO sqlite_stat1 VALUES ('lines', 'lines_by_date', '1000000 50000'),
+            ('latest', 'latest_by_date', '1000000 50000')""",
+        "ANALYZE sqlite_master",
         # One row. `receipts_since` is the time of the upgrade, or null if there was nothing before.
         "CREATE TABLE identity (store_id TEXT NOT NULL, receipts_since INTEGER)",
         f"""INSERT INTO identity SELECT {_RANDOM_ID}, (

@@ -65,7 +65,12 @@ def test_a_search_does_no_more_work_in_a_larger_store(store, load):
             lambda view=view: list(store.batches((f"SELECT * FROM {view} WHERE {where}", ())))
             for view in ("trades", "history", "trades_numeric", "history_numeric")
         ]
-        for chosen in ({"cusips": [CUSIP], "end": MONDAY}, {"dates": [MONDAY]}):
+        for chosen in (
+            {"cusips": [CUSIP], "end": TUESDAY},
+            {"cusips": [CUSIP, "000000AA0"]},
+            {"cusips": [CUSIP, "000000AA0"], "dates": [MONDAY, TUESDAY]},
+            {"dates": [MONDAY]},
+        ):
             for as_of in (None, TUESDAY):
                 selection = Selection(**chosen, as_of=as_of)
                 searches.append(lambda selection=selection: list(store.selected(selection)))
