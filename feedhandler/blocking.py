@@ -16,7 +16,7 @@ from typing import Any, Concatenate, ParamSpec, Self
 
 import trio
 
-from feedhandler.feed import Feed
+from feedhandler.feed import Feed, is_left_out
 from feedhandler.recovery.events import Event, Lag, Position, Received, State
 from protocol.feed import Trade
 
@@ -50,6 +50,8 @@ class BlockingFeed:
     @_with_arguments_of(Feed.__init__)
     def __init__(self, *arguments: Any, **options: Any) -> None:
         self._feed = Feed(*arguments, **options)
+        # Filtered as they are taken, so that the position and the lag move past the others.
+        self._cusips, self._feed._cusips = self._feed._cusips, None
         self._state, self._position = self._feed.state, self._feed.position
         self._ahead: deque[tuple[Event, _Properties]] = deque()
         # Unlike a lock or a condition, this survives an interrupt at any point.
@@ -129,7 +131,9 @@ class BlockingFeed:
                     self._call_in_thread(room.set)
                 event, seen = ahead[0]
                 wanted: Event | Trade | None = event
-                if trades_only:
+                if is_left_out(event, self._cusips):
+                    wanted = None
+                elif trades_only:
                     message = event.message if isinstance(event, Received) else None
                     wanted = message if isinstance(message, Trade) else None
                 # Python raises KeyboardInterrupt at calls and at the ends of loops. There is

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Literal, Self
 
@@ -25,13 +25,10 @@ from feedhandler.recovery.events import (
 )
 from feedhandler.recovery.machine import Recovery
 from feedhandler.recovery.options import Options
-from feedhandler.transport.connection import (
-    Resolver,
-    check_address,
-    client_context,
-    resolve_with_system,
-)
+from feedhandler.transport.addresses import without_ports
+from feedhandler.transport.connection import Resolver, client_context, resolve_with_system
 from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.proxy import Proxy
 from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient
@@ -55,6 +52,7 @@ class Feed:
     the next read goes on from there. One task may read at a time.
 
     Args:
+        host: A name, or a cluster's sites as "east,west:7002". So are the other two hosts.
         password: The password, or a function that reads it. That is called again after a
             refusal, and a changed password is tried.
         ca: A PEM file of the only certificates to trust. The default is the system's roots.
@@ -79,6 +77,10 @@ class Feed:
         calendar: The source's business days, on which a missing replay file is waited for.
         nameserver: "IP:PORT" of a DNS server to ask, rather than the system's resolver.
         resolver: An async function from host and port to IP addresses, asked at each attempt.
+        proxy: "http://HOST:PORT" or "socks5://HOST:PORT", with "USER:PASSWORD@" before the host
+            if need be, or "env" for HTTPS_PROXY or ALL_PROXY, and NO_PROXY.
+        cusips: Deliver only these securities' trades, with their corrections and cancels. The
+            whole feed is still read and checked, and `position` moves past the others.
     """
 
     def __init__(
@@ -106,8 +108,11 @@ class Feed:
         calendar: BusinessCalendar | None = None,
         nameserver: str | None = None,
         resolver: Resolver = resolve_with_system,
+        proxy: str | Proxy | None = None,
+        cusips: Iterable[str] | None = None,
     ) -> None:
-        check_address(host, port)
+        names = without_ports(host, port)
+        self._cusips = None if cusips is None else parse_cusips(cusips)
         if not isinstance(start, Position) and start not in ("start", "now"):
             raise ValueError(f"start is 'start', 'now' or a Position, not {start!r}.")
         if transport not in ("socket", "web"):
@@ -130,13 +135,14 @@ class Feed:
             port=port,
             user=user,
             password=password,
-            web_host=web_host or host,
-            file_host=file_host or web_host or host,
+            web_host=web_host or names,
+            file_host=file_host or web_host or names,
             web_port=DEFAULT_WEB_PORT if web_port is None else web_port,
             ca=None if ca is None else Path(ca),
             certificate=None if certificate is None else Path(certificate),
             key=None if key is None else Path(key),
             resolver=resolver if nameserver is None else Nameserver(nameserver),
+            proxy=Proxy.parse(proxy) if isinstance(proxy, str) else proxy,
             retry_seconds=retry_seconds,
             silence_seconds=silence_seconds,
             pace_seconds=pace_seconds,
@@ -216,7 +222,9 @@ class Feed:
                 if not events:
                     with anyio.CancelScope() as self._step:
                         await self._subscription.step()
-                elif isinstance(event := events.popleft(), Note):
+                elif isinstance(event := events.popleft(), Note) or is_left_out(
+                    event, self._cusips
+                ):
                     self._position = position_after(event) or self._position
                 else:
                     # No await from here to the caller, or a cancellation could drop the event.
@@ -249,6 +257,23 @@ class _Events(AsyncIterator[Event]):
 
     def __anext__(self) -> Awaitable[Event]:
         return self._next_event()
+
+
+def parse_cusips(given: Iterable[str]) -> frozenset[str]:
+    cusips = [given] if isinstance(given, str) else list(given)
+    if not cusips:
+        raise ValueError("cusips is empty, so no trade would come: give None for all of them.")
+    for text in cusips:
+        if not isinstance(text, str) or len(text) != 9 or " " in text:
+            raise ValueError(f"{text!r} is not a CUSIP: give all nine characters.")
+    return frozenset(text.upper() for text in cusips)
+
+
+def is_left_out(event: Event, cusips: frozenset[str] | None) -> bool:
+    """A trade keeps its CUSIP (X311), and its corrections and its cancel each carry it."""
+    if cusips is None or not isinstance(event, Received):
+        return False
+    return isinstance(event.message, Trade) and event.message.cusip not in cusips
 
 
 def log_event(event: Event) -> None:

@@ -3,16 +3,17 @@
 import click
 
 from feedhandler.cli.options import connection_options, run
+from feedhandler.cli.settings import Configurable
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.doctor import Check, Doctor, Verdict
 
 _COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"}
 
 
-@click.command()
+@click.command(cls=Configurable)
 @connection_options
 def doctor(connection: ConnectionSettings) -> None:
-    """Check DNS, TCP, TLS, the login, the web API and file retrieval.
+    """Check the proxy, DNS, TCP, TLS, the login, the web API and file retrieval.
 
     Each fault is named with its cure, and makes the exit status 1. The password comes from
     --password-file, RTRS_PASSWORD or a prompt.

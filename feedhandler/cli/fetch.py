@@ -16,6 +16,7 @@ from rich.progress import DownloadColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import connection_options, run
 from feedhandler.cli.output import fail_to_write, progress_bar
+from feedhandler.cli.settings import Configurable
 from feedhandler.files.reading import read_file
 from feedhandler.files.text import FileError
 from feedhandler.support.disk import replacing
@@ -37,7 +38,7 @@ _READ_BYTES = 64 * 1024
 _KINDS: dict[str, FileKind] = {"replay": "RTRSReplay", "t1": "T1", "t5": "T5", "t20": "T20"}
 
 
-@click.command()
+@click.command(cls=Configurable)
 @click.argument("kind_name", type=click.Choice(list(_KINDS), case_sensitive=False))
 @click.argument("when", metavar="DATE", type=DATE)
 @connection_options

@@ -7,11 +7,14 @@ from collections.abc import Awaitable, Callable
 from dataclasses import fields
 from datetime import datetime
 from functools import partial, wraps
+from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import click
 import trio
+from click.core import ParameterSource
 
+from feedhandler.feed import parse_cusips
 from feedhandler.support.console import configure_logging, read_password
 from feedhandler.support.errors import FeedHandlerError, restated
 from feedhandler.support.options import (
@@ -22,13 +25,14 @@ from feedhandler.support.options import (
     file_option,
     number_option,
 )
+from feedhandler.transport.addresses import parse_addresses, without_ports
 from feedhandler.transport.connection import (
     Resolver,
-    check_address,
     client_context,
     resolve_with_system,
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.proxy import Proxy
 from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar
@@ -70,7 +74,10 @@ def _parse_nameserver(
 
 _CONNECTION = (
     click.option(
-        "--host", required=True, metavar="NAME", help="The feed's name, as on its certificate."
+        "--host",
+        required=True,
+        metavar="NAME",
+        help="The feed's name, as on its certificate, or a cluster's sites as east,west:7002.",
     ),
     _port("--port", 7001, "The feed's port."),
     click.option("--user", required=True, metavar="NAME", help="The subscriber's user name."),
@@ -97,6 +104,37 @@ _CONNECTION = (
 )
 
 
+def _refuse_password(context: click.Context, parameter: click.Parameter, url: str | None) -> Any:
+    typed = context.get_parameter_source("proxy") is ParameterSource.COMMANDLINE
+    if url and typed and ":" in url.split("://", 1)[-1].rpartition("@")[0]:
+        raise click.BadParameter(
+            "other users can read a password in an argument: give http://USER@HOST:PORT, and set "
+            "RTRS_PROXY_PASSWORD or use --proxy-password-file."
+        )
+    return url
+
+
+_PROXY = (
+    click.option(
+        "--proxy",
+        metavar="URL|env",
+        callback=_refuse_password,
+        help="http://[USER@]HOST:PORT or socks5://[USER@]HOST:PORT, or env for HTTPS_PROXY.",
+    ),
+    file_option(
+        "--proxy-password-file", help="The proxy's password.  [default: RTRS_PROXY_PASSWORD]"
+    ),
+)
+
+
+def _take_proxy(url: str | None, password_file: Path | None) -> Proxy | None:
+    if url is None:
+        return None
+    if password_file:
+        return Proxy.parse(url, read_password(password_file))
+    return Proxy.parse(url, os.environ.get("RTRS_PROXY_PASSWORD", ""))
+
+
 def connection_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the CONNECTION options, and pass them as `connection`, a `ConnectionSettings`.
 
@@ -110,13 +148,13 @@ def connection_options(command: Callable[..., None]) -> Callable[..., None]:
         with failures():
             command(connection=connection, **options)
 
-    for option in reversed(_CONNECTION):
+    for option in reversed(_CONNECTION + _PROXY):
         option(with_connection)
     return with_connection
 
 
 def optional_connection_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the CONNECTION options, none required. The command may call `take_connection`."""
+    """Add the CONNECTION options but the proxy's, none required, for `take_connection`."""
     for option in reversed(_CONNECTION):
         option(command)
     for parameter in command.__click_params__[-len(_CONNECTION) :]:  # type: ignore[attr-defined]
@@ -129,10 +167,11 @@ def take_connection(options: dict[str, Any]) -> ConnectionSettings:
     # The calendar comes from --holiday, and a command may have an argument of that name too.
     names = [setting.name for setting in fields(ConnectionSettings) if setting.name != "calendar"]
     given = {name: options.pop(name) for name in names if name in options}
-    given["web_host"] = given["web_host"] or given["host"]
+    given["web_host"] = given["web_host"] or without_ports(given["host"], given["port"])
     given["file_host"] = given["file_host"] or given["web_host"]
     for name in ("host", "web_host", "file_host"):
-        check_address(given[name], given["port"])
+        parse_addresses(given[name], given["port" if name == "host" else "web_port"])
+    given["proxy"] = _take_proxy(given.get("proxy"), options.pop("proxy_password_file", None))
     if any(files := (given["ca"], given["certificate"], given["key"])):
         client_context(*files)  # to refuse them before anyone types a password
     password_file = options.pop("password_file")
@@ -190,7 +229,5 @@ def cusip_option(meaning: str) -> Decorator:
 def _parse_cusips(
     context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
 ) -> frozenset[str]:
-    for text in texts:
-        if len(text) != 9:
-            raise click.BadParameter(f"{text!r} is not a CUSIP: give all nine characters.")
-    return frozenset(text.upper() for text in texts)
+    with restated(click.BadParameter, ValueError):
+        return parse_cusips(texts) if texts else frozenset()

@@ -16,6 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from feedhandler.cli.options import connection_options, run, store_argument, wrong_call
+from feedhandler.cli.settings import Configurable
 from feedhandler.cli.tail import transport_option
 from feedhandler.recovery.events import GapError
 from feedhandler.store.writer import FeedStore
@@ -28,7 +29,7 @@ from feedhandler.transport.web_client import WebClient
 log = logging.getLogger("feedhandler")
 
 
-@click.command()
+@click.command(cls=Configurable)
 @store_argument
 @connection_options
 @date_option(
@@ -43,7 +44,7 @@ log = logging.getLogger("feedhandler")
     "--metrics-port",
     click.IntRange(0, 65535),
     None,
-    "Serve Prometheus metrics on this port.",
+    "Serve Prometheus metrics and /readyz on this port.",
     "PORT",
 )
 @click.option(

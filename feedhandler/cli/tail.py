@@ -17,6 +17,7 @@ from feedhandler.cli.options import (
     wrong_call,
 )
 from feedhandler.cli.output import require_reader
+from feedhandler.cli.settings import Configurable
 from feedhandler.feed import Feed
 from feedhandler.recovery.events import GapError, Position, Received, Start, Undecodable
 from feedhandler.support.options import format_option
@@ -47,7 +48,7 @@ def _parse_start(context: click.Context, parameter: click.Parameter, text: str) 
         ) from None
 
 
-@click.command()
+@click.command(cls=Configurable)
 @connection_options
 @click.option(
     "--from",
@@ -87,8 +88,9 @@ def tail(
             start=start,
             until_close=until_close,
             accept_gaps=accept_gaps,
+            cusips=cusips or None,
         )
-    printer = _Printer(format_name, cusips)
+    printer = _Printer(format_name)
     try:
         run(printer.follow, feed)
     except KeyboardInterrupt:
@@ -119,8 +121,7 @@ async def _watch_reader() -> None:
 
 
 class _Printer:
-    def __init__(self, format_name: str, cusips: frozenset[str]) -> None:
-        self._cusips = cusips
+    def __init__(self, format_name: str) -> None:
         self._header = f"{TABLE_HEADER}\n".encode() if format_name == "table" else b""
         width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
         renderers: dict[str, Callable[[Trade, bytes], bytes]] = {
@@ -144,9 +145,8 @@ class _Printer:
             async for event in feed.events():
                 match event:
                     case Received(Trade() as trade, line):
-                        if not self._cusips or trade.cusip in self._cusips:
-                            output.write(self._header + self._render(trade, line) + b"\n")
-                            output.flush()
-                            self._header = b""
+                        output.write(self._header + self._render(trade, line) + b"\n")
+                        output.flush()
+                        self._header = b""
                     case Undecodable(sequence=int()):
                         self.undecodable += 1

@@ -112,6 +112,13 @@ class Recovery:
         return self._status.unreachable
 
     @property
+    def is_current(self) -> bool:
+        """Whether, as of `plan`, the stream has all that the source is known to have."""
+        shown = self._status.shown.state in (State.LIVE, State.DAY_CLOSED)
+        behind_us = (self.reader.source_day or date.max) < (self._buffer.day or date.min)
+        return shown and self.reader.settled and not (self._merge.pending or behind_us)
+
+    @property
     def awaited(self) -> Gap | None:
         """What is known to be missing, and waits for a replay file that has been refused."""
         missing, refusal, day = self._missing, self._files.refusal, self._stream.due

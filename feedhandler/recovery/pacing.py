@@ -1,8 +1,11 @@
 """When the next login may be, and at which address. The MSRB suspends those who hammer it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import TypeVar
 
 from feedhandler.support.backoff import backoff
+
+T = TypeVar("T", bound=Hashable)
 
 # Our own choices.
 CLOSED_DAY_SLOWDOWN = 4  # by default two minutes, and the service is up five before Open
@@ -17,16 +20,22 @@ class Pacing:
         self._retry_seconds = retry_seconds
         self._refusals = 0  # for logging in too often, since the last login
         self._accepted_at: float | None = None
-        self._tried: list[str] = []  # the least recent first
+        self._tried: list[Hashable] = []  # the least recent first
+        self._rested = False
         self.next_attempt_at = float("-inf")
 
-    def order(self, addresses: Sequence[str]) -> list[str]:
-        """Put untried addresses first, so that one that takes calls and fails hides no other."""
-        unique = dict.fromkeys(addresses)
-        untried = [address for address in unique if address not in self._tried]
-        return untried + [address for address in self._tried if address in unique]
+    def order(self, addresses: Sequence[T]) -> list[T]:
+        """Put untried addresses first, so that one that takes calls and fails hides no other.
 
-    def trying(self, address: str) -> None:
+        One that we left only for the night goes before them, or standbys would delay the Open.
+        """
+        rank = {address: index for index, address in enumerate(self._tried)}
+        if self._rested and self._tried:
+            rank[self._tried[-1]] = -2
+        return sorted(dict.fromkeys(addresses), key=lambda address: rank.get(address, -1))
+
+    def trying(self, address: Hashable) -> None:
+        self._rested = False
         others = [tried for tried in self._tried if tried != address]
         self._tried = [*others, address][-MAX_REMEMBERED_ADDRESSES:]
 
@@ -37,7 +46,7 @@ class Pacing:
 
     def rest(self, now: float) -> None:
         """Note that we have hung up on a closed day."""
-        self._accepted_at = None
+        self._accepted_at, self._rested = None, True
         self.ended(now, day_closed=True)
 
     def ended(self, now: float, *, day_closed: bool = False, too_frequent: bool = False) -> float:

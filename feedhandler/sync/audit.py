@@ -120,6 +120,7 @@ class Audit:
             self._unlisted = max(first, position.day + ONE_DAY if position.closed else position.day)
         self._figures.days_owed = sum(one.owed for one in self._pending.values())
         self._figures.days_unchecked = len(self._pending)
+        self._figures.days_counted = True
 
     async def _attempt(self, day: date) -> None:
         with closing(Spool()) as spool:

@@ -18,6 +18,7 @@ SINCE = "sync.since"  # the first day that the store answers for
 SETTLED_BEFORE = "sync.settled_before"  # no earlier day needs its replay file
 STATE = "sync.state"
 STOPPED_AT = "sync.stopped_at"  # the date of a gap that holds the stream up, and its description
+FRESHNESS = "sync.freshness"  # a `Freshness`, as JSON
 RUN = "sync.run"  # RUNNING, or how the last run ended: STOPPED, or FAILED and a sentence
 NO_FILE = "sync.no_file."  # and a date: why that day will never be checked
 

@@ -5,7 +5,7 @@ No transaction spans an await, so they never see each other's half-done work.
 
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import anyio
 
@@ -13,18 +13,19 @@ from feedhandler.feed import log, log_event
 from feedhandler.recovery.events import Event, Gap, GapError, Note, Position, State, StateChanged
 from feedhandler.recovery.machine import Recovery
 from feedhandler.recovery.options import Options
+from feedhandler.recovery.pacing import CLOSED_DAY_SLOWDOWN
 from feedhandler.store.database import StoreError
 from feedhandler.store.writer import FeedStore
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.sync import day_status
 from feedhandler.sync.audit import Audit
 from feedhandler.sync.day_status import DayStatus
+from feedhandler.sync.freshness import Freshness, next_trade_due
 from feedhandler.sync.progress import Figures
 from feedhandler.sync.recorder import Recorder
 from feedhandler.sync.source_count import SourceCount
-from feedhandler.transport.connection import Connection
 from feedhandler.transport.connection_settings import ConnectionSettings
-from feedhandler.transport.socket_link import Dial
+from feedhandler.transport.socket_link import Dial, open_feed
 from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient, WebError
 
@@ -52,7 +53,7 @@ class Sync:
         polling: bool = False,
         live_first: bool = False,
         committed: Callable[[list[Event | Note]], object] = lambda events: None,
-        dial: Dial = Connection.open,
+        dial: Dial = open_feed,
     ) -> None:
         self._store = store
         self._days = days = DayStatus(store, settings.calendar)
@@ -62,7 +63,16 @@ class Sync:
         self._broken = False
         self._accepted = {day for day, *_ in store.accepted_gaps()}
         start, since = self._find_start(since)
-        self.figures = Figures(checkpoint=start, calendar=settings.calendar)
+        self.figures = Figures(
+            checkpoint=start,
+            calendar=settings.calendar,
+            freshness=Freshness.of(store),
+            quiet_seconds=settings.silence_seconds,
+            resting_seconds=settings.retry_seconds * CLOSED_DAY_SLOWDOWN,
+        )
+        self._saved = self.figures.freshness
+        self._current_at: datetime | None = None  # since the last commit
+        self._last_heard: tuple[datetime, bool] | None = None
         self._retry_seconds = settings.retry_seconds
         self._count = SourceCount(web)
         self._awaited: Gap | None = None
@@ -87,7 +97,12 @@ class Sync:
             date_hint=client_date(),
         )
         self._subscription = Subscription(
-            self._machine, settings, web, progress=self.figures.downloading, dial=dial
+            self._machine,
+            settings,
+            web,
+            progress=self.figures.downloading,
+            heard=self._heard,
+            dial=dial,
         )
 
     async def run(self) -> None:
@@ -160,7 +175,9 @@ class Sync:
         self._commit()
         if self.figures.state.state is not State.DAY_CLOSED:
             self._take(StateChanged(State.DAY_CLOSED))
-            self._commit()
+        if self._last_heard:
+            self._heard(self._last_heard[0], True)
+        self._commit()
         await self._subscription.hang_up()
         self._audit.finish()
 
@@ -172,6 +189,13 @@ class Sync:
         if not isinstance(event, Note):
             log_event(event)
         self._pending.append(event)
+
+    def _heard(self, at: datetime, current: bool) -> None:
+        if (at, current) != self._last_heard:
+            self._last_heard = at, current
+            self._arrived.set()
+        if current:
+            self._current_at = at
 
     async def _commit_when_idle(self) -> None:
         while True:
@@ -214,3 +238,21 @@ class Sync:
             self._measure_lag()
             self._audit.reached(self.figures.checkpoint)
             self._committed(events)
+        if self._last_heard and not self._broken:
+            self._record_freshness(self._last_heard[0])
+
+    def _record_freshness(self, heard_at: datetime) -> None:
+        """It follows the commit of what it vouches for, so a kill can only leave it too old."""
+        figures = self.figures
+        until = figures.freshness.current_until
+        if current_at := self._current_at:
+            self._current_at, until = None, current_at
+            if figures.state.state is State.DAY_CLOSED:
+                day = figures.checkpoint.day if figures.checkpoint else None
+                until = next_trade_due(current_at, day, figures.calendar)
+        elif until and (figures.lag.days or figures.lag.messages):
+            until = min(until, heard_at)  # the source has opened sooner than we expected
+        figures.freshness = Freshness(heard_at, until)
+        if figures.freshness.differs_from(self._saved):
+            self._save(day_status.FRESHNESS, figures.freshness.encode())
+            self._saved = figures.freshness

@@ -1,11 +1,16 @@
-"""A running sync's figures, for Prometheus."""
+"""A running sync's figures, for Prometheus, and its /readyz."""
 
-from collections.abc import Iterator
+import socket
+import threading
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from wsgiref.simple_server import WSGIRequestHandler, make_server
+from wsgiref.types import StartResponse, WSGIEnvironment
 
 import attrs
-from prometheus_client import CollectorRegistry, Metric, start_http_server
+from prometheus_client import CollectorRegistry, Metric, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
 from feedhandler.recovery.events import State
@@ -43,11 +48,15 @@ class _Collector(Collector):
         yield states
         position, published = figures.checkpoint, figures.published_at
         owed = figures.days_owed + figures.days_awaited
-        in_hours = hours.in_feed_hours(hours.client_now(), figures.calendar)
+        now, freshness = hours.client_now(), figures.freshness
+        in_hours = hours.in_feed_hours(now, figures.calendar)
         unreachable = int(figures.unreachable and in_hours)
         for name, meaning, value in (
             ("lag_days", "Calendar days that the store is behind the source.", figures.lag.days),
             ("lag_messages", "Known messages not yet stored.", figures.lag.messages),
+            ("lag_seconds", "Since the store was last known current.", freshness.lag_seconds(now)),
+            ("seconds_since_last_message", "Heartbeats count.", freshness.silent_seconds(now)),
+            ("ready", "1 if /readyz finds the store current.", int(not figures.unready(now))),
             ("days_owed", "Finished days that lack trades.", owed),
             ("unreachable", "1 if the source should be open, and cannot be reached.", unreachable),
             ("days_unchecked", "Finished days awaiting their replay file.", figures.days_unchecked),
@@ -62,18 +71,36 @@ class _Collector(Collector):
                 yield GaugeMetricFamily(f"rtrs_feed_{name}", meaning, value)
 
 
+class _Unlogged(WSGIRequestHandler):
+    def log_message(self, format: str, *arguments: object) -> None:
+        pass
+
+
 @contextmanager
 def serving_metrics(figures: Figures, host: str, port: int) -> Iterator[int]:
     """Serve plain HTTP from a thread, and give the port."""
     registry = CollectorRegistry()
     registry.register(_Collector(figures))
+    metrics = make_wsgi_app(registry)
+
+    def answer(request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        if request["PATH_INFO"].rstrip("/") != "/readyz":
+            return list(metrics(request, start))
+        why = figures.unready(hours.client_now())
+        start("503 Service Unavailable" if why else "200 OK", [("Content-Type", "text/plain")])
+        return [f"{why or 'ready'}\n".encode()]
+
+    class Server(ThreadingWSGIServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
     try:
-        server, _ = start_http_server(port, host, registry)
+        server = make_server(host, port, answer, Server, _Unlogged)
     except (OSError, UnicodeError) as error:
         raise FeedHandlerError(
             f"Cannot serve metrics on {host}:{port} ({getattr(error, 'strerror', error)}): "
             "choose another --metrics-port or --metrics-host."
         ) from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     try:
         yield server.server_port
     finally:

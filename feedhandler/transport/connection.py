@@ -4,7 +4,6 @@ import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Collection, Sequence
-from typing import Self
 
 import anyio
 from anyio.abc import SocketStream
@@ -135,7 +134,7 @@ def describe(error: BaseException) -> str:
 def check_address(host: str, port: int) -> None:
     """Raise `ValueError` unless `host` is a bare name or address, and `port` is a port."""
     try:
-        is_name = bool(host.encode("idna")) and host.isprintable() and not set(host) & set(" /")
+        is_name = bool(host.encode("idna")) and host.isprintable() and not set(host) & set(" /,")
     except UnicodeError:
         is_name = False
     if not is_name or host.count(":") == 1:
@@ -172,20 +171,6 @@ async def start_tls(
         raise
 
 
-async def open_tls(
-    host: str,
-    address: str,
-    port: int,
-    context: ssl.SSLContext,
-    limit_seconds: float,
-    *,
-    strict_ending: bool = False,
-) -> TLSStream:
-    with anyio.fail_after(limit_seconds):
-        tcp = await open_tcp(address, port)
-        return await start_tls(tcp, host, context, strict_ending=strict_ending)
-
-
 class Credentials:
     """Holds the login, and keeps it out of every `repr`. Both transports use one account."""
 
@@ -205,8 +190,7 @@ class Credentials:
 
 
 class TlsConnection:
-    def __init__(self, address: str, stream: TLSStream) -> None:
-        self.address = address
+    def __init__(self, stream: TLSStream) -> None:
         self._stream = stream
 
     async def abort(self) -> None:
@@ -224,18 +208,10 @@ class TlsConnection:
 
 
 class Connection(TlsConnection):
-    def __init__(self, address: str, stream: TLSStream) -> None:
-        super().__init__(address, stream)
+    def __init__(self, stream: TLSStream) -> None:
+        super().__init__(stream)
         self._reader = LineReader(MAX_FEED_LINE_BYTES)
         self._write_interrupted = False
-
-    @classmethod
-    async def open(
-        cls, host: str, address: str, port: int, context: ssl.SSLContext, limit_seconds: float
-    ) -> Self:
-        """Connect to `address`, and verify that it holds a certificate for `host`."""
-        # A cut without a TLS shutdown is just a disconnection: a part line is never used.
-        return cls(address, await open_tls(host, address, port, context, limit_seconds))
 
     async def receive(self) -> list[bytes | LineTooLong]:
         """Return the lines that the next bytes complete. Cancelling it loses nothing."""

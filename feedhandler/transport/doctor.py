@@ -5,16 +5,18 @@ web route; a refused password is not tried again; and the start of a file is eno
 """
 
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from enum import StrEnum
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeVar, cast
 
 import anyio
 from anyio.streams.tls import TLSAttribute, TLSStream
 
+from feedhandler.transport.addresses import Address, parse_addresses
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
@@ -22,11 +24,12 @@ from feedhandler.transport.connection import (
     certificate_refusal,
     certificate_wanted,
     describe,
-    endpoint,
     open_tcp,
     start_tls,
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.proxy import Proxy, ProxyFailed, ProxyLoginRefused
+from feedhandler.transport.targets import Target, find_targets
 from feedhandler.transport.web_client import WebClient, WebError
 from protocol.business_days import EASTERN
 from protocol.feed import (
@@ -95,15 +98,23 @@ class Doctor:
         self._report = report
         self._context = settings.tls_context()
         self._limit_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
-        self._addresses: dict[str, list[str]] = {}
+        self._said: set[Check] = set()
+        self._proxy_failed = False
         self._password_refused = False
         self._source_day: date | None = None
 
     async def examine(self) -> None:
         settings = self._settings
-        for host in dict.fromkeys((settings.host, settings.web_host, settings.file_host)):
-            self._addresses[host] = await self._resolve(host)
-        if not await self._check_service(settings.host, settings.port, "--port", log_in=True):
+        feed = parse_addresses(settings.host, settings.port)
+        services = {
+            hosts: parse_addresses(hosts, settings.web_port)
+            for hosts in (settings.web_host, settings.file_host)
+        }
+        if settings.proxy:
+            await self._check_proxy(settings.proxy, dict.fromkeys(chain(feed, *services.values())))
+        feed_targets = await self._resolve(feed)
+        web_targets = {hosts: await self._resolve(sites) for hosts, sites in services.items()}
+        if not await self._check_service(feed_targets, "--port", log_in=True):
             self._say("login", Verdict.SKIPPED, "It needs a verified connection to the feed.")
         reached: dict[str, bool] = {}
         async with WebClient(settings) as web:
@@ -112,7 +123,7 @@ class Doctor:
                 ("files", settings.file_host, self._check_files),
             ):
                 if host not in reached:
-                    reached[host] = await self._check_service(host, settings.web_port, "--web-port")
+                    reached[host] = await self._check_service(web_targets[host], "--web-port")
                 if not reached[host]:
                     self._say(layer, Verdict.SKIPPED, f"It needs a verified connection to {host}.")
                 elif self._password_refused:
@@ -125,25 +136,47 @@ class Doctor:
                         self._say(layer, Verdict.FAILED, str(error))
 
     def _say(self, layer: str, verdict: Verdict, sentence: str) -> None:
-        self._report(Check(layer, verdict, sentence))
+        """Services may share a name, and what is found of it is said once."""
+        if (check := Check(layer, verdict, sentence)) not in self._said:
+            self._said.add(check)
+            self._report(check)
 
-    async def _resolve(self, host: str) -> list[str]:
+    async def _check_proxy(self, proxy: Proxy, sites: Collection[Address]) -> None:
+        direct = [site for site in sites if not proxy.serves(site)]
+        for site in direct:
+            self._say(
+                "proxy", Verdict.WARNING, f"NO_PROXY names {site}, so it is reached directly."
+            )
+        if len(direct) == len(sites):
+            return
         try:
-            with anyio.fail_after(CONNECT_SECONDS):
-                found = await self._settings.resolver(host, self._settings.port)
-            cause = "it has no address"
-        except OSError as error:
-            found, cause = [], describe(error)
-        addresses = list(dict.fromkeys(found))
-        if addresses:
-            self._say("DNS", Verdict.OK, f"{host} is {', '.join(addresses)}.")
+            with anyio.fail_after(self._limit_seconds):
+                await (await open_tcp(*proxy.address)).aclose()
+        except LINK_ERRORS as error:
+            self._proxy_failed = True
+            cure = "check --proxy, and that the proxy is running"
+            self._say("proxy", Verdict.FAILED, f"Cannot reach {proxy} ({describe(error)}): {cure}.")
         else:
-            cure = "check its spelling, and this machine's DNS or --nameserver"
-            self._say("DNS", Verdict.FAILED, f"Cannot resolve {host} ({cause}): {cure}.")
-        return addresses
+            self._say("proxy", Verdict.OK, f"{proxy} takes connections.")
+
+    async def _resolve(self, sites: list[Address]) -> list[Target]:
+        targets, unresolved = await find_targets(sites, self._settings)
+        for host, _ in sites:
+            found = [target for target in targets if target.host == host]
+            if not found:
+                cause = unresolved.get(host, "it has no address")
+                cure = "check its spelling, and this machine's DNS or --nameserver"
+                self._say("DNS", Verdict.FAILED, f"Cannot resolve {host} ({cause}): {cure}.")
+            elif found[0].resolved_by_proxy:
+                sentence = f"The proxy resolves {host}, so a failover waits on the proxy's DNS."
+                self._say("DNS", Verdict.SKIPPED, sentence)
+            else:
+                addresses = dict.fromkeys(target.address for target in found)
+                self._say("DNS", Verdict.OK, f"{host} is {', '.join(addresses)}.")
+        return targets
 
     async def _check_service(
-        self, host: str, port: int, option: str, *, log_in: bool = False
+        self, targets: list[Target], option: str, *, log_in: bool = False
     ) -> bool:
         """Check every address, and return whether any could be verified.
 
@@ -152,16 +185,18 @@ class Doctor:
         down: list[Check] = []
         standby: list[Check] = []
         verified = False
-        for address in self._addresses[host]:
+        for target in targets:
+            if target.proxy and self._proxy_failed:
+                continue
             if log_in and standby:
                 await anyio.sleep(self._settings.retry_seconds)
-            connection = await self._connect(host, address, port, option, down)
+            connection = await self._connect(target, option, down)
             if connection is None:
                 continue
             verified = True
             try:
                 if log_in:
-                    check, final = await self._log_in(connection)
+                    check, final = await self._log_in(connection, target)
                     if final:
                         log_in = False
                         self._report(check)
@@ -175,13 +210,16 @@ class Doctor:
             self._report(check if log_in else check._replace(verdict=Verdict.WARNING))
         return verified
 
-    async def _connect(
-        self, host: str, address: str, port: int, option: str, down: list[Check]
-    ) -> Connection | None:
-        peer = endpoint(address, port)
+    async def _connect(self, peer: Target, option: str, down: list[Check]) -> Connection | None:
+        host = peer.host
         try:
             with anyio.fail_after(self._limit_seconds):
-                tcp = await open_tcp(address, port)
+                tcp = await peer.open_tcp()
+        except ProxyFailed as error:
+            sentence = f"Cannot connect to {peer} ({error}): {error.cure}."
+            down.append(Check("proxy", Verdict.FAILED, sentence))
+            self._proxy_failed = isinstance(error, ProxyLoginRefused)  # retries may lock it out
+            return None
         except LINK_ERRORS as error:
             cure = f"check {option}, that the service is running, and the firewalls at both ends"
             sentence = f"Cannot connect to {peer} ({describe(error)}): {cure}."
@@ -202,9 +240,9 @@ class Doctor:
             down.append(Check("TLS", Verdict.FAILED, sentence))
             return None
         self._say("TLS", *self._judge_certificate(stream, host, peer))
-        return Connection(address, stream)
+        return Connection(stream)
 
-    def _judge_certificate(self, stream: TLSStream, host: str, peer: str) -> tuple[Verdict, str]:
+    def _judge_certificate(self, stream: TLSStream, host: str, peer: Target) -> tuple[Verdict, str]:
         certificate = cast(dict[str, str], stream.extra(TLSAttribute.peer_certificate))
         expiry = datetime.fromtimestamp(ssl.cert_time_to_seconds(certificate["notAfter"]), UTC)
         version = stream.extra(TLSAttribute.tls_version)
@@ -213,10 +251,10 @@ class Doctor:
             return Verdict.WARNING, f"{fact}: ask its operator to renew the certificate."
         return Verdict.OK, f"{fact}."
 
-    async def _log_in(self, connection: Connection) -> tuple[Check, bool]:
+    async def _log_in(self, connection: Connection, target: Target) -> tuple[Check, bool]:
         """Return the outcome, and whether it is final or another address might do better."""
         settings = self._settings
-        peer = endpoint(connection.address, settings.port)
+        peer = str(target)
         password = settings.password() if callable(settings.password) else settings.password
         answer = None
         cause = "its answer is not the feed's"

@@ -28,8 +28,8 @@ class Unanswered(LinkFailed):
 class HttpConnection(TlsConnection):
     """After any exception, a cancellation included, it is good only for `abort`."""
 
-    def __init__(self, address: str, stream: TLSStream, idle_seconds: float) -> None:
-        super().__init__(address, stream)
+    def __init__(self, stream: TLSStream, idle_seconds: float) -> None:
+        super().__init__(stream)
         self._idle_seconds = idle_seconds
         self._http = h11.Connection(h11.CLIENT, max_incomplete_event_size=MAX_HEAD_BYTES)
         self._answered = False

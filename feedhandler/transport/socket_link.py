@@ -2,6 +2,7 @@
 
 import ssl
 from collections.abc import Awaitable, Callable
+from datetime import datetime
 
 import anyio
 
@@ -10,31 +11,43 @@ from feedhandler.recovery.pacing import Pacing
 from feedhandler.recovery.requests import HangUp
 from feedhandler.recovery.socket_reader import Output, SocketReader
 from feedhandler.support.errors import CertificateError, LoginError
+from feedhandler.transport import hours
+from feedhandler.transport.addresses import parse_addresses
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
     Connection,
     Credentials,
-    certificate_fault,
     describe,
-    endpoint,
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
+from feedhandler.transport.targets import (
+    Failures,
+    Target,
+    find_targets,
+    reasons,
+    refused_by_proxy,
+    untrusted,
+)
 from protocol.feed import ErrorKind, SnapshotRequest, encode
 
-# From the host, an address, the port, a TLS context and a time limit.
-Dial = Callable[[str, str, int, ssl.SSLContext, float], Awaitable[Connection]]
+Dial = Callable[[Target, ssl.SSLContext, float], Awaitable[Connection]]
+
+
+async def open_feed(target: Target, context: ssl.SSLContext, limit_seconds: float) -> Connection:
+    # A cut without a TLS shutdown is just a disconnection: a part line is never used.
+    return Connection(await target.open_tls(context, limit_seconds))
 
 
 class SocketLink:
     """Each `step` does one piece of I/O for the reader. It is safe to cancel."""
 
     def __init__(self, settings: ConnectionSettings, reader: SocketReader, dial: Dial) -> None:
-        self._host = settings.host
-        self._port = settings.port
+        self._settings = settings
+        self._sites = parse_addresses(settings.host, settings.port)
+        self._target = Target(settings.host, settings.host, settings.port)  # the last one tried
         self._credentials = Credentials(settings.user, settings.password)
         self._context = settings.tls_context()
-        self._resolver = settings.resolver
         self._reader = reader
         self._dial = dial
         self._resting = False
@@ -46,6 +59,7 @@ class SocketLink:
         self._accepted = False
         self._ever_accepted = False
         self.listened_seconds = 0.0  # the machine's clock, which runs only while we read
+        self.heard_at: datetime | None = None  # when a line last came, on an accepted login
 
     @property
     def login_due(self) -> bool:
@@ -74,7 +88,8 @@ class SocketLink:
                     await self._listen(connection, until)
             except LINK_ERRORS as error:
                 self._hang_up = HangUp(describe(error))
-                self._check_certificates([error])  # TLS 1.3 refuses ours after the handshake
+                # TLS 1.3 refuses our certificate after the handshake.
+                self._check_set_up({self._target: error})
 
     async def rest(self, *, day_closed: bool) -> None:
         """Hang up for now. The next `step` logs in again, when the pacing allows."""
@@ -93,39 +108,34 @@ class SocketLink:
             await connection.close()
 
     async def _connect(self) -> None:
-        """Resolve the name afresh, and log in at the first address that completes TLS."""
-        try:
-            with anyio.fail_after(CONNECT_SECONDS):
-                addresses = await self._resolver(self._host, self._port)
-        except OSError as error:
-            self._retry_later(f"cannot resolve {self._host}: {describe(error)}")
-            return
-        failures: dict[str, Exception] = {}
-        for address in self._pacing.order(addresses):
-            self._pacing.trying(address)
+        """Resolve the names afresh, and log in at the first address that completes TLS."""
+        targets, unresolved = await find_targets(self._sites, self._settings)
+        failures: dict[Target, Exception] = {}
+        for target in self._pacing.order(targets):
+            self._pacing.trying(target)
+            self._target = target
             try:
-                self._connection = await self._dial(
-                    self._host, address, self._port, self._context, self._connect_seconds
-                )
+                self._connection = await self._dial(target, self._context, self._connect_seconds)
             except LINK_ERRORS as error:
-                failures[address] = error
+                failures[target] = error
             else:
                 self._unsent = self._credentials.line
                 self._reader.connected(self.listened_seconds)
                 return
-        self._check_certificates(list(failures.values()))
-        reasons = [
-            f"{endpoint(address, self._port)}: {describe(why)}" for address, why in failures.items()
-        ]
-        self._retry_later("; ".join(reasons) or f"{self._host} has no address")
+        self._check_set_up(failures)
+        self._retry_later(reasons(failures, unresolved) or f"{self._settings.host} has no address")
 
-    def _check_certificates(self, failures: list[Exception]) -> None:
-        """Before any login has worked, a bad certificate means that we are set up wrongly.
+    def _check_set_up(self, failures: Failures) -> None:
+        """Before any login has worked, a bad certificate or a proxy's refusal is our own mistake.
 
-        Afterwards it is the server's fault, and a failover or a renewal may cure it.
+        Afterwards it is the other end's, and a failover or a renewal may cure it.
         """
-        if not self._ever_accepted and (fault := certificate_fault(self._host, failures)):
+        if self._ever_accepted:
+            return
+        if fault := untrusted(failures):
             raise CertificateError(fault)
+        if fault := refused_by_proxy(failures):
+            raise LoginError(fault)
 
     async def _listen(self, connection: Connection, until: float) -> None:
         reader = self._reader
@@ -141,6 +151,8 @@ class SocketLink:
             if not self._accepted and reader.logged_in:
                 self._accepted = self._ever_accepted = True
                 self._pacing.accepted(anyio.current_time())
+        if lines and reader.logged_in:
+            self.heard_at = hours.client_now()
         self.apply(reader.tick(self.listened_seconds))
 
     def apply(self, outputs: list[Output]) -> None:
@@ -156,7 +168,7 @@ class SocketLink:
         self._connection, self._hang_up, self._unsent, self._accepted = None, None, b"", False
         try:
             self._retry_later(
-                f"{endpoint(connection.address, self._port)}: {hang_up.reason}",
+                f"{self._target}: {hang_up.reason}",
                 too_frequent=hang_up.refusal is ErrorKind.FREQUENCY_VIOLATION,
             )
             self._check_refusal(hang_up.refusal, at_login)
@@ -168,12 +180,12 @@ class SocketLink:
         user = self._credentials.user
         if refusal is ErrorKind.AUTHENTICATION_FAILED and not self._credentials.refresh():
             raise LoginError(
-                f"{self._host} refused the login of {user}: "
+                f"{self._target.host} refused the login of {user}: "
                 "check the user name and the password, which may have expired."
             )
         if refusal is ErrorKind.INVALID_REQUEST and at_login:
             raise LoginError(
-                f"{self._host} could not read the login of {user}: "
+                f"{self._target.host} could not read the login of {user}: "
                 "check the user name and the password for stray characters."
             )
 

@@ -6,7 +6,7 @@ task, and there is nothing to cancel on the way out.
 """
 
 from collections.abc import Callable
-from datetime import date
+from datetime import date, datetime
 
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
@@ -17,10 +17,9 @@ from feedhandler.recovery.requests import GetFile, GetNext, Plan, ReadFile, Refu
 from feedhandler.recovery.socket_reader import SocketReader
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.transport import hours
-from feedhandler.transport.connection import Connection
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.download import Spool
-from feedhandler.transport.socket_link import Dial, SocketLink
+from feedhandler.transport.socket_link import Dial, SocketLink, open_feed
 from feedhandler.transport.web_client import WebClient, WebError
 
 BRIEF_SECONDS = 3.0  # that trades wait for their day's Open, beyond the web API's pace
@@ -40,7 +39,11 @@ def refusal_of(error: WebError) -> Refusal:
 
 
 class Subscription:
-    """Each `step` does one piece of work, and may add to `machine.events`. It is safe to cancel."""
+    """Each `step` does one piece of work, and may add to `machine.events`. It is safe to cancel.
+
+    `heard` is told when the feed last spoke, and whether the events taken so far are all that the
+    source had then.
+    """
 
     def __init__(
         self,
@@ -49,11 +52,14 @@ class Subscription:
         web: WebClient | None,
         *,
         progress: FileProgress = lambda day, done, total: None,
-        dial: Dial = Connection.open,
+        heard: Callable[[datetime, bool], object] = lambda at, current: None,
+        dial: Dial = open_feed,
     ) -> None:
         self.machine = machine
         self._web = web
         self._progress = progress
+        self._heard = heard
+        self._polled_at: datetime | None = None
         self._spool: Spool | None = None
         self._link: SocketLink | None = None
         if isinstance(machine.reader, SocketReader):
@@ -61,7 +67,7 @@ class Subscription:
 
     async def step(self) -> None:
         machine, link = self.machine, self._link
-        plan = machine.plan(anyio.current_time())
+        plan = self._plan()
         if machine.events or machine.finished:
             return
         if isinstance(plan.request, ReadFile) and self._spool:
@@ -95,6 +101,13 @@ class Subscription:
             if self._web:
                 await self._web.aclose()
 
+    def _plan(self) -> Plan:
+        machine = self.machine
+        plan = machine.plan(anyio.current_time())
+        if heard_at := self._link.heard_at if self._link else self._polled_at:
+            self._heard(heard_at, machine.is_current and not machine.events)
+        return plan
+
     async def _run_while_listening(self, plan: Plan, link: SocketLink) -> None:
         """A request that nothing waits for must not hold up the socket, however slow it is."""
         machine = self.machine
@@ -106,7 +119,7 @@ class Subscription:
         try:
             async with anyio.create_task_group() as group:
                 group.start_soon(run)
-                while machine.plan(anyio.current_time()) == plan and not machine.events:
+                while self._plan() == plan and not machine.events:
                     await link.step(plan.until, resting=machine.resting)
                 group.cancel_scope.cancel()
         except BaseExceptionGroup as failures:
@@ -142,7 +155,7 @@ class Subscription:
         if timeout.cancelled_caught:
             raise WebError("the web API gave no answer in time")
         await checkpoint_if_cancelled()
-        link = self._link
+        link, self._polled_at = self._link, hours.client_now()
         listened_seconds = link.listened_seconds if link else 0
         outputs = self.machine.page_arrived(page, anyio.current_time(), listened_seconds)
         if link:

@@ -2,7 +2,7 @@
 
 A stock HTTP client will not do. It keeps a connection for as long as the server does, which is
 the wrong data centre after a failover; it cannot be told which address to try next; and it takes
-a proxy from the environment, which would then see where the password goes.
+a proxy from the environment unasked.
 """
 
 import math

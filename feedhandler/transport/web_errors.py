@@ -23,7 +23,10 @@ class WebUnavailable(WebError):
 
 
 class WebRefused(WebError, LoginError):
-    """For the account's owner: the password is refused (401), or the subscription is (403)."""
+    """For the account's owner: the password is refused (401), or the subscription is (403).
+
+    With no status, it is a proxy that refuses.
+    """
 
 
 class WebUntrusted(WebError, CertificateError):

@@ -11,18 +11,23 @@ from typing import TypeVar
 import anyio
 import h11
 
+from feedhandler.transport.addresses import parse_addresses
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     LINK_ERRORS,
-    certificate_fault,
-    check_address,
-    describe,
     endpoint,
-    open_tls,
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.http_connection import HttpConnection, LinkFailed, Unanswered
-from feedhandler.transport.web_errors import WebUnavailable, WebUntrusted
+from feedhandler.transport.targets import (
+    Failures,
+    Target,
+    find_targets,
+    reasons,
+    refused_by_proxy,
+    untrusted,
+)
+from feedhandler.transport.web_errors import WebRefused, WebUnavailable, WebUntrusted
 from protocol.feed.web import Declined
 
 T = TypeVar("T")
@@ -62,22 +67,22 @@ class Route:
     """Holds at most one connection. One task at a time may use it: see `lock`."""
 
     def __init__(self, host: str, settings: ConnectionSettings, context: ssl.SSLContext) -> None:
-        check_address(host, settings.web_port)
+        self._sites = parse_addresses(host, settings.web_port)
         self.host = host
         self.pace = Pace(settings.pace_seconds)
         self.lock = anyio.Lock()
-        self._port = settings.web_port
+        self._settings = settings
         self._context = context
-        self._resolver = settings.resolver
         self._connect_seconds = min(CONNECT_SECONDS, settings.silence_seconds)
         self._idle_seconds = min(IDLE_SECONDS, settings.silence_seconds)
         self._kept: HttpConnection | None = None
-        self._failed: list[str] = []  # the least recent first
+        self._kept_at: Target | None = None
+        self._failed: list[Target] = []  # the least recent first
         self._ever_answered = False
 
     async def request(
         self,
-        target: str,
+        path: str,
         credentials: bytes,
         read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
         *,
@@ -88,64 +93,60 @@ class Route:
 
         Raises `Declined` or a `WebError`. `may_repeat` says whether `read` could start again.
         """
-        authority = endpoint(self.host.encode("idna").decode(), self._port).removesuffix(":443")
         headers = [
-            (b"Host", authority.encode()),
             (b"credentials", credentials),
             (b"Accept", accept),
             (b"Accept-Encoding", b"identity"),
             (b"User-Agent", b"rtrs-feed"),
         ]
-        exchange = partial(self._exchange, target, headers, read)
+        exchange = partial(self._exchange, path, headers, read)
         await anyio.sleep_until(self.pace.next_at)
-        failures: dict[str, BaseException] = {}
+        failures: dict[Target, BaseException] = {}
         declined = None
-        for address in await self._addresses():
+        targets, unresolved = await self._targets()
+        for target in targets:
             await anyio.sleep_until(self.pace.next_at)
             # Marked first, so that an address that outlasts the caller's patience hides no other.
-            others = [failed for failed in self._failed if failed != address]
-            self._failed = [*others, address][-MAX_REMEMBERED_ADDRESSES:]
+            others = [failed for failed in self._failed if failed != target]
+            self._failed = [*others, target][-MAX_REMEMBERED_ADDRESSES:]
             try:
-                result = await self._request_at(address, exchange)
+                result = await self._request_at(target, partial(exchange, target))
             except Declined as answer:
                 if answer.status not in _LOCAL_STATUSES:
                     raise
                 declined = answer
             except LinkFailed as error:
-                failures[address] = error.__cause__ or error
+                failures[target] = error.__cause__ or error
                 if not may_repeat():
                     break
             else:
                 self._failed = others
                 return result
-        raise declined or self._unreachable(failures)
+        raise declined or self._unreachable(failures, unresolved)
 
     async def close(self) -> None:
         kept, self._kept = self._kept, None
         if kept:
             await kept.close()
 
-    async def _addresses(self) -> list[str]:
+    async def _targets(self) -> tuple[list[Target], dict[str, str]]:
         """Resolve afresh. The address in use comes first, and those that have failed last."""
-        in_use = [self._kept.address] if self._kept else []
-        try:
-            with anyio.fail_after(CONNECT_SECONDS):
-                found = await self._resolver(self.host, self._port)
-        except OSError as error:
-            if in_use:
-                return in_use  # an outage of DNS is no reason to leave a site that answers
-            raise WebUnavailable(
-                f"Cannot resolve {self.host} ({describe(error)}): check the name, and DNS."
-            ) from None
-        fresh = [address for address in found if address not in self._failed]
+        found, unresolved = await find_targets(self._sites, self._settings)
+        in_use = [self._kept_at] if self._kept and self._kept_at else []
+        # An outage of DNS is no reason to leave a site that answers.
+        found += [target for target in in_use if target.host in unresolved]
+        if unresolved and not found:
+            names = ", ".join(f"{host} ({why})" for host, why in unresolved.items())
+            raise WebUnavailable(f"Cannot resolve {names}: check the name, and DNS.")
+        fresh = [target for target in found if target not in self._failed]
         ranked = dict.fromkeys([*in_use, *fresh, *self._failed])
-        return [address for address in ranked if address in found]
+        return [target for target in ranked if target in found], unresolved
 
     async def _request_at(
-        self, address: str, exchange: Callable[[HttpConnection], Awaitable[T]]
+        self, target: Target, exchange: Callable[[HttpConnection], Awaitable[T]]
     ) -> T:
         kept, self._kept = self._kept, None
-        if kept and kept.address == address:
+        if kept and self._kept_at == target:
             try:
                 return await exchange(kept)
             except Unanswered:
@@ -153,36 +154,32 @@ class Route:
         elif kept:
             await kept.abort()
         try:
-            stream = await open_tls(
-                self.host,
-                address,
-                self._port,
-                self._context,
-                self._connect_seconds,
-                strict_ending=True,
-            )
+            stream = await target.open_tls(self._context, self._connect_seconds, strict_ending=True)
         except LINK_ERRORS as error:
             raise LinkFailed from error
-        return await exchange(HttpConnection(address, stream, self._idle_seconds))
+        return await exchange(HttpConnection(stream, self._idle_seconds))
 
     async def _exchange(
         self,
-        target: str,
+        path: str,
         headers: Sequence[tuple[bytes, bytes]],
         read: Callable[[h11.Response, HttpConnection], Awaitable[T]],
+        target: Target,
         connection: HttpConnection,
     ) -> T:
+        authority = endpoint(target.host.encode("idna").decode(), target.port).removesuffix(":443")
         status, retry_after_seconds = None, 0.0
         try:
-            head = await connection.get(target, headers)
+            head = await connection.get(path, [(b"Host", authority.encode()), *headers])
             self._ever_answered = True
             if head.status_code != 200:
                 retry_after_seconds = _retry_after_seconds(dict(head.headers))
                 raise Declined(head.status_code)
             result = await read(head, connection)
             status = 200
-            if connection.recycle():
-                self._kept = connection
+            # Only a new tunnel makes a proxy resolve the name again, and so follow a failover.
+            if not target.resolved_by_proxy and connection.recycle():
+                self._kept, self._kept_at = connection, target
             return result
         except Declined as answer:
             status = answer.status
@@ -193,15 +190,15 @@ class Route:
             if self._kept is not connection:
                 await connection.abort()
 
-    def _unreachable(self, failures: dict[str, BaseException]) -> Exception:
+    def _unreachable(self, failures: Failures, unresolved: dict[str, str]) -> Exception:
         # Once the service has answered, a bad certificate is its fault, and a renewal may cure it.
-        if not self._ever_answered and (fault := certificate_fault(self.host, failures.values())):
+        if not self._ever_answered and (fault := untrusted(failures)):
             return WebUntrusted(fault)
-        reasons = "; ".join(
-            f"{endpoint(address, self._port)}: {describe(why)}" for address, why in failures.items()
-        )
+        if not self._ever_answered and (fault := refused_by_proxy(failures)):
+            return WebRefused(fault)
+        causes = reasons(failures, unresolved) or "it has no address"
         return WebUnavailable(
-            f"No usable answer came from {self.host} ({reasons or 'it has no address'}): "
+            f"No usable answer came from {self.host} ({causes}): "
             "check the host, the web port and the firewall, or try again later."
         )
 

@@ -161,6 +161,8 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
     if not (options["host"] and options["user"]):
         raise click.UsageError("To subscribe to a feed, give both --host and --user.")
     with wrong_call():
+        for host in filter(None, (options["host"], options["web_host"])):
+            check_address(host, 1)
         connection = take_connection(options)
     target = targets.foreign_feed(plan, connection)
     logins = sum(spec.read_mode is not ReadMode.POLLING for spec in target.subscribers.specs)

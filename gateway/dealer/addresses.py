@@ -1,41 +1,18 @@
 """The addresses of a site, or of a cluster's sites, each in one spelling."""
 
-import re
 from contextlib import suppress
 from ipaddress import ip_address
 from typing import NamedTuple, Self
 
-from feedhandler.transport.connection import check_address
+from feedhandler.support.errors import restated
+from feedhandler.transport import addresses
+from feedhandler.transport.addresses import Address as Address
 from gateway.base.errors import GatewayError
-
-_WITH_PORT = re.compile(r"(\[[^][]+\]|[^][:]+)(?::([0-9]{1,5}))?")
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 def parse_addresses(hosts: str, port: int) -> list[Address]:
-    """Read `east,west:8884,[::1]:8885`. `port` is for each that has none."""
-    addresses = []
-    for item in map(str.strip, hosts.split(",")):
-        try:
-            if match := _WITH_PORT.fullmatch(item):
-                address = Address(match[1].strip("[]"), int(match[2] or port))
-            else:
-                address = Address(str(ip_address(item)), port)
-            check_address(*address)
-        except ValueError:
-            raise GatewayError(
-                f"{item!r} with the port {port} is no address: give the host as NAME, NAME:PORT "
-                "or [IPV6]:PORT, with commas between a cluster's sites."
-            ) from None
-        addresses.append(address)
-    return list(dict.fromkeys(addresses))
+    with restated(GatewayError, ValueError):
+        return addresses.parse_addresses(hosts, port)
 
 
 def check_user(user: str) -> None:

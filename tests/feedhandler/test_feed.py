@@ -379,7 +379,10 @@ async def test_without_a_web_port_a_close_that_has_gone_by_is_a_gap(serve, feed_
 @pytest.mark.parametrize(
     "wrong",
     [
-        {"host": "localhost:7001"},
+        {"host": "localhost:port"},
+        {"host": "east,,west"},
+        {"proxy": "ftp://localhost:21"},
+        {"cusips": []},
         {"host": ""},
         {"port": 0},
         {"start": "yesterday"},

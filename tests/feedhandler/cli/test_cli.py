@@ -199,7 +199,7 @@ def test_an_undecodable_message_is_a_finding(serve, tail):
         (["--from", "2026-03-02"], "like 2026-03-02:1500"),
         (["--cusip", "9397"], "nine characters"),
         (["--ca", __file__], "holds no certificate"),
-        (["--host", "localhost:7001"], "bare name"),
+        (["--host", "localhost:port"], "bare name"),
         (["--user", "a,b"], "without a comma"),
     ],
 )

@@ -144,11 +144,11 @@ class Source:
     async def resolve(self, host, port):
         return ["first", "second"]
 
-    async def dial(self, host, address, port, context, limit_seconds):
+    async def dial(self, target, context, limit_seconds):
         await trio.lowlevel.checkpoint()
         if not self.listening:
             raise ConnectionRefusedError("shut")
-        self.socket = Socket(self, address)
+        self.socket = Socket(self, target.address)
         return self.socket
 
     async def run(self, calendar_days):
