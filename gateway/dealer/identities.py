@@ -94,7 +94,7 @@ def _locate(
 ) -> None:
     if not rows:
         return
-    steps, doubts = locate(list(history), list(rows))
+    steps, doubts, overlaps = locate(list(history), list(rows))
     settled = set()
     for doubt in doubts:
         report = reports[rows[doubt.row]]
@@ -105,6 +105,12 @@ def _locate(
         elif doubt.earlier.is_ordered or doubt.later not in rows:
             # Otherwise release 0.1.0 passed over `later`, which admission will name.
             found.doubt = found.doubt or _explain(doubt, report)
+    for doubt in overlaps:
+        if doubt.row not in settled:
+            found.warnings.append(
+                f"{_repetition(doubt, reports[rows[doubt.row]])}. It is taken for that report, "
+                "and not sent again: if it was a return to those terms, that is not reported."
+            )
     first = dict(rows)
     for (row, number), step in zip(rows.items(), steps, strict=True):
         if row in settled:
@@ -126,16 +132,21 @@ def _locate(
             )
 
 
-def _explain(doubt: Doubt, report: AnyReport) -> str:
+def _repetition(doubt: Doubt, report: AnyReport) -> str:
     def place(step: Step) -> str:
         return f" ({step.source}, row {step.line})" if step.source else ""
 
     since = "cancelled" if doubt.later.effect is Effect.ENDS else "changed"
     return (
         f"{report.place} repeats an earlier report of {report.shown_xref}{place(doubt.earlier)}, "
-        f"and the trade has since been {since}{place(doubt.later)}, so it may be an old row or a "
-        "return to those terms: leave it out, or to report it, submit it alone in a file of a new "
-        "name with --new-reference."
+        f"and the trade has since been {since}{place(doubt.later)}"
+    )
+
+
+def _explain(doubt: Doubt, report: AnyReport) -> str:
+    return (
+        f"{_repetition(doubt, report)}, so it may be an old row or a return to those terms: leave "
+        "it out, or to report it, submit it alone in a file of a new name with --new-reference."
     )
 
 

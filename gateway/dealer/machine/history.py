@@ -42,12 +42,17 @@ class Doubt(NamedTuple):
     is_in_place: bool  # it is where it was first read, so it is old unless its file is another
 
 
-def locate(history: Sequence[Step], rows: Sequence[Step]) -> tuple[list[Step], list[Doubt]]:
-    """Return the step that each row is: one of the history, an earlier row or, if new, itself."""
+class Located(NamedTuple):
+    steps: list[Step]  # that each row is: one of the history, an earlier row or, if new, itself
+    doubts: list[Doubt]  # on which the trade's last terms depend
+    overlaps: list[Doubt]  # on which only a correction on the way to them does
+
+
+def locate(history: Sequence[Step], rows: Sequence[Step]) -> Located:
     trade = _Trade(history, rows)
     for start, end in _files(rows):
         trade.take_file(start, end)
-    return trade.found, trade.doubts
+    return Located(trade.found, trade.doubts, trade.overlaps)
 
 
 def _files(rows: Sequence[Step]) -> Iterator[tuple[int, int]]:
@@ -73,6 +78,7 @@ class _Trade:
     def __init__(self, history: Sequence[Step], rows: Sequence[Step]) -> None:
         self.found: list[Step] = []
         self.doubts: list[Doubt] = []
+        self.overlaps: list[Doubt] = []
         self._rows = rows
         self._last_row_with = {row.terms: number for number, row in enumerate(rows)}
         self._steps: list[Step] = []
@@ -106,6 +112,7 @@ class _Trade:
                 is_cumulative and place in self._rerun
             )
             self._look_past(place, start + number, is_rerun)
+            self._note_overlap(rows, places)
         for row, found in zip(rows, places, strict=True):
             place = self._append(row) if found is None else found
             self._claimed.add(place)
@@ -169,6 +176,25 @@ class _Trade:
         )
         skipped = set(range(known[0][0], last)).difference(places) & self._claimed
         return not catches_up or bool(skipped) or has_gap
+
+    def _note_overlap(self, rows: Sequence[Step], places: list[int | None]) -> None:
+        """A file that starts with an old correction repeats it, or goes back to its terms."""
+        row, place = rows[0], places[0]
+        if place is None or row.effect is Effect.BEGINS or self._steps[place].is_refused():
+            return
+        step = self._steps[place]
+        in_place = {
+            found
+            for found, one in zip(places, rows, strict=True)
+            if found is not None and _is_same_row(self._steps[found], one)
+        }
+        for index in range(place + 1, len(self._steps)):
+            later = self._steps[index]
+            # Where it was first read, it is old, unless its file has been written over.
+            counts = place not in in_place or (index not in in_place and _is_same_file(later, row))
+            if counts and not later.is_refused():
+                self.overlaps.append(Doubt(row, step, later, False))
+                return
 
     def _look_past(self, place: int, number: int, is_rerun: bool) -> None:
         """Doubt a file's last known row, if its trade has moved on and the answer would matter."""

@@ -59,7 +59,8 @@ class NsccSimulation(Simulation):
         return outcomes
 
     def exchange(self, reports, replace_unsent):
-        run = Run(self.spool, reports, replace_unsent, 0, len, lambda: AT, reaches_gateway=False)
+        warn = self.warnings.append
+        run = Run(self.spool, reports, replace_unsent, 0, warn, lambda: AT, reaches_gateway=False)
         run.connected(self.now)
         on_the_way, is_full = deque(), False
         for _ in range(2000):

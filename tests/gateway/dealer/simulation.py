@@ -112,7 +112,7 @@ class Simulation:
         self.waiting = deque()  # replies, until the dealer acknowledges them
         self.seen = Counter()
         self.now = 0.0
-        self.story, self.files = [], {}
+        self.story, self.files, self.warnings = [], {}, []
 
     def close(self):
         self.site.close()
@@ -139,7 +139,7 @@ class Simulation:
 
     def attempt(self, reports, replace_unsent=False):
         """Run `submit` once, and return its outcomes, or None if it is killed."""
-        run = Run(self.spool, reports, replace_unsent, 0, lambda text: None, lambda: AT)
+        run = Run(self.spool, reports, replace_unsent, 0, self.warnings.append, lambda: AT)
         run.connected(self.now)
         on_the_way, receipts = deque(), []
         for _ in range(1000):
@@ -207,6 +207,8 @@ class Simulation:
             paths = [*paths, self.folder / name] if "folder" in habit else [self.folder / name]
             if habit == "one name":  # so the earlier batch is gone
                 commands.clear()
+            self.warnings.clear()
+            before = self.seen["decided"]
             self.make_a_mistake(name, paths, rows[first:end], start - first)
             self.write(name, rows[first:end])
             decided = self.seen["decided"]
@@ -219,11 +221,16 @@ class Simulation:
                 assert habit != "folder" or "New" in [row[1] for row in rows[start:end]], stop
                 self.report_one_by_one(rows[start:end], start)
             else:
-                # A batch that starts with earlier terms may pass for an overlap with the last. The
-                # spool then does not know it by its file, and its next row may change nothing.
+                # A batch that starts with earlier terms may pass for an overlap, with a warning.
+                # The spool then does not know it by its file, and its next row may change nothing.
+                is_warned = any("is taken for that report" in one for one in self.warnings)
+                assert habit in BATCHES or not is_warned, self.warnings
+                if self.seen["decided"] - before < end - start:
+                    self.seen["overlap"] += 1
+                    assert is_warned, (habit, rows, ends)
                 overlaps = habit in BATCHES and self.seen["decided"] - decided < end - start
                 codes = {found.code for one in outcomes for found in one.findings}
-                if not (overlaps and codes == {"UPDATE OF FIELD REQUIRED"}):
+                if not (is_warned and codes == {"UPDATE OF FIELD REQUIRED"}):
                     assert {one.status for one in outcomes} <= {Status.SATISFACTORY}, codes
                 if not overlaps:
                     commands.append(paths)
