@@ -53,6 +53,7 @@ class Run(Exchange):
     ) -> None:
         self._reports, self._hands_over = reports, hands_over
         self.is_forwarded = False
+        self._final: dict[int, Outcome] = {}
         site = SiteClock(spool, clock)
         self._given_to_trace = of_one_system(reports)[1]
         require_plain_dates(self._given_to_trace, site.today())
@@ -90,6 +91,14 @@ class Run(Exchange):
         if not entry.replies:
             return "Settled by hand as arrived, and not sent again"
         return _REPEATED if self.spool.latest_under_xref(entry) in self._entries else _OVERTAKEN
+
+    def _save(self, changed: Sequence[Entry]) -> None:
+        """Of a final report keep the outcome, which is far smaller than its replies."""
+        super()._save(changed)
+        for entry in changed:
+            if entry.state is State.FINAL:
+                self._final[entry.id] = entry.outcome()
+                entry.replies, entry.message = (), None
 
     def _set_site_clock(self, told: datetime) -> None:
         self.site.set(told, list(self.outbox.unanswered.values()), self._given_to_trace)
@@ -129,9 +138,12 @@ class Run(Exchange):
     def _outcome(self, known: Known, report: AnyReport) -> Outcome:
         reference = known.report.reference if isinstance(known, Entry) else known.reference
         shown = system_of(report).known_as(report, reference) if reference else report
-        outcome = known.outcome(shown)
         if not isinstance(known, Entry):
-            return replace(outcome, note=_REPEATED)
+            return replace(known.outcome(shown), note=_REPEATED)
+        if (outcome := self._final.get(known.id)) is None:
+            outcome = known.outcome(shown)
+        elif known.replies or shown is not outcome.report:  # a later reply, or another file's row
+            outcome = self.spool.entries_of([known.id])[0].outcome(shown)
         is_open = outcome.status in (Status.SATISFACTORY, Status.UNANSWERED)
         if known.state.is_finished or not is_open:
             return replace(outcome, note=note) if (note := self._notes.get(known.id)) else outcome

@@ -214,22 +214,19 @@ class SharedSpool(Spool):
         self.all_day = all_day
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def _new_transaction(self) -> Iterator[None]:
         """Keep other commands out until the commit's checkpoint, if it makes one, has ended.
 
         SQLite frees its own lock before that. Until 3.51.3 it can lose pages if another process
         then commits.
         """
-        if self._connection.in_transaction:
-            yield
-            return
         if not self._writer.take(_BUSY_SECONDS):
             raise GatewayError(
                 f"Another command has been writing to the spool for {_BUSY_SECONDS} "
                 "seconds: let it go on or end it, and run this again."
             )
         try:
-            with super().transaction():
+            with super()._new_transaction():
                 yield
         finally:
             self._writer.release()
@@ -351,6 +348,7 @@ def _format(connection: sqlite3.Connection, folder: Path) -> int:
 def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
     _format(connection, folder)
     make_durable(connection)
+    connection.execute("PRAGMA cache_size = -8000")  # KiB, for the indexes of a large run
     migrate(connection, _APPLICATION_ID, MIGRATIONS)
 
 

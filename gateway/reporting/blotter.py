@@ -1,7 +1,6 @@
 """A back office's CSV of trades. A cell that could mean two things is refused, never guessed."""
 
 from collections import Counter
-from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
@@ -17,7 +16,7 @@ from gateway.reference.cells import (
 from gateway.reference.table import Column, Row
 from gateway.reporting import cells, conditions
 from gateway.reporting.reports import Report, reference_for
-from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade, invalid_values
+from gateway.reporting.trades import Action, InvalidTrade, Kind, Trade, encode_trade, invalid_values
 
 _USUAL_SETTLEMENT_DAYS = range(6)
 _FEES = ("commission", "concession")
@@ -111,7 +110,7 @@ class Blotter:
         return None, list({str(fault): fault for fault in faults}.values())
 
     def report(self, row: Row, trade: Trade) -> Report:
-        report = replace(trade.report(), source=str(row.path), line=row.number, from_blotter=True)
+        report = Report(encode_trade(trade), str(row.path), row.number, from_blotter=True)
         content = report.payload
         self._check_order(row, trade, report)
         if count := self._times_seen[content]:  # a correction that goes back to earlier terms

@@ -88,7 +88,7 @@ class _DryRun:
             ignoring = _OF_UNSEEN_ORIGINALS
             named = message.control_number or message.tid or message.match_number
             xrefs = {report.shown_xref} if message.record_type == "TDDK" else report.xrefs
-            names = {(scope_of(report), xref) for xref in xrefs}
+            names = {(scope_of(message), xref) for xref in xrefs}
             if message.record_type == "INST":
                 self.instructed |= names
             elif names & self.instructed:

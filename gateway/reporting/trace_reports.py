@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from enum import StrEnum
-from functools import cached_property, lru_cache
-from typing import Self
+from functools import lru_cache
+from typing import ClassVar, Self
 
 import msgspec
 from msgspec import Struct, structs
@@ -74,6 +74,15 @@ def _decode(payload: bytes, from_blotter: bool) -> Draft | ctci.Message | ctci.C
         return error
 
 
+def text_of(message: bytes) -> Text:
+    """Decode a message as it leaves, and not again when its answer comes."""
+    decoded = _decode(message, False)
+    if isinstance(decoded, ctci.CtciError):
+        raise decoded
+    assert isinstance(decoded, ctci.Message)
+    return decoded.text
+
+
 @dataclass(frozen=True)
 class TraceReport:
     """A CTCI message, readable or not. Only `read_reports` makes one that is `from_blotter`."""
@@ -84,6 +93,7 @@ class TraceReport:
     from_blotter: bool = False
     afresh: bool = False  # if the spool has no acceptance of it, send it under a new number
     day_first: date | None = None  # the row's trade date, if its cell can be read that way too
+    _reference: ClassVar[str] = ""  # `cached_property` would give each report a dictionary
 
     @property
     def content(self) -> Draft | ctci.Message:
@@ -98,26 +108,26 @@ class TraceReport:
         decoded = None if self.from_blotter else _decode(self.payload, False)
         return decoded if isinstance(decoded, ctci.CtciError) else None
 
-    @cached_property
+    @property
     def reference(self) -> str:
         """What the spool knows it by, whatever blanks and line ends it was saved with."""
-        if self.from_blotter or self.fault:
-            return reference_for(self.payload)
-        # A message's JSON omits defaults, so it may gain fields.
-        return reference_for(msgspec.json.encode(self.content))
+        if not self._reference:
+            as_it_is = self.from_blotter or self.fault
+            # A message's JSON omits defaults, so it may gain fields.
+            content = self.payload if as_it_is else msgspec.json.encode(self.content)
+            object.__setattr__(self, "_reference", reference_for(content))
+        return self._reference
 
     @property
     def trade(self) -> ctci.TradeText | None:
-        if self.fault:
-            return None
-        content = self.content
-        holder = content if isinstance(content, Draft) else content.text
-        return None if isinstance(holder, ctci.Cancel) else holder.trade
+        decoded = _decode(self.payload, self.from_blotter)
+        holder = decoded.text if isinstance(decoded, ctci.Message) else decoded
+        return None if isinstance(holder, (ctci.Cancel, ctci.CtciError)) else holder.trade
 
     @property
     def shown_xref(self) -> str | None:
         """Its Reference Number."""
-        return (self.trade.reference if self.trade else self._target_reference) or None
+        return (trade.reference if (trade := self.trade) else self._target_reference) or None
 
     @property
     def xrefs(self) -> frozenset[str]:
@@ -126,11 +136,12 @@ class TraceReport:
 
     @property
     def _target_reference(self) -> str:
-        if self.fault:
+        decoded = _decode(self.payload, self.from_blotter)
+        if isinstance(decoded, Draft):
+            return decoded.target_reference
+        if isinstance(decoded, ctci.CtciError) or isinstance(decoded.text, ctci.Entry):
             return ""
-        if isinstance(self.content, Draft):
-            return self.content.target_reference
-        return "" if isinstance(self.content.text, ctci.Entry) else self.content.text.reference
+        return decoded.text.reference
 
     @property
     def place(self) -> str:

@@ -250,7 +250,8 @@ class Trade:
             raise InvalidTrade("commission", "has no value on an agency trade; give it, even if 0")
 
     def _amount(self, name: str) -> str | None:
-        return _amount(name, getattr(self, name))
+        value = getattr(self, name)  # which is known to fit
+        return None if value is None else format_amount(Decimal(value))
 
     def _money(self, name: str) -> str | None:
         text = self._amount(name)
@@ -258,9 +259,7 @@ class Trade:
 
     def report(self) -> Report:
         """Return the MT515. Its SEME comes from its content: equal trades give equal bytes."""
-        message = self._message()
-        reference = reference_for(encode_mt515(message, ""))
-        return Report(encode_mt515(replace(message, reference=reference), ""))
+        return Report(encode_trade(self))
 
     def _parties(self) -> tuple[Party, Party]:
         sells, dk = self.side is Side.SELL, self.action is Action.DK
@@ -313,3 +312,9 @@ class Trade:
             accrued_interest=self._money("accrued_interest"),
             originator=self.submitter or (None if matched else self.participant),
         )
+
+
+def encode_trade(trade: Trade) -> bytes:
+    message = trade._message()
+    reference = reference_for(encode_mt515(message, ""))
+    return encode_mt515(replace(message, reference=reference), "")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -217,8 +218,9 @@ def _check(reports: Sequence[AnyReport], **options: Any) -> dealer.Checked:
 
 
 def _show(outcomes: Sequence[Outcome], form: str) -> None:
-    for line in (display.json_lines if form == "json" else display.table_lines)(outcomes):
-        click.echo(line)
+    lines = (display.json_lines if form == "json" else display.table_lines)(outcomes)
+    while some := list(islice(lines, 1000)):  # since each echo is flushed
+        click.echo("\n".join(some))
     tell(display.summary(outcomes))
 
 

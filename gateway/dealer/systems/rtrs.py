@@ -14,10 +14,9 @@ from gateway.dealer.machine.outbox import Names
 from gateway.dealer.systems.base import System, TradeKey
 from gateway.reporting import outcomes
 from gateway.reporting.outcomes import Outcome, Status
-from gateway.reporting.reports import Report, reference_for
+from gateway.reporting.reports import Report, reference_for, summary_of
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace_reports import AnyReport
-from gateway.reporting.xrefs import scope_of
 from protocol.iso15022 import MT509, MT515, MessageError, parse_datetime
 
 # A day short of the gateway's memory for resends, to allow for two clocks.
@@ -33,51 +32,38 @@ def goes_through_rttm(report: AnyReport) -> bool:
     return message is not None and message.receiver == "NSCCTRRS"
 
 
-def _message(report: Report) -> MT515:
-    return report.message or _UNREADABLE
-
-
-def _wire(report: Report) -> bytes:
-    """We encoded a blotter's row ourselves, so it needs no tidying."""
-    return report.payload if report.from_blotter else report.wire()
-
-
 def _answers(replies: Sequence[bytes]) -> list[MT509]:
     return [answer for one in replies if (answer := outcomes.read_answer(one))]
-
-
-def _has_a_number(message: MT515) -> bool:
-    return bool(message.control_number or message.tid or message.match_number)
 
 
 class _Rtrs(System[Report]):
     numbers_messages = False
 
     def scope(self, report: Report) -> str | None:
-        return None if report.fault else scope_of(report)
+        return summary_of(report).scope
 
     def effect(self, report: Report) -> Effect:
-        return _EFFECTS.get(_message(report).record_type, Effect.CHANGES)
+        return _EFFECTS.get(summary_of(report).record_type, Effect.CHANGES)
 
     def traded_on(self, report: Report) -> str:
         with suppress(MessageError):
-            return parse_datetime(_message(report).traded or "").date().isoformat()
+            return parse_datetime(summary_of(report).traded or "").date().isoformat()
         return ""
 
     def deadline(self, report: Report, policy: Policy, day: date | None) -> datetime | None:
-        if (message := _message(report)).record_type == "INST":
+        if (summary := summary_of(report)).record_type == "INST":
             with suppress(MessageError, OverflowError):
-                traded = parse_datetime(message.traded or "")
-                return deadline(traded, read_condition(message.special_condition), policy)
+                traded = parse_datetime(summary.traded or "")
+                return deadline(traded, read_condition(summary.special_condition), policy)
         return None
 
     def spooled(self, report: Report) -> bytes:
-        return _wire(report)
+        return report.wire()
 
     identity = spooled
 
     def terms(self, report: Report) -> bytes:
-        return _SEME_LINE.sub(b"", _wire(report), 1)
+        return _SEME_LINE.sub(b"", report.wire(), 1)
 
     def repeated(self, report: Report, times: int) -> Report:
         """Under its first SEME, the gateway would take it for a resend. As release 0.1.0 has it."""
@@ -96,7 +82,7 @@ class _Rtrs(System[Report]):
         return report if report.reference == reference else report.with_reference(reference)
 
     def likenesses(self, report: Report) -> set[Hashable]:
-        message = _message(report)
+        message = report.message or _UNREADABLE
         found: set[Hashable] = set()
         for xref in report.xrefs:
             if message.record_type == "INST":
@@ -109,20 +95,20 @@ class _Rtrs(System[Report]):
 
     def may_hit_another_day(self, report: Report) -> TradeKey | None:
         """RTRS refuses an Instruct whose X-REF is in use, and applies its corrections there."""
-        message = _message(report)
-        xref = message.previous_xref if message.previous_xref in report.xrefs else message.xref
-        if message.record_type == "INST" or _has_a_number(message) or not xref:
+        summary = summary_of(report)
+        xref = summary.previous_xref or summary.xref
+        if summary.record_type == "INST" or summary.has_a_number or not xref:
             return None
-        return TradeKey(scope_of(report), xref)
+        return TradeKey(summary.scope, xref)
 
     def is_same_security(self, report: Report, other: Report) -> bool:
-        return _message(report).cusip == _message(other).cusip
+        return summary_of(report).cusip == summary_of(other).cusip
 
     def names(self, report: Report) -> Names:
         """One that names its trade by a number could mean any other's trade in that CUSIP."""
-        message, xrefs = _message(report), report.xrefs
-        any_trade, unknown_trade = ("any", message.cusip), ("unknown", message.cusip)
-        if _has_a_number(message) or message.reversal:
+        summary, xrefs = summary_of(report), report.xrefs
+        any_trade, unknown_trade = ("any", summary.cusip), ("unknown", summary.cusip)
+        if summary.has_a_number or summary.is_reversal:
             return Names((*xrefs, any_trade, unknown_trade), (*xrefs, any_trade))
         return Names((*xrefs, any_trade), (*xrefs, unknown_trade))
 
@@ -134,7 +120,7 @@ class _Rtrs(System[Report]):
     def is_remembered(self, report: Report, replies: Sequence[bytes], now: datetime) -> bool:
         """The report cannot have left before its trade."""
         try:
-            traded = parse_datetime(_message(report).traded or "")
+            traded = parse_datetime(summary_of(report).traded or "")
             answered = parse_datetime(_answers(replies)[0].prepared or "")
         except MessageError:
             return False

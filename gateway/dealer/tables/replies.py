@@ -17,6 +17,7 @@ from gateway.reporting.trace.matching import (
     read_reply,
 )
 from gateway.reporting.trace.outcomes import is_transient
+from gateway.reporting.trace_reports import text_of
 from protocol import ctci
 from protocol.iso15022 import MT509
 
@@ -70,10 +71,8 @@ class ReplyTable(ReportTable):
             " AND substr(payload, 1, 6) = ?) ORDER BY final, id"
         )
         for entry in self._entries(unaccepted, correlation_key_in(reply), b"OTHER "):
-            sent = ctci.decode_message(entry.wire(""))
-            if all(is_transient(read_reply(one)) for one in entry.replies) and fits(
-                sent.text, reply
-            ):
+            sent = text_of(entry.wire(""))
+            if all(is_transient(read_reply(one)) for one in entry.replies) and fits(sent, reply):
                 return entry
         return None
 

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, date, datetime, timedelta
 
 from gateway.core.policy import Policy
@@ -18,8 +18,7 @@ from gateway.reporting.trace.matching import (
     correlation_key_of,
     echo_correlation_key,
 )
-from gateway.reporting.trace_reports import AnyReport, TraceReport
-from protocol import ctci
+from gateway.reporting.trace_reports import AnyReport, TraceReport, text_of
 
 _ENTRY = (
     "SELECT id, payload, source, line, from_blotter, afresh, day, message, withheld,"
@@ -49,11 +48,11 @@ class ReportTable:
         self.notifications = Notifications(connection)
         self._records = Records(connection)
 
+    def transaction(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._connection.in_transaction else self._new_transaction()
+
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        if self._connection.in_transaction:
-            yield
-            return
+    def _new_transaction(self) -> Iterator[None]:
         with self._connection:
             self._execute("BEGIN IMMEDIATE")
             yield
@@ -242,13 +241,14 @@ class ReportTable:
         message, key, echo = entry.message, None, None
         if message:
             if not entry.report.fault:
-                key = correlation_key_of(ctci.decode_message(message).text)
+                key = correlation_key_of(text_of(message))
             echo = echo_correlation_key(message)
+        due = None if entry.report.from_blotter else _due(entry)  # a row has its own trade date
         with self.transaction():
             self._execute(
                 "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?,"
-                " due = ? WHERE id = ?",
-                (str(entry.day), message, entry.withheld, key, echo, _due(entry), entry.id),
+                " due = coalesce(?, due) WHERE id = ?",
+                (str(entry.day), message, entry.withheld, key, echo, due, entry.id),
             )
 
     def save(self, entries: Iterable[Entry]) -> None:
@@ -266,17 +266,17 @@ class ReportTable:
 
     def mark_told(self, entries: Iterable[Entry], last_reply: int, today: date) -> None:
         """Note that their outcomes were given, as they stood after that reply."""
-        day = today.isoformat()
+        day, told = today.isoformat(), list(entries)
         with self.transaction():
-            for entry in entries:
-                self._execute(
-                    "UPDATE replies SET shown_on = coalesce(shown_on, ?)"
-                    " WHERE report_id = ? AND id <= ?",
-                    (day, entry.id, last_reply),
-                )
-                if entry.state.is_finished:
-                    change = "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?"
-                    self._execute(change, (day, entry.id))
+            self._connection.executemany(
+                "UPDATE replies SET shown_on = coalesce(shown_on, ?)"
+                " WHERE report_id = ? AND id <= ?",
+                ((day, one.id, last_reply) for one in told),
+            )
+            self._connection.executemany(
+                "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?",
+                ((day, one.id) for one in told if one.state.is_finished),
+            )
 
     def mark_untold(self, entry: Entry) -> None:
         with self.transaction():

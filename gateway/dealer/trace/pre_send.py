@@ -60,7 +60,9 @@ class PreSend:
         content, last = report.content, self._spool.last_sequence(today)
         sequence = self._first or after(last)
         if isinstance(content, Draft):
-            if self._is_behind_a_doubt(entry, today):
+            earlier = self._spool.last_sent_before(entry)  # since none leaves behind a doubt
+            # Only a fallen AMQP link leaves one of today's in doubt. Its trade keeps its order.
+            if any(one.state is State.IN_DOUBT and one.day == today for one in earlier):
                 return Withheld.BEHIND_A_DOUBT
             is_new = content.action is RowAction.NEW and not content.trade.reversal
             open_trades = partial(
@@ -69,7 +71,7 @@ class PreSend:
             text = _complete(content, today, open_trades)
             if isinstance(text, Withheld):
                 return text
-            may_be_a_repeat = isinstance(text, ctci.Entry) and not report.afresh
+            may_be_a_repeat = earlier and isinstance(text, ctci.Entry) and not report.afresh
             if may_be_a_repeat and self._follows_one_in_doubt(entry, content, today):
                 return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
@@ -86,11 +88,6 @@ class PreSend:
         entry.day, self._first = today, None
         self._spool.set_last_sequence(today, sequence)
         return None
-
-    def _is_behind_a_doubt(self, entry: Entry, today: date) -> bool:
-        """Only a fallen AMQP link leaves one of today's in doubt. Its trade keeps its order."""
-        earlier = self._spool.last_sent_before(entry)  # since none leaves behind a doubt
-        return any(one.state is State.IN_DOUBT and one.day == today for one in earlier)
 
     def _follows_one_in_doubt(self, entry: Entry, row: Draft, today: date) -> bool:
         """Tell whether its trade's last report may have gone in. Edited, a row is a new report."""

@@ -125,6 +125,32 @@ def test_a_cancel_and_rebooking_that_may_be_old_stops(office):
         office.submit([office.write("b.csv", [CANCEL, NEW])])
 
 
+@pytest.mark.parametrize("name", ["a.csv", "b.csv"])
+def test_a_batch_that_starts_with_earlier_terms_says_that_they_are_not_sent(office, name):
+    for rows in ([NEW], [UP], [DOWN]):
+        office.submit([office.write("a.csv", rows)])
+    assert office.warnings == []
+    office.submit([office.write(name, [UP, ("A", "Modify", 30)])])
+    [warning] = office.warnings
+    assert f"{name}, row 2 repeats an earlier report of A" in warning
+    assert "not sent again" in warning
+    assert (office.standing(), sent(office)) == ([("A", 30)], 4)
+
+
+def test_a_reply_behind_the_final_one_counts(tmp_path):
+    with closing(Simulation(0, tmp_path)) as office:
+        run = Run(office.spool, office.read(files(office, NEW)), False, 0, print, lambda: AT)
+        run.connected(0)
+        [entry] = run.take_due(0, AT)
+        office.decide(entry.wire(""))
+        [first] = office.waiting
+        later = first.replace(b"AFFM//AFFI", b"AFFM//NAFI")
+        for reply, status in ((first, "satisfactory"), (later, "unsatisfactory")):
+            office.spool.keep([reply])
+            run.hear(0, True, [entry.id])
+            assert run.outbox.finished and statuses(run.outcomes()) == [status]
+
+
 def test_a_rerun_reads_a_folder_as_the_first_run_did(office):
     paths = [office.write("a.csv", [NEW, UP, CANCEL]), office.write("b.csv", [NEW, CANCEL, NEW])]
     office.submit(paths)

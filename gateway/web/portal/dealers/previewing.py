@@ -105,7 +105,7 @@ def _refusing_dependents(outcomes: list[Outcome]) -> Iterator[Outcome]:
     for outcome in outcomes:
         report = outcome.report
         assert isinstance(report, Report) and report.message
-        message, scope = report.message, scope_of(report)
+        message, scope = report.message, scope_of(report.message)
         names = [(scope, xref) for xref in report.xrefs]
         row = next((refused[name] for name in names if name in refused), None)
         if message.record_type == "INST":
