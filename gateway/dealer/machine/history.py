@@ -182,6 +182,8 @@ class _Trade:
         row, place = rows[0], places[0]
         if place is None or row.effect is Effect.BEGINS or self._steps[place].is_refused():
             return
+        if 0 <= self._reached == place - 1:  # the files before it have led up to it
+            return
         step = self._steps[place]
         in_place = {
             found
