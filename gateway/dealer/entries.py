@@ -50,6 +50,7 @@ class Entry:
     state: State = State.QUEUED
     replies: tuple[bytes, ...] = ()  # those that answer it. Decoded, they are several times larger
     is_forwarded: bool = False  # another sender's message, which leaves as it came
+    verdict: Outcome | None = None  # which `submit` keeps in place of a final one's replies
     # The rest is for a system that numbers its messages.
     day: date | None = None  # the only one on which it may be sent
     day_is_a_guess: bool = False  # this run spooled it, and has yet to hear the gateway's date

@@ -53,7 +53,6 @@ class Run(Exchange):
     ) -> None:
         self._reports, self._hands_over = reports, hands_over
         self.is_forwarded = False
-        self._final: dict[int, Outcome] = {}
         site = SiteClock(spool, clock)
         self._given_to_trace = of_one_system(reports)[1]
         require_plain_dates(self._given_to_trace, site.today())
@@ -97,7 +96,7 @@ class Run(Exchange):
         super()._save(changed)
         for entry in changed:
             if entry.state is State.FINAL:
-                self._final[entry.id] = entry.outcome()
+                entry.verdict = entry.outcome()
                 entry.replies, entry.message = (), None
 
     def _set_site_clock(self, told: datetime) -> None:
@@ -140,7 +139,7 @@ class Run(Exchange):
         shown = system_of(report).known_as(report, reference) if reference else report
         if not isinstance(known, Entry):
             return replace(known.outcome(shown), note=_REPEATED)
-        if (outcome := self._final.get(known.id)) is None:
+        if (outcome := known.verdict) is None:
             outcome = known.outcome(shown)
         elif known.replies or shown is not outcome.report:  # a later reply, or another file's row
             outcome = self.spool.entries_of([known.id])[0].outcome(shown)

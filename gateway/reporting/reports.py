@@ -18,7 +18,7 @@ from protocol.iso15022.envelope import PASSWORD_WIDTH, unwrap
 from protocol.iso15022.mt515 import NO_REFERENCE
 
 # Decoded, a report is several times its bytes, so only the latest are kept that way.
-KEPT_DECODED = 4096
+KEPT_DECODED = 1024
 
 _REFERENCE_BYTES = 10  # which base 32 writes as the 16 characters that a SEME may have
 _SEME = re.compile(rb"(?<=\n:20C::SEME//)[^\r\n]*")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -45,13 +45,16 @@ input_options = together(
 @dataclass
 class Input:
     reports: list[AnyReport]
-    done: set[Place] = field(default_factory=set)
+    outcomes: Sequence[Outcome] = ()
 
     def sent(self, outcomes: Sequence[Outcome]) -> None:
-        """Note which rows need no file of rejects to keep them any more."""
+        self.outcomes = outcomes
+
+    def done(self) -> set[Place]:
+        """Return which rows need no file of rejects to keep them any more."""
         undone = (Status.REFUSED, Status.UNANSWERED)
-        taken = {one.report.reference for one in outcomes if one.status not in undone}
-        self.done = {(one.source, one.line) for one in self.reports if one.reference in taken}
+        taken = {one.report.reference for one in self.outcomes if one.status not in undone}
+        return {(one.source, one.line) for one in self.reports if one.reference in taken}
 
 
 @contextmanager
@@ -64,6 +67,7 @@ def read_input(files: Sequence[Path], options: dict[str, Any]) -> Iterator[Input
     firm_map = read_map(map_file) if map_file else None
     with doubts_at(options.get("site")) as doubts:
         reports = Reader(tell, firm_map, strict, most, doubts, rejects).read(files)
+    del doubts  # which holds each X-REF again
     given = Input([one.with_new_reference() for one in reports] if new_reference else reports)
     try:
         if files and not reports:
@@ -74,7 +78,7 @@ def read_input(files: Sequence[Path], options: dict[str, Any]) -> Iterator[Input
         yield given
     finally:
         if rejects:
-            rejects.write(given.done, tell)
+            rejects.write(given.done(), tell)
     if rejects and rejects.count:
         raise SystemExit(1)
 
