@@ -1,5 +1,6 @@
 """Results as Arrow tables, and as pandas and polars frames."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -23,7 +24,8 @@ from protocol.feed import Trade
 
 T = TypeVar("T")
 
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 8000
+_CONTROL_CHARACTER = re.compile(rb'\\[^"\\]')  # as JSON escapes one
 _MOMENTS = {
     "traded_at": ("trade_date", "trade_time"),
     "published_at": ("publish_date", "publish_time"),
@@ -102,13 +104,13 @@ def trades_table(reader: StoreReader, selection: Selection, exact: bool) -> Any:
 def _stored_batch(reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool) -> Any:
     """Making a `Trade` of each row costs many times what Arrow takes to parse them all.
 
-    A stored trade is a JSON array, which is also a line of CSV unless it has an escape or an
-    unknown tag. Those rare batches go by way of `Trade`, which also names whatever is wrong.
+    A stored trade is a JSON array, which is also a line of CSV unless it has a control character
+    or an unknown tag. Such a batch goes by way of `Trade`, which also names whatever is wrong.
     """
-    fields, checksums = zip(*rows, strict=True)
-    if None not in fields and tuple(map(crc32, fields)) == checksums:
+    fields = [row[0] or b"" for row in rows]
+    if list(map(crc32, fields)) == [row[1] for row in rows]:
         text = b"\n".join(fields)
-        if b"\\" not in text:
+        if b"\\" not in text or not _CONTROL_CHARACTER.search(text):
             with suppress(library("pyarrow").ArrowInvalid):
                 return _parse(text, exact)
     return trade_batch(reader.unpacked(rows), exact=exact)
@@ -120,7 +122,8 @@ def _parse(text: bytes, exact: bool) -> Any:
     table = csv.read_csv(
         arrow.BufferReader(text),
         csv.ReadOptions(column_names=_STORED, use_threads=False, block_size=len(text) + 1),
-        convert_options=csv.ConvertOptions(
+        csv.ParseOptions(escape_char="\\", double_quote=False),
+        csv.ConvertOptions(
             column_types=schema,
             include_columns=[name for name in COLUMNS if name in _STORED],
             null_values=["null"],

@@ -17,6 +17,7 @@ from tests.benchmarks.forward import forward
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal
+from tests.benchmarks.queries import queries
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
 from tests.benchmarks.trace import trace_rate
@@ -41,6 +42,7 @@ BENCHMARKS = {
         parsing,
         decoding,
         rebuild,
+        queries,
     )
 }
 

@@ -223,7 +223,10 @@ def test_an_empty_frame_has_the_same_columns_and_types(desk, publish, exact):
     [
         {},
         {"t8": None, "t9": None, "t10": None, "t20": "S", "t12": "Y"},
-        *({"t8": text} for text in ("null", "NA", 'THE "A" BONDS', "A\\B", "A\tB", " [É] ")),
+        *(
+            {"t8": text}
+            for text in ("null", "NA", 'THE "A" BONDS', "A\\B", "A\\", '\\""', "A\tB", " [É] ")
+        ),
         {"t99": "new"},
     ],
 )
