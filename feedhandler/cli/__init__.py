@@ -7,6 +7,7 @@ import click
 from feedhandler.cli.doctor import doctor
 from feedhandler.cli.export import changes, export
 from feedhandler.cli.fetch import fetch
+from feedhandler.cli.publish import publish
 from feedhandler.cli.rebuild import rebuild
 from feedhandler.cli.status import accept_gap, status
 from feedhandler.cli.sync import sync
@@ -36,7 +37,19 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[tail, doctor, rebuild, upgrade, export, changes, fetch, sync, status, accept_gap],
+    commands=[
+        tail,
+        doctor,
+        rebuild,
+        upgrade,
+        export,
+        changes,
+        publish,
+        fetch,
+        sync,
+        status,
+        accept_gap,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 def main() -> None:

@@ -125,8 +125,11 @@ def export(
     metavar="CURSOR",
     help="The cursor of the last line that you applied.  [default: from the start]",
 )
+@click.option(
+    "--store-id", metavar="ID", help="That line's store_id. Any other store is then refused."
+)
 @click.option("--follow", is_flag=True, help="Wait for more, until stopped.")
-def changes(path: Path, after: int, follow: bool) -> None:
+def changes(path: Path, after: int, store_id: str | None, follow: bool) -> None:
     """Print every message, cancels too, as JSON lines, each with its cursor.
 
     Apply the lines in order to keep a copy of the store: delete the trade if transaction_type
@@ -137,6 +140,12 @@ def changes(path: Path, after: int, follow: bool) -> None:
       rtrs-feed changes trades.db --after 41000 --follow
     """
     with interruptible(), failures(), StoreReader(path) as store:
+        own_id = store.store_id() if store.is_upgraded() or store_id is not None else None
+        if store_id not in (None, own_id):
+            raise click.ClickException(
+                f"{path} is store {own_id}, not {store_id!r}, so its cursors are not the same: "
+                "empty your copy, and start again without --after and --store-id."
+            )
         if after > (last := store.last_cursor()):
             raise click.ClickException(
                 f"{path} ends at cursor {last}, so {after} is from another store: "
@@ -154,7 +163,7 @@ def changes(path: Path, after: int, follow: bool) -> None:
                     require_reader()
                     time.sleep(_POLL_SECONDS)
                     continue
-                output.write(b"".join(map(change_line, batch)))
+                output.write(b"".join(change_line(change, own_id) for change in batch))
                 output.flush()
                 after = batch[-1].cursor
                 bar.advance(task, len(batch))

@@ -25,11 +25,12 @@ _FLAGS = [index for index, kind in enumerate(COLUMNS.values()) if kind == "flag"
 _encode_json = msgspec.json.Encoder().encode
 
 
-def change_line(change: Change) -> bytes:
+def change_line(change: Change, store_id: str | None = None) -> bytes:
     """A change as one line of JSON, with its ending."""
     trade = change.trade
     record = {
         "cursor": change.cursor,
+        "store_id": store_id,
         "cause": change.cause,
         "stale": change.stale,
         "sequence": trade.sequence or None,
