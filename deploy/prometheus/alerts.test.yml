@@ -483,3 +483,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: ticket, instance: bad}
             exp_annotations: {summary: "bad has replies that fit no account"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtrs_publish_lag_seconds{instance="bad"}', values: 0+60x30}
+      - {series: 'rtrs_publish_lag_seconds{instance="good"}', values: 0+0x30}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: RtrsPublishBehind
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "What bad publishes is out of date"}

@@ -212,6 +212,10 @@ groups:
           increase(rtrs_feed_divergences_total[1h]) > 0 or increase(rtrs_feed_days_corrected_total[1h]) > 0
         labels: {severity: ticket}
         annotations: {summary: "The source of {{ $labels.instance }} has changed trades that were stored"}
+      - alert: RtrsPublishBehind
+        expr: rtrs_publish_lag_seconds > 300
+        labels: {severity: page}
+        annotations: {summary: "What {{ $labels.instance }} publishes is out of date"}
 
   - name: rtrs-watch
     rules:

@@ -19,9 +19,9 @@ scrape_configs:
       - targets: ["192.0.2.10:7443", "198.51.100.10:7443"]
         labels: {feed: rtrs}
 
-  - job_name: rtrs-feed  # rtrs-feed sync --metrics-port 9464
+  - job_name: rtrs-feed  # rtrs-feed sync --metrics-port 9464, and publish on 9466
     static_configs:
-      - targets: ["localhost:9464"]
+      - targets: ["localhost:9464", "localhost:9466"]
 
   - job_name: rtrs-watch  # rtrs-dealer watch --metrics-port 9465
     static_configs:

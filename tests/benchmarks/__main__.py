@@ -17,6 +17,7 @@ from tests.benchmarks.forward import forward
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal
+from tests.benchmarks.publish import publish
 from tests.benchmarks.queries import queries
 from tests.benchmarks.reports import memory, report_rate
 from tests.benchmarks.store_size import store_size
@@ -42,6 +43,7 @@ BENCHMARKS = {
         parsing,
         decoding,
         rebuild,
+        publish,
         queries,
     )
 }

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from feedhandler.sinks.metrics import serving_lag
+from feedhandler.sinks.publisher import Publisher
 from feedhandler.sync.metrics import serving_metrics
 from feedhandler.sync.progress import Figures
 from gateway.dealer.watch.metrics import Metrics
@@ -45,7 +47,11 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
             pages.append(one.get("/metrics", basic_login("operator"))[1])
         site.kill()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    for serving in (serving_metrics(Figures(), "127.0.0.1", 0), Metrics().served("127.0.0.1", 0)):
+    for serving in (
+        serving_metrics(Figures(), "127.0.0.1", 0),
+        Metrics().served("127.0.0.1", 0),
+        serving_lag(Publisher(tmp_path / "none.db", None), "127.0.0.1", 0),
+    ):
         with serving as port, opener.open(f"http://127.0.0.1:{port}/metrics", timeout=20) as answer:
             pages.append(answer.read().decode())
     samples = [one for page in pages for one in samples_in(page)]
