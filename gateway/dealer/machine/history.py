@@ -105,6 +105,7 @@ class _Trade:
             elif None in places:  # whatever follows a new row is new too
                 new = places.index(None)
                 places[new:] = self._places_from(self._reached + 1, rows[new:])
+                self._doubt_a_rebooking(rows[:new], places[0])
         if known := [(place, n) for n, place in enumerate(places) if place is not None]:
             place, number = max(known)
             is_cumulative = rows[0].effect is Effect.BEGINS and place == self._reached
@@ -176,6 +177,14 @@ class _Trade:
         )
         skipped = set(range(known[0][0], last)).difference(places) & self._claimed
         return not catches_up or bool(skipped) or has_gap
+
+    def _doubt_a_rebooking(self, old: Sequence[Step], first: int | None) -> None:
+        """If these rows are old, the new ones behind them would correct a cancelled trade."""
+        latest = self._steps[self._reached]
+        if first is None or old[-1].effect is Effect.ENDS:
+            return
+        if latest.effect is Effect.ENDS and not latest.is_refused():
+            self.doubts.append(Doubt(old[0], self._steps[first], latest, False))
 
     def _note_overlap(self, rows: Sequence[Step], places: list[int | None]) -> None:
         """A file that starts with an old correction repeats it, or goes back to its terms."""

@@ -272,8 +272,10 @@ class Simulation:
         before = self.seen["decided"], self.seen["resent"]
         try:
             self.submit(paths)
-        except GatewayError as stop:  # a row that went from another file may be in doubt again
-            assert self.seen["stop"] and "--new-reference" in str(stop), stop
+        except GatewayError as stop:
+            # The spool knows a row by the file that it went from. In any other it may be a return.
+            assert self.seen["stop"] or self.seen["overlap"], stop
+            assert "--new-reference" in str(stop), stop
         assert (self.seen["decided"], self.seen["resent"]) == before, "a rerun sent something"
 
 
