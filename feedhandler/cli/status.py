@@ -9,9 +9,9 @@ import click
 import msgspec
 
 from feedhandler.cli.options import failures, store_argument
+from feedhandler.cli.upgrade import open_writer
 from feedhandler.recovery.events import State
 from feedhandler.store.reader import StoreReader
-from feedhandler.store.writer import FeedStore
 from feedhandler.support.options import DATE, RealRange, date_option, format_option, number_option
 from feedhandler.sync import day_status
 from feedhandler.sync.day_status import DayStatus
@@ -164,7 +164,7 @@ def accept_gap(path: Path, first: datetime, last: datetime | None, note: str) ->
     accepted = []
     with failures():
         StoreReader(path).close()  # a mistyped name must not make a new store
-        with FeedStore(path) as store, store.transaction():
+        with open_writer(path) as store, store.transaction():
             summary = DayStatus(store, BusinessCalendar())
             for record in (store.day(date.fromordinal(ordinal)) for ordinal in ordinals):
                 if last and not summary.expects_file(record):

@@ -18,8 +18,8 @@ from rich.text import Text
 from feedhandler.cli.options import connection_options, run, store_argument, wrong_call
 from feedhandler.cli.settings import Configurable
 from feedhandler.cli.tail import transport_option
+from feedhandler.cli.upgrade import open_writer
 from feedhandler.recovery.events import GapError
-from feedhandler.store.writer import FeedStore
 from feedhandler.support.options import date_option, number_option
 from feedhandler.sync.job import Sync
 from feedhandler.sync.progress import Figures
@@ -78,7 +78,7 @@ def sync(
     async def work() -> None:
         with ExitStack() as stack:
             job = Sync(
-                stack.enter_context(FeedStore(path)),
+                stack.enter_context(open_writer(path)),
                 connection,
                 web,
                 since=since.date() if since else None,

@@ -222,8 +222,10 @@ class Doctor:
             return None
         except LINK_ERRORS as error:
             cure = f"check {option}, that the service is running, and the firewalls at both ends"
+            if peer.proxy:  # an HTTP proxy says nothing to a SOCKS greeting
+                cure = f"check the scheme in --proxy, {option}, and the firewalls beyond the proxy"
             sentence = f"Cannot connect to {peer} ({describe(error)}): {cure}."
-            down.append(Check("TCP", Verdict.FAILED, sentence))
+            down.append(Check("proxy" if peer.proxy else "TCP", Verdict.FAILED, sentence))
             return None
         self._say("TCP", Verdict.OK, f"{peer} takes connections.")
         try:

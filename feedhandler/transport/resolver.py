@@ -47,7 +47,7 @@ class Nameserver:
 
     async def __call__(self, host: str, port: int) -> list[str]:
         await checkpoint()
-        if _is_address(host):
+        if is_address(host):
             return [host]
         asked_at = self._clock()
         self._kept = {name: kept for name, kept in self._kept.items() if asked_at < kept[0]}
@@ -134,7 +134,7 @@ class Nameserver:
         return socket.gaierror(number, f"the nameserver {self} {what}")
 
 
-def _is_address(text: str) -> bool:
+def is_address(text: str) -> bool:
     with suppress(ValueError):
         ipaddress.ip_address(text)
         return True
@@ -142,10 +142,10 @@ def _is_address(text: str) -> bool:
 
 
 def _parse(server: str) -> tuple[str, int]:
-    if _is_address(server):
+    if is_address(server):
         return server, 53
     address, _, port = server.rpartition(":")
     address = address.removeprefix("[").removesuffix("]")
-    if _is_address(address) and port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65536:
+    if is_address(address) and port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65536:
         return address, int(port)
     raise ValueError(f"A nameserver is an IP address and a port, like 10.0.0.2:53, not {server!r}.")

@@ -25,6 +25,7 @@ from feedhandler.transport.connection import (
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.proxy import Proxy, ProxyRefused
+from feedhandler.transport.resolver import is_address
 
 
 class Target(NamedTuple):
@@ -59,7 +60,7 @@ async def find_targets(
     for site in sites:
         host, port = site
         proxy = settings.proxy if settings.proxy and settings.proxy.serves(site) else None
-        if proxy and settings.resolver is resolve_with_system:
+        if proxy and settings.resolver is resolve_with_system and not is_address(host):
             targets.append(Target(host, host, port, proxy, resolved_by_proxy=True))
             continue
         try:

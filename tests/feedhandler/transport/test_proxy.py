@@ -168,6 +168,13 @@ def test_the_doctor_goes_through_the_proxy(proxy, serve, command):
     assert (refused.exit_code, refused.stdout.count("refuses our login")) == (1, 1)
 
 
+def test_the_doctor_suspects_a_wrong_scheme(proxy, command):
+    url, port = f"{'socks5' if proxy.scheme == 'http' else 'http'}://{proxy.address}", free_port()
+    ports = "--port", port, "--web-port", port
+    result = command("doctor", "--proxy", url, *ports, "--silence-seconds", 0.2)
+    assert ("check the scheme" in result.stdout, "failed: proxy;" in result.stderr) == (True, True)
+
+
 def test_the_doctor_blames_only_a_proxy_that_is_down(command):
     result = command("doctor", "--proxy", f"http://127.0.0.1:{free_port()}")
     assert (result.exit_code, "These checks failed: proxy;" in result.stderr) == (1, True)
