@@ -1,7 +1,6 @@
 """Trades as CSV, JSON lines, Parquet or a comprehensive file. No amount is rounded or a float."""
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable
 from typing import IO
 
 import msgspec
@@ -14,6 +13,7 @@ from feedhandler.store.arrow import (
     library,
     trade_batch,
 )
+from feedhandler.store.frames import in_batches
 from feedhandler.store.reader import Change
 from feedhandler.support.spreadsheet import csv_text
 from protocol.feed import FeedError, Trade
@@ -45,12 +45,6 @@ def _record(trade: Trade) -> dict[str, object]:
     return dict(zip(COLUMNS, column_values(trade), strict=True))
 
 
-def _batches(trades: Iterable[Trade], size: int) -> Iterator[list[Trade]]:
-    rest = iter(trades)
-    while batch := list(islice(rest, size)):
-        yield batch
-
-
 def _csv_row(trade: Trade) -> list[object]:
     row = list(column_values(trade))
     for index in _FLAGS:
@@ -60,7 +54,7 @@ def _csv_row(trade: Trade) -> list[object]:
 
 def _write_csv(trades: Iterable[Trade], output: IO[bytes]) -> None:
     output.write(csv_text([COLUMNS]).encode())
-    for batch in _batches(trades, _TEXT_BATCH_ROWS):
+    for batch in in_batches(trades, _TEXT_BATCH_ROWS):
         output.write(csv_text(map(_csv_row, batch)).encode())
 
 
@@ -82,7 +76,7 @@ def _write_comprehensive(trades: Iterable[Trade], output: IO[bytes]) -> None:
 def _write_parquet(trades: Iterable[Trade], output: IO[bytes]) -> None:
     parquet = library("pyarrow.parquet")
     with parquet.ParquetWriter(output, arrow_schema(), compression="zstd") as writer:
-        for batch in _batches(trades, _ROW_GROUP_ROWS):
+        for batch in in_batches(trades, _ROW_GROUP_ROWS):
             writer.write_batch(trade_batch(batch))
 
 

@@ -63,9 +63,9 @@ def table_of(columns: Columns, batches: Iterable[Any], exact: bool) -> Any:
     return library("pyarrow").Table.from_batches(batches, arrow_schema(columns, exact=exact))
 
 
-def in_batches(items: Iterable[T]) -> Iterator[list[T]]:
+def in_batches(items: Iterable[T], size: int = _BATCH_ROWS) -> Iterator[list[T]]:
     rest = iter(items)
-    while batch := list(islice(rest, _BATCH_ROWS)):
+    while batch := list(islice(rest, size)):
         yield batch
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from operator import index
 from os import PathLike
+from os.path import samestat
 from pathlib import Path
 from typing import Any, Self, SupportsIndex
 
@@ -42,6 +43,7 @@ class _Readers:
         self.path = path
         self.closed = False
         self._idle = [StoreReader(path)]
+        self._file = path.stat()
 
     @contextmanager
     def lend(self) -> Iterator[StoreReader]:
@@ -49,6 +51,9 @@ class _Readers:
             raise StoreError(
                 f"The store {self.path} is closed: read results inside its with block."
             )
+        # An open connection would go on reading the old file, and a new one the other.
+        if not self.path.exists() or not samestat(self._file, self.path.stat()):
+            raise StoreError(f"The store {self.path} was removed or replaced: open it again.")
         try:
             reader = self._idle.pop()
         except IndexError:

@@ -54,7 +54,8 @@ def build(path, days):
             store.add(FIRST, sequence, b",".join(fields))
     with closing(sqlite3.connect(path)) as database:
         database.executescript(
-            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; DROP INDEX lines_by_cusip"
+            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY;"
+            "PRAGMA cache_size = -200000; DROP INDEX lines_by_cusip"
         )
         database.create_function("crc32", 1, crc32)
         for index in range(1, days):

@@ -1,5 +1,6 @@
 """`feedhandler.Store`, as a desk calls it."""
 
+import gzip
 import sqlite3
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from contextlib import closing
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal, localcontext
 from itertools import count
+from pathlib import Path
 
 import pandas
 import polars
@@ -16,6 +18,7 @@ import pytest
 
 import feedhandler
 from feedhandler import FeedHandlerError, StoreError
+from feedhandler.store.writer import FeedStore
 from protocol.feed import decode
 from tests.feedhandler.store.samples import MONDAY, TUESDAY, command, line
 
@@ -128,6 +131,28 @@ def test_a_missing_or_closed_store_says_so(desk, tmp_path):
     desk.close()
     with pytest.raises(StoreError, match="is closed"):
         trades.to_pandas()
+
+
+def test_a_store_that_is_replaced_is_not_followed_in_silence(tmp_path):
+    for name in ("old.db", "new.db"):
+        FeedStore(tmp_path / name).close()
+    with feedhandler.Store(tmp_path / "old.db") as desk:
+        changes = desk.changes(follow=True)
+        (tmp_path / "new.db").replace(tmp_path / "old.db")
+        with pytest.raises(StoreError, match="removed or replaced"):
+            next(changes)
+
+
+def test_a_store_of_the_first_release_answers_all_but_the_past(tmp_path):
+    fixture = Path(__file__).parents[2] / "release/fixtures/0.1.0/feed.db.gz"
+    (path := tmp_path / "feed.db").write_bytes(gzip.decompress(fixture.read_bytes()))
+    with feedhandler.Store(path) as desk, closing(sqlite3.connect(path)) as database:
+        standing = database.execute("SELECT control_number, cusip FROM trades").fetchall()
+        assert sorted(chosen(desk.trades())) == sorted(int(number) for number, _ in standing)
+        assert desk.last(standing[0][1]).cusip == standing[0][1]
+        assert desk.bars().to_pandas().trades.sum() == len(standing)
+        with pytest.raises(StoreError, match="rtrs-feed upgrade"):
+            desk.trades(as_of=MONDAY)
 
 
 def test_a_half_read_loop_keeps_its_moment_while_other_queries_advance(desk, publish, store):
