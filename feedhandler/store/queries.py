@@ -260,11 +260,7 @@ class Store:
         with self._readers.lend() as reader:
             reader.query(selection, "1")
             for cusip in selection.cusips:
-                if (
-                    cusip
-                    and not is_valid_cusip(cusip)
-                    and not reader.count(Selection(cusips=[cusip]))
-                ):
+                if cusip and not is_valid_cusip(cusip) and not reader.last(cusip):
                     warnings.warn(
                         f"{cusip} has no trades, and a wrong check digit: check how it is typed.",
                         stacklevel=3,

@@ -110,10 +110,10 @@ def select(selection: Selection, columns: str, order: str | None = None) -> Quer
         if day is not None:
             terms.append(f"{dated}.trade_date {comparison} {bind(date.isoformat(day))}")
     if order is None:
-        # The plus keeps SQLite from reading every date in order just to spare itself a sort.
-        order = f"{'+' * (len(selection.cusips) > 1)}{dated}.trade_date, {dated}.control_number"
+        order = f"<dated>.trade_date, {dated}.control_number"
     query = f"SELECT {columns} FROM {tables} WHERE {' AND '.join(terms)}"
-    order = order.replace("<dated>", dated)
+    # The plus keeps SQLite from reading every date in order just to spare itself a sort.
+    order = order.replace("<dated>", "+" * (len(selection.cusips) > 1) + dated)
     return f"{query} ORDER BY {order}" if order else query, tuple(values)
 
 
