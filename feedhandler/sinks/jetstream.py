@@ -48,6 +48,9 @@ _SUBJECTS_TAKEN = 10065
 _WRONG_LAST_SEQUENCE = (10071, 10164)
 _NOT_CLUSTERED = 10074
 
+# asyncio warns of this at the close of a stream that began in the clear, as NATS's do.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
+
 
 class JetStreamSink:
     def __init__(self, urls: str, stream: str, credentials: Credentials) -> None:
