@@ -7,6 +7,7 @@ import click
 from feedhandler.cli.doctor import doctor
 from feedhandler.cli.export import changes, export
 from feedhandler.cli.fetch import fetch
+from feedhandler.cli.prune import prune
 from feedhandler.cli.publish import publish
 from feedhandler.cli.rebuild import rebuild
 from feedhandler.cli.status import accept_gap, status
@@ -45,6 +46,7 @@ class _Group(click.Group):
         export,
         changes,
         publish,
+        prune,
         fetch,
         sync,
         status,

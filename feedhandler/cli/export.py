@@ -4,7 +4,7 @@ import sys
 import time
 from contextlib import nullcontext, suppress
 from datetime import date, datetime
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 
@@ -29,6 +29,10 @@ def _parse_time(
 ) -> date | None:
     with restated(click.BadParameter, ValueError):
         return None if text is None else parse_time(text)
+
+
+def _warn(text: str) -> None:
+    click.echo(f"Warning: {text}", sys.stderr)
 
 
 _time_option = partial(click.option, metavar="TIME", callback=_parse_time)
@@ -98,7 +102,7 @@ def export(
         with (
             interruptible(),
             failures(),
-            StoreReader(path) as store,
+            StoreReader(path, cache(_warn)) as store,
             store.snapshot(),
             destination(output) as file,
             progress_bar(shown=not to_terminal) as bar,
@@ -110,7 +114,7 @@ def export(
             if first := next(trades, None):
                 trades = chain([first], trades)
             else:
-                click.echo(f"Warning: no trade in {path} matches.", sys.stderr)
+                _warn(f"no trade in {path} matches.")
             WRITERS[format_name](trades, file)
     except KeyboardInterrupt:
         raise click.ClickException("Stopped before the export was whole: run it again.") from None

@@ -93,7 +93,7 @@ def _report(store: StoreReader, run: str) -> dict[str, Any]:
         day, _, description = stopped.partition(" ")
         if summary.owed(record := store.day(date.fromisoformat(day))):
             gaps[record.day] = description
-    days, verified = store.days(), summary.verified
+    days, verified, pruned = store.days(), summary.verified, store.pruned()
     state = store.progress(day_status.STATE) or "never synced"
     if run != day_status.RUNNING and state.startswith(State.LIVE):
         state = state.replace(State.LIVE, "was connected", 1)
@@ -108,6 +108,7 @@ def _report(store: StoreReader, run: str) -> dict[str, Any]:
         "seconds_since_last_message": silent and round(silent, 3),
         "lag_seconds": lag and round(lag, 3),
         "trades": store.count_trades(),
+        "pruned": pruned and {"before": pruned.before, "archive": pruned.archive},
         "days": len(days),
         "days_checked": len(verified),
         "to_check": [one.day for one in unsettled if one.lines and one.day not in gaps],
@@ -135,6 +136,8 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "last heard", "unknown" if silent is None else f"{silent:,.0f} s ago"
     yield "lag", "unknown" if lag is None else f"{lag:,.0f} s"
     yield "trades", f"{report['trades']:,}"
+    if pruned := report["pruned"]:
+        yield "pruned", "trade dates before {before}, to the archive {archive}".format(**pruned)
     yield "days", "{days}, of which {days_checked} checked against a replay file".format(**report)
     yield from (("to check", str(day)) for day in report["to_check"])
     yield from (("unchecked", f"{day}: {why}") for day, why in report["unchecked"].items())

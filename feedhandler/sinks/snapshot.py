@@ -31,8 +31,10 @@ _THEN = f"""{_NOW} AND latest.control_number NOT IN ({_CHANGED})
 
 def standing(store: StoreReader, cursor: int, after: str) -> Iterator[list[Packed]]:
     """Those past the control number `after`, in order. Call it inside `store.snapshot()`."""
-    if any(store.batches(("SELECT 1 FROM pruned WHERE live LIMIT 1", ()))):
-        log.warning("the snapshot lacks the trades that have been pruned from %s", store.path)
+    if pruned := store.pruned():
+        log.warning(
+            "the snapshot lacks the trades that have been pruned from %s: %s", store.path, pruned
+        )
     query, values = (_NOW, [after]) if cursor == store.last_cursor() else (_THEN, [after, cursor])
     for rows in store.batches((f"{query} ORDER BY 3", tuple(values)), _BATCH_TRADES):
         for fields, checksum, control_number in rows:

@@ -92,16 +92,21 @@ def message_batch(
 def trades_table(reader: StoreReader, selection: Selection, exact: bool) -> Any:
     """The chosen trades, by trade date, time of trade and control number."""
     query = reader.query(selection, "CAST(lines.fields AS BLOB), lines.checksum", "")
-    batches = (_stored_batch(reader, rows, exact) for rows in reader.batches(query, _BATCH_ROWS))
+    batches = (stored_batch(reader, rows, exact) for rows in reader.batches(query, _BATCH_ROWS))
     table = table_of(COLUMNS, batches, exact).sort_by(
         [(name, "ascending") for name in ("trade_date", "trade_time", "control_number")]
     )
+    return with_moments(table)
+
+
+def with_moments(table: Any) -> Any:
+    """Extend a table of `COLUMNS` to `TRADE_COLUMNS`."""
     for name, (day, time) in _MOMENTS.items():
         table = table.append_column(name, _zoned(table[day], table[time]))
     return table
 
 
-def _stored_batch(reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool) -> Any:
+def stored_batch(reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool) -> Any:
     """Making a `Trade` of each row costs many times what Arrow takes to parse them all.
 
     A stored trade is a JSON array, which is also a line of CSV unless it has a control character

@@ -86,6 +86,9 @@ def _load_replay(store: FeedStore, replay: Replay, entries: Iterator[Entry]) -> 
     store.flush()
     summary = f"{store.lines_added - before:,} new messages"
     for day, checker in replay.days.items():
+        if (pruned := store.pruned()) and store.day(day).pruned:
+            summary += f", {day} not compared since it was pruned to {pruned.archive}"
+            continue
         if checker.close is None or not checker.complete:
             continue
         if wrong := store.settle_day(day, checker.close):

@@ -258,7 +258,7 @@ class Store:
     def _checked(self, selection: Selection) -> Selection:
         """Refuse now what the store cannot answer, and warn of a CUSIP that seems mistyped."""
         with self._readers.lend() as reader:
-            reader.query(selection, "1")
+            reader.require_answerable(selection)
             for cusip in selection.cusips:
                 if cusip and not is_valid_cusip(cusip) and not reader.last(cusip):
                     warnings.warn(

@@ -1,7 +1,8 @@
 """What a store holds. Any number of programs may ask while one writes."""
 
 import sqlite3
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from datetime import date
 from itertools import starmap
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from msgspec import Struct
+from msgspec.json import decode
 from msgspec.structs import replace
 
 from feedhandler.store import database
@@ -20,6 +22,8 @@ from protocol.feed import Trade, TransactionType
 from protocol.feed.files import Missing
 
 HELD = "day = ? AND superseded = 0"
+PRUNED = "prune.archive"  # in `progress`: a `Pruning`
+PRUNED_DAY = "prune.day."  # and a date: its `DayRecord` when it was pruned
 _TRADE = "CAST(fields AS BLOB), checksum"
 _CauseName = Literal["message", "file", "restated", "removed"]
 _CAUSES: dict[int, _CauseName] = {
@@ -41,6 +45,18 @@ class DayRecord(Struct, frozen=True):
     missing: tuple[Missing, ...]  # accepted or not; the last has no end if Close is not held
     verified: bool  # it was found equal to its replay file, or was made so
     accepted: tuple[Missing, ...]
+    pruned: bool = False  # if so, this is what was held when its messages were archived
+
+
+class Pruning(Struct, frozen=True):
+    """Where a store's old trades are."""
+
+    archive: str
+    before: date | None  # None until a prune has come as far as deleting
+    run: str  # the last one, which alone may write
+
+    def __str__(self) -> str:
+        return f"trade dates before {self.before} were pruned to the archive {self.archive}"
 
 
 class Change(Struct, frozen=True, gc=False):
@@ -61,8 +77,11 @@ class StoreReader:
     It may be used from any thread, but from one at a time.
     """
 
-    def __init__(self, path: str | PathLike[str]) -> None:
+    def __init__(
+        self, path: str | PathLike[str], warn: Callable[[str], None] = warnings.warn
+    ) -> None:
         self.path = Path(path)
+        self._warn = warn  # is told when an answer lacks pruned trades
         with ExitStack() as stack, database.explained(self.path):
             self._database = self._open(stack)
             self._resources = stack.pop_all()
@@ -106,6 +125,15 @@ class StoreReader:
         found: str | None = self._value("SELECT value FROM progress WHERE name = ?", name)
         return found
 
+    def pruning(self) -> Pruning | None:
+        text = self.progress(PRUNED)
+        return decode(text, type=Pruning) if text else None
+
+    def pruned(self) -> Pruning | None:
+        """None unless trades may have been deleted."""
+        pruning = self.pruning()
+        return pruning if pruning and pruning.before else None
+
     def days(self) -> list[date]:
         """Every business day with a line or a record, in order."""
         return [date.fromisoformat(day) for (day,) in self._rows("SELECT day FROM days ORDER BY 1")]
@@ -118,6 +146,8 @@ class StoreReader:
                 self._rows("SELECT close_sequence, verified FROM days WHERE day = ?", key)
             )
             close, verified = records[0] if records else (None, False)
+            if text := self.progress(f"{PRUNED_DAY}{key}"):
+                return replace(decode(text, type=DayRecord), verified=bool(verified))
             ((count, last),) = self._rows(
                 f"SELECT count(sequence), max(sequence) FROM lines WHERE {HELD}", key
             )
@@ -186,6 +216,12 @@ class StoreReader:
 
     def query(self, selection: Selection, columns: str, order: str | None = None) -> Query:
         """Return `select`'s SQL and parameters, if this store can answer them."""
+        self.require_answerable(selection)
+        if not selection.dates and selection.start is None and (pruned := self.pruned()):
+            self._warn(f"The result is incomplete: in {self.path}, {pruned}.")
+        return select(selection, columns, order)
+
+    def require_answerable(self, selection: Selection) -> None:
         if selection.in_the_past:
             self.require_upgraded("A query of an earlier time")
         if selection.received_by is not None:
@@ -196,7 +232,13 @@ class StoreReader:
                     f"{eastern(since).isoformat()}: give a later time, or ask by time of "
                     "publication (as of)."
                 )
-        return select(selection, columns, order)
+        if (pruned := self.pruned()) is None:
+            return
+        named = [*selection.dates, selection.start, selection.end, selection.as_of]
+        if any(each and each.isoformat() < str(pruned.before) for each in named):
+            raise database.StoreError(
+                f"In {self.path}, {pruned}: read them there, or ask from {pruned.before} on."
+            )
 
     def count(self, selection: Selection) -> int:
         query, values = self.query(selection, "count(*)", "")
@@ -216,6 +258,10 @@ class StoreReader:
         """The security's last trade that stands, by time of trade and then control number."""
         order = f"lines.trade_date DESC, {field('trade_time')} DESC, lines.control_number DESC"
         selection = Selection(cusips=[cusip], as_of=as_of, received_by=received_by)
+        if pruned := self.pruned():  # the archive has nothing later than a trade that is found so
+            recent = replace(selection, start=pruned.before)
+            if trade := next(self.selected(recent, f"{order} LIMIT 1"), None):
+                return trade
         return next(self.selected(selection, f"{order} LIMIT 1"), None)
 
     def history(self, control_number: str) -> list[Trade]:
@@ -225,7 +271,12 @@ class StoreReader:
             " ORDER BY CASE kind WHEN 'row' THEN as_of"
             "  ELSE max(as_of) OVER (PARTITION BY kind ORDER BY day, sequence) END, day, sequence"
         )
-        return list(starmap(self._trade, self._rows(query, control_number)))
+        with self.snapshot():
+            if (pruned := self.pruned()) and self._value(
+                "SELECT 1 FROM pruned WHERE control_number = ?", control_number
+            ):
+                self._warn(f"The history of {control_number} is incomplete: {pruned}.")
+            return list(starmap(self._trade, self._rows(query, control_number)))
 
     def is_upgraded(self) -> bool:
         """False for a store of release 0.1.0 that no later writer has opened."""
@@ -267,7 +318,14 @@ class StoreReader:
             after,
             limit,
         ):
-            if cursor != after + len(changes) + 1:
+            skips = cursor != after + len(changes) + 1
+            if (skips or fields is None) and (pruned := self.pruned()):
+                raise database.StoreError(
+                    f"{self.path} lacks changes past cursor {after}, since {pruned}: make your "
+                    f"copy anew with export and go on from cursor {self.last_cursor()}, or run "
+                    "rtrs-feed publish --resync."
+                )
+            if skips:
                 raise database.damaged(self.path, f"a change before {cursor} is missing")
             trade = self._trade(fields, checksum)
             if cause == Cause.REMOVED:

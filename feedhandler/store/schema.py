@@ -172,7 +172,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         """CREATE TABLE pruned (
             control_number TEXT PRIMARY KEY, day TEXT, sequence INTEGER,
             trade_date TEXT NOT NULL, as_of TEXT NOT NULL, live INTEGER NOT NULL,
-            is_row INTEGER NOT NULL
+            is_row INTEGER NOT NULL, line_id INTEGER NOT NULL
         ) WITHOUT ROWID""",
         "DROP VIEW trades",
         f"""CREATE VIEW trades AS

@@ -11,7 +11,7 @@ from os import PathLike
 from feedhandler.store import database
 from feedhandler.store.comprehensive import load_editions
 from feedhandler.store.latest import Revision, Version
-from feedhandler.store.reader import HELD, StoreReader
+from feedhandler.store.reader import HELD, PRUNED_DAY, StoreReader
 from feedhandler.store.schema import CUSIP_INDEX, pack
 from feedhandler.store.selection import microseconds
 from protocol.business_days import BusinessCalendar
@@ -27,6 +27,13 @@ _KINDS: dict[type, str] = {Trade: "pruned", Open: "open", Close: "close", type(N
 _now = partial(datetime.now, UTC)
 
 Meanwhile = Callable[[], AbstractContextManager[None]]
+
+
+def _terms(message: Numbered | None) -> tuple[object, ...]:
+    if type(message) is not Trade:
+        return (None,) * 4
+    published = f"{message.publish_date} {message.publish_time}"
+    return _DATES[message.trade_date], published, *pack(message)
 
 
 class FeedStore(StoreReader):
@@ -222,6 +229,16 @@ class FeedStore(StoreReader):
         if not self._pending:
             return
         day, new, self._pending = _DATES[self._day], self._pending, {}
+        if self.progress(f"{PRUNED_DAY}{day}"):  # the archive has all but what the day lacked
+            holes = self.day(self._day).missing
+            new = {
+                number: each
+                for number, each in new.items()
+                if any(
+                    hole.first <= number <= (number if hole.last is None else hole.last)
+                    for hole in holes
+                )
+            }
         differing = {}
         for sequence, held in self._database.execute(
             f"SELECT sequence, line FROM lines WHERE {HELD}"
@@ -268,10 +285,19 @@ class FeedStore(StoreReader):
                 # sqlite3 binds a bytearray directly, but first seeks an adapter for bytes.
                 rows.append((*version, *pack(message), bytearray(line), received_at))
                 continue
+            # With no control number, an outdated message of a pruned trade is seen only by prune.
             self._database.execute(
-                "INSERT INTO lines (id, kind, day, sequence, line, received_at)"
-                " VALUES (?, ?, ?, ?, ?, ?)",
-                (line_id, _KINDS[type(message)], day, sequence, line, received_at),
+                "INSERT INTO lines (id, kind, day, sequence, line, received_at, trade_date, as_of,"
+                " fields, checksum) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (
+                    line_id,
+                    _KINDS[type(message)],
+                    day,
+                    sequence,
+                    line,
+                    received_at,
+                    *_terms(message),
+                ),
             )
             if type(message) is Close:
                 self._database.execute(

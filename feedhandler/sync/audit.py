@@ -123,6 +123,11 @@ class Audit:
         self._figures.days_counted = True
 
     async def _attempt(self, day: date) -> None:
+        if (pruned := self._store.pruned()) and self._store.day(day).pruned:
+            reason = f"it was pruned to the archive {pruned.archive}"
+            log.warning("%s cannot be checked: %s", day, reason)
+            self._settle(day, reason)
+            return
         with closing(Spool()) as spool:
             try:
                 progress = partial(self._figures.downloading, day)
