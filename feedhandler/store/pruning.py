@@ -204,7 +204,7 @@ class _Run:
         """The rows of a history file for whose `keys`, as JSON, the query `wanted` says yes."""
         for table in filter(len, self._archive.read(layout.history_name(trade_date))):
             columns = [table[name].to_pylist() for name in keys.split()]
-            rows = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+            rows: Any = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
             answers = self._rows(f"{wanted} ORDER BY key", as_json(rows), *values)
             yield table.filter([bool(answer) for (answer,) in answers])
 
