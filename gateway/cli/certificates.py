@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from feedhandler.support.authority import LIFE_DAYS
 from feedhandler.support.options import FILE, number_option
 from gateway.base.errors import GatewayError
 from gateway.cli.options import hosts_option, site_argument, wrong_call
@@ -16,8 +17,8 @@ _MAX_NAME_BYTES = 64  # X.509's bound on a common name
 
 _days_option = number_option(
     "--days",
-    click.IntRange(1, certificates.LIFE_DAYS),
-    certificates.LIFE_DAYS,
+    click.IntRange(1, LIFE_DAYS),
+    LIFE_DAYS,
     "How long it lasts, unless the authority expires sooner.",
 )
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
-from feedhandler.support import disk
+from feedhandler.support import authority, disk
 from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import require_sqlite
 from gateway.base.errors import GatewayError
@@ -80,7 +80,7 @@ class Site:
                 raise GatewayError(f"{path} exists already: give `init` a new folder.")
         try:
             site.certs.mkdir(parents=True)
-            certificates.issue(site.certs, names)
+            authority.issue(site.certs, names)
             site.data.mkdir(0o700)
             database.create(site.store_file)
             site.settings_file.write_text(_FIRST_SETTINGS)

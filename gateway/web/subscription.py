@@ -18,15 +18,21 @@ from gateway.net.context import PortContext
 from gateway.net.logins import LoginFailed, LoginThrottled
 from gateway.net.rate_limit import RateLimit
 from gateway.store.reader import StoreReader
-from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS, Page, encode_failure, encode_page
+from protocol.feed.web import (
+    GET_FILE_PATH,
+    GET_NEXT_PATHS,
+    Page,
+    encode_failure,
+    encode_page,
+    requested_day,
+    requested_sequences,
+)
 
 log = structlog.get_logger()
 
 _NO_CACHE = {"Cache-Control": "no-cache", "Pragma": "no-cache", "Expires": "-1"}
 _JSON = "application/json; charset=utf-8"
 _FILE_KINDS = {kind.value.lower(): kind for kind in FileKind}
-_SEQUENCE = re.compile(r"[0-9]{1,16}")
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _EARLY_SHARE = 0.05  # of the interval: a client that keeps it exactly can still arrive a bit early
 
 _FindFile = Callable[[FileKind, date], Awaitable[Path | int]]
@@ -107,12 +113,11 @@ class SubscriptionApi:
     async def _get_next(self, account: Account, query: dict[str, str]) -> Response:
         if not self._is_entitled(account, real_time=True):
             return _failure(401)  # this route has no 403
-        begin, end = query.get("beginsequence", ""), query.get("endsequence") or "9" * 16
-        if not (_SEQUENCE.fullmatch(begin) and _SEQUENCE.fullmatch(end)) or int(end) < int(begin):
+        if (asked := requested_sequences(query)) is None:
             return _failure(400)
         batch_size, lines, wanted = self._settings.feed.batch_size, [], range(0)
         if day := self._log.day:
-            wanted = range(self._log.end - day.open_position)[int(begin) : int(end) + 1]
+            wanted = range(self._log.end - day.open_position)[asked]
             start = day.open_position + wanted.start
             lines = await self._reader.lines(start, start + min(len(wanted), batch_size))
         page = Page(
@@ -124,8 +129,7 @@ class SubscriptionApi:
         return Response(encode_page(page), 200, _NO_CACHE, _JSON)
 
     async def _get_file(self, account: Account, query: dict[str, str]) -> Response:
-        day = _parse_date(query.get("dt", ""))
-        if day is None or not query.get("filetype"):
+        if (day := requested_day(query)) is None:
             return JSONResponse({"Message": "The request is invalid."}, 400, _NO_CACHE, _JSON)
         kind = _FILE_KINDS.get(query["filetype"].lower())
         if kind is None:
@@ -137,10 +141,3 @@ class SubscriptionApi:
             return _failure(path)
         headers = {**_NO_CACHE, "Content-Disposition": f"attachment; filename={path.name}"}
         return FileResponse(path, headers=headers, media_type="application/octet-stream")
-
-
-def _parse_date(text: str) -> date | None:
-    try:
-        return date.fromisoformat(text) if _DATE.fullmatch(text) else None
-    except ValueError:
-        return None

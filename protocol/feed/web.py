@@ -7,6 +7,8 @@ Subscription specification, "Real-Time Trade Dissemination Secure Web API Servic
 import json
 import math
 import re
+from collections.abc import Mapping
+from datetime import date
 from typing import Any, Literal
 
 import msgspec
@@ -42,6 +44,8 @@ STATUS_MESSAGES = {
 # The sample for 400 is not valid JSON, and the one for 404 has its status inside a sentence.
 _find_status = re.compile(rb'StatusCode"?\s{0,8}:\s{0,8}"?([1-5][0-9]{2})\b', re.IGNORECASE).search
 _find_sequence = re.compile(rb"(?:^|,)2=([0-9]{1,16})(?:,|$)").search
+_is_sequence = re.compile(r"[0-9]{1,16}").fullmatch
+_is_date = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").fullmatch
 
 
 class Page(Struct, frozen=True):
@@ -66,6 +70,23 @@ class Declined(FeedError):
 
     def __str__(self) -> str:
         return f"The answer reports status {self.status}."
+
+
+def requested_sequences(query: Mapping[str, str]) -> slice | None:
+    """The messages that GetNext asks for, or None for a bad request. Keys are in lower case."""
+    begin, end = query.get("beginsequence", ""), query.get("endsequence") or str(MAX_SEQUENCE)
+    if _is_sequence(begin) and _is_sequence(end) and int(begin) <= int(end):
+        return slice(int(begin), int(end) + 1)
+    return None
+
+
+def requested_day(query: Mapping[str, str]) -> date | None:
+    """The day that GetFile asks for, or None for a bad request. Keys are in lower case."""
+    text = query.get("dt", "")
+    try:
+        return date.fromisoformat(text) if _is_date(text) and query.get("filetype") else None
+    except ValueError:
+        return None
 
 
 def encode_page(page: Page) -> bytes:

@@ -21,6 +21,7 @@ from feedhandler.cli import options
 from feedhandler.store.database import StoreError
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.writer import FeedStore
+from feedhandler.support import authority
 from gateway import dealer
 from gateway.dealer.spool_file import open_spool
 from gateway.ops.restore import restore_site
@@ -277,7 +278,7 @@ def has_the_documented_metrics(gateway):
 def test_trading_goes_on(folder, feed_command):
     site = Site(folder / "site")
     site.certs.mkdir()
-    certificates.issue(site.certs, certificates.subject_names([]))
+    authority.issue(site.certs, certificates.subject_names([]))
     open_site(site.store_file)
     assert list(verify_site(site)) == []
     replay = site.files / "replay.2026-03-02.log"

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import msgspec
 
+from feedhandler.support.authority import issue
 from gateway.base.errors import GatewayError
 from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.feed_port import FeedSession
 from gateway.lab.drill.name_server import HOST, NameServer
 from gateway.lab.drill.record import PACE_SECONDS, RETRY_SECONDS, SILENCE_SECONDS, Timing
 from gateway.lab.drill.web_port import WebSession
-from gateway.site.certificates import issue, server_context, subject_names
+from gateway.site.certificates import server_context, subject_names
 from protocol.feed import LoginRequest
 
 LOOPBACK = ("127.0.0.1", "127.0.0.2")
