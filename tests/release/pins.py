@@ -21,6 +21,7 @@ from msgspec import NODEFAULT
 
 import feedhandler
 import protocol
+from feedhandler import testing
 from feedhandler.cli import main as rtrs_feed
 from feedhandler.store import export
 from feedhandler.store.reader import Change
@@ -43,7 +44,7 @@ from tests.support.reports import INSTRUCT
 
 PINNED = Path(__file__).with_name("pinned")
 RECORD = "python -m tests.release.pins"
-PACKAGES = (protocol, feedhandler, dealer)
+PACKAGES = (protocol, feedhandler, dealer, testing)
 
 # Our own modules share these, so they have no underscore. docs/compatibility.md lists them.
 PRIVATE = {
