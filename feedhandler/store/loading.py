@@ -62,7 +62,10 @@ def load_file(
                 except FeedError as error:
                     problem = str(error).rstrip(".")
                     raise FileError(f"{saved.path}: {problem}; {UNEDITED}.") from None
-                loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
+                summary = f"{added:,} new rows, {removed:,} trades removed"
+                if pruned := store.pruned():
+                    summary += f", not counting any that the next prune drops from {pruned.archive}"
+                loaded = Loaded(summary)
             if following:
                 until_committed.enter_context(following.meanwhile())
     return loaded

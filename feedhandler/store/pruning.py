@@ -24,6 +24,7 @@ from msgspec.structs import replace
 
 from feedhandler.store import archive as layout
 from feedhandler.store.archive import Archive, ArchiveError
+from feedhandler.store.arrow import ExportError
 from feedhandler.store.database import as_json, explained
 from feedhandler.store.reader import PRUNED, PRUNED_DAY, Pruning, StoreReader
 from feedhandler.support.sqlite_library import connect, make_durable
@@ -208,10 +209,16 @@ class _Run:
             answers = self._rows(f"{wanted} ORDER BY key", as_json(rows), *values)
             yield table.filter([bool(answer) for (answer,) in answers])
 
-    def _stored(self, source: str, *values: str) -> Iterator[Any]:
+    def _stored(self, source: str, trade_date: str, *values: str) -> Iterator[Any]:
         query = f"SELECT {layout.VERSION_SQL} FROM {source}"
-        for rows in self._store.batches((query, values), _GROUP_ROWS):
-            yield layout.versions(self._store, rows)
+        for rows in self._store.batches((query, (trade_date, *values)), _GROUP_ROWS):
+            try:
+                yield layout.versions(self._store, rows)
+            except ExportError as error:
+                cause = str(error).rpartition(": ")[0]
+                raise ArchiveError(
+                    f"{cause}, so nothing was deleted: prune only the dates before {trade_date}."
+                ) from None
 
     def _choose(self, before: str, days: str) -> tuple[int, int]:
         """List the trades to delete, on disk. Return how many, and how many are that old."""

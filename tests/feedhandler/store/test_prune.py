@@ -200,6 +200,14 @@ def test_a_failing_disk_loses_nothing(fault, two_days, store, folder, monkeypatc
     assert prune(store, folder).exit_code == 0
 
 
+def test_a_value_that_would_be_rounded_names_its_trade(store, load, folder):
+    load(replay(line(1, 1), line(2, 2).replace(b"100.500", b"100.50001")))
+    result = prune(store, folder)
+    assert (result.exit_code, f"trade {2:016}" in result.stderr) == (1, True)
+    assert "only the dates before 2026-03-02" in result.stderr
+    assert prices(store) == {1: 100, 2: 100}
+
+
 def test_a_trade_that_changes_during_a_prune_stays(two_days, store, folder):
     def correct(stage, done, total):
         if stage == "Deleting":
@@ -217,7 +225,7 @@ def test_a_kill_loses_and_doubles_nothing(step, two_days, store, load, folder):
     prune(store, folder)
     load(replay(line(1, 1, "M", price=101, day=WEDNESDAY)))
     arguments = ["prune", store.path, "--before", "2026-03-05", "--archive", folder]
-    killed = subprocess.run([sys.executable, "-c", KILLED_AT_STEP, str(step % 19), *arguments])
+    killed = subprocess.run([sys.executable, "-c", KILLED_AT_STEP, str(step), *arguments])
     assert killed.returncode == -signal.SIGKILL
     assert command(*arguments).exit_code == 0
     assert archived(folder) == [(1, 101), (2, 100), (4, 100)]

@@ -94,6 +94,17 @@ def test_until_close_after_close_and_twice(thursday_night, start, tmp_path, opti
     assert "4, of which 3 checked" in status.stdout
 
 
+def test_sync_goes_on_in_a_pruned_store_and_fetches_nothing_again(thursday_night, start, tmp_path):
+    path = tmp_path / "trades.db"
+    call = ["sync", path, "--since", MONDAY, "--until-close"]
+    assert finish(start(thursday_night, *call)) == (0, [])
+    prune = ["prune", str(path), "--before", "2026-03-06", "--archive", str(tmp_path / "archive")]
+    assert CliRunner().invoke(main, prune).exit_code == 0
+    assert finish(start(thursday_night, *call)) == (0, [])
+    assert [len(lines) for lines in stored(path).values()] == [2, 2, 2, 5]
+    assert CliRunner().invoke(main, ["status", str(path)]).exit_code == 0
+
+
 def test_tail_from_an_earlier_day(thursday_night, start):
     process = start(
         thursday_night, "tail", "--from", "2026-03-02:4", "--until-close", "--format=json"
