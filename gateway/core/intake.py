@@ -64,6 +64,8 @@ def _receive_ctci(context: DecisionContext, entry: JournalEntry, report: Report)
 
 def _ctci_fingerprints(context: DecisionContext, report: Report) -> list[bytes]:
     """On a later day the same bytes are a new report, unless MQTT marks them as a repeat."""
+    if report.form:  # it has no trailer number to tell it from another of the same terms
+        return [report.form.reference.encode()]
     today, sequence = context.now.toordinal(), find_sequence(report.payload) or 0
     digest = blake2b(report.payload, digest_size=16).digest()
     ages = range(RESEND_WINDOW // DAY + 1 if report.redelivered else 1)

@@ -8,16 +8,10 @@ import sqlite3
 from collections.abc import Iterator
 from datetime import date
 from hashlib import sha256
-from typing import NamedTuple
 
+from gateway.reporting.trace.completing import OpenTrade
 from gateway.reporting.trace.matching import Notification, is_own
 from protocol import ctci
-
-
-class OpenTrade(NamedTuple):
-    control_number: str
-    trade: ctci.TradeText
-    entered_on: date | None  # no reply has a date, so this is known only of what the spool sent
 
 
 class Notifications:

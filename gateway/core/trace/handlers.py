@@ -24,7 +24,8 @@ def decide(context: DecisionContext, entry: JournalEntry, envelope: Envelope) ->
     Raises `Rejection` or `CtciError`, having changed nothing but the station's sequence.
     """
     mpid = replies.acting_for(context.state, entry.account, envelope.originator)
-    sequences.take(context, sequences.station_of(entry.account, mpid), envelope.sequence)
+    if entry.form is None:  # the portal is no station, and must take no number from the firm's own
+        sequences.take(context, sequences.station_of(entry.account, mpid), envelope.sequence)
     text = read_text(envelope)
     if not hours.is_open(context.now, context.policy):
         raise Rejection("NOT WITHIN ALLOWABLE TIME")

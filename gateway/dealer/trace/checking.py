@@ -19,13 +19,13 @@ from gateway.dealer.machine.states import Event
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import temp_spool
 from gateway.dealer.trace.pre_send import PreSend
-from gateway.dealer.trace.resends import Resends
 from gateway.reporting.assumed import AssumedFirms
 from gateway.reporting.checking import Checked
 from gateway.reporting.outcomes import Outcome, Status, unreadable
 from gateway.reporting.overlay_state import RESEND, OverlayState
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace.outcomes import judge_trace
+from gateway.reporting.trace.resends import Resends
 from gateway.reporting.trace_reports import Draft, RowAction, TraceReport, require_plain_dates
 from gateway.store.queries.trace_trades import reported_trades
 from gateway.store.state import StoredState

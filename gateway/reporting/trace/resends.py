@@ -1,4 +1,4 @@
-"""Which of a blotter's rows a site has had, for `check`, which has no spool to ask.
+"""Which of a blotter's rows a site has had, for `check` and the portal, which have no spool.
 
 A row gets its trailer as it leaves, so its bytes cannot be looked up. What it did can: an entry or
 a No/Was left a trade with its terms, and a Cancel left one cancelled.
@@ -28,13 +28,13 @@ class Resends:
         reference = row.target_reference if is_cancel else row.trade.reference
         trades = self._unclaimed[row.action, row.trade.rpid, reference]
         for trade in trades:
-            if _resulted_from(trade, row):
+            if resulted_from(trade, row):
                 trades.remove(trade)
                 return True
         return False
 
 
-def _resulted_from(trade: TraceTrade, row: Draft) -> bool:
+def resulted_from(trade: TraceTrade, row: Draft) -> bool:
     target = trade.control_number if row.action is RowAction.CANCEL else trade.replaces
     if row.action is not RowAction.NEW and row.control_number not in ("", str(target)):
         return False
