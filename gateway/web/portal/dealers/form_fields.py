@@ -19,7 +19,7 @@ from gateway.web.portal.dealers.wording import CAPACITIES, CONDITIONS, DK_REASON
 Values = dict[str, str]
 
 _CENT = Decimal("0.01")
-_LONGEST_TEXT = 40
+_LONGEST_TEXT = 50
 
 
 class FormKind(StrEnum):
@@ -226,7 +226,9 @@ def sentence(problem: str) -> str:
     return f"This {problem}."
 
 
-def read(sections: Layout, typed: Values) -> tuple[dict[str, Any], dict[str, str]]:
+def read_fields(
+    sections: Layout, typed: Values, parsers: Mapping[str, Callable[[str], object]]
+) -> tuple[dict[str, Any], dict[str, str]]:
     """Return the typed value of each field that has one, and what is wrong, both by name."""
     values: dict[str, Any] = {}
     errors = {}
@@ -248,9 +250,14 @@ def read(sections: Layout, typed: Values) -> tuple[dict[str, Any], dict[str, str
             errors[name] = "This is too long."
         else:
             try:
-                values[name] = _PARSERS[name](text)
+                values[name] = parsers[name](text)
             except CellError as error:
                 errors[name] = sentence(str(error))
+    return values, errors
+
+
+def read(sections: Layout, typed: Values) -> tuple[dict[str, Any], dict[str, str]]:
+    values, errors = read_fields(sections, typed, _PARSERS)
     digits = "".join(values.pop(name, "0") for name in _CONDITION_FIELDS)
     values["special_condition"] = None if digits == "000" else f"M{digits}"
     return values, errors
