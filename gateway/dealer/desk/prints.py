@@ -6,7 +6,7 @@ the feed names no dealer, so that is found by its terms. Each print is given to 
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from decimal import Decimal
@@ -128,7 +128,8 @@ def _pars(ours: Expected) -> list[Decimal | None]:
 
 
 def _all_terms(ours: Expected) -> Iterator[Hashable]:
-    figures = [("price", one) for one in ours.prices] or [("yield", ours.yield_)]
+    prices = [("price", one) for one in ours.prices]
+    figures: Sequence[Hashable] = prices or [("yield", ours.yield_)]
     return ((par, ours.settlement_date, one) for par in _pars(ours) for one in figures)
 
 
@@ -252,9 +253,9 @@ def _result(one: _Sought, gaps: list[str]) -> Print:
         one.cusip,
         one.traded,
         shown.control_number if shown else one.number,
-        shown and datetime.combine(shown.publish_date, shown.publish_time),
-        shown and ("MM+" if shown.par is None else shown.par),
-        shown and shown.price,
+        datetime.combine(shown.publish_date, shown.publish_time) if shown else None,
+        ("MM+" if shown.par is None else shown.par) if shown else None,
+        shown.price if shown else None,
         doubt is not None,
         not gaps,
         not is_settled,

@@ -67,7 +67,7 @@ def timings(book: Book, first: date, last: date, now: datetime) -> list[Timing]:
             was_late |= late == "yes" and record.is_applied
             dated = record.traded or trade.shown.traded or eastern(record.times.read)
             if dated is None or first <= dated.date() <= last:
-                mender = error and (error.mended_by or replacement)
+                mender = (error.mended_by or replacement) if error else None
                 found[record.entry.id] = _timing(trade, record, late, late_by, error, mender)
     bare = [
         Timing(
@@ -113,7 +113,7 @@ def _timing(
         corrected="" if error is None else "yes" if mender else "no",
         seconds_to_correct=_seconds(error, mender) if error and mender else None,
         control_number=record.outcome.control_number,
-        reference=record.message and record.message.reference,
+        reference=record.message.reference if record.message else None,
         source=record.report.place,
         note=_NO_TIMES if read is None else "",
     )
