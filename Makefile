@@ -21,8 +21,9 @@ quick: install
 	TMPDIR=$(or $(wildcard /dev/shm),/tmp) $(BIN)/python -m pytest --quiet --numprocesses 2 \
 		--dist loadfile -m "not process and not long"
 
+# More workers than a small machine has cores, since many tests wait for a server.
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

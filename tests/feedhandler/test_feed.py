@@ -405,5 +405,6 @@ def test_the_public_names():
         *("Event", "Received", "StateChanged", "Gap", "Diverged", "Undecodable", "Unchecked"),
         *("FeedHandlerError", "LoginError", "CertificateError", "GapError", "Lag"),
         *("BlockingFeed", "FileError", "read_file", "Mismatch"),
+        *("Store", "StoreError", "Bar", "Change"),
     }
     assert all(hasattr(feedhandler, name) for name in feedhandler.__all__)

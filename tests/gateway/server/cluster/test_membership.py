@@ -83,7 +83,7 @@ def test_all_that_a_site_knows_goes_with_a_handover(join):
     wait_for(lambda: east.metric("rtrs_cluster_standbys") == 1, "west to be ready")
     (leader,), (standby,) = (statuses_after(one.site, ReadStatus()) for one in (east, west))
     assert (leader.role, leader.cluster.standbys) == ("active", ["west"])
-    assert leader.warnings == list(settings_warnings(Settings()))
+    assert leader.warnings == list(settings_warnings(Settings(), {"queue", "feed"}))
     assert (standby.role, standby.cluster.active_site, standby.problems) == ("standby", "east", [])
     assert "name west" in refusal("handover", east.site.folder, "--to", "north")
     moved = gateway_command("handover", east.site.folder, "--to", "west")
