@@ -39,7 +39,7 @@ class Terms(Struct, gc=False):
     """What is judged of a report. A Cancel has only a reference: it must repeat wrong terms."""
 
     reference: str | None
-    is_new: bool = False
+    is_new: bool = False  # to NSCC, which no TRACE report passes through
     cusip: str | None = None
     symbol: str | None = None
     par: Decimal | int | None = None
@@ -56,7 +56,7 @@ def terms_of_row(built: Trade | Draft) -> Terms:
     if isinstance(built, Draft):
         if built.action is RowAction.CANCEL:
             return Terms(built.trade.reference)
-        return _corporate_terms(built.trade, built.action is RowAction.NEW, built.traded_on)
+        return _corporate_terms(built.trade, built.traded_on)
     if built.action in (Action.CANCEL, Action.DK):
         return Terms(built.xref)
     regular = built.kind in (Kind.INTER_DEALER, Kind.QSR, Kind.QSR_TARGET) and not built.when_issued
@@ -79,8 +79,8 @@ def terms_of_message(report: AnyReport) -> Terms:
     with suppress(MessageError, ctci.CtciError, ValueError):
         if isinstance(report, Report):
             return _municipal_terms(report)
-        if report.trade and isinstance(content := report.content, ctci.Message):
-            return _corporate_terms(report.trade, isinstance(content.text, ctci.Entry), None)
+        if report.trade and isinstance(report.content, ctci.Message):
+            return _corporate_terms(report.trade, None)
     return Terms(report.shown_xref)
 
 
@@ -106,15 +106,14 @@ def _municipal_terms(report: Report) -> Terms:
     )
 
 
-def _corporate_terms(trade: ctci.TradeText, is_new: bool, traded: date | None) -> Terms:
+def _corporate_terms(trade: ctci.TradeText, traded: date | None) -> Terms:
     if trade.reversal:
         return Terms(trade.reference)
     values = ctci.values
     return Terms(
         trade.reference,
-        is_new,
-        trade.cusip,
-        trade.symbol,
+        cusip=trade.cusip,
+        symbol=trade.symbol,
         par=(values.VOLUME.read(trade.volume) or 0) * _PAR_OF_A_BOND,
         price=values.PRICE.read(trade.price) if trade.price else None,
         yield_=values.read_yield(trade.yield_sign, trade.yield_) if trade.yield_ else None,

@@ -28,7 +28,7 @@ from gateway.reporting.trades import Capacity, Side
 from protocol.ctci import CtciError, TradeText, values
 
 _PAR_OF_A_BOND = 1000
-_MOST_POINTS = 5  # a commission above this is more likely dollars
+MOST_BARE_POINTS = 5  # a commission above this is more likely dollars
 _REVERSAL = "reversal"
 
 
@@ -61,7 +61,7 @@ def _bonds(text: str) -> Decimal:
 def _commission(text: str) -> Decimal:
     if marked := re.fullmatch(r"(.+?) ?(?:pts?|points?)", text, re.IGNORECASE):
         return parse_small_number(marked[1])
-    if "$" in text or parse_small_number(text) > _MOST_POINTS:
+    if "$" in text or parse_small_number(text) > MOST_BARE_POINTS:
         raise CellError("may be dollars; give points a bond, like 0.125, or like 6 pts if so many")
     return parse_small_number(text)
 

@@ -1,4 +1,4 @@
-"""A firm's TRACE trades. What a contra party may not see never leaves this module."""
+"""TRACE trades, for a firm or a regulator. What a contra party may not see never leaves here."""
 
 import sqlite3
 from bisect import bisect_left
@@ -11,7 +11,9 @@ from msgspec import json
 from msgspec.structs import replace
 
 from gateway.base.instants import wall_time
+from gateway.core.reference import Account, Role
 from gateway.core.trace_records import Status, TraceTrade
+from gateway.store.state import StoredState
 from gateway.store.trace import TRADE, read_trade
 from protocol.ctci.values import is_digits
 
@@ -21,42 +23,83 @@ SEARCHED_AT_ONCE = 100_000  # of all firms' trades: an index by firm would slow 
 
 _REFERENCE = "json_extract(body, '$.text.reference')"
 _STATUS = "coalesce(json_extract(body, '$.status'), 'open')"
+# As `Viewer.is_reporter`.
+_IS_REPORTER = (
+    "(rpid IN (SELECT value FROM json_each(:firms))"
+    " AND (cpid != :name OR :name IN (rpid, json_extract(body, '$.account'))))"
+)
+MARKS = {
+    "late": "json_extract(body, '$.append_modifier') = 'SLD'",
+    "after hours": "json_extract(body, '$.append_modifier') = '.A'",
+    "as-of": "json_extract(body, '$.text.as_of') = 'Y'",
+    "correction": "json_extract(body, '$.replaces') NOT NULL",
+    "reversal": "json_extract(body, '$.text.reversal') = 'R'",
+    "override": "json_extract(body, '$.text.override') = 'O'",
+    "special price": "json_extract(body, '$.text.special_price') = 'Y'",
+}
+
+
+class Viewer(NamedTuple):
+    name: str
+    firms: tuple[str, ...]  # that it may report as: itself, and a service bureau's clients
+    is_regulator: bool
+
+    def is_reporter(self, trade: TraceTrade) -> bool:
+        """To a client's own report of a trade with it, a bureau is only the contra party."""
+        text = trade.text
+        is_contra = text.cpid == self.name and self.name not in (text.rpid, trade.account)
+        return text.rpid in self.firms and not is_contra
+
+    def sees(self, trade: TraceTrade | None) -> TraceTrade | None:
+        """Sections 2.4 and 3.1. A reversal's memo is the number that links it to its original."""
+        if trade is None or self.is_regulator or self.is_reporter(trade):
+            return trade
+        if self.name != trade.text.cpid:
+            return None
+        return replace(
+            trade,
+            text=replace(trade.text, reference="", memo=""),
+            account="",
+            reverses=None,
+            ended_by=None if trade.status is Status.REVERSED else trade.ended_by,
+        )
+
+
+def viewer_of(connection: sqlite3.Connection, account: Account) -> Viewer:
+    if account.role is Role.REGULATOR:
+        return Viewer(account.name, (), True)
+    firm = StoredState(connection).trace.firm(account.name)
+    return Viewer(account.name, (account.name, *(firm.bureau_for if firm else ())), False)
 
 
 @dataclass(frozen=True)
 class TraceSearch:
-    find: str = ""  # a CUSIP, symbol, control number, MPID or own reference, in full
+    account: Account
+    find: str = ""  # a CUSIP, symbol, control number, MPID or reference, in full
     role: str = ""  # "reporting" or "contra"
     status: Status | None = None
     reported_from: date | None = None
     reported_to: date | None = None
+    mark: str | None = None  # one of MARKS
 
 
 class TracePage(NamedTuple):
+    viewer: Viewer
     trades: list[TraceTrade]
     older: int | None  # the `before` of the next page
     searched_to: datetime | None = None  # if the search stopped there, before the page was full
 
 
+class Ending(NamedTuple):
+    at: datetime
+    account: str
+
+
 class TraceHistory(NamedTuple):
+    viewer: Viewer
     trade: TraceTrade
     versions: list[TraceTrade]  # oldest first, each replaced by the next
-    cancelled_at: datetime | None
-
-
-def _as_seen_by(mpid: str, trade: TraceTrade | None) -> TraceTrade | None:
-    """Sections 2.4 and 3.1. A reversal's memo is the number that links it to its original."""
-    if trade is None or mpid == trade.text.rpid:
-        return trade
-    if mpid != trade.text.cpid:
-        return None
-    return replace(
-        trade,
-        text=replace(trade.text, reference="", memo=""),
-        account="",
-        reverses=None,
-        ended_by=None if trade.status is Status.REVERSED else trade.ended_by,
-    )
+    ending: Ending | None  # the last one's cancel or reversal, if the viewer may know of it
 
 
 def _first_number(connection: sqlite3.Connection, day: date) -> int:
@@ -70,47 +113,61 @@ def _first_number(connection: sqlite3.Connection, day: date) -> int:
     return bisect_left(range(10**10), True, key=is_reached)
 
 
-def find_trades(
-    connection: sqlite3.Connection, mpid: str, search: TraceSearch, before: int | None = None
-) -> TracePage:
-    """Return the last reported first. A search that reaches its bound goes on in the next page."""
-    roles = {"reporting": "rpid = :mpid", "contra": "cpid = :mpid AND rpid != :mpid"}
-    conditions = [roles.get(search.role, ":mpid IN (rpid, cpid)")]
-    first, end = 0, before or 10**10
-    if search.reported_from:
-        first = _first_number(connection, search.reported_from)
-    if search.reported_to and search.reported_to < date.max:
-        end = min(end, _first_number(connection, search.reported_to + timedelta(days=1)))
+def _conditions(viewer: Viewer, search: TraceSearch) -> str:
+    is_reporter, conditions = "TRUE", []
+    if not viewer.is_regulator:
+        is_reporter = _IS_REPORTER
+        roles = {"reporting": is_reporter, "contra": f"cpid = :name AND NOT {is_reporter}"}
+        conditions.append(roles.get(search.role, f"(cpid = :name OR {is_reporter})"))
     if search.status:
         conditions.append(f"{_STATUS} = :status")
+    if search.mark:
+        conditions.append(MARKS[search.mark])
     if search.find:
         conditions.append(
             "(upper(:find) IN (CAST(control_number AS TEXT), cusip, rpid, cpid,"
             " json_extract(body, '$.text.symbol'), json_extract(body, '$.text.rpgu'),"
             " json_extract(body, '$.text.cpgu'))"
-            f" OR (rpid = :mpid AND upper({_REFERENCE}) = upper(:find)))"
+            f" OR ({is_reporter} AND upper({_REFERENCE}) = upper(:find)))"
         )
+    return "".join(f" AND {one}" for one in conditions)
+
+
+def find_trades(
+    connection: sqlite3.Connection,
+    search: TraceSearch,
+    before: int | None = None,
+    count: int = PAGE_TRADES,
+) -> TracePage:
+    """Return the last reported first. A search that reaches its bound goes on in the next page."""
+    viewer = viewer_of(connection, search.account)
+    first, end = 0, before or 10**10
+    if search.reported_from:
+        first = _first_number(connection, search.reported_from)
+    if search.reported_to and search.reported_to < date.max:
+        end = min(end, _first_number(connection, search.reported_to + timedelta(days=1)))
+    given = {"name": viewer.name, "firms": json.encode(viewer.firms).decode()}
 
     def between(low: int, high: int) -> list[TraceTrade]:
         rows = connection.execute(
             "SELECT body FROM trace_trades WHERE control_number >= :low AND control_number < :high"
-            f" AND {' AND '.join(conditions)} ORDER BY control_number DESC LIMIT {PAGE_TRADES + 1}",
-            {"mpid": mpid, "low": low, "high": high, "status": search.status, "find": search.find},
+            f"{_conditions(viewer, search)} ORDER BY control_number DESC LIMIT {count + 1}",
+            {**given, "low": low, "high": high, "status": search.status, "find": search.find},
         )
-        return [seen for (body,) in rows if (seen := _as_seen_by(mpid, TRADE.decode(body)))]
+        return [seen for (body,) in rows if (seen := viewer.sees(TRADE.decode(body)))]
 
     newest = _last_between(connection, first, end) or first
     floor = max(first, newest + 1 - SEARCHED_AT_ONCE)
     trades = between(floor, end)
-    if trades[PAGE_TRADES:]:
-        return TracePage(trades[:PAGE_TRADES], trades[PAGE_TRADES - 1].control_number)
+    if trades[count:]:
+        return TracePage(viewer, trades[:count], trades[count - 1].control_number)
     unsearched = read_trade(connection, _last_between(connection, first, floor))
     if unsearched is None:
-        return TracePage(trades, None)
+        return TracePage(viewer, trades, None)
     number = int(search.find) if is_digits(search.find, 10) else -1
     if not trades and first <= number < floor and (numbered := between(number, number + 1)):
-        return TracePage(numbered, None)
-    return TracePage(trades, floor, unsearched.reported)
+        return TracePage(viewer, numbered, None)
+    return TracePage(viewer, trades, floor, unsearched.reported)
 
 
 def _last_between(connection: sqlite3.Connection, first: int, end: int) -> int | None:
@@ -122,9 +179,13 @@ def _last_between(connection: sqlite3.Connection, first: int, end: int) -> int |
     return number
 
 
-def trade_history(connection: sqlite3.Connection, mpid: str, number: int) -> TraceHistory | None:
+def trade_history(
+    connection: sqlite3.Connection, account: Account, number: int
+) -> TraceHistory | None:
+    viewer = viewer_of(connection, account)
+
     def read(number: int | None) -> TraceTrade | None:
-        return _as_seen_by(mpid, read_trade(connection, number))
+        return viewer.sees(read_trade(connection, number))
 
     trade = read(number)
     if trade is None:
@@ -137,12 +198,16 @@ def trade_history(connection: sqlite3.Connection, mpid: str, number: int) -> Tra
         if later is None:
             break
         versions.append(later)
-    cancelled_at = None
-    if versions[-1].status is Status.CANCELLED:
-        query = "SELECT received_at FROM journal WHERE side_id = ? ORDER BY id DESC LIMIT 1"
-        row = connection.execute(query, (versions[-1].control_number,)).fetchone()
-        cancelled_at = wall_time(row[0]) if row else None
-    return TraceHistory(trade, versions, cancelled_at)
+    last, ending = versions[-1], None
+    if last.status is Status.CANCELLED:
+        query = (
+            "SELECT received_at, account FROM journal WHERE side_id = ? ORDER BY id DESC LIMIT 1"
+        )
+        if row := connection.execute(query, (last.control_number,)).fetchone():
+            ending = Ending(wall_time(row[0]), row[1] if last.account else "")
+    elif last.status is Status.REVERSED and (reversal := read(last.ended_by)):
+        ending = Ending(reversal.reported, reversal.account)
+    return TraceHistory(viewer, trade, versions, ending)
 
 
 def reported_trades(

@@ -62,6 +62,7 @@ def _report(path: str, name: str, roles: frozenset[Role], label: str) -> Iterato
 _LIVE = Needs.ACTIVE | Needs.REAL_TIME
 _FILES = Needs.ACTIVE | Needs.REPORTS | Needs.COMPREHENSIVE
 _TO_REPORT = Needs.ACTIVE | Needs.REPORTS
+_OF_TRACE = FIRMS | REGULATORS
 
 PAGES = (
     Page("/", "account:to_home", PUBLIC),
@@ -97,9 +98,14 @@ PAGES = (
     *_report("/portal/compliance", "compliance", REGULATORS | REPORTERS, "Compliance"),
     Page("/portal/history", "regulators:years", REGULATORS, GET, Needs.REPORTS, "Historical data"),
     Page("/portal/history/{year}", "regulators:historical_file", REGULATORS, GET, Needs.REPORTS),
-    # TRACE firms
-    Page("/portal/trace", "firms:trades", FIRMS, GET, Needs.REPORTS, "TRACE trades"),
-    Page("/portal/trace/{number}", "firms:trade", FIRMS, GET, Needs.REPORTS),
+    # TRACE firms, and regulators
+    Page("/portal/trace", "firms.pages:trades", _OF_TRACE, GET, Needs.REPORTS, "TRACE trades"),
+    Page("/portal/trace.csv", "firms.pages:trades_csv", _OF_TRACE, GET, Needs.REPORTS),
+    Page("/portal/trace/new", "firms.forms:enter", FIRMS, FORM, _TO_REPORT, "Report"),
+    Page("/portal/trace/{number}", "firms.pages:trade", _OF_TRACE, GET, Needs.REPORTS),
+    Page("/portal/trace/{number}/correct", "firms.forms:correct", FIRMS, FORM, _TO_REPORT),
+    Page("/portal/trace/{number}/cancel", "firms.forms:cancel", FIRMS, FORM, _TO_REPORT),
+    Page("/portal/trace/{number}/reverse", "firms.forms:reverse", FIRMS, FORM, _TO_REPORT),
     # Operators
     Page("/portal/site", "operators:site", OPERATORS, label="Site"),
 )

@@ -56,8 +56,9 @@ EXPECTED = {
     "/portal/compliance": {"regulator", *REPORTERS},
     "/portal/compliance.csv": {"regulator", *REPORTERS},
     # TRACE firms
-    "/portal/trace": {"firm"},
-    "/portal/trace/{number}": {"firm"},
+    **{f"/portal/trace{rest}": {"firm", "regulator"} for rest in ("", ".csv", "/{number}")},
+    **{f"/portal/trace/{{number}}/{verb}": {"firm"} for verb in ("correct", "cancel", "reverse")},
+    "/portal/trace/new": {"firm"},
     # Operators
     "/portal/site": {"operator"},
 }

@@ -1,10 +1,11 @@
 """A firm's TRACE pages, of trades that went in through the real queue."""
 
+import csv
 from contextlib import closing
 
 import pytest
 
-from gateway.core.reference import Role
+from gateway.core.reference import Account, Role
 from gateway.store import database
 from gateway.store.queries import trace_trades
 from tests.support.portal import PortalClient
@@ -23,12 +24,13 @@ from tests.support.trace import (
 pytestmark = pytest.mark.process
 
 FIRST, CORRECTED, CANCELLED, PRIVATE, REVERSAL = (str(1_000_000_001 + n) for n in range(5))
-FIRMS = ("XYZA", "ABCD", "CLRG")
+FIRMS = ("XYZA", "ABCD", "CLRG", "BURO")
 
 
 @pytest.fixture(scope="module")
 def gateway(tmp_path_factory):
     accounts = dict.fromkeys(FIRMS, (Role.FIRM, PASSWORD))
+    accounts["regulator"] = Role.REGULATOR, PASSWORD
     site = make_site(tmp_path_factory.mktemp("firms") / "site", accounts, TRACE_RECORDS)
     corrected = {"reference": "SECRET-2", "volume": "000020000000"}
     undone = reversing(CORRECTED)
@@ -37,7 +39,7 @@ def gateway(tmp_path_factory):
         no_was(FIRST, "SECRET-1", memo="MEMO-2", **corrected),
         entry(reference="SECRET-3"),
         cancel(CANCELLED, "SECRET-3"),
-        entry(reference="<b>4</b>", cpid="C"),
+        entry(reference="<b>4</b>", cpid="C", memo="=1+1"),
     ]
     tuesday = [entry(**corrected, **undone), *[entry(cpid="C")] * 50]
     with GatewayProcess(site) as running:
@@ -51,7 +53,7 @@ def gateway(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def clients(gateway):
-    return {name: PortalClient(gateway, name, PASSWORD) for name in FIRMS}
+    return {name: PortalClient(gateway, name, PASSWORD) for name in (*FIRMS, "regulator")}
 
 
 def numbers(client, query=""):
@@ -79,7 +81,8 @@ def test_a_search_stops_at_its_bound_and_the_next_page_goes_on(gateway, monkeypa
     with closing(database.open_for_reading(gateway.site.store_file)) as store:
 
         def page(before=None, find=""):
-            found = trace_trades.find_trades(store, "ABCD", trace_trades.TraceSearch(find), before)
+            search = trace_trades.TraceSearch(Account("ABCD", Role.FIRM, "", 0), find)
+            found = trace_trades.find_trades(store, search, before)
             return [str(one.control_number) for one in found.trades], found.older
 
         assert page() == ([], 1_000_000_030)
@@ -108,3 +111,50 @@ def test_the_contra_never_sees_a_reference_or_memo_and_an_outsider_sees_nothing(
     assert contra.get(f"/portal/trace/{PRIVATE}").status == 404
     assert numbers(outsider) == numbers(outsider, f"find={FIRST}") == []
     assert {outsider.get(f"/portal/trace/{one}").status for one in (FIRST, "9" * 30, "x")} == {404}
+
+
+def exported(client, query=""):
+    lines = client.get(f"/portal/trace.csv?{query}").html.splitlines()
+    return {row["control_number"]: row for row in csv.DictReader(lines)}
+
+
+def test_a_regulator_sees_every_trade_with_a_reversal_and_its_original_linked(clients):
+    regulator = clients["regulator"]
+    assert numbers(regulator, "to=2026-03-02") == [PRIVATE, CANCELLED, CORRECTED, FIRST]
+    assert numbers(regulator, "find=secret-3") == [CANCELLED]
+    assert numbers(regulator, "mark=correction") == [CORRECTED]
+    (reversal,) = regulator.get("/portal/trace?mark=reversal").rows
+    assert (reversal[1].split()[0], reversal[4]) == ("Reversal", "XYZA sold")
+    assert reversal[-1] == f"Reversal of {CORRECTED}"
+    assert f"it undoes {CORRECTED}" in regulator.get(f"/portal/trace/{REVERSAL}").text
+    page = regulator.get(f"/portal/trace/{CORRECTED}")
+    assert f"2026-03-03 09:30:00 Reversed by XYZA with {REVERSAL}" in page.text
+    assert "/portal/trace/new" not in page.html
+
+
+def test_the_csv_has_every_page_of_a_search_and_only_what_its_reader_may_see(clients):
+    rows = exported(clients["regulator"])
+    assert len(rows) == 55
+    columns = ("status", "reference", "volume", "price", "yield", "replaces", "reversed_by")
+    expected = ["reversed", "SECRET-2", "200", "100", "5", FIRST, REVERSAL]
+    assert [rows[CORRECTED][name] for name in columns] == expected
+    assert (rows[REVERSAL]["status"], rows[REVERSAL]["reverses"]) == ("reversal", CORRECTED)
+    assert rows[PRIVATE]["memo"] == "'=1+1"
+    assert [*exported(clients["XYZA"], "status=cancelled")] == [CANCELLED]
+    rows = exported(clients["ABCD"])
+    assert [*rows] == [REVERSAL, CANCELLED, CORRECTED, FIRST]
+    hidden = ("reference", "memo", "sent_by", "reverses", "reversed_by")
+    assert {row[name] for row in rows.values() for name in hidden} == {""}
+    assert exported(clients["CLRG"]) == {}
+
+
+def test_a_search_that_cannot_be_read_shows_no_trades(clients):
+    query = "from=2026-03-03&to=2026-03-02"
+    page = clients["XYZA"].get(f"/portal/trace?{query}")
+    assert (page.status, [*page.errors], page.rows) == (400, ["to"], [])
+    assert clients["XYZA"].get(f"/portal/trace.csv?{query}").status == 400
+
+
+def test_a_bureau_sees_what_its_client_reported(clients):
+    assert numbers(clients["BURO"], "find=secret-2") == [REVERSAL, CORRECTED]
+    assert numbers(clients["BURO"], "role=contra") == []
