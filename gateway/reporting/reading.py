@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import ClassVar
 
 from gateway.base.errors import GatewayError
 from gateway.reference.header import HeaderError
@@ -34,7 +35,6 @@ MAX_REPORTS = 250_000
 
 _SHOWN_OF_A_KIND = 5
 _SHOWN_NOTES = 20
-_RAISE_IT = "split it, or raise both limits with --max-reports"
 AnyBlotter = blotter.Blotter | trace_blotter.Blotter
 
 
@@ -64,6 +64,7 @@ class Reader:
     max_reports: int = MAX_REPORTS
     doubts: Doubts = field(default_factory=Doubts)
     rejects: Rejects | None = None
+    past_a_limit: ClassVar[str] = "split it, or raise both limits with --max-reports"
 
     def __post_init__(self) -> None:
         self._max_bytes = MAX_BYTES * max(self.max_reports, MAX_REPORTS) // MAX_REPORTS
@@ -82,7 +83,8 @@ class Reader:
             try:
                 self._read_file(path)
             except TooLarge:
-                self._stop(f"{path} is over {self._max_bytes // 10**6:,} MB; {_RAISE_IT}.")
+                megabytes = self._max_bytes // 10**6
+                self._stop(f"{path} is over {megabytes:,} MB; {self.past_a_limit}.")
             except GatewayError as error:
                 self._stop(self.explain(path, error))
             if self._has_enough():
@@ -117,7 +119,9 @@ class Reader:
 
     def _require_few(self, path: Path, reports: int) -> None:
         if reports > self.max_reports:
-            raise GatewayError(f"{path} has over {self.max_reports:,} reports; {_RAISE_IT}.")
+            raise GatewayError(
+                f"{path} has over {self.max_reports:,} reports; {self.past_a_limit}."
+            )
 
     def _read_file(self, path: Path) -> None:
         if path.is_file() and path.stat().st_size > self._max_bytes:

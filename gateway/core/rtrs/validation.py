@@ -26,7 +26,7 @@ def xref_scope(dealer: str | None) -> str:
     return f"dealer {dealer}"
 
 
-def _unauthorized_scope(account: str, dealer: str | None) -> str:
+def unauthorized_scope(account: str, dealer: str | None) -> str:
     """Ours: a report that the dealer has not authorized takes none of the dealer's X-REFs."""
     return f"account {account} for {dealer}"
 
@@ -119,7 +119,7 @@ class ValidationContext:
         if xref is None or self.terms.dealer is None:
             return None
         # The account's own report comes first, or withdrawing it could cancel the dealer's.
-        own = self.state.side_by_xref(_unauthorized_scope(self.account, self.terms.dealer), xref)
+        own = self.state.side_by_xref(unauthorized_scope(self.account, self.terms.dealer), xref)
         if own and not own.cancelled:
             return own
         side = self.state.side_by_xref(xref_scope(self.terms.dealer), xref)
@@ -131,7 +131,7 @@ class ValidationContext:
             return xref_scope(self.terms.dealer)
         if self.stored:
             return self.stored.xref_scope
-        return _unauthorized_scope(self.account, self.terms.dealer)
+        return unauthorized_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
         """Find the side that a Modify or Cancel means: by a number, or else by X-REF."""

@@ -48,7 +48,7 @@ class Bodies:
         parser = MultiPartParser(
             request.headers,
             self._chunks(request, self._limits.form_bytes),
-            max_files=1,
+            max_files=2,  # a blotter and its map
             max_fields=_MOST_FIELDS,
             max_part_size=_TYPED_BYTES // _MOST_FIELDS,
         )

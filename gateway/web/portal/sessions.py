@@ -1,24 +1,16 @@
 """Who is logged in. Sessions live in memory, so a restart or a failover ends them."""
 
-import asyncio
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from gateway.core.reference import Account
 from gateway.site.settings import PortalSettings
 
-
-@dataclass(slots=True)
-class Upload:
-    """A blotter that has been previewed. A session holds only its latest."""
-
-    token: str
-    name: str
-    reports: int
-    packs: list[bytes]  # what is still to be sent
-    sending: asyncio.Lock = field(default_factory=asyncio.Lock)
+if TYPE_CHECKING:  # an unused portal loads none of its pages
+    from gateway.web.portal.upload_rows import Upload
 
 
 @dataclass(slots=True)
@@ -28,7 +20,7 @@ class Session:
     began_at: float
     used_at: float
     notice: tuple[str, str] | None = None  # a line for the next page to show, and its tone
-    upload: Upload | None = None
+    upload: "Upload | None" = None
 
 
 def new_token() -> str:

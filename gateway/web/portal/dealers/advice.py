@@ -14,11 +14,20 @@ from gateway.reporting.outcomes import Finding
 
 _AS_IT_IS = "Send a correction from here, which mends it"
 _AGAIN = "Correct it, or cancel the trade and report it again"
+_WRONG_CUSIP = "Cancel the trade, and report it again with the right CUSIP"
+_IF_WRONG_CUSIP = "If a trade has been reported with a wrong CUSIP, cancel it and report it again"
+_IF_THE_SAME = (
+    "If this is that trade, correct it from its page or, if its CUSIP is wrong, cancel it first. "
+    "Only a different trade needs a new X-REF"
+)
 _FROM_ITS_PAGE = "Find the trade under Trades, and change it from its own page"
 # A cause of None keeps the reply's own, since one code may have several.
 # fmt: off
 _ON_SCREEN: dict[str, tuple[str | None, str]] = {
-    "X01G": ("The dealer has a trade with this X-REF", "Use a new one, or correct that trade"),
+    "X01G": ("The dealer has a trade with this X-REF", _IF_THE_SAME),
+    "X311": ("A trade's CUSIP cannot be changed", _WRONG_CUSIP),
+    "U31D": (None, _WRONG_CUSIP),
+    "Q31D": (None, f"Cancel the trade if it is not reportable. {_IF_WRONG_CUSIP}"),
     "X22E": ("This is after the trade was first reported", _AGAIN),
     "X901": ("A regulatory correction changes match data", _FROM_ITS_PAGE),
     "X921": (None, "Check the X-REF, the dealer and the control number"),
@@ -60,7 +69,7 @@ _ON_SCREEN: dict[str, tuple[str | None, str]] = {
     "Q191": ("The yield is greater than the price", "Check that the two are not swapped"),
     "Q221": ("The time of trade is after the report", "Check it, and that it is Eastern time"),
     "Q22F": (None, "Agree the time with the contra party, and correct it"),
-    "Q311": (None, "Check it. If it is right, the site's operator can add it"),
+    "Q311": (None, f"If it is right, the site's operator can add it. {_IF_WRONG_CUSIP}"),
     "Q44B": ("The contra dealer is missing", "Add its symbol"),
     "Q491": ("The submitter does not act for the dealer", "Have it listed, then correct this"),
     "Q55D": (
@@ -79,7 +88,8 @@ _ON_SCREEN: dict[str, tuple[str | None, str]] = {
     "QZ03": ("Only one side says that it went through an ATS", "Agree that with the contra party"),
     "QZ04": ("Through an ATS is only for trades between dealers", "Leave it out"),
     "N913": ("It was first reported after its deadline", "No correction cures this"),
-    "E001": (None, "Give a new trade a new X-REF, and a change that of its own trade"),
+    "E001": (None, _IF_THE_SAME),
+    "E004": (None, "Check it. To change a side's CUSIP, cancel the side and report it again"),
     "E005": ("The par is zero, or not whole dollars", "Correct it"),
     "E006": (
         "The trade date is before 2002, in the future or no business day",

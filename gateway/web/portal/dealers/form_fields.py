@@ -147,7 +147,12 @@ def layout(
     def field(name: str) -> Field:
         one = _INSTEAD.get((form_kind, name), _FIELDS[name])
         if side and name in ("dealer", "cusip"):
-            return replace(one, widget="code", locked=True, hint="Cannot be changed")
+            return replace(
+                one,
+                widget="code",
+                locked=True,
+                hint="If wrong, cancel the trade and report it again",
+            )
         if as_broker and name == "contra_dealer":
             return replace(one, locked=True, hint="Only it reports an IDRO")
         if as_broker and name == "dealer":

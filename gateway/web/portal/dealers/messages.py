@@ -153,6 +153,14 @@ def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> 
     return replace(message, previous_xref=terms.xref if terms.xref != xref else None)
 
 
+def as_correction(instruct: MT515, side: Side, *, to_rttm: bool) -> MT515:
+    """Return a Modify that gives the side an Instruct's terms."""
+    if side.comparison is None:
+        return replace(instruct, record_type="MDFC", control_number=_number(side))
+    modify = replace(instruct, record_type="MDFC", tid=_number(side))
+    return modify if to_rttm else replace(modify, receiver="NSCCREGO", destinations=("02",))
+
+
 def of_cancel(side: Side, *, to_rttm: bool) -> MT515:
     """However wrong a trade is, it can be cancelled, so this does not go through `Trade`."""
     return _restated(side, "CANC", to_rttm=to_rttm)

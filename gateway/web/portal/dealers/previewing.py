@@ -1,142 +1,142 @@
-"""Reads an uploaded blotter and checks it, in a worker."""
+"""Checks an uploaded municipal blotter, and reads the answers to it. It runs in a worker."""
 
-import pickle
-import zlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import replace
 from datetime import datetime
-from decimal import Decimal
-from itertools import islice
-from pathlib import Path
 from sqlite3 import Connection
-from typing import NamedTuple
 
-from gateway.base.errors import GatewayError
 from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
-from gateway.reference.table import read_lines
+from gateway.core.reference import Account
 from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Outcome, Status
 from gateway.reporting.overlay_state import RESEND
-from gateway.reporting.reading import Reader
 from gateway.reporting.reports import Report
-from gateway.reporting.warnings import Doubts
+from gateway.reporting.warnings import Doubts, terms_of_message
 from gateway.reporting.xrefs import scope_of
 from gateway.store.state import StoredState
+from gateway.web.portal.dealers import doubts
 from gateway.web.portal.dealers.advice import on_screen
-from protocol.iso15022 import parse_amount
+from gateway.web.portal.dealers.reading import find_receipt
+from gateway.web.portal.dealers.recognising import Plan, recognise
+from gateway.web.portal.upload_rows import (
+    ALREADY_SENT,
+    TO_CHECK,
+    WARNED,
+    Answer,
+    Choice,
+    Preview,
+    Row,
+)
+from gateway.web.portal.uploads import files
+from protocol.iso15022 import MT515, parse_amount
 
-MOST_ROWS = 20_000  # which a worker checks well within its time
-_ROWS_SHOWN = 200
-_ROWS_A_PACK = 100
 _ACTIONS = {"INST": "New", "MDFC": "Modify", "CANC": "Cancel", "TDDK": "DK"}
-ALREADY_SENT = "already sent"
-
-
-class Row(NamedTuple):
-    number: int
-    xref: str | None
-    action: str
-    side: str
-    cusip: str | None
-    par: Decimal | None
-    price: Decimal | None
-    status: str
-    findings: tuple[Finding, ...]
-
-
-class Preview(NamedTuple):
-    counts: dict[str, int]  # by status
-    rows: list[Row]  # those with a fault first, if there are too many to show
-    packs: list[bytes]  # the reports to send, compressed, since they wait in the gateway's memory
-    sendable: int
-    behind_pended: bool
-    warnings: list[str]
-
-
-def unpack(pack: bytes) -> list[inputs.Report]:
-    reports: list[inputs.Report] = pickle.loads(zlib.decompress(pack))
-    return reports
+_UNSATISFACTORY = Choice("unsatisfactory", "that RTRS would mark unsatisfactory, and not publish")
 
 
 def preview(
-    store: Connection, policy: Policy, account: str, now: datetime, path: Path, name: str
+    store: Connection, policy: Policy, account: Account, now: datetime, given: files.Files
 ) -> Preview:
-    """`name` is what the user calls the file. Raises `GatewayError` if it is no blotter."""
-    warnings: list[str] = []
-    try:
-        with closing(read_lines(path)) as lines:
-            if next(islice(lines, MOST_ROWS + 1, None), None) is not None:
-                raise GatewayError(f"{path} has over {MOST_ROWS:,} rows; upload it in parts.")
-        doubts = Doubts(StoredState(store), policy.calendar)
-        found = Reader(warnings.append, doubts=doubts).read([path])
-        reports = [one for one in found if isinstance(one, Report) and one.from_blotter]
-        if len(reports) < len(found):
-            raise GatewayError(f"{path} is not a municipal blotter; send it with rtrs-dealer.")
-        if not reports:
-            raise GatewayError(f"{path} has a header but no trades; check the export.")
-    except GatewayError as error:
-        raise GatewayError(str(error).replace(str(path), name)) from None
-    checked = check_rtrs(store, policy, reports, now, account)
-    rows = [_row(outcome) for outcome in _refusing_dependents(checked.outcomes)]
-    # A refusal would be remembered, and the same row refused again after its cause was cured.
-    sendable = [
-        inputs.Report(account, report.wire(), True, form=Form(report.reference or ""))
-        for report, row in zip(reports, rows, strict=True)
-        if row.status not in (Status.REFUSED, ALREADY_SENT)
-    ]
-    packs = [
-        zlib.compress(pickle.dumps(sendable[start : start + _ROWS_A_PACK]))
-        for start in range(0, len(sendable), _ROWS_A_PACK)
-    ]
-    worst_first = sorted(rows, key=lambda row: (row.status != Status.REFUSED, not row.findings))
-    counts = Counter(row.status for row in rows)
-    shown = sorted(worst_first[:_ROWS_SHOWN], key=lambda row: row.number)
-    warnings = [text.replace(str(path), name) for text in warnings]
-    return Preview(dict(counts), shown, packs, len(sendable), len(checked.unchecked) > 1, warnings)
+    """Raises `GatewayError` if it is no blotter."""
+    reports, notes = files.read(given, Report)
+    plans = recognise(store, account, reports)
+    to_check = [plan.report for plan in plans if not plan.left_out]
+    checked = check_rtrs(store, policy, to_check, now, account.name)
+    if len(checked.unchecked) > 1:
+        notes.append("This does not allow for the reports that are pended at the site.")
+    outcomes, earlier = iter(checked.outcomes), _EarlierRows()
+    doubter = Doubts(StoredState(store), policy.calendar)
+    rows = []
+    for plan in plans:
+        row = _row(plan)
+        if not plan.left_out:
+            row = _checked(row, plan, next(outcomes), doubter, account)
+        rows.append(earlier.allow_for(row, _message(plan)))
+    return Preview(rows, notes)
 
 
-def _refusing_dependents(outcomes: list[Outcome]) -> Iterator[Outcome]:
-    """Refuse what follows a refused New or renaming: its X-REF may be another trade's."""
-    refused: dict[tuple[str | None, str], int] = {}  # the row, by scope and X-REF
-    for outcome in outcomes:
-        report = outcome.report
-        assert isinstance(report, Report) and report.message
-        message, scope = report.message, scope_of(report.message)
-        names = [(scope, xref) for xref in report.xrefs]
-        row = next((refused[name] for name in names if name in refused), None)
-        if message.record_type == "INST":
-            row = report.line if outcome.status is Status.REFUSED else None
-        elif row:
-            held = Finding("", f"Its trade's row, {row}, is refused", "Mend that", report.line)
-            outcome = replace(outcome, status=Status.REFUSED, findings=(held,))
-        elif outcome.status is Status.REFUSED and len(names) > 1:
-            names, row = [(scope, message.xref or "")], report.line
-        for name in names:
-            if row:
-                refused[name] = row
-            else:
-                refused.pop(name, None)
-        yield outcome
+def read_answer(store: Connection, account: Account, report: inputs.Report) -> Answer | None:
+    assert report.form
+    if (receipt := find_receipt(store, account, report.form.reference)) is None:
+        return None
+    side = receipt.entry.side
+    link = f"/portal/trades/{side.id}" if side else None
+    return Answer(receipt.status.value, receipt.findings, link)
 
 
-def _row(outcome: Outcome) -> Row:
-    report = outcome.report
-    assert isinstance(report, Report) and report.message
-    message = report.message
+def _message(plan: Plan) -> MT515:
+    assert plan.report.message
+    return plan.report.message
+
+
+def _row(plan: Plan) -> Row:
+    message = _message(plan)
     price = message.regulatory_price or message.price
-    resent = outcome.note == RESEND and outcome.status is not Status.REFUSED
     return Row(
-        report.line,
-        report.shown_xref,
-        _ACTIONS[message.record_type or ""],
+        plan.report.line,
+        plan.report.shown_xref,
+        "Correction" if plan.basis else _ACTIONS[message.record_type or ""],
         "Sell" if message.buy_sell == "SELL" else "Buy",
         message.cusip,
         parse_amount(message.par) if message.par else None,
         parse_amount(price) if price else None,
-        ALREADY_SENT if resent else outcome.status.value,
-        () if resent else on_screen(outcome.findings),
+        plan.left_out or "",
+        notes=tuple(plan.notes),
+        link=f"/portal/trades/{plan.side.id}" if plan.side else None,
     )
+
+
+def _checked(row: Row, plan: Plan, outcome: Outcome, doubter: Doubts, account: Account) -> Row:
+    status = outcome.status
+    if outcome.note == RESEND and status is not Status.REFUSED:
+        return row._replace(status=ALREADY_SENT)
+    found = list(doubter.about(terms_of_message(plan.report)))
+    warnings = [*map(doubts.sentence, found)]
+    if outcome.note and outcome.note != RESEND:
+        warnings.append(f"{outcome.note.removeprefix('Warning: ')}.")
+    row = row._replace(
+        status=status.value, findings=on_screen(outcome.findings), warnings=tuple(warnings)
+    )
+    if status is Status.REFUSED:  # it would be remembered, and refused again once it was cured
+        return row
+    needs = {plan.choice} if plan.choice else set()
+    if status is Status.UNSATISFACTORY and row.action != "Cancel":
+        needs.add(_UNSATISFACTORY)
+    elif any(map(doubts.may_be_wrong, found)):
+        needs.add(WARNED)
+        row = row._replace(status=TO_CHECK)
+    form = Form(plan.report.reference or "", plan.basis)
+    report = inputs.Report(account.name, plan.report.wire(), True, form=form)
+    return row._replace(report=report, needs=frozenset(needs))
+
+
+class _EarlierRows:
+    """A row goes only if the earlier rows of its trade do, or it could change another trade."""
+
+    def __init__(self) -> None:
+        self._rows: dict[tuple[str | None, str | None], Row] = {}  # by scope and X-REF
+
+    def allow_for(self, row: Row, message: MT515) -> Row:
+        if message.record_type == "TDDK" or row.status == ALREADY_SENT:
+            return row
+        scope, is_new = scope_of(message), row.action in ("New", "Correction")
+        renames = message.record_type == "MDFC" and message.previous_xref
+        own, named = (
+            (scope, message.xref),
+            {message.xref, renames or None, message.reversed_reference},
+        )
+        earlier = [self._rows[scope, xref] for xref in named if (scope, xref) in self._rows]
+        for before in sorted(earlier, key=lambda one: one.number):
+            if before.report is None and not (is_new and before.xref == row.xref):
+                held = Finding("", f"Its trade's row, {before.number}, is refused", "Mend that", 0)
+                self._rows[own] = before
+                return row._replace(
+                    status=Status.REFUSED.value, findings=(held,), report=None, needs=frozenset()
+                )
+            if row.report and not before.needs <= row.needs:
+                notes = (*row.notes, f"It is sent only if row {before.number} is.")
+                row = row._replace(needs=row.needs | before.needs, notes=notes)
+        # A refused Modify or Cancel leaves its X-REF naming the same trade.
+        if row.report or is_new or renames:
+            self._rows[own] = row
+        return row

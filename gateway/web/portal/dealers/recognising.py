@@ -1,0 +1,183 @@
+"""Decides what each row of a blotter is, by what has been reported of its trade before.
+
+A trade's rows are matched in order to its applied reports, so a correction that goes back to
+earlier terms is still new. A row that could be either a trade's or another's is the user's to
+choose, and is never guessed.
+"""
+
+from dataclasses import dataclass, field
+from sqlite3 import Connection
+
+from msgspec.structs import replace
+
+from gateway.base.instants import wall_time
+from gateway.core.records import Basis, Side, Stage, Status, Terms
+from gateway.core.reference import Account, Role
+from gateway.core.rtrs.portal import basis_of
+from gateway.reporting.reports import Report, reference_for
+from gateway.reporting.xrefs import scope_of
+from gateway.web.portal.dealers import messages
+from gateway.web.portal.dealers.reported import Applied, Past, Reported, content_of, terms_in
+from gateway.web.portal.dealers.wording import describe
+from gateway.web.portal.upload_rows import ALREADY_SENT, Choice
+from protocol.iso15022 import MT515, encode_mt515
+
+MENDED = Choice("mended", "to correct trades that are unsatisfactory", ticked=True)
+CHANGED = Choice("changed", "to correct trades that were reported with other terms")
+AGAIN = Choice("again", "as new trades, though a like one was cancelled or renamed")
+
+
+@dataclass
+class Plan:
+    """What to do with a row."""
+
+    report: Report
+    left_out: str | None = None  # its status, if it is not to be sent whatever RTRS would say
+    notes: list[str] = field(default_factory=list)
+    side: Side | None = None  # the trade that it is of, or may be of
+    choice: Choice | None = None
+    basis: Basis | None = None  # if it was New, and has been made a correction
+
+
+@dataclass
+class _Thread:
+    """How far the file has come with one trade."""
+
+    last: Applied | None = None  # the latest of its reports that a row has matched
+    changes: list[Plan] = field(default_factory=list)  # the rows since, which matched none
+    is_past: bool = False  # a row has begun or ended a trade, so no old report is of the next
+
+
+def recognise(store: Connection, account: Account, reports: list[Report]) -> list[Plan]:
+    reported, plans = Reported(store, account), [Plan(report) for report in reports]
+    threads: dict[tuple[str | None, str], _Thread] = {}
+    for plan in plans:
+        message = plan.report.message
+        assert message and message.xref
+        if message.record_type == "TDDK":
+            continue
+        scope, renames = scope_of(message), message.record_type == "MDFC" and message.previous_xref
+        thread = threads.pop((scope, renames or message.xref), None) or _Thread()
+        threads[scope, message.xref] = thread
+        past = reported.past(message, message.xref)
+        if not thread.is_past and (applied := _matching(message, past, thread.last)):
+            _already_sent(plan, applied, _holder(past, message.xref))
+            for overtaken in thread.changes:
+                overtaken.left_out, overtaken.choice = ALREADY_SENT, None
+                overtaken.notes = [f"It would undo row {plan.report.line}, which has been sent."]
+            thread.last, thread.changes = applied, []
+            continue
+        if not thread.is_past and message.record_type == "INST":
+            _new(plan, message, past, thread, account)
+        elif not thread.is_past:
+            _change(plan, message, thread)
+        if past.sides:  # its bytes may be an earlier row's, and would pass for a resend
+            content = b"%b after %d" % (plan.report.payload, past.latest)
+            plan.report = plan.report.with_reference(reference_for(content))
+    return plans
+
+
+def _matching(message: MT515, past: Past, last: Applied | None) -> Applied | None:
+    if message.record_type == "CANC" and last:
+        return past.find(("CANC", last.side.id), last)
+    return past.find(content_of(message), last)
+
+
+def _stands(side: Side) -> bool:
+    return not (side.cancelled or (side.comparison and side.rttm.stage is Stage.PURGED))
+
+
+def _holder(past: Past, xref: str) -> Side | None:
+    standing = (one for one in past.sides.values() if one.terms.xref == xref and _stands(one))
+    return max(standing, key=lambda one: one.id, default=None)
+
+
+def _fate(side: Side, xref: str | None) -> str | None:
+    """Say what has become of a trade that its X-REF no longer names."""
+    if side.cancelled:
+        was_reversed = side.comparison and side.trade_id and side.rttm.stage is not Stage.CANCELLED
+        return "reversed or cancelled" if was_reversed else "cancelled"
+    if not _stands(side):
+        return "purged without a match"
+    return f"renamed {side.terms.xref}" if side.terms.xref != xref else None
+
+
+def _already_sent(plan: Plan, applied: Applied, holder: Side | None) -> None:
+    message, side = plan.report.message, applied.side
+    assert message
+    plan.left_out, plan.side = ALREADY_SENT, side
+    plan.notes = [f"Sent by {applied.account} on {wall_time(applied.received_at):%Y-%m-%d %H:%M}."]
+    if message.record_type == "CANC":
+        if holder:
+            plan.side = holder
+            plan.notes.append("A later trade has this X-REF, and stands: cancel it from its page.")
+    elif fate := _fate(side, message.xref):
+        plan.notes.append(f"The trade has since been {fate}.")
+    elif _differences(side.terms, terms_in(message, "")):
+        plan.notes.append("The trade has since been corrected.")
+    if _stands(side) and side.status is Status.UNSATISFACTORY:
+        plan.notes.append(f"It is still unsatisfactory: {', '.join(side.codes)}.")
+
+
+def _differences(stored: Terms, stated: Terms) -> list[str]:
+    was, now = describe(stored), describe(stated)
+    return [
+        f"{label}: {was[label] or 'none'} → {text or 'none'}"
+        for label, text in now.items()
+        if text != was[label] and label != "Submitter"
+    ]
+
+
+def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Account) -> None:
+    xref, terms = message.xref or "", terms_in(message, "")
+    # If the file itself has ended a trade of this X-REF, it means another by it now.
+    ended = thread.last.side.id if thread.last else 0
+    holder = _holder(past, xref)
+    if holder and not (holder.comparison and _day(holder.terms) != _day(terms)):
+        plan.side = holder
+        if not (differences := _differences(holder.terms, terms)):
+            plan.left_out, plan.notes = ALREADY_SENT, ["The trade stands with these terms."]
+            return
+        to_rttm = bool(account.role is Role.PARTICIPANT and holder.comparison)
+        modify = messages.as_correction(message, holder, to_rttm=to_rttm and holder.rttm.in_rttm)
+        payload = encode_mt515(replace(modify, reference=message.reference), "")
+        plan.report = Report(payload, plan.report.source, plan.report.line, from_blotter=True)
+        is_mended = holder.status is Status.UNSATISFACTORY and _is_like(holder.terms, terms)
+        plan.choice, plan.basis = MENDED if is_mended else CHANGED, basis_of(holder)
+        plan.notes = [f"A trade stands with this X-REF. {'; '.join(differences)}."]
+        thread.changes.append(plan)
+        return
+    thread.is_past = True
+    for side in past.sides.values():
+        is_gone = side.cancelled or side.terms.xref != xref
+        if is_gone and side.id > ended and _is_like(side.terms, terms):
+            plan.side, plan.choice = side, AGAIN
+            plan.notes = [f"This may be the trade of this X-REF that was {_fate(side, xref)}."]
+
+
+def _day(terms: Terms) -> object:
+    return terms.traded and terms.traded.date()
+
+
+def _is_like(stored: Terms, stated: Terms) -> bool:
+    """An X-REF may be used again on another day, but a date may also be what was wrong."""
+    one, other = stored.traded, stated.traded
+    return not (one and other) or one.date() == other.date() or one.time() == other.time()
+
+
+def _change(plan: Plan, message: MT515, thread: _Thread) -> None:
+    is_cancel = message.record_type == "CANC"
+    if thread.last:
+        plan.side = thread.last.side
+        named = message.xref if is_cancel else message.previous_xref or message.xref
+        # By its old X-REF, it would change whatever trade has taken that.
+        if not thread.changes and (fate := _fate(plan.side, named)):
+            plan.left_out = "refused"
+            plan.notes = [f"Its trade has since been {fate}, so this X-REF no longer names it."]
+            return
+    if is_cancel and thread.changes and (first := thread.changes[0]).basis:
+        # Nobody mends a trade in order to cancel it: this is likelier another of the same X-REF.
+        first.left_out = "refused"
+        first.notes.append(f"If row {plan.report.line} is to cancel that trade, delete this row.")
+    thread.changes.append(plan)
+    thread.is_past = is_cancel
