@@ -34,6 +34,17 @@ def worst_first(codes: Collection[str]) -> tuple[str, ...]:
     return tuple(sorted(codes, key=lambda code: (_RANKS[code[0]], code))) if codes else ()
 
 
+def to_correct(codes: Collection[str]) -> list[str]:
+    """Lateness is no error here, since nothing corrects it (v3.0 section 2.9)."""
+    return [code for code in codes if code not in ("N913", "S90A")]
+
+
+def is_corrected(error: Collection[str], now: Collection[str]) -> bool:
+    """An error is corrected once its worst codes are gone."""
+    worst = {code for code in error if code.startswith("U")} or set(to_correct(error))
+    return worst.isdisjoint(now)
+
+
 _LIVE = {
     "N913": "Trade reported after deadline",
     "Q06A": "Reversal control number missing or incorrect on your or contraparty report",

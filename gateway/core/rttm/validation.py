@@ -1,13 +1,15 @@
 """An inter-dealer report, with the side that it means and all that RTRS needs to judge it."""
 
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 
 from msgspec.structs import replace
 
 from gateway.core import pricing
+from gateway.core.policy import Policy
 from gateway.core.records import Side, SideKind, Stage, Terms
-from gateway.core.reference import CouponKind
+from gateway.core.reference import CouponKind, Security
+from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.terms import reference
 from gateway.core.rtrs.validation import ValidationContext
 from gateway.core.rttm.keys import purged_key
@@ -56,6 +58,25 @@ def as_matched(side: Side, partner: Side | None) -> Terms:
     street = replace(terms.street, money=leading.money, accrued_interest=leading.accrued_interest)
     traded = datetime.combine(day, terms.traded.time())
     return replace(terms, traded=traded, street=street)
+
+
+def extended(
+    due: datetime, terms: Terms, purged: Side | None, security: Security | None, policy: Policy
+) -> datetime:
+    """Add the deadlines that only an inter-dealer trade can have (v3.0 section 4.3.2).
+
+    `purged` is the side that it resubmits, if it says that it does.
+    """
+    last_day = resubmit_by(purged, policy) if purged else None
+    variable = security is not None and security.kind is CouponKind.VARIABLE
+    if variable and read_condition(terms.special_condition).ineligible:
+        # It is due on the day of the rate reset. We know only that this is by settlement.
+        last_day = terms.settlement_date
+    return max(due, datetime.combine(last_day, CLOSE_TIME)) if last_day else due
+
+
+def resubmit_by(side: Side, policy: Policy) -> date | None:
+    return side.rttm.purged_on and policy.calendar.add(side.rttm.purged_on, 1)
 
 
 class SideContext(ValidationContext):
@@ -137,16 +158,8 @@ class SideContext(ValidationContext):
         return not self.terms.street.reversal and super().is_late()
 
     def due(self, traded: datetime) -> datetime:
-        """Add the deadlines that only an inter-dealer trade can have (v3.0 section 4.3.2)."""
-        due, last_day = super().due(traded), None
         original = self.purged_original() if self.condition.resubmitted else None
-        if original and original.rttm.purged_on:
-            last_day = self.policy.calendar.add(original.rttm.purged_on, 1)
-        variable = self.security is not None and self.security.kind is CouponKind.VARIABLE
-        if self.condition.ineligible and variable:
-            # It is due on the day of the rate reset. We know only that this is by settlement.
-            last_day = self.terms.settlement_date
-        return max(due, datetime.combine(last_day, CLOSE_TIME)) if last_day else due
+        return extended(super().due(traded), self.terms, original, self.security, self.policy)
 
     def pays_interest(self) -> bool:
         return self.security is None or self.security.kind is not CouponKind.ZERO

@@ -8,6 +8,7 @@ from enum import StrEnum
 
 from gateway.core.parties import own_and_contra
 from gateway.core.policy import Policy
+from gateway.core.rtrs.codes import is_corrected, to_correct
 from gateway.core.rtrs.terms import reference
 from gateway.dealer.machine.history import Effect
 from gateway.dealer.records import Record
@@ -28,7 +29,6 @@ from protocol.iso15022 import (
 Advice = MT509 | MT518
 
 LATE = "N913"
-_NOTHING_TO_MEND = (LATE, "S90A")
 _ACTIONS = {"INST": "new", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
 _CTCI_ACTIONS = {ctci.Entry: "new", ctci.NoWas: "modify", ctci.Cancel: "cancel"}
 _POLICY = Policy()
@@ -102,7 +102,7 @@ def is_unreported(message: MT515) -> bool:
 def has_error(outcome: Outcome) -> bool:
     """Lateness is no error here, since nothing mends it (v3.0 section 2.9)."""
     if outcome.status is Status.QUESTIONABLE:
-        return any(one.code not in _NOTHING_TO_MEND for one in outcome.findings)
+        return bool(_codes(outcome))
     return outcome.status in (Status.REFUSED, Status.UNSATISFACTORY)
 
 
@@ -193,7 +193,7 @@ class Standing:
         for error in (one for one in self.errors if one.mended_by is None):
             if error.outcome.status is Status.REFUSED:
                 error.mended_by = by if isinstance(by, Record) else None
-            elif codes.isdisjoint(_worst_codes(error.outcome)):
+            elif is_corrected(_codes(error.outcome), codes):
                 error.mended_by = by
         if is_error:
             self.errors.append(Error(record, outcome, found_at))
@@ -223,12 +223,7 @@ class Standing:
 
 
 def _codes(outcome: Outcome) -> set[str]:
-    return {one.code for one in outcome.findings}.difference(_NOTHING_TO_MEND)
-
-
-def _worst_codes(outcome: Outcome) -> set[str]:
-    codes = _codes(outcome)
-    return {code for code in codes if code.startswith("U")} or codes
+    return set(to_correct([one.code for one in outcome.findings]))
 
 
 def trades_of(records: Iterable[Record], advices: Iterable[tuple[int, bytes]]) -> list[Standing]:

@@ -1,6 +1,7 @@
 """A side's terms, in the words of the screen."""
 
 from gateway.core.records import SideKind, Stage, Terms
+from gateway.core.rttm.dk_reasons import DK_REASONS as DK_REASONS
 from gateway.web.portal.rendering import figure
 
 KINDS = {
@@ -22,31 +23,6 @@ STAGES = {
 }
 CAPACITIES = {"PRIN": "Principal", "AGEN": "Agent"}
 RECORDS = {"instruct": "New trade", "modify": "Correction", "cancel": "Cancellation", "dk": "DK"}
-# v1.2.1, Appendix B.4: those that can apply to a municipal bond.
-DK_REASONS = {
-    "E998": "Trade not found",
-    "E107": "Duplicate trade",
-    "E004": "Unknown security",
-    "E005": "Bad quantity",
-    "E006": "Bad trade date",
-    "E007": "Bad settlement date",
-    "E008": "Bad price",
-    "E009": "Bad amount",
-    "E010": "Bad buyer party",
-    "E011": "Bad seller party",
-    "E013": "Transaction type error",
-    "E014": "Price method error",
-    "E015": "Commission error",
-    "E017": "Buyer executing firm error",
-    "E018": "Seller executing firm error",
-    "E203": "Trade type or target indicator error",
-    "E206": "Issue type error",
-    "E207": "Settlement date adjustment error",
-    "E208": "Settlement type error",
-    "E209": "Interest error",
-    "E210": "Concession error",
-    "E999": "Other bad data",
-}
 # The three digits of a special condition indicator: v3.0 section 4.3.2.
 CONDITIONS = (
     {"0": "None", "1": "Traded flat", "9": "Away from market"},
@@ -61,7 +37,7 @@ CONDITIONS = (
 )
 
 
-def _condition(indicator: str | None) -> str:
+def condition(indicator: str | None) -> str:
     digits = (indicator or "")[1:]
     words = [w.get(d) for w, d in zip(CONDITIONS, digits, strict=False) if d != "0"]
     said = ", ".join(filter(None, words))
@@ -99,7 +75,7 @@ def describe(terms: Terms) -> dict[str, str]:
         "Regulatory price": figure(street.regulatory_price, 3),
         "Commission, $": figure(terms.commission, 2),
         "Weighted price": "Yes" if terms.weighted_price else "",
-        "Special condition": _condition(terms.special_condition),
+        "Special condition": condition(terms.special_condition),
         "Participant": terms.participant or "",
         "Contra dealer": street.contra_dealer or "",
         "Contra participant": street.contra_participant or "",
