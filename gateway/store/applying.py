@@ -11,11 +11,13 @@ from msgspec.structs import astuple
 
 from gateway.core import effects
 from gateway.core.effects import Effect
-from gateway.core.records import Comparison, JournalEntry, Outcome, Reply
+from gateway.core.records import Comparison, JournalEntry, Outcome, Reply, Side
 from gateway.core.trace_records import AFTER_LAST_NUMBER
-from gateway.store import search_index
+from gateway.store import corrections, search_index
 from gateway.store.caches import Recent, cents
+from gateway.store.search_index import Amending
 from gateway.store.state import (
+    ERRORS_READ,
     INDEXED,
     INSTRUCTED,
     MISSED,
@@ -27,6 +29,7 @@ from gateway.store.state import (
 from protocol.iso15022 import MessageError, decode_mt515
 
 _ENCODER = msgspec.json.Encoder()
+_AMENDING = {"MDFC": Amending.MODIFY, "CANC": Amending.CANCEL, "TDDK": Amending.DK}
 
 
 def _json(record: object) -> str:
@@ -103,6 +106,8 @@ class AppliedState(StoredState):
         if entry.outcome is Outcome.APPLIED and entry.side_id is not None:
             if entry.side_id > self.counter(INSTRUCTED):  # spares decoding an Instruct
                 self._set(INSTRUCTED, entry.side_id)
+                if (side := self.side(entry.side_id)) and side.terms.street.reversal:
+                    self._list_amendment(entry, side, Amending.REVERSAL)
             elif entry.side_id >= AFTER_LAST_NUMBER:  # a lower one is TRACE's
                 self._amended(entry, entry.side_id)
 
@@ -111,13 +116,14 @@ class AppliedState(StoredState):
             record_type = decode_mt515(entry.payload).record_type
         except MessageError:
             return
-        if record_type in ("MDFC", "CANC"):
-            with self._reindexing(side_id):
-                self._execute(
-                    "REPLACE INTO amendments"
-                    " SELECT ?, id, ?, dealer, cusip FROM sides WHERE id = ?",
-                    (entry.id, record_type == "CANC", side_id),
-                )
+        if record_type in _AMENDING and (side := self.side(side_id)):
+            self._list_amendment(entry, side, _AMENDING[record_type])
+
+    def _list_amendment(self, entry: JournalEntry, side: Side, kind: Amending) -> None:
+        dealer = side.terms.street.contra_dealer if kind is Amending.DK else side.terms.dealer
+        with self._reindexing(side.id):
+            row = (entry.id, side.id, kind.value, dealer, side.terms.cusip)
+            self._execute("REPLACE INTO amendments VALUES (?, ?, ?, ?, ?)", row)
 
     @contextmanager
     def _reindexing(self, side_id: int) -> Iterator[None]:
@@ -305,6 +311,8 @@ class AppliedState(StoredState):
         newest = self._execute("SELECT max(id) FROM sides").fetchone()[0] or 0
         search_index.add(self._connection, self.counter(INDEXED) + 1, newest)
         self._set(INDEXED, newest)
+        self._unwritten.write("replies", "comparisons")
+        self._set(ERRORS_READ, corrections.add(self._connection, self.counter(ERRORS_READ)))
         self._untraded_until.clear()
 
     def _line_published(self, effect: effects.LinePublished) -> None:

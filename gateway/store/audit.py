@@ -3,7 +3,7 @@
 import sqlite3
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -90,6 +90,15 @@ def read_portal_reports(
     return [_entry(connection, journal_entry(row)) for row in rows]
 
 
+def read_entries_of(
+    connection: sqlite3.Connection, side_id: int, before: int
+) -> Iterator[AuditEntry]:
+    """Yield a side's entries with an id below `before`, newest first, reading only as asked."""
+    query = f"{_JOURNAL} WHERE side_id = ? AND id < ? ORDER BY id DESC"
+    with closing(connection.execute(query, (side_id, before))) as rows:
+        yield from (_entry(connection, journal_entry(row)) for row in rows)
+
+
 def read_portal_report(
     connection: sqlite3.Connection, account: str, reference: str
 ) -> AuditEntry | None:
@@ -161,13 +170,14 @@ def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
     except MessageError:
         report = MT515(sender="", receiver="", reference=find_reference(journal.payload))
     own, _ = own_and_contra(report)
+    dealer = terms.street.contra_dealer if report.record_type == "TDDK" else terms.dealer
     return AuditEntry(
         journal,
         replies,
         side,
         record=_RECORDS.get(report.record_type or ""),
         reference=report.reference,
-        dealer=own.dealer if own and own.dealer else terms.dealer,
+        dealer=own.dealer if own and own.dealer else dealer,
         xref=terms.xref if report.xref in NO_REFERENCE else report.xref,
         cusip=report.cusip or terms.cusip,
         codes=_codes(replies),

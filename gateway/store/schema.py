@@ -237,7 +237,34 @@ CREATE TABLE unreleased_packets (
 ) WITHOUT ROWID;
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS)
+_PORTAL_TRAIL = """
+-- Each reply that named an error, and how long its correction took: see corrections.py.
+CREATE TABLE report_errors (
+    side_id INTEGER NOT NULL,
+    reply_id INTEGER NOT NULL,
+    codes TEXT NOT NULL,
+    found_at INTEGER NOT NULL,
+    seconds INTEGER,
+    PRIMARY KEY (side_id, reply_id)
+) WITHOUT ROWID;
+
+-- A reversal is among the few sides that compliance does not count, which have this facet.
+CREATE INDEX sides_by_reversed ON sides (json_extract(body, '$.comparison.reverses'))
+    WHERE facets & 8;
+
+-- `amendments` also lists reversals and DKs. `cancels` is a `search_index.Amending`.
+INSERT OR IGNORE INTO amendments SELECT min(journal.id), sides.id, 2, dealer, cusip
+    FROM sides CROSS JOIN journal ON side_id = sides.id
+    WHERE facets & 8 AND json_extract(body, '$.terms.street.reversal') AND outcome = 'applied'
+    GROUP BY sides.id;
+INSERT OR IGNORE INTO amendments
+    SELECT journal.id, sides.id, 3, json_extract(body, '$.terms.street.contra_dealer'), cusip
+    FROM journal CROSS JOIN sides ON sides.id = side_id
+    WHERE outcome = 'applied' AND instr(payload, CAST(':22F::PROC/GSCC/TDDK' AS BLOB));
+CREATE INDEX amendments_by_kind ON amendments (cancels);
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL)
 
 # `verify`, `restore` and the other commands that only read take a store from this format on, as it
 # is. Only a serving gateway needs the tables that came later.

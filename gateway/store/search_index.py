@@ -4,7 +4,7 @@ An index on a dealer or a CUSIP would cost each report a page at random. So a da
 together at Close, and until then a search scans them. A later change to one is filed at once.
 """
 
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -21,6 +21,15 @@ class Flag(IntFlag):
     LATE = 2
     OTHER_DAY = 4  # its trade date is not the date in its id
     UNCOUNTED = 8  # it is no report of a trade to RTRS by its dealer
+
+
+class Amending(IntEnum):
+    """What a row of `amendments` did to its side. A DK is filed under the dealer that sent it."""
+
+    MODIFY = 0
+    CANCEL = 1
+    REVERSAL = 2  # the Instruct of one, which is a side of its own
+    DK = 3
 
 
 STATUS_MASK, STAGE_MASK, KIND_MASK = 0x30, 0x1C0, 0xE00

@@ -27,6 +27,7 @@ STAMP = "stamp"
 SIMULATED = "simulated"
 INDEXED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
 INSTRUCTED = "instructed"  # the newest side that the journal names
+ERRORS_READ = "errors read"  # the last reply that report_errors takes account of
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last email

@@ -56,10 +56,7 @@ class Compliance(NamedTuple):
 def compliance(
     store: Connection, search: ComplianceSearch, skip: int | None = None, limit: int = PAGE_ROWS
 ) -> Compliance:
-    scope = scope_of(store, search.account)
-    dealers = None if scope.everything else scope.dealers
-    if search.dealer is not None:
-        dealers = frozenset([search.dealer] if dealers is None or search.dealer in dealers else [])
+    dealers = dealers_in(store, search)
     only = min(dealers) if dealers and len(dealers) == 1 else None
     counts = _counts(store, search, dealers, "day" if only else "dealer")
     if search.order in FIGURES:
@@ -68,17 +65,26 @@ def compliance(
 
     def tally(key: Any, *figures: int) -> Tally:
         day = date.fromisoformat(str(key)) if only else None
-        return _tally(only or key, _name(store, only or key), day, figures)
+        return _tally(only or key, name_of(store, only or key), day, figures)
 
     start = skip or 0
     rows = [tally(*row) for row in counts[start : start + limit]]
     sums = [sum(row[column] for row in counts) for column in range(1, len(FIGURES) + 1)]
     return Compliance(
-        _tally(only, only and _name(store, only), None, sums),
+        _tally(only, only and name_of(store, only), None, sums),
         Rows(rows, start + limit if start + limit < len(counts) else None),
         len(counts),
         only,
     )
+
+
+def dealers_in(store: Connection, search: ComplianceSearch) -> frozenset[str] | None:
+    """Return the dealers that are asked for and may be seen, or None for every one."""
+    scope = scope_of(store, search.account)
+    dealers = None if scope.everything else scope.dealers
+    if search.dealer is None:
+        return dealers
+    return frozenset([search.dealer] if dealers is None or search.dealer in dealers else [])
 
 
 def tallies(
@@ -114,7 +120,7 @@ def _tally(dealer: str | None, name: str | None, day: date | None, counts: Seque
     return Tally(dealer, name, day, reports, *figures)
 
 
-def _name(store: Connection, symbol: str) -> str | None:
+def name_of(store: Connection, symbol: str) -> str | None:
     in_force = counter(store, Counter.IMPORT_COMPLETE)
     row = store.execute(VERSION_OF, ("dealer", symbol, in_force)).fetchone()
     return json.loads(row[0]).get("name") if row else None

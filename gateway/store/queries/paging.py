@@ -40,4 +40,6 @@ def as_csv(
 
 
 def _cell(value: object) -> object:
-    return "; ".join(map(str, value)) if isinstance(value, tuple) else value
+    if type(value) is tuple:
+        return "; ".join(map(str, value))
+    return str(value) if isinstance(value, tuple) else value  # a named one words itself

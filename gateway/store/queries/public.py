@@ -6,6 +6,7 @@ a masked par, a dealer, or a trade that the feed has not shown.
 
 from collections.abc import Iterator
 from datetime import date
+from decimal import Decimal
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from msgspec.structs import replace
 
 from gateway.base.instants import SECOND, wall_time
 from gateway.core.context import before_first_number
-from gateway.core.records import File, FileKind
+from gateway.core.records import File, FileKind, Side
 from gateway.core.rtrs.dissemination import trade_in
 from gateway.core.state import Counter
 from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
@@ -38,6 +39,11 @@ def shown(store: Connection, control_number: int) -> feed.Trade | None:
     query = "SELECT line FROM published WHERE control_number = ? AND visible"
     row = store.execute(query, (control_number,)).fetchone()
     return trade_in(row[0]) if row else None
+
+
+def price_shown(store: Connection, side: Side) -> Decimal | None:
+    trade = shown(store, side.trade_id) if side.trade_id else None
+    return trade.price if trade else None
 
 
 def trades_of(store: Connection, cusip: str, before: int | None = None) -> TradePage:

@@ -22,6 +22,25 @@ from gateway.store.state import INDEXED, LAST_ID, read_side
 
 PAGE_SIDES = 50
 
+# The index tells capitals from small letters. So under each scope, an X-REF is spelled out a letter
+# at a time in both cases, and a spelling is dropped as soon as no X-REF begins with it.
+_BY_XREF = """
+WITH RECURSIVE scopes (name) AS (
+    SELECT min(xref_scope) FROM sides UNION ALL
+    SELECT (SELECT min(xref_scope) FROM sides WHERE xref_scope > name) FROM scopes
+    WHERE name IS NOT NULL
+), cases (spelled) AS (SELECT upper(?1) UNION SELECT lower(?1)
+), starts (name, start) AS (
+    SELECT name, '' FROM scopes UNION
+    SELECT name, start || substr(spelled, length(start) + 1, 1) AS longer FROM starts, cases
+    WHERE length(start) < length(?1) AND longer = (SELECT substr(min(xref), 1, length(start) + 1)
+        FROM sides WHERE xref_scope = name
+        AND xref >= start || substr(spelled, length(start) + 1, 1))
+)
+SELECT id FROM starts CROSS JOIN sides ON xref_scope = name AND xref = start
+WHERE length(start) = length(?1)
+"""
+
 
 @dataclass(frozen=True, slots=True)
 class Scope:
@@ -55,12 +74,18 @@ class SideSearch:
     late: bool | None = None
     kinds: tuple[SideKind, ...] = ()
     stage: Stage | None = None  # MATCHED, DISPOSED and SETTLED each find all three
+    other_stages: tuple[Stage, ...] = ()  # that will do as well
+    purged: bool | None = None
+    corrected: bool = False
+    counted: bool = False  # by the compliance figures of the scope's dealers
+    received_from: date | None = None  # the business day that took the Instruct
+    received_to: date | None = None
     traded_from: date | None = None
     traded_to: date | None = None  # which counts
     dealer: str | None = None
     cusip: str | None = None
     condition: str | None = None
-    xref: str | None = None
+    xref: str | None = None  # in any case
     control_number: int | None = None  # a side's own id, or its trade's
     tid: int | None = None
     against: str | None = None  # the contra participant of an unmatched side
@@ -130,6 +155,8 @@ def day_number(day: date) -> int:
 
 class _Search:
     def __init__(self, store: Connection, scope: Scope, search: SideSearch) -> None:
+        if search.counted and not scope.everything:
+            scope = Scope(scope.dealers)
         self._store, self._scope, self._search = store, scope, search
         self._values = asdict(search)
         self._values.update(dealers=json.dumps(list(scope.dealers)), account=scope.account)
@@ -143,14 +170,22 @@ class _Search:
             self._shared.append(f"traded_on BETWEEN {self._first_day} AND {self._last_day}")
         if search.dealer is not None:
             self._shared.append("dealer = :dealer")
+        if search.counted:
+            self._shared.append("dealer IS NOT NULL")
+        if search.corrected:
+            self._shared.append(
+                "EXISTS (SELECT 1 FROM amendments WHERE side_id = id AND NOT cancels)"
+            )
         self._owned = "true"
         if not scope.everything:
             self._owned = (
                 "(account = :account OR sender = :account"
                 " OR dealer IN (SELECT value FROM json_each(:dealers)))"
             )
-        names = ("cusip", "condition", "xref", "against")
+        names = ("cusip", "condition", "against")
         own = [f"{name} = :{name}" for name in names if self._values[name] is not None]
+        if search.xref is not None:
+            own.append("xref = :xref COLLATE NOCASE")
         self._all_tests = " AND ".join([*own, *self._facet_tests, *self._shared, self._owned])
 
     def ids(self, before: int | None, wanted: int) -> list[int]:
@@ -179,6 +214,10 @@ class _Search:
         return found
 
     def _select(self, table: str, tests: str, floor: int, before: int, wanted: int) -> list[int]:
+        if first := self._search.received_from:
+            floor = max(floor, day_number(first) * NUMBERS_A_DAY - 1)
+        if last := self._search.received_to:
+            before = min(before, (day_number(last) + 1) * NUMBERS_A_DAY)
         self._values.update(floor=floor, before=before, wanted=wanted)
         query = f"SELECT id FROM {table} WHERE {tests} ORDER BY id DESC LIMIT :wanted"
         return [number for (number,) in self._store.execute(query, self._values)]
@@ -231,13 +270,7 @@ class _Search:
             rows = store.execute("SELECT side_id FROM comparisons WHERE tid = ?", (tid,))
             named.append({number for (number,) in rows})
         if search.xref is not None and not named:
-            rows = store.execute(
-                "WITH RECURSIVE scopes (name) AS (SELECT min(xref_scope) FROM sides UNION ALL"
-                " SELECT (SELECT min(xref_scope) FROM sides WHERE xref_scope > name) FROM scopes"
-                " WHERE name IS NOT NULL) SELECT id FROM scopes CROSS JOIN sides"
-                " ON xref_scope = name AND xref = ?",
-                (search.xref,),
-            )
+            rows = store.execute(_BY_XREF, (search.xref,))
             named.append({number for (number,) in rows})
         return list(set.intersection(*named)) if named else None
 
@@ -249,7 +282,13 @@ def _facet_tests(search: SideSearch) -> Iterator[str]:
     if search.status is not None:
         yield f"facets & {search_index.STATUS_MASK} = {search_index.STATUSES[search.status]}"
     if search.stage is not None:
-        yield f"facets & {search_index.STAGE_MASK} = {search_index.STAGES[search.stage]}"
+        stages = (search_index.STAGES[one] for one in (search.stage, *search.other_stages))
+        yield f"facets & {search_index.STAGE_MASK} IN ({', '.join(map(str, stages))})"
+    if search.purged is not None:
+        is_purged = f"facets & {search_index.STAGE_MASK} = {search_index.STAGES[Stage.PURGED]}"
+        yield is_purged if search.purged else f"NOT {is_purged}"
+    if search.counted:
+        yield f"NOT facets & {Flag.UNCOUNTED.value}"
     if search.kinds:
         kinds = ", ".join(str(search_index.KINDS[kind]) for kind in search.kinds)
         yield f"facets & {search_index.KIND_MASK} IN ({kinds})"

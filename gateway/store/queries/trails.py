@@ -1,6 +1,7 @@
-"""Audit trails: the messages of some sides, and every Modify and Cancel with what it changed."""
+"""Audit trails: the messages of some sides, and every later change with what it changed."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from sqlite3 import Connection
@@ -13,17 +14,21 @@ from gateway.core.parties import own_and_contra
 from gateway.core.records import Outcome, Side, SideKind, Terms
 from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm.terms import read_inter_dealer_terms
+from gateway.core.rttm.dk_reasons import DK_REASONS
+from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.store import audit
+from gateway.store.queries import public
+from gateway.store.queries.links import links_of
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import EVERYTHING, SideSearch, find_sides
+from gateway.store.search_index import Amending
 from gateway.store.state import LAST_ID, read_side
-from protocol.iso15022 import MessageError, decode_mt515
+from protocol.iso15022 import MessageError, decode_mt509, decode_mt515
 
 PIECE_ROWS = 80  # of an export. Each has messages to decode, and a read should be short
 _PAGE_SIDES = 40
 _PAGE_AMENDMENTS = 40
-_NOT_COMPARED = ("street", "malformed", "submitter")
+_NOT_COMPARED = ("street", "submitter")
 _NAMES = {
     "xref": "X-REF",
     "cusip": "CUSIP",
@@ -31,7 +36,34 @@ _NAMES = {
     "yield_": "yield",
     "money": "final money",
     "reported": "sent to RTRS",
+    "narrative_yield": "yield beside the price",
+    "reversed_reference": "reverses",
+    "malformed": "unreadable",
 }
+
+
+class Change(NamedTuple):
+    name: str
+    was: str
+    now: str
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.was} to {self.now}"
+
+
+class Meaning(NamedTuple):
+    code: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.code} {self.text}".rstrip()
+
+
+class _Version(NamedTuple):
+    """What one message says of its side."""
+
+    terms: Terms
+    kind: SideKind | None  # of an inter-dealer side
 
 
 class Message(NamedTuple):
@@ -60,15 +92,12 @@ class Message(NamedTuple):
     final_money: Decimal | None
     commission: Decimal | None
     special_condition: str | None
-
-
-class Change(NamedTuple):
-    name: str
-    was: str
-    now: str
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.was} to {self.now}"
+    published_price: Decimal | None  # as the feed now has it, beside the terms that stand
+    changes: tuple[Change, ...]
+    reverses: int | None  # control numbers
+    reversed_by: int | None
+    dk_reason: Meaning | None
+    code_meanings: tuple[Meaning, ...]
 
 
 class Amendment(NamedTuple):
@@ -85,6 +114,11 @@ class Amendment(NamedTuple):
     price: Decimal | None
     seconds_after_report: int
     changes: tuple[Change, ...]
+    kind: str
+    published_price: Decimal | None
+    reverses: int | None
+    reversed_by: int | None
+    dk_reason: Meaning | None
 
 
 class AmendmentSearch(NamedTuple):
@@ -92,7 +126,7 @@ class AmendmentSearch(NamedTuple):
     last: date | None = None
     dealer: str | None = None
     cusip: str | None = None
-    cancels: bool | None = None
+    record: Amending | None = None  # None finds all but DKs, which change no trade
 
 
 def trail(
@@ -104,25 +138,31 @@ def trail(
 
 
 def _messages(store: Connection, side: Side) -> Iterator[Message]:
-    for entry in audit.read_trail(store, audit.Search(side_id=side.id)):
-        journal = entry.journal
-        terms = _terms(journal.payload, journal.account, side, ("INST", "MDFC", "CANC"))
-        given = terms or Terms()
+    links, earlier = links_of(store, side), None
+    entries = list(audit.read_trail(store, audit.Search(side_id=side.id)))
+    applied = [one.journal.id for one in entries if _states_terms(one)]
+    for entry in entries:
+        journal, is_dk = entry.journal, entry.record == "dk"
+        version = _version(journal.payload, journal.account, side, ("INST", "MDFC", "CANC"))
+        given = version.terms if version else Terms()
+        changes = tuple(_changes(earlier, version)) if entry.record == "modify" else ()
+        if _states_terms(entry):
+            earlier = version
         yield Message(
             side.id,
             side.trade_id,
             side.kind.value,
-            "cancelled" if side.cancelled else side.status.name.lower(),
+            links.status,
             wall_time(journal.received_at),
             journal.account,
-            entry.record,
+            "reversal" if entry.record == "instruct" and given.street.reversal else entry.record,
             journal.outcome.value,
             " ".join(entry.codes),
-            given.dealer or side.terms.dealer,
-            entry.xref,
-            ("sell" if terms.dealer_sells else "buy") if terms else None,
+            entry.dealer if is_dk else given.dealer or side.terms.dealer,
+            side.terms.xref if is_dk else entry.xref,
+            ("sell" if given.dealer_sells else "buy") if version else None,
             given.capacity,
-            given.street.contra_dealer,
+            side.terms.dealer if is_dk else given.street.contra_dealer,
             entry.cusip,
             given.traded,
             given.settlement_date,
@@ -132,7 +172,31 @@ def _messages(store: Connection, side: Side) -> Iterator[Message]:
             given.street.money,
             given.commission,
             given.special_condition,
+            public.price_shown(store, side) if [journal.id] == applied[-1:] else None,
+            changes,
+            links.reverses,
+            links.reversed_by,
+            _dk_reason(journal.payload) if is_dk else None,
+            _meanings(entry.replies) if entry.codes else (),
         )
+
+
+def _states_terms(entry: audit.AuditEntry) -> bool:
+    return entry.journal.outcome is Outcome.APPLIED and entry.record in ("instruct", "modify")
+
+
+def _dk_reason(payload: bytes) -> Meaning:
+    code = decode_mt515(payload).dk_reason or ""
+    return Meaning(code, DK_REASONS.get(code, ""))
+
+
+def _meanings(replies: tuple[bytes, ...]) -> tuple[Meaning, ...]:
+    """Each code with the text that its sender was given."""
+    texts = {}
+    for reply in replies:
+        with suppress(MessageError):  # an advice
+            texts |= {one.code: one.text or "" for one in decode_mt509(reply).reasons if one.code}
+    return tuple(map(Meaning._make, texts.items()))
 
 
 def _price(terms: Terms) -> Decimal | None:
@@ -140,16 +204,17 @@ def _price(terms: Terms) -> Decimal | None:
     return terms.price or terms.street.regulatory_price
 
 
-def _terms(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> Terms | None:
+def _version(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> _Version | None:
     try:
         report = decode_mt515(payload)
         own, contra = own_and_contra(report)
         if own is None or contra is None or report.record_type not in records:
             return None
         if side.kind is SideKind.CUSTOMER:
-            return read_terms(report, own, account)
-        read = read_idro_terms if side.kind is SideKind.IDRO else read_inter_dealer_terms
-        return read(report, own, contra, account)
+            return _Version(read_terms(report, own, account), None)
+        if side.kind is SideKind.IDRO:
+            return _Version(read_idro_terms(report, own, contra, account), None)
+        return _Version(read_inter_dealer_terms(report, own, contra, account), kind_of(report))
     except (MessageError, Rejection):
         return None
 
@@ -160,17 +225,16 @@ def amendments(
     before: int | None = None,
     limit: int = _PAGE_AMENDMENTS,
 ) -> Rows[Amendment, int]:
-    """Return the Modifies and Cancels that were applied, the newest first."""
+    """Return the Modifies, Cancels and reversals that were applied, the newest first."""
     since = instant_of(search.first, time()) if search.first else None
     until = instant_of(search.last + timedelta(days=1), time()) if search.last else None
     first, end = audit.ids_between(store, audit.Search(since=since, before=until))
     values = search._asdict() | {"first": first, "last": min(end, before or LAST_ID) - 1}
     tests = ["journal_id BETWEEN :first AND :last"]
-    tests += [
-        f"{one} = :{one}" for one in ("dealer", "cusip", "cancels") if values[one] is not None
-    ]
+    tests += [f"{one} = :{one}" for one in ("dealer", "cusip") if values[one] is not None]
+    tests.append(f"cancels != {Amending.DK:d}" if search.record is None else "cancels = :record")
     rows = store.execute(
-        f"SELECT journal_id, side_id, cancels FROM amendments WHERE {' AND '.join(tests)}"
+        f"SELECT journal_id, side_id, cancels, dealer FROM amendments WHERE {' AND '.join(tests)}"
         f" ORDER BY journal_id DESC LIMIT {limit + 1}",
         values,
     ).fetchall()
@@ -178,8 +242,10 @@ def amendments(
     return Rows(found, rows[limit - 1][0] if len(rows) > limit else None)
 
 
-def _amendment(store: Connection, journal_id: int, side_id: int, cancels: bool) -> Amendment:
-    side = read_side(store, side_id)
+def _amendment(
+    store: Connection, journal_id: int, side_id: int, kind: int, dealer: str | None
+) -> Amendment:
+    side, record = read_side(store, side_id), Amending(kind)
     assert side is not None
     applied = store.execute(
         "SELECT id, received_at, account, payload FROM journal"
@@ -187,34 +253,48 @@ def _amendment(store: Connection, journal_id: int, side_id: int, cancels: bool) 
         (side_id, journal_id, Outcome.APPLIED.value),
     ).fetchall()
     # A DK is its contra party's word, and a Cancel restates nothing.
-    versions = [
-        terms
-        for *_, account, payload in applied
-        if (terms := _terms(payload, account, side, ("INST", "MDFC")))
-    ] or [side.terms]
-    _, received_at, account, _ = applied[-1]
-    now = versions[-1]
-    changes = () if cancels or len(versions) < 2 else tuple(_changes(versions[-2], now))
+    versions = (_version(row[3], row[2], side, ("INST", "MDFC")) for row in reversed(applied))
+    stated = filter(None, versions)
+    latest = next(stated, _Version(side.terms, None))
+    _, received_at, account, payload = applied[-1]
+    now, links, is_modify = latest.terms, links_of(store, side), record is Amending.MODIFY
+    query = "SELECT 1 FROM amendments WHERE side_id = ? AND cancels = 0 AND journal_id > ?"
+    stands = is_modify and not store.execute(query, (side_id, journal_id)).fetchone()
     return Amendment(
         side.id,
         side.trade_id,
         wall_time(received_at),
-        "cancel" if cancels else "modify",
+        record.name.lower(),
         account,
-        now.dealer,
+        dealer,
         now.xref or side.terms.xref,
         now.cusip,
         now.traded,
         now.par,
         _price(now),
-        (received_at - applied[0][1]) // SECOND,
-        changes,
+        (received_at - _first_received(store, links.reverses, record, applied[0][1])) // SECOND,
+        tuple(_changes(next(stated, None), latest)) if is_modify else (),
+        side.kind.value,
+        public.price_shown(store, side) if stands else None,
+        links.reverses,
+        links.reversed_by,
+        _dk_reason(payload) if record is Amending.DK else None,
     )
 
 
-def _changes(was: Terms, now: Terms) -> Iterator[Change]:
-    earlier = asdict(was) | asdict(was.street)
-    for name, value in (asdict(now) | asdict(now.street)).items():
+def _first_received(store: Connection, reverses: int | None, record: Amending, own: int) -> int:
+    """A reversal is timed from the trade that it undoes."""
+    original = read_side(store, reverses) if record is Amending.REVERSAL else None
+    return min(own, original.received_at) if original else own
+
+
+def _changes(was: _Version | None, now: _Version | None) -> Iterator[Change]:
+    if was is None or now is None:
+        return
+    earlier, later = (
+        {"kind": one.kind} | asdict(one.terms) | asdict(one.terms.street) for one in (was, now)
+    )
+    for name, value in later.items():
         kept = name == "xref" and value is None  # a Modify may name its side by number alone
         if name not in _NOT_COMPARED and value != earlier[name] and not kept:
             label = _NAMES.get(name, name.replace("_", " "))
@@ -226,4 +306,6 @@ def _text(value: object) -> str:
         return "yes" if value else "no"
     if isinstance(value, Decimal):
         return f"{value:,f}"
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {text}" for name, text in value.items()) or "none"
     return "none" if value is None else str(value)

@@ -53,7 +53,7 @@ class Page:
         return account.role in self.roles
 
 
-def _report(path: str, name: str, roles: frozenset[Role], label: str) -> Iterator[Page]:
+def _report(path: str, name: str, roles: frozenset[Role], label: str | None) -> Iterator[Page]:
     """A report and its CSV are open to the same roles."""
     yield Page(path, f"regulators:{name}", roles, needs=Needs.REPORTS, label=label)
     yield Page(f"{path}.csv", f"regulators:{name.upper()}.csv", roles, needs=Needs.REPORTS)
@@ -73,6 +73,7 @@ PAGES = (
     Page(HOME, "account:home", EVERYONE),
     # Dealers, participants and service bureaus
     Page("/portal/trades", "dealers.pages:trades", REPORTERS, GET, Needs.REPORTS, "Trades"),
+    Page("/portal/trades.csv", "dealers.pages:trades_csv", REPORTERS, GET, Needs.REPORTS),
     Page("/portal/trades/{side}", "dealers.pages:trade", REPORTERS, GET, Needs.REPORTS),
     Page("/portal/trades/{side}/correct", "dealers.forms:correct", REPORTERS, FORM, _TO_REPORT),
     Page("/portal/trades/{side}/cancel", "dealers.forms:cancel", REPORTERS, FORM, _TO_REPORT),
@@ -96,6 +97,7 @@ PAGES = (
     *_report("/portal/changes", "amendments", REGULATORS, "Changes"),
     *_report("/portal/prices", "ranges", REGULATORS, "Highs and lows"),
     *_report("/portal/compliance", "compliance", REGULATORS | REPORTERS, "Compliance"),
+    *_report("/portal/corrections", "times", REGULATORS | REPORTERS, None),
     Page("/portal/history", "regulators:years", REGULATORS, GET, Needs.REPORTS, "Historical data"),
     Page("/portal/history/{year}", "regulators:historical_file", REGULATORS, GET, Needs.REPORTS),
     # TRACE firms, and regulators

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from typing import TypeVar
 
@@ -14,10 +15,20 @@ T = TypeVar("T")
 STATUS_SEARCHES = {
     "unsatisfactory": SideSearch(status=Status.UNSATISFACTORY, cancelled=False),
     "questionable": SideSearch(status=Status.QUESTIONABLE, cancelled=False),
-    "satisfactory": SideSearch(status=Status.SATISFACTORY, cancelled=False),
+    "satisfactory": SideSearch(status=Status.SATISFACTORY, cancelled=False, purged=False),
     "late": SideSearch(late=True),
-    "unmatched": SideSearch(stage=Stage.UNMATCHED, cancelled=False),
+    "unmatched": SideSearch(stage=Stage.UNMATCHED, other_stages=(Stage.PURGED,), cancelled=False),
+    "purged": SideSearch(purged=True, cancelled=False),
     "cancelled": SideSearch(cancelled=True),
+}
+# The sides behind each of Compliance's figures.
+_COUNTS = {
+    "reports": SideSearch(),
+    "corrected": SideSearch(corrected=True),
+    **{
+        name: STATUS_SEARCHES[name]
+        for name in ("late", "questionable", "unsatisfactory", "cancelled")
+    },
 }
 
 _YEARS = range(1900, 2200)
@@ -77,10 +88,23 @@ class Filters:
             self.errors["to"] = "This is before the first date."
         return first, last
 
-    def period(self, usual_first: date, usual_last: date) -> tuple[date, date]:
+    def sides(self, status_field: str) -> SideSearch:
+        """Read a status and trade dates, or else one of Compliance's counts and days of receipt."""
+        status, count = self.choice(status_field, STATUS_SEARCHES), self.choice("count", _COUNTS)
         first, last = self.dates()
-        last = last or max(usual_last, first or usual_last)
-        first = first or min(usual_first, last)
+        if count is None:
+            return replace(status or SideSearch(), traded_from=first, traded_to=last)
+        if status:
+            self.errors["count"] = "Give a count or a status, not both."
+        return replace(count, counted=True, received_from=first, received_to=last)
+
+    def period(self, usual_first: date, usual_last: date) -> tuple[date, date]:
+        """With only its last date given, a period has no start."""
+        first, last = self.dates()
+        if last and not first:
+            return date(_YEARS.start, 1, 1), last
+        first = first or usual_first
+        last = last or max(usual_last, first)
         for name, day in (("from", first), ("to", last)):
             self.values[name] = self.values[name] or day.isoformat()
         return first, last

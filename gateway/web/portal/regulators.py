@@ -8,36 +8,35 @@ from typing import Any, Generic, TypeVar
 from starlette.responses import Response
 
 from gateway.store.queries import compliance as tallying
-from gateway.store.queries import prices, public, trails
+from gateway.store.queries import corrections, prices, public, trails
 from gateway.store.queries.paging import PIECE_ROWS, Rows, as_csv
 from gateway.store.queries.sides import SideSearch
+from gateway.store.search_index import Amending
+from gateway.web.portal.dealers import wording
 from gateway.web.portal.downloads import download
-from gateway.web.portal.filters import STATUS_SEARCHES, Filters
+from gateway.web.portal.filters import Filters
 from gateway.web.portal.request import PortalRequest, Problem
 
 Search = TypeVar("Search")
 
-_STATUSES = {name: search for name, search in STATUS_SEARCHES.items() if name != "unmatched"}
+_RECORDS = {one.name.lower(): one for one in Amending}
 
 
 def _trail_search(request: PortalRequest, filters: Filters) -> SideSearch:
-    first, last = filters.dates()
     return replace(
-        filters.choice("standing", _STATUSES) or SideSearch(),
+        filters.sides("standing"),
         dealer=filters.code("dealer"),
         cusip=filters.code("cusip"),
         condition=filters.code("condition"),
         control_number=filters.control_number(),
-        traded_from=first,
-        traded_to=last,
     )
 
 
 def _amendment_search(request: PortalRequest, filters: Filters) -> trails.AmendmentSearch:
-    cancels = filters.choice("record", {"modify": False, "cancel": True})
+    record = filters.choice("record", _RECORDS)
     first, last = filters.dates()
     return trails.AmendmentSearch(
-        first, last, filters.code("dealer"), filters.code("cusip"), cancels
+        first, last, filters.code("dealer"), filters.code("cusip"), record
     )
 
 
@@ -75,7 +74,7 @@ class _Report(Generic[Search]):
         filters, workers = Filters(request), request.backend.workers
         search = self.read_search(request, filters)
         page = None if filters.errors else await workers.run(self.query, search, cursor)
-        return request.render(template, filters.status, filters=filters, page=page)
+        return request.render(template, filters.status, filters=filters, page=page, wording=wording)
 
     async def csv(self, request: PortalRequest) -> Response:
         filters, workers = Filters(request), request.backend.workers
@@ -91,6 +90,9 @@ AMENDMENTS = _Report(
 )
 RANGES = _Report("highs-and-lows", _range_search, prices.ranges, prices.Range._fields)
 COMPLIANCE = _Report("compliance", _compliance_search, tallying.tallies, tallying.Tally._fields)
+TIMES = _Report(
+    "corrections", _compliance_search, corrections.every_dealer, corrections.Times._fields
+)
 
 
 async def trail(request: PortalRequest) -> Response:
@@ -120,6 +122,15 @@ async def compliance(request: PortalRequest) -> Response:
         skip=skip,
         page_rows=tallying.PAGE_ROWS,
     )
+
+
+async def times(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, found = _compliance_search(request, filters), None
+    if not filters.errors:
+        skip = request.number("skip")
+        found = await request.backend.workers.run(corrections.correction_times, search, skip)
+    return request.render("corrections.html", filters.status, filters=filters, found=found)
 
 
 async def years(request: PortalRequest) -> Response:

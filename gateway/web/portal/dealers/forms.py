@@ -21,7 +21,7 @@ _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSAT
 
 
 def _model(request: PortalRequest) -> tuple[str, int] | None:
-    for how in ("like", "reverse", "against"):
+    for how in ("like", "reverse", "resubmit", "against"):
         if number := request.number(how):
             return how, number
     return None

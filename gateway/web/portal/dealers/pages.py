@@ -1,15 +1,16 @@
 """The pages that only show: trades, a trade, what is alleged, and what was sent."""
 
 from dataclasses import replace
-from datetime import date
 
 from starlette.responses import Response
 
 from gateway.base.instants import instant_of
 from gateway.core.records import SideKind
+from gateway.core.rttm.validation import resubmit_by
 from gateway.reporting.trades import TRADE_KINDS
-from gateway.store.queries.sides import SideSearch
-from gateway.web.portal.dealers import advice, reading, wording
+from gateway.store.queries.paging import as_csv
+from gateway.web.portal.dealers import advice, history, listing, reading, wording
+from gateway.web.portal.downloads import download
 from gateway.web.portal.filters import STATUS_SEARCHES, Filters
 from gateway.web.portal.request import PortalRequest, Problem, number_in
 from protocol.business_days import CLOSE_TIME
@@ -34,56 +35,58 @@ def side_id(request: PortalRequest) -> int:
     return number
 
 
+def _search(request: PortalRequest, filters: Filters) -> listing.TradeSearch:
+    kinds = filters.choice("kind", {name: kinds for name, (_, kinds) in _KINDS.items()})
+    sides = replace(filters.sides("status"), kinds=kinds or (), dealer=filters.code("dealer"))
+    policy = request.context.settings.policy()
+    return listing.TradeSearch(request.account, policy, sides, request.query("find"))
+
+
 async def trades(request: PortalRequest) -> Response:
-    days: dict[str, date] = {}
-    errors = {}
-    for name in ("from", "to"):
-        try:
-            if text := request.query(name):
-                days[name] = date.fromisoformat(text)
-        except ValueError:
-            errors[name] = "Write it like 2026-03-02."
-    tab, tabs = Filters(request).tabs(STATUS_SEARCHES)
-    search = replace(
-        STATUS_SEARCHES.get(tab, SideSearch()),
-        kinds=_KINDS.get(request.query("kind"), _KINDS[""])[1],
-        dealer=request.query("dealer") or None,
-        traded_from=days.get("from"),
-        traded_to=days.get("to"),
-    )
-    before = request.number("before")
-    yesterday = request.context.settings.policy().calendar.add(request.context.now().date(), -1)
-    since = instant_of(yesterday, CLOSE_TIME)
-    listing = await request.backend.workers.run(
-        reading.list_trades, request.account, search, request.query("find"), before, since
-    )
+    filters = Filters(request)
+    search, before = _search(request, filters), request.number("before")
+    since = instant_of(search.policy.calendar.add(filters.today, -1), CLOSE_TIME)
+    found = await request.backend.workers.run(listing.list_trades, search, before, since)
+    tab, tabs = filters.tabs(STATUS_SEARCHES)
+    symbols = filter(None, (*found.dealers, search.sides.dealer))
     return request.render(
         "dealers/trades.html",
-        400 if errors else 200,
-        listing=listing,
-        errors=errors,
-        dealers={"": "All"} | {symbol: symbol for symbol in listing.dealers},
+        filters.status,
+        listing=found,
+        filters=filters,
+        dealers={"": "All"} | {symbol: symbol for symbol in symbols},
         tab=tab,
         tabs=tabs,
         kinds={key: text for key, (text, _) in _KINDS.items()},
-        is_narrowed=any(map(request.query, ("find", "kind", "dealer", "from", "to"))),
+        is_narrowed=any(map(request.query, ("find", "kind", "dealer", "from", "to", "count"))),
         reasons=advice.reasons,
         wording=wording,
     )
 
 
+async def trades_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    search, columns = _search(request, filters), listing.TradeRow._fields
+    filters.insist()
+    pieces = request.backend.workers.stream(as_csv, listing.trade_rows, search, columns)
+    return await download(request, f"trades-{filters.today}.csv", pieces)
+
+
 async def trade(request: PortalRequest) -> Response:
     record = await request.backend.workers.run(
-        reading.read_record, request.account, side_id(request)
+        history.read_record, request.account, side_id(request), request.number("before")
     )
     if record is None:
         raise no_such_trade()
-    today = request.context.now().date()
+    side, now, policy = record.side, request.context.now(), request.context.settings.policy()
+    resubmit = listing.at_close(resubmit_by(side, policy)) if side.comparison else None
     return request.render(
         "dealers/trade.html",
         record=record,
-        allowed=reading.changes_allowed(request.account, record.side, today),
-        reasons=advice.reasons(record.side, request.context.settings.rules.codes),
+        allowed=reading.changes_allowed(request.account, side, now.date()),
+        reasons=advice.reasons(side, policy.rules.codes),
+        resubmit_by=resubmit,
+        now=now,
         wording=wording,
     )
 

@@ -49,7 +49,7 @@ class FormRequest(NamedTuple):
     action: str  # a FormKind for a new trade; or correct, terms, cancel or dk
     side_id: int | None
     typed: Values | None  # None to open the form
-    model: tuple[str, int] | None = None  # like, reverse or against, and a side to start from
+    model: tuple[str, int] | None = None  # like, reverse, resubmit or against, and a side
 
 
 @dataclass
@@ -180,6 +180,8 @@ class _FormHandler:
             return values
         if how == "against":
             return form_fields.values_of(messages.mirrored(model)) | {"trade_time": ""}
+        if how == "resubmit":  # Mc5c, which needs the very same terms: v3.0 section 4.3.2
+            return form_fields.values_of(model) | {"deadline_condition": "5"}
         copied = form_fields.values_of(model) | {"xref": ""}
         if how == "reverse" and model.comparison:
             opposite = "Buy" if model.terms.dealer_sells else "Sell"

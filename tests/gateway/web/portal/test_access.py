@@ -34,6 +34,7 @@ EXPECTED = {
     "/portal/": EVERYONE,
     # Dealers, participants and service bureaus
     "/portal/trades": REPORTERS,
+    "/portal/trades.csv": REPORTERS,
     "/portal/trades/{side}": REPORTERS,
     "/portal/trades/{side}/correct": REPORTERS,
     "/portal/trades/{side}/cancel": REPORTERS,
@@ -55,6 +56,8 @@ EXPECTED = {
     "/portal/history/{year}": {"regulator"},
     "/portal/compliance": {"regulator", *REPORTERS},
     "/portal/compliance.csv": {"regulator", *REPORTERS},
+    "/portal/corrections": {"regulator", *REPORTERS},
+    "/portal/corrections.csv": {"regulator", *REPORTERS},
     # TRACE firms
     **{f"/portal/trace{rest}": {"firm", "regulator"} for rest in ("", ".csv", "/{number}")},
     **{f"/portal/trace/{{number}}/{verb}": {"firm"} for verb in ("correct", "cancel", "reverse")},
