@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gateway.base.instants import SECOND, instant_of
 from gateway.core.rtrs.codes import is_corrected, to_correct
 from gateway.store.state import LAST_ID
-from protocol.iso15022 import decode_mt509, parse_datetime
+from protocol.iso15022 import MessageError, decode_mt509, parse_datetime
 from protocol.iso15022.mt509 import AFFIRMED, NOT_AFFIRMED
 
 _CANCELLED = "CPRC//CAND"  # by RTTM, after which RTRS says nothing
@@ -70,7 +70,10 @@ def _verdicts(
     for reply_id, journal_id, payload in store.execute(
         _REPLIES, {"after": after, "last": last, **marks}
     ):
-        reply = decode_mt509(payload)
+        try:
+            reply = decode_mt509(payload)
+        except MessageError:  # a damaged reply must not stop Close
+            continue
         codes = [reason.code or "" for reason in reply.reasons]
         is_copy = journal_id is None and reply.related_reference
         is_refusal = any(code.startswith("X") for code in codes)

@@ -1,18 +1,24 @@
 """What a side does not say of itself: its reversal, its resubmission and its pended changes."""
 
 import json
+from collections.abc import Iterator
 from contextlib import suppress
 from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.core.context import NUMBERS_A_DAY
 from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Side, Stage
 from gateway.core.reference import Dealer
+from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.keys import purged_key
+from gateway.store.queries.sides import day_number
 from gateway.store.search_index import Flag
 from gateway.store.state import JOURNAL_COLUMNS, journal_entry, read_side
 from protocol.iso15022 import MT515, MessageError, decode_mt515
+
+_CHANGES = {"MDFC": "correction", "CANC": "cancellation"}
 
 
 class Links(NamedTuple):
@@ -22,6 +28,12 @@ class Links(NamedTuple):
     reverses: int | None = None  # control numbers
     reversed_by: int | None = None
     resubmitted_as: int | None = None  # a side's id
+
+
+class Pended(NamedTuple):
+    change: str
+    account: str
+    received_at: int
 
 
 def links_of(store: Connection, side: Side) -> Links:
@@ -49,33 +61,55 @@ def reversals_of(store: Connection, side: Side) -> list[Side]:
 
 
 def _resubmission(store: Connection, side: Side) -> int | None:
-    """Find a later side with the same terms. A reversal has no trade date, so needs its X-REF."""
-    terms = side.terms
+    """Two trades may have the same terms, so each later side answers for only one purged one."""
+    purged: list[Side] = []
+    for one in _alike(store, side):
+        earlier = [first for first in purged if _may_resubmit(one, first)]
+        earlier.sort(key=lambda first: first.terms.xref != one.terms.xref)
+        if earlier and earlier[0].id == side.id:
+            return one.id
+        if earlier:
+            purged.remove(earlier[0])
+        if one.rttm.stage is Stage.PURGED:
+            purged.append(one)
+    return None
+
+
+def _may_resubmit(later: Side, purged: Side) -> bool:
+    """It must have come after the purge. A site that was down at Close purges in the morning."""
+    if later.terms.xref == purged.terms.xref:
+        return True
+    assert purged.rttm.purged_on
+    days = later.id // NUMBERS_A_DAY - day_number(purged.rttm.purged_on)
+    return days > 0 or (days == 0 and read_condition(later.terms.special_condition).resubmitted)
+
+
+def _alike(store: Connection, side: Side) -> Iterator[Side]:
+    """Yield the sides with this one's terms, in order. One with no trade date needs its X-REF."""
+    terms, key = side.terms, purged_key(side.kind, side.terms)
     rows = store.execute(
         "SELECT id FROM sides WHERE id IN (SELECT side_id FROM sides_by_cusip"
-        " WHERE cusip = :cusip AND trade_date = :day AND side_id > :id"
-        " UNION SELECT id FROM sides WHERE xref_scope = :scope AND xref = :xref AND id > :id)"
-        " AND dealer IS :dealer AND (trade_id OR NOT cancelled) ORDER BY id",
+        " WHERE cusip = :cusip AND trade_date = :day"
+        " UNION SELECT id FROM sides WHERE xref_scope = :scope AND xref = :xref)"
+        " AND dealer IS :dealer AND (trade_id OR NOT cancelled)"
+        " AND json_extract(body, '$.terms.traded') IS :traded ORDER BY id",
         {
-            "id": side.id,
             "cusip": terms.cusip,
             "day": terms.traded and terms.traded.date().isoformat(),
+            "traded": terms.traded and terms.traded.isoformat(),
             "scope": side.xref_scope,
             "xref": terms.xref,
             "dealer": terms.dealer,
         },
     ).fetchall()
     for (number,) in rows:
-        later = read_side(store, number)
-        if later and purged_key(side.kind, later.terms) == purged_key(side.kind, terms):
-            return later.id
-    return None
+        one = read_side(store, number)
+        if one and one.comparison and purged_key(one.kind, one.terms) == key:
+            yield one
 
 
-def pended_changes(
-    store: Connection, side: Side, dealer: Dealer | None
-) -> list[tuple[JournalEntry, MT515]]:
-    """Return the Modifies and Cancels of a side that wait for Open, from those who report it."""
+def pended_changes(store: Connection, side: Side, dealer: Dealer | None) -> list[Pended]:
+    """Return the reports about a side that wait for Open, from those who may report it."""
     accounts = [side.account, side.sender]
     if dealer:
         accounts += [dealer.symbol, dealer.participant, *dealer.submitters]
@@ -88,12 +122,24 @@ def pended_changes(
     found = []
     for entry in map(journal_entry, rows):
         with suppress(MessageError):
-            report = decode_mt515(entry.payload)
-            basis = entry.form and entry.form.basis
-            is_named = basis.side_id == side.id if basis else _names(report, side)
-            if is_named and report.record_type in ("MDFC", "CANC"):
-                found.append((entry, report))
+            if change := _change(entry, decode_mt515(entry.payload), side):
+                found.append(Pended(change, entry.account, entry.received_at))
     return found
+
+
+def _change(entry: JournalEntry, report: MT515, side: Side) -> str | None:
+    if report.record_type in _CHANGES:
+        basis = entry.form and entry.form.basis
+        is_named = basis.side_id == side.id if basis else _names(report, side)
+        return _CHANGES[report.record_type] if is_named else None
+    if report.record_type != "INST" or (rttm := side.comparison) is None:
+        return None
+    if rttm.stage is Stage.PURGED:
+        return "resubmission" if _names(report, side) else None
+    names = (side.terms.xref, format_tid(rttm.tid), format_tid(rttm.match_number))
+    return (
+        "reversal" if report.reversal and report.reversed_reference in filter(None, names) else None
+    )
 
 
 def _names(report: MT515, side: Side) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gateway.base.instants import instant_of
 from gateway.core.parties import own_and_contra
-from gateway.core.records import JournalEntry, Outcome, Side, SideKind, Stage
+from gateway.core.records import Outcome, Side, SideKind, Stage
 from gateway.core.reference import Account, Security
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.terms import read_idro_terms, read_terms
@@ -17,14 +17,13 @@ from gateway.core.rttm.validation import partner_of, with_partner
 from gateway.reporting.reports import Report
 from gateway.store import audit
 from gateway.store.queries import public
-from gateway.store.queries.links import Links, links_of, pended_changes, reversals_of
+from gateway.store.queries.links import Links, Pended, links_of, pended_changes, reversals_of
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import LAST_ID, StoredState
 from gateway.web.portal.dealers.reading import Receipt, own_side, receipt_of
 from gateway.web.portal.dealers.wording import KINDS, describe
 from protocol import feed
 from protocol.business_days import CLOSE_TIME
-from protocol.iso15022 import MT515
 
 _PAGE_ENTRIES = 50
 _MATCHED = b"\n:25D::MTCH//MACH"
@@ -57,7 +56,7 @@ class Record(NamedTuple):
     is_public: bool | None  # None if it has never been on the feed
     on_feed: feed.Trade | None
     withheld: list[str]  # why an inter-dealer trade is not public
-    pended: list[tuple[JournalEntry, MT515]]
+    pended: list[Pended]
     history: list[Event | Milestone]  # the newest first
     older: int | None
 

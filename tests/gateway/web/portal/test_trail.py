@@ -3,10 +3,13 @@
 import csv
 import io
 import re
+import sqlite3
+from contextlib import closing
 from html import unescape
 
 import pytest
 
+from gateway.store.schema import MIGRATIONS
 from tests.gateway.web.portal.trading import (
     CUSIP,
     ON_PRICE,
@@ -39,7 +42,9 @@ def gateway(serve_portal):
     put_street(gateway, "BOUGHT", "1511")
     put_street(gateway, "UNDO", buse="BUYI", tpro="/RVSL/RCTLSOLD")
     put_street(gateway, "UNDO2", "1511", buse="SELL", tpro="/RVSL/RCTLBOUGHT")
-    for xref, par in (("LOST", "21000,"), ("DOUBTED", "22000,")):
+    put_street(gateway, "KEPT", par="23000,")
+    put_street(gateway, "KEPT2", "1511", par="23000,")
+    for xref, par in (("LOST", "21000,"), ("DOUBTED", "22000,"), ("TWIN", "21000,")):
         put_street(gateway, xref, par=par)
     theirs.put(
         street(
@@ -149,7 +154,7 @@ def test_dks_idros_and_codes_are_explained(regulator):
 
 def test_any_list_of_trades_is_a_csv(participant):
     everything = table(participant, "/portal/trades.csv")
-    assert "THEIRS" not in [row["xref"] for row in everything] and len(everything) == 13
+    assert "THEIRS" not in [row["xref"] for row in everything] and len(everything) == 15
     found = table(participant, "/portal/trades.csv?status=late&kind=customer&to=2026-03-01")
     assert columns(found, "xref", "codes", "report_by") == [("OLD", "N913", "2026-02-27 09:40:00")]
     assert "/portal/trades.csv?status=late" in participant.get("/portal/trades?status=late").html
@@ -220,7 +225,7 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
 
     lost = page_of(gateway, "LOST")
     assert "Trade LOST Purged" in participant.get(lost).text
-    assert tab("unmatched") == ["DOUBTED", "LOST"] and "LOST" not in tab("satisfactory")
+    assert tab("unmatched") == ["TWIN", "DOUBTED", "LOST"] and "LOST" not in tab("satisfactory")
     page = browser(gateway, "1563", width=390)
     page.get_by_role("link", name="See the purged").click()
     page.get_by_role("link", name="LOST").click()
@@ -234,17 +239,46 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
     assert (again["report_by"], again["match_by"]) == ("2026-03-05 21:00:00", "2026-03-09 21:00:00")
 
     participant.submit(page_of(gateway, "DOUBTED") + "/cancel")
-    assert "See the purged" not in participant.get("/portal/trades").text
+    statuses = columns(table(participant, "/portal/trades.csv?status=purged"), "xref", "status")
+    assert statuses == [("TWIN", "purged"), ("LOST", "resubmitted")]  # of the very same terms
 
 
-def test_a_pended_change_shows_on_its_trade(gateway, regulator, participant):
+def test_an_upgraded_store_lists_the_reversals_and_dks_that_it_had(gateway):
+    query = "SELECT * FROM amendments"
+    with closing(sqlite3.connect(":memory:")) as old:
+        old.executescript(MIGRATIONS[0])
+        old.execute("ATTACH ? AS live", (str(gateway.site.store_file),))
+        old.executescript(
+            "INSERT INTO journal SELECT * FROM live.journal;"
+            "INSERT INTO sides SELECT * FROM live.sides;"
+            "INSERT INTO amendments SELECT * FROM live.amendments WHERE cancels < 2; DETACH live"
+        )
+        assert len(old.execute(query).fetchall()) == len(rows(gateway, query)) - 3
+        old.executescript(MIGRATIONS[1])
+        assert old.execute(query).fetchall() == rows(gateway, query)
+
+
+def test_a_pended_change_shows_on_its_trade(gateway, regulator, participant, browser):
     """Last, since it closes the day."""
     before = table(regulator, "/portal/corrections.csv")
     gateway.move_clock("2026-03-05T22:00:00")
     assert table(regulator, "/portal/corrections.csv") == before
-    participant.submit(page_of(gateway, "TODAY") + "/cancel")
+    page = browser(gateway, "1563")
+    visit(page, gateway, page_of(gateway, "TODAY") + "/cancel")
+    page.locator("main form button").first.click()
+    assert "A cancellation is pended" in visit(page, gateway, page_of(gateway, "TODAY"))
     queue_client(gateway).put(mt515(xref="NEVER", cusip=CUSIP, record="MDFC"))
     queue_client(gateway, "1511").put(mt515("1511", xref="QUICK", cusip=CUSIP, record="CANC"))
-    assert "A cancellation is pended" in participant.get(page_of(gateway, "TODAY")).text
     assert "A correction is pended" in participant.get(page_of(gateway, "NEVER")).text
     assert "is pended" not in participant.get(page_of(gateway, "QUICK")).text
+
+    kept, twin = page_of(gateway, "KEPT"), page_of(gateway, "TWIN")
+    for path, link, change in ((kept, "Reverse", "reversal"), (twin, "again", "resubmission")):
+        visit(page, gateway, path)
+        page.locator(".actions").get_by_role("link", name=link).click()
+        page.locator("form.sheet button.primary").click()
+        assert f"A {change} is pended" in visit(page, gateway, path)
+    assert page.get_by_role("link", name="Report it again").count() == 0
+    gateway.move_clock("2026-03-06T09:30:00")
+    assert "Trade KEPT Reversed" in participant.get(kept).text
+    assert "See the purged" not in participant.get("/portal/trades").text
