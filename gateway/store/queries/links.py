@@ -14,7 +14,7 @@ from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.keys import purged_key
 from gateway.store.queries.sides import day_number
-from gateway.store.search_index import Flag
+from gateway.store.search_index import Amending, Flag
 from gateway.store.state import JOURNAL_COLUMNS, journal_entry, read_side
 from protocol.iso15022 import MT515, MessageError, decode_mt515
 
@@ -58,6 +58,23 @@ def reversals_of(store: Connection, side: Side) -> list[Side]:
         (side.trade_id,),
     ).fetchall()
     return [one for (number,) in rows if (one := read_side(store, number))]
+
+
+def waiting_reversal(store: Connection, side: Side) -> Side | None:
+    """Return an unmatched reversal that the side's own participant has sent for it."""
+    if side.cancelled or side.comparison is None:
+        return None
+    rows = store.execute(
+        "SELECT side_id FROM amendments INDEXED BY amendments_by_cusip"
+        " WHERE cusip = ? AND cancels = ? AND side_id > ?",
+        (side.terms.cusip, Amending.REVERSAL.value, side.id),
+    ).fetchall()
+    for one in filter(None, (read_side(store, number) for (number,) in rows)):
+        is_waiting = one.rttm.stage is Stage.UNMATCHED and not one.cancelled
+        named = one.terms.street.reversed_reference
+        if is_waiting and one.xref_scope == side.xref_scope and named in _rctls(side):
+            return one
+    return None
 
 
 def _resubmission(store: Connection, side: Side) -> int | None:
@@ -132,14 +149,17 @@ def _change(entry: JournalEntry, report: MT515, side: Side) -> str | None:
         basis = entry.form and entry.form.basis
         is_named = basis.side_id == side.id if basis else _names(report, side)
         return _CHANGES[report.record_type] if is_named else None
-    if report.record_type != "INST" or (rttm := side.comparison) is None:
+    if report.record_type != "INST" or side.comparison is None:
         return None
-    if rttm.stage is Stage.PURGED:
+    if side.rttm.stage is Stage.PURGED:
         return "resubmission" if _names(report, side) else None
-    names = (side.terms.xref, format_tid(rttm.tid), format_tid(rttm.match_number))
-    return (
-        "reversal" if report.reversal and report.reversed_reference in filter(None, names) else None
-    )
+    return "reversal" if report.reversal and report.reversed_reference in _rctls(side) else None
+
+
+def _rctls(side: Side) -> Iterator[str]:
+    """What a reversal may call the side."""
+    rttm = side.rttm
+    return filter(None, (side.terms.xref, format_tid(rttm.tid), format_tid(rttm.match_number)))
 
 
 def _names(report: MT515, side: Side) -> bool:

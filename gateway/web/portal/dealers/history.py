@@ -17,7 +17,14 @@ from gateway.core.rttm.validation import partner_of, with_partner
 from gateway.reporting.reports import Report
 from gateway.store import audit
 from gateway.store.queries import public
-from gateway.store.queries.links import Links, Pended, links_of, pended_changes, reversals_of
+from gateway.store.queries.links import (
+    Links,
+    Pended,
+    links_of,
+    pended_changes,
+    reversals_of,
+    waiting_reversal,
+)
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import LAST_ID, StoredState
 from gateway.web.portal.dealers.reading import Receipt, own_side, receipt_of
@@ -72,6 +79,7 @@ def read_record(
     is_public = published.visible if published else None
     original = state.side(links.reverses) if links.reverses else None
     others = with_partner(state, original) if original else reversals_of(store, side)
+    others += filter(None, [waiting_reversal(store, side)])
     others.sort(key=lambda one: one.terms.dealer != side.terms.dealer)
     return Record(
         side,

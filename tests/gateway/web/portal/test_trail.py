@@ -273,12 +273,16 @@ def test_a_pended_change_shows_on_its_trade(gateway, regulator, participant, bro
     assert "is pended" not in participant.get(page_of(gateway, "QUICK")).text
 
     kept, twin = page_of(gateway, "KEPT"), page_of(gateway, "TWIN")
-    for path, link, change in ((kept, "Reverse", "reversal"), (twin, "again", "resubmission")):
+    for path, link, xref, change in (
+        (kept, "Reverse", "BACK", "reversal"),
+        (twin, "Report it again", "TWIN", "resubmission"),
+    ):
         visit(page, gateway, path)
-        page.locator(".actions").get_by_role("link", name=link).click()
+        page.get_by_role("link", name=link).click()
+        page.locator("[name=xref]").fill(xref)
         page.locator("form.sheet button.primary").click()
         assert f"A {change} is pended" in visit(page, gateway, path)
     assert page.get_by_role("link", name="Report it again").count() == 0
     gateway.move_clock("2026-03-06T09:30:00")
-    assert "Trade KEPT Reversed" in participant.get(kept).text
+    assert "is not matched yet. The trade stands" in participant.get(kept).text
     assert "See the purged" not in participant.get("/portal/trades").text
