@@ -13,7 +13,7 @@ from feedhandler.cli.output import progress_bar
 from feedhandler.sinks.publisher import Publisher
 from feedhandler.sinks.sink import Credentials, Sink
 from feedhandler.support.console import configure_logging, interruptible
-from feedhandler.support.options import file_option, number_option
+from feedhandler.support.options import file_option, metrics_options
 
 log = logging.getLogger("feedhandler")
 
@@ -40,20 +40,7 @@ log = logging.getLogger("feedhandler")
 @file_option("--ca", help="Require TLS, and trust this PEM file.")
 @file_option("--certificate", help="A client certificate, if the server asks.")
 @file_option("--key", help="Its private key, if that is in another file.")
-@number_option(
-    "--metrics-port",
-    click.IntRange(0, 65535),
-    None,
-    "Serve the lag to Prometheus on this port.",
-    "PORT",
-)
-@click.option(
-    "--metrics-host",
-    default="127.0.0.1",
-    show_default=True,
-    metavar="ADDRESS",
-    help="The address for the metrics, which have no login.",
-)
+@metrics_options("Serve the lag to Prometheus on this port.")
 def publish(
     path: Path,
     url: str,

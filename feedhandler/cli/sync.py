@@ -20,7 +20,7 @@ from feedhandler.cli.settings import Configurable
 from feedhandler.cli.tail import transport_option
 from feedhandler.cli.upgrade import open_writer
 from feedhandler.recovery.events import GapError
-from feedhandler.support.options import date_option, number_option
+from feedhandler.support.options import date_option, metrics_options
 from feedhandler.sync.job import Sync
 from feedhandler.sync.progress import Figures
 from feedhandler.transport.connection_settings import ConnectionSettings
@@ -40,20 +40,7 @@ log = logging.getLogger("feedhandler")
 @click.option(
     "--live-first", is_flag=True, help="Store today's trades now, and fill earlier days in behind."
 )
-@number_option(
-    "--metrics-port",
-    click.IntRange(0, 65535),
-    None,
-    "Serve Prometheus metrics and /readyz on this port.",
-    "PORT",
-)
-@click.option(
-    "--metrics-host",
-    default="127.0.0.1",
-    show_default=True,
-    metavar="ADDRESS",
-    help="The address for the metrics, which have no login.",
-)
+@metrics_options("Serve Prometheus metrics and /readyz on this port.")
 def sync(
     path: Path,
     connection: ConnectionSettings,

@@ -57,3 +57,16 @@ def format_option(formats: list[str], meaning: str) -> Decorator:
     return click.option(
         "--format", "format_name", type=choice, default=formats[0], show_default=True, help=meaning
     )
+
+
+def metrics_options(meaning: str) -> Decorator:
+    return together(
+        number_option("--metrics-port", click.IntRange(0, 65535), None, meaning, "PORT"),
+        click.option(
+            "--metrics-host",
+            default="127.0.0.1",
+            show_default=True,
+            metavar="ADDRESS",
+            help="The address for the metrics, which have no login.",
+        ),
+    )

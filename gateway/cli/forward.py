@@ -7,7 +7,7 @@ import click
 
 from feedhandler.support.options import file_option
 from gateway.base.errors import GatewayError
-from gateway.cli.dealer.common import amqp_options, broker_of
+from gateway.cli.dealer.common import amqp_options, broker_of, require_one_destination
 from gateway.cli.options import set_option, settings_of, site_argument, wrong_call
 from gateway.cli.serving import run_until_stopped
 from gateway.dealer.links import Login
@@ -61,10 +61,7 @@ def forward(
       rtrs-gateway forward site --amqp amqps://rtrs@mq.example.com:5671 --ca ca.pem \\
           --send-to TO.NSCC --replies-from FROM.NSCC --password-dir passwords
     """
-    if (host is None) == (link["amqp"] is None):
-        raise click.UsageError("Give either --upstream, for a gateway, or --amqp, for a broker.")
-    if port and host is None:
-        raise click.UsageError("--port is a gateway's: put the broker's in the --amqp address.")
+    require_one_destination(host, link["amqp"], "--upstream")
     tls = (link[name] for name in ("ca", "certificate", "key"))
     with wrong_call():
         address = broker_of(**link) or Login(host or "", port or _QUEUE_PORT, "any", "", *tls)

@@ -10,8 +10,7 @@ from gateway.dealer.machine.states import State
 
 ANSWER_EXPECTED_SECONDS = 300
 WAITING = "state != 'final' AND state IN ('queued', 'sent')"  # the first term names the index
-
-_WITHHELD_COUNTS_FOR = timedelta(days=7)
+WITHHELD_COUNTS_FOR = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def read_backlog(connection: sqlite3.Connection, now: datetime) -> Backlog:
     query = "SELECT count(*) FROM replies WHERE shown_on IS NULL"
     [(undelivered,)] = connection.execute(query).fetchall()
     deadline = datetime.fromisoformat(due) if due else None
-    recent = ("coalesce(told_on >= ?, 1)", str(date.today() - _WITHHELD_COUNTS_FOR))
+    recent = ("coalesce(told_on >= ?, 1)", str(date.today() - WITHHELD_COUNTS_FOR))
     return Backlog(
         queued=count(State.QUEUED),
         sent=count(State.SENT),

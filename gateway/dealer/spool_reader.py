@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from feedhandler.support.sqlite_library import connect
-from gateway.dealer.backlog import Backlog, read_backlog
+from gateway.dealer.backlog import WITHHELD_COUNTS_FOR, Backlog, read_backlog
 from gateway.dealer.exchange import eastern_now
 from gateway.dealer.machine.states import State
+from gateway.dealer.tables.reports import NAMED
 
 Key = Literal["reference", "xref", "echo", "clue"]
 
 _SENDER = "trim(CAST(substr(payload, 13, 8) AS TEXT))"  # in an MT515's header
-_WEEK = timedelta(days=7)
 _STILL_WITHHELD = (
     "SELECT count(*) FROM reports AS held WHERE state != 'final' AND state = 'withheld'"
     " AND coalesce(told_on >= ?, 1)"
@@ -53,16 +53,15 @@ class SpoolReader:
         backlog = read_backlog(self.connection, eastern_now() + lead)
         if not backlog.withheld:
             return backlog
-        return replace(backlog, withheld=self._value(_STILL_WITHHELD, str(date.today() - _WEEK)))
+        since = date.today() - WITHHELD_COUNTS_FOR
+        return replace(backlog, withheld=self._value(_STILL_WITHHELD, str(since)))
 
     def count_undelivered(self) -> int:
         return int(self._value("SELECT count(*) FROM replies WHERE shown_on IS NULL"))
 
     def has_sent_with(self, key: Key, value: str | bytes | None, sender: str | None) -> bool:
         """Tell whether such a report has left, in the name of that participant if one is given."""
-        # A reference that is used again has a second line.
-        named = "reference >= ?1 AND reference < ?1 || char(11)"
-        found = named if key == "reference" else f"{key} = ?1"
+        found = NAMED if key == "reference" else f"{key} = ?1"
         query = f"SELECT 1 FROM reports WHERE {found} AND sent AND coalesce({_SENDER} = ?2, 1)"
         return bool(self._value(f"{query} LIMIT 1", value, sender))
 

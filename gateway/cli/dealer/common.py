@@ -115,9 +115,9 @@ def link_options(command: Callable[..., None]) -> Any:
     return connection_options()(with_login)
 
 
-def require_one_destination(host: str | None, amqp: str | None) -> None:
+def require_one_destination(host: str | None, amqp: str | None, option: str = "--host") -> None:
     if (host is None) == (amqp is None):
-        raise click.UsageError("Give either --host, for a gateway, or --amqp, for a broker.")
+        raise click.UsageError(f"Give either {option}, for a gateway, or --amqp, for a broker.")
     source = click.get_current_context().get_parameter_source("port")
     if amqp is not None and source is click.core.ParameterSource.COMMANDLINE:
         raise click.UsageError("--port is a gateway's: put the broker's in the --amqp address.")

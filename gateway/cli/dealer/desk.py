@@ -24,18 +24,14 @@ from gateway.dealer.desk.book import Book, open_book
 from gateway.dealer.desk.prints import Print
 from gateway.dealer.desk.prints import prints as find_prints
 from gateway.dealer.desk.status import Unfinished, unfinished
+from gateway.dealer.exchange import eastern_now
 from gateway.dealer.watch.aside import waiting_in
-from protocol.business_days import EASTERN
 
 _spool_option = click.option(
     "--spool", type=PATH, required=True, metavar="DIR", help="The folder that holds spool.db."
 )
 _from_option = date_option("--from", "first", help="The first trade date.")
 _format_option = format_option(["table", "csv", "json"], "JSON is a line for each row.")
-
-
-def _now() -> datetime:
-    return datetime.now(EASTERN).replace(tzinfo=None)
 
 
 @click.command()
@@ -50,7 +46,7 @@ def status(spool: Path, first: datetime | None, format_name: str) -> None:
       rtrs-dealer status --spool spool
     """
     with open_book(spool) as book:
-        found = unfinished(book, waiting_in(spool), _now())
+        found = unfinished(book, waiting_in(spool), eastern_now())
         bare = book.records.bare_receipts(first.date() if first else date.min, date.max)
     rows = [one for one in found if not first or (one.traded or one.read or first) >= first]
     columns = ("state", "xref", "action", "cusip", "traded", "deadline", "overdue", "source")
@@ -89,7 +85,7 @@ def timeliness(
     if days[0] > days[1]:
         raise click.UsageError("--from is after --to: swap them.")
     with open_book(spool) as book:
-        rows = timing.timings(book, *days, _now())
+        rows = timing.timings(book, *days, eastern_now())
         is_whole = _reaches_back(book, days[0])
     columns = ["xref", "action", "cusip", "traded", "deadline", "read", "sent", "acknowledged"]
     columns += ["answered", "outcome", "codes", "late", "corrected", "seconds_to_correct"]

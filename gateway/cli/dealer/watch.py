@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from feedhandler.support.options import PATH, RealRange, file_option, number_option
+from feedhandler.support.options import PATH, RealRange, file_option, metrics_options, number_option
 from gateway.base.errors import GatewayError
 from gateway.cli.dealer.common import link_options, run, tell
 from gateway.cli.dealer.inputs import doubts_at
@@ -44,16 +44,7 @@ _FOLDER = partial(click.Path, file_okay=False, resolve_path=True, path_type=Path
 @number_option(
     "--settle-seconds", RealRange(0, 300), 2, "Read a file once it has been still this long.", "S"
 )
-@number_option(
-    "--metrics-port", click.IntRange(0, 65535), None, "Serve Prometheus metrics here.", "PORT"
-)
-@click.option(
-    "--metrics-host",
-    default="127.0.0.1",
-    show_default=True,
-    metavar="ADDRESS",
-    help="The address for the metrics, which have no login.",
-)
+@metrics_options("Serve Prometheus metrics here.")
 @click.option(
     "--format",
     "form",

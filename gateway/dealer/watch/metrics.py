@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, start_http_server
+from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from feedhandler.support.errors import FeedHandlerError, restated
+from feedhandler.support.metrics_port import serving
 from gateway.base.errors import GatewayError
 from gateway.dealer.sender import Sender
 from gateway.dealer.watch.watcher import Watcher
@@ -66,15 +68,7 @@ class Metrics:
     @contextmanager
     def served(self, host: str, port: int) -> Iterator[int]:
         """Serve plain HTTP from a thread, and give the port."""
-        try:
-            server, _ = start_http_server(port, host, self._registry)
-        except (OSError, UnicodeError) as error:
-            raise GatewayError(
-                f"Cannot serve metrics on {host}:{port} ({getattr(error, 'strerror', error)}): "
-                "choose another --metrics-port or --metrics-host."
-            ) from None
-        with server:
-            try:
-                yield server.server_port
-            finally:
-                server.shutdown()
+        with ExitStack() as stack:
+            with restated(GatewayError, FeedHandlerError):
+                port = stack.enter_context(serving(self._registry, "metrics", host, port))
+            yield port
