@@ -427,7 +427,7 @@ tests:
       - eval_time: 8m
         alertname: RtrsWatchUnanswered
         exp_alerts:
-          - exp_labels: {severity: ticket, instance: bad}
+          - exp_labels: {severity: page, instance: bad}
             exp_annotations: {summary: "bad has reports with no answer"}
       - eval_time: 8m
         alertname: RtrsWatchRefused

@@ -240,7 +240,7 @@ groups:
         annotations: {summary: "{{ $labels.instance }} has no link"}
       - alert: RtrsWatchUnanswered
         expr: rtrs_watch_reports_unanswered + rtrs_watch_reports_in_doubt > 0
-        labels: {severity: ticket}
+        labels: {severity: page}
         annotations: {summary: "{{ $labels.instance }} has reports with no answer"}
       - alert: RtrsWatchRefused
         expr: increase(rtrs_watch_outcomes_total{outcome=~"refused|unsatisfactory"}[10m]) > 0
