@@ -11,7 +11,7 @@ from gateway.dealer.machine.states import Event, State, after
 from gateway.dealer.systems.base import System
 from gateway.dealer.systems.rtrs import RTRS
 from gateway.dealer.systems.trace import TRACE
-from gateway.reporting.outcomes import Outcome, Status, unreadable
+from gateway.reporting.outcomes import Outcome, Status, of_a_second_copy, unreadable
 from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace_reports import AnyReport, TraceReport
 from protocol.iso15022.passwords import join_password
@@ -50,6 +50,7 @@ class Entry:
     state: State = State.QUEUED
     replies: tuple[bytes, ...] = ()  # those that answer it. Decoded, they are several times larger
     is_forwarded: bool = False  # another sender's message, which leaves as it came
+    is_copied: bool = False  # it has left twice, for a system that knows no resend
     verdict: Outcome | None = None  # which `submit` keeps in place of a final one's replies
     # The rest is for a system that numbers its messages.
     day: date | None = None  # the only one on which it may be sent
@@ -78,6 +79,9 @@ class Entry:
         """RTRS and RTTM refuse a second copy for its X-REF. TRACE would make a second trade."""
         return self.system.numbers_messages
 
+    def is_numbered_as_it_leaves(self) -> bool:
+        return self.system.numbers_messages and self.report.from_blotter
+
     def can_retry(self) -> bool:
         return self.system.can_retry(self.report, self.replies, self.withheld)
 
@@ -91,7 +95,8 @@ class Entry:
         withheld = self.withheld
         if self.state.has_left:  # its state alone says, since a person may have settled it
             withheld = Withheld.IN_DOUBT if self.state is State.IN_DOUBT else None
-        return self.system.judge(report or self.report, self.replies, self.message, withheld)
+        outcome = self.system.judge(report or self.report, self.replies, self.message, withheld)
+        return of_a_second_copy(outcome) if self.is_copied else outcome
 
     def wire(self, password: str) -> bytes:
         if self.is_forwarded and not self.system.numbers_messages:

@@ -113,6 +113,8 @@ class Exchange:
     def _may_leave(self, entry: Entry) -> bool:
         if self.to_trace and not self.reaches_gateway:  # the one before may just be in doubt
             self._save(self.outbox.take_changed())
+        if entry.state is State.SENT and not self.to_trace:
+            self.spool.save_resend(entry, self.reaches_gateway)
         return not self.to_trace or self._pre_send.ready(entry)
 
     def _take_time(self, told: datetime) -> None:

@@ -94,6 +94,8 @@ class PagedExchange(Exchange):
             answered = super().hear(now, has_events, stored, has_rejoined, is_brokered)
             if self._forwards:  # whose replies are their outcomes
                 self._forget(list(self._finished.values()))
+            elif self.to_trace and answered and self.spool.reopen_held_behind(answered):
+                self.look_again()
         return answered
 
     def _follow_changes(self) -> None:
@@ -106,10 +108,16 @@ class PagedExchange(Exchange):
 
     def _page_in(self, now: float) -> None:
         self._follow_changes()
-        while self.has_system and self.outbox.unseen < PAGE and len(self._entries) < MOST_HELD:
+        while self.has_system and (
+            self._read_through < self.outbox.highest  # a reopened one must not be overtaken
+            or (self.outbox.unseen < PAGE and len(self._entries) < MOST_HELD)
+        ):
             if not (ids := self.spool.untold_ids(self._read_through, PAGE)):
+                self._read_through = max(self._read_through, self.outbox.highest)
                 break
-            self._read_through = ids[-1]
+            if self._read_through < (highest := self.outbox.highest):
+                ids = [one for one in ids if one <= highest]
+            self._read_through = ids[-1] if ids else highest
             entries = self.spool.entries_of([one for one in ids if one not in self._entries])
             self._entries |= {one.id: one for one in entries}
             self.outbox.add(entries, now)

@@ -31,7 +31,7 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 # Pruned reports hold these values in this order: add to the end, and remove none.
 _COLUMNS = (
     "id, payload, source, line, from_blotter, afresh, day, message, withheld, state,"
-    " read_at, sent_at, acknowledged_at, answered_at, forwarded"
+    " read_at, sent_at, acknowledged_at, answered_at, forwarded, copied"
 )
 _TRADED = re.compile(rb":98C::TRAD//(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)")
 _XREF = re.compile(rb":20C::MAST//([^\r\n]+)")
@@ -51,6 +51,11 @@ class Record:
     @property
     def report(self) -> AnyReport:
         return self.entry.report
+
+    @property
+    def order(self) -> tuple[int, float]:
+        """The tries of one report share its id."""
+        return self.entry.id, self.position
 
     @cached_property
     def message(self) -> MT515 | None:
@@ -105,7 +110,9 @@ def _record(row: list[Any], replies: list[tuple[int, bytes]], is_pruned: bool) -
     given = (payload, source, line, bool(from_blotter))
     report = TraceReport(*given, bool(afresh)) if day else Report(*given)
     texts = tuple(one for _, one in replies)
-    entry = Entry(number, report, State(state), texts, bool(row[14]), message=message)
+    entry = Entry(
+        number, report, State(state), texts, bool(row[14]), bool(row[15]), message=message
+    )
     if replies:
         entry.move(Event.ANSWER)
     entry.day, entry.withheld = day and date.fromisoformat(day), withheld and Withheld(withheld)
@@ -126,14 +133,18 @@ class Records:
 
     # Pruning
 
-    def keep_report(self, report_id: int) -> None:
-        """Call it before the report and its replies are deleted."""
+    def keep_report(self, report_id: int, *, goes_again: bool = False) -> None:
+        """Call it before the report and its replies are deleted, or make way for another try.
+
+        Such a try has its report's id within it, but is filed under a negative one.
+        """
+        [(lowest,)] = self._execute("SELECT min(id) FROM pruned_reports").fetchall()
         [(row, replies)] = self._whole("id = ?", report_id)
         record = _record(row, replies, True)
         xref, traded = record.report.shown_xref, record.traded
         is_faulty = record.outcome.status not in (Status.SATISFACTORY, Status.QUESTIONABLE)
         self._execute(
-            "INSERT INTO pruned_reports SELECT id, xref, ?1, ?2, ?3, ?4, ?5,"
+            "INSERT INTO pruned_reports SELECT ?8, xref, ?1, ?2, ?3, ?4, ?5,"
             " max(substr(coalesce(?1, ''), 1, 10), coalesce(told_on, date('now'))), ?6"
             " FROM reports WHERE id = ?7",
             (
@@ -144,6 +155,7 @@ class Records:
                 goes_through_rttm(record.report),
                 zlib.compress(msgpack.encode((row, replies))),
                 report_id,
+                min(lowest or 0, 0) - 1 if goes_again else report_id,
             ),
         )
 

@@ -114,6 +114,7 @@ class Run(Exchange):
             entry, self.progress_at = unfinished[found.id], now
             entry.state, entry.replies = found.state, found.replies
             entry.message, entry.withheld = found.message, found.withheld
+            entry.is_copied = found.is_copied
         for number in unfinished.keys() - states.keys():
             raise GatewayError(
                 f"{unfinished[number].report.place} was dropped from the spool before it was sent: "

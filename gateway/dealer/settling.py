@@ -7,10 +7,12 @@ from pathlib import Path
 
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import Entry
+from gateway.dealer.exchange import eastern_now
 from gateway.dealer.machine.states import Event
 from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import open_spool, summary_of
-from gateway.reporting.trace.advice import Withheld
+from gateway.dealer.trace.pre_send import is_for_an_earlier_day
+from gateway.dealer.trace.site_clock import SiteClock
 
 _LOCK_SECONDS = 0.5  # other commands hold it for an instant
 _MOST_NAMED = 5
@@ -32,8 +34,12 @@ def settle(spool: Spool, name: str, has_arrived: bool) -> str:
     with spool.transaction():
         unanswered = spool.unanswered()
         waiting = [one for one in unanswered if one.state.has_left]
-        named = [one for one in waiting if name in (one.report.shown_xref, one.report.place)]
+        named = [one for one in waiting if _is_named(one, name)]
         if not named:
+            for one in reversed(unanswered):
+                if _is_named(one, name):
+                    [why] = one.outcome().findings
+                    raise GatewayError(f"{_name(one)} never left. {why.cause}. {why.cure}.")
             others = "; ".join(map(_name, waiting[:_MOST_NAMED])) or "none"
             raise GatewayError(
                 f"No report of {name} waits to be settled: name one of those that do "
@@ -41,20 +47,16 @@ def settle(spool: Spool, name: str, has_arrived: bool) -> str:
             )
         entry = named[0]
         told = _has_arrived(spool, entry) if has_arrived else _is_lost(spool, entry)
-        held = [
-            one
-            for one in unanswered
-            if one.withheld is Withheld.BEHIND_A_DOUBT
-            and one.report.xrefs & entry.report.xrefs
-            and not spool.accepted_later(one)
-        ]
-        for one in held:
-            spool.reopen(one)
+        held = spool.reopen_held_behind([entry.id])
     if held:
-        told += f" Rows that were held behind it go too: {len(held):,}."
+        told += f" Rows that were held behind it go too: {held:,}."
     if named[1:]:
         told += f" Next to be settled is {_name(named[1])}."
     return told
+
+
+def _is_named(entry: Entry, name: str) -> bool:
+    return name in (entry.report.shown_xref, entry.report.place)
 
 
 def _has_arrived(spool: Spool, entry: Entry) -> str:
@@ -72,6 +74,11 @@ def _is_lost(spool: Spool, entry: Entry) -> str:
             "since: settle it with --arrived, and correct the trade if it is wrong."
         )
     spool.reopen(entry)
+    if is_for_an_earlier_day(entry, SiteClock(spool, eastern_now).today()):
+        return (
+            f"{_name(entry)} counts as not sent. It was written for {entry.day}, so it will be "
+            "withheld: write it again, as an as-of entry or a reversal."
+        )
     told = f"{_name(entry)} goes again, by the running sender or the next submit."
     if spool.latest_under_xref(entry) != entry.id:
         told += " Its X-REF has later reports: any that was sent without it must go again too."

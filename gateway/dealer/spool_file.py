@@ -122,7 +122,8 @@ CREATE TABLE reports (
     acknowledged_at REAL,
     answered_at REAL,
     due TEXT,  -- a new trade's deadline, in Eastern time
-    forwarded INTEGER NOT NULL DEFAULT 0  -- its reference may then have a second line
+    forwarded INTEGER NOT NULL DEFAULT 0,  -- its reference may then have a second line
+    copied INTEGER NOT NULL DEFAULT 0  -- it has left twice, for a system that knows no resend
 );
 INSERT INTO sqlite_sequence SELECT 'reports', seq FROM sqlite_sequence WHERE name = 'old_reports';
 INSERT INTO reports SELECT
@@ -134,7 +135,7 @@ INSERT INTO reports SELECT
         WHEN NOT sent THEN 'queued'
         ELSE iif(stored, 'acknowledged', 'sent')
     END,
-    NULL, NULL, NULL, NULL, NULL, 0
+    NULL, NULL, NULL, NULL, NULL, 0, 0
 FROM old_reports;
 DROP TABLE old_reports;
 CREATE INDEX reports_by_clue ON reports (clue) WHERE clue IS NOT NULL;

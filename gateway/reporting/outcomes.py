@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from gateway.core.rtrs.advice import ADVICE
@@ -17,6 +17,10 @@ _OF_HEADER = ("sender", "receiver")
 _PURGES = ("/DELE", "/DEDK")
 # What a second copy draws: its X-REF is in use, or the first has cancelled or renamed the trade.
 _OF_A_SECOND_COPY = frozenset(("X01G", "X921", "X922", "E001", "E998"))
+_SECOND_COPY_CURE = (
+    "It was sent twice, so the first copy may stand and its reply be lost: look the trade up "
+    "before you report it again"
+)
 _UNKNOWN_CURE = "Look the code up in the sender's specification"
 
 
@@ -85,6 +89,15 @@ def without_refused_resends(answers: Iterable[MT509]) -> list[MT509]:
         if not (is_rejection(reply) or any(code.startswith("X") for code in codes)):
             has_accepted.add(is_from_rtrs)
     return kept
+
+
+def of_a_second_copy(outcome: Outcome) -> Outcome:
+    """The usual cure, a new X-REF, could double a trade whose first copy was taken."""
+    findings = (
+        replace(one, cure=_SECOND_COPY_CURE) if one.code in _OF_A_SECOND_COPY else one
+        for one in outcome.findings
+    )
+    return replace(outcome, findings=tuple(findings))
 
 
 def judge(

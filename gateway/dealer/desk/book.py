@@ -72,7 +72,7 @@ class Book:
                 for key in _likenesses(one)
             }
         found = (self._entered_at[old.traded].get(key) for key in _likenesses(old))
-        return next((one for one in found if one and one.entry.id > old.entry.id), None)
+        return next((one for one in found if one and one.order > old.order), None)
 
     def is_reversed(self, trade: Standing) -> bool:
         """Tell whether a matched reversal of this spool names an inter-dealer trade."""

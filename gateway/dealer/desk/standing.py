@@ -230,7 +230,7 @@ def trades_of(records: Iterable[Record], advices: Iterable[tuple[int, bytes]]) -
     """Tell apart the trades of reports that share X-REFs, in the order that they were spooled."""
     trades = _Trades()
     waiting = sorted(advices, reverse=True)
-    for record in sorted(records, key=lambda one: one.entry.id):
+    for record in sorted(records, key=lambda one: one.order):
         # One with no reply tells nothing of where the advices fall.
         while waiting and waiting[-1][0] < record.position < float("inf"):
             trades.advise(waiting.pop()[1])

@@ -26,17 +26,18 @@ from protocol.iso15022 import MT518, MessageError, parse_datetime
 
 _CALENDAR = Policy().calendar
 _SEND = "Run submit, unless watch or forward is running"
+_SETTLE = "ask whether it arrived, and say so with `rtrs-dealer settle`"
 _ON_ITS_WAY = {
     State.QUEUED: ("unsent", f"It has not left. {_SEND}"),
     State.SENT: ("unanswered", f"It may have left, but is not acknowledged. {_SEND}"),
-    State.ACKNOWLEDGED: ("unanswered", f"It is acknowledged, but has no reply. {_SEND}"),
+    State.ACKNOWLEDGED: (
+        "unanswered",
+        f"It is acknowledged, but has no reply, and later reports may be waiting for one. {_SEND}. "
+        f"If none comes, {_SETTLE}",
+    ),
     State.ANSWERED: ("unanswered", f"It is accepted, but an error may still follow. {_SEND}"),
 }
-_IN_DOUBT = (
-    "in doubt",
-    "It may have been reported, and sending it again could double it. Ask whether it arrived, and "
-    "say so with `rtrs-dealer settle`",
-)
+_IN_DOUBT = ("in doubt", f"It may have been reported, and another try could double it: {_SETTLE}")
 _COMPARISONS = {
     Comparison.UNMATCHED: "No advice of a match has come, and RTTM purges it at the deadline",
     Comparison.DKED: "The contra party does not know it (DK). Amend or cancel it",

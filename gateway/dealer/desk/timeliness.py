@@ -56,7 +56,7 @@ class Timing:
 
 def timings(book: Book, first: date, last: date, now: datetime) -> list[Timing]:
     """Return those of the trade dates from `first` to `last`, in the order of their reading."""
-    found: dict[int, Timing] = {}
+    found: dict[tuple[int, float], Timing] = {}
     for trade in book.trades(book.records.traded_on(first, last)):
         errors = {one.record: one for one in reversed(trade.errors)}
         replacement = book.replacement(trade) if errors else None
@@ -68,7 +68,7 @@ def timings(book: Book, first: date, last: date, now: datetime) -> list[Timing]:
             dated = record.traded or trade.shown.traded or eastern(record.times.read)
             if dated is None or first <= dated.date() <= last:
                 mender = (error.mended_by or replacement) if error else None
-                found[record.entry.id] = _timing(trade, record, late, late_by, error, mender)
+                found[record.order] = _timing(trade, record, late, late_by, error, mender)
     bare = [
         Timing(
             traded=date.fromisoformat(day) if day else None,

@@ -11,6 +11,8 @@ would be refused. Any other waits for its answer, or for a person.
 from collections import OrderedDict, deque
 from collections.abc import Callable, Collection, Hashable, Iterable
 from heapq import heappop, heappush
+from itertools import chain
+from math import inf
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from gateway.dealer.machine.states import Event, State, after
@@ -29,12 +31,15 @@ class Item(Protocol):
 
     id: int  # in the order of spooling
     state: State
+    is_forwarded: bool
 
     def names(self) -> Names: ...
 
     def error_may_follow(self) -> bool: ...
 
     def could_be_doubled(self) -> bool: ...
+
+    def is_numbered_as_it_leaves(self) -> bool: ...
 
 
 T = TypeVar("T", bound=Item)
@@ -52,7 +57,11 @@ class Outbox(Generic[T]):
         in_order: bool = False,
         knows_resends: bool = True,
     ) -> None:
-        """With `in_order`, nothing overtakes a report that waits for its trade's previous one."""
+        """With `in_order`, nothing overtakes a report that waits for its trade's previous one.
+
+        But one lost answer must not make every other trade late. So after a while the next report
+        leaves without it or, if that needs the answer and has no number yet, is overtaken.
+        """
         self._quiet_seconds, self._window, self._in_order = quiet_seconds, window, in_order
         self._knows_resends = knows_resends
         self._listens_until, self._is_listening = 0.0, False
@@ -60,7 +69,7 @@ class Outbox(Generic[T]):
         self._only_puts: set[int] = set()  # in flight, and never sent before
         self.resend_seconds: float = RESEND_SECONDS
         self._items: dict[int, T] = {}
-        self._highest = -1  # of any id that it has had
+        self.highest = -1  # of any id that it has had
         self.unanswered: dict[int, T] = {}
         self._answered_at: dict[int, float] = {}
         self._unseen: deque[int] = deque()  # whose names have not been looked at
@@ -68,6 +77,7 @@ class Outbox(Generic[T]):
         self._holders: dict[Hashable, OrderedDict[int, None]] = {}
         self._behind: dict[int, list[int]] = {}  # those that wait for each report
         self._free: list[int] = []  # a heap
+        self._stalled: int | None = None  # while any wait for this one, others may overtake them
         self._sent_at: OrderedDict[int, float] = OrderedDict()
         self._in_flight: set[int] = set()
         self._left: set[int] = set()  # sent in this run, so the gateway still knows a resend
@@ -97,12 +107,14 @@ class Outbox(Generic[T]):
 
     def add(self, items: Iterable[T], now: float) -> None:
         added = {one.id: one for one in items}
-        if added and min(added) <= self._highest:  # it was reopened, and may be in some queue yet
-            self._free = sorted(one for one in self._free if one not in added)
-            for waiting in self._behind.values():
-                waiting[:] = (one for one in waiting if one not in added)
+        if added and min(added) <= self.highest:  # it was reopened, and takes its old place
+            waiting = {*self._free, *chain.from_iterable(self._behind.values())}
+            self._free, self._behind = [], {}
+            for number in waiting:
+                self._let_pass(number)
+            self._unseen += waiting
         self._items |= added
-        self._highest = max(self._highest, max(added, default=-1))
+        self.highest = max(self.highest, max(added, default=-1))
         for item in added.values():
             if item.state is State.ANSWERED:
                 self._answered_at[item.id] = now
@@ -175,6 +187,8 @@ class Outbox(Generic[T]):
 
     def take_due(self, now: float, may_leave: Callable[[T], bool] = lambda _: True) -> list[T]:
         """Return what is to be sent now, for the first time or again. The rest is withheld."""
+        if self._in_order and self._stalled not in self._behind:
+            self._stalled = next((one for one in self._behind if self._is_stalled(one, now)), None)
         patience = self.resend_seconds if self._knows_resends else RESEND_SECONDS
         while self._sent_at and now - next(iter(self._sent_at.values())) >= patience:
             heappush(self._free, self._sent_at.popitem(last=False)[0])
@@ -188,7 +202,8 @@ class Outbox(Generic[T]):
             if number in self._in_flight:
                 unacknowledged.append(number)
             elif not self._knows_resends and item.state is State.ACKNOWLEDGED:
-                if not item.could_be_doubled():  # or else the next needs what its answer says
+                # Or else the next may need what its answer says.
+                if item.is_forwarded or not item.could_be_doubled():
                     self._let_pass(number)
             elif is_in_doubt and now < self._listens_until:
                 heappush(self._free, number)
@@ -218,8 +233,14 @@ class Outbox(Generic[T]):
         if (state := after(item.state, event)) is not item.state:
             item.state, self._changed[item.id] = state, item
 
+    def _is_stalled(self, number: int, now: float) -> bool:
+        item, waited = self._items[number], now - self._sent_at.get(number, -inf)
+        is_unanswered = item.state is State.ACKNOWLEDGED and waited >= RESEND_SECONDS
+        return is_unanswered and item.is_numbered_as_it_leaves()
+
     def _next_free(self) -> int | None:
-        while self._free or (self._unseen and not (self._in_order and self._behind)):
+        keeps_order = self._in_order and self._stalled not in self._behind
+        while self._free or (self._unseen and not (keeps_order and self._behind)):
             if self._free:
                 if (number := heappop(self._free)) in self.unanswered:
                     return number

@@ -22,7 +22,7 @@ from gateway.reporting.trace_reports import AnyReport, TraceReport, text_of
 
 _ENTRY = (
     "SELECT id, payload, source, line, from_blotter, afresh, day, message, withheld,"
-    " state, forwarded FROM reports"
+    " state, forwarded, copied FROM reports"
 )
 _POLICY = Policy()
 # A forwarded report whose reference is taken is kept under that, a line end and a random text.
@@ -91,16 +91,45 @@ class ReportTable:
             self._execute("DELETE FROM reports WHERE id = ?", (entry.id,))
 
     def reopen(self, entry: Entry) -> None:
-        """Have it sent again, in its old place."""
+        """Have it sent again, in its old place. A try that was refused stays on record."""
+        was_refused = bool(entry.replies)
         entry.move(Event.REQUEUE if entry.system.numbers_messages else Event.RESEND)
         entry.replies, entry.message, entry.withheld = (), None, None
         with self.transaction():
+            if was_refused:
+                self._records.keep_report(entry.id, goes_again=True)
+                self._execute("UPDATE reports SET sent_at = NULL WHERE id = ?", (entry.id,))
             self._execute("UPDATE replies SET report_id = NULL WHERE report_id = ?", (entry.id,))
             self._execute(
                 "UPDATE reports SET state = ?, withheld = NULL, told_on = NULL,"
                 " acknowledged_at = NULL, answered_at = NULL WHERE id = ?",
                 (entry.state, entry.id),
             )
+
+    def save_resend(self, entry: Entry, is_recognised: bool) -> None:
+        """An MT515 is leaving again: as a further copy or, after a refusal, as a new try."""
+        with self.transaction():
+            entry.is_copied |= not is_recognised and self.times(entry).sent is not None
+            self._execute(
+                "UPDATE reports SET copied = ?, sent_at = coalesce(sent_at, iif(read_at, ?, NULL))"
+                " WHERE id = ?",
+                (entry.is_copied, time.time(), entry.id),
+            )
+
+    def reopen_held_behind(self, ids: Iterable[int]) -> int:
+        """Those reports are no longer in doubt. Return how many rows had been held for them."""
+        condition = "state != 'final' AND state = 'withheld' AND withheld = ? ORDER BY id"
+        held = self._entries(condition, Withheld.BEHIND_A_DOUBT)
+        settled = self.entries_of(ids) if held else []
+        freed = [
+            row
+            for row in held
+            if any(one.id < row.id and one.report.xrefs & row.report.xrefs for one in settled)
+            and not self.accepted_later(row)
+        ]
+        for row in freed:
+            self.reopen(row)
+        return len(freed)
 
     def give_up(self) -> None:
         """Leave each unanswered report in doubt, since a copy of the spool may have sent it."""
@@ -183,11 +212,11 @@ class ReportTable:
         entries = []
         for number, *row in self._execute(f"{_ENTRY} WHERE {condition}", values).fetchall():
             given = (row[0], row[1], row[2], bool(row[3]))
-            afresh, day, message, withheld, state, forwarded = row[4:]
+            afresh, day, message, withheld, state, forwarded, copied = row[4:]
             report = TraceReport(*given, bool(afresh)) if day else Report(*given)
             query = "SELECT payload FROM replies WHERE report_id = ? ORDER BY id"
             replies = tuple(payload for (payload,) in self._execute(query, (number,)))
-            entry = Entry(number, report, State(state), replies, bool(forwarded))
+            entry = Entry(number, report, State(state), replies, bool(forwarded), bool(copied))
             if replies:  # which another command may have kept
                 entry.move(Event.ANSWER)
             if day:

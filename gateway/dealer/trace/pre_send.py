@@ -27,6 +27,15 @@ def after(sequence: int) -> int:
     return sequence % ctci.MAX_SEQUENCE + 1
 
 
+def is_for_an_earlier_day(entry: Entry, today: date) -> bool:
+    """Tell whether a message may no longer leave. A blotter's row is dated as it leaves."""
+    report = entry.report
+    if not isinstance(report, TraceReport) or report.from_blotter or (entry.day or today) >= today:
+        return False
+    # Of another sender's, only an undated trade would change its meaning overnight.
+    return not entry.is_forwarded or bool(report.trade and not report.trade.as_of)
+
+
 class PreSend:
     def __init__(self, spool: Spool, today: Callable[[], date], first: int | None = None) -> None:
         """`first` is the next sequence number, in place of the spool's."""
@@ -51,10 +60,9 @@ class PreSend:
         return entry.withheld is None
 
     def _prepare(self, entry: Entry, report: TraceReport, today: date) -> Withheld | None:
+        if is_for_an_earlier_day(entry, today):
+            return Withheld.ANOTHER_DAY
         if entry.is_forwarded:
-            # Only an undated trade would change its meaning overnight.
-            if (entry.day or today) < today and report.trade and not report.trade.as_of:
-                return Withheld.ANOTHER_DAY
             entry.day, entry.message = today, report.payload
             return None
         content, last = report.content, self._spool.last_sequence(today)
@@ -75,8 +83,6 @@ class PreSend:
             if may_be_a_repeat and self._follows_one_in_doubt(entry, content, today):
                 return Withheld.IN_DOUBT
             entry.message = _encode(content, text, sequence)
-        elif (entry.day or today) < today:
-            return Withheld.ANOTHER_DAY
         elif report.afresh:
             entry.message = _renumber(content, sequence)
         else:

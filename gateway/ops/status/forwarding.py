@@ -39,7 +39,8 @@ def problems(state: ForwardState, site: str) -> Iterator[str]:
         if one.stuck:
             overdue = f", {one.overdue:,} past their deadline" if one.overdue else ""
             waiting = f"{one.waiting:,} waiting{overdue}, the oldest for {_age(one.oldest_seconds)}"
-            cause = one.fault or f"{look}."
+            held = "They may be waiting for the reply to an earlier report of one trade. "
+            cause = one.fault or f"{held if one.unanswered else ''}{look}."
             yield f"The reports of {one.account} are not reaching upstream: {waiting}. {cause}"
         settle = f"{look}: ask upstream what became of each, and tell `rtrs-dealer settle`."
         if one.unanswered_too_long and state.through_broker:

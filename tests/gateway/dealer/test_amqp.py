@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import os
+import sys
 from contextlib import closing
 
 import pytest
@@ -10,9 +12,13 @@ from gateway.dealer import Action, Status, read_reports
 from gateway.dealer.entries import Entry
 from gateway.dealer.links import amqp, amqp_login, connect_broker
 from gateway.dealer.machine import outbox
+from gateway.lab.nscc.programs import Program
+from protocol.iso15022 import decode_mt515
+from tests.gateway.dealer.desk.desks import picked
 from tests.gateway.dealer.nscc_simulation import NsccSimulation
 from tests.gateway.dealer.samples import STREET, report, run
 from tests.gateway.dealer.trace.samples import write_blotter
+from tests.gateway.dealer.watch.samples import HEADER, row
 from tests.support.proxy import Proxy
 from tests.support.rabbitmq import SMALL_QUEUE
 from tests.support.reports import PASSWORD
@@ -105,6 +111,49 @@ def test_a_put_that_was_cut_short_goes_again_and_its_refusal_undoes_nothing(
     assert [submit(rabbitmq, broker, *given, *PATIENT)[0].exit_code for _ in range(2)] == [0, 0]
 
 
+def test_a_second_copy_whose_first_reply_is_lost_is_not_to_be_reported_anew(
+    rabbitmq, nscc, messages, tmp_path
+):
+    broker, spool = rabbitmq.broker(), ("--spool", tmp_path / "spool")
+    submit(rabbitmq, broker, messages(report()), *spool)
+    assert run("settle", "XREF0001", *spool, "--lost").exit_code == 0
+    submit(rabbitmq, broker, *spool)
+    rabbitmq.put(broker.replies_from, nscc(*rabbitmq.drain(broker.send_to))[1])
+    [[finding]] = (one["findings"] for one in submit(rabbitmq, broker, *spool, *PATIENT)[1])
+    assert (finding["code"], "first copy may stand" in finding["cure"]) == ("X01G", True)
+    assert "first copy may stand" in run("status", *spool).stdout
+
+
+@pytest.mark.process
+def test_watch_and_the_desk_correct_trades_through_a_broker(rabbitmq, nscc, tmp_path):
+    broker, spool = rabbitmq.broker(), ("--spool", tmp_path / "spool")
+    link = (*rabbitmq.options(broker), "--user", "1563", *spool)
+
+    def answer():
+        [sent] = wait_for(lambda: rabbitmq.drain(broker.send_to), "a report")
+        rabbitmq.put(broker.replies_from, *nscc(sent))
+        return decode_mt515(sent).record_type, decode_mt515(sent).price
+
+    def correct(*words):
+        """It is unanswered at first. Run again, it has its answer and sends nothing."""
+        assert run(*words, *link, "--timeout", 0.05).exit_code == 1
+        sent = answer()
+        assert run(*words, *link, *PATIENT).exit_code == 0
+        return sent
+
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/day.csv").write_text(HEADER + row("W1"))
+    words = ["-m", "gateway.dealer", "watch", tmp_path / "in", *link, "--settle-seconds", "0.05"]
+    environment = os.environ | {"RTRS_PASSWORD": PASSWORD}
+    with Program("watch", [sys.executable, *words], tmp_path, environment) as watch:
+        assert answer()[0] == "INST"
+        assert correct("amend", "W1", "--set", "price=98") == ("MDFC", "98,")
+        wait_for(lambda: watch.output.read_text().count("satisfactory") == 2, "the outcomes")
+    assert correct("amend", "W1", "--set", "price=97") == ("MDFC", "97,")
+    assert correct("cancel", "W1") == ("CANC", "97,")
+    assert (rabbitmq.drain(broker.send_to), run("status", *spool).exit_code) == ([], 0)
+
+
 @pytest.mark.parametrize("changes", [{}, STREET], ids=["customer", "inter-dealer"])
 def test_only_the_refusal_of_a_second_copy_is_passed_over(nscc, changes):
     for one, code in (
@@ -132,6 +181,12 @@ def test_a_trace_entry_in_doubt_waits_for_a_person(rabbitmq, falling, tmp_path, 
         assert codes == ["IN DOUBT", "EARLIER REPORT IN DOUBT"]
     assert len(rabbitmq.drain(broker.send_to)) == 1
 
+    listed = run("status", *spool, "--format", "json").stdout.splitlines()
+    assert picked(map(json.loads, listed), "state", "action", "deadline") == [
+        ("to be mended", "cancel", None),
+        ("in doubt", "new", "2026-03-02T09:40:00"),
+    ]
+    assert "never left. Nobody knows" in run("settle", f"{rows}, row 3", *spool, word).stderr
     assert "(1: R1 (" in run("settle", "R2", *spool, word).stderr
     assert "held behind it go too: 1" in run("settle", "R1", *spool, word).stdout
     outcomes = submit(rabbitmq, broker, rows, *spool, user="CLRG")[1]
