@@ -36,8 +36,9 @@ from gateway.reporting.display import json_lines
 from gateway.reporting.trace_reports import Draft
 from gateway.server.cluster.records import Record
 from gateway.site.settings import Settings
-from gateway.store.queries import compliance, prices, trails
+from gateway.store.queries import compliance, corrections, prices, trails
 from gateway.web.app import make_app
+from gateway.web.portal.dealers import listing
 from gateway.web.portal.middleware import Portal
 from gateway.web.subscription import SubscriptionApi
 from tests.support.reports import INSTRUCT
@@ -259,6 +260,9 @@ def outputs():
         ("changes", trails.Amendment),
         ("prices", prices.Range),
         ("compliance", compliance.Tally),
+        ("corrections", corrections.Times),
+        ("trades", listing.TradeRow),
+        ("alleged", listing.AllegedRow),
     ):
         yield from (f"/portal/{name}.csv has column {one.rstrip('_')}" for one in row._fields)
     yield from (f"/metrics has {name}" for name in documented_metrics())

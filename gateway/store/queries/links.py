@@ -37,7 +37,8 @@ class Pended(NamedTuple):
 
 
 def links_of(store: Connection, side: Side) -> Links:
-    status = "cancelled" if side.cancelled else side.status.name.lower()
+    status = side.status.name.lower() if side.terms.street.reported else "not reported"
+    status = "cancelled" if side.cancelled else status
     if side.comparison is None:
         return Links(status)
     if reversals := reversals_of(store, side):

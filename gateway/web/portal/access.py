@@ -84,6 +84,7 @@ PAGES = (
     Page("/portal/new/blotter", "dealers.blotter:upload", REPORTERS, FORM, _TO_REPORT, upload=True),
     Page("/portal/new/blotter/send", "dealers.blotter:send", REPORTERS, POST, _TO_REPORT),
     Page("/portal/alleged", "dealers.pages:alleged", PARTICIPANTS, GET, Needs.REPORTS, "Alleged"),
+    Page("/portal/alleged.csv", "dealers.pages:alleged_csv", PARTICIPANTS, GET, Needs.REPORTS),
     Page("/portal/alleged/{side}/dk", "dealers.forms:dk", PARTICIPANTS, FORM, _TO_REPORT),
     Page("/portal/sent", "dealers.pages:sent", REPORTERS, GET, Needs.REPORTS, "Sent"),
     # Subscribers

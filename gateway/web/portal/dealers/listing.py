@@ -18,9 +18,18 @@ from gateway.core.rttm.validation import extended, resubmit_by
 from gateway.store.queries import public
 from gateway.store.queries.links import Links, links_of
 from gateway.store.queries.paging import Rows
-from gateway.store.queries.sides import Scope, SideSearch, counter, find_ids, find_sides, scope_of
+from gateway.store.queries.sides import (
+    Scope,
+    SideSearch,
+    counter,
+    find_alleged,
+    find_ids,
+    find_sides,
+    scope_of,
+)
 from gateway.store.state import INDEXED, StoredState
 from gateway.web.portal.dealers.advice import reasons
+from gateway.web.portal.dealers.messages import mirrored
 from gateway.web.portal.dealers.wording import STAGES
 from protocol.business_days import CLOSE_TIME
 
@@ -77,6 +86,28 @@ class TradeRow(NamedTuple):
     reversed_by: int | None
 
 
+class AllegedRow(NamedTuple):
+    """The side that would match. It has none of the other party's regulatory data."""
+
+    contra_xref: str | None
+    contra_dealer: str | None
+    contra_participant: str | None
+    kind: str
+    reversal: str
+    dealer: str | None
+    side: str
+    cusip: str | None
+    trade_date: date | None
+    settlement_date: date | None
+    par: Decimal | None
+    price: Decimal | None
+    yield_: Decimal | None
+    concession: Decimal | None
+    final_money: Decimal | None
+    dk_reason: str | None
+    match_by: datetime | None
+
+
 def list_trades(store: Connection, search: TradeSearch, before: int | None, since: int) -> Listing:
     """Refusals are counted from `since`."""
     scope = scope_of(store, search.account)
@@ -89,6 +120,8 @@ def list_trades(store: Connection, search: TradeSearch, before: int | None, sinc
     ).fetchone()
     # Sides are purged at Close, which also files them, so today's need no scan.
     purged = find_sides(store, scope, _PURGED, counter(store, INDEXED) + 1).sides
+    # One that was sent to RTTM alone is now nowhere, and cannot be cancelled.
+    purged = [side for side in purged if side.terms.street.reported]
     return Listing(
         Rows([(side, links_of(store, side)) for side in sides], older),
         sorted(scope.dealers),
@@ -104,6 +137,36 @@ def trade_rows(
     scope, state = scope_of(store, search.account), StoredState(store)
     sides, older = find_sides(store, scope, _narrowed(store, scope, search), before, limit)
     return Rows([_row(store, state, search.policy, side) for side in sides], older)
+
+
+def alleged_rows(
+    store: Connection, account: Account, before: int | None, limit: int
+) -> Rows[AllegedRow, int]:
+    sides, older = find_alleged(store, account.name, before, limit)
+    return Rows([_alleged_row(mirrored(side), side.terms.xref) for side in sides], older)
+
+
+def _alleged_row(side: Side, contra_xref: str | None) -> AllegedRow:
+    terms, street = side.terms, side.terms.street
+    return AllegedRow(
+        contra_xref,
+        street.contra_dealer,
+        street.contra_participant,
+        side.kind.value,
+        "yes" if street.reversal else "no",
+        terms.dealer,
+        "sell" if terms.dealer_sells else "buy",
+        terms.cusip,
+        terms.traded and terms.traded.date(),
+        terms.settlement_date,
+        terms.par,
+        terms.price,
+        terms.yield_,
+        terms.concession,
+        street.money,
+        side.rttm.dk_reason,
+        at_close(side.rttm.due_on),
+    )
 
 
 def _narrowed(store: Connection, scope: Scope, search: TradeSearch) -> SideSearch:
@@ -155,7 +218,7 @@ def _row(store: Connection, state: StoredState, policy: Policy, side: Side) -> T
         side.trade_id,
         format_tid(rttm.tid) if rttm else None,
         terms.xref,
-        links.status if street.reported or side.cancelled else "not reported",
+        links.status,
         side.kind.value,
         terms.dealer,
         "sell" if terms.dealer_sells else "buy",

@@ -97,6 +97,12 @@ async def alleged(request: PortalRequest) -> Response:
     return request.render("dealers/alleged.html", rows=rows, older=older, wording=wording)
 
 
+async def alleged_csv(request: PortalRequest) -> Response:
+    columns = listing.AllegedRow._fields
+    pieces = request.backend.workers.stream(as_csv, listing.alleged_rows, request.account, columns)
+    return await download(request, f"alleged-{request.context.now().date()}.csv", pieces)
+
+
 async def sent(request: PortalRequest) -> Response:
     before = request.number("before")
     receipts, older = await request.backend.workers.run(reading.list_sent, request.account, before)

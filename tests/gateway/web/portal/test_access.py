@@ -45,6 +45,7 @@ EXPECTED = {
     "/portal/new/blotter": REPORTERS,
     "/portal/new/blotter/send": REPORTERS,
     "/portal/alleged": {"participant"},
+    "/portal/alleged.csv": {"participant"},
     "/portal/alleged/{side}/dk": {"participant"},
     "/portal/sent": REPORTERS,
     # Subscribers

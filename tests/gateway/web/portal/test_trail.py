@@ -44,6 +44,7 @@ def gateway(serve_portal):
     put_street(gateway, "UNDO2", "1511", buse="SELL", tpro="/RVSL/RCTLBOUGHT")
     put_street(gateway, "KEPT", par="23000,")
     put_street(gateway, "KEPT2", "1511", par="23000,")
+    put_street(gateway, "STEPOUT", par="24000,", dest="/DEST01")
     for xref, par in (("LOST", "21000,"), ("DOUBTED", "22000,"), ("TWIN", "21000,")):
         put_street(gateway, xref, par=par)
     theirs.put(
@@ -154,7 +155,7 @@ def test_dks_idros_and_codes_are_explained(regulator):
 
 def test_any_list_of_trades_is_a_csv(participant):
     everything = table(participant, "/portal/trades.csv")
-    assert "THEIRS" not in [row["xref"] for row in everything] and len(everything) == 15
+    assert "THEIRS" not in [row["xref"] for row in everything] and len(everything) == 16
     found = table(participant, "/portal/trades.csv?status=late&kind=customer&to=2026-03-01")
     assert columns(found, "xref", "codes", "report_by") == [("OLD", "N913", "2026-02-27 09:40:00")]
     assert "/portal/trades.csv?status=late" in participant.get("/portal/trades?status=late").html
@@ -225,7 +226,9 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
 
     lost = page_of(gateway, "LOST")
     assert "Trade LOST Purged" in participant.get(lost).text
-    assert tab("unmatched") == ["TWIN", "DOUBTED", "LOST"] and "LOST" not in tab("satisfactory")
+    assert tab("unmatched") == ["TWIN", "DOUBTED", "LOST", "STEPOUT"] and "LOST" not in tab(
+        "satisfactory"
+    )
     page = browser(gateway, "1563", width=390)
     page.get_by_role("link", name="See the purged").click()
     page.get_by_role("link", name="LOST").click()
@@ -238,9 +241,17 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
     again = table(participant, "/portal/trades.csv?find=LOST")[0]
     assert (again["report_by"], again["match_by"]) == ("2026-03-05 21:00:00", "2026-03-09 21:00:00")
 
+    alleged = table(PortalClient(gateway, "1511"), "/portal/alleged.csv")
+    assert columns(alleged, "contra_xref", "dealer", "side", "par", "match_by") == [
+        ("LOST", "WXYZ", "buy", "21000", "2026-03-09 21:00:00")
+    ]
+    assert table(participant, "/portal/alleged.csv") == []
+
     participant.submit(page_of(gateway, "DOUBTED") + "/cancel")
     statuses = columns(table(participant, "/portal/trades.csv?status=purged"), "xref", "status")
-    assert statuses == [("TWIN", "purged"), ("LOST", "resubmitted")]  # of the very same terms
+    assert statuses[:2] == [("TWIN", "purged"), ("LOST", "resubmitted")]  # of the very same terms
+    assert "must be cancelled" in participant.get(page_of(gateway, "TWIN")).text
+    assert "must be cancelled" not in participant.get(page_of(gateway, "STEPOUT")).text
 
 
 def test_an_upgraded_store_lists_the_reversals_and_dks_that_it_had(gateway):
