@@ -15,6 +15,7 @@ from starlette.responses import FileResponse, HTMLResponse, Response
 
 from gateway.base.charts import Series, line_chart, seconds_of, time_ticks
 from gateway.core.records import FileKind
+from gateway.core.relay import UNDATED
 from gateway.files.builder import file_name
 from gateway.files.publisher import NotBuilt
 from gateway.store.queries import public
@@ -46,6 +47,11 @@ def _state(request: PortalRequest) -> str:
     return "Live" if request.day_is_open else "Closed"
 
 
+def _day(request: PortalRequest) -> str:
+    day = request.backend.feed_log.day
+    return "" if day is None or day.business_date == UNDATED else day.business_date.isoformat()
+
+
 @lru_cache(maxsize=2 * _TAPE_LINES)
 def _tape_row(position: int, line: bytes) -> str:
     """Everyone who watches the tape shares the work."""
@@ -60,16 +66,21 @@ async def _tape_rows(request: PortalRequest, start: int, stop: int) -> Markup:
 
 
 async def tape(request: PortalRequest) -> Response:
-    shown, state = _on_tape(request), _state(request)
+    shown, state, day = _on_tape(request), _state(request), _day(request)
     rows = await _tape_rows(request, shown.start, shown.stop)
-    return request.render("tape.html", rows=rows, cursor=shown.stop, state=state)
+    return request.render("tape.html", rows=rows, cursor=shown.stop, state=state, day=day)
 
 
 async def tape_rows(request: PortalRequest) -> Response:
     """Answer a poll with the rows from its cursor on. With none, it costs no read."""
     shown, cursor = _on_tape(request), request.number("from") or 0
-    headers = {"Tape-First": str(shown.start), "Tape-Next": str(shown.stop)}
-    headers["Tape-State"] = _state(request)
+    headers = {
+        "Tape-First": str(shown.start),
+        "Tape-Next": str(shown.stop),
+        "Tape-State": _state(request),
+        "Tape-Day": _day(request),
+        "Tape-As-Of": request.context.now().isoformat(" ", "seconds"),
+    }
     start = cursor if shown.start <= cursor <= shown.stop else shown.start
     return HTMLResponse(await _tape_rows(request, start, shown.stop), headers=headers)
 

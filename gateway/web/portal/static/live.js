@@ -54,6 +54,8 @@ function showRows(html, headers) {
   strikeReplaced();
   document.getElementById("none").hidden = tape.rows.length > 0;
   document.getElementById("some").hidden = tape.rows.length === 0;
+  document.getElementById("day").textContent = headers.get("Tape-Day");
+  document.getElementById("as-of").textContent = headers.get("Tape-As-Of");
   const word = headers.get("Tape-State");
   say(word, word === "Live" ? "good" : "");
 }
@@ -63,7 +65,7 @@ function showSite(html) {
   // The notes above the heading say whether the site is active.
   for (const note of document.querySelectorAll("main > .note")) note.remove();
   document.querySelector("main").prepend(...page.querySelectorAll("main > .note"));
-  for (const part of ["#refreshed", "footer > span"]) {
+  for (const part of ["#refreshed", "#as-of"]) {
     document.querySelector(part).replaceWith(page.querySelector(part));
   }
   say("Live", "good");

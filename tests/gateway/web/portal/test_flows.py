@@ -133,8 +133,11 @@ def test_the_tape_follows_the_feed_in_a_browser(gateway, browser):
 
     client, cursor = PortalClient(gateway, "vendor"), page.get_attribute("#tape", "data-next")
     assert client.get(f"/portal/tape/rows?from={cursor}").body == b""
+    assert page.inner_text("#day") == "2026-03-03"
     gateway.move_clock("2026-03-04T07:00:00")
     page.get_by_text("No trades yet today").wait_for()
+    page.get_by_text("As of 2026-03-04 07:00:00").wait_for()
+    assert page.inner_text("#day") == "2026-03-04"
 
 
 def wait_for_mail(smtp, after):
