@@ -45,6 +45,11 @@ class Page:
     label: str | None = None  # in the navigation. A role's first such page is its home
     upload: bool = False  # it takes a file, of up to limits.form_bytes
 
+    @property
+    def keeps_typing(self) -> bool:
+        """Whether its form outlasts a login: see `unsent`. No password or file is kept."""
+        return self.methods == FORM and Needs.REPORTS in self.needs and not self.upload
+
     def admits(self, account: Account) -> bool:
         if Needs.REAL_TIME in self.needs and not account.real_time:
             return False

@@ -19,6 +19,7 @@ from gateway.web.portal.request import PortalRequest, Problem, redirect
 _OWN_PAGE = re.compile(r"/portal/(?>([\w-]+/?)*)(\.\w+)?(\?[\w%&=+.:,*~-]*)?", re.ASCII)
 _THROTTLED = "Too many failed logins from your address. Wait a minute, then try again."
 _UNSENT = "Your last form was not taken, because your session had ended. It must be sent again."
+_KEPT = "Your last form was not taken, because your login had ended. Log in to return to it."
 _SHORTEST_PASSWORD = 8
 
 
@@ -49,21 +50,24 @@ async def _check(request: PortalRequest, name: str, password: str) -> Account:
         return expired.account
 
 
+def _wanted(request: PortalRequest) -> str:
+    return request.query("next") if _OWN_PAGE.fullmatch(request.query("next")) else HOME
+
+
 async def log_in(request: PortalRequest) -> Response:
-    wanted = request.query("next") if _OWN_PAGE.fullmatch(request.query("next")) else HOME
     name, error, status = request.field("name").strip(), None, 200
-    unsent = _UNSENT if request.query("unsent") else None
+    unsent = {"1": _UNSENT, "kept": _KEPT}.get(request.query("unsent"))
     if request.is_post:
         try:
             request.log_in(await _check(request, name, request.field("password")))
-            if unsent:
+            if unsent == _UNSENT:
                 request.tell(unsent, "bad")
         except LoginFailed:
             error, status = "The name or the password is wrong, or the account is disabled.", 403
         except LoginThrottled:
             error, status = _THROTTLED, 429
     if request.session and not error:
-        return redirect(wanted)
+        return redirect(_wanted(request))
     return request.render("login.html", status, name=name, error=error or unsent)
 
 
@@ -76,7 +80,7 @@ async def change_password(request: PortalRequest) -> Response:
     errors = await _change_password(request) if request.is_post else {}
     if request.is_post and not errors:
         request.tell("Your password is changed, and your other sessions have ended.")
-        return redirect(HOME)
+        return redirect(_wanted(request))
     return request.render(
         "password.html", 422 if errors else 200, errors=errors, shortest=_SHORTEST_PASSWORD
     )

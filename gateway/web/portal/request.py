@@ -25,6 +25,7 @@ from gateway.store.workers import Workers
 from gateway.web.portal import rendering
 from gateway.web.portal.access import PAGES, Needs, Page
 from gateway.web.portal.sessions import Session, Sessions, new_token
+from gateway.web.portal.unsent import account_mark
 
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
 
@@ -74,6 +75,8 @@ class PortalRequest:
         self.is_relay = "queue" not in backend.ports
         self.is_post = http.method == "POST"
         self.form = FormData()  # of a POST, once its CSRF token has been checked
+        # A GET of an unsent form, which passes for its POST. It must be shown, and not sent.
+        self.is_restored = False
         # Browsers share cookies between a host's ports, where there may be several sites.
         self._cookie_name = f"__Host-rtrs-{backend.ports['web']}"
         self._cookie = http.cookies.get(self._cookie_name, "")
@@ -107,7 +110,8 @@ class PortalRequest:
     @property
     def csrf(self) -> str:
         self._shows_token = True
-        return hashlib.sha256(f"csrf {self._token}".encode()).hexdigest()
+        mark = account_mark(self.account.name) if self.session else ""
+        return hashlib.sha256(f"csrf {self._token}".encode()).hexdigest() + mark
 
     def query(self, name: str) -> str:
         return self.http.query_params.get(name, "").strip()

@@ -11,6 +11,8 @@ from gateway.web.portal.request import PortalRequest
 
 async def send(request: PortalRequest, reports: Sequence[Report]) -> None:
     """Return once all are on disk, in order. After `NotStored`, they can safely be sent again."""
+    if request.is_restored:
+        raise NotStored("your login had ended")
     name = request.account.name
     sequencer, loop = request.backend.sequencer, asyncio.get_running_loop()
     if not sequencer.has_room:

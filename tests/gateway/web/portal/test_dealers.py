@@ -380,7 +380,8 @@ def test_a_form_sent_after_its_session_has_ended_is_said_to_be_unsent(gateway):
     login = client.post("/portal/new", fields)
     assert "Your last form was not taken" in login.text
     page = client.log_in("ABCD", path=login.path)
-    assert page.path == "/portal/new" and "Your last form was not taken" in page.text
+    assert page.path.startswith("/portal/new?") and "Your last form was not taken" in page.text
+    assert page.fields["xref"] == "IDLE"
     assert journaled(gateway) == before
 
 
