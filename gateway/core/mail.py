@@ -4,7 +4,7 @@ import re
 from enum import StrEnum
 
 from gateway.core.records import Side
-from gateway.core.reference import Record
+from gateway.core.reference import Dealer, Record
 
 _ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+"
 _LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?"
@@ -14,6 +14,27 @@ _ADDRESS = re.compile(rf"(?=[^@]{{1,64}}@){_ATOM}(?:\.{_ATOM})*@{_LABEL}(?:\.{_L
 def is_address(text: str) -> bool:
     """RFC 5321's mailbox, less the forms that need quoting, or that a header would decode."""
     return len(text) <= 254 and "=?" not in text and _ADDRESS.fullmatch(text) is not None
+
+
+def addresses_in(text: str | None) -> list[str]:
+    """Split a dealer's `email`."""
+    return re.findall(r"[^\s,;]+", text or "")
+
+
+def outboxes_of(dealer: Dealer) -> dict[str, str]:
+    """Return the address of each of a dealer's outboxes, by the outbox's name.
+
+    Each address has its own, so that one which fails holds up no other. The first is named by the
+    symbol alone, and so follows a change of address.
+    """
+    return {
+        f"{dealer.symbol} {address}" if place else dealer.symbol: address
+        for place, address in enumerate(addresses_in(dealer.email))
+    }
+
+
+def symbol_of(outbox: str) -> str:
+    return outbox.partition(" ")[0]
 
 
 class NoticeKind(StrEnum):
@@ -34,7 +55,7 @@ class Notice(Record, frozen=True, kw_only=True):
     """One piece of feedback: the facts as they then stood, to be put into words later."""
 
     id: int
-    dealer: str
+    dealer: str  # the name of an outbox, here and wherever mail is kept by dealer
     at: int
     occasion: NoticeKind
     codes: tuple[str, ...] = ()

@@ -3,6 +3,8 @@
 SMTP cannot say whether a mail whose answer was lost has gone, so it is sent again. For the copy to
 be known as one, a digest must not grow between tries. So a mail's notices and Message-ID are
 committed, as an `Email`, before the first try, and the notices are removed only after the last.
+
+A `dealer` here and in the schedule is an outbox's name: see `outboxes_of`.
 """
 
 import asyncio
@@ -17,7 +19,7 @@ import structlog
 from gateway.base.clock import SimulatedClock
 from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishEmail, PrepareEmail
-from gateway.core.mail import Email, is_address
+from gateway.core.mail import Email, is_address, outboxes_of, symbol_of
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
 from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, MailState, SendSchedule
@@ -145,16 +147,17 @@ class Mailer:
     async def _serve(self, dealer: str, connection: Connection) -> None:
         email = await self._reader.prepared_email(dealer) or await self._prepare(dealer)
         # Looked up for each try, so that an import redirects or stops what is already waiting.
-        found = await self._reader.dealer(dealer)
-        if not (found and found.email and is_address(found.email)):
-            await self._give_up(email, "no_address", "the dealer no longer has an address")
+        found = await self._reader.dealer(symbol_of(dealer))
+        address = outboxes_of(found).get(dealer, "") if found else ""
+        if not is_address(address):
+            await self._give_up(email, "no_address", "the dealer no longer has the address")
             return
         try:
             await connection.open()
             self._schedule.connected()
             self._changed.set()
-            text, damaged = await self._compose(email, found.email)
-            await connection.send(found.email, text)
+            text, damaged = await self._compose(email, address)
+            await connection.send(address, text)
         except NotSent as error:
             await self._failed(email, error)
         else:

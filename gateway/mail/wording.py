@@ -11,7 +11,7 @@ from email.utils import format_datetime
 import msgspec
 
 from gateway.base.instants import wall_time
-from gateway.core.mail import Email, Notice, NoticeKind
+from gateway.core.mail import Email, Notice, NoticeKind, symbol_of
 from gateway.core.records import Side, SideKind, Status
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES
@@ -87,7 +87,7 @@ def compose(
     if damaged := email.count - len(notices):
         lines += ["", f"Notices that the site could not read: {damaged:,}. See the portal."]
     if len(notices) > 1:
-        lines += ["", f"Feedback for {email.dealer}, oldest first: {_tally(notices)}."]
+        lines += ["", f"Feedback for {symbol_of(email.dealer)}, oldest first: {_tally(notices)}."]
     for notice in notices:
         lines += ["", *_paragraph(notice, renamed)]
 
@@ -117,13 +117,13 @@ def _tally(notices: Sequence[Notice]) -> str:
 
 def _subject(email: Email, notices: Sequence[Notice]) -> str:
     if not notices:
-        return f"{email.dealer}: feedback was lost"
+        return f"{symbol_of(email.dealer)}: feedback was lost"
     if len(notices) > 1:
-        return f"{email.dealer}: {len(notices)} notices ({_tally(notices)})"
+        return f"{symbol_of(email.dealer)}: {len(notices)} notices ({_tally(notices)})"
     (notice,) = notices
     xref = notice.side.terms.xref if notice.side else notice.xref
     named = f", X-REF {_plain(xref)}" if xref else ""
-    return f"{email.dealer}: {_HEADLINES[notice.occasion]}{named} ({_verdict(notice)})"
+    return f"{symbol_of(email.dealer)}: {_HEADLINES[notice.occasion]}{named} ({_verdict(notice)})"
 
 
 def _paragraph(notice: Notice, renamed: Mapping[str, str]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from feedhandler.support.spreadsheet import unguarded
-from gateway.core.mail import is_address
+from gateway.core.mail import addresses_in, is_address
 from gateway.core.pricing import FREQUENCIES
 from gateway.core.reference import Call, CouponKind, Dealer, Firm, Market, Security
 from gateway.reference.cells import (
@@ -112,10 +112,18 @@ def _parse_submitter(text: str) -> str:
     return _parse_submitter_code(text)
 
 
+_MOST_ADDRESSES = 5  # each has its own copy of every notice, stored in the report's commit
+
+
 def _parse_email(text: str) -> str:
-    if not is_address(text):
-        raise CellError("is not one e-mail address in plain ASCII; write it like ops@example.com")
-    return text
+    addresses = dict.fromkeys(addresses_in(text))
+    if len(addresses) > _MOST_ADDRESSES:
+        raise CellError(f"has over {_MOST_ADDRESSES} e-mail addresses; use a mailing list's")
+    if not addresses or not all(map(is_address, addresses)):
+        raise CellError(
+            "is not e-mail addresses in plain ASCII; write them like a@example.com b@example.org"
+        )
+    return " ".join(addresses)
 
 
 _parse_frequency = choice(

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from gateway.core.context import DecisionContext
 from gateway.core.effects import EmailFinished, EmailPrepared, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishEmail, PrepareEmail
-from gateway.core.mail import Notice, NoticeKind
+from gateway.core.mail import Notice, NoticeKind, outboxes_of
 from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Stage
 from gateway.core.rtrs.validation import acts_for
@@ -130,9 +130,13 @@ def _change(before: Side, side: Side) -> NoticeKind | None:
 def _queue(context: DecisionContext, notices: list[Notice | None]) -> None:
     added: Tally[str] = Tally()
     for notice in filter(None, notices):
-        dealer = notice.dealer
-        added[dealer] += 1
-        if context.state.notices_waiting(dealer) + added[dealer] > context.policy.outbox_notices:
-            context.emit(NoticeDropped(dealer))
-        else:
-            context.emit(NoticeQueued(replace(notice, id=context.advance(Counter.MAIL))))
+        dealer = context.state.dealer(notice.dealer)
+        assert dealer is not None
+        for outbox in outboxes_of(dealer):
+            added[outbox] += 1
+            waiting = context.state.notices_waiting(outbox) + added[outbox]
+            if waiting > context.policy.outbox_notices:
+                context.emit(NoticeDropped(outbox))
+            else:
+                number = context.advance(Counter.MAIL)
+                context.emit(NoticeQueued(replace(notice, id=number, dealer=outbox)))

@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 import trustme
+from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
 from gateway.mail.send_schedule import SendSchedule
@@ -120,6 +121,27 @@ def test_a_refused_recipient_holds_up_nobody_else(serve, new_site, smtp):
     assert gateway.metric("rtrs_mail_lost_total", reason="bounced") == 1
     assert gateway.metric("rtrs_mail_sent_total") == len(smtp.to(ABCD)) + 1
     assert "s3cret" not in gateway.log_file.read_text()
+
+
+def test_each_of_a_dealers_addresses_gets_every_notice_in_its_own_time(serve, new_site, smtp):
+    participant, bureau = "ops@clearing.example", "ops@bureau.example"
+    import_records(new_site, [replace(DEALERS[0], email=f"{ABCD} {participant} {bureau}")])
+    smtp.refusals = {participant: "450 Try later", bureau: "450 Try later"}
+    gateway = serve(*smtp.listen().settings)
+    for xref in ("FIRST", "SECOND"):
+        report(gateway, xref)
+        smtp.wait_for(ABCD, xref)
+    wait_for(lambda: gateway.metric("rtrs_mail_waiting") == 4, "the dealer's own mail to be done")
+    import_records(new_site, [replace(DEALERS[0], email=f"{ABCD} {participant}")])
+    wait_for(lambda: gateway.metric("rtrs_mail_lost_total", reason="no_address") == 2, "the drop")
+    gateway.kill()
+
+    smtp.refusals.clear()
+    drained(gateway.start())
+    received = [xrefs(smtp.to(address)) for address in (ABCD, participant, bureau)]
+    assert received == [["FIRST", "SECOND"], ["FIRST", "SECOND"], []]
+    first = smtp.to(participant)[0]
+    assert (first["To"], first["Subject"][:13]) == (participant, "[TEST] ABCD: ")
 
 
 def test_a_mail_on_which_the_server_hangs_is_given_up_in_time(serve, new_site, tmp_path):

@@ -131,11 +131,20 @@ def test_dealers_and_firms_get_their_zeros_back(read):
         ("ABCD,1563,,=?ascii?q?=0A?=@b.example", "e-mail"),
         ("ABCD,1563,,a(b)@b.example", "e-mail"),
         ("ABCD,1563,,é@b.example", "e-mail"),
+        ("ABCD,1563,,a@b.example ops", "e-mail"),
+        ("ABCD,1563,,;", "e-mail"),
+        ("ABCD,1563,," + " ".join(f"{name}@b.example" for name in "abcdef"), "over 5 e-mail"),
     ],
 )
 def test_bad_dealers(read, row, complaint):
     with pytest.raises(GatewayError, match=complaint):
         read(f"symbol,participant,submitters,email\n{row}\n", "dealers")
+
+
+def test_a_dealer_has_each_of_its_addresses_once(read):
+    cell = '"a@x.example; b@y.example,c@z.example  a@x.example"'
+    (dealer,) = read(f"symbol,participant,email\nABCD,1563,{cell}\n", "dealers")
+    assert dealer.email == "a@x.example b@y.example c@z.example"
 
 
 @pytest.mark.parametrize(
