@@ -142,6 +142,16 @@ tests:
             exp_annotations: {summary: "The reply queue of 1563 is over half full"}
   - interval: 1m
     input_series:
+      - {series: 'rtrs_replies_unread_seconds{account="1563", instance="bad"}', values: 0+60x30}
+      - {series: 'rtrs_replies_unread_seconds{account="1563", instance="good"}', values: 2+0x30}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RtrsRepliesUnread
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: bad, account: "1563"}
+            exp_annotations: {summary: "Nobody reads the reply queue of 1563"}
+  - interval: 1m
+    input_series:
       - {series: 'rtrs_subscriber_lag_lines{user="vendor", instance="bad"}', values: 1001+0x30}
       - {series: 'rtrs_subscriber_lag_lines{user="vendor", instance="good"}', values: 500+0x30}
     alert_rule_test:

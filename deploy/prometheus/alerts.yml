@@ -65,6 +65,10 @@ groups:
         for: 10m
         labels: {severity: ticket}
         annotations: {summary: "The reply queue of {{ $labels.account }} is over half full"}
+      - alert: RtrsRepliesUnread
+        expr: rtrs_replies_unread_seconds > 300
+        labels: {severity: ticket}
+        annotations: {summary: "Nobody reads the reply queue of {{ $labels.account }}"}
       - alert: RtrsSubscriberBehind
         expr: rtrs_subscriber_lag_lines > 1000
         for: 2m

@@ -61,6 +61,8 @@ class FanOut:
         self.slice_bytes = _LARGEST_SLICE_BYTES
         self._loop = asyncio.get_running_loop()
         self.subscribers: dict[Recipient, str] = {}
+        # The address and loop time of each user's last stall, until it logs in again.
+        self.cut_off: dict[str, tuple[str, float]] = {}
         self._per_user: Counter[str] = Counter()
         self._login_rate = RateLimit(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
         self._due: OrderedDict[Recipient, None] = OrderedDict()
@@ -80,6 +82,7 @@ class FanOut:
         if not self._login_rate.take((user, subscriber.address)):
             return "login_frequency"
         self.subscribers[subscriber] = user
+        self.cut_off.pop(user, None)
         self._per_user[user] += 1
         self._count_changed()
         return None

@@ -51,6 +51,7 @@ class Subscriber(Connection):
         self._sent_bare_lf = False
         self._last_write = 0.0
         self._marks: list[tuple[int, int]] = []  # bytes written by some moment, and the cursor then
+        self._stuck: tuple[int, float] | None = None  # the bytes acknowledged, and since when
 
     @property
     def lag_lines(self) -> int:
@@ -66,8 +67,17 @@ class Subscriber(Connection):
             position += lines * (sent.acknowledged - written) // size
         return self._log.end - position
 
+    @property
+    def stalled_seconds(self) -> float:
+        """How long the peer has been seen to take none of what waits. `lag_lines` looks anew."""
+        return self._loop.time() - self._stuck[1] if self._stuck else 0
+
     def _checked(self, sent: Sent) -> None:
         """Add a mark. Of those that the peer has passed, keep only the last."""
+        if not sent.unacknowledged:
+            self._stuck = None
+        elif self._stuck is None or self._stuck[0] != sent.acknowledged:
+            self._stuck = (sent.acknowledged, self._loop.time())
         marks, written = self._marks, sum(sent)
         if not sent.unacknowledged:
             marks.clear()
@@ -125,6 +135,10 @@ class Subscriber(Connection):
         self._fan_out.leave(self)
         if self.user:
             log.info("subscriber left", user=self.user, address=self.address)
+
+    def _stalled(self) -> None:
+        if self.user:
+            self._fan_out.cut_off[self.user] = (self.address, self._loop.time())
 
     # Session initiation
 

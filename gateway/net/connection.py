@@ -45,6 +45,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if isinstance(exc, TimeoutError) and not self.closed:  # the kernel gave up before we did
             self._refuse("stalled", seconds=self._limits.stalled_seconds)
+            self._stalled()
         self._slot.close()
         self._connections.discard(self)
         self._end()
@@ -120,6 +121,10 @@ class Connection(asyncio.Protocol):
     def _checked(self, sent: Sent) -> None:
         """Called at each check for a stall."""
 
+    def _stalled(self) -> None:
+        """Called when the connection is given up, because the peer has taken nothing."""
+
     def _cut_off(self, held: int) -> None:
         self._refuse("stalled", seconds=self._limits.stalled_seconds, unacknowledged_bytes=held)
+        self._stalled()
         self.abort()

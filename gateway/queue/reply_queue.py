@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import structlog
 
+from gateway.base.clock import Clock
+from gateway.base.instants import SECOND
 from gateway.base.metrics import Metrics
 from gateway.core.effects import ReplyQueued
 from gateway.core.inputs import ConsumeReplies
@@ -18,15 +20,24 @@ _BUFFERED_REPLIES = 1000
 
 
 class ReplyQueue:
-    def __init__(self, account: str, reader: StoreReader, sequencer: SequencerThread) -> None:
+    def __init__(
+        self, account: str, reader: StoreReader, sequencer: SequencerThread, clock: Clock
+    ) -> None:
         self.account = account
         self.depth = 0  # as of the last commit
+        self.unread_since = 0  # when a reply was last taken, or the queue last ceased to be empty
         self.undecided = 0  # reports with the sequencer, each of which will add a reply
         self.changed = asyncio.Event()  # set when either falls, for whoever waits for room
         self.cursors: set[ReplyCursor] = set()
         self._reader = reader
         self._sequencer = sequencer
+        self._clock = clock
         self._consuming: set[int] = set()  # acknowledged, but not yet deleted
+
+    def set_depth(self, depth: int, added: int) -> None:
+        if not self.depth or depth < self.depth + added:
+            self.unread_since = self._clock.now()
+        self.depth = depth
 
     def consume(self, positions: list[int]) -> None:
         self._consuming.update(positions)
@@ -46,7 +57,10 @@ class ReplyQueue:
 class ReplyQueues:
     """Every account's queue, shared by the queue port, the bridge and the portal."""
 
-    def __init__(self, reader: StoreReader, sequencer: SequencerThread, metrics: Metrics) -> None:
+    def __init__(
+        self, reader: StoreReader, sequencer: SequencerThread, metrics: Metrics, clock: Clock
+    ) -> None:
+        self.clock = clock
         self._reader = reader
         self._sequencer = sequencer
         self._metrics = metrics
@@ -54,7 +68,7 @@ class ReplyQueues:
 
     def of(self, account: str) -> ReplyQueue:
         if account not in self._queues:
-            self._queues[account] = ReplyQueue(account, self._reader, self._sequencer)
+            self._queues[account] = ReplyQueue(account, self._reader, self._sequencer, self.clock)
         return self._queues[account]
 
     def use(self, queue: ReplyQueue) -> None:
@@ -64,6 +78,21 @@ class ReplyQueues:
     def depths(self) -> dict[str, int]:
         return {account: queue.depth for account, queue in self._queues.items()}
 
+    def load(self, depths: dict[str, int], oldest: dict[str, int]) -> None:
+        """When replies were taken is not stored, so start from the time of each queue's oldest."""
+        self.committed([], depths)
+        for account, instant in oldest.items():
+            self.of(account).unread_since = instant
+
+    def unread_seconds(self) -> dict[str, float]:
+        """Return, for each queue that is not empty, how long nothing has been taken from it."""
+        now = self.clock.now()
+        return {
+            account: max(now - queue.unread_since, 0) / SECOND
+            for account, queue in self._queues.items()
+            if queue.depth
+        }
+
     def committed(self, queued: list[ReplyQueued], depths: dict[str, int]) -> None:
         added: dict[str, list[tuple[int, bytes]]] = {}
         for one in queued:
@@ -72,7 +101,7 @@ class ReplyQueues:
             for cursor in list(self.of(account).cursors):
                 cursor.offer(replies)
         for account, depth in depths.items():
-            self.of(account).depth = depth
+            self.of(account).set_depth(depth, len(added.get(account, ())))
             self.of(account).changed.set()
             self._metrics.replies_waiting.labels(account).set(depth)
 

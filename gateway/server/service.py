@@ -85,6 +85,7 @@ class Gateway:
         self.clock = clock = mode.make_clock(store.counter(Counter.TIME))
         self.history = History()
         accounts, depths, outbox = store.accounts(), store.queue_depths(), store.outbox_depths()
+        oldest_replies = store.oldest_replies()
         limits, policy = settings.limits, settings.policy()
         self.logins = Logins(
             accounts, limits.failed_logins_per_address, metrics, settings.accounts.password_days
@@ -99,8 +100,8 @@ class Gateway:
         sequencer.finished.add_done_callback(lambda _: self.end())
 
         self.feed = FeedServer(feed_log, context)
-        self.reply_queues = ReplyQueues(reader, sequencer, metrics)
-        self.reply_queues.committed([], depths)
+        self.reply_queues = ReplyQueues(reader, sequencer, metrics, clock)
+        self.reply_queues.load(depths, oldest_replies)
         self.queue = QueueEndpoint(context, sequencer, reader, self.reply_queues, mode.forwarder)
         self.bridge = Bridge(broker, self.queue, accounts) if broker else None
         self.mailer = (

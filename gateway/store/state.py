@@ -120,6 +120,19 @@ class StoredState:
     def queue_depths(self) -> dict[str, int]:
         return depths_in(self._counters)
 
+    def oldest_replies(self) -> dict[str, int]:
+        """Return, for each queue, the time of the first report whose reply still waits in it."""
+        query = (
+            "SELECT received_at FROM waiting AS w CROSS JOIN replies AS r ON r.id = reply_id"
+            " CROSS JOIN journal AS j ON j.id = journal_id WHERE w.account = ?"
+            " ORDER BY w.position LIMIT 1"
+        )
+        return {
+            account: instant
+            for account in self.queue_depths()
+            for (instant,) in self._execute(query, (account,))
+        }
+
     def clock_is_simulated(self) -> bool | None:
         return bool(self._counters[SIMULATED]) if SIMULATED in self._counters else None
 

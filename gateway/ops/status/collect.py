@@ -29,6 +29,7 @@ from gateway.ops.status import forwarding
 from gateway.ops.status.findings import with_findings
 from gateway.ops.status.report import (
     ClusterState,
+    CutOffState,
     DayState,
     DiskState,
     ForwardState,
@@ -39,6 +40,7 @@ from gateway.ops.status.report import (
     SiteRole,
     StatusReport,
     SubscriberState,
+    UnreadState,
 )
 from gateway.queue.bridge.sessions import Bridge
 from gateway.queue.session import QueueEndpoint
@@ -52,6 +54,7 @@ T = TypeVar("T")
 
 _version = cache(version)
 _PASSWORDS = 20
+_CUT_OFF_SECONDS = 3600
 _DISK_SECONDS = 2  # a disk that hangs is when a status report is wanted most
 _CLOCKS: dict[type, Literal["real", "simulated"]] = {RealClock: "real", SimulatedClock: "simulated"}
 
@@ -96,7 +99,12 @@ class StatusCollector:
             "active" if self.context.site_status.active else "standby" if cluster else "inactive"
         )
         subscribers = [
-            SubscriberState(user=one.user, address=one.address, lag_lines=one.lag_lines)
+            SubscriberState(
+                user=one.user,
+                address=one.address,
+                lag_lines=one.lag_lines,
+                stalled_seconds=round(one.stalled_seconds, 1),
+            )
             for one in self.feed.connections
             if one.user and not one.closed
         ]
@@ -120,11 +128,13 @@ class StatusCollector:
             subscribers=sorted(
                 subscribers, key=lambda one: (-one.lag_lines, one.user, one.address)
             ),
+            subscribers_cut_off=self._cut_off(),
             queue_connections=len(self.queue.connections),
             reports_waiting=sequencer.waiting,
             reports_pended=pended,
             busy_seconds=sequencer.busy_seconds,
             replies_waiting=_deepest_first(self.queue.queues.depths()),
+            replies_unread=self._unread() if role == "active" else [],
             cluster=cluster,
             relay=relay,
             forward=forward,
@@ -136,6 +146,25 @@ class StatusCollector:
             disk=disk,
         )
         return with_findings(report, settings)
+
+    def _cut_off(self) -> list[CutOffState]:
+        now = asyncio.get_running_loop().time()
+        found = (
+            CutOffState(user=user, address=address, seconds_ago=round(now - at, 1))
+            for user, (address, at) in self.feed.fan_out.cut_off.items()
+            if now - at < _CUT_OFF_SECONDS
+        )
+        return sorted(found, key=lambda one: one.seconds_ago)
+
+    def _unread(self) -> list[UnreadState]:
+        queues = self.queue.queues
+        disabled = {one.name for one in self.context.logins.accounts() if one.disabled}
+        found = (
+            UnreadState(account=name, seconds=seconds, subscribed=bool(queues.of(name).cursors))
+            for name, seconds in queues.unread_seconds().items()
+            if name not in disabled
+        )
+        return sorted(found, key=lambda one: (-one.seconds, one.account))
 
 
 def of_stopped(site: Site, read_spools: Callable[[Site], ForwardState]) -> StatusReport:

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from msgspec.structs import replace
 
-from gateway.ops.status import forwarding
+from gateway.ops.status import clients, forwarding
 from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 
@@ -14,7 +14,6 @@ _PASSWORD_NOTICE = timedelta(days=14)
 _FULL_BYTES = 256 * 2**20
 _LOW_SHARE = 0.1
 _STUCK_SECONDS = 10
-_LAG_LINES = 1000
 
 
 def with_findings(report: StatusReport, settings: Settings) -> StatusReport:
@@ -83,8 +82,7 @@ def _warnings(site: StatusReport, settings: Settings) -> Iterator[str]:
     due = [one.user for one in site.passwords if one.expires_at - site.taken_at < _PASSWORD_NOTICE]
     if due:
         yield f"Passwords have expired, or will within 14 days: {', '.join(due)}. See `user list`."
-    if behind := sum(one.lag_lines > _LAG_LINES for one in site.subscribers):
-        yield f"Subscribers more than {_LAG_LINES:,} lines behind: {behind:,}."
+    yield from clients.warnings(site, settings.limits)
     for account, depth in site.replies_waiting.items():
         if settings.limits.replies_waiting / 2 < depth < settings.limits.replies_waiting:
             yield f"The reply queue of {account} is over half full: have it consume."

@@ -1,11 +1,11 @@
 """A forwarding site's part of the status: its findings, its rows on the screen and its gauges."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from gateway.ops.status.clients import age
 from gateway.ops.status.report import ForwardState, SpoolState
 
 # Each is a field of an account's state.
@@ -27,7 +27,7 @@ def why_not_ready(state: ForwardState) -> str | None:
     if any(one.write_fault for one in state.accounts):
         return "a spool cannot be written"
     if stuck := [one.oldest_seconds for one in state.accounts if one.stuck]:
-        return f"reports are not reaching upstream, and the oldest has waited {_age(max(stuck))}"
+        return f"reports are not reaching upstream, and the oldest has waited {age(max(stuck))}"
     return "upstream's replies are not being read" if state.reply_fault else None
 
 
@@ -38,7 +38,7 @@ def problems(state: ForwardState, site: str) -> Iterator[str]:
             yield f"The reports of {one.account} are refused. {one.write_fault}"
         if one.stuck:
             overdue = f", {one.overdue:,} past their deadline" if one.overdue else ""
-            waiting = f"{one.waiting:,} waiting{overdue}, the oldest for {_age(one.oldest_seconds)}"
+            waiting = f"{one.waiting:,} waiting{overdue}, the oldest for {age(one.oldest_seconds)}"
             held = "They may be waiting for the reply to an earlier report of one trade. "
             cause = one.fault or f"{held if one.unanswered else ''}{look}."
             yield f"The reports of {one.account} are not reaching upstream: {waiting}. {cause}"
@@ -78,7 +78,7 @@ def rows(state: ForwardState) -> Iterator[tuple[str, str]]:
     if state.upstream:
         yield "Upstream", state.upstream
     for number, one in enumerate(state.accounts):
-        oldest = f" (the oldest for {_age(one.oldest_seconds)})" if one.waiting else ""
+        oldest = f" (the oldest for {age(one.oldest_seconds)})" if one.waiting else ""
         counts = f"{one.waiting:,} waiting{oldest}, {one.unanswered:,} unanswered"
         link = "connected" if one.connected else "not connected"
         yield "" if number else "Accounts", f"{one.account}: {link}, {counts}"
@@ -105,7 +105,3 @@ def gauges(state: ForwardState) -> Iterator[Metric]:
         ("unchecked", "Reports that the local check had no time for", state.unchecked),
     ):
         yield CounterMetricFamily(f"rtrs_forward_{name}", meaning, value)
-
-
-def _age(seconds: float) -> str:
-    return str(timedelta(seconds=int(seconds)))

@@ -53,6 +53,8 @@ class StatusGauges(Collector):
             if len(lags) < _LAGGING_USERS:
                 lags.setdefault(subscriber.user, subscriber.lag_lines)
         yield _by("user", "subscriber_lag_lines", "Lines behind, for the furthest behind", lags)
+        unread = {one.account: one.seconds for one in site.replies_unread}
+        yield _by("account", "replies_unread_seconds", "Since a waiting reply was taken", unread)
         yield _by(
             "certificate",
             "certificate_expiry_timestamp_seconds",

@@ -22,6 +22,23 @@ class SubscriberState(Struct, frozen=True, kw_only=True):
     user: str
     address: str
     lag_lines: int  # published, and not yet acknowledged by its host
+    stalled_seconds: float = 0  # for which its host has been seen to take none of what waits
+
+
+class CutOffState(Struct, frozen=True, kw_only=True):
+    """A subscriber that stalled until it was cut off, and has not logged in since."""
+
+    user: str
+    address: str
+    seconds_ago: float
+
+
+class UnreadState(Struct, frozen=True, kw_only=True):
+    """A reply queue that is not empty."""
+
+    account: str
+    seconds: float  # since a reply was last taken, on the site's clock
+    subscribed: bool  # whether any client is there to take them
 
 
 class PasswordState(Struct, frozen=True, kw_only=True):
@@ -102,11 +119,13 @@ class StatusReport(Struct, frozen=True, kw_only=True):
     ports: dict[str, int]
     allow: list[str]  # none allows all
     subscribers: list[SubscriberState] = []  # the furthest behind first
+    subscribers_cut_off: list[CutOffState] = []  # in the last hour, the latest first
     queue_connections: int = 0
     reports_waiting: int = 0  # inputs of any kind with the sequencer
     reports_pended: int | None  # None if the store did not answer in time
     busy_seconds: float = 0  # in the present batch
     replies_waiting: dict[str, int]  # the queues that are not empty, deepest first
+    replies_unread: list[UnreadState] = []  # of enabled accounts, on the active site; longest first
     cluster: ClusterState | None = None
     relay: RelayState | None = None
     forward: ForwardState | None = None

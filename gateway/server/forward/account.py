@@ -36,7 +36,8 @@ class SpooledReplies(ReplyQueue):
     """A reply queue that is the undelivered replies of a spool."""
 
     def __init__(self, account: "ForwardedAccount", context: ModeContext) -> None:
-        super().__init__(account.name, context.queue.reader, context.sequencer)
+        queue = context.queue
+        super().__init__(account.name, queue.reader, context.sequencer, queue.queues.clock)
         self._sender, self._spool = account.sender, account.reader
         self._endpoint = context.queue
         self._gauge = context.metrics.replies_waiting.labels(account.name)
@@ -66,9 +67,8 @@ class SpooledReplies(ReplyQueue):
 
     def _count(self, change: int) -> None:
         """A reply can be acknowledged twice, so the queue is counted whenever that is cheap."""
-        self.depth += change
-        if self.depth < _PAGE:
-            self.depth = self._spool.count_undelivered()
+        depth = self.depth + change
+        self.set_depth(self._spool.count_undelivered() if depth < _PAGE else depth, max(change, 0))
         self._gauge.set(self.depth)
         if change < 0:
             asyncio.get_running_loop().call_soon(self._endpoint.committed)

@@ -8,6 +8,7 @@ from rich.filesize import decimal
 from starlette.responses import Response
 
 from gateway.base.charts import Series, line_chart
+from gateway.ops.status import clients
 from gateway.ops.status.history import SAMPLE_SECONDS, Sample
 from gateway.web.portal.request import PortalRequest
 
@@ -32,6 +33,10 @@ async def site(request: PortalRequest) -> Response:
         seconds=SAMPLE_SECONDS,
         listed=_LISTED,
         size=decimal,
+        age=clients.age,
+        unread={one.account: one.seconds for one in report.replies_unread},
+        stalled_seconds=clients.STALLED_SECONDS,
+        unread_seconds=clients.UNREAD_SECONDS,
     )
 
 
