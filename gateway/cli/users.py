@@ -114,7 +114,8 @@ def list_(site: Site) -> None:
         entitled = (account.real_time, account.comprehensive)
         data = [word for word, kinds in _DATA.items() if kinds == entitled]
         row = f"{name:<{width}}{account.role:<13}{state:<10}{expires:<12}"
-        click.echo(row + data[0] if account.role is Role.SUBSCRIBER else row.rstrip())
+        data += ["historical"] if account.historical else []
+        click.echo(row + "+".join(data) if account.role is Role.SUBSCRIBER else row.rstrip())
 
 
 @user.command()
@@ -166,12 +167,17 @@ def enable(site: Site, name: str) -> None:
 @site_argument
 @click.argument("name")
 @click.argument("data", type=click.Choice(list(_DATA)))
-def entitle(site: Site, name: str, data: str) -> None:
-    """Say which data a subscriber may read. A new one may read both.
+@click.option(
+    "--historical/--no-historical", default=None, help="Grant or withdraw the yearly sets too."
+)
+def entitle(site: Site, name: str, data: str, historical: bool | None) -> None:
+    """Say which data a subscriber may read. A new one may read both, and no yearly sets.
 
     \b
     Example:
       rtrs-gateway user entitle site vendor comprehensive
     """
-    _run(site, SetEntitlement(name, *_DATA[data]))
+    _run(site, SetEntitlement(name, *_DATA[data], historical))
     click.echo(f"{name} may now read {'both kinds of' if data == 'both' else data} data.")
+    if historical is not None:
+        click.echo(f"It may {'also' if historical else 'not'} download the yearly sets.")

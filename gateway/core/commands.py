@@ -42,6 +42,8 @@ def change_account(context: DecisionContext, change: inputs.AccountChange) -> No
         account = replace(account, disabled=change.disabled)
     elif account.role is Role.SUBSCRIBER:
         account = replace(account, real_time=change.real_time, comprehensive=change.comprehensive)
+        if change.historical is not None:
+            account = replace(account, historical=change.historical)
     else:
         raise Refused(f"{account.name} is a {account.role}: only a subscriber is entitled to data.")
     context.emit(effects.AccountStored(account))

@@ -133,6 +133,7 @@ class SetEntitlement(_Input, frozen=True):
     name: str
     real_time: bool
     comprehensive: bool
+    historical: bool | None = None  # None leaves it as it is
 
 
 class BeginImport(_Input, frozen=True):

@@ -56,7 +56,7 @@ class Dealer(Record, frozen=True):
     name: str | None = None
     submitters: tuple[str, ...] = ()  # MEOR ids that may report for it
     brokers_broker: bool = False
-    email: str | None = None
+    email: str | None = None  # one address or several, separated by spaces
 
 
 class Firm(Record, frozen=True):
@@ -87,6 +87,7 @@ class Account(Record, frozen=True):
     disabled: bool = False
     real_time: bool = True  # a subscriber's entitlements
     comprehensive: bool = True
+    historical: bool = False  # the yearly sets, which the facility notice makes a product apart
 
     def __repr__(self) -> str:
         return f"Account({self.name!r}, {self.role.value!r})"

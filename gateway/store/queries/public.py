@@ -91,11 +91,9 @@ class Posted(NamedTuple):
     produced_at: int
 
 
-def comprehensive_files(store: Connection) -> list[Posted]:
+def posted_files(store: Connection) -> list[Posted]:
     """List those that have been produced and not pruned, the latest trade date first."""
-    rows = store.execute(
-        "SELECT body FROM files WHERE kind != ? ORDER BY day DESC", (FileKind.REPLAY.value,)
-    )
+    rows = store.execute("SELECT body FROM files ORDER BY day DESC")
     files = (_FILE.decode(body) for (body,) in rows)
     return [Posted(one.kind, one.day, one.first_trade_date, one.produced_at) for one in files]
 

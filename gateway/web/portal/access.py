@@ -10,6 +10,9 @@ HOME = "/portal/"
 LOGIN = "/portal/login"
 LOGOUT = "/portal/logout"
 PASSWORD = "/portal/password"
+COMPREHENSIVE_FILE = "/portal/files/{kind}/{day}"
+REPLAY_FILE = "/portal/files/RTRSReplay/{day}"
+YEARLY_SET = "/portal/files/historical/{year}"
 
 PUBLIC: frozenset[Role] = frozenset()  # no login is needed
 EVERYONE = frozenset(Role)
@@ -33,6 +36,7 @@ class Needs(Flag):
     REPORTS = auto()  # not a relay, which has only the feed
     REAL_TIME = auto()
     COMPREHENSIVE = auto()
+    HISTORICAL = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +59,8 @@ class Page:
             return False
         if Needs.COMPREHENSIVE in self.needs and not account.comprehensive:
             return False
+        if Needs.HISTORICAL in self.needs and not account.historical:
+            return False
         return account.role in self.roles
 
 
@@ -66,6 +72,7 @@ def _report(path: str, name: str, roles: frozenset[Role], label: str | None) -> 
 
 _LIVE = Needs.ACTIVE | Needs.REAL_TIME
 _FILES = Needs.ACTIVE | Needs.REPORTS | Needs.COMPREHENSIVE
+_YEARS = Needs.ACTIVE | Needs.REPORTS | Needs.HISTORICAL
 _TO_REPORT = Needs.ACTIVE | Needs.REPORTS
 _OF_TRACE = FIRMS | REGULATORS
 
@@ -96,8 +103,10 @@ PAGES = (
     Page("/portal/tape", "subscribers:tape", SUBSCRIBERS, needs=_LIVE, label="Tape"),
     Page("/portal/tape/rows", "subscribers:tape_rows", SUBSCRIBERS, needs=_LIVE),
     Page("/portal/security", "subscribers:security", SUBSCRIBERS, needs=_LIVE, label="CUSIP"),
-    Page("/portal/files", "subscribers:files", SUBSCRIBERS, needs=_FILES, label="Files"),
-    Page("/portal/files/{kind}/{day}", "subscribers:file", SUBSCRIBERS, needs=_FILES),
+    Page("/portal/files", "files:files", SUBSCRIBERS, needs=Needs.ACTIVE, label="Files"),
+    Page(REPLAY_FILE, "files:replay_file", SUBSCRIBERS, needs=_LIVE),
+    Page(YEARLY_SET, "files:yearly_set", SUBSCRIBERS, needs=_YEARS),
+    Page(COMPREHENSIVE_FILE, "files:comprehensive_file", SUBSCRIBERS, needs=_FILES),
     # Regulators, and each dealer's own compliance
     *_report("/portal/audit", "trail", REGULATORS, "Audit trail"),
     *_report("/portal/changes", "amendments", REGULATORS, "Changes"),

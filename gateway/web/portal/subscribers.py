@@ -1,32 +1,27 @@
-"""A subscriber's pages: the live tape, a security's trades, and file retrieval.
+"""A subscriber's pages: the live tape, and a security's trades.
 
-All are made from published lines alone.
+Both are made from published lines alone.
 """
 
 from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 from functools import lru_cache
-from itertools import groupby
 from typing import Any
 
 from markupsafe import Markup
-from starlette.responses import FileResponse, HTMLResponse, Response
+from starlette.responses import HTMLResponse, Response
 
 from gateway.base.charts import Series, line_chart, seconds_of, time_ticks
-from gateway.core.records import FileKind
 from gateway.core.relay import UNDATED
-from gateway.files.builder import file_name
-from gateway.files.publisher import NotBuilt
 from gateway.store.queries import public
-from gateway.web.portal.filters import Filters, read_date
+from gateway.web.portal.filters import Filters
 from gateway.web.portal.rendering import TEMPLATES
-from gateway.web.portal.request import PortalRequest, Problem
+from gateway.web.portal.request import PortalRequest
 from protocol import feed
 from protocol.cusip import is_valid_cusip
 
 _TAPE_LINES = 100
-_KINDS = {"T1": FileKind.T1, "T5": FileKind.T5, "T20": FileKind.T20}
 _TYPES = {
     feed.TradeType.SALE: "Customer bought",
     feed.TradeType.PURCHASE: "Customer sold",
@@ -124,33 +119,3 @@ def _chart(
     series = [Series(_TYPES[kind], some, joined=False) for kind, some in points.items()]
     ticks = time_ticks(_traded(trades[-1]), _traded(trades[0]))
     return Markup(line_chart(title, series, "Time of trade", x_ticks=ticks, from_zero=False))
-
-
-async def files(request: PortalRequest) -> Response:
-    """Subscription specification, "Manual File Retrieval Through a Web User Interface"."""
-    publisher = request.backend.files
-    posted = await request.backend.workers.run(public.comprehensive_files)
-    posted = [one for one in posted if not publisher.has_expired(one.kind, one.day)]
-    latest = (next((one for one in posted if one.kind is kind), None) for kind in _KINDS.values())
-    days = groupby(posted, lambda one: one.day)
-    return request.render(
-        "files.html",
-        current=[one for one in latest if one],
-        archive=[{one.kind: one for one in some} for _, some in days],
-        kinds=list(_KINDS.values()),
-        name_of=file_name,
-    )
-
-
-async def file(request: PortalRequest) -> Response:
-    given = request.http.path_params
-    kind, day = _KINDS.get(given["kind"]), read_date(given["day"])
-    try:
-        path = await request.backend.files.find(kind, day) if kind and day else 404
-    except NotBuilt:
-        raise Problem(503, "The file is not ready", "Try again, or tell the operator.") from None
-    if path == 402:
-        raise Problem(410, "This file has expired", "The list has the files that are kept.")
-    if isinstance(path, int):
-        raise Problem(404, "No such file", "The list has the files that have been posted.")
-    return FileResponse(path, filename=path.name, media_type="application/octet-stream")

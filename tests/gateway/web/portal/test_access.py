@@ -7,7 +7,9 @@ from functools import cache
 
 import pytest
 
+from gateway.core.inputs import SetEntitlement
 from gateway.core.reference import Role
+from gateway.server.commands import commands_for
 from gateway.server.service import run_gateway
 from gateway.site.settings import load_settings
 from protocol.feed.web import GET_FILE_PATH, GET_NEXT_PATHS
@@ -51,6 +53,8 @@ EXPECTED = {
     # Subscribers
     **{f"/portal/{name}": {"subscriber"} for name in ("tape", "tape/rows", "security", "files")},
     "/portal/files/{kind}/{day}": {"subscriber"},
+    "/portal/files/RTRSReplay/{day}": {"subscriber"},
+    "/portal/files/historical/{year}": {"subscriber"},
     # Regulators, and each dealer's own compliance
     **{f"/portal/{name}": {"regulator"} for name in ("audit", "changes", "prices", "history")},
     **{f"/portal/{name}.csv": {"regulator"} for name in ("audit", "changes", "prices")},
@@ -71,7 +75,10 @@ USERS = {role.value: name for name, (role, _) in ACCOUNTS.items()}
 
 @pytest.fixture(scope="module")
 def gateway(serve_portal):
-    return serve_portal("limits.upload_seconds=0.1")
+    gateway = serve_portal("limits.upload_seconds=0.1")
+    with commands_for(gateway.site) as run:
+        run(SetEntitlement(USERS["subscriber"], True, True, True))
+    return gateway
 
 
 @pytest.fixture(scope="module")

@@ -191,3 +191,5 @@ def test_a_relay_has_no_pages_of_reports(portal_site, tmp_path):
         client = PortalClient(relay, "1563")
         assert "It is a relay" in client.get("/portal/").text
         assert client.get("/portal/trades").status == client.post("/portal/new").status == 404
+        files = PortalClient(relay, "vendor").get("/portal/files").text
+        assert "Replay files" in files and "Yearly" not in files and "comprehensive" not in files

@@ -14,6 +14,7 @@ from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
 from gateway.net.accounts import new_account
 from gateway.server.commands import commands_for
+from tests.gateway.cli.conftest import run  # noqa: F401
 from tests.support.clients import queue_client, subscriber
 from tests.support.inter_dealer import street
 from tests.support.portal import PortalClient
@@ -107,17 +108,51 @@ def test_a_securitys_page_has_each_live_trade_as_corrected(vendor):
 
 def test_files_are_listed_and_entitlements_apply(gateway, vendor):
     assert vendor.get("/portal/files").rows[0][0] == "T1-02MAR2026.TXT"
-    for path in ("T5/2026-03-02", "RTRSReplay/2026-03-02", "T1/2026-03-03", "T1/0001-01-01"):
+    for path in ("T5/2026-03-02", "RTRSReplay/2026-03-03", "T1/2026-03-03", "T1/0001-01-01"):
         assert vendor.get(f"/portal/files/{path}").status == 404
-    live = ["tape", "tape/rows", "security"]
-    posted = ["files", "files/T1/2026-03-02"]
+    live = ["tape", "tape/rows", "security", "files/RTRSReplay/2026-03-02"]
+    posted = ["files/T1/2026-03-02"]
     for lacks, refused in (("real_time", live), ("comprehensive", posted)):
         account = new_account(lacks, Role.SUBSCRIBER, "s3cret-enough")
-        with commands_for(gateway.site) as run:
-            run(AddAccount(replace(account, **{lacks: False})))
+        with commands_for(gateway.site) as command:
+            command(AddAccount(replace(account, **{lacks: False})))
         client = PortalClient(gateway, lacks, "s3cret-enough")
         statuses = {path: client.get(f"/portal/{path}").status for path in live + posted}
         assert statuses == {path: 403 if path in refused else 200 for path in statuses}
+        listed = client.get("/portal/files").html
+        assert [path for path in (live[-1], *posted) if path in listed] == [
+            path for path in (live[-1], *posted) if path not in refused
+        ]
+
+
+def test_a_subscriber_downloads_a_replay_file_and_the_years_that_it_is_granted(
+    gateway,
+    vendor,
+    regulator,
+    browser,
+    run,  # noqa: F811
+):
+    def entitle(*arguments):
+        run("user", "entitle", gateway.site.folder, "vendor", *arguments)
+
+    def download(name):
+        with page.expect_download() as started:
+            page.get_by_role("link", name=name).click()
+        assert started.value.suggested_filename == name
+        return started.value.path().read_bytes()
+
+    year = "/portal/files/historical/2026"
+    assert vendor.get(year).status == 403 and "not entitled" in vendor.get("/portal/files").text
+    entitle("comprehensive", "--historical")
+    assert vendor.get(year).status == 404  # it would show today's trades
+    entitle("both")
+    assert "both+historical" in run("user", "list", gateway.site.folder)
+    page = browser(gateway, "vendor", width=390)
+    page.get_by_role("link", name="Files").click()
+    lines = download("replay.2026-03-02.log").splitlines()
+    assert [line[:3] for line in lines] == [b"1=O", *[b"1=T"] * 6, b"1=C"]
+    assert download("historical-2026.TXT") == regulator.get("/portal/history/2026").body
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
 def test_audit_trails_have_each_message_with_its_own_terms(regulator):
@@ -224,4 +259,12 @@ def test_operators_see_the_role_the_clock_subscribers_and_queues(gateway):
     assert "Role Active" in page.text and "Mar 03 09:30:00" in page.text
     assert ["vendor", "127.0.0.1", "0"] in page.rows
     depth = gateway.metric("rtrs_replies_waiting", account="1563")
-    assert depth and ["Replies for 1563", f"{depth:.0f}"] in page.rows
+    assert depth and ["Replies for 1563 Unread for 1 day, 0:00:00", f"{depth:.0f}"] in page.rows
+    assert "Nobody has read the reply queue of 1563 for 1 day, 0:00:00" in page.text
+
+
+def test_an_unread_queue_is_in_view_on_an_operators_phone(gateway, browser):
+    page = browser(gateway, "operator", width=390)
+    assert page.get_by_role("row", name="Replies for 1563 Unread for 1 day").is_visible()
+    hidden = "tables => tables.map(one => one.parentNode.scrollWidth - one.parentNode.clientWidth)"
+    assert page.locator("table").evaluate_all(hidden) == [0, 0]
