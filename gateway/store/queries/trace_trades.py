@@ -220,3 +220,15 @@ def reported_trades(
         (_first_number(connection, since), mpid, json.encode([*references]).decode()),
     )
     return [TRADE.decode(body) for (body,) in rows]
+
+
+def reported_after(
+    connection: sqlite3.Connection, number: int, references: Collection[str]
+) -> list[TraceTrade]:
+    """Return any firm's trades with those references and a later control number."""
+    rows = connection.execute(
+        "SELECT body FROM trace_trades WHERE control_number > ?"
+        f" AND {_REFERENCE} IN (SELECT value FROM json_each(?))",
+        (number, json.encode([*references]).decode()),
+    )
+    return [TRADE.decode(body) for (body,) in rows]

@@ -119,6 +119,8 @@ PAGES = (
     Page("/portal/trace", "firms.pages:trades", _OF_TRACE, GET, Needs.REPORTS, "TRACE trades"),
     Page("/portal/trace.csv", "firms.pages:trades_csv", _OF_TRACE, GET, Needs.REPORTS),
     Page("/portal/trace/new", "firms.forms:enter", FIRMS, FORM, _TO_REPORT, "Report"),
+    Page("/portal/trace/new/blotter", "firms.blotter:upload", FIRMS, FORM, _TO_REPORT, upload=True),
+    Page("/portal/trace/new/blotter/send", "firms.blotter:send", FIRMS, POST, _TO_REPORT),
     Page("/portal/trace/{number}", "firms.pages:trade", _OF_TRACE, GET, Needs.REPORTS),
     Page("/portal/trace/{number}/correct", "firms.forms:correct", FIRMS, FORM, _TO_REPORT),
     Page("/portal/trace/{number}/cancel", "firms.forms:cancel", FIRMS, FORM, _TO_REPORT),

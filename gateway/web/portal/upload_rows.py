@@ -24,6 +24,7 @@ PAGE_ROWS = 200
 _ROWS_A_PACK = 100
 
 HELD_BACK, TO_CHECK, ALREADY_SENT, ACCEPTED = "held back", "to check", "already sent", "accepted"
+LATE = "late"  # to TRACE, which has no questionable
 # Worst first.
 TONES: dict[str, str] = {
     Status.REFUSED: "bad",
@@ -31,6 +32,7 @@ TONES: dict[str, str] = {
     HELD_BACK: "warn",
     TO_CHECK: "warn",
     Status.QUESTIONABLE: "warn",
+    LATE: "warn",
     Status.PENDED: "warn",
     Status.SATISFACTORY: "good",
     ACCEPTED: "good",

@@ -8,10 +8,11 @@ from starlette.responses import Response
 from gateway.core.trace import hours
 from gateway.engine.sequencer import NotStored
 from gateway.reporting.reports import reference_for
-from gateway.store.queries.trace_trades import viewer_of
-from gateway.web.portal.firms import pages, sending, wording
+from gateway.store.workers import Unanswered
+from gateway.web.portal.dealers import sending
+from gateway.web.portal.firms import locks, pages, wording
 from gateway.web.portal.firms.preparing import Action, FilledForm, FormRequest, NotAllowed, prepare
-from gateway.web.portal.firms.receipts import Receipt, find_receipts
+from gateway.web.portal.firms.receipts import find_receipt
 from gateway.web.portal.request import PortalRequest, redirect
 from gateway.web.portal.sessions import new_token
 
@@ -23,7 +24,7 @@ _DONE = {
 }
 
 
-def is_open(request: PortalRequest) -> bool:
+def _is_open(request: PortalRequest) -> bool:
     return hours.is_open(request.context.now(), request.context.settings.policy())
 
 
@@ -36,11 +37,11 @@ async def _form(request: PortalRequest, action: Action) -> Response:
         return await _answer(request, action, number, None, "")
     typed = {name: request.field(name).strip() for name in sorted(request.form) if name != "csrf"}
     reference = reference_for(json.dumps([action, number, typed]).encode())
-    async with sending.in_turn((await workers.run(viewer_of, request.account)).firms):
-        (receipt,) = await workers.run(find_receipts, request.account.name, [reference])
+    async with locks.in_turn(request):
+        receipt = await workers.run(find_receipt, request.account.name, reference)
         if receipt and receipt.control_number:
             request.tell("This form had been sent, and was not sent again. Here is its trade.", "")
-            return redirect(f"/portal/trace/{receipt.control_number}")
+            return redirect(wording.link(receipt.control_number))
         rejected = receipt.reason if receipt else ""
         return await _answer(request, action, number, typed, reference, rejected)
 
@@ -60,22 +61,29 @@ async def _answer(
         raise pages.no_such_trade()
     if isinstance(filled, NotAllowed):
         request.tell(f"Nothing was sent: you cannot {action} this trade as it now stands.", "bad")
-        return redirect(f"/portal/trace/{number}")
+        return redirect(wording.link(number))
     if rejected:
         filled.errors, filled.report = {}, None
         filled.reject(rejected)
     if filled.report is None:
         return _show(request, filled, 200 if typed is None else 422, new_token())
     try:
-        (receipt,) = await sending.send(request, [filled.report])
-    except NotStored as error:
+        await sending.send(request, [filled.report])
+        receipt = await request.backend.workers.run(find_receipt, request.account.name, reference)
+    except (NotStored, Unanswered) as error:
         # The same token, so that if the report did land, sending it again finds its receipt.
-        filled.add_error(None, f"It may not have been stored: {error}. Send it again as it is.")
+        why = error if isinstance(error, NotStored) else "its answer could not be read"
+        filled.add_error(None, f"It may not have been stored: {why}. Send it again as it is.")
         return _show(request, filled, 503, request.field("token"), request.field("accepted"))
+    assert receipt
     if receipt.control_number is None:  # something came between the check and the report
         filled.reject(receipt.reason)
         return _show(request, filled, 409, new_token())
-    return _accepted(request, action, receipt)
+    if receipt.is_late:
+        request.tell(f"{_DONE[action]} It is marked SLD, as reported late.", "warn")
+    else:
+        request.tell(_DONE[action])
+    return redirect(wording.link(receipt.control_number))
 
 
 def _show(
@@ -89,16 +97,8 @@ def _show(
         accepted=filled.doubts or accepted,
         facts=wording.describe(filled.trade) if filled.trade else {},
         in_doubt=status == 503,
-        is_open=is_open(request),
+        is_open=_is_open(request),
     )
-
-
-def _accepted(request: PortalRequest, action: Action, receipt: Receipt) -> Response:
-    if receipt.append_modifier == "SLD" and action is not Action.CANCEL:
-        request.tell(f"{_DONE[action]} It is marked SLD, as reported late.", "warn")
-    else:
-        request.tell(_DONE[action])
-    return redirect(f"/portal/trace/{receipt.control_number}")
 
 
 enter = partial(_form, action=Action.ENTER)

@@ -11,7 +11,7 @@ from gateway.core.effects import ReplyQueued, TraceTradeStored
 from gateway.core.inputs import Report
 from gateway.core.policy import Policy
 from gateway.core.records import Form
-from gateway.core.trace_records import TraceTrade
+from gateway.core.trace_records import Status, TraceTrade
 from gateway.reporting.overlay_state import OverlayState
 from gateway.store.queries.trace_trades import Viewer, reported_trades
 from gateway.store.state import StoredState
@@ -40,7 +40,7 @@ class Rehearsal:
         self._overlay.close()
 
     def recall(self, mpid: str, references: Iterable[str], since: date) -> list[TraceTrade]:
-        """Read the site's trades that `named` is to know of. No other firm's is ever read."""
+        """Read the site's trades that `standing` is to know of. No other firm's is ever read."""
         if mpid not in self._viewer.firms:
             return []
         trades = reported_trades(self._store, mpid, {*references}, since)
@@ -48,8 +48,8 @@ class Rehearsal:
             self._keep(trade)
         return trades
 
-    def named(self, mpid: str, reference: str) -> list[TraceTrade]:
-        """Return the trades with that reference, ended or not, as the reports have left them."""
+    def standing(self, mpid: str, reference: str) -> list[TraceTrade]:
+        """Return the open trades with that reference, as the reports so far have left them."""
         return [*self._by_reference[mpid, reference].values()]
 
     def answer(self, report: Report) -> Answer:
@@ -64,4 +64,7 @@ class Rehearsal:
         return ctci.decode_reply(payload)
 
     def _keep(self, trade: TraceTrade) -> None:
-        self._by_reference[trade.text.rpid, trade.text.reference][trade.control_number] = trade
+        alike = self._by_reference[trade.text.rpid, trade.text.reference]
+        alike[trade.control_number] = trade
+        if trade.status is not Status.OPEN:
+            del alike[trade.control_number]

@@ -9,7 +9,7 @@ from protocol.ctci import values
 
 _CAPACITIES = {"": "Principal", "P": "Principal", "A": "Agent"}
 _MODIFIERS = {"": "", "C": "Cash", "ND": "Next day", "W": "Weighted average"}
-APPENDED = {"SLD": "SLD: reported late", ".A": ".A: after market hours"}
+_APPENDED = {"SLD": "SLD: reported late", ".A": ".A: after market hours"}
 
 # TRACE's own advice speaks of a message's columns, and of the flags of `rtrs-dealer`.
 _CURES = {
@@ -25,12 +25,21 @@ _CURES = {
     "CANNOT CANCEL 'NO TRADE' TRADE": "Cancel its latest version",
     Withheld.FUTURE_DATE: "Correct it",
 }
+SLD = Finding("SLD", "It is marked as reported late", "No correction cures this", 0)
 
 
-def finding(reason: str, row: int = 0) -> Finding:
+def link(control_number: int) -> str:
+    return f"/portal/trace/{control_number}"
+
+
+def behind(row: int) -> Finding:
+    return Finding("", f"Its trade's row, {row}, is refused", "Mend that", 0)
+
+
+def finding(reason: str) -> Finding:
     advice = advice_for(reason)
     cure, column = _CURES.get(reason, advice.cure), COLUMN_OF.get(advice.field or "")
-    return Finding(str(reason), advice.cause, cure, row, column=column)
+    return Finding(str(reason), advice.cause, cure, 0, column=column)
 
 
 def modifier(code: str) -> str:
@@ -65,7 +74,7 @@ def describe(trade: TraceTrade) -> dict[str, str]:
         "Seller's commission": seller_points,
         "Buyer's commission": buyer_points,
         "Modifier": modifier(text.modifier),
-        "Time modifier": APPENDED.get(trade.append_modifier, ""),
+        "Time modifier": _APPENDED.get(trade.append_modifier, ""),
         "Special price": text.special_memo,
         "Internal memo": text.memo,
         "Flags": ", ".join(_flags(trade)),

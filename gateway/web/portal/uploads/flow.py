@@ -40,7 +40,8 @@ class Blotter:
     columns: Sequence[Column]
     preview: Callable[[Connection, Policy, Account, datetime, Files], upload_rows.Preview]
     read_answer: upload_rows.ReadAnswer
-    submit: Callable[[PortalRequest, Sequence[Report]], Awaitable[object]]  # or raise NotStored
+    # Gives how many it withheld, if it withholds any, or raises NotStored.
+    submit: Callable[[PortalRequest, Sequence[Report]], Awaitable[int | None]]
 
     async def upload(self, request: PortalRequest) -> Response:
         if not request.is_post:
@@ -84,9 +85,9 @@ class Blotter:
                         if upload_rows.is_sent(row, held.chosen)
                     )
                     if reports := [row.report for row in chosen_rows if row.report]:
-                        await self.submit(request, reports)
+                        withheld = await self.submit(request, reports) or 0
+                        held.reports_sent += len(reports) - withheld
                     held.packs_sent += 1
-                    held.reports_sent += len(reports)
                     await asyncio.sleep(0)  # packs with nothing to send must not hold the feed up
         except NotStored as error:
             cure = f"Not every row was stored, because {error}. Reload this page to send the rest."

@@ -66,7 +66,7 @@ EXPECTED = {
     # TRACE firms
     **{f"/portal/trace{rest}": {"firm", "regulator"} for rest in ("", ".csv", "/{number}")},
     **{f"/portal/trace/{{number}}/{verb}": {"firm"} for verb in ("correct", "cancel", "reverse")},
-    "/portal/trace/new": {"firm"},
+    **{f"/portal/trace/new{rest}": {"firm"} for rest in ("", "/blotter", "/blotter/send")},
     # Operators
     "/portal/site": {"operator"},
 }

@@ -14,7 +14,7 @@ from tests.support.trace import PASSWORD, TRACE_RECORDS, entry, firm_client, flo
 pytestmark = pytest.mark.process
 
 FIRMS = ("XYZA", "ABCD", "CLRG", "BURO")
-NEW = "/portal/trace/new"
+NEW, UPLOAD = "/portal/trace/new", "/portal/trace/new/blotter"
 TYPED = {
     "rpid": "XYZA",
     "side": "S",
@@ -31,7 +31,7 @@ TYPED = {
 def gateway(tmp_path_factory):
     accounts = dict.fromkeys(FIRMS, (Role.FIRM, PASSWORD))
     site = make_site(tmp_path_factory.mktemp("firms") / "site", accounts, TRACE_RECORDS)
-    monday = [entry(**floating(100, reference=f"MON{number}")) for number in range(1, 5)]
+    monday = [entry(**floating(100, reference=f"MON{number}")) for number in range(1, 4)]
     with GatewayProcess(site) as running:
         queue = firm_client(running, "XYZA", subscribe=False)
         queue.put(*(wrap(text, number) for number, text in enumerate(monday, 1)))
@@ -209,3 +209,110 @@ def test_only_the_reporting_party_may_change_a_trade(firm, clients):
         assert clients["CLRG"].post(f"{path}/{verb}", TYPED).status == 404
     assert clients["CLRG"].get(f"{NEW}?like={path[-10:]}").fields["price"] == ""
     assert stored(firm, "MINE") == [("open", "99.5")]
+
+
+def blotter(*rows, day="2026-03-03"):
+    """Each row is an action, a reference, a price, and any previous reference and number."""
+    head = "action,reference,price,previous_reference,control_number,side,symbol,volume,"
+    lines = [head + "trade_date,trade_time,rpid,cpid,capacity"]
+    for row in rows:
+        cells = ",".join([*row.split(), "", ""][:5]).replace("-", "")
+        lines.append(f"{cells},Sell,ACME.GB,100,{day},09:25:00,XYZA,ABCD,Principal")
+    return "\n".join([*lines, ""]).encode()
+
+
+def preview(client, *rows, **options):
+    return client.upload(UPLOAD, blotter(*rows, **options))
+
+
+def send(client, previewed):
+    return client.post(f"{UPLOAD}/send", previewed.fields)
+
+
+def answers(page):
+    """Return each row's answer, in the file's order."""
+    return [row[7] for row in sorted(page.rows, key=lambda row: int(row[0]))]
+
+
+def test_a_blotter_is_sent_from_the_browser_and_its_failures_come_first(page, firm):
+    rows = blotter("New B1 100", "New B2 10", "Modify B1 101", "Cancel B2 10", "Modify B1 102")
+    press(page, "Report", "link")
+    press(page, "Blotter", "link")
+    page.set_input_files("#file", {"name": "day.csv", "mimeType": "text/csv", "buffer": rows})
+    press(page, "Preview")
+    assert stored(firm, "B1") == []
+    press(page, "Send 3 reports")
+    assert "2 refused" in page.inner_text(".note.bad")
+    assert "PRICE OUT OF RANGE" in page.locator("tbody tr").first.inner_text()
+    assert stored(firm, "B1") == [("replaced", "100"), ("replaced", "101"), ("open", "102")]
+    assert stored(firm, "B2") == []
+
+
+def test_an_old_blotter_brings_no_trade_back_whoever_uploads_it(firm, clients):
+    rows = (
+        "New OLD1 100",
+        "New OLD2 100",
+        "Modify OLD3 101 OLD2",
+        "New OLD4 100",
+        "Cancel OLD4 99",
+    )
+    previewed = preview(firm, *rows)
+    assert answers(send(firm, previewed)) == answers(send(firm, previewed)) == ["Accepted"] * 5
+    firm.submit(path_of(firm, "OLD1") + "/cancel")
+    firm.submit(NEW, **TYPED, reference="OLD4")
+    again = preview(clients["BURO"], *rows)
+    assert (answers(again), "token" in again.fields) == (["Already sent"] * 5, False)
+    assert "since been cancelled" in again.text and "since been entered again" in again.text
+    edited = preview(firm, "New OLD1 100.5", "New OLD2 100.5", "New OLD3 100.5", "Cancel OLD3 100")
+    assert answers(edited) == ["Refused"] * 4
+    assert answers(preview(firm, "New OLD3 101")) == ["Already sent"]
+
+
+def test_a_cancel_and_the_same_trade_again_leave_it_standing(firm):
+    send(firm, preview(firm, "New BACK 100"))
+    firm.submit(path_of(firm, "BACK") + "/cancel")  # as if the file below had been interrupted
+    rows = ("Cancel BACK 100", "New BACK 100")
+    assert answers(send(firm, preview(firm, *rows))) == ["Already sent", "Accepted"]
+    assert answers(preview(firm, *rows)) == ["Already sent"] * 2
+    assert stored(firm, "BACK") == [("cancelled", "100"), ("open", "100")]
+
+
+def test_a_blotter_reverses_an_earlier_days_trade_once_and_its_late_entry_is_not_green(firm):
+    rows = ("Reversal MON2 100", "New MON2 101")
+    sent = send(firm, preview(firm, *rows, day="2026-03-02"))
+    assert (answers(sent), '"note good"' in sent.html) == (["Accepted", "Late"], False)
+    assert answers(preview(firm, *rows, day="2026-03-02")) == ["Already sent"] * 2
+    assert stored(firm, "MON2") == [("reversed", "100"), ("reversal", "100"), ("open", "101")]
+    assert "ENTERED ON AN EARLIER DAY" in preview(firm, "Cancel MON3 100", day="2026-03-02").text
+
+
+def test_rows_that_are_overtaken_after_their_preview_are_refused(firm, clients):
+    send(firm, preview(firm, "New SLOW3 100"))
+    rows = ("New SLOW1 100", "Modify SLOW2 101 SLOW1", "Cancel SLOW3 100", "New SLOW3 101")
+    bureau = clients["BURO"]
+    slower = preview(bureau, *rows)
+    send(firm, preview(firm, *rows))
+    sent = send(bureau, slower)
+    assert (answers(sent), '"note bad"' in sent.html) == (["Refused"] * 4, True)
+    assert "Sent 1 report " in sent.text and "TRADE ALREADY CANCELED" in sent.text
+    assert stored(firm, "SLOW1") + stored(firm, "SLOW2") == [("replaced", "100"), ("open", "101")]
+    assert stored(firm, "SLOW3") == [("cancelled", "100"), ("open", "101")]
+
+
+def test_a_row_cannot_change_a_trade_that_it_does_not_name(firm, clients):
+    send(firm, preview(firm, "New N1 100", "New N2 100"))
+    other = path_of(firm, "N2")[-10:]
+    assert "another reference's" in preview(firm, f"Cancel N1 100 - {other}").text
+    assert "has the new reference" in preview(firm, "Modify N2 101 N1").text
+    outsider = preview(clients["CLRG"], "New N1 100")
+    assert (answers(outsider), "RPID NOT AUTHORIZED" in outsider.text) == (["Refused"], True)
+
+
+def test_once_trace_has_closed_nothing_is_shown_as_accepted(gateway, firm):
+    """This moves the clock, so it comes last."""
+    previewed = preview(firm, "New SHUT 100", "Modify SHUT 101")
+    gateway.move_clock("2026-03-03T18:31:00")
+    assert answers(send(firm, previewed)) == ["Refused"] * 2
+    assert "TRACE is closed" in firm.get(NEW).text
+    assert "NOT WITHIN ALLOWABLE TIME" in firm.submit(NEW, **TYPED, reference="SHUT").text
+    assert stored(firm, "SHUT") == []
