@@ -12,5 +12,7 @@ To add a page:
    from the block `head` with `static("name.css")`.
 4. Add the path to `EXPECTED` in tests/gateway/web/portal/test_access.py.
 
+A form that reports must show itself, and not send, when `request.is_restored`: see `unsent`.
+
 It may use what `web` may. A page reaches the gateway through `request.context` and `.backend`.
 """

@@ -54,7 +54,6 @@ async def _form(request: PortalRequest, action: str) -> Response:
     if found.report is None:
         status = 200 if typed is None else 422 if found.newer is None else 409
         return _show(request, found, status, new_token())
-
     if request.is_restored:
         found.values["accepted"] = request.field("accepted")
         return _show(request, found, 200, request.field("token"))

@@ -67,6 +67,8 @@ async def _answer(
         filled.reject(rejected)
     if filled.report is None:
         return _show(request, filled, 200 if typed is None else 422, new_token())
+    if request.is_restored:
+        return _show(request, filled, 200, request.field("token"), request.field("accepted"))
     try:
         await sending.send(request, [filled.report])
         receipt = await request.backend.workers.run(find_receipt, request.account.name, reference)

@@ -75,6 +75,21 @@ def press(page, name, role="button"):
     page.get_by_role(role, name=name, exact=True).click()
 
 
+def test_a_form_outlasts_its_login_and_is_sent_once(gateway):
+    client = PortalClient(gateway, "XYZA", PASSWORD)
+    fields = client.get(NEW).fields | TYPED | {"reference": "KEPT"}
+
+    def after_a_new_login():
+        client.post("/portal/logout")
+        return client.log_in("XYZA", PASSWORD, client.post(NEW, fields).path)
+
+    form = after_a_new_login()
+    assert (form.status, form.fields["price"], stored(client, "KEPT")) == (200, "99.5", [])
+    assert "TRACE has accepted the trade" in client.post(NEW, form.fields).text
+    assert "was not sent again" in after_a_new_login().text
+    assert len(stored(client, "KEPT")) == 1
+
+
 def test_a_firm_enters_corrects_and_cancels_a_trade_in_the_browser(page, firm):
     press(page, "Report", "link")
     page.locator("[autofocus]").fill("WEB1")
