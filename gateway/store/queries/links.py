@@ -157,10 +157,10 @@ def _change(entry: JournalEntry, report: MT515, side: Side) -> str | None:
     return "reversal" if report.reversal and report.reversed_reference in _rctls(side) else None
 
 
-def _rctls(side: Side) -> Iterator[str]:
+def _rctls(side: Side) -> set[str | None]:
     """What a reversal may call the side."""
     rttm = side.rttm
-    return filter(None, (side.terms.xref, format_tid(rttm.tid), format_tid(rttm.match_number)))
+    return {side.terms.xref, format_tid(rttm.tid), format_tid(rttm.match_number)} - {None}
 
 
 def _names(report: MT515, side: Side) -> bool:

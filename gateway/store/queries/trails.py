@@ -7,7 +7,7 @@ from decimal import Decimal
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.core.parties import own_and_contra
@@ -23,12 +23,11 @@ from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import EVERYTHING, SideSearch, find_sides
 from gateway.store.search_index import Amending
 from gateway.store.state import LAST_ID, read_side
-from protocol.iso15022 import MessageError, decode_mt509, decode_mt515
+from protocol.iso15022 import MT515, MessageError, decode_mt509, decode_mt515
 
 PIECE_ROWS = 80  # of an export. Each has messages to decode, and a read should be short
 _PAGE_SIDES = 40
 _PAGE_AMENDMENTS = 40
-_NOT_COMPARED = ("street", "submitter")
 _NAMES = {
     "xref": "X-REF",
     "cusip": "CUSIP",
@@ -59,11 +58,11 @@ class Meaning(NamedTuple):
         return f"{self.code} {self.text}".rstrip()
 
 
-class _Version(NamedTuple):
+class Version(NamedTuple):
     """What one message says of its side."""
 
     terms: Terms
-    kind: SideKind | None  # of an inter-dealer side
+    kind: SideKind
 
 
 class Message(NamedTuple):
@@ -192,7 +191,7 @@ def _dk_reason(payload: bytes) -> Meaning:
 
 def _meanings(replies: tuple[bytes, ...]) -> tuple[Meaning, ...]:
     """Each code with the text that its sender was given."""
-    texts = {}
+    texts: dict[str, str] = {}
     for reply in replies:
         with suppress(MessageError):  # an advice
             texts |= {one.code: one.text or "" for one in decode_mt509(reply).reasons if one.code}
@@ -204,17 +203,27 @@ def _price(terms: Terms) -> Decimal | None:
     return terms.price or terms.street.regulatory_price
 
 
-def _version(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> _Version | None:
+def stated_by(report: MT515, account: str, side: Side) -> Version | None:
+    """Read what a message says of its side. A change of sender is no change of its terms."""
+    own, contra = own_and_contra(report)
+    if own is None or contra is None:
+        return None
+    kind = side.kind
+    if kind is SideKind.CUSTOMER:
+        terms = read_terms(report, own, account)
+    elif kind is SideKind.IDRO:
+        terms = read_idro_terms(report, own, contra, account)
+    else:
+        terms, kind = read_inter_dealer_terms(report, own, contra, account), kind_of(report) or kind
+    if terms.submitter == account:
+        terms = replace(terms, submitter="the sender")
+    return Version(terms, kind)
+
+
+def _version(payload: bytes, account: str, side: Side, records: tuple[str, ...]) -> Version | None:
     try:
         report = decode_mt515(payload)
-        own, contra = own_and_contra(report)
-        if own is None or contra is None or report.record_type not in records:
-            return None
-        if side.kind is SideKind.CUSTOMER:
-            return _Version(read_terms(report, own, account), None)
-        if side.kind is SideKind.IDRO:
-            return _Version(read_idro_terms(report, own, contra, account), None)
-        return _Version(read_inter_dealer_terms(report, own, contra, account), kind_of(report))
+        return stated_by(report, account, side) if report.record_type in records else None
     except (MessageError, Rejection):
         return None
 
@@ -255,7 +264,7 @@ def _amendment(
     # A DK is its contra party's word, and a Cancel restates nothing.
     versions = (_version(row[3], row[2], side, ("INST", "MDFC")) for row in reversed(applied))
     stated = filter(None, versions)
-    latest = next(stated, _Version(side.terms, None))
+    latest = next(stated, Version(side.terms, side.kind))
     _, received_at, account, payload = applied[-1]
     now, links, is_modify = latest.terms, links_of(store, side), record is Amending.MODIFY
     query = "SELECT 1 FROM amendments WHERE side_id = ? AND cancels = 0 AND journal_id > ?"
@@ -288,7 +297,7 @@ def _first_received(store: Connection, reverses: int | None, record: Amending, o
     return min(own, original.received_at) if original else own
 
 
-def _changes(was: _Version | None, now: _Version | None) -> Iterator[Change]:
+def _changes(was: Version | None, now: Version | None) -> Iterator[Change]:
     if was is None or now is None:
         return
     earlier, later = (
@@ -296,7 +305,7 @@ def _changes(was: _Version | None, now: _Version | None) -> Iterator[Change]:
     )
     for name, value in later.items():
         kept = name == "xref" and value is None  # a Modify may name its side by number alone
-        if name not in _NOT_COMPARED and value != earlier[name] and not kept:
+        if name != "street" and value != earlier[name] and not kept:
             label = _NAMES.get(name, name.replace("_", " "))
             yield Change(label, _text(earlier[name]), _text(value))
 

@@ -7,12 +7,10 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway.base.instants import instant_of
-from gateway.core.parties import own_and_contra
-from gateway.core.records import Outcome, Side, SideKind, Stage
+from gateway.core.records import Outcome, Side, Stage
 from gateway.core.reference import Account, Security
 from gateway.core.rtrs.conditions import read_condition
-from gateway.core.rtrs.terms import read_idro_terms, read_terms
-from gateway.core.rttm.terms import TARGETS, kind_of, read_inter_dealer_terms
+from gateway.core.rttm.terms import TARGETS
 from gateway.core.rttm.validation import partner_of, with_partner
 from gateway.reporting.reports import Report
 from gateway.store import audit
@@ -26,6 +24,7 @@ from gateway.store.queries.links import (
     waiting_reversal,
 )
 from gateway.store.queries.sides import scope_of
+from gateway.store.queries.trails import stated_by
 from gateway.store.state import LAST_ID, StoredState
 from gateway.web.portal.dealers.reading import Receipt, own_side, receipt_of
 from gateway.web.portal.dealers.wording import KINDS, describe
@@ -162,7 +161,7 @@ def _event(entry: audit.AuditEntry, side: Side, previous: dict[str, str]) -> Eve
         event.changes = [
             (label, before, stated[label])
             for label, before in previous.items()
-            if before != stated[label] and label != "Submitter"
+            if before != stated[label]
         ]
         previous |= stated
     return event
@@ -174,16 +173,9 @@ def _stated(entry: audit.AuditEntry, side: Side) -> dict[str, str]:
     is_applied = entry.journal.outcome is Outcome.APPLIED
     if not (message and is_applied and entry.record in ("instruct", "modify")):
         return {}
-    own, contra = own_and_contra(message)
-    assert own and contra  # or it would not have been applied
-    kind = side.kind
-    if side.comparison:
-        terms = read_inter_dealer_terms(message, own, contra, account)
-        kind = kind_of(message) or kind
-    elif kind is SideKind.IDRO:
-        terms = read_idro_terms(message, own, contra, account)
-    else:
-        terms = read_terms(message, own, account)
+    version = stated_by(message, account, side)
+    assert version  # or it would not have been applied
+    terms, kind = version
     return describe(terms) | {
         "Kind": KINDS[kind],
         "Transaction type": terms.transaction_type or "",

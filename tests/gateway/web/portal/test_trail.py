@@ -62,7 +62,7 @@ def gateway(serve_portal):
         customer("Fee-a1", commission="USD25,", record="MDFC", **AGENT),
         *(customer(xref, capacity=None) for xref in ("QUICK", "SLOW", "NEVER", "DROPPED")),
         customer("OLD", traded="20260227092500", settles="20260302"),
-        customer("BUSY"),
+        customer("BUSY", meor="ZZZZ"),
         *(customer("BUSY", par=f"{par}000,", record="MDFC") for par in range(11, 71)),
     )
     gateway.move_clock("2026-03-02T09:40:00")
@@ -135,6 +135,9 @@ def test_a_correction_shows_what_changed_and_the_published_price(regulator):
         ("commission: 10 to 25", "99.5", "99.750"),
     ]
     shown = regulator.get("/portal/audit").text
+    assert columns(trail, "changes", xref="BUSY")[1] == (
+        "submitter: ZZZZ to the sender; par: 10,000 to 11,000",
+    )
     assert "commission 10 → 25" in shown and "99.750" in shown
 
 
@@ -200,9 +203,9 @@ def test_compliance_keeps_its_dates_and_an_empty_from_has_no_start(gateway, regu
 
 
 def test_how_long_errors_take_to_correct(gateway, regulator, browser):
-    """After ten minutes, an hour and three days. The first two were filed at Monday's Close."""
+    """At once, then after ten minutes, an hour and three days. Monday's Close filed three."""
     names = ("dealer", "errors", "corrected", "not_corrected", "median_seconds", "longest_seconds")
-    expected = [("ABCD", "4", "3", "1", "3600", "259200")]
+    expected = [("ABCD", "5", "4", "1", "2100", "259200")]
     assert columns(table(regulator, "/portal/corrections.csv"), *names) == expected
     assert table(PortalClient(gateway, "WXYZ"), "/portal/corrections.csv?dealer=ABCD") == []
     assert table(PortalClient(gateway, "WXYZ"), "/portal/corrections.csv") == []
@@ -218,6 +221,7 @@ def test_a_long_history_is_paged(gateway, participant):
     assert first.html.count("<time>") == 50 and "Par: 20,000 → 21,000" in first.text
     second = participant.get(unescape(re.search(r'rel="next" href="([^"]+)"', first.html)[1]))
     assert second.html.count("<time>") == 11 and "Par: 19,000 → 20,000" in second.text
+    assert "Submitter: ZZZZ → the sender" in second.text
 
 
 def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, browser):
