@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -17,13 +18,17 @@ from gateway.base.errors import GatewayError
 HOST = "127.0.0.1"
 
 _STARTING_SECONDS = 120
+_LINES_SHOWN = 15  # of a failed program's log, which is about to be deleted
 _PORTS = range(30_000, 32_768)
+_given: deque[int] = deque(maxlen=100)  # whose programs may not be listening yet
 
 
 def free_ports(count: int) -> list[int]:
     """They are below those that the kernel hands out, so they stay free while a program is down."""
     ports = random.sample(_PORTS, len(_PORTS))
-    return list(islice((one for one in ports if _is_free(one)), count))
+    found = list(islice((one for one in ports if one not in _given and _is_free(one)), count))
+    _given.extend(found)
+    return found
 
 
 def _is_free(port: int) -> bool:
@@ -87,8 +92,8 @@ class Program:
         """Raise if it has ended by itself."""
         if self._process and self._process.poll() is not None:
             said = self.log.read_text(errors="replace") or self.output.read_text(errors="replace")
-            last = (said.strip() or "it said nothing").splitlines()[-1]
-            raise GatewayError(f"The rehearsal's {self.name} has ended: {last}")
+            last = "\n  ".join(said.strip().splitlines()[-_LINES_SHOWN:]) or "It said nothing."
+            raise GatewayError(f"The rehearsal's {self.name} has ended:\n  {last}")
 
     def wait_until(self, is_ready: Callable[[], bool]) -> None:
         give_up_at = time.monotonic() + _STARTING_SECONDS

@@ -36,7 +36,7 @@ class RabbitMq(Program):
         plugins: str = "",
     ) -> None:
         """`queues` gives each durable queue's arguments, by its name."""
-        self.port, names_port, node_port = free_ports(3)
+        self.port, self._names_port, node_port = free_ports(3)
         self.url = f"amqps://{NAME}@{HOST}:{self.port}"
         self.password, self.password_file = secrets.token_hex(12), folder / "password"
         self.password_file.write_text(self.password)
@@ -50,7 +50,7 @@ class RabbitMq(Program):
             "HOME": str(folder),
             "LANG": "C.UTF-8",
             "ERL_EPMD_ADDRESS": HOST,
-            "ERL_EPMD_PORT": str(names_port),
+            "ERL_EPMD_PORT": str(self._names_port),
             "RABBITMQ_NODENAME": "rabbit@localhost",
             "RABBITMQ_DIST_PORT": str(node_port),
             "RABBITMQ_CONFIG_FILE": str(folder / "rabbitmq.conf"),
@@ -79,6 +79,7 @@ class RabbitMq(Program):
     def __enter__(self) -> Self:
         try:
             self._names.start()
+            self._names.wait_until(lambda: listens(self._names_port))
             self.start()
         except BaseException:
             self.__exit__()
