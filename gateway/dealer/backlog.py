@@ -7,10 +7,16 @@ from datetime import date, datetime, timedelta
 from functools import partial
 
 from gateway.dealer.machine.states import State
+from gateway.reporting.trace.advice import Withheld
 
 ANSWER_EXPECTED_SECONDS = 300
 WAITING = "state != 'final' AND state IN ('queued', 'sent')"  # the first term names the index
-WITHHELD_COUNTS_FOR = timedelta(days=7)
+
+_WITHHELD_COUNTS_FOR = timedelta(days=7)
+_STILL_WITHHELD = (
+    "withheld != ? AND coalesce(told_on >= ?, 1) AND NOT EXISTS"
+    " (SELECT 1 FROM reports AS later WHERE xref = reports.xref AND id > reports.id AND sent)"
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,7 @@ class Backlog:
     acknowledged: int
     answered: int  # but an error may still follow
     in_doubt: int  # until a reply comes, or a person settles it
-    withheld: int  # in the last week
+    withheld: int  # in the last week, unless it is settled or another has left in its name
     unanswered_too_long: int
     overdue: int  # waiting, and past the deadline
     undelivered: int  # replies
@@ -51,14 +57,14 @@ def read_backlog(connection: sqlite3.Connection, now: datetime) -> Backlog:
     query = "SELECT count(*) FROM replies WHERE shown_on IS NULL"
     [(undelivered,)] = connection.execute(query).fetchall()
     deadline = datetime.fromisoformat(due) if due else None
-    recent = ("coalesce(told_on >= ?, 1)", str(date.today() - WITHHELD_COUNTS_FOR))
+    since = date.today() - _WITHHELD_COUNTS_FOR
     return Backlog(
         queued=count(State.QUEUED),
         sent=count(State.SENT),
         acknowledged=count(State.ACKNOWLEDGED),
         answered=count(State.ANSWERED),
         in_doubt=count(State.IN_DOUBT, "answered_at IS NULL"),
-        withheld=count(State.WITHHELD, *recent),
+        withheld=count(State.WITHHELD, _STILL_WITHHELD, Withheld.REPORTED_ANOTHER_WAY, str(since)),
         unanswered_too_long=count_unanswered_too_long(connection),
         overdue=int(overdue),
         undelivered=undelivered,

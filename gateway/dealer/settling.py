@@ -13,6 +13,7 @@ from gateway.dealer.spool import Spool
 from gateway.dealer.spool_file import open_spool, summary_of
 from gateway.dealer.trace.pre_send import is_for_an_earlier_day
 from gateway.dealer.trace.site_clock import SiteClock
+from gateway.reporting.trace.advice import Withheld
 
 _LOCK_SECONDS = 0.5  # other commands hold it for an instant
 _MOST_NAMED = 5
@@ -36,10 +37,8 @@ def settle(spool: Spool, name: str, has_arrived: bool) -> str:
         waiting = [one for one in unanswered if one.state.has_left]
         named = [one for one in waiting if _is_named(one, name)]
         if not named:
-            for one in reversed(unanswered):
-                if _is_named(one, name):
-                    [why] = one.outcome().findings
-                    raise GatewayError(f"{_name(one)} never left. {why.cause}. {why.cure}.")
+            if withheld := [one for one in unanswered if _is_named(one, name)]:
+                return _settle_withheld(spool, withheld, has_arrived)
             others = "; ".join(map(_name, waiting[:_MOST_NAMED])) or "none"
             raise GatewayError(
                 f"No report of {name} waits to be settled: name one of those that do "
@@ -59,6 +58,17 @@ def _is_named(entry: Entry, name: str) -> bool:
     return name in (entry.report.shown_xref, entry.report.place)
 
 
+def _settle_withheld(spool: Spool, entries: list[Entry], has_arrived: bool) -> str:
+    """A message whose day has ended can never leave, so its trade may be reported another way."""
+    for entry in entries:
+        if has_arrived and entry.withheld is Withheld.ANOTHER_DAY:
+            entry.withheld = Withheld.REPORTED_ANOTHER_WAY
+            spool.save_pre_send(entry)
+            return f"{_name(entry)} never left, and counts as reported another way."
+    [why] = entries[-1].outcome().findings
+    raise GatewayError(f"{_name(entries[-1])} never left. {why.cause}. {why.cure}.")
+
+
 def _has_arrived(spool: Spool, entry: Entry) -> str:
     entry.move(Event.SETTLE)
     spool.save([entry])
@@ -68,10 +78,10 @@ def _has_arrived(spool: Spool, entry: Entry) -> str:
 
 def _is_lost(spool: Spool, entry: Entry) -> str:
     later = [one for one in spool.accepted_later(entry) if _is_of_same_trade(one, entry)]
-    if answered := [one for one in later if one.replies]:
+    if overtakers := [one for one in later if one.replies or entry.could_be_doubled()]:
         raise GatewayError(
-            f"To send {_name(entry)} now would undo {_name(answered[0])}, which was accepted "
-            "since: settle it with --arrived, and correct the trade if it is wrong."
+            f"To send {_name(entry)} now would undo or double {_name(overtakers[0])}, which has "
+            "gone since: settle it with --arrived, and correct the trade if it is wrong."
         )
     spool.reopen(entry)
     if is_for_an_earlier_day(entry, SiteClock(spool, eastern_now).today()):

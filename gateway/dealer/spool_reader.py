@@ -2,14 +2,13 @@
 
 import sqlite3
 from collections.abc import Iterator
-from dataclasses import replace
-from datetime import date, timedelta
+from datetime import timedelta
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Literal
 
 from feedhandler.support.sqlite_library import connect
-from gateway.dealer.backlog import WITHHELD_COUNTS_FOR, Backlog, read_backlog
+from gateway.dealer.backlog import Backlog, read_backlog
 from gateway.dealer.exchange import eastern_now
 from gateway.dealer.machine.states import State
 from gateway.dealer.tables.reports import NAMED
@@ -17,11 +16,6 @@ from gateway.dealer.tables.reports import NAMED
 Key = Literal["reference", "xref", "echo", "clue"]
 
 _SENDER = "trim(CAST(substr(payload, 13, 8) AS TEXT))"  # in an MT515's header
-_STILL_WITHHELD = (
-    "SELECT count(*) FROM reports AS held WHERE state != 'final' AND state = 'withheld'"
-    " AND coalesce(told_on >= ?, 1)"
-    " AND NOT EXISTS (SELECT 1 FROM reports WHERE xref = held.xref AND id > held.id AND sent)"
-)
 _STRAYS = (
     (
         "reply {}: its report {} is missing",
@@ -48,13 +42,8 @@ class SpoolReader:
         return rows[0][0] if rows else None
 
     def backlog(self) -> Backlog:
-        """A withheld message stops counting once another has left under its reference."""
         lead = timedelta(seconds=self._value("SELECT lead_seconds FROM site_clock") or 0)
-        backlog = read_backlog(self.connection, eastern_now() + lead)
-        if not backlog.withheld:
-            return backlog
-        since = date.today() - WITHHELD_COUNTS_FOR
-        return replace(backlog, withheld=self._value(_STILL_WITHHELD, str(since)))
+        return read_backlog(self.connection, eastern_now() + lead)
 
     def count_undelivered(self) -> int:
         return int(self._value("SELECT count(*) FROM replies WHERE shown_on IS NULL"))

@@ -17,7 +17,8 @@ def settle(xref: str, spool: Path, arrived: bool, lost: bool) -> None:
     """Say what became of a report that is in doubt, or that a broker took and nobody answered.
 
     Ask NSCC or TRACE first: a TRACE entry that is wrongly called lost becomes two trades. For a
-    report with no X-REF, give its place, such as "trades.txt, line 12".
+    report with no X-REF, give its place, such as "trades.txt, line 12". For a CTCI message that was
+    withheld because its day ended, --arrived says that its trade was reported another way.
 
     \b
     Example:

@@ -14,6 +14,7 @@ from gateway.dealer.machine.history import Effect
 from gateway.dealer.records import Record
 from gateway.reporting.outcomes import Outcome, Status, judge
 from gateway.reporting.reports import Report
+from gateway.reporting.trace.advice import Withheld
 from gateway.reporting.trace_reports import Draft, TraceReport
 from protocol import ctci
 from protocol.iso15022 import (
@@ -150,6 +151,8 @@ class Standing:
         self.records.append(record)
         outcome, action = record.outcome, action_of(record)
         found_at = prepared_at(record.answers[-1]) if record.answers else None
+        if record.entry.withheld is Withheld.REPORTED_ANOTHER_WAY:
+            return
         if record.is_refused:
             # There is nothing to mend in a second Cancel, or in a copy of the trade that stands.
             if not (self.ended_by and action == "cancel") and not self._is_copy(record):

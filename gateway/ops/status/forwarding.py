@@ -50,7 +50,8 @@ def problems(state: ForwardState, site: str) -> Iterator[str]:
         if one.withheld:
             yield (
                 f"Messages of {one.account} that were not sent, because their day ended while they "
-                f"waited: {one.withheld:,}. {look}: report each trade as-of."
+                f"waited: {one.withheld:,}. {look}: report each trade as-of under its reference, "
+                "or report it another way and tell `rtrs-dealer settle --arrived`."
             )
     if state.reply_fault:
         yield state.reply_fault

@@ -14,6 +14,7 @@ class Withheld(StrEnum):
     EARLIER_TRADE = "ENTERED ON AN EARLIER DAY"
     FUTURE_DATE = "TRADE DATE IN THE FUTURE"
     ANOTHER_DAY = "SPOOLED ON ANOTHER DAY"
+    REPORTED_ANOTHER_WAY = "REPORTED ANOTHER WAY"
     IN_DOUBT = "IN DOUBT"
     BEHIND_A_DOUBT = "EARLIER REPORT IN DOUBT"
 
@@ -37,6 +38,7 @@ SEVERAL SUCH TRADES | reference | More than one standing trade has this referenc
 ENTERED ON AN EARLIER DAY | action | TRACE corrects a trade only on the day of its entry | Report a Reversal, and then any new terms as New
 TRADE DATE IN THE FUTURE | trade_date | The trade's date is after the gateway's | Correct it, or submit it on that day
 SPOOLED ON ANOTHER DAY | as_of | It did not go in on the day for which it was written, and would pass for today's | Write it again as an as-of entry with its trade date, or as a reversal
+REPORTED ANOTHER WAY | | Its day ended before it left, and a person has said that its trade was reported by other means | Keep the record of that report
 IN DOUBT | | It, or another version of it, left on an earlier day or over an AMQP link that fell, and no answer has come, so a resend could be a second trade | Look for it on the portal, or ask TRACE, and then run rtrs-dealer settle. Or if it is not there, send its row with --new-reference, or write its message again as-of
 EARLIER REPORT IN DOUBT | reference | Nobody knows whether TRACE has this trade's earlier report | Run rtrs-dealer settle on that one or, if its answer has come, run submit again with the same file
 SEQUENCE NUMBER | trailer | Another message has used this number today | If this trade has not been reported in any form, use --new-reference, with --sequence for the next number

@@ -13,7 +13,7 @@ import pytest
 from gateway.core.decide import decide
 from gateway.core.effects import ReplyQueued
 from gateway.core.inputs import Report
-from gateway.dealer import Action, paging
+from gateway.dealer import Action, GatewayError, paging
 from gateway.dealer.admission import admit
 from gateway.dealer.desk.book import Book
 from gateway.dealer.desk.status import unfinished
@@ -132,10 +132,10 @@ def test_each_trade_stands_as_its_rows_say_or_is_named(tmp_path, monkeypatch):
 class Quiet:
     """An all-day sender whose other end takes every report, and answers only when told to."""
 
-    def __init__(self, day, *, forwards=False, to_nscc=True):
+    def __init__(self, day, *, forwards=False, to_nscc=True, at=AT):
         self.day, self.spool, self.now, self.told = day, day.spool, 0, []
-        self.site_time = None if to_nscc else AT
-        site = SiteClock(self.spool, lambda: AT)
+        self.site_time = None if to_nscc else at
+        site = SiteClock(self.spool, lambda: at)
         self.exchange = paging.PagedExchange(self.spool, site, forwards, 0, print, not to_nscc)
         self.exchange.connected(0)
 
@@ -196,6 +196,8 @@ def test_an_unanswered_ctci_message_holds_no_forwarded_account_for_long(day):
         take_message(day.spool, one, True, False, AT.date())
     sender = Quiet(day, forwards=True)
     assert [sender.after(seconds) for seconds in (10, RESEND_SECONDS, 1000)] == [[1], [2, 3], []]
+    with pytest.raises(GatewayError, match="undo or double"):
+        settle(day.spool, "REF-1", has_arrived=False)
 
 
 def test_a_late_answer_frees_the_rows_that_were_held_behind_its_doubt(day, tmp_path):
@@ -209,12 +211,21 @@ def test_a_late_answer_frees_the_rows_that_were_held_behind_its_doubt(day, tmp_p
     assert sender.after(1) == [2]
 
 
-def test_a_message_of_an_earlier_day_is_not_said_to_go_again(day):
+def test_a_message_of_an_earlier_day_does_not_go_again_and_can_be_settled(day):
     take_message(day.spool, message(1), True, False, AT.date())
     assert Quiet(day, forwards=True).after(10) == [1]
-    assert "will be withheld" in settle(
-        day.spool, day.spool.latest()[0].report.place, has_arrived=False
-    )
+    assert "will be withheld" in settle(day.spool, "REF-1", has_arrived=False)
+    assert Quiet(day, forwards=True, at=AT + timedelta(days=1)).after(10) == []
+
+    def left():
+        listed = unfinished(Book(Records(day.disk)), [], AT)
+        return day.spool.backlog(AT).withheld, [one.codes for one in listed]
+
+    with pytest.raises(GatewayError, match="never left"):
+        settle(day.spool, "REF-1", has_arrived=False)
+    assert left() == (1, [("SPOOLED ON ANOTHER DAY",)])
+    settle(day.spool, "REF-1", has_arrived=True)
+    assert left() == (0, [])
 
 
 def test_each_try_of_a_refused_report_has_its_row_for_an_examiner(day):
