@@ -40,7 +40,7 @@ class BlockingFeed:
 
         with BlockingFeed("feed.example.com", 7001, user="vendor", password=secret) as feed:
             for trade in feed:
-                print(trade.sequence, trade.cusip, trade.price)
+                print(trade.transaction_type.name, trade.control_number, trade.cusip, trade.price)
 
     It connects when it is entered. Leaving the loop, or Ctrl-C while it waits, loses nothing: the
     next read goes on from there. One thread may read at a time, and any thread may `close`.

@@ -46,7 +46,7 @@ class Feed:
 
         async with Feed("feed.example.com", 7001, user="vendor", password=secret) as feed:
             async for trade in feed:
-                print(trade.sequence, trade.cusip, trade.price)
+                print(trade.transaction_type.name, trade.control_number, trade.cusip, trade.price)
 
     It connects when it is first read. Leaving the loop or cancelling a read loses nothing:
     the next read goes on from there. One task may read at a time.

@@ -364,6 +364,21 @@ tests:
             exp_annotations: {summary: "The store of bad lacks trades"}
   - interval: 1m
     input_series:
+      - {series: 'rtrs_feed_ready{instance="bad"}', values: 0+0x30}
+      - {series: 'rtrs_feed_ready{instance="new"}', values: 0+0x30}
+      - {series: 'rtrs_feed_ready{instance="good"}', values: 0+0x30}
+      - {series: 'rtrs_feed_lag_seconds{instance="bad"}', values: 0+60x30}
+      - {series: 'rtrs_feed_lag_seconds{instance="good"}', values: 59+0x30}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RtrsSyncStale
+        exp_alerts:
+          - exp_labels: {severity: page, instance: bad}
+            exp_annotations: {summary: "The store of bad is out of date"}
+          - exp_labels: {severity: page, instance: new}
+            exp_annotations: {summary: "The store of new is out of date"}
+  - interval: 1m
+    input_series:
       - {series: 'rtrs_feed_divergences_total{instance="bad"}', values: 0+0x30}
       - {series: 'rtrs_feed_divergences_total{instance="good"}', values: 0+0x30}
       - {series: 'rtrs_feed_days_corrected_total{instance="bad"}', values: 0+1x30}

@@ -211,6 +211,11 @@ groups:
         for: 5m
         labels: {severity: page}
         annotations: {summary: "{{ $labels.instance }} cannot reach its feed"}
+      - alert: RtrsSyncStale
+        expr: rtrs_feed_ready == 0 unless rtrs_feed_lag_seconds < 300
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The store of {{ $labels.instance }} is out of date"}
       - alert: RtrsSyncDiverged
         expr: >-
           increase(rtrs_feed_divergences_total[1h]) > 0 or increase(rtrs_feed_days_corrected_total[1h]) > 0

@@ -20,6 +20,7 @@ from feedhandler.transport import hours
 from protocol.business_days import BusinessCalendar
 
 MAX_RANGE_DAYS = 20 * 366
+_HEARTBEAT_SECONDS = 60
 
 
 @click.command()
@@ -69,6 +70,8 @@ def _problem(report: dict[str, Any], max_lag: float | None) -> str | None:
     cure = "see its last state, and run doctor" if run == day_status.RUNNING else "start sync"
     if lag is None:
         return f"No sync has yet found the store current, so its lag is unknown: {cure}."
+    if report["last_state"].startswith(State.LIVE) and lag <= _HEARTBEAT_SECONDS:
+        cure = "a quiet feed speaks only once a minute, so raise --max-lag above that"
     return f"The lag is {lag:,.1f} s, which is over {max_lag:g} s: {cure}."
 
 
