@@ -14,7 +14,7 @@ from feedhandler.cli.options import cusip_option, days_option, failures, store_a
 from feedhandler.cli.output import destination, progress_bar, require_reader
 from feedhandler.store.database import is_part_of
 from feedhandler.store.export import WRITERS, change_line
-from feedhandler.store.reader import StoreReader
+from feedhandler.store.reader import StoreReader, require_in_place
 from feedhandler.store.selection import Selection, parse_time
 from feedhandler.support.console import interruptible
 from feedhandler.support.errors import restated
@@ -132,8 +132,11 @@ def export(
 @click.option(
     "--store-id", metavar="ID", help="That line's store_id. Any other store is then refused."
 )
+@click.option(
+    "--stamp", metavar="STAMP", help="Its stamp. A copy whose changes differ is then refused."
+)
 @click.option("--follow", is_flag=True, help="Wait for more, until stopped.")
-def changes(path: Path, after: int, store_id: str | None, follow: bool) -> None:
+def changes(path: Path, after: int, store_id: str | None, stamp: str | None, follow: bool) -> None:
     """Print every message, cancels too, as JSON lines, each with its cursor.
 
     Apply the lines in order to keep a copy of the store: delete the trade if transaction_type
@@ -144,17 +147,11 @@ def changes(path: Path, after: int, store_id: str | None, follow: bool) -> None:
       rtrs-feed changes trades.db --after 41000 --follow
     """
     with interruptible(), failures(), StoreReader(path) as store:
-        own_id = store.store_id() if store.is_upgraded() or store_id is not None else None
-        if store_id not in (None, own_id):
+        if why := store.why_foreign(after, store_id, stamp):
             raise click.ClickException(
-                f"{path} is store {own_id}, not {store_id!r}, so its cursors are not the same: "
-                "empty your copy, and start again without --after and --store-id."
+                f"{why}: empty your copy, and start again without --after, --store-id and --stamp."
             )
-        if after > (last := store.last_cursor()):
-            raise click.ClickException(
-                f"{path} ends at cursor {last}, so {after} is from another store: "
-                "empty your copy, and start again without --after."
-            )
+        own_id, last = store.store_id() if store.is_upgraded() else None, store.last_cursor()
         with (
             suppress(KeyboardInterrupt) if follow else nullcontext(),
             destination(None) as output,
@@ -165,6 +162,7 @@ def changes(path: Path, after: int, store_id: str | None, follow: bool) -> None:
                 # Each batch is a read of its own, so a slow consumer holds up no writer.
                 if not (batch := store.changes(after)):
                     require_reader()
+                    require_in_place(path, store.file)
                     time.sleep(_POLL_SECONDS)
                     continue
                 output.write(b"".join(change_line(change, own_id) for change in batch))

@@ -117,18 +117,20 @@ class Publisher:
         while time.monotonic() < deadline and (until is None or at.cursor < until):
             with store.snapshot():
                 self._require_same_history(store, at)
+                read_at, last = time.monotonic(), store.last_cursor()
                 changes = [
-                    (change, Position(at.store_id, change.cursor, str(store.stamp(change.cursor))))
+                    (change, Position(at.store_id, change.cursor, str(change.stamp)))
                     for change in store.changes(at.cursor)
                 ]
+            if changes:
+                self._sink.apply(changes)
+                _, at = changes[-1]
+                self.cursor = at.cursor
+                self.changes_sent += len(changes)
+            if at.cursor == last:
+                self._current_at = read_at
             if not changes:
-                self._current_at = time.monotonic()
                 time.sleep(_POLL_SECONDS)
-                continue
-            self._sink.apply(changes)
-            _, at = changes[-1]
-            self.cursor = at.cursor
-            self.changes_sent += len(changes)
 
     def _require_same_history(self, store: StoreReader, at: Position) -> None:
         if (store_id := store.store_id()) != at.store_id:

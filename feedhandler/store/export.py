@@ -31,6 +31,7 @@ def change_line(change: Change, store_id: str | None = None) -> bytes:
     record = {
         "cursor": change.cursor,
         "store_id": store_id,
+        "stamp": change.stamp,
         "cause": change.cause,
         "stale": change.stale,
         "sequence": trade.sequence or None,

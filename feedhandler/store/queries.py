@@ -6,9 +6,8 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from operator import index
+from operator import attrgetter, index
 from os import PathLike
-from os.path import samestat
 from pathlib import Path
 from typing import Any, Self, SupportsIndex
 
@@ -27,13 +26,13 @@ from feedhandler.store.frames import (
     table_of,
     trades_table,
 )
-from feedhandler.store.reader import Change, StoreReader
+from feedhandler.store.reader import Change, StoreReader, require_in_place
 from feedhandler.store.selection import BY_TIME, Selection
 from protocol.cusip import is_valid_cusip
 from protocol.feed import Trade
 
 _POLL_SECONDS = 0.05
-_CHANGE_COLUMNS = {"cursor": "integer", "cause": "text", "stale": "flag"}
+_CHANGE_COLUMNS = {"cursor": "integer", "cause": "text", "stale": "flag", "stamp": "text"}
 
 
 class _Readers:
@@ -43,7 +42,7 @@ class _Readers:
         self.path = path
         self.closed = False
         self._idle = [StoreReader(path)]
-        self._file = path.stat()
+        self._file = self._idle[0].file
 
     @contextmanager
     def lend(self) -> Iterator[StoreReader]:
@@ -51,9 +50,7 @@ class _Readers:
             raise StoreError(
                 f"The store {self.path} is closed: read results inside its with block."
             )
-        # An open connection would go on reading the old file, and a new one the other.
-        if not self.path.exists() or not samestat(self._file, self.path.stat()):
-            raise StoreError(f"The store {self.path} was removed or replaced: open it again.")
+        require_in_place(self.path, self._file)
         try:
             reader = self._idle.pop()
         except IndexError:
@@ -153,7 +150,7 @@ class Changes(Frames):
             message_batch(
                 [change.trade for change in changes],
                 _CHANGE_COLUMNS,
-                ((change.cursor, change.cause, change.stale) for change in changes),
+                map(attrgetter(*_CHANGE_COLUMNS), changes),
                 exact,
             )
             for changes in in_batches(Changes(self._readers, self._after, follow=False))
@@ -235,24 +232,25 @@ class Store:
         return Bars(Trades(self._readers, selection), interval_seconds(every))
 
     def changes(
-        self, after: int = 0, follow: bool = False, *, store_id: str | None = None
+        self,
+        after: int = 0,
+        follow: bool = False,
+        *,
+        store_id: str | None = None,
+        stamp: str | None = None,
     ) -> Changes:
         """The changes past the cursor `after`. With `follow`, wait for more until closed.
 
-        Give the `store_id` that was saved with the cursor, so that another store is refused.
+        Give the `store_id` and the change's `stamp` that were saved with the cursor, so that
+        another store, or a copy whose changes differ, is refused.
         """
         if isinstance(after, bool) or not isinstance(after, SupportsIndex):
             raise TypeError(f"after={after!r} is not a cursor: give a whole number.")
         if (after := index(after)) < 0:
             raise ValueError(f"after={after} is not a cursor: give 0 to read from the start.")
         with self._readers.lend() as reader:
-            if after > reader.last_cursor() or (
-                store_id is not None and store_id != reader.store_id()
-            ):
-                raise StoreError(
-                    f"Cursor {after} is from another store than {reader.path}: empty your copy, "
-                    "and start again from 0."
-                )
+            if why := reader.why_foreign(after, store_id, stamp):
+                raise StoreError(f"{why}: empty your copy, and start again from 0.")
         return Changes(self._readers, after, follow)
 
     def _checked(self, selection: Selection) -> Selection:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from datetime import date
 from itertools import starmap
-from os import PathLike
+from os import PathLike, stat_result
+from os.path import samestat
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -25,6 +26,7 @@ HELD = "day = ? AND superseded = 0"
 PRUNED = "prune.archive"  # in `progress`: a `Pruning`
 PRUNED_DAY = "prune.day."  # and a date: its `DayRecord` when it was pruned
 _TRADE = "CAST(fields AS BLOB), checksum"
+_STAMP = "SELECT stamp FROM stamps WHERE first_cursor <= {} ORDER BY first_cursor DESC LIMIT 1"
 _CauseName = Literal["message", "file", "restated", "removed"]
 _CAUSES: dict[int, _CauseName] = {
     Cause.MESSAGE: "message",
@@ -63,12 +65,20 @@ class Change(Struct, frozen=True, gc=False):
     """A step towards the store's state: delete the trade if it is a Cancel, or else upsert it.
 
     `stale` marks a message that arrived after a newer version. The next change restates that one.
+    `stamp` tells the store from a copy that has logged other changes under the same cursors.
     """
 
     cursor: int
     cause: _CauseName
     stale: bool
     trade: Trade
+    stamp: str | None = None
+
+
+def require_in_place(path: Path, opened: stat_result) -> None:
+    """An open connection would go on reading the old file, and a new one the other."""
+    if not path.exists() or not samestat(opened, path.stat()):
+        raise database.StoreError(f"The store {path} was removed or replaced: open it again.")
 
 
 class StoreReader:
@@ -84,6 +94,7 @@ class StoreReader:
         self._warn = warn  # is told when an answer lacks pruned trades
         with ExitStack() as stack, database.explained(self.path):
             self._database = self._open(stack)
+            self.file = self.path.stat()
             self._resources = stack.pop_all()
 
     def _open(self, stack: ExitStack) -> sqlite3.Connection:
@@ -258,11 +269,15 @@ class StoreReader:
         """The security's last trade that stands, by time of trade and then control number."""
         order = f"lines.trade_date DESC, {field('trade_time')} DESC, lines.control_number DESC"
         selection = Selection(cusips=[cusip], as_of=as_of, received_by=received_by)
-        if pruned := self.pruned():  # the archive has nothing later than a trade that is found so
-            recent = replace(selection, start=pruned.before)
-            if trade := next(self.selected(recent, f"{order} LIMIT 1"), None):
-                return trade
-        return next(self.selected(selection, f"{order} LIMIT 1"), None)
+        with self.snapshot():
+            if pruned := self.pruned():  # an older trade that is held need not be the last
+                selection = replace(selection, start=pruned.before)
+            trade = next(self.selected(selection, f"{order} LIMIT 1"), None)
+        if pruned and trade is None:
+            self._warn(
+                f"The last trade of {cusip}, if it has one, is not in {self.path}: {pruned}."
+            )
+        return trade
 
     def history(self, control_number: str) -> list[Trade]:
         """Every version of a trade, cancels and files' rows too, in order of publication."""
@@ -300,10 +315,20 @@ class StoreReader:
         It is None past the last change.
         """
         self.require_upgraded("A store id")
-        query = (
-            "SELECT stamp FROM stamps WHERE first_cursor <= ? ORDER BY first_cursor DESC LIMIT 1"
-        )
-        return self._value(query, cursor) if cursor <= self.last_cursor() else None
+        return self._value(_STAMP.format("?"), cursor) if cursor <= self.last_cursor() else None
+
+    def why_foreign(self, cursor: int, store_id: str | None, stamp: str | None) -> str | None:
+        """Why a saved cursor is not one of this store's, by whatever was saved with it."""
+        if store_id is not None and store_id != (own := self.store_id()):
+            return f"{self.path} is store {own}, so a cursor of {store_id!r} is from another store"
+        if cursor > (last := self.last_cursor()):
+            return f"{self.path} ends at cursor {last}, so {cursor} is from another store"
+        if stamp is not None and stamp != self.stamp(cursor):
+            return (
+                f"{self.path} has another stamp at cursor {cursor}, so it is a copy or a restored "
+                "backup whose changes differ"
+            )
+        return None
 
     def last_cursor(self) -> int:
         """The cursor of the newest change, or 0."""
@@ -312,8 +337,10 @@ class StoreReader:
     def changes(self, after: int = 0, limit: int = 1000) -> list[Change]:
         """The next changes past the cursor `after`. Cursors count from 1, in commit order."""
         changes: list[Change] = []
-        for cursor, cause, fields, checksum in self._rows(
-            f"SELECT cursor, cause, {_TRADE} FROM change_log LEFT JOIN lines ON id = line_id"
+        stamps = _STAMP.format("cursor") if self.is_upgraded() else "NULL"
+        for cursor, cause, stamp, fields, checksum in self._rows(
+            f"SELECT cursor, cause, ({stamps}), {_TRADE}"
+            " FROM change_log LEFT JOIN lines ON id = line_id"
             " WHERE cursor > ? ORDER BY cursor LIMIT ?",
             after,
             limit,
@@ -330,7 +357,9 @@ class StoreReader:
             trade = self._trade(fields, checksum)
             if cause == Cause.REMOVED:
                 trade = replace(trade, transaction_type=TransactionType.CANCEL)
-            changes.append(Change(cursor, _CAUSES[cause], cause == Cause.LATE_MESSAGE, trade))
+            changes.append(
+                Change(cursor, _CAUSES[cause], cause == Cause.LATE_MESSAGE, trade, stamp)
+            )
         return changes
 
     def unpacked(self, rows: list[tuple[bytes, int]]) -> list[Trade]:

@@ -1,13 +1,16 @@
 import json
 import random
+import sys
 from datetime import timedelta
 
 import pytest
 
+from feedhandler import Store, StoreError
 from feedhandler.sinks.snapshot import standing
+from feedhandler.store.loading import load_file
 from feedhandler.store.schema import unpack
 from feedhandler.store.writer import FeedStore
-from tests.feedhandler.store.samples import MONDAY, command, line, prices, replay, row
+from tests.feedhandler.store.samples import MONDAY, TUESDAY, command, line, prices, replay, row, sql
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -42,6 +45,32 @@ def test_changes_name_their_store_and_refuse_another(store, load, tmp_path):
             result = command("changes", store.path, "--after", 1, "--store-id", wrong)
             assert (result.exit_code, result.stdout) == (1, "")
             assert "start again without --after" in result.stderr
+
+
+def test_a_stamp_refuses_a_copy_whose_changes_differ(store, load, saved, tmp_path):
+    load(replay(line(1, 1)))
+    sql(store.path, "VACUUM INTO ?", str(copy := tmp_path / "copy.db"))
+    load(replay(line(1, 2, day=TUESDAY)))
+    with FeedStore(copy) as writer:
+        load_file(writer, saved(replay(line(1, 3, day=TUESDAY), line(2, 4, day=TUESDAY))))
+    shared, own = map(json.loads, command("changes", store.path).stdout.splitlines())
+
+    def resumed(path, last):
+        flags = ("--store-id", last["store_id"], "--stamp", last["stamp"])
+        return command("changes", path, "--after", last["cursor"], *flags)
+
+    assert resumed(store.path, own).exit_code == 0
+    assert len(resumed(copy, shared).stdout.splitlines()) == 2
+    refused = resumed(copy, own)
+    assert (refused.exit_code, refused.stdout, "restored backup" in refused.stderr) == (1, "", True)
+    with Store(copy) as queries, pytest.raises(StoreError, match="restored backup"):
+        queries.changes(own["cursor"], stamp=own["stamp"])
+
+
+def test_following_ends_when_the_store_is_replaced(store, monkeypatch):
+    monkeypatch.setattr(sys.modules["feedhandler.cli.export"], "require_reader", store.path.unlink)
+    result = command("changes", store.path, "--follow")
+    assert (result.exit_code, "removed or replaced" in result.stderr) == (1, True)
 
 
 @pytest.mark.parametrize(
