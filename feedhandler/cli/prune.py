@@ -1,6 +1,8 @@
 """`rtrs-feed prune`."""
 
+import sys
 from datetime import date, datetime
+from functools import cache
 from pathlib import Path
 
 import click
@@ -28,7 +30,12 @@ from feedhandler.sync.day_status import NO_FILE
     metavar="DIR",
     help="A new folder, or the one that this store was pruned to before.",
 )
-def prune(path: Path, before: datetime, folder: Path) -> None:
+@click.option(
+    "--accept-unfit",
+    is_flag=True,
+    help="Archive an amount that its column would have to round as null, rather than stop.",
+)
+def prune(path: Path, before: datetime, folder: Path, accept_unfit: bool) -> None:
     """Move old trades and their history from STORE to Parquet files, a folder for each date.
 
     The files are on disk and have been read back before anything is deleted. It may run beside
@@ -55,6 +62,7 @@ def prune(path: Path, before: datetime, folder: Path) -> None:
                 lambda stage, done, of: bar.update(
                     task, description=stage, completed=done, total=of
                 ),
+                cache(_warn_unfit) if accept_unfit else pruning.refuse_unfit,
             )
     except KeyboardInterrupt:
         raise click.ClickException("Stopped, and nothing is lost: run it again.") from None
@@ -71,6 +79,12 @@ def prune(path: Path, before: datetime, folder: Path) -> None:
             "against a whole replay file: let sync check it, or use rebuild or accept-gap.",
             err=True,
         )
+
+
+def _warn_unfit(cause: str) -> None:
+    click.echo(
+        f"Warning: {cause}: it is null in the archive, whose history has its line.", sys.stderr
+    )
 
 
 def _is_settled(store: StoreReader, day: date) -> bool:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from feedhandler.store.arrow import arrow_schema, library
+from feedhandler.store.arrow import OnUnfit, arrow_schema, library
 from feedhandler.store.frames import TRADE_COLUMNS, stored_batch, with_moments
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.schema import field
@@ -61,10 +61,11 @@ def trades_schema() -> Any:
     return arrow_schema({name: kind for name, kind in _TRADE.items() if name != "trade_date"})
 
 
-def versions(store: StoreReader, rows: Sequence[Any]) -> Any:
+def versions(store: StoreReader, rows: Sequence[Any], on_unfit: OnUnfit) -> Any:
     """Rows of `VERSION_SQL` as a table of `history_schema`."""
     arrow, compute = library("pyarrow"), library("pyarrow.compute")
-    table = with_moments(arrow.table(stored_batch(store, [row[:2] for row in rows], exact=True)))
+    batch = stored_batch(store, [row[:2] for row in rows], exact=True, on_unfit=on_unfit)
+    table = with_moments(arrow.table(batch))
     columns = [
         compute.utf8_slice_codeunits(table[name].cast("string"), 0, len("HH:MM:SS"))
         if name in _TIMES

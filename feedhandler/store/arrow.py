@@ -10,6 +10,7 @@ from protocol.business_days import EASTERN
 from protocol.feed import Trade
 
 Columns = Mapping[str, str]  # each name, and its kind in `arrow_schema`
+OnUnfit = Callable[[str], None] | None  # is told of a value that does not fit, which is then null
 
 # A decimal has the places of Appendix A.
 COLUMNS = {
@@ -79,16 +80,19 @@ def arrow_schema(columns: Columns = COLUMNS, *, exact: bool = True) -> Any:
     return arrow.schema([(name, types[kind]) for name, kind in columns.items()])
 
 
-def trade_batch(trades: Sequence[Trade], *, exact: bool = True) -> Any:
+def trade_batch(trades: Sequence[Trade], *, exact: bool = True, on_unfit: OnUnfit = None) -> Any:
     """The trades as a record batch of `COLUMNS`."""
     return record_batch(
         arrow_schema(exact=exact),
         map(column_values, trades),
         lambda row: f"trade {trades[row].control_number}",
+        on_unfit,
     )
 
 
-def record_batch(schema: Any, rows: Iterable[Sequence[Any]], name: Callable[[int], str]) -> Any:
+def record_batch(
+    schema: Any, rows: Iterable[Sequence[Any]], name: Callable[[int], str], on_unfit: OnUnfit = None
+) -> Any:
     """Rows of Python values as a record batch. `name` names a row that would have to be rounded."""
     arrow = library("pyarrow")
     columns = list(zip(*rows, strict=True)) or [()] * len(schema)
@@ -99,11 +103,19 @@ def record_batch(schema: Any, rows: Iterable[Sequence[Any]], name: Callable[[int
         try:
             arrays.append(arrow.array(values, column.type))
         except (arrow.ArrowException, OverflowError):
-            row = next(row for row, value in enumerate(values) if not _fits(value, column.type))
-            raise ExportError(
-                f"The {column.name} of {name(row)}, {values[row]}, does not fit {column.type} "
-                "without rounding: export csv or jsonl instead, or take a frame with exact=False."
-            ) from None
+            kept = list(values)
+            for row in (row for row, value in enumerate(values) if not _fits(value, column.type)):
+                cause = (
+                    f"The {column.name} of {name(row)}, {values[row]}, does not fit {column.type} "
+                    "without rounding"
+                )
+                if on_unfit is None:
+                    raise ExportError(
+                        f"{cause}: export csv or jsonl instead, or take a frame with exact=False."
+                    ) from None
+                on_unfit(cause)
+                kept[row] = None
+            arrays.append(arrow.array(kept, column.type))
     return arrow.record_batch(arrays, schema=schema)
 
 

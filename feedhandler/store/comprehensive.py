@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 
 from feedhandler.store.latest import VERSION_COLUMNS, Revision
+from feedhandler.store.omitted import restore_omitted
 from feedhandler.store.schema import field, pack
 from protocol.business_days import BusinessCalendar
 from protocol.feed import FeedError, Trade
@@ -61,6 +62,7 @@ def load_editions(
     while batch := database.execute(query, (last_id,)).fetchall():
         Revision(database, watermarks).add_rows(batch)
         last_id = batch[-1][0]
+    restore_omitted(database, moved)
     removed = sum(_remove_absent(database, watermarks, day) for day in sorted(moved))
     database.execute("DELETE FROM staged")
     database.execute("DELETE FROM editions")

@@ -12,6 +12,7 @@ from zlib import crc32
 from feedhandler.store.arrow import (
     COLUMNS,
     Columns,
+    OnUnfit,
     arrow_schema,
     library,
     record_batch,
@@ -106,7 +107,9 @@ def with_moments(table: Any) -> Any:
     return table
 
 
-def stored_batch(reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool) -> Any:
+def stored_batch(
+    reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool, on_unfit: OnUnfit = None
+) -> Any:
     """Making a `Trade` of each row costs many times what Arrow takes to parse them all.
 
     A stored trade is a JSON array, which is also a line of CSV unless it has a control character
@@ -118,7 +121,7 @@ def stored_batch(reader: StoreReader, rows: list[tuple[bytes, int]], exact: bool
         if b"\\" not in text or not _CONTROL_CHARACTER.search(text):
             with suppress(library("pyarrow").ArrowInvalid):
                 return _parse(text, exact)
-    return trade_batch(reader.unpacked(rows), exact=exact)
+    return trade_batch(reader.unpacked(rows), exact=exact, on_unfit=on_unfit)
 
 
 def _parse(text: bytes, exact: bool) -> Any:

@@ -9,6 +9,7 @@ from msgspec import Struct
 from feedhandler.files.reading import UNEDITED, contents
 from feedhandler.files.replay import Entry, Replay
 from feedhandler.files.text import FileError, OnBytes
+from feedhandler.store.archive import ArchiveError
 from feedhandler.store.read_ahead import ReadAhead
 from feedhandler.store.writer import FeedStore
 from protocol.business_days import BusinessCalendar
@@ -62,10 +63,9 @@ def load_file(
                 except FeedError as error:
                     problem = str(error).rstrip(".")
                     raise FileError(f"{saved.path}: {problem}; {UNEDITED}.") from None
-                summary = f"{added:,} new rows, {removed:,} trades removed"
-                if pruned := store.pruned():
-                    summary += f", not counting any that the next prune drops from {pruned.archive}"
-                loaded = Loaded(summary)
+                except ArchiveError as error:
+                    raise FileError(f"{saved.path}: {error}.") from None
+                loaded = Loaded(f"{added:,} new rows, {removed:,} trades removed")
             if following:
                 until_committed.enter_context(following.meanwhile())
     return loaded

@@ -24,7 +24,6 @@ from msgspec.structs import replace
 
 from feedhandler.store import archive as layout
 from feedhandler.store.archive import Archive, ArchiveError
-from feedhandler.store.arrow import ExportError
 from feedhandler.store.database import as_json, explained
 from feedhandler.store.reader import PRUNED, PRUNED_DAY, Pruning, StoreReader
 from feedhandler.support.sqlite_library import connect, make_durable
@@ -56,12 +55,20 @@ class Pruned(Struct, frozen=True):
     copied: int  # trades that are in the archive, and stay in the store too
 
 
+def refuse_unfit(cause: str) -> None:
+    raise ArchiveError(
+        f"{cause}, so nothing was deleted: add --accept-unfit to archive it as null, beside the "
+        "line as it was received."
+    )
+
+
 def prune(
     store: StoreReader,
     archive: Archive,
     before: date,
     days: Collection[date],
     progress: Progress = lambda stage, done, total: None,
+    on_unfit: Callable[[str], None] = refuse_unfit,
 ) -> Pruned:
     """Archive trade dates before `before`. Messages are deleted only from the business `days`."""
     store.require_upgraded("Pruning")
@@ -78,7 +85,7 @@ def prune(
             closing(connect(store.path, "rw", timeout=_BUSY_SECONDS)) as database,
         ):
             make_durable(database)
-            return _Run(store, database, archive, progress).run(before, days)
+            return _Run(store, database, archive, progress, on_unfit).run(before, days)
     except OSError as error:
         raise ArchiveError(
             f"Cannot use the archive {archive.folder} ({error.strerror or error}), and no trade is "
@@ -90,10 +97,15 @@ class _Run:
     """Reads through `store`, and writes without the writer's lock, which a sync may hold."""
 
     def __init__(
-        self, store: StoreReader, database: sqlite3.Connection, archive: Archive, progress: Progress
+        self,
+        store: StoreReader,
+        database: sqlite3.Connection,
+        archive: Archive,
+        progress: Progress,
+        on_unfit: Callable[[str], None],
     ) -> None:
         self._store, self._database, self._archive = store, database, archive
-        self._progress = progress
+        self._progress, self._on_unfit = progress, on_unfit
         self._held = store.pruning()
 
     def run(self, before: date, days: Collection[date]) -> Pruned:
@@ -212,13 +224,7 @@ class _Run:
     def _stored(self, source: str, trade_date: str, *values: str) -> Iterator[Any]:
         query = f"SELECT {layout.VERSION_SQL} FROM {source}"
         for rows in self._store.batches((query, (trade_date, *values)), _GROUP_ROWS):
-            try:
-                yield layout.versions(self._store, rows)
-            except ExportError as error:
-                cause = str(error).rpartition(": ")[0]
-                raise ArchiveError(
-                    f"{cause}, so nothing was deleted: prune only the dates before {trade_date}."
-                ) from None
+            yield layout.versions(self._store, rows, self._on_unfit)
 
     def _choose(self, before: str, days: str) -> tuple[int, int]:
         """List the trades to delete, on disk. Return how many, and how many are that old."""

@@ -349,8 +349,8 @@ class StoreReader:
             if (skips or fields is None) and (pruned := self.pruned()):
                 raise database.StoreError(
                     f"{self.path} lacks changes past cursor {after}, since {pruned}: make your "
-                    f"copy anew with export and go on from cursor {self.last_cursor()}, or run "
-                    "rtrs-feed publish --resync."
+                    f"copy anew from the archive and export, and go on from cursor "
+                    f"{self.last_cursor()}, or run rtrs-feed publish --resync."
                 )
             if skips:
                 raise database.damaged(self.path, f"a change before {cursor} is missing")

@@ -1,5 +1,6 @@
 """The store's one writer. Lines, the trades' states, the change log and progress commit as one."""
 
+import logging
 import secrets
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
@@ -20,10 +21,15 @@ from protocol.feed.memo import Memo
 from protocol.feed.messages import Numbered
 from protocol.feed.reader import decode_numbered
 
+log = logging.getLogger("feedhandler")
+
 _BATCH_LINES = database.BATCH_ROWS
 _DATES = Memo[date, str](date.isoformat)
 _DIGITS = [f"{number:02}" for number in range(60)]  # quicker than `time.isoformat`
 _KINDS: dict[type, str] = {Trade: "pruned", Open: "open", Close: "close", type(None): "undecodable"}
+_ARCHIVED_AGAIN = """
+    SELECT DISTINCT control_number FROM json_each(?) CROSS JOIN pruned ON control_number = value
+    WHERE live AND NOT EXISTS (SELECT 1 FROM latest WHERE control_number = value)"""
 _now = partial(datetime.now, UTC)
 
 Meanwhile = Callable[[], AbstractContextManager[None]]
@@ -344,6 +350,8 @@ class FeedStore(StoreReader):
                 (self._received_at, *values),
             )
             Revision(self._database, self._watermarks).recompute(trades)
+            for (key,) in self._database.execute(_ARCHIVED_AGAIN, (database.as_json(trades),)):
+                log.warning("trade %s stands as archived again, but the changes remove it", key)
         if sequences:
             self._database.execute(
                 "UPDATE days SET verified = 0, close_sequence ="

@@ -15,6 +15,7 @@ import pyarrow.parquet
 import pytest
 
 import feedhandler
+import protocol
 from feedhandler.store import pruning
 from feedhandler.store.archive import Archive
 from feedhandler.store.database import StoreError
@@ -50,8 +51,8 @@ def two_days(store, load):
     load(replay(line(1, 4, day=TUESDAY, traded=TUESDAY)))
 
 
-def prune(store, folder, before=TUESDAY):
-    return command("prune", store.path, "--before", before, "--archive", folder)
+def prune(store, folder, before=TUESDAY, *flags):
+    return command("prune", store.path, "--before", before, "--archive", folder, *flags)
 
 
 def duck(columns, files):
@@ -76,11 +77,16 @@ def test_the_archive_and_the_store_equal_an_unpruned_twin(seed, store, folder, s
         "strftime(trade_date, '%Y%m%d'), control_number, cusip, coalesce(par::TEXT, 'MM+'),"
         " price::TEXT"
     )
+    sink, cursor = {}, 0
     with FeedStore(tmp_path / "twin.db") as twin:
         for count, content in enumerate(files, 1):
             for each in (content, chance.choice(files[:count])):
                 load_file(twin, saved(each))
                 load_file(store, saved(each))
+            for change in store.changes(cursor, limit=10**6):
+                cursor, sink[change.trade.control_number] = change.cursor, change.trade
+            standing = {key: one.price for key, one in sink.items() if one.transaction_type != "C"}
+            assert standing == {trade.control_number: trade.price for trade in twin.trades()}
             if chance.random() < 0.5 and count < len(files):
                 continue
             assert prune(store, folder, chance.choice(DAYS[1:])).exit_code == 0
@@ -88,6 +94,9 @@ def test_the_archive_and_the_store_equal_an_unpruned_twin(seed, store, folder, s
                 recent = tape(twin, start=pruned.before)
                 assert tape(store, start=pruned.before) == recent
                 assert duck(columns, f"{folder}/**/*.parquet") + recent == tape(twin)
+                for day in (day for day in DAYS if day >= pruned.before):
+                    past = {"start": pruned.before, "as_of": day}
+                    assert tape(store, **past) == tape(twin, **past)
         assert [store.day(day).lines for day in DAYS] == [twin.day(day).lines for day in DAYS]
     if not seed % 2:
         query = "SELECT line FROM lines WHERE fields IS NOT NULL"
@@ -111,7 +120,7 @@ def test_the_files_have_only_types_and_names_that_spark_reads(two_days, store, f
                 assert (kind["isAdjustedToUTC"], kind["timeUnit"]) == (True, "microseconds")
 
 
-def test_late_news_is_kept_and_no_older_file_revives_a_trade(two_days, store, load, folder):
+def test_late_news_is_kept_and_no_older_file_revives_a_trade(two_days, store, load, folder, caplog):
     prune(store, folder)
     cursor = store.last_cursor()
     with store.transaction():
@@ -124,6 +133,7 @@ def test_late_news_is_kept_and_no_older_file_revives_a_trade(two_days, store, lo
     assert [change.trade.transaction_type for change in store.changes(cursor)] == ["M", "C"]
     with store.transaction():
         store.void_from(WEDNESDAY, 1)
+    assert caplog.text.count("stands as archived again") == 2
     prune(store, folder)
     assert archived(folder) == [(1, 100), (2, 100)]
 
@@ -204,8 +214,36 @@ def test_a_value_that_would_be_rounded_names_its_trade(store, load, folder):
     load(replay(line(1, 1), line(2, 2).replace(b"100.500", b"100.50001")))
     result = prune(store, folder)
     assert (result.exit_code, f"trade {2:016}" in result.stderr) == (1, True)
-    assert "only the dates before 2026-03-02" in result.stderr
+    assert "--accept-unfit" in result.stderr
     assert prices(store) == {1: 100, 2: 100}
+    result = prune(store, folder, TUESDAY, "--accept-unfit")
+    assert (result.exit_code, result.stderr.count(f"trade {2:016}")) == (0, 1)
+    assert archived(folder) == [(1, 100), (2, None)]
+    assert b",18=100.50001," in history(folder)[1]
+
+
+def test_a_newer_file_that_omits_a_pruned_trade_logs_its_removal(two_days, store, load, folder):
+    prune(store, folder)
+    cursor, away = store.last_cursor(), folder.with_name("away")
+    folder.rename(away)
+    with pytest.raises(feedhandler.FileError, match=f"pruned trade {2:016}"):
+        load(row(1))
+    away.rename(folder)
+    assert load(row(1)).summary == "1 new rows, 1 trades removed"
+    assert [(each.cause, each.trade) for each in store.changes(cursor)][1:] == [
+        ("removed", protocol.decode_feed_line(line(2, 2, "C")))
+    ]
+    prune(store, folder)
+    assert archived(folder) == [(1, 100)]
+    assert len(history(folder)) == len(set(history(folder))) == 5
+
+
+def test_last_is_never_an_older_trade_that_came_back(store, load, folder):
+    load(replay(line(1, 1), line(2, 2)))
+    prune(store, folder)
+    load(replay(line(1, 1, "M", price=101, day=TUESDAY)))
+    with feedhandler.Store(store.path) as queries, pytest.warns(UserWarning, match="012345AB1"):
+        assert queries.last("012345AB1") is None
 
 
 def test_a_trade_that_changes_during_a_prune_stays(two_days, store, folder):

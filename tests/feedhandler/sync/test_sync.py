@@ -287,6 +287,19 @@ async def test_days_that_the_source_never_had_can_be_accepted_together(rig, auto
     assert rig.command("accept-gap", "2026-03-03").stderr.startswith("Error: Nothing is missing")
 
 
+async def test_a_pruned_day_is_said_to_be_unchecked(rig, autojump_clock, tmp_path, caplog):
+    site = rig.serve(closed((MONDAY, 2), (TUESDAY, 1)))
+    with rig.store.transaction():
+        for sequence in (0, 1, 3):
+            rig.store.add(MONDAY, sequence, site.files[MONDAY][sequence])
+    rig.command("accept-gap", "2026-03-02")
+    assert rig.command("prune", "--before=2026-03-03", f"--archive={tmp_path}/old").exit_code == 0
+    await rig.until_close()
+    reason = f"it was pruned to the archive {tmp_path}/old"
+    assert f"2026-03-02 cannot be checked: {reason}" in caplog.text
+    assert f"unchecked   2026-03-02: {reason}" in rig.command("status").stdout
+
+
 async def test_since_adds_earlier_days_and_never_skips_later_ones(rig, autojump_clock):
     site = rig.serve(closed((FRIDAY, 1), (MONDAY, 1)))
     await rig.until_close(since=date(2062, 3, 2))
