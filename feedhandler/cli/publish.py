@@ -11,9 +11,9 @@ import click
 from feedhandler.cli.options import failures, store_argument, wrong_call
 from feedhandler.cli.output import progress_bar
 from feedhandler.sinks.publisher import Publisher
-from feedhandler.sinks.sink import Credentials, Sink
+from feedhandler.sinks.sink import ANSWER_SECONDS, Credentials, Sink
 from feedhandler.support.console import configure_logging, interruptible
-from feedhandler.support.options import file_option, metrics_options
+from feedhandler.support.options import RealRange, file_option, metrics_options, number_option
 
 log = logging.getLogger("feedhandler")
 
@@ -36,6 +36,13 @@ log = logging.getLogger("feedhandler")
 )
 @click.option("--once", is_flag=True, help="Exit when all that the store now has is published.")
 @click.option("--resync", is_flag=True, help="Replace what was published with a new snapshot.")
+@number_option(
+    "--timeout",
+    RealRange(0, 86_400, min_open=True),
+    ANSWER_SECONDS,
+    "How long PostgreSQL may take to answer. A lock is waited for half as long.",
+    "SECONDS",
+)
 @file_option("--password-file", help="A file whose first line is the password.")
 @file_option("--ca", help="Require TLS, and trust this PEM file.")
 @file_option("--certificate", help="A client certificate, if the server asks.")
@@ -47,6 +54,7 @@ def publish(
     table: str,
     once: bool,
     resync: bool,
+    timeout: float,
     metrics_port: int | None,
     metrics_host: str,
     **files: Path | None,
@@ -61,7 +69,7 @@ def publish(
       rtrs-feed publish trades.db --to postgresql://rtrs@db.example.com/market
     """
     with wrong_call():
-        sink = _sink(url, table, Credentials(**files))
+        sink = _sink(url, table, Credentials(**files), timeout)
     configure_logging()
     bar = progress_bar()
     task = bar.add_task("Snapshot")
@@ -91,7 +99,7 @@ def publish(
     )
 
 
-def _sink(url: str, table: str, credentials: Credentials) -> Sink:
+def _sink(url: str, table: str, credentials: Credentials, timeout: float) -> Sink:
     each_url = re.split(r",\s*(?=\w+://)", url)
     if any(re.search(r"://[^/@]*:[^?]*@|password\s*=", unquote(each)) for each in each_url):
         raise ValueError(
@@ -104,7 +112,7 @@ def _sink(url: str, table: str, credentials: Credentials) -> Sink:
             extra = "postgres"
             from feedhandler.sinks.postgresql import PostgresqlSink
 
-            return PostgresqlSink(url, table, credentials)
+            return PostgresqlSink(url, table, credentials, timeout)
         if scheme in ("nats", "tls"):
             extra = "cluster"
             from feedhandler.sinks.jetstream import JetStreamSink

@@ -14,6 +14,7 @@ import os
 import re
 from collections.abc import Coroutine, Iterable
 from contextlib import suppress
+from datetime import date
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
@@ -85,7 +86,7 @@ class JetStreamSink:
     def position(self, resync: bool) -> Position | None:
         return self._run(self._position(resync))
 
-    def begin(self, at: Position) -> bool:
+    def begin(self, at: Position, pruned_before: date | None) -> bool:
         self._run(self._mark("begin", at))
         return True
 

@@ -6,9 +6,11 @@ swapping in a new one would lose the views, grants and indexes that its owner ha
 """
 
 import logging
+import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import date
 from operator import itemgetter
 from typing import Any
 
@@ -17,7 +19,16 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.sql import Identifier
 
-from feedhandler.sinks.sink import Credentials, Overtaken, Packed, Position, SinkError, Unreachable
+from feedhandler.sinks.sink import (
+    ANSWER_SECONDS,
+    Credentials,
+    Overtaken,
+    Packed,
+    Position,
+    SinkError,
+    Unreachable,
+)
+from feedhandler.sinks.watchdog import Watchdog
 from feedhandler.store.arrow import COLUMNS
 from feedhandler.store.reader import Change
 from feedhandler.store.schema import pack
@@ -48,6 +59,7 @@ _LONGEST_NAME_BYTES = 63
 _LOCK = "SELECT pg_advisory_xact_lock(hashtext('rtrs-feed publish'), hashtext($1))"
 # Without these, a host that has vanished holds a publisher for a quarter of an hour or more.
 _TIMEOUTS = {"keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3}
+_INDEXED_A_SECOND = 10_000  # rows, by the slowest server
 _MISFITS = (psycopg.DataError, psycopg.IntegrityError, psycopg.errors.RaiseException)
 
 
@@ -66,7 +78,9 @@ def _cause(error: psycopg.Error) -> str:
 
 
 class PostgresqlSink:
-    def __init__(self, url: str, table: str, credentials: Credentials) -> None:
+    def __init__(
+        self, url: str, table: str, credentials: Credentials, answer_seconds: float = ANSWER_SECONDS
+    ) -> None:
         """Raises `ValueError` for a URL or a name that cannot be used."""
         try:
             self._settings: dict[str, Any] = conninfo_to_dict(url)
@@ -85,7 +99,7 @@ class PostgresqlSink:
         self._bare_name, self._table = name, Identifier(*parts).as_string()
         self._positions = Identifier(*schema, _POSITIONS).as_string()
         self.name = f"the table {self._table} at {url.partition('?')[0]}"
-        self._credentials = credentials
+        self._credentials, self._answer_seconds = credentials, answer_seconds
         self._connection: psycopg.Connection[_Row] | None = None
         self._seen: _Row | None = None
         self._writing: list[_Row] = []
@@ -93,6 +107,7 @@ class PostgresqlSink:
     def close(self) -> None:
         if self._connection:
             self._connection.close()
+            self._watchdog.close()
         self._connection = None
 
     def position(self, resync: bool) -> Position | None:
@@ -105,8 +120,15 @@ class PostgresqlSink:
             raise SinkError(f"Something else has emptied {self.name}: add --resync to fill it.")
         return Position(*position)
 
-    def begin(self, at: Position) -> bool:
+    def begin(self, at: Position, pruned_before: date | None) -> bool:
         with self._transaction() as database:
+            older = f"SELECT 1 FROM {self._table} WHERE trade_date < $1 LIMIT 1"
+            if self._seen and pruned_before and database.execute(older, [pruned_before]).fetchone():
+                raise SinkError(
+                    f"A resync would delete the trades before {pruned_before} from {self.name}, "
+                    "since the store has pruned them: move those rows to another table first, or "
+                    "choose another --table."
+                )
             database.execute(_LOCK, [_POSITIONS])
             if not self._exists(self._positions):
                 # A regclass follows a rename and a dump, but not a new table of the same name.
@@ -119,6 +141,7 @@ class PostgresqlSink:
         return False
 
     def load(self, at: Position, batches: Iterable[list[Packed]]) -> None:
+        batches = self._timed(batches)
         with self._moving_to(at) as database:
             if self._seen is None:
                 self._create()
@@ -153,6 +176,17 @@ class PostgresqlSink:
             )
             self._upsert(rows)
 
+    def _timed(self, batches: Iterable[list[Packed]]) -> Iterator[list[Packed]]:
+        """Give each batch its own time, which leaves out the store's, and the key more."""
+        rows = 0
+        self._watchdog.stop()
+        for batch in batches:
+            self._watchdog.start(self._answer_seconds)
+            yield batch
+            self._watchdog.stop()
+            rows += len(batch)
+        self._watchdog.start(self._answer_seconds + rows // _INDEXED_A_SECOND)
+
     @property
     def _database(self) -> psycopg.Connection[_Row]:
         if self._connection is None:
@@ -176,6 +210,7 @@ class PostgresqlSink:
             self._connection = psycopg.connect(
                 autocommit=True, cursor_factory=psycopg.RawCursor, **settings
             )
+            self._watchdog = Watchdog(self._connection.fileno())
             # The position must be read as it is after the wait for the lock.
             self._connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
         return self._connection
@@ -184,17 +219,31 @@ class PostgresqlSink:
     def _transaction(self) -> Iterator[psycopg.Connection[_Row]]:
         self._writing = []
         try:
+            database = self._database
+            self._watchdog.start(self._answer_seconds)
             try:
-                with self._database.transaction():
-                    # So that a publisher which has frozen cannot keep the lock from another.
-                    self._database.execute("SET LOCAL idle_in_transaction_session_timeout = '5min'")
-                    self._database.execute(_LOCK, [self._bare_name])
-                    yield self._database
+                with database.transaction():
+                    # So that a publisher which has frozen cannot keep the lock from another, and
+                    # one that has given up leaves no session waiting for a lock.
+                    database.execute(
+                        "SET LOCAL idle_in_transaction_session_timeout = '5min';"
+                        f" SET LOCAL lock_timeout = {math.ceil(self._answer_seconds * 1000 / 2)}"
+                    )
+                    database.execute(_LOCK, [self._bare_name])
+                    yield database
             except _MISFITS:
                 self._name_misfit(self._writing)
                 raise
+            finally:
+                self._watchdog.stop()
+        except psycopg.errors.LockNotAvailable:
+            raise Unreachable("another session holds a lock that it needs: see pg_locks") from None
         except psycopg.Error as error:
-            if isinstance(error, psycopg.OperationalError) or self._database.broken:
+            if self._connection and (waited := self._watchdog.expired_after):
+                raise Unreachable(f"no answer in {waited:g} s, which --timeout sets") from None
+            if isinstance(error, psycopg.OperationalError) or (
+                self._connection and self._connection.broken
+            ):
                 raise Unreachable(_cause(error)) from None
             raise SinkError(
                 f"PostgreSQL refuses to write {self.name} ({_cause(error)}): put that right "
@@ -277,6 +326,7 @@ class PostgresqlSink:
                 self._create()
                 self._add_key()
             for row in rows:
+                self._watchdog.start(self._answer_seconds)
                 try:
                     self._upsert([row])
                 except _MISFITS as error:

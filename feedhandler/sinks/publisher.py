@@ -91,7 +91,8 @@ class Publisher:
             if at is None:
                 cursor = store.last_cursor()
                 at = Position(store.store_id(), cursor, str(store.stamp(cursor)), "")
-                if self._sink.begin(at):
+                pruned = store.pruned()
+                if self._sink.begin(at, pruned.before if pruned else None):
                     self._resync = False
             self._require_same_history(store, at)
             if at.snapshot_after is not None:

@@ -1,6 +1,7 @@
 """What a sink must do, and how it says that it could not."""
 
 from collections.abc import Iterable
+from datetime import date
 from pathlib import Path
 from typing import Protocol
 
@@ -8,6 +9,8 @@ from msgspec import Struct
 
 from feedhandler.store.reader import Change
 from feedhandler.support.errors import FeedHandlerError
+
+ANSWER_SECONDS = 30
 
 Packed = tuple[bytes, int]  # a trade's stored fields, and their checksum
 
@@ -53,8 +56,11 @@ class Sink(Protocol):
         With `resync` it is always None, though a sink that is not ours is still refused.
         """
 
-    def begin(self, at: Position) -> bool:
-        """Start a snapshot. Return True if a later connection would find it and go on with it."""
+    def begin(self, at: Position, pruned_before: date | None) -> bool:
+        """Start a snapshot. Return True if a later connection would find it and go on with it.
+
+        It lacks the trade dates before `pruned_before`, and must not destroy the sink's.
+        """
 
     def load(self, at: Position, batches: Iterable[list[Packed]]) -> None:
         """Write the rest of the snapshot, which is in order of control number, and finish it."""

@@ -8,11 +8,12 @@ from contextlib import closing
 from datetime import date, time
 from decimal import Decimal
 
+import psutil
 import psycopg
 import pytest
 
 from feedhandler.sinks.postgresql import PostgresqlSink
-from feedhandler.sinks.sink import Credentials, Overtaken, Position
+from feedhandler.sinks.sink import Credentials, Overtaken, Position, Unreachable
 from feedhandler.store.loading import load_file
 from feedhandler.store.writer import FeedStore
 from tests.feedhandler.store.samples import MONDAY, TUESDAY, command, line, prices, replay, row
@@ -196,6 +197,53 @@ def test_a_publisher_that_was_overtaken_writes_nothing(server, publish, store, l
         with pytest.raises(Overtaken):
             slow.apply([(store.changes(at.cursor)[0], at)])
     assert held(server) == {2: 100}
+
+
+def test_a_held_lock_is_told(server, publish, load):
+    publish()
+    load(replay(line(1, 1, "C", day=TUESDAY)))
+    with psycopg.connect(server.url()) as holder:
+        holder.execute("LOCK trades IN SHARE MODE")
+        refused(publish("--timeout", 1), "holds a lock")
+    assert publish().exit_code == 0
+    assert held(server) == {2: 100}
+
+
+def test_a_frozen_server_is_given_up(server, publish, store, load):
+    publish()
+    load(replay(line(1, 1, "C", day=TUESDAY)))
+    url = f"{server.url()}&application_name=frozen"
+    with closing(PostgresqlSink(url, "trades", Credentials(), 1)) as sink:
+        at = sink.position(False)
+        ((pid,),) = server.ask("SELECT pid FROM pg_stat_activity WHERE application_name = 'frozen'")
+        (backend := psutil.Process(pid)).suspend()
+        try:
+            with pytest.raises(Unreachable, match="no answer in 1 s"):
+                sink.apply([(store.changes(at.cursor)[0], at)])
+        finally:
+            backend.resume()
+    assert publish().exit_code == 0
+    assert held(server) == {2: 100}
+
+
+def test_pruning_takes_no_row_from_the_table(server, publish, store, load, tmp_path, caplog):
+    publish()
+    publish("--table", "behind")
+    load(replay(line(1, 1, "M", price=90, day=TUESDAY), line(2, 4, day=TUESDAY, traded=TUESDAY)))
+    load(replay(line(1, 5, day=(third := MONDAY.replace(day=4)), traded=third)))
+    publish()
+    assert (
+        command("prune", store.path, "--before", third, "--archive", tmp_path / "a").exit_code == 0
+    )
+    refused(publish("--table", "behind"), "lacks changes past cursor 4")
+    refused(publish("--resync"), "would delete the trades before 2026-03-04")
+    assert publish().exit_code == 0
+    assert held(server) == {1: 90, 2: 100, 4: 100, 5: 100}
+    load(row(1, price=80, day=MONDAY.replace(day=9)))
+    assert publish().exit_code == publish("--table", "fresh").exit_code == 0
+    assert held(server) == {1: 80, 4: 100, 5: 100}
+    assert held(server, "fresh") == {1: 80, 5: 100}
+    assert "the snapshot lacks the trades that have been pruned" in caplog.text
 
 
 def test_exactly_once_through_kills_of_both_ends(server, publish, store, load, spawn):
