@@ -26,4 +26,4 @@ def serving_lag(publisher: Publisher, host: str, port: int) -> AbstractContextMa
         ("connected", "1 if the sink answers.", lambda: publisher.connected),
     ):
         Gauge(f"rtrs_publish_{name}", meaning, registry=registry).set_function(read)
-    return serving(registry, "the lag", host, port)
+    return serving(registry, "the lag", host, port, publisher.unready)

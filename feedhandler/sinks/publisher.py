@@ -23,6 +23,7 @@ log = logging.getLogger("feedhandler")
 _POLL_SECONDS = 0.05
 # Both ends are looked at afresh this often: the sink may have gone, or the store been replaced.
 _CHECK_SECONDS = 2
+_READY_SECONDS = 60
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.25, 10
 
 
@@ -52,6 +53,15 @@ class Publisher:
     def lag_seconds(self) -> float:
         """The time since the sink was last seen to lack nothing, or else since the start."""
         return time.monotonic() - self._current_at
+
+    def unready(self) -> str | None:
+        """Why the sink is not current, if it is not."""
+        if not self.connected:
+            return "not connected"
+        if self.cursor is None:
+            return "the snapshot is not whole"
+        lag = self.lag_seconds()
+        return f"all was last published {lag:.0f} s ago" if lag > _READY_SECONDS else None
 
     def run(self, *, once: bool) -> None:
         """With `once`, return when the sink has all that the store had at the call."""

@@ -1,21 +1,16 @@
 """A running sync's figures, for Prometheus, and its /readyz."""
 
-import socket
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from wsgiref.simple_server import WSGIRequestHandler, make_server
-from wsgiref.types import StartResponse, WSGIEnvironment
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import attrs
-from prometheus_client import CollectorRegistry, Metric, make_wsgi_app
+from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
 from feedhandler.recovery.events import State
-from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.log_stream import dropped_lines
+from feedhandler.support.metrics_port import serving
 from feedhandler.sync.progress import Figures
 from feedhandler.transport import hours
 
@@ -71,38 +66,7 @@ class _Collector(Collector):
                 yield GaugeMetricFamily(f"rtrs_feed_{name}", meaning, value)
 
 
-class _Unlogged(WSGIRequestHandler):
-    def log_message(self, format: str, *arguments: object) -> None:
-        pass
-
-
-@contextmanager
-def serving_metrics(figures: Figures, host: str, port: int) -> Iterator[int]:
-    """Serve plain HTTP from a thread, and give the port."""
+def serving_metrics(figures: Figures, host: str, port: int) -> AbstractContextManager[int]:
     registry = CollectorRegistry()
     registry.register(_Collector(figures))
-    metrics = make_wsgi_app(registry)
-
-    def answer(request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
-        if request["PATH_INFO"].rstrip("/") != "/readyz":
-            return list(metrics(request, start))
-        why = figures.unready(hours.client_now())
-        start("503 Service Unavailable" if why else "200 OK", [("Content-Type", "text/plain")])
-        return [f"{why or 'ready'}\n".encode()]
-
-    class Server(ThreadingWSGIServer):
-        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-
-    try:
-        server = make_server(host, port, answer, Server, _Unlogged)
-    except (OSError, UnicodeError) as error:
-        raise FeedHandlerError(
-            f"Cannot serve metrics on {host}:{port} ({getattr(error, 'strerror', error)}): "
-            "choose another --metrics-port or --metrics-host."
-        ) from None
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    try:
-        yield server.server_port
-    finally:
-        server.shutdown()
-        server.server_close()
+    return serving(registry, "metrics", host, port, lambda: figures.unready(hours.client_now()))

@@ -3,6 +3,7 @@
 import re
 import signal
 import sqlite3
+import urllib.error
 import urllib.request
 from contextlib import closing
 from datetime import date, time
@@ -12,7 +13,9 @@ import psutil
 import psycopg
 import pytest
 
+from feedhandler.sinks.metrics import serving_lag
 from feedhandler.sinks.postgresql import PostgresqlSink
+from feedhandler.sinks.publisher import Publisher
 from feedhandler.sinks.sink import Credentials, Overtaken, Position, Unreachable
 from feedhandler.store.loading import load_file
 from feedhandler.store.writer import FeedStore
@@ -197,6 +200,18 @@ def test_a_publisher_that_was_overtaken_writes_nothing(server, publish, store, l
         with pytest.raises(Overtaken):
             slow.apply([(store.changes(at.cursor)[0], at)])
     assert held(server) == {2: 100}
+
+
+def test_readyz_waits_for_the_snapshot(server, store):
+    publisher = Publisher(store.path, PostgresqlSink(server.url(), "trades", Credentials()))
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with serving_lag(publisher, "127.0.0.1", 0) as port:
+        with pytest.raises(urllib.error.HTTPError, match="503") as refusal:
+            opener.open(url := f"http://127.0.0.1:{port}/readyz")
+        refusal.value.close()
+        publisher.run(once=True)
+        with opener.open(url) as page:
+            assert page.read() == b"ready\n"
 
 
 def test_a_held_lock_is_told(server, publish, load):
