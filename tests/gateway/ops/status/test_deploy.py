@@ -4,6 +4,7 @@ import re
 import ssl
 import subprocess
 import urllib.request
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from feedhandler.sinks.metrics import serving_lag
 from feedhandler.sinks.publisher import Publisher
+from feedhandler.sync.freshness import Freshness
 from feedhandler.sync.metrics import serving_metrics
 from feedhandler.sync.progress import Figures
 from gateway.dealer.watch.metrics import Metrics
@@ -48,7 +50,9 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
         site.kill()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     for serving in (
-        serving_metrics(Figures(), "127.0.0.1", 0),
+        serving_metrics(
+            Figures(freshness=Freshness(current_until=datetime.now(UTC))), "127.0.0.1", 0
+        ),
         Metrics().served("127.0.0.1", 0),
         serving_lag(Publisher(tmp_path / "none.db", None), "127.0.0.1", 0),
     ):
