@@ -264,7 +264,12 @@ INSERT OR IGNORE INTO amendments
 CREATE INDEX amendments_by_kind ON amendments (cancels);
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL)
+_TRACE_AS_OF = """
+-- The few trades that were not reported on their own day, and so are not among its control numbers.
+CREATE INDEX trace_as_of ON trace_trades (rpid, executed) WHERE executed < day;
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_AS_OF)
 
 # `verify`, `restore` and the other commands that only read take a store from this format on, as it
 # is. Only a serving gateway needs the tables that came later.

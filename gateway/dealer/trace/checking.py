@@ -60,7 +60,7 @@ def check_trace(
         if site and store and not all(one.fault for one in reports):
             if not is_firm(site, account):
                 raise GatewayError(f"{account} is no firm's account at the site: give --user.")
-            known = _recall(spool, store, reports)
+            known = _recall(spool, store, reports, today)
             firms = {account, *(one.trade.rpid for one in reports if one.trade)}
             stations = (station_of(account, mpid) for mpid in firms)
             if last := max(site.trace.last_position(one, today) for one in stations):
@@ -88,7 +88,7 @@ def _likely_sender(reports: Sequence[TraceReport], site: StoredState | None) -> 
 
 
 def _recall(
-    spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport]
+    spool: Spool, store: sqlite3.Connection, reports: Sequence[TraceReport], today: date
 ) -> list[trace_records.TraceTrade]:
     """Return the site's trades that the rows may name, and give the spool those that stand."""
     rows = [one.content for one in reports if one.from_blotter]
@@ -96,7 +96,7 @@ def _recall(
     references = {name for one in drafts for name in (one.trade.reference, one.target_reference)}
     trades = []
     for mpid in {one.trade.rpid for one in drafts}:
-        trades += reported_trades(store, mpid, references, min(d.traded_on for d in drafts))
+        trades += reported_trades(store, mpid, references, {today, *(d.traded_on for d in drafts)})
     for trade in trades:
         if trade.status is trace_records.Status.OPEN:
             reply = ctci.Accepted("BCEN", trade.text.rpid, str(trade.control_number), trade.text)

@@ -2,7 +2,7 @@
 
 import sqlite3
 from bisect import bisect_left
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
@@ -121,6 +121,8 @@ def _conditions(viewer: Viewer, search: TraceSearch) -> str:
         conditions.append(roles.get(search.role, f"(cpid = :name OR {is_reporter})"))
     if search.status:
         conditions.append(f"{_STATUS} = :status")
+    if search.status is Status.OPEN and search.mark != "reversal":  # one is no trade that stands
+        conditions.append("json_extract(body, '$.text.reversal') IS NULL")
     if search.mark:
         conditions.append(MARKS[search.mark])
     if search.find:
@@ -211,15 +213,26 @@ def trade_history(
 
 
 def reported_trades(
-    connection: sqlite3.Connection, mpid: str, references: Collection[str], since: date
+    connection: sqlite3.Connection, mpid: str, references: Collection[str], days: Iterable[date]
 ) -> list[TraceTrade]:
-    """Return the trades, ended or not, that the firm has reported under those references."""
-    rows = connection.execute(
-        "SELECT body FROM trace_trades WHERE control_number >= ? AND rpid = ?"
-        f" AND {_REFERENCE} IN (SELECT value FROM json_each(?)) ORDER BY control_number",
-        (_first_number(connection, since), mpid, json.encode([*references]).decode()),
-    )
-    return [TRADE.decode(body) for (body,) in rows]
+    """Return the firm's trades with those references, executed or reported on those days."""
+    named = f"{_REFERENCE} IN (SELECT value FROM json_each(:references))"
+    given: dict[str, object] = {"mpid": mpid, "references": json.encode([*references]).decode()}
+    found: dict[int, str] = {}
+    for day in set(days) - {date.max}:
+        following = day + timedelta(days=1)
+        given |= {"day": day.isoformat(), "following": following.isoformat()}
+        given |= {
+            "low": _first_number(connection, day),
+            "high": _first_number(connection, following),
+        }
+        for within in (
+            "control_number >= :low AND control_number < :high",
+            "executed < day AND executed >= :day AND executed < :following",
+        ):
+            query = f"SELECT control_number, body FROM trace_trades WHERE rpid = :mpid AND {within}"
+            found.update(connection.execute(f"{query} AND {named}", given))
+    return [TRADE.decode(found[number]) for number in sorted(found)]
 
 
 def reported_after(

@@ -41,7 +41,7 @@ _SECTIONS: Layout = [
         Field("yield", "Yield, %", "With commission", widget="figure"),
         Field("seller_commission", "Seller's commission", "Points a bond", widget="figure"),
         Field("buyer_commission", "Buyer's commission", "Points a bond", widget="figure"),
-        Field("special_memo", "Special price", "Why it is off the market"),
+        Field("special_memo", "Special price memo", "Why it is off the market"),
         Field("override", "Override price checks", widget="flag"),
     ]),
     ("Dates", [
@@ -51,9 +51,9 @@ _SECTIONS: Layout = [
     ]),
     ("Give-ups and clearing", [
         Field("rpgu", "Your give-up", "A correspondent's MPID", widget="code"),
-        Field("rp_clearing", "Your clearing number", "Blank for the usual one", widget="code"),
+        Field("rp_clearing", "Your clearing no.", "Blank for the usual one", widget="code"),
         Field("cpgu", "Contra's give-up", "A correspondent's MPID", widget="code"),
-        Field("cp_clearing", "Contra's clearing number", "Blank for the usual one", widget="code"),
+        Field("cp_clearing", "Contra's clearing no.", "Blank for the usual one", widget="code"),
         Field("agu", "Automatic give-up", widget="flag"),
         Field("contra_capacity", "Contra's capacity", options={"": "Not given"} | _CAPACITIES),
         Field("contra_branch", "Contra's branch", widget="code"),

@@ -17,6 +17,7 @@ from gateway.core.trace_records import Status, TraceTrade
 from gateway.reporting.trace_reports import Draft, RowAction
 from gateway.reporting.warnings import Doubts, terms_of_row
 from gateway.store.queries.trace_trades import Viewer, viewer_of
+from gateway.store.state import StoredState
 from gateway.store.trace import read_trade
 from gateway.web.portal.dealers.form_fields import Layout, Values, fields_of, sentence
 from gateway.web.portal.firms import form_fields, wording
@@ -89,7 +90,7 @@ def prepare(store: Connection, policy: Policy, ask: FormRequest) -> FilledForm |
     trade = viewer.sees(read_trade(store, ask.number))
     if ask.action is Action.ENTER:
         filled = FilledForm(ask.action, None, form_fields.layout(viewer.firms, None))
-        known = _new_values(viewer, trade, today)
+        known = _new_values(store, viewer, trade, today)
     elif trade is None:
         return None
     elif ask.action not in changes_allowed(viewer, trade, today):
@@ -111,12 +112,16 @@ def prepare(store: Connection, policy: Policy, ask: FormRequest) -> FilledForm |
     return filled
 
 
-def _new_values(viewer: Viewer, model: TraceTrade | None, today: date) -> Values:
+def _new_values(store: Connection, viewer: Viewer, model: TraceTrade | None, today: date) -> Values:
     """A cancelled or reversed trade is entered again with its reference, date and time."""
     fresh = {"trade_date": today.isoformat()}
     if model is None or model.text.reversal or not viewer.is_reporter(model):
         return fresh | ({} if viewer.firms[1:] else {"rpid": viewer.name})
-    copied = form_fields.values_of(model) | {"override": "", "cp_clearing": "", "rp_clearing": ""}
+    copied = form_fields.values_of(model) | {"override": ""}
+    firms = StoredState(store).trace
+    for name, mpid in (("rp_clearing", model.text.rpid), ("cp_clearing", model.text.cpid)):
+        if (firm := firms.firm(mpid)) and firm.clearing_number == copied[name]:
+            copied[name] = ""  # so that it follows a change of the firm
     # With both, a change of one would disagree with the other.
     copied["cusip"] = "" if copied["symbol"] else copied["cusip"]
     if model.status in (Status.CANCELLED, Status.REVERSED):
@@ -181,7 +186,7 @@ def _twin(rehearsal: Rehearsal, filled: FilledForm, draft: Draft) -> int | None:
         old and (old.text.reference, old.executed.date()) == (text.reference, day)
     ):
         return None
-    for one in rehearsal.recall(text.rpid, filter(None, [text.reference]), day):
+    for one in rehearsal.recall(text.rpid, filter(None, [text.reference]), [day]):
         if one.status is Status.OPEN and not one.text.reversal and one.executed.date() == day:
             return one.control_number
     return None

@@ -37,10 +37,16 @@ from protocol.ctci.messages import Text
 
 _ENDED = Finding(
     "",
-    "A trade of this reference and date was cancelled, reversed or renamed",
-    "If this should stand too, give it a new reference",
+    "A trade of this reference and date was cancelled or reversed",
+    "If it should stand after all, use Enter it again on its page",
     0,
 )
+_IN_USE = {
+    Status.OPEN: wording.finding(Withheld.ALREADY_REPORTED),
+    Status.REPLACED: Finding(
+        "", "Its trade has had its reference or date corrected", "Change it from its page", 0
+    ),
+}
 _OF_ANOTHER = Finding("", "The control number is another reference's", "Check both", 0)
 _TAKEN = Finding("", "Another trade of this date has the new reference", "Give it its own", 0)
 _NO_ORIGINAL = "The site has no trade of this control number, so none is undone here; check it."
@@ -91,7 +97,7 @@ class _Checker:
         self._rehearsal, self._doubts, self._viewer, self._today = rehearsal, doubts, viewer, today
         self._upload = secrets.token_hex(8)
         self._last_number = rehearsal.site.counter(Counter.TRACE_NUMBER)
-        self._recogniser = Recogniser(rehearsal, [*drafts.values()])
+        self._recogniser = Recogniser(rehearsal, [*drafts.values()], today)
         self._last_rows = {name: row for row, one in drafts.items() for name in names_of(one)}
         self._refused: dict[Name, int] = {}  # the first such row
         self._latest: dict[Name, Row] = {}  # that is to be sent
@@ -124,8 +130,7 @@ class _Checker:
         if draft.trade.rpid not in self._viewer.firms:
             return row._replace(findings=(wording.finding("RPID NOT AUTHORIZED"),))
         if draft.action is RowAction.NEW and (known := self._recogniser.unexplained(draft)):
-            stands = known.status is Status.OPEN
-            found = wording.finding(Withheld.ALREADY_REPORTED) if stands else _ENDED
+            found = _IN_USE.get(known.status, _ENDED)
             return row._replace(findings=(found,), link=wording.link(known.control_number))
         text = complete(draft, self._today, self._standing)
         if isinstance(text, Withheld):

@@ -26,7 +26,7 @@ def names_of(row: Draft) -> tuple[Name, Name]:
 
 
 class Recogniser:
-    def __init__(self, rehearsal: Rehearsal, rows: Sequence[Draft]) -> None:
+    def __init__(self, rehearsal: Rehearsal, rows: Sequence[Draft], today: date) -> None:
         self._at_site: dict[Name, list[TraceTrade]] = defaultdict(list)
         self._reached: dict[Name, int] = defaultdict(int)  # the last control number accounted for
         by_firm: dict[str, list[Name]] = defaultdict(list)
@@ -34,7 +34,8 @@ class Recogniser:
             by_firm[row.trade.rpid] += names_of(row)
         for mpid, names in by_firm.items():
             _, references, days = zip(*names, strict=True)
-            for trade in rehearsal.recall(mpid, references, min(days)):
+            # A Modify may mend the date of one that was entered today.
+            for trade in rehearsal.recall(mpid, references, (*days, today)):
                 self._at_site[mpid, trade.text.reference, trade.executed.date()].append(trade)
 
     def take(self, row: Draft) -> TraceTrade | None:

@@ -39,11 +39,13 @@ class Rehearsal:
     def close(self) -> None:
         self._overlay.close()
 
-    def recall(self, mpid: str, references: Iterable[str], since: date) -> list[TraceTrade]:
+    def recall(
+        self, mpid: str, references: Iterable[str], days: Iterable[date]
+    ) -> list[TraceTrade]:
         """Read the site's trades that `standing` is to know of. No other firm's is ever read."""
         if mpid not in self._viewer.firms:
             return []
-        trades = reported_trades(self._store, mpid, {*references}, since)
+        trades = reported_trades(self._store, mpid, {*references}, days)
         for trade in trades:
             self._keep(trade)
         return trades

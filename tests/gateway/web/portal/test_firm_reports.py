@@ -324,10 +324,19 @@ def test_a_row_cannot_change_a_trade_that_it_does_not_name(firm, clients):
 
 
 def test_once_trace_has_closed_nothing_is_shown_as_accepted(gateway, firm):
-    """This moves the clock, so it comes last."""
+    """This and the next move the clock, so they come last."""
     previewed = preview(firm, "New SHUT 100", "Modify SHUT 101")
     gateway.move_clock("2026-03-03T18:31:00")
     assert answers(send(firm, previewed)) == ["Refused"] * 2
     assert "TRACE is closed" in firm.get(NEW).text
     assert "NOT WITHIN ALLOWABLE TIME" in firm.submit(NEW, **TYPED, reference="SHUT").text
     assert stored(firm, "SHUT") == []
+
+
+def test_a_trade_that_went_in_as_of_is_recognised_weeks_later(gateway, firm):
+    gateway.move_clock("2026-03-04T09:30:00")
+    send(firm, preview(firm, "New ASOF 100", day="2026-03-02"))
+    gateway.move_clock("2026-03-17T09:30:00")
+    assert answers(preview(firm, "New ASOF 100", day="2026-03-02")) == ["Already sent"]
+    again = firm.submit(NEW, **TYPED, reference="ASOF", trade_date="2026-03-02")
+    assert "stands already" in again.errors["reference"]

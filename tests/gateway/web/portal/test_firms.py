@@ -70,7 +70,7 @@ def test_a_firm_pages_and_searches_its_trades(clients):
     assert numbers(own, "find=ABCD&from=2026-03-03") == [REVERSAL]
     assert numbers(own, "find=acme.ga&to=2026-03-02&status=open") == [PRIVATE]
     assert numbers(own, "status=cancelled") == [CANCELLED]
-    assert numbers(own, "role=contra") == []
+    assert numbers(own, "find=secret-2&status=open") == numbers(own, "role=contra") == []
     assert own.get("/portal/trace?status=reversed").html.count('<tr class="void">') == 1
     assert own.get("/portal/trace?from=Monday").errors.keys() == {"from"}
     assert "<b>4</b>" not in own.get(f"/portal/trace/{PRIVATE}").html
