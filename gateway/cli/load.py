@@ -112,7 +112,7 @@ def load(
       rtrs-gateway load --rate 1000 --subscribers 100 --seconds 60 --html load.html
     """
     context = click.get_current_context()
-    plan_options = {name: options.pop(name) for name in Plan.__dataclass_fields__}
+    plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
     foreign = folder is None and bool(given)
     plan = _plan(plan_options, foreign=foreign)

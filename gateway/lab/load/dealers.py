@@ -6,7 +6,6 @@ a report is due when it is made, which is as soon as fewer than `WINDOW` a deale
 """
 
 import asyncio
-import math
 import time
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -131,8 +130,9 @@ class Dealers:
         self._timer: asyncio.Handle | None = None
         total = plan.reports
         self._window = min(WINDOW * len(self._links), _MOST_UNANSWERED)
-        if plan.rate is not None:
-            total = min(total, math.ceil(plan.rate * plan.seconds))
+        self._schedule = plan.schedule()
+        if self._schedule:
+            total = min(total, self._schedule.total)
             self._window = _MOST_UNANSWERED
         self._total = len(range(config.part, total, config.parts))
 
@@ -169,18 +169,16 @@ class Dealers:
 
     def _send_what_is_due(self) -> float | None:
         """Return the seconds until there is more to send."""
-        config, start = self._config, self._go.start
-        rate, ends = config.plan.rate, start + config.plan.seconds * TICKS_A_SECOND
+        schedule, start = self._schedule, self._go.start
+        ends = start + self._config.plan.seconds * TICKS_A_SECOND
         for _ in range(_REPORTS_A_BATCH):
             now = ticks()
-            if self._made >= self._total or now >= ends + (_OVERTIME if rate else 0):
-                if rate:
+            if self._made >= self._total or now >= ends + (_OVERTIME if schedule else 0):
+                if schedule:
                     self._stats.counts["unsent"] += self._total - self._made
                 self.stop()
                 return None
-            due = max(now, start)
-            if rate:
-                due = start + int((self._made * config.parts + config.part) * TICKS_A_SECOND / rate)
+            due = start + self._due(self._config.part) if schedule else max(now, start)
             if due > now:
                 return max((due - now) / TICKS_A_SECOND, 0.001)  # the loop's timers count in ms
             if len(self._unanswered) >= self._window:
@@ -189,9 +187,14 @@ class Dealers:
                 return None  # an answer wakes us, and so does `stats`
             self._made += 1
             self._send(self._market.report(self._site_time(due)), due)
-            if rate and due > self._held_until:
+            if schedule and due > self._held_until:
                 self.measure("generator_lag", ticks() - due)
         return 0
+
+    def _due(self, part: int) -> int:
+        """The ticks from the start to that part's report in our next round of the schedule."""
+        item = self._made * self._config.parts + part
+        return int(self._schedule.due_at(item) * TICKS_A_SECOND) if self._schedule else 0
 
     def _send(self, report: Report, due: int) -> None:
         reference = report.reference
@@ -209,8 +212,7 @@ class Dealers:
             if self._made and not self._broken:
                 for report in self._market.finish(self._site_time(now)):
                     self._send(report, now)
-            rate = self._config.plan.rate or math.inf  # the last report has its share of time too
-            scheduled = int(self._made * self._config.parts * TICKS_A_SECOND / rate)
+            scheduled = self._due(0)  # the last report has its share of time too
             self._stats.counts["sending_ticks"] = max(now - self._go.start, scheduled)
             self.wake()
 

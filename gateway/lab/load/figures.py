@@ -9,6 +9,7 @@ from itertools import accumulate
 from gateway.lab.load.histogram import Histogram
 from gateway.lab.load.plan import TICKS_A_SECOND, resident_bytes
 from gateway.lab.load.result import Interval, Latency, Spread
+from gateway.lab.load.schedule import Schedule
 
 _MOST_INTERVALS = 600
 _LONGEST = 86_400 * TICKS_A_SECOND
@@ -27,10 +28,11 @@ class Bucket:
 
 
 class Figures:
-    def __init__(self, start: int, seconds: float) -> None:
+    def __init__(self, start: int, seconds: float, schedule: Schedule | None = None) -> None:
         self.timeline: list[Interval] = []
         self.totals: Counter[str] = Counter()
         self._start = start
+        self._schedule = schedule
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
         self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
         self._histograms: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_LONGEST))
@@ -70,7 +72,16 @@ class Figures:
                 deliveries=bucket.counts["deliveries"],
                 latency_ms=spreads,
                 resident_mb=round(sum(bucket.resident_bytes.values(), resident_bytes()) / 1e6, 1),
+                offered=self._offered(index * self._width, width),
             )
+        )
+
+    def _offered(self, since: int, width: int) -> float | None:
+        if not self._schedule:
+            return None
+        offered_by = self._schedule.offered_by
+        return round(
+            offered_by((since + width) / TICKS_A_SECOND) - offered_by(since / TICKS_A_SECOND), 3
         )
 
     def latencies(self) -> dict[str, Latency]:

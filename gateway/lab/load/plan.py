@@ -10,6 +10,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from gateway.core.reference import Dealer, Security
+from gateway.lab.load.schedule import Schedule, Stage
 from gateway.lab.reports import Shown
 from protocol import BusinessCalendar
 
@@ -51,6 +52,13 @@ class Plan:
     processes: int | None  # for each side
     drain_seconds: float
     max_p99_ms: float | None
+    stages: tuple[Stage, ...] = ()  # if the rate varies. Then `rate` is their mean
+
+    def schedule(self) -> Schedule | None:
+        """Flat out, there is none."""
+        if self.rate is None:
+            return None
+        return Schedule(self.stages or [Stage(self.rate, self.rate, self.seconds)])
 
 
 class ReadMode(StrEnum):

@@ -1,6 +1,6 @@
 """The result of a run. This is also the JSON, which docs/load-testing.md describes."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -47,6 +47,7 @@ class Interval(Struct, frozen=True):
     deliveries: int
     latency_ms: dict[str, Spread]
     resident_mb: float
+    offered: float | None = None  # how many the schedule made due in it
 
 
 class Fault(Struct, frozen=True):
@@ -67,7 +68,7 @@ class Result(Struct, frozen=True, kw_only=True):
     target: str
     started: str
     machine: str
-    plan: dict[str, float | None]
+    plan: dict[str, Any]
     seconds: float
     sent: int
     unsent: int

@@ -131,7 +131,7 @@ class _Run:
         started = datetime.now(UTC)
         self._start = go.start
         self._join = join = LatencyJoin(
-            Figures(go.start, plan.seconds),
+            Figures(go.start, plan.seconds, plan.schedule() if self._dealers else None),
             list(self._dealers),
             list(self._subscribers),
             alone=self._target.alone,
