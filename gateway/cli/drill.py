@@ -15,8 +15,9 @@ import msgspec
 
 from feedhandler.support.options import RealRange, date_option, number_option
 from gateway.cli.options import wrong_call
-from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.client_process import Client
 from gateway.lab.drill.endpoints import Endpoints
+from gateway.lab.drill.output_file import OutputFile
 from gateway.lab.drill.record import Timing
 from gateway.lab.drill.run import Drill
 from gateway.lab.drill.scenarios import SCENARIOS

@@ -1,18 +1,15 @@
 """Compares the lines that a client passed on with those that were published. Pure."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from feedhandler.support.encoding import to_text
+from gateway.lab.client_lines import is_faithful, is_trade
 from gateway.lab.drill.record import Key, Record
-from protocol.feed import Trade, decode
+from protocol.feed import Trade
 from protocol.feed.reader import decode_numbered
-
-_is_trade = re.compile(rb"\s*([0-9]+=.*,)?1=T(,|\s*$)").match  # tag 1 need not come first
 
 
 class Output(Struct):
@@ -29,7 +26,7 @@ def read_output(record: Record, per_process: Iterable[bytes]) -> Output:
     for written in per_process:
         counts: Counter[Key] = Counter()
         for line in to_text(written, "ignore").encode().splitlines(keepends=True):
-            if not _is_trade(line):
+            if not is_trade(line):
                 continue
             key, is_right = _identify(record, line.strip())
             # A line that names no trade is put down to the scenario of the line before it.
@@ -49,9 +46,4 @@ def _identify(record: Record, line: bytes) -> tuple[Key | None, bool]:
     key = trade.publish_date, trade.sequence
     if (published := record.lines.get(key)) is None:
         return None, False
-    if published.rstrip() == line:
-        return key, True
-    # A client may order the tags its own way, and leave out those that it does not know.
-    original = decode(published)
-    assert isinstance(original, Trade)
-    return key, trade in (original, replace(original, unknown_tags=()))
+    return key, is_faithful(line, published)

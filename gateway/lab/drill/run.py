@@ -9,11 +9,12 @@ from time import monotonic
 
 import attrs
 
-from gateway.lab.drill.client import Client, OutputFile
+from gateway.lab.client_process import Client
 from gateway.lab.drill.endpoints import Endpoints
 from gateway.lab.drill.fault_state import MAX_EVENTS, FaultState
 from gateway.lab.drill.judging import judge
 from gateway.lab.drill.output import read_output
+from gateway.lab.drill.output_file import OutputFile
 from gateway.lab.drill.record import OVERNIGHT_SECONDS, PACE_SECONDS, Kind, ScenarioRun, Timing
 from gateway.lab.drill.scenarios import SCENARIOS, collected
 from gateway.lab.drill.scorecard import Scorecard, has_passed

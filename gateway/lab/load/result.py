@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+MOST_RELAYS = 8
+
 # Each latency's name in the JSON, its label, and what it runs from and to.
 MEASURES = {
     "ack": ("Ack", "report due to PUBACK"),
@@ -11,6 +13,12 @@ MEASURES = {
     "feed": ("Feed", "report due to a prompt subscriber"),
     "slow": ("Slow subscribers", "report due to a slow subscriber"),
     "web": ("Web API", "report due to a poller"),
+    "client": ("Client", "due to the line on the client's standard output"),
+    "hop_0": ("Site", "due to a subscriber of the site itself"),
+    **{
+        f"hop_{n}": (f"Relay {n}", "a line's arrival from the hop before to its arrival from this")
+        for n in range(1, MOST_RELAYS + 1)
+    },
     "published": ("Since publication", "a line's own time, in whole seconds, to a subscriber"),
     "spread": ("Spread", "a line's first arrival to each prompt subscriber's"),
     "generator_lag": ("Generator's lag", "report due to sent"),

@@ -1,4 +1,4 @@
-"""The client's process, when the drill starts it, and the file that its output goes to."""
+"""The user's own feed client, as a process that a drill or a load test starts."""
 
 import asyncio
 import os
@@ -11,9 +11,10 @@ from pathlib import Path
 
 from gateway.base.errors import GatewayError
 
-MAX_OUTPUT_BYTES = 64 * 2**20  # some fifty times a whole run's trades; the rest is not read
 _STOP_SECONDS = 3
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([a-z_]+)\}")
+# Its standard input closes however we end, so not even SIGKILL leaves the client running.
+_WATCHDOG = f'read _; kill -s TERM -- "-$0" && sleep {_STOP_SECONDS} && kill -s KILL -- "-$0"'
 
 
 class Client:
@@ -40,6 +41,7 @@ class Client:
         self._environment = {f"RTRS_{name.upper()}": value for name, value in details.items()}
         self._stdout = stdout
         self._process: subprocess.Popen[bytes] | None = None
+        self._watchdog: subprocess.Popen[bytes] | None = None
 
     @property
     def status(self) -> int | None:
@@ -60,6 +62,13 @@ class Client:
                 raise GatewayError(
                     f"Cannot start {self._words[0]} ({error.strerror}): check --client."
                 ) from None
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, str(self._process.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
 
     async def stop(self) -> None:
         process, self._process = self._process, None
@@ -73,25 +82,6 @@ class Client:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-
-
-class OutputFile:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._earlier = b""
-        self.per_process: list[bytes] = []  # what each process of the client wrote
-        if path.exists() and not (path.is_file() and path.stat().st_size == 0):
-            raise GatewayError(f"{path} is not an empty file: remove it, or name a new one.")
-
-    def read(self) -> bytes:
-        """Return what the present process has written, whether it appended or began afresh."""
-        try:
-            with self._path.open("rb") as file:
-                return file.read(MAX_OUTPUT_BYTES).removeprefix(self._earlier)
-        except FileNotFoundError:
-            return b""
-
-    def end_process(self) -> None:
-        self.per_process.append(self.read())
-        self._earlier = b""
-        self._earlier = self.read()
+            if self._watchdog:
+                with self._watchdog:
+                    self._watchdog.kill()
