@@ -34,6 +34,7 @@ class Form(Record, frozen=True):
 
     reference: str  # its SEME
     basis: Basis | None = None
+    against: int | None = None  # the alleged side that it answers, and must match
 
 
 class JournalEntry(Record, frozen=True):

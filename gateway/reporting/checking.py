@@ -9,6 +9,7 @@ from datetime import datetime
 from msgspec import structs
 
 from gateway.core.policy import Policy
+from gateway.core.records import Form
 from gateway.core.rttm.terms import TARGETS
 from gateway.core.rttm.validation import by_tid, partner_of
 from gateway.core.state import Counter
@@ -52,6 +53,7 @@ def check_rtrs(
     reports: Sequence[Report],
     at: datetime,
     user: str | None,
+    form: Form | None = None,
 ) -> Checked:
     """Decide the reports in order over a snapshot of a site's store, if there is one."""
     unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
@@ -62,7 +64,7 @@ def check_rtrs(
         unchecked += ("the effect of the reports that wait at the site for its next Open",)
     with closing(OverlayState(below, policy, at, store)) as overlay:
         renamed = {sent: code for code, sent in policy.rules.codes.items()}
-        dry_run = _DryRun(overlay, below, user, renamed)
+        dry_run = _DryRun(overlay, below, user, renamed, form)
         return Checked([dry_run.outcome(report) for report in reports], at, unchecked)
 
 
@@ -72,6 +74,7 @@ class _DryRun:
     below: StoredState | Assumed
     user: str | None
     renamed: dict[str, str]  # each code, by the name under which the site sends it
+    form: Form | None
     # The scopes and X-REFs of the trades whose Instruct is among the reports.
     instructed: set[tuple[str | None, str | None]] = field(default_factory=set)
 
@@ -102,7 +105,7 @@ class _DryRun:
                     payload = encode_mt515(_as_instruct(message), "")
                     ignoring |= {"X01G", "U01G"}
 
-        replies = map(read_answer, self.overlay.replies(account, payload))
+        replies = map(read_answer, self.overlay.replies(account, payload, form=self.form))
         answers = [one for one in replies if one and one.related_reference == message.reference]
         outcome = judge(report, answers, ignoring=ignoring, renamed=self.renamed)
         if self.overlay.resend_of is not None:

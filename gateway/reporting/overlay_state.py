@@ -28,7 +28,7 @@ from gateway.core.effects import (
 )
 from gateway.core.inputs import Input, Report, SimulateContra
 from gateway.core.policy import Policy
-from gateway.core.records import Day, Published, Reply, Side, Trade
+from gateway.core.records import Day, Form, Published, Reply, Side, Trade
 from gateway.core.reference import Account
 from gateway.core.state import Counter, State
 from gateway.core.trace_records import TraceState, TraceTrade
@@ -119,12 +119,14 @@ class OverlayState:
             self._store.flush()
         return effects
 
-    def replies(self, account: str, payload: bytes, *, is_ctci: bool = False) -> list[bytes]:
+    def replies(
+        self, account: str, payload: bytes, *, is_ctci: bool = False, form: Form | None = None
+    ) -> list[bytes]:
         """Decide a report, and return its sender's replies: for a resend, the first ones."""
         policy = self._policy
         most = policy.max_ctci_characters if is_ctci else policy.max_payload_bytes
         oversize = len(payload) > most
-        effects = self.decide(Report(account, payload, True, oversize))
+        effects = self.decide(Report(account, payload, True, oversize, form))
         first = self.resend_of
         if first is None:
             queued = (one.reply for one in effects if isinstance(one, ReplyQueued | ReplyKept))

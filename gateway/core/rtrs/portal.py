@@ -11,6 +11,7 @@ from gateway.core.rtrs.replies import Rejection
 from protocol.iso15022 import MT515
 
 STALE = "The trade was changed after the form was opened"
+NO_LONGER_ALLEGED = "The alleged trade has since been matched, changed or withdrawn"
 
 
 def basis_of(side: Side) -> Basis:

@@ -5,11 +5,12 @@ from msgspec.structs import replace
 from gateway.core.context import DecisionContext
 from gateway.core.effects import SideStored
 from gateway.core.records import Comparison, JournalEntry, Outcome, Side, Stage, Terms
+from gateway.core.rtrs.portal import NO_LONGER_ALLEGED
 from gateway.core.rtrs.replies import Rejection, answer
 from gateway.core.rtrs.terms import reference
 from gateway.core.rttm import day
 from gateway.core.rttm.keys import dked, own_key
-from gateway.core.rttm.matching import offer, updated
+from gateway.core.rttm.matching import offer, updated, would_match
 from gateway.core.rttm.replies import NOBODY, ReplyWriter, contra_accounts
 from gateway.core.rttm.rules import changes_nothing, review
 from gateway.core.rttm.terms import (
@@ -65,16 +66,28 @@ def _instruct(writer: ReplyWriter, case: SideContext) -> int:
         raise Rejection("E001", "The X-REF is missing, or is in use in RTTM", case.report)
     check_trade_date(context, case.report, terms)
     _check_approval(case)
+    alleged = _alleged(case)
     comparison = Comparison(tid=context.advance(Counter.TID), submitted_on=context.now.date())
     side = case.new_side(xref_scope(terms.participant), review(case), comparison)
     writer.own_id = side.id
     writer.answer(side, "IPRC//PACK")
     side = _opened(context, side)
     writer.advise_contra(side, "CMPR")
-    side = conclude(writer, *offer(writer, side))
+    side = conclude(writer, *offer(writer, side, alleged))
     if side.codes and entry.account != NOBODY:  # RTRS is silent after a clean report
         answer(context, entry, case.report, side.codes, side.status, side)
     return side.id
+
+
+def _alleged(case: SideContext) -> Side | None:
+    """Ours: a side that answers an alleged one on the portal matches that one, or is refused."""
+    form = case.entry.form
+    if form is None or form.against is None:
+        return None
+    alleged = case.state.side(form.against)
+    if alleged is None or not would_match(case.policy, case.kind, case.terms, alleged):
+        raise Rejection("E030", NO_LONGER_ALLEGED, case.report)
+    return alleged
 
 
 def _check_approval(case: SideContext) -> None:

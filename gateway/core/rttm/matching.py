@@ -21,9 +21,23 @@ def updated(side: Side, **changes: object) -> Side:
     return replace(side, comparison=replace(side.rttm, **changes))
 
 
-def offer(writer: ReplyWriter, side: Side) -> tuple[Side, Side | None]:
-    """Match an unmatched side if it can be. Return it as it now stands, and any partner."""
-    if partner := _candidate(writer.context, side, side.kind):
+def would_match(policy: Policy, kind: SideKind, terms: Terms, other: Side) -> bool:
+    wanted = wanted_key(kind, terms)
+    apart = abs((terms.street.money or Decimal(0)) - (other.terms.street.money or 0))
+    return (
+        other.comparison is not None
+        and other.rttm.key in (wanted, dked(wanted))
+        and apart <= policy.rttm.money_tolerance
+        and _dates_agree(policy, terms, other.terms)
+    )
+
+
+def offer(writer: ReplyWriter, side: Side, chosen: Side | None = None) -> tuple[Side, Side | None]:
+    """Match an unmatched side if it can be. Return it as it now stands, and any partner.
+
+    `chosen`, which must be one that it would match, goes before any older side.
+    """
+    if partner := chosen or _candidate(writer.context, side, side.kind):
         return _match(writer, side, partner)
     return _lock_in(writer, side) if side.kind is SideKind.QSR else side, None
 

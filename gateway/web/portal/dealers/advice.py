@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gateway.core.records import Side
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES
-from gateway.core.rtrs.portal import STALE
+from gateway.core.rtrs.portal import NO_LONGER_ALLEGED, STALE
 from gateway.reporting.outcomes import Finding
 
 _AS_IT_IS = "Send a correction from here, which mends it"
@@ -122,6 +122,8 @@ class Reason(NamedTuple):
 def _worded(code: str, cause: str, cure: str) -> tuple[str, str]:
     if cause == STALE:
         return cause, "Look at the trade as it now stands, and make the change again"
+    if cause == NO_LONGER_ALLEGED:
+        return cause, "Look for it under Alleged, and under Trades"
     plain_cause, plain_cure = _ON_SCREEN.get(code, (None, cure))
     return plain_cause or cause, plain_cure
 

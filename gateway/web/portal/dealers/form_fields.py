@@ -26,6 +26,7 @@ class FormKind(StrEnum):
     CUSTOMER = "customer"
     IDRO = "idro"
     INTER_DEALER = "inter-dealer"
+    ALLEGED = "alleged"  # the side that matches one which another participant has reported
     REGULATORY = "regulatory"  # the regulatory data of an inter-dealer side
     CANCEL = "cancel"
     DK = "dk"
@@ -102,6 +103,11 @@ _SECTIONS: dict[FormKind, tuple[tuple[str, tuple[str, ...]], ...]] = {
                             "yield", "concession")),
         _WHEN, _SPECIAL,
     ),
+    FormKind.ALLEGED: (
+        ("Your side", ("dealer", "xref", "trade_time", "capacity", "contra_capacity",
+                       "regulatory_price", "accrued_interest", "reverses")),
+        _SPECIAL,
+    ),
     FormKind.REGULATORY: (
         ("Regulatory data", ("xref", "trade_time", "capacity", "regulatory_price",
                              "contra_capacity", "reverses")),
@@ -112,6 +118,8 @@ _SECTIONS: dict[FormKind, tuple[tuple[str, tuple[str, ...]], ...]] = {
 }
 # fmt: on
 _INSTEAD = {
+    (FormKind.ALLEGED, "regulatory_price"): replace(_FIELDS["regulatory_price"], required=True),
+    (FormKind.ALLEGED, "contra_capacity"): replace(_FIELDS["contra_capacity"], required=True),
     (FormKind.IDRO, "contra_dealer"): Field("contra_dealer", "Its symbol", None, True, "code"),
     (FormKind.IDRO, "contra_capacity"): replace(
         _FIELDS["capacity"], name="contra_capacity", label="Its capacity"
@@ -131,22 +139,35 @@ _PARSERS |= {
 
 
 def layout(
-    form_kind: FormKind, side: Side | None, dealers: Mapping[str, str], as_broker: bool
+    form_kind: FormKind,
+    side: Side | None,
+    dealers: Mapping[str, str],
+    as_broker: bool,
+    reverses: bool,
 ) -> Layout:
-    """`side` is the one being changed, and `dealers` those that the account may report for.
+    """`side` is the one changed or answered, and `dealers` those that the account may report for.
 
     `as_broker` is for a dealer's own IDRO, where it is the clearing broker and names another.
+    `reverses` is for a new side that must be a reversal.
     """
 
     def is_shown(name: str) -> bool:
-        if side is None or form_kind is not FormKind.REGULATORY:
+        if side is None or form_kind not in (FormKind.REGULATORY, FormKind.ALLEGED):
             return True
-        asked = {"contra_capacity": side.kind in UNILATERAL, "reverses": side.terms.street.reversal}
+        street = side.terms.street
+        asked = {
+            "contra_capacity": side.kind in UNILATERAL,
+            "reverses": street.reversal,
+            "accrued_interest": bool(street.money),
+            "regulatory_price": form_kind is FormKind.REGULATORY or side.terms.yield_ is None,
+        }
         return asked.get(name, True)
 
     def field(name: str) -> Field:
         one = _INSTEAD.get((form_kind, name), _FIELDS[name])
-        if side and name in ("dealer", "cusip"):
+        if reverses and name == "reverses":
+            return replace(one, required=True, hint="Your X-REF or TID of the trade to undo")
+        if side and form_kind is not FormKind.ALLEGED and name in ("dealer", "cusip"):
             return replace(
                 one,
                 widget="code",

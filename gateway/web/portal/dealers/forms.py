@@ -1,19 +1,26 @@
 """The forms that enter, correct, cancel and DK a trade."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from starlette.responses import Response
 
-from gateway.core.records import Outcome
+from gateway.core.records import Outcome, Side
 from gateway.core.rtrs.portal import STALE
 from gateway.engine.sequencer import NotStored
 from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered
 from gateway.web.portal.dealers import pages, sending
 from gateway.web.portal.dealers.form_fields import FormKind
-from gateway.web.portal.dealers.preparing import FilledForm, FormRequest, NotAllowed, prepare
+from gateway.web.portal.dealers.preparing import (
+    OF_AN_ALLEGED_SIDE,
+    FilledForm,
+    FormRequest,
+    NotAllowed,
+    prepare,
+)
 from gateway.web.portal.dealers.reading import Receipt, find_receipt
-from gateway.web.portal.request import PortalRequest, Problem, redirect
+from gateway.web.portal.request import PortalRequest, Problem, number_in, redirect
 from gateway.web.portal.sessions import new_token
 
 _DONE = {"instruct": "reported", "modify": "corrected", "cancel": "cancelled"}
@@ -21,16 +28,22 @@ _TONES = {Status.SATISFACTORY: "good", Status.QUESTIONABLE: "warn", Status.UNSAT
 
 
 def _model(request: PortalRequest) -> tuple[str, int] | None:
-    for how in ("like", "reverse", "resubmit", "against"):
-        if number := request.number(how):
+    for how in ("reverse", "resubmit", "like"):
+        if number := _named(request, how):
             return how, number
     return None
 
 
+def _named(request: PortalRequest, how: str) -> int | None:
+    """A link names the side that a form starts from, and the form then carries it."""
+    return number_in(request.field(how)) or request.number(how)
+
+
 async def _prepare(request: PortalRequest, ask: FormRequest) -> FilledForm | Receipt:
     found = await request.backend.workers.run(prepare, request.context.settings.policy(), ask)
-    if found is None and ask.action == "dk":
-        raise Problem(404, "No such trade", "No unmatched trade against you has this number.")
+    if found is None and ask.action in OF_AN_ALLEGED_SIDE:
+        cure = "No unmatched trade against you has this number. It may be matched or withdrawn."
+        raise Problem(404, "No such trade", f"Nothing was sent. {cure}" if ask.typed else cure)
     if found is None:
         raise pages.no_such_trade()
     if isinstance(found, NotAllowed):
@@ -41,6 +54,8 @@ async def _prepare(request: PortalRequest, ask: FormRequest) -> FilledForm | Rec
 
 async def _form(request: PortalRequest, action: str) -> Response:
     side_id = None if isinstance(action, FormKind) else pages.side_id(request)
+    if action == FormKind.INTER_DEALER and (against := _named(request, "against")):
+        action, side_id = FormKind.ALLEGED, against
     typed = None
     if request.is_post:
         typed = {
@@ -77,7 +92,7 @@ async def _form(request: PortalRequest, action: str) -> Response:
         request.tell("The report is stored. This list shows how it was answered.")
         return redirect("/portal/sent")
     if receipt.status is not Status.REFUSED:
-        return _answered(request, receipt)
+        return _answered(request, receipt, found.warnings)
     # Something came between the check and the report.
     if any(one.cause == STALE for one in receipt.findings):
         again = await _prepare(request, ask._replace(typed={**(typed or {}), "token": new_token()}))
@@ -91,7 +106,7 @@ def _show(request: PortalRequest, filled: FilledForm, status: int, token: str) -
     return request.render("dealers/form.html", status, form=filled, token=token)
 
 
-def _answered(request: PortalRequest, receipt: Receipt) -> Response:
+def _answered(request: PortalRequest, receipt: Receipt, warnings: Sequence[str] = ()) -> Response:
     entry, status = receipt.entry, receipt.status
     if status is Status.PENDED:
         request.tell(
@@ -112,8 +127,28 @@ def _answered(request: PortalRequest, receipt: Receipt) -> Response:
         request.tell(f"{entry.xref} is cancelled.")
     else:
         done = _DONE[entry.record or ""]
-        request.tell(f"{entry.xref} is {done}, and RTRS finds it {status}.", _TONES.get(status, ""))
+        said = [f"{entry.xref} is {done}, and RTRS finds it {status}."]
+        tone = _TONES.get(status, "")
+        if entry.side.comparison and (entry.record == "instruct" or not entry.side.trade_id):
+            match, at_best = _match(entry.side)
+            said.append(match)
+            tone = at_best if tone == "good" else tone
+        tone = "warn" if warnings and tone != "bad" else tone
+        request.tell(" ".join([*said, *warnings]), tone)
     return redirect(f"/portal/trades/{entry.side.id}")
+
+
+def _match(side: Side) -> tuple[str, str]:
+    """Say whether a side has matched, and in what tone."""
+    street = side.terms.street
+    if side.trade_id is None:
+        waits = f"It has not matched: it waits for the side of {street.contra_participant}."
+        return (f"{waits} Until then the trade stands." if street.reversal else waits), ""
+    if not street.reversal:
+        return "It has matched.", "good"
+    if side.rttm.reverses is None:
+        return "It has matched, but has reversed no trade.", "warn"
+    return f"It has matched, and has reversed trade {side.rttm.reverses}.", "good"
 
 
 customer = partial(_form, action=FormKind.CUSTOMER)

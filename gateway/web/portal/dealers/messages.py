@@ -123,7 +123,27 @@ def _with_stored_terms(message: MT515, terms: Terms) -> MT515:
 
 def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> MT515:
     """Return a Modify that repeats the side's match data exactly. Raises `InvalidTrade`."""
-    terms = side.terms
+    corrected = _with_regulatory_data(side.terms, values)
+    message = _restated(replace(side, terms=corrected), "MDFC", to_rttm=to_rttm)
+    renamed = side.terms.xref != corrected.xref
+    return replace(message, previous_xref=side.terms.xref if renamed else None)
+
+
+def of_answer(alleged: Side, values: dict[str, Any]) -> MT515:
+    """Return an Instruct with all the alleged side's match data. Raises `InvalidTrade`."""
+    ours = mirrored(alleged)
+    interest = values.get("accrued_interest")
+    if invalid := next(trades.invalid_values({"accrued_interest": interest}), None):
+        raise invalid
+    street = replace(ours.terms.street, accrued_interest=interest)
+    terms = _with_regulatory_data(
+        replace(ours.terms, dealer=values["dealer"], street=street), values
+    )
+    message = _restated(replace(ours, terms=terms), "INST", to_rttm=True)
+    return replace(message, tid=None, sender=terms.participant or "")
+
+
+def _with_regulatory_data(terms: Terms, values: dict[str, Any]) -> Terms:
     assert terms.traded
     xref, reverses = values["xref"], values.get("reverses")
     price = values.get("regulatory_price")
@@ -139,7 +159,7 @@ def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> 
         contra_capacity=values.get("contra_capacity"),
         reversed_reference=reverses,
     )
-    corrected = replace(
+    return replace(
         terms,
         xref=xref,
         traded=datetime.combine(terms.traded.date(), values["trade_time"]),
@@ -149,8 +169,6 @@ def of_regulatory_data(side: Side, values: dict[str, Any], *, to_rttm: bool) -> 
         commission=None,  # which no inter-dealer trade may have
         street=street,
     )
-    message = _restated(replace(side, terms=corrected), "MDFC", to_rttm=to_rttm)
-    return replace(message, previous_xref=terms.xref if terms.xref != xref else None)
 
 
 def as_correction(instruct: MT515, side: Side, *, to_rttm: bool) -> MT515:
@@ -193,6 +211,8 @@ def mirrored(alleged: Side) -> Side:
             money=street.money,
             accrued_interest=street.accrued_interest,
             reversal=street.reversal,
+            settlement_type=street.settlement_type,
+            settlement_adjustment=street.settlement_adjustment,
         ),
     )
     kind = _OPPOSITE_KINDS.get(alleged.kind, alleged.kind)

@@ -14,23 +14,28 @@ from urllib.parse import parse_qsl, urlencode
 from msgspec.structs import replace
 
 from gateway.core import inputs
+from gateway.core.context import DecisionContext
 from gateway.core.policy import Policy
 from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
 from gateway.core.rtrs.portal import basis_of
 from gateway.core.rtrs.replies import format_tid
+from gateway.core.rttm.reversals import reversed_trade
 from gateway.reporting.blotter import COLUMN_OF
 from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Finding, Status
 from gateway.reporting.reports import Report, reference_for
 from gateway.reporting.trades import InvalidTrade
+from gateway.reporting.warnings import Doubt, Doubts, terms_of_message
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import StoredState
-from gateway.web.portal.dealers import form_fields, messages, reading
+from gateway.web.portal.dealers import doubts, form_fields, messages, reading
 from gateway.web.portal.dealers.advice import Reason, on_screen, reasons
 from gateway.web.portal.dealers.form_fields import FormKind, Layout, Values
-from gateway.web.portal.dealers.wording import describe, match_data
+from gateway.web.portal.dealers.wording import KINDS, describe, match_data
 from protocol.iso15022 import MT515, MessageError, encode_mt515
+
+OF_AN_ALLEGED_SIDE = ("dk", "alleged")
 
 _NOTHING_TO_CURE = ("N913", "S90A")
 _FIELDS_BY_CODE = {
@@ -46,10 +51,10 @@ _FORM_KINDS = {SideKind.CUSTOMER: FormKind.CUSTOMER, SideKind.IDRO: FormKind.IDR
 class FormRequest(NamedTuple):
     account: Account
     now: datetime
-    action: str  # a FormKind for a new trade; or correct, terms, cancel or dk
+    action: str  # a FormKind for a new trade; or correct, terms, cancel, dk or alleged
     side_id: int | None
     typed: Values | None  # None to open the form
-    model: tuple[str, int] | None = None  # like, reverse, resubmit or against, and a side
+    model: tuple[str, int] | None = None  # like, reverse or resubmit, and a side to start from
 
 
 @dataclass
@@ -64,12 +69,13 @@ class FilledForm:
     newer: list[str] | None = None  # what changed after the form was opened
     may_override: bool = False  # RTRS would take the report, with the errors shown
     report: inputs.Report | None = None  # to be sent
+    warnings: list[str] = field(default_factory=list)  # to be told once it is
 
     def focus(self) -> str | None:
         """Return the first field at fault or, on a new trade's form, the first to fill in."""
         fields = form_fields.fields_of(self.sections)
         at_fault = [one for one in fields if one.name in self.errors]
-        if self.errors or self.side_id:
+        if self.errors or (self.side_id and self.form_kind is not FormKind.ALLEGED):
             return at_fault[0].name if at_fault else None
         return next(
             (one.name for one in fields if one.required and not self.values[one.name]), None
@@ -112,12 +118,20 @@ def prepare(
             return sent
     side = None
     if ask.side_id is not None:
-        find = reading.alleged_side if ask.action == "dk" else reading.own_side
+        find = reading.alleged_side if ask.action in OF_AN_ALLEGED_SIDE else reading.own_side
         if (side := find(store, ask.account, ask.side_id)) is None:
             return None
-        if ask.action not in {"dk", *reading.changes_allowed(ask.account, side, ask.now.date())}:
+        allowed = reading.changes_allowed(ask.account, side, ask.now.date())
+        if ask.action not in {*OF_AN_ALLEGED_SIDE, *allowed}:
             return NotAllowed()
-    handler = _FormHandler(store, policy, ask, side)
+    how, number = ask.model or ("", 0)
+    model = reading.own_side(store, ask.account, number) if how else None
+    if how == "reverse":
+        if model is None:
+            return None
+        if "reverse" not in reading.changes_allowed(ask.account, model, ask.now.date()):
+            return NotAllowed()
+    handler = _FormHandler(store, policy, ask, side, model)
     if ask.typed is not None:
         handler.take(ask.typed, reference)
     return handler.filled
@@ -131,41 +145,75 @@ def _form_kind(action: str, side: Side | None) -> FormKind:
 
 class _FormHandler:
     def __init__(
-        self, store: Connection, policy: Policy, ask: FormRequest, side: Side | None
+        self,
+        store: Connection,
+        policy: Policy,
+        ask: FormRequest,
+        side: Side | None,
+        model: Side | None,
     ) -> None:
         self._store, self._policy, self._ask, self._side = store, policy, ask, side
         self._state = StoredState(store)
         self._form_kind = form_kind = _form_kind(ask.action, side)
         dealers = self._dealers()
         self._as_broker = form_kind is FormKind.IDRO and ask.account.role is Role.DEALER
-        sections = form_fields.layout(form_kind, side, dealers, self._as_broker)
-        known = self._new_values() if side is None else self._stored_values(side)
+        self._own = None if ask.action in OF_AN_ALLEGED_SIDE else side
+        how = ask.model[0] if ask.model and model else None
+        answer = messages.mirrored(side) if side and form_kind is FormKind.ALLEGED else None
+        repeated = model if how == "resubmit" else answer
+        reverses = how == "reverse" or bool(repeated and repeated.terms.street.reversal)
+        sections = form_fields.layout(form_kind, answer or side, dealers, self._as_broker, reverses)
+        if side and answer:
+            known = self._answer_values(side, answer)
+        elif side:
+            known = form_fields.values_of(side)
+        elif model and how == "reverse":
+            known = self._reversal_values(model)
+        elif model and how == "resubmit":  # Mc5c, which needs the very same terms: v3.0, 4.3.2
+            known = form_fields.values_of(model) | {"deadline_condition": "5"}
+        else:
+            known = self._new_values(model)
         if self._as_broker:
             known["contra_dealer"] = ask.account.name
-        elif side is None and len(dealers) == 1:
+        elif self._own is None and len(dealers) == 1:
             known["dealer"] = min(dealers)
         self._opened = {
             one.name: known.get(one.name, "") for one in form_fields.fields_of(sections)
         }
         self.filled = FilledForm(form_kind, sections, dict(self._opened), ask.side_id)
+        if model and how and reverses:
+            self.filled.values[how] = str(model.id)
         if side:
             self.filled.facts = self._facts(side)
             if ask.action in ("correct", "terms"):
                 self.filled.open_codes = reasons(side, policy.rules.codes)
             # A digest of the other party's side could be searched for its regulatory data.
-            version = (
-                urlencode(self.filled.facts) if form_kind is FormKind.DK else basis_of(side).digest
-            )
+            version = basis_of(side).digest if self._own else urlencode(self.filled.facts)
             self.filled.values |= {"version": version, "opened": urlencode(self._opened)}
 
     def _dealers(self) -> dict[str, str]:
         found = map(self._state.dealer, sorted(scope_of(self._store, self._ask.account).dealers))
         return {one.symbol: f"{one.symbol} {one.name or ''}".strip() for one in found if one}
 
-    def _stored_values(self, side: Side) -> Values:
-        return {} if self._form_kind is FormKind.DK else form_fields.values_of(side)
+    def _answer_values(self, alleged: Side, answer: Side) -> Values:
+        values = form_fields.values_of(answer)
+        values |= {"trade_time": "", "regulatory_price": values["price"]}
+        context = DecisionContext(self._state, self._policy, 0)
+        # One participant can clear for both dealers.
+        for one in reversed_trade(context, [alleged], ()):
+            is_ours = one.terms.participant == self._ask.account.name
+            if is_ours and (not values["reverses"] or one.terms.dealer == answer.terms.dealer):
+                values["reverses"] = format_tid(one.rttm.tid) or ""
+        return values
 
-    def _new_values(self) -> Values:
+    def _reversal_values(self, undone: Side) -> Values:
+        return form_fields.values_of(undone) | {
+            "xref": "",
+            "side": "Buy" if undone.terms.dealer_sells else "Sell",
+            "reverses": format_tid(undone.rttm.tid) or "",
+        }
+
+    def _new_values(self, model: Side | None) -> Values:
         today = self._ask.now.date()
         values = {
             "trade_date": today.isoformat(),
@@ -173,33 +221,27 @@ class _FormHandler:
             "kind": SideKind.BILATERAL.value,
             "capacity": "AGEN" if self._form_kind is FormKind.IDRO else "",
         }
-        how, number = self._ask.model or ("", 0)
-        find = reading.alleged_side if how == "against" else reading.own_side
-        model = find(self._store, self._ask.account, number) if how else None
         if model is None:
             return values
-        if how == "against":
-            return form_fields.values_of(messages.mirrored(model)) | {"trade_time": ""}
-        if how == "resubmit":  # Mc5c, which needs the very same terms: v3.0 section 4.3.2
-            return form_fields.values_of(model) | {"deadline_condition": "5"}
         copied = form_fields.values_of(model) | {"xref": ""}
-        if how == "reverse" and model.comparison:
-            opposite = "Buy" if model.terms.dealer_sells else "Sell"
-            return copied | {"side": opposite, "reverses": format_tid(model.rttm.tid) or ""}
         dates = ("trade_date", "settlement_date")
         fresh = dict.fromkeys(("trade_time", "when_issued", "reverses"), "")
         return copied | fresh | {name: values[name] for name in dates}
 
     def _facts(self, side: Side) -> dict[str, str]:
         terms = side.terms
-        if self._form_kind is not FormKind.DK:
+        if self._own:
             return describe(terms)
         return {
             "Alleged by": f"{terms.dealer or ''} through {terms.participant}".strip(),
             "Their X-REF": terms.xref or "",
             "Your dealer": terms.street.contra_dealer or "",
             "Your side": "Buy" if terms.dealer_sells else "Sell",
+            "Their kind": KINDS[side.kind],
+            "Reversal": "Yes" if terms.street.reversal else "",
             **match_data(terms),
+            "Settlement type": terms.street.settlement_type or "",
+            "Settlement adjustment": terms.street.settlement_adjustment or "",
         }
 
     def take(self, typed: Values, reference: str) -> None:
@@ -228,9 +270,9 @@ class _FormHandler:
         except MessageError as error:
             filled.add_error(None, f"An MT515 cannot say this: {error}.")
         else:
-            if self._passes_check(report, typed.get("accepted", "").split()):
-                basis = basis_of(side) if side and self._form_kind is not FormKind.DK else None
-                form = Form(reference, basis)
+            against = side.id if side and self._form_kind is FormKind.ALLEGED else None
+            form = Form(reference, basis_of(self._own) if self._own else None, against)
+            if self._passes_check(report, form, typed.get("accepted", "").split()):
                 filled.report = inputs.Report(
                     self._ask.account.name, report.wire(), True, form=form
                 )
@@ -255,6 +297,8 @@ class _FormHandler:
         to_rttm = bool(is_participant and side and side.comparison and side.rttm.in_rttm)
         if side and form_kind is FormKind.DK:
             return replace(messages.of_dk(side, values["dk_reason"]), sender=account.name)
+        if side and form_kind is FormKind.ALLEGED:
+            return messages.of_answer(side, values)
         if side and form_kind is FormKind.REGULATORY:
             return messages.of_regulatory_data(side, values, to_rttm=to_rttm)
 
@@ -276,18 +320,41 @@ class _FormHandler:
         participant = side.terms.participant or "" if side else usual
         return replace(messages.of_trade(form_kind, values, participant, side), sender=sender)
 
-    def _passes_check(self, report: Report, accepted: list[str]) -> bool:
-        """Tell whether to send it: RTRS would find no fault that the user has not been shown."""
+    def _passes_check(self, report: Report, form: Form, accepted: list[str]) -> bool:
+        """Tell whether to send it: it has no fault or warning that the user has not been shown."""
         ask, filled = self._ask, self.filled
-        checked = check_rtrs(self._store, self._policy, [report], ask.now, ask.account.name)
+        checked = check_rtrs(self._store, self._policy, [report], ask.now, ask.account.name, form)
         (outcome,) = checked.outcomes
-        open_codes = self._side.codes if self._side else ()
+        open_codes = self._own.codes if self._own else ()
         renamed = self._policy.rules.codes
         known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in open_codes)}
-        codes = [one.code for one in outcome.findings]
-        if outcome.status is not Status.REFUSED and known.issuperset(codes):
+        found = self._doubts(report)
+        serious = [one for one in found if doubts.may_be_wrong(one)]
+        # A warning is accepted for the value that drew it, and not for the next one typed.
+        marks = [reference_for(f"{one.kind} {self._typed_for(one)}".encode()) for one in serious]
+        marks += [one.code for one in outcome.findings]
+        if outcome.status is not Status.REFUSED and known.issuperset(marks):
+            filled.warnings = [doubts.sentence(one) for one in found if one not in serious]
             return True
         filled.show(outcome.findings)
+        for one in serious:
+            filled.add_error(one.column, doubts.sentence(one))
         if outcome.status is not Status.REFUSED:
-            filled.may_override, filled.values["accepted"] = True, " ".join(codes)
+            filled.may_override, filled.values["accepted"] = True, " ".join(marks)
         return False
+
+    def _doubts(self, report: Report) -> list[Doubt]:
+        """A correction is warned only of what it changes."""
+        found = Doubts(self._state, self._policy.calendar).about(terms_of_message(report))
+        return [
+            one
+            for one in found
+            if self._own is None or self._typed_for(one) != _value_for(one, self._opened)
+        ]
+
+    def _typed_for(self, doubt: Doubt) -> str | None:
+        return _value_for(doubt, self.filled.values)
+
+
+def _value_for(doubt: Doubt, values: Values) -> str | None:
+    return values.get(doubt.column, values.get(f"regulatory_{doubt.column}"))
