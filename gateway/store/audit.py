@@ -23,6 +23,7 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 
 # Each page is a read of its own. A reader that a pager holds up then pins no write-ahead log.
 _PAGE_ENTRIES = 500
+LATEST_SEARCHED = 20_000
 _NO_TERMS = Terms()
 _RECORDS = {"INST": "instruct", "MDFC": "modify", "CANC": "cancel", "TDDK": "dk"}
 _JOURNAL = f"SELECT {JOURNAL_COLUMNS} FROM journal"
@@ -82,10 +83,20 @@ def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[Audit
 
 
 def read_portal_reports(
-    connection: sqlite3.Connection, account: str, before: int, limit: int
+    connection: sqlite3.Connection, account: str, before: int, limit: int, unapplied: bool = False
 ) -> list[AuditEntry]:
-    """Return what an account has sent from the portal with an id below `before`, newest first."""
-    query = f"{_FROM_PORTAL} AND id < ? ORDER BY id DESC LIMIT ?"
+    """Return what an account has sent from the portal with an id below `before`, newest first.
+
+    With `unapplied`, return only those of its last `LATEST_SEARCHED` that changed nothing.
+    """
+    tests = "id < ?2"
+    if unapplied:
+        tests += (
+            " AND outcome NOT IN ('applied', 'pended') AND id > coalesce((SELECT id FROM journal"
+            " WHERE account = ?1 AND form IS NOT NULL ORDER BY id DESC"
+            f" LIMIT 1 OFFSET {LATEST_SEARCHED}), 0)"
+        )
+    query = f"{_FROM_PORTAL} AND {tests} ORDER BY id DESC LIMIT ?3"
     rows = connection.execute(query, (account, before, limit)).fetchall()
     return [_entry(connection, journal_entry(row)) for row in rows]
 

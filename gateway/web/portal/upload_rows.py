@@ -92,6 +92,9 @@ class Packs(Generic[T]):
         items: list[T] = pickle.loads(zlib.decompress(self._packs[index]))
         return items
 
+    def __iter__(self) -> Iterator[T]:
+        return self.between(0, len(self) * _ROWS_A_PACK)
+
     def between(self, start: int, stop: int) -> Iterator[T]:
         for index in range(start // _ROWS_A_PACK, -(-stop // _ROWS_A_PACK)):
             first = index * _ROWS_A_PACK
@@ -117,9 +120,9 @@ class Table:
 
 
 class Preview:
-    def __init__(self, rows: list[Row], notes: list[str]) -> None:
-        """`rows` are in the file's order, and `notes` are of the whole file."""
-        self.rows, self.notes = Packs(rows), notes
+    def __init__(self, rows: list[Row], notes: list[str], as_of: int = 0) -> None:
+        """`rows` are in the file's order, `notes` of the whole file, and `as_of` a journal id."""
+        self.rows, self.notes, self.as_of = Packs(rows), notes, as_of
         self.table = Table([_as_offered(row) for row in rows])
         sendable = [row for row in rows if row.report]
         self.ready = sum(not row.needs for row in sendable)
@@ -166,4 +169,4 @@ def answered(
         answer = read_answer(store, account, row.report) or Answer(ALREADY_SENT, (), row.link)
         return row._replace(**answer._asdict(), notes=())
 
-    return Table([final(row) for index in range(len(rows)) for row in rows[index]])
+    return Table([final(row) for row in rows])

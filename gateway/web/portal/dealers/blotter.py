@@ -13,5 +13,6 @@ _MUNICIPAL = Blotter(
     previewing.preview,
     previewing.read_answer,
     sending.send,
+    previewing.find_outdated,
 )
 upload, send = _MUNICIPAL.upload, _MUNICIPAL.send

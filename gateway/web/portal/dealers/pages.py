@@ -8,6 +8,7 @@ from gateway.base.instants import instant_of
 from gateway.core.records import SideKind
 from gateway.core.rttm.validation import resubmit_by
 from gateway.reporting.trades import TRADE_KINDS
+from gateway.store.audit import LATEST_SEARCHED
 from gateway.store.queries.paging import as_csv
 from gateway.web.portal.dealers import advice, history, listing, reading, wording
 from gateway.web.portal.downloads import download
@@ -105,5 +106,15 @@ async def alleged_csv(request: PortalRequest) -> Response:
 
 async def sent(request: PortalRequest) -> Response:
     before = request.number("before")
-    receipts, older = await request.backend.workers.run(reading.list_sent, request.account, before)
-    return request.render("dealers/sent.html", receipts=receipts, older=older, wording=wording)
+    unapplied = request.query("show") == "unapplied"
+    receipts, older = await request.backend.workers.run(
+        reading.list_sent, request.account, before, unapplied
+    )
+    return request.render(
+        "dealers/sent.html",
+        receipts=receipts,
+        older=older,
+        unapplied=unapplied,
+        searched=LATEST_SEARCHED,
+        wording=wording,
+    )

@@ -18,6 +18,7 @@ from gateway.web.portal.dealers import doubts
 from gateway.web.portal.dealers.advice import on_screen
 from gateway.web.portal.dealers.reading import find_receipt
 from gateway.web.portal.dealers.recognising import Plan, recognise
+from gateway.web.portal.dealers.reported import Reported
 from gateway.web.portal.upload_rows import (
     ALREADY_SENT,
     TO_CHECK,
@@ -52,7 +53,24 @@ def preview(
         if not plan.left_out:
             row = _checked(row, plan, next(outcomes), doubter, account)
         rows.append(earlier.allow_for(row, _message(plan)))
-    return Preview(rows, notes)
+    return Preview(rows, notes, _last_entry(store))
+
+
+def find_outdated(store: Connection, account: Account, previewed: Preview) -> int | None:
+    """Return the first row to send whose X-REF has had a report applied since the preview."""
+    if _last_entry(store) == previewed.as_of:
+        return None
+    reported = Reported(store, account)
+    for row in previewed.rows:
+        if row.report and row.action != "DK" and (message := Report(row.report.payload).message):
+            pasts = (reported.past(message, xref) for xref in Report(row.report.payload).xrefs)
+            if any(past.latest > previewed.as_of for past in pasts):
+                return row.number
+    return None
+
+
+def _last_entry(store: Connection) -> int:
+    return store.execute("SELECT max(id) FROM journal").fetchone()[0] or 0
 
 
 def read_answer(store: Connection, account: Account, report: inputs.Report) -> Answer | None:

@@ -77,9 +77,11 @@ def list_alleged(
 
 
 def list_sent(
-    store: Connection, account: Account, before: int | None
+    store: Connection, account: Account, before: int | None, unapplied: bool
 ) -> tuple[list[Receipt], int | None]:
-    entries = audit.read_portal_reports(store, account.name, before or LAST_ID, PAGE_SIDES + 1)
+    entries = audit.read_portal_reports(
+        store, account.name, before or LAST_ID, PAGE_SIDES + 1, unapplied
+    )
     older = entries[PAGE_SIDES - 1].journal.id if len(entries) > PAGE_SIDES else None
     return [receipt_of(entry) for entry in entries[:PAGE_SIDES]], older
 

@@ -6,6 +6,7 @@ choose, and is never guessed.
 """
 
 from dataclasses import dataclass, field
+from datetime import timedelta
 from sqlite3 import Connection
 
 from msgspec.structs import replace
@@ -21,6 +22,8 @@ from gateway.web.portal.dealers.reported import Applied, Past, Reported, content
 from gateway.web.portal.dealers.wording import describe
 from gateway.web.portal.upload_rows import ALREADY_SENT, Choice
 from protocol.iso15022 import MT515, encode_mt515
+
+_THREE_YEARS = timedelta(days=3 * 365)
 
 MENDED = Choice("mended", "to correct trades that are unsatisfactory", ticked=True)
 CHANGED = Choice("changed", "to correct trades that were reported with other terms")
@@ -133,7 +136,7 @@ def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Accou
     # If the file itself has ended a trade of this X-REF, it means another by it now.
     ended = thread.last.side.id if thread.last else 0
     holder = _holder(past, xref)
-    if holder and not (holder.comparison and _day(holder.terms) != _day(terms)):
+    if holder and not _is_an_earlier_trade(holder, terms):
         plan.side = holder
         if not (differences := _differences(holder.terms, terms)):
             plan.left_out, plan.notes = ALREADY_SENT, ["The trade stands with these terms."]
@@ -145,6 +148,8 @@ def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Accou
         is_mended = holder.status is Status.UNSATISFACTORY and _is_like(holder.terms, terms)
         plan.choice, plan.basis = MENDED if is_mended else CHANGED, basis_of(holder)
         plan.notes = [f"A trade stands with this X-REF. {'; '.join(differences)}."]
+        if not is_mended:
+            plan.notes.append("If this is a different trade, give it its own X-REF.")
         thread.changes.append(plan)
         return
     thread.is_past = True
@@ -155,8 +160,12 @@ def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Accou
             plan.notes = [f"This may be the trade of this X-REF that was {_fate(side, xref)}."]
 
 
-def _day(terms: Terms) -> object:
-    return terms.traded and terms.traded.date()
+def _is_an_earlier_trade(holder: Side, stated: Terms) -> bool:
+    """RTTM frees an X-REF when its trade settles, and RTRS after three years."""
+    assert stated.traded
+    if holder.comparison and holder.terms.traded:
+        return holder.terms.traded.date() != stated.traded.date()
+    return stated.traded - wall_time(holder.received_at) > _THREE_YEARS
 
 
 def _is_like(stored: Terms, stated: Terms) -> bool:

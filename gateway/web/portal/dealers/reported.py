@@ -16,7 +16,7 @@ from msgspec import structs
 from gateway.core.parties import own_and_contra
 from gateway.core.records import Side, Terms
 from gateway.core.reference import Account
-from gateway.core.rtrs.terms import read_idro_terms, read_terms
+from gateway.core.rtrs.terms import read_idro_terms, read_terms, reference
 from gateway.core.rtrs.validation import unauthorized_scope
 from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.reporting import xrefs
@@ -117,9 +117,12 @@ class Reported:
             return
         xref = None
         for applied, message in self._reports(side):
+            own_scope, cusip = xrefs.scope_of(message) or scope, side.terms.cusip
+            past = self._pasts[own_scope, xref, cusip]
+            past.latest = max(past.latest, applied.journal_id)  # a renaming is of both X-REFs
             if message.record_type != "CANC":
-                xref = terms_in(message, "").xref or xref
-            past = self._pasts[xrefs.scope_of(message) or scope, xref, side.terms.cusip]
+                xref = reference(message.xref) or xref
+            past = self._pasts[own_scope, xref, cusip]
             past.add(content_of(message), applied)
             if message.record_type == "CANC":
                 past.add(("CANC", side.id), applied)

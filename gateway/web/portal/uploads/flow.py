@@ -42,6 +42,8 @@ class Blotter:
     read_answer: upload_rows.ReadAnswer
     # Gives how many it withheld, if it withholds any, or raises NotStored.
     submit: Callable[[PortalRequest, Sequence[Report]], Awaitable[int | None]]
+    # Gives a row whose trade has changed since the preview, unless `submit` allows for that.
+    find_outdated: Callable[[Connection, Account, upload_rows.Preview], int | None] | None = None
 
     async def upload(self, request: PortalRequest) -> Response:
         if not request.is_post:
@@ -70,14 +72,15 @@ class Blotter:
     async def send(self, request: PortalRequest) -> Response:
         held = _held(request, request.field("token"))
         preview = held.preview
-        if held.chosen is None:
-            chosen = frozenset(one for one in preview.choices if request.field(one.name))
-            if not (preview.ready or chosen):
-                request.tell("Nothing was sent, since no row was ticked.", "warn")
-                return redirect(self._address(held))
-            held.chosen = chosen
+        chosen = frozenset(one for one in preview.choices if request.field(one.name))
+        if held.chosen is None and not (preview.ready or chosen):
+            request.tell("Nothing was sent, since no row was ticked.", "warn")
+            return redirect(self._address(held))
         try:
             async with held.sending:  # a second click waits for the first, and finds nothing left
+                if held.chosen is None:
+                    await self._require_current(request, preview)
+                    held.chosen = chosen
                 while held.packs_sent < len(preview.rows):
                     chosen_rows = (
                         row
@@ -93,6 +96,12 @@ class Blotter:
             cure = f"Not every row was stored, because {error}. Reload this page to send the rest."
             raise Problem(503, "The blotter was interrupted", cure) from None
         return redirect(self._address(held))
+
+    async def _require_current(self, request: PortalRequest, preview: upload_rows.Preview) -> None:
+        run = request.backend.workers.run_long
+        if self.find_outdated and (row := await run(self.find_outdated, request.account, preview)):
+            cure = f"The trade of row {row} has been reported or changed since the preview."
+            raise Problem(409, "Nothing was sent", f"{cure} Upload the file again.")
 
     def _address(self, held: Upload) -> str:
         return f"{self.path}?upload={held.token}"

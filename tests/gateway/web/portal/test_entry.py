@@ -256,9 +256,17 @@ def test_a_changed_row_corrects_a_sound_trade_only_if_asked_and_if_it_is_unchang
     assert answers(offered) == ["Held back"] and "no row was ticked" in send(dealer, offered).text
     dealer.submit(f"{page_of(gateway, 'SOUND')}/correct", par="6000")
     page = send(dealer, offered, changed="yes")
-    assert answers(page) == ["Refused"] and "note good" not in page.html
+    assert page.status == 409 and "The trade of row 2 has been reported or changed" in page.text
     page = send(dealer, preview(dealer, row("SOUND", price="101")), changed="yes")
     assert "Par 5,000 Price 101.000" in dealer.get(page_of(gateway, "SOUND")).text
+
+
+def test_a_preview_is_not_sent_once_another_account_has_sent_the_file(gateway, dealer, participant):
+    pages = [preview(one, row("RACE"), row("RACE", "Cancel")) for one in (dealer, participant)]
+    put_customer(gateway, "UNRELATED")
+    assert "Sent 2 reports" in send(participant, pages[1]).text
+    before = journaled(gateway)
+    assert (send(dealer, pages[0]).status, journaled(gateway)) == (409, before)
 
 
 def test_an_inter_dealer_row_is_recognised_and_corrected(gateway, participant):
@@ -361,7 +369,9 @@ def test_a_pended_answer_matches_nothing_else_if_its_trade_is_withdrawn(gateway,
     assert answers(night) == ["Pended"] and "note good" not in night.html
     assert answers(preview(participant, row("NIGHT"))) == ["Already sent"]
     gateway.move_clock("2026-03-03T06:05:00")
-    assert "matched, changed or withdrawn" in participant.get("/portal/sent").rows[1][-1]
+    (refused,) = participant.get("/portal/sent?show=unapplied").rows
+    assert "matched, changed or withdrawn" in refused[-1]
+    assert answers(participant.get(night.path)) == ["Satisfactory"]
     assert "TWIN" in participant.get("/portal/alleged").text
 
 
