@@ -167,6 +167,8 @@ def answered(
         if not is_sent(row, chosen):
             return row._replace(status=HELD_BACK)
         answer = read_answer(store, account, row.report) or Answer(ALREADY_SENT, (), row.link)
+        if row.status == TO_CHECK and TONES[answer.status] == "good":
+            answer = answer._replace(status=TO_CHECK)
         return row._replace(**answer._asdict(), notes=())
 
     return Table([final(row) for row in rows])

@@ -235,6 +235,12 @@ def test_faulty_rows_are_held_back_and_shown_first_and_then_mended(gateway, brow
     assert page.locator(".note.good").inner_text().startswith("Sent 2 reports")
 
 
+def test_a_row_that_is_sent_with_a_warning_is_not_shown_as_sound(dealer):
+    page = send(dealer, preview(dealer, row("THIN", par="25")))
+    assert answers(page) == ["To check"] and "note good" not in page.html
+    assert "Sent 1 report" in page.text and "under $1,000 of par" in page.text
+
+
 def test_a_mended_row_corrects_its_trade(gateway, dealer, browser):
     sent = send(dealer, preview(dealer, row("MEND", **SETTLES_EARLY)), unsatisfactory="yes")
     assert answers(sent) == ["Unsatisfactory"] and 'class="note bad"' in sent.html
@@ -367,7 +373,7 @@ def test_a_pended_answer_matches_nothing_else_if_its_trade_is_withdrawn(gateway,
     assert "R5 is pended" in participant.submit(form, xref="R5", **OURS).text
     night = send(participant, preview(participant, row("NIGHT")))
     assert answers(night) == ["Pended"] and "note good" not in night.html
-    assert answers(preview(participant, row("NIGHT"))) == ["Already sent"]
+    assert answers(preview(PortalClient(gateway, "1563"), row("NIGHT"))) == ["Already sent"]
     gateway.move_clock("2026-03-03T06:05:00")
     (refused,) = participant.get("/portal/sent?show=unapplied").rows
     assert "matched, changed or withdrawn" in refused[-1]
