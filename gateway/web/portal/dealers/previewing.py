@@ -18,7 +18,7 @@ from gateway.web.portal.dealers import doubts
 from gateway.web.portal.dealers.advice import on_screen
 from gateway.web.portal.dealers.reading import find_receipt
 from gateway.web.portal.dealers.recognising import Plan, recognise
-from gateway.web.portal.dealers.reported import Reported
+from gateway.web.portal.dealers.reported import Reported, renamed_from
 from gateway.web.portal.upload_rows import (
     ALREADY_SENT,
     TO_CHECK,
@@ -138,10 +138,10 @@ class _EarlierRows:
         if message.record_type == "TDDK" or row.status == ALREADY_SENT:
             return row
         scope, is_new = scope_of(message), row.action in ("New", "Correction")
-        renames = message.record_type == "MDFC" and message.previous_xref
+        renames = renamed_from(message)
         own, named = (
             (scope, message.xref),
-            {message.xref, renames or None, message.reversed_reference},
+            {message.xref, renames, message.reversed_reference},
         )
         earlier = [self._rows[scope, xref] for xref in named if (scope, xref) in self._rows]
         for before in sorted(earlier, key=lambda one: one.number):

@@ -5,6 +5,7 @@ earlier terms is still new. A row that could be either a trade's or another's is
 choose, and is never guessed.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import timedelta
 from sqlite3 import Connection
@@ -18,7 +19,7 @@ from gateway.core.rtrs.portal import basis_of
 from gateway.reporting.reports import Report, reference_for
 from gateway.reporting.xrefs import scope_of
 from gateway.web.portal.dealers import messages
-from gateway.web.portal.dealers.reported import Applied, Past, Reported, content_of, terms_in
+from gateway.web.portal.dealers.reported import Applied, Past, Reported, renamed_from, terms_in
 from gateway.web.portal.dealers.wording import describe
 from gateway.web.portal.upload_rows import ALREADY_SENT, Choice
 from protocol.iso15022 import MT515, encode_mt515
@@ -43,47 +44,50 @@ class Plan:
 
 
 @dataclass
-class _Thread:
-    """How far the file has come with one trade."""
+class _Progress:
+    """How far the file has come with one X-REF."""
 
-    last: Applied | None = None  # the latest of its reports that a row has matched
+    after: int = 0  # the journal id of the latest report that a row has matched
+    side: Side | None = None  # which that report was of, unless it has been renamed
     changes: list[Plan] = field(default_factory=list)  # the rows since, which matched none
-    is_past: bool = False  # a row has begun or ended a trade, so no old report is of the next
+    is_past: bool = False  # a new row has taken or freed the X-REF, so no later one is old
 
 
 def recognise(store: Connection, account: Account, reports: list[Report]) -> list[Plan]:
     reported, plans = Reported(store, account), [Plan(report) for report in reports]
-    threads: dict[tuple[str | None, str], _Thread] = {}
+    by_xref: dict[tuple[str | None, str], _Progress] = defaultdict(_Progress)
+    matched: set[int] = set()  # the sides that rows of this file have been found to be of
     for plan in plans:
         message = plan.report.message
         assert message and message.xref
         if message.record_type == "TDDK":
             continue
-        scope, renames = scope_of(message), message.record_type == "MDFC" and message.previous_xref
-        thread = threads.pop((scope, renames or message.xref), None) or _Thread()
-        threads[scope, message.xref] = thread
-        past = reported.past(message, message.xref)
-        if not thread.is_past and (applied := _matching(message, past, thread.last)):
+        scope, former = scope_of(message), renamed_from(message)
+        progress, past = (
+            by_xref[scope, former or message.xref],
+            reported.past(message, message.xref),
+        )
+        is_new = message.record_type == "INST"
+        side_id = progress.side.id if progress.side and not is_new else None
+        applied = None if progress.is_past else past.find(message, progress.after, side_id)
+        if applied:
             _already_sent(plan, applied, _holder(past, message.xref))
-            for overtaken in thread.changes:
-                overtaken.left_out, overtaken.choice = ALREADY_SENT, None
+            for overtaken in progress.changes:
+                overtaken.left_out = ALREADY_SENT
                 overtaken.notes = [f"It would undo row {plan.report.line}, which has been sent."]
-            thread.last, thread.changes = applied, []
-            continue
-        if not thread.is_past and message.record_type == "INST":
-            _new(plan, message, past, thread, account)
-        elif not thread.is_past:
-            _change(plan, message, thread)
-        if past.sides:  # its bytes may be an earlier row's, and would pass for a resend
+            progress.after, progress.side, progress.changes = applied.journal_id, applied.side, []
+            matched.add(applied.side.id)
+        elif is_new and not progress.is_past:
+            _new(plan, past, progress, account, matched)
+        elif not progress.is_past:
+            _change(plan, message, progress)
+        if former:
+            by_xref[scope, message.xref] = progress
+            by_xref[scope, former] = _Progress(progress.after, is_past=progress.is_past)
+        if past.sides and not applied:  # its bytes may be an old row's, and pass for a resend
             content = b"%b after %d" % (plan.report.payload, past.latest)
             plan.report = plan.report.with_reference(reference_for(content))
     return plans
-
-
-def _matching(message: MT515, past: Past, last: Applied | None) -> Applied | None:
-    if message.record_type == "CANC" and last:
-        return past.find(("CANC", last.side.id), last)
-    return past.find(content_of(message), last)
 
 
 def _stands(side: Side) -> bool:
@@ -131,10 +135,10 @@ def _differences(stored: Terms, stated: Terms) -> list[str]:
     ]
 
 
-def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Account) -> None:
+def _new(plan: Plan, past: Past, progress: _Progress, account: Account, matched: set[int]) -> None:
+    message = plan.report.message
+    assert message
     xref, terms = message.xref or "", terms_in(message, "")
-    # If the file itself has ended a trade of this X-REF, it means another by it now.
-    ended = thread.last.side.id if thread.last else 0
     holder = _holder(past, xref)
     if holder and not _is_an_earlier_trade(holder, terms):
         plan.side = holder
@@ -150,12 +154,12 @@ def _new(plan: Plan, message: MT515, past: Past, thread: _Thread, account: Accou
         plan.notes = [f"A trade stands with this X-REF. {'; '.join(differences)}."]
         if not is_mended:
             plan.notes.append("If this is a different trade, give it its own X-REF.")
-        thread.changes.append(plan)
+        progress.changes.append(plan)
         return
-    thread.is_past = True
+    progress.is_past = True
     for side in past.sides.values():
         is_gone = side.cancelled or side.terms.xref != xref
-        if is_gone and side.id > ended and _is_like(side.terms, terms):
+        if is_gone and side.id not in matched and _is_like(side.terms, terms):
             plan.side, plan.choice = side, AGAIN
             plan.notes = [f"This may be the trade of this X-REF that was {_fate(side, xref)}."]
 
@@ -174,19 +178,18 @@ def _is_like(stored: Terms, stated: Terms) -> bool:
     return not (one and other) or one.date() == other.date() or one.time() == other.time()
 
 
-def _change(plan: Plan, message: MT515, thread: _Thread) -> None:
+def _change(plan: Plan, message: MT515, progress: _Progress) -> None:
     is_cancel = message.record_type == "CANC"
-    if thread.last:
-        plan.side = thread.last.side
-        named = message.xref if is_cancel else message.previous_xref or message.xref
+    if progress.side:
+        plan.side, named = progress.side, renamed_from(message) or message.xref
         # By its old X-REF, it would change whatever trade has taken that.
-        if not thread.changes and (fate := _fate(plan.side, named)):
+        if not progress.changes and (fate := _fate(plan.side, named)):
             plan.left_out = "refused"
             plan.notes = [f"Its trade has since been {fate}, so this X-REF no longer names it."]
             return
-    if is_cancel and thread.changes and (first := thread.changes[0]).basis:
+    if is_cancel and progress.changes and (first := progress.changes[0]).basis:
         # Nobody mends a trade in order to cancel it: this is likelier another of the same X-REF.
         first.left_out = "refused"
         first.notes.append(f"If row {plan.report.line} is to cancel that trade, delete this row.")
-    thread.changes.append(plan)
-    thread.is_past = is_cancel
+    progress.changes.append(plan)
+    progress.is_past = is_cancel or bool(renamed_from(message))

@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -39,18 +40,25 @@ class Past:
 
     sides: dict[int, Side] = field(default_factory=dict)
     latest: int = 0  # journal id
-    by_content: dict[Hashable, list[Applied]] = field(default_factory=dict)
+    _by_key: dict[Hashable, list[Applied]] = field(default_factory=dict)
 
-    def add(self, content: Hashable, applied: Applied) -> None:
+    def add(self, message: MT515, applied: Applied, former_xref: str | None) -> None:
         self.sides[applied.side.id] = applied.side
         self.latest = max(self.latest, applied.journal_id)
-        reports = self.by_content.setdefault(content, [])
-        reports.insert(_position(reports, applied.journal_id), applied)
+        for side_id, old_xref in product({None, applied.side.id}, {None, former_xref}):
+            reports = self._by_key.setdefault(_key(message, side_id, old_xref), [])
+            reports.insert(_position(reports, applied.journal_id), applied)
 
-    def find(self, content: Hashable, after: Applied | None) -> Applied | None:
-        reports = self.by_content.get(content, [])
-        index = _position(reports, after.journal_id if after else 0)
+    def find(self, message: MT515, after: int, side_id: int | None) -> Applied | None:
+        """Return the first report after a journal id that said the same, of one side or of any."""
+        reports = self._by_key.get(_key(message, side_id, renamed_from(message)), [])
+        index = _position(reports, after)
         return reports[index] if index < len(reports) else None
+
+
+def renamed_from(message: MT515) -> str | None:
+    previous = reference(message.previous_xref)
+    return previous if message.record_type == "MDFC" and previous != message.xref else None
 
 
 def _position(reports: list[Applied], journal_id: int) -> int:
@@ -67,17 +75,17 @@ def terms_in(message: MT515, account: str) -> Terms:
     return read_inter_dealer_terms(message, own, contra, account)
 
 
-def content_of(message: MT515) -> Hashable:
+def _key(message: MT515, side_id: int | None, former_xref: str | None) -> Hashable:
     """Return what a report says of its trade, less what depends on its sender or its route."""
     terms = terms_in(message, "")
     if message.record_type == "CANC":
-        return "CANC", terms.traded, terms.par, terms.price
+        return side_id or (terms.traded, terms.par, terms.price)
     street = structs.replace(terms.street, contra_trader=None, reported=True)
     terms = structs.replace(
         terms, xref=None, participant=None, submitter=None, narrative_yield=None, street=street
     )
     values = (one for one in structs.astuple(terms) if one is not terms.malformed)
-    return message.record_type, kind_of(message), *values
+    return side_id, former_xref, message.record_type, kind_of(message), *values
 
 
 class Reported:
@@ -117,15 +125,12 @@ class Reported:
             return
         xref = None
         for applied, message in self._reports(side):
-            own_scope, cusip = xrefs.scope_of(message) or scope, side.terms.cusip
-            past = self._pasts[own_scope, xref, cusip]
-            past.latest = max(past.latest, applied.journal_id)  # a renaming is of both X-REFs
+            own_scope, cusip, former = xrefs.scope_of(message) or scope, side.terms.cusip, xref
             if message.record_type != "CANC":
                 xref = reference(message.xref) or xref
-            past = self._pasts[own_scope, xref, cusip]
-            past.add(content_of(message), applied)
-            if message.record_type == "CANC":
-                past.add(("CANC", side.id), applied)
+            self._pasts[own_scope, xref, cusip].add(message, applied, former)
+            past = self._pasts[own_scope, former, cusip]  # a renaming changes both X-REFs
+            past.latest = max(past.latest, applied.journal_id)
 
     def _reports(self, side: Side) -> Iterator[tuple[Applied, MT515]]:
         rows = self._store.execute(

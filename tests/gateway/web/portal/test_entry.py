@@ -314,6 +314,19 @@ def test_a_trade_that_the_file_cancels_and_reports_again_stands(gateway, dealer)
     assert "A later trade has this X-REF" in preview(dealer, row("REDO", "Cancel")).text
 
 
+def test_a_growing_file_may_use_an_xref_again_once_it_has_renamed_its_trade(gateway, dealer):
+    trades = [row("USED"), row("USED2", "Modify", previous_xref="USED"), row("USED")]
+    trades += [row("USED", "Cancel"), row("USED", "Modify", previous_xref="USED2", price="101")]
+    for sent in range(len(trades)):
+        page = preview(dealer, *trades[: sent + 1])
+        assert answers(page) == ["Already sent"] * sent + ["Satisfactory"]
+        send(dealer, page)
+    assert rows(gateway, "SELECT cancelled FROM sides WHERE xref LIKE 'USED%' ORDER BY id") == [
+        (0,),
+        (1,),
+    ]
+
+
 def test_an_old_row_does_not_change_the_trade_that_has_taken_its_xref(gateway, dealer):
     send(dealer, preview(dealer, row("NAME")))
     dealer.submit(f"{page_of(gateway, 'NAME')}/correct", xref="NAME2")
@@ -377,7 +390,7 @@ def test_a_pended_answer_matches_nothing_else_if_its_trade_is_withdrawn(gateway,
     gateway.move_clock("2026-03-03T06:05:00")
     (refused,) = participant.get("/portal/sent?show=unapplied").rows
     assert "matched, changed or withdrawn" in refused[-1]
-    assert answers(participant.get(night.path)) == ["Satisfactory"]
+    assert answers(participant.get(night.path)) == ["Questionable"]  # it was late
     assert "TWIN" in participant.get("/portal/alleged").text
 
 
