@@ -9,8 +9,10 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from functools import partial
 
+import msgspec
 import structlog
 
+from gateway.base.beta_status import BetaStatus
 from gateway.base.clock import RealClock, SimulatedClock
 from gateway.base.instants import wall_time
 from gateway.base.metrics import Metrics
@@ -47,6 +49,7 @@ from gateway.store.reader import StoreReader
 from gateway.store.workers import Workers
 from gateway.store.writer import Store
 from gateway.web.app import make_app
+from gateway.web.beta import beta_route
 from gateway.web.portal.middleware import Portal
 from gateway.web.portal.request import Backend
 from gateway.web.server import WebServer
@@ -135,6 +138,8 @@ class Gateway:
         self.portal = Portal(context, backend)
         api = SubscriptionApi(context, feed_log, reader, partial(mode.find_file, self.files))
         routes = [] if mode.forwarder else [*api.routes(), *self.portal.routes()]
+        if context.settings.site.beta:
+            routes.append(beta_route(self.beta_status))
         app = make_app(routes, context, self.status)
         self.web = WebServer(app, limits, metrics)
         self.mode_context = ModeContext(
@@ -165,6 +170,11 @@ class Gateway:
             is_open=day is not None and day.close_position is None,
             last_sequence=self.feed.log.last_trade_sequence(),
         )
+
+    def beta_status(self, real_time: int) -> BetaStatus:
+        found = msgspec.structs.asdict(self.describe())
+        del found["settings"]
+        return BetaStatus(real_time, **found)
 
     def _account_changed(self, account: Account) -> None:
         for part in (self.logins, self.portal.sessions, self.feed, self.queue, self.bridge):
