@@ -394,7 +394,9 @@ def test_a_pended_answer_matches_nothing_else_if_its_trade_is_withdrawn(gateway,
     assert "TWIN" in participant.get("/portal/alleged").text
 
 
-def test_an_old_blotter_is_recognised_from_any_account_at_any_time(gateway, dealer, participant):
+def test_an_old_blotter_is_recognised_from_any_account_at_any_time(
+    gateway, dealer, participant, browser
+):
     day = {"trade_date": "2026-03-02"}
     old = [row(xref, **day) for xref in ("STANDS", "GONE", "RENAMED", "FIXED")]
     old += [row("FIXED", "Modify", price="101"), row("BRIEF"), row("BRIEF", "Cancel")]
@@ -409,6 +411,10 @@ def test_an_old_blotter_is_recognised_from_any_account_at_any_time(gateway, deal
         assert answers(page) == ["Already sent"] * 7 and "token" not in page.fields
         fates = [cells[-1].partition("since been ")[2] for cells in page.rows[:5]]
         assert fates == ["", "cancelled.", "renamed OTHER.", "corrected.", "corrected."]
-    edited = preview(dealer, row("GONE", price="99"), row("RENAMED", price="99"))
-    assert answers(edited) == ["Held back"] * 2
-    assert "Sent 2 reports" in send(dealer, edited, again="yes").text
+    page = browser(gateway, "1563")
+    upload_in(page, blotter(row("STANDS"), row("GONE", price="99"), row("RENAMED", price="99")))
+    page.get_by_role("button", name="Preview").click()
+    page.get_by_label("Send 2 rows as new trades").check()
+    assert page.locator("td .badge").all_inner_texts() == ["Already sent", "Held back", "Held back"]
+    page.get_by_role("button", name="Send those ticked").click()
+    assert "Sent 2 reports" in page.get_by_role("status").inner_text()
