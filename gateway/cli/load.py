@@ -21,10 +21,12 @@ from feedhandler.cli.output import destination
 from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
 from gateway.lab.load import targets, text
+from gateway.lab.load.feed_only_site import feed_only_site
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.load.run import run_load
 from gateway.site.folder import Site
+from protocol.feed.messages import MAX_SEQUENCE
 
 _MOST_A_SECOND = 1_000_000
 
@@ -65,6 +67,11 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
     callback=_rate,
     show_default=True,
     help="Reports a second, from all dealers together.",
+)
+@click.option(
+    "--feed-only",
+    is_flag=True,
+    help="Publish lines straight to a temporary site's feed. Rates and --reports count lines.",
 )
 @number_option(
     "--dealers", IntRange(0, 1000), None, "Participants that report.  [default: 4; 0 with --user]"
@@ -115,12 +122,16 @@ def load(
     plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
     foreign = folder is None and bool(given)
+    if plan_options["feed_only"]:
+        _settle_feed_only(plan_options, has_target=bool(folder or given))
     plan = _plan(plan_options, foreign=foreign)
     target_context: AbstractContextManager[targets.Target]
     if foreign:
         target_context = nullcontext(_foreign_feed(plan, options))
     elif folder:
         target_context = targets.named_site(Site.existing(folder), plan, _override(options, given))
+    elif plan.feed_only:
+        target_context = feed_only_site(plan)
     else:
         target_context = targets.own_site(plan)
 
@@ -138,6 +149,19 @@ def load(
     context.exit(result.verdict != "passed")
 
 
+def _settle_feed_only(options: dict[str, Any], *, has_target: bool) -> None:
+    if has_target:
+        raise click.UsageError(
+            "--feed-only publishes lines that nobody reported, so it runs a temporary site of its "
+            "own: drop --site and the connection options."
+        )
+    if options["dealers"]:
+        raise click.UsageError("--feed-only sends no reports: drop --dealers.")
+    options["dealers"] = 0
+    if click.get_current_context().get_parameter_source("reports") == ParameterSource.DEFAULT:
+        options["reports"] = MAX_SEQUENCE
+
+
 def _plan(options: dict[str, Any], *, foreign: bool) -> Plan:
     special = options["slow"] + options["pollers"]
     if options["dealers"] is None:
@@ -152,8 +176,13 @@ def _plan(options: dict[str, Any], *, foreign: bool) -> Plan:
         )
     if special > plan.subscribers:
         raise click.UsageError("--slow and --pollers are among the --subscribers: give more.")
+    if plan.feed_only and plan.rate is None and plan.subscribers == special:
+        raise click.UsageError(
+            "Flat out, the prompt subscribers set the pace: give more --subscribers, or a --rate."
+        )
     if not plan.dealers and not plan.subscribers:
-        raise click.UsageError("There is nothing to run: give --dealers or --subscribers above 0.")
+        wanted = "--subscribers" if plan.feed_only else "--dealers or --subscribers"
+        raise click.UsageError(f"There is nothing to run: give {wanted} above 0.")
     return plan
 
 

@@ -68,6 +68,10 @@ class Subscriber(Connection):
         return self._log.end - position
 
     @property
+    def unsent_lines(self) -> int:
+        return self._log.end - self._cursor
+
+    @property
     def stalled_seconds(self) -> float:
         """How long the peer has been seen to take none of what waits. `lag_lines` looks anew."""
         return self._loop.time() - self._stuck[1] if self._stuck else 0

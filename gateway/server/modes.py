@@ -28,6 +28,7 @@ from gateway.queue.session import Forwarder, QueueEndpoint
 from gateway.server.background import in_background
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
+from gateway.store.reader import StoreReader
 from gateway.store.writer import Store
 
 log = structlog.get_logger()
@@ -70,6 +71,9 @@ class RunMode(ABC):
     @abstractmethod
     def running(self, context: ModeContext) -> AbstractAsyncContextManager[None]:
         """Entered before the ports open, and left once they have closed and drained."""
+
+    def open_reader(self, site: Site) -> StoreReader:
+        return StoreReader(site.store_file)
 
     def state(self) -> ModeState | None:
         return None

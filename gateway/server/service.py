@@ -254,7 +254,7 @@ async def run_gateway(
         }
         store = stack.enter_context(closing(Store.open(site.store_file)))
         mode.claim(site, store)
-        reader = stack.enter_context(closing(StoreReader(site.store_file)))
+        reader = stack.enter_context(closing(mode.open_reader(site)))
         try:
             feed_log = await FeedLog.open(reader, store.day(), store.counter(Counter.FEED_POSITION))
         except sqlite3.DatabaseError as error:

@@ -8,6 +8,7 @@ import time
 from collections import OrderedDict, deque
 from datetime import datetime
 
+from gateway.lab.load.deliveries import Deliveries
 from gateway.lab.load.figures import Bucket, Figures
 from gateway.lab.load.plan import TICKS_A_SECOND, Faults, ReadMode, WorkerStats, line_key, ticks
 from gateway.lab.load.stream import DAY, MOST_LINES_KEPT, quote
@@ -24,8 +25,15 @@ class LatencyJoin:
     """`alone` says that nobody else reports to the site, so every line must be one of ours."""
 
     def __init__(
-        self, figures: Figures, dealers: list[str], subscribers: list[str], *, alone: bool
+        self,
+        figures: Figures,
+        dealers: list[str],
+        subscribers: list[str],
+        *,
+        alone: bool,
+        feed_only: Deliveries | None = None,
     ) -> None:
+        self._feed_only = feed_only
         self.figures = figures
         self.faults = Faults()
         self.latest = {name: WorkerStats() for name in (*dealers, *subscribers)}
@@ -63,6 +71,8 @@ class LatencyJoin:
             self.progressed_at = stats.as_of
         if name in self._subscribers:
             self._waiting.append(stats)
+        elif self._feed_only:
+            self._feed_only.published(bucket, stats.batches)
         elif self._subscribers:
             self._expect(stats.expected)
         told = [self.latest[one].as_of for one in self._dealers if not self.latest[one].last]
@@ -96,7 +106,9 @@ class LatencyJoin:
                 self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")
         for read_mode, arrivals in stats.arrivals.items():
             bucket.counts["deliveries"] += sum(arrivals[1::3])
-            if self._dealers:
+            if self._feed_only:
+                self._feed_only.arrived(bucket, read_mode, arrivals)
+            elif self._dealers:
                 _measure(bucket, read_mode.value, arrivals, self._due)
             elif read_mode is ReadMode.PROMPT:
                 _measure(bucket, "published", arrivals, self._due)
@@ -136,6 +148,8 @@ class LatencyJoin:
         marks = [stats.lowest_awaited or 0 for stats in told if stats.listening or not stats.as_of]
         marks += [min(each[::3]) for stats in self._waiting for each in stats.arrivals.values()]
         lowest_awaited = min(marks, default=0)
+        if self._feed_only:
+            self._feed_only.forget_before(lowest_awaited)
         while self._lines:
             position = next(iter(self._lines))
             if position >= lowest_awaited and len(self._lines) <= MOST_LINES_KEPT:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from gateway.core.reference import Dealer, Security
 from gateway.lab.load.schedule import Schedule, Stage
+from gateway.lab.load.synthetic_feed import SyntheticFeed
 from gateway.lab.reports import Shown
 from protocol import BusinessCalendar
 
@@ -53,6 +54,21 @@ class Plan:
     drain_seconds: float
     max_p99_ms: float | None
     stages: tuple[Stage, ...] = ()  # if the rate varies. Then `rate` is their mean
+    feed_only: bool = False  # then there are no dealers, and `rate` and `reports` count lines
+
+    @property
+    def publishes(self) -> bool:
+        """Whether the run causes the lines, and so knows when each was due."""
+        return bool(self.dealers) or self.feed_only
+
+    @property
+    def unit(self) -> str:
+        return "line" if self.feed_only else "report"
+
+    def synthetic_feed(self, sample: list[bytes]) -> SyntheticFeed:
+        schedule = self.schedule()
+        total = min(self.reports, schedule.total) if schedule else self.reports
+        return SyntheticFeed(sample, schedule, total)
 
     def schedule(self) -> Schedule | None:
         """Flat out, there is none."""
@@ -100,6 +116,7 @@ class SubscriberConfig:
     poll_seconds: float = 0  # and the time that it leaves once it has caught up
     silence_seconds: float = 120
     foreign: bool = False  # the feed is not a site of ours, so its start and end are unknown
+    synthetic: tuple[Plan, list[bytes]] | None = None  # with --feed-only, the plan and the sample
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -168,6 +185,8 @@ class WorkerStats:
     settled: bool = False  # it has stopped, and waits for nothing more
     # From dealers: each line that is now to come, when it was due, and the report's reference.
     expected: list[tuple[str, int, str]] = field(default_factory=list)
+    # From the feed server of --feed-only: how many lines came next, and when they were due.
+    batches: list[tuple[int, int]] = field(default_factory=list)
     # From subscribers: the lines new to the process, and who got which when. An arrival is a first
     # position, a count and a time, laid end to end.
     lines: list[tuple[int, bytes, int]] = field(default_factory=list)

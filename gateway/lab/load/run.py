@@ -16,6 +16,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.base.worker_process import WorkerProcess
 from gateway.lab.load import text
+from gateway.lab.load.deliveries import FEED_SERVER, Deliveries
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
@@ -84,7 +85,10 @@ class _Run:
     _shown: int = 0
 
     def __attrs_post_init__(self) -> None:
-        self._pipes = self._dealers | self._subscribers
+        self._senders = dict(self._dealers)
+        if self._target.publisher:
+            self._senders[FEED_SERVER] = self._target.publisher
+        self._pipes = self._senders | self._subscribers
 
     def interrupt(self, *_: object) -> None:
         self._interrupted_at = self._interrupted_at or ticks()
@@ -131,10 +135,11 @@ class _Run:
         started = datetime.now(UTC)
         self._start = go.start
         self._join = join = LatencyJoin(
-            Figures(go.start, plan.seconds, plan.schedule() if self._dealers else None),
-            list(self._dealers),
+            Figures(go.start, plan.seconds, plan.schedule() if self._senders else None),
+            list(self._senders),
             list(self._subscribers),
             alone=self._target.alone,
+            feed_only=Deliveries(plan) if plan.feed_only else None,
         )
         self._send_all(go)
         click.echo(f"Running {text.describe_plan(plan)}, against {self._target.name}.", err=True)
@@ -155,8 +160,8 @@ class _Run:
 
     def _has_run(self, ends: float) -> bool:
         latest = self._join.latest
-        if self._dealers:
-            return len(self._join.stopped) == len(self._dealers)
+        if self._senders:
+            return len(self._join.stopped) == len(self._senders)
         return ticks() >= ends or all(one.as_of and not one.listening for one in latest.values())
 
     def _listen(self) -> None:

@@ -3,11 +3,13 @@
 A hundred subscribers get the same lines, and to decode each copy would cost more than the gateway
 spends on sending it. So the first copy is decoded and kept on a tape. For the rest, a comparison
 of bytes shows a whole chunk to be just the lines that come next. Any other chunk is taken apart.
+With --feed-only every line is known beforehand, so even the first copy is only compared.
 """
 
 from itertools import repeat
 
 from gateway.lab.load.plan import SubscriberSpec, WorkerStats
+from gateway.lab.load.synthetic_feed import SyntheticFeed
 from protocol import feed
 
 # A position is a sequence number, above a count of the days that have opened during the run.
@@ -23,7 +25,8 @@ def quote(line: bytes) -> str:
 class Tape:
     """The lines that some subscriber of a process has had, and that another may yet get."""
 
-    def __init__(self) -> None:
+    def __init__(self, synthetic: SyntheticFeed | None = None) -> None:
+        self.synthetic = synthetic
         self.stats = WorkerStats()
         self.lines: dict[int, bytes] = {}
         self.newest: int | None = None
@@ -33,6 +36,9 @@ class Tape:
     def add(self, position: int, line: bytes, now: int) -> None:
         self.lines[position] = line
         self.stats.lines.append((position, line, now))
+        self.reached(position, now)
+
+    def reached(self, position: int, now: int) -> None:
         if self.newest is None or position > self.newest:
             self.newest, self.newest_at = position, now
 
@@ -73,6 +79,8 @@ class Stream:
 
     def take(self, data: bytes, now: int) -> list[feed.ServerMessage]:
         """Check the next bytes, and return the messages among them that have no number."""
+        if self._take_synthetic(data, now):
+            return []
         if self._partial or data[-1:] != b"\n":
             whole, ending, self._partial = (self._partial + data).rpartition(b"\n")
             data = whole + ending
@@ -89,6 +97,19 @@ class Stream:
                 return []
         messages = (self._take_line(line.rstrip(b"\r"), now) for line in data.split(b"\n"))
         return [message for message in messages if message is not None]
+
+    def _take_synthetic(self, data: bytes, now: int) -> bool:
+        synthetic, first = self._tape.synthetic, self.waits_for
+        if not (synthetic and first) or self.in_snapshot:
+            return False
+        if not (found := synthetic.match(first, self._partial, data)):
+            return False
+        count, self._partial = found
+        if count:
+            self.next = first + count
+            self._tape.reached(self.next - 1, now)
+            self._arrived(first, count, now)
+        return True
 
     def _arrived(self, first: int, count: int, now: int) -> None:
         self._tape.stats.arrivals.setdefault(self.spec.read_mode, []).extend((first, count, now))
@@ -125,6 +146,9 @@ class Stream:
         return self.day_is_closed and self._day + message.sequence < (self.next or 0) - 1
 
     def _check_position(self, position: int, line: bytes, now: int) -> None:
+        if self._tape.synthetic and position > self._tape.synthetic.total:
+            self._fault("unexplained", f"got a line that was never published: {quote(line)}")
+            return
         awaited = self.waits_for
         if awaited is not None and position > awaited:
             self._gaps.append(range(awaited, position))
@@ -145,6 +169,12 @@ class Stream:
         self._arrived(position, 1, now)
 
     def _compare(self, position: int, line: bytes, now: int) -> None:
+        if (synthetic := self._tape.synthetic) and position:  # 0 is the site's own Open
+            self._tape.reached(position, now)
+            if line != (published := synthetic.lines(position, position + 1)[0]):
+                copies = f"{quote(line)}, where {quote(published)} was published"
+                self._fault("differing", f"got line {position} as {copies}")
+            return
         known = self._tape.lines.get(position)
         if known is None:
             if len(self._tape.lines) < MOST_LINES_KEPT or position > self._tape.forgotten:

@@ -15,6 +15,7 @@ from gateway.lab.load.plan import (
     TICKS_A_SECOND,
     End,
     Go,
+    Plan,
     ReadMode,
     SubscriberConfig,
     SubscriberSpec,
@@ -98,7 +99,7 @@ class Subscribers:
 
     def __init__(self, config: SubscriberConfig) -> None:
         self._config = config
-        self._tape = Tape()
+        self._tape = Tape(config.synthetic and Plan.synthetic_feed(*config.synthetic))
         self._sockets: list[_FeedConnection] = []
         self._pollers: dict[Stream, WebClient] = {}
         self._polling: dict[Stream, asyncio.Task[None]] = {}

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import trio
@@ -35,7 +36,7 @@ from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 _TIMEOUT_SECONDS = 30
 _FASTEST_CLOCK = 10  # any faster, and a few seconds in a queue would make a report late
 _CLOSING_MARGIN = timedelta(minutes=1)
-_OWN_SETTINGS = (
+OWN_SETTINGS = (
     *("feed.port=0", "queue.port=0", "web.port=0", "site.beta=true"),
     *("feed.login_interval_seconds=0", "feed.connections_per_user=100000"),
     "web.request_interval_seconds=0",
@@ -64,6 +65,7 @@ class Target:
     dealers: DealerConfig | None = None
     site: Site | None = None
     alone: bool = False
+    publisher: Connection | None = None  # with --feed-only, to the process that serves the site
 
 
 def read_modes(plan: Plan) -> list[ReadMode]:
@@ -216,7 +218,7 @@ def own_site(plan: Plan) -> Iterator[Target]:
         worker = WorkerProcess(
             "gateway.cli.main:main",
             *("serve", site.folder, "--clock", f"{day}T10:00:00"),
-            *(f"--set={one}" for one in _OWN_SETTINGS),
+            *(f"--set={one}" for one in OWN_SETTINGS),
             stdout=subprocess.DEVNULL,
             stderr=stack.enter_context(log.open("wb")),
             start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come

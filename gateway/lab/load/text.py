@@ -32,9 +32,10 @@ def counted(count: int, noun: str) -> str:
 def describe_plan(plan: Plan) -> str:
     kinds = [f"{n} {word}" for n, word in ((plan.slow, "slow"), (plan.pollers, "polling")) if n]
     words = counted(plan.subscribers, "subscriber") + (f" ({', '.join(kinds)})" if kinds else "")
-    if plan.dealers:
-        pace = "flat out" if plan.rate is None else f"at {plan.rate:,g} reports a second"
-        words = f"{counted(plan.dealers, 'dealer')} {pace} and {words}"
+    if plan.publishes:
+        pace = "flat out" if plan.rate is None else f"at {plan.rate:,.10g} {plan.unit}s a second"
+        source = "the feed alone" if plan.feed_only else counted(plan.dealers, "dealer")
+        words = f"{source} {pace} and {words}"
     return f"{words}, for {plan.seconds:g} s"
 
 
@@ -42,6 +43,8 @@ def _progress(plan: Plan, interval: Interval, faults: int) -> str:
     words = [f"{interval.second:4.0f} s"]
     if plan.dealers:
         words.append(f"{interval.sent / interval.seconds:5,.0f} reports/s")
+    elif plan.feed_only:
+        words.append(f"{interval.sent / interval.seconds:7,.0f} published/s")
     words.append(f"{interval.deliveries / interval.seconds:7,.0f} lines/s")
     name = "feed" if plan.subscribers > plan.slow + plan.pollers else "reply"
     if spread := interval.latency_ms.get(name):
@@ -79,6 +82,11 @@ def summary(result: Result) -> str:
         lines.append(
             f"{counted(result.sent, 'report')} sent in {result.seconds:.1f} s, "
             f"{result.answered:,} answered: {result.reports_a_second:,.0f} a second."
+        )
+    elif result.plan.get("feed_only"):
+        lines.append(
+            f"{counted(result.sent, 'line')} published in {result.seconds:.1f} s, and received at "
+            f"{result.reports_a_second:,.0f} a second."
         )
     lines += [f"{counted(result.lines, 'feed line')}, delivered {result.deliveries:,} times.", ""]
     row = "{:<18}{:>11}" + "{:>8}" * len(COLUMNS)

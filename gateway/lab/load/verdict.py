@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Literal
 
 from gateway.lab.load.dealers import WINDOW
+from gateway.lab.load.deliveries import headline_mode
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.result import Fault, Latency, Process, Result
@@ -31,13 +32,17 @@ def judge(
     if totals["other_clock"]:  # the lines that did look plausible did so by chance
         latencies.pop("published", None)
     headline = "published"
-    if plan.dealers:
+    if plan.feed_only:
+        headline = headline_mode(plan).value
+    elif plan.dealers:
         prompt = plan.subscribers > plan.slow + plan.pollers
         headline = "feed" if prompt else "web" if plan.pollers else "reply"
     measured = latencies.get(headline)
     if unsent := totals["unsent"]:
         # Their latency would have been the worst, so without them a stall could pass.
-        faults.add("unsent", "the run fell so far behind that reports were never sent", unsent)
+        faults.add(
+            "unsent", f"the run fell so far behind that {plan.unit}s were never sent", unsent
+        )
     if not (totals["lines"] or totals["sent"] or interrupted):
         cause = "no report was sent" if plan.dealers else "the feed is quiet, stalled or closed"
         faults.add("unchecked", f"no line came to check, since {cause}: give more --seconds")
@@ -117,11 +122,12 @@ def _limits(
                 "The generator was itself the limit: it never had to wait for the gateway. "
                 "Give more --dealers and --processes.",
             )
-    elif plan.dealers and plan.rate and join.sending_ticks > TICKS_A_SECOND:
+    elif plan.publishes and plan.rate and join.sending_ticks > TICKS_A_SECOND:
         behind = totals["held"] or rate < _KEPT_UP * plan.rate
         if behind and "generator" not in limits:
+            did = "feed delivered" if plan.feed_only else "gateway answered"
             limits["gateway"] = (
-                f"The gateway answered {rate:,.0f} reports a second of the {plan.rate:,g} asked "
+                f"The {did} {rate:,.0f} {plan.unit}s a second of the {plan.rate:,.10g} asked "
                 "for, so the latency is mostly time in a queue."
             )
     return limits
@@ -139,7 +145,7 @@ def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
         notes.append("Some replies or lines were still on their way, so the end was not checked.")
     if totals["unsent"]:
         notes.append(
-            f"{totals['unsent']:,} reports were due but never sent, since the run was too far "
+            f"{totals['unsent']:,} {plan.unit}s were due but never sent, since the run was too far "
             "behind. Their latency would have been the worst, and is not counted."
         )
     if plan.dealers and plan.rate is None:
@@ -155,7 +161,12 @@ def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
         )
     if totals["other_lines"]:
         notes.append(f"{totals['other_lines']:,} lines were not ours: checked, but not timed.")
-    if not plan.dealers:
+    if plan.feed_only and plan.rate is None:
+        notes.append(
+            "Flat out, lines are due as soon as the subscribers can take them. That measures "
+            "throughput, but a stall delays few lines: for latency, give a --rate."
+        )
+    if not plan.publishes:
         known = (
             "Time since publication rests on each line's own stamp: it reads up to a second too "
             "high, and is off by any difference between the two clocks."

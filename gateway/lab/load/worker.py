@@ -4,8 +4,10 @@ import asyncio
 import gc
 import resource
 import time
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from typing import Any, Protocol
 
 import uvloop
 
@@ -13,16 +15,43 @@ from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
 from gateway.base.worker_process import pipe_to_parent
 from gateway.lab.load.dealers import Dealers
-from gateway.lab.load.plan import TICKS_A_SECOND, DealerConfig, End, Go, resident_bytes, ticks
+from gateway.lab.load.plan import (
+    TICKS_A_SECOND,
+    DealerConfig,
+    End,
+    Go,
+    WorkerStats,
+    resident_bytes,
+    ticks,
+)
 from gateway.lab.load.subscribers import Subscribers
 
 STATS_TICKS = TICKS_A_SECOND // 10
 _LAG_SAMPLE_TICKS = STATS_TICKS // 5
 
 
+class Side(Protocol):
+    @property
+    def lag_name(self) -> str | None: ...
+
+    async def prepare(self) -> None: ...
+
+    def go(self, go: Go) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def end(self, end: End) -> None: ...
+
+    def stats(self) -> WorkerStats: ...
+
+
 async def _work(pipe: Connection) -> None:
     config = pipe.recv()
     side = Dealers(config) if isinstance(config, DealerConfig) else Subscribers(config)
+    await follow_orders(side, pipe)
+
+
+async def follow_orders(side: Side, pipe: Connection) -> None:
     refusal = None
     try:
         await side.prepare()
@@ -61,10 +90,10 @@ async def _work(pipe: Connection) -> None:
     await asyncio.Event().wait()  # for the parent to end this process
 
 
-def work() -> None:
+def work(main: Callable[[Connection], Coroutine[Any, Any, None]] = _work) -> None:
     configure_logging("critical")
     with suppress(ValueError, OSError):  # each subscriber is a descriptor
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with suppress(EOFError, ConnectionError):
-        uvloop.run(_work(pipe_to_parent()))
+        uvloop.run(main(pipe_to_parent()))
