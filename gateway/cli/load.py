@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,24 +21,26 @@ from feedhandler.cli.options import (
 from feedhandler.cli.output import destination
 from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
+from gateway.cli.load_shapes import ShapeOptions, shape_options
 from gateway.lab.load import targets, text
+from gateway.lab.load.capacity import find_capacity
 from gateway.lab.load.feed_only_site import feed_only_site
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
+from gateway.lab.load.result import Result
 from gateway.lab.load.run import run_load
+from gateway.lab.load.shapes import MOST_A_SECOND, MOST_SECONDS
 from gateway.site.folder import Site
 from protocol.feed.messages import MAX_SEQUENCE
-
-_MOST_A_SECOND = 1_000_000
 
 
 def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
     if given.lower() == "max":
         return None
     with suppress(ValueError):
-        if 0 < float(given) <= _MOST_A_SECOND:
+        if 0 < float(given) <= MOST_A_SECOND:
             return float(given)
-    raise click.BadParameter(f"give a number above 0 and up to {_MOST_A_SECOND:,}, or max.")
+    raise click.BadParameter(f"give a number above 0 and up to {MOST_A_SECOND:,}, or max.")
 
 
 def _writable(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
@@ -81,7 +84,7 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
 )
 @number_option("--slow", IntRange(0, 20_000), 0, "How many of them read only 100 lines a second.")
 @number_option("--pollers", IntRange(0, 1000), 0, "How many of them poll the web API.")
-@number_option("--seconds", RealRange(0, 36_000, min_open=True), 10, "How long to run.")
+@number_option("--seconds", RealRange(0, MOST_SECONDS, min_open=True), 10, "How long to run.")
 @number_option("--reports", IntRange(1, 10**9), 10_000_000, "Stop sooner, after this many reports.")
 @number_option("--seed", IntRange(0, 2**32), 1, "Chooses the securities and the trades.")
 @click.option(
@@ -103,6 +106,7 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
     None,
     "For dealers, and as many for subscribers.  [default: by need]",
 )
+@shape_options
 @_output("--json", "json_file", "Write the result as JSON.")
 @_output("--html", "html_file", "Write a report with plots, as one file.")
 @optional_connection_options
@@ -119,24 +123,33 @@ def load(
       rtrs-gateway load --rate 1000 --subscribers 100 --seconds 60 --html load.html
     """
     context = click.get_current_context()
+    shape = ShapeOptions.take(options)
     plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
     foreign = folder is None and bool(given)
     if plan_options["feed_only"]:
         _settle_feed_only(plan_options, has_target=bool(folder or given))
-    plan = _plan(plan_options, foreign=foreign)
-    target_context: AbstractContextManager[targets.Target]
-    if foreign:
-        target_context = nullcontext(_foreign_feed(plan, options))
-    elif folder:
-        target_context = targets.named_site(Site.existing(folder), plan, _override(options, given))
-    elif plan.feed_only:
-        target_context = feed_only_site(plan)
-    else:
-        target_context = targets.own_site(plan)
+    plan = shape.shaped(_plan(plan_options, foreign=foreign))
+    thresholds = shape.thresholds(plan, json_file, html_file)
+
+    def run(plan: Plan) -> Result:
+        target: AbstractContextManager[targets.Target]
+        if foreign:
+            target = nullcontext(_foreign_feed(plan, options))
+        elif folder:
+            target = targets.named_site(Site.existing(folder), plan, _override(options, given))
+        elif plan.feed_only:
+            target = feed_only_site(plan)
+        else:
+            target = targets.own_site(plan)
+        return run_load(plan, target, foreign=foreign)
 
     with failures():
-        result = run_load(plan, target_context, foreign=foreign)
+        if shape.find_capacity:
+            plan, result = find_capacity(plan, run, partial(click.echo, err=True))
+        else:
+            result = run(plan)
+    result = thresholds.applied_to(result)
     try:
         if json_file:
             with destination(json_file) as file:

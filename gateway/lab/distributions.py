@@ -21,11 +21,11 @@ PAR_MILS = 100_000  # prices here are whole thousandths of a point
 _MIN_MILS, _MAX_MILS = 10_000, 150_000
 
 # The relative rate of reports in each half hour from 06:00 to 21:00.
-_HALF_HOURS = (
+HALF_HOURS = (
     0.2, 0.3, 1, 3, 14, 28, 46, 68, 84, 90, 92, 88, 80, 78, 82,
     86, 90, 92, 96, 98, 52, 16, 5, 2, 1, 0.4, 0.2, 0.1, 0.1, 0.1,
 )  # fmt: skip
-_ELAPSED = (0.0, *accumulate(_HALF_HOURS))
+_ELAPSED = (0.0, *accumulate(HALF_HOURS))
 
 # The share of trades in percent, then the least par, the most, and the step between, in thousands.
 _LOTS = (
@@ -51,9 +51,9 @@ def arrivals(random: Random, day: date, count: int) -> Iterator[datetime]:
     for left in range(count, 0, -1):
         ahead *= random.random() ** (1 / left)  # the largest of `left` uniform draws
         elapsed = (1 - ahead) * _ELAPSED[-1]
-        slot = min(bisect(_ELAPSED, elapsed), len(_HALF_HOURS)) - 1
-        seconds = 1800 * (slot + (elapsed - _ELAPSED[slot]) / _HALF_HOURS[slot])
-        yield start + timedelta(seconds=min(seconds, 1800 * len(_HALF_HOURS) - 1))
+        slot = min(bisect(_ELAPSED, elapsed), len(HALF_HOURS)) - 1
+        seconds = 1800 * (slot + (elapsed - _ELAPSED[slot]) / HALF_HOURS[slot])
+        yield start + timedelta(seconds=min(seconds, 1800 * len(HALF_HOURS) - 1))
 
 
 def lot(random: Random, security: Security) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 
 from gateway.lab.load.histogram import Histogram
+from gateway.lab.load.pace import GRACE_SECONDS
 from gateway.lab.load.plan import TICKS_A_SECOND, resident_bytes
 from gateway.lab.load.result import Interval, Latency, Spread
 from gateway.lab.load.schedule import Schedule
@@ -31,23 +32,23 @@ class Figures:
     def __init__(self, start: int, seconds: float, schedule: Schedule | None = None) -> None:
         self.timeline: list[Interval] = []
         self.totals: Counter[str] = Counter()
-        self._start = start
-        self._schedule = schedule
+        self.start = start
+        self.schedule = schedule
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
         self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
         self._histograms: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_LONGEST))
 
     def bucket(self, at: int) -> Bucket:
-        return self._open[max((at - self._start) // self._width, len(self.timeline))]
+        return self._open[max((at - self.start) // self._width, len(self.timeline))]
 
     def close_until(self, at: int) -> None:
-        while self._start + (len(self.timeline) + 1) * self._width <= at:
+        while self.start + (len(self.timeline) + 1) * self._width <= at:
             self._close(self._width)
 
     def close_all(self, at: int) -> None:
         self.close_until(at)
         while self._open:
-            self._close(max((at - self._start) % self._width, TICKS_A_SECOND // 10))
+            self._close(max((at - self.start) % self._width, TICKS_A_SECOND // 10))
 
     def _close(self, width: int) -> None:
         index = len(self.timeline)
@@ -73,15 +74,25 @@ class Figures:
                 latency_ms=spreads,
                 resident_mb=round(sum(bucket.resident_bytes.values(), resident_bytes()) / 1e6, 1),
                 offered=self._offered(index * self._width, width),
+                behind=self._behind(index * self._width + width),
             )
         )
 
     def _offered(self, since: int, width: int) -> float | None:
-        if not self._schedule:
+        if not self.schedule:
             return None
-        offered_by = self._schedule.offered_by
+        offered_by = self.schedule.offered_by
         return round(
             offered_by((since + width) / TICKS_A_SECOND) - offered_by(since / TICKS_A_SECOND), 3
+        )
+
+    def _behind(self, at: int) -> int:
+        due = self.schedule.due_by(at / TICKS_A_SECOND - GRACE_SECONDS) if self.schedule else 0
+        return max(due - self.totals["answered"], 0)
+
+    def stop_offering(self, at: int) -> None:
+        self.schedule = self.schedule and self.schedule.until(
+            max(at - self.start, 1) / TICKS_A_SECOND
         )
 
     def latencies(self) -> dict[str, Latency]:

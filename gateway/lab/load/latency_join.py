@@ -41,6 +41,7 @@ class LatencyJoin:
         self.sending_ticks = 0
         self.stopped: set[str] = set()  # the dealers' processes that send no more
         self.progressed_at = 0
+        self.done_at = 0  # when the last item of the schedule was answered
         self.judged = True
         self._dealers = dealers
         self._subscribers = subscribers
@@ -69,6 +70,8 @@ class LatencyJoin:
             bucket.latencies[measure].update(values)
         if stats.arrivals or "ack" in stats.latencies or "reply" in stats.latencies:
             self.progressed_at = stats.as_of
+        if "reply" in stats.latencies:
+            self.done_at = max(self.done_at, stats.as_of)
         if name in self._subscribers:
             self._waiting.append(stats)
         elif self._feed_only:
@@ -107,7 +110,10 @@ class LatencyJoin:
         for read_mode, arrivals in stats.arrivals.items():
             bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._feed_only:
+                answered = bucket.counts["answered"]
                 self._feed_only.arrived(bucket, read_mode, arrivals)
+                if bucket.counts["answered"] > answered:
+                    self.done_at = max(self.done_at, stats.as_of)
             elif self._dealers:
                 _measure(bucket, read_mode.value, arrivals, self._due)
             elif read_mode is ReadMode.PROMPT:

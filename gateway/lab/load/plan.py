@@ -71,10 +71,11 @@ class Plan:
         return SyntheticFeed(sample, schedule, total)
 
     def schedule(self) -> Schedule | None:
-        """Flat out, there is none."""
+        """Flat out, there is none. It ends early if `reports` are due before `seconds` pass."""
         if self.rate is None:
             return None
-        return Schedule(self.stages or [Stage(self.rate, self.rate, self.seconds)])
+        whole = Schedule(self.stages or [Stage(self.rate, self.rate, self.seconds)])
+        return whole.until(whole.due_at(self.reports))
 
 
 class ReadMode(StrEnum):

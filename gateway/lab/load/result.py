@@ -56,6 +56,7 @@ class Interval(Struct, frozen=True):
     latency_ms: dict[str, Spread]
     resident_mb: float
     offered: float | None = None  # how many the schedule made due in it
+    behind: int = 0  # how many were overdue at its end
 
 
 class Fault(Struct, frozen=True):
@@ -68,6 +69,28 @@ class Process(Struct, frozen=True):
     name: str
     cpu_share: float  # of one core
     peak_resident_mb: float
+
+
+class Trial(Struct, frozen=True):
+    rate: float
+    achieved: float
+    p99_ms: float | None
+    gave_way: str | None
+
+
+class Capacity(Struct, frozen=True):
+    rate: float  # 0 if no trial passed
+    gave_way: str | None  # just above it
+    trials: list[Trial]
+
+
+class Comparison(Struct, frozen=True):
+    name: str
+    unit: str
+    baseline: float | None
+    now: float | None
+    limit: float | None  # what --max-regression and the noise allow
+    regressed: bool
 
 
 class Result(Struct, frozen=True, kw_only=True):
@@ -92,3 +115,7 @@ class Result(Struct, frozen=True, kw_only=True):
     notes: list[str]
     processes: list[Process]
     timeline: list[Interval]
+    offered_a_second: float | None = None
+    shortfall: str | None = None  # how the offered rate was not reached
+    capacity: Capacity | None = None
+    baseline: list[Comparison] = []

@@ -147,6 +147,8 @@ class _Run:
         while not self._interrupted_at and not self._has_run(ends):
             self._listen()
         cut_short = self._interrupted_at is not None
+        if cut_short:
+            join.figures.stop_offering(ticks())
         seconds = (join.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
         self._send_all(Stop())
         last_position = self._drain()
@@ -160,6 +162,8 @@ class _Run:
 
     def _has_run(self, ends: float) -> bool:
         latest = self._join.latest
+        if self._plan.stages and ticks() < ends and not self._join.faults.counts:
+            return False  # the last stage may be a pause
         if self._senders:
             return len(self._join.stopped) == len(self._senders)
         return ticks() >= ends or all(one.as_of and not one.listening for one in latest.values())

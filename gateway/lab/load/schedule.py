@@ -5,7 +5,7 @@ under it reaches n. So any process can work out any item's time, and no error bu
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from itertools import accumulate
 from typing import NamedTuple
@@ -35,6 +35,15 @@ class Schedule:
         self.total = math.ceil(self._areas[-1] - _ROUNDING)
         self.mean_rate = self._areas[-1] / self.seconds
         self.peak_rate = max(max(stage.from_rate, stage.to_rate) for stage in self.stages)
+
+    def until(self, seconds: float) -> "Schedule":
+        """The part before a time, which must be after the start."""
+        if seconds >= self.seconds:
+            return self
+        index = bisect_left(self._starts, seconds) - 1
+        stage, part = self.stages[index], seconds - self._starts[index]
+        last = Stage(stage.from_rate, stage.from_rate + stage.slope * part, part)
+        return Schedule([*self.stages[:index], last])
 
     def due_at(self, item: int) -> float:
         """An item past the last is due at the end."""

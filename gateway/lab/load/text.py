@@ -8,6 +8,7 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from gateway.lab.load.pace import figure
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.result import MEASURES, Interval, Latency, Result
 
@@ -29,13 +30,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _describe_rate(plan: Plan) -> str:
+    if not (schedule := plan.schedule()):
+        return "flat out"
+    if not plan.stages:
+        return f"at {plan.rate:,.10g} {plan.unit}s a second"
+    mean, peak = figure(schedule.mean_rate), figure(schedule.peak_rate)
+    return f"at a mean of {mean} {plan.unit}s a second (peak {peak})"
+
+
 def describe_plan(plan: Plan) -> str:
     kinds = [f"{n} {word}" for n, word in ((plan.slow, "slow"), (plan.pollers, "polling")) if n]
     words = counted(plan.subscribers, "subscriber") + (f" ({', '.join(kinds)})" if kinds else "")
     if plan.publishes:
-        pace = "flat out" if plan.rate is None else f"at {plan.rate:,.10g} {plan.unit}s a second"
         source = "the feed alone" if plan.feed_only else counted(plan.dealers, "dealer")
-        words = f"{source} {pace} and {words}"
+        words = f"{source} {_describe_rate(plan)} and {words}"
     return f"{words}, for {plan.seconds:g} s"
 
 
@@ -49,7 +58,11 @@ def _progress(plan: Plan, interval: Interval, faults: int) -> str:
     name = "feed" if plan.subscribers > plan.slow + plan.pollers else "reply"
     if spread := interval.latency_ms.get(name):
         words.append(f"{name} p99 {milliseconds(spread.p99):>5} ms")
-    return "  ".join([*words, counted(faults, "fault")])
+    words.append(counted(faults, "fault"))
+    if interval.behind:
+        offered = (interval.offered or 0) / interval.seconds
+        words.append(f"rate not reached: {figure(offered)}/s offered, {interval.behind:,} behind")
+    return "  ".join(words)
 
 
 @contextmanager
@@ -76,6 +89,31 @@ def progress(plan: Plan) -> Iterator[Watcher]:
                 bar.stop()
 
 
+def _trials(result: Result) -> Iterator[str]:
+    if result.capacity:
+        row = "{:>10}{:>10}{:>9}  {}"
+        yield row.format("Offered", "Achieved", "p99 ms", "What gave way")
+        for one in sorted(result.capacity.trials, key=lambda one: one.rate):
+            rates = figure(one.rate), figure(one.achieved)
+            yield row.format(*rates, _cell(one.p99_ms), one.gave_way or "nothing")
+        yield ""
+
+
+def _comparisons(result: Result) -> Iterator[str]:
+    if result.baseline:
+        row = "{:<20}{:>9}{:>10}{:>10}  {}"
+        yield row.format("", "baseline", "now", "limit", "").rstrip()
+        for one in result.baseline:
+            cells = map(_cell, (one.baseline, one.now, one.limit))
+            name = f"{one.name.capitalize()}, {one.unit}"
+            yield row.format(name, *cells, "regressed" if one.regressed else "ok")
+        yield ""
+
+
+def _cell(value: float | None) -> str:
+    return "none" if value is None else milliseconds(value)
+
+
 def summary(result: Result) -> str:
     lines = []
     if result.plan["dealers"]:
@@ -94,7 +132,15 @@ def summary(result: Result) -> str:
     for name, (label, _) in MEASURES.items():
         if latency := result.latency_ms.get(name):
             lines.append(row.format(label, f"{latency.count:,}", *percentiles(latency)))
-    lines += ["", *result.notes, *[""] * bool(result.notes)]
+    if result.shortfall:
+        lines[0] += f" The rate was not reached: {result.shortfall}."
+    lines += [
+        "",
+        *_trials(result),
+        *_comparisons(result),
+        *result.notes,
+        *[""] * bool(result.notes),
+    ]
     for fault in result.faults:
         lines += [f"{fault.kind}: {example}" for example in fault.examples[:_EXAMPLES_SHOWN]]
     lines.append(f"{result.verdict.upper()}. {result.summary}")

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from datetime import datetime
 from typing import Literal
 
+from gateway.lab.load import pace
 from gateway.lab.load.dealers import WINDOW
 from gateway.lab.load.deliveries import headline_mode
 from gateway.lab.load.latency_join import LatencyJoin
@@ -15,7 +16,6 @@ from gateway.lab.load.result import Fault, Latency, Process, Result
 _BUSY = 0.85  # of a core
 # Our own lag matters once its p99 is both this long, and this share of what was measured.
 _NOTABLE_LAG_MS, _NOTABLE_LAG_SHARE = 10, 0.25
-_KEPT_UP = 0.9
 _CROWDED = 1.5  # runnable processes for each core
 
 
@@ -51,9 +51,12 @@ def judge(
         faults.add("too slow", f"the {headline} p99 {found}, and --max-p99 is {most:g} ms")
 
     # Answers that came after the sending had ended took time too.
-    busy_until = max((one.second - one.seconds for one in timeline if one.answered), default=0)
-    rate = totals["answered"] / max(seconds, busy_until)
-    limits = _limits(plan, join, latencies, measured, processes, rate)
+    busy_until = (join.done_at - join.figures.start) / TICKS_A_SECOND - pace.GRACE_SECONDS
+    schedule = join.figures.schedule
+    took = max(schedule.seconds if schedule else seconds, busy_until)
+    rate = totals["answered"] / took
+    shortfall = schedule and pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline)
+    limits = _limits(plan, join, latencies, measured, processes, shortfall)
     verdict: Literal["passed", "failed", "interrupted"] = "passed"
     summary = "Nothing was lost, repeated, altered or out of order."
     if faults.counts:
@@ -66,7 +69,7 @@ def judge(
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
     return Result(
         verdict=verdict,
-        summary=summary,
+        summary=pace.with_shortfall(summary, shortfall, leading=verdict == "passed"),
         target=target,
         started=started.isoformat(timespec="seconds"),
         machine=(
@@ -89,6 +92,8 @@ def judge(
         notes=[*limits.values(), *_caveats(plan, join)],
         processes=processes,
         timeline=timeline,
+        offered_a_second=schedule and round(schedule.mean_rate, 1),
+        shortfall=shortfall,
     )
 
 
@@ -98,7 +103,7 @@ def _limits(
     latencies: dict[str, Latency],
     measured: Latency | None,
     processes: list[Process],
-    rate: float,
+    shortfall: str | None,
 ) -> dict[str, str]:
     limits = {}
     for who, subject, side, lag_name in (
@@ -122,14 +127,8 @@ def _limits(
                 "The generator was itself the limit: it never had to wait for the gateway. "
                 "Give more --dealers and --processes.",
             )
-    elif plan.publishes and plan.rate and join.sending_ticks > TICKS_A_SECOND:
-        behind = totals["held"] or rate < _KEPT_UP * plan.rate
-        if behind and "generator" not in limits:
-            did = "feed delivered" if plan.feed_only else "gateway answered"
-            limits["gateway"] = (
-                f"The {did} {rate:,.0f} {plan.unit}s a second of the {plan.rate:,.10g} asked "
-                "for, so the latency is mostly time in a queue."
-            )
+    elif (totals["held"] or shortfall) and "generator" not in limits:
+        limits["gateway"] = "The gateway fell behind, so the latency is mostly time in a queue."
     return limits
 
 

@@ -160,13 +160,13 @@ def test_processes_must_agree_on_the_bytes():
     ],
 )
 def test_the_result_says_what_was_the_limit(lag_ms, cpu_seconds, answered, limit):
-    join = LatencyJoin(Figures(0, 2), ["dealers 1"], [], alone=True)
+    plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, None)
+    join = LatencyJoin(Figures(0, 2, plan.schedule()), ["dealers 1"], [], alone=True)
     latencies = {"generator_lag": [lag_ms * MS] * 200, "reply": [70 * MS] * answered}
     stats = WorkerStats(2000 * MS, cpu_seconds=cpu_seconds, latencies=latencies)
     stats.counts.update(sent=200, sending_ticks=2000 * MS)
     join.take("dealers 1", stats)
     join.finish(judge=True)
-    plan = Plan(100, 4, 0, 0, 0, 2, 1000, 1, None, 10, None)
     assert judge(plan, "a site", datetime.now(UTC), 2, join, False).limited_by == limit
 
 
