@@ -13,6 +13,7 @@ from tests.benchmarks.dealer import dealer
 from tests.benchmarks.desk import desk
 from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
+from tests.benchmarks.feed_only import feed_only
 from tests.benchmarks.forward import forward
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
@@ -30,6 +31,7 @@ BENCHMARKS = {
         report_rate,
         trace_rate,
         fan_out,
+        feed_only,
         latency,
         crowd,
         memory,

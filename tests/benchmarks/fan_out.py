@@ -131,14 +131,18 @@ async def receive_burst(server, ca_file):
     return SUBSCRIBERS * BURST_LINES / seconds
 
 
-def fan_out(folder):
+def site_and_burst(folder):
     site, market = market_site(folder / "site", inter_dealer=0)
     with GatewayProcess(site) as gateway:
         through_gateway(gateway, *make_payloads(market, BURST_LINES))
     with closing(sqlite3.connect(site.store_file)) as store:
         lines = [line for (line,) in store.execute("SELECT line FROM feed_log WHERE position > 1")]
     assert len(lines) == BURST_LINES
+    return site, lines
 
+
+def fan_out(folder):
+    site, lines = site_and_burst(folder)
     with (
         feed_server(gateway_server, site, lines) as ours,
         feed_server(bare_server, site, lines) as bare,

@@ -16,9 +16,13 @@ def beta_gateway(folder, users):
 
 
 def load(gateway, rate, subscribers, seconds):
-    """Return the run's JSON."""
-    result = gateway.site.folder.with_suffix(".json")
-    command = [sys.executable, "-m", "gateway", "load", f"--site={gateway.site.folder}"]
+    folder = gateway.site.folder
+    return run_load(folder.with_suffix(".json"), rate, subscribers, seconds, f"--site={folder}")
+
+
+def run_load(result, rate, subscribers, seconds, *options):
+    """Return the run's JSON, which is written to the file `result`."""
+    command = [sys.executable, "-m", "gateway", "load", *options]
     command += [f"--rate={rate}", f"--subscribers={subscribers}", f"--seconds={seconds}"]
     run = subprocess.run([*command, f"--json={result}"], capture_output=True, text=True)
     if not run.stdout:

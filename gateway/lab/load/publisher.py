@@ -161,10 +161,10 @@ class Publisher:
         """Each subscriber judges what it lacks."""
 
 
-def sample_lines(seed: int, day: date) -> list[bytes]:
+def sample_lines(seed: int, day: date, trades: int = _SAMPLE_TRADES) -> list[bytes]:
     """Return the trade lines that a gateway publishes on a short day, corrections included."""
     market = Market.invented(seed, day)
-    with closing(feed_lines(market, day, market.day(day, _SAMPLE_TRADES))) as lines:
+    with closing(feed_lines(market, day, market.day(day, trades))) as lines:
         return [line for line in lines if line.startswith(b"1=T,")]
 
 

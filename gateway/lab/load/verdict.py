@@ -8,7 +8,7 @@ from typing import Literal
 
 from gateway.lab.load import pace
 from gateway.lab.load.dealers import WINDOW
-from gateway.lab.load.deliveries import headline_mode
+from gateway.lab.load.deliveries import FEED_SERVER, headline_mode
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.result import Fault, Latency, Process, Result
@@ -120,7 +120,14 @@ def _limits(
                 "latency. Use a quieter machine, or one with more cores."
             )
     totals = join.figures.totals
-    if plan.dealers and plan.rate is None:
+    if plan.feed_only:
+        limits.pop("generator", None)  # it shares the feed server's loop, so its lag is the feed's
+        cpu = max(one.cpu_share for one in processes if one.name == FEED_SERVER)
+        if cpu > _BUSY:
+            limits["gateway"] = f"The feed server used {cpu:.0%} of a core, and can use only one."
+        elif shortfall and not limits:
+            limits["gateway"] = "The feed fell behind, so the latency is mostly time in a queue."
+    elif plan.dealers and plan.rate is None:
         if not totals["held"] and totals["sent"] > WINDOW * plan.dealers:
             limits.setdefault(
                 "generator",
