@@ -105,6 +105,7 @@ class _Admission:
         self.dependents: dict[Entry, TradeKey] = {}  # unsent corrections that name no number
         self._spool, self._run, self._today, self._has_known = spool, run, today, has_known
         self._references = References(spool.has)
+        self._forgotten_until = spool.forgotten_until()
         self._added: dict[str, dict[TradeKey, AnyReport]] = {}  # by X-REF
         self._entered: set[TradeKey] | None = None
 
@@ -119,7 +120,7 @@ class _Admission:
     def _take(self, report: AnyReport, known: Known | None) -> Known:
         spool, system = self._spool, system_of(report)
         if known is None:
-            if spool.may_have_forgotten(report):
+            if (until := self._forgotten_until) and "" < system.traded_on(report) <= str(until):
                 raise GatewayError(
                     f"{report.place} is of a trade so old that the spool no longer knows whether "
                     "it was sent: leave it out, or send it alone with another --spool."

@@ -25,6 +25,8 @@ class Identities:
 
 def identify(reports: Sequence[AnyReport], spool: Spool | None) -> Identities:
     found = Identities()
+    if spool and not spool.knows_any_of(reports):
+        spool = None  # which spares a new blotter four queries for each row
     has_old_receipts = bool(spool and spool.has_unordered_receipts())
     first: dict[str | None, int] = {}
     for keys, numbers in _trades(reports):

@@ -18,7 +18,9 @@ class Notifications:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._execute = connection.execute
 
-    def keep(self, payload: bytes, reply: Notification, entered_on: date | None) -> None:
+    def keep(
+        self, payload: bytes, reply: Notification, entered_on: date | None, today: date
+    ) -> None:
         number = reference = reverses = None
         ends = reply.no_control_number if isinstance(reply, ctci.Corrected) else None
         if isinstance(reply, ctci.Cancelled):
@@ -28,7 +30,7 @@ class Notifications:
             if is_own(reply):
                 reference = reply.trade.reference or None
                 reverses = reply.trade.memo if reply.trade.reversal else None
-        days = (entered_on and str(entered_on), str(date.today()))
+        days = (entered_on and str(entered_on), str(today))
         self._execute(
             "INSERT INTO notifications VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8,"
             " EXISTS (SELECT 1 FROM notifications WHERE ends = ?3)) ON CONFLICT (digest)"

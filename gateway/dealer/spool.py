@@ -20,6 +20,7 @@ from gateway.reporting.trace_reports import AnyReport
 KEPT_WHOLE = timedelta(days=30)
 KEPT_AS_A_RECEIPT = timedelta(days=2 * 366)
 PRUNED_AT_ONCE = 1000
+_LOOKED_UP_AT_ONCE = 500
 
 _RECEIPT = "status, codes, control_number, reference"
 
@@ -33,8 +34,29 @@ class Spool(ReplyTable):
 
     def has(self, report: AnyReport) -> bool:
         """Tell whether its reference is in use."""
-        query = "SELECT 1 FROM reports WHERE reference = ?"
-        return bool(self._execute(query, (report.reference,)).fetchall() or self.receipt(report))
+        query = (
+            "SELECT 1 FROM reports WHERE reference = ?"
+            " UNION ALL SELECT 1 FROM receipts WHERE digest = ?"
+        )
+        return bool(self._execute(query, (report.reference, _digest(report))).fetchall())
+
+    def knows_any_of(self, reports: Sequence[AnyReport]) -> bool:
+        """Tell whether `recall` or `history` could find anything for one of them."""
+        for start in range(0, len(reports), _LOOKED_UP_AT_ONCE):
+            some = reports[start : start + _LOOKED_UP_AT_ONCE]
+            xrefs = [xref for one in some for xref in one.xrefs]
+            if (
+                self._has_any("reports", "reference", [one.reference for one in some])
+                or self._has_any("receipts", "digest", [_digest(one) for one in some])
+                or self._has_any("reports", "xref", xrefs)
+                or self._has_any("receipts", "xref", xrefs)
+            ):
+                return True
+        return False
+
+    def _has_any(self, table: str, column: str, values: Sequence[object]) -> bool:
+        query = f"SELECT 1 FROM {table} WHERE {column} IN ({','.join('?' * len(values))}) LIMIT 1"
+        return bool(self._execute(query, values).fetchall())
 
     def recall(self, report: AnyReport) -> Known | None:
         """Return the report of which this would be a resend."""
@@ -87,9 +109,8 @@ class Spool(ReplyTable):
         with self.transaction():
             self._execute("DELETE FROM receipts WHERE digest = ?", (_digest(report),))
 
-    def may_have_forgotten(self, report: AnyReport) -> bool:
-        [(latest,)] = self._execute("SELECT traded_on FROM forgotten").fetchall()
-        return bool(latest) and "" < system_of(report).traded_on(report) <= latest
+    def forgotten_until(self) -> date | None:
+        return self._records.forgotten_until()
 
     def prune_reports(self, today: date) -> None:
         for _ in self.pruning_reports(today):

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Generator, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, structs
 from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
@@ -24,6 +25,7 @@ MAX_FAULTS = 100
 
 # What databases and data frames write for "no value".
 NULLS = frozenset(("NULL", "null", "\\N", "N/A", "n/a", "NA", "NaN", "nan", "NaT", "<NA>"))
+_KEPT_CELLS = 256  # of each column, with their values
 _date_and_time = re.compile(r"(\S{6,11})[ T](\d\d?:\d\d.*)").fullmatch
 
 
@@ -134,6 +136,8 @@ def parse_table(
         notices.ignored[table.path] = list(dict.fromkeys(ignored))
     unnamed = [index for index, heading in enumerate(table.header) if not heading]
     timed = [(positions[c.date_column], i) for i, c in found if c.date_column in positions]
+    # Most columns have few values: a day's dates, two sides, one dealer.
+    found = [(i, structs.replace(c, parse=lru_cache(_KEPT_CELLS)(c.parse))) for i, c in found]
     for raw in table.rows:
         for date_index, time_index in timed:
             raw = _with_date_apart(raw, date_index, time_index)

@@ -4,10 +4,11 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import lru_cache
 
 from gateway.core.rtrs.advice import ADVICE
 from gateway.reporting.blotter import COLUMN_OF
-from gateway.reporting.reports import Report
+from gateway.reporting.reports import KEPT_DECODED, Report
 from gateway.reporting.trace_reports import AnyReport
 from protocol.iso15022 import MT509, MessageError, Reason, decode_mt509
 from protocol.iso15022.mt515 import locate_in_mt515
@@ -63,6 +64,7 @@ class Outcome:
     sequence: int | None = None  # the trailer's, of a report to TRACE
 
 
+@lru_cache(KEPT_DECODED)
 def read_answer(payload: bytes) -> MT509 | None:
     """Return the reply if it accepts or faults a report, as a match or a purge does not."""
     try:

@@ -83,6 +83,14 @@ def text_of(message: bytes) -> Text:
     return decoded.text
 
 
+class _Names(Struct, frozen=True, gc=False):
+    """What a run asks of each report again and again. It is small enough to keep for them all."""
+
+    reference: str
+    shown_xref: str | None
+    target_xref: str
+
+
 @dataclass(frozen=True)
 class TraceReport:
     """A CTCI message, readable or not. Only `read_reports` makes one that is `from_blotter`."""
@@ -93,7 +101,8 @@ class TraceReport:
     from_blotter: bool = False
     afresh: bool = False  # if the spool has no acceptance of it, send it under a new number
     day_first: date | None = None  # the row's trade date, if its cell can be read that way too
-    _reference: ClassVar[str] = ""  # `cached_property` would give each report a dictionary
+    # `cached_property` would give each report a dictionary, and so would a second attribute.
+    _kept_names: ClassVar[_Names | None] = None
 
     @property
     def content(self) -> Draft | ctci.Message:
@@ -111,12 +120,7 @@ class TraceReport:
     @property
     def reference(self) -> str:
         """What the spool knows it by, whatever blanks and line ends it was saved with."""
-        if not self._reference:
-            as_it_is = self.from_blotter or self.fault
-            # A message's JSON omits defaults, so it may gain fields.
-            content = self.payload if as_it_is else msgspec.json.encode(self.content)
-            object.__setattr__(self, "_reference", reference_for(content))
-        return self._reference
+        return self._names().reference
 
     @property
     def trade(self) -> ctci.TradeText | None:
@@ -127,12 +131,24 @@ class TraceReport:
     @property
     def shown_xref(self) -> str | None:
         """Its Reference Number."""
-        return (trade.reference if (trade := self.trade) else self._target_reference) or None
+        return self._names().shown_xref
 
     @property
     def xrefs(self) -> frozenset[str]:
         """The Reference Numbers by which it names its trade."""
-        return frozenset(filter(None, (self.shown_xref, self._target_reference)))
+        names = self._names()
+        return frozenset(filter(None, (names.shown_xref, names.target_xref)))
+
+    def _names(self) -> _Names:
+        if (names := self._kept_names) is None:
+            as_it_is = self.from_blotter or self.fault
+            # A message's JSON omits defaults, so it may gain fields.
+            content = self.payload if as_it_is else msgspec.json.encode(self.content)
+            target = self._target_reference
+            shown = trade.reference if (trade := self.trade) else target
+            names = _Names(reference_for(content), shown or None, target)
+            object.__setattr__(self, "_kept_names", names)
+        return names
 
     @property
     def _target_reference(self) -> str:

@@ -120,7 +120,8 @@ class Outbox(Generic[T]):
                 self._answered_at[item.id] = now
             elif not item.state.is_finished:
                 self.unanswered[item.id] = item
-        self._unseen = deque(sorted(self.unanswered.keys() & {*self._unseen, *added}))
+        unseen = [*(one for one in self._unseen if one not in added), *added]
+        self._unseen = deque(sorted(one for one in unseen if one in self.unanswered))
 
     def forget(self, number: int) -> None:
         """Let go of a report that is finished, or that another command has changed."""

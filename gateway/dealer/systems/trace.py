@@ -119,8 +119,9 @@ class _Trace(System[TraceReport]):
         content = report.content
         names: set[Hashable] = {("xref", xref) for xref in report.xrefs}
         if isinstance(content, Draft):
-            numbers = (content.control_number, content.trade.reversal and content.trade.memo)
-            names |= {f"{function}{number}" for number in numbers if number for function in "CN"}
+            for number in (content.control_number, content.trade.reversal and content.trade.memo):
+                if number:
+                    names |= {f"C{number}", f"N{number}"}
         else:
             names.add(correlation_key_of(content.text))
         return Names(names, names)

@@ -7,7 +7,7 @@ from hashlib import sha256
 from typing import cast
 
 from gateway.dealer.entries import Entry
-from gateway.dealer.tables.reports import NAMED, ReportTable
+from gateway.dealer.tables.reports import LISTED, NAMED, ReportTable, listed
 from gateway.reporting.outcomes import read_answer
 from gateway.reporting.trace.matching import (
     Notification,
@@ -25,25 +25,28 @@ from protocol.iso15022 import MT509
 class ReplyTable(ReportTable):
     def keep(self, payloads: Iterable[bytes]) -> None:
         """Keep each reply once, with its report if it answers one."""
+        insert = "INSERT OR IGNORE INTO replies (digest, payload, report_id) VALUES (?, ?, ?)"
+        answered, today = [], date.today()
         with self.transaction():
             for payload in payloads:
                 name = sha256(payload).digest()
-                if report_id := self._match_reply(payload, name):
-                    # If it has come again, its report has yet to see it, so it takes a new id.
+                report_id = self._match_reply(payload, name, today)
+                is_new = self._execute(insert, (name, payload, report_id)).rowcount
+                if report_id:
+                    answered.append(report_id)
+                if report_id and not is_new:
+                    # If it was of no report, this one has yet to see it, so it takes a new id.
                     change = "DELETE FROM replies WHERE digest = ? AND report_id IS NULL"
                     self._execute(change, (name,))
-                    self._execute(
-                        "UPDATE reports SET answered_at = ?1,"
-                        " acknowledged_at = coalesce(acknowledged_at, ?1)"
-                        " WHERE id = ?2 AND sent_at AND answered_at IS NULL",
-                        (time.time(), report_id),
-                    )
-                self._execute(
-                    "INSERT OR IGNORE INTO replies (digest, payload, report_id) VALUES (?, ?, ?)",
-                    (name, payload, report_id),
-                )
+                    self._execute(insert, (name, payload, report_id))
+            self._execute(
+                "UPDATE reports SET answered_at = ?1,"
+                " acknowledged_at = coalesce(acknowledged_at, ?1)"
+                f" WHERE id IN {LISTED} AND sent_at AND answered_at IS NULL",
+                (time.time(), listed(answered)),
+            )
 
-    def _match_reply(self, payload: bytes, name: bytes) -> int | None:
+    def _match_reply(self, payload: bytes, name: bytes, today: date) -> int | None:
         """Return the id of the report that it answers, and keep a notification for the image.
 
         A reply that came before its report left answers some other use of that SEME or those terms.
@@ -58,22 +61,25 @@ class ReplyTable(ReportTable):
             query = "SELECT id FROM reports WHERE echo = ? AND sent ORDER BY final, id DESC"
             found = self._execute(query, (echo_correlation_key(answer.echo),)).fetchall()
             return found[0][0] if found else None
-        entry = None
-        query = "SELECT 1 FROM replies WHERE digest = ? AND report_id"
-        if not self._execute(query, (name,)).fetchall():  # or it is a repeat, and no twin's
-            entry = self._awaiting(answer)
-        self.notifications.keep(payload, answer, entry.day if entry else None)
-        return entry.id if entry else None
+        report_id, day = self._awaiting(answer, name) or (None, None)
+        self.notifications.keep(payload, answer, day, today)
+        return report_id
 
-    def _awaiting(self, reply: Notification) -> Entry | None:
-        unaccepted = (
-            "clue = ? AND sent AND NOT EXISTS (SELECT 1 FROM replies WHERE report_id = reports.id"
-            " AND substr(payload, 1, 6) = ?) ORDER BY final, id"
-        )
-        for entry in self._entries(unaccepted, correlation_key_in(reply), b"OTHER "):
-            sent = text_of(entry.wire(""))
-            if all(is_transient(read_reply(one)) for one in entry.replies) and fits(sent, reply):
-                return entry
+    def _awaiting(self, reply: Notification, name: bytes) -> tuple[int, date] | None:
+        """Return the id and day of the report that it accepts. A repeat is no twin's answer."""
+        query = """
+            SELECT final, id, day, message,
+                EXISTS (SELECT 1 FROM replies WHERE report_id = reports.id)
+            FROM reports WHERE clue = ? AND sent
+            AND NOT EXISTS (SELECT 1 FROM replies WHERE digest = ? AND report_id)
+            AND NOT EXISTS (
+                SELECT 1 FROM replies WHERE report_id = reports.id AND substr(payload, 1, 6) = ?)
+        """
+        found = self._execute(query, (correlation_key_in(reply), name, b"OTHER ")).fetchall()
+        for _, number, day, message, has_replies in sorted(found):  # far quicker than ORDER BY
+            earlier = self.entries_of([number])[0].replies if has_replies else ()
+            if all(map(is_transient, map(read_reply, earlier))) and fits(text_of(message), reply):
+                return number, date.fromisoformat(day)
         return None
 
     def last_reply(self) -> int:

@@ -1,8 +1,9 @@
 """A spool's reports, and the day's numbers and time by which those for TRACE leave."""
 
+import json
 import sqlite3
 import time
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, date, datetime, timedelta
 
@@ -28,10 +29,11 @@ _POLICY = Policy()
 # A forwarded report whose reference is taken is kept under that, a line end and a random text.
 NAMED = "reference >= ?1 AND reference < ?1 || char(11)"
 TIMES = "read_at, sent_at, acknowledged_at, answered_at"
+LISTED = "(SELECT value FROM json_each(?))"  # of what `listed` gives
 
 
-def _listed(ids: Iterable[int]) -> str:
-    return ",".join(f"{one:d}" for one in ids)
+def listed(ids: Iterable[int]) -> str:
+    return json.dumps(list(ids))
 
 
 def _due(entry: Entry) -> str | None:
@@ -166,10 +168,11 @@ class ReportTable:
         return bool(self._execute("SELECT 1 FROM reports WHERE sent LIMIT 1").fetchall())
 
     def entries_of(self, ids: Iterable[int]) -> list[Entry]:
-        return self._entries(f"id IN ({_listed(ids)}) ORDER BY id")
+        return self._entries(f"id IN {LISTED} ORDER BY id", listed(ids))
 
     def states_of(self, ids: Iterable[int]) -> dict[int, str]:
-        return dict(self._execute(f"SELECT id, state FROM reports WHERE id IN ({_listed(ids)})"))
+        query = f"SELECT id, state FROM reports WHERE id IN {LISTED}"
+        return dict(self._execute(query, (listed(ids),)))
 
     def untold_ids(self, after: int, limit: int) -> list[int]:
         query = "SELECT id FROM reports WHERE told_on IS NULL AND id > ? ORDER BY id LIMIT ?"
@@ -272,39 +275,54 @@ class ReportTable:
             if not entry.report.fault:
                 key = correlation_key_of(text_of(message))
             echo = echo_correlation_key(message)
-        due = None if entry.report.from_blotter else _due(entry)  # a row has its own trade date
         with self.transaction():
             self._execute(
-                "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?,"
-                " due = coalesce(?, due) WHERE id = ?",
-                (str(entry.day), message, entry.withheld, key, echo, due, entry.id),
+                "UPDATE reports SET day = ?, message = ?, withheld = ?, clue = ?, echo = ?"
+                " WHERE id = ?",
+                (str(entry.day), message, entry.withheld, key, echo, entry.id),
             )
+            self._save_deadline(entry)
+
+    def save_days(self, entries: Collection[Entry]) -> None:
+        with self.transaction():
+            for day in {one.day for one in entries}:
+                ids = listed(one.id for one in entries if one.day == day)
+                self._execute(f"UPDATE reports SET day = ? WHERE id IN {LISTED}", (str(day), ids))
+            for entry in entries:
+                self._save_deadline(entry)
+
+    def _save_deadline(self, entry: Entry) -> None:
+        """A message's may depend on the day that it leaves. A row has its own trade date."""
+        if not entry.report.from_blotter and (due := _due(entry)):
+            self._execute("UPDATE reports SET due = ? WHERE id = ?", (due, entry.id))
 
     def save(self, entries: Iterable[Entry]) -> None:
         """Record their states. A resend is no first sending, even where that has no time."""
-        now = time.time()
-        if rows := [(one.state, one.state.has_left, now, one.id) for one in entries]:
-            with self.transaction():
-                self._connection.executemany(
-                    "UPDATE reports SET state = ?1,"
+        if not (states := {one.id: one.state for one in entries}):
+            return
+        with self.transaction():
+            for state in set(states.values()):
+                ids = listed(number for number, its in states.items() if its is state)
+                self._execute(  # without OR ROLLBACK, SQLite copies each page to a temporary file
+                    "UPDATE OR ROLLBACK reports SET state = ?1,"
                     " sent_at = coalesce(sent_at, iif(?2 AND NOT sent, ?3, NULL)),"
                     " acknowledged_at = coalesce(acknowledged_at,"
-                    " iif(?1 = 'acknowledged' AND sent_at, ?3, NULL)) WHERE id = ?4",
-                    rows,
+                    f" iif(?1 = 'acknowledged' AND sent_at, ?3, NULL)) WHERE id IN {LISTED}",
+                    (state, state.has_left, time.time(), ids),
                 )
 
     def mark_told(self, entries: Iterable[Entry], last_reply: int, today: date) -> None:
         """Note that their outcomes were given, as they stood after that reply."""
         day, told = today.isoformat(), list(entries)
         with self.transaction():
-            self._connection.executemany(
+            self._execute(
                 "UPDATE replies SET shown_on = coalesce(shown_on, ?)"
-                " WHERE report_id = ? AND id <= ?",
-                ((day, one.id, last_reply) for one in told),
+                f" WHERE report_id IN {LISTED} AND +id <= ?",
+                (day, listed(one.id for one in told), last_reply),
             )
-            self._connection.executemany(
-                "UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id = ?",
-                ((day, one.id) for one in told if one.state.is_finished),
+            self._execute(
+                f"UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id IN {LISTED}",
+                (day, listed(one.id for one in told if one.state.is_finished)),
             )
 
     def mark_untold(self, entry: Entry) -> None:

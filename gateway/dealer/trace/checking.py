@@ -100,7 +100,8 @@ def _recall(
     for trade in trades:
         if trade.status is trace_records.Status.OPEN:
             reply = ctci.Accepted("BCEN", trade.text.rpid, str(trade.control_number), trade.text)
-            spool.notifications.keep(ctci.encode_reply(reply), reply, trade.reported.date())
+            day = trade.reported.date()
+            spool.notifications.keep(ctci.encode_reply(reply), reply, day, day)
     return trades
 
 

@@ -47,6 +47,7 @@ class SiteClock:
                     self._spool.remove(entry)
             raise
         with self._spool.transaction():
+            moved = []
             for entry in entries:
                 was = entry.day
                 if entry.day_is_a_guess:
@@ -56,6 +57,7 @@ class SiteClock:
                     age = max(self._host().date() - entry.day, timedelta())
                     entry.day = told.date() - min(age, timedelta(days=1))
                 if entry.day != was:
-                    self._spool.save_pre_send(entry)
+                    moved.append(entry)
+            self._spool.save_days(moved)
             self._spool.set_site_lead(lead)
         self._lead, self._told = lead, told

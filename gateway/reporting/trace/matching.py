@@ -4,19 +4,25 @@ A reject is matched by its echo, and a notification by the terms that TRACE give
 Two messages with the same correlation key are never outstanding together.
 """
 
+from functools import lru_cache
 from hashlib import blake2b
+from operator import attrgetter
 
+from gateway.reporting.reports import KEPT_DECODED
 from protocol import ctci
 from protocol.ctci.messages import Text
 
 Notification = ctci.Accepted | ctci.Cancelled | ctci.Corrected
 
 _SURELY_ECHOED_BYTES = 800  # a reject is cut at 1,024, after at most 120 of its own
-_IN_THE_KEY = ("reference", "side", "volume", "execution_time", "rpid", "cpid", "reversal")
+_in_the_key = attrgetter(
+    "reference", "side", "volume", "execution_time", "rpid", "cpid", "reversal"
+)
 # TRACE may fill these in where they were left blank.
 _KEPT_IF_GIVEN = ("as_of", "trade_date", "cusip", "symbol", "price", "rpgu", "cpgu", "memo")
 
 
+@lru_cache(KEPT_DECODED)
 def read_reply(payload: bytes) -> ctci.Reply | None:
     try:
         return ctci.decode_reply(payload)
@@ -56,7 +62,7 @@ def correlation_key_in(reply: Notification) -> str | None:
 
 
 def _entry_key(trade: ctci.TradeText) -> str:
-    return "U" + "\t".join(getattr(trade, name) for name in _IN_THE_KEY)
+    return "U" + "\t".join(_in_the_key(trade))
 
 
 def fits(text: Text, reply: Notification) -> bool:
@@ -64,6 +70,6 @@ def fits(text: Text, reply: Notification) -> bool:
         return False
     if isinstance(text, ctci.Cancel) or isinstance(reply, ctci.Cancelled):
         return True
-    return _entry_key(text.trade) == _entry_key(reply.trade) and all(
+    return _in_the_key(text.trade) == _in_the_key(reply.trade) and all(
         getattr(text.trade, name) in ("", getattr(reply.trade, name)) for name in _KEPT_IF_GIVEN
     )

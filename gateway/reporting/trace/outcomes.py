@@ -18,7 +18,7 @@ from gateway.reporting.trace.matching import (
 from gateway.reporting.trace_reports import Draft, TraceReport
 from protocol import ctci
 from protocol.ctci import layouts
-from protocol.ctci.envelope import read_envelope
+from protocol.ctci.envelope import find_sequence, read_envelope
 
 _FIRST_LINES = {ctci.Entry: layouts.ENTRY, ctci.Cancel: layouts.CANCEL, ctci.NoWas: layouts.NO_WAS}
 _APPENDED = {
@@ -39,7 +39,7 @@ def judge_trace(
     withheld: Withheld | None = None,
 ) -> Outcome:
     """`message` is what was sent for the report."""
-    sequence = read_envelope(message).sequence if message else None
+    sequence = find_sequence(message) if message else None
     for answer in answers:
         if not isinstance(answer, ctci.Reject):
             note = None if isinstance(answer, ctci.Cancelled) else _note(report, answer)

@@ -9,6 +9,7 @@ import pytest
 from gateway.dealer import Action, GatewayError, Status, spool_file
 from gateway.dealer.admission import admit
 from gateway.dealer.machine.states import State
+from gateway.dealer.spool import _LOOKED_UP_AT_ONCE
 from gateway.dealer.spool_file import open_spool
 from tests.gateway.dealer.samples import STREET, codes, report
 from tests.gateway.reporting.test_checking import answer
@@ -201,3 +202,15 @@ def test_an_image_finds_notifications_by_their_indexes(spool):
     list(spool.notifications.since(DAY))
     plan = spool._connection.execute(f"EXPLAIN QUERY PLAN {statements[0]}").fetchall()
     assert [step for *_, step in plan if "SCAN" in step and "notifications" in step] == []
+
+
+@pytest.mark.parametrize("is_pruned", [False, True], ids=["whole", "pruned"])
+def test_a_sent_row_is_known_at_the_end_of_a_long_blotter_of_new_ones(spool, is_pruned):
+    finish(spool, NEW)
+    if is_pruned:
+        spool.prune_reports(date(2026, 4, 2))
+    others = [report(xref=f"N{number}") for number in range(_LOOKED_UP_AT_ONCE)]
+    assert not spool.knows_any_of(others)
+    assert spool.knows_any_of([*others, CANCEL])
+    take(spool, *others, NEW)
+    assert waiting(spool) == [one.reference for one in others]
