@@ -96,7 +96,7 @@ class RabbitMq(rabbitmq.RabbitMq):
         mark, payloads = secrets.token_bytes(8), []
         self.put(queue, mark)
         asyncio.run(drain())
-        return payloads[:-1]
+        return [one for one in payloads if one != mark]  # a sender may have put one behind it
 
     def _far_end(self, send_to, take_from):
         url = f"amqps://{NAME}@127.0.0.1:{self.port}"
