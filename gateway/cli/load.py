@@ -21,9 +21,11 @@ from feedhandler.cli.options import (
 from feedhandler.cli.output import destination
 from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
+from gateway.cli.load_downstream import DownstreamOptions, downstream_options
 from gateway.cli.load_shapes import ShapeOptions, shape_options
 from gateway.lab.load import targets, text
 from gateway.lab.load.capacity import find_capacity
+from gateway.lab.load.downstream import OwnRelay, with_downstream
 from gateway.lab.load.feed_only_site import feed_only_site
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
@@ -107,6 +109,7 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
     "For dealers, and as many for subscribers.  [default: by need]",
 )
 @shape_options
+@downstream_options
 @_output("--json", "json_file", "Write the result as JSON.")
 @_output("--html", "html_file", "Write a report with plots, as one file.")
 @optional_connection_options
@@ -116,7 +119,8 @@ def load(
     """Measure a gateway under load, and check that every subscriber gets every line.
 
     With no options it starts a temporary site. With --site it loads a running beta site. With
-    --host and --user it only subscribes, to any feed. Exits 1 on any fault.
+    --host and --user it only subscribes, to any feed; with --site too, that feed is a relay
+    of the site's. Exits 1 on any fault.
 
     \b
     Example:
@@ -124,13 +128,22 @@ def load(
     """
     context = click.get_current_context()
     shape = ShapeOptions.take(options)
+    downstream = DownstreamOptions.take(options)
     plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
     foreign = folder is None and bool(given)
     if plan_options["feed_only"]:
         _settle_feed_only(plan_options, has_target=bool(folder or given))
-    plan = shape.shaped(_plan(plan_options, foreign=foreign))
+    plan_options |= {
+        "own_relay": bool(folder and options["user"]),
+        "client": bool(downstream.client),
+    }
+    plan = shape.shaped(downstream.planned(_plan(plan_options, foreign=foreign), given))
     thresholds = shape.thresholds(plan, json_file, html_file)
+    own_relay = None
+    if plan.own_relay:
+        own_relay = OwnRelay(_foreign_feed(plan, dict(options)).subscribers, options["user"])
+        given = [one for one in given if one in ("ca", "certificate", "key")]
 
     def run(plan: Plan) -> Result:
         target: AbstractContextManager[targets.Target]
@@ -142,6 +155,7 @@ def load(
             target = feed_only_site(plan)
         else:
             target = targets.own_site(plan)
+        target = with_downstream(target, plan, downstream.client, own_relay)
         return run_load(plan, target, foreign=foreign)
 
     with failures():
@@ -180,7 +194,10 @@ def _plan(options: dict[str, Any], *, foreign: bool) -> Plan:
     if options["dealers"] is None:
         options["dealers"] = 0 if foreign else 4
     if options["subscribers"] is None:
-        options["subscribers"] = max(special, 1) if foreign else max(special + 1, 10)
+        usual = max(special + 1, 10)
+        if foreign or options["own_relay"]:  # one account has few logins
+            usual = max(special, 0 if options["client"] else 1)
+        options["subscribers"] = usual
     plan = Plan(**options)
     if foreign and plan.dealers:
         raise click.UsageError(
@@ -189,11 +206,11 @@ def _plan(options: dict[str, Any], *, foreign: bool) -> Plan:
         )
     if special > plan.subscribers:
         raise click.UsageError("--slow and --pollers are among the --subscribers: give more.")
-    if plan.feed_only and plan.rate is None and plan.subscribers == special:
+    if plan.feed_only and plan.rate is None and plan.subscribers == special and not plan.client:
         raise click.UsageError(
             "Flat out, the prompt subscribers set the pace: give more --subscribers, or a --rate."
         )
-    if not plan.dealers and not plan.subscribers:
+    if not (plan.dealers or plan.subscribers or plan.client):
         wanted = "--subscribers" if plan.feed_only else "--dealers or --subscribers"
         raise click.UsageError(f"There is nothing to run: give {wanted} above 0.")
     return plan
@@ -221,7 +238,8 @@ def _override(options: dict[str, Any], given: list[str]) -> targets.AddressOverr
     if others := [one for one in given if one not in targets.AddressOverride.__dataclass_fields__]:
         flag = others[0].replace("_", "-").replace("holidays", "holiday")
         raise click.UsageError(
-            f"--site makes its own accounts and knows its limits: drop --{flag}."
+            f"--site makes its own accounts and knows its limits: drop --{flag}, or give --user "
+            "to read through a relay of your own."
         )
     override = targets.AddressOverride(**{name: options[name] for name in given})
     with wrong_call():

@@ -1,6 +1,6 @@
 """The user's own feed client, as a process that a drill or a load test starts."""
 
-import asyncio
+import io
 import os
 import re
 import shlex
@@ -18,9 +18,12 @@ _WATCHDOG = f'read _; kill -s TERM -- "-$0" && sleep {_STOP_SECONDS} && kill -s 
 
 
 class Client:
-    """The command runs without a shell, in a process group of its own."""
+    """The command runs without a shell, in a process group of its own.
 
-    def __init__(self, command: str, details: dict[str, str], stdout: Path | None) -> None:
+    `stdout` is a file to append to, or a descriptor, which `start` closes.
+    """
+
+    def __init__(self, command: str, details: dict[str, str], stdout: Path | int | None) -> None:
         try:
             words = shlex.split(command)
         except ValueError as error:
@@ -49,7 +52,7 @@ class Client:
         return self._process.poll() if self._process else None
 
     def start(self) -> None:
-        with (self._stdout or Path(os.devnull)).open("ab") as stdout:
+        with io.FileIO(self._stdout or os.devnull, "a") as stdout:
             try:
                 self._process = subprocess.Popen(
                     self._words,
@@ -70,14 +73,14 @@ class Client:
             start_new_session=True,
         )
 
-    async def stop(self) -> None:
+    def stop(self) -> None:
         process, self._process = self._process, None
         if process is None:
             return
         try:
             with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
                 os.killpg(process.pid, signal.SIGTERM)
-                await asyncio.to_thread(process.wait, _STOP_SECONDS)
+                process.wait(_STOP_SECONDS)
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)

@@ -16,15 +16,23 @@ from feedhandler.support.authority import issue
 from gateway.base.errors import GatewayError
 from gateway.lab.drill.fault_state import FaultState
 from gateway.lab.drill.feed_port import FeedSession
-from gateway.lab.drill.name_server import HOST, NameServer
-from gateway.lab.drill.record import PACE_SECONDS, RETRY_SECONDS, SILENCE_SECONDS, Timing
+from gateway.lab.drill.record import (
+    PACE_SECONDS,
+    RETRY_SECONDS,
+    SILENCE_SECONDS,
+    TTL_SECONDS,
+    Timing,
+)
 from gateway.lab.drill.web_port import WebSession
+from gateway.lab.name_server import NameServer
 from gateway.site.certificates import server_context, subject_names
 from protocol.feed import LoginRequest
 
 LOOPBACK = ("127.0.0.1", "127.0.0.2")
 MAX_CONNECTIONS = 64  # past it, a new one is closed at once
 _USER = "vendor"
+HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
+
 _SAVED_FILE = "drill.json"
 _HANDSHAKE_SECONDS, _CLOSING_SECONDS = 10, 2
 _BUFFER_BYTES = 32_768  # small, so that "sent" is never far ahead of what the client has read
@@ -152,7 +160,8 @@ class Endpoints:
                     server = await asyncio.start_server(partial(accept, kind), sock=bound)
                     servers.callback(server.close)
             names, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-                lambda: NameServer(state), sock=self._bound["dns_port"][0]
+                lambda: NameServer(HOST, int(state.timing.real(TTL_SECONDS)), state.look_up),
+                sock=self._bound["dns_port"][0],
             )
             servers.callback(names.close)
             try:

@@ -72,6 +72,10 @@ class FaultState:
     def is_inactive(self, address: str) -> bool:
         return address in self.faults.inactive or self.faults.refused_logins > 0
 
+    def look_up(self) -> str:
+        self.lookups += 1
+        return self.named_address
+
     def note(self, kind: Kind, route: str = SOCKET, address: str = "") -> None:
         now = monotonic()
         lag = max(0, now - self._ticks[0] - _TICKS_TO_EVENT * TICK_SECONDS)

@@ -72,7 +72,7 @@ class Drill:
                     task.cancel()
                 state.record.ended = monotonic()
                 if self._client:
-                    await self._client.stop()
+                    await asyncio.to_thread(self._client.stop)
         return self._scorecard(stopped)
 
     async def _watch(self) -> str:
@@ -139,7 +139,7 @@ class Drill:
         state, client = self._state, self._client
         assert client
         self._say(f"The client exited with status {client.status}: starting it again.")
-        await client.stop()
+        await asyncio.to_thread(client.stop)
         if self._output:
             self._output.end_process()
         state.heal()

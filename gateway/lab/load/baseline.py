@@ -9,7 +9,7 @@ more than the load's own processes ran late, which measures how busy the machine
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from itertools import accumulate
+from itertools import accumulate, product
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ CAPACITY_STEP = 1.1  # a search ends when the rates that passed and failed are t
 _MOST_BYTES = 64 * 1024 * 1024
 _LEAST_NOISE_MS = {"p50": 1, "p99": 5}
 _OWN_LAGS = ("generator_lag", "subscriber_lag")
-_NOT_THE_LOAD = ("processes", "drain_seconds", "max_p99_ms", "reports", "seed")
+_NOT_THE_LOAD = ("processes", "drain_seconds", "max_p99_ms", "max_lag_seconds", "reports", "seed")
 
 _Samples = list[tuple[float, float]]  # each interval's value and weight
 
@@ -84,8 +84,8 @@ def compare(baseline: Result, result: Result, percent: float) -> Iterator[Compar
         yield _at_least("rate", was, now, least)
         if result.plan["rate"] is None:  # flat out, latency says only how deep the queue was
             return
-    name = baseline.headline
-    for percentile, least_noise in _LEAST_NOISE_MS.items():
+    names = dict.fromkeys([baseline.headline, *{"client"} & baseline.latency_ms.keys()])
+    for name, (percentile, least_noise) in product(names, _LEAST_NOISE_MS.items()):
         label = f"{name} {percentile}"
         if name not in baseline.latency_ms or name not in result.latency_ms:
             was = getattr(baseline.latency_ms.get(name), percentile, None)

@@ -15,6 +15,7 @@ _MOST_BATCHES = 500_000  # eight minutes or more. Then the older half are merged
 def _readers(plan: Plan) -> dict[ReadMode, int]:
     return {
         ReadMode.PROMPT: plan.subscribers - plan.slow - plan.pollers,
+        ReadMode.CLIENT: plan.client,
         ReadMode.POLLING: plan.pollers,
         ReadMode.SLOW: plan.slow,
     }

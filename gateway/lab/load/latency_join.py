@@ -68,7 +68,14 @@ class LatencyJoin:
         bucket.resident_bytes[name] = stats.resident_bytes
         for measure, values in stats.latencies.items():
             bucket.latencies[measure].update(values)
-        if stats.arrivals or "ack" in stats.latencies or "reply" in stats.latencies:
+        for measure, tally in stats.tallies.items():
+            bucket.latencies[measure].update(tally)
+        if (
+            stats.arrivals
+            or stats.tallies
+            or "ack" in stats.latencies
+            or "reply" in stats.latencies
+        ):
             self.progressed_at = stats.as_of
         if "reply" in stats.latencies:
             self.done_at = max(self.done_at, stats.as_of)
@@ -108,7 +115,8 @@ class LatencyJoin:
                 copies = f"{quote(line)} and as {quote(known)}"
                 self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")
         for read_mode, arrivals in stats.arrivals.items():
-            bucket.counts["deliveries"] += sum(arrivals[1::3])
+            if read_mode is not ReadMode.SITE:
+                bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._feed_only:
                 answered = bucket.counts["answered"]
                 self._feed_only.arrived(bucket, read_mode, arrivals)

@@ -16,6 +16,7 @@ from gateway.lab.reports import Shown
 from protocol import BusinessCalendar
 
 TICKS_A_SECOND = 100_000
+CLIENT_READER, HOP_TIMER = "client reader", "hop timer"  # processes, as a result names them
 _EXAMPLES_OF_A_KIND = 20
 
 
@@ -55,6 +56,10 @@ class Plan:
     max_p99_ms: float | None
     stages: tuple[Stage, ...] = ()  # if the rate varies. Then `rate` is their mean
     feed_only: bool = False  # then there are no dealers, and `rate` and `reports` count lines
+    relays: int = 0  # in a chain that the run starts
+    own_relay: bool = False  # the subscribers connect to a relay that the user runs
+    client: bool = False
+    max_lag_seconds: float | None = None
 
     @property
     def publishes(self) -> bool:
@@ -84,6 +89,8 @@ class ReadMode(StrEnum):
     PROMPT = "feed"
     SLOW = "slow"
     POLLING = "web"
+    CLIENT = "client"  # the user's own
+    SITE = "hop_0"  # prompt, and upstream of the relays
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,9 +108,10 @@ class SubscriberSpec:
     number: int
     read_mode: ReadMode
     user: str
+    name: str = ""  # for one that is not among --subscribers
 
     def __str__(self) -> str:
-        return f"subscriber {self.number} ({self.user})"
+        return self.name or f"subscriber {self.number} ({self.user})"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -183,6 +191,8 @@ class WorkerStats:
     faults: Faults = field(default_factory=Faults)
     counts: Counter[str] = field(default_factory=Counter)
     latencies: dict[str, list[int]] = field(default_factory=dict)
+    tallies: dict[str, Counter[int]] = field(default_factory=dict)  # latencies, already counted
+    ends_the_run: bool = False
     settled: bool = False  # it has stopped, and waits for nothing more
     # From dealers: each line that is now to come, when it was due, and the report's reference.
     expected: list[tuple[str, int, str]] = field(default_factory=list)

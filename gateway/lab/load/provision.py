@@ -4,6 +4,7 @@ The accounts get a new password for each run, which is written nowhere.
 """
 
 import time
+from collections.abc import Iterable
 from contextlib import closing
 from datetime import date
 from itertools import count, islice
@@ -49,20 +50,54 @@ def provision(
     specs = _subscriber_specs(accounts, settings, read_modes)
     roles = {spec.user: Role.SUBSCRIBER for spec in specs}
     roles |= {dealer.participant: Role.PARTICIPANT for dealer in dealers}
+    password = generate_password()
+    _set_accounts(site, accounts, roles, password)
+    if new:
+        import_records(site, new)
+    return Provision(password, specs, securities, dealers)
+
+
+def add_subscribers(site: Site, users: list[str], password: str) -> None:
+    _set_accounts(site, _accounts(site), dict.fromkeys(users, Role.SUBSCRIBER), password)
+
+
+def rested_users(site: Site, settings: Settings, purposes: Iterable[str]) -> dict[str, str]:
+    """Name an account for each purpose, whose logins no recent run has spent."""
+    accounts = _accounts(site)
+    return {one: _rested(accounts, settings, f"load-{one}-{{}}")[1] for one in purposes}
+
+
+def _accounts(site: Site) -> dict[str, Account]:
+    with closing(StoredState(database.open_for_reading(site.store_file))) as state:
+        return state.accounts()
+
+
+def _rested(accounts: dict[str, Account], settings: Settings, form: str) -> tuple[int, str]:
+    """A recent run has spent its accounts' logins, so the next takes another number."""
+    logins = _LOGINS_IN_A_ROW * settings.feed.login_interval_seconds
+    rest = max(logins, settings.web.request_interval_seconds)
+
+    def is_unused(number: int) -> bool:
+        account = accounts.get(form.format(number))
+        return not (account and rest) or time.time() > account.password_set_at + rest + 60
+
+    number = next(filter(is_unused, count(1)))
+    return number, form.format(number)
+
+
+def _set_accounts(
+    site: Site, accounts: dict[str, Account], roles: dict[str, Role], password: str
+) -> None:
     for name, role in roles.items():
         if name in accounts and (accounts[name].disabled or accounts[name].role is not role):
             raise GatewayError(f"The account {name} is disabled, or is no {role}: use a new site.")
-    if new:
-        import_records(site, new)
-    password, now = generate_password(), int(time.time())
-    hashed = hash_password(password, Role.PARTICIPANT)
+    hashed, now = hash_password(password, Role.PARTICIPANT), int(time.time())
     with commands_for(site) as run:
         for name, role in roles.items():
             if name in accounts:
                 run(SetPassword(name, hashed, now))
             else:
                 run(AddAccount(Account(name, role, hashed, now)))
-    return Provision(password, specs, securities, dealers)
 
 
 def _dealers(state: StoredState, wanted: int) -> list[Dealer]:
@@ -95,14 +130,7 @@ def _subscriber_specs(
     interval, sharing = settings.feed.login_interval_seconds, settings.feed.connections_per_user
     if interval:
         sharing = min(sharing, _LOGINS_IN_A_ROW)
-    rest = max(_LOGINS_IN_A_ROW * interval, settings.web.request_interval_seconds)
-
-    def is_unused(group: int) -> bool:
-        """A recent run has spent its accounts' logins, so the next takes others."""
-        first = accounts.get(f"load-{group}-1")
-        return not (first and rest) or time.time() > first.password_set_at + rest + 60
-
-    group, numbers = next(filter(is_unused, count(1))), count(1)
+    group, numbers = _rested(accounts, settings, "load-{}-1")[0], count(1)
     specs, user = [], ""
     for index, read_mode in enumerate(read_modes):
         paced = read_mode is ReadMode.POLLING and settings.web.request_interval_seconds

@@ -127,7 +127,7 @@ class Publisher:
     def _fill_window(self) -> float:
         waiting = [one.unsent_lines for one in self._server.connections if one.user]
         # Those furthest behind are taken to be the slow ones, which must not set the pace.
-        behind = nlargest(self._plan.slow + 1, waiting)
+        behind = nlargest(1 if self._plan.relays else self._plan.slow + 1, waiting)
         if behind and behind[-1] < _WINDOW_LINES:
             self._add(min(_LINES_A_TURN, self._synthetic.total - self._published), ticks())
             return 0

@@ -19,7 +19,16 @@ from gateway.lab.load import text
 from gateway.lab.load.deliveries import FEED_SERVER, Deliveries
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, Stop, ticks
+from gateway.lab.load.plan import (
+    CLIENT_READER,
+    HOP_TIMER,
+    TICKS_A_SECOND,
+    End,
+    Go,
+    Plan,
+    Stop,
+    ticks,
+)
 from gateway.lab.load.result import Result
 from gateway.lab.load.targets import Target, check_site, describe_site
 from gateway.lab.load.verdict import judge
@@ -38,8 +47,12 @@ def _processes(plan: Plan, *, foreign: bool) -> tuple[int, int]:
     dealers = min(most, int(plan.rate or _REPORTS_A_PROCESS) // _REPORTS_A_PROCESS + 1)
     subscribers = min(most, plan.subscribers // _SUBSCRIBERS_A_PROCESS + 1)
     # One process paces the logins of a foreign feed.
-    subscribers = 1 if foreign else plan.processes or subscribers
+    subscribers = 1 if foreign or plan.own_relay else plan.processes or subscribers
     return min(plan.processes or dealers, plan.dealers), min(subscribers, plan.subscribers)
+
+
+def _observers(plan: Plan) -> list[str]:
+    return [HOP_TIMER] * bool(plan.relays or plan.own_relay) + [CLIENT_READER] * plan.client
 
 
 def _start_worker(stack: ExitStack) -> Connection:
@@ -61,6 +74,7 @@ def run_load(
             plan,
             {f"dealers {n + 1}": _start_worker(stack) for n in range(dealers)},
             {f"subscribers {n + 1}": _start_worker(stack) for n in range(subscribers)},
+            {name: _start_worker(stack) for name in _observers(plan)},
             stack.enter_context(target_context),
             watch,
         )
@@ -78,6 +92,7 @@ class _Run:
     _plan: Plan
     _dealers: dict[str, Connection]
     _subscribers: dict[str, Connection]
+    _observers: dict[str, Connection]
     _target: Target
     _watch: text.Watcher
     _interrupted_at: int | None = None
@@ -88,7 +103,8 @@ class _Run:
         self._senders = dict(self._dealers)
         if self._target.publisher:
             self._senders[FEED_SERVER] = self._target.publisher
-        self._pipes = self._senders | self._subscribers
+        self._receivers = self._subscribers | self._observers
+        self._pipes = self._senders | self._receivers
 
     def interrupt(self, *_: object) -> None:
         self._interrupted_at = self._interrupted_at or ticks()
@@ -120,6 +136,8 @@ class _Run:
         for index, name in enumerate(self._subscribers):
             specs = subscribers.specs[index :: len(self._subscribers)]
             self._send(name, replace(subscribers, specs=specs))
+        for name in self._observers:
+            self._send(name, self._target.observers[name])
         for name in self._pipes:
             with self._pipe_to(name) as pipe:
                 if refusal := pipe.recv():
@@ -137,7 +155,7 @@ class _Run:
         self._join = join = LatencyJoin(
             Figures(go.start, plan.seconds, plan.schedule() if self._senders else None),
             list(self._senders),
-            list(self._subscribers),
+            list(self._receivers),
             alone=self._target.alone,
             feed_only=Deliveries(plan) if plan.feed_only else None,
         )
@@ -147,7 +165,7 @@ class _Run:
         while not self._interrupted_at and not self._has_run(ends):
             self._listen()
         cut_short = self._interrupted_at is not None
-        if cut_short:
+        if cut_short or self._is_ended_early():
             join.figures.stop_offering(ticks())
         seconds = (join.sending_ticks or ticks() - go.start) / TICKS_A_SECOND
         self._send_all(Stop())
@@ -160,8 +178,13 @@ class _Run:
         interrupted = cut_short or not judged
         return judge(plan, self._target.name, started, max(seconds, 0.001), join, interrupted)
 
+    def _is_ended_early(self) -> bool:
+        return any(stats.ends_the_run for stats in self._join.latest.values())
+
     def _has_run(self, ends: float) -> bool:
         latest = self._join.latest
+        if self._is_ended_early():
+            return True
         if self._plan.stages and ticks() < ends and not self._join.faults.counts:
             return False  # the last stage may be a pause
         if self._senders:
@@ -199,7 +222,7 @@ class _Run:
                 self._listen()
 
         def listeners() -> Iterator[tuple[int | None, int | None]]:
-            for name in self._subscribers:
+            for name in self._receivers:
                 yield join.latest[name].lowest_awaited, join.latest[name].newest
 
         wait_until(lambda: all(stats.settled for stats in join.latest.values()))

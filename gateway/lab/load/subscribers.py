@@ -33,7 +33,7 @@ _SLOW_RECEIVE_BYTES = 16 * 1024  # or the kernel would hide its slowness from th
 _LOGINS_AT_A_TIME = 8
 
 _CURES = {
-    ErrorKind.AUTHENTICATION_FAILED: "check --user and the password, and that it is a subscriber",
+    ErrorKind.AUTHENTICATION_FAILED: "give --user and the password of a subscriber that it knows",
     ErrorKind.NOT_ACTIVE: "name the active site",
     ErrorKind.FREQUENCY_VIOLATION: (
         "one account is too few for so many connections or such quick logins, so use fewer "
@@ -110,7 +110,7 @@ class Subscribers:
 
     async def prepare(self) -> None:
         config = self._config
-        logins = asyncio.Semaphore(1 if config.foreign else _LOGINS_AT_A_TIME)
+        logins = asyncio.Semaphore(1 if config.login_gap_seconds else _LOGINS_AT_A_TIME)
 
         async def join(spec: SubscriberSpec) -> None:
             async with logins:
@@ -232,11 +232,14 @@ class Subscribers:
             elif now - link.heard_at > silence * TICKS_A_SECOND:
                 link.give_up(f"heard nothing for {silence:g} seconds")
 
+    def _live_streams(self) -> list[Stream]:
+        live = [link.stream for link in self._sockets if link.connected]
+        return live + [stream for stream, task in self._polling.items() if not task.done()]
+
     def stats(self) -> WorkerStats:
         self._pace_and_watch(ticks())
         tape = self._tape
-        live = [link.stream for link in self._sockets if link.connected]
-        live += [stream for stream, task in self._polling.items() if not task.done()]
+        live = self._live_streams()
         if self._config.foreign and tape.newest and tape.newest_at > self._start + TICKS_A_SECOND:
             for stream in live:  # one that has had nothing, though it has listened for a second
                 if stream.waits_for is None:

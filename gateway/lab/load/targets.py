@@ -6,10 +6,11 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 import trio
 
@@ -28,6 +29,7 @@ from gateway.lab.load.plan import (
     SubscriberSpec,
 )
 from gateway.lab.load.provision import provision
+from gateway.net.tls_policy import certificates_of
 from gateway.server.admin import Describe, Description
 from gateway.server.commands import running_gateway
 from gateway.site.folder import Site
@@ -66,6 +68,8 @@ class Target:
     site: Site | None = None
     alone: bool = False
     publisher: Connection | None = None  # with --feed-only, to the process that serves the site
+    direct: tuple[Address, Address] | None = None  # the site's feed and web API, with no detour
+    observers: dict[str, object] = field(default_factory=dict)  # further processes' configurations
 
 
 def read_modes(plan: Plan) -> list[ReadMode]:
@@ -96,9 +100,9 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
         )
     password, ca = connection.password, connection.ca
     feed = _address(connection.host, connection.port, ca, connection)
-    web = (
-        _address(connection.web_host, connection.web_port, ca, connection) if plan.pollers else feed
-    )
+    web = replace(feed, port=connection.web_port)
+    if plan.pollers:
+        web = _address(connection.web_host, connection.web_port, ca, connection)
     config = SubscriberConfig(
         specs=[
             SubscriberSpec(n, read_mode, connection.user)
@@ -137,7 +141,10 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
         cure = "see its log" if settings.site.active else "serve it with --set site.active=true"
         raise GatewayError(f"{name} is not ready, because {found.why_not_ready}: {cure}.")
     if plan.dealers and "queue" not in found.ports:
-        raise GatewayError(f"{name} is a relay, which takes no reports: give --dealers 0.")
+        raise GatewayError(
+            f"{name} is a relay, which takes no reports: give --dealers 0, or name its gateway "
+            "with --site and the relay with --host, --port and --user."
+        )
     if plan.dealers and found.speed > _FASTEST_CLOCK:
         raise GatewayError(
             f"The clock of {name} runs {found.speed:g} times as fast as the real one, so reports "
@@ -153,13 +160,24 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
             f"simulated clock with `rtrs-gateway clock {name} --to {day}T09:30:00`."
         )
     interval = settings.web.request_interval_seconds
-    if plan.pollers and plan.dealers and interval:
+    if plan.pollers and plan.dealers and interval and not (plan.relays or plan.own_relay):
         most = settings.feed.batch_size / interval
         if plan.rate is None or plan.rate > most:
             raise GatewayError(
                 f"A poller of {name} can take only {most:g} lines a second: lower --rate, or "
                 "serve it with --set web.request_interval_seconds=0."
             )
+
+
+def _direct(site: Site, found: Description, local: str, override: AddressOverride) -> Address:
+    """The site's own feed. --host and --ca may be a proxy's or a relay's, and so not fit it."""
+    server, *others = certificates_of(site, found.settings.tls)
+    is_ours = any(one.purpose == "authority" for one in others)
+    names = [name.replace("*", "site") for name in server.names]
+    host = next((one for one in (local, override.host) if one in names), None)
+    plain = replace(override, resolver=resolve_with_system)
+    address = _address(local, found.ports["feed"], site.ca_file if is_ours else override.ca, plain)
+    return replace(address, host=host or next(iter(names), local))
 
 
 @contextmanager
@@ -175,20 +193,19 @@ def named_site(
     ca, host = override.ca or site.ca_file, override.host or local
     feed = _address(host, override.port or ports["feed"], ca, override)
     web = _address(override.web_host or host, override.web_port or ports["web"], ca, override)
+    direct = _direct(site, found, local, override)
     with Lock(site.data / "load.lock") as lock:
         if not lock.take():
             raise GatewayError(f"Another load is using {site.folder}: wait for it.")
         today = wall_time(found.now).date()
-        made = provision(site, settings, plan, read_modes(plan), today)
+        modes = [] if plan.relays or plan.own_relay else read_modes(plan)
+        made = provision(site, settings, plan, modes, today)
         dealers = None
         if plan.dealers:
             # Reports go only where the beta site itself says that it listens, never by a detour.
-            direct = _address(
-                local, ports["queue"], ca, replace(override, resolver=resolve_with_system)
-            )
             dealers = DealerConfig(
                 plan=plan,
-                queue=replace(direct, host=host if override.ca else local),
+                queue=replace(direct, port=ports["queue"]),
                 password=made.password,
                 securities=made.securities,
                 dealers=made.dealers,
@@ -205,7 +222,30 @@ def named_site(
             silence_seconds=max(120, 2 * settings.feed.heartbeat_seconds),
         )
         name = "a temporary site" if own else f"the site {site.folder}"
-        yield Target(name, subscribers, dealers, site, alone=own)
+        both = direct, replace(direct, port=ports["web"])
+        yield Target(name, subscribers, dealers, site, alone=own, direct=both)
+
+
+def start_server(stack: ExitStack, name: str, site: Site, *command: str, **popen: Any) -> None:
+    """Run `serve` or `relay` on a temporary site, and return once it listens."""
+    log = site.folder.with_suffix(".log")
+    worker = WorkerProcess(
+        "gateway.cli.main:main",
+        *command,
+        site.folder,
+        *(f"--set={one}" for one in OWN_SETTINGS),
+        stdout=subprocess.DEVNULL,
+        stderr=stack.enter_context(log.open("wb")),
+        start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come
+        **popen,
+    )
+    stack.callback(worker.close)
+    give_up_at = time.monotonic() + _TIMEOUT_SECONDS
+    while json.dumps("serving") not in (said := log.read_text()):
+        if worker.process.poll() is not None or time.monotonic() > give_up_at:
+            last = said.strip().rpartition("\n")[2] or "it said nothing"
+            raise GatewayError(f"{name} did not start ({last}).")
+        time.sleep(0.02)
 
 
 @contextmanager
@@ -214,20 +254,6 @@ def own_site(plan: Plan) -> Iterator[Target]:
     day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
-        site, log = Site.create(folder / "site"), folder / "gateway.log"
-        worker = WorkerProcess(
-            "gateway.cli.main:main",
-            *("serve", site.folder, "--clock", f"{day}T10:00:00"),
-            *(f"--set={one}" for one in OWN_SETTINGS),
-            stdout=subprocess.DEVNULL,
-            stderr=stack.enter_context(log.open("wb")),
-            start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come
-        )
-        stack.callback(worker.close)
-        give_up_at = time.monotonic() + _TIMEOUT_SECONDS
-        while json.dumps("serving") not in (said := log.read_text()):
-            if worker.process.poll() is not None or time.monotonic() > give_up_at:
-                last = said.strip().rpartition("\n")[2] or "it said nothing"
-                raise GatewayError(f"The temporary gateway did not start ({last}).")
-            time.sleep(0.02)
+        site = Site.create(folder / "site")
+        start_server(stack, "The temporary gateway", site, "serve", "--clock", f"{day}T10:00:00")
         yield stack.enter_context(named_site(site, plan, AddressOverride(), own=True))

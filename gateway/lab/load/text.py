@@ -42,6 +42,8 @@ def _describe_rate(plan: Plan) -> str:
 def describe_plan(plan: Plan) -> str:
     kinds = [f"{n} {word}" for n, word in ((plan.slow, "slow"), (plan.pollers, "polling")) if n]
     words = counted(plan.subscribers, "subscriber") + (f" ({', '.join(kinds)})" if kinds else "")
+    if plan.client:
+        words += " and the client"
     if plan.publishes:
         source = "the feed alone" if plan.feed_only else counted(plan.dealers, "dealer")
         words = f"{source} {_describe_rate(plan)} and {words}"
@@ -56,8 +58,9 @@ def _progress(plan: Plan, interval: Interval, faults: int) -> str:
         words.append(f"{interval.sent / interval.seconds:7,.0f} published/s")
     words.append(f"{interval.deliveries / interval.seconds:7,.0f} lines/s")
     name = "feed" if plan.subscribers > plan.slow + plan.pollers else "reply"
-    if spread := interval.latency_ms.get(name):
-        words.append(f"{name} p99 {milliseconds(spread.p99):>5} ms")
+    for one in (name, "client"):
+        if spread := interval.latency_ms.get(one):
+            words.append(f"{one} p99 {milliseconds(spread.p99):>5} ms")
     words.append(counted(faults, "fault"))
     if interval.behind:
         offered = (interval.offered or 0) / interval.seconds

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from datetime import datetime
 from typing import Literal
 
-from gateway.lab.load import pace
+from gateway.lab.load import downstream_verdict, pace
 from gateway.lab.load.dealers import WINDOW
 from gateway.lab.load.deliveries import FEED_SERVER, headline_mode
 from gateway.lab.load.latency_join import LatencyJoin
@@ -32,7 +32,7 @@ def judge(
     if totals["other_clock"]:  # the lines that did look plausible did so by chance
         latencies.pop("published", None)
     headline = "published"
-    if plan.feed_only:
+    if plan.feed_only or plan.client:
         headline = headline_mode(plan).value
     elif plan.dealers:
         prompt = plan.subscribers > plan.slow + plan.pollers
@@ -49,6 +49,7 @@ def judge(
     if (most := plan.max_p99_ms) is not None and not (measured and measured.p99 <= most):
         found = f"is {measured.p99:,.1f} ms" if measured else "could not be measured"
         faults.add("too slow", f"the {headline} p99 {found}, and --max-p99 is {most:g} ms")
+    downstream_verdict.check_lag(plan, latencies, totals, faults)
 
     # Answers that came after the sending had ended took time too.
     busy_until = (join.done_at - join.figures.start) / TICKS_A_SECOND - pace.GRACE_SECONDS
@@ -89,7 +90,11 @@ def judge(
         latency_ms=latencies,
         faults=[Fault(kind, count, faults.examples[kind]) for kind, count in faults.counts.items()],
         limited_by=list(limits),
-        notes=[*limits.values(), *_caveats(plan, join)],
+        notes=[
+            *limits.values(),
+            *_caveats(plan, join),
+            *downstream_verdict.caveats(plan, totals, processes),
+        ],
         processes=processes,
         timeline=timeline,
         offered_a_second=schedule and round(schedule.mean_rate, 1),
@@ -105,7 +110,8 @@ def _limits(
     processes: list[Process],
     shortfall: str | None,
 ) -> dict[str, str]:
-    limits = {}
+    limits = downstream_verdict.limits(latencies)
+    is_downstream = bool(limits)
     for who, subject, side, lag_name in (
         ("generator", "The generator was itself a limit", "dealers", "generator_lag"),
         ("subscribers", "The subscribers were themselves a limit", "subscribers", "subscriber_lag"),
@@ -134,7 +140,7 @@ def _limits(
                 "The generator was itself the limit: it never had to wait for the gateway. "
                 "Give more --dealers and --processes.",
             )
-    elif (totals["held"] or shortfall) and "generator" not in limits:
+    elif (totals["held"] or (shortfall and not is_downstream)) and "generator" not in limits:
         limits["gateway"] = "The gateway fell behind, so the latency is mostly time in a queue."
     return limits
 

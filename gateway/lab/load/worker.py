@@ -14,12 +14,15 @@ import uvloop
 from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
 from gateway.base.worker_process import pipe_to_parent
+from gateway.lab.load.client_reader import ClientConfig, ClientReader
 from gateway.lab.load.dealers import Dealers
+from gateway.lab.load.hops import Hops, HopsConfig
 from gateway.lab.load.plan import (
     TICKS_A_SECOND,
     DealerConfig,
     End,
     Go,
+    SubscriberConfig,
     WorkerStats,
     resident_bytes,
     ticks,
@@ -45,10 +48,17 @@ class Side(Protocol):
     def stats(self) -> WorkerStats: ...
 
 
+_SIDES: dict[type, Callable[[Any], Side]] = {
+    DealerConfig: Dealers,
+    SubscriberConfig: Subscribers,
+    ClientConfig: ClientReader,
+    HopsConfig: Hops,
+}
+
+
 async def _work(pipe: Connection) -> None:
     config = pipe.recv()
-    side = Dealers(config) if isinstance(config, DealerConfig) else Subscribers(config)
-    await follow_orders(side, pipe)
+    await follow_orders(_SIDES[type(config)](config), pipe)
 
 
 async def follow_orders(side: Side, pipe: Connection) -> None:

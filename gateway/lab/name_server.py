@@ -1,6 +1,7 @@
 """A DNS server that knows one name (subscription specification, "Business Continuity")."""
 
 import asyncio
+from collections.abc import Callable
 from typing import Any, cast
 
 import dns.exception
@@ -12,15 +13,12 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
-from gateway.lab.drill.fault_state import FaultState
-from gateway.lab.drill.record import TTL_SECONDS
-
-HOST = "feed.drill.test"  # RFC 6761 keeps .test from ever being a real name
-
 
 class NameServer(asyncio.DatagramProtocol):
-    def __init__(self, state: FaultState) -> None:
-        self._state = state
+    def __init__(self, host: str, ttl_seconds: int, look_up: Callable[[], str]) -> None:
+        self._name = dns.name.from_text(host)
+        self._ttl_seconds = ttl_seconds
+        self._look_up = look_up
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -33,13 +31,11 @@ class NameServer(asyncio.DatagramProtocol):
             return
         if query.opcode() != dns.opcode.QUERY or len(query.question) != 1:
             response.set_rcode(dns.rcode.FORMERR)
-        elif (question := query.question[0]).name != dns.name.from_text(HOST):
+        elif (question := query.question[0]).name != self._name:
             response.set_rcode(dns.rcode.REFUSED)  # so that a resolver asks its next server
         else:
             response.flags |= dns.flags.AA | dns.flags.RA
-            if question.rdtype == dns.rdatatype.A:
-                state = self._state
-                state.lookups += 1
-                ttl, address = int(state.timing.real(TTL_SECONDS)), state.named_address
-                response.answer.append(dns.rrset.from_text(question.name, ttl, "IN", "A", address))
+            if question.rdtype == dns.rdatatype.A and ":" not in (address := self._look_up()):
+                record = dns.rrset.from_text(question.name, self._ttl_seconds, "IN", "A", address)
+                response.answer.append(record)
         self._transport.sendto(response.to_wire(), addr)

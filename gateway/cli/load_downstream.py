@@ -1,0 +1,88 @@
+"""The options of `load` for what lies downstream of the site: relays, and the user's client."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import click
+from click import IntRange, UsageError
+from click.core import ParameterSource
+
+from feedhandler.support.options import RealRange, number_option, together
+from gateway.cli.options import wrong_call
+from gateway.lab.client_process import Client
+from gateway.lab.load.client_reader import PLACEHOLDERS
+from gateway.lab.load.downstream import ClientCommand
+from gateway.lab.load.plan import Plan
+from gateway.lab.load.result import MOST_RELAYS
+
+# Those that would send the subscribers anywhere but to the last relay.
+_DETOURS = ("host", "port", "web_host", "web_port", "user", "resolver")
+
+downstream_options = together(
+    number_option(
+        "--relays", IntRange(0, MOST_RELAYS), 0, "Put a chain of N relays before the subscribers."
+    ),
+    click.option(
+        "--client",
+        "command",
+        metavar="COMMAND",
+        help="Run your own client, as `drill` does, and judge the lines on its standard output.",
+    ),
+    number_option(
+        "--max-lag",
+        RealRange(0, 86_400, min_open=True),
+        5,
+        "Fail if the client writes any line this long after it was due.",
+        "SECONDS",
+    ),
+    number_option(
+        "--wait",
+        RealRange(0, 3600),
+        10,
+        "Start the load after this long, if the client has not been seen to log in.",
+        "SECONDS",
+    ),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class DownstreamOptions:
+    relays: int
+    command: str | None
+    max_lag: float
+    wait: float
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> "DownstreamOptions":
+        taken = cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
+        source = click.get_current_context().get_parameter_source
+        for name in ("max_lag", "wait"):
+            if taken.command is None and source(name) != ParameterSource.DEFAULT:
+                flag = name.replace("_", "-")
+                raise UsageError(f"--{flag} means nothing alone: give --client too.")
+        if taken.command is not None:
+            with wrong_call():
+                Client(taken.command, dict.fromkeys(PLACEHOLDERS, ""), None)
+        return taken
+
+    @property
+    def client(self) -> ClientCommand | None:
+        return None if self.command is None else ClientCommand(self.command, self.wait)
+
+    def planned(self, plan: Plan, given: list[str]) -> Plan:
+        """`given` names the connection options that were."""
+        if not plan.publishes and (self.client or self.relays):
+            raise UsageError(
+                f"{'--client' if self.client else '--relays'} is timed from when each line was "
+                "due, which a run that only subscribes cannot know: give --feed-only, or dealers "
+                "on a temporary site or a --site."
+            )
+        if self.relays and any(one in given for one in _DETOURS):
+            raise UsageError(
+                "--relays starts relays of its own, and the subscribers connect to the last: drop "
+                "it, or drop --host, --user and the ports."
+            )
+        if plan.own_relay and not plan.dealers:
+            raise UsageError("With no dealers there is nothing to time: drop --site or --dealers.")
+        max_lag_seconds = self.max_lag if self.client else None
+        return replace(plan, relays=self.relays, max_lag_seconds=max_lag_seconds)
