@@ -6,12 +6,13 @@ if this run's better intervals are worse than the baseline's worse ones, by the 
 more than the load's own processes ran late, which measures how busy the machine was.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from itertools import accumulate, product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -22,11 +23,11 @@ from gateway.lab.load.result import Comparison, Result
 
 CAPACITY_STEP = 1.1  # a search ends when the rates that passed and failed are this close
 _MOST_BYTES = 64 * 1024 * 1024
-_LEAST_NOISE_MS = {"p50": 1, "p99": 5}
-_OWN_LAGS = ("generator_lag", "subscriber_lag")
+# For each, the quantile of the intervals that stands for it, and the least noise in milliseconds.
+_PERCENTILES = {"p50": (0.5, 1), "p99": (0.9, 5)}
+_MARGIN = 1.5  # over the root of the intervals, that is three standard errors of a median's rank
+_OUTLIERS = 0.1  # the share at either end that never sets a bound
 _NOT_THE_LOAD = ("processes", "drain_seconds", "max_p99_ms", "max_lag_seconds", "reports", "seed")
-
-_Samples = list[tuple[float, float]]  # each interval's value and weight
 
 
 def read_baseline(path: Path, plan: Plan, *, capacity: bool) -> Result:
@@ -78,55 +79,72 @@ def compare(baseline: Result, result: Result, percent: float) -> Iterator[Compar
     if pace.has_load(result.plan):
         was, now = pace.achieved(baseline), pace.achieved(result)
         least = was * (1 - share)
-        if result.plan["rate"] is None:  # otherwise the schedule sets it, and there is no noise
-            least *= _spread(_rates(baseline), 0.25)
-            least -= max(_quantile(_rates(result), 0.75, now) - now, 0)
-        yield _at_least("rate", was, now, least)
-        if result.plan["rate"] is None:  # flat out, latency says only how deep the queue was
+        if result.plan["rate"] is None:  # its latency says only how deep the queue was
+            before, after = _rates(baseline, was), _rates(result, now)
+            least = least * before.spread(before.low) - max(after.high - now, 0)
+            yield _at_least("rate", was, now, least)
             return
+        yield _at_least("rate", was, now, least)
     names = dict.fromkeys([baseline.headline, *{"client"} & baseline.latency_ms.keys()])
-    for name, (percentile, least_noise) in product(names, _LEAST_NOISE_MS.items()):
-        label = f"{name} {percentile}"
-        if name not in baseline.latency_ms or name not in result.latency_ms:
-            was = getattr(baseline.latency_ms.get(name), percentile, None)
-            now = getattr(result.latency_ms.get(name), percentile, None)
-            yield Comparison(label, "ms", was, now, None, regressed=True)
-            continue
-        was, now = (getattr(run.latency_ms[name], percentile) for run in (baseline, result))
-        most = was * (1 + share) * _spread(_latencies(baseline, name, percentile), 0.75)
-        most += max(now - _quantile(_latencies(result, name, percentile), 0.25, now), 0)
-        lags = (result.latency_ms[lag] for lag in _OWN_LAGS if lag in result.latency_ms)
-        most += least_noise + sum(getattr(lag, percentile) for lag in lags)
-        yield Comparison(label, "ms", was, now, round(most, 2), regressed=now > most)
+    for name, percentile in product(names, _PERCENTILES):
+        yield _latency(baseline, result, name, percentile, share)
 
 
 def _at_least(name: str, was: float, now: float, least: float) -> Comparison:
     return Comparison(name, "a second", was, now, round(max(least, 0), 2), regressed=now < least)
 
 
-def _rates(run: Result) -> _Samples:
+def _latency(
+    baseline: Result, result: Result, name: str, percentile: str, share: float
+) -> Comparison:
+    label = f"{name} {percentile}"
+    was, now = (getattr(run.latency_ms.get(name), percentile, None) for run in (baseline, result))
+    if was is None or now is None:
+        return Comparison(label, "ms", was, now, None, regressed=True)
+    quantile, least_noise = _PERCENTILES[percentile]
+    before, after = (_latencies(run, name, percentile, quantile) for run in (baseline, result))
+    # With --feed-only the generator is the feed server, whose lateness is what is being judged.
+    sender = "subscriber_lag" if result.plan.get("feed_only") else "generator_lag"
+    busy = sum(_latencies(result, lag, "p99", 0.5).value for lag in (sender, "subscriber_lag"))
+    most = was * (1 + share) * before.spread(before.high) + max(now - after.low, 0)
+    most += least_noise + busy
+    return Comparison(label, "ms", was, now, round(most, 2), regressed=now > most)
+
+
+class _Estimate(NamedTuple):
+    """A quantile of a run's intervals, and bounds on it that close in as the run grows longer."""
+
+    low: float
+    value: float
+    high: float
+
+    @classmethod
+    def of(cls, weighted: list[tuple[float, int]], quantile: float, default: float) -> "_Estimate":
+        if not weighted:
+            return cls(default, default, default)
+        values, weights = zip(*sorted(weighted), strict=True)
+        ranks, margin = list(accumulate(weights)), _MARGIN / math.sqrt(len(values))
+        shares = (
+            max(quantile - margin, _OUTLIERS),
+            quantile,
+            min(quantile + margin, 1 - _OUTLIERS),
+        )
+        return cls(*(values[bisect_left(ranks, one * ranks[-1])] for one in shares))
+
+    def spread(self, bound: float) -> float:
+        return bound / self.value if self.value else 1
+
+
+def _rates(run: Result, default: float) -> _Estimate:
     whole = [one for one in run.timeline if 0 < one.seconds <= one.second <= run.seconds]
-    return [(one.answered / one.seconds, 1) for one in whole]
+    return _Estimate.of([(one.answered / one.seconds, 1) for one in whole], 0.5, default)
 
 
-def _latencies(run: Result, name: str, percentile: str) -> _Samples:
+def _latencies(run: Result, name: str, percentile: str, quantile: float) -> _Estimate:
     """A burst counts for as much as it carried."""
-    return [
-        (getattr(one.latency_ms[name], percentile), one.lines or one.answered)
+    weighted = [
+        (getattr(one.latency_ms[name], percentile), one.answered or one.lines)
         for one in run.timeline
         if name in one.latency_ms
     ]
-
-
-def _quantile(samples: _Samples, share: float, default: float) -> float:
-    if not samples:
-        return default
-    values, weights = zip(*sorted(samples), strict=True)
-    ranks = list(accumulate(weights))
-    return float(values[bisect_left(ranks, share * ranks[-1])])
-
-
-def _spread(samples: _Samples, share: float) -> float:
-    """A quartile, as a multiple of the median."""
-    median = _quantile(samples, 0.5, 0)
-    return _quantile(samples, share, 0) / median if median else 1
+    return _Estimate.of(weighted, quantile, getattr(run.latency_ms.get(name), percentile, 0))

@@ -108,6 +108,11 @@ class _Search:
         low = max((one.rate for one in self.trials if not one.gave_way), default=0)
         return low, min((one.rate for one in self.trials if one.rate > low), default=math.inf)
 
+    def _best(self) -> float:
+        """A trial may pass a little behind its schedule, and then counts for what it achieved."""
+        rates = (min(one.rate, one.achieved) for one in self.trials if not one.gave_way)
+        return round(max(rates, default=0), 1)
+
     def _at(self, rate: float) -> list[Result]:
         return [run for one, run in zip(self.trials, self.results, strict=True) if one.rate == rate]
 
@@ -126,26 +131,28 @@ class _Search:
     def conclusion(self) -> Result:
         low, high = self._bounds()
         gave_way = next((one.gave_way for one in self.trials[::-1] if one.rate == high), None)
-        capacity = Capacity(low, gave_way, self.trials)
+        capacity = Capacity(self._best(), gave_way, self.trials)
         if not low:
             result = structs.replace(self.results[-1], capacity=capacity)
             return failed(result, "no capacity", f"even {self.words(high)} was too much")
-        summary = f"The capacity is {self.words(low)}. At {pace.figure(high)}, {gave_way}."
+        summary = (
+            f"The capacity is {self.words(capacity.rate)}. At {pace.figure(high)}, {gave_way}."
+        )
         if not gave_way:
             summary = (
-                f"The capacity is at least {self.words(low)}: nothing gave way, and --reports or "
-                "the highest --rate allows no more."
+                f"The capacity is at least {self.words(capacity.rate)}: nothing gave way, and "
+                "--reports or the highest --rate allows no more."
             )
         elif _OURS.keys() & self._at(high)[-1].limited_by:
             summary += " So what was tested may carry more."
         return structs.replace(self._at(low)[-1], summary=summary, capacity=capacity)
 
     def unfinished(self, result: Result, why: str, *, interrupted: bool = False) -> Result:
-        low, _ = self._bounds()
-        result = structs.replace(result, capacity=Capacity(low, None, self.trials))
+        best = self._best()
+        result = structs.replace(result, capacity=Capacity(best, None, self.trials))
         if not interrupted:
             return failed(result, "search stopped", why)
-        so_far = f"The best so far was {self.words(low)}." if low else "No rate had passed."
+        so_far = f"The best so far was {self.words(best)}." if best else "No rate had passed."
         return structs.replace(
             result, verdict="interrupted", summary=f"The search did not finish. {so_far}"
         )

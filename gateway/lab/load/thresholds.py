@@ -29,7 +29,12 @@ class Thresholds:
 
     def _against(self, baseline: Result, result: Result) -> Result:
         rows = list(compare(baseline, result, self.max_regression))
-        result = replace(result, baseline=rows)
+        doubts = [
+            f"Perhaps by chance, {self._words(row)}. A longer run on a quieter machine would tell."
+            for row in rows
+            if self._is_within_noise(row)
+        ]
+        result = replace(result, baseline=rows, notes=[*result.notes, *doubts])
         if worse := [self._words(row) for row in rows if row.regressed]:
             result = failed(result, "regression", *worse)
         else:
@@ -41,6 +46,12 @@ class Thresholds:
             said = f"The baseline ran with another {', '.join(others)}."
             result = replace(result, summary=f"{result.summary} {said}")
         return result
+
+    def _is_within_noise(self, row: Comparison) -> bool:
+        if row.regressed or row.now is None or row.baseline is None:
+            return False
+        worse_by = row.now - row.baseline if row.unit == "ms" else row.baseline - row.now
+        return worse_by > row.baseline * self.max_regression / 100
 
     def _words(self, row: Comparison) -> str:
         if row.now is None or row.baseline is None:
