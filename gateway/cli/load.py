@@ -1,14 +1,12 @@
 """`load`."""
 
-import os
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 from click import IntRange
 from click.core import ParameterSource
 
@@ -18,10 +16,11 @@ from feedhandler.cli.options import (
     take_connection,
     wrong_call,
 )
-from feedhandler.cli.output import destination
 from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
 from gateway.cli.load_downstream import DownstreamOptions, downstream_options
+from gateway.cli.load_output import output_options, write_result
+from gateway.cli.load_segments import SegmentOptions, segment_options
 from gateway.cli.load_shapes import ShapeOptions, shape_options
 from gateway.lab.load import targets, text
 from gateway.lab.load.capacity import find_capacity
@@ -31,6 +30,8 @@ from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.load.result import Result
 from gateway.lab.load.run import run_load
+from gateway.lab.load.segments.access import write_access
+from gateway.lab.load.segments.segment import Segment
 from gateway.lab.load.shapes import MOST_A_SECOND, MOST_SECONDS
 from gateway.site.folder import Site
 from protocol.feed.messages import MAX_SEQUENCE
@@ -43,18 +44,6 @@ def _rate(_: click.Context, __: click.Parameter, given: str) -> float | None:
         if 0 < float(given) <= MOST_A_SECOND:
             return float(given)
     raise click.BadParameter(f"give a number above 0 and up to {MOST_A_SECOND:,}, or max.")
-
-
-def _writable(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
-    """Found out now, rather than when the run is over."""
-    if path and not (path.exists() or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
-        raise click.BadParameter(f"{path.parent} is not a folder that you can write to.")
-    return path
-
-
-def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
-    files = click.Path(dir_okay=False, writable=True, path_type=Path)
-    return click.option(flag, name, type=files, metavar="FILE", callback=_writable, help=meaning)
 
 
 @click.command()
@@ -110,8 +99,8 @@ def _output(flag: str, name: str, meaning: str) -> Callable[..., Any]:
 )
 @shape_options
 @downstream_options
-@_output("--json", "json_file", "Write the result as JSON.")
-@_output("--html", "html_file", "Write a report with plots, as one file.")
+@segment_options
+@output_options
 @optional_connection_options
 def load(
     folder: Path | None, json_file: Path | None, html_file: Path | None, **options: Any
@@ -127,11 +116,12 @@ def load(
       rtrs-gateway load --rate 1000 --subscribers 100 --seconds 60 --html load.html
     """
     context = click.get_current_context()
-    shape = ShapeOptions.take(options)
+    shape, sharing = ShapeOptions.take(options), SegmentOptions.take(options)
     downstream = DownstreamOptions.take(options)
     plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
     given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
-    foreign = folder is None and bool(given)
+    foreign = not (folder or sharing.access) and bool(given)
+    sharing.settle(plan_options, foreign=foreign)
     if plan_options["feed_only"]:
         _settle_feed_only(plan_options, has_target=bool(folder or given))
     plan_options |= {
@@ -139,7 +129,13 @@ def load(
         "client": bool(downstream.client),
     }
     plan = shape.shaped(downstream.planned(_plan(plan_options, foreign=foreign), given))
-    thresholds = shape.thresholds(plan, json_file, html_file)
+    sharing.check(plan)
+    thresholds = replace(shape.thresholds(plan, json_file, html_file), segments=sharing.segments)
+    if folder and sharing.write_access:
+        host = _override(options, given).host
+        write_access(Site.existing(folder), plan, host, sharing.write_access)
+        click.echo(f"Wrote {sharing.write_access}. It holds a password, so keep it secret.")
+        return
     own_relay = None
     if plan.own_relay:
         own_relay = OwnRelay(_foreign_feed(plan, dict(options)).subscribers, options["user"])
@@ -147,6 +143,14 @@ def load(
 
     def run(plan: Plan) -> Result:
         target: AbstractContextManager[targets.Target]
+        if sharing.segment and sharing.start_at is not None:
+            segment = Segment(plan, *sharing.segment, sharing.start_at)
+            if foreign:
+                target = segment.at_feed(_foreign_feed(plan, options))
+            else:
+                target = segment.at_site(sharing.site(folder, plan, _override(options, given)))
+            result = run_load(segment.share, target, foreign=foreign, segment=segment)
+            return segment.with_record(result)
         if foreign:
             target = nullcontext(_foreign_feed(plan, options))
         elif folder:
@@ -164,15 +168,7 @@ def load(
         else:
             result = run(plan)
     result = thresholds.applied_to(result)
-    try:
-        if json_file:
-            with destination(json_file) as file:
-                file.write(msgspec.json.encode(result) + b"\n")
-        if html_file:
-            with destination(html_file) as file:
-                file.write(html_report(plan, result).encode())
-    finally:
-        click.echo(text.summary(result))
+    write_result(result, json_file, html_file, html_report, text.summary(result))
     context.exit(result.verdict != "passed")
 
 

@@ -22,6 +22,7 @@ _COMMANDS = {
     "init": "sites:init",
     "leave": "cluster:leave",
     "load": "load:load",
+    "load-report": "load_report:load_report",
     "rehearse": "rehearsal:rehearse",
     "relay": "relay:relay",
     "reload": "certificates:reload",

@@ -20,9 +20,9 @@ from gateway.base.errors import GatewayError
 from gateway.lab.load import pace
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.result import Comparison, Result
+from gateway.lab.load.saved import read_result
 
 CAPACITY_STEP = 1.1  # a search ends when the rates that passed and failed are this close
-_MOST_BYTES = 64 * 1024 * 1024
 # For each, the quantile of the intervals that stands for it, and the least noise in milliseconds.
 _PERCENTILES = {"p50": (0.5, 1), "p99": (0.9, 5)}
 _MARGIN = 1.5  # over the root of the intervals, that is three standard errors of a median's rank
@@ -31,23 +31,20 @@ _NOT_THE_LOAD = ("processes", "drain_seconds", "max_p99_ms", "max_lag_seconds", 
 
 
 def read_baseline(path: Path, plan: Plan, *, capacity: bool) -> Result:
-    """Refuse, before the run, a file whose figures would mean something else."""
-    with path.open("rb") as file:
-        data = file.read(_MOST_BYTES)
-    try:
-        baseline = msgspec.json.decode(data, type=Result)
-        kind = _kind(baseline.plan, capacity=bool(baseline.capacity))
-    except (ValueError, LookupError, TypeError) as error:
-        raise GatewayError(
-            f"{path} is not the result of a load ({error}): give a file that --json wrote."
-        ) from None
+    baseline = read_result(path)
+    check_baseline(baseline, str(path), plan, capacity=capacity)
+    return baseline
+
+
+def check_baseline(baseline: Result, path: str, plan: Plan, *, capacity: bool) -> None:
+    """Refuse a run whose figures would mean something else."""
+    kind = _kind(baseline.plan, capacity=bool(baseline.capacity))
     if baseline.verdict != "passed":
         raise GatewayError(f"{path} is of a run that did not pass: give one that did.")
     if kind != (ours := _kind(asdict(plan), capacity=capacity)):
         raise GatewayError(
             f"{path} measured {kind}, but this would measure {ours}: give a baseline of a like run."
         )
-    return baseline
 
 
 def _kind(plan: Mapping[str, Any], *, capacity: bool) -> str:

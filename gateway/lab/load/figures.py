@@ -14,7 +14,7 @@ from gateway.lab.load.schedule import Schedule
 
 _MOST_INTERVALS = 600
 _LONGEST = 86_400 * TICKS_A_SECOND
-_TICKS_A_MS = TICKS_A_SECOND / 1000
+TICKS_A_MS = TICKS_A_SECOND / 1000
 _NAMED = (50, 90, 99, 99.9, 99.99)
 _CURVE = tuple(100 - 100 / 10 ** (step / 8) for step in range(1, 41))  # evenly, out to 99.999
 
@@ -32,11 +32,13 @@ class Figures:
     def __init__(self, start: int, seconds: float, schedule: Schedule | None = None) -> None:
         self.timeline: list[Interval] = []
         self.totals: Counter[str] = Counter()
+        self.withheld: set[str] = set()
+        self.interval_histograms: list[dict[str, str]] | None = None  # a list, to have them kept
         self.start = start
         self.schedule = schedule
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
         self._open: defaultdict[int, Bucket] = defaultdict(Bucket)
-        self._histograms: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_LONGEST))
+        self._histograms: defaultdict[str, Histogram] = defaultdict(new_histogram)
 
     def bucket(self, at: int) -> Bucket:
         return self._open[max((at - self.start) // self._width, len(self.timeline))]
@@ -54,14 +56,18 @@ class Figures:
         index = len(self.timeline)
         bucket, spreads = self._open.pop(index, Bucket()), {}
         for name, counts in bucket.latencies.items():
-            if not counts:
+            if not counts or name in self.withheld:
                 continue
             record, values = self._histograms[name].record, sorted(counts)
             for value in values:
                 record(value, counts[value])
             ranks = list(accumulate(map(counts.__getitem__, values)))
             picked = (values[bisect_left(ranks, share * ranks[-1])] for share in (0.5, 0.99, 1))
-            spreads[name] = Spread(*(max(value, 0) / _TICKS_A_MS for value in picked))
+            spreads[name] = Spread(*(max(value, 0) / TICKS_A_MS for value in picked))
+        if self.interval_histograms is not None:
+            self.interval_histograms.append(
+                {one: _encoded(bucket.latencies[one]) for one in spreads}
+            )
         self.totals.update(bucket.counts)
         self.timeline.append(
             Interval(
@@ -96,14 +102,25 @@ class Figures:
         )
 
     def latencies(self) -> dict[str, Latency]:
-        return {name: _summarise(histogram) for name, histogram in self._histograms.items()}
+        return {name: summarise(histogram) for name, histogram in self._histograms.items()}
 
 
-def _summarise(histogram: Histogram) -> Latency:
+def new_histogram() -> Histogram:
+    return Histogram(_LONGEST)
+
+
+def _encoded(counts: Counter[int]) -> str:
+    histogram = new_histogram()
+    for value, count in counts.items():
+        histogram.record(value, count)
+    return histogram.encode()
+
+
+def summarise(histogram: Histogram) -> Latency:
     count = histogram.count
     curve = [share for share in _CURVE if count * (100 - share) >= 100]
     p50, p90, p99, p99_9, p99_99, most, *values = (
-        value / _TICKS_A_MS for value in histogram.percentiles(*_NAMED, 100, *curve)
+        value / TICKS_A_MS for value in histogram.percentiles(*_NAMED, 100, *curve)
     )
     return Latency(
         count=count,

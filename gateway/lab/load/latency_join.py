@@ -6,6 +6,7 @@ So subscribers' stats wait until every dealer has reported all that it sent befo
 
 import time
 from collections import OrderedDict, deque
+from collections.abc import Callable
 from datetime import datetime
 
 from gateway.lab.load.deliveries import Deliveries
@@ -43,6 +44,8 @@ class LatencyJoin:
         self.progressed_at = 0
         self.done_at = 0  # when the last item of the schedule was answered
         self.judged = True
+        # Told each new line, when it first came, and when it was due if our dealers caused it.
+        self.watch_line: Callable[[int, bytes, int, int | None], None] | None = None
         self._dealers = dealers
         self._subscribers = subscribers
         self._alone = alone
@@ -111,6 +114,9 @@ class LatencyJoin:
                 if position > self._forgotten:
                     self._lines[position] = line
                     self._identify(position, line, seen_at, bucket)
+                    if self.watch_line:
+                        due = self._due.get(position) if self._dealers else None
+                        self.watch_line(position, line, seen_at, due)
             elif known != line:
                 copies = f"{quote(line)} and as {quote(known)}"
                 self.faults.add("differing", f"subscribers got line {position % DAY} as {copies}")

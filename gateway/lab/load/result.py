@@ -1,10 +1,11 @@
 """The result of a run. This is also the JSON, which docs/load-testing.md describes."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 MOST_RELAYS = 8
+MOST_SEGMENTS = 256
 
 # Each latency's name in the JSON, its label, and what it runs from and to.
 MEASURES = {
@@ -19,6 +20,7 @@ MEASURES = {
         f"hop_{n}": (f"Relay {n}", "a line's arrival from the hop before to its arrival from this")
         for n in range(1, MOST_RELAYS + 1)
     },
+    "across": ("Across machines", "report due in one segment to its first arrival in another"),
     "published": ("Since publication", "a line's own time, in whole seconds, to a subscriber"),
     "spread": ("Spread", "a line's first arrival to each prompt subscriber's"),
     "generator_lag": ("Generator's lag", "report due to sent"),
@@ -93,6 +95,43 @@ class Comparison(Struct, frozen=True):
     regressed: bool
 
 
+class Machine(Struct, frozen=True):
+    """Where a segment ran. Its clock is set against the site's, or else against true time."""
+
+    segment: str
+    host: str
+    machine: str
+    verdict: str
+    sent: int
+    deliveries: int
+    clock_ahead_ms: float | None  # measured, and allowed for
+    clock_error_ms: float | None  # the most that remains, if that is known
+
+
+class SeenLines(Struct, frozen=True):
+    """By position. Times are in units of 10 µs from the start."""
+
+    checked: tuple[int, int] | None  # every subscriber was owed these, first to last
+    own: tuple[int, int] | None  # the first and the last that the segment's dealers caused
+    own_count: int
+    block_checksums: dict[int, int]
+    line_checksums: dict[int, int]
+    due: dict[int, int]  # of some of its own
+    arrived: dict[int, int]  # of some of the others
+
+
+class SegmentRecord(Struct, frozen=True):
+    """What a merge needs."""
+
+    number: Annotated[int, Meta(ge=1)]
+    of: Annotated[int, Meta(ge=1, le=MOST_SEGMENTS)]
+    start_at: int
+    access: str  # the name of the access file's accounts
+    plan: dict[str, Any]  # of the whole run
+    lines: SeenLines
+    interval_histograms: list[dict[str, str]]
+
+
 class Result(Struct, frozen=True, kw_only=True):
     verdict: Literal["passed", "failed", "interrupted"]
     summary: str
@@ -119,3 +158,5 @@ class Result(Struct, frozen=True, kw_only=True):
     shortfall: str | None = None  # how the offered rate was not reached
     capacity: Capacity | None = None
     baseline: list[Comparison] = []
+    machines: list[Machine] = []
+    segment: SegmentRecord | None = None

@@ -30,6 +30,7 @@ from gateway.lab.load.plan import (
     ticks,
 )
 from gateway.lab.load.result import Result
+from gateway.lab.load.segments.segment import Segment
 from gateway.lab.load.targets import Target, check_site, describe_site
 from gateway.lab.load.verdict import judge
 
@@ -61,10 +62,16 @@ def _start_worker(stack: ExitStack) -> Connection:
 
 
 def run_load(
-    plan: Plan, target_context: AbstractContextManager[Target], *, foreign: bool
+    plan: Plan,
+    target_context: AbstractContextManager[Target],
+    *,
+    foreign: bool,
+    segment: Segment | None = None,
 ) -> Result:
     """Before the load starts a signal is a `KeyboardInterrupt`; after, it ends the run early."""
     dealers, subscribers = _processes(plan, foreign=foreign)
+    if segment:
+        dealers = min(dealers, segment.most_dealer_processes)
     with text.progress(plan) as watch, ExitStack() as stack:
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -77,14 +84,16 @@ def run_load(
             {name: _start_worker(stack) for name in _observers(plan)},
             stack.enter_context(target_context),
             watch,
+            segment=segment,
         )
         try:
             run.prepare()
+            go = segment.wait_for_start() if segment else None
         finally:  # from here on, nothing may cut the clearing up short
             for number in _SIGNALS:
                 if signal.getsignal(number) != signal.SIG_IGN:
                     signal.signal(number, run.interrupt)
-        return run.run()
+        return run.run(go)
 
 
 @attrs.define(slots=False)
@@ -98,6 +107,7 @@ class _Run:
     _interrupted_at: int | None = None
     _drain_cut_short: bool = False  # what Ctrl-C gave no time to arrive is not lost
     _shown: int = 0
+    _segment: Segment | None = None
 
     def __attrs_post_init__(self) -> None:
         self._senders = dict(self._dealers)
@@ -132,7 +142,8 @@ class _Run:
         dealers, subscribers = self._target.dealers, self._target.subscribers
         for index, name in enumerate(self._dealers):
             assert dealers is not None
-            self._send(name, replace(dealers, part=index, parts=len(self._dealers)))
+            part, parts = dealers.part + dealers.parts * index, dealers.parts * len(self._dealers)
+            self._send(name, replace(dealers, part=part, parts=parts))
         for index, name in enumerate(self._subscribers):
             specs = subscribers.specs[index :: len(self._subscribers)]
             self._send(name, replace(subscribers, specs=specs))
@@ -143,9 +154,9 @@ class _Run:
                 if refusal := pipe.recv():
                     raise GatewayError(refusal)
 
-    def run(self) -> Result:
+    def run(self, go: Go | None) -> Result:
         plan, site = self._plan, self._target.site
-        go = Go(ticks() + _LEAD)
+        go = go or Go(ticks() + _LEAD)
         if site:
             found = describe_site(site)
             check_site(site, found, plan)
@@ -159,6 +170,8 @@ class _Run:
             alone=self._target.alone,
             feed_only=Deliveries(plan) if plan.feed_only else None,
         )
+        if self._segment:
+            self._segment.watch(join)
         self._send_all(go)
         click.echo(f"Running {text.describe_plan(plan)}, against {self._target.name}.", err=True)
         ends = go.start + plan.seconds * TICKS_A_SECOND
@@ -227,10 +240,15 @@ class _Run:
 
         wait_until(lambda: all(stats.settled for stats in join.latest.values()))
         ends = [newest for _, newest in listeners() if newest is not None]
-        if self._target.site:
+        segment = self._segment
+        if self._target.site or (segment and segment.has_site):
             seconds = 1 if self._interrupted_at else self._plan.drain_seconds
             try:
-                ends.append(describe_site(self._target.site, seconds).last_sequence)
+                if segment:
+                    wait_until(lambda: segment.others_have_finished(seconds))
+                    ends.append(segment.last_sequence())
+                elif self._target.site:
+                    ends.append(describe_site(self._target.site, seconds).last_sequence)
             except (GatewayError, OSError):
                 if self._interrupted_at:
                     self._drain_cut_short = True

@@ -28,11 +28,12 @@ from gateway.lab.load.plan import (
     SubscriberConfig,
     SubscriberSpec,
 )
-from gateway.lab.load.provision import provision
+from gateway.lab.load.provision import Provision, provision
 from gateway.net.tls_policy import certificates_of
 from gateway.server.admin import Describe, Description
 from gateway.server.commands import running_gateway
 from gateway.site.folder import Site
+from gateway.site.settings import Settings
 from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 
 _TIMEOUT_SECONDS = 30
@@ -77,15 +78,15 @@ def read_modes(plan: Plan) -> list[ReadMode]:
     return [*prompt, *[ReadMode.SLOW] * plan.slow, *[ReadMode.POLLING] * plan.pollers]
 
 
-def _address(
+def look_up(
     host: str, port: int, ca: Path | None, settings: AddressOverride | ConnectionSettings
 ) -> Address:
-    async def look_up() -> tuple[str, ...]:
+    async def resolve() -> tuple[str, ...]:
         with trio.fail_after(_TIMEOUT_SECONDS):
             return tuple(await settings.resolver(host, port))
 
     try:
-        return Address(host, trio.run(look_up), port, ca, settings.certificate, settings.key)
+        return Address(host, trio.run(resolve), port, ca, settings.certificate, settings.key)
     except (OSError, trio.TooSlowError) as error:
         raise GatewayError(f"Cannot find {host} ({describe(error)}): check the name.") from None
 
@@ -99,10 +100,10 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
             "or give --pace-seconds 0 for a server of your own."
         )
     password, ca = connection.password, connection.ca
-    feed = _address(connection.host, connection.port, ca, connection)
+    feed = look_up(connection.host, connection.port, ca, connection)
     web = replace(feed, port=connection.web_port)
     if plan.pollers:
-        web = _address(connection.web_host, connection.web_port, ca, connection)
+        web = look_up(connection.web_host, connection.web_port, ca, connection)
     config = SubscriberConfig(
         specs=[
             SubscriberSpec(n, read_mode, connection.user)
@@ -169,15 +170,40 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
             )
 
 
+def own_authority(site: Site, settings: Settings) -> Path | None:
+    """None if another signed the site's certificate."""
+    is_ours = any(one.purpose == "authority" for one in certificates_of(site, settings.tls))
+    return site.ca_file if is_ours else None
+
+
 def _direct(site: Site, found: Description, local: str, override: AddressOverride) -> Address:
     """The site's own feed. --host and --ca may be a proxy's or a relay's, and so not fit it."""
-    server, *others = certificates_of(site, found.settings.tls)
-    is_ours = any(one.purpose == "authority" for one in others)
+    server, *_ = certificates_of(site, found.settings.tls)
     names = [name.replace("*", "site") for name in server.names]
     host = next((one for one in (local, override.host) if one in names), None)
     plain = replace(override, resolver=resolve_with_system)
-    address = _address(local, found.ports["feed"], site.ca_file if is_ours else override.ca, plain)
+    address = look_up(
+        local, found.ports["feed"], own_authority(site, found.settings) or override.ca, plain
+    )
     return replace(address, host=host or next(iter(names), local))
+
+
+def local_host(settings: Settings) -> str:
+    return _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
+
+
+def site_subscribers(
+    made: Provision, settings: Settings, feed: Address, web: Address
+) -> SubscriberConfig:
+    return SubscriberConfig(
+        specs=made.specs,
+        password=made.password,
+        feed=feed,
+        web=web,
+        pace_seconds=settings.web.request_interval_seconds,
+        poll_seconds=1,
+        silence_seconds=max(120, 2 * settings.feed.heartbeat_seconds),
+    )
 
 
 @contextmanager
@@ -189,10 +215,10 @@ def named_site(
     settings, ports = found.settings, found.ports
     if settings.tls.client_ca and not override.certificate:
         raise GatewayError(f"{site.folder} requires a client certificate: give --certificate.")
-    local = _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
+    local = local_host(settings)
     ca, host = override.ca or site.ca_file, override.host or local
-    feed = _address(host, override.port or ports["feed"], ca, override)
-    web = _address(override.web_host or host, override.web_port or ports["web"], ca, override)
+    feed = look_up(host, override.port or ports["feed"], ca, override)
+    web = look_up(override.web_host or host, override.web_port or ports["web"], ca, override)
     direct = _direct(site, found, local, override)
     with Lock(site.data / "load.lock") as lock:
         if not lock.take():
@@ -212,15 +238,7 @@ def named_site(
                 calendar=settings.policy().calendar,
                 offering_day=today if own else date.min,
             )
-        subscribers = SubscriberConfig(
-            specs=made.specs,
-            password=made.password,
-            feed=feed,
-            web=web,
-            pace_seconds=settings.web.request_interval_seconds,
-            poll_seconds=1,
-            silence_seconds=max(120, 2 * settings.feed.heartbeat_seconds),
-        )
+        subscribers = site_subscribers(made, settings, feed, web)
         name = "a temporary site" if own else f"the site {site.folder}"
         both = direct, replace(direct, port=ports["web"])
         yield Target(name, subscribers, dealers, site, alone=own, direct=both)

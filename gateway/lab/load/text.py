@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 from gateway.lab.load.pace import figure
 from gateway.lab.load.plan import Plan
-from gateway.lab.load.result import MEASURES, Interval, Latency, Result
+from gateway.lab.load.result import MEASURES, Interval, Latency, Machine, Result
 
 COLUMNS = ("p50", "p90", "p99", "p99.9", "p99.99", "max")
 _EXAMPLES_SHOWN = 5
@@ -92,6 +92,22 @@ def progress(plan: Plan) -> Iterator[Watcher]:
                 bar.stop()
 
 
+def clock_words(machine: Machine) -> str:
+    if machine.clock_error_ms is None:
+        return "error unknown"
+    error = f"{machine.clock_error_ms:,.2f} ms"
+    if machine.clock_ahead_ms is None:
+        return f"within {error} of true time"
+    return f"{machine.clock_ahead_ms:+,.2f} ms from the site's, give or take {error}"
+
+
+def _machines(result: Result) -> Iterator[str]:
+    for one in result.machines:
+        yield f"Segment {one.segment} on {one.host}: {one.verdict}. Clock: {clock_words(one)}."
+    if result.machines:
+        yield ""
+
+
 def _trials(result: Result) -> Iterator[str]:
     if result.capacity:
         row = "{:>10}{:>10}{:>9}  {}"
@@ -139,6 +155,7 @@ def summary(result: Result) -> str:
         lines[0] += f" The rate was not reached: {result.shortfall}."
     lines += [
         "",
+        *_machines(result),
         *_trials(result),
         *_comparisons(result),
         *result.notes,

@@ -14,16 +14,18 @@ class Thresholds:
     min_rate: float | None
     baseline: Result | None
     max_regression: float  # in percent
+    segments: int = 1  # each is held to its share of the rate
 
     def applied_to(self, result: Result) -> Result:
         """An interrupted run is no pass already, and its figures are of a part."""
         if result.verdict == "interrupted":
             return result
         rate = result.capacity.rate if result.capacity else pace.achieved(result)
-        if self.min_rate is not None and rate < self.min_rate:
+        if self.min_rate is not None and rate < self.min_rate / self.segments:
             found = f"{rate:,.1f} {pace.unit(result.plan)} a second"
+            share = f"1/{self.segments} of " * (self.segments > 1)
             result = failed(
-                result, "low rate", f"{found} is under --min-rate {self.min_rate:,.10g}"
+                result, "low rate", f"{found} is under {share}--min-rate {self.min_rate:,.10g}"
             )
         return self._against(self.baseline, result) if self.baseline else result
 

@@ -10,9 +10,10 @@ from gateway.lab.load import downstream_verdict, pace
 from gateway.lab.load.dealers import WINDOW
 from gateway.lab.load.deliveries import FEED_SERVER, headline_mode
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, Plan
+from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Plan
 from gateway.lab.load.result import Fault, Latency, Process, Result
 
+NO_FAULT = "Nothing was lost, repeated, altered or out of order."
 _BUSY = 0.85  # of a core
 # Our own lag matters once its p99 is both this long, and this share of what was measured.
 _NOTABLE_LAG_MS, _NOTABLE_LAG_SHARE = 10, 0.25
@@ -31,12 +32,7 @@ def judge(
     ]
     if totals["other_clock"]:  # the lines that did look plausible did so by chance
         latencies.pop("published", None)
-    headline = "published"
-    if plan.feed_only or plan.client:
-        headline = headline_mode(plan).value
-    elif plan.dealers:
-        prompt = plan.subscribers > plan.slow + plan.pollers
-        headline = "feed" if prompt else "web" if plan.pollers else "reply"
+    headline = headline_of(plan)
     measured = latencies.get(headline)
     if unsent := totals["unsent"]:
         # Their latency would have been the worst, so without them a stall could pass.
@@ -59,13 +55,9 @@ def judge(
     shortfall = schedule and pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline)
     limits = _limits(plan, join, latencies, measured, processes, shortfall)
     verdict: Literal["passed", "failed", "interrupted"] = "passed"
-    summary = "Nothing was lost, repeated, altered or out of order."
+    summary = NO_FAULT
     if faults.counts:
-        verdict = "failed"
-        summary = "; ".join(f"{kind}: {count:,}" for kind, count in faults.counts.items())
-        if list(faults.counts) == ["too slow"]:
-            summary = f"nothing was lost, but {faults.examples['too slow'][0]}"
-        summary = f"{summary.capitalize()}."
+        verdict, summary = "failed", fault_summary(faults)
     elif interrupted:
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
     return Result(
@@ -100,6 +92,26 @@ def judge(
         offered_a_second=schedule and round(schedule.mean_rate, 1),
         shortfall=shortfall,
     )
+
+
+def headline_of(plan: Plan) -> str:
+    if plan.feed_only or plan.client:
+        return headline_mode(plan).value
+    if not plan.dealers:
+        return "published"
+    prompt = plan.subscribers > plan.slow + plan.pollers
+    return "feed" if prompt else "web" if plan.pollers else "reply"
+
+
+def fault_summary(faults: Faults) -> str:
+    summary = "; ".join(f"{kind}: {count:,}" for kind, count in faults.counts.items())
+    if list(faults.counts) == ["too slow"]:
+        summary = f"nothing was lost, but {faults.examples['too slow'][0]}"
+    return f"{summary.capitalize()}."
+
+
+def others_note(lines: int) -> str:
+    return f"{lines:,} lines were not ours: checked, but not timed."
 
 
 def _limits(
@@ -172,7 +184,7 @@ def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
             "stopped at Close, and checked nothing after it."
         )
     if totals["other_lines"]:
-        notes.append(f"{totals['other_lines']:,} lines were not ours: checked, but not timed.")
+        notes.append(others_note(totals["other_lines"]))
     if plan.feed_only and plan.rate is None:
         notes.append(
             "Flat out, lines are due as soon as the subscribers can take them. That measures "
