@@ -24,7 +24,7 @@ _FEWEST_ITEMS = 10  # in a trial
 # Overload explains what is late or missing. It excuses none of these, at any rate.
 _WRONG = (
     *("repeated", "out of order", "differing", "doubled", "unexplained", "unreadable"),
-    *("wrong ack", "wrong reply"),
+    *("wrong ack", "wrong reply", "client exited"),
 )
 _ONLY_LATE = ("too slow", "unsent")
 _OURS = {"generator": "the load's own generator", "subscribers": "the load's own subscribers"}

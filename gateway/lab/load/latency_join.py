@@ -42,7 +42,7 @@ class LatencyJoin:
         self.sending_ticks = 0
         self.stopped: set[str] = set()  # the dealers' processes that send no more
         self.progressed_at = 0
-        self.done_at = 0  # when the last item of the schedule was answered
+        self.done_at: dict[str, int] = {}  # when each latency had its last sample
         self.judged = True
         # Told each new line, when it first came, and when it was due if our dealers caused it.
         self.watch_line: Callable[[int, bytes, int, int | None], None] | None = None
@@ -81,7 +81,7 @@ class LatencyJoin:
         ):
             self.progressed_at = stats.as_of
         if "reply" in stats.latencies:
-            self.done_at = max(self.done_at, stats.as_of)
+            self._done("reply", stats.as_of)
         if name in self._subscribers:
             self._waiting.append(stats)
         elif self._feed_only:
@@ -94,6 +94,9 @@ class LatencyJoin:
         self._forget()
         heard = min(one.as_of for one in (*self.latest.values(), *self._waiting))
         self.figures.close_until(heard)
+
+    def _done(self, name: str, at: int) -> None:
+        self.done_at[name] = max(self.done_at.get(name, 0), at)
 
     def _expect(self, expected: list[tuple[str, int, str]]) -> None:
         for key, due, reference in expected:
@@ -124,12 +127,11 @@ class LatencyJoin:
             if read_mode is not ReadMode.SITE:
                 bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._feed_only:
-                answered = bucket.counts["answered"]
                 self._feed_only.arrived(bucket, read_mode, arrivals)
-                if bucket.counts["answered"] > answered:
-                    self.done_at = max(self.done_at, stats.as_of)
+                self._done(read_mode.value, stats.as_of)
             elif self._dealers:
-                _measure(bucket, read_mode.value, arrivals, self._due)
+                if _measure(bucket, read_mode.value, arrivals, self._due):
+                    self._done(read_mode.value, stats.as_of)
             elif read_mode is ReadMode.PROMPT:
                 _measure(bucket, "published", arrivals, self._due)
                 _measure(bucket, "spread", arrivals, self._first_seen)
@@ -186,10 +188,11 @@ class LatencyJoin:
         self.figures.close_all(max(stats.as_of for stats in self.latest.values()))
 
 
-def _measure(bucket: Bucket, name: str, arrivals: list[int], since: dict[int, int]) -> None:
+def _measure(bucket: Bucket, name: str, arrivals: list[int], since: dict[int, int]) -> bool:
     """Each delivery of each line is one sample. The loop over lines runs in C."""
     samples: list[int] = []
     numbers = iter(arrivals)
     for first, count, at in zip(numbers, numbers, numbers, strict=True):
         samples += map(at.__sub__, filter(None, map(since.get, range(first, first + count))))
     bucket.latencies[name].update(samples)
+    return bool(samples)

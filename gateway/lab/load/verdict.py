@@ -47,10 +47,8 @@ def judge(
         faults.add("too slow", f"the {headline} p99 {found}, and --max-p99 is {most:g} ms")
     downstream_verdict.check_lag(plan, latencies, totals, faults)
 
-    # Answers that came after the sending had ended took time too.
-    busy_until = (join.done_at - join.figures.start) / TICKS_A_SECOND - pace.GRACE_SECONDS
     schedule = join.figures.schedule
-    took = max(schedule.seconds if schedule else seconds, busy_until)
+    took = max(schedule.seconds if schedule else seconds, _busy_until(join, headline))
     rate = totals["answered"] / took
     shortfall = schedule and pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline)
     limits = _limits(plan, join, latencies, measured, processes, shortfall)
@@ -112,6 +110,17 @@ def fault_summary(faults: Faults) -> str:
 
 def others_note(lines: int) -> str:
     return f"{lines:,} lines were not ours: checked, but not timed."
+
+
+def _busy_until(join: LatencyJoin, headline: str) -> float:
+    """Replies and lines that came after the sending had ended took time too."""
+    ends = [0.0]
+    for name in join.done_at.keys() & {"reply", "feed", "client", headline}:
+        ends.append((join.done_at[name] - join.figures.start) / TICKS_A_SECOND - pace.GRACE_SECONDS)
+        if name in ("client", "web"):  # one that works in batches is always late, yet keeps up
+            spreads = (one.latency_ms.get(name) for one in join.figures.timeline)
+            ends[-1] -= min((one.p99 for one in spreads if one), default=0) / 1000
+    return max(ends)
 
 
 def _limits(
