@@ -1,6 +1,7 @@
 """`relay`."""
 
 import math
+import re
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -12,7 +13,7 @@ import click
 from click.core import ParameterSource
 
 from feedhandler.cli.options import connection_options, failures
-from feedhandler.support.options import date_option, file_option
+from feedhandler.support.options import RealRange, date_option, file_option, number_option
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.cli.options import set_option, settings_of, site_argument
 from gateway.cli.serving import run_until_stopped
@@ -23,6 +24,8 @@ from gateway.server.relay.upstream import Accepted, Upstream
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from protocol.business_days import BusinessCalendar
+
+_LINGER_SECONDS = 2
 
 
 def _speed(_: click.Context, __: click.Parameter, text: str) -> float:
@@ -46,6 +49,14 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
     return moment.date() if moment else None
 
 
+def _second_of_day(_: click.Context, __: click.Parameter, text: str | None) -> int:
+    if text is None:
+        return 0
+    if found := re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", text):
+        return int(found[1]) * 3600 + int(found[2]) * 60 + int(found[3] or 0)
+    raise click.BadParameter("give an Eastern time of day, like 09:30 or 15:59:30.")
+
+
 @click.command()
 @file_option("--file", metavar="REPLAY", help="Serve this replay file, plain or gzipped.")
 @click.option(
@@ -56,6 +67,21 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
     help="Play the file at N times its own pace, or flat out.  [default: 1]",
 )
 @date_option("--as-date", callback=_date, help="Play it as this business day.")
+@click.option(
+    "--from",
+    "from_second",
+    metavar="HH:MM[:SS]",
+    callback=_second_of_day,
+    help="Start at this Eastern time, with the earlier messages already published.",
+)
+@click.option("--exit-at-close", is_flag=True, help="Exit once the subscribers have the Close.")
+@number_option(
+    "--linger",
+    RealRange(0, 86_400),
+    None,
+    f"First wait until none has asked for a snapshot for this long.  [default: {_LINGER_SECONDS}]",
+    "SECONDS",
+)
 @click.option("--loop", "loops", is_flag=True, help="Play it again as each following business day.")
 @click.option(
     "--wait-for",
@@ -63,7 +89,7 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
     metavar="N",
     type=click.IntRange(0),
     default=0,
-    help="Hold the Open back until N subscribers are logged in.",
+    help="Hold the playback until N subscribers are logged in.",
 )
 @click.option(
     "--max-quiet",
@@ -73,7 +99,23 @@ def _date(_: click.Context, __: click.Parameter, moment: datetime | None) -> dat
     callback=_quiet,
     help="Cut each longer wait for a message, such as the night, to this many real seconds.",
 )
-def _play(site: Site, settings: Settings, file: Path, as_date: date | None, **pace: Any) -> None:
+def _play(
+    site: Site,
+    settings: Settings,
+    file: Path,
+    as_date: date | None,
+    exit_at_close: bool,
+    linger: float | None,
+    **pace: Any,
+) -> None:
+    if exit_at_close and pace["loops"]:
+        raise click.UsageError("Give --exit-at-close or --loop, not both.")
+    if linger is not None and not exit_at_close:
+        raise click.UsageError("--linger goes with --exit-at-close: give that too.")
+    if exit_at_close:
+        if not settings.site.active:
+            raise click.UsageError("An inactive site never reaches Close: set site.active=true.")
+        pace["linger_seconds"] = _LINGER_SECONDS if linger is None else linger
     calendar = settings.policy().calendar
     if as_date and not calendar.is_business_day(as_date):
         raise click.UsageError(
@@ -81,6 +123,9 @@ def _play(site: Site, settings: Settings, file: Path, as_date: date | None, **pa
         )
     with failures():
         recording = read_recording(file, as_date)
+    if pace["from_second"] > (close := recording.seconds[-1]):
+        closes = f"{close // 3600:02}:{close // 60 % 60:02}:{close % 60:02}"
+        raise click.UsageError(f"{file} closes at {closes}: give an earlier --from.")
     options = PlaybackOptions(first_day=as_date or recording.day, **pace)
     with temp_site(site) as temporary:
         run_until_stopped(temporary, settings, Playback(site, recording, options))
@@ -136,6 +181,7 @@ def relay(context: click.Context, /, site: Site, overrides: tuple[str, ...], **g
     \b
     Examples:
       rtrs-gateway relay site --file replay.2026-03-02.log --speed 60 --max-quiet 1
+      rtrs-gateway relay site --file replay.2026-03-02.log --from 15:30 --wait-for 1 --exit-at-close
       rtrs-gateway relay site --upstream feed.example.com --user vendor --set feed.port=7002
     """
     if (given["file"] is None) == (given["host"] is None):

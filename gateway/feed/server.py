@@ -1,11 +1,16 @@
 """The feed port: makes a subscriber of each connection, and ends those that may not stay."""
 
+import asyncio
+import time
+
 from gateway.core.reference import Account
 from gateway.feed.fan_out import FanOut
 from gateway.feed.log import FeedLog
 from gateway.feed.subscriber import Subscriber
 from gateway.net.context import PortContext
 from gateway.net.listener import PreLoginSlot
+
+_LOOK_SECONDS = 0.05
 
 
 class FeedServer:
@@ -31,6 +36,18 @@ class FeedServer:
     def disconnect(self, user: str) -> None:
         for subscriber in [one for one in self.connections if one.user == user and not one.closed]:
             subscriber.abort()
+
+    async def wait_until_delivered(self, quiet_seconds: float) -> None:
+        """Return once no subscriber has lacked a line, or asked for a snapshot, for this long."""
+        quiet_since, snapshots = time.monotonic(), self.fan_out.snapshots_begun
+        while True:
+            subscribers = (one for one in self.connections if one.user and not one.closed)
+            is_owed = any(one.in_snapshot or one.lag_lines for one in subscribers)
+            if is_owed or snapshots != self.fan_out.snapshots_begun:
+                quiet_since, snapshots = time.monotonic(), self.fan_out.snapshots_begun
+            elif time.monotonic() - quiet_since >= quiet_seconds:
+                return
+            await asyncio.sleep(_LOOK_SECONDS)
 
     def finish(self) -> None:
         """Close each connection once it has been sent all that is published."""

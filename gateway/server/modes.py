@@ -21,6 +21,7 @@ from gateway.core.reference import Account
 from gateway.core.state import Counter
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
+from gateway.feed.server import FeedServer
 from gateway.files.publisher import FilePublisher
 from gateway.ops.resume import Resumption
 from gateway.ops.status.report import ModeState
@@ -48,7 +49,7 @@ class ModeContext:
     sequencer: SequencerThread
     files: FilePublisher
     queue: QueueEndpoint
-    count_subscribers: Callable[[], int]
+    feed: FeedServer
     account_changed: Callable[[Account], None]
     end: Callable[[], None]  # stops the gateway
 

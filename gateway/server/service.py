@@ -150,7 +150,7 @@ class Gateway:
             sequencer,
             self.files,
             self.queue,
-            lambda: len(self.feed.fan_out.subscribers),
+            self.feed,
             self._account_changed,
             self.end,
         )

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of
 from gateway.core.inputs import RelayLines, StartRelay
 from gateway.engine.sequencer import NotStored
+from gateway.feed.server import FeedServer
 from gateway.server.background import in_background
 from gateway.server.modes import ModeContext, RunMode, starting
 from gateway.server.relay.recording import Recording
@@ -30,6 +31,8 @@ _SHORTEST_NIGHT_SECONDS = 1.0  # or a short file, flat out, would outrun any cli
 _LOOK_SECONDS = 0.02  # at the number of subscribers
 _LAST_YEAR = 9900  # a date has four digits for it, and settlement lies ahead
 
+_Rewrite = Callable[[bytes], bytes] | None
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PlaybackOptions:
@@ -38,6 +41,8 @@ class PlaybackOptions:
     loops: bool = False
     subscribers: int = 0  # to wait for
     max_quiet_seconds: float = math.inf
+    from_second: int = 0  # of the first day. Its earlier lines are published before the ports open
+    linger_seconds: float | None = None  # before it exits at Close; None to go on serving
 
 
 class PlayedClock:
@@ -80,8 +85,9 @@ class Playback(RunMode):
         self._site = site
         self._recording = recording
         self._options = options
-        opens_at = _midnight_before(options.first_day) + recording.seconds[0] * SECOND
-        self._clock = PlayedClock(opens_at, options.speed)
+        second = max(recording.seconds[0], options.from_second)
+        starts_at = _midnight_before(options.first_day) + second * SECOND
+        self._clock = PlayedClock(starts_at, options.speed)
 
     def make_clock(self, last: int) -> Clock:
         return self._clock
@@ -101,57 +107,91 @@ class Playback(RunMode):
         recording, options, redating = self._recording, self._options, None
         if options.first_day != recording.day or options.loops:
             redating = Redating(recording.day, recording.lines, context.settings.policy().calendar)
+        rewrite = None
+        if redating and options.first_day != recording.day:
+            rewrite = redating.to(options.first_day, repeated=False)
+        earlier = bisect_left(recording.seconds, options.from_second)
+        for start in range(0, earlier, _LINES_A_BATCH):
+            batch = range(start, min(start + _LINES_A_BATCH, earlier))
+            await self._publish(context, options.first_day, rewrite, batch)
+        if options.from_second:
+            left = len(recording.lines) - earlier
+            log.info("starting within the day", published=earlier, to_play=left)
         context.site_status.activate()
-        async with in_background(context.end, accounts.follow(), self._play(context, redating)):
+        playing = self._play(context, redating, rewrite, earlier)
+        async with in_background(context.end, accounts.follow(), playing):
             yield
 
-    async def _play(self, context: ModeContext, redating: Redating | None) -> None:
+    async def _play(
+        self, context: ModeContext, redating: Redating | None, rewrite: _Rewrite, start: int
+    ) -> None:
         options, clock = self._options, self._clock
         calendar = context.settings.policy().calendar
         if options.subscribers:
             log.info("waiting for subscribers", count=options.subscribers)
-        while context.count_subscribers() < options.subscribers:
+        while len(context.feed.fan_out.subscribers) < options.subscribers:
             await asyncio.sleep(_LOOK_SECONDS)
         day = options.first_day
         while True:
-            repeated = day != options.first_day
-            as_recorded = redating is None or (day == self._recording.day and not repeated)
-            rewrite = redating.to(day, repeated=repeated) if redating and not as_recorded else None
-            await self._play_day(context, day, rewrite)
+            await self._play_day(context, day, rewrite, start)
             if not options.loops or day.year >= _LAST_YEAR:
                 break
-            day = calendar.add(day, 1)
-            closed_at = time.monotonic()
+            day, closed_at = calendar.add(day, 1), time.monotonic()
+            assert redating
+            rewrite, start = redating.to(day, repeated=True), 0
             opens_at = _midnight_before(day) + self._recording.seconds[0] * SECOND
             await clock.run_to(opens_at, options.max_quiet_seconds)
             shortest = min(_SHORTEST_NIGHT_SECONDS, options.max_quiet_seconds)
             await asyncio.sleep(max(closed_at + shortest - time.monotonic(), 0))
+        if options.linger_seconds is not None:
+            await _deliver(context.feed, options.linger_seconds)
+            context.end()
+            return
         log.info("played to the end; still serving snapshots and the web API")
         # The day's replay file is served from midnight, and there the clock stops.
         midnight = instant_of(day + timedelta(days=1), datetime.min.time())
         await clock.run_to(midnight, options.max_quiet_seconds)
 
     async def _play_day(
-        self, context: ModeContext, day: date, rewrite: Callable[[bytes], bytes] | None
+        self, context: ModeContext, day: date, rewrite: _Rewrite, start: int
     ) -> None:
         lines, seconds, clock = self._recording.lines, self._recording.seconds, self._clock
         midnight, longest = _midnight_before(day), self._options.max_quiet_seconds
         clock.start()
-        start = 0
         while start < len(lines):
             await clock.run_to(midnight + seconds[start] * SECOND, longest)
             due = (clock.overdue_until() - midnight) / SECOND
             stop = bisect_right(seconds, due, start + 1, min(start + _LINES_A_BATCH, len(lines)))
             await clock.run_to(midnight + seconds[stop - 1] * SECOND, math.inf)
-            batch = list(map(rewrite, lines[start:stop])) if rewrite else lines[start:stop]
-            try:
-                await context.sequencer.execute(RelayLines(day, start, batch, stop == len(lines)))
-            except NotStored as error:
-                raise GatewayError(
-                    f"Cannot go on playing, because {error}: make room on the site's disk, or "
-                    "lower files.keep_days."
-                ) from None
+            await self._publish(context, day, rewrite, range(start, stop))
             start = stop
+
+    async def _publish(
+        self, context: ModeContext, day: date, rewrite: _Rewrite, sequences: range
+    ) -> None:
+        lines = self._recording.lines[sequences.start : sequences.stop]
+        lines = list(map(rewrite, lines)) if rewrite else lines
+        closes = sequences.stop == len(self._recording.lines)
+        try:
+            await context.sequencer.execute(RelayLines(day, sequences.start, lines, closes))
+        except NotStored as error:
+            raise GatewayError(
+                f"Cannot go on playing, because {error}: make room on the site's disk, or "
+                "lower files.keep_days."
+            ) from None
+
+
+async def _deliver(feed: FeedServer, linger_seconds: float) -> None:
+    """Wait for the subscribers to take the day. A script must hear of one that did not."""
+    log.info("played to the end; exiting once the subscribers have it all")
+    if not feed.fan_out.subscribers:
+        log.warning("nobody was logged in to the socket at Close: see --wait-for")
+    await feed.wait_until_delivered(linger_seconds)
+    if users := sorted(feed.fan_out.cut_off):
+        raise GatewayError(
+            f"The day was played, but not all of it reached {', '.join(users)}, who stopped "
+            "reading and did not log in again."
+        )
 
 
 def _midnight_before(day: date) -> int:

@@ -7,6 +7,7 @@ from math import inf
 import pytest
 from click.testing import CliRunner
 
+from gateway.base.errors import GatewayError
 from gateway.cli.main import main
 from gateway.core.inputs import AddAccount, SetDisabled
 from gateway.core.reference import Role
@@ -23,6 +24,7 @@ from tests.gateway.server.relay.samples import (
     get_file,
     get_next,
     in_thread,
+    trade,
 )
 from tests.support.clients import FeedClient, subscriber, tags
 from tests.support.portal import PortalClient
@@ -72,6 +74,53 @@ def test_a_file_is_served_to_the_sites_accounts_and_leaves_nothing_behind(new_si
     assert count(new_site.store_file, "feed_log") == count(new_site.store_file, "days") == 0
 
 
+@pytest.mark.process
+def test_a_day_is_played_from_a_time_and_the_relay_exits_at_close(new_site, file):
+    arguments = ("--file", file, "--from", "9:30:01", "--wait-for", 2, "--speed", "max")
+    with RelayProcess(new_site, *arguments, "--exit-at-close", "--linger", 0) as relay:
+        first = FeedClient(relay)
+        assert first.log_in().startswith("1=L,3=093001,")
+        assert [line for line in first.snapshot(1, 9) if line.startswith("1=T")] == FRIDAY[1:2]
+        assert get_next(relay) == FRIDAY[:2]
+        second = subscriber(relay, "other")
+        assert first.rest() == second.rest() == FRIDAY[2:]
+        assert (relay.process.wait(30), relay.faults()) == (0, [])
+    assert list(new_site.data.glob("playback-*")) == []
+
+
+def exiting(site, file, count):
+    lines = [FRIDAY[0], *(trade(n, "093000") for n in range(1, count)), f"1=C,2={count},3=210000"]
+    file.write_text(content(lines), newline="")
+    options = PlaybackOptions(
+        first_day=date(2026, 3, 6), speed=inf, subscribers=1, linger_seconds=0
+    )
+    return lines, Playback(site, read_recording(file), options)
+
+
+@pytest.mark.process
+def test_the_exit_waits_for_a_subscriber_that_is_behind(new_site, file, monkeypatch):
+    monkeypatch.setattr("gateway.net.listener.SHUTDOWN_SECONDS", 0)  # so that only it waits
+    lines, mode = exiting(new_site, file, 3000)
+    with temp_site(new_site) as temporary, in_thread(temporary, mode) as relay:
+        slow = subscriber(relay, receive_bytes=4096)
+        wait_for(lambda: count(temporary.store_file, "feed_log") == len(lines), "Close")
+        assert not relay.ended.done()
+        assert slow.rest() == lines
+        relay.ended.result(30)
+
+
+@pytest.mark.process
+def test_the_exit_is_a_failure_if_a_subscriber_was_cut_off(new_site, file):
+    _, mode = exiting(new_site, file, 3000)
+    with (
+        pytest.raises(GatewayError, match="not all of it reached vendor"),
+        temp_site(new_site) as temporary,
+        in_thread(temporary, mode, settings=["limits.stalled_seconds=0.2"]) as relay,
+    ):
+        _held = subscriber(relay, receive_bytes=4096)
+        relay.ended.result(30)
+
+
 LOOP_STARTS = date(2026, 5, 21)
 
 
@@ -119,6 +168,11 @@ def test_a_loop_runs_in_bounded_space(new_site, file):
         (["--speed", "nan"], 2, "or max"),
         (["--max-quiet", "0"], 2, "above 0"),
         (["--as-date", "2026-05-25"], 2, "not a business day: the next is 2026-05-26"),
+        (["--from", "24:00"], 2, "like 09:30"),
+        (["--from", "2026-03-06"], 2, "like 09:30"),
+        (["--exit-at-close", "--loop"], 2, "not both"),
+        (["--linger", "1"], 2, "goes with --exit-at-close"),
+        (["--exit-at-close", "--set", "site.active=false"], 2, "never reaches Close"),
         ([], 1, "is cut short"),
     ],
 )
@@ -127,3 +181,9 @@ def test_a_wrong_call_or_file_is_one_sentence(new_site, file, arguments, status,
     call = ["relay", str(new_site.folder), "--file", str(file), *arguments]
     result = CliRunner().invoke(main, call)
     assert (result.exit_code, complaint in result.output) == (status, True), result.output
+
+
+def test_a_start_after_close_is_refused(new_site, file):
+    call = ["relay", str(new_site.folder), "--file", str(file), "--from", "21:00:01"]
+    result = CliRunner().invoke(main, call)
+    assert (result.exit_code, "closes at 21:00:00" in result.output) == (2, True), result.output
