@@ -48,7 +48,7 @@ def has_expired(kind: FileKind, day: date, today: date, policy: Policy) -> bool:
 
 
 @lru_cache(maxsize=16)
-def _due_at(kind: FileKind, day: date, calendar: BusinessCalendar) -> int:
+def due_at(kind: FileKind, day: date, calendar: BusinessCalendar) -> int:
     clock_time = _AFTER_CLOSE if kind is FileKind.REPLAY else _MORNING
     return instant_of(publication_date(kind, day, calendar), clock_time)
 
@@ -60,7 +60,7 @@ def _day_after(state: State, counter: Counter) -> Day | None:
 def next_file(state: State, policy: Policy) -> tuple[int, FileKind] | None:
     """Return the time and kind of the next file. Each day that has closed gets one of each kind."""
     due = [
-        (_due_at(kind, day.business_date, policy.calendar), kind)
+        (due_at(kind, day.business_date, policy.calendar), kind)
         for kind, counter in _LAST_PRODUCED.items()
         if (day := _day_after(state, counter)) and day.close_position
     ]

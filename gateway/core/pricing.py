@@ -41,6 +41,7 @@ class _Flows(Struct, frozen=True, gc=False):
     periods: int  # N: coupons left
     accrued_days: int  # A
     redemption: Decimal  # RV
+    floats: tuple[float, float, float]  # a coupon, the part of a period until the next, and RV
 
 
 def days_360(start: date, end: date) -> int:
@@ -102,6 +103,37 @@ def price_to_worst(security: Security, settlement: date, yield_: Decimal) -> Dec
     return worst if _MIN_PRICE <= worst <= _ceiling(security) else None
 
 
+class Bond:
+    """A security for one settlement date, to be priced many times. Figures are in thousandths."""
+
+    __slots__ = ("_ceiling", "_redemptions")
+
+    def __init__(self, security: Security, settlement: date) -> None:
+        self._redemptions = _redemptions(security, settlement)
+        self._ceiling = int(_ceiling(security) * 1_000)
+
+    def quote(self, yield_mils: int) -> tuple[int | None, bool]:
+        """Return `price_to_worst`, and True if its `yield_to_worst` is sure to be this yield.
+
+        Cutting the price raises its yield a little. That rounds away if half a thousandth more
+        yield would take the price below the cut, which is cheaper to test than to solve for.
+        """
+        percent, least, worst = yield_mils / 1_000, 10_000.0, None
+        for flows in self._redemptions:
+            if (price := _price(flows, percent)) < least:
+                least, worst = price, flows
+        if worst is None or not -_MAX_PERCENT < percent < _MAX_PERCENT:
+            return None, False
+        mils = floor(scaled := least * 1_000)
+        if not _FLOAT_DOUBT < scaled - mils < 1 - _FLOAT_DOUBT:
+            yield_ = Decimal(yield_mils).scaleb(-3, _EXACT)
+            prices = ((flows, _price(flows, percent)) for flows in self._redemptions)
+            mils = min(_cut_price(*one, yield_) for one in prices if one[1] < 10_000)
+        if not 1 <= mils <= self._ceiling:
+            return None, False
+        return mils, percent > 0 and _price(worst, percent + 0.00049) * 1_000 < mils
+
+
 def accrued_interest(security: Security, settlement: date, par: Decimal) -> Decimal | None:
     """Return the interest in dollars that the buyer pays, or None if the terms do not tell."""
     if security.kind is CouponKind.ZERO:
@@ -144,7 +176,8 @@ def _redemptions(security: Security, settlement: date) -> list[_Flows]:
     found, frequency = [], security.frequency
     for day, redemption in ((maturity, _PAR), *ends):
         periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
-        found.append(_Flows(coupon, frequency, periods, accrued_days, redemption))
+        floats = float(coupon) / frequency, 1 - accrued_days * frequency / 360, float(redemption)
+        found.append(_Flows(coupon, frequency, periods, accrued_days, redemption, floats))
     return found
 
 
@@ -204,12 +237,6 @@ def _day_in(settlement: date, months_back: int, day: int) -> int:
     return min(day, monthrange(year, month + 1)[1])
 
 
-def _floats(flows: _Flows) -> tuple[float, float, float]:
-    """Return one coupon, the part of a period until the next, and the redemption value."""
-    wait = 1 - flows.accrued_days * flows.frequency / 360
-    return float(flows.coupon) / flows.frequency, wait, float(flows.redemption)
-
-
 def _log_value(
     coupon: float, wait: float, redemption: float, periods: int, force: float
 ) -> tuple[float, float]:
@@ -238,7 +265,7 @@ def _log_value(
 
 
 def _price(flows: _Flows, percent: float) -> float:
-    coupon, wait, redemption = _floats(flows)
+    coupon, wait, redemption = flows.floats
     rate = percent / 100 / flows.frequency
     if (wait * rate if flows.periods == 1 else rate) <= -1:
         return float("inf")
@@ -251,7 +278,7 @@ def _price(flows: _Flows, percent: float) -> float:
 
 def _solve(flows: _Flows, price: float) -> float | None:
     """Return the yield in percent, or None if the price does not determine one."""
-    coupon, wait, redemption = _floats(flows)
+    coupon, wait, redemption = flows.floats
     value = price + coupon * (1 - wait)
     periods = flows.periods
     if periods == 1:

@@ -1,7 +1,7 @@
 """Builds replay and comprehensive files from the feed log."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -20,7 +20,8 @@ def file_name(kind: FileKind, day: date) -> str:
 
 
 def content(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
-    return (_lines if file.kind is FileKind.REPLAY else _comprehensive_rows)(store, file)
+    lines = _lines(store, file)
+    return lines if file.kind is FileKind.REPLAY else comprehensive_rows(lines, file)
 
 
 def build(store: sqlite3.Connection, file: File, folder: Path) -> None:
@@ -44,12 +45,12 @@ def _lines(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
         raise sqlite3.DatabaseError("the feed log lacks some of its lines")
 
 
-def _comprehensive_rows(store: sqlite3.Connection, file: File) -> Iterator[bytes]:
+def comprehensive_rows(lines: Iterable[bytes], file: File) -> Iterator[bytes]:
     """Each trade of the file's dates, as the feed last showed it before the cut."""
     days = range((file.day - file.first_trade_date).days + 1)
     dates = {f"{file.first_trade_date + timedelta(count):%Y%m%d}".encode() for count in days}
     latest: dict[bytes, bytes] = {}
-    for line in _lines(store, file):
+    for line in lines:
         # Our own lines have their tags in order, and no comma in a value.
         if line.startswith(b"1=T"):
             _, _, control_number, _, action, rest = line.split(b",", 5)

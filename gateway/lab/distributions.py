@@ -6,7 +6,6 @@ The figures are a model's, chosen to resemble the municipal market. They are not
 from bisect import bisect
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
-from decimal import Decimal
 from itertools import accumulate
 from math import exp, sin
 from random import Random
@@ -14,7 +13,7 @@ from zlib import crc32
 
 from msgspec.structs import replace
 
-from gateway.core.pricing import price_to_worst, with_call_on_notice
+from gateway.core.pricing import Bond, with_call_on_notice
 from gateway.core.reference import CouponKind, Security
 
 PAR_MILS = 100_000  # prices here are whole thousandths of a point
@@ -42,25 +41,26 @@ _LOTS = (
 )
 _LOT_SHARES = tuple(accumulate(share for share, *_ in _LOTS))
 _VARIABLE_RATE_FROM = _LOT_SHARES[4]  # demand notes trade in lots over 100,000
+_VARIABLE = CouponKind.VARIABLE
 
 
 def arrivals(random: Random, day: date, count: int) -> Iterator[datetime]:
     """Yield `count` ascending moments on the intraday curve, without holding them all."""
     start = datetime.combine(day, time(6))
-    ahead = 1.0
+    ahead, slots, last = 1.0, len(HALF_HOURS), 1800 * len(HALF_HOURS) - 1
     for left in range(count, 0, -1):
         ahead *= random.random() ** (1 / left)  # the largest of `left` uniform draws
         elapsed = (1 - ahead) * _ELAPSED[-1]
-        slot = min(bisect(_ELAPSED, elapsed), len(HALF_HOURS)) - 1
+        slot = bisect(_ELAPSED, elapsed, 0, slots) - 1
         seconds = 1800 * (slot + (elapsed - _ELAPSED[slot]) / HALF_HOURS[slot])
-        yield start + timedelta(seconds=min(seconds, 1800 * len(HALF_HOURS) - 1))
+        yield start + timedelta(0, seconds if seconds < last else last)
 
 
 def lot(random: Random, security: Security) -> int:
     """Draw a par amount in dollars."""
-    low = _VARIABLE_RATE_FROM if security.kind is CouponKind.VARIABLE else 0
-    index = bisect(_LOT_SHARES, random.uniform(low, _LOT_SHARES[-1]), hi=len(_LOTS) - 1)
-    _, least, most, step = _LOTS[index]
+    low = _VARIABLE_RATE_FROM if security.kind is _VARIABLE else 0
+    draw = low + (_LOT_SHARES[-1] - low) * random.random()
+    _, least, most, step = _LOTS[bisect(_LOT_SHARES, draw, 0, len(_LOTS) - 1)]
     return 1_000 * (least + step * int(random.random() ** 1.5 * ((most - least) // step + 1)))
 
 
@@ -83,19 +83,29 @@ def fair_yield(security: Security, day: date) -> float:
 
 def half_spread(random: Random, par: int) -> float:
     """Draw the dealer's margin in percent of yield. Small lots pay several times a block's."""
-    return (0.015 + 0.11 / (1 + par / 100_000)) * random.uniform(0.4, 1.6)
+    return (0.015 + 0.11 / (1 + par / 100_000)) * (0.4 + 1.2 * random.random())
 
 
-def price_mils(security: Security, settlement: date, percent: float) -> int:
-    """Return the price at a yield, or par if the bond's terms give none."""
-    yield_ = Decimal(round(percent * 1_000)).scaleb(-3)
-    price = price_to_worst(
-        with_call_on_notice(security, settlement, settlement), settlement, yield_
-    )
-    if price is not None:
-        mils = int(price * 1_000)
-    elif price := price_to_worst(replace(security, calls=()), settlement, yield_):
-        mils = min(int(price * 1_000), PAR_MILS)
-    else:
-        mils = PAR_MILS
-    return max(_MIN_MILS, min(mils, _MAX_MILS))
+class Listing:
+    """What every trade of one security on one day has in common."""
+
+    __slots__ = ("_bond", "fair_yield", "is_variable", "security", "settlement", "years")
+
+    def __init__(self, security: Security, day: date, regular_settlement: date) -> None:
+        self.security = security
+        self.settlement = max(regular_settlement, security.first_settlement_date or date.min)
+        self.fair_yield = fair_yield(security, day)
+        self.years = years_to_redemption(security, self.settlement)
+        self.is_variable = security.kind is _VARIABLE
+        self._bond = Bond(with_call_on_notice(security, day, self.settlement), self.settlement)
+
+    def quote(self, percent: float) -> tuple[int, int | None]:
+        """Return the price at a yield, or par if the terms give none, and its yield if known."""
+        yield_mils = round(percent * 1_000)
+        mils, is_its_yield = self._bond.quote(yield_mils)
+        if mils is None:
+            uncalled = Bond(replace(self.security, calls=()), self.settlement)
+            mils = min(uncalled.quote(yield_mils)[0] or PAR_MILS, PAR_MILS)
+        elif is_its_yield and _MIN_MILS <= mils <= _MAX_MILS:
+            return mils, yield_mils
+        return max(_MIN_MILS, min(mils, _MAX_MILS)), None

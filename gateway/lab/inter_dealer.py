@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from gateway.lab.reports import Report, Shown
+from gateway.lab.reports import Report
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 
 # Shares of bilateral trades whose first side has a mistyped par, by what becomes of that side.
@@ -50,7 +50,10 @@ def _mistyped(side: Side) -> Side:
 
 
 class PendingTrades:
-    def __init__(self, random: Random, new_reference: Callable[[], str]) -> None:
+    def __init__(
+        self, random: Random, new_reference: Callable[[], str], numbered: Callable[[Side], Side]
+    ) -> None:
+        self._numbered = numbered
         self._random = random
         self._new_reference = new_reference
         self._waiting: deque[_Waiting] = deque()
@@ -65,7 +68,7 @@ class PendingTrades:
         self._waiting.clear()
         self._under_way = {terms for terms in self._under_way if terms[0] > day}
 
-    def begin(self, sale: Side, shown: Shown, now: datetime) -> Report:
+    def begin(self, sale: Side, now: datetime) -> Report:
         """Return the first report of a trade that needs two sides, given the seller's."""
         assert sale.contra
         first, second = sale, replace(sale, dealer=sale.contra, contra=sale.dealer, sale=False)
@@ -77,12 +80,12 @@ class PendingTrades:
         if draw < _UNMATCHED:
             return self.unmatched(first, now)
         self._under_way.add(terms := _terms(sale))
-        return self._step(terms, self._steps(first, second, shown, draw - _UNMATCHED), now)
+        return self._step(terms, self._steps(first, second, draw - _UNMATCHED), now)
 
     def unmatched(self, side: Side, now: datetime) -> Report:
         """Return a side that nothing will match."""
         self._now = now
-        return self._instruct(_mistyped(side))[1]
+        return self._instruct(_mistyped(side))
 
     def next_due(self) -> datetime | None:
         return self._waiting[0].due if self._waiting else None
@@ -100,32 +103,31 @@ class PendingTrades:
     def _step(self, terms: _Terms, steps: Iterator[Report], now: datetime) -> Report:
         self._now = now
         report = next(steps)
-        if report.shown or report.message.function == "CANC":
+        if report.publishes or report.action is CANCEL:
             self._under_way.remove(terms)
             return report
         gap = min(self._random.expovariate(1 / _MEAN_GAP_SECONDS), _MAX_GAP_SECONDS)
-        due = min(now + timedelta(seconds=gap), datetime.combine(now, _LAST_REPORT))
-        due = max(due, now, self._waiting[-1].due if self._waiting else now)
+        due = now + timedelta(0, gap)
+        if now.hour >= _LAST_REPORT.hour:
+            due = max(min(due, datetime.combine(now, _LAST_REPORT)), now)
+        if self._waiting and due < self._waiting[-1].due:
+            due = self._waiting[-1].due
         self._waiting.append(_Waiting(due, terms, steps))
         return report
 
-    def _steps(self, first: Side, second: Side, shown: Shown, draw: float) -> Iterator[Report]:
+    def _steps(self, first: Side, second: Side, draw: float) -> Iterator[Report]:
         """Yield a trade's reports. Each is made as it is asked for, so that references ascend."""
         mistyped = draw < _CANCELLED + _MODIFIED
-        sent, opening = self._instruct(_mistyped(first) if mistyped else first)
-        yield opening
+        yield (opening := self._instruct(_mistyped(first) if mistyped else first))
         if draw < _CANCELLED:
-            yield sent.report(CANCEL, self._new_reference(), self._now, None)
+            yield Report(self._now, opening.side, CANCEL, self._new_reference(), publishes=False)
         elif mistyped:
-            _, other = self._instruct(second)
-            yield other
-            mended = replace(sent, par=first.par)
-            yield mended.report(MODIFY, self._new_reference(), self._now, shown, other.reference)
+            yield (other := self._instruct(second))
+            mended = replace(opening.side, par=first.par)
+            yield Report(self._now, mended, MODIFY, self._new_reference(), True, other.reference)
         else:
-            yield self._instruct(second, shown, opening.reference)[1]
+            yield self._instruct(second, matches=opening.reference)
 
-    def _instruct(
-        self, side: Side, shown: Shown | None = None, waits_for: str | None = None
-    ) -> tuple[Side, Report]:
-        side = replace(side, xref=self._new_reference())
-        return side, side.report(INSTRUCT, self._new_reference(), self._now, shown, waits_for)
+    def _instruct(self, side: Side, matches: str | None = None) -> Report:
+        side = self._numbered(side)
+        return Report(self._now, side, INSTRUCT, self._new_reference(), bool(matches), matches)

@@ -8,6 +8,7 @@ says what it must cause. Memory does not grow with the number of reports.
 from collections import deque
 from collections.abc import Iterator
 from datetime import date, datetime
+from itertools import count
 from random import Random
 from string import ascii_uppercase, digits
 from typing import Self
@@ -18,12 +19,13 @@ from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
 from gateway.lab import distributions
 from gateway.lab.inter_dealer import PendingTrades
-from gateway.lab.reports import Report, Shown
+from gateway.lab.reports import Report
 from gateway.lab.trade_generator import TradeGenerator
-from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
+from gateway.lab.trades import CANCEL, INSTRUCT, MASKED_OVER, MODIFY, Comparison, Side
 from gateway.lab.universe import MAX_PARTICIPANTS, invent_dealers, invent_securities
 from protocol import BusinessCalendar
 from protocol.business_days import OPEN_TIME
+from protocol.feed import TransactionType
 
 INTER_DEALER = 1 / 3  # of new trades
 DISTINCT = 65_536  # a market's predicted line differs from this many before it
@@ -64,10 +66,10 @@ class Market:
         self.participants = self._generator.participants
         self._inter_dealer = inter_dealer if len(self._generator.traders) > 1 else 0
         self._prefix = _base_36(seed, 6)
-        self._serial = 0
+        self._serial = self._sides_today = self.trades_today = 0
         self._renumbered = False
         self._recent: list[Side] = []
-        self._pending = PendingTrades(self._random, self._reference)
+        self._pending = PendingTrades(self._random, self._reference, self._numbered)
         self._lines: set[int] = set()  # hashes, which are a tenth of the size
         self._line_order: deque[int] = deque()
 
@@ -147,9 +149,10 @@ class Market:
 
     def day(self, day: date, trades: int = 70_000) -> Iterator[Report]:
         """Yield all the reports of `trades` trades, corrections too, in the order they are due."""
+        self._advance_to(datetime.combine(day, OPEN_TIME))
         for now in distributions.arrivals(self._random, day, trades):
-            self._advance_to(now)
-            yield from self._follow_ups(now)
+            if (due := self._pending.next_due()) and due <= now:
+                yield from self._follow_ups(now)
             while report := self._correction(now):
                 yield report
             yield self._instruct(now)
@@ -168,6 +171,7 @@ class Market:
         self._generator.start_day(day)
         # Only today's trades are corrected, so a correction never meets an unmasked par.
         self._recent.clear()
+        self._sides_today = self.trades_today = 0
         self._pending.start_day(day)
         # The date leads the serial, so a seed can be used again on a later day of the same site.
         if not self._renumbered:
@@ -177,36 +181,44 @@ class Market:
         self._serial += 1
         return f"{self._prefix}{self._serial:010X}"
 
+    def _numbered(self, side: Side) -> Side:
+        self._sides_today += 1
+        return replace(side, xref=self._reference(), number=self._sides_today)
+
     def _instruct(self, now: datetime) -> Report:
+        self.trades_today += 1
         trade = self._generator.trade(now, inter_dealer=self._random.random() < self._inter_dealer)
         if trade.contra and not self._pending.is_free_for(trade):
             trade = self._generator.trade(now, inter_dealer=False)
-        trade, shown = self._distinct(trade)
-        if trade.comparison in (Comparison.BILATERAL, Comparison.SYNDICATE):
-            return self._pending.begin(trade, shown, now)
-        trade = replace(trade, xref=self._reference())
+        if not self._claim(trade, INSTRUCT):
+            trade = self._distinct(trade)
+        if trade.contra and trade.comparison is not Comparison.QSR:
+            return self._pending.begin(trade, now)
+        trade = self._numbered(trade)
         if len(self._recent) < _CORRECTABLE_TRADES:
             self._recent.append(trade)
         else:
             self._recent[self._random.randrange(_CORRECTABLE_TRADES)] = trade
-        return trade.report(INSTRUCT, self._reference(), now, shown)
+        return Report(now, trade, INSTRUCT, self._reference())
 
-    def _distinct(self, trade: Side) -> tuple[Side, Shown]:
-        """Return a new trade and its line, altered if need be so that the line is no repeat."""
-        tries = 0
-        while not self._claim(shown := trade.shown(INSTRUCT)):
-            tries += 1
+    def _distinct(self, trade: Side) -> Side:
+        """Alter a new trade whose line would be a repeat, until it is not."""
+        for tries in count(1):
             if tries > _OTHER_PARS:
-                trade = replace(trade, price_mils=trade.price_mils + self._random.randint(1, tries))
-                continue
-            other = replace(trade, par=distributions.lot(self._random, trade.security))
-            if other.contra is None or self._pending.is_free_for(other):
-                trade = other
-        return trade, shown
+                trade = trade.moved(self._random.randint(1, tries))
+            else:
+                other = replace(trade, par=distributions.lot(self._random, trade.security))
+                if other.contra is None or self._pending.is_free_for(other):
+                    trade = other
+            if self._claim(trade, INSTRUCT):
+                break
+        return trade
 
-    def _claim(self, shown: Shown) -> bool:
-        """Remember a line, unless it would repeat a recent one."""
-        key = hash(shown)
+    def _claim(self, trade: Side, action: TransactionType) -> bool:
+        """Remember what a line shows, unless it would repeat a recent one."""
+        par = 0 if trade.par > MASKED_OVER else trade.par
+        cusip = trade.security.cusip
+        key = hash((action, trade.trade_type, cusip, trade.traded, par, trade.net_mils))
         if key in self._lines:
             return False
         self._lines.add(key)
@@ -228,13 +240,13 @@ class Market:
             if trade.contra:  # a locked-in trade can be cancelled, but its terms are frozen
                 return None
             trade = self._generator.corrected(trade)
-        if not self._claim(shown := trade.shown(action)):
+        if not self._claim(trade, action):
             return None
         if action is CANCEL:
             del self._recent[index]
         else:
             self._recent[index] = trade
-        return trade.report(action, self._reference(), now, shown)
+        return Report(now, trade, action, self._reference())
 
 
 def _base_36(number: int, places: int) -> str:

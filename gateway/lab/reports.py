@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct
 
+from gateway.lab.trades import CANCEL, INSTRUCT, MASKED_OVER, MODIFY, Side
 from protocol.feed import Trade, TradeType, TransactionType
 from protocol.iso15022 import MT509, MT515, decode_mt509, encode_mt515
 
@@ -48,28 +49,65 @@ class Answer(NamedTuple):
         return cls(reply.status, tuple(reason.code for reason in reply.reasons))
 
 
+_AFFIRMED, _LATE = (Answer("AFFM//AFFI"),), (Answer("AFFM//NAFI", ("N913",)),)
+_FROM_RTTM = {
+    INSTRUCT: (Answer("IPRC//PACK"),),
+    MODIFY: (Answer("IPRC/GSCC/MODA"),),
+    CANCEL: (Answer("CPRC//PACK"),),
+}
+
+
 class Report(Struct, frozen=True, gc=False):
     """One MT515, which the account `participant` sends.
 
-    `answers` are the MT509s that come back on that account's queue with the report's reference as
-    their RELA, in order. There is at least one.
+    A match takes two reports: the later one `publishes`, and `waits_for` is the reference of the
+    earlier. The line comes once both have arrived, in either order.
 
-    `shown` is the feed line that it causes, if any. A match takes two reports: the later one has
-    the line, and `waits_for` is the reference of the earlier. The line comes once both have
-    arrived, in either order.
+    The rest is worked out each time that it is asked for, since few callers want all of it.
     """
 
     due: datetime
-    participant: str
-    message: MT515
-    answers: tuple[Answer, ...]
-    shown: Shown | None
+    side: Side
+    action: TransactionType
+    reference: str
+    publishes: bool = True
     waits_for: str | None = None
 
     @property
-    def reference(self) -> str:
-        assert self.message.reference
-        return self.message.reference
+    def participant(self) -> str:
+        return self.side.dealer.participant
+
+    @property
+    def message(self) -> MT515:
+        return self.side.message(self.action, self.reference, self.due)
+
+    @property
+    def answers(self) -> tuple[Answer, ...]:
+        """The MT509s that have its reference as their RELA, in order. There is at least one."""
+        late = _LATE if self.side.late and self.action is not CANCEL else ()
+        # RTRS is silent after a clean inter-dealer report.
+        return _FROM_RTTM[self.action] + late if self.side.contra else late or _AFFIRMED
+
+    @property
+    def transaction_type(self) -> TransactionType:
+        """Of its line. A match is a new trade on the feed, even if a Modify brought it about."""
+        return INSTRUCT if self.waits_for else self.action
+
+    @property
+    def shown(self) -> Shown | None:
+        """The feed line that it causes, if any."""
+        if not self.publishes:
+            return None
+        side = self.side
+        return Shown(
+            self.transaction_type,
+            side.trade_type,
+            side.security.cusip,
+            side.traded.date(),
+            side.traded.time(),
+            None if side.par > MASKED_OVER else Decimal(side.par),
+            Decimal(side.net_mils).scaleb(-3),
+        )
 
     def payload(self, password: str) -> bytes:
         return encode_mt515(self.message, password)

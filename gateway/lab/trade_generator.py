@@ -1,6 +1,7 @@
 """What a market trades: each trade's security, dealers, par, price and time, drawn at random."""
 
 from datetime import date, datetime, time, timedelta
+from math import exp
 from random import Random
 
 from msgspec.structs import replace
@@ -9,6 +10,7 @@ from gateway.base.errors import GatewayError
 from gateway.core import reference
 from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.lab import distributions
+from gateway.lab.distributions import Listing
 from gateway.lab.trades import MASKED_OVER, Comparison, Side
 from protocol import BusinessCalendar, is_valid_cusip
 
@@ -16,6 +18,7 @@ from protocol import BusinessCalendar, is_valid_cusip
 _SALES, _LATE, _AGENCY, _NTBC, _WEIGHTED, _NEW_ISSUE = 0.6, 0.01, 0.08, 0.14, 0.015, 0.06
 _QSR = 0.1  # of inter-dealer trades, other than syndicate takedowns
 
+_MOST_LISTINGS = 20_000
 _MIN_YEARS_TO_REDEMPTION = 0.1  # any closer, and a tick of price is a wild swing in yield
 
 # Times of day, in seconds. The 15-minute deadline holds only from 07:30 to 18:30, and a list-price
@@ -49,6 +52,8 @@ class TradeGenerator:
         self._calendar = calendar
         self._tradable: list[Security] = []
         self._offered: list[Security] = []
+        self._listings: dict[str, Listing] = {}  # of the securities that have traded today
+        self._midnight = datetime.min
 
     def start_day(self, day: date) -> None:
         if not self._calendar.is_business_day(day):
@@ -71,6 +76,14 @@ class TradeGenerator:
             )
         self.today, self._regular_settlement = day, settlement
         self._tradable, self._offered = tradable, offered
+        self._listings, self._midnight = {}, datetime.combine(day, time())
+
+    def _list(self, security: Security) -> Listing:
+        if len(self._listings) == _MOST_LISTINGS:
+            self._listings.clear()
+        listing = Listing(security, self.today, self._regular_settlement)
+        self._listings[security.cusip] = listing
+        return listing
 
     def _dealer(self) -> Dealer:
         return self.traders[int(len(self.traders) * self._random.random() ** 1.5)]
@@ -92,21 +105,20 @@ class TradeGenerator:
             security = random.choice(self._offered)
         else:
             security = self._tradable[int(len(self._tradable) * chance() ** 2.2)]
-        settlement = max(self._regular_settlement, security.first_settlement_date or date.min)
+        listing = self._listings.get(security.cusip) or self._list(security)
         sale = inter_dealer or list_price or chance() < _SALES
         par = distributions.lot(random, security)
-        negotiated = not list_price and security.kind is not CouponKind.VARIABLE
+        negotiated = not (list_price or listing.is_variable)
         pay = chance() if negotiated and not inter_dealer else 1.0
         agency, ntbc = pay < _AGENCY, _AGENCY <= pay < _AGENCY + _NTBC
 
-        percent = distributions.fair_yield(security, self.today)
+        percent = listing.fair_yield
         commission_rate = None
         if negotiated:
             percent += random.gauss(0, 0.012)
             margin = distributions.half_spread(random, par)
             if agency:  # the same margin, charged openly
-                years = distributions.years_to_redemption(security, settlement)
-                commission_rate = margin * min(years, 4)
+                commission_rate = margin * min(listing.years, 4)
             elif not (ntbc or inter_dealer):
                 percent += -margin if sale else margin
 
@@ -114,16 +126,18 @@ class TradeGenerator:
         dealer, comparison = self._dealer(), None
         if inter_dealer:
             comparison = Comparison.QSR if chance() < _QSR else Comparison.BILATERAL
+        price_mils, yield_mils = listing.quote(percent)
         return Side(
             dealer=dealer,
             contra=self._contra(dealer) if inter_dealer else None,
             comparison=Comparison.SYNDICATE if inter_dealer and list_price else comparison,
             security=security,
             sale=sale,
-            traded=datetime.combine(self.today, time()) + timedelta(seconds=second),
-            settlement=settlement,
+            traded=self._midnight + timedelta(0, second),
+            settlement=listing.settlement,
             par=par,
-            price_mils=distributions.price_mils(security, settlement, percent),
+            price_mils=price_mils,
+            yield_mils=yield_mils,
             commission_rate=commission_rate,
             weighted_price=negotiated and not inter_dealer and chance() < _WEIGHTED,
             list_price=list_price,
@@ -134,11 +148,15 @@ class TradeGenerator:
     def _time_of_trade(self, clock: int, *, may_be_late: bool) -> tuple[int, bool]:
         """Return the second of the day for a trade reported at `clock`, and whether it is late."""
         random = self._random
-        latest = min(clock - _LATE_AFTER_SECONDS, _LAST_LATE_TRADE)
-        if may_be_late and latest >= _FIRST_LATE_TRADE and random.random() < _LATE:
+        may_be_late = may_be_late and clock - _LATE_AFTER_SECONDS >= _FIRST_LATE_TRADE
+        if may_be_late and random.random() < _LATE:
+            latest = min(clock - _LATE_AFTER_SECONDS, _LAST_LATE_TRADE)
             return max(latest - int(random.expovariate(1 / 1800)), _FIRST_LATE_TRADE), True
-        delay = min(int(random.lognormvariate(2.2, 1.3)), _MAX_PROMPT_DELAY_SECONDS)
-        return max(_FIRST_TRADE, min(clock - delay, _LAST_TRADE)), False
+        delay = int(exp(random.normalvariate(2.2, 1.3)))
+        second = clock - (delay if delay < _MAX_PROMPT_DELAY_SECONDS else _MAX_PROMPT_DELAY_SECONDS)
+        if not _FIRST_TRADE <= second <= _LAST_TRADE:
+            second = max(_FIRST_TRADE, min(second, _LAST_TRADE))
+        return second, False
 
     def corrected(self, trade: Side) -> Side:
         """Change the price or the par, in a way that the feed shows."""
@@ -152,7 +170,7 @@ class TradeGenerator:
             return replace(trade, par=par)
         years = distributions.years_to_redemption(trade.security, trade.settlement)
         mils = random.randint(1, max(1, int(40 * min(years, 5))))
-        return replace(trade, price_mils=trade.price_mils + random.choice((-mils, mils)))
+        return trade.moved(random.choice((-mils, mils)))
 
 
 def _is_reportable(security: Security) -> bool:

@@ -1,16 +1,17 @@
-"""Generated trades, the reports of them, and the answers and feed lines that each must earn."""
+"""A generated trade as one dealer records it, and the MT515 that reports it."""
 
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
+from typing import Self
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gateway.core.pricing import accrued_interest
 from gateway.core.records import SideKind
 from gateway.core.reference import CouponKind, Dealer, Security
 from gateway.core.rttm.terms import UNILATERAL
-from gateway.lab.reports import Answer, Report, Shown
 from gateway.reporting.mt515 import build_mt515
 from protocol.feed import TradeType, TransactionType
 from protocol.iso15022 import (
@@ -24,16 +25,10 @@ from protocol.iso15022 import (
 MASKED_OVER = 5_000_000
 INSTRUCT, MODIFY, CANCEL = TransactionType.INSTRUCT, TransactionType.MODIFY, TransactionType.CANCEL
 
+_INTER_DEALER, _SALE, _PURCHASE = TradeType.INTER_DEALER, TradeType.SALE, TradeType.PURCHASE
 _RECORD_TYPES = {INSTRUCT: "INST", MODIFY: "MDFC", CANCEL: "CANC"}
 _CUSTOMER_BUYS = Party(side="BUYR", participant="CUST")
 _CUSTOMER_SELLS = Party(side="SELL", participant="CUST")
-
-_AFFIRMED, _LATE = (Answer("AFFM//AFFI"),), (Answer("AFFM//NAFI", ("N913",)),)
-_FROM_RTTM = {
-    INSTRUCT: (Answer("IPRC//PACK"),),
-    MODIFY: (Answer("IPRC/GSCC/MODA"),),
-    CANCEL: (Answer("CPRC//PACK"),),
-}
 
 
 class Comparison(Enum):
@@ -51,12 +46,14 @@ class Side(Struct, frozen=True, kw_only=True, gc=False):
     contra: Dealer | None = None  # None for a customer
     comparison: Comparison | None = None
     xref: str = ""
+    number: int = 0  # of its Instruct among the day's, from 1
     security: Security
     sale: bool
     traded: datetime
     settlement: date
     par: int
     price_mils: int
+    yield_mils: int | None = None  # of that price, if it came without solving for it
     commission_rate: float | None = None  # dollars for 100 of par; None for a principal trade
     weighted_price: bool = False
     list_price: bool = False
@@ -67,36 +64,22 @@ class Side(Struct, frozen=True, kw_only=True, gc=False):
     def commission_cents(self) -> int:
         return round((self.commission_rate or 0) * self.par)
 
-    def report(
-        self,
-        action: TransactionType,
-        reference: str,
-        now: datetime,
-        shown: Shown | None,
-        waits_for: str | None = None,
-    ) -> Report:
-        late = _LATE if self.late and action is not CANCEL else ()
-        # RTRS is silent after a clean inter-dealer report.
-        answers = _FROM_RTTM[action] + late if self.contra else late or _AFFIRMED
-        message = self._message(action, reference, now)
-        return Report(now, self.dealer.participant, message, answers, shown, waits_for)
-
-    def shown(self, action: TransactionType) -> Shown:
-        # Section 4.3.2: a buying customer pays the commission, and a selling one gives it up.
+    @property
+    def net_mils(self) -> int:
+        """Section 4.3.2: a buying customer pays the commission, and a selling one gives it up."""
+        if self.commission_rate is None:
+            return self.price_mils
         cents = self.commission_cents if self.sale else -self.commission_cents
-        net_mils = self.price_mils + 1_000 * cents // self.par
-        with_customer = TradeType.SALE if self.sale else TradeType.PURCHASE
-        return Shown(
-            action,
-            TradeType.INTER_DEALER if self.contra else with_customer,
-            self.security.cusip,
-            self.traded.date(),
-            self.traded.time(),
-            None if self.par > MASKED_OVER else Decimal(self.par),
-            Decimal(net_mils).scaleb(-3),
-        )
+        return self.price_mils + 1_000 * cents // self.par
 
-    def _message(self, action: TransactionType, reference: str, now: datetime) -> MT515:
+    @property
+    def trade_type(self) -> TradeType:
+        return _INTER_DEALER if self.contra else _SALE if self.sale else _PURCHASE
+
+    def moved(self, mils: int) -> Self:
+        return replace(self, price_mils=self.price_mils + mils, yield_mils=None)
+
+    def message(self, action: TransactionType, reference: str, now: datetime) -> MT515:
         dealer, contra, agency = self.dealer, self.contra, self.commission_rate is not None
         kind = self.comparison.value[not self.sale] if self.comparison else SideKind.CUSTOMER
         price = format_amount(Decimal(self.price_mils).scaleb(-3))

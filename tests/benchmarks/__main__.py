@@ -15,6 +15,7 @@ from tests.benchmarks.fan_out import fan_out
 from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.feed_only import feed_only
 from tests.benchmarks.forward import forward
+from tests.benchmarks.generate import generate
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal
@@ -42,6 +43,7 @@ BENCHMARKS = {
         desk,
         watch,
         forward,
+        generate,
         parsing,
         decoding,
         rebuild,

@@ -21,7 +21,7 @@ from protocol.feed import TransactionType
 
 # Subscription specification, Appendix A.
 MASK_ABOVE = 5_000_000
-_MASKED_BUSINESS_DAYS = 5
+MASKED_BUSINESS_DAYS = 5
 _ASSUMED_SETTLEMENT_BUSINESS_DAYS = 15
 _PRICE_LIMIT = 10_000
 _YIELD_LIMIT = 1_000
@@ -90,7 +90,7 @@ def _publish(context: DecisionContext, trade: Trade, change: TransactionType) ->
     unmask_on = message = None
     if trade.publishable:
         if trade.par > MASK_ABOVE and not unmasked:
-            due = context.policy.calendar.add(trade.traded.date(), _MASKED_BUSINESS_DAYS)
+            due = context.policy.calendar.add(trade.traded.date(), MASKED_BUSINESS_DAYS)
             unmasked = due <= context.now.date()
             unmask_on = None if unmasked else due
         message = _message(context, trade, shown, change, masked=unmask_on is not None)

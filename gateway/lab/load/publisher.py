@@ -6,7 +6,6 @@ the store would be read.
 """
 
 import asyncio
-from contextlib import closing
 from dataclasses import dataclass
 from datetime import date, datetime
 from heapq import nlargest
@@ -21,7 +20,7 @@ from gateway.lab.load import worker
 from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, WorkerStats, ticks
 from gateway.lab.load.synthetic_feed import START_TIME, SyntheticFeed
 from gateway.lab.market import Market
-from gateway.lab.rehearsal import feed_lines
+from gateway.lab.market_feed import MarketFeed
 from gateway.server.modes import Simulation, StandAlone
 from gateway.server.service import run_gateway
 from gateway.site.folder import Site
@@ -163,9 +162,8 @@ class Publisher:
 
 def sample_lines(seed: int, day: date, trades: int = _SAMPLE_TRADES) -> list[bytes]:
     """Return the trade lines that a gateway publishes on a short day, corrections included."""
-    market = Market.invented(seed, day)
-    with closing(feed_lines(market, day, market.day(day, trades))) as lines:
-        return [line for line in lines if line.startswith(b"1=T,")]
+    reports = Market.invented(seed, day).day(day, trades)
+    return list(MarketFeed().day(day, reports))[1:-1]
 
 
 async def _serve(pipe: Connection) -> None:

@@ -52,8 +52,26 @@ def test_the_replay_file_is_whole_and_shows_the_predicted_trades(tmp_path):
     assert generate("replay") == path.read_bytes()
 
 
+def test_many_days_are_written_by_name_and_pass_over_holidays(tmp_path):
+    for kind in ("replay", "comprehensive", "reports", "dealers"):
+        generate(kind, "--date", "2026-05-22", "--days", 2, "-o", tmp_path / "new" / "may")
+    assert {one.name for one in (tmp_path / "new" / "may").iterdir()} == {
+        "dealers.csv",
+        *(f"replay.2026-05-{day}.log" for day in (22, 26)),
+        *(f"reports.2026-05-{day}.mt515" for day in (22, 26)),
+        *(f"{kind}-{day}MAY2026.TXT" for kind in ("T1", "T5", "T20") for day in (22, 26)),
+    }
+    generate("replay", "--date", "2026-05-22", "-o", tmp_path)
+    name = "replay.2026-05-22.log"
+    assert (tmp_path / name).read_bytes() == (tmp_path / "new" / "may" / name).read_bytes()
+
+
 def test_a_wrong_call_says_the_cure(tmp_path):
     assert "the next one is 2026-03-09" in generate("reports", "--date", "2026-03-07", status=2)
     assert "from 1563 to 1566" in generate("reports", "--sender", "9", status=2)
+    assert "give -o a folder" in generate("replay", "--days", 2, status=2)
+    (file := tmp_path / "file").write_text("kept")
+    assert "give -o a folder" in generate("comprehensive", "-o", file, status=2)
+    assert "Cannot write" in generate("replay", "--days", 2, "-o", file / "under", status=1)
     (password := tmp_path / "password").write_text("far-too-long-for-a-header\n")
     assert "up to 12" in generate("reports", "--password-file", password, status=2)

@@ -16,7 +16,7 @@ from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Submission
 from gateway.lab import market as market_module
 from gateway.lab.market import Market
-from gateway.lab.reports import Shown, read_answer
+from gateway.lab.reports import Report, Shown, read_answer
 from gateway.lab.trades import INSTRUCT, Comparison, Side
 from protocol import decode_feed_line, decode_mt515
 from tests.support.rig import PAR_BOND, instant
@@ -177,4 +177,4 @@ def test_the_generator_lays_a_report_out_as_the_dealers_builder_does(contra):
         **(street if contra else {}),
     ).report()
     theirs = replace(decode_mt515(built.payload), reference="R1")
-    assert decode_mt515(side.report(INSTRUCT, "R1", NOON, None).payload("")) == theirs
+    assert decode_mt515(Report(NOON, side, INSTRUCT, "R1").payload("")) == theirs

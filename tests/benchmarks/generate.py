@@ -1,0 +1,24 @@
+"""`generate`, against release 0.1.0 from the repository's history. Start-up is counted."""
+
+import resource
+
+from tests.benchmarks.dealer import CHECKOUT, python, unpack_release
+from tests.benchmarks.rig import ratio_figure
+
+TRADES = 50_000
+COMMAND = "from gateway.cli.main import main; main()"
+
+
+def trades_a_second(tree, kind, output):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    python(tree, COMMAND, "generate", kind, "--date=2026-03-02", f"--trades={TRADES}", "-o", output)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    assert output.read_bytes().count(b"\n") > TRADES
+    return TRADES / (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
+
+
+def generate(folder):
+    trees = (CHECKOUT, unpack_release(folder / "release"))
+    for kind, target in (("replay", 10), ("reports", None)):
+        rates = (trades_a_second(tree, kind, folder / kind) for tree in trees)
+        yield ratio_figure(f"generate {kind}, against 0.1.0", *rates, "trades a CPU second", target)
