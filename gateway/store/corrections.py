@@ -19,9 +19,10 @@ _SLICE_REPLIES = 100_000
 # Most replies affirm an Instruct, which can neither name an error nor correct one.
 _REPLIES = """
 SELECT id, journal_id, payload FROM replies WHERE id > :after AND id <= :last
+AND substr(payload, 21, 3) = CAST('509' AS BLOB)
 AND (instr(payload, :faulted) OR journal_id IN (SELECT journal_id FROM amendments)
     OR (journal_id IS NULL AND instr(payload, :affirmed)))
-AND substr(payload, 21, 3) = CAST('509' AS BLOB) ORDER BY id
+ORDER BY id
 """
 
 
