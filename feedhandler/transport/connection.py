@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 
 import anyio
 from anyio.abc import SocketStream
-from anyio.streams.tls import TLSStream
+from anyio.streams.tls import TLSAttribute, TLSStream
 
 from feedhandler.support.errors import CertificateError, LoginError, restated
 from protocol.feed import (
@@ -21,6 +21,7 @@ from protocol.feed import (
 
 CONNECT_SECONDS = 10.0  # for a lookup, for TCP and TLS to one address, and for a write
 SHUTDOWN_SECONDS = 1.0  # for the peer's half of the TLS shutdown
+_RECORD_BYTES = 2**14  # the most in a TLS record
 
 Resolver = Callable[[str, int], Awaitable[Sequence[str]]]
 
@@ -212,11 +213,29 @@ class Connection(TlsConnection):
         super().__init__(stream)
         self._reader = LineReader(MAX_FEED_LINE_BYTES)
         self._write_interrupted = False
+        self._tls = stream.extra(TLSAttribute.ssl_object)
+        self._failure: ssl.SSLError | None = None  # met behind lines that were whole
 
     async def receive(self) -> list[bytes | LineTooLong]:
         """Return the lines that the next bytes complete. Cancelling it loses nothing."""
         self._require_intact()
-        return self._reader.feed(await self._stream.receive())
+        if self._failure:
+            raise self._failure
+        return self._reader.feed(await self._stream.receive() + self._further_records())
+
+    def _further_records(self) -> bytes:
+        """The stream gives one TLS record at a time, however many the socket gave it. A reader
+        that commits what each call returns would then fall behind a feed of small records for good.
+        """
+        records = []
+        try:
+            while record := self._tls.read(_RECORD_BYTES):
+                records.append(record)
+        except (ssl.SSLWantReadError, ssl.SSLZeroReturnError):
+            pass
+        except ssl.SSLError as error:
+            self._failure = error
+        return b"".join(records)
 
     async def send(self, data: bytes) -> None:
         # Half a TLS record would ruin the stream. A shield keeps out cancel scopes; asyncio's
