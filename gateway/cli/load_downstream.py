@@ -15,9 +15,6 @@ from gateway.lab.load.downstream import ClientCommand
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.result import MOST_RELAYS
 
-# Those that would send the subscribers anywhere but to the last relay.
-_DETOURS = ("host", "port", "web_host", "web_port", "user", "resolver")
-
 downstream_options = together(
     number_option(
         "--relays", IntRange(0, MOST_RELAYS), 0, "Put a chain of N relays before the subscribers."
@@ -77,11 +74,10 @@ class DownstreamOptions:
                 "due, which a run that only subscribes cannot know: give --feed-only, or dealers "
                 "on a temporary site or a --site."
             )
-        if self.relays and any(one in given for one in _DETOURS):
-            raise UsageError(
-                "--relays starts relays of its own, and the subscribers connect to the last: drop "
-                "it, or drop --host, --user and the ports."
-            )
+        if self.relays and plan.own_relay:
+            raise UsageError("--relays starts relays, and --user names one of yours: drop one.")
+        if self.relays and "resolver" in given:
+            raise UsageError("The relays of --relays use the system's resolver: drop --nameserver.")
         if plan.own_relay and not plan.dealers:
             raise UsageError("With no dealers there is nothing to time: drop --site or --dealers.")
         max_lag_seconds = self.max_lag if self.client else None

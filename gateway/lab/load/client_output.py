@@ -19,8 +19,9 @@ from protocol.feed.reader import decode_numbered
 
 CLIENT = SubscriberSpec(0, ReadMode.CLIENT, "", name="the client")
 
-# The client may be ahead of our own subscriber, which learns what was published.
-_PATIENCE = 5 * TICKS_A_SECOND
+# The client may be ahead of our own subscriber, which learns what was published, and of `Go`.
+# Its lines then wait, within these bounds.
+_PATIENCE, _MOST_WAITING_BYTES = 5 * TICKS_A_SECOND, 16 * 2**20
 _find_sequence = re.compile(rb"(?:^\s*|,)2=([0-9]{1,16})(?:,|\s*$)").search
 _SIGNATURE_BYTES = 4  # the longest byte-order mark
 
@@ -36,6 +37,7 @@ class ClientOutput:
         self._is_plain = False
         self._partial = b""
         self._waiting: deque[tuple[bytes, int]] = deque()  # whole lines, and when they came
+        self._waiting_bytes = 0
         self._is_unchecked = False
 
     def owe_from(self, day: date, first: int) -> None:
@@ -50,6 +52,7 @@ class ClientOutput:
             self._partial = b""
         if ending:
             self._waiting.append((whole + ending, now))
+            self._waiting_bytes += len(whole) + 1
         self.check(now)
 
     def _as_utf8(self, data: bytes) -> bytes:
@@ -71,7 +74,12 @@ class ClientOutput:
         """Judge the lines that can be judged by now."""
         while self._waiting:
             data, came_at = self._waiting.popleft()
-            if rest := self._check_lines(data, came_at, may_wait=now < came_at + _PATIENCE):
+            may_wait = now < came_at + _PATIENCE and self._waiting_bytes < _MOST_WAITING_BYTES
+            rest = data
+            if self.stream.waits_for or not may_wait:
+                rest = self._check_lines(data, came_at, may_wait=may_wait)
+            self._waiting_bytes -= len(data) - len(rest)
+            if rest:
                 self._waiting.appendleft((rest, came_at))
                 return
 
@@ -99,7 +107,7 @@ class ClientOutput:
                 self._fault("differing", f"wrote line {sequence} as {copies}")
                 trades.append(published)
             elif self._first <= sequence <= self._tape.forgotten:
-                self._check_forgotten(sequence, line, trades)
+                trades.append(self._unverified(sequence, line))
             elif may_wait and sequence > (self._tape.newest or 0):
                 rest = b"\n".join([*lines[index:], b""])
                 break
@@ -108,12 +116,12 @@ class ClientOutput:
         self._pass_on(b"".join(trades), came_at)
         return rest
 
-    def _check_forgotten(self, sequence: int, line: bytes, trades: list[bytes]) -> None:
-        if isinstance(trade := decode_numbered(line.strip()), feed.Trade):
-            trades.append(feed.encode(trade))
+    def _unverified(self, sequence: int, line: bytes) -> bytes:
+        """The tape has it no more, so it is a fault in any case: repeated, late or this."""
         if sequence >= (self.stream.waits_for or 0) and not self._is_unchecked:
             self._is_unchecked = True
             self._fault("unchecked", f"fell over {MOST_LINES_KEPT:,} lines behind the feed")
+        return line.strip() + b"\r\n"
 
     def _published(self, first: int, stop: int) -> list[bytes]:
         """Return as many of those lines as are known."""

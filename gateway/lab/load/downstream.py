@@ -71,7 +71,7 @@ def with_downstream(
             name += f", through the relay at {endpoint(source.feed.host, source.feed.port)}"
         elif plan.relays:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
-            source, user = direct, users["relay"]
+            user = users["relay"]
             for number in range(1, plan.relays + 1):
                 relay = f"relay {number}"
                 server, source = start_relay(stack, folder / relay, source, user, retry_seconds)

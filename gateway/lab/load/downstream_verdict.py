@@ -41,7 +41,19 @@ def limits(latencies: dict[str, Latency]) -> dict[str, str]:
     return {"client" if worst == "client" else "relays": said}
 
 
-def caveats(plan: Plan, totals: Counter[str], processes: list[Process]) -> Iterator[str]:
+def client_summary(latencies: dict[str, Latency], totals: Counter[str]) -> str:
+    """For a run that passed."""
+    if not (lag := latencies.get("client")):
+        return ""
+    lines, seconds = totals["client_lines"], lag.max / 1000
+    return f" The client wrote all {lines:,} lines, at most {seconds:,.3f} s after they were due."
+
+
+def caveats(
+    plan: Plan, latencies: dict[str, Latency], totals: Counter[str], processes: list[Process]
+) -> Iterator[str]:
+    if plan.own_relay and "hop_0" in latencies and "hop_1" not in latencies:
+        yield "None of the site's lines came through the relay: check that it follows this site."
     for one in processes:
         if one.name in (CLIENT_READER, HOP_TIMER) and one.cpu_share > _BUSY:
             yield (
@@ -57,10 +69,10 @@ def caveats(plan: Plan, totals: Counter[str], processes: list[Process]) -> Itera
             "starting misses the first lines."
         )
     if plan.client and not totals["client_lines"]:
-        yield "The client's output has none of the run's trades: write each as its line, 1=T,..."
+        yield "The client's output has none of the run's trades: write and flush each, as 1=T,..."
     if totals["client_behind"]:
         yield "The client was still writing when the wait ended: raise --drain-seconds to see all."
-    if totals["client_silent"]:
+    if totals["client_silent"] and totals["client_lines"]:
         yield "The client stopped writing before the last line: check that it flushes its output."
     if ignored := totals["client_other_lines"]:
         yield f"The client's lines that were no trades were ignored: {ignored:,}."

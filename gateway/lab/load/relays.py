@@ -9,7 +9,7 @@ from pathlib import Path
 from gateway.base.errors import GatewayError
 from gateway.lab.load.plan import Address, SubscriberConfig
 from gateway.lab.load.provision import add_subscribers
-from gateway.lab.load.targets import describe_site, start_server
+from gateway.lab.load.targets import describe_site, last_words, start_server
 from gateway.site.folder import Site
 
 # A relay's accounts. The client has its own, by which it is seen to log in.
@@ -23,12 +23,13 @@ _CATCH_UP_SECONDS = 30  # with no new line
 def start_relay(
     stack: ExitStack, folder: Path, upstream: SubscriberConfig, user: str, retry_seconds: float
 ) -> tuple[Site, SubscriberConfig]:
-    """Return once it has caught up: its site, and how to subscribe to it."""
+    """Once it has caught up, return its site and how to subscribe. It has its folder's name."""
     site, feed = Site.create(folder / "site"), upstream.feed
     add_subscribers(site, [RELAY_USER, CLIENT_USER], upstream.password)
     options = {
         "upstream": feed.host,
         "port": feed.port,
+        "web-host": upstream.web.host,
         "web-port": upstream.web.port,
         "user": user,
         "ca": feed.ca,
@@ -40,8 +41,9 @@ def start_relay(
     }
     arguments = [f"--{name}={value}" for name, value in options.items() if value is not None]
     environment = os.environ | {"RTRS_PASSWORD": upstream.password}
-    start_server(stack, folder.name.capitalize(), site, "relay", *arguments, env=environment)
-    ports = _await_catching_up(site, folder.name)
+    name = folder.name.capitalize()
+    start_server(stack, name, site, "relay", *arguments, env=environment)
+    ports = _await_catching_up(site, name)
     address = Address(_LOOPBACK, (_LOOPBACK,), ports["feed"], site.ca_file)
     web = replace(address, port=ports["web"])
     return site, replace(upstream, feed=address, web=web, pace_seconds=0)
@@ -49,13 +51,15 @@ def start_relay(
 
 def _await_catching_up(site: Site, name: str) -> dict[str, int]:
     reached, give_up_at = -1, 0.0
-    while (found := describe_site(site)).why_not_ready:
+    while True:
+        try:
+            found = describe_site(site)
+        except GatewayError:
+            raise GatewayError(f"{name} stopped ({last_words(site)}).") from None
+        if not found.why_not_ready:
+            return found.ports
         if found.last_sequence > reached:
             reached, give_up_at = found.last_sequence, time.monotonic() + _CATCH_UP_SECONDS
         if time.monotonic() > give_up_at:
-            raise GatewayError(
-                f"{name.capitalize()} did not become active, because {found.why_not_ready}: see "
-                "the site's log for what it was refused."
-            )
+            raise GatewayError(f"{name} did not become active, because {found.why_not_ready}.")
         time.sleep(0.05)
-    return found.ports

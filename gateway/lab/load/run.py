@@ -221,7 +221,7 @@ class _Run:
     def _drain(self) -> int | None:
         """Wait for the last answers and lines. Return the feed's last position."""
         join, began = self._join, ticks()
-        patience = self._plan.drain_seconds * TICKS_A_SECOND
+        patience = max(self._plan.drain_seconds, self._plan.max_lag_seconds or 0) * TICKS_A_SECOND
 
         def wait_until(done: Callable[[], bool]) -> None:
             since = ticks()

@@ -259,11 +259,16 @@ def start_server(stack: ExitStack, name: str, site: Site, *command: str, **popen
     )
     stack.callback(worker.close)
     give_up_at = time.monotonic() + _TIMEOUT_SECONDS
-    while json.dumps("serving") not in (said := log.read_text()):
+    while json.dumps("serving") not in log.read_text():
         if worker.process.poll() is not None or time.monotonic() > give_up_at:
-            last = said.strip().rpartition("\n")[2] or "it said nothing"
-            raise GatewayError(f"{name} did not start ({last}).")
+            raise GatewayError(f"{name} did not start ({last_words(site)}).")
         time.sleep(0.02)
+
+
+def last_words(site: Site) -> str:
+    """The end of the log of a server that `start_server` started."""
+    said = site.folder.with_suffix(".log").read_text()
+    return said.strip().rpartition("\n")[2].rstrip(".") or "it said nothing"
 
 
 @contextmanager

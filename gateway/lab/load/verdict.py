@@ -58,6 +58,8 @@ def judge(
         verdict, summary = "failed", fault_summary(faults)
     elif interrupted:
         verdict, summary = "interrupted", f"No fault was found in the {seconds:.1f} s that it ran."
+    else:
+        summary += downstream_verdict.client_summary(latencies, totals)
     return Result(
         verdict=verdict,
         summary=pace.with_shortfall(summary, shortfall, leading=verdict == "passed"),
@@ -83,7 +85,7 @@ def judge(
         notes=[
             *limits.values(),
             *_caveats(plan, join),
-            *downstream_verdict.caveats(plan, totals, processes),
+            *downstream_verdict.caveats(plan, latencies, totals, processes),
         ],
         processes=processes,
         timeline=timeline,
