@@ -1,11 +1,12 @@
 """A spool's reports, and the day's numbers and time by which those for TRACE leave."""
 
-import json
 import sqlite3
 import time
 from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, date, datetime, timedelta
+
+from msgspec import json
 
 from gateway.core.policy import Policy
 from gateway.dealer.backlog import WAITING, Backlog, count_unanswered_too_long, read_backlog
@@ -33,7 +34,7 @@ LISTED = "(SELECT value FROM json_each(?))"  # of what `listed` gives
 
 
 def listed(ids: Iterable[int]) -> str:
-    return json.dumps(list(ids))
+    return json.encode(list(ids)).decode()
 
 
 def _due(entry: Entry) -> str | None:
