@@ -176,7 +176,8 @@ def _settle_feed_only(options: dict[str, Any], *, has_target: bool) -> None:
     if has_target:
         raise click.UsageError(
             "--feed-only publishes lines that nobody reported, so it runs a temporary site of its "
-            "own: drop --site and the connection options."
+            "own: drop --site and the connection options. To test what reads it, give --client or "
+            "--relays."
         )
     if options["dealers"]:
         raise click.UsageError("--feed-only sends no reports: drop --dealers.")

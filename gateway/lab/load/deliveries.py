@@ -4,11 +4,14 @@ They are timed by the batch. A batch counts as due with its first line, so no la
 """
 
 from bisect import bisect_right
+from collections import deque
+from operator import add
 
 from gateway.lab.load.figures import Bucket
-from gateway.lab.load.plan import Plan, ReadMode
+from gateway.lab.load.plan import TICKS_A_SECOND, Allow, Plan, ReadMode
 
 FEED_SERVER = "feed server"  # the process's name in a result
+_LEAST_AHEAD = 4096  # lines: more than a client's output buffer is likely to hold
 _MOST_BATCHES = 500_000  # eight minutes or more. Then the older half are merged in pairs
 
 
@@ -35,6 +38,27 @@ class Deliveries:
         self._uncounted = 0  # deliveries, fewer than one for each reader
         self._bounds = [1]  # each batch's first sequence number, and the one after the last batch
         self._dues: list[int] = []
+        # The last line that each kind of reader has had, of those that set the pace from afar.
+        self._reached: dict[ReadMode, int] = {}
+        if plan.is_paced_downstream:
+            pacing = (ReadMode.PROMPT, ReadMode.CLIENT)
+            self._reached = {mode: 0 for mode in pacing if _readers(plan)[mode]}
+        self._last_second: deque[tuple[int, int]] = deque()  # times, and what all had reached
+        self._allowed = 0
+
+    def allow_more(self, now: int) -> Allow | None:
+        """Keep a second ahead of a relay or client. Its sockets' buffers could hold a minute."""
+        if not self._reached:
+            return None
+        reached, history = min(self._reached.values()), self._last_second
+        history.append((now, reached))
+        while history[0][0] < now - TICKS_A_SECOND:
+            history.popleft()
+        allowed = reached + max(reached - history[0][1], _LEAST_AHEAD)
+        if allowed <= self._allowed:
+            return None
+        self._allowed = allowed
+        return Allow(allowed)
 
     def published(self, bucket: Bucket, batches: list[tuple[int, int]]) -> None:
         for count, due in batches:
@@ -47,6 +71,9 @@ class Deliveries:
 
     def arrived(self, bucket: Bucket, read_mode: ReadMode, arrivals: list[int]) -> None:
         self.measure(bucket, read_mode.value, arrivals)
+        if read_mode in self._reached:
+            last = max(map(add, arrivals[::3], arrivals[1::3])) - 1
+            self._reached[read_mode] = max(self._reached[read_mode], last)
         if read_mode is self._headline:
             lines, self._uncounted = divmod(self._uncounted + sum(arrivals[1::3]), self._readers)
             bucket.counts["answered"] += lines

@@ -67,6 +67,10 @@ class Plan:
         return bool(self.dealers) or self.feed_only
 
     @property
+    def is_paced_downstream(self) -> bool:
+        return self.feed_only and self.rate is None and bool(self.relays or self.client)
+
+    @property
     def unit(self) -> str:
         return "line" if self.feed_only else "report"
 
@@ -152,6 +156,13 @@ class Go:
 @dataclass(frozen=True, slots=True)
 class Stop:
     """Send no new trade, and let slow subscribers catch up."""
+
+
+@dataclass(frozen=True, slots=True)
+class Allow:
+    """To the feed server, flat out: publish no line past this one."""
+
+    sequence: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,7 +17,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of
 from gateway.feed.server import FeedServer
 from gateway.lab.load import worker
-from gateway.lab.load.plan import TICKS_A_SECOND, End, Go, Plan, WorkerStats, ticks
+from gateway.lab.load.plan import TICKS_A_SECOND, Allow, End, Go, Plan, WorkerStats, ticks
 from gateway.lab.load.synthetic_feed import START_TIME, SyntheticFeed
 from gateway.lab.market import Market
 from gateway.lab.market_feed import MarketFeed
@@ -88,6 +88,7 @@ class Publisher:
         self._mode = mode
         self._stats = WorkerStats()
         self._start = self._published = 0
+        self._allowed = 0 if plan.is_paced_downstream else synthetic.total
         self._task: asyncio.Task[None] | None = None
         self._stopped = False
 
@@ -123,12 +124,15 @@ class Publisher:
             return 0
         return max(schedule.due_at(stop) - (ticks() - self._start) / TICKS_A_SECOND, _BATCH_SECONDS)
 
+    def allow(self, allow: Allow) -> None:
+        self._allowed = min(allow.sequence, self._synthetic.total)
+
     def _fill_window(self) -> float:
         waiting = [one.unsent_lines for one in self._server.connections if one.user]
         # Those furthest behind are taken to be the slow ones, which must not set the pace.
         behind = nlargest(1 if self._plan.relays else self._plan.slow + 1, waiting)
-        if behind and behind[-1] < _WINDOW_LINES:
-            self._add(min(_LINES_A_TURN, self._synthetic.total - self._published), ticks())
+        if behind and behind[-1] < _WINDOW_LINES and self._published < self._allowed:
+            self._add(min(_LINES_A_TURN, self._allowed - self._published), ticks())
             return 0
         return _BATCH_SECONDS
 
@@ -175,7 +179,8 @@ async def _serve(pipe: Connection) -> None:
         site, mode = Site.existing(config.folder), _FeedOnly(config.day, synthetic)
         async with run_gateway(site, site.settings(list(config.settings)), mode) as gateway:
             pipe.send(sample)
-            await worker.follow_orders(Publisher(config.plan, synthetic, gateway.feed, mode), pipe)
+            publisher = Publisher(config.plan, synthetic, gateway.feed, mode)
+            await worker.follow_orders(publisher, pipe, publisher.allow)
     except GatewayError as refusal:
         pipe.send(str(refusal))
 

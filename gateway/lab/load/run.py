@@ -163,12 +163,13 @@ class _Run:
             go = Go(ticks() + _LEAD, wall_time(found.now), found.speed, found.last_sequence + 1)
         started = datetime.now(UTC)
         self._start = go.start
+        deliveries = Deliveries(plan) if plan.feed_only else None
         self._join = join = LatencyJoin(
             Figures(go.start, plan.seconds, plan.schedule() if self._senders else None),
             list(self._senders),
             list(self._receivers),
             alone=self._target.alone,
-            feed_only=Deliveries(plan) if plan.feed_only else None,
+            feed_only=deliveries,
         )
         if self._segment:
             self._segment.watch(join)
@@ -176,6 +177,8 @@ class _Run:
         click.echo(f"Running {text.describe_plan(plan)}, against {self._target.name}.", err=True)
         ends = go.start + plan.seconds * TICKS_A_SECOND
         while not self._interrupted_at and not self._has_run(ends):
+            if deliveries and (allow := deliveries.allow_more(ticks())):
+                self._send(FEED_SERVER, allow)
             self._listen()
         cut_short = self._interrupted_at is not None
         if cut_short or self._is_ended_early():
@@ -228,6 +231,7 @@ class _Run:
             while not done():
                 now, quiet_since = ticks(), max(since, join.progressed_at)
                 if now > min(quiet_since + patience, since + _DRAINS_AT_MOST * patience):
+                    join.figures.totals["backlog"] += now < join.progressed_at + TICKS_A_SECOND
                     return
                 if now > max(self._interrupted_at or now, began) + _INTERRUPTED_DRAIN:
                     self._drain_cut_short = True

@@ -178,6 +178,11 @@ def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
         )
     if not join.judged:
         notes.append("Some replies or lines were still on their way, so the end was not checked.")
+    if totals["backlog"]:
+        notes.append(
+            "A backlog was still arriving when the wait ended, so what is missing at the end may "
+            "only be late: lower the rate, or raise --drain-seconds."
+        )
     if totals["unsent"]:
         notes.append(
             f"{totals['unsent']:,} {plan.unit}s were due but never sent, since the run was too far "

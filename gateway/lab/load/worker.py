@@ -19,6 +19,7 @@ from gateway.lab.load.dealers import Dealers
 from gateway.lab.load.hops import Hops, HopsConfig
 from gateway.lab.load.plan import (
     TICKS_A_SECOND,
+    Allow,
     DealerConfig,
     End,
     Go,
@@ -61,7 +62,9 @@ async def _work(pipe: Connection) -> None:
     await follow_orders(_SIDES[type(config)](config), pipe)
 
 
-async def follow_orders(side: Side, pipe: Connection) -> None:
+async def follow_orders(
+    side: Side, pipe: Connection, allow: Callable[[Allow], None] | None = None
+) -> None:
     refusal = None
     try:
         await side.prepare()
@@ -86,6 +89,8 @@ async def follow_orders(side: Side, pipe: Connection) -> None:
             if isinstance(command := pipe.recv(), End):
                 side.end(command)
                 last = True
+            elif allow and isinstance(command, Allow):
+                allow(command)
             else:
                 side.stop()
         if last or (ticks() - go.start) // STATS_TICKS > periods:

@@ -20,6 +20,7 @@ from gateway.lab.load.figures import Bucket, Figures
 from gateway.lab.load.latency_join import LatencyJoin
 from gateway.lab.load.plan import (
     TICKS_A_SECOND,
+    Allow,
     Go,
     Plan,
     ReadMode,
@@ -164,6 +165,19 @@ def test_batches_that_are_merged_to_save_memory_never_read_early(monkeypatch):
     timed.published(bucket, [(1, due) for due in range(9)])
     timed.arrived(bucket, ReadMode.PROMPT, [1, 9, 10])
     assert sorted(bucket.latencies["feed"].elements()) == [2, 3, 4, 5, 6, 8, 8, 10, 10]
+
+
+def test_flat_out_the_feed_keeps_a_second_ahead_of_the_slower_of_client_and_subscribers():
+    assert Deliveries(replace(PLAN, client=True)).allow_more(0) is None
+    timed, bucket = Deliveries(replace(PLAN, rate=None, client=True)), Bucket()
+    assert (timed.allow_more(0), timed.allow_more(1)) == (Allow(4096), None)
+    timed.arrived(bucket, ReadMode.PROMPT, [1, 50_000, 2])
+    assert timed.allow_more(2) is None
+    timed.arrived(bucket, ReadMode.CLIENT, [1, 10, 3, 20_001, 10_000, 3])
+    assert timed.allow_more(3) == Allow(60_000)
+    timed.arrived(bucket, ReadMode.PROMPT, [50_001, 10_000, 4])
+    timed.arrived(bucket, ReadMode.CLIENT, [30_001, 29_000, 4])
+    assert timed.allow_more(2 * TICKS_A_SECOND) == Allow(59_000 + 4096)
 
 
 def test_a_feed_that_falls_behind_is_named_as_the_limit():
