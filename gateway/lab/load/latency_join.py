@@ -128,7 +128,7 @@ class LatencyJoin:
                 bucket.counts["deliveries"] += sum(arrivals[1::3])
             if self._feed_only:
                 self._feed_only.arrived(bucket, read_mode, arrivals)
-                self._done(read_mode.value, stats.as_of)
+                self._done(read_mode.value, max(arrivals[2::3]))
             elif self._dealers:
                 if _measure(bucket, read_mode.value, arrivals, self._due):
                     self._done(read_mode.value, stats.as_of)

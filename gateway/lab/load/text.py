@@ -43,10 +43,11 @@ def describe_plan(plan: Plan) -> str:
     kinds = [f"{n} {word}" for n, word in ((plan.slow, "slow"), (plan.pollers, "polling")) if n]
     words = counted(plan.subscribers, "subscriber") + (f" ({', '.join(kinds)})" if kinds else "")
     if plan.client:
-        words += " and the client"
-    if plan.publishes:
-        source = "the feed alone" if plan.feed_only else counted(plan.dealers, "dealer")
-        words = f"{source} {_describe_rate(plan)} and {words}"
+        words = f"{words} and the client" if plan.subscribers else "the client"
+    if plan.feed_only:
+        words = f"the feed alone {_describe_rate(plan)}, to {words}"
+    elif plan.dealers:
+        words = f"{counted(plan.dealers, 'dealer')} {_describe_rate(plan)} and {words}"
     return f"{words}, for {plan.seconds:g} s"
 
 

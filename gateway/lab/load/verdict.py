@@ -48,7 +48,7 @@ def judge(
     downstream_verdict.check_lag(plan, latencies, totals, faults)
 
     schedule = join.figures.schedule
-    took = max(schedule.seconds if schedule else seconds, _busy_until(join, headline))
+    took = max(schedule.seconds if schedule else seconds, _busy_until(plan, join, headline))
     rate = totals["answered"] / took
     shortfall = schedule and pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline)
     limits = _limits(plan, join, latencies, measured, processes, shortfall)
@@ -114,11 +114,14 @@ def others_note(lines: int) -> str:
     return f"{lines:,} lines were not ours: checked, but not timed."
 
 
-def _busy_until(join: LatencyJoin, headline: str) -> float:
+def _busy_until(plan: Plan, join: LatencyJoin, headline: str) -> float:
     """Replies and lines that came after the sending had ended took time too."""
     ends = [0.0]
     for name in join.done_at.keys() & {"reply", "feed", "client", headline}:
-        ends.append((join.done_at[name] - join.figures.start) / TICKS_A_SECOND - pace.GRACE_SECONDS)
+        ends.append((join.done_at[name] - join.figures.start) / TICKS_A_SECOND)
+        if plan.feed_only and plan.rate is None:
+            continue  # publishing takes no time, so the delivery is all that there is to measure
+        ends[-1] -= pace.GRACE_SECONDS
         if name in ("client", "web"):  # one that works in batches is always late, yet keeps up
             spreads = (one.latency_ms.get(name) for one in join.figures.timeline)
             ends[-1] -= min((one.p99 for one in spreads if one), default=0) / 1000

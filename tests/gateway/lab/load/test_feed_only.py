@@ -180,27 +180,33 @@ def test_flat_out_the_feed_keeps_a_second_ahead_of_the_slower_of_client_and_subs
     assert timed.allow_more(2 * TICKS_A_SECOND) == Allow(59_000 + 4096)
 
 
-def test_a_feed_that_falls_behind_is_named_as_the_limit():
-    """Every line is published within the three seconds, but the last arrives after six."""
-    figures = Figures(0, PLAN.seconds, PLAN.schedule())
+def judged(plan, published_by, received_by, **published):
+    """Two subscribers get 3,000 lines. The times are in seconds."""
+    figures = Figures(0, plan.seconds, plan.schedule())
     join = LatencyJoin(
-        figures, [FEED_SERVER], ["subscribers 1"], alone=True, feed_only=Deliveries(PLAN)
+        figures, [FEED_SERVER], ["subscribers 1"], alone=True, feed_only=Deliveries(plan)
     )
-    end, lag = 6 * TICKS_A_SECOND, {"generator_lag": [2 * TICKS_A_SECOND]}
-    sending = Counter(sending_ticks=3 * TICKS_A_SECOND)
+    sent, end = int(published_by * TICKS_A_SECOND), int(received_by * TICKS_A_SECOND)
+    sending = Counter(sending_ticks=sent)
     join.take(
-        FEED_SERVER,
-        WorkerStats(
-            3 * TICKS_A_SECOND, last=True, batches=[(3000, 0)], counts=sending, latencies=lag
-        ),
+        FEED_SERVER, WorkerStats(sent, True, batches=[(3000, 0)], counts=sending, **published)
     )
-    arrivals = {ReadMode.PROMPT: [1, 3000, end] * 2}
-    join.take("subscribers 1", WorkerStats(end, last=True, arrivals=arrivals))
+    join.take(
+        "subscribers 1", WorkerStats(end, True, arrivals={ReadMode.PROMPT: [1, 3000, end] * 2})
+    )
     join.finish(judge=True)
-    result = judge(PLAN, "a site", datetime.now(UTC), 3, join, interrupted=False)
+    return judge(plan, "a site", datetime.now(UTC), published_by, join, interrupted=False)
+
+
+def test_a_feed_that_falls_behind_is_named_as_the_limit():
+    result = judged(PLAN, 3, 6, latencies={"generator_lag": [2 * TICKS_A_SECOND]})
     assert (result.sent, result.answered, result.deliveries) == (3000, 3000, 6000)
     assert 500 <= result.reports_a_second < 600 and result.shortfall
     assert result.limited_by == ["gateway"]
+
+
+def test_flat_out_the_rate_is_that_of_delivery_however_short_the_run():
+    assert judged(replace(PLAN, rate=None), 0.001, 0.2).reports_a_second == 15_000
 
 
 @pytest.mark.parametrize(
