@@ -15,7 +15,7 @@ from gateway.lab.load.plan import Go, WorkerStats, ticks
 def test_stats_that_overfill_the_pipe_arrive_whole(monkeypatch):
     lines = [(1, bytes(8 * 2**20), 0)]
     side = Mock(prepare=AsyncMock(), stats=lambda: WorkerStats(lines=lines), lag_name=None)
-    monkeypatch.setattr(worker, "Subscribers", lambda _: side)
+    monkeypatch.setitem(worker._SIDES, str, lambda _: side)
     monkeypatch.setattr(worker, "gc", Mock())
     ours, theirs = Pipe()
 
