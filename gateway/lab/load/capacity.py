@@ -68,6 +68,21 @@ def _run_trials(plan: Plan, run: Callable[[Plan], Result], say: Callable[[str], 
     return search.conclusion()
 
 
+def _sustained(rate: float, result: Result) -> float:
+    """A short trial can pass a little over the capacity, but its latency climbs as it does.
+
+    If each second adds g seconds of latency, only 1 - g seconds' worth was carried in it.
+    """
+    growth = 0.0
+    whole = [one for one in result.timeline if one.second <= result.plan["seconds"]]
+    for name in () if result.plan["stages"] else (result.headline, "client"):
+        seen = [one for one in whole if name in one.latency_ms]
+        if len(seen) > 1:
+            added_ms = seen[-1].latency_ms[name].p50 - seen[0].latency_ms[name].p50
+            growth = max(growth, added_ms / 1000 / (seen[-1].second - seen[0].second))
+    return round(min(pace.achieved(result), rate * max(1 - growth, 0)), 1)
+
+
 def _gave_way(result: Result) -> str | None:
     symptoms = [
         fault.examples[0] if fault.kind == "too slow" else f"{fault.kind}: {fault.examples[0]}"
@@ -97,9 +112,9 @@ class _Search:
         return f"{pace.figure(rate)} {pace.unit(self.results[0].plan)} a second"
 
     def add(self, rate: float, result: Result) -> Trial:
-        latency = result.latency_ms.get(result.headline)
-        p99 = latency.p99 if latency else None
-        self.trials.append(Trial(rate, pace.achieved(result), p99, _gave_way(result)))
+        latencies = (result.latency_ms.get(name) for name in (result.headline, "client"))
+        p99 = max((one.p99 for one in latencies if one), default=None)
+        self.trials.append(Trial(rate, _sustained(rate, result), p99, _gave_way(result)))
         self.results.append(result)
         return self.trials[-1]
 
@@ -109,9 +124,7 @@ class _Search:
         return low, min((one.rate for one in self.trials if one.rate > low), default=math.inf)
 
     def _best(self) -> float:
-        """A trial may pass a little behind its schedule, and then counts for what it achieved."""
-        rates = (min(one.rate, one.achieved) for one in self.trials if not one.gave_way)
-        return round(max(rates, default=0), 1)
+        return max((one.sustained for one in self.trials if not one.gave_way), default=0)
 
     def _at(self, rate: float) -> list[Result]:
         return [run for one, run in zip(self.trials, self.results, strict=True) if one.rate == rate]

@@ -92,13 +92,13 @@ def _trials(result: Result) -> str:
     trials = sorted(result.capacity.trials if result.capacity else [], key=lambda one: one.rate)
     rows = (
         row(
-            *map(pace.figure, (one.rate, one.achieved)),
+            *map(pace.figure, (one.rate, one.sustained)),
             _figure(one.p99_ms),
             one.gave_way or "nothing",
         )
         for one in trials
     )
-    headings = ("offered", "achieved", "p99, ms", "what gave way")
+    headings = ("offered", "sustained", "p99, ms", "what gave way")
     return section("The search for capacity", "", table("words", headings, rows))
 
 

@@ -75,8 +75,8 @@ class Process(Struct, frozen=True):
 
 class Trial(Struct, frozen=True):
     rate: float
-    achieved: float
-    p99_ms: float | None
+    sustained: float  # what was carried without a queue growing
+    p99_ms: float | None  # the headline's, or the client's if that is higher
     gave_way: str | None
 
 

@@ -111,10 +111,10 @@ def _machines(result: Result) -> Iterator[str]:
 
 def _trials(result: Result) -> Iterator[str]:
     if result.capacity:
-        row = "{:>10}{:>10}{:>9}  {}"
-        yield row.format("Offered", "Achieved", "p99 ms", "What gave way")
+        row = "{:>10}{:>11}{:>9}  {}"
+        yield row.format("Offered", "Sustained", "p99 ms", "What gave way")
         for one in sorted(result.capacity.trials, key=lambda one: one.rate):
-            rates = figure(one.rate), figure(one.achieved)
+            rates = figure(one.rate), figure(one.sustained)
             yield row.format(*rates, _cell(one.p99_ms), one.gave_way or "nothing")
         yield ""
 

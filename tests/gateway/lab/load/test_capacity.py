@@ -19,7 +19,7 @@ def search(run, rate=50, **changes):
 def test_the_capacity_is_found_from_above_or_below_and_what_gave_way_is_named(capacity):
     result = search(lambda plan: modelled(plan, capacity))
     assert result.verdict == "passed"
-    assert capacity / 1.1 <= result.capacity.rate <= capacity * 1.06
+    assert capacity / 1.1 <= result.capacity.rate <= capacity * 1.02
     assert "the limit was the gateway" in result.capacity.gave_way
     assert result.summary.startswith("The capacity is ")
 

@@ -1,5 +1,6 @@
 """The rate that was reached, `--min-rate` and `--baseline`, on runs whose speed is known."""
 
+from datetime import UTC, datetime
 from itertools import permutations
 from pathlib import Path
 from random import Random
@@ -10,7 +11,11 @@ import pytest
 from gateway.base.errors import GatewayError
 from gateway.lab.load import text
 from gateway.lab.load.baseline import read_baseline
+from gateway.lab.load.figures import Figures
+from gateway.lab.load.latency_join import LatencyJoin
+from gateway.lab.load.plan import TICKS_A_SECOND, WorkerStats
 from gateway.lab.load.thresholds import Thresholds
+from gateway.lab.load.verdict import judge
 from tests.gateway.lab.load.queue_model import modelled, plan_of, staged
 
 NO_FAULT = "Nothing was lost, repeated, altered or out of order."
@@ -157,3 +162,17 @@ def test_a_file_that_cannot_be_a_baseline_is_refused(content, refusal, tmp_path)
     path.write_bytes(content if isinstance(content, bytes) else msgspec.json.encode(content))
     with pytest.raises(GatewayError, match=refusal):
         read_baseline(path, plan_of(), capacity=False)
+
+
+@pytest.mark.parametrize(("lags_ms", "rate"), [((900, 900), 100), ((50, 2300), 50)])
+def test_a_client_that_falls_behind_lowers_the_rate_but_one_that_is_only_late_does_not(
+    lags_ms, rate
+):
+    plan = plan_of(100, 2, client=True)
+    join = LatencyJoin(Figures(0, 2, plan.schedule()), ["feed"], ["reader"], alone=True)
+    for second, lag_ms in enumerate(lags_ms, 1):
+        latencies = {"reply": [100] * 100, "client": [lag_ms * 100] * 100}
+        join.take("feed", WorkerStats(second * TICKS_A_SECOND, latencies=latencies))
+    join.done_at["client"] = 2 * TICKS_A_SECOND + lags_ms[-1] * 100
+    join.finish(judge=True)
+    assert judge(plan, "a site", datetime.now(UTC), 2, join, False).reports_a_second == rate
