@@ -50,7 +50,9 @@ def judge(
     schedule = join.figures.schedule
     took = max(schedule.seconds if schedule else seconds, _busy_until(plan, join, headline))
     rate = totals["answered"] / took
-    shortfall = schedule and pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline)
+    shortfall = (
+        pace.shortfall(asdict(plan), rate, schedule.mean_rate, timeline) if schedule else None
+    )
     limits = _limits(plan, join, latencies, measured, processes, shortfall)
     verdict: Literal["passed", "failed", "interrupted"] = "passed"
     summary = NO_FAULT
@@ -89,7 +91,7 @@ def judge(
         ],
         processes=processes,
         timeline=timeline,
-        offered_a_second=schedule and round(schedule.mean_rate, 1),
+        offered_a_second=round(schedule.mean_rate, 1) if schedule else None,
         shortfall=shortfall,
     )
 
