@@ -11,9 +11,9 @@ MOST_SEGMENTS = 256
 MEASURES = {
     "ack": ("Ack", "report due to PUBACK"),
     "reply": ("Reply", "report due to its last MT509"),
-    "feed": ("Feed", "report due to a prompt subscriber"),
-    "slow": ("Slow subscribers", "report due to a slow subscriber"),
-    "web": ("Web API", "report due to a poller"),
+    "feed": ("Feed", "due to a prompt subscriber"),
+    "slow": ("Slow subscribers", "due to a slow subscriber"),
+    "web": ("Web API", "due to a poller"),
     "client": ("Client", "due to the line on the client's standard output"),
     "hop_0": ("Site", "due to a subscriber of the site itself"),
     **{
@@ -23,7 +23,7 @@ MEASURES = {
     "across": ("Across machines", "report due in one segment to its first arrival in another"),
     "published": ("Since publication", "a line's own time, in whole seconds, to a subscriber"),
     "spread": ("Spread", "a line's first arrival to each prompt subscriber's"),
-    "generator_lag": ("Generator's lag", "report due to sent"),
+    "generator_lag": ("Generator's lag", "due to sent"),
     "subscriber_lag": ("Subscribers' lag", "how late their process ran a timer"),
 }
 

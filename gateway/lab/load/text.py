@@ -144,7 +144,7 @@ def summary(result: Result) -> str:
     elif result.plan.get("feed_only"):
         lines.append(
             f"{counted(result.sent, 'line')} published in {result.seconds:.1f} s, and received at "
-            f"{result.reports_a_second:,.0f} a second."
+            f"{figure(result.reports_a_second)} a second."
         )
     lines += [f"{counted(result.lines, 'feed line')}, delivered {result.deliveries:,} times.", ""]
     row = "{:<18}{:>11}" + "{:>8}" * len(COLUMNS)
