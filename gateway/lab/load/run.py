@@ -152,7 +152,9 @@ class _Run:
         for name in self._pipes:
             with self._pipe_to(name) as pipe:
                 if refusal := pipe.recv():
-                    raise GatewayError(refusal)
+                    raise GatewayError(
+                        self._segment.explained(refusal) if self._segment else refusal
+                    )
 
     def run(self, go: Go | None) -> Result:
         plan, site = self._plan, self._target.site
@@ -201,6 +203,8 @@ class _Run:
         latest = self._join.latest
         if self._is_ended_early():
             return True
+        if self._segment and self._segment.others_are_sending() and not self._join.faults.counts:
+            return False
         if self._plan.stages and ticks() < ends and not self._join.faults.counts:
             return False  # the last stage may be a pause
         if self._senders:

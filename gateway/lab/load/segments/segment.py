@@ -129,6 +129,16 @@ class Segment:
     def has_site(self) -> bool:
         return self._site is not None
 
+    def explained(self, refusal: str) -> str:
+        if self._site and self._site.access.start_at is None:
+            return f"{refusal} An access file ends with the next --write-access or load --site."
+        return refusal
+
+    def others_are_sending(self) -> bool:
+        """At a low rate, another's last report may be due long after ours."""
+        schedule = self._plan.schedule() if self._plan.dealers else None
+        return bool(schedule and ticks() < self._go.start + schedule.seconds * TICKS_A_SECOND)
+
     def others_have_finished(self, patience_seconds: float) -> bool:
         """Nobody says so, but the feed stops growing. If others use the site, it may never."""
         assert self._site

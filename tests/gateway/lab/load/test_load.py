@@ -132,7 +132,7 @@ def test_a_paused_gateway_shows_in_the_tail(beta, tmp_path):
     assert samples == {"feed": 3 * result["lines"], "slow": result["lines"], "web": result["lines"]}
     assert "--max-p99 is 500 ms" in output and "reports/s" in progress and "\x1b" not in progress
     html = page.read_text()
-    assert html.count('role="img"') == 4 and not re.search(r"<script|https?:|src=|url\(", html)
+    assert html.count('role="img"') == 6 and not re.search(r"<script|https?:|src=|url\(", html)
 
 
 def test_a_dropped_line_is_named_and_so_is_a_lost_tail(beta, tmp_path):
