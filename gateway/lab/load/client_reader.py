@@ -48,6 +48,7 @@ class ClientConfig:
     retry_seconds: float
     delay_seconds: float = 0  # for those who share its account to log in first
     reference: SubscriberConfig  # a subscriber of the site, unless the lines are known beforehand
+    times_the_site: bool  # whether the reference's latency is wanted
 
 
 class ClientReader(Subscribers):
@@ -133,7 +134,9 @@ class ClientReader(Subscribers):
         self._note_exit()
         self._output.check(ticks())
         stats = super().stats()
-        stats.arrivals.pop(ReadMode.PROMPT, None)  # the reference's
+        references = stats.arrivals.pop(ReadMode.PROMPT, None)
+        if references and self._client_config.times_the_site:
+            stats.arrivals[ReadMode.SITE] = references
         stats.ends_the_run = self._has_exited
         return stats
 

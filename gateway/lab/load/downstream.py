@@ -83,6 +83,10 @@ def with_downstream(
         observers: dict[str, object] = {HOP_TIMER: HopsConfig(hops)} if hops[1:] else {}
         if client:
             reference = _one_subscriber(direct, users["reference"], "the client's reference")
+            # Something must time the site, or its delay could not be told from the client's.
+            times_the_site = not observers and ReadMode.PROMPT not in read_modes(plan)
+            if direct.synthetic and not times_the_site:
+                reference = replace(reference, specs=[])
             observers[CLIENT_READER] = ClientConfig(
                 command=client.command,
                 wait_seconds=client.wait_seconds,
@@ -91,6 +95,7 @@ def with_downstream(
                 server=server,
                 retry_seconds=retry_seconds,
                 delay_seconds=delay_seconds,
-                reference=replace(reference, specs=[]) if direct.synthetic else reference,
+                reference=reference,
+                times_the_site=times_the_site,
             )
         yield replace(target, name=name, subscribers=source, observers=observers)

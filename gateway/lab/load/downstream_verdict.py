@@ -24,8 +24,12 @@ def check_lag(
         faults.add("unchecked", "the client wrote no line that could be timed")
 
 
-def limits(latencies: dict[str, Latency]) -> dict[str, str]:
-    """Name the relay or client that added most of a long delay."""
+def limits(latencies: dict[str, Latency], processes: list[Process]) -> dict[str, str]:
+    """Name the relay or client that added most of a long delay, unless it may be our own."""
+    for one in processes:
+        if one.name in (CLIENT_READER, HOP_TIMER) and one.cpu_share > _BUSY:
+            busy = f"The load's own {one.name} was a limit: it used {one.cpu_share:.0%} of a core"
+            return {"subscribers": f"{busy}, so part of the delay is its own."}
     added = {name: one.p99 for name, one in latencies.items() if name.startswith("hop_")}
     before = (
         sum(added.values()) if added else latencies["feed"].p99 if "feed" in latencies else None
@@ -41,6 +45,10 @@ def limits(latencies: dict[str, Latency]) -> dict[str, str]:
     return {"client" if worst == "client" else "relays": said}
 
 
+def clears_the_site(latencies: dict[str, Latency]) -> bool:
+    return "hop_0" in latencies and latencies["hop_0"].p99 < _NOTABLE_MS
+
+
 def client_summary(latencies: dict[str, Latency], totals: Counter[str]) -> str:
     """For a run that passed."""
     if not (lag := latencies.get("client")):
@@ -50,16 +58,10 @@ def client_summary(latencies: dict[str, Latency], totals: Counter[str]) -> str:
 
 
 def caveats(
-    plan: Plan, latencies: dict[str, Latency], totals: Counter[str], processes: list[Process]
+    plan: Plan, latencies: dict[str, Latency], totals: Counter[str], faults: Faults
 ) -> Iterator[str]:
     if plan.own_relay and "hop_0" in latencies and "hop_1" not in latencies:
         yield "None of the site's lines came through the relay: check that it follows this site."
-    for one in processes:
-        if one.name in (CLIENT_READER, HOP_TIMER) and one.cpu_share > _BUSY:
-            yield (
-                f"The load's own {one.name} used {one.cpu_share:.0%} of a core, so part of what "
-                "it measured is its own delay."
-            )
     if totals["client_unseen"]:
         why = (
             "Your relay is not asked who logs in" if plan.own_relay else "The client did not log in"
@@ -70,9 +72,9 @@ def caveats(
         )
     if plan.client and not totals["client_lines"]:
         yield "The client's output has none of the run's trades: write and flush each, as 1=T,..."
-    if totals["client_behind"]:
+    if totals["client_behind"] and totals["client_lines"]:
         yield "The client was still writing when the wait ended: raise --drain-seconds to see all."
-    if totals["client_silent"] and totals["client_lines"]:
+    if totals["client_silent"] and totals["client_lines"] and "disconnected" not in faults.counts:
         yield "The client stopped writing before the last line: check that it flushes its output."
     if ignored := totals["client_other_lines"]:
         yield f"The client's lines that were no trades were ignored: {ignored:,}."

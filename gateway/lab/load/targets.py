@@ -133,6 +133,11 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
     name, settings, now = site.folder, found.settings, wall_time(found.now)
     if "feed" not in found.ports:
         raise GatewayError(f"{name} forwards its reports, so it is sent no load: use a gateway.")
+    if plan.dealers and "queue" not in found.ports:
+        raise GatewayError(
+            f"{name} is a relay, which takes no reports: give --dealers 0, or name its gateway "
+            "with --site and the relay with --host, --port and --user."
+        )
     if not settings.site.beta:
         raise GatewayError(
             f"{name} is not marked as a test platform, so it is sent no load: if it is one, serve "
@@ -141,11 +146,6 @@ def check_site(site: Site, found: Description, plan: Plan) -> None:
     if found.why_not_ready:
         cure = "see its log" if settings.site.active else "serve it with --set site.active=true"
         raise GatewayError(f"{name} is not ready, because {found.why_not_ready}: {cure}.")
-    if plan.dealers and "queue" not in found.ports:
-        raise GatewayError(
-            f"{name} is a relay, which takes no reports: give --dealers 0, or name its gateway "
-            "with --site and the relay with --host, --port and --user."
-        )
     if plan.dealers and found.speed > _FASTEST_CLOCK:
         raise GatewayError(
             f"The clock of {name} runs {found.speed:g} times as fast as the real one, so reports "

@@ -87,7 +87,7 @@ def judge(
         notes=[
             *limits.values(),
             *_caveats(plan, join),
-            *downstream_verdict.caveats(plan, latencies, totals, processes),
+            *downstream_verdict.caveats(plan, latencies, totals, faults),
         ],
         processes=processes,
         timeline=timeline,
@@ -138,8 +138,8 @@ def _limits(
     processes: list[Process],
     shortfall: str | None,
 ) -> dict[str, str]:
-    limits = downstream_verdict.limits(latencies)
-    is_downstream = bool(limits)
+    limits = downstream_verdict.limits(latencies, processes)
+    is_downstream = bool(limits) or downstream_verdict.clears_the_site(latencies)
     for who, subject, side, lag_name in (
         ("generator", "The generator was itself a limit", "dealers", "generator_lag"),
         ("subscribers", "The subscribers were themselves a limit", "subscribers", "subscriber_lag"),

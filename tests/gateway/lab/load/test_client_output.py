@@ -10,7 +10,8 @@ import pytest
 from gateway.lab.load import client_output, downstream_verdict, stream
 from gateway.lab.load.client_output import ClientOutput
 from gateway.lab.load.hops import Hop
-from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Plan, ReadMode
+from gateway.lab.load.plan import CLIENT_READER, TICKS_A_SECOND, Faults, Plan, ReadMode
+from gateway.lab.load.result import Process
 from gateway.lab.load.stream import Tape
 from gateway.lab.load.synthetic_feed import SyntheticFeed
 from tests.gateway.lab.load.test_checks import HEARTBEAT, OPEN, line, lines
@@ -183,5 +184,10 @@ def test_the_latest_line_is_held_to_max_lag(latencies, kinds):
     ],
 )
 def test_whoever_added_most_of_a_long_delay_is_named(latencies, named):
-    found = downstream_verdict.limits(latencies)
+    found = downstream_verdict.limits(latencies, [])
     assert {who: said.partition(" added")[0] for who, said in found.items()} == named
+
+
+def test_a_client_is_not_blamed_when_its_reader_was_busy():
+    busy = [Process(CLIENT_READER, 0.95, 50)]
+    assert list(downstream_verdict.limits(figures(feed=20, client=900), busy)) == ["subscribers"]

@@ -74,7 +74,7 @@ def test_a_client_that_dies_ends_the_run(beta, load):
     options = ("--site", beta.site.folder, *SHORT, "--seconds", 600, "--wait", 60)
     result, _ = load(*options, "--client", f"{TOY} die:3")
     assert "the client exited with status 3" in faults(result)["client exited"]
-    assert samples(result, "client") == [2]
+    assert samples(result, "client", "hop_0") == [2, result["lines"]]
 
 
 def test_a_client_that_cannot_log_in_stops_the_run_before_any_load(beta):
