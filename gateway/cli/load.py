@@ -159,7 +159,7 @@ def load(
             target = feed_only_site(plan)
         else:
             target = targets.own_site(plan)
-        target = with_downstream(target, plan, downstream.client, own_relay)
+        target = with_downstream(target, plan, downstream.command, own_relay)
         return run_load(plan, target, foreign=foreign)
 
     with failures():

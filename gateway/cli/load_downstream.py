@@ -21,7 +21,6 @@ downstream_options = together(
     ),
     click.option(
         "--client",
-        "command",
         metavar="COMMAND",
         help="Run your own client, as `drill` does, and judge the lines on its standard output.",
     ),
@@ -45,7 +44,7 @@ downstream_options = together(
 @dataclass(frozen=True, slots=True)
 class DownstreamOptions:
     relays: int
-    command: str | None
+    client: str | None
     max_lag: float
     wait: float
 
@@ -54,17 +53,17 @@ class DownstreamOptions:
         taken = cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
         source = click.get_current_context().get_parameter_source
         for name in ("max_lag", "wait"):
-            if taken.command is None and source(name) != ParameterSource.DEFAULT:
+            if taken.client is None and source(name) != ParameterSource.DEFAULT:
                 flag = name.replace("_", "-")
                 raise UsageError(f"--{flag} means nothing alone: give --client too.")
-        if taken.command is not None:
+        if taken.client is not None:
             with wrong_call():
-                Client(taken.command, dict.fromkeys(PLACEHOLDERS, ""), None)
+                Client(taken.client, dict.fromkeys(PLACEHOLDERS, ""), None)
         return taken
 
     @property
-    def client(self) -> ClientCommand | None:
-        return None if self.command is None else ClientCommand(self.command, self.wait)
+    def command(self) -> ClientCommand | None:
+        return None if self.client is None else ClientCommand(self.client, self.wait)
 
     def planned(self, plan: Plan, given: list[str]) -> Plan:
         """`given` names the connection options that were."""

@@ -118,6 +118,7 @@ FEED = ("--host", "localhost", "--user", "vendor")
         (("--relays", 1, "--dealers", 0), "only subscribes cannot know"),
         (("--relays", 1, "--site", ".", *FEED), "drop one"),
         (("--relays", 9), "range"),
+        (("--client", "cat", "--segment", "1/1", "--start-at", "2099-01-05T10:00Z"), "one machine"),
     ],
 )
 def test_a_wrong_call_exits_2(arguments, cure):
