@@ -6,7 +6,7 @@ from tests.benchmarks.dealer import CHECKOUT, python, unpack_release
 from tests.benchmarks.rig import ratio_figure
 
 TRADES = 50_000
-COMMAND = "from gateway.cli.main import main; main()"
+COMMAND = "import runpy; runpy.run_module('gateway', run_name='__main__')"
 
 
 def trades_a_second(tree, kind, output):
