@@ -79,7 +79,7 @@ def _second_of_day(_: click.Context, __: click.Parameter, text: str | None) -> i
     "--linger",
     RealRange(0, 86_400),
     None,
-    f"First wait until none has asked for a snapshot for this long.  [default: {_LINGER_SECONDS}]",
+    f"First wait until none has fetched a message for this long.  [default: {_LINGER_SECONDS}]",
     "SECONDS",
 )
 @click.option("--loop", "loops", is_flag=True, help="Play it again as each following business day.")

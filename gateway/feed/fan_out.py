@@ -63,7 +63,6 @@ class FanOut:
         self.subscribers: dict[Recipient, str] = {}
         # The address and loop time of each user's last stall, until it logs in again.
         self.cut_off: dict[str, tuple[str, float]] = {}
-        self.snapshots_begun = 0
         self._per_user: Counter[str] = Counter()
         self._login_rate = RateLimit(_LOGINS_IN_A_ROW, settings.feed.login_interval_seconds)
         self._due: OrderedDict[Recipient, None] = OrderedDict()

@@ -24,6 +24,7 @@ class FeedLog:
     def __init__(self, reader: StoreReader, day: Day | None, end: int, tail: list[bytes]) -> None:
         self.day = day
         self.end = end  # the position that the next line will have
+        self.snapshots_served = self.web_pages_served = 0  # those that had lines
         self._reader = reader
         self._tail = tail
         self._pages: OrderedDict[int, list[bytes]] = OrderedDict()

@@ -38,14 +38,19 @@ class FeedServer:
             subscriber.abort()
 
     async def wait_until_delivered(self, quiet_seconds: float) -> None:
-        """Return once no subscriber has lacked a line, or asked for a snapshot, for this long."""
-        quiet_since, snapshots = time.monotonic(), self.fan_out.snapshots_begun
+        """Return once nobody has lacked a line, or fetched one, for this long.
+
+        A client of the web API is not seen between its polls, so it is given two more of them.
+        """
+        log, poll_seconds = self.log, self._context.settings.web.request_interval_seconds
+        quiet_since, seen = time.monotonic(), 0
         while True:
             subscribers = (one for one in self.connections if one.user and not one.closed)
-            is_owed = any(one.in_snapshot or one.lag_lines for one in subscribers)
-            if is_owed or snapshots != self.fan_out.snapshots_begun:
-                quiet_since, snapshots = time.monotonic(), self.fan_out.snapshots_begun
-            elif time.monotonic() - quiet_since >= quiet_seconds:
+            served = log.snapshots_served + log.web_pages_served
+            wanted = quiet_seconds + (2 * poll_seconds if log.web_pages_served else 0)
+            if served != seen or any(one.in_snapshot or one.lag_lines for one in subscribers):
+                quiet_since, seen = time.monotonic(), served
+            elif time.monotonic() - quiet_since >= wanted:
                 return
             await asyncio.sleep(_LOOK_SECONDS)
 

@@ -245,7 +245,7 @@ class Subscriber(Connection):
             return
         self._snapshot = range(day.open_position + first, day.open_position + last + 1)
         self._snapshot_end = (last, last < last_trade)
-        self._fan_out.snapshots_begun += 1
+        self._log.snapshots_served += 1
         self._send(feed.encode(feed.SnapshotBegin(self._context.now().time())))
 
     def _continue_snapshot(self) -> None:

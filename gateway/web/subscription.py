@@ -120,6 +120,7 @@ class SubscriptionApi:
             wanted = range(self._log.end - day.open_position)[asked]
             start = day.open_position + wanted.start
             lines = await self._reader.lines(start, start + min(len(wanted), batch_size))
+        self._log.web_pages_served += bool(lines)
         page = Page(
             records=[(sequence, line[:-2]) for sequence, line in zip(wanted, lines, strict=False)],
             more=len(wanted) > batch_size,

@@ -1,11 +1,13 @@
 """`generate`, against release 0.1.0 from the repository's history. Start-up is counted."""
 
 import resource
+import statistics
 
 from tests.benchmarks.dealer import CHECKOUT, python, unpack_release
 from tests.benchmarks.rig import ratio_figure
 
 TRADES = 50_000
+ROUNDS = 3
 COMMAND = "import runpy; runpy.run_module('gateway', run_name='__main__')"
 
 
@@ -20,5 +22,8 @@ def trades_a_second(tree, kind, output):
 def generate(folder):
     trees = (CHECKOUT, unpack_release(folder / "release"))
     for kind, target in (("replay", 10), ("reports", None)):
-        rates = (trades_a_second(tree, kind, folder / kind) for tree in trees)
+        rounds = [
+            [trades_a_second(tree, kind, folder / kind) for tree in trees] for _ in range(ROUNDS)
+        ]
+        rates = map(statistics.median, zip(*rounds, strict=True))
         yield ratio_figure(f"generate {kind}, against 0.1.0", *rates, "trades a CPU second", target)

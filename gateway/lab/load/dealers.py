@@ -203,8 +203,8 @@ class Dealers:
         payload = report.payload(self._config.password)
         self._links[report.participant].publish(payload, due, reference)
         self._stats.counts["sent"] += 1
-        if report.shown:
-            self._stats.expected.append((line_key(report.shown), due, reference))
+        if shown := report.shown:
+            self._stats.expected.append((line_key(shown), due, reference))
 
     def stop(self) -> None:
         if self._sending:

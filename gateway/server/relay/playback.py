@@ -184,8 +184,8 @@ class Playback(RunMode):
 async def _deliver(feed: FeedServer, linger_seconds: float) -> None:
     """Wait for the subscribers to take the day. A script must hear of one that did not."""
     log.info("played to the end; exiting once the subscribers have it all")
-    if not feed.fan_out.subscribers:
-        log.warning("nobody was logged in to the socket at Close: see --wait-for")
+    if not (feed.fan_out.subscribers or feed.log.web_pages_served):
+        log.warning("nobody was reading the feed at Close: see --wait-for")
     await feed.wait_until_delivered(linger_seconds)
     if users := sorted(feed.fan_out.cut_off):
         raise GatewayError(

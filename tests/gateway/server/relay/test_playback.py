@@ -110,6 +110,21 @@ def test_the_exit_waits_for_a_subscriber_that_is_behind(new_site, file, monkeypa
 
 
 @pytest.mark.process
+def test_the_exit_waits_for_a_web_clients_next_poll(new_site, file):
+    options = PlaybackOptions(
+        first_day=date(2026, 3, 6), speed=inf, subscribers=1, from_second=36_000, linger_seconds=0
+    )
+    mode = Playback(new_site, read_recording(file), options)
+    settings = ["web.request_interval_seconds=600", "feed.heartbeat_seconds=0.1"]
+    with temp_site(new_site) as temporary, in_thread(temporary, mode, settings=settings) as relay:
+        assert get_next(relay) == FRIDAY[:3]
+        client = subscriber(relay)
+        list(iter(client.line, FRIDAY[-1]))
+        assert [line[:3] for line in client.lines(3)] == ["1=H"] * 3
+        assert not relay.ended.done()
+
+
+@pytest.mark.process
 def test_the_exit_is_a_failure_if_a_subscriber_was_cut_off(new_site, file):
     _, mode = exiting(new_site, file, 3000)
     with (
