@@ -22,15 +22,21 @@ def addresses_in(text: str | None) -> list[str]:
 
 
 def outboxes_of(dealer: Dealer) -> dict[str, str]:
-    """Return the address of each of a dealer's outboxes, by the outbox's name.
+    """Return the address of each outbox that a dealer's new notices go to, by the outbox's name.
 
-    Each address has its own, so that one which fails holds up no other. The first is named by the
-    symbol alone, and so follows a change of address.
+    Each address has its own, so that one which fails holds up no other. A sole address's is named
+    by the symbol alone.
     """
-    return {
-        f"{dealer.symbol} {address}" if place else dealer.symbol: address
-        for place, address in enumerate(addresses_in(dealer.email))
-    }
+    addresses = addresses_in(dealer.email)
+    return {f"{dealer.symbol} {one}" if addresses[1:] else dealer.symbol: one for one in addresses}
+
+
+def recipient(outbox: str, meant_for: str | None, dealer: Dealer | None) -> str | None:
+    """Mail goes to its own address while that is listed. A sole address's follows a change."""
+    listed, (_, _, named) = addresses_in(dealer.email if dealer else None), outbox.partition(" ")
+    if (address := named or meant_for) in listed:
+        return address
+    return listed[0] if listed and not named else None
 
 
 def symbol_of(outbox: str) -> str:
@@ -65,6 +71,7 @@ class Notice(Record, frozen=True, kw_only=True):
     reference: str | None = None
     xref: str | None = None
     cusip: str | None = None
+    address: str | None = None  # that it was queued for
 
 
 class Email(Record, frozen=True, kw_only=True):

@@ -19,7 +19,7 @@ import structlog
 from gateway.base.clock import SimulatedClock
 from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishEmail, PrepareEmail
-from gateway.core.mail import Email, is_address, outboxes_of, symbol_of
+from gateway.core.mail import Email, is_address, recipient, symbol_of
 from gateway.engine.sequencer import NotStored
 from gateway.engine.thread import SequencerThread
 from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, MailState, SendSchedule
@@ -148,8 +148,9 @@ class Mailer:
         email = await self._reader.prepared_email(dealer) or await self._prepare(dealer)
         # Looked up for each try, so that an import redirects or stops what is already waiting.
         found = await self._reader.dealer(symbol_of(dealer))
-        address = outboxes_of(found).get(dealer, "") if found else ""
-        if not is_address(address):
+        oldest = [read_notice(body) for _, body in await self._reader.notices(dealer, 1)]
+        address = recipient(dealer, next((one.address for one in oldest if one), None), found)
+        if not (address and is_address(address)):
             await self._give_up(email, "no_address", "the dealer no longer has the address")
             return
         try:
@@ -185,7 +186,7 @@ class Mailer:
         assert stored is not None
         return stored
 
-    async def _compose(self, email: Email, recipient: str) -> tuple[bytes, list[int]]:
+    async def _compose(self, email: Email, address: str) -> tuple[bytes, list[int]]:
         """Return the mail, and the ids of the notices that it has to leave out."""
         rows = await self._reader.notices(email.dealer, email.count)
         notices = await asyncio.to_thread(lambda: {key: read_notice(body) for key, body in rows})
@@ -194,7 +195,7 @@ class Mailer:
             email,
             [notice for notice in notices.values() if notice],
             sender=self._settings.sender,
-            recipient=recipient,
+            recipient=address,
             is_test=self._is_test,
             renamed=self._renamed,
         )

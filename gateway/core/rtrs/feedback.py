@@ -132,11 +132,12 @@ def _queue(context: DecisionContext, notices: list[Notice | None]) -> None:
     for notice in filter(None, notices):
         dealer = context.state.dealer(notice.dealer)
         assert dealer is not None
-        for outbox in outboxes_of(dealer):
+        for outbox, address in outboxes_of(dealer).items():
             added[outbox] += 1
             waiting = context.state.notices_waiting(outbox) + added[outbox]
             if waiting > context.policy.outbox_notices:
                 context.emit(NoticeDropped(outbox))
             else:
                 number = context.advance(Counter.MAIL)
-                context.emit(NoticeQueued(replace(notice, id=number, dealer=outbox)))
+                copy = replace(notice, id=number, dealer=outbox, address=address)
+                context.emit(NoticeQueued(copy))

@@ -144,6 +144,21 @@ def test_each_of_a_dealers_addresses_gets_every_notice_in_its_own_time(serve, ne
     assert (first["To"], first["Subject"][:13]) == (participant, "[TEST] ABCD: ")
 
 
+def test_waiting_mail_goes_once_to_its_own_address_however_they_are_reordered(
+    serve, new_site, smtp
+):
+    bureau = "ops@bureau.example"
+    smtp.refusals = dict.fromkeys((ABCD, bureau), "450 Try later")
+    gateway = serve(*smtp.listen().settings)
+    for xref, email in (("ONE", ABCD), ("TWO", f"{ABCD} {bureau}"), ("THREE", f"{bureau} {ABCD}")):
+        import_records(new_site, [replace(DEALERS[0], email=email)])
+        report(gateway, xref)
+    smtp.refusals.clear()
+    drained(gateway)
+    assert sorted(xrefs(smtp.to(ABCD))) == ["ONE", "THREE", "TWO"]
+    assert xrefs(smtp.to(bureau)) == ["TWO", "THREE"]
+
+
 def test_a_mail_on_which_the_server_hangs_is_given_up_in_time(serve, new_site, tmp_path):
     give_addresses(new_site)
     with SmtpServer(tmp_path, "tls") as smtp:
