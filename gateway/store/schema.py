@@ -264,12 +264,48 @@ INSERT OR IGNORE INTO amendments
 CREATE INDEX amendments_by_kind ON amendments (cancels);
 """
 
-_TRACE_AS_OF = """
+_TRACE_SEARCH = """
 -- The few trades that were not reported on their own day, and so are not among its control numbers.
 CREATE INDEX trace_as_of ON trace_trades (rpid, executed) WHERE executed < day;
+
+-- What the portal finds a TRACE trade by: see queries/trace_keys.py. A block is 2,048 control
+-- numbers, and comes first so that a commit touches few pages however large the store is.
+CREATE TABLE trace_keys (
+    block INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    control_number INTEGER NOT NULL,
+    PRIMARY KEY (block, key, control_number)
+) WITHOUT ROWID;
+
+CREATE VIEW keys_of_trace_trades AS
+    SELECT control_number >> 11 AS block, value AS key, control_number
+    FROM trace_trades, json_each(json_array(
+        cusip,
+        rpid,
+        'contra ' || cpid,
+        upper(json_extract(body, '$.text.reference')),
+        json_extract(body, '$.text.symbol'),
+        json_extract(body, '$.text.rpgu'),
+        json_extract(body, '$.text.cpgu'),
+        json_extract(body, '$.status'),
+        CASE json_extract(body, '$.append_modifier')
+            WHEN 'SLD' THEN 'late' WHEN '.A' THEN 'after hours' END,
+        CASE json_extract(body, '$.text.as_of') WHEN 'Y' THEN 'as-of' END,
+        CASE WHEN json_extract(body, '$.replaces') THEN 'correction' END,
+        CASE json_extract(body, '$.text.reversal') WHEN 'R' THEN 'reversal' END,
+        CASE json_extract(body, '$.text.override') WHEN 'O' THEN 'override' END,
+        CASE json_extract(body, '$.text.special_price') WHEN 'Y' THEN 'special price' END
+    ))
+    WHERE value != '';
+
+INSERT OR IGNORE INTO trace_keys SELECT * FROM keys_of_trace_trades;
+CREATE TRIGGER trace_trade_stored AFTER INSERT ON trace_trades BEGIN
+    INSERT OR IGNORE INTO trace_keys
+        SELECT * FROM keys_of_trace_trades WHERE control_number = new.control_number;
+END;
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_AS_OF)
+MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_SEARCH)
 
 # `verify`, `restore` and the other commands that only read take a store from this format on, as it
 # is. Only a serving gateway needs the tables that came later.

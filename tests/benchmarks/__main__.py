@@ -18,7 +18,7 @@ from tests.benchmarks.forward import forward
 from tests.benchmarks.generate import generate
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
-from tests.benchmarks.portal import portal
+from tests.benchmarks.portal import portal, trace_portal
 from tests.benchmarks.publish import publish
 from tests.benchmarks.queries import queries
 from tests.benchmarks.reports import memory, report_rate
@@ -38,6 +38,7 @@ BENCHMARKS = {
         memory,
         store_size,
         portal,
+        trace_portal,
         cluster,
         dealer,
         desk,

@@ -4,14 +4,18 @@ import sqlite3
 import statistics
 import time
 from contextlib import ExitStack, closing, suppress
+from itertools import count
+from urllib.parse import urlencode
 
 from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Role
+from gateway.lab.corporate import invent_bonds
 from gateway.net.accounts import new_account
 from gateway.server.commands import commands_for
 from tests.benchmarks.history import census, history
-from tests.benchmarks.rig import PASSWORD, Figure
+from tests.benchmarks.rig import NOW, PASSWORD, Figure
+from tests.benchmarks.trace_history import QUIET_FIRM, TRACE_NOW, trace_site
 from tests.support.portal import PortalClient
 from tests.support.sites import GatewayProcess
 
@@ -68,6 +72,24 @@ PAGES = {
     "  a rare one": ("vendor", "security?cusip={rare}"),
 }
 
+# FRMA reports a quarter of the trades, and the quiet firm none.
+TRACE_PAGES = {
+    "TRACE trades, of the busiest firm": ("FRMA", "trace"),
+    "  of a firm that has none": (QUIET_FIRM, "trace"),
+    "  alleged": ("FRMA", "trace?role=contra"),
+    "  cancelled, which none is": ("FRMA", "trace?status=cancelled"),
+    "  reversals, which none is": ("regulator", "trace?mark=reversal"),
+    "  a search that finds nothing": ("FRMA", "trace?find=NOTHING"),
+    "  the same, of a regulator": ("regulator", "trace?find=NOTHING"),
+    "  by the oldest reference": ("regulator", "trace?find=T000000001"),
+    "  by the oldest control number": ("regulator", "trace?find=1000000001"),
+    "  in a bond": ("regulator", "trace?find={cusip}"),
+    "  of the first day": ("FRMA", "trace?to=2026-03-02"),
+    "  a CSV of a reference": ("regulator", "trace.csv?find=T000000001"),
+    "A TRACE trade": ("regulator", "trace/1000000001"),
+    "Sending a TRACE form": ("FRMA", "trace/new", "{form}"),
+}
+
 
 def build(folder):
     """Return the two sites. Each ends 30,000 trades into a day, so has as many sides unfiled."""
@@ -100,37 +122,47 @@ def values_in(site):
     }
 
 
-def logged_in(stack, site, values):
-    """Return a function that fetches a page over a connection that is kept, and times it."""
-    users = {"regulator": "regulator", "vendor": "vendor", "participant": values["participant"]}
-    users |= {"busy": values["busy"], "quiet": values["quiet"]}
+def add_accounts(site, values):
+    """Return the account of each who asks."""
     new = {"regulator": Role.REGULATOR, values["busy"]: Role.DEALER, values["quiet"]: Role.DEALER}
     with commands_for(site) as run:
         for name, role in new.items():
             with suppress(GatewayError):  # a site that has been measured before
                 run(AddAccount(new_account(name, role, PASSWORD)))
-    gateway = stack.enter_context(GatewayProcess(site))
+    users = {who: values[who] for who in ("participant", "busy", "quiet")}
+    return users | {"regulator": "regulator", "vendor": "vendor"}
+
+
+def logged_in(stack, gateway, users):
+    """Return a function that asks for a page over a connection that is kept, and times it."""
+    stack.enter_context(gateway)
     stack.callback(gateway.stop)  # after a kill, its file builder would still be writing
     clients = {who: PortalClient(gateway, name, PASSWORD) for who, name in users.items()}
-    connection = stack.enter_context(closing(clients["vendor"].connect()))
+    connection = stack.enter_context(closing(clients["regulator"].connect()))
+    references = (f"F{number}" for number in count(time.time_ns() // 10**6))
 
-    def milliseconds(who, path):
+    def milliseconds(who, path, form=None):
+        """A form is given a new reference each time, and is sent on to its trade."""
+        headers = {"Cookie": clients[who].cookie}
+        if form:
+            headers["Content-Type"] = "application/x-www-form-urlencoded"
+            form += f"&csrf={clients[who].csrf}&reference={next(references)}"
         started = time.perf_counter()
-        connection.request("GET", f"/portal/{path}", headers={"Cookie": clients[who].cookie})
+        connection.request("POST" if form else "GET", f"/portal/{path}", form, headers)
         response = connection.getresponse()
-        assert response.read() and response.status == 200, path
-        return 1000 * (time.perf_counter() - started)
+        body, taken = response.read(), 1000 * (time.perf_counter() - started)
+        assert response.status == 303 if form else body and response.status == 200, path
+        return taken
 
     return milliseconds
 
 
-def measure(small, large):
-    assert SMALL <= census(small)[0] < 1.01 * SMALL and census(large)[0] >= LARGE
-    values = values_in(small)
+def compare(gateways, users, pages, values):
     with ExitStack() as stack:
-        sites = [logged_in(stack, site, values) for site in (small, large)]
-        for name, (who, path) in PAGES.items():
-            rounds = [[get(who, path.format(**values)) for get in sites] for _ in range(ROUNDS + 1)]
+        sites = [logged_in(stack, gateway, users) for gateway in gateways]
+        for name, page in pages.items():
+            asked = [part.format(**values) for part in page]
+            rounds = [[ask(*asked) for ask in sites] for _ in range(ROUNDS + 1)]
             theirs, ours = (statistics.median(times) for times in zip(*rounds[1:], strict=True))
             baseline, ratio = f"{theirs:.1f} ms at {SMALL:,}", ours / theirs
             yield Figure(
@@ -138,5 +170,25 @@ def measure(small, large):
             )
 
 
+def measure(small, large):
+    assert SMALL <= census(small)[0] < 1.01 * SMALL and census(large)[0] >= LARGE
+    values = values_in(small)
+    users, _ = (add_accounts(site, values) for site in (small, large))
+    yield from compare(map(GatewayProcess, (small, large)), users, PAGES, values)
+
+
 def portal(folder):
     yield from measure(*build(folder))
+
+
+def trace_portal(folder):
+    """The large site has ten times the trades of each day, so of today too."""
+    gateways = [
+        GatewayProcess(trace_site(folder / str(size), size), clock=TRACE_NOW.isoformat())
+        for size in (SMALL, LARGE)
+    ]
+    form = {"rpid": "FRMA", "side": "S", "capacity": "P", "cpid": "C", "symbol": "ACME.GA"}
+    form |= {"volume": 25, "price": 100, "trade_date": TRACE_NOW.date(), "trade_time": "11:59:00"}
+    values = {"form": urlencode(form), "cusip": invent_bonds(1, NOW.date(), 1)[0].cusip}
+    users = {name: name for name in ("FRMA", QUIET_FIRM, "regulator")}
+    yield from compare(gateways, users, TRACE_PAGES, values)

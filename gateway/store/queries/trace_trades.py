@@ -5,21 +5,21 @@ from bisect import bisect_left
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from itertools import islice
 from typing import NamedTuple
 
-from msgspec import json
 from msgspec.structs import replace
 
 from gateway.base.instants import wall_time
 from gateway.core.reference import Account, Role
-from gateway.core.trace_records import Status, TraceTrade
+from gateway.core.trace_records import AFTER_LAST_NUMBER, Status, TraceTrade
+from gateway.store.queries.trace_keys import as_json, bodies, contra, has_key
 from gateway.store.state import StoredState
 from gateway.store.trace import TRADE, read_trade
 from protocol.ctci.values import is_digits
 
 PAGE_TRADES = 50
 MOST_VERSIONS = 200
-SEARCHED_AT_ONCE = 100_000  # of all firms' trades: an index by firm would slow every entry
 
 _REFERENCE = "json_extract(body, '$.text.reference')"
 _STATUS = "coalesce(json_extract(body, '$.status'), 'open')"
@@ -28,15 +28,7 @@ _IS_REPORTER = (
     "(rpid IN (SELECT value FROM json_each(:firms))"
     " AND (cpid != :name OR :name IN (rpid, json_extract(body, '$.account'))))"
 )
-MARKS = {
-    "late": "json_extract(body, '$.append_modifier') = 'SLD'",
-    "after hours": "json_extract(body, '$.append_modifier') = '.A'",
-    "as-of": "json_extract(body, '$.text.as_of') = 'Y'",
-    "correction": "json_extract(body, '$.replaces') NOT NULL",
-    "reversal": "json_extract(body, '$.text.reversal') = 'R'",
-    "override": "json_extract(body, '$.text.override') = 'O'",
-    "special price": "json_extract(body, '$.text.special_price') = 'Y'",
-}
+MARKS = ("late", "after hours", "as-of", "correction", "reversal", "override", "special price")
 
 
 class Viewer(NamedTuple):
@@ -87,7 +79,6 @@ class TracePage(NamedTuple):
     viewer: Viewer
     trades: list[TraceTrade]
     older: int | None  # the `before` of the next page
-    searched_to: datetime | None = None  # if the search stopped there, before the page was full
 
 
 class Ending(NamedTuple):
@@ -110,7 +101,7 @@ def _first_number(connection: sqlite3.Connection, day: date) -> int:
         row = connection.execute(query, (number,)).fetchone()
         return row is None or bool(row[0] >= day.isoformat())
 
-    return bisect_left(range(10**10), True, key=is_reached)
+    return bisect_left(range(AFTER_LAST_NUMBER), True, key=is_reached)
 
 
 def _conditions(viewer: Viewer, search: TraceSearch) -> str:
@@ -124,7 +115,7 @@ def _conditions(viewer: Viewer, search: TraceSearch) -> str:
     if search.status is Status.OPEN and search.mark != "reversal":  # one is no trade that stands
         conditions.append("json_extract(body, '$.text.reversal') IS NULL")
     if search.mark:
-        conditions.append(MARKS[search.mark])
+        conditions.append(has_key(":mark"))
     if search.find:
         conditions.append(
             "(upper(:find) IN (CAST(control_number AS TEXT), cusip, rpid, cpid,"
@@ -135,50 +126,45 @@ def _conditions(viewer: Viewer, search: TraceSearch) -> str:
     return "".join(f" AND {one}" for one in conditions)
 
 
+def _filters(viewer: Viewer, search: TraceSearch) -> list[Collection[str]]:
+    """Return the keys that `_conditions` implies."""
+    find, roles = search.find.upper(), {"reporting": viewer.firms, "contra": (contra(viewer.name),)}
+    filters: list[Collection[str]] = [(find, contra(find))] if find else []
+    if search.status and search.status is not Status.OPEN:
+        filters.append([search.status.value])
+    if search.mark:
+        filters.append([search.mark])
+    if not viewer.is_regulator:
+        filters.append(roles.get(search.role, roles["reporting"] + roles["contra"]))
+    return filters
+
+
 def find_trades(
     connection: sqlite3.Connection,
     search: TraceSearch,
     before: int | None = None,
     count: int = PAGE_TRADES,
 ) -> TracePage:
-    """Return the last reported first. A search that reaches its bound goes on in the next page."""
+    """Return the last reported first."""
     viewer = viewer_of(connection, search.account)
-    first, end = 0, before or 10**10
+    first, end = 0, before or AFTER_LAST_NUMBER
     if search.reported_from:
         first = _first_number(connection, search.reported_from)
     if search.reported_to and search.reported_to < date.max:
         end = min(end, _first_number(connection, search.reported_to + timedelta(days=1)))
-    given = {"name": viewer.name, "firms": json.encode(viewer.firms).decode()}
+    given = {"name": viewer.name, "firms": as_json(viewer.firms), "find": search.find}
+    values = {**given, "status": search.status, "mark": search.mark}
 
-    def between(low: int, high: int) -> list[TraceTrade]:
-        rows = connection.execute(
-            "SELECT body FROM trace_trades WHERE control_number >= :low AND control_number < :high"
-            f"{_conditions(viewer, search)} ORDER BY control_number DESC LIMIT {count + 1}",
-            {**given, "low": low, "high": high, "status": search.status, "find": search.find},
-        )
-        return [seen for (body,) in rows if (seen := viewer.sees(TRADE.decode(body)))]
+    def among(numbers: range, filters: list[Collection[str]]) -> list[TraceTrade]:
+        found = bodies(connection, numbers, filters, _conditions(viewer, search), values)
+        return [*map(TRADE.decode, islice(found, count + 1))]
 
-    newest = _last_between(connection, first, end) or first
-    floor = max(first, newest + 1 - SEARCHED_AT_ONCE)
-    trades = between(floor, end)
-    if trades[count:]:
-        return TracePage(viewer, trades[:count], trades[count - 1].control_number)
-    unsearched = read_trade(connection, _last_between(connection, first, floor))
-    if unsearched is None:
-        return TracePage(viewer, trades, None)
-    number = int(search.find) if is_digits(search.find, 10) else -1
-    if not trades and first <= number < floor and (numbered := between(number, number + 1)):
-        return TracePage(viewer, numbered, None)
-    return TracePage(viewer, trades, floor, unsearched.reported)
-
-
-def _last_between(connection: sqlite3.Connection, first: int, end: int) -> int | None:
-    query = (
-        "SELECT max(control_number) FROM trace_trades"
-        " WHERE control_number >= ? AND control_number < ?"
-    )
-    number: int | None = connection.execute(query, (first, end)).fetchone()[0]
-    return number
+    trades = among(range(first, end), _filters(viewer, search))
+    if is_digits(search.find, 10) and first <= (number := int(search.find)) < end:
+        trades += among(range(number, number + 1), [])
+        trades = sorted({*trades}, key=lambda one: -one.control_number)
+    older = trades[count - 1].control_number if trades[count:] else None
+    return TracePage(viewer, [seen for one in trades[:count] if (seen := viewer.sees(one))], older)
 
 
 def trade_history(
@@ -216,23 +202,21 @@ def reported_trades(
     connection: sqlite3.Connection, mpid: str, references: Collection[str], days: Iterable[date]
 ) -> list[TraceTrade]:
     """Return the firm's trades with those references, executed or reported on those days."""
-    named = f"{_REFERENCE} IN (SELECT value FROM json_each(:references))"
-    given: dict[str, object] = {"mpid": mpid, "references": json.encode([*references]).decode()}
-    found: dict[int, str] = {}
+    named = f" AND rpid = :mpid AND {_REFERENCE} IN (SELECT value FROM json_each(:references))"
+    given = {"mpid": mpid, "references": as_json(references)}
+    filters: list[Collection[str]] = [[mpid], {one.upper() for one in references}]
+    as_of = (
+        "SELECT body FROM trace_trades"
+        f" WHERE executed < day AND executed >= :day AND executed < :following{named}"
+    )
+    found: set[str] = set()
     for day in set(days) - {date.max}:
         following = day + timedelta(days=1)
-        given |= {"day": day.isoformat(), "following": following.isoformat()}
-        given |= {
-            "low": _first_number(connection, day),
-            "high": _first_number(connection, following),
-        }
-        for within in (
-            "control_number >= :low AND control_number < :high",
-            "executed < day AND executed >= :day AND executed < :following",
-        ):
-            query = f"SELECT control_number, body FROM trace_trades WHERE rpid = :mpid AND {within}"
-            found.update(connection.execute(f"{query} AND {named}", given))
-    return [TRADE.decode(found[number]) for number in sorted(found)]
+        numbers = range(_first_number(connection, day), _first_number(connection, following))
+        found.update(bodies(connection, numbers, filters, named, given))
+        dates = {"day": day.isoformat(), "following": following.isoformat()}
+        found.update(body for (body,) in connection.execute(as_of, given | dates))
+    return sorted(map(TRADE.decode, found), key=lambda one: one.control_number)
 
 
 def reported_after(
@@ -242,6 +226,6 @@ def reported_after(
     rows = connection.execute(
         "SELECT body FROM trace_trades WHERE control_number > ?"
         f" AND {_REFERENCE} IN (SELECT value FROM json_each(?))",
-        (number, json.encode([*references]).decode()),
+        (number, as_json(references)),
     )
     return [TRADE.decode(body) for (body,) in rows]

@@ -1,13 +1,16 @@
 """A firm's TRACE pages, of trades that went in through the real queue."""
 
 import csv
+import sqlite3
 from contextlib import closing
 
 import pytest
 
 from gateway.core.reference import Account, Role
-from gateway.store import database
-from gateway.store.queries import trace_trades
+from gateway.core.trace_records import Status
+from gateway.store.queries.trace_trades import TraceSearch, find_trades
+from gateway.store.schema import MIGRATIONS
+from tests.gateway.web.portal import trading
 from tests.support.portal import PortalClient
 from tests.support.sites import GatewayProcess, make_site
 from tests.support.trace import (
@@ -76,19 +79,32 @@ def test_a_firm_pages_and_searches_its_trades(clients):
     assert "<b>4</b>" not in own.get(f"/portal/trace/{PRIVATE}").html
 
 
-def test_a_search_stops_at_its_bound_and_the_next_page_goes_on(gateway, monkeypatch):
-    monkeypatch.setattr(trace_trades, "SEARCHED_AT_ONCE", 26)
-    with closing(database.open_for_reading(gateway.site.store_file)) as store:
+def test_an_upgraded_stores_trades_are_found_however_far_back_they_are(gateway):
+    """Each trade is given a number 5,000 after the last one's, so that it has its own block."""
 
-        def page(before=None, find=""):
-            search = trace_trades.TraceSearch(Account("ABCD", Role.FIRM, "", 0), find)
-            found = trace_trades.find_trades(store, search, before)
-            return [str(one.control_number) for one in found.trades], found.older
+    def spread(number):
+        return 10**9 + (int(number) - 10**9) * 5000
 
-        assert page() == ([], 1_000_000_030)
-        assert page(1_000_000_030) == ([REVERSAL], 1_000_000_004)
-        assert page(1_000_000_004) == ([CANCELLED, CORRECTED, FIRST], None)
-        assert (page(find=FIRST), page(find=PRIVATE)[0]) == (([FIRST], None), [])
+    with closing(sqlite3.connect(":memory:")) as store:
+        store.executescript(MIGRATIONS[0])
+        for number, *columns, body in trading.rows(gateway, "SELECT * FROM trace_trades"):
+            row = (spread(number), *columns, body.replace(str(number), str(spread(number))))
+            store.execute(f"INSERT INTO trace_trades VALUES ({','.join('?' * 9)})", row)
+        store.executescript(MIGRATIONS[1])
+
+        def found(name, before=None, count=50, **given):
+            search = TraceSearch(Account(name, Role.FIRM, "", 0), **given)
+            page = find_trades(store, search, before, count)
+            return [one.control_number for one in page.trades], page.older
+
+        alleged = [*map(spread, (REVERSAL, CANCELLED, CORRECTED, FIRST))]
+        assert found("ABCD") == found("XYZA", find="abcd") == (alleged, None)
+        assert found("ABCD", count=2) == (alleged[:2], alleged[1])
+        assert found("ABCD", alleged[1], 2) == (alleged[2:], None)
+        assert found("ABCD", status=Status.CANCELLED) == ([spread(CANCELLED)], None)
+        assert found("ABCD", mark="correction", find="ACME.GA") == ([spread(CORRECTED)], None)
+        assert found("ABCD", find=str(spread(FIRST))) == ([spread(FIRST)], None)
+        assert found("ABCD", find=str(spread(PRIVATE))) == found("CLRG") == ([], None)
 
 
 def test_a_history_runs_from_the_entry_to_its_end(clients):
