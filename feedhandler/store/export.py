@@ -46,7 +46,7 @@ def _record(trade: Trade) -> dict[str, object]:
     return dict(zip(COLUMNS, column_values(trade), strict=True))
 
 
-def _csv_row(trade: Trade) -> list[object]:
+def csv_row(trade: Trade) -> list[object]:
     row = list(column_values(trade))
     for index in _FLAGS:
         row[index] = "true" if row[index] else "false"
@@ -56,7 +56,7 @@ def _csv_row(trade: Trade) -> list[object]:
 def _write_csv(trades: Iterable[Trade], output: IO[bytes]) -> None:
     output.write(csv_text([COLUMNS]).encode())
     for batch in in_batches(trades, _TEXT_BATCH_ROWS):
-        output.write(csv_text(map(_csv_row, batch)).encode())
+        output.write(csv_text(map(csv_row, batch)).encode())
 
 
 def _write_jsonl(trades: Iterable[Trade], output: IO[bytes]) -> None:

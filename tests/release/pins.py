@@ -39,6 +39,7 @@ from gateway.site.settings import Settings
 from gateway.store.queries import compliance, corrections, prices, trails
 from gateway.web.app import make_app
 from gateway.web.portal.dealers import listing
+from gateway.web.portal.firms import export as trace_export
 from gateway.web.portal.middleware import Portal
 from gateway.web.subscription import SubscriptionApi
 from tests.support.reports import INSTRUCT
@@ -263,6 +264,8 @@ def outputs():
         ("corrections", corrections.Times),
         ("trades", listing.TradeRow),
         ("alleged", listing.AllegedRow),
+        ("sent", listing.SentRow),
+        ("trace", trace_export.Row),
     ):
         yield from (f"/portal/{name}.csv has column {one.rstrip('_')}" for one in row._fields)
     yield from (f"/metrics has {name}" for name in documented_metrics())

@@ -1,5 +1,6 @@
 """Clients for the portal of a gateway that the test has started: plain HTTP, and a browser."""
 
+import csv
 import http.client
 import re
 from html import unescape
@@ -142,3 +143,11 @@ def browse(page, gateway, user, password=None):
     with page.expect_navigation():
         page.keyboard.press("Enter")
     return page
+
+
+def downloaded(page):
+    """Click Download CSV, and return the file's rows."""
+    with page.expect_download() as started:
+        page.get_by_role("link", name="Download CSV").click()
+    with started.value.path().open(newline="") as file:
+        return list(csv.DictReader(file))

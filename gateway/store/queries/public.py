@@ -13,11 +13,13 @@ from typing import NamedTuple
 from msgspec.json import Decoder
 from msgspec.structs import replace
 
+from feedhandler.store.export import csv_row
 from gateway.base.instants import SECOND, wall_time
 from gateway.core.context import before_first_number
 from gateway.core.records import File, FileKind, Side
 from gateway.core.rtrs.dissemination import trade_in
 from gateway.core.state import Counter
+from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
 from protocol import feed
 from protocol.feed.files import encode_comprehensive
@@ -46,20 +48,30 @@ def price_shown(store: Connection, side: Side) -> Decimal | None:
     return trade.price if trade else None
 
 
-def trades_of(store: Connection, cusip: str, before: int | None = None) -> TradePage:
+def trades_of(
+    store: Connection, cusip: str, before: int | None = None, limit: int = PAGE_TRADES
+) -> TradePage:
     """Return a page of a security's live trades, the last reported first."""
     if counter(store, Counter.RELAY):
         return TradePage(_relayed_trades(store, cusip), None)
     trades: list[feed.Trade] = []
     # A trade bears the id of one of its sides, and many sides make no trade.
-    while ids := find_ids(store, EVERYTHING, SideSearch(cusip=cusip), before, 3 * PAGE_TRADES):
+    while ids := find_ids(store, EVERYTHING, SideSearch(cusip=cusip), before, 3 * limit):
         for number in ids:
             if (trade := shown(store, number)) and trade.cusip == cusip:
-                if len(trades) == PAGE_TRADES:
+                if len(trades) == limit:
                     return TradePage(trades, int(trades[-1].control_number))
                 trades.append(trade)
         before = ids[-1]
     return TradePage(trades, None)
+
+
+def trade_rows(
+    store: Connection, cusip: str, before: int | None, limit: int
+) -> Rows[list[object], int]:
+    """They have the columns of `rtrs-feed export`."""
+    trades, older = trades_of(store, cusip, before, limit)
+    return Rows([*map(csv_row, trades)], older)
 
 
 def _relayed_trades(store: Connection, cusip: str) -> list[feed.Trade]:

@@ -99,10 +99,14 @@ PAGES = (
     Page("/portal/alleged.csv", "dealers.pages:alleged_csv", PARTICIPANTS, GET, Needs.REPORTS),
     Page("/portal/alleged/{side}/dk", "dealers.forms:dk", PARTICIPANTS, FORM, _TO_REPORT),
     Page("/portal/sent", "dealers.pages:sent", REPORTERS, GET, Needs.REPORTS, "Sent"),
+    Page("/portal/sent.csv", "dealers.pages:sent_csv", REPORTERS, GET, Needs.REPORTS),
     # Subscribers
     Page("/portal/tape", "subscribers:tape", SUBSCRIBERS, needs=_LIVE, label="Tape"),
     Page("/portal/tape/rows", "subscribers:tape_rows", SUBSCRIBERS, needs=_LIVE),
     Page("/portal/security", "subscribers:security", SUBSCRIBERS, needs=_LIVE, label="CUSIP"),
+    Page(
+        "/portal/security.csv", "subscribers:security_csv", SUBSCRIBERS, GET, _LIVE | Needs.REPORTS
+    ),
     Page("/portal/files", "files:files", SUBSCRIBERS, needs=Needs.ACTIVE, label="Files"),
     Page(REPLAY_FILE, "files:replay_file", SUBSCRIBERS, needs=_LIVE),
     Page(YEARLY_SET, "files:yearly_set", SUBSCRIBERS, needs=_YEARS),

@@ -12,9 +12,12 @@ from typing import Any
 from markupsafe import Markup
 from starlette.responses import HTMLResponse, Response
 
+from feedhandler.store.arrow import COLUMNS
 from gateway.base.charts import Series, line_chart, seconds_of, time_ticks
 from gateway.core.relay import UNDATED
 from gateway.store.queries import public
+from gateway.store.queries.paging import as_csv
+from gateway.web.portal.downloads import download
 from gateway.web.portal.filters import Filters
 from gateway.web.portal.rendering import TEMPLATES
 from gateway.web.portal.request import PortalRequest
@@ -101,6 +104,16 @@ async def security(request: PortalRequest) -> Response:
         price_chart=_chart("Price", trades, lambda one: one.price),
         yield_chart=_chart("Yield", trades, lambda one: one.yield_),
     )
+
+
+async def security_csv(request: PortalRequest) -> Response:
+    filters = Filters(request)
+    cusip = filters.code("cusip") or ""
+    if not is_valid_cusip(cusip):
+        filters.errors["cusip"] = "Give a CUSIP with its check digit."
+    filters.insist()
+    pieces = request.backend.workers.stream(as_csv, public.trade_rows, cusip, tuple(COLUMNS))
+    return await download(request, f"trades-{filters.today}.csv", pieces)
 
 
 def _traded(trade: feed.Trade) -> datetime:

@@ -14,6 +14,7 @@ from itertools import accumulate
 from sqlite3 import Connection
 from typing import Generic, NamedTuple, TypeVar
 
+from feedhandler.support.spreadsheet import csv_text
 from gateway.core import inputs
 from gateway.core.reference import Account
 from gateway.reporting.outcomes import Finding, Status
@@ -22,6 +23,10 @@ T = TypeVar("T")
 
 PAGE_ROWS = 200
 _ROWS_A_PACK = 100
+_COLUMNS = (
+    *("row", "reference", "action", "side", "security", "quantity", "price"),
+    *("answer", "codes", "reasons", "notes"),
+)
 
 HELD_BACK, TO_CHECK, ALREADY_SENT, ACCEPTED = "held back", "to check", "already sent", "accepted"
 LATE = "late"  # to TRACE, which has no questionable
@@ -38,6 +43,7 @@ TONES: dict[str, str] = {
     ACCEPTED: "good",
     ALREADY_SENT: "",
 }
+_REPORTED = (Status.QUESTIONABLE, LATE, Status.SATISFACTORY, ACCEPTED)
 
 
 class Choice(NamedTuple):
@@ -118,6 +124,22 @@ class Table:
         start = min(end - count + skipped, end)
         return list(self._rows.between(start, min(start + PAGE_ROWS, end))), count
 
+    def as_csv(self, status: str | None) -> Iterator[bytes]:
+        yield csv_text([_COLUMNS]).encode()
+        for skipped in range(0, self.counts[status] if status else self.total, PAGE_ROWS):
+            yield csv_text(map(_cells, self.page(status, skipped)[0])).encode()
+
+
+def finding_cells(findings: Sequence[Finding]) -> tuple[str, str]:
+    """Return the codes and the reasons, for a CSV."""
+    codes = " ".join(one.code for one in findings if one.code)
+    return codes, " ".join(f"{one.cause}. {one.cure}." for one in findings)
+
+
+def _cells(row: Row) -> tuple[object, ...]:
+    terms = (row.number, row.xref, row.action, row.side, row.cusip, row.par, row.price)
+    return *terms, row.status, *finding_cells(row.findings), " ".join(row.warnings + row.notes)
+
 
 class Preview:
     def __init__(self, rows: list[Row], notes: list[str], as_of: int = 0) -> None:
@@ -167,7 +189,7 @@ def answered(
         if not is_sent(row, chosen):
             return row._replace(status=HELD_BACK)
         answer = read_answer(store, account, row.report) or Answer(ALREADY_SENT, (), row.link)
-        if row.status == TO_CHECK and TONES[answer.status] == "good":
+        if row.status == TO_CHECK and answer.status in _REPORTED:
             answer = answer._replace(status=TO_CHECK)
         return row._replace(**answer._asdict(), notes=())
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from starlette.responses import Response
 
-from gateway.core.records import Outcome, Side
+from gateway.core.records import Outcome, Side, Stage
 from gateway.core.rtrs.portal import STALE
 from gateway.engine.sequencer import NotStored
 from gateway.reporting.outcomes import Status
@@ -141,6 +141,8 @@ def _answered(request: PortalRequest, receipt: Receipt, warnings: Sequence[str] 
 def _match(side: Side) -> tuple[str, str]:
     """Say whether a side has matched, and in what tone."""
     street = side.terms.street
+    if side.rttm.stage is Stage.PURGED:
+        return "It was purged, and can no longer match.", "warn"
     if side.trade_id is None:
         waits = f"It has not matched: it waits for the side of {street.contra_participant}."
         return (f"{waits} Until then the trade stands." if street.reversal else waits), ""

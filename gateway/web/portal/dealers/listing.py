@@ -30,7 +30,9 @@ from gateway.store.queries.sides import (
 from gateway.store.state import INDEXED, StoredState
 from gateway.web.portal.dealers.advice import reasons
 from gateway.web.portal.dealers.messages import mirrored
+from gateway.web.portal.dealers.reading import Receipt, SentSearch, list_sent
 from gateway.web.portal.dealers.wording import STAGES
+from gateway.web.portal.upload_rows import finding_cells
 from protocol.business_days import CLOSE_TIME
 
 _PURGED = SideSearch(purged=True, cancelled=False)
@@ -108,6 +110,18 @@ class AllegedRow(NamedTuple):
     match_by: datetime | None
 
 
+class SentRow(NamedTuple):
+    received: datetime
+    xref: str | None
+    record: str | None
+    dealer: str | None
+    cusip: str | None
+    side_id: int | None
+    answer: str
+    codes: str
+    reasons: str
+
+
 def list_trades(store: Connection, search: TradeSearch, before: int | None, since: int) -> Listing:
     """Refusals are counted from `since`."""
     scope = scope_of(store, search.account)
@@ -144,6 +158,27 @@ def alleged_rows(
 ) -> Rows[AllegedRow, int]:
     sides, older = find_alleged(store, account.name, before, limit)
     return Rows([_alleged_row(mirrored(side), side.terms.xref) for side in sides], older)
+
+
+def sent_rows(
+    store: Connection, search: SentSearch, before: int | None, limit: int
+) -> Rows[SentRow, int]:
+    receipts, older = list_sent(store, search, before, limit)
+    return Rows([*map(_sent_row, receipts)], older)
+
+
+def _sent_row(receipt: Receipt) -> SentRow:
+    entry = receipt.entry
+    return SentRow(
+        wall_time(entry.journal.received_at),
+        entry.xref,
+        entry.record,
+        entry.dealer,
+        entry.cusip,
+        entry.side.id if entry.side else None,
+        receipt.answer,
+        *finding_cells(receipt.findings),
+    )
 
 
 def _alleged_row(side: Side, contra_xref: str | None) -> AllegedRow:

@@ -104,17 +104,24 @@ async def alleged_csv(request: PortalRequest) -> Response:
     return await download(request, f"alleged-{request.context.now().date()}.csv", pieces)
 
 
+def _sent_search(request: PortalRequest) -> reading.SentSearch:
+    return reading.SentSearch(request.account.name, request.query("show") == "unapplied")
+
+
 async def sent(request: PortalRequest) -> Response:
-    before = request.number("before")
-    unapplied = request.query("show") == "unapplied"
-    receipts, older = await request.backend.workers.run(
-        reading.list_sent, request.account, before, unapplied
-    )
+    search, before = _sent_search(request), request.number("before")
+    receipts, older = await request.backend.workers.run(reading.list_sent, search, before)
     return request.render(
         "dealers/sent.html",
         receipts=receipts,
         older=older,
-        unapplied=unapplied,
+        unapplied=search.unapplied,
         searched=LATEST_SEARCHED,
         wording=wording,
     )
+
+
+async def sent_csv(request: PortalRequest) -> Response:
+    search, columns = _sent_search(request), listing.SentRow._fields
+    pieces = request.backend.workers.stream(as_csv, listing.sent_rows, search, columns)
+    return await download(request, f"sent-{request.context.now().date()}.csv", pieces)

@@ -330,8 +330,7 @@ class _FormHandler:
         known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in open_codes)}
         found = self._doubts(report)
         serious = [one for one in found if doubts.may_be_wrong(one)]
-        # A warning is accepted for the value that drew it, and not for the next one typed.
-        marks = [reference_for(f"{one.kind} {self._typed_for(one)}".encode()) for one in serious]
+        marks = [doubts.mark(one, self._typed_for(one)) for one in serious]
         marks += [one.code for one in outcome.findings]
         if outcome.status is not Status.REFUSED and known.issuperset(marks):
             filled.warnings = [doubts.sentence(one) for one in found if one not in serious]

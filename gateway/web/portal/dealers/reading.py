@@ -29,6 +29,17 @@ class Receipt(NamedTuple):
     status: outcomes.Status
     findings: tuple[outcomes.Finding, ...]
 
+    @property
+    def answer(self) -> str:
+        """A DK or a Cancel has no status of its own."""
+        is_taken = self.status not in (outcomes.Status.REFUSED, outcomes.Status.PENDED)
+        return "accepted" if is_taken and self.entry.record in ("dk", "cancel") else self.status
+
+
+class SentSearch(NamedTuple):
+    account: str
+    unapplied: bool
+
 
 def own_side(store: Connection, account: Account, side_id: int) -> Side | None:
     side = read_side(store, side_id)
@@ -77,13 +88,12 @@ def list_alleged(
 
 
 def list_sent(
-    store: Connection, account: Account, before: int | None, unapplied: bool
+    store: Connection, search: SentSearch, before: int | None, limit: int = PAGE_SIDES
 ) -> tuple[list[Receipt], int | None]:
-    entries = audit.read_portal_reports(
-        store, account.name, before or LAST_ID, PAGE_SIDES + 1, unapplied
-    )
-    older = entries[PAGE_SIDES - 1].journal.id if len(entries) > PAGE_SIDES else None
-    return [receipt_of(entry) for entry in entries[:PAGE_SIDES]], older
+    account, unapplied = search
+    entries = audit.read_portal_reports(store, account, before or LAST_ID, limit + 1, unapplied)
+    older = entries[limit - 1].journal.id if len(entries) > limit else None
+    return [receipt_of(entry) for entry in entries[:limit]], older
 
 
 def find_receipt(store: Connection, account: Account, reference: str) -> Receipt | None:

@@ -1,6 +1,5 @@
 """Fills a TRACE form in, and turns what was typed into a report. It runs in a worker."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -19,7 +18,8 @@ from gateway.reporting.warnings import Doubts, terms_of_row
 from gateway.store.queries.trace_trades import Viewer, viewer_of
 from gateway.store.state import StoredState
 from gateway.store.trace import read_trade
-from gateway.web.portal.dealers.form_fields import Layout, Values, fields_of, sentence
+from gateway.web.portal.dealers import doubts
+from gateway.web.portal.dealers.form_fields import Layout, Values, fields_of
 from gateway.web.portal.firms import form_fields, wording
 from gateway.web.portal.firms.rehearsal import Rehearsal, report_of
 from protocol import ctci
@@ -50,7 +50,7 @@ class FilledForm:
     sections: Layout = field(default_factory=list)
     values: Values = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)  # by field, or under "" for the whole form
-    doubts: str = ""  # the kinds of warning shown, if nothing else stops the report
+    doubts: str = ""  # the marks of the warnings shown, if nothing else stops the report
     twin: int | None = None  # a standing trade that this would double
     report: Report | None = None  # to be sent
 
@@ -167,13 +167,15 @@ def _check(
     if isinstance(answer, ctci.Reject):
         filled.reject(answer.reason)
         return
-    doubts = dict(_doubts(Doubts(rehearsal.site, policy.calendar), draft))
-    if doubts.keys() <= {*(ask.typed or {}).get("accepted", "").split()}:
+    found = [*Doubts(rehearsal.site, policy.calendar).about(terms_of_row(draft))]
+    names = [_FIELD_OF_DOUBT.get(one.column, one.column) for one in found]
+    marks = [*map(doubts.mark, found, map(filled.values.get, names))]
+    if {*marks} <= {*(ask.typed or {}).get("accepted", "").split()}:
         filled.report = report
         return
-    for name, text in doubts.items():
-        filled.add_error(name, text)
-    filled.doubts = " ".join(doubts)
+    for name, doubt in zip(names, found, strict=True):
+        filled.add_error(name, doubts.sentence(doubt))
+    filled.doubts = " ".join(marks)
 
 
 def _twin(rehearsal: Rehearsal, filled: FilledForm, draft: Draft) -> int | None:
@@ -190,8 +192,3 @@ def _twin(rehearsal: Rehearsal, filled: FilledForm, draft: Draft) -> int | None:
         if one.status is Status.OPEN and not one.text.reversal and one.executed.date() == day:
             return one.control_number
     return None
-
-
-def _doubts(doubts: Doubts, draft: Draft) -> Iterator[tuple[str, str]]:
-    for doubt in doubts.about(terms_of_row(draft)):
-        yield _FIELD_OF_DOUBT.get(doubt.column, doubt.column), sentence(doubt.problem)

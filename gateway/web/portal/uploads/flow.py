@@ -3,7 +3,7 @@
 import asyncio
 import shutil
 import tempfile
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -21,6 +21,7 @@ from gateway.reference.header import Column
 from gateway.reporting.outcomes import Status
 from gateway.store.workers import Unanswered
 from gateway.web.portal import upload_rows
+from gateway.web.portal.downloads import Pieces, download
 from gateway.web.portal.request import PortalRequest, Problem, redirect
 from gateway.web.portal.sessions import new_token
 from gateway.web.portal.upload_rows import Upload
@@ -126,6 +127,9 @@ class Blotter:
                 )
             table = known
         status = request.query("answer") if request.query("answer") in table.counts else None
+        if request.query("as") == "csv":
+            name = "answers.csv" if is_sent else "preview.csv"
+            return await download(request, name, _in_turns(table.as_csv(status)))
         skipped = request.number("after") or 0
         shown, count = table.page(status, skipped)
         return request.render(
@@ -148,6 +152,12 @@ def _held(request: PortalRequest, token: str) -> Upload:
         cure = "Upload the file again. Rows that were already sent will not be sent twice."
         raise Problem(409, "This preview is out of date", cure)
     return held
+
+
+async def _in_turns(pieces: Iterator[bytes]) -> Pieces:
+    for piece in pieces:
+        yield piece
+        await asyncio.sleep(0)
 
 
 def _saved(given: dict[str, UploadFile], folder: Path) -> Files:

@@ -50,7 +50,9 @@ EXPECTED = {
     "/portal/alleged.csv": {"participant"},
     "/portal/alleged/{side}/dk": {"participant"},
     "/portal/sent": REPORTERS,
+    "/portal/sent.csv": REPORTERS,
     # Subscribers
+    "/portal/security.csv": {"subscriber"},
     **{f"/portal/{name}": {"subscriber"} for name in ("tape", "tape/rows", "security", "files")},
     "/portal/files/{kind}/{day}": {"subscriber"},
     "/portal/files/RTRSReplay/{day}": {"subscriber"},

@@ -19,7 +19,7 @@ from tests.gateway.web.portal.trading import (
 )
 from tests.support.clients import queue_client
 from tests.support.inter_dealer import street
-from tests.support.portal import PortalClient
+from tests.support.portal import PortalClient, downloaded
 
 UPLOAD = "/portal/new/blotter"
 OURS = {"capacity": "PRIN", "trade_time": "09:25:00"}
@@ -228,6 +228,8 @@ def test_faulty_rows_are_held_back_and_shown_first_and_then_mended(gateway, brow
     assert page.locator("tbody th .code").all_inner_texts()[:3] == ["NONE", "CHEAP", "EARLY"]
     page.get_by_role("link", name="1 refused").last.click()
     assert page.locator("tbody th .code").all_inner_texts() == ["NONE"]
+    (refused,) = downloaded(page)
+    assert (refused["row"], refused["reference"], refused["answer"]) == ("6", "NONE", "refused")
 
     upload_in(page, blotter(*good, row("EARLY"), row("CHEAP", price="101.25")))
     page.get_by_role("button", name="Preview").click()
@@ -236,9 +238,10 @@ def test_faulty_rows_are_held_back_and_shown_first_and_then_mended(gateway, brow
 
 
 def test_a_row_that_is_sent_with_a_warning_is_not_shown_as_sound(dealer):
-    page = send(dealer, preview(dealer, row("THIN", par="25")))
-    assert answers(page) == ["To check"] and "note good" not in page.html
-    assert "Sent 1 report" in page.text and "under $1,000 of par" in page.text
+    late = row("TARDY", price="10.125", trade_time="08:00:00")
+    page = send(dealer, preview(dealer, row("THIN", par="25"), late))
+    assert answers(page) == ["To check"] * 2 and "note good" not in page.html
+    assert "Sent 2 reports" in page.text and "under $1,000 of par" in page.text
 
 
 def test_a_mended_row_corrects_its_trade(gateway, dealer, browser):

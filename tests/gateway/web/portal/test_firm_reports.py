@@ -7,7 +7,7 @@ import pytest
 
 from gateway.core.reference import Role
 from protocol import ctci
-from tests.support.portal import PortalClient, browse
+from tests.support.portal import PortalClient, browse, downloaded
 from tests.support.sites import GatewayProcess, make_site
 from tests.support.trace import PASSWORD, TRACE_RECORDS, entry, firm_client, floating, wrap
 
@@ -137,6 +137,13 @@ def test_an_earlier_days_trade_is_reversed_and_entered_again_in_the_browser(page
     assert "it would stand twice" in firm.submit(f"{reversal}/cancel").text
 
 
+def test_a_search_is_downloaded_in_the_browser(page):
+    page.get_by_label("Bond, MPID").fill("mon3")
+    page.keyboard.press("Enter")
+    page.wait_for_url("**find=mon3*")
+    assert [(row["reference"], row["price"]) for row in downloaded(page)] == [("MON3", "100")]
+
+
 def test_a_phone_shows_which_trades_are_alleged(page, clients):
     clients["ABCD"].submit(NEW, **TYPED | {"rpid": "ABCD", "cpid": "XYZA", "reference": "THEIRS"})
     page.set_viewport_size({"width": 375, "height": 700})
@@ -213,8 +220,10 @@ def test_a_fault_is_shown_beside_its_field_and_nothing_is_sent(firm, typed, fiel
 def test_a_likely_mistake_is_sent_only_when_confirmed(firm):
     warned = firm.submit(NEW, **TYPED | {"volume": "0.025"}, reference="odd-lot")
     assert ([*warned.errors], stored(firm, "odd-lot")) == (["volume"], [])
-    firm.post(NEW, warned.fields)
-    assert stored(firm, "odd-lot", "volume") == [("0.025",)]
+    again = firm.post(NEW, warned.fields | {"volume": "0.25"})
+    assert ([*again.errors], stored(firm, "odd-lot")) == (["volume"], [])
+    firm.post(NEW, again.fields)
+    assert stored(firm, "odd-lot", "volume") == [("0.25",)]
 
 
 def test_only_the_reporting_party_may_change_a_trade(firm, clients):

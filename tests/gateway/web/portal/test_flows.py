@@ -5,10 +5,12 @@ import pytest
 from protocol.iso15022 import decode_mt509
 from tests.gateway.web.portal.trading import CUSIP, put_customer, put_street, rows, waiting
 from tests.support.clients import queue_client, subscriber, tags
-from tests.support.portal import PortalClient
+from tests.support.portal import PortalClient, downloaded
 from tests.support.rig import mt515
 from tests.support.sites import wait_for
 from tests.support.smtp import ABCD, SmtpServer, give_addresses
+
+WAITS = "It has not matched: it waits for the side of 1511."
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +80,7 @@ def test_s5_a_participants_correction_goes_through_rttm(gateway, browser, smtp):
     mails = len(smtp.to(ABCD))
     page = browser(gateway, "1563")
     change_capacity(page, "S5", "Correct regulatory data", "Agent")
-    assert notice(page) == "S5 is corrected, and RTRS finds it satisfactory."
+    assert notice(page) == f"S5 is corrected, and RTRS finds it satisfactory. {WAITS}"
     assert waiting(gateway, "1563", "S5") == ["IPRC//PACK", "IPRC/GSCC/MODA", "IPRC/GSCC/MODP"]
     assert "S5" in wait_for_mail(smtp, mails)
 
@@ -89,11 +91,64 @@ def test_s6_a_dealers_correction_goes_to_rtrs_alone(gateway, browser, smtp):
     mails, queued = len(smtp.to(ABCD)), rows(gateway, "SELECT * FROM waiting")
     page = browser(gateway, "ABCD", width=390)
     change_capacity(page, "S6", "Correct regulatory data", "Agent")
-    assert notice(page) == "S6 is corrected, and RTRS finds it satisfactory."
+    assert notice(page) == f"S6 is corrected, and RTRS finds it satisfactory. {WAITS}"
     assert "Capacity: Principal → Agent" in page.locator(".history").inner_text()
     assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert rows(gateway, "SELECT * FROM waiting") == queued
     assert "S6" in wait_for_mail(smtp, mails)
+
+
+def cells(page, *names):
+    return [tuple(row[name] for name in names) for row in downloaded(page)]
+
+
+def follow(page, *links):
+    for name in links:
+        page.get_by_role("link", name=name, exact=True).first.click()
+
+
+def test_a_dk_is_sent_and_shown_under_its_sender_with_its_reason(gateway, browser):
+    put_street(gateway, "DOUBTED", par="31000,")
+    page = browser(gateway, "1511")
+    follow(page, "Alleged")
+    assert ("DOUBTED", "buy", "31000") in cells(page, "contra_xref", "side", "par")
+    follow(page, "DK DOUBTED")
+    page.get_by_label("Reason").select_option("E008")
+    page.get_by_role("main").get_by_role("button").click()
+    assert notice(page).startswith("You have DKed DOUBTED")
+    follow(page, "Sent")
+    assert cells(page, "xref", "record", "answer") == [("DOUBTED", "dk", "accepted")]
+
+    page = browser(gateway, "regulator")
+    follow(page, "Changes")
+    page.locator("select[name=record]").select_option("dk")
+    page.get_by_label("Dealer").fill("WXYZ")
+    with page.expect_navigation():
+        page.keyboard.press("Enter")
+    assert "E008 Bad price" in page.locator("tbody").inner_text()
+    assert cells(page, "dealer", "record") == [("WXYZ", "dk")]
+
+
+def test_a_corrected_commission_reaches_every_list_and_its_csv(gateway, browser):
+    """A quarter of a point on 33,000 of par is $82.50, which a buying customer pays."""
+    put_customer(gateway, "Fee", par="33000,", price="99,5", capacity="AGEN", commission="USD33,")
+    page = browser(gateway, "ABCD")
+    page.locator("#find").fill("FEE")
+    with page.expect_navigation():
+        page.keyboard.press("Enter")
+    assert cells(page, "xref", "report_by") == [("Fee", "2026-03-02 09:40:00")]
+    follow(page, "Fee", "Correct")
+    page.get_by_label("Commission").fill("0.25")
+    page.get_by_role("button", name="Send the correction").click()
+    assert notice(page).startswith("Fee is corrected")
+
+    page = browser(gateway, "regulator")
+    shown = page.locator("tbody", has_text="33,000").inner_text()
+    assert "commission 33 → 82.5" in shown and "99.750" in shown
+    assert ("Fee", "99.5", "99.750") in cells(page, "xref", "price", "published_price")
+    page = browser(gateway, "vendor")
+    follow(page, CUSIP)
+    assert ("33000.00", "99.750") in cells(page, "par", "price")
 
 
 def test_no_report_is_too_wide_for_a_phone(gateway, browser):

@@ -251,6 +251,8 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
     ]
     assert table(participant, "/portal/alleged.csv") == []
 
+    corrected = participant.submit(page_of(gateway, "DOUBTED") + "/correct", capacity="AGEN").text
+    assert "It was purged, and can no longer match" in corrected and "it waits" not in corrected
     participant.submit(page_of(gateway, "DOUBTED") + "/cancel")
     statuses = columns(table(participant, "/portal/trades.csv?status=purged"), "xref", "status")
     assert statuses[:2] == [("TWIN", "purged"), ("LOST", "resubmitted")]  # of the very same terms
