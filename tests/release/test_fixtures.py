@@ -32,6 +32,7 @@ from gateway.store import database
 from tests.release.pins import documented_metrics
 from tests.release.story import ACCOUNTS, FIXTURES, unpack, write_blotter
 from tests.support.clients import FeedClient, queue_client, subscriber, tags
+from tests.support.portal import PortalClient
 from tests.support.sites import GatewayProcess
 
 VERSIONS = sorted(path.name for path in FIXTURES.iterdir())
@@ -234,6 +235,12 @@ def serves_mondays_file(gateway, replay):
     assert gateway.get(f"{path}?filetype=RTRSReplay&dt=2026-03-02", login) == (200, replay)
     lines = replay.split("\r\n")
     assert (lines[0][:7], shown(lines), lines[-2][:7]) == ("1=O,2=0", MONDAY, "1=C,2=6")
+    status, comprehensive = gateway.get(f"{path}?filetype=T1&dt=2026-03-02", login)
+    assert status == 200 and "2026030200000001" in comprehensive
+    portal = PortalClient(gateway, "vendor", "fixture-vendor")
+    for kind, text in (("T1", comprehensive), ("RTRSReplay", replay)):
+        link = f"/portal/files/{kind}/2026-03-02"
+        assert link in portal.get("/portal/files").html and portal.get(link).html == text
 
 
 def delivers_the_unread_replies(gateway):
