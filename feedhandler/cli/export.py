@@ -11,7 +11,6 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import cusip_option, days_option, failures, store_argument
-from feedhandler.cli.output import destination, progress_bar, require_reader
 from feedhandler.store.database import is_part_of
 from feedhandler.store.export import WRITERS, change_line
 from feedhandler.store.reader import StoreReader, require_in_place
@@ -19,6 +18,7 @@ from feedhandler.store.selection import Selection, parse_time
 from feedhandler.support.console import interruptible
 from feedhandler.support.errors import restated
 from feedhandler.support.options import date_option
+from feedhandler.support.output import destination, progress_bar, require_reader
 
 _POLL_SECONDS = 0.05
 _SUFFIXES = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}

@@ -15,12 +15,12 @@ import click
 from rich.progress import DownloadColumn, TransferSpeedColumn
 
 from feedhandler.cli.options import connection_options, run
-from feedhandler.cli.output import fail_to_write, progress_bar
 from feedhandler.cli.settings import Configurable
 from feedhandler.files.reading import read_file
 from feedhandler.files.text import FileError
 from feedhandler.support.disk import replacing
 from feedhandler.support.options import DATE
+from feedhandler.support.output import fail_to_write, progress_bar
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient, WebError
 from protocol.business_days import BusinessCalendar

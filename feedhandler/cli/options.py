@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import fields
 from datetime import datetime
@@ -213,11 +212,6 @@ def run(work: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T
     finally:
         signal.signal(signal.SIGINT, on_sigint)
         signal.signal(signal.SIGTERM, on_sigterm)
-
-
-def discard_output() -> None:
-    """Keep the interpreter's last flush from failing, or blocking, on a reader that has gone."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def cusip_option(meaning: str) -> Decorator:

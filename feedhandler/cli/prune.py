@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import failures, store_argument
-from feedhandler.cli.output import progress_bar
 from feedhandler.recovery.stream import ONE_DAY
 from feedhandler.store import pruning
 from feedhandler.store.archive import Archive
@@ -16,6 +15,7 @@ from feedhandler.store.arrow import library
 from feedhandler.store.reader import StoreReader
 from feedhandler.support.console import interruptible
 from feedhandler.support.options import date_option
+from feedhandler.support.output import progress_bar
 from feedhandler.sync.day_status import NO_FILE
 
 

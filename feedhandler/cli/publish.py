@@ -9,11 +9,11 @@ from urllib.parse import unquote
 import click
 
 from feedhandler.cli.options import failures, store_argument, wrong_call
-from feedhandler.cli.output import progress_bar
 from feedhandler.sinks.publisher import Publisher
 from feedhandler.sinks.sink import ANSWER_SECONDS, Credentials, Sink
 from feedhandler.support.console import configure_logging, interruptible
 from feedhandler.support.options import RealRange, file_option, metrics_options, number_option
+from feedhandler.support.output import progress_bar
 
 log = logging.getLogger("feedhandler")
 

@@ -11,7 +11,6 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import days_option, failures, store_argument
-from feedhandler.cli.output import progress_bar
 from feedhandler.cli.upgrade import open_writer
 from feedhandler.files.reading import first_day
 from feedhandler.files.text import FileError
@@ -20,6 +19,7 @@ from feedhandler.store.loading import SavedFile, load_file
 from feedhandler.store.writer import FeedStore
 from feedhandler.support.console import interruptible
 from feedhandler.support.options import EXISTING_FILE
+from feedhandler.support.output import progress_bar
 from feedhandler.sync.day_status import note_death
 from protocol.business_days import BusinessCalendar
 

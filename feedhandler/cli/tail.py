@@ -12,15 +12,14 @@ import trio
 from feedhandler.cli.options import (
     connection_options,
     cusip_option,
-    discard_output,
     run,
     wrong_call,
 )
-from feedhandler.cli.output import require_reader
 from feedhandler.cli.settings import Configurable
 from feedhandler.feed import Feed
 from feedhandler.recovery.events import GapError, Position, Received, Start, Undecodable
 from feedhandler.support.options import format_option
+from feedhandler.support.output import discard_output, require_reader
 from feedhandler.support.tape import TABLE_HEADER, json_line, table_row
 from feedhandler.transport.connection_settings import ConnectionSettings
 from protocol.feed import Trade

@@ -6,10 +6,10 @@ from pathlib import Path
 import click
 
 from feedhandler.cli.options import failures, store_argument
-from feedhandler.cli.output import progress_bar
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.writer import FeedStore
 from feedhandler.support.console import interruptible
+from feedhandler.support.output import progress_bar
 
 
 def open_writer(path: Path) -> FeedStore:

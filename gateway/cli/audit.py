@@ -10,9 +10,9 @@ from typing import IO, Any
 import click
 import msgspec
 
-from feedhandler.cli.output import destination
 from feedhandler.support.console import interruptible
 from feedhandler.support.options import format_option, number_option
+from feedhandler.support.output import destination
 from feedhandler.support.spreadsheet import csv_text
 from gateway.base.instants import SECOND, instant_of, wall_time
 from gateway.cli.options import parse_time, site_argument

@@ -9,9 +9,9 @@ from typing import Any
 import click
 from rich.progress import Progress
 
-from feedhandler.cli.output import destination, fail_to_write, progress_bar
 from feedhandler.support.console import interruptible, read_password
 from feedhandler.support.options import date_option, file_option, number_option
+from feedhandler.support.output import destination, fail_to_write, progress_bar
 from gateway.cli.options import wrong_call
 from gateway.lab.market import INTER_DEALER, Market
 from gateway.lab.market_files import Files, comprehensive_files, replay_files, report_files

@@ -8,8 +8,8 @@ from typing import Any
 import click
 import msgspec
 
-from feedhandler.cli.output import destination
 from feedhandler.support.options import together
+from feedhandler.support.output import destination
 from gateway.lab.load.result import Result
 
 

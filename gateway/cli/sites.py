@@ -7,8 +7,8 @@ from typing import get_args
 import click
 from rich.progress import MofNCompleteColumn, TimeElapsedColumn
 
-from feedhandler.cli.output import progress_bar
 from feedhandler.support.options import EXISTING_FILE, PATH
+from feedhandler.support.output import progress_bar
 from gateway.cli.options import hosts_option, site_argument, wrong_call
 from gateway.lab.corporate import EXAMPLE_BOND, FIRMS, invent_bonds
 from gateway.lab.sample import add_sample, add_trace_sample, sample_market

@@ -28,6 +28,7 @@ _EXACT = Context(prec=60)
 _EXACT_TIE = Decimal("1e-30")
 _NO_RATE = Decimal("1e-25")  # below it the annuity's closed form loses too many digits
 _FLOAT_DOUBT = 1e-4  # of the last digit kept
+_PLAIN_RATE = 1e-3  # a period; above it the closed form cannot overflow, or divide by nothing
 _MAX_STEPS = 100
 _PAR = Decimal(100)
 _CENT = Decimal("0.01")
@@ -271,6 +272,10 @@ def _price(flows: _Flows, percent: float) -> float:
         return float("inf")
     if flows.periods == 1:  # simple interest in the last period
         value = (redemption + coupon) / (1 + wait * rate)
+    elif rate > _PLAIN_RATE:
+        force = log1p(rate)
+        near = -expm1(force * (1 - flows.periods))
+        value = (coupon + coupon * near / rate + redemption * (1 - near)) * exp(-force * wait)
     else:
         value = exp(min(_log_value(coupon, wait, redemption, flows.periods, log1p(rate))[0], 700))
     return value - coupon * (1 - wait)

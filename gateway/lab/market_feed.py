@@ -16,7 +16,7 @@ from gateway.core.context import before_first_number
 from gateway.core.policy import Policy
 from gateway.core.rtrs.dissemination import MASK_ABOVE, MASKED_BUSINESS_DAYS, is_when_issued
 from gateway.lab.reports import Report
-from gateway.lab.trades import CANCEL, Side
+from gateway.lab.trades import CANCEL, INSTRUCT, Side
 from protocol.business_days import CLOSE_TIME, OPEN_TIME
 from protocol.feed import Close, Open, Trade, TransactionType, encode
 
@@ -42,7 +42,7 @@ class MarketFeed:
                 trade = trade_of(report, sequence := sequence + 1)
                 if trade.par is None and report.action is not CANCEL:
                     masked[trade.control_number] = replace(trade, par=Decimal(report.side.par))
-                else:
+                elif report.action is not INSTRUCT:
                     masked.pop(trade.control_number, None)
                 yield encode(trade)
         yield encode(Close(sequence + 1, CLOSE_TIME))
@@ -64,7 +64,7 @@ class MarketFeed:
 
 def trade_of(report: Report, sequence: int) -> Trade:
     """Return the message of a report that publishes one, about an invented security."""
-    side, published = report.side, report.due
+    side = report.side
     security, day = side.security, side.traded.date()
     price = side.net_mils * _MIL
     return Trade(
@@ -86,8 +86,8 @@ def trade_of(report: Report, sequence: int) -> Trade:
         yield_=_yield(side, price),
         weighted_price=side.weighted_price,
         list_or_takedown=side.list_price,
-        publish_date=published.date(),
-        publish_time=published.time(),
+        publish_date=day,
+        publish_time=report.due.time(),
         version=_POLICY.feed_version,
         ntbc=side.ntbc,
     )

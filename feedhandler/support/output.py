@@ -13,7 +13,6 @@ import click
 from rich import progress
 from rich.console import Console
 
-from feedhandler.cli.options import discard_output
 from feedhandler.support.disk import replacing
 
 
@@ -54,6 +53,11 @@ def require_reader() -> None:
         return
     if any(events & (select.POLLERR | select.POLLHUP) for _, events in poll.poll(0)):
         raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+
+
+def discard_output() -> None:
+    """Keep the interpreter's last flush from failing, or blocking, on a reader that has gone."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def fail_to_write(path: Path | None, error: OSError) -> None:
