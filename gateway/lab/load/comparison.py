@@ -56,8 +56,7 @@ def _cautions(before: Result, after: Result) -> Iterator[str]:
     if before.machine != after.machine:
         yield f"A ran on {before.machine}, and B on {after.machine}."
     for letter, run in zip("AB", (before, after), strict=True):
-        if run.limited_by:
-            yield f"{letter} was limited by the {' and the '.join(run.limited_by)}."
+        yield from (f"{letter}: {note}" for note in run.notes)
 
 
 def comparison_text(names: Names, before: Result, after: Result) -> str:
@@ -90,15 +89,12 @@ def comparison_page(names: Names, before: Result, after: Result) -> str:
         verdict_box(run, f"{letter}: {name}", *what_ran(run))
         for name, (letter, run) in zip(names, runs.items(), strict=True)
     )
-    notes = [f"{letter}: {note}" for letter, run in runs.items() for note in run.notes]
     rows = (row(*one) for one in _rows(before, after))
     about = "Like runs differ by chance too. --max-regression allows for that."
     body = [
         f'<div class="pair">{"".join(verdicts)}</div>',
         *(faults_section(run, f"Faults in {letter}") for letter, run in runs.items()),
-        section(
-            "Before you rely on these figures", "", bullets([*_cautions(before, after), *notes])
-        ),
+        section("Before you rely on these figures", "", bullets(_cautions(before, after))),
         baseline_section(after),
         f'<div class="plots">{"".join(_plots(runs))}</div>',
         section("Figures", about, table("", ("", "A", "B", "change"), rows)),

@@ -13,8 +13,10 @@ from gateway.lab.load.text import COLUMNS, clock_words, describe_plan, milliseco
 
 def verdict_box(result: Result, *about: str) -> str:
     small = "".join(f"<small>{escape(one)}</small>" for one in about)
+    is_short = result.verdict == "passed" and result.shortfall
+    tone = "interrupted" if is_short else result.verdict  # amber, since few read past a green
     return (
-        f'<div class="verdict" style="--tone:var(--{result.verdict})">'
+        f'<div class="verdict" style="--tone:var(--{tone})">'
         f"<b>{result.verdict.capitalize()}</b> {escape(result.summary)}{small}</div>"
     )
 

@@ -99,7 +99,7 @@ def clock_words(machine: Machine) -> str:
     error = f"{machine.clock_error_ms:,.2f} ms"
     if machine.clock_ahead_ms is None:
         return f"within {error} of true time"
-    return f"{machine.clock_ahead_ms:+,.2f} ms from the site's, give or take {error}"
+    return f"{machine.clock_ahead_ms:+z,.2f} ms from the site's, give or take {error}"
 
 
 def _machines(result: Result) -> Iterator[str]:

@@ -48,6 +48,8 @@ def read_access(path: Path) -> Access:
         raise GatewayError(
             f"{path} is not an access file ({error}): make one with load --site --write-access."
         ) from None
+    if access.options.keys() != set(FIXED_OPTIONS):
+        raise GatewayError(f"{path} has been altered: make another with load --write-access.")
     return access
 
 
@@ -64,6 +66,9 @@ def shared_access(site: Site, plan: Plan, start_at: int) -> Iterator[Access]:
         access = read_access(path) if path.exists() else None
         if access is None or access.start_at != start_at:
             _write(access := _grant(site, plan, None, start_at), path)
+    for name, value in access.options.items():
+        if getattr(plan, name) != value:
+            raise GatewayError(f"Another segment has --{name} {value}: give all the same options.")
     try:
         yield access
     finally:

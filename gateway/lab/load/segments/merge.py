@@ -27,7 +27,13 @@ def merge(files: Mapping[str, Result]) -> Result:
     first = replace(runs[0], plan=records[0].plan)
     plan, seen = plan_of(first), [record.lines for record in records]
     faults = _faults(runs)
-    between.check_lines(seen, faults)
+    between.check_lines(
+        [
+            replace(one, checked=None) if run.verdict == "interrupted" else one
+            for run, one in zip(runs, seen, strict=True)
+        ],
+        faults,
+    )
     machines = [machine for run in runs for machine in run.machines]
     latencies = {
         name: summarise(histogram)

@@ -146,6 +146,7 @@ def test_faults_are_added_and_keep_their_segment(segments, report):
 
 def test_an_interrupted_segment_is_no_pass(segments, report):
     segments[1]["verdict"] = "interrupted"
+    segments[1]["segment"]["lines"]["checked"][1] -= 50
     status, said, _ = report(*segments)
     assert status == 1 and "INTERRUPTED" in said and "segment 2 was interrupted" in said
 
