@@ -46,6 +46,8 @@ def merge(files: Mapping[str, Result]) -> Result:
         "published" not in run.latency_ms and "spread" in run.latency_ms for run in runs
     ):
         del latencies["published"]  # one segment withheld it, and the rest are not the whole
+    if "spread" in latencies and len(runs) > 1:
+        notes.append("Spread is among the subscribers of each segment, not between segments.")
     across, note = between.latency_across(seen, [one.clock_error_ms for one in machines])
     latencies |= {"across": across} if across else {}
     notes += [note] if note else []

@@ -34,7 +34,7 @@ main()
 
 def together(commands_for):
     """Run segments, and return their outputs. A busy machine gets a later start."""
-    for lead in (3, 12, 40):
+    for lead in (4.5, 12, 40):
         with ExitStack() as stack:
             processes = []
             for command, environment in commands_for(f"{time.time() + lead:.3f}"):
