@@ -268,7 +268,7 @@ _TRACE_SEARCH = """
 -- The few trades that were not reported on their own day, and so are not among its control numbers.
 CREATE INDEX trace_as_of ON trace_trades (rpid, executed) WHERE executed < day;
 
--- What the portal finds a TRACE trade by: see queries/trace_keys.py. A block is 2,048 control
+-- What the portal finds a TRACE trade by: see queries/trace_keys.py. A block is 8,192 control
 -- numbers, and comes first so that a commit touches few pages however large the store is.
 CREATE TABLE trace_keys (
     block INTEGER NOT NULL,
@@ -278,13 +278,12 @@ CREATE TABLE trace_keys (
 ) WITHOUT ROWID;
 
 CREATE VIEW keys_of_trace_trades AS
-    SELECT control_number >> 11 AS block, value AS key, control_number
+    SELECT control_number >> 13 AS block, value AS key, control_number
     FROM trace_trades, json_each(json_array(
         cusip,
         rpid,
         'contra ' || cpid,
         upper(json_extract(body, '$.text.reference')),
-        json_extract(body, '$.text.symbol'),
         json_extract(body, '$.text.rpgu'),
         json_extract(body, '$.text.cpgu'),
         json_extract(body, '$.status'),

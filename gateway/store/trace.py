@@ -95,11 +95,8 @@ class TraceTables:
         return dollars(sale[2]) if sale else None
 
     def _read_market(self, cusip: str, day: date, other_than: int | None) -> Sale | None:
-        if self._sold is None or self._sold[0] != day:
-            self._unwritten.write("trace_trades")
-            query = "SELECT DISTINCT cusip FROM trace_trades WHERE day = ? AND sale_price NOT NULL"
-            self._sold = (day, {row[0] for row in self._execute(query, (day.isoformat(),))})
-        if cusip not in self._sold[1]:
+        # The check of a portal's form asks about one bond, and so is spared reading the whole day.
+        if len(self._markets) > 1 and cusip not in self._sold_on(day):
             return None
         self._unwritten.write("trace_trades")
         sale: Sale | None = self._execute(
@@ -109,6 +106,13 @@ class TraceTables:
             (day.isoformat(), cusip, other_than),
         ).fetchone()
         return sale
+
+    def _sold_on(self, day: date) -> set[str]:
+        if self._sold is None or self._sold[0] != day:
+            self._unwritten.write("trace_trades")
+            query = "SELECT DISTINCT cusip FROM trace_trades WHERE day = ? AND sale_price NOT NULL"
+            self._sold = (day, {row[0] for row in self._execute(query, (day.isoformat(),))})
+        return self._sold[1]
 
     def last_position(self, station: str, day: date) -> int:
         known = self._positions.get(station)

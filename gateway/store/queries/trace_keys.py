@@ -1,6 +1,6 @@
 """Finds TRACE trades by `trace_keys`, which costs a seek for each block of control numbers.
 
-A key is a CUSIP, symbol, MPID or reference in upper case, or a status or mark in lower case. A
+A key is a CUSIP, MPID or reference in upper case, or a status or mark in lower case. A
 contra party's is `contra(mpid)`. A trade keeps the key of each status that it has had.
 """
 
@@ -9,7 +9,7 @@ from sqlite3 import Connection
 
 from msgspec import json
 
-_BLOCK_BITS = 11  # as the schema has it
+_BLOCK_BITS = 13  # as the schema has it
 _BLOCKS_SAMPLED = 2
 _GROWTH = 4
 

@@ -126,10 +126,14 @@ def _conditions(viewer: Viewer, search: TraceSearch) -> str:
     return "".join(f" AND {one}" for one in conditions)
 
 
-def _filters(viewer: Viewer, search: TraceSearch) -> list[Collection[str]]:
+def _filters(
+    connection: sqlite3.Connection, viewer: Viewer, search: TraceSearch
+) -> list[Collection[str]]:
     """Return the keys that `_conditions` implies."""
     find, roles = search.find.upper(), {"reporting": viewer.firms, "contra": (contra(viewer.name),)}
-    filters: list[Collection[str]] = [(find, contra(find))] if find else []
+    bonds = connection.execute("SELECT cusip FROM trace_symbols WHERE symbol = ?", (find,))
+    named = [find, contra(find), *(cusip for (cusip,) in bonds)]
+    filters: list[Collection[str]] = [named] if find else []
     if search.status and search.status is not Status.OPEN:
         filters.append([search.status.value])
     if search.mark:
@@ -159,7 +163,7 @@ def find_trades(
         found = bodies(connection, numbers, filters, _conditions(viewer, search), values)
         return [*map(TRADE.decode, islice(found, count + 1))]
 
-    trades = among(range(first, end), _filters(viewer, search))
+    trades = among(range(first, end), _filters(connection, viewer, search))
     if is_digits(search.find, 10) and first <= (number := int(search.find)) < end:
         trades += among(range(number, number + 1), [])
         trades = sorted({*trades}, key=lambda one: -one.control_number)

@@ -80,16 +80,18 @@ def test_a_firm_pages_and_searches_its_trades(clients):
 
 
 def test_an_upgraded_stores_trades_are_found_however_far_back_they_are(gateway):
-    """Each trade is given a number 5,000 after the last one's, so that it has its own block."""
+    """Each trade is given a number 10,000 after the last one's, so that it has its own block."""
 
     def spread(number):
-        return 10**9 + (int(number) - 10**9) * 5000
+        return 10**9 + (int(number) - 10**9) * 10_000
 
     with closing(sqlite3.connect(":memory:")) as store:
         store.executescript(MIGRATIONS[0])
         for number, *columns, body in trading.rows(gateway, "SELECT * FROM trace_trades"):
             row = (spread(number), *columns, body.replace(str(number), str(spread(number))))
             store.execute(f"INSERT INTO trace_trades VALUES ({','.join('?' * 9)})", row)
+        symbols = trading.rows(gateway, "SELECT * FROM trace_symbols")
+        store.executemany("INSERT INTO trace_symbols VALUES (?, ?)", symbols)
         store.executescript(MIGRATIONS[1])
 
         def found(name, before=None, count=50, **given):
