@@ -10,13 +10,14 @@ A prediction must hold however the participants' connections interleave. Three t
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date, datetime, time, timedelta
 from random import Random
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from gateway.core import records
 from gateway.lab.reports import Report
 from gateway.lab.trades import CANCEL, INSTRUCT, MODIFY, Comparison, Side
 
@@ -27,25 +28,36 @@ _MEAN_GAP_SECONDS, _MAX_GAP_SECONDS = 3, 30
 _MOST_UNDER_WAY = 16  # past this, a report is sent early, so a fast or stopped clock holds few
 _ABANDONED_AFTER = timedelta(minutes=2)  # any later, and the report might be late after all
 _LAST_REPORT = time(20, 59, 59)
+_LOT = 5_000  # every par but a mistyped one is a multiple
 
-_Terms = tuple[date, str, int, str, str]
+MatchTerms = tuple[date, str, int, str, str]
 
 
 class _Waiting(NamedTuple):
     due: datetime
-    terms: _Terms
+    terms: MatchTerms
     steps: Iterator[Report]
 
 
-def _terms(sale: Side) -> _Terms:
+def _terms(sale: Side) -> MatchTerms:
     """Return what two trades must share to be confused. Money is left out: it has a tolerance."""
     assert sale.contra
     parties = (sale.dealer.participant, sale.contra.participant)
     return sale.settlement, sale.security.cusip, sale.par, *parties
 
 
+def open_terms(side: records.Side) -> MatchTerms | None:
+    """Return the terms of a stored side, if a market's new trade could match it."""
+    terms, par = side.terms, int(side.terms.par or 0)
+    if side.rttm.stage is not records.Stage.UNMATCHED or par % _LOT or not terms.settlement_date:
+        return None
+    own, contra = terms.participant or "", terms.street.contra_participant or ""
+    seller, buyer = (own, contra) if terms.dealer_sells else (contra, own)
+    return terms.settlement_date, terms.cusip or "", par, seller, buyer
+
+
 def _mistyped(side: Side) -> Side:
-    """Real lots are multiples of 5,000. A buyer's slip is not a seller's, or they could match."""
+    """A buyer's slip is not a seller's, or they could match."""
     return replace(side, par=side.par + (1_000 if side.sale else 2_000))
 
 
@@ -57,11 +69,14 @@ class PendingTrades:
         self._random = random
         self._new_reference = new_reference
         self._waiting: deque[_Waiting] = deque()
-        self._under_way: set[_Terms] = set()
+        self._under_way: set[MatchTerms] = set()
         self._now = datetime.min
 
     def is_free_for(self, sale: Side) -> bool:
         return _terms(sale) not in self._under_way
+
+    def avoid(self, terms: Iterable[MatchTerms]) -> None:
+        self._under_way.update(terms)
 
     def start_day(self, day: date) -> None:
         """Abandon what is under way. Its terms stay barred for as long as they could recur."""
@@ -100,7 +115,7 @@ class PendingTrades:
         _, terms, steps = waiting.popleft()
         return self._step(terms, steps, now)
 
-    def _step(self, terms: _Terms, steps: Iterator[Report], now: datetime) -> Report:
+    def _step(self, terms: MatchTerms, steps: Iterator[Report], now: datetime) -> Report:
         self._now = now
         report = next(steps)
         if report.publishes or report.action is CANCEL:

@@ -6,7 +6,7 @@ says what it must cause. Memory does not grow with the number of reports.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, datetime
 from itertools import count
 from random import Random
@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from gateway.base.errors import GatewayError
 from gateway.core.reference import Dealer, Security
 from gateway.lab import distributions
-from gateway.lab.inter_dealer import PendingTrades
+from gateway.lab.inter_dealer import MatchTerms, PendingTrades
 from gateway.lab.reports import Report
 from gateway.lab.trade_generator import TradeGenerator
 from gateway.lab.trades import CANCEL, INSTRUCT, MASKED_OVER, MODIFY, Comparison, Side
@@ -126,6 +126,10 @@ class Market:
         high, self._serial = divmod(number, 2**39)
         self._prefix = self._prefix[:2] + _base_36(high, 4)
         self._renumbered = True
+
+    def avoid(self, terms: Iterable[MatchTerms]) -> None:
+        """Make no trade that could match these sides, which a run that was cut off has left."""
+        self._pending.avoid(terms)
 
     def report(self, now: datetime) -> Report:
         """Return the next report, to be received at `now` (naive Eastern) or minutes after.

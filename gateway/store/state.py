@@ -1,6 +1,7 @@
 """Answers the core's questions from SQLite, behind bounded caches."""
 
 import sqlite3
+from collections.abc import Iterator
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
@@ -301,6 +302,12 @@ class StoredState:
         rest = "by_key WHERE key = ? AND cents = ? ORDER BY side_id DESC"
         side_id = self._compared(rest, key, cents(money))
         return None if side_id is None else self.side(side_id)
+
+    def sides_with_a_key(self) -> Iterator[Side]:
+        """Yield every side that a later one could find."""
+        self._unwritten.write("comparisons")
+        query = "SELECT side_id FROM comparisons INDEXED BY comparisons_by_key WHERE key NOT NULL"
+        return filter(None, (self.side(row[0]) for row in self._execute(query).fetchall()))
 
     def first_side_due(self, day: date) -> int | None:
         if day <= self._no_side_due_by:

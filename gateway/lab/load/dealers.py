@@ -118,6 +118,7 @@ class Dealers:
             offering_day=config.offering_day,
         ).part(config.part, config.parts)
         self._market.renumber(time.time_ns() // 1000)
+        self._market.avoid(config.unmatched)
         self._links = {name: _DealerConnection(name, self) for name in self._market.participants}
         self._loop = asyncio.get_running_loop()
         self._stats = WorkerStats()

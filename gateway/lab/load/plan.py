@@ -10,6 +10,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from gateway.core.reference import Dealer, Security
+from gateway.lab.inter_dealer import MatchTerms
 from gateway.lab.load.schedule import Schedule, Stage
 from gateway.lab.load.synthetic_feed import SyntheticFeed
 from gateway.lab.reports import Shown
@@ -139,6 +140,7 @@ class DealerConfig:
     password: str = field(repr=False)
     securities: list[Security]
     dealers: list[Dealer]
+    unmatched: list[MatchTerms]
     calendar: BusinessCalendar
     offering_day: date
     part: int = 0

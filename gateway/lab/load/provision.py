@@ -14,6 +14,7 @@ from typing import NamedTuple
 from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount, SetPassword
 from gateway.core.reference import Account, Dealer, Role, Security
+from gateway.lab.inter_dealer import MatchTerms, open_terms
 from gateway.lab.load.plan import Plan, ReadMode, SubscriberSpec
 from gateway.lab.universe import invent_securities
 from gateway.net.accounts import generate_password, hash_password
@@ -35,6 +36,7 @@ class Provision(NamedTuple):
     specs: list[SubscriberSpec]
     securities: list[Security]
     dealers: list[Dealer]
+    unmatched: list[MatchTerms]  # sides of these dealers that an earlier run left
 
 
 def provision(
@@ -47,6 +49,7 @@ def provision(
         securities = [state.security(one.cusip) or one for one in invented]
         new: list[Security | Dealer] = [one for one in invented if not state.security(one.cusip)]
         new += [one for one in dealers if not state.dealer(one.symbol)]
+        unmatched = _unmatched(state, {one.participant for one in dealers})
     specs = _subscriber_specs(accounts, settings, read_modes)
     roles = {spec.user: Role.SUBSCRIBER for spec in specs}
     roles |= {dealer.participant: Role.PARTICIPANT for dealer in dealers}
@@ -54,7 +57,13 @@ def provision(
     _set_accounts(site, accounts, roles, password)
     if new:
         import_records(site, new)
-    return Provision(password, specs, securities, dealers)
+    return Provision(password, specs, securities, dealers, unmatched)
+
+
+def _unmatched(state: StoredState, participants: set[str]) -> list[MatchTerms]:
+    sides = state.sides_with_a_key() if participants else ()
+    ours = (open_terms(side) for side in sides if side.terms.participant in participants)
+    return sorted(set(filter(None, ours)))
 
 
 def add_subscribers(site: Site, users: list[str], password: str) -> None:

@@ -206,6 +206,21 @@ def site_subscribers(
     )
 
 
+def site_dealers(
+    made: Provision, settings: Settings, plan: Plan, queue: Address, offering_day: date = date.min
+) -> DealerConfig:
+    return DealerConfig(
+        plan=plan,
+        queue=queue,
+        password=made.password,
+        securities=made.securities,
+        dealers=made.dealers,
+        unmatched=made.unmatched,
+        calendar=settings.policy().calendar,
+        offering_day=offering_day,
+    )
+
+
 @contextmanager
 def named_site(
     site: Site, plan: Plan, override: AddressOverride, *, own: bool = False
@@ -229,15 +244,8 @@ def named_site(
         dealers = None
         if plan.dealers:
             # Reports go only where the beta site itself says that it listens, never by a detour.
-            dealers = DealerConfig(
-                plan=plan,
-                queue=replace(direct, port=ports["queue"]),
-                password=made.password,
-                securities=made.securities,
-                dealers=made.dealers,
-                calendar=settings.policy().calendar,
-                offering_day=today if own else date.min,
-            )
+            queue = replace(direct, port=ports["queue"])
+            dealers = site_dealers(made, settings, plan, queue, today if own else date.min)
         subscribers = site_subscribers(made, settings, feed, web)
         name = "a temporary site" if own else f"the site {site.folder}"
         both = direct, replace(direct, port=ports["web"])

@@ -173,11 +173,6 @@ def _limits(
     return limits
 
 
-def _lacks_only_matches(faults: Faults) -> bool:
-    missing = faults.examples.get("no line", [])
-    return list(faults.counts) == ["no line"] and all("(I/D " in one for one in missing)
-
-
 def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
     totals, notes = join.figures.totals, []
     waiting, cores = os.getloadavg()[0], os.cpu_count() or 1
@@ -208,11 +203,6 @@ def _caveats(plan: Plan, join: LatencyJoin) -> list[str]:
         notes.append(
             f"The day closed, and a poller follows only one day: {closed:,} of {plan.pollers:,} "
             "stopped at Close, and checked nothing after it."
-        )
-    if totals["other_lines"] and _lacks_only_matches(join.faults):
-        notes.append(
-            "Only lines between dealers are missing. If an earlier run on this site was cut off, "
-            "this one's sides may have matched those that it left: run again with another --seed."
         )
     if totals["other_lines"]:
         notes.append(others_note(totals["other_lines"]))

@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from datetime import date
 from http.client import HTTPException, HTTPSConnection
 from pathlib import Path
 
@@ -15,10 +14,17 @@ from feedhandler.transport.connection import certificate_fault, describe, endpoi
 from gateway.base.beta_status import PATH, BetaStatus
 from gateway.base.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, context_for
-from gateway.lab.load.plan import Address, DealerConfig, Plan
+from gateway.lab.load.plan import Address, Plan
 from gateway.lab.load.segments import clocks
 from gateway.lab.load.segments.access import Access
-from gateway.lab.load.targets import AddressOverride, Target, check_site, look_up, site_subscribers
+from gateway.lab.load.targets import (
+    AddressOverride,
+    Target,
+    check_site,
+    look_up,
+    site_dealers,
+    site_subscribers,
+)
 from gateway.server.admin import Description
 from gateway.site.folder import Site
 
@@ -60,15 +66,7 @@ class RemoteSite:
         )
         dealers = None
         if plan.dealers:
-            dealers = DealerConfig(
-                plan=plan,
-                queue=replace(web, port=ports["queue"]),
-                password=made.password,
-                securities=made.securities,
-                dealers=made.dealers,
-                calendar=settings.policy().calendar,
-                offering_day=date.min,
-            )
+            dealers = site_dealers(made, settings, plan, replace(web, port=ports["queue"]))
         return Target(f"the site at {web.host}", subscribers, dealers)
 
     @contextmanager

@@ -176,6 +176,17 @@ def test_a_dropped_line_is_named_and_so_is_a_lost_tail(beta, tmp_path):
     assert "published" not in json.loads(seen.read_text())["latency_ms"]  # the clock is simulated
 
 
+def test_the_sides_that_a_killed_run_left_do_not_fail_the_next(beta):
+    options = ("--site", beta.site.folder, "--seed", 7, "--subscribers", 1, "--processes", 1)
+    before = count(beta.site, "journal")
+    with running(*options, "--rate", 200, "--seconds", 600):
+        wait_for(lambda: count(beta.site, "journal") > before + 60, "some reports")
+    reports = count(beta.site, "journal") - before + 100
+    with running(*options, "--rate", "max", "--seconds", 600, "--reports", reports) as again:
+        output, _ = again.communicate()
+    assert "PASSED" in output and "not ours" not in output
+
+
 @pytest.mark.process
 def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
     (temp := tmp_path / "tmp").mkdir()
