@@ -176,8 +176,8 @@ def _settle_feed_only(options: dict[str, Any], *, has_target: bool) -> None:
     if has_target:
         raise click.UsageError(
             "--feed-only publishes lines that nobody reported, so it runs a temporary site of its "
-            "own: drop --site and the connection options. To test what reads it, give --client or "
-            "--relays."
+            "own, which no running relay follows: drop --site and the connection options, and give "
+            "--relays or --client. To measure a relay of your own, drop --feed-only."
         )
     if options["dealers"]:
         raise click.UsageError("--feed-only sends no reports: drop --dealers.")

@@ -136,6 +136,9 @@ def _cell(value: float | None) -> str:
 
 def summary(result: Result) -> str:
     lines = []
+    if result.shortfall:
+        cure = " Only --min-rate makes that a failure." * (result.verdict == "passed")
+        lines.append(f"The rate was not reached: {result.shortfall}.{cure}")
     if result.plan["dealers"]:
         lines.append(
             f"{counted(result.sent, 'report')} sent in {result.seconds:.1f} s, "
@@ -152,8 +155,6 @@ def summary(result: Result) -> str:
     for name, (label, _) in MEASURES.items():
         if latency := result.latency_ms.get(name):
             lines.append(row.format(label, f"{latency.count:,}", *percentiles(latency)))
-    if result.shortfall:
-        lines[0] += f" The rate was not reached: {result.shortfall}."
     lines += [
         "",
         *_machines(result),

@@ -57,7 +57,7 @@ def test_a_rate_that_was_not_reached_leads_the_verdict_and_shows_in_the_progress
     result = modelled(plan := plan_of(100, 2), capacity=70)
     said = "The rate was not reached: 75.5 of 100 reports a second."
     first, *_, last = text.summary(result).splitlines()
-    assert first.endswith(said)
+    assert first == f"{said} Only --min-rate makes that a failure."
     assert last == f"PASSED. {said} {NO_FAULT}"
     assert progress(plan, result, capsys)[1].endswith("rate not reached: 100/s offered, 37 behind")
 
