@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -34,6 +35,8 @@ class Figures:
         self.totals: Counter[str] = Counter()
         self.withheld: set[str] = set()
         self.interval_histograms: list[dict[str, str]] | None = None  # a list, to have them kept
+        # How many are due by a time, if they are a segment's turns in a larger schedule.
+        self.due_by: Callable[[float], int] | None = None
         self.start = start
         self.schedule = schedule
         self._width = math.ceil(seconds / _MOST_INTERVALS) * TICKS_A_SECOND
@@ -93,7 +96,10 @@ class Figures:
         )
 
     def _behind(self, at: int) -> int:
-        due = self.schedule.due_by(at / TICKS_A_SECOND - GRACE_SECONDS) if self.schedule else 0
+        if not self.schedule:
+            return 0
+        seconds = min(at / TICKS_A_SECOND - GRACE_SECONDS, self.schedule.seconds)
+        due = (self.due_by or self.schedule.due_by)(seconds)
         return max(due - self.totals["answered"], 0)
 
     def stop_offering(self, at: int) -> None:

@@ -1,7 +1,7 @@
 """What only the segments together can show: unchecked lines, differing lines, and a latency."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from gateway.lab.load.figures import TICKS_A_MS, new_histogram, summarise
 from gateway.lab.load.plan import Faults
@@ -12,23 +12,51 @@ from gateway.lab.load.stream import DAY
 _SPOILING_SHARE = 0.25  # of a latency's median: our own threshold
 
 
-def check_lines(seen: Sequence[SeenLines], faults: Faults) -> None:
-    """`seen` is in the order of the segments."""
+def check_lines(seen: Sequence[SeenLines], faults: Faults) -> list[str]:
+    """`seen` is in the order of the segments. Return a note of any lines not compared."""
     for sentence, count in _unchecked(seen):
         faults.add("unchecked", sentence, count)
-    for size, checksums in (
-        (BLOCK_LINES, [one.block_checksums for one in seen]),
-        (1, [one.line_checksums for one in seen]),
-    ):
-        first_with: dict[int, tuple[int, int]] = {}
-        for number, own in enumerate(checksums, 1):
-            for key, checksum in own.items():
-                other, theirs = first_with.setdefault(key, (number, checksum))
-                if theirs != checksum:
-                    first = key * size % DAY
-                    lines = f"lines {first} to {first + size - 1}" if size > 1 else f"line {first}"
-                    said = f"segments {other} and {number} got {lines} with different bytes"
-                    faults.add("differing", said)
+    named: set[int] = set()  # the blocks in which a differing line is known
+    for position, who in _differing([one.line_checksums for one in seen]):
+        named.add(position // BLOCK_LINES)
+        faults.add("differing", f"{who} got line {position % DAY} with different bytes")
+    for block, who in _differing([one.block_checksums for one in seen]):
+        if block not in named:
+            first = block * BLOCK_LINES % DAY
+            lines = f"lines {first} to {first + BLOCK_LINES - 1}"
+            faults.add("differing", f"{who} got {lines} with different bytes")
+    if count := _not_compared(seen):
+        return [
+            f"{count:,} lines were not compared between segments, since one began, ended or lost "
+            "a line far from where another did."
+        ]
+    return []
+
+
+def _differing(checksums: Sequence[Mapping[int, int]]) -> Iterator[tuple[int, str]]:
+    first_with: dict[int, tuple[int, int]] = {}
+    for number, own in enumerate(checksums, 1):
+        for key, checksum in own.items():
+            other, theirs = first_with.setdefault(key, (number, checksum))
+            if theirs != checksum:
+                yield key, f"segments {other} and {number}"
+
+
+def _not_compared(seen: Sequence[SeenLines]) -> int:
+    """Count the lines of a part of a block, where another segment has only the block's checksum."""
+    parts = {
+        position
+        for one in seen
+        for position in one.line_checksums
+        if position // BLOCK_LINES not in one.block_checksums
+    }
+    hidden = {
+        position
+        for one in seen
+        for position in parts - one.line_checksums.keys()
+        if position // BLOCK_LINES in one.block_checksums
+    }
+    return len(hidden)
 
 
 def _unchecked(seen: Sequence[SeenLines]) -> Iterator[tuple[str, int]]:

@@ -27,7 +27,7 @@ def merge(files: Mapping[str, Result]) -> Result:
     first = replace(runs[0], plan=records[0].plan)
     plan, seen = plan_of(first), [record.lines for record in records]
     faults = _faults(runs)
-    between.check_lines(
+    not_compared = between.check_lines(
         [
             replace(one, checked=None) if run.verdict == "interrupted" else one
             for run, one in zip(runs, seen, strict=True)
@@ -41,7 +41,7 @@ def merge(files: Mapping[str, Result]) -> Result:
             {name: one.hdr for name, one in run.latency_ms.items()} for run in runs
         ).items()
     }
-    notes = _notes(runs)
+    notes = _notes(runs) + not_compared
     if "published" in latencies and any(
         "published" not in run.latency_ms and "spread" in run.latency_ms for run in runs
     ):

@@ -43,6 +43,11 @@ def share_of(plan: Plan, number: int, of: int) -> Plan:
     )
 
 
+def _lacks_only_matches(result: Result) -> bool:
+    missing = [one for fault in result.faults if fault.kind == "no line" for one in fault.examples]
+    return bool(missing) and all("(I/D " in one for one in missing)
+
+
 class Segment:
     def __init__(self, plan: Plan, number: int, of: int, start_at: int) -> None:
         self.share = share_of(plan, number, of)
@@ -117,6 +122,9 @@ class Segment:
     def watch(self, join: LatencyJoin) -> None:
         join.figures.interval_histograms = self._interval_histograms
         join.watch_line = self._lines.add
+        if whole := self._plan.schedule():
+            first, of = self._number - 1, self._of
+            join.figures.due_by = lambda seconds: len(range(first, whole.due_by(seconds), of))
         ahead, error = self._clock.ahead, self._clock.error
         if not self._plan.dealers and (error is None or abs(ahead) + error > _MOST_STAMP_ERROR):
             join.figures.withheld.add("published")
@@ -160,6 +168,11 @@ class Segment:
             error = self._clock.error_until(self._read_clock(1))
         except GatewayError:
             error = None
+        if self._site and self._site.access.start_at is None and _lacks_only_matches(result):
+            self._notes.append(
+                "Only lines between dealers are missing. If a run with this access file was cut "
+                "off, this one's sides may have matched those that it left: write a new file."
+            )
         first, last = self._go.first_sequence, self._last_sequence
         checked = None if first is None or last is None else (first, last)
         machine = Machine(

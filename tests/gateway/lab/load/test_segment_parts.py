@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gateway.lab.load.figures import Figures, new_histogram
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import Faults, Plan, SubscriberConfig
+from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Plan, SubscriberConfig
 from gateway.lab.load.segments import between, clocks
 from gateway.lab.load.segments.line_record import LineRecord
 from gateway.lab.load.segments.segment import Segment, share_of
@@ -50,6 +50,17 @@ def test_time_since_publication_needs_a_clock_that_is_known_to_be_right(monkeypa
     assert set(figures.latencies()) == ({"published", "spread"} if kept else {"spread"})
 
 
+def test_a_segment_is_not_behind_before_its_turn(monkeypatch):
+    monkeypatch.setattr(clocks, "ask_the_kernel", lambda: clocks.Reading(0, 0, 0))
+    segment = Segment(replace(PLAN, rate=0.5), 2, 2, clocks.monotonic_microseconds() + 600 * 10**6)
+    figures = Figures(0, 10, segment.share.schedule())
+    config = SubscriberConfig(specs=[], password="", feed=None, web=None)
+    with segment.at_feed(Target("a feed", config)):
+        segment.watch(LatencyJoin(figures, [], [], alone=False))
+    figures.close_until(7 * TICKS_A_SECOND)
+    assert [one.behind for one in figures.timeline] == [0, 0, 1, 1, 1, 1, 2]
+
+
 @pytest.mark.parametrize("of", [1, 2, 3, 5])
 def test_the_shares_add_up_to_the_plan(of):
     shares = [share_of(PLAN, number, of) for number in range(1, of + 1)]
@@ -69,14 +80,29 @@ def test_encoded_histograms_add_exactly(parts):
     assert added.encode() == whole.encode()
 
 
-@pytest.mark.parametrize(("altered", "words"), [(300, "lines 256 to 511"), (599, "line 599")])
-def test_one_altered_byte_is_found_between_segments(altered, words):
+def compared(second, altered=None):
+    """The first segment has lines 1 to 9,999."""
     records, faults = [LineRecord(), LineRecord()], Faults()
-    for position in range(1, 600):
+    for position in range(1, 10_000):
         records[0].add(position, b"%d a" % position, 0, None)
+    for position in second:
         records[1].add(position, b"%d %c" % (position, b"ab"[position == altered]), 0, None)
-    between.check_lines([one.seen(0, (1, 599)) for one in records], faults)
-    assert faults.examples == {"differing": [f"segments 1 and 2 got {words} with different bytes"]}
+    notes = between.check_lines([one.seen(0, None) for one in records], faults)
+    return faults.examples, notes
+
+
+@pytest.mark.parametrize(
+    ("altered", "words"),
+    [(300, "line 300"), (600, "line 600"), (5000, "lines 4864 to 5119"), (9500, "line 9500")],
+)
+def test_one_altered_byte_is_found_between_segments_that_began_and_ended_apart(altered, words):
+    said = f"segments 1 and 2 got {words} with different bytes"
+    assert compared(range(300, 9501), altered) == ({"differing": [said]}, [])
+
+
+def test_lines_that_could_not_be_compared_are_counted():
+    faults, [note] = compared(range(5110, 10_000))
+    assert not faults and note.startswith("10 lines were not compared")
 
 
 def test_a_long_run_keeps_a_bounded_sample_that_still_joins():
