@@ -9,6 +9,7 @@ from collections import Counter, deque
 from contextlib import closing
 from datetime import date, timedelta
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
@@ -97,6 +98,19 @@ def random_rows(random):
             rows.append((xref, "Modify" if xref in standing else "New", size))
             standing[xref] = size
     return rows, sorted(standing.items())
+
+
+def count_as_if_cumulative(earlier, batch):
+    """Count the batch's rows that repeat a trade's earlier ones, up to where the trade now stands.
+
+    A cumulative export has the same rows, so nothing can tell that they were meant again.
+    """
+    count = 0
+    for xref, latest in {row[0]: row for row in earlier}.items():
+        repeats = takewhile(earlier.__contains__, (row for row in batch if row[0] == xref))
+        stands_so = (row == latest or row[1] == latest[1] == "Cancel" for row in repeats)
+        count += max((n for n, is_so in enumerate(stands_so, 1) if is_so), default=0)
+    return count
 
 
 class Simulation:
@@ -225,9 +239,10 @@ class Simulation:
                 # The spool then does not know it by its file, and its next row may change nothing.
                 is_warned = any("is taken for that report" in one for one in self.warnings)
                 assert habit in BATCHES or not is_warned, self.warnings
-                if self.seen["decided"] - before < end - start:
+                if (unsent := end - start - (self.seen["decided"] - before)) > 0:
                     self.seen["overlap"] += 1
-                    assert is_warned, (habit, rows, ends)
+                    old = count_as_if_cumulative(rows[:start], rows[start:end])
+                    assert is_warned or (habit in BATCHES and unsent <= old), (habit, rows, ends)
                 overlaps = habit in BATCHES and self.seen["decided"] - decided < end - start
                 codes = {found.code for one in outcomes for found in one.findings}
                 if not (is_warned and codes == {"UPDATE OF FIELD REQUIRED"}):

@@ -12,7 +12,7 @@ def test_the_trades_that_stand_are_the_files_last_word(first, last):
 
 
 def test_batches_that_repeat_a_trades_earlier_rows_are_stopped_or_warned_of():
-    seen = simulate([453, 3431, 4384, 5863])
+    seen = simulate([453, 559, 1556, 3431, 4384, 5863])
     assert seen["stop"] and seen["overlap"]
 
 
