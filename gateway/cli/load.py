@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 from click import IntRange
-from click.core import ParameterSource
 
 from feedhandler.cli.options import (
     failures,
@@ -19,13 +18,13 @@ from feedhandler.cli.options import (
 from feedhandler.support.options import PATH, RealRange, number_option
 from feedhandler.transport.connection import check_address, client_context
 from gateway.cli.load_downstream import DownstreamOptions, downstream_options
+from gateway.cli.load_flags import flag_of, is_given
 from gateway.cli.load_output import output_options, write_result
 from gateway.cli.load_segments import SegmentOptions, segment_options
 from gateway.cli.load_shapes import ShapeOptions, shape_options
 from gateway.lab.load import targets, text
 from gateway.lab.load.capacity import find_capacity
 from gateway.lab.load.downstream import OwnRelay, with_downstream
-from gateway.lab.load.feed_only_site import feed_only_site
 from gateway.lab.load.page import html_report
 from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.load.result import Result
@@ -33,6 +32,7 @@ from gateway.lab.load.run import run_load
 from gateway.lab.load.segments.access import write_access
 from gateway.lab.load.segments.segment import Segment
 from gateway.lab.load.shapes import MOST_A_SECOND, MOST_SECONDS
+from gateway.lab.load.temp_site import feed_only_site, own_site
 from gateway.site.folder import Site
 from protocol.feed.messages import MAX_SEQUENCE
 
@@ -116,10 +116,10 @@ def load(
       rtrs-gateway load --rate 1000 --subscribers 100 --seconds 60 --html load.html
     """
     context = click.get_current_context()
-    shape, sharing = ShapeOptions.take(options), SegmentOptions.take(options)
+    sharing, shape = SegmentOptions.take(options), ShapeOptions.take(options)
     downstream = DownstreamOptions.take(options)
     plan_options = {one: options.pop(one) for one in Plan.__dataclass_fields__ if one in options}
-    given = [one for one in options if context.get_parameter_source(one) != ParameterSource.DEFAULT]
+    given = [one for one in options if is_given(one)]
     foreign = not (folder or sharing.access) and bool(given)
     sharing.settle(plan_options, foreign=foreign)
     if plan_options["feed_only"]:
@@ -158,7 +158,7 @@ def load(
         elif plan.feed_only:
             target = feed_only_site(plan)
         else:
-            target = targets.own_site(plan)
+            target = own_site(plan)
         target = with_downstream(target, plan, downstream.command, own_relay)
         return run_load(plan, target, foreign=foreign)
 
@@ -182,7 +182,7 @@ def _settle_feed_only(options: dict[str, Any], *, has_target: bool) -> None:
     if options["dealers"]:
         raise click.UsageError("--feed-only sends no reports: drop --dealers.")
     options["dealers"] = 0
-    if click.get_current_context().get_parameter_source("reports") == ParameterSource.DEFAULT:
+    if not is_given("reports"):
         options["reports"] = MAX_SEQUENCE
 
 
@@ -233,10 +233,9 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
 
 def _override(options: dict[str, Any], given: list[str]) -> targets.AddressOverride:
     if others := [one for one in given if one not in targets.AddressOverride.__dataclass_fields__]:
-        flag = others[0].replace("_", "-").replace("holidays", "holiday")
         raise click.UsageError(
-            f"--site makes its own accounts and knows its limits: drop --{flag}, or give --user "
-            "to read through a relay of your own."
+            f"--site makes its own accounts and knows its limits: drop {flag_of(others[0])}, or give "
+            "--user to read through a relay of your own."
         )
     override = targets.AddressOverride(**{name: options[name] for name in given})
     with wrong_call():

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 from click import IntRange, UsageError
-from click.core import ParameterSource
 
 from feedhandler.support.options import RealRange, number_option, together
+from gateway.cli.load_flags import flag_of, is_given
 from gateway.cli.options import wrong_call
 from gateway.lab.client_process import Client
 from gateway.lab.load.client_reader import PLACEHOLDERS
@@ -51,11 +51,9 @@ class DownstreamOptions:
     @classmethod
     def take(cls, options: dict[str, Any]) -> "DownstreamOptions":
         taken = cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
-        source = click.get_current_context().get_parameter_source
         for name in ("max_lag", "wait"):
-            if taken.client is None and source(name) != ParameterSource.DEFAULT:
-                flag = name.replace("_", "-")
-                raise UsageError(f"--{flag} means nothing alone: give --client too.")
+            if taken.client is None and is_given(name):
+                raise UsageError(f"{flag_of(name)} means nothing alone: give --client too.")
         if taken.client is not None:
             with wrong_call():
                 Client(taken.client, dict.fromkeys(PLACEHOLDERS, ""), None)

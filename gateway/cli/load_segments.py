@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 from click import BadParameter, UsageError
-from click.core import ParameterSource
 
 from feedhandler.support.options import file_option, together
 from gateway.base.instants import SECOND
+from gateway.cli.load_flags import flag_of, given_options
 from gateway.cli.load_output import output_option
 from gateway.cli.options import wrong_call
 from gateway.lab.load.plan import Plan
@@ -78,18 +78,6 @@ segment_options = together(
 )
 
 
-def _given() -> list[str]:
-    context = click.get_current_context()
-    source = context.get_parameter_source
-    return [name for name in context.params if source(name) is not ParameterSource.DEFAULT]
-
-
-def _flag(name: str) -> str:
-    return next(
-        one.opts[0] for one in click.get_current_context().command.params if one.name == name
-    )
-
-
 @dataclass(frozen=True, slots=True)
 class SegmentOptions:
     segment: tuple[int, int] | None
@@ -99,18 +87,18 @@ class SegmentOptions:
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> "SegmentOptions":
-        given = _given()
+        given = given_options()
         segment, start_at, write_access, path = map(options.pop, cls.__dataclass_fields__)
         if write_access:
             if "folder" not in given:
                 raise UsageError("--write-access adds accounts to a site: name it with --site.")
             if other := next((one for one in given if one not in _FOR_ACCOUNTS), None):
-                raise UsageError(f"--write-access runs no load: drop {_flag(other)}.")
+                raise UsageError(f"--write-access runs no load: drop {flag_of(other)}.")
         elif (segment is None) != (start_at is None) or (path and not segment):
             raise UsageError("A segment needs both --segment K/N and --start-at TIME.")
         if segment:
             if clash := next((one for one in _CLASHES if one in given), None):
-                raise UsageError(f"{_flag(clash)} {_CLASHES[clash]}: drop it or --segment.")
+                raise UsageError(f"{flag_of(clash)} {_CLASHES[clash]}: drop it or --segment.")
             if sum(name in given for name in ("folder", "access", "user")) != 1:
                 raise UsageError(
                     "Segments share one target: give --access, or --site, or --host with --user."
@@ -126,7 +114,7 @@ class SegmentOptions:
 
     def settle(self, options: dict[str, Any], *, foreign: bool) -> None:
         """Fill in the plan's options that the access file or the number of segments decides."""
-        given = _given()
+        given = given_options()
         for name, value in self.access.options.items() if self.access else ():
             if name in given and options[name] != value:
                 raise UsageError(

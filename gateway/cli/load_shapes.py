@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 from click import UsageError
-from click.core import ParameterSource
 
 from feedhandler.support.errors import restated
 from feedhandler.support.options import RealRange, file_option, number_option, together
 from gateway.base.errors import GatewayError
+from gateway.cli.load_flags import flag_of, is_given
 from gateway.cli.options import wrong_call
 from gateway.lab.load.baseline import read_baseline
 from gateway.lab.load.plan import Plan
@@ -23,7 +23,6 @@ _FIRST_LINES_A_SECOND = 10_000
 _CLASHES = (
     ("stages", ("rate", "seconds", "profile", "find_capacity"), "sets the rate and the length"),
     ("multiple", ("rate",), "sets the rate"),
-    ("find_capacity", ("segment",), "chooses each rate from the last result, in one process"),
 )
 _NEEDS = {"multiple": "profile", "max_regression": "baseline"}
 
@@ -70,15 +69,6 @@ shape_options = together(
 )
 
 
-def _given(name: str) -> bool:
-    source = click.get_current_context().get_parameter_source(name)
-    return source not in (None, ParameterSource.DEFAULT)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
 @dataclass(frozen=True, slots=True)
 class ShapeOptions:
     stages: tuple[Stage, ...]
@@ -92,20 +82,22 @@ class ShapeOptions:
     @classmethod
     def take(cls, options: dict[str, Any]) -> "ShapeOptions":
         for name, others, why in _CLASHES:
-            if _given(name) and (other := next(filter(_given, others), None)):
-                raise UsageError(f"{_flag(name)} {why}: drop it or {_flag(other)}.")
+            if is_given(name) and (other := next(filter(is_given, others), None)):
+                raise UsageError(f"{flag_of(name)} {why}: drop it or {flag_of(other)}.")
         for name, needed in _NEEDS.items():
-            if _given(name) and not _given(needed):
-                raise UsageError(f"{_flag(name)} means nothing alone: give {_flag(needed)} too.")
+            if is_given(name) and not is_given(needed):
+                raise UsageError(
+                    f"{flag_of(name)} means nothing alone: give {flag_of(needed)} too."
+                )
         return cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
 
     def shaped(self, plan: Plan) -> Plan:
-        if not (name := next(filter(_given, ("stages", "profile", "find_capacity")), None)):
+        if not (name := next(filter(is_given, ("stages", "profile", "find_capacity")), None)):
             return plan
         if not plan.publishes:
-            raise UsageError(f"This run only subscribes, so it has no rate: drop {_flag(name)}.")
+            raise UsageError(f"This run only subscribes, so it has no rate: drop {flag_of(name)}.")
         if plan.rate is None:
-            raise UsageError(f"{_flag(name)} needs a schedule: give --rate a number.")
+            raise UsageError(f"{flag_of(name)} needs a schedule: give --rate a number.")
         if self.stages:
             schedule = Schedule(self.stages)
             return replace(
@@ -113,8 +105,8 @@ class ShapeOptions:
             )
         rate = plan.rate
         if self.find_capacity:
-            seconds = plan.seconds if _given("seconds") else _TRIAL_SECONDS
-            rate = _FIRST_LINES_A_SECOND if plan.feed_only and not _given("rate") else rate
+            seconds = plan.seconds if is_given("seconds") else _TRIAL_SECONDS
+            rate = _FIRST_LINES_A_SECOND if plan.feed_only and not is_given("rate") else rate
             p99_ms = plan.max_p99_ms or _TRIAL_P99_MS
             plan = replace(plan, rate=rate, seconds=seconds, max_p99_ms=p99_ms)
         if self.profile:

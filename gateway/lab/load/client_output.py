@@ -11,7 +11,8 @@ from datetime import date
 
 from feedhandler.support.encoding import encoding_of
 from gateway.lab.client_lines import is_faithful, is_trade
-from gateway.lab.load.plan import TICKS_A_SECOND, ReadMode, SubscriberSpec
+from gateway.lab.load.messages import SubscriberSpec
+from gateway.lab.load.plan import TICKS_A_SECOND, ReadMode
 from gateway.lab.load.stream import MOST_LINES_KEPT, Stream, Tape, quote
 from protocol import feed
 from protocol.feed.messages import MAX_SEQUENCE

@@ -10,15 +10,8 @@ from dataclasses import dataclass, field
 from gateway.base.errors import GatewayError
 from gateway.lab.client_process import Client
 from gateway.lab.load.client_output import CLIENT, ClientOutput
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    End,
-    Go,
-    ReadMode,
-    SubscriberConfig,
-    WorkerStats,
-    ticks,
-)
+from gateway.lab.load.messages import End, Go, SubscriberConfig, WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND, ReadMode, ticks
 from gateway.lab.load.stream import Stream
 from gateway.lab.load.subscribers import Subscribers
 from gateway.lab.name_server import NameServer

@@ -14,15 +14,8 @@ from typing import cast
 from gateway.base.errors import GatewayError
 from gateway.base.topics import topics_of
 from gateway.lab.load.links import CONNECT_SECONDS, connect
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    DealerConfig,
-    End,
-    Go,
-    WorkerStats,
-    line_key,
-    ticks,
-)
+from gateway.lab.load.messages import DealerConfig, End, Go, WorkerStats, line_key
+from gateway.lab.load.plan import OVERTIME, TICKS_A_SECOND, ticks
 from gateway.lab.market import Market
 from gateway.lab.reports import Answer, Report, read_answer
 from protocol import ProtocolError, mqtt
@@ -30,7 +23,6 @@ from protocol import ProtocolError, mqtt
 WINDOW = 100
 _MOST_UNANSWERED = 20_000  # in a process: well within MQTT's packet ids, and `market.DISTINCT`
 _REPORTS_A_BATCH = 25  # then acks are read, so that their times stay true
-_OVERTIME = 2 * TICKS_A_SECOND  # for reports that were due before the end
 _MAX_PACKET_BYTES = 1024 * 1024
 
 
@@ -174,7 +166,7 @@ class Dealers:
         ends = start + self._config.plan.seconds * TICKS_A_SECOND
         for _ in range(_REPORTS_A_BATCH):
             now = ticks()
-            if self._made >= self._total or now >= ends + (_OVERTIME if schedule else 0):
+            if self._made >= self._total or now >= ends + (OVERTIME if schedule else 0):
                 if schedule:
                     self._stats.counts["unsent"] += self._total - self._made
                 self.stop()

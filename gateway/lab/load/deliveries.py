@@ -8,7 +8,8 @@ from collections import deque
 from operator import add
 
 from gateway.lab.load.figures import Bucket
-from gateway.lab.load.plan import TICKS_A_SECOND, Allow, Plan, ReadMode
+from gateway.lab.load.messages import Allow
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan, ReadMode
 
 FEED_SERVER = "feed server"  # the process's name in a result
 _LEAST_AHEAD = 4096  # lines: more than a client's output buffer is likely to hold

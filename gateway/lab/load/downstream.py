@@ -1,25 +1,19 @@
 """Puts what lies downstream of a site into its target: relays, and the user's own client."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from feedhandler.transport.connection import endpoint
 from gateway.lab.load.client_reader import ClientConfig
 from gateway.lab.load.hops import HopsConfig
-from gateway.lab.load.plan import (
-    CLIENT_READER,
-    HOP_TIMER,
-    Plan,
-    ReadMode,
-    SubscriberConfig,
-    SubscriberSpec,
-)
+from gateway.lab.load.messages import SubscriberConfig, SubscriberSpec
+from gateway.lab.load.plan import CLIENT_READER, HOP_TIMER, Plan, ReadMode
 from gateway.lab.load.provision import add_subscribers, rested_users
 from gateway.lab.load.relays import CLIENT_USER, RELAY_USER, start_relay
-from gateway.lab.load.targets import Target, describe_site, read_modes
+from gateway.lab.load.site_checks import describe_site
+from gateway.lab.load.targets import Target, read_modes
+from gateway.lab.load.temp_site import temporary_folder
 from gateway.site.folder import Site
 
 
@@ -70,8 +64,7 @@ def with_downstream(
             hops.append(_one_subscriber(source, client_user, "the subscriber at the relay"))
             name += f", through the relay at {endpoint(source.feed.host, source.feed.port)}"
         elif plan.relays:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
-            user = users["relay"]
+            folder, user = temporary_folder(stack), users["relay"]
             for number in range(1, plan.relays + 1):
                 relay = f"relay {number}"
                 server, source = start_relay(stack, folder / relay, source, user, retry_seconds)

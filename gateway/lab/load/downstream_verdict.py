@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from gateway.lab.load.plan import CLIENT_READER, HOP_TIMER, Faults, Plan
+from gateway.lab.load.messages import Faults
+from gateway.lab.load.plan import CLIENT_READER, HOP_TIMER, Plan
 from gateway.lab.load.result import Latency, Process
 
-_BUSY = 0.85  # of a core
+BUSY = 0.85  # of a core
 _NOTABLE_MS = 100  # at p99. Under it, no hop is called a limit
 
 
@@ -27,7 +28,7 @@ def check_lag(
 def limits(latencies: dict[str, Latency], processes: list[Process]) -> dict[str, str]:
     """Name the relay or client that added most of a long delay, unless it may be our own."""
     for one in processes:
-        if one.name in (CLIENT_READER, HOP_TIMER) and one.cpu_share > _BUSY:
+        if one.name in (CLIENT_READER, HOP_TIMER) and one.cpu_share > BUSY:
             busy = f"The load's own {one.name} was a limit: it used {one.cpu_share:.0%} of a core"
             return {"subscribers": f"{busy}, so part of the delay is its own."}
     added = {name: one.p99 for name, one in latencies.items() if name.startswith("hop_")}

@@ -7,7 +7,8 @@ from collections import Counter, deque
 from dataclasses import dataclass
 from itertools import pairwise
 
-from gateway.lab.load.plan import End, Go, ReadMode, SubscriberConfig, WorkerStats
+from gateway.lab.load.messages import End, Go, SubscriberConfig, WorkerStats
+from gateway.lab.load.plan import ReadMode
 from gateway.lab.load.subscribers import Subscribers
 
 _MOST_WAITING = 500_000  # arrivals at one end of a hop, whose lines the other has not had

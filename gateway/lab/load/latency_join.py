@@ -11,7 +11,8 @@ from datetime import datetime
 
 from gateway.lab.load.deliveries import Deliveries
 from gateway.lab.load.figures import Bucket, Figures
-from gateway.lab.load.plan import TICKS_A_SECOND, Faults, ReadMode, WorkerStats, line_key, ticks
+from gateway.lab.load.messages import Faults, WorkerStats, line_key
+from gateway.lab.load.plan import TICKS_A_SECOND, ReadMode, ticks
 from gateway.lab.load.stream import DAY, MOST_LINES_KEPT, quote
 from gateway.lab.reports import Shown
 from protocol import feed

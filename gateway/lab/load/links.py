@@ -8,7 +8,7 @@ from functools import cache
 
 from feedhandler.transport.connection import client_context, describe, endpoint
 from gateway.base.errors import GatewayError
-from gateway.lab.load.plan import Address
+from gateway.lab.load.messages import Address
 
 CONNECT_SECONDS = 15
 

@@ -15,7 +15,8 @@ from gateway.base.errors import GatewayError
 from gateway.core.inputs import AddAccount, SetPassword
 from gateway.core.reference import Account, Dealer, Role, Security
 from gateway.lab.inter_dealer import MatchTerms, open_terms
-from gateway.lab.load.plan import Plan, ReadMode, SubscriberSpec
+from gateway.lab.load.messages import SubscriberSpec
+from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.universe import invent_securities
 from gateway.net.accounts import generate_password, hash_password
 from gateway.server.commands import commands_for, import_records

@@ -17,7 +17,8 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of
 from gateway.feed.server import FeedServer
 from gateway.lab.load import worker
-from gateway.lab.load.plan import TICKS_A_SECOND, Allow, End, Go, Plan, WorkerStats, ticks
+from gateway.lab.load.messages import Allow, End, Go, WorkerStats
+from gateway.lab.load.plan import OVERTIME, TICKS_A_SECOND, Plan, ticks
 from gateway.lab.load.synthetic_feed import START_TIME, SyntheticFeed
 from gateway.lab.market import Market
 from gateway.lab.market_feed import MarketFeed
@@ -31,7 +32,6 @@ _OPEN_POSITION = 1  # in the feed log of a new site
 _BATCH_SECONDS = 0.001  # of the schedule: the loop's timers are no finer
 _LINES_A_TURN = 4096  # then the loop writes to the sockets
 _WINDOW_LINES = 8192  # flat out, more are added once no prompt subscriber has this many waiting
-_OVERTIME = 2 * TICKS_A_SECOND  # for lines that were due before the end
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +100,7 @@ class Publisher:
         self._task = asyncio.create_task(self._publish())
 
     async def _publish(self) -> None:
-        ends = self._start + self._plan.seconds * TICKS_A_SECOND + _OVERTIME * bool(self._schedule)
+        ends = self._start + self._plan.seconds * TICKS_A_SECOND + OVERTIME * bool(self._schedule)
         await asyncio.sleep((self._start - ticks()) / TICKS_A_SECOND)
         while self._published < self._synthetic.total and ticks() < ends:
             await asyncio.sleep(self._add_what_is_due() if self._schedule else self._fill_window())

@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from gateway.base.errors import GatewayError
-from gateway.lab.load.plan import Address, SubscriberConfig
+from gateway.lab.load.messages import Address, SubscriberConfig
 from gateway.lab.load.provision import add_subscribers
-from gateway.lab.load.targets import describe_site, last_words, start_server
+from gateway.lab.load.site_checks import describe_site
+from gateway.lab.load.temp_site import last_words, start_server
 from gateway.site.folder import Site
 
 # A relay's accounts. The client has its own, by which it is seen to log in.

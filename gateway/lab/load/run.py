@@ -19,19 +19,12 @@ from gateway.lab.load import text
 from gateway.lab.load.deliveries import FEED_SERVER, Deliveries
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import (
-    CLIENT_READER,
-    HOP_TIMER,
-    TICKS_A_SECOND,
-    End,
-    Go,
-    Plan,
-    Stop,
-    ticks,
-)
+from gateway.lab.load.messages import End, Go, Stop
+from gateway.lab.load.plan import CLIENT_READER, HOP_TIMER, TICKS_A_SECOND, Plan, ticks
 from gateway.lab.load.result import Result
 from gateway.lab.load.segments.segment import Segment
-from gateway.lab.load.targets import Target, check_site, describe_site
+from gateway.lab.load.site_checks import check_site, describe_site
+from gateway.lab.load.targets import Target
 from gateway.lab.load.verdict import judge
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

@@ -8,7 +8,7 @@ With --feed-only every line is known beforehand, so even the first copy is only 
 
 from itertools import repeat
 
-from gateway.lab.load.plan import SubscriberSpec, WorkerStats
+from gateway.lab.load.messages import SubscriberSpec, WorkerStats
 from gateway.lab.load.synthetic_feed import SyntheticFeed
 from protocol import feed
 

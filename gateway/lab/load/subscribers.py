@@ -11,17 +11,8 @@ from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.base.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, connect, context_for
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    End,
-    Go,
-    Plan,
-    ReadMode,
-    SubscriberConfig,
-    SubscriberSpec,
-    WorkerStats,
-    ticks,
-)
+from gateway.lab.load.messages import End, Go, SubscriberConfig, SubscriberSpec, WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan, ReadMode, ticks
 from gateway.lab.load.stream import DAY, Stream, Tape
 from protocol import feed
 from protocol.business_days import CLOSE_TIME, OPEN_TIME

@@ -1,16 +1,11 @@
-"""What a load is aimed at, and the checks that come before any of it is sent."""
+"""What a load is aimed at: a site, or any feed."""
 
-import json
-import subprocess
-import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import date
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
 
 import trio
 
@@ -19,31 +14,16 @@ from feedhandler.transport.connection import Resolver, describe, endpoint, resol
 from feedhandler.transport.connection_settings import ConnectionSettings
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
-from gateway.base.worker_process import WorkerProcess
-from gateway.lab.load.plan import (
-    Address,
-    DealerConfig,
-    Plan,
-    ReadMode,
-    SubscriberConfig,
-    SubscriberSpec,
-)
+from gateway.lab.load.messages import Address, DealerConfig, SubscriberConfig, SubscriberSpec
+from gateway.lab.load.plan import Plan, ReadMode
 from gateway.lab.load.provision import Provision, provision
+from gateway.lab.load.site_checks import check_site, describe_site
 from gateway.net.tls_policy import certificates_of
-from gateway.server.admin import Describe, Description
-from gateway.server.commands import running_gateway
+from gateway.server.admin import Description
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
-from protocol.business_days import CLOSE_TIME, EASTERN, BusinessCalendar
 
 _TIMEOUT_SECONDS = 30
-_FASTEST_CLOCK = 10  # any faster, and a few seconds in a queue would make a report late
-_CLOSING_MARGIN = timedelta(minutes=1)
-OWN_SETTINGS = (
-    *("feed.port=0", "queue.port=0", "web.port=0", "site.beta=true"),
-    *("feed.login_interval_seconds=0", "feed.connections_per_user=100000"),
-    "web.request_interval_seconds=0",
-)
 _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "127.0.0.1"}
 
 
@@ -119,55 +99,6 @@ def foreign_feed(plan: Plan, connection: ConnectionSettings) -> Target:
         foreign=True,
     )
     return Target(f"the feed at {endpoint(connection.host, connection.port)}", config)
-
-
-def describe_site(site: Site, patience_seconds: float = _TIMEOUT_SECONDS) -> Description:
-    cure = f"start it with `rtrs-gateway serve {site.folder} --set site.beta=true`"
-    with running_gateway(site, patience_seconds, cure) as gateway:
-        description = gateway.answer_to(Describe()).description
-    assert description is not None
-    return description
-
-
-def check_site(site: Site, found: Description, plan: Plan) -> None:
-    name, settings, now = site.folder, found.settings, wall_time(found.now)
-    if "feed" not in found.ports:
-        raise GatewayError(f"{name} forwards its reports, so it is sent no load: use a gateway.")
-    if plan.dealers and "queue" not in found.ports:
-        raise GatewayError(
-            f"{name} is a relay, which takes no reports: give --dealers 0, or name its gateway "
-            "with --site and the relay with --host, --port and --user."
-        )
-    if not settings.site.beta:
-        raise GatewayError(
-            f"{name} is not marked as a test platform, so it is sent no load: if it is one, serve "
-            "it with --set site.beta=true."
-        )
-    if found.why_not_ready:
-        cure = "see its log" if settings.site.active else "serve it with --set site.active=true"
-        raise GatewayError(f"{name} is not ready, because {found.why_not_ready}: {cure}.")
-    if plan.dealers and found.speed > _FASTEST_CLOCK:
-        raise GatewayError(
-            f"The clock of {name} runs {found.speed:g} times as fast as the real one, so reports "
-            f"would be late by chance: serve it with a --speed of at most {_FASTEST_CLOCK}."
-        )
-    ends = now + timedelta(seconds=plan.seconds * found.speed) + _CLOSING_MARGIN
-    if not found.is_open or ends >= datetime.combine(now, CLOSE_TIME):
-        calendar = settings.policy().calendar
-        day = calendar.on_or_after(now.date() + timedelta(days=found.is_open or now.hour >= 6))
-        state = "would close during the run" if found.is_open else "is closed"
-        raise GatewayError(
-            f"{name} {state}, since its time is {now:%a %F %H:%M}: wait for the Open, or move a "
-            f"simulated clock with `rtrs-gateway clock {name} --to {day}T09:30:00`."
-        )
-    interval = settings.web.request_interval_seconds
-    if plan.pollers and plan.dealers and interval and not (plan.relays or plan.own_relay):
-        most = settings.feed.batch_size / interval
-        if plan.rate is None or plan.rate > most:
-            raise GatewayError(
-                f"A poller of {name} can take only {most:g} lines a second: lower --rate, or "
-                "serve it with --set web.request_interval_seconds=0."
-            )
 
 
 def own_authority(site: Site, settings: Settings) -> Path | None:
@@ -250,41 +181,3 @@ def named_site(
         name = "a temporary site" if own else f"the site {site.folder}"
         both = direct, replace(direct, port=ports["web"])
         yield Target(name, subscribers, dealers, site, alone=own, direct=both)
-
-
-def start_server(stack: ExitStack, name: str, site: Site, *command: str, **popen: Any) -> None:
-    """Run `serve` or `relay` on a temporary site, and return once it listens."""
-    log = site.folder.with_suffix(".log")
-    worker = WorkerProcess(
-        "gateway.cli.main:main",
-        *command,
-        site.folder,
-        *(f"--set={one}" for one in OWN_SETTINGS),
-        stdout=subprocess.DEVNULL,
-        stderr=stack.enter_context(log.open("wb")),
-        start_new_session=True,  # Ctrl-C is ours to handle: the last replies must still come
-        **popen,
-    )
-    stack.callback(worker.close)
-    give_up_at = time.monotonic() + _TIMEOUT_SECONDS
-    while json.dumps("serving") not in log.read_text():
-        if worker.process.poll() is not None or time.monotonic() > give_up_at:
-            raise GatewayError(f"{name} did not start ({last_words(site)}).")
-        time.sleep(0.02)
-
-
-def last_words(site: Site) -> str:
-    """The end of the log of a server that `start_server` started."""
-    said = site.folder.with_suffix(".log").read_text()
-    return said.strip().rpartition("\n")[2].rstrip(".") or "it said nothing"
-
-
-@contextmanager
-def own_site(plan: Plan) -> Iterator[Target]:
-    """A real `serve` process, with nothing changed but its ports and its limits on one user."""
-    day = BusinessCalendar().on_or_after(datetime.now(EASTERN).date())
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtrs-load-")))
-        site = Site.create(folder / "site")
-        start_server(stack, "The temporary gateway", site, "serve", "--clock", f"{day}T10:00:00")
-        yield stack.enter_context(named_site(site, plan, AddressOverride(), own=True))

@@ -17,17 +17,8 @@ from gateway.base.worker_process import pipe_to_parent
 from gateway.lab.load.client_reader import ClientConfig, ClientReader
 from gateway.lab.load.dealers import Dealers
 from gateway.lab.load.hops import Hops, HopsConfig
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    Allow,
-    DealerConfig,
-    End,
-    Go,
-    SubscriberConfig,
-    WorkerStats,
-    resident_bytes,
-    ticks,
-)
+from gateway.lab.load.messages import Allow, DealerConfig, End, Go, SubscriberConfig, WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND, resident_bytes, ticks
 from gateway.lab.load.subscribers import Subscribers
 
 STATS_TICKS = TICKS_A_SECOND // 10

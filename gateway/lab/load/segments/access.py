@@ -15,13 +15,8 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.provision import Provision, provision
-from gateway.lab.load.targets import (
-    check_site,
-    describe_site,
-    local_host,
-    own_authority,
-    read_modes,
-)
+from gateway.lab.load.site_checks import check_site, describe_site
+from gateway.lab.load.targets import local_host, own_authority, read_modes
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from gateway.lab.load.figures import TICKS_A_MS, new_histogram, summarise
-from gateway.lab.load.plan import Faults
+from gateway.lab.load.messages import Faults
 from gateway.lab.load.result import Latency, SeenLines
 from gateway.lab.load.segments.line_record import BLOCK_LINES
 from gateway.lab.load.stream import DAY

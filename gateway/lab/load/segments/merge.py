@@ -11,12 +11,13 @@ from gateway.base.errors import GatewayError
 from gateway.lab.load import pace
 from gateway.lab.load.figures import TICKS_A_MS, new_histogram, summarise
 from gateway.lab.load.histogram import Histogram
-from gateway.lab.load.plan import Faults
+from gateway.lab.load.messages import Faults
+from gateway.lab.load.notes import others_note
 from gateway.lab.load.result import Fault, Interval, Result, SegmentRecord, Spread
 from gateway.lab.load.saved import plan_of
 from gateway.lab.load.segments import between
 from gateway.lab.load.segments.segment import ALONE
-from gateway.lab.load.verdict import NO_FAULT, fault_summary, headline_of, others_note
+from gateway.lab.load.verdict import NO_FAULT, fault_summary, headline_of
 
 _EACH_MACHINES_OWN = ("processes", "drain_seconds")
 

@@ -14,13 +14,14 @@ from feedhandler.transport.connection import certificate_fault, describe, endpoi
 from gateway.base.beta_status import PATH, BetaStatus
 from gateway.base.errors import GatewayError
 from gateway.lab.load.links import CONNECT_SECONDS, context_for
-from gateway.lab.load.plan import Address, Plan
+from gateway.lab.load.messages import Address
+from gateway.lab.load.plan import Plan
 from gateway.lab.load.segments import clocks
 from gateway.lab.load.segments.access import Access
+from gateway.lab.load.site_checks import check_site
 from gateway.lab.load.targets import (
     AddressOverride,
     Target,
-    check_site,
     look_up,
     site_dealers,
     site_subscribers,

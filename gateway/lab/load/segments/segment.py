@@ -13,7 +13,8 @@ import msgspec
 from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, wall_time
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, Go, Plan, ReadMode, ticks
+from gateway.lab.load.messages import Go
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan, ReadMode, ticks
 from gateway.lab.load.result import Machine, Result, SegmentRecord
 from gateway.lab.load.schedule import Stage
 from gateway.lab.load.segments import clocks

@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, Plan, WorkerStats
+from gateway.lab.load.messages import WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.result import Result
 from gateway.lab.load.schedule import Schedule
 from gateway.lab.load.shapes import read_stages

@@ -6,14 +6,8 @@ import pytest
 
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    Plan,
-    ReadMode,
-    SubscriberSpec,
-    WorkerStats,
-    line_key,
-)
+from gateway.lab.load.messages import SubscriberSpec, WorkerStats, line_key
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan, ReadMode
 from gateway.lab.load.stream import DAY, Stream, Tape
 from gateway.lab.load.verdict import judge
 from gateway.lab.reports import Shown

@@ -10,7 +10,8 @@ import pytest
 from gateway.lab.load import client_output, downstream_verdict, stream
 from gateway.lab.load.client_output import ClientOutput
 from gateway.lab.load.hops import Hop
-from gateway.lab.load.plan import CLIENT_READER, TICKS_A_SECOND, Faults, Plan, ReadMode
+from gateway.lab.load.messages import Faults
+from gateway.lab.load.plan import CLIENT_READER, TICKS_A_SECOND, Plan, ReadMode
 from gateway.lab.load.result import Process
 from gateway.lab.load.stream import Tape
 from gateway.lab.load.synthetic_feed import SyntheticFeed

@@ -15,22 +15,14 @@ from msgspec import structs
 
 from gateway.lab.load import deliveries
 from gateway.lab.load.deliveries import FEED_SERVER, Deliveries
-from gateway.lab.load.feed_only_site import feed_only_site
 from gateway.lab.load.figures import Bucket, Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import (
-    TICKS_A_SECOND,
-    Allow,
-    Go,
-    Plan,
-    ReadMode,
-    SubscriberSpec,
-    WorkerStats,
-    ticks,
-)
+from gateway.lab.load.messages import Allow, Go, SubscriberSpec, WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan, ReadMode, ticks
 from gateway.lab.load.publisher import sample_lines
 from gateway.lab.load.schedule import Stage
 from gateway.lab.load.stream import Stream, Tape
+from gateway.lab.load.temp_site import feed_only_site
 from gateway.lab.load.verdict import judge
 from protocol import feed
 from protocol.feed.web import GET_NEXT_PATHS

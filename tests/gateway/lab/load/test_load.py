@@ -24,7 +24,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of
 from gateway.cli.main import main
 from gateway.lab.load.plan import Plan
-from gateway.lab.load.targets import check_site, describe_site
+from gateway.lab.load.site_checks import check_site, describe_site
 from gateway.site.settings import Settings, SiteSettings
 from gateway.store import database
 from tests.gateway.store.test_workers import has_ended

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from gateway.lab.load.figures import Figures, new_histogram
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, Faults, Plan, SubscriberConfig
+from gateway.lab.load.messages import Faults, SubscriberConfig
+from gateway.lab.load.plan import TICKS_A_SECOND, Plan
 from gateway.lab.load.segments import between, clocks
 from gateway.lab.load.segments.line_record import LineRecord
 from gateway.lab.load.segments.segment import Segment, share_of

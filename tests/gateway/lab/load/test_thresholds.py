@@ -13,7 +13,8 @@ from gateway.lab.load import text
 from gateway.lab.load.baseline import read_baseline
 from gateway.lab.load.figures import Figures
 from gateway.lab.load.latency_join import LatencyJoin
-from gateway.lab.load.plan import TICKS_A_SECOND, WorkerStats
+from gateway.lab.load.messages import WorkerStats
+from gateway.lab.load.plan import TICKS_A_SECOND
 from gateway.lab.load.thresholds import Thresholds
 from gateway.lab.load.verdict import judge
 from tests.gateway.lab.load.queue_model import modelled, plan_of, staged

@@ -9,7 +9,8 @@ import pytest
 import uvloop
 
 from gateway.lab.load import worker
-from gateway.lab.load.plan import Go, WorkerStats, ticks
+from gateway.lab.load.messages import Go, WorkerStats
+from gateway.lab.load.plan import ticks
 
 
 def test_stats_that_overfill_the_pipe_arrive_whole(monkeypatch):
