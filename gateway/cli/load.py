@@ -234,8 +234,8 @@ def _foreign_feed(plan: Plan, options: dict[str, Any]) -> targets.Target:
 def _override(options: dict[str, Any], given: list[str]) -> targets.AddressOverride:
     if others := [one for one in given if one not in targets.AddressOverride.__dataclass_fields__]:
         raise click.UsageError(
-            f"--site makes its own accounts and knows its limits: drop {flag_of(others[0])}, or give "
-            "--user to read through a relay of your own."
+            f"--site makes its own accounts and knows its limits: drop {flag_of(others[0])}, or "
+            "give --user to read through a relay of your own."
         )
     override = targets.AddressOverride(**{name: options[name] for name in given})
     with wrong_call():

@@ -75,11 +75,13 @@ def _sustained(rate: float, result: Result) -> float:
     """
     growth = 0.0
     whole = [one for one in result.timeline if one.second <= result.plan["seconds"]]
+    if len(whole) < 2:  # the queue's draining shows its growth too
+        whole = result.timeline[:2]
     for name in () if result.plan["stages"] else (result.headline, "client"):
         seen = [one for one in whole if name in one.latency_ms]
         if len(seen) > 1:
             added_ms = seen[-1].latency_ms[name].p50 - seen[0].latency_ms[name].p50
-            growth = max(growth, added_ms / 1000 / (seen[-1].second - seen[0].second))
+            growth = max(growth, added_ms / 1000 / max(seen[-1].second - seen[0].second, 1))
     return round(min(pace.achieved(result), rate * max(1 - growth, 0)), 1)
 
 

@@ -24,6 +24,12 @@ def test_the_capacity_is_found_from_above_or_below_and_what_gave_way_is_named(ca
     assert result.summary.startswith("The capacity is ")
 
 
+def test_trials_of_a_second_do_not_take_a_queue_for_capacity():
+    plan = plan_of(500, 1, max_p99_ms=1000)
+    _, result = find_capacity(plan, lambda plan: modelled(plan, 1000), lambda _: None)
+    assert 900 <= result.capacity.rate <= 1100
+
+
 def test_a_threshold_on_latency_sets_the_capacity_if_it_gives_way_first():
     result = search(
         lambda plan: modelled(plan, delay_ms=lambda due: 1200 * (due < 1 < plan.rate / 120))
