@@ -74,6 +74,14 @@ class DealerConfig:
 
 
 @dataclass(frozen=True, slots=True)
+class PublisherConfig:
+    plan: Plan
+    folder: Path
+    settings: tuple[str, ...]
+    day: date
+
+
+@dataclass(frozen=True, slots=True)
 class Go:
     start: int
     site_time: datetime | None = None  # no later than the site's own at `start`

@@ -6,7 +6,6 @@ the store would be read.
 """
 
 import asyncio
-from dataclasses import dataclass
 from datetime import date, datetime
 from heapq import nlargest
 from multiprocessing.connection import Connection
@@ -17,7 +16,7 @@ from gateway.base.errors import GatewayError
 from gateway.base.instants import SECOND, instant_of
 from gateway.feed.server import FeedServer
 from gateway.lab.load import worker
-from gateway.lab.load.messages import Allow, End, Go, WorkerStats
+from gateway.lab.load.messages import Allow, End, Go, PublisherConfig, WorkerStats
 from gateway.lab.load.plan import OVERTIME, TICKS_A_SECOND, Plan, ticks
 from gateway.lab.load.synthetic_feed import START_TIME, SyntheticFeed
 from gateway.lab.market import Market
@@ -32,14 +31,6 @@ _OPEN_POSITION = 1  # in the feed log of a new site
 _BATCH_SECONDS = 0.001  # of the schedule: the loop's timers are no finer
 _LINES_A_TURN = 4096  # then the loop writes to the sockets
 _WINDOW_LINES = 8192  # flat out, more are added once no prompt subscriber has this many waiting
-
-
-@dataclass(frozen=True, slots=True)
-class PublisherConfig:
-    plan: Plan
-    folder: Path
-    settings: tuple[str, ...]
-    day: date
 
 
 class _Reader(StoreReader):

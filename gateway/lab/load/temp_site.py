@@ -13,8 +13,8 @@ from typing import Any
 
 from gateway.base.errors import GatewayError
 from gateway.base.worker_process import WorkerProcess
+from gateway.lab.load.messages import PublisherConfig
 from gateway.lab.load.plan import Plan
-from gateway.lab.load.publisher import PublisherConfig
 from gateway.lab.load.targets import AddressOverride, Target, named_site
 from gateway.site.folder import Site
 from protocol.business_days import EASTERN, BusinessCalendar

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from pkgutil import resolve_name
 from typing import Any, Protocol
 
 import uvloop
@@ -14,7 +15,6 @@ import uvloop
 from feedhandler.support.console import configure_logging
 from gateway.base.errors import GatewayError
 from gateway.base.worker_process import pipe_to_parent
-from gateway.lab.load.client_reader import ClientConfig, ClientReader
 from gateway.lab.load.dealers import Dealers
 from gateway.lab.load.hops import Hops, HopsConfig
 from gateway.lab.load.messages import Allow, DealerConfig, End, Go, SubscriberConfig, WorkerStats
@@ -43,14 +43,15 @@ class Side(Protocol):
 _SIDES: dict[type, Callable[[Any], Side]] = {
     DealerConfig: Dealers,
     SubscriberConfig: Subscribers,
-    ClientConfig: ClientReader,
     HopsConfig: Hops,
 }
 
 
 async def _work(pipe: Connection) -> None:
     config = pipe.recv()
-    await follow_orders(_SIDES[type(config)](config), pipe)
+    # The client's reader imports much that would slow the start of every other worker.
+    side = _SIDES.get(type(config)) or resolve_name("gateway.lab.load.client_reader:ClientReader")
+    await follow_orders(side(config), pipe)
 
 
 async def follow_orders(

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from click.testing import CliRunner
 
+from gateway.cli.main import main
 from tests.gateway.lab.load.test_load import PASSWORD, refusal, running
 from tests.gateway.server.relay.samples import RelayProcess
 from tests.gateway.store.test_workers import has_ended
@@ -82,13 +84,13 @@ def test_a_client_that_cannot_log_in_stops_the_run_before_any_load(beta):
     assert "exited with status 1 before it logged in" in said
 
 
-def test_the_client_ends_when_the_run_is_killed(beta):
-    with running(
-        "--site", beta.site.folder, *SHORT, "--seconds", 600, "--client", TOY + " hang:1"
-    ) as run:
+@pytest.mark.process
+def test_the_workers_the_temporary_gateway_and_the_client_end_when_the_run_is_killed(tmp_path):
+    with running("--seconds", 600, "--client", f"{TOY} hang:1", TMPDIR=str(tmp_path)) as run:
+        assert len(psutil.Process(run.pid).children()) == 4
         children = psutil.Process(run.pid).children(recursive=True)
-        [client] = [one for one in children if "hang:1" in one.cmdline()]
-    wait_for(lambda: has_ended(client.pid), "the client to end")
+        assert any("hang:1" in one.cmdline() for one in children)
+    wait_for(lambda: all(has_ended(one.pid) for one in children), "them to end")
 
 
 def test_a_relay_of_the_users_own_is_measured_end_to_end(beta, load, tmp_path):
@@ -103,6 +105,23 @@ def test_a_relay_of_the_users_own_is_measured_end_to_end(beta, load, tmp_path):
         result, output = load(*options, "--user", "vendor")
     assert "PASSED" in output and "through the relay at localhost" in result["target"]
     assert samples(result, "hop_0", "hop_1", "feed") == [result["lines"]] * 3
+
+
+def test_relays_and_a_client_read_a_site_with_its_own_and_client_certificates(
+    serve, load, tmp_path
+):
+    other = make_site(tmp_path / "authority")
+    issue = ["certificate", "issue", other.folder, "load", "--output", ours := tmp_path / "us.pem"]
+    assert CliRunner().invoke(main, list(map(str, issue))).exit_code == 0
+    files = {"certificate": "server.pem", "key": "server.key", "client_ca": "ca.pem"}
+    settings = [f"tls.{name}={other.certs / file}" for name, file in files.items()]
+    site = serve("site.beta=true", *settings, speed=1).site
+    options = ("--site", site.folder, *SHORT, "--ca", other.ca_file)
+    assert "give --certificate" in refusal(*options)
+    options += ("--certificate", ours, "--max-lag", 60, "--wait", 60)
+    result, output = load(*options, "--relays", 1, "--client", TOY)
+    assert "PASSED" in output
+    assert samples(result, "hop_0", "hop_1", "client") == [result["lines"]] * 3
 
 
 FEED = ("--host", "localhost", "--user", "vendor")

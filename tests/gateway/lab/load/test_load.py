@@ -27,7 +27,6 @@ from gateway.lab.load.plan import Plan
 from gateway.lab.load.site_checks import check_site, describe_site
 from gateway.site.settings import Settings, SiteSettings
 from gateway.store import database
-from tests.gateway.store.test_workers import has_ended
 from tests.support.sites import ACCOUNTS, MONDAY, wait_for
 
 PASSWORD = {"RTRS_PASSWORD": ACCOUNTS["vendor"][1]}
@@ -205,14 +204,6 @@ def test_ctrl_c_gives_a_partial_report_and_leaves_nothing(tmp_path):
     assert result["sent"] == sum(one["sent"] for one in timeline) > 0
     assert (result["unsent"], result["faults"]) == (0, [])
     assert not list(temp.iterdir()) and not psutil.wait_procs(children, timeout=10)[1]
-
-
-@pytest.mark.process
-def test_the_workers_and_the_temporary_gateway_end_when_the_run_is_killed(tmp_path):
-    with running("--seconds", 600, TMPDIR=str(tmp_path)) as load:
-        children = psutil.Process(load.pid).children()
-    assert len(children) == 3
-    wait_for(lambda: all(has_ended(one.pid) for one in children), "them to end")
 
 
 @pytest.mark.parametrize(
