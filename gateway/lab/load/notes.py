@@ -69,6 +69,8 @@ def caveats(plan: Plan, join: LatencyJoin) -> list[str]:
             f"This machine was crowded, with a load average of {waiting:.1f} on {cores} cores, so "
             "the figures include time spent waiting for a core."
         )
+    if not (plan.subscribers or plan.client or plan.relays or plan.own_relay):
+        notes.append("With no subscribers, only the replies were checked, and not the feed.")
     if not join.judged:
         notes.append("Some replies or lines were still on their way, so the end was not checked.")
     if totals["backlog"]:

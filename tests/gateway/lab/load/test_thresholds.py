@@ -63,6 +63,10 @@ def test_a_rate_that_was_not_reached_leads_the_verdict_and_shows_in_the_progress
     assert progress(plan, result, capsys)[1].endswith("rate not reached: 100/s offered, 37 behind")
 
 
+def test_a_run_without_subscribers_says_that_the_feed_was_not_checked():
+    assert "only the replies were checked" in text.summary(modelled(plan_of(10, 1)))
+
+
 def test_a_burst_that_was_only_queued_was_not_reached_though_the_mean_was():
     result = modelled(staged("10:1,1000:1,10:8"), capacity=250)
     assert result.reports_a_second == result.offered_a_second == 109
