@@ -87,9 +87,9 @@ def test_a_client_that_cannot_log_in_stops_the_run_before_any_load(beta):
 @pytest.mark.process
 def test_the_workers_the_temporary_gateway_and_the_client_end_when_the_run_is_killed(tmp_path):
     with running("--seconds", 600, "--client", f"{TOY} hang:1", TMPDIR=str(tmp_path)) as run:
-        assert len(psutil.Process(run.pid).children()) == 4
-        children = psutil.Process(run.pid).children(recursive=True)
-        assert any("hang:1" in one.cmdline() for one in children)
+        children = psutil.Process(run.pid).children()
+        children += [one for own in children for one in own.children() if "hang:1" in one.cmdline()]
+    assert len(children) == 5
     wait_for(lambda: all(has_ended(one.pid) for one in children), "them to end")
 
 
