@@ -26,6 +26,7 @@ from gateway import dealer
 from gateway.dealer.spool_file import open_spool
 from gateway.ops.restore import restore_site
 from gateway.ops.verify import verify_site
+from gateway.reporting.overlay_state import RESEND
 from gateway.site import certificates
 from gateway.site.folder import Site
 from gateway.store import database
@@ -33,7 +34,7 @@ from tests.release.pins import documented_metrics
 from tests.release.story import ACCOUNTS, FIXTURES, unpack, write_blotter
 from tests.support.clients import FeedClient, queue_client, subscriber, tags
 from tests.support.portal import PortalClient
-from tests.support.sites import GatewayProcess
+from tests.support.sites import GatewayProcess, gateway_command
 
 VERSIONS = sorted(path.name for path in FIXTURES.iterdir())
 REMAKE = "append a migration or, before a release, run `python -m tests.release.make_fixtures`"
@@ -190,6 +191,27 @@ def test_the_backup_restores_whole(folder):
     assert site.settings_file.read_bytes() == (folder / "site/gateway.toml").read_bytes()
     lines = sql(site.store_file, "SELECT line FROM feed_log ORDER BY position")
     assert shown(line.decode().strip() for (line,) in lines) == MONDAY + TUESDAY
+
+
+@pytest.mark.process
+def test_a_site_is_read_as_it_is_before_it_is_served(folder):
+    site = Site(folder / "site")
+    before = sql(site.store_file, "PRAGMA user_version")
+    for row, user in (("C1", "1563"), ("T1", "CLRG")):
+        reports = dealer.read_reports(write_blotter(folder / "again.csv", row))
+        at = datetime(2026, 3, 3, 9, 30)
+        (outcome,) = dealer.check(reports, site=site.folder, user=user, at=at).outcomes
+        assert (outcome.status, outcome.note) == ("satisfactory", RESEND)
+    for shows, *command in (
+        ("C1", "audit", site.folder, "--xref", "C1"),
+        ("1000000001", "audit", site.folder, "--control-number", "1000000001"),
+        ("ACME.GA", "trace", "prices", site.folder, "--date", "2026-03-02"),
+        ("vendor", "user", "list", site.folder),
+        ("sound", "verify", site.folder),
+    ):
+        done = gateway_command(*command)
+        assert done.returncode == 0 and shows in done.stdout, (command, done.stdout, done.stderr)
+    assert sql(site.store_file, "PRAGMA user_version") == before
 
 
 def log_in(gateway, user):

@@ -13,6 +13,8 @@ _BLOCK_BITS = 13  # as the schema has it
 _BLOCKS_SAMPLED = 2
 _GROWTH = 4
 
+# `rtrs-dealer check --site` also reads a store of format 1, which has none.
+_HAS_KEYS = "SELECT 1 FROM sqlite_master WHERE name = 'trace_keys'"
 _KEYED = (
     "SELECT control_number FROM trace_keys WHERE block IN (SELECT value FROM json_each(:blocks))"
     " AND key IN (SELECT value FROM json_each(:keys))"
@@ -49,7 +51,7 @@ def bodies(
     query = "SELECT body FROM trace_trades WHERE control_number BETWEEN :first AND :last"
     given = {**given, "first": numbers.start, "last": numbers.stop - 1}
     order = f"{conditions} ORDER BY control_number DESC"
-    if not filters:
+    if not filters or not store.execute(_HAS_KEYS).fetchone():
         yield from (body for (body,) in store.execute(query + order, given))
         return
     blocks, count = _blocks(store, given), 1
