@@ -58,6 +58,7 @@ class Run(Exchange):
         require_plain_dates(self._given_to_trace, site.today())
         self._unreadable = {number for number, one in enumerate(reports) if one.fault}
         readable = [one for n, one in enumerate(reports) if n not in self._unreadable]
+        spool.widen_cache()
         with spool.transaction():  # so that `replies` keeps nothing between these steps
             spool.fill_deadlines()
             others = spool.latest() if hands_over else []

@@ -32,6 +32,10 @@ def _digest(report: AnyReport) -> bytes:
 class Spool(ReplyTable):
     """It knows a report that it has had before, whole or by its receipt."""
 
+    def widen_cache(self) -> None:
+        """For the indexes of a large run. A forwarding site has a spool for each account."""
+        self._execute("PRAGMA cache_size = -8000")  # KiB
+
     def has(self, report: AnyReport) -> bool:
         """Tell whether its reference is in use."""
         query = (

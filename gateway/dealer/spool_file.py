@@ -349,7 +349,6 @@ def _format(connection: sqlite3.Connection, folder: Path) -> int:
 def _migrate(connection: sqlite3.Connection, folder: Path) -> None:
     _format(connection, folder)
     make_durable(connection)
-    connection.execute("PRAGMA cache_size = -8000")  # KiB, for the indexes of a large run
     migrate(connection, _APPLICATION_ID, MIGRATIONS)
 
 

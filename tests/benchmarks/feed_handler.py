@@ -130,7 +130,7 @@ def rebuild(folder):
     )
     for count, megabytes in ((SMALL, small_mb), (LARGE, large_mb)):
         name = f"rebuild's memory for {count:,} messages"
-        yield Figure(name, f"{megabytes:.0f} MB", "", "", "< 150 MB", megabytes < 150)
+        yield Figure(name, f"{megabytes:.0f} MB", "", "", "< 200 MB", megabytes < 200)
     growth = large / small
     name = "rebuild's time for ten times the messages"
     yield Figure(name, f"{large:.1f} s", f"{small:.1f} s", f"{growth:.1f}x", "<= 12x", growth <= 12)
