@@ -23,7 +23,7 @@ quick: install
 
 # More workers than a small machine has cores, since many tests wait for a server.
 test: install
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import signal
 from contextlib import ExitStack, contextmanager
@@ -41,6 +42,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if PROCESS_FIXTURES.intersection(item.fixturenames):
             item.add_marker("process")
+    # The files that start processes go first, so that no worker ends the run alone with a slow one.
+    slow = {item.path for item in items if item.get_closest_marker("process")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 def pytest_collection_finish():
@@ -54,6 +58,12 @@ def pytest_runtest_makereport(item, call):
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure in CI: {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def log_level():
+    """A command that a test ran in this process may have silenced the log."""
+    logging.root.setLevel(logging.WARNING)
 
 
 @pytest.fixture(scope="session")

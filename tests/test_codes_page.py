@@ -10,7 +10,8 @@ def test_the_page_is_what_the_tables_give():
 
 
 def test_every_rejection_in_the_core_has_a_cause_and_a_cure(pytestconfig):
-    sources = (pytestconfig.rootpath / "gateway/core").rglob("*.py")
+    core = pytestconfig.rootpath / "gateway/core"
+    sources = set(core.rglob("*.py")) - {core / "rttm/dk_reasons.py"}  # a dealer gives those
     used = {code for path in sources for code in re.findall(r'"([EF]\d{3})"', path.read_text())}
     assert "F999" in used
     assert used - set(ADVICE) == set()
