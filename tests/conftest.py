@@ -33,7 +33,7 @@ settings.load_profile("seeded")
 # The fixtures that start a process. A test that starts its own is marked by hand.
 PROCESS_FIXTURES = {
     *("serve", "serve_shared", "serve_portal"),
-    *("bridged", "broker", "chromium", "nats", "postfix", "rabbitmq"),
+    *("bridged", "broker", "chromium", "nats", "postfix", "rabbitmq", "scorecard_of"),
 }
 
 

@@ -263,6 +263,7 @@ def test_an_access_file_sends_nothing_late_or_to_a_site_that_is_not_beta(
     assert "not marked as a test platform" in refusal(*options, int(time.time()) + 60)
 
 
+@pytest.mark.process
 def test_the_kubernetes_jobs_command_across_network_namespaces(tmp_path, report):
     script = re.search(r"- \|\n((?: {14}.*\n)+)", JOB.read_text())[1]
     script = script.replace("rtrs-gateway", " ".join(GATEWAY))

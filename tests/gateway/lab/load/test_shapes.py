@@ -67,6 +67,7 @@ def test_impossible_options_are_refused_before_anything_starts(arguments, words)
     assert words in refusal(*arguments.split(), status=2)
 
 
+@pytest.mark.process
 def test_dealers_follow_the_stages_and_a_better_baseline_fails_the_run(tmp_path):
     earlier = json.loads(Path(__file__).with_name("result_of_0_1_0.json").read_text())
     (baseline := tmp_path / "base.json").write_text(
@@ -82,6 +83,7 @@ def test_dealers_follow_the_stages_and_a_better_baseline_fails_the_run(tmp_path)
     assert ran.stdout.splitlines()[-1].startswith("FAILED. Regression: the rate is ")
 
 
+@pytest.mark.process
 def test_a_search_runs_real_trials(tmp_path):
     """No line can meet this threshold, and no lower rate would give a trial enough to judge."""
     arguments = "--find-capacity --profile open --rate 60 --seconds 0.5 --max-p99 0.001"
