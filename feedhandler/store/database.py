@@ -2,13 +2,11 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
-
-import msgspec
 
 from feedhandler.store.schema import APPLICATION_ID, CUSIP_INDEX, MIGRATIONS
 from feedhandler.support.errors import FeedHandlerError
@@ -70,11 +68,6 @@ def explained(path: Path) -> Iterator[None]:
             case _:
                 cure = "check that its folder exists, and that you may write there"
         raise StoreError(f"Cannot use the store {path} ({error}): {cure}.") from error
-
-
-def as_json(values: Iterable[int | str]) -> str:
-    """Return a parameter for `json_each`."""
-    return msgspec.json.encode(list(values)).decode()
 
 
 def insert_rows(

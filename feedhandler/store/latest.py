@@ -11,7 +11,8 @@ import sqlite3
 from collections.abc import Iterable
 from enum import IntEnum
 
-from feedhandler.store.database import as_json, insert_rows
+from feedhandler.store.database import insert_rows
+from feedhandler.support.sqlite_library import as_json
 
 
 class Cause(IntEnum):

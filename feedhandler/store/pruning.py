@@ -24,9 +24,9 @@ from msgspec.structs import replace
 
 from feedhandler.store import archive as layout
 from feedhandler.store.archive import Archive, ArchiveError
-from feedhandler.store.database import as_json, explained
+from feedhandler.store.database import explained
 from feedhandler.store.reader import PRUNED, PRUNED_DAY, Pruning, StoreReader
-from feedhandler.support.sqlite_library import connect, make_durable
+from feedhandler.support.sqlite_library import as_json, connect, make_durable
 
 Progress = Callable[[str, int, int], None]  # a stage, how much of it is done, and of how much
 

@@ -11,8 +11,8 @@ from datetime import UTC, date, datetime, time, timedelta
 
 from msgspec import Struct
 
-from feedhandler.store.database import as_json
 from feedhandler.store.schema import field
+from feedhandler.support.sqlite_library import as_json
 from protocol.business_days import EASTERN
 
 Query = tuple[str, tuple[object, ...]]  # SQL, and its parameters

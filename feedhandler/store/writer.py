@@ -15,6 +15,7 @@ from feedhandler.store.latest import Revision, Version
 from feedhandler.store.reader import HELD, PRUNED_DAY, StoreReader
 from feedhandler.store.schema import CUSIP_INDEX, pack
 from feedhandler.store.selection import microseconds
+from feedhandler.support.sqlite_library import as_json
 from protocol.business_days import BusinessCalendar
 from protocol.feed import Close, Open, Trade, TransactionType
 from protocol.feed.memo import Memo
@@ -249,7 +250,7 @@ class FeedStore(StoreReader):
         for sequence, held in self._database.execute(
             f"SELECT sequence, line FROM lines WHERE {HELD}"
             " AND sequence IN (SELECT value FROM json_each(?))",
-            (day, database.as_json(new)),
+            (day, as_json(new)),
         ):
             line, message = offered = new.pop(sequence)
             if line != held and message is not None and message != decode_numbered(held):
@@ -329,7 +330,7 @@ class FeedStore(StoreReader):
             for control_number, last_day, sequence, as_of in self._database.execute(
                 "SELECT control_number, day, sequence, CASE WHEN is_row THEN as_of ELSE '' END"
                 " FROM json_each(?) CROSS JOIN pruned ON control_number = value",
-                (database.as_json(trade.control_number for trade in trades.values()),),
+                (as_json(trade.control_number for trade in trades.values()),),
             )
         }
         return {
@@ -342,7 +343,7 @@ class FeedStore(StoreReader):
     def _supersede(self, day: str, sequences: list[int]) -> None:
         chosen = f"{HELD} AND sequence IN (SELECT value FROM json_each(?))"
         for start in range(0, len(sequences), _BATCH_LINES):
-            values = (day, database.as_json(sequences[start : start + _BATCH_LINES]))
+            values = (day, as_json(sequences[start : start + _BATCH_LINES]))
             query = f"SELECT control_number FROM lines WHERE {chosen} AND kind = 'trade'"
             trades = [key for (key,) in self._database.execute(query, values)]
             self._database.execute(
@@ -350,7 +351,7 @@ class FeedStore(StoreReader):
                 (self._received_at, *values),
             )
             Revision(self._database, self._watermarks).recompute(trades)
-            for (key,) in self._database.execute(_ARCHIVED_AGAIN, (database.as_json(trades),)):
+            for (key,) in self._database.execute(_ARCHIVED_AGAIN, (as_json(trades),)):
                 log.warning("trade %s stands as archived again, but the changes remove it", key)
         if sequences:
             self._database.execute(

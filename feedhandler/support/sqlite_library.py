@@ -1,12 +1,19 @@
 """Opens and migrates the SQLite files: the feed store, the gateway's store and the spool."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 OLDEST = (3, 34)  # RHEL 9's, on which .ci/run tests the stores
+
+
+def as_json(values: Iterable[int | str]) -> str:
+    """Return a parameter for `json_each`."""
+    return msgspec.json.encode(list(values)).decode()
 
 
 def require_sqlite(failure: type[Exception]) -> None:

@@ -164,7 +164,7 @@ def load(
 
     with failures():
         if shape.find_capacity:
-            plan, result = find_capacity(plan, run, partial(click.echo, err=True))
+            _, result = find_capacity(plan, run, partial(click.echo, err=True))
         else:
             result = run(plan)
     result = thresholds.applied_to(result)

@@ -7,7 +7,7 @@ import click
 from click import IntRange, UsageError
 
 from feedhandler.support.options import RealRange, number_option, together
-from gateway.cli.load_flags import flag_of, is_given
+from gateway.cli.load_flags import require_with
 from gateway.cli.options import wrong_call
 from gateway.lab.client_process import Client
 from gateway.lab.load.client_reader import PLACEHOLDERS
@@ -51,9 +51,8 @@ class DownstreamOptions:
     @classmethod
     def take(cls, options: dict[str, Any]) -> "DownstreamOptions":
         taken = cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
-        for name in ("max_lag", "wait"):
-            if taken.client is None and is_given(name):
-                raise UsageError(f"{flag_of(name)} means nothing alone: give --client too.")
+        require_with("max_lag", "client")
+        require_with("wait", "client")
         if taken.client is not None:
             with wrong_call():
                 Client(taken.client, dict.fromkeys(PLACEHOLDERS, ""), None)

@@ -15,3 +15,8 @@ def given_options() -> list[str]:
 def flag_of(name: str) -> str:
     parameters = click.get_current_context().command.params
     return next(one.opts[0] for one in parameters if one.name == name)
+
+
+def require_with(name: str, needed: str) -> None:
+    if is_given(name) and not is_given(needed):
+        raise click.UsageError(f"{flag_of(name)} means nothing alone: give {flag_of(needed)} too.")

@@ -10,7 +10,7 @@ from click import UsageError
 from feedhandler.support.errors import restated
 from feedhandler.support.options import RealRange, file_option, number_option, together
 from gateway.base.errors import GatewayError
-from gateway.cli.load_flags import flag_of, is_given
+from gateway.cli.load_flags import flag_of, is_given, require_with
 from gateway.cli.options import wrong_call
 from gateway.lab.load.baseline import read_baseline
 from gateway.lab.load.plan import Plan
@@ -24,7 +24,6 @@ _CLASHES = (
     ("stages", ("rate", "seconds", "profile", "find_capacity"), "sets the rate and the length"),
     ("multiple", ("rate",), "sets the rate"),
 )
-_NEEDS = {"multiple": "profile", "max_regression": "baseline"}
 
 
 def _stages(_: click.Context, __: click.Parameter, text: str | None) -> tuple[Stage, ...]:
@@ -84,11 +83,8 @@ class ShapeOptions:
         for name, others, why in _CLASHES:
             if is_given(name) and (other := next(filter(is_given, others), None)):
                 raise UsageError(f"{flag_of(name)} {why}: drop it or {flag_of(other)}.")
-        for name, needed in _NEEDS.items():
-            if is_given(name) and not is_given(needed):
-                raise UsageError(
-                    f"{flag_of(name)} means nothing alone: give {flag_of(needed)} too."
-                )
+        require_with("multiple", "profile")
+        require_with("max_regression", "baseline")
         return cls(**{name: options.pop(name) for name in cls.__dataclass_fields__})
 
     def shaped(self, plan: Plan) -> Plan:

@@ -2,6 +2,7 @@
 
 import csv
 import http.client
+import io
 import re
 from html import unescape
 from html.parser import HTMLParser
@@ -133,6 +134,12 @@ class PortalClient:
 
     def upload(self, path, data, name="blotter.csv"):
         return self.request("POST", path, *self.multipart(data, name))
+
+
+def table(client, path):
+    answer = client.get(path)
+    assert answer.status == 200 and "attachment" in answer.headers["content-disposition"]
+    return list(csv.DictReader(io.StringIO(answer.html)))
 
 
 def browse(page, gateway, user, password=None):

@@ -34,9 +34,12 @@ def worst_first(codes: Collection[str]) -> tuple[str, ...]:
     return tuple(sorted(codes, key=lambda code: (_RANKS[code[0]], code))) if codes else ()
 
 
+NOTHING_TO_CORRECT = ("N913", "S90A")
+
+
 def to_correct(codes: Collection[str]) -> list[str]:
     """Lateness is no error here, since nothing corrects it (v3.0 section 2.9)."""
-    return [code for code in codes if code not in ("N913", "S90A")]
+    return [code for code in codes if code not in NOTHING_TO_CORRECT]
 
 
 def is_corrected(error: Collection[str], now: Collection[str]) -> bool:

@@ -6,8 +6,9 @@ from datetime import date
 from hashlib import sha256
 from typing import cast
 
+from feedhandler.support.sqlite_library import as_json
 from gateway.dealer.entries import Entry
-from gateway.dealer.tables.reports import LISTED, NAMED, ReportTable, listed
+from gateway.dealer.tables.reports import LISTED, NAMED, ReportTable
 from gateway.reporting.outcomes import read_answer
 from gateway.reporting.trace.matching import (
     Notification,
@@ -43,7 +44,7 @@ class ReplyTable(ReportTable):
                 "UPDATE reports SET answered_at = ?1,"
                 " acknowledged_at = coalesce(acknowledged_at, ?1)"
                 f" WHERE id IN {LISTED} AND sent_at AND answered_at IS NULL",
-                (time.time(), listed(answered)),
+                (time.time(), as_json(answered)),
             )
 
     def _match_reply(self, payload: bytes, name: bytes, today: date) -> int | None:

@@ -6,8 +6,7 @@ from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, date, datetime, timedelta
 
-from msgspec import json
-
+from feedhandler.support.sqlite_library import as_json
 from gateway.core.policy import Policy
 from gateway.dealer.backlog import WAITING, Backlog, count_unanswered_too_long, read_backlog
 from gateway.dealer.entries import Entry, Times, system_of
@@ -30,11 +29,7 @@ _POLICY = Policy()
 # A forwarded report whose reference is taken is kept under that, a line end and a random text.
 NAMED = "reference >= ?1 AND reference < ?1 || char(11)"
 TIMES = "read_at, sent_at, acknowledged_at, answered_at"
-LISTED = "(SELECT value FROM json_each(?))"  # of what `listed` gives
-
-
-def listed(ids: Iterable[int]) -> str:
-    return json.encode(list(ids)).decode()
+LISTED = "(SELECT value FROM json_each(?))"  # of what `as_json` gives
 
 
 def _due(entry: Entry) -> str | None:
@@ -169,11 +164,11 @@ class ReportTable:
         return bool(self._execute("SELECT 1 FROM reports WHERE sent LIMIT 1").fetchall())
 
     def entries_of(self, ids: Iterable[int]) -> list[Entry]:
-        return self._entries(f"id IN {LISTED} ORDER BY id", listed(ids))
+        return self._entries(f"id IN {LISTED} ORDER BY id", as_json(ids))
 
     def states_of(self, ids: Iterable[int]) -> dict[int, str]:
         query = f"SELECT id, state FROM reports WHERE id IN {LISTED}"
-        return dict(self._execute(query, (listed(ids),)))
+        return dict(self._execute(query, (as_json(ids),)))
 
     def untold_ids(self, after: int, limit: int) -> list[int]:
         query = "SELECT id FROM reports WHERE told_on IS NULL AND id > ? ORDER BY id LIMIT ?"
@@ -287,7 +282,7 @@ class ReportTable:
     def save_days(self, entries: Collection[Entry]) -> None:
         with self.transaction():
             for day in {one.day for one in entries}:
-                ids = listed(one.id for one in entries if one.day == day)
+                ids = as_json(one.id for one in entries if one.day == day)
                 self._execute(f"UPDATE reports SET day = ? WHERE id IN {LISTED}", (str(day), ids))
             for entry in entries:
                 self._save_deadline(entry)
@@ -303,7 +298,7 @@ class ReportTable:
             return
         with self.transaction():
             for state in set(states.values()):
-                ids = listed(number for number, its in states.items() if its is state)
+                ids = as_json(number for number, its in states.items() if its is state)
                 self._execute(  # without OR ROLLBACK, SQLite copies each page to a temporary file
                     "UPDATE OR ROLLBACK reports SET state = ?1,"
                     " sent_at = coalesce(sent_at, iif(?2 AND NOT sent, ?3, NULL)),"
@@ -319,11 +314,11 @@ class ReportTable:
             self._execute(
                 "UPDATE replies SET shown_on = coalesce(shown_on, ?)"
                 f" WHERE report_id IN {LISTED} AND +id <= ?",
-                (day, listed(one.id for one in told), last_reply),
+                (day, as_json(one.id for one in told), last_reply),
             )
             self._execute(
                 f"UPDATE reports SET told_on = coalesce(told_on, ?) WHERE id IN {LISTED}",
-                (day, listed(one.id for one in told if one.state.is_finished)),
+                (day, as_json(one.id for one in told if one.state.is_finished)),
             )
 
     def mark_untold(self, entry: Entry) -> None:

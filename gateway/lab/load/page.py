@@ -8,7 +8,14 @@ from gateway.lab.load.markup import bullets, document, row, section, table
 from gateway.lab.load.plots import plots
 from gateway.lab.load.result import MEASURES, Result
 from gateway.lab.load.saved import plan_of
-from gateway.lab.load.text import COLUMNS, clock_words, describe_plan, milliseconds, percentiles
+from gateway.lab.load.text import (
+    COLUMNS,
+    cell,
+    clock_words,
+    describe_plan,
+    milliseconds,
+    percentiles,
+)
 
 
 def verdict_box(result: Result, *about: str) -> str:
@@ -44,7 +51,7 @@ def baseline_section(result: Result) -> str:
     rows = (
         row(
             f"{one.name.capitalize()}, {one.unit}",
-            *map(_figure, (one.baseline, one.now, one.limit)),
+            *map(cell, (one.baseline, one.now, one.limit)),
             "regressed" if one.regressed else "ok",
             bold=one.regressed,
         )
@@ -54,10 +61,6 @@ def baseline_section(result: Result) -> str:
     return section(
         "Against the baseline", about, table("", ("", "baseline", "now", "limit", ""), rows)
     )
-
-
-def _figure(value: float | None) -> str:
-    return "none" if value is None else milliseconds(value)
 
 
 def _tiles(result: Result) -> Iterator[tuple[str, str]]:
@@ -95,7 +98,7 @@ def _trials(result: Result) -> str:
     rows = (
         row(
             *map(pace.figure, (one.rate, one.sustained)),
-            _figure(one.p99_ms),
+            cell(one.p99_ms),
             one.gave_way or "nothing",
         )
         for one in trials

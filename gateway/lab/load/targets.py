@@ -119,6 +119,14 @@ def _direct(site: Site, found: Description, local: str, override: AddressOverrid
     return replace(address, host=host or next(iter(names), local))
 
 
+@contextmanager
+def locked(site: Site, patience_seconds: float) -> Iterator[None]:
+    with Lock(site.data / "load.lock") as lock:
+        if not lock.take(patience_seconds):
+            raise GatewayError(f"Another load is using {site.folder}: wait for it.")
+        yield
+
+
 def local_host(settings: Settings) -> str:
     return _EVERY_ADDRESS.get(settings.listen.host, settings.listen.host)
 
@@ -166,9 +174,7 @@ def named_site(
     feed = look_up(host, override.port or ports["feed"], ca, override)
     web = look_up(override.web_host or host, override.web_port or ports["web"], ca, override)
     direct = _direct(site, found, local, override)
-    with Lock(site.data / "load.lock") as lock:
-        if not lock.take():
-            raise GatewayError(f"Another load is using {site.folder}: wait for it.")
+    with locked(site, 0):
         today = wall_time(found.now).date()
         modes = [] if plan.relays or plan.own_relay else read_modes(plan)
         made = provision(site, settings, plan, modes, today)

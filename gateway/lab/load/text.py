@@ -115,7 +115,7 @@ def _trials(result: Result) -> Iterator[str]:
         yield row.format("Offered", "Sustained", "p99 ms", "What gave way")
         for one in sorted(result.capacity.trials, key=lambda one: one.rate):
             rates = figure(one.rate), figure(one.sustained)
-            yield row.format(*rates, _cell(one.p99_ms), one.gave_way or "nothing")
+            yield row.format(*rates, cell(one.p99_ms), one.gave_way or "nothing")
         yield ""
 
 
@@ -124,13 +124,13 @@ def _comparisons(result: Result) -> Iterator[str]:
         row = "{:<20}{:>9}{:>10}{:>10}  {}"
         yield row.format("", "baseline", "now", "limit", "").rstrip()
         for one in result.baseline:
-            cells = map(_cell, (one.baseline, one.now, one.limit))
+            cells = map(cell, (one.baseline, one.now, one.limit))
             name = f"{one.name.capitalize()}, {one.unit}"
             yield row.format(name, *cells, "regressed" if one.regressed else "ok")
         yield ""
 
 
-def _cell(value: float | None) -> str:
+def cell(value: float | None) -> str:
     return "none" if value is None else milliseconds(value)
 
 

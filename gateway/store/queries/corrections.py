@@ -1,12 +1,12 @@
 """How long each dealer takes to correct the errors in the reports that Compliance counts."""
 
-import json
 from collections import defaultdict
 from datetime import datetime
 from sqlite3 import Connection
 from statistics import median
 from typing import NamedTuple
 
+from feedhandler.support.sqlite_library import as_json
 from gateway.base.instants import wall_time
 from gateway.core.context import NUMBERS_A_DAY
 from gateway.store import corrections
@@ -67,8 +67,8 @@ def _errors(store: Connection, search: ComplianceSearch) -> dict[str, list[Repor
     values = {
         "first": day_number(search.first) * NUMBERS_A_DAY,
         "last": (day_number(search.last) + 1) * NUMBERS_A_DAY - 1,
-        "recent": json.dumps([one.side_id for one in recent]),
-        "dealers": json.dumps(list(dealers or ())),
+        "recent": as_json(one.side_id for one in recent),
+        "dealers": as_json(dealers or ()),
     }
     chosen = "IS NOT NULL" if dealers is None else "IN (SELECT value FROM json_each(:dealers))"
     counted = f"dealer {chosen} AND NOT facets & {Flag.UNCOUNTED.value}"

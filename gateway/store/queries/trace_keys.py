@@ -7,7 +7,7 @@ contra party's is `contra(mpid)`. A trade keeps the key of each status that it h
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from sqlite3 import Connection
 
-from msgspec import json
+from feedhandler.support.sqlite_library import as_json
 
 _BLOCK_BITS = 13  # as the schema has it
 _BLOCKS_SAMPLED = 2
@@ -31,10 +31,6 @@ def has_key(parameter: str) -> str:
         "EXISTS (SELECT 1 FROM trace_keys AS k WHERE k.control_number = trace_trades.control_number"
         f" AND block = trace_trades.control_number >> {_BLOCK_BITS} AND key = {parameter})"
     )
-
-
-def as_json(values: Collection[object]) -> str:
-    return json.encode([*values]).decode()
 
 
 def bodies(

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from feedhandler.support.sqlite_library import as_json
 from gateway.base.instants import wall_time
 from gateway.core.reference import Account, Role
 from gateway.core.trace_records import AFTER_LAST_NUMBER, Status, TraceTrade
-from gateway.store.queries.trace_keys import as_json, bodies, contra, has_key
+from gateway.store.queries.trace_keys import bodies, contra, has_key
 from gateway.store.state import StoredState
 from gateway.store.trace import TRADE, read_trade
 from protocol.ctci.values import is_digits

@@ -139,13 +139,13 @@ def trail(
 def _messages(store: Connection, side: Side) -> Iterator[Message]:
     links, earlier = links_of(store, side), None
     entries = list(audit.read_trail(store, audit.Search(side_id=side.id)))
-    applied = [one.journal.id for one in entries if _states_terms(one)]
+    applied = [one.journal.id for one in entries if states_terms(one)]
     for entry in entries:
         journal, is_dk = entry.journal, entry.record == "dk"
         version = _version(journal.payload, journal.account, side, ("INST", "MDFC", "CANC"))
         given = version.terms if version else Terms()
         changes = tuple(_changes(earlier, version)) if entry.record == "modify" else ()
-        if _states_terms(entry):
+        if states_terms(entry):
             earlier = version
         yield Message(
             side.id,
@@ -180,7 +180,7 @@ def _messages(store: Connection, side: Side) -> Iterator[Message]:
         )
 
 
-def _states_terms(entry: audit.AuditEntry) -> bool:
+def states_terms(entry: audit.AuditEntry) -> bool:
     return entry.journal.outcome is Outcome.APPLIED and entry.record in ("instruct", "modify")
 
 

@@ -130,6 +130,10 @@ class Table:
             yield csv_text(map(_cells, self.page(status, skipped)[0])).encode()
 
 
+def behind(row: int) -> Finding:
+    return Finding("", f"Its trade's row, {row}, is refused", "Mend that", 0)
+
+
 def finding_cells(findings: Sequence[Finding]) -> tuple[str, str]:
     """Return the codes and the reasons, for a CSV."""
     codes = " ".join(one.code for one in findings if one.code)

@@ -16,7 +16,7 @@ from gateway.base.instants import wall_time
 from gateway.lab.load.plan import Plan
 from gateway.lab.load.provision import Provision, provision
 from gateway.lab.load.site_checks import check_site, describe_site
-from gateway.lab.load.targets import local_host, own_authority, read_modes
+from gateway.lab.load.targets import local_host, locked, own_authority, read_modes
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 
@@ -49,7 +49,7 @@ def read_access(path: Path) -> Access:
 
 
 def write_access(site: Site, plan: Plan, host: str | None, path: Path) -> None:
-    with _locked(site, 0):
+    with locked(site, 0):
         _write(_grant(site, plan, host, None), path)
 
 
@@ -57,7 +57,7 @@ def write_access(site: Site, plan: Plan, host: str | None, path: Path) -> None:
 def shared_access(site: Site, plan: Plan, start_at: int) -> Iterator[Access]:
     """For segments that can all see the site's folder. The first to come adds the accounts."""
     path = site.data / "load-access.json"
-    with _locked(site, _LOCK_SECONDS):
+    with locked(site, _LOCK_SECONDS):
         access = read_access(path) if path.exists() else None
         if access is None or access.start_at != start_at:
             _write(access := _grant(site, plan, None, start_at), path)
@@ -71,14 +71,6 @@ def shared_access(site: Site, plan: Plan, start_at: int) -> Iterator[Access]:
             is_over = time_ns() // 1000 > start_at and lock.take() and path.exists()
             if is_over and read_access(path).name == access.name:
                 path.unlink()
-
-
-@contextmanager
-def _locked(site: Site, patience_seconds: float) -> Iterator[None]:
-    with Lock(site.data / "load.lock") as lock:
-        if not lock.take(patience_seconds):
-            raise GatewayError(f"Another load is using {site.folder}: wait for it.")
-        yield
 
 
 def _grant(site: Site, plan: Plan, host: str | None, start_at: int | None) -> Access:

@@ -7,7 +7,7 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway.base.instants import instant_of
-from gateway.core.records import Outcome, Side, Stage
+from gateway.core.records import Side, Stage
 from gateway.core.reference import Account, Security
 from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rttm.terms import TARGETS
@@ -24,7 +24,7 @@ from gateway.store.queries.links import (
     waiting_reversal,
 )
 from gateway.store.queries.sides import scope_of
-from gateway.store.queries.trails import stated_by
+from gateway.store.queries.trails import stated_by, states_terms
 from gateway.store.state import LAST_ID, StoredState
 from gateway.web.portal.dealers.reading import Receipt, own_side, receipt_of
 from gateway.web.portal.dealers.wording import KINDS, describe
@@ -169,11 +169,9 @@ def _event(entry: audit.AuditEntry, side: Side, previous: dict[str, str]) -> Eve
 
 def _stated(entry: audit.AuditEntry, side: Side) -> dict[str, str]:
     """Return every term that an entry gave the side, by its label, if it gave any."""
-    message, account = Report(entry.journal.payload).message, entry.journal.account
-    is_applied = entry.journal.outcome is Outcome.APPLIED
-    if not (message and is_applied and entry.record in ("instruct", "modify")):
+    if not (states_terms(entry) and (message := Report(entry.journal.payload).message)):
         return {}
-    version = stated_by(message, account, side)
+    version = stated_by(message, entry.journal.account, side)
     assert version  # or it would not have been applied
     terms, kind = version
     return describe(terms) | {

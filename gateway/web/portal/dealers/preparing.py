@@ -18,6 +18,7 @@ from gateway.core.context import DecisionContext
 from gateway.core.policy import Policy
 from gateway.core.records import Form, Outcome, Side, SideKind
 from gateway.core.reference import Account, Role
+from gateway.core.rtrs.codes import NOTHING_TO_CORRECT
 from gateway.core.rtrs.portal import basis_of
 from gateway.core.rtrs.replies import format_tid
 from gateway.core.rttm.reversals import reversed_trade
@@ -37,7 +38,6 @@ from protocol.iso15022 import MT515, MessageError, encode_mt515
 
 OF_AN_ALLEGED_SIDE = ("dk", "alleged")
 
-_NOTHING_TO_CURE = ("N913", "S90A")
 _FIELDS_BY_CODE = {
     **dict.fromkeys(("E010", "E011"), ("contra_participant",)),
     **dict.fromkeys(("E013", "E206"), ("kind",)),
@@ -90,7 +90,7 @@ class FilledForm:
 
     def show(self, findings: tuple[Finding, ...]) -> None:
         for one in on_screen(findings):
-            if one.code not in _NOTHING_TO_CURE:
+            if one.code not in NOTHING_TO_CORRECT:
                 self.add_error(self._field_of(one), f"{one.cause}. {one.cure} ({one.code}).")
 
     def _field_of(self, finding: Finding) -> str | None:
@@ -327,7 +327,7 @@ class _FormHandler:
         (outcome,) = checked.outcomes
         open_codes = self._own.codes if self._own else ()
         renamed = self._policy.rules.codes
-        known = {*accepted, *_NOTHING_TO_CURE, *(renamed.get(code, code) for code in open_codes)}
+        known = {*accepted, *NOTHING_TO_CORRECT, *(renamed.get(code, code) for code in open_codes)}
         found = self._doubts(report)
         serious = [one for one in found if doubts.may_be_wrong(one)]
         marks = [doubts.mark(one, self._typed_for(one)) for one in serious]

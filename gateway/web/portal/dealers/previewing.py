@@ -8,7 +8,7 @@ from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.core.reference import Account
 from gateway.reporting.checking import check_rtrs
-from gateway.reporting.outcomes import Finding, Outcome, Status
+from gateway.reporting.outcomes import Outcome, Status
 from gateway.reporting.overlay_state import RESEND
 from gateway.reporting.reports import Report
 from gateway.reporting.warnings import Doubts, terms_of_message
@@ -27,6 +27,7 @@ from gateway.web.portal.upload_rows import (
     Choice,
     Preview,
     Row,
+    behind,
 )
 from gateway.web.portal.uploads import files
 from protocol.iso15022 import MT515, parse_amount
@@ -62,8 +63,11 @@ def find_outdated(store: Connection, account: Account, previewed: Preview) -> in
         return None
     reported = Reported(store, account)
     for row in previewed.rows:
-        if row.report and row.action != "DK" and (message := Report(row.report.payload).message):
-            pasts = (reported.past(message, xref) for xref in Report(row.report.payload).xrefs)
+        if row.report is None or row.action == "DK":
+            continue
+        report = Report(row.report.payload)
+        if message := report.message:
+            pasts = (reported.past(message, xref) for xref in report.xrefs)
             if any(past.latest > previewed.as_of for past in pasts):
                 return row.number
     return None
@@ -146,7 +150,7 @@ class _EarlierRows:
         earlier = [self._rows[scope, xref] for xref in named if (scope, xref) in self._rows]
         for before in sorted(earlier, key=lambda one: one.number):
             if before.report is None and not (is_new and before.xref == row.xref):
-                held = Finding("", f"Its trade's row, {before.number}, is refused", "Mend that", 0)
+                held = behind(before.number)
                 self._rows[own] = before
                 return row._replace(
                     status=Status.REFUSED.value, findings=(held,), report=None, needs=frozenset()

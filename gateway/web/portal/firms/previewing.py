@@ -30,6 +30,7 @@ from gateway.web.portal.upload_rows import (
     WARNED,
     Preview,
     Row,
+    behind,
 )
 from gateway.web.portal.uploads import files
 from protocol import ctci
@@ -109,7 +110,7 @@ class _Checker:
         if sent := self._recogniser.take(draft):
             return self._already_sent(row, draft, sent)
         if refused := next(filter(None, map(self._refused.get, names)), None):
-            row = row._replace(findings=(wording.behind(refused),))
+            row = row._replace(findings=(behind(refused),))
         else:
             row = self._checked(row, draft)
         for name in names:

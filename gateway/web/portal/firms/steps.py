@@ -16,7 +16,7 @@ from gateway.reporting.outcomes import Finding, Status
 from gateway.store.queries.trace_trades import reported_after
 from gateway.web.portal.firms import wording
 from gateway.web.portal.firms.receipts import find_receipt, form_that_made
-from gateway.web.portal.upload_rows import ACCEPTED, LATE, Answer
+from gateway.web.portal.upload_rows import ACCEPTED, LATE, Answer, behind
 from protocol import ctci
 
 _OVERTAKEN = Finding(
@@ -81,7 +81,7 @@ def read_answer(store: Connection, account: Account, step: Report) -> Answer:
     receipt = find_receipt(store, account.name, reference_of(step.upload, step.row))
     if receipt is None:
         failed = next((row for row in step.after if not _number_of(store, step, row)), None)
-        return Answer(Status.REFUSED, (wording.behind(failed) if failed else _OVERTAKEN,), None)
+        return Answer(Status.REFUSED, (behind(failed) if failed else _OVERTAKEN,), None)
     if receipt.control_number is None:
         return Answer(Status.REFUSED, (wording.finding(receipt.reason),), None)
     link = wording.link(receipt.control_number)

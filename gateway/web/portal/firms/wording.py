@@ -32,10 +32,6 @@ def link(control_number: int) -> str:
     return f"/portal/trace/{control_number}"
 
 
-def behind(row: int) -> Finding:
-    return Finding("", f"Its trade's row, {row}, is refused", "Mend that", 0)
-
-
 def finding(reason: str) -> Finding:
     advice = advice_for(reason)
     cure, column = _CURES.get(reason, advice.cure), COLUMN_OF.get(advice.field or "")

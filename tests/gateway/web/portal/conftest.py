@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from tests.support.portal import ACCOUNTS, browse
+from tests.support.portal import ACCOUNTS, PortalClient, browse
 from tests.support.sites import GatewayProcess, copy_site, make_site
 
 
@@ -27,6 +27,22 @@ def serve_portal(portal_site, tmp_path_factory):
     with ExitStack() as stack:
         yield start
     assert [fault for gateway in started for fault in gateway.faults()] == []
+
+
+# Each is logged in to its module's own `gateway`.
+@pytest.fixture(scope="module")
+def dealer(gateway):
+    return PortalClient(gateway, "ABCD")
+
+
+@pytest.fixture(scope="module")
+def participant(gateway):
+    return PortalClient(gateway, "1563")
+
+
+@pytest.fixture(scope="module")
+def regulator(gateway):
+    return PortalClient(gateway, "regulator")
 
 
 @pytest.fixture(scope="module")

@@ -35,16 +35,6 @@ def gateway(serve_portal):
 
 
 @pytest.fixture(scope="module")
-def dealer(gateway):
-    return PortalClient(gateway, "ABCD")
-
-
-@pytest.fixture(scope="module")
-def participant(gateway):
-    return PortalClient(gateway, "1563")
-
-
-@pytest.fixture(scope="module")
 def other(gateway):
     return PortalClient(gateway, "1511")
 

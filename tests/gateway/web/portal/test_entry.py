@@ -49,16 +49,6 @@ def gateway(serve_portal):
     return serve_portal()
 
 
-@pytest.fixture(scope="module")
-def dealer(gateway):
-    return PortalClient(gateway, "ABCD")
-
-
-@pytest.fixture(scope="module")
-def participant(gateway):
-    return PortalClient(gateway, "1563")
-
-
 def row(xref, action="New", **changes):
     return ROW | {"xref": xref, "action": action} | changes
 

@@ -1,7 +1,5 @@
 """The subscribers', regulators' and operators' pages, over two days of one small market."""
 
-import csv
-import io
 from contextlib import closing
 
 import pytest
@@ -17,7 +15,7 @@ from gateway.server.commands import commands_for
 from tests.gateway.cli.conftest import run  # noqa: F401
 from tests.support.clients import queue_client, subscriber
 from tests.support.inter_dealer import street
-from tests.support.portal import PortalClient
+from tests.support.portal import PortalClient, table
 from tests.support.rig import mt515
 from tests.support.sites import SECURITY
 
@@ -64,17 +62,6 @@ def gateway(serve_portal):
 @pytest.fixture(scope="module")
 def vendor(gateway):
     return PortalClient(gateway, "vendor")
-
-
-@pytest.fixture(scope="module")
-def regulator(gateway):
-    return PortalClient(gateway, "regulator")
-
-
-def table(client, path):
-    answer = client.get(path)
-    assert answer.status == 200 and "attachment" in answer.headers["content-disposition"]
-    return list(csv.DictReader(io.StringIO(answer.html)))
 
 
 def columns(rows, *names):

@@ -1,7 +1,5 @@
 """What regulators and dealers are shown of a trade's life, over one week of two firms."""
 
-import csv
-import io
 import re
 import sqlite3
 from contextlib import closing
@@ -20,7 +18,7 @@ from tests.gateway.web.portal.trading import (
 )
 from tests.support.clients import queue_client
 from tests.support.inter_dealer import street
-from tests.support.portal import PortalClient
+from tests.support.portal import PortalClient, table
 from tests.support.rig import mt515
 
 pytestmark = pytest.mark.process
@@ -74,22 +72,6 @@ def gateway(serve_portal):
     put_customer(gateway, "TODAY", **THURSDAY)
     put_customer(gateway, "THEIRS", "1511", **THURSDAY)
     return gateway
-
-
-@pytest.fixture(scope="module")
-def regulator(gateway):
-    return PortalClient(gateway, "regulator")
-
-
-@pytest.fixture(scope="module")
-def participant(gateway):
-    return PortalClient(gateway, "1563")
-
-
-def table(client, path):
-    answer = client.get(path)
-    assert answer.status == 200 and "attachment" in answer.headers["content-disposition"]
-    return list(csv.DictReader(io.StringIO(answer.html)))
 
 
 def columns(found, *names, xref=None):
