@@ -1,17 +1,17 @@
-"""A cluster's report rate against one site's, and how soon a standby takes reports."""
+"""A cluster's report rate against release 0.1.0's and one site's, and how soon a standby serves."""
 
-import statistics
 import time
+from contextlib import contextmanager
 
-from gateway.lab.market import INTER_DEALER
 from protocol import mqtt
-from tests.benchmarks.reports import REPORTS_A_ROUND, ROUNDS, make_payloads, through_gateway
-from tests.benchmarks.rig import NOW, PASSWORD, Figure, market_site, ratio_figure
+from tests.benchmarks.release import TreeGateway, both_trees, site_of
+from tests.benchmarks.reports import REPORTS_A_ROUND, compare_rates
+from tests.benchmarks.rig import NOW, PASSWORD, Figure, scattered_market
 from tests.support.clients import QueueClient
 from tests.support.nats import Nats
-from tests.support.sites import GatewayProcess, copy_site, wait_for
+from tests.support.sites import copy_site, wait_for
 
-TAKEOVERS = 3
+TARGETS = {"A cluster's rate, against 0.1.0's": 1, "The same, against one site": 0.5}
 
 
 def seconds_to_take_over(dying, heir, report):
@@ -29,26 +29,29 @@ def seconds_to_take_over(dying, heir, report):
     return time.perf_counter() - started
 
 
-def cluster(folder):
-    site, market = market_site(folder / "alone", inter_dealer=INTER_DEALER)
-    copies = [copy_site(site, folder / name) for name in ("east", "west")]
-    with (
-        Nats(folder / "nats") as nats,
-        GatewayProcess(site) as alone,
-        GatewayProcess(copies[0], *nats.settings()) as active,
-    ):
+@contextmanager
+def two_sites(tree, model, folder):
+    """Yield the active site and the standby, on NATS nodes of their own."""
+    east, west = (copy_site(model, folder / name) for name in ("east", "west"))
+    with Nats(folder / "nats") as nats, TreeGateway(tree, east, *nats.settings()) as active:
         wait_for(active.is_ready, "the first site to be active")
-        with GatewayProcess(copies[1], *nats.settings()) as standby:
-            rounds = []
-            for _ in range(ROUNDS):
-                work = make_payloads(market, REPORTS_A_ROUND)
-                rounds.append([through_gateway(one, *work).rate for one in (active, alone)])
-            ours, baseline = map(statistics.median, zip(*rounds, strict=True))
-            yield ratio_figure("Cluster mode against one site", ours, baseline, "a second", 0.5)
+        with TreeGateway(tree, west, *nats.settings()) as standby:
+            yield active, standby
 
-            times = []
-            for _ in range(TAKEOVERS):
-                times.append(seconds_to_take_over(active, standby, market.report(NOW)))
-                active, standby = standby, active.start()
-    name = f"Slowest of {TAKEOVERS} takeovers"
+
+def cluster(folder, rounds=7, reports=REPORTS_A_ROUND, takeovers=3):
+    market, times = scattered_market(), []
+    checkout, release = both_trees(folder)
+    site = site_of(checkout, folder / "alone", market)
+    old_site = site_of(release, folder / "old", market)
+    with two_sites(checkout, site, folder / "ours") as (active, standby):
+        with (
+            two_sites(release, old_site, folder / "theirs") as (theirs, _),
+            TreeGateway(checkout, site) as alone,
+        ):
+            yield from compare_rates((active, theirs, alone), TARGETS, market, rounds, reports)
+        for _ in range(takeovers):
+            times.append(seconds_to_take_over(active, standby, market.report(NOW)))
+            active, standby = standby, active.start()
+    name = f"Slowest of {takeovers} takeovers"
     yield Figure(name, f"{max(times):.1f} s", "", "", "< 10 s", max(times) < 10)

@@ -5,7 +5,6 @@ import math
 import os
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,11 +13,10 @@ from typing import NamedTuple
 
 from gateway.lab.corporate import EXAMPLE_BOND
 from gateway.site.folder import Site
+from tests.benchmarks.release import both_trees, python
 from tests.benchmarks.rig import PASSWORD, Figure
 from tests.support.sites import MONDAY, SECURITY, GatewayProcess, copy_site
 
-RELEASE = "25882a0"  # 0.1.0
-CHECKOUT = Path(__file__).parents[2]
 ROWS = int(os.environ.get("RTRS_BENCH_ROWS", "100000"))
 FEW, MANY = 500, 5_000
 MOST_MEGABYTES = 300
@@ -118,22 +116,6 @@ def write_blotter(path, rows):
     return path
 
 
-def unpack_release(folder):
-    folder.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, stdout=subprocess.PIPE)
-    if archive.returncode:
-        sys.exit(f"This clone lacks commit {RELEASE}: run `git fetch --unshallow`.")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return folder
-
-
-def python(tree, script, *arguments, check=True, **options):
-    """Run a script on that tree's code."""
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    environment = os.environ | {"RTRS_PASSWORD": PASSWORD, "PYTHONPATH": str(tree)}
-    return subprocess.run(command, cwd=tree, env=environment, check=check, text=True, **options)
-
-
 def run(tree, *arguments):
     """Run that tree's `rtrs-dealer`, and return what it cost."""
     started = time.perf_counter()
@@ -225,7 +207,7 @@ def refused(folder, trees, blotter):
 
 
 def dealer(folder):
-    trees = (CHECKOUT, unpack_release(folder / "release"))
+    trees = both_trees(folder)
     site = Site(folder / "site")
     python(trees[1], MAKE_SITE, site.folder, PASSWORD)  # the release cannot read a newer store
     municipal = write_blotter(folder / "municipal.csv", map(municipal_row, range(ROWS)))

@@ -1,4 +1,4 @@
-"""A burst to 100 TLS subscribers, against a bare uvloop server, Mosquitto and nats-server.
+"""A burst to 100 TLS subscribers, against release 0.1.0, a bare server and two brokers.
 
 Reports arrive far more slowly than the feed can send, so sending them would measure the queue. The
 burst is lines that the gateway made earlier, handed to its feed server as one commit hands them.
@@ -7,7 +7,6 @@ burst is lines that the gateway made earlier, handed to its feed server as one c
 import asyncio
 import sqlite3
 import ssl
-import statistics
 import time
 from contextlib import closing, contextmanager
 
@@ -18,15 +17,33 @@ from gateway.server.modes import Simulation, StandAlone
 from gateway.server.service import run_gateway
 from gateway.site.certificates import server_context
 from tests.benchmarks.brokers import Server, core_nats_server, mosquitto_server
+from tests.benchmarks.release import both_trees, child_of, site_of
 from tests.benchmarks.reports import make_payloads, through_gateway
-from tests.benchmarks.rig import NOW, PASSWORD, child, market_site, ratio_figure
+from tests.benchmarks.rig import (
+    NOW,
+    PASSWORD,
+    child,
+    in_turn,
+    market_site,
+    paired_figure,
+    scattered_market,
+)
 from tests.support.sites import GatewayProcess
 
 SUBSCRIBERS = 100
 BURST_LINES = 20_000
-ROUNDS = 7
 BASELINE_LINES_A_WRITE = 500
 NATS_PING = b"PING\r\n"  # which it may put between any two messages
+SERVE = """
+import os
+from multiprocessing.connection import Connection
+from gateway.site.folder import Site
+from tests.benchmarks.fan_out import gateway_server
+
+pipe = Connection(os.dup(0))
+folder, lines = pipe.recv()
+gateway_server(pipe, Site(folder), lines)
+"""
 
 
 async def orders(pipe):
@@ -77,12 +94,25 @@ def bare_server(pipe, site, lines):
     uvloop.run(run())
 
 
+def server_behind(pipe, lines):
+    login = f"1=L,200=vendor,201={PASSWORD}\r\n".encode()
+    return Server(
+        pipe.recv(), login, b"SUCCESSFUL\r\n", b"".join(lines), lambda: pipe.send("burst")
+    )
+
+
 @contextmanager
 def feed_server(target, site, lines):
     with child(target, site, lines) as pipe:
-        login = f"1=L,200=vendor,201={PASSWORD}\r\n".encode()
-        burst = b"".join(lines)
-        yield Server(pipe.recv(), login, b"SUCCESSFUL\r\n", burst, lambda: pipe.send("burst"))
+        yield server_behind(pipe, lines)
+
+
+@contextmanager
+def feed_server_of(tree, site, lines):
+    """Each tree has a `gateway_server` of its own."""
+    with child_of(tree, SERVE) as pipe:
+        pipe.send((site.folder, lines))
+        yield server_behind(pipe, lines)
 
 
 class Reader(asyncio.Protocol):
@@ -109,7 +139,7 @@ class Reader(asyncio.Protocol):
             self.finished.set_result(None)
 
 
-async def receive_burst(server, ca_file):
+async def receive_burst(server, ca_file, count=BURST_LINES):
     """Return the lines delivered each second, over all subscribers."""
     loop, tls = asyncio.get_running_loop(), ssl.create_default_context(cafile=ca_file)
     readers = [Reader(server, keep=number == 0) for number in range(SUBSCRIBERS)]
@@ -128,36 +158,54 @@ async def receive_burst(server, ca_file):
     for transport in transports:
         transport.abort()
     assert b"".join(readers[0].kept).replace(NATS_PING, b"") == server.burst
-    return SUBSCRIBERS * BURST_LINES / seconds
+    return SUBSCRIBERS * count / seconds
 
 
-def site_and_burst(folder):
+def site_and_burst(folder, count=BURST_LINES):
     site, market = market_site(folder / "site", inter_dealer=0)
     with GatewayProcess(site) as gateway:
-        through_gateway(gateway, *make_payloads(market, BURST_LINES))
+        through_gateway(gateway, *make_payloads(market, count))
+        assert gateway.stop() == 0
     with closing(sqlite3.connect(site.store_file)) as store:
         lines = [line for (line,) in store.execute("SELECT line FROM feed_log WHERE position > 1")]
-    assert len(lines) == BURST_LINES
+    assert len(lines) == count
     return site, lines
 
 
-def fan_out(folder):
-    site, lines = site_and_burst(folder)
+def compare_bursts(servers, targets, rounds, lines):
+    """Each server comes with its site. The first is ours, and `targets` is for the others."""
+
+    def receive(server_and_site):
+        server, site = server_and_site
+        return uvloop.run(receive_burst(server, site.ca_file, lines))
+
+    ours, *others = zip(*(in_turn(n, servers, receive) for n in range(rounds)), strict=True)
+    for (name, target), baseline in zip(targets.items(), others, strict=True):
+        yield paired_figure(name, ours, baseline, "lines a second", at_least=target)
+
+
+def fan_out(folder, rounds=21, lines=BURST_LINES):
+    checkout, release = both_trees(folder)
+    site, burst = site_and_burst(folder, lines)
+    old_site = site_of(release, folder / "old", scattered_market())
     with (
-        feed_server(gateway_server, site, lines) as ours,
-        feed_server(bare_server, site, lines) as bare,
-        core_nats_server(site, lines) as nats,
-        mosquitto_server(site, lines) as mosquitto,
+        feed_server_of(checkout, site, burst) as ours,
+        feed_server_of(release, old_site, burst) as theirs,
+        feed_server(bare_server, site, burst) as bare,
     ):
-        rates = {server: [] for server in (ours, bare, nats, mosquitto)}
-        for number in range(ROUNDS):
-            for server, results in rates.items():
-                if server is not mosquitto or number % 3 == 0:  # its rounds are long
-                    results.append(uvloop.run(receive_burst(server, site.ca_file)))
-    rate = {server: statistics.median(results) for server, results in rates.items()}
-    for name, baseline, target in (
-        (f"Fan-out to {SUBSCRIBERS} subscribers", bare, 0.8),
-        ("The same, against Mosquitto", mosquitto, 5),
-        ("The same, against nats-server", nats, 1),
+        name = f"Fan-out to {SUBSCRIBERS} subscribers, against 0.1.0"
+        targets = {name: 1, "The same, against a bare server": 0.8}
+        servers = ((theirs, old_site), (bare, site))
+        yield from compare_bursts(((ours, site), *servers), targets, rounds, lines)
+
+
+def broker_fan_out(folder, rounds=3, lines=BURST_LINES):
+    site, burst = site_and_burst(folder, lines)
+    with (
+        feed_server(gateway_server, site, burst) as ours,
+        core_nats_server(site, burst) as nats,
+        mosquitto_server(site, burst) as mosquitto,
     ):
-        yield ratio_figure(name, rate[ours], rate[baseline], "lines a second", target)
+        targets = {"Fan-out, against nats-server": 1, "The same, against Mosquitto": 5}
+        servers = [(one, site) for one in (ours, nats, mosquitto)]
+        yield from compare_bursts(servers, targets, rounds, lines)

@@ -1,20 +1,13 @@
-"""A forwarding site in front of a gateway, against sending direct; and its memory in an outage.
-
-`python -m tests.benchmarks.forward REPORTS` tries it small.
-"""
+"""A forwarding site in front of a gateway, against sending direct; and its memory in an outage."""
 
 import statistics
-import sys
-import tempfile
 import time
-from pathlib import Path
-
-import psutil
 
 from gateway.server.admin import ReadStatus
 from gateway.server.commands import statuses_after
 from tests.benchmarks import reports
 from tests.benchmarks.rig import PASSWORD, Figure, market_site, ratio_figure
+from tests.benchmarks.usage import cpu_seconds, resident_mb
 from tests.support.clients import queue_client
 from tests.support.forwarding import ForwardProcess, to_gateway
 from tests.support.sites import GatewayProcess, copy_site, wait_for
@@ -34,7 +27,7 @@ def rates(model, market, folder, count):
         for size in (count // 10, *[count] * ROUNDS):  # the first has each account log in
             work = reports.make_payloads(market, size)
             rounds.append([reports.through_gateway(one, *work).rate for one in (site, direct)])
-        spent = [sum(psutil.Process(one.process.pid).cpu_times()[:2]) for one in (site, direct)]
+        spent = [cpu_seconds(one).total() for one in (site, direct)]
     ours, baseline = map(statistics.median, zip(*rounds[1:], strict=True))
     yield ratio_figure("Forwarded, against sending direct", ours, baseline, "a second", 0.5)
     each = [seconds * 1e6 / (count * (ROUNDS + 0.1)) for seconds in spent]
@@ -52,17 +45,17 @@ def memory(model, market, folder, count):
                 for start in range(0, len(payloads), 500):
                     clients[name].put(*payloads[start : start + 500])
             if step in (0, 9):
-                sizes.append(psutil.Process(site.process.pid).memory_info().rss / 1e6)
+                sizes.append(resident_mb(site))
         site.kill()
         with upstream:
-            process = psutil.Process(site.start().process.pid)
+            site.start()
             peak = 0
             for name in clients:
                 queue_client(site, name, PASSWORD)
 
             def is_sent():
                 nonlocal peak
-                peak = max(peak, process.memory_info().rss / 1e6)
+                peak = max(peak, resident_mb(site))
                 time.sleep(0.5)
                 [status] = statuses_after(site.site, ReadStatus())
                 return not any(one.waiting or one.unanswered for one in status.forward.accounts)
@@ -82,10 +75,3 @@ def forward(folder, count=10_000):
     model, market = market_site(folder / "model", inter_dealer=0)
     yield from rates(model, market, folder, count)
     yield from memory(model, market, folder, count)
-
-
-if __name__ == "__main__":
-    Path("build").mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir="build") as scratch:
-        for figure in forward(Path(scratch).resolve(), int(sys.argv[1])):
-            print(*figure, sep=" | ")

@@ -3,7 +3,7 @@
 import resource
 import statistics
 
-from tests.benchmarks.dealer import CHECKOUT, python, unpack_release
+from tests.benchmarks.release import both_trees, python
 from tests.benchmarks.rig import ratio_figure
 
 TRADES = 50_000
@@ -20,7 +20,7 @@ def trades_a_second(tree, kind, output):
 
 
 def generate(folder):
-    trees = (CHECKOUT, unpack_release(folder / "release"))
+    trees = both_trees(folder)
     for kind, target in (("replay", 10), ("reports", None)):
         rounds = [
             [trades_a_second(tree, kind, folder / kind) for tree in trees] for _ in range(ROUNDS)

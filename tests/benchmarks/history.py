@@ -21,14 +21,14 @@ from gateway.core import inputs
 from gateway.core.effects import LinePublished, ReplyQueued
 from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Sequencer, Submission
-from gateway.lab.market import INTER_DEALER, Market
+from gateway.lab.market import INTER_DEALER
 from gateway.lab.universe import invent_securities
 from gateway.server.commands import import_records
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.writer import Store
 from protocol import BusinessCalendar
-from tests.benchmarks.rig import NOW, PASSWORD, child, market_site
+from tests.benchmarks.rig import NOW, PASSWORD, ScatteredMarket, child, market_site
 
 TRADES_A_DAY = 70_000
 PARTICIPANTS = 40
@@ -114,10 +114,10 @@ def generate(pipe, folder):
         "reports": lambda market, wanted: (market.report(now) for _ in range(wanted)),
     }
     pipe.send([security.cusip for security in invented.securities])
-    # A new market corrects no earlier trade, and a higher seed keeps its references ascending.
+    # A new market corrects no earlier trade, and a higher seed gives it references of its own.
     for seed in count(1):
         source, wanted, share = pipe.recv()
-        market = Market(seed, invented.securities, invented.dealers, inter_dealer=share)
+        market = ScatteredMarket(seed, invented.securities, invented.dealers, inter_dealer=share)
         reports = sources[source](market, wanted)
         while some := list(islice(reports, REPORTS_A_CHUNK)):
             chunk = Chunk([received(one) for one in some], sum(bool(one.shown) for one in some))

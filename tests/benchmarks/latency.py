@@ -1,81 +1,112 @@
-"""Ten minutes of 1,000 reports a second to 100 subscribers, and then a minute of it disturbed.
+"""From report due to subscriber at a steady rate, against release 0.1.0 in alternating rounds.
 
-One site serves every run, so the snapshots and the export have a long day to read. The baseline is
-the same rate to a single subscriber, which shows what the fan-out adds.
+Today's `load` drives both. It cannot add its accounts to a store of 0.1.0, so each site is made
+with them, and the load is aimed here.
 """
 
-import statistics
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from datetime import date
+from unittest.mock import patch
 
-import psutil
-
-from tests.benchmarks.disturbance import USERS, disturbance
-from tests.benchmarks.loading import beta_gateway, faults, load, p99
-from tests.benchmarks.rig import Figure
+from gateway.base.worker_process import WorkerProcess
+from gateway.lab.load import dealers, run, worker
+from gateway.lab.load.messages import (
+    Address,
+    DealerConfig,
+    SubscriberConfig,
+    SubscriberSpec,
+)
+from gateway.lab.load.plan import Plan, ReadMode
+from gateway.lab.load.targets import Target
+from gateway.lab.reports import read_answer
+from protocol import BusinessCalendar
+from tests.benchmarks.release import FOLLOWED_BY, both_gateways, both_trees
+from tests.benchmarks.rig import (
+    PASSWORD,
+    ScatteredMarket,
+    in_turn,
+    paired_figure,
+    scattered_market,
+)
+from tests.benchmarks.usage import cpu_figure, cpu_seconds
 
 RATE, SUBSCRIBERS = 1000, 100
-SECONDS, DISTURBED_SECONDS, BASELINE_SECONDS = 600, 60, 20
-MOST_P99_MS, MOST_DISTURBED = 50, 2
-MOST_GROWTH = 1.05  # from the end of the warm-up, which is the first half
+WARM_UP_SECONDS = 3
 
 
-def load_and_weigh(gateway, seconds):
-    """Return the result, and the gateway's resident megabytes at each second."""
-    process, sizes = psutil.Process(gateway.process.pid), []
-    with ThreadPoolExecutor(1) as thread:
-        running = thread.submit(load, gateway, RATE, SUBSCRIBERS, seconds)
-        while not wait([running], 1).done:
-            sizes.append(process.memory_info().rss / 1e6)
-    return running.result(), sizes
+def answer_of_either_release(payload):
+    found = read_answer(payload)
+    return None if found and found[1].status in FOLLOWED_BY.values() else found
 
 
-def growth(whose, sizes):
-    tenth = len(sizes) // 10
-    early, late = statistics.median(sizes[4 * tenth : 5 * tenth]), statistics.median(sizes[-tenth:])
-    return Figure(
-        f"The {whose}'s memory at the end",
-        f"{late:.0f} MB",
-        f"{early:.0f} MB at half time",
-        f"{late / early:.2f}x",
-        f"<= {MOST_GROWTH}x",
-        late / early <= MOST_GROWTH,
+def work():
+    """A worker of `load`, with scattered references."""
+    with patch.multiple(dealers, Market=ScatteredMarket, read_answer=answer_of_either_release):
+        worker.work()
+
+
+def start_worker(_, **options):
+    return WorkerProcess(f"{__name__}:work", **options)
+
+
+def target_of(gateway, market, plan):
+    feed, queue, web = (
+        Address(gateway.host, (gateway.host,), gateway.ports[name], gateway.site.ca_file)
+        for name in ("feed", "queue", "web")
     )
+    specs = [SubscriberSpec(n + 1, ReadMode.PROMPT, "vendor") for n in range(plan.subscribers)]
+    senders = DealerConfig(
+        plan=plan,
+        queue=queue,
+        password=PASSWORD,
+        securities=market.securities,
+        dealers=market.dealers,
+        unmatched=[],
+        calendar=BusinessCalendar(),
+        offering_day=date.min,
+    )
+    receivers = SubscriberConfig(specs=specs, password=PASSWORD, feed=feed, web=web)
+    return Target(gateway.site.folder.name, receivers, senders, gateway.site, alone=True)
 
 
-def latency(folder, seconds=SECONDS, disturbed_seconds=DISTURBED_SECONDS):
-    with beta_gateway(folder, USERS) as gateway:
-        plain, sizes = load_and_weigh(gateway, seconds)
-        alone = load(gateway, RATE, 1, min(BASELINE_SECONDS, seconds))
-        began = time.monotonic()
-        with disturbance(gateway, plain["lines"] + alone["lines"]) as done:
-            disturbed = load(gateway, RATE, SUBSCRIBERS, disturbed_seconds)
-        took = time.monotonic() - began
-        assert not gateway.faults(), gateway.faults()[0]
-    yield Figure(
-        f"p99 from report due to {SUBSCRIBERS} subscribers",
-        f"{p99(plain):,.1f} ms",
-        f"{p99(alone):,.1f} ms to one",
-        f"{p99(plain) / p99(alone):.2f}x",
-        f"< {MOST_P99_MS} ms",
-        p99(plain) < MOST_P99_MS,
-    )
-    yield Figure(
-        "The same, disturbed",
-        f"{p99(disturbed):,.1f} ms",
-        f"{p99(plain):,.1f} ms",
-        f"{p99(disturbed) / p99(plain):.2f}x",
-        f"<= {MOST_DISTURBED}x",
-        p99(disturbed) <= MOST_DISTURBED * p99(plain),
-    )
-    # A gateway that served them nothing would not have been disturbed.
-    for name, rate in (
-        ("Snapshots meanwhile", f"{done['lines'] / took:,.0f} lines a second"),
-        ("The export meanwhile", f"{done['bytes'] / took / 1e3:,.0f} kB a second"),
+def load(gateway, market, plan):
+    with patch.object(run, "WorkerProcess", start_worker):
+        result = run.run_load(plan, nullcontext(target_of(gateway, market, plan)), foreign=False)
+    assert result.verdict == "passed" and not result.unsent, (result.summary, result.faults)
+    return result
+
+
+def latency(folder, rounds=9, seconds=8, rate=RATE, subscribers=SUBSCRIBERS):
+    market = scattered_market()
+    settings = ("site.beta=true", f"feed.connections_per_user={2 * subscribers}")
+
+    def run_round(number, seconds):
+        plan = Plan(
+            rate=rate,
+            dealers=len(market.participants),
+            subscribers=subscribers,
+            slow=0,
+            pollers=0,
+            seconds=seconds,
+            reports=rate * seconds,
+            seed=number,
+            processes=None,
+            drain_seconds=30,
+            max_p99_ms=None,
+        )
+        return in_turn(number, gateways, lambda one: load(one, market, plan))
+
+    with both_gateways(both_trees(folder), folder, market, *settings, speed=1) as gateways:
+        run_round(1, min(WARM_UP_SECONDS, seconds))
+        before = [cpu_seconds(one) for one in gateways]
+        results = list(zip(*(run_round(2 + n, seconds) for n in range(rounds)), strict=True))
+        spent = [cpu_seconds(one) - start for one, start in zip(gateways, before, strict=True)]
+    for name, quantile, target in (
+        (f"p99 from report due to {subscribers} subscribers, against 0.1.0", "p99", 0.5),
+        ("The median", "p50", None),
     ):
-        yield Figure(name, rate, "", "", "some", not rate.startswith("0 "))
-    found = faults(plain, alone, disturbed)
-    deliveries = sum(result["deliveries"] for result in (plain, alone, disturbed))
-    yield Figure(f"Faults in {deliveries:,} deliveries", str(found), "", "", "0", not found)
-    yield growth("gateway", sizes)
-    yield growth("load", [interval["resident_mb"] for interval in plain["timeline"]])
+        times = ([getattr(one.latency_ms["feed"], quantile) for one in own] for own in results)
+        yield paired_figure(name, *times, "ms", at_most=target)
+    for used, own in zip(spent, results, strict=True):
+        used["load"] = sum(part.cpu_share * one.seconds for one in own for part in one.processes)
+    yield cpu_figure(spent, sum(one.sent for one in results[0]))

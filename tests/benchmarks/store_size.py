@@ -8,32 +8,31 @@ from contextlib import closing
 from tests.benchmarks.history import REPORTS_A_CHUNK, Sequenced, census, history
 from tests.benchmarks.rig import Figure
 
-SMALL, LARGE = 100_000, 1_000_000
-# The middle days, whose inter-dealer trades would have left RTTM. They take twice as long to build.
-CUSTOMER_ONLY = 760_000
-UNMATCHED = 100_000
-SECURITIES = 1_000_000
-ROUNDS = 10  # after one that is not counted
+TRADES = 1_000_000  # and as many securities. The small site has a tenth as many trades
+# The share of the middle days, whose inter-dealer trades would have left RTTM. They take twice as
+# long to build.
+CUSTOMER_ONLY = 0.76
 CHUNKS_A_ROUND = 10  # enough that each round pays for a checkpoint of the log
-REPORTS = (ROUNDS + 1) * CHUNKS_A_ROUND * REPORTS_A_CHUNK
 TARGET = 1.5
 
 
-def build(folder):
+def build(folder, large, reports):
     """Return the two sites, at the same moment of the same day, and the reports for both."""
+    tenth, customer_only = large // 10, int(large * CUSTOMER_ONLY)
     with history(folder / "large") as growing:
-        growing.add_trades(SMALL)
+        growing.add_trades(tenth)
         small = growing.copy(folder / "small")
-        growing.fill_securities(SECURITIES)
-        growing.add_trades(CUSTOMER_ONLY, inter_dealer=0)
-        growing.add_trades(LARGE - SMALL - CUSTOMER_ONLY)
-        growing.add_unmatched(UNMATCHED)
-        chunks = growing.next_reports(REPORTS)
+        wanted = max(large, census(small)[2])
+        growing.fill_securities(wanted)
+        growing.add_trades(customer_only, inter_dealer=0)
+        growing.add_trades(large - tenth - customer_only)
+        growing.add_unmatched(tenth)
+        chunks = growing.next_reports(reports)
     with closing(Sequenced(small, fsync=False)) as sequenced:
         sequenced.move_to(growing.now)
     trades, unmatched, securities = census(growing.site)
-    assert trades >= LARGE and unmatched >= UNMATCHED and securities == SECURITIES
-    assert SMALL <= census(small)[0] < 1.01 * SMALL
+    assert trades >= large and unmatched >= tenth and securities == wanted
+    assert tenth <= census(small)[0] < 1.01 * tenth + 100
     return small, growing.site, chunks
 
 
@@ -56,15 +55,18 @@ def measure(small, large, chunks):
     return [results[1:] for results in rounds]
 
 
-def figures(small, large):
-    for index, name in enumerate((f"A report's cost at {LARGE:,} trades", "The same, in CPU time")):
+def figures(small, large, trades):
+    for index, name in enumerate(
+        (f"A report's cost at {trades:,} trades", "The same, in CPU time")
+    ):
         theirs, ours = (statistics.mean(one[index] for one in each) for each in (small, large))
         ratio = ours / theirs
-        baseline = f"{theirs:.0f} µs at {SMALL:,}"
+        baseline = f"{theirs:.0f} µs at {trades // 10:,}"
         yield Figure(
             name, f"{ours:.0f} µs", baseline, f"{ratio:.2f}x", f"<= {TARGET}x", ratio <= TARGET
         )
 
 
-def store_size(folder):
-    yield from figures(*measure(*build(folder)))
+def store_size(folder, trades=TRADES, rounds=10):
+    reports = (rounds + 1) * CHUNKS_A_ROUND * REPORTS_A_CHUNK  # the first is not counted
+    yield from figures(*measure(*build(folder, trades, reports)), trades)
