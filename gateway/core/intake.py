@@ -1,5 +1,6 @@
 """What happens to every report before its rules: the journal, resends, and waiting for Open."""
 
+from functools import lru_cache
 from hashlib import blake2b
 
 from msgspec.structs import replace
@@ -30,7 +31,7 @@ def receive(context: DecisionContext, report: Report) -> None:
         _receive_ctci(context, entry, report)
         return
     remembered = report.password_matches and not report.oversize
-    if remembered and _is_resend(context, entry, [_fingerprint(entry.payload)]):
+    if remembered and _is_resend(context, entry, [fingerprint_of(entry.payload)]):
         return
 
     try:
@@ -110,7 +111,7 @@ def fail(context: DecisionContext, failed: Report | DecidePended) -> None:
     else:
         entry = failed.entry
         context.advance(Counter.PENDED, -1)
-        context.emit(ReportRemembered(entry.account, _fingerprint(entry.payload), entry.id, 0))
+        context.emit(ReportRemembered(entry.account, fingerprint_of(entry.payload), entry.id, 0))
     rejection = Rejection("F002", "Internal error. Nothing was applied. Send the report again")
     _reject(context, entry, rejection, Outcome.FAILED)
 
@@ -127,7 +128,8 @@ def _new_entry(context: DecisionContext, report: Report) -> JournalEntry:
     )
 
 
-def _fingerprint(payload: bytes) -> bytes:
+@lru_cache(nscc_checks.KEPT_DECODED)
+def fingerprint_of(payload: bytes) -> bytes:
     # A sender's references usually ascend. With one in front, new keys land together in the index.
     reference = (find_reference(payload) or "").encode()
     return reference + blake2b(payload, digest_size=16).digest()

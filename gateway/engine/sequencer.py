@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from gateway.core import schedule
+from gateway.core import look_ahead, schedule
 from gateway.core.decide import decide, decide_failure
 from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
@@ -167,11 +167,24 @@ class Sequencer:
             if not ticked:
                 if submission is None:
                     return
+                if len(result.submissions) % look_ahead.MOST_REPORTS == 0:
+                    self._look_ahead(inbox)
                 result.submissions.append(inbox.popleft())
                 self._take(submission)
             if self._seconds() > deadline:
                 break
         result.more_is_due = True
+
+    def _look_ahead(self, inbox: deque[Submission]) -> None:
+        given = [inbox[index].input for index in range(min(len(inbox), look_ahead.MOST_REPORTS))]
+        reports = [one for one in given if type(one) is Report]
+        if len(reports) < look_ahead.FEWEST_REPORTS:
+            return
+        try:
+            self._store.look_up(*look_ahead.keys_of(self._store, self._policy, reports))
+        except Exception as error:  # any other is met again by its own report, and answered
+            if is_storage_fault(error) or isinstance(error, RowsRefused):
+                raise
 
     def _tick(self, now: int, *, idle: bool) -> int:
         """Run the next tick if it is due. Return its time."""

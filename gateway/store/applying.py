@@ -137,13 +137,13 @@ class AppliedState(StoredState):
             search_index.add(self._connection, side_id, side_id)
 
     def _report_remembered(self, effect: effects.ReportRemembered) -> None:
-        self._fingerprints.add(effect.account, effect.fingerprint)
-        self._unwritten["remembered"].append(
-            (effect.account, effect.fingerprint, effect.journal_id, effect.expires_at),
-        )
+        row = astuple(effect)
+        self._recent.remembered[row[:2]] = row[2:]
+        self._unwritten["remembered"].append(row)
 
     def _reports_forgotten(self, effect: effects.ReportsForgotten) -> None:
         self._unwritten.write("remembered")
+        self._recent.remembered.clear()
         self._execute("DELETE FROM remembered WHERE expires_at <= ?", (effect.expired_by,))
 
     def _reply_kept(self, effect: effects.ReplyKept) -> None:
@@ -223,6 +223,7 @@ class AppliedState(StoredState):
         self._recent.sides[side.id] = side
         if terms.xref is not None:
             self._xrefs.add(side.xref_scope, terms.xref)
+            self._recent.xrefs[side.xref_scope, terms.xref] = True
         trade_date = terms.traded.date() if terms.traded else None
         if (rttm := side.comparison) is not None:
             self._comparison_stored(side.id, rttm, cents(terms.street.money))

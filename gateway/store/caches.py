@@ -2,31 +2,31 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Generic, TypeVar
 
 from gateway.core.records import Published, Side, Trade
 
-Key = TypeVar("Key", str, bytes)
+Remembered = tuple[int | None, int]  # a report's journal id, and when it is forgotten
+NEVER_SENT: Remembered = (None, 0)
 
 _CACHED_OWNERS = 16_384
 _CENTS_A_DOLLAR = Decimal(100)
 
 
-class HighWaterMarks(Generic[Key]):
-    """Each owner's highest key. References usually ascend, so a new one needs no search."""
+class HighWaterMarks:
+    """Each scope's highest X-REF. Many ascend, and most scopes are empty: those need no search."""
 
-    def __init__(self, read: Callable[[str], Key]) -> None:
-        self._read: Callable[[str], Key] = read
-        self._keys: dict[str, Key] = {}
+    def __init__(self, read: Callable[[str], str]) -> None:
+        self._read = read
+        self._keys: dict[str, str] = {}
 
-    def may_hold(self, owner: str, key: Key) -> bool:
+    def may_hold(self, owner: str, key: str) -> bool:
         if owner not in self._keys:
             if len(self._keys) == _CACHED_OWNERS:
                 self._keys.clear()
             self._keys[owner] = self._read(owner)
         return key <= self._keys[owner]
 
-    def add(self, owner: str, key: Key) -> None:
+    def add(self, owner: str, key: str) -> None:
         if key > self._keys.get(owner, key):
             self._keys[owner] = key
 
@@ -38,6 +38,9 @@ class Recent:
         self.sides: dict[int, Side] = {}
         self.trades: dict[int, Trade] = {}
         self.published: dict[int, Published] = {}
+        # The next two also hold what was looked up ahead.
+        self.remembered: dict[tuple[str, bytes], Remembered] = {}  # by account and fingerprint
+        self.xrefs: dict[tuple[str, str], bool] = {}  # True if just stored, False if no side's
         self.keyed: dict[str, set[int]] = {}  # the sides that have, or have had, each key
 
     def with_key(self, key: str, least_cents: int, most_cents: int) -> list[int]:

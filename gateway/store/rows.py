@@ -6,8 +6,9 @@ searched or the batch commits.
 """
 
 import sqlite3
+from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain
+from typing import Any
 
 # A statement has up to eight rows, or a multiple of eight, so that few need preparing.
 _ROWS_STEP = 8
@@ -15,8 +16,10 @@ _MOST_ROWS = 32  # SQLite allows 999 values at the least
 
 # A line that subscribers may have seen, or a place in a queue, must never be replaced.
 _NEVER_REPLACED = ("feed_log", "waiting")
+# Their first column is a number, which ascends in new rows.
+_OFTEN_CHANGED = ("sides", "comparisons", "trades", "published")
 
-Row = tuple[object, ...]
+Row = tuple[Any, ...]
 
 
 def is_storage_fault(error: BaseException) -> bool:
@@ -31,10 +34,25 @@ class RowsRefused(Exception):
 
 
 @cache
-def _statement(table: str, columns: int, rows: int) -> str:
-    # OR FAIL spares SQLite a journal for the statement. A refusal rolls the whole batch back.
-    verb = "INSERT OR FAIL" if table in _NEVER_REPLACED else "REPLACE"
-    return f"{verb} INTO {table} VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows)
+def _statement(template: str, columns: int, rows: int) -> str:
+    return template.format(",".join([f"({','.join('?' * columns)})"] * rows))
+
+
+def _statements(template: str, rows: Sequence[Row]) -> Iterator[tuple[str, list[object]]]:
+    """Share the rows among statements, where each takes the place of the template's braces."""
+    start = 0
+    while left := len(rows) - start:
+        count = min(left // _ROWS_STEP * _ROWS_STEP or left, _MOST_ROWS)
+        values: list[object] = []
+        for row in rows[start : start + count]:
+            values += row
+        yield _statement(template, len(rows[0]), count), values
+        start += count
+
+
+def search_together(store: sqlite3.Connection, query: str, keys: Sequence[Row]) -> list[Any]:
+    """Return all that a query finds for the keys, which it takes as `VALUES {}`."""
+    return [row for one in _statements(query, keys) for row in store.execute(*one)]
 
 
 class UnwrittenRows(dict[str, list[Row]]):
@@ -42,20 +60,47 @@ class UnwrittenRows(dict[str, list[Row]]):
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+        self._highest = dict.fromkeys(_OFTEN_CHANGED, 0)
 
     def __missing__(self, table: str) -> list[Row]:
         return self.setdefault(table, [])
 
     def write(self, *tables: str) -> None:
         for table in tables:
-            rows = self.pop(table, None)
-            while rows:
-                count = min(len(rows) // _ROWS_STEP * _ROWS_STEP or len(rows), _MOST_ROWS)
-                values = tuple(chain.from_iterable(rows[:count]))
+            if rows := self.pop(table, None):
                 try:
-                    self._connection.execute(_statement(table, len(rows[0]), count), values)
+                    self._write(table, rows)
                 except Exception as error:
                     if is_storage_fault(error):
                         raise
                     raise RowsRefused(f"a row of {table}: {error}") from error
-                del rows[:count]
+
+    def _write(self, table: str, rows: list[Row]) -> None:
+        """REPLACE has SQLite copy each page that it touches, so try new rows without it.
+
+        OR FAIL needs no such copies, since a refusal rolls the whole batch back.
+        """
+        changed: list[Row] = []
+        if table in self._highest:
+            rows, changed = self._new_and_changed(table, rows)
+        for statement, values in _statements(f"INTO {table} VALUES {{}}", rows):
+            try:
+                self._connection.execute("INSERT OR FAIL " + statement, values)
+            except sqlite3.IntegrityError:
+                if table in _NEVER_REPLACED:
+                    raise
+                self._connection.execute("REPLACE " + statement, values)
+        for statement, values in _statements(f"REPLACE INTO {table} VALUES {{}}", changed):
+            self._connection.execute(statement, values)
+
+    def _new_and_changed(self, table: str, rows: list[Row]) -> tuple[list[Row], list[Row]]:
+        """A wrong guess only costs time. The versions of one row stay in order."""
+        new, changed, highest = [], [], self._highest[table]
+        for row in rows:
+            if row[0] > highest:
+                highest = row[0]
+                new.append(row)
+            else:
+                changed.append(row)
+        self._highest[table] = highest
+        return new, changed

@@ -16,8 +16,8 @@ from gateway.core.mail import Email
 from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Reply, Side, Trade
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
-from gateway.store.caches import HighWaterMarks, Recent, cents
-from gateway.store.rows import UnwrittenRows
+from gateway.store.caches import NEVER_SENT, HighWaterMarks, Recent, cents
+from gateway.store.rows import UnwrittenRows, search_together
 from gateway.store.trace import IN_FORCE, VERSION_OF, TraceTables
 
 T = TypeVar("T")
@@ -38,6 +38,15 @@ JOURNAL_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
 
 _CACHED_SECURITIES = 32_768
 _REPUBLISHED_AT_ONCE = 100  # trades looked at in one tick, so that no report waits long
+
+_REMEMBERED = (
+    "SELECT account, fingerprint, journal_id, expires_at FROM (VALUES {})"
+    " CROSS JOIN remembered ON account = column1 AND fingerprint = column2"
+)
+_XREFS_HELD = (
+    "SELECT xref_scope, xref FROM (VALUES {})"
+    " CROSS JOIN sides INDEXED BY sides_by_xref ON xref_scope = column1 AND xref = column2"
+)
 
 _ACCOUNT = Decoder(Account)
 _DEALER = Decoder(Dealer)
@@ -78,7 +87,6 @@ class StoredState:
 
     def _reload(self) -> None:
         """Forget all that is cached."""
-        self._fingerprints = HighWaterMarks(self._highest_fingerprint)
         self._xrefs = HighWaterMarks(self._highest_xref)
         self._recent = Recent()
         (highest,) = self._execute("SELECT max(control_number) FROM published").fetchone()
@@ -178,21 +186,30 @@ class StoredState:
     def participants_of(self, submitter: str) -> frozenset[str]:
         return self._served.get(submitter) or frozenset()
 
-    def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
-        if not self._fingerprints.may_hold(account, fingerprint):
-            return None
-        self._unwritten.write("remembered")
-        row = self._execute(
-            "SELECT journal_id FROM remembered"
-            " WHERE account = ? AND fingerprint = ? AND expires_at > ?",
-            (account, fingerprint, at),
-        ).fetchone()
-        return row[0] if row else None
+    def look_up(
+        self, fingerprints: list[tuple[str, bytes]], xrefs: list[tuple[str, str]], cusips: list[str]
+    ) -> None:
+        """Search for many reports' keys at once, and keep the answers until the batch ends."""
+        remembered, known = self._recent.remembered, self._recent.xrefs
+        unknown = [key for key in fingerprints if key not in remembered]
+        rows = search_together(self._connection, _REMEMBERED, unknown)
+        remembered.update(dict.fromkeys(unknown, NEVER_SENT))
+        remembered.update((row[:2], row[2:]) for row in rows)
+        sought = [key for key in xrefs if key not in known and self._xrefs.may_hold(*key)]
+        held = search_together(self._connection, _XREFS_HELD, sought)
+        known.update(dict.fromkeys(set(sought).difference(held), False))
+        for cusip in cusips:
+            self.security(cusip)
 
-    def _highest_fingerprint(self, account: str) -> bytes:
-        self._unwritten.write("remembered")
-        query = "SELECT max(fingerprint) FROM remembered WHERE account = ?"
-        return self._execute(query, (account,)).fetchone()[0] or b""
+    def first_sending(self, account: str, fingerprint: bytes, at: int) -> int | None:
+        key = (account, fingerprint)
+        query = (
+            "SELECT journal_id, expires_at FROM remembered WHERE account = ? AND fingerprint = ?"
+        )
+        journal_id, expires_at = (
+            self._recent.remembered.get(key) or self._execute(query, key).fetchone() or NEVER_SENT
+        )
+        return journal_id if expires_at > at else None
 
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
         self._unwritten.write("replies", "waiting")
@@ -240,9 +257,17 @@ class StoredState:
         return self._recent.sides.get(side_id) or read_side(self._connection, side_id)
 
     def side_by_xref(self, scope: str, xref: str) -> Side | None:
-        if not self._xrefs.may_hold(scope, xref):
+        is_recent = self._recent.xrefs.get((scope, xref))
+        if is_recent is False or not self._xrefs.may_hold(scope, xref):
             return None
+        if not is_recent:
+            side = self._written_by_xref(scope, xref)
+            if side is None or side.id not in self._recent.sides:  # or its row may be out of date
+                return side
         self._unwritten.write("sides")
+        return self._written_by_xref(scope, xref)
+
+    def _written_by_xref(self, scope: str, xref: str) -> Side | None:
         return self._one(
             _SIDE,
             "SELECT body FROM sides WHERE xref_scope = ? AND xref = ?"

@@ -1,6 +1,7 @@
 """The checks that NSCC's network makes before RTRS sees a report (v3.0 sections 1.4.3 and 4.1)."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from gateway.core.context import DecisionContext
 from gateway.core.inputs import Report
@@ -10,6 +11,8 @@ from gateway.core.rtrs.replies import Rejection
 from gateway.core.rtrs.terms import settlement_date, unknown_form
 from protocol.iso15022 import MT515, MessageError, decode_mt515, parse_datetime
 from protocol.iso15022.errors import TooDeep
+
+KEPT_DECODED = 64  # reports, from `look_ahead` until they are decided
 
 _DESTINATIONS = {
     "NSCCREGO": ({"02"},),
@@ -51,9 +54,14 @@ _MANDATORY: tuple[tuple[str, Callable[[MT515], object], str], ...] = (
 # fmt: on
 
 
+@lru_cache(KEPT_DECODED)
+def decoded(payload: bytes, max_depth: int) -> MT515:
+    return decode_mt515(payload, max_depth=max_depth)
+
+
 def read(context: DecisionContext, payload: bytes) -> MT515:
     try:
-        message = decode_mt515(payload, max_depth=context.policy.max_block_depth)
+        message = decoded(payload, context.policy.max_block_depth)
     except MessageError as error:
         limit = "block_depth" if isinstance(error, TooDeep) else None
         raise Rejection("F999", str(error), limit=limit) from None

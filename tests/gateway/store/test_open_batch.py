@@ -8,7 +8,13 @@ from random import Random
 
 import pytest
 
-from gateway.core.effects import PublicationStored, SideStored, TradeStored
+from gateway.core.effects import (
+    PublicationStored,
+    ReportRemembered,
+    ReportsForgotten,
+    SideStored,
+    TradeStored,
+)
 from gateway.core.records import (
     Comparison,
     InterDealerTerms,
@@ -25,6 +31,8 @@ from gateway.store.writer import Store
 from protocol.feed import TradeType
 
 DAYS = [date(2026, 3, day) for day in (2, 3, 4)]
+XREFS = [(scope, xref) for scope in "st" for xref in "WXYZ"]
+FINGERPRINTS = [(account, bytes([byte])) for account in "ab" for byte in range(4)]
 
 
 def connect():
@@ -43,15 +51,17 @@ def any_effect(random):
         due_on=day,
         awaits_simulation=random.random() < 0.1,
     )
+    scope, xref = random.choice(XREFS)
     side = Side(
         id=number,
         kind=SideKind.BILATERAL,
         trade_id=None,
-        xref_scope="",
+        xref_scope=scope,
         account="1563",
         sender="1563",
         received_at=0,
-        terms=Terms(street=InterDealerTerms(money=amount)),
+        terms=Terms(xref=xref, street=InterDealerTerms(money=amount)),
+        cancelled=random.random() < 0.3,
         status=Status.SATISFACTORY,
         comparison=comparison,
     )
@@ -67,7 +77,9 @@ def any_effect(random):
     published = Published(
         control_number=number, trade_date=DAYS[0], line=b"%d" % amount, visible=True, unmask_on=day
     )
-    return random.choice([SideStored(side), TradeStored(trade), PublicationStored(published)])
+    remembered = ReportRemembered(*random.choice(FINGERPRINTS), number, random.randint(0, 9))
+    stored = [SideStored(side), TradeStored(trade), PublicationStored(published), remembered]
+    return random.choice([*stored * 3, SideStored(side), ReportsForgotten(number)])
 
 
 def any_question(random):
@@ -79,6 +91,8 @@ def any_question(random):
             *[(name, number) for name in ("side", "trade", "published")],
             *[(name, day) for name in ("first_side_due", "first_to_unmask")],
             ("first_to_simulate",),
+            *[("side_by_xref", *random.choice(XREFS))] * 4,
+            *[("first_sending", *random.choice(FINGERPRINTS), number // 2)] * 3,
         ]
     )
 
@@ -87,10 +101,12 @@ def any_question(random):
 def test_answers_are_those_of_a_store_that_writes_every_row_at_once(seed):
     random, written = Random(seed), connect()
     with closing(Store(connect())) as store, closing(Store(written)) as eager:
-        for _ in range(60):
+        for _ in range(100):
             store.begin()
             eager.begin()
             for _ in range(random.randint(1, 20)):
+                if random.random() < 0.2:
+                    store.look_up(random.sample(FINGERPRINTS, 5), random.sample(XREFS, 5), [])
                 effects = [any_effect(random)]
                 store.apply(effects)
                 eager.apply(effects)
