@@ -23,6 +23,7 @@ from protocol import BusinessCalendar
 from tests.benchmarks.release import FOLLOWED_BY, both_gateways, both_trees
 from tests.benchmarks.rig import (
     PASSWORD,
+    Figure,
     ScatteredMarket,
     in_turn,
     paired_figure,
@@ -107,6 +108,9 @@ def latency(folder, rounds=9, seconds=8, rate=RATE, subscribers=SUBSCRIBERS):
     ):
         times = ([getattr(one.latency_ms["feed"], quantile) for one in own] for own in results)
         yield paired_figure(name, *times, "ms", at_most=target)
+    # A gateway that falls behind has a tail that grows with the round's length.
+    behind = (f"{sum(bool(one.shortfall) for one in own)} of {rounds}" for own in results)
+    yield Figure("Rounds that fell short of the rate", *behind, "", "none", None)
     for used, own in zip(spent, results, strict=True):
         used["load"] = sum(part.cpu_share * one.seconds for one in own for part in one.processes)
     yield cpu_figure(spent, sum(one.sent for one in results[0]))
