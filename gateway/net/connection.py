@@ -5,11 +5,8 @@ from collections.abc import Coroutine
 from typing import Any, cast
 
 from gateway.net.context import PortContext
-from gateway.net.listener import SHUTDOWN_SECONDS, PreLoginSlot
+from gateway.net.listener import PreLoginSlot
 from gateway.net.stall import Sent, StallWatch
-
-_WRITE_BUFFER_BYTES = 16 * 1024
-_UNBOUNDED = 2**30
 
 
 class Connection(asyncio.Protocol):
@@ -33,10 +30,7 @@ class Connection(asyncio.Protocol):
         self._stall = StallWatch(
             self._transport, self._limits.stalled_seconds, self._cut_off, self._checked
         )
-        self._transport.set_write_buffer_limits(_WRITE_BUFFER_BYTES)
-        # At the socket's end, TLS throws away what it has read ahead. So it must read no further
-        # while it holds anything that we have not taken.
-        self._set_read_ahead(high=1, low=0)
+        self._transport.set_write_buffer_limits(0)  # hold only what is left of one write
         self._connections.add(self)
         self._slot.evict = self.abort
         left = self._slot.issued_at + self._limits.login_seconds - self._loop.time()
@@ -49,17 +43,12 @@ class Connection(asyncio.Protocol):
         self._slot.close()
         self._connections.discard(self)
         self._end()
-        self._cancel_timer("close")
 
     def close(self) -> None:
         """Send what is buffered and close, or cut the peer off if that takes too long."""
         if not self.closed:
             self._end()
-            # Read on, and discard: closing with bytes unread would reset what we have just sent.
-            self._set_read_ahead(high=_UNBOUNDED, low=_UNBOUNDED)
-            self._set_reading(True)
             self._transport.close()
-            self._set_timer("close", SHUTDOWN_SECONDS, self._transport.abort)
 
     def abort(self) -> None:
         self._end()
@@ -99,10 +88,6 @@ class Connection(asyncio.Protocol):
     def _cancel_timer(self, name: str) -> None:
         if timer := self._timers.pop(name, None):
             timer.cancel()
-
-    def _set_read_ahead(self, high: int, low: int) -> None:
-        if not self._transport.is_closing():
-            cast(Any, self._transport).set_read_buffer_limits(high, low)
 
     def _set_reading(self, reading: bool) -> None:
         if reading != self._reading and not self._transport.is_closing():

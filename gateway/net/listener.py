@@ -6,22 +6,23 @@ handshakes. So we accept sockets ourselves.
 
 import asyncio
 import socket
-import ssl
 from collections.abc import Callable, Sized
 from contextlib import suppress
+from functools import partial
 
 import structlog
 
 from gateway.base.errors import GatewayError
 from gateway.base.metrics import Metrics
-from gateway.net.tls_alerts import AlertingContext, send_alert
 from gateway.net.tls_policy import TlsPolicy
+from gateway.net.tls_transport import TlsTransport
 from gateway.site.settings import Limits
 
 log = structlog.get_logger()
 
 SHUTDOWN_SECONDS = 2.0  # for a peer to finish closing, before it is cut off
-_BACKLOG = 4096
+_ALERT_SECONDS = 1.0  # for a client to read why its handshake failed
+_BACKLOG = 16_384  # the kernel allows no more than its net.core.somaxconn
 _ACCEPTS_AT_A_TIME = 8  # a handshake is about a millisecond, for which all else on the loop waits
 _ACCEPT_RETRY_SECONDS = 0.2
 _FAIR_CHANCE_SECONDS = 1.0  # a connection younger than this is never evicted for a newer one
@@ -146,37 +147,30 @@ class Listener:
         return True
 
     async def _shake_hands(self, accepted: socket.socket, slot: PreLoginSlot) -> None:
-        tls, spare = self._tls_policy.admission.context(self._name), None
+        with suppress(OSError):
+            accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if hasattr(socket, "TCP_USER_TIMEOUT"):
+                # A peer that vanished must not hold one of its user's connections for long.
+                milliseconds = min(int(self._limits.stalled_seconds * 2000), 2**31 - 1)
+                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+        context = self._tls_policy.admission.context(self._name)
+        tls = TlsTransport(context, partial(self._connect, slot), self._closing_seconds)
+        where, tcp = {"port": self._name, "address": slot.address}, None
         try:
-            with suppress(OSError):
-                if isinstance(tls, AlertingContext):
-                    spare = accepted.dup()
-            with suppress(OSError):
-                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                if hasattr(socket, "TCP_USER_TIMEOUT"):
-                    # A peer that vanished must not hold one of its user's connections for long.
-                    milliseconds = min(int(self._limits.stalled_seconds * 2000), 2**31 - 1)
-                    accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
-            await self._loop.connect_accepted_socket(
-                lambda: self._connect(slot),
-                accepted,
-                ssl=tls,
-                ssl_handshake_timeout=self._limits.login_seconds,
-                ssl_shutdown_timeout=self._closing_seconds,
-            )
-        except OSError as error:
-            where = {"port": self._name, "address": slot.address}
-            if isinstance(error, ssl.SSLError):
-                reason = "client_certificate" if error.reason in _OF_CLIENT_CERTIFICATE else "tls"
-                cause = getattr(error, "verify_message", error.reason)
-                self._metrics.refuse(reason, error=cause, **where)
-            elif isinstance(error, ConnectionAbortedError):
-                self._metrics.refuse("login_time", **where)
-            try:
-                if spare and isinstance(error, ssl.SSLError):
-                    await send_alert(spare, error)
-            finally:
-                slot.release()
+            async with asyncio.timeout(self._limits.login_seconds):
+                tcp, _ = await self._loop.connect_accepted_socket(lambda: tls, accepted)
+                error = await tls.handshake
+            if error:
+                why = getattr(error, "reason", None)
+                reason = "client_certificate" if why in _OF_CLIENT_CERTIFICATE else "tls"
+                self._metrics.refuse(reason, error=getattr(error, "verify_message", why), **where)
+                await tls.linger(_ALERT_SECONDS)
+        except TimeoutError:
+            self._metrics.refuse("login_time", **where)
+        except OSError:
+            pass  # it was reset as it was accepted
         finally:
-            if spare:
-                spare.close()
+            if not tls.is_established:
+                slot.close()
+                if tcp:
+                    tcp.abort()

@@ -14,7 +14,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gateway.base.errors import GatewayError
-from gateway.net.tls_alerts import AlertingContext
 from gateway.site.certificates import is_signed_by, names_in, read_chain, server_context
 from gateway.site.folder import Site
 from gateway.site.settings import Settings, Tls, network_of
@@ -87,8 +86,7 @@ class Admission:
 
     def _context(self, of_clients: ssl.VerifyMode) -> ssl.SSLContext:
         folder, tls = self._site.folder, self._tls
-        kind = AlertingContext if tls.client_ca else ssl.SSLContext
-        context = server_context(folder / tls.certificate, folder / tls.key, kind)
+        context = server_context(folder / tls.certificate, folder / tls.key)
         if tls.client_ca:
             context.verify_mode = of_clients
             context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # it need not be a root

@@ -125,10 +125,8 @@ def read_key(path: Path) -> Key:
     raise GatewayError(f"{path} holds no usable key: give an EC or RSA one, with no passphrase.")
 
 
-def server_context(
-    certificate: Path, key: Path, kind: type[ssl.SSLContext] = ssl.SSLContext
-) -> ssl.SSLContext:
-    context = kind(ssl.PROTOCOL_TLS_SERVER)
+def server_context(certificate: Path, key: Path) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
     # A client that only writes leaves tickets unread, and then its close resets what it has sent.
