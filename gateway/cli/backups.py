@@ -1,6 +1,7 @@
 """`verify`, `backup`, `restore` and `resume`."""
 
 import sys
+from contextlib import closing
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -12,11 +13,13 @@ from feedhandler.support.options import EXISTING_FILE, FILE, date_option
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
 from gateway.cli.options import site_argument
+from gateway.ops.archive import archive_needed
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
 from gateway.ops.resume import choose
 from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
+from gateway.store import database
 
 _MOST_FINDINGS = 1000
 
@@ -26,7 +29,7 @@ _tidy_on_sigterm = partial(interruptible, lambda number, _: sys.exit(128 + numbe
 @click.command()
 @site_argument
 def verify(site: Site) -> None:
-    """Check the store, each day's sequence, the files against the feed log, and any spools.
+    """Check the store, each day's sequence, the files against the feed log, any archive and spools.
 
     It changes nothing, and the gateway may be running. Each finding is a line.
 
@@ -34,15 +37,17 @@ def verify(site: Site) -> None:
     Example:
       rtrs-gateway verify site
     """
-    count = 0
+    count, cure = 0, ""
     for count, finding in enumerate(verify_site(site), 1):
+        if finding.startswith("archive file"):
+            cure = "put back a good copy of each archive file, but elsewhere "
         if count <= _MOST_FINDINGS:
             click.echo(finding)
     if count:
         shown = f", of which {_MOST_FINDINGS:,} are shown" if count > _MOST_FINDINGS else ""
         raise GatewayError(
-            f"{site.folder} has {count:,} {'fault' if count == 1 else 'faults'}{shown}: delete a "
-            "faulty file, which is built again, and for any other fault restore a backup."
+            f"{site.folder} has {count:,} {'fault' if count == 1 else 'faults'}{shown}: {cure}"
+            "delete a faulty file, which is built again, and for any other fault restore a backup."
         )
     click.echo(f"{site.folder} is sound.")
 
@@ -63,6 +68,13 @@ def backup(site: Site, file: Path) -> None:
     with _tidy_on_sigterm():
         summary = back_up(site, file)
     click.echo(f"Backed {site.folder} up to {file}: {summary}.")
+    _name_archive(site)
+
+
+def _name_archive(site: Site) -> None:
+    with closing(database.open_for_reading(site.store_file)) as store:
+        if needed := archive_needed(store):
+            click.echo(needed)
 
 
 @click.command()
@@ -81,6 +93,7 @@ def restore(folder: Path, file: Path) -> None:
         done = restore_site(Site(folder), file)
     taken = wall_time(done.taken_at).isoformat()
     click.echo(f"Restored {folder} from the backup of {taken}: {done.summary}.")
+    _name_archive(Site(folder))
     whose = "has the backup's" if done.is_new else "keeps its own"
     click.echo(f"It {whose} settings and certificates.")
     if done.is_new and (name := done.settings.cluster.name):

@@ -9,6 +9,7 @@ from gateway.cli.options import Group, version_option
 
 # Each command's module and function. Only the one that is called is imported, to start quickly.
 _COMMANDS = {
+    "archive": "archive:archive",
     "audit": "audit:audit",
     "backup": "backups:backup",
     "certificate": "certificates:certificate",

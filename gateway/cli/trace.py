@@ -19,7 +19,7 @@ from gateway.core.trace.replies import MOST_RETRANSMITTED, check_address
 from gateway.server.commands import commands_for
 from gateway.site.folder import Site
 from gateway.store import database
-from gateway.store.audit import Search, ids_between
+from gateway.store.journal import ids_between
 from gateway.store.state import StoredState
 from gateway.store.trace_queries import Sent, day_prices, sent_to
 
@@ -143,11 +143,11 @@ def retransmit(
         with restated(GatewayError, Refused):
             check_address(state, mpid, address)
         chosen = _chosen_day(state, day)
-        search = Search(instant_of(chosen, since.time()), instant_of(chosen, until.time()) + SECOND)
-        found = filter(is_wanted, sent_to(store, mpid, range(*ids_between(store, search))))
-        while reply_ids := [sent.reply_id for sent in islice(found, MOST_RETRANSMITTED)]:
-            run(Retransmit(mpid, address, reply_ids))
-            count += len(reply_ids)
+        first, last = (instant_of(chosen, one.time()) for one in (since, until))
+        found = filter(is_wanted, sent_to(store, mpid, ids_between(store, first, last + SECOND)))
+        while payloads := [sent.payload for sent in islice(found, MOST_RETRANSMITTED)]:
+            run(Retransmit(mpid, address, payloads))
+            count += len(payloads)
     click.echo(f"Queued {count:,} {'message' if count == 1 else 'messages'} for {address}.")
     if waiting:
         click.echo(f"Left out {waiting:,} still in its queue: --duplicates sends those too.")

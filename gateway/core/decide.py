@@ -4,7 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, get_args
 
-from gateway.core import commands, files, inputs, intake, relay, resuming, schedule, sessions
+from gateway.core import (
+    archiving,
+    commands,
+    files,
+    inputs,
+    intake,
+    relay,
+    resuming,
+    schedule,
+    sessions,
+)
 from gateway.core.context import DecisionContext
 from gateway.core.effects import Effect
 from gateway.core.policy import Policy
@@ -41,6 +51,9 @@ _HANDLERS: dict[type, Callable[[DecisionContext, Any], None]] = {
     inputs.StageReference: commands.stage_reference,
     inputs.CompleteImport: commands.complete_import,
     inputs.Retransmit: trace.retransmit,
+    inputs.RecordArchive: archiving.record,
+    inputs.MoveArchive: archiving.move,
+    inputs.RemoveArchived: archiving.remove,
     inputs.StartRelay: relay.start,
     inputs.RelayLines: relay.take,
     inputs.RetakeDay: relay.retake_day,

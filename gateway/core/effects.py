@@ -12,7 +12,17 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from gateway.core.mail import Email, Notice
-from gateway.core.records import Day, File, JournalEntry, Published, Reply, Side, Trade
+from gateway.core.records import (
+    ArchiveBlock,
+    ArchiveFile,
+    Day,
+    File,
+    JournalEntry,
+    Published,
+    Reply,
+    Side,
+    Trade,
+)
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.trace_records import TraceTrade
 
@@ -192,6 +202,23 @@ class EmailFinished(_Effect, frozen=True, tag="finished.1"):
     """It was sent or given up, and its notices go."""
 
     letter: Email
+
+
+class ArchiveRecorded(_Effect, frozen=True, tag="archive.1"):
+    file: ArchiveFile
+    blocks: list[ArchiveBlock]
+
+
+class ArchiveMoved(_Effect, frozen=True, tag="moved.1"):
+    path: str
+    sha256: str
+
+
+class ArchivedRemoved(_Effect, frozen=True, tag="removed.1"):
+    """Entries go with their replies, and advices too. Any that the store still needs stays."""
+
+    journal_ids: list[int]
+    reply_ids: list[int]
 
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from gateway.core import effects
 from gateway.core.mail import Email
-from gateway.core.records import FileKind, Form, JournalEntry
+from gateway.core.records import ArchiveBlock, ArchiveFile, FileKind, Form, JournalEntry
 from gateway.core.reference import Account, Dealer, Firm, Security
 
 
@@ -157,7 +157,24 @@ class Retransmit(_Input, frozen=True):
 
     account: str
     address: str
-    reply_ids: list[int]
+    payloads: list[bytes]
+
+
+class RecordArchive(_Input, frozen=True):
+    """The file is on disk, and has been compared with the store."""
+
+    file: ArchiveFile
+    blocks: list[ArchiveBlock]
+
+
+class MoveArchive(_Input, frozen=True):
+    path: str
+    sha256: str
+
+
+class RemoveArchived(_Input, frozen=True):
+    journal_ids: list[int]
+    reply_ids: list[int]  # of advices
 
 
 class StartRelay(_Input, frozen=True):
@@ -186,7 +203,9 @@ RelayInput = StartRelay | RelayLines | RetakeDay
 RttmTick = AdvanceSide | SendNotices | SimulateContra
 Tick = RttmTick | OpenDay | CloseDay | Unmask | DecidePended | Republish | ProduceFile | PruneDay
 AccountChange = SetPassword | SetDisabled | SetEntitlement
-Command = AddAccount | Retransmit | AccountChange | BeginImport | StageReference | CompleteImport
+ImportStep = BeginImport | StageReference | CompleteImport
+ArchiveStep = RecordArchive | MoveArchive | RemoveArchived
+Command = AddAccount | Retransmit | AccountChange | ImportStep | ArchiveStep
 SessionChange = KeepSession | EndSession | ReleasePacket
 Delivery = ConsumeReplies | PrepareEmail | FinishEmail | SessionChange
 Input = Report | Delivery | StartClock | Resume | MarkTime | Tick | Command | RelayInput

@@ -230,3 +230,26 @@ class File(Record, frozen=True, kw_only=True):
     last_position: int
     version: str
     unmasked_pars: dict[str, Decimal] = {}  # by control number, where the feed still shows MM+
+
+
+class ArchiveFile(Record, frozen=True):
+    """It has these journal entries, and the advices up to `last_reply` that no earlier file has."""
+
+    first_entry: int
+    last_entry: int
+    last_reply: int
+    path: str
+    size: int
+    sha256: str
+
+
+class ArchiveBlock(Record, frozen=True):
+    """Where some entries are in their archive file, and when the first and last were received."""
+
+    first_entry: int
+    last_entry: int
+    first_at: int
+    last_at: int
+    start: int
+    size: int
+    digest: bytes

@@ -39,6 +39,8 @@ class Counter(StrEnum):
     T20_DAY = "t20_day"
     PRUNED_DAY = "pruned_day"
     PRUNED_POSITION = "pruned_position"
+    ARCHIVED_ENTRY = "archived_entry"  # the archive has every journal entry up to this one
+    ARCHIVED_REPLY = "archived_reply"  # and every advice up to this reply
     RELAY = "relay"  # 1 if the feed log is another source's
     RELAY_RESUME_DAY = "relay_resume_day"  # no day before this ordinal is waited for
     FORWARDING = "forwarding"  # 1 if the site passes its reports on, and keeps them in spools

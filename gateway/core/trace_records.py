@@ -5,7 +5,6 @@ from decimal import Decimal
 from enum import StrEnum
 from typing import Protocol
 
-from gateway.core.records import Reply
 from gateway.core.reference import Firm, Record, Security
 from protocol.ctci import TradeText
 
@@ -52,5 +51,3 @@ class TraceState(Protocol):
         """The station's highest sequence number of the day, counted on past 9999; or 0."""
 
     def has_used(self, station: str, day: date, position: int) -> bool: ...
-
-    def sent(self, account: str, reply_ids: list[int]) -> list[Reply]: ...

@@ -9,10 +9,12 @@ import msgspec
 
 from gateway.core.records import File
 from gateway.files.builder import content, file_name
+from gateway.ops.archive import check_archive
 from gateway.ops.spools import check_spools
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.checks import check_store
+from gateway.store.journal import archive_files
 from protocol.feed import FeedError
 
 
@@ -23,11 +25,14 @@ def verify_site(site: Site) -> Iterator[str]:
     with closing(database.open_for_reading(site.store_file)) as store:
         store.execute("BEGIN")
         yield from check_store(store)
-        files = _produced(store)
+        files, archived = _produced(store), []
+        with suppress(sqlite3.DatabaseError):  # which has been found already
+            archived = archive_files(store)
         for path in paths:
             with suppress(FileNotFoundError):  # it has expired meanwhile
                 if fault := _fault(store, path, files.get(path.name)):
                     yield f"{path}: {fault}"
+    yield from check_archive(archived)  # after the snapshot, since it may take long
     yield from check_spools(site)
 
 

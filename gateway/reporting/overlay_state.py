@@ -28,7 +28,7 @@ from gateway.core.effects import (
 )
 from gateway.core.inputs import Input, Report, SimulateContra
 from gateway.core.policy import Policy
-from gateway.core.records import Day, Form, Published, Reply, Side, Trade
+from gateway.core.records import Day, Form, Published, Side, Trade
 from gateway.core.reference import Account
 from gateway.core.state import Counter, State
 from gateway.core.trace_records import TraceState, TraceTrade
@@ -220,6 +220,3 @@ class _TraceOverlay:
 
     def has_used(self, station: str, day: date, position: int) -> bool:
         return any(one.has_used(station, day, position) for one in self._layers)
-
-    def sent(self, account: str, reply_ids: list[int]) -> list[Reply]:
-        return []

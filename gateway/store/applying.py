@@ -13,7 +13,7 @@ from gateway.core import effects
 from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply, Side
 from gateway.core.trace_records import AFTER_LAST_NUMBER
-from gateway.store import corrections, search_index
+from gateway.store import archiving, corrections, search_index
 from gateway.store.caches import Recent, cents
 from gateway.store.search_index import Amending
 from gateway.store.state import (
@@ -22,6 +22,7 @@ from gateway.store.state import (
     INSTRUCTED,
     MISSED,
     OUTBOX,
+    REMOVED,
     SIMULATED,
     WAITING,
     StoredState,
@@ -328,6 +329,16 @@ class AppliedState(StoredState):
         self._unwritten.write("feed_log")
         self._execute("DELETE FROM feed_log WHERE position <= ?", (effect.close_position,))
         self._execute("DELETE FROM files WHERE day <= ?", (effect.business_date.isoformat(),))
+
+    def _archive_recorded(self, effect: effects.ArchiveRecorded) -> None:
+        archiving.record(self._connection, effect)
+
+    def _archive_moved(self, effect: effects.ArchiveMoved) -> None:
+        archiving.move(self._connection, effect)
+
+    def _archived_removed(self, effect: effects.ArchivedRemoved) -> None:
+        self.flush()
+        self._add(REMOVED, archiving.remove(self._connection, effect))
 
     def _day_withdrawn(self, effect: effects.DayWithdrawn) -> None:
         day = effect.business_date.isoformat()

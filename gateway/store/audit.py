@@ -1,11 +1,9 @@
 """Reads the journal as an audit trail: each message, what came of it, and what it was answered."""
 
 import sqlite3
-from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import msgspec
 
@@ -13,6 +11,7 @@ from gateway.core.parties import own_and_contra
 from gateway.core.records import JournalEntry, Outcome, Side, Terms
 from gateway.core.reference import Account, Role
 from gateway.core.trace_records import AFTER_LAST_NUMBER
+from gateway.store.journal import archived_among, ids_between, ids_of, read_entry, replies_to
 from gateway.store.state import JOURNAL_COLUMNS, journal_entry, read_side
 from gateway.store.trace import read_trade
 from protocol import ctci
@@ -70,7 +69,7 @@ def read_trail(connection: sqlite3.Connection, search: Search) -> Iterator[Audit
     rows = connection.execute("SELECT body FROM accounts")
     accounts = (msgspec.json.decode(body, type=Account) for (body,) in rows)
     firms = {account.name for account in accounts if account.role is Role.FIRM}
-    for journal in map(journal_entry, _candidates(connection, search)):
+    for journal in _candidates(connection, search):
         entry = (_trace_entry if journal.account in firms else _entry)(connection, journal)
         terms = entry.side.terms if entry.side else _NO_TERMS
         # A side may have been renamed or corrected, and is found by its present values too.
@@ -105,9 +104,9 @@ def read_entries_of(
     connection: sqlite3.Connection, side_id: int, before: int
 ) -> Iterator[AuditEntry]:
     """Yield a side's entries with an id below `before`, newest first, reading only as asked."""
-    query = f"{_JOURNAL} WHERE side_id = ? AND id < ? ORDER BY id DESC"
-    with closing(connection.execute(query, (side_id, before))) as rows:
-        yield from (_entry(connection, journal_entry(row)) for row in rows)
+    for journal_id in reversed(ids_of(connection, side_id)):
+        if journal_id < before:
+            yield _entry(connection, read_entry(connection, journal_id))
 
 
 def read_portal_report(
@@ -118,48 +117,48 @@ def read_portal_report(
     return _entry(connection, journal_entry(max(rows))) if rows else None
 
 
-def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[Any]:
-    first, end = ids_between(connection, search)
+def _candidates(connection: sqlite3.Connection, search: Search) -> Iterator[JournalEntry]:
+    """Yield the entries that match in all but dealer, CUSIP and X-REF, less some that cannot."""
+    if search.side_id is None and search.control_number is None:
+        entries = _scan(connection, search)
+    else:
+        sides = _sides_of(connection, search.control_number) if search.control_number else None
+        if search.side_id is not None:
+            sides = [search.side_id] if sides is None or search.side_id in sides else []
+        ids = ids_between(connection, search.since, search.before)
+        entries = (
+            read_entry(connection, one) for one in ids_of(connection, *sides or ()) if one in ids
+        )
+    for entry in entries:
+        if search.account in (None, entry.account) and search.outcome in (None, entry.outcome):
+            yield entry
+
+
+def _scan(connection: sqlite3.Connection, search: Search) -> Iterator[JournalEntry]:
     tests = ["id >= :first AND id < :end"]
     values = asdict(search)
     tests += [f"{name} = :{name}" for name in ("account", "outcome") if values[name] is not None]
-    for name in ("xref", "cusip"):
-        if values[name] is not None:  # spares decoding what cannot match
-            tests.append(
-                f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {AFTER_LAST_NUMBER}"
-                f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
-            )
-    step = _PAGE_ENTRIES
-    if search.control_number is not None:
-        sides = _sides_of(connection, search.control_number)
-        tests.append(f"side_id IN ({','.join(map(str, sides))})")
-        step = max(end - first, 1)  # an index finds these few
-    if search.side_id is not None:
-        tests.append(f"side_id = {search.side_id:d}")
-        step = max(end - first, 1)
+    named = {name: values[name] for name in ("xref", "cusip") if values[name] is not None}
+    tests += (  # these spare decoding what cannot match
+        f"(instr(payload, CAST(:{name} AS BLOB)) OR side_id < {AFTER_LAST_NUMBER}"
+        f" OR (SELECT {name} FROM sides WHERE sides.id = side_id) = :{name})"
+        for name in named
+    )
+
+    def may_have(entry: JournalEntry, name: str) -> bool:
+        if named[name].encode() in entry.payload or 0 < (entry.side_id or 0) < AFTER_LAST_NUMBER:
+            return True
+        query = f"SELECT 1 FROM sides WHERE id = ? AND {name} = ?"
+        return bool(connection.execute(query, (entry.side_id, named[name])).fetchall())
+
     query = f"{_JOURNAL} WHERE {' AND '.join(tests)} ORDER BY id"
-    for start in range(first, end, step):
-        page = {"first": start, "end": min(start + step, end)}
-        yield from connection.execute(query, values | page).fetchall()
-
-
-def ids_between(connection: sqlite3.Connection, search: Search) -> tuple[int, int]:
-    """Return the ids that the search's times enclose. Times ascend with ids, so need no index."""
-    least, most = connection.execute(
-        "SELECT (SELECT min(id) FROM journal), (SELECT max(id) FROM journal)"
-    ).fetchone()
-    ids = range(least, most + 1) if least else range(0)
-
-    def received_at(number: int) -> int:
-        query = "SELECT received_at FROM journal WHERE id >= ? ORDER BY id LIMIT 1"
-        return int(connection.execute(query, (number,)).fetchone()[0])
-
-    def first_from(instant: int | None, default: int) -> int:
-        if instant is None:
-            return default
-        return ids.start + bisect_left(ids, instant, key=received_at)
-
-    return first_from(search.since, ids.start), first_from(search.before, ids.stop)
+    ids = ids_between(connection, search.since, search.before)
+    for start in ids[::_PAGE_ENTRIES]:
+        page = range(start, min(start + _PAGE_ENTRIES, ids.stop))
+        rows = connection.execute(query, values | {"first": start, "end": page.stop}).fetchall()
+        archived = [one.entry for one in archived_among(connection, page)]
+        yield from (one for one in archived if all(may_have(one, name) for name in named))
+        yield from (journal_entry(row) for row in rows if row[0] >= start + len(archived))
 
 
 def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
@@ -172,8 +171,7 @@ def _sides_of(connection: sqlite3.Connection, control_number: int) -> list[int]:
 
 
 def _entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
-    query = "SELECT payload FROM replies WHERE journal_id = ? ORDER BY id"
-    replies = tuple(payload for (payload,) in connection.execute(query, (journal.id,)))
+    replies = tuple(one.payload for one in replies_to(connection, journal.id))
     side = read_side(connection, journal.side_id)
     terms = side.terms if side else _NO_TERMS
     try:
@@ -208,8 +206,8 @@ def _related_numbers(connection: sqlite3.Connection, control_number: int) -> lis
 
 
 def _trace_entry(connection: sqlite3.Connection, journal: JournalEntry) -> AuditEntry:
-    query = "SELECT payload FROM replies WHERE journal_id = ? AND account = ? ORDER BY id"
-    replies = tuple(row[0] for row in connection.execute(query, (journal.id, journal.account)))
+    sent_out = replies_to(connection, journal.id)
+    replies = tuple(one.payload for one in sent_out if one.account == journal.account)
     record, text = None, ctci.TradeText()
     with suppress(ctci.CtciError):
         sent = read_text(read_envelope(journal.payload, len(journal.payload)))

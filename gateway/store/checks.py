@@ -15,8 +15,10 @@ from gateway.core.records import File, Outcome, Side, Trade
 from gateway.core.reference import Account, Dealer, Firm, Security
 from gateway.core.state import Counter
 from gateway.core.trace_records import Status, TraceTrade
+from gateway.store.journal import ids_of
 from gateway.store.log_checks import check_log
-from gateway.store.state import OUTBOX, WAITING, depths_in
+from gateway.store.packed_sides import decode_side
+from gateway.store.state import OUTBOX, REMOVED, WAITING, depths_in
 from gateway.store.trace import read_trade, trade_row
 
 # What a record is called, its key, where it is, its type, and the key that its body gives.
@@ -37,6 +39,21 @@ _EQUAL = (
     (Counter.JOURNAL, "SELECT count(*) FROM journal"),
     (Counter.JOURNAL, "SELECT max(id) FROM journal"),
     (Counter.PENDED, "SELECT count(*) FROM journal WHERE outcome = 'pended'"),
+)
+_EQUAL_IF_ARCHIVED = (
+    (
+        Counter.JOURNAL,
+        f"SELECT count(*) + (SELECT total(value) FROM counters WHERE name = '{REMOVED}')"
+        " FROM journal",
+    ),
+    (
+        Counter.JOURNAL,
+        "SELECT max(coalesce(max(id), 0), (SELECT max(last_entry) FROM archive_files))"
+        " FROM journal",
+    ),
+    (Counter.ARCHIVED_ENTRY, "SELECT sum(last_entry - first_entry + 1) FROM archive_files"),
+    (Counter.ARCHIVED_ENTRY, "SELECT sum(last_entry - first_entry + 1) FROM archive_blocks"),
+    *_EQUAL[2:],
 )
 _AT_LEAST = (
     (Counter.CONTROL_NUMBER, "SELECT max(id) FROM sides"),
@@ -109,10 +126,10 @@ def _check_pages(store: sqlite3.Connection) -> Iterator[str]:
 
 def _check_records(store: sqlite3.Connection) -> Iterator[str]:
     for name, column, rows, kind, key_of in _RECORDS:
-        decoder: Decoder[Any] = Decoder(kind)
+        decode: Callable[[bytes], Any] = decode_side if kind is Side else Decoder(kind).decode
         for key, body in store.execute(f"SELECT {column}, CAST(body AS BLOB) FROM {rows}"):
             try:
-                if (found := key_of(decoder.decode(body))) != key:
+                if (found := key_of(decode(body))) != key:
                     yield f"{name} {key}: its record is that of {found}"
             except (msgspec.DecodeError, UnicodeError) as error:
                 yield f"{name} {key}: its record cannot be read ({error})"
@@ -120,9 +137,10 @@ def _check_records(store: sqlite3.Connection) -> Iterator[str]:
 
 def _check_counters(store: sqlite3.Connection) -> Iterator[str]:
     counters = dict(store.execute("SELECT name, value FROM counters"))
-    for name, query in (*_EQUAL, *_AT_LEAST):
+    equal = _EQUAL_IF_ARCHIVED if counters.get(Counter.ARCHIVED_ENTRY) else _EQUAL
+    for name, query in (*equal, *_AT_LEAST):
         value, found = counters.get(name, 0), store.execute(query).fetchone()[0] or 0
-        if value < found or (value > found and (name, query) in _EQUAL):
+        if value < found or (value > found and (name, query) in equal):
             yield f"counter {name}: it is {value}, but `{query}` gives {found}"
     for queue, prefix, query in (
         ("reply queue", WAITING, "SELECT account, count(*) FROM waiting GROUP BY account"),
@@ -153,14 +171,12 @@ def _check_trace(store: sqlite3.Connection) -> Iterator[str]:
 
 def _trace_faults(store: sqlite3.Connection, number: int, trade: TraceTrade) -> Iterator[str]:
     query = (
-        "SELECT control_number, day, cusip, rpid, cpid, executed, sale_price, at_market,"
-        " EXISTS (SELECT 1 FROM journal WHERE side_id = ?1)"
+        "SELECT control_number, day, cusip, rpid, cpid, executed, sale_price, at_market"
         " FROM trace_trades WHERE control_number = ?1"
     )
-    *columns, is_journaled = store.execute(query, (number,)).fetchone()
-    if tuple(columns) != trade_row(trade):
+    if store.execute(query, (number,)).fetchone() != trade_row(trade):
         yield "its columns are not those of its record"
-    if not is_journaled:
+    if not ids_of(store, number):
         yield "no journal entry made it"
     if trade.status in (Status.REPLACED, Status.REVERSED):
         later = read_trade(store, trade.ended_by)

@@ -36,7 +36,8 @@ class ReportError(NamedTuple):
 
 def add(store: Connection, after: int) -> int:
     """File what the replies after this one tell, and return the id of the last."""
-    last: int = store.execute("SELECT max(id) FROM replies").fetchone()[0] or 0
+    newest: int = store.execute("SELECT max(id) FROM replies").fetchone()[0] or 0
+    last = max(newest, after)  # the newest may have been archived
     for start in range(after, last, _SLICE_REPLIES):
         rows = read(store, start, start + _SLICE_REPLIES)
         store.executemany("REPLACE INTO report_errors VALUES (?, ?, ?, ?, ?)", rows)

@@ -5,6 +5,7 @@ one. Never edit one that has been released.
 
 A record is kept whole, as JSON, in `body`. The other columns are only what it is found by. Keys
 ascend wherever they can, so that a commit touches few pages however large the store grows.
+An old side's body may be compressed, so SQL must not look inside it: see packed_sides.py.
 """
 
 APPLICATION_ID = int.from_bytes(b"RTRS")
@@ -304,7 +305,35 @@ CREATE TRIGGER trace_trade_stored AFTER INSERT ON trace_trades BEGIN
 END;
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_SEARCH)
+_ARCHIVE = """
+-- The files that `archive` has written, and the blocks of entries in them: see records.py.
+CREATE TABLE archive_files (
+    first_entry INTEGER PRIMARY KEY,
+    last_entry INTEGER NOT NULL,
+    last_reply INTEGER NOT NULL,
+    path TEXT NOT NULL,
+    size INTEGER NOT NULL,
+    sha256 TEXT NOT NULL
+);
+CREATE TABLE archive_blocks (
+    first_entry INTEGER PRIMARY KEY,
+    last_entry INTEGER NOT NULL,
+    first_at INTEGER NOT NULL,
+    last_at INTEGER NOT NULL,
+    start INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    digest BLOB NOT NULL
+);
+
+-- What `journal_by_side` had of the entries that have left.
+CREATE TABLE archived_entries (
+    side_id INTEGER NOT NULL,
+    journal_id INTEGER NOT NULL,
+    PRIMARY KEY (side_id, journal_id)
+) WITHOUT ROWID;
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_SEARCH + _ARCHIVE)
 
 # `verify`, `restore` and the other commands that only read take a store from this format on, as it
 # is. Only a serving gateway needs the tables that came later.

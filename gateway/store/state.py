@@ -17,6 +17,7 @@ from gateway.core.records import Day, Form, JournalEntry, Outcome, Published, Re
 from gateway.core.reference import Account, Dealer, Security
 from gateway.core.state import Counter
 from gateway.store.caches import NEVER_SENT, HighWaterMarks, Recent, cents
+from gateway.store.packed_sides import decode_side
 from gateway.store.rows import UnwrittenRows, search_together
 from gateway.store.trace import IN_FORCE, VERSION_OF, TraceTables
 
@@ -29,6 +30,7 @@ SIMULATED = "simulated"
 INDEXED = "filed"  # every side up to this id is in sides_by_cusip and filed_sides
 INSTRUCTED = "instructed"  # the newest side that the journal names
 ERRORS_READ = "errors read"  # the last reply that report_errors takes account of
+REMOVED = "removed"  # how many journal entries are only in the archive
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last email
@@ -53,7 +55,6 @@ _DEALER = Decoder(Dealer)
 _EMAIL = Decoder(Email)
 _SECURITY = Decoder(Security)
 _FORM = Decoder(Form)
-_SIDE = Decoder(Side)
 _TRADE = Decoder(Trade)
 
 
@@ -64,11 +65,16 @@ def journal_entry(row: Any) -> JournalEntry:
     return JournalEntry(number, at, account, payload, Outcome(outcome), side_id, form)
 
 
+def counter(store: sqlite3.Connection, name: str) -> int:
+    row = store.execute("SELECT value FROM counters WHERE name = ?", (name,)).fetchone()
+    return row[0] if row else 0
+
+
 def read_side(store: sqlite3.Connection, side_id: int | None) -> Side | None:
     if side_id is None or not 0 <= side_id <= LAST_ID:
         return None
     row = store.execute("SELECT body FROM sides WHERE id = ?", (side_id,)).fetchone()
-    return _SIDE.decode(row[0]) if row else None
+    return decode_side(row[0]) if row else None
 
 
 class StoredState:
@@ -268,13 +274,12 @@ class StoredState:
         return self._written_by_xref(scope, xref)
 
     def _written_by_xref(self, scope: str, xref: str) -> Side | None:
-        return self._one(
-            _SIDE,
+        row = self._execute(
             "SELECT body FROM sides WHERE xref_scope = ? AND xref = ?"
             " ORDER BY cancelled, id DESC LIMIT 1",
-            scope,
-            xref,
-        )
+            (scope, xref),
+        ).fetchone()
+        return decode_side(row[0]) if row else None
 
     def _highest_xref(self, scope: str) -> str:
         self._unwritten.write("sides")

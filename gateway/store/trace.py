@@ -9,7 +9,6 @@ from functools import lru_cache
 from msgspec import json
 
 from gateway.core.effects import SequenceUsed
-from gateway.core.records import Reply
 from gateway.core.reference import Firm, Security
 from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.rows import UnwrittenRows
@@ -130,15 +129,6 @@ class TraceTables:
             (station, (position - 1) % MAX_SEQUENCE + 1),
         ).fetchone()
         return bool(row == (day.isoformat(), position))
-
-    def sent(self, account: str, reply_ids: list[int]) -> list[Reply]:
-        self._unwritten.write("replies")
-        rows = self._execute(
-            "SELECT id, account, payload, journal_id FROM replies"
-            " WHERE id IN (SELECT value FROM json_each(?)) AND account = ? ORDER BY id",
-            (_ENCODER.encode(reply_ids).decode(), account),
-        )
-        return [Reply(*row) for row in rows]
 
     def add_symbols(self, securities: Iterable[Security]) -> None:
         rows = [(one.symbol, one.cusip) for one in securities if one.symbol]

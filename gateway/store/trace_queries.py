@@ -9,6 +9,8 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from gateway.core.trace_records import TraceTrade
+from gateway.store.archiving import IS_WAITING
+from gateway.store.journal import archived_among
 from gateway.store.trace import dollars, read_trade
 
 _PAGE_ENTRIES = 500  # each page is a read of its own, which pins no write-ahead log
@@ -24,7 +26,6 @@ class Prices(NamedTuple):
 
 
 class Sent(NamedTuple):
-    reply_id: int
     payload: bytes
     is_waiting: bool
     trade: TraceTrade | None  # None for a reject
@@ -46,12 +47,19 @@ def day_prices(connection: sqlite3.Connection, day: date) -> Iterator[Prices]:
 def sent_to(connection: sqlite3.Connection, account: str, journal_ids: range) -> Iterator[Sent]:
     """Yield the account's replies to anyone's messages in that part of the journal, in order."""
     for start in journal_ids[::_PAGE_ENTRIES]:
+        page = range(start, min(start + _PAGE_ENTRIES, journal_ids.stop))
         rows = connection.execute(
-            "SELECT r.id, r.payload, side_id, EXISTS (SELECT 1 FROM waiting AS w"
-            " WHERE w.account = r.account AND w.position = r.position)"
-            " FROM replies AS r JOIN journal ON journal.id = journal_id"
-            " WHERE journal_id >= ? AND journal_id < ? AND r.account = ? ORDER BY r.id",
-            (start, min(start + _PAGE_ENTRIES, journal_ids.stop), account),
+            f"SELECT replies.id, replies.payload, side_id, {IS_WAITING}"
+            " FROM replies JOIN journal ON journal.id = journal_id"
+            " WHERE journal_id >= ? AND journal_id < ? AND replies.account = ?",
+            (page.start, page.stop, account),
         ).fetchall()
-        for reply_id, payload, number, is_waiting in rows:
-            yield Sent(reply_id, payload, bool(is_waiting), read_trade(connection, number))
+        found = {
+            reply.id: (reply.payload, entry.side_id, False)
+            for entry, replies in archived_among(connection, page)
+            for reply in replies
+            if reply.account == account
+        }
+        found |= {row[0]: row[1:] for row in rows}  # one that waits is in the store
+        for _, (payload, number, is_waiting) in sorted(found.items()):
+            yield Sent(payload, bool(is_waiting), read_trade(connection, number))

@@ -20,6 +20,7 @@ import structlog
 
 from gateway.base.errors import GatewayError
 from gateway.base.worker_process import WorkerProcess
+from gateway.store.archive_file import ArchiveUnreadable
 from gateway.store.worker import Answer
 
 log = structlog.get_logger()
@@ -150,6 +151,11 @@ class Pool:
             raise Unanswered(f"The {noun} was interrupted: try again.") from None
         worker.owes_answer = kind is Answer.PIECE
         if kind is Answer.REFUSED:
+            if isinstance(value, ArchiveUnreadable):
+                log.warning(
+                    f"a {noun} needs an archive file", path=str(value.path), fault=value.fault
+                )
+                raise Unanswered(value.without_folder)
             raise value
         if kind is Answer.FAILED:
             log.error(f"a {noun} failed", error=value)

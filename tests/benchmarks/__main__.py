@@ -21,6 +21,7 @@ from tests.benchmarks.feed_handler import decoding, rebuild
 from tests.benchmarks.feed_only import feed_only
 from tests.benchmarks.forward import forward
 from tests.benchmarks.generate import generate
+from tests.benchmarks.growth import growth
 from tests.benchmarks.latency import latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal, trace_portal
@@ -47,6 +48,7 @@ BENCHMARKS = {
         crowd,
         memory,
         store_size,
+        growth,
         portal,
         trace_portal,
         cluster,

@@ -107,10 +107,10 @@ def _is_disseminated(state: State, line: str) -> bool:
 def retransmit(context: DecisionContext, given: Retransmit) -> None:
     """Section 1.1: messages go again in their original form."""
     check_address(context.state, given.account, given.address)
-    if len(given.reply_ids) > MOST_RETRANSMITTED:
+    if len(given.payloads) > MOST_RETRANSMITTED:
         raise Refused(f"Retransmit at most {MOST_RETRANSMITTED} messages at a time.")
-    for reply in context.state.trace.sent(given.account, given.reply_ids):
-        context.reply(given.address, reply.payload, None)
+    for payload in given.payloads:
+        context.reply(given.address, payload, None)
 
 
 def check_address(state: State, account: str, address: str) -> None:

@@ -12,9 +12,9 @@ from gateway.core.context import NUMBERS_A_DAY
 from gateway.core.reference import Account
 from gateway.core.state import Counter
 from gateway.store.queries.paging import Rows
-from gateway.store.queries.sides import counter, day_number, scope_of
+from gateway.store.queries.sides import day_number, scope_of
 from gateway.store.search_index import COUNTS, FIGURES
-from gateway.store.state import INDEXED
+from gateway.store.state import INDEXED, counter
 from gateway.store.trace import VERSION_OF
 
 PAGE_ROWS = 100

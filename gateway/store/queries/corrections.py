@@ -13,9 +13,9 @@ from gateway.store import corrections
 from gateway.store.corrections import ReportError
 from gateway.store.queries.compliance import PAGE_ROWS, ComplianceSearch, dealers_in, name_of
 from gateway.store.queries.paging import Rows
-from gateway.store.queries.sides import counter, day_number
+from gateway.store.queries.sides import day_number
 from gateway.store.search_index import Flag
-from gateway.store.state import ERRORS_READ, read_side
+from gateway.store.state import ERRORS_READ, counter, read_side
 
 
 class Times(NamedTuple):

@@ -109,8 +109,8 @@ def _alike(store: Connection, side: Side) -> Iterator[Side]:
         "SELECT id FROM sides WHERE id IN (SELECT side_id FROM sides_by_cusip"
         " WHERE cusip = :cusip AND trade_date = :day"
         " UNION SELECT id FROM sides WHERE xref_scope = :scope AND xref = :xref)"
-        " AND dealer IS :dealer AND (trade_id OR NOT cancelled)"
-        " AND json_extract(body, '$.terms.traded') IS :traded ORDER BY id",
+        " AND dealer IS :dealer AND (trade_id OR NOT cancelled) AND iif(typeof(body) = 'blob', 1,"
+        " json_extract(body, '$.terms.traded') IS :traded) ORDER BY id",
         {
             "cusip": terms.cusip,
             "day": terms.traded and terms.traded.date().isoformat(),

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from gateway.store.queries.paging import Rows
 from gateway.store.queries.public import shown
-from gateway.store.queries.sides import counter
-from gateway.store.state import INDEXED
+from gateway.store.state import INDEXED, counter
 from protocol import feed
 
 _PAGE_SECURITIES = 50

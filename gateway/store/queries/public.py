@@ -20,7 +20,8 @@ from gateway.core.records import File, FileKind, Side
 from gateway.core.rtrs.dissemination import trade_in
 from gateway.core.state import Counter
 from gateway.store.queries.paging import Rows
-from gateway.store.queries.sides import EVERYTHING, SideSearch, counter, find_ids
+from gateway.store.queries.sides import EVERYTHING, SideSearch, find_ids
+from gateway.store.state import counter
 from protocol import feed
 from protocol.feed.files import encode_comprehensive
 from protocol.feed.reader import decode_numbered

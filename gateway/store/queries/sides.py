@@ -18,7 +18,7 @@ from gateway.core.reference import Account, Role
 from gateway.core.state import Counter
 from gateway.store import search_index
 from gateway.store.search_index import Flag
-from gateway.store.state import INDEXED, LAST_ID, read_side
+from gateway.store.state import INDEXED, LAST_ID, counter, read_side
 
 PAGE_SIDES = 50
 
@@ -142,11 +142,6 @@ def find_alleged(
 ) -> SidePage:
     """Return a page of the unmatched sides that name a participant as their contra party."""
     return find_sides(store, EVERYTHING, SideSearch(against=participant), before, limit)
-
-
-def counter(store: Connection, name: str) -> int:
-    row = store.execute("SELECT value FROM counters WHERE name = ?", (name,)).fetchone()
-    return row[0] if row else 0
 
 
 def day_number(day: date) -> int:

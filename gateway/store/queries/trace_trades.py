@@ -14,6 +14,7 @@ from feedhandler.support.sqlite_library import as_json
 from gateway.base.instants import wall_time
 from gateway.core.reference import Account, Role
 from gateway.core.trace_records import AFTER_LAST_NUMBER, Status, TraceTrade
+from gateway.store.journal import ids_of, read_entry
 from gateway.store.queries.trace_keys import bodies, contra, has_key
 from gateway.store.state import StoredState
 from gateway.store.trace import TRADE, read_trade
@@ -193,11 +194,9 @@ def trade_history(
         versions.append(later)
     last, ending = versions[-1], None
     if last.status is Status.CANCELLED:
-        query = (
-            "SELECT received_at, account FROM journal WHERE side_id = ? ORDER BY id DESC LIMIT 1"
-        )
-        if row := connection.execute(query, (last.control_number,)).fetchone():
-            ending = Ending(wall_time(row[0]), row[1] if last.account else "")
+        for journal_id in ids_of(connection, last.control_number)[-1:]:
+            cancel = read_entry(connection, journal_id)
+            ending = Ending(wall_time(cancel.received_at), cancel.account if last.account else "")
     elif last.status is Status.REVERSED and (reversal := read(last.ended_by)):
         ending = Ending(reversal.reported, reversal.account)
     return TraceHistory(viewer, trade, versions, ending)

@@ -17,6 +17,7 @@ from gateway.core.rtrs.terms import read_idro_terms, read_terms
 from gateway.core.rttm.dk_reasons import DK_REASONS
 from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.store import audit
+from gateway.store.journal import ids_between, ids_of, read_entry
 from gateway.store.queries import public
 from gateway.store.queries.links import links_of
 from gateway.store.queries.paging import Rows
@@ -237,8 +238,8 @@ def amendments(
     """Return the Modifies, Cancels and reversals that were applied, the newest first."""
     since = instant_of(search.first, time()) if search.first else None
     until = instant_of(search.last + timedelta(days=1), time()) if search.last else None
-    first, end = audit.ids_between(store, audit.Search(since=since, before=until))
-    values = search._asdict() | {"first": first, "last": min(end, before or LAST_ID) - 1}
+    ids = ids_between(store, since, until)
+    values = search._asdict() | {"first": ids.start, "last": min(ids.stop, before or LAST_ID) - 1}
     tests = ["journal_id BETWEEN :first AND :last"]
     tests += [f"{one} = :{one}" for one in ("dealer", "cusip") if values[one] is not None]
     tests.append(f"cancels != {Amending.DK:d}" if search.record is None else "cancels = :record")
@@ -256,38 +257,35 @@ def _amendment(
 ) -> Amendment:
     side, record = read_side(store, side_id), Amending(kind)
     assert side is not None
-    applied = store.execute(
-        "SELECT id, received_at, account, payload FROM journal"
-        " WHERE side_id = ? AND id <= ? AND outcome = ? ORDER BY id",
-        (side_id, journal_id, Outcome.APPLIED.value),
-    ).fetchall()
+    entries = (read_entry(store, one) for one in ids_of(store, side_id) if one <= journal_id)
+    applied = [entry for entry in entries if entry.outcome is Outcome.APPLIED]
     # A DK is its contra party's word, and a Cancel restates nothing.
-    versions = (_version(row[3], row[2], side, ("INST", "MDFC")) for row in reversed(applied))
+    versions = (_version(one.payload, one.account, side, ("INST", "MDFC")) for one in applied[::-1])
     stated = filter(None, versions)
     latest = next(stated, Version(side.terms, side.kind))
-    _, received_at, account, payload = applied[-1]
+    entry, first_at = applied[-1], applied[0].received_at
     now, links, is_modify = latest.terms, links_of(store, side), record is Amending.MODIFY
     query = "SELECT 1 FROM amendments WHERE side_id = ? AND cancels = 0 AND journal_id > ?"
     stands = is_modify and not store.execute(query, (side_id, journal_id)).fetchone()
     return Amendment(
         side.id,
         side.trade_id,
-        wall_time(received_at),
+        wall_time(entry.received_at),
         record.name.lower(),
-        account,
+        entry.account,
         dealer,
         now.xref or side.terms.xref,
         now.cusip,
         now.traded,
         now.par,
         _price(now),
-        (received_at - _first_received(store, links.reverses, record, applied[0][1])) // SECOND,
+        (entry.received_at - _first_received(store, links.reverses, record, first_at)) // SECOND,
         tuple(_changes(next(stated, None), latest)) if is_modify else (),
         side.kind.value,
         public.price_shown(store, side) if stands else None,
         links.reverses,
         links.reversed_by,
-        _dk_reason(payload) if record is Amending.DK else None,
+        _dk_reason(entry.payload) if record is Amending.DK else None,
     )
 
 

@@ -21,6 +21,7 @@ from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Sequencer, Submission
 from gateway.lab.market import Market
 from gateway.lab.reports import Shown
+from gateway.ops.archive import archive
 from gateway.store import database
 from gateway.store.rows import RowsRefused
 from gateway.store.writer import Store
@@ -80,9 +81,12 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
     rig.restart("2026-03-09T12:00")
     assert b",6=R," in rig.lines[-1]
 
-    seen = set()
+    seen, folder = set(), tmp_path / "archive"
     for until in ("2026-03-09T12:00", "2026-06-01T12:00"):  # the day is there, and then pruned
         rig.move_to(until)
+        with closing(database.open_for_reading(rig.path)) as store:
+            archive(store, rig.run, date(2026, 3, 3), folder)
+        folder = folder.rename(tmp_path / until)
         while rig.batches:
             received = msgspec.msgpack.decode(
                 msgspec.msgpack.encode(rig.batches.pop(0)), type=Batch

@@ -13,7 +13,8 @@ from gateway.core.rtrs.conditions import read_condition
 from gateway.core.rttm.terms import TARGETS
 from gateway.core.rttm.validation import partner_of, with_partner
 from gateway.reporting.reports import Report
-from gateway.store import audit
+from gateway.store import audit, journal
+from gateway.store.archive_file import ArchiveUnreadable
 from gateway.store.queries import public
 from gateway.store.queries.links import (
     Links,
@@ -65,6 +66,7 @@ class Record(NamedTuple):
     pended: list[Pended]
     history: list[Event | Milestone]  # the newest first
     older: int | None
+    why_no_history: str | None
 
 
 def read_record(
@@ -80,6 +82,10 @@ def read_record(
     others = with_partner(state, original) if original else reversals_of(store, side)
     others += filter(None, [waiting_reversal(store, side)])
     others.sort(key=lambda one: one.terms.dealer != side.terms.dealer)
+    try:
+        history, older, why_no_history = *_history(store, side, before), None
+    except ArchiveUnreadable as error:  # the trade can be corrected all the same
+        history, older, why_no_history = [], None, error.without_folder
     return Record(
         side,
         links,
@@ -89,7 +95,9 @@ def read_record(
         public.shown(store, side.trade_id) if side.trade_id else None,
         [] if is_public or not side.comparison else list(_withheld(state, side)),
         pended_changes(store, side, state.dealer(side.terms.dealer or "")),
-        *_history(store, side, before),
+        history,
+        older,
+        why_no_history,
     )
 
 
@@ -123,8 +131,8 @@ def _history(
             break
     history: list[Event | Milestone] = [_event(one, side, previous) for one in reversed(page)]
     since = page[-1].journal.received_at if older else 0
-    query = "SELECT received_at FROM journal WHERE id = ? AND side_id = ?"
-    (until,) = store.execute(query, (before, side.id)).fetchone() or (LAST_ID,)
+    is_paged = before in journal.ids_of(store, side.id)
+    until = journal.read_entry(store, before).received_at if before and is_paged else LAST_ID
     history += [one for one in _milestones(store, side) if since <= one.at < until]
     return sorted(history, key=lambda one: one.at)[::-1], older
 
@@ -132,11 +140,7 @@ def _history(
 def _milestones(store: Connection, side: Side) -> Iterator[Milestone]:
     if (rttm := side.comparison) is None:
         return
-    (matched_at,) = store.execute(
-        "SELECT min(received_at) FROM journal CROSS JOIN replies ON journal_id = journal.id"
-        " WHERE side_id IN (?, ?) AND instr(replies.payload, ?)",
-        (side.id, rttm.partner_id, _MATCHED),
-    ).fetchone()
+    matched_at = _matched_at(store, side)
     if matched_at:
         yield Milestone(matched_at, "Matched", "by RTTM")
     if rttm.purged_on:
@@ -145,6 +149,13 @@ def _milestones(store: Connection, side: Side) -> Iterator[Milestone]:
     if reversals := reversals_of(store, side):
         at = max(matched_at or 0, *(one.received_at for one in reversals))
         yield Milestone(at, "Reversed", f"by reversal {reversals[0].trade_id}")
+
+
+def _matched_at(store: Connection, side: Side) -> int | None:
+    for journal_id in journal.ids_of(store, side.id, side.rttm.partner_id or side.id):
+        if any(_MATCHED in reply.payload for reply in journal.replies_to(store, journal_id)):
+            return journal.read_entry(store, journal_id).received_at
+    return None
 
 
 def _event(entry: audit.AuditEntry, side: Side, previous: dict[str, str]) -> Event:

@@ -21,13 +21,12 @@ from gateway.store.queries.paging import Rows
 from gateway.store.queries.sides import (
     Scope,
     SideSearch,
-    counter,
     find_alleged,
     find_ids,
     find_sides,
     scope_of,
 )
-from gateway.store.state import INDEXED, StoredState
+from gateway.store.state import INDEXED, StoredState, counter
 from gateway.web.portal.dealers.advice import reasons
 from gateway.web.portal.dealers.messages import mirrored
 from gateway.web.portal.dealers.reading import Receipt, SentSearch, list_sent

@@ -7,13 +7,14 @@ from gateway.core import inputs
 from gateway.core.policy import Policy
 from gateway.core.records import Form
 from gateway.core.reference import Account
+from gateway.core.state import Counter
 from gateway.reporting.checking import check_rtrs
 from gateway.reporting.outcomes import Outcome, Status
 from gateway.reporting.overlay_state import RESEND
 from gateway.reporting.reports import Report
 from gateway.reporting.warnings import Doubts, terms_of_message
 from gateway.reporting.xrefs import scope_of
-from gateway.store.state import StoredState
+from gateway.store.state import StoredState, counter
 from gateway.web.portal.dealers import doubts
 from gateway.web.portal.dealers.advice import on_screen
 from gateway.web.portal.dealers.reading import find_receipt
@@ -74,7 +75,7 @@ def find_outdated(store: Connection, account: Account, previewed: Preview) -> in
 
 
 def _last_entry(store: Connection) -> int:
-    return store.execute("SELECT max(id) FROM journal").fetchone()[0] or 0
+    return counter(store, Counter.JOURNAL)
 
 
 def read_answer(store: Connection, account: Account, report: inputs.Report) -> Answer | None:

@@ -15,13 +15,14 @@ from typing import NamedTuple
 from msgspec import structs
 
 from gateway.core.parties import own_and_contra
-from gateway.core.records import Side, Terms
+from gateway.core.records import Outcome, Side, Terms
 from gateway.core.reference import Account
 from gateway.core.rtrs.terms import read_idro_terms, read_terms, reference
 from gateway.core.rtrs.validation import unauthorized_scope
 from gateway.core.rttm.terms import kind_of, read_inter_dealer_terms
 from gateway.reporting import xrefs
 from gateway.reporting.reports import Report
+from gateway.store.journal import entries_of
 from gateway.store.queries.sides import scope_of
 from gateway.store.state import read_side
 from protocol.iso15022 import MT515
@@ -133,12 +134,7 @@ class Reported:
             past.latest = max(past.latest, applied.journal_id)
 
     def _reports(self, side: Side) -> Iterator[tuple[Applied, MT515]]:
-        rows = self._store.execute(
-            "SELECT id, received_at, account, payload FROM journal"
-            " WHERE side_id = ? AND outcome = 'applied' ORDER BY id",
-            (side.id,),
-        )
-        for journal_id, received_at, account, payload in rows.fetchall():
-            message = Report(payload).message
+        for entry in entries_of(self._store, side.id):
+            message = Report(entry.payload).message if entry.outcome is Outcome.APPLIED else None
             if message and message.record_type != "TDDK":
-                yield Applied(journal_id, received_at, account, side), message
+                yield Applied(entry.id, entry.received_at, entry.account, side), message
