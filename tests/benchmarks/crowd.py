@@ -10,7 +10,6 @@ import sqlite3
 import time
 import zlib
 from contextlib import closing, suppress
-from pathlib import Path
 
 import uvloop
 
@@ -18,6 +17,7 @@ from gateway.core.reference import Role
 from protocol import feed
 from tests.benchmarks.loading import beta_gateway, faults, load, p99
 from tests.benchmarks.rig import PASSWORD, Figure
+from tests.benchmarks.usage import peak_mb
 
 SUBSCRIBERS, ACCOUNTS, RATE = 5000, 50, 50
 SECONDS_BEFORE, SECONDS_AFTER = 30, 50
@@ -99,11 +99,6 @@ class Subscriber(asyncio.Protocol):
         else:
             held, self.held, self.whole_at = self.held, None, time.monotonic()
             self.take(b"".join(held))
-
-
-def peak_mb(gateway):
-    status = Path(f"/proc/{gateway.process.pid}/status").read_text()
-    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
 
 
 async def until(condition, seconds):
