@@ -38,6 +38,7 @@ class DecisionContext:
         self.received_at = received_at
         self.at = max(received_at, state.counter(Counter.TIME))
         self.now = wall_time(self.at)
+        self.today = self.now.date()
         self.answered_codes: Sequence[str] | None = None  # of RTRS's MT509 to this input
         self._first_count = state.counter(Counter.FIRST_COUNT)
         self._effects: list[Effect] = []
@@ -68,13 +69,15 @@ class DecisionContext:
     def dated_number(self, name: Counter, day: date) -> int:
         """Return a new number of 16 digits: the date, then a count."""
         floor = before_first_number(day) + self._first_count
-        value = self._counters[name] = max(self.counter(name), floor) + 1
+        last = self._counters.get(name) or self.state.counter(name)
+        value = self._counters[name] = (last if last > floor else floor) + 1
         return value
 
     def reply(self, account: str, payload: bytes, journal_id: int | None) -> None:
         position = self.advance(Counter.QUEUE_POSITION)
         reply = Reply(position, account, payload, journal_id)
-        self.emit(ReplyKept(reply) if self.is_dealer(account) else ReplyQueued(position, reply))
+        kept = self.is_dealer(account)
+        self._effects.append(ReplyKept(reply) if kept else ReplyQueued(position, reply))
 
     def is_dealer(self, name: str) -> bool:
         """Tell whether an account is a dealer's own, which has the portal and no queue."""

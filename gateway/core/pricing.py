@@ -11,6 +11,7 @@ from datetime import date, timedelta
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import lru_cache
 from math import exp, expm1, floor, log, log1p
+from operator import attrgetter
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -32,6 +33,7 @@ _PLAIN_RATE = 1e-3  # a period; above it the closed form cannot overflow, or div
 _MAX_STEPS = 100
 _PAR = Decimal(100)
 _CENT = Decimal("0.01")
+_day_of = attrgetter("day")
 
 
 class _Flows(Struct, frozen=True, gc=False):
@@ -58,13 +60,13 @@ def with_call_on_notice(
     The price is that in force on that day. If the trade settles later, the notice runs from then.
     """
     calls = security.calls
-    if not calls or all(call.day > settlement for call in calls):
+    if not calls or min(map(_day_of, calls)) > settlement:
         return security
     notice = timedelta(days=notice_days)
     if settlement > date.max - notice:
         return security
     day = trade_date + notice if settlement - trade_date < notice else settlement + notice
-    in_force = max((call for call in calls if call.day <= day), key=lambda call: call.day)
+    in_force = max((call for call in calls if call.day <= day), key=_day_of)
     return replace(security, calls=(*calls, Call(day, in_force.price)))
 
 
@@ -173,11 +175,16 @@ def _redemptions(security: Security, settlement: date) -> list[_Flows]:
     coupon, maturity = _known_coupon(security, settlement), security.maturity_date
     if coupon is None or maturity is None:
         return []
-    ends = [(one.day, one.price) for one in security.calls or () if settlement < one.day < maturity]
     found, frequency = [], security.frequency
-    for day, redemption in ((maturity, _PAR), *ends):
+    payment = float(coupon) / frequency
+    ends = [(maturity, _PAR)]
+    for call in security.calls or ():
+        if settlement < call.day < maturity:
+            ends.append((call.day, call.price))
+    for day, redemption in ends:
         periods, accrued_days = _position(settlement, day, _coupon_day(security, day), frequency)
-        floats = float(coupon) / frequency, 1 - accrued_days * frequency / 360, float(redemption)
+        value = 100.0 if redemption == _PAR else float(redemption)
+        floats = payment, 1 - accrued_days * frequency / 360, value
         found.append(_Flows(coupon, frequency, periods, accrued_days, redemption, floats))
     return found
 

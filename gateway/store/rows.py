@@ -8,6 +8,7 @@ searched or the batch commits.
 import sqlite3
 from collections.abc import Iterator, Sequence
 from functools import cache
+from types import NoneType
 from typing import Any
 
 # A statement has up to eight rows, or a multiple of eight, so that few need preparing.
@@ -20,6 +21,10 @@ _NEVER_REPLACED = ("feed_log", "waiting")
 _OFTEN_CHANGED = ("sides", "comparisons", "trades", "published")
 
 Row = tuple[Any, ...]
+
+# These adapters change nothing. Without one, sqlite3 raises and catches an error for each value.
+sqlite3.register_adapter(bytes, bytes)
+sqlite3.register_adapter(NoneType, lambda _: None)
 
 
 def is_storage_fault(error: BaseException) -> bool:

@@ -38,6 +38,7 @@ MISSED = "missed "  # likewise: how many were dropped since its last email
 LAST_ID = 2**63 - 1
 JOURNAL_COLUMNS = "id, received_at, account, payload, outcome, side_id, form"
 
+_COUNTERS: dict[str, str] = {name: name for name in Counter}  # the same object is found sooner
 _CACHED_SECURITIES = 32_768
 _REPUBLISHED_AT_ONCE = 100  # trades looked at in one tick, so that no report waits long
 
@@ -102,7 +103,8 @@ class StoredState:
         self._none_to_simulate = False
         self._cached_day_after.cache_clear()
         self._untraded_until: dict[str, date] = {}
-        self._counters: dict[str, int] = dict(self._execute("SELECT name, value FROM counters"))
+        counters = self._execute("SELECT name, value FROM counters")
+        self._counters = {_COUNTERS.get(name, name): int(value) for name, value in counters}
         accounts = (_ACCOUNT.decode(body) for (body,) in self._execute("SELECT body FROM accounts"))
         self._accounts = {account.name: account for account in accounts}
         self._members = {

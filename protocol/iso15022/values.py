@@ -1,13 +1,11 @@
 """The text of amounts, dates and times (reporting specification v3.0, section 4.1)."""
 
-import re
 from datetime import date, datetime
 from decimal import Decimal
 from functools import lru_cache
 
 from protocol.iso15022.errors import MessageError
 
-_AMOUNT = re.compile(r"(N?)([0-9]+),([0-9]*)")
 _AMOUNT_WIDTH = 15
 
 
@@ -16,9 +14,10 @@ def parse_amount(text: str, whole: int = 14, places: int = 14, *, signed: bool =
 
     The value must fit `whole` digits and `places` decimals. It is never rounded to fit.
     """
-    match = _AMOUNT.fullmatch(text)
-    minus, digits, decimals = match.groups() if match else ("", "", "")
-    if not digits or (minus and not signed) or len(text) - len(minus) > _AMOUNT_WIDTH:
+    minus = text[:1] == "N"
+    digits, comma, decimals = text[minus:].partition(",")
+    is_plain = digits and comma and text.isascii() and (digits + decimals).isdigit()
+    if not is_plain or (minus and not signed) or len(text) - minus > _AMOUNT_WIDTH:
         raise MessageError("an amount must be digits with a decimal comma, such as 99,625 or 5000,")
     digits, decimals = digits.lstrip("0") or "0", decimals.rstrip("0")
     if len(digits) > whole or len(decimals) > places:

@@ -1,10 +1,11 @@
 """The special condition indicator, and the deadline that follows (v3.0 sections 1.2.2, 4.3.2)."""
 
 from datetime import datetime, time, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 from gateway.core.policy import Policy
-from protocol.business_days import CLOSE_TIME
+from protocol.business_days import CLOSE_TIME, BusinessCalendar
 
 # The RTRS Business Day of Rule G-14, which is shorter than the system's hours.
 _DAY_STARTS = time(7, 30)
@@ -57,15 +58,19 @@ def read_condition(indicator: str | None) -> Condition:
 
 def deadline(traded: datetime, condition: Condition, policy: Policy) -> datetime:
     """Return the last moment at which a report of the trade is on time."""
-    day, allowed = traded.date(), _MINUTE * policy.rules.deadline_minutes
-    business_day = policy.calendar.is_business_day(day)
-    if business_day and _DAY_STARTS <= traded.time() <= _DAY_ENDS:
-        due = traded + allowed
-    elif business_day and traded.time() < _DAY_STARTS:
-        due = datetime.combine(day, _DAY_STARTS) + allowed
-    else:
-        due = datetime.combine(policy.calendar.add(day, 1), _DAY_STARTS) + allowed
+    due = _usual_deadline(traded, policy.calendar, policy.rules.deadline_minutes)
     end_of_day = condition.list_or_takedown or condition.short_term or condition.away_from_market
     if end_of_day and condition.valid:
-        return max(due, datetime.combine(day, CLOSE_TIME))
+        return max(due, datetime.combine(traded.date(), CLOSE_TIME))
     return due
+
+
+@lru_cache(maxsize=256)  # in a busy second, many trades have the same time
+def _usual_deadline(traded: datetime, calendar: BusinessCalendar, minutes: int) -> datetime:
+    day, allowed = traded.date(), _MINUTE * minutes
+    business_day = calendar.is_business_day(day)
+    if business_day and _DAY_STARTS <= traded.time() <= _DAY_ENDS:
+        return traded + allowed
+    if business_day and traded.time() < _DAY_STARTS:
+        return datetime.combine(day, _DAY_STARTS) + allowed
+    return datetime.combine(calendar.add(day, 1), _DAY_STARTS) + allowed

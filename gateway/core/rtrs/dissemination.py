@@ -91,7 +91,7 @@ def _publish(context: DecisionContext, trade: Trade, change: TransactionType) ->
     if trade.publishable:
         if trade.par > MASK_ABOVE and not unmasked:
             due = context.policy.calendar.add(trade.traded.date(), MASKED_BUSINESS_DAYS)
-            unmasked = due <= context.now.date()
+            unmasked = due <= context.today
             unmask_on = None if unmasked else due
         message = _message(context, trade, shown, change, masked=unmask_on is not None)
     if message is None or (message.price is None and message.yield_ is None):
@@ -150,7 +150,7 @@ def _stamp(context: DecisionContext, message: feed.Trade, kind: TransactionType)
         message,
         sequence=context.next_sequence(),
         transaction_type=kind,
-        publish_date=context.now.date(),
+        publish_date=context.today,
         publish_time=context.now.time(),
         version=context.policy.feed_version,
     )
@@ -198,7 +198,7 @@ def _message(
         yield_=yield_ if yield_ is not None and abs(yield_) < _YIELD_LIMIT else None,
         weighted_price=trade.weighted_price,
         list_or_takedown=trade.list_or_takedown,
-        publish_date=context.now.date(),
+        publish_date=context.today,
         publish_time=context.now.time(),
         version=context.policy.feed_version,
         price_unverified=trade.price_unverified,

@@ -132,7 +132,7 @@ def format_tid(number: int | None) -> str | None:
 
 
 def new_reference(context: DecisionContext) -> str:
-    return str(context.dated_number(Counter.REPLY_REFERENCE, context.now.date()))
+    return str(context.dated_number(Counter.REPLY_REFERENCE, context.today))
 
 
 def _function(report: MT515 | None) -> str:

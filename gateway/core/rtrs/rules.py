@@ -129,10 +129,17 @@ IDRO: Rules = {code: CONTENT[code] for code in CONTENT if code not in _CUSTOMER_
 }
 # fmt: on
 
-_ALL = {SideKind.CUSTOMER: IDENTITY | CONTENT, SideKind.IDRO: IDENTITY | IDRO}
+# These need a stored side, or the search for one, so an Instruct is spared them.
+_OF_CHANGES = ("X924", "X921", "X922", "X925", "X311", "X411", "X421", "U211", "X22E")
+_MODIFY = {SideKind.CUSTOMER: IDENTITY | CONTENT, SideKind.IDRO: IDENTITY | IDRO}
+_INSTRUCT = {
+    kind: {code: rule for code, rule in rules.items() if code not in _OF_CHANGES}
+    for kind, rules in _MODIFY.items()
+}
 
 
 def review(case: ValidationContext) -> tuple[str, ...]:
     """Return the codes that the report earns, worst first."""
-    rules = IDENTITY if case.is_cancel else _ALL[case.kind]
+    by_kind = _INSTRUCT if case.is_instruct else _MODIFY
+    rules = IDENTITY if case.is_cancel else by_kind[case.kind]
     return worst_first([code for code, broken in rules.items() if broken(case)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
+from decimal import Decimal
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -22,8 +23,12 @@ from protocol.iso15022.mt515 import NO_REFERENCE
 
 T = TypeVar("T")
 
+
 # Sizes are from v3.0 section 2.10.
-parse_price = partial(parse_amount, whole=4, places=8)
+def parse_price(text: str) -> Decimal:
+    return parse_amount(text, 4, 8)
+
+
 _yield = partial(parse_amount, whole=3, places=4, signed=True)
 _par = lru_cache(1024)(partial(parse_amount, whole=9, places=2))  # most are a few round sizes
 _commission = partial(parse_money, whole=6)
@@ -67,7 +72,7 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
 
     if report.price is not None and report.yield_ is not None:
         raise Rejection("E014", "Field 90A may give a price or a yield, but not both", report)
-    return Terms(
+    terms = Terms(
         xref=reference(report.xref),
         participant=own.participant or None,
         dealer=own.dealer or None,
@@ -80,12 +85,18 @@ def read_terms(report: MT515, own: Party, account: str) -> Terms:
         settlement_date=settlement_date(report),
         par=read("par", report.par, _par),
         price=read("price", report.price, parse_price) or None,  # zero says that there is none
+        weighted_price=report.price_type == "WGTP",
+        special_condition=report.special_condition,
+    )
+    rare = report.yield_, report.narrative_yield, report.commission, report.concession
+    if rare == (None, None, None, None) and not malformed:
+        return terms
+    return replace(
+        terms,
         yield_=read("yield", report.yield_, _yield),
         narrative_yield=read("yield", report.narrative_yield, _yield),
         commission=read("commission", report.commission, _commission),
         concession=read("concession", report.concession, _concession),
-        weighted_price=report.price_type == "WGTP",
-        special_condition=report.special_condition,
         malformed=dict(malformed),
     )
 

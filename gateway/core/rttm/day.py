@@ -120,7 +120,7 @@ def advance(context: DecisionContext, given: AdvanceSide) -> None:
             stage=Stage.PURGED,
             due_on=None,
             key=purged_key(side.kind, side.terms),
-            purged_on=context.now.date(),
+            purged_on=context.today,
             awaits_simulation=False,
         )
         context.emit(SideStored(purged))
@@ -134,7 +134,7 @@ def _dispose(writer: ReplyWriter, side: Side) -> Side:
     security = context.state.security(terms.cusip) or Security(terms.cusip)
     delivery = pricing_date(terms.traded.date(), terms.settlement_date, security)
     if delivery is None:  # which a disposition must give
-        leaves = context.policy.calendar.add(context.now.date(), _WHEN_ISSUED_BUSINESS_DAYS)
+        leaves = context.policy.calendar.add(context.today, _WHEN_ISSUED_BUSINESS_DAYS)
         return updated(side, stage=Stage.DISPOSED, due_on=leaves)
     streets = [one.terms.street for one in (side, partner) if one]
     if terms.settlement_date is None:

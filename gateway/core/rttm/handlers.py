@@ -67,7 +67,7 @@ def _instruct(writer: ReplyWriter, case: SideContext) -> int:
     check_trade_date(context, case.report, terms)
     _check_approval(case)
     alleged = _alleged(case)
-    comparison = Comparison(tid=context.advance(Counter.TID), submitted_on=context.now.date())
+    comparison = Comparison(tid=context.advance(Counter.TID), submitted_on=context.today)
     side = case.new_side(xref_scope(terms.participant), review(case), comparison)
     writer.own_id = side.id
     writer.answer(side, "IPRC//PACK")
@@ -134,7 +134,7 @@ def _modify(writer: ReplyWriter, case: SideContext) -> tuple[Outcome, int]:
         raise Rejection("E204", "RTRS holds this trade, so a Modify needs DEST02 too", report)
     if rematch and stored.rttm.stage is not Stage.UNMATCHED:
         raise Rejection("E030", "Match data cannot change after a match: reverse it", report)
-    if rematch and stored.rttm.submitted_on != context.now.date():
+    if rematch and stored.rttm.submitted_on != context.today:
         raise Rejection("E030", "Match data can change only on the day of submission", report)
     if rematch:
         check_trade_date(context, report, terms)
@@ -229,7 +229,7 @@ def _dk(writer: ReplyWriter, report: MT515, contra: Party) -> int:
         side,
         dk_reason=report.dk_reason,
         key=dked(own_key(side.kind, side.terms)),
-        due_on=writer.context.now.date(),  # unless it matches or is modified, it goes at Close
+        due_on=writer.context.today,  # unless it matches or is modified, it goes at Close
         awaits_simulation=False,
     )
     writer.advise_owner(side, "NAFI", None)

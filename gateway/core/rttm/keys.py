@@ -44,9 +44,12 @@ def _key(kind: SideKind, sells: bool, terms: Terms) -> str:
     else:
         basis = f"yield {_number(terms.yield_)} less {_number(terms.concession)}"
     return (
-        f"{terms.settlement_date!s}|{terms.cusip}|{seller}|{buyer}|{_number(terms.par)}|{basis}"
+        f"{_day(terms.settlement_date)}|{terms.cusip}|{seller}|{buyer}|{_number(terms.par)}|{basis}"
         f"|{kind!s}|{int(sells)}|{int(street.reversal)}"
     )
+
+
+_day = lru_cache(maxsize=64)(str)
 
 
 @lru_cache(maxsize=1024)

@@ -85,7 +85,7 @@ def _dates_agree(policy: Policy, one: Terms, other: Terms) -> bool:
 
 def _lock_in(writer: ReplyWriter, side: Side) -> Side:
     """Match a side that needs no other. It keeps its key, so that a target can still join it."""
-    side = _matched(side, side.id, side.rttm.tid, writer.context.now.date())
+    side = _matched(side, side.id, side.rttm.tid, writer.context.today)
     writer.advise_untargeted(side, "LCTA")
     writer.tell(side, _MATCHED)
     writer.advise_contra(side, "CADV", "MACH")
@@ -93,7 +93,7 @@ def _lock_in(writer: ReplyWriter, side: Side) -> Side:
 
 
 def _match(writer: ReplyWriter, side: Side, partner: Side) -> tuple[Side, Side]:
-    today = writer.context.now.date()
+    today = writer.context.today
     for one in (partner, side):
         if one.rttm.dk_reason:  # by sending its own side, the contra party takes its DK back
             writer.advise_owner(one, "DCCX", "COAC")

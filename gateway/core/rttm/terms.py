@@ -94,7 +94,7 @@ def validate(context: DecisionContext, report: MT515, terms: Terms) -> SideKind:
          "The CUSIP is missing, or fails its check digit"),
         ("E005", not terms.par or terms.par % 1 or report.units is not None,
          "Give par as FAMT, in whole dollars"),
-        ("E006", traded is None or not EARLIEST_TRADE_DATE <= traded <= context.now.date(),
+        ("E006", traded is None or not EARLIEST_TRADE_DATE <= traded <= context.today,
          "The trade date is malformed, before 2002 or in the future"),
         ("E007", traded and terms.settlement_date and terms.settlement_date < traded,
          "The settlement date is before the trade date"),
