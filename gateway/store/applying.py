@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from datetime import date
 from typing import Any, get_args
 
-import msgspec
 from msgspec.structs import astuple
 
 from gateway.core import effects
@@ -14,7 +13,8 @@ from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply, Side
 from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import archiving, corrections, search_index
-from gateway.store.caches import Recent, cents
+from gateway.store.caches import Recent
+from gateway.store.record_rows import as_text, trading_day
 from gateway.store.search_index import Amending
 from gateway.store.state import (
     ERRORS_READ,
@@ -29,12 +29,7 @@ from gateway.store.state import (
 )
 from protocol.iso15022 import MessageError, decode_mt515
 
-_ENCODER = msgspec.json.Encoder()
 _AMENDING = {"MDFC": Amending.MODIFY, "CANC": Amending.CANCEL, "TDDK": Amending.DK}
-
-
-def _json(record: object) -> str:
-    return _ENCODER.encode(record).decode()
 
 
 class AppliedState(StoredState):
@@ -67,14 +62,14 @@ class AppliedState(StoredState):
 
     def _account_stored(self, effect: effects.AccountStored) -> None:
         account = effect.account
-        self._execute("REPLACE INTO accounts VALUES (?, ?)", (account.name, _json(account)))
+        self._execute("REPLACE INTO accounts VALUES (?, ?)", (account.name, as_text(account)))
         self._accounts[account.name] = account
 
     def _reference_staged(self, effect: effects.ReferenceStaged) -> None:
         rows = [
-            *(("security", one.cusip, effect.import_id, _json(one)) for one in effect.securities),
-            *(("dealer", one.symbol, effect.import_id, _json(one)) for one in effect.dealers),
-            *(("firm", one.mpid, effect.import_id, _json(one)) for one in effect.firms),
+            *(("security", one.cusip, effect.import_id, as_text(one)) for one in effect.securities),
+            *(("dealer", one.symbol, effect.import_id, as_text(one)) for one in effect.dealers),
+            *(("firm", one.mpid, effect.import_id, as_text(one)) for one in effect.firms),
         ]
         # Keep the version in force and the staged one. Those before are of no more use.
         self._connection.executemany(
@@ -93,17 +88,7 @@ class AppliedState(StoredState):
 
     def _journaled(self, effect: effects.Journaled) -> None:
         entry = effect.entry
-        self._unwritten["journal"].append(
-            (
-                entry.id,
-                entry.received_at,
-                entry.account,
-                str(entry.outcome),
-                entry.side_id,
-                entry.form and _json(entry.form),
-                entry.payload,
-            ),
-        )
+        self._unwritten["journal"].append(entry)
         if entry.outcome is Outcome.APPLIED and entry.side_id is not None:
             if entry.side_id > self.counter(INSTRUCTED):  # spares decoding an Instruct
                 self._set(INSTRUCTED, entry.side_id)
@@ -170,7 +155,7 @@ class AppliedState(StoredState):
             deleted = self._execute(
                 "DELETE FROM waiting"
                 " WHERE account = ? AND position IN (SELECT value FROM json_each(?))",
-                (account, _json(positions)),
+                (account, as_text(positions)),
             ).rowcount
             self._add(WAITING + account, -deleted)
 
@@ -179,7 +164,7 @@ class AppliedState(StoredState):
         return super().consumed_replies(account, journal_id)
 
     def _session_stored(self, effect: effects.SessionStored) -> None:
-        row = (effect.account, effect.client_id, _json(effect.subscriptions))
+        row = (effect.account, effect.client_id, as_text(effect.subscriptions))
         self._execute("REPLACE INTO queue_sessions VALUES (NULL, ?, ?, ?)", row)
 
     def _session_ended(self, effect: effects.SessionEnded) -> None:
@@ -197,11 +182,11 @@ class AppliedState(StoredState):
         )
 
     def _add(self, name: str, amount: int) -> None:
-        self._set(name, self.counter(name) + amount)
+        self._counters[name] = self._changed[name] = self._counters.get(name, 0) + amount
 
     def _notice_queued(self, effect: effects.NoticeQueued) -> None:
         notice = effect.notice
-        self._unwritten["notices"].append((notice.id, notice.dealer, _json(notice)))
+        self._unwritten["notices"].append((notice.id, notice.dealer, as_text(notice)))
         self._add(OUTBOX + notice.dealer, 1)
 
     def _notice_dropped(self, effect: effects.NoticeDropped) -> None:
@@ -209,7 +194,7 @@ class AppliedState(StoredState):
 
     def _email_prepared(self, effect: effects.EmailPrepared) -> None:
         email = effect.letter
-        self._execute("INSERT INTO letters VALUES (?, ?)", (email.dealer, _json(email)))
+        self._execute("INSERT INTO letters VALUES (?, ?)", (email.dealer, as_text(email)))
         self._add(MISSED + email.dealer, -email.missed)
 
     def _email_finished(self, effect: effects.EmailFinished) -> None:
@@ -225,48 +210,31 @@ class AppliedState(StoredState):
         if terms.xref is not None:
             self._xrefs.add(side.xref_scope, terms.xref)
             self._recent.xrefs[side.xref_scope, terms.xref] = True
-        trade_date = terms.traded.date() if terms.traded else None
         if (rttm := side.comparison) is not None:
-            self._comparison_stored(side.id, rttm, cents(terms.street.money))
-            if terms.street.reversal or not terms.street.reported:
-                trade_date = None  # it is no part of the security's trading history
+            self._comparison_stored(side, rttm)
+        trade_date = trading_day(side)
         is_todays = self._day and self._day.business_date == trade_date
-        is_indexed = side.id <= self.counter(INDEXED)
+        is_indexed = side.id <= self._counters.get(INDEXED, 0)
         if terms.cusip and trade_date and (not is_todays or is_indexed):
             self._unwritten["sides_by_cusip"].append((terms.cusip, str(trade_date), side.id))
             self._untraded_until.pop(terms.cusip, None)
-        index_entry = search_index.index_entry_of(side)
-        row = (
-            side.id,
-            side.trade_id,
-            side.xref_scope,
-            terms.xref,
-            terms.cusip,
-            trade_date and trade_date.isoformat(),
-            str(side.status),
-            int(side.cancelled),
-            *index_entry,
-            _json(side),
-        )
         if is_indexed:
             self._unwritten.write("sides")
+            index_entry = search_index.index_entry_of(side)
             if not search_index.is_indexed_as(self._connection, side.id, terms.cusip, index_entry):
                 with self._reindexing(side.id):
-                    self._unwritten["sides"].append(row)
+                    self._unwritten["sides"].append(side)
                 return
-        self._unwritten["sides"].append(row)
+        self._unwritten["sides"].append(side)
 
-    def _comparison_stored(self, side_id: int, rttm: Comparison, money_cents: int) -> None:
+    def _comparison_stored(self, side: Side, rttm: Comparison) -> None:
         if rttm.key is not None:
-            self._recent.keyed.setdefault(rttm.key, set()).add(side_id)
+            self._recent.keyed.setdefault(rttm.key, set()).add(side.id)
         if rttm.due_on and rttm.due_on <= self._no_side_due_by:
             self._no_side_due_by = date.min
         if rttm.awaits_simulation:
             self._none_to_simulate = False
-        due_on = rttm.due_on and rttm.due_on.isoformat()
-        self._unwritten["comparisons"].append(
-            (side_id, rttm.tid, rttm.key, money_cents, due_on, int(rttm.awaits_simulation))
-        )
+        self._unwritten["comparisons"].append(side)
 
     def _member_stored(self, effect: effects.MemberStored) -> None:
         self._members[effect.account] = effect
@@ -274,24 +242,14 @@ class AppliedState(StoredState):
 
     def _trade_stored(self, effect: effects.TradeStored) -> None:
         trade = self._recent.trades[effect.trade.control_number] = effect.trade
-        self._unwritten["trades"].append((trade.control_number, _json(trade)))
+        self._unwritten["trades"].append(trade)
 
     def _publication_stored(self, effect: effects.PublicationStored) -> None:
         published = self._recent.published[effect.published.control_number] = effect.published
         self._highest_published = max(self._highest_published, published.control_number)
         if published.unmask_on and published.unmask_on <= self._none_to_unmask_by:
             self._none_to_unmask_by = date.min
-        self._unwritten["published"].append(
-            (
-                published.control_number,
-                published.trade_date.isoformat(),
-                int(published.visible),
-                published.unmask_on and published.unmask_on.isoformat(),
-                int(published.unmasked),
-                published.awaits_cusip,
-                published.line,
-            ),
-        )
+        self._unwritten["published"].append(published)
 
     def _day_stored(self, effect: effects.DayStored) -> None:
         day = self._day = effect.day
@@ -322,7 +280,7 @@ class AppliedState(StoredState):
 
     def _file_produced(self, effect: effects.FileProduced) -> None:
         file = effect.file
-        row = (file.day.isoformat(), file.kind.value, _json(file))
+        row = (file.day.isoformat(), file.kind.value, as_text(file))
         self._execute("INSERT INTO files VALUES (?, ?, ?)", row)
 
     def _day_pruned(self, effect: effects.DayPruned) -> None:

@@ -11,6 +11,8 @@ from functools import cache
 from types import NoneType
 from typing import Any
 
+from gateway.store.record_rows import ROW_OF, Row
+
 # A statement has up to eight rows, or a multiple of eight, so that few need preparing.
 _ROWS_STEP = 8
 _MOST_ROWS = 32  # SQLite allows 999 values at the least
@@ -19,8 +21,6 @@ _MOST_ROWS = 32  # SQLite allows 999 values at the least
 _NEVER_REPLACED = ("feed_log", "waiting")
 # Their first column is a number, which ascends in new rows.
 _OFTEN_CHANGED = ("sides", "comparisons", "trades", "published")
-
-Row = tuple[Any, ...]
 
 # These adapters change nothing. Without one, sqlite3 raises and catches an error for each value.
 sqlite3.register_adapter(bytes, bytes)
@@ -60,21 +60,24 @@ def search_together(store: sqlite3.Connection, query: str, keys: Sequence[Row]) 
     return [row for one in _statements(query, keys) for row in store.execute(*one)]
 
 
-class UnwrittenRows(dict[str, list[Row]]):
-    """Each table's rows, in the order that they were applied."""
+class UnwrittenRows(dict[str, list[Any]]):
+    """Each table's rows in the order that they were applied, or its records if it is in `ROW_OF`.
+
+    Making a table's rows in one run costs less than making each between two decisions.
+    """
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._highest = dict.fromkeys(_OFTEN_CHANGED, 0)
 
-    def __missing__(self, table: str) -> list[Row]:
+    def __missing__(self, table: str) -> list[Any]:
         return self.setdefault(table, [])
 
     def write(self, *tables: str) -> None:
         for table in tables:
             if rows := self.pop(table, None):
                 try:
-                    self._write(table, rows)
+                    self._write(table, list(map(ROW_OF[table], rows)) if table in ROW_OF else rows)
                 except Exception as error:
                     if is_storage_fault(error):
                         raise

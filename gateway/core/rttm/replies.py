@@ -74,7 +74,10 @@ class ReplyWriter:
         if account != NOBODY:
             self.context.reply(account, payload, journal_id)
 
-    def _status(self, side: Side, status: str) -> MT509:
+    def _status(
+        self, side: Side, status: str, related: str | None = None, contra_xref: str | None = None
+    ) -> MT509:
+        rttm = side.rttm
         return MT509(
             sender=RTTM,
             receiver=side.sender,
@@ -82,27 +85,27 @@ class ReplyWriter:
             function="CAST" if status.startswith("CPRC") else "INST",
             prepared=format_datetime(self.context.now),
             xref=side.terms.xref,
-            tid=format_tid(side.rttm.tid),
-            match_number=format_tid(side.rttm.match_number),
+            related_reference=related,
+            tid=format_tid(rttm.tid),
+            contra_xref=contra_xref,
+            match_number=format_tid(rttm.match_number),
             status=status,
         )
 
     def answer(self, side: Side, status: str, previous_xref: str | None = None) -> None:
         """Answer the report, on the queue of the account that sent it."""
         assert self.entry and self.report
-        message = replace(
-            self._status(side, status),
-            receiver=self.report.sender,
-            related_reference=None if status in _PROCESSED else self.report.reference,
-            previous_xref=previous_xref,
+        message = self._status(
+            side, status, None if status in _PROCESSED else self.report.reference
         )
+        message = replace(message, receiver=self.report.sender, previous_xref=previous_xref)
         if self.report.record_type == "TDDK":  # the side is the other party's
             message = replace(message, xref=None, tid=None, contra_xref=side.terms.xref)
         self._queue(self.entry.account, encode_mt509(message), to_sender=True)
 
     def tell(self, side: Side, status: str, contra: Side | None = None) -> None:
         """Tell a side's own account what has become of it."""
-        message = replace(self._status(side, status), contra_xref=contra and contra.terms.xref)
+        message = self._status(side, status, contra_xref=contra.terms.xref if contra else None)
         self._queue(side.account, encode_mt509(message), to_sender=side.id == self.own_id)
 
     def send_regulatory_status(self, side: Side) -> None:
