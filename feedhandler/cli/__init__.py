@@ -14,6 +14,7 @@ from feedhandler.cli.status import accept_gap, status
 from feedhandler.cli.sync import sync
 from feedhandler.cli.tail import tail
 from feedhandler.cli.upgrade import upgrade
+from feedhandler.cli.verify import verify
 
 
 class _Group(click.Group):
@@ -50,6 +51,7 @@ class _Group(click.Group):
         fetch,
         sync,
         status,
+        verify,
         accept_gap,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

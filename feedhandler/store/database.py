@@ -3,12 +3,15 @@
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from feedhandler.store.schema import APPLICATION_ID, CUSIP_INDEX, MIGRATIONS
+from feedhandler.support import damage
+from feedhandler.support.checked_connection import CheckedConnection
+from feedhandler.support.checksum_file import ENDING, ChecksumFile
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.sqlite_library import (
     connect,
@@ -25,9 +28,6 @@ _BUSY_SECONDS = 30
 _LOCK_SECONDS = 0.25  # `status` takes the lock for a moment, to see whether a writer has it
 BATCH_ROWS = 2000  # in one statement, of which SQLite allows 32,766 values
 _FEW_ROWS = 50
-# A writer reads a store up to this size in full before it adds to it. Past that, a restart would
-# be too slow, and damage is found when it is read.
-_CHECKED_BYTES = 64 * 2**20
 _STEPS_A_LINE = 22  # about how many instructions SQLite runs to upgrade one line
 _STEPS_A_REPORT = 20_000
 
@@ -40,7 +40,8 @@ class StoreError(FeedHandlerError):
 
 def damaged(path: Path, detail: str) -> StoreError:
     return StoreError(
-        f"The store {path} is damaged ({detail}): restore a copy, or rebuild a new one from files."
+        f"The store {path} is damaged ({detail}): move it and {path.name}-* away, and then "
+        "restore a copy, or make it anew with sync --since or rebuild."
     )
 
 
@@ -90,15 +91,18 @@ def insert_rows(
 def is_part_of(store: Path, path: Path) -> bool:
     """Tell whether `path` is the store, or one of the files that are kept beside it."""
     return any(
-        path.resolve() == Path(f"{store.resolve()}{end}") for end in ("", "-wal", "-shm", ".lock")
+        path.resolve() == Path(f"{store.resolve()}{end}")
+        for end in ("", "-wal", "-shm", ENDING, damage.FINDING, ".lock")
     )
 
 
 def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
     if not path.is_file():
         raise StoreError(f"There is no store at {path}: make one with rtrs-feed sync or rebuild.")
+    damage.check_before_opening(path)
     try:
         database = _connect(path, "ro", stack)  # "rw" would remove the log's files as it closed
+        damage.check(database, path, damage.SMALL_BYTES)
         version = _format(path, database)
     except sqlite3.OperationalError as error:
         if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
@@ -117,14 +121,16 @@ def open_for_reading(path: Path, stack: ExitStack) -> sqlite3.Connection:
 def open_for_writing(
     path: Path, stack: ExitStack, on_upgrade: OnUpgrade | None
 ) -> sqlite3.Connection:
+    require_sqlite(StoreError)
+    if is_old := path.is_file():
+        damage.check_before_writing(path)
     database = _connect(path, "rwc", stack)
+    assert isinstance(database, CheckedConnection)
     _format(path, database)  # before anything is written in, or beside, a file that is not ours
     _lock(path, stack)
     version = _format(path, database)
-    if path.stat().st_size <= _CHECKED_BYTES:
-        (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise damaged(path, verdict.splitlines()[-1])
+    if not is_old and not version:  # they are those of a store that was deleted
+        ChecksumFile(path).path.unlink(missing_ok=True)
     if not make_durable(database):
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
@@ -133,6 +139,7 @@ def open_for_writing(
         _report_progress(database, on_upgrade)
     with sorting(database):
         migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
+        database.keep_checksums(path)
         database.execute(CUSIP_INDEX)  # a bulk load may have been stopped without it
     database.set_progress_handler(None, 0)
     return database
@@ -175,7 +182,7 @@ class _Reading(sqlite3.Connection):
 
 def _connect(path: Path, mode: str, stack: ExitStack) -> sqlite3.Connection:
     require_sqlite(StoreError)
-    factory = _Reading if mode == "ro" else sqlite3.Connection
+    factory = _Reading if mode == "ro" else CheckedConnection
     database = connect(path, mode, factory=factory, timeout=_BUSY_SECONDS)
     stack.callback(database.close)
     database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
@@ -192,13 +199,7 @@ def _keeping_log_files(path: Path, writer: sqlite3.Connection) -> Iterator[None]
     with ExitStack() as stack:
         _format(path, _connect(path, "ro", stack))  # it joins the log at its first read
         with closing(writer):
-            try:
-                yield
-            finally:
-                # What a reader or a full disk keeps from being moved is safe in the log.
-                with suppress(sqlite3.Error):
-                    writer.execute("PRAGMA busy_timeout = 0")
-                    writer.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            yield
 
 
 def _lock(path: Path, stack: ExitStack) -> None:

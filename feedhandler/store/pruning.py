@@ -26,6 +26,7 @@ from feedhandler.store import archive as layout
 from feedhandler.store.archive import Archive, ArchiveError
 from feedhandler.store.database import explained
 from feedhandler.store.reader import PRUNED, PRUNED_DAY, Pruning, StoreReader
+from feedhandler.support.checked_connection import CheckedConnection
 from feedhandler.support.sqlite_library import as_json, connect, make_durable
 
 Progress = Callable[[str, int, int], None]  # a stage, how much of it is done, and of how much
@@ -79,12 +80,17 @@ def prune(
             "archive: name it, or the folder to which all of it was moved."
         )
     try:
+        store.check()
         with (
             explained(store.path),
             archive.held(store.store_id()),
-            closing(connect(store.path, "rw", timeout=_BUSY_SECONDS)) as database,
+            closing(
+                connect(store.path, "rw", factory=CheckedConnection, timeout=_BUSY_SECONDS)
+            ) as database,
         ):
+            assert isinstance(database, CheckedConnection)
             make_durable(database)
+            database.keep_checksums(store.path)
             return _Run(store, database, archive, progress, on_unfit).run(before, days)
     except OSError as error:
         raise ArchiveError(

@@ -19,6 +19,7 @@ from feedhandler.store import database
 from feedhandler.store.latest import Cause
 from feedhandler.store.schema import field, unpack
 from feedhandler.store.selection import Query, Selection, eastern, microseconds, select
+from feedhandler.support import damage
 from protocol.feed import Trade, TransactionType
 from protocol.feed.files import Missing
 
@@ -120,6 +121,11 @@ class StoreReader:
             yield
         finally:
             self._database.rollback()
+
+    def check(self) -> bool:
+        """Read every page. Return False if there are no checksums to compare them with."""
+        with database.explained(self.path):
+            return damage.check(self._database, self.path)
 
     def has_writer(self) -> bool | None:
         """Whether a writer holds the store's lock. None if there is no lock file to be read."""

@@ -8,6 +8,7 @@ from zlib import crc32
 
 import msgspec
 
+from feedhandler.support.damage import COMMITS_TABLE
 from protocol.feed import Trade
 
 APPLICATION_ID = 0x52545246  # "RTRF"
@@ -174,6 +175,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             trade_date TEXT NOT NULL, as_of TEXT NOT NULL, live INTEGER NOT NULL,
             is_row INTEGER NOT NULL, line_id INTEGER NOT NULL
         ) WITHOUT ROWID""",
+        COMMITS_TABLE,
         "DROP VIEW trades",
         f"""CREATE VIEW trades AS
             SELECT latest.control_number AS control_number, {_columns("latest.trade_date")}

@@ -7,6 +7,9 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from feedhandler.support import damage
+from feedhandler.support.checked_connection import CheckedConnection
+from feedhandler.support.checksum_file import ChecksumFile
 from feedhandler.support.disk import sync_upwards
 from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import (
@@ -23,6 +26,7 @@ from gateway.reporting.overlay_state import scratch_database
 
 _APPLICATION_ID = int.from_bytes(b"RTDS")
 _BUSY_SECONDS = 60
+_CLOSING_SECONDS = 1
 # Until something has left or arrived, a mistyped address can be corrected.
 _HAS_HISTORY = (
     "SELECT EXISTS (SELECT 1 FROM reports WHERE sent) OR EXISTS (SELECT 1 FROM replies)"
@@ -190,7 +194,8 @@ UPDATE notifications SET is_ended = 1 WHERE control_number IN (SELECT ends FROM 
 DROP INDEX notifications_by_reference;
 CREATE INDEX notifications_by_reference ON notifications (reference, is_ended)
     WHERE reference IS NOT NULL;
-""",
+"""
+    + damage.COMMITS_TABLE,
 )
 
 
@@ -246,33 +251,40 @@ def open_spool(folder: Path, owner: str, *, moving: bool = False) -> Iterator[Sh
 
     With `moving`, the owner's addresses replace those that it has.
     """
-    with _opened(folder) as (connection, writer, sender, follower):
+    with _opened(folder, damage.CHECKED_AT_START_BYTES) as (connection, writer, sender, follower):
         _migrate(connection, folder)
+        connection.keep_checksums(folder / "spool.db")
         was = _summary(connection, folder, sender, follower)
         if moving and (sender.is_held_elsewhere() or follower.is_held_elsewhere()):
             raise GatewayError(f"Another command is using the spool {folder}: end it first.")
         claimed = _claim(was, Owner.parse(owner), moving)
         if not was or claimed != was.owner:
             with connection:
+                connection.execute("BEGIN IMMEDIATE")
                 connection.execute("DELETE FROM owner")
                 connection.execute("INSERT INTO owner (name) VALUES (?)", (str(claimed),))
         writer.release()
-        with Lock(folder / "all-day.lock") as all_day:
-            yield SharedSpool(connection, writer, sender, follower, all_day)
+        try:
+            with Lock(folder / "all-day.lock") as all_day:
+                yield SharedSpool(connection, writer, sender, follower, all_day)
+        finally:
+            writer.take(_CLOSING_SECONDS)  # for the checkpoint that closing makes
 
 
 def summary_of(folder: Path) -> Summary | None:
     """Look at a spool, if there is one, and leave it in its format."""
     if not os.path.exists(folder / "spool.db"):  # noqa: PTH110, as Path.exists can raise
         return None
-    with _opened(folder) as (connection, _, sender, follower):
+    with _opened(folder, damage.SMALL_BYTES) as (connection, _, sender, follower):
         return (
             _summary(connection, folder, sender, follower) if _format(connection, folder) else None
         )
 
 
 @contextmanager
-def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock]]:
+def _opened(
+    folder: Path, checked_bytes: float
+) -> Iterator[tuple[CheckedConnection, Lock, Lock, Lock]]:
     """Give the locks of the writer, which is held, the sender and the follower."""
     require_sqlite(GatewayError)
     path = folder / "spool.db"
@@ -286,6 +298,7 @@ def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock
             writer.wait()
             # Closing any descriptor of the file would drop the locks of a connection to it.
             if not path.exists():
+                _require_not_lost(folder)
                 sync_upwards(folder)  # SQLite does as much for the files in it
                 path.touch(0o600)
         except OSError as error:
@@ -293,13 +306,28 @@ def _opened(folder: Path) -> Iterator[tuple[sqlite3.Connection, Lock, Lock, Lock
                 f"Cannot use the spool {folder} ({error.strerror}): give another with --spool."
             ) from None
         try:
-            connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE")
+            damage.check_before_writing(path, checked_bytes)
+            connection = sqlite3.connect(
+                path, _BUSY_SECONDS, isolation_level="IMMEDIATE", factory=CheckedConnection
+            )
             yield stack.enter_context(closing(connection)), writer, sender, follower
         except sqlite3.DatabaseError as error:
-            raise _unusable(folder, error) from None
+            raise unusable(folder, error) from None
 
 
-def _unusable(folder: Path, error: sqlite3.DatabaseError) -> GatewayError:
+def _require_not_lost(folder: Path) -> None:
+    if ChecksumFile(folder / "spool.db").path.exists():
+        raise unusable(folder, damage.Damaged("it is missing"))
+
+
+def unusable(folder: Path, error: sqlite3.DatabaseError) -> GatewayError:
+    if damage.is_damage(error):
+        return GatewayError(
+            f"Cannot use the spool {folder}, since spool.db is damaged ({error}): move the folder "
+            "away, or for a forwarding site restore a backup. Then submit again only files that "
+            "you first sent to a gateway in the last seven days, or for TRACE today, which it "
+            "knows as resends. Look any other trade up before you report it again."
+        )
     return GatewayError(
         f"Cannot use the spool {folder} ({error}): check its disk, and run this again."
     )
@@ -307,6 +335,7 @@ def _unusable(folder: Path, error: sqlite3.DatabaseError) -> GatewayError:
 
 def require_spool(folder: Path) -> None:
     if not (folder / "spool.db").is_file():
+        _require_not_lost(folder)
         raise GatewayError(f"There is no spool in {folder}: name the folder that holds spool.db.")
 
 
@@ -317,15 +346,18 @@ def read_spool(folder: Path) -> Iterator[sqlite3.Connection]:
     require_spool(folder)
     try:
         with ExitStack() as stack:
-            opened = connect(folder / "spool.db", "ro", timeout=_BUSY_SECONDS)
-            connection = stack.enter_context(closing(opened))
+            damage.check_before_opening(path := folder / "spool.db")
+            connection = opened = stack.enter_context(
+                closing(connect(path, "ro", timeout=_BUSY_SECONDS))
+            )
+            damage.check(connection, path, damage.CHECKED_AT_START_BYTES)
             if _format(connection, folder) < len(MIGRATIONS):
                 opened.backup(connection := stack.enter_context(closing(scratch_database())))
                 migrate(connection, _APPLICATION_ID, MIGRATIONS)
             connection.execute("BEGIN")
             yield connection
     except sqlite3.DatabaseError as error:
-        raise _unusable(folder, error) from None
+        raise unusable(folder, error) from None
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Keeps the site's folder of files equal to what has been produced and has not expired.
 
-The folder is only a cache of the store. A file that is missing is built again, to the same bytes.
+The folder is only a cache of the store. A missing or damaged file is built again, the same.
 """
 
 import asyncio
@@ -17,6 +17,7 @@ from gateway.core.files import has_expired
 from gateway.core.policy import Policy
 from gateway.core.records import File, FileKind
 from gateway.core.state import Counter
+from gateway.files import checksums
 from gateway.files.builder import build, file_name
 from gateway.site.folder import Site
 from gateway.store.reader import StoreReader
@@ -90,9 +91,10 @@ class FilePublisher:
         if file is None:
             return None
         path = self._site.files / file_name(kind, day)
-        if not await asyncio.to_thread(path.exists):
+        kept_in = self._site.file_checksums / path.name
+        if not await asyncio.to_thread(checksums.is_whole, path, kept_in):
             async with self._building:
-                if not await asyncio.to_thread(path.exists):
+                if not await asyncio.to_thread(checksums.is_whole, path, kept_in):
                     await self._build(file)
         return path
 
@@ -112,6 +114,7 @@ class FilePublisher:
             files = [file for file in await self._reader.files() if not self.has_expired(*file)]
             wanted = {file_name(*file): file for file in files}
             present = await asyncio.to_thread(_remove_all_but, self._site.files, set(wanted))
+            await asyncio.to_thread(_remove_all_but, self._site.file_checksums, set(wanted))
         for name, file in wanted.items():
             if self._builds_ahead and name not in present and not self.has_expired(*file):
                 with suppress(NotBuilt):
@@ -121,7 +124,9 @@ class FilePublisher:
         name = file_name(file.kind, file.day)
         try:
             await self._builder.run(build, file, self._site.files)
-        except GatewayError as error:
+            path, kept_in = self._site.files / name, self._site.file_checksums / name
+            await asyncio.to_thread(checksums.record, path, kept_in)
+        except (GatewayError, OSError) as error:
             log.error("a file cannot be built", name=name, error=str(error))
             raise NotBuilt(name) from None
         log.info("file built", name=name)

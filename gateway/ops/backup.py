@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from feedhandler.support import disk
+from feedhandler.support import damage, disk
 from feedhandler.support.locks import FOLDER, Lock
 from feedhandler.support.sqlite_library import connect
 from gateway.base.clock import read_host_time
@@ -93,15 +93,25 @@ def _work_folder(path: Path) -> Iterator[Path]:
 def _copy_spools(site: Site, copied: Site) -> dict[str, Path]:
     """Each spool is whole in itself, so they need not be of one moment."""
     members = {}
+    if finding := next(spools.check_spools(site), None):
+        raise _damaged(finding)
     for account, path in site.spool_files().items():
         (folder := copied.spools / account).mkdir(parents=True)
         target = members[path.relative_to(site.folder).as_posix()] = folder / path.name
         with closing(connect(path, "ro")) as spool, closing(connect(target, "rwc")) as copy:
             spool.backup(copy)
-    if finding := next(spools.check_spools(copied), None):
-        raise _damaged(finding)
     unrouted = spools.unrouted_replies(site)
     return members | {path.relative_to(site.folder).as_posix(): path for path in unrouted}
+
+
+@contextmanager
+def _checking() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if damage.is_damage(error):
+            raise _damaged(str(error)) from None
+        raise
 
 
 def _damaged(finding: str) -> GatewayError:
@@ -117,6 +127,8 @@ def _copy_store(site: Site, path: Path) -> str | None:
     with closing(sqlite3.connect(path, isolation_level=None)) as copy:
         copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
         with closing(database.open_for_reading(site.store_file)) as store:
+            with _checking():
+                database.check_pages(store, site.store_file)
             # In one step, which is one snapshot. In several, each commit would start it again.
             store.backup(copy)
         copy.execute("BEGIN")

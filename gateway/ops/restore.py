@@ -98,6 +98,8 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
                 disk.sync(one)
             disk.move(folder, site.data / folder.name)
     disk.move(staged.store_file, site.store_file)
+    with suppress(FileNotFoundError):
+        disk.move(_log_of(staged.store_file, "checksums"), _log_of(site.store_file, "checksums"))
     if is_new:
         # The settings come last, since they are what makes a folder a site.
         for name in sorted(manifest.sha256, key=lambda one: one == backup_file.SETTINGS):
@@ -149,7 +151,7 @@ def _put_aside(site: Site) -> Path | None:
         for one in filter(Path.exists, (site.store_file, *forwarded)):
             disk.move(one, folder / one.name)
         disk.sync(site.data)
-    for suffix in ("wal", "shm", "journal"):
+    for suffix in ("wal", "shm", "journal", "checksums", "damaged"):
         _log_of(site.store_file, suffix).unlink(missing_ok=True)
     disk.sync(site.data)
     return folder

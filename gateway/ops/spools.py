@@ -1,12 +1,14 @@
 """A forwarding site's spools, for the commands that work whether or not it is running."""
 
+import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from feedhandler.support import damage
 from gateway.dealer.backlog import Backlog
-from gateway.dealer.spool_file import open_spool, summary_of
+from gateway.dealer.spool_file import open_spool, summary_of, unusable
 from gateway.dealer.spool_reader import SpoolReader
 from gateway.ops.status.report import ForwardState, SpoolState
 from gateway.site.folder import Site
@@ -19,8 +21,13 @@ def unrouted_replies(site: Site) -> list[Path]:
 def backlogs(site: Site) -> dict[str, Backlog]:
     found = {}
     for account, path in site.spool_files().items():
-        with closing(SpoolReader(path)) as spool:
-            found[account] = spool.backlog()
+        try:
+            damage.check_before_opening(path)
+            with closing(SpoolReader(path)) as spool:
+                damage.check(spool.connection, path, damage.SMALL_BYTES)
+                found[account] = spool.backlog()
+        except sqlite3.DatabaseError as error:
+            raise unusable(path.parent, error) from None
     return found
 
 
@@ -50,9 +57,17 @@ def stopped_state(site: Site) -> ForwardState:
 
 def check_spools(site: Site) -> Iterator[str]:
     for account, path in site.spool_files().items():
-        with closing(SpoolReader(path)) as spool:
-            spool.connection.execute("BEGIN")
-            yield from (f"spool {account}: {finding}" for finding in spool.findings())
+        if not path.exists():
+            yield f"spool {account}: {path} is missing"
+            continue
+        try:
+            damage.check_before_opening(path)
+            with closing(SpoolReader(path)) as spool:
+                spool.connection.execute("BEGIN")
+                yield from (f"spool {account}: {finding}" for finding in spool.findings())
+                damage.check(spool.connection, path)
+        except sqlite3.DatabaseError as error:
+            yield f"spool {account}: {error}"
 
 
 def count_unfinished(site: Site) -> int:

@@ -57,6 +57,7 @@ class Site:
         self.ca_file = self.certs / "ca.pem"
         self.data = data or folder / "data"
         self.files = self.data / "files"
+        self.file_checksums = self.data / "file-checksums"
         self.upstream_files = self.data / "upstream"
         self.spools = self.data / "spools"  # a forwarding site has a folder for each account
         self.unrouted = self.data / "unrouted"  # and a file for each reply that fits none
@@ -96,8 +97,9 @@ class Site:
         return site
 
     def spool_files(self) -> dict[str, Path]:
-        """By account."""
-        return {path.parent.name: path for path in sorted(self.spools.glob("*/spool.db"))}
+        """By account. One that has been lost is known by the files that were beside it."""
+        folders = sorted(path.parent for path in self.spools.glob("*/spool.db*"))
+        return {folder.name: folder / "spool.db" for folder in folders}
 
     def settings(self, overrides: Iterable[str] = ()) -> Settings:
         return load_settings(self.settings_file, overrides)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+from feedhandler.support import damage
+from feedhandler.support.checked_connection import CheckedConnection
 from feedhandler.support.sqlite_library import (
     connect,
     format_of,
@@ -36,10 +38,12 @@ def create(path: Path) -> None:
 def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqlite3.Connection:
     """Open the store, and bring it up to date. The caller holds the site's lock."""
     connection, _ = _open(path, "rw", len(migrations))
+    assert isinstance(connection, CheckedConnection)
     try:
         make_durable(connection)
         connection.executescript(_WRITER_PRAGMAS)
         migrate(connection, APPLICATION_ID, migrations)
+        connection.keep_checksums(path)
     except sqlite3.Error as error:
         connection.close()  # which rolls the migrations back
         raise GatewayError(
@@ -56,15 +60,33 @@ def open_for_reading(path: Path) -> sqlite3.Connection:
     return connection
 
 
+def check_pages(connection: sqlite3.Connection, path: Path) -> None:
+    """Raise `sqlite3.DatabaseError` if a page is not as it was written, or commits are lost."""
+    damage.check(connection, path, may_be_behind=_has_batch_log(path))
+
+
+def _has_batch_log(path: Path) -> bool:
+    """The log knows of lost commits, and mends them."""
+    return Path(f"{path}-batches").exists()
+
+
 def damaged(path: Path, error: Exception) -> GatewayError:
     return GatewayError(f"The store {path} is damaged ({error}): restore it from a backup.")
 
 
 def _open(path: Path, mode: str, newest: int) -> tuple[sqlite3.Connection, int]:
     require_sqlite(GatewayError)
+    has_batch_log = _has_batch_log(path)
     try:
-        connection = connect(path, mode, cached_statements=256)
-    except sqlite3.Error:
+        if mode != "ro":
+            damage.check_before_writing(path, may_be_behind=has_batch_log)
+        elif not has_batch_log:
+            damage.check_before_opening(path)
+        factory = sqlite3.Connection if mode == "ro" else CheckedConnection
+        connection = connect(path, mode, factory=factory, cached_statements=256)
+    except sqlite3.Error as error:
+        if damage.is_damage(error):
+            raise damaged(path, error) from None
         raise GatewayError(
             f"Cannot open the store {path}: check that it exists, and run as its owner."
         ) from None

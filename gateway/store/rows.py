@@ -11,6 +11,7 @@ from functools import cache
 from types import NoneType
 from typing import Any
 
+from feedhandler.support.damage import is_damage
 from gateway.store.record_rows import ROW_OF, Row
 
 # A statement has up to eight rows, or a multiple of eight, so that few need preparing.
@@ -31,7 +32,11 @@ def is_storage_fault(error: BaseException) -> bool:
     """Tell a full or damaged disk, which is no input's fault, from a mistake in our own code."""
     if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:  # a faulty statement
         return False
-    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError, MemoryError)
+    return is_damage(error) or type(error) in (
+        sqlite3.OperationalError,
+        sqlite3.DatabaseError,
+        MemoryError,
+    )
 
 
 class RowsRefused(Exception):

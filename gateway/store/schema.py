@@ -8,6 +8,8 @@ ascend wherever they can, so that a commit touches few pages however large the s
 An old side's body may be compressed, so SQL must not look inside it: see packed_sides.py.
 """
 
+from feedhandler.support.damage import COMMITS_TABLE
+
 APPLICATION_ID = int.from_bytes(b"RTRS")
 
 _FIRST = """
@@ -333,7 +335,10 @@ CREATE TABLE archived_entries (
 ) WITHOUT ROWID;
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _QUEUE_SESSIONS + _PORTAL_TRAIL + _TRACE_SEARCH + _ARCHIVE)
+MIGRATIONS: tuple[str, ...] = (
+    _FIRST,
+    _QUEUE_SESSIONS + COMMITS_TABLE + _PORTAL_TRAIL + _TRACE_SEARCH + _ARCHIVE,
+)
 
 # `verify`, `restore` and the other commands that only read take a store from this format on, as it
 # is. Only a serving gateway needs the tables that came later.

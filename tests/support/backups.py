@@ -1,8 +1,6 @@
 """Sites with a history, made without a process."""
 
-import sqlite3
 from collections import deque
-from contextlib import closing
 
 import msgspec
 
@@ -12,6 +10,7 @@ from gateway.core.records import File
 from gateway.engine.sequencer import Submission
 from gateway.files.builder import build
 from tests.support.rig import Rig
+from tests.support.tampering import editing
 
 
 class SiteRig(Rig):
@@ -40,5 +39,5 @@ class SiteRig(Rig):
 
 
 def alter(site, script):
-    with closing(sqlite3.connect(site.store_file)) as store:
+    with editing(site.store_file) as store:
         store.executescript(script)

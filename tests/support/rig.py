@@ -171,7 +171,9 @@ def tags(line):
 def contents(path):
     """Return every committed row of every table."""
     with closing(sqlite3.connect(path)) as connection:
-        tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+        tables = connection.execute(
+            "SELECT name FROM sqlite_master WHERE type = 'table' AND name != 'commits'"
+        )
         return {
             name: connection.execute(f"SELECT * FROM {name}").fetchall()
             for (name,) in tables.fetchall()

@@ -10,6 +10,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from feedhandler.support import damage
+from feedhandler.support.checked_connection import CheckedConnection
+from feedhandler.support.checksum_file import ChecksumFile
 from feedhandler.support.sqlite_library import connect, format_of, make_durable, migrate
 from gateway.base.errors import GatewayError
 from gateway.dealer.entries import digest
@@ -35,7 +38,8 @@ CREATE TABLE files (
 CREATE INDEX files_by_first_key ON files (first_key, read_at);
 CREATE TABLE aside (position INTEGER PRIMARY KEY, item BLOB NOT NULL);
 CREATE TABLE said (digest BLOB PRIMARY KEY, at REAL NOT NULL) WITHOUT ROWID;
-""",
+"""
+    + damage.COMMITS_TABLE,
 )
 
 Keys = dict[bytes, bool]  # a file's rows in order, and whether each went from it to the spool
@@ -123,13 +127,36 @@ def _unpacked(spooled: bytes, passed_over: bytes) -> Keys:
     }
 
 
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if not damage.is_damage(error):
+            raise
+        raise GatewayError(
+            f"{path} is damaged ({error}): take the files that have been reported out of the "
+            f"watched folder, delete {_NAME} and {_NAME}-*, and start `watch` again."
+        ) from None
+
+
 def read_aside(spool_folder: Path) -> list[bytes]:
     if not (path := spool_folder / _NAME).exists():
+        _require_not_lost(path)
         return []
-    with closing(connect(path, "ro")) as connection:
-        query = "SELECT item FROM aside ORDER BY position"
-        rows = connection.execute(query) if format_of(connection, _APPLICATION_ID) else ()
-        return [item for (item,) in rows]
+    with _explained(path):
+        damage.check_before_opening(path)
+        with closing(connect(path, "ro")) as connection:
+            damage.check(connection, path)
+            query = "SELECT item FROM aside ORDER BY position"
+            rows = connection.execute(query) if format_of(connection, _APPLICATION_ID) else ()
+            return [item for (item,) in rows]
+
+
+def _require_not_lost(path: Path) -> None:
+    with _explained(path):
+        if ChecksumFile(path).path.exists():
+            raise damage.Damaged("it is missing")
 
 
 @contextmanager
@@ -137,11 +164,21 @@ def open_ledger(spool_folder: Path, warn: Callable[[str], None]) -> Iterator[Led
     """The caller is the spool's one all-day sender, which keeps other writers out."""
     path = spool_folder / _NAME
     if not path.exists():
+        _require_not_lost(path)
         path.touch(0o600)
-    with closing(connect(path, "rw")) as connection:
+    with _explained(path):
+        damage.check_before_writing(path)
+    with closing(connect(path, "rw", factory=CheckedConnection)) as connection:
+        assert isinstance(connection, CheckedConnection)
         version = format_of(connection, _APPLICATION_ID)
         if version is None or version > len(MIGRATIONS):
             raise GatewayError(f"{path} is from a later release: upgrade rtrs-gateway.")
         make_durable(connection)
         migrate(connection, _APPLICATION_ID, MIGRATIONS)
-        yield Ledger(connection, warn)
+        connection.keep_checksums(path)
+        try:
+            yield Ledger(connection, warn)
+        except sqlite3.DatabaseError:
+            with _explained(path):  # or else it is the spool's
+                damage.check(connection, path)
+            raise

@@ -12,6 +12,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Literal, TypeVar
 
+from feedhandler.support.damage import finding_in
 from gateway.base.clock import RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
@@ -81,7 +82,15 @@ class StatusCollector:
 
     def _why_not_ready(self, state: ModeState | None) -> str | None:
         stuck = forwarding.why_not_ready(state) if isinstance(state, ForwardState) else None
-        return self.context.site_status.why_not or self.sequencer.fault or stuck
+        return self._damage() or self.context.site_status.why_not or self.sequencer.fault or stuck
+
+    def _damage(self) -> str | None:
+        spools = self.site.spool_files().values() if self.queue.forwarder else ()
+        for path in (self.site.store_file, *spools):
+            if finding := finding_in(path):
+                name = path.relative_to(self.site.data)
+                return f"{name} is damaged ({finding}): stop the site, and restore a backup"
+        return None
 
     async def collect(self) -> StatusReport:
         pended, disk = await asyncio.gather(
@@ -240,8 +249,8 @@ def _passwords(accounts: Iterable[Account], settings: Settings) -> list[Password
 def _disk(site: Site) -> DiskState:
     store_bytes = 0
     for path in (site.store_file, *site.spool_files().values()):
-        store_bytes += path.stat().st_size
         with suppress(FileNotFoundError):
+            store_bytes += path.stat().st_size
             store_bytes += path.with_name(f"{path.name}-wal").stat().st_size
     backed_up_at = None
     with suppress(FileNotFoundError):

@@ -22,6 +22,7 @@ from feedhandler.recovery.backfill import MAX_BACKOFF, NO_FILE
 from feedhandler.support import disk
 from feedhandler.transport.web_client import WebClient, WebError
 from gateway.core.records import FileKind
+from gateway.files import checksums
 from gateway.files.builder import file_name
 from gateway.files.publisher import FilePublisher, NotBuilt
 from gateway.server.relay.upstream_clock import UpstreamClock
@@ -35,6 +36,7 @@ log = structlog.get_logger()
 
 _Key = tuple[FileKind, date]
 
+_CHECKSUM = "checksum"  # beside each file
 _PATIENCE_SECONDS = 20  # then 429, while the download goes on. Our client waits 30 for a byte
 _MOST_WANTED = 8  # downloads that wait for the upstream's pace
 _MOST_ANSWERS = 1000
@@ -129,7 +131,7 @@ class FileMirror:
 
     async def _upstreams(self, kind: FileKind, day: date) -> Path | int:
         key, path = (kind, day), self._path(kind, day)
-        if await asyncio.to_thread(path.exists):
+        if await asyncio.to_thread(_is_kept, path):
             return path
         if kind is FileKind.REPLAY and day in self.without_file:
             return NO_FILE
@@ -216,7 +218,14 @@ def _keep(fetched: Path, path: Path) -> None:
     disk.sync(fetched)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
+    checksums.record(fetched, path.with_name(_CHECKSUM))
     path.hardlink_to(fetched)
+
+
+def _is_kept(path: Path) -> bool:
+    """Release 0.1.0 kept no checksum, and the upstream may no longer have the file."""
+    kept_in = path.with_name(_CHECKSUM)
+    return checksums.is_whole(path, kept_in) if kept_in.exists() else path.exists()
 
 
 def _ends(file: Path) -> tuple[int, list[bytes]]:

@@ -2,7 +2,6 @@ import sqlite3
 from contextlib import closing
 from dataclasses import replace
 from datetime import date, datetime
-from functools import partial
 
 import pytest
 
@@ -177,7 +176,7 @@ def test_no_other_command_writes_until_a_commit_and_its_checkpoint_are_over(tmp_
     monkeypatch.setattr(spool_file, "_BUSY_SECONDS", 0)
     outcomes = []
 
-    class Overtaken(sqlite3.Connection):
+    class Overtaken(spool_file.CheckedConnection):
         def __exit__(self, *exception):
             super().__exit__(*exception)  # SQLite's own lock is free, as during a checkpoint
             while others:
@@ -187,7 +186,7 @@ def test_no_other_command_writes_until_a_commit_and_its_checkpoint_are_over(tmp_
 
     others = []
     with open_spool(tmp_path, "owner") as second:
-        monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Overtaken))
+        monkeypatch.setattr(spool_file, "CheckedConnection", Overtaken)
         with open_spool(tmp_path, "owner") as first:
             others.append(second)
             first.keep([b"first"])

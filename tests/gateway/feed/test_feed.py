@@ -1,8 +1,6 @@
 """The subscription socket: logins, the day, snapshots and the seven error messages."""
 
 import socket
-import sqlite3
-from contextlib import closing
 
 import pytest
 
@@ -10,6 +8,7 @@ from protocol.mqtt import ConnectCode
 from tests.support.clients import FeedClient, QueueClient, sequences, subscriber, tags
 from tests.support.participants import Participant
 from tests.support.sites import ACCOUNTS, gateway_command
+from tests.support.tampering import editing
 
 TRADES, BATCH = 12, 5
 WELCOME = "1=L,3=093000,500=AUTHENTICATION SUCCESSFUL"
@@ -194,7 +193,7 @@ def test_after_a_restart_snapshots_come_from_the_disk_and_damage_is_never_served
     report(gateway, 2100)
     live = client.lines(2100)
     gateway.kill()
-    with closing(sqlite3.connect(gateway.site.store_file)) as store, store:
+    with editing(gateway.site.store_file) as store:
         store.execute("DELETE FROM feed_log WHERE position = 500")
     gateway.start()
 

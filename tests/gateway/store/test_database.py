@@ -34,7 +34,7 @@ def test_every_commit_is_synced_to_files_that_only_their_owner_can_read(path):
     with closing(database.open_for_writing(path)) as connection:
         assert connection.execute("PRAGMA synchronous").fetchone() == (2,)  # FULL
         assert connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
-        assert [file.stat().st_mode & 0o777 for file in path.parent.iterdir()] == [0o600] * 3
+        assert [file.stat().st_mode & 0o777 for file in path.parent.iterdir()] == [0o600] * 4
 
 
 def test_a_store_is_never_created_over_another(path):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from gateway.files import checksums
 from tests.gateway.web.test_subscription import FILE, REPLAY, UNLIMITED, get
 from tests.support.sites import ACCOUNTS, wait_for
 
@@ -19,7 +20,8 @@ LARGE = 64 * 2**20  # more than the sockets' buffers hold
 def with_replay_file(gateway, size):
     gateway.move_clock("2026-03-03T01:00:00")
     assert get(gateway, MONDAYS).status == 200
-    os.truncate(gateway.site.files / "replay.2026-03-02.log", size)
+    os.truncate(path := gateway.site.files / "replay.2026-03-02.log", size)
+    checksums.record(path, gateway.site.file_checksums / path.name)
     return gateway
 
 

@@ -190,6 +190,8 @@ def test_files_are_served_on_time_rebuilt_if_lost_and_removed_when_they_expire(s
     assert [len(row.split(b",")) for row in response.body.splitlines()] == [24, 24]
 
     replay = gateway.site.files / "replay.2026-03-02.log"
+    replay.write_bytes(replay.read_bytes().replace(b"2=1,", b"2=7,"))
+    assert get(gateway, f"{REPLAY}2026-03-02").body == day.encode()
     replay.unlink()
     assert get(gateway, f"{REPLAY}2026-03-02").body == day.encode()
     gateway.move_clock("2026-03-05T06:00:00")

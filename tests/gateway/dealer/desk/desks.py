@@ -3,10 +3,9 @@
 import csv
 import json
 import os
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from gateway.dealer.spool_file import open_spool, summary_of
 from tests.gateway.dealer.samples import run
 from tests.gateway.dealer.test_sending import rows
 from tests.support.sites import ACCOUNTS, wait_for
+from tests.support.tampering import editing
 
 CUSTOMER = {
     "side": "Sell",
@@ -87,7 +87,7 @@ class Desk:
             spool.prune_replies(day)
 
     def sql(self, query):
-        with closing(sqlite3.connect(self.spool / "spool.db")) as spool, spool:
+        with editing(self.spool / "spool.db") as spool:
             return spool.execute(query).fetchall()
 
     def feed(self):

@@ -37,6 +37,7 @@ from tests.support.sites import (
     make_site,
     wait_for,
 )
+from tests.support.tampering import editing
 
 pytestmark = pytest.mark.process
 
@@ -239,7 +240,7 @@ def test_an_outage_with_kills_loses_and_doubles_nothing(model, tmp_path):
         site.kill()
 
         spool = site.site.spools / dealer.name / "spool.db"
-        with closing(sqlite3.connect(spool)) as database, database:
+        with editing(spool) as database:
             database.execute("UPDATE reports SET read_at = read_at - 86400")
         assert "600 waiting, " in command("status", site.site.folder)[1]
         site.start()

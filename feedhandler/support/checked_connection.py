@@ -1,0 +1,149 @@
+"""A writing connection that keeps the checksums by which damage.py judges its file."""
+
+import sqlite3
+from array import array
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any, Literal
+
+from feedhandler.support import wal
+from feedhandler.support.checksum_file import ChecksumFile, Mark, update
+from feedhandler.support.damage import (
+    Damaged,
+    checksum_of,
+    checksums_in,
+    explains,
+    finding_in,
+    keep_checking,
+    page_bytes_of,
+    state_of,
+)
+
+_BEGIN = "BEGIN IMMEDIATE"
+_WRITES = ("INSERT", "UPDATE", "DELETE", "REPLACE", "CREATE INDEX", "DROP INDEX")
+
+
+class CheckedConnection(sqlite3.Connection):
+    """Write after `BEGIN IMMEDIATE`, or by one `execute` that stands alone, and never by a script.
+
+    The checksums are written under SQLite's write lock, so any number of these may share a file.
+    """
+
+    _file: ChecksumFile | None = None
+    _data_version: object = None
+    _changes: tuple[int, int] | None = None  # when the transaction began
+
+    def keep_checksums(self, path: Path) -> None:
+        """Call this once the file has been migrated, and has its write-ahead log."""
+        has_log = super().execute("PRAGMA journal_mode").fetchone() == ("wal",)
+        if has_log and state_of(self).commits:  # an early format does not count them
+            self._path, self._page_bytes, self._stack = (
+                path.resolve(),
+                page_bytes_of(self),
+                ExitStack(),
+            )
+            self._index = self._stack.enter_context(wal.reading(wal.beside(path, "-shm")))
+            self._file = ChecksumFile(path)
+            self._record_between_transactions(mends=True)
+            self._stack.callback((closed := Event()).set)
+            Thread(target=keep_checking, args=(self._path, closed), daemon=True).start()
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        if self.in_transaction:
+            if sql == "COMMIT":
+                self.commit()
+                return self.cursor()
+        elif self._file and sql == _BEGIN:
+            return self._begin()
+        elif self._file and sql.startswith(_WRITES):
+            with self:
+                self._begin()
+                return super().execute(sql, parameters)
+        return super().execute(sql, parameters)
+
+    def commit(self) -> None:
+        before, self._changes = self._changes, None
+        if has_changed := self.in_transaction and before not in (None, self._count_changes()):
+            super().execute("UPDATE commits SET count = count + 1, stamp = random()")
+        super().commit()
+        if has_changed:
+            self._record_between_transactions()
+
+    def rollback(self) -> None:
+        self._changes = None
+        super().rollback()
+
+    def __exit__(self, kind: object, *exception: object) -> Literal[False]:  # type: ignore[override]
+        try:
+            if kind is None:
+                self.commit()
+        finally:
+            self.rollback()
+        return False
+
+    def close(self) -> None:
+        """Leave the database whole without its log, unless a reader or a full disk prevents it."""
+        if self._file:
+            with self._stack, suppress(sqlite3.Error):
+                self.rollback()
+                super().execute("PRAGMA busy_timeout = 0")
+                self._record_between_transactions()
+                super().execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                self._record_between_transactions()
+            self._file = None
+        super().close()
+
+    def _begin(self) -> sqlite3.Cursor:
+        if finding := finding_in(self._path):
+            raise Damaged(finding)
+        cursor = super().execute(_BEGIN)
+        version = super().execute("PRAGMA data_version").fetchone()
+        if version != self._data_version:  # our first write may start the log again
+            self._record()
+        self._data_version, self._changes = version, self._count_changes()
+        return cursor
+
+    def _count_changes(self) -> tuple[int, int]:
+        return self.total_changes, super().execute("PRAGMA schema_version").fetchone()[0]
+
+    def _record_between_transactions(self, *, mends: bool = False) -> None:
+        with suppress(sqlite3.OperationalError):  # the next to write will do it
+            super().execute(_BEGIN)
+            try:
+                self._record(mends=mends)
+            finally:
+                super().rollback()
+
+    def _record(self, *, mends: bool = False) -> None:
+        """A commit stands even if this cannot be written. The checksums are then only behind."""
+        assert self._file
+        end, _ = wal.committed(self._index)
+        now = Mark(state_of(self), end if end.frames else wal.Position())
+        with suppress(OSError):
+            if mends and not self._file.load()[2]:
+                self._file.compact()
+            if (last := self._file.last()) == now:
+                return
+            goes_on = last is not None and last.position.salt == now.position.salt
+            start = last.position if last and goes_on else wal.Position(now.position.salt)
+            written, commits = self._written(start, now.position)
+            is_whole = start.frames + len(written) // 2 == now.position.frames
+            if last and is_whole and explains(last, now.state, start.salt, commits):
+                # Synced once for each log, so that after a power cut the log explains the rest.
+                self._file.append(written, now, sync=not goes_on)
+                return
+            self._file.path.unlink(missing_ok=True)
+            checksums = array(
+                "I", checksums_in(self._path, self._page_bytes, range(now.state.pages))
+            )
+            written, _ = self._written(wal.Position(now.position.salt), now.position)
+            update(checksums, now.state.pages, written)
+            self._file.replace(checksums, now)
+
+    def _written(self, start: wal.Position, end: wal.Position) -> "tuple[array[int], int]":
+        written, commits = array("I"), 0
+        for page, commit, content in wal.frames(self._path, self._page_bytes, start, end.frames):
+            written.extend((page, checksum_of(page, content)))
+            commits += commit
+        return written, commits
