@@ -1,7 +1,6 @@
 import gzip
 import json
 import shutil
-import sqlite3
 from contextlib import closing, contextmanager
 from datetime import date
 from itertools import count
@@ -29,6 +28,7 @@ from gateway.web.portal.dealers.history import read_record
 from gateway.web.portal.dealers.reported import Reported
 from tests.support.inter_dealer import buy, matched, sell
 from tests.support.rig import PAR_BOND, Rig, codes, contents, mt515
+from tests.support.tampering import editing
 from tests.support.trace import Firms, cancel, no_was
 
 FIRST = mt515(xref="C1", seme="FIRST")
@@ -328,7 +328,7 @@ def test_whatever_needs_a_lost_file_names_it(run, played, to, fault):
 
 def test_verify_finds_an_entry_that_is_in_neither_place(run, played, to):
     run("archive", played.folder, "--before", "2026-03-03", "--to", to)
-    with closing(sqlite3.connect(played.store_file)) as store, store:
+    with editing(played.store_file) as store:
         store.execute("DELETE FROM journal WHERE id = 12")
     assert "counter journal" in run("verify", played.folder, status=1).stdout
     assert "entry 12" in run("archive", played.folder, *ALL, "--to", to, status=1).stderr
