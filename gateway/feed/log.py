@@ -29,7 +29,7 @@ class FeedLog:
         self._tail = tail
         self._pages: OrderedDict[int, list[bytes]] = OrderedDict()
         self._loading: dict[int, tuple[asyncio.Task[None], list[Wake]]] = {}
-        self._last_read = (0, 0, b"")
+        self._last_asked, self._last_read = (0, 0, 0), (b"", 0)
 
     @classmethod
     async def open(cls, reader: StoreReader, day: Day | None, last_position: int) -> "FeedLog":
@@ -53,20 +53,22 @@ class FeedLog:
 
         If they must come from the disk, return None and call `wake` later.
         """
+        if (asked := (start, stop, max_bytes)) == self._last_asked:  # subscribers in step share it
+            return self._last_read
         number, offset = divmod(start - 1, _PAGE_LINES)
         stop = min(stop, start + max_bytes // _USUAL_LINE_BYTES, start + _PAGE_LINES - offset)
-        if self._last_read[:2] != (start, stop):  # subscribers in step share one slice
-            page = self._tail if number == (self.end - 1) // _PAGE_LINES else self._page(number)
-            if page is None:
-                if number not in self._loading:
-                    self._loading[number] = (asyncio.create_task(self._load(number)), [])
-                self._loading[number][1].append(wake)
-                return None
-            if not page[offset]:  # pruned while a subscriber was this far behind
-                asyncio.get_running_loop().call_soon(wake, False)
-                return None
-            self._last_read = (start, stop, b"".join(page[offset : offset + stop - start]))
-        return self._last_read[2], stop
+        page = self._tail if number == (self.end - 1) // _PAGE_LINES else self._page(number)
+        if page is None:
+            if number not in self._loading:
+                self._loading[number] = (asyncio.create_task(self._load(number)), [])
+            self._loading[number][1].append(wake)
+            return None
+        if not page[offset]:  # pruned while a subscriber was this far behind
+            asyncio.get_running_loop().call_soon(wake, False)
+            return None
+        self._last_asked = asked
+        self._last_read = (b"".join(page[offset : offset + stop - start]), stop)
+        return self._last_read
 
     def _page(self, number: int) -> list[bytes] | None:
         page = self._pages.get(number)

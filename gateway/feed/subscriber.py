@@ -6,7 +6,9 @@ pausing loses nothing.
 """
 
 import asyncio
+import socket
 from collections import deque
+from contextlib import suppress
 
 import structlog
 
@@ -25,6 +27,7 @@ log = structlog.get_logger()
 
 _MAX_WAITING_REQUESTS = 16  # past it, the socket is not read
 _MAX_MARKS = 64
+_KERNEL_UNSENT_BYTES = 64 * 1024  # or it would take megabytes for each subscriber that is behind
 
 
 class Subscriber(Connection):
@@ -83,7 +86,9 @@ class Subscriber(Connection):
         elif self._stuck is None or self._stuck[0] != sent.acknowledged:
             self._stuck = (sent.acknowledged, self._loop.time())
         marks, written = self._marks, sum(sent)
-        if not sent.unacknowledged:
+        if sent.unacknowledged:
+            written += self._transport.get_write_buffer_size()
+        else:
             marks.clear()
         if not marks or written > marks[-1][0]:
             marks[_MAX_MARKS - 1 :] = [(written, self._cursor)]
@@ -96,6 +101,9 @@ class Subscriber(Connection):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        with suppress(OSError, AttributeError):  # closed, or a system without the option
+            link = transport.get_extra_info("socket")
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _KERNEL_UNSENT_BYTES)
         if not self._context.site_status.active:
             self._turned_away = True
             # Closing at once could reset a client that is still writing its login.
@@ -266,7 +274,7 @@ class Subscriber(Connection):
         self._set_timer("heartbeat", left, self._keep_alive)
 
     def _send(self, data: bytes) -> None:
-        if not self.closed and not self._transport.is_closing():
+        if not self.closed:
             self._last_write = self._loop.time()
             self._transport.write(data)
 

@@ -5,6 +5,8 @@ handshakes. So we accept sockets ourselves.
 """
 
 import asyncio
+import errno
+import resource
 import socket
 from collections.abc import Callable, Sized
 from contextlib import suppress
@@ -116,7 +118,11 @@ class Listener:
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:  # out of descriptors or memory
-                self._metrics.refuse("cannot_accept", port=self._name, error=error.strerror)
+                cause = error.strerror
+                if error.errno == errno.EMFILE:
+                    most, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+                    cause = f"{cause}: raise the hard `ulimit -n`, or LimitNOFILE, above {most}"
+                self._metrics.refuse("cannot_accept", port=self._name, error=cause)
                 self._loop.remove_reader(self._socket.fileno())
                 self._loop.call_later(_ACCEPT_RETRY_SECONDS, self._resume)
                 return

@@ -140,13 +140,11 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         try:
             if len(data) <= _RECORD_BYTES:
                 self._tls.write(data)
-                records = self._outgoing.read()
+                self._tcp.write(self._outgoing.read())
             else:
-                records = b"".join(self._encrypt(memoryview(data)))
+                self._tcp.writelines(list(self._encrypt(memoryview(data))))
         except ssl.SSLError:  # the peer has left TLS in the middle of a message of its own
             self.abort()
-        else:
-            self._tcp.write(records)
 
     def _encrypt(self, data: memoryview) -> Iterator[bytes]:
         """A record at a time, since `_outgoing` keeps its largest size."""
@@ -179,6 +177,9 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
     def resume_reading(self) -> None:
         if not self.is_closing():
             self._tcp.resume_reading()
+
+    def get_write_buffer_size(self) -> int:
+        return self._tcp.get_write_buffer_size()
 
     def set_write_buffer_limits(self, high: int | None = None, low: int | None = None) -> None:
         self._tcp.set_write_buffer_limits(high, low)

@@ -1,15 +1,17 @@
-"""5,000 subscribers on 50 accounts at 50 reports a second, through a restart of the gateway.
+"""15,000 subscribers, 100 to an account, through a restart of the gateway.
 
 `load` sends the reports. The subscribers are this module's, since the load's never reconnect.
 """
 
 import asyncio
+import math
 import re
 import resource
 import sqlite3
 import time
 import zlib
 from contextlib import closing, suppress
+from functools import partial
 
 import uvloop
 
@@ -19,10 +21,11 @@ from tests.benchmarks.loading import beta_gateway, faults, load, p99
 from tests.benchmarks.rig import PASSWORD, Figure
 from tests.benchmarks.usage import peak_mb
 
-SUBSCRIBERS, ACCOUNTS, RATE = 5000, 50, 50
-SECONDS_BEFORE, SECONDS_AFTER = 30, 50
+SUBSCRIBERS_AN_ACCOUNT = 100
+LOAD_SECONDS = 30
 RETRY_SECONDS = 1  # the limit on logins is lifted
-MOST_MB, MOST_SECONDS_AWAY = 400, 45
+MOST_MB, MOST_SECONDS_AWAY = 1000, 135
+PATIENCE_SECONDS = 600
 TIMED_SUBSCRIBERS = 10
 # One process stands for every client's machine. With more, it would answer too late to log in.
 HANDSHAKES_AT_A_TIME = 100
@@ -33,7 +36,10 @@ class Subscriber(asyncio.Protocol):
     """Keeps a checksum of the day's trades in order. After a new login, it snapshots its gap."""
 
     def __init__(self, account):
-        self.user, self.address = f"vendor{account}", f"127.0.1.{account + 1}"
+        self.user, self.address = (
+            f"vendor{account}",
+            f"127.0.{account // 250 + 1}.{account % 250 + 1}",
+        )
         self.count = self.checksum = 0
         self.logged_in_at = self.whole_at = 0
 
@@ -107,33 +113,39 @@ async def until(condition, seconds):
         await asyncio.sleep(0.2)
 
 
-async def through_a_restart(gateway, subscribers):
+async def through_a_restart(gateway, subscribers, rate):
     """Return the loads' results, the gateway's peak memory, and when it was told to stop."""
     handshakes = asyncio.Semaphore(HANDSHAKES_AT_A_TIME)
     staying = [asyncio.create_task(one.stay(gateway, handshakes)) for one in subscribers]
-    await until(lambda: all(one.logged_in_at for one in subscribers), 2 * MOST_SECONDS_AWAY)
-    before = await asyncio.to_thread(load, gateway, RATE, TIMED_SUBSCRIBERS, SECONDS_BEFORE)
+    await until(lambda: all(one.logged_in_at for one in subscribers), PATIENCE_SECONDS)
+    run_load = partial(asyncio.to_thread, load, gateway, rate, TIMED_SUBSCRIBERS, LOAD_SECONDS)
+    loads = [await run_load()]
     most, stopped_at = peak_mb(gateway), time.monotonic()
     assert await asyncio.to_thread(gateway.stop) == 0
     await asyncio.to_thread(gateway.start)
-    after = await asyncio.to_thread(load, gateway, RATE, TIMED_SUBSCRIBERS, SECONDS_AFTER)
-    lines = before["lines"] + after["lines"]
-    await until(lambda: all(one.count >= lines for one in subscribers), 10)
+    # Only a live line shows a subscriber its gap.
+    while time.monotonic() < stopped_at + PATIENCE_SECONDS:
+        loads.append(await run_load())
+        if all(one.logged_in_at > stopped_at and one.first_live for one in subscribers):
+            break
+    lines = sum(one["lines"] for one in loads)
+    await until(lambda: all(one.count >= lines for one in subscribers), PATIENCE_SECONDS)
     for task in staying:
         task.cancel()
     await asyncio.wait(staying)
-    return before, after, max(most, peak_mb(gateway)), stopped_at
+    return loads, max(most, peak_mb(gateway)), stopped_at
 
 
-def crowd(folder):
+def crowd(folder, count=15_000, rate=10):
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 < most_files < SUBSCRIBERS + 1000:
-        raise SystemExit(f"This needs a hard `ulimit -n` of {SUBSCRIBERS + 1000} or more.")
+    if 0 < most_files < count + 1000:
+        raise SystemExit(f"This needs a hard `ulimit -n` of {count + 1000} or more.")
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    subscribers = [Subscriber(number % ACCOUNTS) for number in range(SUBSCRIBERS)]
+    accounts = math.ceil(count / SUBSCRIBERS_AN_ACCOUNT)
+    subscribers = [Subscriber(number % accounts) for number in range(count)]
     users = {one.user: Role.SUBSCRIBER for one in subscribers}
     with beta_gateway(folder, users) as gateway:
-        before, after, most, stopped_at = uvloop.run(through_a_restart(gateway, subscribers))
+        loads, most, stopped_at = uvloop.run(through_a_restart(gateway, subscribers, rate))
         assert not gateway.faults(), gateway.faults()[0]
     with closing(sqlite3.connect(gateway.site.store_file)) as store:
         query = "SELECT line FROM feed_log WHERE position > 1 ORDER BY position"
@@ -147,9 +159,9 @@ def crowd(folder):
             return f"{missing:,} never", False
         return f"{max(moments):.1f} s", max(moments) < MOST_SECONDS_AWAY
 
-    name = f"Of {SUBSCRIBERS:,} subscribers, those without all {len(lines):,} lines"
+    name = f"Of {count:,} subscribers, those without all {len(lines):,} lines"
     yield Figure(name, str(wrong), "", "", "0", not wrong)
-    found = faults(before, after)
+    found = faults(*loads)
     yield Figure("Faults that the load found among them", str(found), "", "", "0", not found)
     yield Figure(
         "The gateway's memory", f"{most:.0f} MB", "", "", f"< {MOST_MB} MB", most < MOST_MB
@@ -159,4 +171,5 @@ def crowd(folder):
     whole, _ = all_have(one.whole_at for one in subscribers)
     yield Figure("All have filled their gaps", whole, "", "", "none", None)
     name = "p99 among them, through their return"
-    yield Figure(name, f"{p99(after):,.0f} ms", f"{p99(before):,.0f} ms before", "", "none", None)
+    before, *after = map(p99, loads)
+    yield Figure(name, f"{max(after):,.0f} ms", f"{before:,.0f} ms before", "", "none", None)

@@ -40,6 +40,7 @@ def test_one_of_twenty_stops_reading_and_the_others_do_not_notice(serve, cut):
     if cut:
         (refusal,) = wait_for(lambda: gateway.events("refused"), "the subscriber to be cut off")
         assert (refusal["reason"], refusal["user"]) == ("stalled", "vendor")
+        assert refusal["unacknowledged_bytes"] < 300_000  # the kernel could have taken 4 MB
         assert gateway.refusals("stalled") == 1
         assert gateway.metric("rtrs_subscribers") == 19
         return
