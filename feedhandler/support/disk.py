@@ -26,6 +26,18 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def sync_data(descriptor: int) -> None:
+    """Put an open file's bytes on disk, without waiting for its times."""
+    if sys.platform == "linux":
+        os.fdatasync(descriptor)
+    elif sys.platform == "darwin":  # whose fsync stops at the drive's cache
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    else:
+        os.fsync(descriptor)
+
+
 def sync_upwards(folder: Path) -> None:
     """Put a new folder on disk, and each one above it in which we could have made a name."""
     folder = folder.resolve()

@@ -128,7 +128,7 @@ def restore(folder: Path, file: Path) -> None:
     help="Stay inactive until the Open of this day, of which subscribers have seen nothing.",
 )
 def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> None:
-    """Say with which day a stopped site goes on, after `restore` or `leave`.
+    """Say with which day a stopped site goes on, after `restore`, `leave` or damage.
 
     Earlier days that the store does not hold whole are given up: they get no Close and no files.
     You can choose again until the site has gone on.

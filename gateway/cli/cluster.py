@@ -12,7 +12,7 @@ from gateway.ops.resume import choices_for
 from gateway.server.admin import HandOver
 from gateway.server.commands import running_gateway
 from gateway.site.folder import Site
-from gateway.store.writer import Store
+from gateway.store import database
 
 
 @click.command()
@@ -46,7 +46,7 @@ def leave(site: Site) -> None:
     Example:
       rtrs-gateway leave east
     """
-    with site.lock(), closing(Store.open(site.store_file)) as store:
+    with site.lock(), closing(database.open_store(site.store_file)) as store:
         if not store.checkpoint().stream_position:
             raise GatewayError(f"{site.folder} is in no cluster, so there is nothing to leave.")
         policy = site.settings().policy()

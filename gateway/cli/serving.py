@@ -2,7 +2,7 @@
 
 import resource
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import datetime
 from importlib.util import find_spec
 
@@ -14,6 +14,7 @@ from feedhandler.support.options import RealRange, number_option
 from gateway.base.errors import GatewayError
 from gateway.base.instants import instant_of, wall_time
 from gateway.cli.options import set_option, settings_of, site_argument, time_option
+from gateway.engine.launch import Child
 from gateway.server.admin import ConfirmClock, Describe, MoveClock, Request
 from gateway.server.commands import running_gateway
 from gateway.server.modes import RunMode, Simulation, StandAlone
@@ -64,13 +65,14 @@ def _cluster_member(simulation: Simulation | None) -> RunMode:
 
 
 def run_until_stopped(site: Site, settings: Settings, mode: RunMode) -> None:
-    from gateway.server.service import serve_until_signalled  # slow to import, and only needed here
+    with closing(Child.fork()) as child:  # before any thread, and with no more than it needs
+        from gateway.server.service import serve_until_signalled  # slow to import
 
-    configure_logging()
-    with suppress(ValueError, OSError):  # each subscriber is a descriptor
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(serve_until_signalled(site, settings, mode))
+        configure_logging()
+        with suppress(ValueError, OSError):  # each subscriber is a descriptor
+            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        uvloop.run(serve_until_signalled(site, settings, mode, child))
 
 
 @click.command()

@@ -1,11 +1,12 @@
-"""Decides one batch of inputs, and commits it."""
+"""Decides one batch of inputs, and makes it durable."""
 
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import count
 
 import structlog
 
@@ -14,13 +15,17 @@ from gateway.core.decide import decide, decide_failure
 from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
 from gateway.core.policy import Policy
+from gateway.store.batch_log import Record
 from gateway.store.rows import RowsRefused, is_storage_fault
-from gateway.store.writer import Checkpoint, Store
+from gateway.store.writer import Checkpoint, Store, record_of
 
 log = structlog.get_logger()
 
+# A batch's first report waits for its last. And the ports can answer one batch during the next.
 _MAX_DECISIONS = 500
-_MAX_SECONDS = 0.04
+_MAX_SECONDS = 0.02
+# Each commit writes every page that its batches touched, so many batches share one.
+_COMMIT_SECONDS = 0.1
 _TICK_RETRY_SECONDS = 1.0
 
 
@@ -33,7 +38,7 @@ class InDoubt(NotStored):
 
 
 # Makes a batch durable elsewhere, and returns its position there. Raises `NotStored`.
-Journal = Callable[[Batch], int]
+Journal = Callable[[Record], int]
 
 
 @dataclass(slots=True, eq=False)
@@ -45,6 +50,7 @@ class Source:
     """
 
     broken: bool = False
+    number: int = field(default_factory=count(1).__next__)
 
 
 @dataclass(slots=True)
@@ -56,19 +62,22 @@ class Submission:
     error: Exception | None = None
     queued_at: float = field(default_factory=time.monotonic)
 
+    def fail(self, error: Exception) -> None:
+        self.error = error
+        if self.source and isinstance(error, NotStored):
+            self.source.broken = True
+
 
 @dataclass(slots=True)
 class Result:
-    """What came of one round. `batch` is None if nothing was committed."""
+    """What came of one round. `batch` is None if nothing was stored."""
 
     submissions: list[Submission] = field(default_factory=list)
     batch: Batch | None = None
+    record: Record | None = None  # the same, as it was logged
     queue_depths: dict[str, int] = field(default_factory=dict)
     more_is_due: bool = False
     storage_failed: bool = False
-
-    def waited_seconds(self) -> float:
-        return time.monotonic() - self.submissions[0].queued_at if self.submissions else 0
 
 
 class Sequencer:
@@ -81,18 +90,29 @@ class Sequencer:
         self._effects: list[Effect] = []
         self._row_by_row = False
         self._retry_at = 0.0
+        self._commit_at = 0.0
         self.tick_failure: str | None = None
         self.journal: Journal | None = None
+
+    @property
+    def committed(self) -> int:
+        """The number of the last batch that the store's readers can see."""
+        return self._store.committed
+
+    def seconds_to_commit(self) -> float | None:
+        """Say how soon `run` must be called again, if there are batches to commit."""
+        return max(self._commit_at - self._seconds(), 0) if self._store.uncommitted else None
 
     def run(self, inbox: deque[Submission], now: int | None) -> Result:
         """Take a batch from the front of `inbox`, with the ticks that fall due before each input.
 
-        `now` is None to leave the schedule alone. Other threads may append to `inbox` meanwhile.
+        `now` is None to leave the schedule alone.
         """
         result = Result()
         try:
+            self._commit_if_due()
             try:
-                self._commit(inbox, now, result, row_by_row=False)
+                self._run_batch(inbox, now, result, row_by_row=False)
             except RowsRefused:
                 # Rows are written in bulk, so we cannot tell whose this was. Nothing has left yet:
                 # decide the batch again, and write each input's rows before the next is decided.
@@ -101,7 +121,7 @@ class Sequencer:
                     submission.error = None
                     inbox.appendleft(submission)
                 result = Result()
-                self._commit(inbox, now, result, row_by_row=True)
+                self._run_batch(inbox, now, result, row_by_row=True)
         except Exception as error:
             if isinstance(error, NotStored):  # by the journal, which reports its own troubles
                 loss = error
@@ -115,26 +135,35 @@ class Sequencer:
             result.storage_failed, result.more_is_due = loss is not error, False
             result.submissions += [inbox.popleft() for _ in range(len(inbox))]
             for submission in result.submissions:
-                _lose(submission, loss)
+                submission.fail(loss)
         return result
 
     def checkpoint(self) -> Checkpoint:
-        return self._store.checkpoint()
+        with _storing():
+            return self._store.checkpoint()
 
-    def follow(self, batches: Iterable[Batch], stream_position: int) -> Result:
-        """Commit what another site decided. The result has all their effects as one batch."""
-        first, *rest = batches
-        try:
-            self._store.apply_batches([first, *rest], stream_position)
-        except Exception as error:
-            if not is_storage_fault(error):
-                raise
-            raise NotStored(f"the store cannot be written ({error})") from None
-        for batch in rest:
-            first = Batch(batch.number, first.effects + batch.effects, first.follows, batch.stamp)
-        return Result(batch=first, queue_depths=self._store.changed_depths())
+    def commit(self) -> None:
+        """Let the store's readers see every batch now."""
+        with _storing():
+            self._store.commit()
+            self._store.write_back_if_due()
 
-    def _commit(
+    def follow(self, records: list[Record]) -> dict[str, int]:
+        """Store what another site decided. Return the depths of the queues that it touched."""
+        with _storing():
+            self._commit_if_due()
+            self._store.apply_batches(records)
+        return self._store.changed_depths()
+
+    def _commit_if_due(self) -> None:
+        """A commit that fails stays due, so nothing more is stored until one succeeds."""
+        if self.seconds_to_commit() == 0:
+            self._store.commit()
+            self._store.write_back_if_due()
+        if not self._store.uncommitted:
+            self._commit_at = self._seconds() + _COMMIT_SECONDS
+
+    def _run_batch(
         self, inbox: deque[Submission], now: int | None, result: Result, *, row_by_row: bool
     ) -> None:
         self._effects, self._row_by_row = [], row_by_row
@@ -142,10 +171,11 @@ class Sequencer:
         self._fill(inbox, now, result)
         if self._effects:
             batch = self._store.seal(self._effects)
+            record = record_of(batch)
             if self.journal:
-                self._store.set_stream_position(self.journal(batch))
-            self._store.commit()
-            result.batch = batch
+                record = record._replace(stream_position=self.journal(record))
+            self._store.append(record)
+            result.batch, result.record = batch, record
             result.queue_depths = self._store.changed_depths()
         else:
             self._store.rollback(reload=False)
@@ -205,7 +235,7 @@ class Sequencer:
 
     def _take(self, submission: Submission) -> None:
         if submission.source and submission.source.broken:
-            _lose(submission, NotStored("an earlier message of this connection was not stored"))
+            submission.fail(NotStored("an earlier message of this connection was not stored"))
             return
         try:
             self._decide(submission.at, submission.input)
@@ -215,7 +245,7 @@ class Sequencer:
             if self._ends_the_batch(error):
                 raise
             log.exception("an input failed", input=type(submission.input).__name__)
-            _lose(submission, NotStored(f"there was an internal error ({type(error).__name__})"))
+            submission.fail(NotStored(f"there was an internal error ({type(error).__name__})"))
 
     def _decide(self, at: int, given: Input) -> None:
         try:
@@ -246,7 +276,11 @@ class Sequencer:
         self._effects += effects
 
 
-def _lose(submission: Submission, loss: NotStored) -> None:
-    submission.error = loss
-    if submission.source:
-        submission.source.broken = True
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_storage_fault(error):
+            raise
+        raise NotStored(f"the store cannot be written ({error})") from None

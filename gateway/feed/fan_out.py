@@ -1,8 +1,8 @@
 """Who is subscribed to the feed, and who is written to next.
 
-The feed shares the interpreter's lock with the sequencer, so time spent here delays the next line.
-Two things could take all of it: a write to every subscriber for each line, and snapshots, which a
-client may ask for without end. Each is held to a share while lines are being published.
+Two things could take all of the event loop's time: a write to every subscriber for each line, and
+snapshots, which a client may ask for without end. Each is held to a share while lines are being
+published.
 """
 
 import asyncio
@@ -34,12 +34,7 @@ _SHORTEST_TIMER_SECONDS = 0.001
 
 _SNAPSHOT_ROUND_SECONDS = 0.002  # of processor time
 _PAGE_SECONDS = 0.002  # about what it takes to fetch a page that is not cached
-_SNAPSHOT_SHARE = 0.2
-_HALVING_LINES_A_SECOND = 150  # the faster lines come, the less time the sequencer can spare
-_LEAST_SNAPSHOT_SHARE = 0.03
-_LATE_SECONDS = 0.025  # if reports wait this long for their commit, the sequencer is falling behind
-_LATE_SHARE = 1 / 3  # of the usual one
-_RATE_SECONDS = 0.5
+_SNAPSHOT_SHARE = 0.1
 _BUSY_SECONDS = 0.1  # for this long after a line, more are expected
 
 
@@ -70,9 +65,6 @@ class FanOut:
         self._snapshots_due: OrderedDict[Recipient, None] = OrderedDict()
         self._snapshot_round_is_scheduled = False
         self._snapshots_rest_until = self._busy_until = self._gather_until = 0.0
-        self._lines_a_second = 0.0
-        self._is_late = False
-        self._rate_since = (self._loop.time(), log.end)
         self._is_gathering = False
 
     def join(self, subscriber: Recipient, user: str) -> str | None:
@@ -97,14 +89,8 @@ class FanOut:
         share = _SLICE_BUDGET_BYTES // max(len(self.subscribers), 1)
         self.slice_bytes = min(max(share, _SMALLEST_SLICE_BYTES), _LARGEST_SLICE_BYTES)
 
-    def lines_added(self, waited_seconds: float = 0) -> None:
-        """`waited_seconds` is how long the first input of the commit was with the sequencer."""
-        self._is_late = waited_seconds > _LATE_SECONDS
-        now, (then, end_then) = self._loop.time(), self._rate_since
-        if now - then >= _RATE_SECONDS:
-            self._lines_a_second = (self.log.end - end_then) / (now - then)
-            self._rate_since = (now, self.log.end)
-        self._busy_until = now + _BUSY_SECONDS
+    def lines_added(self) -> None:
+        self._busy_until = self._loop.time() + _BUSY_SECONDS
         if not self._is_gathering:
             self._is_gathering = True
             self._call_at(self._gather_until, self._offer_lines)
@@ -165,7 +151,5 @@ class FanOut:
 
     def _rest_snapshots(self, spent: float) -> None:
         if (now := self._loop.time()) < self._busy_until:
-            share = _SNAPSHOT_SHARE / (1 + self._lines_a_second / _HALVING_LINES_A_SECOND)
-            share = max(share, _LEAST_SNAPSHOT_SHARE) * (_LATE_SHARE if self._is_late else 1)
-            rest = spent * (1 / share - 1)
+            rest = spent * (1 / _SNAPSHOT_SHARE - 1)
             self._snapshots_rest_until = max(self._snapshots_rest_until, now) + rest

@@ -20,8 +20,8 @@ from gateway.base.clock import SimulatedClock
 from gateway.core.effects import EmailFinished, NoticeDropped, NoticeQueued
 from gateway.core.inputs import FinishEmail, PrepareEmail
 from gateway.core.mail import Email, is_address, recipient, symbol_of
+from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import NotStored
-from gateway.engine.thread import SequencerThread
 from gateway.mail.send_schedule import CONNECTIONS, DIGEST_NOTICES, MailState, SendSchedule
 from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreachable
 from gateway.mail.wording import compose, read_notice
@@ -40,7 +40,7 @@ class Mailer:
     def __init__(
         self,
         server: MailServer,
-        sequencer: SequencerThread,
+        sequencer: SequencerProcess,
         reader: StoreReader,
         depths: dict[str, int],
         context: PortContext,

@@ -17,10 +17,12 @@ from gateway.base.errors import GatewayError
 from gateway.core.state import Counter
 from gateway.ops import backup_file, spools
 from gateway.site.folder import Site
-from gateway.store import database
+from gateway.store import database, recovery
+from gateway.store.batch_log import Tail
 from gateway.store.checks import check_store
 from gateway.store.state import StoredState
 from gateway.store.summary import summarize
+from gateway.store.writer import Store
 
 
 def back_up(site: Site, path: Path) -> str:
@@ -121,16 +123,30 @@ def _damaged(finding: str) -> GatewayError:
     )
 
 
+def _apply_tail(site: Site, copy: sqlite3.Connection, tail: Tail) -> None:
+    """The site's own store may be unable to take those batches, as when its disk is full."""
+    try:
+        recovery.check_write_ahead_log(site.store_file, recovery.last_batch(copy), tail)
+        recovery.apply_tail(Store(copy), site.store_file, tail)
+    except sqlite3.OperationalError:
+        raise
+    except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
+        raise _damaged(str(error)) from None
+
+
 def _copy_store(site: Site, path: Path) -> str | None:
     """Return how far its feed runs, unless it is a forwarding site's."""
     path.touch(0o600)
     with closing(sqlite3.connect(path, isolation_level=None)) as copy:
         copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-        with closing(database.open_for_reading(site.store_file)) as store:
+        tail = Tail.read(site.store_file)  # first, so that the snapshot is no older
+        with closing(database.open_as_committed(site.store_file)) as store:
             with _checking():
                 database.check_pages(store, site.store_file)
             # In one step, which is one snapshot. In several, each commit would start it again.
             store.backup(copy)
+        if tail.last:
+            _apply_tail(site, copy, tail)
         copy.execute("BEGIN")
         if finding := next(check_store(copy), None):
             raise _damaged(finding)

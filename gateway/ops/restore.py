@@ -21,10 +21,10 @@ from gateway.ops.resume import choices_for
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
+from gateway.store.batch_log import HEAD, LOG, beside
 from gateway.store.checks import check_store
 from gateway.store.state import SIMULATED
 from gateway.store.summary import summarize
-from gateway.store.writer import Store
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +74,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             raise GatewayError(f"The store in {backup} is damaged ({finding}): use another backup.")
     if finding := next(spools.check_spools(staged), None):
         raise GatewayError(f"A spool in {backup} is damaged ({finding}): use another backup.")
-    with closing(Store.open(staged.store_file)) as store:
+    with closing(database.open_store(staged.store_file)) as store:
         cut_at = store.counter(Counter.CUT_AT) or manifest.taken_at
         marks = {Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0}
         if store.clock_is_simulated() is None:
@@ -85,7 +85,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         choices = choices_for(site, store, settings.policy())
         if forwards := bool(store.counter(Counter.FORWARDING)):
             summary, choices = spools.summarize_spools(staged), spools.choices_after_restore(staged)
-    if _log_of(staged.store_file).exists():  # SQLite closes in silence when a checkpoint fails
+    if beside(staged.store_file, "wal").exists():  # SQLite hides a failed checkpoint
         raise sqlite3.OperationalError("the store's log could not be written back")
     disk.sync(staged.store_file)
 
@@ -99,7 +99,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             disk.move(folder, site.data / folder.name)
     disk.move(staged.store_file, site.store_file)
     with suppress(FileNotFoundError):
-        disk.move(_log_of(staged.store_file, "checksums"), _log_of(site.store_file, "checksums"))
+        disk.move(beside(staged.store_file, "checksums"), beside(site.store_file, "checksums"))
     if is_new:
         # The settings come last, since they are what makes a folder a site.
         for name in sorted(manifest.sha256, key=lambda one: one == backup_file.SETTINGS):
@@ -116,7 +116,7 @@ def _marks_of_replaced(site: Site) -> dict[Counter, int]:
     if not site.store_file.exists():
         return {}
     try:
-        with closing(database.open_for_reading(site.store_file)) as store:
+        with closing(database.open_as_committed(site.store_file)) as store:
             counters = dict(store.execute("SELECT name, value FROM counters"))
     except (GatewayError, sqlite3.DatabaseError):
         return {Counter.CUT_FROM_SERVED: 1}
@@ -124,10 +124,6 @@ def _marks_of_replaced(site: Site) -> dict[Counter, int]:
         return {Counter.CUT_FROM_SERVED: 1, Counter.CUT_FROM_REAL_CLOCK: 1 - counters[SIMULATED]}
     inherited = (Counter.CUT_FROM_SERVED, Counter.CUT_FROM_REAL_CLOCK)
     return {mark: 1 for mark in inherited if counters.get(mark)}
-
-
-def _log_of(store_file: Path, suffix: str = "wal") -> Path:
-    return store_file.with_name(f"{store_file.name}-{suffix}")
 
 
 def _empty(cache: Path) -> None:
@@ -140,19 +136,20 @@ def _empty(cache: Path) -> None:
 
 
 def _put_aside(site: Site) -> Path | None:
-    """The store's last commits may be in its log alone, so it is never without that."""
-    folder, log = None, _log_of(site.store_file)
+    """The store's last commits may be in its logs alone, so it is never without those."""
+    folder, logs = None, [beside(site.store_file, suffix) for suffix in ("wal", LOG, HEAD)]
     forwarded = [one for one in (site.spools, site.unrouted) if one.exists()]
     if site.store_file.exists() or forwarded:
         prefix = f"replaced-{wall_time(read_host_time()):%Y%m%dT%H%M%S}-"
         folder = site.data / Path(tempfile.mkdtemp(prefix=prefix, dir=site.data)).name
-        if log.exists():
+        for log in filter(Path.exists, logs):
             disk.sync(Path(shutil.copy(log, folder)))
         for one in filter(Path.exists, (site.store_file, *forwarded)):
             disk.move(one, folder / one.name)
         disk.sync(site.data)
-    for suffix in ("wal", "shm", "journal", "checksums", "damaged"):
-        _log_of(site.store_file, suffix).unlink(missing_ok=True)
+    others = [beside(site.store_file, one) for one in ("shm", "journal", "checksums", "damaged")]
+    for path in (*logs, *others):
+        path.unlink(missing_ok=True)
     disk.sync(site.data)
     return folder
 

@@ -11,11 +11,10 @@ from gateway.core.commands import check_clock_kind
 from gateway.core.inputs import Resume
 from gateway.core.policy import Policy
 from gateway.core.state import Counter, State
-from gateway.engine.thread import SequencerThread
+from gateway.engine.process import SequencerProcess
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.state import StoredState
-from gateway.store.writer import Store
 from protocol.business_days import OPEN_TIME
 
 
@@ -44,7 +43,7 @@ def choices_for(site: Site, state: State, policy: Policy) -> str | None:
 def choose(site: Site, day: date, *, reopen: bool) -> date | None:
     """Record the day with which the site goes on. Return the first that it thereby gives up."""
     policy = site.settings().policy()
-    with site.lock(), closing(Store.open(site.store_file)) as store:
+    with site.lock(), closing(database.open_store(site.store_file, read_host_time())) as store:
         if store.counter(Counter.STREAM_POSITION):
             raise GatewayError(
                 f"{site.folder} is in a cluster, whose stream tells it how to go on: just `serve` "
@@ -87,7 +86,7 @@ class Resumption:
         is_early = clock.now() < instant_of(day, OPEN_TIME)
         return f"the site waits for the Open of {day}" if is_early else None
 
-    async def go_on(self, sequencer: SequencerThread, clock: Clock) -> None:
+    async def go_on(self, sequencer: SequencerProcess, clock: Clock) -> None:
         if not self._is_due:
             return
         simulated = isinstance(clock, SimulatedClock)

@@ -11,7 +11,7 @@ from gateway.base.instants import SECOND
 from gateway.base.metrics import Metrics
 from gateway.core.effects import ReplyQueued
 from gateway.core.inputs import ConsumeReplies
-from gateway.engine.thread import SequencerThread
+from gateway.engine.process import SequencerProcess
 from gateway.store.reader import StoreReader
 
 log = structlog.get_logger()
@@ -21,7 +21,7 @@ _BUFFERED_REPLIES = 1000
 
 class ReplyQueue:
     def __init__(
-        self, account: str, reader: StoreReader, sequencer: SequencerThread, clock: Clock
+        self, account: str, reader: StoreReader, sequencer: SequencerProcess, clock: Clock
     ) -> None:
         self.account = account
         self.depth = 0  # as of the last commit
@@ -58,7 +58,7 @@ class ReplyQueues:
     """Every account's queue, shared by the queue port, the bridge and the portal."""
 
     def __init__(
-        self, reader: StoreReader, sequencer: SequencerThread, metrics: Metrics, clock: Clock
+        self, reader: StoreReader, sequencer: SequencerProcess, metrics: Metrics, clock: Clock
     ) -> None:
         self.clock = clock
         self._reader = reader

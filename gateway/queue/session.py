@@ -26,8 +26,8 @@ from gateway.core.inputs import (
 )
 from gateway.core.reference import Account, Role
 from gateway.engine.payloads import make_ctci_report, make_report
+from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import NotStored, Source
-from gateway.engine.thread import SequencerThread
 from gateway.net.connection import Connection
 from gateway.net.context import PortContext
 from gateway.net.listener import PreLoginSlot
@@ -68,7 +68,7 @@ class QueueEndpoint:
     """The queue port, and what its sessions share."""
 
     port: PortContext
-    sequencer: SequencerThread
+    sequencer: SequencerProcess
     reader: StoreReader
     queues: ReplyQueues
     forwarder: Forwarder | None = None

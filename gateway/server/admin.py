@@ -16,8 +16,8 @@ import structlog
 from gateway.base.clock import Clock, RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.core.inputs import BeginImport, Command, MarkTime, Refused
+from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import InDoubt, NotStored
-from gateway.engine.thread import SequencerThread
 from gateway.ops.status.report import StatusReport
 from gateway.site.settings import Settings
 
@@ -87,7 +87,7 @@ def explain(error: Exception) -> str:
 
 @dataclass(slots=True)
 class AdminServer:
-    sequencer: SequencerThread
+    sequencer: SequencerProcess
     clock: Clock
     hand_over: Callable[[str | None], Awaitable[str]]
     describe: Callable[[], Description]

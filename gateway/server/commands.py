@@ -14,11 +14,11 @@ from gateway.base.errors import GatewayError
 from gateway.core.inputs import BeginImport, Command, CompleteImport, StageReference
 from gateway.core.policy import Policy
 from gateway.core.reference import Dealer, Firm, Security
-from gateway.engine.sequencer import Sequencer, Submission
+from gateway.engine.sequencer import NotStored, Sequencer, Submission
 from gateway.ops.status.report import StatusReport
 from gateway.server.admin import LENGTH_BYTES, Answer, Request, explain, frame
 from gateway.site.folder import Site, SiteBusy
-from gateway.store.writer import Store
+from gateway.store import database
 
 _WAIT_FOR_SITE_SECONDS = 30
 _ROWS_A_BATCH = 500
@@ -106,7 +106,9 @@ def _reach(site: Site, stack: ExitStack, give_up_at: float) -> Callable[[Command
         if time.monotonic() > give_up_at:
             raise
         return None
-    sequencer = Sequencer(stack.enter_context(closing(Store.open(site.store_file))), Policy())
+    sequencer = Sequencer(
+        stack.enter_context(closing(database.open_store(site.store_file))), Policy()
+    )
     if sequencer.checkpoint().stream_position:
         raise GatewayError(
             f"{site.folder} is in a cluster and is not running: use the cluster's active site."
@@ -115,6 +117,8 @@ def _reach(site: Site, stack: ExitStack, give_up_at: float) -> Callable[[Command
     def run(command: Command) -> None:
         submission = Submission(command, at=0)  # with no time, the site's clock does not start
         sequencer.run(deque([submission]), None)
+        with suppress(NotStored):  # it is on disk, and the next command would say so
+            sequencer.commit()  # or a reader would wait for as long as this one is open
         if submission.error:
             raise GatewayError(explain(submission.error))
 

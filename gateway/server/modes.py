@@ -19,8 +19,8 @@ from gateway.core.inputs import MarkTime, Refused
 from gateway.core.records import FileKind
 from gateway.core.reference import Account
 from gateway.core.state import Counter
+from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import NotStored
-from gateway.engine.thread import SequencerThread
 from gateway.feed.server import FeedServer
 from gateway.files.publisher import FilePublisher
 from gateway.ops.resume import Resumption
@@ -46,7 +46,7 @@ class ModeContext:
     settings: Settings
     metrics: Metrics
     site_status: SiteStatus
-    sequencer: SequencerThread
+    sequencer: SequencerProcess
     files: FilePublisher
     queue: QueueEndpoint
     feed: FeedServer
@@ -151,7 +151,7 @@ class StandAlone(RunMode):
             await context.sequencer.start_schedule()
         context.site_status.activate()
 
-    async def _keep_marking_time(self, sequencer: SequencerThread) -> None:
+    async def _keep_marking_time(self, sequencer: SequencerProcess) -> None:
         def mark() -> None:
             if sequencer.runs_schedule:
                 sequencer.submit(MarkTime(), lambda _: None)

@@ -6,7 +6,7 @@ import signal
 import sqlite3
 from collections import Counter as Tally
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 from functools import partial
 
 import msgspec
@@ -21,8 +21,8 @@ from gateway.core import effects, relay
 from gateway.core.records import Outcome
 from gateway.core.reference import Account
 from gateway.core.state import Counter
-from gateway.engine.sequencer import Result, Sequencer
-from gateway.engine.thread import SequencerThread
+from gateway.engine.launch import Child
+from gateway.engine.process import SequencerProcess, Stored
 from gateway.feed.log import FeedLog
 from gateway.feed.server import FeedServer
 from gateway.files.publisher import FilePublisher
@@ -59,7 +59,7 @@ log = structlog.get_logger()
 
 
 class Gateway:
-    """The parts of a running gateway, and what each is told of a commit. No part is given this."""
+    """The parts of a running gateway, and what each is told of a batch. No part is given this."""
 
     def __init__(
         self,
@@ -77,13 +77,11 @@ class Gateway:
         self.ports = ports
         self.reader = reader
         self.metrics = metrics
-        # These can refuse their settings, so they come before the sequencer's thread is started.
         self.tls_policy = tls_policy = TlsPolicy(site, settings)
         bridged = mode.takes_reports and settings.bridge.host
         mailed = mode.takes_reports and not mode.forwarder and settings.mail.host
         broker = Broker(settings, site.folder) if bridged else None
         mail_server = MailServer(settings.mail, site.folder) if mailed else None
-        self.workers = Workers(site.store_file)
         self.site_status = SiteStatus()
         self.clock = clock = mode.make_clock(store.counter(Counter.TIME))
         self.history = History()
@@ -94,10 +92,11 @@ class Gateway:
             accounts, limits.failed_logins_per_address, metrics, settings.accounts.password_days
         )
         context = PortContext(settings, metrics, self.logins, self.site_status, clock)
-        # From here on, the store belongs to the sequencer's thread.
-        self.sequencer = sequencer = SequencerThread(
-            Sequencer(store, policy), clock, metrics, limits.reports_waiting, self._committed
+        self.sequencer = sequencer = SequencerProcess(
+            clock, metrics, limits.reports_waiting, self._stored
         )
+        reader.commit = sequencer.commit
+        self.workers = Workers(site.store_file, commit=sequencer.commit)
         # Done when the gateway cannot or need not go on. Whoever ran it then leaves its block.
         self.ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         sequencer.finished.add_done_callback(lambda _: self.end())
@@ -181,12 +180,11 @@ class Gateway:
             if part:
                 part.account_changed(account)
 
-    def _committed(self, result: Result) -> None:
-        assert result.batch is not None
+    def _stored(self, stored: Stored) -> None:
         feed_log, end_before = self.feed.log, self.feed.log.end
         replies = []
         outcomes: Tally[str] = Tally()
-        for effect in result.batch.effects:
+        for effect in stored.effects:
             if type(effect) is effects.LinePublished:
                 feed_log.append(effect.line)
             elif type(effect) is effects.ReplyQueued:
@@ -214,9 +212,9 @@ class Gateway:
                 self.mailer.committed(effect)
         if feed_log.end > end_before:
             self.metrics.feed_lines.inc(feed_log.end - end_before)
-            self.feed.fan_out.lines_added(result.waited_seconds())
-        self.history.committed(result.submissions, feed_log.end - end_before)
-        self.reply_queues.committed(replies, result.queue_depths)
+            self.feed.fan_out.lines_added()
+        self.history.committed(stored.submissions, feed_log.end - end_before)
+        self.reply_queues.committed(replies, stored.queue_depths)
         self.queue.committed()
         for outcome, count in outcomes.items():
             self.metrics.reports.labels(outcome).inc(count)
@@ -235,7 +233,7 @@ class Gateway:
 
 @asynccontextmanager
 async def run_gateway(
-    site: Site, settings: Settings, mode: RunMode | None = None
+    site: Site, settings: Settings, mode: RunMode | None = None, child: Child | None = None
 ) -> AsyncIterator[Gateway]:
     """Serve the site for the length of the block. Start-up and crash recovery are this one path."""
     mode = mode or StandAlone()
@@ -244,6 +242,7 @@ async def run_gateway(
         metrics.reports.labels(outcome.value)
     async with AsyncExitStack() as stack:
         stack.enter_context(site.lock())
+        child = stack.enter_context(closing(child or Child.spawn()))
         # Bind first: a port that is taken must not leave the site with its clock started.
         wanted = settings.ports(takes_reports=mode.takes_reports, publishes=not mode.forwarder)
         listeners = {
@@ -252,7 +251,8 @@ async def run_gateway(
             )
             for name, port in wanted.items()
         }
-        store = stack.enter_context(closing(Store.open(site.store_file)))
+        opened = stack.enter_context(ExitStack())
+        store = opened.enter_context(closing(database.open_store(site.store_file)))
         mode.claim(site, store)
         reader = stack.enter_context(closing(mode.open_reader(site)))
         try:
@@ -262,10 +262,14 @@ async def run_gateway(
         ports = {name: listener.port for name, listener in listeners.items()}
         gateway = Gateway(site, mode, ports, store, reader, feed_log, settings, metrics)
         clock, tls_policy = gateway.clock, gateway.tls_policy
+        opened.close()  # from here on, the store belongs to the sequencer's process
+        del store
         stack.callback(gateway.logins.close)
-        stack.push_async_callback(gateway.workers.close)
         await stack.enter_async_context(in_background(gateway.end, gateway.history.keep_sampling()))
+        await gateway.sequencer.start(child, site.store_file, settings.policy())
         stack.push_async_callback(gateway.sequencer.stop)
+        stack.callback(reader.close)  # the last connection tidies up, and only the writer can
+        stack.push_async_callback(gateway.workers.close)
         await stack.enter_async_context(mode.running(gateway.mode_context))
         stack.push_async_callback(gateway.files.close)
         await stack.enter_async_context(in_background(gateway.end, gateway.files.keep_folder()))
@@ -306,7 +310,9 @@ async def run_gateway(
     log.info("stopped")
 
 
-async def serve_until_signalled(site: Site, settings: Settings, mode: RunMode) -> None:
+async def serve_until_signalled(
+    site: Site, settings: Settings, mode: RunMode, child: Child
+) -> None:
     """SIGINT and SIGTERM stop the gateway, and SIGHUP reloads its certificates."""
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[None] = loop.create_future()
@@ -314,7 +320,7 @@ async def serve_until_signalled(site: Site, settings: Settings, mode: RunMode) -
         loop.add_signal_handler(number, stop.cancel)
     hung_up = asyncio.Event()  # one that comes during start-up is kept for afterwards
     loop.add_signal_handler(signal.SIGHUP, hung_up.set)
-    async with run_gateway(site, settings, mode) as gateway:
+    async with run_gateway(site, settings, mode, child) as gateway:
         reloading = asyncio.create_task(gateway.tls_policy.reload_at(hung_up))
         gc.freeze()  # what start-up made lives for good, so full collections can skip it
         gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles

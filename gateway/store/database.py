@@ -2,9 +2,12 @@
 
 import os
 import sqlite3
+import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
+
+import msgspec
 
 from feedhandler.support import damage
 from feedhandler.support.checked_connection import CheckedConnection
@@ -16,12 +19,17 @@ from feedhandler.support.sqlite_library import (
     require_sqlite,
 )
 from gateway.base.errors import GatewayError
+from gateway.store import recovery
+from gateway.store.batch_log import BatchLog, Tail, has_writer, read_head
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
+from gateway.store.writer import Store
+
+_WAIT_SECONDS = 30  # for a writer to commit, or to end
+_POLL_SECONDS = 0.005
 
 _WRITER_PRAGMAS = """
 PRAGMA temp_store = MEMORY;
 PRAGMA cache_size = -16384;
-PRAGMA wal_autocheckpoint = 1536;  -- pages. A commit waits for it, so it is kept short
 PRAGMA journal_size_limit = 67108864;
 """
 
@@ -52,7 +60,59 @@ def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqli
     return connection
 
 
+def open_store(path: Path, cut_at: int | None = None) -> Store:
+    """Open the store's writer, with all that was acknowledged. `cut_at` is `recovery.recover`'s."""
+    with ExitStack() as stack:
+        try:
+            # To close a connection that can write is to copy the write-ahead log, damaged or not.
+            with closing(_open(path, "ro", len(MIGRATIONS))[0]) as reader:
+                batches = stack.enter_context(closing(BatchLog(path, _WAIT_SECONDS)))
+                if (tail := Tail.read(path)).head.checkpointed:
+                    recovery.check_write_ahead_log(path, recovery.last_batch(reader), tail)
+            store = Store(stack.enter_context(closing(open_for_writing(path))), batches)
+            recovery.recover(store, batches, path, tail, cut_at)
+        except TimeoutError:
+            raise GatewayError(f"Another process is writing {path}: stop it.") from None
+        except (OSError, sqlite3.OperationalError) as error:
+            raise GatewayError(
+                f"Cannot prepare the store {path} ({error}): check its disk, and run as its owner."
+            ) from None
+        except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
+            raise damaged(path, error) from None
+        stack.pop_all()
+    return store
+
+
 def open_for_reading(path: Path) -> sqlite3.Connection:
+    """The connection sees all that has been acknowledged so far, even if the site was killed."""
+    with ExitStack() as stack:
+        connection = stack.enter_context(closing(open_as_committed(path)))
+        try:
+            _await_commit(connection, path)
+        except (OSError, sqlite3.OperationalError) as error:
+            raise GatewayError(f"Cannot read the store {path} ({error}): check its disk.") from None
+        except sqlite3.DatabaseError as error:
+            raise damaged(path, error) from None
+        stack.pop_all()
+    return connection
+
+
+def _await_commit(connection: sqlite3.Connection, path: Path) -> None:
+    logged, give_up_at = read_head(path).logged, time.monotonic() + _WAIT_SECONDS
+    while has_writer(path):
+        if not logged or recovery.last_batch(connection) >= logged:
+            return
+        if time.monotonic() > give_up_at:
+            raise GatewayError(
+                f"The gateway cannot commit its latest reports to {path}: check its disk."
+            )
+        time.sleep(_POLL_SECONDS)
+    if (logged := Tail.read(path).last) and recovery.last_batch(connection) < logged:
+        open_store(path).close()
+
+
+def open_as_committed(path: Path) -> sqlite3.Connection:
+    """The connection may lack batches that are in the batch log alone."""
     connection, version = _open(path, "ro", len(MIGRATIONS))
     if version < OLDEST_READABLE:
         connection.close()
@@ -67,7 +127,7 @@ def check_pages(connection: sqlite3.Connection, path: Path) -> None:
 
 def _has_batch_log(path: Path) -> bool:
     """The log knows of lost commits, and mends them."""
-    return Path(f"{path}-batches").exists()
+    return read_head(path).logged > 0
 
 
 def damaged(path: Path, error: Exception) -> GatewayError:

@@ -14,13 +14,19 @@ from gateway.core.records import File, FileKind
 from gateway.core.reference import Dealer
 from gateway.core.state import Counter
 from gateway.store import database
+from gateway.store.workers import Commit, nothing_to_commit
 
 
 class StoreReader:
-    """Sees only what is committed. Each read is of a bounded range of one index."""
+    """Each read is of a bounded range of one index.
+
+    `commit` has SQLite commit what has been acknowledged, and says whether it could. If it cannot,
+    a read that would be wrong without those batches fails, and the others go on.
+    """
 
     def __init__(self, path: Path) -> None:
         self._connection = database.open_for_reading(path)
+        self.commit: Commit = nothing_to_commit
         self._thread = ThreadPoolExecutor(1, "store-reader")
 
     def close(self) -> None:
@@ -28,6 +34,15 @@ class StoreReader:
         self._connection.close()
 
     async def _rows(self, query: str, *parameters: object) -> list[Any]:
+        await self.commit()
+        return await self._committed_rows(query, *parameters)
+
+    async def _current_rows(self, query: str, *parameters: object) -> list[Any]:
+        if not await self.commit():
+            raise sqlite3.OperationalError("the store cannot be written")
+        return await self._committed_rows(query, *parameters)
+
+    async def _committed_rows(self, query: str, *parameters: object) -> list[Any]:
         return await asyncio.get_running_loop().run_in_executor(
             self._thread, lambda: self._connection.execute(query, parameters).fetchall()
         )
@@ -38,17 +53,11 @@ class StoreReader:
 
     async def lines(self, start: int, stop: int) -> list[bytes]:
         """Return the feed log from position `start` up to `stop`, with b"" for pruned lines."""
-        # As one row, since each that is fetched takes the interpreter's lock from the sequencer.
-        ((positions, texts),) = await self._rows(
-            "SELECT json_group_array(position), group_concat(hex(line)) FROM feed_log"
-            " WHERE position >= ? AND position < ?",
-            start,
-            stop,
-        )
-        numbered = zip(
-            msgspec.json.decode(positions), texts.split(",") if texts else (), strict=True
-        )
-        lines = [bytes.fromhex(text) for _, text in sorted(numbered)]
+        query = "SELECT line FROM feed_log WHERE position >= ? AND position < ? ORDER BY position"
+        rows = await self._committed_rows(query, start, stop)  # a line never changes
+        if len(rows) != stop - start:
+            rows = await self._rows(query, start, stop)
+        lines = [line for (line,) in rows]
         if len(lines) != stop - start:
             pruned = await self.counter(Counter.PRUNED_POSITION)
             lines = [b""] * (min(pruned + 1, stop) - start) + lines
@@ -60,7 +69,7 @@ class StoreReader:
         self, account: str, after: int, limit: int
     ) -> list[tuple[int, bytes]]:
         """Return the positions and payloads of the replies that wait beyond position `after`."""
-        return await self._rows(
+        return await self._current_rows(
             "SELECT w.position, payload FROM waiting AS w JOIN replies ON id = reply_id"
             " WHERE w.account = ? AND w.position > ? ORDER BY w.position LIMIT ?",
             account,
@@ -71,16 +80,16 @@ class StoreReader:
     async def subscriptions(self, account: str, client_id: str) -> dict[str, int] | None:
         """Return a persistent session's topics with their QoS, or None if there is no session."""
         query = "SELECT subscriptions FROM queue_sessions WHERE account = ? AND client_id = ?"
-        rows = await self._rows(query, account, client_id)
+        rows = await self._current_rows(query, account, client_id)
         return msgspec.json.decode(rows[0][0], type=dict[str, int]) if rows else None
 
     async def notices(self, dealer: str, limit: int) -> list[tuple[int, bytes]]:
         """Return the ids and records of the dealer's oldest notices."""
         query = "SELECT id, CAST(body AS BLOB) FROM notices WHERE dealer = ? ORDER BY id LIMIT ?"
-        return await self._rows(query, dealer, limit)
+        return await self._current_rows(query, dealer, limit)
 
     async def prepared_email(self, dealer: str) -> Email | None:
-        rows = await self._rows("SELECT body FROM letters WHERE dealer = ?", dealer)
+        rows = await self._current_rows("SELECT body FROM letters WHERE dealer = ?", dealer)
         return msgspec.json.decode(rows[0][0], type=Email) if rows else None
 
     async def dealer(self, symbol: str) -> Dealer | None:

@@ -32,11 +32,8 @@ def is_storage_fault(error: BaseException) -> bool:
     """Tell a full or damaged disk, which is no input's fault, from a mistake in our own code."""
     if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:  # a faulty statement
         return False
-    return is_damage(error) or type(error) in (
-        sqlite3.OperationalError,
-        sqlite3.DatabaseError,
-        MemoryError,
-    )
+    faults = (sqlite3.OperationalError, sqlite3.DatabaseError, MemoryError)
+    return is_damage(error) or type(error) in faults or isinstance(error, OSError)
 
 
 class RowsRefused(Exception):

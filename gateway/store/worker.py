@@ -58,7 +58,7 @@ def _run(job: bytes, send: Callable[[object], None]) -> object:
 
 @cache
 def _store() -> Connection:
-    return database.open_for_reading(Path(sys.argv[1]))
+    return database.open_as_committed(Path(sys.argv[1]))
 
 
 @cache

@@ -10,7 +10,7 @@ Pages and long jobs have workers of their own, so that no export keeps a page wa
 import asyncio
 import pickle
 import sqlite3
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -29,6 +29,14 @@ _STDERR = 2
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+# Has SQLite commit all that has been acknowledged, and says whether it could.
+Commit = Callable[[], Awaitable[bool]]
+
+
+async def nothing_to_commit() -> bool:
+    return True
 
 
 class Unanswered(GatewayError):
@@ -64,7 +72,14 @@ class _Worker(WorkerProcess):
 class Pool:
     """Processes start on first use, and end when idle. `noun` is what a message calls a job."""
 
-    def __init__(self, store_file: Path, bounds: Bounds, noun: str = "query") -> None:
+    def __init__(
+        self,
+        store_file: Path,
+        bounds: Bounds,
+        noun: str = "query",
+        commit: Commit = nothing_to_commit,
+    ) -> None:
+        self._commit = commit
         self._store_file = store_file
         self._bounds = bounds
         self._noun = noun
@@ -121,6 +136,8 @@ class Pool:
         try:
             try:
                 async with asyncio.timeout(self._bounds.seconds):
+                    if not await self._commit():
+                        raise Unanswered("The gateway cannot write its store: tell the operator.")
                     await self._free.acquire()
             except TimeoutError:
                 raise busy from None
@@ -206,10 +223,14 @@ class Workers:
     """
 
     def __init__(
-        self, store_file: Path, pages: Bounds = PAGES, long_jobs: Bounds = LONG_JOBS
+        self,
+        store_file: Path,
+        pages: Bounds = PAGES,
+        long_jobs: Bounds = LONG_JOBS,
+        commit: Commit = nothing_to_commit,
     ) -> None:
-        self._pages = Pool(store_file, pages)
-        self._long_jobs = Pool(store_file, long_jobs)
+        self._pages = Pool(store_file, pages, commit=commit)
+        self._long_jobs = Pool(store_file, long_jobs, commit=commit)
         self.run = self._pages.run
         self.run_long = self._long_jobs.run
         self.stream = self._long_jobs.stream

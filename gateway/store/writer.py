@@ -1,19 +1,33 @@
-"""Commits batches of effects to the store. Nothing else writes to it."""
+"""Makes batches of effects durable, and commits them to SQLite. Nothing else writes to a store.
+
+One SQLite transaction holds many batches. Each is durable once it is in the batch log, so a
+rollback applies those again, and so does a start after a crash.
+"""
 
 import secrets
 import sqlite3
 from collections.abc import Iterable
-from pathlib import Path
-from typing import NamedTuple, Self
+from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 
 from gateway.core.effects import Batch, Effect
 from gateway.core.state import Counter
-from gateway.store import database
 from gateway.store.applying import AppliedState
+from gateway.store.batch_log import BatchLog, Record
 from gateway.store.caches import Recent
 from gateway.store.state import BATCH, STAMP, depths_in
+
+# No batch is decided while SQLite copies its commits into the store's file, so that is done often.
+_COMMITS_A_CHECKPOINT = 8
+
+_encode_batch = msgspec.msgpack.Encoder().encode
+decode_batch = msgspec.msgpack.Decoder(Batch).decode
+
+
+def record_of(batch: Batch, stream_position: int = 0) -> Record:
+    return Record(batch.number, stream_position, _encode_batch(batch))
 
 
 class Checkpoint(NamedTuple):
@@ -30,18 +44,34 @@ class BatchOutOfOrder(ValueError):
 
 
 class Store(AppliedState):
-    """The writing connection. Effects are applied between `begin` and `commit`."""
+    """The writing connection. A batch is `begin`, `apply`, `seal` and then `append` or `rollback`.
 
-    _stale = False  # the caches may hold what was rolled back
+    A store with no `log`, such as a copy or one in memory, commits each batch as it is appended.
+    """
 
-    @classmethod
-    def open(cls, path: Path) -> Self:
-        connection = database.open_for_writing(path)
-        try:
-            return cls(connection)
-        except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
-            connection.close()
-            raise database.damaged(path, error) from None
+    def __init__(self, connection: sqlite3.Connection, log: BatchLog | None = None) -> None:
+        super().__init__(connection)
+        self.committed = self.counter(BATCH)  # the last batch that other connections can see
+        self.uncommitted: list[Record] = []
+        self._log = log
+        self._is_in_batch = False
+        self._stale = False  # the caches may hold what was rolled back
+        self._uncommitted_counters: dict[str, int] = {}
+        self._commits = 0
+        if log:  # which can start again only after a checkpoint that we know of
+            self._execute("PRAGMA wal_autocheckpoint = 0")
+
+    def close(self) -> None:
+        """What cannot be committed stays in the log, for the next start."""
+        if self._log:
+            with suppress(sqlite3.Error, OSError):
+                self.rollback(reload=self._is_in_batch)
+                self.commit()
+                self.write_back()
+        super().close()
+        if log := self._log:
+            self._log = None
+            log.close()
 
     def checkpoint(self) -> Checkpoint:
         self._refresh()
@@ -50,15 +80,22 @@ class Store(AppliedState):
 
     def _refresh(self) -> None:
         if self._stale:
-            if self._connection.in_transaction:
-                self._execute("ROLLBACK")
+            self._discard()
             self._reload()
+            self._changed, self._uncommitted_counters = {}, {}
+            # A COMMIT that reported a failure may have taken effect.
+            self.uncommitted = [one for one in self.uncommitted if one.number > self.counter(BATCH)]
+            if self.uncommitted:
+                self._execute("BEGIN IMMEDIATE")
+                self._apply_records(self.uncommitted)
+                self._uncommitted_counters = self._changed
             self._stale = False
 
     def begin(self) -> None:
         self._refresh()
-        self._changed = {}
-        self._execute("BEGIN IMMEDIATE")
+        self._changed, self._is_in_batch = {}, True
+        if not self._connection.in_transaction:
+            self._execute("BEGIN IMMEDIATE")
 
     def seal(self, applied: list[Effect]) -> Batch:
         """Make a batch of what has been applied since `begin`. None of it can be refused later."""
@@ -71,50 +108,107 @@ class Store(AppliedState):
         self._set(BATCH, batch.number)
         self._set(STAMP, batch.stamp)
 
-    def set_stream_position(self, position: int) -> None:
-        self._set(Counter.STREAM_POSITION, position)
-
-    def mark(self, marks: dict[Counter, int]) -> None:
-        """Commit counters that are this store's alone. It is no batch, so the stamp stays."""
-        self.begin()
-        for name, value in marks.items():
-            self._set(name, value)
-        self.commit()
+    def append(self, *records: Record) -> None:
+        """Make what has been applied durable, with one fsync."""
+        if position := records[-1].stream_position:
+            self._set(Counter.STREAM_POSITION, position)
+        self._uncommitted_counters.update(self._changed)
+        if self._log:
+            self._log.append(records)
+            self.uncommitted += records
+        else:
+            self._commit()
+        self._is_in_batch = False
 
     def commit(self) -> None:
-        """Make the batch durable, with one fsync."""
-        self.flush()
-        self._unwritten["counters"] += self._changed.items()
-        self._unwritten.write("counters")
-        self._execute("COMMIT")
+        """Let other connections see every batch that has been appended."""
+        if self.uncommitted:
+            try:
+                self._refresh()
+                self._commit()
+            except BaseException:
+                self.rollback()
+                raise
+
+    def _commit(self) -> None:
+        if self._connection.in_transaction:
+            self.flush()
+            self._unwritten["counters"] += self._uncommitted_counters.items()
+            self._unwritten.write("counters")
+            self._execute("COMMIT")
+        self.committed, self.uncommitted, self._uncommitted_counters = self.counter(BATCH), [], {}
+        self._is_in_batch = False
+        if self._log:
+            logged = max(self._log.head.logged, self.committed)
+            self._log.note(logged=logged, committed=self.committed)
+            self._commits += 1
+
+    def write_back_if_due(self) -> None:
+        if self._commits >= _COMMITS_A_CHECKPOINT:
+            with suppress(sqlite3.OperationalError, OSError):  # both logs grow until a write fails
+                self.write_back()
+
+    def write_back(self) -> None:
+        """Have SQLite copy its commits into the store's own file, as far as readers allow."""
+        assert self._log
+        self._commits = 0
+        self._log.note(checkpointed=self.committed)
+        _, frames, copied = self._execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+        if frames == copied >= 0:
+            # Damaged, a log that has been copied could bring old pages back. A reader may keep it.
+            self._execute("PRAGMA busy_timeout = 0")
+            self._execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            self._execute("PRAGMA busy_timeout = 5000")
+            self._log.restart()
 
     def rollback(self, *, reload: bool = True) -> None:
-        """Undo the batch. Caches and counters are read afresh at the next `begin`."""
+        """Undo the batch. Without `reload`, it must have applied nothing."""
+        self._is_in_batch = False
         self._stale = self._stale or reload
+        if self._stale or not self.uncommitted:
+            self._discard()
+
+    def _discard(self) -> None:
         self._unwritten.clear()
         self._recent = Recent()
         self._consumed.clear()
         if self._connection.in_transaction:
             self._execute("ROLLBACK")
 
+    def mark(self, marks: dict[Counter, int]) -> None:
+        """Commit counters that are this store's alone. It is no batch, so the stamp stays."""
+        self.begin()
+        for name, value in marks.items():
+            self._set(name, value)
+        self._uncommitted_counters.update(self._changed)
+        self._commit()
+
     def changed_depths(self) -> dict[str, int]:
         """The depths of the reply queues that the last batch touched."""
         return depths_in(self._changed)
 
-    def apply_batches(self, batches: Iterable[Batch], stream_position: int = 0) -> None:
-        """Apply batches that another store recorded, and commit them together."""
+    def apply_batches(self, records: list[Record]) -> None:
+        """Apply batches that another store decided, and make them durable together."""
         try:
             self.begin()
-            for batch in batches:
-                last = self.counter(BATCH)
-                if (batch.number, batch.follows) != (last + 1, self.counter(STAMP)):
-                    raise BatchOutOfOrder(f"batch {batch.number} cannot follow batch {last}")
-                self.apply(batch.effects)
-                self.flush()
-                self._count(batch)
-            if stream_position:
-                self.set_stream_position(stream_position)
-            self.commit()
+            self._apply_records(records)
+            self.append(*records)
         except BaseException:
             self.rollback()
             raise
+
+    def recover(self, records: Iterable[Record]) -> None:
+        """Apply and commit the tail of the store's own log."""
+        self.uncommitted, self._stale = list(records), True
+        self.commit()
+
+    def _apply_records(self, records: list[Record]) -> None:
+        for record in records:
+            batch, last = decode_batch(record.batch), self.counter(BATCH)
+            if (batch.number, batch.follows) != (last + 1, self.counter(STAMP)):
+                raise BatchOutOfOrder(f"batch {batch.number} cannot follow batch {last}")
+            self.apply(batch.effects)
+            self.flush()
+            self._count(batch)
+            if record.stream_position:
+                self._set(Counter.STREAM_POSITION, record.stream_position)

@@ -20,7 +20,7 @@ from gateway.core.records import Day
 from gateway.core.reference import Account
 from gateway.core.relay import UNDATED
 from gateway.core.state import Counter
-from gateway.engine.thread import SequencerThread
+from gateway.engine.process import SequencerProcess
 from gateway.feed.server import FeedServer
 from gateway.mail.mailer import Mailer
 from gateway.net.accounts import password_expires_at
@@ -68,7 +68,7 @@ class StatusCollector:
     context: PortContext
     ports: dict[str, int]
     tls_policy: TlsPolicy
-    sequencer: SequencerThread
+    sequencer: SequencerProcess
     reader: StoreReader
     feed: FeedServer
     queue: QueueEndpoint

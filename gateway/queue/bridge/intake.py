@@ -12,8 +12,8 @@ from gateway.base.mqtt_client import Delivery, LinkLost
 from gateway.base.topics import token_asked
 from gateway.core.inputs import Report
 from gateway.engine.payloads import make_ctci_report
+from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import Source
-from gateway.engine.thread import SequencerThread
 from gateway.queue.bridge.broker import WINDOW
 from gateway.queue.bridge.outgoing import Outgoing
 from gateway.queue.bridge.passwords import HeaderCheck
@@ -31,7 +31,7 @@ class Intake:
     _outgoing: Outgoing
     # None for a firm: CTCI has no password, so only the broker's access list vouches for it.
     _check: HeaderCheck | None
-    _sequencer: SequencerThread
+    _sequencer: SequencerProcess
     _metrics: Metrics
     _limits: Limits
     _source: Source = Factory(Source)

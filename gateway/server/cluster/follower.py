@@ -2,11 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
 
 from gateway.base.errors import GatewayError
 from gateway.core.effects import Batch
-from gateway.engine.thread import SequencerThread
+from gateway.engine.process import SequencerProcess
 from gateway.server.cluster.records import join
 from gateway.server.cluster.stream import Stored, Stream
 from gateway.store.writer import BatchOutOfOrder, Checkpoint
@@ -20,7 +19,7 @@ class StoreUnusable(Exception):
 
 
 class Follower:
-    def __init__(self, stream: Stream, sequencer: SequencerThread, checkpoint: Checkpoint) -> None:
+    def __init__(self, stream: Stream, sequencer: SequencerProcess, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
         self.last: Stored | None = None  # where the stream ends, as far as we have seen
         self._stream = stream
@@ -72,18 +71,18 @@ class Follower:
         read = began = self._applied
         parts: list[bytes] = []
         while read < end and (window := await self._window(read, end)):
-            whole: list[list[bytes]] = []
+            whole: list[tuple[Batch, int]] = []
             for sequence, record in window:
                 if record.part != len(parts):  # its writer died, or its start has been trimmed
                     parts = []
                 if record.parts and record.part == len(parts):
                     parts.append(record.data)
                     if len(parts) == record.parts:
-                        whole.append(parts)
-                        parts, position = [], sequence
+                        whole.append((join(parts), sequence))
+                        parts = []
                 read = sequence
             if whole:
-                await self._apply(map(join, whole), position)
+                await self._apply(whole)
         return self._applied > began
 
     async def _window(self, after: int, end: int) -> list[Stored]:
@@ -98,12 +97,12 @@ class Follower:
             window.append(found)
         return window
 
-    async def _apply(self, batches: Iterator[Batch], position: int) -> None:
+    async def _apply(self, batches: list[tuple[Batch, int]]) -> None:
         try:
-            self.checkpoint = await self._sequencer.follow(batches, position)
+            self.checkpoint = await self._sequencer.follow(batches)
         except BatchOutOfOrder:
             raise GatewayError(
                 "The cluster's stream does not lead on from this site's store, which is another "
                 "site's, or has been away too long: restore a backup of the active site here."
             ) from None
-        self._applied = position
+        self._applied = batches[-1][1]

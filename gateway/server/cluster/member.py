@@ -11,7 +11,6 @@ from prometheus_client import Histogram
 
 from gateway.base.errors import GatewayError
 from gateway.base.metrics import Metrics
-from gateway.core.effects import Batch
 from gateway.core.inputs import MarkTime
 from gateway.engine.sequencer import NotStored
 from gateway.ops.resume import Resumption
@@ -25,6 +24,8 @@ from gateway.server.cluster.stream import Stored, Stream
 from gateway.server.cluster.term import Term
 from gateway.server.cluster.timekeeping import Timekeeping, WrongClock
 from gateway.server.modes import ModeContext, Simulation, StandAlone
+from gateway.store import batch_log
+from gateway.store.writer import decode_batch
 
 log = structlog.get_logger()
 
@@ -55,7 +56,6 @@ class Member(StandAlone):
         self._settings = settings = context.settings.cluster
         folder = context.site.folder
         self._name = settings.name or f"{folder.resolve().name}@{socket.gethostname()}"
-        self._loop = asyncio.get_running_loop()
         self._settled = asyncio.Event()
         self._roster = Roster(self._name, settings.lease_seconds)
         self._timekeeping = Timekeeping(self._clock)
@@ -65,7 +65,7 @@ class Member(StandAlone):
         self._resumption = await asyncio.to_thread(
             Resumption, context.site, context.settings.policy()
         )
-        context.sequencer.use_journal(self._append)
+        await context.sequencer.use_journal(self._append)
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._link.close)
             await self._link.check_servers()
@@ -265,14 +265,13 @@ class Member(StandAlone):
         self._note_holder(None)
         self._context.site_status.deactivate(why)
 
-    def _append(self, batch: Batch) -> int:
-        """Called on the sequencer's thread, which waits here for the quorum."""
+    async def _append(self, record: batch_log.Record) -> int:
+        """The sequencer waits for this, and so for the quorum."""
         term = self._term
         if term is None or term.why_ended:
             raise NotStored(f"this site is a standby: use {self._holder or 'the active site'}")
         with self._append_seconds.time():
-            appending = term.append(batch, split(batch))
-            return asyncio.run_coroutine_threadsafe(appending, self._loop).result()
+            return await term.append(decode_batch(record.batch), split(record.batch))
 
     async def _step_down(self, why: str, successor: str | None = None) -> None:
         """Turn clients away, finish the reports in hand, and then give up the lease."""

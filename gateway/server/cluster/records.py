@@ -7,9 +7,9 @@ import msgspec
 from gateway.base.errors import GatewayError
 from gateway.core.effects import Batch
 from gateway.server.cluster.link import LARGEST_MESSAGE_BYTES
+from gateway.store.writer import decode_batch
 
 _PART_BYTES = LARGEST_MESSAGE_BYTES - 4096  # room for the record's other fields and the headers
-_BATCH = msgspec.msgpack.Decoder(Batch)
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -42,14 +42,14 @@ def decode_record(data: bytes) -> Record:
         ) from None
 
 
-def split(batch: Batch) -> list[bytes]:
-    data = zlib.compress(msgspec.msgpack.encode(batch), 1)  # which adds a checksum, too
+def split(encoded: bytes) -> list[bytes]:
+    data = zlib.compress(encoded, 1)  # which adds a checksum, too
     return [data[start : start + _PART_BYTES] for start in range(0, len(data), _PART_BYTES)]
 
 
 def join(parts: list[bytes]) -> Batch:
     try:
-        return _BATCH.decode(zlib.decompress(b"".join(parts)))
+        return decode_batch(zlib.decompress(b"".join(parts)))
     except zlib.error:
         raise GatewayError(
             "A batch in the cluster's stream is damaged: restore this site from a later backup of "

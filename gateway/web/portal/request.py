@@ -12,7 +12,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from gateway.core.reference import Account
-from gateway.engine.thread import SequencerThread
+from gateway.engine.process import SequencerProcess
 from gateway.feed.log import FeedLog
 from gateway.files.publisher import FilePublisher
 from gateway.net.accounts import password_expires_at
@@ -52,7 +52,7 @@ class Backend:
     """What pages read from, and send reports to."""
 
     ports: dict[str, int]
-    sequencer: SequencerThread
+    sequencer: SequencerProcess
     reader: StoreReader
     workers: Workers
     feed_log: FeedLog

@@ -16,7 +16,7 @@ import pytest
 from gateway.base.errors import GatewayError
 from gateway.ops import backup_file
 from gateway.site.folder import Site
-from gateway.store.writer import Store
+from gateway.store import database
 from tests.support.backups import SiteRig, alter
 from tests.support.rig import RECORDS, contents
 from tests.support.sites import MONDAY, copy_site, wait_for
@@ -193,7 +193,7 @@ def test_a_restore_that_ends_at_any_step_leaves_no_mixture_and_can_be_run_again(
         if seen[-1]:
             run("verify", image.folder)
         run("restore", image.folder, backup)
-        with closing(Store.open(image.store_file)) as store:
+        with closing(database.open_store(image.store_file)) as store:
             assert store.counter("feed_position") == 2
         assert old in map(line_count, image.data.glob("replaced-*/gateway.db"))
     assert list(dict.fromkeys(seen)) == [old, None, 2]

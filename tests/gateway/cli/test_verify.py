@@ -10,7 +10,7 @@ from gateway.core.inputs import RelayLines, RetakeDay, StartRelay
 from gateway.core.policy import Policy
 from gateway.core.relay import UNDATED
 from gateway.engine.sequencer import Sequencer, Submission
-from gateway.store.writer import Store
+from gateway.store import database
 from tests.feedhandler.recovery.model import trade_line
 from tests.support.backups import SiteRig, alter
 from tests.support.inter_dealer import matched
@@ -156,7 +156,7 @@ def test_a_relay_is_held_to_its_numbers_alone_and_is_restored_as_it_is(run, new_
         RelayLines(tuesday, 0, [opening, b"1=C,2=1,3=210000\r\n"], closes=True),
         RelayLines(UNDATED, 0, [opening]),
     )
-    with closing(Store.open(new_site.store_file)) as store:
+    with closing(database.open_store(new_site.store_file)) as store:
         result = Sequencer(store, Policy()).run(deque(Submission(one, 0) for one in inputs), None)
     assert [one.error for one in result.submissions] == [None] * 6
     run("verify", new_site.folder)

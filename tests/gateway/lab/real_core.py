@@ -12,7 +12,6 @@ from gateway.engine.payloads import make_report
 from gateway.engine.sequencer import Sequencer, Submission
 from gateway.files.builder import content, file_name
 from gateway.store import database
-from gateway.store.writer import Store
 from protocol.business_days import OPEN_TIME
 
 PASSWORD = "secret"
@@ -29,7 +28,7 @@ def gateway_files(path, market, first_day, reports, until):
     """Return the bytes of each file that is due before the day `until` opens, by name."""
     database.create(path)
     files = []
-    with closing(Store.open(path)) as store:
+    with closing(database.open_store(path)) as store:
         sequencer = Sequencer(store, POLICY)
 
         def run(batch, now):

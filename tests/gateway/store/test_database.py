@@ -12,7 +12,6 @@ from gateway.core.effects import LinePublished
 from gateway.store import database
 from gateway.store.reader import StoreReader
 from gateway.store.schema import MIGRATIONS
-from gateway.store.writer import Store
 from tests.support.rig import PAR_BOND, contents, mt515
 
 ADD_TABLE = "CREATE TABLE notes (text); INSERT INTO notes VALUES ('a') -- ends in a comment"
@@ -56,7 +55,7 @@ def test_a_failing_migration_leaves_the_store_as_it_was(path):
     assert migrate(path) == 0
 
 
-@pytest.mark.parametrize("opener", [Store.open, database.open_for_reading])
+@pytest.mark.parametrize("opener", [database.open_store, database.open_for_reading])
 def test_a_newer_store_is_refused(path, opener):
     migrate(path, ADD_TABLE)
     with pytest.raises(GatewayError, match="upgrade rtrs-gateway"):
@@ -84,12 +83,12 @@ DAMAGE = {
 def test_a_damaged_store_is_refused_by_name(path, how):
     DAMAGE[how](path)
     with pytest.raises(GatewayError, match=re.escape(f"{path} is damaged")):
-        Store.open(path)
+        database.open_store(path)
 
 
 def test_a_missing_store_is_not_made_afresh(tmp_path):
     with pytest.raises(GatewayError, match="check that it exists"):
-        Store.open(tmp_path / "absent.db")
+        database.open_store(tmp_path / "absent.db")
     assert list(tmp_path.iterdir()) == []
 
 

@@ -16,12 +16,12 @@ from gateway.dealer.spool_file import open_spool, temp_spool
 from gateway.ops.verify import verify_site
 from gateway.reference.temp_table import temp_table
 from gateway.site.folder import Site
-from gateway.store.writer import Store
+from gateway.store import database
 from tests.gateway.dealer.samples import report
 
 OPENERS = {
     "new site": lambda folder, site: Site.create(folder / "site"),
-    "site": lambda folder, site: Store.open(site.store_file),
+    "site": lambda folder, site: database.open_store(site.store_file),
     "verify": lambda folder, site: list(verify_site(site)),
     "feed store": lambda folder, site: FeedStore(folder / "feed.db"),
     "feed reader": lambda folder, site: StoreReader(site.store_file),

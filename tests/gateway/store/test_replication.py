@@ -24,7 +24,6 @@ from gateway.lab.reports import Shown
 from gateway.ops.archive import archive
 from gateway.store import database
 from gateway.store.rows import RowsRefused
-from gateway.store.writer import Store
 from protocol import feed
 from tests.support.inter_dealer import matched, sell
 from tests.support.rig import RECORDS, contents, instant, mt515
@@ -35,7 +34,7 @@ from tests.support.trace import Firms, no_was
 @pytest.fixture
 def standby(tmp_path):
     database.create(tmp_path / "standby.db")
-    with closing(Store.open(tmp_path / "standby.db")) as store:
+    with closing(database.open_store(tmp_path / "standby.db")) as store:
         yield store
 
 
@@ -106,7 +105,7 @@ def test_a_relays_batches_make_an_identical_store(standby, tmp_path):
         inputs.RelayLines(UNDATED, 0, [b"open"]),
         inputs.RelayLines(date(2026, 3, 2), 1, [b"trade", b"close"], closes=True),
     )
-    with closing(Store.open(tmp_path / "relay.db")) as store:
+    with closing(database.open_store(tmp_path / "relay.db")) as store:
         batch = (
             Sequencer(store, Policy()).run(deque(Submission(one, 0) for one in given), None).batch
         )

@@ -15,7 +15,8 @@ from gateway.server.cluster.link import Unreachable
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored, Stream
 from gateway.server.cluster.timekeeping import Timekeeping
-from gateway.store.writer import Checkpoint, Store
+from gateway.store import database
+from gateway.store.writer import Checkpoint
 from tests.gateway.server.cluster.conftest import until
 
 pytestmark = pytest.mark.asyncio
@@ -50,7 +51,7 @@ async def test_a_standby_whose_clock_is_far_ahead_does_not_take_over(
 
     monkeypatch.setattr("gateway.server.cluster.timekeeping._PROOF", SECOND // 4)
     stream = await open_stream()
-    with closing(Store.open(new_site.store_file)) as store:
+    with closing(database.open_store(new_site.store_file)) as store:
         held = Record(site="east", term="t", lease_seconds=600, stamp=store.checkpoint().stamp)
     await stream.append(held, 0)
     west = await start("west", host_time=Host(WEEK))

@@ -20,7 +20,7 @@ from gateway.server.forward.mode import Forwarding
 from gateway.server.modes import StandAlone
 from gateway.server.relay.upstream import Upstream as Relay
 from gateway.site.folder import Site
-from gateway.store.writer import Store
+from gateway.store import database
 from tests.support import trace
 from tests.support.clients import answered, queue_client
 from tests.support.forwarding import ForwardProcess, to_gateway
@@ -337,7 +337,10 @@ def test_each_mode_refuses_the_store_of_another(site, upstream, tmp_path):
             "forwards its",
         ),
     ):
-        with closing(Store.open(other.store_file)) as store, pytest.raises(GatewayError) as error:
+        with (
+            closing(database.open_store(other.store_file)) as store,
+            pytest.raises(GatewayError) as error,
+        ):
             mode.claim(other, store)
         assert cause in str(error.value)
 

@@ -18,7 +18,6 @@ from gateway.engine.sequencer import Sequencer, Submission
 from gateway.server.relay.resumption import resume
 from gateway.server.relay.transcript import UpstreamDiverged
 from gateway.store import database
-from gateway.store.writer import Store
 from protocol.business_days import BusinessCalendar
 from tests.feedhandler.recovery.model import (
     FRIDAY,
@@ -81,7 +80,7 @@ class Relay:
 @pytest.fixture
 def relay(tmp_path):
     database.create(tmp_path / "relay.db")
-    with closing(Store.open(tmp_path / "relay.db")) as store:
+    with closing(database.open_store(tmp_path / "relay.db")) as store:
         yield Relay(tmp_path / "relay.db", store)
 
 

@@ -1,0 +1,73 @@
+"""Brings a store level with its batch log, or says what has been lost."""
+
+import sqlite3
+from pathlib import Path
+
+import msgspec
+import structlog
+
+from gateway.base.errors import GatewayError
+from gateway.core.state import Counter
+from gateway.store.batch_log import LOG, BatchLog, Tail, beside
+from gateway.store.state import BATCH
+from gateway.store.writer import BatchOutOfOrder, Store
+
+log = structlog.get_logger()
+
+
+class BatchesLost(GatewayError):
+    """The store is sound, but lacks batches that were acknowledged."""
+
+
+def last_batch(connection: sqlite3.Connection) -> int:
+    rows = connection.execute("SELECT value FROM counters WHERE name = ?", (BATCH,)).fetchall()
+    return rows[0][0] if rows else 0
+
+
+def check_write_ahead_log(path: Path, last: int, tail: Tail) -> None:
+    """SQLite drops every commit from a damaged block on. Our log has them, unless it is too late.
+
+    Once it has copied some of those into the store's file, that file is partly newer than `last`.
+    """
+    if last < tail.head.checkpointed:
+        raise GatewayError(
+            f"{beside(path, 'wal')} or {path} is damaged, or one of them was replaced: they hold "
+            f"{last} batches of {tail.last}. Restore the site from a backup."
+        )
+
+
+def apply_tail(store: Store, path: Path, tail: Tail) -> None:
+    """`store` is the one at `path`, or a copy that is no older than `tail`."""
+    if store.committed < tail.head.committed:
+        wal = str(beside(path, "wal"))
+        log.warning("a damaged file is being mended from the batch log", file=wal)
+    try:
+        store.recover(tail.after(store.committed))
+    except (BatchOutOfOrder, msgspec.DecodeError) as error:
+        raise GatewayError(
+            f"{beside(path, LOG)} does not belong to {path} ({error}): serve the site with the "
+            "release and the store that it last had, or restore it from a backup."
+        ) from None
+    if store.committed < tail.last:
+        raise BatchesLost(
+            f"{beside(path, LOG)} is damaged, and lacks batch {store.committed + 1} of "
+            f"{tail.last}, so acknowledged reports may be missing: run `rtrs-gateway resume` to "
+            "go on without them, under new numbers."
+        )
+
+
+def recover(store: Store, batches: BatchLog, path: Path, tail: Tail, cut_at: int | None) -> None:
+    """With `cut_at`, the host's time, a store that has lost batches becomes like a restored one."""
+    try:
+        apply_tail(store, path, tail)
+    except BatchesLost:
+        if store.counter(Counter.STREAM_POSITION):
+            log.warning("a damaged file is being mended from the cluster", file=str(path))
+        elif cut_at:
+            store.mark({Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0})
+        else:
+            raise
+        store.write_back()
+        batches.clear()
+    else:
+        store.write_back()
