@@ -5,6 +5,7 @@ through a crash. So the gateway speaks MQTT itself, and acknowledges after its o
 """
 
 import re
+import sqlite3
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -237,6 +238,8 @@ class QueueSession(Connection):
             self._deny(ConnectCode.BAD_CREDENTIALS)
         except LoginThrottled:
             self._deny(ConnectCode.SERVER_UNAVAILABLE)
+        except sqlite3.Error as error:
+            self._deny(ConnectCode.SERVER_UNAVAILABLE, "not_stored", error=str(error))
         except Exception:
             log.exception("a login could not be checked")
             self._deny(ConnectCode.SERVER_UNAVAILABLE)

@@ -21,6 +21,7 @@ from feedhandler.support.sqlite_library import (
 from gateway.base.errors import GatewayError
 from gateway.store import recovery
 from gateway.store.batch_log import BatchLog, Tail, has_writer, read_head
+from gateway.store.rows import is_storage_fault
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
 from gateway.store.writer import Store
 
@@ -73,11 +74,12 @@ def open_store(path: Path, cut_at: int | None = None) -> Store:
             recovery.recover(store, batches, path, tail, cut_at)
         except TimeoutError:
             raise GatewayError(f"Another process is writing {path}: stop it.") from None
-        except (OSError, sqlite3.OperationalError) as error:
-            raise GatewayError(
-                f"Cannot prepare the store {path} ({error}): check its disk, and run as its owner."
-            ) from None
-        except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
+        except (OSError, sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
+            if isinstance(error, OSError | sqlite3.OperationalError) and is_storage_fault(error):
+                raise GatewayError(
+                    f"Cannot prepare the store {path} ({error}): check its disk, and run as its "
+                    "owner."
+                ) from None
             raise damaged(path, error) from None
         stack.pop_all()
     return store

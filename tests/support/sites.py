@@ -2,6 +2,7 @@
 
 import base64
 import json
+import resource
 import shutil
 import signal
 import ssl
@@ -10,10 +11,12 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import closing
+from contextlib import closing, contextmanager
 from datetime import date, datetime
 from decimal import Decimal
 
+import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.base.instants import instant_of
@@ -86,6 +89,25 @@ def wait_for(condition, what, seconds=30):
         assert time.monotonic() < give_up_at, f"timed out waiting for {what}"
         time.sleep(0.01)
     return value
+
+
+def limit_file_size(pid, limit=resource.RLIM_INFINITY):
+    """Let a running process and its children write no further into any file."""
+    if not hasattr(psutil.Process, "rlimit"):
+        pytest.skip("only Linux can limit the file size of a running process")
+    process = psutil.Process(pid)
+    for one in (process, *process.children()):
+        one.rlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+
+
+@contextmanager
+def failing_disk(gateway):
+    """The sequencer of a gateway in this process can write nothing."""
+    limit_file_size(gateway.sequencer.child.pid, 0)
+    try:
+        yield
+    finally:
+        limit_file_size(gateway.sequencer.child.pid)
 
 
 class GatewayProcess:

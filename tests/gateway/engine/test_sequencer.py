@@ -14,7 +14,7 @@ from gateway.core.rtrs import customer
 from gateway.engine import sequencer
 from gateway.engine.sequencer import NotStored, Sequencer, Source, Submission
 from gateway.store import database
-from gateway.store.writer import BatchOutOfOrder, Store
+from gateway.store.writer import BatchOutOfOrder, Store, record_of
 from tests.support.rig import codes, contents, instant, mt515
 
 
@@ -35,7 +35,7 @@ def test_a_batch_is_bounded_in_count_and_in_time(rig, monkeypatch):
     assert (len(result.submissions), len(inbox), result.more_is_due) == (500, 100, True)
 
     def slowly(*_):
-        rig.seconds += 0.015
+        rig.seconds += 0.4 * sequencer._MAX_SECONDS
         return []
 
     monkeypatch.setattr(sequencer, "decide", slowly)
@@ -155,21 +155,22 @@ def test_a_disk_fault_during_a_decision_loses_the_batch_and_blames_no_report(rig
 
 def test_a_follower_with_a_full_disk_stores_nothing_and_catches_up_later(rig, tmp_path):
     rig.drain(submissions(rig, [mt515(xref=f"X{number}") for number in range(50)]))
+    records = [record_of(batch, 7) for batch in rig.batches]
     path = tmp_path / "follower.db"
     database.create(path)
     with closing(database.open_for_writing(path)) as connection:
         follower = Sequencer(Store(connection), rig.policy)
         connection.execute("PRAGMA max_page_count = 1")
         with pytest.raises(NotStored, match="full"):
-            follower.follow(rig.batches, 7)
+            follower.follow(records)
         assert follower.checkpoint().stream_position == 0
 
         connection.execute("PRAGMA max_page_count = 100000")
-        batch = follower.follow(rig.batches, 7).batch
-        assert [one.line for one in batch.effects if type(one) is LinePublished] == rig.lines
+        assert follower.follow(records) == {"1563": 50}
+        assert contents(path)["feed_log"] == contents(rig.path)["feed_log"]
         assert follower.checkpoint()[:2] == (rig.batches[-1].stamp, 7)
         with pytest.raises(BatchOutOfOrder):  # which is no fault of the disk's
-            follower.follow(rig.batches, 8)
+            follower.follow(records)
 
 
 def test_a_failure_of_the_commit_itself_takes_back_the_ticks_too(rig):

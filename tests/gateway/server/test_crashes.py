@@ -1,13 +1,11 @@
 """A gateway under load is killed, stopped or denied its disk, and nothing is lost or doubled."""
 
 import asyncio
-import resource
 from collections import Counter, defaultdict
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from random import Random
 
-import psutil
 import pytest
 
 from feedhandler import Feed, Received, StateChanged, Trade
@@ -15,7 +13,7 @@ from gateway.core.reference import Role
 from gateway.lab.market import Market
 from gateway.lab.reports import Answer, Shown, read_answer
 from protocol import decode_feed_line, decode_mt509, mqtt
-from tests.support.sites import MONDAY, GatewayProcess, make_site
+from tests.support.sites import MONDAY, GatewayProcess, limit_file_size, make_site
 
 pytestmark = pytest.mark.process
 
@@ -215,13 +213,10 @@ async def test_sigterm_under_load_acknowledges_and_publishes_all_that_it_took(tm
 
 @pytest.mark.asyncio
 async def test_a_disk_that_takes_no_more_stops_acknowledgements_until_it_does(tmp_path):
-    if not hasattr(psutil.Process, "rlimit"):
-        pytest.skip("only Linux can limit the file size of a running process")
     load = Load(tmp_path, 3_000, seed=3)
     async with load.running():
-        process, unlimited = psutil.Process(load.gateway.process.pid), resource.RLIM_INFINITY
         await until(lambda: load.acknowledged() > 300)
-        process.rlimit(resource.RLIMIT_FSIZE, (500_000, unlimited))  # the store's log is longer
+        limit_file_size(load.gateway.process.pid, 500_000)  # the store is larger
         await until(lambda: load.dealers[0].connections > 2)
         stuck_at = load.acknowledged()
         assert await asyncio.to_thread(load.gateway.get, "/readyz") == (
@@ -230,6 +225,6 @@ async def test_a_disk_that_takes_no_more_stops_acknowledgements_until_it_does(tm
         )
         await until(lambda: load.dealers[0].connections > 5)
         assert load.acknowledged() == stuck_at < len(load.reports)
-        process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
+        limit_file_size(load.gateway.process.pid)
         await until(lambda: load.acknowledged() > stuck_at)
         assert (await asyncio.to_thread(load.gateway.get, "/readyz"))[0] == 200

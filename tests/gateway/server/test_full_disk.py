@@ -11,14 +11,13 @@ import sys
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import psutil
 import pytest
 
 from gateway.ops.restore import restore_site
 from gateway.site.folder import Site
 from tests.support.reports import PASSWORD
 from tests.support.rig import mt515
-from tests.support.sites import SECURITY, GatewayProcess, gateway_command, wait_for
+from tests.support.sites import SECURITY, GatewayProcess, gateway_command, limit_file_size, wait_for
 
 REPORTS = 600
 ROOM_BYTES = 600_000  # for some of them
@@ -61,8 +60,7 @@ class SizeLimit:
 
     def fill(self, gateway, limit=ROOM_BYTES):
         self._limit = 40_000  # for later processes, which have no room either
-        limits = (limit, resource.RLIM_INFINITY)
-        psutil.Process(gateway.process.pid).rlimit(resource.RLIMIT_FSIZE, limits)
+        limit_file_size(gateway.process.pid, limit)
 
     def free(self, gateway):
         self.fill(gateway, resource.RLIM_INFINITY)

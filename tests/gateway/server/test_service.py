@@ -1,7 +1,6 @@
 """A running gateway's answers to faults in itself."""
 
 import asyncio
-import sqlite3
 from datetime import datetime
 
 import pytest
@@ -11,7 +10,7 @@ from gateway.engine.sequencer import NotStored
 from gateway.server import modes
 from gateway.server.modes import Simulation, StandAlone
 from gateway.server.service import run_gateway
-from gateway.store.writer import Store
+from tests.support.sites import failing_disk
 
 FREE_PORTS = ("feed.port=0", "queue.port=0", "web.port=0")
 
@@ -37,13 +36,9 @@ async def test_a_commit_that_cannot_be_announced_stops_the_gateway(new_site):
 
 @pytest.mark.asyncio
 async def test_an_idle_site_becomes_ready_again_when_its_disk_does(new_site, monkeypatch):
-    def full(store):
-        raise sqlite3.OperationalError("database or disk is full")
-
     monkeypatch.setattr(modes, "_MARK_TIME_SECONDS", 0.01)
     async with run_gateway(new_site, new_site.settings(FREE_PORTS)) as gateway:
-        with monkeypatch.context() as disk:
-            disk.setattr(Store, "commit", full)
+        with failing_disk(gateway):
             with pytest.raises(NotStored):
                 await gateway.sequencer.execute(MarkTime())
             assert gateway.sequencer.fault == "the store cannot be written"

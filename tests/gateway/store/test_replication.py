@@ -5,12 +5,11 @@ from contextlib import closing
 from datetime import date
 from typing import get_args
 
-import msgspec
 import pytest
 from msgspec.structs import replace
 
 from gateway.core import inputs
-from gateway.core.effects import Batch, DayWithdrawn, Effect, LinePublished
+from gateway.core.effects import DayWithdrawn, Effect, LinePublished
 from gateway.core.inputs import PacketId
 from gateway.core.mail import Email
 from gateway.core.policy import Policy
@@ -24,11 +23,17 @@ from gateway.lab.reports import Shown
 from gateway.ops.archive import archive
 from gateway.store import database
 from gateway.store.rows import RowsRefused
+from gateway.store.writer import record_of
 from protocol import feed
 from tests.support.inter_dealer import matched, sell
 from tests.support.rig import RECORDS, contents, instant, mt515
 from tests.support.sites import DEALERS
 from tests.support.trace import Firms, no_was
+
+
+def follow(standby, *batches):
+    standby.apply_batches([record_of(batch) for batch in batches])
+    standby.commit()
 
 
 @pytest.fixture
@@ -87,11 +92,8 @@ def test_a_days_batches_make_an_identical_store(make_rig, standby, tmp_path):
             archive(store, rig.run, date(2026, 3, 3), folder)
         folder = folder.rename(tmp_path / until)
         while rig.batches:
-            received = msgspec.msgpack.decode(
-                msgspec.msgpack.encode(rig.batches.pop(0)), type=Batch
-            )
-            standby.apply_batches([received])
-            seen.update(map(type, received.effects))
+            seen.update(map(type, rig.batches[0].effects))
+            follow(standby, rig.batches.pop(0))
         assert contents(tmp_path / "standby.db") == contents(rig.path)
     assert seen == set(get_args(Effect)) - {DayWithdrawn}  # which only a relay makes, below
     assert standby.outbox_depths() == rig.store.outbox_depths() == {"ABCD": 2}
@@ -110,17 +112,17 @@ def test_a_relays_batches_make_an_identical_store(standby, tmp_path):
             Sequencer(store, Policy()).run(deque(Submission(one, 0) for one in given), None).batch
         )
     assert DayWithdrawn in map(type, batch.effects)
-    standby.apply_batches([msgspec.msgpack.decode(msgspec.msgpack.encode(batch), type=Batch)])
+    follow(standby, batch)
     assert contents(tmp_path / "standby.db") == contents(tmp_path / "relay.db")
 
 
 def test_a_batch_that_is_out_of_turn_or_fails_leaves_no_trace(rig, standby, tmp_path):
     first, second, *rest = rig.batches
-    standby.apply_batches([first])
+    follow(standby, first)
     for wrong in (first, rest[0], replace(second, follows=first.stamp ^ 1)):
         with pytest.raises(ValueError, match="cannot follow batch 1"):
-            standby.apply_batches([wrong])
+            follow(standby, wrong)
     with pytest.raises(RowsRefused):
-        standby.apply_batches([second, replace(rest[0], effects=[LinePublished(1, b"")] * 2)])
-    standby.apply_batches([second, *rest])
+        follow(standby, second, replace(rest[0], effects=[LinePublished(1, b"")] * 2))
+    follow(standby, second, *rest)
     assert contents(tmp_path / "standby.db") == contents(rig.path)

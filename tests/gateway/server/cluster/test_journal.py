@@ -1,7 +1,6 @@
 """The fence, and what a site does when it cannot tell whether a record was stored."""
 
 import asyncio
-import sqlite3
 import zlib
 from types import SimpleNamespace
 
@@ -19,11 +18,12 @@ from gateway.server.cluster.link import Link, Unreachable
 from gateway.server.cluster.records import Record, join, split
 from gateway.server.cluster.stream import Stream
 from gateway.server.cluster.term import Term
-from gateway.store.writer import Checkpoint
+from gateway.store.writer import Checkpoint, record_of
 from tests.gateway.server.cluster.conftest import until
 from tests.support.nats import Nats
 from tests.support.proxy import Proxy
 from tests.support.rig import contents
+from tests.support.sites import failing_disk
 
 pytestmark = pytest.mark.asyncio
 
@@ -40,7 +40,7 @@ async def test_of_sites_that_claim_together_one_wins_and_the_last_is_fenced_off(
         assert sum(won) == 1
         if holder:
             with pytest.raises(NotStored, match="another site has taken over"):
-                await holder.append(BATCH, split(BATCH))
+                await holder.append(BATCH, split(record_of(BATCH).batch))
         holder = terms[won.index(True)]
     assert await streams[0].next_part(0) is None
 
@@ -53,7 +53,7 @@ async def test_a_record_whose_answer_is_lost_is_stored_once(open_stream, nats, s
     term = Term(lossy, CLOCK, "east", 30, pytest.fail)
     assert await term.claim(0, 0)
     proxy.drops_answers = True
-    assert await term.append(BATCH, split(BATCH)) == 2
+    assert await term.append(BATCH, split(record_of(BATCH).batch)) == 2
     last = await direct.last()
     assert (last.sequence, join([last.record.data])) == (2, BATCH)
 
@@ -100,15 +100,10 @@ async def test_a_batch_whose_writer_died_between_its_parts_never_counts(open_str
     await until(lambda: contents(west.site.store_file) == contents(east.site.store_file))
 
 
-async def test_a_site_whose_disk_fails_after_the_append_gives_way_and_catches_up(
-    start, monkeypatch
-):
-    def full():
-        raise sqlite3.OperationalError("database or disk is full")
-
+async def test_a_site_whose_disk_fails_after_the_append_gives_way_and_catches_up(start):
     east, west = await start("east"), await start("west")
-    with monkeypatch.context() as disk:
-        disk.setattr(east.sequencer._sequencer._store, "commit", full)
+    await east.sequencer.commit()
+    with failing_disk(east):
         with pytest.raises(InDoubt):
             await east.sequencer.execute(SetDisabled("vendor", True))
         with pytest.raises(NotStored):

@@ -1,6 +1,5 @@
 """Relays on real sockets: in this process where that will do, and as a chain of processes."""
 
-import resource
 import shutil
 from contextlib import contextmanager
 from datetime import date
@@ -32,7 +31,7 @@ from tests.gateway.server.relay.samples import (
     report,
 )
 from tests.support.clients import FeedClient, queue_client, subscriber
-from tests.support.sites import copy_site, wait_for
+from tests.support.sites import copy_site, limit_file_size, wait_for
 
 DAY = date(2026, 3, 6)
 
@@ -144,15 +143,14 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_a_full_disk_and_days(
 
     def fill_the_last_disk():
         watcher = subscriber(last)
-        process, unlimited = psutil.Process(last.process.pid), resource.RLIM_INFINITY
-        [log] = last.site.data.glob("*-wal")
-        process.rlimit(resource.RLIMIT_FSIZE, (log.stat().st_size, unlimited))
+        (sequencer, *_) = sorted(one.pid for one in psutil.Process(last.process.pid).children())
+        limit_file_size(sequencer, 0)
         trade(2, 5)
         [farewell] = watcher.rest()  # and no trade that is not on disk
         assert farewell.endswith("DATA CENTER NOT ACTIVE")
         assert last.get("/readyz") == (503, "the store cannot be written\n")
         trade(2, 5)
-        process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
+        limit_file_size(sequencer)
 
     trade(2, 10)
     with relay_of(gateway, "middle") as middle, relay_of(middle, "last") as last:
