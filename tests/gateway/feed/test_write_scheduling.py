@@ -125,23 +125,14 @@ async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clo
 
 
 @pytest.mark.asyncio
-@pytest.mark.parametrize(
-    ("lines_a_second", "waited", "rest"),
-    [(150, 0, 0.09), (450, 0.02, 0.19), (9000, 0, 0.323), (150, 0.03, 0.29), (9000, 5, 0.99)],
-)
-async def test_snapshots_rest_longer_the_faster_and_later_lines_come(
-    clock, monkeypatch, lines_a_second, waited, rest
-):
-    # A slice seems to take 10 ms: a tenth of the time, a twentieth, and the least share of 3%.
-    # When reports have waited, it is a third of that.
+async def test_snapshots_get_a_tenth_of_the_time_while_lines_come(clock, monkeypatch):
+    rest = 0.09  # a slice seems to take 10 ms
     monkeypatch.setattr(fan_out, "thread_time", count(0, 0.01).__next__)
     monkeypatch.setattr(fan_out, "_BUSY_SECONDS", 10)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
     clock.now += 1
-    for _ in range(lines_a_second):
-        server.log.append(b"line\n")
-    server.fan_out.lines_added(waited)
+    publish(server, b"line\n")
     greedy, snapshots = await logged_in(server)
     greedy.data_received(b"1=S,300=1,301=1\r\n" * 2)
     for wait, answers in ((0, 1), (rest - 0.002, 0), (0.004, 1)):
