@@ -23,7 +23,6 @@ from gateway.store import audit, database, journal
 from gateway.store.packed_sides import decode_side
 from gateway.store.queries import compliance, corrections, trace_trades, trails
 from gateway.store.queries.sides import SideSearch
-from gateway.store.writer import Store
 from gateway.web.portal.dealers.history import read_record
 from gateway.web.portal.dealers.reported import Reported
 from tests.support.inter_dealer import buy, matched, sell
@@ -364,7 +363,7 @@ def test_the_sequencer_refuses_a_step_out_of_turn(rig, to):
 @pytest.mark.parametrize("mark", [Counter.RELAY, Counter.FORWARDING])
 def test_a_site_with_no_journal_says_so(fails, site, to, mark):
     database.create(site.store_file)
-    with closing(Store.open(site.store_file)) as store:
+    with closing(database.open_store(site.store_file)) as store:
         store.mark({mark: 1})
     assert "no journal" in fails("archive", site.folder, *ALL, "--to", to)
     assert not to.exists()

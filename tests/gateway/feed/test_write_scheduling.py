@@ -99,7 +99,7 @@ async def test_lines_that_follow_closely_go_out_together_and_a_lone_one_at_once(
 
 @pytest.mark.asyncio
 async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clock, monkeypatch):
-    # Each slice seems to take 10 ms, so it earns a rest of 40.
+    # Each slice seems to take 10 ms, so it earns a rest of 90.
     monkeypatch.setattr(fan_out, "thread_time", count(0, 0.01).__next__)
     clock.stop()
     server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 3, [b"open\n", b"1\n"]))
@@ -115,29 +115,13 @@ async def test_snapshots_give_way_to_a_busy_feed_but_have_all_of_a_quiet_one(clo
     publish(server, b"2\n")
     greedy.data_received(three_requests)
     assert await answered() == 1
-    clock.now += 0.03
+    clock.now += 0.08
     publish(server, b"3\n")
     assert await taken(live) == [b"2\n", b"3\n"] and await answered() == 0
     clock.now += 0.011
     assert await answered() == 1
     clock.now += 1
     assert await answered() == 1
-
-
-@pytest.mark.asyncio
-async def test_snapshots_get_a_tenth_of_the_time_while_lines_come(clock, monkeypatch):
-    rest = 0.09  # a slice seems to take 10 ms
-    monkeypatch.setattr(fan_out, "thread_time", count(0, 0.01).__next__)
-    monkeypatch.setattr(fan_out, "_BUSY_SECONDS", 10)
-    clock.stop()
-    server = serving(FeedLog(None, Day(date(2026, 3, 2), 1), 2, [b"open\n"]))
-    clock.now += 1
-    publish(server, b"line\n")
-    greedy, snapshots = await logged_in(server)
-    greedy.data_received(b"1=S,300=1,301=1\r\n" * 2)
-    for wait, answers in ((0, 1), (rest - 0.002, 0), (0.004, 1)):
-        clock.now += wait
-        assert sum(b"END SNAPSHOT" in data for data in await taken(snapshots)) == answers
 
 
 @pytest.mark.asyncio
