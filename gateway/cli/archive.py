@@ -49,5 +49,5 @@ def archive(site: Site, before: datetime, folder: Path) -> None:
         f"Journal entries moved, with their replies: {done.entries:,}. Advices: {done.advices:,}."
     )
     with closing(database.open_for_reading(site.store_file)) as store:
-        for note in (*done.notes, *archiving.notes_on_copies(store)):
+        for note in (*done.notes, *archiving.notes_on_rest(store)):
             click.echo(note)

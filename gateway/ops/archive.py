@@ -26,7 +26,7 @@ from gateway.ops.archive_writing import PATTERN, write_file
 from gateway.store import journal
 from gateway.store.archive_file import ArchiveUnreadable, fault_of
 from gateway.store.archiving import ADVICE_CAN_GO, ENTRY_CAN_GO
-from gateway.store.state import ERRORS_READ, counter
+from gateway.store.state import ERRORS_READ, LAST_ID, counter
 
 _FILE_ENTRIES = 100_000  # which bounds the input that records a file
 _STEP_ROWS = 50  # removed by one input, behind which a report may wait
@@ -177,12 +177,13 @@ def _steps(store: Connection, file: ArchiveFile, after_reply: int) -> Iterator[R
         yield RemoveArchived([], ids)
 
 
-def notes_on_copies(store: Connection) -> Iterator[str]:
-    """Say what is in the archive and stays in the store too."""
+def notes_on_rest(store: Connection) -> Iterator[str]:
+    """Say which old rows are still in the store, and why."""
     query = "SELECT count(form), count(*) - count(form) FROM journal WHERE id <= ?"
     from_portal, unread = store.execute(query, (journal.last_archived(store),)).fetchone()
     query = "SELECT count(*) FROM replies WHERE id <= ? AND +journal_id IS NULL"
-    (advices,) = store.execute(query, (counter(store, Counter.ARCHIVED_REPLY),)).fetchone()
+    last_reply = counter(store, Counter.ARCHIVED_REPLY)
+    (advices,) = store.execute(query, (last_reply,)).fetchone()
     for count, what in (
         (unread, "entries whose replies still wait in a queue. A later run removes them"),
         (advices, "advices that still wait in a queue. A later run removes them"),
@@ -190,6 +191,13 @@ def notes_on_copies(store: Connection) -> Iterator[str]:
     ):
         if count:
             yield f"The store keeps its copy of {count:,} {what}."
+    (later,) = store.execute(
+        "SELECT count(*) FROM replies WHERE id > ?1 AND id < coalesce((SELECT id FROM replies"
+        " NOT INDEXED WHERE id > ?1 AND journal_id IS NOT NULL ORDER BY id LIMIT 1), ?2)",
+        (last_reply, LAST_ID),
+    ).fetchone()
+    if last_reply and later:
+        yield f"Left {later:,} advices sent after the last archived report: they go with the next."
 
 
 def check_archive(files: list[ArchiveFile]) -> Iterator[str]:

@@ -23,6 +23,7 @@ from gateway.store.state import (
     MISSED,
     OUTBOX,
     REMOVED,
+    REMOVED_OF_SIDES,
     SIMULATED,
     WAITING,
     StoredState,
@@ -296,7 +297,9 @@ class AppliedState(StoredState):
 
     def _archived_removed(self, effect: effects.ArchivedRemoved) -> None:
         self.flush()
-        self._add(REMOVED, archiving.remove(self._connection, effect))
+        entries, of_sides = archiving.remove(self._connection, effect)
+        self._add(REMOVED, entries)
+        self._add(REMOVED_OF_SIDES, of_sides)
 
     def _day_withdrawn(self, effect: effects.DayWithdrawn) -> None:
         day = effect.business_date.isoformat()

@@ -33,8 +33,8 @@ def move(store: Connection, effect: ArchiveMoved) -> None:
     store.execute("UPDATE archive_files SET path = ? WHERE sha256 = ?", astuple(effect))
 
 
-def remove(store: Connection, effect: ArchivedRemoved) -> int:
-    """Return how many entries went. One that cannot go is passed over."""
+def remove(store: Connection, effect: ArchivedRemoved) -> tuple[int, int]:
+    """Return how many entries went, and how many of them named a side."""
     query = f"SELECT side_id, id FROM journal WHERE id {_GIVEN} AND {ENTRY_CAN_GO}"
     entries = store.execute(query, (as_json(effect.journal_ids),)).fetchall()
     ids = as_json(journal_id for _, journal_id in entries)
@@ -45,7 +45,7 @@ def remove(store: Connection, effect: ArchivedRemoved) -> int:
     of_sides = [row for row in entries if row[0] is not None]
     store.executemany("INSERT INTO archived_entries VALUES (?, ?)", of_sides)
     _pack_sides(store, [side_id for side_id, _ in of_sides])
-    return len(entries)
+    return len(entries), len(of_sides)
 
 
 def _pack_sides(store: Connection, side_ids: list[int]) -> None:

@@ -18,7 +18,7 @@ from gateway.core.trace_records import Status, TraceTrade
 from gateway.store.journal import ids_of
 from gateway.store.log_checks import check_log
 from gateway.store.packed_sides import decode_side
-from gateway.store.state import OUTBOX, REMOVED, WAITING, depths_in
+from gateway.store.state import OUTBOX, REMOVED, REMOVED_OF_SIDES, WAITING, depths_in
 from gateway.store.trace import read_trade, trade_row
 
 # What a record is called, its key, where it is, its type, and the key that its body gives.
@@ -53,6 +53,7 @@ _EQUAL_IF_ARCHIVED = (
     ),
     (Counter.ARCHIVED_ENTRY, "SELECT sum(last_entry - first_entry + 1) FROM archive_files"),
     (Counter.ARCHIVED_ENTRY, "SELECT sum(last_entry - first_entry + 1) FROM archive_blocks"),
+    (REMOVED_OF_SIDES, "SELECT count(*) FROM archived_entries"),
     *_EQUAL[2:],
 )
 _AT_LEAST = (

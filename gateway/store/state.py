@@ -31,6 +31,7 @@ INDEXED = "filed"  # every side up to this id is in sides_by_cusip and filed_sid
 INSTRUCTED = "instructed"  # the newest side that the journal names
 ERRORS_READ = "errors read"  # the last reply that report_errors takes account of
 REMOVED = "removed"  # how many journal entries are only in the archive
+REMOVED_OF_SIDES = "removed of sides"  # and how many of those are in archived_entries
 WAITING = "waiting "  # and an account's name: the depth of its reply queue
 OUTBOX = "outbox "  # and a dealer's symbol: how many notices wait for it
 MISSED = "missed "  # likewise: how many were dropped since its last email

@@ -142,7 +142,9 @@ def test_every_reader_gives_what_it_gave_before(run, played, to):
     assert "with their replies: 3." in run("archive", played.folder, *ALL, "--to", to)
     assert contents(played.store_file)["journal"] == []
     assert as_read(played) == before
-    assert "Wrote 0 files" in run("archive", played.folder, *ALL, "--to", to)
+    said = run("archive", played.folder, *ALL, "--to", to)
+    assert "Wrote 0 files" in said
+    assert f"Left {len(contents(played.store_file)['replies'])} advices" in said
     assert "is sound" in run("verify", played.folder)
 
 
@@ -329,7 +331,9 @@ def test_verify_finds_an_entry_that_is_in_neither_place(run, played, to):
     run("archive", played.folder, "--before", "2026-03-03", "--to", to)
     with editing(played.store_file) as store:
         store.execute("DELETE FROM journal WHERE id = 12")
-    assert "counter journal" in run("verify", played.folder, status=1).stdout
+        store.execute("DELETE FROM archived_entries WHERE journal_id = 1")
+    found = run("verify", played.folder, status=1).stdout
+    assert "counter journal" in found and "archived_entries" in found
     assert "entry 12" in run("archive", played.folder, *ALL, "--to", to, status=1).stderr
 
 
