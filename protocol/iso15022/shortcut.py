@@ -17,6 +17,7 @@ from typing import Any
 
 from protocol.iso15022.errors import MessageError
 from protocol.iso15022.layout import Block, Field, Narrative
+from protocol.iso15022.narrative import read_narrative
 
 Values = dict[str, Any]
 ReadFields = Callable[[tuple[str, ...], list[str]], Values]  # the open blocks' names, and fields
@@ -31,12 +32,13 @@ class Shortcut:
         self.depth = 0
         self._read_fields = read_fields
         self._plain = [("sender", 0), ("receiver", 1)]  # an attribute, and its group
-        self._compound: list[tuple[tuple[str, ...], int]] = []  # a path, and its group
+        self._compound: dict[int, tuple[tuple[str, ...], Narrative | Block]] = {}  # by group
         header = rf"[ -~]{{12}}([ -~]{{8}}){message_type}([ -~]{{8}})\r\n"
         self._match = re.compile(header + self._pattern(top, ()) + "-").fullmatch
         self._plain_names = [name for name, _ in self._plain]
         self._plain_texts = itemgetter(*(group for _, group in self._plain))
         self._read_compound = lru_cache(_REMEMBERED_TEXTS)(self._read_text)
+        self._read_block = lru_cache(_REMEMBERED_TEXTS)(self._read_one_block)
 
     def _pattern(self, block: Block, path: tuple[str, ...]) -> str:
         self.depth = max(self.depth, len(path))
@@ -49,11 +51,11 @@ class Shortcut:
                 length = f"{{1,{row.max_length}}}" if row.max_length else "+"
                 parts.append(rf":{re.escape(row.prefix)}([ -~]{length}+)(?<! )\r\n")
             elif isinstance(row, Narrative):
-                self._compound.append((path, group))
+                self._compound[group] = path, row
                 more = rf"(?>(?:/{_REST_OF_LINE})*)"
                 parts.append(rf"(:{re.escape(row.prefix)}{_REST_OF_LINE}{more})")
             elif row.each:
-                self._compound.append((path, group))
+                self._compound[group] = path, row
                 self.depth = max(self.depth, len(path) + 1)
                 inside = rf"(?>(?:(?!:16)[:/]{_REST_OF_LINE})*)"
                 parts.append(rf"((?>(?::16R:{row.name}\r\n{inside}:16S:{row.name}\r\n)+))")
@@ -62,11 +64,25 @@ class Shortcut:
                 parts.append(rf":16R:{row.name}\r\n{inside}:16S:{row.name}\r\n")
         return "".join(f"(?:{part}|)" for part in parts)
 
-    def _read_text(self, path: tuple[str, ...], text: str) -> Values | None:
+    def _read_text(self, group: int, text: str) -> Values | None:
+        path, row = self._compound[group]
+        lines = text[1:-2].replace("\r\n", "\n")
+        values: Values = {}
         try:
-            values = self._read_fields(path, text[1:-2].replace("\r\n", "\n").split("\n:"))
+            if isinstance(row, Narrative):
+                return None if read_narrative(row, lines[len(row.prefix) :], values) else values
+            # There are far fewer parties than pairs of them.
+            for block in text.split(f"{row.end}\r\n")[:-1]:
+                if (one := self._read_block(path, block + row.end)) is None:
+                    return None
+                for name, records in one.items():
+                    values[name] = values.get(name, ()) + records
         except MessageError:
             return None
+        return values
+
+    def _read_one_block(self, path: tuple[str, ...], text: str) -> Values | None:
+        values = self._read_fields(path, text[1:].replace("\r\n", "\n").split("\n:"))
         return None if "unknown" in values else values
 
     def read(self, data: bytes) -> Values | None:
@@ -79,9 +95,11 @@ class Shortcut:
         if len(values) == 2:
             return None
         values["sender"], values["receiver"] = groups[0].strip(), groups[1].strip()
-        for path, group in self._compound:
+        for group in self._compound:
             if text := groups[group]:
-                more = self._read_compound(path, text) if len(text) <= _LONGEST_REMEMBERED else None
+                more = (
+                    self._read_compound(group, text) if len(text) <= _LONGEST_REMEMBERED else None
+                )
                 if more is None:
                     return None
                 values.update(more)

@@ -31,6 +31,19 @@ RTTM = "NSCCTRRS"
 NOBODY = ""  # the simulated contra party's account, which has no queue
 # RELA is only on the status that accepts or refuses a report: CMU115, MT509 field 20C.
 _PROCESSED = frozenset(("IPRC/GSCC/MODP", "IPRC/GSCC/DPPR", "CPRC//CAND"))
+_ADVICES = {
+    kind: MT518(
+        sender=RTTM,
+        receiver="",
+        function="NEWM",
+        transaction_type=transaction_type,
+        market="OTMU",
+        target_type=target_type,
+        payment="APMT",
+        issue_type=issue_type,
+    )
+    for kind, (transaction_type, issue_type, target_type) in INDICATORS.items()
+}
 
 
 class Disposition(NamedTuple):
@@ -142,9 +155,14 @@ class ReplyWriter:
     ) -> None:
         """Only a side's own participant is shown its regulatory data: CMU115, Appendix F."""
         terms, named = side.terms, side.terms.street.reversed_reference
-        advice = _advice(self.context, side, record_type, reason, disposition)
-        if contra:
-            advice = _with_party(advice, contra.terms.dealer_sells, xref=contra.terms.xref)
+        own = Party(
+            side="SELL" if terms.dealer_sells else "BUYR",
+            participant=terms.participant,
+            dealer=terms.dealer,
+            capacity=terms.capacity if terms.capacity in CAPACITIES else None,
+        )
+        contra_xref = contra.terms.xref if contra else None
+        advice = _advice(self.context, side, own, record_type, reason, disposition, contra_xref)
         advice = replace(
             advice,
             xref=terms.xref,
@@ -179,13 +197,14 @@ def as_contra_sees(
     disposition: Disposition | None = None,
 ) -> MT518:
     terms = side.terms
-    advice = _with_party(
-        _advice(context, side, record_type, reason, disposition),
-        terms.dealer_sells,
+    own = Party(
+        side="SELL" if terms.dealer_sells else "BUYR",
+        participant=terms.participant,
         xref=terms.xref,
         previous_xref=_fitting(previous_xref, 16),
-        capacity=None,
+        dealer=terms.dealer,
     )
+    advice = _advice(context, side, own, record_type, reason, disposition)
     withdrawn = record_type == "CADV"
     return replace(
         advice,
@@ -197,13 +216,6 @@ def as_contra_sees(
     )
 
 
-def _with_party(advice: MT518, is_seller: bool, **changes: str | None) -> MT518:
-    buyer, seller = advice.parties
-    if is_seller:
-        return replace(advice, parties=(buyer, replace(seller, **changes)))
-    return replace(advice, parties=(replace(buyer, **changes), seller))
-
-
 def _fitting(text: str | None, size: int) -> str | None:
     """Return the text if a narrative's subqualifier of this size can hold it."""
     return text if text and len(text) <= size and "/" not in text else None
@@ -212,56 +224,55 @@ def _fitting(text: str | None, size: int) -> str | None:
 def _advice(
     context: DecisionContext,
     side: Side,
+    own: Party,
     record_type: str,
     reason: str | None,
     disposition: Disposition | None,
+    contra_xref: str | None = None,
 ) -> MT518:
     """Return the side as its own participant sees it."""
     terms, street = side.terms, side.terms.street
-    transaction_type, issue_type, target_type = INDICATORS[side.kind]
-    own = Party(
-        side="SELL" if terms.dealer_sells else "BUYR",
-        participant=terms.participant,
-        dealer=terms.dealer,
-        capacity=terms.capacity if terms.capacity in CAPACITIES else None,
-    )
     contra = Party(
         side="BUYR" if terms.dealer_sells else "SELL",
         participant=street.contra_participant,
+        xref=contra_xref,
         trader=street.contra_trader,
         dealer=street.contra_dealer,
         capacity=street.contra_capacity if street.contra_capacity in CAPACITIES else None,
     )
     # A disposition never says WISS.
     settles = terms.settlement_date or (disposition.delivery if disposition else None)
-    has_amounts = terms.concession is not None or street.accrued_interest is not None
-    return MT518(
-        sender=RTTM,
+    advice = replace(
+        _ADVICES[side.kind],
         receiver=side.sender,
         reference=new_reference(context),
-        function="NEWM",
         prepared=format_datetime(context.now),
-        transaction_type=transaction_type,
         traded=format_datetime(terms.traded) if terms.traded else None,
         settlement_date=format_date(settles) if settles else None,
         settlement_code=None if settles else "WISS",
-        price=format_amount(terms.price or Decimal(0)) if terms.yield_ is None else None,
-        yield_=_text(terms.yield_, format_amount),
-        market="OTMU",
-        settlement_amount=_text(street.money, format_money),
         buy_sell="SELL" if terms.dealer_sells else "BUYI",
         record_type=record_type,
-        target_type=target_type,
-        payment="APMT",
         parties=(contra, own) if terms.dealer_sells else (own, contra),
-        par=_text(terms.par, format_amount),
         cusip=terms.cusip,
         message_reason=reason,
         disposition=disposition.method if disposition else None,
         delivery_date=format_date(disposition.delivery) if disposition else None,
-        issue_type=issue_type,
         settlement_adjustment=street.settlement_adjustment,
         reversal=street.reversal,
+    )
+    return _with_amounts(advice, terms)
+
+
+def _with_amounts(advice: MT518, terms: Terms) -> MT518:
+    street = terms.street
+    has_amounts = terms.concession is not None or street.accrued_interest is not None
+    price = format_amount(terms.price) if terms.price else "0,"
+    return replace(
+        advice,
+        price=price if terms.yield_ is None else None,
+        yield_=_text(terms.yield_, format_amount),
+        settlement_amount=_text(street.money, format_money),
+        par=_text(terms.par, format_amount),
         regulatory_price=_text(street.regulatory_price, format_amount),
         reporting_only="RPTO" if has_amounts and not street.settlement_type else None,
         settlement_type=street.settlement_type,

@@ -48,7 +48,8 @@ ONE_SIDE: Rules = {
     "U01G": lambda c: c.xref_is_taken(),
     "U06B": lambda c: c.terms.street.reversal and c.terms.street.reversed_reference is None,
     # Dollar price
-    "Q11B": lambda c: not any(c.prices()) and not c.is_when_issued(),
+    "Q11B": lambda c: not (c.terms.street.regulatory_price or any(c.prices()))
+                      and not c.is_when_issued(),
     "Q11E": lambda c: any(rules.outside(price, c.limits.min_price, c.limits.max_price)
                           for price in c.prices()),
     "U11C": lambda c: "regulatory_price" in c.terms.malformed,
