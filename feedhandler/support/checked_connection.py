@@ -44,7 +44,7 @@ class CheckedConnection(sqlite3.Connection):
                 ExitStack(),
             )
             self._index = self._stack.enter_context(wal.reading(wal.beside(path, "-shm")))
-            self._file = ChecksumFile(path)
+            self._file = ChecksumFile(self._path)
             self._record_between_transactions(mends=True)
             self._stack.callback((closed := Event()).set)
             Thread(target=keep_checking, args=(self._path, closed), daemon=True).start()
@@ -74,7 +74,7 @@ class CheckedConnection(sqlite3.Connection):
         self._changes = None
         super().rollback()
 
-    def __exit__(self, kind: object, *exception: object) -> Literal[False]:  # type: ignore[override]
+    def __exit__(self, kind: object, *exception: object) -> Literal[False]:
         try:
             if kind is None:
                 self.commit()

@@ -32,7 +32,7 @@ class Frame(NamedTuple):
 
 
 def beside(path: Path, ending: str) -> Path:
-    return Path(f"{os.path.realpath(path)}{ending}")
+    return Path(f"{path.resolve() if path.is_symlink() else path}{ending}")
 
 
 @contextmanager
