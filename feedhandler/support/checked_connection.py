@@ -15,7 +15,9 @@ from feedhandler.support.damage import (
     checksums_in,
     explains,
     finding_in,
+    is_damage,
     keep_checking,
+    leave_finding,
     page_bytes_of,
     state_of,
 )
@@ -59,8 +61,13 @@ class CheckedConnection(sqlite3.Connection):
         elif self._file and sql.startswith(_WRITES):
             with self:
                 self._begin()
-                return super().execute(sql, parameters)
-        return super().execute(sql, parameters)
+                return self.execute(sql, parameters)
+        try:
+            return super().execute(sql, parameters)
+        except sqlite3.DatabaseError as error:
+            if self._file and is_damage(error):
+                leave_finding(self._path, error)
+            raise
 
     def commit(self) -> None:
         before, self._changes = self._changes, None

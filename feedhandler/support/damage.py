@@ -93,19 +93,23 @@ def check(
 
 
 def keep_checking(path: Path, stop: Event) -> None:
-    """Read the file again and again, and leave a finding where its writers will see it."""
+    """Read the file again and again, at a bounded rate."""
     while not stop.wait(_BETWEEN_PASSES_SECONDS):
         try:
             check_slowly(path, lambda size: stop.wait(size / _BACKGROUND_BYTES_A_SECOND))
         except sqlite3.Error as error:
             if is_damage(error):
-                with suppress(OSError), disk.replacing(wal.beside(path, FINDING)) as file:
-                    file.write(str(error).encode())
-                    return
+                leave_finding(path, error)
+                return
+
+
+def leave_finding(path: Path, error: Exception) -> None:
+    """The file's writers stop at it, and the next to open the file checks all of it."""
+    with suppress(OSError), disk.replacing(wal.beside(path, FINDING)) as file:
+        file.write(str(error).encode())
 
 
 def finding_in(path: Path) -> str | None:
-    """What `keep_checking` has found."""
     with suppress(OSError):
         return wal.beside(path, FINDING).read_text(errors="replace") or "it fails its checksums"
     return None

@@ -16,7 +16,7 @@ from gateway.core.effects import Batch, Effect
 from gateway.core.inputs import DecidePended, Input, Refused, Report
 from gateway.core.policy import Policy
 from gateway.store.batch_log import Record
-from gateway.store.rows import RowsRefused, is_storage_fault
+from gateway.store.rows import RowsRefused, is_storage_fault, why_not_stored
 from gateway.store.writer import Checkpoint, Store, record_of
 
 log = structlog.get_logger()
@@ -127,9 +127,7 @@ class Sequencer:
                 loss = error
             else:
                 log.error("commit failed", error=str(error), exc_info=not is_storage_fault(error))
-                loss = (InDoubt if self.journal else NotStored)(
-                    f"the store cannot be written ({error})"
-                )
+                loss = (InDoubt if self.journal else NotStored)(why_not_stored(error))
             with suppress(sqlite3.Error):
                 self._store.rollback()
             result.storage_failed, result.more_is_due = loss is not error, False
@@ -283,4 +281,4 @@ def _storing() -> Iterator[None]:
     except Exception as error:
         if not is_storage_fault(error):
             raise
-        raise NotStored(f"the store cannot be written ({error})") from None
+        raise NotStored(why_not_stored(error)) from None

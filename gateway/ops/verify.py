@@ -22,7 +22,7 @@ def verify_site(site: Site) -> Iterator[str]:
     """Yield each finding."""
     # Listed first: a file is built after its commit, so the snapshot knows of all of these.
     paths = sorted(path for path in site.files.glob("[!.]*") if not path.is_dir())
-    with closing(database.open_for_reading(site.store_file)) as store:
+    with closing(database.open_for_reading(site.store_file, checked_bytes=0)) as store:
         try:
             database.check_pages(store, site.store_file)
         except sqlite3.DatabaseError as error:

@@ -1,5 +1,6 @@
 """Creates, opens and migrates the store's file."""
 
+import math
 import os
 import sqlite3
 import time
@@ -85,12 +86,14 @@ def open_store(path: Path, cut_at: int | None = None) -> Store:
     return store
 
 
-def open_for_reading(path: Path) -> sqlite3.Connection:
+def open_for_reading(path: Path, checked_bytes: int = damage.SMALL_BYTES) -> sqlite3.Connection:
     """The connection sees all that has been acknowledged so far, even if the site was killed."""
     with ExitStack() as stack:
         connection = stack.enter_context(closing(open_as_committed(path)))
         try:
             _await_commit(connection, path)
+            if checked_bytes:
+                check_pages(connection, path, checked_bytes)
         except (OSError, sqlite3.OperationalError) as error:
             raise GatewayError(f"Cannot read the store {path} ({error}): check its disk.") from None
         except sqlite3.DatabaseError as error:
@@ -122,9 +125,9 @@ def open_as_committed(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def check_pages(connection: sqlite3.Connection, path: Path) -> None:
+def check_pages(connection: sqlite3.Connection, path: Path, most_bytes: float = math.inf) -> None:
     """Raise `sqlite3.DatabaseError` if a page is not as it was written, or commits are lost."""
-    damage.check(connection, path, may_be_behind=_has_batch_log(path))
+    damage.check(connection, path, most_bytes, may_be_behind=_has_batch_log(path))
 
 
 def _has_batch_log(path: Path) -> bool:

@@ -36,6 +36,12 @@ def is_storage_fault(error: BaseException) -> bool:
     return is_damage(error) or type(error) in faults or isinstance(error, OSError)
 
 
+def why_not_stored(error: BaseException) -> str:
+    if is_damage(error):
+        return f"gateway.db is damaged ({error}), and must be restored from a backup"
+    return f"the store cannot be written ({error})"
+
+
 class RowsRefused(Exception):
     """SQLite refused a row, which may be that of any input since the last write."""
 

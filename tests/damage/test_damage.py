@@ -196,4 +196,14 @@ def test_the_way_back_from_a_damaged_spool_reports_no_trade_twice(serve, tmp_pat
     assert refused.exit_code == 1 and "move the folder away" in refused.stderr
     desk.spool.rename(tmp_path / "damaged")
     assert desk.send("submit", blotter, desk.blotter({"xref": "C"})).exit_code == 0
+    assert desk.gateway.stop() == 0
     assert [one["6"] for one in desk.feed()] == ["I"] * 3
+
+
+def test_damage_that_a_running_site_meets_is_named_by_readyz_and_stops_its_reports(serve, tmp_path):
+    desk = Desk(gateway := serve(faults_expected=True), tmp_path)
+    damage.leave_finding(gateway.site.store_file, damage.Damaged("page 9 fails its checksum"))
+    status, text = gateway.get("/readyz")
+    assert status == 503 and "gateway.db is damaged (page 9" in text and "restore" in text
+    assert desk.send("submit", desk.blotter({"xref": "A"}), "--timeout", 0.3).exit_code == 1
+    assert desk.feed() == []
