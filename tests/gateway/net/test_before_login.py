@@ -1,5 +1,6 @@
 """What a peer can do before it has logged in. Each test has a loopback address of its own."""
 
+import resource
 import ssl
 
 import pytest
@@ -133,3 +134,20 @@ def test_no_password_reaches_the_log_or_the_site(serve):
     secrets = [wrong, *(password for _, password in ACCOUNTS.values())]
     found = [(one.name, s) for one in files for s in secrets if s.encode() in one.read_bytes()]
     assert found == []
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_at_the_limit_of_open_files_the_log_says_so_and_new_clients_wait(serve):
+    gateway = serve()
+    pid = gateway.process.pid
+    usual = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    assert usual[0] == usual[1]
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, usual[1]))
+    waiting = plain_socket(gateway, "feed")
+    refusal, *_ = wait_for(lambda: gateway.events("refused"), "the refusal in the log")
+    assert refusal["reason"] == "cannot_accept"
+    assert refusal["error"].endswith("raise the hard `ulimit -n`, or LimitNOFILE, above 3")
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
+    with gateway.tls.wrap_socket(waiting, server_hostname="localhost") as secure:
+        secure.sendall(b"1=S,300=1,301=1\r\n")
+        assert b"NOT AUTHENTICATED" in secure.recv(100)
