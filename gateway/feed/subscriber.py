@@ -165,7 +165,9 @@ class Subscriber(Connection):
     async def _log_in(self, request: feed.LoginRequest) -> None:
         try:
             password = request.password.encode(errors="surrogateescape")
-            account = await self._context.logins.check(request.user, password, self.address)
+            account = await self._context.logins.check(
+                request.user, password, self.address, feed=True
+            )
         except LoginFailed:
             return self._end_with(ErrorKind.AUTHENTICATION_FAILED)
         except LoginThrottled:

@@ -11,8 +11,10 @@ import hmac
 import os
 import time
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 from gateway.base.metrics import Metrics
 from gateway.core.reference import Account, Role
@@ -27,7 +29,9 @@ from gateway.net.rate_limit import RateLimit
 _FAILURE_FORGIVEN_SECONDS = 6.0
 _THROTTLE_SECONDS = 0.2
 _MOST_THROTTLED = 10
-_KNOWN_ORIGINS = 10_000
+_KNOWN_ORIGINS = 30_000
+
+_Verify = Callable[[], Awaitable[bool]]  # hashes an attempt's password
 
 
 class LoginFailed(Exception):
@@ -69,12 +73,15 @@ class Logins:
         self._known_origins: OrderedDict[tuple[str, str], None] = OrderedDict()
         self._queues: dict[str, _Attempts] = {}
         self._first_attempts: dict[tuple[str, str, bytes], asyncio.Event] = {}
+        # After a restart the feed has thousands to hash, and a dealer must not wait behind them.
         self._hashing = ThreadPoolExecutor(1, "passwords")
+        self._feed_hashing = ThreadPoolExecutor(1, "feed-passwords")
         # An unknown name costs the same hash as a known one, so that timing names no account.
         self._decoy = hash_password(generate_password(), Role.SUBSCRIBER)
 
     def close(self) -> None:
         self._hashing.shutdown(cancel_futures=True)
+        self._feed_hashing.shutdown(cancel_futures=True)
 
     def accounts(self) -> list[Account]:
         return list(self._accounts.values())
@@ -86,9 +93,13 @@ class Logins:
         self._accounts[account.name] = account
         self._verified.pop(account.name, None)
 
-    async def check(self, name: str, password: bytes, address: str) -> Account:
+    async def check(
+        self, name: str, password: bytes, address: str, *, feed: bool = False
+    ) -> Account:
         """Return the account, or raise `LoginFailed` or `LoginThrottled`."""
         digest = hmac.digest(self._key, password, "sha256")
+        hashing = self._feed_hashing if feed else self._hashing
+        verify = partial(self._hash, hashing, name, password, digest)
         # The queue advances by one for each pass of the event loop, which is too slow for the
         # thousands who return after a restart. So copies of an attempt wait for the first, outside
         # the queue, and then find its password remembered. If it was wrong, each counts as ever.
@@ -98,12 +109,12 @@ class Logins:
         elif name not in self._verified and not self._failures.is_spent(address):
             self._first_attempts[attempt] = asyncio.Event()
             try:
-                return await self._check(name, password, digest, address)
+                return await self._check(name, verify, digest, address)
             finally:
                 self._first_attempts.pop(attempt).set()
-        return await self._check(name, password, digest, address)
+        return await self._check(name, verify, digest, address)
 
-    async def _check(self, name: str, password: bytes, digest: bytes, address: str) -> Account:
+    async def _check(self, name: str, verify: _Verify, digest: bytes, address: str) -> Account:
         origin = (name, address)
         quick = self._is_trusted(origin) or not self._failures.is_spent(address)
         if quick and self._matches(name, digest):
@@ -113,7 +124,7 @@ class Logins:
         if counted:
             self._count_failure(origin)
 
-        if await self._check_queued(name, password, digest, address):
+        if await self._check_queued(name, verify, digest, address):
             return self._admit(origin)
         if not counted:
             self._count_failure(origin)
@@ -123,7 +134,7 @@ class Logins:
         )
         raise LoginFailed
 
-    async def _check_queued(self, name: str, password: bytes, digest: bytes, address: str) -> bool:
+    async def _check_queued(self, name: str, verify: _Verify, digest: bytes, address: str) -> bool:
         origin = (name, address)
         queue = self._queues.setdefault(address, _Attempts())
         queue.length += 1
@@ -139,17 +150,17 @@ class Logins:
                         self._metrics.refuse("failed_logins", address=address)
                         raise LoginThrottled
                     await asyncio.sleep(_THROTTLE_SECONDS)
-                return self._matches(name, digest) or await self._hash(name, password, digest)
+                return self._matches(name, digest) or await verify()
         finally:
             queue.length -= 1
             if not queue.length:
                 del self._queues[address]
 
-    async def _hash(self, name: str, password: bytes, digest: bytes) -> bool:
+    async def _hash(self, hashing: Executor, name: str, password: bytes, digest: bytes) -> bool:
         account = self._accounts.get(name)
         stored = account.password_hash if account else self._decoy
         loop = asyncio.get_running_loop()
-        right = await loop.run_in_executor(self._hashing, verify_password, password, stored)
+        right = await loop.run_in_executor(hashing, verify_password, password, stored)
         if right and account and not account.disabled and self._accounts[name] is account:
             self._verified[name] = digest
             return True

@@ -123,6 +123,12 @@ async def through_a_restart(gateway, subscribers, rate):
     most, stopped_at = peak_mb(gateway), time.monotonic()
     assert await asyncio.to_thread(gateway.stop) == 0
     await asyncio.to_thread(gateway.start)
+    # `load` does not try twice, so it waits until every account's password has been hashed.
+    users = {one.user for one in subscribers}
+    await until(
+        lambda: {one.user for one in subscribers if one.logged_in_at > stopped_at} == users,
+        PATIENCE_SECONDS,
+    )
     # Only a live line shows a subscriber its gap.
     while time.monotonic() < stopped_at + PATIENCE_SECONDS:
         loads.append(await run_load())

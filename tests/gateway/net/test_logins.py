@@ -1,11 +1,12 @@
 import asyncio
+import threading
 
 import pytest
 
 from gateway.base.metrics import Metrics
 from gateway.core.reference import Role
 from gateway.net import logins as module
-from gateway.net.accounts import new_account
+from gateway.net.accounts import new_account, verify_password
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
 from gateway.net.rate_limit import RateLimit
 
@@ -56,6 +57,25 @@ async def test_a_crowd_with_one_password_gets_in_together(logins):
     for _ in range(5):
         await asyncio.sleep(0)
     assert [check.result().name for check in checks if check.done()] == ["ann"] * 500
+
+
+@pytest.mark.asyncio
+async def test_another_port_does_not_wait_for_the_feeds_hashes(logins, monkeypatch):
+    begun, may_end = threading.Event(), threading.Event()
+
+    def held_if_first(password, stored):
+        if not begun.is_set():
+            begun.set()
+            may_end.wait(10)
+        return verify_password(password, stored)
+
+    monkeypatch.setattr(module, "verify_password", held_if_first)
+    subscriber = asyncio.create_task(logins.check("ann", b"right", "here", feed=True))
+    await asyncio.to_thread(begun.wait, 10)
+    assert (await logins.check("bob", b"right", "there")).name == "bob"
+    assert not subscriber.done()
+    may_end.set()
+    assert (await subscriber).name == "ann"
 
 
 def test_an_allowance_gives_a_burst_and_then_one_each_interval():
