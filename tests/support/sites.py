@@ -26,6 +26,8 @@ from gateway.net.accounts import new_account
 from gateway.server.admin import MoveClock
 from gateway.server.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
+from gateway.store import database
+from gateway.store.batch_log import HEAD, beside
 from tests.support.ports import free_port
 from tests.support.reports import PASSWORD
 
@@ -67,6 +69,13 @@ def make_site(folder, accounts=ACCOUNTS, records=(SECURITY, *DEALERS), hosts=())
 def copy_site(site, folder):
     shutil.copytree(site.folder, folder)
     return Site(folder)
+
+
+def settled(path):
+    """Return a SQLite file's path, once plain SQLite sees in it all that has been acknowledged."""
+    if beside(path, HEAD).exists():
+        database.open_for_reading(path).close()
+    return path
 
 
 def gateway_command(*arguments, **options):

@@ -4,11 +4,12 @@ import sqlite3
 from contextlib import closing, contextmanager
 
 from feedhandler.support.checksum_file import ChecksumFile
+from tests.support.sites import settled
 
 
 @contextmanager
 def editing(path):
-    with closing(sqlite3.connect(path)) as connection:
+    with closing(sqlite3.connect(settled(path))) as connection:
         with connection:
             yield connection
         if connection.total_changes:

@@ -19,7 +19,7 @@ from gateway.site.folder import Site
 from gateway.store import database
 from tests.support.backups import SiteRig, alter
 from tests.support.rig import RECORDS, contents
-from tests.support.sites import MONDAY, copy_site, wait_for
+from tests.support.sites import MONDAY, copy_site, settled, wait_for
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def everything(folder):
 
 
 def line_count(store_file):
-    return len(contents(store_file)["feed_log"])
+    return len(contents(settled(store_file))["feed_log"])
 
 
 def rewrite(backup, change):
@@ -73,7 +73,7 @@ def test_a_new_folder_gets_the_whole_site_and_its_stamp(run, new_site, tmp_path)
         for site in (new_site, restored)
     )
     assert before == after
-    before, after = contents(new_site.store_file), contents(restored.store_file)
+    before, after = contents(settled(new_site.store_file)), contents(restored.store_file)
     assert set(before.pop("counters")) < set(after.pop("counters"))
     assert before == after
 

@@ -29,7 +29,7 @@ from gateway.dealer.spool import Spool
 from protocol.iso15022 import decode_mt509
 from tests.gateway.dealer.samples import BLOTTER, codes, report, run, statuses
 from tests.support.reports import PASSWORD
-from tests.support.sites import wait_for
+from tests.support.sites import settled, wait_for
 
 
 def login_to(gateway):
@@ -42,7 +42,9 @@ def options(gateway, spool):
 
 
 def rows(gateway, query):
-    with closing(sqlite3.connect(f"{gateway.site.store_file.as_uri()}?mode=ro", uri=True)) as store:
+    with closing(
+        sqlite3.connect(f"{settled(gateway.site.store_file).as_uri()}?mode=ro", uri=True)
+    ) as store:
         return store.execute(query).fetchall()
 
 

@@ -15,7 +15,7 @@ from gateway.mail.smtp import Bounced, Connection, MailServer, NotSent, Unreacha
 from gateway.server.commands import import_records
 from tests.support.clients import queue_client
 from tests.support.rig import mt515
-from tests.support.sites import DEALERS, SECURITY, wait_for
+from tests.support.sites import DEALERS, SECURITY, settled, wait_for
 from tests.support.smtp import ABCD, SMTP_PASSWORD, WXYZ, SmtpServer, give_addresses
 
 
@@ -96,7 +96,7 @@ def test_a_refused_recipient_holds_up_nobody_else(serve, new_site, smtp):
 
     smtp.refusals[ABCD] = "450 Try later"
     report(gateway, "CUT", "BINARY", "MISCODED", "WHOLE")
-    with closing(sqlite3.connect(new_site.store_file)) as store, store:
+    with closing(sqlite3.connect(settled(new_site.store_file))) as store, store:
         for xref, damage in (
             ("CUT", "substr(body, 1, 40)"),
             ("BINARY", "CAST(x'ff00' AS TEXT)"),

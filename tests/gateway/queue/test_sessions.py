@@ -24,7 +24,7 @@ from tests.support.clients import QueueClient, answered
 from tests.support.mosquitto import ShippedMosquitto
 from tests.support.participants import Participant, references
 from tests.support.rig import make_rig, rig
-from tests.support.sites import copy_site, wait_for
+from tests.support.sites import copy_site, settled, wait_for
 from tests.support.trace import PASSWORD, TRACE_RECORDS, entry, firm_client, wrap
 
 __all__ = ["make_rig", "rig"]
@@ -43,7 +43,7 @@ def model_site(model_site, tmp_path_factory):
 
 
 def count(site, rows):
-    with closing(sqlite3.connect(site.store_file)) as store:
+    with closing(sqlite3.connect(settled(site.store_file))) as store:
         return store.execute(f"SELECT count(*) FROM {rows}").fetchone()[0]
 
 

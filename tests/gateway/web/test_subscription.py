@@ -14,7 +14,7 @@ from gateway.net.accounts import hash_password
 from gateway.server.commands import commands_for
 from tests.support.clients import FeedClient, queue_client, subscriber
 from tests.support.rig import mt515
-from tests.support.sites import ACCOUNTS, gateway_command, wait_for
+from tests.support.sites import ACCOUNTS, gateway_command, settled, wait_for
 
 NEXT = "/rtrssubscriptionwebservice/api/Subscription.GetNext"
 FILE = "/rtrssubscriptionfilewebservice/api/Subscription.GetFile"
@@ -233,7 +233,7 @@ def test_an_inactive_site_is_430(serve):
 def test_a_damaged_log_is_500_and_never_a_short_answer(serve):
     gateway = serve(UNLIMITED, faults_expected=True)
     trade(gateway, 3)
-    with closing(sqlite3.connect(gateway.site.store_file)) as store, store:
+    with closing(sqlite3.connect(settled(gateway.site.store_file))) as store, store:
         store.execute("DELETE FROM feed_log WHERE position = 3")
     assert get(gateway, f"{NEXT}?beginSequence=0").status == 500
     gateway.move_clock("2026-03-03T09:30:00")

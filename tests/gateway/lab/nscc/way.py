@@ -18,6 +18,7 @@ from gateway.lab.universe import BUREAU
 from gateway.store.trace import TRADE
 from protocol.iso15022 import decode_mt509, decode_mt515
 from tests.gateway.dealer.samples import AT, report
+from tests.support.sites import settled
 
 _ACTIONS = {"New": Action.INSTRUCT, "Modify": Action.MODIFY, "Cancel": Action.CANCEL}
 _MUNICIPAL = (
@@ -110,7 +111,7 @@ class Way(ExitStack):
         return [json.loads(line) for line in lines]
 
     def rows(self, query, path=None):
-        address = f"{(path or self.chain.upstream.store_file).as_uri()}?mode=ro"
+        address = f"{settled(path or self.chain.upstream.store_file).as_uri()}?mode=ro"
         with closing(sqlite3.connect(address, uri=True)) as store:
             return store.execute(query).fetchall()
 

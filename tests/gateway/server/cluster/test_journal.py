@@ -97,6 +97,7 @@ async def test_a_batch_whose_writer_died_between_its_parts_never_counts(open_str
     async with asyncio.timeout(30):
         while not await is_stored(east, SetDisabled("vendor", True)):
             await asyncio.sleep(0.1)
+    assert await east.sequencer.commit()
     await until(lambda: contents(west.site.store_file) == contents(east.site.store_file))
 
 
@@ -110,6 +111,7 @@ async def test_a_site_whose_disk_fails_after_the_append_gives_way_and_catches_up
             await east.sequencer.execute(SetDisabled("other", True))
         await until(lambda: west.site_status.active)
         await until(lambda: "cannot write" in east.site_status.why_not)
+    assert await west.sequencer.commit()
     await until(lambda: contents(west.site.store_file) == contents(east.site.store_file))
     accounts = contents(west.site.store_file)["accounts"]
     assert [name for name, body in accounts if '"disabled":true' in body] == ["vendor"]

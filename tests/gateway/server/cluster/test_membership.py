@@ -25,6 +25,7 @@ from tests.support.sites import (
     GatewayProcess,
     copy_site,
     gateway_command,
+    settled,
     wait_for,
 )
 
@@ -130,6 +131,7 @@ def test_a_site_joins_from_a_copy_and_the_tail_of_a_bounded_stream(
     assert "restore a backup" in refusal_to_serve(too_old, *clustered)
     west = join("west", "site.active=false", site=copy)
     assert east.stop() == 0
+    settled(east.site.store_file)
     wait_for(lambda: contents(west.site.store_file) == contents(east.site.store_file), "west")
     assert len(contents(west.site.store_file)["reference"]) > 2000
     assert not west.is_ready()

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from gateway.base.clock import RealClock
 from gateway.base.instants import SECOND
-from gateway.core.decide import _HANDLERS
-from gateway.core.inputs import StartClock
+from gateway.engine.process import SequencerProcess
+from gateway.engine.sequencer import NotStored
 from gateway.server.cluster.link import Unreachable
 from gateway.server.cluster.records import Record
 from gateway.server.cluster.stream import Stored, Stream
@@ -76,11 +76,11 @@ async def test_old_records_that_come_to_light_are_not_taken_for_skew():
 
 
 async def test_a_site_that_cannot_start_its_schedule_does_not_keep_the_lease(start, monkeypatch):
-    def broken(*_):
-        raise RuntimeError
+    async def broken(_):
+        raise NotStored("there was an internal error")
 
     with monkeypatch.context() as patch:
-        patch.setitem(_HANDLERS, StartClock, broken)
+        patch.setattr(SequencerProcess, "start_schedule", broken)
         east = await start("east")
     west = await start("west")
     await until(lambda: west.site_status.active)

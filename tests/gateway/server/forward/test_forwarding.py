@@ -35,6 +35,7 @@ from tests.support.sites import (
     copy_site,
     gateway_command,
     make_site,
+    settled,
     wait_for,
 )
 from tests.support.tampering import editing
@@ -76,7 +77,7 @@ def dealer_of(site, upstream):
 
 
 def rows(path, query, *values):
-    with closing(sqlite3.connect(path)) as database:
+    with closing(sqlite3.connect(settled(path))) as database:
         return [one for (one,) in database.execute(query, values)]
 
 

@@ -74,7 +74,9 @@ def test_a_chain_is_logged_in_and_owed_no_file_when_monday_opens(
         host.moment = "2026-03-09T05:55:00"
         mirrors = middle.mode.mirror, last.mode.mirror
         wait_for(lambda: all(len(one.without_file) == 2 for one in mirrors), "the weekend's files")
-        wait_for(lambda: len(list(tmp_path.glob("*/data/upstream/2*/*"))) == 2, "Friday's file")
+        wait_for(
+            lambda: len(list(tmp_path.glob("*/data/upstream/2*/*checksum"))) == 2, "Friday's file"
+        )
         for relay in (middle, last):
             wait_for(lambda: relay.metric("rtrs_relay_upstream_connected"), "a login")  # noqa: B023
         watcher, before = subscriber(last), host.calls.copy()

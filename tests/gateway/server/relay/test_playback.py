@@ -28,7 +28,7 @@ from tests.gateway.server.relay.samples import (
 )
 from tests.support.clients import FeedClient, subscriber, tags
 from tests.support.portal import PortalClient
-from tests.support.sites import wait_for
+from tests.support.sites import settled, wait_for
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def file(tmp_path):
 
 
 def count(store_file, table):
-    with closing(sqlite3.connect(f"file:{store_file}?mode=ro", uri=True)) as store:
+    with closing(sqlite3.connect(f"file:{settled(store_file)}?mode=ro", uri=True)) as store:
         return store.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 

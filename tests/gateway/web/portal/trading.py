@@ -7,7 +7,7 @@ from contextlib import closing
 from tests.support.clients import queue_client
 from tests.support.inter_dealer import street
 from tests.support.rig import mt515
-from tests.support.sites import SECURITY
+from tests.support.sites import SECURITY, settled
 
 CUSIP = SECURITY.cusip
 TRADE = {
@@ -22,7 +22,9 @@ ON_PRICE = {"cusip": CUSIP, "money": None, "accrued": None, "price": "100,"}
 
 
 def rows(gateway, query, *parameters):
-    with closing(sqlite3.connect(f"file:{gateway.site.store_file}?mode=ro", uri=True)) as store:
+    with closing(
+        sqlite3.connect(f"file:{settled(gateway.site.store_file)}?mode=ro", uri=True)
+    ) as store:
         return store.execute(query, parameters).fetchall()
 
 
