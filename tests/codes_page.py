@@ -1,11 +1,11 @@
-"""Writes docs/codes.md from the gateway's own tables: `make docs`."""
+"""Writes docs/reporting/codes.md from the gateway's own tables: `make docs`."""
 
 from pathlib import Path
 
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES, CodeStatus, worst_first
 
-PAGE = Path(__file__).parents[1] / "docs/codes.md"
+PAGE = Path(__file__).parents[1] / "docs/reporting/codes.md"
 
 TEMPLATE = """\
 <!-- Written by `make docs` from gateway/core/rtrs/codes.py and advice.py. Edit those. -->

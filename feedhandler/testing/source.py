@@ -1,6 +1,6 @@
 """What a fake feed has published, and its answers to requests. It has no I/O and no real clock.
 
-Where the subscription specification is silent, it chooses as docs/feed.md says the gateway does.
+Where the specification is silent, it chooses as the gateway does: see docs/feed/feed.md.
 """
 
 from collections.abc import Mapping

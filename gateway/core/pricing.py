@@ -1,4 +1,4 @@
-"""Price and yield under MSRB Rule G-33. docs/pricing.md states the conventions.
+"""Price and yield under MSRB Rule G-33. docs/reporting/pricing.md states the conventions.
 
 The rule cuts its results rather than rounding them, so a float that is one unit in the last place
 below 100 would publish a par bond at 99.999. Such cases are not rare: every bond priced at its

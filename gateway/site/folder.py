@@ -18,7 +18,7 @@ from gateway.store import database
 T = TypeVar("T")
 
 _FIRST_SETTINGS = """\
-# Each value shown is the default. docs/configuration.md has the other settings.
+# Each value shown is the default. docs/operating/configuration.md has the other settings.
 
 [listen]
 # host = "127.0.0.1"  # "0.0.0.0" serves other machines too

@@ -272,7 +272,7 @@ def outputs():
 
 
 def documented_metrics():
-    page = (PINNED.parents[2] / "docs/monitoring.md").read_text()
+    page = (PINNED.parents[2] / "docs/operating/monitoring.md").read_text()
     table = page.partition("| `rtrs_`... |")[2].partition("\n\n")[0]
     cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
     return [f"rtrs_{name}" for name in re.findall(r"`(\w+)[{`]", cells)]

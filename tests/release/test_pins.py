@@ -52,14 +52,14 @@ def test_recording_adds_and_never_removes(tmp_path, monkeypatch):
 
 
 def test_the_docs_have_every_public_name(pytestconfig):
-    pages = [page.read_text() for page in (pytestconfig.rootpath / "docs").glob("*.md")]
+    pages = [page.read_text() for page in (pytestconfig.rootpath / "docs").rglob("*.md")]
     code = re.findall(r"```.*?```|`[^`]+`", "".join(pages), re.DOTALL)
     words = set(re.findall(r"\w+", " ".join(code)))
     assert [name for name in pins.public_names() if name.rpartition(".")[2] not in words] == []
 
 
 def test_every_public_codec_is_on_its_page(pytestconfig):
-    page = (pytestconfig.rootpath / "docs/codecs.md").read_text()
+    page = (pytestconfig.rootpath / "docs/internals/codecs.md").read_text()
     assert [name for name in pins.protocol.__all__ if f"`{name}`" not in page] == []
 
 

@@ -122,7 +122,7 @@ class Nats:
         return self
 
     def _has_formed(self):
-        """New nodes can leave one out. This is the cure that docs/cluster.md gives."""
+        """New nodes can leave one out. This is the cure that docs/operating/cluster.md gives."""
         give_up_at = time.monotonic() + 6
         while max(node.followers() for node in self.nodes) < len(self.nodes) - 1:
             if time.monotonic() > give_up_at:

@@ -1,6 +1,6 @@
 """Appendix B's reasons, each with its test. The first that holds rejects the message.
 
-The appendix gives only the words. Which fault gets which is our reading: docs/trace.md has it.
+The appendix gives only the words. Which fault gets which is our reading: docs/reporting/trace.md.
 """
 
 import re

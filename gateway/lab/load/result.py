@@ -1,4 +1,4 @@
-"""The result of a run. This is also the JSON, which docs/load-testing.md describes."""
+"""The result of a run. This is also the JSON, which docs/testing/load-testing.md describes."""
 
 from typing import Annotated, Any, Literal
 

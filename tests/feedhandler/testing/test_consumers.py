@@ -78,7 +78,7 @@ def test_sync_needs_only_the_environment(rtrs_feed, tmp_path):
 
 
 def test_the_manuals_example(rtrs_feed, pytestconfig):
-    page = (pytestconfig.rootpath / "docs/testing-consumers.md").read_text()
+    page = (pytestconfig.rootpath / "docs/testing/testing-consumers.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     names["test_a_missed_correction_and_a_cancel_are_applied"](rtrs_feed)
 

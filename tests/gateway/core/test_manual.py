@@ -1,9 +1,9 @@
-"""docs/reporting.md says what the gateway does."""
+"""docs/reporting/reporting.md says what the gateway does."""
 
 import re
 from pathlib import Path
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "reporting.md").read_text()
+MANUAL = (Path(__file__).parents[3] / "docs/reporting/reporting.md").read_text()
 REPORT, REPLY, REASON = (
     block.replace("\n", "\r\n").encode()
     for block in re.findall(r"```text\n(.*?)\n```", MANUAL, re.DOTALL)

@@ -208,6 +208,6 @@ def test_a_message_is_sent_in_the_strict_form_and_kept_without_its_password():
 
 
 def test_every_name_and_column_is_documented(pytestconfig):
-    page = (pytestconfig.rootpath / "docs/dealer.md").read_text()
+    page = (pytestconfig.rootpath / "docs/reporting/dealer.md").read_text()
     names = [*dealer.__all__, *(column.name for column in COLUMNS)]
     assert [name for name in names if f"`{name}`" not in page] == []

@@ -177,7 +177,7 @@ def test_every_reason_has_a_test_or_is_said_never_to_be_raised(pytestconfig):
         raised |= set(re.findall(r'"(INVALID [A-Z ]+)"', source.read_text()))
     assert {reason.partition(":")[0] for reason in raised} == TESTED
 
-    table = (root / "docs/trace.md").read_text().partition("## Reject reasons")[2]
+    table = (root / "docs/reporting/trace.md").read_text().partition("## Reject reasons")[2]
     given, never = (
         {
             reason

@@ -223,7 +223,7 @@ def call(*arguments):
 
 def test_the_list_and_the_manual_describe_every_scenario():
     listing = call("--list").stdout
-    manual = (Path(__file__).parents[4] / "docs" / "drills.md").read_text()
+    manual = (Path(__file__).parents[4] / "docs/testing/drills.md").read_text()
     assert {line.split()[0] for line in listing.splitlines() if line[0] != " "} == SCENARIOS
     assert listing.count("Expected: ") == listing.count("Specification: ") == len(SCENARIOS)
     assert all(f"| `{name}` |" in manual for name in SCENARIOS)

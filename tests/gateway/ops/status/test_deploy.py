@@ -69,7 +69,7 @@ def test_every_series_that_an_alert_names_exists(serve, model_site, tmp_path):
 
 def test_every_alert_has_a_test_and_a_cure():
     alerts = set(re.findall(r"alert: (\w+)", ALERTS))
-    for path in ("deploy/prometheus/alerts.test.yml", "docs/operations.md"):
+    for path in ("deploy/prometheus/alerts.test.yml", "docs/operating/operations.md"):
         assert set(re.findall(r"\bRtrs[A-Z]\w+", (ROOT / path).read_text())) == alerts, path
 
 
