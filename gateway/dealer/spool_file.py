@@ -308,7 +308,7 @@ def _opened(
         try:
             damage.check_before_writing(path, checked_bytes)
             connection = sqlite3.connect(
-                path, _BUSY_SECONDS, isolation_level="IMMEDIATE", factory=CheckedConnection
+                path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE", factory=CheckedConnection
             )
             yield stack.enter_context(closing(connection)), writer, sender, follower
         except sqlite3.DatabaseError as error:
