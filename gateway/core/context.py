@@ -20,6 +20,9 @@ from gateway.core.state import Counter, State
 
 NUMBERS_A_DAY = 10**8
 
+# Python 3.11 is slow to find an enum's member, and each report needs these several times.
+_TIME, _QUEUE_POSITION, _DEALER = Counter.TIME, Counter.QUEUE_POSITION, Role.DEALER
+
 
 @lru_cache(maxsize=16)
 def before_first_number(day: date) -> int:
@@ -36,13 +39,13 @@ class DecisionContext:
         self.state = state
         self.policy = policy
         self.received_at = received_at
-        self.at = max(received_at, state.counter(Counter.TIME))
+        self.at = max(received_at, state.counter(_TIME))
         self.now = wall_time(self.at)
         self.today = self.now.date()
         self.answered_codes: Sequence[str] | None = None  # of RTRS's MT509 to this input
         self._first_count = state.counter(Counter.FIRST_COUNT)
         self._effects: list[Effect] = []
-        self._counters: dict[str, int] = {Counter.TIME: self.at}
+        self._counters: dict[str, int] = {_TIME: self.at}
 
     def emit(self, effect: Effect) -> None:
         self._effects.append(effect)
@@ -74,7 +77,7 @@ class DecisionContext:
         return value
 
     def reply(self, account: str, payload: bytes, journal_id: int | None) -> None:
-        position = self.advance(Counter.QUEUE_POSITION)
+        position = self.advance(_QUEUE_POSITION)
         reply = Reply(position, account, payload, journal_id)
         kept = self.is_dealer(account)
         self._effects.append(ReplyKept(reply) if kept else ReplyQueued(position, reply))
@@ -82,7 +85,7 @@ class DecisionContext:
     def is_dealer(self, name: str) -> bool:
         """Tell whether an account is a dealer's own, which has the portal and no queue."""
         account = self.state.account(name)
-        return account is not None and account.role is Role.DEALER
+        return account is not None and account.role is _DEALER
 
     def open_day(self) -> Day:
         day = self.state.day()

@@ -30,6 +30,7 @@ _EXACT_TIE = Decimal("1e-30")
 _NO_RATE = Decimal("1e-25")  # below it the annuity's closed form loses too many digits
 _FLOAT_DOUBT = 1e-4  # of the last digit kept
 _PLAIN_RATE = 1e-3  # a period; above it the closed form cannot overflow, or divide by nothing
+_CLEARLY_MORE = 0.01  # percent
 _MAX_STEPS = 100
 _PAR = Decimal(100)
 _CENT = Decimal("0.01")
@@ -75,8 +76,12 @@ def yield_to_worst(security: Security, settlement: date, price: Decimal) -> Deci
     if not price.is_finite() or not _MIN_PRICE <= price <= _ceiling(security):
         return None
     target = float(price)
-    cuts = []
-    for flows in _redemptions(security, settlement):
+    cuts: list[int] = []
+    redemptions = _redemptions(security, settlement)
+    # A premium bond's worst is usually a call. What yields clearly more need not be solved for.
+    for flows in reversed(redemptions) if target > 100 else redemptions:
+        if cuts and cuts[-1] > 0 and _price(flows, cuts[-1] / 10_000 + _CLEARLY_MORE) > target:
+            continue
         percent = _solve(flows, target)
         if percent is not None and percent < _MAX_PERCENT:
             cuts.append(_cut_yield(flows, percent, price))

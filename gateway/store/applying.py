@@ -114,9 +114,9 @@ class AppliedState(StoredState):
 
     @contextmanager
     def _reindexing(self, side_id: int) -> Iterator[None]:
-        self._unwritten.write("sides")
         is_indexed = side_id <= self.counter(INDEXED)
         if is_indexed:
+            self._unwritten.write("sides")
             search_index.remove(self._connection, side_id)
         yield
         if is_indexed:

@@ -203,8 +203,8 @@ class ValidationContext:
         return _more_than_years(2, traded.date(), self.received.date())
 
     def dated_after_receipt(self) -> bool:
-        traded = self.terms.traded
-        return traded is not None and traded.date() > self.first_received.date()
+        traded, received = self.terms.traded, self.first_received
+        return traded is not None and traded > received and traded.date() != received.date()
 
     def timed_after_receipt(self) -> bool:
         traded, received = self.terms.traded, self.first_received
