@@ -1,8 +1,7 @@
 """Rows that have been applied, but not yet handed to SQLite.
 
 A report makes eight rows. A statement for each costs twice what one statement for each table and
-batch does, and gives up the interpreter's lock eight times. So rows wait here until their table is
-searched or the batch commits.
+batch does. So rows wait here until their table is searched or the batch is sealed.
 """
 
 import sqlite3

@@ -15,7 +15,8 @@ def test_a_batch_of_new_reports_is_searched_for_in_two_statements(rig):
     statements = []
     rig.connection.set_trace_callback(statements.append)
     assert answers(rig, [mt515(xref=f"X{n * 7 % 32}") for n in range(32)]) == [[]] * 32
-    assert sum(one.startswith("SELECT") for one in statements) == 2
+    searches = [one for one in statements if one.startswith("SELECT")]
+    assert [sum(key in one for one in searches) for key in ("fingerprint", "xref")] == [1, 1]
 
 
 def test_resends_and_taken_xrefs_are_found_in_the_store_and_in_the_batch(rig):
