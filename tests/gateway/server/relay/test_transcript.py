@@ -42,6 +42,7 @@ class Relay:
             waived = accepted.__ge__
             return Recovery(start, Options(), held=held, waived=waived, date_hint=site.today)
 
+        self.sequencer.commit()
         found = resume(self.path, make)
         machine, plan = found.machine, found.machine.plan
         self.transcript = found.transcript

@@ -162,7 +162,7 @@ def test_a_chain_gives_the_gateways_bytes_through_kills_a_full_disk_and_days(
         wait_for(lambda: len(get_next(gateway)) == 21, "the gateway")
         caught_up()
         faults = last.faults()
-        assert all("disk I/O error" in fault for fault in faults), faults
+        assert all("commit failed" in fault for fault in faults), faults
         wait_for(lambda: last.metric("rtrs_relay_upstream_state", state="live"), "the state")
         assert last.metric("rtrs_relay_lag_messages") == 0
         watcher = subscriber(last, "other")
