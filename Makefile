@@ -36,4 +36,4 @@ bench: install
 	$(BIN)/python -m tests.benchmarks
 
 docs: install
-	$(BIN)/python -m tests.codes_page
+	$(BIN)/python -m tests.docs.generate

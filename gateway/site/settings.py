@@ -1,4 +1,7 @@
-"""A site's settings: `gateway.toml`, then `--set`."""
+"""A site's settings: `gateway.toml`, then `--set`.
+
+The sentence under each setting is its row in the manual, which `make docs` writes.
+"""
 
 import difflib
 import ipaddress
@@ -37,124 +40,205 @@ SecondsOrOff = Annotated[float, Meta(ge=0, le=_YEAR_SECONDS)]
 
 class Listen(Struct, frozen=True):
     host: Annotated[str, Meta(pattern=r"^[!-~]+\Z")] = "127.0.0.1"  # "" would mean every address
-    allow: tuple[str, ...] = ()  # none allows all
+    """The address of all three ports; `::` is every IPv4 and IPv6 address."""
+    allow: tuple[str, ...] = ()
+    """The addresses and networks that may connect; an empty list allows all."""
 
 
 class Tls(Struct, frozen=True):
     certificate: str = "certs/server.pem"
+    """The server's certificate, followed by any intermediates."""
     key: str = "certs/server.key"
+    """The server's private key."""
     client_ca: str = ""
+    """If set, clients must show a certificate from an authority in this file."""
 
 
 class Feed(Struct, frozen=True):
     port: Port = 7001
+    """The feed's port."""
     heartbeat_seconds: Seconds = 60
+    """The silence before a heartbeat."""
     batch_size: Count = 500
+    """The most messages in a snapshot or a GetNext answer."""
     login_interval_seconds: SecondsOrOff = 30
+    """The wait after two logins in a row by one user from one address (`login_frequency`); 0 is
+    off."""
     connections_per_user: Count = 4
+    """A further login gets REQUEST FREQUENCY VIOLATION (`connections_per_user`)."""
     version: Annotated[str, Meta(pattern=r"^[0-9]{1,2}\.[0-9]{1,2}\Z")] = "1.10"
+    """The value of tag 25."""
 
 
 class Web(Struct, frozen=True):
     port: Port = 7443
+    """The port of the web API and the portal."""
     request_interval_seconds: SecondsOrOff = 5
+    """A user's sooner request to the same API route gets 429 (`request_frequency`); 0 is off."""
     open_metrics: bool = False
+    """Serves `/metrics` without a login."""
 
 
 class PortalSettings(Struct, frozen=True):
     idle_seconds: Seconds = 3600
+    """A session ends after this long unused."""
     session_seconds: Seconds = 16 * 3600  # a business day, from Open to Close
+    """A session ends after this long in all."""
     sessions_per_user: Count = 32
+    """A further login ends the least recently used session."""
     password_warning_days: Annotated[float, Meta(ge=0, le=36_500)] = 14
+    """Pages warn this long before a password expires."""
 
 
 class Queue(Struct, frozen=True):
     port: Port = 8883
+    """The report queue's port."""
     connections_per_user: Count = 256
+    """A further connection gets "Server unavailable" (`connections_per_user`)."""
 
 
 class Bridge(Struct, frozen=True):
     host: HostOrOff = ""
+    """The broker, which must speak MQTT 5 over TLS."""
     port: Annotated[int, Meta(ge=1, le=65535)] = 8884
+    """The broker's port."""
     accounts: tuple[Annotated[str, Meta(pattern=r"^[A-Z0-9]{1,8}\Z")], ...] = ()
+    """The accounts that report through the broker."""
     client_id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "rtrs-gateway"
+    """The prefix of each account's session, as in `rtrs-gateway-1563`."""
     user: str = "rtrs-gateway"
+    """The gateway's login at the broker."""
     password_file: str = ""
+    """The file whose first line is the password."""
     ca: str = ""
+    """The authorities to trust, in place of the system's."""
     certificate: str = ""
+    """A client certificate, if the broker asks for one."""
     key: str = ""
+    """That certificate's key."""
 
 
 class Mail(Struct, frozen=True):
     host: HostOrOff = ""
+    """The SMTP server."""
     port: Annotated[int, Meta(ge=1, le=65535)] = 587
+    """The SMTP server's port."""
     security: Literal["starttls", "tls"] = "starttls"
+    """`starttls`, or `tls` from the first byte."""
     sender: str = ""
+    """The `From` and envelope address, which is required."""
     user: str = ""
+    """The login, if the server needs one."""
     password_file: str = ""
+    """The file whose first line is the password."""
     ca: str = ""
+    """The authorities to trust, in place of the system's."""
     digest_seconds: SecondsOrOff = 60
+    """The time between a dealer's mails; 0 sends each at once."""
     timeout_seconds: Seconds = 60
+    """The longest wait for each answer."""
     retry_seconds: Seconds = 10
+    """The first wait after a failure, which doubles up to 64 times this."""
     give_up_hours: Annotated[float, Meta(gt=0, le=8784)] = 72
+    """A failing mail is given up after this many real hours."""
     outbox_notices: Count = 100_000
+    """A dealer's further notices are dropped while this many wait (`mail_outbox`)."""
     helo_name: Annotated[str, Meta(pattern=r"^([A-Za-z0-9-]{1,63}(\.[A-Za-z0-9-]{1,63})+)?\Z")] = ""
+    """The name in `EHLO`, in place of the host's full name or else the sender's domain."""
 
 
 class SiteSettings(Struct, frozen=True):
     active: bool = True
+    """If false, the site answers as inactive, runs no schedule and never takes over."""
     beta: bool = False
+    """Marks a test site, which accepts load tests and serves `/beta`."""
 
 
 class Cluster(Struct, frozen=True):
     servers: tuple[str, ...] = ()
-    name: Annotated[str, Meta(max_length=200)] = ""  # the folder's and the host's
+    """The `tls://` or `nats://` URL of every node; no others are discovered."""
+    name: Annotated[str, Meta(max_length=200)] = ""
+    """The site's name in logs and `handover --to`, in place of `FOLDER@HOST`."""
     stream: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z")] = "RTRS"
+    """Sites with the same stream are one cluster."""
     stream_bytes: Annotated[int, Meta(ge=2**20)] = 2**30
+    """A new stream is made to drop its oldest records past this size."""
     lease_seconds: Annotated[float, Meta(ge=1, le=600)] = 6
+    """The active site is replaced after this long without a write."""
     user: str = ""
+    """The NATS login."""
     password_file: str = ""
+    """The file that holds the password."""
     ca: str = ""
+    """The authorities to trust, in place of the system's."""
     certificate: str = ""
+    """A client certificate, if the nodes ask for one."""
     key: str = ""
+    """That certificate's key."""
 
 
 class Files(Struct, frozen=True):
     keep_days: Annotated[int, Meta(ge=1, le=36_500)] = 60
+    """Calendar days that a published file and its feed messages are kept."""
 
 
 class Relay(Struct, frozen=True):
     stale_seconds: Seconds = 10
+    """A relay that is behind for this long answers as inactive."""
 
 
 class Forward(Struct, frozen=True):
     stuck_seconds: Seconds = 60
+    """A report that waits this long to be forwarded counts as stuck."""
 
 
 class Accounts(Struct, frozen=True):
-    password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365  # 0 is for ever
+    password_days: Annotated[float, Meta(ge=0, le=36_500)] = 365
+    """Real days until a password expires; 0 is never."""
 
 
 class Calendar(Struct, frozen=True):
     closed: tuple[date, ...] = ()
+    """Dates to take from SIFMA's business days."""
     opened: tuple[date, ...] = ()
+    """Dates to add to SIFMA's business days."""
 
 
 class Limits(Struct, frozen=True):
+    # Closing the connection instead would make a stock client send the report for ever.
     payload_bytes: Count = 16 * 1024
+    """A larger report is acknowledged, discarded and rejected with F999 (`payload_size`)."""
     ctci_characters: Count = MAX_CHARACTERS
+    """A longer TRACE message is rejected with `INVALID FORMAT` (`payload_size`)."""
     packet_bytes: Count = 1024 * 1024
+    """A larger packet closes the queue connection (`packet_size`)."""
     replies_waiting: Count = 1_000_000
+    """An account's reports are not taken while this many replies are unread (`replies_waiting`)."""
     reports_waiting: Count = 2_000
+    """Queue sockets are not read while this many reports await a decision (`reports_waiting`, not
+    logged)."""
     block_depth: Count = 8
+    """A report with deeper blocks is rejected with F999 (`block_depth`)."""
     request_line_bytes: Count = 1024
+    """A longer feed request gets INVALID REQUEST, and its connection closes (`request_line`)."""
     http_head_bytes: Count = 16 * 1024
+    """A larger HTTP head gets 431 (`http_head`)."""
     form_bytes: Count = 10 * 1024 * 1024
+    """A larger portal upload gets 413, as does any other form over 64 KiB (`form_size`)."""
     upload_seconds: Seconds = 600
+    """A slower upload gets 408 (`request_time`), and an account's third at once gets 429
+    (`uploads`)."""
     login_seconds: Seconds = 10
+    """A connection that has not logged in or sent its request by then is closed (`login_time`,
+    `request_time`)."""
     pending_per_address: Count = 256
+    """With more connections to a port not yet logged in, the oldest is closed, or the newest if all
+    are under a second old (`pending_connections`)."""
     failed_logins_per_address: Count = 10
+    """After this many failures, of which one is forgiven every six seconds, an address gets five
+    attempts a second (`failed_logins`)."""
     stalled_seconds: Seconds = 120
+    """A peer that accepts no waiting bytes for about this long is cut off (`stalled`)."""
 
 
 class Settings(Struct, frozen=True):

@@ -2,11 +2,7 @@ import re
 
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES, CodeStatus
-from tests.codes_page import PAGE, render
-
-
-def test_the_page_is_what_the_tables_give():
-    assert PAGE.read_text() == render(), "run `make docs`"
+from tests.docs.codes_page import PAGE
 
 
 def test_every_rejection_in_the_core_has_a_cause_and_a_cure(pytestconfig):

@@ -1,11 +1,11 @@
-"""Writes docs/reporting/codes.md from the gateway's own tables: `make docs`."""
+"""docs/reporting/codes.md, from the gateway's own tables."""
 
 from pathlib import Path
 
 from gateway.core.rtrs.advice import ADVICE
 from gateway.core.rtrs.codes import CODES, CodeStatus, worst_first
 
-PAGE = Path(__file__).parents[1] / "docs/reporting/codes.md"
+PAGE = Path(__file__).parents[2] / "docs/reporting/codes.md"
 
 TEMPLATE = """\
 <!-- Written by `make docs` from gateway/core/rtrs/codes.py and advice.py. Edit those. -->
@@ -57,7 +57,3 @@ def render():
     return TEMPLATE.format(
         raised="\n".join(raised), retired=", ".join(retired), rejections="\n".join(rejections)
     )
-
-
-if __name__ == "__main__":
-    PAGE.write_text(render())
