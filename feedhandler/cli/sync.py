@@ -33,7 +33,9 @@ log = logging.getLogger("feedhandler")
 @store_argument
 @connection_options
 @date_option(
-    "--since", help="The first day to hold.  [default: the source's current day, for a new store]"
+    "--since",
+    help="The first day to hold. It can add earlier days to a store, but never skips any."
+    "  [default: the source's current day, for a new store]",
 )
 @click.option("--until-close", is_flag=True, help="Exit once all up to the day's Close is stored.")
 @transport_option

@@ -74,6 +74,9 @@ def tail(
 ) -> None:
     """Print the day's trades, once each and in order, and follow new ones.
 
+    SIDE is the dealer's: bought from a customer, sold to one, or dealer between two. The ACTION
+    update is the MSRB's own modification. TRADED shows a date for an earlier day's trade.
+
     The password comes from --password-file, RTRS_PASSWORD or a prompt.
 
     \b

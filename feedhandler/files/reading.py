@@ -1,4 +1,8 @@
-"""Reads a replay or comprehensive file as trades."""
+"""Reads a replay or comprehensive file as trades.
+
+Its kind is told from its content. It may have any line ending, byte-order marks and blank lines.
+Replay files from before 2018, whose numbers do not restart each day, are not read.
+"""
 
 import re
 import sqlite3

@@ -1,7 +1,11 @@
 """Decides which replay file to ask for and when, and what each answer means for the stream.
 
 Every calendar day is asked about, weekends too. Our calendar only decides how to read "no such
-file": as a wait on a business day, and as a closed day otherwise.
+file": as a wait on a business day, and as a closed day otherwise. If nothing answers, a weekend
+is passed at once and a holiday after three tries.
+
+The wait for a file starts at one retry interval, and doubles up to ten. A needed file that is too
+old (402) or outside the subscription (403) is a gap.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """Compares a day that came live with its replay file, for a caller that keeps no store.
 
 It only reads the stream, so no file, however wrong, can lose or repeat a trade. It works between
-a Close and the next Open, because by day each live trade would cut the download off.
+a Close and the next Open, because by day each live trade would cut the download off. The file
+is asked for every ten retry intervals. If no sound one has come by the Open, no event says so.
 """
 
 from collections.abc import Sequence

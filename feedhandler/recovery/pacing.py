@@ -14,7 +14,11 @@ MAX_REMEMBERED_ADDRESSES = 64
 
 
 class Pacing:
-    """Keeps logins `retry_seconds` apart ("Heartbeat System Messages"), across all addresses."""
+    """Keeps logins `retry_seconds` apart ("Heartbeat System Messages"), across all addresses.
+
+    So a reconnection is immediate only after a session that outlasted that interval. A frequency
+    violation doubles the wait, up to `MAX_PENALTY_SECONDS`.
+    """
 
     def __init__(self, retry_seconds: float) -> None:
         self._retry_seconds = retry_seconds

@@ -2,6 +2,9 @@
 
 The MSRB suspends those who hammer it. A healthy source sees one login and one request on each
 web route; a refused password is not tried again; and the start of a file is enough.
+
+Only a warning is given for what leaves the feed usable: one address of several that is down or on
+standby, a certificate near its expiry, a host in NO_PROXY, or no file for the last business day.
 """
 
 import ssl

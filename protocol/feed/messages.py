@@ -86,7 +86,10 @@ class Trade(Struct, frozen=True, kw_only=True, gc=False):
 
     @property
     def traded_at(self) -> datetime:
-        """The trade date and time, in US Eastern. Of an hour that repeats, it is the first."""
+        """The trade date and time, in US Eastern. Of an hour that repeats, it is the first.
+
+        The feed gives no offset. A time in the hour that March skips is taken as standard time.
+        """
         return datetime.combine(self.trade_date, self.trade_time, EASTERN)
 
     @property

@@ -1,7 +1,8 @@
 """A relay's files are its upstream's: each is fetched once, kept, and served as it came.
 
 Only the upstream knows its own date, and which days have a file, so its refusals are passed on too.
-The relay's own log stands in for a replay file that the upstream cannot supply.
+The relay's own log stands in for a replay file that the upstream cannot supply. Any other such
+file is answered with 500, as is one that is not the kind or date asked for, which is not kept.
 """
 
 import asyncio

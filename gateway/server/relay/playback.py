@@ -1,4 +1,8 @@
-"""The run mode of `relay --file`: plays a recorded day into a temporary store, as a live feed."""
+"""The run mode of `relay --file`: plays a recorded day into a temporary store, as a live feed.
+
+Heartbeats show the played time. Snapshots and the web API are still served after Close. A loop
+keeps `files.keep_days` of played days and their replay files, for clients that missed them.
+"""
 
 import asyncio
 import math

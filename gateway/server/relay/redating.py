@@ -1,4 +1,8 @@
-"""Rewrites a recorded day's lines as another day's. Nothing changes but the values named here."""
+"""Rewrites a recorded day's lines as another day's. Nothing changes but the values named here.
+
+A control number that starts with no date is unchanged on the first day played. After that it gets
+the played day and a count. Such counts run down from 99999999.
+"""
 
 import re
 from collections.abc import Callable, Iterable
