@@ -37,10 +37,10 @@ log = logging.getLogger("feedhandler")
     help="The first day to hold. It can add earlier days to a store, but never skips any."
     "  [default: the source's current day, for a new store]",
 )
-@click.option("--until-close", is_flag=True, help="Exit once all up to the day's Close is stored.")
+@click.option("--until-close", is_flag=True, help="Exit once the day is stored up to its Close.")
 @transport_option
 @click.option(
-    "--live-first", is_flag=True, help="Store today's trades now, and fill earlier days in behind."
+    "--live-first", is_flag=True, help="Store today's trades first, and earlier days afterwards."
 )
 @metrics_options("Serve Prometheus metrics and /readyz on this port.")
 def sync(
