@@ -55,7 +55,11 @@ def check_rtrs(
     user: str | None,
     form: Form | None = None,
 ) -> Checked:
-    """Decide the reports in order over a snapshot of a site's store, if there is one."""
+    """Decide the reports in order over a snapshot of a site's store, if there is one.
+
+    The site's simulated contra party answers, but no day is closed on the way to `at`. With no
+    store, every CUSIP and party is taken as known.
+    """
     unchecked: tuple[str, ...] = _ALWAYS_UNCHECKED
     below = Assumed() if store is None else StoredState(store)
     if isinstance(below, Assumed):

@@ -89,6 +89,7 @@ class Folder:
     def _is_ready(self, file: File, now: float) -> bool:
         if file.unread_since is None:
             return file.again_at is not None and now >= file.again_at
+        # One that keeps growing is read after twice the settling time.
         return now >= min(file.changed_at, file.unread_since + self.settle_seconds) + (
             self.settle_seconds
         )

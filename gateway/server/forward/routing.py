@@ -38,7 +38,11 @@ _XREF = re.compile(rb"^:20C::MAST//([ -~]*[!-~])", re.MULTILINE)
 
 
 def account_for(payload: bytes, spools: Mapping[str, SpoolReader]) -> str | None:
-    """Return the account that a reply is for, unless none fits or several do."""
+    """Return the account that a reply is for, unless none fits or several do.
+
+    That is the sender of the report that it quotes. If it quotes none, it is the account named as
+    its addressee, or else the one service bureau that has reported for that addressee.
+    """
     if reply := read_reply(payload):
         addressee, sender = reply.mpid, None
         if isinstance(reply, ctci.Reject):
