@@ -1,4 +1,4 @@
-# docs/operating/operations.md says what each alert means, and what to do. The thresholds are ours.
+# docs/operating/operations.md says what to do about each alert. The thresholds are ours.
 groups:
   - name: rtrs-site
     rules:

@@ -3,6 +3,7 @@ import pytest
 from gateway.site.settings import KEYS
 from tests.docs import tables
 from tests.docs.generate import filled, out_of_date
+from tests.docs.pages import pages
 
 
 def test_the_pages_are_as_generated():
@@ -13,6 +14,11 @@ def test_every_setting_has_one_sentence():
     for key in KEYS:
         row = tables.settings([key]).splitlines()[-1]
         assert row.endswith(". |") and row.count(". ") == 1, row
+
+
+def test_every_setting_is_in_a_table():
+    manual = "".join(page.read_text() for page in pages())
+    assert [key for key in KEYS if f"\n| `{key}` | " not in manual] == []
 
 
 def test_a_stale_table_is_replaced_and_the_prose_stays():
