@@ -12,32 +12,31 @@ TEMPLATE = """\
 
 # Reason codes
 
-[Reporting](reporting.md#codes-and-status) says what each first letter means for the trade. The
-texts are the MSRB's. The causes are this gateway's reading of them.
+Look up a code from a reply here, to find its cause and its cure.
+[Reporting](reporting.md#codes-and-status) says what each first letter means for the trade, and
+[the glossary](../glossary.md) explains the terms.
 
 ## From RTRS
 
-We could not confirm the four characters of a provisional code. The setting `rules.codes`
-replaces them.
+The texts in italics are the MSRB's, and the causes are our reading of them. We could not confirm
+the four characters of a provisional code, so the setting `rules.codes` can replace them.
 
-| Code | Text | Cause | Cure |
-|---|---|---|---|
 {raised}
 
 Retired, and never sent: {retired}.
-
-Version 3.0's revision history also names `Q35J` and `Q66E`. We lack their texts, and never
-send them.
 
 ## Rejections
 
 A report that never reaches RTRS's rules is rejected by `NSCCTRRS`, and nothing is applied. The
 reply's text names the fault.
 
-| Code | Cause | Cure |
-|---|---|---|
 {rejections}
 """
+
+
+def _advice(code):
+    _, cause, cure = ADVICE[code]
+    return f"{cause}. {cure}."
 
 
 def render():
@@ -47,13 +46,8 @@ def render():
             retired.append(f"`{code}`")
             continue
         label = " (provisional)" * (CODES[code].status is CodeStatus.PROVISIONAL)
-        _, cause, cure = ADVICE[code]
-        raised.append(f"| `{code}`{label} | {CODES[code].text} | {cause} | {cure} |")
-    rejections = [
-        f"| `{code}` | {advice.cause} | {advice.cure} |"
-        for code, advice in sorted(ADVICE.items())
-        if code not in CODES
-    ]
+        raised.append(f"- `{code}`{label}: *{CODES[code].text.rstrip('.')}.* {_advice(code)}")
+    rejections = [f"- `{code}`: {_advice(code)}" for code in sorted(ADVICE) if code not in CODES]
     return TEMPLATE.format(
         raised="\n".join(raised), retired=", ".join(retired), rejections="\n".join(rejections)
     )

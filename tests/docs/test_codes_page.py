@@ -14,7 +14,7 @@ def test_every_rejection_in_the_core_has_a_cause_and_a_cure(pytestconfig):
 
 
 def test_every_code_that_is_not_retired_is_listed_and_the_provisional_ones_are_marked():
-    listed = dict(re.findall(r"^\| `([XUQNS]\w{3})`(.*?) \|", PAGE.read_text(), re.MULTILINE))
+    listed = dict(re.findall(r"^- `([XUQNS]\w{3})`(.*?): ", PAGE.read_text(), re.MULTILINE))
     assert listed == {
         code: " (provisional)" * (row.status is CodeStatus.PROVISIONAL)
         for code, row in CODES.items()

@@ -1,6 +1,9 @@
 """The feed shows the difference between what was public and what now should be.
 
 No difference, no message: correcting a capacity, or a par that stays masked, publishes nothing.
+
+Ours, where the specifications are silent: a price is cut to three decimals and a coupon is rounded
+half up, a figure that does not fit its tag is left out, and an unmasked par is never masked again.
 """
 
 from collections.abc import Callable

@@ -134,7 +134,11 @@ class ValidationContext:
         return unauthorized_scope(self.account, self.terms.dealer)
 
     def _find_stored(self) -> Side | None:
-        """Find the side that a Modify or Cancel means: by a number, or else by X-REF."""
+        """Find the side that a Modify or Cancel means: by a number, or else by X-REF.
+
+        Ours: beside a number, an X-REF that names no trade is a Modify's new one, and a Cancel
+        ignores it.
+        """
         previous = reference(self.report.previous_xref)
         by_previous = self._if_own(self._by_xref(previous))
         by_current = self._if_own(self.xref_holder)

@@ -221,7 +221,7 @@ def _dk(writer: ReplyWriter, report: MT515, contra: Party) -> int:
         raise Rejection("E998", "No trade against the sender has this PROC and CUSIP", report)
     if side.rttm.stage is not Stage.UNMATCHED:
         raise Rejection("E030", "A matched trade cannot be DKed", report)
-    if report.dk_reason not in _DK_REASONS:
+    if report.dk_reason not in _DK_REASONS:  # CMU115 requires one, though its sample 1p has none
         raise Rejection("E999", "DKRS must give one of the DK reason codes", report)
     writer.answer(side, "IPRC/GSCC/PADK")
     writer.withdraw_request(side, "DKTD")

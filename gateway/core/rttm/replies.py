@@ -1,4 +1,8 @@
-"""Writes RTTM's MT509s and MT518s, and puts each on the right account's queue."""
+"""Writes RTTM's MT509s and MT518s, and puts each on the right account's queue.
+
+Where CMU115's samples disagree, we follow the one that has the field: /MSGRCOAC on CRQM and CMDA,
+/RGDP on every advice, and the contra party's X-REF on CMPM.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

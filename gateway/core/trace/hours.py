@@ -25,7 +25,11 @@ def report_deadline(executed: datetime, policy: Policy) -> datetime:
 
 
 def time_modifier(executed: datetime, reported: datetime, policy: Policy) -> str:
-    """Section 2.4, notes 1 and 3, which section 1.1 applies to as-of trades too."""
+    """Section 2.4, notes 1 and 3, which section 1.1 applies to as-of trades too.
+
+    Ours: .A goes by the time of execution, as section 1.1 says, and not by that of entry, as note 1
+    does. SLD is also appended to a trade that has an entry modifier, which note 3 does not cover.
+    """
     if MARKET_CLOSE_TIME < executed.time() <= SYSTEM_CLOSE_TIME:
         return ".A"
     return "SLD" if reported > report_deadline(executed, policy) else ""

@@ -128,6 +128,7 @@ _PRICES: Rules = (
     ("PRICE/YIELD REQUIRED", lambda c: c.yield_ is None and (not c.price or c.needs_yield)),
     ("PRICE REQUIRED", lambda c: not c.price and not c.when_issued),
     (
+        # Ours: an override is taken on a first submission, which section 2.4 advises against.
         "PRICE OUT OF RANGE",
         lambda c: not (c.text.override or c.text.special_price or c.price_is_reasonable()),
     ),

@@ -94,7 +94,10 @@ class ValidationContext:
         return abs(price - market) * 100 <= market * settings.price_move_percent
 
     def yield_agrees(self) -> bool:
-        """It does if the bond's terms give no yield to compare it with."""
+        """It does if the bond's terms give no yield to compare it with.
+
+        Ours: it may be figured to regular settlement or to the modifier's, in business days.
+        """
         if not self.price or self.yield_ is None:
             return True
         price, regular = self.price + self._commission(), self.settings.settlement_days

@@ -1,4 +1,8 @@
-"""Every request for a page comes through here: the session, the access table, CSRF, headers."""
+"""Every request for a page comes through here: the session, the access table, CSRF, headers.
+
+Every POST, the login too, needs a token that is bound to the cookie. Pages load nothing from
+another host, and have no inline script or style.
+"""
 
 import asyncio
 import hmac
