@@ -36,7 +36,8 @@ reply's text names the fault.
 
 def _advice(code):
     _, cause, cure = ADVICE[code]
-    return f"{cause}. {cure}."
+    stop = "" if cure.endswith(",") else "."  # after a decimal comma, it would pass for a point
+    return f"{cause}. {cure}{stop}"
 
 
 def render():
