@@ -7,7 +7,7 @@ from pathlib import Path
 from threading import Event, Thread
 from typing import Any, Literal
 
-from feedhandler.support import wal
+from feedhandler.support import disk, wal
 from feedhandler.support.checksum_file import ChecksumFile, Mark, update
 from feedhandler.support.damage import (
     Damaged,
@@ -40,6 +40,7 @@ class CheckedConnection(sqlite3.Connection):
         """Call this once the file has been migrated, and has its write-ahead log."""
         has_log = super().execute("PRAGMA journal_mode").fetchone() == ("wal",)
         if has_log and state_of(self).commits:  # an early format does not count them
+            _sync_log(path)
             self._path, self._page_bytes, self._stack = (
                 path.resolve(),
                 page_bytes_of(self),
@@ -154,3 +155,13 @@ class CheckedConnection(sqlite3.Connection):
             written.extend((page, checksum_of(page, content)))
             commits += commit
         return written, commits
+
+
+def _sync_log(path: Path) -> None:
+    """A killed writer's last commit may be in memory alone. Sync it before it is counted."""
+    log = wal.beside(path, "-wal")
+    try:
+        if log.exists() and log.stat().st_size:
+            disk.sync(log)
+    except OSError as error:
+        raise sqlite3.OperationalError(f"{log.name} cannot be synced: {error.strerror}") from None

@@ -136,7 +136,7 @@ class BatchLog:
         self.size = os.fstat(self._descriptor).st_size  # records go after all that is there
         has_marker = self.size and self.head.marker != _NO_MARKER
         self._marker = self.head.marker if has_marker else secrets.token_bytes(_MARKER_BYTES)
-        self._is_restarted = False
+        self._is_restarted = self._has_failed = False
         self._head_is_needed = bool(self.size)  # to find them, as their marker may not come first
 
     def append(self, records: Sequence[Record]) -> None:
@@ -154,6 +154,7 @@ class BatchLog:
             _write(self._descriptor, data, self.size)
             disk.sync_data(self._descriptor)
         except OSError:
+            self._has_failed = True
             with suppress(OSError):  # their senders are told that they were not stored
                 os.ftruncate(self._descriptor, self.size)
             raise
@@ -171,7 +172,10 @@ class BatchLog:
 
     def restart(self) -> None:
         """The store's own file now has every batch, on disk."""
-        if self.size > _KEPT_BYTES:
+        if self._has_failed:  # a refused record that is still there has a later one's number
+            os.ftruncate(self._descriptor, 0)
+            self._has_failed = False
+        elif self.size > _KEPT_BYTES:
             os.ftruncate(self._descriptor, _KEPT_BYTES)
         self.size, self._head_is_needed, self._is_restarted = 0, False, True
         self._marker = secrets.token_bytes(_MARKER_BYTES)

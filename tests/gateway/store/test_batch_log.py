@@ -8,12 +8,13 @@ from contextlib import closing
 
 import pytest
 
+from feedhandler.support import disk
 from gateway.base.errors import GatewayError
 from gateway.core.effects import LinePublished
 from gateway.core.state import Counter
 from gateway.engine.sequencer import NotStored, Sequencer, Submission
 from gateway.store import database
-from gateway.store.batch_log import HEAD, LOG, beside, read_head
+from gateway.store.batch_log import HEAD, LOG, BatchLog, Record, Tail, beside, read_head
 from tests.support.rig import contents, mt515
 
 BLOCK = 4096
@@ -172,6 +173,23 @@ def test_the_log_is_written_over_and_its_old_records_count_for_nothing(site, tmp
         sizes.add(beside(site.path, LOG).stat().st_size)
     assert len(sizes) == 1
     assert lines_of(site.killed(tmp_path / "killed")) == site.lines
+
+
+def test_a_refused_record_never_stands_in_for_the_one_that_took_its_number(rig, monkeypatch):
+    def fail(*_):
+        raise OSError
+
+    with closing(BatchLog(rig.path, 0)) as log:
+        log.append([Record(1, 0, bytes(100))])
+        head = beside(rig.path, HEAD).read_bytes()
+        with monkeypatch.context() as patch, pytest.raises(OSError):
+            patch.setattr(disk, "sync_data", fail)
+            patch.setattr(os, "ftruncate", fail)
+            log.append([Record(2, 0, b"refused")])
+        log.restart()
+        log.append([taken := Record(2, 0, b"taken")])
+        beside(rig.path, HEAD).write_bytes(head)  # as a power cut may leave it
+        assert list(Tail.read(rig.path).after(1)) == [taken]
 
 
 def test_a_report_that_fails_takes_no_earlier_batch_with_it(site, monkeypatch):
