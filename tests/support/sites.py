@@ -134,6 +134,7 @@ class GatewayProcess:
         self.process = None
         self.sockets = []  # of clients, to be closed with the gateway
         self._settings = [f"listen.host={host}", "feed.login_interval_seconds=0", *settings]
+        self.runner = []  # a command that runs the gateway, and takes its place
         self.verb = "serve"
         self.arguments = ["--clock", clock, "--speed", str(speed)] if clock else []
 
@@ -156,7 +157,7 @@ class GatewayProcess:
         self.log_file.touch()
         before = len(self.events("serving"))
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen(command, stderr=log, **popen_options)
+            self.process = subprocess.Popen([*self.runner, *command], stderr=log, **popen_options)
         try:
             wait_for(
                 lambda: len(self.events("serving")) > before or self.process.poll() is not None,
