@@ -23,9 +23,12 @@ log = structlog.get_logger()
 
 # A batch's first report waits for its last. And the ports can answer one batch during the next.
 _MAX_DECISIONS = 500
-_MAX_SECONDS = 0.02
-# Each commit writes every page that its batches touched, so many batches share one.
-_COMMIT_SECONDS = 0.1
+_MAX_SECONDS = 0.03
+# Many batches share a commit, since it writes every page that they touched. No batch is decided
+# meanwhile, so it is kept small for latency, unless the sequencer is behind and needs the time.
+_COMMIT_SECONDS = 0.05
+_COMMIT_SECONDS_WHEN_BEHIND = 0.3
+_CHECKPOINT_POLL_SECONDS = 0.005
 _TICK_RETRY_SECONDS = 1.0
 
 
@@ -90,7 +93,8 @@ class Sequencer:
         self._effects: list[Effect] = []
         self._row_by_row = False
         self._retry_at = 0.0
-        self._commit_at = 0.0
+        self._uncommitted_since = 0.0
+        self._is_behind = False
         self.tick_failure: str | None = None
         self.journal: Journal | None = None
 
@@ -100,8 +104,13 @@ class Sequencer:
         return self._store.committed
 
     def seconds_to_commit(self) -> float | None:
-        """Say how soon `run` must be called again, if there are batches to commit."""
-        return max(self._commit_at - self._seconds(), 0) if self._store.uncommitted else None
+        """Say how soon `run` must be called again, if the store has work to finish."""
+        if (has_checkpointed := self._store.has_checkpointed) is not None:
+            return 0 if has_checkpointed else _CHECKPOINT_POLL_SECONDS
+        if not self._store.uncommitted:
+            return None
+        seconds = _COMMIT_SECONDS_WHEN_BEHIND if self._is_behind else _COMMIT_SECONDS
+        return max(self._uncommitted_since + seconds - self._seconds(), 0)
 
     def run(self, inbox: deque[Submission], now: int | None) -> Result:
         """Take a batch from the front of `inbox`, with the ticks that fall due before each input.
@@ -134,6 +143,7 @@ class Sequencer:
             result.submissions += [inbox.popleft() for _ in range(len(inbox))]
             for submission in result.submissions:
                 submission.fail(loss)
+        self._is_behind = result.more_is_due
         return result
 
     def checkpoint(self) -> Checkpoint:
@@ -159,7 +169,7 @@ class Sequencer:
             self._store.commit()
             self._store.write_back_if_due()
         if not self._store.uncommitted:
-            self._commit_at = self._seconds() + _COMMIT_SECONDS
+            self._uncommitted_since = self._seconds()
 
     def _run_batch(
         self, inbox: deque[Submission], now: int | None, result: Result, *, row_by_row: bool

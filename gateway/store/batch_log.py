@@ -116,6 +116,7 @@ class BatchLog:
 
     def __init__(self, store_file: Path, wait_seconds: float) -> None:
         """Raises `TimeoutError` if another writer stays for that long."""
+        self.store_file = store_file
         paths = [beside(store_file, suffix) for suffix in (HEAD, LOG)]
         if missing := [path for path in paths if not path.exists()]:
             owner = store_file.stat()

@@ -76,13 +76,39 @@ def test_a_start_applies_what_sqlite_had_not_committed(site, tmp_path):
     assert contents(killed)["sides"] == contents(site.path)["sides"]
 
 
-def test_batches_are_committed_together_after_a_tenth_of_a_second(site):
-    site.rig.seconds += 0.099
+def test_batches_are_committed_together_after_50_ms(site):
+    site.rig.seconds += 0.049
     site.submit()
     assert len(lines_of(site.path, database.open_as_committed)) == 11
     site.rig.seconds += 0.002
     site.submit(0)
     assert lines_of(site.path, database.open_as_committed) == site.lines
+
+
+def test_a_sequencer_that_is_behind_commits_less_often_but_still_commits(site):
+    def committed_after(seconds):
+        site.rig.seconds += seconds
+        assert site.submit(501).more_is_due
+        return read_head(site.path).committed
+
+    first = committed_after(0)
+    assert committed_after(0.29) == first < committed_after(0.02)
+
+
+def test_a_checkpoint_runs_beside_the_batches_and_then_both_logs_start_again(site):
+    def starts():
+        return [beside(site.path, one).read_bytes()[:32] for one in (LOG, "wal")]
+
+    before = starts()
+    while site.store.has_checkpointed is None:
+        site.submit()
+        site.sequencer.commit()
+    assert starts() == before
+    while site.store.has_checkpointed is not None:
+        site.submit()
+    assert all(new != old for new, old in zip(starts(), before, strict=True))
+    site.sequencer.commit()
+    assert lines_of(site.path) == site.lines
 
 
 def test_after_a_clean_stop_the_stores_own_file_is_whole(site, tmp_path):

@@ -2,7 +2,7 @@
 
 import sqlite3
 from contextlib import ExitStack, closing
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
@@ -63,6 +63,26 @@ def new_site():
 
 def _instant(day, time):
     return instant(f"{day}T{time}")
+
+
+class Checkpointer:
+    """The writer's thread, whose work is done all at once, some turns after it starts."""
+
+    def __init__(self, random, target, args):
+        self._turns, self._work = random.randrange(8), [partial(target, *args)]
+
+    def start(self):
+        pass
+
+    def is_alive(self):
+        self._turns -= 1
+        if self._turns < 0:
+            self.join()
+        return bool(self._work)
+
+    def join(self):
+        while self._work:
+            self._work.pop()()
 
 
 class World:
@@ -259,6 +279,7 @@ def simulate(seed, *faults):
             (batch_log, "secrets", secrets),
             (writer, "secrets", secrets),
             (writer, "_COMMITS_A_CHECKPOINT", random.choice((1, 2, 3, 8))),
+            (writer, "Thread", partial(Checkpointer, random)),
             (database, "_WAIT_SECONDS", 0),
             (fan_out, "thread_time", float),
             (checked_connection, "Thread", lambda **_: SimpleNamespace(start=lambda: None)),
