@@ -3,6 +3,7 @@
 import errno
 import os
 import sqlite3
+import stat
 from pathlib import Path
 
 import pytest
@@ -67,7 +68,8 @@ def test_all_of_a_new_site_is_on_disk(tmp_path, synced):
 
 def test_a_disk_may_lack_a_sync_for_folders_but_not_fail_one(tmp_path, monkeypatch):
     def failing(descriptor):
-        raise OSError(code, os.strerror(code))
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(os, "fsync", failing)
     code = errno.EIO
