@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Without its cache, each run of the tests would compile them all again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo quick test lint bench docs
+.PHONY: install demo quick test tutorials lint bench docs
 
 install: .venv/installed
 
@@ -24,6 +24,10 @@ quick: install
 # More workers than a small machine has cores, since many tests wait for a server.
 test: install
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+
+# Follows docs/tutorials with another environment's programs, and installs there what the pages do.
+tutorials: install
+	TUTORIALS_BIN=$(or $(TUTORIALS_BIN),$(BIN)) $(BIN)/python -m pytest tests/tutorials
 
 lint: install
 	$(BIN)/ruff check .
