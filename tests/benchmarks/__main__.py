@@ -23,6 +23,7 @@ from tests.benchmarks.forward import forward
 from tests.benchmarks.generate import generate
 from tests.benchmarks.growth import growth
 from tests.benchmarks.latency import latency
+from tests.benchmarks.load_latency import load_latency
 from tests.benchmarks.parsing import parsing
 from tests.benchmarks.portal import portal, trace_portal
 from tests.benchmarks.publish import publish
@@ -44,6 +45,7 @@ BENCHMARKS = {
         broker_fan_out,
         feed_only,
         latency,
+        load_latency,
         endurance,
         crowd,
         memory,
