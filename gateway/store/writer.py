@@ -22,9 +22,9 @@ from gateway.store.batch_log import BatchLog, Record
 from gateway.store.caches import Recent
 from gateway.store.state import BATCH, STAMP, depths_in
 
-# A checkpoint starts after either of these. The rarer it is, the more often a page is copied once
-# for many commits. Each ends with a pause of a few milliseconds.
-_COMMITS_A_CHECKPOINT = 32
+# A checkpoint starts after either of these. While a large one is synced, an append waits for the
+# disk too. A sequencer that is behind commits less often, and so copies each page less often.
+_COMMITS_A_CHECKPOINT = 8
 _LOGGED_BYTES_A_CHECKPOINT = 12 * 1024 * 1024
 
 _encode_batch = msgspec.msgpack.Encoder().encode
