@@ -138,7 +138,7 @@ class ClientReader(Subscribers):
             self._has_exited = True
             self._read()
             after = max(ticks() - self._start, 0) / TICKS_A_SECOND
-            said = f"{CLIENT} {_ending(status)} {after:.1f} s into the run"
+            said = f"{CLIENT} {_ending(status)}, {after:.1f} s into the run"
             self._tape.stats.faults.add("client exited", said)
 
     def end(self, end: End) -> None:

@@ -47,7 +47,7 @@ def find_limits(
         cpu = max(one.cpu_share for one in processes if one.name == FEED_SERVER)
         if cpu > downstream_verdict.BUSY:
             limits["gateway"] = f"The feed server used {cpu:.0%} of a core, and can use only one."
-        elif shortfall and not limits:
+        elif shortfall and not (limits or is_downstream):
             limits["gateway"] = "The feed fell behind, so the latency is mostly time in a queue."
     elif plan.dealers and plan.rate is None:
         if not totals["held"] and totals["sent"] > WINDOW * plan.dealers:

@@ -197,6 +197,11 @@ def test_a_feed_that_falls_behind_is_named_as_the_limit():
     assert result.limited_by == ["gateway"]
 
 
+def test_a_prompt_feed_is_not_blamed_for_what_falls_short_downstream():
+    result = judged(PLAN, 3, 6, latencies={"hop_0": [TICKS_A_SECOND // 1000]})
+    assert result.shortfall and result.limited_by == []
+
+
 def test_flat_out_the_rate_is_that_of_delivery_however_short_the_run():
     assert judged(replace(PLAN, rate=None), 0.001, 0.2).reports_a_second == 15_000
 
