@@ -214,12 +214,14 @@ def _expected(connection: sqlite3.Connection, path: Path) -> _Expected | None:
     if not mark:
         return None
     recorded = mark.position.frames if salt == mark.position.salt else 0
+    # In a new log the count must be exact, and a torn commit's frames are there too.
+    sound = math.inf if salt == mark.position.salt else wal.index_of(path)[0].frames
     logged: dict[int, int] = {}
     for count, frame in enumerate(wal.frames(path, page_bytes, wal.Position(salt or b"")), 1):
         logged[frame.page] = (
             checksum_of(frame.page, frame.content) if count <= recorded else UNKNOWN
         )
-        commits += frame.commits and count > recorded
+        commits += frame.commits and recorded < count <= sound
     if wal.salt_of(path) != salt:  # it started again, which it cannot do twice in a snapshot
         return _expected(connection, path)
     if state != mark.state and not explains(mark, state, salt, commits):

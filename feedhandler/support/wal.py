@@ -104,7 +104,7 @@ def drops_commits(path: Path) -> bool:
     It takes any bad frame for a torn write. But a commit was synced if another was begun after
     it, or if the -shm file, which the first connection clears, counts it.
     """
-    claimed, checkpointed = before = _left_index(path)
+    claimed, checkpointed = before = index_of(path)
     try:
         sound, is_followed = _sound_frames(beside(path, "-wal"))
     except FileNotFoundError:
@@ -113,10 +113,11 @@ def drops_commits(path: Path) -> bool:
         is_short = claimed.frames > checkpointed
     else:
         is_short = is_followed or (sound.salt == claimed.salt and sound.frames < claimed.frames)
-    return is_short and _left_index(path) == before  # or else a writer is at work
+    return is_short and index_of(path) == before  # or else a writer is at work
 
 
-def _left_index(path: Path) -> tuple[Position, int]:
+def index_of(path: Path) -> tuple[Position, int]:
+    """What `committed` says of a database's -shm file, if it has one."""
     with suppress(FileNotFoundError), reading(beside(path, "-shm")) as index:
         return committed(index)
     return Position(), 0

@@ -241,3 +241,19 @@ def test_nothing_is_stored_while_a_commit_fails_and_nothing_is_lost(site):
     assert site.submit().batch.number == read_head(site.path).committed + 1
     site.sequencer.commit()
     assert lines_of(site.path) == site.lines and len(site.lines) == 22
+
+
+def test_a_torn_commit_is_not_taken_for_one_whose_checksums_a_power_cut_lost(rig, tmp_path):
+    rig.close()
+    (cut := tmp_path / "cut").mkdir()
+    with closing(database.open_for_writing(rig.path)) as connection:
+        connection.execute("INSERT INTO counters VALUES ('first', 1)")
+        shutil.copy(beside(rig.path, "checksums"), cut)  # its later records are not synced
+        connection.execute("INSERT INTO feed_log VALUES (99, x'00')")
+        connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        connection.execute("INSERT INTO counters VALUES ('torn', 1)")
+        for path in (rig.path, beside(rig.path, "wal")):
+            shutil.copy(path, cut)
+    overwrite(beside(cut / rig.path.name, "wal"), 1000, b"torn")
+    database.open_store(cut / rig.path.name).close()
+    assert lines_of(cut / rig.path.name) == [*rig.lines, b"\0"]
