@@ -14,7 +14,8 @@ TEMPLATE = """\
 
 Look up a code from a reply here, to find its cause and its cure.
 [Reporting](reporting.md#codes-and-status) says what each first letter means for the trade, and
-[the glossary](../glossary.md) explains the terms.
+[the glossary](../glossary.md) explains the terms. In an indicator such as `Mc2c`, `c` stands for
+any digit.
 
 ## From RTRS
 
@@ -37,7 +38,7 @@ reply's text names the fault.
 def _advice(code):
     _, cause, cure = ADVICE[code]
     stop = "" if cure.endswith(",") else "."  # after a decimal comma, it would pass for a point
-    return f"{cause}. {cure}{stop}"
+    return f"{cause}. Cure: {cure}{stop}"
 
 
 def render():
