@@ -21,6 +21,6 @@ def verify(path: Path) -> None:
         if not store.check():
             raise click.ClickException(
                 f"{path} has no checksums of its present state, so it was not checked: sync, "
-                "rebuild and upgrade make them."
+                "rebuild and upgrade make them, unless it has a table of your own."
             )
     click.echo(f"{path} is sound.")

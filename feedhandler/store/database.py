@@ -8,10 +8,10 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-from feedhandler.store.schema import APPLICATION_ID, CUSIP_INDEX, MIGRATIONS
-from feedhandler.support import damage
+from feedhandler.store.schema import APPLICATION_ID, CUSIP_INDEX, MIGRATIONS, TABLES
+from feedhandler.support import damage, wal
 from feedhandler.support.checked_connection import CheckedConnection
-from feedhandler.support.checksum_file import ENDING, ChecksumFile
+from feedhandler.support.checksum_file import ENDING
 from feedhandler.support.errors import FeedHandlerError
 from feedhandler.support.sqlite_library import (
     connect,
@@ -130,7 +130,8 @@ def open_for_writing(
     _lock(path, stack)
     version = _format(path, database)
     if not is_old and not version:  # they are those of a store that was deleted
-        ChecksumFile(path).path.unlink(missing_ok=True)
+        for ending in (ENDING, damage.FINDING):
+            wal.beside(path, ending).unlink(missing_ok=True)
     if not make_durable(database):
         raise StoreError(f"The disk of {path} cannot share a store safely: use a local disk.")
     stack.enter_context(_keeping_log_files(path, database))
@@ -139,7 +140,7 @@ def open_for_writing(
         _report_progress(database, on_upgrade)
     with sorting(database):
         migrate(database, APPLICATION_ID, [";".join(statements) for statements in MIGRATIONS])
-        database.keep_checksums(path)
+        database.keep_checksums(path, TABLES)
         database.execute(CUSIP_INDEX)  # a bulk load may have been stopped without it
     database.set_progress_handler(None, 0)
     return database

@@ -26,6 +26,7 @@ from feedhandler.store import archive as layout
 from feedhandler.store.archive import Archive, ArchiveError
 from feedhandler.store.database import explained
 from feedhandler.store.reader import PRUNED, PRUNED_DAY, Pruning, StoreReader
+from feedhandler.store.schema import TABLES
 from feedhandler.support.checked_connection import CheckedConnection
 from feedhandler.support.sqlite_library import as_json, connect, make_durable
 
@@ -90,7 +91,7 @@ def prune(
         ):
             assert isinstance(database, CheckedConnection)
             make_durable(database)
-            database.keep_checksums(store.path)
+            database.keep_checksums(store.path, TABLES)
             return _Run(store, database, archive, progress, on_unfit).run(before, days)
     except OSError as error:
         raise ArchiveError(

@@ -4,6 +4,7 @@ A trade is stored as one JSON array, and the views take it apart. Binding 27 col
 message would cost more than everything else that a load does.
 """
 
+import re
 from zlib import crc32
 
 import msgspec
@@ -188,3 +189,4 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             FROM lines WHERE control_number IS NOT NULL AND superseded = 0""",
     ),
 )
+TABLES = frozenset(re.findall(r"CREATE TABLE (\w+)", ";".join(map(";".join, MIGRATIONS))))

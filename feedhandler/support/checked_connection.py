@@ -2,6 +2,7 @@
 
 import sqlite3
 from array import array
+from collections.abc import Set as AbstractSet
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from threading import Event, Thread
@@ -11,6 +12,7 @@ from feedhandler.support import disk, wal
 from feedhandler.support.checksum_file import ChecksumFile, Mark, update
 from feedhandler.support.damage import (
     Damaged,
+    SystemFault,
     checksum_of,
     checksums_in,
     explains,
@@ -33,11 +35,17 @@ class CheckedConnection(sqlite3.Connection):
     """
 
     _file: ChecksumFile | None = None
+    _checker: Thread | None = None
     _data_version: object = None
     _changes: tuple[int, int] | None = None  # when the transaction began
 
-    def keep_checksums(self, path: Path) -> None:
-        """Call this once the file has been migrated, and has its write-ahead log."""
+    def keep_checksums(self, path: Path, own_tables: AbstractSet[str] | None = None) -> None:
+        """Call this once the file has been migrated, and has its write-ahead log.
+
+        With `own_tables`, none are kept while the file has any other table. Its owner may write
+        that when we are not looking, which could not be told from damage.
+        """
+        self._own_tables = own_tables
         has_log = super().execute("PRAGMA journal_mode").fetchone() == ("wal",)
         if has_log and state_of(self).commits:  # an early format does not count them
             _sync_log(path)
@@ -49,8 +57,11 @@ class CheckedConnection(sqlite3.Connection):
             self._index = self._stack.enter_context(wal.reading(wal.beside(path, "-shm")))
             self._file = ChecksumFile(self._path)
             self._record_between_transactions(mends=True)
-            self._stack.callback((closed := Event()).set)
-            Thread(target=keep_checking, args=(self._path, closed), daemon=True).start()
+            self._closed = Event()
+            self._checker = Thread(
+                target=keep_checking, args=(self._path, self._closed), daemon=True
+            )
+            self._checker.start()
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
         if self.in_transaction:
@@ -92,6 +103,9 @@ class CheckedConnection(sqlite3.Connection):
 
     def close(self) -> None:
         """Leave the database whole without its log, unless a reader or a full disk prevents it."""
+        if self._checker:  # whose connection would keep the log
+            self._closed.set()
+            self._checker.join()
         if self._file:
             with self._stack, suppress(sqlite3.Error):
                 self.rollback()
@@ -129,6 +143,9 @@ class CheckedConnection(sqlite3.Connection):
         end, _ = wal.committed(self._index)
         now = Mark(state_of(self), end if end.frames else wal.Position())
         with suppress(OSError):
+            if self._has_other_tables():
+                self._file.path.unlink(missing_ok=True)
+                return
             if mends and not self._file.load()[2]:
                 self._file.compact()
             if (last := self._file.last()) == now:
@@ -149,6 +166,12 @@ class CheckedConnection(sqlite3.Connection):
             update(checksums, now.state.pages, written)
             self._file.replace(checksums, now)
 
+    def _has_other_tables(self) -> bool:
+        if self._own_tables is None:
+            return False
+        query = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB 'sqlite_*'"
+        return not {name for (name,) in super().execute(query)} <= self._own_tables
+
     def _written(self, start: wal.Position, end: wal.Position) -> "tuple[array[int], int]":
         written, commits = array("I"), 0
         for page, commit, content in wal.frames(self._path, self._page_bytes, start, end.frames):
@@ -164,4 +187,4 @@ def _sync_log(path: Path) -> None:
         if log.exists() and log.stat().st_size:
             disk.sync(log)
     except OSError as error:
-        raise sqlite3.OperationalError(f"{log.name} cannot be synced: {error.strerror}") from None
+        raise SystemFault(f"{log.name} cannot be synced: {error.strerror}") from None

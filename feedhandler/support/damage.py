@@ -11,6 +11,7 @@ its log explains, or that another program has given an index, has outdated check
 judged by those, and the next writer makes them anew.
 """
 
+import errno
 import math
 import sqlite3
 from array import array
@@ -38,11 +39,19 @@ SMALL_BYTES = 64 * 2**20
 _BETWEEN_PASSES_SECONDS = 20
 _PAGES_AT_ONCE = 256
 _BUSY_SECONDS = 30
+_TRIES = 5
+_BAD_BLOCK = ("EIO", "EBADMSG", "EUCLEAN")
 _PRAGMAS = ("page_count", "schema_version", "user_version", "application_id")
 
 
 class Damaged(sqlite3.DatabaseError):
     sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+class SystemFault(sqlite3.OperationalError):
+    """It says nothing of the file: the process may have run out of descriptors, for one."""
+
+    sqlite_errorcode = sqlite3.SQLITE_IOERR
 
 
 def is_damage(error: BaseException) -> bool:
@@ -52,7 +61,7 @@ def is_damage(error: BaseException) -> bool:
 
 def check_before_opening(path: Path) -> None:
     """For a file that has no checksums yet, as those of release 0.1.0."""
-    with suppress(PermissionError):  # SQLite will say so
+    with _readable():
         if not ChecksumFile(path).last() and wal.drops_commits(path):
             raise Damaged(f"commits are lost from {path.name}-wal")
 
@@ -80,15 +89,19 @@ def check(
     *,
     may_be_behind: bool = False,
 ) -> bool:
-    """Raise `Damaged`, or return whether the pages were compared with their checksums."""
+    """Raise `Damaged`, or return whether the pages were compared with their checksums.
+
+    Call it outside a transaction, since an old snapshot would seem to have lost commits.
+    """
     with _readable():
         if not may_be_behind:
             _check_commits(connection, path)
         if path.stat().st_size <= most_bytes or (most_bytes and finding_in(path)):
-            with _snapshot(connection):
-                if expected := _expected(connection, path):
-                    _refuse(path, _differing(path, expected, range(len(expected.checksums))))
-                    return True
+            for _ in range(_TRIES):  # a busy writer's checksums may get ahead of a snapshot
+                with _snapshot(connection):
+                    if expected := _expected(connection, path):
+                        _refuse(path, _differing(path, expected, range(len(expected.checksums))))
+                        return True
     return False
 
 
@@ -137,15 +150,14 @@ def _readable() -> Iterator[None]:
     except (PermissionError, FileNotFoundError):
         pass  # a reader may have been given the database alone
     except (OSError, UnicodeError) as error:  # SQLite's own message may quote the damage
+        if isinstance(error, OSError) and errno.errorcode.get(error.errno or 0) not in _BAD_BLOCK:
+            raise SystemFault(error.strerror) from None
         raise Damaged(f"it cannot be read: {error}") from None
 
 
 @contextmanager
 def _snapshot(connection: sqlite3.Connection) -> Iterator[None]:
     """While it lasts, no checkpoint changes a page that is not in the log."""
-    if connection.in_transaction:
-        yield
-        return
     connection.execute("BEGIN")
     try:
         yield

@@ -38,7 +38,8 @@ def verify(site: Site) -> None:
       rtrs-gateway verify site
     """
     count, cure = 0, ""
-    for count, finding in enumerate(verify_site(site), 1):
+    warnings: list[str] = []
+    for count, finding in enumerate(verify_site(site, warnings.append), 1):
         if finding.startswith("archive file"):
             cure = "put back a good copy of each archive file, but elsewhere "
         if count <= _MOST_FINDINGS:
@@ -49,6 +50,8 @@ def verify(site: Site) -> None:
             f"{site.folder} has {count:,} {'fault' if count == 1 else 'faults'}{shown}: {cure}"
             "delete a faulty file, which is built again, and for any other fault restore a backup."
         )
+    for warning in warnings:
+        click.echo(warning, err=True)
     click.echo(f"{site.folder} is sound.")
 
 

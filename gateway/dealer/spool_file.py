@@ -350,7 +350,7 @@ def read_spool(folder: Path) -> Iterator[sqlite3.Connection]:
             connection = opened = stack.enter_context(
                 closing(connect(path, "ro", timeout=_BUSY_SECONDS))
             )
-            damage.check(connection, path, damage.CHECKED_AT_START_BYTES)
+            damage.check(connection, path, damage.SMALL_BYTES)
             if _format(connection, folder) < len(MIGRATIONS):
                 opened.backup(connection := stack.enter_context(closing(scratch_database())))
                 migrate(connection, _APPLICATION_ID, MIGRATIONS)

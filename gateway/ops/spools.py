@@ -65,6 +65,7 @@ def check_spools(site: Site) -> Iterator[str]:
             with closing(SpoolReader(path)) as spool:
                 spool.connection.execute("BEGIN")
                 yield from (f"spool {account}: {finding}" for finding in spool.findings())
+                spool.connection.rollback()
                 damage.check(spool.connection, path)
         except sqlite3.DatabaseError as error:
             yield f"spool {account}: {error}"

@@ -1,7 +1,7 @@
 """Checks a site from one snapshot of its store, whether or not its gateway is running."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -18,13 +18,17 @@ from gateway.store.journal import archive_files
 from protocol.feed import FeedError
 
 
-def verify_site(site: Site) -> Iterator[str]:
+def verify_site(site: Site, warn: Callable[[str], None] = lambda _: None) -> Iterator[str]:
     """Yield each finding."""
     # Listed first: a file is built after its commit, so the snapshot knows of all of these.
     paths = sorted(path for path in site.files.glob("[!.]*") if not path.is_dir())
     with closing(database.open_for_reading(site.store_file, checked_bytes=0)) as store:
         try:
-            database.check_pages(store, site.store_file)
+            if not database.check_pages(store, site.store_file):
+                warn(
+                    "The store has no checksums of its present state, so an altered page may have "
+                    "passed: `serve` makes them."
+                )
         except sqlite3.DatabaseError as error:
             yield f"store: {error}"
         store.execute("BEGIN")

@@ -125,9 +125,9 @@ def open_as_committed(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def check_pages(connection: sqlite3.Connection, path: Path, most_bytes: float = math.inf) -> None:
-    """Raise `sqlite3.DatabaseError` if a page is not as it was written, or commits are lost."""
-    damage.check(connection, path, most_bytes, may_be_behind=_has_batch_log(path))
+def check_pages(connection: sqlite3.Connection, path: Path, most_bytes: float = math.inf) -> bool:
+    """Raise `sqlite3.DatabaseError` at damage, or return whether the pages were compared."""
+    return damage.check(connection, path, most_bytes, may_be_behind=_has_batch_log(path))
 
 
 def _has_batch_log(path: Path) -> bool:

@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import sqlite3
@@ -13,14 +14,20 @@ from feedhandler.store.reader import StoreReader
 from feedhandler.store.writer import FeedStore
 from feedhandler.support import damage
 from feedhandler.support.checked_connection import CheckedConnection
+from feedhandler.support.checksum_file import ChecksumFile
 from feedhandler.support.sqlite_library import connect
 from gateway.base.errors import GatewayError
+from gateway.dealer.admission import admit
+from gateway.dealer.spool_file import open_spool
+from gateway.dealer.spool_reader import SpoolReader
+from gateway.ops.spools import check_spools
 from gateway.site.folder import Site
 from gateway.store import database
 from tests.damage import stores
 from tests.damage.sweep import BLOCK, REFUSED, SAME, Fault, Sweep, copy
 from tests.feedhandler.store.samples import MONDAY, line
 from tests.gateway.dealer.desk.desks import Desk
+from tests.gateway.dealer.samples import report
 from tests.support.sites import wait_for
 
 SAMPLE = 12
@@ -109,6 +116,77 @@ def test_what_other_programs_do_is_no_damage(feed, ending, script):
         with store.transaction():
             store.add(MONDAY, 200, line(200, 200))
     assert stores.verify_feed_store(folder)
+
+
+def test_a_feed_store_with_a_table_of_its_users_is_not_judged_by_checksums(feed):
+    folder = feed.fresh("stopped")
+    by_hand(folder / "trades.db", "CREATE TABLE notes (note)")
+    held = stores.add_a_line(folder)
+    by_hand(folder / "trades.db", "INSERT INTO notes VALUES ('cheap')")
+    assert stores.query(folder) == held
+    with pytest.raises(stores.Refused, match="a table of your own"):
+        stores.verify_feed_store(folder)
+    with FeedStore(folder / "trades.db") as store:
+        by_hand(store.path, "DROP TABLE notes")
+    assert stores.verify_feed_store(folder)
+
+
+def test_a_new_feed_store_does_not_inherit_the_damage_of_a_deleted_one(feed):
+    path = feed.fresh("stopped") / "trades.db"
+    damage.leave_finding(path, damage.Damaged("page 9 fails its checksum"))
+    path.unlink()
+    with FeedStore(path) as store:
+        assert store.check()
+
+
+@pytest.mark.parametrize(
+    ("code", "said"), [(errno.EMFILE, "Cannot use the store"), (errno.EIO, "is damaged")]
+)
+def test_only_a_bad_block_makes_a_failed_read_damage(feed, monkeypatch, code, said):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    path = feed.fresh("stopped") / "trades.db"
+    monkeypatch.setattr(ChecksumFile, "load", fail)
+    with pytest.raises(StoreError, match=said):
+        StoreReader(path)
+    with pytest.raises(sqlite3.Error) as caught:
+        damage.check_slowly(path, lambda _: False)
+    assert damage.is_damage(caught.value) == (code == errno.EIO)
+
+
+def test_a_store_is_verified_although_its_writer_compacts_the_checksums(feed, monkeypatch):
+    load = ChecksumFile.load
+
+    def overtaken(self, commits):
+        monkeypatch.undo()
+        with store.transaction():
+            store.add(MONDAY, 200, line(200, 200))
+        self.compact()
+        return load(self, commits)
+
+    with FeedStore(feed.fresh("stopped") / "trades.db") as store, StoreReader(store.path) as reader:
+        monkeypatch.setattr(ChecksumFile, "load", overtaken)
+        assert reader.check()
+
+
+def test_a_forwarding_site_may_commit_while_its_spool_is_verified(tmp_path, monkeypatch):
+    site, findings = Site(tmp_path), SpoolReader.findings
+
+    def overtaken(self):
+        yield from findings(self)
+        admit(spool, [report(xref="LATER")], False, print)
+
+    monkeypatch.setattr(SpoolReader, "findings", overtaken)
+    with open_spool(site.spools / "1563", stores.OWNER) as spool:
+        assert site.spool_files() and list(check_spools(site)) == []
+
+
+def test_verify_says_when_a_sites_pages_were_not_compared(sweeps):
+    site = Site(sweeps["site"].fresh("stopped"))
+    assert "no checksums" not in stores.command(stores.gateway_main, "verify", site.folder)
+    by_hand(site.store_file, "VACUUM")
+    assert "no checksums" in stores.command(stores.gateway_main, "verify", site.folder)
 
 
 def test_a_stopped_store_can_be_copied_alone_and_put_back(feed, tmp_path):

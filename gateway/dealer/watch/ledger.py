@@ -147,7 +147,7 @@ def read_aside(spool_folder: Path) -> list[bytes]:
     with _explained(path):
         damage.check_before_opening(path)
         with closing(connect(path, "ro")) as connection:
-            damage.check(connection, path)
+            damage.check(connection, path, damage.SMALL_BYTES)
             query = "SELECT item FROM aside ORDER BY position"
             rows = connection.execute(query) if format_of(connection, _APPLICATION_ID) else ()
             return [item for (item,) in rows]

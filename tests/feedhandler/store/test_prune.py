@@ -199,7 +199,7 @@ def test_a_failing_disk_loses_nothing(fault, two_days, store, folder, monkeypatc
     def sync(path):
         if path.is_file() and fault == "room":
             raise OSError(errno.ENOSPC, "No space left on device")
-        if path.is_file():
+        if path.is_file() and path.is_relative_to(folder):
             os.truncate(path, 100)
 
     with monkeypatch.context() as patch:
