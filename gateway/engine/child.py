@@ -167,7 +167,7 @@ def main(descriptor: int) -> NoReturn:
     try:
         start = parent.wait_for(wire.Start)
         try:
-            store = database.open_store(start.store_file)
+            store = database.open_store(start.store_file, checked_bytes=0)  # the parent has
         except GatewayError as error:
             parent.send(wire.Answer(error=GatewayError(str(error))))
         else:
@@ -176,6 +176,11 @@ def main(descriptor: int) -> NoReturn:
                 gc.freeze()  # what start-up made lives for good, so full collections can skip it
                 gc.set_threshold(20_000)  # a batch makes thousands of objects, and no cycles
                 _Loop(parent, Sequencer(store, start.policy)).run()
+            if store.uncommitted:
+                log.warning(
+                    "the last batches could not be committed, and are in the batch log alone",
+                    cure="check the disk, and keep every file in data until the next start",
+                )
             status = 0
     except BaseException:
         log.exception("the sequencer failed")

@@ -36,8 +36,10 @@ class Child:
     def fork(cls) -> Self:
         """Spare the child its imports. Only for a process with one thread, and no store open."""
         ours, theirs = socket.socketpair()
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if it came ignored, `wait` learns nothing
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, child.SIGNALS)
         if not (pid := os.fork()):
+            ours.close()  # which is one of the standard three, if that came closed
             os.dup2(theirs.fileno(), 0)
             os.closerange(_FIRST_DESCRIPTOR, os.sysconf("SC_OPEN_MAX"))
             child.main(0)
@@ -48,7 +50,10 @@ class Child:
     def wait(self) -> int:
         """Return its exit status, or minus the signal that ended it."""
         if self._status is None:
-            self._status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+            try:
+                self._status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+            except ChildProcessError:  # it has ended, and SIGCHLD is ignored
+                self._status = 0
         return self._status
 
     def close(self) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -26,6 +26,7 @@ log = structlog.get_logger()
 
 _POLL_SECONDS = 0.1  # how late a tick can be while no input comes
 _STORAGE_RETRY_SECONDS = 1.0
+_STOPPING = "the gateway is stopping"
 
 
 class Stored(NamedTuple):
@@ -70,6 +71,9 @@ class SequencerProcess(asyncio.Protocol):
         )
         try:
             self._committed = await self._ask(wire.Start(store_file, policy))
+        except NotStored:  # it has ended, and `finished` says how
+            await self.finished
+            raise
         except BaseException:
             self._stopping = True
             self._transport.abort()
@@ -128,7 +132,7 @@ class SequencerProcess(asyncio.Protocol):
         either: list[asyncio.Future[Any]] = [outcome, self.finished]
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         if not outcome.done():
-            raise NotStored("the gateway is stopping")
+            raise InDoubt(_STOPPING) if self._failure else NotStored(_STOPPING)
         if error := outcome.result():
             raise error
 
@@ -171,10 +175,14 @@ class SequencerProcess(asyncio.Protocol):
         answer.add_done_callback(announce)  # even if the caller is cancelled
         return cast(Checkpoint, (await asyncio.shield(answer))[1])
 
+    @property
+    def _takes_more(self) -> bool:
+        return not (self._stopping or self._transport.is_closing())
+
     def _ask(self, call: wire.Call | wire.Start) -> asyncio.Future[Any]:
         answer = self._loop.create_future()
-        if self._stopping or self.finished.done():
-            answer.set_exception(NotStored("the gateway is stopping"))
+        if not self._takes_more:
+            answer.set_exception(NotStored(_STOPPING))
         else:
             self._calls.append(answer)
             self._send(call)
@@ -185,14 +193,17 @@ class SequencerProcess(asyncio.Protocol):
             self._transport.write(wire.frame(message))
 
     def _poll(self) -> None:
-        if not (self._stopping or self.finished.done()):
+        if self._takes_more:
             if self._busy_since is None:
                 self._send_inputs()
             seconds = _STORAGE_RETRY_SECONDS if self.storage_failed else _POLL_SECONDS
             self._loop.call_later(seconds, self._poll)
 
     def _flush(self) -> None:
-        if self._unsent and not self._stopping:
+        if not self._takes_more:
+            refused, self._unsent = self._unsent, []
+            _fail(refused, NotStored(_STOPPING))
+        elif self._unsent:
             self._send_inputs()
 
     def _send_inputs(self) -> None:
@@ -257,27 +268,33 @@ class SequencerProcess(asyncio.Protocol):
             if stored.effects:
                 self.storage_failed = False
                 self._announce(stored)
-            for _ in range(len(self._waiting_for_room)):
-                if not self.has_room:
-                    break
-                self._waiting_for_room.popleft()()
+            self._give_room()
         except Exception as error:
             # The loop has missed part of a batch, so its feed log would serve the wrong lines.
             # Stop: a start reads the truth from the store.
             self._failure = error
             self._transport.abort()
 
+    def _give_room(self) -> None:
+        for _ in range(len(self._waiting_for_room)):
+            if not self.has_room:
+                break
+            self._waiting_for_room.popleft()()
+
     def connection_lost(self, error: Exception | None) -> None:
         while self._calls:
             if not (call := self._calls.popleft()).cancelled():
-                call.set_exception(NotStored("the gateway is stopping"))
+                call.set_exception(NotStored(_STOPPING))
         ending = self._loop.run_in_executor(None, self.child.wait)
         ending.add_done_callback(lambda _: self._ended(ending.result()))
+        unanswered, self._sent = self._sent, deque()
+        _fail(unanswered, InDoubt(_STOPPING))  # it may have logged them
+        self._give_room()
 
     def _ended(self, status: int) -> None:
         if self._failure:
             self.finished.set_exception(self._failure)
-        elif status:
+        elif status or not self._stopping:
             how = f"was killed by signal {-status}" if status < 0 else "failed"
             self.finished.set_exception(
                 GatewayError(
@@ -287,3 +304,10 @@ class SequencerProcess(asyncio.Protocol):
             )
         else:
             self.finished.set_result(None)
+
+
+def _fail(submissions: Iterable[Submission], error: NotStored) -> None:
+    for submission in submissions:
+        submission.fail(error)
+        if submission.done:
+            submission.done(error)

@@ -37,7 +37,7 @@ class NotStored(Exception):
 
 
 class InDoubt(NotStored):
-    """A cluster's journal may hold the input, in which case it still takes effect."""
+    """The batch log or a cluster's journal may hold the input, so it may still take effect."""
 
 
 # Makes a batch durable elsewhere, and returns its position there. Raises `NotStored`.

@@ -47,7 +47,7 @@ class StallWatch:
         with suppress(OSError, ValueError, AttributeError, struct.error):  # closed, or not Linux
             info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
             segments, acknowledged, unsent = _TCP_INFO.unpack(info)
-            if not segments:  # spares a call that gives up the interpreter's lock
+            if not segments:  # spares a system call
                 return Sent(acknowledged, unsent)
             held = fcntl.ioctl(self._socket.fileno(), termios.TIOCOUTQ, bytes(4))
             return Sent(acknowledged, *struct.unpack("i", held))

@@ -45,9 +45,13 @@ def create(path: Path) -> None:
     open_for_writing(path).close()
 
 
-def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqlite3.Connection:
+def open_for_writing(
+    path: Path,
+    migrations: Sequence[str] = MIGRATIONS,
+    checked_bytes: int = damage.CHECKED_AT_START_BYTES,
+) -> sqlite3.Connection:
     """Open the store, and bring it up to date. The caller holds the site's lock."""
-    connection, _ = _open(path, "rw", len(migrations))
+    connection, _ = _open(path, "rw", len(migrations), checked_bytes)
     assert isinstance(connection, CheckedConnection)
     try:
         make_durable(connection)
@@ -62,7 +66,9 @@ def open_for_writing(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqli
     return connection
 
 
-def open_store(path: Path, cut_at: int | None = None) -> Store:
+def open_store(
+    path: Path, cut_at: int | None = None, checked_bytes: int = damage.CHECKED_AT_START_BYTES
+) -> Store:
     """Open the store's writer, with all that was acknowledged. `cut_at` is `recovery.recover`'s."""
     with ExitStack() as stack:
         try:
@@ -71,7 +77,8 @@ def open_store(path: Path, cut_at: int | None = None) -> Store:
                 batches = stack.enter_context(closing(BatchLog(path, _WAIT_SECONDS)))
                 if (tail := Tail.read(path)).head.checkpointed:
                     recovery.check_write_ahead_log(path, recovery.last_batch(reader), tail)
-            store = Store(stack.enter_context(closing(open_for_writing(path))), batches)
+            connection = open_for_writing(path, checked_bytes=checked_bytes)
+            store = Store(stack.enter_context(closing(connection)), batches)
             recovery.recover(store, batches, path, tail, cut_at)
         except TimeoutError:
             raise GatewayError(f"Another process is writing {path}: stop it.") from None
@@ -139,12 +146,14 @@ def damaged(path: Path, error: Exception) -> GatewayError:
     return GatewayError(f"The store {path} is damaged ({error}): restore it from a backup.")
 
 
-def _open(path: Path, mode: str, newest: int) -> tuple[sqlite3.Connection, int]:
+def _open(
+    path: Path, mode: str, newest: int, checked_bytes: int = 0
+) -> tuple[sqlite3.Connection, int]:
     require_sqlite(GatewayError)
     has_batch_log = _has_batch_log(path)
     try:
         if mode != "ro":
-            damage.check_before_writing(path, may_be_behind=has_batch_log)
+            damage.check_before_writing(path, checked_bytes, may_be_behind=has_batch_log)
         elif not has_batch_log:
             damage.check_before_opening(path)
         factory = sqlite3.Connection if mode == "ro" else CheckedConnection

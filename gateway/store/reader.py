@@ -25,7 +25,7 @@ class StoreReader:
     """
 
     def __init__(self, path: Path) -> None:
-        self._connection = database.open_for_reading(path)
+        self._connection = database.open_for_reading(path, checked_bytes=0)  # the writer has
         self.commit: Commit = nothing_to_commit
         self._thread = ThreadPoolExecutor(1, "store-reader")
 
