@@ -16,7 +16,7 @@ from gateway.cli.options import site_argument
 from gateway.ops.archive import archive_needed
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
-from gateway.ops.resume import choose
+from gateway.ops.resume import choose, give_up_lost_batches
 from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
 from gateway.store import database
@@ -69,9 +69,10 @@ def backup(site: Site, file: Path) -> None:
       rtrs-gateway backup site /backups/site-2026-03-02.zip
     """
     with _tidy_on_sigterm():
-        summary = back_up(site, file)
-    click.echo(f"Backed {site.folder} up to {file}: {summary}.")
-    _name_archive(site)
+        taken = back_up(site, file)
+    click.echo(f"Backed {site.folder} up to {file}: {taken.summary}.")
+    if taken.archive_needed:
+        click.echo(taken.archive_needed)
 
 
 def _name_archive(site: Site) -> None:
@@ -143,6 +144,14 @@ def resume(site: Site, reopen: datetime | None, skip_to: datetime | None) -> Non
     chosen = reopen or skip_to
     if chosen is None or (reopen and skip_to):
         raise click.UsageError("Give either --reopen DATE or --skip-to DATE.")
+    if loss := give_up_lost_batches(site):
+        click.echo(
+            f"Gave up the last {loss.batches:,} of the batches that {site.folder} acknowledged. "
+            "Repeat any change of accounts or reference data that it now lacks."
+        )
+        if not loss.needs_a_day:
+            click.echo("It has lost no trade, and needs no day: just start it.")
+            return
     given_up = choose(site, chosen.date(), reopen=reopen is not None)
     click.echo(f"When it is next served, {site.folder} goes on with {chosen.date()}.")
     if given_up:

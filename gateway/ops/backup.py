@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -16,6 +17,7 @@ from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
 from gateway.core.state import Counter
 from gateway.ops import backup_file, spools
+from gateway.ops.archive import archive_needed
 from gateway.site.folder import Site
 from gateway.store import database, recovery
 from gateway.store.batch_log import Tail
@@ -25,7 +27,12 @@ from gateway.store.summary import summarize
 from gateway.store.writer import Store
 
 
-def back_up(site: Site, path: Path) -> str:
+class Taken(NamedTuple):
+    summary: str
+    archive_needed: str | None = None
+
+
+def back_up(site: Site, path: Path) -> Taken:
     """Return what the backup holds. An earlier one at `path` stays until this is whole."""
     if path.exists() and not (path.is_file() and backup_file.is_backup(path)):
         raise GatewayError(f"{path} exists and is not a backup: give another name.")
@@ -36,7 +43,7 @@ def back_up(site: Site, path: Path) -> str:
             copy, packed, taken_at = work / "gateway.db", work / "backup", read_host_time()
             copied = Site(work)
             members |= _copy_spools(site, copied)
-            summary = _copy_store(site, copy) or spools.summarize_spools(copied)
+            taken = _copy_store(site, copy) or Taken(spools.summarize_spools(copied))
             backup_file.pack(packed, {**members, backup_file.STORE: copy}, taken_at)
             backup_file.unpack(packed, None)
             disk.move(packed, path)
@@ -49,7 +56,7 @@ def back_up(site: Site, path: Path) -> str:
     with suppress(OSError):  # a site whose disk is full or read-only has still been backed up
         site.backup_mark.unlink(missing_ok=True)  # it may be root's
         site.backup_mark.touch()
-    return summary
+    return taken
 
 
 def _configuration(site: Site) -> dict[str, Path]:
@@ -134,7 +141,7 @@ def _apply_tail(site: Site, copy: sqlite3.Connection, tail: Tail) -> None:
         raise _damaged(str(error)) from None
 
 
-def _copy_store(site: Site, path: Path) -> str | None:
+def _copy_store(site: Site, path: Path) -> Taken | None:
     """Return how far its feed runs, unless it is a forwarding site's."""
     path.touch(0o600)
     with closing(sqlite3.connect(path, isolation_level=None)) as copy:
@@ -151,4 +158,6 @@ def _copy_store(site: Site, path: Path) -> str | None:
         if finding := next(check_store(copy), None):
             raise _damaged(finding)
         state = StoredState(copy)
-        return None if state.counter(Counter.FORWARDING) else summarize(state)
+        if state.counter(Counter.FORWARDING):
+            return None
+        return Taken(summarize(state), archive_needed(copy))

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from datetime import date
+from typing import NamedTuple
 
 from gateway.base.clock import Clock, SimulatedClock, read_host_time
 from gateway.base.errors import GatewayError
@@ -14,6 +15,7 @@ from gateway.core.state import Counter, State
 from gateway.engine.process import SequencerProcess
 from gateway.site.folder import Site
 from gateway.store import database
+from gateway.store.recovery import BatchesLost
 from gateway.store.state import StoredState
 from protocol.business_days import OPEN_TIME
 
@@ -40,10 +42,26 @@ def choices_for(site: Site, state: State, policy: Policy) -> str | None:
     )
 
 
+class Loss(NamedTuple):
+    batches: int
+    needs_a_day: bool  # a relay and a forwarding site number nothing themselves
+
+
+def give_up_lost_batches(site: Site) -> Loss | None:
+    """Let the store go on without the batches that its damaged log lacks, if there are any."""
+    with site.lock():
+        try:
+            database.open_store(site.store_file).close()
+        except BatchesLost as lost:
+            with closing(database.open_store(site.store_file, read_host_time())) as store:
+                return Loss(lost.count, resuming.is_cut_off(store))
+    return None
+
+
 def choose(site: Site, day: date, *, reopen: bool) -> date | None:
     """Record the day with which the site goes on. Return the first that it thereby gives up."""
     policy = site.settings().policy()
-    with site.lock(), closing(database.open_store(site.store_file, read_host_time())) as store:
+    with site.lock(), closing(database.open_store(site.store_file)) as store:
         if store.counter(Counter.STREAM_POSITION):
             raise GatewayError(
                 f"{site.folder} is in a cluster, whose stream tells it how to go on: just `serve` "
@@ -68,7 +86,7 @@ class Resumption:
     """What a site must do before it decides anything. For most, that is nothing."""
 
     def __init__(self, site: Site, policy: Policy) -> None:
-        with closing(database.open_for_reading(site.store_file)) as connection:
+        with closing(database.open_for_reading(site.store_file, checked_bytes=0)) as connection:
             state = StoredState(connection)
             self._is_due = resuming.is_cut_off(state)
             self._simulated = state.clock_is_simulated()

@@ -122,6 +122,8 @@ class BatchLog:
             owner = store_file.stat()
             for path in missing:
                 path.touch(0o600)
+                with suppress(PermissionError):  # whoever may read the store needs these too
+                    shutil.copymode(store_file, path)
                 with suppress(PermissionError):  # root must not shut the owner out
                     shutil.chown(path, owner.st_uid, owner.st_gid)
             disk.sync(store_file.parent)

@@ -18,6 +18,10 @@ log = structlog.get_logger()
 class BatchesLost(GatewayError):
     """The store is sound, but lacks batches that were acknowledged."""
 
+    def __init__(self, message: str, count: int = 0) -> None:
+        super().__init__(message)
+        self.count = count
+
 
 def last_batch(connection: sqlite3.Connection) -> int:
     rows = connection.execute("SELECT value FROM counters WHERE name = ?", (BATCH,)).fetchall()
@@ -52,7 +56,8 @@ def apply_tail(store: Store, path: Path, tail: Tail) -> None:
         raise BatchesLost(
             f"{beside(path, LOG)} is damaged, and lacks batch {store.committed + 1} of "
             f"{tail.last}, so acknowledged reports may be missing: run `rtrs-gateway resume` to "
-            "go on without them, under new numbers."
+            "go on without them, under new numbers.",
+            tail.last - store.committed,
         )
 
 
@@ -63,10 +68,11 @@ def recover(store: Store, batches: BatchLog, path: Path, tail: Tail, cut_at: int
     except BatchesLost:
         if store.counter(Counter.STREAM_POSITION):
             log.warning("a damaged file is being mended from the cluster", file=str(path))
-        elif cut_at:
-            store.mark({Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0})
-        else:
+        elif not cut_at:
             raise
+        elif not store.counter(Counter.FORWARDING):  # whose reports are in its spools
+            # The lost batches may be all that showed that it has served.
+            store.mark({Counter.CUT_AT: cut_at, Counter.CHOSEN_DAY: 0, Counter.CUT_FROM_SERVED: 1})
         store.write_back()
         batches.clear()
     else:

@@ -48,6 +48,7 @@ from gateway.queue.session import QueueEndpoint
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
+from gateway.store.batch_log import LOG, beside
 from gateway.store.reader import StoreReader
 from gateway.store.state import StoredState
 
@@ -249,9 +250,9 @@ def _passwords(accounts: Iterable[Account], settings: Settings) -> list[Password
 def _disk(site: Site) -> DiskState:
     store_bytes = 0
     for path in (site.store_file, *site.spool_files().values()):
-        with suppress(FileNotFoundError):
-            store_bytes += path.stat().st_size
-            store_bytes += path.with_name(f"{path.name}-wal").stat().st_size
+        for file in (path, *(beside(path, one) for one in ("wal", LOG, "checksums"))):
+            with suppress(FileNotFoundError):
+                store_bytes += file.stat().st_size
     backed_up_at = None
     with suppress(FileNotFoundError):
         backed_up_at = datetime.fromtimestamp(site.backup_mark.stat().st_mtime, UTC)

@@ -47,7 +47,7 @@ class PasswordState(Struct, frozen=True, kw_only=True):
 
 
 class DiskState(Struct, frozen=True, kw_only=True):
-    store_bytes: int  # with the write-ahead log
+    store_bytes: int  # with its logs and checksums
     free_bytes: int
     size_bytes: int
     backed_up_at: datetime | None = None

@@ -12,7 +12,9 @@ import msgspec
 import structlog
 from attrs import Factory, define
 
+from feedhandler.support.damage import SMALL_BYTES
 from feedhandler.support.locks import FOLDER, Lock
+from gateway.base.errors import GatewayError
 from gateway.core.reference import Account
 from gateway.site.folder import Site
 from gateway.store import database
@@ -57,7 +59,7 @@ class BorrowedAccounts:
         self._known = accounts
 
     async def follow(self) -> None:
-        with closing(database.open_for_reading(self._store_file)) as connection:
+        with closing(database.open_as_committed(self._store_file)) as connection:
             seen = None
             while True:
                 try:
@@ -66,12 +68,13 @@ class BorrowedAccounts:
                     if version != seen:
                         await self.load()
                         seen = version
-                except sqlite3.Error as error:
+                except (sqlite3.Error, GatewayError) as error:
                     log.warning("the site's accounts cannot be read", error=str(error))
                     await asyncio.sleep(1)
                 await asyncio.sleep(_LOOK_SECONDS)
 
     def _read(self) -> dict[str, Account]:
-        with closing(database.open_for_reading(self._store_file)) as connection:
+        checked_bytes = 0 if self._known else SMALL_BYTES  # not again at each of its commits
+        with closing(database.open_for_reading(self._store_file, checked_bytes)) as connection:
             rows = connection.execute("SELECT name, body FROM accounts")
             return {name: msgspec.json.decode(body, type=Account) for name, body in rows}

@@ -1,12 +1,25 @@
 """The gateway's two processes, through real kills, signals and damage."""
 
+import asyncio
 import os
+import resource
 import signal
+from contextlib import closing
 
 import psutil
 import pytest
 
-from gateway.store.batch_log import LOG, beside
+from gateway.base.clock import RealClock
+from gateway.base.errors import GatewayError
+from gateway.base.metrics import Metrics
+from gateway.core.inputs import BeginImport, MarkTime
+from gateway.core.policy import Policy
+from gateway.core.state import Counter
+from gateway.engine.launch import Child
+from gateway.engine.process import SequencerProcess
+from gateway.engine.sequencer import InDoubt, NotStored
+from gateway.store import database
+from gateway.store.batch_log import HEAD, LOG, BatchLog, beside
 from tests.support.clients import queue_client, subscriber, tags
 from tests.support.rig import mt515
 from tests.support.sites import SECURITY, gateway_command, wait_for
@@ -69,6 +82,85 @@ def test_a_signal_to_both_processes_is_a_clean_stop(serve, number):
     assert not beside(gateway.site.store_file, "wal").exists()
 
 
+def test_a_launcher_that_closes_stdout_and_ignores_sigchld_leaves_nothing_hanging(serve):
+    def as_launched():
+        os.close(1)
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+
+    gateway = serve()
+    gateway.stop()
+    kill_both(gateway.start(preexec_fn=as_launched))
+    assert gateway.start(preexec_fn=as_launched).stop() == 0
+
+
+def test_all_who_wait_for_a_killed_sequencer_are_told_whether_it_may_have_acted(new_site):
+    async def run(child):
+        sequencer = SequencerProcess(RealClock(not_before=0), Metrics(), 1, lambda _: None)
+        await sequencer.start(child, new_site.store_file, Policy())
+        os.kill(child.pid, signal.SIGSTOP)
+        sent, later, room = asyncio.Future(), asyncio.Future(), asyncio.Event()
+        sequencer.submit(BeginImport(1), sent.set_result)
+        sequencer.when_room(room.set)
+        await asyncio.sleep(0)  # which sends it
+        os.kill(child.pid, signal.SIGKILL)
+        assert type(await sent) is InDoubt and room.is_set()
+        with pytest.raises(NotStored):
+            await sequencer.checkpoint()
+        sequencer.submit(MarkTime(), later.set_result)
+        assert type(await later) is NotStored
+        await sequencer.stop()
+
+    with closing(Child.spawn()) as child, pytest.raises(GatewayError, match="signal 9"):
+        asyncio.run(asyncio.wait_for(run(child), 20))
+
+
+def test_a_sequencer_that_is_killed_as_it_starts_is_named(new_site):
+    async def run(child):
+        os.kill(child.pid, signal.SIGKILL)
+        sequencer = SequencerProcess(RealClock(not_before=0), Metrics(), 1, lambda _: None)
+        await sequencer.start(child, new_site.store_file, Policy())
+
+    with closing(Child.spawn()) as child, pytest.raises(GatewayError, match="signal 9"):
+        asyncio.run(asyncio.wait_for(run(child), 20))
+
+
+@pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="it limits a running process")
+def test_a_site_that_cannot_commit_is_backed_up_and_says_so_as_it_stops(serve):
+    gateway = serve(faults_expected=True)
+    folder, wal = gateway.site.folder, beside(gateway.site.store_file, "wal")
+    database.open_for_reading(gateway.site.store_file).close()
+    limit = (wal.stat().st_size, resource.RLIM_INFINITY)  # the batch log is far smaller
+    sequencer_of(gateway).rlimit(resource.RLIMIT_FSIZE, limit)
+    report(gateway, 1, "A")
+    assert gateway_command("backup", folder, folder.parent / "backup.zip").returncode == 0
+    gateway.stop()
+    assert "in the batch log alone" in gateway.log_file.read_text()
+    assert len(control_numbers(gateway.start(), 1)) == 1
+
+
+@pytest.mark.parametrize("kind", [Counter.RELAY, Counter.FORWARDING, None])
+def test_resume_says_what_each_kind_of_site_gives_up(new_site, kind):
+    with closing(database.open_store(path := new_site.store_file)) as store:
+        store.mark({kind: 1} if kind else {})
+        last = store.committed
+    with closing(BatchLog(path, 0)) as log:
+        log.note(logged=last + 3)
+    done = gateway_command("resume", new_site.folder, "--reopen", "2026-03-01")  # a Sunday
+    assert "Gave up the last 3 of the batches" in done.stdout
+    assert done.returncode == (0 if kind else 1)
+    with closing(database.open_store(path)) as store:
+        assert bool(store.counter(Counter.CUT_AT)) == (kind is not Counter.FORWARDING)
+    if not kind:  # its lost batches may have opened a day
+        assert "--reopen" in gateway_command("serve", new_site.folder).stderr
+
+
+def test_whoever_may_read_a_store_may_read_its_batch_log(tmp_path):
+    database.create(path := tmp_path / "gateway.db")
+    path.chmod(0o640)
+    database.open_store(path).close()
+    assert {beside(path, one).stat().st_mode & 0o777 for one in (LOG, HEAD)} == {0o640}
+
+
 def test_a_zeroed_block_of_a_killed_sites_wal_loses_no_trade_and_reuses_no_number(serve):
     gateway = serve()
     report(gateway, 10, "A")
@@ -101,5 +193,6 @@ def test_lost_batches_are_refused_by_name_until_resume_moves_the_numbers_on(serv
         assert refused.returncode == 1 and f"{log} is damaged" in refused.stderr
     resumed = gateway_command("resume", folder, "--reopen", DAY)
     assert resumed.returncode == 0 and "Dealers must send again" in resumed.stdout
+    assert "Gave up the last" in resumed.stdout
     report(gateway.start(), 1, "B")
     assert not set(control_numbers(gateway, 1)) & set(before)

@@ -49,7 +49,8 @@ def test_status_and_metrics_follow_a_site_through_its_day_and_a_crash(serve, run
     assert (site["ports"], site["replies_waiting"]) == (gateway.ports, {dealer.name: sent})
     lagging = [(one["user"], one["lag_lines"] > 0) for one in site["subscribers"]]
     assert lagging == [("other", True), ("vendor", False)]
-    assert site["disk"]["store_bytes"] >= gateway.site.store_file.stat().st_size
+    files = [gateway.site.data / f"gateway.db{end}" for end in ("", "-wal", "-batches")]
+    assert site["disk"]["store_bytes"] >= sum(file.stat().st_size for file in files)
     assert gateway.metric("rtrs_last_sequence") == sent
     expiry = gateway.metric("rtrs_password_expiry_timestamp_seconds", user="vendor")
     assert expiry - time.time() == pytest.approx(365 * 86_400, abs=3600)
