@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date
+from decimal import Decimal
 from typing import Any, get_args
 
 from msgspec.structs import astuple
@@ -11,9 +12,10 @@ from msgspec.structs import astuple
 from gateway.core import effects
 from gateway.core.effects import Effect
 from gateway.core.records import Comparison, JournalEntry, Outcome, Reply, Side
+from gateway.core.rttm.keys import PURGED
 from gateway.core.trace_records import AFTER_LAST_NUMBER
 from gateway.store import archiving, corrections, search_index
-from gateway.store.caches import Recent
+from gateway.store.caches import KeyFilter, Recent
 from gateway.store.record_rows import as_text, trading_day
 from gateway.store.search_index import Amending
 from gateway.store.state import (
@@ -31,6 +33,11 @@ from gateway.store.state import (
 from protocol.iso15022 import MessageError, decode_mt515
 
 _AMENDING = {"MDFC": Amending.MODIFY, "CANC": Amending.CANCEL, "TDDK": Amending.DK}
+_CONSUME = "DELETE FROM waiting WHERE account = ? AND position = ?"
+_CONSUME_ALL = (
+    "DELETE FROM waiting WHERE account = ? AND position IN (SELECT value FROM json_each(?))"
+)
+_DELETED_SINGLY = 2  # a list costs SQLite a temporary table
 
 
 class AppliedState(StoredState):
@@ -40,6 +47,22 @@ class AppliedState(StoredState):
         super().__init__(connection)
         self._changed: dict[str, int] = {}  # counters are written once, at the commit
         self._consumed: dict[str, list[int]] = {}  # and so are these deleted
+
+    def _reload(self) -> None:
+        super()._reload()
+        self._open_keys: KeyFilter | None = None
+
+    def oldest_with_key(
+        self, key: str, money: Decimal, tolerance: Decimal, other_than: int, after: int
+    ) -> Side | None:
+        """The first side of each trade finds none, and most often needs no search to know it."""
+        if self._open_keys is None:
+            self._unwritten.write("comparisons")
+            rows = self._execute("SELECT key FROM comparisons WHERE key < ?", (PURGED,))
+            self._open_keys = KeyFilter(one for (one,) in rows)
+        if key < PURGED and not self._open_keys.may_hold(key):
+            return None
+        return super().oldest_with_key(key, money, tolerance, other_than, after)
 
     def apply(self, applied: Iterable[Effect]) -> None:
         for effect in applied:
@@ -153,11 +176,10 @@ class AppliedState(StoredState):
         while self._consumed:
             self._unwritten.write("waiting")
             account, positions = self._consumed.popitem()
-            deleted = self._execute(
-                "DELETE FROM waiting"
-                " WHERE account = ? AND position IN (SELECT value FROM json_each(?))",
-                (account, as_text(positions)),
-            ).rowcount
+            if len(positions) > _DELETED_SINGLY:
+                deleted = self._execute(_CONSUME_ALL, (account, as_text(positions))).rowcount
+            else:
+                deleted = sum(self._execute(_CONSUME, (account, at)).rowcount for at in positions)
             self._add(WAITING + account, -deleted)
 
     def consumed_replies(self, account: str, journal_id: int) -> list[Reply]:
@@ -231,6 +253,8 @@ class AppliedState(StoredState):
     def _comparison_stored(self, side: Side, rttm: Comparison) -> None:
         if rttm.key is not None:
             self._recent.keyed.setdefault(rttm.key, set()).add(side.id)
+            if self._open_keys:
+                self._open_keys.add(rttm.key)
         if rttm.due_on and rttm.due_on <= self._no_side_due_by:
             self._no_side_due_by = date.min
         if rttm.awaits_simulation:
@@ -275,6 +299,7 @@ class AppliedState(StoredState):
         self._unwritten.write("replies", "comparisons")
         self._set(ERRORS_READ, corrections.add(self._connection, self.counter(ERRORS_READ)))
         self._untraded_until.clear()
+        self._open_keys = None  # most of the day's have been matched
 
     def _line_published(self, effect: effects.LinePublished) -> None:
         self._unwritten["feed_log"].append((effect.position, effect.line))

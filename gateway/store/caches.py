@@ -1,6 +1,6 @@
 """What the writer keeps in memory, to spare itself searches of the store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 from gateway.core.records import Published, Side, Trade
@@ -9,6 +9,7 @@ Remembered = tuple[int | None, int]  # a report's journal id, and when it is for
 NEVER_SENT: Remembered = (None, 0)
 
 _CACHED_OWNERS = 16_384
+_KEY_SLOTS = 2**20
 _CENTS_A_DOLLAR = Decimal(100)
 
 
@@ -29,6 +30,21 @@ class HighWaterMarks:
     def add(self, owner: str, key: str) -> None:
         if key > self._keys.get(owner, key):
             self._keys[owner] = key
+
+
+class KeyFilter:
+    """Knows of most absent keys that they are absent, in a fixed space. It forgets no key."""
+
+    def __init__(self, keys: Iterable[str]) -> None:
+        self._slots = bytearray(_KEY_SLOTS)
+        for key in keys:
+            self.add(key)
+
+    def add(self, key: str) -> None:
+        self._slots[hash(key) % _KEY_SLOTS] = 1
+
+    def may_hold(self, key: str) -> bool:
+        return self._slots[hash(key) % _KEY_SLOTS] == 1
 
 
 class Recent:

@@ -24,7 +24,7 @@ _OFTEN_CHANGED = ("sides", "comparisons", "trades", "published")
 
 # These adapters change nothing. Without one, sqlite3 raises and catches an error for each value.
 sqlite3.register_adapter(bytes, bytes)
-sqlite3.register_adapter(NoneType, lambda _: None)
+sqlite3.register_adapter(NoneType, {None: None}.get)
 
 
 def is_storage_fault(error: BaseException) -> bool:

@@ -10,6 +10,7 @@ from functools import lru_cache
 from gateway.core.records import SideKind, Terms
 from gateway.core.rttm.terms import TARGETS
 
+PURGED = "purged|"  # it sorts after every key that can be matched
 MATCHES = {SideKind.BILATERAL: SideKind.BILATERAL, **TARGETS}
 MATCHES |= {target: kind for kind, target in TARGETS.items()}
 
@@ -30,7 +31,7 @@ def dked(key: str) -> str:
 
 def purged_key(kind: SideKind, terms: Terms) -> str:
     """Return the key by which an identical resubmission (Mc5c) finds a purged side."""
-    return f"purged|{own_key(kind, terms)}|{terms.traded}"
+    return f"{PURGED}{own_key(kind, terms)}|{terms.traded}"
 
 
 def _key(kind: SideKind, sells: bool, terms: Terms) -> str:

@@ -25,6 +25,7 @@ from gateway.core.records import (
     Terms,
     Trade,
 )
+from gateway.core.rttm.keys import PURGED
 from gateway.store.schema import MIGRATIONS
 from gateway.store.state import StoredState
 from gateway.store.writer import Store
@@ -47,7 +48,7 @@ def any_effect(random):
     comparison = Comparison(
         tid=number,
         submitted_on=DAYS[0],
-        key=random.choice(["a", "a", "b", None]),
+        key=random.choice(["a", "a", "b", PURGED, None]),
         due_on=day,
         awaits_simulation=random.random() < 0.1,
     )
@@ -84,7 +85,8 @@ def any_effect(random):
 
 def any_question(random):
     number, day, amount = random.randint(1, 9), random.choice(DAYS), Decimal(random.randint(1, 4))
-    matching = ("oldest_with_key", random.choice("ab"), amount, Decimal(1), number, number // 2)
+    key = random.choice(["a", "b", "c", PURGED])
+    matching = ("oldest_with_key", key, amount, Decimal(1), number, number // 2)
     return random.choice(
         [
             *[matching] * 4,
