@@ -282,7 +282,7 @@ def simulate(seed, *faults):
             (writer, "Thread", partial(Checkpointer, random)),
             (database, "_WAIT_SECONDS", 0),
             (fan_out, "thread_time", float),
-            (checked_connection, "Thread", lambda **_: SimpleNamespace(start=lambda: None)),
+            (checked_connection, "keep_checking", lambda *_: None),
         ):
             stack.enter_context(patch.object(module, name, value))
         events = stack.enter_context(capture_logs())
