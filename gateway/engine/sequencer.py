@@ -28,6 +28,7 @@ _MAX_SECONDS = 0.03
 # meanwhile, so it is kept small for latency, unless the sequencer is behind and needs the time.
 _COMMIT_SECONDS = 0.05
 _COMMIT_SECONDS_WHEN_BEHIND = 0.3
+_BEHIND_SECONDS = 0.01  # a batch that takes this long was waiting for the sequencer
 _CHECKPOINT_POLL_SECONDS = 0.005
 _TICK_RETRY_SECONDS = 1.0
 
@@ -120,6 +121,7 @@ class Sequencer:
         result = Result()
         try:
             self._commit_if_due()
+            began = self._seconds()
             try:
                 self._run_batch(inbox, now, result, row_by_row=False)
             except RowsRefused:
@@ -131,6 +133,7 @@ class Sequencer:
                     inbox.appendleft(submission)
                 result = Result()
                 self._run_batch(inbox, now, result, row_by_row=True)
+            self._is_behind = result.more_is_due or self._seconds() - began > _BEHIND_SECONDS
         except Exception as error:
             if isinstance(error, NotStored):  # by the journal, which reports its own troubles
                 loss = error
@@ -143,7 +146,6 @@ class Sequencer:
             result.submissions += [inbox.popleft() for _ in range(len(inbox))]
             for submission in result.submissions:
                 submission.fail(loss)
-        self._is_behind = result.more_is_due
         return result
 
     def checkpoint(self) -> Checkpoint:

@@ -60,11 +60,15 @@ def test_sigterm_is_clean_during_a_download_and_a_build(serve):
     t1 = f"{FILE}?filetype=T1&dt=2026-03-02"
     assert get(gateway, t1).status == 200
     children = Path(f"/proc/{gateway.process.pid}/task/{gateway.process.pid}/children")
-    wait_for(lambda: not children.read_text(), "the builder to end")
+
+    def builders():
+        return children.read_text().split()[1:]  # the first is the sequencer
+
+    wait_for(lambda: not builders(), "the builder to end")
     with closing(ask(gateway).getresponse()):
         (gateway.site.files / "T1-02MAR2026.TXT").unlink()
         ask(gateway, t1)
-        builder = int(wait_for(children.read_text, "a builder"))
+        builder = int(wait_for(builders, "a builder")[0])
         command = Path(f"/proc/{builder}/cmdline")
         wait_for(lambda: "store.worker" in command.read_text(), "the builder to start")
         os.kill(builder, signal.SIGSTOP)

@@ -68,6 +68,7 @@ class Relay:
                 raise submission.error
 
     def days(self):
+        self.sequencer.commit()
         with closing(database.open_for_reading(self.path)) as reading:
             log = dict(reading.execute("SELECT * FROM feed_log"))
             rows = reading.execute("SELECT * FROM days").fetchall()
