@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, settings
 from tests.support.rabbitmq import RabbitMq
 from tests.support.sites import GatewayProcess, copy_site, make_site
 
+gc.set_threshold(50_000)  # as the commands do
+
 # Tests start hundreds of processes, which would otherwise each compile the whole project.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 

@@ -1,6 +1,12 @@
 """The `rtrs-feed` command, a module for each subcommand. It may use all of `feedhandler`."""
 
+# ruff: noqa: E402
+import atexit
+import gc
 from collections import Counter
+
+gc.set_threshold(50_000)  # imports and batches make many objects, and few cycles
+atexit.register(gc.freeze)  # or the interpreter would search them all as it ends
 
 import click
 

@@ -1,6 +1,5 @@
 """`rtrs-feed rebuild`."""
 
-import gc
 import sys
 from contextlib import nullcontext
 from datetime import datetime
@@ -52,7 +51,6 @@ def rebuild(
     )
     # A wildcard may take in the store, and closing its file would drop SQLite's locks on it.
     files = tuple(file for file in files if not is_part_of(path, file))
-    gc.set_threshold(50_000)  # a load makes no cycles, and a batch's rows are soon freed
     sys.setswitchinterval(0.0005)  # so that reading ahead does not hold up a statement's start
     try:
         with interruptible(), failures(), open_writer(path) as store:

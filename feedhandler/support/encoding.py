@@ -2,8 +2,6 @@
 
 from functools import lru_cache
 
-import chardet
-
 # With more to choose from, one accented letter is too little to go on.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINE_BYTES = 1000
@@ -17,6 +15,8 @@ def encoding_of(data: bytes) -> str:
 
 
 def _detect(data: bytes) -> str:
+    import chardet  # slow to import, and most text is ASCII
+
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     return found["encoding"] or "utf-8"
 

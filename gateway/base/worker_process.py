@@ -4,6 +4,7 @@
 main module again, and start a resource tracker.
 """
 
+import gc
 import os
 import pkgutil
 import subprocess
@@ -48,4 +49,5 @@ def _main(entry: str, watched: int) -> None:
         os._exit(0)
 
     threading.Thread(target=exit_with_parent, daemon=True).start()
+    gc.set_threshold(50_000)  # imports and rows make many objects, and few cycles
     pkgutil.resolve_name(entry)()

@@ -2,3 +2,9 @@
 
 It may use every other package, and none uses it.
 """
+
+import atexit
+import gc
+
+gc.set_threshold(50_000)  # imports and batches make many objects, and few cycles
+atexit.register(gc.freeze)  # or the interpreter would search them all as it ends

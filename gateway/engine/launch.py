@@ -11,6 +11,7 @@ from typing import Self
 from gateway.engine import child
 
 _FIRST_DESCRIPTOR = 3  # after the standard three
+_START = f"import gc; gc.set_threshold(50_000); from {child.__name__} import main; main(0)"
 
 
 @dataclass(slots=True)
@@ -25,7 +26,7 @@ class Child:
         with theirs:
             pid = os.posix_spawn(
                 sys.executable,
-                [sys.executable, "-P", "-c", f"from {child.__name__} import main; main(0)"],
+                [sys.executable, "-P", "-c", _START],
                 os.environ,
                 file_actions=[(os.POSIX_SPAWN_DUP2, theirs.fileno(), 0)],
                 setsigmask=child.SIGNALS,  # until it ignores them

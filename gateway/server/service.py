@@ -35,8 +35,6 @@ from gateway.net.tls_policy import TlsPolicy
 from gateway.ops.status.collect import StatusCollector
 from gateway.ops.status.findings import settings_warnings
 from gateway.ops.status.history import History
-from gateway.queue.bridge.broker import Broker
-from gateway.queue.bridge.sessions import Bridge
 from gateway.queue.reply_queue import ReplyQueues
 from gateway.queue.session import QueueEndpoint
 from gateway.server.admin import AdminServer, Description
@@ -80,7 +78,12 @@ class Gateway:
         self.tls_policy = tls_policy = TlsPolicy(site, settings)
         bridged = mode.takes_reports and settings.bridge.host
         mailed = mode.takes_reports and not mode.forwarder and settings.mail.host
-        broker = Broker(settings, site.folder) if bridged else None
+        broker = None
+        if bridged:  # the MQTT client is slow to import
+            from gateway.queue.bridge.broker import Broker
+            from gateway.queue.bridge.sessions import Bridge
+
+            broker = Broker(settings, site.folder)
         mail_server = MailServer(settings.mail, site.folder) if mailed else None
         self.site_status = SiteStatus()
         self.clock = clock = mode.make_clock(store.counter(Counter.TIME))

@@ -4,15 +4,12 @@ import sqlite3
 from pathlib import Path
 
 import msgspec
-import structlog
 
 from gateway.base.errors import GatewayError
 from gateway.core.state import Counter
 from gateway.store.batch_log import LOG, BatchLog, Tail, beside
 from gateway.store.state import BATCH
 from gateway.store.writer import BatchOutOfOrder, Store
-
-log = structlog.get_logger()
 
 
 class BatchesLost(GatewayError):
@@ -44,7 +41,7 @@ def apply_tail(store: Store, path: Path, tail: Tail) -> None:
     """`store` is the one at `path`, or a copy that is no older than `tail`."""
     if store.committed < tail.head.committed:
         wal = str(beside(path, "wal"))
-        log.warning("a damaged file is being mended from the batch log", file=wal)
+        _warn("a damaged file is being mended from the batch log", wal)
     try:
         store.recover(tail.after(store.committed))
     except (BatchOutOfOrder, msgspec.DecodeError) as error:
@@ -67,7 +64,7 @@ def recover(store: Store, batches: BatchLog, path: Path, tail: Tail, cut_at: int
         apply_tail(store, path, tail)
     except BatchesLost:
         if store.counter(Counter.STREAM_POSITION):
-            log.warning("a damaged file is being mended from the cluster", file=str(path))
+            _warn("a damaged file is being mended from the cluster", str(path))
         elif not cut_at:
             raise
         elif not store.counter(Counter.FORWARDING):  # whose reports are in its spools
@@ -77,3 +74,9 @@ def recover(store: Store, batches: BatchLog, path: Path, tail: Tail, cut_at: int
         batches.clear()
     else:
         store.write_back()
+
+
+def _warn(event: str, file: str) -> None:
+    import structlog  # a third of the start-up of a worker, which only reads
+
+    structlog.get_logger().warning(event, file=file)

@@ -1,6 +1,5 @@
 """The `rtrs-dealer` command. It uses `dealer` and `reporting`, and nothing of the server."""
 
-import gc
 import io
 import logging
 import sys
@@ -27,7 +26,6 @@ def main() -> None:
     Example:
       rtrs-dealer check blotter.csv
     """
-    gc.set_threshold(20_000)  # a large run's reports live to its end, and have no cycles
     for name in ("mqtt", "asyncio"):  # each lost connection is told once, in our own words
         logging.getLogger(name).setLevel(logging.CRITICAL)
     if sys.platform == "win32" and isinstance(sys.stdout, io.TextIOWrapper):

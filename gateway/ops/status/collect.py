@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
-from typing import Literal, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 from feedhandler.support.damage import finding_in
 from gateway.base.clock import RealClock, SimulatedClock
@@ -43,7 +43,6 @@ from gateway.ops.status.report import (
     SubscriberState,
     UnreadState,
 )
-from gateway.queue.bridge.sessions import Bridge
 from gateway.queue.session import QueueEndpoint
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
@@ -51,6 +50,9 @@ from gateway.store import database
 from gateway.store.batch_log import LOG, beside
 from gateway.store.reader import StoreReader
 from gateway.store.state import StoredState
+
+if TYPE_CHECKING:
+    from gateway.queue.bridge.sessions import Bridge
 
 T = TypeVar("T")
 
@@ -73,7 +75,7 @@ class StatusCollector:
     reader: StoreReader
     feed: FeedServer
     queue: QueueEndpoint
-    bridge: Bridge | None
+    bridge: "Bridge | None"
     mailer: Mailer | None
     mode_state: Callable[[], ModeState | None]
     started_at: datetime = field(default_factory=lambda: datetime.now(UTC))
