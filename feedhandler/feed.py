@@ -29,7 +29,6 @@ from feedhandler.transport.addresses import without_ports
 from feedhandler.transport.connection import Resolver, client_context, resolve_with_system
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.proxy import Proxy
-from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.subscription import Subscription, client_date
 from feedhandler.transport.web_client import WebClient
 from protocol.business_days import BusinessCalendar
@@ -130,6 +129,10 @@ class Feed:
             reorder_messages=reorder_messages,
             calendar=calendar or BusinessCalendar(),
         )
+        if nameserver is not None:
+            from feedhandler.transport.resolver import Nameserver  # slow to import
+
+            resolver = Nameserver(nameserver)
         settings = ConnectionSettings(
             host=host,
             port=port,
@@ -141,7 +144,7 @@ class Feed:
             ca=None if ca is None else Path(ca),
             certificate=None if certificate is None else Path(certificate),
             key=None if key is None else Path(key),
-            resolver=resolver if nameserver is None else Nameserver(nameserver),
+            resolver=resolver,
             proxy=Proxy.parse(proxy) if isinstance(proxy, str) else proxy,
             retry_seconds=retry_seconds,
             silence_seconds=silence_seconds,

@@ -5,6 +5,8 @@ from datetime import date, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
+import holidays
+
 EASTERN = ZoneInfo("America/New_York")
 
 # Subscription specification, "RTRS System Hours".
@@ -14,8 +16,6 @@ CLOSE_TIME = time(21)
 
 @lru_cache(maxsize=256)
 def _holidays(year: int) -> frozenset[date]:
-    import holidays  # slow to import, and many commands need no calendar
-
     return frozenset(holidays.financial_holidays("XSIF", years=year))
 
 

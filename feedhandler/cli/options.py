@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import click
-import trio
 from click.core import ParameterSource
 
 from feedhandler.feed import parse_cusips
@@ -32,7 +31,6 @@ from feedhandler.transport.connection import (
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.proxy import Proxy
-from feedhandler.transport.resolver import Nameserver
 from feedhandler.transport.web_client import WebError
 from protocol.business_days import BusinessCalendar
 from protocol.feed import LoginRequest, encode
@@ -67,8 +65,12 @@ def days_option(name: str, parameter: str, meaning: str) -> Decorator:
 def _parse_nameserver(
     context: click.Context, parameter: click.Parameter, text: str | None
 ) -> Resolver:
+    if text is None:
+        return resolve_with_system
+    from feedhandler.transport.resolver import Nameserver  # slow to import
+
     with restated(click.BadParameter, ValueError):
-        return resolve_with_system if text is None else Nameserver(text)
+        return Nameserver(text)
 
 
 _CONNECTION = (
@@ -188,6 +190,8 @@ def run(work: Callable[[*Arguments], Awaitable[T]], *arguments: *Arguments) -> T
 
     A failure comes out as itself, however many task groups it passed through.
     """
+    import trio  # slow to import, and the commands that only read a store do without
+
     configure_logging()
     # Only trio's SIGINT handler holds an interrupt back while trio's own code runs, and trio
     # installs it only over the default one. A shell's background job starts with SIGINT ignored.

@@ -7,7 +7,6 @@ from datetime import date
 from typing import Literal, cast
 
 import click
-import trio
 
 from feedhandler.cli.options import (
     connection_options,
@@ -117,6 +116,8 @@ def tail(
 
 
 async def _watch_reader() -> None:
+    import trio  # as in `run`
+
     while True:
         await trio.sleep(_READER_CHECK_SECONDS)
         require_reader()
@@ -135,6 +136,8 @@ class _Printer:
         self.undecodable = 0
 
     async def follow(self, feed: Feed) -> None:
+        import trio  # as in `run`
+
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_watch_reader)
             await self._print(feed)

@@ -1,6 +1,7 @@
 """A host, or a list of a cluster's sites, as people write it."""
 
 import re
+from contextlib import suppress
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -15,6 +16,13 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return endpoint(self.host, self.port)
+
+
+def is_address(text: str) -> bool:
+    with suppress(ValueError):
+        ip_address(text)
+        return True
+    return False
 
 
 def parse_addresses(hosts: str, port: int) -> list[Address]:

@@ -5,10 +5,8 @@ Continuity"), so an answer is kept no longer than the shortest TTL that led to i
 is not kept at all.
 """
 
-import ipaddress
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 
 import anyio
 import dns.asyncbackend
@@ -20,6 +18,7 @@ import dns.rcode
 from anyio.lowlevel import checkpoint
 from dns.rdatatype import RdataType
 
+from feedhandler.transport.addresses import is_address
 from feedhandler.transport.connection import endpoint
 
 # Our own choices. All the tries fit inside a caller's ten seconds for a lookup.
@@ -132,13 +131,6 @@ class Nameserver:
 
     def _failure(self, what: str, number: int = socket.EAI_AGAIN) -> socket.gaierror:
         return socket.gaierror(number, f"the nameserver {self} {what}")
-
-
-def is_address(text: str) -> bool:
-    with suppress(ValueError):
-        ipaddress.ip_address(text)
-        return True
-    return False
 
 
 def _parse(server: str) -> tuple[str, int]:

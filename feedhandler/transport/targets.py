@@ -13,7 +13,7 @@ import anyio
 from anyio.abc import SocketStream
 from anyio.streams.tls import TLSStream
 
-from feedhandler.transport.addresses import Address
+from feedhandler.transport.addresses import Address, is_address
 from feedhandler.transport.connection import (
     CONNECT_SECONDS,
     certificate_fault,
@@ -25,7 +25,6 @@ from feedhandler.transport.connection import (
 )
 from feedhandler.transport.connection_settings import ConnectionSettings
 from feedhandler.transport.proxy import Proxy, ProxyRefused
-from feedhandler.transport.resolver import is_address
 
 
 class Target(NamedTuple):

@@ -7,11 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
-from feedhandler.support import authority, disk
+from feedhandler.support import disk
 from feedhandler.support.locks import Lock
 from feedhandler.support.sqlite_library import require_sqlite
 from gateway.base.errors import GatewayError
-from gateway.site import certificates
 from gateway.site.settings import Settings, load_settings
 from gateway.store import database
 
@@ -73,6 +72,9 @@ class Site:
 
     @classmethod
     def create(cls, folder: Path, hosts: Iterable[str] = ()) -> "Site":
+        from feedhandler.support import authority  # slow to import
+        from gateway.site import certificates
+
         site = cls(folder)
         require_sqlite(GatewayError)
         names = certificates.subject_names(hosts)

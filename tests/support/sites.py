@@ -93,10 +93,11 @@ def basic_login(user, password=None):
 
 def wait_for(condition, what, seconds=30):
     """Return the first true value of `condition()`."""
-    give_up_at = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < give_up_at, f"timed out waiting for {what}"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"timed out waiting for {what}"
+        time.sleep(min(0.01 + waited / 20, 0.1))  # asking takes processor time from what is awaited
     return value
 
 

@@ -1,21 +1,12 @@
 """Fills templates. Every value is escaped, and a name that is missing is an error."""
 
 from datetime import date, datetime
-from decimal import Decimal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gateway.base.instants import wall_time
 from gateway.web.portal import assets
-
-
-def figure(value: Decimal | float | None, places: int = 0) -> str:
-    """Group thousands, with at least `places` decimals. A Decimal's digits are never dropped."""
-    if value is None:
-        return ""
-    if isinstance(value, Decimal):
-        places = max(places, len(f"{value:f}".partition(".")[2].rstrip("0")))
-    return f"{value:,.{places}f}"
+from gateway.web.portal.figures import figure
 
 
 def _when(value: int | date | None) -> str:

@@ -2,7 +2,7 @@
 
 from gateway.core.records import SideKind, Stage, Terms
 from gateway.core.rttm.dk_reasons import DK_REASONS as DK_REASONS
-from gateway.web.portal.rendering import figure
+from gateway.web.portal.figures import figure
 
 KINDS = {
     SideKind.CUSTOMER: "Customer",

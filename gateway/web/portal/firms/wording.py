@@ -4,7 +4,7 @@ from gateway.core.trace_records import TraceTrade
 from gateway.reporting.outcomes import Finding
 from gateway.reporting.trace.advice import Withheld, advice_for
 from gateway.reporting.trace.blotter import COLUMN_OF
-from gateway.web.portal.rendering import figure
+from gateway.web.portal.figures import figure
 from protocol.ctci import values
 
 _CAPACITIES = {"": "Principal", "P": "Principal", "A": "Agent"}
