@@ -27,7 +27,7 @@ _MAX_SECONDS = 0.03
 # Many batches share a commit, since it writes every page that they touched. No batch is decided
 # meanwhile, so it is kept small for latency, unless the sequencer is behind and needs the time.
 _COMMIT_SECONDS = 0.05
-_COMMIT_SECONDS_WHEN_BEHIND = 0.3
+_COMMIT_SECONDS_WHEN_BEHIND = 0.5
 _BEHIND_SECONDS = 0.01  # a batch that takes this long was waiting for the sequencer
 _CHECKPOINT_POLL_SECONDS = 0.005
 _TICK_RETRY_SECONDS = 1.0
@@ -196,6 +196,7 @@ class Sequencer:
     def _fill(self, inbox: deque[Submission], now: int | None, result: Result) -> None:
         deadline = self._seconds() + _MAX_SECONDS
         quiet_until = 0  # no tick is due before this instant
+        looked_up = 0  # the batch runs on to this input, or its look-ahead would be done twice
         for _ in range(_MAX_DECISIONS):
             submission = inbox[0] if inbox else None
             ticked = False
@@ -208,23 +209,25 @@ class Sequencer:
                 if submission is None:
                     return
                 if len(result.submissions) % look_ahead.MOST_REPORTS == 0:
-                    self._look_ahead(inbox)
+                    looked_up = len(result.submissions) + self._look_ahead(inbox)
                 result.submissions.append(inbox.popleft())
                 self._take(submission)
-            if self._seconds() > deadline:
+            if (ticked or len(result.submissions) >= looked_up) and self._seconds() > deadline:
                 break
         result.more_is_due = True
 
-    def _look_ahead(self, inbox: deque[Submission]) -> None:
+    def _look_ahead(self, inbox: deque[Submission]) -> int:
+        """Return how many inputs it has looked at."""
         given = [inbox[index].input for index in range(min(len(inbox), look_ahead.MOST_REPORTS))]
         reports = [one for one in given if type(one) is Report]
         if len(reports) < look_ahead.FEWEST_REPORTS:
-            return
+            return 0
         try:
             self._store.look_up(*look_ahead.keys_of(self._store, self._policy, reports))
         except Exception as error:  # any other is met again by its own report, and answered
             if is_storage_fault(error) or isinstance(error, RowsRefused):
                 raise
+        return len(given)
 
     def _tick(self, now: int, *, idle: bool) -> int:
         """Run the next tick if it is due. Return its time."""

@@ -28,7 +28,7 @@ _NO_MARKER = bytes(_MARKER_BYTES)
 _CHECKSUM = struct.Struct(">I")
 _FIELDS = struct.Struct(">QQI")  # a record's number, stream position and length
 _HEAD = struct.Struct(f">{_MARKER_BYTES}sQQQ")
-_KEPT_BYTES = 16 * 1024 * 1024  # writing over old records is quicker than growing the file
+_KEPT_BYTES = 32 * 1024 * 1024  # writing over old records is quicker than growing the file
 
 
 class Record(NamedTuple):

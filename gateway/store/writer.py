@@ -25,7 +25,7 @@ from gateway.store.state import BATCH, STAMP, depths_in
 # A checkpoint starts after either of these. While a large one is synced, an append waits for the
 # disk too. A sequencer that is behind commits less often, and so copies each page less often.
 _COMMITS_A_CHECKPOINT = 8
-_LOGGED_BYTES_A_CHECKPOINT = 12 * 1024 * 1024
+_LOGGED_BYTES_A_CHECKPOINT = 24 * 1024 * 1024
 
 _encode_batch = msgspec.msgpack.Encoder().encode
 decode_batch = msgspec.msgpack.Decoder(Batch).decode

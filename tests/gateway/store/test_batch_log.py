@@ -92,7 +92,7 @@ def test_a_sequencer_that_is_behind_commits_less_often_but_still_commits(site):
         return read_head(site.path).committed
 
     first = committed_after(0)
-    assert committed_after(0.29) == first < committed_after(0.02)
+    assert committed_after(0.49) == first < committed_after(0.02)
 
 
 def test_a_checkpoint_runs_beside_the_batches_and_then_both_logs_start_again(site):
