@@ -1,5 +1,6 @@
 """What a name and a password may be, and how a password is hashed."""
 
+import base64
 import math
 import os
 import re
@@ -22,6 +23,8 @@ _NAMES = {
     Role.FIRM: (r"[A-Z0-9]{4}", "its four-character MPID, in capitals"),
 }
 _MAX_PASSWORD_BYTES = 256
+# Of OWASP's equally strong choices, the smallest in memory, which the allocator then keeps.
+_PASSES, _KIB = 5, 7168
 
 
 def new_account(name: str, role: Role, password: str) -> Account:
@@ -60,9 +63,14 @@ def hash_password(password: str, role: Role) -> str:
             f"Use a password of 1 to {_MAX_PASSWORD_BYTES} printable characters, with no blank at "
             "either end."
         )
-    # Of OWASP's equally strong choices, the smallest in memory, which the allocator then keeps.
-    argon2 = Argon2id(salt=os.urandom(16), length=32, iterations=5, lanes=1, memory_cost=7168)
+    argon2 = Argon2id(salt=os.urandom(16), length=32, iterations=_PASSES, lanes=1, memory_cost=_KIB)
     return argon2.derive_phc_encoded(password.encode())
+
+
+def decoy_hash() -> str:
+    """No password matches it, and checking one takes as long as against a real hash."""
+    salt, digest = (base64.b64encode(os.urandom(size)).decode().rstrip("=") for size in (16, 32))
+    return f"$argon2id$v=19$m={_KIB},t={_PASSES},p=1${salt}${digest}"
 
 
 def verify_password(password: bytes, password_hash: str) -> bool:

@@ -17,10 +17,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from gateway.base.metrics import Metrics
-from gateway.core.reference import Account, Role
+from gateway.core.reference import Account
 from gateway.net.accounts import (
-    generate_password,
-    hash_password,
+    decoy_hash,
     password_expires_at,
     verify_password,
 )
@@ -77,7 +76,7 @@ class Logins:
         self._hashing = ThreadPoolExecutor(1, "passwords")
         self._feed_hashing = ThreadPoolExecutor(1, "feed-passwords")
         # An unknown name costs the same hash as a known one, so that timing names no account.
-        self._decoy = hash_password(generate_password(), Role.SUBSCRIBER)
+        self._decoy = decoy_hash()
 
     def close(self) -> None:
         self._hashing.shutdown(cancel_futures=True)

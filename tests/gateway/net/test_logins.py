@@ -6,7 +6,7 @@ import pytest
 from gateway.base.metrics import Metrics
 from gateway.core.reference import Role
 from gateway.net import logins as module
-from gateway.net.accounts import new_account, verify_password
+from gateway.net.accounts import decoy_hash, new_account, verify_password
 from gateway.net.logins import LoginFailed, Logins, LoginThrottled
 from gateway.net.rate_limit import RateLimit
 
@@ -87,3 +87,10 @@ def test_an_allowance_gives_a_burst_and_then_one_each_interval():
         if rate_limit.take("key"):
             taken.append(at)
     assert taken == [0, 0, 30, 60, 200, 200]
+
+
+def test_the_decoy_for_an_unknown_name_has_the_costs_and_sizes_of_a_real_hash():
+    real, decoy = new_account("a", Role.SUBSCRIBER, "pw").password_hash, decoy_hash()
+    assert decoy.split("$")[:4] == real.split("$")[:4]
+    assert [*map(len, decoy.split("$"))] == [*map(len, real.split("$"))]
+    assert not verify_password(b"pw", decoy)
