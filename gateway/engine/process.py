@@ -26,6 +26,7 @@ log = structlog.get_logger()
 
 _POLL_SECONDS = 0.1  # how late a tick can be while no input comes
 _STORAGE_RETRY_SECONDS = 1.0
+_SILENT_SECONDS = 30  # far longer than any batch
 _STOPPING = "the gateway is stopping"
 
 
@@ -94,6 +95,8 @@ class SequencerProcess(asyncio.Protocol):
         """Why the site cannot do its work at present, if it cannot."""
         if self.storage_failed:
             return "the store cannot be written"
+        if self.busy_seconds > _SILENT_SECONDS:
+            return "the sequencer does not answer"
         if self._tick_failure:
             return "a scheduled step is failing"
         return "the host's clock jumped" if self.runs_schedule and self._clock.held else None

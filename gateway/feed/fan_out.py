@@ -15,7 +15,7 @@ from gateway.feed.log import FeedLog
 from gateway.net.context import PortContext
 from gateway.net.rate_limit import RateLimit
 
-# A TLS buffer keeps its largest size, so slices shrink as subscribers grow in number.
+# A stalled subscriber holds the rest of one slice, so slices shrink as subscribers grow in number.
 _SLICE_BUDGET_BYTES = 16 * 1024 * 1024
 _SMALLEST_SLICE_BYTES = 8 * 1024
 _LARGEST_SLICE_BYTES = 128 * 1024

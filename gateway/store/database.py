@@ -119,7 +119,9 @@ def _await_commit(connection: sqlite3.Connection, path: Path) -> None:
                 f"The gateway cannot commit its latest reports to {path}: check its disk."
             )
         time.sleep(_POLL_SECONDS)
-    if (logged := Tail.read(path).last) and recovery.last_batch(connection) < logged:
+    if (tail := Tail.read(path)).last and (last := recovery.last_batch(connection)) < tail.last:
+        recovery.check_write_ahead_log(path, last, tail)
+        recovery.check_batch_log(path, last, tail)  # a reader cannot ask the cluster
         open_store(path).close()
 
 

@@ -49,12 +49,17 @@ def apply_tail(store: Store, path: Path, tail: Tail) -> None:
             f"{beside(path, LOG)} does not belong to {path} ({error}): serve the site with the "
             "release and the store that it last had, or restore it from a backup."
         ) from None
-    if store.committed < tail.last:
+    check_batch_log(path, store.committed, tail)
+
+
+def check_batch_log(path: Path, last: int, tail: Tail) -> None:
+    """Raise unless the log has every batch that follows `last`."""
+    if (last := last + sum(1 for _ in tail.after(last))) < tail.last:
         raise BatchesLost(
-            f"{beside(path, LOG)} is damaged, and lacks batch {store.committed + 1} of "
-            f"{tail.last}, so acknowledged reports may be missing: run `rtrs-gateway resume` to "
-            "go on without them, under new numbers.",
-            tail.last - store.committed,
+            f"{beside(path, LOG)} is damaged, and lacks batch {last + 1} of {tail.last}, so "
+            "acknowledged reports may be missing: run `rtrs-gateway resume` to go on without "
+            "them, under new numbers. A site in a cluster gets them back when it is served.",
+            tail.last - last,
         )
 
 

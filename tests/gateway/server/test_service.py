@@ -1,11 +1,14 @@
 """A running gateway's answers to faults in itself."""
 
 import asyncio
+import os
+import signal
 from datetime import datetime
 
 import pytest
 
 from gateway.core.inputs import MarkTime
+from gateway.engine import process
 from gateway.engine.sequencer import NotStored
 from gateway.server import modes
 from gateway.server.modes import Simulation, StandAlone
@@ -35,7 +38,7 @@ async def test_a_commit_that_cannot_be_announced_stops_the_gateway(new_site):
 
 
 @pytest.mark.asyncio
-async def test_an_idle_site_becomes_ready_again_when_its_disk_does(new_site, monkeypatch):
+async def test_an_idle_site_is_ready_only_while_its_disk_and_sequencer_work(new_site, monkeypatch):
     monkeypatch.setattr(modes, "_MARK_TIME_SECONDS", 0.01)
     async with run_gateway(new_site, new_site.settings(FREE_PORTS)) as gateway:
         with failing_disk(gateway):
@@ -45,3 +48,12 @@ async def test_an_idle_site_becomes_ready_again_when_its_disk_does(new_site, mon
         async with asyncio.timeout(20):
             while gateway.sequencer.fault:
                 await asyncio.sleep(0.01)
+
+        monkeypatch.setattr(process, "_SILENT_SECONDS", 0.05)
+        os.kill(gateway.sequencer.child.pid, signal.SIGSTOP)
+        try:
+            async with asyncio.timeout(20):
+                while gateway.status.why_not_ready() != "the sequencer does not answer":
+                    await asyncio.sleep(0.01)
+        finally:
+            os.kill(gateway.sequencer.child.pid, signal.SIGCONT)

@@ -176,6 +176,19 @@ def test_a_store_that_goes_on_without_its_lost_batches_is_marked_as_cut_off(site
         assert (store.counter(Counter.CUT_AT), store.counter(Counter.FEED_POSITION)) == (7, 11)
 
 
+def test_a_cluster_sites_lost_batches_are_left_to_its_stream_but_named_to_a_reader(site, tmp_path):
+    site.sequencer.journal = lambda record: record.number
+    site.submit()
+    site.sequencer.commit()
+    site.submit()
+    killed = site.killed(tmp_path / "killed")
+    beside(killed, LOG).unlink()
+    with pytest.raises(GatewayError, match=r"batches is damaged.*cluster"):
+        lines_of(killed)
+    database.open_store(killed).close()
+    assert lines_of(killed) == site.lines[:-1]
+
+
 def test_a_log_that_was_partly_copied_and_then_damaged_is_refused(site, tmp_path):
     with closing(database.open_as_committed(site.path)) as reader:
         reader.execute("BEGIN").execute("SELECT count(*) FROM sides").fetchall()
