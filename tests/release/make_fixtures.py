@@ -3,37 +3,53 @@
 They are left as on a Tuesday morning. Monday is closed, and has its files. Each spool has a report
 that never left and one that is only a receipt, and the participant's has one whose answer still
 waits at the gateway. A second feed store has only Monday's T+1 file, and an accepted gap.
+
+Three copies go further. In `killed`, a site's last report is only in its batch log. In `later`,
+a folder has been watched and Monday archived. In `pruned`, a feed store's Monday is in Parquet.
 """
 
 import gzip
 import io
 import json
+import multiprocessing
 import os
 import shutil
+import signal
 import socket
 import sqlite3
 import subprocess
 import sys
-import tempfile
 import tomllib
+from collections import deque
 from contextlib import closing
 from pathlib import Path
 from zipfile import ZipFile
 
+from gateway.core.policy import Policy
+from gateway.engine.sequencer import Sequencer
 from gateway.site.folder import Site
-from tests.release.story import ACCOUNTS, FIXTURES, REFERENCE, write_blotter
+from gateway.store import database
+from gateway.store.batch_log import read_head
+from tests.release.story import ACCOUNTS, FIXTURES, REFERENCE, tuesdays_third_report, write_blotter
 from tests.support.sites import GatewayProcess, wait_for
 
 ROOT = Path(__file__).parents[2]
+# An archive's and a watched file's full paths are stored, so these must be the same everywhere.
+SCRATCH = Path("/tmp/rtrs-fixtures")
 KEPT = (
-    "site/gateway.toml",
-    "site/data/gateway.db",
+    "**/site/gateway.toml",
+    "**/site/data/gateway.db*",
+    "site/data/file-checksums",
+    "site/data/file-checksums/*",
     "site/data/files/*",
     "site.zip",
-    "feed.db",
-    "from-files.db",
-    "spool-1563/spool.db",
-    "spool-CLRG/spool.db",
+    "**/feed.db*",
+    "from-files.db*",
+    "spool-1563/spool.db*",
+    "spool-CLRG/spool.db*",
+    "later/spool-1600/*.db*",
+    "later/exports/**/*",
+    "*/archive/**/*",
 )
 BACKED_UP = ["data/gateway.db", "gateway.toml", "rtrs-backup.json"]
 
@@ -88,6 +104,7 @@ def age(folder, user, xref):
     change = "UPDATE reports SET told_on = date(told_on, '-40 days') WHERE xref = ?"
     with closing(sqlite3.connect(folder / f"spool-{user}/spool.db")) as spool, spool:
         assert spool.execute(change, (xref,)).rowcount == 1
+    (folder / f"spool-{user}/spool.db-checksums").unlink()  # which that run makes anew
 
 
 def sync(gateway):
@@ -134,6 +151,56 @@ def trade(site):
     run(site.folder.parent, "verify", "site")
 
 
+def copy_site(folder, name):
+    return Site(shutil.copytree(folder / "site", folder / name / "site"))
+
+
+def report_and_die(site):
+    sequencer = Sequencer(database.open_store(site.store_file), Policy(), seconds=lambda: 0)
+    sequencer.run(deque([tuesdays_third_report()]), None)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def kill_before_a_commit(site):
+    """A served site commits within 50 ms, so this sequencer has a timer that stands still."""
+    process = multiprocessing.get_context("fork").Process(target=report_and_die, args=(site,))
+    process.start()
+    process.join()
+    head = read_head(site.store_file)
+    assert process.exitcode == -signal.SIGKILL and head.logged > head.committed, head
+
+
+def watch(gateway):
+    folder = gateway.site.folder.parent
+    (folder / "exports").mkdir()
+    write_blotter(folder / "exports/tuesday.csv", "E1", "E2 without a par")
+    options = ("--spool", "spool-1600", "--format", "json", *connection(gateway, "queue", "1600"))
+    process = start(folder, "rtrs-dealer", "watch", "exports", *options, user="1600")
+    try:
+        line = process.stdout.readline()
+    finally:
+        process.terminate()
+        output = process.communicate()
+    assert process.returncode == 0 and json.loads(line)["outcome"] == "satisfactory", output
+
+
+def watch_and_archive(site):
+    with GatewayProcess(site, clock="2026-03-03T09:30:00") as gateway:
+        watch(gateway)
+        gateway.move_clock("2026-03-11T09:30:00")  # a report stays for seven days
+        assert (gateway.stop(), gateway.faults()) == (0, [])
+    run(site.folder.parent, "archive", "site", "--before", "2026-03-03", "--to", "archive")
+    run(site.folder.parent, "verify", "site")
+
+
+def prune(folder):
+    (folder / "pruned").mkdir()
+    for path in folder.glob("feed.db*"):
+        shutil.copy(path, folder / "pruned")
+    options = ("--before", "2026-03-03", "--archive", "archive")
+    run(folder / "pruned", "prune", "feed.db", *options, program="rtrs-feed")
+
+
 def back_up_and_rebuild(folder):
     shutil.rmtree(folder / "site/certs")  # so that the backup has no key
     run(folder, "backup", "site", "site.zip")
@@ -146,10 +213,14 @@ def back_up_and_rebuild(folder):
 
 def packed_files(folder):
     """Leave out the certificates, the locks, and the spools that have nothing left to do."""
-    assert [log for log in folder.rglob("*-wal") if log.stat().st_size] == []
-    local = [str(folder), str(ROOT), sys.prefix, socket.gethostname(), "PRIVATE KEY"]
+    local = [str(Path.home()), str(ROOT), sys.prefix, socket.gethostname(), "PRIVATE KEY"]
     for path in (path for pattern in KEPT for path in folder.glob(pattern)):
+        if path.is_dir() or path.name.endswith(("lock", "-shm")):
+            continue
         data = path.read_bytes()
+        if path.name.endswith("-wal") and not path.is_relative_to(folder / "killed"):
+            assert data == b"", path
+            continue
         if path.suffix == ".zip":
             assert sorted(ZipFile(io.BytesIO(data)).namelist()) == BACKED_UP
         # A very short host name could be in any file by chance.
@@ -162,10 +233,16 @@ def main():
     target = FIXTURES / tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     if target.exists():
         raise SystemExit(f"{target} exists, and a release's fixtures stay: set the next version.")
-    with tempfile.TemporaryDirectory() as scratch:
-        trade(make_site(Path(scratch)))
-        back_up_and_rebuild(Path(scratch))
-        files = dict(packed_files(Path(scratch)))
+    SCRATCH.mkdir(0o700)
+    try:
+        trade(make_site(SCRATCH))
+        kill_before_a_commit(copy_site(SCRATCH, "killed"))
+        watch_and_archive(copy_site(SCRATCH, "later"))
+        prune(SCRATCH)
+        back_up_and_rebuild(SCRATCH)
+        files = dict(packed_files(SCRATCH))
+    finally:
+        shutil.rmtree(SCRATCH)
     for name, data in files.items():
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         (target / name).write_bytes(data)

@@ -3,6 +3,10 @@
 import gzip
 from pathlib import Path
 
+from gateway.engine.payloads import make_report
+from gateway.engine.sequencer import Submission
+from tests.support.rig import instant, mt515
+
 FIXTURES = Path(__file__).with_name("fixtures")
 
 # Each account's role, and a password that guards nothing.
@@ -55,6 +59,7 @@ _MUNICIPAL_ROWS = {
     "C4": "C4,New,Sell,15000,101.375,2026-03-02,20:55:00,2026-03-03,ABCD,1563,Customer,,,,",
     "E1": "E1,New,Sell,5000,101.125,2026-03-03,09:24:00,2026-03-04,EFGH,1600,Customer,,,,",
     "C5": "C5,New,Buy,20000,100.875,2026-03-03,09:25:00,2026-03-04,ABCD,1563,Customer,,,,",
+    "E2 without a par": "E2,New,Sell,,101,2026-03-03,09:24:00,2026-03-04,EFGH,1600,Customer,,,,",
     # These two are first sent by the tests.
     "W2": (
         "W2,New,Buy,180000,102,2026-03-02,09:24:00,2026-03-03,WXYZ,1511,"
@@ -78,6 +83,13 @@ def write_blotter(path, *names):
         lines = [_MUNICIPAL, *(f"{_MUNICIPAL_ROWS[name]},93974DUH9,Principal" for name in names)]
     path.write_text("\n".join([*lines, ""]))
     return path
+
+
+def tuesdays_third_report():
+    dates = {"traded": "20260303092500", "settles": "20260304"}
+    payload = mt515(password="fixture-1563", xref="NEW", cusip="93974DUH9", **dates)
+    report = make_report("1563", b"fixture-1563", payload, 9999)
+    return Submission(report, instant("2026-03-03T09:30:00"))
 
 
 def unpack(version, folder):

@@ -278,6 +278,7 @@ def takes_what_the_spools_hold(gateway):
     for spool in gateway.site.folder.parent.glob("spool-*/spool.db"):  # only the port is new
         move = "UPDATE owner SET name = substr(name, 1, instr(name, ':')) || ?"
         sql(spool, move, gateway.ports["queue"])
+        spool.with_name("spool.db-checksums").unlink(missing_ok=True)  # or that edit is damage
     assert submit(gateway, "1563", "spool-1563", "C1", "C2") == [
         ("satisfactory", "2026030200000007"),  # C4, whose answer was waiting
         ("satisfactory", "2026030300000002"),  # C5, which had never left

@@ -14,18 +14,16 @@ import pytest
 from gateway.base.errors import GatewayError
 from gateway.core.effects import LinePublished
 from gateway.core.policy import Policy
-from gateway.engine.payloads import make_report
-from gateway.engine.sequencer import Sequencer, Submission
+from gateway.engine.sequencer import Sequencer
 from gateway.ops.backup import back_up
 from gateway.ops.restore import restore_site
 from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.batch_log import beside
-from tests.release.story import unpack
+from tests.release.story import tuesdays_third_report, unpack
 from tests.release.test_fixtures import MONDAY, TUESDAY, shown
-from tests.support.rig import contents, instant, mt515
-from tests.support.sites import SECURITY
+from tests.support.rig import contents
 
 KILLED = Path(__file__).with_name("killed") / "0.1.0"
 BLOCK = 4096
@@ -57,10 +55,7 @@ def test_it_migrates_whole_and_its_numbers_go_on(site, tmp_path, has_index):
         assert after[table] == before[table] != [], table
     assert (trades(site), list(verify_site(site))) == (MONDAY + TUESDAY, [])
 
-    dates = {"traded": "20260303092500", "settles": "20260304"}
-    payload = mt515(password="fixture-1563", xref="NEW", cusip=SECURITY.cusip, **dates)
-    now = instant("2026-03-03T09:30:00")
-    inbox = deque([Submission(make_report("1563", b"fixture-1563", payload, 9999), now)])
+    inbox = deque([tuesdays_third_report()])
     with closing(database.open_store(site.store_file)) as store:
         effects = Sequencer(store, Policy()).run(inbox, None).batch.effects
     lines = [one.line.decode().strip() for one in effects if type(one) is LinePublished]
