@@ -211,6 +211,7 @@ class World:
                 dealer.hang_up()
         yield from self._until(lambda: not self._replies_wait(), "a reply stays in its queue")
         yield from self._until(self._is_delivered, "a subscriber lacks a line of today")
+        yield from self._until(lambda: self.host.gateway.sequencer._takes_more, "a stop never ends")
         self._move_to(DAYS[len(days)], "05:00")
         self.host.gateway.sequencer.submit(inputs.MarkTime(), lambda _: None)
         self._is_over = True
