@@ -21,8 +21,13 @@ quick: install
 	TMPDIR=$(or $(wildcard /dev/shm),/tmp) $(BIN)/python -m pytest --quiet --numprocesses 2 \
 		--dist loadfile -m "not process and not long"
 
+# Compiles the tests once, where each worker would otherwise do it at the same moment.
+.venv/collected: .venv/installed
+	$(BIN)/python -m pytest --collect-only --quiet --quiet --quiet >/dev/null || true
+	touch $@
+
 # More workers than a small machine has cores, since many tests wait for a server.
-test: install
+test: .venv/collected
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Follows docs/tutorials with another environment's programs, and installs there what the pages do.

@@ -49,6 +49,22 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path not in slow)
 
 
+# These go to one worker, so that one RabbitMQ serves them all.
+RABBITMQ_FILES = ("dealer/test_amqp", "lab/nscc/", "forward/test_routing")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    from xdist.scheduler import LoadFileScheduling
+
+    class Scheduling(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            file = super()._split_scope(nodeid)
+            return "rabbitmq" if any(name in file for name in RABBITMQ_FILES) else file
+
+    return Scheduling(config, log) if config.getvalue("dist") == "loadfile" else None
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each collection of garbage would search every test module again
 
