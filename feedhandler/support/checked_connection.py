@@ -1,5 +1,6 @@
 """A writing connection that keeps the checksums by which damage.py judges its file."""
 
+import os
 import sqlite3
 from array import array
 from collections.abc import Set as AbstractSet
@@ -11,6 +12,7 @@ from typing import Any, Literal
 from feedhandler.support import disk, wal
 from feedhandler.support.checksum_file import ChecksumFile, Mark, update
 from feedhandler.support.damage import (
+    FINDING,
     Damaged,
     SystemFault,
     checksum_of,
@@ -56,6 +58,7 @@ class CheckedConnection(sqlite3.Connection):
             )
             self._index = self._stack.enter_context(wal.reading(wal.beside(path, "-shm")))
             self._file = ChecksumFile(self._path)
+            self._finding_path = str(wal.beside(self._path, FINDING))
             self._record_between_transactions(mends=True)
             self._closed = Event()
             self._checker = Thread(
@@ -117,7 +120,7 @@ class CheckedConnection(sqlite3.Connection):
         super().close()
 
     def _begin(self) -> sqlite3.Cursor:
-        if finding := finding_in(self._path):
+        if os.access(self._finding_path, os.F_OK) and (finding := finding_in(self._path)):
             raise Damaged(finding)
         cursor = super().execute(_BEGIN)
         version = super().execute("PRAGMA data_version").fetchone()

@@ -122,7 +122,7 @@ class _Loop:
             wire.Round(
                 len(result.submissions),
                 {place: one.error for place, one in enumerate(result.submissions) if one.error},
-                result.record,
+                result.record.batch if result.record else None,
                 result.queue_depths,
                 sequencer.committed,
                 time.monotonic() - started,

@@ -253,10 +253,11 @@ class SequencerProcess(asyncio.Protocol):
         self.storage_failed |= ended.storage_failed
         for place, error in ended.errors.items():
             submissions[place].fail(error)
-        if ended.record:
-            self._metrics.batch_seconds.observe(ended.seconds)
-            effects = decode_batch(ended.record.batch).effects
-            self._stored(ended.record.number, Stored(effects, ended.queue_depths, submissions))
+        if ended.batch:
+            batch = decode_batch(ended.batch)
+            self._stored(batch.number, Stored(batch.effects, ended.queue_depths, submissions))
+            # After the replies and lines have been written.
+            self._loop.call_soon(self._metrics.batch_seconds.observe, ended.seconds)
         elif submissions:
             self._stored(self._announced, Stored([], {}, submissions))
 

@@ -47,7 +47,7 @@ class Round(NamedTuple):
 
     inputs: int
     errors: dict[int, Exception]  # by place among them
-    record: Record | None
+    batch: bytes | None  # as it was logged
     queue_depths: dict[str, int]
     committed: int
     seconds: float
@@ -67,8 +67,12 @@ class Logged(NamedTuple):
     event: dict[str, Any]
 
 
-def frame(message: object) -> bytes:
-    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+# A message travels as its place here and a plain tuple, since a pickle imports each class it names.
+_KINDS: tuple[Any, ...] = (Inputs, Round, Start, Call, Answer, Stop, Append, Logged)
+
+
+def frame(message: Any) -> bytes:
+    data = pickle.dumps((_KINDS.index(type(message)), *message), pickle.HIGHEST_PROTOCOL)
     return len(data).to_bytes(_LENGTH_BYTES) + data
 
 
@@ -80,6 +84,6 @@ class Messages:
         buffer = self._buffer
         buffer += data
         while len(buffer) >= (end := _LENGTH_BYTES + int.from_bytes(buffer[:_LENGTH_BYTES])):
-            message = pickle.loads(buffer[_LENGTH_BYTES:end])
+            kind, *fields = pickle.loads(buffer[_LENGTH_BYTES:end])
             del buffer[:end]
-            yield message
+            yield _KINDS[kind]._make(fields)
