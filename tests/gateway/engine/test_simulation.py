@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import suppress
-from itertools import product
+from itertools import cycle, product
 
 import pytest
 
@@ -21,6 +21,9 @@ SEEDS = range(100)
 @pytest.mark.long
 def test_each_acknowledged_report_is_answered_and_published_once():
     struck = [fault for seed in SEEDS for fault in simulate(seed).struck]
+    # Only a clean close truncates SQLite's log, so chance alone may never strike that.
+    for seed, mishap in zip(range(12), cycle(Mishap)):
+        struck += simulate(seed, Fault(mishap, "truncate wal", 0, MOMENTS[seed // 4])).struck
     assert {kind for _, kind, _, _ in struck} >= set(KINDS)
     ways = {(mishap, moment, in_recovery) for mishap, _, moment, in_recovery in struck}
     assert len(ways) > 0.8 * len(list(product(Mishap, MOMENTS, (False, True))))
