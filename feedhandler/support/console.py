@@ -18,6 +18,8 @@ from feedhandler.support.passwords import password_in
 
 def configure_logging(level: str = "info") -> None:
     """Log to standard error: readable on a terminal, and JSON lines anywhere else."""
+    if sys.stderr is None:  # it was closed, or the program has no console
+        sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
     if level != "critical":  # a command that keeps no log has messages, for which it should wait
         never_block_on_stderr()
     shared: list[structlog.typing.Processor] = [

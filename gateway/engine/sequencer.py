@@ -106,7 +106,7 @@ class Sequencer:
 
     def seconds_to_commit(self) -> float | None:
         """Say how soon `run` must be called again, if the store has work to finish."""
-        if (has_checkpointed := self._store.has_checkpointed) is not None:
+        if (has_checkpointed := self._store.checkpointer.has_ended) is not None:
             return 0 if has_checkpointed else _CHECKPOINT_POLL_SECONDS
         if not self._store.uncommitted:
             return None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from feedhandler.support import damage, disk
+from feedhandler.support import disk
 from feedhandler.support.locks import FOLDER, Lock
 from feedhandler.support.sqlite_library import connect
 from gateway.base.clock import read_host_time
@@ -22,7 +22,7 @@ from gateway.site.folder import Site
 from gateway.store import database, recovery
 from gateway.store.batch_log import Tail
 from gateway.store.checks import check_store
-from gateway.store.state import StoredState
+from gateway.store.state import BATCH, StoredState, counter
 from gateway.store.summary import summarize
 from gateway.store.writer import Store
 
@@ -102,13 +102,13 @@ def _work_folder(path: Path) -> Iterator[Path]:
 def _copy_spools(site: Site, copied: Site) -> dict[str, Path]:
     """Each spool is whole in itself, so they need not be of one moment."""
     members = {}
-    if finding := next(spools.check_spools(site), None):
-        raise _damaged(finding)
+    _refuse(spools.check_spools(site))  # the copies have no checksums to be compared with
     for account, path in site.spool_files().items():
         (folder := copied.spools / account).mkdir(parents=True)
         target = members[path.relative_to(site.folder).as_posix()] = folder / path.name
         with closing(connect(path, "ro")) as spool, closing(connect(target, "rwc")) as copy:
             spool.backup(copy)
+    _refuse(spools.check_spools(copied))
     unrouted = spools.unrouted_replies(site)
     return members | {path.relative_to(site.folder).as_posix(): path for path in unrouted}
 
@@ -117,10 +117,15 @@ def _copy_spools(site: Site, copied: Site) -> dict[str, Path]:
 def _checking() -> Iterator[None]:
     try:
         yield
-    except sqlite3.DatabaseError as error:
-        if damage.is_damage(error):
-            raise _damaged(str(error)) from None
+    except sqlite3.OperationalError:  # a full or failing disk, which says nothing of the store
         raise
+    except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
+        raise _damaged(str(error)) from None
+
+
+def _refuse(findings: Iterator[str]) -> None:
+    if finding := next(findings, None):
+        raise _damaged(finding)
 
 
 def _damaged(finding: str) -> GatewayError:
@@ -128,17 +133,6 @@ def _damaged(finding: str) -> GatewayError:
         f"No backup was made, because the store is damaged ({finding}): keep your earlier "
         "backups, and run `rtrs-gateway verify`."
     )
-
-
-def _apply_tail(site: Site, copy: sqlite3.Connection, tail: Tail) -> None:
-    """The site's own store may be unable to take those batches, as when its disk is full."""
-    try:
-        recovery.check_write_ahead_log(site.store_file, recovery.last_batch(copy), tail)
-        recovery.apply_tail(Store(copy), site.store_file, tail)
-    except sqlite3.OperationalError:
-        raise
-    except (sqlite3.DatabaseError, msgspec.DecodeError, ValueError) as error:
-        raise _damaged(str(error)) from None
 
 
 def _copy_store(site: Site, path: Path) -> Taken | None:
@@ -152,11 +146,12 @@ def _copy_store(site: Site, path: Path) -> Taken | None:
                 database.check_pages(store, site.store_file)
             # In one step, which is one snapshot. In several, each commit would start it again.
             store.backup(copy)
-        if tail.last:
-            _apply_tail(site, copy, tail)
+        if tail.last:  # to the copy, since the site's own disk may be full
+            with _checking():
+                recovery.check_write_ahead_log(site.store_file, counter(copy, BATCH), tail)
+                recovery.apply_tail(Store(copy), site.store_file, tail)
         copy.execute("BEGIN")
-        if finding := next(check_store(copy), None):
-            raise _damaged(finding)
+        _refuse(check_store(copy))
         state = StoredState(copy)
         if state.counter(Counter.FORWARDING):
             return None

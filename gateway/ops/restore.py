@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from feedhandler.support import disk
+from feedhandler.support.wal import beside
 from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
@@ -21,7 +22,7 @@ from gateway.ops.resume import choices_for
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
-from gateway.store.batch_log import HEAD, LOG, beside
+from gateway.store.batch_log import HEAD, LOG
 from gateway.store.checks import check_store
 from gateway.store.state import SIMULATED
 from gateway.store.summary import summarize
@@ -85,7 +86,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
         choices = choices_for(site, store, settings.policy())
         if forwards := bool(store.counter(Counter.FORWARDING)):
             summary, choices = spools.summarize_spools(staged), spools.choices_after_restore(staged)
-    if beside(staged.store_file, "wal").exists():  # SQLite hides a failed checkpoint
+    if beside(staged.store_file, "-wal").exists():  # SQLite hides a failed checkpoint
         raise sqlite3.OperationalError("the store's log could not be written back")
     disk.sync(staged.store_file)
 
@@ -99,7 +100,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             disk.move(folder, site.data / folder.name)
     disk.move(staged.store_file, site.store_file)
     with suppress(FileNotFoundError):
-        disk.move(beside(staged.store_file, "checksums"), beside(site.store_file, "checksums"))
+        disk.move(beside(staged.store_file, "-checksums"), beside(site.store_file, "-checksums"))
     if is_new:
         # The settings come last, since they are what makes a folder a site.
         for name in sorted(manifest.sha256, key=lambda one: one == backup_file.SETTINGS):
@@ -137,19 +138,19 @@ def _empty(cache: Path) -> None:
 
 def _put_aside(site: Site) -> Path | None:
     """The store's last commits may be in its logs alone, so it is never without those."""
-    folder, logs = None, [beside(site.store_file, suffix) for suffix in ("wal", LOG, HEAD)]
+    folder, logs = None, ("-wal", LOG, HEAD)
     forwarded = [one for one in (site.spools, site.unrouted) if one.exists()]
     if site.store_file.exists() or forwarded:
         prefix = f"replaced-{wall_time(read_host_time()):%Y%m%dT%H%M%S}-"
         folder = site.data / Path(tempfile.mkdtemp(prefix=prefix, dir=site.data)).name
-        for log in filter(Path.exists, logs):
+        for log in filter(Path.exists, (beside(site.store_file, one) for one in logs)):
             disk.sync(Path(shutil.copy(log, folder)))
         for one in filter(Path.exists, (site.store_file, *forwarded)):
             disk.move(one, folder / one.name)
         disk.sync(site.data)
-    others = [beside(site.store_file, one) for one in ("shm", "journal", "checksums", "damaged")]
-    for path in (*logs, *others):
-        path.unlink(missing_ok=True)
+    # If the store was a symbolic link, that has moved, and its target keeps its own files.
+    for ending in (*logs, "-shm", "-journal", "-checksums", "-damaged"):
+        beside(site.store_file, ending).unlink(missing_ok=True)
     disk.sync(site.data)
     return folder
 

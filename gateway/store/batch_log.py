@@ -20,8 +20,9 @@ from zlib import crc32
 
 from feedhandler.support import disk
 from feedhandler.support.locks import Lock
+from feedhandler.support.wal import beside
 
-LOG, HEAD = "batches", "head"  # they follow the store's name, as SQLite's "wal" does
+LOG, HEAD = "-batches", "-head"  # they follow the store's name, as SQLite's "-wal" does
 
 _MARKER_BYTES = 8
 _NO_MARKER = bytes(_MARKER_BYTES)
@@ -44,10 +45,6 @@ class Head(NamedTuple):
     logged: int = 0
     committed: int = 0
     checkpointed: int = 0  # or at least, SQLite began to copy it into the store's own file
-
-
-def beside(store_file: Path, suffix: str) -> Path:
-    return store_file.with_name(f"{store_file.name}-{suffix}")
 
 
 def read_head(store_file: Path) -> Head:
@@ -126,7 +123,7 @@ class BatchLog:
                     shutil.copymode(store_file, path)
                 with suppress(PermissionError):  # root must not shut the owner out
                     shutil.chown(path, owner.st_uid, owner.st_gid)
-            disk.sync(store_file.parent)
+            disk.sync(paths[0].parent)
         self._lock = Lock(paths[0])
         try:
             if not self._lock.take(wait_seconds):

@@ -24,6 +24,7 @@ from gateway.store import recovery
 from gateway.store.batch_log import BatchLog, Tail, has_writer, read_head
 from gateway.store.rows import is_storage_fault
 from gateway.store.schema import APPLICATION_ID, MIGRATIONS, OLDEST_READABLE
+from gateway.store.state import BATCH, counter
 from gateway.store.writer import Store
 
 _WAIT_SECONDS = 30  # for a writer to commit, or to end
@@ -76,7 +77,7 @@ def open_store(
             with closing(_open(path, "ro", len(MIGRATIONS))[0]) as reader:
                 batches = stack.enter_context(closing(BatchLog(path, _WAIT_SECONDS)))
                 if (tail := Tail.read(path)).head.checkpointed:
-                    recovery.check_write_ahead_log(path, recovery.last_batch(reader), tail)
+                    recovery.check_write_ahead_log(path, counter(reader, BATCH), tail)
             connection = open_for_writing(path, checked_bytes=checked_bytes)
             store = Store(stack.enter_context(closing(connection)), batches)
             recovery.recover(store, batches, path, tail, cut_at)
@@ -112,14 +113,14 @@ def open_for_reading(path: Path, checked_bytes: int = damage.SMALL_BYTES) -> sql
 def _await_commit(connection: sqlite3.Connection, path: Path) -> None:
     logged, give_up_at = read_head(path).logged, time.monotonic() + _WAIT_SECONDS
     while has_writer(path):
-        if not logged or recovery.last_batch(connection) >= logged:
+        if not logged or counter(connection, BATCH) >= logged:
             return
         if time.monotonic() > give_up_at:
             raise GatewayError(
                 f"The gateway cannot commit its latest reports to {path}: check its disk."
             )
         time.sleep(_POLL_SECONDS)
-    if (tail := Tail.read(path)).last and (last := recovery.last_batch(connection)) < tail.last:
+    if (tail := Tail.read(path)).last and (last := counter(connection, BATCH)) < tail.last:
         recovery.check_write_ahead_log(path, last, tail)
         recovery.check_batch_log(path, last, tail)  # a reader cannot ask the cluster
         open_store(path).close()

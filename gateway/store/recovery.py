@@ -1,14 +1,13 @@
 """Brings a store level with its batch log, or says what has been lost."""
 
-import sqlite3
 from pathlib import Path
 
 import msgspec
 
+from feedhandler.support.wal import beside
 from gateway.base.errors import GatewayError
 from gateway.core.state import Counter
-from gateway.store.batch_log import LOG, BatchLog, Tail, beside
-from gateway.store.state import BATCH
+from gateway.store.batch_log import LOG, BatchLog, Tail
 from gateway.store.writer import BatchOutOfOrder, Store
 
 
@@ -20,11 +19,6 @@ class BatchesLost(GatewayError):
         self.count = count
 
 
-def last_batch(connection: sqlite3.Connection) -> int:
-    rows = connection.execute("SELECT value FROM counters WHERE name = ?", (BATCH,)).fetchall()
-    return rows[0][0] if rows else 0
-
-
 def check_write_ahead_log(path: Path, last: int, tail: Tail) -> None:
     """SQLite drops every commit from a damaged block on. Our log has them, unless it is too late.
 
@@ -32,7 +26,7 @@ def check_write_ahead_log(path: Path, last: int, tail: Tail) -> None:
     """
     if last < tail.head.checkpointed:
         raise GatewayError(
-            f"{beside(path, 'wal')} or {path} is damaged, or one of them was replaced: they hold "
+            f"{beside(path, '-wal')} or {path} is damaged, or one of them was replaced: they hold "
             f"{last} batches of {tail.last}. Restore the site from a backup."
         )
 
@@ -40,7 +34,7 @@ def check_write_ahead_log(path: Path, last: int, tail: Tail) -> None:
 def apply_tail(store: Store, path: Path, tail: Tail) -> None:
     """`store` is the one at `path`, or a copy that is no older than `tail`."""
     if store.committed < tail.head.committed:
-        wal = str(beside(path, "wal"))
+        wal = str(beside(path, "-wal"))
         _warn("a damaged file is being mended from the batch log", wal)
     try:
         store.recover(tail.after(store.committed))

@@ -7,25 +7,18 @@ rollback applies those again, and so does a start after a crash.
 import secrets
 import sqlite3
 from collections.abc import Iterable, Mapping
-from contextlib import closing, suppress
-from pathlib import Path
-from threading import Thread
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 
-from feedhandler.support.sqlite_library import connect, make_durable
 from gateway.core.effects import Batch, Effect
 from gateway.core.state import Counter
 from gateway.store.applying import AppliedState
 from gateway.store.batch_log import BatchLog, Record
 from gateway.store.caches import Recent
+from gateway.store.checkpointer import Checkpointer
 from gateway.store.state import BATCH, STAMP, depths_in
-
-# A checkpoint starts after either of these. While a large one is synced, an append waits for the
-# disk too. A sequencer that is behind commits less often, and so copies each page less often.
-_COMMITS_A_CHECKPOINT = 8
-_LOGGED_BYTES_A_CHECKPOINT = 24 * 1024 * 1024
 
 _encode_batch = msgspec.msgpack.Encoder().encode
 decode_batch = msgspec.msgpack.Decoder(Batch).decode
@@ -33,13 +26,6 @@ decode_batch = msgspec.msgpack.Decoder(Batch).decode
 
 def record_of(batch: Batch, stream_position: int = 0) -> Record:
     return Record(batch.number, stream_position, _encode_batch(batch))
-
-
-def _checkpoint(store_file: Path) -> None:
-    """Whatever goes wrong here, the writer meets it again."""
-    with suppress(sqlite3.Error), closing(connect(store_file, "rw")) as connection:
-        make_durable(connection)
-        connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
 class Checkpoint(NamedTuple):
@@ -65,12 +51,11 @@ class Store(AppliedState):
         super().__init__(connection)
         self.committed = self.counter(BATCH)  # the last batch that other connections can see
         self.uncommitted: list[Record] = []
+        self.checkpointer = Checkpointer()
         self._log = log
         self._is_in_batch = False
         self._stale = False  # the caches may hold what was rolled back
         self._uncommitted_counters: dict[str, int] = {}
-        self._commits = self._logged_bytes = 0  # since the last checkpoint began
-        self._checkpointer: Thread | None = None
         if log:  # which can start again only after a checkpoint that we know of
             self._execute("PRAGMA wal_autocheckpoint = 0")
 
@@ -81,7 +66,7 @@ class Store(AppliedState):
                 self.rollback(reload=self._is_in_batch)
                 self.commit()
                 self.write_back()
-            self._await_checkpointer()
+            self.checkpointer.wait()
         super().close()
         if log := self._log:
             self._log = None
@@ -130,7 +115,7 @@ class Store(AppliedState):
         if self._log:
             self._log.append(records)
             self.uncommitted += records
-            self._logged_bytes += sum(len(one.batch) for one in records)
+            self.checkpointer.logged_bytes += sum(len(one.batch) for one in records)
         else:
             self._commit()
         self._is_in_batch = False
@@ -150,24 +135,14 @@ class Store(AppliedState):
             self.flush()
             self._unwritten["counters"] += self._uncommitted_counters.items()
             self._unwritten.write("counters")
-            self._await_checkpointer()
+            self.checkpointer.wait()  # before 3.51.3, SQLite can lose pages if the two race
             self._execute("COMMIT")
         self.committed, self.uncommitted, self._uncommitted_counters = self.counter(BATCH), [], {}
         self._is_in_batch = False
         if self._log:
             logged = max(self._log.head.logged, self.committed)
             self._log.note(logged=logged, committed=self.committed)
-            self._commits += 1
-
-    @property
-    def has_checkpointed(self) -> bool | None:
-        """Whether the thread that `write_back_if_due` began has ended, or None if there is none."""
-        return not self._checkpointer.is_alive() if self._checkpointer else None
-
-    def _await_checkpointer(self) -> None:
-        """Before 3.51.3, SQLite can lose pages if a checkpoint races a commit."""
-        if self._checkpointer:
-            self._checkpointer.join()
+            self.checkpointer.commits += 1
 
     def write_back_if_due(self) -> None:
         """Call this after `commit`. A thread does most of the copying, while batches are decided.
@@ -175,22 +150,17 @@ class Store(AppliedState):
         The write-ahead log starts again only if no transaction was open as the copying ended. So
         the writer copies the last commit itself.
         """
-        if self._checkpointer:
+        if self.checkpointer.has_ended is not None:
             with suppress(sqlite3.OperationalError, OSError):  # both logs grow until a write fails
                 self.write_back()
-        elif self._log and (
-            self._commits >= _COMMITS_A_CHECKPOINT
-            or self._logged_bytes >= _LOGGED_BYTES_A_CHECKPOINT
-        ):
+        elif self._log and self.checkpointer.is_due:
             self._log.note(checkpointed=self.committed)
-            self._checkpointer = Thread(target=_checkpoint, args=(self._log.store_file,))
-            self._checkpointer.start()
+            self.checkpointer.start(self._log.store_file)
 
     def write_back(self) -> None:
         """Have SQLite copy its commits into the store's own file, as far as readers allow."""
         assert self._log and not self.uncommitted
-        self._await_checkpointer()
-        self._checkpointer, self._commits, self._logged_bytes = None, 0, 0
+        self.checkpointer.finish()
         self._log.note(checkpointed=self.committed)
         _, frames, copied = self._execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
         if frames == copied >= 0:
@@ -198,7 +168,7 @@ class Store(AppliedState):
             # Damaged now, SQLite's log would bring old pages back. Any commit starts it again.
             self._refresh()
             if frames and (last := self.counter(BATCH)):
-                self.mark({BATCH: last})
+                self._commit_counters([(BATCH, last)])
 
     def rollback(self, *, reload: bool = True) -> None:
         """Undo the batch. Without `reload`, it must have applied nothing."""
@@ -214,11 +184,14 @@ class Store(AppliedState):
         if self._connection.in_transaction:
             self._execute("ROLLBACK")
 
-    def mark(self, marks: Mapping[Any, int]) -> None:
+    def mark(self, marks: Mapping[Counter, int]) -> None:
         """Commit counters that are this store's alone. It is no batch, so the stamp stays."""
+        self._commit_counters(marks.items())
+
+    def _commit_counters(self, counters: Iterable[tuple[str, int]]) -> None:
         try:
             self.begin()
-            for name, value in marks.items():
+            for name, value in counters:
                 self._set(name, value)
             self._uncommitted_counters.update(self._changed)
             self._commit()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from feedhandler.support.wal import beside
 from gateway.base.errors import GatewayError
 from gateway.core.effects import LinePublished
 from gateway.core.policy import Policy
@@ -20,7 +21,6 @@ from gateway.ops.restore import restore_site
 from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
 from gateway.store import database
-from gateway.store.batch_log import beside
 from tests.release.story import tuesdays_third_report, unpack
 from tests.release.test_fixtures import MONDAY, TUESDAY, shown
 from tests.support.rig import contents
@@ -47,7 +47,7 @@ def trades(site):
 @pytest.mark.parametrize("has_index", [True, False])
 def test_it_migrates_whole_and_its_numbers_go_on(site, tmp_path, has_index):
     if not has_index:
-        beside(site.store_file, "shm").unlink()
+        beside(site.store_file, "-shm").unlink()
     before = contents(shutil.copytree(site.data, tmp_path / "copy") / site.store_file.name)
     database.open_store(site.store_file).close()
     after = contents(site.store_file)
@@ -71,7 +71,7 @@ def test_it_is_read_and_backed_up_whole_before_it_is_served(site, tmp_path):
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.99])
 def test_a_zeroed_block_of_its_log_is_refused_by_name_each_time(site, share):
-    log = beside(site.store_file, "wal")
+    log = beside(site.store_file, "-wal")
     with log.open("r+b") as file:
         file.seek(int(log.stat().st_size * share) // BLOCK * BLOCK)
         file.write(bytes(BLOCK))

@@ -19,6 +19,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from feedhandler.support.wal import beside
 from gateway.base.instants import instant_of
 from gateway.core.inputs import AddAccount
 from gateway.core.reference import Call, Dealer, Role, Security
@@ -27,7 +28,7 @@ from gateway.server.admin import MoveClock
 from gateway.server.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
 from gateway.store import database
-from gateway.store.batch_log import HEAD, beside
+from gateway.store.batch_log import HEAD
 from tests.support.ports import free_port
 from tests.support.reports import PASSWORD
 
@@ -150,15 +151,18 @@ class GatewayProcess:
         while self.sockets:
             self.sockets.pop().close()
 
-    def start(self, **popen_options):
+    def launch(self, **popen_options):
         settings = [*(f"{name}.port={port}" for name, port in self.ports.items()), *self._settings]
         command = [sys.executable, "-m", "gateway", self.verb, str(self.site.folder)]
         command += self.arguments
         command += [word for setting in settings for word in ("--set", setting)]
-        self.log_file.touch()
-        before = len(self.events("serving"))
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen([*self.runner, *command], stderr=log, **popen_options)
+
+    def start(self, **popen_options):
+        self.log_file.touch()
+        before = len(self.events("serving"))
+        self.launch(**popen_options)
         try:
             wait_for(
                 lambda: len(self.events("serving")) > before or self.process.poll() is not None,

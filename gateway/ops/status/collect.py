@@ -13,6 +13,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 from feedhandler.support.damage import finding_in
+from feedhandler.support.wal import beside
 from gateway.base.clock import RealClock, SimulatedClock
 from gateway.base.errors import GatewayError
 from gateway.base.instants import wall_time
@@ -47,7 +48,7 @@ from gateway.queue.session import QueueEndpoint
 from gateway.site.folder import Site
 from gateway.site.settings import Settings
 from gateway.store import database
-from gateway.store.batch_log import LOG, beside
+from gateway.store.batch_log import LOG
 from gateway.store.reader import StoreReader
 from gateway.store.state import StoredState
 
@@ -252,7 +253,7 @@ def _passwords(accounts: Iterable[Account], settings: Settings) -> list[Password
 def _disk(site: Site) -> DiskState:
     store_bytes = 0
     for path in (site.store_file, *site.spool_files().values()):
-        for file in (path, *(beside(path, one) for one in ("wal", LOG, "checksums"))):
+        for file in (path, *(beside(path, one) for one in ("-wal", LOG, "-checksums"))):
             with suppress(FileNotFoundError):
                 store_bytes += file.stat().st_size
     backed_up_at = None

@@ -9,6 +9,7 @@ from contextlib import closing
 import psutil
 import pytest
 
+from feedhandler.support.wal import beside
 from gateway.base.clock import RealClock
 from gateway.base.errors import GatewayError
 from gateway.base.metrics import Metrics
@@ -19,10 +20,10 @@ from gateway.engine.launch import Child
 from gateway.engine.process import SequencerProcess
 from gateway.engine.sequencer import InDoubt, NotStored
 from gateway.store import database
-from gateway.store.batch_log import HEAD, LOG, BatchLog, beside
+from gateway.store.batch_log import HEAD, LOG, BatchLog
 from tests.support.clients import queue_client, subscriber, tags
 from tests.support.rig import mt515
-from tests.support.sites import SECURITY, gateway_command, wait_for
+from tests.support.sites import SECURITY, GatewayProcess, gateway_command, wait_for
 
 DAY = "2026-03-02"
 
@@ -79,7 +80,7 @@ def test_a_signal_to_both_processes_is_a_clean_stop(serve, number):
         os.kill(pid, number)
     assert gateway.process.wait(20) == 0
     assert beside(gateway.site.store_file, LOG).stat().st_size == 0
-    assert not beside(gateway.site.store_file, "wal").exists()
+    assert not beside(gateway.site.store_file, "-wal").exists()
 
 
 def test_a_launcher_that_closes_stdout_and_ignores_sigchld_leaves_nothing_hanging(serve):
@@ -127,7 +128,7 @@ def test_a_sequencer_that_is_killed_as_it_starts_is_named(new_site):
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="it limits a running process")
 def test_a_site_that_cannot_commit_is_backed_up_and_says_so_as_it_stops(serve):
     gateway = serve(faults_expected=True)
-    folder, wal = gateway.site.folder, beside(gateway.site.store_file, "wal")
+    folder, wal = gateway.site.folder, beside(gateway.site.store_file, "-wal")
     database.open_for_reading(gateway.site.store_file).close()
     limit = (wal.stat().st_size, resource.RLIM_INFINITY)  # the batch log is far smaller
     sequencer_of(gateway).rlimit(resource.RLIMIT_FSIZE, limit)
@@ -169,7 +170,7 @@ def test_a_zeroed_block_of_a_killed_sites_wal_loses_no_trade_and_reuses_no_numbe
     report(gateway, 10, "B")
     before = control_numbers(gateway, 20)
     kill_both(gateway)
-    wal = beside(gateway.site.store_file, "wal")
+    wal = beside(gateway.site.store_file, "-wal")
     zero_a_block(wal, wal.stat().st_size // 2)
 
     report(gateway.start(), 1, "C")
@@ -179,6 +180,35 @@ def test_a_zeroed_block_of_a_killed_sites_wal_loses_no_trade_and_reuses_no_numbe
     assert gateway_command("verify", gateway.site.folder).returncode == 0
 
 
+def test_a_linked_store_keeps_its_logs_beside_its_file_even_through_a_restore(serve, tmp_path):
+    gateway = serve()
+    gateway.stop()
+    link, folder, backup = gateway.site.store_file, gateway.site.folder, tmp_path / "backup.zip"
+    link.symlink_to(moved := link.rename(tmp_path / "elsewhere.db"))
+    assert gateway_command("backup", folder, backup).returncode == 0
+    report(gateway.start(), 3, "A")
+    kill_both(gateway)
+    assert (tmp_path / f"elsewhere.db{LOG}").stat().st_size
+
+    assert gateway_command("restore", folder, backup).returncode == 0
+    for path, count in ((link, 0), (moved, 3)):
+        with closing(database.open_for_reading(path)) as store:
+            assert store.execute("SELECT count(*) FROM trades").fetchone() == (count,)
+
+
+def test_a_gateway_whose_standard_error_is_closed_serves_all_the_same(new_site):
+    gateway = GatewayProcess(new_site)
+    gateway.launch(preexec_fn=lambda: os.close(2))
+    try:
+        wait_for(lambda: gateway.process.poll() is not None or gateway.is_ready(), "the gateway")
+        report(gateway, 1, "A")
+        assert len(control_numbers(gateway, 1)) == 1
+        assert gateway.stop() == 0
+    finally:
+        gateway.kill()
+        gateway.close_sockets()
+
+
 def test_lost_batches_are_refused_by_name_until_resume_moves_the_numbers_on(serve):
     gateway = serve()
     report(gateway, 20, "A")
@@ -186,7 +216,7 @@ def test_lost_batches_are_refused_by_name_until_resume_moves_the_numbers_on(serv
     kill_both(gateway)
     folder, log = gateway.site.folder, beside(gateway.site.store_file, LOG)
     log.write_bytes(b"")
-    beside(gateway.site.store_file, "wal").write_bytes(b"")
+    beside(gateway.site.store_file, "-wal").write_bytes(b"")
 
     for command in (("verify", folder), ("backup", folder, folder.parent / "backup.zip")):
         refused = gateway_command(*command)

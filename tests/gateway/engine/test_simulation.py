@@ -74,8 +74,8 @@ def log_begun_again_before_the_checkpoint(monkeypatch):
 
     def restart_only(store):
         store._execute("PRAGMA synchronous = NORMAL")
-        store._checkpointer = None
-        store._log.restart() if store._commits else write_back(store)
+        store.checkpointer._thread = None
+        store._log.restart() if store.checkpointer.commits else write_back(store)
 
     monkeypatch.setattr(Store, "write_back", restart_only)
 

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import pytest
 
-from gateway.store.batch_log import LOG, beside
+from feedhandler.support.wal import beside
+from gateway.store.batch_log import LOG
 from protocol import mqtt
 from tests.support.clients import queue_client, subscriber
 from tests.support.rig import mt515
@@ -35,7 +36,7 @@ STRACE = (
     f"--trace={','.join((*WRITES, *SYNCS, 'lseek', 'ftruncate'))}",
     "--inject=fdatasync:delay_enter=5ms",  # so that whatever does not wait for it overtakes it
 )
-LOG_FILE, STORE_FILE = f"/gateway.db-{LOG}", "/gateway.db"
+LOG_FILE, STORE_FILE = f"/gateway.db{LOG}", "/gateway.db"
 
 
 class Call(NamedTuple):

@@ -9,12 +9,13 @@ from contextlib import closing
 import pytest
 
 from feedhandler.support import disk
+from feedhandler.support.wal import beside
 from gateway.base.errors import GatewayError
 from gateway.core.effects import LinePublished
 from gateway.core.state import Counter
 from gateway.engine.sequencer import NotStored, Sequencer, Submission
 from gateway.store import database
-from gateway.store.batch_log import HEAD, LOG, BatchLog, Record, Tail, beside, read_head
+from gateway.store.batch_log import HEAD, LOG, BatchLog, Record, Tail, read_head
 from tests.support.rig import contents, mt515
 
 BLOCK = 4096
@@ -97,14 +98,14 @@ def test_a_sequencer_that_is_behind_commits_less_often_but_still_commits(site):
 
 def test_a_checkpoint_runs_beside_the_batches_and_then_both_logs_start_again(site):
     def starts():
-        return [beside(site.path, one).read_bytes()[:32] for one in (LOG, "wal")]
+        return [beside(site.path, one).read_bytes()[:32] for one in (LOG, "-wal")]
 
     before = starts()
-    while site.store.has_checkpointed is None:
+    while site.store.checkpointer.has_ended is None:
         site.submit()
         site.sequencer.commit()
     assert starts() == before
-    while site.store.has_checkpointed is not None:
+    while site.store.checkpointer.has_ended is not None:
         site.submit()
     assert all(new != old for new, old in zip(starts(), before, strict=True))
     site.sequencer.commit()
@@ -118,14 +119,14 @@ def test_after_a_clean_stop_the_stores_own_file_is_whole(site, tmp_path):
 
 
 def test_a_damaged_block_of_sqlites_log_is_mended(site, tmp_path):
-    size = beside(site.path, "wal").stat().st_size
+    size = beside(site.path, "-wal").stat().st_size
     for offset in (0, size // 3, size // 2, size - 100):
         killed = site.killed(tmp_path / str(offset))
-        overwrite(beside(killed, "wal"), offset // BLOCK * BLOCK)
+        overwrite(beside(killed, "-wal"), offset // BLOCK * BLOCK)
         assert lines_of(killed) == site.lines
 
 
-@pytest.mark.parametrize("lost", ["wal", "shm", HEAD])
+@pytest.mark.parametrize("lost", ["-wal", "-shm", HEAD])
 def test_the_loss_of_a_whole_file_is_mended(site, tmp_path, lost):
     killed = site.killed(tmp_path / "killed")
     beside(killed, lost).unlink()
@@ -196,7 +197,7 @@ def test_a_log_that_was_partly_copied_and_then_damaged_is_refused(site, tmp_path
         site.store.write_back()  # as far as the reader allows
         killed = site.killed(tmp_path / "killed")
     assert lines_of(site.killed(tmp_path / "sound")) == site.lines
-    overwrite(beside(killed, "wal"), beside(killed, "wal").stat().st_size // 3)
+    overwrite(beside(killed, "-wal"), beside(killed, "-wal").stat().st_size // 3)
     before = killed.read_bytes()
     with pytest.raises(GatewayError, match=r"-wal or .* is damaged.*backup"):
         database.open_store(killed)
@@ -261,12 +262,12 @@ def test_a_torn_commit_is_not_taken_for_one_whose_checksums_a_power_cut_lost(rig
     (cut := tmp_path / "cut").mkdir()
     with closing(database.open_for_writing(rig.path)) as connection:
         connection.execute("INSERT INTO counters VALUES ('first', 1)")
-        shutil.copy(beside(rig.path, "checksums"), cut)  # its later records are not synced
+        shutil.copy(beside(rig.path, "-checksums"), cut)  # its later records are not synced
         connection.execute("INSERT INTO feed_log VALUES (99, x'00')")
         connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
         connection.execute("INSERT INTO counters VALUES ('torn', 1)")
-        for path in (rig.path, beside(rig.path, "wal")):
+        for path in (rig.path, beside(rig.path, "-wal")):
             shutil.copy(path, cut)
-    overwrite(beside(cut / rig.path.name, "wal"), 1000, b"torn")
+    overwrite(beside(cut / rig.path.name, "-wal"), 1000, b"torn")
     database.open_store(cut / rig.path.name).close()
     assert lines_of(cut / rig.path.name) == [*rig.lines, b"\0"]

@@ -21,7 +21,7 @@ from gateway.feed import fan_out
 from gateway.files.builder import content, file_name
 from gateway.server.commands import commands_for, import_records
 from gateway.site.folder import Site
-from gateway.store import batch_log, database, writer
+from gateway.store import batch_log, checkpointer, database, writer
 from gateway.store.checks import check_store
 from tests.gateway.engine.simulation.clients import Dealer, Subscriber
 from tests.gateway.engine.simulation.disk import MOMENTS, STORE, Disk, Fault, Mishap
@@ -279,8 +279,8 @@ def simulate(seed, *faults):
         for module, name, value in (
             (batch_log, "secrets", secrets),
             (writer, "secrets", secrets),
-            (writer, "_COMMITS_A_CHECKPOINT", random.choice((1, 2, 3, 8))),
-            (writer, "Thread", partial(Checkpointer, random)),
+            (checkpointer, "_COMMITS_A_CHECKPOINT", random.choice((1, 2, 3, 8))),
+            (checkpointer, "Thread", partial(Checkpointer, random)),
             (database, "_WAIT_SECONDS", 0),
             (fan_out, "thread_time", float),
             (checked_connection, "keep_checking", lambda *_: None),
