@@ -201,8 +201,15 @@ def _check_commits(connection: sqlite3.Connection, path: Path) -> None:
     last, found = ChecksumFile(path).last(), state_of(connection).commits
     # With no log in use, then or now, a file that is behind is a copy that someone has put back.
     lost = last.state.commits - found if last else 0
-    if last and lost > 0 and (not found or last.position.frames or wal.salt_of(path)):
+    is_blank = not found and not _is_of_first_release(connection)
+    if last and lost > 0 and (is_blank or last.position.frames or wal.salt_of(path)):
         raise Damaged(f"commits are lost from it or from {path.name}-wal: {lost:,}")
+
+
+def _is_of_first_release(connection: sqlite3.Connection) -> bool:
+    """Release 0.1.0 counted no commits, and its `restore` leaves a later release's checksums."""
+    counts = _rows(connection, "SELECT 1 FROM sqlite_master WHERE name = 'commits'")
+    return not counts and _rows(connection, "PRAGMA user_version") == [(1,)]
 
 
 def explains(mark: Mark, state: State, salt: bytes | None, commits: int) -> bool:

@@ -4,6 +4,8 @@ They are left as on a Tuesday morning. Monday is closed, and has its files. Each
 that never left and one that is only a receipt, and the participant's has one whose answer still
 waits at the gateway. A second feed store has only Monday's T+1 file, and an accepted gap.
 
+A site in `forwarding` holds a report for an upstream that has never answered.
+
 Three copies go further. In `killed`, a site's last report is only in its batch log. In `later`,
 a folder has been watched and Monday archived. In `pruned`, a feed store's Monday is in Parquet.
 """
@@ -26,11 +28,15 @@ from pathlib import Path
 from zipfile import ZipFile
 
 from gateway.core.policy import Policy
+from gateway.dealer import read_reports
 from gateway.engine.sequencer import Sequencer
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.batch_log import read_head
 from tests.release.story import ACCOUNTS, FIXTURES, REFERENCE, tuesdays_third_report, write_blotter
+from tests.support.clients import queue_client
+from tests.support.forwarding import ForwardProcess
+from tests.support.ports import free_port
 from tests.support.sites import GatewayProcess, wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -42,7 +48,8 @@ KEPT = (
     "site/data/file-checksums",
     "site/data/file-checksums/*",
     "site/data/files/*",
-    "site.zip",
+    "**/site.zip",
+    "forwarding/site/data/spools/*/spool.db*",
     "**/feed.db*",
     "from-files.db*",
     "spool-1563/spool.db*",
@@ -51,7 +58,7 @@ KEPT = (
     "later/exports/**/*",
     "*/archive/**/*",
 )
-BACKED_UP = ["data/gateway.db", "gateway.toml", "rtrs-backup.json"]
+BACKED_UP = {"data/gateway.db", "data/spools/1563/spool.db", "gateway.toml", "rtrs-backup.json"}
 
 
 def start(folder, program, *arguments, user="vendor"):
@@ -201,6 +208,20 @@ def prune(folder):
     run(folder / "pruned", "prune", "feed.db", *options, program="rtrs-feed")
 
 
+def forward(folder):
+    folder.mkdir()
+    run(folder, "init", "site")
+    (folder / "password").write_text(password := ACCOUNTS["1563"][1])
+    run(folder, "user", "add", "site", 1563, "--role", "participant", "--password-file", "password")
+    link = ("--upstream", "localhost", "--port", free_port(), "--ca", folder / "site/certs/ca.pem")
+    with ForwardProcess(Site(folder / "site"), *link) as site:
+        [report] = read_reports(write_blotter(folder / "C1.csv", "C1"))
+        queue_client(site, "1563", password).put(report.wire(password))
+        assert site.stop() == 0
+    shutil.rmtree(folder / "site/certs")
+    run(folder, "backup", "site", "site.zip")
+
+
 def back_up_and_rebuild(folder):
     shutil.rmtree(folder / "site/certs")  # so that the backup has no key
     run(folder, "backup", "site", "site.zip")
@@ -222,7 +243,7 @@ def packed_files(folder):
             assert data == b"", path
             continue
         if path.suffix == ".zip":
-            assert sorted(ZipFile(io.BytesIO(data)).namelist()) == BACKED_UP
+            assert set(ZipFile(io.BytesIO(data)).namelist()) <= BACKED_UP
         # A very short host name could be in any file by chance.
         found = [x for x in local if len(x) > 5 and x != "localhost" and x.encode() in data]
         assert found == [], path
@@ -239,6 +260,7 @@ def main():
         kill_before_a_commit(copy_site(SCRATCH, "killed"))
         watch_and_archive(copy_site(SCRATCH, "later"))
         prune(SCRATCH)
+        forward(SCRATCH / "forwarding")
         back_up_and_rebuild(SCRATCH)
         files = dict(packed_files(SCRATCH))
     finally:

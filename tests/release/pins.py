@@ -10,7 +10,9 @@ import dis
 import inspect
 import json
 import re
+import sqlite3
 import sys
+from contextlib import closing
 from enum import Enum
 from pathlib import Path
 from types import ModuleType, SimpleNamespace, UnionType
@@ -23,7 +25,8 @@ import feedhandler
 import protocol
 from feedhandler import testing
 from feedhandler.cli import main as rtrs_feed
-from feedhandler.store import export
+from feedhandler.sinks.sink import Position
+from feedhandler.store import export, frames, schema
 from feedhandler.store.reader import Change
 from gateway import dealer
 from gateway.base.metrics import Metrics
@@ -31,6 +34,9 @@ from gateway.cli.dealer import main as rtrs_dealer
 from gateway.cli.main import main as rtrs_gateway
 from gateway.core.effects import Batch
 from gateway.core.state import Counter
+from gateway.dealer.desk.prints import Print
+from gateway.dealer.desk.timeliness import Timing
+from gateway.dealer.watch.holding import Item
 from gateway.ops.backup_file import Manifest
 from gateway.reporting.display import json_lines
 from gateway.reporting.trace_reports import Draft
@@ -125,6 +131,9 @@ def python():
                     yield from describe_call(f"{name}.{method}", getattr(thing, method))
         else:
             yield f"{name} = {thing!r}"
+    for method, function in inspect.getmembers(frames.Frames, inspect.isfunction):
+        if _is_public("", method):
+            yield from describe_call(f"a result of feedhandler.Store: {method}", function, skip=1)
 
 
 def describe_class(name, cls, names):
@@ -256,6 +265,15 @@ def outputs():
     for system, report in (("RTRS", dealer.Report(INSTRUCT)), ("TRACE", dealer.TraceReport(b""))):
         [line] = json_lines([dealer.Outcome(report, dealer.Status.UNANSWERED)])
         yield from (f"rtrs-dealer gives {system}'s outcomes key {key}" for key in json.loads(line))
+    for command, row in (("timeliness", Timing), ("prints", Print)):
+        yield from (f"rtrs-dealer {command} has key {one.name}" for one in dataclasses.fields(row))
+    yield from (f"a frame of trades has column {name}" for name in frames.TRADE_COLUMNS)
+    with closing(sqlite3.connect(":memory:")) as store:
+        for migration in schema.MIGRATIONS:
+            store.executescript(";\n".join(migration))
+        for view in ("trades", "history", "trades_numeric", "history_numeric"):
+            columns = store.execute(f"SELECT * FROM {view}").description
+            yield from (f"a feed store's {view} has column {name}" for name, *_ in columns)
     for name, row in (
         ("audit", trails.Message),
         ("changes", trails.Amendment),
@@ -280,7 +298,8 @@ def documented_metrics():
 
 def records():
     """A store omits defaults and ignores unknown fields, so a change here would be silent."""
-    waiting = list(msgspec.inspect.multi_type_info([Batch, Record, Counter, Draft, Manifest]))
+    stored = [Batch, Record, Counter, Draft, Manifest, Item, Position]
+    waiting = list(msgspec.inspect.multi_type_info(stored))
     seen = set()
     while waiting:
         kind = waiting.pop()

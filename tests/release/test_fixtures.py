@@ -21,7 +21,8 @@ from feedhandler.cli import options
 from feedhandler.store.database import StoreError
 from feedhandler.store.reader import StoreReader
 from feedhandler.store.writer import FeedStore
-from feedhandler.support import authority
+from feedhandler.support import authority, damage
+from feedhandler.support.sqlite_library import connect
 from gateway import dealer
 from gateway.dealer.spool_file import open_spool
 from gateway.ops.restore import restore_site
@@ -147,6 +148,17 @@ def test_a_newer_format_is_refused_and_left_as_it_was(folder, name, open_it):
     with pytest.raises((dealer.GatewayError, StoreError), match=r"format \(?99.*upgrade rtrs-"):
         open_it(path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", STORES)
+def test_a_store_that_was_put_back_after_an_upgrade_is_upgraded_again(folder, name):
+    path = folder / name
+    before = path.read_bytes()
+    STORES[name](path)
+    path.write_bytes(before)
+    STORES[name](path)
+    with closing(connect(path, "ro")) as connection:
+        assert damage.check(connection, path)
 
 
 def test_the_docs_give_each_format(pytestconfig):

@@ -13,7 +13,10 @@ from feedhandler.support import damage
 from feedhandler.support.checksum_file import ENDING, ChecksumFile
 from feedhandler.support.sqlite_library import connect
 from gateway.cli.main import main as rtrs_gateway
+from gateway.dealer.watch.aside import waiting_in
 from gateway.dealer.watch.ledger import open_ledger, read_aside
+from gateway.ops import spools
+from gateway.ops.restore import restore_site
 from gateway.ops.verify import verify_site
 from gateway.site.folder import Site
 from gateway.store import database
@@ -78,11 +81,21 @@ def test_an_archive_and_its_compressed_sides_are_read_where_it_was_moved(folder)
 def test_watch_knows_its_file_and_the_row_that_it_set_aside(folder):
     spool = folder / "later/spool-1600"
     [row] = read_aside(spool)
-    assert b"E2" in row
+    [waiting] = waiting_in(spool)
+    assert b"E2" in row and waiting.number == 3 and "par" in waiting.reason
     with open_ledger(spool, pytest.fail) as ledger:
         [(name, signature)] = ledger.signatures().items()
         assert name.endswith("exports/tuesday.csv") and signature
         assert [item for _, item in ledger.aside()] == [row]
+
+
+def test_a_forwarding_site_and_its_backup_have_the_report_that_waits(folder):
+    restore_site(restored := Site(folder / "restored"), folder / "forwarding/site.zip")
+    for site in (Site(folder / "forwarding/site"), restored):
+        assert list(verify_site(site)) == []
+        assert {name: one.waiting for name, one in spools.backlogs(site).items()} == {"1563": 1}
+        [(payload,)] = sql(site.spools / "1563/spool.db", "SELECT payload FROM reports")
+        assert b"MAST//C1\r\n" in payload
 
 
 def test_a_pruned_store_and_its_archive_have_every_trade(folder):

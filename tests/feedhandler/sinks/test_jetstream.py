@@ -103,6 +103,13 @@ def test_a_stream_that_is_not_ours_is_untouched(stream):
     assert stream.count() == 0
 
 
+def test_the_position_is_in_the_header_that_release_0_2_0_used(stream, load):
+    load(replay(line(1, 1), line(2, 2)))
+    assert stream.publish().exit_code == 0
+    last = stream.ask(lambda jetstream: jetstream.get_msg(stream.name, stream.count()))
+    assert json.loads(last.headers["Rtrs-Position"])["cursor"] == 2
+
+
 def test_a_stray_message_hides_the_position(stream):
     stream.publish()
     stream.ask(lambda jetstream: jetstream.publish(f"rtrs.{stream.name}.change", b"{}"))

@@ -293,3 +293,19 @@ def test_exactly_once_through_kills_of_both_ends(server, publish, store, load, s
     assert writes == [(n, "INSERT") for n in range(6, 10)]
     assert server.ask("SELECT cursor FROM rtrs_positions") == [(10,)]
     assert "Traceback" not in spawn.log.read_text()
+
+
+def test_a_position_as_release_0_2_0_kept_it_is_gone_on_from(server, publish, load):
+    assert publish().exit_code == 0
+    server.ask(
+        """ALTER TABLE rtrs_positions RENAME TO todays;
+        CREATE TABLE rtrs_positions (
+            published regclass PRIMARY KEY, store_id text NOT NULL, cursor bigint NOT NULL,
+            stamp text NOT NULL, has_rows boolean NOT NULL, updated_at timestamptz NOT NULL);
+        INSERT INTO rtrs_positions SELECT published, store_id, cursor, stamp, true, now()
+        FROM todays"""
+    )
+    server.ask(AUDIT)
+    load(replay(line(1, 4, day=TUESDAY)))
+    assert publish().exit_code == 0
+    assert server.ask("SELECT * FROM audit") == [(4, "INSERT")]
