@@ -12,6 +12,8 @@ from tests.support.sites import GatewayProcess, copy_site, make_site
 
 gc.set_threshold(50_000)  # as the commands do
 
+GatewayProcess.forks = True  # but not in the benchmarks, which measure its memory
+
 # Tests start hundreds of processes, which would otherwise each compile the whole project.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 

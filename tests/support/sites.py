@@ -29,6 +29,7 @@ from gateway.server.commands import RunningGateway, commands_for, import_records
 from gateway.site.folder import Site
 from gateway.store import database
 from gateway.store.batch_log import HEAD
+from tests.support.forking import Forked
 from tests.support.ports import free_port
 from tests.support.reports import PASSWORD
 
@@ -127,6 +128,8 @@ class GatewayProcess:
     The simulated clock stands still unless `speed` says otherwise. `clock=None` is the real one.
     """
 
+    forks = False  # whether a first start may be `Forked`. A restart is always a new interpreter
+
     def __init__(self, site, *settings, clock=MONDAY, speed=0, host="127.0.0.1"):
         self.site = site
         self.host = host
@@ -153,11 +156,14 @@ class GatewayProcess:
 
     def launch(self, **popen_options):
         settings = [*(f"{name}.port={port}" for name, port in self.ports.items()), *self._settings]
-        command = [sys.executable, "-m", "gateway", self.verb, str(self.site.folder)]
-        command += self.arguments
-        command += [word for setting in settings for word in ("--set", setting)]
+        words = [self.verb, str(self.site.folder), *self.arguments]
+        words += [word for setting in settings for word in ("--set", setting)]
+        if self.forks and not (self.process or self.runner or popen_options):
+            self.process = Forked(words, self.log_file)
+            return
+        command = [*self.runner, sys.executable, "-m", "gateway", *words]
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen([*self.runner, *command], stderr=log, **popen_options)
+            self.process = subprocess.Popen(command, stderr=log, **popen_options)
 
     def start(self, **popen_options):
         self.log_file.touch()
