@@ -48,8 +48,8 @@ def regulator(gateway):
 @pytest.fixture(scope="module")
 def chromium():
     """Playwright holds the thread's event loop, so it must not outlast a module of plain tests."""
-    if not (program := shutil.which("chromium")):
-        pytest.skip("chromium is not on PATH")
+    if not (program := shutil.which("chromium-headless-shell")):
+        pytest.skip("chromium-headless-shell is not on PATH")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
