@@ -9,7 +9,7 @@ from protocol.business_days import CLOSE_TIME, BusinessCalendar
 
 # The RTRS Business Day of Rule G-14, which is shorter than the system's hours.
 _DAY_STARTS = time(7, 30)
-_DAY_ENDS = time(18, 30)
+DAY_ENDS = time(18, 30)
 _MINUTE = timedelta(minutes=1)
 
 
@@ -69,7 +69,7 @@ def deadline(traded: datetime, condition: Condition, policy: Policy) -> datetime
 def _usual_deadline(traded: datetime, calendar: BusinessCalendar, minutes: int) -> datetime:
     day, allowed = traded.date(), _MINUTE * minutes
     business_day = calendar.is_business_day(day)
-    if business_day and _DAY_STARTS <= traded.time() <= _DAY_ENDS:
+    if business_day and _DAY_STARTS <= traded.time() <= DAY_ENDS:
         return traded + allowed
     if business_day and traded.time() < _DAY_STARTS:
         return datetime.combine(day, _DAY_STARTS) + allowed

@@ -1,6 +1,6 @@
 """An inter-dealer report, with the side that it means and all that RTRS needs to judge it."""
 
-from datetime import date, datetime
+from datetime import datetime
 from decimal import Decimal
 
 from msgspec.structs import replace
@@ -9,7 +9,7 @@ from gateway.core import pricing
 from gateway.core.policy import Policy
 from gateway.core.records import Side, SideKind, Stage, Terms
 from gateway.core.reference import CouponKind, Security
-from gateway.core.rtrs.conditions import read_condition
+from gateway.core.rtrs.conditions import DAY_ENDS, read_condition
 from gateway.core.rtrs.terms import reference
 from gateway.core.rtrs.validation import ValidationContext
 from gateway.core.rttm.keys import purged_key
@@ -67,16 +67,18 @@ def extended(
 
     `purged` is the side that it resubmits, if it says that it does.
     """
-    last_day = resubmit_by(purged, policy) if purged else None
+    later = resubmit_by(purged, policy) if purged else None
     variable = security is not None and security.kind is CouponKind.VARIABLE
-    if variable and read_condition(terms.special_condition).ineligible:
+    if variable and read_condition(terms.special_condition).ineligible and terms.settlement_date:
         # It is due on the day of the rate reset. We know only that this is by settlement.
-        last_day = terms.settlement_date
-    return max(due, datetime.combine(last_day, CLOSE_TIME)) if last_day else due
+        later = datetime.combine(terms.settlement_date, CLOSE_TIME)
+    return max(due, later) if later else due
 
 
-def resubmit_by(side: Side, policy: Policy) -> date | None:
-    return side.rttm.purged_on and policy.calendar.add(side.rttm.purged_on, 1)
+def resubmit_by(side: Side, policy: Policy) -> datetime | None:
+    """The end of the next RTRS Business Day, which is earlier than an "end of day" deadline."""
+    day = side.rttm.purged_on
+    return datetime.combine(policy.calendar.add(day, 1), DAY_ENDS) if day else None
 
 
 class SideContext(ValidationContext):

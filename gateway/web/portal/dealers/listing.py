@@ -276,7 +276,7 @@ def _row(store: Connection, state: StoredState, policy: Policy, side: Side) -> T
         STAGES[rttm.stage].lower() if rttm else None,
         rttm.dk_reason if rttm else None,
         at_close(side.rttm.due_on) if is_waiting else None,
-        at_close(resubmit_by(side, policy)) if links.status == "purged" else None,
+        resubmit_by(side, policy) if links.status == "purged" else None,
         "yes" if street.reversal else "no",
         links.reverses,
         links.reversed_by,

@@ -80,7 +80,7 @@ async def trade(request: PortalRequest) -> Response:
     if record is None:
         raise no_such_trade()
     side, now, policy = record.side, request.context.now(), request.context.settings.policy()
-    resubmit = listing.at_close(resubmit_by(side, policy)) if side.comparison else None
+    resubmit = resubmit_by(side, policy) if side.comparison else None
     return request.render(
         "dealers/trade.html",
         record=record,

@@ -218,14 +218,14 @@ def test_a_purged_side_stays_in_sight_until_it_is_cured(gateway, participant, br
     page = browser(gateway, "1563", width=390)
     page.get_by_role("link", name="See the purged").click()
     page.get_by_role("link", name="LOST").click()
-    assert "2026-03-05 21:00:00" in page.locator(".note.bad").inner_text()
+    assert "2026-03-05 18:30:00" in page.locator(".note.bad").inner_text()
     assert "Purged by RTTM" in page.locator(".history").inner_text()
     page.get_by_role("link", name="Report it again").click()
     page.locator("form.sheet button.primary").click()
     assert "LOST is reported, and RTRS finds it satisfactory" in page.locator("main").inner_text()
     assert "It was reported again" in participant.get(lost).text
     again = table(participant, "/portal/trades.csv?find=LOST")[0]
-    assert (again["report_by"], again["match_by"]) == ("2026-03-05 21:00:00", "2026-03-09 21:00:00")
+    assert (again["report_by"], again["match_by"]) == ("2026-03-05 18:30:00", "2026-03-09 21:00:00")
 
     alleged = table(PortalClient(gateway, "1511"), "/portal/alleged.csv")
     assert columns(alleged, "contra_xref", "dealer", "side", "par", "match_by") == [
