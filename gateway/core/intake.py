@@ -39,6 +39,8 @@ def receive(context: DecisionContext, report: Report) -> None:
     except Rejection as rejection:
         # The network answers at any hour, so a dealer learns of a bad password before Open.
         _reject(context, entry, rejection)
+        if remembered and rejection.code == "E016":  # the operator may yet allow the account
+            _forget(context, entry)
         return
     if schedule.takes_reports(context):
         _decide(context, entry, message)
@@ -89,6 +91,11 @@ def _is_resend(context: DecisionContext, entry: JournalEntry, fingerprints: list
     return True
 
 
+def _forget(context: DecisionContext, entry: JournalEntry) -> None:
+    """The same bytes will be decided afresh, and not taken for a resend."""
+    context.emit(ReportRemembered(entry.account, fingerprint_of(entry.payload), entry.id, 0))
+
+
 def decide_pended(context: DecisionContext, given: DecidePended) -> None:
     entry = given.entry
     context.advance(Counter.PENDED, -1)
@@ -111,7 +118,7 @@ def fail(context: DecisionContext, failed: Report | DecidePended) -> None:
     else:
         entry = failed.entry
         context.advance(Counter.PENDED, -1)
-        context.emit(ReportRemembered(entry.account, fingerprint_of(entry.payload), entry.id, 0))
+        _forget(context, entry)
     rejection = Rejection("F002", "Internal error. Nothing was applied. Send the report again")
     _reject(context, entry, rejection, Outcome.FAILED)
 

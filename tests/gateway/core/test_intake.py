@@ -4,6 +4,7 @@ import pytest
 
 from gateway.core import routing
 from gateway.core.policy import Policy
+from gateway.core.reference import Dealer
 from tests.support.reports import INSTRUCT
 from tests.support.rig import codes, instant, mt515
 
@@ -69,6 +70,19 @@ def test_a_wrong_password_is_not_remembered_and_fetches_no_earlier_reply(rig):
     assert codes(*rig.put(INSTRUCT)) == []
     rig.consume()
     assert codes(*rig.put(WRONG_PASSWORD)) == ["E016"]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_bureaus_refused_report_is_taken_once_the_dealer_has_listed_it(rig, restarts):
+    payload = mt515("SB01")
+    rig.load(Dealer("ABCD", "1563"))
+    assert codes(*rig.put(payload, "SB01")) == ["E016"]
+    rig.load(Dealer("ABCD", "1563", submitters=("SB01",)))
+    if restarts:
+        rig.restart("2026-03-02T09:31")
+    assert codes(*rig.put(payload, "SB01")) == []
+    rig.put(payload, "SB01")
+    assert (outcomes(rig), len(rig.tape())) == (["rejected", "applied", "resend"], 1)
 
 
 @pytest.mark.parametrize("sent", ["2026-03-02T09:30", "2026-03-01T09:30"], ids=["open", "pended"])

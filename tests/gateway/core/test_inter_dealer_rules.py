@@ -181,7 +181,9 @@ def test_a_regulatory_only_change_is_taken_for_two_years(make_rig, day, earned, 
     assert len(rig.tape()) == lines
 
 
-@pytest.mark.parametrize(("at", "earned"), [("05T18:30", []), ("05T18:31", ["N913"]), ("06T06:00", ["N913"])])
+@pytest.mark.parametrize(
+    ("at", "earned"), [("05T18:30", []), ("05T18:31", ["N913"]), ("06T06:00", ["N913"])]
+)
 def test_a_purged_side_may_be_resubmitted_through_the_next_business_day(rig, at, earned):
     """The RTRS Business Day ends at 18:30: v3.0 section 4.3.2, and the facility notice."""
     sell(rig)
