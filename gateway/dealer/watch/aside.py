@@ -80,6 +80,8 @@ class Aside:
         if not old or old.reason != reason:
             copy = f"Mend its copy, {file}, and move that into {path.parent}"
             cure = copy if file and data else f"Then delete {file}" if file else "Mend it"
+            if taken := sum(self._ledger.keys(path, ())[0].values()):
+                cure += f". Rows that were taken before, and must not go another way: {taken:,}"
             self._warn(f"Set aside, and NOT reported: {reason} {cure}.")
         subject = old.subject if old else Subject(due=self._clock() + self._allowed)
         with self._ledger.transaction():

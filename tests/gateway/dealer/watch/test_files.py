@@ -292,6 +292,7 @@ def test_an_unended_line_is_not_lost_with_its_file(watch, change):
         append(watch.folder / "a.csv", HEADER)
     watch.wait()
     assert watch.told("before its last line") == (change != "renamed")
+    assert watch.told("taken before, and must not go another way: 1.") == (change != "renamed")
     for copy in watch.rejects.glob("*.csv"):
         copy.rename(watch.folder / copy.name)
     watch.wait(30)
