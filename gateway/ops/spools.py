@@ -90,8 +90,11 @@ def choices_after_restore(site: Site) -> str | None:
     )
 
 
-def give_up_unfinished(site: Site) -> None:
+def go_on_after_restore(site: Site, *, sends: bool) -> None:
     for path in site.spool_files().values():
         if found := summary_of(path.parent):
             with open_spool(found.folder, str(found.owner)) as spool:
-                spool.give_up()
+                if sends:
+                    spool.suppose_sent()
+                else:
+                    spool.give_up()

@@ -139,6 +139,14 @@ class ReportTable:
                 (Withheld.IN_DOUBT,),
             )
 
+    def suppose_sent(self) -> None:
+        """A copy of the spool may have sent these TRACE messages, so a later day is too late."""
+        with self.transaction():
+            self._execute(
+                "UPDATE reports SET state = 'sent', message = payload"
+                " WHERE state = 'queued' AND day IS NOT NULL"
+            )
+
     def times(self, entry: Entry) -> Times:
         query = f"SELECT {TIMES} FROM reports WHERE id = ?"
         [row] = self._execute(query, (entry.id,)).fetchall()

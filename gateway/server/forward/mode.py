@@ -72,8 +72,7 @@ class Forwarding(RunMode):
         if self._after_restore is None:
             raise GatewayError(choices)
         log.warning("going on after a restore", unfinished_reports=self._after_restore)
-        if self._after_restore == "skip":
-            spools.give_up_unfinished(site)
+        spools.go_on_after_restore(site, sends=self._after_restore == "send")
 
     @asynccontextmanager
     async def running(self, context: ModeContext) -> AsyncIterator[None]:

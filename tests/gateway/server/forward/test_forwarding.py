@@ -317,6 +317,34 @@ def test_a_restore_sends_nothing_until_the_operator_has_chosen(model, upstream, 
     assert "No backup was made" in command("backup", site.site.folder, backup)[1]
 
 
+@pytest.mark.parametrize("days_on", [0, 1])
+def test_a_restore_sends_a_trace_report_again_only_on_its_own_day(model, tmp_path, days_on):
+    (passwords := tmp_path / "passwords").mkdir()
+    (passwords / "XYZA").write_text(trace.PASSWORD)
+    first, backup = trace.wrap(trace.entry(), 1), tmp_path / "backup.zip"
+    as_of = trace.wrap(trace.entry(reference="REF-2", as_of="Y", trade_date="02272026"), 2)
+    with GatewayProcess(copy_site(model, tmp_path / "upstream")) as upstream:
+        link = (*to_gateway(upstream), "--password-dir", passwords)
+        with ForwardProcess(copy_site(model, tmp_path / "site"), *link) as site:
+            (firm := trace.firm_client(site, "XYZA")).put(first)  # so it learns upstream's date
+            firm.take()
+            upstream.kill()
+            wait_for(lambda: not site.metric("rtrs_forward_connected", account="XYZA"), "its fall")
+            firm.put(as_of)
+            assert command("backup", site.site.folder, backup)[0] == 0
+            upstream.start()
+            assert b"REF-2" in firm.take()[0]
+        upstream.move_clock(f"2026-03-0{2 + days_on}T10:00:00")
+        assert command("restore", site.site.folder, backup)[0] == 0
+        with ForwardProcess(site.site, *link, "--after-restore=send") as site:
+            if days_on:
+                wait_for(lambda: "in doubt: 1." in str(status(site)[1]["problems"]), "the doubt")
+            else:
+                assert b"REF-2" in trace.firm_client(site, "XYZA").take()[0]
+            assert command("verify", site.site.folder)[0] == 0
+        assert decided(upstream, "XYZA") == [first, as_of]
+
+
 def test_each_mode_refuses_the_store_of_another(site, upstream, tmp_path):
     dealer = dealer_of(site, upstream)
     (client := dealer.connect(subscribe=1)).put(dealer.report(1))
