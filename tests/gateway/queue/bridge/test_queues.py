@@ -1,11 +1,13 @@
 """One gateway and one Mosquitto, which tests share by having an account each."""
 
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 
 from gateway.core.inputs import SetDisabled
 from gateway.server.commands import commands_for
+from gateway.store import database
 from protocol import mqtt
 from protocol.iso15022 import decode_mt509
 from tests.support.clients import QueueClient, answered, queue_client
@@ -99,7 +101,14 @@ def test_over_a_thousand_reports_wait_for_an_absent_gateway_in_order(bridged, de
     client.publish(*dealer.reports(range(100)), qos=0)
     client.put(*dealer.reports(range(100, 1300)))
     set_disabled(bridged.gateway, dealer, False)
-    assert answered(client.take(1300)) == references(range(1300))
+    # Mosquitto may overrun the bridge's window. The bridge then reconnects, and replies can repeat.
+    replies = {}
+    while len(replies) < 1300:
+        replies |= dict.fromkeys(client.take())
+    assert answered(replies) == references(range(1300))
+    query = "SELECT outcome FROM journal WHERE account = ? AND outcome != 'resend'"
+    with closing(database.open_for_reading(bridged.gateway.site.store_file)) as store:
+        assert store.execute(query, (dealer.name,)).fetchall() == [("applied",)] * 1300
 
 
 def test_a_retained_report_is_taken_once_and_not_with_each_subscription(bridged, dealer, client):

@@ -6,7 +6,7 @@ from gateway.dealer.forwarded import take_message
 from gateway.dealer.machine.states import Event
 from gateway.dealer.spool_file import open_spool
 from gateway.dealer.trace.pre_send import PreSend
-from gateway.ops.spools import give_up_unfinished, stopped_state
+from gateway.ops.spools import go_on_after_restore, stopped_state
 from gateway.ops.status.forwarding import problems
 from tests.support import trace
 
@@ -37,7 +37,7 @@ def test_an_entry_that_missed_its_day_is_a_problem_until_its_trade_is_reported(n
 
 def test_an_entry_that_is_skipped_after_a_restore_is_in_doubt(new_site):
     offer(new_site, trace.entry(), 1, MONDAY)
-    give_up_unfinished(new_site)
+    go_on_after_restore(new_site, sends=False)
     [account] = stopped_state(new_site).accounts
     assert (account.waiting, account.in_doubt) == (0, 1)
     with open_spool(new_site.spools / "XYZA", "XYZA@localhost:1") as spool:
