@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from feedhandler.support import disk
+from feedhandler.support.checksum_file import ENDING
+from feedhandler.support.damage import FINDING
 from feedhandler.support.wal import beside
 from gateway.base.clock import read_host_time
 from gateway.base.errors import GatewayError
@@ -100,7 +102,7 @@ def _restore(site: Site, staged: Site, backup: Path) -> Restored:
             disk.move(folder, site.data / folder.name)
     disk.move(staged.store_file, site.store_file)
     with suppress(FileNotFoundError):
-        disk.move(beside(staged.store_file, "-checksums"), beside(site.store_file, "-checksums"))
+        disk.move(beside(staged.store_file, ENDING), beside(site.store_file, ENDING))
     if is_new:
         # The settings come last, since they are what makes a folder a site.
         for name in sorted(manifest.sha256, key=lambda one: one == backup_file.SETTINGS):
@@ -149,7 +151,7 @@ def _put_aside(site: Site) -> Path | None:
             disk.move(one, folder / one.name)
         disk.sync(site.data)
     # If the store was a symbolic link, that has moved, and its target keeps its own files.
-    for ending in (*logs, "-shm", "-journal", "-checksums", "-damaged"):
+    for ending in (*logs, "-shm", "-journal", ENDING, FINDING):
         beside(site.store_file, ending).unlink(missing_ok=True)
     disk.sync(site.data)
     return folder

@@ -12,6 +12,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Literal, TypeVar
 
+from feedhandler.support.checksum_file import ENDING
 from feedhandler.support.damage import finding_in
 from feedhandler.support.wal import beside
 from gateway.base.clock import RealClock, SimulatedClock
@@ -253,7 +254,7 @@ def _passwords(accounts: Iterable[Account], settings: Settings) -> list[Password
 def _disk(site: Site) -> DiskState:
     store_bytes = 0
     for path in (site.store_file, *site.spool_files().values()):
-        for file in (path, *(beside(path, one) for one in ("-wal", LOG, "-checksums"))):
+        for file in (path, *(beside(path, one) for one in ("-wal", LOG, ENDING))):
             with suppress(FileNotFoundError):
                 store_bytes += file.stat().st_size
     backed_up_at = None
