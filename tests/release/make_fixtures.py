@@ -58,7 +58,7 @@ KEPT = (
     "later/exports/**/*",
     "*/archive/**/*",
 )
-BACKED_UP = {"data/gateway.db", "data/spools/1563/spool.db", "gateway.toml", "rtrs-backup.json"}
+BACKED_UP = ["data/gateway.db", "gateway.toml", "rtrs-backup.json"]
 
 
 def start(folder, program, *arguments, user="vendor"):
@@ -243,7 +243,8 @@ def packed_files(folder):
             assert data == b"", path
             continue
         if path.suffix == ".zip":
-            assert set(ZipFile(io.BytesIO(data)).namelist()) <= BACKED_UP
+            spools = ["data/spools/1563/spool.db"] if path.parent.name == "forwarding" else []
+            assert sorted(ZipFile(io.BytesIO(data)).namelist()) == sorted(BACKED_UP + spools)
         # A very short host name could be in any file by chance.
         found = [x for x in local if len(x) > 5 and x != "localhost" and x.encode() in data]
         assert found == [], path
